@@ -1,0 +1,1 @@
+"""The baseline agents by family, with their settings, training, tuning and reproduction."""

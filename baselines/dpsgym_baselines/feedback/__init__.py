@@ -1,0 +1,1 @@
+"""Feedback laws: no prediction and no optimisation."""

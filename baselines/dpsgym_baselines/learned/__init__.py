@@ -1,0 +1,1 @@
+"""Learned policies: training them, storing them, and running them without torch."""

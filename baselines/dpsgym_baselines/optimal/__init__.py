@@ -1,0 +1,1 @@
+"""Nonlinear MPC with estimation, and the oracle."""

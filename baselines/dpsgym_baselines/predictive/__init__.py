@@ -1,0 +1,1 @@
+"""The linearised model predictive controllers of Shang's thesis."""

@@ -1,0 +1,1 @@
+"""Controllers on reduced models."""

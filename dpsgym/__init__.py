@@ -1,0 +1,33 @@
+"""Gymnasium environments for distributed parameter systems, with baselines and a leaderboard."""
+
+import importlib
+from typing import Any
+
+from dpsgym.catalogue import PLANTS, register_id
+
+__version__ = "0.1.0"
+
+for _name in PLANTS:
+    register_id(f"dps/{_name}-v0", _name)
+
+# Loaded on first use, so that importing the package needs neither SymPy nor numba.
+_EXPORTS = {
+    "dpsgym.model": "Eq Field Input Parameter Plant Resolution danckwerts integral norm x",
+    "dpsgym.solvers": "Solver",
+    "dpsgym.analysis.steady": "steady_state",
+    "dpsgym.analysis.linear": "linearise",
+    "dpsgym.scenarios": "Benchmark LimitCycle OpenLoop Problem Profiles Scenario Steady",
+    "dpsgym.plants": "find_benchmark register",
+    "dpsgym.envs.sb3": "SB3VecEnv",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dpsgym' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return ["PLANTS", "__version__", *_HOMES]

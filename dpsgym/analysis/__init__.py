@@ -1,0 +1,1 @@
+"""Steady states, linearisation and model reduction, all derived from the declared plant."""

@@ -1,0 +1,82 @@
+"""Checks on what users type, with errors that name the cause and the fix."""
+
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def unknown(kind: str, name: object, valid: Collection[str]) -> str:
+    """The message for a name that is not among the valid ones, with the nearest that is."""
+    if not valid:
+        return f"Unknown {kind} {name!r}: there are none to choose from."
+    lowered = {choice.lower(): choice for choice in valid}
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.0)[0]
+    return (
+        f"Unknown {kind} {name!r}. Did you mean {lowered[nearest]!r}? "
+        f"Choose from: {', '.join(valid)}."
+    )
+
+
+def choice(kind: str, name: object, valid: Collection[str]) -> str:
+    if not isinstance(name, str) or name not in valid:
+        raise ValueError(unknown(kind, name, valid))
+    return name
+
+
+def keywords(kind: str, given: Collection[str], valid: Collection[str]) -> None:
+    for name in given:
+        if name not in valid:
+            raise TypeError(unknown(kind, name, valid))
+
+
+def number(what: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    try:
+        finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    except OverflowError:
+        finite = False
+    if not finite:
+        raise ValueError(f"{what} must be a finite number, not {value!r}.")
+    if not low <= value <= high:
+        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"{what} must be {span}, not {value!r}.")
+    return float(value)
+
+
+def positive(what: str, value: Any) -> float:
+    if number(what, value) <= 0:
+        raise ValueError(f"{what} must be greater than 0, not {value!r}.")
+    return float(value)
+
+
+def whole(what: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise ValueError(
+            f"{what} must be a whole number from {low:,} to the limit of {high:,}, not {value!r}."
+        )
+    return int(value)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def interval(what: str, value: Any, *, strict: bool = True) -> tuple[float, float]:
+    if not is_list(value) or len(value) != 2:
+        raise ValueError(f"{what} must be a pair [low, high], not {value!r}.")
+    low, high = (number(what, end) for end in value)
+    if low > high or (strict and low == high):
+        raise ValueError(f"{what} must be [low, high] with low under high, not {value!r}.")
+    return low, high
+
+
+def by_name(kind: str, value: Any, valid: Collection[str], example: str) -> dict[str, Any]:
+    """A mapping whose keys are all valid names; None counts as empty."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise ValueError(f"Expected a dict by {kind} name, such as {example}, not {value!r}.")
+    return {choice(kind, name, valid): entry for name, entry in value.items()}

@@ -1,0 +1,1 @@
+"""Episodes: the environment, the vector environment, the SB3 adapter and rendering."""

@@ -1,0 +1,124 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from dpsgym import checks
+from dpsgym.arrays import Array, Signal
+from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
+from dpsgym.envs.episodes import REPORT_HEAD
+from dpsgym.plants import find_benchmark
+from dpsgym.scenarios import Benchmark, Problem
+from dpsgym.scenarios.sensors import CLIP
+from dpsgym.scenarios.setup import set_up
+
+METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
+
+
+class PlantInterface:
+    """What the environment and the vector environment both tell about themselves."""
+
+    batch: Batch
+
+    @property
+    def problem(self) -> Problem:
+        """What an agent is built from."""
+        return self.batch.setup.problem
+
+    @property
+    def observation_names(self) -> list[str]:
+        return list(self.problem.sensors.names)
+
+    def to_physical(self, obs: Any) -> Array:
+        """Observations in physical units, in the order of `observation_names`."""
+        return self.problem.sensors.physical(obs)
+
+    def to_action(self, inputs: Any) -> Signal:
+        """The action that applies physical `inputs`."""
+        return self.problem.action(np.asarray(inputs, float))
+
+    def _spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Box]:
+        sizes = len(self.problem.sensors.names), len(self.problem.plant.inputs)
+        return gym.spaces.Box(-CLIP, CLIP, sizes[:1]), gym.spaces.Box(-1.0, 1.0, sizes[1:])
+
+
+def checked_render_mode(render_mode: Any) -> str | None:
+    if render_mode is None:
+        return None
+    return checks.choice("render_mode", render_mode, METADATA["render_modes"])
+
+
+class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
+    """One plant under one scenario. The manual's page on environments lists the keywords."""
+
+    metadata = METADATA
+
+    def __init__(
+        self, benchmark: str | Benchmark, render_mode: str | None = None, **keywords: Any
+    ) -> None:
+        self.render_mode = checked_render_mode(render_mode)
+        self.batch = Batch(set_up(find_benchmark(benchmark), keywords))
+        self.observation_space, self.action_space = self._spaces()
+        self._action_shape = self.action_space.shape or ()
+        self._is_running = False
+        self._viewer: Any = None
+        if render_mode:
+            from dpsgym.envs.rendering import Viewer
+
+            self._viewer = Viewer(self.problem, render_mode, METADATA["render_fps"])
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Signal, dict[str, Any]]:
+        given = self.batch.given_state(options)
+        super().reset(seed=seed)
+        self.batch.mark(0, self.np_random)
+        self.batch.begin(given)
+        self._is_running = True
+        obs, _, _, _, info = self._transition()
+        return obs, info
+
+    def step(self, action: Signal) -> tuple[Signal, float, bool, bool, dict[str, Any]]:
+        if not self._is_running:
+            raise gym.error.ResetNeeded("There is no episode, or it ran away. Call reset().")
+        batch = self.batch
+        batch.copies.actions[0] = as_action(action, self._action_shape)
+        if not step_function()(batch.rules, batch.copies, 0, 1, 0):
+            raise bad_action(action, self._action_shape)
+        return self._transition()
+
+    def _transition(self) -> tuple[Signal, float, bool, bool, dict[str, Any]]:
+        batch = self.batch
+        report = batch.copies.reports[0].copy()
+        time, ism, reward, terminated, truncated = report.tolist()[:REPORT_HEAD]
+        info = {
+            "time": time,
+            "outputs": report[batch.outputs],
+            "setpoints": report[batch.setpoints],
+            "inputs": report[batch.inputs],
+            "ism": ism,
+        }
+        if terminated:
+            self._is_running = False
+        if self._viewer is not None:
+            self._viewer.record(info, self.profiles())
+        return batch.copies.observations[0].copy(), reward, terminated > 0, truncated > 0, info
+
+    def profiles(self) -> TrueState:
+        """The true fields with their grid, as `(x, {name: values})`."""
+        return self.batch.true_state(0)
+
+    def true_parameters(self) -> dict[str, float]:
+        """The true plant's parameters now, mismatch and disturbances included."""
+        plant = self.problem.plant
+        values = self.batch.copies.values[0, len(plant.inputs) :].tolist()
+        return dict(zip(plant.parameter_names, values, strict=False))
+
+    def render(self) -> Any:
+        return None if self._viewer is None else self._viewer.render()
+
+    def close(self) -> None:
+        if self._viewer is not None:
+            self._viewer.close()

@@ -1,0 +1,35 @@
+"""An episode's random numbers, as a pure function of its key.
+
+Each purpose has its own stream, so that turning noise on leaves the setpoints as they were, and
+nothing depends on the actions or on how copies are batched.
+"""
+
+import math
+
+import numpy as np
+
+from dpsgym.solvers.native.jit import inner
+
+START, DRAWS, NOISE, STEPS = range(4)  # a group of random steps k uses stream STEPS + k
+
+
+@inner
+def _mix(word: np.uint64) -> np.uint64:
+    """SplitMix64's finaliser."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@inner
+def uniform(key: int, stream: int, index: int) -> float:
+    """A number in (0, 1)."""
+    stride = np.uint64(0x9E3779B97F4A7C15)
+    origin = _mix(np.uint64(key) + stride * np.uint64(stream + 1))
+    return (float(_mix(origin + stride * np.uint64(index + 1)) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inner
+def normal(key: int, stream: int, index: int) -> float:
+    radius = math.sqrt(-2 * math.log(uniform(key, stream, 2 * index)))
+    return radius * math.cos(2 * math.pi * uniform(key, stream, 2 * index + 1))

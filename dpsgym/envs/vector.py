@@ -1,0 +1,169 @@
+"""The native vector environment: many copies in one compiled call."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode
+from gymnasium.vector.utils import batch_space
+
+from dpsgym import checks
+from dpsgym.arrays import Signal
+from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
+from dpsgym.envs.env import METADATA, PlantInterface, checked_render_mode
+from dpsgym.envs.episodes import ISM, REWARD, TERMINATED, TIME, TRUNCATED
+from dpsgym.plants import find_benchmark
+from dpsgym.scenarios import Benchmark
+from dpsgym.scenarios.setup import set_up
+
+MAX_COPIES = 2**18
+MAX_THREADS = 256
+
+
+def _autoreset_mode(mode: Any) -> AutoresetMode:
+    if isinstance(mode, AutoresetMode):
+        return mode
+    return AutoresetMode(checks.choice("autoreset_mode", mode, [m.value for m in AutoresetMode]))
+
+
+class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
+    """Equal to a `SyncVectorEnv` of `PlantEnv`s, step for step. `threads` share out the copies."""
+
+    def __init__(
+        self,
+        benchmark: str | Benchmark,
+        num_envs: int = 1,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        threads: int = 1,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        self._pool: ThreadPoolExecutor | None = None
+        self._viewers: list[Any] = []
+        self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_COPIES)
+        self.threads = min(checks.whole("threads", threads, 1, MAX_THREADS), self.num_envs)
+        self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
+        self.render_mode = checked_render_mode(render_mode)
+        self.batch = Batch(set_up(find_benchmark(benchmark), keywords), self.num_envs, self.threads)
+        self.single_observation_space, self.single_action_space = self._spaces()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._generators: dict[int, np.random.Generator] = {}
+        self._done = np.zeros(self.num_envs, bool)
+        if render_mode:
+            from dpsgym.envs.rendering import Viewer
+
+            fps = METADATA["render_fps"]
+            self._viewers = [Viewer(self.problem, render_mode, fps) for _ in range(self.num_envs)]
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Signal, dict[str, Any]]:
+        given = self.batch.given_state(options)
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, not {mask!r}.")
+        if checks.is_list(seed) and len(seed) != self.num_envs:
+            raise ValueError(f"Give one seed, or one for each of the {self.num_envs} copies.")
+        for copy in np.flatnonzero(mask).tolist():
+            own = seed[copy] if checks.is_list(seed) else None if seed is None else seed + copy
+            if own is not None or copy not in self._generators:
+                self._generators[copy] = seeding.np_random(None if own is None else int(own))[0]
+        self._mark(mask)
+        self.batch.begin(given)
+        self._done[mask] = False
+        self._record(mask)
+        return self.batch.copies.observations.copy(), self._info(mask)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        copies = self.batch.copies
+        array = as_action(actions, copies.actions.shape)
+        if not np.isfinite(array).all():
+            raise bad_action(actions, copies.actions.shape)
+        waiting = self._done.any()
+        if len(self._generators) < self.num_envs:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        if waiting and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                f"The copies {np.flatnonzero(self._done).tolist()} have ended, and autoreset is "
+                'off. Call reset(options={"reset_mask": mask}).'
+            )
+        copies.actions[:] = array
+        if waiting:
+            self._mark(self._done)
+        self._step_running()
+        if waiting:
+            self.batch.begin()
+        rewards = copies.reports[:, REWARD].copy()
+        terminated, truncated = copies.reports[:, TERMINATED] > 0, copies.reports[:, TRUNCATED] > 0
+        everyone, final = np.ones(self.num_envs, bool), {}
+        self._done = terminated | truncated
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._done.any():
+            final = self._final(self._done)
+            self._mark(self._done)
+            self.batch.begin()
+            self._done = ~everyone
+        self._record(everyone)
+        return copies.observations.copy(), rewards, terminated, truncated, final | self._info(everyone)
+
+    def _mark(self, mask: Any) -> None:
+        for copy in np.flatnonzero(mask).tolist():
+            self.batch.mark(copy, self._generators[copy])
+
+    def _step_running(self) -> None:
+        step, rules, copies = step_function(), self.batch.rules, self.batch.copies
+        if self.threads == 1:
+            step(rules, copies, 0, self.num_envs, 0)
+            return
+        self._pool = self._pool or ThreadPoolExecutor(self.threads - 1)
+        edges = [self.num_envs * k // self.threads for k in range(self.threads + 1)]
+        own, *shares = [(*span, k) for k, span in enumerate(itertools.pairwise(edges))]
+        others = [self._pool.submit(step, rules, copies, *share) for share in shares]
+        step(rules, copies, *own)
+        for other in others:
+            other.result()
+
+    def _info(self, mask: Any) -> dict[str, Any]:
+        batch = self.batch
+        reports = batch.copies.reports
+        if not mask.all():
+            reports = np.where(mask[:, None], reports, 0.0)
+        columns: dict[str, Any] = {"time": TIME, "outputs": batch.outputs}
+        columns |= {"setpoints": batch.setpoints, "inputs": batch.inputs, "ism": ISM}
+        info = {}
+        for key, column in columns.items():
+            info[key], info[f"_{key}"] = reports[:, column].copy(), mask.copy()
+        return info
+
+    def _final(self, done: Any) -> dict[str, Any]:
+        observations = np.full(self.num_envs, None, object)
+        for copy in np.flatnonzero(done).tolist():
+            observations[copy] = self.batch.copies.observations[copy].copy()
+        masks = {"_final_obs": done.copy(), "_final_info": done.copy()}
+        return {"final_obs": observations, "final_info": self._info(done), **masks}
+
+    def _record(self, mask: Any) -> None:
+        if self._viewers:
+            info = self._info(mask)
+            for copy in np.flatnonzero(mask).tolist():
+                own = {key: column[copy] for key, column in info.items()}
+                self._viewers[copy].record(own, self.batch.true_state(copy))
+
+    def profiles(self) -> TrueState:
+        """The true fields with their grid; each has shape (copies, nodes)."""
+        return self.batch.true_state(slice(None))
+
+    def render(self) -> Any:
+        return tuple(viewer.render() for viewer in self._viewers) or None
+
+    def close_extras(self, **_: Any) -> None:
+        for viewer in self._viewers:
+            viewer.close()
+        if self._pool is not None:
+            self._pool.shutdown(wait=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_pool": None}

@@ -1,0 +1,128 @@
+"""Matching boundary conditions to the fields that need them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from dpsgym.model.symbols import Field, Quantity, point
+from dpsgym.model.transport import Terms
+
+
+@dataclass(frozen=True)
+class Condition:
+    """weights · (q(0), q(L), q_x(0), q_x(L)) = value, for one field q."""
+
+    field: int
+    side: int  # the end whose value it sets: 0 for x = 0, 1 for x = L
+    weights: tuple[sympy.Expr, ...]
+    value: sympy.Expr
+
+
+def danckwerts(
+    field: Field, feed: Any, speed: Any, diffusivity: Any, length: float = 1.0
+) -> list[sympy.Eq]:
+    """The conditions of a dispersed flow: the feed's flux enters, and the outlet has no slope."""
+    inlet = sympy.Eq(diffusivity * field.dx.at(0), speed * (field.at(0) - feed))
+    return [inlet, sympy.Eq(field.dx.at(length), 0)]
+
+
+def match(
+    equations: Sequence[sympy.Eq],
+    fields: Sequence[Quantity],
+    terms: Sequence[Terms],
+    length: float,
+    plain_transport: bool,
+) -> tuple[Condition, ...]:
+    """One condition at the inlet of each flowing field, and one at each end of a diffusing one."""
+    ends = (0.0, length)
+    needed = [
+        (index, side)
+        for index, term in enumerate(terms)
+        for side in (0, 1)
+        if term.diffuses or term.direction == (1, -1)[side]
+    ]
+    found: dict[tuple[int, int], Condition] = {}
+    # Those with the fewest candidates choose first, so that a recycle takes the end left over.
+    candidates = [(_slots(equation, fields, length, needed), equation) for equation in equations]
+    for slots, equation in sorted(candidates, key=lambda entry: len(entry[0])):
+        free = [slot for slot in slots if slot not in found]
+        if not free:
+            wanted = ", ".join(f"{fields[i].name} at {ends[side]:g}" for i, side in needed)
+            raise ValueError(
+                f"The boundary condition {_show(equation)} is surplus. A flowing field takes one "
+                f"at its inlet and a diffusing field one at each end; here: {wanted or 'none'}."
+            )
+        found[free[0]] = _condition(equation, *free[0], fields, length, plain_transport)
+    for index, side in needed:
+        if (index, side) not in found:
+            name = fields[index].name
+            raise ValueError(
+                f"A boundary condition is missing for {name} at x = {ends[side]:g}. "
+                f"Add one, such as Eq({name}.at({ends[side]:g}), 0)."
+            )
+    return tuple(found[slot] for slot in needed)
+
+
+def _show(equation: sympy.Eq) -> str:
+    def call(symbol: sympy.Symbol, position: sympy.Float) -> sympy.Symbol:
+        return sympy.Symbol(f"{symbol}({float(position):g})")
+
+    return " = ".join(str(side.replace(point, call)) for side in equation.args)
+
+
+def _slots(
+    equation: sympy.Eq, fields: Sequence[Quantity], length: float, needed: list[tuple[int, int]]
+) -> list[tuple[int, int]]:
+    """The ends that the equation could set, those of its left side first."""
+    owners = {f.derivative(order): i for i, f in enumerate(fields) for order in (0, 1)}
+    slots = []
+    for half in equation.args:
+        for probe in sorted(half.atoms(point), key=str):
+            symbol, position = probe.args[0], float(probe.args[1])
+            if symbol not in owners or not (position == 0 or math.isclose(position, length)):
+                raise ValueError(
+                    f"The boundary condition {_show(equation)} may hold only values and slopes "
+                    f"at x = 0 and x = {length:g}."
+                )
+            slots.append((owners[symbol], int(position > 0)))
+    return [slot for slot in dict.fromkeys(slots) if slot in needed]
+
+
+def _condition(
+    equation: sympy.Eq,
+    index: int,
+    side: int,
+    fields: Sequence[Quantity],
+    length: float,
+    plain_transport: bool,
+) -> Condition:
+    field = fields[index]
+    residual = (equation.lhs - equation.rhs).replace(
+        point, lambda symbol, at: point(symbol, sympy.Float(length if at > 0 else 0.0))
+    )
+    own = [point(field.derivative(k), sympy.Float(at)) for k in (0, 1) for at in (0.0, length)]
+    unknowns = {probe: sympy.Dummy() for probe in ([own[side]] if plain_transport else own)}
+    residual = residual.xreplace(unknowns)
+    weights = [residual.diff(unknowns[p]) if p in unknowns else sympy.Integer(0) for p in own]
+    value = -sympy.sympify(residual.xreplace(dict.fromkeys(unknowns.values(), 0)))
+    nonlinear = any(weight.has(*unknowns.values()) for weight in weights)
+    if plain_transport:
+        values = {f.symbol for f in fields}
+        if nonlinear or any(probe.args[0] not in values for probe in residual.atoms(point)):
+            raise ValueError(
+                f"Write {_show(equation)} as the inlet value of {field.name} in terms of inputs, "
+                "parameters and the fields' values at the ends. Without diffusion it can hold "
+                "no slope."
+            )
+        unit = tuple(sympy.Integer(k == side) for k in range(4))
+        return Condition(index, side, unit, value / weights[side])
+    if nonlinear or residual.has(point):
+        raise ValueError(
+            f"In a plant with diffusion, a boundary condition must be linear in one field's own "
+            f"values and slopes, and {_show(equation)} is not. Linearise it, or move the coupling "
+            "into a source term."
+        )
+    return Condition(index, side, tuple(weights), value)

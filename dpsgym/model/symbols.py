@@ -1,0 +1,137 @@
+"""The SymPy symbols that a declaration is written in."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import sympy
+
+from dpsgym import checks
+from dpsgym.arrays import Interval
+
+x = sympy.Symbol("x", real=True)
+"""Position along the plant."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What is known of a field, an input or a parameter besides its place in the equations."""
+
+    name: str
+    range: Interval
+    value: float
+    unit: str = ""
+    about: str = ""
+
+    @property
+    def symbol(self) -> sympy.Symbol:
+        return sympy.Symbol(self.name, real=True)
+
+    @property
+    def spread(self) -> float:
+        return (self.range[1] - self.range[0]) / 2
+
+    def derivative(self, order: int) -> sympy.Symbol:
+        """The plain symbol for a field's value (order 0), slope (1) or curvature (2)."""
+        return sympy.Symbol(f"{self.name}_{'x' * order}", real=True) if order else self.symbol
+
+
+class Declared(sympy.Symbol):
+    """A symbol that carries its quantity. Two with the same name but other values differ."""
+
+    quantity: Quantity
+    order: int = 0
+
+    @classmethod
+    def of(cls, quantity: Quantity, order: int = 0) -> Any:
+        if not isinstance(quantity.name, str) or not quantity.name.isidentifier():
+            raise ValueError(f"The name {quantity.name!r} must be a Python identifier.")
+        symbol = sympy.Symbol.__xnew__(cls, quantity.derivative(order).name, real=True)
+        symbol.quantity, symbol.order = quantity, order
+        return symbol
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return (*super()._hashable_content(), repr(self.quantity))
+
+
+def _span(what: str, span: Interval) -> tuple[Interval, float]:
+    low, high = checks.interval(what, span)
+    return (low, high), (low + high) / 2
+
+
+class Field(Declared):
+    """A state that varies along the plant. `range` is where it normally operates."""
+
+    def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Any:
+        return cls.of(Quantity(name, *_span(f"The range of {name}", range), unit, about))
+
+    @property
+    def dx(self) -> "Field":
+        """The derivative along the plant."""
+        if self.order == 2:
+            raise ValueError(
+                f"{self.name}x is a third derivative, and the solvers take at most a second. "
+                "Higher derivatives are out of scope."
+            )
+        return Field.of(self.quantity, self.order + 1)
+
+    @property
+    def dxx(self) -> "Field":
+        """The second derivative along the plant."""
+        return self.dx.dx
+
+    @property
+    def dy(self) -> NoReturn:
+        raise ValueError("Plants have one space dimension, x. Two dimensions are out of scope.")
+
+    dyy = dy
+
+    def at(self, position: Any) -> sympy.Expr:
+        """The value at one position, for boundary conditions and outputs."""
+        return point(self, sympy.Float(float(position)))
+
+    # These two let sympy.diff(expression, x) apply the chain rule to fields.
+    @property
+    def free_symbols(self) -> set[sympy.Basic]:
+        return {self, x}
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return self.dx if symbol == x else sympy.Integer(symbol == self)
+
+
+class Input(Declared):
+    """A manipulated variable, held for one sample."""
+
+    def __new__(cls, name: str, bounds: Interval, unit: str = "", about: str = "") -> Any:
+        return cls.of(Quantity(name, *_span(f"The bounds of {name}", bounds), unit, about))
+
+
+class Parameter(Declared):
+    """A constant of the model. With a `spread`, it is uncertain by that much either way."""
+
+    def __new__(
+        cls, name: str, value: float, unit: str = "", about: str = "", *, spread: float = 0.0
+    ) -> Any:
+        value = checks.number(f"The value of {name}", value)
+        spread = checks.number(f"The spread of {name}", spread, low=0)
+        return cls.of(Quantity(name, (value - spread, value + spread), value, unit, about))
+
+
+class point(sympy.Function):
+    """A field's value or slope at a position; written `T.at(position)`."""
+
+    nargs = 2
+    is_real = True
+
+
+class integral(sympy.Function):
+    """The integral of an expression over the plant's length."""
+
+    nargs = 1
+    is_real = True
+
+
+class norm(sympy.Function):
+    """The L2 norm of an expression over the plant's length."""
+
+    nargs = 1
+    is_real = True

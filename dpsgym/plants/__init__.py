@@ -1,0 +1,63 @@
+"""One file a plant, and the way from a name to its benchmark."""
+
+import functools
+import importlib
+import re
+
+import gymnasium as gym
+
+from dpsgym import checks, loading
+from dpsgym.catalogue import MODULES, register_id
+from dpsgym.model import Plant
+from dpsgym.scenarios import Benchmark
+
+_registered: dict[str, Benchmark] = {}
+
+
+def find_benchmark(name: str | Benchmark) -> Benchmark:
+    """The benchmark of `CounterFlowPFR`, `dps/CounterFlowPFR-v0` or `my_file.py:my_plant`."""
+    if isinstance(name, Benchmark):
+        return name
+    if not isinstance(name, str):
+        raise ValueError(f"An environment is named by a string, such as 'PFR', not {name!r}.")
+    name = name.removeprefix("dpsgym:")
+    if ":" in name:
+        return _from_reference(loading.absolute(name))
+    if name.endswith(".py"):
+        raise ValueError(f"Say which plant in the file is meant, as in {name}:my_plant.")
+    if name in _registered:
+        return _registered[name]
+    short = checks.choice("environment", re.sub(r"^dps/|-v0$", "", name), [*MODULES, *_registered])
+    return _registered.get(short) or importlib.import_module(f"{__name__}.{MODULES[short]}").benchmark
+
+
+@functools.cache
+def _from_reference(reference: str) -> Benchmark:
+    return _as_benchmark(loading.load(reference), reference.rpartition(":")[2])
+
+
+def _as_benchmark(declared: object, name: str | None) -> Benchmark:
+    if isinstance(declared, Benchmark):
+        return declared
+    if not isinstance(declared, Plant):
+        raise ValueError(f"{name} must be a Plant or a Benchmark, not {type(declared).__name__}.")
+    if name is None:
+        raise ValueError('A bare Plant needs a name, as in register(plant, "MyReactor").')
+    from dpsgym.scenarios.defaults import default_benchmark
+
+    return default_benchmark(name, declared)
+
+
+def register(declared: Plant | Benchmark | str, name: str | None = None) -> str:
+    """Make your own plant a Gymnasium environment, and return its id.
+
+    A bare `Plant` gets default sensors, timing and setpoints. Given `"my_file.py:my_plant"`, the
+    environment's spec stays plain JSON, so that Minari can store it.
+    """
+    benchmark = find_benchmark(declared) if isinstance(declared, str) else _as_benchmark(declared, name)
+    if benchmark.name in MODULES:
+        raise ValueError(f"{benchmark.name} is a built-in plant. Give yours another name.")
+    _registered[benchmark.name] = _registered[benchmark.env_id] = benchmark
+    gym.registry.pop(benchmark.env_id, None)
+    register_id(benchmark.env_id, loading.absolute(declared) if isinstance(declared, str) else benchmark)
+    return benchmark.env_id

@@ -1,0 +1,123 @@
+"""What an observation holds, and the way between it and physical units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dpsgym import checks
+from dpsgym.arrays import Array, Interval
+from dpsgym.model import Plant
+from dpsgym.solvers.solver import default_grid
+
+CLIP = 10.0
+MAX_SENSORS = 4096
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """The observation is: point sensors, measured parameters, setpoints, errors, last action.
+
+    An error is the setpoint less the measured output. Each entry is (value - centre) / scale.
+    """
+
+    points: tuple[tuple[int, float], ...]  # field and position
+    parameters: tuple[int, ...]  # as indices into `Plant.values`
+    measured_outputs: tuple[int, ...]
+    outputs: int
+    is_full: bool
+    names: tuple[str, ...]
+    centres: tuple[float, ...]
+    scales: tuple[float, ...]
+
+    @cached_property
+    def sections(self) -> tuple[slice, ...]:
+        """Where the five parts lie, in the order above."""
+        counts = len(self.points), len(self.parameters), self.outputs, len(self.measured_outputs)
+        edges = [0, *np.cumsum(counts).tolist(), len(self.names)]
+        return tuple(slice(*edges[k : k + 2]) for k in range(5))
+
+    @cached_property
+    def _scaling(self) -> tuple[Array, Array]:
+        return np.array(self.centres), np.array(self.scales)
+
+    def physical(self, obs: Any) -> Array:
+        """An observation, or a batch of them, in physical units."""
+        centres, scales = self._scaling
+        return obs * scales + centres
+
+    def matrix(self, fields: int, grid: Any) -> Array:
+        """Weights of shape (sensors, fields, nodes) that read the point sensors off a grid."""
+        matrix = np.zeros((len(self.points), fields, grid.intervals + 1))
+        if self.points:
+            which, positions = zip(*self.points, strict=True)
+            matrix[range(len(matrix)), which] = grid.interpolation(positions)
+        return matrix
+
+    def twin(self, plant: Plant, output: int) -> int | None:
+        """The point sensor that is the same instrument as an output's, if there is one."""
+        place = plant.output_point(output)
+        return self.points.index(place) if place in self.points else None
+
+
+def evenly_spaced(count: int, length: float = 1.0, *, backward: bool = False) -> list[float]:
+    """`count` positions that end at the outlet: x = length, or x = 0 if the flow is `backward`."""
+    return [length * (k + (not backward)) / count for k in range(count)]
+
+
+def _points(plant: Plant, wanted: Mapping[str, Any]) -> list[tuple[int, float]]:
+    points: list[tuple[int, float]] = []
+    for name, positions in wanted.items():
+        if not checks.is_list(positions):
+            raise ValueError(f"The sensors of {name} must be a list of positions, not {positions!r}.")
+        if len(points) + len(positions) > MAX_SENSORS:
+            raise ValueError(f"There are more sensors than the limit of {MAX_SENSORS:,}.")
+        places = [checks.number(f"A sensor's position on {name}", p, 0, plant.length) for p in positions]
+        if len(set(places)) < len(places):
+            raise ValueError(f"Two sensors of {name} share a position. Give each once.")
+        points += [(plant.field_names.index(name), place) for place in places]
+    # By field, so that the layout does not depend on the order of a dict that went through JSON.
+    return sorted(points, key=lambda point: point[0])
+
+
+def lay_out(
+    plant: Plant,
+    wanted: Any,
+    measured_parameters: Sequence[str],
+    setpoint_ranges: Sequence[Interval],
+    unmeasured_outputs: Sequence[str],
+) -> Sensors:
+    """`wanted` is "full", or positions by field. A parameter's name with True measures it."""
+    is_full = isinstance(wanted, str)
+    if is_full:
+        checks.choice("sensors", wanted, ["full"])
+        wanted = dict.fromkeys(plant.field_names, default_grid(plant).nodes.round(12))
+    names = plant.field_names + plant.parameter_names
+    wanted = checks.by_name("sensor", wanted, names, '{"T": [0.5, 1.0]} or "full"')
+    gauges = dict.fromkeys(measured_parameters, True)
+    gauges |= {name: wanted.pop(name) for name in plant.parameter_names if name in wanted}
+    if not all(isinstance(flag, bool) for flag in gauges.values()):
+        raise ValueError("In sensors, a parameter takes True or False: it has no position.")
+    points = _points(plant, wanted)
+    parameters = [entry for entry in plant.parameters if gauges.get(entry.name)]
+    measured = [k for k, name in enumerate(plant.output_names) if name not in unmeasured_outputs]
+    middles, spreads = np.mean(setpoint_ranges, axis=1), np.ptp(setpoint_ranges, axis=1) / 2
+    fields, outputs = plant.fields, plant.output_names
+    entries = [(f"{fields[k].name}({at:.6g})", fields[k].value, fields[k].spread) for k, at in points]
+    entries += [(p.name, p.value, p.spread or abs(p.value) / 2 or 1.0) for p in parameters]
+    entries += [(f"setpoint:{name}", middles[k], spreads[k]) for k, name in enumerate(outputs)]
+    entries += [(f"error:{outputs[k]}", 0.0, spreads[k]) for k in measured]
+    entries += [(f"input:{entry.name}", entry.value, entry.spread) for entry in plant.inputs]
+    labels, centres, scales = zip(*entries, strict=True)
+    return Sensors(
+        points=tuple(points),
+        parameters=tuple(plant.value_index(entry.name) for entry in parameters),
+        measured_outputs=tuple(measured),
+        outputs=len(outputs),
+        is_full=is_full,
+        names=labels,
+        centres=tuple(map(float, centres)),
+        scales=tuple(map(float, scales)),
+    )

@@ -1,0 +1,185 @@
+"""Where episodes start.
+
+Every kind of start becomes a table over a box of random coordinates, which a reset interpolates
+in compiled code. Solving for a steady state at each reset would cost more than the episode.
+"""
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from dpsgym import checks
+from dpsgym.analysis.steady import SteadySolver, named_vector, steady_state, within_bounds
+from dpsgym.arrays import Array, Interval
+from dpsgym.model import Plant
+from dpsgym.solvers.equations import pad, tabulate
+from dpsgym.solvers.solver import Runner, Solver
+
+STEADY_TABLE_SIZE = 129
+
+
+@dataclass(frozen=True)
+class StartTable:
+    """Profiles and first inputs at evenly spaced coordinates, in C order over `shape`."""
+
+    shape: tuple[int, ...]
+    profiles: Array
+    inputs: Array
+
+
+class Start(Protocol):
+    def tabulate(self, solver: Solver) -> StartTable: ...
+
+    def describe(self) -> str: ...
+
+
+def _first_inputs(plant: Plant, inputs: Any, rows: int) -> Array:
+    if inputs is None:
+        return np.tile(np.clip(0.0, *plant.bounds), (rows, 1))
+    return np.tile(named_vector("input", inputs, plant.input_names), (rows, 1))
+
+
+def _profiles(solver: Solver, expressions: Mapping[str, Any]) -> Array:
+    names = solver.plant.field_names
+    named = checks.by_name("field", expressions, names, '{"T": 2 * x}')
+    return np.array([tabulate(named.get(name, 0), solver.grid) for name in names])
+
+
+def _show(named: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in named.items())
+
+
+@functools.lru_cache(maxsize=64)
+def steady_states(plant: Plant, ranges: tuple[Interval, ...]) -> tuple[tuple[int, ...], list[Any]]:
+    """The shape of a grid of setpoints, and the steady state at each of its points."""
+    varying = sum(low < high for low, high in ranges)
+    points = max(2, round(STEADY_TABLE_SIZE ** (1 / max(varying, 1))))
+    axes = [np.linspace(low, high, points if low < high else 1) for low, high in ranges]
+    solver = SteadySolver(plant)
+    solver.for_outputs(np.mean(ranges, axis=1))
+    states = [solver.for_outputs(np.array(setpoints)) for setpoints in itertools.product(*axes)]
+    return tuple(map(len, axes)), states
+
+
+@dataclass(frozen=True)
+class Steady:
+    """The steady state under `inputs`, or at `setpoints`: each a number or a range to draw from.
+
+    A true plant that differs from the nominal one starts settled under the nominal input.
+    """
+
+    inputs: Mapping[str, float] | None = None
+    setpoints: Mapping[str, float | Interval] | None = None
+
+    def tabulate(self, solver: Solver) -> StartTable:
+        plant = solver.plant
+        if self.setpoints is None:
+            shape, states = (1,), [steady_state(plant, inputs=self.inputs)]
+        else:
+            given = [self.setpoints[name] for name in plant.output_names]
+            ranges = tuple(tuple(np.broadcast_to(entry, 2).tolist()) for entry in given)
+            shape, states = steady_states(plant, ranges)  # type: ignore[assignment]
+        to_grid = states[0].grid.interpolation(solver.grid.nodes).T
+        inputs = np.array([state.inputs for state in states])
+        if len(states) == 1:
+            within_bounds(plant, states[0])
+        elif (np.clip(inputs, *plant.bounds) != inputs).any():
+            # Changed parameters put some setpoints out of reach: start from the nearest that is not.
+            steady = SteadySolver(plant)
+            inputs = np.clip(inputs, *plant.bounds)
+            states = [steady.for_inputs(row) for row in inputs]
+        return StartTable(shape, np.array([state.profiles for state in states]) @ to_grid, inputs)
+
+    def describe(self) -> str:
+        if self.setpoints and any(map(checks.is_list, self.setpoints.values())):
+            return "steady at a random setpoint"
+        return f"steady at {_show(self.setpoints or self.inputs or {})}"
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Expressions of x by field, 0 if left out, plus each variation times a random factor."""
+
+    base: Mapping[str, Any] = field(default_factory=dict)
+    variations: Sequence[tuple[Mapping[str, Any], Interval]] = ()
+    inputs: Any = None
+
+    def tabulate(self, solver: Solver) -> StartTable:
+        rows = [_profiles(solver, self.base)]
+        for shape, factors in self.variations:
+            rows = [row + factor * _profiles(solver, shape) for row in rows for factor in factors]
+        inputs = _first_inputs(solver.plant, self.inputs, len(rows))
+        return StartTable((2,) * len(self.variations), np.array(rows), inputs)
+
+    def describe(self) -> str:
+        parts = [f"{low:g} to {high:g} times ({_show(s)})" for s, (low, high) in self.variations]
+        return " plus ".join([_show(self.base)] * bool(self.base) + parts) or "all fields 0"
+
+
+@dataclass(frozen=True)
+class OpenLoop:
+    """Where the nominal plant stands at `time` from all fields 0, times a random factor."""
+
+    time: float
+    factors: Interval = (1.0, 1.0)
+    inputs: Any = None
+
+    def tabulate(self, solver: Solver) -> StartTable:
+        inputs = _first_inputs(solver.plant, self.inputs, 2)
+        whole = Solver(solver.plant, self.time, solver.refine)
+        state = whole.rollout(_profiles(solver, {}), inputs[:1]).state
+        return StartTable((2,), np.multiply.outer(self.factors, state), inputs)
+
+    def describe(self) -> str:
+        low, high = self.factors
+        scale = f"{low:g} to {high:g} times " if low < high else ""
+        return f"{scale}the open loop at t = {self.time:g}"
+
+
+@dataclass(frozen=True)
+class LimitCycle:
+    """A point of the nominal plant's limit cycle: a random one, or the peak of a field's outlet.
+
+    `settle` is long enough to reach the cycle from all fields 0, and a fifth of it holds two
+    periods. If changed parameters leave no cycle, the start is where the plant has got to.
+    """
+
+    peak_of: str
+    settle: float
+    random_phase: bool = False
+    inputs: Any = None
+
+    def tabulate(self, solver: Solver) -> StartTable:
+        plant, samples, phases = solver.plant, 2000, 512
+        values = plant.values(_first_inputs(plant, self.inputs, 1)[0])
+        held = values[None, : len(plant.inputs)].copy()
+        nodes, tick = solver.stepper.equations.nodes, self.settle / 5 / samples
+        runner = Runner(Solver(plant, tick, solver.refine).stepper)
+        state = pad(_profiles(solver, {}))
+        Runner(Solver(plant, self.settle / 100, solver.refine).stepper).run(
+            state, values, held.repeat(100, axis=0)
+        )
+        history = np.empty((samples, len(state), nodes))
+        for sample in range(samples):
+            runner.run(state, values, held)
+            history[sample] = state[:, :nodes]
+        outlet = history[:, plant.field_names.index(self.peak_of), -1]
+        before, middle, after = outlet[:-2], outlet[1:-1], outlet[2:]
+        high = middle > outlet.max() - 0.1 * np.ptp(outlet)
+        found = np.flatnonzero((middle > before) & (middle >= after) & high)[:2]
+        # The top of the parabola through each peak and its neighbours.
+        peaks = 1 + found + (after - before)[found] / (2 * (2 * middle - before - after)[found])
+        first, second = peaks if len(peaks) == 2 else (samples - 2.0, samples - 2.0)
+        times = np.linspace(first, second, phases if self.random_phase else 1)
+        whole, share = times.astype(int), (times % 1)[:, None, None]
+        rows = (1 - share) * history[whole] + share * history[whole + 1]
+        return StartTable((len(rows),), rows, held.repeat(len(rows), axis=0))
+
+    def describe(self) -> str:
+        if self.random_phase:
+            return "a random phase of the limit cycle"
+        return f"the limit cycle at the peak of the outlet's {self.peak_of}"

@@ -1,0 +1,1 @@
+"""Running agents, statistics, result files and reports."""

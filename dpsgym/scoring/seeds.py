@@ -1,0 +1,12 @@
+"""The four separate sets of episode seeds. Nothing may be tuned or chosen on the test set."""
+
+from dpsgym import checks
+
+SIZE = 1_000_000
+FIRST = {"tuning": 1 * SIZE, "validation": 2 * SIZE, "test": 3 * SIZE, "training": 4 * SIZE}
+MAX_EPISODES = 100_000
+
+
+def seeds(purpose: str, count: int) -> range:
+    first = FIRST[checks.choice("set of seeds", purpose, FIRST)]
+    return range(first, first + checks.whole("episodes", count, 1, MAX_EPISODES))

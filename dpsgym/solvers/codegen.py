@@ -1,0 +1,265 @@
+"""Writing a plant's equations as the source of five small compiled routines.
+
+Each has the signature (state, values, tables, out, stride, nodes). `state`, `tables` and most
+results are rows of `stride` numbers, of which the first `nodes` count. `values` holds the inputs,
+then the parameters.
+
+    sources       one row for each field
+    coefficients  a row of speeds for each field, then a row of diffusivities for each
+    boundary      five numbers for each condition: its four weights and its value
+    measure       the outputs, then the weighted profile inside each norm
+    excess        a number that is positive if a limit is broken, and a sum of the whole state
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+from sympy.printing.str import StrPrinter
+
+from dpsgym.model import Plant
+from dpsgym.model.symbols import integral, norm, point, x
+from dpsgym.model.transport import derivatives
+
+HEADER = """\
+from dpsgym.solvers.native.algebra import dot
+from dpsgym.solvers.native.lanes import *
+from dpsgym.solvers.native.pointers import at
+"""
+ROUTINES = ("sources", "coefficients", "boundary", "measure", "excess")
+FUNCTION_COST = 20  # operations counted for exp, log, sin, cos or a general power
+
+
+@dataclass(frozen=True)
+class Program:
+    """Generated source, and what must be in the rows of `tables` when it runs."""
+
+    source: str
+    probes: tuple[float, ...]  # row 0 is the quadrature; then one interpolating row for each
+    profiles: tuple[sympy.Expr, ...]  # then these functions of x alone
+    orders: int  # `state` holds derivatives of the fields up to this order, for `sources`
+    source_cost: int  # operations at one node
+    norms: int  # how many of the outputs are norms
+
+
+class _Printer(StrPrinter):
+    """Prints expressions with the functions of `lanes`, on lanes and plain numbers alike."""
+
+    def _call(self, name: str, *args: Any) -> str:
+        return f"{name}({', '.join(self._print(arg) for arg in args)})"
+
+    def _fold(self, name: str, args: Sequence[Any]) -> str:
+        return functools.reduce(lambda a, b: f"{name}({a}, {b})", map(self._print, args))
+
+    def _print(self, expr: Any, **settings: Any) -> str:
+        if isinstance(expr, sympy.Expr) and expr.is_number:
+            return f"({float(expr)!r})"
+        return super()._print(expr, **settings)
+
+    def _print_Add(self, expr: Any, order: Any = None) -> str:
+        return f"({' + '.join(self._print(term) for term in expr.as_ordered_terms())})"
+
+    def _print_Mul(self, expr: Any) -> str:
+        return f"({' * '.join(self._print(factor) for factor in expr.as_ordered_factors())})"
+
+    def _print_Pow(self, expr: Any, rational: bool = False) -> str:
+        base, exponent = expr.args
+        if exponent.is_number and exponent < 0:
+            return f"(1.0 / {self._print(base**-exponent)})"
+        if exponent.is_number and float(exponent) in (1, 2, 3, 4):
+            return f"({' * '.join([self._print(base)] * int(exponent))})"
+        if exponent == sympy.S.Half:
+            return self._call("sqrt", base)
+        return self._call("power", base, exponent)
+
+    def _print_Abs(self, expr: Any) -> str:
+        return self._call("fabs", *expr.args)
+
+    def _print_Max(self, expr: Any) -> str:
+        return self._fold("larger", expr.args)
+
+    def _print_Min(self, expr: Any) -> str:
+        return self._fold("smaller", expr.args)
+
+    _print_Or, _print_And = _print_Max, _print_Min
+
+    def _print_Relational(self, expr: Any) -> str:
+        return f"(({self._print(expr.lhs)} {expr.rel_op} {self._print(expr.rhs)}) * 1.0)"
+
+    def _print_Piecewise(self, expr: Any) -> str:
+        text = "0.0"
+        for value, condition in reversed(expr.args):
+            value = self._print(value)
+            text = value if condition == sympy.true else self._call("where", condition, value, text)
+        return text
+
+
+def _local(name: str) -> sympy.Symbol:
+    """A symbol of the generated code. Its assumptions tell it from a user's of the same name."""
+    return sympy.Symbol(name, extended_real=True)
+
+
+def _elementary(expression: sympy.Expr) -> sympy.Expr:
+    """The same expression in the functions that `lanes` has."""
+    exp, piecewise = sympy.exp, sympy.Piecewise
+    rules = {
+        sympy.tanh: lambda z: 1 - 2 / (exp(2 * z) + 1),
+        sympy.sinh: lambda z: (exp(z) - exp(-z)) / 2,
+        sympy.cosh: lambda z: (exp(z) + exp(-z)) / 2,
+        sympy.tan: lambda z: sympy.sin(z) / sympy.cos(z),
+        sympy.sign: lambda z: piecewise((1, z > 0), (-1, z < 0), (0, True)),
+        sympy.Heaviside: lambda z, middle: piecewise((1, z > 0), (0, z < 0), (middle, True)),
+    }
+    for function, rule in rules.items():
+        if expression.has(function):
+            expression = expression.replace(function, rule)
+    return expression
+
+
+def count_operations(expressions: Sequence[sympy.Basic]) -> int:
+    """Floating-point operations to evaluate the expressions, each distinct part once."""
+    count = 0
+    for node in {part for whole in expressions for part in sympy.preorder_traversal(whole)}:
+        if isinstance(node, sympy.Pow):
+            simple = node.exp.is_Integer or abs(node.exp) == sympy.S.Half
+            count += max(1, int(abs(node.exp)) - 1) if simple else FUNCTION_COST
+        elif isinstance(node, sympy.exp | sympy.log | sympy.sin | sympy.cos):
+            count += FUNCTION_COST
+        elif node.args:
+            count += max(1, len(node.args) - 1)
+    return count
+
+
+class _Writer:
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        self.rows = derivatives(plant.fields, 0, 1, 2)
+        self.values = [entry.symbol for entry in plant.inputs + plant.parameters]
+        read = [*plant.outputs, *plant.limits]
+        self.probes = sorted({float(p.args[1]) for entry in read for p in entry.atoms(point)})
+        self.profiles: list[sympy.Expr] = []
+        self.lines: list[str] = []
+        self.names = (_local(f"t{k}") for k in itertools.count())
+        # Generated names stand in for the user's, which could be Python keywords.
+        self.local = {s: _local(f"v{k}") for k, s in enumerate(self.values)}
+        self.local |= {s: _local(f"q{k}") for k, s in enumerate(self.rows)}
+
+    def begin(self, name: str) -> None:
+        self.lines += ["", "", f"def {name}(state, values, tables, out, stride, nodes):"]
+        self.lines += [f"    v{k} = values[{k}]" for k in range(len(self.values))]
+        self.lines.append("    pass")
+
+    def text(self, expression: Any) -> str:
+        return _Printer().doprint(_elementary(sympy.sympify(expression)).xreplace(self.local))
+
+    def assign(self, code: str) -> sympy.Symbol:
+        name = next(self.names)
+        self.lines.append(f"    {name} = {code}")
+        return name
+
+    def hoist(self, expression: Any, found: dict[Any, sympy.Symbol]) -> Any:
+        """Name the parts that are the same at every node, and those that depend on x alone."""
+        symbols = expression.free_symbols
+        is_value = isinstance(expression, sympy.Expr)
+        if not symbols or (expression.is_Symbol and expression != x):
+            return expression
+        if is_value and symbols == {x}:
+            if expression not in self.profiles:
+                self.profiles.append(expression)
+            return _local(f"p{self.profiles.index(expression)}")
+        if is_value and symbols <= set(self.values):
+            if expression not in found:
+                found[expression] = self.assign(self.text(expression))
+            return found[expression]
+        parts = expression.args
+        if expression.is_Add or expression.is_Mul:
+            parts = expression.as_independent(x, *self.rows, as_Add=expression.is_Add)
+            parts = (parts[0], *expression.func.make_args(parts[1]))
+        return expression.func(*(self.hoist(part, found) for part in parts))
+
+    def loop(self, expressions: Sequence[Any], statement: str) -> int:
+        """A loop over the nodes that runs `statement` on each expression. Returns its cost."""
+        found: dict[Any, sympy.Symbol] = {}
+        hoisted = [_elementary(self.hoist(sympy.sympify(e), found)) for e in expressions]
+        used = set().union(*(expression.free_symbols for expression in hoisted))
+        body = [
+            f"q{k} = load(state, {k} * stride + n)" for k, s in enumerate(self.rows) if s in used
+        ]
+        first = 1 + len(self.probes)
+        body += [
+            f"p{k} = load(tables, {first + k} * stride + n)"
+            for k in range(len(self.profiles))
+            if _local(f"p{k}") in used
+        ]
+        # LLVM merges the repeated subexpressions.
+        body += [statement.format(k=k, value=self.text(e)) for k, e in enumerate(hoisted)]
+        self.lines.append("    for n in range(0, nodes, WIDTH):")
+        self.lines += [f"        {line}" for line in body]
+        return count_operations(hoisted)
+
+    def integrate(self, integrand: sympy.Expr) -> sympy.Symbol:
+        lanes = self.assign("broadcast(0.0)")
+        self.loop([integrand], f"{lanes} += where(load(tables, n), load(tables, n) * {{value}}, 0)")
+        return self.assign(f"total({lanes})")
+
+    def scalar(self, expression: sympy.Expr) -> str:
+        """The code for an expression of point values and integrals."""
+        parts = {}
+        for probe in sorted(expression.atoms(point, integral, norm), key=str):
+            if isinstance(probe, point):
+                parts[probe] = self.assign(self.point_value(probe))
+            elif isinstance(probe, integral):
+                parts[probe] = self.integrate(probe.args[0])
+            else:
+                parts[probe] = sympy.sqrt(self.integrate(probe.args[0] ** 2))
+        return self.text(expression.xreplace(parts))
+
+    def point_value(self, probe: point) -> str:
+        first, position = f"{self.rows.index(probe.args[0])} * stride", float(probe.args[1])
+        if position in (0.0, self.plant.length):
+            return f"state[{first} + {'nodes - 1' if position else 0}]"
+        weights = f"at(tables, {1 + self.probes.index(position)} * stride)"
+        return f"dot({weights}, at(state, {first}), nodes)"
+
+    def results(self, expressions: Sequence[sympy.Expr]) -> None:
+        for k, expression in enumerate(expressions):
+            code = self.scalar(expression)
+            self.lines.append(f"    out[{k}] = {code}")
+
+
+def _excess(limit: sympy.Rel) -> sympy.Expr:
+    over = limit.lts - limit.gts
+    return sympy.Max(over, 0) if over.has(point, integral, norm) else integral(sympy.Max(over, 0))
+
+
+@functools.lru_cache(maxsize=128)
+def generate(plant: Plant) -> Program:
+    writer, terms = _Writer(plant), plant.terms
+    to_rows = "store(out, {k} * stride + n, {value})"
+    writer.begin("sources")
+    source_cost = writer.loop([term.source for term in terms], to_rows)
+    writer.begin("coefficients")
+    writer.loop([term.speed for term in terms] + [term.diffusivity for term in terms], to_rows)
+    writer.begin("boundary")
+    writer.results([part for c in plant.conditions for part in (*c.weights, c.value)])
+    writer.begin("measure")
+    writer.results(plant.outputs)
+    profiles = [output.args[0] for output in plant.outputs if isinstance(output, norm)]
+    if profiles:
+        weighted = "where(load(tables, n), sqrt(load(tables, n)) * {value}, 0)"
+        writer.loop(profiles, f"store(out, {len(plant.outputs)} + {{k}} * stride + n, {weighted})")
+    writer.begin("excess")
+    everything = integral(sympy.Add(*derivatives(plant.fields, 0)))
+    writer.results([sympy.Add(*map(_excess, plant.limits)), everything])
+    needed = [k for k in (1, 2) for t in terms if t.source.has(*derivatives(plant.fields, k))]
+    return Program(
+        source=HEADER + "\n".join(writer.lines) + "\n",
+        probes=tuple(writer.probes),
+        profiles=tuple(writer.profiles),
+        orders=max(needed, default=0),
+        source_cost=source_cost,
+        norms=len(profiles),
+    )

@@ -1,0 +1,1 @@
+"""The thin layer over numba: disk caching, SIMD lanes, pointers, and structs with named fields."""

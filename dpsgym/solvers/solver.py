@@ -1,0 +1,147 @@
+"""Choosing a scheme and a resolution for a plant, and running it from Python."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpsgym import checks
+from dpsgym.arrays import Array
+from dpsgym.model import Plant
+from dpsgym.solvers.characteristics import characteristics
+from dpsgym.solvers.equations import Pointwise, pad
+from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.spectral import spectral
+from dpsgym.solvers.stepper import Stepper, run
+
+MAX_REFINE = 16
+MAX_SUBSTEPS = 100_000
+MAX_SPECTRAL_INTERVALS = 256
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """The final profiles, and the outputs at the start and after each sample."""
+
+    state: Array
+    outputs: Array
+
+
+class Solver:
+    """A compiled, stateless solver of a plant.
+
+    Plants of pure transport follow their characteristics; all others are solved spectrally.
+    `refine` multiplies the intervals and the substeps. `parameter_sets` are the vectors of
+    `Plant.values` that it must be stable for.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        sample_time: float,
+        refine: int = 1,
+        parameter_sets: Sequence[Array] = (),
+    ) -> None:
+        self.plant, self.sample_time = plant, checks.positive("sample_time", sample_time)
+        self.refine = refine = checks.whole("refine", refine, 1, MAX_REFINE)
+        self.grid = default_grid(plant, refine)
+        step = _longest_step(plant, sample_time, [plant.values(), *parameter_sets])
+        substeps = refine * 2 * math.ceil(sample_time / step / 2 - 1e-9)  # even, for Simpson's rule
+        if substeps > MAX_SUBSTEPS:
+            raise ValueError(
+                f"A sample of {sample_time:g} needs {substeps:,} solver steps, over the limit of "
+                f"{MAX_SUBSTEPS:,}. Shorten sample_time, or lower refine or the fastest rate."
+            )
+        scheme = characteristics if plant.is_transport else spectral
+        self.stepper = scheme(plant, self.grid, sample_time, max(substeps, 2))
+        self.pointwise = Pointwise(plant, self.grid)
+
+    @property
+    def method(self) -> str:
+        return "characteristics" if self.plant.is_transport else "spectral"
+
+    def rollout(
+        self, state: ArrayLike, inputs: ArrayLike, parameters: Mapping[str, float] | None = None
+    ) -> Rollout:
+        """Hold each row of `inputs` for one sample, from profiles of shape (fields, nodes)."""
+        equations = self.stepper.equations
+        profiles = np.asarray(state, float)
+        if profiles.shape != (equations.fields, equations.nodes):
+            raise ValueError(
+                f"The state must have shape {(equations.fields, equations.nodes)}, a row for each "
+                f"field at solver.grid.nodes, not {profiles.shape}."
+            )
+        values = self.plant.values(parameters=parameters)
+        plan = np.array(inputs, float).reshape(-1, equations.inputs)
+        start, profiles = self.pointwise.outputs(profiles, values), pad(profiles)
+        traces = Runner(self.stepper).run(profiles, values, plan)
+        outputs = np.vstack([start, traces[:, -1, : equations.outputs]])
+        return Rollout(profiles[:, : equations.nodes], outputs)
+
+
+class Runner:
+    """A stepper with a workspace of its own, for one thread."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper, self.work = stepper, np.zeros(stepper.work_size)
+
+    def run(self, state: Array, values: Array, inputs: Array) -> Array:
+        """Advance a padded state in place. Returns readings by sample, substep and entry."""
+        traces = np.empty((len(inputs), self.stepper.trace_size))
+        run(self.stepper, state.reshape(-1), values, inputs, self.work, traces)
+        return traces.reshape(len(inputs), self.stepper.substeps + 1, self.stepper.equations.readings)
+
+
+def default_grid(plant: Plant, refine: int = 1) -> Grid:
+    intervals = refine * (plant.resolution.intervals or (120 if plant.is_transport else 23))
+    if not plant.is_transport and intervals > MAX_SPECTRAL_INTERVALS:
+        raise ValueError(
+            f"refine={refine} gives {intervals} Chebyshev intervals, over the limit of "
+            f"{MAX_SPECTRAL_INTERVALS}. Lower refine."
+        )
+    return Grid(plant.length, intervals, spectral=not plant.is_transport)
+
+
+def check_values(plant: Plant, values: Array) -> None:
+    """Refuse parameter values that reverse a flow, make diffusion negative or divide by zero."""
+    pointwise = Pointwise(plant, default_grid(plant))
+    state = pointwise.typical()
+    speeds, diffusivities = pointwise.coefficients(state, values)
+    sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
+    for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
+        if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], conditions)):
+            problem = f"the equation of {name} is not finite"
+        elif (speeds[k] * term.direction < 0).any():
+            problem = f"the speed of {name}, {term.speed}, is reversed"
+        elif term.diffuses and (diffusivities[k] <= 0).any():
+            problem = f"the diffusivity of {name}, {term.diffusivity}, is not positive"
+        else:
+            continue
+        raise ValueError(f"With these parameters {problem}. Choose values nearer the nominal ones.")
+
+
+def fastest_rate(plant: Plant, values: Array) -> float:
+    """A bound on the rates of the sources, over the middle half of the fields' ranges."""
+    pointwise = Pointwise(plant, default_grid(plant))
+    spreads = np.array([[field.spread] for field in plant.fields])
+    # An alternating change is the one that slopes and curvatures in the sources amplify most.
+    ripple = 1e-6 * (-1.0) ** np.arange(pointwise.equations.nodes)
+    fastest = 0.0
+    for share in (-0.5, 0.0, 0.5):
+        state = pointwise.typical() + share * spreads
+        base = pointwise.sources(state, values)
+        for k, unit in enumerate(np.eye(len(spreads))):
+            moved = pointwise.sources(state + unit[:, None] * spreads * ripple, values)
+            rates = np.abs(moved - base)[k] / (1e-6 * spreads[k])
+            fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
+    return fastest
+
+
+def _longest_step(plant: Plant, sample_time: float, parameter_sets: Sequence[Array]) -> float:
+    fastest = max(max(fastest_rate(plant, values) for values in parameter_sets), 1e-12)
+    # A declared step stands unless changed parameters have made the sources too fast for it.
+    if plant.resolution.step is not None:
+        return min(plant.resolution.step, 0.5 / fastest)
+    return min(sample_time / 4, (0.05 if plant.is_transport else 0.25) / fastest)

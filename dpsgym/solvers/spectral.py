@@ -1,0 +1,220 @@
+"""The diffusion solver: Chebyshev collocation in space and ETDRK4 in time.
+
+Transport and diffusion are integrated exactly, the sources to fourth order (Cox and Matthews's
+scheme). The exponentials stay in the workspace until a coefficient that they hold changes.
+"""
+
+import numpy as np
+
+from dpsgym.model import Plant
+from dpsgym.solvers import codegen
+from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate, pad
+from dpsgym.solvers.exponentials import (
+    CONSTRAINT,
+    DRIVE,
+    FIRST,
+    HALF,
+    HALF_SOURCE,
+    LAST,
+    LIFT,
+    MATRICES,
+    MIDDLE,
+    ROWS,
+    SCRATCH_MATRICES,
+    WHOLE,
+    build,
+    constrain,
+)
+from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.native.algebra import combine, copy, dot, multiply_add
+from dpsgym.solvers.native.blocks import Block, IndexMatrix, Matrix, Vector
+from dpsgym.solvers.native.jit import inner
+from dpsgym.solvers.native.lanes import WIDTH, load, padded, store
+from dpsgym.solvers.native.pointers import Pointer, at
+from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
+
+
+class Spectral(Block):
+    equations: Equations
+    substeps: int
+    step: float
+    slopes: Matrix  # differentiation matrices, column by column
+    curvatures: Matrix
+    zeros: Vector
+    ends: IndexMatrix  # each field's condition at x = 0 and at x = L, or -1
+    field_size: int  # of one field's operators
+    # Where each part of the workspace starts.
+    coefficients: int
+    conditions: int
+    built_for: int  # the coefficients and conditions that the operators hold, then a flag
+    lifts: int
+    drives: int
+    stages: int
+    halves: int
+    sources: int
+    gradients: int
+    operators: int
+    scratch: int
+
+
+def spectral(plant: Plant, grid: Grid, sample_time: float, substeps: int) -> Stepper:
+    equations = bind(plant, grid)
+    fields, nodes, stride = equations.fields, equations.nodes, equations.stride
+    size, conditions = fields * stride, padded(CONDITION_SIZE * len(plant.conditions))
+    field_size = (MATRICES * nodes + ROWS) * stride
+    lengths = {
+        "coefficients": 2 * size,
+        "conditions": conditions,
+        "built_for": 2 * size + conditions + WIDTH,
+        "lifts": size,
+        "drives": size,
+        "stages": 2 * size,
+        "halves": size,
+        "sources": 4 * size,
+        "gradients": 3 * size,
+        "operators": fields * field_size,
+        "scratch": SCRATCH_MATRICES * nodes * stride,
+    }
+    starts = dict(zip(lengths, np.cumsum([0, *lengths.values()]).tolist(), strict=False))
+    ends = np.full((fields, 2), -1)
+    ends[equations.condition_fields, equations.condition_sides] = range(len(plant.conditions))
+    slopes = grid.differentiation()
+    scheme = Spectral(
+        equations=equations,
+        substeps=substeps,
+        step=sample_time / substeps,
+        slopes=pad(slopes.T),
+        curvatures=pad((slopes @ slopes).T),
+        zeros=np.zeros(stride),
+        ends=ends,
+        field_size=field_size,
+        **starts,
+    )
+    products = 9 + 4 * equations.orders
+    operations = nodes * (4 * codegen.generate(plant).source_cost + fields * (2 * nodes * products + 8))
+    return make_stepper(_advance, scheme, sample_time, sum(lengths.values()), operations)
+
+
+@inner
+def _rows(scheme: Spectral, work: Pointer, field: int) -> Pointer:
+    eq = scheme.equations
+    return at(work, scheme.operators + field * scheme.field_size + MATRICES * eq.nodes * eq.stride)
+
+
+@inner
+def _is_stale(scheme: Spectral, work: Pointer) -> bool:
+    """Whether the operators were built for other coefficients. Notes the present ones."""
+    eq = scheme.equations
+    size = scheme.built_for - scheme.coefficients
+    present, built = at(work, scheme.coefficients), at(work, scheme.built_for)
+    stale = built[size] == 0
+    for first in range(0, 2 * eq.fields * eq.stride, eq.stride):
+        for n in range(first, first + eq.nodes):
+            stale |= present[n] != built[n]
+    for k in range(len(eq.condition_fields)):
+        first = scheme.conditions - scheme.coefficients + CONDITION_SIZE * k
+        for n in range(first, first + 4):
+            stale |= present[n] != built[n]
+    if stale:
+        copy(present, size, built)
+        built[size] = 1.0
+    return stale
+
+
+@inner
+def _rebuild(scheme: Spectral, work: Pointer) -> None:
+    eq = scheme.equations
+    nodes, stride, operator = eq.nodes, eq.stride, at(work, scheme.scratch)
+    for field in range(eq.fields):
+        speeds = at(work, scheme.coefficients + field * stride)
+        diffusivities = at(speeds, eq.fields * stride)
+        for j in range(nodes):
+            for i in range(stride):
+                entry = diffusivities[i] * scheme.curvatures[j, i] - speeds[i] * scheme.slopes[j, i]
+                operator[j * stride + i] = entry if i < nodes else 0.0
+        for side in range(2):
+            if scheme.ends[field, side] >= 0:
+                weights = at(work, scheme.conditions + CONDITION_SIZE * scheme.ends[field, side])
+                rows = _rows(scheme, work, field)
+                constrain(weights, side, at(scheme.slopes, 0), nodes, stride, rows)
+        left, right = scheme.ends[field, 0] >= 0, scheme.ends[field, 1] >= 0
+        out = at(work, scheme.operators + field * scheme.field_size)
+        build(operator, left, right, scheme.step, nodes, stride, at(scheme.zeros, 0), out)
+
+
+@inner
+def _apply_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
+    """Work out S g and A S g, and move the end nodes onto the conditions."""
+    stride = scheme.equations.stride
+    for field in range(scheme.equations.fields):
+        rows, profile = _rows(scheme, work, field), at(state, field * stride)
+        left, right = scheme.ends[field, 0], scheme.ends[field, 1]
+        a = work[scheme.conditions + CONDITION_SIZE * left + 4] if left >= 0 else 0.0
+        b = work[scheme.conditions + CONDITION_SIZE * right + 4] if right >= 0 else 0.0
+        lifts, drives = at(rows, LIFT * stride), at(rows, DRIVE * stride)
+        combine(a, lifts, b, at(lifts, stride), stride, at(work, scheme.lifts + field * stride))
+        combine(a, drives, b, at(drives, stride), stride, at(work, scheme.drives + field * stride))
+        a -= dot(at(rows, CONSTRAINT * stride), profile, stride)
+        b -= dot(at(rows, (CONSTRAINT + 1) * stride), profile, stride)
+        for n in range(0, stride, WIDTH):
+            store(profile, n, load(profile, n) + a * load(lifts, n) + b * load(lifts, stride + n))
+
+
+@inner
+def _sources(scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, out: Pointer) -> None:
+    eq = scheme.equations
+    size = eq.fields * eq.stride
+    if eq.orders:
+        rows = at(work, scheme.gradients)
+        copy(state, size, rows)
+        for first in range(0, eq.orders * size, eq.stride):
+            profile, slope = at(rows, first), at(rows, first + size)
+            multiply_add(at(scheme.slopes, 0), profile, eq.nodes, eq.stride, at(scheme.zeros, 0), slope)
+        state = rows
+    evaluate(eq.sources, eq, state, values, out)
+    combine(1.0, out, 1.0, at(work, scheme.drives), size, out)
+
+
+@inner
+def _propagate(
+    scheme: Spectral, work: Pointer, matrix: int, vector: Pointer, start: Pointer, out: Pointer
+) -> None:
+    """out = start + matrix vector, field by field."""
+    eq = scheme.equations
+    for field in range(eq.fields):
+        first = field * eq.stride
+        columns = at(work, scheme.operators + field * scheme.field_size + matrix * eq.nodes * eq.stride)
+        multiply_add(columns, at(vector, first), eq.nodes, eq.stride, at(start, first), at(out, first))
+
+
+@scheme_routine(Spectral)
+def _advance(scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, trace: Pointer) -> None:
+    eq = scheme.equations
+    size = eq.fields * eq.stride
+    evaluate(eq.measure, eq, state, values, trace)
+    evaluate(eq.coefficients, eq, state, values, at(work, scheme.coefficients))
+    evaluate(eq.boundary, eq, state, values, at(work, scheme.conditions))
+    if _is_stale(scheme, work):
+        _rebuild(scheme, work)
+    _apply_conditions(scheme, state, work)
+    lifts, half = at(work, scheme.lifts), at(work, scheme.halves)
+    a, b = at(work, scheme.stages), at(work, scheme.stages + size)
+    f0, fa = at(work, scheme.sources), at(work, scheme.sources + size)
+    fb, fc = at(fa, size), at(fa, 2 * size)
+    for substep in range(scheme.substeps):
+        _sources(scheme, state, values, work, f0)
+        _propagate(scheme, work, HALF, state, lifts, half)
+        _propagate(scheme, work, HALF_SOURCE, f0, half, a)
+        _sources(scheme, a, values, work, fa)
+        _propagate(scheme, work, HALF_SOURCE, fa, half, b)
+        _sources(scheme, b, values, work, fb)
+        combine(2.0, fb, -1.0, f0, size, fc)
+        _propagate(scheme, work, HALF, a, lifts, half)
+        _propagate(scheme, work, HALF_SOURCE, fc, half, b)
+        _sources(scheme, b, values, work, fc)
+        combine(1.0, fa, 1.0, fb, size, fa)
+        _propagate(scheme, work, WHOLE, state, lifts, a)
+        _propagate(scheme, work, FIRST, f0, a, a)
+        _propagate(scheme, work, MIDDLE, fa, a, a)
+        _propagate(scheme, work, LAST, fc, a, state)
+        evaluate(eq.measure, eq, state, values, at(trace, (substep + 1) * eq.readings))
