@@ -18,6 +18,7 @@ _EXPORTS = {
     "dpsgym.analysis.linear": "linearise",
     "dpsgym.scenarios": "Benchmark LimitCycle OpenLoop Problem Profiles Scenario Steady",
     "dpsgym.plants": "find_benchmark register",
+    "dpsgym.scoring.agents": "agent_names make_agent",
     "dpsgym.envs.sb3": "SB3VecEnv",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}

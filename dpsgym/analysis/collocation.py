@@ -63,12 +63,12 @@ class Collocation(Pointwise):
 
 def tracking_errors(readings: Array, setpoints: Array, norm_starts: Array) -> Array:
     """Output errors along the last axis. A norm has no gradient at 0, so it gives its profile."""
-    outputs = len(setpoints)
+    outputs = len(norm_starts)
     errors = readings[..., :outputs] - setpoints
     if not norm_starts.any():
         return errors
     parts = [errors[..., norm_starts == 0]]
     norms = np.flatnonzero(norm_starts)
     for k, profile in zip(norms, np.split(readings[..., outputs:], len(norms), -1), strict=True):
-        parts.append(profile * (1 - setpoints[k] / np.maximum(readings[..., k, None], 1e-300)))
+        parts.append(profile * (1 - setpoints[..., k, None] / np.maximum(readings[..., k, None], 1e-300)))
     return np.concatenate(parts, axis=-1)

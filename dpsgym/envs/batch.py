@@ -7,19 +7,17 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from dpsgym import checks
 from dpsgym.arrays import Array
 from dpsgym.envs import episodes
 from dpsgym.envs.episodes import COUNTERS, KEY, PENDING, REPORT_HEAD, Copies, Rules
 from dpsgym.envs.rules import make_rules
 from dpsgym.scenarios.setup import Setup
+from dpsgym.scenarios.starts import from_points
 from dpsgym.solvers.equations import pad
-from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.native.lanes import padded
 from dpsgym.solvers.solver import Solver
 
 MAX_BYTES = 4 * 2**30
-MAX_PROFILE_POINTS = 10_001
 NO_STATE = np.empty(0)
 
 
@@ -91,18 +89,7 @@ class Batch:
             raise ValueError(f"options must be a dict, not {options!r}.")
         if not options or options.get("state") is None:
             return NO_STATE
-        names, grid = self.plant.field_names, self.solver.grid
-        state = np.full((len(names), grid.intervals + 1), np.nan)
-        for name, given in checks.by_name("field", options["state"], names, '{"T": [0, 2]}').items():
-            if not checks.is_list(given) or not 2 <= len(given) <= MAX_PROFILE_POINTS:
-                raise ValueError(
-                    f"The state of {name} must be a list of 2 to {MAX_PROFILE_POINTS:,} values "
-                    "at evenly spaced points, both ends included."
-                )
-            points = np.array([checks.number(f"A value in the state of {name}", v) for v in given])
-            to_nodes = Grid(grid.length, len(points) - 1).interpolation(grid.nodes)
-            state[names.index(name)] = to_nodes @ points
-        return pad(state).ravel()
+        return pad(from_points(self.plant, self.solver.grid, options["state"])).ravel()
 
     def profiles(self) -> Array:
         """The true state, of shape (copies, fields, nodes)."""

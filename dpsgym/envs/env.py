@@ -13,6 +13,7 @@ from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark, Problem
 from dpsgym.scenarios.sensors import CLIP
 from dpsgym.scenarios.setup import set_up
+from dpsgym.solvers.grids import Grid
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
 
@@ -115,6 +116,12 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         plant = self.problem.plant
         values = self.batch.copies.values[0, len(plant.inputs) :].tolist()
         return dict(zip(plant.parameter_names, values, strict=False))
+
+    def truth(self) -> tuple[Grid, Array, Array]:
+        """For the oracle: the solver's grid, the true profiles, and the true `Plant.values`."""
+        batch = self.batch
+        values = batch.copies.values[0, : -len(batch.plant.outputs)].copy()
+        return batch.solver.grid, batch.profiles()[0], values
 
     def render(self) -> Any:
         return None if self._viewer is None else self._viewer.render()

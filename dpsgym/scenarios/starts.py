@@ -17,9 +17,11 @@ from dpsgym.analysis.steady import SteadySolver, named_vector, steady_state, wit
 from dpsgym.arrays import Array, Interval
 from dpsgym.model import Plant
 from dpsgym.solvers.equations import pad, tabulate
+from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.solver import Runner, Solver
 
 STEADY_TABLE_SIZE = 129
+MAX_PROFILE_POINTS = 10_001
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,22 @@ def _profiles(solver: Solver, expressions: Mapping[str, Any]) -> Array:
     names = solver.plant.field_names
     named = checks.by_name("field", expressions, names, '{"T": 2 * x}')
     return np.array([tabulate(named.get(name, 0), solver.grid) for name in names])
+
+
+def from_points(plant: Plant, grid: Grid, given: Any) -> Array:
+    """A user's values at evenly spaced points, by field, on a grid. Fields left out are NaN."""
+    names = plant.field_names
+    state = np.full((len(names), grid.intervals + 1), np.nan)
+    for name, values in checks.by_name("field", given, names, '{"T": [0, 2]}').items():
+        if not checks.is_list(values) or not 2 <= len(values) <= MAX_PROFILE_POINTS:
+            raise ValueError(
+                f"The state of {name} must be a list of 2 to {MAX_PROFILE_POINTS:,} values "
+                "at evenly spaced points, both ends included."
+            )
+        points = np.array([checks.number(f"A value in the state of {name}", v) for v in values])
+        to_nodes = Grid(grid.length, len(points) - 1).interpolation(grid.nodes)
+        state[names.index(name)] = to_nodes @ points
+    return state
 
 
 def _show(named: Mapping[str, Any]) -> str:

@@ -10,3 +10,8 @@ MAX_EPISODES = 100_000
 def seeds(purpose: str, count: int) -> range:
     first = FIRST[checks.choice("set of seeds", purpose, FIRST)]
     return range(first, first + checks.whole("episodes", count, 1, MAX_EPISODES))
+
+
+def training_seed(run: int, restart: int = 0) -> int:
+    """The first copy's seed. Each run, and each restart of one, has room for 4096 copies."""
+    return FIRST["training"] + 4096 * (run + 2**32 * restart)

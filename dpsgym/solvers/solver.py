@@ -14,7 +14,7 @@ from dpsgym.solvers.characteristics import characteristics
 from dpsgym.solvers.equations import Pointwise, pad
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.spectral import spectral
-from dpsgym.solvers.stepper import Stepper, run
+from dpsgym.solvers.stepper import Stepper, hold, run
 
 MAX_REFINE = 16
 MAX_SUBSTEPS = 100_000
@@ -86,6 +86,11 @@ class Runner:
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.work = stepper, np.zeros(stepper.work_size)
+        self.trace = np.zeros((stepper.substeps + 1, stepper.equations.readings))
+
+    def hold(self, state: Array, values: Array, samples: int = 1) -> None:
+        """Advance a padded state in place under fixed values. `trace` gets the last readings."""
+        hold(self.stepper, state, values, samples, self.work, self.trace)
 
     def run(self, state: Array, values: Array, inputs: Array) -> Array:
         """Advance a padded state in place. Returns readings by sample, substep and entry."""

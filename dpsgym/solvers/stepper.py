@@ -82,6 +82,14 @@ def condition_of(equations: Equations, state: Pointer, values: Pointer, scratch:
 
 
 @kernel
+def hold(
+    stepper: Stepper, state: Array, values: Array, samples: int, work: Array, trace: Array
+) -> None:
+    for _ in range(samples):
+        advance(stepper, at(state, 0), at(values, 0), at(work, 0), at(trace, 0))
+
+
+@kernel
 def run(
     stepper: Stepper, state: Array, values: Array, inputs: Array, work: Array, traces: Array
 ) -> None:

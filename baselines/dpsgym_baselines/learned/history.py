@@ -25,6 +25,9 @@ class History:
 
     def push(self, obs: Signal) -> None:
         self._newest = (self._newest + 1) % len(self._slots)
+        self.amend(obs)
+
+    def amend(self, obs: Signal) -> None:
         self._past[:, self._newest] = obs
 
     def features(self) -> Signal:

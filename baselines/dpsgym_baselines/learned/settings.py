@@ -8,8 +8,8 @@ from dpsgym import checks
 from dpsgym_baselines.learned.policy import MAX_LAG
 
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "ppo": {"steps": 1_500_000, "copies": 128, "learning_rate": 2e-3, "batch_size": 1024},
-    "sac": {"steps": 256_000, "copies": 32, "learning_rate": 3e-3, "batch_size": 256},
+    "ppo": {"steps": 450_000, "copies": 256, "learning_rate": 3e-3, "batch_size": 1024},
+    "sac": {"steps": 128_000, "copies": 64, "learning_rate": 8e-3, "batch_size": 256},
 }
 
 
@@ -24,6 +24,8 @@ class TrainingSettings:
         copies: of the environment, stepped together.
         learning_rate: at the start; it falls linearly to 0.
         horizon: the discount's time constant, as a share of the plant's settling time.
+        cost_knee: the step's cost, in the reward's units, past which it counts by its logarithm.
+        exploration: the standard deviation of PPO's first actions.
         lags: the history, in steps before the present.
         hidden: the widths of the hidden layers.
         validations: how often the policy is scored and the run is saved.
@@ -39,10 +41,12 @@ class TrainingSettings:
     copies: int = 0
     learning_rate: float = 0.0
     batch_size: int = 0
-    horizon: float = 0.5
-    lags: tuple[int, ...] = (1, 2, 4, 8)
+    horizon: float = 0.6
+    cost_knee: float = 3.0
+    exploration: float = 0.35
+    lags: tuple[int, ...] = (1, 4)
     hidden: tuple[int, ...] = (64, 64)
-    validations: int = 20
+    validations: int = 10
     validation_episodes: int = 32
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -53,8 +57,8 @@ class TrainingSettings:
         for name, limit in limits.items():
             checks.whole(name, getattr(self, name), 1, limit)
         checks.whole("seed", self.seed, 0, 2**31)
-        checks.positive("learning_rate", self.learning_rate)
-        checks.positive("horizon", self.horizon)
+        for name in ("learning_rate", "horizon", "cost_knee", "exploration"):
+            checks.positive(name, getattr(self, name))
         for name, limit in {"lags": MAX_LAG, "hidden": 4096}.items():
             if not checks.is_list(getattr(self, name)):
                 raise ValueError(f"{name} must be a list of whole numbers.")

@@ -13,7 +13,7 @@ import numpy as np
 from dpsgym import checks, files
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.plants import find_benchmark
-from dpsgym.scoring.seeds import FIRST, seeds
+from dpsgym.scoring.seeds import seeds, training_seed
 from dpsgym_baselines.learned.history import History
 from dpsgym_baselines.learned.policy import Policy
 from dpsgym_baselines.learned.settings import TrainingSettings
@@ -96,14 +96,15 @@ def _learn(
     from stable_baselines3.common.callbacks import BaseCallback
     from stable_baselines3.common.logger import configure
 
-    from dpsgym_baselines.learned.algorithms import SEEDS_A_RUN, Features, export, make_model
+    from dpsgym_baselines.learned.algorithms import export, make_model
+    from dpsgym_baselines.learned.features import Features
 
     started = time.perf_counter() - progress["seconds"]
     env, resumed = Features(settings), progress["steps"] > 0
     model = make_model(settings, env, folder / CHECKPOINT if resumed else None)
     model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
     # A resumed run draws new episodes, not the first ones again.
-    env.seed(FIRST["training"] + SEEDS_A_RUN * (settings.seed + 2**31 * len(progress["curve"])))
+    env.seed(training_seed(settings.seed, len(progress["curve"])))
 
     def validate() -> None:
         policy, curve = export(model, env, settings), progress["curve"]
@@ -133,6 +134,7 @@ def _learn(
     # Networks this small run fastest on one thread, and then repeat exactly.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
+    torch.distributions.Distribution.set_default_validate_args(False)
     try:
         remaining = settings.steps - model.num_timesteps
         model.learn(remaining, Validation(), log_interval=None, reset_num_timesteps=not resumed)

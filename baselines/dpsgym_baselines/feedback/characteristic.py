@@ -1,0 +1,113 @@
+"""Feedback along the characteristics (Shang, 3.10, 3.31, 3.66, 3.75 and 3.78)."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from dpsgym.arrays import Array
+from dpsgym.model import Plant, x
+from dpsgym.model.transport import derivatives
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.solvers.codegen import count_operations
+from dpsgym.solvers.grids import Grid
+from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, NoLaw, lie_derivatives
+from dpsgym_baselines.feedback.pi import Integral
+from dpsgym_baselines.shared.baseline import SearchSpace, setting
+from dpsgym_baselines.shared.nominal import Targets
+from dpsgym_baselines.shared.observer import INTERVALS, Observing
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(plant: Plant) -> tuple[Callable[..., Any], int]:
+    law = lie_derivatives(plant)
+    parts = [law.drift, law.gain, law.lower]
+    values = [entry.symbol for entry in plant.inputs + plant.parameters]
+    arguments = [derivatives(plant.fields, 0, 1), [SLOPE, CURVATURE], x, values]
+    return sympy.lambdify(arguments, parts, cse=True, dummify=True), count_operations(parts)
+
+
+@dataclass(eq=False)
+class CharacteristicFeedback(Observing):
+    """Chooses u so that, along the characteristics, y = q - r(x) obeys
+
+        L y + k (y + ∫y dt / τI) = 0                  at relative degree 1,
+        L L y + damping L y + k (y + ∫y dt / τI) = 0  at relative degree 2.
+
+    With one family of characteristics the law is taken at the output's position. With two it is
+    averaged along the plant, and the integral is of the output's own error.
+
+    Attributes:
+        gain, damping, integral_time: k, the middle coefficient, and τI. By default they follow
+            from the settling time.
+        slope: of a straight reference profile. By default r is the nominal steady profile.
+    """
+
+    name = "characteristic-feedback"
+
+    gain: float | None = setting(None, 0.0)
+    damping: float | None = setting(None, 0.0)
+    integral_time: float | None = setting(None, 1e-12)
+    slope: float | None = setting(None)
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        try:
+            lie_derivatives(problem.plant)
+        except NoLaw as reason:
+            return str(reason)
+        return None if problem.sensors.measured_outputs else "its output must be measured"
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        time, degree = problem.settling_time, lie_derivatives(problem.plant).degree
+        space = {
+            "gain": (1 / time**degree, (100.0, 600.0)[degree - 1] / time**degree, "log"),
+            "integral_time": (0.1 * time, 100 * time, "log"),
+            "observer_gain": (0.02, 1.0, "log"),
+        }
+        return space | ({"damping": (0.5 / time, 60 / time, "log")} if degree == 2 else {})
+
+    def prepare(self) -> None:
+        self.law, (self._terms, cost) = lie_derivatives(self.plant), _compiled(self.plant)
+        rate = 4 / self.problem.settling_time
+        self._gain = rate**self.law.degree if self.gain is None else self.gain
+        self._damping = 2 * rate if self.damping is None else self.damping
+        self._integral_time = self.integral_time or self.problem.settling_time
+        grid, self.targets = Grid(self.plant.length, INTERVALS), Targets(self.problem)
+        self.observer = self.make_observer(grid)
+        self._field, self._outlet = self.plant.output_point(0) or (0, 0.0)
+        self._positions = grid.nodes if self.law.two_families else np.array([self._outlet])
+        self._weights = grid.quadrature() / grid.length if self.law.two_families else np.ones(1)
+        self._values = grid.interpolation(self._positions).T
+        self._slopes = grid.differentiation().T @ self._values
+        at, slopes = self.targets.grid.interpolation(self._positions), self.targets.grid.differentiation()
+        self._references = np.array([at, at @ slopes, at @ slopes @ slopes])
+        self._cost = self.observer.cost + len(self._positions) * (cost + 16 * len(self.plant.fields))
+
+    def restart(self) -> None:
+        self.observer.reset()
+        self.integral = Integral(self.bounds, self.sample_time)
+
+    def _reference(self, setpoints: Array) -> Any:
+        """r, r_x and r_xx where the law is taken."""
+        if self.slope is None:
+            return self._references @ self.targets.at(setpoints).profiles[self._field]
+        return setpoints[0] + self.slope * (self._positions - self._outlet), self.slope, 0.0
+
+    def move(self, reading: Reading) -> Array:
+        profiles = self.observer.update(reading)[:, : INTERVALS + 1]
+        state = np.concatenate([profiles @ self._values, profiles @ self._slopes])
+        reference, *bends = self._reference(reading.setpoints)
+        terms = self._terms(state, bends, self._positions, reading.values)
+        drift, gain, lower = (float((self._weights * term).sum()) for term in terms)
+        at_output = y = -float(reading.errors[0])
+        if self.law.two_families:
+            y = float(self._weights @ (state[self._field] - reference))
+        self.operations += self._cost
+        # A gain of 0 raises here, which gives the fallback.
+        rest = -(drift + self._damping * lower + self._gain * y) / gain
+        return self.integral.inputs(rest, -self._gain / self._integral_time / gain, at_output)

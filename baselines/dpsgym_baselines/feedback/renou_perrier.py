@@ -1,0 +1,86 @@
+"""Renou and Perrier's law for a dispersed reactor (Shang, 6.24)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from dpsgym.arrays import Array
+from dpsgym.model import Plant
+from dpsgym.model.transport import derivatives
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym_baselines.feedback.loops import point_weights
+from dpsgym_baselines.feedback.pi import Integral
+from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
+
+
+def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
+    """The reagent's field, then: speed, dispersion, the reaction's ratio and the product's feed."""
+    place = plant.output_point(0)
+    sizes = len(plant.fields), len(plant.inputs), len(plant.outputs)
+    if sizes != (2, 1, 1) or place is None or place[1] != plant.length:
+        return None
+    product, reagent = plant.terms[place[0]], plant.terms[1 - place[0]]
+    alike = (product.speed, product.diffusivity) == (reagent.speed, reagent.diffusivity)
+    if not (alike and product.diffuses and product.source != 0):
+        return None
+    inlets = {c.field: c.value / c.weights[0] for c in plant.conditions if c.side == 0}
+    parts = [product.speed, product.diffusivity, sympy.cancel(reagent.source / product.source)]
+    is_fed = sympy.cancel(inlets[1 - place[0]]) == plant.inputs[0].symbol
+    if not is_fed or any(part.has(*derivatives(plant.fields, 0)) for part in parts):
+        return None
+    return 1 - place[0], [*parts, inlets[place[0]]]
+
+
+@dataclass(eq=False)
+class RenouPerrier(Baseline):
+    """Replaces the slopes by differences between the two ends, and linearises the rest exactly:
+
+        C_in = C_out + [dC_out/dt + (kC/kL) (w - (v + D)(L_out - L_in))] / (v + D),
+        w = λ (e + γ ∫e dt),  e = L_sp - L_out.
+
+    Attributes:
+        gain, integral_rate: λ and γ.
+    """
+
+    name = "renou-perrier"
+
+    gain: float = setting(-0.05)
+    integral_rate: float = setting(0.02, 0.0)
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        found = _structure(problem.plant)
+        if found is None:
+            return "it needs two dispersed fields in one reaction, with the input the feed of one"
+        outlet = point_weights(problem, (found[0], problem.plant.length))
+        if outlet is None or not problem.sensors.measured_outputs:
+            return "it needs both fields measured at the outlet"
+        return None
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        rate = 1 / problem.settling_time
+        return {"gain": (-20 * rate, -0.1 * rate), "integral_rate": (0.05 * rate, 5 * rate, "log")}
+
+    def prepare(self) -> None:
+        structure: Any = _structure(self.plant)
+        values = [entry.symbol for entry in self.plant.inputs + self.plant.parameters]
+        self._constants = sympy.lambdify([values], structure[1], dummify=True)
+        self._outlet = point_weights(self.problem, (structure[0], self.plant.length))
+
+    def restart(self) -> None:
+        self.integral = Integral(self.bounds, self.sample_time)
+        self._last_reagent: float | None = None
+
+    def move(self, reading: Reading) -> Array:
+        speed, dispersion, ratio, feed = self._constants(reading.values)
+        exchange = speed / self.plant.length + dispersion / self.plant.length**2
+        error, reagent = float(reading.errors[0]), float(np.dot(self._outlet, reading.points))
+        before = reagent if self._last_reagent is None else self._last_reagent
+        self._last_reagent, product = reagent, reading.setpoints[0] - error
+        self.operations += 25
+        gain = ratio * self.gain / exchange
+        rest = reagent + (reagent - before) / self.sample_time / exchange - ratio * (product - feed)
+        return self.integral.inputs(rest + gain * error, gain * self.integral_rate, error)

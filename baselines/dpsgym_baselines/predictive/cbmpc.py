@@ -1,0 +1,141 @@
+"""Characteristic-based MPC (Shang, chapters 4 to 6).
+
+The horizon's points are the times at which the characteristics through m nodes reach the output.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dpsgym.model import Plant
+from dpsgym.scenarios import Problem
+from dpsgym.solvers import codegen
+from dpsgym.solvers.characteristics import characteristics
+from dpsgym.solvers.solver import fastest_rate
+from dpsgym_baselines.predictive.mpc import held_moves, make_predictor
+from dpsgym_baselines.predictive.observed import ObservedMPC
+from dpsgym_baselines.predictive.tracing import CROSSING_TIME, outlet_fields, speeds_at_bounds, tracing
+from dpsgym_baselines.shared.baseline import SearchSpace, setting
+
+LEAST_PECLET = 10
+
+
+def has_one_family(plant: Plant) -> bool:
+    return len({term.speed for term in plant.terms}) == 1
+
+
+@functools.lru_cache(maxsize=64)
+def leading_speed(plant: Plant) -> float:
+    """The typical speed of the field that the first output reads, or else of the fastest."""
+    speeds = np.abs(speeds_at_bounds(plant)).mean(axis=(0, 2))
+    place = plant.output_point(0)
+    return float(speeds[place[0]] if place and speeds[place[0]] else speeds.max())
+
+
+@dataclass(eq=False)
+class CBMPC(ObservedMPC):
+    """One family of characteristics is traced to the outlet (4.2). Several are followed on the
+    grid where they cross, a cell of the output's family at a step (5.2).
+
+    Attributes:
+        horizon: p/m, the horizon in residence times. By default 1 for one family, and else half
+            the settling time.
+    """
+
+    name = "cbmpc"
+    diffusive: ClassVar[bool] = False
+
+    horizon: float | None = setting(None, 0.01, 100.0)
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        plant = problem.plant
+        if not plant.is_transport or not any(term.direction for term in plant.terms):
+            return "it needs a plant of pure transport"
+        return None
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        plant = problem.plant
+        longest = max(2.0, problem.settling_time * leading_speed(plant) / plant.length)
+        own = {"points": [6, 10, 14, 20], "horizon": (0.4, min(longest, 5.0), "log")}
+        return super().search_space(problem) | own
+
+    def prepare(self) -> None:
+        super().prepare()
+        plant, grid = self.plant, self.grid
+        residence_time, self._traces = plant.length / leading_speed(plant), has_one_family(plant)
+        usual = 1.0 if self._traces else max(1.0, self.problem.settling_time / residence_time / 2)
+        steps = max(1, round((self.horizon or usual) * self.points))
+        lengths, picks = held_moves(steps, self.moves, self.move_length), None
+        self._crossing_time = residence_time / self.points
+        if not self._traces:
+            substeps = math.ceil(self._crossing_time * fastest_rate(plant, plant.values()))
+            stepper = characteristics(plant, grid, self._crossing_time, max(substeps, 1))
+        elif len(lengths) == 1 and not self.diffusive and self._runs_through():
+            stepper, lengths, picks = tracing(plant, grid, sweep=steps), [1], list(range(1, steps + 1))
+        else:
+            stepper = tracing(plant, grid, diffusive=self.diffusive)
+        if self._traces:
+            self._crossing_time = plant.length / self.points / np.abs(speeds_at_bounds(plant)).min()
+        self.use(make_predictor(self.problem, stepper, lengths, picks))
+
+    def _runs_through(self) -> bool:
+        """Whether outputs are at the outlet, and nothing that leaves there comes back."""
+        recycles = any(c.weights[1 - c.side] != 0 for c in self.plant.conditions)
+        feeds_back = recycles or self.observer.runner.stepper.equations.feeds_back
+        return bool(outlet_fields(self.plant)) and not feeds_back
+
+    def longest_samples_a_point(self) -> float:
+        return self._crossing_time / self.sample_time
+
+    def samples_a_point(self) -> float:
+        time = self.predictor.horizon.work[CROSSING_TIME] if self._traces else self._crossing_time
+        if not 0 < time < math.inf:
+            raise ArithmeticError("The predicted flow has stopped.")
+        return time / self.sample_time
+
+
+@dataclass(eq=False)
+class MismatchCBMPC(CBMPC):
+    """Predicts without the diffusion, and leaves its effect to the compensation (6.9 to 6.12)."""
+
+    name = "mismatch-cbmpc"
+
+    compensation: float = setting(0.5, 0.0, 2.0)
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        plant = problem.plant
+        reason = f"it needs one flow with dispersion, at a Peclet number of {LEAST_PECLET} or more"
+        if not has_one_family(plant) or codegen.generate(plant).orders:
+            return reason
+        constants = {entry.symbol: entry.value for entry in plant.inputs + plant.parameters}
+        for term in plant.terms:
+            peclet = abs(term.speed * plant.length / term.diffusivity).subs(constants)
+            if not (term.diffuses and peclet.is_number and peclet >= LEAST_PECLET):
+                return reason
+        return None
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        return super().search_space(problem) | {"points": [5, 10, 15], "horizon": (1.0, 3.0, "log")}
+
+
+@dataclass(eq=False)
+class CMCFDMPC(MismatchCBMPC):
+    """Characteristics for the flow, and centred differences for the diffusion (6.16 to 6.22).
+
+    The diffusion is held over each step, which is stable only while m is under half the Peclet
+    number.
+    """
+
+    name = "cmcfd-mpc"
+    diffusive = True
+
+    points: int = setting(10, 2, 400)
+    horizon: float | None = setting(2.0, 0.01, 100.0)
+    compensation: float = setting(0.05, 0.0, 2.0)

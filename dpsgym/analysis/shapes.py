@@ -1,0 +1,70 @@
+"""Smooth profiles that respect a plant's boundary conditions, for estimates and reduced models."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from numpy.polynomial import legendre
+
+from dpsgym.arrays import Array
+from dpsgym.model import Plant
+from dpsgym.solvers.equations import Pointwise
+from dpsgym.solvers.grids import Grid
+
+DEGREE = 14
+_SIZES = (1.0 + np.arange(DEGREE + 1)) ** -2.5  # how fast a smooth profile's coefficients fall
+
+
+def condition_weights(plant: Plant) -> Array:
+    """Each condition's nominal weights on q(0), q(L), q_x(0) and q_x(L)."""
+    pointwise = Pointwise(plant, Grid(plant.length, 2))
+    return pointwise.boundary(pointwise.typical(), plant.values())[:, :4]
+
+
+def _polynomials(plant: Plant, positions: Array) -> Array:
+    return legendre.legvander(2 * positions / plant.length - 1, DEGREE) * _SIZES
+
+
+@functools.lru_cache(maxsize=128)
+def _conditions(plant: Plant) -> tuple[Array, ...]:
+    """For each field, its conditions' left sides (rows) on each polynomial (columns)."""
+    derivative = legendre.legder(np.diag(_SIZES), scl=2 / plant.length)
+    slopes = legendre.legval(np.array([-1.0, 1.0]), derivative).T
+    ends = np.vstack([_polynomials(plant, np.array([0.0, plant.length])), slopes])
+    rows, owners = condition_weights(plant) @ ends, [c.field for c in plant.conditions]
+    return tuple(rows[np.equal(owners, field)] for field in range(len(plant.fields)))
+
+
+def smooth_shapes(plant: Plant, field: int, positions: Array) -> Array:
+    """Changes to a field (rows) that leave its conditions met, from the largest and smoothest.
+
+    Their products sum to the covariance of a random smooth change of size about 1.
+    """
+    rows = _conditions(plant)[field]
+    free = scipy.linalg.null_space(rows) if len(rows) else np.eye(DEGREE + 1)
+    norms = _SIZES / np.sqrt(2 * np.arange(DEGREE + 1) + 1)
+    _, sizes, order = np.linalg.svd(norms[:, None] * free, full_matrices=False)
+    return (_polynomials(plant, positions) @ free @ order.T).T / sizes[0]
+
+
+def liftings(plant: Plant, grid: Grid) -> Array:
+    """For each condition, the smoothest profiles that give it the value 1 and the others 0."""
+    result = np.zeros((len(plant.conditions), len(plant.fields), grid.intervals + 1))
+    owners = [condition.field for condition in plant.conditions]
+    for field, rows in enumerate(_conditions(plant)):
+        lifted = _polynomials(plant, grid.nodes) @ np.linalg.pinv(rows)
+        result[np.equal(owners, field), field] = lifted.T
+    return result
+
+
+def smoothest_fit(plant: Plant, grid: Grid, points: Sequence[tuple[int, float]]) -> Array:
+    """For each sensor, the smoothest change of the profiles that moves its reading alone, by 1."""
+    result = np.zeros((len(points), len(plant.fields), grid.intervals + 1))
+    for field in range(len(plant.fields)):
+        own = [k for k, (owner, _) in enumerate(points) if owner == field]
+        at_sensors = smooth_shapes(plant, field, np.array([points[k][1] for k in own]))
+        # The ridge keeps crowded sensors, and those on a fixed end, from asking for wild shapes.
+        ridge = at_sensors @ at_sensors.T + 1e-9 * np.eye(len(at_sensors))
+        result[own, field] = np.linalg.solve(ridge, at_sensors).T @ smooth_shapes(plant, field, grid.nodes)
+    return result
