@@ -16,9 +16,16 @@ _EXPORTS = {
     "dpsgym.solvers": "Solver",
     "dpsgym.analysis.steady": "steady_state",
     "dpsgym.analysis.linear": "linearise",
+    "dpsgym.analysis.bases": "Basis eigenmodes pod",
+    "dpsgym.analysis.galerkin": "ReducedModel",
     "dpsgym.scenarios": "Benchmark LimitCycle OpenLoop Problem Profiles Scenario Steady",
     "dpsgym.plants": "find_benchmark register",
     "dpsgym.scoring.agents": "agent_names make_agent",
+    "dpsgym.scoring.episodes": "run_episode",
+    "dpsgym.scoring.evaluation": "evaluate",
+    "dpsgym.scoring.results": "Result",
+    "dpsgym_baselines.tuning": "tune",
+    "dpsgym_baselines.learned.training": "train",
     "dpsgym.envs.sb3": "SB3VecEnv",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}

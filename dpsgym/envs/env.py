@@ -1,6 +1,6 @@
 """The Gymnasium environment."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from dpsgym import checks
 from dpsgym.arrays import Array, Signal
 from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
-from dpsgym.envs.episodes import REPORT_HEAD
+from dpsgym.envs.episodes import REPORT_HEAD, STEP
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark, Problem
 from dpsgym.scenarios.sensors import CLIP
@@ -16,6 +16,13 @@ from dpsgym.scenarios.setup import set_up
 from dpsgym.solvers.grids import Grid
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
+
+
+class Truth(NamedTuple):
+    grid: Grid
+    profiles: Array
+    values: Array  # the true `Plant.values`
+    steps_left: int
 
 
 class PlantInterface:
@@ -117,11 +124,12 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         values = self.batch.copies.values[0, len(plant.inputs) :].tolist()
         return dict(zip(plant.parameter_names, values, strict=False))
 
-    def truth(self) -> tuple[Grid, Array, Array]:
-        """For the oracle: the solver's grid, the true profiles, and the true `Plant.values`."""
+    def truth(self) -> Truth:
+        """What only the oracle is given."""
         batch = self.batch
         values = batch.copies.values[0, : -len(batch.plant.outputs)].copy()
-        return batch.solver.grid, batch.profiles()[0], values
+        left = batch.setup.steps - int(batch.copies.counters[0, STEP])
+        return Truth(batch.solver.grid, batch.profiles()[0], values, left)
 
     def render(self) -> Any:
         return None if self._viewer is None else self._viewer.render()

@@ -44,6 +44,12 @@ class Scenario:
     noise: float = 0.0
     about: str = ""
 
+    @property
+    def is_random(self) -> bool:
+        spans = [*self.random_setpoints.values(), *self.mismatch.values()]
+        drawn = self.uncertain or any(low < high for low, high in spans)
+        return bool(drawn or self.noise or self.start.is_random)
+
 
 def pairs(what: str, given: Any) -> list[tuple[float, Any]]:
     """A user's `[time, value]` pairs, with the times checked."""

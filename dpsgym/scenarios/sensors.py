@@ -10,7 +10,6 @@ import numpy as np
 from dpsgym import checks
 from dpsgym.arrays import Array, Interval
 from dpsgym.model import Plant
-from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.solver import default_grid
 
 CLIP = 10.0
@@ -53,15 +52,6 @@ class Sensors:
         """The point sensor that is the same instrument as an output's, if there is one."""
         place = plant.output_point(output)
         return self.points.index(place) if place in self.points else None
-
-
-def reading_matrix(points: Sequence[tuple[int, float]], fields: int, grid: Grid) -> Array:
-    """Weights of shape (sensors, fields, nodes) that read point sensors off a grid."""
-    matrix = np.zeros((len(points), fields, grid.intervals + 1))
-    if points:
-        which, positions = zip(*points, strict=True)
-        matrix[range(len(matrix)), which] = grid.interpolation(positions)
-    return matrix
 
 
 def evenly_spaced(count: int, length: float = 1.0, *, backward: bool = False) -> list[float]:

@@ -38,6 +38,9 @@ class Start(Protocol):
 
     def describe(self) -> str: ...
 
+    @property
+    def is_random(self) -> bool: ...
+
 
 def _first_inputs(plant: Plant, inputs: Any, rows: int) -> Array:
     if inputs is None:
@@ -112,8 +115,12 @@ class Steady:
             states = [steady.for_inputs(row) for row in inputs]
         return StartTable(shape, np.array([state.profiles for state in states]) @ to_grid, inputs)
 
+    @property
+    def is_random(self) -> bool:
+        return any(map(checks.is_list, (self.setpoints or {}).values()))
+
     def describe(self) -> str:
-        if self.setpoints and any(map(checks.is_list, self.setpoints.values())):
+        if self.is_random:
             return "steady at a random setpoint"
         return f"steady at {_show(self.setpoints or self.inputs or {})}"
 
@@ -133,6 +140,10 @@ class Profiles:
         inputs = _first_inputs(solver.plant, self.inputs, len(rows))
         return StartTable((2,) * len(self.variations), np.array(rows), inputs)
 
+    @property
+    def is_random(self) -> bool:
+        return bool(self.variations)
+
     def describe(self) -> str:
         parts = [f"{low:g} to {high:g} times ({_show(s)})" for s, (low, high) in self.variations]
         return " plus ".join([_show(self.base)] * bool(self.base) + parts) or "all fields 0"
@@ -151,6 +162,10 @@ class OpenLoop:
         whole = Solver(solver.plant, self.time, solver.refine)
         state = whole.rollout(_profiles(solver, {}), inputs[:1]).state
         return StartTable((2,), np.multiply.outer(self.factors, state), inputs)
+
+    @property
+    def is_random(self) -> bool:
+        return self.factors[0] < self.factors[1]
 
     def describe(self) -> str:
         low, high = self.factors
@@ -196,6 +211,10 @@ class LimitCycle:
         whole, share = times.astype(int), (times % 1)[:, None, None]
         rows = (1 - share) * history[whole] + share * history[whole + 1]
         return StartTable((len(rows),), rows, held.repeat(len(rows), axis=0))
+
+    @property
+    def is_random(self) -> bool:
+        return self.random_phase
 
     def describe(self) -> str:
         if self.random_phase:

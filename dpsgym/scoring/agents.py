@@ -17,6 +17,7 @@ GROUP = "dpsgym.agents"
 TRUE_STATE = "true state"
 # Named, not imported, since the agents' package stands below this one.
 POLICY_AGENT = "dpsgym_baselines.learned.policy:PolicyAgent"
+POLICY_SUFFIXES = (".npz", ".zip")  # the second only to say what to do with it
 
 
 class Agent(Protocol):
@@ -37,11 +38,13 @@ def agent_names() -> list[str]:
 
 
 def find_agent(name: Any) -> Any:
-    """The class behind a name, `my_file.py:MyAgent`, or a policy file."""
-    if callable(name):
+    """The class behind a name, `my_file.py:MyAgent` or a policy file. An object stays as it is."""
+    if not isinstance(name, str | Path):
+        if not (callable(name) or hasattr(name, "act")):
+            raise ValueError(f"{name!r} is no agent. An agent has reset() and act(obs).")
         return name
     name = str(name)
-    if name.endswith((".npz", ".zip")):
+    if name.endswith(POLICY_SUFFIXES):
         return loading.load(POLICY_AGENT)
     if name.endswith(".py"):
         raise ValueError(f"Say which class in the file is meant, as in {name}:MyAgent.")
@@ -51,6 +54,10 @@ def find_agent(name: Any) -> Any:
     if not callable(found):
         raise ValueError(f"{name} must be a class that is built as Agent(problem, **settings).")
     return found
+
+
+def _is_built(agent: Any) -> bool:
+    return hasattr(agent, "act") and not isinstance(agent, type)
 
 
 def misfit(name: Any, problem: Problem) -> str | None:
@@ -84,6 +91,8 @@ class Recipe:
     ) -> "Recipe":
         """Check that the agent fits, and put `settings` over those of the preset."""
         kind = find_agent(agent)
+        if _is_built(kind):
+            return cls(agent)
         if reason := misfit(agent, problem):
             raise ValueError(
                 f"{agent} does not fit {problem.name}: {reason}. "
@@ -104,7 +113,9 @@ class Recipe:
 
     def build(self, env: Any) -> Any:
         kind, problem = find_agent(self.agent), problem_of(env)
-        if kind is loading.load(POLICY_AGENT) and not callable(self.agent):
+        if _is_built(kind):
+            return kind
+        if str(self.agent).endswith(POLICY_SUFFIXES):
             return kind(problem, self.agent)
         if getattr(kind, "knows", None) != TRUE_STATE:
             return kind(problem, **self.settings)

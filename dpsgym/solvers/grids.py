@@ -1,5 +1,6 @@
 """Nodes along the plant, with interpolation, quadrature and differentiation on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,3 +68,12 @@ class Grid:
 
     def _fit(self) -> Array:
         return np.linalg.inv(chebyshev.chebvander(2 * self.nodes / self.length - 1, self.intervals))
+
+
+def reading_matrix(points: Sequence[tuple[int, float]], fields: int, grid: Grid) -> Array:
+    """Weights of shape (sensors, fields, nodes) that read point sensors off a grid."""
+    matrix = np.zeros((len(points), fields, grid.intervals + 1))
+    if points:
+        which, positions = zip(*points, strict=True)
+        matrix[range(len(matrix)), which] = grid.interpolation(positions)
+    return matrix

@@ -11,7 +11,7 @@ import scipy.optimize
 from dpsgym.arrays import Array
 from dpsgym.model.symbols import norm
 from dpsgym.scenarios import Problem
-from dpsgym.scenarios.sensors import reading_matrix
+from dpsgym.solvers.grids import reading_matrix
 from dpsgym.solvers.solver import default_grid
 from dpsgym_baselines.shared.nominal import linearisation, output_spreads
 

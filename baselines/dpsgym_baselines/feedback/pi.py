@@ -6,7 +6,7 @@ import numpy as np
 
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.scenarios.sensors import reading_matrix
+from dpsgym.solvers.grids import reading_matrix
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
 from dpsgym_baselines.shared.nominal import Targets

@@ -11,12 +11,17 @@ from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scoring.agents import TRUE_STATE
 from dpsgym.solvers.equations import pad
-from dpsgym.solvers.grids import Grid
+from dpsgym.envs.env import Truth
 from dpsgym_baselines.optimal.kalman import KalmanFilter
 from dpsgym_baselines.predictive.mpc import MPC, make_predictor, unit_weight
 from dpsgym_baselines.predictive.optimiser import Goal, Solution, is_linear
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
-from dpsgym_baselines.shared.nominal import coarse_solver, is_stable, output_spreads, settling_samples
+from dpsgym_baselines.shared.nominal import (
+    coarse_solver,
+    is_stable,
+    output_spreads,
+    settling_samples,
+)
 from dpsgym_baselines.shared.observer import grid_change
 
 
@@ -34,24 +39,27 @@ class PlanningMPC(MPC):
     """Minimises the ISM itself over the horizon, from the last plan.
 
     Attributes:
-        horizon: as a share of the settling time. By default 0.7, or 0.35 on an unstable plant.
+        horizon: as a share of the settling time. By default 0.8, or 0.25 on an unstable plant.
         moves: free moves, short at first and longer toward the horizon's end. A linear plant,
             whose sensitivities are worked out once, gets three times as many.
-        intervals: the most that the model of a transport plant has.
+        iterations: by default 1, or 2 on an unstable plant.
+        intervals: about the most that the model of a transport plant has. A plant with
+            diffusion keeps its grid, and takes steps twice as long. None is the plant's own solver.
     """
 
     horizon: float | None = setting(None, 0.001, 20.0)
-    moves: int = setting(6, 1, 200)
-    intervals: int = setting(31, 4, 100_000)
-    iterations: int = setting(2, 1, 1000)
+    moves: int = setting(8, 1, 200)
+    intervals: int | None = setting(31, 4, 100_000)
+    iterations: Any = setting(None, 1, 1000)
     compensation: float = field(default=0.0, init=False)
 
     def prepare(self) -> None:
         super().prepare()
         problem = self.problem
         self.grid, stepper = self.model = coarse_solver(self.plant, self.sample_time, self.intervals)
-        steps = settling_samples(problem, self.horizon or (0.7 if is_stable(problem) else 0.35))
+        steps = settling_samples(problem, self.horizon or (0.8 if is_stable(problem) else 0.25))
         lengths = growing_moves(steps, self.moves * (3 if is_linear(self.plant) else 1))
+        self.iterations = self.iterations or (1 if is_stable(problem) else 2)
         if self.move_weight is None:
             self.move_weight = 1e-3 * unit_weight(problem)
         # Simpson's rule over each sample, in samples.
@@ -114,9 +122,9 @@ class NMPC(PlanningMPC):
     def search_space(cls, problem: Problem) -> SearchSpace:
         unit = unit_weight(problem)
         return {
-            "horizon": (0.3, 1.0, "log") if is_stable(problem) else (0.12, 0.5, "log"),
-            "moves": (3, 8),
-            "move_weight": (1e-5 * unit, unit, "log"),
+            "horizon": (0.35, 1.6) if is_stable(problem) else (0.12, 0.35),
+            "moves": (4, 16) if is_stable(problem) else (3, 6),
+            "move_weight": (1e-5 * unit, 0.3 * unit, "log"),
             "state_noise": (1e-3, 0.1, "log"),
             "parameter_noise": (0.01, 3.0, "log"),
             "offset_rate": (0.05, 2.0, "log"),
@@ -156,33 +164,39 @@ class NMPC(PlanningMPC):
 class Oracle(PlanningMPC):
     """The same optimisation, converged, on the true state and the true present parameters.
 
-    It does not know future setpoints or disturbances. It is a reference, not a proven bound.
+    It knows when the episode ends, but no future setpoint or disturbance.
+    It is a reference, not a proven bound.
     """
 
     name = "oracle"
     knows = TRUE_STATE
 
-    truth: Callable[[], tuple[Grid, Array, Array]] = field(kw_only=True, repr=False)
-    moves: int = setting(14, 1, 200)
-    intervals: int = setting(127, 4, 100_000)
+    truth: Callable[[], Truth] = field(kw_only=True, repr=False)
+    moves: int = setting(24, 1, 200)
+    intervals: int | None = setting(None, 4, 100_000)
     iterations: int = setting(40, 1, 1000)
-    tolerance: float = setting(1e-3, 0.0, 1.0)
+    tolerance: float = setting(2e-3, 0.0, 1.0)
 
     def prepare(self) -> None:
-        self.horizon = self.horizon or (1.5 if is_stable(self.problem) else 0.6)
+        self.horizon = self.horizon or (1.5 if is_stable(self.problem) else 0.5)
         if self.move_weight is None:
             self.move_weight = 1e-7 * unit_weight(self.problem)
         super().prepare()
-        self._to_grid = pad(grid_change(self.truth()[0], self.grid))
-        self._negligible = 1e-6 * float((output_spreads(self.problem) ** 2).sum())
+        self._to_grid = pad(grid_change(self.truth().grid, self.grid))
+        self._negligible = self.optimiser.negligible = 3e-5 * float((output_spreads(self.problem) ** 2).sum())
 
     def restart(self) -> None:
         super().restart()
         self._last_cost = 0.0
 
     def estimate(self, reading: Reading) -> tuple[Array, Array]:
-        _, profiles, values = self.truth()
-        return profiles @ self._to_grid, values
+        truth = self.truth()
+        self._steps_left = truth.steps_left
+        return truth.profiles @ self._to_grid, truth.values
+
+    def goal(self, reading: Reading) -> Goal:
+        goal = super().goal(reading)
+        return goal._replace(points=2 * self._steps_left) if self._steps_left > 0 else goal
 
     def linear_values(self, goal: Goal, reading: Reading) -> Array:
         return goal.values
@@ -198,7 +212,7 @@ class Oracle(PlanningMPC):
         if costs.min() < self._negligible:
             return Solution(starts[costs.argmin()], costs.min(), *[np.empty(0)] * 2)
         # A cost that has jumped means a new problem, which may have several minima.
-        if costs.min() > 1.5 * self._last_cost + 1e4 * self._negligible:
+        if costs.min() > 1.5 * self._last_cost + 300 * self._negligible:
             starts = np.concatenate([starts, self._pulses(starts[1])])
             costs, tries = self.optimiser.costs(goal, starts), 1 if is_stable(self.problem) else 4
         solutions = [

@@ -17,7 +17,12 @@ from dpsgym.solvers.characteristics import characteristics
 from dpsgym.solvers.solver import fastest_rate
 from dpsgym_baselines.predictive.mpc import held_moves, make_predictor
 from dpsgym_baselines.predictive.observed import ObservedMPC
-from dpsgym_baselines.predictive.tracing import CROSSING_TIME, outlet_fields, speeds_at_bounds, tracing
+from dpsgym_baselines.predictive.tracing import (
+    CROSSING_TIME,
+    outlet_fields,
+    speeds_at_bounds,
+    tracing,
+)
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
 
 LEAST_PECLET = 10

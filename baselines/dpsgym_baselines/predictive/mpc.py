@@ -107,7 +107,7 @@ class MPC(Baseline):
     def optimise(self, goal: Goal, reading: Reading) -> Solution:
         plan = self.held(reading.inputs)
         fixed = self.optimiser.fix_sensitivities(goal, plan) if self.is_linear else None
-        return self.optimiser.solve(goal, plan, self.iterations, 1e-3, fixed)
+        return self.optimiser.solve(goal, plan, self.iterations, 1e-3, fixed, line_search=self.iterations > 1)
 
     def move(self, reading: Reading) -> Array:
         goal = self.goal(reading)

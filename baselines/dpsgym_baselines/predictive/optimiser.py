@@ -36,6 +36,7 @@ class Goal(NamedTuple):
     values: Array  # the last inputs, then the parameters
     references: Array  # for the outputs: one row, or one for each point of the horizon
     steady_inputs: Array | None = None
+    points: int | None = None  # how many of the horizon's points count, if not all
 
 
 class Solution(NamedTuple):
@@ -53,6 +54,7 @@ class Optimiser:
         point_weights: w, by point of the horizon.
         move_weight, input_weight: λ and β for an input of the inputs' mean range.
         terminal_constraint: whether the last error must be the smallest (Shang, 4.55).
+        negligible: a gain in cost that is not worth another iteration.
     """
 
     predictor: Predictor
@@ -61,6 +63,7 @@ class Optimiser:
     move_weight: float
     input_weight: float = 0.0
     terminal_constraint: bool = False
+    negligible: float = 0.0
 
     def __post_init__(self) -> None:
         moves, ranges = len(self.predictor.lengths), np.ptp(self.bounds, axis=0)
@@ -83,6 +86,8 @@ class Optimiser:
 
     def _errors(self, readings: Array, goal: Goal) -> Array:
         errors = tracking_errors(readings, goal.references, self.predictor.norm_starts)
+        if goal.points is not None:
+            errors[:, goal.points :] = 0.0
         return (errors * self._roots).reshape(len(readings), -1)
 
     def _penalties(self, plans: Array, goal: Goal) -> Array:
@@ -114,7 +119,10 @@ class Optimiser:
             at_rest = Goal(np.zeros_like(goal.state), goal.values, np.zeros(len(horizon.centres)))
             self._fixed = key, self._linearise(at_rest, np.zeros_like(plan))[2]
             horizon.drift[:], horizon.reaches[:] = kept
-        return self._fixed[1]
+        slopes = self._fixed[1]
+        if goal.points is None:
+            return slopes
+        return slopes * (np.arange(slopes.shape[1]) < goal.points * slopes.shape[1] / len(self._roots))
 
     def _step(self, goal: Goal, plan: Array, errors: Array, slopes: Array) -> Array:
         """The bounded step that minimises the linearised cost."""
@@ -157,11 +165,13 @@ class Optimiser:
         iterations: int,
         tolerance: float = 0.0,
         sensitivities: Array | None = None,
+        *,
+        line_search: bool = True,
     ) -> Solution:
-        """One iteration is the thesis's local linearisation, taken whole. More add a line search.
+        """Stops early once an iteration gains under `tolerance` times the cost, plus `negligible`.
 
-        It stops early once an iteration gains less than `tolerance` times the cost. Given fixed
-        `sensitivities`, one iteration is exact.
+        Without `line_search` one step is taken whole, which is the thesis's local linearisation.
+        Given a linear plant's fixed `sensitivities` that is exact. Neither works out the cost.
         """
         first: Any = None
         take = self._constrained_step if self.terminal_constraint else self._step
@@ -174,19 +184,20 @@ class Optimiser:
                 self.operations += self.predictor.rollout_cost
             first = first or (free, slopes)
             step = take(goal, plan, errors, slopes)
-            if iterations == 1 or sensitivities is not None:
+            if not line_search or sensitivities is not None:
                 return Solution(plan + step, np.nan, *first)
             penalties = self._penalties(plan.ravel(), goal)
             cost = float(errors @ errors + penalties @ penalties)
-            if tolerance:
+            enough = tolerance * cost + self.negligible
+            if enough:
                 after = errors + step.ravel() @ slopes, penalties + self._rows @ step.ravel()
-                if cost - sum(part @ part for part in after) <= tolerance * cost:
+                if cost - sum(part @ part for part in after) <= enough:
                     return Solution(plan + step, cost, *first)
             trials = plan + _SHARES * step
             costs = self.costs(goal, trials)
             if not costs.min() < cost:
                 break
-            gained, plan, cost = 1 - costs.min() / cost, trials[costs.argmin()], costs.min()
-            if gained < tolerance:
+            gained, plan, cost = cost - costs.min(), trials[costs.argmin()], costs.min()
+            if gained < enough:
                 break
         return Solution(plan, cost, *first)

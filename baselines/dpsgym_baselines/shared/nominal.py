@@ -14,6 +14,7 @@ from dpsgym.scenarios.starts import steady_states
 from dpsgym.solvers.characteristics import characteristics
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.solver import Solver
+from dpsgym.solvers.spectral import spectral
 from dpsgym.solvers.stepper import Stepper
 
 
@@ -79,13 +80,17 @@ def settling_samples(problem: Problem, share: float = 1.0) -> int:
 
 
 @functools.lru_cache(maxsize=128)
-def coarse_solver(plant: Plant, sample_time: float, intervals: int) -> tuple[Grid, Stepper]:
-    """The plant's own solver. On a transport plant it has at most about `intervals`."""
+def coarse_solver(plant: Plant, sample_time: float, intervals: int | None) -> tuple[Grid, Stepper]:
+    """The plant's solver with at most about `intervals`, or with diffusion at twice the step."""
     solver = Solver(plant, sample_time)
     fine, substeps = solver.grid.intervals, solver.stepper.substeps
+    if intervals is None:
+        return solver.grid, solver.stepper
+    if not plant.is_transport:
+        return solver.grid, spectral(plant, solver.grid, sample_time, max(2, substeps // 4 * 2))
     if solver.stepper.equations.feeds_back:
         intervals *= 5  # reflections keep jumps alive, and those converge slowly
-    if not plant.is_transport or fine <= intervals:
+    if fine <= intervals:
         return solver.grid, solver.stepper
     # The same Courant number where that can be had, since a whole one carries jumps exactly.
     fewer = substeps * intervals // fine // 2 * 2

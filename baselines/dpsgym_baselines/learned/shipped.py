@@ -1,0 +1,55 @@
+"""The trained policies that come with the package."""
+
+import functools
+from pathlib import Path
+from typing import Any, ClassVar
+
+from dpsgym import checks
+from dpsgym.scenarios import Problem
+from dpsgym_baselines.learned.policy import Policy, PolicyAgent
+
+FOLDER = Path(__file__).parent / "policies"
+
+_load = functools.lru_cache(maxsize=32)(Policy.load)
+
+
+class Shipped(PolicyAgent):
+    """The training seed that was best in validation, or `seed`. Other scenarios use `track`'s."""
+
+    name: ClassVar[str]
+
+    def __init__(self, problem: Problem, seed: int | None = None) -> None:
+        policies = {p.about["settings"]["seed"]: p for p in map(_load, self.source_files(problem))}
+        if not policies:
+            raise ValueError(f"{self.name} does not fit {problem.name}: {self.misfit(problem)}.")
+        if seed is None:
+            seed = min(policies, key=lambda known: policies[known].about["validation_ism"])
+        checks.choice("training seed", str(seed), list(map(str, policies)))
+        super().__init__(problem, policies[int(seed)])
+
+    @classmethod
+    def source_files(cls, problem: Problem) -> list[Path]:
+        own, usual = (
+            sorted(FOLDER.glob(f"{problem.name}-{scenario}-{cls.name}-*.npz"))
+            for scenario in (problem.scenario, "track")
+        )
+        return own or usual
+
+    @classmethod
+    def variants(cls, problem: Problem) -> list[dict[str, Any]]:
+        return [{"seed": _load(path).about["settings"]["seed"]} for path in cls.source_files(problem)]
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        paths = cls.source_files(problem)
+        if not paths:
+            return "no policy is shipped for this plant; train one with `dpsgym train`"
+        return _load(paths[0]).misfit(problem)
+
+
+class PPO(Shipped):
+    name = "ppo"
+
+
+class SAC(Shipped):
+    name = "sac"

@@ -1,0 +1,166 @@
+"""Adaptive Lyapunov control on POD modes (Pourkargar and Armaou, 22, 26 and 28)."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpsgym.analysis.bases import Basis, frame, pod
+from dpsgym.analysis.collocation import Collocation, jacobian
+from dpsgym.arrays import Array
+from dpsgym.model import Plant
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.solvers import codegen
+from dpsgym.solvers.solver import Solver
+from dpsgym_baselines.reduced.snapshots import needs_diffusion
+from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
+
+SNAPSHOTS = 30
+
+
+@functools.lru_cache(maxsize=64)
+def unknowns(plant: Plant) -> tuple[str, str] | None:
+    """The diffusivity's name, and that of the uncertain parameter that multiplies the reaction."""
+    term, q = plant.terms[0], plant.fields[0].symbol
+    diffusivities = [p.name for p in plant.parameters if p.symbol == term.diffusivity]
+    slopes = {p: term.source.diff(p.symbol) for p in plant.parameters if p.spread}
+    reactions = [p.name for p, slope in slopes.items() if slope.has(q) and not slope.has(p.symbol)]
+    return (diffusivities[0], reactions[0]) if diffusivities and reactions else None
+
+
+@functools.lru_cache(maxsize=64)
+def open_loop(plant: Plant, duration: float) -> Array:
+    """Snapshots from all fields 0, under no input or, if that moves nothing, a small one."""
+    solver = Solver(plant, duration / SNAPSHOTS)
+    for share in (0.0, 0.02):
+        inputs = np.clip(0.0, *plant.bounds) + share * np.ptp(plant.bounds, axis=0)
+        states = [np.zeros((1, solver.grid.intervals + 1))]
+        for _ in range(SNAPSHOTS):
+            state = solver.rollout(states[-1], inputs).state
+            if solver.pointwise.has_run_away(state, plant.values(inputs)):
+                break
+            states.append(state)
+        if np.abs(states).max() > 1e-6 * plant.fields[0].spread:
+            break
+    return np.array(states)
+
+
+class SplitModel:
+    """da/dt = ϑ A a + F(a) + θ G(a) + B u, in weak form, with neither ϑ nor θ in any part."""
+
+    def __init__(self, plant: Plant, basis: Basis, names: tuple[str, str]) -> None:
+        self.basis, self.pointwise = basis, Collocation(plant, basis.grid.intervals)
+        self.count, self._modes = len(plant.inputs), basis.modes[:, 0]
+        rest = np.zeros(self.count)
+        self._without, self._with = (plant.values(rest, {names[0]: 1.0, names[1]: k}) for k in (0.0, 1.0))
+        slopes = self._modes @ frame(plant).slopes.T
+        self.A = -(slopes * basis.grid.quadrature()) @ slopes.T
+        origin = np.zeros(len(basis) + self.count)
+        linear = jacobian(self._transport_and_inputs, origin, np.ones(len(origin)))
+        self._transport, self.B = np.split(linear, [len(basis)], axis=1)
+        self._feed = self._transport_and_inputs(origin)
+        nodes = basis.grid.intervals + 1
+        self.cost = nodes * (2 * codegen.generate(plant).source_cost + 6 * len(basis))
+
+    def _transport_and_inputs(self, point: Array) -> Array:
+        """Flow, the flux through each end, and what the inputs add to the sources."""
+        model, values = self.pointwise, self._without.copy()
+        values[: self.count] = point[-self.count :]
+        profile = point[None, : -self.count] @ self._modes
+        rates = model.sources(profile, values) - model.sources(profile, self._without)
+        rates -= model.coefficients(profile, values)[0] * (profile @ model.differentiation.T)
+        result = self.basis.project(rates)
+        for side, weights in zip(model.equations.condition_sides, model.boundary(profile, values), strict=True):
+            if weights[2 + side]:
+                flux = (weights[4] - weights[:2] @ profile[0, [0, -1]]) / weights[2 + side]
+                result += (2 * side - 1) * self._modes[:, -side] * flux
+        return result
+
+    def known_and_reaction(self, modes: Array) -> tuple[Array, Array]:
+        profile, tests = modes[None] @ self._modes, self.basis.weighted[:, 0]
+        without = tests @ self.pointwise.sources(profile, self._without)[0]
+        reaction = tests @ self.pointwise.sources(profile, self._with)[0] - without
+        return without + self._transport @ modes + self._feed, reaction
+
+    def output_slopes(self) -> Array:
+        def outputs(modes: Array) -> Array:
+            return self.pointwise.outputs(modes[None] @ self._modes, self._without)
+
+        return jacobian(outputs, np.zeros(len(self.basis)), np.ones(len(self.basis)))
+
+
+@dataclass(eq=False)
+class AdaptivePOD(Baseline):
+    """With e the modes less those that give the setpoint, and estimates ϑ and θ:
+
+        u = -B⁺ [(Co + α ‖A‖) e + ϑ A a + F + θ G + β ‖G‖ tanh(e / width)],
+        dϑ/dt = P eᵀ A a,    dθ/dt = Z eᵀ G.
+
+    The nominal plant gives the open-loop snapshots, as the process would. The law is not told
+    its diffusivity or its reaction's size. The estimates rest while an input is at a bound.
+
+    Attributes:
+        energy: that the modes must hold.
+        decay, diffusion_margin, reaction_margin: Co, α and β.
+        diffusion_adaptation, reaction_adaptation: P and Z. By default Z is
+            `adaptation` over ‖G(0)‖².
+        width: of the tanh that stands for the sign, which would chatter.
+    """
+
+    name = "adaptive-pod"
+
+    energy: float = setting(0.99, 0.0, 1.0)
+    decay: float = setting(4.0, 0.0)
+    diffusion_margin: float = setting(0.5, 0.0)
+    reaction_margin: float = setting(0.2, 0.0)
+    diffusion_adaptation: float = setting(1.0, 0.0)
+    reaction_adaptation: float | None = setting(None, 0.0)
+    adaptation: float = setting(6.0, 0.0)
+    first_diffusivity: float = setting(0.5)
+    first_reaction: float = setting(0.0)
+    width: float = setting(0.02, 1e-12)
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        plant = problem.plant
+        if len(plant.fields) > 1 or unknowns(plant) is None:
+            return "it needs one field, with a diffusivity and an uncertain reaction as parameters"
+        if any(c.weights[2 + c.side] == 0 and c.value != 0 for c in plant.conditions):
+            return "a boundary that fixes the field's value must fix it at 0"
+        return needs_diffusion(problem)
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        rate = 1 / problem.sample_time
+        return {
+            "decay": (0.05 * rate, 1.2 * rate, "log"),
+            "reaction_margin": (0.01, 0.5, "log"),
+            "adaptation": (0.001 * rate**2, 0.5 * rate**2, "log"),
+        }
+
+    def prepare(self) -> None:
+        snapshots = open_loop(self.plant, self.problem.settling_time)
+        self.basis = pod(self.plant, snapshots, energy=self.energy)
+        self._observe = self.basis.static_observer(self.problem.sensors.points)
+        model = self.model = SplitModel(self.plant, self.basis, unknowns(self.plant) or ("", ""))
+        self._inverse, self._aim = np.linalg.pinv(model.B), np.linalg.pinv(model.output_slopes(), 1e-6)
+        self._gain = self.decay + self.diffusion_margin * np.linalg.norm(model.A, 2)
+        reaction = model.known_and_reaction(np.zeros(len(self.basis)))[1]
+        usual = self.adaptation / (float(reaction @ reaction) or 1.0)
+        self._adaptation = usual if self.reaction_adaptation is None else self.reaction_adaptation
+
+    def restart(self) -> None:
+        self.diffusivity, self.reaction = self.first_diffusivity, self.first_reaction
+
+    def move(self, reading: Reading) -> Array:
+        modes = self._observe @ reading.points
+        error, diffusion = modes - self._aim @ reading.setpoints, self.model.A @ modes
+        known, reaction = self.model.known_and_reaction(modes)
+        rates = self._gain * error + self.diffusivity * diffusion + known + self.reaction * reaction
+        rates += self.reaction_margin * np.sqrt(reaction @ reaction) * np.tanh(error / self.width)
+        inputs = -self._inverse @ rates
+        if ((self.bounds[0] < inputs) & (inputs < self.bounds[1])).all():
+            self.diffusivity += self.sample_time * self.diffusion_adaptation * float(error @ diffusion)
+            self.reaction += self.sample_time * self._adaptation * float(error @ reaction)
+        self.operations += self.model.cost + 2 * self._observe.size + 50 * len(modes)
+        return inputs

@@ -1,0 +1,128 @@
+"""Approximate dynamic programming on characteristics (after Munusamy, Narasimhan and Kaisare)."""
+
+import functools
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpsgym.arrays import Array
+from dpsgym.plants import find_benchmark
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.scenarios.setup import set_up
+from dpsgym.solvers.native.jit import digest
+from dpsgym_baselines.reduced.cost_to_go import (
+    DIRECTIONS,
+    SHARES,
+    CostToGo,
+    CrossingModel,
+    value_iteration,
+)
+from dpsgym_baselines.shared.baseline import SearchSpace, setting
+from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
+from dpsgym_baselines.shared.observer import Observing
+
+SHIPPED = Path(__file__).parent / "costs_to_go"
+
+
+def shipped_path(problem: Problem, points: int, approximation: str, lookahead: int) -> Path:
+    """The name tells a plant with changed parameters from the one that the file was fitted to."""
+    facts = problem.plant.values().tolist(), problem.setpoint_ranges, problem.settling_time
+    return SHIPPED / f"{problem.name}-{points}-{approximation}-{lookahead}-{digest(repr(facts))[:6]}.npz"
+
+
+@functools.lru_cache(maxsize=64)
+def _cost_to_go(problem: Problem, *settings: Any) -> CostToGo:
+    path = shipped_path(problem, *settings)
+    return CostToGo.load(path) if path.exists() else value_iteration(CrossingModel(problem, *settings))
+
+
+@dataclass(eq=False)
+class CharacteristicADP(Observing):
+    """Tries a few inputs for one stage on the few-node model, and adds the fitted cost-to-go.
+
+    Attributes:
+        points: the model's intervals.
+        approximation: "frozen" or "interpolated"; see `CrossingModel`.
+        lookahead: the model's steps in one stage.
+        integral_rate: how fast a small lasting error moves the setpoint, per settling time.
+        cost_to_go: a file from `dpsgym value-iteration`. By default a shipped one, or else a new fit.
+    """
+
+    name = "moc-adp"
+
+    points: int = setting(6, 2, 40)
+    approximation: str = setting("interpolated", ["frozen", "interpolated"])
+    lookahead: int = setting(2, 1, 100)
+    integral_rate: float = setting(1.0, 0.0)
+    cost_to_go: str | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        plant = problem.plant
+        directions, u = {term.direction for term in plant.terms}, plant.inputs[0].symbol
+        if not plant.is_transport or directions != {-1, 1} or not any(t.speed.has(u) for t in plant.terms):
+            return "it needs counter-current transport, with the input in a speed"
+        sizes = len(plant.inputs), len(plant.outputs), len(problem.sensors.measured_outputs)
+        if sizes != (1, 1, 1) or not np.ptp(problem.setpoint_ranges):
+            return "it needs one input, and one measured output with a range of setpoints"
+        return None
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        return {
+            "points": [5, 8],
+            "approximation": ["frozen", "interpolated"],
+            "lookahead": [2, 4],
+            "integral_rate": (0.05, 10.0, "log"),
+            "observer_gain": (0.02, 1.0, "log"),
+        }
+
+    def prepare(self) -> None:
+        offline = self.points, self.approximation, self.lookahead
+        self.model = CrossingModel(self.problem, *offline)
+        given = self.cost_to_go
+        self.value = CostToGo.load(given) if given else _cost_to_go(self.problem, *offline)
+        if self.value.directions.shape != (len(self.model.entries), DIRECTIONS):
+            raise ValueError(f"{given} was fitted for another plant, or another number of points.")
+        self.observer, self.offline_seconds = self.make_observer(self.model.grid), self.value.seconds
+        self._small = 0.1 * output_spreads(self.problem)[0]
+        self._rate = self.integral_rate / settling_samples(self.problem)
+        each = self.model.predictor.rollout_cost + 2 * self.value.directions.size + 2.2 * self.value.weights.size
+        self._cost = self.observer.cost + len(SHARES) * each
+
+    def restart(self) -> None:
+        self.observer.reset()
+        self._shift = 0.0
+
+    def move(self, reading: Reading) -> Array:
+        shifted = reading.setpoints[0] + self._shift
+        change = self._rate * min(max(reading.errors[0], -self._small), self._small)
+        if shifted < self.value.outputs[-1] if change > 0 else shifted > self.value.outputs[0]:
+            self._shift += change
+        steady, reference, true_reference, level = self.value.steady(shifted)
+        # Distances carry over from the plant, so the few nodes' own error leaves no offset.
+        state = self.observer.update(reading).flat[self.model.entries] - true_reference + reference
+        inputs, stages, finals, _ = self.model.look_ahead(state, reading.values, steady)
+        costs = stages + self.value(finals - reference, level)
+        self.operations += self._cost
+        best = int(costs.argmin())
+        if not np.isfinite(costs[best]):
+            raise ArithmeticError("The few-node model has blown up.")
+        if not 0 < best < len(costs) - 1 or not inputs[best - 1] < inputs[best] < inputs[best + 1]:
+            return inputs[best : best + 1]
+        # The bottom of the parabola through the best and its neighbours.
+        (a, b, c), (fa, fb, fc) = inputs[best - 1 : best + 2], costs[best - 1 : best + 2]
+        left, right = (fb - fa) / (b - a), (fc - fb) / (c - b)
+        return np.array([(a + b) / 2 - left * (c - a) / 2 / (right - left)])
+
+
+def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: Any) -> Path:
+    """Rerun the value iteration, by default with the tuned settings and into the package."""
+    problem = set_up(find_benchmark(env), {"scenario": settings.pop("scenario", "track")}).problem
+    tuned = CharacteristicADP.presets(problem).get("tuned", {}).get("settings", {})
+    agent = CharacteristicADP(problem, **tuned | settings)
+    path = Path(out or shipped_path(problem, agent.points, agent.approximation, agent.lookahead))
+    value_iteration(agent.model).save(path)
+    return path

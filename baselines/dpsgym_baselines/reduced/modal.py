@@ -1,0 +1,130 @@
+"""Approximate input-state linearisation on a few eigenmodes (Tawai and Panjapornpon, 12, 13, 17)."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from dpsgym.analysis.bases import eigenmodes
+from dpsgym.analysis.collocation import jacobian
+from dpsgym.analysis.galerkin import ReducedModel
+from dpsgym.arrays import Array
+from dpsgym.model.symbols import norm
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.scenarios.starts import from_points
+from dpsgym_baselines.reduced.snapshots import Reconstruction, needs_diffusion
+from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
+from dpsgym_baselines.shared.nominal import Targets, output_spreads
+
+OBSERVER_GAINS = (0.01, 0.002)  # the paper's L for the second mode, and for each later one
+
+
+@functools.lru_cache(maxsize=32)
+def _model(problem: Problem, modes: int) -> tuple[Any, Array, Array]:
+    """The basis, and F of (12) as a table: outputs, and the reduced steady state for each."""
+    plant, targets = problem.plant, Targets(problem)
+    model = ReducedModel(plant, eigenmodes(plant, modes), problem.sample_time)
+    middle = np.mean(problem.setpoint_ranges, axis=1)
+    outputs, target = middle + output_spreads(problem) * np.linspace(-3, 3, 61), targets.at(middle)
+
+    def missed(unknowns: Array, output: float) -> Array:
+        rates, outputs = model.evaluate(unknowns[:-1], plant.values(unknowns[-1:]))
+        return np.append(rates, outputs - output)
+
+    table = {30: np.append(model.basis.project(target.at(model.basis.grid.nodes)), target.inputs)}
+    for k in (*range(30, 61), *range(29, -1, -1)):
+        nearest = table[min(table, key=lambda known: abs(known - k))]
+        table[k] = scipy.optimize.root(missed, nearest, args=(outputs[k],)).x
+    return model.basis, outputs, np.array([table[k][:-1] for k in range(61)])
+
+
+@dataclass(eq=False)
+class Modal(Baseline):
+    """Asks each mode that the input drives for a first-order response, and the rest for second-order ones:
+
+        min over u of  Σ [(a + ε a' - v) / ε]² + Σ [(a + 2 ε a' + ε² a'' - v) / ε²]².
+
+    The observer corrects the modes from the output. The compensator runs the law on a copy w of
+    the model, and aims at v = F(y_sp - y + h(w)), which removes the offset.
+
+    Attributes:
+        first_response: the first mode's ε, in samples.
+        other_responses: the others' ε, in the plant's time unit. By default a quarter of the settling time.
+        first_guess: values at evenly spaced points. By default it comes from the first readings.
+    """
+
+    name = "modal"
+
+    modes: int = setting(3, 1, 12)
+    first_response: float = setting(1.0, 1e-3)
+    other_responses: float | None = setting(None, 1e-12)
+    first_guess: Any = field(default=None, kw_only=True)
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        plant, sensors = problem.plant, problem.sensors
+        sizes = len(plant.fields), len(plant.inputs), len(plant.outputs), len(sensors.measured_outputs)
+        if sizes != (1, 1, 1, 1) or isinstance(plant.outputs[0], norm):
+            return "it needs one field, one input and one measured output"
+        return needs_diffusion(problem)
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        time = problem.settling_time
+        return {
+            "modes": (1, 4),
+            "first_response": (0.7, 10.0, "log"),
+            "other_responses": (0.02 * time, 2 * time, "log"),
+        }
+
+    def prepare(self) -> None:
+        basis, self._outputs, self._steady = _model(self.problem, self.modes)
+        self.model, self.reconstruct = ReducedModel(self.plant, basis, self.sample_time), Reconstruction(self.problem)
+        other = self.other_responses or self.problem.settling_time / 4
+        times = np.where(np.arange(self.modes), other, self.first_response * self.sample_time)
+        values, ones = self.plant.values(), np.ones(self.modes)
+        low, high = (self.model.evaluate(self._steady[30], self.plant.values(u))[0] for u in self.bounds)
+        is_driven = np.abs(high - low) > 1e-6 * np.abs(high - low).max()
+        self._factors = np.where(is_driven, [1 / times, ones, 0 * ones], [times**-2, 2 / times, ones])
+        slopes = jacobian(lambda a: self.model.evaluate(a, values)[1], self._steady[30], np.ones(self.modes))[0]
+        # The other modes take L of an output's surprise, and the first whatever meets the rest.
+        self._gains = np.array([0.0, OBSERVER_GAINS[0], *[OBSERVER_GAINS[1]] * self.modes])[: self.modes]
+        self._gains[0] = (1 - slopes @ self._gains) / slopes[0]
+        self._given = None if self.first_guess is None else from_points(self.plant, basis.grid, self.first_guess)
+
+    def restart(self) -> None:
+        self.estimate: Any = None
+
+    def _missed(self, modes: Array, aim: Array, values: Array) -> Array:
+        rates, step = self.model.evaluate(modes, values)[0], 1e-4 * self.sample_time
+        accelerations = (self.model.evaluate(modes + step * rates, values)[0] - rates) / step
+        return self._factors[0] * (modes - aim) + self._factors[1] * rates + self._factors[2] * accelerations
+
+    def _law(self, modes: Array, aim: Array, last: Array) -> Array:
+        """Ψ of (13), as `Plant.values`, by a Gauss-Newton step from the last input."""
+        values, nudge = last.copy(), 1e-3 * (self.bounds[1, 0] - self.bounds[0, 0])
+        missed = self._missed(modes, aim, values)
+        values[0] += nudge
+        slopes = (self._missed(modes, aim, values) - missed) / nudge
+        best = last[0] - float(slopes @ missed) / float(slopes @ slopes)
+        values[0] = min(max(best, self.bounds[0, 0]), self.bounds[1, 0])
+        return values
+
+    def move(self, reading: Reading) -> Array:
+        model, measured = self.model, reading.setpoints[0] - reading.errors[0]
+        if is_first := self.estimate is None:
+            profiles = self.reconstruct(reading) if self._given is None else np.nan_to_num(self._given)
+            modes = model.basis.project(profiles)
+        else:
+            modes = model.step(self.estimate, reading.values)
+        self.estimate = modes + self._gains * (measured - model.evaluate(modes, reading.values)[1][0])
+        if is_first:
+            self.copy, self._copy_values = self.estimate, reading.values
+        shifted = reading.errors[0] + model.evaluate(self.copy, self._copy_values)[1][0]
+        aim = np.array([np.interp(shifted, self._outputs, column) for column in self._steady.T])
+        self._copy_values = self._law(self.copy, aim, self._copy_values)
+        self.copy = model.step(self.copy, self._copy_values)
+        self.operations += 10 * model.rate_cost + 2 * model.stepper.operations
+        return self._law(self.estimate, aim, reading.values)[:1]

@@ -1,0 +1,197 @@
+"""Searching an agent's settings with Optuna, on the same budget for every agent."""
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import optuna
+
+from dpsgym import checks, files
+from dpsgym.scenarios import Problem
+from dpsgym.scoring.agents import find_agent
+from dpsgym.scoring.evaluation import Progress, enter, label_of, run_entries, setup_of
+from dpsgym.scoring.jobs import TIMEOUT, Pool
+from dpsgym.scoring.results import file_name
+from dpsgym.scoring.seeds import seeds
+from dpsgym_baselines.shared.baseline import PRESETS
+
+FORMAT = 1
+TRIALS, EPISODES = 30, 8
+FINALISTS, VALIDATION_EPISODES = 3, 12
+_SHARE = 4  # episodes a job
+
+
+def search_space(agent: Any, problem: Problem) -> dict[str, Any]:
+    """An agent's `search_space`, as Optuna's distributions."""
+    declared = getattr(find_agent(agent), "search_space", {})
+    return {
+        name: _distribution(name, entry)
+        for name, entry in (declared(problem) if callable(declared) else declared).items()
+    }
+
+
+def _distribution(name: str, entry: Any) -> Any:
+    kinds = optuna.distributions
+    if isinstance(entry, list) and entry:
+        return kinds.CategoricalDistribution(entry)
+    if not isinstance(entry, tuple) or len(entry) < 2 or entry[2:] not in ((), ("log",)):
+        raise ValueError(
+            f'The search space of {name} must be a list of choices, (low, high) or (low, high, "log").'
+        )
+    checks.interval(f"The search space of {name}", entry[:2], strict=False)
+    is_whole = all(isinstance(end, int) for end in entry[:2])
+    kind: Any = kinds.IntDistribution if is_whole else kinds.FloatDistribution
+    return kind(entry[0], entry[1], log=len(entry) == 3)
+
+
+@dataclass(eq=False)
+class Study:
+    """One agent on one scenario of one plant. Its file is rewritten after every trial."""
+
+    env: Any
+    agent: Any
+    keywords: dict[str, Any]
+    trials: int
+    episodes: int
+    folder: Path
+
+    def __post_init__(self) -> None:
+        problem = self.problem = setup_of(self.env, self.keywords).problem
+        identity = [self._entry({}, "tuning", self.episodes).blank.fingerprint, self.episodes]
+        self.space = search_space(self.agent, problem)
+        if not self.space:
+            raise ValueError(
+                f"{label_of(self.agent)} has nothing to tune. Give its class a search_space, "
+                'such as {"gain": (0.1, 10.0, "log")}.'
+            )
+        self.path = self.folder / f"{problem.name}-{problem.scenario}-{file_name(label_of(self.agent))}"
+        identity.append({k: optuna.distributions.distribution_to_json(d) for k, d in self.space.items()})
+        self.record: dict[str, Any] = {"format": FORMAT, "identity": identity, "seconds": 0.0, "trials": []}
+        if self.path.exists():
+            self.record = self._resume(identity)
+
+    def _resume(self, identity: list[Any]) -> dict[str, Any]:
+        try:
+            record = json.loads(self.path.read_text(encoding="utf-8"))
+        except ValueError as error:
+            raise ValueError(f"{self.path} is damaged ({error}). Remove it to start again.") from error
+        files.check_format(str(self.path), record, FORMAT)
+        if record.get("identity") != identity:
+            raise ValueError(
+                f"{self.path} holds a search of another plant, agent, space or number of episodes. "
+                "Remove it, or choose another folder with --out."
+            )
+        return record
+
+    def _entry(self, settings: Mapping[str, Any], purpose: str, episodes: int) -> Any:
+        chosen = seeds(purpose, episodes)
+        return enter(self.env, self.keywords, self.agent, chosen, preset="default", settings=settings)
+
+    def _score(self, pool: Pool, settings: Mapping[str, Any], purpose: str, episodes: int) -> dict[str, Any]:
+        ((_, result),) = run_entries([self._entry(settings, purpose, episodes)], pool, share=_SHARE)
+        if result.error:
+            return {"ism": None, "error": result.error}
+        # The agent's own time, which does not depend on how many workers shared it.
+        steps = len(result.trajectory["times"]) if result.trajectory else 0
+        self.record["seconds"] += float(result.column("median_seconds").sum()) * steps
+        return {"ism": result.ism}
+
+    def _suggest(self) -> dict[str, Any]:
+        """The defaults come first. After that the suggestion depends on the past trials alone."""
+        past = self.record["trials"]
+        if not past:
+            return {}
+        sampler = optuna.samplers.TPESampler(n_startup_trials=8, seed=len(past))
+        study = optuna.create_study(sampler=sampler)
+        for trial in past[1:]:
+            value = math.inf if trial["ism"] is None else trial["ism"]
+            finished = optuna.trial.create_trial(params=trial["settings"], distributions=self.space, value=value)
+            study.add_trial(finished)
+        suggested = study.ask(self.space).params
+        return {name: _shorten(value, self.space[name]) for name, value in suggested.items()}
+
+    def run(self, pool: Pool, tick: Callable[[], None]) -> None:
+        past = self.record["trials"]
+        while len(past) < self.trials:
+            settings = self._suggest()
+            past.append({"settings": settings, **self._score(pool, settings, "tuning", self.episodes)})
+            self.record.pop("settings", None)
+            files.write_json(self.path, self.record)
+            tick()
+        if "settings" not in self.record:
+            self._choose(pool)
+
+    def _choose(self, pool: Pool) -> None:
+        """The best few trials meet on validation episodes, which none of them has seen."""
+        past = self.record["trials"]
+        finalists = sorted((t for t in past if t["ism"] is not None), key=lambda t: t["ism"])[:FINALISTS]
+        if not finalists:
+            raise ValueError(f"Every trial of {label_of(self.agent)} failed. The first: {past[0]['error']}")
+        scores = [self._score(pool, t["settings"], "validation", VALIDATION_EPISODES)["ism"] for t in finalists]
+        best = min(range(len(scores)), key=lambda k: math.inf if scores[k] is None else scores[k])
+        self.record |= {"settings": finalists[best]["settings"], "validation_ism": scores[best]}
+        files.write_json(self.path, self.record)
+
+
+def _shorten(value: Any, distribution: Any) -> Any:
+    if not isinstance(distribution, optuna.distributions.FloatDistribution):
+        return value
+    return min(max(float(f"{value:.3g}"), distribution.low), distribution.high)
+
+
+def run_studies(studies: Sequence[Study], pool: Pool, progress: Progress | None = None) -> None:
+    def tick() -> None:
+        if progress:
+            done = sum(min(len(study.record["trials"]), study.trials) for study in studies)
+            progress(done, sum(study.trials for study in studies))
+
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    if pool.is_inline or len(studies) == 1:
+        for study in studies:
+            study.run(pool, tick)
+        return
+    drivers = ThreadPoolExecutor(pool.size)
+    try:
+        list(drivers.map(lambda study: study.run(pool, tick), studies))
+    finally:
+        drivers.shutdown(wait=False, cancel_futures=True)
+
+
+def tune(
+    env: Any,
+    agent: Any,
+    *,
+    trials: int = TRIALS,
+    episodes: int = EPISODES,
+    out: str | Path = "runs",
+    jobs: int | None = None,
+    cluster: str | None = None,
+    timeout: float = TIMEOUT,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> dict[str, Any]:
+    """Search the agent's `search_space` on tuning seeds, and return the best settings.
+
+    The search is saved in the folder `out`, and an unfinished one there goes on where it stopped.
+    Its file serves as a `preset`. The other arguments are those of `evaluate`.
+    """
+    study = Study(env, agent, keywords, checks.whole("trials", trials, 1, 100_000), episodes, Path(out))
+    with Pool(jobs, cluster, timeout) as pool:
+        run_studies([study], pool, progress)
+    return study.record["settings"]
+
+
+def ship(studies: Sequence[Study]) -> Path:
+    """Make finished studies the `tuned` presets of this copy of the package."""
+    path = PRESETS / "tuned.json"
+    presets = json.loads(path.read_text(encoding="utf-8"))
+    for study in studies:
+        entries = presets.setdefault(study.agent, {}).setdefault(study.problem.name, {})
+        seconds = round(study.record["seconds"], 1)
+        entries[study.problem.scenario] = {"settings": study.record["settings"], "seconds": seconds}
+    files.write_text(path, json.dumps(presets, indent=1, sort_keys=True) + "\n")
+    return path

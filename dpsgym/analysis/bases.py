@@ -1,0 +1,155 @@
+"""A few modes that stand for a plant's profiles: eigenmodes, or POD of snapshots."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpsgym import checks
+from dpsgym.analysis.collocation import INTERVALS, Collocation
+from dpsgym.analysis.shapes import DEGREE, condition_weights, liftings, smooth_shapes
+from dpsgym.arrays import Array
+from dpsgym.model import Plant
+from dpsgym.solvers.grids import Grid, reading_matrix
+from dpsgym.solvers.solver import default_grid
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Orthonormal `modes` of shape (modes, fields, nodes) on a Chebyshev `grid`.
+
+    Each lies in one field and meets the boundary conditions with their right sides at 0. After
+    POD, `energies` has each mode's share of its field's snapshots.
+    """
+
+    grid: Grid
+    modes: Array
+    energies: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.modes)
+
+    @functools.cached_property
+    def weighted(self) -> Array:
+        return self.modes * self.grid.quadrature()
+
+    def project(self, profiles: Array) -> Array:
+        """The modes' coefficients in profiles of shape (..., fields, nodes)."""
+        return np.einsum("mfn,...fn->...m", self.weighted, profiles)
+
+    def static_observer(self, points: Sequence[tuple[int, float]]) -> Array:
+        """The least-squares matrix from readings at (field, position) points to coefficients."""
+        read = reading_matrix(points, self.modes.shape[1], self.grid)
+        seen = np.einsum("sfn,mfn->sm", read, self.modes)
+        rank = np.linalg.matrix_rank(seen, tol=1e-8) if len(points) else 0
+        if rank < len(self):
+            raise ValueError(
+                f"Too few sensors: these {len(points)} tell only {rank} of the {len(self)} modes "
+                "apart. Add sensors, move them off the modes' zeros, or ask for fewer modes."
+            )
+        return np.linalg.pinv(seen)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What every basis of a plant shares."""
+
+    grid: Grid
+    slopes: Array
+    conditions: Array  # the left side of each, as weights of shape (fields, nodes)
+    liftings: Array
+    roots: Array  # of the quadrature's weights
+
+
+@functools.lru_cache(maxsize=64)
+def frame(plant: Plant) -> Frame:
+    grid = Grid(plant.length, INTERVALS, True) if plant.is_transport else default_grid(plant)
+    slopes = grid.differentiation()
+    ends = np.vstack([np.eye(len(slopes))[[0, -1]], slopes[[0, -1]]])
+    conditions = np.zeros((len(plant.conditions), len(plant.fields), len(slopes)))
+    owners = [condition.field for condition in plant.conditions]
+    conditions[range(len(owners)), owners] = condition_weights(plant) @ ends
+    return Frame(grid, slopes, conditions, liftings(plant, grid), np.sqrt(grid.quadrature()))
+
+
+def _assemble(plant: Plant, by_field: Sequence[Array], energies: Array | None = None) -> Basis:
+    common, modes = frame(plant), []
+    for field, shapes in enumerate(by_field):
+        orthonormal, triangle = np.linalg.qr((shapes * common.roots).T)
+        orthonormal = orthonormal[:, np.abs(np.diag(triangle)) > 1e-9 * np.abs(triangle).max()]
+        own = np.zeros((orthonormal.shape[1], len(by_field), len(common.roots)))
+        own[:, field] = orthonormal.T / common.roots
+        modes.append(own * np.where(own.sum(axis=(1, 2), keepdims=True) < 0, -1, 1))
+    return Basis(common.grid, np.concatenate(modes), energies)
+
+
+def _check_count(plant: Plant, count: Any) -> int:
+    return checks.whole("The modes a field", count, 1, min(DEGREE, frame(plant).grid.intervals) - 2)
+
+
+def eigenmodes(plant: Plant, count: int) -> Basis:
+    """For each field, the `count` slowest modes of its transport and diffusion, orthonormalised.
+
+    Pure transport has no eigenmodes, so such a field gets the smoothest polynomials.
+    """
+    common, count, by_field = frame(plant), _check_count(plant, count), []
+    model = Collocation(plant, common.grid.intervals)
+    speeds, diffusivities = model.coefficients(model.typical(), plant.values())
+    for field, term in enumerate(plant.terms):
+        if not term.diffuses:
+            by_field.append(smooth_shapes(plant, field, common.grid.nodes)[:count])
+            continue
+        operator = diffusivities[field, :, None] * (common.slopes @ common.slopes)
+        operator -= speeds[field, :, None] * common.slopes
+        rows = common.conditions[[c.field == field for c in plant.conditions], field]
+        expand = np.eye(len(operator))[:, 1:-1]
+        expand[[0, -1]] = -np.linalg.solve(rows[:, [0, -1]], rows[:, 1:-1])
+        rates, vectors = np.linalg.eig(operator[1:-1] @ expand)
+        real = np.where(rates.imag < 0, vectors.imag, vectors.real)
+        by_field.append((expand @ real[:, np.argsort(-rates.real, kind="stable")[:count]]).T)
+    return _assemble(plant, by_field)
+
+
+def pod(
+    plant: Plant,
+    snapshots: ArrayLike,
+    grid: Grid | None = None,
+    *,
+    energy: float = 0.999,
+    count: int | None = None,
+    smooth_modes: int = 0,
+) -> Basis:
+    """Proper orthogonal decomposition, field by field.
+
+    Args:
+        snapshots: profiles of shape (snapshots, fields, nodes) on `grid`, by default the solver's.
+        energy: each field gets the fewest modes that hold this share of its snapshots.
+        count: a number of modes for each field, in place of `energy`.
+        smooth_modes: smooth shapes to add to each field, for what the snapshots have not shown.
+    """
+    common, grid = frame(plant), grid or default_grid(plant)
+    profiles, shape = np.asarray(snapshots, float), (len(plant.fields), grid.intervals + 1)
+    if profiles.shape[1:] != shape or not len(profiles) or not np.isfinite(profiles).all():
+        raise ValueError(f"snapshots must be finite, each of shape {shape}, not {profiles.shape}.")
+    checks.number("energy", energy, 0, 1)
+    if grid != common.grid:
+        profiles = profiles @ grid.interpolation(common.grid.nodes).T
+    # What the boundaries feed in is carried by the liftings, so the modes must not hold it.
+    fed = np.einsum("cfn,sfn->sc", common.conditions, profiles)
+    profiles = profiles - np.einsum("sc,cfn->sfn", fed, common.liftings)
+    by_field, energies = [], []
+    for field in range(len(plant.fields)):
+        _, sizes, rows = np.linalg.svd(profiles[:, field] * common.roots, full_matrices=False)
+        rank = int((sizes > max(1e-8 * sizes[0], 1e-9 * plant.fields[field].spread)).sum())
+        shares = sizes[:rank] ** 2 / (sizes**2).sum() if rank else np.empty(0)
+        wanted = _check_count(plant, count) if count else np.searchsorted(shares.cumsum(), energy) + 1
+        shapes, extra = rows[: min(wanted, rank)] / common.roots, smooth_modes or int(not rank)
+        energies += shares[: len(shapes)].tolist()
+        if extra:
+            shapes = np.vstack([shapes, smooth_shapes(plant, field, common.grid.nodes)[:extra]])
+        by_field.append(shapes)
+    only_pod = len(energies) == sum(map(len, by_field))
+    return _assemble(plant, by_field, np.array(energies) if only_pod else None)

@@ -1,0 +1,113 @@
+"""Running an agent through episodes, and what is noted of each."""
+
+import functools
+import json
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpsgym.arrays import Array
+from dpsgym.envs.env import PlantEnv
+from dpsgym.scoring.agents import Agent, Recipe
+from dpsgym.scoring.worker import heartbeat
+
+WARM_UP_MOVES = 4
+
+
+class Figures(NamedTuple):
+    """One episode's. `movement` is the sum of the action's absolute changes."""
+
+    ism: float
+    runaway: bool
+    failures: int
+    movement: float
+    median_seconds: float
+    worst_seconds: float
+    operations: float | None  # a move
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """A row for the start and for each step. `fields` has the true profiles at `x`, if asked for."""
+
+    figures: Figures
+    times: Array
+    outputs: Array
+    setpoints: Array
+    inputs: Array
+    isms: Array
+    x: Array
+    fields: dict[str, Array]
+
+
+def run_episode(env: Any, agent: Agent, seed: int = 0, *, profiles: bool = False) -> Trajectory:
+    obs, info = env.reset(seed=seed)
+    agent.reset()
+    counted = [getattr(agent, name, None) or 0 for name in ("failures", "operations")]
+    infos, seconds, states = [info], [], [env.unwrapped.profiles()]
+    terminated = truncated = False
+    while not (terminated or truncated):
+        started = time.perf_counter()
+        action = agent.act(obs)
+        seconds.append(time.perf_counter() - started)
+        obs, _, terminated, truncated, info = env.step(action)
+        infos.append(info)
+        if profiles:
+            states.append(env.unwrapped.profiles())
+        heartbeat()
+    keys = "time", "outputs", "setpoints", "inputs", "ism"
+    times, outputs, setpoints, inputs, isms = (np.array([i[key] for i in infos]) for key in keys)
+    half_ranges = np.ptp(env.unwrapped.problem.plant.bounds, axis=0) / 2
+    operations = getattr(agent, "operations", None)
+    figures = Figures(
+        ism=float(isms[-1]),
+        runaway=bool(terminated),
+        failures=int(getattr(agent, "failures", 0) - counted[0]),
+        movement=float(np.abs(np.diff(inputs, axis=0) / half_ranges).sum()),
+        median_seconds=float(np.median(seconds)),
+        worst_seconds=max(seconds),
+        operations=None if operations is None else float(operations - counted[1]) / len(seconds),
+    )
+    fields = {name: np.array([state.fields[name] for state in states]) for name in states[0].fields}
+    return Trajectory(figures, times, outputs, setpoints, inputs, isms, states[0].x, fields)
+
+
+@functools.lru_cache(maxsize=32)
+def _environment(name: Any, keywords: str) -> PlantEnv:
+    return PlantEnv(name, **json.loads(keywords))
+
+
+def environment(env: Any, keywords: dict[str, Any]) -> Any:
+    """A made environment as it is, or a shared one for a name. Use it from one thread only."""
+    if hasattr(env, "unwrapped"):
+        if keywords:
+            raise TypeError(f"Give {', '.join(keywords)} to gym.make, or name the environment.")
+        return env
+    return _environment(env, json.dumps(keywords, sort_keys=True, default=lambda v: np.asarray(v).tolist()))
+
+
+class Played(NamedTuple):
+    episodes: list[Figures]
+    first: Trajectory
+    offline_seconds: float | None
+    curve: list[Any] | None
+
+
+def play(env: Any, keywords: dict[str, Any], recipe: Recipe, seeds: Sequence[int]) -> Played:
+    """Build an agent, and run it on some seeds. This is the job that workers get."""
+    made = environment(env, keywords)
+    heartbeat()
+    agent = recipe.build(made)
+    # A few moves first, so that no compilation is timed.
+    obs, _ = made.reset(seed=0)
+    agent.reset()
+    for _ in range(WARM_UP_MOVES):
+        obs, _, terminated, truncated, _ = made.step(agent.act(obs))
+        if terminated or truncated:
+            break
+    runs = [run_episode(made, agent, seed) for seed in seeds]
+    extras: Any = (getattr(agent, name, None) for name in ("offline_seconds", "learning_curve"))
+    return Played([run.figures for run in runs], runs[0], *extras)

@@ -1,0 +1,148 @@
+"""The result of one agent on one scenario of one plant, and its file."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import platform
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpsgym import files
+from dpsgym.arrays import Array, Interval
+from dpsgym.scenarios.setup import Setup
+from dpsgym.scoring import statistics
+from dpsgym.scoring.episodes import Figures
+from dpsgym.scoring.jobs import usable_cores
+
+FORMAT = 1
+MAX_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class Result:
+    """`runs` has, for each training seed (or just once), a list by episode of each of `Figures`.
+
+    Attributes:
+        agent: the label. `reference` is what `make_agent` takes to build it again.
+        fingerprint: changes with the plant, the scenario, the settings or the agent's own files.
+        error: why the agent failed, in which case there are no runs.
+        trajectory: the first episode. `curves` are a learned agent's validation curves.
+    """
+
+    agent: str
+    reference: str
+    env: str
+    scenario: str
+    keywords: dict[str, Any]
+    settings: dict[str, Any]
+    knows: str
+    seeds: list[int]
+    fingerprint: str
+    runs: list[dict[str, Any]] = field(default_factory=list)
+    error: str | None = None
+    offline_seconds: float | None = None
+    trajectory: dict[str, Any] | None = None
+    curves: list[Any] = field(default_factory=list)
+    machine: dict[str, Any] = field(default_factory=dict)
+
+    def column(self, name: str) -> Array:
+        """One of `Figures`, by run and episode, with NaN for what was not reported."""
+        return np.array([run[name] for run in self.runs], float).reshape(-1, len(self.seeds))
+
+    @property
+    def ism(self) -> float:
+        """The mean over episodes and runs, or NaN if the agent failed."""
+        return float(self.column("ism").mean()) if self.runs else float("nan")
+
+    @property
+    def interval(self) -> Interval:
+        return statistics.interval(self.column("ism")) if self.runs else (self.ism, self.ism)
+
+    def as_json(self) -> dict[str, Any]:
+        content = {"format": FORMAT, **vars(self)}
+        return json.loads(json.dumps(content, default=_plain))
+
+    def save(self, path: str | Path) -> None:
+        """One line a key, so that a changed file is easy to compare."""
+        lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in self.as_json().items()]
+        files.write_text(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Result":
+        what = f"The result file {path}"
+        try:
+            if Path(path).stat().st_size > MAX_BYTES:
+                raise ValueError(f"it is over the limit of {MAX_BYTES >> 20} MiB")
+            content = json.loads(Path(path).read_text(encoding="utf-8"))
+        except (OSError, ValueError, RecursionError) as error:
+            raise ValueError(f"{what} cannot be read: {error}") from error
+        files.check_format(what, content, FORMAT)
+        try:
+            result = cls(**{key: value for key, value in content.items() if key != "format"})
+            result._check()
+        except (ValueError, TypeError, KeyError) as error:
+            raise ValueError(f"{what} is damaged ({type(error).__name__}: {error}).") from error
+        return result
+
+    def _check(self) -> None:
+        texts = self.agent, self.reference, self.env, self.scenario, self.knows, self.error or ""
+        if not all(isinstance(text, str) for text in texts) or not (self.runs or self.error):
+            raise ValueError("it lacks a name or its episodes")
+        for name in Figures._fields:
+            column = self.column(name)
+            if len(column) != len(self.runs) or (name != "operations" and not np.isfinite(column).all()):
+                raise ValueError(f"its {name} does not have a number for each seed")
+        float(self.offline_seconds or 0)
+        for numbers in (*(self.trajectory or {}).values(), *self.curves):
+            if not np.isfinite(np.array(numbers, float)).all():
+                raise ValueError("its trajectory or curves are not finite")
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def file_name(label: str) -> str:
+    """A safe name for any label, which differs where the labels differ."""
+    safe = re.sub(r"[^a-z0-9_-]+", "_", label.lower())[:60]
+    return f"{safe}.json" if safe == label else f"{safe}-{_hash(label.encode())[:6]}.json"
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def fingerprint(setup: Setup, settings: Any, sources: Sequence[Path] = ()) -> str:
+    plant, problem = setup.problem.plant, setup.problem
+    facts = [
+        [(entry.name, entry.range, entry.value) for entry in plant.fields + plant.inputs + plant.parameters],
+        [plant.rates, plant.boundary, plant.outputs, plant.limits, plant.length],
+        [plant.resolution, plant.worst_error, setup.refine, setup.steps],
+        [problem.sensors.names, problem.sample_time, problem.settling_time, problem.loops],
+        dataclasses.replace(setup.scenario, about=""),
+        json.dumps(settings, sort_keys=True, default=_plain),
+        [_hash(path.read_bytes()) for path in sources],
+    ]
+    return _hash(repr(facts).encode())
+
+
+@functools.cache
+def this_machine() -> dict[str, Any]:
+    processor, cpu_info = platform.processor(), Path("/proc/cpuinfo")
+    if cpu_info.exists() and (found := re.search(r"model name\s*: (.*)", cpu_info.read_text())):
+        processor = found[1]
+    packages = ("dpsgym", "daqp", "gymnasium", "numba", "numpy", "scipy", "sympy")
+    return {
+        "processor": processor,
+        "cores": usable_cores(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        "packages": {name: metadata.version(name) for name in packages},
+    }
