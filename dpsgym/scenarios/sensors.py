@@ -85,7 +85,7 @@ def lay_out(
     is_full = isinstance(wanted, str)
     if is_full:
         checks.choice("sensors", wanted, ["full"])
-        wanted = dict.fromkeys(plant.field_names, default_grid(plant).nodes.round(12))
+        wanted = dict.fromkeys(plant.field_names, default_grid(plant).nodes.round(12).clip(0, plant.length))
     names = plant.field_names + plant.parameter_names
     wanted = checks.by_name("sensor", wanted, names, '{"T": [0.5, 1.0]} or "full"')
     gauges = dict.fromkeys(measured_parameters, True)

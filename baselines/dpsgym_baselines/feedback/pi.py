@@ -55,7 +55,7 @@ class PI(Baseline):
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
-        return {"gain_scale": (0.1, 20.0, "log"), "integral_scale": (0.002, 5.0, "log")}
+        return {"gain_scale": (0.1, 60.0, "log"), "integral_scale": (0.002, 5.0, "log")}
 
     def prepare(self) -> None:
         self.targets, rule = Targets(self.problem), loops.design(self.problem)

@@ -25,7 +25,8 @@ from dpsgym_baselines.shared.observer import FirstGuess, grid_change
 RANK = 12
 NUDGE = 1e-5
 NOISE_FLOOR = 4e-4  # of a sensor's range, for the model's own error
-SHAPES = 4  # a field, in the noise that drives the state
+FARTHEST = 6.0  # spreads that a parameter's estimate may move
+SHAPES = 8  # the most smooth changes that a field is given
 # Parameters reach the model in steps of this share of their spread, so that the spectral solver
 # need not rebuild its exponentials for every tremor of an estimate.
 QUANTUM = 1 / 256
@@ -35,9 +36,10 @@ QUANTUM = 1 / 256
 def _propagate(
     stepper: Stepper, states: Array, values: Array, samples: int, works: Array, outputs: Array
 ) -> None:
-    """The last rows each have a workspace of their own, since their parameters differ."""
+    """The last rows each have a workspace of their own, since their parameters differ. The first
+    row goes last, so that its trace is left at the end of the first workspace."""
     eq = stepper.equations
-    for k in range(len(states)):
+    for k in range(len(states) - 1, -1, -1):
         work = row(works, max(0, k - len(states) + len(works)))
         trace = at(work, works.shape[1] - stepper.trace_size)
         for _ in range(samples):
@@ -49,7 +51,9 @@ def _propagate(
 
 class KalmanFilter:
     """`state_noise` and `parameter_noise` are how far each wanders in one settling time, in
-    half-ranges. `correction` and `residuals` are what the model failed to foresee."""
+    half-ranges. `correction` is what the model failed to foresee of the state, and `misses`
+    of the measured outputs, at the sample's middle and end. A measured output that no point
+    sensor reads has a bias of its own."""
 
     def __init__(
         self,
@@ -81,31 +85,39 @@ class KalmanFilter:
 
         spreads = np.array([[field.spread] for field in plant.fields])
         metric = pad(np.sqrt(grid.quadrature() / grid.length) / spreads).ravel()
-        self._metric = np.concatenate([metric, np.ones(len(unknown))])
-        self._shapes = self._smooth_changes(problem, grid, 8)
+        extras = len(unknown) + len(self._own)
+        self._metric = np.concatenate([metric, np.ones(extras)])
+        self._parameters = slice(self.size, self.size + len(unknown))
+        self._to_biases = np.zeros((len(self._metric), sensors.outputs))
+        biased = self._outputs[self._own]
+        self._to_biases[self._parameters.stop + np.arange(len(biased)), biased] = output_spreads(problem)[biased]
+        self._parameter_rows, bias_rows = np.split(np.eye(extras, len(self._metric), self.size), [len(unknown)])
+        self._shapes = self._smooth_changes(problem, grid, [SHAPES] * self.fields)
+        owners = np.bincount([field for field, _ in sensors.points], minlength=self.fields)
+        wandering = self._smooth_changes(problem, grid, np.clip(owners + 1, 2, SHAPES).tolist())
         share = np.sqrt(problem.sample_time / problem.settling_time)
-        self._parameter_rows = np.hstack([np.zeros((len(unknown), self.size)), np.eye(len(unknown))])
-        wandering = state_noise * self._smooth_changes(problem, grid, SHAPES)
+        wandering = state_noise * np.vstack([wandering, 5 * bias_rows])
         self._noise = share * np.vstack([wandering, parameter_noise * self._parameter_rows])
         rows, width = RANK + len(self._noise), self.fields * (grid.intervals + 1)
         self.cost = (1 + RANK + len(unknown)) * self.stepper.operations + 10 * rows**3
         self.cost += 2 * width * (rows**2 + RANK * (rows + RANK + 8)) + 2 * RANK**2 * len(scales)
         self.reset()
 
-    def _smooth_changes(self, problem: Problem, grid: Grid, count: int) -> Array:
-        rows = np.zeros((self.fields, count, self.fields, grid.intervals + 1))
+    def _smooth_changes(self, problem: Problem, grid: Grid, counts: list[int]) -> Array:
+        rows = np.zeros((self.fields, SHAPES, self.fields, grid.intervals + 1))
         for k, field in enumerate(problem.plant.fields):
-            rows[k, :, k] = field.spread * smooth_shapes(problem.plant, k, grid.nodes)[:count]
-        return np.pad(pad(rows).reshape(-1, self.size), [(0, 0), (0, len(self._unknown))])
+            rows[k, :, k] = field.spread * smooth_shapes(problem.plant, k, grid.nodes)[:SHAPES]
+        kept = pad(rows[np.arange(SHAPES) < np.array(counts)[:, None]]).reshape(-1, self.size)
+        return np.pad(kept, [(0, 0), (0, len(self._metric) - self.size)])
 
     def reset(self) -> None:
-        # The state, then the unknown parameters in spreads from their nominal values.
+        # The state, then the unknown parameters in spreads from their nominal values, then biases.
         self.mean: Any = None
-        self.correction, self.residuals = np.zeros(self.size), np.zeros(len(self._outputs))
+        self.correction, self.misses = np.zeros(self.size), np.zeros((2, self.sensors.outputs))
 
     def _values(self, reading: Reading) -> Array:
         values = reading.values.copy()
-        offsets = np.clip(self.mean[self.size :], -3, 3)
+        offsets = self.mean[self._parameters]
         values[self._unknown] += np.round(offsets / QUANTUM) * QUANTUM * self._spreads
         return values
 
@@ -122,9 +134,14 @@ class KalmanFilter:
         # Padding is free to hold anything.
         results = np.hstack([np.where(self._metric[:size] > 0, states, 0.0), outputs])
         changes = (results[1:] - results[0]) / NUDGE
-        changes = changes[:rank] + self.root[:, size:] @ changes[rank:]
+        changes = changes[:rank] + self.root[:, self._parameters] @ changes[rank:]
         self.mean[:size], self.root[:, :size] = results[0, :size], changes[:, :size]
-        return outputs[0, self._outputs], changes[:, size + self._outputs]
+        outputs, slopes = outputs[0] + self.biases, changes[:, size:] + self.root @ self._to_biases
+        return outputs[self._outputs], slopes[:, self._outputs]
+
+    @property
+    def biases(self) -> Array:
+        return self.mean @ self._to_biases
 
     def _correct(self, reading: Reading, outputs: Array, slopes: Array) -> Array:
         """Take in the measurements. Returns what is left of them, in half-ranges."""
@@ -138,8 +155,9 @@ class KalmanFilter:
         weights = inverse.T @ (inverse @ (seen @ surprise))
         change = weights @ self.root
         self.mean += change
+        self.mean[self._parameters] = np.minimum(np.maximum(self.mean[self._parameters], -FARTHEST), FARTHEST)
         self.root = inverse @ self.root
-        self.correction, self.residuals = change[: self.size], missed - weights @ slopes
+        self.correction = change[: self.size]
         return surprise - weights @ seen
 
     def _widen(self, rows: Array, rank: int = RANK) -> None:
@@ -150,7 +168,7 @@ class KalmanFilter:
 
     def _begin(self, reading: Reading) -> None:
         """Try a steady plant of unknown parameters first, and widen by what that leaves unmet."""
-        self.mean = np.concatenate([self.guess.steady(reading).ravel(), np.zeros(len(self._unknown))])
+        self.mean = np.concatenate([self.guess.steady(reading).ravel(), np.zeros(len(self._metric) - self.size)])
         self.root: Array = self._parameter_rows / np.sqrt(3)
         self._predict(reading, self.guess.settling_samples)
         self.guess.override(self.mean[: self.size].reshape(self.fields, -1))
@@ -167,11 +185,17 @@ class KalmanFilter:
 
     def update(self, reading: Reading) -> tuple[Array, Array]:
         """The estimated state and `Plant.values`."""
+        measured = reading.setpoints[self._outputs] - reading.errors
         if self.mean is None:
             self._begin(reading)
         else:
             self._widen(self._noise)
-            self._correct(reading, *self._predict(reading, 1))
+            outputs, slopes = self._predict(reading, 1)
+            trace = self._works[0, -self.stepper.trace_size :].reshape(self.stepper.substeps + 1, -1)
+            middle = (trace[self.stepper.substeps // 2, : self.sensors.outputs] + self.biases)[self._outputs]
+            self.misses[:, self._outputs] = (measured + self._measured) / 2 - middle, measured - outputs
+            self._correct(reading, outputs, slopes)
+        self._measured: Array = measured
         if self._from_sensors is not None:
             exact = (reading.points.reshape(self.fields, -1) @ self._from_sensors).ravel()
             self.correction = self.correction + exact - self.mean[: self.size]

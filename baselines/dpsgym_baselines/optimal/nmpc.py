@@ -39,8 +39,9 @@ class PlanningMPC(MPC):
     """Minimises the ISM itself over the horizon, from the last plan.
 
     Attributes:
-        horizon: as a share of the settling time. By default 0.8, or 0.25 on an unstable plant.
-        moves: free moves, short at first and longer toward the horizon's end. A linear plant,
+        horizon: as a share of the settling time. By default 1.2, or 0.25 on an unstable plant.
+        moves: free moves, short at first and longer toward the horizon's end; by default 10, or 5
+            on an unstable plant. A linear plant,
             whose sensitivities are worked out once, gets three times as many.
         iterations: by default 1, or 2 on an unstable plant.
         intervals: about the most that the model of a transport plant has. A plant with
@@ -48,7 +49,7 @@ class PlanningMPC(MPC):
     """
 
     horizon: float | None = setting(None, 0.001, 20.0)
-    moves: int = setting(8, 1, 200)
+    moves: Any = setting(None, 1, 200)
     intervals: int | None = setting(31, 4, 100_000)
     iterations: Any = setting(None, 1, 1000)
     compensation: float = field(default=0.0, init=False)
@@ -57,7 +58,8 @@ class PlanningMPC(MPC):
         super().prepare()
         problem = self.problem
         self.grid, stepper = self.model = coarse_solver(self.plant, self.sample_time, self.intervals)
-        steps = settling_samples(problem, self.horizon or (0.8 if is_stable(problem) else 0.25))
+        steps = settling_samples(problem, self.horizon or (1.2 if is_stable(problem) else 0.25))
+        self.moves = self.moves or (10 if is_stable(problem) else 5)
         lengths = growing_moves(steps, self.moves * (3 if is_linear(self.plant) else 1))
         self.iterations = self.iterations or (1 if is_stable(problem) else 2)
         if self.move_weight is None:
@@ -113,17 +115,17 @@ class NMPC(PlanningMPC):
 
     name = "nmpc"
 
-    state_noise: float = setting(0.01, 0.0)
+    state_noise: float = setting(0.03, 0.0)
     parameter_noise: float = setting(0.5, 0.0)
-    offset_rate: float = setting(0.5, 0.0)
+    offset_rate: float = setting(0.7, 0.0)
     first_guess: Any = field(default=None, kw_only=True)
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         unit = unit_weight(problem)
         return {
-            "horizon": (0.35, 1.6) if is_stable(problem) else (0.12, 0.35),
-            "moves": (4, 16) if is_stable(problem) else (3, 6),
+            "horizon": (0.4, 1.5) if is_stable(problem) else (0.12, 0.35),
+            "moves": (5, 14) if is_stable(problem) else (3, 6),
             "move_weight": (1e-5 * unit, 0.3 * unit, "log"),
             "state_noise": (1e-3, 0.1, "log"),
             "parameter_noise": (0.01, 3.0, "log"),
@@ -135,18 +137,17 @@ class NMPC(PlanningMPC):
         noises = self.state_noise, self.parameter_noise
         self.filter = KalmanFilter(self.problem, self.model, *noises, self.first_guess)
         self._forgetting = min(1.0, self.offset_rate / settling_samples(self.problem))
-        self._measured = list(self.problem.sensors.measured_outputs)
 
     def restart(self) -> None:
         super().restart()
         self.filter.reset()
         self.predictor.horizon.drift[:] = 0.0
-        self._bias = np.zeros(len(self.plant.outputs))
+        self._bias = np.zeros_like(self.filter.misses)
 
     def estimate(self, reading: Reading) -> tuple[Array, Array]:
         estimate, drift, bias = self.filter.update(reading), self.predictor.horizon.drift, self._bias
         drift += self._forgetting * (self.filter.correction - drift)
-        bias[self._measured] += self._forgetting * (self.filter.residuals - bias[self._measured])
+        bias += self._forgetting * (self.filter.misses - bias)
         self.operations += self.filter.cost
         return estimate
 
@@ -157,7 +158,8 @@ class NMPC(PlanningMPC):
 
     def goal(self, reading: Reading) -> Goal:
         goal = super().goal(reading)
-        return goal._replace(references=goal.references - self._bias)
+        biases = np.tile(self._bias + self.filter.biases, (self.predictor.shape[0] // 2, 1))
+        return goal._replace(references=goal.references - biases)
 
 
 @dataclass(eq=False)

@@ -76,7 +76,7 @@ class Optimiser:
         # The penalties are |rows @ plan - offsets @ (last inputs, steady inputs)|².
         self._rows, count = np.vstack([changes, levels]), len(ranges)
         self._offsets = np.zeros((len(self._rows), 2 * count))
-        self._offsets[: len(changes), :count] = changes[:, :count]
+        self._offsets[:count, :count] = changes[:count, :count]
         self._offsets[len(changes) :, count:] = levels @ np.tile(np.eye(count), (moves, 1))
         self._curvature = self._rows.T @ self._rows
         self._scaling, self._identity = np.outer(self._ranges, self._ranges), np.eye(len(self._low))

@@ -69,7 +69,7 @@ class MultiModelMPC(MPC):
             "input_weight": (1e-3 * unit, 30 * unit, "log"),
             "open_loop": (0, 2),
             "loss": (1e-6, 5e-3, "log"),
-            "smooth_modes": (0, 4),
+            "smooth_modes": (0, 6),
         }
 
     def prepare(self) -> None:

@@ -55,7 +55,8 @@ class CharacteristicADP(Observing):
     points: int = setting(6, 2, 40)
     approximation: str = setting("interpolated", ["frozen", "interpolated"])
     lookahead: int = setting(2, 1, 100)
-    integral_rate: float = setting(1.0, 0.0)
+    integral_rate: float = setting(2.0, 0.0)
+    observer_gain: float | None = setting(0.03, 0.0, 1.0)
     cost_to_go: str | None = field(default=None, kw_only=True)
 
     @classmethod
@@ -76,7 +77,7 @@ class CharacteristicADP(Observing):
             "approximation": ["frozen", "interpolated"],
             "lookahead": [2, 4],
             "integral_rate": (0.05, 10.0, "log"),
-            "observer_gain": (0.02, 1.0, "log"),
+            "observer_gain": (0.005, 0.5, "log"),
         }
 
     def prepare(self) -> None:
