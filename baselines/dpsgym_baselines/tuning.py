@@ -40,7 +40,8 @@ def _distribution(name: str, entry: Any) -> Any:
         return kinds.CategoricalDistribution(entry)
     if not isinstance(entry, tuple) or len(entry) < 2 or entry[2:] not in ((), ("log",)):
         raise ValueError(
-            f'The search space of {name} must be a list of choices, (low, high) or (low, high, "log").'
+            f"The search space of {name} must be a list of choices, "
+            '(low, high) or (low, high, "log").'
         )
     checks.interval(f"The search space of {name}", entry[:2], strict=False)
     is_whole = all(isinstance(end, int) for end in entry[:2])
@@ -61,16 +62,27 @@ class Study:
 
     def __post_init__(self) -> None:
         problem = self.problem = setup_of(self.env, self.keywords).problem
-        identity = [self._entry({}, "tuning", self.episodes).blank.fingerprint, self.episodes]
+        checks.whole("trials", self.trials, 1, 100_000)
+        blank = self._entry({}, "tuning", self.episodes).blank
+        identity = [blank.env_fingerprint, blank.agent_fingerprint, self.episodes]
         self.space = search_space(self.agent, problem)
         if not self.space:
             raise ValueError(
                 f"{label_of(self.agent)} has nothing to tune. Give its class a search_space, "
                 'such as {"gain": (0.1, 10.0, "log")}.'
             )
-        self.path = self.folder / f"{problem.name}-{problem.scenario}-{file_name(label_of(self.agent))}"
-        identity.append({k: optuna.distributions.distribution_to_json(d) for k, d in self.space.items()})
-        self.record: dict[str, Any] = {"format": FORMAT, "identity": identity, "seconds": 0.0, "trials": []}
+        self.path = (
+            self.folder / f"{problem.name}-{problem.scenario}-{file_name(label_of(self.agent))}"
+        )
+        identity.append(
+            {k: optuna.distributions.distribution_to_json(d) for k, d in self.space.items()}
+        )
+        self.record: dict[str, Any] = {
+            "format": FORMAT,
+            "identity": identity,
+            "seconds": 0.0,
+            "trials": [],
+        }
         if self.path.exists():
             self.record = self._resume(identity)
 
@@ -78,7 +90,9 @@ class Study:
         try:
             record = json.loads(self.path.read_text(encoding="utf-8"))
         except ValueError as error:
-            raise ValueError(f"{self.path} is damaged ({error}). Remove it to start again.") from error
+            raise ValueError(
+                f"{self.path} is damaged ({error}). Remove it to start again."
+            ) from error
         files.check_format(str(self.path), record, FORMAT)
         if record.get("identity") != identity:
             raise ValueError(
@@ -89,9 +103,13 @@ class Study:
 
     def _entry(self, settings: Mapping[str, Any], purpose: str, episodes: int) -> Any:
         chosen = seeds(purpose, episodes)
-        return enter(self.env, self.keywords, self.agent, chosen, preset="default", settings=settings)
+        return enter(
+            self.env, self.keywords, self.agent, chosen, preset="default", settings=settings
+        )
 
-    def _score(self, pool: Pool, settings: Mapping[str, Any], purpose: str, episodes: int) -> dict[str, Any]:
+    def _score(
+        self, pool: Pool, settings: Mapping[str, Any], purpose: str, episodes: int
+    ) -> dict[str, Any]:
         ((_, result),) = run_entries([self._entry(settings, purpose, episodes)], pool, share=_SHARE)
         if result.error:
             return {"ism": None, "error": result.error}
@@ -109,7 +127,9 @@ class Study:
         study = optuna.create_study(sampler=sampler)
         for trial in past[1:]:
             value = math.inf if trial["ism"] is None else trial["ism"]
-            finished = optuna.trial.create_trial(params=trial["settings"], distributions=self.space, value=value)
+            finished = optuna.trial.create_trial(
+                params=trial["settings"], distributions=self.space, value=value
+            )
             study.add_trial(finished)
         suggested = study.ask(self.space).params
         return {name: _shorten(value, self.space[name]) for name, value in suggested.items()}
@@ -118,7 +138,9 @@ class Study:
         past = self.record["trials"]
         while len(past) < self.trials:
             settings = self._suggest()
-            past.append({"settings": settings, **self._score(pool, settings, "tuning", self.episodes)})
+            past.append(
+                {"settings": settings, **self._score(pool, settings, "tuning", self.episodes)}
+            )
             self.record.pop("settings", None)
             files.write_json(self.path, self.record)
             tick()
@@ -128,10 +150,17 @@ class Study:
     def _choose(self, pool: Pool) -> None:
         """The best few trials meet on validation episodes, which none of them has seen."""
         past = self.record["trials"]
-        finalists = sorted((t for t in past if t["ism"] is not None), key=lambda t: t["ism"])[:FINALISTS]
+        finalists = sorted((t for t in past if t["ism"] is not None), key=lambda t: t["ism"])[
+            :FINALISTS
+        ]
         if not finalists:
-            raise ValueError(f"Every trial of {label_of(self.agent)} failed. The first: {past[0]['error']}")
-        scores = [self._score(pool, t["settings"], "validation", VALIDATION_EPISODES)["ism"] for t in finalists]
+            raise ValueError(
+                f"Every trial of {label_of(self.agent)} failed. The first: {past[0]['error']}"
+            )
+        scores = [
+            self._score(pool, t["settings"], "validation", VALIDATION_EPISODES)["ism"]
+            for t in finalists
+        ]
         best = min(range(len(scores)), key=lambda k: math.inf if scores[k] is None else scores[k])
         self.record |= {"settings": finalists[best]["settings"], "validation_ism": scores[best]}
         files.write_json(self.path, self.record)
@@ -179,7 +208,7 @@ def tune(
     The search is saved in the folder `out`, and an unfinished one there goes on where it stopped.
     Its file serves as a `preset`. The other arguments are those of `evaluate`.
     """
-    study = Study(env, agent, keywords, checks.whole("trials", trials, 1, 100_000), episodes, Path(out))
+    study = Study(env, agent, keywords, trials, episodes, Path(out))
     with Pool(jobs, cluster, timeout) as pool:
         run_studies([study], pool, progress)
     return study.record["settings"]

@@ -120,6 +120,7 @@ def pod(
     *,
     energy: float = 0.999,
     count: int | None = None,
+    about: Array | None = None,
     smooth_modes: int = 0,
 ) -> Basis:
     """Proper orthogonal decomposition, field by field.
@@ -128,6 +129,8 @@ def pod(
         snapshots: profiles of shape (snapshots, fields, nodes) on `grid`, by default the solver's.
         energy: each field gets the fewest modes that hold this share of its snapshots.
         count: a number of modes for each field, in place of `energy`.
+        about: profiles, such as a steady state, that the snapshots are taken as changes from.
+            They become each field's first mode.
         smooth_modes: smooth shapes to add to each field, for what the snapshots have not shown.
     """
     common, grid = frame(plant), grid or default_grid(plant)
@@ -135,19 +138,25 @@ def pod(
     if profiles.shape[1:] != shape or not len(profiles) or not np.isfinite(profiles).all():
         raise ValueError(f"snapshots must be finite, each of shape {shape}, not {profiles.shape}.")
     checks.number("energy", energy, 0, 1)
+    if about is not None:
+        profiles = np.concatenate([about[None], profiles - about])
     if grid != common.grid:
         profiles = profiles @ grid.interpolation(common.grid.nodes).T
     # What the boundaries feed in is carried by the liftings, so the modes must not hold it.
     fed = np.einsum("cfn,sfn->sc", common.conditions, profiles)
     profiles = profiles - np.einsum("sc,cfn->sfn", fed, common.liftings)
-    by_field, energies = [], []
+    (centres, profiles), by_field, energies = np.split(profiles, [int(about is not None)]), [], []
     for field in range(len(plant.fields)):
         _, sizes, rows = np.linalg.svd(profiles[:, field] * common.roots, full_matrices=False)
         rank = int((sizes > max(1e-8 * sizes[0], 1e-9 * plant.fields[field].spread)).sum())
         shares = sizes[:rank] ** 2 / (sizes**2).sum() if rank else np.empty(0)
-        wanted = _check_count(plant, count) if count else np.searchsorted(shares.cumsum(), energy) + 1
+        wanted = (
+            _check_count(plant, count) if count else np.searchsorted(shares.cumsum(), energy) + 1
+        )
         shapes, extra = rows[: min(wanted, rank)] / common.roots, smooth_modes or int(not rank)
         energies += shares[: len(shapes)].tolist()
+        if np.abs(centres[:, field]).sum() > 1e-6 * plant.fields[field].spread:
+            shapes = np.vstack([centres[:, field], shapes])
         if extra:
             shapes = np.vstack([shapes, smooth_shapes(plant, field, common.grid.nodes)[:extra]])
         by_field.append(shapes)

@@ -8,6 +8,7 @@ from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers.equations import Pointwise
 from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.native.blocks import Indices
 
 INTERVALS = 31
 
@@ -58,10 +59,12 @@ class Collocation(Pointwise):
 
     def errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
         """A vector whose squared length is the squared tracking error; see `tracking_errors`."""
-        return tracking_errors(self.readings(profiles, values), setpoints, self.equations.norm_starts)
+        return tracking_errors(
+            self.readings(profiles, values), setpoints, self.equations.norm_starts
+        )
 
 
-def tracking_errors(readings: Array, setpoints: Array, norm_starts: Array) -> Array:
+def tracking_errors(readings: Array, setpoints: Array, norm_starts: Indices) -> Array:
     """Output errors along the last axis. A norm has no gradient at 0, so it gives its profile."""
     outputs = len(norm_starts)
     errors = readings[..., :outputs] - setpoints
@@ -70,5 +73,7 @@ def tracking_errors(readings: Array, setpoints: Array, norm_starts: Array) -> Ar
     parts = [errors[..., norm_starts == 0]]
     norms = np.flatnonzero(norm_starts)
     for k, profile in zip(norms, np.split(readings[..., outputs:], len(norms), -1), strict=True):
-        parts.append(profile * (1 - setpoints[..., k, None] / np.maximum(readings[..., k, None], 1e-300)))
+        parts.append(
+            profile * (1 - setpoints[..., k, None] / np.maximum(readings[..., k, None], 1e-300))
+        )
     return np.concatenate(parts, axis=-1)

@@ -75,14 +75,18 @@ def _rates(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, out
     evaluate(eq.sources, eq, work, values, rates)
     evaluate(eq.coefficients, eq, work, values, speeds)
     for n in range(0, size, WIDTH):
-        moving = load(speeds, size + n) * load(work, 2 * size + n) - load(speeds, n) * load(work, size + n)
+        moving = load(speeds, size + n) * load(work, 2 * size + n) - load(speeds, n) * load(
+            work, size + n
+        )
         store(rates, n, load(rates, n) + moving)
     for k in range(len(scheme.tests)):
         out[k] = dot(row(scheme.tests, k), rates, size)
 
 
 @scheme_routine(Galerkin)
-def _advance(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, trace: Pointer) -> None:
+def _advance(
+    scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
+) -> None:
     """The classical Runge-Kutta method."""
     eq, count, h = scheme.equations, len(scheme.tests), scheme.step
     trial = at(work, _FIELD_ROWS * eq.fields * eq.stride + scheme.width)
@@ -139,7 +143,9 @@ class ReducedModel:
             sizes=sizes,
             zeros=np.zeros(size),
         )
-        per_node = codegen.generate(plant).source_cost + equations.fields * (6 * len(shapes) + 2 * len(basis) + 4)
+        per_node = codegen.generate(plant).source_cost + equations.fields * (
+            6 * len(shapes) + 2 * len(basis) + 4
+        )
         self.rate_cost = float(equations.nodes * per_node)
         work = _FIELD_ROWS * size + 4 * self._width
         self.stepper: Stepper = make_stepper(
@@ -159,10 +165,14 @@ class ReducedModel:
         """The fields at the nodes of `basis.grid`."""
         self.evaluate(coefficients, values)
         equations = self.stepper.equations
-        rows = self._runner.work[: equations.fields * equations.stride].reshape(equations.fields, -1)
+        rows = self._runner.work[: equations.fields * equations.stride].reshape(
+            equations.fields, -1
+        )
         return rows[:, : equations.nodes].copy()
 
-    def estimate(self, points: Sequence[tuple[int, float]], readings: Array, values: Array) -> Array:
+    def estimate(
+        self, points: Sequence[tuple[int, float]], readings: Array, values: Array
+    ) -> Array:
         """The coefficients that best fit readings at (field index, position) points."""
         read = reading_matrix(points, len(self.plant.fields), self.basis.grid)
         fed = np.tensordot(read, self.profiles(np.zeros(len(self.basis)), values))
@@ -175,12 +185,17 @@ class ReducedModel:
         return state[: len(self.basis)]
 
     def rollout(
-        self, coefficients: ArrayLike, inputs: ArrayLike, parameters: Mapping[str, Any] | None = None
+        self,
+        coefficients: ArrayLike,
+        inputs: ArrayLike,
+        parameters: Mapping[str, Any] | None = None,
     ) -> Rollout:
         """As `Solver.rollout`, with coefficients for the state."""
         start, plant = np.asarray(coefficients, float), self.plant
         if start.shape != (len(self.basis),):
-            raise ValueError(f"Give {len(self.basis)} coefficients, such as basis.project(profiles).")
+            raise ValueError(
+                f"Give {len(self.basis)} coefficients, such as basis.project(profiles)."
+            )
         plan, state = np.array(inputs, float).reshape(-1, len(plant.inputs)), pad(start)
         values = plant.values(plan[0], parameters)
         first = self.evaluate(start, values)[1]

@@ -23,7 +23,7 @@ def condition_weights(plant: Plant) -> Array:
 
 
 def _polynomials(plant: Plant, positions: Array) -> Array:
-    return legendre.legvander(2 * positions / plant.length - 1, DEGREE) * _SIZES
+    return legendre.legvander(2 * positions / plant.length - 1, DEGREE).astype(float) * _SIZES
 
 
 @functools.lru_cache(maxsize=128)
@@ -66,5 +66,7 @@ def smoothest_fit(plant: Plant, grid: Grid, points: Sequence[tuple[int, float]])
         at_sensors = smooth_shapes(plant, field, np.array([points[k][1] for k in own]))
         # The ridge keeps crowded sensors, and those on a fixed end, from asking for wild shapes.
         ridge = at_sensors @ at_sensors.T + 1e-9 * np.eye(len(at_sensors))
-        result[own, field] = np.linalg.solve(ridge, at_sensors).T @ smooth_shapes(plant, field, grid.nodes)
+        result[own, field] = np.linalg.solve(ridge, at_sensors).T @ smooth_shapes(
+            plant, field, grid.nodes
+        )
     return result

@@ -41,7 +41,9 @@ class SteadySolver:
         self.model = Collocation(plant, intervals)
         self.values = plant.values()
         self.scales = np.concatenate([self.model.scales, self.model.input_scales])
-        self.unknowns = np.concatenate([self.model.typical().ravel(), plant.values()[: len(plant.inputs)]])
+        self.unknowns = np.concatenate(
+            [self.model.typical().ravel(), plant.values()[: len(plant.inputs)]]
+        )
         self._inverse: tuple[str, Array] | None = None
 
     def for_inputs(self, inputs: Array) -> SteadyState:
@@ -114,7 +116,9 @@ class SteadySolver:
                 self.unknowns = unknowns.copy()
                 profiles, values = self._split(unknowns)
                 inputs = unknowns[profiles.size :]
-                return SteadyState(self.model.grid, profiles, inputs, self.model.outputs(profiles, values))
+                return SteadyState(
+                    self.model.grid, profiles, inputs, self.model.outputs(profiles, values)
+                )
         self._inverse = None
         raise NoSteadyState(
             f"No steady state was found for these {kind}. There may be none. Otherwise, centre "
@@ -130,7 +134,9 @@ def named_vector(kind: str, given: Any, names: tuple[str, ...]) -> Array:
     entries = list(given) if checks.is_list(given) else [given]
     if len(entries) != len(names):
         raise ValueError(f"Give one value for each {kind} ({', '.join(names)}), not {given!r}.")
-    return np.array([checks.number(f"The {kind} {n}", e) for n, e in zip(names, entries, strict=True)])
+    return np.array(
+        [checks.number(f"The {kind} {n}", e) for n, e in zip(names, entries, strict=True)]
+    )
 
 
 def steady_state(plant: Plant, *, inputs: Any = None, setpoints: Any = None) -> SteadyState:

@@ -76,7 +76,7 @@ class Batch:
         return not plant.is_transport and bool(names & varying)
 
     def mark(self, copy: int, generator: np.random.Generator) -> None:
-        """Have the next `begin` start a new episode. All its randomness comes from this one draw."""
+        """Have the next `begin` start a new episode. All its randomness comes from this draw."""
         counters = self.copies.counters
         counters[copy, KEY], counters[copy, PENDING] = generator.bit_generator.random_raw() >> 1, 1
 
@@ -99,7 +99,9 @@ class Batch:
 
     def true_state(self, copy: int | slice) -> TrueState:
         fields = np.moveaxis(self.profiles()[copy], -2, 0)
-        return TrueState(self.solver.grid.nodes, dict(zip(self.plant.field_names, fields, strict=True)))
+        return TrueState(
+            self.solver.grid.nodes, dict(zip(self.plant.field_names, fields, strict=True))
+        )
 
 
 def bad_action(action: Any, shape: tuple[int, ...]) -> ValueError:

@@ -47,7 +47,7 @@ class PlantInterface:
         """The action that applies physical `inputs`."""
         return self.problem.action(np.asarray(inputs, float))
 
-    def _spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Box]:
+    def _spaces(self) -> tuple[Any, Any]:
         sizes = len(self.problem.sensors.names), len(self.problem.plant.inputs)
         return gym.spaces.Box(-CLIP, CLIP, sizes[:1]), gym.spaces.Box(-1.0, 1.0, sizes[1:])
 

@@ -106,12 +106,16 @@ def _follow_schedules(rules: Rules, copies: Copies, copy: int) -> None:
         copies.changes[copy, group] += 1
         for k in range(channels):
             channel = int(rules.groups[group, FIRST_CHANNEL]) + k
-            values[channel] = _draw(rules, channel, uniform(counters[KEY], STEPS + group, index + k))
+            values[channel] = _draw(
+                rules, channel, uniform(counters[KEY], STEPS + group, index + k)
+            )
         share = uniform(counters[KEY], STEPS + group, index + channels)
         due = time + hold - rules.groups[group, MEAN_WAIT] * math.log(share)
         left = (rules.steps - math.ceil(due / rules.sample_time) + _EARLY) * rules.sample_time
         copies.next_changes[copy, group] = due if left >= hold else math.inf
-    while counters[NEXT_EVENT] < len(rules.events) and rules.events[counters[NEXT_EVENT], 0] <= time:
+    while (
+        counters[NEXT_EVENT] < len(rules.events) and rules.events[counters[NEXT_EVENT], 0] <= time
+    ):
         event = row(rules.events, counters[NEXT_EVENT])
         values[int(event[1])] = event[2]
         counters[NEXT_EVENT] += 1
@@ -136,7 +140,11 @@ def _show(rules: Rules, copies: Copies, copy: int, entry: int, value: float) -> 
 def _observe(rules: Rules, copies: Copies, copy: int, outputs: Pointer, is_finite: bool) -> None:
     """Write the observation and the report. Sensors on a lost state keep their last reading."""
     eq = rules.stepper.equations
-    state, values, report = row(copies.states, copy), row(copies.values, copy), row(copies.reports, copy)
+    state, values, report = (
+        row(copies.states, copy),
+        row(copies.values, copy),
+        row(copies.reports, copy),
+    )
     setpoints = at(values, len(rules.nominal) - eq.outputs)
     report[TIME] = copies.counters[copy, STEP] * rules.sample_time
     for k in range(eq.outputs):
@@ -168,7 +176,11 @@ def _observe(rules: Rules, copies: Copies, copy: int, outputs: Pointer, is_finit
 def _begin(rules: Rules, copies: Copies, copy: int, thread: int, given: Array) -> None:
     stepper, counters = rules.stepper, copies.counters[copy]
     eq, trace = stepper.equations, row(copies.traces, thread)
-    state, values, report = row(copies.states, copy), row(copies.values, copy), row(copies.reports, copy)
+    state, values, report = (
+        row(copies.states, copy),
+        row(copies.values, copy),
+        row(copies.reports, copy),
+    )
     counters[STEP] = counters[NEXT_EVENT] = counters[PENDING] = 0
     for k in range(REPORT_HEAD):
         report[k] = 0.0
@@ -198,7 +210,11 @@ def _begin(rules: Rules, copies: Copies, copy: int, thread: int, given: Array) -
 def _step(rules: Rules, copies: Copies, copy: int, thread: int) -> None:
     stepper, counters = rules.stepper, copies.counters[copy]
     eq, trace = stepper.equations, row(copies.traces, thread)
-    state, values, report = row(copies.states, copy), row(copies.values, copy), row(copies.reports, copy)
+    state, values, report = (
+        row(copies.states, copy),
+        row(copies.values, copy),
+        row(copies.reports, copy),
+    )
     moved = 0.0
     for k in range(eq.inputs):
         applied = _draw(rules, k, 0.5 + 0.5 * min(max(copies.actions[copy, k], -1.0), 1.0))
@@ -208,7 +224,10 @@ def _step(rules: Rules, copies: Copies, copy: int, thread: int) -> None:
     setpoints, ism = at(values, len(rules.nominal) - eq.outputs), 0.0
     for substep in range(stepper.substeps + 1):
         for k in range(eq.outputs):
-            ism += stepper.time_weights[substep] * (trace[substep * eq.readings + k] - setpoints[k]) ** 2
+            ism += (
+                stepper.time_weights[substep]
+                * (trace[substep * eq.readings + k] - setpoints[k]) ** 2
+            )
     condition = condition_of(eq, state, values, at(trace, stepper.trace_size))
     if not math.isfinite(ism):
         condition = NOT_FINITE
@@ -220,11 +239,15 @@ def _step(rules: Rules, copies: Copies, copy: int, thread: int) -> None:
     report[TERMINATED] = condition != RUNNING
     report[TRUNCATED] = condition == RUNNING and counters[STEP] >= rules.steps
     _follow_schedules(rules, copies, copy)
-    _observe(rules, copies, copy, at(trace, stepper.substeps * eq.readings), condition != NOT_FINITE)
+    _observe(
+        rules, copies, copy, at(trace, stepper.substeps * eq.readings), condition != NOT_FINITE
+    )
 
 
 @kernel
-def begin_pending(rules: Rules, copies: Copies, first: int, stop: int, thread: int, given: Array) -> None:
+def begin_pending(
+    rules: Rules, copies: Copies, first: int, stop: int, thread: int, given: Array
+) -> None:
     """Start the episodes of the copies marked pending, from `given` wherever that is not NaN."""
     for copy in range(first, stop):
         if copies.counters[copy, PENDING]:

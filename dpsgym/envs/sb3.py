@@ -64,7 +64,9 @@ class SB3VecEnv(VecEnv):
             raise ValueError("The copies share one object, so an attribute is set on all or none.")
         setattr(self.env, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any
+    ) -> list[Any]:
         """Calls the shared vector environment once, and gives its result for each copy."""
         result = getattr(self.env, method_name)(*args, **kwargs)
         return [result for _ in self._get_indices(indices)]
@@ -84,5 +86,7 @@ def _unbatch(info: dict[str, Any]) -> list[dict[str, Any]]:
             "ism": ism,
             "TimeLimit.truncated": False,
         }
-        for time, outputs, setpoints, inputs, ism in zip(*columns, info["ism"].tolist(), strict=True)
+        for time, outputs, setpoints, inputs, ism in zip(
+            *columns, info["ism"].tolist(), strict=True
+        )
     ]

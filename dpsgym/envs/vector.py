@@ -107,7 +107,13 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
             self.batch.begin()
             self._done = ~everyone
         self._record(everyone)
-        return copies.observations.copy(), rewards, terminated, truncated, final | self._info(everyone)
+        return (
+            copies.observations.copy(),
+            rewards,
+            terminated,
+            truncated,
+            final | self._info(everyone),
+        )
 
     def _mark(self, mask: Any) -> None:
         for copy in np.flatnonzero(mask).tolist():

@@ -99,24 +99,26 @@ class Plant:
         plain = {symbol: symbol.quantity.derivative(symbol.order) for symbol in declared}
         rates, boundary, results, limits = (tuple(e.xreplace(plain) for e in p) for p in parts)
         order = None if inputs is None else tuple(entry.quantity for entry in inputs)
-        inputs, parameters = (
+        found, parameters = (
             tuple(sorted((s.quantity for s in declared if isinstance(s, kind)), key=_by_name))
             for kind in (Input, Parameter)
         )
-        if not inputs:
+        if not found:
             raise ValueError("The plant has no Input. Put one in an equation or a boundary.")
-        if order is not None and tuple(sorted(order, key=_by_name)) != inputs:
-            raise ValueError(f"inputs must list each Input once: {', '.join(map(_by_name, inputs))}.")
-        inputs = order or inputs
-        _check_places(fields, inputs, rates, boundary, dict(zip(outputs, results, strict=True)))
+        if order is not None and tuple(sorted(order, key=_by_name)) != found:
+            raise ValueError(
+                f"inputs must list each Input once: {', '.join(map(_by_name, found))}."
+            )
+        ordered = order or found
+        _check_places(fields, ordered, rates, boundary, dict(zip(outputs, results, strict=True)))
         _check_probes([*results, *limits], fields, length)
-        terms = transport.split(fields, rates, [*inputs, *parameters], length)
+        terms = transport.split(fields, rates, [*ordered, *parameters], length)
         is_transport = transport.is_plain_transport(fields, rates)
         if worst_error is not None:
             worst_error = checks.positive("worst_error", worst_error)
         vars(self).update(
             fields=fields,
-            inputs=inputs,
+            inputs=ordered,
             parameters=parameters,
             rates=rates,
             boundary=boundary,
@@ -168,14 +170,22 @@ class Plant:
     def with_parameters(self, parameters: Mapping[str, float] | None) -> "Plant":
         """The same plant with other nominal values. Each keeps its spread."""
         values = self.values(parameters=parameters)[len(self.inputs) :].tolist()
-        moved = tuple(
-            old
-            if new == old.value
-            else dataclasses.replace(old, value=new, range=(new - old.spread, new + old.spread))
-            for old, new in zip(self.parameters, values, strict=True)
-        )
+        return self._with_ranges(values, [parameter.spread for parameter in self.parameters])
+
+    def with_spreads(self, spreads: Mapping[str, float]) -> "Plant":
+        """The same plant with other spreads, which `robust` draws the parameters within."""
+        named = checks.by_name("parameter", spreads, self.parameter_names, '{"k": 0.02}')
+        sizes = [checks.number("A spread", named.get(p.name, p.spread), 0) for p in self.parameters]
+        return self._with_ranges([parameter.value for parameter in self.parameters], sizes)
+
+    def _with_ranges(self, values: Sequence[float], spreads: Sequence[float]) -> "Plant":
         plant = copy.copy(self)
-        vars(plant)["parameters"] = moved
+        vars(plant)["parameters"] = tuple(
+            old
+            if (value, spread) == (old.value, old.spread)
+            else dataclasses.replace(old, value=value, range=(value - spread, value + spread))
+            for old, value, spread in zip(self.parameters, values, spreads, strict=True)
+        )
         return plant
 
     def output_point(self, output: int) -> tuple[int, float] | None:

@@ -74,7 +74,8 @@ def split(
         else:
             speed, diffusivity = speed.xreplace(typical), diffusivity.xreplace(typical)
             source = rate + speed * slope - diffusivity * curvature
-        terms.append(Terms(*map(sympy.sympify, (speed, diffusivity, source)), direction))
+        speed, diffusivity, source = map(sympy.sympify, (speed, diffusivity, source))
+        terms.append(Terms(speed, diffusivity, source, direction))
     return tuple(terms)
 
 

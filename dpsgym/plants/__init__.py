@@ -28,7 +28,9 @@ def find_benchmark(name: str | Benchmark) -> Benchmark:
     if name in _registered:
         return _registered[name]
     short = checks.choice("environment", re.sub(r"^dps/|-v0$", "", name), [*MODULES, *_registered])
-    return _registered.get(short) or importlib.import_module(f"{__name__}.{MODULES[short]}").benchmark
+    return (
+        _registered.get(short) or importlib.import_module(f"{__name__}.{MODULES[short]}").benchmark
+    )
 
 
 @functools.cache
@@ -54,10 +56,14 @@ def register(declared: Plant | Benchmark | str, name: str | None = None) -> str:
     A bare `Plant` gets default sensors, timing and setpoints. Given `"my_file.py:my_plant"`, the
     environment's spec stays plain JSON, so that Minari can store it.
     """
-    benchmark = find_benchmark(declared) if isinstance(declared, str) else _as_benchmark(declared, name)
+    benchmark = (
+        find_benchmark(declared) if isinstance(declared, str) else _as_benchmark(declared, name)
+    )
     if benchmark.name in MODULES:
         raise ValueError(f"{benchmark.name} is a built-in plant. Give yours another name.")
     _registered[benchmark.name] = _registered[benchmark.env_id] = benchmark
     gym.registry.pop(benchmark.env_id, None)
-    register_id(benchmark.env_id, loading.absolute(declared) if isinstance(declared, str) else benchmark)
+    register_id(
+        benchmark.env_id, loading.absolute(declared) if isinstance(declared, str) else benchmark
+    )
     return benchmark.env_id

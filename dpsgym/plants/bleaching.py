@@ -27,7 +27,10 @@ plant = Plant(
 )
 
 paper = Scenario(
-    300.0, Steady(setpoints={"L_out": 5.0}), setpoints={"L_out": [(0, 6.0)]}, about="Figures 6.3 and 6.13."
+    300.0,
+    Steady(setpoints={"L_out": 5.0}),
+    setpoints={"L_out": [(0, 6.0)]},
+    about="Figures 6.3 and 6.13.",
 )
 feed_steps = replace(
     paper,

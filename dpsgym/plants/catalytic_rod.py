@@ -27,7 +27,11 @@ plant = Plant(
     resolution=Resolution(intervals=15, step=0.025),
 )
 
-shapes = [({"T": sin(x)}, (-0.3, 0.5)), ({"T": sin(2 * x)}, (-0.1, 0.1)), ({"T": sin(3 * x)}, (-0.1, 0.1))]
+shapes = [
+    ({"T": sin(x)}, (-0.3, 0.5)),
+    ({"T": sin(2 * x)}, (-0.1, 0.1)),
+    ({"T": sin(3 * x)}, (-0.1, 0.1)),
+]
 
 benchmark = Benchmark(
     "CatalyticRod",
@@ -39,7 +43,10 @@ benchmark = Benchmark(
     start=Profiles(variations=shapes),
     experiments={
         "paper": Scenario(
-            10.0, Profiles({"T": sin(x) / 2}), setpoints={"y": [(0, 0.0), (5, 0.1)]}, about="Figures 4 to 7."
+            10.0,
+            Profiles({"T": sin(x) / 2}),
+            setpoints={"y": [(0, 0.0), (5, 0.1)]},
+            about="Figures 4 to 7.",
         )
     },
     about="A rod with an exothermic reaction, cooled along its length. The operating point is "

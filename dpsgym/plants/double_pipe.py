@@ -31,7 +31,9 @@ benchmark = Benchmark(
     robust_setpoints={"T2_out": (0.35, 0.7)},
     stepped=["T1_in", "u2"],
     experiments={
-        "paper": Scenario(8.0, Steady(inputs={"u1": 0.5}), setpoints={"T2_out": [(0, 0.7)]}, about="Ours.")
+        "paper": Scenario(
+            8.0, Steady(inputs={"u1": 0.5}), setpoints={"T2_out": [(0, 0.7)]}, about="Ours."
+        )
     },
     about="Two streams that exchange heat in counter-flow. The tube's velocity sets the "
     "temperature at which the shell's stream leaves.",

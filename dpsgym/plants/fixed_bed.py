@@ -23,7 +23,9 @@ benchmark = replace(
     plant=plant,
     sample_time=0.25,
     settling_time=7.5,
-    experiments={"paper": replace(counter_flow.benchmark.scenarios["paper"], duration=30.0, about="Ours.")},
+    experiments={
+        "paper": replace(counter_flow.benchmark.scenarios["paper"], duration=30.0, about="Ours.")
+    },
     about="The counter-flow reactor with a packing that stores heat, so that concentration, "
     "temperature and jacket travel at three speeds. Its steady states are CounterFlowPFR's.",
     published=f"{MUNUSAMY}: the case of a fixed bed with three characteristic speeds.",

@@ -53,7 +53,9 @@ at_setpoint = Scenario(13.0, Steady(setpoints={"CB_out": 1.0}), setpoints={"CB_o
 
 def _disturbed(figure: str, name: str, first: float, second: float, *, measured: bool) -> Scenario:
     steps = {name: [(1, first), (7, second)]}
-    return replace(at_setpoint, disturbances=steps, measured=[name] * measured, about=f"Figure {figure}.")
+    return replace(
+        at_setpoint, disturbances=steps, measured=[name] * measured, about=f"Figure {figure}."
+    )
 
 
 benchmark = Benchmark(
@@ -65,7 +67,10 @@ benchmark = Benchmark(
     setpoints={"CB_out": (0.6, 1.2)},
     experiments={
         "paper": replace(
-            at_setpoint, duration=2.2, start=Steady(inputs={"Tj": 359.5}), about="Figure 4.10, Table 4.3."
+            at_setpoint,
+            duration=2.2,
+            start=Steady(inputs={"Tj": 359.5}),
+            about="Figure 4.10, Table 4.3.",
         ),
         "velocity": _disturbed("3.12", "v", 1.2, 0.8, measured=True),
         "velocity-mild": _disturbed("4.12", "v", 1.2, 0.9, measured=True),

@@ -24,7 +24,9 @@ benchmark = Benchmark(
     sensors={"T": [0.0, 0.5]},
     setpoints={"T_back": (-1, 1)},
     stepped=["source"],
-    experiments={"paper": Scenario(2.0, Profiles(), setpoints={"T_back": [(0, 1.0)]}, about="Ours.")},
+    experiments={
+        "paper": Scenario(2.0, Profiles(), setpoints={"T_back": [(0, 1.0)]}, about="Ours.")
+    },
     about="Heat conduction. The input is the temperature of one face, and the output that of the "
     "other, which is insulated.",
     published=f"{SHANG}, equation 1.1: the model.",

@@ -30,7 +30,9 @@ benchmark = Benchmark(
     sensors={"v": evenly_spaced(5)},
     setpoints={"v_mid": (-0.5, 0.5)},
     stepped=["load"],
-    experiments={"paper": Scenario(10.0, Profiles(), setpoints={"v_mid": [(0, 0.5)]}, about="Ours.")},
+    experiments={
+        "paper": Scenario(10.0, Profiles(), setpoints={"v_mid": [(0, 0.5)]}, about="Ours.")
+    },
     about="A lightly damped string, v_tt + 0.5 v_t = v_xx, fixed at one end and tilted at the "
     "other. It is declared in characteristic variables, in which a step of the input is a jump.",
     published=f"{SHANG}, section 5.2.2: the second-order class and its characteristic form (5.32).",

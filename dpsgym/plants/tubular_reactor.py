@@ -35,7 +35,9 @@ benchmark = Benchmark(
     start=OpenLoop(time=2.0, factors=(0.5, 1.1)),
     loops={"u1": ("T", 0.7), "u2": ("T", 0.3)},
     experiments={
-        "paper": Scenario(5.0, OpenLoop(time=1.5), setpoints={"T_norm": [(0, 0.0)]}, about="Figure 4.")
+        "paper": Scenario(
+            5.0, OpenLoop(time=1.5), setpoints={"T_norm": [(0, 0.0)]}, about="Figure 4."
+        )
     },
     about="A tubular reactor that runs away if left alone. Jacket and feed must bring the whole "
     "temperature profile to 0, and no sensor reads that output.",

@@ -69,7 +69,9 @@ class Benchmark:
             if name not in given:
                 raise ValueError(f"setpoints has no entry for the output {name}. Give it a range.")
             if not checks.is_list(given[name]) and name not in self.output_ranges:
-                raise ValueError(f"The setpoint of {name} is fixed, so give it an output_ranges entry.")
+                raise ValueError(
+                    f"The setpoint of {name} is fixed, so give it an output_ranges entry."
+                )
             checks.interval(f"The range of {name}", self.output_ranges.get(name, given[name]))
 
     @property

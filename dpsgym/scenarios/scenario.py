@@ -63,7 +63,9 @@ def pairs(what: str, given: Any) -> list[tuple[float, Any]]:
             raise ValueError(f"{what} must be a list of [time, value] pairs; {pair!r} is not one.")
         time = checks.number(f"A time in {what}", pair[0], low=0)
         if result and time <= result[-1][0]:
-            raise ValueError(f"The times in {what} must rise, and {time:g} follows {result[-1][0]:g}.")
+            raise ValueError(
+                f"The times in {what} must rise, and {time:g} follows {result[-1][0]:g}."
+            )
         result.append((time, pair[1]))
     return result
 

@@ -63,10 +63,14 @@ def _points(plant: Plant, wanted: Mapping[str, Any]) -> list[tuple[int, float]]:
     points: list[tuple[int, float]] = []
     for name, positions in wanted.items():
         if not checks.is_list(positions):
-            raise ValueError(f"The sensors of {name} must be a list of positions, not {positions!r}.")
+            raise ValueError(
+                f"The sensors of {name} must be a list of positions, not {positions!r}."
+            )
         if len(points) + len(positions) > MAX_SENSORS:
             raise ValueError(f"There are more sensors than the limit of {MAX_SENSORS:,}.")
-        places = [checks.number(f"A sensor's position on {name}", p, 0, plant.length) for p in positions]
+        places = [
+            checks.number(f"A sensor's position on {name}", p, 0, plant.length) for p in positions
+        ]
         if len(set(places)) < len(places):
             raise ValueError(f"Two sensors of {name} share a position. Give each once.")
         points += [(plant.field_names.index(name), place) for place in places]
@@ -85,7 +89,9 @@ def lay_out(
     is_full = isinstance(wanted, str)
     if is_full:
         checks.choice("sensors", wanted, ["full"])
-        wanted = dict.fromkeys(plant.field_names, default_grid(plant).nodes.round(12).clip(0, plant.length))
+        wanted = dict.fromkeys(
+            plant.field_names, default_grid(plant).nodes.round(12).clip(0, plant.length)
+        )
     names = plant.field_names + plant.parameter_names
     wanted = checks.by_name("sensor", wanted, names, '{"T": [0.5, 1.0]} or "full"')
     gauges = dict.fromkeys(measured_parameters, True)
@@ -97,8 +103,10 @@ def lay_out(
     measured = [k for k, name in enumerate(plant.output_names) if name not in unmeasured_outputs]
     middles, spreads = np.mean(setpoint_ranges, axis=1), np.ptp(setpoint_ranges, axis=1) / 2
     fields, outputs = plant.fields, plant.output_names
-    entries = [(f"{fields[k].name}({at:.6g})", fields[k].value, fields[k].spread) for k, at in points]
-    entries += [(p.name, p.value, p.spread or abs(p.value) / 2 or 1.0) for p in parameters]
+    entries = [
+        (f"{fields[k].name}({at:.6g})", fields[k].value, fields[k].spread) for k, at in points
+    ]
+    entries += [(p.name, p.value, max(p.spread, abs(p.value) / 10) or 1.0) for p in parameters]
     entries += [(f"setpoint:{name}", middles[k], spreads[k]) for k, name in enumerate(outputs)]
     entries += [(f"error:{outputs[k]}", 0.0, spreads[k]) for k in measured]
     entries += [(f"input:{entry.name}", entry.value, entry.spread) for entry in plant.inputs]

@@ -36,7 +36,7 @@ class Keywords:
     refine: Any = 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Setup:
     benchmark: Benchmark
     problem: Problem
@@ -78,7 +78,9 @@ def set_up(benchmark: Benchmark, given: Mapping[str, Any]) -> Setup:
     problem = Problem(
         name=benchmark.name,
         plant=plant,
-        sensors=lay_out(plant, sensors, base.measured, benchmark.scaling_ranges, benchmark.unmeasured),
+        sensors=lay_out(
+            plant, sensors, base.measured, benchmark.scaling_ranges, benchmark.unmeasured
+        ),
         sample_time=sample_time,
         scenario=keywords.scenario,
         noise=scenario.noise,

@@ -88,28 +88,33 @@ def steady_states(plant: Plant, ranges: tuple[Interval, ...]) -> tuple[tuple[int
 
 @dataclass(frozen=True)
 class Steady:
-    """The steady state under `inputs`, or at `setpoints`: each a number or a range to draw from.
+    """The steady state under `inputs`, or at `setpoints`, each a number or a range to draw from.
 
     A true plant that differs from the nominal one starts settled under the nominal input.
     """
 
-    inputs: Mapping[str, float] | None = None
+    inputs: Mapping[str, float | Interval] | None = None
     setpoints: Mapping[str, float | Interval] | None = None
 
     def tabulate(self, solver: Solver) -> StartTable:
         plant = solver.plant
         if self.setpoints is None:
-            shape, states = (1,), [steady_state(plant, inputs=self.inputs)]
+            named = checks.by_name("input", self.inputs, plant.input_names, '{"u": 0.5}')
+            axes = [
+                np.linspace(e[0], e[1], 3) if checks.is_list(e) else [e] for e in named.values()
+            ]
+            corners = [dict(zip(named, row, strict=True)) for row in itertools.product(*axes)]
+            shape, states = tuple(map(len, axes)), [steady_state(plant, inputs=c) for c in corners]
         else:
             given = [self.setpoints[name] for name in plant.output_names]
             ranges = tuple(tuple(np.broadcast_to(entry, 2).tolist()) for entry in given)
-            shape, states = steady_states(plant, ranges)  # type: ignore[assignment]
+            shape, states = steady_states(plant, ranges)
         to_grid = states[0].grid.interpolation(solver.grid.nodes).T
         inputs = np.array([state.inputs for state in states])
         if len(states) == 1:
             within_bounds(plant, states[0])
         elif (np.clip(inputs, *plant.bounds) != inputs).any():
-            # Changed parameters put some setpoints out of reach: start from the nearest that is not.
+            # Changed parameters put some setpoints out of reach: start from the nearest in it.
             steady = SteadySolver(plant)
             inputs = np.clip(inputs, *plant.bounds)
             states = [steady.for_inputs(row) for row in inputs]
@@ -117,11 +122,11 @@ class Steady:
 
     @property
     def is_random(self) -> bool:
-        return any(map(checks.is_list, (self.setpoints or {}).values()))
+        return any(map(checks.is_list, (self.setpoints or self.inputs or {}).values()))
 
     def describe(self) -> str:
         if self.is_random:
-            return "steady at a random setpoint"
+            return f"steady at a random {'setpoint' if self.setpoints else 'input'}"
         return f"steady at {_show(self.setpoints or self.inputs or {})}"
 
 

@@ -3,7 +3,7 @@
 import functools
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,8 @@ import numpy as np
 
 from dpsgym.arrays import Array
 from dpsgym.envs.env import PlantEnv
+from dpsgym.plants import find_benchmark
+from dpsgym.scenarios import Benchmark
 from dpsgym.scoring.agents import Agent, Recipe
 from dpsgym.scoring.worker import heartbeat
 
@@ -31,7 +33,7 @@ class Figures(NamedTuple):
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A row for the start and for each step. `fields` has the true profiles at `x`, if asked for."""
+    """A row for the start and each step. `fields` has the true profiles at `x`, if asked for."""
 
     figures: Figures
     times: Array
@@ -43,8 +45,11 @@ class Trajectory:
     fields: dict[str, Array]
 
 
-def run_episode(env: Any, agent: Agent, seed: int = 0, *, profiles: bool = False) -> Trajectory:
-    obs, info = env.reset(seed=seed)
+def run_episode(
+    env: Any, agent: Agent, seed: int = 0, *, options: Any = None, profiles: bool = False
+) -> Trajectory:
+    """One episode, from `env.reset(seed=seed, options=options)`."""
+    obs, info = env.reset(seed=seed, options=options)
     agent.reset()
     counted = [getattr(agent, name, None) or 0 for name in ("failures", "operations")]
     infos, seconds, states = [info], [], [env.unwrapped.profiles()]
@@ -75,18 +80,29 @@ def run_episode(env: Any, agent: Agent, seed: int = 0, *, profiles: bool = False
     return Trajectory(figures, times, outputs, setpoints, inputs, isms, states[0].x, fields)
 
 
+def is_made(env: Any, keywords: Mapping[str, Any]) -> bool:
+    """Whether `env` is an environment, and not a name that goes with `keywords`."""
+    if not hasattr(env, "unwrapped"):
+        return False
+    if not isinstance(env.unwrapped, PlantEnv):
+        raise ValueError(f"{env} is not a single dpsgym environment. Make one with gym.make.")
+    if keywords:
+        raise TypeError(f"Give {', '.join(keywords)} to gym.make, or name the environment.")
+    return True
+
+
+def as_key(keywords: Mapping[str, Any]) -> str:
+    return json.dumps(keywords, sort_keys=True, default=lambda value: np.asarray(value).tolist())
+
+
 @functools.lru_cache(maxsize=32)
-def _environment(name: Any, keywords: str) -> PlantEnv:
-    return PlantEnv(name, **json.loads(keywords))
+def _environment(benchmark: Benchmark, keywords: str) -> PlantEnv:
+    return PlantEnv(benchmark, **json.loads(keywords))
 
 
 def environment(env: Any, keywords: dict[str, Any]) -> Any:
     """A made environment as it is, or a shared one for a name. Use it from one thread only."""
-    if hasattr(env, "unwrapped"):
-        if keywords:
-            raise TypeError(f"Give {', '.join(keywords)} to gym.make, or name the environment.")
-        return env
-    return _environment(env, json.dumps(keywords, sort_keys=True, default=lambda v: np.asarray(v).tolist()))
+    return env if is_made(env, keywords) else _environment(find_benchmark(env), as_key(keywords))
 
 
 class Played(NamedTuple):

@@ -1,6 +1,8 @@
 """Scoring agents on the same episodes."""
 
 import dataclasses
+import functools
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +12,13 @@ import numpy as np
 
 from dpsgym import loading
 from dpsgym.plants import find_benchmark
+from dpsgym.scenarios import Benchmark
 from dpsgym.scenarios.setup import Setup, set_up
 from dpsgym.scoring import seeds as seed_sets
 from dpsgym.scoring.agents import Recipe, find_agent
-from dpsgym.scoring.episodes import Figures, Played, Trajectory, play
+from dpsgym.scoring.episodes import Figures, Played, Trajectory, as_key, is_made, play
 from dpsgym.scoring.jobs import TIMEOUT, Pool
-from dpsgym.scoring.results import Result, fingerprint, this_machine
+from dpsgym.scoring.results import Result, agent_fingerprint, environment_fingerprint, this_machine
 from dpsgym.scoring.worker import Failure
 
 EPISODES = 50
@@ -37,8 +40,15 @@ class Entry:
     blank: Result
 
 
+@functools.lru_cache(maxsize=64)
+def _setup(benchmark: Benchmark, keywords: str) -> Setup:
+    return set_up(benchmark, json.loads(keywords))
+
+
 def setup_of(env: Any, keywords: Mapping[str, Any]) -> Setup:
-    return env.unwrapped.batch.setup if hasattr(env, "unwrapped") else set_up(find_benchmark(env), keywords)
+    if is_made(env, keywords):
+        return env.unwrapped.batch.setup
+    return _setup(find_benchmark(env), as_key(keywords))
 
 
 def portable(reference: Any) -> Any:
@@ -48,8 +58,24 @@ def portable(reference: Any) -> Any:
 
 def label_of(agent: Any) -> str:
     if isinstance(agent, str | Path):
-        return str(agent).rpartition(":")[2]
+        path = Path(str(agent).rpartition(":")[2])
+        # Every training run's file has the same name.
+        return path.resolve().parent.name if path.name == "policy.npz" else path.name
     return getattr(agent, "name", None) or getattr(agent, "__name__", type(agent).__name__)
+
+
+def labelled(agents: Any) -> Mapping[str, Any]:
+    """One agent or a list of them, by labels that differ."""
+    if not isinstance(agents, Mapping):
+        listed = list(agents) if isinstance(agents, list | tuple) else [agents]
+        labels = [label_of(agent) for agent in listed]
+        agents = {
+            label if labels.count(label) == 1 else f"{label} ({k + 1})": agent
+            for k, (label, agent) in enumerate(zip(labels, listed, strict=True))
+        }
+    if not agents:
+        raise ValueError('Give at least one agent, such as "pi".')
+    return agents
 
 
 def enter(
@@ -82,7 +108,8 @@ def enter(
         settings=dict(recipe.settings),
         knows=str(getattr(kind, "knows", "not stated")),
         seeds=chosen,
-        fingerprint=fingerprint(setup, [recipe.settings, variants], sources),
+        env_fingerprint=environment_fingerprint(setup),
+        agent_fingerprint=agent_fingerprint([recipe.settings, variants], sources),
         offline_seconds=recipe.tuning_seconds,
     )
     recipes = [Recipe(portable(agent), {**recipe.settings, **variant}) for variant in variants]
@@ -97,7 +124,9 @@ def _rounded(numbers: Any, digits: int) -> Any:
 
 def _sketch(trajectory: Trajectory) -> dict[str, Any]:
     every = -(-len(trajectory.times) // TRAJECTORY_POINTS)
-    columns = {name: getattr(trajectory, name) for name in ("times", "outputs", "setpoints", "inputs")}
+    columns = {
+        name: getattr(trajectory, name) for name in ("times", "outputs", "setpoints", "inputs")
+    }
     return {name: _rounded(column[::every].T.tolist(), 4) for name, column in columns.items()}
 
 
@@ -116,7 +145,9 @@ def _assemble(entry: Entry, shares: list[Any]) -> Result:
     offline = (blank.offline_seconds or 0.0) + float(np.mean(own)) if own else blank.offline_seconds
     curves = [_rounded(run[0].curve, 4) for run in by_run if run[0].curve]
     trajectory = _sketch(shares[0].first)
-    return dataclasses.replace(blank, runs=runs, offline_seconds=offline, trajectory=trajectory, curves=curves)
+    return dataclasses.replace(
+        blank, runs=runs, offline_seconds=offline, trajectory=trajectory, curves=curves
+    )
 
 
 def run_entries(
@@ -127,9 +158,11 @@ def run_entries(
     for k, entry in enumerate(entries):
         for recipe in entry.recipes:
             for first in range(0, len(entry.blank.seeds), share):
-                tasks.append((entry.env, entry.keywords, recipe, entry.blank.seeds[first : first + share]))
+                tasks.append(
+                    (entry.env, entry.keywords, recipe, entry.blank.seeds[first : first + share])
+                )
                 owners.append(k)
-    waiting, finished = np.bincount(owners), [dict[int, Any]() for _ in entries]
+    waiting, finished = np.bincount(np.array(owners, int)), [dict[int, Any]() for _ in entries]
     for done, (task, outcome) in enumerate(pool.map(play, tasks), 1):
         owner = owners[task]
         finished[owner][task] = outcome
@@ -163,19 +196,19 @@ def evaluate(
         preset, settings: for each agent, as in `make_agent`.
         jobs, cluster, timeout: see `Pool`. Workers need the environment and the agents by name.
     """
-    if not isinstance(agents, Mapping):
-        listed = list(agents) if isinstance(agents, list | tuple) else [agents]
-        labels = [label_of(agent) for agent in listed]
-        agents = {
-            label if labels.count(label) == 1 else f"{label} ({k + 1})": agent
-            for k, (label, agent) in enumerate(zip(labels, listed, strict=True))
-        }
+    agents = labelled(agents)
     chosen = seed_sets.seeds(seeds, episodes)
     entries = [
         enter(env, keywords, agent, chosen, label=label, preset=preset, settings=settings)
         for label, agent in agents.items()
     ]
     with Pool(jobs, cluster, timeout) as pool:
-        if not pool.is_inline and not all(isinstance(n, str | Path) for n in (env, *agents.values())):
-            raise ValueError("With jobs or a cluster, name the environment and each agent by a string.")
-        return [result for _, result in sorted(run_entries(entries, pool, progress), key=lambda r: r[0])]
+        if not pool.is_inline and not all(
+            isinstance(n, str | Path) for n in (env, *agents.values())
+        ):
+            raise ValueError(
+                "With jobs or a cluster, name the environment and each agent by a string."
+            )
+        return [
+            result for _, result in sorted(run_entries(entries, pool, progress), key=lambda r: r[0])
+        ]

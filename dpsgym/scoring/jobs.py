@@ -75,7 +75,9 @@ class Pool:
             yield from ((k, attempt(function, task)) for k, task in enumerate(tasks))
             return
         submit = self._executor.submit
-        futures = {submit(_guarded, function, task, self.timeout): k for k, task in enumerate(tasks)}
+        futures = {
+            submit(_guarded, function, task, self.timeout): k for k, task in enumerate(tasks)
+        }
         for future in as_completed(futures):
             outcome = attempt(future.result, ())
             self._refuse_if_closed()  # a job cut short by closing has not failed
@@ -107,7 +109,8 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise ModuleNotFoundError(
-            'A cluster needs the extra "cluster". In a clone of dpsgym, run: pip install ".[cluster]"'
+            'A cluster needs the extra "cluster". '
+            'In a clone of dpsgym, run: pip install ".[cluster]"'
         ) from None
     try:
         return Client(address, timeout=10, set_as_default=False)

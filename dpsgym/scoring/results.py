@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dpsgym import files
+from dpsgym import checks, files
 from dpsgym.arrays import Array, Interval
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring import statistics
@@ -31,7 +31,8 @@ class Result:
 
     Attributes:
         agent: the label. `reference` is what `make_agent` takes to build it again.
-        fingerprint: changes with the plant, the scenario, the settings or the agent's own files.
+        env_fingerprint: changes with the plant, its sensors or the scenario.
+        agent_fingerprint: changes with the settings, or with the agent's own files.
         error: why the agent failed, in which case there are no runs.
         trajectory: the first episode. `curves` are a learned agent's validation curves.
     """
@@ -44,7 +45,8 @@ class Result:
     settings: dict[str, Any]
     knows: str
     seeds: list[int]
-    fingerprint: str
+    env_fingerprint: str
+    agent_fingerprint: str
     runs: list[dict[str, Any]] = field(default_factory=list)
     error: str | None = None
     offline_seconds: float | None = None
@@ -71,7 +73,9 @@ class Result:
 
     def save(self, path: str | Path) -> None:
         """One line a key, so that a changed file is easy to compare."""
-        lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in self.as_json().items()]
+        lines = [
+            f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in self.as_json().items()
+        ]
         files.write_text(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
 
     @classmethod
@@ -87,7 +91,7 @@ class Result:
         try:
             result = cls(**{key: value for key, value in content.items() if key != "format"})
             result._check()
-        except (ValueError, TypeError, KeyError) as error:
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise ValueError(f"{what} is damaged ({type(error).__name__}: {error}).") from error
         return result
 
@@ -97,9 +101,14 @@ class Result:
             raise ValueError("it lacks a name or its episodes")
         for name in Figures._fields:
             column = self.column(name)
-            if len(column) != len(self.runs) or (name != "operations" and not np.isfinite(column).all()):
+            if len(column) != len(self.runs) or (
+                name != "operations" and not np.isfinite(column).all()
+            ):
                 raise ValueError(f"its {name} does not have a number for each seed")
-        float(self.offline_seconds or 0)
+        if not all(isinstance(part, dict) for part in (self.machine, self.settings, self.keywords)):
+            raise ValueError("its machine, settings and keywords must each be an object")
+        if self.offline_seconds is not None:
+            checks.number("offline_seconds", self.offline_seconds, 0)
         for numbers in (*(self.trajectory or {}).values(), *self.curves):
             if not np.isfinite(np.array(numbers, float)).all():
                 raise ValueError("its trajectory or curves are not finite")
@@ -111,7 +120,7 @@ def _plain(value: Any) -> Any:
 
 def file_name(label: str) -> str:
     """A safe name for any label, which differs where the labels differ."""
-    safe = re.sub(r"[^a-z0-9_-]+", "_", label.lower())[:60]
+    safe = re.sub(r"[^A-Za-z0-9_-]+", "_", label)[:60]
     return f"{safe}.json" if safe == label else f"{safe}-{_hash(label.encode())[:6]}.json"
 
 
@@ -119,16 +128,23 @@ def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def fingerprint(setup: Setup, settings: Any, sources: Sequence[Path] = ()) -> str:
+def agent_fingerprint(settings: Any, sources: Sequence[Path]) -> str:
+    contents = [_hash(path.read_bytes()) for path in sources]
+    return _hash(json.dumps([settings, contents], sort_keys=True, default=_plain).encode())
+
+
+@functools.lru_cache(maxsize=64)
+def environment_fingerprint(setup: Setup) -> str:
     plant, problem = setup.problem.plant, setup.problem
     facts = [
-        [(entry.name, entry.range, entry.value) for entry in plant.fields + plant.inputs + plant.parameters],
+        [
+            (entry.name, entry.range, entry.value)
+            for entry in plant.fields + plant.inputs + plant.parameters
+        ],
         [plant.rates, plant.boundary, plant.outputs, plant.limits, plant.length],
         [plant.resolution, plant.worst_error, setup.refine, setup.steps],
         [problem.sensors.names, problem.sample_time, problem.settling_time, problem.loops],
         dataclasses.replace(setup.scenario, about=""),
-        json.dumps(settings, sort_keys=True, default=_plain),
-        [_hash(path.read_bytes()) for path in sources],
     ]
     return _hash(repr(facts).encode())
 

@@ -80,7 +80,9 @@ def characteristics(
         **starts,
     )
     stage = nodes * (codegen.generate(plant).source_cost + 10 * fields)
-    return make_stepper(_advance, scheme, sample_time, sum(lengths.values()), stage * (1 + corrected))
+    return make_stepper(
+        _advance, scheme, sample_time, sum(lengths.values()), stage * (1 + corrected)
+    )
 
 
 @inlined
@@ -146,7 +148,9 @@ def _gather(source: Pointer, position: float, nodes: int) -> float:
 
 
 @inlined
-def _cells_moved(scheme: Characteristics, work: Pointer, stage: int, field: int, node: int) -> float:
+def _cells_moved(
+    scheme: Characteristics, work: Pointer, stage: int, field: int, node: int
+) -> float:
     """How many cells the characteristic that ends at `node` covers in one step."""
     eq = scheme.equations
     scale = scheme.step / scheme.spacing
@@ -193,7 +197,9 @@ def _enter(scheme: Characteristics, work: Pointer, stage: int, field: int, out: 
 
 
 @inlined
-def _arrive(scheme: Characteristics, values: Pointer, work: Pointer, stage: int, out: Pointer) -> None:
+def _arrive(
+    scheme: Characteristics, values: Pointer, work: Pointer, stage: int, out: Pointer
+) -> None:
     """The predictor (stage 0) or the corrector (stage 1) at every node."""
     eq = scheme.equations
     for field in range(eq.fields):
@@ -225,7 +231,7 @@ def _advance(
     _inlet_values(scheme, state, values, work, entered)
     for field in range(eq.fields):
         if scheme.inlets[field] >= 0:
-            # A step at the inlet is a jump on its node. The mean of both sides puts it exactly there.
+            # A step at the inlet is a jump on its node. The mean of both sides puts it there.
             node = field * eq.stride + scheme.inlets[field]
             state[node] = 0.5 * (state[node] + entered[field])
     for substep in range(scheme.substeps):

@@ -47,7 +47,9 @@ class Equations(Block):
 
 
 @inner
-def evaluate(routine: Any, equations: Equations, state: Pointer, values: Pointer, out: Pointer) -> None:
+def evaluate(
+    routine: Any, equations: Equations, state: Pointer, values: Pointer, out: Pointer
+) -> None:
     call(routine, (state, values, at(equations.tables, 0), out, equations.stride, equations.nodes))
 
 
@@ -138,7 +140,9 @@ class Pointwise:
 
     def _run(self, routine: Routine, profiles: Array, values: Array, *shape: int) -> Array:
         out = np.zeros(shape)
-        _evaluate(routine.compiled.address, self.equations, pad(profiles).ravel(), values, out.ravel())
+        _evaluate(
+            routine.compiled.address, self.equations, pad(profiles).ravel(), values, out.ravel()
+        )
         return out
 
     @functools.cached_property
@@ -160,7 +164,9 @@ class Pointwise:
     def coefficients(self, profiles: Array, values: Array) -> Array:
         """The speeds and the diffusivities, as two sets of profiles."""
         eq = self.equations
-        return self._run(eq.coefficients, profiles, values, 2, eq.fields, eq.stride)[..., : eq.nodes]
+        return self._run(eq.coefficients, profiles, values, 2, eq.fields, eq.stride)[
+            ..., : eq.nodes
+        ]
 
     def boundary(self, profiles: Array, values: Array) -> Array:
         eq = self.equations

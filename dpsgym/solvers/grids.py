@@ -67,7 +67,8 @@ class Grid:
         return basis @ chebyshev.chebder(self._fit(), scl=2 / self.length)
 
     def _fit(self) -> Array:
-        return np.linalg.inv(chebyshev.chebvander(2 * self.nodes / self.length - 1, self.intervals))
+        terms = chebyshev.chebvander(2 * self.nodes / self.length - 1, self.intervals)
+        return np.linalg.inv(terms).astype(float)
 
 
 def reading_matrix(points: Sequence[tuple[int, float]], fields: int, grid: Grid) -> Array:

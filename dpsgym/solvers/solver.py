@@ -96,7 +96,9 @@ class Runner:
         """Advance a padded state in place. Returns readings by sample, substep and entry."""
         traces = np.empty((len(inputs), self.stepper.trace_size))
         run(self.stepper, state.reshape(-1), values, inputs, self.work, traces)
-        return traces.reshape(len(inputs), self.stepper.substeps + 1, self.stepper.equations.readings)
+        return traces.reshape(
+            len(inputs), self.stepper.substeps + 1, self.stepper.equations.readings
+        )
 
 
 def default_grid(plant: Plant, refine: int = 1) -> Grid:

@@ -91,7 +91,9 @@ def spectral(plant: Plant, grid: Grid, sample_time: float, substeps: int) -> Ste
         **starts,
     )
     products = 9 + 4 * equations.orders
-    operations = nodes * (4 * codegen.generate(plant).source_cost + fields * (2 * nodes * products + 8))
+    operations = nodes * (
+        4 * codegen.generate(plant).source_cost + fields * (2 * nodes * products + 8)
+    )
     return make_stepper(_advance, scheme, sample_time, sum(lengths.values()), operations)
 
 
@@ -161,7 +163,9 @@ def _apply_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
 
 
 @inner
-def _sources(scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, out: Pointer) -> None:
+def _sources(
+    scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, out: Pointer
+) -> None:
     eq = scheme.equations
     size = eq.fields * eq.stride
     if eq.orders:
@@ -169,7 +173,9 @@ def _sources(scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, o
         copy(state, size, rows)
         for first in range(0, eq.orders * size, eq.stride):
             profile, slope = at(rows, first), at(rows, first + size)
-            multiply_add(at(scheme.slopes, 0), profile, eq.nodes, eq.stride, at(scheme.zeros, 0), slope)
+            multiply_add(
+                at(scheme.slopes, 0), profile, eq.nodes, eq.stride, at(scheme.zeros, 0), slope
+            )
         state = rows
     evaluate(eq.sources, eq, state, values, out)
     combine(1.0, out, 1.0, at(work, scheme.drives), size, out)
@@ -183,12 +189,18 @@ def _propagate(
     eq = scheme.equations
     for field in range(eq.fields):
         first = field * eq.stride
-        columns = at(work, scheme.operators + field * scheme.field_size + matrix * eq.nodes * eq.stride)
-        multiply_add(columns, at(vector, first), eq.nodes, eq.stride, at(start, first), at(out, first))
+        columns = at(
+            work, scheme.operators + field * scheme.field_size + matrix * eq.nodes * eq.stride
+        )
+        multiply_add(
+            columns, at(vector, first), eq.nodes, eq.stride, at(start, first), at(out, first)
+        )
 
 
 @scheme_routine(Spectral)
-def _advance(scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, trace: Pointer) -> None:
+def _advance(
+    scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
+) -> None:
     eq = scheme.equations
     size = eq.fields * eq.stride
     evaluate(eq.measure, eq, state, values, trace)

@@ -68,7 +68,9 @@ def make_stepper(
 
 
 @inner
-def advance(stepper: Stepper, state: Pointer, values: Pointer, work: Pointer, trace: Pointer) -> None:
+def advance(
+    stepper: Stepper, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
+) -> None:
     """One sample. Row 0 of `trace` gets the readings at its start, the rest each substep's."""
     call(stepper.routine, (stepper.scheme, state, values, work, trace))
 

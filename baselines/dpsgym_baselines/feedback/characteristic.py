@@ -84,9 +84,14 @@ class CharacteristicFeedback(Observing):
         self._weights = grid.quadrature() / grid.length if self.law.two_families else np.ones(1)
         self._values = grid.interpolation(self._positions).T
         self._slopes = grid.differentiation().T @ self._values
-        at, slopes = self.targets.grid.interpolation(self._positions), self.targets.grid.differentiation()
+        at, slopes = (
+            self.targets.grid.interpolation(self._positions),
+            self.targets.grid.differentiation(),
+        )
         self._references = np.array([at, at @ slopes, at @ slopes @ slopes])
-        self._cost = self.observer.cost + len(self._positions) * (cost + 16 * len(self.plant.fields))
+        self._cost = self.observer.cost + len(self._positions) * (
+            cost + 16 * len(self.plant.fields)
+        )
 
     def restart(self) -> None:
         self.observer.reset()

@@ -17,7 +17,9 @@ from dpsgym_baselines.shared.nominal import linearisation, output_spreads
 
 PEAK_SENSITIVITY = 1.6
 # Angles on the unit circle: the low ones are spaced by ratio, the others evenly.
-_ANGLES = np.concatenate([np.geomspace(1e-6, 0.1, 100, endpoint=False), np.linspace(0.1, np.pi, 300)])
+_ANGLES = np.concatenate(
+    [np.geomspace(1e-6, 0.1, 100, endpoint=False), np.linspace(0.1, np.pi, 300)]
+)
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,9 @@ def design(problem: Problem) -> Loops:
         closing = law / (1 + law * response[:, loop, loop])
         response = response - response[:, :, [loop]] * closing[:, None, None] * response[:, [loop]]
     gains, integral_gains = np.array(settings).T
-    watched = (tuple(outputs[k] for k in order), ()) if outputs else ((), tuple(points[k] for k in order))
-    return Loops(*watched, gains, integral_gains / problem.sample_time)
+    watched = tuple(outputs[k] for k in order if outputs)
+    places = tuple(points[k] for k in order if not outputs)
+    return Loops(watched, places, gains, integral_gains / problem.sample_time)
 
 
 def _sampled_response(a: Array, b: Array, c: Array, d: Array, step: float) -> tuple[Any, int]:

@@ -46,10 +46,12 @@ class PI(Baseline):
     gain_scale: float = setting(1.0, 0.0)
     integral_scale: float = setting(1.0, 0.0)
     bias: str = setting("steady", ["steady", "zero"])
+    anti_windup: bool = setting(True, [False, True])
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
-        if sum(map(len, loops.candidates(problem))) < len(problem.plant.inputs):
+        outputs, points = loops.candidates(problem)
+        if len(outputs) + len(points) < len(problem.plant.inputs):
             return "it needs a sensor for each input"
         return None
 
@@ -60,8 +62,15 @@ class PI(Baseline):
     def prepare(self) -> None:
         self.targets, rule = Targets(self.problem), loops.design(self.problem)
         gains = rule.gains if self.gain is None else np.full_like(rule.gains, self.gain)
-        rates = rule.integral_gains / rule.gains if self.integral_time is None else 1 / self.integral_time
-        self.gains, self.integral_gains = self.gain_scale * gains, self.integral_scale * gains * rates
+        rates = (
+            rule.integral_gains / rule.gains
+            if self.integral_time is None
+            else 1 / self.integral_time
+        )
+        self.gains, self.integral_gains = (
+            self.gain_scale * gains,
+            self.integral_scale * gains * rates,
+        )
         self._outputs = np.array(rule.outputs, int)
         if rule.points:
             self._measure = np.array([loops.point_weights(self.problem, p) for p in rule.points])
@@ -69,7 +78,10 @@ class PI(Baseline):
             self._aim = aim.reshape(len(aim), -1)
 
     def restart(self) -> None:
-        self.integral = Integral(self.bounds, self.sample_time)
+        limits = (
+            self.bounds if self.anti_windup else np.outer([-1e200, 1e200], np.ones(len(self.gains)))
+        )
+        self.integral = Integral(limits, self.sample_time)
 
     def move(self, reading: Reading) -> Array:
         target = self.targets.at(reading.setpoints)

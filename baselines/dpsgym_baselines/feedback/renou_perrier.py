@@ -68,7 +68,7 @@ class RenouPerrier(Baseline):
         structure: Any = _structure(self.plant)
         values = [entry.symbol for entry in self.plant.inputs + self.plant.parameters]
         self._constants = sympy.lambdify([values], structure[1], dummify=True)
-        self._outlet = point_weights(self.problem, (structure[0], self.plant.length))
+        self._outlet: Any = point_weights(self.problem, (structure[0], self.plant.length))
 
     def restart(self) -> None:
         self.integral = Integral(self.bounds, self.sample_time)

@@ -56,7 +56,7 @@ class Features(VecEnvWrapper):
         return (self.history.features() - self.offset) * self.gain
 
     def reset(self) -> Any:
-        self._last: Any = self.venv.reset()
+        self._last: Signal = np.asarray(self.venv.reset())
         self.history.restart(self._last)
         return self._features()
 

@@ -134,7 +134,9 @@ class PolicyAgent:
         self.history = History(self.policy.about["lags"], len(problem.sensors.names))
         self.offline_seconds = self.policy.about.get("seconds")
         self.learning_curve = self.policy.about.get("curve")
-        self._cost = 3 * len(self.policy.gain) + sum(2 * w.size + b.size for w, b in self.policy.layers)
+        self._cost = 3 * len(self.policy.gain) + sum(
+            2 * w.size + b.size for w, b in self.policy.layers
+        )
         self.reset()
 
     def reset(self) -> None:

@@ -37,7 +37,9 @@ class Shipped(PolicyAgent):
 
     @classmethod
     def variants(cls, problem: Problem) -> list[dict[str, Any]]:
-        return [{"seed": _load(path).about["settings"]["seed"]} for path in cls.source_files(problem)]
+        return [
+            {"seed": _load(path).about["settings"]["seed"]} for path in cls.source_files(problem)
+        ]
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -53,3 +55,8 @@ class PPO(Shipped):
 
 class SAC(Shipped):
     name = "sac"
+
+
+def ship(policy: Path, run_name: str) -> None:
+    """Make a trained policy one of those that this copy of the package comes with."""
+    Policy.load(policy).save(FOLDER / f"{run_name}.npz")

@@ -4,7 +4,7 @@ import dataclasses
 import importlib.util
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,21 @@ import numpy as np
 from dpsgym import checks, files
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.plants import find_benchmark
+from dpsgym.scoring.evaluation import Progress, portable, setup_of
+from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.seeds import seeds, training_seed
+from dpsgym.scoring.worker import Failure, heartbeat
+from dpsgym_baselines.learned.curves import save_curve
 from dpsgym_baselines.learned.history import History
 from dpsgym_baselines.learned.policy import Policy
 from dpsgym_baselines.learned.settings import TrainingSettings
 
-POLICY, CHECKPOINT, PROGRESS, SETTINGS = "policy.npz", "checkpoint.zip", "progress.json", "settings.json"
+POLICY, CHECKPOINT, PROGRESS, SETTINGS = (
+    "policy.npz",
+    "checkpoint.zip",
+    "progress.json",
+    "settings.json",
+)
 
 
 def require_extra() -> None:
@@ -29,7 +38,9 @@ def require_extra() -> None:
 
 
 def run_name(settings: TrainingSettings) -> str:
-    return f"{find_benchmark(settings.env).name}-{settings.scenario}-{settings.algo}-{settings.seed}"
+    return (
+        f"{find_benchmark(settings.env).name}-{settings.scenario}-{settings.algo}-{settings.seed}"
+    )
 
 
 def mean_ism(policy: Policy, env: PlantVectorEnv, episode_seeds: range) -> float:
@@ -46,28 +57,58 @@ def mean_ism(policy: Policy, env: PlantVectorEnv, episode_seeds: range) -> float
     return float(isms.mean())
 
 
+def settings_for(env: str, **settings: Any) -> TrainingSettings:
+    """Checked settings, so that a mistake shows before any training starts."""
+    checks.keywords("setting", settings, [f.name for f in dataclasses.fields(TrainingSettings)])
+    chosen = TrainingSettings(env, **settings)
+    setup_of(env, {"scenario": chosen.scenario, **chosen.keywords})
+    require_extra()
+    return chosen
+
+
 def train(
-    env: str | TrainingSettings,
-    out: str | Path | None = None,
-    *,
-    on_progress: Callable[[int, float], None] | None = None,
-    **settings: Any,
+    env: str, out: str | Path = "runs", progress: Progress | None = None, **settings: Any
 ) -> Path:
     """Train a policy, and return the path of the one that was best in validation.
 
-    The settings are those of `TrainingSettings`. The run lives in the folder `out`, by default
-    `runs/<plant>-<scenario>-<algo>-<seed>`, and an unfinished run there goes on where it stopped.
-    `on_progress` gets the steps so far and the best validation ISM.
+    The settings are those of `TrainingSettings`. The run lives in the folder
+    `<out>/<plant>-<scenario>-<algo>-<seed>`, and an unfinished run there goes on where it stopped.
     """
-    checks.keywords("setting", settings, [f.name for f in dataclasses.fields(TrainingSettings)])
-    chosen = TrainingSettings(env, **settings) if isinstance(env, str) else dataclasses.replace(env, **settings)
-    require_extra()
-    folder = Path(out or Path("runs", run_name(chosen)))
-    episode_seeds = seeds("validation", chosen.validation_episodes)
-    validation = PlantVectorEnv(chosen.env, len(episode_seeds), scenario=chosen.scenario, **chosen.keywords)
-    progress = _open_run(folder, chosen)
-    if progress["steps"] < chosen.steps:
-        _learn(chosen, folder, progress, lambda p: mean_ism(p, validation, episode_seeds), on_progress)
+    return _train(settings_for(env, **settings), Path(out), progress)
+
+
+def train_all(
+    runs: Sequence[TrainingSettings], out: Path, pool: Pool, progress: Progress
+) -> Iterator[tuple[TrainingSettings, Path | Failure]]:
+    """Each run with its policy's path, as it finishes. A cluster's workers must share `out`."""
+    if pool.is_inline:
+        yield from ((run, _train(run, out, progress)) for run in runs)
+        return
+    tasks = [
+        (dataclasses.replace(run, env=portable(run.env)), out.resolve(), heartbeat) for run in runs
+    ]
+    for done, (k, outcome) in enumerate(pool.map(_train, tasks), 1):
+        progress(done, len(runs))
+        yield runs[k], outcome
+
+
+def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) -> Path:
+    folder, episode_seeds = (
+        out / run_name(settings),
+        seeds("validation", settings.validation_episodes),
+    )
+    progress = _open_run(folder, settings)
+    if progress["steps"] < settings.steps:
+        keywords = {"scenario": settings.scenario, **settings.keywords}
+        validation = PlantVectorEnv(settings.env, len(episode_seeds), **keywords)
+        _learn(
+            settings,
+            folder,
+            progress,
+            lambda p: mean_ism(p, validation, episode_seeds),
+            on_progress,
+        )
+        save_curve(progress["curve"], run_name(settings), folder / "curve.png")
     return folder / POLICY
 
 
@@ -77,7 +118,8 @@ def _open_run(folder: Path, settings: TrainingSettings) -> dict[str, Any]:
         files.write_json(folder / SETTINGS, settings.as_json())
         return fresh
     saved, wanted = json.loads((folder / SETTINGS).read_text()), settings.as_json()
-    if differing := [name for name in wanted if saved.get(name) != wanted[name]]:
+    # The folder's name has the plant's, and a worker spells a file's path differently.
+    if differing := [name for name in wanted if name != "env" and saved.get(name) != wanted[name]]:
         raise ValueError(
             f"{folder} holds a run with other settings ({', '.join(differing)}). "
             "Choose another folder with --out, or remove that one."
@@ -90,7 +132,7 @@ def _learn(
     folder: Path,
     progress: dict[str, Any],
     score: Callable[[Policy], float],
-    on_progress: Callable[[int, float], None] | None,
+    on_progress: Progress | None,
 ) -> None:
     import torch
     from stable_baselines3.common.callbacks import BaseCallback
@@ -114,21 +156,26 @@ def _learn(
         curve.append([model.num_timesteps, ism])
         progress.update(steps=model.num_timesteps, seconds=time.perf_counter() - started)
         best = min(past for _, past in curve)
-        dataclasses.replace(policy, about=policy.about | progress | {"validation_ism": best}).save(folder / POLICY)
+        dataclasses.replace(policy, about=policy.about | progress | {"validation_ism": best}).save(
+            folder / POLICY
+        )
         with files.replacing(folder / CHECKPOINT) as draft:
             model.save(draft)
         files.write_json(folder / PROGRESS, progress)
         model.logger.record("validation/ism", ism)
         model.logger.dump(model.num_timesteps)
-        if on_progress:
-            on_progress(model.num_timesteps, best)
 
     class Validation(BaseCallback):
         def _on_rollout_start(self) -> None:
-            if model.num_timesteps >= len(progress["curve"]) * settings.steps / settings.validations:
+            if (
+                model.num_timesteps
+                >= len(progress["curve"]) * settings.steps / settings.validations
+            ):
                 validate()
 
         def _on_step(self) -> bool:
+            if on_progress:
+                on_progress(model.num_timesteps, settings.steps)
             return True
 
     # Networks this small run fastest on one thread, and then repeat exactly.
@@ -141,4 +188,5 @@ def _learn(
         validate()
     finally:
         torch.set_num_threads(threads)
+        torch.distributions.Distribution.set_default_validate_args(__debug__)
         model.logger.close()

@@ -77,8 +77,13 @@ class KalmanFilter:
         self._outputs = np.array(sensors.measured_outputs, int)
         twins = [sensors.twin(plant, output) for output in sensors.measured_outputs]
         self._own = np.array([k for k, twin in enumerate(twins) if twin is None], int)
-        self._read = pad(reading_matrix(sensors.points, self.fields, grid)).reshape(-1, self.size).T.copy()
-        scales = [*sensors.scales[: len(sensors.points)], *output_spreads(problem)[self._outputs[self._own]]]
+        self._read = (
+            pad(reading_matrix(sensors.points, self.fields, grid)).reshape(-1, self.size).T.copy()
+        )
+        scales = [
+            *sensors.scales[: len(sensors.points)],
+            *output_spreads(problem)[self._outputs[self._own]],
+        ]
         self._precision = 1 / (2 * np.hypot(problem.noise, NOISE_FLOOR) * np.array(scales))
         self._is_exact = sensors.is_full and not problem.noise
         self._from_sensors = pad(grid_change(default_grid(plant), grid)) if self._is_exact else None
@@ -90,8 +95,12 @@ class KalmanFilter:
         self._parameters = slice(self.size, self.size + len(unknown))
         self._to_biases = np.zeros((len(self._metric), sensors.outputs))
         biased = self._outputs[self._own]
-        self._to_biases[self._parameters.stop + np.arange(len(biased)), biased] = output_spreads(problem)[biased]
-        self._parameter_rows, bias_rows = np.split(np.eye(extras, len(self._metric), self.size), [len(unknown)])
+        self._to_biases[self._parameters.stop + np.arange(len(biased)), biased] = output_spreads(
+            problem
+        )[biased]
+        self._parameter_rows, bias_rows = np.split(
+            np.eye(extras, len(self._metric), self.size), [len(unknown)]
+        )
         self._shapes = self._smooth_changes(problem, grid, [SHAPES] * self.fields)
         owners = np.bincount([field for field, _ in sensors.points], minlength=self.fields)
         wandering = self._smooth_changes(problem, grid, np.clip(owners + 1, 2, SHAPES).tolist())
@@ -113,6 +122,7 @@ class KalmanFilter:
     def reset(self) -> None:
         # The state, then the unknown parameters in spreads from their nominal values, then biases.
         self.mean: Any = None
+        self.root: Array = self._parameter_rows
         self.correction, self.misses = np.zeros(self.size), np.zeros((2, self.sensors.outputs))
 
     def _values(self, reading: Reading) -> Array:
@@ -148,14 +158,18 @@ class KalmanFilter:
         missed = reading.setpoints[self._outputs] - reading.errors - outputs
         seen = np.hstack([self.root[:, : self.size] @ self._read, slopes[:, self._own]])
         seen *= self._precision
-        surprise = np.concatenate([reading.points - self.mean[: self.size] @ self._read, missed[self._own]])
+        surprise = np.concatenate(
+            [reading.points - self.mean[: self.size] @ self._read, missed[self._own]]
+        )
         surprise *= self._precision
         factor = np.linalg.cholesky(np.eye(len(seen)) + seen @ seen.T)
         inverse = scipy.linalg.lapack.dtrtri(factor, lower=1)[0]
         weights = inverse.T @ (inverse @ (seen @ surprise))
         change = weights @ self.root
         self.mean += change
-        self.mean[self._parameters] = np.minimum(np.maximum(self.mean[self._parameters], -FARTHEST), FARTHEST)
+        self.mean[self._parameters] = np.minimum(
+            np.maximum(self.mean[self._parameters], -FARTHEST), FARTHEST
+        )
         self.root = inverse @ self.root
         self.correction = change[: self.size]
         return surprise - weights @ seen
@@ -168,8 +182,10 @@ class KalmanFilter:
 
     def _begin(self, reading: Reading) -> None:
         """Try a steady plant of unknown parameters first, and widen by what that leaves unmet."""
-        self.mean = np.concatenate([self.guess.steady(reading).ravel(), np.zeros(len(self._metric) - self.size)])
-        self.root: Array = self._parameter_rows / np.sqrt(3)
+        self.mean = np.concatenate(
+            [self.guess.steady(reading).ravel(), np.zeros(len(self._metric) - self.size)]
+        )
+        self.root = self._parameter_rows / np.sqrt(3)
         self._predict(reading, self.guess.settling_samples)
         self.guess.override(self.mean[: self.size].reshape(self.fields, -1))
         before, doubt = (self.mean.copy(), self.root.copy()), 0.5
@@ -191,9 +207,16 @@ class KalmanFilter:
         else:
             self._widen(self._noise)
             outputs, slopes = self._predict(reading, 1)
-            trace = self._works[0, -self.stepper.trace_size :].reshape(self.stepper.substeps + 1, -1)
-            middle = (trace[self.stepper.substeps // 2, : self.sensors.outputs] + self.biases)[self._outputs]
-            self.misses[:, self._outputs] = (measured + self._measured) / 2 - middle, measured - outputs
+            trace = self._works[0, -self.stepper.trace_size :].reshape(
+                self.stepper.substeps + 1, -1
+            )
+            middle = (trace[self.stepper.substeps // 2, : self.sensors.outputs] + self.biases)[
+                self._outputs
+            ]
+            self.misses[:, self._outputs] = (
+                (measured + self._measured) / 2 - middle,
+                measured - outputs,
+            )
             self._correct(reading, outputs, slopes)
         self._measured: Array = measured
         if self._from_sensors is not None:

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.optimize
 
 from dpsgym.arrays import Array
+from dpsgym.envs.env import Truth
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scoring.agents import TRUE_STATE
 from dpsgym.solvers.equations import pad
-from dpsgym.envs.env import Truth
 from dpsgym_baselines.optimal.kalman import KalmanFilter
 from dpsgym_baselines.predictive.mpc import MPC, make_predictor, unit_weight
 from dpsgym_baselines.predictive.optimiser import Goal, Solution, is_linear
@@ -57,7 +57,9 @@ class PlanningMPC(MPC):
     def prepare(self) -> None:
         super().prepare()
         problem = self.problem
-        self.grid, stepper = self.model = coarse_solver(self.plant, self.sample_time, self.intervals)
+        self.grid, stepper = self.model = coarse_solver(
+            self.plant, self.sample_time, self.intervals
+        )
         steps = settling_samples(problem, self.horizon or (1.2 if is_stable(problem) else 0.25))
         self.moves = self.moves or (10 if is_stable(problem) else 5)
         lengths = growing_moves(steps, self.moves * (3 if is_linear(self.plant) else 1))
@@ -91,7 +93,9 @@ class PlanningMPC(MPC):
         if self.is_linear:
             plan = self.starts(reading)[0]
             about = goal._replace(values=self.linear_values(goal, reading))
-            solution = self.optimiser.solve(goal, plan, 1, 0.0, self.optimiser.fix_sensitivities(about, plan))
+            solution = self.optimiser.solve(
+                goal, plan, 1, 0.0, self.optimiser.fix_sensitivities(about, plan)
+            )
         else:
             solution = self.search(goal, reading)
         self.plan = solution.plan
@@ -145,7 +149,11 @@ class NMPC(PlanningMPC):
         self._bias = np.zeros_like(self.filter.misses)
 
     def estimate(self, reading: Reading) -> tuple[Array, Array]:
-        estimate, drift, bias = self.filter.update(reading), self.predictor.horizon.drift, self._bias
+        estimate, drift, bias = (
+            self.filter.update(reading),
+            self.predictor.horizon.drift,
+            self._bias,
+        )
         drift += self._forgetting * (self.filter.correction - drift)
         bias += self._forgetting * (self.filter.misses - bias)
         self.operations += self.filter.cost
@@ -185,7 +193,9 @@ class Oracle(PlanningMPC):
             self.move_weight = 1e-7 * unit_weight(self.problem)
         super().prepare()
         self._to_grid = pad(grid_change(self.truth().grid, self.grid))
-        self._negligible = self.optimiser.negligible = 3e-5 * float((output_spreads(self.problem) ** 2).sum())
+        self._negligible = self.optimiser.negligible = 3e-5 * float(
+            (output_spreads(self.problem) ** 2).sum()
+        )
 
     def restart(self) -> None:
         super().restart()

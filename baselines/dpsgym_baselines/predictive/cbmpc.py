@@ -81,7 +81,11 @@ class CBMPC(ObservedMPC):
             substeps = math.ceil(self._crossing_time * fastest_rate(plant, plant.values()))
             stepper = characteristics(plant, grid, self._crossing_time, max(substeps, 1))
         elif len(lengths) == 1 and not self.diffusive and self._runs_through():
-            stepper, lengths, picks = tracing(plant, grid, sweep=steps), [1], list(range(1, steps + 1))
+            stepper, lengths, picks = (
+                tracing(plant, grid, sweep=steps),
+                [1],
+                list(range(1, steps + 1)),
+            )
         else:
             stepper = tracing(plant, grid, diffusive=self.diffusive)
         if self._traces:
@@ -95,7 +99,8 @@ class CBMPC(ObservedMPC):
         return bool(outlet_fields(self.plant)) and not feeds_back
 
     def longest_samples_a_point(self) -> float:
-        return self._crossing_time / self.sample_time
+        slowing = 1.5 if self.problem.sensors.parameters else 1.0  # a measured speed may fall
+        return slowing * self._crossing_time / self.sample_time
 
     def samples_a_point(self) -> float:
         time = self.predictor.horizon.work[CROSSING_TIME] if self._traces else self._crossing_time

@@ -52,7 +52,10 @@ def _close_ends(scheme: Differences, state: Pointer, values: Pointer, conditions
     last = eq.nodes - 1
     evaluate(eq.boundary, eq, state, values, conditions)
     for k in range(len(eq.condition_fields)):
-        weights, q = at(conditions, CONDITION_SIZE * k), at(state, eq.condition_fields[k] * eq.stride)
+        weights, q = (
+            at(conditions, CONDITION_SIZE * k),
+            at(state, eq.condition_fields[k] * eq.stride),
+        )
         left, right = 4 * q[1] - 3 * q[0] - q[2], 3 * q[last] - 4 * q[last - 1] + q[last - 2]
         missed = weights[0] * q[0] + weights[1] * q[last] - weights[4]
         missed += scale * (weights[2] * left + weights[3] * right)
@@ -63,7 +66,9 @@ def _close_ends(scheme: Differences, state: Pointer, values: Pointer, conditions
 
 
 @scheme_routine(Differences)
-def _advance(scheme: Differences, state: Pointer, values: Pointer, work: Pointer, trace: Pointer) -> None:
+def _advance(
+    scheme: Differences, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
+) -> None:
     eq, h = scheme.equations, scheme.spacing
     size, inverse = eq.fields * eq.stride, 1 / scheme.spacing
     old = at(work, WIDTH)  # then its slopes and curvatures

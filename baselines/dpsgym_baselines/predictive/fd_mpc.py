@@ -13,7 +13,7 @@ from dpsgym_baselines.shared.nominal import is_stable, settling_samples
 @dataclass(eq=False)
 class FiniteDifferenceMPC(ObservedMPC):
     """Attributes:
-        horizon: as a share of the settling time. Its points are the samples.
+    horizon: as a share of the settling time. Its points are the samples.
     """
 
     name = "fd-mpc"
@@ -32,6 +32,8 @@ class FiniteDifferenceMPC(ObservedMPC):
 
     def prepare(self) -> None:
         super().prepare()
-        lengths = held_moves(settling_samples(self.problem, self.horizon), self.moves, self.move_length)
+        lengths = held_moves(
+            settling_samples(self.problem, self.horizon), self.moves, self.move_length
+        )
         stepper = differences(self.plant, self.grid, self.sample_time)
         self.use(make_predictor(self.problem, stepper, lengths))

@@ -79,7 +79,9 @@ class MPC(Baseline):
         )
         self.predictor, self.is_linear = predictor, is_linear(self.plant)
         self._sees_outputs = len(self.problem.sensors.measured_outputs) == len(self.plant.outputs)
-        self._compensates = self._sees_outputs and self.compensation and not predictor.norm_starts.any()
+        self._compensates = (
+            self._sees_outputs and self.compensation and not predictor.norm_starts.any()
+        )
 
     def prepare(self) -> None:
         self.targets = Targets(self.problem)
@@ -107,7 +109,9 @@ class MPC(Baseline):
     def optimise(self, goal: Goal, reading: Reading) -> Solution:
         plan = self.held(reading.inputs)
         fixed = self.optimiser.fix_sensitivities(goal, plan) if self.is_linear else None
-        return self.optimiser.solve(goal, plan, self.iterations, 1e-3, fixed, line_search=self.iterations > 1)
+        return self.optimiser.solve(
+            goal, plan, self.iterations, 1e-3, fixed, line_search=self.iterations > 1
+        )
 
     def move(self, reading: Reading) -> Array:
         goal = self.goal(reading)
@@ -116,8 +120,7 @@ class MPC(Baseline):
         if self._compensates:
             change = self.held(inputs - reading.inputs).reshape(-1)
             effect = change.dot(solution.sensitivities).reshape(solution.free.shape)
-            measured = reading.setpoints - reading.errors
-            self.compensator.record(measured, solution.free, effect, self.samples_a_point())
+            self.compensator.record(solution.free, effect, self.samples_a_point())
             self.operations += self.compensator.cost
         self.collect()
         return inputs

@@ -68,7 +68,10 @@ class Optimiser:
     def __post_init__(self) -> None:
         moves, ranges = len(self.predictor.lengths), np.ptp(self.bounds, axis=0)
         self._low, self._high = np.tile(self.bounds, moves)
-        self._ranges, self._nudges = np.tile(ranges, moves), np.tile(self.predictor.horizon.nudges, moves)
+        self._ranges, self._nudges = (
+            np.tile(ranges, moves),
+            np.tile(self.predictor.horizon.nudges, moves),
+        )
         self._roots = np.sqrt(self.point_weights)[:, None]
         scale = np.diag(ranges.mean() / ranges)
         changes = np.kron(np.eye(moves) - np.eye(moves, k=-1), scale) * self.move_weight**0.5
@@ -122,7 +125,9 @@ class Optimiser:
         slopes = self._fixed[1]
         if goal.points is None:
             return slopes
-        return slopes * (np.arange(slopes.shape[1]) < goal.points * slopes.shape[1] / len(self._roots))
+        return slopes * (
+            np.arange(slopes.shape[1]) < goal.points * slopes.shape[1] / len(self._roots)
+        )
 
     def _step(self, goal: Goal, plan: Array, errors: Array, slopes: Array) -> Array:
         """The bounded step that minimises the linearised cost."""
@@ -131,7 +136,9 @@ class Optimiser:
         gradient = slopes.dot(errors) + self._penalties(flat, goal).dot(self._rows)
         self.operations += 2 * (len(flat) + 1) * slopes.size + len(flat) ** 3
         if len(flat) == 1:
-            step = np.minimum(np.maximum(-gradient / hessian[0], self._low - flat), self._high - flat)
+            step = np.minimum(
+                np.maximum(-gradient / hessian[0], self._low - flat), self._high - flat
+            )
             return step.reshape(plan.shape)
         # In shares of each range, and with a trace of damping, so that a flat cost stays put.
         hessian *= self._scaling

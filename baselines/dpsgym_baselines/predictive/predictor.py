@@ -134,7 +134,9 @@ class Predictor:
         nudged_steps = bounds.shape[1] * (starts[-1] - starts[:-1]).sum()
         self.linearising_cost = self.rollout_cost + float(nudged_steps * stepper.operations)
 
-    def predict(self, state: Array, values: Array, plans: Array, finals: Array = _NO_FINALS) -> Array:
+    def predict(
+        self, state: Array, values: Array, plans: Array, finals: Array = _NO_FINALS
+    ) -> Array:
         """Readings for each plan. `finals`, if given, gets each plan's last state."""
         out = np.empty((len(plans), *self.shape))
         _predict(self.horizon, state, values, plans, out, finals)

@@ -97,9 +97,14 @@ def _feed(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer) -> No
     evaluate(eq.boundary, eq, state, values, conditions)
     for k in range(len(eq.condition_fields)):
         if eq.condition_sides[k] == side:
-            weights, q = at(conditions, CONDITION_SIZE * k), at(state, eq.condition_fields[k] * eq.stride)
+            weights, q = (
+                at(conditions, CONDITION_SIZE * k),
+                at(state, eq.condition_fields[k] * eq.stride),
+            )
             slope = weights[2 + side] * scheme.heading / scheme.spacing * scheme.diffusive
-            known = weights[1 - side] * q[last * (1 - side)] + slope * q[last * side + scheme.heading]
+            known = (
+                weights[1 - side] * q[last * (1 - side)] + slope * q[last * side + scheme.heading]
+            )
             q[last * side] = (weights[4] - known) / (weights[side] - slope)
 
 
@@ -132,7 +137,9 @@ def _change(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer, pla
 
 
 @scheme_routine(Tracing)
-def _advance(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer, trace: Pointer) -> None:
+def _advance(
+    scheme: Tracing, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
+) -> None:
     eq = scheme.equations
     size, last = eq.fields * eq.stride, eq.nodes - 1
     outlet = last if scheme.heading > 0 else 0

@@ -52,7 +52,9 @@ class SplitModel:
         self.basis, self.pointwise = basis, Collocation(plant, basis.grid.intervals)
         self.count, self._modes = len(plant.inputs), basis.modes[:, 0]
         rest = np.zeros(self.count)
-        self._without, self._with = (plant.values(rest, {names[0]: 1.0, names[1]: k}) for k in (0.0, 1.0))
+        self._without, self._with = (
+            plant.values(rest, {names[0]: 1.0, names[1]: k}) for k in (0.0, 1.0)
+        )
         slopes = self._modes @ frame(plant).slopes.T
         self.A = -(slopes * basis.grid.quadrature()) @ slopes.T
         origin = np.zeros(len(basis) + self.count)
@@ -70,7 +72,9 @@ class SplitModel:
         rates = model.sources(profile, values) - model.sources(profile, self._without)
         rates -= model.coefficients(profile, values)[0] * (profile @ model.differentiation.T)
         result = self.basis.project(rates)
-        for side, weights in zip(model.equations.condition_sides, model.boundary(profile, values), strict=True):
+        for side, weights in zip(
+            model.equations.condition_sides, model.boundary(profile, values), strict=True
+        ):
             if weights[2 + side]:
                 flux = (weights[4] - weights[:2] @ profile[0, [0, -1]]) / weights[2 + side]
                 result += (2 * side - 1) * self._modes[:, -side] * flux
@@ -143,7 +147,10 @@ class AdaptivePOD(Baseline):
         self.basis = pod(self.plant, snapshots, energy=self.energy)
         self._observe = self.basis.static_observer(self.problem.sensors.points)
         model = self.model = SplitModel(self.plant, self.basis, unknowns(self.plant) or ("", ""))
-        self._inverse, self._aim = np.linalg.pinv(model.B), np.linalg.pinv(model.output_slopes(), 1e-6)
+        self._inverse, self._aim = (
+            np.linalg.pinv(model.B),
+            np.linalg.pinv(model.output_slopes(), 1e-6),
+        )
         self._gain = self.decay + self.diffusion_margin * np.linalg.norm(model.A, 2)
         reaction = model.known_and_reaction(np.zeros(len(self.basis)))[1]
         usual = self.adaptation / (float(reaction @ reaction) or 1.0)
@@ -160,7 +167,9 @@ class AdaptivePOD(Baseline):
         rates += self.reaction_margin * np.sqrt(reaction @ reaction) * np.tanh(error / self.width)
         inputs = -self._inverse @ rates
         if ((self.bounds[0] < inputs) & (inputs < self.bounds[1])).all():
-            self.diffusivity += self.sample_time * self.diffusion_adaptation * float(error @ diffusion)
+            self.diffusivity += (
+                self.sample_time * self.diffusion_adaptation * float(error @ diffusion)
+            )
             self.reaction += self.sample_time * self._adaptation * float(error @ reaction)
         self.operations += self.model.cost + 2 * self._observe.size + 50 * len(modes)
         return inputs

@@ -45,17 +45,28 @@ class CrossingModel:
         substeps = max(1, math.ceil(self.step * fastest_rate(plant, plant.values())))
         corrected = approximation == "interpolated"
         self.stepper = characteristics(plant, self.grid, self.step, substeps, corrected=corrected)
-        self.predictor, self.stage_time = make_predictor(problem, self.stepper, [lookahead]), lookahead * self.step
+        self.predictor, self.stage_time = (
+            make_predictor(problem, self.stepper, [lookahead]),
+            lookahead * self.step,
+        )
         self.entries = np.flatnonzero(pad(np.ones((len(plant.fields), points + 1))))
         self._bounds = np.where(SHARES < 0, *plant.bounds[:, 0])
 
     def look_ahead(self, state: Array, values: Array, steady: Array) -> tuple[Array, ...]:
         """For each input tried: the input, the stage's cost, and the state and output after it."""
         inputs = steady[0] + np.abs(SHARES) * (self._bounds - steady[0])
-        start, finals = np.zeros(self.stepper.state_size), np.empty((len(SHARES), self.stepper.state_size))
+        start, finals = (
+            np.zeros(self.stepper.state_size),
+            np.empty((len(SHARES), self.stepper.state_size)),
+        )
         start[self.entries] = state
         outputs = self.predictor.predict(start, values, inputs[:, None, None], finals)[..., 0]
-        return inputs, self.step * ((outputs - steady[1]) ** 2).sum(axis=1), finals[:, self.entries], outputs[:, -1]
+        return (
+            inputs,
+            self.step * ((outputs - steady[1]) ** 2).sum(axis=1),
+            finals[:, self.entries],
+            outputs[:, -1],
+        )
 
     def steady_table(self) -> tuple[Array, Array]:
         """Rising true outputs; and for each the input, this model's output, and both's states."""
@@ -65,8 +76,12 @@ class CrossingModel:
             true = solver.for_inputs(np.array([u]))
             exact = true.at(self.grid.nodes)
             state = pad(exact)
-            runner.hold(state, self.plant.values([u]), round(5 * self.problem.settling_time / self.step))
-            rows.append([*true.outputs, u, runner.trace[-1, 0], *state.flat[self.entries], *exact.flat])
+            runner.hold(
+                state, self.plant.values([u]), round(5 * self.problem.settling_time / self.step)
+            )
+            rows.append(
+                [*true.outputs, u, runner.trace[-1, 0], *state.flat[self.entries], *exact.flat]
+            )
         table = np.array(sorted(rows))
         return table[:, 0].copy(), table[:, 1:].copy()
 
@@ -93,7 +108,12 @@ class CostToGo:
     def parts(self, distances: Array, level: Any) -> tuple[Array, Array]:
         c = distances @ self.directions
         factors = np.empty((*c.shape[:-1], 5))
-        factors[..., 0], factors[..., 1], factors[..., 2], factors[..., 3:] = 1, level, level**2, c[..., :2]
+        factors[..., 0], factors[..., 1], factors[..., 2], factors[..., 3:] = (
+            1,
+            level,
+            level**2,
+            c[..., :2],
+        )
         return c[..., _PAIRS[0]] * c[..., _PAIRS[1]], factors
 
     def features(self, distances: Array, levels: Array) -> Array:
@@ -170,5 +190,7 @@ def value_iteration(model: CrossingModel) -> CostToGo:
         products, factors = value.parts(finals, levels[:, None])
         for _ in range(math.ceil(model.problem.settling_time / model.stage_time)):
             after = np.maximum(((products @ weights) * factors).sum(axis=-1), 0)
-            weights[:] = (fit @ ((stages + after).min(axis=1) / lengths[:, 0] ** 2)).reshape(weights.shape)
+            weights[:] = (fit @ ((stages + after).min(axis=1) / lengths[:, 0] ** 2)).reshape(
+                weights.shape
+            )
     return dataclasses.replace(value, seconds=time.perf_counter() - started)

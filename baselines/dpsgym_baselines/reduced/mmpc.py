@@ -20,9 +20,9 @@ from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
 
 @dataclass(eq=False)
 class MultiModelMPC(MPC):
-    """NMPC on a POD model of the latest snapshots, which is rebuilt when it stops being good enough.
+    """NMPC on a POD model of the latest snapshots, rebuilt when it stops being good enough.
 
-    It is rebuilt if the optimal cost from the measured state exceeds that from the predicted one
+    The model is rebuilt if the optimal cost from the measured state exceeds that from the predicted one
     by more than ρ times the last stage's cost (43) while being over ε (44).
 
     Attributes:
@@ -32,6 +32,8 @@ class MultiModelMPC(MPC):
         open_loop: samples to wait for the first snapshots.
         snapshots: how many of the latest make a model.
         first_loss, loss: the share of energy that the first model, and later ones, may leave out.
+        about: "setpoint" takes the snapshots as changes from its nominal steady state, and
+            "zero" takes them as they are.
         smooth_modes: added to each field. The paper has none.
         rebuild: False keeps the first model.
         contraction, cost_floor: ρ, and ε in squared half-ranges of the setpoints.
@@ -50,6 +52,7 @@ class MultiModelMPC(MPC):
     snapshots: int = setting(10, 1, 1000)
     first_loss: float = setting(1e-3, 0.0, 1.0)
     loss: float = setting(1e-5, 0.0, 1.0)
+    about: str = setting("setpoint", ["setpoint", "zero"])
     smooth_modes: int = setting(2, 0, 10)
     rebuild: bool = setting(True, [False, True])
     contraction: float = setting(0.5, 0.0)
@@ -80,7 +83,9 @@ class MultiModelMPC(MPC):
         self.reconstruct, spreads = Reconstruction(self.problem), output_spreads(self.problem)
         self._lengths = held_moves(self.steps or settling_samples(self.problem, 0.2), self.moves)
         self._floor = self.cost_floor * float(spreads @ spreads)
-        self._trigger = 0.08 * spreads if self.error_trigger is None else self.error_trigger or np.inf
+        self._trigger = (
+            0.08 * spreads if self.error_trigger is None else self.error_trigger or np.inf
+        )
 
     def restart(self) -> None:
         super().restart()
@@ -89,12 +94,21 @@ class MultiModelMPC(MPC):
         self.rebuilt_at: list[float] = []
         self._sample, self._stage_cost = 0, 0.0
 
-    def _build(self, loss: float) -> None:
+    def _build(self, loss: float, reading: Reading) -> None:
         grid, snapshots = self.reconstruct.frame.grid, np.array(self.history)
-        basis = pod(self.plant, snapshots, grid, energy=1 - loss, smooth_modes=self.smooth_modes)
+        basis = pod(
+            self.plant,
+            snapshots,
+            grid,
+            energy=1 - loss,
+            about=self.reconstruct.target(reading) if self.about == "setpoint" else None,
+            smooth_modes=self.smooth_modes,
+        )
         self.model = ReducedModel(self.plant, basis, self.sample_time)
         self.use(make_predictor(self.problem, self.model.stepper, self._lengths))
-        self.operations += 12 * snapshots.size * len(snapshots) + 6 * basis.modes.size * snapshots.shape[2]
+        self.operations += (
+            12 * snapshots.size * len(snapshots) + 6 * basis.modes.size * snapshots.shape[2]
+        )
 
     def estimate(self, reading: Reading) -> tuple[Array, Array]:
         return pad(self.model.basis.project(self.history[-1])), reading.values
@@ -109,7 +123,9 @@ class MultiModelMPC(MPC):
         predicted = self.model.step(before, reading.values)
         outputs = self.reconstruct.pointwise.outputs(self.history[-1], reading.values)
         self.operations += self.model.stepper.operations + self.model.rate_cost
-        if not (np.abs(self.model.evaluate(predicted, reading.values)[1] - outputs) <= self._trigger).all():
+        if not (
+            np.abs(self.model.evaluate(predicted, reading.values)[1] - outputs) <= self._trigger
+        ).all():
             return True, None
         standard = self._solve(goal, self.held(reading.inputs))
         if standard.cost <= self._floor:
@@ -125,12 +141,18 @@ class MultiModelMPC(MPC):
             is_outdated, solution = self._is_outdated(goal, reading)
             if is_outdated:
                 self.collect()
-                self._build(self.loss)
+                self._build(self.loss, reading)
                 self.rebuilt_at.append((self._sample - 1) * self.sample_time)
                 goal, solution = goal._replace(state=self.estimate(reading)[0]), None
         solution = solution or self._solve(goal, self.held(reading.inputs))
-        errors = self.reconstruct.pointwise.outputs(self.history[-1], reading.values) - reading.setpoints
-        effort = 0.0 if goal.steady_inputs is None else ((solution.plan[0] - goal.steady_inputs) ** 2).sum()
+        errors = (
+            self.reconstruct.pointwise.outputs(self.history[-1], reading.values) - reading.setpoints
+        )
+        effort = (
+            0.0
+            if goal.steady_inputs is None
+            else ((solution.plan[0] - goal.steady_inputs) ** 2).sum()
+        )
         self._stage_cost = float(errors @ errors + self.input_weight * effort)
         return solution
 
@@ -141,5 +163,5 @@ class MultiModelMPC(MPC):
         if self._sample <= self.open_loop:
             return reading.inputs
         if self.model is None:
-            self._build(self.first_loss)
+            self._build(self.first_loss, reading)
         return super().move(reading)

@@ -29,13 +29,18 @@ SHIPPED = Path(__file__).parent / "costs_to_go"
 def shipped_path(problem: Problem, points: int, approximation: str, lookahead: int) -> Path:
     """The name tells a plant with changed parameters from the one that the file was fitted to."""
     facts = problem.plant.values().tolist(), problem.setpoint_ranges, problem.settling_time
-    return SHIPPED / f"{problem.name}-{points}-{approximation}-{lookahead}-{digest(repr(facts))[:6]}.npz"
+    return (
+        SHIPPED
+        / f"{problem.name}-{points}-{approximation}-{lookahead}-{digest(repr(facts))[:6]}.npz"
+    )
 
 
 @functools.lru_cache(maxsize=64)
 def _cost_to_go(problem: Problem, *settings: Any) -> CostToGo:
     path = shipped_path(problem, *settings)
-    return CostToGo.load(path) if path.exists() else value_iteration(CrossingModel(problem, *settings))
+    return (
+        CostToGo.load(path) if path.exists() else value_iteration(CrossingModel(problem, *settings))
+    )
 
 
 @dataclass(eq=False)
@@ -47,7 +52,7 @@ class CharacteristicADP(Observing):
         approximation: "frozen" or "interpolated"; see `CrossingModel`.
         lookahead: the model's steps in one stage.
         integral_rate: how fast a small lasting error moves the setpoint, per settling time.
-        cost_to_go: a file from `dpsgym value-iteration`. By default a shipped one, or else a new fit.
+        cost_to_go: a file from `dpsgym value-iteration`. By default a shipped one, or a new fit.
     """
 
     name = "moc-adp"
@@ -63,7 +68,11 @@ class CharacteristicADP(Observing):
     def misfit(cls, problem: Problem) -> str | None:
         plant = problem.plant
         directions, u = {term.direction for term in plant.terms}, plant.inputs[0].symbol
-        if not plant.is_transport or directions != {-1, 1} or not any(t.speed.has(u) for t in plant.terms):
+        if (
+            not plant.is_transport
+            or directions != {-1, 1}
+            or not any(t.speed.has(u) for t in plant.terms)
+        ):
             return "it needs counter-current transport, with the input in a speed"
         sizes = len(plant.inputs), len(plant.outputs), len(problem.sensors.measured_outputs)
         if sizes != (1, 1, 1) or not np.ptp(problem.setpoint_ranges):
@@ -87,10 +96,17 @@ class CharacteristicADP(Observing):
         self.value = CostToGo.load(given) if given else _cost_to_go(self.problem, *offline)
         if self.value.directions.shape != (len(self.model.entries), DIRECTIONS):
             raise ValueError(f"{given} was fitted for another plant, or another number of points.")
-        self.observer, self.offline_seconds = self.make_observer(self.model.grid), self.value.seconds
+        self.observer, self.offline_seconds = (
+            self.make_observer(self.model.grid),
+            self.value.seconds,
+        )
         self._small = 0.1 * output_spreads(self.problem)[0]
         self._rate = self.integral_rate / settling_samples(self.problem)
-        each = self.model.predictor.rollout_cost + 2 * self.value.directions.size + 2.2 * self.value.weights.size
+        each = (
+            self.model.predictor.rollout_cost
+            + 2 * self.value.directions.size
+            + 2.2 * self.value.weights.size
+        )
         self._cost = self.observer.cost + len(SHARES) * each
 
     def restart(self) -> None:

@@ -1,4 +1,4 @@
-"""Approximate input-state linearisation on a few eigenmodes (Tawai and Panjapornpon, 12, 13, 17)."""
+"""Approximate input-state linearisation on eigenmodes (Tawai and Panjapornpon, 12, 13, 17)."""
 
 import functools
 from dataclasses import dataclass, field
@@ -42,7 +42,7 @@ def _model(problem: Problem, modes: int) -> tuple[Any, Array, Array]:
 
 @dataclass(eq=False)
 class Modal(Baseline):
-    """Asks each mode that the input drives for a first-order response, and the rest for second-order ones:
+    """Asks for first-order responses of the modes that the input drives, second-order of the rest:
 
         min over u of  Σ [(a + ε a' - v) / ε]² + Σ [(a + 2 ε a' + ε² a'' - v) / ε²]².
 
@@ -51,7 +51,8 @@ class Modal(Baseline):
 
     Attributes:
         first_response: the first mode's ε, in samples.
-        other_responses: the others' ε, in the plant's time unit. By default a quarter of the settling time.
+        other_responses: the others' ε, in the plant's time unit. By default a quarter of the
+            settling time.
         first_guess: values at evenly spaced points. By default it comes from the first readings.
     """
 
@@ -65,7 +66,12 @@ class Modal(Baseline):
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         plant, sensors = problem.plant, problem.sensors
-        sizes = len(plant.fields), len(plant.inputs), len(plant.outputs), len(sensors.measured_outputs)
+        sizes = (
+            len(plant.fields),
+            len(plant.inputs),
+            len(plant.outputs),
+            len(sensors.measured_outputs),
+        )
         if sizes != (1, 1, 1, 1) or isinstance(plant.outputs[0], norm):
             return "it needs one field, one input and one measured output"
         return needs_diffusion(problem)
@@ -81,18 +87,33 @@ class Modal(Baseline):
 
     def prepare(self) -> None:
         basis, self._outputs, self._steady = _model(self.problem, self.modes)
-        self.model, self.reconstruct = ReducedModel(self.plant, basis, self.sample_time), Reconstruction(self.problem)
+        self.model, self.reconstruct = (
+            ReducedModel(self.plant, basis, self.sample_time),
+            Reconstruction(self.problem),
+        )
         other = self.other_responses or self.problem.settling_time / 4
         times = np.where(np.arange(self.modes), other, self.first_response * self.sample_time)
         values, ones = self.plant.values(), np.ones(self.modes)
-        low, high = (self.model.evaluate(self._steady[30], self.plant.values(u))[0] for u in self.bounds)
+        low, high = (
+            self.model.evaluate(self._steady[30], self.plant.values(u))[0] for u in self.bounds
+        )
         is_driven = np.abs(high - low) > 1e-6 * np.abs(high - low).max()
-        self._factors = np.where(is_driven, [1 / times, ones, 0 * ones], [times**-2, 2 / times, ones])
-        slopes = jacobian(lambda a: self.model.evaluate(a, values)[1], self._steady[30], np.ones(self.modes))[0]
+        self._factors = np.where(
+            is_driven, [1 / times, ones, 0 * ones], [times**-2, 2 / times, ones]
+        )
+        slopes = jacobian(
+            lambda a: self.model.evaluate(a, values)[1], self._steady[30], np.ones(self.modes)
+        )[0]
         # The other modes take L of an output's surprise, and the first whatever meets the rest.
-        self._gains = np.array([0.0, OBSERVER_GAINS[0], *[OBSERVER_GAINS[1]] * self.modes])[: self.modes]
+        self._gains = np.array([0.0, OBSERVER_GAINS[0], *[OBSERVER_GAINS[1]] * self.modes])[
+            : self.modes
+        ]
         self._gains[0] = (1 - slopes @ self._gains) / slopes[0]
-        self._given = None if self.first_guess is None else from_points(self.plant, basis.grid, self.first_guess)
+        self._given = (
+            None
+            if self.first_guess is None
+            else from_points(self.plant, basis.grid, self.first_guess)
+        )
 
     def restart(self) -> None:
         self.estimate: Any = None
@@ -100,7 +121,11 @@ class Modal(Baseline):
     def _missed(self, modes: Array, aim: Array, values: Array) -> Array:
         rates, step = self.model.evaluate(modes, values)[0], 1e-4 * self.sample_time
         accelerations = (self.model.evaluate(modes + step * rates, values)[0] - rates) / step
-        return self._factors[0] * (modes - aim) + self._factors[1] * rates + self._factors[2] * accelerations
+        return (
+            self._factors[0] * (modes - aim)
+            + self._factors[1] * rates
+            + self._factors[2] * accelerations
+        )
 
     def _law(self, modes: Array, aim: Array, last: Array) -> Array:
         """Ψ of (13), as `Plant.values`, by a Gauss-Newton step from the last input."""
@@ -115,11 +140,15 @@ class Modal(Baseline):
     def move(self, reading: Reading) -> Array:
         model, measured = self.model, reading.setpoints[0] - reading.errors[0]
         if is_first := self.estimate is None:
-            profiles = self.reconstruct(reading) if self._given is None else np.nan_to_num(self._given)
+            profiles = (
+                self.reconstruct(reading) if self._given is None else np.nan_to_num(self._given)
+            )
             modes = model.basis.project(profiles)
         else:
             modes = model.step(self.estimate, reading.values)
-        self.estimate = modes + self._gains * (measured - model.evaluate(modes, reading.values)[1][0])
+        self.estimate = modes + self._gains * (
+            measured - model.evaluate(modes, reading.values)[1][0]
+        )
         if is_first:
             self.copy, self._copy_values = self.estimate, reading.values
         shifted = reading.errors[0] + model.evaluate(self.copy, self._copy_values)[1][0]

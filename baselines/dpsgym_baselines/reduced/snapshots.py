@@ -28,15 +28,20 @@ class Reconstruction:
         self.pointwise = Pointwise(plant, self.frame.grid)
         self._to_grid = grid_change(self.targets.grid, self.frame.grid)
         points = self.instruments.points
-        self._read = reading_matrix(points, len(plant.fields), self.frame.grid).reshape(len(points), -1)
+        self._read = reading_matrix(points, len(plant.fields), self.frame.grid).reshape(
+            len(points), -1
+        )
         self._spread = smoothest_fit(plant, self.frame.grid, points).reshape(len(points), -1)
         self._conditions = self.frame.conditions.reshape(len(plant.conditions), -1)
         self._liftings = self.frame.liftings.reshape(self._conditions.shape)
         self._nominal = plant.values()
         self.cost = 4.0 * (self._read.size + self._conditions.size)
 
+    def target(self, reading: Reading) -> Array:
+        return self.targets.at(reading.setpoints).profiles @ self._to_grid
+
     def __call__(self, reading: Reading) -> Array:
-        profiles = self.targets.at(reading.setpoints).profiles @ self._to_grid
+        profiles = self.target(reading)
         values = np.concatenate([reading.inputs, self._nominal[len(reading.inputs) :]])
         fed, flat = self.pointwise.boundary(profiles, values)[:, 4], profiles.reshape(-1)
         flat += (fed - self._conditions @ flat) @ self._liftings

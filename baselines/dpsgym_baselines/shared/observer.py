@@ -99,7 +99,7 @@ class Observer:
         self.guess, self.runner = FirstGuess(problem, grid, first_guess), Runner(stepper)
         self.gain = (0.3 if self.guess.is_stable else 1.0) if gain is None else gain
         self.instruments, self.fields = Instruments(problem), len(plant.fields)
-        self._nodes = grid.intervals + 1
+        self.grid, self._nodes = grid, grid.intervals + 1
         self._to_out = pad(grid_change(default_grid(plant) if self.is_full else grid, out))
         self.cost = 2.0 * self.fields * len(self._to_out) * (out.intervals + 1)
         if not self.is_full:

@@ -48,7 +48,7 @@ def _source_hash(function: Any) -> str:
     """A hash of the function's module and of every module of kernels that it imports from."""
     name = function.__module__
     if name not in _source_hashes:
-        used = {getattr(entry, "__module__", None) for entry in function.__globals__.values()}
+        used = {getattr(entry, "__module__", "") for entry in function.__globals__.values()}
         hashes = [_source_hashes[module] for module in sorted(used & _source_hashes.keys())]
         source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
         _source_hashes[name] = digest(source, native_hash(), *hashes)

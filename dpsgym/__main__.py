@@ -1,0 +1,5 @@
+import sys
+
+from dpsgym.cli import main
+
+sys.exit(main())

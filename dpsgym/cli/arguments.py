@@ -1,0 +1,151 @@
+"""The subcommands and their flags."""
+
+import argparse
+import json
+from typing import Any
+
+from dpsgym import __version__
+
+ENV = "a plant, such as CounterFlowPFR, or my_file.py:my_plant"
+AGENT = "a name, my_file.py:MyAgent or a policy file; repeat it for more"
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write NAME=VALUE, such as noise=0.01, not {text!r}")
+    try:
+        return name, json.loads(
+            {"True": "true", "False": "false", "None": "null"}.get(value, value)
+        )
+    except (ValueError, RecursionError):
+        if value.startswith(("{", "[")):
+            raise argparse.ArgumentTypeError(
+                f"the value of {name} is not JSON; quote it, as in 'mismatch={{\"Uw\": 0.22}}'"
+            ) from None
+        return name, value
+
+
+def _assignments(parser: Any, flag: str, dest: str, about: str) -> None:
+    parser.add_argument(
+        flag,
+        dest=dest,
+        action="append",
+        type=_assignment,
+        default=[],
+        metavar="NAME=VALUE",
+        help=about,
+    )
+
+
+def _environment(parser: Any, *, many: bool = False) -> None:
+    if many:
+        parser.add_argument("envs", nargs="+", metavar="ENV", help=f"{ENV}; or all")
+        parser.add_argument("--scenario", nargs="+", action="extend", help="default: track")
+    else:
+        parser.add_argument("env", metavar="ENV", help=ENV)
+        parser.add_argument("--scenario", default="track", help="default: track")
+    _assignments(parser, "--set", "keywords", "a keyword of gym.make, with a JSON value")
+
+
+def _agents(parser: Any) -> None:
+    parser.add_argument("--agent", nargs="+", action="extend", required=True, help=AGENT)
+    parser.add_argument("--preset", help="tuned, paper, default, or a file from `dpsgym tune`")
+    _assignments(parser, "--setting", "settings", "a setting of the agents, with a JSON value")
+
+
+def _workers(parser: Any, *, cluster: bool = True) -> None:
+    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="worker processes")
+    about = "seconds without progress after which a job has hung"
+    parser.add_argument("--timeout", type=float, default=120.0, help=about)
+    if cluster:
+        parser.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler to run on")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("dpsgym", description="Control benchmarks on PDE plants.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, function: str, about: str, *, as_json: bool = False) -> Any:
+        own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        own.set_defaults(command=function)
+        own.add_argument("--traceback", action="store_true", help="show where an error arose")
+        if as_json:
+            own.add_argument("--json", action="store_true", help="print JSON")
+        return own
+
+    command("list", "plants.list_plants", "show the plants, scenarios and agents", as_json=True)
+    _environment(command("check", "plants.check", "report on a plant and its solver", as_json=True))
+
+    run = command("run", "scores.run", "run one episode, and save a plot")
+    _environment(run)
+    _agents(run)
+    run.add_argument("--seed", type=int, default=0)
+    run.add_argument("--plot", metavar="FILE", help="default: <plant>-<scenario>.png")
+    run.add_argument("--space-time", metavar="FILE", help="a map of the fields, for the last agent")
+    run.add_argument("--csv", metavar="FILE")
+    run.add_argument("--gif", metavar="FILE", help="an animation, for the last agent")
+
+    evaluate = command(
+        "evaluate", "scores.evaluate", "score agents on the same episodes", as_json=True
+    )
+    _environment(evaluate)
+    _agents(evaluate)
+    evaluate.add_argument("--episodes", type=int, default=50)
+    evaluate.add_argument("--seeds", default="test", help="test, validation or tuning")
+    about = "show the published rows too; default: if an agent is your own"
+    evaluate.add_argument("--published", action=argparse.BooleanOptionalAction, help=about)
+    evaluate.add_argument("--save", metavar="FOLDER", help="write result files into a leaderboard")
+    _workers(evaluate)
+
+    train = command("train", "offline.train", "train a policy with Stable-Baselines3")
+    _environment(train, many=True)
+    train.add_argument("--algo", nargs="+", action="extend", help="ppo (the default) or sac")
+    train.add_argument("--seed", nargs="+", action="extend", type=int, help="default: 0")
+    train.add_argument("--steps", type=int, help="environment steps")
+    _assignments(train, "--setting", "settings", "a field of TrainingSettings, with a JSON value")
+    train.add_argument(
+        "--out", default="runs", metavar="FOLDER", help="holds a folder for each run"
+    )
+    train.add_argument("--ship", action="store_true", help="copy the policies into the package")
+    _workers(train)
+
+    tune = command("tune", "offline.tune", "search an agent's settings")
+    _environment(tune, many=True)
+    tune.add_argument("--agent", nargs="+", action="extend", required=True, help=f"{AGENT}; or all")
+    tune.add_argument("--trials", type=int, default=30)
+    tune.add_argument("--episodes", type=int, default=8)
+    tune.add_argument("--out", default="runs", metavar="FOLDER")
+    tune.add_argument("--ship", action="store_true", help="make the results the tuned presets")
+    _workers(tune)
+
+    fit = command("value-iteration", "offline.value_iteration", "fit moc-adp's cost-to-go")
+    fit.add_argument("env", metavar="ENV", help=ENV)
+    fit.add_argument("--scenario", default="track", help="whose tuned settings to use")
+    _assignments(fit, "--setting", "settings", "points, approximation or lookahead")
+    fit.add_argument("--out", metavar="FILE", help="default: into the package")
+
+    board = command("leaderboard", "scores.leaderboard", "run what is missing, and write the pages")
+    board.add_argument("envs", nargs="*", metavar="ENV", help="default: all built-in plants")
+    board.add_argument("--scenario", nargs="+", action="extend")
+    board.add_argument("--agent", nargs="+", action="extend", help="default: all installed")
+    board.add_argument("--pages-only", action="store_true", help="run nothing")
+    board.add_argument("--episodes", type=int, default=50)
+    board.add_argument("--out", default="leaderboards", metavar="FOLDER")
+    _workers(board)
+
+    verify = command("verify", "scores.verify", "rerun a result file, and compare")
+    verify.add_argument("file", metavar="FILE")
+    verify.add_argument("--agent", help="the code to run, if it is not built in")
+    verify.add_argument("--env", help="the plant, if it is not built in")
+    verify.add_argument("--episodes", type=int, help="default: all")
+    verify.add_argument("--tolerance", type=float, default=1e-4, help="relative, on each ISM")
+    _workers(verify, cluster=False)
+
+    reproduce = command(
+        "reproduce", "offline.reproduce", "set the papers' claims beside our figures"
+    )
+    reproduce.add_argument("claims", nargs="*", metavar="CLAIM", help="default: all")
+    reproduce.add_argument("--out", default="reproduced", metavar="FOLDER")
+    return parser

@@ -1,0 +1,108 @@
+"""`dpsgym train`, `tune`, `value-iteration` and `reproduce`."""
+
+import itertools
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from dpsgym.cli import terminal
+from dpsgym.scoring import tables
+from dpsgym.scoring.agents import agent_names, misfit
+from dpsgym.scoring.evaluation import setup_of
+from dpsgym.scoring.jobs import Pool
+from dpsgym.scoring.worker import Failure
+
+
+def train(arguments: Namespace) -> int:
+    from dpsgym_baselines.learned import shipped, training
+    from dpsgym_baselines.learned.policy import Policy
+
+    settings = dict(arguments.settings) | (
+        {"steps": arguments.steps} if arguments.steps is not None else {}
+    )
+    choices = arguments.scenario or ["track"], arguments.seed or [0], terminal.envs_of(arguments)
+    runs = [
+        training.settings_for(
+            env,
+            algo=algo,
+            scenario=scenario,
+            seed=seed,
+            keywords=dict(arguments.keywords),
+            **settings,
+        )
+        for scenario, seed, env, algo in itertools.product(*choices, arguments.algo or ["ppo"])
+    ]
+    workers, status = terminal.workers_of(arguments), 0
+    if len(runs) == 1:
+        workers["jobs"] = None  # so that the bar can follow its steps
+    with Pool(**workers) as pool, terminal.progress_bar("Training") as progress:
+        for run, outcome in training.train_all(runs, Path(arguments.out), pool, progress):
+            if isinstance(outcome, Failure):
+                terminal.warn(f"{training.run_name(run)} failed: {outcome.reason}")
+                status = 1
+                continue
+            about = Policy.load(outcome).about
+            terminal.say(
+                f"{outcome}: validation ISM {about['validation_ism']:.4g}, "
+                f"{about['steps']:,} steps in {tables.seconds(about['seconds'])}"
+            )
+            if arguments.ship:
+                shipped.ship(outcome, training.run_name(run))
+    return status
+
+
+def tune(arguments: Namespace) -> None:
+    from dpsgym_baselines import tuning
+
+    studies, is_every_agent = [], arguments.agent == ["all"]
+    for env, scenario in itertools.product(
+        terminal.envs_of(arguments), arguments.scenario or ["track"]
+    ):
+        keywords = terminal.keywords_of(arguments, scenario)
+        problem = setup_of(env, keywords).problem
+        for agent in agent_names() if is_every_agent else arguments.agent:
+            is_optional = is_every_agent or arguments.envs == ["all"]
+            if is_optional and (misfit(agent, problem) or not tuning.search_space(agent, problem)):
+                continue
+            budget = arguments.trials, arguments.episodes
+            studies.append(tuning.Study(env, agent, keywords, *budget, Path(arguments.out)))
+    with (
+        Pool(**terminal.workers_of(arguments)) as pool,
+        terminal.progress_bar("Tuning") as progress,
+    ):
+        tuning.run_studies(studies, pool, progress)
+    for study in studies:
+        record = study.record
+        first, best = (
+            record["trials"][0]["ism"],
+            min(t["ism"] for t in record["trials"] if t["ism"] is not None),
+        )
+        terminal.say(
+            f"{study.path}: tuning ISM {tables.figure(first) or 'failed'} by default, "
+            f"{best:.3g} at best"
+        )
+        terminal.say(f"  {json.dumps(record['settings'])}")
+    terminal.say(
+        f"Wrote {tuning.ship(studies)}" if arguments.ship else "Use a file with --preset FILE."
+    )
+
+
+def value_iteration(arguments: Namespace) -> None:
+    from dpsgym_baselines.reduced.moc_adp import fit_cost_to_go
+
+    path = fit_cost_to_go(
+        arguments.env, arguments.out, scenario=arguments.scenario, **dict(arguments.settings)
+    )
+    terminal.say(f"Saved {path}")
+
+
+def reproduce(arguments: Namespace) -> None:
+    from dpsgym_baselines.reproduce import reproduce as work_out
+
+    with terminal.progress_bar("Reproducing") as progress:
+        findings = work_out(arguments.claims or None, arguments.out, progress)
+    rows = [
+        [key, claim.statement, claim.verdict] for key, f in findings.items() for claim in f.claims
+    ]
+    terminal.show_table([["Source", "Claim", "Verdict"], *rows], wrap=True)
+    terminal.say(f"\nThe figures and plots are in {Path(arguments.out, 'index.md')}")

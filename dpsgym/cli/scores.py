@@ -1,0 +1,109 @@
+"""`dpsgym run`, `evaluate`, `leaderboard` and `verify`."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from dpsgym.cli import terminal
+from dpsgym.plants import find_benchmark
+from dpsgym.scoring import board, evaluation, tables
+from dpsgym.scoring.agents import agent_names
+from dpsgym.scoring.results import Result
+from dpsgym.scoring.standings import standings
+
+
+def _request(arguments: Namespace) -> dict[str, Any]:
+    keywords = terminal.keywords_of(arguments, arguments.scenario)
+    evaluation.setup_of(arguments.env, keywords)  # so that no keyword is taken for an argument
+    return {"preset": arguments.preset, "settings": dict(arguments.settings), **keywords}
+
+
+def _report_failures(results: Sequence[Result]) -> int:
+    failed = [result for result in results if result.error]
+    for result in failed:
+        terminal.warn(f"{result.agent} failed on {result.env}, {result.scenario}: {result.error}")
+    return int(bool(failed))
+
+
+def run(arguments: Namespace) -> None:
+    from dpsgym.scoring import showing
+
+    request = _request(arguments)
+    paths = {name: getattr(arguments, name) for name in ("plot", "space_time", "csv", "gif")}
+    paths["plot"] = (
+        paths["plot"] or f"{find_benchmark(arguments.env).name}-{request['scenario']}.png"
+    )
+    runs = showing.run(arguments.env, arguments.agent, seed=arguments.seed, **paths, **request)
+    for label, trajectory in runs.items():
+        figures = trajectory.figures
+        ending = ", and the plant ran away" * figures.runaway
+        terminal.say(
+            f"{label}: ISM {figures.ism:.4g}, "
+            f"{tables.seconds(figures.median_seconds)} a move{ending}"
+        )
+    terminal.say(f"Saved {', '.join(filter(None, paths.values()))}")
+
+
+def evaluate(arguments: Namespace) -> int:
+    request = _request(arguments) | terminal.workers_of(arguments)
+    request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
+    with terminal.progress_bar("Scoring") as progress:
+        results = evaluation.evaluate(arguments.env, arguments.agent, progress=progress, **request)
+    is_own = any(agent not in agent_names() for agent in arguments.agent)
+    is_placed = is_own if arguments.published is None else arguments.published
+    labels, first = [result.agent for result in results], results[0]
+    others = [r for r in board.published(first) if r.agent not in labels] if is_placed else []
+    rows = standings([*results, *others])
+    if arguments.json:
+        listed = [vars(row) | {"published": row.agent not in labels} for row in rows]
+        terminal.show_json({"env": first.env, "scenario": first.scenario, "rows": listed})
+    else:
+        episodes = (
+            f"{len(first.seeds)} {arguments.seeds} episodes"
+            if len(first.seeds) > 1
+            else "one episode"
+        )
+        terminal.say(f"{first.env}, {first.scenario}, {episodes}\n")
+        marks = ["", *("*" * (bool(others) and row.agent in labels) for row in rows)]
+        lines = [tables.HEADER, *map(tables.cells, rows)]
+        terminal.show_table([[mark, *line] for mark, line in zip(marks, lines, strict=True)])
+        if others:
+            terminal.say("\n* Run now. The other rows are published, and timed on another machine.")
+        elif is_placed:
+            terminal.say(
+                "\nNo published rows are of this plant, these keywords and these episodes."
+            )
+    for result in results if arguments.save else ():
+        path = board.result_path(arguments.save, result)
+        result.save(path)
+        terminal.warn(f"Saved {path}")
+    return _report_failures(results)
+
+
+def leaderboard(arguments: Namespace) -> int:
+    with terminal.progress_bar("Scoring") as progress:
+        outcome = board.leaderboard(
+            arguments.out,
+            envs=terminal.envs_of(arguments),
+            scenarios=arguments.scenario or board.SCENARIOS,
+            agents=[] if arguments.pages_only else arguments.agent,
+            episodes=arguments.episodes,
+            progress=progress,
+            **terminal.workers_of(arguments),
+        )
+    for note in outcome.notes:
+        terminal.warn(note)
+    terminal.say(
+        f"Ran {len(outcome.ran)} rows. Wrote pages of {len(outcome.results)} to {arguments.out}."
+    )
+    return _report_failures(outcome.ran)
+
+
+def verify(arguments: Namespace) -> int:
+    names = "agent", "env", "episodes", "tolerance", "jobs", "timeout"
+    with terminal.progress_bar("Rerunning") as progress:
+        verdict = board.verify(
+            arguments.file, progress=progress, **{n: getattr(arguments, n) for n in names}
+        )
+    terminal.say(f"{'Verified' if verdict.holds else 'Not verified'}. {verdict.reason}")
+    return int(not verdict.holds)

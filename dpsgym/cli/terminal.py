@@ -1,0 +1,63 @@
+"""Tables, messages and progress bars. Nothing that is printed is read as markup."""
+
+import argparse
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+from dpsgym.catalogue import PLANTS
+
+
+def _plain(text: str) -> str:
+    return "".join(sign if sign.isprintable() or sign == "\n" else " " for sign in text)
+
+
+def say(text: str) -> None:
+    print(_plain(text))
+
+
+def warn(text: str) -> None:
+    print(_plain(text), file=sys.stderr)
+
+
+def show_json(content: Any) -> None:
+    print(json.dumps(content, indent=1))
+
+
+def show_table(table: Sequence[Sequence[str]], *, wrap: bool = False) -> None:
+    """Columns that are empty in every row are left out. Figures are never cut short."""
+    columns = [column for column in zip(*table, strict=True) if any(column[1:])]
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+    for title, *_ in columns:
+        grid.add_column(Text(title if wrap else "\n".join(title.rsplit(" ", 1))), overflow="fold")
+    for row in list(zip(*columns, strict=True))[1:]:
+        grid.add_row(*(Text(_plain(cell)) for cell in row))
+    Console(width=None if wrap else 10_000, highlight=False).print(grid)
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def keywords_of(arguments: argparse.Namespace, scenario: str) -> dict[str, Any]:
+    return {"scenario": scenario, **dict(arguments.keywords)}
+
+
+def envs_of(arguments: argparse.Namespace) -> list[str]:
+    return list(PLANTS) if arguments.envs in ([], ["all"]) else arguments.envs
+
+
+def workers_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("jobs", "cluster", "timeout")}

@@ -1,0 +1,215 @@
+"""The leaderboard: a folder of result files, brought up to date and verified."""
+
+import dataclasses
+import importlib.resources
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpsgym import checks
+from dpsgym.catalogue import PLANTS
+from dpsgym.scoring.agents import agent_names, find_agent, misfit
+from dpsgym.scoring.evaluation import EPISODES, SHARE, Entry, Progress, enter, run_entries, setup_of
+from dpsgym.scoring.jobs import TIMEOUT, Pool
+from dpsgym.scoring.results import Result, environment_fingerprint, file_name
+from dpsgym.scoring.seeds import seeds
+from dpsgym.scoring.standings import first_episodes
+
+SCENARIOS = ("track", "robust", "paper")
+
+
+@dataclass
+class Board:
+    """The results that hold, what was run for them, and a line on each file that was left out."""
+
+    results: list[Result] = field(default_factory=list)
+    ran: list[Result] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def _plant_name(env: str) -> str:
+    return env.rpartition(":")[2]
+
+
+def result_path(folder: str | Path, result: Result) -> Path:
+    plant, scenario = (
+        file_name(name).removesuffix(".json") for name in (_plant_name(result.env), result.scenario)
+    )
+    return Path(folder, "results", plant, scenario, file_name(result.agent))
+
+
+def published(like: Result) -> list[Result]:
+    """The published results of the same plant and scenario, on the same episodes as `like`."""
+    root = Path(str(importlib.resources.files("dpsgym_results")))
+    folder, found = root.joinpath(*result_path("", like).parts[1:-1]), []
+    for path in sorted(folder.glob("*.json")):
+        try:
+            result = first_episodes(Result.load(path), len(like.seeds))
+        except ValueError:
+            continue  # `leaderboard` names damaged files
+        if (result.seeds, result.env_fingerprint) == (like.seeds, like.env_fingerprint):
+            found.append(result)
+    return found
+
+
+def _entry(env: str, scenario: str, agent: str, episodes: int) -> Entry:
+    return enter(env, {"scenario": scenario}, agent, seeds("test", episodes), every_variant=True)
+
+
+def _is_current(result: Result, blank: Result) -> bool:
+    facts = "env_fingerprint", "agent_fingerprint", "seeds"
+    return all(getattr(result, name) == getattr(blank, name) for name in facts)
+
+
+def _why_not_shown(result: Result, episodes: int) -> str | None:
+    """For a result that this run did not ask for. No code that the file names is loaded."""
+    if result.env not in PLANTS:
+        return "it is of a plant that this run was not given"
+    try:
+        setup = setup_of(result.env, {"scenario": result.scenario})
+        if result.reference == result.agent and result.agent in agent_names():
+            is_current = _is_current(
+                result, _entry(result.env, result.scenario, result.agent, episodes).blank
+            )
+            return (
+                None
+                if is_current
+                else "it is stale: the plant, scenario, settings or episodes have changed"
+            )
+    except ValueError as error:
+        return str(error)
+    if result.env_fingerprint != environment_fingerprint(setup):
+        return "it is stale: the plant or the scenario differs from today's"
+    if result.seeds != list(seeds("test", episodes if setup.scenario.is_random else 1)):
+        return f"it is not of the first {episodes} test episodes"
+    return None
+
+
+def _read_all(folder: Path, notes: list[str]) -> tuple[dict[Path, Result], set[Path]]:
+    """The files that open, and those that do not."""
+    results, unreadable = {}, set()
+    for path in sorted(folder.glob("results/*/*/[!.]*.json")):
+        try:
+            results[path] = Result.load(path)
+        except ValueError as error:
+            notes.append(f"{error} It is left as it is; remove it to have it run again.")
+            unreadable.add(path)
+    return results, unreadable
+
+
+def leaderboard(
+    folder: str | Path = "leaderboards",
+    *,
+    envs: Sequence[str] = PLANTS,
+    scenarios: Sequence[str] = SCENARIOS,
+    agents: Sequence[str] | None = None,
+    episodes: int = EPISODES,
+    jobs: int | None = 1,
+    cluster: str | None = None,
+    timeout: float = TIMEOUT,
+    progress: Progress | None = None,
+) -> Board:
+    """Run the rows that are missing, stale or failed, and write the pages for the whole folder.
+
+    Each row is saved as it finishes, so a run that is killed goes on where it stopped. `agents`
+    are by default all that are installed; an empty list only writes the pages.
+    """
+    from dpsgym.scoring.pages import write_pages
+
+    folder, board, wanted = Path(folder), Board(), {}
+    agents = agent_names() if agents is None else agents
+    for agent in agents:
+        find_agent(agent)
+    known = {env: setup_of(env, {}).benchmark.scenarios for env in envs}
+    for scenario in scenarios:
+        if scenario not in SCENARIOS:
+            checks.choice("scenario", scenario, {name for own in known.values() for name in own})
+        for env in (env for env in envs if scenario in known[env]):
+            problem = setup_of(env, {"scenario": scenario}).problem
+            for agent in (agent for agent in agents if misfit(agent, problem) is None):
+                entry = _entry(env, scenario, agent, episodes)
+                wanted[result_path(folder, entry.blank)] = entry
+    saved, unreadable = _read_all(folder, board.notes)
+    done = {
+        p for p, r in saved.items() if p in wanted and r.runs and _is_current(r, wanted[p].blank)
+    }
+    missing = [path for path in wanted if path not in done | unreadable]
+    with Pool(jobs, cluster, timeout) as pool:
+        for k, result in run_entries([wanted[path] for path in missing], pool, progress):
+            result.save(missing[k])
+            saved[missing[k]] = result
+            board.ran.append(result)
+    for path, result in saved.items():
+        reason = None if path in wanted else _why_not_shown(result, episodes)
+        if path != result_path(folder, result):
+            reason = f"its name should be {result_path(folder, result)}"
+        if reason:
+            board.notes.append(f"{path} is left out, since {reason}.")
+        else:
+            board.results.append(dataclasses.replace(result, env=_plant_name(result.env)))
+    write_pages(folder, board.results)
+    return board
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`gap` is the largest relative difference between an episode's ISM and its rerun's."""
+
+    holds: bool
+    gap: float | None
+    reason: str
+
+
+def verify(
+    path: str | Path,
+    *,
+    agent: str | None = None,
+    env: str | None = None,
+    episodes: int | None = None,
+    tolerance: float = 1e-4,
+    jobs: int | None = 1,
+    timeout: float = TIMEOUT,
+    progress: Progress | None = None,
+) -> Verdict:
+    """Rerun a result file's episodes, or its first few, and compare their ISMs.
+
+    A file never chooses what code runs: unless they are built in, name its `agent` and `env`.
+    """
+    claimed = Result.load(path)
+    if agent is None and claimed.reference not in agent_names():
+        raise ValueError(
+            f"Read the code of {claimed.reference!r} first, then name it with --agent."
+        )
+    if env is None and claimed.env not in PLANTS:
+        raise ValueError(f"Read the code of {claimed.env!r} first, then name it with --env.")
+    if not claimed.runs:
+        return Verdict(False, None, f"It records a failure: {claimed.error}")
+    claimed = first_episodes(
+        claimed, checks.whole("episodes", episodes or len(claimed.seeds), 1, 10**5)
+    )
+    request: Any = {
+        "preset": "default",
+        "settings": claimed.settings,
+        "every_variant": len(claimed.runs) > 1,
+    }
+    keywords = {**claimed.keywords, "scenario": claimed.scenario}
+    entry = enter(
+        env or claimed.env, keywords, agent or claimed.reference, claimed.seeds, **request
+    )
+    if entry.blank.env_fingerprint != claimed.env_fingerprint:
+        return Verdict(False, None, "It is stale: the plant or the scenario has changed since.")
+    if entry.blank.knows != claimed.knows:
+        return Verdict(False, None, f"The agent says that it knows: {entry.blank.knows}.")
+    with Pool(jobs, None, timeout) as pool:
+        ((_, rerun),) = run_entries([entry], pool, progress, SHARE)
+    if rerun.column("ism").shape != claimed.column("ism").shape:
+        return Verdict(False, None, f"The rerun failed: {rerun.error or 'it has other runs'}")
+    again = rerun.column("ism")
+    gap = float((np.abs(again - claimed.column("ism")) / np.maximum(again, 1e-300)).max())
+    holds = gap <= checks.positive("tolerance", tolerance)
+    return Verdict(
+        holds, gap, f"The ISMs of {again.size} episodes differ by at most {gap:.1e} of their size."
+    )

@@ -1,0 +1,102 @@
+"""What there is to run, and whether a plant is sound: `dpsgym list` and `dpsgym check`."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from dpsgym.analysis.linear import linearise
+from dpsgym.analysis.steady import NoSteadyState, SteadySolver
+from dpsgym.arrays import Array
+from dpsgym.catalogue import PLANTS
+from dpsgym.envs.env import PlantEnv
+from dpsgym.scenarios import Problem
+from dpsgym.scenarios.starts import steady_states
+from dpsgym.scoring.agents import agent_names, fitting_agents, misfit
+from dpsgym.scoring.evaluation import setup_of
+
+RMS_LIMIT, PEAK_LIMIT = 0.002, 0.01  # of the response's range
+
+
+def list_plants() -> list[dict[str, Any]]:
+    """Each built-in plant's id, inputs, outputs, scenarios, and the agents that fit it."""
+    setups = [setup_of(name, {}) for name in PLANTS]
+    return [
+        {
+            "name": setup.benchmark.name,
+            "id": setup.benchmark.env_id,
+            "inputs": list(setup.problem.plant.input_names),
+            "outputs": list(setup.problem.plant.output_names),
+            "scenarios": list(setup.benchmark.scenarios),
+            "agents": fitting_agents(setup.problem),
+        }
+        for setup in setups
+    ]
+
+
+def _response(env: PlantEnv, actions: Array) -> Array:
+    outputs = [env.reset(seed=0)[1]["outputs"]]
+    for action in actions:
+        _, _, terminated, _, info = env.step(action)
+        if terminated:
+            break
+        outputs.append(info["outputs"])
+    return np.array(outputs)
+
+
+def _grid_error(coarse: PlantEnv, fine: PlantEnv, is_stable: bool) -> dict[str, Any]:
+    """Under random steps of the inputs; an unstable plant gets only a short run."""
+    problem = coarse.problem
+    hold = max(1, round(problem.settling_time / problem.sample_time / 4))
+    steps = np.random.default_rng(0).uniform(
+        -0.6, 0.6, (8 if is_stable else 2, len(problem.plant.inputs))
+    )
+    first, second = (_response(env, steps.repeat(hold, axis=0)) for env in (coarse, fine))
+    shared = min(len(first), len(second))
+    errors = (first[:shared] - second[:shared]) / np.maximum(np.ptp(second, axis=0), 1e-300)
+    rms, peak = float(np.sqrt((errors**2).mean(axis=0)).max()), float(np.abs(errors).max())
+    return {"rms": rms, "peak": peak, "within_limits": rms <= RMS_LIMIT and peak <= PEAK_LIMIT}
+
+
+def _reachable(problem: Problem, start: Array) -> Array:
+    """The least and greatest steady outputs on walks from `start` to each corner of the bounds."""
+    plant, outputs = problem.plant, []
+    for corner in itertools.product(*plant.bounds.T):
+        solver = SteadySolver(plant)
+        solver.for_outputs(np.mean(problem.setpoint_ranges, axis=1))
+        for inputs in np.linspace(start, corner, 12):
+            try:
+                outputs.append(solver.for_inputs(inputs).outputs)
+            except NoSteadyState:
+                break  # the branch has turned back
+    return np.array([np.min(outputs, axis=0), np.max(outputs, axis=0)]).T
+
+
+def check(env: Any, **keywords: Any) -> dict[str, Any]:
+    """Report on a plant: its solver and that solver's error, what it can reach, its stability,
+    and for each agent None if it fits, or else why not."""
+    made = PlantEnv(env, **keywords)
+    problem, solver = made.problem, made.batch.solver
+    plant, states = problem.plant, steady_states(problem.plant, problem.setpoint_ranges)[1]
+    middle = states[len(states) // 2]
+    slowest = linearise(plant, middle).eigenvalues[0]
+    needed = np.array([state.inputs for state in states])
+    keywords["refine"] = 2 * solver.refine
+    fine = PlantEnv(env, **keywords)
+    return {
+        "name": problem.name,
+        "solver": solver.method,
+        "intervals": solver.grid.intervals,
+        "substeps": solver.stepper.substeps,
+        "sample_time": problem.sample_time,
+        "settling_time": problem.settling_time,
+        "grid_error": _grid_error(made, fine, slowest.real < 0),
+        "reachable": dict(
+            zip(plant.output_names, _reachable(problem, middle.inputs).tolist(), strict=True)
+        ),
+        "setpoints": dict(zip(plant.output_names, map(list, problem.setpoint_ranges), strict=True)),
+        "setpoints_reachable": bool((np.clip(needed, *plant.bounds) == needed).all()),
+        "stable": bool(slowest.real < 0),
+        "slowest_eigenvalue": [float(slowest.real), abs(float(slowest.imag))],
+        "agents": {name: misfit(name, problem) for name in agent_names()},
+    }

@@ -1,0 +1,160 @@
+"""From results to ranked rows: on one plant, and across plants."""
+
+import dataclasses
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dpsgym.arrays import Interval
+from dpsgym.scoring import statistics
+from dpsgym.scoring.agents import TRUE_STATE
+from dpsgym.scoring.results import Result
+
+REFERENCE = "oracle"
+FEWEST_PLANTS = 3  # for a table across plants
+
+
+@dataclass(frozen=True)
+class Row:
+    """An agent's line. A rank with "=" is shared, and one that sees the true state has none.
+
+    `runaways` and `failures` are totals over all runs and episodes. The times are medians over
+    episodes: of the episode's median move, and of its slowest, which sets aside the odd stall of
+    the machine.
+    """
+
+    rank: str
+    agent: str
+    knows: str
+    episodes: int
+    runs: int
+    ism: float | None = None
+    ism_low: float | None = None
+    ism_high: float | None = None
+    over_oracle: float | None = None
+    runaways: int | None = None
+    failures: int | None = None
+    movement: float | None = None
+    median_seconds: float | None = None
+    worst_seconds: float | None = None
+    operations: float | None = None
+    offline_seconds: float | None = None
+    error: str | None = None
+
+
+def first_episodes(result: Result, count: int) -> Result:
+    runs = [{name: column[:count] for name, column in run.items()} for run in result.runs]
+    return dataclasses.replace(result, seeds=result.seeds[:count], runs=runs)
+
+
+def _marked(ranks: dict[str, int]) -> dict[str, str]:
+    shared = Counter(ranks.values())
+    return {name: f"{rank}{'=' * (shared[rank] > 1)}" for name, rank in ranks.items()}
+
+
+def standings(results: Sequence[Result]) -> list[Row]:
+    """Rows for results on the same episodes: the best first, and those that failed last."""
+    scored = sorted((r for r in results if r.runs), key=lambda r: (r.knows != TRUE_STATE, r.ism))
+    ranks = _marked(
+        statistics.ranks({r.agent: r.column("ism") for r in scored if r.knows != TRUE_STATE})
+    )
+    reference = next((r.ism for r in scored if r.agent == REFERENCE), None)
+    rows = []
+    for result in scored:
+        operations = float(result.column("operations").mean())
+        low, high = result.interval if result.column("ism").size > 1 else (None, None)
+        rows.append(
+            Row(
+                rank=ranks.get(result.agent, ""),
+                agent=result.agent,
+                knows=result.knows,
+                episodes=len(result.seeds),
+                runs=len(result.runs),
+                ism=result.ism,
+                ism_low=low,
+                ism_high=high,
+                over_oracle=result.ism / reference if reference else None,
+                runaways=int(result.column("runaway").sum()),
+                failures=int(result.column("failures").sum()),
+                movement=float(result.column("movement").mean()),
+                median_seconds=float(np.median(result.column("median_seconds"))),
+                worst_seconds=float(np.median(result.column("worst_seconds"))),
+                operations=operations if np.isfinite(operations) else None,
+                offline_seconds=result.offline_seconds,
+            )
+        )
+    failed = [r for r in results if not r.runs]
+    return rows + [Row("", r.agent, r.knows, len(r.seeds), 0, error=r.error) for r in failed]
+
+
+@dataclass(frozen=True)
+class Overall:
+    """An agent over a set of plants. The costs are geometric means."""
+
+    rank: str
+    agent: str
+    over_oracle: float
+    interval: Interval
+    runaways: int
+    median_seconds: float
+    operations: float | None
+
+
+def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overall]]:
+    """For one scenario: a table for each set of plants that some agent fits, largest first.
+
+    A table has the agents that were scored on all of its plants, and counts those plants alone.
+    """
+    references = {r.env: r for r in results if r.agent == REFERENCE and r.runs and r.ism > 0}
+    by_agent: dict[str, dict[str, Result]] = defaultdict(dict)
+    for result in results:
+        if result.runs and result.env in references and result.knows != TRUE_STATE:
+            by_agent[result.agent][result.env] = result
+    sets = dict.fromkeys(
+        tuple(env for env in references if env in own) for own in by_agent.values()
+    )
+    tables = {}
+    for plants in sorted(sets, key=len, reverse=True):
+        if len(plants) >= FEWEST_PLANTS:
+            present = {
+                a: [own[p] for p in plants]
+                for a, own in by_agent.items()
+                if own.keys() >= {*plants}
+            }
+            tables[plants] = _overall(present, [references[plant] for plant in plants])
+    return tables
+
+
+def _geometric_mean(results: Sequence[Result], name: str, middle: Callable[..., Any]) -> float:
+    figures = np.array([middle(result.column(name)) for result in results])
+    return float(np.exp(np.log(figures).mean())) if figures.all() else 0.0
+
+
+def _overall(present: dict[str, list[Result]], references: list[Result]) -> list[Overall]:
+    bases = [reference.column("ism") for reference in references]
+    means = {
+        agent: statistics.interquartile_ratio([r.column("ism") for r in own], bases, k)
+        for k, (agent, own) in enumerate(present.items())
+    }
+    ranks = _marked(
+        statistics.ranks_of_draws({agent: draws for agent, (_, draws) in means.items()})
+    )
+    rows = []
+    for agent, (mean, draws) in sorted(means.items(), key=lambda entry: entry[1][0]):
+        own = present[agent]
+        operations = _geometric_mean(own, "operations", np.mean)
+        rows.append(
+            Overall(
+                rank=ranks[agent],
+                agent=agent,
+                over_oracle=mean,
+                interval=statistics.middle_95(draws),
+                runaways=int(sum(result.column("runaway").sum() for result in own)),
+                median_seconds=_geometric_mean(own, "median_seconds", np.median),
+                operations=operations if np.isfinite(operations) else None,
+            )
+        )
+    return rows
