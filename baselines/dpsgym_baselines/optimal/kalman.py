@@ -193,7 +193,8 @@ class KalmanFilter:
             self.root = np.vstack([self.root, 1e-6 * self._shapes[:1]])
             left = self._correct(reading, *self._predict(reading, 0))
             excess = max(float(np.mean(left**2)) - 3, 0.0) if len(left) else 0.0
-            doubt = min(6 * NOISE_FLOOR * np.sqrt(excess), 0.5)
+            if np.abs(self.mean[self._parameters]).max(initial=0.0) < 2:  # else it is not steady
+                doubt = min(6 * NOISE_FLOOR * np.sqrt(excess), doubt)
         self.mean, self.root = before
         self._widen(max(doubt, 1e-6) * self._shapes, len(self._shapes))
         self._correct(reading, *self._predict(reading, 0))

@@ -22,8 +22,8 @@ from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
 class MultiModelMPC(MPC):
     """NMPC on a POD model of the latest snapshots, rebuilt when it stops being good enough.
 
-    The model is rebuilt if the optimal cost from the measured state exceeds that from the predicted one
-    by more than ρ times the last stage's cost (43) while being over ε (44).
+    The model is rebuilt if the optimal cost from the measured state exceeds that from the
+    predicted one by more than ρ times the last stage's cost (43) while being over ε (44).
 
     Attributes:
         steps, moves: the horizons M and Mc. M is by default a fifth of the settling time.

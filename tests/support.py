@@ -1,0 +1,41 @@
+"""Short ways to make environments and run episodes."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+import dpsgym
+
+ROOT = Path(__file__).parents[1]
+UNSTABLE = ("CatalyticRod", "TubularReactor", "RecycleReactor")
+SCENARIOS = [(name, s) for name in dpsgym.PLANTS for s in dpsgym.find_benchmark(name).scenarios]
+
+
+def make(name, **keywords):
+    return gym.make(f"dps/{name}-v0", **keywords)
+
+
+def episode(name, agent, settings=None, seed=0, **keywords):
+    env = make(name, **keywords)
+    return dpsgym.run_episode(env, dpsgym.make_agent(agent, env, **settings or {}), seed)
+
+
+def last_error(trajectory):
+    return np.abs(trajectory.outputs - trajectory.setpoints)[-1].max()
+
+
+def random_actions(env, steps, seed=0):
+    shape = (steps, *env.action_space.shape)
+    return np.random.default_rng(seed).uniform(-1, 1, shape).astype(np.float32)
+
+
+def play(env, actions):
+    """Observations, rewards and ISMs in one array, up to the episode's end."""
+    rows = []
+    for action in actions:
+        obs, reward, terminated, truncated, info = env.step(action)
+        rows.append([*obs, reward, info["ism"]])
+        if terminated or truncated:
+            break
+    return np.array(rows)

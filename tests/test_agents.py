@@ -1,0 +1,176 @@
+import pickle
+
+import numpy as np
+import pytest
+from pytest import approx
+from support import ROOT, episode, last_error, make
+
+import dpsgym
+from dpsgym.scoring.agents import fitting_agents
+from dpsgym.scoring.seeds import seeds
+
+EVERYWHERE = {"hold", "pi", "fd-mpc", "nmpc", "oracle", "ppo", "sac"}
+BLEACHING = {"mismatch-cbmpc", "cmcfd-mpc", "mmpc"}
+FURTHER = {
+    "HeatExchanger": {"cbmpc", "characteristic-feedback"},
+    "PFR": {"cbmpc", "characteristic-feedback"},
+    "CounterFlowPFR": {"cbmpc", "moc-adp"},
+    "FixedBed": {"cbmpc", "moc-adp"},
+    "DoublePipe": {"cbmpc", "characteristic-feedback", "moc-adp"},
+    "String": {"cbmpc"},
+    "Slab": {"modal", "mmpc"},
+    "Bleaching": BLEACHING | {"renou-perrier"},
+    "BleachingMIMO": BLEACHING,
+    "CatalyticRod": {"modal", "adaptive-pod", "mmpc"},
+    "TubularReactor": {"adaptive-pod", "mmpc"},
+    "RecycleReactor": {"mmpc"},
+}
+
+
+@pytest.mark.parametrize("name", dpsgym.PLANTS)
+def test_each_plant_fits_the_agents_that_it_should(name):
+    assert set(fitting_agents(make(name).unwrapped.problem)) == EVERYWHERE | FURTHER[name]
+
+
+@pytest.mark.parametrize("name", dpsgym.PLANTS)
+@pytest.mark.parametrize("scenario", ["paper", "track", "robust"])
+@pytest.mark.parametrize("sensors", [None, "full"])
+def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors):
+    duration = 6 * dpsgym.find_benchmark(name).sample_time
+    env = make(name, scenario=scenario, sensors=sensors, duration=duration)
+    for agent in (EVERYWHERE | FURTHER[name]) - ({"ppo", "sac"} if sensors else set()):
+        figures = dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).figures
+        assert (agent, figures.failures, figures.runaway) == (agent, 0, False)
+        assert figures.operations > 0 or agent == "hold"
+
+
+@pytest.mark.parametrize(
+    ("name", "agent", "step", "duration"),
+    [
+        *(
+            ("HeatExchanger", a, {"Tj": 12.0}, 12)
+            for a in ("pi", "characteristic-feedback", "cbmpc", "fd-mpc")
+        ),
+        *(("PFR", a, {"k10": 5.5e12}, 30) for a in ("pi", "characteristic-feedback", "cbmpc")),
+        ("DoublePipe", "characteristic-feedback", {"h1": 1.7}, 100),
+        ("DoublePipe", "nmpc", {"h1": 1.7}, 40),
+        ("CounterFlowPFR", "moc-adp", {"Uw": 0.22}, 40),
+        ("String", "cbmpc", {"load": 0.2}, 60),
+        *(
+            ("Bleaching", a, {"L_in": 10.0}, 3000)
+            for a in ("renou-perrier", "mismatch-cbmpc", "cmcfd-mpc", "nmpc")
+        ),
+        ("BleachingMIMO", "mismatch-cbmpc", {"v": 0.047}, 600),
+        ("CatalyticRod", "modal", {"beta_T": 55.0}, 10),
+        ("CatalyticRod", "nmpc", {"beta_U": 1.8}, 15),
+    ],
+)
+def test_an_unmeasured_step_leaves_no_offset(name, agent, step, duration):
+    disturbances = {parameter: [[duration / 10, value]] for parameter, value in step.items()}
+    run = episode(
+        name,
+        agent,
+        {"preset": "default"},
+        scenario="paper",
+        disturbances=disturbances,
+        duration=duration,
+    )
+    assert last_error(run) < 1e-3 * np.abs(run.setpoints[-1]).max()
+
+
+@pytest.mark.parametrize("name", ["DoublePipe", "Bleaching", "CatalyticRod"])
+def test_only_the_oracle_tells_apart_environments_whose_observations_are_the_same(name):
+    parameter = next(p for p in dpsgym.find_benchmark(name).plant.parameters if p.spread)
+    envs = [make(name, mismatch={parameter.name: value}) for value in parameter.range]
+    assert pickle.dumps(envs[0].unwrapped.problem.sensors) == pickle.dumps(
+        envs[1].unwrapped.problem.sensors
+    )
+    assert envs[0].unwrapped.problem == envs[1].unwrapped.problem
+    for agent in EVERYWHERE | FURTHER[name]:
+        twins, differ = [dpsgym.make_agent(agent, env) for env in envs], False
+        obs = [env.reset(seed=seed)[0] for seed, env in enumerate(envs)][0]  # noqa: RUF015
+        for _ in range(4):
+            first, second = (twin.act(obs) for twin in twins)
+            differ |= (first != second).any()
+            obs = [env.step(first)[0] for env in envs][0]  # noqa: RUF015
+        assert differ == (agent == "oracle"), agent
+
+
+@pytest.mark.parametrize("name", ["DoublePipe", "Bleaching", "CatalyticRod"])
+def test_an_episode_does_not_depend_on_those_before_it(name):
+    env = make(name, scenario="robust", duration=12 * dpsgym.find_benchmark(name).sample_time)
+    for label in EVERYWHERE | FURTHER[name]:
+        agent = dpsgym.make_agent(label, env)
+        isms = [dpsgym.run_episode(env, agent, seed).figures.ism for seed in (1, 2, 1)]
+        assert isms[0] == isms[2], label
+
+
+def test_a_singular_law_holds_the_input_and_is_counted():
+    run = episode("HeatExchanger", "characteristic-feedback", {"slope": 0.0}, scenario="paper")
+    assert run.figures.failures == 150
+    assert run.inputs[:, 0] == approx(2.803673)
+
+
+@pytest.mark.parametrize("name", ["CounterFlowPFR", "Bleaching", "CatalyticRod"])
+def test_wild_observations_never_give_a_wild_action(name):
+    env = make(name)
+    wild = (
+        np.random.default_rng(0)
+        .choice([-10, 10], (8, *env.observation_space.shape))
+        .astype(np.float32)
+    )
+    _, _, setpoints, _, inputs = env.unwrapped.problem.sensors.sections
+    wild[:, setpoints], wild[:, inputs] = 0.5, 0.0
+    for label in (EVERYWHERE | FURTHER[name]) - {"oracle"}:
+        agent = dpsgym.make_agent(label, env)
+        assert all(agent.act(obs) in env.action_space for obs in wild), label
+
+
+def test_cbmpc_does_well_on_the_published_step_from_the_default_sensors():
+    assert episode("CounterFlowPFR", "cbmpc", scenario="paper").figures.ism < 0.025
+
+
+@pytest.mark.parametrize(
+    ("name", "agent", "limit"),
+    [
+        ("CatalyticRod", "modal", 0.02),
+        ("TubularReactor", "adaptive-pod", 0.02),
+        ("RecycleReactor", "mmpc", 0.005),
+    ],
+)
+def test_the_reduced_order_agents_stabilise_twenty_random_episodes(name, agent, limit):
+    env = make(name)
+    built = dpsgym.make_agent(agent, env)
+    runs = [dpsgym.run_episode(env, built, seed) for seed in seeds("test", 20)]
+    assert not any(run.figures.runaway for run in runs)
+    assert max(map(last_error, runs)) < limit
+
+
+def test_adaptive_pod_is_not_told_what_it_estimates():
+    models = [
+        dpsgym.make_agent("adaptive-pod", make("TubularReactor", parameters=changed)).model
+        for changed in ({}, {"D": 0.3, "theta": 0.2})
+    ]
+    names = ("D", "theta")
+    other = type(models[0])(models[1].pointwise.plant, models[0].basis, names)
+    modes = np.full(len(other.basis), 0.1)
+    assert np.array(other.known_and_reaction(modes)) == approx(
+        np.array(models[0].known_and_reaction(modes))
+    )
+    assert np.hstack([other.A, other.B]) == approx(np.hstack([models[0].A, models[0].B]))
+
+
+def test_the_kalman_filter_finds_a_parameter():
+    env = make("HeatExchanger", scenario="paper", mismatch={"Tj": 11.0, "H": 0.9})
+    agent = dpsgym.make_agent("nmpc", env, "default", state_noise=0.001)
+    dpsgym.run_episode(env, agent)
+    _, values = agent.filter.update(env.unwrapped.problem.read(env.step(np.zeros(1))[0]))
+    assert values[1] * values[2] == approx(9.9, rel=0.01)
+
+
+def test_no_agent_names_a_plant():
+    package = ROOT / "baselines/dpsgym_baselines"
+    sources = [path for path in package.rglob("*.py") if path.parent.name != "reproduce"]
+    assert [
+        (p.name, name) for p in sources for name in dpsgym.PLANTS if name in p.read_text()
+    ] == []

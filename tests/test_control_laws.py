@@ -1,0 +1,161 @@
+"""The general laws against the thesis's closed forms."""
+
+import gymnasium as gym
+import numpy as np
+import own_plants
+import pytest
+import sympy
+from pytest import approx
+from scipy.integrate import solve_ivp
+from support import episode, last_error, make
+
+import dpsgym
+from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, lie_derivatives
+from dpsgym_baselines.predictive.optimiser import Goal
+
+
+def symbols(names):
+    return sympy.symbols(names, real=True)
+
+
+def highest(plant):
+    law = lie_derivatives(plant)
+    return law.drift + law.gain * plant.inputs[0].symbol
+
+
+def test_the_heat_exchangers_law_is_3_58():
+    env = make("HeatExchanger", scenario="paper", sensors="full")
+    agent, (obs, info), integral = (
+        dpsgym.make_agent("characteristic-feedback", env, "paper"),
+        env.reset(),
+        0,
+    )
+    for _ in range(12):
+        outlet = info["outputs"][0]
+        integral += 0.02 * (outlet - 3)
+        expected = 2 * (outlet - 3 + integral / 0.2 - (outlet - 10) / 6)
+        if expected < 0.5:  # the start is below the bound, where our integral rests
+            integral -= 0.02 * (outlet - 3)
+            expected = 0.5
+        obs, _, _, _, info = env.step(agent.act(obs))
+        if expected > 0.6:
+            assert info["inputs"][0] == approx(expected, abs=0.05)
+    assert expected > 1
+
+
+def test_the_double_pipes_derivative_is_3_77():
+    t1, t2, slope, h1, h2, u1, u2 = symbols("T1 T2 T2_x h1 h2 u1 u2")
+    printed = -h2 * (h1 + h2) * (t1 - t2) - h2 * (u1 + u2) * slope + u1 * u2 * CURVATURE
+    assert sympy.expand(highest(dpsgym.find_benchmark("DoublePipe").plant) - printed) == 0
+
+
+def test_the_reactors_second_derivative_is_that_along_a_characteristic():
+    plant = dpsgym.find_benchmark("PFR").plant
+    constants = {p.symbol: p.value for p in plant.parameters} | {
+        plant.inputs[0].symbol: 380,
+        CURVATURE: 0,
+    }
+    fields, start = [field.symbol for field in plant.fields], [3.5, 0.5, 328.0]
+    sources = sympy.lambdify([fields], [term.source.subs(constants) for term in plant.terms])
+    ends = [
+        solve_ivp(lambda _, q: sources(q), (0, h), start, rtol=1e-12, atol=1e-14).y[1, -1]
+        for h in (-1e-3, 1e-3)
+    ]
+    found = highest(plant).subs(constants).subs(dict(zip(fields, start, strict=True)))
+    assert float(sympy.expand(found)) == approx((sum(ends) - 2 * start[1]) / 1e-6, rel=1e-4)
+
+
+def test_a_plant_that_is_nonlinear_in_its_slope_gets_3_31():
+    q, p, push = symbols("q q_x push")
+    # For q_t + F = 0 the characteristics are dx/dt = F_p and dq/dt = p F_p - F.
+    expected = 0.1 * p**2 - q + push - (1 + 0.2 * p) * SLOPE
+    assert sympy.expand(highest(own_plants.nonlinear_in_slope) - expected) == 0
+    env = gym.make(
+        dpsgym.register(own_plants.nonlinear_in_slope, "Sloped"), setpoints=[[0, 1.3]], duration=15
+    )
+    assert (
+        last_error(dpsgym.run_episode(env, dpsgym.make_agent("characteristic-feedback", env)))
+        < 1e-3
+    )
+
+
+@pytest.mark.parametrize("moves", [1, 2, 3])
+def test_cbmpc_on_a_linear_plant_is_4_16(moves):
+    env = gym.make(
+        dpsgym.register(own_plants.linear, "Linear"), sensors="full", setpoints=[[0, 1.0]]
+    )
+    agent = dpsgym.make_agent(
+        "cbmpc", env, points=5, moves=moves, move_weight=0.0, compensation=0.0
+    )
+    obs, _ = env.reset(seed=0, options={"state": {"q": [0.4, 0.9]}})
+    b, c, times = -0.7, 1.3, 0.1 * np.arange(1, 6)
+    free = np.exp(b * times) * (0.4 + 0.5 * (1 - 2 * times))
+    held_from = c / b * (np.exp(b * np.maximum(times[:, None] - 0.1 * np.arange(moves), 0)) - 1)
+    matrix = held_from - np.pad(held_from[:, 1:], [(0, 0), (0, 1)])
+    expected = np.linalg.solve(matrix.T @ matrix, matrix.T @ (1 - free))[0]
+    assert env.step(agent.act(obs))[4]["inputs"][0] == approx(expected, rel=1e-3)
+    first = agent.operations
+    agent.act(obs)
+    assert agent.operations - first < first  # S is worked out once
+
+
+def stage_costs(**settings):
+    env = make("PFR", scenario="paper", sensors="full")
+    agent, reading = (
+        dpsgym.make_agent("cbmpc", env, "paper", **settings),
+        env.unwrapped.problem.read(env.reset()[0]),
+    )
+    goal = agent.goal(reading)
+    plan = agent.optimise(goal, reading).plan
+    return (agent.predictor.predict(goal.state, goal.values, plan[None])[0, :, 0] - 1) ** 2
+
+
+def test_the_terminal_constraint_makes_the_last_error_the_smallest():
+    free, constrained = (
+        stage_costs(points=10, iterations=5, terminal_constraint=flag) for flag in (False, True)
+    )
+    assert free[-1] > 10 * free.min()
+    assert constrained[-1] < free[-1] / 10
+
+
+def test_the_setpoint_filter_slows_the_first_move():
+    moves = [
+        episode(
+            "PFR", "cbmpc", {"preset": "paper", "setpoint_filter": share}, scenario="paper"
+        ).inputs
+        for share in (1, 0.5)
+    ]
+    assert np.diff(moves[1][:2, 0]) == approx(np.diff(moves[0][:2, 0]) / 2, rel=0.01)
+
+
+def test_the_move_penalty_is_on_changes_from_one_move_to_the_next():
+    env = make("PFR", scenario="paper", sensors="full")
+    reading, costs = env.unwrapped.problem.read(env.reset()[0]), []
+    for weight in (0.0, 2.0):
+        agent = dpsgym.make_agent("fd-mpc", env, "default", moves=3, move_weight=weight)
+        goal = Goal(*agent.estimate(reading), reading.setpoints)
+        costs.append(
+            agent.optimiser.costs(goal, reading.inputs + np.array([[[1.0], [4.0], [2.0]]]))[0]
+        )
+    assert costs[1] - costs[0] == approx(2 * (1 + 9 + 4))
+
+
+def test_renou_and_perriers_first_move_is_6_24():
+    env = make("Bleaching", scenario="paper")
+    obs, _ = env.reset()
+    outlet, exchange = env.unwrapped.profiles().fields["C"][-1], 1 / 30 + 0.001
+    expected = outlet + 0.001 / 0.0065 * (-0.05 * (1 + 0.02 * 6) - exchange * (5 - 9)) / exchange
+    assert env.step(dpsgym.make_agent("renou-perrier", env, "paper").act(obs))[4]["inputs"][
+        0
+    ] == approx(expected, rel=1e-4)
+
+
+def test_operations_follow_the_work_that_is_asked_for():
+    counts = [
+        episode(
+            "PFR", "fd-mpc", {"preset": "default", "horizon": horizon}, duration=0.3
+        ).figures.operations
+        for horizon in (0.5, 1.0, 1.5)
+    ]
+    assert counts[2] - counts[1] == approx(counts[1] - counts[0], rel=0.02)
+    assert counts[1] > 1.5 * counts[0]

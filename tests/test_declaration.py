@@ -1,0 +1,50 @@
+import subprocess
+import sys
+
+import pytest
+import sympy
+
+from dpsgym import Eq, Field, Input, Parameter, Plant, x
+
+T, u = Field("T", (0, 2)), Input("u", (1, 2))
+INLET, OUTPUTS = Eq(T.at(0), 0), {"y": T.at(1)}
+
+REFUSED = {
+    "shocks": lambda: Plant({T: -T * T.dx + u}, [INLET], OUTPUTS),
+    "[Tt]wo dimensions": lambda: Plant({T: T.dxx + T.dyy + u}, [INLET], OUTPUTS),
+    "third derivative": lambda: Plant({T: T.dxx.dx + u}, [INLET], OUTPUTS),
+    "missing for T at x = 1": lambda: Plant({T: T.dxx + u}, [INLET], OUTPUTS),
+    "surplus": lambda: Plant({T: -u * T.dx}, [INLET, Eq(T.at(1), 0)], OUTPUTS),
+    "Unknown symbol k": lambda: Plant({T: -u * T.dx - sympy.Symbol("k")}, [INLET], OUTPUTS),
+    "has no equation": lambda: Plant({T: -u * T.dx + Field("S", (0, 1))}, [INLET], OUTPUTS),
+    "no Input": lambda: Plant({T: -T.dx}, [INLET], OUTPUTS),
+    "changes sign": lambda: Plant({T: -(u - 1.5) * T.dx}, [INLET], OUTPUTS),
+    "Backward diffusion": lambda: Plant({T: -T.dxx + u}, [INLET], OUTPUTS),
+    "Say where": lambda: Plant({T: -u * T.dx}, [INLET], {"y": T}),
+    "two things": lambda: Plant({T: -u * T.dx + Parameter("u", 1.0)}, [INLET], OUTPUTS),
+    "use Eq": lambda: Plant({T: -u * T.dx}, [T.at(0) == 0], OUTPUTS),
+    "low under high": lambda: Input("u", (2, 1)),
+}
+
+
+@pytest.mark.parametrize("reason", REFUSED)
+def test_a_bad_declaration_is_refused_with_the_reason(reason):
+    with pytest.raises(ValueError, match=reason):
+        REFUSED[reason]()
+
+
+def test_equations_are_split_into_transport_diffusion_and_source():
+    ends = [INLET, Eq(T.dx.at(1), 0)]
+    (terms,) = Plant({T: sympy.diff((1 + x) * T.dx, x) - u * T.dx + T**2}, ends, OUTPUTS).terms
+    assert list(map(str, (terms.speed, terms.diffusivity, terms.source))) == [
+        "u - 1",
+        "x + 1",
+        "T**2",
+    ]
+
+
+def test_importing_the_package_loads_neither_sympy_nor_numba():
+    script = (
+        "import sys, dpsgym; print([m for m in ('sympy', 'numba', 'torch') if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -1,0 +1,176 @@
+"""One suite over every plant and scenario."""
+
+import copy
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from stable_baselines3.common.env_checker import check_env as check_sb3_env
+from support import SCENARIOS, UNSTABLE, make, play, random_actions
+
+import dpsgym
+from dpsgym.scoring.episodes import environment
+
+every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
+
+
+@pytest.mark.parametrize(("name", "scenario"), SCENARIOS)
+def test_both_checkers_are_silent(name, scenario):
+    env = make(name, scenario=scenario).unwrapped
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(env, skip_render_check=True, skip_close_check=True)
+        check_sb3_env(env)
+
+
+@every_plant
+def test_a_seed_decides_the_episode(name):
+    env, runs = make(name, scenario="robust"), []
+    for seed in (2**63, 5, 2**63):
+        env.reset(seed=seed)
+        runs.append(play(env, random_actions(env, 4) / 4))
+    assert (runs[0] == runs[2]).all()
+    assert (runs[0][:, -1] != runs[1][:, -1]).all()
+
+
+@every_plant
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_goes_on_exactly_as_the_original(name, clone):
+    env = make(name, scenario="robust", move_penalty=1.0)
+    actions = random_actions(env, 40) / 4 - 0.2
+    env.reset(seed=3)
+    play(env, actions[:3])
+    twin = clone(env)
+    assert (play(twin, actions[3:]) == play(env, actions[3:])).all()
+    assert (twin.reset()[0] == env.reset()[0]).all()
+
+
+@every_plant
+def test_the_observation_is_of_the_present_state(name):
+    env = make(name).unwrapped
+    env.reset(seed=0)
+    for action in random_actions(env, 3) / 4:
+        obs, _, _, _, info = env.step(action)
+    reading, truth = env.problem.read(obs), env.truth()
+    points = [
+        truth.grid.interpolation(at)[0] @ truth.profiles[k] for k, at in env.problem.sensors.points
+    ]
+    assert reading.points == approx(points, rel=1e-6, abs=1e-6)
+    assert obs[-len(action) :] == approx(action, abs=1e-6)
+    errors = (info["setpoints"] - info["outputs"])[list(env.problem.sensors.measured_outputs)]
+    assert reading.errors == approx(errors, abs=1e-6)
+    assert len(set(env.observation_names)) == len(obs)
+
+
+@every_plant
+def test_a_changed_parameter_reaches_the_solver_and_only_parameters_reaches_agents(name):
+    parameter = next(p for p in dpsgym.find_benchmark(name).plant.parameters if p.spread)
+    changed, ends, known = {parameter.name: parameter.range[1]}, [], []
+    for keywords in ({}, {"parameters": changed}, {"mismatch": changed}):
+        env = make(name, scenario="paper", **keywords)
+        env.reset()
+        play(env, [env.action_space.low / 4] * 8)
+        ends.append(env.unwrapped.truth().profiles)
+        plant = env.unwrapped.problem.plant
+        known.append(plant.values()[plant.value_index(parameter.name)])
+    assert not any(np.allclose(end, ends[0], rtol=1e-7) for end in ends[1:])
+    assert known == [parameter.value, parameter.range[1], parameter.value]
+
+
+@pytest.mark.parametrize("name", [name for name in dpsgym.PLANTS if name not in UNSTABLE])
+def test_a_random_start_is_at_rest(name):
+    env = make(name)
+    for seed in range(3):
+        obs, first = env.reset(seed=seed)
+        for _ in range(20):
+            info = env.step(obs[-len(first["inputs"]) :])[4]
+        assert info["outputs"] == approx(first["outputs"], rel=2e-3, abs=2e-3)
+
+
+@every_plant
+@given(seed=st.integers(0, 2**32), levels=st.lists(st.floats(-3, 3), min_size=1, max_size=8))
+def test_any_actions_keep_the_books_straight(name, seed, levels):
+    env = environment(name, {"scenario": "robust"})
+    _, first = env.reset(seed=seed)
+    total, before = 0.0, first
+    for level in np.repeat(levels, 5):
+        obs, reward, terminated, _, info = env.step(np.full(env.action_space.shape, level))
+        total += reward
+        assert obs in env.observation_space
+        assert info.keys() == first.keys()
+        assert info["ism"] >= before["ism"]
+        assert info["inputs"] == approx(
+            np.array([1 - np.clip(level, -1, 1), 1 + np.clip(level, -1, 1)])
+            / 2
+            @ env.problem.plant.bounds
+        )
+        if terminated:
+            break
+        before = info
+    assert -total * env.batch.setup.reward_scale == approx(info["ism"])
+
+
+@pytest.mark.parametrize(("name", "worst"), [("CatalyticRod", 3.5), ("TubularReactor", 1.6)])
+def test_a_runaway_is_charged_for_the_time_left(name, worst):
+    env = make(name)
+    env.reset(seed=0)
+    isms = play(env, [env.action_space.high] * 200)[:, -1]
+    assert len(isms) < 120
+    assert isms[-1] - isms[-2] == approx(worst**2 * 0.05 * (120 - len(isms) + 1))
+    with pytest.raises(Exception, match="reset"):
+        env.step(env.action_space.low)
+
+
+def test_a_state_that_is_not_finite_ends_the_episode():
+    env = make("PFR")
+    env.reset(seed=0, options={"state": {"Tr": [1e6, 1e6]}})
+    obs, reward, terminated, _, info = env.step(np.zeros(1, np.float32))
+    assert terminated
+    assert np.isfinite([*obs, reward, info["ism"], *info["outputs"]]).all()
+
+
+@pytest.mark.parametrize("action", [[np.nan], [np.inf], [0.0, 0.0], 0.0, "up", [[0.0]], None])
+def test_a_bad_action_leaves_the_episode_as_it_was(action):
+    env = environment("HeatExchanger", {})
+    env.reset(seed=0)
+    twin = copy.deepcopy(env)
+    with pytest.raises(ValueError, match=r"finite numbers of shape \(1,\)"):
+        env.step(action)
+    assert (play(env, [[0.1]]) == play(twin, [[0.1]])).all()
+
+
+def test_no_solver_is_rebuilt_by_steps_or_resets(monkeypatch):
+    env = make("Slab", scenario="robust")
+    monkeypatch.setattr(dpsgym.Solver, "__init__", lambda *_: pytest.fail("rebuilt"))
+    for seed in range(2):
+        env.reset(seed=seed)
+        assert len(play(env, random_actions(env, 500))) == 160
+
+
+def test_an_episode_starts_from_the_users_own_profiles():
+    env = make("DoublePipe")
+    env.reset(seed=0, options={"state": {"T1": [1.0, 0.5, 0.0]}, "unknown": 1})
+    x, fields = env.unwrapped.profiles()
+    assert fields["T1"] == approx(1 - x)
+
+
+@pytest.mark.parametrize(("name", "mode"), [("CounterFlowPFR", "rgb_array"), ("Slab", "human")])
+def test_frames_change_as_the_episode_runs(name, mode):
+    env, frames = make(name, render_mode=mode), []
+    env.reset(seed=0)
+    for _ in range(2):
+        env.step(env.action_space.high)
+        frames.append(env.render())
+    twin = pickle.loads(pickle.dumps(env))
+    if mode == "human":
+        assert frames == [None, None]
+    else:
+        assert (frames[0].shape, frames[0].dtype) == ((320, 640, 3), np.uint8)
+        assert (frames[0] != frames[1]).any()
+        assert twin.render().shape == frames[1].shape
+    env.close()

@@ -1,0 +1,89 @@
+import itertools
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from pytest import approx
+from support import ROOT, SCENARIOS, episode, make
+
+import dpsgym
+from dpsgym.analysis.steady import SteadySolver, within_bounds
+from dpsgym.scoring import seeds
+from dpsgym.scoring.evaluation import setup_of
+from dpsgym.scoring.results import environment_fingerprint
+
+every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
+
+
+@every_plant
+@pytest.mark.parametrize("scenario", ["track", "robust"])
+def test_every_setpoint_is_reachable_at_every_corner_of_the_parameters(name, scenario):
+    setup = setup_of(name, {"scenario": scenario})
+    plant, drawn = setup.problem.plant, setup.scenario.mismatch
+    solver = SteadySolver(plant, 23)
+    for corner in itertools.product(*drawn.values()):
+        solver.values = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
+        for setpoints in itertools.product(*setup.scenario.random_setpoints.values()):
+            steady = within_bounds(plant, solver.for_outputs(np.array(setpoints)))
+            assert steady.outputs == approx(setpoints, abs=1e-6)
+
+
+@every_plant
+def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
+    """The blind agent steers a nominal twin that has the same setpoints, and copies its actions."""
+    env = make(name, scenario="robust")
+    nominal = {p.name: p.value for p in env.unwrapped.problem.plant.parameters if p.spread}
+    twin = make(name, scenario="robust", mismatch=nominal, noise=0)
+    agent, errors = dpsgym.make_agent("fd-mpc", env), np.zeros(2)
+    for seed in seeds.seeds("validation", 6):
+        planned, seeing = (
+            dpsgym.run_episode(twin, agent, seed),
+            dpsgym.run_episode(env, agent, seed),
+        )
+        env.reset(seed=seed)
+        for inputs in planned.inputs[1:]:
+            _, _, terminated, _, info = env.step(env.unwrapped.to_action(inputs))
+            if terminated:
+                break
+        errors += info["ism"], seeing.figures.ism
+    assert errors[0] > 1.2 * errors[1]
+
+
+@every_plant
+def test_refining_moves_the_closed_loop_ism_by_under_one_per_cent(name):
+    coarse, fine = (episode(name, "pi", refine=refine).figures.ism for refine in (1, 2))
+    assert coarse == approx(fine, rel=0.01)
+
+
+def test_track_has_about_three_setpoints_each_held_long_enough():
+    env = gym.make_vec("dps/CounterFlowPFR-v0", 300)
+    infos = [env.reset(seed=0)[1]] + [env.step(np.zeros((300, 1)))[4] for _ in range(120)]
+    setpoints = np.array([info["setpoints"][:, 0] for info in infos]).T
+    holds = [np.diff([0, *1 + np.flatnonzero(np.diff(row)), 120]) for row in setpoints]
+    assert np.mean(list(map(len, holds))) == approx(3, abs=0.4)
+    assert min(map(min, holds)) >= 30
+    assert len({hold[0] for hold in holds}) > 15
+    assert 0.6 <= setpoints.min() < setpoints.max() <= 1
+
+
+def test_the_sets_of_seeds_do_not_overlap():
+    sets = [
+        seeds.seeds(purpose, seeds.MAX_EPISODES) for purpose in ("tuning", "validation", "test")
+    ]
+    assert sets[0].stop <= sets[1].start < sets[1].stop <= sets[2].start
+    assert sets[2].stop <= seeds.training_seed(0)
+
+
+def signature(name, scenario):
+    """What a released id must keep: its declaration, and a seeded episode under a fixed input."""
+    run = episode(name, "hold", scenario=scenario)
+    return environment_fingerprint(setup_of(name, {"scenario": scenario})), run.figures.ism
+
+
+@pytest.mark.parametrize(("name", "scenario"), SCENARIOS)
+def test_no_scenario_has_changed_under_its_id(name, scenario):
+    fingerprint, ism = json.loads((ROOT / "tests/data/released.json").read_text())[
+        f"{name}-v0 {scenario}"
+    ]
+    assert signature(name, scenario) == (fingerprint, approx(ism, rel=1e-5, abs=1e-12))

@@ -1,0 +1,62 @@
+import json
+
+import pytest
+from support import ROOT, make
+
+import dpsgym
+from dpsgym.scoring import evaluation
+from dpsgym.scoring.agents import find_agent, fitting_agents
+from dpsgym_baselines.tuning import search_space
+
+AGENT = f"{ROOT}/examples/own_agent.py:Integrator"
+SMALL = {"trials": 10, "episodes": 2, "duration": 0.8}
+
+
+def trials(folder):
+    (path,) = folder.glob("*.json")
+    return json.loads(path.read_text())["trials"]
+
+
+def test_an_interrupted_search_goes_on_where_it_stopped(tmp_path, monkeypatch):
+    used, real = [], evaluation.play
+
+    def play(env, keywords, recipe, seeds):
+        used.extend(seeds)
+        if len(used) == 10:
+            raise KeyboardInterrupt
+        return real(env, keywords, recipe, seeds)
+
+    whole = dpsgym.tune("Slab", AGENT, out=tmp_path / "whole", **SMALL)
+    monkeypatch.setattr(evaluation, "play", play)
+    with pytest.raises(KeyboardInterrupt):
+        dpsgym.tune("Slab", AGENT, out=tmp_path / "cut", **SMALL)
+    assert len(trials(tmp_path / "cut")) == 4
+    assert dpsgym.tune("Slab", AGENT, out=tmp_path / "cut", **SMALL) == whole
+    assert trials(tmp_path / "cut") == trials(tmp_path / "whole")
+    assert sum(seed < 2_000_000 for seed in used) == 22  # only the trial that was cut is run twice
+    assert 2_000_000 <= max(used) < 3_000_000
+    isms = [trial["ism"] for trial in trials(tmp_path / "whole")]
+    assert min(isms) < isms[0]
+    (path,) = (tmp_path / "whole").glob("*.json")
+    assert dpsgym.make_agent(AGENT, make("Slab"), str(path)).gain == whole["gain"]
+    with pytest.raises(ValueError, match="holds a search of another"):
+        dpsgym.tune("Slab", AGENT, out=tmp_path / "cut", **SMALL | {"episodes": 3})
+
+
+def test_an_agent_with_no_search_space_is_told_how_to_have_one(tmp_path):
+    with pytest.raises(ValueError, match="Give its class a search_space"):
+        dpsgym.tune("Slab", "hold", out=tmp_path)
+
+
+@pytest.mark.parametrize("name", dpsgym.PLANTS)
+def test_every_agent_with_settings_ships_tuned_ones_for_both_scenarios(name):
+    problems = [
+        make(name, scenario=scenario).unwrapped.problem for scenario in ("track", "robust", "paper")
+    ]
+    for agent in fitting_agents(problems[0]):
+        if space := search_space(agent, problems[0]):
+            track, robust, paper = (
+                find_agent(agent).presets(problem)["tuned"] for problem in problems
+            )
+            assert paper is track is not robust
+            assert {*track["settings"], *robust["settings"]} <= space.keys()

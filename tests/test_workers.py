@@ -1,0 +1,74 @@
+"""Agents that misbehave, workers that die, and work that is split."""
+
+import json
+from pathlib import Path
+
+import pytest
+from distributed import LocalCluster
+from support import ROOT, make
+
+import dpsgym
+
+AGENTS = f"{ROOT}/tests/own_agents.py"
+SHORT = {"duration": 0.2, "episodes": 25}
+
+
+def test_each_misbehaving_agent_gets_a_failed_row_and_the_rest_complete(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = ["Raises", "NotANumber", "Hangs", "Crashes", "KilledOnce", "Still"]
+    results = dpsgym.evaluate(
+        "Slab", [f"{AGENTS}:{name}" for name in names], episodes=2, jobs=2, timeout=8
+    )
+    for result, reason in zip(
+        results, ["KeyError", "must be finite", "hung", "died"], strict=False
+    ):
+        assert reason in result.error
+    assert Path("killed").exists()
+    assert results[4].ism == results[5].ism > 0
+
+
+@pytest.fixture(scope="module")
+def address():
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
+def test_the_isms_do_not_depend_on_how_the_work_is_split(address):
+    agents = ["pi", f"{AGENTS}:Remembers"]
+    ways = [{}, {"jobs": 2}, {"cluster": address}]
+    isms = [
+        [r.column("ism").tolist() for r in dpsgym.evaluate("Slab", agents, **SHORT, **way)]
+        for way in ways
+    ]
+    assert isms[0] == isms[1] == isms[2]
+
+
+def test_leaderboard_tune_and_train_run_on_a_cluster(address, cli):
+    on_cluster = ("Slab", "--cluster", address)
+    assert cli("leaderboard", *on_cluster, "--agent", "pi", "--scenario", "paper")[0] == 0
+    assert dpsgym.Result.load("leaderboards/results/Slab/paper/pi.json").ism > 0
+    assert (
+        cli(
+            "tune",
+            *on_cluster,
+            "--agent",
+            "pi",
+            "--trials",
+            2,
+            "--episodes",
+            1,
+            "--set",
+            "duration=0.2",
+        )[0]
+        == 0
+    )
+    assert len(json.loads(Path("runs/Slab-track-pi.json").read_text())["trials"]) == 2
+    assert cli("train", *on_cluster, "--steps", 500, "--setting", "copies=16")[0] == 0
+    assert dpsgym.Policy.load("runs/Slab-track-ppo-0/policy.npz").about["steps"] >= 500
+
+
+def test_workers_need_agents_by_name():
+    with pytest.raises(ValueError, match="by a string"):
+        dpsgym.evaluate("Slab", dpsgym.make_agent("hold", make("Slab")), jobs=1)
