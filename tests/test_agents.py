@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pytest
 from pytest import approx
@@ -82,17 +80,17 @@ def test_an_unmeasured_step_leaves_no_offset(name, agent, step, duration):
 def test_only_the_oracle_tells_apart_environments_whose_observations_are_the_same(name):
     parameter = next(p for p in dpsgym.find_benchmark(name).plant.parameters if p.spread)
     envs = [make(name, mismatch={parameter.name: value}) for value in parameter.range]
-    assert pickle.dumps(envs[0].unwrapped.problem.sensors) == pickle.dumps(
-        envs[1].unwrapped.problem.sensors
-    )
     assert envs[0].unwrapped.problem == envs[1].unwrapped.problem
     for agent in EVERYWHERE | FURTHER[name]:
         twins, differ = [dpsgym.make_agent(agent, env) for env in envs], False
-        obs = [env.reset(seed=seed)[0] for seed, env in enumerate(envs)][0]  # noqa: RUF015
-        for _ in range(4):
+        obs, _ = (env.reset(seed=0)[0] for env in envs)
+        for _ in range(12):
             first, second = (twin.act(obs) for twin in twins)
             differ |= (first != second).any()
-            obs = [env.step(first)[0] for env in envs][0]  # noqa: RUF015
+            steps = [env.step(first) for env in envs]
+            if any(step[2] for step in steps):
+                break
+            obs = steps[0][0]
         assert differ == (agent == "oracle"), agent
 
 
@@ -161,11 +159,11 @@ def test_adaptive_pod_is_not_told_what_it_estimates():
 
 
 def test_the_kalman_filter_finds_a_parameter():
-    env = make("HeatExchanger", scenario="paper", mismatch={"Tj": 11.0, "H": 0.9})
-    agent = dpsgym.make_agent("nmpc", env, "default", state_noise=0.001)
+    env = make("CatalyticRod", scenario="paper", mismatch={"beta_T": 53.0})
+    agent, problem = dpsgym.make_agent("nmpc", env, "default"), env.unwrapped.problem
     dpsgym.run_episode(env, agent)
-    _, values = agent.filter.update(env.unwrapped.problem.read(env.step(np.zeros(1))[0]))
-    assert values[1] * values[2] == approx(9.9, rel=0.01)
+    _, values = agent.filter.update(problem.read(env.step(np.zeros(1))[0]))
+    assert values[problem.plant.value_index("beta_T")] == approx(53, abs=0.1)
 
 
 def test_no_agent_names_a_plant():

@@ -25,22 +25,15 @@ def highest(plant):
 
 def test_the_heat_exchangers_law_is_3_58():
     env = make("HeatExchanger", scenario="paper", sensors="full")
-    agent, (obs, info), integral = (
-        dpsgym.make_agent("characteristic-feedback", env, "paper"),
-        env.reset(),
-        0,
-    )
-    for _ in range(12):
+    agent, integral = dpsgym.make_agent("characteristic-feedback", env, "paper"), 0
+    obs, info = env.reset(options={"state": {"T": [0, 3.2]}})
+    for _ in range(30):
         outlet = info["outputs"][0]
         integral += 0.02 * (outlet - 3)
-        expected = 2 * (outlet - 3 + integral / 0.2 - (outlet - 10) / 6)
-        if expected < 0.5:  # the start is below the bound, where our integral rests
-            integral -= 0.02 * (outlet - 3)
-            expected = 0.5
         obs, _, _, _, info = env.step(agent.act(obs))
-        if expected > 0.6:
-            assert info["inputs"][0] == approx(expected, abs=0.05)
-    assert expected > 1
+        assert info["inputs"][0] == approx(
+            2 * (outlet - 3 + integral / 0.2 - (outlet - 10) / 6), rel=1e-5
+        )
 
 
 def test_the_double_pipes_derivative_is_3_77():

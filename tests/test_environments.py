@@ -128,7 +128,7 @@ def test_a_runaway_is_charged_for_the_time_left(name, worst):
 
 def test_a_state_that_is_not_finite_ends_the_episode():
     env = make("PFR")
-    env.reset(seed=0, options={"state": {"Tr": [1e6, 1e6]}})
+    env.reset(seed=0, options={"state": {"CA": [1e308, 1e308]}})
     obs, reward, terminated, _, info = env.step(np.zeros(1, np.float32))
     assert terminated
     assert np.isfinite([*obs, reward, info["ism"], *info["outputs"]]).all()

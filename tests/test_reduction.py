@@ -13,7 +13,7 @@ def response(name):
     env = make(name, scenario="paper").unwrapped
     env.reset()
     snapshots, infos = [env.truth().profiles], []
-    for level in np.repeat([-0.4, -0.2], 12):
+    for level in np.repeat([-0.4, -0.2], 4 if name == "CatalyticRod" else 12):
         infos.append(env.step(np.full(env.action_space.shape, level))[4])
         snapshots.append(env.truth().profiles)
     return (

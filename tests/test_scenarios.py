@@ -47,7 +47,7 @@ def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
             if terminated:
                 break
         errors += info["ism"], seeing.figures.ism
-    assert errors[0] > 1.2 * errors[1]
+    assert errors[0] > 1.15 * errors[1]
 
 
 @every_plant

@@ -38,7 +38,7 @@ def test_an_interrupted_search_goes_on_where_it_stopped(tmp_path, monkeypatch):
     isms = [trial["ism"] for trial in trials(tmp_path / "whole")]
     assert min(isms) < isms[0]
     (path,) = (tmp_path / "whole").glob("*.json")
-    assert dpsgym.make_agent(AGENT, make("Slab"), str(path)).gain == whole["gain"]
+    assert dpsgym.make_agent(AGENT, make("Slab"), str(path)).gain == whole.get("gain", 1.0)
     with pytest.raises(ValueError, match="holds a search of another"):
         dpsgym.tune("Slab", AGENT, out=tmp_path / "cut", **SMALL | {"episodes": 3})
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from dpsgym import checks
@@ -16,13 +17,15 @@ from dpsgym.model import Plant
 from dpsgym.solvers.grids import Grid, reading_matrix
 from dpsgym.solvers.solver import default_grid
 
+_quadrature = functools.lru_cache(maxsize=16)(Grid.quadrature)
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
     """Orthonormal `modes` of shape (modes, fields, nodes) on a Chebyshev `grid`.
 
-    Each lies in one field and meets the boundary conditions with their right sides at 0. After
-    POD, `energies` has each mode's share of its field's snapshots.
+    Each lies in one field and, if that diffuses, meets its conditions with their right sides at 0.
+    After POD, `energies` has each mode's share of its field's snapshots.
     """
 
     grid: Grid
@@ -34,7 +37,7 @@ class Basis:
 
     @functools.cached_property
     def weighted(self) -> Array:
-        return self.modes * self.grid.quadrature()
+        return self.modes * _quadrature(self.grid)
 
     def project(self, profiles: Array) -> Array:
         """The modes' coefficients in profiles of shape (..., fields, nodes)."""
@@ -55,13 +58,14 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """What every basis of a plant shares."""
+    """What every basis of a plant shares. Only a diffusing field's conditions bind its modes."""
 
     grid: Grid
     slopes: Array
     conditions: Array  # the left side of each, as weights of shape (fields, nodes)
     liftings: Array
     roots: Array  # of the quadrature's weights
+    smooth_shapes: list[Array]
 
 
 @functools.lru_cache(maxsize=64)
@@ -72,7 +76,10 @@ def frame(plant: Plant) -> Frame:
     conditions = np.zeros((len(plant.conditions), len(plant.fields), len(slopes)))
     owners = [condition.field for condition in plant.conditions]
     conditions[range(len(owners)), owners] = condition_weights(plant) @ ends
-    return Frame(grid, slopes, conditions, liftings(plant, grid), np.sqrt(grid.quadrature()))
+    is_held = np.array([plant.terms[owner].diffuses for owner in owners])[:, None, None]
+    shapes = [smooth_shapes(plant, field, grid.nodes) for field in range(len(plant.fields))]
+    lifted = is_held * liftings(plant, grid)
+    return Frame(grid, slopes, is_held * conditions, lifted, np.sqrt(grid.quadrature()), shapes)
 
 
 def _assemble(plant: Plant, by_field: Sequence[Array], energies: Array | None = None) -> Basis:
@@ -93,14 +100,16 @@ def _check_count(plant: Plant, count: Any) -> int:
 def eigenmodes(plant: Plant, count: int) -> Basis:
     """For each field, the `count` slowest modes of its transport and diffusion, orthonormalised.
 
-    Pure transport has no eigenmodes, so such a field gets the smoothest polynomials.
+    Pure transport has no eigenmodes, so such a field gets Legendre's polynomials.
     """
     common, count, by_field = frame(plant), _check_count(plant, count), []
     model = Collocation(plant, common.grid.intervals)
     speeds, diffusivities = model.coefficients(model.typical(), plant.values())
     for field, term in enumerate(plant.terms):
         if not term.diffuses:
-            by_field.append(smooth_shapes(plant, field, common.grid.nodes)[:count])
+            by_field.append(
+                legendre.legvander(2 * common.grid.nodes / plant.length - 1, count - 1).T
+            )
             continue
         operator = diffusivities[field, :, None] * (common.slopes @ common.slopes)
         operator -= speeds[field, :, None] * common.slopes
@@ -158,7 +167,7 @@ def pod(
         if np.abs(centres[:, field]).sum() > 1e-6 * plant.fields[field].spread:
             shapes = np.vstack([centres[:, field], shapes])
         if extra:
-            shapes = np.vstack([shapes, smooth_shapes(plant, field, common.grid.nodes)[:extra]])
+            shapes = np.vstack([shapes, common.smooth_shapes[field][:extra]])
         by_field.append(shapes)
     only_pod = len(energies) == sum(map(len, by_field))
     return _assemble(plant, by_field, np.array(energies) if only_pod else None)

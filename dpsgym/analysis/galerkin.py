@@ -5,7 +5,8 @@ With coefficients a, and g the right sides of the boundary conditions, the profi
     q = Φ a + (I - Φ Φᵀ) ℓ g,
 
 where the liftings ℓ meet the conditions. So q meets them too, a boundary input needs no time
-derivative, and da/dt = Φᵀ (the plant's rates at q).
+derivative, and da/dt = Φᵀ (the plant's rates at q). A field of pure transport has no lifting.
+What it misses of its inlet value enters as a flux, which keeps reflections stable.
 """
 
 import functools
@@ -32,7 +33,6 @@ from dpsgym.solvers.native.pointers import Pointer, at, row
 from dpsgym.solvers.solver import Rollout, Runner, fastest_rate
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
 
-_REFLECTIONS = 8  # rounds to settle conditions that depend on the state
 _FIELD_ROWS = 7  # profiles, slopes, curvatures; sources; speeds, diffusivities; conditions
 
 
@@ -43,7 +43,8 @@ class Galerkin(Block):
     width: int  # of a padded vector of coefficients and right sides
     shapes: Matrix  # each mode, then each lifting, with its slopes and curvatures
     tests: Matrix
-    sizes: Vector  # of each condition's nominal weights
+    sizes: Vector  # of each condition's nominal weights, or 0 if it enters as a flux
+    end_weight: float  # of the quadrature
     zeros: Vector
 
 
@@ -54,16 +55,16 @@ def _expand(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, or
     size = eq.fields * eq.stride
     conditions, factors = at(work, (_FIELD_ROWS - 1) * size), at(work, _FIELD_ROWS * size)
     copy(state, count, factors)
-    for _ in range(_REFLECTIONS if eq.feeds_back else 1):
-        evaluate(eq.boundary, eq, work, values, conditions)
-        for k in range(len(scheme.sizes)):
-            weights = at(conditions, CONDITION_SIZE * k)
-            present = abs(weights[0]) + abs(weights[1]) + abs(weights[2]) + abs(weights[3])
-            factors[count + k] = weights[4] * scheme.sizes[k] / present
-        for order in range(orders):
-            shapes = at(scheme.shapes, order * len(scheme.shapes) // 3 * size)
-            out = at(work, order * size)
-            multiply_add(shapes, factors, len(scheme.shapes) // 3, size, at(scheme.zeros, 0), out)
+    evaluate(eq.boundary, eq, work, values, conditions)
+    for k in range(len(scheme.sizes)):
+        weights = at(conditions, CONDITION_SIZE * k)
+        present = abs(weights[0]) + abs(weights[1]) + abs(weights[2]) + abs(weights[3])
+        fed = weights[4] * scheme.sizes[k] / present
+        factors[count + k] = fed if scheme.sizes[k] else 0.0
+    for order in range(orders):
+        shapes = at(scheme.shapes, order * len(scheme.shapes) // 3 * size)
+        out = at(work, order * size)
+        multiply_add(shapes, factors, len(scheme.shapes) // 3, size, at(scheme.zeros, 0), out)
 
 
 @inner
@@ -79,6 +80,15 @@ def _rates(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, out
             work, size + n
         )
         store(rates, n, load(rates, n) + moving)
+    conditions = at(work, (_FIELD_ROWS - 1) * size)
+    evaluate(eq.boundary, eq, work, values, conditions)
+    for k in range(len(scheme.sizes)):
+        if scheme.sizes[k] == 0:
+            side, weights = eq.condition_sides[k], at(conditions, CONDITION_SIZE * k)
+            first = eq.condition_fields[k] * eq.stride
+            inlet, last = first + side * (eq.nodes - 1), first + eq.nodes - 1
+            missed = weights[4] - weights[0] * work[first] - weights[1] * work[last]
+            rates[inlet] += abs(speeds[inlet]) * missed / weights[side] / scheme.end_weight
     for k in range(len(scheme.tests)):
         out[k] = dot(row(scheme.tests, k), rates, size)
 
@@ -115,7 +125,8 @@ def _evaluate(scheme: Galerkin, state: Array, values: Array, work: Array, out: A
 def _nominal(plant: Plant) -> tuple[Array, Array, float]:
     pointwise, values = Pointwise(plant, frame(plant).grid), plant.values()
     coefficients = pointwise.coefficients(pointwise.typical(), plant.values(plant.bounds[1]))
-    return np.abs(condition_weights(plant)).sum(axis=1), coefficients, fastest_rate(plant, values)
+    sizes = np.abs(condition_weights(plant)).sum(axis=1) * frame(plant).conditions.any(axis=(1, 2))
+    return sizes, coefficients, fastest_rate(plant, values)
 
 
 class ReducedModel:
@@ -130,6 +141,8 @@ class ReducedModel:
         curvatures = slopes @ common.slopes.T
         operator = basis.project((diffusivities * curvatures - speeds * slopes)[: len(basis)])
         rate = np.abs(np.linalg.eigvals(operator)).max() / 2 + 1.5 * fastest
+        if not sizes.all():
+            rate += (basis.modes[..., [0, -1]] ** 2).sum(axis=0).max() * np.abs(speeds).max() / 2
         substeps = max(1, math.ceil(checks.positive("sample_time", sample_time) * rate))
         equations = bind(plant, basis.grid)
         size, self._width = equations.fields * equations.stride, padded(len(shapes))
@@ -141,6 +154,7 @@ class ReducedModel:
             shapes=pad(np.concatenate([shapes, slopes, curvatures])).reshape(-1, size),
             tests=pad(basis.weighted).reshape(-1, size),
             sizes=sizes,
+            end_weight=common.roots[0] ** 2,
             zeros=np.zeros(size),
         )
         per_node = codegen.generate(plant).source_cost + equations.fields * (

@@ -52,7 +52,14 @@ def draw_profiles(
         profile = fields[field.name]
         axis.plot(x, profile, color=f"C{k}")
         places = [] if sensors.is_full else [at for owner, at in sensors.points if owner == k]
-        axis.plot(places, np.interp(places, x, profile), "kv", markersize=5, clip_on=False)
+        axis.plot(
+            places,
+            np.interp(places, x, profile),
+            "kv",
+            markersize=5,
+            clip_on=False,
+            in_layout=False,
+        )
         shown = np.concatenate([profile[np.isfinite(profile)], field.range])
         axis.set(ylabel=axis_label(field), xlim=(0, x[-1]), ylim=_with_margin(shown))
     axes[0].set_title("Profiles (▼ sensors)", loc="left")

@@ -52,7 +52,7 @@ def match(
         if not free:
             wanted = ", ".join(f"{fields[i].name} at {ends[side]:g}" for i, side in needed)
             raise ValueError(
-                f"The boundary condition {_show(equation)} is surplus. A flowing field takes one "
+                f"The boundary condition {written(equation)} is surplus. A flowing field takes one "
                 f"at its inlet and a diffusing field one at each end; here: {wanted or 'none'}."
             )
         found[free[0]] = _condition(equation, *free[0], fields, length, plain_transport)
@@ -66,11 +66,14 @@ def match(
     return tuple(found[slot] for slot in needed)
 
 
-def _show(equation: sympy.Eq) -> str:
+def written(expression: sympy.Basic) -> str:
+    """An expression or an equation as text, with T(1) for a point value."""
+
     def call(symbol: sympy.Symbol, position: sympy.Float) -> sympy.Symbol:
         return sympy.Symbol(f"{symbol}({float(position):g})")
 
-    return " = ".join(str(side.replace(point, call)) for side in equation.args)
+    sides = expression.args if isinstance(expression, sympy.Eq) else [expression]
+    return " = ".join(sympy.sstr(side.replace(point, call), full_prec=False) for side in sides)
 
 
 def _slots(
@@ -84,7 +87,7 @@ def _slots(
             symbol, position = probe.args[0], float(probe.args[1])
             if symbol not in owners or not (position == 0 or math.isclose(position, length)):
                 raise ValueError(
-                    f"The boundary condition {_show(equation)} may hold only values and slopes "
+                    f"The boundary condition {written(equation)} may hold only values and slopes "
                     f"at x = 0 and x = {length:g}."
                 )
             slots.append((owners[symbol], int(position > 0)))
@@ -113,7 +116,7 @@ def _condition(
         values = {f.symbol for f in fields}
         if nonlinear or any(probe.args[0] not in values for probe in residual.atoms(point)):
             raise ValueError(
-                f"Write {_show(equation)} as the inlet value of {field.name} in terms of inputs, "
+                f"Write {written(equation)} as the inlet value of {field.name} in terms of inputs, "
                 "parameters and the fields' values at the ends. Without diffusion it can hold "
                 "no slope."
             )
@@ -122,7 +125,7 @@ def _condition(
     if nonlinear or residual.has(point):
         raise ValueError(
             f"In a plant with diffusion, a boundary condition must be linear in one field's own "
-            f"values and slopes, and {_show(equation)} is not. Linearise it, or move the coupling "
+            f"values and slopes, and {written(equation)} is not. Linearise it, or move the coupling "
             "into a source term."
         )
     return Condition(index, side, tuple(weights), value)

@@ -89,13 +89,15 @@ class Field(Declared):
         """The value at one position, for boundary conditions and outputs."""
         return point(self, sympy.Float(float(position)))
 
-    # These two let sympy.diff(expression, x) apply the chain rule to fields.
+    # These let sympy.diff(expression, x) apply the chain rule to fields.
     @property
     def free_symbols(self) -> set[sympy.Basic]:
         return {self, x}
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return self.dx if symbol == x else sympy.Integer(symbol == self)
+
+    _eval_derivative_n_times = sympy.Basic._eval_derivative_n_times
 
 
 class Input(Declared):

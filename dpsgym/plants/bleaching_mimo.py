@@ -51,6 +51,7 @@ benchmark = Benchmark(
     settling_time=50.0,
     sensors={"L": evenly_spaced(5), "C": evenly_spaced(5)},
     setpoints={"L_out": (4.5, 6.5), "C_out": (0.4, 0.9)},
+    robust_setpoints={"L_out": (5.2, 5.8), "C_out": (0.55, 0.75)},
     noise=0.002,
     stepped=["v"],
     experiments={

@@ -48,7 +48,12 @@ def _setpoint_ranges(solver: SteadySolver, model: Linearisation, signed: list[in
     """Low and high setpoints (columns) that need no more than `INPUT_SHARE` of any input."""
     plant, steady = solver.model.plant, model.steady
     reach = INPUT_SHARE * np.ptp(plant.bounds, axis=0) / 2
-    gains = (model.D - model.C @ np.linalg.solve(model.A, model.B))[signed] * reach
+    states = -np.linalg.solve(model.A, model.B)
+    if model.eigenvalues[0].real > 0:
+        # An unstable branch soon turns back, and stabilising it takes most of the inputs' range.
+        profiles = model.profile_from_states @ states + model.profile_from_inputs
+        reach /= max(3.0, 3 * (np.abs(profiles) @ reach / solver.model.scales).max())
+    gains = (model.D + model.C @ states)[signed] * reach
     widths = np.abs(gains).sum(axis=1)
     if (widths < 1e-9 * (np.abs(steady.outputs[signed]) + 1e-3)).any():
         raise ValueError("The inputs do not move an output's steady value. Declare a Benchmark.")

@@ -67,7 +67,9 @@ class _Generated(Routine):
         return _routine, (self.source, self.function.__name__)
 
 
-_routine = functools.cache(_Generated)
+@functools.cache
+def _routine(source: str, name: str) -> _Generated:
+    return _Generated(source, name)
 
 
 @functools.cache

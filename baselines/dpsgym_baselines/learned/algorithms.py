@@ -15,7 +15,9 @@ from dpsgym_baselines.learned.settings import TrainingSettings
 def make_model(settings: TrainingSettings, env: Features, checkpoint: Path | None) -> Any:
     algorithm: Any = {"ppo": PPO, "sac": SAC}[settings.algo]
     if checkpoint is not None:
-        model = algorithm.load(checkpoint, env, device="cpu")
+        model = algorithm.load(
+            checkpoint, env, device="cpu", custom_objects={"replay_buffer_class": None}
+        )
         if settings.algo == "sac":  # the replay buffer is not saved, so it is refilled first
             model.learning_starts += model.num_timesteps
         return model

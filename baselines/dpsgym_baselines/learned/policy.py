@@ -56,7 +56,7 @@ class Policy:
         return ACTIVATIONS[self.about["output"]](signal.dot(weights) + bias)
 
     def save(self, path: str | Path) -> None:
-        text = json.dumps({"format": FORMAT, **self.about}, allow_nan=False)
+        text = json.dumps({**self.about, "format": FORMAT}, allow_nan=False)
         arrays: dict[str, Any] = {"offset": self.offset, "gain": self.gain}
         arrays["about"] = np.frombuffer(text.encode(), np.uint8)
         for k, (weights, bias) in enumerate(self.layers):

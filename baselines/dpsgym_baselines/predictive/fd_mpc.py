@@ -2,24 +2,36 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from dpsgym.model import Plant
 from dpsgym.scenarios import Problem
 from dpsgym_baselines.predictive.differences import differences
 from dpsgym_baselines.predictive.mpc import held_moves, make_predictor, unit_weight
 from dpsgym_baselines.predictive.observed import ObservedMPC
+from dpsgym_baselines.predictive.tracing import speeds_at_bounds
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
 from dpsgym_baselines.shared.nominal import is_stable, settling_samples
+
+
+def _dead_time(plant: Plant) -> float:
+    """The residence time if the inputs act only at the ends of a flow, else 0."""
+    inside = any(rate.has(entry.symbol) for rate in plant.rates for entry in plant.inputs)
+    speed = float(np.abs(speeds_at_bounds(plant)).mean(axis=(0, 2)).max())
+    return 0.0 if inside or not speed else plant.length / speed
 
 
 @dataclass(eq=False)
 class FiniteDifferenceMPC(ObservedMPC):
     """Attributes:
-    horizon: as a share of the settling time. Its points are the samples.
+    horizon: as a share of the settling time. By default 0.4, or more if that would not
+        outlast the dead time. Its points are the samples.
     """
 
     name = "fd-mpc"
 
     points: int = setting(15, 3, 400)
-    horizon: float = setting(0.4, 0.001, 20.0)
+    horizon: float | None = setting(None, 0.001, 20.0)
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
@@ -32,8 +44,7 @@ class FiniteDifferenceMPC(ObservedMPC):
 
     def prepare(self) -> None:
         super().prepare()
-        lengths = held_moves(
-            settling_samples(self.problem, self.horizon), self.moves, self.move_length
-        )
+        share = self.horizon or max(0.4, 1.2 * _dead_time(self.plant) / self.problem.settling_time)
+        lengths = held_moves(settling_samples(self.problem, share), self.moves, self.move_length)
         stepper = differences(self.plant, self.grid, self.sample_time)
         self.use(make_predictor(self.problem, stepper, lengths))

@@ -122,12 +122,8 @@ class MPC(Baseline):
             effect = change.dot(solution.sensitivities).reshape(solution.free.shape)
             self.compensator.record(solution.free, effect, self.samples_a_point())
             self.operations += self.compensator.cost
-        self.collect()
-        return inputs
-
-    def collect(self) -> None:
-        """Take over the optimiser's counts."""
         optimiser = self.optimiser
         self.operations += optimiser.operations
         self.failures += optimiser.failures
         optimiser.operations, optimiser.failures = 0.0, 0
+        return inputs

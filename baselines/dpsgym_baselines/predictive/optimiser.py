@@ -87,6 +87,10 @@ class Optimiser:
         self._fixed: tuple[bytes, Array] | None = None
         self.operations, self.failures = 0.0, 0
 
+    def replace(self, predictor: Predictor) -> None:
+        """Take another model over the same horizon."""
+        self.predictor, self._fixed = predictor, None
+
     def _errors(self, readings: Array, goal: Goal) -> Array:
         errors = tracking_errors(readings, goal.references, self.predictor.norm_starts)
         if goal.points is not None:

@@ -105,7 +105,11 @@ class MultiModelMPC(MPC):
             smooth_modes=self.smooth_modes,
         )
         self.model = ReducedModel(self.plant, basis, self.sample_time)
-        self.use(make_predictor(self.problem, self.model.stepper, self._lengths))
+        self.predictor = make_predictor(self.problem, self.model.stepper, self._lengths)
+        if hasattr(self, "optimiser"):
+            self.optimiser.replace(self.predictor)
+        else:
+            self.use(self.predictor)
         self.operations += (
             12 * snapshots.size * len(snapshots) + 6 * basis.modes.size * snapshots.shape[2]
         )
@@ -140,7 +144,6 @@ class MultiModelMPC(MPC):
         if self.rebuild and self._sample > self.open_loop + 1:
             is_outdated, solution = self._is_outdated(goal, reading)
             if is_outdated:
-                self.collect()
                 self._build(self.loss, reading)
                 self.rebuilt_at.append((self._sample - 1) * self.sample_time)
                 goal, solution = goal._replace(state=self.estimate(reading)[0]), None

@@ -88,8 +88,8 @@ def coarse_solver(plant: Plant, sample_time: float, intervals: int | None) -> tu
         return solver.grid, solver.stepper
     if not plant.is_transport:
         return solver.grid, spectral(plant, solver.grid, sample_time, max(2, substeps // 4 * 2))
-    if solver.stepper.equations.feeds_back:
-        intervals *= 5  # reflections keep jumps alive, and those converge slowly
+    if any(c.value.has(entry.symbol) for c in plant.conditions for entry in plant.inputs):
+        intervals *= 5  # each move at an inlet is a jump, and those converge slowly
     if fine <= intervals:
         return solver.grid, solver.stepper
     # The same Courant number where that can be had, since a whole one carries jumps exactly.

@@ -1,0 +1,136 @@
+"""A page and a picture for each plant, from its declaration."""
+
+import sympy
+from matplotlib.figure import Figure
+
+import dpsgym
+from dpsgym.envs import plots
+from dpsgym.model.boundary import written
+from dpsgym.scoring.agents import fitting_agents
+from dpsgym.scoring.episodes import environment
+from dpsgym.scoring.evaluation import setup_of
+
+
+def table(header, rows):
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def span(pair):
+    return f"{pair[0]:g}" if pair[0] == pair[1] else f"{pair[0]:g} to {pair[1]:g}"
+
+
+def equations(plant):
+    lines = []
+    for field, rate in zip(plant.fields, plant.rates, strict=True):
+        parts = [written(part) for part in sympy.Add.make_args(rate)]
+        text = (
+            written(rate) if len(written(rate)) < 72 else "\n      + ".join(sorted(parts, key=len))
+        )
+        lines.append(f"{field.name}_t = {text}".replace("+ -", "- "))
+    lines += ["", *map(written, plant.boundary), ""]
+    lines += [f"{n} = {written(y)}" for n, y in zip(plant.output_names, plant.outputs, strict=True)]
+    return "```text\n" + "\n".join(lines) + "\n```"
+
+
+def symbols(plant):
+    def value(p):
+        return f"{p.value:g} ± {p.spread:.4g}" if p.spread else f"{p.value:g}"
+
+    rows = [(f, "field", span(f.range)) for f in plant.fields]
+    rows += [(u, "input", span(u.range)) for u in plant.inputs]
+    rows += [(p, "parameter", value(p)) for p in plant.parameters]
+    cells = [[f"`{q.name}`", kind, text, q.unit, q.about] for q, kind, text in rows]
+    return table(["Symbol", "Kind", "Range or value", "Unit", "Meaning"], cells)
+
+
+def happenings(scenario):
+    def steps(schedules):
+        return [
+            f"`{name}` to " + ", ".join(f"{value:g} at t = {time:g}" for time, value in pairs)
+            for name, pairs in schedules.items()
+        ]
+
+    parts = [
+        f"`{name}` drawn from {span(pair)}" for name, pair in scenario.random_setpoints.items()
+    ]
+    parts += steps(scenario.setpoints) + steps(scenario.disturbances)
+    parts += [f"`{name}` is measured" for name in scenario.measured]
+    parts += [f"`{name}` steps at random" for name in scenario.stepped]
+    return "; ".join(parts + [f"noise {scenario.noise:g}"] * bool(scenario.noise))
+
+
+def page(name):
+    benchmark, problem = dpsgym.find_benchmark(name), setup_of(name, {}).problem
+    plant, solver = benchmark.plant, dpsgym.Solver(benchmark.plant, benchmark.sample_time)
+    scenarios = [
+        [
+            f"`{key}`",
+            str(setup_of(name, {"scenario": key}).steps),
+            s.start.describe(),
+            happenings(s),
+            s.about,
+        ]
+        for key, s in benchmark.scenarios.items()
+    ]
+    limits = " and ".join(f"`{written(limit)}`" for limit in plant.limits)
+    sources = {
+        "Published": benchmark.published,
+        "Ours": benchmark.ours,
+        "Departures": benchmark.departures,
+    }
+    parts = [
+        f"# {name}",
+        f"`{benchmark.env_id}`. {benchmark.about}",
+        f"![The paper scenario under pi and nmpc, with the last profiles]({name}.png)",
+        "## Equations",
+        f"On 0 ≤ x ≤ {plant.length:g}:",
+        equations(plant),
+        symbols(plant),
+        "`robust` draws each parameter that has a ± within that much of its value.",
+        *[
+            f"An episode has run away unless {limits}. Its worst error is {plant.worst_error:g}."
+            for _ in plant.limits[:1]
+        ],
+        "## Sensors and timing",
+        f"The observation is {', '.join(f'`{entry}`' for entry in problem.sensors.names)}.",
+        f"An action is held for {f'{benchmark.sample_time:g} {plant.time_unit}'.strip()}, and the settling "
+        f"time is {benchmark.settling_time:g}. The solver is {solver.method}, on "
+        f"{solver.grid.intervals} intervals with {solver.stepper.substeps} steps a sample.",
+        "## Scenarios",
+        table(["Name", "Steps", "Start", "Setpoints and disturbances", "About"], scenarios),
+        "## Agents",
+        ", ".join(f"`{agent}`" for agent in fitting_agents(problem)) + ".",
+        "## Sources",
+        "\n".join(f"- **{title}.** {text}" for title, text in sources.items() if text),
+    ]
+    return "\n\n".join(parts) + "\n"
+
+
+def index():
+    rows = []
+    for name in dpsgym.PLANTS:
+        plant = dpsgym.find_benchmark(name).plant
+        kind = "transport" if plant.is_transport else "diffusion"
+        names = plant.field_names, plant.input_names, plant.output_names
+        rows.append(
+            [f"[{name}]({name}.md)", kind, *(", ".join(f"`{n}`" for n in group) for group in names)]
+        )
+    return (
+        "# The plants\n\nEach has the id `dps/<Name>-v0`. The last three run away or oscillate if left "
+        "alone. On every plant, the ranges of `track` and all of `robust` are ours.\n\n"
+        + table(["Name", "Kind", "Fields", "Inputs", "Outputs"], rows)
+        + "\n"
+    )
+
+
+@plots.styled()
+def picture(name, path):
+    env = environment(name, {"scenario": "paper"})
+    runs = {
+        agent: dpsgym.run_episode(env, dpsgym.make_agent(agent, env)) for agent in ("pi", "nmpc")
+    }
+    figure = Figure(figsize=(8.5, 4.2), layout="constrained")
+    profiles, history = plots.overview_axes(figure, env.problem)
+    plots.draw_profiles(profiles, env.problem, *env.profiles())
+    plots.draw_history(history, env.problem, runs)
+    plots.save(figure, path, dpi=80)

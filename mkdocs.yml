@@ -1,0 +1,50 @@
+site_name: dpsgym
+exclude_docs: tools/
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions: [tables, pymdownx.superfences]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., baselines]
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+            docstring_options: {warnings: false}
+nav:
+  - First steps: index.md
+  - Environments: environments.md
+  - Plants:
+      - plants/index.md
+      - plants/HeatExchanger.md
+      - plants/PFR.md
+      - plants/CounterFlowPFR.md
+      - plants/FixedBed.md
+      - plants/DoublePipe.md
+      - plants/String.md
+      - plants/Slab.md
+      - plants/Bleaching.md
+      - plants/BleachingMIMO.md
+      - plants/CatalyticRod.md
+      - plants/TubularReactor.md
+      - plants/RecycleReactor.md
+  - Controllers: controllers.md
+  - Training: training.md
+  - Protocol: protocol.md
+  - Results: results.md
+  - The papers, reproduced: reproduced/index.md
+  - Your own agent: own-agent.md
+  - Your own plant: own-plant.md
+  - Analysis: analysis.md
+  - Performance: performance.md
+  - API: api.md
+  - Map of the code: code-map.md

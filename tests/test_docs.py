@@ -1,0 +1,63 @@
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+import dpsgym
+from dpsgym.cli.arguments import make_parser
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_code_runs_and_prints_no_nan(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed)
+    assert "nan" not in printed
+
+
+def test_every_command_in_the_docs_parses():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line)[1:] for line in lines if line.startswith("dpsgym ")]
+    assert len([make_parser().parse_args(command) for command in commands]) > 10
+
+
+def test_the_own_plant_example_is_short_and_nmpc_beats_pi_on_it(capsys):
+    path = ROOT / "examples/own_plant.py"
+    runpy.run_path(str(path), run_name="__main__")
+    pi, nmpc = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert nmpc < pi
+    assert len(path.read_text(encoding="utf-8").splitlines()) <= 50
+
+
+def test_the_lqr_example_stabilises_the_rod():
+    episode = runpy.run_path(str(ROOT / "examples/lqr.py"))["episode"]
+    assert not episode.figures.runaway
+    assert abs(episode.outputs[-1, 0]) < 1e-4
+
+
+def test_the_generated_docs_are_current(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/tools")
+    texts = runpy.run_path(str(ROOT / "docs/tools/generate.py"))["texts"]()
+    stale = [path.name for path, text in texts.items() if path.read_text(encoding="utf-8") != text]
+    assert stale == [], "run: make docs"
+
+
+def test_the_manual_builds_strictly_and_has_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    listed = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in set(dir(dpsgym)) - {"PLANTS", "__version__", "Eq", "x"}:
+        assert f".{getattr(dpsgym, name).__name__}\n" in listed
