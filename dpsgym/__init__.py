@@ -1,6 +1,6 @@
 """Gymnasium environments for distributed parameter systems, with baselines and a leaderboard."""
 
-import importlib
+import importlib.util
 from typing import Any
 
 from dpsgym.catalogue import PLANTS, register_id
@@ -42,6 +42,8 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.s
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'dpsgym' has no attribute {name!r}")
+    if name == "SB3VecEnv" and not importlib.util.find_spec("stable_baselines3"):
+        raise AttributeError('SB3VecEnv needs the extra "rl": pip install ".[rl]"')
     return getattr(importlib.import_module(_HOMES[name]), name)
 
 

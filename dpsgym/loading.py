@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import importlib
-import importlib.util
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -25,7 +24,11 @@ def load(reference: str) -> Any:
     if source.endswith(".py") and not Path(source).is_file():
         raise ValueError(f"There is no file {source}. Check the path in {reference!r}.")
     try:
-        module = _from_file(source) if source.endswith(".py") else importlib.import_module(source)
+        module = (
+            _from_file(source, Path(source).read_bytes())
+            if source.endswith(".py")
+            else importlib.import_module(source)
+        )
     except Exception as error:
         raise ValueError(f"Loading {source} failed: {type(error).__name__}: {error}") from error
     public = [entry for entry in vars(module) if not entry.startswith("__")]
@@ -33,14 +36,13 @@ def load(reference: str) -> Any:
 
 
 @functools.cache
-def _from_file(path: str) -> ModuleType:
+def _from_file(path: str, content: bytes) -> ModuleType:
+    """Cached by content, so that a file edited meanwhile is read again."""
     name = f"{Path(path).stem}_{hashlib.sha256(path.encode()).hexdigest()[:8]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    assert spec.loader is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = path
     # As for a script, the file's own folder is importable.
     if str(Path(path).parent) not in sys.path:
         sys.path.append(str(Path(path).parent))
-    spec.loader.exec_module(module)
+    exec(compile(content, path, "exec"), vars(module))
     return module

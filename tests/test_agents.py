@@ -172,3 +172,9 @@ def test_no_agent_names_a_plant():
     assert [
         (p.name, name) for p in sources for name in dpsgym.PLANTS if name in p.read_text()
     ] == []
+
+
+def test_model_based_agents_run_with_no_point_sensors():
+    env = make("CatalyticRod", sensors={}, duration=0.2)
+    for agent in fitting_agents(env.unwrapped.problem):
+        assert dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).figures.failures == 0

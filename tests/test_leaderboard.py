@@ -218,3 +218,13 @@ def test_the_page_works_off_line_in_a_browser(pages):
         page.uncheck("#legend >> text=nmpc")
         assert page.locator("#trajectories path").count() == 5
         assert trouble == []
+
+
+def test_no_result_is_replaced_by_a_lesser_one(tmp_path):
+    whole = load("Slab", "track", "pi")
+    path = board.submit(tmp_path, whole)
+    with pytest.raises(ValueError, match="is kept"):
+        board.submit(tmp_path, dataclasses.replace(whole, runs=[], error="broken"))
+    with pytest.raises(ValueError, match="would be lost"):
+        dpsgym.leaderboard(tmp_path, **SMALL)
+    assert dpsgym.Result.load(path) == whole

@@ -72,3 +72,12 @@ def test_leaderboard_tune_and_train_run_on_a_cluster(address, cli):
 def test_workers_need_agents_by_name():
     with pytest.raises(ValueError, match="by a string"):
         dpsgym.evaluate("Slab", dpsgym.make_agent("hold", make("Slab")), jobs=1)
+
+
+def test_an_edited_file_is_read_again(tmp_path):
+    path, isms = tmp_path / "mine.py", []
+    for level in ("0.0", "0.5"):
+        path.write_text(Path(AGENTS).read_text().replace("level=0.0", f"level={level}"))
+        isms.append(dpsgym.evaluate("Slab", f"{path}:Still", scenario="paper")[0].ism)
+    assert isms[0] == pytest.approx(2.0)
+    assert isms[1] < 1

@@ -1,5 +1,7 @@
 """Searching an agent's settings with Optuna, on the same budget for every agent."""
 
+import contextlib
+import inspect
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,14 +15,15 @@ import optuna
 from dpsgym import checks, files
 from dpsgym.scenarios import Problem
 from dpsgym.scoring.agents import find_agent
+from dpsgym.scoring.budgets import TIMEOUT, TRIALS, TUNING_EPISODES
 from dpsgym.scoring.evaluation import Progress, enter, label_of, run_entries, setup_of
-from dpsgym.scoring.jobs import TIMEOUT, Pool
+from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.results import file_name
 from dpsgym.scoring.seeds import seeds
+from dpsgym.solvers.native.jit import digest
 from dpsgym_baselines.shared.baseline import PRESETS
 
 FORMAT = 1
-TRIALS, EPISODES = 30, 8
 FINALISTS, VALIDATION_EPISODES = 3, 12
 _SHARE = 4  # episodes a job
 
@@ -32,6 +35,15 @@ def search_space(agent: Any, problem: Problem) -> dict[str, Any]:
         name: _distribution(name, entry)
         for name, entry in (declared(problem) if callable(declared) else declared).items()
     }
+
+
+def _code_of(agent: Any) -> str:
+    """A digest of the agent's class and its bases, where their source can be had."""
+    sources = []
+    for kind in getattr(find_agent(agent), "__mro__", ()):
+        with contextlib.suppress(OSError, TypeError):
+            sources.append(inspect.getsource(kind))
+    return digest(*sources)
 
 
 def _distribution(name: str, entry: Any) -> Any:
@@ -59,12 +71,18 @@ class Study:
     trials: int
     episodes: int
     folder: Path
+    error: str | None = None
 
     def __post_init__(self) -> None:
         problem = self.problem = setup_of(self.env, self.keywords).problem
         checks.whole("trials", self.trials, 1, 100_000)
         blank = self._entry({}, "tuning", self.episodes).blank
-        identity = [blank.env_fingerprint, blank.agent_fingerprint, self.episodes]
+        identity = [
+            blank.env_fingerprint,
+            blank.agent_fingerprint,
+            _code_of(self.agent),
+            self.episodes,
+        ]
         self.space = search_space(self.agent, problem)
         if not self.space:
             raise ValueError(
@@ -96,7 +114,7 @@ class Study:
         files.check_format(str(self.path), record, FORMAT)
         if record.get("identity") != identity:
             raise ValueError(
-                f"{self.path} holds a search of another plant, agent, space or number of episodes. "
+                f"{self.path} holds a search of another plant, code, space or number of episodes. "
                 "Remove it, or choose another folder with --out."
             )
         return record
@@ -114,7 +132,7 @@ class Study:
         if result.error:
             return {"ism": None, "error": result.error}
         # The agent's own time, which does not depend on how many workers shared it.
-        steps = len(result.trajectory["times"]) if result.trajectory else 0
+        steps = setup_of(self.env, self.keywords).steps
         self.record["seconds"] += float(result.column("median_seconds").sum()) * steps
         return {"ism": result.ism}
 
@@ -154,9 +172,11 @@ class Study:
             :FINALISTS
         ]
         if not finalists:
-            raise ValueError(
+            self.error = (
                 f"Every trial of {label_of(self.agent)} failed. The first: {past[0]['error']}"
             )
+            self.path.unlink()
+            return
         scores = [
             self._score(pool, t["settings"], "validation", VALIDATION_EPISODES)["ism"]
             for t in finalists
@@ -195,7 +215,7 @@ def tune(
     agent: Any,
     *,
     trials: int = TRIALS,
-    episodes: int = EPISODES,
+    episodes: int = TUNING_EPISODES,
     out: str | Path = "runs",
     jobs: int | None = None,
     cluster: str | None = None,
@@ -211,6 +231,8 @@ def tune(
     study = Study(env, agent, keywords, trials, episodes, Path(out))
     with Pool(jobs, cluster, timeout) as pool:
         run_studies([study], pool, progress)
+    if study.error:
+        raise ValueError(study.error)
     return study.record["settings"]
 
 

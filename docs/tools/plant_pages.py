@@ -72,6 +72,7 @@ def page(name):
         ]
         for key, s in benchmark.scenarios.items()
     ]
+    sample = f"{benchmark.sample_time:g} {plant.time_unit}".strip()
     limits = " and ".join(f"`{written(limit)}`" for limit in plant.limits)
     sources = {
         "Published": benchmark.published,
@@ -93,7 +94,7 @@ def page(name):
         ],
         "## Sensors and timing",
         f"The observation is {', '.join(f'`{entry}`' for entry in problem.sensors.names)}.",
-        f"An action is held for {f'{benchmark.sample_time:g} {plant.time_unit}'.strip()}, and the settling "
+        f"An action is held for {sample}, and the settling "
         f"time is {benchmark.settling_time:g}. The solver is {solver.method}, on "
         f"{solver.grid.intervals} intervals with {solver.stepper.substeps} steps a sample.",
         "## Scenarios",
@@ -116,8 +117,9 @@ def index():
             [f"[{name}]({name}.md)", kind, *(", ".join(f"`{n}`" for n in group) for group in names)]
         )
     return (
-        "# The plants\n\nEach has the id `dps/<Name>-v0`. The last three run away or oscillate if left "
-        "alone. On every plant, the ranges of `track` and all of `robust` are ours.\n\n"
+        "# The plants\n\nEach has the id `dps/<Name>-v0`. The last three run away or "
+        "oscillate if left alone. "
+        "On every plant, the ranges of `track` and all of `robust` are ours.\n\n"
         + table(["Name", "Kind", "Fields", "Inputs", "Outputs"], rows)
         + "\n"
     )

@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        terminal.warn("Stopped. What was finished is saved; run the same command to go on.")
+        terminal.warn("Stopped. If repeated, leaderboard, tune and train go on where they stopped.")
         return 130
     except Exception as error:
         if arguments.traceback:

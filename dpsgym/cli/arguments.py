@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 from dpsgym import __version__
+from dpsgym.scoring import budgets
 
 ENV = "a plant, such as CounterFlowPFR, or my_file.py:my_plant"
 AGENT = "a name, my_file.py:MyAgent or a policy file; repeat it for more"
@@ -57,7 +58,7 @@ def _agents(parser: Any) -> None:
 def _workers(parser: Any, *, cluster: bool = True) -> None:
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="worker processes")
     about = "seconds without progress after which a job has hung"
-    parser.add_argument("--timeout", type=float, default=120.0, help=about)
+    parser.add_argument("--timeout", type=float, default=budgets.TIMEOUT, help=about)
     if cluster:
         parser.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler to run on")
 
@@ -92,7 +93,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _environment(evaluate)
     _agents(evaluate)
-    evaluate.add_argument("--episodes", type=int, default=50)
+    evaluate.add_argument("--episodes", type=int, default=budgets.EPISODES)
     evaluate.add_argument("--seeds", default="test", help="test, validation or tuning")
     about = "show the published rows too; default: if an agent is your own"
     evaluate.add_argument("--published", action=argparse.BooleanOptionalAction, help=about)
@@ -114,8 +115,8 @@ def make_parser() -> argparse.ArgumentParser:
     tune = command("tune", "offline.tune", "search an agent's settings")
     _environment(tune, many=True)
     tune.add_argument("--agent", nargs="+", action="extend", required=True, help=f"{AGENT}; or all")
-    tune.add_argument("--trials", type=int, default=30)
-    tune.add_argument("--episodes", type=int, default=8)
+    tune.add_argument("--trials", type=int, default=budgets.TRIALS)
+    tune.add_argument("--episodes", type=int, default=budgets.TUNING_EPISODES)
     tune.add_argument("--out", default="runs", metavar="FOLDER")
     tune.add_argument("--ship", action="store_true", help="make the results the tuned presets")
     _workers(tune)
@@ -131,7 +132,7 @@ def make_parser() -> argparse.ArgumentParser:
     board.add_argument("--scenario", nargs="+", action="extend")
     board.add_argument("--agent", nargs="+", action="extend", help="default: all installed")
     board.add_argument("--pages-only", action="store_true", help="run nothing")
-    board.add_argument("--episodes", type=int, default=50)
+    board.add_argument("--episodes", type=int, default=budgets.EPISODES)
     board.add_argument("--out", default="leaderboards", metavar="FOLDER")
     _workers(board)
 

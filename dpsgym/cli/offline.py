@@ -3,9 +3,12 @@
 import itertools
 import json
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
+from dpsgym.catalogue import PLANTS
 from dpsgym.cli import terminal
+from dpsgym.plants import find_benchmark
 from dpsgym.scoring import tables
 from dpsgym.scoring.agents import agent_names, misfit
 from dpsgym.scoring.evaluation import setup_of
@@ -13,10 +16,21 @@ from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.worker import Failure
 
 
+def _check_shippable(arguments: Namespace, agents: Sequence[str] = ()) -> None:
+    is_ours = all(
+        find_benchmark(env).name in PLANTS and ":" not in env for env in terminal.envs_of(arguments)
+    )
+    if arguments.ship and (
+        arguments.keywords or not is_ours or {*agents} - {"all", *agent_names()}
+    ):
+        raise ValueError("--ship is for built-in plants and agents, with no --set.")
+
+
 def train(arguments: Namespace) -> int:
     from dpsgym_baselines.learned import shipped, training
     from dpsgym_baselines.learned.policy import Policy
 
+    _check_shippable(arguments)
     settings = dict(arguments.settings) | (
         {"steps": arguments.steps} if arguments.steps is not None else {}
     )
@@ -51,9 +65,10 @@ def train(arguments: Namespace) -> int:
     return status
 
 
-def tune(arguments: Namespace) -> None:
+def tune(arguments: Namespace) -> int:
     from dpsgym_baselines import tuning
 
+    _check_shippable(arguments, arguments.agent)
     studies, is_every_agent = [], arguments.agent == ["all"]
     for env, scenario in itertools.product(
         terminal.envs_of(arguments), arguments.scenario or ["track"]
@@ -71,7 +86,11 @@ def tune(arguments: Namespace) -> None:
         terminal.progress_bar("Tuning") as progress,
     ):
         tuning.run_studies(studies, pool, progress)
+    finished = [study for study in studies if not study.error]
     for study in studies:
+        if study.error:
+            terminal.warn(f"{study.problem.name}: {study.error}")
+            continue
         record = study.record
         first, best = (
             record["trials"][0]["ism"],
@@ -82,9 +101,9 @@ def tune(arguments: Namespace) -> None:
             f"{best:.3g} at best"
         )
         terminal.say(f"  {json.dumps(record['settings'])}")
-    terminal.say(
-        f"Wrote {tuning.ship(studies)}" if arguments.ship else "Use a file with --preset FILE."
-    )
+    hint = "Use a file with --preset FILE, or remove it to search afresh."
+    terminal.say(f"Wrote {tuning.ship(finished)}" if arguments.ship else hint)
+    return int(len(finished) < len(studies))
 
 
 def value_iteration(arguments: Namespace) -> None:

@@ -74,9 +74,7 @@ def evaluate(arguments: Namespace) -> int:
                 "\nNo published rows are of this plant, these keywords and these episodes."
             )
     for result in results if arguments.save else ():
-        path = board.result_path(arguments.save, result)
-        result.save(path)
-        terminal.warn(f"Saved {path}")
+        terminal.warn(f"Saved {board.submit(arguments.save, result)}")
     return _report_failures(results)
 
 

@@ -14,10 +14,11 @@ from rich.table import Table
 from rich.text import Text
 
 from dpsgym.catalogue import PLANTS
+from dpsgym.scoring.tables import one_line
 
 
 def _plain(text: str) -> str:
-    return "".join(sign if sign.isprintable() or sign == "\n" else " " for sign in text)
+    return "\n".join(map(one_line, text.split("\n")))
 
 
 def say(text: str) -> None:

@@ -125,7 +125,7 @@ def _condition(
     if nonlinear or residual.has(point):
         raise ValueError(
             f"In a plant with diffusion, a boundary condition must be linear in one field's own "
-            f"values and slopes, and {written(equation)} is not. Linearise it, or move the coupling "
-            "into a source term."
+            f"values and slopes, and {written(equation)} is not. Linearise it, or move the "
+            "coupling into a source term."
         )
     return Condition(index, side, tuple(weights), value)

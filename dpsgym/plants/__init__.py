@@ -1,6 +1,5 @@
 """One file a plant, and the way from a name to its benchmark."""
 
-import functools
 import importlib
 import re
 
@@ -10,6 +9,7 @@ from dpsgym import checks, loading
 from dpsgym.catalogue import MODULES, register_id
 from dpsgym.model import Plant
 from dpsgym.scenarios import Benchmark
+from dpsgym.scenarios.defaults import default_benchmark
 
 _registered: dict[str, Benchmark] = {}
 
@@ -33,7 +33,6 @@ def find_benchmark(name: str | Benchmark) -> Benchmark:
     )
 
 
-@functools.cache
 def _from_reference(reference: str) -> Benchmark:
     return _as_benchmark(loading.load(reference), reference.rpartition(":")[2])
 
@@ -45,8 +44,6 @@ def _as_benchmark(declared: object, name: str | None) -> Benchmark:
         raise ValueError(f"{name} must be a Plant or a Benchmark, not {type(declared).__name__}.")
     if name is None:
         raise ValueError('A bare Plant needs a name, as in register(plant, "MyReactor").')
-    from dpsgym.scenarios.defaults import default_benchmark
-
     return default_benchmark(name, declared)
 
 

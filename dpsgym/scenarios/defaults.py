@@ -1,5 +1,6 @@
 """Sensors, timing and setpoints for a bare plant, from its behaviour at the middle inputs."""
 
+import functools
 import math
 
 import numpy as np
@@ -68,6 +69,7 @@ def _interval(middle: float, half: float) -> Interval:
     return _round(middle - half, half), _round(middle + half, half)
 
 
+@functools.lru_cache(maxsize=64)
 def default_benchmark(name: str, plant: Plant) -> Benchmark:
     """Five sensors a field, and setpoints that the middle of the inputs' ranges can reach.
 

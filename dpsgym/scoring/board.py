@@ -12,8 +12,9 @@ import numpy as np
 from dpsgym import checks
 from dpsgym.catalogue import PLANTS
 from dpsgym.scoring.agents import agent_names, find_agent, misfit
-from dpsgym.scoring.evaluation import EPISODES, SHARE, Entry, Progress, enter, run_entries, setup_of
-from dpsgym.scoring.jobs import TIMEOUT, Pool
+from dpsgym.scoring.budgets import EPISODES, TIMEOUT
+from dpsgym.scoring.evaluation import SHARE, Entry, Progress, enter, run_entries, setup_of
+from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.results import Result, environment_fingerprint, file_name
 from dpsgym.scoring.seeds import seeds
 from dpsgym.scoring.standings import first_episodes
@@ -55,8 +56,24 @@ def published(like: Result) -> list[Result]:
     return found
 
 
-def _entry(env: str, scenario: str, agent: str, episodes: int) -> Entry:
-    return enter(env, {"scenario": scenario}, agent, seeds("test", episodes), every_variant=True)
+def submit(folder: str | Path, result: Result) -> Path:
+    """Save a result into a leaderboard, unless that would put a lesser one in another's place."""
+    path = result_path(folder, result)
+    if path.exists():
+        old = Result.load(path)
+        is_other = (old.keywords, old.seeds[0]) != (result.keywords, result.seeds[0])
+        if old.runs and (is_other or result.column("ism").size < old.column("ism").size):
+            raise ValueError(
+                f"{path} holds more episodes or runs, or other keywords or seeds, and is kept. "
+                "Remove it first, or save into another folder."
+            )
+    result.save(path)
+    return path
+
+
+def _entry(env: str, scenario: str, agent: str, episodes: int, settings: Any = None) -> Entry:
+    request: Any = {"settings": settings, "every_variant": True}
+    return enter(env, {"scenario": scenario}, agent, seeds("test", episodes), **request)
 
 
 def _is_current(result: Result, blank: Result) -> bool:
@@ -64,9 +81,9 @@ def _is_current(result: Result, blank: Result) -> bool:
     return all(getattr(result, name) == getattr(blank, name) for name in facts)
 
 
-def _why_not_shown(result: Result, episodes: int) -> str | None:
+def _why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | None:
     """For a result that this run did not ask for. No code that the file names is loaded."""
-    if result.env not in PLANTS:
+    if result.env not in (*PLANTS, *envs):
         return "it is of a plant that this run was not given"
     try:
         setup = setup_of(result.env, {"scenario": result.scenario})
@@ -124,6 +141,12 @@ def leaderboard(
     for agent in agents:
         find_agent(agent)
     known = {env: setup_of(env, {}).benchmark.scenarios for env in envs}
+    saved, unreadable = _read_all(folder, board.notes)
+    if longer := [path for path, result in saved.items() if len(result.seeds) > episodes]:
+        raise ValueError(
+            f"{longer[0]} has more than {episodes} episodes, and would be lost. "
+            "Ask for as many, or choose another folder with --out."
+        )
     for scenario in scenarios:
         if scenario not in SCENARIOS:
             checks.choice("scenario", scenario, {name for own in known.values() for name in own})
@@ -131,8 +154,10 @@ def leaderboard(
             problem = setup_of(env, {"scenario": scenario}).problem
             for agent in (agent for agent in agents if misfit(agent, problem) is None):
                 entry = _entry(env, scenario, agent, episodes)
-                wanted[result_path(folder, entry.blank)] = entry
-    saved, unreadable = _read_all(folder, board.notes)
+                path = result_path(folder, entry.blank)
+                if path in saved and agent not in agent_names():  # it keeps its submitted settings
+                    entry = _entry(env, scenario, agent, episodes, saved[path].settings)
+                wanted[path] = entry
     done = {
         p for p, r in saved.items() if p in wanted and r.runs and _is_current(r, wanted[p].blank)
     }
@@ -143,7 +168,7 @@ def leaderboard(
             saved[missing[k]] = result
             board.ran.append(result)
     for path, result in saved.items():
-        reason = None if path in wanted else _why_not_shown(result, episodes)
+        reason = None if path in wanted else _why_not_shown(result, envs, episodes)
         if path != result_path(folder, result):
             reason = f"its name should be {result_path(folder, result)}"
         if reason:

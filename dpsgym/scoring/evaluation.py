@@ -11,17 +11,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dpsgym import loading
+from dpsgym.catalogue import PLANTS
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark
 from dpsgym.scenarios.setup import Setup, set_up
 from dpsgym.scoring import seeds as seed_sets
 from dpsgym.scoring.agents import Recipe, find_agent
+from dpsgym.scoring.budgets import EPISODES, TIMEOUT
 from dpsgym.scoring.episodes import Figures, Played, Trajectory, as_key, is_made, play
-from dpsgym.scoring.jobs import TIMEOUT, Pool
+from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.results import Result, agent_fingerprint, environment_fingerprint, this_machine
 from dpsgym.scoring.worker import Failure
 
-EPISODES = 50
 # Each share of the episodes gets a new agent. Its size is fixed, so that even an agent that
 # remembers earlier episodes scores the same on any number of workers.
 SHARE = 10
@@ -150,10 +151,21 @@ def _assemble(entry: Entry, shares: list[Any]) -> Result:
     )
 
 
+def _is_named(entry: Entry) -> bool:
+    if not all(isinstance(name, str) for name in (entry.env, entry.recipes[0].agent)):
+        return False
+    return ":" in entry.env or entry.blank.env in PLANTS
+
+
 def run_entries(
     entries: Sequence[Entry], pool: Pool, progress: Progress | None = None, share: int = SHARE
 ) -> Iterator[tuple[int, Result]]:
     """Each entry's index and result, as soon as all its episodes are in."""
+    if not pool.is_inline and not all(map(_is_named, entries)):
+        raise ValueError(
+            "A worker cannot see what lives in this process. Name the environment and each agent "
+            'by a string, such as "my_file.py:my_plant", or give jobs=None.'
+        )
     tasks, owners = [], []
     for k, entry in enumerate(entries):
         for recipe in entry.recipes:
@@ -203,12 +215,6 @@ def evaluate(
         for label, agent in agents.items()
     ]
     with Pool(jobs, cluster, timeout) as pool:
-        if not pool.is_inline and not all(
-            isinstance(n, str | Path) for n in (env, *agents.values())
-        ):
-            raise ValueError(
-                "With jobs or a cluster, name the environment and each agent by a string."
-            )
         return [
             result for _, result in sorted(run_entries(entries, pool, progress), key=lambda r: r[0])
         ]

@@ -7,9 +7,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 from dpsgym import checks
+from dpsgym.scoring.budgets import TIMEOUT
 from dpsgym.scoring.worker import Failure, Worker, attempt
-
-TIMEOUT = 120.0
 
 _workers: dict[int, Worker] = {}  # by thread
 _closed: set[int] = set()  # threads whose pool has been shut

@@ -34,7 +34,10 @@ def attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     try:
         return function(*arguments)
     except (Exception, SystemExit) as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
+        frames = traceback.extract_tb(error.__traceback__)
+        # The user's own line says more than one deep in a library.
+        own = [frame for frame in frames if "site-packages" not in frame.filename]
+        frame = (own or frames)[-1]
         place = f"{os.path.basename(frame.filename)}, line {frame.lineno}"
         return Failure(f"{type(error).__name__}: {error} ({place})")
 

@@ -13,8 +13,10 @@ import numpy as np
 from dpsgym import checks, files
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.plants import find_benchmark
+from dpsgym.scoring.episodes import as_key
 from dpsgym.scoring.evaluation import Progress, portable, setup_of
 from dpsgym.scoring.jobs import Pool
+from dpsgym.scoring.results import environment_fingerprint
 from dpsgym.scoring.seeds import seeds, training_seed
 from dpsgym.scoring.worker import Failure, heartbeat
 from dpsgym_baselines.learned.curves import save_curve
@@ -61,6 +63,8 @@ def settings_for(env: str, **settings: Any) -> TrainingSettings:
     """Checked settings, so that a mistake shows before any training starts."""
     checks.keywords("setting", settings, [f.name for f in dataclasses.fields(TrainingSettings)])
     chosen = TrainingSettings(env, **settings)
+    if "scenario" in chosen.keywords:
+        raise ValueError("Give the scenario by itself (--scenario), not among the keywords.")
     setup_of(env, {"scenario": chosen.scenario, **chosen.keywords})
     require_extra()
     return chosen
@@ -113,12 +117,13 @@ def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) 
 
 
 def _open_run(folder: Path, settings: TrainingSettings) -> dict[str, Any]:
-    fresh = {"steps": 0, "seconds": 0.0, "curve": []}
+    # The plant is known by what it is, since a worker spells a file's path differently.
+    setup = setup_of(settings.env, {"scenario": settings.scenario, **settings.keywords})
+    wanted = json.loads(as_key(settings.as_json() | {"plant": environment_fingerprint(setup)}))
     if not (folder / PROGRESS).exists():
-        files.write_json(folder / SETTINGS, settings.as_json())
-        return fresh
-    saved, wanted = json.loads((folder / SETTINGS).read_text()), settings.as_json()
-    # The folder's name has the plant's, and a worker spells a file's path differently.
+        files.write_json(folder / SETTINGS, wanted)
+        return {"steps": 0, "seconds": 0.0, "curve": []}
+    saved = json.loads((folder / SETTINGS).read_text())
     if differing := [name for name in wanted if name != "env" and saved.get(name) != wanted[name]]:
         raise ValueError(
             f"{folder} holds a run with other settings ({', '.join(differing)}). "

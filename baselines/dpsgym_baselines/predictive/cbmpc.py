@@ -6,7 +6,7 @@ The horizon's points are the times at which the characteristics through m nodes 
 import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -38,6 +38,16 @@ def leading_speed(plant: Plant) -> float:
     speeds = np.abs(speeds_at_bounds(plant)).mean(axis=(0, 2))
     place = plant.output_point(0)
     return float(speeds[place[0]] if place and speeds[place[0]] else speeds.max())
+
+
+@functools.lru_cache(maxsize=64)
+def peclet_number(plant: Plant) -> float:
+    """The least of the fields', or 0 unless each has a constant flow and diffusion."""
+    constants = {entry.symbol: entry.value for entry in plant.inputs + plant.parameters}
+    if not all(term.diffuses for term in plant.terms):
+        return 0.0
+    numbers = [abs(t.speed * plant.length / t.diffusivity).subs(constants) for t in plant.terms]
+    return float(min(numbers)) if all(number.is_number for number in numbers) else 0.0
 
 
 @dataclass(eq=False)
@@ -120,14 +130,11 @@ class MismatchCBMPC(CBMPC):
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         plant = problem.plant
-        reason = f"it needs one flow with dispersion, at a Peclet number of {LEAST_PECLET} or more"
-        if not has_one_family(plant) or codegen.generate(plant).orders:
-            return reason
-        constants = {entry.symbol: entry.value for entry in plant.inputs + plant.parameters}
-        for term in plant.terms:
-            peclet = abs(term.speed * plant.length / term.diffusivity).subs(constants)
-            if not (term.diffuses and peclet.is_number and peclet >= LEAST_PECLET):
-                return reason
+        is_plain = has_one_family(plant) and not codegen.generate(plant).orders
+        if not is_plain or peclet_number(plant) < LEAST_PECLET:
+            return (
+                f"it needs one flow with dispersion, at a Peclet number of {LEAST_PECLET} or more"
+            )
         return None
 
     @classmethod
@@ -140,12 +147,28 @@ class CMCFDMPC(MismatchCBMPC):
     """Characteristics for the flow, and centred differences for the diffusion (6.16 to 6.22).
 
     The diffusion is held over each step, which is stable only while m is under half the Peclet
-    number.
+    number. By default m is 10, or less if that needs it.
     """
 
     name = "cmcfd-mpc"
     diffusive = True
 
-    points: int = setting(10, 2, 400)
+    points: Any = setting(None, 2, 400)
     horizon: float | None = setting(2.0, 0.01, 100.0)
     compensation: float = setting(0.05, 0.0, 2.0)
+
+    @staticmethod
+    def _most_points(problem: Problem) -> int:
+        return math.ceil(peclet_number(problem.plant) / 2) - 1
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        space, most = super().search_space(problem), cls._most_points(problem)
+        return space | {"points": sorted({min(points, most) for points in space["points"]})}
+
+    def prepare(self) -> None:
+        most = self._most_points(self.problem)
+        self.points = self.points or min(10, most)
+        if self.points > most:
+            raise ValueError(f"At this Peclet number CMCFD is stable only up to points={most}.")
+        super().prepare()

@@ -12,7 +12,6 @@ import numpy as np
 from dpsgym.arrays import Array
 from dpsgym.solvers.native.jit import kernel
 
-MAX_LEAD = 512  # samples
 NONE = -1.0
 
 
@@ -52,7 +51,7 @@ class Compensation:
     """A ratio is the time between the horizon's points, in samples."""
 
     def __init__(self, gain: float, points: int, outputs: int, longest_ratio: float) -> None:
-        leads = min(math.ceil(points * longest_ratio - 1e-6), MAX_LEAD)
+        leads = math.ceil(points * longest_ratio - 1e-6)
         self.gain, self.cost = float(gain), outputs * points * (2.0 * leads + 8)
         # Predictions by samples until they are due, and how long before that sample each falls.
         self._waiting, self._early = (

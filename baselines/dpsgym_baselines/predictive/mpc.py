@@ -14,6 +14,8 @@ from dpsgym_baselines.predictive.predictor import Predictor
 from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
 from dpsgym_baselines.shared.nominal import Targets, output_spreads
 
+MOST_WAITING = 4_000_000
+
 
 def unit_weight(problem: Problem) -> float:
     """The weight at which an input's half-range costs as much as the outputs' half-ranges."""
@@ -82,6 +84,14 @@ class MPC(Baseline):
         self._compensates = (
             self._sees_outputs and self.compensation and not predictor.norm_starts.any()
         )
+        if (
+            self._compensates
+            and predictor.shape[0] ** 2 * self.longest_samples_a_point() > MOST_WAITING
+        ):
+            raise ValueError(
+                f"Compensation would keep over the limit of {MOST_WAITING:,} predictions. "
+                "Shorten the horizon, lengthen the sample, or set compensation=0."
+            )
 
     def prepare(self) -> None:
         self.targets = Targets(self.problem)

@@ -17,6 +17,7 @@ from dpsgym.scenarios import Problem
 from dpsgym.solvers.characteristics import characteristics
 from dpsgym.solvers.equations import pad
 from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.native.jit import digest
 from dpsgym.solvers.solver import Runner, fastest_rate
 from dpsgym_baselines.predictive.cbmpc import leading_speed
 from dpsgym_baselines.predictive.mpc import make_predictor
@@ -31,6 +32,12 @@ SHARES = np.array([-1, -0.55, -0.25, -0.08, -0.02, 0, 0.02, 0.08, 0.25, 0.55, 1]
 _PAIRS = np.triu_indices(DIRECTIONS)
 
 
+def model_name(problem: Problem, points: int, approximation: str, lookahead: int) -> str:
+    """It tells a plant with changed parameters from the one that a file was fitted to."""
+    facts = problem.plant.values().tolist(), problem.setpoint_ranges, problem.settling_time
+    return f"{problem.name}-{points}-{approximation}-{lookahead}-{digest(repr(facts))[:6]}"
+
+
 class CrossingModel:
     """The plant at the nodes where its families of characteristics cross.
 
@@ -40,6 +47,7 @@ class CrossingModel:
 
     def __init__(self, problem: Problem, points: int, approximation: str, lookahead: int) -> None:
         plant = self.plant = problem.plant
+        self.name = model_name(problem, points, approximation, lookahead)
         self.problem, self.grid = problem, Grid(plant.length, points)
         self.step = plant.length / points / leading_speed(plant)
         substeps = max(1, math.ceil(self.step * fastest_rate(plant, plant.values())))
@@ -96,6 +104,7 @@ class CostToGo:
     directions: Array
     weights: Array
     seconds: float
+    fitted_for: str  # the model's name
 
     def steady(self, setpoint: float) -> tuple[Array, Array, Array, float]:
         """(input, reduced output), the reduced and the true state, and the scaled setpoint."""
@@ -135,7 +144,7 @@ class CostToGo:
             with np.load(path, allow_pickle=False) as archive:
                 arrays = dict(archive)
             version, seconds = int(arrays.pop("format")), float(arrays.pop("seconds"))
-            loaded = cls(**arrays, seconds=seconds)
+            loaded = cls(fitted_for=str(arrays.pop("fitted_for")), seconds=seconds, **arrays)
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"{path} is not a cost-to-go ({error}). `dpsgym value-iteration` writes one."
@@ -170,7 +179,7 @@ def _visit(model: CrossingModel, value: CostToGo, seed: int) -> list[tuple[Any, 
 def value_iteration(model: CrossingModel) -> CostToGo:
     """Visit states, then repeat V(z) ← min over u of [stage + V(next z)] by least squares."""
     started, plant = time.perf_counter(), model.plant
-    value = CostToGo(*model.steady_table(), np.empty(0), np.zeros(0), 0.0)
+    value = CostToGo(*model.steady_table(), np.empty(0), np.zeros(0), 0.0, model.name)
     scales = np.repeat([1 / field.spread for field in plant.fields], model.grid.intervals + 1)
     visits: list[tuple[Any, ...]] = []
     for seed in range(2):

@@ -49,7 +49,7 @@ class MultiModelMPC(MPC):
     input_reference: float | None = setting(None)
     iterations: int = setting(2, 1, 1000)
     open_loop: int = setting(2, 0, 1000)
-    snapshots: int = setting(10, 1, 1000)
+    snapshots: int = setting(10, 2, 1000)
     first_loss: float = setting(1e-3, 0.0, 1.0)
     loss: float = setting(1e-5, 0.0, 1.0)
     about: str = setting("setpoint", ["setpoint", "zero"])
@@ -123,7 +123,7 @@ class MultiModelMPC(MPC):
 
     def _is_outdated(self, goal: Goal, reading: Reading) -> tuple[bool, Solution | None]:
         """Whether to rebuild, and the standard optimisation if it was needed to tell."""
-        before = self.model.basis.project(self.history[max(-2, -len(self.history))])
+        before = self.model.basis.project(self.history[-2])
         predicted = self.model.step(before, reading.values)
         outputs = self.reconstruct.pointwise.outputs(self.history[-1], reading.values)
         self.operations += self.model.stepper.operations + self.model.rate_cost

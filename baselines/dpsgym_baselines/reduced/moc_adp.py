@@ -11,12 +11,11 @@ from dpsgym.arrays import Array
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scenarios.setup import set_up
-from dpsgym.solvers.native.jit import digest
 from dpsgym_baselines.reduced.cost_to_go import (
-    DIRECTIONS,
     SHARES,
     CostToGo,
     CrossingModel,
+    model_name,
     value_iteration,
 )
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
@@ -26,18 +25,9 @@ from dpsgym_baselines.shared.observer import Observing
 SHIPPED = Path(__file__).parent / "costs_to_go"
 
 
-def shipped_path(problem: Problem, points: int, approximation: str, lookahead: int) -> Path:
-    """The name tells a plant with changed parameters from the one that the file was fitted to."""
-    facts = problem.plant.values().tolist(), problem.setpoint_ranges, problem.settling_time
-    return (
-        SHIPPED
-        / f"{problem.name}-{points}-{approximation}-{lookahead}-{digest(repr(facts))[:6]}.npz"
-    )
-
-
 @functools.lru_cache(maxsize=64)
 def _cost_to_go(problem: Problem, *settings: Any) -> CostToGo:
-    path = shipped_path(problem, *settings)
+    path = SHIPPED / f"{model_name(problem, *settings)}.npz"
     return (
         CostToGo.load(path) if path.exists() else value_iteration(CrossingModel(problem, *settings))
     )
@@ -94,8 +84,11 @@ class CharacteristicADP(Observing):
         self.model = CrossingModel(self.problem, *offline)
         given = self.cost_to_go
         self.value = CostToGo.load(given) if given else _cost_to_go(self.problem, *offline)
-        if self.value.directions.shape != (len(self.model.entries), DIRECTIONS):
-            raise ValueError(f"{given} was fitted for another plant, or another number of points.")
+        if self.value.fitted_for != self.model.name:
+            raise ValueError(
+                f"{given} was fitted for {self.value.fitted_for}, not {self.model.name}. "
+                "Give the agent the file's plant and settings, or fit another."
+            )
         self.observer, self.offline_seconds = (
             self.make_observer(self.model.grid),
             self.value.seconds,
@@ -140,6 +133,6 @@ def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: Any) -> 
     problem = set_up(find_benchmark(env), {"scenario": settings.pop("scenario", "track")}).problem
     tuned = CharacteristicADP.presets(problem).get("tuned", {}).get("settings", {})
     agent = CharacteristicADP(problem, **tuned | settings)
-    path = Path(out or shipped_path(problem, agent.points, agent.approximation, agent.lookahead))
+    path = Path(out or SHIPPED / f"{agent.model.name}.npz")
     value_iteration(agent.model).save(path)
     return path

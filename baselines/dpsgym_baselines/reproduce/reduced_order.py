@@ -91,7 +91,9 @@ def tubular_reactor() -> Finding:
             not idle.path.figures.runaway,
             "A cool steady state exists only for θ under 0.2225, and the paper's θ is 0.25.",
         ),
-        Claim("One mode holds 99 % of the energy.", "99 %", f"{energy:.2%}", energy > 0.99),
+        Claim(
+            "One mode is enough (99 % of the energy).", "one mode", f"{energy:.2%}", energy > 0.99
+        ),
         Claim(
             "The law regulates the profile to 0.",
             "plots only",
@@ -100,7 +102,7 @@ def tubular_reactor() -> Finding:
         ),
         Claim(
             "The estimates settle. They need not reach the true 0.18 and 0.25.",
-            "plots only",
+            "0.485 and 0.09",
             f"{diffusivities[-1]:.3g} and {reactions[-1]:.3g}",
             max(drifts) < 0.05,
         ),
@@ -142,7 +144,7 @@ def recycle_reactor() -> Finding:
         (outlet[1:-1] > outlet[:-2]) & (outlet[1:-1] >= outlet[2:]) & (outlet[1:-1] > -0.85)
     ]
     ours, fixed = _from_phases(), _from_phases(rebuild=False)
-    literal = _from_phases(input_reference=-0.01, error_trigger=0.0)
+    literal = _from_phases(input_reference=-0.01, error_trigger=0.0, first_loss=0.001, loss=0.005)
     squared = _from_phases(first_loss=0.001, loss=0.005)
     rebuilds = ours[0].agent.rebuilt_at
     counts = ", ".join(str(len(run.agent.rebuilt_at)) for run in ours)
@@ -167,16 +169,16 @@ def recycle_reactor() -> Finding:
             f"from {_stabilised(literal)} of {PHASES} phases",
             _stabilised(literal) > PHASES / 2,
             f"Its input reference is -0.01, and the setpoint needs {needed:.4f}. "
-            "The weight on that distance pulls the outlet off its setpoint.",
+            "Its shares of the energy also leave too few modes; see below.",
         ),
         Claim(
-            "With that reference corrected, and a rebuild on a one-step error, it does.",
+            "With the right reference, more modes, and a rebuild on a one-step error, it does.",
             "not tried",
             f"from {_stabilised(ours)} of {PHASES} phases",
             _stabilised(ours) > PHASES / 2,
         ),
         Claim(
-            "So it does if the energy is counted in eigenvalues.",
+            "So it does with the printed shares of the eigenvalues.",
             "99.9 % and 99.5 %",
             f"from {_stabilised(squared)} of {PHASES} phases",
             _stabilised(squared) > PHASES / 2,

@@ -12,12 +12,12 @@ from dpsgym_baselines.reproduce.findings import (
 )
 
 COUNTING = (
-    "The thesis counts MATLAB's flops, ODE solver included. Ours are a move's operations without "
-    "the state estimate, so only ratios compare."
+    "The thesis counts MATLAB's flops. Ours are a move's operations without the state estimate, "
+    "so only ratios compare."
 )
 SLOW_COMPARATOR = (
-    "Our comparator takes the longest stable Euler step. The thesis's runs a general ODE solver, "
-    "and much of its cost is that solver's."
+    "Our comparator takes the longest stable Euler step. The thesis does not say how its own was "
+    "integrated; a general ODE solver would explain its cost."
 )
 
 

@@ -104,8 +104,10 @@ class Observer:
         self.cost = 2.0 * self.fields * len(self._to_out) * (out.intervals + 1)
         if not self.is_full:
             points = self.instruments.points
-            self._read = pad(reading_matrix(points, self.fields, grid)).reshape(len(points), -1)
-            self._spread = pad(smoothest_fit(plant, grid, points)).reshape(len(points), -1)
+            self._read = pad(reading_matrix(points, self.fields, grid)).reshape(
+                -1, stepper.state_size
+            )
+            self._spread = pad(smoothest_fit(plant, grid, points)).reshape(-1, stepper.state_size)
             self._to_out = pad(self._to_out.T).T.copy()
             self.cost += stepper.operations + 4 * len(points) * (grid.intervals + 1)
         self.reset()

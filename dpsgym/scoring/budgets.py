@@ -1,0 +1,5 @@
+"""The protocol's sizes, kept apart so that the command line can show them without loading more."""
+
+EPISODES = 50
+TRIALS, TUNING_EPISODES = 30, 8
+TIMEOUT = 120.0  # seconds without progress
