@@ -102,7 +102,8 @@ def eigenmodes(plant: Plant, count: int) -> Basis:
 
     Pure transport has no eigenmodes, so such a field gets Legendre's polynomials.
     """
-    common, count, by_field = frame(plant), _check_count(plant, count), []
+    common, count = frame(plant), _check_count(plant, count)
+    by_field: list[Any] = []
     model = Collocation(plant, common.grid.intervals)
     speeds, diffusivities = model.coefficients(model.typical(), plant.values())
     for field, term in enumerate(plant.terms):

@@ -117,7 +117,7 @@ def tubular_reactor() -> Finding:
 
 def _from_phases(**settings: Any) -> list[Run]:
     """A run from each of six phases of the cycle, which are the open loop's first samples."""
-    keywords = {"scenario": "paper", "duration": 40.0}
+    keywords: dict[str, Any] = {"scenario": "paper", "duration": 40.0}
     cycle, runs = PlantEnv("RecycleReactor", **keywords), []
     cycle.reset(seed=0)
     for _ in range(PHASES):
@@ -207,7 +207,7 @@ def _step_error(
     truth = exact.rollout(start.at(exact.grid.nodes), inputs).outputs[1:, 0]
     outputs = Runner(stepper).run(pad(start.at(grid.nodes)), plant.values(), inputs)[:, -1, 0]
     error = float(np.sqrt(np.mean((outputs - truth) ** 2)) / np.ptp(truth))
-    return step * np.arange(1, len(truth) + 1), outputs - truth, error
+    return np.cumsum(np.full(len(truth), step)), outputs - truth, error
 
 
 def characteristics_and_adp() -> Finding:
