@@ -60,12 +60,14 @@ class CrossingModel:
         self.entries = np.flatnonzero(pad(np.ones((len(plant.fields), points + 1))))
         self._bounds = np.where(SHARES < 0, *plant.bounds[:, 0])
 
-    def look_ahead(self, state: Array, values: Array, steady: Array) -> tuple[Array, ...]:
+    def look_ahead(
+        self, state: Array, values: Array, steady: Array, tried: Any = slice(None)
+    ) -> tuple[Array, ...]:
         """For each input tried: the input, the stage's cost, and the state and output after it."""
-        inputs = steady[0] + np.abs(SHARES) * (self._bounds - steady[0])
+        inputs = (steady[0] + np.abs(SHARES) * (self._bounds - steady[0]))[tried]
         start, finals = (
             np.zeros(self.stepper.state_size),
-            np.empty((len(SHARES), self.stepper.state_size)),
+            np.empty((len(inputs), self.stepper.state_size)),
         )
         start[self.entries] = state
         outputs = self.predictor.predict(start, values, inputs[:, None, None], finals)[..., 0]

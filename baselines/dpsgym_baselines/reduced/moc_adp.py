@@ -95,12 +95,11 @@ class CharacteristicADP(Observing):
         )
         self._small = 0.1 * output_spreads(self.problem)[0]
         self._rate = self.integral_rate / settling_samples(self.problem)
-        each = (
+        self._cost = (
             self.model.predictor.rollout_cost
             + 2 * self.value.directions.size
             + 2.2 * self.value.weights.size
         )
-        self._cost = self.observer.cost + len(SHARES) * each
 
     def restart(self) -> None:
         self.observer.reset()
@@ -114,9 +113,19 @@ class CharacteristicADP(Observing):
         steady, reference, true_reference, level = self.value.steady(shifted)
         # Distances carry over from the plant, so the few nodes' own error leaves no offset.
         state = self.observer.update(reading).flat[self.model.entries] - true_reference + reference
-        inputs, stages, finals, _ = self.model.look_ahead(state, reading.values, steady)
-        costs = stages + self.value(finals - reference, level)
-        self.operations += self._cost
+        inputs, costs = np.full(len(SHARES), np.nan), np.full(len(SHARES), np.inf)
+
+        def attempt(tried: Any) -> None:
+            inputs[tried], stages, finals, _ = self.model.look_ahead(
+                state, reading.values, steady, tried
+            )
+            costs[tried] = stages + self.value(finals - reference, level)
+            self.operations += len(tried) * self._cost
+
+        # Every other input, and then the neighbours of the best.
+        attempt(np.arange(0, len(SHARES), 2))
+        attempt([k for k in costs.argmin() + np.array([-1, 1]) if 0 < k < len(SHARES)])
+        self.operations += self.observer.cost
         best = int(costs.argmin())
         if not np.isfinite(costs[best]):
             raise ArithmeticError("The few-node model has blown up.")
