@@ -122,9 +122,11 @@ class CharacteristicADP(Observing):
             costs[tried] = stages + self.value(finals - reference, level)
             self.operations += len(tried) * self._cost
 
-        # Every other input, and then the neighbours of the best.
+        # Every other input first. If their costs are convex, the best is beside the lowest.
         attempt(np.arange(0, len(SHARES), 2))
-        attempt([k for k in costs.argmin() + np.array([-1, 1]) if 0 < k < len(SHARES)])
+        slopes, rest = np.diff(costs[::2]), np.arange(1, len(SHARES), 2)
+        is_convex = (np.diff(slopes / np.diff(inputs[::2])) > 0).all()
+        attempt(rest[np.abs(rest - costs.argmin()) == 1] if is_convex else rest)
         self.operations += self.observer.cost
         best = int(costs.argmin())
         if not np.isfinite(costs[best]):
