@@ -15,6 +15,7 @@ from timing import best_of, pendulum_seconds, show, step_seconds
 import dpsgym
 
 
+@np.errstate(all="ignore")  # the steps that solve_ivp rejects can overflow
 def scipy_response(plant, cells, inputs, sample_time):
     """Upwind differences of second order, integrated by `solve_ivp` over each sample."""
     symbols = [entry.symbol for entry in plant.fields + plant.inputs]
