@@ -187,6 +187,10 @@ class Oracle(PlanningMPC):
     iterations: int = setting(40, 1, 1000)
     tolerance: float = setting(2e-3, 0.0, 1.0)
 
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        return {}  # converged, so there is nothing to tune
+
     def prepare(self) -> None:
         self.horizon = self.horizon or (1.5 if is_stable(self.problem) else 0.5)
         if self.move_weight is None:

@@ -21,7 +21,7 @@ def front_figure(by_scenario: Mapping[str, tuple[tuple[str, ...], list[Overall]]
             place, colour = (row.operations, row.over_oracle), f"C{names.index(row.agent)}"
             axis.vlines(row.operations, *row.interval, color=colour)
             axis.plot(*place, "o", color=colour)
-            side = {"xytext": (7 if k % 2 else -7, -3), "ha": "left" if k % 2 else "right"}
+            side = {"xytext": (-7 if k % 2 else 7, 2), "ha": "right" if k % 2 else "left"}
             axis.annotate(
                 one_line(row.agent), place, textcoords="offset points", color=colour, **side
             )
@@ -30,6 +30,6 @@ def front_figure(by_scenario: Mapping[str, tuple[tuple[str, ...], list[Overall]]
             xscale="log", xlabel="operations a move", title=f"{scenario}, {len(plants)} plants"
         )
         axis.xaxis.set_major_formatter(lambda value, _: f"{value:.0e}".replace("e+0", "e"))
-        axis.margins(x=0.15)
-    axes[0].set_ylabel("ISM over the oracle's (interquartile mean)")
+        axis.margins(x=0.2)
+    axes[0].set_ylabel("ISM over the oracle's")
     return figure
