@@ -29,14 +29,16 @@ def _model(problem: Problem, modes: int) -> tuple[Any, Array, Array]:
     middle = np.mean(problem.setpoint_ranges, axis=1)
     outputs, target = middle + output_spreads(problem) * np.linspace(-3, 3, 61), targets.at(middle)
 
-    def missed(unknowns: Array, output: float) -> Array:
+    def missed(change: Array, start: Array, output: float) -> Array:
+        unknowns = start + change
         rates, outputs = model.evaluate(unknowns[:-1], plant.values(unknowns[-1:]))
         return np.append(rates, outputs - output)
 
     table = {30: np.append(model.basis.project(target.at(model.basis.grid.nodes)), target.inputs)}
     for k in (*range(30, 61), *range(29, -1, -1)):
         nearest = table[min(table, key=lambda known: abs(known - k))]
-        table[k] = scipy.optimize.root(missed, nearest, args=(outputs[k],)).x
+        # For the change, since SciPy sizes its steps by the guess and stalls on one near 0.
+        table[k] = nearest + scipy.optimize.root(missed, 0 * nearest, (nearest, outputs[k])).x
     return model.basis, outputs, np.array([table[k][:-1] for k in range(61)])
 
 
