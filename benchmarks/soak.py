@@ -1,39 +1,47 @@
-"""A million random and bang-bang steps on each plant: no NaN, no wild reading, no leak."""
+"""A million random and bang-bang steps on each plant: no NaN, no wild reading, no leak.
 
-import resource
+Name plants on the command line to run only those.
+"""
+
 import sys
 
 import gymnasium as gym
 import numpy as np
+import psutil
 
 import dpsgym
 
 COPIES, STEPS = 125, 8000
+ALLOWED_GROWTH = 1_000_000  # bytes: about one a step
 
 
 def soak(name):
-    """The faults seen, and the growth of the process's peak memory after the first tenth."""
-    env, generator = (
-        gym.make_vec(f"dps/{name}-v0", COPIES, scenario="robust"),
-        np.random.default_rng(0),
-    )
+    """The steps with a fault, the runaways, and the growth in memory after the first tenth."""
+    env = gym.make_vec(f"dps/{name}-v0", COPIES, scenario="robust")
     env.reset(seed=0)
+    generator, process = np.random.default_rng(0), psutil.Process()
     holds = generator.integers(1, 40, (COPIES, 1))
-    actions, faults = np.zeros(env.action_space.shape), 0
+    actions, faults, runaways = np.zeros(env.action_space.shape), 0, 0
     for step in range(STEPS):
         if step == STEPS // 10:
-            before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            before = process.memory_info().rss
         fresh = generator.uniform(-1, 1, actions.shape)
         fresh[::2] = np.sign(fresh[::2])
         actions = np.where(step % holds == 0, fresh, actions)
-        obs, rewards, _, _, info = env.step(actions)
+        obs, rewards, terminated, _, info = env.step(actions)
         is_finite = np.isfinite(rewards).all() and np.isfinite(info["outputs"]).all()
-        faults += not (is_finite and (np.abs(obs) <= 10).all())
-    return faults, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+        faults += not (is_finite and env.observation_space.contains(obs))
+        runaways += terminated.sum()
+    return faults, runaways, process.memory_info().rss - before
 
 
 if __name__ == "__main__":
-    results = {name: soak(name) for name in dpsgym.PLANTS}
-    for name, (faults, growth) in results.items():
-        print(f"{name:16}{faults} faults, peak memory up by {growth} kB")
-    sys.exit(any(faults for faults, _ in results.values()))
+    has_failed = False
+    for name in sys.argv[1:] or dpsgym.PLANTS:
+        faults, runaways, growth = soak(name)
+        print(
+            f"{name:16}{faults} faults, {runaways:,} runaways, memory up by {growth / 1000:.0f} kB",
+            flush=True,
+        )
+        has_failed |= faults > 0 or growth > ALLOWED_GROWTH
+    sys.exit(int(has_failed))
