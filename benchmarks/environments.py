@@ -82,17 +82,28 @@ def batches(unit):
         )
 
 
-def start_up():
+def first_make_seconds(cache):
     script = (
-        "import time, dpsgym, gymnasium; t = time.perf_counter(); "
-        "gymnasium.make('dps/CounterFlowPFR-v0').reset(); print(f'{time.perf_counter() - t:.1f} s')"
+        "import time, dpsgym, gymnasium; started = time.perf_counter(); "
+        "gymnasium.make('dps/CounterFlowPFR-v0').reset(); print(time.perf_counter() - started)"
     )
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("cold", "warm"):
-            print(f"first gym.make and reset, {state} cache: ", end="", flush=True)
-            subprocess.run(
-                [sys.executable, "-c", script], env=os.environ | {"DPSGYM_CACHE": cache}, check=True
-            )
+    variables = os.environ | {"DPSGYM_CACHE": cache}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # a warm start has Python's own cache too
+    return float(subprocess.check_output([sys.executable, "-c", script], env=variables))
+
+
+def start_up():
+    """The first gym.make and reset of a new process."""
+    seconds = {"cold": [], "warm": []}
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            seconds["cold"].append(first_make_seconds(cache))
+            seconds["warm"] += [first_make_seconds(cache) for _ in range(3)]
+    for state, times in seconds.items():
+        print(
+            f"first gym.make and reset, {state} cache: median {np.median(times):.2f} s "
+            f"({min(times):.2f} to {max(times):.2f})"
+        )
 
 
 if __name__ == "__main__":

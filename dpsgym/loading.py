@@ -1,7 +1,6 @@
 """Loading a user's own object from `file.py:name` or `module:name`."""
 
 import functools
-import hashlib
 import importlib
 import sys
 from pathlib import Path
@@ -9,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from dpsgym import checks
+from dpsgym.digests import digest
 
 
 def absolute(reference: str) -> str:
@@ -38,7 +38,7 @@ def load(reference: str) -> Any:
 @functools.cache
 def _from_file(path: str, content: bytes) -> ModuleType:
     """Cached by content, so that a file edited meanwhile is read again."""
-    name = f"{Path(path).stem}_{hashlib.sha256(path.encode()).hexdigest()[:8]}"
+    name = f"{Path(path).stem}_{digest(path)[:8]}"
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = path
     # As for a script, the file's own folder is importable.

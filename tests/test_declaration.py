@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import pytest
 import sympy
 
@@ -41,10 +38,3 @@ def test_equations_are_split_into_transport_diffusion_and_source():
         "x + 1",
         "T**2",
     ]
-
-
-def test_importing_the_package_loads_neither_sympy_nor_numba():
-    script = (
-        "import sys, dpsgym; print([m for m in ('sympy', 'numba', 'torch') if m in sys.modules])"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

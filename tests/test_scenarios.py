@@ -23,7 +23,7 @@ def test_every_setpoint_is_reachable_at_every_corner_of_the_parameters(name, sce
     plant, drawn = setup.problem.plant, setup.scenario.mismatch
     solver = SteadySolver(plant, 23)
     for corner in itertools.product(*drawn.values()):
-        solver.values = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
+        solver.model.nominal = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
         for setpoints in itertools.product(*setup.scenario.random_setpoints.values()):
             steady = within_bounds(plant, solver.for_outputs(np.array(setpoints)))
             assert steady.outputs == approx(setpoints, abs=1e-6)

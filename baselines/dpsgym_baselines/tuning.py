@@ -13,6 +13,7 @@ from typing import Any
 import optuna
 
 from dpsgym import checks, files
+from dpsgym.digests import digest
 from dpsgym.scenarios import Problem
 from dpsgym.scoring.agents import find_agent
 from dpsgym.scoring.budgets import TIMEOUT, TRIALS, TUNING_EPISODES
@@ -20,7 +21,6 @@ from dpsgym.scoring.evaluation import Progress, enter, label_of, run_entries, se
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.results import file_name
 from dpsgym.scoring.seeds import seeds
-from dpsgym.solvers.native.jit import digest
 from dpsgym_baselines.shared.baseline import PRESETS
 
 FORMAT = 1

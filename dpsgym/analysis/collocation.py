@@ -6,55 +6,59 @@ import numpy as np
 
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
-from dpsgym.solvers.equations import Pointwise
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.native.blocks import Indices
+from dpsgym.solvers.pointwise import Pointwise
 
 INTERVALS = 31
 
 
-def jacobian(function: Callable[[Array], Array], at: Array, scales: Array) -> Array:
-    """Central differences, with steps in proportion to `scales`."""
+def jacobian(
+    function: Callable[[Array], Array], at: Array, scales: Array, *, stacks: bool = False
+) -> Array:
+    """Central differences, with steps in proportion to `scales`.
+
+    `stacks` says that the function takes many points at once, as rows.
+    """
     steps = 1e-5 * scales
-    columns = [function(at + step) - function(at - step) for step in np.diag(steps)]
-    return np.array(columns).T / (2 * steps)
+    points = at + np.vstack([np.diag(steps), -np.diag(steps)])
+    ahead, behind = np.split(function(points) if stacks else np.array([*map(function, points)]), 2)
+    return (ahead - behind).T / (2 * steps)
 
 
 class Collocation(Pointwise):
-    """Profiles have shape (fields, nodes), and `values` is a vector from `Plant.values`."""
+    """The plant's routines on Chebyshev nodes, and the residuals that follow from them."""
 
     def __init__(self, plant: Plant, intervals: int = INTERVALS) -> None:
         super().__init__(plant, Grid(plant.length, intervals, spectral=True))
         self.shape = (len(plant.fields), intervals + 1)
         self.scales = np.repeat([field.spread for field in plant.fields], intervals + 1)
         self.input_scales = np.array([entry.spread for entry in plant.inputs])
+        self.nominal = plant.values()
         # The entries of the flat state that boundary conditions set.
         self.set_by_conditions = np.array(
             [c.field * (intervals + 1) + c.side * intervals for c in plant.conditions], int
         )
 
-    def transport(self, profiles: Array, coefficients: Array) -> Array:
-        """The part of the time derivative that is transport and diffusion."""
-        speeds, diffusivities = coefficients
-        slopes = profiles @ self.differentiation.T
-        return diffusivities * (slopes @ self.differentiation.T) - speeds * slopes
-
-    def rates(self, profiles: Array, values: Array) -> Array:
-        """The time derivative at every node."""
-        coefficients = self.coefficients(profiles, values)
-        return self.sources(profiles, values) + self.transport(profiles, coefficients)
-
-    def violations(self, profiles: Array, values: Array) -> Array:
-        """By how much each boundary condition is missed."""
-        slopes = profiles @ self.differentiation[[0, -1]].T
-        ends = np.hstack([profiles[:, [0, -1]], slopes])[self.equations.condition_fields]
-        conditions = self.boundary(profiles, values)
-        return (conditions[:, :4] * ends).sum(axis=1) - conditions[:, 4]
+    def split(self, unknowns: Array) -> tuple[Array, Array]:
+        """From the flat profiles followed by the inputs, to profiles and `Plant.values`."""
+        stack, size = unknowns.shape[:-1], len(self.scales)
+        values = np.empty(stack + self.nominal.shape)
+        values[:] = self.nominal
+        values[..., : len(self.input_scales)] = unknowns[..., size:]
+        return unknowns[..., :size].reshape(stack + self.shape), values
 
     def residual(self, profiles: Array, values: Array) -> Array:
-        """The flat time derivative, with each boundary condition in the place of its node."""
-        residual = self.rates(profiles, values).flatten()
-        residual[self.set_by_conditions] = self.violations(profiles, values)
+        """The flat time derivative. A node that a condition sets has by how much that is missed."""
+        speeds, diffusivities = self.coefficients(profiles, values)
+        slopes = profiles @ self.differentiation.T
+        transport = diffusivities * (slopes @ self.differentiation.T) - speeds * slopes
+        residual = (self.sources(profiles, values) + transport).reshape(*profiles.shape[:-2], -1)
+        last = self.grid.intervals
+        ends = np.concatenate([profiles[..., ::last], slopes[..., ::last]], axis=-1)
+        conditions = self.boundary(profiles, values)
+        left_sides = (conditions[..., :4] * ends[..., self.equations.condition_fields, :]).sum(-1)
+        residual[..., self.set_by_conditions] = left_sides - conditions[..., 4]
         return residual
 
     def errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:

@@ -23,13 +23,14 @@ from dpsgym.analysis.shapes import condition_weights
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers import codegen
-from dpsgym.solvers.equations import CONDITION_SIZE, Equations, Pointwise, bind, evaluate, pad
+from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate
 from dpsgym.solvers.grids import reading_matrix
 from dpsgym.solvers.native.algebra import combine, copy, dot, multiply_add
 from dpsgym.solvers.native.blocks import Block, Matrix, Vector
 from dpsgym.solvers.native.jit import inner, kernel
-from dpsgym.solvers.native.lanes import WIDTH, load, padded, store
+from dpsgym.solvers.native.lanes import WIDTH, load, pad, padded, store
 from dpsgym.solvers.native.pointers import Pointer, at, row
+from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.solver import Rollout, Runner, fastest_rate
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
 

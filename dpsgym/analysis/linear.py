@@ -54,11 +54,12 @@ def linearise(plant: Plant, steady: SteadyState, intervals: int = INTERVALS) -> 
     size = len(model.scales)
 
     def everything(unknowns: Array) -> Array:
-        profiles, values = unknowns[:size].reshape(model.shape), plant.values(unknowns[size:])
-        return np.concatenate([model.residual(profiles, values), model.outputs(profiles, values)])
+        profiles, values = model.split(unknowns)
+        return np.hstack([model.residual(profiles, values), model.outputs(profiles, values)])
 
     about = np.concatenate([steady.at(model.grid.nodes).ravel(), steady.inputs])
-    matrix = jacobian(everything, about, np.concatenate([model.scales, model.input_scales]))
+    scales = np.concatenate([model.scales, model.input_scales])
+    matrix = jacobian(everything, about, scales, stacks=True)
     ends = model.set_by_conditions
     states = np.setdiff1d(range(size), ends)
     # From the states and inputs to all unknowns, with the end nodes solved from the conditions.

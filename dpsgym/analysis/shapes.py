@@ -9,8 +9,8 @@ from numpy.polynomial import legendre
 
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
-from dpsgym.solvers.equations import Pointwise
 from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.pointwise import Pointwise
 
 DEGREE = 14
 _SIZES = (1.0 + np.arange(DEGREE + 1)) ** -2.5  # how fast a smooth profile's coefficients fall

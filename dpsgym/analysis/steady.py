@@ -10,10 +10,11 @@ from dpsgym import checks
 from dpsgym.analysis.collocation import INTERVALS, Collocation, jacobian
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
-from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.grids import Grid, lagrange
 
 TOLERANCE = 1e-9  # of a Newton step, as a share of each unknown's half-range
 LONGEST_STEP = 0.5
+EXTRAPOLATED = 5  # the solutions along a path that the next is guessed from
 
 
 @dataclass(frozen=True)
@@ -39,17 +40,17 @@ class SteadySolver:
 
     def __init__(self, plant: Plant, intervals: int = INTERVALS) -> None:
         self.model = Collocation(plant, intervals)
-        self.values = plant.values()
         self.scales = np.concatenate([self.model.scales, self.model.input_scales])
         self.unknowns = np.concatenate(
             [self.model.typical().ravel(), plant.values()[: len(plant.inputs)]]
         )
+        self._bounds = plant.bounds
         self._inverse: tuple[str, Array] | None = None
 
     def for_inputs(self, inputs: Array) -> SteadyState:
         size = len(self.model.scales)
         self.unknowns[size:] = inputs
-        return self._solve("inputs", lambda unknowns: unknowns[size:] - inputs)
+        return self._solve("inputs", lambda unknowns: unknowns[..., size:] - inputs)
 
     def for_outputs(self, setpoints: Array) -> SteadyState:
         """The steady state nearest the setpoints. Its inputs may lie outside their bounds."""
@@ -62,19 +63,28 @@ class SteadySolver:
                 state = self._aim(target)
             return state
 
-    def _aim(self, setpoints: Array) -> SteadyState:
-        return self._solve("outputs", lambda z: self.model.errors(*self._split(z), setpoints))
+    def along(self, path: Array) -> list[SteadyState]:
+        """The steady states of evenly spaced setpoints, each guessed from those before it."""
+        states, found = [], np.empty((len(path), len(self.unknowns)))
+        for k, setpoints in enumerate(path):
+            if order := min(k, EXTRAPOLATED):
+                weights = lagrange(np.arange(-order, 0.0), np.zeros(1))[0]
+                self.unknowns = weights @ found[k - order : k]
+            try:
+                states.append(self._aim(setpoints))
+            except NoSteadyState:
+                self.unknowns = found[k - 1].copy() if k else self.unknowns
+                states.append(self.for_outputs(setpoints))
+            found[k] = self.unknowns
+        return states
 
-    def _split(self, unknowns: Array) -> tuple[Array, Array]:
-        size = len(self.model.scales)
-        values = self.values.copy()
-        values[: len(unknowns) - size] = unknowns[size:]
-        return unknowns[:size].reshape(self.model.shape), values
+    def _aim(self, setpoints: Array) -> SteadyState:
+        return self._solve("outputs", lambda z: self.model.errors(*self.model.split(z), setpoints))
 
     def _invert(self, residual: Callable[[Array], Array], unknowns: Array) -> Array:
         """From residuals to a scaled step that meets the equations, and the goal as best it can."""
         size = len(self.model.scales)
-        matrix = jacobian(residual, unknowns, self.scales) * self.scales
+        matrix = jacobian(residual, unknowns, self.scales, stacks=True) * self.scales
         equations, goal = matrix[:size], matrix[size:]
         rows = np.maximum(np.abs(equations).max(axis=1), 1e-300)
         q, r = np.linalg.qr((equations / rows[:, None]).T, mode="complete")
@@ -84,7 +94,7 @@ class SteadySolver:
 
     def _damping(self, unknowns: Array, step: Array) -> float:
         """Short steps, which near an input's bound gradually: past it a flow may be reversed."""
-        size, (low, high) = len(self.model.scales), self.model.plant.bounds
+        size, (low, high) = len(self.model.scales), self._bounds
         moves = step[size:] * self.scales[size:]
         room = np.where(moves > 0, high - unknowns[size:], unknowns[size:] - low)
         crossing = (np.abs(moves) > room) & (room > 1e-2 * self.scales[size:])
@@ -93,7 +103,8 @@ class SteadySolver:
 
     def _solve(self, kind: str, goal: Callable[[Array], Array]) -> SteadyState:
         def residual(unknowns: Array) -> Array:
-            return np.concatenate([self.model.residual(*self._split(unknowns)), goal(unknowns)])
+            equations = self.model.residual(*self.model.split(unknowns))
+            return np.concatenate([equations, goal(unknowns)], axis=-1)
 
         unknowns, previous = self.unknowns.copy(), np.inf
         for _ in range(100):
@@ -114,7 +125,7 @@ class SteadySolver:
             previous = length
             if length < TOLERANCE:
                 self.unknowns = unknowns.copy()
-                profiles, values = self._split(unknowns)
+                profiles, values = self.model.split(unknowns)
                 inputs = unknowns[profiles.size :]
                 return SteadyState(
                     self.model.grid, profiles, inputs, self.model.outputs(profiles, values)

@@ -13,8 +13,7 @@ from dpsgym.envs.episodes import COUNTERS, KEY, PENDING, REPORT_HEAD, Copies, Ru
 from dpsgym.envs.rules import make_rules
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scenarios.starts import from_points
-from dpsgym.solvers.equations import pad
-from dpsgym.solvers.native.lanes import padded
+from dpsgym.solvers.native.lanes import pad, padded
 from dpsgym.solvers.solver import Solver
 
 MAX_BYTES = 4 * 2**30

@@ -8,7 +8,7 @@ from dpsgym.scenarios.sensors import CLIP
 from dpsgym.solvers.equations import evaluate
 from dpsgym.solvers.native.algebra import combine, dot
 from dpsgym.solvers.native.blocks import Block, IndexMatrix, Indices, Matrix, SignalMatrix, Vector
-from dpsgym.solvers.native.jit import inner, kernel
+from dpsgym.solvers.native.jit import inner, kernel, pasted
 from dpsgym.solvers.native.pointers import Pointer, at, row
 from dpsgym.solvers.stepper import NOT_FINITE, RUNNING, Stepper, advance, condition_of
 
@@ -29,7 +29,7 @@ class Rules(Block):
     steps: int
     reward_scale: float
     move_penalty: float
-    worst_error: float
+    worst_square: float  # of the error that a runaway is charged at
     start_shape: Indices
     start_states: Matrix
     start_inputs: Matrix
@@ -68,6 +68,11 @@ class Copies(Block):
 @inner
 def _work(copies: Copies, copy: int, thread: int) -> Pointer:
     return row(copies.works, copy if len(copies.works) == len(copies.states) else thread)
+
+
+@inner
+def _rows(copies: Copies, copy: int) -> tuple[Pointer, Pointer, Pointer]:
+    return row(copies.states, copy), row(copies.values, copy), row(copies.reports, copy)
 
 
 @inner
@@ -140,11 +145,7 @@ def _show(rules: Rules, copies: Copies, copy: int, entry: int, value: float) -> 
 def _observe(rules: Rules, copies: Copies, copy: int, outputs: Pointer, is_finite: bool) -> None:
     """Write the observation and the report. Sensors on a lost state keep their last reading."""
     eq = rules.stepper.equations
-    state, values, report = (
-        row(copies.states, copy),
-        row(copies.values, copy),
-        row(copies.reports, copy),
-    )
+    state, values, report = _rows(copies, copy)
     setpoints = at(values, len(rules.nominal) - eq.outputs)
     report[TIME] = copies.counters[copy, STEP] * rules.sample_time
     for k in range(eq.outputs):
@@ -172,15 +173,11 @@ def _observe(rules: Rules, copies: Copies, copy: int, outputs: Pointer, is_finit
         entry = _show(rules, copies, copy, entry, values[k])
 
 
-@inner
+@pasted
 def _begin(rules: Rules, copies: Copies, copy: int, thread: int, given: Array) -> None:
     stepper, counters = rules.stepper, copies.counters[copy]
     eq, trace = stepper.equations, row(copies.traces, thread)
-    state, values, report = (
-        row(copies.states, copy),
-        row(copies.values, copy),
-        row(copies.reports, copy),
-    )
+    state, values, report = _rows(copies, copy)
     counters[STEP] = counters[NEXT_EVENT] = counters[PENDING] = 0
     for k in range(REPORT_HEAD):
         report[k] = 0.0
@@ -206,33 +203,28 @@ def _begin(rules: Rules, copies: Copies, copy: int, thread: int, given: Array) -
     _observe(rules, copies, copy, trace, True)
 
 
-@inner
+@pasted
 def _step(rules: Rules, copies: Copies, copy: int, thread: int) -> None:
     stepper, counters = rules.stepper, copies.counters[copy]
     eq, trace = stepper.equations, row(copies.traces, thread)
-    state, values, report = (
-        row(copies.states, copy),
-        row(copies.values, copy),
-        row(copies.reports, copy),
-    )
+    state, values, report = _rows(copies, copy)
     moved = 0.0
     for k in range(eq.inputs):
         applied = _draw(rules, k, 0.5 + 0.5 * min(max(copies.actions[copy, k], -1.0), 1.0))
-        moved += (2 * (applied - values[k]) / (rules.highs[k] - rules.lows[k])) ** 2
+        change = 2 * (applied - values[k]) / (rules.highs[k] - rules.lows[k])
+        moved += change * change
         values[k] = applied
     advance(stepper, state, values, _work(copies, copy, thread), trace)
     setpoints, ism = at(values, len(rules.nominal) - eq.outputs), 0.0
     for substep in range(stepper.substeps + 1):
         for k in range(eq.outputs):
-            ism += (
-                stepper.time_weights[substep]
-                * (trace[substep * eq.readings + k] - setpoints[k]) ** 2
-            )
+            error = trace[substep * eq.readings + k] - setpoints[k]
+            ism += stepper.time_weights[substep] * (error * error)
     condition = condition_of(eq, state, values, at(trace, stepper.trace_size))
     if not math.isfinite(ism):
         condition = NOT_FINITE
     if condition != RUNNING:
-        ism = rules.worst_error**2 * max(rules.steps - counters[STEP], 1) * rules.sample_time
+        ism = rules.worst_square * max(rules.steps - counters[STEP], 1) * rules.sample_time
     counters[STEP] += 1
     report[ISM] += ism
     report[REWARD] = -ism / rules.reward_scale - rules.move_penalty * moved

@@ -9,7 +9,7 @@ from dpsgym.analysis.steady import steady_state
 from dpsgym.envs.episodes import Rules
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scenarios.starts import Steady
-from dpsgym.solvers.equations import pad
+from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.solver import Solver
 
 SETTLING_TIMES = 5  # that a mismatched plant gets to reach its own steady state
@@ -44,7 +44,7 @@ def make_rules(setup: Setup, solver: Solver) -> Rules:
         steps=setup.steps,
         reward_scale=setup.reward_scale,
         move_penalty=setup.move_penalty,
-        worst_error=_worst_error(setup, solver),
+        worst_square=_worst_error(setup, solver) ** 2,
         start_shape=np.array(start.shape),
         start_states=pad(start.profiles).reshape(len(start.profiles), -1),
         start_inputs=start.inputs,

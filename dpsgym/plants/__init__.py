@@ -9,7 +9,6 @@ from dpsgym import checks, loading
 from dpsgym.catalogue import MODULES, register_id
 from dpsgym.model import Plant
 from dpsgym.scenarios import Benchmark
-from dpsgym.scenarios.defaults import default_benchmark
 
 _registered: dict[str, Benchmark] = {}
 
@@ -44,6 +43,8 @@ def _as_benchmark(declared: object, name: str | None) -> Benchmark:
         raise ValueError(f"{name} must be a Plant or a Benchmark, not {type(declared).__name__}.")
     if name is None:
         raise ValueError('A bare Plant needs a name, as in register(plant, "MyReactor").')
+    from dpsgym.scenarios.defaults import default_benchmark  # late, since it loads SciPy
+
     return default_benchmark(name, declared)
 
 

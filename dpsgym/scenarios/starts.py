@@ -4,7 +4,6 @@ Every kind of start becomes a table over a box of random coordinates, which a re
 in compiled code. Solving for a steady state at each reset would cost more than the episode.
 """
 
-import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,13 +13,14 @@ import numpy as np
 
 from dpsgym import checks
 from dpsgym.analysis.steady import SteadySolver, named_vector, steady_state, within_bounds
+from dpsgym.analysis.steady_table import steady_table
 from dpsgym.arrays import Array, Interval
 from dpsgym.model import Plant
-from dpsgym.solvers.equations import pad, tabulate
+from dpsgym.solvers.equations import tabulate
 from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.solver import Runner, Solver
 
-STEADY_TABLE_SIZE = 129
 MAX_PROFILE_POINTS = 10_001
 
 
@@ -74,18 +74,6 @@ def _show(named: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in named.items())
 
 
-@functools.lru_cache(maxsize=64)
-def steady_states(plant: Plant, ranges: tuple[Interval, ...]) -> tuple[tuple[int, ...], list[Any]]:
-    """The shape of a grid of setpoints, and the steady state at each of its points."""
-    varying = sum(low < high for low, high in ranges)
-    points = max(2, round(STEADY_TABLE_SIZE ** (1 / max(varying, 1))))
-    axes = [np.linspace(low, high, points if low < high else 1) for low, high in ranges]
-    solver = SteadySolver(plant)
-    solver.for_outputs(np.mean(ranges, axis=1))
-    states = [solver.for_outputs(np.array(setpoints)) for setpoints in itertools.product(*axes)]
-    return tuple(map(len, axes)), states
-
-
 @dataclass(frozen=True)
 class Steady:
     """The steady state under `inputs`, or at `setpoints`, each a number or a range to draw from.
@@ -108,7 +96,7 @@ class Steady:
         else:
             given = [self.setpoints[name] for name in plant.output_names]
             ranges = tuple(tuple(np.broadcast_to(entry, 2).tolist()) for entry in given)
-            shape, states = steady_states(plant, ranges)
+            shape, states = steady_table(plant, ranges)
         to_grid = states[0].grid.interpolation(solver.grid.nodes).T
         inputs = np.array([state.inputs for state in states])
         if len(states) == 1:

@@ -7,11 +7,11 @@ import numpy as np
 
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver
+from dpsgym.analysis.steady_table import steady_table
 from dpsgym.arrays import Array
 from dpsgym.catalogue import PLANTS
 from dpsgym.envs.env import PlantEnv
 from dpsgym.scenarios import Problem
-from dpsgym.scenarios.starts import steady_states
 from dpsgym.scoring.agents import agent_names, fitting_agents, misfit
 from dpsgym.scoring.evaluation import setup_of
 
@@ -77,7 +77,7 @@ def check(env: Any, **keywords: Any) -> dict[str, Any]:
     and for each agent None if it fits, or else why not."""
     made = PlantEnv(env, **keywords)
     problem, solver = made.problem, made.batch.solver
-    plant, states = problem.plant, steady_states(problem.plant, problem.setpoint_ranges)[1]
+    plant, states = problem.plant, steady_table(problem.plant, problem.setpoint_ranges).states
     middle = states[len(states) // 2]
     slowest = linearise(plant, middle).eigenvalues[0]
     needed = np.array([state.inputs for state in states])

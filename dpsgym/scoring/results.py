@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import json
 import platform
 import re
@@ -16,6 +15,7 @@ import numpy as np
 
 from dpsgym import checks, files
 from dpsgym.arrays import Array, Interval
+from dpsgym.digests import digest
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring import statistics
 from dpsgym.scoring.episodes import Figures
@@ -121,16 +121,12 @@ def _plain(value: Any) -> Any:
 def file_name(label: str) -> str:
     """A safe name for any label, which differs where the labels differ."""
     safe = re.sub(r"[^A-Za-z0-9_-]+", "_", label)[:60]
-    return f"{safe}.json" if safe == label else f"{safe}-{_hash(label.encode())[:6]}.json"
-
-
-def _hash(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+    return f"{safe}.json" if safe == label else f"{safe}-{digest(label)[:6]}.json"
 
 
 def agent_fingerprint(settings: Any, sources: Sequence[Path]) -> str:
-    contents = [_hash(path.read_bytes()) for path in sources]
-    return _hash(json.dumps([settings, contents], sort_keys=True, default=_plain).encode())
+    contents = [digest(path.read_bytes()) for path in sources]
+    return digest(json.dumps([settings, contents], sort_keys=True, default=_plain))
 
 
 @functools.lru_cache(maxsize=64)
@@ -146,7 +142,7 @@ def environment_fingerprint(setup: Setup) -> str:
         [problem.sensors.names, problem.sample_time, problem.settling_time, problem.loops],
         dataclasses.replace(setup.scenario, about=""),
     ]
-    return _hash(repr(facts).encode())
+    return digest(repr(facts))
 
 
 @functools.cache

@@ -11,8 +11,9 @@ from dpsgym import checks
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers.characteristics import characteristics
-from dpsgym.solvers.equations import Pointwise, pad
 from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.native.lanes import pad
+from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.spectral import spectral
 from dpsgym.solvers.stepper import Stepper, hold, run
 

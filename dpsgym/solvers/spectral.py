@@ -8,7 +8,7 @@ import numpy as np
 
 from dpsgym.model import Plant
 from dpsgym.solvers import codegen
-from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate, pad
+from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate
 from dpsgym.solvers.exponentials import (
     CONSTRAINT,
     DRIVE,
@@ -29,7 +29,7 @@ from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.native.algebra import combine, copy, dot, multiply_add
 from dpsgym.solvers.native.blocks import Block, IndexMatrix, Matrix, Vector
 from dpsgym.solvers.native.jit import inner
-from dpsgym.solvers.native.lanes import WIDTH, load, padded, store
+from dpsgym.solvers.native.lanes import WIDTH, load, pad, padded, store
 from dpsgym.solvers.native.pointers import Pointer, at
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
 

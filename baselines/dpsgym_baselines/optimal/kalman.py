@@ -12,10 +12,10 @@ import scipy.linalg
 from dpsgym.analysis.shapes import smooth_shapes
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.equations import evaluate, pad
+from dpsgym.solvers.equations import evaluate
 from dpsgym.solvers.grids import Grid, reading_matrix
 from dpsgym.solvers.native.jit import kernel
-from dpsgym.solvers.native.lanes import padded
+from dpsgym.solvers.native.lanes import pad, padded
 from dpsgym.solvers.native.pointers import at, row
 from dpsgym.solvers.solver import default_grid
 from dpsgym.solvers.stepper import Stepper, advance

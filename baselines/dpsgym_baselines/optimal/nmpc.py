@@ -11,7 +11,7 @@ from dpsgym.arrays import Array
 from dpsgym.envs.env import Truth
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scoring.agents import TRUE_STATE
-from dpsgym.solvers.equations import pad
+from dpsgym.solvers.native.lanes import pad
 from dpsgym_baselines.optimal.kalman import KalmanFilter
 from dpsgym_baselines.predictive.mpc import MPC, make_predictor, unit_weight
 from dpsgym_baselines.predictive.optimiser import Goal, Solution, is_linear

@@ -9,13 +9,14 @@ import numpy as np
 
 from dpsgym.model import Plant
 from dpsgym.solvers import codegen
-from dpsgym.solvers.equations import CONDITION_SIZE, Equations, Pointwise, bind, evaluate
+from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.native.algebra import copy
 from dpsgym.solvers.native.blocks import Block
 from dpsgym.solvers.native.jit import inner
 from dpsgym.solvers.native.lanes import WIDTH, fabs, load, padded, store, where
 from dpsgym.solvers.native.pointers import Pointer, at
+from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.solver import fastest_rate
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
 

@@ -12,13 +12,14 @@ import numpy as np
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers import codegen
-from dpsgym.solvers.equations import CONDITION_SIZE, Equations, Pointwise, bind, evaluate, pad
+from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.native.algebra import combine, copy
 from dpsgym.solvers.native.blocks import Block, Indices, Matrix, Vector
 from dpsgym.solvers.native.jit import inner
-from dpsgym.solvers.native.lanes import WIDTH, fabs, load, padded, store
+from dpsgym.solvers.native.lanes import WIDTH, fabs, load, pad, padded, store
 from dpsgym.solvers.native.pointers import Pointer, at, call, row
+from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.solver import fastest_rate
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
 

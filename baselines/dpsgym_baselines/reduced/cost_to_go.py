@@ -13,11 +13,11 @@ import numpy as np
 from dpsgym import files
 from dpsgym.analysis.steady import SteadySolver
 from dpsgym.arrays import Array
+from dpsgym.digests import digest
 from dpsgym.scenarios import Problem
 from dpsgym.solvers.characteristics import characteristics
-from dpsgym.solvers.equations import pad
 from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.native.jit import digest
+from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.solver import Runner, fastest_rate
 from dpsgym_baselines.predictive.cbmpc import leading_speed
 from dpsgym_baselines.predictive.mpc import make_predictor

@@ -10,7 +10,7 @@ from dpsgym.analysis.bases import pod
 from dpsgym.analysis.galerkin import ReducedModel
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.equations import pad
+from dpsgym.solvers.native.lanes import pad
 from dpsgym_baselines.predictive.mpc import MPC, held_moves, make_predictor, unit_weight
 from dpsgym_baselines.predictive.optimiser import Goal, Solution
 from dpsgym_baselines.reduced.snapshots import Reconstruction, needs_diffusion

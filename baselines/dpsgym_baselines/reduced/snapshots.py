@@ -6,8 +6,8 @@ from dpsgym.analysis.bases import frame
 from dpsgym.analysis.shapes import smoothest_fit
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.equations import Pointwise
 from dpsgym.solvers.grids import reading_matrix
+from dpsgym.solvers.pointwise import Pointwise
 from dpsgym_baselines.shared.nominal import Targets
 from dpsgym_baselines.shared.observer import Instruments, grid_change
 

@@ -11,8 +11,8 @@ from dpsgym.scenarios import Problem
 from dpsgym.scoring.agents import make_agent
 from dpsgym.scoring.evaluation import evaluate
 from dpsgym.scoring.tables import count
-from dpsgym.solvers.equations import pad
 from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.solver import Runner, Solver
 from dpsgym.solvers.stepper import Stepper
 from dpsgym_baselines.predictive.differences import differences

@@ -4,8 +4,8 @@ import numpy as np
 
 from dpsgym.analysis.steady import SteadySolver
 from dpsgym.plants import find_benchmark
-from dpsgym.solvers.equations import pad
 from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.solver import Runner
 from dpsgym_baselines.predictive.tracing import tracing
 from dpsgym_baselines.reproduce.findings import (

@@ -7,10 +7,10 @@ import numpy as np
 
 from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
+from dpsgym.analysis.steady_table import steady_table
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.scenarios import Problem
-from dpsgym.scenarios.starts import steady_states
 from dpsgym.solvers.characteristics import characteristics
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.solver import Solver
@@ -23,7 +23,7 @@ class Targets:
 
     def __init__(self, problem: Problem) -> None:
         self.plant, self._ranges = problem.plant, np.array(problem.setpoint_ranges)
-        self._shape, self.states = steady_states(problem.plant, problem.setpoint_ranges)
+        self._shape, self.states = steady_table(problem.plant, problem.setpoint_ranges)
         self.grid = self.states[0].grid
         self._inputs = np.array([state.inputs for state in self.states])
         self._last: tuple[bytes, SteadyState] | None = None

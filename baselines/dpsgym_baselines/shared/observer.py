@@ -9,8 +9,8 @@ from dpsgym.analysis.shapes import smoothest_fit
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scenarios.starts import from_points
-from dpsgym.solvers.equations import pad
 from dpsgym.solvers.grids import Grid, reading_matrix
+from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.solver import Runner, default_grid
 from dpsgym.solvers.stepper import Stepper
 from dpsgym_baselines.shared.baseline import Baseline, setting

@@ -5,18 +5,20 @@ counts or unboxing that together take longer than a solver step.
 """
 
 import dataclasses
+import functools
 import typing
 from typing import Annotated, Any, ClassVar, TypeAlias, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, lower_getattr_generic, models, register_model, unbox
-from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
-from dpsgym.solvers.native.jit import Routine, digest
+from dpsgym.digests import digest
+from dpsgym.solvers.native.jit import Routine
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, ::1]]
@@ -123,10 +125,18 @@ def _read(context: Any, builder: Any, block: BlockType, address: Any, name: str)
 
     if not isinstance(kind, types.Array):
         return builder.bitcast(word(0), context.get_value_type(kind))
-    array = context.make_array(kind)(context, builder)
     shape = [word(1 + axis) for axis in range(kind.ndim)]
     itemsize = _WORD(kind.dtype.bitwidth // 8)
     strides = [builder.mul(extent, itemsize) for extent in shape[1:]] + [itemsize]
-    data = builder.inttoptr(word(0), array.data.type)
-    populate_array(array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None)
-    return array._getvalue()
+    parts = {
+        "data": builder.inttoptr(word(0), context.get_data_type(kind.dtype).as_pointer()),
+        "nitems": functools.reduce(builder.mul, shape),
+        "itemsize": itemsize,
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    # Built as a value, which compiles much faster than numba's own way through the stack.
+    model, array = context.data_model_manager[kind], context.get_constant_null(kind)
+    for part, value in parts.items():
+        array = model.set(builder, array, value, part)
+    return array

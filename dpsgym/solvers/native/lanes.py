@@ -10,11 +10,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from dpsgym.arrays import Array
 from dpsgym.solvers.native.pointers import element, intrinsic
 
 WIDTH = 8
@@ -26,6 +28,13 @@ _FUSE = ("contract",)
 def padded(count: int) -> int:
     """`count` rounded up to whole vectors."""
     return -(-count // WIDTH) * WIDTH
+
+
+def pad(rows: Array) -> Array:
+    """Rows filled up with zeros to whole vectors."""
+    result = np.zeros((*rows.shape[:-1], padded(rows.shape[-1])))
+    result[..., : rows.shape[-1]] = rows
+    return result
 
 
 class LanesType(types.Type):

@@ -15,7 +15,7 @@ POINTER = types.CPointer(types.float64)
 def element(context: Any, builder: Any, kind: Any, memory: Any, index: Any) -> Any:
     """The address of entry `index` of a pointer, or of a contiguous array taken as flat."""
     if isinstance(kind, types.Array):
-        memory = context.make_array(kind)(context, builder, memory).data
+        memory = context.data_model_manager[kind].get(builder, memory, "data")
     return builder.gep(memory, [index])
 
 
@@ -34,9 +34,10 @@ def row(_: Any, matrix: Any, index: Any) -> Any:
     """A pointer to one row of a matrix."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, args[0])
-        width = cgutils.unpack_tuple(builder, array.shape)[1]
-        return builder.gep(array.data, [builder.mul(args[1], width)])
+        kind = signature.args[0]
+        shape = context.data_model_manager[kind].get(builder, args[0], "shape")
+        first = builder.mul(args[1], builder.extract_value(shape, 1))
+        return element(context, builder, kind, args[0], first)
 
     return POINTER(matrix, types.int64), generate
 

@@ -1,0 +1,47 @@
+"""Steady states over a box of setpoints, which starts and agents interpolate."""
+
+import functools
+import itertools
+import pickle
+from typing import NamedTuple
+
+import numpy as np
+
+from dpsgym import cache
+from dpsgym.analysis.steady import SteadySolver, SteadyState
+from dpsgym.arrays import Interval
+from dpsgym.digests import digest
+from dpsgym.model import Plant
+
+SIZE = 129
+
+
+class SteadyTable(NamedTuple):
+    """`states` are at evenly spaced setpoints, in C order over `shape`."""
+
+    shape: tuple[int, ...]
+    states: list[SteadyState]
+
+
+@functools.lru_cache(maxsize=64)
+def steady_table(plant: Plant, ranges: tuple[Interval, ...]) -> SteadyTable:
+    # The name leaves out the parameters, so that a sweep of them does not fill the disk.
+    name = f"steady-{digest(repr((plant.fields, plant.inputs, ranges)))}.table"
+    facts = plant.parameters, plant.rates, plant.boundary, plant.outputs, plant.length
+    key = digest(repr(facts), np.__version__, cache.code_digest("model", "solvers", "analysis"))
+    if stored := cache.read(name, key):
+        return pickle.loads(stored)
+    table = _solve(plant, ranges)
+    cache.write(name, pickle.dumps(table), key)
+    return table
+
+
+def _solve(plant: Plant, ranges: tuple[Interval, ...]) -> SteadyTable:
+    varying = sum(low < high for low, high in ranges)
+    points = max(2, round(SIZE ** (1 / max(varying, 1))))
+    axes = [np.linspace(low, high, points if low < high else 1) for low, high in ranges]
+    solver = SteadySolver(plant)
+    solver.for_outputs(np.mean(ranges, axis=1))
+    paths = np.reshape([*itertools.product(*axes)], (-1, len(axes[-1]), len(axes)))
+    states = [state for path in paths for state in solver.along(path)]
+    return SteadyTable(tuple(map(len, axes)), states)
