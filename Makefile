@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
 
+# pip compiles nothing, to be quick, so Python must be free to keep what it compiles on import.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test docs benchmarks leaderboard
 
 run: .venv/.core

@@ -94,10 +94,8 @@ def test_cbmpc_on_a_linear_plant_is_4_16(moves):
 
 def stage_costs(**settings):
     env = make("PFR", scenario="paper", sensors="full")
-    agent, reading = (
-        dpsgym.make_agent("cbmpc", env, "paper", **settings),
-        env.unwrapped.problem.read(env.reset()[0]),
-    )
+    agent = dpsgym.make_agent("cbmpc", env, "paper", **settings)
+    reading = env.unwrapped.problem.read(env.reset()[0])
     goal = agent.goal(reading)
     plan = agent.optimise(goal, reading).plan
     return (agent.predictor.predict(goal.state, goal.values, plan[None])[0, :, 0] - 1) ** 2

@@ -188,12 +188,10 @@ def test_users_text_stays_text_in_each_table(pages):
 )
 def test_the_page_works_off_line_in_a_browser(pages):
     with sync_playwright() as playwright:
-        page, trouble = (
-            playwright.chromium.launch(executable_path=BROWSER)
-            .new_context(offline=True)
-            .new_page(),
-            [],
+        page = (
+            playwright.chromium.launch(executable_path=BROWSER).new_context(offline=True).new_page()
         )
+        trouble = []
         page.on("pageerror", lambda error: trouble.append(error))
         page.on(
             "request", lambda request: request.url.startswith("http") and trouble.append(request)

@@ -58,9 +58,8 @@ def test_the_numpy_policy_acts_as_sb3_does(algo, tmp_path):
     agent, (obs, _) = dpsgym.make_agent(tmp_path / "policy.npz", single), single.reset(seed=0)
     history.restart(obs[None])
     for _ in range(20):
-        expected = model.predict((history.features() - env.offset) * env.gain, deterministic=True)[
-            0
-        ][0]
+        features = (history.features()[0] - env.offset) * env.gain
+        expected, _ = model.predict(features, deterministic=True)
         assert agent.act(obs) == approx(expected, abs=1e-5)
         obs = single.step(expected)[0]
         history.push(obs)

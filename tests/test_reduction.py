@@ -63,10 +63,8 @@ def test_one_mode_holds_the_tubular_reactors_open_loop():
 
 def test_a_reduced_profile_meets_a_boundary_input_and_is_found_from_sensors():
     plant = dpsgym.find_benchmark("Slab").plant
-    model, values = (
-        dpsgym.ReducedModel(plant, dpsgym.eigenmodes(plant, 2), 0.02),
-        plant.values([1.5]),
-    )
+    model = dpsgym.ReducedModel(plant, dpsgym.eigenmodes(plant, 2), 0.02)
+    values = plant.values([1.5])
     profiles = model.profiles(np.array([0.3, -0.2]), values)
     assert profiles[0, -1] == approx(1.5)
     assert model.basis.project(profiles) == approx([0.3, -0.2])
@@ -91,10 +89,8 @@ def test_mmpc_rebuilds_unless_told_not_to():
 def test_value_iteration_gives_the_shipped_cost_to_go_again(cli):
     assert cli("value-iteration", "DoublePipe", "--out", "again.npz")[0] == 0
     env = make("DoublePipe")
-    shipped, again = (
-        dpsgym.make_agent("moc-adp", env),
-        dpsgym.make_agent("moc-adp", env, cost_to_go="again.npz"),
-    )
+    shipped = dpsgym.make_agent("moc-adp", env)
+    again = dpsgym.make_agent("moc-adp", env, cost_to_go="again.npz")
     assert shipped.value.seconds in [CostToGo.load(path).seconds for path in SHIPPED.glob("*.npz")]
     assert dpsgym.run_episode(env, again).figures.ism == approx(
         dpsgym.run_episode(env, shipped).figures.ism, rel=0.02

@@ -10,8 +10,8 @@ from support import ROOT, SCENARIOS, episode, make
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
 from dpsgym.scoring import seeds
-from dpsgym.scoring.evaluation import setup_of
-from dpsgym.scoring.results import environment_fingerprint
+from dpsgym.scoring.episodes import setup_of
+from dpsgym.scoring.provenance import environment_fingerprint
 
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 
@@ -37,10 +37,8 @@ def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
     twin = make(name, scenario="robust", mismatch=nominal, noise=0)
     agent, errors = dpsgym.make_agent("fd-mpc", env), np.zeros(2)
     for seed in seeds.seeds("validation", 6):
-        planned, seeing = (
-            dpsgym.run_episode(twin, agent, seed),
-            dpsgym.run_episode(env, agent, seed),
-        )
+        planned = dpsgym.run_episode(twin, agent, seed)
+        seeing = dpsgym.run_episode(env, agent, seed)
         env.reset(seed=seed)
         for inputs in planned.inputs[1:]:
             _, _, terminated, _, info = env.step(env.unwrapped.to_action(inputs))

@@ -15,9 +15,10 @@ import optuna
 from dpsgym import checks, files
 from dpsgym.digests import digest
 from dpsgym.scenarios import Problem
-from dpsgym.scoring.agents import find_agent
+from dpsgym.scoring.agents import find_agent, label_of
 from dpsgym.scoring.budgets import TIMEOUT, TRIALS, TUNING_EPISODES
-from dpsgym.scoring.evaluation import Progress, enter, label_of, run_entries, setup_of
+from dpsgym.scoring.episodes import setup_of
+from dpsgym.scoring.evaluation import Progress, enter, run_entries
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.results import file_name
 from dpsgym.scoring.seeds import seeds
@@ -168,9 +169,8 @@ class Study:
     def _choose(self, pool: Pool) -> None:
         """The best few trials meet on validation episodes, which none of them has seen."""
         past = self.record["trials"]
-        finalists = sorted((t for t in past if t["ism"] is not None), key=lambda t: t["ism"])[
-            :FINALISTS
-        ]
+        scored = [trial for trial in past if trial["ism"] is not None]
+        finalists = sorted(scored, key=lambda trial: trial["ism"])[:FINALISTS]
         if not finalists:
             self.error = (
                 f"Every trial of {label_of(self.agent)} failed. The first: {past[0]['error']}"

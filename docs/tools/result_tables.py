@@ -4,7 +4,7 @@ import functools
 from pathlib import Path
 
 import dpsgym
-from dpsgym.scoring import statistics, tables
+from dpsgym.scoring import formats, statistics, tables
 from dpsgym.scoring.standings import across_plants
 
 RESULTS = Path(__file__).parents[2] / "leaderboards/results"
@@ -19,16 +19,13 @@ def results(plant, scenario):
     }
 
 
+def overall(scenario):
+    everything = [r for plant in dpsgym.PLANTS for r in results(plant, scenario).values()]
+    return {row.agent: row for row in across_plants(everything)[dpsgym.PLANTS]}
+
+
 def headline():
-    track, robust = (
-        {
-            row.agent: row
-            for row in across_plants([r for p in dpsgym.PLANTS for r in results(p, s).values()])[
-                dpsgym.PLANTS
-            ]
-        }
-        for s in SCENARIOS
-    )
+    track, robust = map(overall, SCENARIOS)
     rows = []
     for agent, row in track.items():
         ratios = [
@@ -38,7 +35,7 @@ def headline():
         rows.append(
             [agent, *ratios, tables.seconds(row.median_seconds), tables.count(row.operations)]
         )
-    return tables.markdown(
+    return formats.markdown(
         [["Agent", "track", "robust", "Time a move", "Operations a move"], *rows]
     )
 
@@ -67,7 +64,7 @@ def by_plant(scenario):
             ]
         )
     header = ["Plant", "nmpc", "Best other model-based", "pi", "Better learned"]
-    return tables.markdown([[*header, "Against pi", "Against best other", "Against nmpc"], *rows])
+    return formats.markdown([[*header, "Against pi", "Against best other", "Against nmpc"], *rows])
 
 
 def oddities():
@@ -87,7 +84,7 @@ def oddities():
                 if compared(result, own["oracle"]) == "lower":
                     notes.append(f"below the oracle by {1 - result.ism / own['oracle'].ism:.2%}")
                 rows += [[plant, scenario, result.agent, "; ".join(notes)]] * bool(notes)
-    return tables.markdown([["Plant", "Scenario", "Agent", "What"], *rows])
+    return formats.markdown([["Plant", "Scenario", "Agent", "What"], *rows])
 
 
 BLOCKS = {

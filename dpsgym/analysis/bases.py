@@ -10,12 +10,12 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from dpsgym import checks
-from dpsgym.analysis.collocation import INTERVALS, Collocation
-from dpsgym.analysis.shapes import DEGREE, condition_weights, liftings, smooth_shapes
+from dpsgym.analysis.collocation import Collocation
+from dpsgym.analysis.shapes import DEGREE, frame
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers.grids import Grid, reading_matrix
-from dpsgym.solvers.solver import default_grid
+from dpsgym.solvers.resolution import default_grid
 
 _quadrature = functools.lru_cache(maxsize=16)(Grid.quadrature)
 
@@ -54,32 +54,6 @@ class Basis:
                 "apart. Add sensors, move them off the modes' zeros, or ask for fewer modes."
             )
         return np.linalg.pinv(seen)
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """What every basis of a plant shares. Only a diffusing field's conditions bind its modes."""
-
-    grid: Grid
-    slopes: Array
-    conditions: Array  # the left side of each, as weights of shape (fields, nodes)
-    liftings: Array
-    roots: Array  # of the quadrature's weights
-    smooth_shapes: list[Array]
-
-
-@functools.lru_cache(maxsize=64)
-def frame(plant: Plant) -> Frame:
-    grid = Grid(plant.length, INTERVALS, True) if plant.is_transport else default_grid(plant)
-    slopes = grid.differentiation()
-    ends = np.vstack([np.eye(len(slopes))[[0, -1]], slopes[[0, -1]]])
-    conditions = np.zeros((len(plant.conditions), len(plant.fields), len(slopes)))
-    owners = [condition.field for condition in plant.conditions]
-    conditions[range(len(owners)), owners] = condition_weights(plant) @ ends
-    is_held = np.array([plant.terms[owner].diffuses for owner in owners])[:, None, None]
-    shapes = [smooth_shapes(plant, field, grid.nodes) for field in range(len(plant.fields))]
-    lifted = is_held * liftings(plant, grid)
-    return Frame(grid, slopes, is_held * conditions, lifted, np.sqrt(grid.quadrature()), shapes)
 
 
 def _assemble(plant: Plant, by_field: Sequence[Array], energies: Array | None = None) -> Basis:

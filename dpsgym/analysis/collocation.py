@@ -33,7 +33,7 @@ class Collocation(Pointwise):
         super().__init__(plant, Grid(plant.length, intervals, spectral=True))
         self.shape = (len(plant.fields), intervals + 1)
         self.scales = np.repeat([field.spread for field in plant.fields], intervals + 1)
-        self.input_scales = np.array([entry.spread for entry in plant.inputs])
+        self.input_scales = plant.input_spreads
         self.nominal = plant.values()
         # The entries of the flat state that boundary conditions set.
         self.set_by_conditions = np.array(

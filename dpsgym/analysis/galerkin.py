@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpsgym import checks
-from dpsgym.analysis.bases import Basis, frame
-from dpsgym.analysis.shapes import condition_weights
+from dpsgym.analysis.bases import Basis
+from dpsgym.analysis.shapes import condition_weights, frame
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers import codegen
@@ -31,7 +31,8 @@ from dpsgym.solvers.native.jit import inner, kernel
 from dpsgym.solvers.native.lanes import WIDTH, load, pad, padded, store
 from dpsgym.solvers.native.pointers import Pointer, at, row
 from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.solver import Rollout, Runner, fastest_rate
+from dpsgym.solvers.resolution import fastest_rate
+from dpsgym.solvers.solver import Rollout, Runner
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
 
 _FIELD_ROWS = 7  # profiles, slopes, curvatures; sources; speeds, diffusivities; conditions
@@ -77,9 +78,8 @@ def _rates(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, out
     evaluate(eq.sources, eq, work, values, rates)
     evaluate(eq.coefficients, eq, work, values, speeds)
     for n in range(0, size, WIDTH):
-        moving = load(speeds, size + n) * load(work, 2 * size + n) - load(speeds, n) * load(
-            work, size + n
-        )
+        slope, curvature = load(work, size + n), load(work, 2 * size + n)
+        moving = load(speeds, size + n) * curvature - load(speeds, n) * slope
         store(rates, n, load(rates, n) + moving)
     conditions = at(work, (_FIELD_ROWS - 1) * size)
     evaluate(eq.boundary, eq, work, values, conditions)
@@ -123,7 +123,7 @@ def _evaluate(scheme: Galerkin, state: Array, values: Array, work: Array, out: A
 
 
 @functools.lru_cache(maxsize=64)
-def _nominal(plant: Plant) -> tuple[Array, Array, float]:
+def _nominal(plant: Plant) -> tuple[Array, tuple[Array, Array], float]:
     pointwise, values = Pointwise(plant, frame(plant).grid), plant.values()
     coefficients = pointwise.coefficients(pointwise.typical(), plant.values(plant.bounds[1]))
     sizes = np.abs(condition_weights(plant)).sum(axis=1) * frame(plant).conditions.any(axis=(1, 2))
@@ -180,10 +180,8 @@ class ReducedModel:
         """The fields at the nodes of `basis.grid`."""
         self.evaluate(coefficients, values)
         equations = self.stepper.equations
-        rows = self._runner.work[: equations.fields * equations.stride].reshape(
-            equations.fields, -1
-        )
-        return rows[:, : equations.nodes].copy()
+        rows = self._runner.work[: equations.fields * equations.stride]
+        return rows.reshape(equations.fields, -1)[:, : equations.nodes].copy()
 
     def estimate(
         self, points: Sequence[tuple[int, float]], readings: Array, values: Array

@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 from numpy.polynomial import legendre
 
+from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.pointwise import Pointwise
+from dpsgym.solvers.resolution import default_grid
 
 DEGREE = 14
 _SIZES = (1.0 + np.arange(DEGREE + 1)) ** -2.5  # how fast a smooth profile's coefficients fall
@@ -66,7 +69,32 @@ def smoothest_fit(plant: Plant, grid: Grid, points: Sequence[tuple[int, float]])
         at_sensors = smooth_shapes(plant, field, np.array([points[k][1] for k in own]))
         # The ridge keeps crowded sensors, and those on a fixed end, from asking for wild shapes.
         ridge = at_sensors @ at_sensors.T + 1e-9 * np.eye(len(at_sensors))
-        result[own, field] = np.linalg.solve(ridge, at_sensors).T @ smooth_shapes(
-            plant, field, grid.nodes
-        )
+        at_nodes = smooth_shapes(plant, field, grid.nodes)
+        result[own, field] = np.linalg.solve(ridge, at_sensors).T @ at_nodes
     return result
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What every basis of a plant shares. Only a diffusing field's conditions bind its modes."""
+
+    grid: Grid
+    slopes: Array
+    conditions: Array  # the left side of each, as weights of shape (fields, nodes)
+    liftings: Array
+    roots: Array  # of the quadrature's weights
+    smooth_shapes: list[Array]
+
+
+@functools.lru_cache(maxsize=64)
+def frame(plant: Plant) -> Frame:
+    grid = Grid(plant.length, INTERVALS, True) if plant.is_transport else default_grid(plant)
+    slopes = grid.differentiation()
+    ends = np.vstack([np.eye(len(slopes))[[0, -1]], slopes[[0, -1]]])
+    conditions = np.zeros((len(plant.conditions), len(plant.fields), len(slopes)))
+    owners = [condition.field for condition in plant.conditions]
+    conditions[range(len(owners)), owners] = condition_weights(plant) @ ends
+    is_held = np.array([plant.terms[owner].diffuses for owner in owners])[:, None, None]
+    shapes = [smooth_shapes(plant, field, grid.nodes) for field in range(len(plant.fields))]
+    lifted = is_held * liftings(plant, grid)
+    return Frame(grid, slopes, is_held * conditions, lifted, np.sqrt(grid.quadrature()), shapes)

@@ -11,7 +11,7 @@ from dpsgym.cli import terminal
 from dpsgym.plants import find_benchmark
 from dpsgym.scoring import tables
 from dpsgym.scoring.agents import agent_names, misfit
-from dpsgym.scoring.evaluation import setup_of
+from dpsgym.scoring.episodes import setup_of
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.worker import Failure
 
@@ -92,10 +92,8 @@ def tune(arguments: Namespace) -> int:
             terminal.warn(f"{study.problem.name}: {study.error}")
             continue
         record = study.record
-        first, best = (
-            record["trials"][0]["ism"],
-            min(t["ism"] for t in record["trials"] if t["ism"] is not None),
-        )
+        first = record["trials"][0]["ism"]
+        best = min(t["ism"] for t in record["trials"] if t["ism"] is not None)
         terminal.say(
             f"{study.path}: tuning ISM {tables.figure(first) or 'failed'} by default, "
             f"{best:.3g} at best"

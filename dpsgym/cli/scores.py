@@ -6,7 +6,7 @@ from typing import Any
 
 from dpsgym.cli import terminal
 from dpsgym.plants import find_benchmark
-from dpsgym.scoring import board, evaluation, tables
+from dpsgym.scoring import board, evaluation, tables, verification
 from dpsgym.scoring.agents import agent_names
 from dpsgym.scoring.results import Result
 from dpsgym.scoring.standings import standings
@@ -100,7 +100,7 @@ def leaderboard(arguments: Namespace) -> int:
 def verify(arguments: Namespace) -> int:
     names = "agent", "env", "episodes", "tolerance", "jobs", "timeout"
     with terminal.progress_bar("Rerunning") as progress:
-        verdict = board.verify(
+        verdict = verification.verify(
             arguments.file, progress=progress, **{n: getattr(arguments, n) for n in names}
         )
     terminal.say(f"{'Verified' if verdict.holds else 'Not verified'}. {verdict.reason}")

@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dpsgym.catalogue import PLANTS
-from dpsgym.scoring.tables import one_line
+from dpsgym.scoring.formats import one_line
 
 
 def _plain(text: str) -> str:

@@ -15,6 +15,7 @@ from dpsgym.scenarios.sensors import CLIP
 from dpsgym.scenarios.setup import set_up
 from dpsgym.solvers.grids import Grid
 
+INFO = "time", "outputs", "setpoints", "inputs", "ism"
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
 
 

@@ -84,7 +84,7 @@ def _worst_error(setup: Setup, solver: Solver) -> float:
     worst = plant.worst_error
     if worst is None:
         # The error at flat profiles one whole range beyond either end of each field's range.
-        reach = 3 * np.array([[field.spread] for field in plant.fields])
+        reach = 3 * plant.field_spreads
         middle, targets = solver.pointwise.typical(), np.mean(list(ranges.values()), axis=1)
         ends = [solver.pointwise.outputs(middle + s * reach, plant.values()) for s in (-1, 1)]
         gaps = np.nan_to_num(np.abs(np.array(ends) - targets), posinf=0.0).max(axis=0)

@@ -7,10 +7,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
+from dpsgym.envs.env import INFO
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.scenarios import Benchmark
-
-_KEYS = ("time", "outputs", "setpoints", "inputs", "ism")
 
 
 class SB3VecEnv(VecEnv):
@@ -29,7 +28,7 @@ class SB3VecEnv(VecEnv):
             if options:
                 mask = np.arange(self.num_envs) == copy
                 obs, own = self.env.reset(seed=self._seeds, options={**options, "reset_mask": mask})
-                for key in _KEYS:
+                for key in INFO:
                     info[key][copy] = own[key][copy]
         self.reset_infos = _unbatch(info)
         self._reset_seeds()

@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 from dpsgym import checks
 from dpsgym.arrays import Signal
 from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
-from dpsgym.envs.env import METADATA, PlantInterface, checked_render_mode
+from dpsgym.envs.env import INFO, METADATA, PlantInterface, checked_render_mode
 from dpsgym.envs.episodes import ISM, REWARD, TERMINATED, TIME, TRUNCATED
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark
@@ -137,10 +137,9 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         reports = batch.copies.reports
         if not mask.all():
             reports = np.where(mask[:, None], reports, 0.0)
-        columns: dict[str, Any] = {"time": TIME, "outputs": batch.outputs}
-        columns |= {"setpoints": batch.setpoints, "inputs": batch.inputs, "ism": ISM}
+        columns: list[Any] = [TIME, batch.outputs, batch.setpoints, batch.inputs, ISM]
         info = {}
-        for key, column in columns.items():
+        for key, column in zip(INFO, columns, strict=True):
             info[key], info[f"_{key}"] = reports[:, column].copy(), mask.copy()
         return info
 

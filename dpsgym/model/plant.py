@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,20 +14,17 @@ from dpsgym.arrays import Array
 from dpsgym.model import transport
 from dpsgym.model.boundary import Condition, match
 from dpsgym.model.symbols import (
-    Declared,
     Field,
     Input,
     Parameter,
     Quantity,
-    integral,
-    norm,
     point,
-    x,
 )
-
-FUNCTIONS = (
-    *(sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tan, sympy.tanh, sympy.sinh, sympy.cosh),
-    *(sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Piecewise, sympy.Max, sympy.Min),
+from dpsgym.model.validation import (
+    check_places,
+    check_probes,
+    check_shape,
+    declared_symbols,
 )
 
 
@@ -88,14 +85,14 @@ class Plant:
         if checks.is_list(length):
             raise ValueError("length is one number. Two dimensions are out of scope.")
         length = checks.positive("length", float(length))
-        _check_shape(equations, boundary, outputs, limits)
+        check_shape(equations, boundary, outputs, limits)
         parts = [
             [sympy.sympify(entry, strict=True) for entry in part]
             for part in (equations.values(), boundary, outputs.values(), limits)
         ]
         parts[0] = [_differentiate(rate) for rate in parts[0]]
         fields = tuple(field.quantity for field in equations)
-        declared = _declared_symbols([entry for part in parts for entry in part], fields)
+        declared = declared_symbols([entry for part in parts for entry in part], fields)
         plain = {symbol: symbol.quantity.derivative(symbol.order) for symbol in declared}
         rates, boundary, results, limits = (tuple(e.xreplace(plain) for e in p) for p in parts)
         order = None if inputs is None else tuple(entry.quantity for entry in inputs)
@@ -110,8 +107,8 @@ class Plant:
                 f"inputs must list each Input once: {', '.join(map(_by_name, found))}."
             )
         ordered = order or found
-        _check_places(fields, ordered, rates, boundary, dict(zip(outputs, results, strict=True)))
-        _check_probes([*results, *limits], fields, length)
+        check_places(fields, ordered, rates, boundary, dict(zip(outputs, results, strict=True)))
+        check_probes([*results, *limits], fields, length)
         terms = transport.split(fields, rates, [*ordered, *parameters], length)
         is_transport = transport.is_plain_transport(fields, rates)
         if worst_error is not None:
@@ -150,6 +147,21 @@ class Plant:
     def bounds(self) -> Array:
         """The inputs' lower bounds in row 0 and upper bounds in row 1."""
         return np.array([entry.range for entry in self.inputs]).T.copy()
+
+    @property
+    def field_spreads(self) -> Array:
+        """Half of each field's range, as a column that scales profiles."""
+        return np.array([[entry.spread] for entry in self.fields])
+
+    @property
+    def input_spreads(self) -> Array:
+        """Half of each input's range."""
+        return np.array([entry.spread for entry in self.inputs])
+
+    @property
+    def value_symbols(self) -> list[sympy.Symbol]:
+        """The symbols of the entries of `values`."""
+        return [entry.symbol for entry in self.inputs + self.parameters]
 
     def value_index(self, name: str) -> int:
         return (self.input_names + self.parameter_names).index(name)
@@ -202,82 +214,3 @@ def _by_name(quantity: Quantity) -> str:
 
 def _differentiate(rate: sympy.Expr) -> sympy.Expr:
     return rate.doit() if rate.has(sympy.Derivative) else rate
-
-
-def _check_shape(equations: Any, boundary: Any, outputs: Any, limits: Any) -> None:
-    if not isinstance(equations, Mapping) or not equations:
-        raise ValueError("equations must be a dict from each Field to its time derivative.")
-    for field in equations:
-        if not isinstance(field, Field) or field.order:
-            raise ValueError(f"The keys of equations must be Fields, and {field!r} is not one.")
-    if not checks.is_list(boundary) or not all(isinstance(e, sympy.Eq) for e in boundary):
-        raise ValueError("boundary must be a list such as [Eq(T.at(0), 0)]; use Eq, not ==.")
-    if not isinstance(outputs, Mapping) or not outputs:
-        raise ValueError('outputs must be a dict such as {"T_out": T.at(1)}.')
-    if not all(isinstance(e, sympy.Le | sympy.Lt | sympy.Ge | sympy.Gt) for e in limits):
-        raise ValueError("limits must be a list of inequalities, such as [T <= 1.5].")
-
-
-def _declared_symbols(
-    expressions: Iterable[sympy.Basic], fields: Sequence[Quantity]
-) -> set[Declared]:
-    symbols: set[Any] = set()
-    for expression in expressions:
-        symbols |= expression.atoms(sympy.Symbol) - {x}
-        for call in expression.atoms(sympy.Function):
-            if not isinstance(call, (*FUNCTIONS, point, integral, norm)):
-                known = ", ".join(function.__name__ for function in FUNCTIONS)
-                raise ValueError(f"The function {call.func} is not supported. Use: {known}, sqrt.")
-    seen = {f.derivative(order).name: f for f in fields for order in range(3)}
-    for symbol in sorted(symbols, key=str):
-        if not isinstance(symbol, Declared):
-            raise ValueError(
-                f"Unknown symbol {symbol}. Declare it as a Field, an Input or a Parameter. "
-                "Position is dpsgym.x, and there is no other coordinate."
-            )
-        if isinstance(symbol, Field) and symbol.quantity not in fields:
-            raise ValueError(f"The field {symbol.quantity.name} has no equation. Give it one.")
-        if seen.setdefault(symbol.name, symbol.quantity) != symbol.quantity or symbol.name == "x":
-            raise ValueError(f"The name {symbol.name} stands for two things. Rename one.")
-    return symbols
-
-
-def _check_places(
-    fields: Sequence[Quantity],
-    inputs: Sequence[Quantity],
-    rates: Sequence[sympy.Expr],
-    boundary: Sequence[sympy.Eq],
-    outputs: Mapping[str, sympy.Expr],
-) -> None:
-    """Profiles belong in the equations, and single numbers in conditions and outputs."""
-    profiles = {x, *transport.derivatives(fields, 0, 1, 2)}
-    for field, rate in zip(fields, rates, strict=True):
-        if rate.has(point, integral, norm):
-            raise ValueError(
-                f"The equation of {field.name} must be local: .at(), integral() and norm() "
-                "belong in boundary conditions and outputs."
-            )
-    for expression in (*boundary, *outputs.values()):
-        probes = dict.fromkeys(expression.atoms(point, integral, norm), sympy.Dummy())
-        sides = expression.args if isinstance(expression, sympy.Eq) else [expression]
-        bare = set().union(*(side.xreplace(probes).free_symbols for side in sides)) & profiles
-        if bare:
-            name = min(bare, key=str)
-            raise ValueError(f"{name} varies along the plant. Say where, as in T.at(1).")
-    if any(equation.has(integral, norm) for equation in boundary):
-        raise ValueError("A boundary condition may hold only values and slopes at the ends.")
-    for name, output in outputs.items():
-        if output.has(*(entry.symbol for entry in inputs)):
-            raise ValueError(f"The output {name} holds an input. Outputs are of the state alone.")
-        if output.has(norm) and not isinstance(output, norm):
-            raise ValueError(f"In the output {name}, norm() must be the whole expression.")
-
-
-def _check_probes(
-    expressions: Sequence[sympy.Basic], fields: Sequence[Quantity], length: float
-) -> None:
-    for expression in expressions:
-        if expression.has(*transport.derivatives(fields, 1, 2)):
-            raise ValueError(f"Outputs and limits may hold no slopes, and {expression} does.")
-        for probe in expression.atoms(point):
-            checks.number(f"The position of {probe.args[0]}", float(probe.args[1]), 0, length)

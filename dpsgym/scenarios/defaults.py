@@ -34,9 +34,8 @@ def _settling_time(model: Linearisation) -> float:
         return 4 / slowest
     distance, step = np.linalg.solve(model.A, model.B), -0.002 / slowest
     first, time = np.linalg.norm(distance), 0.0
-    for _ in range(
-        14
-    ):  # in steps that double, since transport takes longer than its eigenvalues say
+    # In steps that double, since transport takes longer than its eigenvalues say.
+    for _ in range(14):
         transition, step = scipy.linalg.expm(model.A * step), step * 2
         for _ in range(25):
             distance, time = transition @ distance, time + step / 2
@@ -48,7 +47,7 @@ def _settling_time(model: Linearisation) -> float:
 def _setpoint_ranges(solver: SteadySolver, model: Linearisation, signed: list[int]) -> Array:
     """Low and high setpoints (columns) that need no more than `INPUT_SHARE` of any input."""
     plant, steady = solver.model.plant, model.steady
-    reach = INPUT_SHARE * np.ptp(plant.bounds, axis=0) / 2
+    reach = INPUT_SHARE * plant.input_spreads
     states = -np.linalg.solve(model.A, model.B)
     if model.eigenvalues[0].real > 0:
         # An unstable branch soon turns back, and stabilising it takes most of the inputs' range.

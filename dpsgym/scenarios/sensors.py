@@ -10,7 +10,7 @@ import numpy as np
 from dpsgym import checks
 from dpsgym.arrays import Array, Interval
 from dpsgym.model import Plant
-from dpsgym.solvers.solver import default_grid
+from dpsgym.solvers.resolution import default_grid
 
 CLIP = 10.0
 MAX_SENSORS = 4096

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dpsgym import checks
 from dpsgym.analysis.steady import named_vector
 from dpsgym.arrays import Array, Interval
@@ -14,7 +16,11 @@ from dpsgym.scenarios.benchmark import Benchmark
 from dpsgym.scenarios.problem import Problem
 from dpsgym.scenarios.scenario import Scenario, Schedule, pairs, schedule
 from dpsgym.scenarios.sensors import lay_out
-from dpsgym.solvers.solver import MAX_REFINE, check_values
+from dpsgym.solvers.pointwise import Pointwise
+from dpsgym.solvers.resolution import (
+    default_grid,
+)
+from dpsgym.solvers.solver import MAX_REFINE
 
 MAX_STEPS = 10_000_000
 
@@ -142,5 +148,23 @@ def _extremes(plant: Plant, scenario: Scenario) -> tuple[Array, ...]:
         spans.append((name, (min(levels), max(levels))))
     sets = [plant.values(parameters={name: end}) for name, span in spans for end in span]
     for values in (plant.values(), *sets):
-        check_values(plant, values)
+        _check_values(plant, values)
     return tuple(sets)
+
+
+def _check_values(plant: Plant, values: Array) -> None:
+    """Refuse parameter values that reverse a flow, make diffusion negative or divide by zero."""
+    pointwise = Pointwise(plant, default_grid(plant))
+    state = pointwise.typical()
+    speeds, diffusivities = pointwise.coefficients(state, values)
+    sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
+    for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
+        if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], conditions)):
+            problem = f"the equation of {name} is not finite"
+        elif (speeds[k] * term.direction < 0).any():
+            problem = f"the speed of {name}, {term.speed}, is reversed"
+        elif term.diffuses and (diffusivities[k] <= 0).any():
+            problem = f"the diffusivity of {name}, {term.diffusivity}, is not positive"
+        else:
+            continue
+        raise ValueError(f"With these parameters {problem}. Choose values nearer the nominal ones.")

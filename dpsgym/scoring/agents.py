@@ -16,7 +16,7 @@ from dpsgym.scenarios import Problem
 GROUP = "dpsgym.agents"
 TRUE_STATE = "true state"
 # Named, not imported, since the agents' package stands below this one.
-POLICY_AGENT = "dpsgym_baselines.learned.policy:PolicyAgent"
+POLICY_AGENT = "dpsgym_baselines.learned.agent:PolicyAgent"
 POLICY_SUFFIXES = (".npz", ".zip")  # the second only to say what to do with it
 
 
@@ -144,3 +144,25 @@ def make_agent(name: Any, env: Any, preset: str | None = None, **settings: Any) 
         settings: override the preset's.
     """
     return Recipe.of(name, problem_of(env), preset, settings).build(env)
+
+
+def label_of(agent: Any) -> str:
+    if isinstance(agent, str | Path):
+        path = Path(str(agent).rpartition(":")[2])
+        # Every training run's file has the same name.
+        return path.resolve().parent.name if path.name == "policy.npz" else path.name
+    return getattr(agent, "name", None) or getattr(agent, "__name__", type(agent).__name__)
+
+
+def labelled(agents: Any) -> Mapping[str, Any]:
+    """One agent or a list of them, by labels that differ."""
+    if not isinstance(agents, Mapping):
+        listed = list(agents) if isinstance(agents, list | tuple) else [agents]
+        labels = [label_of(agent) for agent in listed]
+        agents = {
+            label if labels.count(label) == 1 else f"{label} ({k + 1})": agent
+            for k, (label, agent) in enumerate(zip(labels, listed, strict=True))
+        }
+    if not agents:
+        raise ValueError('Give at least one agent, such as "pi".')
+    return agents

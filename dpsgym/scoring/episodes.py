@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpsgym.arrays import Array
-from dpsgym.envs.env import PlantEnv
+from dpsgym.envs.env import INFO, PlantEnv
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark
+from dpsgym.scenarios.setup import Setup, set_up
 from dpsgym.scoring.agents import Agent, Recipe
 from dpsgym.scoring.worker import heartbeat
 
 WARM_UP_MOVES = 4
+ROUNDING = float(np.finfo(np.float32).eps)  # of an action, which is no movement
 
 
 class Figures(NamedTuple):
@@ -63,15 +65,14 @@ def run_episode(
         if profiles:
             states.append(env.unwrapped.profiles())
         heartbeat()
-    keys = "time", "outputs", "setpoints", "inputs", "ism"
-    times, outputs, setpoints, inputs, isms = (np.array([i[key] for i in infos]) for key in keys)
-    half_ranges = np.ptp(env.unwrapped.problem.plant.bounds, axis=0) / 2
+    times, outputs, setpoints, inputs, isms = (np.array([i[key] for i in infos]) for key in INFO)
+    moves = np.abs(np.diff(inputs, axis=0)) / env.unwrapped.problem.plant.input_spreads
     operations = getattr(agent, "operations", None)
     figures = Figures(
         ism=float(isms[-1]),
         runaway=bool(terminated),
         failures=int(getattr(agent, "failures", 0) - counted[0]),
-        movement=float(np.abs(np.diff(inputs, axis=0) / half_ranges).sum()),
+        movement=float(moves[moves > ROUNDING].sum()),
         median_seconds=float(np.median(seconds)),
         worst_seconds=max(seconds),
         operations=None if operations is None else float(operations - counted[1]) / len(seconds),
@@ -127,3 +128,14 @@ def play(env: Any, keywords: dict[str, Any], recipe: Recipe, seeds: Sequence[int
     runs = [run_episode(made, agent, seed) for seed in seeds]
     extras: Any = (getattr(agent, name, None) for name in ("offline_seconds", "learning_curve"))
     return Played([run.figures for run in runs], runs[0], *extras)
+
+
+@functools.lru_cache(maxsize=64)
+def _setup(benchmark: Benchmark, keywords: str) -> Setup:
+    return set_up(benchmark, json.loads(keywords))
+
+
+def setup_of(env: Any, keywords: Mapping[str, Any]) -> Setup:
+    if is_made(env, keywords):
+        return env.unwrapped.batch.setup
+    return _setup(find_benchmark(env), as_key(keywords))

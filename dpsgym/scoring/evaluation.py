@@ -1,8 +1,6 @@
 """Scoring agents on the same episodes."""
 
 import dataclasses
-import functools
-import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,15 +10,19 @@ import numpy as np
 
 from dpsgym import loading
 from dpsgym.catalogue import PLANTS
-from dpsgym.plants import find_benchmark
-from dpsgym.scenarios import Benchmark
-from dpsgym.scenarios.setup import Setup, set_up
 from dpsgym.scoring import seeds as seed_sets
-from dpsgym.scoring.agents import Recipe, find_agent
+from dpsgym.scoring.agents import Recipe, find_agent, label_of, labelled
 from dpsgym.scoring.budgets import EPISODES, TIMEOUT
-from dpsgym.scoring.episodes import Figures, Played, Trajectory, as_key, is_made, play
+from dpsgym.scoring.episodes import (
+    Figures,
+    Played,
+    Trajectory,
+    play,
+    setup_of,
+)
 from dpsgym.scoring.jobs import Pool
-from dpsgym.scoring.results import Result, agent_fingerprint, environment_fingerprint, this_machine
+from dpsgym.scoring.provenance import agent_fingerprint, environment_fingerprint, this_machine
+from dpsgym.scoring.results import Result
 from dpsgym.scoring.worker import Failure
 
 # Each share of the episodes gets a new agent. Its size is fixed, so that even an agent that
@@ -41,42 +43,9 @@ class Entry:
     blank: Result
 
 
-@functools.lru_cache(maxsize=64)
-def _setup(benchmark: Benchmark, keywords: str) -> Setup:
-    return set_up(benchmark, json.loads(keywords))
-
-
-def setup_of(env: Any, keywords: Mapping[str, Any]) -> Setup:
-    if is_made(env, keywords):
-        return env.unwrapped.batch.setup
-    return _setup(find_benchmark(env), as_key(keywords))
-
-
 def portable(reference: Any) -> Any:
     """A reference that a worker in another folder understands."""
     return loading.absolute(str(reference)) if isinstance(reference, str | Path) else reference
-
-
-def label_of(agent: Any) -> str:
-    if isinstance(agent, str | Path):
-        path = Path(str(agent).rpartition(":")[2])
-        # Every training run's file has the same name.
-        return path.resolve().parent.name if path.name == "policy.npz" else path.name
-    return getattr(agent, "name", None) or getattr(agent, "__name__", type(agent).__name__)
-
-
-def labelled(agents: Any) -> Mapping[str, Any]:
-    """One agent or a list of them, by labels that differ."""
-    if not isinstance(agents, Mapping):
-        listed = list(agents) if isinstance(agents, list | tuple) else [agents]
-        labels = [label_of(agent) for agent in listed]
-        agents = {
-            label if labels.count(label) == 1 else f"{label} ({k + 1})": agent
-            for k, (label, agent) in enumerate(zip(labels, listed, strict=True))
-        }
-    if not agents:
-        raise ValueError('Give at least one agent, such as "pi".')
-    return agents
 
 
 def enter(

@@ -13,7 +13,7 @@ from dpsgym.catalogue import PLANTS
 from dpsgym.envs.env import PlantEnv
 from dpsgym.scenarios import Problem
 from dpsgym.scoring.agents import agent_names, fitting_agents, misfit
-from dpsgym.scoring.evaluation import setup_of
+from dpsgym.scoring.episodes import setup_of
 
 RMS_LIMIT, PEAK_LIMIT = 0.002, 0.01  # of the response's range
 

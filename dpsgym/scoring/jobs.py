@@ -101,6 +101,8 @@ class Pool:
                     worker.stop()
             self._executor.shutdown()
             _closed.difference_update(self._threads)
+            for thread in self._threads:
+                _workers.pop(thread, None)
 
 
 def _connect(address: str) -> Any:

@@ -1,13 +1,8 @@
 """The result of one agent on one scenario of one plant, and its file."""
 
-import dataclasses
-import functools
 import json
-import platform
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +11,9 @@ import numpy as np
 from dpsgym import checks, files
 from dpsgym.arrays import Array, Interval
 from dpsgym.digests import digest
-from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring import statistics
 from dpsgym.scoring.episodes import Figures
-from dpsgym.scoring.jobs import usable_cores
+from dpsgym.scoring.provenance import as_plain
 
 FORMAT = 1
 MAX_BYTES = 64 * 2**20
@@ -69,7 +63,7 @@ class Result:
 
     def as_json(self) -> dict[str, Any]:
         content = {"format": FORMAT, **vars(self)}
-        return json.loads(json.dumps(content, default=_plain))
+        return json.loads(json.dumps(content, default=as_plain))
 
     def save(self, path: str | Path) -> None:
         """One line a key, so that a changed file is easy to compare."""
@@ -114,47 +108,7 @@ class Result:
                 raise ValueError("its trajectory or curves are not finite")
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
-
-
 def file_name(label: str) -> str:
     """A safe name for any label, which differs where the labels differ."""
     safe = re.sub(r"[^A-Za-z0-9_-]+", "_", label)[:60]
     return f"{safe}.json" if safe == label else f"{safe}-{digest(label)[:6]}.json"
-
-
-def agent_fingerprint(settings: Any, sources: Sequence[Path]) -> str:
-    contents = [digest(path.read_bytes()) for path in sources]
-    return digest(json.dumps([settings, contents], sort_keys=True, default=_plain))
-
-
-@functools.lru_cache(maxsize=64)
-def environment_fingerprint(setup: Setup) -> str:
-    plant, problem = setup.problem.plant, setup.problem
-    facts = [
-        [
-            (entry.name, entry.range, entry.value)
-            for entry in plant.fields + plant.inputs + plant.parameters
-        ],
-        [plant.rates, plant.boundary, plant.outputs, plant.limits, plant.length],
-        [plant.resolution, plant.worst_error, setup.refine, setup.steps],
-        [problem.sensors.names, problem.sample_time, problem.settling_time, problem.loops],
-        dataclasses.replace(setup.scenario, about=""),
-    ]
-    return digest(repr(facts))
-
-
-@functools.cache
-def this_machine() -> dict[str, Any]:
-    processor, cpu_info = platform.processor(), Path("/proc/cpuinfo")
-    if cpu_info.exists() and (found := re.search(r"model name\s*: (.*)", cpu_info.read_text())):
-        processor = found[1]
-    packages = ("dpsgym", "daqp", "gymnasium", "numba", "numpy", "scipy", "sympy")
-    return {
-        "processor": processor,
-        "cores": usable_cores(),
-        "system": f"{platform.system()} {platform.machine()}",
-        "python": platform.python_version(),
-        "packages": {name: metadata.version(name) for name in packages},
-    }

@@ -12,10 +12,9 @@ from dpsgym.envs import plots
 from dpsgym.envs.batch import TrueState
 from dpsgym.envs.rendering import Viewer
 from dpsgym.scenarios import Problem
-from dpsgym.scoring.agents import make_agent
+from dpsgym.scoring.agents import labelled, make_agent
 from dpsgym.scoring.episodes import Trajectory, environment, run_episode
-from dpsgym.scoring.evaluation import labelled
-from dpsgym.scoring.tables import csv_text
+from dpsgym.scoring.formats import csv_text
 
 MAX_FRAMES = 60
 

@@ -1,14 +1,6 @@
-"""Rows as text, and tables as Markdown, LaTeX and CSV, in each of which users' text stays text."""
-
-import csv
-import io
-import re
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+"""The rows of the standings as cells of text."""
 
 from dpsgym.scoring.standings import Overall, Row
-
-Table: TypeAlias = Sequence[Sequence[str]]  # the header, then the rows
 
 HEADER = (
     *("Rank", "Agent", "Knows", "ISM", "95 % interval", "Over oracle", "Runaways", "Failures"),
@@ -23,10 +15,6 @@ OVERALL_HEADER = (
     "Median move",
     "Operations",
 )
-
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "µ": r"\textmu{}"}
-_LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for sign in "[]*"}
 
 
 def figure(value: float | None, digits: int = 3) -> str:
@@ -83,54 +71,3 @@ def overall_cells(row: Overall) -> list[str]:
         seconds(row.median_seconds),
         count(row.operations),
     ]
-
-
-def one_line(text: str) -> str:
-    """Without line breaks, and without the control characters that would steer a terminal."""
-    return "".join(sign if sign.isprintable() else " " for sign in text)
-
-
-def markdown_text(text: str) -> str:
-    # Entities, since they mean the same in every dialect. A colon or a dot could start a link.
-    risky = r"[\\`*_\[\]<>|&~$#!{}@]|:(?=\S)|(?<=www)\."
-    return re.sub(risky, lambda found: f"&#{ord(found[0])};", one_line(text))
-
-
-def markdown(table: Table) -> str:
-    header, *rows = ([markdown_text(cell) for cell in row] for row in table)
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-
-
-def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in one_line(text))
-
-
-def latex(table: Table, caption: str) -> str:
-    """A table for the booktabs package."""
-    header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in table)
-    opening = [r"\begin{table*}", r"\centering\scriptsize", rf"\caption{{{latex_text(caption)}}}"]
-    opening += [rf"\begin{{tabular}}{{ll{'r' * (len(table[0]) - 2)}}}", r"\toprule"]
-    return "\n".join(
-        [
-            *opening,
-            header,
-            r"\midrule",
-            *rows,
-            r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{table*}",
-            "",
-        ]
-    )
-
-
-def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """Text that a spreadsheet would take for a formula gets an apostrophe before it."""
-
-    def guarded(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
-        return f"'{cell}" if is_formula else cell
-
-    out = io.StringIO()
-    csv.writer(out).writerows([guarded(cell) for cell in row] for row in rows)
-    return out.getvalue()

@@ -22,7 +22,7 @@ from dpsgym.solvers.native.blocks import Block, Indices, Vector
 from dpsgym.solvers.native.jit import inlined
 from dpsgym.solvers.native.lanes import WIDTH, load, padded, store
 from dpsgym.solvers.native.pointers import Pointer, at
-from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
+from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine, starts_of
 
 MARGIN = 2 * WIDTH  # room on both sides of a row for loads that hang over its ends
 SNAP = 1e-9  # a foot this near a node is on it
@@ -66,8 +66,7 @@ def characteristics(
         "entering": padded(fields),
         "entered": padded(fields),
     }
-    starts = dict(zip(lengths, np.cumsum([0, *lengths.values()]).tolist(), strict=False))
-    constants = {entry.symbol for entry in plant.inputs + plant.parameters}
+    constants = set(plant.value_symbols)
     scheme = Characteristics(
         equations=equations,
         substeps=substeps,
@@ -77,7 +76,7 @@ def characteristics(
         curved=any(term.speed.free_symbols - constants for term in plant.terms),
         inlets=np.array([{1: 0, -1: nodes - 1, 0: -1}[term.direction] for term in plant.terms]),
         extrapolation=lagrange(np.arange(min(4.0, nodes)), np.array([-1.0]))[0],
-        **starts,
+        **starts_of(lengths),
     )
     stage = nodes * (codegen.generate(plant).source_cost + 10 * fields)
     return make_stepper(

@@ -18,11 +18,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import sympy
-from sympy.printing.str import StrPrinter
 
 from dpsgym.model import Plant
 from dpsgym.model.symbols import integral, norm, point, x
 from dpsgym.model.transport import derivatives
+from dpsgym.solvers.expressions import LanesPrinter, count_operations, elementary
 
 HEADER = """\
 from dpsgym.solvers.native.algebra import dot
@@ -30,7 +30,6 @@ from dpsgym.solvers.native.lanes import *
 from dpsgym.solvers.native.pointers import at
 """
 ROUTINES = ("sources", "coefficients", "boundary", "measure", "excess")
-FUNCTION_COST = 20  # operations counted for exp, log, sin, cos or a general power
 
 
 @dataclass(frozen=True)
@@ -45,99 +44,16 @@ class Program:
     norms: int  # how many of the outputs are norms
 
 
-class _Printer(StrPrinter):
-    """Prints expressions with the functions of `lanes`, on lanes and plain numbers alike."""
-
-    def _call(self, name: str, *args: Any) -> str:
-        return f"{name}({', '.join(self._print(arg) for arg in args)})"
-
-    def _fold(self, name: str, args: Sequence[Any]) -> str:
-        return functools.reduce(lambda a, b: f"{name}({a}, {b})", map(self._print, args))
-
-    def _print(self, expr: Any, **settings: Any) -> str:
-        if isinstance(expr, sympy.Expr) and expr.is_number:
-            return f"({float(expr)!r})"
-        return super()._print(expr, **settings)
-
-    def _print_Add(self, expr: Any, order: Any = None) -> str:
-        return f"({' + '.join(self._print(term) for term in expr.as_ordered_terms())})"
-
-    def _print_Mul(self, expr: Any) -> str:
-        return f"({' * '.join(self._print(factor) for factor in expr.as_ordered_factors())})"
-
-    def _print_Pow(self, expr: Any, rational: bool = False) -> str:
-        base, exponent = expr.args
-        if exponent.is_number and exponent < 0:
-            return f"(1.0 / {self._print(base**-exponent)})"
-        if exponent.is_number and float(exponent) in (1, 2, 3, 4):
-            return f"({' * '.join([self._print(base)] * int(exponent))})"
-        if exponent == sympy.S.Half:
-            return self._call("sqrt", base)
-        return self._call("power", base, exponent)
-
-    def _print_Abs(self, expr: Any) -> str:
-        return self._call("fabs", *expr.args)
-
-    def _print_Max(self, expr: Any) -> str:
-        return self._fold("larger", expr.args)
-
-    def _print_Min(self, expr: Any) -> str:
-        return self._fold("smaller", expr.args)
-
-    _print_Or, _print_And = _print_Max, _print_Min
-
-    def _print_Relational(self, expr: Any) -> str:
-        return f"(({self._print(expr.lhs)} {expr.rel_op} {self._print(expr.rhs)}) * 1.0)"
-
-    def _print_Piecewise(self, expr: Any) -> str:
-        text = "0.0"
-        for value, condition in reversed(expr.args):
-            value = self._print(value)
-            text = value if condition == sympy.true else self._call("where", condition, value, text)
-        return text
-
-
 def _local(name: str) -> sympy.Symbol:
     """A symbol of the generated code. Its assumptions tell it from a user's of the same name."""
     return sympy.Symbol(name, extended_real=True)
-
-
-def _elementary(expression: sympy.Expr) -> sympy.Expr:
-    """The same expression in the functions that `lanes` has."""
-    exp, piecewise = sympy.exp, sympy.Piecewise
-    rules = {
-        sympy.tanh: lambda z: 1 - 2 / (exp(2 * z) + 1),
-        sympy.sinh: lambda z: (exp(z) - exp(-z)) / 2,
-        sympy.cosh: lambda z: (exp(z) + exp(-z)) / 2,
-        sympy.tan: lambda z: sympy.sin(z) / sympy.cos(z),
-        sympy.sign: lambda z: piecewise((1, z > 0), (-1, z < 0), (0, True)),
-        sympy.Heaviside: lambda z, middle: piecewise((1, z > 0), (0, z < 0), (middle, True)),
-    }
-    for function, rule in rules.items():
-        if expression.has(function):
-            expression = expression.replace(function, rule)
-    return expression
-
-
-def count_operations(expressions: Sequence[sympy.Basic]) -> int:
-    """Floating-point operations to evaluate the expressions, each distinct part once."""
-    count = 0
-    for node in {part for whole in expressions for part in sympy.preorder_traversal(whole)}:
-        if isinstance(node, sympy.Pow):
-            simple = node.exp.is_Integer or abs(node.exp) == sympy.S.Half
-            count += max(1, int(abs(node.exp)) - 1) if simple else FUNCTION_COST
-        elif isinstance(node, sympy.exp | sympy.log | sympy.sin | sympy.cos):
-            count += FUNCTION_COST
-        elif node.args:
-            count += max(1, len(node.args) - 1)
-    return count
 
 
 class _Writer:
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self.rows = derivatives(plant.fields, 0, 1, 2)
-        self.values = [entry.symbol for entry in plant.inputs + plant.parameters]
+        self.values = plant.value_symbols
         read = [*plant.outputs, *plant.limits]
         self.probes = sorted({float(p.args[1]) for entry in read for p in entry.atoms(point)})
         self.profiles: list[sympy.Expr] = []
@@ -153,7 +69,7 @@ class _Writer:
         self.lines.append("    pass")
 
     def text(self, expression: Any) -> str:
-        return _Printer().doprint(_elementary(sympy.sympify(expression)).xreplace(self.local))
+        return LanesPrinter().doprint(elementary(sympy.sympify(expression)).xreplace(self.local))
 
     def assign(self, code: str) -> sympy.Symbol:
         name = next(self.names)
@@ -183,7 +99,7 @@ class _Writer:
     def loop(self, expressions: Sequence[Any], statement: str) -> int:
         """A loop over the nodes that runs `statement` on each expression. Returns its cost."""
         found: dict[Any, sympy.Symbol] = {}
-        hoisted = [_elementary(self.hoist(sympy.sympify(e), found)) for e in expressions]
+        hoisted = [elementary(self.hoist(sympy.sympify(e), found)) for e in expressions]
         used = set().union(*(expression.free_symbols for expression in hoisted))
         body = [
             f"q{k} = load(state, {k} * stride + n)" for k, s in enumerate(self.rows) if s in used

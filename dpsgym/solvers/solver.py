@@ -1,4 +1,4 @@
-"""Choosing a scheme and a resolution for a plant, and running it from Python."""
+"""Choosing a scheme for a plant, and running it from Python."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,15 +11,17 @@ from dpsgym import checks
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers.characteristics import characteristics
-from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.pointwise import Pointwise
+from dpsgym.solvers.resolution import (
+    default_grid,
+    longest_step,
+)
 from dpsgym.solvers.spectral import spectral
 from dpsgym.solvers.stepper import Stepper, hold, run
 
 MAX_REFINE = 16
 MAX_SUBSTEPS = 100_000
-MAX_SPECTRAL_INTERVALS = 256
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Solver:
         self.plant, self.sample_time = plant, checks.positive("sample_time", sample_time)
         self.refine = refine = checks.whole("refine", refine, 1, MAX_REFINE)
         self.grid = default_grid(plant, refine)
-        step = _longest_step(plant, sample_time, [plant.values(), *parameter_sets])
+        step = longest_step(plant, sample_time, [plant.values(), *parameter_sets])
         substeps = refine * 2 * math.ceil(sample_time / step / 2 - 1e-9)  # even, for Simpson's rule
         if substeps > MAX_SUBSTEPS:
             raise ValueError(
@@ -100,56 +102,3 @@ class Runner:
         return traces.reshape(
             len(inputs), self.stepper.substeps + 1, self.stepper.equations.readings
         )
-
-
-def default_grid(plant: Plant, refine: int = 1) -> Grid:
-    intervals = refine * (plant.resolution.intervals or (120 if plant.is_transport else 23))
-    if not plant.is_transport and intervals > MAX_SPECTRAL_INTERVALS:
-        raise ValueError(
-            f"refine={refine} gives {intervals} Chebyshev intervals, over the limit of "
-            f"{MAX_SPECTRAL_INTERVALS}. Lower refine."
-        )
-    return Grid(plant.length, intervals, spectral=not plant.is_transport)
-
-
-def check_values(plant: Plant, values: Array) -> None:
-    """Refuse parameter values that reverse a flow, make diffusion negative or divide by zero."""
-    pointwise = Pointwise(plant, default_grid(plant))
-    state = pointwise.typical()
-    speeds, diffusivities = pointwise.coefficients(state, values)
-    sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
-    for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
-        if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], conditions)):
-            problem = f"the equation of {name} is not finite"
-        elif (speeds[k] * term.direction < 0).any():
-            problem = f"the speed of {name}, {term.speed}, is reversed"
-        elif term.diffuses and (diffusivities[k] <= 0).any():
-            problem = f"the diffusivity of {name}, {term.diffusivity}, is not positive"
-        else:
-            continue
-        raise ValueError(f"With these parameters {problem}. Choose values nearer the nominal ones.")
-
-
-def fastest_rate(plant: Plant, values: Array) -> float:
-    """A bound on the rates of the sources, over the middle half of the fields' ranges."""
-    pointwise = Pointwise(plant, default_grid(plant))
-    spreads = np.array([[field.spread] for field in plant.fields])
-    # An alternating change is the one that slopes and curvatures in the sources amplify most.
-    ripple = 1e-6 * (-1.0) ** np.arange(pointwise.equations.nodes)
-    fastest = 0.0
-    for share in (-0.5, 0.0, 0.5):
-        state = pointwise.typical() + share * spreads
-        base = pointwise.sources(state, values)
-        for k, unit in enumerate(np.eye(len(spreads))):
-            moved = pointwise.sources(state + unit[:, None] * spreads * ripple, values)
-            rates = np.abs(moved - base)[k] / (1e-6 * spreads[k])
-            fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
-    return fastest
-
-
-def _longest_step(plant: Plant, sample_time: float, parameter_sets: Sequence[Array]) -> float:
-    fastest = max(max(fastest_rate(plant, values) for values in parameter_sets), 1e-12)
-    # A declared step stands unless changed parameters have made the sources too fast for it.
-    if plant.resolution.step is not None:
-        return min(plant.resolution.step, 0.5 / fastest)
-    return min(sample_time / 4, (0.05 if plant.is_transport else 0.25) / fastest)

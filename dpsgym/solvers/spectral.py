@@ -31,7 +31,7 @@ from dpsgym.solvers.native.blocks import Block, IndexMatrix, Matrix, Vector
 from dpsgym.solvers.native.jit import inner
 from dpsgym.solvers.native.lanes import WIDTH, load, pad, padded, store
 from dpsgym.solvers.native.pointers import Pointer, at
-from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
+from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine, starts_of
 
 
 class Spectral(Block):
@@ -75,7 +75,6 @@ def spectral(plant: Plant, grid: Grid, sample_time: float, substeps: int) -> Ste
         "operators": fields * field_size,
         "scratch": SCRATCH_MATRICES * nodes * stride,
     }
-    starts = dict(zip(lengths, np.cumsum([0, *lengths.values()]).tolist(), strict=False))
     ends = np.full((fields, 2), -1)
     ends[equations.condition_fields, equations.condition_sides] = range(len(plant.conditions))
     slopes = grid.differentiation()
@@ -88,7 +87,7 @@ def spectral(plant: Plant, grid: Grid, sample_time: float, substeps: int) -> Ste
         zeros=np.zeros(stride),
         ends=ends,
         field_size=field_size,
-        **starts,
+        **starts_of(lengths),
     )
     products = 9 + 4 * equations.orders
     operations = nodes * (

@@ -1,5 +1,6 @@
 """The one interface between a numerical scheme and everything that uses it."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -38,6 +39,11 @@ def scheme_routine(scheme: type[Block]) -> Callable[[Any], Routine]:
     """Marks the function that advances a state for a kind of scheme."""
     signature = numba.void(scheme._numba_type_, POINTER, POINTER, POINTER, POINTER)
     return lambda function: Routine(function, signature)
+
+
+def starts_of(lengths: dict[str, int]) -> dict[str, Any]:
+    """Where each part of a workspace starts, if they follow each other."""
+    return dict(zip(lengths, itertools.accumulate(lengths.values(), initial=0), strict=False))
 
 
 def make_stepper(

@@ -12,7 +12,7 @@ from dpsgym.arrays import Array
 from dpsgym.model import Plant, x
 from dpsgym.model.transport import derivatives
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.codegen import count_operations
+from dpsgym.solvers.expressions import count_operations
 from dpsgym.solvers.grids import Grid
 from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, NoLaw, lie_derivatives
 from dpsgym_baselines.feedback.pi import Integral
@@ -25,7 +25,7 @@ from dpsgym_baselines.shared.observer import INTERVALS, Observing
 def _compiled(plant: Plant) -> tuple[Callable[..., Any], int]:
     law = lie_derivatives(plant)
     parts = [law.drift, law.gain, law.lower]
-    values = [entry.symbol for entry in plant.inputs + plant.parameters]
+    values = plant.value_symbols
     arguments = [derivatives(plant.fields, 0, 1), [SLOPE, CURVATURE], x, values]
     return sympy.lambdify(arguments, parts, cse=True, dummify=True), count_operations(parts)
 
@@ -84,10 +84,8 @@ class CharacteristicFeedback(Observing):
         self._weights = grid.quadrature() / grid.length if self.law.two_families else np.ones(1)
         self._values = grid.interpolation(self._positions).T
         self._slopes = grid.differentiation().T @ self._values
-        at, slopes = (
-            self.targets.grid.interpolation(self._positions),
-            self.targets.grid.differentiation(),
-        )
+        at = self.targets.grid.interpolation(self._positions)
+        slopes = self.targets.grid.differentiation()
         self._references = np.array([at, at @ slopes, at @ slopes @ slopes])
         self._cost = self.observer.cost + len(self._positions) * (
             cost + 16 * len(self.plant.fields)

@@ -12,7 +12,7 @@ from dpsgym.arrays import Array
 from dpsgym.model.symbols import norm
 from dpsgym.scenarios import Problem
 from dpsgym.solvers.grids import reading_matrix
-from dpsgym.solvers.solver import default_grid
+from dpsgym.solvers.resolution import default_grid
 from dpsgym_baselines.shared.nominal import linearisation, output_spreads
 
 PEAK_SENSITIVITY = 1.6

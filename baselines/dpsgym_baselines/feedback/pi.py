@@ -67,10 +67,8 @@ class PI(Baseline):
             if self.integral_time is None
             else 1 / self.integral_time
         )
-        self.gains, self.integral_gains = (
-            self.gain_scale * gains,
-            self.integral_scale * gains * rates,
-        )
+        self.gains = self.gain_scale * gains
+        self.integral_gains = self.integral_scale * gains * rates
         self._outputs = np.array(rule.outputs, int)
         if rule.points:
             self._measure = np.array([loops.point_weights(self.problem, p) for p in rule.points])

@@ -66,7 +66,7 @@ class RenouPerrier(Baseline):
 
     def prepare(self) -> None:
         structure: Any = _structure(self.plant)
-        values = [entry.symbol for entry in self.plant.inputs + self.plant.parameters]
+        values = self.plant.value_symbols
         self._constants = sympy.lambdify([values], structure[1], dummify=True)
         self._outlet: Any = point_weights(self.problem, (structure[0], self.plant.length))
 

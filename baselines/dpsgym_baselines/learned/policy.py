@@ -1,4 +1,4 @@
-"""The policy file, and the agent that runs it in NumPy.
+"""A trained policy, and its file.
 
 A file is an `.npz` of plain arrays: `offset` and `gain` standardise the features, `weights_k` and
 `bias_k` are the layers, and `about` is UTF-8 JSON. It holds no pickle.
@@ -16,7 +16,6 @@ import numpy as np
 from dpsgym import files
 from dpsgym.arrays import Signal
 from dpsgym.scenarios import Problem
-from dpsgym_baselines.learned.history import History
 
 FORMAT = 1
 MAX_BYTES = 256 * 2**20
@@ -120,32 +119,3 @@ def _damaged(what: str, error: Exception) -> ValueError:
         f"{what} is damaged or is not a dpsgym policy ({type(error).__name__}: {error}). "
         "Copy it again, or wrap a Stable-Baselines3 model with dpsgym.from_sb3."
     )
-
-
-class PolicyAgent:
-    """Runs a policy file, or a `Policy`."""
-
-    knows = "sensors"
-
-    def __init__(self, problem: Problem, policy: str | Path | Policy) -> None:
-        self.policy = policy if isinstance(policy, Policy) else Policy.load(policy)
-        if reason := self.policy.misfit(problem):
-            raise ValueError(f"The policy does not fit: {reason}.")
-        self.history = History(self.policy.about["lags"], len(problem.sensors.names))
-        self.offline_seconds = self.policy.about.get("seconds")
-        self.learning_curve = self.policy.about.get("curve")
-        self._cost = 3 * len(self.policy.gain) + sum(
-            2 * w.size + b.size for w, b in self.policy.layers
-        )
-        self.reset()
-
-    def reset(self) -> None:
-        self.operations = 0.0
-
-    def act(self, obs: Signal) -> Signal:
-        if self.operations:
-            self.history.push(obs)
-        else:
-            self.history.restart(np.asarray(obs)[None])
-        self.operations += self._cost
-        return self.policy(self.history.features()[0])

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 from dpsgym import checks
 from dpsgym.scenarios import Problem
-from dpsgym_baselines.learned.policy import Policy, PolicyAgent
+from dpsgym_baselines.learned.agent import PolicyAgent
+from dpsgym_baselines.learned.policy import Policy
 
 FOLDER = Path(__file__).parent / "policies"
 

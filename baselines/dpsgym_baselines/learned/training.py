@@ -13,10 +13,10 @@ import numpy as np
 from dpsgym import checks, files
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.plants import find_benchmark
-from dpsgym.scoring.episodes import as_key
-from dpsgym.scoring.evaluation import Progress, portable, setup_of
+from dpsgym.scoring.episodes import as_key, setup_of
+from dpsgym.scoring.evaluation import Progress, portable
 from dpsgym.scoring.jobs import Pool
-from dpsgym.scoring.results import environment_fingerprint
+from dpsgym.scoring.provenance import environment_fingerprint
 from dpsgym.scoring.seeds import seeds, training_seed
 from dpsgym.scoring.worker import Failure, heartbeat
 from dpsgym_baselines.learned.curves import save_curve
@@ -24,12 +24,8 @@ from dpsgym_baselines.learned.history import History
 from dpsgym_baselines.learned.policy import Policy
 from dpsgym_baselines.learned.settings import TrainingSettings
 
-POLICY, CHECKPOINT, PROGRESS, SETTINGS = (
-    "policy.npz",
-    "checkpoint.zip",
-    "progress.json",
-    "settings.json",
-)
+POLICY, CHECKPOINT = "policy.npz", "checkpoint.zip"
+PROGRESS, SETTINGS = "progress.json", "settings.json"
 
 
 def require_extra() -> None:
@@ -97,10 +93,8 @@ def train_all(
 
 
 def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) -> Path:
-    folder, episode_seeds = (
-        out / run_name(settings),
-        seeds("validation", settings.validation_episodes),
-    )
+    folder = out / run_name(settings)
+    episode_seeds = seeds("validation", settings.validation_episodes)
     progress = _open_run(folder, settings)
     if progress["steps"] < settings.steps:
         keywords = {"scenario": settings.scenario, **settings.keywords}
@@ -161,9 +155,8 @@ def _learn(
         curve.append([model.num_timesteps, ism])
         progress.update(steps=model.num_timesteps, seconds=time.perf_counter() - started)
         best = min(past for _, past in curve)
-        dataclasses.replace(policy, about=policy.about | progress | {"validation_ism": best}).save(
-            folder / POLICY
-        )
+        about = policy.about | progress | {"validation_ism": best}
+        dataclasses.replace(policy, about=about).save(folder / POLICY)
         with files.replacing(folder / CHECKPOINT) as draft:
             model.save(draft)
         files.write_json(folder / PROGRESS, progress)
@@ -172,10 +165,8 @@ def _learn(
 
     class Validation(BaseCallback):
         def _on_rollout_start(self) -> None:
-            if (
-                model.num_timesteps
-                >= len(progress["curve"]) * settings.steps / settings.validations
-            ):
+            due = len(progress["curve"]) * settings.steps / settings.validations
+            if model.num_timesteps >= due:
                 validate()
 
         def _on_step(self) -> bool:

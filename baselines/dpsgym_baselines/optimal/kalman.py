@@ -17,7 +17,7 @@ from dpsgym.solvers.grids import Grid, reading_matrix
 from dpsgym.solvers.native.jit import kernel
 from dpsgym.solvers.native.lanes import pad, padded
 from dpsgym.solvers.native.pointers import at, row
-from dpsgym.solvers.solver import default_grid
+from dpsgym.solvers.resolution import default_grid
 from dpsgym.solvers.stepper import Stepper, advance
 from dpsgym_baselines.shared.nominal import output_spreads
 from dpsgym_baselines.shared.observer import FirstGuess, grid_change
@@ -88,16 +88,15 @@ class KalmanFilter:
         self._is_exact = sensors.is_full and not problem.noise
         self._from_sensors = pad(grid_change(default_grid(plant), grid)) if self._is_exact else None
 
-        spreads = np.array([[field.spread] for field in plant.fields])
+        spreads = plant.field_spreads
         metric = pad(np.sqrt(grid.quadrature() / grid.length) / spreads).ravel()
         extras = len(unknown) + len(self._own)
         self._metric = np.concatenate([metric, np.ones(extras)])
         self._parameters = slice(self.size, self.size + len(unknown))
         self._to_biases = np.zeros((len(self._metric), sensors.outputs))
         biased = self._outputs[self._own]
-        self._to_biases[self._parameters.stop + np.arange(len(biased)), biased] = output_spreads(
-            problem
-        )[biased]
+        bias_entries = self._parameters.stop + np.arange(len(biased))
+        self._to_biases[bias_entries, biased] = output_spreads(problem)[biased]
         self._parameter_rows, bias_rows = np.split(
             np.eye(extras, len(self._metric), self.size), [len(unknown)]
         )
@@ -123,6 +122,7 @@ class KalmanFilter:
         # The state, then the unknown parameters in spreads from their nominal values, then biases.
         self.mean: Any = None
         self.root: Array = self._parameter_rows
+        self._measured = np.zeros(len(self._outputs))
         self.correction, self.misses = np.zeros(self.size), np.zeros((2, self.sensors.outputs))
 
     def _values(self, reading: Reading) -> Array:
@@ -200,6 +200,13 @@ class KalmanFilter:
         self._correct(reading, *self._predict(reading, 0))
         self.correction = np.zeros(self.size)
 
+    def _note_misses(self, measured: Array, outputs: Array) -> None:
+        substeps = self.stepper.substeps
+        trace = self._works[0, -self.stepper.trace_size :].reshape(substeps + 1, -1)
+        middle = trace[substeps // 2, : self.sensors.outputs] + self.biases
+        self.misses[0, self._outputs] = (measured + self._measured) / 2 - middle[self._outputs]
+        self.misses[1, self._outputs] = measured - outputs
+
     def update(self, reading: Reading) -> tuple[Array, Array]:
         """The estimated state and `Plant.values`."""
         measured = reading.setpoints[self._outputs] - reading.errors
@@ -208,18 +215,9 @@ class KalmanFilter:
         else:
             self._widen(self._noise)
             outputs, slopes = self._predict(reading, 1)
-            trace = self._works[0, -self.stepper.trace_size :].reshape(
-                self.stepper.substeps + 1, -1
-            )
-            middle = (trace[self.stepper.substeps // 2, : self.sensors.outputs] + self.biases)[
-                self._outputs
-            ]
-            self.misses[:, self._outputs] = (
-                (measured + self._measured) / 2 - middle,
-                measured - outputs,
-            )
+            self._note_misses(measured, outputs)
             self._correct(reading, outputs, slopes)
-        self._measured: Array = measured
+        self._measured = measured
         if self._from_sensors is not None:
             exact = (reading.points.reshape(self.fields, -1) @ self._from_sensors).ravel()
             self.correction = self.correction + exact - self.mean[: self.size]

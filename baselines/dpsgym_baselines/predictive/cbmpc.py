@@ -3,51 +3,28 @@
 The horizon's points are the times at which the characteristics through m nodes reach the output.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dpsgym.model import Plant
 from dpsgym.scenarios import Problem
 from dpsgym.solvers import codegen
-from dpsgym.solvers.characteristics import characteristics
-from dpsgym.solvers.solver import fastest_rate
+from dpsgym_baselines.predictive.flows import (
+    crossing_stepper,
+    has_one_family,
+    leading_speed,
+    outlet_fields,
+    peclet_number,
+    speeds_at_bounds,
+)
 from dpsgym_baselines.predictive.mpc import held_moves, make_predictor
 from dpsgym_baselines.predictive.observed import ObservedMPC
-from dpsgym_baselines.predictive.tracing import (
-    CROSSING_TIME,
-    outlet_fields,
-    speeds_at_bounds,
-    tracing,
-)
+from dpsgym_baselines.predictive.tracing import CROSSING_TIME, tracing
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
 
 LEAST_PECLET = 10
-
-
-def has_one_family(plant: Plant) -> bool:
-    return len({term.speed for term in plant.terms}) == 1
-
-
-@functools.lru_cache(maxsize=64)
-def leading_speed(plant: Plant) -> float:
-    """The typical speed of the field that the first output reads, or else of the fastest."""
-    speeds = np.abs(speeds_at_bounds(plant)).mean(axis=(0, 2))
-    place = plant.output_point(0)
-    return float(speeds[place[0]] if place and speeds[place[0]] else speeds.max())
-
-
-@functools.lru_cache(maxsize=64)
-def peclet_number(plant: Plant) -> float:
-    """The least of the fields', or 0 unless each has a constant flow and diffusion."""
-    constants = {entry.symbol: entry.value for entry in plant.inputs + plant.parameters}
-    if not all(term.diffuses for term in plant.terms):
-        return 0.0
-    numbers = [abs(t.speed * plant.length / t.diffusivity).subs(constants) for t in plant.terms]
-    return float(min(numbers)) if all(number.is_number for number in numbers) else 0.0
 
 
 @dataclass(eq=False)
@@ -86,20 +63,14 @@ class CBMPC(ObservedMPC):
         usual = 1.0 if self._traces else max(1.0, self.problem.settling_time / residence_time / 2)
         steps = max(1, round((self.horizon or usual) * self.points))
         lengths, picks = held_moves(steps, self.moves, self.move_length), None
-        self._crossing_time = residence_time / self.points
-        if not self._traces:
-            substeps = math.ceil(self._crossing_time * fastest_rate(plant, plant.values()))
-            stepper = characteristics(plant, grid, self._crossing_time, max(substeps, 1))
-        elif len(lengths) == 1 and not self.diffusive and self._runs_through():
-            stepper, lengths, picks = (
-                tracing(plant, grid, sweep=steps),
-                [1],
-                list(range(1, steps + 1)),
-            )
-        else:
-            stepper = tracing(plant, grid, diffusive=self.diffusive)
         if self._traces:
             self._crossing_time = plant.length / self.points / np.abs(speeds_at_bounds(plant)).min()
+            sweeps = len(lengths) == 1 and not self.diffusive and self._runs_through()
+            stepper = tracing(plant, grid, diffusive=self.diffusive, sweep=steps * sweeps)
+            if sweeps:
+                lengths, picks = [1], list(range(1, steps + 1))
+        else:
+            self._crossing_time, stepper = crossing_stepper(plant, grid)
         self.use(make_predictor(self.problem, stepper, lengths, picks))
 
     def _runs_through(self) -> bool:
@@ -109,8 +80,7 @@ class CBMPC(ObservedMPC):
         return bool(outlet_fields(self.plant)) and not feeds_back
 
     def longest_samples_a_point(self) -> float:
-        slowing = 1.5 if self.problem.sensors.parameters else 1.0  # a measured speed may fall
-        return slowing * self._crossing_time / self.sample_time
+        return self._crossing_time / self.sample_time
 
     def samples_a_point(self) -> float:
         time = self.predictor.horizon.work[CROSSING_TIME] if self._traces else self._crossing_time

@@ -13,6 +13,7 @@ from dpsgym.arrays import Array
 from dpsgym.solvers.native.jit import kernel
 
 NONE = -1.0
+MOST_WAITING = 4_000_000
 
 
 @kernel
@@ -51,14 +52,18 @@ class Compensation:
     """A ratio is the time between the horizon's points, in samples."""
 
     def __init__(self, gain: float, points: int, outputs: int, longest_ratio: float) -> None:
-        leads = math.ceil(points * longest_ratio - 1e-6)
-        self.gain, self.cost = float(gain), outputs * points * (2.0 * leads + 8)
+        self.gain, self.points = float(gain), points
         # Predictions by samples until they are due, and how long before that sample each falls.
-        self._waiting, self._early = (
-            np.zeros((leads, points, outputs)),
-            np.full((leads, points), NONE),
-        )
+        self._waiting, self._early = np.zeros((0, points, outputs)), np.zeros((0, points))
         self._offsets, self._before = np.zeros((points, outputs)), np.zeros(outputs)
+        self._make_room(longest_ratio)
+
+    def _make_room(self, ratio: float) -> None:
+        leads = min(math.ceil(self.points * ratio - 1e-6), MOST_WAITING // self.points)
+        if (missing := leads - len(self._early)) > 0:
+            self._waiting = np.pad(self._waiting, [(0, missing), (0, 0), (0, 0)])
+            self._early = np.pad(self._early, [(0, missing), (0, 0)], constant_values=NONE)
+            self.cost = self._offsets.size * (2.0 * leads + 8)
 
     def offsets(self, measured: Array) -> Array:
         """e at each point of the horizon, given the newest measurement."""
@@ -68,4 +73,5 @@ class Compensation:
 
     def record(self, free: Array, effect: Array, ratio: float) -> None:
         """Note the prediction under the last input, and the effect on it of this move."""
+        self._make_room(ratio)  # a measured speed may have fallen
         _record(self._waiting, self._early, free, effect, ratio)

@@ -17,7 +17,7 @@ from dpsgym.solvers.native.jit import inner
 from dpsgym.solvers.native.lanes import WIDTH, fabs, load, padded, store, where
 from dpsgym.solvers.native.pointers import Pointer, at
 from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.solver import fastest_rate
+from dpsgym.solvers.resolution import fastest_rate
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
 
 
@@ -31,7 +31,7 @@ class Differences(Block):
 def differences(plant: Plant, grid: Grid, sample_time: float) -> Stepper:
     equations, spacing = bind(plant, grid), grid.length / grid.intervals
     pointwise, fastest = Pointwise(plant, grid), 0.0
-    spreads = np.array([[field.spread] for field in plant.fields])
+    spreads = plant.field_spreads
     for side, inputs in zip((-1, 1), plant.bounds, strict=True):
         state = pointwise.typical() + side * spreads
         speeds, diffusivities = pointwise.coefficients(state, plant.values(inputs))
@@ -53,10 +53,8 @@ def _close_ends(scheme: Differences, state: Pointer, values: Pointer, conditions
     last = eq.nodes - 1
     evaluate(eq.boundary, eq, state, values, conditions)
     for k in range(len(eq.condition_fields)):
-        weights, q = (
-            at(conditions, CONDITION_SIZE * k),
-            at(state, eq.condition_fields[k] * eq.stride),
-        )
+        weights = at(conditions, CONDITION_SIZE * k)
+        q = at(state, eq.condition_fields[k] * eq.stride)
         left, right = 4 * q[1] - 3 * q[0] - q[2], 3 * q[last] - 4 * q[last - 1] + q[last - 2]
         missed = weights[0] * q[0] + weights[1] * q[last] - weights[4]
         missed += scale * (weights[2] * left + weights[3] * right)

@@ -7,9 +7,9 @@ import numpy as np
 from dpsgym.model import Plant
 from dpsgym.scenarios import Problem
 from dpsgym_baselines.predictive.differences import differences
+from dpsgym_baselines.predictive.flows import speeds_at_bounds
 from dpsgym_baselines.predictive.mpc import held_moves, make_predictor, unit_weight
 from dpsgym_baselines.predictive.observed import ObservedMPC
-from dpsgym_baselines.predictive.tracing import speeds_at_bounds
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
 from dpsgym_baselines.shared.nominal import is_stable, settling_samples
 
@@ -23,9 +23,11 @@ def _dead_time(plant: Plant) -> float:
 
 @dataclass(eq=False)
 class FiniteDifferenceMPC(ObservedMPC):
-    """Attributes:
-    horizon: as a share of the settling time. By default 0.4, or more if that would not
-        outlast the dead time. Its points are the samples.
+    """Predicts by the method of lines, on `points` cells.
+
+    Attributes:
+        horizon: as a share of the settling time. By default 0.4, or more if that would not
+            outlast the dead time. Its points are the samples.
     """
 
     name = "fd-mpc"

@@ -8,18 +8,16 @@ import numpy as np
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.solvers.stepper import Stepper
-from dpsgym_baselines.predictive.compensation import Compensation
+from dpsgym_baselines.predictive.compensation import MOST_WAITING, Compensation
 from dpsgym_baselines.predictive.optimiser import Goal, Optimiser, Solution, is_linear
 from dpsgym_baselines.predictive.predictor import Predictor
 from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
 from dpsgym_baselines.shared.nominal import Targets, output_spreads
 
-MOST_WAITING = 4_000_000
-
 
 def unit_weight(problem: Problem) -> float:
     """The weight at which an input's half-range costs as much as the outputs' half-ranges."""
-    spread = np.ptp(problem.plant.bounds, axis=0).mean() / 2
+    spread = problem.plant.input_spreads.mean()
     return float((output_spreads(problem) ** 2).sum() / spread**2)
 
 

@@ -12,10 +12,12 @@ from dpsgym_baselines.shared.observer import Observing
 
 @dataclass(eq=False)
 class ObservedMPC(MPC, Observing):
-    """Attributes:
-    points: m, the intervals of the predictor's grid.
-    moves: the control horizon, mc.
-    move_length: the points of the horizon that each free move is held for.
+    """An MPC that starts each prediction from the observer's estimate.
+
+    Attributes:
+        points: m, the intervals of the predictor's grid.
+        moves: the control horizon, mc.
+        move_length: the points of the horizon that each free move is held for.
     """
 
     points: int = setting(10, 1, 400)

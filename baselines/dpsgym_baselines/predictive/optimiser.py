@@ -68,10 +68,8 @@ class Optimiser:
     def __post_init__(self) -> None:
         moves, ranges = len(self.predictor.lengths), np.ptp(self.bounds, axis=0)
         self._low, self._high = np.tile(self.bounds, moves)
-        self._ranges, self._nudges = (
-            np.tile(ranges, moves),
-            np.tile(self.predictor.horizon.nudges, moves),
-        )
+        self._ranges = np.tile(ranges, moves)
+        self._nudges = np.tile(self.predictor.horizon.nudges, moves)
         self._roots = np.sqrt(self.point_weights)[:, None]
         scale = np.diag(ranges.mean() / ranges)
         changes = np.kron(np.eye(moves) - np.eye(moves, k=-1), scale) * self.move_weight**0.5

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers import codegen
 from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate
@@ -19,9 +18,9 @@ from dpsgym.solvers.native.blocks import Block, Indices, Matrix, Vector
 from dpsgym.solvers.native.jit import inner
 from dpsgym.solvers.native.lanes import WIDTH, fabs, load, pad, padded, store
 from dpsgym.solvers.native.pointers import Pointer, at, call, row
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.solver import fastest_rate
+from dpsgym.solvers.resolution import fastest_rate
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine
+from dpsgym_baselines.predictive.flows import outlet_fields, speeds_at_bounds
 
 CROSSING_TIME = 0  # the entry of the workspace that holds the time to cross the last cell
 _ROWS = 6  # of the state's size, after that entry's vector
@@ -37,21 +36,6 @@ class Tracing(Block):
     lengths: Vector  # of one piece of each path
     tables: Matrix  # the equations' tables at every half piece
     output_fields: Indices  # if paths run to the outlet, the field that each output reads there
-
-
-def speeds_at_bounds(plant: Plant) -> Array:
-    """The typical speeds by input bound (low, high), field and node."""
-    pointwise = Pointwise(plant, Grid(plant.length, 8))
-    state = pointwise.typical()
-    return np.array([pointwise.coefficients(state, plant.values(u))[0] for u in plant.bounds])
-
-
-def outlet_fields(plant: Plant) -> list[int]:
-    """The field of each output if all are values at the outlet, else nothing."""
-    outlet = plant.length if speeds_at_bounds(plant).mean() > 0 else 0.0
-    places = [plant.output_point(k) for k in range(len(plant.outputs))]
-    fields = [place[0] for place in places if place and place[1] == outlet]
-    return fields if len(fields) == len(places) else []
 
 
 def tracing(plant: Plant, grid: Grid, *, diffusive: bool = False, sweep: int = 0) -> Stepper:
@@ -98,10 +82,8 @@ def _feed(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer) -> No
     evaluate(eq.boundary, eq, state, values, conditions)
     for k in range(len(eq.condition_fields)):
         if eq.condition_sides[k] == side:
-            weights, q = (
-                at(conditions, CONDITION_SIZE * k),
-                at(state, eq.condition_fields[k] * eq.stride),
-            )
+            weights = at(conditions, CONDITION_SIZE * k)
+            q = at(state, eq.condition_fields[k] * eq.stride)
             slope = weights[2 + side] * scheme.heading / scheme.spacing * scheme.diffusive
             known = (
                 weights[1 - side] * q[last * (1 - side)] + slope * q[last * side + scheme.heading]

@@ -127,9 +127,8 @@ class MultiModelMPC(MPC):
         predicted = self.model.step(before, reading.values)
         outputs = self.reconstruct.pointwise.outputs(self.history[-1], reading.values)
         self.operations += self.model.stepper.operations + self.model.rate_cost
-        if not (
-            np.abs(self.model.evaluate(predicted, reading.values)[1] - outputs) <= self._trigger
-        ).all():
+        missed = np.abs(self.model.evaluate(predicted, reading.values)[1] - outputs)
+        if not (missed <= self._trigger).all():
             return True, None
         standard = self._solve(goal, self.held(reading.inputs))
         if standard.cost <= self._floor:

@@ -8,21 +8,18 @@ from typing import Any
 import numpy as np
 
 from dpsgym.arrays import Array
-from dpsgym.plants import find_benchmark
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.scenarios.setup import set_up
-from dpsgym_baselines.reduced.cost_to_go import (
-    SHARES,
-    CostToGo,
-    CrossingModel,
-    model_name,
-    value_iteration,
-)
+from dpsgym.scoring.agents import Recipe
+from dpsgym.scoring.episodes import setup_of
+from dpsgym_baselines.reduced.cost_to_go import CostToGo
+from dpsgym_baselines.reduced.crossing_model import SHARES, CrossingModel, model_name
+from dpsgym_baselines.reduced.value_iteration import value_iteration
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
 from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
 from dpsgym_baselines.shared.observer import Observing
 
 SHIPPED = Path(__file__).parent / "costs_to_go"
+OFFLINE_SETTINGS = "points", "approximation", "lookahead"
 
 
 @functools.lru_cache(maxsize=64)
@@ -80,7 +77,7 @@ class CharacteristicADP(Observing):
         }
 
     def prepare(self) -> None:
-        offline = self.points, self.approximation, self.lookahead
+        offline = [getattr(self, name) for name in OFFLINE_SETTINGS]
         self.model = CrossingModel(self.problem, *offline)
         given = self.cost_to_go
         self.value = CostToGo.load(given) if given else _cost_to_go(self.problem, *offline)
@@ -89,10 +86,8 @@ class CharacteristicADP(Observing):
                 f"{given} was fitted for {self.value.fitted_for}, not {self.model.name}. "
                 "Give the agent the file's plant and settings, or fit another."
             )
-        self.observer, self.offline_seconds = (
-            self.make_observer(self.model.grid),
-            self.value.seconds,
-        )
+        self.observer = self.make_observer(self.model.grid)
+        self.offline_seconds = self.value.seconds
         self._small = 0.1 * output_spreads(self.problem)[0]
         self._rate = self.integral_rate / settling_samples(self.problem)
         self._cost = (
@@ -141,9 +136,11 @@ class CharacteristicADP(Observing):
 
 def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: Any) -> Path:
     """Rerun the value iteration, by default with the tuned settings and into the package."""
-    problem = set_up(find_benchmark(env), {"scenario": settings.pop("scenario", "track")}).problem
-    tuned = CharacteristicADP.presets(problem).get("tuned", {}).get("settings", {})
-    agent = CharacteristicADP(problem, **tuned | settings)
-    path = Path(out or SHIPPED / f"{agent.model.name}.npz")
-    value_iteration(agent.model).save(path)
+    problem = setup_of(env, {"scenario": settings.pop("scenario", "track")}).problem
+    chosen = Recipe.of(CharacteristicADP.name, problem, None, settings).settings
+    CharacteristicADP.check(problem, chosen)
+    offline = [chosen.get(name, getattr(CharacteristicADP, name)) for name in OFFLINE_SETTINGS]
+    model = CrossingModel(problem, *offline)
+    path = Path(out or SHIPPED / f"{model.name}.npz")
+    value_iteration(model).save(path)
     return path

@@ -89,10 +89,8 @@ class Modal(Baseline):
 
     def prepare(self) -> None:
         basis, self._outputs, self._steady = _model(self.problem, self.modes)
-        self.model, self.reconstruct = (
-            ReducedModel(self.plant, basis, self.sample_time),
-            Reconstruction(self.problem),
-        )
+        self.model = ReducedModel(self.plant, basis, self.sample_time)
+        self.reconstruct = Reconstruction(self.problem)
         other = self.other_responses or self.problem.settling_time / 4
         times = np.where(np.arange(self.modes), other, self.first_response * self.sample_time)
         values, ones = self.plant.values(), np.ones(self.modes)
@@ -107,9 +105,8 @@ class Modal(Baseline):
             lambda a: self.model.evaluate(a, values)[1], self._steady[30], np.ones(self.modes)
         )[0]
         # The other modes take L of an output's surprise, and the first whatever meets the rest.
-        self._gains = np.array([0.0, OBSERVER_GAINS[0], *[OBSERVER_GAINS[1]] * self.modes])[
-            : self.modes
-        ]
+        second, later = OBSERVER_GAINS
+        self._gains = np.array([0.0, second, *[later] * self.modes][: self.modes])
         self._gains[0] = (1 - slopes @ self._gains) / slopes[0]
         self._given = (
             None

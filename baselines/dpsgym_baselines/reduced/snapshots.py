@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from dpsgym.analysis.bases import frame
-from dpsgym.analysis.shapes import smoothest_fit
+from dpsgym.analysis.shapes import frame, smoothest_fit
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.solvers.grids import reading_matrix

@@ -6,9 +6,11 @@ from pathlib import Path
 from dpsgym import checks, files
 from dpsgym.envs import plots
 from dpsgym.scoring.evaluation import Progress
-from dpsgym.scoring.tables import markdown
+from dpsgym.scoring.formats import markdown
 from dpsgym_baselines.reproduce import (
-    reduced_order,
+    adp,
+    modal_feedback,
+    recycle,
     thesis_feedback,
     thesis_parabolic,
     thesis_predictive,
@@ -29,10 +31,10 @@ EXPERIMENTS: dict[str, Callable[[], Finding]] = {
     "compensation": thesis_parabolic.compensation,
     "table-6.1": thesis_parabolic.table_6_1,
     "table-6.2": thesis_parabolic.table_6_2,
-    "rod": reduced_order.rod,
-    "tubular-reactor": reduced_order.tubular_reactor,
-    "recycle-reactor": reduced_order.recycle_reactor,
-    "adp": reduced_order.characteristics_and_adp,
+    "rod": modal_feedback.rod,
+    "tubular-reactor": modal_feedback.tubular_reactor,
+    "recycle-reactor": recycle.recycle_reactor,
+    "adp": adp.characteristics_and_adp,
 }
 
 INTRODUCTION = """\

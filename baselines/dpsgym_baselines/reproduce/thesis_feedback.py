@@ -88,7 +88,7 @@ def _estimate_errors(plant: str) -> tuple[Array, Array]:
     """The times, and the estimate's largest error in half-ranges of the fields."""
     env = PlantEnv(plant, scenario="observer")
     agent, (obs, info), rows, ended = make_agent(LAW, env, "paper"), env.reset(seed=0), [], False
-    spreads = np.array([[field.spread] for field in env.problem.plant.fields])
+    spreads = env.problem.plant.field_spreads
     while not ended:
         action, truth = agent.act(obs), env.truth()
         nodes = agent.observer.grid.nodes

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
@@ -50,16 +51,21 @@ class Baseline:
     knows: ClassVar[str] = "model"
 
     def __post_init__(self) -> None:
-        for entry in dataclasses.fields(self):
-            value = getattr(self, entry.name)
-            if "limits" in entry.metadata and not (value is None and entry.default is None):
-                _check(entry.name, value, *entry.metadata["limits"])
-        if reason := self.misfit(self.problem):
-            raise ValueError(f"{self.name} does not fit {self.problem.name}: {reason}.")
+        self.check(self.problem, vars(self))
         self.plant, self.sample_time = self.problem.plant, self.problem.sample_time
         self.bounds = self.plant.bounds
         self.prepare()
         self.reset()
+
+    @classmethod
+    def check(cls, problem: Problem, settings: Mapping[str, Any]) -> None:
+        """Refuse settings outside their limits, and a problem that does not fit."""
+        for entry in dataclasses.fields(cls):
+            value = settings.get(entry.name, entry.default)
+            if "limits" in entry.metadata and not (value is None and entry.default is None):
+                _check(entry.name, value, *entry.metadata["limits"])
+        if reason := cls.misfit(problem):
+            raise ValueError(f"{cls.name} does not fit {problem.name}: {reason}.")
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

@@ -11,7 +11,8 @@ from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scenarios.starts import from_points
 from dpsgym.solvers.grids import Grid, reading_matrix
 from dpsgym.solvers.native.lanes import pad
-from dpsgym.solvers.solver import Runner, default_grid
+from dpsgym.solvers.resolution import default_grid
+from dpsgym.solvers.solver import Runner
 from dpsgym.solvers.stepper import Stepper
 from dpsgym_baselines.shared.baseline import Baseline, setting
 from dpsgym_baselines.shared.nominal import Targets, coarse_solver, is_stable, settling_samples

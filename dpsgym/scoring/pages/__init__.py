@@ -11,7 +11,7 @@ import jinja2
 from dpsgym import files
 from dpsgym.catalogue import PLANTS
 from dpsgym.envs import plots
-from dpsgym.scoring import tables
+from dpsgym.scoring import formats, tables
 from dpsgym.scoring.pages.chart import front_figure
 from dpsgym.scoring.results import Result
 from dpsgym.scoring.standings import Row, across_plants, standings
@@ -22,7 +22,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     keep_trailing_newline=True,
 )
-_TEMPLATES.filters.update(table=tables.markdown, text=tables.markdown_text)
+_TEMPLATES.filters.update(table=formats.markdown, text=formats.markdown_text)
 _SCORED = ("track", "robust")
 # The figure that each column sorts by.
 _SORT_KEYS = (
@@ -88,11 +88,13 @@ def write_pages(folder: Path, results: Sequence[Result]) -> None:
         [s["plant"], s["scenario"], *map(row.get, names)] for s in sections for row in s["rows"]
     ]
     files.write_text(
-        folder / "results.csv", tables.csv_text([["plant", "scenario", *names], *lines])
+        folder / "results.csv", formats.csv_text([["plant", "scenario", *names], *lines])
     )
     captioned = [(t["table"], f"{t['scenario']}, across {', '.join(t['plants'])}") for t in overall]
     captioned += [(s["table"], f"{s['plant']}, {s['scenario']}") for s in sections]
-    files.write_text(folder / "results.tex", "\n".join(tables.latex(*entry) for entry in captioned))
+    files.write_text(
+        folder / "results.tex", "\n".join(formats.latex(*entry) for entry in captioned)
+    )
     if overall:
         widest = {
             scenario: next(iter(groups.items()))

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from matplotlib.figure import Figure
 
 from dpsgym.envs import plots
+from dpsgym.scoring.formats import one_line
 from dpsgym.scoring.standings import Overall
-from dpsgym.scoring.tables import one_line
 
 
 @plots.styled()

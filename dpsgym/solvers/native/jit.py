@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.ccallback import CFunc
-from numba.core.types import unliteral
+from numba.core.types.misc import unliteral
 
 from dpsgym.solvers.native.stored import DiskCache, source_hash
 
@@ -59,7 +59,7 @@ class Routine:
     @functools.cached_property
     def compiled(self) -> Any:
         types = self.signature.args, self.signature.return_type
-        callback = CFunc(self.function, types, locals={}, options=dict(OPTIONS))
+        callback: Any = CFunc(self.function, types, locals={}, options=dict(OPTIONS))
         callback._cache = DiskCache(self.function)
         callback.compile()
         return callback

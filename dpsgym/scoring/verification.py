@@ -1,0 +1,77 @@
+"""Rerunning a result file to see whether it holds: `dpsgym verify`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpsgym import checks
+from dpsgym.catalogue import PLANTS
+from dpsgym.scoring.agents import agent_names
+from dpsgym.scoring.budgets import TIMEOUT
+from dpsgym.scoring.evaluation import SHARE, Progress, enter, run_entries
+from dpsgym.scoring.jobs import Pool
+from dpsgym.scoring.results import Result
+from dpsgym.scoring.standings import first_episodes
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`gap` is the largest relative difference between an episode's ISM and its rerun's."""
+
+    holds: bool
+    gap: float | None
+    reason: str
+
+
+def verify(
+    path: str | Path,
+    *,
+    agent: str | None = None,
+    env: str | None = None,
+    episodes: int | None = None,
+    tolerance: float = 1e-4,
+    jobs: int | None = 1,
+    timeout: float = TIMEOUT,
+    progress: Progress | None = None,
+) -> Verdict:
+    """Rerun a result file's episodes, or its first few, and compare their ISMs.
+
+    A file never chooses what code runs: unless they are built in, name its `agent` and `env`.
+    """
+    claimed = Result.load(path)
+    if agent is None and claimed.reference not in agent_names():
+        raise ValueError(
+            f"Read the code of {claimed.reference!r} first, then name it with --agent."
+        )
+    if env is None and claimed.env not in PLANTS:
+        raise ValueError(f"Read the code of {claimed.env!r} first, then name it with --env.")
+    if not claimed.runs:
+        return Verdict(False, None, f"It records a failure: {claimed.error}")
+    claimed = first_episodes(
+        claimed, checks.whole("episodes", episodes or len(claimed.seeds), 1, 10**5)
+    )
+    request: Any = {
+        "preset": "default",
+        "settings": claimed.settings,
+        "every_variant": len(claimed.runs) > 1,
+    }
+    keywords = {**claimed.keywords, "scenario": claimed.scenario}
+    entry = enter(
+        env or claimed.env, keywords, agent or claimed.reference, claimed.seeds, **request
+    )
+    if entry.blank.env_fingerprint != claimed.env_fingerprint:
+        return Verdict(False, None, "It is stale: the plant or the scenario has changed since.")
+    if entry.blank.knows != claimed.knows:
+        return Verdict(False, None, f"The agent says that it knows: {entry.blank.knows}.")
+    with Pool(jobs, None, timeout) as pool:
+        ((_, rerun),) = run_entries([entry], pool, progress, SHARE)
+    if rerun.column("ism").shape != claimed.column("ism").shape:
+        return Verdict(False, None, f"The rerun failed: {rerun.error or 'it has other runs'}")
+    again = rerun.column("ism")
+    gap = float((np.abs(again - claimed.column("ism")) / np.maximum(again, 1e-300)).max())
+    holds = gap <= checks.positive("tolerance", tolerance)
+    return Verdict(
+        holds, gap, f"The ISMs of {again.size} episodes differ by at most {gap:.1e} of their size."
+    )
