@@ -103,6 +103,10 @@ def test_an_episode_does_not_depend_on_those_before_it(name):
         assert isms[0] == isms[2], label
 
 
+def test_holding_is_no_movement():
+    assert episode("CounterFlowPFR", "hold").figures.movement == 0
+
+
 def test_a_singular_law_holds_the_input_and_is_counted():
     run = episode("HeatExchanger", "characteristic-feedback", {"slope": 0.0}, scenario="paper")
     assert run.figures.failures == 150

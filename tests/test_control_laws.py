@@ -11,6 +11,7 @@ from support import episode, last_error, make
 
 import dpsgym
 from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, lie_derivatives
+from dpsgym_baselines.predictive.compensation import Compensation
 from dpsgym_baselines.predictive.optimiser import Goal
 
 
@@ -66,10 +67,8 @@ def test_a_plant_that_is_nonlinear_in_its_slope_gets_3_31():
     env = gym.make(
         dpsgym.register(own_plants.nonlinear_in_slope, "Sloped"), setpoints=[[0, 1.3]], duration=15
     )
-    assert (
-        last_error(dpsgym.run_episode(env, dpsgym.make_agent("characteristic-feedback", env)))
-        < 1e-3
-    )
+    agent = dpsgym.make_agent("characteristic-feedback", env)
+    assert last_error(dpsgym.run_episode(env, agent)) < 1e-3
 
 
 @pytest.mark.parametrize("moves", [1, 2, 3])
@@ -136,9 +135,8 @@ def test_renou_and_perriers_first_move_is_6_24():
     obs, _ = env.reset()
     outlet, exchange = env.unwrapped.profiles().fields["C"][-1], 1 / 30 + 0.001
     expected = outlet + 0.001 / 0.0065 * (-0.05 * (1 + 0.02 * 6) - exchange * (5 - 9)) / exchange
-    assert env.step(dpsgym.make_agent("renou-perrier", env, "paper").act(obs))[4]["inputs"][
-        0
-    ] == approx(expected, rel=1e-4)
+    action = dpsgym.make_agent("renou-perrier", env, "paper").act(obs)
+    assert env.step(action)[4]["inputs"][0] == approx(expected, rel=1e-4)
 
 
 def test_operations_follow_the_work_that_is_asked_for():
@@ -150,3 +148,13 @@ def test_operations_follow_the_work_that_is_asked_for():
     ]
     assert counts[2] - counts[1] == approx(counts[1] - counts[0], rel=0.02)
     assert counts[1] > 1.5 * counts[0]
+
+
+@pytest.mark.parametrize("ratio", [1.0, 4.0])
+def test_compensation_finds_a_models_error_however_slow_the_flow_gets(ratio):
+    """The output is the time, and each point's prediction is 0.25 short of it."""
+    compensation, leads = Compensation(1.0, 3, 1, 1.0), ratio * np.array([[1.0], [2.0], [3.0]])
+    for time in range(30):
+        offsets = compensation.offsets(np.array([float(time)]))
+        compensation.record(time + leads - 0.25, np.zeros((3, 1)), ratio)
+    assert offsets == approx(0.25)

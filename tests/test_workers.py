@@ -49,21 +49,8 @@ def test_leaderboard_tune_and_train_run_on_a_cluster(address, cli):
     on_cluster = ("Slab", "--cluster", address)
     assert cli("leaderboard", *on_cluster, "--agent", "pi", "--scenario", "paper")[0] == 0
     assert dpsgym.Result.load("leaderboards/results/Slab/paper/pi.json").ism > 0
-    assert (
-        cli(
-            "tune",
-            *on_cluster,
-            "--agent",
-            "pi",
-            "--trials",
-            2,
-            "--episodes",
-            1,
-            "--set",
-            "duration=0.2",
-        )[0]
-        == 0
-    )
+    brief = "--trials", 2, "--episodes", 1, "--set", "duration=0.2"
+    assert cli("tune", *on_cluster, "--agent", "pi", *brief)[0] == 0
     assert len(json.loads(Path("runs/Slab-track-pi.json").read_text())["trials"]) == 2
     assert cli("train", *on_cluster, "--steps", 500, "--setting", "copies=16")[0] == 0
     assert dpsgym.Policy.load("runs/Slab-track-ppo-0/policy.npz").about["steps"] >= 500
