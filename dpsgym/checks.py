@@ -1,7 +1,9 @@
 """Checks on what users type, with errors that name the cause and the fix."""
 
 import difflib
+import importlib.util
 import math
+import sys
 from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -80,3 +82,13 @@ def by_name(kind: str, value: Any, valid: Collection[str], example: str) -> dict
     if not isinstance(value, Mapping):
         raise ValueError(f"Expected a dict by {kind} name, such as {example}, not {value!r}.")
     return {choice(kind, name, valid): entry for name, entry in value.items()}
+
+
+def installed(purpose: str, requirement: str, *modules: str) -> None:
+    """Refuse work whose optional packages are missing. An extra is given as ".[rl]"."""
+    if not all(map(importlib.util.find_spec, modules)):
+        place = "In a clone of dpsgym, run" if requirement.startswith(".") else "Run"
+        raise ModuleNotFoundError(
+            f"{purpose} needs more packages. {place}: "
+            f'{sys.executable} -m pip install "{requirement}"'
+        )

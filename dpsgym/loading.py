@@ -2,13 +2,17 @@
 
 import functools
 import importlib
+import re
 import sys
+import traceback
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from dpsgym import checks
 from dpsgym.digests import digest
+
+_NOT_SYMBOLIC = re.compile("loop of ufunc|expression to float|truth value of Relational")
 
 
 def absolute(reference: str) -> str:
@@ -30,9 +34,28 @@ def load(reference: str) -> Any:
             else importlib.import_module(source)
         )
     except Exception as error:
-        raise ValueError(f"Loading {source} failed: {type(error).__name__}: {error}") from error
+        raise ValueError(_why_not_loaded(source, error)) from error
     public = [entry for entry in vars(module) if not entry.startswith("__")]
     return getattr(module, checks.choice(f"name in {Path(source).name}:", name, public))
+
+
+def _why_not_loaded(source: str, error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [f" at line {frame.lineno}" for frame in frames if frame.filename == source]
+    message = f"Loading {source} failed{''.join(lines[-1:])}: {type(error).__name__}: {error}"
+    if isinstance(error, TypeError) and _NOT_SYMBOLIC.search(str(error)):
+        message += (
+            ". An equation is symbolic: take exp, sqrt, Max and Piecewise from sympy, in place "
+            "of NumPy's, math's, max and if."
+        )
+    return message
+
+
+def name_of(reference: str) -> str:
+    """The object's name, or its file's if that says more than "plant" does."""
+    source, _, name = reference.rpartition(":")
+    stem = Path(source).stem if source.endswith(".py") else source.rpartition(".")[2]
+    return stem if name in ("plant", "benchmark") and stem.isidentifier() else name
 
 
 @functools.cache

@@ -37,3 +37,9 @@ linear = Plant({q: -2 * q.dx - 0.7 * q + 1.3 * heat}, [Eq(q.at(0), 0.4)], {"y": 
 
 push = Input("push", (0, 4))
 nonlinear_in_slope = Plant({q: -q.dx - 0.1 * q.dx**2 - q + push}, [Eq(q.at(0), 0)], {"y": q.at(1)})
+
+sphere = Plant(
+    {q: q.dxx + 2 / x * q.dx - Parameter("thiele", 3.0) ** 2 * q},
+    [Eq(q.dx.at(0), 0), Eq(q.at(1), u)],
+    {"mean": integral(3 * x**2 * q)},
+)

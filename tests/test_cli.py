@@ -31,10 +31,11 @@ def test_run_saves_each_kind_of_file(cli):
 
 
 def test_evaluate_prints_a_table_and_reports_a_failure(cli):
-    status, out, errors = cli("evaluate", "Slab", "--agent", "pi", "nowhere.npz", "--episodes", 2)
+    Path("empty.npz").touch()
+    status, out, errors = cli("evaluate", "Slab", "--agent", "pi", "empty.npz", "--episodes", 2)
     assert status == 1
     assert all(word in out for word in ("interval", "µs", "failed"))
-    assert "nowhere.npz does not exist" in errors
+    assert "empty.npz is damaged" in errors
 
 
 @pytest.mark.parametrize(
@@ -46,6 +47,7 @@ def test_evaluate_prints_a_table_and_reports_a_failure(cli):
         ("evaluate PFR --agent pi --set episodes=3", "Unknown keyword"),
         ("evaluate PFR --agent pi --episodes 0", "from 1 to the limit"),
         ("evaluate PFR --agent missing.py:Agent", "There is no file"),
+        ("evaluate PFR --agent missing.npz", "does not exist"),
         ("run PFR --agent modal", "These do: "),
         ("run PFR --agent pi --setting gian=1", "Did you mean 'gain'"),
         ("run PFR --agent pi --preset paper", "Unknown preset"),

@@ -1,7 +1,7 @@
 import pytest
 import sympy
 
-from dpsgym import Eq, Field, Input, Parameter, Plant, x
+from dpsgym import Eq, Field, Input, Parameter, Plant, danckwerts, x
 
 T, u = Field("T", (0, 2)), Input("u", (1, 2))
 INLET, OUTPUTS = Eq(T.at(0), 0), {"y": T.at(1)}
@@ -20,6 +20,11 @@ REFUSED = {
     "Say where": lambda: Plant({T: -u * T.dx}, [INLET], {"y": T}),
     "two things": lambda: Plant({T: -u * T.dx + Parameter("u", 1.0)}, [INLET], OUTPUTS),
     "use Eq": lambda: Plant({T: -u * T.dx}, [T.at(0) == 0], OUTPUTS),
+    "not finite at x = 0": lambda: Plant({T: -u * T.dx - T / x}, [INLET], OUTPUTS),
+    r"T_x\(1\) does": lambda: Plant({T: -u * T.dx}, [INLET], {"y": T.dx.at(1)}),
+    "length must be a finite number": lambda: Plant(
+        {T: -u * T.dx}, [INLET], OUTPUTS, length=Parameter("L", 2.0)
+    ),
     "low under high": lambda: Input("u", (2, 1)),
 }
 
@@ -38,3 +43,10 @@ def test_equations_are_split_into_transport_diffusion_and_source():
         "x + 1",
         "T**2",
     ]
+
+
+def test_danckwerts_conditions_take_the_plants_length_and_need_no_unpacking():
+    rate = {T: T.dxx - T.dx}
+    by_hand = [Eq(T.dx.at(0), T.at(0) - u), Eq(T.dx.at(2.5), 0)]
+    declared = Plant(rate, [danckwerts(T, u, 1, 1)], OUTPUTS, length=2.5)
+    assert declared == Plant(rate, by_hand, OUTPUTS, length=2.5)

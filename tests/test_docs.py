@@ -22,7 +22,7 @@ def blocks(page, language):
 )
 def test_a_pages_code_runs_and_prints_no_nan(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "__main__"})
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)
     assert "nan" not in printed

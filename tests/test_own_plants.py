@@ -1,5 +1,6 @@
 import json
 import pickle
+from pathlib import Path
 
 import gymnasium as gym
 import own_plants
@@ -12,7 +13,9 @@ import dpsgym
 REACTOR = f"{ROOT}/examples/own_plant.py:reactor"
 
 
-@pytest.mark.parametrize("name", ["burgers", "unstable", "widening", "three_zones", "jacketed"])
+@pytest.mark.parametrize(
+    "name", ["burgers", "unstable", "widening", "three_zones", "jacketed", "sphere"]
+)
 def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name):
     env_id = dpsgym.register(getattr(own_plants, name), name)
     check_env(gym.make(env_id).unwrapped, skip_render_check=True)
@@ -49,3 +52,29 @@ def test_a_plant_from_a_file_has_a_json_spec_and_pickles():
 def test_a_built_in_name_cannot_be_taken():
     with pytest.raises(ValueError, match="built-in"):
         dpsgym.register(own_plants.widening, "PFR")
+
+
+def write_plant(name, rate, gain="Parameter('gain', 1.0)"):
+    Path(name).write_text(
+        "import math, numpy\n"
+        "from dpsgym import Eq, Field, Input, Parameter, Plant\n"
+        f"q, u, gain = Field('q', (0, 2)), Input('u', (0.5, 1.5)), {gain}\n"
+        f"rate = {rate}\n"
+        "plant = Plant({q: rate + gain * u}, [Eq(q.at(0), 0)], {'y': q.at(1)})\n"
+    )
+
+
+@pytest.mark.parametrize("rate", ["numpy.exp(-q)", "math.exp(-q)", "max(q, 1)"])
+def test_a_function_that_is_not_symbolic_gets_its_line_and_the_fix(cli, rate):
+    write_plant("mine.py", rate)
+    status, _, errors = cli("check", "mine.py:plant")
+    assert (status, "at line 4" in errors, "from sympy" in errors) == (2, True, True)
+
+
+@pytest.mark.parametrize(("spread", "is_sound"), [(0.05, True), (1.2, False)])
+def test_check_tries_the_setpoints_of_robust_at_the_corners_of_the_spreads(cli, spread, is_sound):
+    write_plant("tube.py", "-q.dx - q", f"Parameter('gain', 1.0, spread={spread})")
+    status, out, _ = cli("check", "tube.py:plant", "--scenario", "robust")
+    words = " ".join(out.split())
+    assert words.startswith("tube")
+    assert (status == 0, "out of reach" not in words, "sign" not in words) == (is_sound,) * 3

@@ -156,3 +156,12 @@ def test_a_dispersed_reactor_with_a_plug_flow_jacket_follows_a_fine_method_of_li
     solver = Solver(own_plants.jacketed, 0.1)
     start = np.outer([0.2, 1.0], np.ones(len(solver.grid.nodes)))
     assert outputs(solver, start, np.ones(15)) == approx(expected, abs=5e-4)
+
+
+def test_a_spherical_pellet_settles_at_its_exact_rate_on_thieles_profile():
+    solver, times = Solver(own_plants.sphere, 0.02), 0.02 * np.arange(16)
+    x = np.maximum(solver.grid.nodes, 1e-9)
+    found = outputs(solver, np.sinh(3 * x) / (x * np.sinh(3)) + np.sinc(x), np.ones(15))
+    effectiveness = 1 / np.tanh(3) - 1 / 3
+    exact = effectiveness + 3 / np.pi**2 * np.exp(-(np.pi**2 + 9) * times)
+    assert found == approx(exact, abs=1e-5)

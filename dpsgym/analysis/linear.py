@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dpsgym import checks
 from dpsgym.analysis.collocation import INTERVALS, Collocation, jacobian
 from dpsgym.analysis.steady import SteadyState
 from dpsgym.arrays import Array
@@ -42,6 +43,7 @@ class Linearisation:
 
     def to_control(self) -> Any:
         """The same system as a python-control `StateSpace`, with its signals named."""
+        checks.installed("to_control", "control", "control")
         import control
 
         names = {name: list(getattr(self, name)) for name in ("states", "inputs", "outputs")}

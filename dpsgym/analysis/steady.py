@@ -132,8 +132,9 @@ class SteadySolver:
                 )
         self._inverse = None
         raise NoSteadyState(
-            f"No steady state was found for these {kind}. There may be none. Otherwise, centre "
-            "each field's range on where it operates, since the search starts there."
+            f"No steady state was found for these {kind}. There may be none, or no single one, "
+            "as in an insulated plant; a small loss term gives it one. Otherwise, centre each "
+            "field's range on where it operates, since the search starts there."
         )
 
 

@@ -1,6 +1,8 @@
 """`dpsgym list` and `dpsgym check`."""
 
 from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from dpsgym.cli import terminal
 from dpsgym.scoring import inspection
@@ -20,50 +22,41 @@ def list_plants(arguments: Namespace) -> None:
     return terminal.say("A plant's id is dps/<Plant>-v0.")
 
 
+def _spans(ranges: Mapping[str, Sequence[float]]) -> str:
+    return ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in ranges.items())
+
+
+def _report_rows(report: Mapping[str, Any]) -> dict[str, str]:
+    error, (real, imaginary) = report["grid_error"], report["slowest_eigenvalue"]
+    rows = {
+        "Solver": "{solver}, {intervals} intervals, {substeps} steps a sample".format(**report),
+        "Timing": "a sample of {sample_time:g}, settling in {settling_time:g}".format(**report),
+        "Error": "{rms:.3%} RMS, {peak:.3%} at most, against a grid twice as fine".format(**error),
+        "Steady outputs": _spans(report["reachable"]),
+        "Setpoints": _spans(report["setpoints"]),
+        "Uncertain in robust": _spans(report["uncertain"]) or "nothing",
+        "Stability": "stable" if report["stable"] else "unstable",
+        "Agents that fit": ", ".join(name for name, why in report["agents"].items() if not why),
+    }
+    rows["Stability"] += f"; the slowest eigenvalue is {real:.4g}"
+    if imaginary > 1e-9:
+        rows["Stability"] += f" ± {imaginary:.4g}i"
+    if not error["within_limits"]:
+        rows["Error"] += ". That is over 0.2 % or 1 %: give the plant a finer Resolution"
+    if not report["setpoints_reachable"]:
+        rows["Setpoints"] += ". Some are out of reach: narrow them or the parameters' spreads"
+    # A range that is centred on 0 is meant to take both signs.
+    flipping = [n for n, (low, high) in report["uncertain"].items() if low <= 0 <= high != -low]
+    if flipping:
+        warning = f". {', '.join(flipping)} can change sign. A spread is in the parameter's unit"
+        rows["Uncertain in robust"] += warning
+    return rows | {f"Not {name}": why for name, why in report["agents"].items() if why}
+
+
 def check(arguments: Namespace) -> int:
     report = inspection.check(arguments.env, **terminal.keywords_of(arguments, arguments.scenario))
-    error = report["grid_error"]
-    is_sound = error["within_limits"] and report["setpoints_reachable"]
     if arguments.json:
         terminal.show_json(report)
-        return int(not is_sound)
-
-    def spans(key: str) -> str:
-        return ", ".join(
-            f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in report[key].items()
-        )
-
-    advice = (
-        ""
-        if error["within_limits"]
-        else ". That is over 0.2 % or 1 %: give the plant a finer Resolution"
-    )
-    real, imaginary = report["slowest_eigenvalue"]
-    eigenvalue = f"{real:.4g}" + (f" ± {imaginary:.4g}i" if imaginary > 1e-9 else "")
-    rows = [
-        ["Solver", "{solver}, {intervals} intervals, {substeps} steps a sample".format(**report)],
-        ["Timing", "a sample of {sample_time:g}, settling in {settling_time:g}".format(**report)],
-        [
-            "Error",
-            f"{error['rms']:.3%} RMS, {error['peak']:.3%} at most, "
-            f"against a grid twice as fine{advice}",
-        ],
-        ["Steady outputs", spans("reachable")],
-        [
-            "Setpoints",
-            spans("setpoints")
-            + ("" if report["setpoints_reachable"] else ". Some are out of reach"),
-        ],
-        [
-            "Stability",
-            f"{'stable' if report['stable'] else 'unstable'}; "
-            f"the slowest eigenvalue is {eigenvalue}",
-        ],
-        [
-            "Agents that fit",
-            ", ".join(name for name, why in report["agents"].items() if why is None),
-        ],
-        *([f"Not {name}", why] for name, why in report["agents"].items() if why),
-    ]
-    terminal.show_table([[report["name"], ""], *rows], wrap=True)
-    return int(not is_sound)
+    else:
+        terminal.show_table([[report["name"], ""], *_report_rows(report).items()], wrap=True)
+    return int(not (report["grid_error"]["within_limits"] and report["setpoints_reachable"]))

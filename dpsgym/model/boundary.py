@@ -7,8 +7,11 @@ from typing import Any
 
 import sympy
 
+from dpsgym import checks
 from dpsgym.model.symbols import Field, Quantity, point
 from dpsgym.model.transport import Terms
+
+_FAR_END = sympy.Dummy("L", positive=True)
 
 
 @dataclass(frozen=True)
@@ -21,12 +24,19 @@ class Condition:
     value: sympy.Expr
 
 
-def danckwerts(
-    field: Field, feed: Any, speed: Any, diffusivity: Any, length: float = 1.0
-) -> list[sympy.Eq]:
+def danckwerts(field: Field, feed: Any, speed: Any, diffusivity: Any) -> list[sympy.Eq]:
     """The conditions of a dispersed flow: the feed's flux enters, and the outlet has no slope."""
     inlet = sympy.Eq(diffusivity * field.dx.at(0), speed * (field.at(0) - feed))
-    return [inlet, sympy.Eq(field.dx.at(length), 0)]
+    return [inlet, sympy.Eq(point(field.dx, _FAR_END), 0)]
+
+
+def placed(boundary: Any, length: float) -> list[sympy.Eq]:
+    """A declaration's conditions in one flat list, with `danckwerts`'s outlet at `length`."""
+    groups: Any = boundary if checks.is_list(boundary) else [None]
+    flat = [entry for group in groups for entry in (group if checks.is_list(group) else [group])]
+    if not all(isinstance(entry, sympy.Eq) for entry in flat):
+        raise ValueError("boundary must be a list such as [Eq(T.at(0), 0)]; use Eq, not ==.")
+    return [equation.xreplace({_FAR_END: sympy.Float(length)}) for equation in flat]
 
 
 def match(
@@ -125,7 +135,8 @@ def _condition(
     if nonlinear or residual.has(point):
         raise ValueError(
             f"In a plant with diffusion, a boundary condition must be linear in one field's own "
-            f"values and slopes, and {written(equation)} is not. Linearise it, or move the "
-            "coupling into a source term."
+            f"values and slopes, and {written(equation)} is not. Linearise it about where the "
+            "plant operates, as a radiating end's T**4 becomes 4 * T0**3 * T - 3 * T0**4. "
+            "Move a coupling between fields into a source term."
         )
     return Condition(index, side, tuple(weights), value)

@@ -12,7 +12,7 @@ import sympy
 from dpsgym import checks
 from dpsgym.arrays import Array
 from dpsgym.model import transport
-from dpsgym.model.boundary import Condition, match
+from dpsgym.model.boundary import Condition, match, placed
 from dpsgym.model.symbols import (
     Field,
     Input,
@@ -21,6 +21,7 @@ from dpsgym.model.symbols import (
     point,
 )
 from dpsgym.model.validation import (
+    check_finite,
     check_places,
     check_probes,
     check_shape,
@@ -84,8 +85,11 @@ class Plant:
     ) -> None:
         if checks.is_list(length):
             raise ValueError("length is one number. Two dimensions are out of scope.")
-        length = checks.positive("length", float(length))
-        check_shape(equations, boundary, outputs, limits)
+        if isinstance(length, sympy.Expr) and length.is_number:
+            length = float(length)
+        length = checks.positive("length", length)
+        check_shape(equations, outputs, limits)
+        boundary = placed(boundary, length)
         parts = [
             [sympy.sympify(entry, strict=True) for entry in part]
             for part in (equations.values(), boundary, outputs.values(), limits)
@@ -109,6 +113,7 @@ class Plant:
         ordered = order or found
         check_places(fields, ordered, rates, boundary, dict(zip(outputs, results, strict=True)))
         check_probes([*results, *limits], fields, length)
+        check_finite(fields, rates, length)
         terms = transport.split(fields, rates, [*ordered, *parameters], length)
         is_transport = transport.is_plain_transport(fields, rates)
         if worst_error is not None:

@@ -108,7 +108,7 @@ class Input(Declared):
 
 
 class Parameter(Declared):
-    """A constant of the model. With a `spread`, it is uncertain by that much either way."""
+    """A constant of the model. It is uncertain by `spread` either way, in its own unit."""
 
     def __new__(
         cls, name: str, value: float, unit: str = "", about: str = "", *, spread: float = 0.0

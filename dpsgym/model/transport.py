@@ -66,8 +66,8 @@ def split(
             direction = _direction(field, speed.xreplace(flat), [*fields, *others], length)
         elif _signs(diffusivity.xreplace(flat), [*fields, *others], length) != {1}:
             raise ValueError(
-                f"The coefficient of {curvature} must be positive over the declared ranges, "
-                f"and {diffusivity} is not. Backward diffusion has no solution."
+                f"The coefficient of {curvature} must be positive over the declared ranges and "
+                f"spreads, and {diffusivity} is not. Backward diffusion has no solution."
             )
         if plain or not (speed + diffusivity).free_symbols & typical.keys():
             source = rate.xreplace({slope: 0, curvature: 0})

@@ -7,6 +7,7 @@ import sympy
 
 from dpsgym import checks
 from dpsgym.model import transport
+from dpsgym.model.boundary import written
 from dpsgym.model.symbols import (
     Declared,
     Field,
@@ -23,14 +24,12 @@ FUNCTIONS = (
 )
 
 
-def check_shape(equations: Any, boundary: Any, outputs: Any, limits: Any) -> None:
+def check_shape(equations: Any, outputs: Any, limits: Any) -> None:
     if not isinstance(equations, Mapping) or not equations:
         raise ValueError("equations must be a dict from each Field to its time derivative.")
     for field in equations:
         if not isinstance(field, Field) or field.order:
             raise ValueError(f"The keys of equations must be Fields, and {field!r} is not one.")
-    if not checks.is_list(boundary) or not all(isinstance(e, sympy.Eq) for e in boundary):
-        raise ValueError("boundary must be a list such as [Eq(T.at(0), 0)]; use Eq, not ==.")
     if not isinstance(outputs, Mapping) or not outputs:
         raise ValueError('outputs must be a dict such as {"T_out": T.at(1)}.')
     if not all(isinstance(e, sympy.Le | sympy.Lt | sympy.Ge | sympy.Gt) for e in limits):
@@ -97,6 +96,21 @@ def check_probes(
 ) -> None:
     for expression in expressions:
         if expression.has(*transport.derivatives(fields, 1, 2)):
-            raise ValueError(f"Outputs and limits may hold no slopes, and {expression} does.")
+            raise ValueError(
+                f"Outputs and limits may hold no slopes, and {written(expression)} does. Write a "
+                "flux by its boundary condition, or as a difference between two near points."
+            )
         for probe in expression.atoms(point):
             checks.number(f"The position of {probe.args[0]}", float(probe.args[1]), 0, length)
+
+
+def check_finite(fields: Sequence[Quantity], rates: Sequence[sympy.Expr], length: float) -> None:
+    """Conditions set a diffusing field's ends, so a term such as a sphere's 2/x is safe there."""
+    for field, rate in zip(fields, rates, strict=True):
+        eighths = range(1, 8) if rate.has(field.derivative(2)) else range(9)
+        for position in (length * k / 8 for k in eighths if rate.has(x)):
+            if rate.subs(x, position).has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
+                raise ValueError(
+                    f"The equation of {field.name} is not finite at x = {position:g}. That is "
+                    "allowed only at the ends of a diffusing field. Shift x away from the pole."
+                )

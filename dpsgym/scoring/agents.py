@@ -45,6 +45,8 @@ def find_agent(name: Any) -> Any:
         return name
     name = str(name)
     if name.endswith(POLICY_SUFFIXES):
+        if not Path(name).is_file():
+            raise ValueError(f"The policy file {name} does not exist. `dpsgym train` writes one.")
         return loading.load(POLICY_AGENT)
     if name.endswith(".py"):
         raise ValueError(f"Say which class in the file is meant, as in {name}:MyAgent.")

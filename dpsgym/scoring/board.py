@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dpsgym import checks
+from dpsgym import checks, loading
 from dpsgym.catalogue import PLANTS
 from dpsgym.scoring.agents import agent_names, find_agent, misfit
 from dpsgym.scoring.budgets import EPISODES, TIMEOUT
@@ -31,13 +31,10 @@ class Board:
     notes: list[str] = field(default_factory=list)
 
 
-def _plant_name(env: str) -> str:
-    return env.rpartition(":")[2]
-
-
 def result_path(folder: str | Path, result: Result) -> Path:
     plant, scenario = (
-        file_name(name).removesuffix(".json") for name in (_plant_name(result.env), result.scenario)
+        file_name(name).removesuffix(".json")
+        for name in (loading.name_of(result.env), result.scenario)
     )
     return Path(folder, "results", plant, scenario, file_name(result.agent))
 
@@ -141,6 +138,8 @@ def leaderboard(
     for agent in agents:
         find_agent(agent)
     known = {env: setup_of(env, {}).benchmark.scenarios for env in envs}
+    if len({*map(loading.name_of, known)}) < len(known):
+        raise ValueError("Two of these plants have one name, and so would one folder. Rename one.")
     saved, unreadable = _read_all(folder, board.notes)
     if longer := [path for path, result in saved.items() if len(result.seeds) > episodes]:
         raise ValueError(
@@ -174,6 +173,6 @@ def leaderboard(
         if reason:
             board.notes.append(f"{path} is left out, since {reason}.")
         else:
-            board.results.append(dataclasses.replace(result, env=_plant_name(result.env)))
+            board.results.append(dataclasses.replace(result, env=loading.name_of(result.env)))
     write_pages(folder, board.results)
     return board

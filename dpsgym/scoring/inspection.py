@@ -1,21 +1,24 @@
 """What there is to run, and whether a plant is sound: `dpsgym list` and `dpsgym check`."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dpsgym.analysis.linear import linearise
-from dpsgym.analysis.steady import NoSteadyState, SteadySolver
+from dpsgym.analysis.steady import NoSteadyState, SteadySolver, within_bounds
 from dpsgym.analysis.steady_table import steady_table
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, Interval
 from dpsgym.catalogue import PLANTS
 from dpsgym.envs.env import PlantEnv
 from dpsgym.scenarios import Problem
+from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring.agents import agent_names, fitting_agents, misfit
 from dpsgym.scoring.episodes import setup_of
 
 RMS_LIMIT, PEAK_LIMIT = 0.002, 0.01  # of the response's range
+MOST_CORNERS = 64  # past that, as many are drawn
 
 
 def list_plants() -> list[dict[str, Any]]:
@@ -72,6 +75,25 @@ def _reachable(problem: Problem, start: Array) -> Array:
     return np.array([np.min(outputs, axis=0), np.max(outputs, axis=0)]).T
 
 
+def _reaches_every_setpoint(setup: Setup, ranges: Mapping[str, Interval]) -> bool:
+    """Whether the inputs can hold the ends of the ranges at each corner of the true parameters."""
+    plant, drawn = setup.problem.plant, setup.scenario.mismatch
+    corners: Any = itertools.product(*drawn.values())
+    if 2 ** len(drawn) > MOST_CORNERS:
+        sides = np.random.default_rng(0).integers(0, 2, (MOST_CORNERS, len(drawn)))
+        corners = np.where(sides, *np.transpose(list(drawn.values()))).tolist()
+    solver = SteadySolver(plant)
+    try:
+        solver.for_outputs(np.mean(list(ranges.values()), axis=1))
+        for corner in corners:
+            solver.model.nominal = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
+            for setpoints in itertools.product(*ranges.values()):
+                within_bounds(plant, solver.for_outputs(np.array(setpoints)))
+    except NoSteadyState:
+        return False
+    return True
+
+
 def check(env: Any, **keywords: Any) -> dict[str, Any]:
     """Report on a plant: its solver and that solver's error, what it can reach, its stability,
     and for each agent None if it fits, or else why not."""
@@ -80,7 +102,8 @@ def check(env: Any, **keywords: Any) -> dict[str, Any]:
     plant, states = problem.plant, steady_table(problem.plant, problem.setpoint_ranges).states
     middle = states[len(states) // 2]
     slowest = linearise(plant, middle).eigenvalues[0]
-    needed = np.array([state.inputs for state in states])
+    setup = made.batch.setup
+    setpoints = setup.benchmark.setpoint_ranges | dict(setup.scenario.random_setpoints)
     keywords["refine"] = 2 * solver.refine
     fine = PlantEnv(env, **keywords)
     return {
@@ -94,8 +117,9 @@ def check(env: Any, **keywords: Any) -> dict[str, Any]:
         "reachable": dict(
             zip(plant.output_names, _reachable(problem, middle.inputs).tolist(), strict=True)
         ),
-        "setpoints": dict(zip(plant.output_names, map(list, problem.setpoint_ranges), strict=True)),
-        "setpoints_reachable": bool((np.clip(needed, *plant.bounds) == needed).all()),
+        "setpoints": {name: list(span) for name, span in setpoints.items()},
+        "setpoints_reachable": _reaches_every_setpoint(setup, setpoints),
+        "uncertain": {entry.name: list(entry.range) for entry in plant.parameters if entry.spread},
         "stable": bool(slowest.real < 0),
         "slowest_eigenvalue": [float(slowest.real), abs(float(slowest.imag))],
         "agents": {name: misfit(name, problem) for name in agent_names()},

@@ -106,13 +106,9 @@ class Pool:
 
 
 def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ModuleNotFoundError(
-            'A cluster needs the extra "cluster". '
-            'In a clone of dpsgym, run: pip install ".[cluster]"'
-        ) from None
+    checks.installed("A cluster", ".[cluster]", "distributed")
+    from distributed import Client
+
     try:
         return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -1,7 +1,6 @@
 """A training run: validation, checkpoints, logs, and going on after an interruption."""
 
 import dataclasses
-import importlib.util
 import json
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -26,13 +25,6 @@ from dpsgym_baselines.learned.settings import TrainingSettings
 
 POLICY, CHECKPOINT = "policy.npz", "checkpoint.zip"
 PROGRESS, SETTINGS = "progress.json", "settings.json"
-
-
-def require_extra() -> None:
-    if not all(map(importlib.util.find_spec, ("stable_baselines3", "tensorboard"))):
-        raise ModuleNotFoundError(
-            'Training needs the extra "rl". In a clone of dpsgym, run: pip install ".[rl]"'
-        )
 
 
 def run_name(settings: TrainingSettings) -> str:
@@ -62,7 +54,7 @@ def settings_for(env: str, **settings: Any) -> TrainingSettings:
     if "scenario" in chosen.keywords:
         raise ValueError("Give the scenario by itself (--scenario), not among the keywords.")
     setup_of(env, {"scenario": chosen.scenario, **chosen.keywords})
-    require_extra()
+    checks.installed("Training", ".[rl]", "stable_baselines3", "tensorboard")
     return chosen
 
 
