@@ -60,3 +60,10 @@ def test_every_agent_with_settings_ships_tuned_ones_for_both_scenarios(name):
             )
             assert paper is track is not robust
             assert {*track["settings"], *robust["settings"]} <= space.keys()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_typed_preset_is_read_in_any_editors_encoding(tmp_path, encoding):
+    path = tmp_path / "mine.json"
+    path.write_text('{"settings": {"gain": 2.5}}\r\n', encoding=encoding)
+    assert dpsgym.make_agent(AGENT, make("Slab"), str(path)).gain == 2.5

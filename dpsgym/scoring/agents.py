@@ -128,7 +128,7 @@ class Recipe:
 
 def _preset_file(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_text(encoding="utf-8"))
+        content = json.loads(path.read_bytes())  # as bytes, for the encodings that Windows writes
         return {"settings": dict(content["settings"]), "seconds": content.get("seconds")}
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(

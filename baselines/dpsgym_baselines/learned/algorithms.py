@@ -31,8 +31,7 @@ def make_model(settings: TrainingSettings, env: Features, checkpoint: Path | Non
         own = {"n_steps": 16, "n_epochs": 3, "gae_lambda": 0.88}
         network["log_std_init"] = float(np.log(settings.exploration))
     else:
-        own = {"learning_starts": 2000, "tau": 0.1, "n_steps": 4, "buffer_size": 300_000}
-        own["ent_coef"] = 0.003
+        own = {"learning_starts": 2000, "tau": 0.1, "ent_coef": 0.003, "buffer_size": 300_000}
     peak = settings.learning_rate
     arguments = {
         "learning_rate": lambda remaining: peak * max(remaining, 0.0),

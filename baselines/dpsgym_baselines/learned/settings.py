@@ -8,8 +8,20 @@ from dpsgym import checks
 from dpsgym_baselines.learned.policy import MAX_LAG
 
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "ppo": {"steps": 450_000, "copies": 256, "learning_rate": 3e-3, "batch_size": 1024},
-    "sac": {"steps": 128_000, "copies": 64, "learning_rate": 8e-3, "batch_size": 256},
+    "ppo": {
+        "steps": 450_000,
+        "copies": 256,
+        "learning_rate": 3e-3,
+        "batch_size": 1024,
+        "cost_knee": 3.0,
+    },
+    "sac": {
+        "steps": 128_000,
+        "copies": 64,
+        "learning_rate": 8e-3,
+        "batch_size": 256,
+        "cost_knee": 0.6,
+    },
 }
 
 
@@ -42,7 +54,7 @@ class TrainingSettings:
     learning_rate: float = 0.0
     batch_size: int = 0
     horizon: float = 0.6
-    cost_knee: float = 3.0
+    cost_knee: float = 0.0
     exploration: float = 0.35
     lags: tuple[int, ...] = (1, 4)
     hidden: tuple[int, ...] = (64, 64)
