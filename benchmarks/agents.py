@@ -32,7 +32,7 @@ def training_share():
     import stable_baselines3  # noqa: F401
 
     with tempfile.TemporaryDirectory() as folder, cProfile.Profile() as profile:
-        dpsgym.train("CounterFlowPFR", folder)
+        dpsgym.train("CounterFlowPFR", folder, algo="sac")
     rows = pstats.Stats(profile).stats
     inside, whole = (
         sum(
