@@ -21,7 +21,10 @@ def front_figure(by_scenario: Mapping[str, tuple[tuple[str, ...], list[Overall]]
             place, colour = (row.operations, row.over_oracle), f"C{names.index(row.agent)}"
             axis.vlines(row.operations, *row.interval, color=colour)
             axis.plot(*place, "o", color=colour)
-            side = {"xytext": (-7 if k % 2 else 7, 2), "ha": "right" if k % 2 else "left"}
+            # Agents of about one cost take turns on either side.
+            alike = [o for o in shown[:k] if 0.5 < (o.operations or 0) / (row.operations or 1) < 2]
+            is_left = len(alike) % 2
+            side = {"xytext": (-7 if is_left else 7, 2), "ha": "right" if is_left else "left"}
             axis.annotate(
                 one_line(row.agent), place, textcoords="offset points", color=colour, **side
             )
