@@ -14,7 +14,7 @@ from stable_baselines3.common.env_checker import check_env as check_sb3_env
 from support import SCENARIOS, UNSTABLE, make, play, random_actions
 
 import dpsgym
-from dpsgym.scoring.episodes import environment
+from dpsgym.scoring.environments import environment
 
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 

@@ -10,7 +10,7 @@ from support import ROOT, SCENARIOS, episode, make
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
 from dpsgym.scoring import seeds
-from dpsgym.scoring.episodes import setup_of
+from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.provenance import environment_fingerprint
 
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)

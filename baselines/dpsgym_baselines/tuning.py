@@ -17,7 +17,7 @@ from dpsgym.digests import digest
 from dpsgym.scenarios import Problem
 from dpsgym.scoring.agents import find_agent, label_of
 from dpsgym.scoring.budgets import TIMEOUT, TRIALS, TUNING_EPISODES
-from dpsgym.scoring.episodes import setup_of
+from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.evaluation import Progress, enter, run_entries
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.results import file_name

@@ -7,7 +7,7 @@ import dpsgym
 from dpsgym.envs import plots
 from dpsgym.model.boundary import written
 from dpsgym.scoring.agents import fitting_agents
-from dpsgym.scoring.episodes import environment, setup_of
+from dpsgym.scoring.environments import environment, setup_of
 
 
 def table(header, rows):

@@ -11,7 +11,7 @@ from dpsgym.cli import terminal
 from dpsgym.plants import find_benchmark
 from dpsgym.scoring import tables
 from dpsgym.scoring.agents import agent_names, misfit
-from dpsgym.scoring.episodes import setup_of
+from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.worker import Failure
 

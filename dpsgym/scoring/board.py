@@ -11,7 +11,7 @@ from dpsgym import checks, loading
 from dpsgym.catalogue import PLANTS
 from dpsgym.scoring.agents import agent_names, find_agent, misfit
 from dpsgym.scoring.budgets import EPISODES, TIMEOUT
-from dpsgym.scoring.episodes import setup_of
+from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.evaluation import Entry, Progress, enter, run_entries
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.provenance import environment_fingerprint

@@ -1,20 +1,16 @@
 """Running an agent through episodes, and what is noted of each."""
 
-import functools
-import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpsgym.arrays import Array
-from dpsgym.envs.env import INFO, PlantEnv
-from dpsgym.plants import find_benchmark
-from dpsgym.scenarios import Benchmark
-from dpsgym.scenarios.setup import Setup, set_up
+from dpsgym.envs.env import INFO
 from dpsgym.scoring.agents import Agent, Recipe
+from dpsgym.scoring.environments import environment
 from dpsgym.scoring.worker import heartbeat
 
 WARM_UP_MOVES = 4
@@ -81,31 +77,6 @@ def run_episode(
     return Trajectory(figures, times, outputs, setpoints, inputs, isms, states[0].x, fields)
 
 
-def is_made(env: Any, keywords: Mapping[str, Any]) -> bool:
-    """Whether `env` is an environment, and not a name that goes with `keywords`."""
-    if not hasattr(env, "unwrapped"):
-        return False
-    if not isinstance(env.unwrapped, PlantEnv):
-        raise ValueError(f"{env} is not a single dpsgym environment. Make one with gym.make.")
-    if keywords:
-        raise TypeError(f"Give {', '.join(keywords)} to gym.make, or name the environment.")
-    return True
-
-
-def as_key(keywords: Mapping[str, Any]) -> str:
-    return json.dumps(keywords, sort_keys=True, default=lambda value: np.asarray(value).tolist())
-
-
-@functools.lru_cache(maxsize=32)
-def _environment(benchmark: Benchmark, keywords: str) -> PlantEnv:
-    return PlantEnv(benchmark, **json.loads(keywords))
-
-
-def environment(env: Any, keywords: dict[str, Any]) -> Any:
-    """A made environment as it is, or a shared one for a name. Use it from one thread only."""
-    return env if is_made(env, keywords) else _environment(find_benchmark(env), as_key(keywords))
-
-
 class Played(NamedTuple):
     episodes: list[Figures]
     first: Trajectory
@@ -128,14 +99,3 @@ def play(env: Any, keywords: dict[str, Any], recipe: Recipe, seeds: Sequence[int
     runs = [run_episode(made, agent, seed) for seed in seeds]
     extras: Any = (getattr(agent, name, None) for name in ("offline_seconds", "learning_curve"))
     return Played([run.figures for run in runs], runs[0], *extras)
-
-
-@functools.lru_cache(maxsize=64)
-def _setup(benchmark: Benchmark, keywords: str) -> Setup:
-    return set_up(benchmark, json.loads(keywords))
-
-
-def setup_of(env: Any, keywords: Mapping[str, Any]) -> Setup:
-    if is_made(env, keywords):
-        return env.unwrapped.batch.setup
-    return _setup(find_benchmark(env), as_key(keywords))

@@ -13,13 +13,8 @@ from dpsgym.catalogue import PLANTS
 from dpsgym.scoring import seeds as seed_sets
 from dpsgym.scoring.agents import Recipe, find_agent, label_of, labelled
 from dpsgym.scoring.budgets import EPISODES, TIMEOUT
-from dpsgym.scoring.episodes import (
-    Figures,
-    Played,
-    Trajectory,
-    play,
-    setup_of,
-)
+from dpsgym.scoring.environments import setup_of
+from dpsgym.scoring.episodes import Figures, Played, Trajectory, play
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.provenance import agent_fingerprint, environment_fingerprint, this_machine
 from dpsgym.scoring.results import Result

@@ -15,7 +15,7 @@ from dpsgym.envs.env import PlantEnv
 from dpsgym.scenarios import Problem
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring.agents import agent_names, fitting_agents, misfit
-from dpsgym.scoring.episodes import setup_of
+from dpsgym.scoring.environments import setup_of
 
 RMS_LIMIT, PEAK_LIMIT = 0.002, 0.01  # of the response's range
 MOST_CORNERS = 64  # past that, as many are drawn

@@ -13,7 +13,8 @@ from dpsgym.envs.batch import TrueState
 from dpsgym.envs.rendering import Viewer
 from dpsgym.scenarios import Problem
 from dpsgym.scoring.agents import labelled, make_agent
-from dpsgym.scoring.episodes import Trajectory, environment, run_episode
+from dpsgym.scoring.environments import environment
+from dpsgym.scoring.episodes import Trajectory, run_episode
 from dpsgym.scoring.formats import csv_text
 
 MAX_FRAMES = 60

@@ -12,7 +12,7 @@ import numpy as np
 from dpsgym import checks, files
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.plants import find_benchmark
-from dpsgym.scoring.episodes import as_key, setup_of
+from dpsgym.scoring.environments import as_key, setup_of
 from dpsgym.scoring.evaluation import Progress, portable
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.provenance import environment_fingerprint

@@ -10,7 +10,7 @@ import numpy as np
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scoring.agents import Recipe
-from dpsgym.scoring.episodes import setup_of
+from dpsgym.scoring.environments import setup_of
 from dpsgym_baselines.reduced.cost_to_go import CostToGo
 from dpsgym_baselines.reduced.crossing_model import SHARES, CrossingModel, model_name
 from dpsgym_baselines.reduced.value_iteration import value_iteration

@@ -15,6 +15,7 @@ from dpsgym.scoring.episodes import Trajectory, run_episode
 from dpsgym.scoring.formats import Table
 
 SETTLED = 0.02  # of the setpoint, for an error that counts as gone
+DEFAULT_SENSORS: dict[str, Any] = {"sensors": None}
 
 
 class Claim(NamedTuple):
@@ -129,6 +130,3 @@ def recovers(statement: str, runs: Mapping[str, Run], why: str = "") -> Claim:
 def growth(sizes: Sequence[float], costs: Sequence[float]) -> float:
     """The power of the size that the cost grows as, between the last two."""
     return float(np.log(costs[-1] / costs[-2]) / np.log(sizes[-1] / sizes[-2]))
-
-
-DEFAULT_SENSORS: dict[str, Any] = {"sensors": None}
