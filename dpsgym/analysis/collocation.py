@@ -33,7 +33,7 @@ class Collocation(Pointwise):
         super().__init__(plant, Grid(plant.length, intervals, spectral=True))
         self.shape = (len(plant.fields), intervals + 1)
         self.scales = np.repeat([field.spread for field in plant.fields], intervals + 1)
-        self.input_scales = plant.input_spreads
+        self.unknown_scales = np.concatenate([self.scales, plant.input_spreads])  # see `split`
         self.nominal = plant.values()
         # The entries of the flat state that boundary conditions set.
         self.set_by_conditions = np.array(
@@ -45,7 +45,7 @@ class Collocation(Pointwise):
         stack, size = unknowns.shape[:-1], len(self.scales)
         values = np.empty(stack + self.nominal.shape)
         values[:] = self.nominal
-        values[..., : len(self.input_scales)] = unknowns[..., size:]
+        values[..., : len(self.plant.inputs)] = unknowns[..., size:]
         return unknowns[..., :size].reshape(stack + self.shape), values
 
     def residual(self, profiles: Array, values: Array) -> Array:

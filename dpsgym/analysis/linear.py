@@ -60,8 +60,7 @@ def linearise(plant: Plant, steady: SteadyState, intervals: int = INTERVALS) -> 
         return np.hstack([model.residual(profiles, values), model.outputs(profiles, values)])
 
     about = np.concatenate([steady.at(model.grid.nodes).ravel(), steady.inputs])
-    scales = np.concatenate([model.scales, model.input_scales])
-    matrix = jacobian(everything, about, scales, stacks=True)
+    matrix = jacobian(everything, about, model.unknown_scales, stacks=True)
     ends = model.set_by_conditions
     states = np.setdiff1d(range(size), ends)
     # From the states and inputs to all unknowns, with the end nodes solved from the conditions.

@@ -40,9 +40,9 @@ class SteadySolver:
 
     def __init__(self, plant: Plant, intervals: int = INTERVALS) -> None:
         self.model = Collocation(plant, intervals)
-        self.scales = np.concatenate([self.model.scales, self.model.input_scales])
+        self.scales = self.model.unknown_scales
         self.unknowns = np.concatenate(
-            [self.model.typical().ravel(), plant.values()[: len(plant.inputs)]]
+            [self.model.typical().ravel(), self.model.nominal[: len(plant.inputs)]]
         )
         self._bounds = plant.bounds
         self._inverse: tuple[str, Array] | None = None

@@ -8,13 +8,14 @@ from dpsgym.cli import terminal
 from dpsgym.plants import find_benchmark
 from dpsgym.scoring import board, evaluation, tables, verification
 from dpsgym.scoring.agents import agent_names
+from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.results import Result
 from dpsgym.scoring.standings import standings
 
 
 def _request(arguments: Namespace) -> dict[str, Any]:
     keywords = terminal.keywords_of(arguments, arguments.scenario)
-    evaluation.setup_of(arguments.env, keywords)  # so that no keyword is taken for an argument
+    setup_of(arguments.env, keywords)  # so that no keyword is taken for an argument
     return {"preset": arguments.preset, "settings": dict(arguments.settings), **keywords}
 
 

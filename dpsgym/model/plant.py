@@ -13,13 +13,7 @@ from dpsgym import checks
 from dpsgym.arrays import Array
 from dpsgym.model import transport
 from dpsgym.model.boundary import Condition, match, placed
-from dpsgym.model.symbols import (
-    Field,
-    Input,
-    Parameter,
-    Quantity,
-    point,
-)
+from dpsgym.model.symbols import Field, Input, Parameter, Quantity, point
 from dpsgym.model.validation import (
     check_finite,
     check_places,

@@ -8,15 +8,7 @@ import sympy
 from dpsgym import checks
 from dpsgym.model import transport
 from dpsgym.model.boundary import written
-from dpsgym.model.symbols import (
-    Declared,
-    Field,
-    Quantity,
-    integral,
-    norm,
-    point,
-    x,
-)
+from dpsgym.model.symbols import Declared, Field, Quantity, integral, norm, point, x
 
 FUNCTIONS = (
     *(sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tan, sympy.tanh, sympy.sinh, sympy.cosh),

@@ -17,9 +17,7 @@ from dpsgym.scenarios.problem import Problem
 from dpsgym.scenarios.scenario import Scenario, Schedule, pairs, schedule
 from dpsgym.scenarios.sensors import lay_out
 from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.resolution import (
-    default_grid,
-)
+from dpsgym.solvers.resolution import default_grid
 from dpsgym.solvers.solver import MAX_REFINE
 
 MAX_STEPS = 10_000_000

@@ -10,9 +10,10 @@ from dpsgym import checks
 from dpsgym.catalogue import PLANTS
 from dpsgym.scoring.agents import agent_names
 from dpsgym.scoring.budgets import TIMEOUT
-from dpsgym.scoring.evaluation import SHARE, Progress, enter, run_entries
+from dpsgym.scoring.evaluation import Progress, enter, run_entries
 from dpsgym.scoring.jobs import Pool
 from dpsgym.scoring.results import Result
+from dpsgym.scoring.seeds import MAX_EPISODES
 from dpsgym.scoring.standings import first_episodes
 
 
@@ -50,7 +51,7 @@ def verify(
     if not claimed.runs:
         return Verdict(False, None, f"It records a failure: {claimed.error}")
     claimed = first_episodes(
-        claimed, checks.whole("episodes", episodes or len(claimed.seeds), 1, 10**5)
+        claimed, checks.whole("episodes", episodes or len(claimed.seeds), 1, MAX_EPISODES)
     )
     request: Any = {
         "preset": "default",
@@ -66,7 +67,7 @@ def verify(
     if entry.blank.knows != claimed.knows:
         return Verdict(False, None, f"The agent says that it knows: {entry.blank.knows}.")
     with Pool(jobs, None, timeout) as pool:
-        ((_, rerun),) = run_entries([entry], pool, progress, SHARE)
+        ((_, rerun),) = run_entries([entry], pool, progress)
     if rerun.column("ism").shape != claimed.column("ism").shape:
         return Verdict(False, None, f"The rerun failed: {rerun.error or 'it has other runs'}")
     again = rerun.column("ism")

@@ -13,10 +13,7 @@ from dpsgym.model import Plant
 from dpsgym.solvers.characteristics import characteristics
 from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.resolution import (
-    default_grid,
-    longest_step,
-)
+from dpsgym.solvers.resolution import default_grid, longest_step
 from dpsgym.solvers.spectral import spectral
 from dpsgym.solvers.stepper import Stepper, hold, run
 

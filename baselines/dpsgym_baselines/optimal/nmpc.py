@@ -12,10 +12,7 @@ from dpsgym_baselines.optimal.planning import PlanningMPC
 from dpsgym_baselines.predictive.mpc import unit_weight
 from dpsgym_baselines.predictive.optimiser import Goal, Solution
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
-from dpsgym_baselines.shared.nominal import (
-    is_stable,
-    settling_samples,
-)
+from dpsgym_baselines.shared.nominal import is_stable, settling_samples
 
 
 @dataclass(eq=False)
@@ -67,9 +64,8 @@ class NMPC(PlanningMPC):
     def estimate(self, reading: Reading) -> tuple[Array, Array]:
         estimate = self.filter.update(reading)
         drift = self.predictor.horizon.drift
-        bias = self._bias
         drift += self._forgetting * (self.filter.correction - drift)
-        bias += self._forgetting * (self.filter.misses - bias)
+        self._bias += self._forgetting * (self.filter.misses - self._bias)
         self.operations += self.filter.cost
         return estimate
 

@@ -14,10 +14,7 @@ from dpsgym_baselines.optimal.planning import PlanningMPC
 from dpsgym_baselines.predictive.mpc import unit_weight
 from dpsgym_baselines.predictive.optimiser import Goal, Solution
 from dpsgym_baselines.shared.baseline import SearchSpace, setting
-from dpsgym_baselines.shared.nominal import (
-    is_stable,
-    output_spreads,
-)
+from dpsgym_baselines.shared.nominal import is_stable, output_spreads
 from dpsgym_baselines.shared.observer import grid_change
 
 

@@ -11,11 +11,7 @@ from dpsgym.scenarios.problem import Reading
 from dpsgym_baselines.predictive.mpc import MPC, make_predictor, unit_weight
 from dpsgym_baselines.predictive.optimiser import Goal, Solution, is_linear
 from dpsgym_baselines.shared.baseline import setting
-from dpsgym_baselines.shared.nominal import (
-    coarse_solver,
-    is_stable,
-    settling_samples,
-)
+from dpsgym_baselines.shared.nominal import coarse_solver, is_stable, settling_samples
 
 
 def growing_moves(steps: int, moves: int) -> list[int]:

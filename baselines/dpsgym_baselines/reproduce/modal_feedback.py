@@ -62,7 +62,7 @@ def tubular_reactor() -> Finding:
     idle = published_run("TubularReactor", "hold", preset="default")
     env = PlantEnv("TubularReactor", scenario="paper", duration=12.0)
     agent = make_agent("adaptive-pod", env, "paper")
-    (obs, info) = env.reset(seed=0)
+    obs, info = env.reset(seed=0)
     rows = []
     ended = False
     while not ended:
