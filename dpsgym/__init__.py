@@ -1,46 +1,36 @@
 """Gymnasium environments for distributed parameter systems, with baselines and a leaderboard."""
 
+import ast
 import importlib.util
-from typing import Any
+from pathlib import Path
 
-from dpsgym.catalogue import PLANTS, register_id
+from dpsgym import catalogue, moved
 
 __version__ = "0.1.0"
+PLANTS = catalogue.PLANTS
 
-for _name in PLANTS:
-    register_id(f"dps/{_name}-v0", _name)
+for _name in catalogue.MODULES:
+    catalogue.register_id(catalogue.full_id(_name), _name)
+
+moved.keep_importable(
+    {
+        "dpsgym.scoring.agents": ["dpsgym.agents.finding", "dpsgym.agents.recipes"],
+        "dpsgym.scoring.board": ["dpsgym.reports.leaderboard", "dpsgym.scoring.folders"],
+        "dpsgym.scoring.inspection": ["dpsgym.reports.inspection"],
+        "dpsgym.scoring.showing": ["dpsgym.reports.showing"],
+    }
+)
 
 # Loaded on first use, so that importing the package needs neither SymPy nor numba.
-_EXPORTS = {
-    "dpsgym.model": "Eq Field Input Parameter Plant Resolution danckwerts integral norm x",
-    "dpsgym.solvers": "Solver",
-    "dpsgym.analysis.steady": "steady_state",
-    "dpsgym.analysis.linear": "linearise",
-    "dpsgym.analysis.bases": "Basis eigenmodes pod",
-    "dpsgym.analysis.galerkin": "ReducedModel",
-    "dpsgym.scenarios": "Benchmark LimitCycle OpenLoop Problem Profiles Scenario Steady",
-    "dpsgym.plants": "find_benchmark register",
-    "dpsgym.scoring.agents": "agent_names make_agent",
-    "dpsgym.scoring.episodes": "run_episode",
-    "dpsgym.scoring.evaluation": "evaluate",
-    "dpsgym.scoring.results": "Result",
-    "dpsgym.scoring.showing": "run",
-    "dpsgym.scoring.inspection": "check list_plants",
-    "dpsgym.scoring.board": "leaderboard",
-    "dpsgym.scoring.verification": "verify",
-    "dpsgym_baselines.reproduce": "reproduce",
-    "dpsgym_baselines.reduced.moc_adp": "fit_cost_to_go",
-    "dpsgym_baselines.learned.policy": "Policy",
-    "dpsgym_baselines.learned.settings": "TrainingSettings",
-    "dpsgym_baselines.learned.sb3_agent": "from_sb3",
-    "dpsgym_baselines.tuning": "tune",
-    "dpsgym_baselines.learned.training": "train",
-    "dpsgym.envs.sb3": "SB3VecEnv",
+_HOMES = {
+    alias.name: statement.module
+    for statement in ast.parse(Path(__file__).with_suffix(".pyi").read_bytes()).body
+    if isinstance(statement, ast.ImportFrom)
+    for alias in statement.names
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'dpsgym' has no attribute {name!r}")
     if name == "SB3VecEnv" and not importlib.util.find_spec("stable_baselines3"):
@@ -49,4 +39,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return ["PLANTS", "__version__", *_HOMES]
+    return ["__version__", *_HOMES]

@@ -1,10 +1,22 @@
-"""Names for the array types that the package passes around."""
+"""The types of the arrays that the package passes around, and a check on their shapes."""
 
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Signal: TypeAlias = NDArray[np.float32]  # an observation or an action
+Integers: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+Frame: TypeAlias = NDArray[np.uint8]  # a picture, as rows of RGB pixels
+Complexes: TypeAlias = NDArray[np.complex128]
 Interval: TypeAlias = tuple[float, float]
+
+
+def shaped(what: str, given: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Contiguous doubles of exactly this shape, which compiled code can safely be given."""
+    array = np.asarray(given, np.float64, order="C")
+    if array.shape != shape:
+        raise ValueError(f"{what} must have shape {shape}, not {array.shape}.")
+    return array

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import os
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import platformdirs
@@ -29,8 +31,30 @@ def write(name: str, content: bytes, key: str = "") -> None:
         draft.write_bytes(digest(key, content).encode() + b"\n" + content)
 
 
+class Source:
+    """The Python files in some folders, as they were when this was made."""
+
+    def __init__(self, *places: Path) -> None:
+        self._places, self._stamps = places, _stamps(places)
+        self.digest = digest(*(path.read_bytes() for path, _, _ in self._stamps))
+
+    def is_edited(self) -> bool:
+        """If so, this process may hold a mix of old and new code, which no digest describes."""
+        return _stamps(self._places) != self._stamps
+
+
+def _stamps(places: Sequence[Path]) -> list[tuple[Path, int, int]]:
+    found = [sorted(place.rglob("[!.]*.py")) if place.is_dir() else [place] for place in places]
+    statuses = [(path, path.stat()) for paths in found for path in paths]
+    return [(path, status.st_mtime_ns, status.st_size) for path, status in statuses]
+
+
 @functools.cache
-def code_digest(*folders: str) -> str:
-    """Of the source in some of the package's folders, for keys that an edit should change."""
-    paths = [path for name in folders for path in (Path(__file__).parent / name).rglob("*.py")]
-    return digest(*(path.read_bytes() for path in sorted(paths)))
+def package_source(name: str) -> Source:
+    """Of an imported package or lone module, together with dpsgym's own."""
+    module = sys.modules[name]
+    places = [*getattr(module, "__path__", [module.__file__]), Path(__file__).parent]
+    return Source(*dict.fromkeys(map(Path, places)))
+
+
+PACKAGE = package_source("dpsgym")

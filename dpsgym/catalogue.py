@@ -2,6 +2,7 @@
 
 import gymnasium as gym
 
+# By short id. A later version stands beside the first, as in "PFR-v1": "pfr_v1".
 MODULES = {
     "HeatExchanger": "heat_exchanger",
     "PFR": "pfr",
@@ -16,7 +17,16 @@ MODULES = {
     "TubularReactor": "tubular_reactor",
     "RecycleReactor": "recycle_reactor",
 }
-PLANTS = tuple(MODULES)
+PLANTS = tuple(name for name in MODULES if "-" not in name)
+
+
+def short_id(env_id: str) -> str:
+    """What presets, policies and results are keyed by: PFR for dps/PFR-v0, and PFR-v1 for -v1."""
+    return env_id.removeprefix("dps/").removesuffix("-v0")
+
+
+def full_id(short: str) -> str:
+    return f"dps/{short}" if "-" in short else f"dps/{short}-v0"
 
 
 def register_id(env_id: str, benchmark: object) -> None:

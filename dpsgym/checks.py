@@ -4,11 +4,13 @@ import difflib
 import importlib.util
 import math
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeGuard, TypeVar, overload
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 def unknown(kind: str, name: object, valid: Collection[str]) -> str:
@@ -35,26 +37,26 @@ def keywords(kind: str, given: Collection[str], valid: Collection[str]) -> None:
             raise TypeError(unknown(kind, name, valid))
 
 
-def number(what: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def number(what: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     try:
-        finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+        real = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     except OverflowError:
-        finite = False
-    if not finite:
+        real = math.inf
+    if not math.isfinite(real):
         raise ValueError(f"{what} must be a finite number, not {value!r}.")
-    if not low <= value <= high:
-        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise ValueError(f"{what} must be {span}, not {value!r}.")
-    return float(value)
+    if not low <= real <= high:
+        allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"{what} must be {allowed}, not {value!r}.")
+    return real
 
 
-def positive(what: str, value: Any) -> float:
-    if number(what, value) <= 0:
+def positive(what: str, value: object) -> float:
+    if (real := number(what, value)) <= 0:
         raise ValueError(f"{what} must be greater than 0, not {value!r}.")
-    return float(value)
+    return real
 
 
-def whole(what: str, value: Any, low: int, high: int) -> int:
+def whole(what: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise ValueError(
             f"{what} must be a whole number from {low:,} to the limit of {high:,}, not {value!r}."
@@ -62,11 +64,11 @@ def whole(what: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> TypeGuard[Sequence[object]]:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def interval(what: str, value: Any, *, strict: bool = True) -> tuple[float, float]:
+def interval(what: str, value: object, *, strict: bool = True) -> tuple[float, float]:
     if not is_list(value) or len(value) != 2:
         raise ValueError(f"{what} must be a pair [low, high], not {value!r}.")
     low, high = (number(what, end) for end in value)
@@ -75,7 +77,20 @@ def interval(what: str, value: Any, *, strict: bool = True) -> tuple[float, floa
     return low, high
 
 
-def by_name(kind: str, value: Any, valid: Collection[str], example: str) -> dict[str, Any]:
+def span(what: str, value: object) -> tuple[float, float]:
+    """A range, or one number for both its ends."""
+    return interval(what, value if is_list(value) else (value, value), strict=False)
+
+
+@overload
+def by_name(
+    kind: str, value: Mapping[str, T] | None, valid: Collection[str], example: str
+) -> dict[str, T]: ...
+@overload
+def by_name(
+    kind: str, value: object, valid: Collection[str], example: str
+) -> dict[str, object]: ...
+def by_name(kind: str, value: object, valid: Collection[str], example: str) -> Mapping[str, object]:
     """A mapping whose keys are all valid names; None counts as empty."""
     if value is None:
         return {}

@@ -5,7 +5,10 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
+
+# An object read from a file or bound for one. Its reader checks its entries.
+Json: TypeAlias = dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -25,11 +28,11 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8", newline="\n")
 
 
-def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
+def write_json(path: Path, content: object, indent: int | None = 1) -> None:
     write_text(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")
 
 
-def check_format(what: str, content: Any, newest: int) -> None:
+def check_format(what: str, content: object, newest: int) -> None:
     """Refuse content that has no format version, or one from a later dpsgym."""
     version = content.get("format") if isinstance(content, dict) else None
     if not isinstance(version, int) or version < 1:

@@ -7,7 +7,6 @@ import sys
 import traceback
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from dpsgym import checks
 from dpsgym.digests import digest
@@ -23,7 +22,7 @@ def absolute(reference: str) -> str:
     return str(Path(reference).resolve()) if Path(reference).is_file() else reference
 
 
-def load(reference: str) -> Any:
+def load(reference: str) -> object:
     source, _, name = absolute(reference).rpartition(":")
     if source.endswith(".py") and not Path(source).is_file():
         raise ValueError(f"There is no file {source}. Check the path in {reference!r}.")

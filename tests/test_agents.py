@@ -4,7 +4,7 @@ from pytest import approx
 from support import ROOT, episode, last_error, make
 
 import dpsgym
-from dpsgym.scoring.agents import fitting_agents
+from dpsgym.agents.finding import fitting_agents
 from dpsgym.scoring.seeds import seeds
 
 EVERYWHERE = {"hold", "pi", "fd-mpc", "nmpc", "oracle", "ppo", "sac"}
@@ -121,8 +121,8 @@ def test_wild_observations_never_give_a_wild_action(name):
         .choice([-10, 10], (8, *env.observation_space.shape))
         .astype(np.float32)
     )
-    _, _, setpoints, _, inputs = env.unwrapped.problem.sensors.sections
-    wild[:, setpoints], wild[:, inputs] = 0.5, 0.0
+    parts = env.unwrapped.problem.sensors.parts
+    wild[:, parts.setpoints], wild[:, parts.inputs] = 0.5, 0.0
     for label in (EVERYWHERE | FURTHER[name]) - {"oracle"}:
         agent = dpsgym.make_agent(label, env)
         assert all(agent.act(obs) in env.action_space for obs in wild), label
@@ -166,7 +166,7 @@ def test_the_kalman_filter_finds_a_parameter():
     env = make("CatalyticRod", scenario="paper", mismatch={"beta_T": 53.0})
     agent, problem = dpsgym.make_agent("nmpc", env, "default"), env.unwrapped.problem
     dpsgym.run_episode(env, agent)
-    _, values = agent.filter.update(problem.read(env.step(np.zeros(1))[0]))
+    values = agent.loop.estimator.update(problem.read(env.step(np.zeros(1))[0])).values
     assert values[problem.plant.value_index("beta_T")] == approx(53, abs=0.1)
 
 

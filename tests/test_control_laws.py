@@ -10,9 +10,8 @@ from scipy.integrate import solve_ivp
 from support import episode, last_error, make
 
 import dpsgym
+from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, lie_derivatives
-from dpsgym_baselines.predictive.compensation import Compensation
-from dpsgym_baselines.predictive.optimiser import Goal
 
 
 def symbols(names):
@@ -94,10 +93,8 @@ def test_cbmpc_on_a_linear_plant_is_4_16(moves):
 def stage_costs(**settings):
     env = make("PFR", scenario="paper", sensors="full")
     agent = dpsgym.make_agent("cbmpc", env, "paper", **settings)
-    reading = env.unwrapped.problem.read(env.reset()[0])
-    goal = agent.goal(reading)
-    plan = agent.optimise(goal, reading).plan
-    return (agent.predictor.predict(goal.state, goal.values, plan[None])[0, :, 0] - 1) ** 2
+    agent.act(env.reset()[0])
+    return (agent.loop.model.predict(agent.loop.solution.plan[None])[0, :, 0] - 1) ** 2
 
 
 def test_the_terminal_constraint_makes_the_last_error_the_smallest():
@@ -123,10 +120,9 @@ def test_the_move_penalty_is_on_changes_from_one_move_to_the_next():
     reading, costs = env.unwrapped.problem.read(env.reset()[0]), []
     for weight in (0.0, 2.0):
         agent = dpsgym.make_agent("fd-mpc", env, "default", moves=3, move_weight=weight)
-        goal = Goal(*agent.estimate(reading), reading.setpoints)
-        costs.append(
-            agent.optimiser.costs(goal, reading.inputs + np.array([[[1.0], [4.0], [2.0]]]))[0]
-        )
+        agent.move(reading)
+        plans = reading.inputs + np.array([[[1.0], [4.0], [2.0]]])
+        costs.append(agent.loop.search.costs(agent.loop.goal, plans)[0])
     assert costs[1] - costs[0] == approx(2 * (1 + 9 + 4))
 
 

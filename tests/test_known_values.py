@@ -144,3 +144,8 @@ def test_the_published_settings(name, agent, settings, duration, ism):
         duration=duration,
     )
     assert run.figures.ism == approx(ism, rel=0.1)
+
+
+def test_a_setpoint_that_no_steady_state_has_is_refused():
+    with pytest.raises(ValueError, match=r"No steady state|outside its bounds"):
+        dpsgym.steady_state(plant("HeatExchanger"), setpoints=-5)

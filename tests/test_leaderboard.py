@@ -9,8 +9,10 @@ from playwright.sync_api import sync_playwright
 from support import ROOT
 
 import dpsgym
-from dpsgym.scoring import board, tables
-from dpsgym.scoring.pages import write_pages
+from dpsgym.reports import leaderboard as board
+from dpsgym.reports import tables
+from dpsgym.reports.pages import write_pages
+from dpsgym.scoring import folders
 from dpsgym.scoring.standings import across_plants, standings
 
 PUBLISHED = ROOT / "leaderboards"
@@ -55,7 +57,7 @@ def test_a_run_does_only_what_is_missing_or_stale_and_names_damage(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "Upgrade"),
+        ({"format": 3}, "Upgrade"),
         ({"format": None}, "no format"),
         ({"seeds": [1]}, "damaged"),
         ({"runs": 3}, "damaged"),
@@ -70,7 +72,9 @@ def test_a_newer_or_damaged_result_file_is_named(change, message, tmp_path):
 def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
     shutil.copytree(PUBLISHED / "results", tmp_path / "results")
     monkeypatch.setattr(
-        board, "run_entries", lambda entries, *_: [pytest.fail(str(e.blank)) for e in entries]
+        board,
+        "run_evaluations",
+        lambda entries, *_: [pytest.fail(str(e.empty_result)) for e in entries],
     )
     outcome = dpsgym.leaderboard(tmp_path, jobs=None)
     assert outcome.notes == []
@@ -220,9 +224,9 @@ def test_the_page_works_off_line_in_a_browser(pages):
 
 def test_no_result_is_replaced_by_a_lesser_one(tmp_path):
     whole = load("Slab", "track", "pi")
-    path = board.submit(tmp_path, whole)
+    path = folders.submit(tmp_path, whole)
     with pytest.raises(ValueError, match="is kept"):
-        board.submit(tmp_path, dataclasses.replace(whole, runs=[], error="broken"))
+        folders.submit(tmp_path, dataclasses.replace(whole, runs=[], error="broken"))
     with pytest.raises(ValueError, match="would be lost"):
         dpsgym.leaderboard(tmp_path, **SMALL)
     assert dpsgym.Result.load(path) == whole

@@ -12,10 +12,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 from support import ROOT, make
 
 import dpsgym
-from dpsgym_baselines.learned import policy as policy_file
+from dpsgym.agents import policy as policy_file
+from dpsgym.agents.history import History
 from dpsgym_baselines.learned.algorithms import export, make_model
 from dpsgym_baselines.learned.features import Features
-from dpsgym_baselines.learned.history import History
 from dpsgym_baselines.learned.shipped import FOLDER
 
 BRIEF = {"ppo": {"steps": 40_000, "copies": 64}, "sac": {"steps": 12_000, "copies": 32}}

@@ -18,7 +18,7 @@ PACKAGES = {
 SCRIPT = """
 import json, sys
 import dpsgym, dpsgym_baselines, dpsgym_results
-from dpsgym.scoring.board import published
+from dpsgym.scoring.folders import published
 (own,) = dpsgym.evaluate("Slab", "ppo", episodes=2)
 print(json.dumps({
     "files": [package.__file__ for package in (dpsgym, dpsgym_baselines, dpsgym_results)],
@@ -63,3 +63,19 @@ def test_the_wheel_scores_a_shipped_policy_without_torch(unpacked, tmp_path):
     assert all(path.startswith(str(unpacked)) for path in seen["files"])
     assert seen["isms"]["own"] < seen["isms"]["hold"] / 2
     assert not seen["torch"]
+
+
+def test_a_type_checker_sees_the_lazy_exports(unpacked, tmp_path):
+    script = """import dpsgym
+reveal_type(dpsgym.evaluate("Slab", ["pi"])[0].ism)
+dpsgym.evalute("Slab", "pi")
+dpsgym.evaluate("Slab", "pi", episodes="ten")
+"""
+    (tmp_path / "script.py").write_text(script)
+    command = [sys.executable, "-m", "mypy", "script.py", "--config-file", ""]
+    variables = os.environ | {"PYTHONPATH": str(unpacked)}
+    checked = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+    revealed, misspelt, mistyped, _ = checked.stdout.splitlines()
+    assert revealed.endswith('float"')
+    assert 'no attribute "evalute"' in misspelt
+    assert '"episodes"' in mistyped

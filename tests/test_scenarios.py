@@ -9,10 +9,11 @@ from support import ROOT, SCENARIOS, episode, make
 
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
+from dpsgym.scenarios import identity
 from dpsgym.scoring import seeds
 from dpsgym.scoring.environments import setup_of
-from dpsgym.scoring.provenance import environment_fingerprint
 
+FINGERPRINTS = json.loads((ROOT / "tests/data/fingerprints.json").read_text())
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 
 
@@ -73,15 +74,11 @@ def test_the_sets_of_seeds_do_not_overlap():
     assert sets[2].stop <= seeds.training_seed(0)
 
 
-def signature(name, scenario):
-    """What a released id must keep: its declaration, and a seeded episode under a fixed input."""
-    run = episode(name, "hold", scenario=scenario)
-    return environment_fingerprint(setup_of(name, {"scenario": scenario})), run.figures.ism
+@pytest.mark.parametrize("key", FINGERPRINTS)
+def test_no_task_has_changed_under_its_id(key):
+    env, scenario = key.split()
+    assert identity.fingerprints(setup_of(env, {"scenario": scenario})) == {*FINGERPRINTS[key]}
 
 
-@pytest.mark.parametrize(("name", "scenario"), SCENARIOS)
-def test_no_scenario_has_changed_under_its_id(name, scenario):
-    fingerprint, ism = json.loads((ROOT / "tests/data/released.json").read_text())[
-        f"{name}-v0 {scenario}"
-    ]
-    assert signature(name, scenario) == (fingerprint, approx(ism, rel=1e-5, abs=1e-12))
+def test_every_task_has_its_fingerprint_pinned():
+    assert FINGERPRINTS.keys() == {f"{name}-v0 {scenario}" for name, scenario in SCENARIOS}

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +13,7 @@ from support import make
 import dpsgym
 from dpsgym import cache
 from dpsgym.analysis import steady_table
-from dpsgym.solvers.native import stored
-from dpsgym.solvers.native.jit import kernel
+from dpsgym.digests import digest
 
 
 def modules_after(script):
@@ -40,34 +40,68 @@ def test_a_warm_start_loads_neither_the_compiler_nor_scipy():
     assert not loaded & {"numba.np.linalg", "scipy.linalg", "matplotlib"}
 
 
-def plus_one(value):
-    return value + 1
+KERNELS = """
+from dpsgym.solvers.compiling import compiled
+from .constants import STEP
+
+@compiled
+def plus(value):
+    return value + STEP
+"""
+SCRIPT = """
+from own.kernels import plus
+{between}
+print(plus(1), plus(0.5), len(plus.stats.cache_misses))
+"""
 
 
-def compilations():
-    compiled = kernel(plus_one)
-    assert (compiled(1), compiled(0.5)) == (2, 1.5)
-    return len(compiled.stats.cache_misses)
+@pytest.fixture
+def start(folder):
+    """Starts a process that runs a package's kernel on two types."""
+    (folder / "own").mkdir()
+    (folder / "own/kernels.py").write_text(KERNELS)
+    (folder / "own/constants.py").write_text("STEP = 1")
+
+    def process(between=""):
+        command = [sys.executable, "-B", "-c", SCRIPT.format(between=between)]
+        return subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True)
+
+    return process
 
 
-def test_a_kernel_is_compiled_again_only_if_its_file_is_damaged(folder):
-    assert [compilations(), compilations()] == [2, 0]
-    first, _ = folder.iterdir()
+def printed(process):
+    """The two results, and the number of compilations."""
+    return process.communicate()[0].split()
+
+
+def test_the_cache_survives_concurrent_compiles_and_damaged_files(folder, start):
+    assert [printed(process)[:2] for process in [start() for _ in range(3)]] == [["2", "1.5"]] * 3
+    assert printed(start()) == ["2", "1.5", "0"]
+    first, second = folder.glob("*.kernel")
     first.write_bytes(first.read_bytes()[:-1])
-    assert [compilations(), compilations()] == [1, 0]
+    content = bytearray(second.read_bytes())
+    content[len(content) // 2] ^= 1
+    second.write_bytes(content)
+    assert printed(start()) == ["2", "1.5", "2"]
 
 
-def test_a_changed_constant_is_not_served_stale(folder, monkeypatch):
-    compilations()
-    monkeypatch.setitem(globals(), "IMPORTED_CONSTANT", 3)
-    monkeypatch.delitem(stored._source_hashes, __name__)
-    assert compilations() == 2
+def test_an_edit_to_another_file_is_never_served_stale(start):
+    """The first process compiles after the edit, from the code that it loaded before."""
+    assert printed(start("open('own/constants.py', 'w').write('STEP = 20')"))[0] == "2"
+    assert printed(start()) == ["21", "20.5", "2"]
+    assert printed(start("open('own/constants.py', 'w').write('STEP = 300')"))[0] == "21"
+    assert printed(start()) == ["301", "300.5", "2"]
 
 
-def test_a_cache_that_cannot_be_written_costs_only_time(folder, monkeypatch):
+def test_a_kernel_is_keyed_on_every_file_of_the_package():
+    package = Path(dpsgym.__file__).parent
+    assert cache.PACKAGE.digest == digest(*map(Path.read_bytes, sorted(package.rglob("*.py"))))
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(folder, start, monkeypatch):
     (folder / "file").touch()
     monkeypatch.setenv("DPSGYM_CACHE", str(folder / "file"))
-    assert [compilations(), compilations()] == [2, 2]
+    assert printed(start()) == ["2", "1.5", "2"]
     assert cache.read("anything") is None
 
 

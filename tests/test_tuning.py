@@ -4,9 +4,9 @@ import pytest
 from support import ROOT, make
 
 import dpsgym
+from dpsgym.agents.finding import find_agent, fitting_agents
 from dpsgym.scoring import evaluation
-from dpsgym.scoring.agents import find_agent, fitting_agents
-from dpsgym_baselines.tuning import search_space
+from dpsgym.scoring.tuning import search_space
 
 AGENT = f"{ROOT}/examples/own_agent.py:Integrator"
 SMALL = {"trials": 10, "episodes": 2, "duration": 0.8}

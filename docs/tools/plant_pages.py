@@ -4,9 +4,9 @@ import sympy
 from matplotlib.figure import Figure
 
 import dpsgym
+from dpsgym.agents.finding import fitting_agents
 from dpsgym.envs import plots
 from dpsgym.model.boundary import written
-from dpsgym.scoring.agents import fitting_agents
 from dpsgym.scoring.environments import environment, setup_of
 
 
@@ -95,7 +95,7 @@ def page(name):
         f"The observation is {', '.join(f'`{entry}`' for entry in problem.sensors.names)}.",
         f"An action is held for {sample}, and the settling "
         f"time is {benchmark.settling_time:g}. The solver is {solver.method}, on "
-        f"{solver.grid.intervals} intervals with {solver.stepper.substeps} steps a sample.",
+        f"{solver.grid.intervals} intervals with {solver.model.substeps} steps a sample.",
         "## Scenarios",
         table(["Name", "Steps", "Start", "Setpoints and disturbances", "About"], scenarios),
         "## Agents",

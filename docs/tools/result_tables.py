@@ -4,7 +4,8 @@ import functools
 from pathlib import Path
 
 import dpsgym
-from dpsgym.scoring import formats, statistics, tables
+from dpsgym.reports import formats, tables
+from dpsgym.scoring import statistics
 from dpsgym.scoring.standings import across_plants
 
 RESULTS = Path(__file__).parents[2] / "leaderboards/results"
@@ -36,7 +37,7 @@ def headline():
             [agent, *ratios, tables.seconds(row.median_seconds), tables.count(row.operations)]
         )
     return formats.markdown(
-        [["Agent", "track", "robust", "Time a move", "Operations a move"], *rows]
+        [["Agent", "track", "robust", "Time per step", "Operations per step"], *rows]
     )
 
 
@@ -68,7 +69,7 @@ def by_plant(scenario):
 
 
 def oddities():
-    """Runaways, failed solves, and agents that are below the oracle by a whole interval."""
+    """Runaways, failed solves, and agents that are significantly better than the oracle."""
     rows = []
     for plant in dpsgym.PLANTS:
         for scenario in SCENARIOS:

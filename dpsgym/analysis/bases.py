@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -25,7 +24,7 @@ class Basis:
     """Orthonormal `modes` of shape (modes, fields, nodes) on a Chebyshev `grid`.
 
     Each lies in one field and, if that diffuses, meets its conditions with their right sides at 0.
-    After POD, `energies` has each mode's share of its field's snapshots.
+    After POD, `energies` has each mode's fraction of its field's snapshots.
     """
 
     grid: Grid
@@ -67,7 +66,7 @@ def _assemble(plant: Plant, by_field: Sequence[Array], energies: Array | None = 
     return Basis(common.grid, np.concatenate(modes), energies)
 
 
-def _check_count(plant: Plant, count: Any) -> int:
+def _check_count(plant: Plant, count: object) -> int:
     return checks.whole("The modes a field", count, 1, min(DEGREE, frame(plant).grid.intervals) - 2)
 
 
@@ -77,13 +76,15 @@ def eigenmodes(plant: Plant, count: int) -> Basis:
     Pure transport has no eigenmodes, so such a field gets Legendre's polynomials.
     """
     common, count = frame(plant), _check_count(plant, count)
-    by_field: list[Any] = []
+    by_field: list[Array] = []
     model = Collocation(plant, common.grid.intervals)
     speeds, diffusivities = model.coefficients(model.typical(), plant.values())
     for field, term in enumerate(plant.terms):
         if not term.diffuses:
             by_field.append(
-                legendre.legvander(2 * common.grid.nodes / plant.length - 1, count - 1).T
+                legendre.legvander(2 * common.grid.nodes / plant.length - 1, count - 1).T.astype(
+                    float
+                )
             )
             continue
         operator = diffusivities[field, :, None] * (common.slopes @ common.slopes)
@@ -111,7 +112,7 @@ def pod(
 
     Args:
         snapshots: profiles of shape (snapshots, fields, nodes) on `grid`, by default the solver's.
-        energy: each field gets the fewest modes that hold this share of its snapshots.
+        energy: each field gets the fewest modes that hold this fraction of its snapshots.
         count: a number of modes for each field, in place of `energy`.
         about: profiles, such as a steady state, that the snapshots are taken as changes from.
             They become each field's first mode.
@@ -133,12 +134,12 @@ def pod(
     for field in range(len(plant.fields)):
         _, sizes, rows = np.linalg.svd(profiles[:, field] * common.roots, full_matrices=False)
         rank = int((sizes > max(1e-8 * sizes[0], 1e-9 * plant.fields[field].spread)).sum())
-        shares = sizes[:rank] ** 2 / (sizes**2).sum() if rank else np.empty(0)
+        fractions = sizes[:rank] ** 2 / (sizes**2).sum() if rank else np.empty(0)
         wanted = (
-            _check_count(plant, count) if count else np.searchsorted(shares.cumsum(), energy) + 1
+            _check_count(plant, count) if count else np.searchsorted(fractions.cumsum(), energy) + 1
         )
         shapes, extra = rows[: min(wanted, rank)] / common.roots, smooth_modes or int(not rank)
-        energies += shares[: len(shapes)].tolist()
+        energies += fractions[: len(shapes)].tolist()
         if np.abs(centres[:, field]).sum() > 1e-6 * plant.fields[field].spread:
             shapes = np.vstack([centres[:, field], shapes])
         if extra:

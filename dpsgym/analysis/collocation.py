@@ -7,7 +7,6 @@ import numpy as np
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.native.blocks import Indices
 from dpsgym.solvers.pointwise import Pointwise
 
 INTERVALS = 31
@@ -31,7 +30,7 @@ class Collocation(Pointwise):
 
     def __init__(self, plant: Plant, intervals: int = INTERVALS) -> None:
         super().__init__(plant, Grid(plant.length, intervals, spectral=True))
-        self.shape = (len(plant.fields), intervals + 1)
+        self._condition_fields = np.array([c.field for c in plant.conditions], int)
         self.scales = np.repeat([field.spread for field in plant.fields], intervals + 1)
         self.unknown_scales = np.concatenate([self.scales, plant.input_spreads])  # see `split`
         self.nominal = plant.values()
@@ -54,30 +53,12 @@ class Collocation(Pointwise):
         slopes = profiles @ self.differentiation.T
         transport = diffusivities * (slopes @ self.differentiation.T) - speeds * slopes
         residual = (self.sources(profiles, values) + transport).reshape(*profiles.shape[:-2], -1)
-        last = self.grid.intervals
-        ends = np.concatenate([profiles[..., ::last], slopes[..., ::last]], axis=-1)
-        conditions = self.boundary(profiles, values)
-        left_sides = (conditions[..., :4] * ends[..., self.equations.condition_fields, :]).sum(-1)
-        residual[..., self.set_by_conditions] = left_sides - conditions[..., 4]
+        ends = ..., self._condition_fields, slice(None, None, self.grid.intervals)
+        of_value, of_slope, right_hand_sides = self.boundary(profiles, values)
+        left_hand_sides = (of_value * profiles[ends] + of_slope * slopes[ends]).sum(axis=-1)
+        residual[..., self.set_by_conditions] = left_hand_sides - right_hand_sides
         return residual
 
     def errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
-        """A vector whose squared length is the squared tracking error; see `tracking_errors`."""
-        return tracking_errors(
-            self.readings(profiles, values), setpoints, self.equations.norm_starts
-        )
-
-
-def tracking_errors(readings: Array, setpoints: Array, norm_starts: Indices) -> Array:
-    """Output errors along the last axis. A norm has no gradient at 0, so it gives its profile."""
-    outputs = len(norm_starts)
-    errors = readings[..., :outputs] - setpoints
-    if not norm_starts.any():
-        return errors
-    parts = [errors[..., norm_starts == 0]]
-    norms = np.flatnonzero(norm_starts)
-    for k, profile in zip(norms, np.split(readings[..., outputs:], len(norms), -1), strict=True):
-        parts.append(
-            profile * (1 - setpoints[..., k, None] / np.maximum(readings[..., k, None], 1e-300))
-        )
-    return np.concatenate(parts, axis=-1)
+        """A vector whose squared length is the squared tracking error."""
+        return self.parts.errors(self.readings(profiles, values), setpoints)

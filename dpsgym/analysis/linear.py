@@ -1,16 +1,20 @@
 """A plant's linearisation about a steady state."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpsgym import checks
 from dpsgym.analysis.collocation import INTERVALS, Collocation, jacobian
 from dpsgym.analysis.steady import SteadyState
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, Integers
 from dpsgym.model import Plant
 from dpsgym.solvers.grids import Grid
+
+if TYPE_CHECKING:
+    import control
 
 
 @dataclass(frozen=True)
@@ -31,17 +35,17 @@ class Linearisation:
     outputs: tuple[str, ...]
     steady: SteadyState
     grid: Grid
-    state_entries: Any  # where the states stand in the flat profile
+    state_entries: Integers  # where the states stand in the flat profile
     profile_from_states: Array
     profile_from_inputs: Array
 
     @property
-    def eigenvalues(self) -> Any:
+    def eigenvalues(self) -> NDArray[np.inexact]:
         """The eigenvalues of A, the least stable first."""
         values = np.linalg.eigvals(self.A)
         return values[np.argsort(-values.real, kind="stable")]
 
-    def to_control(self) -> Any:
+    def to_control(self) -> "control.StateSpace":
         """The same system as a python-control `StateSpace`, with its signals named."""
         checks.installed("to_control", "control", "control")
         import control

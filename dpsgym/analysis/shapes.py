@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
+from dpsgym.solvers.conditions import Conditions
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.resolution import default_grid
@@ -19,10 +20,9 @@ DEGREE = 14
 _SIZES = (1.0 + np.arange(DEGREE + 1)) ** -2.5  # how fast a smooth profile's coefficients fall
 
 
-def condition_weights(plant: Plant) -> Array:
-    """Each condition's nominal weights on q(0), q(L), q_x(0) and q_x(L)."""
+def nominal_conditions(plant: Plant) -> Conditions:
     pointwise = Pointwise(plant, Grid(plant.length, 2))
-    return pointwise.boundary(pointwise.typical(), plant.values())[:, :4]
+    return pointwise.boundary(pointwise.typical(), plant.values())
 
 
 def _polynomials(plant: Plant, positions: Array) -> Array:
@@ -34,8 +34,9 @@ def _conditions(plant: Plant) -> tuple[Array, ...]:
     """For each field, its conditions' left sides (rows) on each polynomial (columns)."""
     derivative = legendre.legder(np.diag(_SIZES), scl=2 / plant.length)
     slopes = legendre.legval(np.array([-1.0, 1.0]), derivative).T
-    ends = np.vstack([_polynomials(plant, np.array([0.0, plant.length])), slopes])
-    rows, owners = condition_weights(plant) @ ends, [c.field for c in plant.conditions]
+    values = _polynomials(plant, np.array([0.0, plant.length]))
+    rows = nominal_conditions(plant).left_hand_sides(values, slopes)
+    owners = [condition.field for condition in plant.conditions]
     return tuple(rows[np.equal(owners, field)] for field in range(len(plant.fields)))
 
 
@@ -90,10 +91,10 @@ class Frame:
 def frame(plant: Plant) -> Frame:
     grid = Grid(plant.length, INTERVALS, True) if plant.is_transport else default_grid(plant)
     slopes = grid.differentiation()
-    ends = np.vstack([np.eye(len(slopes))[[0, -1]], slopes[[0, -1]]])
+    ends = np.eye(len(slopes))[[0, -1]], slopes[[0, -1]]
     conditions = np.zeros((len(plant.conditions), len(plant.fields), len(slopes)))
     owners = [condition.field for condition in plant.conditions]
-    conditions[range(len(owners)), owners] = condition_weights(plant) @ ends
+    conditions[range(len(owners)), owners] = nominal_conditions(plant).left_hand_sides(*ends)
     is_held = np.array([plant.terms[owner].diffuses for owner in owners])[:, None, None]
     shapes = [smooth_shapes(plant, field, grid.nodes) for field in range(len(plant.fields))]
     lifted = is_held * liftings(plant, grid)

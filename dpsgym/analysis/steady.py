@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dpsgym import checks
 from dpsgym.analysis.collocation import INTERVALS, Collocation, jacobian
@@ -12,9 +13,11 @@ from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.solvers.grids import Grid, lagrange
 
-TOLERANCE = 1e-9  # of a Newton step, as a share of each unknown's half-range
+TOLERANCE = 1e-9  # of a Newton step, as a fraction of each unknown's half-range
 LONGEST_STEP = 0.5
 EXTRAPOLATED = 5  # the solutions along a path that the next is guessed from
+
+Named: TypeAlias = ArrayLike | Mapping[str, float]  # a number for each name
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class SteadyState:
     inputs: Array
     outputs: Array
 
-    def at(self, positions: Any) -> Array:
+    def at(self, positions: ArrayLike) -> Array:
         """The fields (rows) at any positions (columns)."""
         return self.profiles @ self.grid.interpolation(positions).T
 
@@ -79,13 +82,24 @@ class SteadySolver:
         return states
 
     def _aim(self, setpoints: Array) -> SteadyState:
-        return self._solve("outputs", lambda z: self.model.errors(*self.model.split(z), setpoints))
+        before, plant = self.unknowns.copy(), self.model.plant
+        state = self._solve("outputs", lambda z: self.model.errors(*self.model.split(z), setpoints))
+        # Newton's method also stops where the inputs have no effect, far from the setpoints.
+        is_exact = not self.model.parts.norms and len(plant.inputs) >= len(plant.outputs)
+        if is_exact and (np.abs(state.outputs - setpoints) > 1e-6 * self._goal_sizes).any():
+            self.unknowns, self._inverse = before, None
+            raise NoSteadyState(
+                f"No steady state was found with the outputs {setpoints.tolist()}. "
+                "Choose setpoints that the inputs can reach."
+            )
+        return state
 
     def _invert(self, residual: Callable[[Array], Array], unknowns: Array) -> Array:
         """From residuals to a scaled step that meets the equations, and the goal as best it can."""
         size = len(self.model.scales)
         matrix = jacobian(residual, unknowns, self.scales, stacks=True) * self.scales
         equations, goal = matrix[:size], matrix[size:]
+        self._goal_sizes = np.abs(goal).sum(axis=1)
         rows = np.maximum(np.abs(equations).max(axis=1), 1e-300)
         q, r = np.linalg.qr((equations / rows[:, None]).T, mode="complete")
         meeting = q[:, :size] @ np.linalg.inv(r[:size].T) / rows
@@ -138,7 +152,7 @@ class SteadySolver:
         )
 
 
-def named_vector(kind: str, given: Any, names: tuple[str, ...]) -> Array:
+def named_vector(kind: str, given: object, names: tuple[str, ...]) -> Array:
     """One number for each name, from a dict, a list, or a lone number if there is one name."""
     if isinstance(given, Mapping):
         named = checks.by_name(kind, given, names, "")
@@ -151,7 +165,9 @@ def named_vector(kind: str, given: Any, names: tuple[str, ...]) -> Array:
     )
 
 
-def steady_state(plant: Plant, *, inputs: Any = None, setpoints: Any = None) -> SteadyState:
+def steady_state(
+    plant: Plant, *, inputs: Named | None = None, setpoints: Named | None = None
+) -> SteadyState:
     """The steady state under given `inputs`, or the one whose outputs are at `setpoints`.
 
     Each is a number, a list or a dict by name. Where there are several steady states, this finds

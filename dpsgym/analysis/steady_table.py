@@ -28,7 +28,9 @@ def steady_table(plant: Plant, ranges: tuple[Interval, ...]) -> SteadyTable:
     # The name leaves out the parameters, so that a sweep of them does not fill the disk.
     name = f"steady-{digest(repr((plant.fields, plant.inputs, ranges)))}.table"
     facts = plant.parameters, plant.rates, plant.boundary, plant.outputs, plant.length
-    key = digest(repr(facts), np.__version__, cache.code_digest("model", "solvers", "analysis"))
+    key = digest(repr(facts), np.__version__, cache.PACKAGE.digest)
+    if cache.PACKAGE.is_edited():
+        return _solve(plant, ranges)
     if stored := cache.read(name, key):
         return pickle.loads(stored)
     table = _solve(plant, ranges)

@@ -2,16 +2,16 @@
 
 import argparse
 import json
-from typing import Any
 
 from dpsgym import __version__
 from dpsgym.scoring import budgets
+from dpsgym.workers import TIMEOUT
 
 ENV = "a plant, such as CounterFlowPFR, or my_file.py:my_plant"
 AGENT = "a name, my_file.py:MyAgent or a policy file; repeat it for more"
 
 
-def _assignment(text: str) -> tuple[str, Any]:
+def _assignment(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"write NAME=VALUE, such as noise=0.01, not {text!r}")
@@ -27,7 +27,7 @@ def _assignment(text: str) -> tuple[str, Any]:
         return name, value
 
 
-def _assignments(parser: Any, flag: str, dest: str, about: str) -> None:
+def _assignments(parser: argparse.ArgumentParser, flag: str, dest: str, about: str) -> None:
     parser.add_argument(
         flag,
         dest=dest,
@@ -39,7 +39,7 @@ def _assignments(parser: Any, flag: str, dest: str, about: str) -> None:
     )
 
 
-def _environment(parser: Any, *, many: bool = False) -> None:
+def _environment(parser: argparse.ArgumentParser, *, many: bool = False) -> None:
     if many:
         parser.add_argument("envs", nargs="+", metavar="ENV", help=f"{ENV}; or all")
         parser.add_argument("--scenario", nargs="+", action="extend", help="default: track")
@@ -49,16 +49,16 @@ def _environment(parser: Any, *, many: bool = False) -> None:
     _assignments(parser, "--set", "keywords", "a keyword of gym.make, with a JSON value")
 
 
-def _agents(parser: Any) -> None:
+def _agents(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--agent", nargs="+", action="extend", required=True, help=AGENT)
     parser.add_argument("--preset", help="tuned, paper, default, or a file from `dpsgym tune`")
     _assignments(parser, "--setting", "settings", "a setting of the agents, with a JSON value")
 
 
-def _workers(parser: Any, *, cluster: bool = True) -> None:
+def _workers(parser: argparse.ArgumentParser, *, cluster: bool = True) -> None:
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="worker processes")
     about = "seconds without progress after which a job has hung"
-    parser.add_argument("--timeout", type=float, default=budgets.TIMEOUT, help=about)
+    parser.add_argument("--timeout", type=float, default=TIMEOUT, help=about)
     if cluster:
         parser.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler to run on")
 
@@ -68,7 +68,9 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, function: str, about: str, *, as_json: bool = False) -> Any:
+    def command(
+        name: str, function: str, about: str, *, as_json: bool = False
+    ) -> argparse.ArgumentParser:
         own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         own.set_defaults(command=function)
         own.add_argument("--traceback", action="store_true", help="show where an error arose")

@@ -6,19 +6,20 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from dpsgym.catalogue import PLANTS
+from dpsgym.agents.finding import agent_names, misfit
+from dpsgym.catalogue import MODULES, short_id
 from dpsgym.cli import terminal
 from dpsgym.plants import find_benchmark
-from dpsgym.scoring import tables
-from dpsgym.scoring.agents import agent_names, misfit
+from dpsgym.reports import tables
 from dpsgym.scoring.environments import setup_of
-from dpsgym.scoring.jobs import Pool
-from dpsgym.scoring.worker import Failure
+from dpsgym.workers.pool import Pool
+from dpsgym.workers.process import Failure
 
 
 def _check_shippable(arguments: Namespace, agents: Sequence[str] = ()) -> None:
     is_ours = all(
-        find_benchmark(env).name in PLANTS and ":" not in env for env in terminal.envs_of(arguments)
+        short_id(find_benchmark(env).env_id) in MODULES and ":" not in env
+        for env in terminal.envs_of(arguments)
     )
     if arguments.ship and (
         arguments.keywords or not is_ours or {*agents} - {"all", *agent_names()}
@@ -27,8 +28,8 @@ def _check_shippable(arguments: Namespace, agents: Sequence[str] = ()) -> None:
 
 
 def train(arguments: Namespace) -> int:
+    from dpsgym.agents.policy import Policy
     from dpsgym_baselines.learned import shipped, training
-    from dpsgym_baselines.learned.policy import Policy
 
     _check_shippable(arguments)
     settings = dict(arguments.settings) | (
@@ -66,7 +67,8 @@ def train(arguments: Namespace) -> int:
 
 
 def tune(arguments: Namespace) -> int:
-    from dpsgym_baselines import tuning
+    from dpsgym.scoring import tuning
+    from dpsgym_baselines.shared.baseline import PRESETS
 
     _check_shippable(arguments, arguments.agent)
     studies, is_every_agent = [], arguments.agent == ["all"]
@@ -100,7 +102,9 @@ def tune(arguments: Namespace) -> int:
         )
         terminal.say(f"  {json.dumps(record['settings'])}")
     hint = "Use a file with --preset FILE, or remove it to search afresh."
-    terminal.say(f"Wrote {tuning.ship(finished)}" if arguments.ship else hint)
+    for study in finished if arguments.ship else ():
+        PRESETS["tuned"].store(str(study.agent), study.problem, study.preset)
+    terminal.say(f"Wrote {PRESETS['tuned'].path}" if arguments.ship else hint)
     return int(len(finished) < len(studies))
 
 

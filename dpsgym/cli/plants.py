@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dpsgym.cli import terminal
-from dpsgym.scoring import inspection
+from dpsgym.reports import inspection
 
 
 def list_plants(arguments: Namespace) -> None:

@@ -4,10 +4,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from dpsgym.agents.finding import agent_names
 from dpsgym.cli import terminal
 from dpsgym.plants import find_benchmark
-from dpsgym.scoring import board, evaluation, tables, verification
-from dpsgym.scoring.agents import agent_names
+from dpsgym.reports import leaderboard as board
+from dpsgym.reports import tables
+from dpsgym.scoring import evaluation, folders, verification
 from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.results import Result
 from dpsgym.scoring.standings import standings
@@ -27,7 +29,7 @@ def _report_failures(results: Sequence[Result]) -> int:
 
 
 def run(arguments: Namespace) -> None:
-    from dpsgym.scoring import showing
+    from dpsgym.reports import showing
 
     request = _request(arguments)
     paths = {name: getattr(arguments, name) for name in ("plot", "space_time", "csv", "gif")}
@@ -40,7 +42,7 @@ def run(arguments: Namespace) -> None:
         ending = ", and the plant ran away" * figures.runaway
         terminal.say(
             f"{label}: ISM {figures.ism:.4g}, "
-            f"{tables.seconds(figures.median_seconds)} a move{ending}"
+            f"{tables.seconds(figures.median_seconds)} per step{ending}"
         )
     terminal.say(f"Saved {', '.join(filter(None, paths.values()))}")
 
@@ -53,7 +55,7 @@ def evaluate(arguments: Namespace) -> int:
     is_own = any(agent not in agent_names() for agent in arguments.agent)
     is_placed = is_own if arguments.published is None else arguments.published
     labels, first = [result.agent for result in results], results[0]
-    others = [r for r in board.published(first) if r.agent not in labels] if is_placed else []
+    others = [r for r in folders.published(first) if r.agent not in labels] if is_placed else []
     rows = standings([*results, *others])
     if arguments.json:
         listed = [vars(row) | {"published": row.agent not in labels} for row in rows]
@@ -75,7 +77,7 @@ def evaluate(arguments: Namespace) -> int:
                 "\nNo published rows are of this plant, these keywords and these episodes."
             )
     for result in results if arguments.save else ():
-        terminal.warn(f"Saved {board.submit(arguments.save, result)}")
+        terminal.warn(f"Saved {folders.submit(arguments.save, result)}")
     return _report_failures(results)
 
 

@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dpsgym.catalogue import PLANTS
-from dpsgym.scoring.formats import one_line
+from dpsgym.reports.formats import one_line
 
 
 def _plain(text: str) -> str:
@@ -29,7 +29,7 @@ def warn(text: str) -> None:
     print(_plain(text), file=sys.stderr)
 
 
-def show_json(content: Any) -> None:
+def show_json(content: object) -> None:
     print(json.dumps(content, indent=1))
 
 

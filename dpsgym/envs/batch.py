@@ -1,16 +1,17 @@
 """Any number of copies of an episode: what the environment and the vector environment share."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from dpsgym.arrays import Array
 from dpsgym.envs import episodes
-from dpsgym.envs.episodes import COUNTERS, KEY, PENDING, REPORT_HEAD, Copies, Rules
-from dpsgym.envs.rules import make_rules
+from dpsgym.envs.config import make_config
+from dpsgym.envs.episodes import COUNTERS, KEY, PENDING, REPORT_HEAD, BatchState, EpisodeConfig
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scenarios.starts import from_points
 from dpsgym.solvers.native.lanes import pad, padded
@@ -28,10 +29,10 @@ class TrueState(NamedTuple):
 
 
 @functools.cache
-def step_function() -> Any:
+def step_function() -> Callable[[EpisodeConfig, BatchState, int, int, int], bool]:
     """The compiled step without numba's dispatch, which would take as long as the solver."""
     kernel: Any = episodes.step_running
-    return kernel.compile((Rules._numba_type_, Copies._numba_type_, *[numba.int64] * 3))
+    return kernel.compile((EpisodeConfig._numba_type_, BatchState._numba_type_, *[numba.int64] * 3))
 
 
 class Batch:
@@ -47,18 +48,18 @@ class Batch:
                 f"{count:,} copies would take {needed / 2**30:.1f} GiB, over the limit of "
                 f"{MAX_BYTES / 2**30:g} GiB. Lower num_envs or refine."
             )
-        rules = self.rules = make_rules(setup, self.solver)
+        config = self.config = make_config(setup, self.solver)
         self.outputs = slice(REPORT_HEAD, REPORT_HEAD + outputs)
         self.setpoints = slice(self.outputs.stop, self.outputs.stop + outputs)
         self.inputs = slice(self.setpoints.stop, self.setpoints.stop + len(plant.inputs))
-        self.copies = Copies(
+        self.copies = BatchState(
             states=np.zeros((count, stepper.state_size)),
-            values=np.zeros((count, len(rules.nominal))),
+            values=np.zeros((count, len(config.nominal))),
             counters=np.zeros((count, COUNTERS), np.int64),
-            next_changes=np.zeros((count, len(rules.groups))),
-            changes=np.zeros((count, len(rules.groups)), np.int64),
+            next_changes=np.zeros((count, len(config.groups))),
+            changes=np.zeros((count, len(config.groups)), np.int64),
             actions=np.zeros((count, len(plant.inputs))),
-            observations=np.zeros((count, len(rules.gains)), np.float32),
+            observations=np.zeros((count, len(config.gains)), np.float32),
             reports=np.zeros((count, self.inputs.stop)),
             works=np.zeros((works, padded(stepper.work_size))),
             traces=np.zeros((threads, padded(stepper.trace_size + 2))),
@@ -80,9 +81,9 @@ class Batch:
         counters[copy, KEY], counters[copy, PENDING] = generator.bit_generator.random_raw() >> 1, 1
 
     def begin(self, given: Array = NO_STATE) -> None:
-        episodes.begin_pending(self.rules, self.copies, 0, self.count, 0, given)
+        episodes.begin_pending(self.config, self.copies, 0, self.count, 0, given)
 
-    def given_state(self, options: Any) -> Array:
+    def given_state(self, options: object) -> Array:
         """The user's own profiles on the solver's grid, with NaN for the fields left out."""
         if options is not None and not isinstance(options, Mapping):
             raise ValueError(f"options must be a dict, not {options!r}.")
@@ -103,14 +104,14 @@ class Batch:
         )
 
 
-def bad_action(action: Any, shape: tuple[int, ...]) -> ValueError:
+def bad_action(action: object, shape: tuple[int, ...]) -> ValueError:
     return ValueError(
         f"An action must be finite numbers of shape {shape}, normally in [-1, 1], "
         f"not {action!r}. The episode is as it was."
     )
 
 
-def as_action(action: Any, shape: tuple[int, ...]) -> Any:
+def as_action(action: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.number]:
     try:
         array = np.asarray(action)
     except (TypeError, ValueError, RuntimeError):

@@ -1,22 +1,29 @@
 """The Gymnasium environment."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dpsgym import checks
-from dpsgym.arrays import Array, Signal
+from dpsgym.arrays import Array, Frame, Signal
 from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
 from dpsgym.envs.episodes import REPORT_HEAD, STEP
+from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark, Problem
 from dpsgym.scenarios.sensors import CLIP
 from dpsgym.scenarios.setup import set_up
 from dpsgym.solvers.grids import Grid
 
+if TYPE_CHECKING:
+    from dpsgym.envs.rendering import Viewer
+
 INFO = "time", "outputs", "setpoints", "inputs", "ism"
-METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
+METADATA: Json = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
+
+AnyEnv: TypeAlias = gym.Env[Signal, Signal] | gym.vector.VectorEnv
 
 
 class Truth(NamedTuple):
@@ -40,20 +47,20 @@ class PlantInterface:
     def observation_names(self) -> list[str]:
         return list(self.problem.sensors.names)
 
-    def to_physical(self, obs: Any) -> Array:
+    def to_physical(self, obs: ArrayLike) -> Array:
         """Observations in physical units, in the order of `observation_names`."""
         return self.problem.sensors.physical(obs)
 
-    def to_action(self, inputs: Any) -> Signal:
+    def to_action(self, inputs: ArrayLike) -> Signal:
         """The action that applies physical `inputs`."""
         return self.problem.action(np.asarray(inputs, float))
 
-    def _spaces(self) -> tuple[Any, Any]:
+    def _spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         sizes = len(self.problem.sensors.names), len(self.problem.plant.inputs)
         return gym.spaces.Box(-CLIP, CLIP, sizes[:1]), gym.spaces.Box(-1.0, 1.0, sizes[1:])
 
 
-def checked_render_mode(render_mode: Any) -> str | None:
+def checked_render_mode(render_mode: object) -> str | None:
     if render_mode is None:
         return None
     return checks.choice("render_mode", render_mode, METADATA["render_modes"])
@@ -65,22 +72,20 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
     metadata = METADATA
 
     def __init__(
-        self, benchmark: str | Benchmark, render_mode: str | None = None, **keywords: Any
+        self, benchmark: str | Benchmark, render_mode: str | None = None, **keywords: object
     ) -> None:
         self.render_mode = checked_render_mode(render_mode)
         self.batch = Batch(set_up(find_benchmark(benchmark), keywords))
         self.observation_space, self.action_space = self._spaces()
         self._action_shape = self.action_space.shape or ()
         self._is_running = False
-        self._viewer: Any = None
+        self._viewer: Viewer | None = None
         if render_mode:
-            from dpsgym.envs.rendering import Viewer
+            from dpsgym.envs import rendering  # late, since it loads Matplotlib
 
-            self._viewer = Viewer(self.problem, render_mode, METADATA["render_fps"])
+            self._viewer = rendering.Viewer(self.problem, render_mode, METADATA["render_fps"])
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Signal, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Signal, Json]:
         given = self.batch.given_state(options)
         super().reset(seed=seed)
         self.batch.mark(0, self.np_random)
@@ -89,16 +94,16 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         obs, _, _, _, info = self._transition()
         return obs, info
 
-    def step(self, action: Signal) -> tuple[Signal, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Signal) -> tuple[Signal, float, bool, bool, Json]:
         if not self._is_running:
             raise gym.error.ResetNeeded("There is no episode, or it ran away. Call reset().")
         batch = self.batch
         batch.copies.actions[0] = as_action(action, self._action_shape)
-        if not step_function()(batch.rules, batch.copies, 0, 1, 0):
+        if not step_function()(batch.config, batch.copies, 0, 1, 0):
             raise bad_action(action, self._action_shape)
         return self._transition()
 
-    def _transition(self) -> tuple[Signal, float, bool, bool, dict[str, Any]]:
+    def _transition(self) -> tuple[Signal, float, bool, bool, Json]:
         batch = self.batch
         report = batch.copies.reports[0].copy()
         time, ism, reward, terminated, truncated = report.tolist()[:REPORT_HEAD]
@@ -132,7 +137,7 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         left = batch.setup.steps - int(batch.copies.counters[0, STEP])
         return Truth(batch.solver.grid, batch.profiles()[0], values, left)
 
-    def render(self) -> Any:
+    def render(self) -> Frame | None:
         return None if self._viewer is None else self._viewer.render()
 
     def close(self) -> None:

@@ -21,7 +21,7 @@ FIRST_CHANNEL, CHANNELS, HOLD, MEAN_WAIT = range(4)
 _EARLY = 1e-9  # so that rounding does not put off a change that falls on a sample
 
 
-class Rules(Block):
+class EpisodeConfig(Block):
     """What all copies share. A channel is an index into: inputs, parameters, setpoints."""
 
     stepper: Stepper
@@ -45,12 +45,12 @@ class Rules(Block):
     sensor_weights: Matrix
     measured_channels: Indices
     measured_outputs: Indices
-    twins: Indices  # the point sensor that reads each measured output, or -1
+    output_sensor_index: Indices  # the point sensor that reads each measured output, or -1
     centres: Vector
     gains: Vector
 
 
-class Copies(Block):
+class BatchState(Block):
     """Each copy's episode, one row a copy."""
 
     states: Matrix
@@ -66,156 +66,158 @@ class Copies(Block):
 
 
 @inner
-def _work(copies: Copies, copy: int, thread: int) -> Pointer:
+def _work(copies: BatchState, copy: int, thread: int) -> Pointer:
     return row(copies.works, copy if len(copies.works) == len(copies.states) else thread)
 
 
 @inner
-def _rows(copies: Copies, copy: int) -> tuple[Pointer, Pointer, Pointer]:
+def _rows(copies: BatchState, copy: int) -> tuple[Pointer, Pointer, Pointer]:
     return row(copies.states, copy), row(copies.values, copy), row(copies.reports, copy)
 
 
 @inner
-def _draw(rules: Rules, channel: int, share: float) -> float:
-    return rules.lows[channel] + share * (rules.highs[channel] - rules.lows[channel])
+def _draw(config: EpisodeConfig, channel: int, share: float) -> float:
+    return config.lows[channel] + share * (config.highs[channel] - config.lows[channel])
 
 
 @inner
-def _interpolate_start(rules: Rules, key: int, state: Pointer, values: Pointer) -> None:
-    size, inputs = rules.stepper.state_size, rules.stepper.equations.inputs
-    combine(0.0, row(rules.start_states, 0), 0.0, row(rules.start_states, 0), size, state)
+def _interpolate_start(config: EpisodeConfig, key: int, state: Pointer, values: Pointer) -> None:
+    size, inputs = config.stepper.state_size, config.stepper.equations.inputs
+    combine(0.0, row(config.start_states, 0), 0.0, row(config.start_states, 0), size, state)
     for k in range(inputs):
         values[k] = 0.0
-    for corner in range(1 << len(rules.start_shape)):
+    for corner in range(1 << len(config.start_shape)):
         weight, entry = 1.0, 0
-        for axis in range(len(rules.start_shape)):
-            points, upper = rules.start_shape[axis], (corner >> axis) & 1
+        for axis in range(len(config.start_shape)):
+            points, upper = config.start_shape[axis], (corner >> axis) & 1
             position = uniform(key, START, axis) * (points - 1)
             weight *= position % 1 if upper else 1 - position % 1
             entry = entry * points + min(int(position) + upper, points - 1)
-        combine(1.0, state, weight, row(rules.start_states, entry), size, state)
+        combine(1.0, state, weight, row(config.start_states, entry), size, state)
         for k in range(inputs):
-            values[k] += weight * rules.start_inputs[entry, k]
+            values[k] += weight * config.start_inputs[entry, k]
 
 
 @inner
-def _follow_schedules(rules: Rules, copies: Copies, copy: int) -> None:
+def _follow_schedules(config: EpisodeConfig, copies: BatchState, copy: int) -> None:
     """Make the changes that are due. One that falls inside a sample waits for its end."""
     counters, values = copies.counters[copy], row(copies.values, copy)
-    time = (counters[STEP] + _EARLY) * rules.sample_time
-    for group in range(len(rules.groups)):
-        hold, channels = rules.groups[group, HOLD], int(rules.groups[group, CHANNELS])
+    time = (counters[STEP] + _EARLY) * config.sample_time
+    for group in range(len(config.groups)):
+        hold, channels = config.groups[group, HOLD], int(config.groups[group, CHANNELS])
         if copies.next_changes[copy, group] > time:
             continue
         index = copies.changes[copy, group] * (channels + 1)
         copies.changes[copy, group] += 1
         for k in range(channels):
-            channel = int(rules.groups[group, FIRST_CHANNEL]) + k
+            channel = int(config.groups[group, FIRST_CHANNEL]) + k
             values[channel] = _draw(
-                rules, channel, uniform(counters[KEY], STEPS + group, index + k)
+                config, channel, uniform(counters[KEY], STEPS + group, index + k)
             )
         share = uniform(counters[KEY], STEPS + group, index + channels)
-        due = time + hold - rules.groups[group, MEAN_WAIT] * math.log(share)
-        left = (rules.steps - math.ceil(due / rules.sample_time) + _EARLY) * rules.sample_time
+        due = time + hold - config.groups[group, MEAN_WAIT] * math.log(share)
+        left = (config.steps - math.ceil(due / config.sample_time) + _EARLY) * config.sample_time
         copies.next_changes[copy, group] = due if left >= hold else math.inf
     while (
-        counters[NEXT_EVENT] < len(rules.events) and rules.events[counters[NEXT_EVENT], 0] <= time
+        counters[NEXT_EVENT] < len(config.events) and config.events[counters[NEXT_EVENT], 0] <= time
     ):
-        event = row(rules.events, counters[NEXT_EVENT])
+        event = row(config.events, counters[NEXT_EVENT])
         values[int(event[1])] = event[2]
         counters[NEXT_EVENT] += 1
 
 
 @inner
-def _noise(rules: Rules, copies: Copies, copy: int, entry: int) -> float:
-    if rules.noise == 0:
+def _noise(config: EpisodeConfig, copies: BatchState, copy: int, entry: int) -> float:
+    if config.noise == 0:
         return 0.0
-    index = copies.counters[copy, STEP] * len(rules.gains) + entry
-    return rules.noise * normal(copies.counters[copy, KEY], NOISE, index) / rules.gains[entry]
+    index = copies.counters[copy, STEP] * len(config.gains) + entry
+    return config.noise * normal(copies.counters[copy, KEY], NOISE, index) / config.gains[entry]
 
 
 @inner
-def _show(rules: Rules, copies: Copies, copy: int, entry: int, value: float) -> int:
-    scaled = (value - rules.centres[entry]) * rules.gains[entry]
+def _show(config: EpisodeConfig, copies: BatchState, copy: int, entry: int, value: float) -> int:
+    scaled = (value - config.centres[entry]) * config.gains[entry]
     copies.observations[copy, entry] = min(max(scaled, -CLIP), CLIP) if scaled == scaled else 0.0
     return entry + 1
 
 
 @inner
-def _observe(rules: Rules, copies: Copies, copy: int, outputs: Pointer, is_finite: bool) -> None:
+def _observe(
+    config: EpisodeConfig, copies: BatchState, copy: int, outputs: Pointer, is_finite: bool
+) -> None:
     """Write the observation and the report. Sensors on a lost state keep their last reading."""
-    eq = rules.stepper.equations
+    eq = config.stepper.equations
     state, values, report = _rows(copies, copy)
-    setpoints = at(values, len(rules.nominal) - eq.outputs)
-    report[TIME] = copies.counters[copy, STEP] * rules.sample_time
+    setpoints = at(values, len(config.nominal) - eq.outputs)
+    report[TIME] = copies.counters[copy, STEP] * config.sample_time
     for k in range(eq.outputs):
         if is_finite:
             report[REPORT_HEAD + k] = outputs[k]
         report[REPORT_HEAD + eq.outputs + k] = setpoints[k]
     for k in range(eq.inputs):
         report[REPORT_HEAD + 2 * eq.outputs + k] = values[k]
-    entry = len(rules.sensor_fields)
+    entry = len(config.sensor_fields)
     for k in range(entry if is_finite else 0):
-        profile = at(state, rules.sensor_fields[k] * eq.stride)
-        value = dot(row(rules.sensor_weights, k), profile, eq.nodes)
-        _show(rules, copies, copy, k, value + _noise(rules, copies, copy, k))
-    for k in range(len(rules.measured_channels)):
-        value = values[rules.measured_channels[k]] + _noise(rules, copies, copy, entry)
-        entry = _show(rules, copies, copy, entry, value)
+        profile = at(state, config.sensor_fields[k] * eq.stride)
+        value = dot(row(config.sensor_weights, k), profile, eq.nodes)
+        _show(config, copies, copy, k, value + _noise(config, copies, copy, k))
+    for k in range(len(config.measured_channels)):
+        value = values[config.measured_channels[k]] + _noise(config, copies, copy, entry)
+        entry = _show(config, copies, copy, entry, value)
     for k in range(eq.outputs):
-        entry = _show(rules, copies, copy, entry, setpoints[k])
-    for k in range(len(rules.measured_outputs)):
-        output, instrument = rules.measured_outputs[k], rules.twins[k]
-        noise = _noise(rules, copies, copy, entry if instrument < 0 else instrument)
+        entry = _show(config, copies, copy, entry, setpoints[k])
+    for k in range(len(config.measured_outputs)):
+        output, instrument = config.measured_outputs[k], config.output_sensor_index[k]
+        noise = _noise(config, copies, copy, entry if instrument < 0 else instrument)
         error = setpoints[output] - report[REPORT_HEAD + output] - noise
-        entry = _show(rules, copies, copy, entry, error)
+        entry = _show(config, copies, copy, entry, error)
     for k in range(eq.inputs):
-        entry = _show(rules, copies, copy, entry, values[k])
+        entry = _show(config, copies, copy, entry, values[k])
 
 
 @pasted
-def _begin(rules: Rules, copies: Copies, copy: int, thread: int, given: Array) -> None:
-    stepper, counters = rules.stepper, copies.counters[copy]
+def _begin(config: EpisodeConfig, copies: BatchState, copy: int, thread: int, given: Array) -> None:
+    stepper, counters = config.stepper, copies.counters[copy]
     eq, trace = stepper.equations, row(copies.traces, thread)
     state, values, report = _rows(copies, copy)
     counters[STEP] = counters[NEXT_EVENT] = counters[PENDING] = 0
     for k in range(REPORT_HEAD):
         report[k] = 0.0
-    for channel in range(len(rules.nominal)):
-        values[channel] = rules.nominal[channel]
-    for k in range(len(rules.drawn)):
-        channel = rules.drawn[k]
-        values[channel] = _draw(rules, channel, uniform(counters[KEY], DRAWS, channel))
-    _interpolate_start(rules, counters[KEY], state, values)
-    for _ in range(rules.settling_steps):
+    for channel in range(len(config.nominal)):
+        values[channel] = config.nominal[channel]
+    for k in range(len(config.drawn)):
+        channel = config.drawn[k]
+        values[channel] = _draw(config, channel, uniform(counters[KEY], DRAWS, channel))
+    _interpolate_start(config, counters[KEY], state, values)
+    for _ in range(config.settling_steps):
         advance(stepper, state, values, _work(copies, copy, thread), trace)
-    if rules.settling_steps and condition_of(eq, state, values, trace) != RUNNING:
-        _interpolate_start(rules, counters[KEY], state, values)  # this plant does not settle
+    if config.settling_steps and condition_of(eq, state, values, trace) != RUNNING:
+        _interpolate_start(config, counters[KEY], state, values)  # this plant does not settle
     for n in range(len(given)):
         if not math.isnan(given[n]):
             state[n] = given[n]
     evaluate(eq.measure, eq, state, values, trace)
     for k in range(eq.outputs):
-        values[len(rules.nominal) - eq.outputs + k] = trace[k]
-    for group in range(len(rules.groups)):
+        values[len(config.nominal) - eq.outputs + k] = trace[k]
+    for group in range(len(config.groups)):
         copies.next_changes[copy, group], copies.changes[copy, group] = 0.0, 0
-    _follow_schedules(rules, copies, copy)
-    _observe(rules, copies, copy, trace, True)
+    _follow_schedules(config, copies, copy)
+    _observe(config, copies, copy, trace, True)
 
 
 @pasted
-def _step(rules: Rules, copies: Copies, copy: int, thread: int) -> None:
-    stepper, counters = rules.stepper, copies.counters[copy]
+def _step(config: EpisodeConfig, copies: BatchState, copy: int, thread: int) -> None:
+    stepper, counters = config.stepper, copies.counters[copy]
     eq, trace = stepper.equations, row(copies.traces, thread)
     state, values, report = _rows(copies, copy)
     moved = 0.0
     for k in range(eq.inputs):
-        applied = _draw(rules, k, 0.5 + 0.5 * min(max(copies.actions[copy, k], -1.0), 1.0))
-        change = 2 * (applied - values[k]) / (rules.highs[k] - rules.lows[k])
+        applied = _draw(config, k, 0.5 + 0.5 * min(max(copies.actions[copy, k], -1.0), 1.0))
+        change = 2 * (applied - values[k]) / (config.highs[k] - config.lows[k])
         moved += change * change
         values[k] = applied
     advance(stepper, state, values, _work(copies, copy, thread), trace)
-    setpoints, ism = at(values, len(rules.nominal) - eq.outputs), 0.0
+    setpoints, ism = at(values, len(config.nominal) - eq.outputs), 0.0
     for substep in range(stepper.substeps + 1):
         for k in range(eq.outputs):
             error = trace[substep * eq.readings + k] - setpoints[k]
@@ -224,30 +226,32 @@ def _step(rules: Rules, copies: Copies, copy: int, thread: int) -> None:
     if not math.isfinite(ism):
         condition = NOT_FINITE
     if condition != RUNNING:
-        ism = rules.worst_square * max(rules.steps - counters[STEP], 1) * rules.sample_time
+        ism = config.worst_square * max(config.steps - counters[STEP], 1) * config.sample_time
     counters[STEP] += 1
     report[ISM] += ism
-    report[REWARD] = -ism / rules.reward_scale - rules.move_penalty * moved
+    report[REWARD] = -ism / config.reward_scale - config.move_penalty * moved
     report[TERMINATED] = condition != RUNNING
-    report[TRUNCATED] = condition == RUNNING and counters[STEP] >= rules.steps
-    _follow_schedules(rules, copies, copy)
+    report[TRUNCATED] = condition == RUNNING and counters[STEP] >= config.steps
+    _follow_schedules(config, copies, copy)
     _observe(
-        rules, copies, copy, at(trace, stepper.substeps * eq.readings), condition != NOT_FINITE
+        config, copies, copy, at(trace, stepper.substeps * eq.readings), condition != NOT_FINITE
     )
 
 
 @kernel
 def begin_pending(
-    rules: Rules, copies: Copies, first: int, stop: int, thread: int, given: Array
+    config: EpisodeConfig, copies: BatchState, first: int, stop: int, thread: int, given: Array
 ) -> None:
     """Start the episodes of the copies marked pending, from `given` wherever that is not NaN."""
     for copy in range(first, stop):
         if copies.counters[copy, PENDING]:
-            _begin(rules, copies, copy, thread, given)
+            _begin(config, copies, copy, thread, given)
 
 
 @kernel
-def step_running(rules: Rules, copies: Copies, first: int, stop: int, thread: int) -> bool:
+def step_running(
+    config: EpisodeConfig, copies: BatchState, first: int, stop: int, thread: int
+) -> bool:
     """Step the copies not marked pending. Does nothing and returns False on a bad action."""
     for copy in range(first, stop):
         for k in range(copies.actions.shape[1]):
@@ -255,5 +259,5 @@ def step_running(rules: Rules, copies: Copies, first: int, stop: int, thread: in
                 return False
     for copy in range(first, stop):
         if not copies.counters[copy, PENDING]:
-            _step(rules, copies, copy, thread)
+            _step(config, copies, copy, thread)
     return True

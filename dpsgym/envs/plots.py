@@ -6,7 +6,8 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from dpsgym import files
 from dpsgym.arrays import Array
@@ -44,7 +45,7 @@ def save(figure: Figure, path: str | Path, dpi: int = 110) -> Path:
 
 
 def draw_profiles(
-    axes: Sequence[Any], problem: Problem, x: Array, fields: Mapping[str, Array]
+    axes: Sequence[Axes], problem: Problem, x: Array, fields: Mapping[str, Array]
 ) -> None:
     """One axis a field, with its sensors marked."""
     sensors = problem.sensors
@@ -71,12 +72,12 @@ def _with_margin(values: Array) -> tuple[float, float]:
     return values.min() - margin, values.max() + margin
 
 
-def draw_history(axes: Sequence[Any], problem: Problem, histories: Mapping[str, Any]) -> None:
+def draw_history(axes: Sequence[Axes], problem: Problem, histories: Mapping[str, Any]) -> None:
     """One axis an output, then one an input. A history has times, outputs, setpoints and inputs."""
     plant, handles = problem.plant, []
     longest = max(histories.values(), key=lambda history: len(history.times))
     for k, name in enumerate(plant.output_names):
-        dashes = {"color": "k", "linestyle": "--", "linewidth": 1}
+        dashes: dict[str, Any] = {"color": "k", "linestyle": "--", "linewidth": 1}
         handles = axes[k].step(longest.times, longest.setpoints[:, k], where="post", **dashes)
         for history in histories.values():
             handles += axes[k].plot(history.times, history.outputs[:, k])
@@ -93,14 +94,14 @@ def draw_history(axes: Sequence[Any], problem: Problem, histories: Mapping[str, 
     axes[-1].set_xlabel(time_label(problem))
 
 
-def history_axes(figure: Any, problem: Problem) -> list[Any]:
+def history_axes(figure: Figure | SubFigure, problem: Problem) -> list[Axes]:
     rows = len(problem.plant.outputs) + len(problem.plant.inputs)
     return list(figure.subplots(rows, sharex=True))
 
 
-def overview_axes(figure: Any, problem: Problem) -> tuple[list[Any], list[Any]]:
+def overview_axes(figure: Figure, problem: Problem) -> tuple[list[Axes], list[Axes]]:
     """Axes for profiles on the left, and for a history on the right."""
-    left, right = figure.subfigures(1, 2, width_ratios=[2, 3])
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[2, 3])[0]
     profiles = left.subplots(len(problem.plant.fields), sharex=True, squeeze=False)[:, 0]
     return list(profiles), history_axes(right, problem)
 

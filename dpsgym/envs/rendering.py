@@ -1,7 +1,6 @@
 """Frames of an episode as it runs."""
 
 from collections import deque
-from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,8 +8,10 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from dpsgym.arrays import Frame
 from dpsgym.envs import plots
 from dpsgym.envs.batch import TrueState
+from dpsgym.files import Json
 from dpsgym.scenarios import Problem
 
 SIZE: Any = {"figsize": (8, 4), "dpi": 80, "layout": "constrained"}
@@ -22,10 +23,10 @@ class Viewer:
 
     def __init__(self, problem: Problem, mode: str, fps: float) -> None:
         self.problem, self.mode, self.fps = problem, mode, fps
-        self._infos: deque[Mapping[str, Any]] = deque(maxlen=MAX_HISTORY)
+        self._infos: deque[Json] = deque(maxlen=MAX_HISTORY)
         self._figure: Any = None
 
-    def record(self, info: Mapping[str, Any], state: TrueState) -> None:
+    def record(self, info: Json, state: TrueState) -> None:
         if info["time"] == 0:
             self._infos.clear()
         self._infos.append({key: np.copy(value) for key, value in info.items()})
@@ -35,7 +36,7 @@ class Viewer:
             self._figure.canvas.draw_idle()
             self._figure.canvas.start_event_loop(1 / self.fps)
 
-    def render(self) -> Any:
+    def render(self) -> Frame | None:
         if self.mode == "human" or not self._infos:
             return None
         with plots.styled():
@@ -75,5 +76,5 @@ class Viewer:
             pyplot.close(self._figure)
         self._figure = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Json:
         return {**vars(self), "_figure": None, "_axes": None}

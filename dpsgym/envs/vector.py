@@ -1,32 +1,44 @@
 """The native vector environment: many copies in one compiled call."""
 
 import itertools
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from dpsgym import checks
-from dpsgym.arrays import Signal
+from dpsgym.arrays import Array, Frame, Mask, Signal
 from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
 from dpsgym.envs.env import INFO, METADATA, PlantInterface, checked_render_mode
 from dpsgym.envs.episodes import ISM, REWARD, TERMINATED, TIME, TRUNCATED
+from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark
 from dpsgym.scenarios.setup import set_up
+
+if TYPE_CHECKING:
+    from dpsgym.envs.rendering import Viewer
 
 MAX_COPIES = 2**18
 MAX_THREADS = 256
 
 
-def _autoreset_mode(mode: Any) -> AutoresetMode:
+def _autoreset_mode(mode: object) -> AutoresetMode:
     if isinstance(mode, AutoresetMode):
         return mode
     return AutoresetMode(checks.choice("autoreset_mode", mode, [m.value for m in AutoresetMode]))
+
+
+def _seeds(seed: int | Sequence[int | None] | None, count: int) -> Sequence[int | None]:
+    if isinstance(seed, int | np.integer):
+        return range(int(seed), int(seed) + count)
+    return [None] * count if seed is None else seed
 
 
 class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
@@ -40,10 +52,10 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         threads: int = 1,
         render_mode: str | None = None,
-        **keywords: Any,
+        **keywords: object,
     ) -> None:
         self._pool: ThreadPoolExecutor | None = None
-        self._viewers: list[Any] = []
+        self._viewers: list[Viewer] = []
         self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_COPIES)
         self.threads = min(checks.whole("threads", threads, 1, MAX_THREADS), self.num_envs)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
@@ -56,20 +68,25 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         self._generators: dict[int, np.random.Generator] = {}
         self._done = np.zeros(self.num_envs, bool)
         if render_mode:
-            from dpsgym.envs.rendering import Viewer
+            from dpsgym.envs import rendering  # late, since it loads Matplotlib
 
             fps = METADATA["render_fps"]
-            self._viewers = [Viewer(self.problem, render_mode, fps) for _ in range(self.num_envs)]
+            self._viewers = [
+                rendering.Viewer(self.problem, render_mode, fps) for _ in range(self.num_envs)
+            ]
 
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Signal, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: Json | None = None
+    ) -> tuple[Signal, Json]:
         given = self.batch.given_state(options)
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, not {mask!r}.")
-        if checks.is_list(seed) and len(seed) != self.num_envs:
+        seeds = _seeds(seed, self.num_envs)
+        if len(seeds) != self.num_envs:
             raise ValueError(f"Give one seed, or one for each of the {self.num_envs} copies.")
         for copy in np.flatnonzero(mask).tolist():
-            own = seed[copy] if checks.is_list(seed) else None if seed is None else seed + copy
+            own = seeds[copy]
             if own is not None or copy not in self._generators:
                 self._generators[copy] = seeding.np_random(None if own is None else int(own))[0]
         self._mark(mask)
@@ -78,7 +95,7 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         self._record(mask)
         return self.batch.copies.observations.copy(), self._info(mask)
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Signal, Array, Mask, Mask, Json]:
         copies = self.batch.copies
         array = as_action(actions, copies.actions.shape)
         if not np.isfinite(array).all():
@@ -115,42 +132,42 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
             final | self._info(everyone),
         )
 
-    def _mark(self, mask: Any) -> None:
+    def _mark(self, mask: Mask) -> None:
         for copy in np.flatnonzero(mask).tolist():
             self.batch.mark(copy, self._generators[copy])
 
     def _step_running(self) -> None:
-        step, rules, copies = step_function(), self.batch.rules, self.batch.copies
+        step, config, copies = step_function(), self.batch.config, self.batch.copies
         if self.threads == 1:
-            step(rules, copies, 0, self.num_envs, 0)
+            step(config, copies, 0, self.num_envs, 0)
             return
         self._pool = self._pool or ThreadPoolExecutor(self.threads - 1)
         edges = [self.num_envs * k // self.threads for k in range(self.threads + 1)]
-        own, *shares = [(*span, k) for k, span in enumerate(itertools.pairwise(edges))]
-        others = [self._pool.submit(step, rules, copies, *share) for share in shares]
-        step(rules, copies, *own)
+        own, *chunks = [(*span, k) for k, span in enumerate(itertools.pairwise(edges))]
+        others = [self._pool.submit(step, config, copies, *chunk) for chunk in chunks]
+        step(config, copies, *own)
         for other in others:
             other.result()
 
-    def _info(self, mask: Any) -> dict[str, Any]:
+    def _info(self, mask: Mask) -> Json:
         batch = self.batch
         reports = batch.copies.reports
         if not mask.all():
             reports = np.where(mask[:, None], reports, 0.0)
-        columns: list[Any] = [TIME, batch.outputs, batch.setpoints, batch.inputs, ISM]
-        info = {}
+        columns: list[int | slice] = [TIME, batch.outputs, batch.setpoints, batch.inputs, ISM]
+        info: Json = {}
         for key, column in zip(INFO, columns, strict=True):
             info[key], info[f"_{key}"] = reports[:, column].copy(), mask.copy()
         return info
 
-    def _final(self, done: Any) -> dict[str, Any]:
+    def _final(self, done: Mask) -> Json:
         observations = np.full(self.num_envs, None, object)
         for copy in np.flatnonzero(done).tolist():
             observations[copy] = self.batch.copies.observations[copy].copy()
         masks = {"_final_obs": done.copy(), "_final_info": done.copy()}
         return {"final_obs": observations, "final_info": self._info(done), **masks}
 
-    def _record(self, mask: Any) -> None:
+    def _record(self, mask: Mask) -> None:
         if self._viewers:
             info = self._info(mask)
             for copy in np.flatnonzero(mask).tolist():
@@ -161,14 +178,17 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         """The true fields with their grid; each has shape (copies, nodes)."""
         return self.batch.true_state(slice(None))
 
-    def render(self) -> Any:
-        return tuple(viewer.render() for viewer in self._viewers) or None
+    def render(self) -> tuple[Frame, ...] | None:
+        return (
+            tuple(frame for viewer in self._viewers if (frame := viewer.render()) is not None)
+            or None
+        )
 
-    def close_extras(self, **_: Any) -> None:
+    def close_extras(self, **_: object) -> None:
         for viewer in self._viewers:
             viewer.close()
         if self._pool is not None:
             self._pool.shutdown(wait=False)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Json:
         return {**vars(self), "_pool": None}

@@ -3,37 +3,59 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import sympy
 
 from dpsgym import checks
-from dpsgym.model.symbols import Field, Quantity, point
+from dpsgym.model.symbols import Expression, Field, Quantity, point
 from dpsgym.model.transport import Terms
 
 _FAR_END = sympy.Dummy("L", positive=True)
 
 
+LEFT, RIGHT = 0, 1  # the sides: x = 0 and x = L
+
+
+class Weights(NamedTuple):
+    """The factors of q(0), q(L), q_x(0) and q_x(L) in a boundary condition."""
+
+    left_value: sympy.Expr
+    right_value: sympy.Expr
+    left_slope: sympy.Expr
+    right_slope: sympy.Expr
+
+    def of_value(self, side: int) -> sympy.Expr:
+        return self.right_value if side == RIGHT else self.left_value
+
+    def of_slope(self, side: int) -> sympy.Expr:
+        return self.right_slope if side == RIGHT else self.left_slope
+
+
 @dataclass(frozen=True)
 class Condition:
-    """weights · (q(0), q(L), q_x(0), q_x(L)) = value, for one field q."""
+    """For one field, the weighted sum of its values and slopes at the ends equals `value`."""
 
     field: int
-    side: int  # the end whose value it sets: 0 for x = 0, 1 for x = L
-    weights: tuple[sympy.Expr, ...]
+    side: int  # the end whose value it sets
+    weights: Weights
     value: sympy.Expr
 
 
-def danckwerts(field: Field, feed: Any, speed: Any, diffusivity: Any) -> list[sympy.Eq]:
+def danckwerts(
+    field: Field, feed: Expression, speed: Expression, diffusivity: Expression
+) -> list[sympy.Eq]:
     """The conditions of a dispersed flow: the feed's flux enters, and the outlet has no slope."""
     inlet = sympy.Eq(diffusivity * field.dx.at(0), speed * (field.at(0) - feed))
     return [inlet, sympy.Eq(point(field.dx, _FAR_END), 0)]
 
 
-def placed(boundary: Any, length: float) -> list[sympy.Eq]:
+def placed(boundary: object, length: float) -> list[sympy.Eq]:
     """A declaration's conditions in one flat list, with `danckwerts`'s outlet at `length`."""
-    groups: Any = boundary if checks.is_list(boundary) else [None]
-    flat = [entry for group in groups for entry in (group if checks.is_list(group) else [group])]
+    groups = boundary if checks.is_list(boundary) else [None]
+    flat: list[sympy.Eq] = [
+        entry for group in groups for entry in (group if checks.is_list(group) else [group])
+    ]
     if not all(isinstance(entry, sympy.Eq) for entry in flat):
         raise ValueError("boundary must be a list such as [Eq(T.at(0), 0)]; use Eq, not ==.")
     return [equation.xreplace({_FAR_END: sympy.Float(length)}) for equation in flat]
@@ -51,7 +73,7 @@ def match(
     needed = [
         (index, side)
         for index, term in enumerate(terms)
-        for side in (0, 1)
+        for side in (LEFT, RIGHT)
         if term.diffuses or term.direction == (1, -1)[side]
     ]
     found: dict[tuple[int, int], Condition] = {}
@@ -130,7 +152,7 @@ def _condition(
                 "parameters and the fields' values at the ends. Without diffusion it can hold "
                 "no slope."
             )
-        unit = tuple(sympy.Integer(k == side) for k in range(4))
+        unit = Weights(*(sympy.Integer(probe == own[side]) for probe in own))
         return Condition(index, side, unit, value / weights[side])
     if nonlinear or residual.has(point):
         raise ValueError(
@@ -139,4 +161,4 @@ def _condition(
             "plant operates, as a radiating end's T**4 becomes 4 * T0**3 * T - 3 * T0**4. "
             "Move a coupling between fields into a source term."
         )
-    return Condition(index, side, tuple(weights), value)
+    return Condition(index, side, Weights(*weights), value)

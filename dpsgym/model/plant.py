@@ -4,16 +4,16 @@ import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from dpsgym import checks
 from dpsgym.arrays import Array
 from dpsgym.model import transport
 from dpsgym.model.boundary import Condition, match, placed
-from dpsgym.model.symbols import Field, Input, Parameter, Quantity, point
+from dpsgym.model.symbols import Expression, Field, Input, Parameter, Quantity, point
 from dpsgym.model.validation import (
     check_finite,
     check_places,
@@ -66,9 +66,9 @@ class Plant:
 
     def __init__(
         self,
-        equations: Mapping[Field, Any],
+        equations: Mapping[Field, Expression],
         boundary: Sequence[sympy.Eq],
-        outputs: Mapping[str, Any],
+        outputs: Mapping[str, Expression],
         *,
         inputs: Sequence[Input] | None = None,
         length: float = 1.0,
@@ -165,12 +165,14 @@ class Plant:
     def value_index(self, name: str) -> int:
         return (self.input_names + self.parameter_names).index(name)
 
-    def values(self, inputs: Any = None, parameters: Mapping[str, float] | None = None) -> Array:
+    def values(
+        self, inputs: ArrayLike | Mapping[str, float] | None = None, parameters: object = None
+    ) -> Array:
         """The inputs, then the parameters, as the one vector that solvers take."""
         values = np.array([entry.value for entry in self.inputs + self.parameters])
         if isinstance(inputs, Mapping):
-            for name, value in checks.by_name("input", inputs, self.input_names, "").items():
-                values[self.value_index(name)] = checks.number(f"The input {name}", value)
+            for name, level in checks.by_name("input", inputs, self.input_names, "").items():
+                values[self.value_index(name)] = checks.number(f"The input {name}", level)
         elif inputs is not None:
             values[: len(self.inputs)] = inputs
         named = checks.by_name("parameter", parameters, self.parameter_names, '{"k": 0.2}')
@@ -178,7 +180,7 @@ class Plant:
             values[self.value_index(name)] = checks.number(f"The parameter {name}", value)
         return values
 
-    def with_parameters(self, parameters: Mapping[str, float] | None) -> "Plant":
+    def with_parameters(self, parameters: object) -> "Plant":
         """The same plant with other nominal values. Each keeps its spread."""
         values = self.values(parameters=parameters)[len(self.inputs) :].tolist()
         return self._with_ranges(values, [parameter.spread for parameter in self.parameters])

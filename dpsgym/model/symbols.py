@@ -1,7 +1,7 @@
 """The SymPy symbols that a declaration is written in."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn, Self, TypeAlias
 
 import sympy
 
@@ -10,6 +10,8 @@ from dpsgym.arrays import Interval
 
 x = sympy.Symbol("x", real=True)
 """Position along the plant."""
+
+Expression: TypeAlias = sympy.Expr | float
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,14 @@ class Declared(sympy.Symbol):
     order: int = 0
 
     @classmethod
-    def of(cls, quantity: Quantity, order: int = 0) -> Any:
+    def of(cls, quantity: Quantity, order: int = 0) -> Self:
         if not isinstance(quantity.name, str) or not quantity.name.isidentifier():
             raise ValueError(f"The name {quantity.name!r} must be a Python identifier.")
         symbol = sympy.Symbol.__xnew__(cls, quantity.derivative(order).name, real=True)
         symbol.quantity, symbol.order = quantity, order
         return symbol
 
-    def _hashable_content(self) -> tuple[Any, ...]:
+    def _hashable_content(self) -> tuple[object, ...]:
         return (*super()._hashable_content(), repr(self.quantity))
 
 
@@ -61,7 +63,7 @@ def _span(what: str, span: Interval) -> tuple[Interval, float]:
 class Field(Declared):
     """A state that varies along the plant. `range` is where it normally operates."""
 
-    def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Any:
+    def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Self:
         return cls.of(Quantity(name, *_span(f"The range of {name}", range), unit, about))
 
     @property
@@ -85,7 +87,7 @@ class Field(Declared):
 
     dyy = dy
 
-    def at(self, position: Any) -> sympy.Expr:
+    def at(self, position: Expression) -> sympy.Expr:
         """The value at one position, for boundary conditions and outputs."""
         return point(self, sympy.Float(float(position)))
 
@@ -103,7 +105,7 @@ class Field(Declared):
 class Input(Declared):
     """A manipulated variable, held for one sample."""
 
-    def __new__(cls, name: str, bounds: Interval, unit: str = "", about: str = "") -> Any:
+    def __new__(cls, name: str, bounds: Interval, unit: str = "", about: str = "") -> Self:
         return cls.of(Quantity(name, *_span(f"The bounds of {name}", bounds), unit, about))
 
 
@@ -112,7 +114,7 @@ class Parameter(Declared):
 
     def __new__(
         cls, name: str, value: float, unit: str = "", about: str = "", *, spread: float = 0.0
-    ) -> Any:
+    ) -> Self:
         value = checks.number(f"The value of {name}", value)
         spread = checks.number(f"The spread of {name}", spread, low=0)
         return cls.of(Quantity(name, (value - spread, value + spread), value, unit, about))

@@ -1,7 +1,6 @@
 """What a declaration may hold, and where."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import sympy
 
@@ -16,7 +15,7 @@ FUNCTIONS = (
 )
 
 
-def check_shape(equations: Any, outputs: Any, limits: Any) -> None:
+def check_shape(equations: object, outputs: object, limits: Iterable[object]) -> None:
     if not isinstance(equations, Mapping) or not equations:
         raise ValueError("equations must be a dict from each Field to its time derivative.")
     for field in equations:
@@ -31,7 +30,7 @@ def check_shape(equations: Any, outputs: Any, limits: Any) -> None:
 def declared_symbols(
     expressions: Iterable[sympy.Basic], fields: Sequence[Quantity]
 ) -> set[Declared]:
-    symbols: set[Any] = set()
+    symbols: set[Declared] = set()
     for expression in expressions:
         symbols |= expression.atoms(sympy.Symbol) - {x}
         for call in expression.atoms(sympy.Function):

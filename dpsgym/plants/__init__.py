@@ -1,12 +1,11 @@
 """One file a plant, and the way from a name to its benchmark."""
 
 import importlib
-import re
 
 import gymnasium as gym
 
 from dpsgym import checks, loading
-from dpsgym.catalogue import MODULES, register_id
+from dpsgym.catalogue import MODULES, register_id, short_id
 from dpsgym.model import Plant
 from dpsgym.scenarios import Benchmark
 
@@ -24,9 +23,11 @@ def find_benchmark(name: str | Benchmark) -> Benchmark:
         return _from_reference(loading.absolute(name))
     if name.endswith(".py"):
         raise ValueError(f"Say which plant in the file is meant, as in {name}:my_plant.")
-    if name in _registered:
-        return _registered[name]
-    short = checks.choice("environment", re.sub(r"^dps/|-v0$", "", name), [*MODULES, *_registered])
+    short = short_id(name)
+    if name.isidentifier() and name not in MODULES and name not in _registered:
+        # A bare name is -v0's, or else that of a user's plant that starts at a later version.
+        short = next((key for key, own in reversed(_registered.items()) if own.name == name), name)
+    checks.choice("environment", short, [*MODULES, *_registered])
     return (
         _registered.get(short) or importlib.import_module(f"{__name__}.{MODULES[short]}").benchmark
     )
@@ -57,9 +58,11 @@ def register(declared: Plant | Benchmark | str, name: str | None = None) -> str:
     benchmark = (
         find_benchmark(declared) if isinstance(declared, str) else _as_benchmark(declared, name)
     )
-    if benchmark.name in MODULES:
-        raise ValueError(f"{benchmark.name} is a built-in plant. Give yours another name.")
-    _registered[benchmark.name] = _registered[benchmark.env_id] = benchmark
+    if short_id(benchmark.env_id) in MODULES:
+        raise ValueError(
+            f"{benchmark.name} is a built-in plant. Give yours another name, or a later version."
+        )
+    _registered[short_id(benchmark.env_id)] = benchmark
     gym.registry.pop(benchmark.env_id, None)
     register_id(
         benchmark.env_id, loading.absolute(declared) if isinstance(declared, str) else benchmark

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from dpsgym import checks
 from dpsgym.arrays import Interval
@@ -28,7 +27,7 @@ class Benchmark:
         unmeasured: outputs that no sensor reads.
         start: of `track` and `robust`; by default the steady state of a random setpoint.
         robust_setpoints: narrower ranges, if some draws of `robust` could not reach `setpoints`.
-        noise: of `robust`, as a share of each sensor's range.
+        noise: of `robust`, as a fraction of each sensor's range.
         stepped: the parameters that step during `robust`; by default all that have a spread.
         loops: the field and position that each input's PI loop watches, if not its output.
         about, published, ours, departures: text for the plant's page.
@@ -57,11 +56,12 @@ class Benchmark:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
             raise ValueError(f"A benchmark's name must be a Python identifier, not {self.name!r}.")
+        checks.whole("version", self.version, 0, 10**6)
         checks.positive("sample_time", self.sample_time)
         checks.positive("settling_time", self.settling_time)
         plant, example = self.plant, '{"T_out": (2, 5)}'
-        for given in (self.robust_setpoints, self.output_ranges, dict.fromkeys(self.unmeasured)):
-            checks.by_name("output", given, plant.output_names, example)
+        for named in (self.robust_setpoints, self.output_ranges, dict.fromkeys(self.unmeasured)):
+            checks.by_name("output", named, plant.output_names, example)
         checks.by_name("input", self.loops, plant.input_names, '{"u": ("T", 1.0)}')
         checks.by_name("parameter", dict.fromkeys(self.stepped or ()), plant.parameter_names, "")
         given = checks.by_name("output", self.setpoints, plant.output_names, example)
@@ -80,9 +80,10 @@ class Benchmark:
 
     @property
     def setpoint_ranges(self) -> dict[str, Interval]:
-        entries: Any = [self.setpoints[name] for name in self.plant.output_names]
-        spans = [tuple(map(float, e if checks.is_list(e) else (e, e))) for e in entries]
-        return dict(zip(self.plant.output_names, spans, strict=True))  # type: ignore[arg-type]
+        return {
+            name: checks.span(f"The setpoints of {name}", self.setpoints[name])
+            for name in self.plant.output_names
+        }
 
     @property
     def scaling_ranges(self) -> list[Interval]:

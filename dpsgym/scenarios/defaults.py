@@ -17,7 +17,7 @@ from dpsgym.scenarios.starts import Steady
 
 SAMPLES_TO_SETTLE = 25
 DEFAULT_SPREAD = 0.05  # of each parameter's value, if none has a spread of its own
-INPUT_SHARE = 0.6  # of the inputs' ranges that the setpoints may need
+INPUT_FRACTION = 0.6  # of the inputs' ranges that the setpoints may need
 
 
 def _round(value: float, size: float) -> float:
@@ -45,9 +45,9 @@ def _settling_time(model: Linearisation) -> float:
 
 
 def _setpoint_ranges(solver: SteadySolver, model: Linearisation, signed: list[int]) -> Array:
-    """Low and high setpoints (columns) that need no more than `INPUT_SHARE` of any input."""
+    """Low and high setpoints (columns) that need no more than `INPUT_FRACTION` of any input."""
     plant, steady = solver.model.plant, model.steady
-    reach = INPUT_SHARE * plant.input_spreads
+    reach = INPUT_FRACTION * plant.input_spreads
     states = -np.linalg.solve(model.A, model.B)
     if model.eigenvalues[0].real > 0:
         # An unstable branch soon turns back, and stabilising it takes most of the inputs' range.
@@ -89,7 +89,7 @@ def default_benchmark(name: str, plant: Plant) -> Benchmark:
     halves = {
         names[k]: (span.mean(), np.ptp(span) / 2) for k, span in zip(signed, spans, strict=True)
     }
-    starts = {u.name: _interval(u.value, INPUT_SHARE * u.spread) for u in plant.inputs}
+    starts = {u.name: _interval(u.value, INPUT_FRACTION * u.spread) for u in plant.inputs}
     corners = [
         solver.for_inputs(corner).outputs for corner in np.array(list(starts.values())).T if norms
     ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from dpsgym import checks
 from dpsgym.arrays import Interval
@@ -28,7 +28,7 @@ class Scenario:
         stepped: those of them that are drawn again at random times within it.
         mismatch: a range by parameter to draw the true value from, whatever its spread.
         measured: the parameters that the observation holds.
-        noise: the sensors' standard deviation, as a share of their range.
+        noise: the sensors' standard deviation, as a fraction of their range.
         about: a line for the docs.
     """
 
@@ -51,13 +51,13 @@ class Scenario:
         return bool(drawn or self.noise or self.start.is_random)
 
 
-def pairs(what: str, given: Any) -> list[tuple[float, Any]]:
+def pairs(what: str, given: object) -> list[tuple[float, object]]:
     """A user's `[time, value]` pairs, with the times checked."""
     if not checks.is_list(given) or not len(given):
         raise ValueError(f"{what} must be a list of [time, value] pairs, not {given!r}.")
     if len(given) > MAX_SCHEDULE:
         raise ValueError(f"{what} has {len(given):,} pairs, over the limit of {MAX_SCHEDULE:,}.")
-    result: list[tuple[float, Any]] = []
+    result: list[tuple[float, object]] = []
     for pair in given:
         if not checks.is_list(pair) or len(pair) != 2:
             raise ValueError(f"{what} must be a list of [time, value] pairs; {pair!r} is not one.")
@@ -70,5 +70,5 @@ def pairs(what: str, given: Any) -> list[tuple[float, Any]]:
     return result
 
 
-def schedule(what: str, given: Any) -> Schedule:
+def schedule(what: str, given: object) -> Schedule:
     return [(t, checks.number(f"A value in {what}", value)) for t, value in pairs(what, given)]

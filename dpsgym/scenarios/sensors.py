@@ -1,11 +1,12 @@
 """What an observation holds, and the way between it and physical units."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dpsgym import checks
 from dpsgym.arrays import Array, Interval
@@ -14,6 +15,17 @@ from dpsgym.solvers.resolution import default_grid
 
 CLIP = 10.0
 MAX_SENSORS = 4096
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The parts of an observation, in order."""
+
+    points: slice
+    parameters: slice
+    setpoints: slice
+    errors: slice
+    inputs: slice
 
 
 @dataclass(frozen=True)
@@ -33,25 +45,33 @@ class Sensors:
     scales: tuple[float, ...]
 
     @cached_property
-    def sections(self) -> tuple[slice, ...]:
-        """Where the five parts lie, in the order above."""
+    def parts(self) -> Parts:
+        """Where each part lies in an observation."""
         counts = len(self.points), len(self.parameters), self.outputs, len(self.measured_outputs)
         edges = [0, *np.cumsum(counts).tolist(), len(self.names)]
-        return tuple(slice(*edges[k : k + 2]) for k in range(5))
+        return Parts(*itertools.starmap(slice, itertools.pairwise(edges)))
+
+    @property
+    def sections(self) -> tuple[slice, ...]:
+        """The first five `parts`, by position."""
+        parts = self.parts
+        return parts.points, parts.parameters, parts.setpoints, parts.errors, parts.inputs
 
     @cached_property
     def _scaling(self) -> tuple[Array, Array]:
         return np.array(self.centres), np.array(self.scales)
 
-    def physical(self, obs: Any) -> Array:
+    def physical(self, obs: ArrayLike) -> Array:
         """An observation, or a batch of them, in physical units."""
         centres, scales = self._scaling
-        return obs * scales + centres
+        return np.multiply(obs, scales) + centres
 
-    def twin(self, plant: Plant, output: int) -> int | None:
+    def output_sensor_index(self, plant: Plant, output: int) -> int | None:
         """The point sensor that is the same instrument as an output's, if there is one."""
         place = plant.output_point(output)
         return self.points.index(place) if place in self.points else None
+
+    twin = output_sensor_index
 
 
 def evenly_spaced(count: int, length: float = 1.0, *, backward: bool = False) -> list[float]:
@@ -59,7 +79,7 @@ def evenly_spaced(count: int, length: float = 1.0, *, backward: bool = False) ->
     return [length * (k + (not backward)) / count for k in range(count)]
 
 
-def _points(plant: Plant, wanted: Mapping[str, Any]) -> list[tuple[int, float]]:
+def _points(plant: Plant, wanted: Mapping[str, object]) -> list[tuple[int, float]]:
     points: list[tuple[int, float]] = []
     for name, positions in wanted.items():
         if not checks.is_list(positions):
@@ -80,7 +100,7 @@ def _points(plant: Plant, wanted: Mapping[str, Any]) -> list[tuple[int, float]]:
 
 def lay_out(
     plant: Plant,
-    wanted: Any,
+    wanted: object,
     measured_parameters: Sequence[str],
     setpoint_ranges: Sequence[Interval],
     unmeasured_outputs: Sequence[str],
@@ -93,12 +113,12 @@ def lay_out(
             plant.field_names, default_grid(plant).nodes.round(12).clip(0, plant.length)
         )
     names = plant.field_names + plant.parameter_names
-    wanted = checks.by_name("sensor", wanted, names, '{"T": [0.5, 1.0]} or "full"')
-    gauges = dict.fromkeys(measured_parameters, True)
-    gauges |= {name: wanted.pop(name) for name in plant.parameter_names if name in wanted}
+    named = checks.by_name("sensor", wanted, names, '{"T": [0.5, 1.0]} or "full"')
+    gauges: dict[str, object] = dict.fromkeys(measured_parameters, True)
+    gauges |= {name: named.pop(name) for name in plant.parameter_names if name in named}
     if not all(isinstance(flag, bool) for flag in gauges.values()):
         raise ValueError("In sensors, a parameter takes True or False: it has no position.")
-    points = _points(plant, wanted)
+    points = _points(plant, named)
     parameters = [entry for entry in plant.parameters if gauges.get(entry.name)]
     measured = [k for k, name in enumerate(plant.output_names) if name not in unmeasured_outputs]
     middles, spreads = np.mean(setpoint_ranges, axis=1), np.ptp(setpoint_ranges, axis=1) / 2

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,17 +26,17 @@ MAX_STEPS = 10_000_000
 class Keywords:
     """The keywords of `gym.make` and `gym.make_vec`. None leaves the scenario's own value."""
 
-    scenario: str = "track"
-    parameters: Any = None
-    mismatch: Any = None
-    noise: Any = None
-    move_penalty: Any = 0.0
-    sensors: Any = None
-    setpoints: Any = None
-    disturbances: Any = None
-    sample_time: Any = None
-    duration: Any = None
-    refine: Any = 1
+    scenario: object = "track"
+    parameters: object = None
+    mismatch: object = None
+    noise: object = None
+    move_penalty: object = 0.0
+    sensors: object = None
+    setpoints: object = None
+    disturbances: object = None
+    sample_time: object = None
+    duration: object = None
+    refine: object = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +56,13 @@ class Setup:
         return self.benchmark.sample_time * sum(((high - low) / 2) ** 2 for low, high in ranges)
 
 
-def set_up(benchmark: Benchmark, given: Mapping[str, Any]) -> Setup:
+def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     known = [entry.name for entry in dataclasses.fields(Keywords)]
     checks.keywords("keyword", given, [*known, "render_mode"])
     keywords = Keywords(**given)
     scenarios = benchmark.scenarios
-    base = scenarios[checks.choice("scenario", keywords.scenario, scenarios)]
+    name = checks.choice("scenario", keywords.scenario, scenarios)
+    base = scenarios[name]
     sample_time = checks.positive("sample_time", _or(keywords.sample_time, benchmark.sample_time))
     duration = checks.positive("duration", _or(keywords.duration, base.duration))
     if duration / sample_time > MAX_STEPS:
@@ -81,12 +81,13 @@ def set_up(benchmark: Benchmark, given: Mapping[str, Any]) -> Setup:
     loops = [benchmark.loops[name] for name in plant.input_names if name in benchmark.loops]
     problem = Problem(
         name=benchmark.name,
+        version=benchmark.version,
         plant=plant,
         sensors=lay_out(
             plant, sensors, base.measured, benchmark.scaling_ranges, benchmark.unmeasured
         ),
         sample_time=sample_time,
-        scenario=keywords.scenario,
+        scenario=name,
         noise=scenario.noise,
         setpoint_ranges=tuple(benchmark.setpoint_ranges.values()),
         settling_time=benchmark.settling_time,
@@ -103,7 +104,7 @@ def set_up(benchmark: Benchmark, given: Mapping[str, Any]) -> Setup:
     )
 
 
-def _or(given: Any, default: Any) -> Any:
+def _or(given: object, default: object) -> object:
     return default if given is None else given
 
 
@@ -112,10 +113,9 @@ def _with_true_parameters(base: Scenario, plant: Plant, keywords: Keywords) -> S
     names = plant.parameter_names
     mismatch: dict[str, Interval] = {}
     for name, given in checks.by_name("parameter", keywords.mismatch, names, '{"k": 0.2}').items():
-        span = given if checks.is_list(given) else (given, given)
-        mismatch[name] = checks.interval(f"The mismatch of {name}", span, strict=False)
-    given = checks.by_name("parameter", keywords.disturbances, names, '{"k": [[1.0, 0.2]]}')
-    schedules = {name: schedule(f"the disturbance {name}", entry) for name, entry in given.items()}
+        mismatch[name] = checks.span(f"The mismatch of {name}", given)
+    named = checks.by_name("parameter", keywords.disturbances, names, '{"k": [[1.0, 0.2]]}')
+    schedules = {name: schedule(f"the disturbance {name}", entry) for name, entry in named.items()}
     drawn = {p.name: p.range for p in plant.parameters if base.uncertain and p.spread}
     return dataclasses.replace(
         base,
@@ -125,7 +125,7 @@ def _with_true_parameters(base: Scenario, plant: Plant, keywords: Keywords) -> S
     )
 
 
-def _with_setpoints(base: Scenario, plant: Plant, given: Any) -> Scenario:
+def _with_setpoints(base: Scenario, plant: Plant, given: object) -> Scenario:
     if given is None:
         return base
     names = plant.output_names
@@ -157,7 +157,7 @@ def _check_values(plant: Plant, values: Array) -> None:
     speeds, diffusivities = pointwise.coefficients(state, values)
     sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
     for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
-        if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], conditions)):
+        if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], *conditions)):
             problem = f"the equation of {name} is not finite"
         elif (speeds[k] * term.direction < 0).any():
             problem = f"the speed of {name}, {term.speed}, is reversed"

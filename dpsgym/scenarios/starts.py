@@ -7,21 +7,24 @@ in compiled code. Solving for a steady state at each reset would cost more than 
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from dpsgym import checks
-from dpsgym.analysis.steady import SteadySolver, named_vector, steady_state, within_bounds
+from dpsgym.analysis.steady import Named, SteadySolver, named_vector, steady_state, within_bounds
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.arrays import Array, Interval
 from dpsgym.model import Plant
-from dpsgym.solvers.equations import tabulate
+from dpsgym.model.symbols import Expression
 from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.native.lanes import pad
-from dpsgym.solvers.solver import Runner, Solver
+from dpsgym.solvers.simulator import Simulator
+from dpsgym.solvers.solver import Solver
+from dpsgym.solvers.tabulation import tabulate
 
 MAX_PROFILE_POINTS = 10_001
+
+Shapes: TypeAlias = Mapping[str, Expression]  # functions of x, by field
 
 
 @dataclass(frozen=True)
@@ -42,19 +45,19 @@ class Start(Protocol):
     def is_random(self) -> bool: ...
 
 
-def _first_inputs(plant: Plant, inputs: Any, rows: int) -> Array:
+def _first_inputs(plant: Plant, inputs: Named | None, rows: int) -> Array:
     if inputs is None:
         return np.tile(np.clip(0.0, *plant.bounds), (rows, 1))
     return np.tile(named_vector("input", inputs, plant.input_names), (rows, 1))
 
 
-def _profiles(solver: Solver, expressions: Mapping[str, Any]) -> Array:
+def _profiles(solver: Solver, expressions: Shapes) -> Array:
     names = solver.plant.field_names
     named = checks.by_name("field", expressions, names, '{"T": 2 * x}')
     return np.array([tabulate(named.get(name, 0), solver.grid) for name in names])
 
 
-def from_points(plant: Plant, grid: Grid, given: Any) -> Array:
+def from_points(plant: Plant, grid: Grid, given: object) -> Array:
     """A user's values at evenly spaced points, by field, on a grid. Fields left out are NaN."""
     names = plant.field_names
     state = np.full((len(names), grid.intervals + 1), np.nan)
@@ -70,7 +73,7 @@ def from_points(plant: Plant, grid: Grid, given: Any) -> Array:
     return state
 
 
-def _show(named: Mapping[str, Any]) -> str:
+def _show(named: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in named.items())
 
 
@@ -88,9 +91,8 @@ class Steady:
         plant = solver.plant
         if self.setpoints is None:
             named = checks.by_name("input", self.inputs, plant.input_names, '{"u": 0.5}')
-            axes = [
-                np.linspace(e[0], e[1], 3) if checks.is_list(e) else [e] for e in named.values()
-            ]
+            spans = [checks.span(f"The input {name}", entry) for name, entry in named.items()]
+            axes = [np.linspace(low, high, 3 if low < high else 1) for low, high in spans]
             corners = [dict(zip(named, row, strict=True)) for row in itertools.product(*axes)]
             shape, states = tuple(map(len, axes)), [steady_state(plant, inputs=c) for c in corners]
         else:
@@ -122,9 +124,9 @@ class Steady:
 class Profiles:
     """Expressions of x by field, 0 if left out, plus each variation times a random factor."""
 
-    base: Mapping[str, Any] = field(default_factory=dict)
-    variations: Sequence[tuple[Mapping[str, Any], Interval]] = ()
-    inputs: Any = None
+    base: Shapes = field(default_factory=dict)
+    variations: Sequence[tuple[Shapes, Interval]] = ()
+    inputs: Named | None = None
 
     def tabulate(self, solver: Solver) -> StartTable:
         rows = [_profiles(solver, self.base)]
@@ -148,7 +150,7 @@ class OpenLoop:
 
     time: float
     factors: Interval = (1.0, 1.0)
-    inputs: Any = None
+    inputs: Named | None = None
 
     def tabulate(self, solver: Solver) -> StartTable:
         inputs = _first_inputs(solver.plant, self.inputs, 2)
@@ -177,22 +179,19 @@ class LimitCycle:
     peak_of: str
     settle: float
     random_phase: bool = False
-    inputs: Any = None
+    inputs: Named | None = None
 
     def tabulate(self, solver: Solver) -> StartTable:
         plant, samples, phases = solver.plant, 2000, 512
         values = plant.values(_first_inputs(plant, self.inputs, 1)[0])
         held = values[None, : len(plant.inputs)].copy()
-        nodes, tick = solver.stepper.equations.nodes, self.settle / 5 / samples
-        runner = Runner(Solver(plant, tick, solver.refine).stepper)
-        state = pad(_profiles(solver, {}))
-        Runner(Solver(plant, self.settle / 100, solver.refine).stepper).run(
-            state, values, held.repeat(100, axis=0)
-        )
-        history = np.empty((samples, len(state), nodes))
-        for sample in range(samples):
-            runner.run(state, values, held)
-            history[sample] = state[:, :nodes]
+        simulator = Simulator(Solver(plant, self.settle / 5 / samples, solver.refine).model)
+        settling = Simulator(Solver(plant, self.settle / 100, solver.refine).model)
+        state = settling.step(_profiles(solver, {}).ravel(), values, 100)
+        history = np.empty((samples, *solver.pointwise.shape))
+        for profiles in history:
+            state = simulator.step(state, values)
+            profiles[:] = state.reshape(profiles.shape)
         outlet = history[:, plant.field_names.index(self.peak_of), -1]
         before, middle, after = outlet[:-2], outlet[1:-1], outlet[2:]
         high = middle > outlet.max() - 0.1 * np.ptp(outlet)
@@ -201,8 +200,8 @@ class LimitCycle:
         peaks = 1 + found + (after - before)[found] / (2 * (2 * middle - before - after)[found])
         first, second = peaks if len(peaks) == 2 else (samples - 2.0, samples - 2.0)
         times = np.linspace(first, second, phases if self.random_phase else 1)
-        whole, share = times.astype(int), (times % 1)[:, None, None]
-        rows = (1 - share) * history[whole] + share * history[whole + 1]
+        whole, fraction = times.astype(int), (times % 1)[:, None, None]
+        rows = (1 - fraction) * history[whole] + fraction * history[whole + 1]
         return StartTable((len(rows),), rows, held.repeat(len(rows), axis=0))
 
     @property

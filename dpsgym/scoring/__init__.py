@@ -1,1 +1,1 @@
-"""Running agents, statistics, result files and reports."""
+"""Running episodes, result files, statistics, tuning and verifying."""

@@ -2,4 +2,3 @@
 
 EPISODES = 50
 TRIALS, TUNING_EPISODES = 30, 8
-TIMEOUT = 120.0  # seconds without progress

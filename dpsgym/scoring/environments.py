@@ -3,28 +3,32 @@
 import functools
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
+import gymnasium as gym
 import numpy as np
 
+from dpsgym.arrays import Signal
 from dpsgym.envs.env import PlantEnv
+from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
-from dpsgym.scenarios import Benchmark
+from dpsgym.scenarios import Benchmark, identity
 from dpsgym.scenarios.setup import Setup, set_up
 
+Env: TypeAlias = gym.Env[Signal, Signal]
+EnvLike: TypeAlias = str | Benchmark | Env
 
-def is_made(env: Any, keywords: Mapping[str, Any]) -> bool:
-    """Whether `env` is an environment, and not a name that goes with `keywords`."""
-    if not hasattr(env, "unwrapped"):
-        return False
+
+def unwrapped(env: Env, keywords: Mapping[str, object] | None = None) -> PlantEnv:
+    """A made environment has had its keywords, so any more are refused."""
     if not isinstance(env.unwrapped, PlantEnv):
         raise ValueError(f"{env} is not a single dpsgym environment. Make one with gym.make.")
     if keywords:
         raise TypeError(f"Give {', '.join(keywords)} to gym.make, or name the environment.")
-    return True
+    return env.unwrapped
 
 
-def as_key(keywords: Mapping[str, Any]) -> str:
+def as_key(keywords: Mapping[str, object]) -> str:
     return json.dumps(keywords, sort_keys=True, default=lambda value: np.asarray(value).tolist())
 
 
@@ -33,9 +37,12 @@ def _environment(benchmark: Benchmark, keywords: str) -> PlantEnv:
     return PlantEnv(benchmark, **json.loads(keywords))
 
 
-def environment(env: Any, keywords: dict[str, Any]) -> Any:
+def environment(env: EnvLike, keywords: Mapping[str, object]) -> Env:
     """A made environment as it is, or a shared one for a name. Use it from one thread only."""
-    return env if is_made(env, keywords) else _environment(find_benchmark(env), as_key(keywords))
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
+        return _environment(find_benchmark(env), as_key(keywords))
+    unwrapped(env, keywords)
+    return env
 
 
 @functools.lru_cache(maxsize=64)
@@ -43,7 +50,13 @@ def _setup(benchmark: Benchmark, keywords: str) -> Setup:
     return set_up(benchmark, json.loads(keywords))
 
 
-def setup_of(env: Any, keywords: Mapping[str, Any]) -> Setup:
-    if is_made(env, keywords):
-        return env.unwrapped.batch.setup
-    return _setup(find_benchmark(env), as_key(keywords))
+def setup_of(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
+        return _setup(find_benchmark(env), as_key(keywords))
+    return unwrapped(env, keywords).batch.setup
+
+
+def describe_task(env: EnvLike, **keywords: object) -> Json:
+    """The task as plain, versioned JSON: plant, scenario, sensors, and the scaling of observations
+    and rewards. Defaults are left out. A result's `env_fingerprint` is a digest of this."""
+    return identity.describe(setup_of(env, keywords))

@@ -3,15 +3,17 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from dpsgym.agents.protocol import Agent
+from dpsgym.agents.recipes import Recipe
 from dpsgym.arrays import Array
 from dpsgym.envs.env import INFO
-from dpsgym.scoring.agents import Agent, Recipe
-from dpsgym.scoring.environments import environment
-from dpsgym.scoring.worker import heartbeat
+from dpsgym.files import Json
+from dpsgym.scoring.environments import Env, EnvLike, environment, unwrapped
+from dpsgym.workers.process import heartbeat
 
 WARM_UP_MOVES = 4
 ROUNDING = float(np.finfo(np.float32).eps)  # of an action, which is no movement
@@ -26,7 +28,7 @@ class Figures(NamedTuple):
     movement: float
     median_seconds: float
     worst_seconds: float
-    operations: float | None  # a move
+    operations: float | None  # per step
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,14 @@ class Trajectory:
 
 
 def run_episode(
-    env: Any, agent: Agent, seed: int = 0, *, options: Any = None, profiles: bool = False
+    env: Env, agent: Agent, seed: int = 0, *, options: Json | None = None, profiles: bool = False
 ) -> Trajectory:
     """One episode, from `env.reset(seed=seed, options=options)`."""
+    inner = unwrapped(env)
     obs, info = env.reset(seed=seed, options=options)
     agent.reset()
     counted = [getattr(agent, name, None) or 0 for name in ("failures", "operations")]
-    infos, seconds, states = [info], [], [env.unwrapped.profiles()]
+    infos, seconds, states = [info], [], [inner.profiles()]
     terminated = truncated = False
     while not (terminated or truncated):
         started = time.perf_counter()
@@ -59,10 +62,10 @@ def run_episode(
         obs, _, terminated, truncated, info = env.step(action)
         infos.append(info)
         if profiles:
-            states.append(env.unwrapped.profiles())
+            states.append(inner.profiles())
         heartbeat()
     times, outputs, setpoints, inputs, isms = (np.array([i[key] for i in infos]) for key in INFO)
-    moves = np.abs(np.diff(inputs, axis=0)) / env.unwrapped.problem.plant.input_spreads
+    moves = np.abs(np.diff(inputs, axis=0)) / inner.problem.plant.input_spreads
     operations = getattr(agent, "operations", None)
     figures = Figures(
         ism=float(isms[-1]),
@@ -81,10 +84,10 @@ class Played(NamedTuple):
     episodes: list[Figures]
     first: Trajectory
     offline_seconds: float | None
-    curve: list[Any] | None
+    curve: list[list[float]] | None
 
 
-def play(env: Any, keywords: dict[str, Any], recipe: Recipe, seeds: Sequence[int]) -> Played:
+def play(env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int]) -> Played:
     """Build an agent, and run it on some seeds. This is the job that workers get."""
     made = environment(env, keywords)
     heartbeat()
@@ -97,5 +100,5 @@ def play(env: Any, keywords: dict[str, Any], recipe: Recipe, seeds: Sequence[int
         if terminated or truncated:
             break
     runs = [run_episode(made, agent, seed) for seed in seeds]
-    extras: Any = (getattr(agent, name, None) for name in ("offline_seconds", "learning_curve"))
-    return Played([run.figures for run in runs], runs[0], *extras)
+    seconds, curve = getattr(agent, "offline_seconds", None), getattr(agent, "learning_curve", None)
+    return Played([run.figures for run in runs], runs[0], seconds, curve)

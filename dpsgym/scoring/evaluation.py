@@ -4,81 +4,101 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from dpsgym import loading
-from dpsgym.catalogue import PLANTS
+from dpsgym.agents.finding import Agents, find_agent, label_of, labelled
+from dpsgym.agents.protocol import AgentLike, HasSourceFiles, HasVariants
+from dpsgym.agents.recipes import Recipe
+from dpsgym.catalogue import MODULES, short_id
+from dpsgym.files import Json
+from dpsgym.scenarios import identity
+from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring import seeds as seed_sets
-from dpsgym.scoring.agents import Recipe, find_agent, label_of, labelled
-from dpsgym.scoring.budgets import EPISODES, TIMEOUT
-from dpsgym.scoring.environments import setup_of
+from dpsgym.scoring.budgets import EPISODES
+from dpsgym.scoring.environments import EnvLike, setup_of
 from dpsgym.scoring.episodes import Figures, Played, Trajectory, play
-from dpsgym.scoring.jobs import Pool
-from dpsgym.scoring.provenance import agent_fingerprint, environment_fingerprint, this_machine
+from dpsgym.scoring.provenance import agent_fingerprint, this_machine
 from dpsgym.scoring.results import Result
-from dpsgym.scoring.worker import Failure
+from dpsgym.workers import TIMEOUT
+from dpsgym.workers.pool import Pool
+from dpsgym.workers.process import Failure
 
-# Each share of the episodes gets a new agent. Its size is fixed, so that even an agent that
+# Each chunk of the episodes gets a new agent. Its size is fixed, so that even an agent that
 # remembers earlier episodes scores the same on any number of workers.
-SHARE = 10
+CHUNK = 10
 TRAJECTORY_POINTS = 400
 
+Reference = TypeVar("Reference")
 Progress: TypeAlias = Callable[[int, int], None]  # gets what is done, and what there is to do
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A result that is yet to be run: a recipe for each run, and `blank` with no episodes."""
+class Evaluation:
+    """A result that is yet to be run: a recipe for each run, and the result with no episodes."""
 
-    env: Any
-    keywords: dict[str, Any]
+    env: EnvLike
+    keywords: Json
+    setup: Setup
     recipes: list[Recipe]
-    blank: Result
+    empty_result: Result
+
+    def is_done_in(self, result: Result) -> bool:
+        """Whether a result is of this very task, agent and episodes."""
+        wanted = self.empty_result
+        is_task = result.env_fingerprint in identity.fingerprints(self.setup)
+        is_agent = result.agent_fingerprint == wanted.agent_fingerprint
+        return is_task and is_agent and result.seeds == wanted.seeds
 
 
-def portable(reference: Any) -> Any:
+def portable(reference: Reference) -> Reference | str:
     """A reference that a worker in another folder understands."""
     return loading.absolute(str(reference)) if isinstance(reference, str | Path) else reference
 
 
-def enter(
-    env: Any,
-    keywords: dict[str, Any],
-    agent: Any,
+def plan_evaluation(
+    env: EnvLike,
+    keywords: Json,
+    agent: AgentLike,
     seeds: Sequence[int],
     *,
     label: str | None = None,
     preset: str | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     every_variant: bool = False,
-) -> Entry:
+) -> Evaluation:
     """Check a request, and describe it. `every_variant` takes all of an agent's training seeds."""
     setup = setup_of(env, keywords)
     problem, kind = setup.problem, find_agent(agent)
     recipe = Recipe.of(agent, problem, preset, settings or {})
-    variants = kind.variants(problem) if every_variant and hasattr(kind, "variants") else [{}]
-    sources = list(kind.source_files(problem)) if hasattr(kind, "source_files") else []
+    variants: Sequence[Mapping[str, object]] = (
+        kind.variants(problem) if every_variant and isinstance(kind, HasVariants) else [{}]
+    )
+    sources = list(kind.source_files(problem)) if isinstance(kind, HasSourceFiles) else []
     if isinstance(agent, str | Path):
         path = Path(str(agent).rpartition(":")[0] or agent)
         sources += [path] * (path.suffix in (".py", ".npz") and path.is_file())
+    revision = getattr(kind, "revision", 1)
     chosen = list(seeds) if setup.scenario.is_random else list(seeds[:1])
-    blank = Result(
+    empty_result = Result(
         agent=label or label_of(agent),
         reference=str(agent) if isinstance(agent, str | Path) else "",
-        env=env if isinstance(env, str) and ".py:" in env else problem.name,
+        env=env if isinstance(env, str) and ".py:" in env else short_id(problem.env_id),
         scenario=problem.scenario,
         keywords={key: value for key, value in keywords.items() if key != "scenario"},
         settings=dict(recipe.settings),
         knows=str(getattr(kind, "knows", "not stated")),
         seeds=chosen,
-        env_fingerprint=environment_fingerprint(setup),
-        agent_fingerprint=agent_fingerprint([recipe.settings, variants], sources),
+        env_fingerprint=identity.fingerprint(setup),
+        agent_fingerprint=agent_fingerprint([recipe.settings, variants], sources, revision),
+        revision=revision,
+        task=identity.describe(setup),
         offline_seconds=recipe.tuning_seconds,
     )
     recipes = [Recipe(portable(agent), {**recipe.settings, **variant}) for variant in variants]
-    return Entry(portable(env), keywords, recipes, blank)
+    return Evaluation(portable(env), keywords, setup, recipes, empty_result)
 
 
 def _rounded(numbers: Any, digits: int) -> Any:
@@ -87,7 +107,7 @@ def _rounded(numbers: Any, digits: int) -> Any:
     return float(f"{numbers:.{digits}g}") if isinstance(numbers, float) else numbers
 
 
-def _sketch(trajectory: Trajectory) -> dict[str, Any]:
+def _sketch(trajectory: Trajectory) -> Json:
     every = -(-len(trajectory.times) // TRAJECTORY_POINTS)
     columns = {
         name: getattr(trajectory, name) for name in ("times", "outputs", "setpoints", "inputs")
@@ -95,34 +115,39 @@ def _sketch(trajectory: Trajectory) -> dict[str, Any]:
     return {name: _rounded(column[::every].T.tolist(), 4) for name, column in columns.items()}
 
 
-def _assemble(entry: Entry, shares: list[Any]) -> Result:
-    blank = dataclasses.replace(entry.blank, machine=this_machine())
-    if failures := [share for share in shares if isinstance(share, Failure)]:
-        return dataclasses.replace(blank, error=failures[0].reason)
-    each = len(shares) // len(entry.recipes)
-    by_run: list[list[Played]] = [shares[k : k + each] for k in range(0, len(shares), each)]
+def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
+    empty_result = dataclasses.replace(entry.empty_result, machine=this_machine())
+    if failures := [chunk for chunk in chunks if isinstance(chunk, Failure)]:
+        return dataclasses.replace(empty_result, error=failures[0].reason)
+    played = [chunk for chunk in chunks if isinstance(chunk, Played)]
+    each = len(played) // len(entry.recipes)
+    by_run = [played[k : k + each] for k in range(0, len(played), each)]
     runs = []
     for run in by_run:
-        columns = zip(*(figures for share in run for figures in share.episodes), strict=True)
+        columns = zip(*(figures for chunk in run for figures in chunk.episodes), strict=True)
         named = zip(Figures._fields, columns, strict=True)
         runs.append({name: _rounded(list(c), 10 if name == "ism" else 4) for name, c in named})
     own = [run[0].offline_seconds for run in by_run if run[0].offline_seconds is not None]
-    offline = (blank.offline_seconds or 0.0) + float(np.mean(own)) if own else blank.offline_seconds
+    offline = (
+        (empty_result.offline_seconds or 0.0) + float(np.mean(own))
+        if own
+        else empty_result.offline_seconds
+    )
     curves = [_rounded(run[0].curve, 4) for run in by_run if run[0].curve]
-    trajectory = _sketch(shares[0].first)
+    trajectory = _sketch(played[0].first)
     return dataclasses.replace(
-        blank, runs=runs, offline_seconds=offline, trajectory=trajectory, curves=curves
+        empty_result, runs=runs, offline_seconds=offline, trajectory=trajectory, curves=curves
     )
 
 
-def _is_named(entry: Entry) -> bool:
-    if not all(isinstance(name, str) for name in (entry.env, entry.recipes[0].agent)):
+def _is_named(entry: Evaluation) -> bool:
+    if not (isinstance(entry.env, str) and isinstance(entry.recipes[0].agent, str)):
         return False
-    return ":" in entry.env or entry.blank.env in PLANTS
+    return ":" in entry.env or entry.empty_result.env in MODULES
 
 
-def run_entries(
-    entries: Sequence[Entry], pool: Pool, progress: Progress | None = None, share: int = SHARE
+def run_evaluations(
+    entries: Sequence[Evaluation], pool: Pool, progress: Progress | None = None, chunk: int = CHUNK
 ) -> Iterator[tuple[int, Result]]:
     """Each entry's index and result, as soon as all its episodes are in."""
     if not pool.is_inline and not all(map(_is_named, entries)):
@@ -133,12 +158,20 @@ def run_entries(
     tasks, owners = [], []
     for k, entry in enumerate(entries):
         for recipe in entry.recipes:
-            for first in range(0, len(entry.blank.seeds), share):
+            for first in range(0, len(entry.empty_result.seeds), chunk):
                 tasks.append(
-                    (entry.env, entry.keywords, recipe, entry.blank.seeds[first : first + share])
+                    (
+                        entry.env,
+                        entry.keywords,
+                        recipe,
+                        entry.empty_result.seeds[first : first + chunk],
+                    )
                 )
                 owners.append(k)
-    waiting, finished = np.bincount(np.array(owners, int)), [dict[int, Any]() for _ in entries]
+    waiting, finished = (
+        np.bincount(np.array(owners, int)),
+        [dict[int, Played | Failure]() for _ in entries],
+    )
     for done, (task, outcome) in enumerate(pool.map(play, tasks), 1):
         owner = owners[task]
         finished[owner][task] = outcome
@@ -149,18 +182,18 @@ def run_entries(
 
 
 def evaluate(
-    env: Any,
-    agents: Any,
+    env: EnvLike,
+    agents: Agents,
     *,
     episodes: int = EPISODES,
     seeds: str = "test",
     preset: str | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     jobs: int | None = None,
     cluster: str | None = None,
     timeout: float = TIMEOUT,
     progress: Progress | None = None,
-    **keywords: Any,
+    **keywords: object,
 ) -> list[Result]:
     """Score agents on the same episodes. One that raises or returns NaN gets a failed result.
 
@@ -175,10 +208,11 @@ def evaluate(
     agents = labelled(agents)
     chosen = seed_sets.seeds(seeds, episodes)
     entries = [
-        enter(env, keywords, agent, chosen, label=label, preset=preset, settings=settings)
+        plan_evaluation(env, keywords, agent, chosen, label=label, preset=preset, settings=settings)
         for label, agent in agents.items()
     ]
     with Pool(jobs, cluster, timeout) as pool:
         return [
-            result for _, result in sorted(run_entries(entries, pool, progress), key=lambda r: r[0])
+            result
+            for _, result in sorted(run_evaluations(entries, pool, progress), key=lambda r: r[0])
         ]

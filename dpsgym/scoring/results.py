@@ -4,7 +4,6 @@ import json
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from dpsgym.scoring import statistics
 from dpsgym.scoring.episodes import Figures
 from dpsgym.scoring.provenance import as_plain
 
-FORMAT = 1
+FORMAT = 2  # format 1 lacks `revision` and `task`, and has another kind of `env_fingerprint`
 MAX_BYTES = 64 * 2**20
 
 
@@ -25,8 +24,10 @@ class Result:
 
     Attributes:
         agent: the label. `reference` is what `make_agent` takes to build it again.
-        env_fingerprint: changes with the plant, its sensors or the scenario.
-        agent_fingerprint: changes with the settings, or with the agent's own files.
+        env: the environment's id without "dps/" and "-v0", or a user's `my_file.py:my_plant`.
+        task: as `describe_task` gives it; None in a result of format 1.
+        env_fingerprint: changes with the task.
+        agent_fingerprint: changes with the settings, the agent's `revision` or its own files.
         error: why the agent failed, in which case there are no runs.
         trajectory: the first episode. `curves` are a learned agent's validation curves.
     """
@@ -35,18 +36,20 @@ class Result:
     reference: str
     env: str
     scenario: str
-    keywords: dict[str, Any]
-    settings: dict[str, Any]
+    keywords: files.Json
+    settings: files.Json
     knows: str
     seeds: list[int]
     env_fingerprint: str
     agent_fingerprint: str
-    runs: list[dict[str, Any]] = field(default_factory=list)
+    runs: list[files.Json] = field(default_factory=list)
     error: str | None = None
     offline_seconds: float | None = None
-    trajectory: dict[str, Any] | None = None
-    curves: list[Any] = field(default_factory=list)
-    machine: dict[str, Any] = field(default_factory=dict)
+    trajectory: files.Json | None = None
+    curves: list[list[list[float]]] = field(default_factory=list)
+    machine: files.Json = field(default_factory=dict)
+    revision: int = 1
+    task: files.Json | None = None
 
     def column(self, name: str) -> Array:
         """One of `Figures`, by run and episode, with NaN for what was not reported."""
@@ -61,7 +64,7 @@ class Result:
     def interval(self) -> Interval:
         return statistics.interval(self.column("ism")) if self.runs else (self.ism, self.ism)
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> files.Json:
         content = {"format": FORMAT, **vars(self)}
         return json.loads(json.dumps(content, default=as_plain))
 

@@ -4,13 +4,12 @@ import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dpsgym.arrays import Interval
+from dpsgym.agents.protocol import TRUE_STATE
+from dpsgym.arrays import Array, Interval
 from dpsgym.scoring import statistics
-from dpsgym.scoring.agents import TRUE_STATE
 from dpsgym.scoring.results import Result
 
 REFERENCE = "oracle"
@@ -128,7 +127,9 @@ def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overa
     return tables
 
 
-def _geometric_mean(results: Sequence[Result], name: str, middle: Callable[..., Any]) -> float:
+def _geometric_mean(
+    results: Sequence[Result], name: str, middle: Callable[[Array], np.floating]
+) -> float:
     figures = np.array([middle(result.column(name)) for result in results])
     return float(np.exp(np.log(figures).mean())) if figures.all() else 0.0
 

@@ -42,7 +42,7 @@ def difference(first: Array, second: Array) -> Interval:
 
 
 def ranks_of_draws(draws: Mapping[str, Array]) -> dict[str, int]:
-    """One more than the number of others that are lower by a whole paired interval."""
+    """One more than the number of others that are significantly better (95 % paired interval)."""
     return {
         name: 1 + sum(middle_95(own - other)[0] > 1e-9 * own.mean() for other in draws.values())
         for name, own in draws.items()

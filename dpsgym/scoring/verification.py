@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dpsgym import checks
-from dpsgym.catalogue import PLANTS
-from dpsgym.scoring.agents import agent_names
-from dpsgym.scoring.budgets import TIMEOUT
-from dpsgym.scoring.evaluation import Progress, enter, run_entries
-from dpsgym.scoring.jobs import Pool
+from dpsgym.agents.finding import agent_names
+from dpsgym.catalogue import MODULES
+from dpsgym.scenarios import identity
+from dpsgym.scoring.evaluation import Progress, plan_evaluation, run_evaluations
 from dpsgym.scoring.results import Result
 from dpsgym.scoring.seeds import MAX_EPISODES
 from dpsgym.scoring.standings import first_episodes
+from dpsgym.workers import TIMEOUT
+from dpsgym.workers.pool import Pool
 
 
 @dataclass(frozen=True)
@@ -46,28 +46,32 @@ def verify(
         raise ValueError(
             f"Read the code of {claimed.reference!r} first, then name it with --agent."
         )
-    if env is None and claimed.env not in PLANTS:
+    if env is None and claimed.env not in MODULES:
         raise ValueError(f"Read the code of {claimed.env!r} first, then name it with --env.")
     if not claimed.runs:
         return Verdict(False, None, f"It records a failure: {claimed.error}")
     claimed = first_episodes(
         claimed, checks.whole("episodes", episodes or len(claimed.seeds), 1, MAX_EPISODES)
     )
-    request: Any = {
-        "preset": "default",
-        "settings": claimed.settings,
-        "every_variant": len(claimed.runs) > 1,
-    }
-    keywords = {**claimed.keywords, "scenario": claimed.scenario}
-    entry = enter(
-        env or claimed.env, keywords, agent or claimed.reference, claimed.seeds, **request
+    entry = plan_evaluation(
+        env or claimed.env,
+        {**claimed.keywords, "scenario": claimed.scenario},
+        agent or claimed.reference,
+        claimed.seeds,
+        preset="default",
+        settings=claimed.settings,
+        every_variant=len(claimed.runs) > 1,
     )
-    if entry.blank.env_fingerprint != claimed.env_fingerprint:
+    today = entry.empty_result
+    if claimed.env_fingerprint not in identity.fingerprints(entry.setup):
         return Verdict(False, None, "It is stale: the plant or the scenario has changed since.")
-    if entry.blank.knows != claimed.knows:
-        return Verdict(False, None, f"The agent says that it knows: {entry.blank.knows}.")
+    if today.revision != claimed.revision:
+        change = f"revision {claimed.revision} of the agent, which is now at {today.revision}"
+        return Verdict(False, None, f"It is stale: it is of {change}.")
+    if today.knows != claimed.knows:
+        return Verdict(False, None, f"The agent says that it knows: {today.knows}.")
     with Pool(jobs, None, timeout) as pool:
-        ((_, rerun),) = run_entries([entry], pool, progress)
+        ((_, rerun),) = run_evaluations([entry], pool, progress)
     if rerun.column("ism").shape != claimed.column("ism").shape:
         return Verdict(False, None, f"The rerun failed: {rerun.error or 'it has other runs'}")
     again = rerun.column("ism")

@@ -15,7 +15,8 @@ import numpy as np
 
 from dpsgym.model import Plant
 from dpsgym.solvers import codegen
-from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate
+from dpsgym.solvers.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
+from dpsgym.solvers.equations import Equations, bind, evaluate
 from dpsgym.solvers.grids import Grid, lagrange
 from dpsgym.solvers.native.algebra import combine, copy
 from dpsgym.solvers.native.blocks import Block, Indices, Vector
@@ -85,14 +86,14 @@ def characteristics(
 
 
 @inlined
-def _cubic(share: float) -> tuple[float, float, float, float]:
-    """Weights of the nodes at -1, 0, 1 and 2 for the value at `share`."""
-    before, after, beyond = share + 1, share - 1, share - 2
+def _cubic(fraction: float) -> tuple[float, float, float, float]:
+    """Weights of the nodes at -1, 0, 1 and 2 for the value at `fraction`."""
+    before, after, beyond = fraction + 1, fraction - 1, fraction - 2
     return (
-        -share * after * beyond * (1 / 6),
+        -fraction * after * beyond * (1 / 6),
         before * after * beyond * 0.5,
-        -before * share * beyond * 0.5,
-        before * share * after * (1 / 6),
+        -before * fraction * beyond * 0.5,
+        before * fraction * after * (1 / 6),
     )
 
 
@@ -125,13 +126,13 @@ def _depart(scheme: Characteristics, state: Pointer, work: Pointer) -> None:
 def _shift(source: Pointer, offset: float, nodes: int, out: Pointer) -> None:
     """out[j] = source at j + offset, wherever that lies inside the plant."""
     base = math.floor(offset + SNAP)
-    share = offset - base
+    fraction = offset - base
     first, stop = max(0, -base) // WIDTH * WIDTH, min(nodes, nodes - base)
-    if share < SNAP:
+    if fraction < SNAP:
         for n in range(first, stop, WIDTH):
             store(out, n, load(source, n + base))
         return
-    a, b, c, d = _cubic(share)
+    a, b, c, d = _cubic(fraction)
     for n in range(first, stop, WIDTH):
         k = n + base
         left = a * load(source, k - 1) + b * load(source, k)
@@ -171,7 +172,7 @@ def _inlet_values(
     eq = scheme.equations
     evaluate(eq.boundary, eq, state, values, at(work, scheme.conditions))
     for k in range(len(eq.condition_fields)):
-        out[eq.condition_fields[k]] = work[scheme.conditions + CONDITION_SIZE * k + 4]
+        out[eq.condition_fields[k]] = work[scheme.conditions + CONDITION_SIZE * k + RIGHT_HAND_SIDE]
 
 
 @inlined
@@ -187,7 +188,7 @@ def _enter(scheme: Characteristics, work: Pointer, stage: int, field: int, out: 
         cells = abs(_cells_moved(scheme, work, stage, field, node))
         if not distance < cells - SNAP:
             break
-        inside = distance / cells  # the share of the step that it has spent in the plant
+        inside = distance / cells  # the fraction of the step that it has spent in the plant
         source = work[scheme.sources + first + inlet]
         if stage:
             at_entry = new_sources[inlet] + inside * (source - new_sources[inlet])

@@ -6,7 +6,7 @@ then the parameters.
 
     sources       one row for each field
     coefficients  a row of speeds for each field, then a row of diffusivities for each
-    boundary      five numbers for each condition: its four weights and its value
+    boundary      each condition's weights and right-hand side; see `conditions`
     measure       the outputs, then the weighted profile inside each norm
     excess        a number that is positive if a limit is broken, and a sum of the whole state
 """
@@ -15,7 +15,6 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
 
@@ -41,7 +40,7 @@ class Program:
     profiles: tuple[sympy.Expr, ...]  # then these functions of x alone
     orders: int  # `state` holds derivatives of the fields up to this order, for `sources`
     source_cost: int  # operations at one node
-    norms: int  # how many of the outputs are norms
+    profile_readings: int  # the rows that `measure` writes after the outputs
 
 
 def _local(name: str) -> sympy.Symbol:
@@ -68,7 +67,7 @@ class _Writer:
         self.lines += [f"    v{k} = values[{k}]" for k in range(len(self.values))]
         self.lines.append("    pass")
 
-    def text(self, expression: Any) -> str:
+    def text(self, expression: sympy.Basic) -> str:
         return LanesPrinter().doprint(elementary(sympy.sympify(expression)).xreplace(self.local))
 
     def assign(self, code: str) -> sympy.Symbol:
@@ -76,7 +75,7 @@ class _Writer:
         self.lines.append(f"    {name} = {code}")
         return name
 
-    def hoist(self, expression: Any, found: dict[Any, sympy.Symbol]) -> Any:
+    def hoist(self, expression: sympy.Basic, found: dict[sympy.Basic, sympy.Symbol]) -> sympy.Basic:
         """Name the parts that are the same at every node, and those that depend on x alone."""
         symbols = expression.free_symbols
         is_value = isinstance(expression, sympy.Expr)
@@ -96,9 +95,9 @@ class _Writer:
             parts = (parts[0], *expression.func.make_args(parts[1]))
         return expression.func(*(self.hoist(part, found) for part in parts))
 
-    def loop(self, expressions: Sequence[Any], statement: str) -> int:
+    def loop(self, expressions: Sequence[sympy.Basic], statement: str) -> int:
         """A loop over the nodes that runs `statement` on each expression. Returns its cost."""
-        found: dict[Any, sympy.Symbol] = {}
+        found: dict[sympy.Basic, sympy.Symbol] = {}
         hoisted = [elementary(self.hoist(sympy.sympify(e), found)) for e in expressions]
         used = set().union(*(expression.free_symbols for expression in hoisted))
         body = [
@@ -177,5 +176,5 @@ def generate(plant: Plant) -> Program:
         profiles=tuple(writer.profiles),
         orders=max(needed, default=0),
         source_cost=source_cost,
-        norms=len(profiles),
+        profile_readings=len(profiles),
     )

@@ -10,6 +10,8 @@ The functions φ0 = exp, φ1, φ2 and φ3 of h M come from a Taylor series and r
 
 import math
 
+from dpsgym.model.boundary import LEFT, RIGHT
+from dpsgym.solvers.conditions import OF_SLOPE, OF_VALUE
 from dpsgym.solvers.native.algebra import combine, copy, multiply_add, product
 from dpsgym.solvers.native.jit import inner
 from dpsgym.solvers.native.lanes import WIDTH, store
@@ -35,9 +37,10 @@ def constrain(
     """Write the row of B for the condition at one side."""
     out, last = at(rows, (CONSTRAINT + side) * stride), nodes - 1
     for j in range(nodes):
-        out[j] = weights[2] * slopes[j * stride] + weights[3] * slopes[j * stride + last]
-    out[0] += weights[0]
-    out[last] += weights[1]
+        column = at(slopes, j * stride)
+        out[j] = weights[OF_SLOPE + LEFT] * column[0] + weights[OF_SLOPE + RIGHT] * column[last]
+    out[0] += weights[OF_VALUE + LEFT]
+    out[last] += weights[OF_VALUE + RIGHT]
 
 
 @inner

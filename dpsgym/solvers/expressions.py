@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import sympy
 from sympy.printing.str import StrPrinter
@@ -13,24 +12,24 @@ FUNCTION_COST = 20  # operations counted for exp, log, sin, cos or a general pow
 class LanesPrinter(StrPrinter):
     """Prints expressions with the functions of `lanes`, on lanes and plain numbers alike."""
 
-    def _call(self, name: str, *args: Any) -> str:
+    def _call(self, name: str, *args: sympy.Basic) -> str:
         return f"{name}({', '.join(self._print(arg) for arg in args)})"
 
-    def _fold(self, name: str, args: Sequence[Any]) -> str:
+    def _fold(self, name: str, args: Sequence[sympy.Basic]) -> str:
         return functools.reduce(lambda a, b: f"{name}({a}, {b})", map(self._print, args))
 
-    def _print(self, expr: Any, **settings: Any) -> str:
+    def _print(self, expr: sympy.Basic, **settings: object) -> str:
         if isinstance(expr, sympy.Expr) and expr.is_number:
             return f"({float(expr)!r})"
         return super()._print(expr, **settings)
 
-    def _print_Add(self, expr: Any, order: Any = None) -> str:
+    def _print_Add(self, expr: sympy.Basic, order: object = None) -> str:
         return f"({' + '.join(self._print(term) for term in expr.as_ordered_terms())})"
 
-    def _print_Mul(self, expr: Any) -> str:
+    def _print_Mul(self, expr: sympy.Basic) -> str:
         return f"({' * '.join(self._print(factor) for factor in expr.as_ordered_factors())})"
 
-    def _print_Pow(self, expr: Any, rational: bool = False) -> str:
+    def _print_Pow(self, expr: sympy.Basic, rational: bool = False) -> str:
         base, exponent = expr.args
         if exponent.is_number and exponent < 0:
             return f"(1.0 / {self._print(base**-exponent)})"
@@ -40,21 +39,21 @@ class LanesPrinter(StrPrinter):
             return self._call("sqrt", base)
         return self._call("power", base, exponent)
 
-    def _print_Abs(self, expr: Any) -> str:
+    def _print_Abs(self, expr: sympy.Basic) -> str:
         return self._call("fabs", *expr.args)
 
-    def _print_Max(self, expr: Any) -> str:
+    def _print_Max(self, expr: sympy.Basic) -> str:
         return self._fold("larger", expr.args)
 
-    def _print_Min(self, expr: Any) -> str:
+    def _print_Min(self, expr: sympy.Basic) -> str:
         return self._fold("smaller", expr.args)
 
     _print_Or, _print_And = _print_Max, _print_Min
 
-    def _print_Relational(self, expr: Any) -> str:
+    def _print_Relational(self, expr: sympy.Basic) -> str:
         return f"(({self._print(expr.lhs)} {expr.rel_op} {self._print(expr.rhs)}) * 1.0)"
 
-    def _print_Piecewise(self, expr: Any) -> str:
+    def _print_Piecewise(self, expr: sympy.Basic) -> str:
         text = "0.0"
         for value, condition in reversed(expr.args):
             value = self._print(value)

@@ -29,8 +29,8 @@ class Grid:
 
     @property
     def nodes(self) -> Array:
-        share = np.linspace(0, 1, self.intervals + 1)
-        return self.length * ((1 - np.cos(np.pi * share)) / 2 if self.spectral else share)
+        fraction = np.linspace(0, 1, self.intervals + 1)
+        return self.length * ((1 - np.cos(np.pi * fraction)) / 2 if self.spectral else fraction)
 
     def interpolation(self, positions: ArrayLike) -> Array:
         """The matrix from values at the nodes to values at `positions`."""
@@ -78,3 +78,8 @@ def reading_matrix(points: Sequence[tuple[int, float]], fields: int, grid: Grid)
         which, positions = zip(*points, strict=True)
         matrix[range(len(matrix)), which] = grid.interpolation(positions)
     return matrix
+
+
+def grid_change(source: Grid, target: Grid) -> Array:
+    """The matrix that takes rows of values on one grid to rows on another."""
+    return source.interpolation(target.nodes).T.copy()

@@ -5,13 +5,15 @@ import math
 
 import numpy as np
 
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, shaped
 from dpsgym.model import Plant
-from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate
+from dpsgym.solvers.conditions import CONDITION_SIZE, Conditions
+from dpsgym.solvers.equations import Equations, bind, evaluate
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.native.jit import Routine, kernel
 from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.native.pointers import row
+from dpsgym.solvers.readings import Readings
 
 
 @kernel
@@ -29,16 +31,27 @@ class Pointwise:
 
     def __init__(self, plant: Plant, grid: Grid) -> None:
         self.plant, self.grid = plant, grid
-        self.equations = bind(plant, grid)
+        self._equations = bind(plant, grid)
+        self.shape = len(plant.fields), grid.intervals + 1
+        self.parts = Readings.of(plant, grid.intervals + 1)
+        self._value_count = len(plant.value_symbols)
+
+    def _checked(self, profiles: Array, values: Array) -> tuple[Array, Array]:
+        stack = np.shape(profiles)[:-2]
+        own = stack if np.ndim(values) > 1 else ()
+        return (
+            shaped("The profiles", profiles, stack + self.shape),
+            shaped("The values", values, (*own, self._value_count)),
+        )
 
     def _run(self, routine: Routine, profiles: Array, values: Array, *shape: int) -> Array:
         stack = profiles.shape[:-2]
         count, out = math.prod(stack), np.zeros(stack + shape)
         _evaluate(
-            routine.compiled.address,
-            self.equations,
+            routine.address,
+            self._equations,
             pad(profiles).reshape(count, -1),
-            np.ascontiguousarray(values).reshape(-1, values.shape[-1]),
+            values.reshape(-1, values.shape[-1]),
             out.reshape(count, out.size // count),
         )
         return out
@@ -48,7 +61,8 @@ class Pointwise:
         return self.grid.differentiation()
 
     def sources(self, profiles: Array, values: Array) -> Array:
-        eq, orders = self.equations, [profiles]
+        profiles, values = self._checked(profiles, values)
+        eq, orders = self._equations, [profiles]
         for _ in range(eq.orders):
             orders.append(orders[-1] @ self.differentiation.T)
         rows = self._run(eq.sources, np.concatenate(orders, axis=-2), values, eq.fields, eq.stride)
@@ -56,24 +70,30 @@ class Pointwise:
 
     def coefficients(self, profiles: Array, values: Array) -> tuple[Array, Array]:
         """The speeds and the diffusivities."""
-        eq = self.equations
-        rows = self._run(eq.coefficients, profiles, values, 2 * eq.fields, eq.stride)
+        eq = self._equations
+        rows = self._run(
+            eq.coefficients, *self._checked(profiles, values), 2 * eq.fields, eq.stride
+        )
         return rows[..., : eq.fields, : eq.nodes], rows[..., eq.fields :, : eq.nodes]
 
-    def boundary(self, profiles: Array, values: Array) -> Array:
-        eq = self.equations
-        return self._run(eq.boundary, profiles, values, len(eq.condition_fields), CONDITION_SIZE)
+    def boundary(self, profiles: Array, values: Array) -> Conditions:
+        shape = len(self.plant.conditions), CONDITION_SIZE
+        stored = self._run(self._equations.boundary, *self._checked(profiles, values), *shape)
+        return Conditions.unpack(stored)
 
     def readings(self, profiles: Array, values: Array) -> Array:
-        return self._run(self.equations.measure, profiles, values, self.equations.readings)
+        """See `parts`."""
+        eq = self._equations
+        stored = self._run(eq.measure, *self._checked(profiles, values), eq.readings)
+        return stored.take(eq.reading_entries, axis=-1)
 
     def outputs(self, profiles: Array, values: Array) -> Array:
-        return self.readings(profiles, values)[..., : self.equations.outputs]
+        return self.parts.outputs(self.readings(profiles, values))
 
     def has_run_away(self, profiles: Array, values: Array) -> bool:
-        excess, everything = self._run(self.equations.excess, profiles, values, 2)
+        excess, everything = self._run(self._equations.excess, *self._checked(profiles, values), 2)
         return bool(excess > 0 or not np.isfinite(everything))
 
     def typical(self) -> Array:
         """Flat profiles at the middle of each field's range."""
-        return np.outer([field.value for field in self.plant.fields], np.ones(self.equations.nodes))
+        return np.outer([field.value for field in self.plant.fields], np.ones(self.shape[1]))

@@ -27,10 +27,10 @@ def fastest_rate(plant: Plant, values: Array) -> float:
     pointwise = Pointwise(plant, default_grid(plant))
     spreads = plant.field_spreads
     # An alternating change is the one that slopes and curvatures in the sources amplify most.
-    ripple = 1e-6 * (-1.0) ** np.arange(pointwise.equations.nodes)
+    ripple = 1e-6 * (-1.0) ** np.arange(pointwise.shape[1])
     fastest = 0.0
-    for share in (-0.5, 0.0, 0.5):
-        state = pointwise.typical() + share * spreads
+    for fraction in (-0.5, 0.0, 0.5):
+        state = pointwise.typical() + fraction * spreads
         base = pointwise.sources(state, values)
         for k, unit in enumerate(np.eye(len(spreads))):
             moved = pointwise.sources(state + unit[:, None] * spreads * ripple, values)

@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpsgym import checks
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, shaped
 from dpsgym.model import Plant
 from dpsgym.solvers.characteristics import characteristics
-from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.resolution import default_grid, longest_step
+from dpsgym.solvers.simulator import DiscreteModel, Simulator
 from dpsgym.solvers.spectral import spectral
-from dpsgym.solvers.stepper import Stepper, hold, run
 
 MAX_REFINE = 16
 MAX_SUBSTEPS = 100_000
@@ -56,6 +55,7 @@ class Solver:
             )
         scheme = characteristics if plant.is_transport else spectral
         self.stepper = scheme(plant, self.grid, sample_time, max(substeps, 2))
+        self.model = DiscreteModel(plant, self.grid, self.sample_time, self.stepper)
         self.pointwise = Pointwise(plant, self.grid)
 
     @property
@@ -66,36 +66,23 @@ class Solver:
         self, state: ArrayLike, inputs: ArrayLike, parameters: Mapping[str, float] | None = None
     ) -> Rollout:
         """Hold each row of `inputs` for one sample, from profiles of shape (fields, nodes)."""
-        equations = self.stepper.equations
-        profiles = np.asarray(state, float)
-        if profiles.shape != (equations.fields, equations.nodes):
-            raise ValueError(
-                f"The state must have shape {(equations.fields, equations.nodes)}, a row for each "
-                f"field at solver.grid.nodes, not {profiles.shape}."
-            )
+        what = "The state, a row for each field at solver.grid.nodes,"
+        profiles = shaped(what, state, self.pointwise.shape)
         values = self.plant.values(parameters=parameters)
-        plan = np.array(inputs, float).reshape(-1, equations.inputs)
-        start, profiles = self.pointwise.outputs(profiles, values), pad(profiles)
-        traces = Runner(self.stepper).run(profiles, values, plan)
-        outputs = np.vstack([start, traces[:, -1, : equations.outputs]])
-        return Rollout(profiles[:, : equations.nodes], outputs)
+        plan = input_rows(self.plant, inputs)
+        final, readings = Simulator(self.model).run(profiles.ravel(), values, plan)
+        outputs = [self.pointwise.outputs(profiles, values), self.model.parts.outputs(readings)]
+        return Rollout(final.reshape(profiles.shape), np.vstack(outputs))
 
 
-class Runner:
-    """A stepper with a workspace of its own, for one thread."""
-
-    def __init__(self, stepper: Stepper) -> None:
-        self.stepper, self.work = stepper, np.zeros(stepper.work_size)
-        self.trace = np.zeros((stepper.substeps + 1, stepper.equations.readings))
-
-    def hold(self, state: Array, values: Array, samples: int = 1) -> None:
-        """Advance a padded state in place under fixed values. `trace` gets the last readings."""
-        hold(self.stepper, state, values, samples, self.work, self.trace)
-
-    def run(self, state: Array, values: Array, inputs: Array) -> Array:
-        """Advance a padded state in place. Returns readings by sample, substep and entry."""
-        traces = np.empty((len(inputs), self.stepper.trace_size))
-        run(self.stepper, state.reshape(-1), values, inputs, self.work, traces)
-        return traces.reshape(
-            len(inputs), self.stepper.substeps + 1, self.stepper.equations.readings
+def input_rows(plant: Plant, inputs: ArrayLike) -> Array:
+    """A user's inputs as a row for each sample. A flat list is cut into rows."""
+    given, count = np.asarray(inputs, float), len(plant.inputs)
+    if given.size % count or (given.ndim > 1 and count > 1 and given.shape[-1] != count):
+        raise ValueError(
+            f"inputs must have a row for each sample and a column for each of "
+            f"{', '.join(plant.input_names)}, not the shape {given.shape}."
         )
+    if not np.isfinite(given).all():
+        raise ValueError("inputs must all be finite numbers.")
+    return given.reshape(-1, count)

@@ -7,8 +7,10 @@ scheme). The exponentials stay in the workspace until a coefficient that they ho
 import numpy as np
 
 from dpsgym.model import Plant
+from dpsgym.model.boundary import LEFT, RIGHT
 from dpsgym.solvers import codegen
-from dpsgym.solvers.equations import CONDITION_SIZE, Equations, bind, evaluate
+from dpsgym.solvers.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
+from dpsgym.solvers.equations import Equations, bind, evaluate
 from dpsgym.solvers.exponentials import (
     CONSTRAINT,
     DRIVE,
@@ -114,7 +116,7 @@ def _is_stale(scheme: Spectral, work: Pointer) -> bool:
             stale |= present[n] != built[n]
     for k in range(len(eq.condition_fields)):
         first = scheme.conditions - scheme.coefficients + CONDITION_SIZE * k
-        for n in range(first, first + 4):
+        for n in range(first, first + RIGHT_HAND_SIDE):
             stale |= present[n] != built[n]
     if stale:
         copy(present, size, built)
@@ -138,7 +140,7 @@ def _rebuild(scheme: Spectral, work: Pointer) -> None:
                 weights = at(work, scheme.conditions + CONDITION_SIZE * scheme.ends[field, side])
                 rows = _rows(scheme, work, field)
                 constrain(weights, side, at(scheme.slopes, 0), nodes, stride, rows)
-        left, right = scheme.ends[field, 0] >= 0, scheme.ends[field, 1] >= 0
+        left, right = scheme.ends[field, LEFT] >= 0, scheme.ends[field, RIGHT] >= 0
         out = at(work, scheme.operators + field * scheme.field_size)
         build(operator, left, right, scheme.step, nodes, stride, at(scheme.zeros, 0), out)
 
@@ -149,9 +151,10 @@ def _apply_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
     stride = scheme.equations.stride
     for field in range(scheme.equations.fields):
         rows, profile = _rows(scheme, work, field), at(state, field * stride)
-        left, right = scheme.ends[field, 0], scheme.ends[field, 1]
-        a = work[scheme.conditions + CONDITION_SIZE * left + 4] if left >= 0 else 0.0
-        b = work[scheme.conditions + CONDITION_SIZE * right + 4] if right >= 0 else 0.0
+        left, right = scheme.ends[field, LEFT], scheme.ends[field, RIGHT]
+        fed = at(work, scheme.conditions + RIGHT_HAND_SIDE)
+        a = fed[CONDITION_SIZE * left] if left >= 0 else 0.0
+        b = fed[CONDITION_SIZE * right] if right >= 0 else 0.0
         lifts, drives = at(rows, LIFT * stride), at(rows, DRIVE * stride)
         combine(a, lifts, b, at(lifts, stride), stride, at(work, scheme.lifts + field * stride))
         combine(a, drives, b, at(drives, stride), stride, at(work, scheme.drives + field * stride))

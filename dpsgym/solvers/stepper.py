@@ -3,18 +3,19 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numba
 import numpy as np
 
-from dpsgym.arrays import Array
 from dpsgym.solvers.equations import Equations, evaluate
-from dpsgym.solvers.native.blocks import Block, Vector
-from dpsgym.solvers.native.jit import Routine, inner, kernel
-from dpsgym.solvers.native.pointers import POINTER, Pointer, at, call, row
+from dpsgym.solvers.native.blocks import Block, Indices, Vector
+from dpsgym.solvers.native.jit import Routine, inner
+from dpsgym.solvers.native.lanes import pad
+from dpsgym.solvers.native.pointers import POINTER, Pointer, call
 
 RUNNING, OVER_LIMIT, NOT_FINITE = 0, 1, 2
+STEP_TIME = 0  # where in its workspace a scheme whose steps vary leaves the last one's length
 
 
 class Stepper(Block):
@@ -29,13 +30,22 @@ class Stepper(Block):
     equations: Equations
     substeps: int
     state_size: int
+    state_entries: Indices  # where each number of a plain state lies in the padded one
     work_size: int
     trace_size: int
     time_weights: Vector  # integrate over the sample, from its start and each substep's end
     operations: float  # floating-point operations a sample
 
 
-def scheme_routine(scheme: type[Block]) -> Callable[[Any], Routine]:
+class Scheme(Protocol):
+    @property
+    def equations(self) -> Equations: ...
+
+    @property
+    def substeps(self) -> int: ...
+
+
+def scheme_routine(scheme: type[Block]) -> Callable[[Callable[..., None]], Routine]:
     """Marks the function that advances a state for a kind of scheme."""
     signature = numba.void(scheme._numba_type_, POINTER, POINTER, POINTER, POINTER)
     return lambda function: Routine(function, signature)
@@ -48,24 +58,29 @@ def starts_of(lengths: dict[str, int]) -> dict[str, Any]:
 
 def make_stepper(
     routine: Routine,
-    scheme: Any,
+    scheme: Scheme,
     sample_time: float,
     work_size: int,
     substep_operations: float,
-    state_size: int | None = None,
+    modes: int = 0,
 ) -> Stepper:
-    """A stepper for a scheme block that has `equations` and `substeps`."""
+    """A stepper for a scheme block that has `equations` and `substeps`.
+
+    Its state is the profiles, or the coefficients of as many `modes`.
+    """
     equations, substeps = scheme.equations, scheme.substeps
+    is_used = pad(np.ones(modes or (equations.fields, equations.nodes)))
     if substeps % 2:
         weights = [1 / 2, *[1.0] * (substeps - 1), 1 / 2]
     else:  # Simpson's rule
         weights = [1 / 3, *[4 / 3, 2 / 3] * (substeps // 2 - 1), 4 / 3, 1 / 3]
     return Stepper(
         routine=routine,
-        scheme=scheme,
+        scheme=cast(Block, scheme),
         equations=equations,
         substeps=substeps,
-        state_size=state_size or equations.fields * equations.stride,
+        state_size=is_used.size,
+        state_entries=np.flatnonzero(is_used),
         work_size=work_size,
         trace_size=(substeps + 1) * equations.readings,
         time_weights=np.array(weights) * sample_time / substeps,
@@ -89,20 +104,22 @@ def condition_of(equations: Equations, state: Pointer, values: Pointer, scratch:
     return OVER_LIMIT if scratch[0] > 0 else RUNNING
 
 
-@kernel
-def hold(
-    stepper: Stepper, state: Array, values: Array, samples: int, work: Array, trace: Array
-) -> None:
-    for _ in range(samples):
-        advance(stepper, at(state, 0), at(values, 0), at(work, 0), at(trace, 0))
+@inner
+def load_state(stepper: Stepper, plain: Pointer, state: Pointer) -> None:
+    for n in range(stepper.state_size):
+        state[n] = 0.0
+    for n in range(len(stepper.state_entries)):
+        state[stepper.state_entries[n]] = plain[n]
 
 
-@kernel
-def run(
-    stepper: Stepper, state: Array, values: Array, inputs: Array, work: Array, traces: Array
-) -> None:
-    """A sample for each row of `inputs`, each with its own row of `traces`."""
-    for sample in range(len(inputs)):
-        for k in range(inputs.shape[1]):
-            values[k] = inputs[sample, k]
-        advance(stepper, at(state, 0), at(values, 0), at(work, 0), row(traces, sample))
+@inner
+def store_state(stepper: Stepper, state: Pointer, plain: Pointer) -> None:
+    for n in range(len(stepper.state_entries)):
+        plain[n] = state[stepper.state_entries[n]]
+
+
+@inner
+def store_readings(stepper: Stepper, trace: Pointer, substep: int, plain: Pointer) -> None:
+    eq = stepper.equations
+    for n in range(len(eq.reading_entries)):
+        plain[n] = trace[substep * eq.readings + eq.reading_entries[n]]

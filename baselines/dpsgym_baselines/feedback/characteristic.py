@@ -3,26 +3,27 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
 
+from dpsgym.agents.protocol import SearchSpace
 from dpsgym.arrays import Array
 from dpsgym.model import Plant, x
 from dpsgym.model.transport import derivatives
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.solvers.expressions import count_operations
 from dpsgym.solvers.grids import Grid
+from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSettings
 from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, NoLaw, lie_derivatives
 from dpsgym_baselines.feedback.pi import Integral
-from dpsgym_baselines.shared.baseline import SearchSpace, setting
+from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.nominal import Targets
-from dpsgym_baselines.shared.observer import INTERVALS, Observing
+from dpsgym_baselines.shared.settings import setting
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(plant: Plant) -> tuple[Callable[..., Any], int]:
+def _compiled(plant: Plant) -> tuple[Callable[..., list[Array]], int]:
     law = lie_derivatives(plant)
     parts = [law.drift, law.gain, law.lower]
     values = plant.value_symbols
@@ -30,8 +31,22 @@ def _compiled(plant: Plant) -> tuple[Callable[..., Any], int]:
     return sympy.lambdify(arguments, parts, cse=True, dummify=True), count_operations(parts)
 
 
-@dataclass(eq=False)
-class CharacteristicFeedback(Observing):
+@dataclass(frozen=True, kw_only=True)
+class CharacteristicSettings(ObserverSettings):
+    """
+    Attributes:
+        gain, damping, integral_time: k, the middle coefficient, and τI. By default they follow
+            from the settling time.
+        slope: of a straight reference profile. By default r is the nominal steady profile.
+    """
+
+    gain: float | None = setting(None, 0.0)
+    damping: float | None = setting(None, 0.0)
+    integral_time: float | None = setting(None, 1e-12)
+    slope: float | None = setting(None)
+
+
+class CharacteristicFeedback(Baseline[CharacteristicSettings]):
     """Chooses u so that, along the characteristics, y = q - r(x) obeys
 
         L y + k (y + ∫y dt / τI) = 0                  at relative degree 1,
@@ -39,19 +54,9 @@ class CharacteristicFeedback(Observing):
 
     With one family of characteristics the law is taken at the output's position. With two it is
     averaged along the plant, and the integral is of the output's own error.
-
-    Attributes:
-        gain, damping, integral_time: k, the middle coefficient, and τI. By default they follow
-            from the settling time.
-        slope: of a straight reference profile. By default r is the nominal steady profile.
     """
 
-    name = "characteristic-feedback"
-
-    gain: float | None = setting(None, 0.0)
-    damping: float | None = setting(None, 0.0)
-    integral_time: float | None = setting(None, 1e-12)
-    slope: float | None = setting(None)
+    name, revision, settings_type = "characteristic-feedback", 1, CharacteristicSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -64,7 +69,7 @@ class CharacteristicFeedback(Observing):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         time, degree = problem.settling_time, lie_derivatives(problem.plant).degree
-        space = {
+        space: SearchSpace = {
             "gain": (1 / time**degree, (100.0, 600.0)[degree - 1] / time**degree, "log"),
             "integral_time": (0.1 * time, 100 * time, "log"),
             "observer_gain": (0.02, 1.0, "log"),
@@ -72,13 +77,14 @@ class CharacteristicFeedback(Observing):
         return space | ({"damping": (0.5 / time, 60 / time, "log")} if degree == 2 else {})
 
     def prepare(self) -> None:
-        self.law, (self._terms, cost) = lie_derivatives(self.plant), _compiled(self.plant)
+        self.law, cost = lie_derivatives(self.plant), _compiled(self.plant)[1]
+        self._terms = _compiled(self.plant)[0]
         rate = 4 / self.problem.settling_time
-        self._gain = rate**self.law.degree if self.gain is None else self.gain
-        self._damping = 2 * rate if self.damping is None else self.damping
-        self._integral_time = self.integral_time or self.problem.settling_time
+        self._gain = rate**self.law.degree if self.settings.gain is None else self.settings.gain
+        self._damping = 2 * rate if self.settings.damping is None else self.settings.damping
+        self._integral_time = self.settings.integral_time or self.problem.settling_time
         grid, self.targets = Grid(self.plant.length, INTERVALS), Targets(self.problem)
-        self.observer = self.make_observer(grid)
+        self.observer = Observer(self.problem, self.settings, grid)
         self._field, self._outlet = self.plant.output_point(0) or (0, 0.0)
         self._positions = grid.nodes if self.law.two_families else np.array([self._outlet])
         self._weights = grid.quadrature() / grid.length if self.law.two_families else np.ones(1)
@@ -95,14 +101,18 @@ class CharacteristicFeedback(Observing):
         self.observer.reset()
         self.integral = Integral(self.bounds, self.sample_time)
 
-    def _reference(self, setpoints: Array) -> Any:
+    def _reference(self, setpoints: Array) -> Array | tuple[Array, float, float]:
         """r, r_x and r_xx where the law is taken."""
-        if self.slope is None:
+        if self.settings.slope is None:
             return self._references @ self.targets.at(setpoints).profiles[self._field]
-        return setpoints[0] + self.slope * (self._positions - self._outlet), self.slope, 0.0
+        return (
+            setpoints[0] + self.settings.slope * (self._positions - self._outlet),
+            self.settings.slope,
+            0.0,
+        )
 
     def move(self, reading: Reading) -> Array:
-        profiles = self.observer.update(reading)[:, : INTERVALS + 1]
+        profiles = self.observer.update(reading).profiles
         state = np.concatenate([profiles @ self._values, profiles @ self._slopes])
         reference, *bends = self._reference(reading.setpoints)
         terms = self._terms(state, bends, self._positions, reading.values)

@@ -1,17 +1,15 @@
 """Doing nothing."""
 
-from dataclasses import dataclass
-
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Reading
 from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.settings import Settings
 
 
-@dataclass(eq=False)
-class Hold(Baseline):
+class Hold(Baseline[Settings]):
     """Keeps the scenario's first input."""
 
-    name = "hold"
+    name, revision, settings_type = "hold", 1, Settings
     knows = "nothing"
 
     def move(self, reading: Reading) -> Array:

@@ -2,13 +2,12 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, Complexes
 from dpsgym.model.symbols import norm
 from dpsgym.scenarios import Problem
 from dpsgym.solvers.grids import reading_matrix
@@ -64,7 +63,7 @@ def design(problem: Problem) -> Loops:
         c, d = read @ model.profile_from_states, read @ model.profile_from_inputs
         scales = np.array([plant.fields[field].spread for field, _ in points])
     response, unstable = _sampled_response(model.A, model.B, c, d, problem.sample_time)
-    order: Any = np.arange(len(plant.inputs))
+    order = np.arange(len(plant.inputs))
     if tuple(points) != problem.loops or outputs:
         # A measurement is worth more to an input if the other inputs hardly move it.
         steady = np.abs(response[0]) / scales[:, None] * np.ptp(plant.bounds, axis=0) + 1e-12
@@ -82,7 +81,7 @@ def design(problem: Problem) -> Loops:
     return Loops(watched, places, gains, integral_gains / problem.sample_time)
 
 
-def _sampled_response(a: Array, b: Array, c: Array, d: Array, step: float) -> tuple[Any, int]:
+def _sampled_response(a: Array, b: Array, c: Array, d: Array, step: float) -> tuple[Complexes, int]:
     """The frequency response under a held input, and the number of unstable poles."""
     size = len(a)
     block = np.vstack([np.hstack([a, b]), np.zeros((b.shape[1], size + b.shape[1]))])
@@ -96,14 +95,14 @@ def _sampled_response(a: Array, b: Array, c: Array, d: Array, step: float) -> tu
     return np.array(response), int((np.abs(np.diag(triangle)) > 1).sum())
 
 
-def _law(gain: Any, integral_gain: Any) -> Any:
+def _law(gain: Array | float, integral_gain: Array | float) -> Complexes:
     return gain + integral_gain / (1 - np.exp(-1j * _ANGLES))
 
 
-def _tune(response: Any, unstable: int) -> tuple[float, float]:
+def _tune(response: Complexes, unstable: int) -> tuple[float, float]:
     """The gain and the integral gain a sample: the largest whose sensitivity stays under the peak.
 
-    Where no stable pair manages that, the limit is a quarter over the lowest peak of any.
+    Where no stable pair manages that, the limit is 1.25 times the smallest peak sensitivity.
     """
     unit = 1 / max(np.abs(response[0]), 1e-300)
     sizes = np.geomspace(0.01, 100, 41)

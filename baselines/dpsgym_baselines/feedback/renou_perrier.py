@@ -1,18 +1,20 @@
 """Renou and Perrier's law for a dispersed reactor (Shang, 6.24)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
 
+from dpsgym.agents.protocol import SearchSpace
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
+from dpsgym.model.boundary import LEFT
 from dpsgym.model.transport import derivatives
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym_baselines.feedback.loops import point_weights
 from dpsgym_baselines.feedback.pi import Integral
-from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
+from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.settings import Settings, setting
 
 
 def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
@@ -25,7 +27,7 @@ def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
     alike = (product.speed, product.diffusivity) == (reagent.speed, reagent.diffusivity)
     if not (alike and product.diffuses and product.source != 0):
         return None
-    inlets = {c.field: c.value / c.weights[0] for c in plant.conditions if c.side == 0}
+    inlets = {c.field: c.value / c.weights.left_value for c in plant.conditions if c.side == LEFT}
     parts = [product.speed, product.diffusivity, sympy.cancel(reagent.source / product.source)]
     is_fed = sympy.cancel(inlets[1 - place[0]]) == plant.inputs[0].symbol
     if not is_fed or any(part.has(*derivatives(plant.fields, 0)) for part in parts):
@@ -33,21 +35,25 @@ def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
     return 1 - place[0], [*parts, inlets[place[0]]]
 
 
-@dataclass(eq=False)
-class RenouPerrier(Baseline):
-    """Replaces the slopes by differences between the two ends, and linearises the rest exactly:
-
-        C_in = C_out + [dC_out/dt + (kC/kL) (w - (v + D)(L_out - L_in))] / (v + D),
-        w = λ (e + γ ∫e dt),  e = L_sp - L_out.
-
+@dataclass(frozen=True, kw_only=True)
+class RenouPerrierSettings(Settings):
+    """
     Attributes:
         gain, integral_rate: λ and γ.
     """
 
-    name = "renou-perrier"
-
     gain: float = setting(-0.05)
     integral_rate: float = setting(0.02, 0.0)
+
+
+class RenouPerrier(Baseline[RenouPerrierSettings]):
+    """Replaces the slopes by differences between the two ends, and linearises the rest exactly:
+
+    C_in = C_out + [dC_out/dt + (kC/kL) (w - (v + D)(L_out - L_in))] / (v + D),
+    w = λ (e + γ ∫e dt),  e = L_sp - L_out.
+    """
+
+    name, revision, settings_type = "renou-perrier", 1, RenouPerrierSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -65,10 +71,9 @@ class RenouPerrier(Baseline):
         return {"gain": (-20 * rate, -0.1 * rate), "integral_rate": (0.05 * rate, 5 * rate, "log")}
 
     def prepare(self) -> None:
-        structure: Any = _structure(self.plant)
-        values = self.plant.value_symbols
-        self._constants = sympy.lambdify([values], structure[1], dummify=True)
-        self._outlet: Any = point_weights(self.problem, (structure[0], self.plant.length))
+        reagent, constants = _structure(self.plant) or (0, [])
+        self._constants = sympy.lambdify([self.plant.value_symbols], constants, dummify=True)
+        self._outlet = np.asarray(point_weights(self.problem, (reagent, self.plant.length)))
 
     def restart(self) -> None:
         self.integral = Integral(self.bounds, self.sample_time)
@@ -81,6 +86,6 @@ class RenouPerrier(Baseline):
         before = reagent if self._last_reagent is None else self._last_reagent
         self._last_reagent, product = reagent, reading.setpoints[0] - error
         self.operations += 25
-        gain = ratio * self.gain / exchange
+        gain = ratio * self.settings.gain / exchange
         rest = reagent + (reagent - before) / self.sample_time / exchange - ratio * (product - feed)
-        return self.integral.inputs(rest + gain * error, gain * self.integral_rate, error)
+        return self.integral.inputs(rest + gain * error, gain * self.settings.integral_rate, error)

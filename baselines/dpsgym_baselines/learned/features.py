@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
+from dpsgym.agents.history import History
 from dpsgym.arrays import Signal
 from dpsgym.envs.sb3 import SB3VecEnv
 from dpsgym.scoring.seeds import training_seed
-from dpsgym_baselines.learned.history import History
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 WARM_UP_STEPS = 100
@@ -38,7 +38,7 @@ class Features(VecEnvWrapper):
     def _standardise(self, generator: np.random.Generator) -> None:
         """Fix the features' scales from a spell of random inputs, so that they never drift."""
         seen = [self.reset()]
-        first = self._last[:, self.problem.sensors.sections[-1]]
+        first = self._last[:, self.problem.sensors.parts.inputs]
         self.usual_action = first.mean(axis=0)
         for step in range(WARM_UP_STEPS):
             if step % 10 == 0:
@@ -49,7 +49,7 @@ class Features(VecEnvWrapper):
         self.offset = middle.astype(np.float32)
         spreads = np.clip((high - low) / 2, 0.1, 1.0).reshape(-1, self._last.shape[1])
         spreads[1:] = np.maximum(spreads[1:], spreads[0] / 2)
-        spreads[1:, self.problem.sensors.sections[2]] = 2.0  # past setpoints tell little
+        spreads[1:, self.problem.sensors.parts.setpoints] = 2.0  # past setpoints tell little
         self.gain = (1 / spreads.ravel()).astype(np.float32)
 
     def _features(self) -> Signal:
@@ -67,7 +67,7 @@ class Features(VecEnvWrapper):
         for copy in ended:
             final[copy] = infos[copy]["terminal_observation"]
             runaway[copy] = not infos[copy]["TimeLimit.truncated"]
-        _, _, setpoints, errors, _ = self.problem.sensors.sections
+        setpoints, errors = self.problem.sensors.parts.setpoints, self.problem.sensors.parts.errors
         change = final[:, setpoints] - self._last[:, setpoints]
         final[:, setpoints] -= change
         final[:, errors] -= change[:, self.problem.sensors.measured_outputs]

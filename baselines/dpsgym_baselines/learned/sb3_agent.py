@@ -1,21 +1,25 @@
 """A user's own Stable-Baselines3 model as an agent."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dpsgym.arrays import Signal
 
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecNormalize
+
 
 class SB3Agent:
     knows = "sensors"
 
-    def __init__(self, model: Any, normaliser: Any) -> None:
+    def __init__(self, model: "BaseAlgorithm", normaliser: "VecNormalize | None") -> None:
         self.model, self.normaliser, self.name = model, normaliser, f"my {type(model).__name__}"
         self.reset()
 
     def reset(self) -> None:
-        self._memory: Any = None  # a recurrent policy's
+        self._memory: tuple[Signal, ...] | None = None  # a recurrent policy's
 
     def act(self, obs: Signal) -> Signal:
         if self.normaliser is not None:
@@ -25,7 +29,7 @@ class SB3Agent:
         return action
 
 
-def from_sb3(model: Any, vec_normalize: Any = None) -> SB3Agent:
+def from_sb3(model: "BaseAlgorithm", vec_normalize: "VecNormalize | None" = None) -> SB3Agent:
     """An agent that takes a model's deterministic actions.
 
     It uses the `VecNormalize` that the model was trained with. Pass that as `vec_normalize` if

@@ -2,12 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
 
 from dpsgym import checks
-from dpsgym_baselines.learned.policy import MAX_LAG
+from dpsgym.agents.policy import MAX_LAG
+from dpsgym.files import Json
 
-DEFAULTS: dict[str, dict[str, Any]] = {
+DEFAULTS: dict[str, Json] = {
     "ppo": {
         "steps": 450_000,
         "copies": 256,
@@ -35,7 +35,7 @@ class TrainingSettings:
         steps: environment steps, over all copies.
         copies: of the environment, stepped together.
         learning_rate: at the start; it falls linearly to 0.
-        horizon: the discount's time constant, as a share of the plant's settling time.
+        horizon: the discount's time constant, as a fraction of the plant's settling time.
         cost_knee: the step's cost, in the reward's units, past which it counts by its logarithm.
         exploration: the standard deviation of PPO's first actions.
         lags: the history, in steps before the present.
@@ -48,7 +48,7 @@ class TrainingSettings:
     algo: str = "ppo"
     scenario: str = "track"
     seed: int = 0
-    keywords: dict[str, Any] = field(default_factory=dict)
+    keywords: Json = field(default_factory=dict)
     steps: int = 0
     copies: int = 0
     learning_rate: float = 0.0
@@ -60,7 +60,7 @@ class TrainingSettings:
     hidden: tuple[int, ...] = (64, 64)
     validations: int = 10
     validation_episodes: int = 32
-    options: dict[str, Any] = field(default_factory=dict)
+    options: Json = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, default in DEFAULTS[checks.choice("algorithm", self.algo, DEFAULTS)].items():
@@ -77,5 +77,5 @@ class TrainingSettings:
             sizes = [checks.whole(f"Each of {name}", n, 1, limit) for n in getattr(self, name)]
             object.__setattr__(self, name, tuple(sizes))
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> Json:
         return dataclasses.asdict(self) | {"lags": list(self.lags), "hidden": list(self.hidden)}

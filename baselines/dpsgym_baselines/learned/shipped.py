@@ -2,12 +2,13 @@
 
 import functools
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from dpsgym import checks
+from dpsgym.agents.policy import Policy
+from dpsgym.agents.policy_agent import PolicyAgent
+from dpsgym.catalogue import short_id
 from dpsgym.scenarios import Problem
-from dpsgym_baselines.learned.agent import PolicyAgent
-from dpsgym_baselines.learned.policy import Policy
 
 FOLDER = Path(__file__).parent / "policies"
 
@@ -31,13 +32,13 @@ class Shipped(PolicyAgent):
     @classmethod
     def source_files(cls, problem: Problem) -> list[Path]:
         own, usual = (
-            sorted(FOLDER.glob(f"{problem.name}-{scenario}-{cls.name}-*.npz"))
+            sorted(FOLDER.glob(f"{short_id(problem.env_id)}-{scenario}-{cls.name}-*.npz"))
             for scenario in (problem.scenario, "track")
         )
         return own or usual
 
     @classmethod
-    def variants(cls, problem: Problem) -> list[dict[str, Any]]:
+    def variants(cls, problem: Problem) -> list[dict[str, int]]:
         return [
             {"seed": _load(path).about["settings"]["seed"]} for path in cls.source_files(problem)
         ]
@@ -51,11 +52,11 @@ class Shipped(PolicyAgent):
 
 
 class PPO(Shipped):
-    name = "ppo"
+    name, revision = "ppo", 1
 
 
 class SAC(Shipped):
-    name = "sac"
+    name, revision = "sac", 1
 
 
 def ship(policy: Path, run_name: str) -> None:

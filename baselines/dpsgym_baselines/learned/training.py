@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from dpsgym import checks, files
+from dpsgym.agents.history import History
+from dpsgym.agents.policy import Policy
+from dpsgym.catalogue import short_id
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.plants import find_benchmark
+from dpsgym.scenarios import identity
 from dpsgym.scoring.environments import as_key, setup_of
 from dpsgym.scoring.evaluation import Progress, portable
-from dpsgym.scoring.jobs import Pool
-from dpsgym.scoring.provenance import environment_fingerprint
 from dpsgym.scoring.seeds import seeds, training_seed
-from dpsgym.scoring.worker import Failure, heartbeat
+from dpsgym.workers.pool import Pool
+from dpsgym.workers.process import Failure, heartbeat
 from dpsgym_baselines.learned.curves import save_curve
-from dpsgym_baselines.learned.history import History
-from dpsgym_baselines.learned.policy import Policy
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 POLICY, CHECKPOINT = "policy.npz", "checkpoint.zip"
@@ -28,9 +29,8 @@ PROGRESS, SETTINGS = "progress.json", "settings.json"
 
 
 def run_name(settings: TrainingSettings) -> str:
-    return (
-        f"{find_benchmark(settings.env).name}-{settings.scenario}-{settings.algo}-{settings.seed}"
-    )
+    env = short_id(find_benchmark(settings.env).env_id)
+    return f"{env}-{settings.scenario}-{settings.algo}-{settings.seed}"
 
 
 def mean_ism(policy: Policy, env: PlantVectorEnv, episode_seeds: range) -> float:
@@ -102,14 +102,16 @@ def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) 
     return folder / POLICY
 
 
-def _open_run(folder: Path, settings: TrainingSettings) -> dict[str, Any]:
+def _open_run(folder: Path, settings: TrainingSettings) -> files.Json:
     # The plant is known by what it is, since a worker spells a file's path differently.
     setup = setup_of(settings.env, {"scenario": settings.scenario, **settings.keywords})
-    wanted = json.loads(as_key(settings.as_json() | {"plant": environment_fingerprint(setup)}))
+    wanted = json.loads(as_key(settings.as_json() | {"plant": identity.fingerprint(setup)}))
     if not (folder / PROGRESS).exists():
         files.write_json(folder / SETTINGS, wanted)
         return {"steps": 0, "seconds": 0.0, "curve": []}
     saved = json.loads((folder / SETTINGS).read_text())
+    if saved.get("plant") in identity.fingerprints(setup):
+        saved["plant"] = wanted["plant"]
     if differing := [name for name in wanted if name != "env" and saved.get(name) != wanted[name]]:
         raise ValueError(
             f"{folder} holds a run with other settings ({', '.join(differing)}). "
@@ -121,7 +123,7 @@ def _open_run(folder: Path, settings: TrainingSettings) -> dict[str, Any]:
 def _learn(
     settings: TrainingSettings,
     folder: Path,
-    progress: dict[str, Any],
+    progress: files.Json,
     score: Callable[[Policy], float],
     on_progress: Progress | None,
 ) -> None:

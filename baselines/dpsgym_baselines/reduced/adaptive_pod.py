@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpsgym.agents.protocol import SearchSpace
 from dpsgym.analysis.bases import pod
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.solvers.solver import Solver
-from dpsgym_baselines.reduced.snapshots import needs_diffusion
+from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.split_model import SplitModel, unknowns
-from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
+from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.settings import Settings, setting
 
 SNAPSHOTS = 30
 
@@ -21,8 +23,8 @@ SNAPSHOTS = 30
 def open_loop(plant: Plant, duration: float) -> Array:
     """Snapshots from all fields 0, under no input or, if that moves nothing, a small one."""
     solver = Solver(plant, duration / SNAPSHOTS)
-    for share in (0.0, 0.02):
-        inputs = np.clip(0.0, *plant.bounds) + share * np.ptp(plant.bounds, axis=0)
+    for fraction in (0.0, 0.02):
+        inputs = np.clip(0.0, *plant.bounds) + fraction * np.ptp(plant.bounds, axis=0)
         states = [np.zeros((1, solver.grid.intervals + 1))]
         for _ in range(SNAPSHOTS):
             state = solver.rollout(states[-1], inputs).state
@@ -34,16 +36,9 @@ def open_loop(plant: Plant, duration: float) -> Array:
     return np.array(states)
 
 
-@dataclass(eq=False)
-class AdaptivePOD(Baseline):
-    """With e the modes less those that give the setpoint, and estimates ϑ and θ:
-
-        u = -B⁺ [(Co + α ‖A‖) e + ϑ A a + F + θ G + β ‖G‖ tanh(e / width)],
-        dϑ/dt = P eᵀ A a,    dθ/dt = Z eᵀ G.
-
-    The nominal plant gives the open-loop snapshots, as the process would. The law is not told
-    its diffusivity or its reaction's size. The estimates rest while an input is at a bound.
-
+@dataclass(frozen=True, kw_only=True)
+class AdaptivePODSettings(Settings):
+    """
     Attributes:
         energy: that the modes must hold.
         decay, diffusion_margin, reaction_margin: Co, α and β.
@@ -51,8 +46,6 @@ class AdaptivePOD(Baseline):
             `adaptation` over ‖G(0)‖².
         width: of the tanh that stands for the sign, which would chatter.
     """
-
-    name = "adaptive-pod"
 
     energy: float = setting(0.99, 0.0, 1.0)
     decay: float = setting(4.0, 0.0)
@@ -65,12 +58,25 @@ class AdaptivePOD(Baseline):
     first_reaction: float = setting(0.0)
     width: float = setting(0.02, 1e-12)
 
+
+class AdaptivePOD(Baseline[AdaptivePODSettings]):
+    """With e the modes less those that give the setpoint, and estimates ϑ and θ:
+
+        u = -B⁺ [(Co + α ‖A‖) e + ϑ A a + F + θ G + β ‖G‖ tanh(e / width)],
+        dϑ/dt = P eᵀ A a,    dθ/dt = Z eᵀ G.
+
+    The nominal plant gives the open-loop snapshots, as the process would. The law is not told
+    its diffusivity or its reaction's size. The estimates rest while an input is at a bound.
+    """
+
+    name, revision, settings_type = "adaptive-pod", 1, AdaptivePODSettings
+
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         plant = problem.plant
         if len(plant.fields) > 1 or unknowns(plant) is None:
             return "it needs one field, with a diffusivity and an uncertain reaction as parameters"
-        if any(c.weights[2 + c.side] == 0 and c.value != 0 for c in plant.conditions):
+        if any(c.weights.of_slope(c.side) == 0 and c.value != 0 for c in plant.conditions):
             return "a boundary that fixes the field's value must fix it at 0"
         return needs_diffusion(problem)
 
@@ -85,29 +91,42 @@ class AdaptivePOD(Baseline):
 
     def prepare(self) -> None:
         snapshots = open_loop(self.plant, self.problem.settling_time)
-        self.basis = pod(self.plant, snapshots, energy=self.energy)
+        self.basis = pod(self.plant, snapshots, energy=self.settings.energy)
         self._observe = self.basis.static_observer(self.problem.sensors.points)
         model = self.model = SplitModel(self.plant, self.basis, unknowns(self.plant) or ("", ""))
         self._inverse = np.linalg.pinv(model.B)
         self._aim = np.linalg.pinv(model.output_slopes(), 1e-6)
-        self._gain = self.decay + self.diffusion_margin * np.linalg.norm(model.A, 2)
+        self._gain = self.settings.decay + self.settings.diffusion_margin * np.linalg.norm(
+            model.A, 2
+        )
         reaction = model.known_and_reaction(np.zeros(len(self.basis)))[1]
-        usual = self.adaptation / (float(reaction @ reaction) or 1.0)
-        self._adaptation = usual if self.reaction_adaptation is None else self.reaction_adaptation
+        usual = self.settings.adaptation / (float(reaction @ reaction) or 1.0)
+        self._adaptation = (
+            usual
+            if self.settings.reaction_adaptation is None
+            else self.settings.reaction_adaptation
+        )
 
     def restart(self) -> None:
-        self.diffusivity, self.reaction = self.first_diffusivity, self.first_reaction
+        self.diffusivity, self.reaction = (
+            self.settings.first_diffusivity,
+            self.settings.first_reaction,
+        )
 
     def move(self, reading: Reading) -> Array:
         modes = self._observe @ reading.points
         error, diffusion = modes - self._aim @ reading.setpoints, self.model.A @ modes
         known, reaction = self.model.known_and_reaction(modes)
         rates = self._gain * error + self.diffusivity * diffusion + known + self.reaction * reaction
-        rates += self.reaction_margin * np.sqrt(reaction @ reaction) * np.tanh(error / self.width)
+        rates += (
+            self.settings.reaction_margin
+            * np.sqrt(reaction @ reaction)
+            * np.tanh(error / self.settings.width)
+        )
         inputs = -self._inverse @ rates
         if ((self.bounds[0] < inputs) & (inputs < self.bounds[1])).all():
             self.diffusivity += (
-                self.sample_time * self.diffusion_adaptation * float(error @ diffusion)
+                self.sample_time * self.settings.diffusion_adaptation * float(error @ diffusion)
             )
             self.reaction += self.sample_time * self._adaptation * float(error @ reaction)
         self.operations += self.model.cost + 2 * self._observe.size + 50 * len(modes)

@@ -36,7 +36,7 @@ class CostToGo:
         middle = 1 + len(row) // 2
         return row[:2], row[2:middle], row[middle:], 2 * position / (len(self.outputs) - 1) - 1
 
-    def parts(self, distances: Array, level: Any) -> tuple[Array, Array]:
+    def parts(self, distances: Array, level: Array | float) -> tuple[Array, Array]:
         c = distances @ self.directions
         factors = np.empty((*c.shape[:-1], 5))
         factors[..., 0] = 1
@@ -49,7 +49,7 @@ class CostToGo:
         products, factors = self.parts(distances, levels)
         return (products[:, :, None] * factors[:, None]).reshape(len(products), -1)
 
-    def __call__(self, distances: Array, level: Any) -> Array:
+    def __call__(self, distances: Array, level: Array | float) -> Array:
         products, factors = self.parts(distances, level)
         return np.maximum(((products @ self.weights) * factors).sum(axis=-1), 0)
 

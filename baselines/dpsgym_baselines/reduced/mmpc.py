@@ -1,37 +1,33 @@
 """Multi-model predictive control (García, Vilas, Santos and Alonso, 43, 44 and 46)."""
 
-from collections import deque
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpsgym.analysis.bases import pod
-from dpsgym.analysis.galerkin import ReducedModel
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.native.lanes import pad
-from dpsgym_baselines.predictive.mpc import MPC, held_moves, make_predictor, unit_weight
-from dpsgym_baselines.predictive.optimiser import Goal, Solution
-from dpsgym_baselines.reduced.snapshots import Reconstruction, needs_diffusion
-from dpsgym_baselines.shared.baseline import SearchSpace, setting
-from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
+from dpsgym.agents.protocol import SearchSpace
+from dpsgym.scenarios import Problem
+from dpsgym.solvers.grids import grid_change
+from dpsgym_baselines.estimators.choice import EstimatorSettings
+from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
+from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
+from dpsgym_baselines.mpc.horizon import Horizon, held_moves
+from dpsgym_baselines.mpc.objective import Goal
+from dpsgym_baselines.reduced.requirements import needs_diffusion
+from dpsgym_baselines.reduced.snapshot_model import SnapshotModel
+from dpsgym_baselines.shared.nominal import Targets, output_spreads, settling_samples, unit_weight
+from dpsgym_baselines.shared.settings import setting
 
 
-@dataclass(eq=False)
-class MultiModelMPC(MPC):
-    """NMPC on a POD model of the latest snapshots, rebuilt when it stops being good enough.
-
-    The model is rebuilt if the optimal cost from the measured state exceeds that from the
-    predicted one by more than ρ times the last stage's cost (43) while being over ε (44).
-
+@dataclass(frozen=True, kw_only=True)
+class MultiModelSettings(MPCSettings, EstimatorSettings):
+    """
     Attributes:
         steps, moves: the horizons M and Mc. M is by default a fifth of the settling time.
         input_weight: β/α. By default from the ranges.
         input_reference: in place of the setpoint's nominal steady input.
         open_loop: samples to wait for the first snapshots.
         snapshots: how many of the latest make a model.
-        first_loss, loss: the share of energy that the first model, and later ones, may leave out.
+        first_loss, loss: the fraction of energy that the first model, and later ones, leave out.
         about: "setpoint" takes the snapshots as changes from its nominal steady state, and
             "zero" takes them as they are.
         smooth_modes: added to each field. The paper has none.
@@ -41,11 +37,9 @@ class MultiModelMPC(MPC):
             which is 0 here. By default 4 % of the setpoints' range.
     """
 
-    name = "mmpc"
-
     steps: int | None = setting(None, 1, 1000)
     moves: int = setting(2, 1, 100)
-    input_weight: Any = setting(None, 0.0)
+    input_weight: float | None = setting(None, 0.0)
     input_reference: float | None = setting(None)
     iterations: int = setting(2, 1, 1000)
     open_loop: int = setting(2, 0, 1000)
@@ -59,6 +53,73 @@ class MultiModelMPC(MPC):
     cost_floor: float = setting(0.01, 0.0)
     error_trigger: float | None = setting(None, 0.0)
     compensation: float = setting(0.0, 0.0, 2.0)
+
+
+class Rebuilding:
+    """An optimiser that rebuilds its model when that stops being good enough."""
+
+    def __init__(
+        self, problem: Problem, settings: MultiModelSettings, model: SnapshotModel
+    ) -> None:
+        self.settings, self.model, self.targets = settings, model, Targets(problem)
+        self._to_grid, spreads = grid_change(self.targets.grid, model.grid), output_spreads(problem)
+        self._floor, trigger = (
+            settings.cost_floor * float(spreads @ spreads),
+            settings.error_trigger,
+        )
+        self._trigger = 0.08 * spreads if trigger is None else trigger or np.inf
+        self._stage_cost = 0.0
+
+    def _build(self, search: GaussNewton, goal: Goal, loss: float) -> None:
+        target = self.targets.at(goal.setpoints).profiles @ self._to_grid
+        about = target if self.settings.about == "setpoint" else None
+        search.tally.operations += self.model.build(loss, about, self.settings.smooth_modes)
+
+    def _solve(self, search: GaussNewton, goal: Goal, start: Solution | None = None) -> Solution:
+        plan = start.plan if start else self.model.horizon.held(goal.last_inputs)
+        return search.solve(goal, plan, self.settings.iterations, 1e-2, 0.01 * self._floor)
+
+    def _solve_unless_outdated(self, search: GaussNewton, goal: Goal) -> Solution | None:
+        model, reduced, values = self.model, self.model.reduced, self.model.estimate.values
+        predicted = reduced.step(reduced.basis.project(model.history[-2]), values)
+        search.tally.operations += reduced.model.operations + reduced.rate_cost
+        missed = np.abs(reduced.evaluate(predicted, values)[1] - model.outputs())
+        if not (missed <= self._trigger).all():
+            return None
+        standard = self._solve(search, goal)
+        if standard.cost <= self._floor:
+            return standard
+        model.start_at(predicted)
+        gap = standard.cost - self._solve(search, goal, standard).cost
+        return standard if gap <= self.settings.contraction * self._stage_cost else None
+
+    def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
+        settings, model, solution = self.settings, self.model, None
+        if model.samples <= settings.open_loop:
+            return Solution(model.horizon.held(goal.last_inputs))
+        if settings.input_reference is not None:
+            goal = goal._replace(
+                steady_inputs=np.full_like(goal.last_inputs, settings.input_reference)
+            )
+        if not model.built_at:
+            self._build(search, goal, settings.first_loss)
+        elif settings.rebuild and not (solution := self._solve_unless_outdated(search, goal)):
+            self._build(search, goal, settings.loss)
+        solution = solution or self._solve(search, goal)
+        errors, steady = model.outputs() - goal.setpoints, goal.steady_inputs
+        effort = 0.0 if steady is None else ((solution.plan[0] - steady) ** 2).sum()
+        self._stage_cost = float(errors @ errors + (settings.input_weight or 0.0) * effort)
+        return solution
+
+
+class MultiModelMPC(MPC[MultiModelSettings]):
+    """NMPC on a POD model of the latest snapshots, rebuilt when it stops being good enough.
+
+    The model is rebuilt if the optimal cost from the measured state exceeds that from the
+    predicted one by more than ρ times the last stage's cost (43) while being over ε (44).
+    """
+
+    name, revision, settings_type = "mmpc", 1, MultiModelSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -75,95 +136,18 @@ class MultiModelMPC(MPC):
             "smooth_modes": (0, 6),
         }
 
-    def prepare(self) -> None:
-        super().prepare()
-        if self.input_weight is None:
-            self.input_weight = unit_weight(self.problem)
-        self.move_weight = self.move_weight or 0.0
-        self.reconstruct, spreads = Reconstruction(self.problem), output_spreads(self.problem)
-        self._lengths = held_moves(self.steps or settling_samples(self.problem, 0.2), self.moves)
-        self._floor = self.cost_floor * float(spreads @ spreads)
-        self._trigger = (
-            0.08 * spreads if self.error_trigger is None else self.error_trigger or np.inf
-        )
+    def with_defaults(self, given: MultiModelSettings) -> MultiModelSettings:
+        weight = unit_weight(self.problem) if given.input_weight is None else given.input_weight
+        return replace(given, input_weight=weight, move_weight=given.move_weight or 0.0)
 
-    def restart(self) -> None:
-        super().restart()
-        self.history: deque[Array] = deque(maxlen=self.snapshots)
-        self.model: Any = None
-        self.rebuilt_at: list[float] = []
-        self._sample, self._stage_cost = 0, 0.0
+    def parts(self) -> Parts:
+        problem, settings = self.problem, self.settings
+        lengths = held_moves(settings.steps or settling_samples(problem, 0.2), settings.moves)
+        model = self.model = SnapshotModel(problem, Horizon(lengths), settings.snapshots)
+        estimator = settings.build_estimator("reconstruction", problem, model.grid)
+        return Parts(estimator, model, Rebuilding(problem, settings, model))
 
-    def _build(self, loss: float, reading: Reading) -> None:
-        grid, snapshots = self.reconstruct.frame.grid, np.array(self.history)
-        basis = pod(
-            self.plant,
-            snapshots,
-            grid,
-            energy=1 - loss,
-            about=self.reconstruct.target(reading) if self.about == "setpoint" else None,
-            smooth_modes=self.smooth_modes,
-        )
-        self.model = ReducedModel(self.plant, basis, self.sample_time)
-        self.predictor = make_predictor(self.problem, self.model.stepper, self._lengths)
-        if hasattr(self, "optimiser"):
-            self.optimiser.replace(self.predictor)
-        else:
-            self.use(self.predictor)
-        self.operations += (
-            12 * snapshots.size * len(snapshots) + 6 * basis.modes.size * snapshots.shape[2]
-        )
-
-    def estimate(self, reading: Reading) -> tuple[Array, Array]:
-        return pad(self.model.basis.project(self.history[-1])), reading.values
-
-    def _solve(self, goal: Goal, plan: Array) -> Solution:
-        self.optimiser.negligible = 0.01 * self._floor
-        return self.optimiser.solve(goal, plan, self.iterations, 1e-2)
-
-    def _is_outdated(self, goal: Goal, reading: Reading) -> tuple[bool, Solution | None]:
-        """Whether to rebuild, and the standard optimisation if it was needed to tell."""
-        before = self.model.basis.project(self.history[-2])
-        predicted = self.model.step(before, reading.values)
-        outputs = self.reconstruct.pointwise.outputs(self.history[-1], reading.values)
-        self.operations += self.model.stepper.operations + self.model.rate_cost
-        missed = np.abs(self.model.evaluate(predicted, reading.values)[1] - outputs)
-        if not (missed <= self._trigger).all():
-            return True, None
-        standard = self._solve(goal, self.held(reading.inputs))
-        if standard.cost <= self._floor:
-            return False, standard
-        expected = self._solve(goal._replace(state=pad(predicted)), standard.plan)
-        return not standard.cost - expected.cost <= self.contraction * self._stage_cost, standard
-
-    def optimise(self, goal: Goal, reading: Reading) -> Solution:
-        if self.input_reference is not None:
-            goal = goal._replace(steady_inputs=np.full_like(reading.inputs, self.input_reference))
-        solution = None
-        if self.rebuild and self._sample > self.open_loop + 1:
-            is_outdated, solution = self._is_outdated(goal, reading)
-            if is_outdated:
-                self._build(self.loss, reading)
-                self.rebuilt_at.append((self._sample - 1) * self.sample_time)
-                goal, solution = goal._replace(state=self.estimate(reading)[0]), None
-        solution = solution or self._solve(goal, self.held(reading.inputs))
-        errors = (
-            self.reconstruct.pointwise.outputs(self.history[-1], reading.values) - reading.setpoints
-        )
-        effort = (
-            0.0
-            if goal.steady_inputs is None
-            else ((solution.plan[0] - goal.steady_inputs) ** 2).sum()
-        )
-        self._stage_cost = float(errors @ errors + self.input_weight * effort)
-        return solution
-
-    def move(self, reading: Reading) -> Array:
-        self.history.append(self.reconstruct(reading))
-        self.operations += self.reconstruct.cost
-        self._sample += 1
-        if self._sample <= self.open_loop:
-            return reading.inputs
-        if self.model is None:
-            self._build(self.first_loss, reading)
-        return super().move(reading)
+    @property
+    def rebuilt_at(self) -> list[float]:
+        """The times of this episode's models, after the first."""
+        return self.model.built_at[1:]

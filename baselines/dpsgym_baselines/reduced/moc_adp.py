@@ -1,39 +1,39 @@
 """Approximate dynamic programming on characteristics (after Munusamy, Narasimhan and Kaisare)."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dpsgym.arrays import Array
+from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.recipes import Recipe
+from dpsgym.arrays import Array, Integers
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.scoring.agents import Recipe
 from dpsgym.scoring.environments import setup_of
+from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.reduced.cost_to_go import CostToGo
-from dpsgym_baselines.reduced.crossing_model import SHARES, CrossingModel, model_name
+from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel, model_name
 from dpsgym_baselines.reduced.value_iteration import value_iteration
-from dpsgym_baselines.shared.baseline import SearchSpace, setting
+from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
-from dpsgym_baselines.shared.observer import Observing
+from dpsgym_baselines.shared.settings import setting
 
 SHIPPED = Path(__file__).parent / "costs_to_go"
-OFFLINE_SETTINGS = "points", "approximation", "lookahead"
 
 
 @functools.lru_cache(maxsize=64)
-def _cost_to_go(problem: Problem, *settings: Any) -> CostToGo:
+def _cost_to_go(problem: Problem, points: int, approximation: str, lookahead: int) -> CostToGo:
+    settings = points, approximation, lookahead
     path = SHIPPED / f"{model_name(problem, *settings)}.npz"
     return (
         CostToGo.load(path) if path.exists() else value_iteration(CrossingModel(problem, *settings))
     )
 
 
-@dataclass(eq=False)
-class CharacteristicADP(Observing):
-    """Tries a few inputs for one stage on the few-node model, and adds the fitted cost-to-go.
-
+@dataclass(frozen=True, kw_only=True)
+class ADPSettings(ObserverSettings):
+    """
     Attributes:
         points: the model's intervals.
         approximation: "frozen" or "interpolated"; see `CrossingModel`.
@@ -42,14 +42,23 @@ class CharacteristicADP(Observing):
         cost_to_go: a file from `dpsgym value-iteration`. By default a shipped one, or a new fit.
     """
 
-    name = "moc-adp"
-
     points: int = setting(6, 2, 40)
     approximation: str = setting("interpolated", ["frozen", "interpolated"])
     lookahead: int = setting(2, 1, 100)
     integral_rate: float = setting(2.0, 0.0)
     observer_gain: float | None = setting(0.03, 0.0, 1.0)
-    cost_to_go: str | None = field(default=None, kw_only=True)
+    cost_to_go: str | None = None
+
+    @property
+    def offline(self) -> tuple[int, str, int]:
+        """Those that the fit depends on."""
+        return self.points, self.approximation, self.lookahead
+
+
+class CharacteristicADP(Baseline[ADPSettings]):
+    """Tries a few inputs for one stage on the few-node model, and adds the fitted cost-to-go."""
+
+    name, revision, settings_type = "moc-adp", 1, ADPSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -77,21 +86,21 @@ class CharacteristicADP(Observing):
         }
 
     def prepare(self) -> None:
-        offline = [getattr(self, name) for name in OFFLINE_SETTINGS]
+        offline = self.settings.offline
         self.model = CrossingModel(self.problem, *offline)
-        given = self.cost_to_go
+        given = self.settings.cost_to_go
         self.value = CostToGo.load(given) if given else _cost_to_go(self.problem, *offline)
         if self.value.fitted_for != self.model.name:
             raise ValueError(
                 f"{given} was fitted for {self.value.fitted_for}, not {self.model.name}. "
                 "Give the agent the file's plant and settings, or fit another."
             )
-        self.observer = self.make_observer(self.model.grid)
+        self.observer = Observer(self.problem, self.settings, self.model.grid)
         self.offline_seconds = self.value.seconds
         self._small = 0.1 * output_spreads(self.problem)[0]
-        self._rate = self.integral_rate / settling_samples(self.problem)
+        self._rate = self.settings.integral_rate / settling_samples(self.problem)
         self._cost = (
-            self.model.predictor.rollout_cost
+            self.model.predictor.prediction_cost
             + 2 * self.value.directions.size
             + 2.2 * self.value.weights.size
         )
@@ -107,10 +116,10 @@ class CharacteristicADP(Observing):
             self._shift += change
         steady, reference, true_reference, level = self.value.steady(shifted)
         # Distances carry over from the plant, so the few nodes' own error leaves no offset.
-        state = self.observer.update(reading).flat[self.model.entries] - true_reference + reference
-        inputs, costs = np.full(len(SHARES), np.nan), np.full(len(SHARES), np.inf)
+        state = self.observer.update(reading).profiles.ravel() - true_reference + reference
+        inputs, costs = np.full(len(FRACTIONS), np.nan), np.full(len(FRACTIONS), np.inf)
 
-        def attempt(tried: Any) -> None:
+        def attempt(tried: Integers) -> None:
             inputs[tried], stages, finals, _ = self.model.look_ahead(
                 state, reading.values, steady, tried
             )
@@ -118,8 +127,8 @@ class CharacteristicADP(Observing):
             self.operations += len(tried) * self._cost
 
         # Every other input first. If their costs are convex, the best is beside the lowest.
-        attempt(np.arange(0, len(SHARES), 2))
-        slopes, rest = np.diff(costs[::2]), np.arange(1, len(SHARES), 2)
+        attempt(np.arange(0, len(FRACTIONS), 2))
+        slopes, rest = np.diff(costs[::2]), np.arange(1, len(FRACTIONS), 2)
         is_convex = (np.diff(slopes / np.diff(inputs[::2])) > 0).all()
         attempt(rest[np.abs(rest - costs.argmin()) == 1] if is_convex else rest)
         self.operations += self.observer.cost
@@ -134,13 +143,11 @@ class CharacteristicADP(Observing):
         return np.array([(a + b) / 2 - left * (c - a) / 2 / (right - left)])
 
 
-def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: Any) -> Path:
+def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: object) -> Path:
     """Rerun the value iteration, by default with the tuned settings and into the package."""
     problem = setup_of(env, {"scenario": settings.pop("scenario", "track")}).problem
     chosen = Recipe.of(CharacteristicADP.name, problem, None, settings).settings
-    CharacteristicADP.check(problem, chosen)
-    offline = [chosen.get(name, getattr(CharacteristicADP, name)) for name in OFFLINE_SETTINGS]
-    model = CrossingModel(problem, *offline)
+    model = CrossingModel(problem, *CharacteristicADP.settings_type(**chosen).offline)  # type: ignore[arg-type]
     path = Path(out or SHIPPED / f"{model.name}.npz")
     value_iteration(model).save(path)
     return path

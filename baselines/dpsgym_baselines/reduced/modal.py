@@ -1,28 +1,31 @@
 """Approximate input-state linearisation on eigenmodes (Tawai and Panjapornpon, 12, 13, 17)."""
 
 import functools
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
 
-from dpsgym.analysis.bases import eigenmodes
+from dpsgym.agents.protocol import SearchSpace
+from dpsgym.analysis.bases import Basis, eigenmodes
 from dpsgym.analysis.collocation import jacobian
 from dpsgym.analysis.galerkin import ReducedModel
 from dpsgym.arrays import Array
 from dpsgym.model.symbols import norm
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scenarios.starts import from_points
-from dpsgym_baselines.reduced.snapshots import Reconstruction, needs_diffusion
-from dpsgym_baselines.shared.baseline import Baseline, SearchSpace, setting
+from dpsgym_baselines.estimators.reconstruction import Reconstruction
+from dpsgym_baselines.reduced.requirements import needs_diffusion
+from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.nominal import Targets, output_spreads
+from dpsgym_baselines.shared.settings import Settings, setting
 
 OBSERVER_GAINS = (0.01, 0.002)  # the paper's L for the second mode, and for each later one
 
 
 @functools.lru_cache(maxsize=32)
-def _model(problem: Problem, modes: int) -> tuple[Any, Array, Array]:
+def _model(problem: Problem, modes: int) -> tuple[Basis, Array, Array]:
     """The basis, and F of (12) as a table: outputs, and the reduced steady state for each."""
     plant, targets = problem.plant, Targets(problem)
     model = ReducedModel(plant, eigenmodes(plant, modes), problem.sample_time)
@@ -42,15 +45,9 @@ def _model(problem: Problem, modes: int) -> tuple[Any, Array, Array]:
     return model.basis, outputs, np.array([table[k][:-1] for k in range(61)])
 
 
-@dataclass(eq=False)
-class Modal(Baseline):
-    """Asks for first-order responses of the modes that the input drives, second-order of the rest:
-
-        min over u of  Σ [(a + ε a' - v) / ε]² + Σ [(a + 2 ε a' + ε² a'' - v) / ε²]².
-
-    The observer corrects the modes from the output. The compensator runs the law on a copy w of
-    the model, and aims at v = F(y_sp - y + h(w)), which removes the offset.
-
+@dataclass(frozen=True, kw_only=True)
+class ModalSettings(Settings):
+    """
     Attributes:
         first_response: the first mode's ε, in samples.
         other_responses: the others' ε, in the plant's time unit. By default a quarter of the
@@ -58,12 +55,22 @@ class Modal(Baseline):
         first_guess: values at evenly spaced points. By default it comes from the first readings.
     """
 
-    name = "modal"
-
     modes: int = setting(3, 1, 12)
     first_response: float = setting(1.0, 1e-3)
     other_responses: float | None = setting(None, 1e-12)
-    first_guess: Any = field(default=None, kw_only=True)
+    first_guess: Mapping[str, Sequence[float]] | None = None
+
+
+class Modal(Baseline[ModalSettings]):
+    """Asks for first-order responses of the modes that the input drives, second-order of the rest:
+
+        min over u of  Σ [(a + ε a' - v) / ε]² + Σ [(a + 2 ε a' + ε² a'' - v) / ε²]².
+
+    The observer corrects the modes from the output. The compensator runs the law on a copy w of
+    the model, and aims at v = F(y_sp - y + h(w)), which removes the offset.
+    """
+
+    name, revision, settings_type = "modal", 1, ModalSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -88,12 +95,14 @@ class Modal(Baseline):
         }
 
     def prepare(self) -> None:
-        basis, self._outputs, self._steady = _model(self.problem, self.modes)
+        basis, self._outputs, self._steady = _model(self.problem, self.settings.modes)
         self.model = ReducedModel(self.plant, basis, self.sample_time)
-        self.reconstruct = Reconstruction(self.problem)
-        other = self.other_responses or self.problem.settling_time / 4
-        times = np.where(np.arange(self.modes), other, self.first_response * self.sample_time)
-        values, ones = self.plant.values(), np.ones(self.modes)
+        self.reconstruction = Reconstruction(self.problem, basis.grid)
+        other = self.settings.other_responses or self.problem.settling_time / 4
+        times = np.where(
+            np.arange(self.settings.modes), other, self.settings.first_response * self.sample_time
+        )
+        values, ones = self.plant.values(), np.ones(self.settings.modes)
         low, high = (
             self.model.evaluate(self._steady[30], self.plant.values(u))[0] for u in self.bounds
         )
@@ -102,20 +111,22 @@ class Modal(Baseline):
             is_driven, [1 / times, ones, 0 * ones], [times**-2, 2 / times, ones]
         )
         slopes = jacobian(
-            lambda a: self.model.evaluate(a, values)[1], self._steady[30], np.ones(self.modes)
+            lambda a: self.model.evaluate(a, values)[1],
+            self._steady[30],
+            np.ones(self.settings.modes),
         )[0]
         # The other modes take L of an output's surprise, and the first whatever meets the rest.
         second, later = OBSERVER_GAINS
-        self._gains = np.array([0.0, second, *[later] * self.modes][: self.modes])
+        self._gains = np.array([0.0, second, *[later] * self.settings.modes][: self.settings.modes])
         self._gains[0] = (1 - slopes @ self._gains) / slopes[0]
         self._given = (
             None
-            if self.first_guess is None
-            else from_points(self.plant, basis.grid, self.first_guess)
+            if self.settings.first_guess is None
+            else from_points(self.plant, basis.grid, self.settings.first_guess)
         )
 
     def restart(self) -> None:
-        self.estimate: Any = None
+        self.estimate: Array | None = None
 
     def _missed(self, modes: Array, aim: Array, values: Array) -> Array:
         rates, step = self.model.evaluate(modes, values)[0], 1e-4 * self.sample_time
@@ -128,19 +139,22 @@ class Modal(Baseline):
 
     def _law(self, modes: Array, aim: Array, last: Array) -> Array:
         """Ψ of (13), as `Plant.values`, by a Gauss-Newton step from the last input."""
-        values, nudge = last.copy(), 1e-3 * (self.bounds[1, 0] - self.bounds[0, 0])
+        values, perturbation = last.copy(), 1e-3 * (self.bounds[1, 0] - self.bounds[0, 0])
         missed = self._missed(modes, aim, values)
-        values[0] += nudge
-        slopes = (self._missed(modes, aim, values) - missed) / nudge
+        values[0] += perturbation
+        slopes = (self._missed(modes, aim, values) - missed) / perturbation
         best = last[0] - float(slopes @ missed) / float(slopes @ slopes)
         values[0] = min(max(best, self.bounds[0, 0]), self.bounds[1, 0])
         return values
 
     def move(self, reading: Reading) -> Array:
         model, measured = self.model, reading.setpoints[0] - reading.errors[0]
-        if is_first := self.estimate is None:
+        is_first = self.estimate is None
+        if self.estimate is None:
             profiles = (
-                self.reconstruct(reading) if self._given is None else np.nan_to_num(self._given)
+                self.reconstruction.update(reading).profiles
+                if self._given is None
+                else np.nan_to_num(self._given)
             )
             modes = model.basis.project(profiles)
         else:

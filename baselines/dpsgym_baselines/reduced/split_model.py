@@ -49,11 +49,10 @@ class SplitModel:
         rates = model.sources(profile, values) - model.sources(profile, self._without)
         rates -= model.coefficients(profile, values)[0] * (profile @ model.differentiation.T)
         result = self.basis.project(rates)
-        for side, weights in zip(
-            model.equations.condition_sides, model.boundary(profile, values), strict=True
-        ):
-            if weights[2 + side]:
-                flux = (weights[4] - weights[:2] @ profile[0, [0, -1]]) / weights[2 + side]
+        conditions = zip(model.plant.conditions, *model.boundary(profile, values), strict=True)
+        for condition, of_value, of_slope, fed in conditions:
+            if of_slope[side := condition.side]:
+                flux = (fed - of_value @ profile[0, [0, -1]]) / of_slope[side]
                 result += (2 * side - 1) * self._modes[:, -side] * flux
         return result
 

@@ -3,18 +3,21 @@
 import dataclasses
 import math
 import time
-from typing import Any
 
 import numpy as np
 
+from dpsgym.arrays import Array
 from dpsgym_baselines.reduced.cost_to_go import DIRECTIONS, PAIRS, CostToGo
-from dpsgym_baselines.reduced.crossing_model import SHARES, CrossingModel
+from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel
 from dpsgym_baselines.shared.nominal import output_spreads
 
 VISITS = 1200  # in each of two rounds
 
+# The distance from the steady state, the setpoint, and each input's cost and next distance.
+Visit = tuple[Array, float, Array, Array]
 
-def _visit(model: CrossingModel, value: CostToGo, seed: int) -> list[tuple[Any, ...]]:
+
+def _visit(model: CrossingModel, value: CostToGo, seed: int) -> list[Visit]:
     """States met between random setpoints, under noisy P control or, once there is one, under V."""
     generator, values, visits = np.random.default_rng(seed), model.plant.values(), []
     (low, high), spread = model.problem.setpoint_ranges[0], output_spreads(model.problem)[0]
@@ -30,9 +33,9 @@ def _visit(model: CrossingModel, value: CostToGo, seed: int) -> list[tuple[Any, 
         if value.weights.any():
             choice = (stages + value(finals - reference, level)).argmin()
         else:
-            choice = np.abs(SHARES - rising * gain * (steady[1] - output) / spread).argmin()
+            choice = np.abs(FRACTIONS - rising * gain * (steady[1] - output) / spread).argmin()
         if generator.random() < 0.3:
-            choice = np.clip(choice + generator.integers(-4, 5), 0, len(SHARES) - 1)
+            choice = np.clip(choice + generator.integers(-4, 5), 0, len(FRACTIONS) - 1)
         state, output = finals[choice], outputs[choice]
     return visits
 
@@ -42,7 +45,7 @@ def value_iteration(model: CrossingModel) -> CostToGo:
     started, plant = time.perf_counter(), model.plant
     value = CostToGo(*model.steady_table(), np.empty(0), np.zeros(0), 0.0, model.name)
     scales = np.repeat([1 / field.spread for field in plant.fields], model.grid.intervals + 1)
-    visits: list[tuple[Any, ...]] = []
+    visits: list[Visit] = []
     for seed in range(2):
         visits += _visit(model, value, seed)
         distances, levels, stages, finals = map(np.array, zip(*visits, strict=True))

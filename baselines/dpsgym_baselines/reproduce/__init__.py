@@ -5,8 +5,8 @@ from pathlib import Path
 
 from dpsgym import checks, files
 from dpsgym.envs import plots
+from dpsgym.reports.formats import markdown
 from dpsgym.scoring.evaluation import Progress
-from dpsgym.scoring.formats import markdown
 from dpsgym_baselines.reproduce import (
     adp,
     modal_feedback,

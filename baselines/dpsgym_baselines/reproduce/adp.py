@@ -5,26 +5,25 @@ import numpy as np
 from dpsgym.analysis.steady import steady_state
 from dpsgym.arrays import Array
 from dpsgym.envs.env import PlantEnv
+from dpsgym.reports.tables import count
 from dpsgym.scenarios import Problem
 from dpsgym.scoring.evaluation import evaluate
-from dpsgym.scoring.tables import count
+from dpsgym.solvers.differences import differences
 from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.native.lanes import pad
-from dpsgym.solvers.solver import Runner, Solver
-from dpsgym.solvers.stepper import Stepper
-from dpsgym_baselines.predictive.differences import differences
+from dpsgym.solvers.simulator import DiscreteModel, Simulator
+from dpsgym.solvers.solver import Solver
 from dpsgym_baselines.reduced.crossing_model import CrossingModel
 from dpsgym_baselines.reproduce.findings import Claim, Finding, lines
 
 
-def _step_error(
-    problem: Problem, grid: Grid, stepper: Stepper, step: float
-) -> tuple[Array, Array, float]:
-    """The response to u from 0.5 to 2, and its RMS error as a share of the true one's range."""
+def _step_error(problem: Problem, model: DiscreteModel, step: float) -> tuple[Array, Array, float]:
+    """The response to u from 0.5 to 2, and its RMS error as a fraction of the true one's range."""
     plant, start = problem.plant, steady_state(problem.plant, inputs=0.5)
     inputs, exact = np.full((round(problem.settling_time / step), 1), 2.0), Solver(plant, step, 4)
     truth = exact.rollout(start.at(exact.grid.nodes), inputs).outputs[1:, 0]
-    outputs = Runner(stepper).run(pad(start.at(grid.nodes)), plant.values(), inputs)[:, -1, 0]
+    outputs = Simulator(model).run(start.at(model.grid.nodes).ravel(), plant.values(), inputs)[1][
+        :, 0
+    ]
     error = float(np.sqrt(np.mean((outputs - truth) ** 2)) / np.ptp(truth))
     return np.cumsum(np.full(len(truth), step)), outputs - truth, error
 
@@ -34,13 +33,13 @@ def characteristics_and_adp() -> Finding:
     models = {}
     for approximation in ("frozen", "interpolated"):
         model = CrossingModel(problem, 10, approximation, 1)
-        models[f"{approximation}, 10 cells"] = model.grid, model.stepper, model.step
+        models[f"{approximation}, 10 cells"] = model.scheme, model.step
     for cells in (10, 40, 160):
         grid = Grid(1.0, cells)
-        models[f"method of lines, {cells} cells"] = grid, differences(problem.plant, grid, 0.1), 0.1
+        models[f"method of lines, {cells} cells"] = differences(problem.plant, grid, 0.1), 0.1
     responses = {name: _step_error(problem, *model) for name, model in models.items()}
     errors = {name: response[2] for name, response in responses.items()}
-    costs = {name: stepper.operations / step for name, (_, stepper, step) in models.items()}
+    costs = {name: scheme.operations / step for name, (scheme, step) in models.items()}
     own = "interpolated, 10 cells"
     worse = [name for name in models if name.startswith("method") and errors[name] > errors[own]]
     saving = max((costs[name] / costs[own] for name in worse), default=0.0)

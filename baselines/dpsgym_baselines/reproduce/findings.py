@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from dpsgym.agents.recipes import make_agent
 from dpsgym.arrays import Array
 from dpsgym.envs import plots
 from dpsgym.envs.env import PlantEnv
-from dpsgym.scoring.agents import make_agent
+from dpsgym.reports.formats import Table
 from dpsgym.scoring.episodes import Trajectory, run_episode
-from dpsgym.scoring.formats import Table
 
 SETTLED = 0.02  # of the setpoint, for an error that counts as gone
 DEFAULT_SENSORS: dict[str, Any] = {"sensors": None}
@@ -24,7 +24,7 @@ class Claim(NamedTuple):
     statement: str
     published: str
     ours: str
-    holds: Any
+    holds: bool | np.bool_
     why: str = ""
 
     @property
@@ -52,7 +52,7 @@ class Run(NamedTuple):
 
     @property
     def errors(self) -> Array:
-        """The outputs less their setpoints, as shares of the setpoints."""
+        """The outputs less their setpoints, as fractions of the setpoints."""
         return self.path.outputs / self.path.setpoints - 1
 
     @property
@@ -61,7 +61,7 @@ class Run(NamedTuple):
 
     @property
     def overshoot(self) -> float:
-        """Past the setpoint, as a share of the first error."""
+        """Past the setpoint, as a fraction of the first error."""
         return max(0.0, float((self.errors[:, 0] / -self.errors[0, 0]).max()))
 
     @property
@@ -73,7 +73,7 @@ class Run(NamedTuple):
     @property
     def operations(self) -> float:
         """A move's, less the state estimate's, which the thesis does not count."""
-        return (self.path.figures.operations or 0.0) - self.agent.observer.cost
+        return (self.path.figures.operations or 0.0) - self.agent.loop.estimator.cost
 
 
 def published_run(

@@ -1,9 +1,12 @@
 """Tawai and Panjapornpon, and Pourkargar and Armaou: feedback on a few modes."""
 
+from typing import cast
+
 import numpy as np
 
+from dpsgym.agents.recipes import make_agent
 from dpsgym.envs.env import PlantEnv
-from dpsgym.scoring.agents import make_agent
+from dpsgym_baselines.reduced.adaptive_pod import AdaptivePOD
 from dpsgym_baselines.reproduce.findings import (
     DEFAULT_SENSORS,
     Claim,
@@ -61,7 +64,7 @@ def rod() -> Finding:
 def tubular_reactor() -> Finding:
     idle = published_run("TubularReactor", "hold", preset="default")
     env = PlantEnv("TubularReactor", scenario="paper", duration=12.0)
-    agent = make_agent("adaptive-pod", env, "paper")
+    agent = cast(AdaptivePOD, make_agent("adaptive-pod", env, "paper"))
     obs, info = env.reset(seed=0)
     rows = []
     ended = False
@@ -70,7 +73,7 @@ def tubular_reactor() -> Finding:
         obs, _, terminated, truncated, info = env.step(agent.act(obs))
         ended = terminated or truncated
     times, norms, diffusivities, reactions = np.array(rows).T
-    energy, at_six = agent.basis.energies[0], np.interp(6.0, times, norms)
+    energy, at_six = np.asarray(agent.basis.energies)[0], np.interp(6.0, times, norms)
     drifts = [np.ptp(column[-20:]) / np.ptp(column) for column in (diffusivities, reactions)]
     claims = [
         Claim(

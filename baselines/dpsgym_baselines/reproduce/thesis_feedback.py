@@ -1,10 +1,14 @@
 """Shang, chapter 3: feedback along the characteristics."""
 
+from typing import cast
+
 import numpy as np
 
+from dpsgym.agents.recipes import make_agent
 from dpsgym.arrays import Array
 from dpsgym.envs.env import PlantEnv
-from dpsgym.scoring.agents import make_agent
+from dpsgym.solvers.grids import grid_change
+from dpsgym_baselines.feedback.characteristic import CharacteristicFeedback
 from dpsgym_baselines.reproduce.findings import (
     Claim,
     Finding,
@@ -87,15 +91,13 @@ def reactor_feedback() -> Finding:
 def _estimate_errors(plant: str) -> tuple[Array, Array]:
     """The times, and the estimate's largest error in half-ranges of the fields."""
     env = PlantEnv(plant, scenario="observer")
-    agent, (obs, info), rows, ended = make_agent(LAW, env, "paper"), env.reset(seed=0), [], False
+    agent = cast(CharacteristicFeedback, make_agent(LAW, env, "paper"))
+    (obs, info), rows, ended = env.reset(seed=0), [], False
     spreads = env.problem.plant.field_spreads
     while not ended:
         action, truth = agent.act(obs), env.truth()
-        nodes = agent.observer.grid.nodes
-        gaps = (
-            agent.observer.state[:, : len(nodes)]
-            - truth.profiles @ truth.grid.interpolation(nodes).T
-        )
+        true = truth.profiles @ grid_change(truth.grid, agent.observer.model.grid)
+        gaps = np.asarray(agent.observer.state).reshape(true.shape) - true
         rows.append((info["time"], np.abs(gaps / spreads).max()))
         obs, _, _, ended, info = env.step(action)
     return np.array(rows)[:, 0], np.array(rows)[:, 1]

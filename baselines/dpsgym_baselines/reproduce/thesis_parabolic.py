@@ -5,9 +5,8 @@ import numpy as np
 from dpsgym.analysis.steady import SteadySolver
 from dpsgym.plants import find_benchmark
 from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.native.lanes import pad
-from dpsgym.solvers.solver import Runner
-from dpsgym_baselines.predictive.tracing import tracing
+from dpsgym.solvers.simulator import Simulator
+from dpsgym.solvers.tracing import tracing
 from dpsgym_baselines.reproduce.findings import (
     Claim,
     Finding,
@@ -40,10 +39,12 @@ def _prediction_errors(inverse_peclet: float) -> list[float]:
     before, after = (solver.for_inputs(np.array([feed])) for feed in (1.3, 2.0))
     errors = []
     for diffusive in (False, True):
-        runner = Runner(tracing(plant, grid, diffusive=diffusive))
-        outputs = runner.run(pad(before.at(grid.nodes)), plant.values(), np.full((50, 1), 2.0))
+        simulator = Simulator(tracing(plant, grid, diffusive=diffusive))
+        _, outputs = simulator.run(
+            before.at(grid.nodes).ravel(), plant.values(), np.full((50, 1), 2.0)
+        )
         errors.append(
-            float(np.nan_to_num(np.abs(outputs[40:, -1, 0] - after.outputs[0]), nan=np.inf).max())
+            float(np.nan_to_num(np.abs(outputs[40:, 0] - after.outputs[0]), nan=np.inf).max())
         )
     return errors
 

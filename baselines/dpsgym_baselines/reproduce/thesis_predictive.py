@@ -1,6 +1,6 @@
 """Shang, chapters 4 and 5: characteristic-based MPC."""
 
-from dpsgym.scoring.tables import figure
+from dpsgym.reports.tables import figure
 from dpsgym_baselines.reproduce.findings import (
     Claim,
     Finding,

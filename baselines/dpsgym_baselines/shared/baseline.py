@@ -1,69 +1,77 @@
-"""The frame of every model-based agent: checked settings, presets, counters and a fallback."""
+"""The frame of every model-based agent: its settings, presets, counters and a fallback."""
 
 import dataclasses
-import functools
-import json
+import inspect
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from dpsgym import checks
+from dpsgym.agents.presets import PresetLibrary
+from dpsgym.agents.protocol import Preset, SearchSpace
 from dpsgym.arrays import Array, Signal
 from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym_baselines.shared.settings import Settings
 
-PRESETS = Path(__file__).parents[1] / "presets"
+_FOLDER = Path(__file__).parents[1] / "presets"
+PRESETS = {name: PresetLibrary(_FOLDER / f"{name}.json") for name in ("tuned", "paper")}
 
-# By setting: a list of choices, (low, high), or (low, high, "log").
-SearchSpace: TypeAlias = dict[str, Any]
-
-
-def setting(default: Any, low: Any = -math.inf, high: float = math.inf) -> Any:
-    """A setting with its limits. Whole limits ask for a whole number, and a list gives choices."""
-    return field(default=default, kw_only=True, metadata={"limits": (low, high)})
+S = TypeVar("S", bound=Settings)
 
 
-def _check(name: str, value: Any, low: Any, high: Any) -> None:
-    if isinstance(low, list):
-        if value not in low:
-            raise ValueError(checks.unknown(name, value, list(map(str, low))))
-    elif isinstance(low, int) and isinstance(high, int):
-        checks.whole(name, value, low, high)
-    else:
-        checks.number(name, value, low, high)
+class _Setting:
+    """A setting as an attribute of its agent. Assigning one builds the agent anew."""
+
+    def __init__(self, name: str, default: object) -> None:
+        self.name, self.default = name, default
+
+    def __get__(self, agent: "Baseline[Any] | None", kind: type) -> object:
+        return self.default if agent is None else getattr(agent.settings, self.name)
+
+    def __set__(self, agent: "Baseline[Any]", value: object) -> None:
+        agent.configure(dataclasses.replace(agent.given, **{self.name: value}))
 
 
-@functools.cache
-def _presets(preset: str) -> dict[str, Any]:
-    return json.loads((PRESETS / f"{preset}.json").read_text(encoding="utf-8"))
-
-
-@dataclass(eq=False)
-class Baseline:
-    """Subclasses add settings as fields, and write `prepare`, `restart` and `move`."""
-
-    problem: Problem
+class Baseline(Generic[S]):
+    """A subclass names its `settings_type`, and writes `prepare`, `restart` and `move`."""
 
     name: ClassVar[str]
     knows: ClassVar[str] = "model"
+    settings_type: type[S]
 
-    def __post_init__(self) -> None:
-        self.check(self.problem, vars(self))
-        self.plant, self.sample_time = self.problem.plant, self.problem.sample_time
+    def __init_subclass__(cls) -> None:
+        """Show the settings as attributes, and as keywords in the signature."""
+        fields = dataclasses.fields(getattr(cls, "settings_type", Settings))
+        for entry in fields:
+            setattr(cls, entry.name, _Setting(entry.name, entry.default))
+        _, *own = inspect.signature(cls.__init__).parameters.values()
+        if cls.__init__.__module__.startswith("dpsgym_baselines."):
+            keyword = inspect.Parameter.KEYWORD_ONLY
+            own[-1:] = [inspect.Parameter(f.name, keyword, default=f.default) for f in fields]
+        cls.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
+
+    def __init__(self, problem: Problem, **settings: object) -> None:
+        names = [entry.name for entry in dataclasses.fields(self.settings_type)]
+        checks.keywords(f"setting of {self.name}", settings, names)
+        given = self.settings_type(**settings)
+        self.refuse_misfit(problem)
+        self.problem, self.plant, self.sample_time = problem, problem.plant, problem.sample_time
         self.bounds = self.plant.bounds
+        self.configure(given)
+
+    def configure(self, given: S) -> None:
+        self.given, self.settings = given, self.with_defaults(given)
         self.prepare()
         self.reset()
 
+    def with_defaults(self, given: S) -> S:
+        """The settings, with those that were left open worked out from the problem."""
+        return given
+
     @classmethod
-    def check(cls, problem: Problem, settings: Mapping[str, Any]) -> None:
-        """Refuse settings outside their limits, and a problem that does not fit."""
-        for entry in dataclasses.fields(cls):
-            value = settings.get(entry.name, entry.default)
-            if "limits" in entry.metadata and not (value is None and entry.default is None):
-                _check(entry.name, value, *entry.metadata["limits"])
+    def refuse_misfit(cls, problem: Problem) -> None:
         if reason := cls.misfit(problem):
             raise ValueError(f"{cls.name} does not fit {problem.name}: {reason}.")
 
@@ -77,14 +85,9 @@ class Baseline:
         return {}
 
     @classmethod
-    def presets(cls, problem: Problem) -> dict[str, Any]:
-        """A scenario without an entry of its own takes the plant's first."""
-        found = {}
-        for preset in ("tuned", "paper"):
-            if entries := _presets(preset).get(cls.name, {}).get(problem.name):
-                usual = entries.get("track") or next(iter(entries.values()))
-                found[preset] = entries.get(problem.scenario, usual)
-        return found
+    def presets(cls, problem: Problem) -> dict[str, Preset]:
+        found = {name: library.find(cls.name, problem) for name, library in PRESETS.items()}
+        return {name: preset for name, preset in found.items() if preset}
 
     def prepare(self) -> None:
         """The off-line work."""

@@ -9,13 +9,7 @@ from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.arrays import Array
-from dpsgym.model import Plant
 from dpsgym.scenarios import Problem
-from dpsgym.solvers.characteristics import characteristics
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.solver import Solver
-from dpsgym.solvers.spectral import spectral
-from dpsgym.solvers.stepper import Stepper
 
 
 class Targets:
@@ -72,27 +66,14 @@ def is_stable(problem: Problem) -> bool:
 
 def output_spreads(problem: Problem) -> Array:
     """Half the range of each output's setpoints."""
-    return np.array(problem.sensors.scales[problem.sensors.sections[2]])
+    return np.array(problem.sensors.scales[problem.sensors.parts.setpoints])
 
 
-def settling_samples(problem: Problem, share: float = 1.0) -> int:
-    return max(1, round(share * problem.settling_time / problem.sample_time))
+def settling_samples(problem: Problem, fraction: float = 1.0) -> int:
+    return max(1, round(fraction * problem.settling_time / problem.sample_time))
 
 
-@functools.lru_cache(maxsize=128)
-def coarse_solver(plant: Plant, sample_time: float, intervals: int | None) -> tuple[Grid, Stepper]:
-    """The plant's solver with at most about `intervals`, or with diffusion at twice the step."""
-    solver = Solver(plant, sample_time)
-    fine, substeps = solver.grid.intervals, solver.stepper.substeps
-    if intervals is None:
-        return solver.grid, solver.stepper
-    if not plant.is_transport:
-        return solver.grid, spectral(plant, solver.grid, sample_time, max(2, substeps // 4 * 2))
-    if any(c.value.has(entry.symbol) for c in plant.conditions for entry in plant.inputs):
-        intervals *= 5  # each move at an inlet is a jump, and those converge slowly
-    if fine <= intervals:
-        return solver.grid, solver.stepper
-    # The same Courant number where that can be had, since a whole one carries jumps exactly.
-    fewer = substeps * intervals // fine // 2 * 2
-    grid = Grid(plant.length, round(fine * fewer / substeps) if fewer else intervals)
-    return grid, characteristics(plant, grid, sample_time, max(fewer, 2))
+def unit_weight(problem: Problem) -> float:
+    """The weight at which an input's half-range costs as much as the outputs' half-ranges."""
+    spread = problem.plant.input_spreads.mean()
+    return float((output_spreads(problem) ** 2).sum() / spread**2)

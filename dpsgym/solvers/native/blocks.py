@@ -13,11 +13,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, lower_getattr_generic, models, register_model, unbox
 from numpy.typing import NDArray
 
 from dpsgym.digests import digest
+from dpsgym.solvers.native import internals
 from dpsgym.solvers.native.jit import Routine
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
@@ -58,7 +58,7 @@ class Block:
                 assert value.ndim == kind.ndim, f"{name} must have {kind.ndim} dimensions"
                 slot[: 1 + value.ndim] = value.ctypes.data, *value.shape
             elif isinstance(value, Routine):
-                slot[0] = value.compiled.address
+                slot[0] = value.address
             elif isinstance(value, Block):
                 slot[0] = vars(value)["_address"]
             else:
@@ -104,12 +104,7 @@ def _unbox(_: Any, block: Any, c: Any) -> Any:
     return NativeValue(value)
 
 
-@infer_getattr
-class _Members(AttributeTemplate):
-    key = BlockType
-
-    def generic_resolve(self, block: BlockType, name: str) -> Any:
-        return dict(block.members).get(name)
+internals.type_attributes(BlockType, lambda block, name: dict(block.members).get(name))
 
 
 @lower_getattr_generic(BlockType)
@@ -135,8 +130,4 @@ def _read(context: Any, builder: Any, block: BlockType, address: Any, name: str)
         "shape": cgutils.pack_array(builder, shape),
         "strides": cgutils.pack_array(builder, strides),
     }
-    # Built as a value, which compiles much faster than numba's own way through the stack.
-    model, array = context.data_model_manager[kind], context.get_constant_null(kind)
-    for part, value in parts.items():
-        array = model.set(builder, array, value, part)
-    return array
+    return internals.array_from_parts(context, builder, kind, parts)

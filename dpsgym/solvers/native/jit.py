@@ -2,38 +2,55 @@
 
 import functools
 import importlib
+import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from pathlib import Path
+from types import ModuleType
+from typing import TypeVar, cast
 
 import numba
-from numba.core.ccallback import CFunc
-from numba.core.types.misc import unliteral
 
-from dpsgym.solvers.native.stored import DiskCache, source_hash
+from dpsgym import cache
+from dpsgym.digests import digest
+from dpsgym.solvers.native import internals
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
-# Kernels allocate nothing, so they run without reference counts. Full fastmath would drop the
-# checks for NaN.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-OPTIONS["no_rewrites"] = True  # they serve array expressions, and only slow the compiler
+# Full fastmath would drop the checks for NaN.
+OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}, **internals.LEAN}
+_GENERATED = "dpsgym_kernels_"
+_NATIVE = cache.Source(Path(__file__).parent)
 
 
-def kernel(function: Function) -> Function:
+@functools.cache
+def generated_module(source: str) -> ModuleType:
+    """A module of kernels that has no file. It may import only from this folder."""
+    name = _GENERATED + digest(source)
+    module = sys.modules[name] = ModuleType(name)
+    exec(compile(source, f"<{name}>", "exec"), vars(module))
+    return module
+
+
+def _source_of(function: Callable[..., object]) -> cache.Source:
+    """All the files that a function could have been compiled from."""
+    if function.__module__.startswith(_GENERATED):
+        return _NATIVE  # its own source is in its module's name
+    return cache.package_source(function.__module__.partition(".")[0])
+
+
+def kernel(function: Function, *, check_bounds: bool = False) -> Function:
     """A compiled function that Python calls."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    dispatcher._cache = DiskCache(function)
+    options = OPTIONS | internals.NOT_FROM_C
+    dispatcher = numba.njit(nogil=True, boundscheck=check_bounds, **options)(function)
+    internals.keep_on_disk(dispatcher, function, _source_of(function))
     return dispatcher
 
 
-def inner(function: Function, **options: Any) -> Function:
+def inner(function: Function, **options: object) -> Function:
     """A compiled function that only other compiled functions call."""
-    source_hash(function)
-    hidden = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(**options, **hidden, **OPTIONS)(function)
-    # numba would compile it anew for each constant that it is called with.
-    resolve = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda kinds, named: resolve([*map(unliteral, kinds)], named)
+    options |= OPTIONS | internals.NOT_FROM_C | internals.NOT_FROM_PYTHON
+    dispatcher = numba.njit(**options)(function)
+    internals.ignore_literals(dispatcher)
     return dispatcher
 
 
@@ -53,18 +70,17 @@ class Routine:
     Calling by address lets one compiled episode loop or optimiser serve every plant and solver.
     """
 
-    def __init__(self, function: Callable[..., None], signature: Any) -> None:
-        self.function, self.signature = function, signature
+    def __init__(self, function: Callable[..., None], signature: object) -> None:
+        self.function, self.signature, self._source = function, signature, _source_of(function)
 
     @functools.cached_property
-    def compiled(self) -> Any:
-        types = self.signature.args, self.signature.return_type
-        callback: Any = CFunc(self.function, types, locals={}, options=dict(OPTIONS))
-        callback._cache = DiskCache(self.function)
-        callback.compile()
-        return callback
+    def address(self) -> int:
+        self._compiled = internals.compile_callback(
+            self.function, self.signature, OPTIONS, self._source
+        )
+        return cast(int, self._compiled.address)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _find_routine, (self.function.__module__, self.function.__name__)
 
 

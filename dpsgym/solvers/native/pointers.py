@@ -7,6 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
 
+from dpsgym.solvers.native.internals import array_part
+
 intrinsic: Any = _intrinsic
 Pointer: TypeAlias = Any  # to float64; indexing it checks no bounds and does not wrap around
 POINTER = types.CPointer(types.float64)
@@ -15,7 +17,7 @@ POINTER = types.CPointer(types.float64)
 def element(context: Any, builder: Any, kind: Any, memory: Any, index: Any) -> Any:
     """The address of entry `index` of a pointer, or of a contiguous array taken as flat."""
     if isinstance(kind, types.Array):
-        memory = context.data_model_manager[kind].get(builder, memory, "data")
+        memory = array_part(context, builder, kind, memory, "data")
     return builder.gep(memory, [index])
 
 
@@ -35,7 +37,7 @@ def row(_: Any, matrix: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = signature.args[0]
-        shape = context.data_model_manager[kind].get(builder, args[0], "shape")
+        shape = array_part(context, builder, kind, args[0], "shape")
         first = builder.mul(args[1], builder.extract_value(shape, 1))
         return element(context, builder, kind, args[0], first)
 

@@ -1,0 +1,1 @@
+"""From readings to the state of the whole plant."""

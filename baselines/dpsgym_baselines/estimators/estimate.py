@@ -1,0 +1,35 @@
+"""What every estimator gives."""
+
+from typing import NamedTuple, Protocol
+
+from dpsgym.arrays import Array
+from dpsgym.scenarios.problem import Reading
+
+
+class Estimate(NamedTuple):
+    """The plant now. Profiles are on the grid that the estimator was built for.
+
+    Attributes:
+        values: `Plant.values`, as far as they are known or estimated.
+        outputs: the measured outputs.
+        known_values: `values` with no estimated parameter, so that they seldom change.
+        disturbance: what the model is expected to miss of the profiles in each sample.
+        output_offsets: what it is expected to miss of the outputs, at a sample's middle and end.
+        steps_left: in the episode, if that is known.
+    """
+
+    profiles: Array
+    values: Array
+    outputs: Array
+    known_values: Array
+    disturbance: Array | None = None
+    output_offsets: Array | None = None
+    steps_left: int | None = None
+
+
+class Estimator(Protocol):
+    cost: float  # operations in one update
+
+    def reset(self) -> None: ...
+
+    def update(self, reading: Reading) -> Estimate: ...

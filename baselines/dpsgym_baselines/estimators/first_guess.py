@@ -1,0 +1,28 @@
+"""The profiles to start an estimate from, before any reading is used."""
+
+import numpy as np
+
+from dpsgym.arrays import Array
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.scenarios.starts import from_points
+from dpsgym.solvers.grids import Grid, grid_change
+from dpsgym_baselines.shared.nominal import Targets, is_stable, settling_samples
+
+
+class FirstGuess:
+    def __init__(self, problem: Problem, grid: Grid, given: object) -> None:
+        self.targets, self.is_stable = Targets(problem), is_stable(problem)
+        self.given = None if given is None else from_points(problem.plant, grid, given).ravel()
+        self._to_grid = grid_change(self.targets.grid, grid)
+        # The table's nearest entry is a little off the input's own steady state.
+        self.settling_samples = settling_samples(problem) if self.is_stable else 0
+
+    def steady(self, reading: Reading) -> Array:
+        """A flat state: steady near the input, or at the setpoint if the plant is unstable."""
+        targets = self.targets
+        near = targets.nearest(reading.inputs) if self.is_stable else targets.at(reading.setpoints)
+        return (near.profiles @ self._to_grid).ravel()
+
+    def override(self, state: Array) -> None:
+        if self.given is not None:
+            np.copyto(state, self.given, where=~np.isnan(self.given))

@@ -1,0 +1,26 @@
+"""An observation's readings as estimators take them."""
+
+import numpy as np
+
+from dpsgym.arrays import Array
+from dpsgym.scenarios.problem import Problem, Reading
+
+
+class Instruments:
+    """The point sensors, and after them each measured output that is a point value of its own."""
+
+    def __init__(self, problem: Problem) -> None:
+        plant, sensors = problem.plant, problem.sensors
+        places = [plant.output_point(output) for output in sensors.measured_outputs]
+        own = [k for k, place in enumerate(places) if place and place not in sensors.points]
+        self.points = [*sensors.points, *(place for k in own if (place := places[k]))]
+        self._own, self._outputs = np.array(own, int), np.array(sensors.measured_outputs, int)
+
+    def outputs(self, reading: Reading) -> Array:
+        """All the measured outputs."""
+        return reading.setpoints[self._outputs] - reading.errors
+
+    def read(self, reading: Reading) -> Array:
+        if not len(self._own):
+            return reading.points
+        return np.concatenate([reading.points, self.outputs(reading)[self._own]])

@@ -1,0 +1,30 @@
+"""The oracle's estimator, which is told the answer."""
+
+from collections.abc import Callable
+
+from dpsgym.envs.env import Truth
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.solvers.grids import Grid, grid_change
+from dpsgym_baselines.estimators.estimate import Estimate
+from dpsgym_baselines.estimators.instruments import Instruments
+
+
+class TrueState:
+    cost = 0.0
+
+    def __init__(self, problem: Problem, truth: Callable[[], Truth], grid: Grid) -> None:
+        self.truth, self.instruments = truth, Instruments(problem)
+        self._to_grid = grid_change(truth().grid, grid)
+
+    def reset(self) -> None:
+        """It remembers nothing."""
+
+    def update(self, reading: Reading) -> Estimate:
+        truth = self.truth()
+        return Estimate(
+            truth.profiles @ self._to_grid,
+            truth.values,
+            self.instruments.outputs(reading),
+            known_values=truth.values,
+            steps_left=truth.steps_left if truth.steps_left > 0 else None,
+        )

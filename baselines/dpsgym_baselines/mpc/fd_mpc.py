@@ -1,0 +1,49 @@
+"""MPC on a finite-difference model: the comparator of Shang's Tables 4.3, 5.1 and 6.2."""
+
+from dataclasses import dataclass
+
+from dpsgym.agents.protocol import SearchSpace
+from dpsgym.scenarios import Problem
+from dpsgym.solvers.differences import differences
+from dpsgym.solvers.flows import dead_time
+from dpsgym.solvers.grids import Grid
+from dpsgym_baselines.mpc.agent import MPC, Parts
+from dpsgym_baselines.mpc.prediction import SchemePrediction
+from dpsgym_baselines.mpc.thesis import ThesisSettings, thesis_parts, thesis_search_space
+from dpsgym_baselines.shared.nominal import is_stable, settling_samples, unit_weight
+from dpsgym_baselines.shared.settings import setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class FiniteDifferenceSettings(ThesisSettings):
+    """
+    Attributes:
+        points: the model's cells.
+        horizon: as a fraction of the settling time. By default 0.4, or more if that would not
+            outlast the dead time. Its points are the samples.
+    """
+
+    points: int = setting(15, 3, 400)
+    horizon: float | None = setting(None, 0.001, 20.0)
+
+
+class FiniteDifferenceMPC(MPC[FiniteDifferenceSettings]):
+    """Predicts by the method of lines."""
+
+    name, revision, settings_type = "fd-mpc", 1, FiniteDifferenceSettings
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        points = [10, 15, 23, 39] if problem.plant.is_transport else [10, 15, 23]
+        own: SearchSpace = {"points": points, "horizon": (0.08, 0.8, "log")}
+        if not is_stable(problem):
+            unit = unit_weight(problem)
+            own |= {"observer_gain": (0.5, 1.0), "input_weight": (1e-3 * unit, 10 * unit, "log")}
+        return thesis_search_space(problem) | own
+
+    def parts(self) -> Parts:
+        problem, plant, settings = self.problem, self.plant, self.settings
+        fraction = settings.horizon or max(0.4, 1.2 * dead_time(plant) / problem.settling_time)
+        horizon = settings.horizon_of(settling_samples(problem, fraction))
+        scheme = differences(plant, Grid(plant.length, settings.points), problem.sample_time)
+        return thesis_parts(problem, settings, SchemePrediction(problem, scheme, horizon))

@@ -1,0 +1,82 @@
+"""Where an MPC's search for a plan starts, and how long it goes on."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dpsgym.arrays import Array
+from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
+from dpsgym_baselines.mpc.objective import Goal
+
+
+class Optimiser(Protocol):
+    def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
+        """`last` is what it gave a sample ago, unless the episode has just begun."""
+
+
+def _starts(search: GaussNewton, goal: Goal, last: Solution | None) -> Array:
+    """The last plan a sample on, and the setpoint's nominal steady input."""
+    objective, horizon = search.objective, search.model.horizon
+    shifted = horizon.held(goal.last_inputs) if last is None else horizon.shift @ last.plan
+    steady = np.clip(objective.targets.at(goal.setpoints).inputs, *objective.bounds)
+    return np.array([shifted, horizon.held(steady)])
+
+
+@dataclass(frozen=True)
+class FromHeldInput:
+    """The thesis's. With one iteration it is the local linearisation of 4.65 to 4.68."""
+
+    iterations: int
+
+    def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
+        plan, response = search.model.horizon.held(goal.last_inputs), search.model.linear_response()
+        if response is not None or self.iterations == 1:
+            return search.step_once(goal, plan, response)
+        return search.solve(goal, plan, self.iterations, tolerance=1e-3)
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """A fixed effort, from the better of the last plan and the steady input."""
+
+    iterations: int
+
+    def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
+        starts = _starts(search, goal, last)
+        if (response := search.model.linear_response()) is not None:
+            return search.step_once(goal, starts[0], response)
+        return search.solve(goal, starts[search.costs(goal, starts).argmin()], self.iterations)
+
+
+@dataclass(frozen=True)
+class Converged:
+    """Iterates until little is gained. After a jump in the cost it takes the best few `tries`."""
+
+    iterations: int
+    tolerance: float
+    negligible: float  # a cost that is not worth an iteration
+    tries: int
+
+    def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
+        starts = _starts(search, goal, last)
+        if (response := search.model.linear_response()) is not None:
+            return search.step_once(goal, starts[0], response)
+        costs, tries, before = search.costs(goal, starts), 1, last.cost if last else 0.0
+        if costs.min() < self.negligible:
+            return Solution(starts[costs.argmin()], before)
+        # A cost that has jumped means a new problem, which may have several minima.
+        if costs.min() > 1.5 * before + 300 * self.negligible:
+            starts = np.concatenate([starts, _pulses(starts[1], search.objective.bounds)])
+            costs, tries = search.costs(goal, starts), self.tries
+        solutions = [
+            search.solve(goal, starts[k], self.iterations, self.tolerance, self.negligible)
+            for k in costs.argsort()[:tries]
+        ]
+        return min(solutions, key=lambda solution: solution.cost)
+
+
+def _pulses(steady: Array, bounds: Array) -> Array:
+    """Plans that hold a bound for a while, and then the steady input."""
+    early = np.arange(len(steady))[:, None] < np.array([1, 2, 4])[:, None, None]
+    return np.concatenate([np.where(early, bound, steady) for bound in bounds])

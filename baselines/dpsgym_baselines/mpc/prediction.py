@@ -1,0 +1,107 @@
+"""An MPC's prediction model, and the one that runs a scheme of the plant's equations."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from dpsgym.arrays import Array
+from dpsgym.model.linearity import is_linear
+from dpsgym.scenarios import Problem
+from dpsgym.solvers.flows import speeds_at_bounds
+from dpsgym.solvers.predictor import Origin, Predictor
+from dpsgym.solvers.readings import Readings
+from dpsgym.solvers.simulator import DiscreteModel
+from dpsgym_baselines.estimators.estimate import Estimate
+from dpsgym_baselines.mpc.horizon import Horizon
+from dpsgym_baselines.shared.nominal import output_spreads
+
+RUNAWAY = 50  # half-ranges of the setpoints, past which a predicted output is frozen
+
+
+class PredictionModel(Protocol):
+    """Gives readings by plan, point of the horizon and entry of `parts`."""
+
+    horizon: Horizon
+    parts: Readings
+    perturbations: Array  # of the inputs, in `perturb`
+    prediction_cost: float  # operations for one plan
+    perturbation_cost: float
+    longest_step: float  # in samples
+
+    def reset(self) -> None: ...
+
+    def start_from(self, estimate: Estimate) -> None:
+        """Have the predictions that follow start from this."""
+
+    def predict(self, plans: Array) -> Array: ...
+
+    def perturb(self, plan: Array) -> Array:
+        """Under a plan, and then with each of its entries perturbed in turn."""
+
+    def linear_response(self) -> Array | None:
+        """`perturb` from rest if the model is linear, as one array for as long as it holds."""
+
+    def step_samples(self) -> float:
+        """The length of a step of the last prediction, in samples."""
+
+
+def output_limits(problem: Problem) -> tuple[Array, Array]:
+    return np.mean(problem.setpoint_ranges, axis=1), RUNAWAY * output_spreads(problem)
+
+
+class SchemePrediction:
+    """With `is_sweep`, one step of the scheme covers the horizon, a substep to each point."""
+
+    def __init__(
+        self, problem: Problem, scheme: DiscreteModel, horizon: Horizon, *, is_sweep: bool = False
+    ) -> None:
+        self.horizon, self.parts, self.grid = horizon, scheme.parts, scheme.grid
+        plant, self._sample_time = problem.plant, problem.sample_time
+        lengths, substeps = horizon.lengths, [scheme.substeps // 2] * horizon.simpson
+        if is_sweep:
+            lengths, substeps = (1,), list(range(1, scheme.substeps))
+        layout = scheme, lengths, [*substeps, scheme.substeps]
+        self._predictor = Predictor(*layout, output_limits(problem))
+        self._unlimited = Predictor(*layout) if is_linear(plant) else None
+        self._response = b"", np.empty(0)
+        self.perturbations = self._predictor.perturbations
+        self.prediction_cost = self._predictor.prediction_cost
+        self.perturbation_cost = self._predictor.perturbation_cost
+        step = (
+            scheme.step
+            or plant.length / self.grid.intervals / np.abs(speeds_at_bounds(plant)).min()
+        )
+        self.longest_step = step / self._sample_time
+
+    def reset(self) -> None:
+        """It keeps nothing of an episode."""
+
+    def start_from(self, estimate: Estimate) -> None:
+        added = estimate.disturbance
+        if added is not None:
+            added = added.reshape(-1) * self.longest_step
+        self._origin = Origin(estimate.profiles.reshape(-1), estimate.values, added)
+        self._known_values = estimate.known_values
+
+    def predict(self, plans: Array) -> Array:
+        return self._predictor.predict(self._origin, plans)
+
+    def perturb(self, plan: Array) -> Array:
+        return self._predictor.perturb(self._origin, plan)
+
+    def linear_response(self) -> Array | None:
+        """It depends on the parameters alone (Shang, 4.13 to 4.16)."""
+        if self._unlimited is None:
+            return None
+        key = b"parameters" + self._known_values[len(self.perturbations) :].tobytes()
+        if self._response[0] != key:
+            at_rest = Origin(np.zeros_like(self._origin.state), self._known_values)
+            plan = np.zeros(self._unlimited.plan_shape)
+            self._response = key, self._unlimited.perturb(at_rest, plan)
+        return self._response[1]
+
+    def step_samples(self) -> float:
+        if not 0 < (time := self._predictor.step_time) < math.inf:
+            raise ArithmeticError("The predicted flow has stopped.")
+        return time / self._sample_time

@@ -1,1 +1,0 @@
-"""Nonlinear MPC with estimation, and the oracle."""

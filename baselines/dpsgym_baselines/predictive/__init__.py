@@ -1,1 +1,0 @@
-"""The linearised model predictive controllers of Shang's thesis."""

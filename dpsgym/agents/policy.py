@@ -1,0 +1,127 @@
+"""A trained policy, and its file.
+
+A file is an `.npz` of plain arrays: `offset` and `gain` standardise the features, `weights_k` and
+`bias_k` are the layers, and `about` is UTF-8 JSON. It holds no pickle.
+"""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dpsgym import files
+from dpsgym.arrays import Signal
+from dpsgym.catalogue import PLANTS, full_id
+from dpsgym.scenarios import Problem
+
+FORMAT = 1
+MAX_BYTES = 256 * 2**20
+MAX_LAG = 1000
+ACTIVATIONS: dict[str, Callable[[Signal], Signal]] = {
+    "tanh": np.tanh,
+    "relu": lambda z: np.maximum(z, 0),
+    "clip": lambda z: np.minimum(np.maximum(z, -1), 1),
+}
+
+
+def trained_for(problem: Problem) -> files.Json:
+    """What a policy must agree on with an environment, and the scenario, which may differ."""
+    return {
+        "plant": problem.name,
+        "id": problem.env_id,
+        "observation": list(problem.sensors.names),
+        "sample_time": problem.sample_time,
+        "scenario": problem.scenario,
+    }
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A multilayer perceptron on a `History`. `about` is described in the manual."""
+
+    offset: Signal
+    gain: Signal
+    layers: tuple[tuple[Signal, Signal], ...]
+    about: files.Json
+
+    def __call__(self, features: Signal) -> Signal:
+        hidden = ACTIVATIONS[self.about["activation"]]
+        signal = (features - self.offset) * self.gain
+        for weights, bias in self.layers[:-1]:
+            signal = hidden(signal.dot(weights) + bias)
+        weights, bias = self.layers[-1]
+        return ACTIVATIONS[self.about["output"]](signal.dot(weights) + bias)
+
+    def save(self, path: str | Path) -> None:
+        text = json.dumps({**self.about, "format": FORMAT}, allow_nan=False)
+        arrays = {"offset": self.offset, "gain": self.gain}
+        for k, (weights, bias) in enumerate(self.layers):
+            arrays |= {f"weights_{k}": weights, f"bias_{k}": bias}
+        with files.replacing(Path(path)) as draft, draft.open("wb") as file:
+            about = np.frombuffer(text.encode(), np.uint8)
+            np.savez_compressed(file, about=about, **arrays)  # type: ignore[arg-type]
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Policy":
+        what = f"The policy file {path}"
+        if not Path(path).is_file():
+            raise ValueError(f"{what} does not exist.")
+        try:
+            with zipfile.ZipFile(path) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+            if size > MAX_BYTES:
+                raise ValueError(f"it unpacks to over the limit of {MAX_BYTES >> 20} MiB")
+            with np.load(path, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            about = json.loads(arrays.pop("about").tobytes())
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise _damaged(what, error) from error
+        files.check_format(what, about, FORMAT)
+        try:
+            count = sum(name.startswith("weights_") for name in arrays)
+            layers = tuple((arrays[f"weights_{k}"], arrays[f"bias_{k}"]) for k in range(count))
+            policy = cls(arrays["offset"], arrays["gain"], layers, about)
+            policy._check()
+        except (ValueError, KeyError, TypeError, IndexError) as error:
+            raise _damaged(what, error) from error
+        return policy
+
+    def _check(self) -> None:
+        lags, names = self.about["lags"], self.about["trained_for"]["observation"]
+        if not all(isinstance(lag, int) and 0 < lag <= MAX_LAG for lag in lags):
+            raise ValueError(f"its lags are not whole numbers from 1 to {MAX_LAG}")
+        action = self(np.zeros((1 + len(lags)) * len(names), np.float32))
+        if action.shape != (sum(name.startswith("input:") for name in names),):
+            raise ValueError("its last layer does not match its inputs")
+        if not all(np.isfinite(array).all() for layer in self.layers for array in (*layer, action)):
+            raise ValueError("its weights are not finite")
+
+    def misfit(self, problem: Problem) -> str | None:
+        trained, needed = self.about["trained_for"], trained_for(problem)
+        # A file without an id is from a release in which every built-in plant was a -v0.
+        trained = {
+            "id": full_id(problem.name) if problem.name in PLANTS else needed["id"]
+        } | trained
+        for key in ("plant", "id", "observation", "sample_time"):
+            if trained.get(key) != needed[key]:
+                label = {"observation": "sensor layout", "id": "environment"}.get(key, key)
+                return (
+                    f"it was trained for the {label} {_brief(trained.get(key))}, not "
+                    f"{_brief(needed[key])}; train one for this environment with `dpsgym train`"
+                )
+        return None
+
+
+def _brief(value: object) -> str:
+    return str([*value[:16], "…"] if isinstance(value, list) and len(value) > 16 else value)
+
+
+def _damaged(what: str, error: Exception) -> ValueError:
+    return ValueError(
+        f"{what} is damaged or is not a dpsgym policy ({type(error).__name__}: {error}). "
+        "Copy it again, or wrap a Stable-Baselines3 model with dpsgym.from_sb3."
+    )

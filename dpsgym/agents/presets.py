@@ -1,0 +1,42 @@
+"""Named settings of agents: a file from `dpsgym tune`, and a package's library of them."""
+
+import json
+from pathlib import Path
+
+from dpsgym import files
+from dpsgym.agents.protocol import Preset
+from dpsgym.catalogue import short_id
+from dpsgym.scenarios import Problem
+
+
+def read_preset(path: Path) -> Preset:
+    try:
+        content = json.loads(path.read_bytes())  # as bytes, for the encodings that Windows writes
+        return Preset(settings=dict(content["settings"]), seconds=content.get("seconds"))
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"{path} is not a preset ({type(error).__name__}: {error}). `dpsgym tune` writes one."
+        ) from error
+
+
+class PresetLibrary:
+    """A JSON file of presets by agent, then by the environment's short id, then by scenario."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._presets = self._read()
+
+    def _read(self) -> dict[str, dict[str, dict[str, Preset]]]:
+        return json.loads(self.path.read_bytes())
+
+    def find(self, agent: str, problem: Problem) -> Preset | None:
+        """A scenario without an entry of its own takes `track`'s, or else the first."""
+        entries = self._presets.get(agent, {}).get(short_id(problem.env_id), {})
+        usual = entries.get("track") or next(iter(entries.values()), None)
+        return entries.get(problem.scenario, usual)
+
+    def store(self, agent: str, problem: Problem, preset: Preset) -> None:
+        self._presets = self._read()
+        by_env = self._presets.setdefault(agent, {})
+        by_env.setdefault(short_id(problem.env_id), {})[problem.scenario] = preset
+        files.write_text(self.path, json.dumps(self._presets, indent=1, sort_keys=True) + "\n")

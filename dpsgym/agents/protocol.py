@@ -1,0 +1,100 @@
+"""What an agent must have, and each further part that it may offer."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkable
+
+from dpsgym.arrays import Signal
+from dpsgym.scenarios import Problem
+
+TRUE_STATE = "true state"
+
+# By setting: a list of choices, (low, high), or (low, high, "log").
+SearchSpace: TypeAlias = dict[str, Sequence[object]]
+
+
+class Preset(TypedDict):
+    settings: dict[str, object]
+    seconds: NotRequired[float | None]  # that its tuning took
+
+
+class Agent(Protocol):
+    """All that is needed to be scored."""
+
+    def reset(self) -> None: ...
+
+    def act(self, obs: Signal) -> Signal: ...
+
+
+# A name, `my_file.py:MyAgent`, a policy file, a class, or an agent that is built already.
+AgentLike: TypeAlias = str | Path | Callable[..., Agent] | Agent
+
+
+class StatesKnowledge(Protocol):
+    """With "true state" it is built with `truth=`, a function that gives it, and is not ranked."""
+
+    knows: str
+
+
+class HasRevision(Protocol):
+    """Raised whenever its actions change, which makes its results and searches stale."""
+
+    revision: int
+
+
+class CountsOperations(Protocol):
+    """A running total of floating-point operations, read before and after each episode."""
+
+    operations: float
+
+
+class CountsFailures(Protocol):
+    """A running total of failed solves."""
+
+    failures: int
+
+
+class Trained(Protocol):
+    """The cost of its training or fitting, and its validation curve as [steps, loss] pairs."""
+
+    offline_seconds: float | None
+    learning_curve: list[list[float]] | None
+
+
+class Tunable(Protocol):
+    """For `dpsgym tune`. A plain dict in place of the method serves too."""
+
+    @classmethod
+    def search_space(cls, problem: Problem) -> SearchSpace: ...
+
+
+@runtime_checkable
+class ChecksFit(Protocol):
+    """Gives the reason why it cannot run on a problem, or None."""
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None: ...
+
+
+@runtime_checkable
+class HasPresets(Protocol):
+    """The one named "tuned" is used unless another is asked for."""
+
+    @classmethod
+    def presets(cls, problem: Problem) -> Mapping[str, Preset]: ...
+
+
+@runtime_checkable
+class HasVariants(Protocol):
+    """Gives the settings of each training seed."""
+
+    @classmethod
+    def variants(cls, problem: Problem) -> Sequence[Mapping[str, object]]: ...
+
+
+@runtime_checkable
+class HasSourceFiles(Protocol):
+    """Gives the files whose change makes a result stale."""
+
+    @classmethod
+    def source_files(cls, problem: Problem) -> Sequence[Path]: ...

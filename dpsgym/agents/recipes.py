@@ -1,0 +1,90 @@
+"""Building an agent for an environment, from a preset and further settings."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import cast
+
+from dpsgym import checks
+from dpsgym.agents.finding import POLICY_SUFFIXES, find_agent, fitting_agents, is_built, misfit
+from dpsgym.agents.presets import read_preset
+from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, HasPresets, Preset
+from dpsgym.envs.env import AnyEnv, PlantEnv
+from dpsgym.scenarios import Problem
+
+
+def problem_of(env: AnyEnv | Problem) -> Problem:
+    problem = (
+        env
+        if isinstance(env, Problem)
+        else getattr(getattr(env, "unwrapped", None), "problem", None)
+    )
+    if not isinstance(problem, Problem):
+        raise ValueError(f"{env} is not a dpsgym environment. Make one with gym.make('dps/…').")
+    return problem
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What builds an agent: its name or class, and all the settings that it is given."""
+
+    agent: AgentLike
+    settings: Mapping[str, object] = field(default_factory=dict)
+    tuning_seconds: float | None = None
+
+    @classmethod
+    def of(
+        cls, agent: AgentLike, problem: Problem, preset: str | None, settings: Mapping[str, object]
+    ) -> "Recipe":
+        """Check that the agent fits, and put `settings` over those of the preset."""
+        kind = find_agent(agent)
+        if is_built(kind):
+            return cls(agent)
+        if reason := misfit(agent, problem):
+            raise ValueError(
+                f"{agent} does not fit {problem.name}: {reason}. "
+                f"These do: {', '.join(fitting_agents(problem))}."
+            )
+        offered: Mapping[str, Preset] = (
+            kind.presets(problem) if isinstance(kind, HasPresets) else {}
+        )
+        presets = {"default": Preset(settings={}), **offered}
+        if preset is None:
+            chosen = presets.get("tuned", presets["default"])
+        elif str(preset).endswith(".json"):
+            chosen = read_preset(Path(preset))
+        else:
+            chosen = presets[checks.choice(f"preset of {agent} on {problem.name}", preset, presets)]
+        given = {**chosen["settings"], **settings}
+        accepted = list(inspect.signature(cast(type, kind)).parameters.values())[1:]
+        if all(entry.kind is not entry.VAR_KEYWORD for entry in accepted):
+            checks.keywords(f"setting of {agent}", given, [entry.name for entry in accepted])
+        return cls(agent, given, chosen.get("seconds"))
+
+    def build(self, env: AnyEnv | Problem) -> Agent:
+        kind, problem = find_agent(self.agent), problem_of(env)
+        if is_built(kind):
+            return kind
+        kind = cast(Callable[..., Agent], kind)
+        if str(self.agent).endswith(POLICY_SUFFIXES):
+            return kind(problem, self.agent)
+        if getattr(kind, "knows", None) != TRUE_STATE:
+            return kind(problem, **self.settings)
+        if not isinstance(single := getattr(env, "unwrapped", None), PlantEnv):
+            raise ValueError(f"{self.agent} reads the true state, so it needs a single gym.make.")
+        return kind(problem, truth=single.truth, **self.settings)
+
+
+def make_agent(
+    name: AgentLike, env: AnyEnv | Problem, preset: str | None = None, **settings: object
+) -> Agent:
+    """Build an agent for an environment, before or after its first reset.
+
+    Args:
+        name: such as `"cbmpc"`, `"my_file.py:MyAgent"`, a class, or the path of a policy file.
+        preset: `"tuned"`, `"paper"`, `"default"`, or a file from `tune`. None takes `"tuned"`
+            where it exists.
+        settings: override the preset's.
+    """
+    return Recipe.of(name, problem_of(env), preset, settings).build(env)

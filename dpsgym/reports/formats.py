@@ -1,0 +1,63 @@
+"""Tables as Markdown, LaTeX and CSV, in each of which users' text stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+Table: TypeAlias = Sequence[Sequence[str]]  # the header, then the rows
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "µ": r"\textmu{}"}
+_LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for sign in "[]*"}
+
+
+def one_line(text: str) -> str:
+    """Without line breaks, and without the control characters that would steer a terminal."""
+    return "".join(sign if sign.isprintable() else " " for sign in text)
+
+
+def markdown_text(text: str) -> str:
+    # Entities, since they mean the same in every dialect. A colon or a dot could start a link.
+    risky = r"[\\`*_\[\]<>|&~$#!{}@]|:(?=\S)|(?<=www)\."
+    return re.sub(risky, lambda found: f"&#{ord(found[0])};", one_line(text))
+
+
+def markdown(table: Table) -> str:
+    header, *rows = ([markdown_text(cell) for cell in row] for row in table)
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in one_line(text))
+
+
+def latex(table: Table, caption: str) -> str:
+    """A table for the booktabs package."""
+    header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in table)
+    opening = [r"\begin{table*}", r"\centering\scriptsize", rf"\caption{{{latex_text(caption)}}}"]
+    opening += [rf"\begin{{tabular}}{{ll{'r' * (len(table[0]) - 2)}}}", r"\toprule"]
+    return "\n".join(
+        [
+            *opening,
+            header,
+            r"\midrule",
+            *rows,
+            r"\bottomrule",
+            r"\end{tabular}",
+            r"\end{table*}",
+            "",
+        ]
+    )
+
+
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    """Text that a spreadsheet would take for a formula gets an apostrophe before it."""
+
+    def guarded(cell: object) -> object:
+        is_formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
+        return f"'{cell}" if is_formula else cell
+
+    out = io.StringIO()
+    csv.writer(out).writerows([guarded(cell) for cell in row] for row in rows)
+    return out.getvalue()

@@ -1,0 +1,127 @@
+"""What there is to run, and whether a plant is sound: `dpsgym list` and `dpsgym check`."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dpsgym.agents.finding import agent_names, fitting_agents, misfit
+from dpsgym.analysis.linear import linearise
+from dpsgym.analysis.steady import NoSteadyState, SteadySolver, within_bounds
+from dpsgym.analysis.steady_table import steady_table
+from dpsgym.arrays import Array, Interval
+from dpsgym.catalogue import PLANTS
+from dpsgym.envs.env import PlantEnv
+from dpsgym.files import Json
+from dpsgym.scenarios import Benchmark, Problem
+from dpsgym.scenarios.setup import Setup
+from dpsgym.scoring.environments import setup_of
+
+RMS_LIMIT, PEAK_LIMIT = 0.002, 0.01  # of the response's range
+MOST_CORNERS = 64  # past that, as many are drawn
+
+
+def list_plants() -> list[Json]:
+    """Each built-in plant's id, inputs, outputs, scenarios, and the agents that fit it."""
+    setups = [setup_of(name, {}) for name in PLANTS]
+    return [
+        {
+            "name": setup.benchmark.name,
+            "id": setup.benchmark.env_id,
+            "inputs": list(setup.problem.plant.input_names),
+            "outputs": list(setup.problem.plant.output_names),
+            "scenarios": list(setup.benchmark.scenarios),
+            "agents": fitting_agents(setup.problem),
+        }
+        for setup in setups
+    ]
+
+
+def _response(env: PlantEnv, actions: Array) -> Array:
+    outputs = [env.reset(seed=0)[1]["outputs"]]
+    for action in actions:
+        _, _, terminated, _, info = env.step(action)
+        if terminated:
+            break
+        outputs.append(info["outputs"])
+    return np.array(outputs)
+
+
+def _grid_error(coarse: PlantEnv, fine: PlantEnv, is_stable: bool) -> Json:
+    """Under random steps of the inputs; an unstable plant gets only a short run."""
+    problem = coarse.problem
+    hold = max(1, round(problem.settling_time / problem.sample_time / 4))
+    steps = np.random.default_rng(0).uniform(
+        -0.6, 0.6, (8 if is_stable else 2, len(problem.plant.inputs))
+    )
+    first, second = (_response(env, steps.repeat(hold, axis=0)) for env in (coarse, fine))
+    shared = min(len(first), len(second))
+    errors = (first[:shared] - second[:shared]) / np.maximum(np.ptp(second, axis=0), 1e-300)
+    rms, peak = float(np.sqrt((errors**2).mean(axis=0)).max()), float(np.abs(errors).max())
+    return {"rms": rms, "peak": peak, "within_limits": rms <= RMS_LIMIT and peak <= PEAK_LIMIT}
+
+
+def _reachable(problem: Problem, start: Array) -> Array:
+    """The least and greatest steady outputs on walks from `start` to each corner of the bounds."""
+    plant, outputs = problem.plant, []
+    for corner in itertools.product(*plant.bounds.T):
+        solver = SteadySolver(plant)
+        solver.for_outputs(np.mean(problem.setpoint_ranges, axis=1))
+        for inputs in np.linspace(start, corner, 12):
+            try:
+                outputs.append(solver.for_inputs(inputs).outputs)
+            except NoSteadyState:
+                break  # the branch has turned back
+    return np.array([np.min(outputs, axis=0), np.max(outputs, axis=0)]).T
+
+
+def _reaches_every_setpoint(setup: Setup, ranges: Mapping[str, Interval]) -> bool:
+    """Whether the inputs can hold the ends of the ranges at each corner of the true parameters."""
+    plant, drawn = setup.problem.plant, setup.scenario.mismatch
+    corners: Iterable[Sequence[float]] = itertools.product(*drawn.values())
+    if 2 ** len(drawn) > MOST_CORNERS:
+        sides = np.random.default_rng(0).integers(0, 2, (MOST_CORNERS, len(drawn)))
+        corners = np.where(sides, *np.transpose(list(drawn.values()))).tolist()
+    solver = SteadySolver(plant)
+    try:
+        solver.for_outputs(np.mean(list(ranges.values()), axis=1))
+        for corner in corners:
+            solver.model.nominal = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
+            for setpoints in itertools.product(*ranges.values()):
+                within_bounds(plant, solver.for_outputs(np.array(setpoints)))
+    except NoSteadyState:
+        return False
+    return True
+
+
+def check(env: str | Benchmark, **keywords: Any) -> Json:
+    """Report on a plant: its solver and that solver's error, what it can reach, its stability,
+    and for each agent None if it fits, or else why not."""
+    made = PlantEnv(env, **keywords)
+    problem, solver = made.problem, made.batch.solver
+    plant, states = problem.plant, steady_table(problem.plant, problem.setpoint_ranges).states
+    middle = states[len(states) // 2]
+    slowest = linearise(plant, middle).eigenvalues[0]
+    setup = made.batch.setup
+    setpoints = setup.benchmark.setpoint_ranges | dict(setup.scenario.random_setpoints)
+    keywords["refine"] = 2 * solver.refine
+    fine = PlantEnv(env, **keywords)
+    return {
+        "name": problem.name,
+        "solver": solver.method,
+        "intervals": solver.grid.intervals,
+        "substeps": solver.model.substeps,
+        "sample_time": problem.sample_time,
+        "settling_time": problem.settling_time,
+        "grid_error": _grid_error(made, fine, slowest.real < 0),
+        "reachable": dict(
+            zip(plant.output_names, _reachable(problem, middle.inputs).tolist(), strict=True)
+        ),
+        "setpoints": {name: list(span) for name, span in setpoints.items()},
+        "setpoints_reachable": _reaches_every_setpoint(setup, setpoints),
+        "uncertain": {entry.name: list(entry.range) for entry in plant.parameters if entry.spread},
+        "stable": bool(slowest.real < 0),
+        "slowest_eigenvalue": [float(slowest.real), abs(float(slowest.imag))],
+        "agents": {name: misfit(name, problem) for name in agent_names()},
+    }

@@ -1,0 +1,130 @@
+"""The leaderboard: a folder of result files, and bringing it up to date."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dpsgym import checks, loading
+from dpsgym.agents.finding import agent_names, find_agent, misfit
+from dpsgym.catalogue import MODULES, PLANTS, short_id
+from dpsgym.files import Json
+from dpsgym.reports.pages import write_pages
+from dpsgym.scenarios import identity
+from dpsgym.scoring.budgets import EPISODES
+from dpsgym.scoring.environments import setup_of
+from dpsgym.scoring.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
+from dpsgym.scoring.folders import result_path
+from dpsgym.scoring.results import Result
+from dpsgym.scoring.seeds import seeds
+from dpsgym.workers import TIMEOUT
+from dpsgym.workers.pool import Pool
+
+SCENARIOS = ("track", "robust", "paper")
+
+
+@dataclass
+class Board:
+    """The results that hold, what was run for them, and a line on each file that was left out."""
+
+    results: list[Result] = field(default_factory=list)
+    ran: list[Result] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def _entry(
+    env: str, scenario: str, agent: str, episodes: int, settings: Json | None = None
+) -> Evaluation:
+    chosen, keywords = seeds("test", episodes), {"scenario": scenario}
+    return plan_evaluation(env, keywords, agent, chosen, settings=settings, every_variant=True)
+
+
+def _why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | None:
+    """For a result that this run did not ask for. No code that the file names is loaded."""
+    if result.env not in (*MODULES, *map(short_id, envs)):
+        return "it is of a plant that this run was not given"
+    try:
+        setup = setup_of(result.env, {"scenario": result.scenario})
+        if result.reference == result.agent and result.agent in agent_names():
+            if _entry(result.env, result.scenario, result.agent, episodes).is_done_in(result):
+                return None
+            return "it is stale: the task, the agent, its settings or the episodes have changed"
+    except ValueError as error:
+        return str(error)
+    if result.env_fingerprint not in identity.fingerprints(setup):
+        return "it is stale: the plant or the scenario differs from today's"
+    if result.seeds != list(seeds("test", episodes if setup.scenario.is_random else 1)):
+        return f"it is not of the first {episodes} test episodes"
+    return None
+
+
+def _read_all(folder: Path, notes: list[str]) -> tuple[dict[Path, Result], set[Path]]:
+    """The files that open, and those that do not."""
+    results, unreadable = {}, set()
+    for path in sorted(folder.glob("results/*/*/[!.]*.json")):
+        try:
+            results[path] = Result.load(path)
+        except ValueError as error:
+            notes.append(f"{error} It is left as it is; remove it to have it run again.")
+            unreadable.add(path)
+    return results, unreadable
+
+
+def leaderboard(
+    folder: str | Path = "leaderboards",
+    *,
+    envs: Sequence[str] = PLANTS,
+    scenarios: Sequence[str] = SCENARIOS,
+    agents: Sequence[str] | None = None,
+    episodes: int = EPISODES,
+    jobs: int | None = 1,
+    cluster: str | None = None,
+    timeout: float = TIMEOUT,
+    progress: Progress | None = None,
+) -> Board:
+    """Run the rows that are missing, stale or failed, and write the pages for the whole folder.
+
+    Each row is saved as it finishes, so a run that is killed goes on where it stopped. `agents`
+    are by default all that are installed; an empty list only writes the pages.
+    """
+    folder, board, wanted = Path(folder), Board(), {}
+    agents = agent_names() if agents is None else agents
+    for agent in agents:
+        find_agent(agent)
+    known = {env: setup_of(env, {}).benchmark.scenarios for env in envs}
+    if len({*map(loading.name_of, known)}) < len(known):
+        raise ValueError("Two of these plants have one name, and so would one folder. Rename one.")
+    saved, unreadable = _read_all(folder, board.notes)
+    if longer := [path for path, result in saved.items() if len(result.seeds) > episodes]:
+        raise ValueError(
+            f"{longer[0]} has more than {episodes} episodes, and would be lost. "
+            "Ask for as many, or choose another folder with --out."
+        )
+    for scenario in scenarios:
+        if scenario not in SCENARIOS:
+            checks.choice("scenario", scenario, {name for own in known.values() for name in own})
+        for env in (env for env in envs if scenario in known[env]):
+            problem = setup_of(env, {"scenario": scenario}).problem
+            for agent in (agent for agent in agents if misfit(agent, problem) is None):
+                entry = _entry(env, scenario, agent, episodes)
+                path = result_path(folder, entry.empty_result)
+                if path in saved and agent not in agent_names():  # it keeps its submitted settings
+                    entry = _entry(env, scenario, agent, episodes, saved[path].settings)
+                wanted[path] = entry
+    done = {p for p, r in saved.items() if p in wanted and r.runs and wanted[p].is_done_in(r)}
+    missing = [path for path in wanted if path not in done | unreadable]
+    with Pool(jobs, cluster, timeout) as pool:
+        for k, result in run_evaluations([wanted[path] for path in missing], pool, progress):
+            result.save(missing[k])
+            saved[missing[k]] = result
+            board.ran.append(result)
+    for path, result in saved.items():
+        reason = None if path in wanted else _why_not_shown(result, envs, episodes)
+        if path != result_path(folder, result):
+            reason = f"its name should be {result_path(folder, result)}"
+        if reason:
+            board.notes.append(f"{path} is left out, since {reason}.")
+        else:
+            board.results.append(dataclasses.replace(result, env=loading.name_of(result.env)))
+    write_pages(folder, board.results)
+    return board

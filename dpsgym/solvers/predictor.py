@@ -1,0 +1,189 @@
+"""Running any scheme over a horizon, under a plan of a few moves."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dpsgym.arrays import Array, shaped
+from dpsgym.solvers.native.algebra import combine, copy
+from dpsgym.solvers.native.blocks import Block, Indices, Matrix, Vector
+from dpsgym.solvers.native.jit import inner, kernel
+from dpsgym.solvers.native.pointers import Pointer, at, row
+from dpsgym.solvers.simulator import DiscreteModel, Workspace
+from dpsgym.solvers.stepper import STEP_TIME, advance, load_state, store_readings, store_state
+
+PERTURBATION = 1e-6  # of an input's range, for sensitivities
+_NONE, _NO_FINALS = np.empty(0), np.empty((0, 0))
+
+
+class Origin(NamedTuple):
+    """What a prediction starts from."""
+
+    state: Array
+    values: Array  # the last inputs, then the parameters
+    disturbance: Array | None = None  # added to the state after every step
+
+
+class _Horizon(Block):
+    space: Workspace
+    starts: Indices  # each move's first step, then the number of steps
+    output_substeps: Indices
+    centres: Vector  # of the outputs
+    reaches: Vector
+    perturbations: Vector  # of the inputs, for sensitivities
+    disturbance: Vector
+    saved: Matrix  # the state at the start of each move
+    values: Vector
+
+
+@inner
+def _is_sane(horizon: _Horizon, readings: Pointer) -> bool:
+    for k in range(len(horizon.centres)):
+        if not abs(readings[k] - horizon.centres[k]) < horizon.reaches[k]:
+            return False
+    return True
+
+
+@inner
+def _roll(horizon: _Horizon, plan: Pointer, first_move: int, perturbed: int, out: Pointer) -> None:
+    """From a saved state. With `perturbed` = -1 it saves the others; else perturbs that input."""
+    space = horizon.space
+    stepper, state, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
+    size, inputs = stepper.state_size, stepper.equations.inputs
+    width = len(stepper.equations.reading_entries)
+    copy(row(horizon.saved, first_move), size, state)
+    point, running = horizon.starts[first_move] * len(horizon.output_substeps), True
+    for move in range(first_move, len(horizon.starts) - 1):
+        for k in range(inputs):
+            horizon.values[k] = plan[move * inputs + k]
+        if perturbed < 0:
+            copy(state, size, row(horizon.saved, move))
+        elif move == first_move:
+            horizon.values[perturbed] += horizon.perturbations[perturbed]
+        for _ in range(horizon.starts[move], horizon.starts[move + 1]):
+            if running:
+                advance(stepper, state, at(horizon.values, 0), row(space.works, 0), trace)
+                combine(1.0, state, 1.0, at(horizon.disturbance, 0), size, state)
+            for substep in horizon.output_substeps:
+                readings = at(out, point * width)
+                store_readings(stepper, trace, substep, readings)
+                if point and not (running and math.isfinite(readings[0])):
+                    for k in range(width):
+                        readings[k] = readings[k - width]
+                running = running and _is_sane(horizon, readings)
+                point += 1
+
+
+@inner
+def _begin(horizon: _Horizon, state: Array, values: Array, disturbance: Array) -> None:
+    stepper = horizon.space.stepper
+    load_state(stepper, at(state, 0), row(horizon.saved, 0))
+    for n in range(len(stepper.state_entries)):
+        horizon.disturbance[stepper.state_entries[n]] = disturbance[n] if len(disturbance) else 0.0
+    for k in range(len(values)):
+        horizon.values[k] = values[k]
+
+
+@kernel
+def _predict(
+    horizon: _Horizon, origin: tuple[Array, Array, Array], plans: Array, out: Array, finals: Array
+) -> None:
+    _begin(horizon, *origin)
+    for k in range(len(plans)):
+        _roll(horizon, at(plans[k], 0), 0, -1, at(out[k], 0))
+        if len(finals):
+            store_state(horizon.space.stepper, at(horizon.space.state, 0), row(finals, k))
+
+
+@kernel
+def _perturb(
+    horizon: _Horizon, origin: tuple[Array, Array, Array], plan: Array, out: Array
+) -> None:
+    _begin(horizon, *origin)
+    base = at(out[0], 0)
+    _roll(horizon, at(plan, 0), 0, -1, base)
+    for move in range(plan.shape[0]):
+        for k in range(plan.shape[1]):
+            perturbed = at(out[1 + move * plan.shape[1] + k], 0)
+            for n in range(horizon.starts[move] * len(horizon.output_substeps) * out.shape[2]):
+                perturbed[n] = base[n]
+            _roll(horizon, at(plan, 0), move, k, perturbed)
+
+
+class Predictor:
+    """Readings by point of the horizon, for plans of shape (moves, inputs). For one thread.
+
+    Args:
+        lengths: the steps that each move lasts.
+        output_substeps: those that are read in every step; by default its last.
+        output_limits: the outputs' centres, and how far they may stray. A prediction that has
+            run away stays where it left those limits.
+    """
+
+    def __init__(
+        self,
+        model: DiscreteModel,
+        lengths: Sequence[int],
+        output_substeps: Sequence[int] = (),
+        output_limits: tuple[Array, Array] = (_NONE, _NONE),
+    ) -> None:
+        substeps, bounds = output_substeps or [model.substeps], model.plant.bounds
+        if min(lengths, default=0) < 1 or not 0 < min(substeps) <= max(substeps) <= model.substeps:
+            raise ValueError("Each move must last a step, and each substep must lie in the step.")
+        starts, stepper = np.cumsum([0, *lengths]), model.stepper
+        limited = (model.parts.output_count if len(output_limits[0]) else 0,)
+        centres, reaches = (shaped("The limits", part, limited) for part in output_limits)
+        self.model, self.plan_shape = model, (len(lengths), bounds.shape[1])
+        self.shape = int(starts[-1]) * len(substeps), model.parts.size
+        self.perturbations = PERTURBATION * np.ptp(bounds, axis=0)
+        self._horizon = _Horizon(
+            space=Workspace.of(stepper),
+            starts=starts,
+            output_substeps=np.array(substeps),
+            centres=centres,
+            reaches=reaches,
+            perturbations=self.perturbations,
+            disturbance=np.zeros(stepper.state_size),
+            saved=np.zeros((len(lengths), stepper.state_size)),
+            values=np.zeros(model.value_count),
+        )
+        self.prediction_cost = float(starts[-1] * model.operations)
+        perturbed_steps = bounds.shape[1] * (starts[-1] - starts[:-1]).sum()
+        self.perturbation_cost = self.prediction_cost + float(perturbed_steps * model.operations)
+
+    @property
+    def step_time(self) -> float:
+        """The length of the last step that was predicted."""
+        return self.model.step or float(self._horizon.space.works[0, STEP_TIME])
+
+    def _checked(self, origin: Origin) -> tuple[Array, Array, Array]:
+        (state, values, added), size = origin, (self.model.state_size,)
+        return (
+            shaped("The state", state, size),
+            shaped("The values", values, (self.model.value_count,)),
+            _NONE if added is None else shaped("The disturbance", added, size),
+        )
+
+    def _predict(self, origin: Origin, plans: Array, finals: Array) -> Array:
+        plans = shaped("The plans", plans, (len(plans), *self.plan_shape))
+        out = np.empty((len(plans), *self.shape))
+        _predict(self._horizon, self._checked(origin), plans, out, finals)
+        return out
+
+    def predict(self, origin: Origin, plans: Array) -> Array:
+        """Readings for each plan."""
+        return self._predict(origin, plans, _NO_FINALS)
+
+    def predict_states(self, origin: Origin, plans: Array) -> tuple[Array, Array]:
+        """Readings for each plan, and the state that it ends in."""
+        finals = np.empty((len(plans), self.model.state_size))
+        return self._predict(origin, plans, finals), finals
+
+    def perturb(self, origin: Origin, plan: Array) -> Array:
+        """Readings under a plan, then with each of its entries raised by its perturbation."""
+        plan = shaped("The plan", plan, self.plan_shape)
+        out = np.empty((1 + plan.size, *self.shape))
+        _perturb(self._horizon, self._checked(origin), plan, out)
+        return out

@@ -1,0 +1,120 @@
+"""What makes two tasks the same, versions side by side, and agents' revisions."""
+
+import dataclasses
+import json
+
+import gymnasium as gym
+import pytest
+from support import ROOT, make
+
+import dpsgym
+from dpsgym import plants
+from dpsgym.agents.finding import find_agent, misfit
+from dpsgym.agents.presets import PresetLibrary
+from dpsgym.scenarios import identity
+from dpsgym.scoring.environments import setup_of
+
+SLAB = dpsgym.find_benchmark("Slab")
+SMALL = {"scenarios": ["track"], "episodes": 2, "jobs": None}
+
+
+def fingerprint(env=SLAB, **keywords):
+    return identity.fingerprint(setup_of(env, keywords))
+
+
+def test_a_task_is_plain_versioned_json_without_defaults():
+    task = dpsgym.describe_task(make("Slab"))
+    assert json.loads(json.dumps(task, allow_nan=False)) == task == dpsgym.describe_task("Slab")
+    assert task["format"] == 1
+    assert task["scenario"].keys() == {"duration", "start", "random_setpoints"}
+    assert task["plant"]["boundary"] == ["T_x(0) = 0", "T(1) = u"]
+
+
+def test_a_task_is_the_same_however_it_is_spelt():
+    assert fingerprint() == fingerprint(noise=0, refine=1, parameters={"alpha": 1}, move_penalty=0)
+    assert fingerprint() == fingerprint(dataclasses.replace(SLAB, about="Other words."))
+
+
+def test_each_change_to_a_task_gives_another_fingerprint():
+    changes = [
+        {"noise": 0.01},
+        {"refine": 2},
+        {"move_penalty": 0.1},
+        {"duration": 1},
+        {"sample_time": 0.01},
+        {"sensors": {"T": [0.0, 0.50000001]}},
+        {"parameters": {"alpha": 1.1}},
+        {"mismatch": {"alpha": 1.1}},
+        {"env": dataclasses.replace(SLAB, output_ranges={"T_back": (-50, 50)})},
+    ]
+    assert len({fingerprint(**change) for change in [{}, *changes]}) == 1 + len(changes)
+
+
+def test_a_new_field_changes_no_task_until_it_is_used():
+    kind = dataclasses.make_dataclass(
+        "Scenario", [("wind", float, 0.0)], bases=(dpsgym.Scenario,), frozen=True
+    )
+    kind.__module__ = dpsgym.Scenario.__module__
+
+    def fingerprints(**added):
+        paper = kind(**vars(SLAB.experiments["paper"]), **added)
+        benchmark = dataclasses.replace(SLAB, experiments={"paper": paper})
+        return identity.fingerprints(setup_of(benchmark, {"scenario": "paper"}))
+
+    released = identity.fingerprints(setup_of(SLAB, {"scenario": "paper"}))
+    assert fingerprints() == released
+    assert not fingerprints(wind=1.0) & released
+
+
+@pytest.fixture
+def later(monkeypatch):
+    monkeypatch.setattr(plants, "_registered", {})
+    env_id = dpsgym.register(dataclasses.replace(SLAB, version=1, setpoints={"T_back": (0, 1)}))
+    yield env_id
+    del gym.registry[env_id]
+
+
+def test_a_later_version_stands_beside_the_first(later, tmp_path):
+    assert (later, dpsgym.find_benchmark("Slab")) == ("dps/Slab-v1", SLAB)
+    outcome = dpsgym.leaderboard(tmp_path, envs=["dps/Slab-v0", later], agents=["pi"], **SMALL)
+    assert {r.env: bool(r.settings) for r in outcome.results} == {"Slab": True, "Slab-v1": False}
+    assert {path.name for path in (tmp_path / "results").iterdir()} == {"Slab", "Slab-v1"}
+    assert "no policy is shipped" in misfit("ppo", gym.make(later).unwrapped.problem)
+    policy = ROOT / "tests/release/f72eb27/files/policy.npz"
+    with pytest.raises(ValueError, match="trained for the environment dps/Slab-v0"):
+        dpsgym.make_agent(policy, gym.make(later))
+    with pytest.raises(ValueError, match="built-in plant"):
+        dpsgym.register(SLAB)
+
+
+def test_presets_are_kept_apart_by_version(later, tmp_path):
+    (tmp_path / "presets.json").write_text("{}")
+    problems = [setup_of(env, {}).problem for env in ("Slab", later)]
+    for gain, problem in enumerate(problems):
+        PresetLibrary(tmp_path / "presets.json").store("pi", problem, {"settings": {"gain": gain}})
+    library = PresetLibrary(tmp_path / "presets.json")
+    assert [library.find("pi", problem)["settings"]["gain"] for problem in problems] == [0, 1]
+
+
+def test_raising_a_revision_makes_that_agents_rows_and_searches_stale(tmp_path, monkeypatch):
+    def ran():
+        outcome = dpsgym.leaderboard(tmp_path, envs=["Slab"], agents=["hold", "pi"], **SMALL)
+        return [result.agent for result in outcome.ran]
+
+    assert (ran(), ran()) == (["hold", "pi"], [])
+    dpsgym.tune("Slab", "pi", trials=1, episodes=1, out=tmp_path)
+    monkeypatch.setattr(find_agent("pi"), "revision", 2)
+    assert "revision 1" in dpsgym.verify(tmp_path / "results/Slab/track/pi.json", jobs=None).reason
+    assert (ran(), ran()) == (["pi"], [])
+    with pytest.raises(ValueError, match="holds a search of another"):
+        dpsgym.tune("Slab", "pi", trials=2, episodes=1, out=tmp_path)
+
+
+@pytest.mark.parametrize("name", dpsgym.agent_names())
+def test_every_built_in_agent_keeps_a_revision_of_its_own(name):
+    assert vars(find_agent(name))["revision"] >= 1
+
+
+def test_the_core_names_nothing_in_the_baselines():
+    sources = [path for path in (ROOT / "dpsgym").rglob("*.py") if path.parent.name != "cli"]
+    assert [path.name for path in sources if b"dpsgym_baselines" in path.read_bytes()] == []
