@@ -34,6 +34,7 @@ from dpsgym.scenarios import Problem as Problem
 from dpsgym.scenarios import Profiles as Profiles
 from dpsgym.scenarios import Scenario as Scenario
 from dpsgym.scenarios import Steady as Steady
+from dpsgym.scenarios.observations import make_observation as make_observation
 from dpsgym.scoring.environments import describe_task as describe_task
 from dpsgym.scoring.episodes import run_episode as run_episode
 from dpsgym.scoring.evaluation import evaluate as evaluate

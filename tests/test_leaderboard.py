@@ -182,7 +182,7 @@ def test_users_text_stays_text_in_each_table(pages):
     markdown = (pages / "README.md").read_text()
     assert not any(part in markdown for part in ("<img", "[a](", "\\input"))
     assert {line.count("|") for line in markdown.splitlines() if "|" in line} == {
-        len(tables.HEADER) + 1
+        len(tables.columns([])) + 1
     }
     assert r"\textbackslash{}input\{x\} \$\_\&\%" in (pages / "results.tex").read_text()
 

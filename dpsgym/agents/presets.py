@@ -30,10 +30,14 @@ class PresetLibrary:
         return json.loads(self.path.read_bytes())
 
     def find(self, agent: str, problem: Problem) -> Preset | None:
-        """A scenario without an entry of its own takes `track`'s, or else the first."""
+        """A scenario without an entry of its own takes `track`'s, or else the first.
+
+        `operate` is too unlike the others for it to take theirs, or them to take its.
+        """
         entries = self._presets.get(agent, {}).get(short_id(problem.env_id), {})
-        usual = entries.get("track") or next(iter(entries.values()), None)
-        return entries.get(problem.scenario, usual)
+        others = [preset for name, preset in entries.items() if name != "operate"]
+        usual = entries.get("track") or next(iter(others), None)
+        return entries.get(problem.scenario, None if problem.scenario == "operate" else usual)
 
     def store(self, agent: str, problem: Problem, preset: Preset) -> None:
         self._presets = self._read()

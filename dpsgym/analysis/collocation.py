@@ -1,6 +1,6 @@
 """A plant as ordinary differential equations on Chebyshev nodes, for analysis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,12 +28,18 @@ def jacobian(
 class Collocation(Pointwise):
     """The plant's routines on Chebyshev nodes, and the residuals that follow from them."""
 
-    def __init__(self, plant: Plant, intervals: int = INTERVALS) -> None:
+    def __init__(
+        self, plant: Plant, intervals: int = INTERVALS, parameters: Sequence[str] = ()
+    ) -> None:
+        """`parameters` are unknowns too, after the inputs."""
         super().__init__(plant, Grid(plant.length, intervals, spectral=True))
         self._condition_fields = np.array([c.field for c in plant.conditions], int)
         self.scales = np.repeat([field.spread for field in plant.fields], intervals + 1)
-        self.unknown_scales = np.concatenate([self.scales, plant.input_spreads])  # see `split`
         self.nominal = plant.values()
+        self.free = [*range(len(plant.inputs)), *map(plant.value_index, parameters)]
+        quantities = [(plant.inputs + plant.parameters)[k] for k in self.free]
+        sizes = [entry.spread or abs(entry.value) or 1.0 for entry in quantities]
+        self.unknown_scales = np.concatenate([self.scales, sizes])  # see `split`
         # The entries of the flat state that boundary conditions set.
         self.set_by_conditions = np.array(
             [c.field * (intervals + 1) + c.side * intervals for c in plant.conditions], int
@@ -44,7 +50,7 @@ class Collocation(Pointwise):
         stack, size = unknowns.shape[:-1], len(self.scales)
         values = np.empty(stack + self.nominal.shape)
         values[:] = self.nominal
-        values[..., : len(self.plant.inputs)] = unknowns[..., size:]
+        values[..., self.free] = unknowns[..., size:]
         return unknowns[..., :size].reshape(stack + self.shape), values
 
     def residual(self, profiles: Array, values: Array) -> Array:

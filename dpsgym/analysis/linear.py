@@ -1,5 +1,6 @@
 """A plant's linearisation about a steady state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -54,16 +55,24 @@ class Linearisation:
         return control.ss(self.A, self.B, self.C, self.D, **names)
 
 
-def linearise(plant: Plant, steady: SteadyState, intervals: int = INTERVALS) -> Linearisation:
-    """Linearise about a result of `steady_state`, on `intervals` Chebyshev intervals."""
-    model = Collocation(plant, intervals)
+def linearise(
+    plant: Plant, steady: SteadyState, intervals: int = INTERVALS, *, parameters: Sequence[str] = ()
+) -> Linearisation:
+    """Linearise about a result of `steady_state`, on `intervals` Chebyshev intervals.
+
+    The `parameters` that are named follow the inputs in B and D, as disturbances.
+    """
+    named = [checks.choice("parameter", name, plant.parameter_names) for name in parameters]
+    model = Collocation(plant, intervals, named)
     size = len(model.scales)
 
     def everything(unknowns: Array) -> Array:
         profiles, values = model.split(unknowns)
         return np.hstack([model.residual(profiles, values), model.outputs(profiles, values)])
 
-    about = np.concatenate([steady.at(model.grid.nodes).ravel(), steady.inputs])
+    about = np.concatenate(
+        [steady.at(model.grid.nodes).ravel(), plant.values(steady.inputs)[model.free]]
+    )
     matrix = jacobian(everything, about, model.unknown_scales, stacks=True)
     ends = model.set_by_conditions
     states = np.setdiff1d(range(size), ends)
@@ -78,7 +87,7 @@ def linearise(plant: Plant, steady: SteadyState, intervals: int = INTERVALS) -> 
         C=outputs[:, :count],
         D=outputs[:, count:],
         states=tuple(f"{plant.field_names[k // nodes]}[{k % nodes}]" for k in states),
-        inputs=plant.input_names,
+        inputs=(*plant.input_names, *named),
         outputs=plant.output_names,
         steady=steady,
         grid=model.grid,

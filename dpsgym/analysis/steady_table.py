@@ -24,21 +24,29 @@ class SteadyTable(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def steady_table(plant: Plant, ranges: tuple[Interval, ...]) -> SteadyTable:
+def steady_table(plant: Plant, ranges: tuple[Interval, ...], central: bool = False) -> SteadyTable:
+    """With `central`, spare inputs are chosen by `resting.most_central`."""
     # The name leaves out the parameters, so that a sweep of them does not fill the disk.
-    name = f"steady-{digest(repr((plant.fields, plant.inputs, ranges)))}.table"
-    facts = plant.parameters, plant.rates, plant.boundary, plant.outputs, plant.length
+    name = f"steady-{digest(repr((plant.fields, plant.inputs, ranges, central)))}.table"
+    facts = (
+        plant.parameters,
+        plant.rates,
+        plant.boundary,
+        plant.outputs,
+        plant.length,
+        central and plant.constraints,
+    )
     key = digest(repr(facts), np.__version__, cache.PACKAGE.digest)
     if cache.PACKAGE.is_edited():
-        return _solve(plant, ranges)
+        return _solve(plant, ranges, central)
     if stored := cache.read(name, key):
         return pickle.loads(stored)
-    table = _solve(plant, ranges)
+    table = _solve(plant, ranges, central)
     cache.write(name, pickle.dumps(table), key)
     return table
 
 
-def _solve(plant: Plant, ranges: tuple[Interval, ...]) -> SteadyTable:
+def _solve(plant: Plant, ranges: tuple[Interval, ...], central: bool) -> SteadyTable:
     varying = sum(low < high for low, high in ranges)
     points = max(2, round(SIZE ** (1 / max(varying, 1))))
     axes = [np.linspace(low, high, points if low < high else 1) for low, high in ranges]
@@ -46,4 +54,8 @@ def _solve(plant: Plant, ranges: tuple[Interval, ...]) -> SteadyTable:
     solver.for_outputs(np.mean(ranges, axis=1))
     paths = np.reshape([*itertools.product(*axes)], (-1, len(axes[-1]), len(axes)))
     states = [state for path in paths for state in solver.along(path)]
+    if central:
+        from dpsgym.analysis.resting import most_central  # late, since it loads SciPy
+
+        states = [most_central(solver, state) for state in states]
     return SteadyTable(tuple(map(len, axes)), states)

@@ -58,7 +58,7 @@ def train(arguments: Namespace) -> int:
                 continue
             about = Policy.load(outcome).about
             terminal.say(
-                f"{outcome}: validation ISM {about['validation_ism']:.4g}, "
+                f"{outcome}: validation loss {min(loss for _, loss in about['curve']):.4g}, "
                 f"{about['steps']:,} steps in {tables.seconds(about['seconds'])}"
             )
             if arguments.ship:
@@ -94,10 +94,10 @@ def tune(arguments: Namespace) -> int:
             terminal.warn(f"{study.problem.name}: {study.error}")
             continue
         record = study.record
-        first = record["trials"][0]["ism"]
-        best = min(t["ism"] for t in record["trials"] if t["ism"] is not None)
+        first = record["trials"][0]["loss"]
+        best = min(t["loss"] for t in record["trials"] if t["loss"] is not None)
         terminal.say(
-            f"{study.path}: tuning ISM {tables.figure(first) or 'failed'} by default, "
+            f"{study.path}: tuning loss {tables.figure(first) or 'failed'} by default, "
             f"{best:.3g} at best"
         )
         terminal.say(f"  {json.dumps(record['settings'])}")

@@ -38,10 +38,11 @@ def run(arguments: Namespace) -> None:
     )
     runs = showing.run(arguments.env, arguments.agent, seed=arguments.seed, **paths, **request)
     for label, trajectory in runs.items():
-        figures = trajectory.figures
+        figures = trajectory.metrics
+        loss = f"loss {figures.loss:.4g}, " * (figures.loss != figures.ism)
         ending = ", and the plant ran away" * figures.runaway
         terminal.say(
-            f"{label}: ISM {figures.ism:.4g}, "
+            f"{label}: {loss}ISM {figures.ism:.4g}, "
             f"{tables.seconds(figures.median_seconds)} per step{ending}"
         )
     terminal.say(f"Saved {', '.join(filter(None, paths.values()))}")
@@ -68,7 +69,7 @@ def evaluate(arguments: Namespace) -> int:
         )
         terminal.say(f"{first.env}, {first.scenario}, {episodes}\n")
         marks = ["", *("*" * (bool(others) and row.agent in labels) for row in rows)]
-        lines = [tables.HEADER, *map(tables.cells, rows)]
+        lines = tables.table(rows)
         terminal.show_table([[mark, *line] for mark, line in zip(marks, lines, strict=True)])
         if others:
             terminal.say("\n* Run now. The other rows are published, and timed on another machine.")

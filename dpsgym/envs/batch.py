@@ -1,7 +1,9 @@
 """Any number of copies of an episode: what the environment and the vector environment share."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numba
@@ -11,9 +13,23 @@ from numpy.typing import ArrayLike, NDArray
 from dpsgym.arrays import Array
 from dpsgym.envs import episodes
 from dpsgym.envs.config import make_config
-from dpsgym.envs.episodes import COUNTERS, KEY, PENDING, REPORT_HEAD, BatchState, EpisodeConfig
+from dpsgym.envs.layout import (
+    COST_LOSS,
+    COUNTERS,
+    IAE,
+    KEY,
+    MOVE_LOSS,
+    PEAK_ERROR,
+    PENDING,
+    REPORT_HEAD,
+    SLOTS,
+    TOTALS_HEAD,
+    BatchState,
+    EpisodeConfig,
+)
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scenarios.starts import from_points
+from dpsgym.solvers.anchors import operator_names
 from dpsgym.solvers.native.lanes import pad, padded
 from dpsgym.solvers.solver import Solver
 
@@ -28,6 +44,26 @@ class TrueState(NamedTuple):
     fields: dict[str, Array]
 
 
+@dataclass(frozen=True)
+class Totals:
+    """An episode so far, beyond what `info` holds.
+
+    Attributes:
+        move_loss, cost_loss: the charges for input moves and for cost. With the ISM, they add
+            up to the loss.
+        iae, peak_error: the integral of the absolute errors, and the largest of them.
+        time_over, peak_excess: by constraint, how long it was broken and by how much at most,
+            in its own units. The excess is negative if it always held.
+    """
+
+    move_loss: float
+    cost_loss: float
+    iae: float
+    peak_error: float
+    time_over: dict[str, float]
+    peak_excess: dict[str, float]
+
+
 @functools.cache
 def step_function() -> Callable[[EpisodeConfig, BatchState, int, int, int], bool]:
     """The compiled step without numba's dispatch, which would take as long as the solver."""
@@ -39,41 +75,50 @@ class Batch:
     def __init__(self, setup: Setup, count: int = 1, threads: int = 1) -> None:
         self.setup, self.count = setup, count
         plant = self.plant = setup.problem.plant
-        self.solver = Solver(plant, setup.problem.sample_time, setup.refine, setup.parameter_sets)
-        stepper, outputs = self.solver.stepper, len(plant.outputs)
-        works = count if self._operators_differ() else threads
-        needed = 8 * (count * stepper.state_size + works * stepper.work_size)
-        if needed > MAX_BYTES:
-            raise ValueError(
-                f"{count:,} copies would take {needed / 2**30:.1f} GiB, over the limit of "
-                f"{MAX_BYTES / 2**30:g} GiB. Lower num_envs or refine."
-            )
+        drifting = [drift.name for drift in setup.problem.drift]
+        self.solver = Solver(
+            plant, setup.problem.sample_time, setup.refine, setup.parameter_sets, drifting
+        )
         config = self.config = make_config(setup, self.solver)
+        stepper, plan, outputs = self.solver.stepper, config.schedules, len(plant.outputs)
         self.outputs = slice(REPORT_HEAD, REPORT_HEAD + outputs)
         self.setpoints = slice(self.outputs.stop, self.outputs.stop + outputs)
         self.inputs = slice(self.setpoints.stop, self.setpoints.stop + len(plant.inputs))
-        self.copies = BatchState(
-            states=np.zeros((count, stepper.state_size)),
-            values=np.zeros((count, len(config.nominal))),
-            counters=np.zeros((count, COUNTERS), np.int64),
-            next_changes=np.zeros((count, len(config.groups))),
-            changes=np.zeros((count, len(config.groups)), np.int64),
-            actions=np.zeros((count, len(plant.inputs))),
-            observations=np.zeros((count, len(config.gains)), np.float32),
-            reports=np.zeros((count, self.inputs.stop)),
-            works=np.zeros((works, padded(stepper.work_size))),
-            traces=np.zeros((threads, padded(stepper.trace_size + 2))),
-        )
+        widths = {
+            "states": stepper.state_size,
+            "values": len(plan.nominal),
+            "scheduled": len(plan.nominal),
+            "upcoming": outputs * (plan.preview + 1),
+            "ramps": 2 + 2 * outputs,
+            "drifts": len(plan.drifts),
+            "counters": COUNTERS,
+            "next_changes": len(plan.groups),
+            "changes": len(plan.groups),
+            "biases": len(config.sensing.timing),
+            "taken": int(config.sensing.timing[:, SLOTS].sum()),
+            "actions": len(plant.inputs),
+            "observations": len(config.sensing.gains),
+            "reports": self.inputs.stop,
+            "totals": TOTALS_HEAD + 2 * len(plant.constraints),
+        }
+        shapes = {name: (count, width) for name, width in widths.items()}
+        shapes["works"] = count if self._operators_differ() else threads, padded(stepper.work_size)
+        shapes["traces"] = threads, padded(stepper.trace_size + 2)
+        if (needed := 8 * sum(map(math.prod, shapes.values()))) > MAX_BYTES:
+            raise ValueError(
+                f"{count:,} copies would take {needed / 2**30:.1f} GiB, over the limit of "
+                f"{MAX_BYTES / 2**30:g} GiB. Lower num_envs or refine, or use fewer sensors, "
+                "a shorter preview or shorter delays."
+            )
+        arrays: dict[str, Any] = {name: np.broadcast_to(0, shape) for name, shape in shapes.items()}
+        self.copies = BatchState(**arrays)
         step_function()
 
     def _operators_differ(self) -> bool:
         """Whether copies can need different exponentials, which are too slow to swap each step."""
         plant, scenario = self.plant, self.setup.scenario
-        held = [part for term in plant.terms for part in (term.speed, term.diffusivity)]
-        held += [weight for condition in plant.conditions for weight in condition.weights]
-        names = {symbol.name for part in held for symbol in part.free_symbols}
-        varying = {*plant.input_names, *scenario.mismatch, *scenario.disturbances}
-        return not plant.is_transport and bool(names & varying)
+        varying = {*plant.input_names, *scenario.mismatch, *scenario.disturbances, *scenario.drift}
+        return not plant.is_transport and bool(operator_names(plant) & varying)
 
     def mark(self, copy: int, generator: np.random.Generator) -> None:
         """Have the next `begin` start a new episode. All its randomness comes from this draw."""
@@ -91,16 +136,33 @@ class Batch:
             return NO_STATE
         return pad(from_points(self.plant, self.solver.grid, options["state"])).ravel()
 
-    def profiles(self) -> Array:
-        """The true state, of shape (copies, fields, nodes)."""
+    def profiles(self, copy: int | slice) -> Array:
+        """The true state, by field and node; for a slice, by copy first."""
         equations = self.solver.stepper.equations
         states = self.copies.states.reshape(self.count, equations.fields, equations.stride)
-        return states[..., : equations.nodes].copy()
+        return states[copy, :, : equations.nodes].copy()
 
     def true_state(self, copy: int | slice) -> TrueState:
-        fields = np.moveaxis(self.profiles()[copy], -2, 0)
+        fields = np.moveaxis(self.profiles(copy), -2, 0)
         return TrueState(
             self.solver.grid.nodes, dict(zip(self.plant.field_names, fields, strict=True))
+        )
+
+    def totals(self, copy: int) -> Totals:
+        totals, constraints = self.copies.totals[copy].tolist(), self.plant.constraints
+        times, peaks = (
+            totals[TOTALS_HEAD:][: len(constraints)],
+            totals[TOTALS_HEAD + len(constraints) :],
+        )
+        return Totals(
+            move_loss=totals[MOVE_LOSS],
+            cost_loss=totals[COST_LOSS],
+            iae=totals[IAE],
+            peak_error=totals[PEAK_ERROR],
+            time_over={c.name: time for c, time in zip(constraints, times, strict=True)},
+            peak_excess={
+                c.name: peak * c.scale for c, peak in zip(constraints, peaks, strict=True)
+            },
         )
 
 

@@ -1,14 +1,17 @@
 """From a checked setup to the arrays that the compiled episode logic reads."""
 
 import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import steady_state
-from dpsgym.envs.episodes import EpisodeConfig
+from dpsgym.arrays import Array
+from dpsgym.envs.layout import EpisodeConfig, Schedules, Sensing
+from dpsgym.scenarios.scenario import SHIFT, Schedule
 from dpsgym.scenarios.setup import Setup
-from dpsgym.scenarios.starts import Steady
+from dpsgym.scenarios.starts import AtRest, Steady
 from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.solver import Solver
 
@@ -17,59 +20,100 @@ MAX_SETTLING_STEPS = 20_000
 
 
 def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
-    problem, scenario = setup.problem, setup.scenario
-    plant, sensors = problem.plant, problem.sensors
+    problem, start = setup.problem, setup.scenario.start.tabulate(solver)
+    if not np.isfinite(start.profiles).all():
+        raise ValueError("With these parameters the start is not finite. Choose milder values.")
+    return EpisodeConfig(
+        stepper=solver.stepper,
+        schedules=_schedules(setup),
+        sensing=_sensing(setup, solver),
+        reward_scale=problem.reward_scale,
+        move_penalty=problem.move_penalty,
+        constraint_penalty=problem.constraint_penalty,
+        worst_error=_worst_error(setup, solver),
+        approaches=np.array([own.approach(problem.sample_time) for own in setup.true_actuators]),
+        reaches=np.array([own.rate * problem.sample_time for own in setup.true_actuators]),
+        start_shape=np.array(start.shape),
+        start_states=pad(start.profiles).reshape(len(start.profiles), -1),
+        start_inputs=start.inputs,
+        settling_steps=_settling_steps(setup, start.inputs[len(start.inputs) // 2]),
+    )
+
+
+def _events(schedules: Mapping[str, Schedule], channel: Callable[[str], int]) -> Array:
+    rows = [(time, channel(name), value) for name, own in schedules.items() for time, value in own]
+    return np.reshape(sorted(rows), (-1, 3))
+
+
+def _schedules(setup: Setup) -> Schedules:
+    problem, scenario, plant = setup.problem, setup.scenario, setup.problem.plant
     nominal = np.concatenate([plant.values(), np.zeros(len(plant.outputs))])
     first_setpoint = len(nominal) - len(plant.outputs)
     channels = {name: first_setpoint + k for k, name in enumerate(plant.output_names)}
-    spans = np.array([nominal, nominal]).T
+    spans, gaps = np.array([nominal, nominal]).T, np.zeros(len(nominal))
     spans[: len(plant.inputs)] = plant.bounds.T
     for name, span in scenario.mismatch.items():
         spans[plant.value_index(name)] = span
     for name, span in scenario.random_setpoints.items():
         spans[channels[name]] = span
-    hold = problem.settling_time
-    groups = [(first_setpoint, len(channels), hold, hold / 4)] * bool(scenario.random_setpoints)
+    gaps[[plant.value_index(name) for name in setup.offsets]] = 1 / SHIFT
+    hold, is_random, dt = (
+        problem.settling_time,
+        bool(scenario.random_setpoints),
+        problem.sample_time,
+    )
+    groups = [(first_setpoint, len(channels), hold, hold / 4)] * is_random
     groups += [(plant.value_index(name), 1, hold, hold) for name in scenario.stepped]
-    schedules = [(channels[name], pairs) for name, pairs in scenario.setpoints.items()]
-    schedules += [(plant.value_index(name), pairs) for name, pairs in scenario.disturbances.items()]
-    events = sorted((time, channel, value) for channel, pairs in schedules for time, value in pairs)
-    start = scenario.start.tabulate(solver)
-    if not np.isfinite(start.profiles).all():
-        raise ValueError("With these parameters the start is not finite. Choose milder values.")
-    indices = [sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs]
-    return EpisodeConfig(
-        stepper=solver.stepper,
-        sample_time=problem.sample_time,
+    drifts = [(plant.value_index(d.name), d.decay(dt), d.shock(dt), d.size) for d in problem.drift]
+    return Schedules(
+        sample_time=dt,
         steps=setup.steps,
-        reward_scale=setup.reward_scale,
-        move_penalty=setup.move_penalty,
-        worst_square=_worst_error(setup, solver) ** 2,
-        start_shape=np.array(start.shape),
-        start_states=pad(start.profiles).reshape(len(start.profiles), -1),
-        start_inputs=start.inputs,
-        settling_steps=_settling_steps(setup, start.inputs[len(start.inputs) // 2]),
+        first_setpoint=first_setpoint,
         nominal=nominal,
         lows=spans[:, 0],
         highs=spans[:, 1],
+        gaps=gaps,
         drawn=np.array([plant.value_index(name) for name in scenario.mismatch]),
         groups=np.reshape(groups, (-1, 4)),
-        events=np.reshape(events, (-1, 3)),
-        noise=2 * scenario.noise,
+        setpoint_groups=is_random,
+        disturbances=_events(scenario.disturbances, plant.value_index),
+        setpoints=_events(scenario.setpoints, channels.__getitem__),
+        longest_ramp=hold * (scenario.ramps and is_random),
+        preview=problem.sensors.preview,
+        drifts=np.reshape(drifts, (-1, 4)),
+    )
+
+
+def _sensing(setup: Setup, solver: Solver) -> Sensing:
+    plant, sensors, instruments = setup.problem.plant, setup.problem.sensors, setup.true_instruments
+    indices = [sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs]
+    delays = np.array([own.delay for own in instruments], int)
+    periods = np.array([own.period or 1 for own in instruments], int)
+    slots = -(-delays // periods) + 1
+    names = [own.name if own.period else None for own in instruments]
+    errors = [
+        (2 * own.noise, *np.multiply(own.bias, size))
+        for own, size in zip(instruments, sensors.ranges, strict=True)
+    ]
+    return Sensing(
         sensor_fields=np.array([field for field, _ in sensors.points]),
         sensor_weights=pad(solver.grid.interpolation([at for _, at in sensors.points])),
         measured_channels=np.array(sensors.parameters),
         measured_outputs=np.array(sensors.measured_outputs),
         output_sensor_index=np.array([-1 if index is None else index for index in indices]),
+        timing=np.column_stack([delays, periods, np.cumsum(slots) - slots, slots]),
+        errors=np.reshape(errors, (-1, 3)),
+        aged=np.array([names.index(name) for name in sensors.ages]),
+        noise_stride=sensors.parts.inputs.stop,  # so that a preview leaves the noise as it is
         centres=np.array(sensors.centres),
         gains=1 / np.array(sensors.scales),
     )
 
 
-def _settling_steps(setup: Setup, inputs: np.ndarray) -> int:
+def _settling_steps(setup: Setup, inputs: Array) -> int:
     """A steady start is the nominal plant's, so a stable plant that differs is left to settle."""
     problem, start = setup.problem, setup.scenario.start
-    if not (setup.scenario.mismatch and isinstance(start, Steady)):
+    if not (setup.scenario.mismatch and isinstance(start, Steady | AtRest)):
         return 0
     plant = problem.plant
     if linearise(plant, steady_state(plant, inputs=inputs), 12).eigenvalues[0].real > 0:

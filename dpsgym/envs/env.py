@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from dpsgym import checks
 from dpsgym.arrays import Array, Frame, Signal
-from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
-from dpsgym.envs.episodes import REPORT_HEAD, STEP
+from dpsgym.envs.batch import Batch, Totals, TrueState, as_action, bad_action, step_function
+from dpsgym.envs.layout import REPORT_HEAD, STEP
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark, Problem
+from dpsgym.scenarios.equipment import Actuator, Instrument
 from dpsgym.scenarios.sensors import CLIP
 from dpsgym.scenarios.setup import set_up
 from dpsgym.solvers.grids import Grid
@@ -20,17 +21,26 @@ from dpsgym.solvers.grids import Grid
 if TYPE_CHECKING:
     from dpsgym.envs.rendering import Viewer
 
-INFO = "time", "outputs", "setpoints", "inputs", "ism"
+INFO = "time", "outputs", "setpoints", "inputs", "ism", "cost", "loss"
 METADATA: Json = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
+_FLOAT32 = np.dtype(np.float32)
 
 AnyEnv: TypeAlias = gym.Env[Signal, Signal] | gym.vector.VectorEnv
 
 
-class Truth(NamedTuple):
+class _TruthTuple(NamedTuple):
     grid: Grid
     profiles: Array
     values: Array  # the true `Plant.values`
     steps_left: int
+
+
+class Truth(_TruthTuple):
+    """What only the oracle is given. It unpacks into its first four parts."""
+
+    resting_values: Array  # `values` without the drift
+    actuators: tuple[Actuator, ...]
+    instruments: tuple[Instrument, ...]
 
 
 class PlantInterface:
@@ -52,7 +62,7 @@ class PlantInterface:
         return self.problem.sensors.physical(obs)
 
     def to_action(self, inputs: ArrayLike) -> Signal:
-        """The action that applies physical `inputs`."""
+        """The action that commands physical `inputs`."""
         return self.problem.action(np.asarray(inputs, float))
 
     def _spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
@@ -83,7 +93,7 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         if render_mode:
             from dpsgym.envs import rendering  # late, since it loads Matplotlib
 
-            self._viewer = rendering.Viewer(self.problem, render_mode, METADATA["render_fps"])
+            self._viewer = rendering.Viewer(self.batch, 0, render_mode, METADATA["render_fps"])
 
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Signal, Json]:
         given = self.batch.given_state(options)
@@ -98,7 +108,10 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         if not self._is_running:
             raise gym.error.ResetNeeded("There is no episode, or it ran away. Call reset().")
         batch = self.batch
-        batch.copies.actions[0] = as_action(action, self._action_shape)
+        is_usual = type(action) is np.ndarray and action.dtype is _FLOAT32
+        if not (is_usual and action.shape == self._action_shape):
+            action = as_action(action, self._action_shape)  # type: ignore[assignment]
+        batch.copies.actions[0] = action
         if not step_function()(batch.config, batch.copies, 0, 1, 0):
             raise bad_action(action, self._action_shape)
         return self._transition()
@@ -106,18 +119,20 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
     def _transition(self) -> tuple[Signal, float, bool, bool, Json]:
         batch = self.batch
         report = batch.copies.reports[0].copy()
-        time, ism, reward, terminated, truncated = report.tolist()[:REPORT_HEAD]
+        time, ism, reward, terminated, truncated, cost, loss = report.tolist()[:REPORT_HEAD]
         info = {
             "time": time,
             "outputs": report[batch.outputs],
             "setpoints": report[batch.setpoints],
             "inputs": report[batch.inputs],
             "ism": ism,
+            "cost": cost,
+            "loss": loss,
         }
         if terminated:
             self._is_running = False
         if self._viewer is not None:
-            self._viewer.record(info, self.profiles())
+            self._viewer.record()
         return batch.copies.observations[0].copy(), reward, terminated > 0, truncated > 0, info
 
     def profiles(self) -> TrueState:
@@ -135,7 +150,22 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         batch = self.batch
         values = batch.copies.values[0, : -len(batch.plant.outputs)].copy()
         left = batch.setup.steps - int(batch.copies.counters[0, STEP])
-        return Truth(batch.solver.grid, batch.profiles()[0], values, left)
+        truth, inputs = (
+            Truth(batch.solver.grid, batch.profiles(0), values, left),
+            len(batch.plant.inputs),
+        )
+        truth.resting_values = np.append(
+            values[:inputs], batch.copies.scheduled[0, inputs : len(values)]
+        )
+        truth.actuators, truth.instruments = (
+            batch.setup.true_actuators,
+            batch.setup.true_instruments,
+        )
+        return truth
+
+    def totals(self) -> Totals:
+        """The parts of the loss, the IAE, and how each constraint has fared so far."""
+        return self.batch.totals(0)
 
     def render(self) -> Frame | None:
         return None if self._viewer is None else self._viewer.render()

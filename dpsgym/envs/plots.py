@@ -8,11 +8,14 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
 
 from dpsgym import files
 from dpsgym.arrays import Array
+from dpsgym.envs.recording import History
 from dpsgym.model.symbols import Quantity
 from dpsgym.scenarios import Problem
+from dpsgym.scenarios.equipment import Actuator
 
 STYLE: Any = {
     "text.parse_math": False,  # users' names are plain text
@@ -23,6 +26,7 @@ STYLE: Any = {
     "grid.alpha": 0.25,
     "legend.frameon": False,
 }
+_BOUND: dict[str, Any] = {"color": "firebrick", "linestyle": ":", "linewidth": 1.2}
 
 
 def styled() -> Any:
@@ -47,7 +51,7 @@ def save(figure: Figure, path: str | Path, dpi: int = 110) -> Path:
 def draw_profiles(
     axes: Sequence[Axes], problem: Problem, x: Array, fields: Mapping[str, Array]
 ) -> None:
-    """One axis a field, with its sensors marked."""
+    """One axis a field, with its sensors and its constraints marked."""
     sensors = problem.sensors
     for k, (axis, field) in enumerate(zip(axes, problem.plant.fields, strict=True)):
         profile = fields[field.name]
@@ -61,7 +65,11 @@ def draw_profiles(
             clip_on=False,
             in_layout=False,
         )
-        shown = np.concatenate([profile[np.isfinite(profile)], field.range])
+        bounds = [c.bound for c in problem.plant.constraints]
+        levels = [level for name, level in filter(None, bounds) if name == field.name]
+        for level in levels:
+            axis.axhline(level, **_BOUND)
+        shown = np.concatenate([profile[np.isfinite(profile)], field.range, levels])
         axis.set(ylabel=axis_label(field), xlim=(0, x[-1]), ylim=_with_margin(shown))
     axes[0].set_title("Profiles (▼ sensors)", loc="left")
     axes[-1].set_xlabel("position")
@@ -72,20 +80,70 @@ def _with_margin(values: Array) -> tuple[float, float]:
     return values.min() - margin, values.max() + margin
 
 
-def draw_history(axes: Sequence[Axes], problem: Problem, histories: Mapping[str, Any]) -> None:
-    """One axis an output, then one an input. A history has times, outputs, setpoints and inputs."""
-    plant, handles = problem.plant, []
-    longest = max(histories.values(), key=lambda history: len(history.times))
-    for k, name in enumerate(plant.output_names):
-        dashes: dict[str, Any] = {"color": "k", "linestyle": "--", "linewidth": 1}
-        handles = axes[k].step(longest.times, longest.setpoints[:, k], where="post", **dashes)
-        for history in histories.values():
-            handles += axes[k].plot(history.times, history.outputs[:, k])
-        axes[k].set_ylabel(name)
-    for k, (axis, entry) in enumerate(zip(axes[len(plant.outputs) :], plant.inputs, strict=True)):
-        for history in histories.values():
-            axis.step(history.times, history.inputs[:, k], where="pre", linewidth=1.1)
-        axis.set(ylabel=axis_label(entry), ylim=_with_margin(np.array(entry.range)))
+def _draw_outputs(
+    axes: Sequence[Axes], problem: Problem, histories: Sequence[History]
+) -> list[Line2D]:
+    """Gives the setpoint's line and then each history's."""
+    longest, sensors = max(histories, key=lambda history: len(history.times)), problem.sensors
+    instruments = problem.instruments[sensors.parts.parameters.stop :]
+    inexact = [
+        output
+        for output, own in zip(sensors.measured_outputs, instruments, strict=True)
+        if own.is_late or own.noise or any(own.bias)
+    ]
+    for k, (axis, name) in enumerate(zip(axes, problem.plant.output_names, strict=False)):
+        lines = axis.step(longest.times, longest.setpoints[:, k], "k--", where="post", linewidth=1)
+        for n, history in enumerate(histories):
+            lines += axis.plot(history.times, history.outputs[:, k], color=f"C{n}")
+            if k in inexact:
+                axis.plot(
+                    history.times,
+                    history.readings[:, k],
+                    ".",
+                    color=f"C{n}",
+                    markersize=2.5,
+                    alpha=0.6,
+                )
+        axis.set_ylabel(name + "\n(dots: readings)" * (k in inexact))
+    return lines
+
+
+def _draw_inputs(axes: Sequence[Axes], problem: Problem, histories: Sequence[History]) -> None:
+    for k, (axis, entry) in enumerate(zip(axes, problem.plant.inputs, strict=False)):
+        lags = problem.actuators[k] != Actuator()
+        for n, history in enumerate(histories):
+            axis.step(history.times, history.inputs[:, k], f"C{n}", where="pre", linewidth=1.1)
+            if lags:
+                axis.step(
+                    history.times,
+                    history.commands[:, k],
+                    f"C{n}",
+                    where="pre",
+                    linewidth=0.7,
+                    alpha=0.4,
+                )
+        label = axis_label(entry) + "\n(faint: command)" * lags
+        axis.set(ylabel=label, ylim=_with_margin(np.array(entry.range)))
+
+
+def _draw_constraints(axes: Sequence[Axes], problem: Problem, histories: Sequence[History]) -> None:
+    for k, (axis, constraint) in enumerate(zip(axes, problem.plant.constraints, strict=True)):
+        axis.axhline(0, **_BOUND)
+        for n, history in enumerate(histories):
+            axis.plot(history.times, history.excesses[:, k], color=f"C{n}")
+        axis.set_ylabel(f"{constraint.name}\n(excess)")
+
+
+def draw_history(axes: Sequence[Axes], problem: Problem, histories: Mapping[str, History]) -> None:
+    """One axis for each output, then each input, then each constraint."""
+    outputs, inputs, runs = (
+        len(problem.plant.outputs),
+        len(problem.plant.inputs),
+        [*histories.values()],
+    )
+    handles = _draw_outputs(axes, problem, runs)
+    _draw_inputs(axes[outputs:], problem, runs)
+    _draw_constraints(axes[outputs + inputs :], problem, runs)
     # A leading space keeps Matplotlib from hiding a name that starts with an underscore.
     names = ["setpoint", *(f" {name}" for name in histories)]
     axes[0].legend(
@@ -94,9 +152,12 @@ def draw_history(axes: Sequence[Axes], problem: Problem, histories: Mapping[str,
     axes[-1].set_xlabel(time_label(problem))
 
 
+def _history_rows(problem: Problem) -> int:
+    return len(problem.plant.outputs) + len(problem.plant.inputs) + len(problem.plant.constraints)
+
+
 def history_axes(figure: Figure | SubFigure, problem: Problem) -> list[Axes]:
-    rows = len(problem.plant.outputs) + len(problem.plant.inputs)
-    return list(figure.subplots(rows, sharex=True))
+    return list(figure.subplots(_history_rows(problem), sharex=True))
 
 
 def overview_axes(figure: Figure, problem: Problem) -> tuple[list[Axes], list[Axes]]:
@@ -107,8 +168,8 @@ def overview_axes(figure: Figure, problem: Problem) -> tuple[list[Axes], list[Ax
 
 
 @styled()
-def history_figure(problem: Problem, histories: Mapping[str, Any], title: str = "") -> Figure:
-    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+def history_figure(problem: Problem, histories: Mapping[str, History], title: str = "") -> Figure:
+    figure = Figure(figsize=(7.5, max(4.2, 1.4 * _history_rows(problem))), layout="constrained")
     draw_history(history_axes(figure, problem), problem, histories)
     figure.suptitle(title or f"{problem.name}, {problem.scenario}")
     return figure

@@ -11,6 +11,7 @@ import numpy as np
 from dpsgym.solvers.native.jit import inner
 
 START, DRAWS, NOISE, STEPS = range(4)  # a group of random steps k uses stream STEPS + k
+DRIFT, BIAS, RAMPS = range(-4, -1)
 
 
 @inner

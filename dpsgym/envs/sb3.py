@@ -75,7 +75,7 @@ class SB3VecEnv(VecEnv):
 
 
 def _unbatch(info: dict[str, Any]) -> list[dict[str, Any]]:
-    columns = info["time"].tolist(), info["outputs"], info["setpoints"], info["inputs"]
+    columns = [info[key].tolist() if info[key].ndim == 1 else info[key] for key in INFO]
     return [
         {
             "time": time,
@@ -83,9 +83,9 @@ def _unbatch(info: dict[str, Any]) -> list[dict[str, Any]]:
             "setpoints": setpoints,
             "inputs": inputs,
             "ism": ism,
+            "cost": cost,
+            "loss": loss,
             "TimeLimit.truncated": False,
         }
-        for time, outputs, setpoints, inputs, ism in zip(
-            *columns, info["ism"].tolist(), strict=True
-        )
+        for time, outputs, setpoints, inputs, ism, cost, loss in zip(*columns, strict=True)
     ]

@@ -16,7 +16,7 @@ from dpsgym import checks
 from dpsgym.arrays import Array, Frame, Mask, Signal
 from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
 from dpsgym.envs.env import INFO, METADATA, PlantInterface, checked_render_mode
-from dpsgym.envs.episodes import ISM, REWARD, TERMINATED, TIME, TRUNCATED
+from dpsgym.envs.layout import COST, ISM, LOSS, REWARD, TERMINATED, TIME, TRUNCATED
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark
@@ -72,7 +72,8 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
 
             fps = METADATA["render_fps"]
             self._viewers = [
-                rendering.Viewer(self.problem, render_mode, fps) for _ in range(self.num_envs)
+                rendering.Viewer(self.batch, copy, render_mode, fps)
+                for copy in range(self.num_envs)
             ]
 
     def reset(
@@ -154,7 +155,15 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         reports = batch.copies.reports
         if not mask.all():
             reports = np.where(mask[:, None], reports, 0.0)
-        columns: list[int | slice] = [TIME, batch.outputs, batch.setpoints, batch.inputs, ISM]
+        columns: list[int | slice] = [
+            TIME,
+            batch.outputs,
+            batch.setpoints,
+            batch.inputs,
+            ISM,
+            COST,
+            LOSS,
+        ]
         info: Json = {}
         for key, column in zip(INFO, columns, strict=True):
             info[key], info[f"_{key}"] = reports[:, column].copy(), mask.copy()
@@ -168,11 +177,8 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         return {"final_obs": observations, "final_info": self._info(done), **masks}
 
     def _record(self, mask: Mask) -> None:
-        if self._viewers:
-            info = self._info(mask)
-            for copy in np.flatnonzero(mask).tolist():
-                own = {key: column[copy] for key, column in info.items()}
-                self._viewers[copy].record(own, self.batch.true_state(copy))
+        for copy in np.flatnonzero(mask).tolist() if self._viewers else ():
+            self._viewers[copy].record()
 
     def profiles(self) -> TrueState:
         """The true fields with their grid; each has shape (copies, nodes)."""

@@ -2,8 +2,11 @@
 
 import functools
 
+import sympy
+from sympy.core.relational import Relational
+
 from dpsgym.model.plant import Plant
-from dpsgym.model.symbols import integral, point
+from dpsgym.model.symbols import integral, point, x
 from dpsgym.model.transport import derivatives
 
 
@@ -11,8 +14,13 @@ from dpsgym.model.transport import derivatives
 def is_linear(plant: Plant) -> bool:
     variables = [*derivatives(plant.fields, 0, 1, 2), *(entry.symbol for entry in plant.inputs)]
     sides = [equation.lhs - equation.rhs for equation in plant.boundary]
-    for expression in (*plant.rates, *sides, *plant.outputs):
-        bare = expression.replace(point, lambda q, _: q).replace(integral, lambda q: q)
-        if any(bare.diff(variable).has(*variables) for variable in variables):
+    excesses = [constraint.excess for constraint in plant.constraints]
+    for expression in (*plant.rates, *sides, *plant.outputs, *excesses):
+        points = {probe: sympy.Dummy(real=True) for probe in expression.atoms(point)}
+        bare = expression.xreplace(points).replace(integral, lambda integrand: x * integrand)
+        unknowns = [*variables, *points.values()]
+        if any(switch.has(*unknowns) for switch in bare.atoms(Relational)):
+            return False
+        if any(bare.diff(unknown).has(*unknowns) for unknown in unknowns):
             return False
     return True

@@ -13,6 +13,7 @@ from dpsgym import checks
 from dpsgym.arrays import Array
 from dpsgym.model import transport
 from dpsgym.model.boundary import Condition, match, placed
+from dpsgym.model.constraints import Constraint, constraint, declared_constraints
 from dpsgym.model.symbols import Expression, Field, Input, Parameter, Quantity, point
 from dpsgym.model.validation import (
     check_finite,
@@ -42,6 +43,8 @@ class Plant:
         inputs: the order of the inputs in an action; by default alphabetical.
         length: the far end of the domain.
         limits: inequalities such as `T <= 1.5`. An episode that breaks one has run away.
+        constraints: inequalities by name, such as `{"hot": T <= 390}`. Breaking one is charged for
+            as `cost`. One that is not on a single field gives its scale: `(inequality, scale)`.
         worst_error: the tracking error charged for the time left after a runaway. It should
             exceed any error of an episode that survives. By default it follows from the ranges.
         resolution: overrides the solver's choice of grid and time step.
@@ -63,6 +66,7 @@ class Plant:
     terms: tuple[transport.Terms, ...]
     conditions: tuple[Condition, ...]
     is_transport: bool
+    constraints: tuple[Constraint, ...]
 
     def __init__(
         self,
@@ -73,6 +77,7 @@ class Plant:
         inputs: Sequence[Input] | None = None,
         length: float = 1.0,
         limits: Sequence[sympy.Rel] = (),
+        constraints: Mapping[str, sympy.Rel | tuple[sympy.Rel, float]] | None = None,
         worst_error: float | None = None,
         resolution: Resolution = Resolution(),
         time_unit: str = "",
@@ -84,15 +89,19 @@ class Plant:
         length = checks.positive("length", length)
         check_shape(equations, outputs, limits)
         boundary = placed(boundary, length)
+        charged = declared_constraints(constraints or {})
+        inequalities = [inequality for inequality, _ in charged.values()]
         parts = [
             [sympy.sympify(entry, strict=True) for entry in part]
-            for part in (equations.values(), boundary, outputs.values(), limits)
+            for part in (equations.values(), boundary, outputs.values(), limits, inequalities)
         ]
         parts[0] = [_differentiate(rate) for rate in parts[0]]
         fields = tuple(field.quantity for field in equations)
         declared = declared_symbols([entry for part in parts for entry in part], fields)
         plain = {symbol: symbol.quantity.derivative(symbol.order) for symbol in declared}
-        rates, boundary, results, limits = (tuple(e.xreplace(plain) for e in p) for p in parts)
+        rates, boundary, results, limits, bounds = (
+            tuple(e.xreplace(plain) for e in p) for p in parts
+        )
         order = None if inputs is None else tuple(entry.quantity for entry in inputs)
         found, parameters = (
             tuple(sorted((s.quantity for s in declared if isinstance(s, kind)), key=_by_name))
@@ -106,7 +115,7 @@ class Plant:
             )
         ordered = order or found
         check_places(fields, ordered, rates, boundary, dict(zip(outputs, results, strict=True)))
-        check_probes([*results, *limits], fields, length)
+        check_probes([*results, *limits, *bounds], fields, length)
         check_finite(fields, rates, length)
         terms = transport.split(fields, rates, [*ordered, *parameters], length)
         is_transport = transport.is_plain_transport(fields, rates)
@@ -128,6 +137,10 @@ class Plant:
             terms=terms,
             conditions=match(boundary, fields, terms, length, is_transport),
             is_transport=is_transport,
+            constraints=tuple(
+                constraint(name, inequality, scale, fields)
+                for (name, (_, scale)), inequality in zip(charged.items(), bounds, strict=True)
+            ),
         )
 
     @property
@@ -190,6 +203,12 @@ class Plant:
         named = checks.by_name("parameter", spreads, self.parameter_names, '{"k": 0.02}')
         sizes = [checks.number("A spread", named.get(p.name, p.spread), 0) for p in self.parameters]
         return self._with_ranges([parameter.value for parameter in self.parameters], sizes)
+
+    def with_constraints(self, constraints: Sequence[Constraint]) -> "Plant":
+        """The same plant with these constraints too."""
+        plant = copy.copy(self)
+        vars(plant)["constraints"] = (*self.constraints, *constraints)
+        return plant
 
     def _with_ranges(self, values: Sequence[float], spreads: Sequence[float]) -> "Plant":
         plant = copy.copy(self)

@@ -88,8 +88,9 @@ def check_probes(
     for expression in expressions:
         if expression.has(*transport.derivatives(fields, 1, 2)):
             raise ValueError(
-                f"Outputs and limits may hold no slopes, and {written(expression)} does. Write a "
-                "flux by its boundary condition, or as a difference between two near points."
+                f"Outputs, limits and constraints may hold no slopes, and {written(expression)} "
+                "does. Write a flux by its boundary condition, or as a difference between two "
+                "near points."
             )
         for probe in expression.atoms(point):
             checks.number(f"The position of {probe.args[0]}", float(probe.args[1]), 0, length)

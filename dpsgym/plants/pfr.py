@@ -65,6 +65,7 @@ benchmark = Benchmark(
     settling_time=2.0,
     sensors={"Tr": evenly_spaced(5)},
     setpoints={"CB_out": (0.6, 1.2)},
+    analysers=["CA", "CB", "CB_out"],
     experiments={
         "paper": replace(
             at_setpoint,

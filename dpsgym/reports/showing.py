@@ -10,7 +10,7 @@ from dpsgym import checks, files
 from dpsgym.agents.finding import Agents, labelled
 from dpsgym.agents.recipes import make_agent
 from dpsgym.envs import plots
-from dpsgym.envs.batch import TrueState
+from dpsgym.envs.batch import Batch, TrueState
 from dpsgym.envs.rendering import Viewer
 from dpsgym.reports.formats import csv_text
 from dpsgym.scenarios import Problem
@@ -54,30 +54,29 @@ def run(
     if space_time:
         plots.save(plots.space_time_figure(problem, last.times, last.x, last.fields), space_time)
     if gif:
-        _animate(problem, last, Path(gif))
+        _animate(unwrapped(made).batch, last, Path(gif))
     return runs
 
 
 def _as_csv(problem: Problem, runs: Mapping[str, Trajectory]) -> str:
     outputs, inputs = problem.plant.output_names, problem.plant.input_names
     header = ["agent", "time", *outputs, *(f"setpoint:{name}" for name in outputs), *inputs, "ism"]
-    rows = [
-        [label, *row]
-        for label, t in runs.items()
-        for row in np.column_stack([t.times, t.outputs, t.setpoints, t.inputs, t.isms]).tolist()
-    ]
+    header += ["cost", "loss", *(f"command:{name}" for name in inputs)]
+    measured = list(problem.sensors.measured_outputs)
+    header += [f"reading:{outputs[k]}" for k in measured]
+    header += [f"excess:{constraint.name}" for constraint in problem.plant.constraints]
+    rows = []
+    for label, t in runs.items():
+        columns = [t.times, t.outputs, t.setpoints, t.inputs, t.isms, t.costs, t.losses]
+        columns += [t.commands, t.readings[:, measured], t.excesses]
+        rows += [[label, *row] for row in np.column_stack(columns).tolist()]
     return csv_text([header, *rows])
 
 
-def _animate(problem: Problem, run: Trajectory, path: Path) -> None:
-    viewer, frames = Viewer(problem, "rgb_array", 10), []
-    shown = set(np.linspace(0, len(run.times) - 1, MAX_FRAMES).round().tolist())
-    columns = {"time": run.times, "outputs": run.outputs, "setpoints": run.setpoints}
-    columns |= {"inputs": run.inputs, "ism": run.isms}
-    for step in range(len(run.times)):
+def _animate(batch: Batch, run: Trajectory, path: Path) -> None:
+    viewer, frames = Viewer(batch, 0, "rgb_array", 10), []
+    for step in np.unique(np.linspace(0, len(run.times) - 1, MAX_FRAMES).round().astype(int)):
         state = TrueState(run.x, {name: rows[step] for name, rows in run.fields.items()})
-        viewer.record({key: column[step] for key, column in columns.items()}, state)
-        if step in shown:
-            frames.append(Image.fromarray(np.asarray(viewer.render())))
+        frames.append(Image.fromarray(viewer.frame(run.until(step), state)))
     with files.replacing(path) as draft:
         frames[0].save(draft, "GIF", save_all=True, append_images=frames[1:], duration=100, loop=0)

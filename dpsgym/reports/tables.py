@@ -1,11 +1,10 @@
 """The rows of the standings as cells of text."""
 
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
 from dpsgym.scoring.standings import Overall, Row
 
-HEADER = (
-    *("Rank", "Agent", "Knows", "ISM", "95 % interval", "Over oracle", "Runaways", "Failures"),
-    *("Movement", "Median step", "Worst step", "Operations", "Off line"),
-)
 OVERALL_HEADER = (
     "Rank",
     "Agent",
@@ -41,24 +40,50 @@ def count(value: float | None) -> str:
     return _in_units(value, {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9})
 
 
-def cells(row: Row) -> list[str]:
-    if row.error is not None:
-        return ["", row.agent, row.knows, "failed", *[""] * (len(HEADER) - 4)]
+class Column(NamedTuple):
+    title: str
+    key: str  # the field of `Row` that it sorts by
+    text: Callable[[Row], str]
+
+
+def _shown(title: str, key: str, text: Callable[[Any], str] = figure) -> Column:
+    return Column(title, key, lambda row: text(getattr(row, key)))
+
+
+def _interval(row: Row) -> str:
+    return "" if row.loss_low is None else f"{figure(row.loss_low)} to {figure(row.loss_high)}"
+
+
+def columns(rows: Sequence[Row]) -> list[Column]:
+    """The loss and its parts are shown only where it is more than the ISM."""
+    score = [_shown("ISM", "ism"), Column("95 % interval", "loss_low", _interval)]
+    if any(row.loss != row.ism for row in rows):
+        score = [_shown("Loss", "loss"), score[1], score[0], _shown("Move charge", "move_loss")]
+        score += [_shown("Cost charge", "cost_loss")] * any(row.cost_loss for row in rows)
     return [
-        row.rank,
-        row.agent,
-        row.knows,
-        figure(row.ism),
-        "" if row.ism_low is None else f"{figure(row.ism_low)} to {figure(row.ism_high)}",
-        figure(row.over_oracle),
-        str(row.runaways),
-        str(row.failures),
-        figure(row.movement),
-        seconds(row.median_seconds),
-        seconds(row.worst_seconds),
-        count(row.operations),
-        seconds(row.offline_seconds),
+        Column("Rank", "loss", lambda row: row.rank),
+        _shown("Agent", "agent", str),
+        _shown("Knows", "knows", str),
+        *score,
+        _shown("Over oracle", "over_oracle"),
+        _shown("Runaways", "runaways", str),
+        _shown("Failures", "failures", str),
+        _shown("Movement", "movement"),
+        _shown("Median step", "median_seconds", seconds),
+        _shown("Worst step", "worst_seconds", seconds),
+        _shown("Operations", "operations", count),
+        _shown("Off line", "offline_seconds", seconds),
     ]
+
+
+def table(rows: Sequence[Row]) -> list[list[str]]:
+    """The header, and then each row's cells."""
+    shown = columns(rows)
+    lines = [[column.title for column in shown]]
+    for row in rows:
+        failed = ["", row.agent, row.knows, "failed", *[""] * (len(shown) - 4)]
+        lines.append([column.text(row) for column in shown] if row.error is None else failed)
+    return lines
 
 
 def overall_cells(row: Overall) -> list[str]:

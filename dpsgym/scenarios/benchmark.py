@@ -3,10 +3,12 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from dpsgym import checks
 from dpsgym.arrays import Interval
 from dpsgym.model import Plant
+from dpsgym.scenarios.operation import operate
 from dpsgym.scenarios.scenario import Scenario
 from dpsgym.scenarios.starts import Start, Steady
 
@@ -15,7 +17,8 @@ HOLDS_AN_EPISODE = 4  # which leaves room for about three setpoints
 
 @dataclass(frozen=True, eq=False)
 class Benchmark:
-    """Its `track` and `robust` scenarios follow from these values; `experiments` adds others.
+    """Its `track`, `robust`, `operate` and `shift` follow from these values; `experiments` adds
+    other scenarios.
 
     Attributes:
         name: the environment's id is `dps/<name>-v<version>`.
@@ -31,6 +34,8 @@ class Benchmark:
         stepped: the parameters that step during `robust`; by default all that have a spread.
         loops: the field and position that each input's PI loop watches, if not its output.
         about, published, ours, departures: text for the plant's page.
+        analysers: the fields and outputs that `operate` reads late and seldom, as compositions are.
+        operate: fields of `Scenario` that replace those derived for `operate`, and so for `shift`.
     """
 
     name: str
@@ -52,6 +57,8 @@ class Benchmark:
     published: str = ""
     ours: str = ""
     departures: str = ""
+    analysers: Sequence[str] = ()
+    operate: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
@@ -64,6 +71,12 @@ class Benchmark:
             checks.by_name("output", named, plant.output_names, example)
         checks.by_name("input", self.loops, plant.input_names, '{"u": ("T", 1.0)}')
         checks.by_name("parameter", dict.fromkeys(self.stepped or ()), plant.parameter_names, "")
+        if not checks.is_list(self.analysers):
+            raise ValueError(f"analysers must be a list of names, not {self.analysers!r}.")
+        for name in self.analysers:
+            checks.choice("analyser", name, plant.field_names + plant.output_names)
+        parts = [entry.name for entry in dataclasses.fields(Scenario)]
+        checks.by_name("part of operate", self.operate, parts, '{"preview": 2.0}')
         given = checks.by_name("output", self.setpoints, plant.output_names, example)
         for name in plant.output_names:
             if name not in given:
@@ -108,4 +121,10 @@ class Benchmark:
             noise=self.noise,
         )
         track = tracking(self.setpoint_ranges, "Random start and setpoints; the model is exact.")
-        return {"track": track, "robust": robust, **self.experiments}
+        derived = operate(self.plant, robust, self.settling_time, self.analysers)
+        running = dataclasses.replace(derived, **self.operate)
+        shift = dataclasses.replace(
+            running, shifted=True, about="`operate` on a plant that is not what agents are told."
+        )
+        scenarios = {"track": track, "robust": robust, "operate": running, "shift": shift}
+        return scenarios | dict(self.experiments)

@@ -62,6 +62,7 @@ def _plant(plant: Plant) -> Json:
         boundary=plant.boundary,
         outputs=list(zip(plant.output_names, plant.outputs, strict=True)),
         limits=plant.limits,
+        constraints=plant.constraints,
         length=plant.length,
         worst_error=plant.worst_error,
         resolution=plant.resolution,
@@ -83,7 +84,6 @@ def describe(setup: Setup) -> Json:
         sensors=sensors.points,
         observation=list(zip(sensors.names, sensors.centres, sensors.scales, strict=True)),
         reward_scale=setup.reward_scale,
-        move_penalty=setup.move_penalty or None,
         refine=setup.refine if setup.refine > 1 else None,
     )
 

@@ -9,17 +9,28 @@ from numpy.typing import ArrayLike
 
 from dpsgym.arrays import Array, Interval, Signal
 from dpsgym.model import Plant
+from dpsgym.scenarios.equipment import Actuator, Drift, Instrument
 from dpsgym.scenarios.sensors import Sensors
 
 
-class Reading(NamedTuple):
-    """An observation in physical units."""
-
+class _ReadingTuple(NamedTuple):
     points: Array
     values: Array  # the last inputs, then the parameters: measured where they are, else nominal
     setpoints: Array
     errors: Array  # of the measured outputs: setpoint less measurement
-    inputs: Array
+    inputs: Array  # as they were applied
+
+
+class Reading(_ReadingTuple):
+    """An observation in physical units. It unpacks into its first five parts.
+
+    Attributes:
+        ages: of the readings of the instruments in `sensors.ages`.
+        preview: the setpoints at each coming sample, by sample and output.
+    """
+
+    ages: Array = np.empty(0)
+    preview: Array = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,11 @@ class Problem:
         settling_time: about how long a controlled setpoint change takes.
         loops: for single-loop control, the field and position that each input watches. Empty if
             input k watches output k.
+        drift: of the parameters that have one.
+        actuators: one for each input.
+        instruments: one for each point sensor, measured parameter and measured output, in order.
+        move_penalty, constraint_penalty: the weights in the reward. `plant` has the constraints.
+        reward_scale: the loss for which the reward is -1.
     """
 
     name: str
@@ -45,6 +61,17 @@ class Problem:
     settling_time: float
     loops: tuple[tuple[int, float], ...]
     version: int = 0
+    drift: tuple[Drift, ...] = ()
+    actuators: tuple[Actuator, ...] = ()
+    instruments: tuple[Instrument, ...] = ()
+    move_penalty: float = 0.0
+    constraint_penalty: float = 0.0
+    reward_scale: float = 1.0
+
+    @property
+    def preview(self) -> float:
+        """How far ahead the setpoints are shown."""
+        return self.sensors.preview * self.sample_time
 
     @property
     def env_id(self) -> str:
@@ -63,16 +90,20 @@ class Problem:
         values[: len(inputs)] = inputs
         if len(parameters):
             values[list(self.sensors.parameters)] = parameters
-        return Reading(
+        reading = Reading(
             physical[parts.points],
             values,
             physical[parts.setpoints],
             physical[parts.errors],
             inputs,
         )
+        if parts.inputs.stop < len(physical):
+            reading.ages = physical[parts.ages]
+            reading.preview = physical[parts.preview].reshape(self.sensors.outputs, -1).T
+        return reading
 
     def action(self, inputs: ArrayLike) -> Signal:
-        """The action that applies physical `inputs`, clipped to their bounds."""
+        """The action that commands physical `inputs`, clipped to their bounds."""
         _, centres, gains = self._nominal
         return np.minimum(np.maximum(np.subtract(inputs, centres) * gains, -1.0), 1.0).astype(
             np.float32

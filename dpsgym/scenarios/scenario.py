@@ -6,10 +6,12 @@ from typing import TypeAlias
 
 from dpsgym import checks
 from dpsgym.arrays import Interval
+from dpsgym.scenarios.equipment import ByName
 from dpsgym.scenarios.starts import Start
 
 Schedule: TypeAlias = Sequence[tuple[float, float]]
 MAX_SCHEDULE = 100_000
+SHIFT = 1.5  # the most spreads that a shifted parameter is off, and the factor on delays and lags
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Scenario:
         measured: the parameters that the observation holds.
         noise: the sensors' standard deviation, as a fraction of their range.
         about: a line for the docs.
+        ramps: whether `random_setpoints` are joined by ramps, which last 0.5 to 1 settling time.
+        preview, drift, actuators, instruments, constraints, move_penalty, constraint_penalty:
+            as the keywords of `gym.make`.
+        shifted: whether the plant is not what agents are told. Each parameter is off by 1 to 1.5
+            spreads, delays and lags are 1.5 times as long, and agents get `operate`'s presets.
     """
 
     duration: float
@@ -43,12 +50,24 @@ class Scenario:
     measured: Sequence[str] = ()
     noise: float = 0.0
     about: str = ""
+    ramps: bool = False
+    preview: float = 0.0
+    drift: ByName = field(default_factory=dict)
+    actuators: ByName = field(default_factory=dict)
+    instruments: ByName = field(default_factory=dict)
+    constraints: Mapping[str, object] = field(default_factory=dict)
+    move_penalty: float = 0.0
+    constraint_penalty: float = 0.0
+    shifted: bool = False
 
     @property
     def is_random(self) -> bool:
         spans = [*self.random_setpoints.values(), *self.mismatch.values()]
         drawn = self.uncertain or any(low < high for low, high in spans)
-        return bool(drawn or self.noise or self.start.is_random)
+        noisy = (
+            own.get("noise") or checks.is_list(own.get("bias")) for own in self.instruments.values()
+        )
+        return bool(drawn or self.noise or self.drift or any(noisy) or self.start.is_random)
 
 
 def pairs(what: str, given: object) -> list[tuple[float, object]]:

@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dpsgym import checks
-from dpsgym.arrays import Array, Interval
+from dpsgym.arrays import Array, Interval, Signal
 from dpsgym.model import Plant
+from dpsgym.scenarios.equipment import Instrument
 from dpsgym.solvers.resolution import default_grid
 
 CLIP = 10.0
@@ -26,11 +27,14 @@ class Parts:
     setpoints: slice
     errors: slice
     inputs: slice
+    ages: slice
+    preview: slice  # by output, and then by sample
 
 
 @dataclass(frozen=True)
 class Sensors:
-    """The observation is: point sensors, measured parameters, setpoints, errors, last action.
+    """The observation is: point sensors, measured parameters, setpoints, errors, last inputs, the
+    ages of readings, and the preview.
 
     An error is the setpoint less the measured output. Each entry is (value - centre) / scale.
     """
@@ -43,12 +47,15 @@ class Sensors:
     names: tuple[str, ...]
     centres: tuple[float, ...]
     scales: tuple[float, ...]
+    ages: tuple[str, ...] = ()  # the instruments that show theirs
+    preview: int = 0  # samples
 
     @cached_property
     def parts(self) -> Parts:
         """Where each part lies in an observation."""
         counts = len(self.points), len(self.parameters), self.outputs, len(self.measured_outputs)
-        edges = [0, *np.cumsum(counts).tolist(), len(self.names)]
+        ahead = len(self.names) - self.preview * self.outputs
+        edges = [0, *np.cumsum(counts).tolist(), ahead - len(self.ages), ahead, len(self.names)]
         return Parts(*itertools.starmap(slice, itertools.pairwise(edges)))
 
     @property
@@ -56,6 +63,13 @@ class Sensors:
         """The first five `parts`, by position."""
         parts = self.parts
         return parts.points, parts.parameters, parts.setpoints, parts.errors, parts.inputs
+
+    @property
+    def ranges(self) -> Array:
+        """Of each instrument: what its noise and its bias are fractions of."""
+        return 2 * np.array(
+            self.scales[: self.parts.parameters.stop] + self.scales[self.parts.errors]
+        )
 
     @cached_property
     def _scaling(self) -> tuple[Array, Array]:
@@ -65,6 +79,11 @@ class Sensors:
         """An observation, or a batch of them, in physical units."""
         centres, scales = self._scaling
         return np.multiply(obs, scales) + centres
+
+    def observation(self, physical: ArrayLike) -> Signal:
+        """The inverse of `physical`."""
+        centres, scales = self._scaling
+        return np.clip(np.subtract(physical, centres) / scales, -CLIP, CLIP).astype(np.float32)
 
     def output_sensor_index(self, plant: Plant, output: int) -> int | None:
         """The point sensor that is the same instrument as an output's, if there is one."""
@@ -140,4 +159,35 @@ def lay_out(
         names=labels,
         centres=tuple(map(float, centres)),
         scales=tuple(map(float, scales)),
+    )
+
+
+def instrument_names(plant: Plant, sensors: Sensors) -> list[list[str]]:
+    """What each point sensor, measured parameter and measured output is known by in the keyword
+    `instruments`. A point sensor at an output's place is one instrument with it."""
+    points, outputs = [[plant.field_names[field]] for field, _ in sensors.points], []
+    for output in sensors.measured_outputs:
+        index = sensors.output_sensor_index(plant, output)
+        outputs.append([] if index is None else points[index])
+        outputs[-1].append(plant.output_names[output])
+    values = plant.input_names + plant.parameter_names
+    return [*points, *([values[index]] for index in sensors.parameters), *outputs]
+
+
+def extended(
+    sensors: Sensors, instruments: Sequence[Instrument], preview: int, sample_time: float
+) -> Sensors:
+    """With an age for each instrument that has a period, and `preview` samples of the setpoints."""
+    halves = {i.name: (i.delay + i.period) * sample_time / 2 for i in instruments if i.period}
+    entries = list(zip(sensors.names, sensors.centres, sensors.scales, strict=True))
+    setpoints = entries[sensors.parts.setpoints]
+    entries += [(f"age:{name}", half, half) for name, half in halves.items()]
+    entries += [
+        (f"preview:{name.removeprefix('setpoint:')}[{k}]", centre, scale)
+        for name, centre, scale in setpoints
+        for k in range(1, preview + 1)
+    ]
+    names, centres, scales = zip(*entries, strict=True)
+    return replace(
+        sensors, names=names, centres=centres, scales=scales, ages=tuple(halves), preview=preview
     )

@@ -1,25 +1,35 @@
 """From the keywords of `gym.make` to a checked description of the episodes."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dpsgym import checks
 from dpsgym.analysis.steady import named_vector
 from dpsgym.arrays import Array, Interval
-from dpsgym.model import Plant
+from dpsgym.model import Plant, constraints
+from dpsgym.scenarios import equipment
 from dpsgym.scenarios.benchmark import Benchmark
+from dpsgym.scenarios.equipment import Actuator, Instrument
 from dpsgym.scenarios.problem import Problem
-from dpsgym.scenarios.scenario import Scenario, Schedule, pairs, schedule
-from dpsgym.scenarios.sensors import lay_out
+from dpsgym.scenarios.scenario import SHIFT, Scenario, Schedule, pairs, schedule
+from dpsgym.scenarios.sensors import extended, instrument_names, lay_out
+from dpsgym.scenarios.starts import AtRest
 from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.resolution import default_grid
 from dpsgym.solvers.solver import MAX_REFINE
 
 MAX_STEPS = 10_000_000
+_ADVICE = {
+    **dict.fromkeys(["delay", "period", "bias"], 'instruments, as in {"T_out": {"delay": 0.3}}'),
+    **dict.fromkeys(["lag", "rate"], 'actuators, as in {"u": {"lag": 0.2, "rate": 5}}'),
+    "limits": 'constraints, as in {"T": [null, 390]}',
+}
 
 
 @dataclass(frozen=True)
@@ -30,34 +40,53 @@ class Keywords:
     parameters: object = None
     mismatch: object = None
     noise: object = None
-    move_penalty: object = 0.0
+    move_penalty: object = None
     sensors: object = None
     setpoints: object = None
     disturbances: object = None
     sample_time: object = None
     duration: object = None
     refine: object = 1
+    preview: object = None
+    drift: object = None
+    actuators: object = None
+    instruments: object = None
+    constraints: object = None
+    constraint_penalty: object = None
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
     benchmark: Benchmark
+    name: str  # the scenario's. In `shift`, the problem has `operate`'s.
     problem: Problem
     scenario: Scenario  # with every drawn parameter's range in `mismatch`
     steps: int
     refine: int
-    move_penalty: float
+    offsets: tuple[str, ...]  # the parameters that are drawn only outside their spreads
     parameter_sets: tuple[Array, ...]  # the extremes that the true plant's values can take
 
     @property
     def reward_scale(self) -> float:
-        """The ISM of one default sample at an error of half the setpoints' range."""
-        ranges = self.benchmark.scaling_ranges
-        return self.benchmark.sample_time * sum(((high - low) / 2) ** 2 for low, high in ranges)
+        return self.problem.reward_scale
+
+    @cached_property
+    def true_actuators(self) -> tuple[Actuator, ...]:
+        factor = SHIFT if self.scenario.shifted else 1
+        return tuple(replace(own, lag=factor * own.lag) for own in self.problem.actuators)
+
+    @cached_property
+    def true_instruments(self) -> tuple[Instrument, ...]:
+        factor = SHIFT if self.scenario.shifted else 1
+        return tuple(
+            replace(own, delay=math.ceil(factor * own.delay)) for own in self.problem.instruments
+        )
 
 
 def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     known = [entry.name for entry in dataclasses.fields(Keywords)]
+    for word in given.keys() & _ADVICE.keys():
+        raise TypeError(f"Unknown keyword {word!r}. Use {_ADVICE[word]}.")
     checks.keywords("keyword", given, [*known, "render_mode"])
     keywords = Keywords(**given)
     scenarios = benchmark.scenarios
@@ -72,35 +101,91 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
         )
     refine = checks.whole("refine", keywords.refine, 1, MAX_REFINE)
     plant = benchmark.plant.with_parameters(keywords.parameters)
-    scenario = dataclasses.replace(
-        _with_setpoints(_with_true_parameters(base, plant, keywords), plant, keywords.setpoints),
-        duration=duration,
-        noise=checks.number("noise", _or(keywords.noise, base.noise), 0, 1),
+    scenario, offsets = _with_true_parameters(base, plant, keywords)
+    scenario = _with_setpoints(scenario, plant, keywords.setpoints)
+    scenario = _with_operation(replace(scenario, duration=duration), plant, keywords)
+    plant = plant.with_constraints(constraints.bounds(scenario.constraints, plant.fields))
+    problem = _problem(
+        benchmark, plant, "operate" if base.shifted else name, scenario, keywords, sample_time
     )
-    sensors = _or(keywords.sensors, benchmark.sensors)
+    return Setup(
+        benchmark=benchmark,
+        name=name,
+        problem=problem,
+        scenario=scenario,
+        steps=max(1, math.ceil(duration / sample_time - 1e-9)),
+        refine=refine,
+        offsets=offsets,
+        parameter_sets=_extremes(problem, scenario),
+    )
+
+
+def _problem(
+    benchmark: Benchmark,
+    plant: Plant,
+    name: str,
+    scenario: Scenario,
+    keywords: Keywords,
+    sample_time: float,
+) -> Problem:
+    wanted, ranges = _or(keywords.sensors, benchmark.sensors), benchmark.scaling_ranges
+    sensors = lay_out(plant, wanted, scenario.measured, ranges, benchmark.unmeasured)
+    names = instrument_names(plant, sensors)
+    for own, entry in (
+        keywords.instruments.items() if isinstance(keywords.instruments, Mapping) else ()
+    ):
+        if entry and not any(own in read for read in names):
+            raise ValueError(
+                f"instruments names {own}, which no sensor reads. Add it to sensors, or choose "
+                f"from: {', '.join(dict.fromkeys(itertools.chain(*names))) or 'none'}."
+            )
+    instruments = [
+        equipment.instrument(scenario.instruments, read, scenario.noise, sample_time)
+        for read in names
+    ]
+    preview = equipment.whole_samples("A preview", scenario.preview, sample_time)
     loops = [benchmark.loops[name] for name in plant.input_names if name in benchmark.loops]
-    problem = Problem(
+    return Problem(
         name=benchmark.name,
         version=benchmark.version,
         plant=plant,
-        sensors=lay_out(
-            plant, sensors, base.measured, benchmark.scaling_ranges, benchmark.unmeasured
-        ),
+        sensors=extended(sensors, instruments, preview, sample_time),
         sample_time=sample_time,
         scenario=name,
         noise=scenario.noise,
         setpoint_ranges=tuple(benchmark.setpoint_ranges.values()),
         settling_time=benchmark.settling_time,
         loops=tuple((plant.field_names.index(name), float(at)) for name, at in loops),
+        drift=equipment.drifts(plant, scenario.drift),
+        actuators=equipment.actuators(plant, scenario.actuators),
+        instruments=tuple(instruments),
+        move_penalty=scenario.move_penalty,
+        constraint_penalty=scenario.constraint_penalty,
+        # The ISM of one default sample at an error of half the setpoints' range.
+        reward_scale=benchmark.sample_time * sum(((high - low) / 2) ** 2 for low, high in ranges),
     )
-    return Setup(
-        benchmark=benchmark,
-        problem=problem,
-        scenario=scenario,
-        steps=max(1, math.ceil(duration / sample_time - 1e-9)),
-        move_penalty=checks.number("move_penalty", keywords.move_penalty, low=0),
-        refine=refine,
-        parameter_sets=_extremes(plant, scenario),
+
+
+def _with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenario:
+    def size(name: str, most: float = math.inf) -> float:
+        return checks.number(name, _or(getattr(keywords, name), getattr(base, name)), 0, most)
+
+    bounds = checks.by_name("field", keywords.constraints, plant.field_names, '{"T": [null, 390]}')
+    readable = plant.output_names + plant.field_names + plant.parameter_names
+    return replace(
+        base,
+        noise=size("noise", 1),
+        preview=size("preview"),
+        move_penalty=size("move_penalty"),
+        constraint_penalty=size("constraint_penalty"),
+        drift=equipment.merged("drift", base.drift, keywords.drift, plant.parameter_names),
+        actuators=equipment.merged(
+            "actuators", base.actuators, keywords.actuators, plant.input_names
+        ),
+        instruments=equipment.merged(
+            "instruments", base.instruments, keywords.instruments, readable
+        ),
+        constraints={**base.constraints, **bounds},
     )
 
 
@@ -108,8 +193,13 @@ def _or(given: object, default: object) -> object:
     return default if given is None else given
 
 
-def _with_true_parameters(base: Scenario, plant: Plant, keywords: Keywords) -> Scenario:
-    """The user's word on a parameter replaces the scenario's, and leaves the others as they are."""
+def _with_true_parameters(
+    base: Scenario, plant: Plant, keywords: Keywords
+) -> tuple[Scenario, tuple[str, ...]]:
+    """The user's word on a parameter replaces the scenario's, and leaves the others as they are.
+
+    Also gives the parameters that are shifted.
+    """
     names = plant.parameter_names
     mismatch: dict[str, Interval] = {}
     for name, given in checks.by_name("parameter", keywords.mismatch, names, '{"k": 0.2}').items():
@@ -117,12 +207,18 @@ def _with_true_parameters(base: Scenario, plant: Plant, keywords: Keywords) -> S
     named = checks.by_name("parameter", keywords.disturbances, names, '{"k": [[1.0, 0.2]]}')
     schedules = {name: schedule(f"the disturbance {name}", entry) for name, entry in named.items()}
     drawn = {p.name: p.range for p in plant.parameters if base.uncertain and p.spread}
-    return dataclasses.replace(
+    shifted = {
+        p.name: (p.value - SHIFT * p.spread, p.value + SHIFT * p.spread)
+        for p in plant.parameters
+        if base.shifted and p.spread and p.name not in mismatch
+    }
+    scenario = replace(
         base,
-        mismatch={**drawn, **base.mismatch, **mismatch},
+        mismatch={**drawn, **base.mismatch, **shifted, **mismatch},
         disturbances={**base.disturbances, **schedules},
         stepped=[name for name in base.stepped if name in drawn.keys() - {*mismatch, *schedules}],
     )
+    return scenario, tuple(shifted)
 
 
 def _with_setpoints(base: Scenario, plant: Plant, given: object) -> Scenario:
@@ -136,14 +232,22 @@ def _with_setpoints(base: Scenario, plant: Plant, given: object) -> Scenario:
     else:
         rows = [(t, named_vector("setpoint", v, names)) for t, v in pairs("setpoints", given)]
         setpoints = {name: [(t, v[k]) for t, v in rows] for k, name in enumerate(names)}
-    return dataclasses.replace(base, setpoints=setpoints, random_setpoints={})
+    start = base.start
+    if isinstance(start, AtRest):
+        first = {name: (own[0][1],) * 2 for name, own in setpoints.items() if own[0][0] == 0}
+        start = AtRest({**start.setpoints, **first})
+    return replace(base, start=start, setpoints=setpoints, random_setpoints={}, ramps=False)
 
 
-def _extremes(plant: Plant, scenario: Scenario) -> tuple[Array, ...]:
-    spans = list(scenario.mismatch.items())
+def _extremes(problem: Problem, scenario: Scenario) -> tuple[Array, ...]:
+    plant, spans = problem.plant, list(scenario.mismatch.items())
     for name, entries in scenario.disturbances.items():
         levels = [value for _, value in entries]
         spans.append((name, (min(levels), max(levels))))
+    for drift in problem.drift:
+        ends = [end for name, span in spans if name == drift.name for end in span]
+        ends.append(plant.values()[plant.value_index(drift.name)])
+        spans.append((drift.name, (min(ends) - drift.size, max(ends) + drift.size)))
     sets = [plant.values(parameters={name: end}) for name, span in spans for end in span]
     for values in (plant.values(), *sets):
         _check_values(plant, values)
@@ -165,4 +269,7 @@ def _check_values(plant: Plant, values: Array) -> None:
             problem = f"the diffusivity of {name}, {term.diffusivity}, is not positive"
         else:
             continue
-        raise ValueError(f"With these parameters {problem}. Choose values nearer the nominal ones.")
+        raise ValueError(
+            f"With these parameters {problem}. Choose values nearer the nominal ones, "
+            "or a smaller drift or spread."
+        )

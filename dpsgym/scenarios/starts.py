@@ -12,12 +12,19 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from dpsgym import checks
-from dpsgym.analysis.steady import Named, SteadySolver, named_vector, steady_state, within_bounds
+from dpsgym.analysis.steady import (
+    Named,
+    SteadySolver,
+    SteadyState,
+    named_vector,
+    steady_state,
+    within_bounds,
+)
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.arrays import Array, Interval
 from dpsgym.model import Plant
 from dpsgym.model.symbols import Expression
-from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.grids import Grid, grid_change
 from dpsgym.solvers.simulator import Simulator
 from dpsgym.solvers.solver import Solver
 from dpsgym.solvers.tabulation import tabulate
@@ -77,6 +84,16 @@ def _show(named: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in named.items())
 
 
+def _steady_starts(solver: Solver, shape: tuple[int, ...], states: list[SteadyState]) -> StartTable:
+    plant, inputs = solver.plant, np.array([state.inputs for state in states])
+    if (np.abs(inputs - plant.bounds.mean(axis=0)) > plant.input_spreads * (1 + 1e-9)).any():
+        # Some setpoints are out of reach, so start from the nearest that are in it.
+        steady, inputs = SteadySolver(plant), np.clip(inputs, *plant.bounds)
+        states = [steady.for_inputs(row) for row in inputs]
+    to_grid = grid_change(states[0].grid, solver.grid)
+    return StartTable(shape, np.array([state.profiles for state in states]) @ to_grid, inputs)
+
+
 @dataclass(frozen=True)
 class Steady:
     """The steady state under `inputs`, or at `setpoints`, each a number or a range to draw from.
@@ -99,16 +116,9 @@ class Steady:
             given = [self.setpoints[name] for name in plant.output_names]
             ranges = tuple(tuple(np.broadcast_to(entry, 2).tolist()) for entry in given)
             shape, states = steady_table(plant, ranges)
-        to_grid = states[0].grid.interpolation(solver.grid.nodes).T
-        inputs = np.array([state.inputs for state in states])
         if len(states) == 1:
             within_bounds(plant, states[0])
-        elif (np.clip(inputs, *plant.bounds) != inputs).any():
-            # Changed parameters put some setpoints out of reach: start from the nearest in it.
-            steady = SteadySolver(plant)
-            inputs = np.clip(inputs, *plant.bounds)
-            states = [steady.for_inputs(row) for row in inputs]
-        return StartTable(shape, np.array([state.profiles for state in states]) @ to_grid, inputs)
+        return _steady_starts(solver, shape, states)
 
     @property
     def is_random(self) -> bool:
@@ -118,6 +128,27 @@ class Steady:
         if self.is_random:
             return f"steady at a random {'setpoint' if self.setpoints else 'input'}"
         return f"steady at {_show(self.setpoints or self.inputs or {})}"
+
+
+@dataclass(frozen=True)
+class AtRest:
+    """The steady state of a random setpoint. Where several inputs would do, it takes those nearest
+    the middle of their bounds that respect the constraints."""
+
+    setpoints: Mapping[str, Interval]
+
+    def tabulate(self, solver: Solver) -> StartTable:
+        plant = solver.plant
+        ranges = tuple(self.setpoints[name] for name in plant.output_names)
+        has_choice = len(plant.inputs) > len(plant.outputs) and not solver.model.parts.norms
+        return _steady_starts(solver, *steady_table(plant, ranges, has_choice))
+
+    @property
+    def is_random(self) -> bool:
+        return any(low < high for low, high in self.setpoints.values())
+
+    def describe(self) -> str:
+        return "at rest at the first setpoint"
 
 
 @dataclass(frozen=True)

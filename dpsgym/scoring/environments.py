@@ -60,3 +60,13 @@ def describe_task(env: EnvLike, **keywords: object) -> Json:
     """The task as plain, versioned JSON: plant, scenario, sensors, and the scaling of observations
     and rewards. Defaults are left out. A result's `env_fingerprint` is a digest of this."""
     return identity.describe(setup_of(env, keywords))
+
+
+def setup_for_learning(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
+    setup = setup_of(env, keywords)
+    if setup.scenario.shifted:
+        raise ValueError(
+            f"Nothing is tuned or trained on {setup.name}, which measures generalisation. "
+            "Use the scenario operate: its presets and policies serve both."
+        )
+    return setup

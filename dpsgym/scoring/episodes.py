@@ -10,7 +10,8 @@ import numpy as np
 from dpsgym.agents.protocol import Agent
 from dpsgym.agents.recipes import Recipe
 from dpsgym.arrays import Array
-from dpsgym.envs.env import INFO
+from dpsgym.envs.batch import Totals
+from dpsgym.envs.recording import History, Recorder
 from dpsgym.files import Json
 from dpsgym.scoring.environments import Env, EnvLike, environment, unwrapped
 from dpsgym.workers.process import heartbeat
@@ -20,7 +21,7 @@ ROUNDING = float(np.finfo(np.float32).eps)  # of an action, which is no movement
 
 
 class Figures(NamedTuple):
-    """One episode's. `movement` is the sum of the action's absolute changes."""
+    """The first seven of `EpisodeMetrics`, as a tuple."""
 
     ism: float
     runaway: bool
@@ -28,21 +29,47 @@ class Figures(NamedTuple):
     movement: float
     median_seconds: float
     worst_seconds: float
-    operations: float | None  # per step
+    operations: float | None
 
 
 @dataclass(frozen=True)
-class Trajectory:
-    """A row for the start and each step. `fields` has the true profiles at `x`, if asked for."""
+class EpisodeMetrics(Totals):
+    """
+    Attributes:
+        loss: `ism` + `move_loss` + `cost_loss`.
+        movement: the inputs' travel: the sum of their absolute changes, in half-ranges.
+        median_seconds, worst_seconds, operations: the agent's, per step.
+    """
 
-    figures: Figures
-    times: Array
-    outputs: Array
-    setpoints: Array
-    inputs: Array
-    isms: Array
+    loss: float
+    ism: float
+    runaway: bool
+    failures: int
+    movement: float
+    median_seconds: float
+    worst_seconds: float
+    operations: float | None
+
+    def by_column(self) -> dict[str, float | None]:
+        """Those of a constraint are named as in `time_over:hot`."""
+        found: dict[str, float | None] = {}
+        for name, value in vars(self).items():
+            is_many = isinstance(value, dict)
+            found |= {f"{name}:{own}": v for own, v in value.items()} if is_many else {name: value}
+        return found
+
+
+@dataclass(frozen=True)
+class Trajectory(History):
+    """An episode's history and metrics. `fields` has the true profiles at `x`, if asked for."""
+
+    metrics: EpisodeMetrics
     x: Array
     fields: dict[str, Array]
+
+    @property
+    def figures(self) -> Figures:
+        return Figures(*(getattr(self.metrics, name) for name in Figures._fields))
 
 
 def run_episode(
@@ -50,25 +77,28 @@ def run_episode(
 ) -> Trajectory:
     """One episode, from `env.reset(seed=seed, options=options)`."""
     inner = unwrapped(env)
-    obs, info = env.reset(seed=seed, options=options)
+    obs, _ = env.reset(seed=seed, options=options)
     agent.reset()
     counted = [getattr(agent, name, None) or 0 for name in ("failures", "operations")]
-    infos, seconds, states = [info], [], [inner.profiles()]
+    recorder, seconds, states = Recorder(inner.batch), [], [inner.profiles()]
+    recorder.record()
     terminated = truncated = False
     while not (terminated or truncated):
         started = time.perf_counter()
         action = agent.act(obs)
         seconds.append(time.perf_counter() - started)
-        obs, _, terminated, truncated, info = env.step(action)
-        infos.append(info)
+        obs, _, terminated, truncated, _ = env.step(action)
+        recorder.record()
         if profiles:
             states.append(inner.profiles())
         heartbeat()
-    times, outputs, setpoints, inputs, isms = (np.array([i[key] for i in infos]) for key in INFO)
-    moves = np.abs(np.diff(inputs, axis=0)) / inner.problem.plant.input_spreads
+    history = recorder.history()
+    moves = np.abs(np.diff(history.inputs, axis=0)) / inner.problem.plant.input_spreads
     operations = getattr(agent, "operations", None)
-    figures = Figures(
-        ism=float(isms[-1]),
+    metrics = EpisodeMetrics(
+        **vars(inner.totals()),
+        loss=float(history.losses[-1]),
+        ism=float(history.isms[-1]),
         runaway=bool(terminated),
         failures=int(getattr(agent, "failures", 0) - counted[0]),
         movement=float(moves[moves > ROUNDING].sum()),
@@ -77,11 +107,11 @@ def run_episode(
         operations=None if operations is None else float(operations - counted[1]) / len(seconds),
     )
     fields = {name: np.array([state.fields[name] for state in states]) for name in states[0].fields}
-    return Trajectory(figures, times, outputs, setpoints, inputs, isms, states[0].x, fields)
+    return Trajectory(**vars(history), metrics=metrics, x=states[0].x, fields=fields)
 
 
 class Played(NamedTuple):
-    episodes: list[Figures]
+    episodes: list[EpisodeMetrics]
     first: Trajectory
     offline_seconds: float | None
     curve: list[list[float]] | None
@@ -101,4 +131,4 @@ def play(env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int]) -> 
             break
     runs = [run_episode(made, agent, seed) for seed in seeds]
     seconds, curve = getattr(agent, "offline_seconds", None), getattr(agent, "learning_curve", None)
-    return Played([run.figures for run in runs], runs[0], seconds, curve)
+    return Played([run.metrics for run in runs], runs[0], seconds, curve)

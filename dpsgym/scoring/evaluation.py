@@ -1,6 +1,7 @@
 """Scoring agents on the same episodes."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,9 +20,9 @@ from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring import seeds as seed_sets
 from dpsgym.scoring.budgets import EPISODES
 from dpsgym.scoring.environments import EnvLike, setup_of
-from dpsgym.scoring.episodes import Figures, Played, Trajectory, play
+from dpsgym.scoring.episodes import Played, Trajectory, play
 from dpsgym.scoring.provenance import agent_fingerprint, this_machine
-from dpsgym.scoring.results import Result
+from dpsgym.scoring.results import LOSSES, Result
 from dpsgym.workers import TIMEOUT
 from dpsgym.workers.pool import Pool
 from dpsgym.workers.process import Failure
@@ -30,6 +31,7 @@ from dpsgym.workers.process import Failure
 # remembers earlier episodes scores the same on any number of workers.
 CHUNK = 10
 TRAJECTORY_POINTS = 400
+FLOOR_ERROR = 0.01  # of the setpoints' half-range
 
 Reference = TypeVar("Reference")
 Progress: TypeAlias = Callable[[int, int], None]  # gets what is done, and what there is to do
@@ -56,6 +58,14 @@ class Evaluation:
 def portable(reference: Reference) -> Reference | str:
     """A reference that a worker in another folder understands."""
     return loading.absolute(str(reference)) if isinstance(reference, str | Path) else reference
+
+
+def _loss_floor(setup: Setup) -> float:
+    """The oracle's loss can be nearly 0 where setpoints are previewed, so ratios get a floor."""
+    if setup.problem.scenario != "operate":
+        return 0.0
+    samples = setup.steps * setup.problem.sample_time / setup.benchmark.sample_time
+    return FLOOR_ERROR**2 * setup.reward_scale * samples
 
 
 def plan_evaluation(
@@ -86,7 +96,7 @@ def plan_evaluation(
         agent=label or label_of(agent),
         reference=str(agent) if isinstance(agent, str | Path) else "",
         env=env if isinstance(env, str) and ".py:" in env else short_id(problem.env_id),
-        scenario=problem.scenario,
+        scenario=setup.name,
         keywords={key: value for key, value in keywords.items() if key != "scenario"},
         settings=dict(recipe.settings),
         knows=str(getattr(kind, "knows", "not stated")),
@@ -95,6 +105,7 @@ def plan_evaluation(
         agent_fingerprint=agent_fingerprint([recipe.settings, variants], sources, revision),
         revision=revision,
         task=identity.describe(setup),
+        loss_floor=_loss_floor(setup),
         offline_seconds=recipe.tuning_seconds,
     )
     recipes = [Recipe(portable(agent), {**recipe.settings, **variant}) for variant in variants]
@@ -104,7 +115,9 @@ def plan_evaluation(
 def _rounded(numbers: Any, digits: int) -> Any:
     if isinstance(numbers, list):
         return [_rounded(number, digits) for number in numbers]
-    return float(f"{numbers:.{digits}g}") if isinstance(numbers, float) else numbers
+    if not isinstance(numbers, float):
+        return numbers
+    return float(f"{numbers:.{digits}g}") if math.isfinite(numbers) else None
 
 
 def _sketch(trajectory: Trajectory) -> Json:
@@ -124,9 +137,9 @@ def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
     by_run = [played[k : k + each] for k in range(0, len(played), each)]
     runs = []
     for run in by_run:
-        columns = zip(*(figures for chunk in run for figures in chunk.episodes), strict=True)
-        named = zip(Figures._fields, columns, strict=True)
-        runs.append({name: _rounded(list(c), 10 if name == "ism" else 4) for name, c in named})
+        rows = [metrics.by_column() for chunk in run for metrics in chunk.episodes]
+        digits = dict.fromkeys(rows[0], 4) | dict.fromkeys(LOSSES, 10)
+        runs.append({name: _rounded([row[name] for row in rows], n) for name, n in digits.items()})
     own = [run[0].offline_seconds for run in by_run if run[0].offline_seconds is not None]
     offline = (
         (empty_result.offline_seconds or 0.0) + float(np.mean(own))

@@ -14,13 +14,24 @@ from dpsgym.scoring import statistics
 from dpsgym.scoring.episodes import Figures
 from dpsgym.scoring.provenance import as_plain
 
-FORMAT = 2  # format 1 lacks `revision` and `task`, and has another kind of `env_fingerprint`
+# Format 1 lacks the fields from `revision` on, has only the columns of `Figures`, and has another
+# kind of `env_fingerprint`.
+FORMAT = 2
+LOSSES = "loss", "ism", "move_loss", "cost_loss"
+# A column that format 1 lacks, as a multiple of the ISM.
+_BEFORE_LOSS = {
+    "loss": 1.0,
+    "move_loss": 0.0,
+    "cost_loss": 0.0,
+    "iae": np.nan,
+    "peak_error": np.nan,
+}
 MAX_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)
 class Result:
-    """`runs` has, for each training seed (or just once), a list by episode of each of `Figures`.
+    """`runs` has, for each training seed (or just once), a list by episode of each metric.
 
     Attributes:
         agent: the label. `reference` is what `make_agent` takes to build it again.
@@ -28,6 +39,7 @@ class Result:
         task: as `describe_task` gives it; None in a result of format 1.
         env_fingerprint: changes with the task.
         agent_fingerprint: changes with the settings, the agent's `revision` or its own files.
+        loss_floor: what is added to both losses before a ratio is taken.
         error: why the agent failed, in which case there are no runs.
         trajectory: the first episode. `curves` are a learned agent's validation curves.
     """
@@ -50,10 +62,25 @@ class Result:
     machine: files.Json = field(default_factory=dict)
     revision: int = 1
     task: files.Json | None = None
+    loss_floor: float = 0.0
 
     def column(self, name: str) -> Array:
-        """One of `Figures`, by run and episode, with NaN for what was not reported."""
+        """One of `EpisodeMetrics`, by run and episode, with NaN for what was not reported.
+
+        Those of a constraint are named as in `time_over:hot` and `peak_excess:hot`.
+        """
+        if self.runs and name not in self.runs[0] and name in _BEFORE_LOSS:
+            return _BEFORE_LOSS[name] * self.column("ism")
         return np.array([run[name] for run in self.runs], float).reshape(-1, len(self.seeds))
+
+    @property
+    def loss(self) -> float:
+        """The mean of the ISM plus the charges for moves and cost, or NaN if the agent failed."""
+        return float(self.column("loss").mean()) if self.runs else float("nan")
+
+    @property
+    def loss_interval(self) -> Interval:
+        return statistics.interval(self.column("loss")) if self.runs else (self.loss, self.loss)
 
     @property
     def ism(self) -> float:
@@ -96,7 +123,7 @@ class Result:
         texts = self.agent, self.reference, self.env, self.scenario, self.knows, self.error or ""
         if not all(isinstance(text, str) for text in texts) or not (self.runs or self.error):
             raise ValueError("it lacks a name or its episodes")
-        for name in Figures._fields:
+        for name in (*Figures._fields, *LOSSES):
             column = self.column(name)
             if len(column) != len(self.runs) or (
                 name != "operations" and not np.isfinite(column).all()
@@ -104,6 +131,7 @@ class Result:
                 raise ValueError(f"its {name} does not have a number for each seed")
         if not all(isinstance(part, dict) for part in (self.machine, self.settings, self.keywords)):
             raise ValueError("its machine, settings and keywords must each be an object")
+        checks.number("loss_floor", self.loss_floor, 0)
         if self.offline_seconds is not None:
             checks.number("offline_seconds", self.offline_seconds, 0)
         for numbers in (*(self.trajectory or {}).values(), *self.curves):

@@ -13,6 +13,7 @@ from dpsgym.scoring import statistics
 from dpsgym.scoring.results import Result
 
 REFERENCE = "oracle"
+CAP = 100  # times the oracle's mean, since one runaway can outweigh any number of good episodes
 FEWEST_PLANTS = 3  # for a table across plants
 
 
@@ -21,7 +22,7 @@ class Row:
     """An agent's line. A rank with "=" is shared, and one that sees the true state has none.
 
     `runaways` and `failures` are totals over all runs and episodes. The times are medians over
-    episodes: of the episode's median move, and of its slowest, which sets aside the odd stall of
+    episodes: of the episode's median step, and of its slowest, which sets aside the odd stall of
     the machine.
     """
 
@@ -42,6 +43,13 @@ class Row:
     operations: float | None = None
     offline_seconds: float | None = None
     error: str | None = None
+    loss: float | None = None
+    loss_low: float | None = None
+    loss_high: float | None = None
+    move_loss: float | None = None
+    cost_loss: float | None = None
+    iae: float | None = None
+    peak_error: float | None = None
 
 
 def first_episodes(result: Result, count: int) -> Result:
@@ -54,17 +62,23 @@ def _marked(ranks: dict[str, int]) -> dict[str, str]:
     return {name: f"{rank}{'=' * (shared[rank] > 1)}" for name, rank in ranks.items()}
 
 
+def _mean(result: Result, name: str) -> float | None:
+    mean = float(result.column(name).mean())
+    return mean if np.isfinite(mean) else None
+
+
 def standings(results: Sequence[Result]) -> list[Row]:
-    """Rows for results on the same episodes: the best first, and those that failed last."""
-    scored = sorted((r for r in results if r.runs), key=lambda r: (r.knows != TRUE_STATE, r.ism))
+    """Rows for results on the same episodes: the lowest loss first, and those that failed last."""
+    scored = sorted((r for r in results if r.runs), key=lambda r: (r.knows != TRUE_STATE, r.loss))
     ranks = _marked(
-        statistics.ranks({r.agent: r.column("ism") for r in scored if r.knows != TRUE_STATE})
+        statistics.ranks({r.agent: r.column("loss") for r in scored if r.knows != TRUE_STATE})
     )
-    reference = next((r.ism for r in scored if r.agent == REFERENCE), None)
+    reference = next((r.loss + r.loss_floor for r in scored if r.agent == REFERENCE), None)
     rows = []
     for result in scored:
-        operations = float(result.column("operations").mean())
-        low, high = result.interval if result.column("ism").size > 1 else (None, None)
+        is_many = result.column("ism").size > 1
+        low, high = result.interval if is_many else (None, None)
+        loss_low, loss_high = result.loss_interval if is_many else (None, None)
         rows.append(
             Row(
                 rank=ranks.get(result.agent, ""),
@@ -75,14 +89,21 @@ def standings(results: Sequence[Result]) -> list[Row]:
                 ism=result.ism,
                 ism_low=low,
                 ism_high=high,
-                over_oracle=result.ism / reference if reference else None,
+                over_oracle=(result.loss + result.loss_floor) / reference if reference else None,
                 runaways=int(result.column("runaway").sum()),
                 failures=int(result.column("failures").sum()),
                 movement=float(result.column("movement").mean()),
                 median_seconds=float(np.median(result.column("median_seconds"))),
                 worst_seconds=float(np.median(result.column("worst_seconds"))),
-                operations=operations if np.isfinite(operations) else None,
+                operations=_mean(result, "operations"),
                 offline_seconds=result.offline_seconds,
+                loss=result.loss,
+                loss_low=loss_low,
+                loss_high=loss_high,
+                move_loss=_mean(result, "move_loss"),
+                cost_loss=_mean(result, "cost_loss"),
+                iae=_mean(result, "iae"),
+                peak_error=_mean(result, "peak_error"),
             )
         )
     failed = [r for r in results if not r.runs]
@@ -91,7 +112,11 @@ def standings(results: Sequence[Result]) -> list[Row]:
 
 @dataclass(frozen=True)
 class Overall:
-    """An agent over a set of plants. The costs are geometric means."""
+    """An agent over a set of plants. The costs are geometric means.
+
+    `over_oracle` is an interquartile mean. Where losses have a floor, it is a geometric mean in
+    which an episode counts at most `CAP` times the oracle's mean; `capped` did more.
+    """
 
     rank: str
     agent: str
@@ -100,6 +125,7 @@ class Overall:
     runaways: int
     median_seconds: float
     operations: float | None
+    capped: int = 0
 
 
 def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overall]]:
@@ -107,7 +133,9 @@ def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overa
 
     A table has the agents that were scored on all of its plants, and counts those plants alone.
     """
-    references = {r.env: r for r in results if r.agent == REFERENCE and r.runs and r.ism > 0}
+    references = {
+        r.env: r for r in results if r.agent == REFERENCE and r.runs and r.loss + r.loss_floor > 0
+    }
     by_agent: dict[str, dict[str, Result]] = defaultdict(dict)
     for result in results:
         if result.runs and result.env in references and result.knows != TRUE_STATE:
@@ -134,10 +162,21 @@ def _geometric_mean(
     return float(np.exp(np.log(figures).mean())) if figures.all() else 0.0
 
 
+def floored(result: Result) -> Array:
+    return result.column("loss") + result.loss_floor
+
+
 def _overall(present: dict[str, list[Result]], references: list[Result]) -> list[Overall]:
-    bases = [reference.column("ism") for reference in references]
+    bases, is_floored = (
+        [floored(reference) for reference in references],
+        references[0].loss_floor > 0,
+    )
+    caps = [CAP * base.mean() if is_floored else np.inf for base in bases]
+    ratio = statistics.geometric_ratio if is_floored else statistics.interquartile_ratio
     means = {
-        agent: statistics.interquartile_ratio([r.column("ism") for r in own], bases, k)
+        agent: ratio(
+            [np.minimum(floored(r), cap) for r, cap in zip(own, caps, strict=True)], bases, k
+        )
         for k, (agent, own) in enumerate(present.items())
     }
     ranks = _marked(
@@ -156,6 +195,7 @@ def _overall(present: dict[str, list[Result]], references: list[Result]) -> list
                 runaways=int(sum(result.column("runaway").sum() for result in own)),
                 median_seconds=_geometric_mean(own, "median_seconds", np.median),
                 operations=operations if np.isfinite(operations) else None,
+                capped=sum(int((floored(r) > cap).sum()) for r, cap in zip(own, caps, strict=True)),
             )
         )
     return rows

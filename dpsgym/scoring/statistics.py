@@ -55,17 +55,32 @@ def ranks(scores: Mapping[str, Array]) -> dict[str, int]:
     )
 
 
-def interquartile_ratio(
-    scores: Sequence[Array], references: Sequence[Array], agent: int = 0
-) -> tuple[float, Array]:
-    """Over plants, the interquartile mean of mean scores over the reference's, and its resamples.
+def _ratios(
+    scores: Sequence[Array], references: Sequence[Array], agent: int
+) -> tuple[Array, Array]:
+    """By plant, the mean score over the reference's, and its resamples.
 
     The resampling is stratified: episodes and runs are drawn within each plant.
     """
     pairs = list(zip(scores, references, strict=True))
-    ratios = [own.mean() / reference.mean() for own, reference in pairs]
     draws = [
         _resampled_means(own, plant, agent) / _resampled_means(reference, plant)
         for plant, (own, reference) in enumerate(pairs)
     ]
+    return np.array([own.mean() / reference.mean() for own, reference in pairs]), np.array(draws)
+
+
+def interquartile_ratio(
+    scores: Sequence[Array], references: Sequence[Array], agent: int = 0
+) -> tuple[float, Array]:
+    """The interquartile mean of those ratios over plants, and its resamples."""
+    ratios, draws = _ratios(scores, references, agent)
     return float(scipy.stats.trim_mean(ratios, 0.25)), scipy.stats.trim_mean(draws, 0.25)
+
+
+def geometric_ratio(
+    scores: Sequence[Array], references: Sequence[Array], agent: int = 0
+) -> tuple[float, Array]:
+    """Their geometric mean over plants, and its resamples."""
+    ratios, draws = _ratios(scores, references, agent)
+    return float(scipy.stats.gmean(ratios)), scipy.stats.gmean(draws)

@@ -20,7 +20,7 @@ from dpsgym.digests import digest
 from dpsgym.files import Json
 from dpsgym.scenarios import Problem, identity
 from dpsgym.scoring.budgets import TRIALS, TUNING_EPISODES
-from dpsgym.scoring.environments import EnvLike, setup_of
+from dpsgym.scoring.environments import EnvLike, setup_for_learning, setup_of
 from dpsgym.scoring.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.scoring.results import file_name
 from dpsgym.scoring.seeds import seeds
@@ -79,7 +79,7 @@ class Study:
     error: str | None = None
 
     def __post_init__(self) -> None:
-        problem = self.problem = setup_of(self.env, self.keywords).problem
+        problem = self.problem = setup_for_learning(self.env, self.keywords).problem
         checks.whole("trials", self.trials, 1, 100_000)
         self._first = self._entry({}, "tuning", self.episodes)
         self.space = search_space(self.agent, problem)
@@ -121,11 +121,16 @@ class Study:
     def _migrated(self, record: Json, wanted: Json) -> Json:
         """Format 1 lists the identity, with a digest of code where there is now a revision."""
         then = dict(zip(wanted, record.get("identity", ()), strict=False))
-        if then.get("task") in identity.fingerprints(self._first.setup):
+        # Its trials were scored by the ISM, so they count only where that is the loss.
+        if (
+            then.get("task") in identity.fingerprints(self._first.setup)
+            and not self.problem.move_penalty
+        ):
             then["task"] = wanted["task"]
         if hasattr(find_agent(self.agent), "revision"):
             then["code"] = wanted["code"]
-        return record | {"format": FORMAT, "identity": then}
+        trials = [trial | {"loss": trial["ism"]} for trial in record.get("trials", ())]
+        return record | {"format": FORMAT, "identity": then, "trials": trials}
 
     @property
     def preset(self) -> Preset:
@@ -142,11 +147,11 @@ class Study:
             [self._entry(settings, purpose, episodes)], pool, chunk=_CHUNK
         )
         if result.error:
-            return {"ism": None, "error": result.error}
+            return {"loss": None, "ism": None, "error": result.error}
         # The agent's own time, which does not depend on how many workers shared it.
         steps = setup_of(self.env, self.keywords).steps
         self.record["seconds"] += float(result.column("median_seconds").sum()) * steps
-        return {"ism": result.ism}
+        return {"loss": result.loss, "ism": result.ism}
 
     def _suggest(self) -> Json:
         """The defaults come first. After that the suggestion depends on the past trials alone."""
@@ -156,7 +161,7 @@ class Study:
         sampler = optuna.samplers.TPESampler(n_startup_trials=8, seed=len(past))
         study = optuna.create_study(sampler=sampler)
         for trial in past[1:]:
-            value = math.inf if trial["ism"] is None else trial["ism"]
+            value = math.inf if trial["loss"] is None else trial["loss"]
             finished = optuna.trial.create_trial(
                 params=trial["settings"], distributions=self.space, value=value
             )
@@ -180,20 +185,24 @@ class Study:
     def _choose(self, pool: Pool) -> None:
         """The best few trials meet on validation episodes, which none of them has seen."""
         past = self.record["trials"]
-        scored = [trial for trial in past if trial["ism"] is not None]
-        finalists = sorted(scored, key=lambda trial: trial["ism"])[:FINALISTS]
+        scored = [trial for trial in past if trial["loss"] is not None]
+        finalists = sorted(scored, key=lambda trial: trial["loss"])[:FINALISTS]
         if not finalists:
             self.error = (
                 f"Every trial of {label_of(self.agent)} failed. The first: {past[0]['error']}"
             )
             self.path.unlink()
             return
-        scores = [
-            self._score(pool, t["settings"], "validation", VALIDATION_EPISODES)["ism"]
+        rerun = [
+            t | self._score(pool, t["settings"], "validation", VALIDATION_EPISODES)
             for t in finalists
         ]
-        best = min(range(len(scores)), key=lambda k: math.inf if scores[k] is None else scores[k])
-        self.record |= {"settings": finalists[best]["settings"], "validation_ism": scores[best]}
+        best = min(rerun, key=lambda trial: math.inf if trial["loss"] is None else trial["loss"])
+        self.record |= {
+            "settings": best["settings"],
+            "validation_loss": best["loss"],
+            "validation_ism": best["ism"],
+        }
         files.write_json(self.path, self.record)
 
 

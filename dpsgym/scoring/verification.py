@@ -1,5 +1,6 @@
 """Rerunning a result file to see whether it holds: `dpsgym verify`."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from dpsgym.workers.pool import Pool
 
 @dataclass(frozen=True)
 class Verdict:
-    """`gap` is the largest relative difference between an episode's ISM and its rerun's."""
+    """`gap` is the largest relative difference between an episode's ISM or loss and its rerun's."""
 
     holds: bool
     gap: float | None
@@ -37,7 +38,7 @@ def verify(
     timeout: float = TIMEOUT,
     progress: Progress | None = None,
 ) -> Verdict:
-    """Rerun a result file's episodes, or its first few, and compare their ISMs.
+    """Rerun a result file's episodes, or its first few, and compare their ISMs and losses.
 
     A file never chooses what code runs: unless they are built in, name its `agent` and `env`.
     """
@@ -53,9 +54,12 @@ def verify(
     claimed = first_episodes(
         claimed, checks.whole("episodes", episodes or len(claimed.seeds), 1, MAX_EPISODES)
     )
+    keywords = {**claimed.keywords, "scenario": claimed.scenario}
+    if claimed.task is None:  # in format 1, neither the agent nor the result knew of it
+        keywords.pop("move_penalty", None)
     entry = plan_evaluation(
         env or claimed.env,
-        {**claimed.keywords, "scenario": claimed.scenario},
+        keywords,
         agent or claimed.reference,
         claimed.seeds,
         preset="default",
@@ -68,15 +72,19 @@ def verify(
     if today.revision != claimed.revision:
         change = f"revision {claimed.revision} of the agent, which is now at {today.revision}"
         return Verdict(False, None, f"It is stale: it is of {change}.")
+    if not math.isclose(today.loss_floor, claimed.loss_floor):
+        return Verdict(False, None, "Its loss_floor is not the task's.")
     if today.knows != claimed.knows:
         return Verdict(False, None, f"The agent says that it knows: {today.knows}.")
     with Pool(jobs, None, timeout) as pool:
         ((_, rerun),) = run_evaluations([entry], pool, progress)
     if rerun.column("ism").shape != claimed.column("ism").shape:
         return Verdict(False, None, f"The rerun failed: {rerun.error or 'it has other runs'}")
-    again = rerun.column("ism")
-    gap = float((np.abs(again - claimed.column("ism")) / np.maximum(again, 1e-300)).max())
+    again, then = (np.array([r.column("ism"), r.column("loss")]) for r in (rerun, claimed))
+    gap = float((np.abs(again - then) / np.maximum(again, 1e-300)).max())
     holds = gap <= checks.positive("tolerance", tolerance)
     return Verdict(
-        holds, gap, f"The ISMs of {again.size} episodes differ by at most {gap:.1e} of their size."
+        holds,
+        gap,
+        f"In {again[0].size} episodes, ISM and loss differ by at most {gap:.1e} of their size.",
     )

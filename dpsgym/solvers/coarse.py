@@ -14,14 +14,16 @@ from dpsgym.solvers.spectral import spectral
 
 
 @functools.lru_cache(maxsize=128)
-def coarse_model(plant: Plant, sample_time: float, intervals: int | None) -> DiscreteModel:
+def coarse_model(
+    plant: Plant, sample_time: float, intervals: int | None, varying: tuple[str, ...] = ()
+) -> DiscreteModel:
     """The plant's solver with at most about `intervals`, or with diffusion at twice the step."""
-    model = Solver(plant, sample_time).model
+    model = Solver(plant, sample_time, varying=varying).model
     grid, substeps = model.grid, model.substeps
     if intervals is None:
         return model
     if not plant.is_transport:
-        stepper = spectral(plant, grid, sample_time, max(2, substeps // 4 * 2))
+        stepper = spectral(plant, grid, sample_time, max(2, substeps // 4 * 2), varying)
         return DiscreteModel(plant, grid, sample_time, stepper)
     if any(c.value.has(entry.symbol) for c in plant.conditions for entry in plant.inputs):
         intervals *= 5  # each move at an inlet is a jump, and those converge slowly

@@ -7,13 +7,13 @@ then the parameters.
     sources       one row for each field
     coefficients  a row of speeds for each field, then a row of diffusivities for each
     boundary      each condition's weights and right-hand side; see `conditions`
-    measure       the outputs, then the weighted profile inside each norm
+    measure       the outputs, the weighted profile inside each norm, and each constraint's excess
     excess        a number that is positive if a limit is broken, and a sum of the whole state
 """
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -28,14 +28,13 @@ from dpsgym.solvers.native.algebra import dot
 from dpsgym.solvers.native.lanes import *
 from dpsgym.solvers.native.pointers import at
 """
-ROUTINES = ("sources", "coefficients", "boundary", "measure", "excess")
 
 
 @dataclass(frozen=True)
 class Program:
     """Generated source, and what must be in the rows of `tables` when it runs."""
 
-    source: str
+    sources: Mapping[str, str]  # by routine, so that plants can share the compiled ones
     probes: tuple[float, ...]  # row 0 is the quadrature; then one interpolating row for each
     profiles: tuple[sympy.Expr, ...]  # then these functions of x alone
     orders: int  # `state` holds derivatives of the fields up to this order, for `sources`
@@ -53,17 +52,20 @@ class _Writer:
         self.plant = plant
         self.rows = derivatives(plant.fields, 0, 1, 2)
         self.values = plant.value_symbols
-        read = [*plant.outputs, *plant.limits]
+        read = [*plant.outputs, *plant.limits, *(c.excess for c in plant.constraints)]
         self.probes = sorted({float(p.args[1]) for entry in read for p in entry.atoms(point)})
         self.profiles: list[sympy.Expr] = []
-        self.lines: list[str] = []
-        self.names = (_local(f"t{k}") for k in itertools.count())
+        self.routines: dict[str, list[str]] = {}
         # Generated names stand in for the user's, which could be Python keywords.
         self.local = {s: _local(f"v{k}") for k, s in enumerate(self.values)}
         self.local |= {s: _local(f"q{k}") for k, s in enumerate(self.rows)}
 
     def begin(self, name: str) -> None:
-        self.lines += ["", "", f"def {name}(state, values, tables, out, stride, nodes):"]
+        self.scalars = set(self.values)  # the symbols that are the same at every node
+        self.names = (_local(f"t{k}") for k in itertools.count())
+        self.lines = self.routines[name] = [
+            f"def {name}(state, values, tables, out, stride, nodes):"
+        ]
         self.lines += [f"    v{k} = values[{k}]" for k in range(len(self.values))]
         self.lines.append("    pass")
 
@@ -72,8 +74,14 @@ class _Writer:
 
     def assign(self, code: str) -> sympy.Symbol:
         name = next(self.names)
+        self.scalars.add(name)
         self.lines.append(f"    {name} = {code}")
         return name
+
+    def tabulated(self, expression: sympy.Basic) -> sympy.Symbol:
+        if expression not in self.profiles:
+            self.profiles.append(expression)
+        return _local(f"p{self.profiles.index(expression)}")
 
     def hoist(self, expression: sympy.Basic, found: dict[sympy.Basic, sympy.Symbol]) -> sympy.Basic:
         """Name the parts that are the same at every node, and those that depend on x alone."""
@@ -82,10 +90,8 @@ class _Writer:
         if not symbols or (expression.is_Symbol and expression != x):
             return expression
         if is_value and symbols == {x}:
-            if expression not in self.profiles:
-                self.profiles.append(expression)
-            return _local(f"p{self.profiles.index(expression)}")
-        if is_value and symbols <= set(self.values):
+            return self.tabulated(expression)
+        if is_value and symbols <= self.scalars:
             if expression not in found:
                 found[expression] = self.assign(self.text(expression))
             return found[expression]
@@ -95,11 +101,13 @@ class _Writer:
             parts = (parts[0], *expression.func.make_args(parts[1]))
         return expression.func(*(self.hoist(part, found) for part in parts))
 
-    def loop(self, expressions: Sequence[sympy.Basic], statement: str) -> int:
+    def loop(
+        self, expressions: Sequence[sympy.Basic], statement: str, *needed: sympy.Symbol
+    ) -> int:
         """A loop over the nodes that runs `statement` on each expression. Returns its cost."""
         found: dict[sympy.Basic, sympy.Symbol] = {}
-        hoisted = [elementary(self.hoist(sympy.sympify(e), found)) for e in expressions]
-        used = set().union(*(expression.free_symbols for expression in hoisted))
+        hoisted = [elementary(self.hoist(self.without_probes(e), found)) for e in expressions]
+        used = set(needed).union(*(expression.free_symbols for expression in hoisted))
         body = [
             f"q{k} = load(state, {k} * stride + n)" for k, s in enumerate(self.rows) if s in used
         ]
@@ -120,17 +128,18 @@ class _Writer:
         self.loop([integrand], f"{lanes} += where(load(tables, n), load(tables, n) * {{value}}, 0)")
         return self.assign(f"total({lanes})")
 
-    def scalar(self, expression: sympy.Expr) -> str:
-        """The code for an expression of point values and integrals."""
-        parts = {}
-        for probe in sorted(expression.atoms(point, integral, norm), key=str):
-            if isinstance(probe, point):
-                parts[probe] = self.assign(self.point_value(probe))
-            elif isinstance(probe, integral):
-                parts[probe] = self.integrate(probe.args[0])
-            else:
-                parts[probe] = sympy.sqrt(self.integrate(probe.args[0] ** 2))
-        return self.text(expression.xreplace(parts))
+    def without_probes(self, expression: sympy.Basic) -> sympy.Basic:
+        """Work out its point values and integrals first, and name them."""
+        expression = sympy.sympify(expression)
+        if isinstance(expression, point):
+            return self.assign(self.point_value(expression))
+        if isinstance(expression, integral):
+            return self.integrate(expression.args[0])
+        if isinstance(expression, norm):
+            return sympy.sqrt(self.integrate(expression.args[0] ** 2))
+        if not expression.has(point, integral, norm):
+            return expression
+        return expression.func(*map(self.without_probes, expression.args))
 
     def point_value(self, probe: point) -> str:
         first, position = f"{self.rows.index(probe.args[0])} * stride", float(probe.args[1])
@@ -141,13 +150,13 @@ class _Writer:
 
     def results(self, expressions: Sequence[sympy.Expr]) -> None:
         for k, expression in enumerate(expressions):
-            code = self.scalar(expression)
+            code = self.text(self.without_probes(expression))
             self.lines.append(f"    out[{k}] = {code}")
 
 
 def _excess(limit: sympy.Rel) -> sympy.Expr:
     over = limit.lts - limit.gts
-    return sympy.Max(over, 0) if over.has(point, integral, norm) else integral(sympy.Max(over, 0))
+    return integral(sympy.Max(over, 0))
 
 
 @functools.lru_cache(maxsize=128)
@@ -166,15 +175,24 @@ def generate(plant: Plant) -> Program:
     if profiles:
         weighted = "where(load(tables, n), sqrt(load(tables, n)) * {value}, 0)"
         writer.loop(profiles, f"store(out, {len(plant.outputs)} + {{k}} * stride + n, {weighted})")
+    for row, constraint in enumerate(plant.constraints, len(profiles)):
+        # The bound is data, so that a sweep of it compiles nothing.
+        level, rest = constraint.excess.as_coeff_Add()
+        bound, place = writer.tabulated(level / constraint.scale), f"{row} * stride + n"
+        writer.loop(
+            [rest / constraint.scale],
+            f"store(out, {len(plant.outputs)} + {place}, {{value}} + {bound})",
+            bound,
+        )
     writer.begin("excess")
     everything = integral(sympy.Add(*derivatives(plant.fields, 0)))
     writer.results([sympy.Add(*map(_excess, plant.limits)), everything])
     needed = [k for k in (1, 2) for t in terms if t.source.has(*derivatives(plant.fields, k))]
     return Program(
-        source=HEADER + "\n".join(writer.lines) + "\n",
+        sources={name: "\n".join([HEADER, *lines, ""]) for name, lines in writer.routines.items()},
         probes=tuple(writer.probes),
         profiles=tuple(writer.profiles),
         orders=max(needed, default=0),
         source_cost=source_cost,
-        profile_readings=len(profiles),
+        profile_readings=len(profiles) + len(plant.constraints),
     )

@@ -33,6 +33,7 @@ class Equations(Block):
     nodes: int
     stride: int
     orders: int
+    constraints: int  # whose rows come last in the readings
     readings: int  # numbers that `measure` writes
     reading_entries: Indices  # those of them that are not padding
     condition_fields: Indices
@@ -69,7 +70,7 @@ def bind(plant: Plant, grid: Grid) -> Equations:
     profile_entries = stride * np.arange(program.profile_readings)[:, None] + np.arange(nodes)
     rows = [grid.quadrature(), *grid.interpolation(program.probes)]
     rows += [tabulate(profile, grid) for profile in program.profiles]
-    routines = {name: _routine(program.source, name) for name in codegen.ROUTINES}
+    routines = {name: _routine(source, name) for name, source in program.sources.items()}
     return Equations(
         sources=routines["sources"],
         coefficients=routines["coefficients"],
@@ -83,6 +84,7 @@ def bind(plant: Plant, grid: Grid) -> Equations:
         nodes=nodes,
         stride=stride,
         orders=program.orders,
+        constraints=len(plant.constraints),
         readings=outputs + program.profile_readings * stride,
         reading_entries=np.append(np.arange(outputs), outputs + profile_entries),
         condition_fields=np.array([condition.field for condition in plant.conditions]),

@@ -44,7 +44,8 @@ def constrain(
 
 
 @inner
-def _lift(rows: Pointer, left: bool, right: bool, nodes: int, stride: int) -> None:
+def lift(rows: Pointer, left: bool, right: bool, nodes: int, stride: int) -> None:
+    """Write the rows of S, given those of B."""
     last = nodes - 1
     first, second = at(rows, CONSTRAINT * stride), at(rows, (CONSTRAINT + 1) * stride)
     a, b = (first[0], first[last] * right) if left else (1.0, 0.0)
@@ -83,10 +84,10 @@ def build(
     rows = at(out, MATRICES * size)
     projector, spare, phi = at(operator, size), at(operator, 2 * size), at(operator, 3 * size)
     _clear(at(rows, LIFT * stride), 2 * stride)
-    _lift(rows, left, right, nodes, stride)
+    lift(rows, left, right, nodes, stride)
     for side in range(2):
-        lift, drive = at(rows, (LIFT + side) * stride), at(rows, (DRIVE + side) * stride)
-        multiply_add(operator, lift, nodes, stride, zeros, drive)
+        lifted, drive = at(rows, (LIFT + side) * stride), at(rows, (DRIVE + side) * stride)
+        multiply_add(operator, lifted, nodes, stride, zeros, drive)
     for j in range(nodes):
         first = -rows[CONSTRAINT * stride + j] if left else 0.0
         second = -rows[(CONSTRAINT + 1) * stride + j] if right else 0.0

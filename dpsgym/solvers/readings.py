@@ -10,23 +10,32 @@ from dpsgym.model import Plant, norm
 
 @dataclass(frozen=True)
 class Readings:
-    """Along an array's last axis: the outputs, then the weighted profile inside each norm."""
+    """Along an array's last axis: the outputs, the weighted profile inside each norm, and then
+    each constraint's excess at every node."""
 
     output_count: int
     norms: tuple[int, ...]  # the outputs that are norms
     nodes: int
+    constraint_count: int
 
     @classmethod
     def of(cls, plant: Plant, nodes: int) -> "Readings":
         norms = tuple(k for k, output in enumerate(plant.outputs) if isinstance(output, norm))
-        return cls(len(plant.outputs), norms, nodes)
+        return cls(len(plant.outputs), norms, nodes, len(plant.constraints))
 
     @property
     def size(self) -> int:
-        return self.output_count + len(self.norms) * self.nodes
+        return self.output_count + (len(self.norms) + self.constraint_count) * self.nodes
 
     def outputs(self, readings: Array) -> Array:
         return readings[..., : self.output_count]
+
+    def excesses(self, readings: Array) -> Array:
+        """By constraint and node, in each constraint's scale. Negative where it holds."""
+        first = self.output_count + len(self.norms) * self.nodes
+        return readings[..., first:].reshape(
+            *readings.shape[:-1], self.constraint_count, self.nodes
+        )
 
     def errors(self, readings: Array, setpoints: Array) -> Array:
         """A vector whose squared length is the squared tracking error.

@@ -1,7 +1,7 @@
 """Choosing a scheme for a plant, and running it from Python."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +33,8 @@ class Solver:
 
     Plants of pure transport follow their characteristics; all others are solved spectrally.
     `refine` multiplies the intervals and the substeps. `parameter_sets` are the vectors of
-    `Plant.values` that it must be stable for.
+    `Plant.values` that it must be stable for. `varying` names the parameters that may change at
+    every sample, which it then handles without building new exponentials.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Solver:
         sample_time: float,
         refine: int = 1,
         parameter_sets: Sequence[Array] = (),
+        varying: Collection[str] = (),
     ) -> None:
         self.plant, self.sample_time = plant, checks.positive("sample_time", sample_time)
         self.refine = refine = checks.whole("refine", refine, 1, MAX_REFINE)
@@ -53,8 +55,10 @@ class Solver:
                 f"A sample of {sample_time:g} needs {substeps:,} solver steps, over the limit of "
                 f"{MAX_SUBSTEPS:,}. Shorten sample_time, or lower refine or the fastest rate."
             )
-        scheme = characteristics if plant.is_transport else spectral
-        self.stepper = scheme(plant, self.grid, sample_time, max(substeps, 2))
+        scheme = plant, self.grid, sample_time, max(substeps, 2)
+        self.stepper = (
+            characteristics(*scheme) if plant.is_transport else spectral(*scheme, varying)
+        )
         self.model = DiscreteModel(plant, self.grid, self.sample_time, self.stepper)
         self.pointwise = Pointwise(plant, self.grid)
 

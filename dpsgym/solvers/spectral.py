@@ -2,13 +2,18 @@
 
 Transport and diffusion are integrated exactly, the sources to fourth order (Cox and Matthews's
 scheme). The exponentials stay in the workspace until a coefficient that they hold changes.
+A parameter that changes at every sample keeps the exponentials of its anchor; see `anchors`.
 """
+
+import math
+from collections.abc import Collection
 
 import numpy as np
 
 from dpsgym.model import Plant
 from dpsgym.model.boundary import LEFT, RIGHT
 from dpsgym.solvers import codegen
+from dpsgym.solvers.anchors import anchor_spacings
 from dpsgym.solvers.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
 from dpsgym.solvers.equations import Equations, bind, evaluate
 from dpsgym.solvers.exponentials import (
@@ -26,11 +31,12 @@ from dpsgym.solvers.exponentials import (
     WHOLE,
     build,
     constrain,
+    lift,
 )
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.native.algebra import combine, copy, dot, multiply_add
 from dpsgym.solvers.native.blocks import Block, IndexMatrix, Matrix, Vector
-from dpsgym.solvers.native.jit import inner
+from dpsgym.solvers.native.jit import inlined, inner
 from dpsgym.solvers.native.lanes import WIDTH, load, pad, padded, store
 from dpsgym.solvers.native.pointers import Pointer, at
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine, starts_of
@@ -45,6 +51,10 @@ class Spectral(Block):
     zeros: Vector
     ends: IndexMatrix  # each field's condition at x = 0 and at x = L, or -1
     field_size: int  # of one field's operators
+    nominal: Vector
+    spacings: Vector  # of each value's anchors
+    is_anchored: bool
+    bends: bool  # whether an anchored parameter is in a diffusivity
     # Where each part of the workspace starts.
     coefficients: int
     conditions: int
@@ -57,9 +67,17 @@ class Spectral(Block):
     gradients: int
     operators: int
     scratch: int
+    anchors: int
+    differences: int  # of the true coefficients from the anchors'
+    true_conditions: int
+    true_rows: int
+    derivative: int
 
 
-def spectral(plant: Plant, grid: Grid, sample_time: float, substeps: int) -> Stepper:
+def spectral(
+    plant: Plant, grid: Grid, sample_time: float, substeps: int, varying: Collection[str] = ()
+) -> Stepper:
+    """`varying` are the parameters that may change at every sample."""
     equations = bind(plant, grid)
     fields, nodes, stride = equations.fields, equations.nodes, equations.stride
     size, conditions = fields * stride, padded(CONDITION_SIZE * len(plant.conditions))
@@ -76,7 +94,16 @@ def spectral(plant: Plant, grid: Grid, sample_time: float, substeps: int) -> Ste
         "gradients": 3 * size,
         "operators": fields * field_size,
         "scratch": SCRATCH_MATRICES * nodes * stride,
+        "anchors": padded(len(plant.value_symbols)),
+        "differences": 2 * size,
+        "true_conditions": conditions,
+        "true_rows": fields * ROWS * stride,
+        "derivative": stride,
     }
+    spacings = anchor_spacings(plant, grid, varying)
+    anchored = [
+        symbol for symbol, spacing in zip(plant.value_symbols, spacings, strict=True) if spacing
+    ]
     ends = np.full((fields, 2), -1)
     ends[equations.condition_fields, equations.condition_sides] = range(len(plant.conditions))
     slopes = grid.differentiation()
@@ -89,9 +116,13 @@ def spectral(plant: Plant, grid: Grid, sample_time: float, substeps: int) -> Ste
         zeros=np.zeros(stride),
         ends=ends,
         field_size=field_size,
+        nominal=plant.values(),
+        spacings=spacings,
+        is_anchored=bool(anchored),
+        bends=any(term.diffusivity.has(*anchored) for term in plant.terms),
         **starts_of(lengths),
     )
-    products = 9 + 4 * equations.orders
+    products = 9 + 4 * (equations.orders + scheme.is_anchored + scheme.bends)
     operations = nodes * (
         4 * codegen.generate(plant).source_cost + fields * (2 * nodes * products + 8)
     )
@@ -125,6 +156,15 @@ def _is_stale(scheme: Spectral, work: Pointer) -> bool:
 
 
 @inner
+def _constrain(scheme: Spectral, field: int, conditions: Pointer, rows: Pointer) -> None:
+    eq = scheme.equations
+    for side in range(2):
+        if scheme.ends[field, side] >= 0:
+            weights = at(conditions, CONDITION_SIZE * scheme.ends[field, side])
+            constrain(weights, side, at(scheme.slopes, 0), eq.nodes, eq.stride, rows)
+
+
+@inner
 def _rebuild(scheme: Spectral, work: Pointer) -> None:
     eq = scheme.equations
     nodes, stride, operator = eq.nodes, eq.stride, at(work, scheme.scratch)
@@ -135,33 +175,112 @@ def _rebuild(scheme: Spectral, work: Pointer) -> None:
             for i in range(stride):
                 entry = diffusivities[i] * scheme.curvatures[j, i] - speeds[i] * scheme.slopes[j, i]
                 operator[j * stride + i] = entry if i < nodes else 0.0
-        for side in range(2):
-            if scheme.ends[field, side] >= 0:
-                weights = at(work, scheme.conditions + CONDITION_SIZE * scheme.ends[field, side])
-                rows = _rows(scheme, work, field)
-                constrain(weights, side, at(scheme.slopes, 0), nodes, stride, rows)
+        _constrain(scheme, field, at(work, scheme.conditions), _rows(scheme, work, field))
         left, right = scheme.ends[field, LEFT] >= 0, scheme.ends[field, RIGHT] >= 0
         out = at(work, scheme.operators + field * scheme.field_size)
         build(operator, left, right, scheme.step, nodes, stride, at(scheme.zeros, 0), out)
 
 
+@inlined
+def _fed(scheme: Spectral, field: int, conditions: Pointer) -> tuple[float, float]:
+    """g at each side."""
+    left, right, fed = (
+        scheme.ends[field, LEFT],
+        scheme.ends[field, RIGHT],
+        at(conditions, RIGHT_HAND_SIDE),
+    )
+    a = fed[CONDITION_SIZE * left] if left >= 0 else 0.0
+    return a, fed[CONDITION_SIZE * right] if right >= 0 else 0.0
+
+
+@inlined
+def _unmet(
+    rows: Pointer, fed: tuple[float, float], profile: Pointer, stride: int
+) -> tuple[float, float]:
+    """g - B q at each side."""
+    left, right = at(rows, CONSTRAINT * stride), at(rows, (CONSTRAINT + 1) * stride)
+    return fed[0] - dot(left, profile, stride), fed[1] - dot(right, profile, stride)
+
+
+@inner
+def _meet(rows: Pointer, fed: tuple[float, float], profile: Pointer, stride: int) -> None:
+    """Move the end nodes onto the conditions."""
+    (a, b), lifts = _unmet(rows, fed, profile, stride), at(rows, LIFT * stride)
+    for n in range(0, stride, WIDTH):
+        store(profile, n, load(profile, n) + a * load(lifts, n) + b * load(lifts, stride + n))
+
+
 @inner
 def _apply_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
-    """Work out S g and A S g, and move the end nodes onto the conditions."""
+    """Work out S g and A S g, and meet the conditions."""
     stride = scheme.equations.stride
     for field in range(scheme.equations.fields):
-        rows, profile = _rows(scheme, work, field), at(state, field * stride)
-        left, right = scheme.ends[field, LEFT], scheme.ends[field, RIGHT]
-        fed = at(work, scheme.conditions + RIGHT_HAND_SIDE)
-        a = fed[CONDITION_SIZE * left] if left >= 0 else 0.0
-        b = fed[CONDITION_SIZE * right] if right >= 0 else 0.0
+        rows, (a, b) = _rows(scheme, work, field), _fed(scheme, field, at(work, scheme.conditions))
         lifts, drives = at(rows, LIFT * stride), at(rows, DRIVE * stride)
         combine(a, lifts, b, at(lifts, stride), stride, at(work, scheme.lifts + field * stride))
         combine(a, drives, b, at(drives, stride), stride, at(work, scheme.drives + field * stride))
-        a -= dot(at(rows, CONSTRAINT * stride), profile, stride)
-        b -= dot(at(rows, (CONSTRAINT + 1) * stride), profile, stride)
+        _meet(rows, (a, b), at(state, field * stride), stride)
+
+
+@inner
+def _anchor(scheme: Spectral, values: Pointer, work: Pointer) -> Pointer:
+    """The values that the exponentials are built for."""
+    anchors = at(work, scheme.anchors)
+    for k in range(len(scheme.spacings)):
+        anchors[k], spacing = values[k], scheme.spacings[k]
+        if spacing and values[k] / scheme.nominal[k] > 0:
+            power = math.floor(math.log(values[k] / scheme.nominal[k]) / spacing + 0.5)
+            anchors[k] = scheme.nominal[k] * math.exp(power * spacing)
+    return anchors
+
+
+@inner
+def _note_differences(scheme: Spectral, state: Pointer, values: Pointer, work: Pointer) -> None:
+    eq = scheme.equations
+    differences, conditions = at(work, scheme.differences), at(work, scheme.true_conditions)
+    evaluate(eq.coefficients, eq, state, values, differences)
+    anchored = at(work, scheme.coefficients)
+    combine(1.0, differences, -1.0, anchored, 2 * eq.fields * eq.stride, differences)
+    evaluate(eq.boundary, eq, state, values, conditions)
+    for field in range(eq.fields):
+        rows = at(work, scheme.true_rows + field * ROWS * eq.stride)
+        _constrain(scheme, field, conditions, rows)
+        lift(
+            rows, scheme.ends[field, LEFT] >= 0, scheme.ends[field, RIGHT] >= 0, eq.nodes, eq.stride
+        )
+
+
+@inner
+def _meet_true_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
+    stride = scheme.equations.stride
+    for field in range(scheme.equations.fields):
+        rows = at(work, scheme.true_rows + field * ROWS * stride)
+        fed = _fed(scheme, field, at(work, scheme.true_conditions))
+        _meet(rows, fed, at(state, field * stride), stride)
+
+
+@inner
+def _add_differences(scheme: Spectral, state: Pointer, work: Pointer, out: Pointer) -> None:
+    """What the anchors' operator leaves out of the rates, inside the plant and through its ends."""
+    eq, zeros, derivative = scheme.equations, at(scheme.zeros, 0), at(work, scheme.derivative)
+    stride = eq.stride
+    for field in range(eq.fields):
+        profile, rates, rows = (
+            at(state, field * stride),
+            at(out, field * stride),
+            _rows(scheme, work, field),
+        )
+        a, b = _unmet(rows, _fed(scheme, field, at(work, scheme.conditions)), profile, stride)
+        drives, speeds = at(rows, DRIVE * stride), at(work, scheme.differences + field * stride)
+        multiply_add(at(scheme.slopes, 0), profile, eq.nodes, stride, zeros, derivative)
         for n in range(0, stride, WIDTH):
-            store(profile, n, load(profile, n) + a * load(lifts, n) + b * load(lifts, stride + n))
+            through_ends = a * load(drives, n) + b * load(drives, stride + n)
+            store(rates, n, load(rates, n) - through_ends - load(speeds, n) * load(derivative, n))
+        if scheme.bends:
+            diffusivities = at(speeds, eq.fields * stride)
+            multiply_add(at(scheme.curvatures, 0), profile, eq.nodes, stride, zeros, derivative)
+            for n in range(0, stride, WIDTH):
+                store(rates, n, load(rates, n) + load(diffusivities, n) * load(derivative, n))
 
 
 @inner
@@ -170,6 +289,8 @@ def _sources(
 ) -> None:
     eq = scheme.equations
     size = eq.fields * eq.stride
+    if scheme.is_anchored:
+        _meet_true_conditions(scheme, state, work)
     if eq.orders:
         rows = at(work, scheme.gradients)
         copy(state, size, rows)
@@ -181,6 +302,8 @@ def _sources(
         state = rows
     evaluate(eq.sources, eq, state, values, out)
     combine(1.0, out, 1.0, at(work, scheme.drives), size, out)
+    if scheme.is_anchored:
+        _add_differences(scheme, state, work, out)
 
 
 @inner
@@ -206,8 +329,11 @@ def _advance(
     eq = scheme.equations
     size = eq.fields * eq.stride
     evaluate(eq.measure, eq, state, values, trace)
-    evaluate(eq.coefficients, eq, state, values, at(work, scheme.coefficients))
-    evaluate(eq.boundary, eq, state, values, at(work, scheme.conditions))
+    anchors = _anchor(scheme, values, work) if scheme.is_anchored else values
+    evaluate(eq.coefficients, eq, state, anchors, at(work, scheme.coefficients))
+    evaluate(eq.boundary, eq, state, anchors, at(work, scheme.conditions))
+    if scheme.is_anchored:
+        _note_differences(scheme, state, values, work)
     if _is_stale(scheme, work):
         _rebuild(scheme, work)
     _apply_conditions(scheme, state, work)
@@ -231,4 +357,6 @@ def _advance(
         _propagate(scheme, work, FIRST, f0, a, a)
         _propagate(scheme, work, MIDDLE, fa, a, a)
         _propagate(scheme, work, LAST, fc, a, state)
+        if scheme.is_anchored:
+            _meet_true_conditions(scheme, state, work)
         evaluate(eq.measure, eq, state, values, at(trace, (substep + 1) * eq.readings))

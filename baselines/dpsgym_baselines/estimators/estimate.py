@@ -11,11 +11,12 @@ class Estimate(NamedTuple):
 
     Attributes:
         values: `Plant.values`, as far as they are known or estimated.
-        outputs: the measured outputs.
+        outputs: the measured outputs. A late reading is brought up to the present.
         known_values: `values` with no estimated parameter, so that they seldom change.
         disturbance: what the model is expected to miss of the profiles in each sample.
         output_offsets: what it is expected to miss of the outputs, at a sample's middle and end.
         steps_left: in the episode, if that is known.
+        resting_values: `values` once their drift has died away; by default the nominal ones.
     """
 
     profiles: Array
@@ -25,6 +26,7 @@ class Estimate(NamedTuple):
     disturbance: Array | None = None
     output_offsets: Array | None = None
     steps_left: int | None = None
+    resting_values: Array | None = None
 
 
 class Estimator(Protocol):

@@ -14,6 +14,9 @@ class Instruments:
         places = [plant.output_point(output) for output in sensors.measured_outputs]
         own = [k for k, place in enumerate(places) if place and place not in sensors.points]
         self.points = [*sensors.points, *(place for k in own if (place := places[k]))]
+        # As indices into `problem.instruments`.
+        self.output_indices = list(range(sensors.parts.parameters.stop, len(problem.instruments)))
+        self.indices = [*range(len(sensors.points)), *(self.output_indices[k] for k in own)]
         self._own, self._outputs = np.array(own, int), np.array(sensors.measured_outputs, int)
 
     def outputs(self, reading: Reading) -> Array:

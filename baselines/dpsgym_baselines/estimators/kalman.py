@@ -1,36 +1,39 @@
-"""An extended Kalman filter on the whole profile and the uncertain parameters.
+"""An extended Kalman filter on the whole profile, the uncertain parameters and the sensors' biases.
 
 The covariance is kept as a square root of low rank (Verlaan and Heemink's reduced-rank square
 root filter): a few directions, each carried through the compiled plant by a small perturbation.
+What a late instrument reads stays among the unknowns until it shows, and then corrects the present
+through their covariance.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.linalg
 
-from dpsgym.analysis.shapes import smooth_shapes
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, Integers, Mask
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.coarse import coarse_model
 from dpsgym.solvers.grids import Grid, grid_change, reading_matrix
 from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.resolution import default_grid
 from dpsgym.solvers.simulator import DiscreteModel, Simulator
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
-from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
+from dpsgym_baselines.estimators.unknowns import SHAPES, Unknowns
+from dpsgym_baselines.shared.nominal import is_operated, nominal_model, settling_samples
 from dpsgym_baselines.shared.settings import Settings, setting
 
 INTERVALS = 31
-RANK = 12
+RANK = 12  # and one more for each drift and each bias
 PERTURBATION = 1e-5
 NOISE_FLOOR = 4e-4  # of a sensor's range, for the model's own error
 FARTHEST = 6.0  # spreads that a parameter's estimate may move
-SHAPES = 8  # the most smooth changes that a field is given
 # Parameters reach the model in steps of this fraction of their spread, so that the spectral solver
-# need not rebuild its exponentials for every tremor of an estimate.
+# need not rebuild its exponentials for every tremor of an estimate. An operated plant's model has
+# anchors for that. There, rounding would land a speed on a whole Courant number, at which the
+# transport solver has no derivative.
 QUANTUM = 1 / 256
 
 
@@ -39,24 +42,27 @@ class KalmanSettings(Settings):
     """
     Attributes:
         state_noise, parameter_noise: how far the filter expects each to wander in one settling
-            time, in half-ranges.
+            time, in half-ranges, besides any drift that the problem states. By default 0.03 and
+            0.5, or far less if it states one.
         offset_rate: how fast the average of its corrections forgets, per settling time.
         first_guess: values at evenly spaced points, by field.
     """
 
-    state_noise: float = setting(0.03, 0.0)
-    parameter_noise: float = setting(0.5, 0.0)
-    offset_rate: float = setting(0.7, 0.0)
+    state_noise: float | None = setting(None, 0.0)
+    parameter_noise: float | None = setting(None, 0.0)
+    offset_rate: float | None = setting(None, 0.0)
     first_guess: Mapping[str, Sequence[float]] | None = None
+
+    def resolved(self, problem: Problem) -> Self:
+        state, parameter, rate = (0.002, 0.05, 0.1) if problem.drift else (0.03, 0.5, 0.7)
+        own = {"state_noise": state, "parameter_noise": parameter, "offset_rate": rate}
+        return super().resolved(problem).or_else(**own)
 
 
 class KalmanFilter:
-    """Estimates the parameters that have a spread, and a bias for each measured output that no
-    point sensor reads.
-
-    Whatever else the model gets wrong shows as a lasting correction, whose average is the
-    estimate's `disturbance`. Predictions that add it stand still at rest, so no offset is left.
-    """
+    """Whatever the model gets wrong beyond its `Unknowns` shows as a lasting correction, whose
+    average is the estimate's `disturbance`. Predictions that add it stand still at rest, so no
+    offset is left."""
 
     def __init__(
         self,
@@ -65,89 +71,78 @@ class KalmanFilter:
         grid: Grid,
         model: DiscreteModel | None = None,
     ) -> None:
-        plant, sensors = problem.plant, problem.sensors
-        model = model or coarse_model(plant, problem.sample_time, INTERVALS)
+        plant, sensors, model = (
+            problem.plant,
+            problem.sensors,
+            model or nominal_model(problem, INTERVALS),
+        )
         self._to_grid = None if grid == model.grid else grid_change(model.grid, grid)
-        grid, self._pointwise = model.grid, Pointwise(plant, model.grid)
-        self.guess, self.sensors = FirstGuess(problem, grid, settings.first_guess), sensors
-        self._forgetting = min(1.0, settings.offset_rate / settling_samples(problem))
-        self.size, self.fields = model.state_size, len(plant.fields)
-        unknown = [p for p in plant.parameters if p.spread]
-        unknown = [p for p in unknown if plant.value_index(p.name) not in sensors.parameters]
-        self._unknown = np.array([plant.value_index(p.name) for p in unknown], int)
-        self._spreads = np.array([p.spread for p in unknown])
-        self._simulator = Simulator(model, variants=1 + len(unknown))
-        self._outputs = np.array(sensors.measured_outputs, int)
-        indices = [
-            sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs
-        ]
-        self._own = np.array([k for k, index in enumerate(indices) if index is None], int)
+        grid, fields, self.sensors = model.grid, len(plant.fields), sensors
+        parts = self.parts = Unknowns(problem, grid)
+        self.guess, self._is_operated = (
+            FirstGuess(problem, grid, settings.first_guess),
+            is_operated(problem),
+        )
+        self._pointwise, self._nominal = Pointwise(plant, grid), plant.values()
+        self._simulator = Simulator(model, variants=1 + len(parts.indices))
+        self._outputs, self._late = np.array(sensors.measured_outputs, int), parts.arrivals.late
         self._read = (
-            reading_matrix(sensors.points, self.fields, grid).reshape(-1, self.size).T.copy()
+            reading_matrix(sensors.points, fields, grid).reshape(-1, model.state_size).T.copy()
         )
-        scales = [
-            *sensors.scales[: len(sensors.points)],
-            *output_spreads(problem)[self._outputs[self._own]],
-        ]
-        self._precision = 1 / (2 * np.hypot(problem.noise, NOISE_FLOOR) * np.array(scales))
-        self._is_exact = sensors.is_full and not problem.noise
-        self._from_sensors = grid_change(default_grid(plant), grid) if self._is_exact else None
+        self._deviations = np.hypot(parts.noises, NOISE_FLOOR)
+        self._precision = 1 / (self._deviations * parts.ranges)
+        is_exact = sensors.is_full and not any(
+            i.noise or i.is_late or any(i.bias) for i in problem.instruments
+        )
+        self._from_sensors = grid_change(default_grid(plant), grid) if is_exact else None
 
-        spreads = plant.field_spreads
-        metric = (np.sqrt(grid.quadrature() / grid.length) / spreads).ravel()
-        extras = len(unknown) + len(self._own)
-        self._metric = np.concatenate([metric, np.ones(extras)])
-        self._parameters = slice(self.size, self.size + len(unknown))
-        self._to_biases = np.zeros((len(self._metric), sensors.outputs))
-        biased = self._outputs[self._own]
-        bias_entries = self._parameters.stop + np.arange(len(biased))
-        self._to_biases[bias_entries, biased] = output_spreads(problem)[biased]
-        self._parameter_rows, bias_rows = np.split(
-            np.eye(extras, len(self._metric), self.size), [len(unknown)]
+        self._forgetting = min(1.0, (settings.offset_rate or 0.0) / settling_samples(problem))
+        self._shapes = parts.smooth_rows([SHAPES] * fields)
+        owners = np.bincount([field for field, _ in sensors.points], minlength=fields)
+        wandering = [parts.smooth_rows(np.clip(owners + 1, 2, SHAPES).tolist())]
+        wandering += [5 * parts.unit_rows(parts.output_errors)]
+        noises = [(settings.state_noise or 0.0) * np.vstack(wandering)]
+        noises += [(settings.parameter_noise or 0.0) * parts.unit_rows(parts.levels)]
+        steady = np.sqrt(problem.sample_time / problem.settling_time) * np.vstack(noises)
+        self._noise = np.vstack([steady, parts.shocks[:, None] * parts.unit_rows(parts.drifts)])
+        rank = self.rank = RANK + len(parts.decays) + len(parts.to_biases)
+        rows, width = rank + len(self._noise), model.state_size + parts.depth * len(self._late)
+        self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3
+        self.cost += 2 * width * (rows**2 + rank * (rows + rank + 8)) + 2 * rank**2 * len(
+            parts.ranges
         )
-        self._shapes = self._smooth_changes(problem, grid, [SHAPES] * self.fields)
-        owners = np.bincount([field for field, _ in sensors.points], minlength=self.fields)
-        wandering = self._smooth_changes(problem, grid, np.clip(owners + 1, 2, SHAPES).tolist())
-        fraction = np.sqrt(problem.sample_time / problem.settling_time)
-        wandering = settings.state_noise * np.vstack([wandering, 5 * bias_rows])
-        self._noise = fraction * np.vstack(
-            [wandering, settings.parameter_noise * self._parameter_rows]
-        )
-        rows, width = RANK + len(self._noise), self.fields * (grid.intervals + 1)
-        self.cost = (1 + RANK + len(unknown)) * model.operations + 10 * rows**3
-        self.cost += 2 * width * (rows**2 + RANK * (rows + RANK + 8)) + 2 * RANK**2 * len(scales)
         self.reset()
 
-    def _smooth_changes(self, problem: Problem, grid: Grid, counts: list[int]) -> Array:
-        rows = np.zeros((self.fields, SHAPES, self.fields, grid.intervals + 1))
-        for k, field in enumerate(problem.plant.fields):
-            rows[k, :, k] = field.spread * smooth_shapes(problem.plant, k, grid.nodes)[:SHAPES]
-        kept = rows[np.arange(SHAPES) < np.array(counts)[:, None]].reshape(-1, self.size)
-        return np.pad(kept, [(0, 0), (0, len(self._metric) - self.size)])
-
     def reset(self) -> None:
-        # The state, then the unknown parameters in spreads from their nominal values, then biases.
         self.mean: Array = np.empty(0)
-        self.root: Array = self._parameter_rows
-        self._measured = np.zeros(len(self._outputs))
+        self.root: Array = np.empty((0, 0))
+        self.parts.arrivals.reset()
+        self._measured, self._residuals = (
+            np.zeros(len(self._outputs)),
+            np.zeros(len(self.parts.ranges)),
+        )
         # What the model failed to foresee of the state and the outputs: lately, and on average.
-        self._correction, self._disturbance = np.zeros((2, self.size))
+        self._correction, self._disturbance = np.zeros((2, self.parts.state.stop))
         self._misses, self._offsets = np.zeros((2, 2, self.sensors.outputs))
 
-    def _values(self, reading: Reading) -> Array:
-        values = reading.values.copy()
-        offsets = self.mean[self._parameters]
-        values[self._unknown] += np.round(offsets / QUANTUM) * QUANTUM * self._spreads
+    def _values(self, known: Array, drift_left: Array | float = 1.0) -> Array:
+        parts, values = self.parts, known.copy()
+        offsets = np.concatenate([self.mean[parts.levels], drift_left * self.mean[parts.drifts]])
+        offsets = offsets @ parts.to_parameters
+        if not self._is_operated:
+            offsets = np.round(offsets / QUANTUM) * QUANTUM
+        values[parts.indices] += offsets * parts.units
         return values
 
     def _predict(self, reading: Reading, samples: int) -> tuple[Array, Array]:
         """Carry the mean and its directions forward. Returns the outputs, and their directions."""
-        rank, size, count = len(self.root), self.size, len(self._unknown)
+        parts, rank = self.parts, len(self.root)
+        size, count = parts.state.stop, len(parts.indices)
         states = np.empty((1 + rank + count, size))
         states[:] = self.mean[:size]
         states[1 : 1 + rank] += PERTURBATION * self.root[:, :size]
-        values = self._values(reading)[None].repeat(len(states), axis=0)
-        values[np.arange(1 + rank, len(states)), self._unknown] += PERTURBATION * self._spreads
+        values = self._values(reading.values)[None].repeat(len(states), axis=0)
+        values[np.arange(1 + rank, len(states)), parts.indices] += PERTURBATION * parts.units
         if samples:
             variants = np.maximum(np.arange(-rank, count + 1), 0)
             states, readings = self._simulator.step_all(states, values, variants, samples)
@@ -157,92 +152,127 @@ class KalmanFilter:
             outputs = self._pointwise.outputs(states.reshape(-1, *self._pointwise.shape), values)
         results = np.hstack([states, outputs])
         changes = (results[1:] - results[0]) / PERTURBATION
-        changes = changes[:rank] + self.root[:, self._parameters] @ changes[rank:]
-        self.mean[:size], self.root[:, :size] = results[0, :size], changes[:, :size]
-        outputs, slopes = outputs[0] + self.biases, changes[:, size:] + self.root @ self._to_biases
-        return outputs[self._outputs], slopes[:, self._outputs]
-
-    @property
-    def biases(self) -> Array:
-        return self.mean @ self._to_biases
-
-    def _correct(self, reading: Reading, outputs: Array, slopes: Array) -> Array:
-        """Take in the measurements. Returns what is left of them, in half-ranges."""
-        missed = reading.setpoints[self._outputs] - reading.errors - outputs
-        seen = np.hstack([self.root[:, : self.size] @ self._read, slopes[:, self._own]])
-        seen *= self._precision
-        surprise = np.concatenate(
-            [reading.points - self.mean[: self.size] @ self._read, missed[self._own]]
+        changes = (
+            changes[:rank] + self.root[:, parts.parameters] @ parts.to_parameters @ changes[rank:]
         )
-        surprise *= self._precision
+        self.mean[:size], self.root[:, :size] = results[0, :size], changes[:, :size]
+        outputs = outputs[0] + self.mean @ parts.to_outputs
+        return outputs[self._outputs], (changes[:, size:] + self.root @ parts.to_outputs)[
+            :, self._outputs
+        ]
+
+    def _recall(self, vectors: Array, channels: Array, ages: Integers) -> None:
+        """Remember what the late channels would read now, and put what they did in its place."""
+        parts, late, step = self.parts, self._late, self.parts.arrivals.step
+        memory = vectors[..., parts.memory].reshape(*vectors.shape[:-1], parts.depth, len(late))
+        memory[..., step % parts.depth, :] = channels[..., late]
+        channels[..., late] = memory[..., (step - ages[late]) % parts.depth, np.arange(len(late))]
+
+    def _correct(
+        self, reading: Reading, outputs: Array, slopes: Array, timing: tuple[Integers, Mask] | None
+    ) -> Array:
+        """Take in the readings. Returns what is left of each, in standard deviations."""
+        parts, precision = self.parts, self._precision
+        shown = np.concatenate([reading.points, self._shown_outputs(reading)[parts.own]])
+        expected = np.concatenate([self.mean[parts.state] @ self._read, outputs[parts.own]])
+        seen = np.hstack([self.root[:, parts.state] @ self._read, slopes[:, parts.own]])
+        if timing:
+            ages, is_new = timing
+            self._recall(self.mean, expected, ages)
+            self._recall(self.root, seen, ages)
+            precision = precision * (is_new & (ages < parts.depth))
+        expected += parts.mean_biases + self.mean[parts.biases] @ parts.to_biases
+        seen = (seen + self.root[:, parts.biases] @ parts.to_biases) * precision
+        surprise = (shown - expected) * precision
         factor = np.linalg.cholesky(np.eye(len(seen)) + seen @ seen.T)
         inverse = scipy.linalg.lapack.dtrtri(factor, lower=1)[0]
         weights = inverse.T @ (inverse @ (seen @ surprise))
         change = weights @ self.root
         self.mean += change
-        self.mean[self._parameters] = np.minimum(
-            np.maximum(self.mean[self._parameters], -FARTHEST), FARTHEST
+        self.mean[parts.parameters] = np.minimum(
+            np.maximum(self.mean[parts.parameters], -FARTHEST), FARTHEST
         )
         self.root = inverse @ self.root
-        self._correction = change[: self.size]
-        return surprise - weights @ seen
+        self._correction, self._present = change[parts.state], outputs + weights @ slopes
+        left = surprise - weights @ seen
+        np.divide(left, precision, out=self._residuals, where=precision > 0)
+        return left
 
-    def _widen(self, rows: Array, rank: int = RANK) -> None:
+    def _widen(self, rows: Array, rank: int) -> None:
         """Add uncertainty, and keep the largest directions."""
         stacked = np.vstack([self.root, rows])
-        scaled = stacked * self._metric
+        scaled = stacked * self.parts.metric
         self.root = np.linalg.eigh(scaled @ scaled.T)[1][:, -rank:].T @ stacked
 
-    def _begin(self, reading: Reading) -> None:
+    def _begin(self, reading: Reading, timing: tuple[Integers, Mask] | None) -> None:
         """Try a steady plant of unknown parameters first, and widen by what that leaves unmet."""
-        self.mean = np.concatenate(
-            [self.guess.steady(reading), np.zeros(len(self._metric) - self.size)]
+        parts, guess = self.parts, self.guess
+        self.mean = np.pad(guess.steady(reading), (0, parts.size - parts.state.stop))
+        self.root = np.vstack(
+            [parts.unit_rows(parts.levels) / np.sqrt(3), parts.unit_rows(parts.biases)]
         )
-        self.root = self._parameter_rows / np.sqrt(3)
-        self._predict(reading, self.guess.settling_samples)
-        self.guess.override(self.mean[: self.size])
-        before, doubt = (self.mean.copy(), self.root.copy()), 0.5
-        if self.guess.is_stable and self.guess.given is None:
+        self._predict(reading, guess.settling_samples)
+        guess.override(self.mean[parts.state])
+        before, doubt, rank = (self.mean.copy(), self.root.copy()), 0.5, len(self._shapes)
+        if (guess.is_stable or self._is_operated) and guess.given is None:
             self.root = np.vstack([self.root, 1e-6 * self._shapes[:1]])
-            left = self._correct(reading, *self._predict(reading, 0))
+            left = self._correct(reading, *self._predict(reading, 0), timing)
             excess = max(float(np.mean(left**2)) - 3, 0.0) if len(left) else 0.0
-            if np.abs(self.mean[self._parameters]).max(initial=0.0) < 2:  # else it is not steady
-                doubt = min(6 * NOISE_FLOOR * np.sqrt(excess), doubt)
+            unit = self._deviations.max(initial=0.0) if self._is_operated else NOISE_FLOOR
+            if np.abs(self.mean[parts.levels]).max(initial=0.0) < 2:  # else it is not steady
+                doubt = min(6 * unit * np.sqrt(excess), doubt)
         self.mean, self.root = before
-        self._widen(max(doubt, 1e-6) * self._shapes, len(self._shapes))
-        self._correct(reading, *self._predict(reading, 0))
-        self._correction = np.zeros(self.size)
+        self._widen(max(doubt, 1e-6) * self._shapes, rank + self.rank * self._is_operated)
+        self._correct(reading, *self._predict(reading, 0), timing)
+        self._correction = np.zeros(parts.state.stop)
 
-    def _note_misses(self, measured: Array, outputs: Array) -> None:
-        middle = (self._middle + self.biases)[self._outputs]
+    def _shown_outputs(self, reading: Reading) -> Array:
+        return reading.setpoints[self._outputs] - reading.errors
+
+    def _step(
+        self, reading: Reading, measured: Array, timing: tuple[Integers, Mask] | None
+    ) -> None:
+        parts = self.parts
+        self.mean[parts.drifts] *= parts.decays
+        self.root[:, parts.drifts] *= parts.decays
+        self._widen(self._noise, self.rank)
+        outputs, slopes = self._predict(reading, 1)
+        middle = (self._middle + self.mean @ parts.to_outputs)[self._outputs]
         self._misses[0, self._outputs] = (measured + self._measured) / 2 - middle
         self._misses[1, self._outputs] = measured - outputs
+        self._correct(reading, outputs, slopes, timing)
 
     def _profiles(self, state: Array) -> Array:
-        profiles = state.reshape(self.fields, -1)
+        profiles = state.reshape(self._pointwise.shape)
         return profiles if self._to_grid is None else profiles @ self._to_grid
 
     def update(self, reading: Reading) -> Estimate:
-        measured = reading.setpoints[self._outputs] - reading.errors
-        if not len(self.mean):
-            self._begin(reading)
+        parts, channels = self.parts, self.parts.output_channels
+        timing = parts.arrivals.update(reading) if len(self._late) else None
+        measured = self._shown_outputs(reading) - parts.mean_biases[channels]
+        if len(self.mean):
+            self._step(reading, measured, timing)
         else:
-            self._widen(self._noise)
-            outputs, slopes = self._predict(reading, 1)
-            self._note_misses(measured, outputs)
-            self._correct(reading, outputs, slopes)
-        self._measured = measured
+            self._begin(reading, timing)
+        self._measured, state = measured, self.mean[parts.state]
+        if timing:  # a late output is the filter's own, plus what it left of the last reading
+            residuals, is_late = self._residuals[channels], np.isin(channels, self._late)
+            measured = np.where(is_late, self._present + residuals, measured)
+            self._misses[:, self._outputs[is_late]] = residuals[is_late]
         if self._from_sensors is not None:
-            exact = (reading.points.reshape(self.fields, -1) @ self._from_sensors).ravel()
-            self._correction = self._correction + exact - self.mean[: self.size]
-            self.mean[: self.size] = exact
+            exact = (
+                reading.points.reshape(-1, len(self._from_sensors)) @ self._from_sensors
+            ).ravel()
+            self._correction = self._correction + exact - state
+            state[:] = exact
         self._disturbance += self._forgetting * (self._correction - self._disturbance)
         self._offsets += self._forgetting * (self._misses - self._offsets)
         return Estimate(
-            self._profiles(self.mean[: self.size]),
-            self._values(reading),
+            self._profiles(state),
+            self._values(reading.values, parts.decays),
             measured,
             known_values=reading.values,
             disturbance=self._profiles(self._disturbance),
-            output_offsets=self._offsets + self.biases,
+            output_offsets=self._offsets + self.mean @ parts.to_outputs,
+            resting_values=self._values(self._nominal, 0.0) if self._is_operated else None,
         )

@@ -27,4 +27,5 @@ class TrueState:
             self.instruments.outputs(reading),
             known_values=truth.values,
             steps_left=truth.steps_left if truth.steps_left > 0 else None,
+            resting_values=truth.resting_values,
         )

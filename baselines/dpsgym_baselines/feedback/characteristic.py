@@ -15,9 +15,10 @@ from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.solvers.expressions import count_operations
 from dpsgym.solvers.grids import Grid
 from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSettings
+from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, NoLaw, lie_derivatives
-from dpsgym_baselines.feedback.pi import Integral
 from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import Targets
 from dpsgym_baselines.shared.settings import setting
 
@@ -32,7 +33,7 @@ def _compiled(plant: Plant) -> tuple[Callable[..., list[Array]], int]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CharacteristicSettings(ObserverSettings):
+class CharacteristicSettings(ObserverSettings, LeadSettings):
     """
     Attributes:
         gain, damping, integral_time: k, the middle coefficient, and τI. By default they follow
@@ -74,7 +75,11 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
             "integral_time": (0.1 * time, 100 * time, "log"),
             "observer_gain": (0.02, 1.0, "log"),
         }
-        return space | ({"damping": (0.5 / time, 60 / time, "log")} if degree == 2 else {})
+        return (
+            lead_search_space(problem)
+            | space
+            | ({"damping": (0.5 / time, 60 / time, "log")} if degree == 2 else {})
+        )
 
     def prepare(self) -> None:
         self.law, cost = lie_derivatives(self.plant), _compiled(self.plant)[1]
@@ -112,6 +117,7 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
         )
 
     def move(self, reading: Reading) -> Array:
+        reading = self.settings.ahead(self.problem, reading)
         profiles = self.observer.update(reading).profiles
         state = np.concatenate([profiles @ self._values, profiles @ self._slopes])
         reference, *bends = self._reference(reading.setpoints)

@@ -1,4 +1,4 @@
-"""Pairing each input with one measurement, and a PI tuning rule for any linearised plant."""
+"""Pairing each input with one measurement, and the sampled linear plant that those loops see."""
 
 import functools
 from dataclasses import dataclass
@@ -7,28 +7,20 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from dpsgym.analysis.linear import linearise
 from dpsgym.arrays import Array, Complexes
 from dpsgym.model.symbols import norm
-from dpsgym.scenarios import Problem
+from dpsgym.scenarios.equipment import Instrument
+from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.solvers.grids import reading_matrix
 from dpsgym.solvers.resolution import default_grid
-from dpsgym_baselines.shared.nominal import linearisation, output_spreads
+from dpsgym_baselines.shared.nominal import Targets, middle_state, output_spreads
 
-PEAK_SENSITIVITY = 1.6
 # Angles on the unit circle: the low ones are spaced by ratio, the others evenly.
-_ANGLES = np.concatenate(
+ANGLES = np.concatenate(
     [np.geomspace(1e-6, 0.1, 100, endpoint=False), np.linspace(0.1, np.pi, 300)]
 )
-
-
-@dataclass(frozen=True)
-class Loops:
-    """One loop for each input. All watch measured outputs, or all watch `points` of the fields."""
-
-    outputs: tuple[int, ...]  # as indices into the reading's errors
-    points: tuple[tuple[int, float], ...]
-    gains: Array
-    integral_gains: Array
+BACK = np.exp(-1j * ANGLES)  # one sample's delay
 
 
 def point_weights(problem: Problem, place: tuple[int, float]) -> Array | None:
@@ -50,69 +42,130 @@ def candidates(problem: Problem) -> tuple[list[int], list[tuple[int, float]]]:
     return (signed, []) if len(signed) >= len(plant.inputs) else ([], list(sensors.points))
 
 
+def needs_sensors(problem: Problem) -> str | None:
+    outputs, points = candidates(problem)
+    is_short = len(outputs) + len(points) < len(problem.plant.inputs)
+    return "it needs a sensor for each input" if is_short else None
+
+
+@dataclass(frozen=True)
+class Loops:
+    """One loop for each input. All watch measured outputs, or all watch `points` of the fields.
+
+    The linear model's columns are the inputs, and then the `parameters` that drift or are measured.
+    """
+
+    outputs: tuple[int, ...]  # as indices into the reading's errors
+    points: tuple[tuple[int, float], ...]
+    instruments: tuple[int, ...]  # as indices into `problem.instruments`
+    scales: Array  # the half-range of what each watches
+    parameters: tuple[str, ...]
+    system: tuple[Array, Array, Array, Array]  # sampled: A, B, C and D
+    response: Complexes  # by angle, loop and column
+    unstable: int  # poles
+
+    def step_response(self, samples: int) -> Array:
+        """By sample, column and loop."""
+        a, b, c, d = self.system
+        state, rows = np.zeros(b.shape), [0 * d]
+        for _ in range(samples):
+            state = a @ state + b
+            rows.append(c @ state + d)
+        return np.array(rows).swapaxes(1, 2)
+
+
 @functools.lru_cache(maxsize=64)
-def design(problem: Problem) -> Loops:
-    """Close the loops one by one, each with the most integral action that is robust."""
-    model, plant = linearisation(problem), problem.plant
+def loops_of(problem: Problem) -> Loops:
+    plant, sensors, inputs = problem.plant, problem.sensors, len(problem.plant.inputs)
+    measured = sensors.names[sensors.parts.parameters]
+    parameters = tuple(dict.fromkeys([*measured, *(drift.name for drift in problem.drift)]))
+    model = linearise(plant, middle_state(problem), parameters=parameters)
     outputs, points = candidates(problem)
     if outputs:
-        rows = [problem.sensors.measured_outputs[k] for k in outputs]
+        rows = [sensors.measured_outputs[k] for k in outputs]
         c, d, scales = model.C[rows], model.D[rows], output_spreads(problem)[rows]
+        instruments = [sensors.parts.parameters.stop + k for k in outputs]
     else:
         read = reading_matrix(points, len(plant.fields), model.grid).reshape(len(points), -1)
         c, d = read @ model.profile_from_states, read @ model.profile_from_inputs
         scales = np.array([plant.fields[field].spread for field, _ in points])
-    response, unstable = _sampled_response(model.A, model.B, c, d, problem.sample_time)
-    order = np.arange(len(plant.inputs))
+        instruments = [
+            int(np.argmax(np.asarray(point_weights(problem, place)))) for place in points
+        ]
+    block = np.pad(np.hstack([model.A, model.B]), [(0, model.B.shape[1]), (0, 0)])
+    a, b = np.split(
+        scipy.linalg.expm(block * problem.sample_time)[: len(model.A)], [len(model.A)], axis=1
+    )
+    triangle, basis = scipy.linalg.schur(a, output="complex")
+    drive, read = basis.conj().T @ b, c @ basis
+    response = np.array(
+        [
+            read @ scipy.linalg.solve_triangular(z * np.eye(len(a)) - triangle, drive) + d / z
+            for z in np.exp(1j * ANGLES)
+        ]
+    )
+    order = np.arange(inputs)
     if tuple(points) != problem.loops or outputs:
         # A measurement is worth more to an input if the other inputs hardly move it.
-        steady = np.abs(response[0]) / scales[:, None] * np.ptp(plant.bounds, axis=0) + 1e-12
+        steady = (
+            np.abs(response[0, :, :inputs]) / scales[:, None] * np.ptp(plant.bounds, axis=0) + 1e-12
+        )
         worth = np.log(steady**2 / steady.sum(axis=1, keepdims=True))
         order = scipy.optimize.linear_sum_assignment(worth.T, maximize=True)[1]
-    response, settings = response[:, order], []
-    for loop in range(len(order)):
-        settings.append(_tune(response[:, loop, loop], 0 if loop else unstable))
-        law = _law(*settings[-1])
-        closing = law / (1 + law * response[:, loop, loop])
-        response = response - response[:, :, [loop]] * closing[:, None, None] * response[:, [loop]]
-    gains, integral_gains = np.array(settings).T
-    watched = tuple(outputs[k] for k in order if outputs)
-    places = tuple(points[k] for k in order if not outputs)
-    return Loops(watched, places, gains, integral_gains / problem.sample_time)
+    return Loops(
+        outputs=tuple(outputs[k] for k in order if outputs),
+        points=tuple(points[k] for k in order if not outputs),
+        instruments=tuple(instruments[k] for k in order),
+        scales=scales[order],
+        parameters=parameters,
+        system=(a, b, c[order], d[order]),
+        response=response[:, order],
+        unstable=int((np.abs(np.diag(triangle)) > 1).sum()),
+    )
 
 
-def _sampled_response(a: Array, b: Array, c: Array, d: Array, step: float) -> tuple[Complexes, int]:
-    """The frequency response under a held input, and the number of unstable poles."""
-    size = len(a)
-    block = np.vstack([np.hstack([a, b]), np.zeros((b.shape[1], size + b.shape[1]))])
-    held = scipy.linalg.expm(block * step)[:size]
-    triangle, basis = scipy.linalg.schur(held[:, :size], output="complex")
-    drive, read = basis.conj().T @ held[:, size:], c @ basis
-    response = [
-        read @ scipy.linalg.solve_triangular(z * np.eye(size) - triangle, drive) + d / z
-        for z in np.exp(1j * _ANGLES)
-    ]
-    return np.array(response), int((np.abs(np.diag(triangle)) > 1).sum())
+def actuator_response(problem: Problem) -> Complexes:
+    """From the commands to the applied inputs, by angle and input."""
+    approaches = np.array(
+        [actuator.approach(problem.sample_time) for actuator in problem.actuators]
+    )
+    return approaches / (1 - (1 - approaches) * BACK[:, None])
 
 
-def _law(gain: Array | float, integral_gain: Array | float) -> Complexes:
-    return gain + integral_gain / (1 - np.exp(-1j * _ANGLES))
+def instrument_response(instrument: Instrument) -> Complexes:
+    """Its delay, and the average over the ages that a held reading goes through."""
+    ages = instrument.delay + np.arange(instrument.period or 1)
+    return np.exp(-1j * np.outer(ANGLES, ages)).mean(axis=1)
 
 
-def _tune(response: Complexes, unstable: int) -> tuple[float, float]:
-    """The gain and the integral gain a sample: the largest whose sensitivity stays under the peak.
+def with_loop_closed(response: Complexes, loop: int, law: Complexes) -> Complexes:
+    closing = law / (1 + law * response[:, loop, loop])
+    return response - response[:, :, [loop]] * closing[:, None, None] * response[:, [loop]]
 
-    Where no stable pair manages that, the limit is 1.25 times the smallest peak sensitivity.
-    """
-    unit = 1 / max(np.abs(response[0]), 1e-300)
-    sizes = np.geomspace(0.01, 100, 41)
-    gains, ratios = np.meshgrid(unit * np.concatenate([sizes, -sizes]), np.geomspace(0.003, 3, 31))
-    gains, integral_gains = gains.ravel(), (gains * ratios).ravel()
-    difference = 1 + response * _law(gains[:, None], integral_gains[:, None])
-    # Nyquist's criterion, with the integrator's pole moved to the origin.
-    phase = np.unwrap(np.angle(difference * (1 - np.exp(-1j * _ANGLES))))
-    stable = np.round((phase[:, -1] - phase[:, 0]) / np.pi) == unstable
-    peaks = 1 / np.abs(difference).min(axis=1) + np.where(stable, 0, 1e6)
-    allowed = peaks <= max(PEAK_SENSITIVITY, 1.25 * peaks.min())
-    best = np.argmax(np.abs(integral_gains) * allowed * (2 - 1e-6 * np.abs(gains) / unit))
-    return float(gains[best]), float(integral_gains[best])
+
+def is_stabilising(return_differences: Complexes, unstable: int) -> Array:
+    """Nyquist's criterion for laws with an integrator, whose pole is moved to the origin."""
+    phase = np.unwrap(np.angle(return_differences * (1 - BACK)))
+    return np.round((phase[:, -1] - phase[:, 0]) / np.pi) == unstable
+
+
+class Watch:
+    """What the loops measure, and what they aim at."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.targets, loops = Targets(problem), loops_of(problem)
+        self._errors = np.array(loops.outputs, int)
+        self._outputs = np.array(problem.sensors.measured_outputs, int)[self._errors]
+        self._measure = np.array([point_weights(problem, place) for place in loops.points])
+        aim = reading_matrix(loops.points, len(problem.plant.fields), self.targets.grid)
+        self._aim = aim.reshape(-1, self.targets.states[0].profiles.size)
+
+    def aims(self, setpoints: Array) -> Array:
+        if len(self._errors):
+            return setpoints[self._outputs]
+        return self._aim @ self.targets.at(setpoints).profiles.ravel()
+
+    def errors(self, reading: Reading) -> Array:
+        if len(self._errors):
+            return reading.errors[self._errors]
+        return self.aims(reading.setpoints) - self._measure @ reading.points

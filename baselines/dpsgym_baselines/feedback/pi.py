@@ -1,38 +1,64 @@
 """PI control (Shang, section 3.3.1), with one loop for each input."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, Complexes
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.grids import reading_matrix
 from dpsgym_baselines.feedback import loops
+from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.nominal import Targets
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
+from dpsgym_baselines.shared.nominal import is_operated
+from dpsgym_baselines.shared.settings import setting
+
+PEAK_SENSITIVITY = 1.6
 
 
-class Integral:
-    """The integral of an error, which stops wherever it would push an input further out."""
+def _law(gain: Array | float, integral_gain: Array | float) -> Complexes:
+    return gain + integral_gain / (1 - loops.BACK)
 
-    def __init__(self, bounds: Array, sample_time: float) -> None:
-        (self.low, self.high), self.sample_time = bounds, sample_time
-        self.total = np.zeros(len(self.low))
 
-    def inputs(self, rest: Array | float, gains: Array | float, errors: Array | float) -> Array:
-        """rest + gains ∫ errors dt."""
-        before = rest + gains * self.total
-        change = gains * errors * self.sample_time
-        room = np.where(change > 0, self.high - before, before - self.low)
-        fraction = np.minimum(np.maximum(room, 0) / (np.abs(change) + 1e-300), 1)
-        self.total = self.total + fraction * errors * self.sample_time
-        return before + fraction * change
+def _tune(response: Complexes, unstable: int) -> tuple[float, float]:
+    """The gain and the integral gain a sample: the largest whose sensitivity stays under the peak.
+
+    Where no stable pair manages that, the limit is 1.25 times the smallest peak sensitivity.
+    """
+    unit = 1 / max(np.abs(response[0]), 1e-300)
+    sizes = np.geomspace(0.01, 100, 41)
+    gains, ratios = np.meshgrid(unit * np.concatenate([sizes, -sizes]), np.geomspace(0.003, 3, 31))
+    gains, integral_gains = gains.ravel(), (gains * ratios).ravel()
+    difference = 1 + response * _law(gains[:, None], integral_gains[:, None])
+    peaks = 1 / np.abs(difference).min(axis=1) + np.where(
+        loops.is_stabilising(difference, unstable), 0, 1e6
+    )
+    allowed = peaks <= max(PEAK_SENSITIVITY, 1.25 * peaks.min())
+    best = np.argmax(np.abs(integral_gains) * allowed * (2 - 1e-6 * np.abs(gains) / unit))
+    return float(gains[best]), float(integral_gains[best])
+
+
+@functools.lru_cache(maxsize=64)
+def tuning_rule(problem: Problem) -> tuple[Array, Array]:
+    """Close the loops one by one, each with the most integral action that is robust."""
+    paired, settings = loops.loops_of(problem), []
+    late = np.array([loops.instrument_response(problem.instruments[k]) for k in paired.instruments])
+    response = (
+        late.T[:, :, None]
+        * paired.response[..., : len(late)]
+        * loops.actuator_response(problem)[:, None]
+    )
+    for loop in range(len(late)):
+        settings.append(_tune(response[:, loop, loop], 0 if loop else paired.unstable))
+        response = loops.with_loop_closed(response, loop, _law(*settings[-1]))
+    gains, integral_gains = np.array(settings).T
+    return gains, integral_gains / problem.sample_time
 
 
 @dataclass(frozen=True, kw_only=True)
-class PISettings(Settings):
+class PISettings(LeadSettings):
     """
     Attributes:
         gain, integral_time: K and τI for every loop, in place of the tuning rule's.
@@ -55,34 +81,27 @@ class PI(Baseline[PISettings]):
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
-        outputs, points = loops.candidates(problem)
-        if len(outputs) + len(points) < len(problem.plant.inputs):
-            return "it needs a sensor for each input"
-        return None
+        return loops.needs_sensors(problem)
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
+        if is_operated(problem):  # where the far ends only saturate the actuator
+            return lead_search_space(problem) | {
+                "gain_scale": (0.7, 20.0, "log"),
+                "integral_scale": (0.05, 1.5, "log"),
+            }
         return {"gain_scale": (0.1, 60.0, "log"), "integral_scale": (0.002, 5.0, "log")}
 
     def prepare(self) -> None:
-        self.targets, rule = Targets(self.problem), loops.design(self.problem)
-        gains = (
-            rule.gains
-            if self.settings.gain is None
-            else np.full_like(rule.gains, self.settings.gain)
-        )
+        settings, (gains, integral_gains) = self.settings, tuning_rule(self.problem)
         rates = (
-            rule.integral_gains / rule.gains
-            if self.settings.integral_time is None
-            else 1 / self.settings.integral_time
+            integral_gains / gains if settings.integral_time is None else 1 / settings.integral_time
         )
-        self.gains = self.settings.gain_scale * gains
-        self.integral_gains = self.settings.integral_scale * gains * rates
-        self._outputs = np.array(rule.outputs, int)
-        if rule.points:
-            self._measure = np.array([loops.point_weights(self.problem, p) for p in rule.points])
-            aim = reading_matrix(rule.points, len(self.plant.fields), self.targets.grid)
-            self._aim = aim.reshape(len(aim), -1)
+        if settings.gain is not None:
+            gains = np.full_like(gains, settings.gain)
+        self.gains = settings.gain_scale * gains
+        self.integral_gains = settings.integral_scale * gains * rates
+        self.watch = loops.Watch(self.problem)
 
     def restart(self) -> None:
         limits = (
@@ -93,11 +112,9 @@ class PI(Baseline[PISettings]):
         self.integral = Integral(limits, self.sample_time)
 
     def move(self, reading: Reading) -> Array:
-        target = self.targets.at(reading.setpoints)
-        if len(self._outputs):
-            errors = reading.errors[self._outputs]
-        else:
-            errors = self._aim @ target.profiles.ravel() - self._measure @ reading.points
+        led, has_bias = self.settings.ahead(self.problem, reading), self.settings.bias == "steady"
+        # Where the bias leads, an error that led too would push the output ahead of its setpoint.
+        errors = self.watch.errors(reading if has_bias else led)
         self.operations += 10 * len(errors)
-        bias = target.inputs if self.settings.bias == "steady" else 0.0
+        bias = self.watch.targets.at(led.setpoints).inputs if has_bias else 0.0
         return self.integral.inputs(bias + self.gains * errors, self.integral_gains, errors)

@@ -11,10 +11,11 @@ from dpsgym.model import Plant
 from dpsgym.model.boundary import LEFT
 from dpsgym.model.transport import derivatives
 from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.feedback.loops import point_weights
-from dpsgym_baselines.feedback.pi import Integral
 from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
+from dpsgym_baselines.shared.settings import setting
 
 
 def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
@@ -36,7 +37,7 @@ def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RenouPerrierSettings(Settings):
+class RenouPerrierSettings(LeadSettings):
     """
     Attributes:
         gain, integral_rate: λ and γ.
@@ -68,7 +69,10 @@ class RenouPerrier(Baseline[RenouPerrierSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         rate = 1 / problem.settling_time
-        return {"gain": (-20 * rate, -0.1 * rate), "integral_rate": (0.05 * rate, 5 * rate, "log")}
+        return lead_search_space(problem) | {
+            "gain": (-20 * rate, -0.1 * rate),
+            "integral_rate": (0.05 * rate, 5 * rate, "log"),
+        }
 
     def prepare(self) -> None:
         reagent, constants = _structure(self.plant) or (0, [])
@@ -80,6 +84,7 @@ class RenouPerrier(Baseline[RenouPerrierSettings]):
         self._last_reagent: float | None = None
 
     def move(self, reading: Reading) -> Array:
+        reading = self.settings.ahead(self.problem, reading)
         speed, dispersion, ratio, feed = self._constants(reading.values)
         exchange = speed / self.plant.length + dispersion / self.plant.length**2
         error, reagent = float(reading.errors[0]), float(np.dot(self._outlet, reading.points))

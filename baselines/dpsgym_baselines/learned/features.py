@@ -19,7 +19,8 @@ REWARD_GAIN = 0.3
 class Features(VecEnvWrapper):
     """Also ends the learner's episode at each change of setpoint, as a time limit would.
 
-    No action can foresee a change, so its cost would only be noise in the returns before it.
+    Without a preview no action can foresee a change, so its cost would only be noise in the
+    returns before it.
     """
 
     def __init__(self, settings: TrainingSettings) -> None:
@@ -30,6 +31,7 @@ class Features(VecEnvWrapper):
         self.problem, self.history = env.problem, History(settings.lags, size, settings.copies)
         steps = settings.horizon * self.problem.settling_time / self.problem.sample_time
         self.discount, self.knee = float(np.exp(-1 / steps)), settings.cost_knee
+        self._is_sudden = not (self.problem.preview or env.env.batch.setup.scenario.ramps)
         self.offset: Any = np.float32(0)
         self.gain: Any = np.float32(1)
         self.seed(training_seed(settings.seed))
@@ -68,7 +70,7 @@ class Features(VecEnvWrapper):
             final[copy] = infos[copy]["terminal_observation"]
             runaway[copy] = not infos[copy]["TimeLimit.truncated"]
         setpoints, errors = self.problem.sensors.parts.setpoints, self.problem.sensors.parts.errors
-        change = final[:, setpoints] - self._last[:, setpoints]
+        change = (final[:, setpoints] - self._last[:, setpoints]) * self._is_sudden
         final[:, setpoints] -= change
         final[:, errors] -= change[:, self.problem.sensors.measured_outputs]
         cuts = dones | change.any(axis=1)
@@ -82,6 +84,6 @@ class Features(VecEnvWrapper):
             self.history.restart(obs, ended)
         self._last = obs
         # Squared errors span ten decades. Past the knee they count by their logarithm, so that
-        # a few large ones do not swamp a batch. Validation uses the true ISM.
+        # a few large ones do not swamp a batch. Validation uses the true loss.
         cost = self.knee * np.log1p(-rewards / self.knee) * (1 + runaway / (1 - self.discount))
         return self._features(), -cost * REWARD_GAIN, cuts, infos

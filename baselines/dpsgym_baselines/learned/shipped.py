@@ -25,7 +25,9 @@ class Shipped(PolicyAgent):
         if not policies:
             raise ValueError(f"{self.name} does not fit {problem.name}: {self.misfit(problem)}.")
         if seed is None:
-            seed = min(policies, key=lambda known: policies[known].about["validation_ism"])
+            seed = min(
+                policies, key=lambda known: min(loss for _, loss in policies[known].about["curve"])
+            )
         checks.choice("training seed", str(seed), list(map(str, policies)))
         super().__init__(problem, policies[int(seed)])
 

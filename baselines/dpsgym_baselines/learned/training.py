@@ -16,7 +16,7 @@ from dpsgym.catalogue import short_id
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import identity
-from dpsgym.scoring.environments import as_key, setup_of
+from dpsgym.scoring.environments import as_key, setup_for_learning, setup_of
 from dpsgym.scoring.evaluation import Progress, portable
 from dpsgym.scoring.seeds import seeds, training_seed
 from dpsgym.workers.pool import Pool
@@ -33,18 +33,18 @@ def run_name(settings: TrainingSettings) -> str:
     return f"{env}-{settings.scenario}-{settings.algo}-{settings.seed}"
 
 
-def mean_ism(policy: Policy, env: PlantVectorEnv, episode_seeds: range) -> float:
-    """Score a policy on one episode in each copy."""
+def mean_scores(policy: Policy, env: PlantVectorEnv, episode_seeds: range) -> list[float]:
+    """A policy's mean loss and ISM, on one episode in each copy."""
     obs, _ = env.reset(seed=list(episode_seeds))
     history = History(policy.about["lags"], obs.shape[1], env.num_envs)
     history.restart(obs)
-    isms, running = np.zeros(env.num_envs), np.ones(env.num_envs, bool)
+    scores, running = np.zeros((2, env.num_envs)), np.ones(env.num_envs, bool)
     while running.any():
         obs, _, terminated, truncated, info = env.step(np.nan_to_num(policy(history.features())))
         history.push(obs)
-        isms[running] = info["ism"][running]
+        scores[:, running] = info["loss"][running], info["ism"][running]
         running &= ~(terminated | truncated)
-    return float(isms.mean())
+    return scores.mean(axis=1).tolist()
 
 
 def settings_for(env: str, **settings: Any) -> TrainingSettings:
@@ -53,7 +53,7 @@ def settings_for(env: str, **settings: Any) -> TrainingSettings:
     chosen = TrainingSettings(env, **settings)
     if "scenario" in chosen.keywords:
         raise ValueError("Give the scenario by itself (--scenario), not among the keywords.")
-    setup_of(env, {"scenario": chosen.scenario, **chosen.keywords})
+    setup_for_learning(env, {"scenario": chosen.scenario, **chosen.keywords})
     checks.installed("Training", ".[rl]", "stable_baselines3", "tensorboard")
     return chosen
 
@@ -95,7 +95,7 @@ def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) 
             settings,
             folder,
             progress,
-            lambda p: mean_ism(p, validation, episode_seeds),
+            lambda p: mean_scores(p, validation, episode_seeds),
             on_progress,
         )
         save_curve(progress["curve"], run_name(settings), folder / "curve.png")
@@ -124,7 +124,7 @@ def _learn(
     settings: TrainingSettings,
     folder: Path,
     progress: files.Json,
-    score: Callable[[Policy], float],
+    score: Callable[[Policy], list[float]],
     on_progress: Progress | None,
 ) -> None:
     import torch
@@ -143,17 +143,24 @@ def _learn(
 
     def validate() -> None:
         policy, curve = export(model, env, settings), progress["curve"]
-        ism = score(policy)
-        if curve and ism >= min(past for _, past in curve):
-            policy = Policy.load(folder / POLICY)
-        curve.append([model.num_timesteps, ism])
+        loss, ism = best = score(policy)
+        if curve:
+            kept = Policy.load(folder / POLICY)
+            # A run of format 1 knows only its ISM.
+            about = kept.about
+            is_scored = "validation_loss" in about
+            known = (
+                [about["validation_loss"], about["validation_ism"]] if is_scored else score(kept)
+            )
+            policy, best = (kept, known) if known[0] <= loss else (policy, best)
+        curve.append([model.num_timesteps, loss])
         progress.update(steps=model.num_timesteps, seconds=time.perf_counter() - started)
-        best = min(past for _, past in curve)
-        about = policy.about | progress | {"validation_ism": best}
+        about = policy.about | progress | {"validation_loss": best[0], "validation_ism": best[1]}
         dataclasses.replace(policy, about=about).save(folder / POLICY)
         with files.replacing(folder / CHECKPOINT) as draft:
             model.save(draft)
         files.write_json(folder / PROGRESS, progress)
+        model.logger.record("validation/loss", loss)
         model.logger.record("validation/ism", ism)
         model.logger.dump(model.num_timesteps)
 

@@ -1,9 +1,11 @@
 """An MPC as an agent: its settings, and a recipe for the parts of its loop."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from dpsgym.arrays import Array
+from dpsgym.scenarios.equipment import Actuator
 from dpsgym.scenarios.problem import Reading
 from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.mpc.loop import Loop
@@ -39,9 +41,12 @@ class MPC(Baseline[S]):
     def parts(self) -> Parts:
         raise NotImplementedError
 
+    def actuators(self) -> Sequence[Actuator]:
+        return self.problem.actuators
+
     def prepare(self) -> None:
         (estimator, model, optimiser), settings = self.parts(), self.settings
-        objective = Objective(self.problem, settings, model)
+        objective = Objective(self.problem, settings, model, self.actuators())
         self.loop = Loop(estimator, model, objective, optimiser, settings.compensation or 0.0)
 
     def restart(self) -> None:

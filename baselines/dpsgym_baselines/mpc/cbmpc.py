@@ -4,7 +4,8 @@ The horizon's points are the times at which the characteristics through m nodes 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.model.transport import derivatives
@@ -47,7 +48,9 @@ def _parts(problem: Problem, settings: CBMPCSettings, *, diffusive: bool = False
     is_sweep = False
     if has_one_family:
         runs_through = bool(flows.outlet_fields(plant)) and not flows.feeds_back(plant)
-        is_sweep = len(horizon.lengths) == 1 and runs_through and not diffusive
+        is_sweep = (
+            len(horizon.lengths) == 1 and runs_through and not (diffusive or plant.constraints)
+        )
         scheme = tracing(plant, grid, diffusive=diffusive, sweep=horizon.steps * is_sweep)
     else:
         scheme = crossing_model(plant, grid)
@@ -120,6 +123,11 @@ class CMCFDSettings(CBMPCSettings):
     points: int | None = setting(None, 2, 400)
     horizon: float | None = setting(2.0, 0.01, 100.0)
 
+    def resolved(self, problem: Problem) -> Self:
+        if (self.points or 0) > (most := _most_stable_points(problem)):
+            raise ValueError(f"At this Peclet number CMCFD is stable only up to points={most}.")
+        return super().resolved(problem).or_else(points=min(POINTS, most))
+
 
 def _most_stable_points(problem: Problem) -> int:
     return math.ceil(flows.peclet_number(problem.plant) / 2) - 1
@@ -141,12 +149,6 @@ class CMCFDMPC(MPC[CMCFDSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         return _dispersed_search_space(problem, _most_stable_points(problem))
-
-    def with_defaults(self, given: CMCFDSettings) -> CMCFDSettings:
-        most = _most_stable_points(self.problem)
-        if (given.points or 0) > most:
-            raise ValueError(f"At this Peclet number CMCFD is stable only up to points={most}.")
-        return replace(given, points=given.points or min(POINTS, most))
 
     def parts(self) -> Parts:
         return _parts(self.problem, self.settings, diffusive=True)

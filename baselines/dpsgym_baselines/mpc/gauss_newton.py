@@ -1,32 +1,16 @@
 """Gauss-Newton on a plan of bounded inputs, with each step a quadratic programme."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import daqp
 import numpy as np
 
 from dpsgym.arrays import Array
 from dpsgym_baselines.mpc.objective import Goal, Objective
 from dpsgym_baselines.mpc.prediction import PredictionModel
+from dpsgym_baselines.mpc.programme import Linearised, Programme, Tally
 
 _FRACTIONS = np.array([1.0, 0.4, 0.1])[:, None, None]  # of a step, tried together
 _TERMINAL_ROUNDS = 16
-
-
-@dataclass
-class Tally:
-    """What the parts of a loop have done in this move."""
-
-    operations: float = 0.0
-    failures: int = 0
-
-
-class Linearised(NamedTuple):
-    plan: Array
-    readings: Array
-    errors: Array
-    slopes: Array  # of the errors, by entry of the plan
 
 
 class Solution(NamedTuple):
@@ -38,64 +22,54 @@ class Solution(NamedTuple):
 class GaussNewton:
     def __init__(self, model: PredictionModel, objective: Objective) -> None:
         self.model, self.objective, self.tally = model, objective, Tally()
-        moves = len(model.horizon.lengths)
-        self._low, self._high = np.tile(objective.bounds, moves)
-        self._ranges = self._high - self._low
-        self._perturbations = np.tile(model.perturbations, moves)[:, None]
-        self._curvature = objective.rows.T @ objective.rows
-        self._scaling, self._identity = np.outer(self._ranges, self._ranges), np.eye(len(self._low))
-        self._no_rows = np.empty((0, len(self._low)))
-        self._fixed: tuple[Array, Array] | None = None
+        self._step = Programme(objective, self.tally).step
+        self._perturbations = np.tile(model.perturbations, len(model.horizon.lengths))[:, None]
+        self._fixed: tuple[Array, Array, Array | None] | None = None
 
     def costs(self, goal: Goal, plans: Array) -> Array:
-        errors = self.objective.errors(self.model.predict(plans), goal.references, goal.points)
+        objective, readings = self.objective, self.model.predict(plans)
+        errors = objective.errors(readings, goal.references, goal.points)
         self.tally.operations += len(plans) * self.model.prediction_cost + 4 * errors.size
-        penalties = self.objective.penalties(plans.reshape(len(plans), -1), goal)
-        costs = (errors**2).sum(axis=1) + (penalties**2).sum(axis=1)
+        penalties = objective.penalties(plans.reshape(len(plans), -1), goal)
+        costs = (
+            (errors**2).sum(axis=1) + (penalties**2).sum(axis=1) + objective.charges(readings, goal)
+        )
         return np.where(np.isfinite(costs), costs, np.inf)
 
-    def _slopes(self, errors: Array) -> Array:
+    def _slopes(self, readings: Array, errors: Array) -> tuple[Array, Array | None]:
         self.tally.operations += self.model.perturbation_cost + 4 * errors.size
-        return (errors[1:] - errors[0]) / self._perturbations
+        slopes = (errors[1:] - errors[0]) / self._perturbations
+        if self.objective.charge is None:
+            return slopes, None
+        return slopes, (readings[1:] - readings[0]) / self._perturbations[..., None]
 
     def _linearise(self, goal: Goal, plan: Array, response: Array | None) -> Linearised:
         objective = self.objective
         if response is None:
             readings = self.model.perturb(plan)
             errors = objective.errors(readings, goal.references, goal.points)
-            return Linearised(plan, readings[0], errors[0], self._slopes(errors))
+            return Linearised(plan, readings[0], errors[0], *self._slopes(readings, errors))
         if self._fixed is None or self._fixed[0] is not response:
-            self._fixed = response, self._slopes(objective.errors(response, 0 * goal.setpoints))
-        slopes, readings = self._fixed[1], self.model.predict(plan[None])
+            errors = objective.errors(response, 0 * goal.setpoints[0])
+            self._fixed = response, *self._slopes(response, errors)
+        (_, slopes, reading_slopes), readings = self._fixed, self.model.predict(plan[None])
         self.tally.operations += self.model.prediction_cost
         if goal.points is not None:
-            slopes = slopes * (np.arange(slopes.shape[1]) < goal.points * len(goal.setpoints))
-        errors = objective.errors(readings, goal.references, goal.points)
-        return Linearised(plan, readings[0], errors[0], slopes)
-
-    def _step(self, goal: Goal, about: Linearised) -> Array:
-        """The bounded step that minimises the linearised cost."""
-        flat, slopes = about.plan.reshape(-1), about.slopes
-        hessian = slopes.dot(slopes.T) + self._curvature
-        gradient = slopes.dot(about.errors)
-        gradient += self.objective.penalties(flat, goal).dot(self.objective.rows)
-        self.tally.operations += 2 * (len(flat) + 1) * slopes.size + len(flat) ** 3
-        if len(flat) == 1:
-            step = np.minimum(
-                np.maximum(-gradient / hessian[0], self._low - flat), self._high - flat
+            slopes = slopes * (
+                np.arange(slopes.shape[1]) < goal.points * objective.parts.output_count
             )
-            return step.reshape(about.plan.shape)
-        # In fractions of each range, and with a trace of damping, so that a flat cost stays put.
-        hessian *= self._scaling
-        size = hessian.trace()
-        if not 0 < size < np.inf:
-            raise ArithmeticError("The predictions do not depend on the plan, or are not finite.")
-        room = (self._high - flat) / self._ranges, (self._low - flat) / self._ranges
-        hessian, gradient = hessian / size + 1e-10 * self._identity, gradient * self._ranges / size
-        step, _, flag, _ = daqp.solve(hessian, gradient, self._no_rows, *room)
-        if flag < 1:
-            raise ArithmeticError("The quadratic programme was not solved.")
-        return (step * self._ranges).reshape(about.plan.shape)
+        errors = objective.errors(readings, goal.references, goal.points)
+        return Linearised(plan, readings[0], errors[0], slopes, reading_slopes)
+
+    def _expected_cost(self, goal: Goal, about: Linearised, step: Array) -> float:
+        """After a flat step, by the linearisation."""
+        errors, readings = about.errors + step @ about.slopes, about.readings
+        penalties = self.objective.penalties(about.plan.ravel() + step, goal)
+        if about.reading_slopes is not None:
+            readings = readings + np.tensordot(step, about.reading_slopes, 1)
+        return float(
+            errors @ errors + penalties @ penalties + self.objective.charges(readings, goal)
+        )
 
     def _terminal_step(self, goal: Goal, about: Linearised) -> Array:
         """Weigh the last error ever more, until it is the smallest."""
@@ -137,14 +111,10 @@ class GaussNewton:
         for _ in range(iterations):
             about = self._linearise(goal, plan, None)
             first, step = first or about, self._best_step(goal, about)
-            errors, penalties = about.errors, self.objective.penalties(plan.ravel(), goal)
-            cost = float(errors @ errors + penalties @ penalties)
+            cost = self._expected_cost(goal, about, np.zeros(plan.size))
             enough = tolerance * cost + negligible
-            if enough:
-                flat = step.ravel()
-                after = errors + flat @ about.slopes, penalties + self.objective.rows @ flat
-                if cost - sum(part @ part for part in after) <= enough:
-                    return Solution(plan + step, cost, first)
+            if enough and cost - self._expected_cost(goal, about, step.ravel()) <= enough:
+                return Solution(plan + step, cost, first)
             trials = plan + _FRACTIONS * step
             costs = self.costs(goal, trials)
             if not costs.min() < cost:

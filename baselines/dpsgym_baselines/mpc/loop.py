@@ -6,10 +6,11 @@ from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Reading
 from dpsgym_baselines.estimators.compensation import MOST_WAITING, Compensation
 from dpsgym_baselines.estimators.estimate import Estimator
-from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Linearised, Solution
+from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.objective import Objective
 from dpsgym_baselines.mpc.optimisers import Optimiser
 from dpsgym_baselines.mpc.prediction import PredictionModel
+from dpsgym_baselines.mpc.programme import Linearised
 
 
 class Loop:
@@ -40,6 +41,7 @@ class Loop:
         self.estimator.reset()
         self.model.reset()
         self.solution: Solution | None = None
+        self._step = self.model.usual_step
         sizes = self._points, self.model.parts.output_count, self._longest_gap
         self.compensation = Compensation(self._gain, *sizes) if self._gain else None
 
@@ -48,21 +50,26 @@ class Loop:
         self.tally.operations += self.estimator.cost
         self.model.start_from(estimate)
         offsets = compensation.offsets(estimate.outputs) if compensation else None
-        self.goal = self.objective.goal(reading, estimate, offsets)
-        solution = self.solution = self.optimiser.optimise(self.search, self.goal, self.solution)
+        goal = self.goal = self.objective.goal(reading, estimate, offsets, self._step)
+        solution = self.solution = self.optimiser.optimise(self.search, goal, self.solution)
+        inputs, self._step = solution.plan[0], self.model.step_samples()
         if compensation and solution.first:
-            free, effect = self._expected(solution.first, solution.plan[0])
+            free, effect = self._expected(solution.first, inputs)
             if estimate.output_offsets is not None:
                 free = free + estimate.output_offsets[-1]
-            gap = self.model.step_samples() / self.model.horizon.points_per_step
-            compensation.record(free, effect, gap)
+            compensation.record(free, effect, self._step / self.model.horizon.points_per_step)
             self.tally.operations += compensation.cost
-        return solution.plan[0]
+        return self.objective.limits.command(inputs, goal.last_inputs)
 
     def _expected(self, about: Linearised, inputs: Array) -> tuple[Array, Array]:
         """The outputs if the last inputs were held, and the effect on them of the new ones."""
-        free, last = self.model.parts.outputs(about.readings), self.goal.last_inputs
-        changes = np.array([last - about.plan, self.model.horizon.held(inputs - last)])
-        effects = changes.reshape(2, -1).dot(about.slopes).reshape(2, *free.shape)
-        effects /= self.objective.roots
-        return free + effects[0], effects[1]
+        free, last, horizon = (
+            self.model.parts.outputs(about.readings),
+            self.goal.last_inputs,
+            self.model.horizon,
+        )
+        effect = horizon.held(inputs - last).reshape(-1).dot(about.slopes).reshape(free.shape)
+        if horizon.simpson or np.count_nonzero(about.plan - last):
+            back = (last - about.plan).reshape(-1).dot(about.slopes).reshape(free.shape)
+            free, effect = free + back / self.objective.roots, effect / self.objective.roots
+        return np.ascontiguousarray(free), effect

@@ -1,11 +1,13 @@
 """Constrained nonlinear MPC on the estimate of a Kalman filter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.scenarios import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, Parts
+from dpsgym_baselines.mpc.objective import margin_search_space
 from dpsgym_baselines.mpc.optimisers import WarmStart
 from dpsgym_baselines.mpc.planning import PlanningSettings
 from dpsgym_baselines.shared.nominal import is_stable, unit_weight
@@ -23,6 +25,14 @@ class NMPCSettings(PlanningSettings, EstimatorSettings):
     iterations: int | None = setting(None, 1, 1000)
     compensation: float | None = setting(None, 0.0, 2.0)
 
+    def resolved(self, problem: Problem) -> Self:
+        own = self.or_else(
+            iterations=1 if is_stable(problem) else 2,
+            move_weight=1e-3 * unit_weight(problem),
+            compensation=0.0 if self.estimator in (None, "kalman") else 0.05,
+        )
+        return super(NMPCSettings, own).resolved(problem)
+
 
 class NMPC(MPC[NMPCSettings]):
     """A fixed effort at each step, on a Kalman filter's estimate of state and parameters."""
@@ -32,7 +42,7 @@ class NMPC(MPC[NMPCSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         unit = unit_weight(problem)
-        return {
+        space: SearchSpace = {
             "horizon": (0.4, 1.5) if is_stable(problem) else (0.12, 0.35),
             "moves": (5, 14) if is_stable(problem) else (3, 6),
             "move_weight": (1e-5 * unit, 0.3 * unit, "log"),
@@ -40,18 +50,14 @@ class NMPC(MPC[NMPCSettings]):
             "parameter_noise": (0.01, 3.0, "log"),
             "offset_rate": (0.05, 2.0, "log"),
         }
-
-    def with_defaults(self, given: NMPCSettings) -> NMPCSettings:
-        weight, gain = (
-            1e-3 * unit_weight(self.problem),
-            0.05 * (given.estimator not in (None, "kalman")),
-        )
-        return replace(
-            given,
-            iterations=given.iterations or (1 if is_stable(self.problem) else 2),
-            move_weight=weight if given.move_weight is None else given.move_weight,
-            compensation=gain if given.compensation is None else given.compensation,
-        )
+        if problem.drift:  # which the filter is told of, so that little else wanders
+            space |= {
+                "move_weight": (1e-4 * unit, 0.03 * unit, "log"),
+                "state_noise": (3e-4, 0.02, "log"),
+                "parameter_noise": (0.01, 0.5, "log"),
+                "offset_rate": (0.02, 0.5, "log"),
+            }
+        return space | margin_search_space(problem)
 
     def parts(self) -> Parts:
         problem, settings = self.problem, self.settings

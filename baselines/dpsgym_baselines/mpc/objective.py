@@ -1,13 +1,19 @@
-"""What an MPC minimises: Σ w (y - r)² + λ Σ Δu² + β Σ (u - u_steady)², within the bounds."""
+"""What an MPC minimises: Σ w (y - r)² + λ Σ Δu² + β Σ (u - u_steady)² + μ Σ w excess."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.linalg
 
+from dpsgym.agents.protocol import SearchSpace
 from dpsgym.arrays import Array
+from dpsgym.scenarios.equipment import Actuator
+from dpsgym.scenarios.operation import CONSTRAINT_PENALTY
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
+from dpsgym_baselines.mpc.limits import ActuatorLimits
 from dpsgym_baselines.mpc.prediction import PredictionModel
 from dpsgym_baselines.shared.nominal import Targets, unit_weight
 from dpsgym_baselines.shared.settings import Settings, setting
@@ -18,54 +24,104 @@ class ObjectiveSettings(Settings):
     """
     Attributes:
         move_weight: λ, on squared changes of the inputs. By default a small one, from the ranges.
+            The weight that matches the problem's move penalty is added to it.
         input_weight: β, on the inputs' squared distance from the setpoint's nominal steady inputs.
             Both weights are for an input of the inputs' mean range.
         setpoint_filter: the fraction of the present error that the reference asks to be removed.
         terminal_constraint: whether the horizon's last error must be its smallest (4.55).
+        constraint_penalty: as the keyword of that name. By default the problem's, or 10 if that
+            is 0. With 0 the constraints are ignored.
+        margin: how far inside its constraints it aims, as a fraction of each one's scale.
     """
 
     move_weight: float | None = setting(None, 0.0)
     input_weight: float | None = setting(0.0, 0.0)
     setpoint_filter: float = setting(1.0, 0.0, 1.0)
     terminal_constraint: bool = setting(False, [False, True])
+    constraint_penalty: float | None = setting(None, 0.0)
+    margin: float = setting(0.005, -1.0, 1.0)
+
+    def resolved(self, problem: Problem) -> Self:
+        return (
+            super()
+            .resolved(problem)
+            .or_else(
+                move_weight=0.01 * unit_weight(problem),
+                constraint_penalty=problem.constraint_penalty or CONSTRAINT_PENALTY,
+            )
+        )
+
+
+def margin_search_space(problem: Problem) -> SearchSpace:
+    return {"margin": (1e-3, 0.1, "log")} if problem.plant.constraints else {}
 
 
 class Goal(NamedTuple):
     """What changes in the objective from one sample to the next."""
 
-    setpoints: Array
+    setpoints: Array  # for each move if there is a preview, and else one row
     references: Array  # for the outputs: one row, or one for each point of the horizon
     last_inputs: Array
-    steady_inputs: Array | None = None
+    steady_inputs: Array | None = None  # a plan
     points: int | None = None  # how many of the horizon's points count, if not all
 
 
+def _previewed(reading: Reading, times: Array) -> Array:
+    """The setpoints at times in samples. Each stands for the middle of its sample."""
+    known = np.concatenate([reading.setpoints[None], reading.preview])
+    middles = np.arange(0.5, len(known))
+    return np.array([np.interp(times, middles, column) for column in known.T]).T
+
+
 class Objective:
-    """The cost is the sum of the squares of `errors` and of `penalties`."""
+    """The cost is the squares of `errors` and of `penalties`, plus the `charges`."""
 
     def __init__(
-        self, problem: Problem, settings: ObjectiveSettings, model: PredictionModel
+        self,
+        problem: Problem,
+        settings: ObjectiveSettings,
+        model: PredictionModel,
+        actuators: Sequence[Actuator],
     ) -> None:
-        self.settings, self.horizon, self._parts = settings, model.horizon, model.parts
-        self.targets, self.bounds = Targets(problem), problem.plant.bounds
-        self.sees_outputs = len(problem.sensors.measured_outputs) == len(problem.plant.outputs)
-        self.roots = np.sqrt(self.horizon.point_weights)[:, None]
-        lengths, ranges = self.horizon.lengths, np.ptp(self.bounds, axis=0)
-        moves, count, scale = len(lengths), len(ranges), np.diag(ranges.mean() / ranges)
-        weight = (
-            0.01 * unit_weight(problem) if settings.move_weight is None else settings.move_weight
+        self.settings, self.horizon, self.parts = settings, model.horizon, model.parts
+        plant, horizon = problem.plant, model.horizon
+        self.targets, self.bounds = Targets(problem), plant.bounds
+        self.sees_outputs = len(problem.sensors.measured_outputs) == len(plant.outputs)
+        self.roots = np.sqrt(horizon.point_weights)[:, None]
+        lengths, ranges = np.array(horizon.lengths), np.ptp(self.bounds, axis=0)
+        gaps = np.append(1.0, lengths[1:] if horizon.ramps else lengths[:-1] * model.usual_step)
+        self.limits = ActuatorLimits(problem, actuators, np.maximum(gaps, 1.0))
+        # The problem's penalties are in units of `reward_scale`; the errors here are per step.
+        unit = problem.reward_scale / problem.sample_time
+        matching = problem.move_penalty * unit / model.usual_step / plant.input_spreads.mean() ** 2
+        is_charged = plant.constraints and settings.constraint_penalty
+        self.charge = (
+            (settings.constraint_penalty or 0.0) * unit * horizon.point_weights
+            if is_charged
+            else None
         )
-        changes = np.kron(np.eye(moves) - np.eye(moves, k=-1), scale) * weight**0.5
+        moves, count, scale = len(lengths), len(ranges), np.diag(ranges.mean() / ranges)
+        differences = np.eye(moves) - np.eye(moves, k=-1)
+        if horizon.ramps:  # a change is spread over the move's steps
+            differences /= np.sqrt(gaps)[:, None]
+        changes = np.kron(differences, scale) * ((settings.move_weight or 0.0) + matching) ** 0.5
         levels = np.kron(np.diag(np.sqrt(lengths)), scale) * (settings.input_weight or 0.0) ** 0.5
-        # The penalties are rows @ plan - offsets @ (last inputs, steady inputs).
+        # The penalties are rows @ plan - offsets @ (last inputs, steady plan).
         self.rows = np.vstack([changes, levels])
-        self._offsets = np.zeros((len(self.rows), 2 * count))
-        self._offsets[:count, :count] = changes[:count, :count]
-        self._offsets[len(changes) :, count:] = levels @ np.tile(np.eye(count), (moves, 1))
+        self._offsets = scipy.linalg.block_diag(
+            np.pad(changes[:count, :count], [(0, len(changes) - count), (0, 0)]), levels
+        )
+        self._no_plan = np.zeros(len(levels))
 
-    def goal(self, reading: Reading, estimate: Estimate, offsets: Array | None = None) -> Goal:
-        """`offsets` are what the predictions are expected to miss, at each point."""
-        settings, horizon, references = self.settings, self.horizon, reading.setpoints
+    def goal(
+        self, reading: Reading, estimate: Estimate, offsets: Array | None, step: float
+    ) -> Goal:
+        """`offsets` are what the predictions are expected to miss, and `step` is in samples."""
+        settings, horizon = self.settings, self.horizon
+        references, setpoints = reading.setpoints, reading.setpoints[None]
+        if len(reading.preview):
+            references = _previewed(reading, step * horizon.point_times)
+            setpoints = _previewed(reading, step * horizon.move_times)
         if self.sees_outputs and settings.setpoint_filter < 1:
             errors = reading.setpoints - estimate.outputs
             references = references - (1 - settings.setpoint_filter) * errors
@@ -74,21 +130,36 @@ class Objective:
         if estimate.output_offsets is not None:
             in_a_step = estimate.output_offsets[-horizon.points_per_step :]
             references = references - np.tile(in_a_step, (horizon.steps, 1))
-        steady = self.targets.at(reading.setpoints).inputs if settings.input_weight else None
+        steady = self.steady_plan(setpoints) if settings.input_weight else None
         points = estimate.steps_left and horizon.points_per_step * estimate.steps_left
-        last = estimate.values[: len(reading.inputs)]
-        return Goal(reading.setpoints, references, last, steady, points)
+        return Goal(setpoints, references, estimate.values[: len(reading.inputs)], steady, points)
+
+    def steady_plan(self, setpoints: Array) -> Array:
+        if len(setpoints) == 1:
+            return self.horizon.held(self.targets.at(setpoints[0]).inputs)
+        return self.targets.inputs_along(setpoints)
 
     def errors(self, readings: Array, references: Array, points: int | None = None) -> Array:
         """A flat row for each prediction."""
-        errors = self._parts.errors(readings, references)
+        errors = self.parts.errors(readings, references)
         if points is not None:
             errors[:, points:] = 0.0
         return (errors * self.roots).reshape(len(readings), -1)
 
     def penalties(self, plans: Array, goal: Goal) -> Array:
         """For flat plans."""
-        steady = goal.last_inputs if goal.steady_inputs is None else goal.steady_inputs
+        steady = self._no_plan if goal.steady_inputs is None else goal.steady_inputs.reshape(-1)
         return plans.dot(self.rows.T) - self._offsets.dot(
             np.concatenate([goal.last_inputs, steady])
         )
+
+    def excesses(self, readings: Array, goal: Goal) -> Array:
+        """Past the margin: by point that counts, constraint and node."""
+        return self.parts.excesses(readings[..., : goal.points, :]) + self.settings.margin
+
+    def charges(self, readings: Array, goal: Goal) -> Array | float:
+        """For each prediction."""
+        if self.charge is None:
+            return 0.0
+        largest = np.maximum(self.excesses(readings, goal).max(axis=-1), 0.0)
+        return largest.sum(axis=-1) @ self.charge[: goal.points]

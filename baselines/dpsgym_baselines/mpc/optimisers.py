@@ -19,8 +19,8 @@ def _starts(search: GaussNewton, goal: Goal, last: Solution | None) -> Array:
     """The last plan a sample on, and the setpoint's nominal steady input."""
     objective, horizon = search.objective, search.model.horizon
     shifted = horizon.held(goal.last_inputs) if last is None else horizon.shift @ last.plan
-    steady = np.clip(objective.targets.at(goal.setpoints).inputs, *objective.bounds)
-    return np.array([shifted, horizon.held(steady)])
+    steady = np.clip(objective.steady_plan(goal.setpoints), *objective.bounds)
+    return objective.limits.followed(np.array([shifted, steady]), goal.last_inputs)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,10 @@ class Converged:
             return Solution(starts[costs.argmin()], before)
         # A cost that has jumped means a new problem, which may have several minima.
         if costs.min() > 1.5 * before + 300 * self.negligible:
-            starts = np.concatenate([starts, _pulses(starts[1], search.objective.bounds)])
+            pulses = _pulses(starts[1], search.objective.bounds)
+            starts = np.concatenate(
+                [starts, search.objective.limits.followed(pulses, goal.last_inputs)]
+            )
             costs, tries = search.costs(goal, starts), self.tries
         solutions = [
             search.solve(goal, starts[k], self.iterations, self.tolerance, self.negligible)

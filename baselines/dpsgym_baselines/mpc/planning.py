@@ -1,15 +1,23 @@
-"""What `nmpc` and the oracle share: minimising the ISM itself on the compiled plant."""
+"""What `nmpc`, `open-loop` and the oracle share: minimising the loss on the compiled plant."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from dpsgym.model.linearity import is_linear
 from dpsgym.scenarios import Problem
-from dpsgym.solvers.coarse import coarse_model
 from dpsgym.solvers.simulator import DiscreteModel
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.horizon import Horizon, growing_moves
+from dpsgym_baselines.mpc.optimisers import Converged
 from dpsgym_baselines.mpc.prediction import SchemePrediction
-from dpsgym_baselines.shared.nominal import is_stable, settling_samples
+from dpsgym_baselines.shared.nominal import (
+    is_operated,
+    is_stable,
+    nominal_model,
+    output_spreads,
+    settling_samples,
+    unit_weight,
+)
 from dpsgym_baselines.shared.settings import setting
 
 
@@ -31,10 +39,42 @@ class PlanningSettings(MPCSettings):
     compensation: float | None = setting(0.0, 0.0, 2.0)
 
     def scheme(self, problem: Problem) -> DiscreteModel:
-        return coarse_model(problem.plant, problem.sample_time, self.intervals)
+        return nominal_model(problem, self.intervals)
 
     def model(self, problem: Problem) -> SchemePrediction:
         horizon, moves = (1.2, 10) if is_stable(problem) else (0.25, 5)
         moves = (self.moves or moves) * (3 if is_linear(problem.plant) else 1)
         lengths = growing_moves(settling_samples(problem, self.horizon or horizon), moves)
-        return SchemePrediction(problem, self.scheme(problem), Horizon(lengths, simpson=True))
+        # Held moves would follow a ramp in jumps, which a move penalty or a rate limit forbids.
+        ramps = is_operated(problem) and lengths[0] == 1
+        return SchemePrediction(problem, self.scheme(problem), Horizon(lengths, True, ramps))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvergedSettings(PlanningSettings):
+    """Of the oracle and `open-loop`, which charge for constraints just as the problem does.
+
+    Attributes:
+        horizon: by default 1.5 settling times, or 0.5 on an unstable plant.
+        tolerance: the fraction of the cost that an iteration must gain for another to follow.
+    """
+
+    moves: int = setting(24, 1, 200)
+    intervals: int | None = setting(None, 4, 100_000)
+    iterations: int = setting(40, 1, 1000)
+    tolerance: float = setting(2e-3, 0.0, 1.0)
+    margin: float = setting(0.0, -1.0, 1.0)
+
+    def resolved(self, problem: Problem) -> Self:
+        own = self.or_else(
+            horizon=1.5 if is_stable(problem) else 0.5,
+            move_weight=1e-7 * unit_weight(problem),
+            constraint_penalty=problem.constraint_penalty,
+        )
+        return super(ConvergedSettings, own).resolved(problem)
+
+    def optimiser(self, problem: Problem) -> Converged:
+        negligible = 3e-5 * float((output_spreads(problem) ** 2).sum())
+        return Converged(
+            self.iterations, self.tolerance, negligible, 1 if is_stable(problem) else 4
+        )

@@ -9,12 +9,13 @@ from dpsgym.arrays import Array
 from dpsgym.model.linearity import is_linear
 from dpsgym.scenarios import Problem
 from dpsgym.solvers.flows import speeds_at_bounds
+from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.predictor import Origin, Predictor
 from dpsgym.solvers.readings import Readings
 from dpsgym.solvers.simulator import DiscreteModel
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
-from dpsgym_baselines.shared.nominal import output_spreads
+from dpsgym_baselines.shared.nominal import middle_state, output_spreads
 
 RUNAWAY = 50  # half-ranges of the setpoints, past which a predicted output is frozen
 
@@ -27,7 +28,8 @@ class PredictionModel(Protocol):
     perturbations: Array  # of the inputs, in `perturb`
     prediction_cost: float  # operations for one plan
     perturbation_cost: float
-    longest_step: float  # in samples
+    usual_step: float  # in samples
+    longest_step: float
 
     def reset(self) -> None: ...
 
@@ -50,6 +52,19 @@ def output_limits(problem: Problem) -> tuple[Array, Array]:
     return np.mean(problem.setpoint_ranges, axis=1), RUNAWAY * output_spreads(problem)
 
 
+def _step_lengths(problem: Problem, scheme: DiscreteModel) -> tuple[float, float]:
+    """In samples: at the middle setpoint, and at the slowest flow."""
+    if scheme.step:
+        return scheme.step / problem.sample_time, scheme.step / problem.sample_time
+    plant, steady = problem.plant, middle_state(problem)
+    values = plant.values(np.clip(steady.inputs, *plant.bounds))
+    usual = np.abs(Pointwise(plant, steady.grid).coefficients(steady.profiles, values)[0]).mean()
+    cell = plant.length / scheme.grid.intervals
+    return cell / usual / problem.sample_time, cell / np.abs(
+        speeds_at_bounds(plant)
+    ).min() / problem.sample_time
+
+
 class SchemePrediction:
     """With `is_sweep`, one step of the scheme covers the horizon, a substep to each point."""
 
@@ -62,17 +77,20 @@ class SchemePrediction:
         if is_sweep:
             lengths, substeps = (1,), list(range(1, scheme.substeps))
         layout = scheme, lengths, [*substeps, scheme.substeps]
-        self._predictor = Predictor(*layout, output_limits(problem))
-        self._unlimited = Predictor(*layout) if is_linear(plant) else None
-        self._response = b"", np.empty(0)
+        self.usual_step, self.longest_step = _step_lengths(problem, scheme)
+        decays = {
+            own.name: own.decay(self.usual_step * problem.sample_time) for own in problem.drift
+        }
+        self._predictor = Predictor(
+            *layout, output_limits(problem), ramps=horizon.ramps, decays=decays
+        )
+        self._unlimited = (
+            Predictor(*layout, ramps=horizon.ramps, decays=decays) if is_linear(plant) else None
+        )
+        self._response, self._nominal = (b"", np.empty(0)), plant.values() if decays else None
         self.perturbations = self._predictor.perturbations
         self.prediction_cost = self._predictor.prediction_cost
         self.perturbation_cost = self._predictor.perturbation_cost
-        step = (
-            scheme.step
-            or plant.length / self.grid.intervals / np.abs(speeds_at_bounds(plant)).min()
-        )
-        self.longest_step = step / self._sample_time
 
     def reset(self) -> None:
         """It keeps nothing of an episode."""
@@ -80,8 +98,9 @@ class SchemePrediction:
     def start_from(self, estimate: Estimate) -> None:
         added = estimate.disturbance
         if added is not None:
-            added = added.reshape(-1) * self.longest_step
-        self._origin = Origin(estimate.profiles.reshape(-1), estimate.values, added)
+            added = added.reshape(-1) * self.usual_step
+        resting = self._nominal if estimate.resting_values is None else estimate.resting_values
+        self._origin = Origin(estimate.profiles.reshape(-1), estimate.values, added, resting)
         self._known_values = estimate.known_values
 
     def predict(self, plans: Array) -> Array:
@@ -96,7 +115,12 @@ class SchemePrediction:
             return None
         key = b"parameters" + self._known_values[len(self.perturbations) :].tobytes()
         if self._response[0] != key:
-            at_rest = Origin(np.zeros_like(self._origin.state), self._known_values)
+            resting = (
+                self._origin.resting_values
+                if self._known_values is self._origin.values
+                else self._nominal
+            )
+            at_rest = Origin(np.zeros_like(self._origin.state), self._known_values, None, resting)
             plan = np.zeros(self._unlimited.plan_shape)
             self._response = key, self._unlimited.perturb(at_rest, plan)
         return self._response[1]

@@ -1,15 +1,17 @@
 """What the MPCs of Shang's thesis share: an observer, a few held moves, and one linearisation."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.scenarios import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPCSettings, Parts
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
+from dpsgym_baselines.mpc.objective import margin_search_space
 from dpsgym_baselines.mpc.optimisers import FromHeldInput
 from dpsgym_baselines.mpc.prediction import SchemePrediction
-from dpsgym_baselines.shared.nominal import unit_weight
+from dpsgym_baselines.shared.nominal import is_operated, unit_weight
 from dpsgym_baselines.shared.settings import setting
 
 
@@ -17,17 +19,20 @@ from dpsgym_baselines.shared.settings import setting
 class ThesisSettings(MPCSettings, EstimatorSettings):
     """
     Attributes:
-        moves: the control horizon, mc.
+        moves: the control horizon, mc. By default 1, or 8 with a preview.
         move_length: the points of the horizon that each free move is held for.
         iterations: of Gauss-Newton. 1 is the thesis's local linearisation.
     """
 
-    moves: int = setting(1, 1, 100)
+    moves: int | None = setting(None, 1, 100)
     move_length: int = setting(1, 1, 1000)
     iterations: int = setting(1, 1, 1000)
 
+    def resolved(self, problem: Problem) -> Self:
+        return super().resolved(problem).or_else(moves=8 if problem.preview else 1)
+
     def horizon_of(self, steps: int) -> Horizon:
-        return Horizon(held_moves(steps, self.moves, self.move_length))
+        return Horizon(held_moves(steps, self.moves or 1, self.move_length))
 
 
 def thesis_parts(problem: Problem, settings: ThesisSettings, model: SchemePrediction) -> Parts:
@@ -37,10 +42,17 @@ def thesis_parts(problem: Problem, settings: ThesisSettings, model: SchemePredic
 
 def thesis_search_space(problem: Problem) -> SearchSpace:
     unit = unit_weight(problem)
-    return {
+    space: SearchSpace = {
         "move_weight": (1e-4 * unit, 10 * unit, "log"),
         "compensation": (0.003, 1.0, "log"),
         "moves": (1, 6, "log"),
         "move_length": (1, 4, "log"),
         "observer_gain": (0.02, 1.0, "log"),
     }
+    if is_operated(problem):
+        space |= {
+            "move_weight": (1e-3 * unit, unit, "log"),
+            "moves": (2, 10),
+            "estimator": ["observer", "kalman"],
+        }
+    return space | margin_search_space(problem)

@@ -14,7 +14,8 @@ from dpsgym.solvers.solver import Solver
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.split_model import SplitModel, unknowns
 from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
+from dpsgym_baselines.shared.settings import setting
 
 SNAPSHOTS = 30
 
@@ -37,7 +38,7 @@ def open_loop(plant: Plant, duration: float) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaptivePODSettings(Settings):
+class AdaptivePODSettings(LeadSettings):
     """
     Attributes:
         energy: that the modes must hold.
@@ -83,7 +84,7 @@ class AdaptivePOD(Baseline[AdaptivePODSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         rate = 1 / problem.sample_time
-        return {
+        return lead_search_space(problem) | {
             "decay": (0.05 * rate, 1.2 * rate, "log"),
             "reaction_margin": (0.01, 0.5, "log"),
             "adaptation": (0.001 * rate**2, 0.5 * rate**2, "log"),
@@ -114,6 +115,7 @@ class AdaptivePOD(Baseline[AdaptivePODSettings]):
         )
 
     def move(self, reading: Reading) -> Array:
+        reading = self.settings.ahead(self.problem, reading)
         modes = self._observe @ reading.points
         error, diffusion = modes - self._aim @ reading.setpoints, self.model.A @ modes
         known, reaction = self.model.known_and_reaction(modes)

@@ -1,6 +1,7 @@
 """Multi-model predictive control (García, Vilas, Santos and Alonso, 43, 44 and 46)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
-from dpsgym_baselines.mpc.objective import Goal
+from dpsgym_baselines.mpc.objective import Goal, margin_search_space
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.snapshot_model import SnapshotModel
 from dpsgym_baselines.shared.nominal import Targets, output_spreads, settling_samples, unit_weight
@@ -54,6 +55,13 @@ class MultiModelSettings(MPCSettings, EstimatorSettings):
     error_trigger: float | None = setting(None, 0.0)
     compensation: float = setting(0.0, 0.0, 2.0)
 
+    def resolved(self, problem: Problem) -> Self:
+        # Readings of different ages do not make one snapshot without a model of the dynamics.
+        is_late = any(instrument.is_late for instrument in problem.instruments)
+        estimator = "kalman" if is_late else "reconstruction"
+        own = self.or_else(input_weight=unit_weight(problem), move_weight=0.0, estimator=estimator)
+        return super(MultiModelSettings, own).resolved(problem)
+
 
 class Rebuilding:
     """An optimiser that rebuilds its model when that stops being good enough."""
@@ -71,7 +79,7 @@ class Rebuilding:
         self._stage_cost = 0.0
 
     def _build(self, search: GaussNewton, goal: Goal, loss: float) -> None:
-        target = self.targets.at(goal.setpoints).profiles @ self._to_grid
+        target = self.targets.at(goal.setpoints[0]).profiles @ self._to_grid
         about = target if self.settings.about == "setpoint" else None
         search.tally.operations += self.model.build(loss, about, self.settings.smooth_modes)
 
@@ -95,19 +103,18 @@ class Rebuilding:
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
         settings, model, solution = self.settings, self.model, None
+        held = model.horizon.held(goal.last_inputs)
         if model.samples <= settings.open_loop:
-            return Solution(model.horizon.held(goal.last_inputs))
+            return Solution(held)
         if settings.input_reference is not None:
-            goal = goal._replace(
-                steady_inputs=np.full_like(goal.last_inputs, settings.input_reference)
-            )
+            goal = goal._replace(steady_inputs=np.full_like(held, settings.input_reference))
         if not model.built_at:
             self._build(search, goal, settings.first_loss)
         elif settings.rebuild and not (solution := self._solve_unless_outdated(search, goal)):
             self._build(search, goal, settings.loss)
         solution = solution or self._solve(search, goal)
-        errors, steady = model.outputs() - goal.setpoints, goal.steady_inputs
-        effort = 0.0 if steady is None else ((solution.plan[0] - steady) ** 2).sum()
+        errors, steady = model.outputs() - goal.setpoints[0], goal.steady_inputs
+        effort = 0.0 if steady is None else ((solution.plan[0] - steady[0]) ** 2).sum()
         self._stage_cost = float(errors @ errors + (settings.input_weight or 0.0) * effort)
         return solution
 
@@ -128,17 +135,13 @@ class MultiModelMPC(MPC[MultiModelSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         unit = unit_weight(problem)
-        return {
+        return margin_search_space(problem) | {
             "steps": (settling_samples(problem, 0.1), settling_samples(problem, 0.5), "log"),
             "input_weight": (1e-3 * unit, 30 * unit, "log"),
             "open_loop": (0, 2),
             "loss": (1e-6, 5e-3, "log"),
             "smooth_modes": (0, 6),
         }
-
-    def with_defaults(self, given: MultiModelSettings) -> MultiModelSettings:
-        weight = unit_weight(self.problem) if given.input_weight is None else given.input_weight
-        return replace(given, input_weight=weight, move_weight=given.move_weight or 0.0)
 
     def parts(self) -> Parts:
         problem, settings = self.problem, self.settings

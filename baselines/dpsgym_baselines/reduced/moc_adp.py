@@ -16,6 +16,7 @@ from dpsgym_baselines.reduced.cost_to_go import CostToGo
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel, model_name
 from dpsgym_baselines.reduced.value_iteration import value_iteration
 from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
 from dpsgym_baselines.shared.settings import setting
 
@@ -32,7 +33,7 @@ def _cost_to_go(problem: Problem, points: int, approximation: str, lookahead: in
 
 
 @dataclass(frozen=True, kw_only=True)
-class ADPSettings(ObserverSettings):
+class ADPSettings(ObserverSettings, LeadSettings):
     """
     Attributes:
         points: the model's intervals.
@@ -77,7 +78,7 @@ class CharacteristicADP(Baseline[ADPSettings]):
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
-        return {
+        return lead_search_space(problem) | {
             "points": [5, 8],
             "approximation": ["frozen", "interpolated"],
             "lookahead": [2, 4],
@@ -110,6 +111,7 @@ class CharacteristicADP(Baseline[ADPSettings]):
         self._shift = 0.0
 
     def move(self, reading: Reading) -> Array:
+        reading = self.settings.ahead(self.problem, reading)
         shifted = reading.setpoints[0] + self._shift
         change = self._rate * min(max(reading.errors[0], -self._small), self._small)
         if shifted < self.value.outputs[-1] if change > 0 else shifted > self.value.outputs[0]:

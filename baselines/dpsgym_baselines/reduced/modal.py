@@ -18,8 +18,9 @@ from dpsgym.scenarios.starts import from_points
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import Targets, output_spreads
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.shared.settings import setting
 
 OBSERVER_GAINS = (0.01, 0.002)  # the paper's L for the second mode, and for each later one
 
@@ -46,7 +47,7 @@ def _model(problem: Problem, modes: int) -> tuple[Basis, Array, Array]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModalSettings(Settings):
+class ModalSettings(LeadSettings):
     """
     Attributes:
         first_response: the first mode's ε, in samples.
@@ -88,7 +89,7 @@ class Modal(Baseline[ModalSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         time = problem.settling_time
-        return {
+        return lead_search_space(problem) | {
             "modes": (1, 4),
             "first_response": (0.7, 10.0, "log"),
             "other_responses": (0.02 * time, 2 * time, "log"),
@@ -148,6 +149,7 @@ class Modal(Baseline[ModalSettings]):
         return values
 
     def move(self, reading: Reading) -> Array:
+        reading = self.settings.ahead(self.problem, reading)
         model, measured = self.model, reading.setpoints[0] - reading.errors[0]
         is_first = self.estimate is None
         if self.estimate is None:

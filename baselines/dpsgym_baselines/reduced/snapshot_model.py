@@ -19,13 +19,16 @@ from dpsgym_baselines.mpc.prediction import output_limits
 class SnapshotModel:
     """It can predict once it has been built."""
 
-    longest_step, prediction_cost, perturbation_cost = 1.0, 0.0, 0.0
+    usual_step = longest_step = 1.0
+    prediction_cost = perturbation_cost = 0.0
 
     def __init__(self, problem: Problem, horizon: Horizon, snapshots: int) -> None:
         self.problem, self.horizon, self.grid = problem, horizon, frame(problem.plant).grid
         self._pointwise = Pointwise(problem.plant, self.grid)
         self.parts, self.history = self._pointwise.parts, deque[Array](maxlen=snapshots)
         self.perturbations = PERTURBATION * np.ptp(problem.plant.bounds, axis=0)
+        self._decays = {drift.name: drift.decay(problem.sample_time) for drift in problem.drift}
+        self._nominal = problem.plant.values()
         self.reset()
 
     def reset(self) -> None:
@@ -41,7 +44,10 @@ class SnapshotModel:
     def start_at(self, coefficients: Array) -> None:
         added = self.estimate.disturbance
         added = None if added is None else self.reduced.basis.project(added)
-        self._origin = Origin(coefficients, self.estimate.values, added)
+        resting = (
+            self._nominal if self.estimate.resting_values is None else self.estimate.resting_values
+        )
+        self._origin = Origin(coefficients, self.estimate.values, added, resting)
 
     def build(self, loss: float, about: Array | None, smooth_modes: int) -> float:
         """From the snapshots so far, leaving out `loss` of their energy. Gives its operations."""
@@ -56,7 +62,11 @@ class SnapshotModel:
         )
         self.reduced = ReducedModel(problem.plant, basis, problem.sample_time)
         self._predictor = Predictor(
-            self.reduced.model, self.horizon.lengths, (), output_limits(problem)
+            self.reduced.model,
+            self.horizon.lengths,
+            (),
+            output_limits(problem),
+            decays=self._decays,
         )
         self.prediction_cost = self._predictor.prediction_cost
         self.perturbation_cost = self._predictor.perturbation_cost

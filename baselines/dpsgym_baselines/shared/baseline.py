@@ -56,24 +56,16 @@ class Baseline(Generic[S]):
         names = [entry.name for entry in dataclasses.fields(self.settings_type)]
         checks.keywords(f"setting of {self.name}", settings, names)
         given = self.settings_type(**settings)
-        self.refuse_misfit(problem)
+        if reason := self.misfit(problem):
+            raise ValueError(f"{self.name} does not fit {problem.name}: {reason}.")
         self.problem, self.plant, self.sample_time = problem, problem.plant, problem.sample_time
         self.bounds = self.plant.bounds
         self.configure(given)
 
     def configure(self, given: S) -> None:
-        self.given, self.settings = given, self.with_defaults(given)
+        self.given, self.settings = given, given.resolved(self.problem)
         self.prepare()
         self.reset()
-
-    def with_defaults(self, given: S) -> S:
-        """The settings, with those that were left open worked out from the problem."""
-        return given
-
-    @classmethod
-    def refuse_misfit(cls, problem: Problem) -> None:
-        if reason := cls.misfit(problem):
-            raise ValueError(f"{cls.name} does not fit {problem.name}: {reason}.")
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -96,7 +88,7 @@ class Baseline(Generic[S]):
         """Forget the episode."""
 
     def move(self, reading: Reading) -> Array:
-        """The next inputs, in physical units."""
+        """The next commands, in physical units."""
         raise NotImplementedError
 
     def reset(self) -> None:

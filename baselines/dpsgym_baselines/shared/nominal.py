@@ -1,15 +1,48 @@
 """What agents work out off line from the nominal plant: its steady states and a cheap solver."""
 
 import functools
-import itertools
 
 import numpy as np
 
 from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 from dpsgym.analysis.steady_table import steady_table
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, Integers
+from dpsgym.model import Plant
 from dpsgym.scenarios import Problem
+from dpsgym.scenarios.equipment import Actuator
+from dpsgym.solvers.coarse import coarse_model
+from dpsgym.solvers.compiling import compiled
+from dpsgym.solvers.simulator import DiscreteModel
+
+
+@compiled
+def _interpolate(table: Array, shape: Integers, ranges: Array, points: Array, out: Array) -> bool:
+    """Multilinear, in a table of rows in C order. Gives whether all points were within it."""
+    is_inside = True
+    for n in range(len(points)):
+        for corner in range(1 << len(shape)):
+            weight, entry = 1.0, 0
+            for axis in range(len(shape)):
+                low, high, given = ranges[axis, 0], ranges[axis, 1], points[n, axis]
+                inside, upper = min(max(given, low), high), (corner >> (len(shape) - 1 - axis)) & 1
+                is_inside &= abs(inside - given) <= 1e-7 + 1e-5 * abs(given)
+                position = (
+                    (inside - low) / (high - low) * (shape[axis] - 1) if inside > low else 0.0
+                )
+                weight *= position % 1 if upper else 1 - position % 1
+                entry = entry * shape[axis] + min(int(position) + upper, shape[axis] - 1)
+            for k in range(table.shape[1]):
+                out[n, k] += weight * table[entry, k]
+    return is_inside
+
+
+@functools.lru_cache(maxsize=1024)
+def _solved(plant: Plant, *setpoints: float) -> SteadyState | None:
+    try:
+        return SteadySolver(plant).for_outputs(np.array(setpoints))
+    except NoSteadyState:
+        return None
 
 
 class Targets:
@@ -17,9 +50,10 @@ class Targets:
 
     def __init__(self, problem: Problem) -> None:
         self.plant, self._ranges = problem.plant, np.array(problem.setpoint_ranges)
-        self._shape, self.states = steady_table(problem.plant, problem.setpoint_ranges)
-        self.grid = self.states[0].grid
+        shape, self.states = steady_table(problem.plant, problem.setpoint_ranges)
+        self.grid, self._shape = self.states[0].grid, np.array(shape)
         self._inputs = np.array([state.inputs for state in self.states])
+        self._table = np.array([np.append(state.inputs, state.profiles) for state in self.states])
         self._last: tuple[bytes, SteadyState] | None = None
 
     def at(self, setpoints: Array) -> SteadyState:
@@ -28,35 +62,45 @@ class Targets:
             self._last = key, self._find(setpoints)
         return self._last[1]
 
+    def inputs_along(self, path: Array) -> Array:
+        """For each row of setpoints."""
+        inputs, path = np.zeros((len(path), self._inputs.shape[1])), np.ascontiguousarray(path)
+        if _interpolate(self._inputs, self._shape, self._ranges, path, inputs):
+            return inputs
+        return np.array([self._find(setpoints).inputs for setpoints in path])
+
     def nearest(self, inputs: Array) -> SteadyState:
         """The table's steady state whose inputs are nearest these."""
         gaps = (self._inputs - inputs) / np.ptp(self.plant.bounds, axis=0)
         return self.states[int((gaps**2).sum(axis=1).argmin())]
 
     def _find(self, setpoints: Array) -> SteadyState:
-        low, high = self._ranges.T
-        inside = np.clip(setpoints, low, high)
-        if not np.allclose(inside, setpoints, rtol=1e-5, atol=1e-7):
-            try:
-                return SteadySolver(self.plant).for_outputs(setpoints)
-            except NoSteadyState:
-                pass  # out of reach, so the table's edge is the best aim
-        last = np.array(self._shape) - 1
-        position = (inside - low) / np.where(high > low, high - low, 1.0) * last
-        profiles, inputs = np.zeros_like(self.states[0].profiles), np.zeros(self._inputs.shape[1])
-        for corner in itertools.product((0, 1), repeat=len(last)):
-            weight = np.where(corner, position % 1, 1 - position % 1).prod()
-            index = np.minimum(position.astype(int) + corner, last)
-            state = self.states[int(np.ravel_multi_index(tuple(index), self._shape))]
-            profiles += weight * state.profiles
-            inputs += weight * state.inputs
-        return SteadyState(self.grid, profiles, inputs, inside)
+        rows, count = np.zeros((1, self._table.shape[1])), self._inputs.shape[1]
+        is_inside = _interpolate(
+            self._table, self._shape, self._ranges, np.array([setpoints]), rows
+        )
+        # For a setpoint that is out of reach, the table's edge is the best aim.
+        if not is_inside and (solved := _solved(self.plant, *setpoints.tolist())):
+            return solved
+        profiles = rows[0, count:].reshape(self.states[0].profiles.shape)
+        return SteadyState(self.grid, profiles, rows[0, :count], setpoints)
+
+
+def middle_state(problem: Problem) -> SteadyState:
+    """At the middle of the setpoints' range."""
+    return Targets(problem).at(np.mean(problem.setpoint_ranges, axis=1))
+
+
+def is_operated(problem: Problem) -> bool:
+    """Whether it has anything of `operate`: a preview, drift, real equipment or a move penalty."""
+    lags = any(actuator != Actuator() for actuator in problem.actuators)
+    errs = any(own.is_late or any(own.bias) for own in problem.instruments)
+    return bool(problem.preview or problem.drift or problem.move_penalty or lags or errs)
 
 
 @functools.lru_cache(maxsize=64)
 def linearisation(problem: Problem) -> Linearisation:
-    """About the middle of the setpoints' range."""
-    return linearise(problem.plant, Targets(problem).at(np.mean(problem.setpoint_ranges, axis=1)))
+    return linearise(problem.plant, middle_state(problem))
 
 
 @functools.lru_cache(maxsize=64)
@@ -77,3 +121,11 @@ def unit_weight(problem: Problem) -> float:
     """The weight at which an input's half-range costs as much as the outputs' half-ranges."""
     spread = problem.plant.input_spreads.mean()
     return float((output_spreads(problem) ** 2).sum() / spread**2)
+
+
+def nominal_model(problem: Problem, intervals: int | None) -> DiscreteModel:
+    """The plant's own scheme, at most about so fine."""
+    varying = [drift.name for drift in problem.drift]
+    if is_operated(problem):  # estimates of these change at every sample too
+        varying += [entry.name for entry in problem.plant.parameters if entry.spread]
+    return coarse_model(problem.plant, problem.sample_time, intervals, tuple(varying))

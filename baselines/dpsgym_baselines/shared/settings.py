@@ -4,9 +4,10 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from dpsgym import checks
+from dpsgym.scenarios import Problem
 
 T = TypeVar("T")
 
@@ -33,3 +34,11 @@ class Settings:
             value = getattr(self, entry.name)
             if "limits" in entry.metadata and not (value is None and entry.default is None):
                 _check(entry.name, value, *entry.metadata["limits"])
+
+    def resolved(self, problem: Problem) -> Self:
+        """With those that were left at None worked out, where the problem decides them."""
+        return self
+
+    def or_else(self, **defaults: object) -> Self:
+        unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        return dataclasses.replace(self, **unset)

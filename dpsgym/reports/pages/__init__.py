@@ -23,11 +23,6 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters.update(table=formats.markdown, text=formats.markdown_text)
 _SCORED = ("track", "robust")
-# The figure that each column sorts by.
-_SORT_KEYS = (
-    *("ism", "agent", "knows", "ism", "ism_low", "over_oracle", "runaways", "failures", "movement"),
-    *("median_seconds", "worst_seconds", "operations", "offline_seconds"),
-)
 
 
 def _place(result: Result) -> tuple[tuple[int, str], ...]:
@@ -42,7 +37,8 @@ def _section(results: list[Result]) -> files.Json:
     return {
         "plant": results[0].env,
         "scenario": results[0].scenario,
-        "table": [tables.HEADER, *map(tables.cells, rows)],
+        "table": tables.table(rows),
+        "keys": [column.key for column in tables.columns(rows)],
         "rows": [
             vars(row)
             | {"trajectory": by_agent[row.agent].trajectory, "curves": by_agent[row.agent].curves}
@@ -75,7 +71,6 @@ def write_pages(folder: Path, results: Sequence[Result]) -> None:
         "sections": sections,
         "overall": overall,
         "machines": _machines(ordered),
-        "keys": _SORT_KEYS,
     }
     for page in ("README.md", "index.html"):
         files.write_text(

@@ -8,6 +8,8 @@ function element(parent, tag, text = "", className = "") {
   return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text, className }));
 }
 
+const scoreName = (rows) => (rows.some((row) => row.loss !== row.ism) ? "loss" : "ISM");
+
 function emptied(id) {
   byId(id).replaceChildren();
   return byId(id);
@@ -37,16 +39,16 @@ function sortableTable(parent, [header, ...cells], rows, keys) {
 
 function drawFront(rows) {
   const cost = byId("cost"), key = cost.value;
-  const placed = rows.filter((row) => row[key] > 0 && row.ism > 0).sort((a, b) => a[key] - b[key]);
+  const placed = rows.filter((row) => row[key] > 0 && row.loss > 0).sort((a, b) => a[key] - b[key]);
   const front = [];
   for (const row of placed)
-    if (row.rank && (!front.length || row.ism < front.at(-1)[1])) front.push([row[key], row.ism]);
+    if (row.rank && (!front.length || row.loss < front.at(-1)[1])) front.push([row[key], row.loss]);
   const dots = placed.map((row) => ({
-    name: row.agent, colour: row.colour, dot: [row[key], row.ism],
-    points: [row.ism_low, row.ism_high].map((end) => [row[key], end ?? row.ism]),
+    name: row.agent, colour: row.colour, dot: [row[key], row.loss],
+    points: [row.loss_low, row.loss_high].map((end) => [row[key], end ?? row.loss]),
   }));
   const series = [{ name: "the best for its cost", colour: "#98a2ad", points: front, stepped: "post", dashed: true }, ...dots];
-  chart(emptied("front"), series, { xLabel: cost.selectedOptions[0].textContent, yLabel: "ISM", xLog: true, yLog: true, xMargin: 0.15 });
+  chart(emptied("front"), series, { xLabel: cost.selectedOptions[0].textContent, yLabel: scoreName(rows), xLog: true, yLog: true, xMargin: 0.15 });
 }
 
 function drawLearning(rows) {
@@ -55,8 +57,8 @@ function drawLearning(rows) {
   if (!curves.length) return element(parent, "p", "No learned agent has a curve here.", "note");
   const last = Math.max(...curves.flatMap((curve) => curve.points.map(([steps]) => steps)));
   const levels = rows.filter((row) => row.box.checked && !row.curves.length)
-    .map((row) => ({ name: row.agent, colour: row.colour, dashed: true, points: [[0, row.ism], [last, row.ism]] }));
-  chart(parent, [...levels, ...curves], { xLabel: "training steps", yLabel: "ISM", yLog: true });
+    .map((row) => ({ name: row.agent, colour: row.colour, dashed: true, points: [[0, row.loss], [last, row.loss]] }));
+  chart(parent, [...levels, ...curves], { xLabel: "training steps", yLabel: scoreName(rows), yLog: true });
   element(parent, "p", "A curve is one training seed on validation episodes. A dashed line is a ticked agent on the test episodes, which are other draws.", "note");
 }
 
@@ -83,7 +85,7 @@ function show() {
   choices(byId("scenario"), own.map((section) => section.scenario));
   const section = own.find((candidate) => candidate.scenario === byId("scenario").value);
   if (!section) return;
-  sortableTable(emptied("standings"), section.table, section.rows, content.keys);
+  sortableTable(emptied("standings"), section.table, section.rows, section.keys);
   const errors = emptied("errors"), legend = emptied("legend");
   for (const row of section.rows) if (row.error) element(errors, "p", `${row.agent} failed: ${row.error}`);
   const rows = section.rows.filter((row) => !row.error).map((row, k) => {

@@ -1,0 +1,36 @@
+"""An estimate from no sensor at all: the nominal model, under the inputs that were applied."""
+
+import numpy as np
+
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.solvers.pointwise import Pointwise
+from dpsgym.solvers.simulator import DiscreteModel, Simulator
+from dpsgym_baselines.estimators.estimate import Estimate
+from dpsgym_baselines.estimators.first_guess import FirstGuess
+
+
+class Simulation:
+    def __init__(self, problem: Problem, model: DiscreteModel, first_guess: object) -> None:
+        self._guess, self._simulator = (
+            FirstGuess(problem, model.grid, first_guess),
+            Simulator(model),
+        )
+        self._pointwise, self._nominal = Pointwise(model.plant, model.grid), model.plant.values()
+        self._measured, self.cost = [*problem.sensors.measured_outputs], model.operations
+        self.reset()
+
+    def reset(self) -> None:
+        self._state = np.empty(0)
+
+    def update(self, reading: Reading) -> Estimate:
+        values, guess = np.append(reading.inputs, self._nominal[len(reading.inputs) :]), self._guess
+        if len(self._state):
+            self._state = self._simulator.step(self._state, values)
+        else:
+            self._state = self._simulator.step(
+                guess.steady(reading), values, guess.settling_samples
+            )
+            guess.override(self._state)
+        profiles = self._state.reshape(self._pointwise.shape)
+        outputs = self._pointwise.outputs(profiles, values)[self._measured]
+        return Estimate(profiles, values, outputs, values)

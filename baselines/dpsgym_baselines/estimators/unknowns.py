@@ -1,0 +1,104 @@
+"""What the Kalman filter estimates, and where each part lies in its vector."""
+
+import itertools
+
+import numpy as np
+
+from dpsgym.analysis.shapes import smooth_shapes
+from dpsgym.arrays import Array
+from dpsgym.scenarios import Problem
+from dpsgym.solvers.grids import Grid
+from dpsgym_baselines.estimators.lateness import LATEST, Arrivals
+from dpsgym_baselines.shared.nominal import output_spreads
+
+SHAPES = 8  # the most smooth changes that a field is given
+MOST_BIASES = 24  # past that many, the sensors' biases count as noise
+MOST_REMEMBERED = 20_000
+
+
+class Unknowns:
+    """The filter's channels are the point sensors, and then the outputs that none of them reads.
+
+    Attributes:
+        state: the flat profiles.
+        levels, drifts: of the parameters, each in its spread or its drift's size. A parameter is
+            its nominal value plus both.
+        output_errors: the model's, in the outputs that are channels, in half-ranges.
+        biases: of the channels whose bias is drawn from a range, in standard deviations.
+        memory: what each late channel read at the last few samples, in its own units.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid) -> None:
+        plant, sensors = problem.plant, problem.sensors
+        self.problem, self.grid = problem, grid
+        indices = [sensors.output_sensor_index(plant, k) for k in sensors.measured_outputs]
+        self.own = np.flatnonzero([index is None for index in indices])
+        own = iter(range(len(sensors.points), len(sensors.points) + len(self.own)))
+        self.output_channels = np.array([next(own) if k is None else k for k in indices], int)
+        channels = [*range(len(sensors.points)), *(sensors.parts.parameters.stop + self.own)]
+        self.arrivals, self.ranges = Arrivals(problem, channels), sensors.ranges[channels]
+        instruments, late = [problem.instruments[k] for k in channels], self.arrivals.late
+        spans = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
+        self.mean_biases, deviations = (
+            spans.mean(axis=1) * self.ranges,
+            np.ptp(spans, axis=1) / 12**0.5,
+        )
+        biased = np.flatnonzero(deviations * (np.count_nonzero(deviations) <= MOST_BIASES))
+        self.noises = np.hypot([instrument.noise for instrument in instruments], deviations)
+        self.noises[biased] = [instruments[k].noise for k in biased]
+
+        hidden = [
+            p for p in plant.parameters if plant.value_index(p.name) not in sensors.parameters
+        ]
+        drifts = [drift for drift in problem.drift if any(p.name == drift.name for p in hidden)]
+        sizes = [(p.name, p.spread) for p in hidden if p.spread] + [
+            (d.name, d.size) for d in drifts
+        ]
+        units = dict(sizes[::-1])
+        names = [p.name for p in hidden if p.name in units]
+        self.indices = np.array([plant.value_index(name) for name in names], int)
+        self.units = np.array([units[name] for name in names])
+        self.to_parameters = np.zeros((len(sizes), len(names)))
+        for row, (name, size) in enumerate(sizes):
+            self.to_parameters[row, names.index(name)] = size / units[name]
+        self.decays = np.array([drift.decay(problem.sample_time) for drift in drifts])
+        self.shocks = np.array([drift.shock(problem.sample_time) / drift.size for drift in drifts])
+
+        self.depth = 1 + LATEST * int(self.arrivals.delays.max(initial=0))
+        if self.depth * len(late) > MOST_REMEMBERED:
+            raise ValueError(
+                f"The Kalman filter would remember {self.depth * len(late):,} late readings, over "
+                f"the limit of {MOST_REMEMBERED:,}. Use fewer late sensors, or shorter delays."
+            )
+        counts = [len(plant.fields) * (grid.intervals + 1), len(sizes) - len(drifts), len(drifts)]
+        counts += [len(self.own), len(biased), self.depth * len(late)]
+        parts = itertools.starmap(
+            slice, itertools.pairwise(itertools.accumulate(counts, initial=0))
+        )
+        self.state, self.levels, self.drifts, self.output_errors, self.biases, self.memory = parts
+        self.parameters, self.size = slice(self.levels.start, self.drifts.stop), sum(counts)
+
+        self.to_outputs = np.zeros((self.size, sensors.outputs))
+        erring = np.array(sensors.measured_outputs, int)[self.own]
+        self.to_outputs[self.output_errors, erring] = np.diag(output_spreads(problem)[erring])
+        self.to_biases = np.zeros((len(biased), len(channels)))
+        self.to_biases[range(len(biased)), biased] = (deviations * self.ranges)[biased]
+        # What makes the entries comparable, when the largest directions are chosen.
+        self.metric = np.ones(self.size)
+        self.metric[self.state] = (
+            np.sqrt(grid.quadrature() / grid.length) / plant.field_spreads
+        ).ravel()
+        self.metric[self.biases] = 10 * deviations[biased]
+        self.metric[self.memory] = np.tile(2 / self.ranges[late] / self.depth**0.5, self.depth)
+
+    def unit_rows(self, part: slice) -> Array:
+        return np.eye(part.stop - part.start, self.size, part.start)
+
+    def smooth_rows(self, counts: list[int]) -> Array:
+        """So many smooth changes of each field, of about its half-range."""
+        plant, nodes = self.problem.plant, self.grid.nodes
+        rows = np.zeros((len(counts), SHAPES, len(counts), len(nodes)))
+        for k, field in enumerate(plant.fields):
+            rows[k, :, k] = field.spread * smooth_shapes(plant, k, nodes)[:SHAPES]
+        kept = rows[np.arange(SHAPES) < np.array(counts)[:, None]].reshape(-1, self.state.stop)
+        return np.pad(kept, [(0, 0), (0, self.size - self.state.stop)])

@@ -1,0 +1,65 @@
+"""How a feedback law uses the preview: it follows the setpoint of a little later."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dpsgym.agents.protocol import SearchSpace
+from dpsgym.arrays import Array
+from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym_baselines.shared.nominal import is_stable, linearisation
+from dpsgym_baselines.shared.settings import Settings, setting
+
+
+def setpoints_ahead(reading: Reading, samples: int) -> Array:
+    """Or as far ahead as the preview shows."""
+    samples = min(samples, len(reading.preview))
+    return reading.preview[samples - 1] if samples > 0 else reading.setpoints
+
+
+def _usual_lead(problem: Problem) -> float:
+    if not problem.preview:
+        return 0.0
+    time = max(actuator.lag for actuator in problem.actuators) + problem.sample_time / 2
+    if is_stable(problem):  # the first moment of the impulse response
+        model = linearisation(problem)
+        once = np.linalg.solve(model.A, model.B)
+        gain, moment = model.D - model.C @ once, model.C @ np.linalg.solve(model.A, once)
+        time += max(np.trace(moment @ np.linalg.pinv(gain)) / len(gain), 0.0)
+    return float(min(time, problem.preview) / problem.settling_time)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeadSettings(Settings):
+    """
+    Attributes:
+        lead: how far ahead in the preview the setpoint is taken, in settling times. By default
+            the mean time by which the outputs follow the commands.
+    """
+
+    lead: float | None = setting(None, 0.0, 100.0)
+
+    def resolved(self, problem: Problem) -> Self:
+        return super().resolved(problem).or_else(lead=_usual_lead(problem))
+
+    def ahead(self, problem: Problem, reading: Reading) -> Reading:
+        """The reading, with the later setpoints in place of the present ones."""
+        if not self.lead:
+            return reading
+        later = setpoints_ahead(
+            reading, round(self.lead * problem.settling_time / problem.sample_time)
+        )
+        errors = (
+            reading.errors + (later - reading.setpoints)[list(problem.sensors.measured_outputs)]
+        )
+        led = Reading(reading.points, reading.values, later, errors, reading.inputs)
+        led.ages = reading.ages
+        return led
+
+
+def lead_search_space(problem: Problem) -> SearchSpace:
+    usual = _usual_lead(problem)
+    return (
+        {"lead": (0.0, min(1.5 * usual, problem.preview / problem.settling_time))} if usual else {}
+    )

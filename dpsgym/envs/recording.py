@@ -1,0 +1,91 @@
+"""Keeping one copy's episode, step by step, for metrics and pictures."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpsgym.arrays import Array
+from dpsgym.envs.batch import Batch
+from dpsgym.envs.layout import COST, ISM, LOSS, TIME
+
+
+@dataclass(frozen=True)
+class History:
+    """A row for the start and for each step, in physical units.
+
+    Attributes:
+        inputs, commands: as they were applied, and as the agent asked for them.
+        readings: what the outputs' instruments showed; NaN for an output that has none.
+        excesses: each constraint's largest along the plant, negative while it holds.
+    """
+
+    times: Array
+    outputs: Array
+    setpoints: Array
+    inputs: Array
+    isms: Array
+    commands: Array
+    readings: Array
+    excesses: Array
+    costs: Array
+    losses: Array
+
+    def until(self, step: int) -> "History":
+        return History(*(getattr(self, name)[: step + 1] for name in History.__annotations__))
+
+
+class Recorder:
+    """Keeps at most `most` steps, the latest."""
+
+    def __init__(self, batch: Batch, copy: int = 0, most: int | None = None) -> None:
+        self.batch, self.copy, self._rows = batch, copy, deque[bytes](maxlen=most)
+        self._errors = batch.setup.problem.sensors.parts.errors
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def record(self) -> None:
+        """After each reset and each step."""
+        batch, copy, copies = self.batch, self.copy, self.batch.copies
+        if copies.reports[copy, TIME] == 0:
+            self._rows.clear()
+        parts = [
+            copies.reports[copy],
+            copies.actions[copy],
+            copies.observations[copy, self._errors],
+        ]
+        if batch.plant.constraints:
+            pointwise, values = (
+                batch.solver.pointwise,
+                copies.values[copy, : -len(batch.plant.outputs)],
+            )
+            readings = pointwise.readings(batch.profiles(copy), values)
+            parts.append(pointwise.parts.excesses(readings).max(axis=-1))
+        self._rows.append(np.concatenate(parts).tobytes())
+
+    def history(self) -> History:
+        batch, plant, sensors = self.batch, self.batch.plant, self.batch.setup.problem.sensors
+        rows = np.frombuffer(bytearray().join(self._rows)).reshape(len(self), -1)
+        edges = np.cumsum([batch.inputs.stop, len(plant.inputs), len(sensors.measured_outputs)])
+        reports, actions, errors, excesses = np.split(rows, edges, axis=1)
+        times, setpoints, inputs = (
+            reports[:, TIME],
+            reports[:, batch.setpoints],
+            reports[:, batch.inputs],
+        )
+        commands = plant.bounds.mean(axis=0) + plant.input_spreads * np.clip(actions, -1, 1)
+        readings, measured = np.full(setpoints.shape, np.nan), list(sensors.measured_outputs)
+        readings[:, measured] = setpoints[:, measured] - errors * sensors.scales[self._errors]
+        return History(
+            times=times,
+            outputs=reports[:, batch.outputs],
+            setpoints=setpoints,
+            inputs=inputs,
+            isms=reports[:, ISM],
+            commands=np.where(times[:, None] > 0, commands, inputs),
+            readings=readings,
+            excesses=excesses * [constraint.scale for constraint in plant.constraints],
+            costs=reports[:, COST],
+            losses=reports[:, LOSS],
+        )
