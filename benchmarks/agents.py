@@ -11,6 +11,11 @@ from timing import pendulum_seconds, show
 
 import dpsgym
 
+AGENTS = {
+    "track": "ppo sac pi cbmpc moc-adp fd-mpc nmpc",
+    "operate": "pi pid dmc cbmpc fd-mpc nmpc open-loop oracle",
+}
+
 
 def move_seconds(env, agent, seed):
     """Each move's best time over three repeats of an episode, which leaves the agent's own work."""
@@ -48,14 +53,13 @@ def training_share():
 
 
 if __name__ == "__main__":
-    unit, env = pendulum_seconds(), gym.make("dps/CounterFlowPFR-v0")
+    unit = pendulum_seconds()
     show("Pendulum-v1", unit, unit)
-    for name in ("ppo", "sac", "pi", "cbmpc", "moc-adp", "fd-mpc", "nmpc"):
-        agent = dpsgym.make_agent(name, env)
-        seconds = np.concatenate([move_seconds(env, agent, seed) for seed in range(2)])
-        show(
-            f"{name} (worst move {seconds.max() / np.median(seconds):.1f} times this)",
-            np.median(seconds),
-            unit,
-        )
+    for scenario, names in AGENTS.items():
+        env = gym.make("dps/CounterFlowPFR-v0", scenario=scenario)
+        for name in names.split():
+            agent = dpsgym.make_agent(name, env)
+            seconds = np.concatenate([move_seconds(env, agent, seed) for seed in range(2)])
+            worst = seconds.max() / np.median(seconds)
+            show(f"{scenario}, {name} (worst {worst:.1f} times this)", np.median(seconds), unit)
     training_share()

@@ -68,6 +68,14 @@ def against_scipy(own_seconds, unit):
     )
 
 
+def operate(unit, seconds):
+    for name in dpsgym.PLANTS:
+        own = step_seconds(gym.make(f"dps/{name}-v0", scenario="operate"))
+        show(f"{name}, operate ({own / seconds[name]:.2f} times track)", own, unit)
+    env = gym.make_vec("dps/CounterFlowPFR-v0", 256, scenario="operate")
+    show("a copy among 256 of CounterFlowPFR's operate", step_seconds(env, 242) / 256, unit)
+
+
 def batches(unit):
     for copies, steps in ((256, 242), (2560, 121), (25_600, 121)):
         tracemalloc.start()
@@ -112,6 +120,7 @@ if __name__ == "__main__":
     for name in dpsgym.PLANTS:
         seconds[name] = step_seconds(gym.make(f"dps/{name}-v0"))
         show(name, seconds[name], unit)
+    operate(unit, seconds)
     against_scipy(seconds["CounterFlowPFR"], unit)
     batches(unit)
     start_up()

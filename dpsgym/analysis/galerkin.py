@@ -60,11 +60,11 @@ class ReducedModel:
 
     def evaluate(self, coefficients: Array, values: Array) -> tuple[Array, Array]:
         """da/dt and the outputs, under a vector from `Plant.values`."""
-        return self._projection.evaluate(coefficients, values)[:2]
+        return self._projection.evaluate(coefficients, values)
 
     def profiles(self, coefficients: Array, values: Array) -> Array:
         """The fields at the nodes of `basis.grid`."""
-        return self._projection.evaluate(coefficients, values)[2].copy()
+        return self._projection.profiles(coefficients, values)
 
     def estimate(
         self, points: Sequence[tuple[int, float]], readings: Array, values: Array
@@ -76,7 +76,7 @@ class ReducedModel:
 
     def step(self, coefficients: Array, values: Array) -> Array:
         """The coefficients one sample on."""
-        return self._simulator.step(coefficients, np.asarray(values))
+        return self._simulator.step(coefficients, values)
 
     def rollout(
         self,

@@ -8,13 +8,14 @@ import math
 
 import numpy as np
 
-from dpsgym.solvers.native.jit import inner
+from dpsgym.solvers.native.jit import inlined, inner
 
 START, DRAWS, NOISE, STEPS = range(4)  # a group of random steps k uses stream STEPS + k
 DRIFT, BIAS, RAMPS = range(-4, -1)
+_SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(12)])
 
 
-@inner
+@inlined
 def _mix(word: np.uint64) -> np.uint64:
     """SplitMix64's finaliser."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -22,7 +23,7 @@ def _mix(word: np.uint64) -> np.uint64:
     return word ^ (word >> np.uint64(31))
 
 
-@inner
+@inlined
 def uniform(key: int, stream: int, index: int) -> float:
     """A number in (0, 1)."""
     stride = np.uint64(0x9E3779B97F4A7C15)
@@ -30,7 +31,17 @@ def uniform(key: int, stream: int, index: int) -> float:
     return (float(_mix(origin + stride * np.uint64(index + 1)) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+@inlined
+def _cosine(turns: float) -> float:
+    """cos(2π turns) for turns in [0, 1], by a series, since the library's branches are slow."""
+    angle = 2 * math.pi * (abs(turns - 0.5) - 0.25)
+    square, even, odd = angle * angle, 0.0, 0.0
+    for k in range(len(_SINE) - 2, -1, -2):
+        even, odd = even * (square * square) + _SINE[k], odd * (square * square) + _SINE[k + 1]
+    return angle * (even + square * odd)
+
+
 @inner
 def normal(key: int, stream: int, index: int) -> float:
     radius = math.sqrt(-2 * math.log(uniform(key, stream, 2 * index)))
-    return radius * math.cos(2 * math.pi * uniform(key, stream, 2 * index + 1))
+    return radius * _cosine(uniform(key, stream, 2 * index + 1))

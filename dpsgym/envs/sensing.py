@@ -35,7 +35,7 @@ def _shown(sensing: Sensing, instrument: int, step: int) -> int:
     return max(step - sensing.timing[instrument, DELAY], 0) // sensing.timing[instrument, PERIOD]
 
 
-@inner
+@inlined
 def _with_noise(
     sensing: Sensing, batch: BatchState, copy: int, instrument: int, entry: int, value: float
 ) -> float:
@@ -119,6 +119,8 @@ def observe(config: EpisodeConfig, batch: BatchState, copy: int, is_finite: bool
         entry = _show(sensing, batch, copy, entry, age * plan.sample_time)
     for k in range(eq.outputs):
         upcoming = at(row(batch.upcoming, copy), k * (plan.preview + 1) + 1)
+        setpoint, preview = first_output + k, batch.observations[copy, entry:]
+        centre, gain = sensing.centres[setpoint], sensing.gains[setpoint]
         for ahead in range(plan.preview):
-            _show(sensing, batch, copy, entry + ahead, upcoming[ahead])
+            preview[ahead] = min(max((upcoming[ahead] - centre) * gain, -CLIP), CLIP)
         entry += plan.preview

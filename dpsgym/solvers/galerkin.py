@@ -109,11 +109,14 @@ def _advance(
 
 
 @kernel
-def _evaluate(scheme: Galerkin, state: Array, values: Array, work: Array, out: Array) -> None:
-    """out gets the rates, and at `width` the readings."""
-    eq = scheme.equations
-    _rates(scheme, at(state, 0), at(values, 0), at(work, 0), at(out, 0))
-    evaluate(eq.measure, eq, at(work, 0), at(values, 0), at(out, scheme.width))
+def _evaluate(scheme: Galerkin, coefficients: Array, values: Array, memory: Array) -> None:
+    """`memory` gets the rates, at `width` the readings, and after those the profiles."""
+    eq, rates, readings = scheme.equations, at(memory, 0), at(memory, scheme.width)
+    work = at(readings, eq.readings)
+    for k in range(len(coefficients)):
+        rates[k] = coefficients[k]
+    _rates(scheme, rates, at(values, 0), work, rates)
+    evaluate(eq.measure, eq, work, at(values, 0), readings)
 
 
 class Projection:
@@ -156,13 +159,21 @@ class Projection:
         stepper = make_stepper(_advance, self._scheme, sample_time, work, 4 * self.rate_cost, modes)
         self.model = DiscreteModel(plant, grid, sample_time, stepper)
 
-    def evaluate(self, coefficients: Array, values: Array) -> tuple[Array, Array, Array]:
-        """da/dt, the outputs and the profiles."""
+    def _evaluate(self, coefficients: Array, values: Array) -> Array:
         model, scheme = self.model, self._scheme
-        eq, count, width = scheme.equations, model.state_size, scheme.width
-        state, out = np.zeros(width), np.zeros(width + eq.readings)
-        state[:count] = shaped("The coefficients", coefficients, (count,))
-        work = np.zeros(model.stepper.work_size)
-        _evaluate(scheme, state, shaped("The values", values, (model.value_count,)), work, out)
-        profiles = work[: eq.fields * eq.stride].reshape(eq.fields, -1)[:, : eq.nodes]
-        return out[:count], out[width : width + eq.outputs], profiles
+        memory = np.zeros(scheme.width + scheme.equations.readings + model.stepper.work_size)
+        coefficients = shaped("The coefficients", coefficients, (model.state_size,))
+        _evaluate(scheme, coefficients, shaped("The values", values, (model.value_count,)), memory)
+        return memory
+
+    def evaluate(self, coefficients: Array, values: Array) -> tuple[Array, Array]:
+        """da/dt and the outputs."""
+        memory, width = self._evaluate(coefficients, values), self._scheme.width
+        return memory[: self.model.state_size], memory[
+            width : width + self._scheme.equations.outputs
+        ]
+
+    def profiles(self, coefficients: Array, values: Array) -> Array:
+        eq = self._scheme.equations
+        rows = self._evaluate(coefficients, values)[self._scheme.width + eq.readings :]
+        return rows[: eq.fields * eq.stride].reshape(eq.fields, -1)[:, : eq.nodes].copy()

@@ -79,7 +79,16 @@ def _run(
 
 
 @kernel
-def _hold(
+def _step(space: Workspace, state: Array, values: Array, steps: int) -> None:
+    stepper, own = space.stepper, at(space.state, 0)
+    load_state(stepper, at(state, 0), own)
+    for _ in range(steps):
+        advance(stepper, own, at(values, 0), row(space.works, 0), at(space.trace, 0))
+    store_state(stepper, own, at(state, 0))
+
+
+@kernel
+def _step_all(
     space: Workspace,
     states: Array,
     values: Array,
@@ -120,9 +129,11 @@ class Simulator:
         _run(self._space, start, own, plan, final, readings)
         return final, readings
 
-    def step(self, state: ArrayLike, values: Array, steps: int = 1) -> Array:
+    def step(self, state: ArrayLike, values: ArrayLike, steps: int = 1) -> Array:
         """The state after some steps under fixed values."""
-        return self.run(state, values, values[None, : self._inputs].repeat(steps, axis=0))[0]
+        state = shaped("The state", state, (self.model.state_size,)).copy()
+        _step(self._space, state, shaped("The values", values, (self.model.value_count,)), steps)
+        return state
 
     def step_all(
         self, states: Array, values: Array, variants: Integers, steps: int = 1
@@ -137,5 +148,5 @@ class Simulator:
         states = shaped("The states", states, (count, model.state_size))
         values = shaped("The values", values, (count, model.value_count))
         finals, readings = np.empty(states.shape), np.empty((count, 2, model.parts.size))
-        _hold(self._space, states, values, variants, steps, finals, readings)
+        _step_all(self._space, states, values, variants, steps, finals, readings)
         return finals, readings

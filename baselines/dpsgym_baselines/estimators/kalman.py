@@ -26,7 +26,7 @@ from dpsgym_baselines.shared.nominal import is_operated, nominal_model, settling
 from dpsgym_baselines.shared.settings import Settings, setting
 
 INTERVALS = 31
-RANK = 12  # and one more for each drift and each bias
+RANK = 12  # and one more for each drift and each bias, and up to as many for remembered readings
 PERTURBATION = 1e-5
 NOISE_FLOOR = 4e-4  # of a sensor's range, for the model's own error
 FARTHEST = 6.0  # spreads that a parameter's estimate may move
@@ -105,8 +105,9 @@ class KalmanFilter:
         noises += [(settings.parameter_noise or 0.0) * parts.unit_rows(parts.levels)]
         steady = np.sqrt(problem.sample_time / problem.settling_time) * np.vstack(noises)
         self._noise = np.vstack([steady, parts.shocks[:, None] * parts.unit_rows(parts.drifts)])
-        rank = self.rank = RANK + len(parts.decays) + len(parts.to_biases)
-        rows, width = rank + len(self._noise), model.state_size + parts.depth * len(self._late)
+        remembered = parts.depth * len(self._late)
+        rank = self.rank = RANK + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
+        rows, width = rank + len(self._noise), model.state_size + remembered
         self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3
         self.cost += 2 * width * (rows**2 + rank * (rows + rank + 8)) + 2 * rank**2 * len(
             parts.ranges

@@ -69,7 +69,7 @@ class Loop:
             self.model.horizon,
         )
         effect = horizon.held(inputs - last).reshape(-1).dot(about.slopes).reshape(free.shape)
-        if horizon.simpson or np.count_nonzero(about.plan - last):
+        if horizon.simpson or about.plan is not self.goal.held:
             back = (last - about.plan).reshape(-1).dot(about.slopes).reshape(free.shape)
             free, effect = free + back / self.objective.roots, effect / self.objective.roots
         return np.ascontiguousarray(free), effect

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.arrays import Array
@@ -62,6 +61,7 @@ class Goal(NamedTuple):
     setpoints: Array  # for each move if there is a preview, and else one row
     references: Array  # for the outputs: one row, or one for each point of the horizon
     last_inputs: Array
+    held: Array  # the plan that keeps them
     steady_inputs: Array | None = None  # a plan
     points: int | None = None  # how many of the horizon's points count, if not all
 
@@ -100,18 +100,14 @@ class Objective:
             if is_charged
             else None
         )
-        moves, count, scale = len(lengths), len(ranges), np.diag(ranges.mean() / ranges)
+        moves, scale = len(lengths), np.diag(ranges.mean() / ranges)
         differences = np.eye(moves) - np.eye(moves, k=-1)
         if horizon.ramps:  # a change is spread over the move's steps
             differences /= np.sqrt(gaps)[:, None]
         changes = np.kron(differences, scale) * ((settings.move_weight or 0.0) + matching) ** 0.5
         levels = np.kron(np.diag(np.sqrt(lengths)), scale) * (settings.input_weight or 0.0) ** 0.5
-        # The penalties are rows @ plan - offsets @ (last inputs, steady plan).
-        self.rows = np.vstack([changes, levels])
-        self._offsets = scipy.linalg.block_diag(
-            np.pad(changes[:count, :count], [(0, len(changes) - count), (0, 0)]), levels
-        )
-        self._no_plan = np.zeros(len(levels))
+        self.rows = np.vstack([changes, levels]) if settings.input_weight else changes
+        self._changes, self._levels = changes.T.copy(), levels.T.copy()
 
     def goal(
         self, reading: Reading, estimate: Estimate, offsets: Array | None, step: float
@@ -132,7 +128,8 @@ class Objective:
             references = references - np.tile(in_a_step, (horizon.steps, 1))
         steady = self.steady_plan(setpoints) if settings.input_weight else None
         points = estimate.steps_left and horizon.points_per_step * estimate.steps_left
-        return Goal(setpoints, references, estimate.values[: len(reading.inputs)], steady, points)
+        last = estimate.values[: len(reading.inputs)]
+        return Goal(setpoints, references, last, horizon.held(last), steady, points)
 
     def steady_plan(self, setpoints: Array) -> Array:
         if len(setpoints) == 1:
@@ -147,11 +144,12 @@ class Objective:
         return (errors * self.roots).reshape(len(readings), -1)
 
     def penalties(self, plans: Array, goal: Goal) -> Array:
-        """For flat plans."""
-        steady = self._no_plan if goal.steady_inputs is None else goal.steady_inputs.reshape(-1)
-        return plans.dot(self.rows.T) - self._offsets.dot(
-            np.concatenate([goal.last_inputs, steady])
-        )
+        """For flat plans. Their slopes are `rows`."""
+        changes = (plans - goal.held.reshape(-1)).dot(self._changes)
+        if not self.settings.input_weight or goal.steady_inputs is None:
+            return changes
+        levels = (plans - goal.steady_inputs.reshape(-1)).dot(self._levels)
+        return np.concatenate([changes, levels], axis=-1)
 
     def excesses(self, readings: Array, goal: Goal) -> Array:
         """Past the margin: by point that counts, constraint and node."""

@@ -18,7 +18,7 @@ class Optimiser(Protocol):
 def _starts(search: GaussNewton, goal: Goal, last: Solution | None) -> Array:
     """The last plan a sample on, and the setpoint's nominal steady input."""
     objective, horizon = search.objective, search.model.horizon
-    shifted = horizon.held(goal.last_inputs) if last is None else horizon.shift @ last.plan
+    shifted = goal.held if last is None else horizon.shift @ last.plan
     steady = np.clip(objective.steady_plan(goal.setpoints), *objective.bounds)
     return objective.limits.followed(np.array([shifted, steady]), goal.last_inputs)
 
@@ -30,7 +30,7 @@ class FromHeldInput:
     iterations: int
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
-        plan, response = search.model.horizon.held(goal.last_inputs), search.model.linear_response()
+        plan, response = goal.held, search.model.linear_response()
         if response is not None or self.iterations == 1:
             return search.step_once(goal, plan, response)
         return search.solve(goal, plan, self.iterations, tolerance=1e-3)
@@ -57,6 +57,7 @@ class Converged:
     tolerance: float
     negligible: float  # a cost that is not worth an iteration
     tries: int
+    drifts: bool = False  # whether the cost jumps at every step, until the last plan is improved
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
         starts = _starts(search, goal, last)
@@ -66,17 +67,23 @@ class Converged:
         if costs.min() < self.negligible:
             return Solution(starts[costs.argmin()], before)
         # A cost that has jumped means a new problem, which may have several minima.
-        if costs.min() > 1.5 * before + 300 * self.negligible:
+        jumped = 1.5 * before + 300 * self.negligible
+        if (
+            self.drifts
+            and (warm := self._solve(search, goal, starts[costs.argmin()])).cost <= jumped
+        ):
+            return warm
+        if costs.min() > jumped:
             pulses = _pulses(starts[1], search.objective.bounds)
             starts = np.concatenate(
                 [starts, search.objective.limits.followed(pulses, goal.last_inputs)]
             )
             costs, tries = search.costs(goal, starts), self.tries
-        solutions = [
-            search.solve(goal, starts[k], self.iterations, self.tolerance, self.negligible)
-            for k in costs.argsort()[:tries]
-        ]
+        solutions = [self._solve(search, goal, starts[k]) for k in costs.argsort()[:tries]]
         return min(solutions, key=lambda solution: solution.cost)
+
+    def _solve(self, search: GaussNewton, goal: Goal, plan: Array) -> Solution:
+        return search.solve(goal, plan, self.iterations, self.tolerance, self.negligible)
 
 
 def _pulses(steady: Array, bounds: Array) -> Array:

@@ -75,6 +75,5 @@ class ConvergedSettings(PlanningSettings):
 
     def optimiser(self, problem: Problem) -> Converged:
         negligible = 3e-5 * float((output_spreads(problem) ** 2).sum())
-        return Converged(
-            self.iterations, self.tolerance, negligible, 1 if is_stable(problem) else 4
-        )
+        tries = 1 if is_stable(problem) else 4
+        return Converged(self.iterations, self.tolerance, negligible, tries, bool(problem.drift))

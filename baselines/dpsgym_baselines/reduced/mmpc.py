@@ -84,7 +84,7 @@ class Rebuilding:
         search.tally.operations += self.model.build(loss, about, self.settings.smooth_modes)
 
     def _solve(self, search: GaussNewton, goal: Goal, start: Solution | None = None) -> Solution:
-        plan = start.plan if start else self.model.horizon.held(goal.last_inputs)
+        plan = start.plan if start else goal.held
         return search.solve(goal, plan, self.settings.iterations, 1e-2, 0.01 * self._floor)
 
     def _solve_unless_outdated(self, search: GaussNewton, goal: Goal) -> Solution | None:
@@ -103,11 +103,10 @@ class Rebuilding:
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
         settings, model, solution = self.settings, self.model, None
-        held = model.horizon.held(goal.last_inputs)
         if model.samples <= settings.open_loop:
-            return Solution(held)
+            return Solution(goal.held)
         if settings.input_reference is not None:
-            goal = goal._replace(steady_inputs=np.full_like(held, settings.input_reference))
+            goal = goal._replace(steady_inputs=np.full_like(goal.held, settings.input_reference))
         if not model.built_at:
             self._build(search, goal, settings.first_loss)
         elif settings.rebuild and not (solution := self._solve_unless_outdated(search, goal)):
