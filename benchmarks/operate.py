@@ -2,7 +2,7 @@
 
 Each agent gets 10 trials of tuning, and is then scored on validation episodes that its search has
 not seen. A figure is the loss over the oracle's, with the floor and the cap, as a geometric mean
-over plants. The searches are kept in FOLDER, and go on where they stopped.
+over plants. Searches and results are kept in FOLDER, so a run goes on where it stopped.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ from dpsgym.reports import formats, tables
 from dpsgym.scoring import statistics, tuning
 from dpsgym.scoring.environments import environment, setup_of
 from dpsgym.scoring.evaluation import plan_evaluation, run_evaluations
+from dpsgym.scoring.folders import result_path
 from dpsgym.scoring.seeds import seeds
 from dpsgym.scoring.standings import across_plants, floored
 from dpsgym.workers.pool import Pool
@@ -77,14 +78,21 @@ def requests(settings):
     return found
 
 
-def scores(pool, wanted):
+def scores(pool, wanted, folder):
     entries = [
         plan_evaluation(plant, keywords, agent, SEEDS, label=label, preset="default", settings=own)
         for (plant, label), (agent, own, keywords) in wanted.items()
     ]
-    results = {(r.env, r.agent): r for _, r in run_evaluations(entries, pool)}
-    assert not any(r.error for r in results.values()), [r.error for r in results.values()]
-    return results
+    paths = [result_path(folder, entry.empty_result) for entry in entries]
+    missing = [
+        (entry, path)
+        for entry, path in zip(entries, paths, strict=True)
+        if not (path.exists() and entry.is_done_in(dpsgym.Result.load(path)))
+    ]
+    for k, result in run_evaluations([entry for entry, _ in missing], pool):
+        assert not result.error, result.error
+        result.save(missing[k][1])
+    return dict(zip(wanted, map(dpsgym.Result.load, paths), strict=True))
 
 
 def ratio_table(results, reference, labels):
@@ -116,10 +124,9 @@ def ratio_table(results, reference, labels):
 
 
 if __name__ == "__main__":
+    folder = Path(*sys.argv[1:2] or ["runs/operate"])
     with Pool(jobs=2, timeout=600) as pool:
-        results = scores(
-            pool, requests(tuned_settings(pool, Path(*sys.argv[1:2] or ["runs/operate"])))
-        )
+        results = scores(pool, requests(tuned_settings(pool, folder)), folder)
     hedged = [f"hedged by {hedge:.0%}" for hedge in HEDGES]
     for reference, labels in [
         ("oracle", [*AGENTS[1:], "doubled moves", "doubled horizon", "doubled iterations"]),

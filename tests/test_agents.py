@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, episode, last_error, make
+from support import ROOT, UNSTABLE, episode, last_error, make
 
 import dpsgym
 from dpsgym.agents.finding import fitting_agents
 from dpsgym.scoring.seeds import seeds
 
-EVERYWHERE = {"hold", "pi", "fd-mpc", "nmpc", "oracle", "ppo", "sac"}
+EVERYWHERE = {"hold", "open-loop", "pi", "pid", "fd-mpc", "nmpc", "oracle", "ppo", "sac"}
 BLEACHING = {"mismatch-cbmpc", "cmcfd-mpc", "mmpc"}
 FURTHER = {
     "HeatExchanger": {"cbmpc", "characteristic-feedback"},
@@ -23,6 +23,7 @@ FURTHER = {
     "TubularReactor": {"adaptive-pod", "mmpc"},
     "RecycleReactor": {"mmpc"},
 }
+FURTHER |= {name: own | {"dmc"} for name, own in FURTHER.items() if name not in UNSTABLE}
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
@@ -51,7 +52,7 @@ def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, se
         ),
         *(("PFR", a, {"k10": 5.5e12}, 30) for a in ("pi", "characteristic-feedback", "cbmpc")),
         ("DoublePipe", "characteristic-feedback", {"h1": 1.7}, 100),
-        ("DoublePipe", "nmpc", {"h1": 1.7}, 40),
+        *(("DoublePipe", a, {"h1": 1.7}, 40) for a in ("nmpc", "pid", "dmc")),
         ("CounterFlowPFR", "moc-adp", {"Uw": 0.22}, 40),
         ("String", "cbmpc", {"load": 0.2}, 60),
         *(

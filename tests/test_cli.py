@@ -42,7 +42,7 @@ def test_evaluate_prints_a_table_and_reports_a_failure(cli):
     ("arguments", "message"),
     [
         ("evaluate CounterFlowPRF --agent pi", "Did you mean 'CounterFlowPFR'"),
-        ("evaluate PFR --agent pid", "Did you mean 'pi'"),
+        ("evaluate PFR --agent pdi", "Did you mean 'pi"),
         ("evaluate PFR --agent pi --scenario papr", "Did you mean 'paper'"),
         ("evaluate PFR --agent pi --set episodes=3", "Unknown keyword"),
         ("evaluate PFR --agent pi --episodes 0", "from 1 to the limit"),

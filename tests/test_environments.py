@@ -40,8 +40,9 @@ def test_a_seed_decides_the_episode(name):
 
 @every_plant
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
-def test_a_copy_goes_on_exactly_as_the_original(name, clone):
-    env = make(name, scenario="robust", move_penalty=1.0)
+@pytest.mark.parametrize("scenario", ["robust", "shift"])
+def test_a_copy_goes_on_exactly_as_the_original(name, clone, scenario):
+    env = make(name, scenario=scenario, move_penalty=1.0)
     actions = random_actions(env, 40) / 4 - 0.2
     env.reset(seed=3)
     play(env, actions[:3])
@@ -112,7 +113,7 @@ def test_any_actions_keep_the_books_straight(name, seed, levels):
         if terminated:
             break
         before = info
-    assert -total * env.batch.setup.reward_scale == approx(info["ism"])
+    assert -total * env.batch.setup.reward_scale == approx(info["ism"]) == info["loss"]
 
 
 @pytest.mark.parametrize(("name", "worst"), [("CatalyticRod", 3.5), ("TubularReactor", 1.6)])

@@ -1,3 +1,5 @@
+import dataclasses
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from pytest import approx
 from support import episode, make, play
 
 import dpsgym
+from dpsgym.scenarios.setup import Keywords
 
 
 @pytest.mark.parametrize(
@@ -41,18 +44,15 @@ def test_too_many_copies_are_refused():
         gym.make_vec("dps/PFR-v0", 10**9)
 
 
+KEYS = ["T", "H", "T_out", "u", "size", "time", "lag", "rate", "delay", "period", "bias", "noise"]
 JSON = st.recursive(
     st.none() | st.booleans() | st.floats() | st.integers(-3, 3) | st.text(max_size=3),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["T", "H", "T_out"]), inner)
-    ),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(KEYS), inner),
     max_leaves=5,
 )
 
 
-@pytest.mark.parametrize(
-    "keyword", ["parameters", "mismatch", "noise", "sensors", "setpoints", "disturbances", "refine"]
-)
+@pytest.mark.parametrize("keyword", [field.name for field in dataclasses.fields(Keywords)][1:])
 @given(value=JSON)
 def test_any_json_is_refused_clearly_or_gives_a_sound_environment(keyword, value):
     try:
@@ -82,7 +82,7 @@ def test_the_users_schedules_are_followed():
     assert rows == [(2.5, 10), (2.5, 10), (2.5, 12), (2.5, 12), (4, 12)]
 
 
-def test_noise_is_a_share_of_the_range_and_never_reaches_info():
+def test_noise_is_a_fraction_of_the_range_and_never_reaches_info():
     env = gym.make_vec("dps/Slab-v0", 4000, scenario="paper", noise=0.01)
     obs, info = env.reset(seed=0)
     assert env.to_physical(obs)[:, 1].std() == approx(0.01 * 4, rel=0.05)

@@ -76,7 +76,8 @@ def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
         "run_evaluations",
         lambda entries, *_: [pytest.fail(str(e.empty_result)) for e in entries],
     )
-    outcome = dpsgym.leaderboard(tmp_path, jobs=None)
+    agents = sorted({path.stem for path in PUBLISHED.glob("results/*/*/*.json")})
+    outcome = dpsgym.leaderboard(tmp_path, agents=agents, jobs=None)
     assert outcome.notes == []
     assert (tmp_path / "README.md").read_text() == (PUBLISHED / "README.md").read_text()
 

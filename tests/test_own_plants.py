@@ -29,6 +29,11 @@ def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name):
     hold, pi, finite_differences, nmpc, oracle = (result.ism for result in results)
     assert max(pi, finite_differences) < hold
     assert oracle <= 1.02 * nmpc < 1.3 * oracle
+    for scenario in ("operate", "shift"):
+        request = {"scenario": scenario, "episodes": 1, "seeds": "validation"}
+        hold, pid, nmpc = dpsgym.evaluate(env_id, ["hold", "pid", "nmpc"], **request)
+        assert (pid.error, nmpc.error) == (None, None)
+        assert nmpc.loss < hold.loss + hold.loss_floor
 
 
 def test_commands_take_a_plant_from_a_file(cli):

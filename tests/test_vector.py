@@ -26,9 +26,13 @@ def assert_same(first, second):
     [(name, AutoresetMode.NEXT_STEP) for name in dpsgym.PLANTS]
     + [("CatalyticRod", AutoresetMode.SAME_STEP), ("CatalyticRod", AutoresetMode.DISABLED)],
 )
-def test_the_vector_environment_equals_sync_step_for_step(name, mode):
+@pytest.mark.parametrize("scenario", ["robust", "operate", "shift"])
+def test_the_vector_environment_equals_sync_step_for_step(name, mode, scenario):
     duration = 25 * dpsgym.find_benchmark(name).sample_time
-    env_id, keywords = f"dps/{name}-v0", {"scenario": "robust", "duration": duration}
+    env_id, keywords = f"dps/{name}-v0", {"scenario": scenario, "duration": duration}
+    if scenario != "robust":
+        field = dpsgym.find_benchmark(name).plant.fields[0]
+        keywords["constraints"] = {field.name: [None, field.value]}
     native = gym.make_vec(env_id, 3, autoreset_mode=mode, threads=2, **keywords)
     sync = gym.make_vec(env_id, 3, "sync", {"autoreset_mode": mode}, **keywords)
     assert_same(native.reset(seed=7), sync.reset(seed=7))

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
+from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space, plant_lead
 from dpsgym_baselines.shared.nominal import is_operated
 from dpsgym_baselines.shared.settings import setting
 
@@ -72,6 +73,9 @@ class PISettings(LeadSettings):
     integral_scale: float = setting(1.0, 0.0)
     bias: str = setting("steady", ["steady", "zero"])
     anti_windup: bool = setting(True, [False, True])
+
+    def resolved(self, problem: Problem) -> Self:
+        return self.or_else(lead=plant_lead(problem))
 
 
 class PI(Baseline[PISettings]):

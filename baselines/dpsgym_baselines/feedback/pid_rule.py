@@ -17,6 +17,7 @@ from dpsgym_baselines.shared.nominal import settling_samples
 PEAK_SENSITIVITY = 2.0
 ONSET = 0.1  # of its largest value, which a step response is under during the dead time
 MODEL_ERROR = 0.15  # the fraction of each setpoint change that feedforward is expected to miss
+WANDER = 0.03  # half-ranges in a settling time, by disturbances that nobody has stated
 LEAST_MOVE_PENALTY = 1e-3
 SETTLING_TIMES = 5  # that the step response is taken over
 _WEIGHTS = np.gradient(ANGLES) / np.pi  # from a spectrum to a variance
@@ -58,8 +59,8 @@ def _feedback(
     late: Complexes,
     spectra: tuple[Array, float, float],
     unstable: int,
-) -> tuple[Array, Complexes, Complexes]:
-    """One loop's four settings, its law, and the fraction of a disturbance that it leaves.
+) -> tuple[Array, Complexes]:
+    """One loop's four settings, and its law.
 
     `seen` is the plant after dead-time compensation. `spectra` are the disturbances', the noise's
     and the move penalty.
@@ -87,14 +88,19 @@ def _feedback(
     settings = np.concatenate(
         [gains[best], (gains * ratios)[best], (gains * times)[best], filters[best]]
     )
-    return settings, laws[best], left[best]
+    return settings, laws[best]
 
 
 def _feedforward(
-    problem: Problem, response: Complexes, left: Complexes, penalty: float
+    problem: Problem,
+    true: Complexes,
+    seen: Complexes,
+    laws: Complexes,
+    dead_times: Integers,
+    penalty: float,
 ) -> tuple[int, float, float]:
     """The lead into the preview, and the times of a lead-lag, for the steady inputs."""
-    samples, to_inputs = settling_samples(problem), np.linalg.pinv(response[0].real)
+    samples, count = settling_samples(problem), len(dead_times)
     leads = np.unique(np.linspace(0, min(problem.sensors.preview, samples), 41).round())
     grids = (
         leads,
@@ -103,14 +109,18 @@ def _feedforward(
     )
     lead, lead_time, lag_time = (part.reshape(-1, 1) for part in np.meshgrid(*grids))
     filters = BACK**-lead * (1 + lead_time * filtered_change(lag_time))
-    paths = left[:, :, None] * (response @ to_inputs)
-    moves = (np.abs(loops.actuator_response(problem)[:, :, None] * to_inputs) ** 2).sum(axis=(1, 2))
-    squares = (np.abs(paths) ** 2).sum(axis=(1, 2)) + penalty * moves * np.abs(1 - BACK) ** 2
-    # A setpoint stands for the middle of its sample.
-    aims = (left * np.sqrt(BACK)[:, None]).conj()
-    losses = (
-        np.abs(filters) ** 2 * squares - 2 * (filters * np.einsum("akk,ak->a", paths, aims)).real
+    # The commands for a setpoint are `filters` times `fed`, plus what feedback adds anyway.
+    closed = np.linalg.inv(np.eye(count) + laws[:, :, None] * seen)
+    ahead = BACK[:, None] ** -np.minimum(dead_times, problem.sensors.preview)
+    fed, anyway = closed @ np.linalg.pinv(true[0].real), closed * (laws * ahead)[:, None]
+    moves = (penalty**0.5 * loops.actuator_response(problem) * (1 - BACK)[:, None])[:, :, None]
+    aims = np.sqrt(BACK)[:, None, None] * np.eye(count)  # a setpoint is held through its sample
+    slopes, rest = (
+        np.hstack([true @ fed, moves * fed]),
+        np.hstack([true @ anyway - aims, moves * anyway]),
     )
+    losses = np.abs(filters) ** 2 * (np.abs(slopes) ** 2).sum(axis=(1, 2))
+    losses += 2 * (filters * (slopes * rest.conj()).sum(axis=(1, 2))).real
     best = (
         losses @ (_WEIGHTS * _setpoint_spectrum(problem, is_smooth=bool(problem.preview)))
     ).argmin()
@@ -120,6 +130,7 @@ def _feedforward(
 def _disturbance_spectra(problem: Problem, paired: loops.Loops) -> Array:
     """By angle and loop."""
     spectra = MODEL_ERROR**2 * _setpoint_spectrum(problem, is_smooth=bool(problem.drift))[:, None]
+    spectra += (WANDER**2 / settling_samples(problem) / np.abs(1 - BACK) ** 2)[:, None]
     for drift in problem.drift:
         column = len(paired.scales) + paired.parameters.index(drift.name)
         source = drift.shock(problem.sample_time) / (1 - drift.decay(problem.sample_time) * BACK)
@@ -155,26 +166,26 @@ def tuning_rule(problem: Problem, compensates: bool) -> Rule:
         _disturbance_spectra(problem, paired),
         max(problem.move_penalty, LEAST_MOVE_PENALTY),
     )
-    found, left, closed = [], [], true
+    found, laws, closed, rest = [], [], true, seen
     for k, instrument in enumerate(instruments):
         spectra = (
             disturbances[:, k],
             (2 * instrument.noise) ** 2 * (instrument.period or 1),
             penalty,
         )
-        settings, law, rest = _feedback(
-            seen[:, k, k],
+        settings, law = _feedback(
+            rest[:, k, k],
             closed[:, k, k],
             applied[:, k],
             late[:, k],
             spectra,
             0 if k else paired.unstable,
         )
-        through = law / (1 + law * seen[:, k, k]) * late[:, k]
+        through = law / (1 + law * rest[:, k, k]) * late[:, k]
         closed = closed - closed[:, :, [k]] * through[:, None, None] * closed[:, [k]]
-        seen = loops.with_loop_closed(seen, k, law)
+        rest = loops.with_loop_closed(rest, k, law)
         found.append(settings)
-        left.append(rest)
+        laws.append(law)
     gains, integral_gains, derivative_gains, filters = np.array(found).T
     physical, steady = spreads / paired.scales, paired.response[0].real
     return Rule(
@@ -183,7 +194,7 @@ def tuning_rule(problem: Problem, compensates: bool) -> Rule:
         derivative_gains * physical,
         filters,
         dead_times,
-        *_feedforward(problem, true, np.array(left).T, penalty),
+        *_feedforward(problem, true, seen, np.array(laws).T, dead_times, penalty),
         disturbance_gains=-np.linalg.pinv(steady[:, :count]) @ steady[:, count:known],
         step_response=steps,
     )

@@ -38,7 +38,7 @@ class ObjectiveSettings(Settings):
     setpoint_filter: float = setting(1.0, 0.0, 1.0)
     terminal_constraint: bool = setting(False, [False, True])
     constraint_penalty: float | None = setting(None, 0.0)
-    margin: float = setting(0.005, -1.0, 1.0)
+    margin: float = setting(0.01, -1.0, 1.0)
 
     def resolved(self, problem: Problem) -> Self:
         return (

@@ -29,7 +29,12 @@ class ThesisSettings(MPCSettings, EstimatorSettings):
     iterations: int = setting(1, 1, 1000)
 
     def resolved(self, problem: Problem) -> Self:
-        return super().resolved(problem).or_else(moves=8 if problem.preview else 1)
+        estimator = "kalman" if problem.drift else "observer"  # which cannot follow a drift
+        return (
+            super()
+            .resolved(problem)
+            .or_else(moves=8 if problem.preview else 1, estimator=estimator)
+        )
 
     def horizon_of(self, steps: int) -> Horizon:
         return Horizon(held_moves(steps, self.moves or 1, self.move_length))
@@ -53,6 +58,6 @@ def thesis_search_space(problem: Problem) -> SearchSpace:
         space |= {
             "move_weight": (1e-3 * unit, unit, "log"),
             "moves": (2, 10),
-            "estimator": ["observer", "kalman"],
+            "estimator": ["kalman", "observer"],
         }
     return space | margin_search_space(problem)

@@ -15,7 +15,13 @@ from dpsgym_baselines.mpc.horizon import Horizon, held_moves
 from dpsgym_baselines.mpc.objective import Goal, margin_search_space
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.snapshot_model import SnapshotModel
-from dpsgym_baselines.shared.nominal import Targets, output_spreads, settling_samples, unit_weight
+from dpsgym_baselines.shared.nominal import (
+    Targets,
+    is_operated,
+    output_spreads,
+    settling_samples,
+    unit_weight,
+)
 from dpsgym_baselines.shared.settings import setting
 
 
@@ -23,7 +29,8 @@ from dpsgym_baselines.shared.settings import setting
 class MultiModelSettings(MPCSettings, EstimatorSettings):
     """
     Attributes:
-        steps, moves: the horizons M and Mc. M is by default a fifth of the settling time.
+        steps, moves: the horizons M and Mc. By default a fifth of the settling time and 2, or
+            two fifths and 6 on an operated plant.
         input_weight: β/α. By default from the ranges.
         input_reference: in place of the setpoint's nominal steady input.
         open_loop: samples to wait for the first snapshots.
@@ -39,7 +46,7 @@ class MultiModelSettings(MPCSettings, EstimatorSettings):
     """
 
     steps: int | None = setting(None, 1, 1000)
-    moves: int = setting(2, 1, 100)
+    moves: int | None = setting(None, 1, 100)
     input_weight: float | None = setting(None, 0.0)
     input_reference: float | None = setting(None)
     iterations: int = setting(2, 1, 1000)
@@ -56,10 +63,11 @@ class MultiModelSettings(MPCSettings, EstimatorSettings):
     compensation: float = setting(0.0, 0.0, 2.0)
 
     def resolved(self, problem: Problem) -> Self:
-        # Readings of different ages do not make one snapshot without a model of the dynamics.
-        is_late = any(instrument.is_late for instrument in problem.instruments)
-        estimator = "kalman" if is_late else "reconstruction"
-        own = self.or_else(input_weight=unit_weight(problem), move_weight=0.0, estimator=estimator)
+        own = self
+        if is_operated(problem):  # snapshots from late readings need a model of the dynamics
+            steps, weight = settling_samples(problem, 0.4), 0.01 * unit_weight(problem)
+            own = own.or_else(estimator="kalman", steps=steps, moves=6, input_weight=weight)
+        own = own.or_else(moves=2, input_weight=unit_weight(problem), move_weight=0.0)
         return super(MultiModelSettings, own).resolved(problem)
 
 
@@ -144,7 +152,7 @@ class MultiModelMPC(MPC[MultiModelSettings]):
 
     def parts(self) -> Parts:
         problem, settings = self.problem, self.settings
-        lengths = held_moves(settings.steps or settling_samples(problem, 0.2), settings.moves)
+        lengths = held_moves(settings.steps or settling_samples(problem, 0.2), settings.moves or 2)
         model = self.model = SnapshotModel(problem, Horizon(lengths), settings.snapshots)
         estimator = settings.build_estimator("reconstruction", problem, model.grid)
         return Parts(estimator, model, Rebuilding(problem, settings, model))

@@ -18,16 +18,24 @@ def setpoints_ahead(reading: Reading, samples: int) -> Array:
     return reading.preview[samples - 1] if samples > 0 else reading.setpoints
 
 
-def _usual_lead(problem: Problem) -> float:
-    if not problem.preview:
-        return 0.0
+def actuator_lead(problem: Problem) -> float:
+    """The time by which the inputs follow the commands, in settling times; 0 with no preview."""
     time = max(actuator.lag for actuator in problem.actuators) + problem.sample_time / 2
-    if is_stable(problem):  # the first moment of the impulse response
+    return min(time, problem.preview) / problem.settling_time
+
+
+def plant_lead(problem: Problem) -> float:
+    """The same for the outputs of a stable plant: the first moment of its impulse response."""
+    time = 0.0
+    if problem.preview and is_stable(problem):
         model = linearisation(problem)
         once = np.linalg.solve(model.A, model.B)
         gain, moment = model.D - model.C @ once, model.C @ np.linalg.solve(model.A, once)
-        time += max(np.trace(moment @ np.linalg.pinv(gain)) / len(gain), 0.0)
-    return float(min(time, problem.preview) / problem.settling_time)
+        time = max(float(np.trace(moment @ np.linalg.pinv(gain))) / len(gain), 0.0)
+    return min(
+        actuator_lead(problem) + time / problem.settling_time,
+        problem.preview / problem.settling_time,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,13 +43,13 @@ class LeadSettings(Settings):
     """
     Attributes:
         lead: how far ahead in the preview the setpoint is taken, in settling times. By default
-            the mean time by which the outputs follow the commands.
+            the actuators' lag; for `pi`, the whole plant's.
     """
 
     lead: float | None = setting(None, 0.0, 100.0)
 
     def resolved(self, problem: Problem) -> Self:
-        return super().resolved(problem).or_else(lead=_usual_lead(problem))
+        return super().resolved(problem).or_else(lead=actuator_lead(problem))
 
     def ahead(self, problem: Problem, reading: Reading) -> Reading:
         """The reading, with the later setpoints in place of the present ones."""
@@ -59,7 +67,7 @@ class LeadSettings(Settings):
 
 
 def lead_search_space(problem: Problem) -> SearchSpace:
-    usual = _usual_lead(problem)
+    usual = plant_lead(problem)
     return (
         {"lead": (0.0, min(1.5 * usual, problem.preview / problem.settling_time))} if usual else {}
     )

@@ -1,0 +1,268 @@
+"""The scenarios `operate` and `shift`, and how they are scored."""
+
+import dataclasses
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from pytest import approx
+from support import ROOT, UNSTABLE, make
+
+import dpsgym
+from dpsgym import Eq, Field, Input, Plant, x
+from dpsgym.agents.presets import PresetLibrary
+from dpsgym.envs import plots
+from dpsgym.reports import tables
+from dpsgym.scoring.standings import across_plants, standings
+
+every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
+SHORT = {"scenario": "operate", "episodes": 2, "seeds": "validation"}
+
+
+@every_plant
+def test_it_starts_at_rest_at_its_first_setpoint(name):
+    env = make(name, scenario="operate", drift={})
+    obs, first = env.reset(seed=1)
+    half = np.array(
+        env.unwrapped.problem.sensors.scales[env.unwrapped.problem.sensors.parts.setpoints]
+    )
+    for _ in range(5):
+        info = env.step(obs[env.unwrapped.problem.sensors.parts.inputs])[4]
+    assert np.abs(first["outputs"] - first["setpoints"]) / half == approx(0, abs=1e-3)
+    assert np.abs(info["outputs"] - first["outputs"]) / half == approx(0, abs=0.01)
+
+
+def test_setpoints_ramp_between_levels_half_to_one_settling_time_apart():
+    env = gym.make_vec("dps/CounterFlowPFR-v0", 200, scenario="operate")
+    infos = [env.reset(seed=0)[1]] + [env.step(np.zeros((200, 1)))[4] for _ in range(120)]
+    paths = np.array([info["setpoints"][:, 0] for info in infos]).T
+    assert (paths.min(), paths.max()) == approx((0.6, 0.85), abs=2e-3)
+    # A corner between two samples shows in two second differences.
+    corners = [np.flatnonzero(np.abs(np.diff(path, 2)) > 1e-12)[::2] for path in paths]
+    gaps = np.concatenate([np.diff(own) for own in corners])
+    assert (gaps.min(), gaps.max(), gaps.mean()) == approx((15, 30, 22.5), abs=1)
+
+
+@every_plant
+def test_one_rule_gives_every_plants_equipment(name):
+    benchmark, problem = (
+        dpsgym.find_benchmark(name),
+        make(name, scenario="operate").unwrapped.problem,
+    )
+    settling, robust = benchmark.settling_time, benchmark.scenarios["robust"]
+    assert problem.preview == approx(settling, abs=problem.sample_time)
+    assert (problem.move_penalty, problem.constraint_penalty) == (0.03, 10)
+    assert {own.name for own in problem.drift} == {*robust.stepped}
+    assert all(own.lag == approx(settling / 20) for own in problem.actuators)
+    for own in problem.instruments[problem.sensors.parts.parameters.stop :]:
+        assert (own.bias, own.noise) == ((0, 0), robust.noise)
+    assert all(own.is_late == (own.name in benchmark.analysers) for own in problem.instruments)
+
+
+def test_shift_is_not_what_agents_are_told():
+    told, env = (make("PFR", scenario=name).unwrapped for name in ("operate", "shift"))
+    assert env.problem == told.problem
+    offsets = []
+    for seed in range(60):
+        setpoints = [own.reset(seed=seed)[1]["setpoints"] for own in (told, env)]
+        assert setpoints[0] == setpoints[1]
+        true = env.true_parameters()
+        offsets.append(
+            [(true[p.name] - p.value) / p.spread for p in env.problem.plant.parameters if p.spread]
+        )
+    assert (np.abs(offsets).min(), np.abs(offsets).max()) == approx((1, 1.5), abs=0.02)
+    assert np.abs(np.sign(offsets).mean(axis=0)).max() < 0.4
+    moves = [
+        own.step(np.float32([0.01]) + own.to_action(own.truth().values[:1]))[0]
+        for own in (told, env)
+    ]
+    truth = env.truth()
+    assert (truth.actuators[0].lag, truth.instruments[-1].delay) == approx((0.15, 3))
+    ages = [
+        max(own.problem.read(own.step(obs[7:8])[0]).ages[0] for _ in range(9))
+        for own, obs in zip((told, env), moves, strict=True)
+    ]
+    assert ages == approx([0.3, 0.4])
+
+
+@pytest.mark.parametrize("name", [name for name in dpsgym.PLANTS if name not in UNSTABLE][:3])
+def test_a_shifted_plant_settles_first(name):
+    env = make(name, scenario="shift", drift={})
+    _, first = env.reset(seed=0)
+    last = env.step(env.unwrapped.to_action(first["inputs"]))[4]
+    assert np.abs(last["outputs"] - first["outputs"]) < 0.01 * np.abs(
+        first["outputs"] - first["setpoints"]
+    )
+
+
+def test_keywords_amend_the_scenario_and_can_remove_its_parts():
+    def problem(**keywords):
+        return make("PFR", scenario="operate", **keywords).unwrapped.problem
+
+    slower = problem(instruments={"CB_out": {"delay": 1.0}}).instruments[-1]
+    assert (slower.delay, slower.period) == (10, 2)
+    assert [own.name for own in problem(drift={"v": None}).drift] == ["Tr0", "Uw"]
+    bare = problem(drift={}, actuators={}, instruments={}, preview=0, move_penalty=0)
+    assert bare.sensors == make("PFR").unwrapped.problem.sensors
+    assert (bare.drift, bare.actuators[0].lag, bare.move_penalty) == ((), 0, 0)
+
+
+def test_a_benchmark_may_override_each_part():
+    own = {"preview": 0.1, "constraints": {"T": [None, 1.2]}}
+    benchmark = dataclasses.replace(
+        dpsgym.find_benchmark("Slab"), name="Own", operate=own, analysers=["T_back"]
+    )
+    for scenario in ("operate", "shift"):
+        env = gym.make(dpsgym.register(benchmark), scenario=scenario).unwrapped
+        assert env.observation_names[-6:-4] == ["age:T_back", "preview:T_back[1]"]
+        assert [constraint.name for constraint in env.problem.plant.constraints] == ["T <= 1.2"]
+    with pytest.raises(ValueError, match="Did you mean 'preview'"):
+        dataclasses.replace(benchmark, operate={"previw": 1})
+
+
+@pytest.mark.parametrize(("peak", "first"), [(5.0, 1.25), (0.5, 1.0)])
+def test_spare_inputs_start_nearest_their_middle_within_the_constraints(peak, first):
+    """The outlet is the mean of both heaters, and the middle is half of the first."""
+    q, heaters = Field("q", (0, 2)), [Input(name, (0, 2)) for name in "ab"]
+    rate = -q.dx + heaters[0] * 2 * (1 - x) + heaters[1] * 2 * x
+    constraints = {"cool": (q.at(0.5) <= peak + 0.625, 1.0)}
+    plant = Plant({q: rate}, [Eq(q.at(0), 0)], {"y": q.at(1)}, constraints=constraints)
+    benchmark = dpsgym.Benchmark("Zones", plant, 0.1, 1.0, {}, {"y": (2.5, 2.5 + 1e-9)})
+    info = gym.make(dpsgym.register(benchmark), scenario="operate").reset(seed=0)[1]
+    assert info["inputs"] == approx([first, 2.5 - first], abs=1e-3)
+
+
+def test_nothing_is_tuned_or_trained_on_shift(tmp_path):
+    with pytest.raises(ValueError, match="Use the scenario operate"):
+        dpsgym.tune("Slab", "pi", scenario="shift", out=tmp_path)
+    with pytest.raises(ValueError, match="Use the scenario operate"):
+        dpsgym.train("Slab", tmp_path, scenario="shift")
+
+
+def test_shift_takes_operates_presets_and_neither_takes_tracks(tmp_path):
+    (tmp_path / "p.json").write_text("{}")
+    library = PresetLibrary(tmp_path / "p.json")
+    track, operate, shift = (
+        make("Slab", scenario=s).unwrapped.problem for s in ("track", "operate", "shift")
+    )
+    library.store("pi", track, {"settings": {"gain": 1}})
+    assert library.find("pi", shift) is None
+    library.store("pi", operate, {"settings": {"gain": 2}})
+    assert [library.find("pi", p)["settings"]["gain"] for p in (track, shift)] == [1, 2]
+
+
+def test_a_result_holds_the_parts_of_the_loss_and_each_constraint(tmp_path):
+    request = SHORT | {"scenario": "shift", "constraints": {"T": [None, 0.5]}}
+    (result,) = dpsgym.evaluate("Slab", "pid", **request)
+    result.save(tmp_path / "r.json")
+    result = dpsgym.Result.load(tmp_path / "r.json")
+    parts = [result.column(name) for name in ("ism", "move_loss", "cost_loss")]
+    assert result.column("loss") == approx(sum(parts))
+    names = (
+        "move_loss",
+        "iae",
+        "peak_error",
+        "movement",
+        "time_over:T <= 0.5",
+        "peak_excess:T <= 0.5",
+    )
+    assert all(result.column(name).max() > 0 for name in names)
+    assert (result.scenario, result.loss_floor) == ("shift", approx(0.01**2 * 3.2))
+    assert dpsgym.verify(tmp_path / "r.json", jobs=None).holds
+    content = result.as_json()
+    content["runs"][0]["loss"][0] *= 0.9
+    (tmp_path / "r.json").write_text(json.dumps(content))
+    assert not dpsgym.verify(tmp_path / "r.json", jobs=None).holds
+
+
+def test_in_a_file_of_format_1_the_loss_is_the_ism():
+    result = dpsgym.Result.load(ROOT / "leaderboards/results/Slab/track/pi.json")
+    assert (result.loss, result.loss_interval) == (result.ism, result.interval)
+    assert np.isnan(result.column("iae")).all()
+
+
+def scored(plant, agent, losses, isms=(0.0, 0.0)):
+    like = dpsgym.Result.load(ROOT / "tests/release/f72eb27/files/board/results/Slab/track/pi.json")
+    run = like.runs[0] | {"loss": list(losses), "ism": list(isms)}
+    knows = "true state" if agent == "oracle" else "model"
+    return dataclasses.replace(
+        like, env=plant, agent=agent, knows=knows, runs=[run], loss_floor=1.0
+    )
+
+
+def test_ranks_go_by_the_loss_and_ratios_have_a_floor():
+    rows = standings(
+        [
+            scored("A", "calm", [3, 3], [2, 2]),
+            scored("A", "busy", [5, 5], [1, 1]),
+            scored("A", "oracle", [0, 0]),
+        ]
+    )
+    assert [(row.agent, row.over_oracle) for row in rows] == [
+        ("oracle", 1),
+        ("calm", 4),
+        ("busy", 6),
+    ]
+    assert tables.table(rows)[0][3:6] == ["Loss", "95 % interval", "ISM"]
+
+
+def test_across_plants_the_mean_is_geometric_and_each_episode_is_capped():
+    results = [scored(plant, "oracle", [1, 1]) for plant in "ABC"]
+    results += [
+        scored(p, "own", own) for p, own in zip("ABC", ([3, 3], [7, 7], [1, 1e9]), strict=True)
+    ]
+    ((row,),) = across_plants(results).values()
+    assert (row.over_oracle, row.capped) == (approx((2 * 4 * 101 / 2) ** (1 / 3)), 1)
+
+
+class Jumpy:
+    """Its chatter costs nothing in ISM, since it is too fast for the plant."""
+
+    search_space = staticmethod(lambda problem: {"chatter": [0.0, 0.5]})
+
+    def __init__(self, problem, chatter=0.5):
+        self.problem, self.chatter = problem, chatter
+
+    def reset(self):
+        self.sign = 1
+
+    def act(self, obs):
+        self.sign *= -1
+        return obs[2:3] * (0.5 if self.chatter else 0.3) + self.sign * self.chatter
+
+
+def test_tuning_goes_by_the_loss(tmp_path):
+    assert dpsgym.tune("Slab", Jumpy, trials=6, episodes=2, out=tmp_path, move_penalty=1) == {
+        "chatter": 0.0
+    }
+    trials = json.loads(next(tmp_path.glob("*.json")).read_text())["trials"]
+    assert min(trials, key=lambda trial: trial["ism"])["settings"] != {"chatter": 0.0}
+
+
+def test_checkpoints_go_by_the_loss(tmp_path):
+    small = {
+        "steps": 512,
+        "copies": 8,
+        "batch_size": 32,
+        "validations": 2,
+        "validation_episodes": 2,
+    }
+    path = dpsgym.train("Slab", tmp_path, scenario="operate", **small)
+    about, (result,) = dpsgym.Policy.load(path).about, dpsgym.evaluate("Slab", path, **SHORT)
+    assert result.ism < result.loss == approx(min(loss for _, loss in about["curve"]), rel=1e-4)
+    assert not dpsgym.evaluate("Slab", path, **SHORT | {"scenario": "shift"})[0].error
+
+
+def test_a_plot_shows_commands_readings_and_constraints():
+    env = make("PFR", scenario="operate", constraints={"Tr": [None, 335]}, duration=2.0)
+    run = dpsgym.run_episode(env, dpsgym.make_agent("pid", env))
+    axes = plots.history_figure(env.unwrapped.problem, {"pid": run}).axes
+    drawn = [[line.get_ydata() for line in axis.lines[-2:]] for axis in axes]
+    assert np.array(drawn[:2]) == approx(
+        np.array([[run.outputs, run.readings], [run.inputs, run.commands]])[..., 0]
+    )
+    assert drawn[2][1][-1] == approx(env.unwrapped.profiles().fields["Tr"].max() - 335)
+    approach = np.diff(run.inputs[:, 0]) / (run.commands[1:, 0] - run.inputs[:-1, 0])
+    assert np.median(approach) == approx(1 - np.exp(-1))
+    assert run.readings[2::2, 0] == approx(run.outputs[:-2:2, 0], abs=0.015)
