@@ -23,6 +23,7 @@ plugins:
 nav:
   - First steps: index.md
   - Environments: environments.md
+  - operate and shift: operate.md
   - Plants:
       - plants/index.md
       - plants/HeatExchanger.md

@@ -33,9 +33,7 @@ def late_analyser():
     )
     low, high = statistics.difference(ignored.column("ism"), late.column("ism"))
     print(f"robust, nmpc: the late analyser's ISM is {late.ism / prompt.ism:.3f} of a prompt one's")
-    print(
-        f"  ignoring it is {low / late.ism:.1%} to {high / late.ism:.1%} higher (95 % paired interval)"
-    )
+    print(f"  ignoring it is {low / late.ism:.1%} to {high / late.ism:.1%} higher (95 % interval)")
 
 
 def constraint():

@@ -50,11 +50,14 @@ def happenings(scenario):
         ]
 
     parts = [
-        f"`{name}` drawn from {span(pair)}" for name, pair in scenario.random_setpoints.items()
+        f"`{name}` {'ramps within' if scenario.ramps else 'drawn from'} {span(pair)}"
+        for name, pair in scenario.random_setpoints.items()
     ]
     parts += steps(scenario.setpoints) + steps(scenario.disturbances)
     parts += [f"`{name}` is measured" for name in scenario.measured]
     parts += [f"`{name}` steps at random" for name in scenario.stepped]
+    parts += [f"`{name}` drifts" for name in scenario.drift]
+    parts += [f"`{name}` is late" for name, own in scenario.instruments.items() if "delay" in own]
     return "; ".join(parts + [f"noise {scenario.noise:g}"] * bool(scenario.noise))
 
 
@@ -118,9 +121,8 @@ def index():
     return (
         "# The plants\n\nEach has the id `dps/<Name>-v0`. The last three run away or "
         "oscillate if left alone. "
-        "On every plant, the ranges of `track` and all of `robust` are ours.\n\n"
-        + table(["Name", "Kind", "Fields", "Inputs", "Outputs"], rows)
-        + "\n"
+        "On every plant, the ranges of `track` and all of `robust`, `operate` and `shift` "
+        "are ours.\n\n" + table(["Name", "Kind", "Fields", "Inputs", "Outputs"], rows) + "\n"
     )
 
 

@@ -1,5 +1,6 @@
 """The agent that runs a policy in NumPy."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ class PolicyAgent:
         if reason := self.policy.misfit(problem):
             raise ValueError(f"The policy does not fit: {reason}.")
         self.history = History(self.policy.about["lags"], len(problem.sensors.names))
+        self._sensors = problem.sensors
         self.offline_seconds = self.policy.about.get("seconds")
         self.learning_curve = self.policy.about.get("curve")
         self._cost = 3 * len(self.policy.gain) + sum(
@@ -29,12 +31,17 @@ class PolicyAgent:
         self.reset()
 
     def reset(self) -> None:
-        self.operations = 0.0
+        self.operations, self.failures, self._has_history = 0.0, 0, False
 
     def act(self, obs: Signal) -> Signal:
-        if self.operations:
-            self.history.push(obs)
+        """If the observation is not finite it holds the inputs, counts it and starts afresh."""
+        seen = self._sensors.single(obs).astype(np.float32, copy=False)
+        if not math.isfinite(sum(seen.tolist())):
+            self.failures, self._has_history = self.failures + 1, False
+            return np.nan_to_num(seen[self._sensors.parts.inputs]).clip(-1, 1)
+        if self._has_history:
+            self.history.push(seen)
         else:
-            self.history.restart(np.asarray(obs)[None])
-        self.operations += self._cost
+            self.history.restart(seen[None])
+        self.operations, self._has_history = self.operations + self._cost, True
         return self.policy(self.history.features()[0])

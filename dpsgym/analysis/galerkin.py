@@ -75,7 +75,10 @@ class ReducedModel:
         return self.basis.static_observer(points) @ (readings - fed)
 
     def step(self, coefficients: Array, values: Array) -> Array:
-        """The coefficients one sample on."""
+        """The coefficients one sample on. A stack of them gives a stack."""
+        if np.ndim(coefficients) > 1:
+            each = values if np.ndim(values) > 1 else [values] * len(coefficients)
+            return np.array([self.step(*own) for own in zip(coefficients, each, strict=True)])
         return self._simulator.step(coefficients, values)
 
     def rollout(

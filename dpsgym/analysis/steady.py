@@ -1,5 +1,6 @@
 """Steady states, stable or not, by Newton's method on the collocated equations."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -60,15 +61,53 @@ class SteadySolver:
         try:
             return self._aim(setpoints)
         except NoSteadyState:
-            # Too far for Newton's method: walk there from the steady state of the present inputs.
-            state = self.for_inputs(self.unknowns[len(self.model.scales) :].copy())
-            for target in np.linspace(state.outputs, setpoints, 11)[1:]:
-                state = self._aim(target)
-            return state
+            pass
+        # Too far for Newton's method: walk there from the steady state of the present inputs.
+        present, spreads = (
+            self.unknowns[len(self.model.scales) :].copy(),
+            self.model.plant.input_spreads,
+        )
+        try:
+            return self._walk(present, setpoints)
+        except NoSteadyState as first_failure:
+            for aside in (0.03, -0.03):  # the present inputs may be where they have no effect
+                with contextlib.suppress(NoSteadyState):
+                    return self._walk(present + aside * spreads, setpoints)
+            raise first_failure from None
+
+    def _walk(self, inputs: Array, setpoints: Array) -> SteadyState:
+        state = self.for_inputs(inputs)
+        for target in np.linspace(state.outputs, setpoints, 11)[1:]:
+            state = self._aim(target)
+        return state
+
+    def for_outputs_or_nearest(self, setpoints: Array) -> SteadyState:
+        """Where no steady state has the setpoints, the nearest that the inputs' bounds allow."""
+        before = self.unknowns.copy()
+        with contextlib.suppress(NoSteadyState):
+            return self.for_outputs(setpoints)
+        self.unknowns, inputs = before, before[len(self.model.scales) :].copy()
+        from scipy.optimize import least_squares  # late, since a warm start does without SciPy
+
+        def errors(tried: Array) -> Array:
+            state = self.for_inputs(tried)
+            return self.model.errors(state.profiles, self.model.split(self.unknowns)[1], setpoints)
+
+        low, high = self._bounds
+        found = least_squares(
+            errors,
+            np.clip(inputs, low, high),
+            bounds=(low, high),
+            x_scale=high - low,
+            diff_step=1e-4,
+            gtol=1e-12,
+        )
+        return self.for_inputs(found.x)
 
     def along(self, path: Array) -> list[SteadyState]:
         """The steady states of evenly spaced setpoints, each guessed from those before it."""
         states, found = [], np.empty((len(path), len(self.unknowns)))
+        first = self.unknowns.copy()
         for k, setpoints in enumerate(path):
             if order := min(k, EXTRAPOLATED):
                 weights = lagrange(np.arange(-order, 0.0), np.zeros(1))[0]
@@ -76,8 +115,8 @@ class SteadySolver:
             try:
                 states.append(self._aim(setpoints))
             except NoSteadyState:
-                self.unknowns = found[k - 1].copy() if k else self.unknowns
-                states.append(self.for_outputs(setpoints))
+                self.unknowns = (found[k - 1] if k else first).copy()
+                states.append(self.for_outputs_or_nearest(setpoints))
             found[k] = self.unknowns
         return states
 

@@ -51,7 +51,7 @@ def _solve(plant: Plant, ranges: tuple[Interval, ...], central: bool) -> SteadyT
     points = max(2, round(SIZE ** (1 / max(varying, 1))))
     axes = [np.linspace(low, high, points if low < high else 1) for low, high in ranges]
     solver = SteadySolver(plant)
-    solver.for_outputs(np.mean(ranges, axis=1))
+    solver.for_outputs_or_nearest(np.mean(ranges, axis=1))
     paths = np.reshape([*itertools.product(*axes)], (-1, len(axes[-1]), len(axes)))
     states = [state for path in paths for state in solver.along(path)]
     if central:

@@ -17,8 +17,11 @@ from dpsgym.envs.layout import (
     COST_LOSS,
     COUNTERS,
     IAE,
+    ISM,
     KEY,
+    LOSS,
     MOVE_LOSS,
+    MOVEMENT,
     PEAK_ERROR,
     PENDING,
     REPORT_HEAD,
@@ -28,7 +31,7 @@ from dpsgym.envs.layout import (
     EpisodeConfig,
 )
 from dpsgym.scenarios.setup import Setup
-from dpsgym.scenarios.starts import from_points
+from dpsgym.scenarios.starts import NodeValues, from_points
 from dpsgym.solvers.anchors import operator_names
 from dpsgym.solvers.native.lanes import pad, padded
 from dpsgym.solvers.solver import Solver
@@ -46,18 +49,21 @@ class TrueState(NamedTuple):
 
 @dataclass(frozen=True)
 class Totals:
-    """An episode so far, beyond what `info` holds.
+    """An episode so far.
 
     Attributes:
-        move_loss, cost_loss: the charges for input moves and for cost. With the ISM, they add
-            up to the loss.
+        loss: `ism` plus `move_loss` and `cost_loss`, the charges for input moves and for cost.
+        movement: the inputs' travel: the sum of their absolute changes, in half-ranges.
         iae, peak_error: the integral of the absolute errors, and the largest of them.
         time_over, peak_excess: by constraint, how long it was broken and by how much at most,
             in its own units. The excess is negative if it always held.
     """
 
+    loss: float
+    ism: float
     move_loss: float
     cost_loss: float
+    movement: float
     iae: float
     peak_error: float
     time_over: dict[str, float]
@@ -134,7 +140,10 @@ class Batch:
             raise ValueError(f"options must be a dict, not {options!r}.")
         if not options or options.get("state") is None:
             return NO_STATE
-        return pad(from_points(self.plant, self.solver.grid, options["state"])).ravel()
+        state = (
+            options["state"].fields if isinstance(options["state"], TrueState) else options["state"]
+        )
+        return pad(from_points(self.plant, self.solver.grid, state)).ravel()
 
     def profiles(self, copy: int | slice) -> Array:
         """The true state, by field and node; for a slice, by copy first."""
@@ -145,7 +154,8 @@ class Batch:
     def true_state(self, copy: int | slice) -> TrueState:
         fields = np.moveaxis(self.profiles(copy), -2, 0)
         return TrueState(
-            self.solver.grid.nodes, dict(zip(self.plant.field_names, fields, strict=True))
+            self.solver.grid.nodes,
+            NodeValues(self.solver.grid, dict(zip(self.plant.field_names, fields, strict=True))),
         )
 
     def totals(self, copy: int) -> Totals:
@@ -155,6 +165,9 @@ class Batch:
             totals[TOTALS_HEAD + len(constraints) :],
         )
         return Totals(
+            loss=float(self.copies.reports[copy, LOSS]),
+            ism=float(self.copies.reports[copy, ISM]),
+            movement=totals[MOVEMENT],
             move_loss=totals[MOVE_LOSS],
             cost_loss=totals[COST_LOSS],
             iae=totals[IAE],

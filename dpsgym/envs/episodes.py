@@ -11,6 +11,7 @@ from dpsgym.envs.layout import (
     KEY,
     LOSS,
     MOVE_LOSS,
+    MOVEMENT,
     PEAK_ERROR,
     PENDING,
     REPORT_HEAD,
@@ -37,6 +38,8 @@ from dpsgym.solvers.native.algebra import combine
 from dpsgym.solvers.native.jit import inlined, inner, kernel, pasted
 from dpsgym.solvers.native.pointers import Pointer, at, row
 from dpsgym.solvers.stepper import NOT_FINITE, RUNNING, advance, condition_of
+
+_ROUNDING = 2.0**-23  # of a float32 action, which is no movement
 
 
 @inlined
@@ -116,7 +119,7 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
 
 
 @inlined
-def _actuate(config: EpisodeConfig, actions: Pointer, values: Pointer) -> float:
+def _actuate(config: EpisodeConfig, actions: Pointer, values: Pointer, totals: Pointer) -> float:
     """Move the inputs toward their commands. Gives the squared move, in half-ranges."""
     plan, moved = config.schedules, 0.0
     for k in range(len(config.approaches)):
@@ -130,6 +133,7 @@ def _actuate(config: EpisodeConfig, actions: Pointer, values: Pointer) -> float:
             )
         change = 2 * (applied - values[k]) / (plan.highs[k] - plan.lows[k])
         moved += change * change
+        totals[MOVEMENT] += abs(change) if abs(change) > _ROUNDING else 0.0
         values[k] = applied
     return moved
 
@@ -174,7 +178,7 @@ def _step(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) -> N
     stepper, plan, counters = config.stepper, config.schedules, batch.counters[copy]
     eq, trace = stepper.equations, row(batch.traces, thread)
     state, values, report, totals = _rows(batch, copy)
-    move_charge = config.move_penalty * _actuate(config, row(batch.actions, copy), values)
+    move_charge = config.move_penalty * _actuate(config, row(batch.actions, copy), values, totals)
     advance(stepper, state, values, _work(batch, copy, thread), trace)
     ism, iae, peak = _errors(config, trace, at(values, plan.first_setpoint))
     cost = _cost(config, trace, totals) if eq.constraints else 0.0

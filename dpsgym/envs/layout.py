@@ -9,7 +9,7 @@ from dpsgym.solvers.stepper import Stepper
 # A report is these, then the outputs, the setpoints and the inputs.
 TIME, ISM, REWARD, TERMINATED, TRUNCATED, COST, LOSS, REPORT_HEAD = range(8)
 # An episode's totals are these, then each constraint's time over it and largest excess.
-MOVE_LOSS, COST_LOSS, IAE, PEAK_ERROR, TOTALS_HEAD = range(5)
+MOVE_LOSS, COST_LOSS, IAE, PEAK_ERROR, MOVEMENT, TOTALS_HEAD = range(6)
 # A copy's counters.
 KEY, STEP, PENDING, RAMP, NEXT_DISTURBANCE, NEXT_SETPOINT, COUNTERS = range(7)
 # A group of channels that are drawn again together, after a hold and an exponential wait.

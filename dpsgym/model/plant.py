@@ -23,6 +23,8 @@ from dpsgym.model.validation import (
     declared_symbols,
 )
 
+MAX_INTERVALS = 100_000
+
 
 @dataclass(frozen=True)
 class Resolution:
@@ -30,6 +32,12 @@ class Resolution:
 
     intervals: int | None = None
     step: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.intervals is not None:
+            checks.whole("A resolution's intervals", self.intervals, 2, MAX_INTERVALS)
+        if self.step is not None:
+            checks.positive("A resolution's step", self.step)
 
 
 @dataclass(frozen=True, init=False)
@@ -88,6 +96,10 @@ class Plant:
             length = float(length)
         length = checks.positive("length", length)
         check_shape(equations, outputs, limits)
+        if not isinstance(resolution, Resolution):
+            raise ValueError(
+                f"resolution must be a Resolution(intervals, step), not {resolution!r}."
+            )
         boundary = placed(boundary, length)
         charged = declared_constraints(constraints or {})
         inequalities = [inequality for inequality, _ in charged.values()]

@@ -1,6 +1,7 @@
 """What a declaration may hold, and where."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 
 import sympy
 
@@ -23,6 +24,12 @@ def check_shape(equations: object, outputs: object, limits: Iterable[object]) ->
             raise ValueError(f"The keys of equations must be Fields, and {field!r} is not one.")
     if not isinstance(outputs, Mapping) or not outputs:
         raise ValueError('outputs must be a dict such as {"T_out": T.at(1)}.')
+    for name, entry in [*equations.items(), *outputs.items()]:
+        if isinstance(entry, bool) or not isinstance(entry, sympy.Expr | Real):
+            raise ValueError(
+                f"The entry for {name} must be an expression, not {entry!r}. An equation is just "
+                "its right-hand side, as in {T: -T.dx}; Eq belongs in boundary."
+            )
     if not all(isinstance(e, sympy.Le | sympy.Lt | sympy.Ge | sympy.Gt) for e in limits):
         raise ValueError("limits must be a list of inequalities, such as [T <= 1.5].")
 

@@ -28,7 +28,7 @@ def _round(value: float, size: float) -> float:
 def _settling_time(model: Linearisation) -> float:
     """When a step's effect on the profiles stays within 5 %, or else four times to grow by e."""
     slowest = model.eigenvalues[0].real
-    if abs(slowest) < 1e-9:
+    if abs(slowest) < 1e-12 * np.abs(model.eigenvalues).max():
         raise ValueError("The plant integrates, so it has no time to settle. Declare a Benchmark.")
     if slowest > 0:
         return 4 / slowest

@@ -84,7 +84,7 @@ class Problem:
 
     def read(self, obs: ArrayLike) -> Reading:
         """Split an observation into its parts, in physical units."""
-        physical, parts = self.sensors.physical(obs), self.sensors.parts
+        physical, parts = self.sensors.physical(self.sensors.single(obs)), self.sensors.parts
         inputs, parameters = physical[parts.inputs], physical[parts.parameters]
         values = self._nominal[0].copy()
         values[: len(inputs)] = inputs

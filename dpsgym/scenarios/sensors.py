@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from dpsgym import checks
 from dpsgym.arrays import Array, Interval, Signal
@@ -74,6 +74,16 @@ class Sensors:
     @cached_property
     def _scaling(self) -> tuple[Array, Array]:
         return np.array(self.centres), np.array(self.scales)
+
+    def single(self, obs: ArrayLike) -> NDArray[np.floating]:
+        """One observation, which is refused if it has another shape."""
+        array = np.asarray(obs)
+        if array.shape != (len(self.names),):
+            raise ValueError(
+                f"An observation here is one vector of {len(self.names)} numbers, not of shape "
+                f"{array.shape}. For a batch, use an agent for each copy."
+            )
+        return array
 
     def physical(self, obs: ArrayLike) -> Array:
         """An observation, or a batch of them, in physical units."""

@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from dpsgym import checks
 from dpsgym.analysis.steady import named_vector
 from dpsgym.arrays import Array, Interval
@@ -16,12 +14,11 @@ from dpsgym.model import Plant, constraints
 from dpsgym.scenarios import equipment
 from dpsgym.scenarios.benchmark import Benchmark
 from dpsgym.scenarios.equipment import Actuator, Instrument
+from dpsgym.scenarios.extremes import extremes
 from dpsgym.scenarios.problem import Problem
 from dpsgym.scenarios.scenario import SHIFT, Scenario, Schedule, pairs, schedule
 from dpsgym.scenarios.sensors import extended, instrument_names, lay_out
 from dpsgym.scenarios.starts import AtRest
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.resolution import default_grid
 from dpsgym.solvers.solver import MAX_REFINE
 
 MAX_STEPS = 10_000_000
@@ -116,7 +113,7 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
         steps=max(1, math.ceil(duration / sample_time - 1e-9)),
         refine=refine,
         offsets=offsets,
-        parameter_sets=_extremes(problem, scenario),
+        parameter_sets=extremes(problem, scenario),
     )
 
 
@@ -237,39 +234,3 @@ def _with_setpoints(base: Scenario, plant: Plant, given: object) -> Scenario:
         first = {name: (own[0][1],) * 2 for name, own in setpoints.items() if own[0][0] == 0}
         start = AtRest({**start.setpoints, **first})
     return replace(base, start=start, setpoints=setpoints, random_setpoints={}, ramps=False)
-
-
-def _extremes(problem: Problem, scenario: Scenario) -> tuple[Array, ...]:
-    plant, spans = problem.plant, list(scenario.mismatch.items())
-    for name, entries in scenario.disturbances.items():
-        levels = [value for _, value in entries]
-        spans.append((name, (min(levels), max(levels))))
-    for drift in problem.drift:
-        ends = [end for name, span in spans if name == drift.name for end in span]
-        ends.append(plant.values()[plant.value_index(drift.name)])
-        spans.append((drift.name, (min(ends) - drift.size, max(ends) + drift.size)))
-    sets = [plant.values(parameters={name: end}) for name, span in spans for end in span]
-    for values in (plant.values(), *sets):
-        _check_values(plant, values)
-    return tuple(sets)
-
-
-def _check_values(plant: Plant, values: Array) -> None:
-    """Refuse parameter values that reverse a flow, make diffusion negative or divide by zero."""
-    pointwise = Pointwise(plant, default_grid(plant))
-    state = pointwise.typical()
-    speeds, diffusivities = pointwise.coefficients(state, values)
-    sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
-    for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
-        if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], *conditions)):
-            problem = f"the equation of {name} is not finite"
-        elif (speeds[k] * term.direction < 0).any():
-            problem = f"the speed of {name}, {term.speed}, is reversed"
-        elif term.diffuses and (diffusivities[k] <= 0).any():
-            problem = f"the diffusivity of {name}, {term.diffusivity}, is not positive"
-        else:
-            continue
-        raise ValueError(
-            f"With these parameters {problem}. Choose values nearer the nominal ones, "
-            "or a smaller drift or spread."
-        )

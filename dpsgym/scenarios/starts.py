@@ -64,6 +64,14 @@ def _profiles(solver: Solver, expressions: Shapes) -> Array:
     return np.array([tabulate(named.get(name, 0), solver.grid) for name in names])
 
 
+class NodeValues(dict[str, Array]):
+    """Fields by name that know their grid, whose nodes need not be evenly spaced."""
+
+    def __init__(self, grid: Grid, fields: Mapping[str, Array]) -> None:
+        super().__init__(fields)
+        self.grid = grid
+
+
 def from_points(plant: Plant, grid: Grid, given: object) -> Array:
     """A user's values at evenly spaced points, by field, on a grid. Fields left out are NaN."""
     names = plant.field_names
@@ -75,8 +83,10 @@ def from_points(plant: Plant, grid: Grid, given: object) -> Array:
                 "at evenly spaced points, both ends included."
             )
         points = np.array([checks.number(f"A value in the state of {name}", v) for v in values])
-        to_nodes = Grid(grid.length, len(points) - 1).interpolation(grid.nodes)
-        state[names.index(name)] = to_nodes @ points
+        own = Grid(grid.length, len(points) - 1)
+        if isinstance(given, NodeValues) and given.grid.intervals == own.intervals:
+            own = Grid(grid.length, own.intervals, given.grid.spectral)
+        state[names.index(name)] = points if own == grid else own.interpolation(grid.nodes) @ points
     return state
 
 

@@ -17,7 +17,7 @@ from dpsgym.scoring.environments import Env, EnvLike, environment, unwrapped
 from dpsgym.workers.process import heartbeat
 
 WARM_UP_MOVES = 4
-ROUNDING = float(np.finfo(np.float32).eps)  # of an action, which is no movement
+SKETCH_POINTS, TIMED_STEPS = 400, 2000
 
 
 class Figures(NamedTuple):
@@ -34,18 +34,10 @@ class Figures(NamedTuple):
 
 @dataclass(frozen=True)
 class EpisodeMetrics(Totals):
-    """
-    Attributes:
-        loss: `ism` + `move_loss` + `cost_loss`.
-        movement: the inputs' travel: the sum of their absolute changes, in half-ranges.
-        median_seconds, worst_seconds, operations: the agent's, per step.
-    """
+    """A whole episode. The times and the operations are the agent's, per step."""
 
-    loss: float
-    ism: float
     runaway: bool
     failures: int
-    movement: float
     median_seconds: float
     worst_seconds: float
     operations: float | None
@@ -76,7 +68,18 @@ def run_episode(
     env: Env, agent: Agent, seed: int = 0, *, options: Json | None = None, profiles: bool = False
 ) -> Trajectory:
     """One episode, from `env.reset(seed=seed, options=options)`."""
-    inner = unwrapped(env)
+    return _run(env, agent, seed, options, profiles, is_sketch=False)
+
+
+def _run(
+    env: Env, agent: Agent, seed: int, options: Json | None, profiles: bool, *, is_sketch: bool
+) -> Trajectory:
+    """A sketch keeps only some evenly spaced steps, so that its memory is bounded."""
+    inner, step, worst = unwrapped(env), 0, 0.0
+    every, timed = (
+        -(-(inner.batch.setup.steps + 1) // most) if is_sketch else 1
+        for most in (SKETCH_POINTS, TIMED_STEPS)
+    )
     obs, _ = env.reset(seed=seed, options=options)
     agent.reset()
     counted = [getattr(agent, name, None) or 0 for name in ("failures", "operations")]
@@ -86,25 +89,23 @@ def run_episode(
     while not (terminated or truncated):
         started = time.perf_counter()
         action = agent.act(obs)
-        seconds.append(time.perf_counter() - started)
+        taken = time.perf_counter() - started
+        seconds += [taken] * (step % timed == 0)
         obs, _, terminated, truncated, _ = env.step(action)
-        recorder.record()
+        step, worst = step + 1, max(worst, taken)
+        if step % every == 0:
+            recorder.record()
         if profiles:
             states.append(inner.profiles())
         heartbeat()
-    history = recorder.history()
-    moves = np.abs(np.diff(history.inputs, axis=0)) / inner.problem.plant.input_spreads
-    operations = getattr(agent, "operations", None)
+    history, operations = recorder.history(), getattr(agent, "operations", None)
     metrics = EpisodeMetrics(
         **vars(inner.totals()),
-        loss=float(history.losses[-1]),
-        ism=float(history.isms[-1]),
         runaway=bool(terminated),
         failures=int(getattr(agent, "failures", 0) - counted[0]),
-        movement=float(moves[moves > ROUNDING].sum()),
         median_seconds=float(np.median(seconds)),
-        worst_seconds=max(seconds),
-        operations=None if operations is None else float(operations - counted[1]) / len(seconds),
+        worst_seconds=worst,
+        operations=None if operations is None else float(operations - counted[1]) / step,
     )
     fields = {name: np.array([state.fields[name] for state in states]) for name in states[0].fields}
     return Trajectory(**vars(history), metrics=metrics, x=states[0].x, fields=fields)
@@ -129,6 +130,6 @@ def play(env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int]) -> 
         obs, _, terminated, truncated, _ = made.step(agent.act(obs))
         if terminated or truncated:
             break
-    runs = [run_episode(made, agent, seed) for seed in seeds]
+    runs = [_run(made, agent, seed, None, False, is_sketch=True) for seed in seeds]
     seconds, curve = getattr(agent, "offline_seconds", None), getattr(agent, "learning_curve", None)
     return Played([run.metrics for run in runs], runs[0], seconds, curve)

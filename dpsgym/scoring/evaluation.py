@@ -30,7 +30,6 @@ from dpsgym.workers.process import Failure
 # Each chunk of the episodes gets a new agent. Its size is fixed, so that even an agent that
 # remembers earlier episodes scores the same on any number of workers.
 CHUNK = 10
-TRAJECTORY_POINTS = 400
 FLOOR_ERROR = 0.01  # of the setpoints' half-range
 
 Reference = TypeVar("Reference")
@@ -121,11 +120,10 @@ def _rounded(numbers: Any, digits: int) -> Any:
 
 
 def _sketch(trajectory: Trajectory) -> Json:
-    every = -(-len(trajectory.times) // TRAJECTORY_POINTS)
     columns = {
         name: getattr(trajectory, name) for name in ("times", "outputs", "setpoints", "inputs")
     }
-    return {name: _rounded(column[::every].T.tolist(), 4) for name, column in columns.items()}
+    return {name: _rounded(column.T.tolist(), 4) for name, column in columns.items()}
 
 
 def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:

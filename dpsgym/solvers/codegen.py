@@ -154,6 +154,16 @@ class _Writer:
             self.lines.append(f"    out[{k}] = {code}")
 
 
+def _rooted(source: sympy.Expr, rows: Sequence[sympy.Symbol]) -> sympy.Expr:
+    """A field that is 0 can dip a rounding error below, where it would have no root."""
+
+    def is_root(part: sympy.Basic) -> bool:
+        is_fractional = part.is_Pow and not (part.exp.is_number and float(part.exp).is_integer())
+        return is_fractional and part.exp.is_number and part.exp > 0 and part.base.has(*rows)
+
+    return source.replace(is_root, lambda root: sympy.Max(root.base, 0) ** root.exp)
+
+
 def _excess(limit: sympy.Rel) -> sympy.Expr:
     over = limit.lts - limit.gts
     return integral(sympy.Max(over, 0))
@@ -164,7 +174,7 @@ def generate(plant: Plant) -> Program:
     writer, terms = _Writer(plant), plant.terms
     to_rows = "store(out, {k} * stride + n, {value})"
     writer.begin("sources")
-    source_cost = writer.loop([term.source for term in terms], to_rows)
+    source_cost = writer.loop([_rooted(term.source, writer.rows) for term in terms], to_rows)
     writer.begin("coefficients")
     writer.loop([term.speed for term in terms] + [term.diffusivity for term in terms], to_rows)
     writer.begin("boundary")

@@ -1,5 +1,6 @@
 """The grid and the time step that a plant needs."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,8 @@ from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.pointwise import Pointwise
 
 MAX_SPECTRAL_INTERVALS = 256
+STABLE_STEP = 1.5  # over the fastest rate; Heun's method is stable up to 2
+MOST_INPUTS_COMBINED = 3
 
 
 def default_grid(plant: Plant, refine: int = 1) -> Grid:
@@ -22,26 +25,44 @@ def default_grid(plant: Plant, refine: int = 1) -> Grid:
     return Grid(plant.length, intervals, spectral=not plant.is_transport)
 
 
+def _rate_at(pointwise: Pointwise, state: Array, values: Array) -> float:
+    """How fast the sources pull a field back or away, at most."""
+    spreads, base, fastest = pointwise.plant.field_spreads, pointwise.sources(state, values), 0.0
+    # An alternating change is the one that slopes and curvatures in the sources amplify most.
+    ripple = 1e-6 * (-1.0) ** np.arange(pointwise.shape[1])
+    for k, unit in enumerate(np.eye(len(spreads))):
+        moved = pointwise.sources(state + unit[:, None] * spreads * ripple, values)
+        rates = np.abs(moved - base)[k] / (1e-6 * spreads[k])
+        fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
+    return fastest
+
+
 def fastest_rate(plant: Plant, values: Array) -> float:
     """A bound on the rates of the sources, over the middle half of the fields' ranges."""
     pointwise = Pointwise(plant, default_grid(plant))
-    spreads = plant.field_spreads
-    # An alternating change is the one that slopes and curvatures in the sources amplify most.
-    ripple = 1e-6 * (-1.0) ** np.arange(pointwise.shape[1])
-    fastest = 0.0
-    for fraction in (-0.5, 0.0, 0.5):
-        state = pointwise.typical() + fraction * spreads
-        base = pointwise.sources(state, values)
-        for k, unit in enumerate(np.eye(len(spreads))):
-            moved = pointwise.sources(state + unit[:, None] * spreads * ripple, values)
-            rates = np.abs(moved - base)[k] / (1e-6 * spreads[k])
-            fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
+    states = (pointwise.typical() + fraction * plant.field_spreads for fraction in (-0.5, 0.0, 0.5))
+    return max(_rate_at(pointwise, state, values) for state in states)
+
+
+def _extreme_rate(plant: Plant, parameter_sets: Sequence[Array]) -> float:
+    """The same with the inputs at their bounds, also where the fields are at what is fed in."""
+    pointwise, count, fastest = Pointwise(plant, default_grid(plant)), len(plant.inputs), 0.0
+    corners = itertools.product(*plant.bounds.T) if count <= MOST_INPUTS_COMBINED else plant.bounds
+    for corner, parameters in itertools.product(corners, parameter_sets):
+        values, typical = np.append(corner, parameters[count:]), pointwise.typical()
+        fed, conditions = typical.copy(), pointwise.boundary(typical, values)
+        for condition, of_value, _, level in zip(plant.conditions, *conditions, strict=True):
+            if level and of_value.sum():
+                fed[condition.field] = level / of_value.sum()
+        fastest = max(fastest, *(_rate_at(pointwise, state, values) for state in (typical, fed)))
     return fastest
 
 
 def longest_step(plant: Plant, sample_time: float, parameter_sets: Sequence[Array]) -> float:
+    """Accurate where the plant usually is, and stable at its extremes."""
     fastest = max(max(fastest_rate(plant, values) for values in parameter_sets), 1e-12)
+    stable = STABLE_STEP / max(_extreme_rate(plant, parameter_sets), 1e-12)
     # A declared step stands unless changed parameters have made the sources too fast for it.
     if plant.resolution.step is not None:
-        return min(plant.resolution.step, 0.5 / fastest)
-    return min(sample_time / 4, (0.05 if plant.is_transport else 0.25) / fastest)
+        return min(plant.resolution.step, 0.5 / fastest, stable)
+    return min(sample_time / 4, (0.05 if plant.is_transport else 0.25) / fastest, stable)

@@ -74,7 +74,9 @@ class Solver:
         profiles = shaped(what, state, self.pointwise.shape)
         values = self.plant.values(parameters=parameters)
         plan = input_rows(self.plant, inputs)
-        final, readings = Simulator(self.model).run(profiles.ravel(), values, plan)
+        solver = Solver(self.plant, self.sample_time, self.refine, [values]) if parameters else self
+        model = max(self.model, solver.model, key=lambda own: own.substeps)
+        final, readings = Simulator(model).run(profiles.ravel(), values, plan)
         outputs = [self.pointwise.outputs(profiles, values), self.model.parts.outputs(readings)]
         return Rollout(final.reshape(profiles.shape), np.vstack(outputs))
 

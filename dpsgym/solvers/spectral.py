@@ -5,7 +5,6 @@ scheme). The exponentials stay in the workspace until a coefficient that they ho
 A parameter that changes at every sample keeps the exponentials of its anchor; see `anchors`.
 """
 
-import math
 from collections.abc import Collection
 
 import numpy as np
@@ -13,11 +12,11 @@ import numpy as np
 from dpsgym.model import Plant
 from dpsgym.model.boundary import LEFT, RIGHT
 from dpsgym.solvers import codegen
+from dpsgym.solvers.anchored import add_differences, anchor, meet_true_conditions, note_differences
 from dpsgym.solvers.anchors import anchor_spacings
 from dpsgym.solvers.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
-from dpsgym.solvers.equations import Equations, bind, evaluate
+from dpsgym.solvers.equations import bind, evaluate
 from dpsgym.solvers.exponentials import (
-    CONSTRAINT,
     DRIVE,
     FIRST,
     HALF,
@@ -30,48 +29,20 @@ from dpsgym.solvers.exponentials import (
     SCRATCH_MATRICES,
     WHOLE,
     build,
-    constrain,
-    lift,
 )
 from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.native.algebra import combine, copy, dot, multiply_add
-from dpsgym.solvers.native.blocks import Block, IndexMatrix, Matrix, Vector
-from dpsgym.solvers.native.jit import inlined, inner
-from dpsgym.solvers.native.lanes import WIDTH, load, pad, padded, store
+from dpsgym.solvers.native.algebra import combine, copy, multiply_add
+from dpsgym.solvers.native.jit import inner
+from dpsgym.solvers.native.lanes import WIDTH, pad, padded
 from dpsgym.solvers.native.pointers import Pointer, at
+from dpsgym.solvers.spectral_layout import (
+    Spectral,
+    condition_rows,
+    fed_values,
+    meet,
+    write_conditions,
+)
 from dpsgym.solvers.stepper import Stepper, make_stepper, scheme_routine, starts_of
-
-
-class Spectral(Block):
-    equations: Equations
-    substeps: int
-    step: float
-    slopes: Matrix  # differentiation matrices, column by column
-    curvatures: Matrix
-    zeros: Vector
-    ends: IndexMatrix  # each field's condition at x = 0 and at x = L, or -1
-    field_size: int  # of one field's operators
-    nominal: Vector
-    spacings: Vector  # of each value's anchors
-    is_anchored: bool
-    bends: bool  # whether an anchored parameter is in a diffusivity
-    # Where each part of the workspace starts.
-    coefficients: int
-    conditions: int
-    built_for: int  # the coefficients and conditions that the operators hold, then a flag
-    lifts: int
-    drives: int
-    stages: int
-    halves: int
-    sources: int
-    gradients: int
-    operators: int
-    scratch: int
-    anchors: int
-    differences: int  # of the true coefficients from the anchors'
-    true_conditions: int
-    true_rows: int
-    derivative: int
 
 
 def spectral(
@@ -130,12 +101,6 @@ def spectral(
 
 
 @inner
-def _rows(scheme: Spectral, work: Pointer, field: int) -> Pointer:
-    eq = scheme.equations
-    return at(work, scheme.operators + field * scheme.field_size + MATRICES * eq.nodes * eq.stride)
-
-
-@inner
 def _is_stale(scheme: Spectral, work: Pointer) -> bool:
     """Whether the operators were built for other coefficients. Notes the present ones."""
     eq = scheme.equations
@@ -156,15 +121,6 @@ def _is_stale(scheme: Spectral, work: Pointer) -> bool:
 
 
 @inner
-def _constrain(scheme: Spectral, field: int, conditions: Pointer, rows: Pointer) -> None:
-    eq = scheme.equations
-    for side in range(2):
-        if scheme.ends[field, side] >= 0:
-            weights = at(conditions, CONDITION_SIZE * scheme.ends[field, side])
-            constrain(weights, side, at(scheme.slopes, 0), eq.nodes, eq.stride, rows)
-
-
-@inner
 def _rebuild(scheme: Spectral, work: Pointer) -> None:
     eq = scheme.equations
     nodes, stride, operator = eq.nodes, eq.stride, at(work, scheme.scratch)
@@ -175,39 +131,12 @@ def _rebuild(scheme: Spectral, work: Pointer) -> None:
             for i in range(stride):
                 entry = diffusivities[i] * scheme.curvatures[j, i] - speeds[i] * scheme.slopes[j, i]
                 operator[j * stride + i] = entry if i < nodes else 0.0
-        _constrain(scheme, field, at(work, scheme.conditions), _rows(scheme, work, field))
+        write_conditions(
+            scheme, field, at(work, scheme.conditions), condition_rows(scheme, work, field)
+        )
         left, right = scheme.ends[field, LEFT] >= 0, scheme.ends[field, RIGHT] >= 0
         out = at(work, scheme.operators + field * scheme.field_size)
         build(operator, left, right, scheme.step, nodes, stride, at(scheme.zeros, 0), out)
-
-
-@inlined
-def _fed(scheme: Spectral, field: int, conditions: Pointer) -> tuple[float, float]:
-    """g at each side."""
-    left, right, fed = (
-        scheme.ends[field, LEFT],
-        scheme.ends[field, RIGHT],
-        at(conditions, RIGHT_HAND_SIDE),
-    )
-    a = fed[CONDITION_SIZE * left] if left >= 0 else 0.0
-    return a, fed[CONDITION_SIZE * right] if right >= 0 else 0.0
-
-
-@inlined
-def _unmet(
-    rows: Pointer, fed: tuple[float, float], profile: Pointer, stride: int
-) -> tuple[float, float]:
-    """g - B q at each side."""
-    left, right = at(rows, CONSTRAINT * stride), at(rows, (CONSTRAINT + 1) * stride)
-    return fed[0] - dot(left, profile, stride), fed[1] - dot(right, profile, stride)
-
-
-@inner
-def _meet(rows: Pointer, fed: tuple[float, float], profile: Pointer, stride: int) -> None:
-    """Move the end nodes onto the conditions."""
-    (a, b), lifts = _unmet(rows, fed, profile, stride), at(rows, LIFT * stride)
-    for n in range(0, stride, WIDTH):
-        store(profile, n, load(profile, n) + a * load(lifts, n) + b * load(lifts, stride + n))
 
 
 @inner
@@ -215,72 +144,14 @@ def _apply_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
     """Work out S g and A S g, and meet the conditions."""
     stride = scheme.equations.stride
     for field in range(scheme.equations.fields):
-        rows, (a, b) = _rows(scheme, work, field), _fed(scheme, field, at(work, scheme.conditions))
+        rows, (a, b) = (
+            condition_rows(scheme, work, field),
+            fed_values(scheme, field, at(work, scheme.conditions)),
+        )
         lifts, drives = at(rows, LIFT * stride), at(rows, DRIVE * stride)
         combine(a, lifts, b, at(lifts, stride), stride, at(work, scheme.lifts + field * stride))
         combine(a, drives, b, at(drives, stride), stride, at(work, scheme.drives + field * stride))
-        _meet(rows, (a, b), at(state, field * stride), stride)
-
-
-@inner
-def _anchor(scheme: Spectral, values: Pointer, work: Pointer) -> Pointer:
-    """The values that the exponentials are built for."""
-    anchors = at(work, scheme.anchors)
-    for k in range(len(scheme.spacings)):
-        anchors[k], spacing = values[k], scheme.spacings[k]
-        if spacing and values[k] / scheme.nominal[k] > 0:
-            power = math.floor(math.log(values[k] / scheme.nominal[k]) / spacing + 0.5)
-            anchors[k] = scheme.nominal[k] * math.exp(power * spacing)
-    return anchors
-
-
-@inner
-def _note_differences(scheme: Spectral, state: Pointer, values: Pointer, work: Pointer) -> None:
-    eq = scheme.equations
-    differences, conditions = at(work, scheme.differences), at(work, scheme.true_conditions)
-    evaluate(eq.coefficients, eq, state, values, differences)
-    anchored = at(work, scheme.coefficients)
-    combine(1.0, differences, -1.0, anchored, 2 * eq.fields * eq.stride, differences)
-    evaluate(eq.boundary, eq, state, values, conditions)
-    for field in range(eq.fields):
-        rows = at(work, scheme.true_rows + field * ROWS * eq.stride)
-        _constrain(scheme, field, conditions, rows)
-        lift(
-            rows, scheme.ends[field, LEFT] >= 0, scheme.ends[field, RIGHT] >= 0, eq.nodes, eq.stride
-        )
-
-
-@inner
-def _meet_true_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
-    stride = scheme.equations.stride
-    for field in range(scheme.equations.fields):
-        rows = at(work, scheme.true_rows + field * ROWS * stride)
-        fed = _fed(scheme, field, at(work, scheme.true_conditions))
-        _meet(rows, fed, at(state, field * stride), stride)
-
-
-@inner
-def _add_differences(scheme: Spectral, state: Pointer, work: Pointer, out: Pointer) -> None:
-    """What the anchors' operator leaves out of the rates, inside the plant and through its ends."""
-    eq, zeros, derivative = scheme.equations, at(scheme.zeros, 0), at(work, scheme.derivative)
-    stride = eq.stride
-    for field in range(eq.fields):
-        profile, rates, rows = (
-            at(state, field * stride),
-            at(out, field * stride),
-            _rows(scheme, work, field),
-        )
-        a, b = _unmet(rows, _fed(scheme, field, at(work, scheme.conditions)), profile, stride)
-        drives, speeds = at(rows, DRIVE * stride), at(work, scheme.differences + field * stride)
-        multiply_add(at(scheme.slopes, 0), profile, eq.nodes, stride, zeros, derivative)
-        for n in range(0, stride, WIDTH):
-            through_ends = a * load(drives, n) + b * load(drives, stride + n)
-            store(rates, n, load(rates, n) - through_ends - load(speeds, n) * load(derivative, n))
-        if scheme.bends:
-            diffusivities = at(speeds, eq.fields * stride)
-            multiply_add(at(scheme.curvatures, 0), profile, eq.nodes, stride, zeros, derivative)
-            for n in range(0, stride, WIDTH):
-                store(rates, n, load(rates, n) + load(diffusivities, n) * load(derivative, n))
+        meet(rows, (a, b), at(state, field * stride), stride)
 
 
 @inner
@@ -290,7 +161,7 @@ def _sources(
     eq = scheme.equations
     size = eq.fields * eq.stride
     if scheme.is_anchored:
-        _meet_true_conditions(scheme, state, work)
+        meet_true_conditions(scheme, state, work)
     if eq.orders:
         rows = at(work, scheme.gradients)
         copy(state, size, rows)
@@ -303,7 +174,7 @@ def _sources(
     evaluate(eq.sources, eq, state, values, out)
     combine(1.0, out, 1.0, at(work, scheme.drives), size, out)
     if scheme.is_anchored:
-        _add_differences(scheme, state, work, out)
+        add_differences(scheme, state, work, out)
 
 
 @inner
@@ -329,11 +200,11 @@ def _advance(
     eq = scheme.equations
     size = eq.fields * eq.stride
     evaluate(eq.measure, eq, state, values, trace)
-    anchors = _anchor(scheme, values, work) if scheme.is_anchored else values
+    anchors = anchor(scheme, values, work) if scheme.is_anchored else values
     evaluate(eq.coefficients, eq, state, anchors, at(work, scheme.coefficients))
     evaluate(eq.boundary, eq, state, anchors, at(work, scheme.conditions))
     if scheme.is_anchored:
-        _note_differences(scheme, state, values, work)
+        note_differences(scheme, state, values, work)
     if _is_stale(scheme, work):
         _rebuild(scheme, work)
     _apply_conditions(scheme, state, work)
@@ -358,5 +229,5 @@ def _advance(
         _propagate(scheme, work, MIDDLE, fa, a, a)
         _propagate(scheme, work, LAST, fc, a, state)
         if scheme.is_anchored:
-            _meet_true_conditions(scheme, state, work)
+            meet_true_conditions(scheme, state, work)
         evaluate(eq.measure, eq, state, values, at(trace, (substep + 1) * eq.readings))

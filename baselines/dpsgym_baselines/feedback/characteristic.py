@@ -1,11 +1,9 @@
 """Feedback along the characteristics (Shang, 3.10, 3.31, 3.66, 3.75 and 3.78)."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import sympy
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.arrays import Array
@@ -18,18 +16,19 @@ from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSe
 from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, NoLaw, lie_derivatives
 from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.formulas import Formulas
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import Targets
 from dpsgym_baselines.shared.settings import setting
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(plant: Plant) -> tuple[Callable[..., list[Array]], int]:
+def _compiled(plant: Plant) -> tuple[Formulas, int]:
     law = lie_derivatives(plant)
     parts = [law.drift, law.gain, law.lower]
     values = plant.value_symbols
     arguments = [derivatives(plant.fields, 0, 1), [SLOPE, CURVATURE], x, values]
-    return sympy.lambdify(arguments, parts, cse=True, dummify=True), count_operations(parts)
+    return Formulas(arguments, parts), count_operations(parts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,8 +81,7 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
         )
 
     def prepare(self) -> None:
-        self.law, cost = lie_derivatives(self.plant), _compiled(self.plant)[1]
-        self._terms = _compiled(self.plant)[0]
+        self.law, (self._terms, cost) = lie_derivatives(self.plant), _compiled(self.plant)
         rate = 4 / self.problem.settling_time
         self._gain = rate**self.law.degree if self.settings.gain is None else self.settings.gain
         self._damping = 2 * rate if self.settings.damping is None else self.settings.damping

@@ -14,6 +14,7 @@ from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.feedback.loops import point_weights
 from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.formulas import Formulas
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.settings import setting
 
@@ -76,7 +77,7 @@ class RenouPerrier(Baseline[RenouPerrierSettings]):
 
     def prepare(self) -> None:
         reagent, constants = _structure(self.plant) or (0, [])
-        self._constants = sympy.lambdify([self.plant.value_symbols], constants, dummify=True)
+        self._constants = Formulas([self.plant.value_symbols], constants)
         self._outlet = np.asarray(point_weights(self.problem, (reagent, self.plant.length)))
 
     def restart(self) -> None:

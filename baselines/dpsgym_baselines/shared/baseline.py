@@ -107,4 +107,4 @@ class Baseline(Generic[S]):
             pass
         self.failures += 1
         self.restart()
-        return self.problem.action(reading.inputs)
+        return np.nan_to_num(self.problem.action(reading.inputs))

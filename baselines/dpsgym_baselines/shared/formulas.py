@@ -1,0 +1,19 @@
+"""SymPy expressions as a function that can be pickled."""
+
+from collections.abc import Sequence
+
+import sympy
+
+from dpsgym.arrays import Array
+
+
+class Formulas:
+    def __init__(self, arguments: Sequence[object], expressions: Sequence[sympy.Expr]) -> None:
+        self._definition = arguments, expressions
+        self._function = sympy.lambdify(arguments, expressions, cse=True, dummify=True)
+
+    def __call__(self, *values: object) -> list[Array]:
+        return self._function(*values)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Formulas, self._definition
