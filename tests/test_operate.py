@@ -57,7 +57,10 @@ def test_one_rule_gives_every_plants_equipment(name):
     assert all(own.lag == approx(settling / 20) for own in problem.actuators)
     for own in problem.instruments[problem.sensors.parts.parameters.stop :]:
         assert (own.bias, own.noise) == ((0, 0), robust.noise)
-    assert all(own.is_late == (own.name in benchmark.analysers) for own in problem.instruments)
+    assert all(
+        own.is_late == own.name.startswith(tuple(benchmark.analysers))
+        for own in problem.instruments
+    )
 
 
 def test_shift_is_not_what_agents_are_told():
@@ -109,12 +112,17 @@ def test_keywords_amend_the_scenario_and_can_remove_its_parts():
 
 
 def test_a_benchmark_may_override_each_part():
-    own = {"preview": 0.1, "constraints": {"T": [None, 1.2]}}
+    own = {
+        "random_setpoints": {"T_back": (0, 0.1)},
+        "preview": 0.1,
+        "constraints": {"T": [None, 1.2]},
+    }
     benchmark = dataclasses.replace(
         dpsgym.find_benchmark("Slab"), name="Own", operate=own, analysers=["T_back"]
     )
     for scenario in ("operate", "shift"):
         env = gym.make(dpsgym.register(benchmark), scenario=scenario).unwrapped
+        assert 0 < env.reset(seed=0)[1]["inputs"][0] < 0.1
         assert env.observation_names[-6:-4] == ["age:T_back", "preview:T_back[1]"]
         assert [constraint.name for constraint in env.problem.plant.constraints] == ["T <= 1.2"]
     with pytest.raises(ValueError, match="Did you mean 'preview'"):

@@ -197,7 +197,7 @@ def filtered(name, steps, seed, **keywords):
 
 def test_the_kalman_filter_follows_a_drift():
     pairs = []
-    for env, estimator, obs in filtered(
+    for env, estimator, _ in filtered(
         "CatalyticRod",
         100,
         0,
@@ -207,7 +207,7 @@ def test_the_kalman_filter_follows_a_drift():
     ):
         index = env.problem.plant.value_index("beta_U")
         pairs.append(
-            (estimator._values(env.problem.read(obs).values)[index], env.truth().values[index])
+            (estimator._values(env.problem.plant.values())[index], env.truth().values[index])
         )
     estimated, true = np.transpose(pairs)
     assert np.std(estimated - true) < 0.6 * np.std(true)
@@ -223,6 +223,30 @@ def test_the_kalman_filter_finds_each_sensors_bias():
     )
     assert np.abs(true).max() > 0.2
     assert found == approx(true, abs=0.03)
+
+
+@pytest.mark.parametrize("gauge", [{}, {"delay": 0.06, "period": 0.04}, {"bias": 0.2}])
+def test_a_gauge_on_a_drift_helps_even_if_late_or_biased(gauge):
+    sensors = dict(dpsgym.find_benchmark("Slab").sensors)
+    gauged = metrics(
+        "Slab", "nmpc", 4, sensors=sensors | {"source": True}, instruments={"source": gauge}
+    )
+    assert gauged["loss"] < metrics("Slab", "nmpc", 4)["loss"]
+
+
+def test_an_uncertain_speed_does_not_upset_the_filter_where_jumps_travel():
+    T, u = dpsgym.Field("T", (-1, 1)), dpsgym.Input("u", (-1, 1))
+    speed = dpsgym.Parameter("speed", 1.0, spread=0.2)
+    plant = dpsgym.Plant(
+        {T: -speed * T.dx - 0.3 * T},
+        [dpsgym.Eq(T.at(0), u)],
+        {"y": T.at(1)},
+        resolution=dpsgym.Resolution(120),
+    )
+    delay = dpsgym.Benchmark("Delay", plant, 0.1, 2, {"T": [0.5]}, {"y": (-0.5, 0.5)})
+    request = {"scenario": "operate", "episodes": 6, "seeds": "validation"}
+    hold, nmpc = dpsgym.evaluate(delay, ["hold", "nmpc"], **request)
+    assert nmpc.loss < 0.5 * hold.loss
 
 
 def test_the_oracle_expects_a_drift_to_decay_and_knows_the_true_actuator():

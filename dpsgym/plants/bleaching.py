@@ -48,7 +48,7 @@ benchmark = Benchmark(
     sensors={"L": evenly_spaced(5), "C": evenly_spaced(5)},
     setpoints={"L_out": (3, 6.5)},
     stepped=["L_in"],
-    analysers=["L", "C", "L_out"],
+    analysers=["L", "C"],
     experiments={
         "paper": paper,
         "feed-measured": replace(feed_steps, measured=["L_in"], about="Figure 6.4."),

@@ -54,7 +54,7 @@ benchmark = Benchmark(
     robust_setpoints={"L_out": (5.2, 5.8), "C_out": (0.55, 0.75)},
     noise=0.002,
     stepped=["v"],
-    analysers=["L", "C", "L_out", "C_out"],
+    analysers=["L", "C"],
     experiments={
         "paper": paper,
         "velocity-measured": replace(velocity_steps, measured=["v"], about="Figure 6.9."),

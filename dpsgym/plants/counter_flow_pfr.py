@@ -32,7 +32,7 @@ benchmark = Benchmark(
     sensors={"Tr": evenly_spaced(5), "Tj": evenly_spaced(5, backward=True)},
     setpoints={"CB_out": (0.6, 1.0)},
     robust_setpoints={"CB_out": (0.6, 0.85)},
-    analysers=["CA", "CB", "CB_out"],
+    analysers=["CA", "CB"],
     experiments={
         "paper": Scenario(
             6.0, Steady(inputs={"u": 0.5}), setpoints={"CB_out": [(0, 1.0)]}, about="Figure 5.7."

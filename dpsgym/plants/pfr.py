@@ -65,7 +65,7 @@ benchmark = Benchmark(
     settling_time=2.0,
     sensors={"Tr": evenly_spaced(5)},
     setpoints={"CB_out": (0.6, 1.2)},
-    analysers=["CA", "CB", "CB_out"],
+    analysers=["CA", "CB"],
     experiments={
         "paper": replace(
             at_setpoint,

@@ -46,7 +46,7 @@ benchmark = Benchmark(
     start=LimitCycle(peak_of="T", settle=50.0, random_phase=True),
     noise=0.002,
     stepped=["T0"],
-    analysers=["C", "C_out"],
+    analysers=["C"],
     loops={"Tc": ("T", 1.0)},
     experiments={
         "paper": Scenario(

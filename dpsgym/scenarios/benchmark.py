@@ -10,7 +10,7 @@ from dpsgym.arrays import Interval
 from dpsgym.model import Plant
 from dpsgym.scenarios.operation import operate
 from dpsgym.scenarios.scenario import Scenario
-from dpsgym.scenarios.starts import Start, Steady
+from dpsgym.scenarios.starts import AtRest, Start, Steady
 
 HOLDS_AN_EPISODE = 4  # which leaves room for about three setpoints
 
@@ -35,6 +35,7 @@ class Benchmark:
         loops: the field and position that each input's PI loop watches, if not its output.
         about, published, ours, departures: text for the plant's page.
         analysers: the fields and outputs that `operate` reads late and seldom, as compositions are.
+            An output that is such a field at a point is read so too.
         operate: fields of `Scenario` that replace those derived for `operate`, and so for `shift`.
     """
 
@@ -122,7 +123,8 @@ class Benchmark:
         )
         track = tracking(self.setpoint_ranges, "Random start and setpoints; the model is exact.")
         derived = operate(self.plant, robust, self.settling_time, self.analysers)
-        running = dataclasses.replace(derived, **self.operate)
+        ranges = {**derived.random_setpoints, **self.operate.get("random_setpoints", {})}
+        running = dataclasses.replace(derived, **{"start": AtRest(ranges), **self.operate})
         shift = dataclasses.replace(
             running, shifted=True, about="`operate` on a plant that is not what agents are told."
         )

@@ -25,30 +25,38 @@ def extremes(problem: Problem, scenario: Scenario) -> tuple[Array, ...]:
         spans.append((drift.name, (min(ends) - drift.size, max(ends) + drift.size)))
     sets = [plant.values(parameters={name: end}) for name, span in spans for end in span]
     for values in (plant.values(), *sets):
-        _check_values(plant, values)
+        if flaw := _flaw(plant, values):
+            raise ValueError(_refusal(problem, scenario, values, flaw))
     _warn_of_clipping(problem, sets)
     return tuple(sets)
 
 
-def _check_values(plant: Plant, values: Array) -> None:
-    """Refuse parameter values that reverse a flow, make diffusion negative or divide by zero."""
+def _refusal(problem: Problem, scenario: Scenario, values: Array, flaw: str) -> str:
+    names = problem.plant.input_names + problem.plant.parameter_names
+    moved = [
+        f"{names[k]} = {values[k]:.4g}" for k in np.flatnonzero(values != problem.plant.values())
+    ]
+    reach = "In shift, a parameter is off by up to 1.5 spreads plus its drift. " * scenario.shifted
+    return (
+        f"{problem.name} can have {moved[0] if moved else 'these parameters'}, and then {flaw}. "
+        f"{reach}Choose values nearer the nominal ones, or a smaller drift or spread."
+    )
+
+
+def _flaw(plant: Plant, values: Array) -> str | None:
+    """Whether the values reverse a flow, make diffusion negative or divide by zero."""
     pointwise = Pointwise(plant, default_grid(plant))
     state = pointwise.typical()
     speeds, diffusivities = pointwise.coefficients(state, values)
     sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
     for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
         if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], *conditions)):
-            problem = f"the equation of {name} is not finite"
-        elif (speeds[k] * term.direction < 0).any():
-            problem = f"the speed of {name}, {term.speed}, is reversed"
-        elif term.diffuses and (diffusivities[k] <= 0).any():
-            problem = f"the diffusivity of {name}, {term.diffusivity}, is not positive"
-        else:
-            continue
-        raise ValueError(
-            f"With these parameters {problem}. Choose values nearer the nominal ones, "
-            "or a smaller drift or spread."
-        )
+            return f"the equation of {name} is not finite"
+        if (speeds[k] * term.direction < 0).any():
+            return f"the speed of {name}, {term.speed}, is reversed"
+        if term.diffuses and (diffusivities[k] <= 0).any():
+            return f"the diffusivity of {name}, {term.diffusivity}, is not positive"
+    return None
 
 
 def _warn_of_clipping(problem: Problem, sets: Sequence[Array]) -> None:

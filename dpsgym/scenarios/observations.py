@@ -39,9 +39,10 @@ def _measurements(problem: Problem, readings: object) -> Array:
 def _ahead(problem: Problem, setpoints: Array, preview: object) -> Array:
     names, samples = problem.plant.output_names, problem.sensors.preview
     if checks.is_list(preview):
-        preview = dict(
-            zip(names, np.reshape(np.asarray(preview), (len(preview), -1)).T, strict=True)
+        columns = np.array([named_vector("output", row, names) for row in preview]).reshape(
+            -1, len(names)
         )
+        preview = dict(zip(names, columns.T, strict=True))
     given = checks.by_name("output", preview, names, f'{{"{names[0]}": [0.5, 0.6]}}')
     rows = []
     for name, present in zip(names, setpoints, strict=True):

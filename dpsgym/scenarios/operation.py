@@ -21,7 +21,9 @@ def operate(
     bias, analysis = (-robust.noise, robust.noise), ANALYSIS_TIME * settling_time
     instruments: dict[str, dict[str, object]] = {name: {"bias": bias} for name in plant.field_names}
     instruments |= {name: {"bias": 0.0} for name in plant.output_names}
-    for name in analysers:
+    places = {name: plant.output_point(k) for k, name in enumerate(plant.output_names)}
+    outputs = [name for name, at in places.items() if at and plant.field_names[at[0]] in analysers]
+    for name in (*analysers, *outputs):
         instruments[name] |= {"delay": analysis, "period": analysis}
     return Scenario(
         robust.duration,

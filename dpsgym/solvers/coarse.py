@@ -5,7 +5,7 @@ import math
 
 from dpsgym.model import Plant
 from dpsgym.solvers.characteristics import characteristics
-from dpsgym.solvers.flows import leading_speed
+from dpsgym.solvers.flows import has_inlet_inputs, leading_speed
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.resolution import fastest_rate
 from dpsgym.solvers.simulator import DiscreteModel
@@ -25,7 +25,7 @@ def coarse_model(
     if not plant.is_transport:
         stepper = spectral(plant, grid, sample_time, max(2, substeps // 4 * 2), varying)
         return DiscreteModel(plant, grid, sample_time, stepper)
-    if any(c.value.has(entry.symbol) for c in plant.conditions for entry in plant.inputs):
+    if has_inlet_inputs(plant):
         intervals *= 5  # each move at an inlet is a jump, and those converge slowly
     if grid.intervals <= intervals:
         return model

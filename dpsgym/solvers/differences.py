@@ -69,6 +69,18 @@ def _close_ends(scheme: Differences, state: Pointer, values: Pointer, conditions
             q[0] -= missed / (of_value[LEFT] - 3 * scale * of_slope[LEFT])
 
 
+@inner
+def _steps(scheme: Differences, speeds: Pointer) -> int:
+    """More than usual if an estimate of a parameter has made the usual ones unstable."""
+    eq, h, fastest = scheme.equations, scheme.spacing, 0.0
+    size = eq.fields * eq.stride
+    for first in range(0, size, eq.stride):
+        for n in range(first, first + eq.nodes):
+            fastest = max(fastest, abs(speeds[n]) / h + 2 * speeds[size + n] / h**2)
+    excess = fastest * scheme.step
+    return math.ceil(scheme.substeps * min(excess, 8.0)) if excess > 1 + 1e-9 else scheme.substeps
+
+
 @scheme_routine(Differences)
 def _advance(
     scheme: Differences, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
@@ -79,7 +91,10 @@ def _advance(
     sources, speeds = at(old, 3 * size), at(old, 4 * size)
     conditions = at(old, 6 * size + WIDTH)
     _close_ends(scheme, state, values, conditions)
-    for _ in range(scheme.substeps):
+    evaluate(eq.coefficients, eq, state, values, speeds)
+    steps = _steps(scheme, speeds)
+    step = scheme.step * (scheme.substeps / steps)
+    for _ in range(steps):
         copy(state, size, old)
         for first in range(0, size if eq.orders else 0, eq.stride):
             for n in range(first, first + eq.nodes):
@@ -95,7 +110,7 @@ def _advance(
             slope = where(fabs(speed) * h < 2.0 * diffusivity, 0.5 * (behind + ahead), upwind)
             bend = where(diffusivity, diffusivity * (ahead - behind), 0.0)
             rate = load(sources, n) + (bend * inverse - speed * slope) * inverse
-            store(state, n, q + scheme.step * rate)
+            store(state, n, q + step * rate)
         # An end that a condition sets has just been moved by a neighbour outside the plant.
         for k in range(len(eq.condition_fields)):
             end = eq.condition_fields[k] * eq.stride + eq.condition_sides[k] * (eq.nodes - 1)

@@ -58,3 +58,8 @@ def dead_time(plant: Plant) -> float:
     inside = any(rate.has(entry.symbol) for rate in plant.rates for entry in plant.inputs)
     speed = float(np.abs(speeds_at_bounds(plant)).mean(axis=(0, 2)).max())
     return 0.0 if inside or not speed else plant.length / speed
+
+
+def has_inlet_inputs(plant: Plant) -> bool:
+    """In a pure flow, each move of such an input sends a jump through the plant."""
+    return any(c.value.has(entry.symbol) for c in plant.conditions for entry in plant.inputs)

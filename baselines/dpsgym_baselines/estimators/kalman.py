@@ -15,12 +15,14 @@ import scipy.linalg
 
 from dpsgym.arrays import Array, Integers, Mask
 from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.solvers.flows import has_inlet_inputs
 from dpsgym.solvers.grids import Grid, grid_change, reading_matrix
 from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.resolution import default_grid
 from dpsgym.solvers.simulator import DiscreteModel, Simulator
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
+from dpsgym_baselines.estimators.fronts import Fronts
 from dpsgym_baselines.estimators.unknowns import SHAPES, Unknowns
 from dpsgym_baselines.shared.nominal import is_operated, nominal_model, settling_samples
 from dpsgym_baselines.shared.settings import Settings, setting
@@ -29,7 +31,6 @@ INTERVALS = 31
 RANK = 12  # and one more for each drift and each bias, and up to as many for remembered readings
 PERTURBATION = 1e-5
 NOISE_FLOOR = 4e-4  # of a sensor's range, for the model's own error
-FARTHEST = 6.0  # spreads that a parameter's estimate may move
 # Parameters reach the model in steps of this fraction of their spread, so that the spectral solver
 # need not rebuild its exponentials for every tremor of an estimate. An operated plant's model has
 # anchors for that. There, rounding would land a speed on a whole Courant number, at which the
@@ -96,6 +97,8 @@ class KalmanFilter:
         )
         self._from_sensors = grid_change(default_grid(plant), grid) if is_exact else None
 
+        has_fronts = self._is_operated and plant.is_transport and has_inlet_inputs(plant)
+        self._fronts = Fronts(problem, grid, parts) if has_fronts else None
         self._forgetting = min(1.0, (settings.offset_rate or 0.0) / settling_samples(problem))
         self._shapes = parts.smooth_rows([SHAPES] * fields)
         owners = np.bincount([field for field, _ in sensors.points], minlength=fields)
@@ -103,11 +106,11 @@ class KalmanFilter:
         wandering += [5 * parts.unit_rows(parts.output_errors)]
         noises = [(settings.state_noise or 0.0) * np.vstack(wandering)]
         noises += [(settings.parameter_noise or 0.0) * parts.unit_rows(parts.levels)]
-        steady = np.sqrt(problem.sample_time / problem.settling_time) * np.vstack(noises)
-        self._noise = np.vstack([steady, parts.shocks[:, None] * parts.unit_rows(parts.drifts)])
+        self._noise = np.sqrt(problem.sample_time / problem.settling_time) * np.vstack(noises)
+        self._shocks = parts.shocks[:, None] * parts.unit_rows(parts.drifts)
         remembered = parts.depth * len(self._late)
         rank = self.rank = RANK + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
-        rows, width = rank + len(self._noise), model.state_size + remembered
+        rows, width = rank + len(self._noise) + len(self._shocks), model.state_size + remembered
         self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3
         self.cost += 2 * width * (rows**2 + rank * (rows + rank + 8)) + 2 * rank**2 * len(
             parts.ranges
@@ -118,6 +121,7 @@ class KalmanFilter:
         self.mean: Array = np.empty(0)
         self.root: Array = np.empty((0, 0))
         self.parts.arrivals.reset()
+        self._past_doubts = np.zeros(self.parts.size)
         self._measured, self._residuals = (
             np.zeros(len(self._outputs)),
             np.zeros(len(self.parts.ranges)),
@@ -126,7 +130,13 @@ class KalmanFilter:
         self._correction, self._disturbance = np.zeros((2, self.parts.state.stop))
         self._misses, self._offsets = np.zeros((2, 2, self.sensors.outputs))
 
-    def _values(self, known: Array, drift_left: Array | float = 1.0) -> Array:
+    def _known(self, reading: Reading) -> Array:
+        """The values that are not estimated, and the nominal ones of those that are."""
+        values = reading.values - self.parts.value_biases
+        values[self.parts.gauged] = self._nominal[self.parts.gauged]
+        return values
+
+    def _values(self, known: Array, drift_left: float = 1.0) -> Array:
         parts, values = self.parts, known.copy()
         offsets = np.concatenate([self.mean[parts.levels], drift_left * self.mean[parts.drifts]])
         offsets = offsets @ parts.to_parameters
@@ -135,14 +145,14 @@ class KalmanFilter:
         values[parts.indices] += offsets * parts.units
         return values
 
-    def _predict(self, reading: Reading, samples: int) -> tuple[Array, Array]:
+    def _predict(self, samples: int) -> tuple[Array, Array]:
         """Carry the mean and its directions forward. Returns the outputs, and their directions."""
         parts, rank = self.parts, len(self.root)
         size, count = parts.state.stop, len(parts.indices)
         states = np.empty((1 + rank + count, size))
         states[:] = self.mean[:size]
         states[1 : 1 + rank] += PERTURBATION * self.root[:, :size]
-        values = self._values(reading.values)[None].repeat(len(states), axis=0)
+        values = self._values(self._known_values)[None].repeat(len(states), axis=0)
         values[np.arange(1 + rank, len(states)), parts.indices] += PERTURBATION * parts.units
         if samples:
             variants = np.maximum(np.arange(-rank, count + 1), 0)
@@ -153,6 +163,8 @@ class KalmanFilter:
             outputs = self._pointwise.outputs(states.reshape(-1, *self._pointwise.shape), values)
         results = np.hstack([states, outputs])
         changes = (results[1:] - results[0]) / PERTURBATION
+        if self._fronts:
+            changes[rank:, :size] = self._fronts.smoothed(changes[rank:, :size])
         changes = (
             changes[:rank] + self.root[:, parts.parameters] @ parts.to_parameters @ changes[rank:]
         )
@@ -173,15 +185,24 @@ class KalmanFilter:
         self, reading: Reading, outputs: Array, slopes: Array, timing: tuple[Integers, Mask] | None
     ) -> Array:
         """Take in the readings. Returns what is left of each, in standard deviations."""
-        parts, precision = self.parts, self._precision
+        parts, precision, doubts = self.parts, self._precision, np.zeros(len(self._precision))
+        if self._fronts:
+            doubts = self._fronts.doubts(self.mean[parts.state])
         shown = np.concatenate([reading.points, self._shown_outputs(reading)[parts.own]])
         expected = np.concatenate([self.mean[parts.state] @ self._read, outputs[parts.own]])
         seen = np.hstack([self.root[:, parts.state] @ self._read, slopes[:, parts.own]])
+        if len(parts.gauged):
+            shown = np.append(shown, (reading.values - self._nominal)[parts.gauged])
+            expected = np.append(expected, self.mean[parts.parameters] @ parts.to_gauges)
+            seen = np.hstack([seen, self.root[:, parts.parameters] @ parts.to_gauges])
         if timing:
             ages, is_new = timing
             self._recall(self.mean, expected, ages)
             self._recall(self.root, seen, ages)
             precision = precision * (is_new & (ages < parts.depth))
+            if self._fronts:
+                self._recall(self._past_doubts, doubts, ages)
+        precision = precision / np.hypot(1, doubts * precision) if self._fronts else precision
         expected += parts.mean_biases + self.mean[parts.biases] @ parts.to_biases
         seen = (seen + self.root[:, parts.biases] @ parts.to_biases) * precision
         surprise = (shown - expected) * precision
@@ -191,7 +212,7 @@ class KalmanFilter:
         change = weights @ self.root
         self.mean += change
         self.mean[parts.parameters] = np.minimum(
-            np.maximum(self.mean[parts.parameters], -FARTHEST), FARTHEST
+            np.maximum(self.mean[parts.parameters], -parts.farthest), parts.farthest
         )
         self.root = inverse @ self.root
         self._correction, self._present = change[parts.state], outputs + weights @ slopes
@@ -212,19 +233,19 @@ class KalmanFilter:
         self.root = np.vstack(
             [parts.unit_rows(parts.levels) / np.sqrt(3), parts.unit_rows(parts.biases)]
         )
-        self._predict(reading, guess.settling_samples)
+        self._predict(guess.settling_samples)
         guess.override(self.mean[parts.state])
         before, doubt, rank = (self.mean.copy(), self.root.copy()), 0.5, len(self._shapes)
         if (guess.is_stable or self._is_operated) and guess.given is None:
             self.root = np.vstack([self.root, 1e-6 * self._shapes[:1]])
-            left = self._correct(reading, *self._predict(reading, 0), timing)
+            left = self._correct(reading, *self._predict(0), timing)
             excess = max(float(np.mean(left**2)) - 3, 0.0) if len(left) else 0.0
             unit = self._deviations.max(initial=0.0) if self._is_operated else NOISE_FLOOR
             if np.abs(self.mean[parts.levels]).max(initial=0.0) < 2:  # else it is not steady
                 doubt = min(6 * unit * np.sqrt(excess), doubt)
         self.mean, self.root = before
         self._widen(max(doubt, 1e-6) * self._shapes, rank + self.rank * self._is_operated)
-        self._correct(reading, *self._predict(reading, 0), timing)
+        self._correct(reading, *self._predict(0), timing)
         self._correction = np.zeros(parts.state.stop)
 
     def _shown_outputs(self, reading: Reading) -> Array:
@@ -234,13 +255,16 @@ class KalmanFilter:
         self, reading: Reading, measured: Array, timing: tuple[Integers, Mask] | None
     ) -> None:
         parts = self.parts
-        self.mean[parts.drifts] *= parts.decays
-        self.root[:, parts.drifts] *= parts.decays
         self._widen(self._noise, self.rank)
-        outputs, slopes = self._predict(reading, 1)
+        outputs, slopes = self._predict(1)
         middle = (self._middle + self.mean @ parts.to_outputs)[self._outputs]
         self._misses[0, self._outputs] = (measured + self._measured) / 2 - middle
         self._misses[1, self._outputs] = measured - outputs
+        if len(self._shocks):  # the drift moves on to its value for the coming sample
+            self.mean[parts.drifts] *= parts.decays
+            self.root[:, parts.drifts] *= parts.decays
+            self.root = np.vstack([self.root, self._shocks])
+            slopes = np.vstack([slopes, np.zeros((len(self._shocks), len(outputs)))])
         self._correct(reading, outputs, slopes, timing)
 
     def _profiles(self, state: Array) -> Array:
@@ -249,6 +273,7 @@ class KalmanFilter:
 
     def update(self, reading: Reading) -> Estimate:
         parts, channels = self.parts, self.parts.output_channels
+        self._known_values = self._known(reading)
         timing = parts.arrivals.update(reading) if len(self._late) else None
         measured = self._shown_outputs(reading) - parts.mean_biases[channels]
         if len(self.mean):
@@ -270,9 +295,9 @@ class KalmanFilter:
         self._offsets += self._forgetting * (self._misses - self._offsets)
         return Estimate(
             self._profiles(state),
-            self._values(reading.values, parts.decays),
+            self._values(self._known_values),
             measured,
-            known_values=reading.values,
+            known_values=self._known_values,
             disturbance=self._profiles(self._disturbance),
             output_offsets=self._offsets + self.mean @ parts.to_outputs,
             resting_values=self._values(self._nominal, 0.0) if self._is_operated else None,

@@ -12,12 +12,14 @@ from dpsgym_baselines.estimators.lateness import LATEST, Arrivals
 from dpsgym_baselines.shared.nominal import output_spreads
 
 SHAPES = 8  # the most smooth changes that a field is given
+FARTHEST = 6.0  # spreads that the estimate of a parameter that is not measured may move
 MOST_BIASES = 24  # past that many, the sensors' biases count as noise
 MOST_REMEMBERED = 20_000
 
 
 class Unknowns:
-    """The filter's channels are the point sensors, and then the outputs that none of them reads.
+    """The filter's channels are the point sensors, the outputs that none of them reads, and the
+    measured parameters that drift. Any other measured parameter is taken as it is read.
 
     Attributes:
         state: the flat profiles.
@@ -35,7 +37,14 @@ class Unknowns:
         self.own = np.flatnonzero([index is None for index in indices])
         own = iter(range(len(sensors.points), len(sensors.points) + len(self.own)))
         self.output_channels = np.array([next(own) if k is None else k for k in indices], int)
-        channels = [*range(len(sensors.points)), *(sensors.parts.parameters.stop + self.own)]
+        drifting = [plant.value_index(drift.name) for drift in problem.drift]
+        self.gauged = np.array([index for index in sensors.parameters if index in drifting], int)
+        gauges = [len(sensors.points) + sensors.parameters.index(index) for index in self.gauged]
+        channels = [
+            *range(len(sensors.points)),
+            *(sensors.parts.parameters.stop + self.own),
+            *gauges,
+        ]
         self.arrivals, self.ranges = Arrivals(problem, channels), sensors.ranges[channels]
         instruments, late = [problem.instruments[k] for k in channels], self.arrivals.late
         spans = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
@@ -47,10 +56,9 @@ class Unknowns:
         self.noises = np.hypot([instrument.noise for instrument in instruments], deviations)
         self.noises[biased] = [instruments[k].noise for k in biased]
 
-        hidden = [
-            p for p in plant.parameters if plant.value_index(p.name) not in sensors.parameters
-        ]
-        drifts = [drift for drift in problem.drift if any(p.name == drift.name for p in hidden)]
+        taken_as_read = {*sensors.parameters} - {*drifting}
+        hidden = [p for p in plant.parameters if plant.value_index(p.name) not in taken_as_read]
+        drifts = problem.drift
         sizes = [(p.name, p.spread) for p in hidden if p.spread] + [
             (d.name, d.size) for d in drifts
         ]
@@ -61,6 +69,13 @@ class Unknowns:
         self.to_parameters = np.zeros((len(sizes), len(names)))
         for row, (name, size) in enumerate(sizes):
             self.to_parameters[row, names.index(name)] = size / units[name]
+        self.to_gauges = self.to_parameters @ (
+            self.units[:, None] * (self.indices[:, None] == self.gauged)
+        )
+        self.farthest = np.where(self.to_gauges.any(axis=1), np.inf, FARTHEST)
+        self.value_biases = np.zeros(len(plant.value_symbols))
+        for k, index in enumerate(sensors.parameters, len(sensors.points)):
+            self.value_biases[index] = np.mean(problem.instruments[k].bias) * sensors.ranges[k]
         self.decays = np.array([drift.decay(problem.sample_time) for drift in drifts])
         self.shocks = np.array([drift.shock(problem.sample_time) / drift.size for drift in drifts])
 
