@@ -8,6 +8,7 @@ from dpsgym.scoring.environments import setup_of
 
 PFR = dpsgym.find_benchmark("PFR")
 EPISODES = {"episodes": 100, "seeds": "validation"}
+MANY = EPISODES | {"episodes": 1000}  # the analyser's worth is too small to see in a hundred
 LATE = {"CB_out": {"delay": 0.5, "period": 0.3}}  # 5 samples late, and every third
 
 
@@ -27,9 +28,9 @@ class Ignoring:
 
 
 def late_analyser():
-    (prompt,) = dpsgym.evaluate(PFR, "nmpc", scenario="robust", **EPISODES)
+    (prompt,) = dpsgym.evaluate(PFR, "nmpc", scenario="robust", **MANY)
     late, ignored = dpsgym.evaluate(
-        PFR, ["nmpc", Ignoring], scenario="robust", instruments=LATE, **EPISODES
+        PFR, ["nmpc", Ignoring], scenario="robust", instruments=LATE, **MANY
     )
     low, high = statistics.difference(ignored.column("ism"), late.column("ism"))
     print(f"robust, nmpc: the late analyser's ISM is {late.ism / prompt.ism:.3f} of a prompt one's")

@@ -17,9 +17,12 @@ from dpsgym.model import Input as Input
 from dpsgym.model import Parameter as Parameter
 from dpsgym.model import Plant as Plant
 from dpsgym.model import Resolution as Resolution
+from dpsgym.model import State as State
 from dpsgym.model import danckwerts as danckwerts
+from dpsgym.model import ddx as ddx
 from dpsgym.model import integral as integral
 from dpsgym.model import norm as norm
+from dpsgym.model import running_integral as running_integral
 from dpsgym.model import x as x
 from dpsgym.plants import find_benchmark as find_benchmark
 from dpsgym.plants import register as register
@@ -42,6 +45,8 @@ from dpsgym.scoring.results import Result as Result
 from dpsgym.scoring.tuning import tune as tune
 from dpsgym.scoring.verification import verify as verify
 from dpsgym.solvers import Solver as Solver
+from dpsgym.solvers.monitor import SolverError as SolverError
+from dpsgym.solvers.search import AccuracyWarning as AccuracyWarning
 from dpsgym_baselines.learned.sb3_agent import from_sb3 as from_sb3
 from dpsgym_baselines.learned.settings import TrainingSettings as TrainingSettings
 from dpsgym_baselines.learned.training import train as train

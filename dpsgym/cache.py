@@ -3,14 +3,19 @@
 import contextlib
 import functools
 import os
+import pickle
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
+import numpy as np
 import platformdirs
 
 from dpsgym import files
 from dpsgym.digests import digest
+
+T = TypeVar("T")
 
 
 def _folder() -> Path:
@@ -58,3 +63,15 @@ def package_source(name: str) -> Source:
 
 
 PACKAGE = package_source("dpsgym")
+
+
+def remembered(name: str, facts: object, work_out: Callable[[], T]) -> T:
+    """From the file of that name, if this code wrote it for the same facts."""
+    if PACKAGE.is_edited():
+        return work_out()
+    key = digest(repr(facts), np.__version__, PACKAGE.digest)
+    if stored := read(name, key):
+        return pickle.loads(stored)
+    result = work_out()
+    write(name, pickle.dumps(result), key)
+    return result

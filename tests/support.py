@@ -6,10 +6,16 @@ import gymnasium as gym
 import numpy as np
 
 import dpsgym
+from dpsgym import loading
 
 ROOT = Path(__file__).parents[1]
 UNSTABLE = ("CatalyticRod", "TubularReactor", "RecycleReactor")
+TEXTBOOK = sorted(path.stem for path in (ROOT / "examples/plants").glob("*.py"))
 SCENARIOS = [(name, s) for name in dpsgym.PLANTS for s in dpsgym.find_benchmark(name).scenarios]
+
+
+def textbook(name):
+    return loading.load(f"{ROOT}/examples/plants/{name}.py:plant")
 
 
 def make(name, **keywords):
@@ -39,3 +45,10 @@ def play(env, actions):
         if terminated or truncated:
             break
     return np.array(rows)
+
+
+def assert_accurate(found, expected, kept=slice(None)):
+    """Within 0.2 % RMS and 1 % at the peak, of the response's range."""
+    errors = (np.asarray(found) - expected)[kept] / np.ptp(expected)
+    assert np.sqrt(np.mean(errors**2)) <= 0.002, errors
+    assert np.abs(errors).max() <= 0.01, errors

@@ -1,13 +1,26 @@
 import pytest
 import sympy
 
-from dpsgym import Eq, Field, Input, Parameter, Plant, danckwerts, x
+from dpsgym import (
+    Eq,
+    Field,
+    Input,
+    Parameter,
+    Plant,
+    Resolution,
+    State,
+    danckwerts,
+    ddx,
+    integral,
+    x,
+)
 
 T, u = Field("T", (0, 2)), Input("u", (1, 2))
+S, tank = Field("S", (0, 2)), State("tank", (0, 1))
 INLET, OUTPUTS = Eq(T.at(0), 0), {"y": T.at(1)}
 
 REFUSED = {
-    "shocks": lambda: Plant({T: -T * T.dx + u}, [INLET], OUTPUTS),
+    "shocks can form.*ddx": lambda: Plant({T: -T * T.dx + u}, [INLET], OUTPUTS),
     "[Tt]wo dimensions": lambda: Plant({T: T.dxx + T.dyy + u}, [INLET], OUTPUTS),
     "third derivative": lambda: Plant({T: T.dxx.dx + u}, [INLET], OUTPUTS),
     "missing for T at x = 1": lambda: Plant({T: T.dxx + u}, [INLET], OUTPUTS),
@@ -21,7 +34,30 @@ REFUSED = {
     "two things": lambda: Plant({T: -u * T.dx + Parameter("u", 1.0)}, [INLET], OUTPUTS),
     "use Eq": lambda: Plant({T: -u * T.dx}, [T.at(0) == 0], OUTPUTS),
     "not finite at x = 0": lambda: Plant({T: -u * T.dx - T / x}, [INLET], OUTPUTS),
-    r"T_x\(1\) does": lambda: Plant({T: -u * T.dx}, [INLET], {"y": T.dx.at(1)}),
+    "slope must be at a point": lambda: Plant({T: -u * T.dx}, [INLET], {"y": integral(T.dx**2)}),
+    "curvature inside ddx": lambda: Plant({T: ddx(T.dxx) + u}, [INLET], OUTPUTS),
+    "velocity and strain": lambda: Plant({T: S, S: T.dxx + u}, [INLET], OUTPUTS),
+    "complex wave speeds": lambda: Plant({T: S.dx + u, S: -T.dx}, [INLET], OUTPUTS),
+    "missing for T or S at x = 1": lambda: Plant({T: S.dx + u, S: T.dx}, [INLET], OUTPUTS),
+    r"S\(0\) = 0 is surplus": lambda: Plant(
+        {T: S.dx + u, S: T.dx}, [INLET, Eq(S.at(0), 0)], OUTPUTS
+    ),
+    "holds a slope of T": lambda: Plant({T: -u * T.dx}, [Eq(T.dx.at(0), 0)], OUTPUTS),
+    "T varies along": lambda: Plant({T: -u * T.dx, tank: T - tank}, [INLET], OUTPUTS),
+    "state tank has no equation": lambda: Plant({T: tank - u * T.dx}, [INLET], OUTPUTS),
+    "at least one Field": lambda: Plant({tank: u - tank}, [], {"y": tank}),
+    "Algebraic": lambda: Plant({T: -u * T.dx, 0: S - T}, [INLET], OUTPUTS),
+    "jumps inside ddx": lambda: Plant(
+        {T: sympy.diff((1 + sympy.Heaviside(x - 0.5)) * T.dx, x) + u}, [INLET], OUTPUTS
+    ),
+    "position of T": lambda: Plant({T: T.at(2) - u * T.dx}, [INLET], OUTPUTS),
+    "plain number": lambda: T.at(u),
+    "Rename the measurement": lambda: Plant(
+        {T: -u * T.dx}, [INLET], OUTPUTS, measurements={"u": T.at(1)}
+    ),
+    "cannot solve": lambda: Plant(
+        {T: -ddx(u * T)}, [INLET], OUTPUTS, resolution=Resolution(method="spectral")
+    ),
     "length must be a finite number": lambda: Plant(
         {T: -u * T.dx}, [INLET], OUTPUTS, length=Parameter("L", 2.0)
     ),

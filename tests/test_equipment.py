@@ -203,7 +203,7 @@ def test_a_plants_own_constraints_may_be_on_points_and_integrals():
         ({"a": q}, "must be an inequality"),
         ({"a": integral(q) <= 1}, "give its scale"),
         ({"a": (q <= 1, 0)}, "greater than 0"),
-        ({"a": (q.dx <= 1, 1)}, "no slopes"),
+        ({"a": (q.dx <= 1, 1)}, "slope must be at a point"),
     ],
 )
 def test_a_bad_constraint_names_the_fix(constraints, message):

@@ -7,7 +7,7 @@ import own_plants
 import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
-from support import make
+from support import assert_accurate, make
 
 import dpsgym
 from dpsgym import Resolution, Solver
@@ -124,7 +124,9 @@ def test_a_speed_that_varies_along_x_follows_its_exact_solution():
     solver, times = Solver(own_plants.widening, 0.05), 0.05 * np.arange(21)
     x, feet = solver.grid.nodes, np.maximum(2 * np.exp(-times) - 1, 0)
     found = outputs(solver, 1 / (1 + x) + x**3, np.ones(20))
-    assert found == approx(0.5 + feet**3 * np.exp(-times), abs=3e-4)
+    assert_accurate(found, 0.5 + feet**3 * np.exp(-times))
+    stepped, times = outputs(solver, 0.5 / (1 + x), np.full(20, 1.5)), times - np.log(2)
+    assert_accurate(stepped, np.where(times < 0, 0.25, 0.75), np.abs(times) > 0.05 / 4)
 
 
 def test_a_jacket_of_three_zones_settles_on_its_exact_profile():
@@ -134,9 +136,9 @@ def test_a_jacket_of_three_zones_settles_on_its_exact_profile():
         exact = np.where(x >= k / 3, level + (entering - level) * np.exp(-4 * (x - k / 3)), exact)
         entering = level + (entering - level) * np.exp(-4 / 3)
     run = solver.rollout([0 * x], [levels] * 15)
-    assert run.state[0] == approx(exact, abs=0.04)  # the kinks are rounded over a cell
+    assert_accurate(run.state[0], exact)
     misfit = np.sqrt(np.trapezoid((exact - 1.5 * np.sin(np.pi * x / 1.5)) ** 2, x))
-    assert run.outputs[-1, 0] == approx(misfit, rel=5e-3)
+    assert run.outputs[-1, 0] == approx(misfit, rel=2e-3)
 
 
 def test_a_dispersed_reactor_with_a_plug_flow_jacket_follows_a_fine_method_of_lines():

@@ -1,12 +1,13 @@
-"""A plant as ordinary differential equations on Chebyshev nodes, for analysis."""
+"""A plant as ordinary differential equations on a grid, for analysis."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dpsgym.arrays import Array
+from dpsgym.arrays import Array, Integers
 from dpsgym.model import Plant
-from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.grids import CellGrid, Grid
 from dpsgym.solvers.pointwise import Pointwise
 
 INTERVALS = 31
@@ -25,33 +26,61 @@ def jacobian(
     return (ahead - behind).T / (2 * steps)
 
 
-class Collocation(Pointwise):
-    """The plant's routines on Chebyshev nodes, and the residuals that follow from them."""
+class Lines(Pointwise):
+    """A plant's routines on a grid, with its state and inputs as one vector of unknowns.
+
+    `entries` are where the state's unknowns stand in the flat profiles, and `set_by_conditions`
+    those unknowns whose residual is a boundary condition. `parameters` follow the inputs.
+    """
+
+    set_by_conditions: Integers = np.empty(0, int)
 
     def __init__(
-        self, plant: Plant, intervals: int = INTERVALS, parameters: Sequence[str] = ()
+        self, plant: Plant, grid: Grid, entries: Integers, parameters: Sequence[str]
     ) -> None:
-        """`parameters` are unknowns too, after the inputs."""
-        super().__init__(plant, Grid(plant.length, intervals, spectral=True))
-        self._condition_fields = np.array([c.field for c in plant.conditions], int)
-        self.scales = np.repeat([field.spread for field in plant.fields], intervals + 1)
+        super().__init__(plant, grid)
+        self.entries, self.scales = entries, plant.field_spreads[entries // self.shape[1], 0]
         self.nominal = plant.values()
         self.free = [*range(len(plant.inputs)), *map(plant.value_index, parameters)]
         quantities = [(plant.inputs + plant.parameters)[k] for k in self.free]
         sizes = [entry.spread or abs(entry.value) or 1.0 for entry in quantities]
-        self.unknown_scales = np.concatenate([self.scales, sizes])  # see `split`
-        # The entries of the flat state that boundary conditions set.
-        self.set_by_conditions = np.array(
-            [c.field * (intervals + 1) + c.side * intervals for c in plant.conditions], int
-        )
+        self.unknown_scales = np.concatenate([self.scales, sizes])
+
+    def join(self, profiles: Array, values: Array) -> Array:
+        return np.concatenate([profiles.ravel()[self.entries], values[self.free]])
 
     def split(self, unknowns: Array) -> tuple[Array, Array]:
-        """From the flat profiles followed by the inputs, to profiles and `Plant.values`."""
+        """The profiles and `Plant.values`."""
         stack, size = unknowns.shape[:-1], len(self.scales)
         values = np.empty(stack + self.nominal.shape)
         values[:] = self.nominal
         values[..., self.free] = unknowns[..., size:]
-        return unknowns[..., :size].reshape(stack + self.shape), values
+        return self._profiles(unknowns[..., :size], values), values
+
+    def _profiles(self, state: Array, values: Array) -> Array:
+        return state.reshape(state.shape[:-1] + self.shape)
+
+    def residual(self, profiles: Array, values: Array) -> Array:
+        """The time derivative of the state's unknowns."""
+        raise NotImplementedError
+
+    def errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
+        """A vector whose squared length is the squared tracking error."""
+        return self.parts.errors(self.readings(profiles, values), setpoints)
+
+
+class Collocation(Lines):
+    """On Chebyshev nodes, all of which are unknowns."""
+
+    def __init__(
+        self, plant: Plant, intervals: int = INTERVALS, parameters: Sequence[str] = ()
+    ) -> None:
+        entries = np.arange(len(plant.fields) * (intervals + 1))
+        super().__init__(plant, Grid(plant.length, intervals, spectral=True), entries, parameters)
+        self._condition_fields = np.array([c.field for c in plant.conditions], int)
+        self.set_by_conditions = np.array(
+            [c.field * (intervals + 1) + c.side * intervals for c in plant.conditions], int
+        )
 
     def residual(self, profiles: Array, values: Array) -> Array:
         """The flat time derivative. A node that a condition sets has by how much that is missed."""
@@ -65,6 +94,34 @@ class Collocation(Pointwise):
         residual[..., self.set_by_conditions] = left_hand_sides - right_hand_sides
         return residual
 
-    def errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
-        """A vector whose squared length is the squared tracking error."""
-        return self.parts.errors(self.readings(profiles, values), setpoints)
+
+class Cells(Lines):
+    """On finite volumes. The cells and the lumped states are unknowns, and the rest follows."""
+
+    def __init__(self, plant: Plant, grid: CellGrid, parameters: Sequence[str] = ()) -> None:
+        from dpsgym.solvers.volumes.lines import completed  # late, since few plants need it
+
+        self._completed, nodes = functools.partial(completed, plant, grid), grid.intervals + 1
+        # The entry that stands in for each node. A measurement has none of its own.
+        nearest = np.array(
+            [
+                k * nodes + (0 if field.is_lumped else 1) * np.arange(nodes).clip(1, nodes - 2)
+                for k, field in enumerate(plant.fields[: plant.state_count])
+            ]
+        )
+        entries, places = np.unique(nearest, return_inverse=True)
+        self._places = np.pad(places.reshape(nearest.shape), [(0, len(plant.measurements)), (0, 0)])
+        super().__init__(plant, grid, entries, parameters)
+
+    def _profiles(self, state: Array, values: Array) -> Array:
+        return self._completed(state[..., self._places], values)[0]
+
+    def residual(self, profiles: Array, values: Array) -> Array:
+        rates = self._completed(profiles, values)[1]
+        return rates.reshape(*profiles.shape[:-2], -1)[..., self.entries]
+
+
+def lines_on(plant: Plant, grid: Grid, parameters: Sequence[str] = ()) -> Lines:
+    if isinstance(grid, CellGrid):
+        return Cells(plant, grid, parameters)
+    return Collocation(plant, grid.intervals, parameters)

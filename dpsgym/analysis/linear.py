@@ -1,5 +1,6 @@
 """A plant's linearisation about a steady state."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -8,21 +9,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpsgym import checks
-from dpsgym.analysis.collocation import INTERVALS, Collocation, jacobian
+from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
 from dpsgym.analysis.steady import SteadyState
 from dpsgym.arrays import Array, Integers
 from dpsgym.model import Plant
-from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.grids import CellGrid, Grid
+from dpsgym.solvers.resolution import cell_grid
 
 if TYPE_CHECKING:
     import control
+
+MOST_INTERVALS = 2000
+NEGLIGIBLE = 1e-10  # of the fastest eigenvalue, which is what differences leave of a 0
 
 
 @dataclass(frozen=True)
 class Linearisation:
     """dz/dt = A z + B u and y = C z + D u, in deviations from `steady`.
 
-    The states are the fields at the nodes of `grid`, less those that boundary conditions set.
+    The states are the fields at the nodes of `grid`, less those that boundary conditions set,
+    and the lumped states.
     The whole flat profile is `profile_from_states @ z + profile_from_inputs @ u`. An output that
     is a norm has no gradient at 0, and its rows are 0 there.
     """
@@ -46,6 +52,23 @@ class Linearisation:
         values = np.linalg.eigvals(self.A)
         return values[np.argsort(-values.real, kind="stable")]
 
+    @functools.cached_property
+    def _spectrum(self) -> tuple[NDArray[np.inexact], float]:
+        values = self.eigenvalues
+        return values, NEGLIGIBLE * float(np.abs(values).max())
+
+    @property
+    def growth_rate(self) -> float:
+        """The largest real part of an eigenvalue: under 0 if stable, and 0 if marginally so."""
+        values, negligible = self._spectrum
+        return float(values[0].real) if abs(values[0].real) > negligible else 0.0
+
+    @property
+    def integrators(self) -> int:
+        """How many eigenvalues are 0."""
+        values, negligible = self._spectrum
+        return int((np.abs(values) <= negligible).sum())
+
     def to_control(self) -> "control.StateSpace":
         """The same system as a python-control `StateSpace`, with its signals named."""
         checks.installed("to_control", "control", "control")
@@ -55,43 +78,61 @@ class Linearisation:
         return control.ss(self.A, self.B, self.C, self.D, **names)
 
 
+def _grid_for(plant: Plant, steady: SteadyState, intervals: int | None) -> Grid:
+    if intervals is not None:
+        intervals = checks.whole("intervals", intervals, 2, MOST_INTERVALS)
+    if plant.is_general or isinstance(steady.grid, CellGrid):
+        return cell_grid(plant, intervals or steady.grid.intervals)
+    usual = steady.grid.intervals if steady.grid.spectral else INTERVALS
+    return Grid(plant.length, intervals or usual, spectral=True)
+
+
 def linearise(
-    plant: Plant, steady: SteadyState, intervals: int = INTERVALS, *, parameters: Sequence[str] = ()
+    plant: Plant,
+    steady: SteadyState,
+    intervals: int | None = None,
+    *,
+    parameters: Sequence[str] = (),
 ) -> Linearisation:
-    """Linearise about a result of `steady_state`, on `intervals` Chebyshev intervals.
+    """Linearise about a result of `steady_state`, on its grid or on one of so many `intervals`.
 
     The `parameters` that are named follow the inputs in B and D, as disturbances.
     """
     named = [checks.choice("parameter", name, plant.parameter_names) for name in parameters]
-    model = Collocation(plant, intervals, named)
-    size = len(model.scales)
+    model = lines_on(plant, _grid_for(plant, steady, intervals), named)
+    size, nodes = len(model.scales), model.shape[1]
 
     def everything(unknowns: Array) -> Array:
         profiles, values = model.split(unknowns)
-        return np.hstack([model.residual(profiles, values), model.outputs(profiles, values)])
+        parts = model.residual(profiles, values), model.outputs(profiles, values)
+        return np.hstack([*parts, profiles.reshape(len(unknowns), -1)])
 
-    about = np.concatenate(
-        [steady.at(model.grid.nodes).ravel(), plant.values(steady.inputs)[model.free]]
-    )
+    about = model.join(steady.at(model.grid.nodes), plant.values(steady.inputs))
     matrix = jacobian(everything, about, model.unknown_scales, stacks=True)
+    matrix, profiles = np.split(matrix, [size + len(plant.outputs)])
+    profiles[model.entries] = np.eye(size, len(about))  # which differences give only nearly
     ends = model.set_by_conditions
     states = np.setdiff1d(range(size), ends)
     # From the states and inputs to all unknowns, with the end nodes solved from the conditions.
     expand = np.delete(np.eye(len(about)), ends, axis=1)
     expand[ends] = -np.linalg.solve(matrix[np.ix_(ends, ends)], matrix[ends] @ expand)
     dynamics, outputs, count = matrix[states] @ expand, matrix[size:] @ expand, len(states)
-    nodes = intervals + 1
+    profiles, entries = profiles @ expand, model.entries[states]
+    owners = [plant.fields[entry // nodes] for entry in entries]
     return Linearisation(
         A=dynamics[:, :count],
         B=dynamics[:, count:],
         C=outputs[:, :count],
         D=outputs[:, count:],
-        states=tuple(f"{plant.field_names[k // nodes]}[{k % nodes}]" for k in states),
+        states=tuple(
+            own.name if own.is_lumped else f"{own.name}[{entry % nodes}]"
+            for own, entry in zip(owners, entries, strict=True)
+        ),
         inputs=(*plant.input_names, *named),
         outputs=plant.output_names,
         steady=steady,
         grid=model.grid,
-        state_entries=states,
-        profile_from_states=expand[:size, :count],
-        profile_from_inputs=expand[:size, count:],
+        state_entries=entries,
+        profile_from_states=profiles[:, :count],
+        profile_from_inputs=profiles[:, count:],
     )

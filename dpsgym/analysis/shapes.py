@@ -11,11 +11,16 @@ from numpy.polynomial import legendre
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
+from dpsgym.model.resolution import SPECTRAL
 from dpsgym.solvers.conditions import Conditions
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.resolution import default_grid
 
+NEEDS_LOCAL = (
+    "it needs local equations with linear boundary conditions, and no lumped state, ddx or "
+    "measurement"
+)
 DEGREE = 14
 _SIZES = (1.0 + np.arange(DEGREE + 1)) ** -2.5  # how fast a smooth profile's coefficients fall
 
@@ -45,6 +50,8 @@ def smooth_shapes(plant: Plant, field: int, positions: Array) -> Array:
 
     Their products sum to the covariance of a random smooth change of size about 1.
     """
+    if plant.fields[field].is_lumped:  # one flat change, or none of a measurement
+        return np.eye(DEGREE + 1, 1) * np.full(len(positions), field < plant.state_count)
     rows = _conditions(plant)[field]
     free = scipy.linalg.null_space(rows) if len(rows) else np.eye(DEGREE + 1)
     norms = _SIZES / np.sqrt(2 * np.arange(DEGREE + 1) + 1)
@@ -89,7 +96,9 @@ class Frame:
 
 @functools.lru_cache(maxsize=64)
 def frame(plant: Plant) -> Frame:
-    grid = Grid(plant.length, INTERVALS, True) if plant.is_transport else default_grid(plant)
+    if plant.is_general:
+        raise ValueError(f"A basis of modes cannot be made for this plant: {NEEDS_LOCAL}.")
+    grid = default_grid(plant) if plant.method == SPECTRAL else Grid(plant.length, INTERVALS, True)
     slopes = grid.differentiation()
     ends = np.eye(len(slopes))[[0, -1]], slopes[[0, -1]]
     conditions = np.zeros((len(plant.conditions), len(plant.fields), len(slopes)))

@@ -1,6 +1,7 @@
-"""Steady states, stable or not, by Newton's method on the collocated equations."""
+"""Steady states, stable or not, by Newton's method on the discretised equations."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -8,14 +9,18 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpsgym import checks
-from dpsgym.analysis.collocation import INTERVALS, Collocation, jacobian
+from dpsgym import cache, checks
+from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
 from dpsgym.arrays import Array
+from dpsgym.digests import digest
 from dpsgym.model import Plant
+from dpsgym.model.resolution import FINITE_VOLUME
 from dpsgym.solvers.grids import Grid, lagrange
+from dpsgym.solvers.resolution import cell_grid
 
 TOLERANCE = 1e-9  # of a Newton step, as a fraction of each unknown's half-range
 LONGEST_STEP = 0.5
+GRID_TOLERANCE, MOST_UNKNOWNS = 2e-3, 800  # in half-ranges; and for a dense Newton step
 EXTRAPOLATED = 5  # the solutions along a path that the next is guessed from
 
 Named: TypeAlias = ArrayLike | Mapping[str, float]  # a number for each name
@@ -42,19 +47,33 @@ class NoSteadyState(ValueError):
 class SteadySolver:
     """Starts each solve from the last solution and keeps its Jacobian while that converges."""
 
-    def __init__(self, plant: Plant, intervals: int = INTERVALS) -> None:
-        self.model = Collocation(plant, intervals)
+    def __init__(self, plant: Plant, intervals: int | Grid | None = None) -> None:
+        """On so many Chebyshev `intervals`, or on a grid. By default on `steady_grid`."""
+        grid = Grid(plant.length, intervals, True) if isinstance(intervals, int) else intervals
+        self.model = lines_on(plant, grid or steady_grid(plant))
         self.scales = self.model.unknown_scales
-        self.unknowns = np.concatenate(
-            [self.model.typical().ravel(), self.model.nominal[: len(plant.inputs)]]
-        )
+        self.unknowns = self.model.join(self.model.typical(), self.model.nominal)
         self._bounds = plant.bounds
         self._inverse: tuple[str, Array] | None = None
 
     def for_inputs(self, inputs: Array) -> SteadyState:
         size = len(self.model.scales)
         self.unknowns[size:] = inputs
-        return self._solve("inputs", lambda unknowns: unknowns[..., size:] - inputs)
+        before, plant = self.unknowns.copy(), self.model.plant
+        state = self._solve("inputs", lambda unknowns: unknowns[..., size:] - inputs)
+        if (np.abs(state.inputs - inputs) > 1e-6 * plant.input_spreads).any():
+            self.unknowns, self._inverse = before, None
+            raise NoSteadyState(
+                f"The plant does not come to rest under the inputs {np.asarray(inputs).tolist()}: "
+                "it seems to integrate them. Ask for a steady state by its setpoints."
+            )
+        return state
+
+    def near_middle(self) -> SteadyState:
+        """Under the middle inputs, or else under whichever hold the fields near their middle."""
+        with contextlib.suppress(NoSteadyState):
+            return self.for_inputs(self._bounds.mean(axis=0))
+        return self._solve("ranges", lambda unknowns: unknowns[..., :0])
 
     def for_outputs(self, setpoints: Array) -> SteadyState:
         """The steady state nearest the setpoints. Its inputs may lie outside their bounds."""
@@ -133,7 +152,7 @@ class SteadySolver:
             )
         return state
 
-    def _invert(self, residual: Callable[[Array], Array], unknowns: Array) -> Array:
+    def _invert(self, kind: str, residual: Callable[[Array], Array], unknowns: Array) -> Array:
         """From residuals to a scaled step that meets the equations, and the goal as best it can."""
         size = len(self.model.scales)
         matrix = jacobian(residual, unknowns, self.scales, stacks=True) * self.scales
@@ -142,7 +161,12 @@ class SteadySolver:
         rows = np.maximum(np.abs(equations).max(axis=1), 1e-300)
         q, r = np.linalg.qr((equations / rows[:, None]).T, mode="complete")
         meeting = q[:, :size] @ np.linalg.inv(r[:size].T) / rows
-        free = q[:, size:] @ np.linalg.pinv(goal @ q[:, size:], rcond=1e-9)
+        effects = goal @ q[:, size:]
+        if kind == "inputs":  # an integrating plant's level is free, and moves no input
+            left, sizes, right = np.linalg.svd(effects / self.scales[size:, None])
+            if sizes.min() < 1e-7:
+                effects = self.scales[size:, None] * left * np.where(sizes < 1e-7, 0, sizes) @ right
+        free = q[:, size:] @ np.linalg.pinv(effects, rcond=1e-9)
         return -np.hstack([meeting - free @ (goal @ meeting), free])
 
     def _damping(self, unknowns: Array, step: Array) -> float:
@@ -166,7 +190,7 @@ class SteadySolver:
                 break
             if self._inverse is None or self._inverse[0] != kind:
                 try:
-                    self._inverse, previous = (kind, self._invert(residual, unknowns)), np.inf
+                    self._inverse, previous = (kind, self._invert(kind, residual, unknowns)), np.inf
                 except np.linalg.LinAlgError:
                     break
             step = self._inverse[1] @ missed
@@ -179,16 +203,71 @@ class SteadySolver:
             if length < TOLERANCE:
                 self.unknowns = unknowns.copy()
                 profiles, values = self.model.split(unknowns)
-                inputs = unknowns[profiles.size :]
+                inputs = unknowns[len(self.model.scales) :]
                 return SteadyState(
                     self.model.grid, profiles, inputs, self.model.outputs(profiles, values)
                 )
         self._inverse = None
         raise NoSteadyState(
-            f"No steady state was found for these {kind}. There may be none, or no single one, "
-            "as in an insulated plant; a small loss term gives it one. Otherwise, centre each "
-            "field's range on where it operates, since the search starts there."
+            f"No steady state was found for these {kind}. There may be none. If there is, centre "
+            "each field's range on where it operates, since the search starts there."
         )
+
+
+def _extremes(plant: Plant, grid: Grid) -> dict[float, SteadyState]:
+    """By the inputs' place between their bounds, as far each way as there are any."""
+    solver, found = SteadySolver(plant, grid), {}
+    middle = solver.unknowns.copy()
+    for side in (-1, 1):
+        solver.unknowns = middle.copy()
+        with contextlib.suppress(NoSteadyState):
+            for place in side * np.array([0.0, 0.5, 1.0]):
+                found[place] = solver.for_inputs(
+                    plant.bounds.mean(axis=0) + place * plant.input_spreads
+                )
+                middle = middle if place else solver.unknowns.copy()
+    return found
+
+
+def _chosen_grid(plant: Plant) -> Grid:
+    def is_small(errors: Array, state: SteadyState) -> bool:
+        sizes = np.maximum(plant.field_spreads, np.ptp(state.profiles, axis=1, keepdims=True) / 2)
+        return bool((np.abs(errors) <= GRID_TOLERANCE * sizes).all())
+
+    # A plant that states its resolution has chosen the fast solver, breaks or none.
+    wants_cells = cell_grid(plant, 1000).breaks and not plant.resolution.intervals
+    if not (plant.is_general or plant.resolution.method == FINITE_VOLUME or wants_cells):
+        for intervals in (INTERVALS, 63, 127):
+            grid = Grid(plant.length, intervals, spectral=True)
+            states = _extremes(plant, grid).values()
+            if all(
+                is_small(np.abs(grid.series(s.profiles)[:, -8:]).sum(axis=1, keepdims=True), s)
+                for s in states
+            ):
+                return grid
+    rows = sum(not field.is_lumped for field in plant.fields)
+    grid = cell_grid(plant, 47)
+    coarse = _extremes(plant, grid)
+    while 2 * rows * grid.intervals <= MOST_UNKNOWNS:
+        finer = cell_grid(plant, 2 * grid.intervals + 1)
+        fine = _extremes(plant, finer)
+        pairs = [(coarse[place], fine[place]) for place in coarse.keys() & fine.keys()]
+        if len(fine) <= len(coarse) and all(
+            is_small(a.profiles - b.at(grid.nodes), b) for a, b in pairs
+        ):
+            break
+        grid, coarse = finer, fine
+    return grid
+
+
+@functools.lru_cache(maxsize=128)
+def steady_grid(plant: Plant) -> Grid:
+    """The coarsest that resolves the steady states between the inputs' bounds."""
+    name, facts = (
+        f"grid-{digest(repr(plant.structure))}.choice",
+        (plant.parameters, plant.resolution),
+    )
+    return cache.remembered(name, facts, lambda: _chosen_grid(plant))
 
 
 def named_vector(kind: str, given: object, names: tuple[str, ...]) -> Array:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import pickle
 from typing import NamedTuple
 
 import numpy as np
@@ -27,23 +26,9 @@ class SteadyTable(NamedTuple):
 def steady_table(plant: Plant, ranges: tuple[Interval, ...], central: bool = False) -> SteadyTable:
     """With `central`, spare inputs are chosen by `resting.most_central`."""
     # The name leaves out the parameters, so that a sweep of them does not fill the disk.
-    name = f"steady-{digest(repr((plant.fields, plant.inputs, ranges, central)))}.table"
-    facts = (
-        plant.parameters,
-        plant.rates,
-        plant.boundary,
-        plant.outputs,
-        plant.length,
-        central and plant.constraints,
-    )
-    key = digest(repr(facts), np.__version__, cache.PACKAGE.digest)
-    if cache.PACKAGE.is_edited():
-        return _solve(plant, ranges, central)
-    if stored := cache.read(name, key):
-        return pickle.loads(stored)
-    table = _solve(plant, ranges, central)
-    cache.write(name, pickle.dumps(table), key)
-    return table
+    name = f"steady-{digest(repr((plant.structure, ranges, central)))}.table"
+    facts = plant.parameters, plant.resolution, central and plant.constraints
+    return cache.remembered(name, facts, lambda: _solve(plant, ranges, central))
 
 
 def _solve(plant: Plant, ranges: tuple[Interval, ...], central: bool) -> SteadyTable:

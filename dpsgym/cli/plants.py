@@ -35,11 +35,13 @@ def _report_rows(report: Mapping[str, Any]) -> dict[str, str]:
         "Steady outputs": _spans(report["reachable"]),
         "Setpoints": _spans(report["setpoints"]),
         "Uncertain in robust": _spans(report["uncertain"]) or "nothing",
-        "Stability": "stable" if report["stable"] else "unstable",
+        "Stability": "stable" if report["stable"] else "unstable" if real else "marginal",
         "Agents that fit": ", ".join(name for name, why in report["agents"].items() if not why),
     }
     rows["Stability"] += f"; the slowest eigenvalue is {real:.4g}"
-    if imaginary > 1e-9:
+    if report["integrates"]:
+        rows["Stability"] += ", and the plant integrates"
+    elif imaginary > 1e-9:
         rows["Stability"] += f" ± {imaginary:.4g}i"
     if not error["within_limits"]:
         rows["Error"] += ". That is over 0.2 % or 1 %: give the plant a finer Resolution"

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from dpsgym.arrays import Array
 from dpsgym.envs import episodes
 from dpsgym.envs.config import make_config
 from dpsgym.envs.layout import (
+    ALERT,
     COST_LOSS,
     COUNTERS,
     IAE,
@@ -26,14 +28,20 @@ from dpsgym.envs.layout import (
     PENDING,
     REPORT_HEAD,
     SLOTS,
+    SUSPECT,
+    TIME,
     TOTALS_HEAD,
+    UNRESOLVED,
     BatchState,
     EpisodeConfig,
 )
+from dpsgym.model.resolution import SPECTRAL
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scenarios.starts import NodeValues, from_points
 from dpsgym.solvers.anchors import operator_names
+from dpsgym.solvers.monitor import SolverError, runs_away
 from dpsgym.solvers.native.lanes import pad, padded
+from dpsgym.solvers.search import AccuracyWarning
 from dpsgym.solvers.solver import Solver
 
 MAX_BYTES = 4 * 2**30
@@ -71,7 +79,7 @@ class Totals:
 
 
 @functools.cache
-def step_function() -> Callable[[EpisodeConfig, BatchState, int, int, int], bool]:
+def step_function() -> Callable[[EpisodeConfig, BatchState, int, int, int], int]:
     """The compiled step without numba's dispatch, which would take as long as the solver."""
     kernel: Any = episodes.step_running
     return kernel.compile((EpisodeConfig._numba_type_, BatchState._numba_type_, *[numba.int64] * 3))
@@ -105,10 +113,12 @@ class Batch:
             "actions": len(plant.inputs),
             "observations": len(config.sensing.gains),
             "reports": self.inputs.stop,
+            "last_steps": stepper.state_size + len(plan.nominal),
             "totals": TOTALS_HEAD + 2 * len(plant.constraints),
         }
         shapes = {name: (count, width) for name, width in widths.items()}
         shapes["works"] = count if self._operators_differ() else threads, padded(stepper.work_size)
+        shapes["spares"] = threads, stepper.state_size
         shapes["traces"] = threads, padded(stepper.trace_size + 2)
         if (needed := 8 * sum(map(math.prod, shapes.values()))) > MAX_BYTES:
             raise ValueError(
@@ -118,13 +128,14 @@ class Batch:
             )
         arrays: dict[str, Any] = {name: np.broadcast_to(0, shape) for name, shape in shapes.items()}
         self.copies = BatchState(**arrays)
+        self._has_warned = False
         step_function()
 
     def _operators_differ(self) -> bool:
         """Whether copies can need different exponentials, which are too slow to swap each step."""
         plant, scenario = self.plant, self.setup.scenario
         varying = {*plant.input_names, *scenario.mismatch, *scenario.disturbances, *scenario.drift}
-        return not plant.is_transport and bool(operator_names(plant) & varying)
+        return plant.method == SPECTRAL and bool(operator_names(plant) & varying)
 
     def mark(self, copy: int, generator: np.random.Generator) -> None:
         """Have the next `begin` start a new episode. All its randomness comes from this draw."""
@@ -133,6 +144,39 @@ class Batch:
 
     def begin(self, given: Array = NO_STATE) -> None:
         episodes.begin_pending(self.config, self.copies, 0, self.count, 0, given)
+
+    def attend(self) -> None:
+        """After a step that has raised an alert."""
+        alerts, solver, size = (
+            self.copies.counters[:, ALERT],
+            self.solver,
+            self.solver.stepper.state_size,
+        )
+        advice = (
+            f"Make the environment with refine={2 * solver.refine}, or widen the declared ranges "
+            "and spreads to where the plant goes, so that a finer resolution is found."
+        )
+        for copy in np.flatnonzero(alerts & SUSPECT):
+            state, values, setpoints = np.split(
+                self.copies.last_steps[copy], [size, size + len(self.plant.value_symbols)]
+            )
+            profiles = state.reshape(len(self.plant.fields), -1)[:, : solver.grid.intervals + 1]
+            if alerts[copy] & UNRESOLVED or not runs_away(
+                solver, profiles, values, setpoints, self.config.error_limit
+            ):
+                raise SolverError(
+                    f"The {solver.method} solver of {self.setup.problem.name} has failed by "
+                    f"t = {self.copies.reports[copy, TIME]:g}, which is no runaway of the "
+                    f"plant. {advice}"
+                )
+        if not self._has_warned and (alerts == UNRESOLVED).any():
+            self._has_warned = True
+            warnings.warn(
+                f"The state of {self.setup.problem.name} is too sharp for its solver's "
+                f"{solver.grid.intervals} intervals, so results may be wrong. {advice}",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def given_state(self, options: object) -> Array:
         """The user's own profiles on the solver's grid, with NaN for the fields left out."""

@@ -5,32 +5,39 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.analysis.linear import linearise
-from dpsgym.analysis.steady import steady_state
+from dpsgym.analysis.steady import NoSteadyState, steady_state
 from dpsgym.arrays import Array
 from dpsgym.envs.layout import EpisodeConfig, Schedules, Sensing
 from dpsgym.scenarios.scenario import SHIFT, Schedule
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scenarios.starts import AtRest, Steady
+from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.monitor import monitor_of
 from dpsgym.solvers.native.lanes import pad
 from dpsgym.solvers.solver import Solver
 
 SETTLING_TIMES = 5  # that a mismatched plant gets to reach its own steady state
 MAX_SETTLING_STEPS = 20_000
+DIVERGENCE = 20  # times the worst error, past which a plant with no limits has run away
 
 
 def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
     problem, start = setup.problem, setup.scenario.start.tabulate(solver)
     if not np.isfinite(start.profiles).all():
         raise ValueError("With these parameters the start is not finite. Choose milder values.")
+    worst = _worst_error(setup, solver)
     return EpisodeConfig(
         stepper=solver.stepper,
+        monitor=monitor_of(solver),
         schedules=_schedules(setup),
         sensing=_sensing(setup, solver),
         reward_scale=problem.reward_scale,
         move_penalty=problem.move_penalty,
         constraint_penalty=problem.constraint_penalty,
-        worst_error=_worst_error(setup, solver),
+        worst_error=worst,
+        error_limit=math.inf if problem.plant.limits else DIVERGENCE * worst,
         approaches=np.array([own.approach(problem.sample_time) for own in setup.true_actuators]),
         reaches=np.array([own.rate * problem.sample_time for own in setup.true_actuators]),
         start_shape=np.array(start.shape),
@@ -116,7 +123,12 @@ def _settling_steps(setup: Setup, inputs: Array) -> int:
     if not (setup.scenario.mismatch and isinstance(start, Steady | AtRest)):
         return 0
     plant = problem.plant
-    if linearise(plant, steady_state(plant, inputs=inputs), 12).eigenvalues[0].real > 0:
+    try:
+        steady = steady_state(plant, inputs=inputs)
+    except NoSteadyState:
+        return 0
+    is_smooth = steady.grid == Grid(plant.length, INTERVALS, spectral=True)
+    if linearise(plant, steady, 12 if is_smooth else None).growth_rate >= 0:
         return 0
     steps = math.ceil(SETTLING_TIMES * problem.settling_time / problem.sample_time)
     return min(steps, MAX_SETTLING_STEPS)

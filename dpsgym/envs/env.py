@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dpsgym import checks
 from dpsgym.arrays import Array, Frame, Signal
 from dpsgym.envs.batch import Batch, Totals, TrueState, as_action, bad_action, step_function
-from dpsgym.envs.layout import REPORT_HEAD, STEP
+from dpsgym.envs.layout import ALERTED, BAD_ACTION, REPORT_HEAD, STEP
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark, Problem
@@ -112,9 +112,13 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         if not (is_usual and action.shape == self._action_shape):
             action = as_action(action, self._action_shape)  # type: ignore[assignment]
         batch.copies.actions[0] = action
-        if not step_function()(batch.config, batch.copies, 0, 1, 0):
+        status = step_function()(batch.config, batch.copies, 0, 1, 0)
+        if status == BAD_ACTION:
             raise bad_action(action, self._action_shape)
-        return self._transition()
+        transition = self._transition()
+        if status == ALERTED:
+            batch.attend()
+        return transition
 
     def _transition(self) -> tuple[Signal, float, bool, bool, Json]:
         batch = self.batch

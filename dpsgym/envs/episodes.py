@@ -4,6 +4,9 @@ import math
 
 from dpsgym.arrays import Array
 from dpsgym.envs.layout import (
+    ALERT,
+    ALERTED,
+    BAD_ACTION,
     COST,
     COST_LOSS,
     IAE,
@@ -17,10 +20,13 @@ from dpsgym.envs.layout import (
     REPORT_HEAD,
     REWARD,
     STEP,
+    STEPPED,
+    SUSPECT,
     TERMINATED,
     TIME,
     TOTALS_HEAD,
     TRUNCATED,
+    UNRESOLVED,
     BatchState,
     EpisodeConfig,
 )
@@ -34,11 +40,14 @@ from dpsgym.envs.schedules import (
 )
 from dpsgym.envs.sensing import draw_biases, observe
 from dpsgym.solvers.equations import evaluate
+from dpsgym.solvers.monitor import is_unresolved
 from dpsgym.solvers.native.algebra import combine
+from dpsgym.solvers.native.algebra import copy as copy_rows
 from dpsgym.solvers.native.jit import inlined, inner, kernel, pasted
 from dpsgym.solvers.native.pointers import Pointer, at, row
-from dpsgym.solvers.stepper import NOT_FINITE, RUNNING, advance, condition_of
+from dpsgym.solvers.stepper import NOT_FINITE, OVER_LIMIT, RUNNING, advance, condition_of
 
+WATCH_PERIOD = 4  # steps between tests of the resolution
 _ROUNDING = 2.0**-23  # of a float32 action, which is no movement
 
 
@@ -96,7 +105,7 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
     stepper, plan, counters = config.stepper, config.schedules, batch.counters[copy]
     eq, trace = stepper.equations, row(batch.traces, thread)
     state, values, report, totals = _rows(batch, copy)
-    counters[STEP] = counters[PENDING] = 0
+    counters[STEP] = counters[PENDING] = counters[ALERT] = 0
     for k in range(REPORT_HEAD):
         report[k] = 0.0
     for k in range(batch.totals.shape[1]):
@@ -104,7 +113,10 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
     draw_parameters(plan, batch, copy)
     draw_biases(config.sensing, batch, copy)
     _interpolate_start(config, counters[KEY], state, values)
-    evaluate(eq.measure, eq, state, at(plan.nominal, 0), trace)
+    nominal = row(batch.last_steps, copy)
+    for k in range(plan.first_setpoint):
+        nominal[k] = values[k] if k < eq.inputs else plan.nominal[k]
+    evaluate(eq.measure, eq, state, nominal, trace)
     begin_ramps(plan, batch, copy, trace)
     for _ in range(config.settling_steps):
         advance(stepper, state, values, _work(batch, copy, thread), trace)
@@ -173,20 +185,49 @@ def _cost(config: EpisodeConfig, trace: Pointer, totals: Pointer) -> float:
     return cost / config.schedules.sample_time
 
 
+@inner
+def _review(
+    config: EpisodeConfig, batch: BatchState, copy: int, thread: int, condition: int
+) -> None:
+    """Keep a last step that left no smooth state near the one before, for a finer solver to try."""
+    eq, size = config.stepper.equations, config.stepper.state_size
+    state, before, kept = (
+        row(batch.states, copy),
+        row(batch.spares, thread),
+        row(batch.last_steps, copy),
+    )
+    is_suspect = condition == NOT_FINITE or is_unresolved(config.monitor, state)
+    for field in range(eq.fields):
+        for n in range(field * eq.stride, field * eq.stride + eq.nodes):
+            is_suspect |= abs(state[n] - before[n]) > 2 * config.monitor.ranges[field]
+    if is_suspect:
+        batch.counters[copy, ALERT] = SUSPECT + UNRESOLVED * is_unresolved(config.monitor, before)
+        copy_rows(before, size, kept)
+        for k in range(batch.values.shape[1]):
+            kept[size + k] = batch.values[copy, k]
+
+
 @pasted
 def _step(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) -> None:
     stepper, plan, counters = config.stepper, config.schedules, batch.counters[copy]
     eq, trace = stepper.equations, row(batch.traces, thread)
     state, values, report, totals = _rows(batch, copy)
     move_charge = config.move_penalty * _actuate(config, row(batch.actions, copy), values, totals)
+    copy_rows(state, stepper.state_size, row(batch.spares, thread))
     advance(stepper, state, values, _work(batch, copy, thread), trace)
     ism, iae, peak = _errors(config, trace, at(values, plan.first_setpoint))
     cost = _cost(config, trace, totals) if eq.constraints else 0.0
     condition = condition_of(eq, state, values, at(trace, stepper.trace_size))
     if not math.isfinite(ism + cost):
         condition, cost = NOT_FINITE, cost if math.isfinite(cost) else 0.0
+    worst = config.worst_error
+    if condition == RUNNING and peak > config.error_limit:
+        condition, worst = OVER_LIMIT, config.error_limit
+    is_watched = counters[STEP] % WATCH_PERIOD == WATCH_PERIOD - 1
+    counters[ALERT] = UNRESOLVED * (is_watched and is_unresolved(config.monitor, state))
     if condition != RUNNING:  # charged for all the time left, so that failing early never pays
-        left, peak = max(plan.steps - counters[STEP], 1), config.worst_error
+        _review(config, batch, copy, thread, condition)
+        left, peak = max(plan.steps - counters[STEP], 1), worst
         ism, iae = peak**2 * left * plan.sample_time, peak * left * plan.sample_time
         cost *= left
     counters[STEP] += 1
@@ -216,13 +257,15 @@ def begin_pending(
 @kernel
 def step_running(
     config: EpisodeConfig, batch: BatchState, first: int, stop: int, thread: int
-) -> bool:
-    """Step the copies not marked pending. Does nothing and returns False on a bad action."""
+) -> int:
+    """Step the copies not marked pending. On a bad action it does nothing."""
     for copy in range(first, stop):
         for k in range(batch.actions.shape[1]):
             if not math.isfinite(batch.actions[copy, k]):
-                return False
+                return BAD_ACTION
+    status = STEPPED
     for copy in range(first, stop):
         if not batch.counters[copy, PENDING]:
             _step(config, batch, copy, thread)
-    return True
+            status = ALERTED if batch.counters[copy, ALERT] else status
+    return status

@@ -3,6 +3,7 @@
 A channel is an index into a copy's values: the inputs, the parameters, and then the setpoints.
 """
 
+from dpsgym.solvers.monitor import Monitor
 from dpsgym.solvers.native.blocks import Block, IndexMatrix, Indices, Matrix, SignalMatrix, Vector
 from dpsgym.solvers.stepper import Stepper
 
@@ -11,7 +12,12 @@ TIME, ISM, REWARD, TERMINATED, TRUNCATED, COST, LOSS, REPORT_HEAD = range(8)
 # An episode's totals are these, then each constraint's time over it and largest excess.
 MOVE_LOSS, COST_LOSS, IAE, PEAK_ERROR, MOVEMENT, TOTALS_HEAD = range(6)
 # A copy's counters.
-KEY, STEP, PENDING, RAMP, NEXT_DISTURBANCE, NEXT_SETPOINT, COUNTERS = range(7)
+KEY, STEP, PENDING, RAMP, NEXT_DISTURBANCE, NEXT_SETPOINT, ALERT, COUNTERS = range(8)
+# An alert: the solver does not resolve the state; an episode has ended in a way that a failure of
+# the solver could explain; or both.
+UNRESOLVED, SUSPECT = 1, 2
+# What a step gives.
+BAD_ACTION, STEPPED, ALERTED = range(3)
 # A group of channels that are drawn again together, after a hold and an exponential wait.
 FIRST_CHANNEL, CHANNELS, HOLD, MEAN_WAIT = range(4)
 # A drift.
@@ -62,12 +68,14 @@ class EpisodeConfig(Block):
     """What all copies share."""
 
     stepper: Stepper
+    monitor: Monitor
     schedules: Schedules
     sensing: Sensing
     reward_scale: float
     move_penalty: float
     constraint_penalty: float
     worst_error: float  # that a runaway is charged at
+    error_limit: float  # past which an episode has run away
     approaches: Vector  # the fraction of the way to its command that each input goes in a sample
     reaches: Vector  # and the most that it moves
     start_shape: Indices
@@ -94,5 +102,7 @@ class BatchState(Block):
     observations: SignalMatrix
     reports: Matrix
     totals: Matrix
+    last_steps: Matrix  # the state and the values before a suspect step
+    spares: Matrix  # the state before the present step, one a thread
     works: Matrix  # one a copy if their solvers' operators differ, else one a thread
     traces: Matrix  # one a thread

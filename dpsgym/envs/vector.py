@@ -16,7 +16,7 @@ from dpsgym import checks
 from dpsgym.arrays import Array, Frame, Mask, Signal
 from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
 from dpsgym.envs.env import INFO, METADATA, PlantInterface, checked_render_mode
-from dpsgym.envs.layout import COST, ISM, LOSS, REWARD, TERMINATED, TIME, TRUNCATED
+from dpsgym.envs.layout import ALERTED, COST, ISM, LOSS, REWARD, TERMINATED, TIME, TRUNCATED
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark
@@ -112,13 +112,15 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         copies.actions[:] = array
         if waiting:
             self._mark(self._done)
-        self._step_running()
+        is_alerted = self._step_running()
         if waiting:
             self.batch.begin()
         rewards = copies.reports[:, REWARD].copy()
         terminated, truncated = copies.reports[:, TERMINATED] > 0, copies.reports[:, TRUNCATED] > 0
         everyone, final = np.ones(self.num_envs, bool), {}
         self._done = terminated | truncated
+        if is_alerted:
+            self.batch.attend()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._done.any():
             final = self._final(self._done)
             self._mark(self._done)
@@ -137,18 +139,16 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         for copy in np.flatnonzero(mask).tolist():
             self.batch.mark(copy, self._generators[copy])
 
-    def _step_running(self) -> None:
+    def _step_running(self) -> bool:
+        """Gives whether any copy has an alert."""
         step, config, copies = step_function(), self.batch.config, self.batch.copies
         if self.threads == 1:
-            step(config, copies, 0, self.num_envs, 0)
-            return
+            return step(config, copies, 0, self.num_envs, 0) == ALERTED
         self._pool = self._pool or ThreadPoolExecutor(self.threads - 1)
         edges = [self.num_envs * k // self.threads for k in range(self.threads + 1)]
         own, *chunks = [(*span, k) for k, span in enumerate(itertools.pairwise(edges))]
         others = [self._pool.submit(step, config, copies, *chunk) for chunk in chunks]
-        step(config, copies, *own)
-        for other in others:
-            other.result()
+        return ALERTED in [step(config, copies, *own), *(other.result() for other in others)]
 
     def _info(self, mask: Mask) -> Json:
         batch = self.batch

@@ -3,8 +3,19 @@
 from sympy import Eq
 
 from dpsgym.model.boundary import danckwerts
-from dpsgym.model.plant import Plant, Resolution
-from dpsgym.model.symbols import Field, Input, Parameter, integral, norm, x
+from dpsgym.model.plant import Plant
+from dpsgym.model.resolution import Resolution
+from dpsgym.model.symbols import (
+    Field,
+    Input,
+    Parameter,
+    State,
+    ddx,
+    integral,
+    norm,
+    running_integral,
+    x,
+)
 
 __all__ = [
     "Eq",
@@ -13,8 +24,11 @@ __all__ = [
     "Parameter",
     "Plant",
     "Resolution",
+    "State",
     "danckwerts",
+    "ddx",
     "integral",
     "norm",
+    "running_integral",
     "x",
 ]

@@ -1,4 +1,4 @@
-"""Matching boundary conditions to the fields that need them."""
+"""Boundary conditions, and matching linear ones to the fields that need them."""
 
 import math
 from collections.abc import Sequence
@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import sympy
+from sympy.core.relational import Relational
 
 from dpsgym import checks
-from dpsgym.model.symbols import Expression, Field, Quantity, point
-from dpsgym.model.transport import Terms
+from dpsgym.model.symbols import Expression, Field, Quantity, integral, norm, point
+from dpsgym.model.transport import NeedsGeneralSolver, Terms
 
 _FAR_END = sympy.Dummy("L", positive=True)
 
@@ -69,33 +70,31 @@ def match(
     plain_transport: bool,
 ) -> tuple[Condition, ...]:
     """One condition at the inlet of each flowing field, and one at each end of a diffusing one."""
-    ends = (0.0, length)
     needed = [
         (index, side)
         for index, term in enumerate(terms)
         for side in (LEFT, RIGHT)
         if term.diffuses or term.direction == (1, -1)[side]
     ]
+    if len(equations) != len(needed) or any(e.has(integral, norm) for e in equations):
+        raise NeedsGeneralSolver
     found: dict[tuple[int, int], Condition] = {}
     # Those with the fewest candidates choose first, so that a recycle takes the end left over.
     candidates = [(_slots(equation, fields, length, needed), equation) for equation in equations]
     for slots, equation in sorted(candidates, key=lambda entry: len(entry[0])):
         free = [slot for slot in slots if slot not in found]
         if not free:
-            wanted = ", ".join(f"{fields[i].name} at {ends[side]:g}" for i, side in needed)
-            raise ValueError(
-                f"The boundary condition {written(equation)} is surplus. A flowing field takes one "
-                f"at its inlet and a diffusing field one at each end; here: {wanted or 'none'}."
-            )
+            raise NeedsGeneralSolver
         found[free[0]] = _condition(equation, *free[0], fields, length, plain_transport)
-    for index, side in needed:
-        if (index, side) not in found:
-            name = fields[index].name
-            raise ValueError(
-                f"A boundary condition is missing for {name} at x = {ends[side]:g}. "
-                f"Add one, such as Eq({name}.at({ends[side]:g}), 0)."
-            )
+    if plain_transport and sum(len(slots) > 1 for slots, _ in candidates) > 1:
+        raise NeedsGeneralSolver  # inlets that hold each other must be solved together
     return tuple(found[slot] for slot in needed)
+
+
+def side_of(probe: point, length: float) -> int | None:
+    """The end that a point value is at, if any."""
+    position = float(probe.args[1])
+    return LEFT if position == 0 else RIGHT if math.isclose(position, length) else None
 
 
 def written(expression: sympy.Basic) -> str:
@@ -116,13 +115,10 @@ def _slots(
     slots = []
     for half in equation.args:
         for probe in sorted(half.atoms(point), key=str):
-            symbol, position = probe.args[0], float(probe.args[1])
-            if symbol not in owners or not (position == 0 or math.isclose(position, length)):
-                raise ValueError(
-                    f"The boundary condition {written(equation)} may hold only values and slopes "
-                    f"at x = 0 and x = {length:g}."
-                )
-            slots.append((owners[symbol], int(position > 0)))
+            side = side_of(probe, length)
+            if probe.args[0] not in owners or side is None:
+                raise NeedsGeneralSolver
+            slots.append((owners[probe.args[0]], side))
     return [slot for slot in dict.fromkeys(slots) if slot in needed]
 
 
@@ -143,22 +139,14 @@ def _condition(
     residual = residual.xreplace(unknowns)
     weights = [residual.diff(unknowns[p]) if p in unknowns else sympy.Integer(0) for p in own]
     value = -sympy.sympify(residual.xreplace(dict.fromkeys(unknowns.values(), 0)))
-    nonlinear = any(weight.has(*unknowns.values()) for weight in weights)
+    switches = residual.atoms(Relational)
+    nonlinear = any(part.has(*unknowns.values()) for part in (*weights, *switches))
     if plain_transport:
         values = {f.symbol for f in fields}
         if nonlinear or any(probe.args[0] not in values for probe in residual.atoms(point)):
-            raise ValueError(
-                f"Write {written(equation)} as the inlet value of {field.name} in terms of inputs, "
-                "parameters and the fields' values at the ends. Without diffusion it can hold "
-                "no slope."
-            )
+            raise NeedsGeneralSolver
         unit = Weights(*(sympy.Integer(probe == own[side]) for probe in own))
         return Condition(index, side, unit, value / weights[side])
     if nonlinear or residual.has(point):
-        raise ValueError(
-            f"In a plant with diffusion, a boundary condition must be linear in one field's own "
-            f"values and slopes, and {written(equation)} is not. Linearise it about where the "
-            "plant operates, as a radiating end's T**4 becomes 4 * T0**3 * T - 3 * T0**4. "
-            "Move a coupling between fields into a source term."
-        )
+        raise NeedsGeneralSolver
     return Condition(index, side, Weights(*weights), value)

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,34 +10,27 @@ import sympy
 from numpy.typing import ArrayLike
 
 from dpsgym import checks
-from dpsgym.arrays import Array
-from dpsgym.model import transport
+from dpsgym.arrays import Array, Interval
+from dpsgym.model import transport, validation
+from dpsgym.model.balances import Balances
 from dpsgym.model.boundary import Condition, match, placed
 from dpsgym.model.constraints import Constraint, constraint, declared_constraints
-from dpsgym.model.symbols import Expression, Field, Input, Parameter, Quantity, point
-from dpsgym.model.validation import (
-    check_finite,
-    check_places,
-    check_probes,
-    check_shape,
-    declared_symbols,
+from dpsgym.model.ends import check_conditions
+from dpsgym.model.measurements import declared_measurements, measurement
+from dpsgym.model.resolution import CHARACTERISTICS, FINITE_VOLUME, SPECTRAL, Resolution
+from dpsgym.model.sampling import Ranges
+from dpsgym.model.symbols import (
+    Declared,
+    Expression,
+    Field,
+    Input,
+    Parameter,
+    Quantity,
+    State,
+    ddx,
+    point,
+    x,
 )
-
-MAX_INTERVALS = 100_000
-
-
-@dataclass(frozen=True)
-class Resolution:
-    """The solver's intervals along the plant and its longest time step; None lets it choose."""
-
-    intervals: int | None = None
-    step: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.intervals is not None:
-            checks.whole("A resolution's intervals", self.intervals, 2, MAX_INTERVALS)
-        if self.step is not None:
-            checks.positive("A resolution's step", self.step)
 
 
 @dataclass(frozen=True, init=False)
@@ -45,18 +38,26 @@ class Plant:
     """A distributed parameter system on 0 ≤ x ≤ `length`.
 
     Args:
-        equations: the time derivative of each field.
-        boundary: `Eq` conditions on `field.at(end)` and `field.dx.at(end)`.
-        outputs: expressions of `field.at(position)` and `integral(...)`, or one `norm(...)`.
+        equations: the time derivative of each `Field`, and of each lumped `State`.
+        boundary: `Eq` conditions on `field.at(end)` and `field.dx.at(end)`. They may be nonlinear,
+            and may hold other fields, states and integrals.
+        outputs: expressions of point values, integrals, states and inputs, or one `norm(...)`.
         inputs: the order of the inputs in an action; by default alphabetical.
         length: the far end of the domain.
         limits: inequalities such as `T <= 1.5`. An episode that breaks one has run away.
         constraints: inequalities by name, such as `{"hot": T <= 390}`. Breaking one is charged for
             as `cost`. One that is not on a single field gives its scale: `(inequality, scale)`.
+        measurements: expressions by name that a sensor can read, such as `{"holdup": integral(c)}`.
+            Each may come with its range: `(expression, (low, high))`.
         worst_error: the tracking error charged for the time left after a runaway. It should
             exceed any error of an episode that survives. By default it follows from the ranges.
         resolution: overrides the solver's choice of grid and time step.
         time_unit: for labels.
+
+    Attributes:
+        fields: the rows of a solver's state: what `equations` names, and then the measurements.
+        is_general: whether only the general solver takes it. Then `conditions` is empty.
+        found: the resolution that a search has chosen, where none is stated.
     """
 
     fields: tuple[Quantity, ...]
@@ -75,10 +76,13 @@ class Plant:
     conditions: tuple[Condition, ...]
     is_transport: bool
     constraints: tuple[Constraint, ...]
+    measurements: tuple[sympy.Expr, ...]
+    is_general: bool
+    found: Resolution | None
 
     def __init__(
         self,
-        equations: Mapping[Field, Expression],
+        equations: Mapping[Field, Expression] | Mapping[Field | State, Expression],
         boundary: Sequence[sympy.Eq],
         outputs: Mapping[str, Expression],
         *,
@@ -86,6 +90,7 @@ class Plant:
         length: float = 1.0,
         limits: Sequence[sympy.Rel] = (),
         constraints: Mapping[str, sympy.Rel | tuple[sympy.Rel, float]] | None = None,
+        measurements: Mapping[str, sympy.Expr | tuple[sympy.Expr, Interval]] | None = None,
         worst_error: float | None = None,
         resolution: Resolution = Resolution(),
         time_unit: str = "",
@@ -95,7 +100,7 @@ class Plant:
         if isinstance(length, sympy.Expr) and length.is_number:
             length = float(length)
         length = checks.positive("length", length)
-        check_shape(equations, outputs, limits)
+        validation.check_shape(equations, outputs, limits)
         if not isinstance(resolution, Resolution):
             raise ValueError(
                 f"resolution must be a Resolution(intervals, step), not {resolution!r}."
@@ -103,34 +108,37 @@ class Plant:
         boundary = placed(boundary, length)
         charged = declared_constraints(constraints or {})
         inequalities = [inequality for inequality, _ in charged.values()]
-        parts = [
-            [sympy.sympify(entry, strict=True) for entry in part]
-            for part in (equations.values(), boundary, outputs.values(), limits, inequalities)
-        ]
-        parts[0] = [_differentiate(rate) for rate in parts[0]]
+        read = declared_measurements(measurements or {})
         fields = tuple(field.quantity for field in equations)
-        declared = declared_symbols([entry for part in parts for entry in part], fields)
-        plain = {symbol: symbol.quantity.derivative(symbol.order) for symbol in declared}
-        rates, boundary, results, limits, bounds = (
-            tuple(e.xreplace(plain) for e in p) for p in parts
+        declared, (rates, boundary, results, limits, bounds, readings) = _in_plain_symbols(
+            fields,
+            [_differentiate(sympy.sympify(rate, strict=True)) for rate in equations.values()],
+            boundary,
+            outputs.values(),
+            limits,
+            inequalities,
+            [expression for expression, _ in read.values()],
         )
-        order = None if inputs is None else tuple(entry.quantity for entry in inputs)
-        found, parameters = (
-            tuple(sorted((s.quantity for s in declared if isinstance(s, kind)), key=_by_name))
-            for kind in (Input, Parameter)
-        )
-        if not found:
-            raise ValueError("The plant has no Input. Put one in an equation or a boundary.")
-        if order is not None and tuple(sorted(order, key=_by_name)) != found:
-            raise ValueError(
-                f"inputs must list each Input once: {', '.join(map(_by_name, found))}."
+        ordered = _ordered_inputs(declared, inputs)
+        parameters = _quantities(declared, Parameter)
+        lumped = [rate for field, rate in zip(fields, rates, strict=True) if field.is_lumped]
+        others = (*boundary, *results, *limits, *bounds, *readings)
+        validation.check_derivatives(fields, rates, others)
+        validation.check_numbers(fields, [*lumped, *boundary, *results, *readings])
+        validation.check_norms(dict(zip(outputs, results, strict=True)))
+        validation.check_positions([*rates, *others], length)
+        validation.warn_of_jumps(fields, rates)
+        quantities = *fields, *ordered, *parameters
+        ranges = Ranges(quantities, length)
+        for (name, (_, span)), reading in zip(read.items(), readings, strict=True):
+            if name in map(_by_name, quantities):
+                raise ValueError(f"The name {name} stands for two things. Rename the measurement.")
+            fields, rates = (
+                (*fields, measurement(name, reading, span, ranges)),
+                (*rates, sympy.Integer(0)),
             )
-        ordered = order or found
-        check_places(fields, ordered, rates, boundary, dict(zip(outputs, results, strict=True)))
-        check_probes([*results, *limits, *bounds], fields, length)
-        check_finite(fields, rates, length)
-        terms = transport.split(fields, rates, [*ordered, *parameters], length)
-        is_transport = transport.is_plain_transport(fields, rates)
+        terms, conditions = _solver_form(fields, rates, boundary, ranges)
+        validation.check_finite(fields, rates, [term.diffuses for term in terms], length)
         if worst_error is not None:
             worst_error = checks.positive("worst_error", worst_error)
         vars(self).update(
@@ -147,13 +155,46 @@ class Plant:
             resolution=resolution,
             time_unit=time_unit,
             terms=terms,
-            conditions=match(boundary, fields, terms, length, is_transport),
-            is_transport=is_transport,
+            conditions=conditions or (),
+            is_transport=conditions is not None and transport.is_plain_transport(fields, rates),
             constraints=tuple(
                 constraint(name, inequality, scale, fields)
                 for (name, (_, scale)), inequality in zip(charged.items(), bounds, strict=True)
             ),
+            measurements=readings,
+            is_general=conditions is None,
+            found=None,
         )
+        if self.method not in (FINITE_VOLUME, self.fastest_method):
+            raise ValueError(
+                f"The method {self.method!r} cannot solve these equations. Leave it out."
+            )
+
+    @property
+    def fastest_method(self) -> str:
+        """Of those that take its equations."""
+        return (
+            FINITE_VOLUME if self.is_general else CHARACTERISTICS if self.is_transport else SPECTRAL
+        )
+
+    @property
+    def method(self) -> str:
+        return (self.found or self.resolution).method or self.fastest_method
+
+    @property
+    def state_count(self) -> int:
+        """The rows of `fields` that have an equation."""
+        return len(self.fields) - len(self.measurements)
+
+    @property
+    def structure(self) -> tuple[object, ...]:
+        """All that its steady states depend on, but for the parameters' values."""
+        equations = self.rates, self.boundary, self.outputs, self.measurements
+        return self.fields, self.inputs, self.length, *equations
+
+    def balances(self) -> Balances:
+        quantities = self.fields + self.inputs + self.parameters
+        return Balances(self.fields, self.rates, Ranges(quantities, self.length))
 
     @property
     def field_names(self) -> tuple[str, ...]:
@@ -222,6 +263,12 @@ class Plant:
         vars(plant)["constraints"] = (*self.constraints, *constraints)
         return plant
 
+    def with_found(self, resolution: Resolution) -> "Plant":
+        """The same task, solved at this resolution."""
+        plant = copy.copy(self)
+        vars(plant)["found"] = resolution
+        return plant
+
     def _with_ranges(self, values: Sequence[float], spreads: Sequence[float]) -> "Plant":
         plant = copy.copy(self)
         vars(plant)["parameters"] = tuple(
@@ -235,7 +282,7 @@ class Plant:
     def output_point(self, output: int) -> tuple[int, float] | None:
         """The field and position of an output that is one point value, else None."""
         expression = self.outputs[output]
-        if not isinstance(expression, point):
+        if not isinstance(expression, point) or expression.args[0].name not in self.field_names:
             return None
         return self.field_names.index(expression.args[0].name), float(expression.args[1])
 
@@ -244,5 +291,50 @@ def _by_name(quantity: Quantity) -> str:
     return quantity.name
 
 
+def _quantities(declared: Iterable[Declared], kind: type[Declared]) -> tuple[Quantity, ...]:
+    return tuple(sorted((s.quantity for s in declared if isinstance(s, kind)), key=_by_name))
+
+
+def _ordered_inputs(declared: set[Declared], given: Sequence[Input] | None) -> tuple[Quantity, ...]:
+    found = _quantities(declared, Input)
+    if not found:
+        raise ValueError("The plant has no Input. Put one in an equation or a boundary.")
+    if given is not None and (_quantities(given, Input), len(given)) != (found, len(found)):
+        raise ValueError(f"inputs must list each Input once: {', '.join(map(_by_name, found))}.")
+    return found if given is None else tuple(entry.quantity for entry in given)
+
+
 def _differentiate(rate: sympy.Expr) -> sympy.Expr:
-    return rate.doit() if rate.has(sympy.Derivative) else rate
+    """Work out every derivative but the outermost `ddx`."""
+    rate = rate.doit() if rate.has(sympy.Derivative) else rate
+    return rate.replace(ddx, lambda flux: ddx(flux.replace(ddx, lambda inner: inner.diff(x))))
+
+
+def _in_plain_symbols(
+    fields: Sequence[Quantity], *groups: Iterable[object]
+) -> tuple[set[Declared], list[tuple[sympy.Expr, ...]]]:
+    """The declared symbols, and the groups without them. A lumped state becomes a point value."""
+    parts = [[sympy.sympify(entry, strict=True) for entry in group] for group in groups]
+    declared = validation.declared_symbols([entry for part in parts for entry in part], fields)
+    plain = {symbol: symbol.quantity.derivative(symbol.order) for symbol in declared}
+    plain |= {s: point(plain[s], sympy.Float(0.0)) for s in declared if isinstance(s, State)}
+    return declared, [tuple(entry.xreplace(plain) for entry in part) for part in parts]
+
+
+def _solver_form(
+    fields: Sequence[Quantity],
+    rates: Sequence[sympy.Expr],
+    boundary: Sequence[sympy.Eq],
+    ranges: Ranges,
+) -> tuple[tuple[transport.Terms, ...], tuple[Condition, ...] | None]:
+    """Its terms, and its linear conditions if a fast solver takes it."""
+    try:
+        terms = transport.split(fields, rates, ranges)
+        is_transport = transport.is_plain_transport(fields, rates)
+        return terms, match(boundary, fields, terms, ranges.length, is_transport)
+    except transport.NeedsGeneralSolver:
+        pass
+    balances = Balances(fields, rates, ranges)
+    balances.check()
+    check_conditions(balances, boundary)
+    return balances.terms, None

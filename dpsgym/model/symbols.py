@@ -1,5 +1,6 @@
 """The SymPy symbols that a declaration is written in."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NoReturn, Self, TypeAlias
 
@@ -16,13 +17,14 @@ Expression: TypeAlias = sympy.Expr | float
 
 @dataclass(frozen=True)
 class Quantity:
-    """What is known of a field, an input or a parameter besides its place in the equations."""
+    """What is known of a symbol besides its place in the equations."""
 
     name: str
     range: Interval
     value: float
     unit: str = ""
     about: str = ""
+    is_lumped: bool = False  # a `State` or a measurement, which solvers keep as a flat profile
 
     @property
     def symbol(self) -> sympy.Symbol:
@@ -88,7 +90,9 @@ class Field(Declared):
     dyy = dy
 
     def at(self, position: Expression) -> sympy.Expr:
-        """The value at one position, for boundary conditions and outputs."""
+        """The value at one position."""
+        if isinstance(position, sympy.Expr) and not position.is_number:
+            raise ValueError(f"The position in {self.name}.at({position}) must be a plain number.")
         return point(self, sympy.Float(float(position)))
 
     # These let sympy.diff(expression, x) apply the chain rule to fields.
@@ -100,6 +104,13 @@ class Field(Declared):
         return self.dx if symbol == x else sympy.Integer(symbol == self)
 
     _eval_derivative_n_times = sympy.Basic._eval_derivative_n_times
+
+
+class State(Declared):
+    """A lumped state: one number with an ordinary differential equation, such as a tank's."""
+
+    def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Self:
+        return cls.of(Quantity(name, *_span(f"The range of {name}", range), unit, about, True))
 
 
 class Input(Declared):
@@ -120,22 +131,70 @@ class Parameter(Declared):
         return cls.of(Quantity(name, (value - spread, value + spread), value, unit, about))
 
 
-class point(sympy.Function):
+class Nonlocal(sympy.Function):
+    """It depends on the fields elsewhere, so a change of their values here leaves it as it is."""
+
+    is_real = True
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return sympy.Integer(0)
+
+
+class point(Nonlocal):
     """A field's value or slope at a position; written `T.at(position)`."""
 
     nargs = 2
-    is_real = True
 
 
-class integral(sympy.Function):
+class integral(Nonlocal):
     """The integral of an expression over the plant's length."""
 
     nargs = 1
-    is_real = True
 
 
-class norm(sympy.Function):
+class norm(Nonlocal):
     """The L2 norm of an expression over the plant's length."""
 
     nargs = 1
+
+
+class running_integral(Nonlocal):
+    """The integral of an expression from 0 to x."""
+
+    nargs = 1
+
+    @property
+    def free_symbols(self) -> set[sympy.Basic]:
+        return self.args[0].free_symbols | {x}
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return self.args[0] if symbol == x else sympy.Integer(0)
+
+
+class ddx(sympy.Function):
+    """The derivative of a flux along the plant, kept in conservation form.
+
+    Write it wherever a shock can form or a conductivity jumps: `-ddx(q**2 / 2)`, `ddx(k * T.dx)`.
+    """
+
+    nargs = 1
     is_real = True
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return self.args[0].diff(x).diff(symbol)
+
+
+def locally(expression: sympy.Expr, replacements: Mapping[sympy.Basic, Expression]) -> sympy.Expr:
+    """With replacements made everywhere but inside point values and integrals."""
+    spared = {part: part for part in expression.atoms(Nonlocal)}
+    return sympy.sympify(expression.xreplace(spared | dict(replacements)))
+
+
+def local_symbols(expression: sympy.Basic) -> set[sympy.Basic]:
+    """Those outside point values and integrals. A running integral counts as x."""
+    stand_ins = {
+        part: sympy.Dummy() * (x if isinstance(part, running_integral) else 1)
+        for part in expression.atoms(Nonlocal)
+    }
+    sides = expression.args if expression.is_Relational else [expression]
+    return set().union(*(side.xreplace(stand_ins).free_symbols for side in sides))

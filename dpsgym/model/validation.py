@@ -1,5 +1,6 @@
 """What a declaration may hold, and where."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 
@@ -7,11 +8,25 @@ import sympy
 
 from dpsgym import checks
 from dpsgym.model import transport
-from dpsgym.model.boundary import written
-from dpsgym.model.symbols import Declared, Field, Quantity, integral, norm, point, x
+from dpsgym.model.boundary import side_of, written
+from dpsgym.model.breaks import switches
+from dpsgym.model.symbols import (
+    Declared,
+    Field,
+    Nonlocal,
+    Quantity,
+    State,
+    ddx,
+    local_symbols,
+    locally,
+    norm,
+    point,
+    x,
+)
 
 FUNCTIONS = (
     *(sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tan, sympy.tanh, sympy.sinh, sympy.cosh),
+    *(sympy.asinh, sympy.atanh),
     *(sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Piecewise, sympy.Max, sympy.Min),
 )
 
@@ -20,8 +35,13 @@ def check_shape(equations: object, outputs: object, limits: Iterable[object]) ->
     if not isinstance(equations, Mapping) or not equations:
         raise ValueError("equations must be a dict from each Field to its time derivative.")
     for field in equations:
-        if not isinstance(field, Field) or field.order:
-            raise ValueError(f"The keys of equations must be Fields, and {field!r} is not one.")
+        if not isinstance(field, Field | State) or field.order:
+            raise ValueError(
+                f"The keys of equations must be Fields or States, and {field!r} is not one. "
+                "Algebraic equations are out of scope: substitute them into the others."
+            )
+    if not any(isinstance(field, Field) for field in equations):
+        raise ValueError("A plant needs at least one Field, which varies along x.")
     if not isinstance(outputs, Mapping) or not outputs:
         raise ValueError('outputs must be a dict such as {"T_out": T.at(1)}.')
     for name, entry in [*equations.items(), *outputs.items()]:
@@ -40,76 +60,105 @@ def declared_symbols(
     symbols: set[Declared] = set()
     for expression in expressions:
         symbols |= expression.atoms(sympy.Symbol) - {x}
+        if expression.has(sympy.DiracDelta):
+            raise ValueError(
+                "The derivative of a jump (DiracDelta) cannot be solved for. Write a flux whose "
+                "coefficient jumps inside ddx, as ddx(k * T.dx). Give a point source a width."
+            )
+        if expression.has(sympy.I, sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
+            raise ValueError(f"{written(expression)} holds a number that is not real and finite.")
+        if expression.has(sympy.Integral, sympy.Derivative):
+            raise ValueError(
+                f"Write {written(expression)} with integral, running_integral, ddx or .dx."
+            )
         for call in expression.atoms(sympy.Function):
-            if not isinstance(call, (*FUNCTIONS, point, integral, norm)):
+            if not isinstance(call, (*FUNCTIONS, Nonlocal, ddx)):
                 known = ", ".join(function.__name__ for function in FUNCTIONS)
                 raise ValueError(f"The function {call.func} is not supported. Use: {known}, sqrt.")
     seen = {f.derivative(order).name: f for f in fields for order in range(3)}
     for symbol in sorted(symbols, key=str):
         if not isinstance(symbol, Declared):
             raise ValueError(
-                f"Unknown symbol {symbol}. Declare it as a Field, an Input or a Parameter. "
+                f"Unknown symbol {symbol}. Declare it as a Field, State, Input or Parameter. "
                 "Position is dpsgym.x, and there is no other coordinate."
             )
-        if isinstance(symbol, Field) and symbol.quantity not in fields:
-            raise ValueError(f"The field {symbol.quantity.name} has no equation. Give it one.")
+        if isinstance(symbol, Field | State) and symbol.quantity not in fields:
+            raise ValueError(f"The state {symbol.quantity.name} has no equation. Give it one.")
         if seen.setdefault(symbol.name, symbol.quantity) != symbol.quantity or symbol.name == "x":
             raise ValueError(f"The name {symbol.name} stands for two things. Rename one.")
     return symbols
 
 
-def check_places(
-    fields: Sequence[Quantity],
-    inputs: Sequence[Quantity],
-    rates: Sequence[sympy.Expr],
-    boundary: Sequence[sympy.Eq],
-    outputs: Mapping[str, sympy.Expr],
-) -> None:
-    """Profiles belong in the equations, and single numbers in conditions and outputs."""
+def check_numbers(fields: Sequence[Quantity], expressions: Iterable[sympy.Basic]) -> None:
+    """Conditions, outputs, measurements and a lumped state's rate are each one number."""
     profiles = {x, *transport.derivatives(fields, 0, 1, 2)}
-    for field, rate in zip(fields, rates, strict=True):
-        if rate.has(point, integral, norm):
-            raise ValueError(
-                f"The equation of {field.name} must be local: .at(), integral() and norm() "
-                "belong in boundary conditions and outputs."
-            )
-    for expression in (*boundary, *outputs.values()):
-        probes = dict.fromkeys(expression.atoms(point, integral, norm), sympy.Dummy())
-        sides = expression.args if isinstance(expression, sympy.Eq) else [expression]
-        bare = set().union(*(side.xreplace(probes).free_symbols for side in sides)) & profiles
-        if bare:
-            name = min(bare, key=str)
+    for expression in expressions:
+        if bare := local_symbols(expression) & profiles:
+            name = min(bare, key=str) if bare != {x} else written(expression)
             raise ValueError(f"{name} varies along the plant. Say where, as in T.at(1).")
-    if any(equation.has(integral, norm) for equation in boundary):
-        raise ValueError("A boundary condition may hold only values and slopes at the ends.")
+
+
+def check_norms(outputs: Mapping[str, sympy.Expr]) -> None:
     for name, output in outputs.items():
-        if output.has(*(entry.symbol for entry in inputs)):
-            raise ValueError(f"The output {name} holds an input. Outputs are of the state alone.")
         if output.has(norm) and not isinstance(output, norm):
             raise ValueError(f"In the output {name}, norm() must be the whole expression.")
 
 
-def check_probes(
-    expressions: Sequence[sympy.Basic], fields: Sequence[Quantity], length: float
+def check_derivatives(
+    fields: Sequence[Quantity], rates: Sequence[sympy.Expr], others: Sequence[sympy.Basic]
 ) -> None:
-    for expression in expressions:
-        if expression.has(*transport.derivatives(fields, 1, 2)):
+    """Whole profiles of slopes exist only in the fields' equations, outside integrals."""
+    gradients, curvatures = {*transport.derivatives(fields, 1, 2)}, transport.derivatives(fields, 2)
+    inside = [part for whole in (*rates, *others) for part in whole.atoms(Nonlocal)]
+    lumped = [rate for field, rate in zip(fields, rates, strict=True) if field.is_lumped]
+    for part in (*others, *lumped, *(p.args[0] for p in inside if not isinstance(p, point))):
+        if part.has(ddx) or local_symbols(part) & gradients:
             raise ValueError(
-                f"Outputs, limits and constraints may hold no slopes, and {written(expression)} "
-                "does. Write a flux by its boundary condition, or as a difference between two "
-                "near points."
+                f"Outside a field's equation, and inside an integral, a slope must be at a point, "
+                f"as in T.dx.at(1), and in {written(part)} it is not."
             )
-        for probe in expression.atoms(point):
+    for part in inside:
+        if part.has(*curvatures):
+            raise ValueError(f"{written(part)} is a curvature at a point. Use a value or a slope.")
+    if any(call.has(*curvatures) for rate in rates for call in rate.atoms(ddx)):
+        raise ValueError(
+            "A curvature inside ddx is a third derivative, and the solvers take at most a second. "
+            "Higher derivatives are out of scope."
+        )
+
+
+def check_positions(expressions: Iterable[sympy.Basic], length: float) -> None:
+    for probe in (probe for expression in expressions for probe in expression.atoms(point)):
+        if side_of(probe, length) is None:
             checks.number(f"The position of {probe.args[0]}", float(probe.args[1]), 0, length)
 
 
-def check_finite(fields: Sequence[Quantity], rates: Sequence[sympy.Expr], length: float) -> None:
+def check_finite(
+    fields: Sequence[Quantity],
+    rates: Sequence[sympy.Expr],
+    diffusing: Sequence[bool],
+    length: float,
+) -> None:
     """Conditions set a diffusing field's ends, so a term such as a sphere's 2/x is safe there."""
-    for field, rate in zip(fields, rates, strict=True):
-        eighths = range(1, 8) if rate.has(field.derivative(2)) else range(9)
+    for field, rate, diffuses in zip(fields, rates, diffusing, strict=True):
+        eighths = range(1, 8) if diffuses else range(9)
         for position in (length * k / 8 for k in eighths if rate.has(x)):
-            if rate.subs(x, position).has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
+            value = locally(rate, {x: sympy.Float(position) if position else 0})
+            if value.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
                 raise ValueError(
                     f"The equation of {field.name} is not finite at x = {position:g}. That is "
                     "allowed only at the ends of a diffusing field. Shift x away from the pole."
                 )
+
+
+def warn_of_jumps(fields: Sequence[Quantity], rates: Sequence[sympy.Expr]) -> None:
+    """SymPy differentiates a Piecewise piece by piece, which drops the flux's balance at a jump."""
+    for field, rate in zip(fields, rates, strict=True):
+        held = rate.xreplace({call: sympy.Dummy() for call in rate.atoms(ddx)})
+        if switches(diffusivity := held.diff(field.derivative(2))):
+            warnings.warn(
+                f"The diffusivity of {field.name}, {written(diffusivity)}, jumps outside ddx, so "
+                "the slope is continuous there and the flux is not. For layers of a material, "
+                f"write ddx(k * {field.name}.dx).",
+                stacklevel=3,
+            )

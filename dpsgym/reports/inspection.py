@@ -8,7 +8,7 @@ import numpy as np
 
 from dpsgym.agents.finding import agent_names, fitting_agents, misfit
 from dpsgym.analysis.linear import linearise
-from dpsgym.analysis.steady import NoSteadyState, SteadySolver, within_bounds
+from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState, within_bounds
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.arrays import Array, Interval
 from dpsgym.catalogue import PLANTS
@@ -17,8 +17,9 @@ from dpsgym.files import Json
 from dpsgym.scenarios import Benchmark, Problem
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring.environments import setup_of
+from dpsgym.solvers.accuracy import Comparison, Trial, error_between, settling_trial
+from dpsgym.solvers.monitor import SolverError
 
-RMS_LIMIT, PEAK_LIMIT = 0.002, 0.01  # of the response's range
 MOST_CORNERS = 64  # past that, as many are drawn
 
 
@@ -41,33 +42,50 @@ def list_plants() -> list[Json]:
 def _response(env: PlantEnv, actions: Array) -> Array:
     outputs = [env.reset(seed=0)[1]["outputs"]]
     for action in actions:
-        _, _, terminated, _, info = env.step(action)
+        try:
+            _, _, terminated, _, info = env.step(action)
+        except SolverError:
+            return np.full((len(actions) + 1, len(outputs[0])), np.nan)
         if terminated:
             break
         outputs.append(info["outputs"])
     return np.array(outputs)
 
 
-def _grid_error(coarse: PlantEnv, fine: PlantEnv, is_stable: bool) -> Json:
-    """Under random steps of the inputs; an unstable plant gets only a short run."""
-    problem = coarse.problem
-    hold = max(1, round(problem.settling_time / problem.sample_time / 4))
-    steps = np.random.default_rng(0).uniform(
-        -0.6, 0.6, (8 if is_stable else 2, len(problem.plant.inputs))
-    )
-    first, second = (_response(env, steps.repeat(hold, axis=0)) for env in (coarse, fine))
-    shared = min(len(first), len(second))
-    errors = (first[:shared] - second[:shared]) / np.maximum(np.ptp(second, axis=0), 1e-300)
-    rms, peak = float(np.sqrt((errors**2).mean(axis=0)).max()), float(np.abs(errors).max())
-    return {"rms": rms, "peak": peak, "within_limits": rms <= RMS_LIMIT and peak <= PEAK_LIMIT}
+def _grid_error(env: PlantEnv, keywords: Json, is_stable: bool) -> Json:
+    """Under random steps of the inputs; an unstable plant gets only a short run.
+
+    A resolution that was searched for gets the search's own trial, with full-range steps.
+    """
+    problem, refine = env.problem, env.batch.solver.refine
+    if problem.plant.found:
+        trial = settling_trial(problem.plant, problem.sample_time) or Trial(problem.sample_time)
+        error = Comparison(problem.plant, trial, refine).error()
+    else:
+        finer: Json = {**keywords, "refine": 2 * refine}
+        fine = PlantEnv(env.batch.setup.benchmark, **finer)
+        hold = max(1, round(problem.settling_time / problem.sample_time / 4))
+        shape = 8 if is_stable else 2, len(problem.plant.inputs)
+        steps = np.random.default_rng(0).uniform(-0.6, 0.6, shape).repeat(hold, axis=0)
+        first, second = (_response(own, steps) for own in (env, fine))
+        shared = min(len(first), len(second))
+        error = error_between(first[:shared], second[:shared], np.ptp(second, axis=0))
+    return {**error._asdict(), "within_limits": error.size <= 1}
 
 
-def _reachable(problem: Problem, start: Array) -> Array:
-    """The least and greatest steady outputs on walks from `start` to each corner of the bounds."""
-    plant, outputs = problem.plant, []
+def _reachable(problem: Problem, states: Sequence[SteadyState]) -> Array:
+    """The least and greatest steady outputs of `states` within the bounds, and on walks from their
+    middle to each corner of the bounds."""
+    plant, start = problem.plant, states[len(states) // 2].inputs
+    outputs = [
+        s.outputs
+        for s in states
+        if (np.abs(s.inputs - plant.bounds.mean(axis=0)) <= plant.input_spreads).all()
+    ]
+    outputs = outputs or [states[len(states) // 2].outputs]
     for corner in itertools.product(*plant.bounds.T):
         solver = SteadySolver(plant)
-        solver.for_outputs(np.mean(problem.setpoint_ranges, axis=1))
+        solver.for_outputs_or_nearest(np.mean(problem.setpoint_ranges, axis=1))
         for inputs in np.linspace(start, corner, 12):
             try:
                 outputs.append(solver.for_inputs(inputs).outputs)
@@ -102,11 +120,10 @@ def check(env: str | Benchmark, **keywords: Any) -> Json:
     problem, solver = made.problem, made.batch.solver
     plant, states = problem.plant, steady_table(problem.plant, problem.setpoint_ranges).states
     middle = states[len(states) // 2]
-    slowest = linearise(plant, middle).eigenvalues[0]
+    model = linearise(plant, middle)
+    slowest, is_stable = model.eigenvalues[0], model.growth_rate < 0
     setup = made.batch.setup
     setpoints = setup.benchmark.setpoint_ranges | dict(setup.scenario.random_setpoints)
-    keywords["refine"] = 2 * solver.refine
-    fine = PlantEnv(env, **keywords)
     return {
         "name": problem.name,
         "solver": solver.method,
@@ -114,14 +131,15 @@ def check(env: str | Benchmark, **keywords: Any) -> Json:
         "substeps": solver.model.substeps,
         "sample_time": problem.sample_time,
         "settling_time": problem.settling_time,
-        "grid_error": _grid_error(made, fine, slowest.real < 0),
+        "grid_error": _grid_error(made, keywords, is_stable),
         "reachable": dict(
-            zip(plant.output_names, _reachable(problem, middle.inputs).tolist(), strict=True)
+            zip(plant.output_names, _reachable(problem, states).tolist(), strict=True)
         ),
         "setpoints": {name: list(span) for name, span in setpoints.items()},
         "setpoints_reachable": _reaches_every_setpoint(setup, setpoints),
         "uncertain": {entry.name: list(entry.range) for entry in plant.parameters if entry.spread},
-        "stable": bool(slowest.real < 0),
-        "slowest_eigenvalue": [float(slowest.real), abs(float(slowest.imag))],
+        "stable": is_stable,
+        "integrates": model.integrators > 0,
+        "slowest_eigenvalue": [model.growth_rate, abs(float(slowest.imag))],
         "agents": {name: misfit(name, problem) for name in agent_names()},
     }

@@ -24,7 +24,7 @@ class Benchmark:
         name: the environment's id is `dps/<name>-v<version>`.
         sample_time: how long each action is held.
         settling_time: the least time between two random setpoints; an episode lasts four.
-        sensors: positions by field.
+        sensors: positions by field, or True for a lumped state or a measurement.
         setpoints: the range that `track` draws each output's setpoint from, or a fixed value.
         output_ranges: the range that scales an output whose setpoint is fixed.
         unmeasured: outputs that no sensor reads.
@@ -43,7 +43,7 @@ class Benchmark:
     plant: Plant
     sample_time: float
     settling_time: float
-    sensors: Mapping[str, Sequence[float]]
+    sensors: Mapping[str, Sequence[float] | bool]
     setpoints: Mapping[str, Interval | float]
     output_ranges: Mapping[str, Interval] = field(default_factory=dict)
     unmeasured: Sequence[str] = ()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dpsgym.analysis.collocation import lines_on
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.scenarios.problem import Problem
@@ -24,21 +25,24 @@ def extremes(problem: Problem, scenario: Scenario) -> tuple[Array, ...]:
         ends.append(plant.values()[plant.value_index(drift.name)])
         spans.append((drift.name, (min(ends) - drift.size, max(ends) + drift.size)))
     sets = [plant.values(parameters={name: end}) for name, span in spans for end in span]
-    for values in (plant.values(), *sets):
-        if flaw := _flaw(plant, values):
-            raise ValueError(_refusal(problem, scenario, values, flaw))
+    for values in sets:
+        _check(problem.name, plant, values, scenario.shifted)
     _warn_of_clipping(problem, sets)
     return tuple(sets)
 
 
-def _refusal(problem: Problem, scenario: Scenario, values: Array, flaw: str) -> str:
-    names = problem.plant.input_names + problem.plant.parameter_names
-    moved = [
-        f"{names[k]} = {values[k]:.4g}" for k in np.flatnonzero(values != problem.plant.values())
-    ]
-    reach = "In shift, a parameter is off by up to 1.5 spreads plus its drift. " * scenario.shifted
-    return (
-        f"{problem.name} can have {moved[0] if moved else 'these parameters'}, and then {flaw}. "
+def check_nominal(name: str, plant: Plant) -> None:
+    _check(name, plant, plant.values(), False)
+
+
+def _check(name: str, plant: Plant, values: Array, is_shifted: bool) -> None:
+    if not (flaw := _flaw(plant, values)):
+        return
+    names = plant.input_names + plant.parameter_names
+    moved = [f"{names[k]} = {values[k]:.4g}" for k in np.flatnonzero(values != plant.values())]
+    reach = "In shift, a parameter is off by up to 1.5 spreads plus its drift. " * is_shifted
+    raise ValueError(
+        f"{name} can have {moved[0] if moved else 'these parameters'}, and then {flaw}. "
         f"{reach}Choose values nearer the nominal ones, or a smaller drift or spread."
     )
 
@@ -49,9 +53,17 @@ def _flaw(plant: Plant, values: Array) -> str | None:
     state = pointwise.typical()
     speeds, diffusivities = pointwise.coefficients(state, values)
     sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
+    if plant.is_general:
+        cells = lines_on(plant, pointwise.grid)
+        sources = np.full(state.shape, cells.residual(state, values).sum())
+        diffusivities = diffusivities[:, 1:-1]
     for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
         if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], *conditions)):
-            return f"the equation of {name} is not finite"
+            return (
+                "the equations are not finite"
+                if plant.is_general
+                else f"the equation of {name} is not finite"
+            )
         if (speeds[k] * term.direction < 0).any():
             return f"the speed of {name}, {term.speed}, is reversed"
         if term.diffuses and (diffusivities[k] <= 0).any():

@@ -63,6 +63,7 @@ def _plant(plant: Plant) -> Json:
         outputs=list(zip(plant.output_names, plant.outputs, strict=True)),
         limits=plant.limits,
         constraints=plant.constraints,
+        measurements=plant.measurements,
         length=plant.length,
         worst_error=plant.worst_error,
         resolution=plant.resolution,

@@ -1,6 +1,7 @@
 """What an observation holds, and the way between it and physical units."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -43,7 +44,7 @@ class Sensors:
     parameters: tuple[int, ...]  # as indices into `Plant.values`
     measured_outputs: tuple[int, ...]
     outputs: int
-    is_full: bool
+    is_full: bool  # whether `points` are all the nodes of every row of the state
     names: tuple[str, ...]
     centres: tuple[float, ...]
     scales: tuple[float, ...]
@@ -111,6 +112,10 @@ def evenly_spaced(count: int, length: float = 1.0, *, backward: bool = False) ->
 def _points(plant: Plant, wanted: Mapping[str, object]) -> list[tuple[int, float]]:
     points: list[tuple[int, float]] = []
     for name, positions in wanted.items():
+        if plant.fields[plant.field_names.index(name)].is_lumped:
+            if not isinstance(positions, bool):
+                raise ValueError(f"In sensors, {name} takes True or False: it has no position.")
+            positions = [0.0] * positions
         if not checks.is_list(positions):
             raise ValueError(
                 f"The sensors of {name} must be a list of positions, not {positions!r}."
@@ -134,13 +139,12 @@ def lay_out(
     setpoint_ranges: Sequence[Interval],
     unmeasured_outputs: Sequence[str],
 ) -> Sensors:
-    """`wanted` is "full", or positions by field. A parameter's name with True measures it."""
+    """`wanted` is "full", or positions by field. Any other name with True measures it."""
     is_full = isinstance(wanted, str)
     if is_full:
         checks.choice("sensors", wanted, ["full"])
-        wanted = dict.fromkeys(
-            plant.field_names, default_grid(plant).nodes.round(12).clip(0, plant.length)
-        )
+        nodes = default_grid(plant).nodes.round(12 - min(0, round(math.log10(plant.length))))
+        wanted = {f.name: f.is_lumped or nodes.clip(0, plant.length) for f in plant.fields}
     names = plant.field_names + plant.parameter_names
     named = checks.by_name("sensor", wanted, names, '{"T": [0.5, 1.0]} or "full"')
     gauges: dict[str, object] = dict.fromkeys(measured_parameters, True)
@@ -153,7 +157,12 @@ def lay_out(
     middles, spreads = np.mean(setpoint_ranges, axis=1), np.ptp(setpoint_ranges, axis=1) / 2
     fields, outputs = plant.fields, plant.output_names
     entries = [
-        (f"{fields[k].name}({at:.6g})", fields[k].value, fields[k].spread) for k, at in points
+        (
+            fields[k].name + f"({at:.6g})" * (not fields[k].is_lumped),
+            fields[k].value,
+            fields[k].spread,
+        )
+        for k, at in points
     ]
     entries += [(p.name, p.value, max(p.spread, abs(p.value) / 10) or 1.0) for p in parameters]
     entries += [(f"setpoint:{name}", middles[k], spreads[k]) for k, name in enumerate(outputs)]
@@ -165,7 +174,7 @@ def lay_out(
         parameters=tuple(plant.value_index(entry.name) for entry in parameters),
         measured_outputs=tuple(measured),
         outputs=len(outputs),
-        is_full=is_full,
+        is_full=is_full and not any(field.is_lumped for field in fields),
         names=labels,
         centres=tuple(map(float, centres)),
         scales=tuple(map(float, scales)),

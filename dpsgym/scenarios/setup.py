@@ -14,11 +14,12 @@ from dpsgym.model import Plant, constraints
 from dpsgym.scenarios import equipment
 from dpsgym.scenarios.benchmark import Benchmark
 from dpsgym.scenarios.equipment import Actuator, Instrument
-from dpsgym.scenarios.extremes import extremes
+from dpsgym.scenarios.extremes import check_nominal, extremes
 from dpsgym.scenarios.problem import Problem
 from dpsgym.scenarios.scenario import SHIFT, Scenario, Schedule, pairs, schedule
 from dpsgym.scenarios.sensors import extended, instrument_names, lay_out
 from dpsgym.scenarios.starts import AtRest
+from dpsgym.solvers.search import resolved
 from dpsgym.solvers.solver import MAX_REFINE
 
 MAX_STEPS = 10_000_000
@@ -98,6 +99,8 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
         )
     refine = checks.whole("refine", keywords.refine, 1, MAX_REFINE)
     plant = benchmark.plant.with_parameters(keywords.parameters)
+    check_nominal(benchmark.name, plant)
+    plant = resolved(plant, sample_time)
     scenario, offsets = _with_true_parameters(base, plant, keywords)
     scenario = _with_setpoints(scenario, plant, keywords.setpoints)
     scenario = _with_operation(replace(scenario, duration=duration), plant, keywords)

@@ -4,6 +4,8 @@ Every kind of start becomes a table over a box of random coordinates, which a re
 in compiled code. Solving for a steady state at each reset would cost more than the episode.
 """
 
+import contextlib
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +16,7 @@ import numpy as np
 from dpsgym import checks
 from dpsgym.analysis.steady import (
     Named,
+    NoSteadyState,
     SteadySolver,
     SteadyState,
     named_vector,
@@ -77,6 +80,12 @@ def from_points(plant: Plant, grid: Grid, given: object) -> Array:
     names = plant.field_names
     state = np.full((len(names), grid.intervals + 1), np.nan)
     for name, values in checks.by_name("field", given, names, '{"T": [0, 2]}').items():
+        if plant.fields[names.index(name)].is_lumped:
+            is_row = isinstance(given, NodeValues)
+            state[names.index(name)] = checks.number(
+                f"The state {name}", values[0] if is_row and checks.is_list(values) else values
+            )
+            continue
         if not checks.is_list(values) or not 2 <= len(values) <= MAX_PROFILE_POINTS:
             raise ValueError(
                 f"The state of {name} must be a list of 2 to {MAX_PROFILE_POINTS:,} values "
@@ -85,7 +94,7 @@ def from_points(plant: Plant, grid: Grid, given: object) -> Array:
         points = np.array([checks.number(f"A value in the state of {name}", v) for v in values])
         own = Grid(grid.length, len(points) - 1)
         if isinstance(given, NodeValues) and given.grid.intervals == own.intervals:
-            own = Grid(grid.length, own.intervals, given.grid.spectral)
+            own = dataclasses.replace(given.grid, length=grid.length)
         state[names.index(name)] = points if own == grid else own.interpolation(grid.nodes) @ points
     return state
 
@@ -99,7 +108,9 @@ def _steady_starts(solver: Solver, shape: tuple[int, ...], states: list[SteadySt
     if (np.abs(inputs - plant.bounds.mean(axis=0)) > plant.input_spreads * (1 + 1e-9)).any():
         # Some setpoints are out of reach, so start from the nearest that are in it.
         steady, inputs = SteadySolver(plant), np.clip(inputs, *plant.bounds)
-        states = [steady.for_inputs(row) for row in inputs]
+        for k, row in enumerate(inputs):
+            with contextlib.suppress(NoSteadyState):  # an integrating plant then starts to drift
+                states = [*states[:k], steady.for_inputs(row), *states[k + 1 :]]
     to_grid = grid_change(states[0].grid, solver.grid)
     return StartTable(shape, np.array([state.profiles for state in states]) @ to_grid, inputs)
 

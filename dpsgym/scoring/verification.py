@@ -1,5 +1,6 @@
 """Rerunning a result file to see whether it holds: `dpsgym verify`."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,8 @@ import numpy as np
 from dpsgym import checks
 from dpsgym.agents.finding import agent_names
 from dpsgym.catalogue import MODULES
-from dpsgym.scenarios import identity
+from dpsgym.plants import find_benchmark
+from dpsgym.scenarios import Benchmark, identity
 from dpsgym.scoring.evaluation import Progress, plan_evaluation, run_evaluations
 from dpsgym.scoring.results import Result
 from dpsgym.scoring.seeds import MAX_EPISODES
@@ -25,6 +27,15 @@ class Verdict:
     holds: bool
     gap: float | None
     reason: str
+
+
+def _at_first_resolution(env: str | Benchmark) -> str | Benchmark:
+    """Results of format 1 were made with no search for a plant that states no resolution."""
+    benchmark = find_benchmark(env)
+    plant = benchmark.plant
+    if plant.resolution.intervals:
+        return env
+    return dataclasses.replace(benchmark, plant=plant.with_found(plant.resolution))
 
 
 def verify(
@@ -55,10 +66,12 @@ def verify(
         claimed, checks.whole("episodes", episodes or len(claimed.seeds), 1, MAX_EPISODES)
     )
     keywords = {**claimed.keywords, "scenario": claimed.scenario}
+    task: str | Benchmark = env or claimed.env
     if claimed.task is None:  # in format 1, neither the agent nor the result knew of it
         keywords.pop("move_penalty", None)
+        task = _at_first_resolution(task)
     entry = plan_evaluation(
-        env or claimed.env,
+        task,
         keywords,
         agent or claimed.reference,
         claimed.seeds,

@@ -6,25 +6,30 @@ import math
 from dpsgym.model import Plant
 from dpsgym.solvers.characteristics import characteristics
 from dpsgym.solvers.flows import has_inlet_inputs, leading_speed
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.resolution import fastest_rate
+from dpsgym.solvers.grids import CellGrid, Grid
+from dpsgym.solvers.resolution import cell_grid, fastest_rate
+from dpsgym.solvers.schemes import discretise
 from dpsgym.solvers.simulator import DiscreteModel
 from dpsgym.solvers.solver import Solver
-from dpsgym.solvers.spectral import spectral
 
 
 @functools.lru_cache(maxsize=128)
 def coarse_model(
     plant: Plant, sample_time: float, intervals: int | None, varying: tuple[str, ...] = ()
 ) -> DiscreteModel:
-    """The plant's solver with at most about `intervals`, or with diffusion at twice the step."""
+    """The plant's solver with at most about `intervals`, or if spectral at twice the step.
+
+    Finite volumes keep at least a quarter of their cells.
+    """
     model = Solver(plant, sample_time, varying=varying).model
     grid, substeps = model.grid, model.substeps
     if intervals is None:
         return model
-    if not plant.is_transport:
-        stepper = spectral(plant, grid, sample_time, max(2, substeps // 4 * 2), varying)
-        return DiscreteModel(plant, grid, sample_time, stepper)
+    if isinstance(grid, CellGrid):
+        fewer = min(grid.intervals, max(intervals, grid.intervals // 4))
+        return cell_model(plant, fewer, sample_time, max(2, substeps // 16 * 2))
+    if grid.spectral:
+        return discretise(plant, grid, sample_time, max(2, substeps // 4 * 2), varying)
     if has_inlet_inputs(plant):
         intervals *= 5  # each move at an inlet is a jump, and those converge slowly
     if grid.intervals <= intervals:
@@ -32,8 +37,18 @@ def coarse_model(
     # The same Courant number where that can be had, since a whole one carries jumps exactly.
     fewer = substeps * intervals // grid.intervals // 2 * 2
     grid = Grid(plant.length, round(grid.intervals * fewer / substeps) if fewer else intervals)
-    stepper = characteristics(plant, grid, sample_time, max(fewer, 2))
-    return DiscreteModel(plant, grid, sample_time, stepper)
+    return discretise(plant, grid, sample_time, max(fewer, 2))
+
+
+def cell_model(
+    plant: Plant, intervals: int, sample_time: float, substeps: int = 2
+) -> DiscreteModel:
+    from dpsgym.solvers.volumes.stepping import volumes  # late, since few plants need it
+
+    grid = cell_grid(plant, intervals)
+    return DiscreteModel(
+        plant, grid, sample_time, volumes(plant, grid, sample_time, substeps, is_model=True)
+    )
 
 
 def crossing_time(plant: Plant, grid: Grid) -> float:

@@ -1,10 +1,13 @@
 """A plant's generated routines, compiled and bound to a grid."""
 
 import functools
+from collections.abc import Callable
 
 import numba
 import numpy as np
+import sympy
 
+from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.model.symbols import point
 from dpsgym.solvers import codegen
@@ -14,6 +17,7 @@ from dpsgym.solvers.native.jit import Routine, generated_module, inner
 from dpsgym.solvers.native.lanes import pad, padded
 from dpsgym.solvers.native.pointers import POINTER, Pointer, at, call
 from dpsgym.solvers.tabulation import tabulate
+from dpsgym.solvers.writer import Source
 
 _SIGNATURE = numba.void(POINTER, POINTER, POINTER, POINTER, numba.int64, numba.int64)
 
@@ -62,22 +66,34 @@ def _routine(source: str, name: str) -> _Generated:
     return _Generated(source, name)
 
 
+def routines_of(source: Source) -> dict[str, Routine]:
+    return {name: _routine(text, name) for name, text in source.routines.items()}
+
+
+def tables_of(
+    source: Source, grid: Grid, tabulated: Callable[[sympy.Expr, Grid], Array] = tabulate
+) -> Array:
+    rows = [grid.quadrature()]
+    rows += [
+        (grid.slopes if is_slope else grid.interpolation)(at)[0] for at, is_slope in source.probes
+    ]
+    return pad(np.array(rows + [tabulated(profile, grid) for profile in source.profiles]))
+
+
 @functools.lru_cache(maxsize=256)
 def bind(plant: Plant, grid: Grid) -> Equations:
     program = codegen.generate(plant)
     nodes = grid.intervals + 1
     stride, outputs = padded(nodes), len(plant.outputs)
     profile_entries = stride * np.arange(program.profile_readings)[:, None] + np.arange(nodes)
-    rows = [grid.quadrature(), *grid.interpolation(program.probes)]
-    rows += [tabulate(profile, grid) for profile in program.profiles]
-    routines = {name: _routine(source, name) for name, source in program.sources.items()}
+    routines = routines_of(program.source)
     return Equations(
         sources=routines["sources"],
         coefficients=routines["coefficients"],
         boundary=routines["boundary"],
         measure=routines["measure"],
         excess=routines["excess"],
-        tables=pad(np.array(rows)),
+        tables=tables_of(program.source, grid),
         fields=len(plant.fields),
         inputs=len(plant.inputs),
         outputs=outputs,

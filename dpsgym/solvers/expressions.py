@@ -51,7 +51,29 @@ class LanesPrinter(StrPrinter):
     _print_Or, _print_And = _print_Max, _print_Min
 
     def _print_Relational(self, expr: sympy.Basic) -> str:
-        return f"(({self._print(expr.lhs)} {expr.rel_op} {self._print(expr.rhs)}) * 1.0)"
+        left, right = map(self._print, expr.args)
+        if expr.rel_op not in ("==", "!="):
+            return f"(({left} {expr.rel_op} {right}) * 1.0)"
+        return f"((fabs({left} - {right}) {'<=' if expr.rel_op == '==' else '>'} 0.0) * 1.0)"
+
+    def _print_Not(self, expr: sympy.Basic) -> str:
+        return f"(1.0 - {self._print(expr.args[0])})"
+
+    def _print_ITE(self, expr: sympy.Basic) -> str:
+        return self._call("where", *expr.args)
+
+    def _print_BooleanAtom(self, expr: sympy.Basic) -> str:
+        return f"{float(bool(expr))}"
+
+    _print_BooleanTrue = _print_BooleanFalse = _print_BooleanAtom
+
+    def _print_Function(self, expr: sympy.Basic) -> str:
+        if not isinstance(expr, sympy.exp | sympy.log | sympy.sin | sympy.cos):
+            raise ValueError(
+                f"The equations lead to the function {expr.func}, which is not supported. "
+                "Write that term in another way."
+            )
+        return self._call(expr.func.__name__, *expr.args)
 
     def _print_Piecewise(self, expr: sympy.Basic) -> str:
         text = "0.0"
@@ -69,6 +91,10 @@ def elementary(expression: sympy.Expr) -> sympy.Expr:
         sympy.sinh: lambda z: (exp(z) - exp(-z)) / 2,
         sympy.cosh: lambda z: (exp(z) + exp(-z)) / 2,
         sympy.tan: lambda z: sympy.sin(z) / sympy.cos(z),
+        sympy.asinh: lambda z: sympy.sign(z) * sympy.log(abs(z) + sympy.sqrt(z**2 + 1)),
+        sympy.atanh: lambda z: sympy.log((1 + z) / (1 - z)) / 2,
+        sympy.re: lambda z: z,
+        sympy.im: lambda _: sympy.Integer(0),
         sympy.sign: lambda z: piecewise((1, z > 0), (-1, z < 0), (0, True)),
         sympy.Heaviside: lambda z, middle: piecewise((1, z > 0), (0, z < 0), (middle, True)),
     }

@@ -10,6 +10,8 @@ from dpsgym.model.symbols import point
 from dpsgym.solvers.grids import Grid
 from dpsgym.solvers.pointwise import Pointwise
 
+SHARP_PECLET = 50
+
 
 def speeds_at_bounds(plant: Plant) -> Array:
     """The typical speeds by input bound (low, high), field and node."""
@@ -55,11 +57,25 @@ def feeds_back(plant: Plant) -> bool:
 
 def dead_time(plant: Plant) -> float:
     """The residence time if the inputs act only at the ends of a flow, else 0."""
-    inside = any(rate.has(entry.symbol) for rate in plant.rates for entry in plant.inputs)
+    rates = [
+        rate for field, rate in zip(plant.fields, plant.rates, strict=True) if not field.is_lumped
+    ]
+    inside = any(rate.has(entry.symbol) for rate in rates for entry in plant.inputs)
     speed = float(np.abs(speeds_at_bounds(plant)).mean(axis=(0, 2)).max())
     return 0.0 if inside or not speed else plant.length / speed
 
 
+def carries_jumps(plant: Plant) -> bool:
+    return any(term.speed != 0 and not term.diffuses for term in plant.terms)
+
+
+def pure_delay(plant: Plant) -> float:
+    """The `dead_time`, unless diffusion lets a change through much sooner."""
+    if not carries_jumps(plant) and peclet_number(plant) < SHARP_PECLET:
+        return 0.0
+    return dead_time(plant)
+
+
 def has_inlet_inputs(plant: Plant) -> bool:
     """In a pure flow, each move of such an input sends a jump through the plant."""
-    return any(c.value.has(entry.symbol) for c in plant.conditions for entry in plant.inputs)
+    return any(equation.has(entry.symbol) for equation in plant.boundary for entry in plant.inputs)

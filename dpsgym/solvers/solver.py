@@ -1,6 +1,5 @@
 """Choosing a scheme for a plant, and running it from Python."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,14 +9,13 @@ from numpy.typing import ArrayLike
 from dpsgym import checks
 from dpsgym.arrays import Array, shaped
 from dpsgym.model import Plant
-from dpsgym.solvers.characteristics import characteristics
 from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.resolution import default_grid, longest_step
-from dpsgym.solvers.simulator import DiscreteModel, Simulator
-from dpsgym.solvers.spectral import spectral
+from dpsgym.solvers.resolution import default_grid
+from dpsgym.solvers.schemes import discretise, substeps_of
+from dpsgym.solvers.search import resolved
+from dpsgym.solvers.simulator import Simulator
 
 MAX_REFINE = 16
-MAX_SUBSTEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,8 @@ class Rollout:
 class Solver:
     """A compiled, stateless solver of a plant.
 
-    Plants of pure transport follow their characteristics; all others are solved spectrally.
+    Pure transport follows its characteristics, smooth diffusion is solved spectrally, and all else
+    by finite volumes. If the plant states no resolution, one is found for this sample time.
     `refine` multiplies the intervals and the substeps. `parameter_sets` are the vectors of
     `Plant.values` that it must be stable for. `varying` names the parameters that may change at
     every sample, which it then handles without building new exponentials.
@@ -45,26 +44,17 @@ class Solver:
         parameter_sets: Sequence[Array] = (),
         varying: Collection[str] = (),
     ) -> None:
-        self.plant, self.sample_time = plant, checks.positive("sample_time", sample_time)
+        self.sample_time = sample_time = checks.positive("sample_time", sample_time)
         self.refine = refine = checks.whole("refine", refine, 1, MAX_REFINE)
+        self.plant = plant = resolved(plant, sample_time)
         self.grid = default_grid(plant, refine)
-        step = longest_step(plant, sample_time, [plant.values(), *parameter_sets])
-        substeps = refine * 2 * math.ceil(sample_time / step / 2 - 1e-9)  # even, for Simpson's rule
-        if substeps > MAX_SUBSTEPS:
-            raise ValueError(
-                f"A sample of {sample_time:g} needs {substeps:,} solver steps, over the limit of "
-                f"{MAX_SUBSTEPS:,}. Shorten sample_time, or lower refine or the fastest rate."
-            )
-        scheme = plant, self.grid, sample_time, max(substeps, 2)
-        self.stepper = (
-            characteristics(*scheme) if plant.is_transport else spectral(*scheme, varying)
-        )
-        self.model = DiscreteModel(plant, self.grid, self.sample_time, self.stepper)
-        self.pointwise = Pointwise(plant, self.grid)
+        substeps = substeps_of(plant, sample_time, refine, parameter_sets)
+        self.model = discretise(plant, self.grid, sample_time, substeps, varying)
+        self.stepper, self.pointwise = self.model.stepper, Pointwise(plant, self.grid)
 
     @property
     def method(self) -> str:
-        return "characteristics" if self.plant.is_transport else "spectral"
+        return self.plant.method
 
     def rollout(
         self, state: ArrayLike, inputs: ArrayLike, parameters: Mapping[str, float] | None = None
@@ -77,6 +67,7 @@ class Solver:
         solver = Solver(self.plant, self.sample_time, self.refine, [values]) if parameters else self
         model = max(self.model, solver.model, key=lambda own: own.substeps)
         final, readings = Simulator(model).run(profiles.ravel(), values, plan)
+        values[: plan.shape[1]] = plan[0] if len(plan) else values[: plan.shape[1]]
         outputs = [self.pointwise.outputs(profiles, values), self.model.parts.outputs(readings)]
         return Rollout(final.reshape(profiles.shape), np.vstack(outputs))
 

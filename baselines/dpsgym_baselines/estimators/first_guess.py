@@ -5,6 +5,7 @@ import numpy as np
 from dpsgym.arrays import Array
 from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scenarios.starts import from_points
+from dpsgym.solvers.flows import pure_delay
 from dpsgym.solvers.grids import Grid, grid_change
 from dpsgym_baselines.shared.nominal import Targets, is_stable, settling_samples
 
@@ -12,6 +13,8 @@ from dpsgym_baselines.shared.nominal import Targets, is_stable, settling_samples
 class FirstGuess:
     def __init__(self, problem: Problem, grid: Grid, given: object) -> None:
         self.targets, self.is_stable = Targets(problem), is_stable(problem)
+        # What is on its way through a dead time was fed in by the input, stable plant or not.
+        self._follows_input = self.is_stable or pure_delay(problem.plant) > 0
         self.given = None if given is None else from_points(problem.plant, grid, given).ravel()
         self._to_grid = grid_change(self.targets.grid, grid)
         # The table's nearest entry is a little off the input's own steady state.
@@ -20,7 +23,11 @@ class FirstGuess:
     def steady(self, reading: Reading) -> Array:
         """A flat state: steady near the input, or at the setpoint if the plant is unstable."""
         targets = self.targets
-        near = targets.nearest(reading.inputs) if self.is_stable else targets.at(reading.setpoints)
+        near = (
+            targets.nearest(reading.inputs)
+            if self._follows_input
+            else targets.at(reading.setpoints)
+        )
         return (near.profiles @ self._to_grid).ravel()
 
     def override(self, state: Array) -> None:

@@ -17,7 +17,7 @@ WIDTH = 0.05  # of the plant's length: about how well a jump's place is known
 class Fronts:
     def __init__(self, problem: Problem, grid: Grid, parts: Unknowns) -> None:
         plant, sensors, nodes = problem.plant, problem.sensors, grid.nodes
-        width = max(WIDTH * plant.length, 2 * nodes[1])
+        width = max(WIDTH * plant.length, 2 * plant.length / grid.intervals)
         kernel = np.exp(-(((nodes[:, None] - nodes) / width) ** 2) / 2)
         self._smoothing = kernel / kernel.sum(axis=0)
         outputs = [plant.output_point(sensors.measured_outputs[k]) for k in parts.own]
@@ -29,9 +29,7 @@ class Fronts:
             around + np.maximum(-around[:, :1], 0) - np.maximum(around[:, -1:] - plant.length, 0)
         )
         firsts = len(nodes) * np.array([field for _, (field, _) in places], int)
-        self._windows = firsts[:, None] + np.clip(
-            np.rint(within / nodes[1]).astype(int), 0, len(nodes) - 1
-        )
+        self._windows = firsts[:, None] + np.searchsorted(grid.edges[1:-1], within)
 
     def smoothed(self, states: Array) -> Array:
         return (states.reshape(-1, len(self._smoothing)) @ self._smoothing).reshape(states.shape)

@@ -15,8 +15,8 @@ import scipy.linalg
 
 from dpsgym.arrays import Array, Integers, Mask
 from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.flows import has_inlet_inputs
-from dpsgym.solvers.grids import Grid, grid_change, reading_matrix
+from dpsgym.solvers.flows import carries_jumps, has_inlet_inputs
+from dpsgym.solvers.grids import CellGrid, Grid, grid_change, reading_matrix
 from dpsgym.solvers.pointwise import Pointwise
 from dpsgym.solvers.resolution import default_grid
 from dpsgym.solvers.simulator import DiscreteModel, Simulator
@@ -97,7 +97,8 @@ class KalmanFilter:
         )
         self._from_sensors = grid_change(default_grid(plant), grid) if is_exact else None
 
-        has_fronts = self._is_operated and plant.is_transport and has_inlet_inputs(plant)
+        has_fronts = carries_jumps(plant) and has_inlet_inputs(plant)
+        has_fronts &= self._is_operated or isinstance(grid, CellGrid)
         self._fronts = Fronts(problem, grid, parts) if has_fronts else None
         self._forgetting = min(1.0, (settings.offset_rate or 0.0) / settling_samples(problem))
         self._shapes = parts.smooth_rows([SHAPES] * fields)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import sympy
 
+from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.model import Plant, x
 from dpsgym.model.transport import characteristic_speed, derivatives
 
@@ -45,6 +46,8 @@ def _along(plant: Plant, expression: sympy.Expr, speed: sympy.Expr) -> sympy.Exp
 @functools.lru_cache(maxsize=64)
 def lie_derivatives(plant: Plant) -> LieDerivatives:
     """Equations 3.10 and 3.31 at degree 1, 3.65 at degree 2, and 3.77 for two families."""
+    if plant.is_general:
+        raise NoLaw(NEEDS_LOCAL)
     if any(term.diffuses for term in plant.terms):
         raise NoLaw("it needs first-order equations, without diffusion")
     place = plant.output_point(0)

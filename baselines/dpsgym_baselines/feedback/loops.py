@@ -20,6 +20,7 @@ from dpsgym_baselines.shared.nominal import Targets, middle_state, output_spread
 ANGLES = np.concatenate(
     [np.geomspace(1e-6, 0.1, 100, endpoint=False), np.linspace(0.1, np.pi, 300)]
 )
+LEAK = 0.2
 BACK = np.exp(-1j * ANGLES)  # one sample's delay
 
 
@@ -63,6 +64,7 @@ class Loops:
     system: tuple[Array, Array, Array, Array]  # sampled: A, B, C and D
     response: Complexes  # by angle, loop and column
     unstable: int  # poles
+    settles: bool  # by itself
 
     def step_response(self, samples: int) -> Array:
         """By sample, column and loop."""
@@ -92,7 +94,9 @@ def loops_of(problem: Problem) -> Loops:
         instruments = [
             int(np.argmax(np.asarray(point_weights(problem, place)))) for place in points
         ]
-    block = np.pad(np.hstack([model.A, model.B]), [(0, model.B.shape[1]), (0, 0)])
+    # The rules need a finite gain, so an integrator is taken as a lag of several settling times.
+    leak = np.eye(len(model.A)) * LEAK / problem.settling_time * bool(model.integrators)
+    block = np.pad(np.hstack([model.A - leak, model.B]), [(0, model.B.shape[1]), (0, 0)])
     a, b = np.split(
         scipy.linalg.expm(block * problem.sample_time)[: len(model.A)], [len(model.A)], axis=1
     )
@@ -121,6 +125,7 @@ def loops_of(problem: Problem) -> Loops:
         system=(a, b, c[order], d[order]),
         response=response[:, order],
         unstable=int((np.abs(np.diag(triangle)) > 1).sum()),
+        settles=model.growth_rate < 0,
     )
 
 

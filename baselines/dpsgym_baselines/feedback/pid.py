@@ -87,7 +87,7 @@ class PID(Baseline[PIDSettings]):
         self._nominal = self.plant.values()[self._measured]
         self._model = FreeResponse(rule.step_response) if len(rule.step_response) else None
         self._past, self._scales = Lookback(problem, paired.instruments), paired.scales
-        self._slopes = self._steady_slopes() if paired.outputs and not paired.unstable else None
+        self._slopes = self._steady_slopes() if paired.outputs and paired.settles else None
         self._cascade = self._cascade_gains() if paired.points else None
 
     def _cascade_gains(self) -> Array:

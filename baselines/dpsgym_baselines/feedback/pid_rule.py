@@ -153,7 +153,7 @@ def tuning_rule(problem: Problem, compensates: bool) -> Rule:
         np.empty((0, known, count)),
     )
     seen = plant * late[:, :, None]
-    if compensates and not paired.unstable:
+    if compensates and paired.settles:
         steps = paired.step_response(settling_samples(problem, SETTLING_TIMES))[:, :known]
         for k in range(count):
             own = np.abs(steps[1:, k, k])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
+from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.model.transport import derivatives
 from dpsgym.scenarios import Problem
 from dpsgym.solvers import flows
@@ -67,6 +68,8 @@ class CBMPC(MPC[CBMPCSettings]):
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         plant = problem.plant
+        if plant.is_general:
+            return NEEDS_LOCAL
         if not plant.is_transport or not any(term.direction for term in plant.terms):
             return "it needs a plant of pure transport"
         return None
@@ -85,6 +88,8 @@ class CBMPC(MPC[CBMPCSettings]):
 
 def _needs_dispersed_flow(problem: Problem) -> str | None:
     plant = problem.plant
+    if plant.is_general:
+        return NEEDS_LOCAL
     has_slopes = any(term.source.has(*derivatives(plant.fields, 1, 2)) for term in plant.terms)
     if has_slopes or not flows.has_one_family(plant) or flows.peclet_number(plant) < LEAST_PECLET:
         return f"it needs one flow with dispersion, at a Peclet number of {LEAST_PECLET} or more"

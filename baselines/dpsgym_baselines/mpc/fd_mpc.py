@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.scenarios import Problem
+from dpsgym.solvers.coarse import cell_model
 from dpsgym.solvers.differences import differences
 from dpsgym.solvers.flows import dead_time
 from dpsgym.solvers.grids import Grid
@@ -28,7 +29,7 @@ class FiniteDifferenceSettings(ThesisSettings):
 
 
 class FiniteDifferenceMPC(MPC[FiniteDifferenceSettings]):
-    """Predicts by the method of lines."""
+    """Predicts by the method of lines; on a plant that needs the general solver, by its cells."""
 
     name, revision, settings_type = "fd-mpc", 1, FiniteDifferenceSettings
 
@@ -45,5 +46,8 @@ class FiniteDifferenceMPC(MPC[FiniteDifferenceSettings]):
         problem, plant, settings = self.problem, self.plant, self.settings
         fraction = settings.horizon or max(0.4, 1.2 * dead_time(plant) / problem.settling_time)
         horizon = settings.horizon_of(settling_samples(problem, fraction))
-        scheme = differences(plant, Grid(plant.length, settings.points), problem.sample_time)
+        if plant.is_general:
+            scheme = cell_model(plant, settings.points + 1, problem.sample_time)
+        else:
+            scheme = differences(plant, Grid(plant.length, settings.points), problem.sample_time)
         return thesis_parts(problem, settings, SchemePrediction(problem, scheme, horizon))

@@ -10,7 +10,7 @@ from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.objective import margin_search_space
 from dpsgym_baselines.mpc.optimisers import WarmStart
 from dpsgym_baselines.mpc.planning import PlanningSettings
-from dpsgym_baselines.shared.nominal import is_stable, unit_weight
+from dpsgym_baselines.shared.nominal import grows, is_stable, past_dead_time, unit_weight
 from dpsgym_baselines.shared.settings import setting
 
 
@@ -42,9 +42,10 @@ class NMPC(MPC[NMPCSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         unit = unit_weight(problem)
+        shortest, longest = (0.12, 0.35) if grows(problem) else (0.4, 1.5)
         space: SearchSpace = {
-            "horizon": (0.4, 1.5) if is_stable(problem) else (0.12, 0.35),
-            "moves": (5, 14) if is_stable(problem) else (3, 6),
+            "horizon": (past_dead_time(problem, shortest), past_dead_time(problem, longest)),
+            "moves": (3, 6) if grows(problem) else (5, 14),
             "move_weight": (1e-5 * unit, 0.3 * unit, "log"),
             "state_noise": (1e-3, 0.1, "log"),
             "parameter_noise": (0.01, 3.0, "log"),

@@ -11,10 +11,12 @@ from dpsgym_baselines.mpc.horizon import Horizon, growing_moves
 from dpsgym_baselines.mpc.optimisers import Converged
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.shared.nominal import (
+    grows,
     is_operated,
     is_stable,
     nominal_model,
     output_spreads,
+    past_dead_time,
     settling_samples,
     unit_weight,
 )
@@ -25,12 +27,13 @@ from dpsgym_baselines.shared.settings import setting
 class PlanningSettings(MPCSettings):
     """
     Attributes:
-        horizon: as a fraction of the settling time. By default 1.2, or 0.25 on an unstable plant.
+        horizon: as a fraction of the settling time. By default 1.2, or 0.25 on an unstable plant,
+            and always past a dead time.
         moves: free moves, short at first and longer toward the horizon's end; by default 10, or 5
             on an unstable plant. A linear plant, whose sensitivities are worked out once, gets
             three times as many.
-        intervals: about the most that the model of a transport plant has. A plant with
-            diffusion keeps its grid, and takes steps twice as long. None is the plant's own solver.
+        intervals: about the most that the model of a transport plant has. A spectral
+            solver keeps its grid, and takes steps twice as long. A large number gives the plant's own solver.
     """
 
     horizon: float | None = setting(None, 0.001, 20.0)
@@ -42,7 +45,8 @@ class PlanningSettings(MPCSettings):
         return nominal_model(problem, self.intervals)
 
     def model(self, problem: Problem) -> SchemePrediction:
-        horizon, moves = (1.2, 10) if is_stable(problem) else (0.25, 5)
+        horizon, moves = (1.2, 10) if not grows(problem) else (0.25, 5)
+        horizon = past_dead_time(problem, horizon)
         moves = (self.moves or moves) * (3 if is_linear(problem.plant) else 1)
         lengths = growing_moves(settling_samples(problem, self.horizon or horizon), moves)
         # Held moves would follow a ramp in jumps, which a move penalty or a rate limit forbids.
@@ -67,7 +71,7 @@ class ConvergedSettings(PlanningSettings):
 
     def resolved(self, problem: Problem) -> Self:
         own = self.or_else(
-            horizon=1.5 if is_stable(problem) else 0.5,
+            horizon=past_dead_time(problem, 0.5 if grows(problem) else 1.5),
             move_weight=1e-7 * unit_weight(problem),
             constraint_penalty=problem.constraint_penalty,
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.analysis.bases import pod
+from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.scenarios.problem import Problem, Reading
@@ -75,6 +76,8 @@ class AdaptivePOD(Baseline[AdaptivePODSettings]):
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         plant = problem.plant
+        if plant.is_general:
+            return NEEDS_LOCAL
         if len(plant.fields) > 1 or unknowns(plant) is None:
             return "it needs one field, with a diffusivity and an uncertain reaction as parameters"
         if any(c.weights.of_slope(c.side) == 0 and c.value != 0 for c in plant.conditions):

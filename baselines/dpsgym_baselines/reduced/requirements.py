@@ -1,9 +1,12 @@
 """What the agents on modes need of a problem."""
 
+from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.scenarios import Problem
 
 
 def needs_diffusion(problem: Problem) -> str | None:
+    if problem.plant.is_general:
+        return NEEDS_LOCAL
     if not all(term.diffuses for term in problem.plant.terms):
         return "it needs diffusion in every field"
     return None if problem.sensors.points else "it needs point sensors"

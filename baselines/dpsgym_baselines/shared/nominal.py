@@ -13,6 +13,7 @@ from dpsgym.scenarios import Problem
 from dpsgym.scenarios.equipment import Actuator
 from dpsgym.solvers.coarse import coarse_model
 from dpsgym.solvers.compiling import compiled
+from dpsgym.solvers.flows import pure_delay
 from dpsgym.solvers.simulator import DiscreteModel
 
 
@@ -105,7 +106,18 @@ def linearisation(problem: Problem) -> Linearisation:
 
 @functools.lru_cache(maxsize=64)
 def is_stable(problem: Problem) -> bool:
-    return bool(linearisation(problem).eigenvalues[0].real < 0)
+    return linearisation(problem).growth_rate < 0
+
+
+def grows(problem: Problem) -> bool:
+    """Whether it is unstable, and does not merely integrate or ring."""
+    return linearisation(problem).growth_rate > 0.1 / problem.settling_time
+
+
+def past_dead_time(problem: Problem, horizon: float) -> float:
+    """A horizon in settling times, lengthened if a move's effect would hardly show within it."""
+    delay = pure_delay(problem.plant) / problem.settling_time
+    return horizon if horizon >= 1.5 * delay else delay + horizon
 
 
 def output_spreads(problem: Problem) -> Array:

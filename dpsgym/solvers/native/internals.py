@@ -20,7 +20,7 @@ from numba.core.serialize import dumps
 from numba.core.types.misc import unliteral
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 
-from dpsgym import cache
+from dpsgym import cache, waiting
 from dpsgym.digests import digest
 
 # Kernels allocate nothing, so they run without reference counts. Rewrites serve array
@@ -44,12 +44,14 @@ class _DiskCache(NullCache):
     def load_overload(self, signature: object, context: Any) -> Any:
         stored = cache.read(self._file_name(signature, context.codegen()))
         if stored is None or self._source.is_edited():
+            waiting.begin(f"compiling {self._name.rpartition('.')[2].lstrip('_')}")
             return None
         if b"NRT_" in stored:  # it calls numba's runtime
             rtsys.initialize(context)
         return CompileResult._rebuild(context, *pickle.loads(stored))
 
     def save_overload(self, signature: object, compiled: Any) -> None:
+        waiting.end()
         if not self._source.is_edited():
             cache.write(self._file_name(signature, compiled.codegen), dumps(compiled._reduce()))
 

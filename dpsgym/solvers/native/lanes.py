@@ -196,3 +196,19 @@ def total(_: Any, lanes: Any) -> Any:
         return parts[0]
 
     return types.float64(LANES), generate
+
+
+@intrinsic
+def running_total(_: Any, lanes: Any) -> Any:
+    """In each lane, the sum of the lanes up to it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums, shift = args[0], 1
+        while shift < WIDTH:
+            sources = [n - shift if n >= shift else WIDTH for n in range(WIDTH)]
+            order = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), sources)
+            sums = builder.fadd(sums, builder.shuffle_vector(sums, _constant(0.0), order))
+            shift *= 2
+        return sums
+
+    return LANES(LANES), generate

@@ -1,0 +1,122 @@
+"""Checking boundary conditions of any form against the characteristics."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from dpsgym.arrays import Array
+from dpsgym.model.balances import Balances
+from dpsgym.model.boundary import LEFT, RIGHT, side_of, written
+from dpsgym.model.symbols import point
+
+NEGLIGIBLE = 1e-9
+
+
+class FreeEnd(NamedTuple):
+    """A change of the fields at one end that the interior leaves for the conditions to set."""
+
+    side: int
+    change: Array  # by field, in half-ranges
+
+
+def _incoming(balances: Balances, family: list[int], side: int) -> Iterator[Array]:
+    """The waves of some fields without diffusion that run into the plant."""
+    fields, ranges, inward = balances.fields, balances.ranges, (1, -1)[side]
+    names, position = ", ".join(fields[k].name for k in family), side * ranges.length
+    if len(family) == 1:
+        speed = balances.advection[family[0]][family[0]]
+        signs = ranges.signs(speed, position) - {0}
+        if len(signs) > 1:
+            raise ValueError(
+                f"The speed of {names}, {written(speed)}, changes sign within the declared ranges, "
+                "so its inlet would move. Narrow the ranges so that the flow keeps one direction."
+            )
+        yield from [np.eye(len(fields))[family[0]]] * (inward in signs)
+        return
+    spreads = np.array([fields[k].spread for k in family])
+    matrix = [[ranges.typical(balances.advection[i][j], position) for j in family] for i in family]
+    speeds, waves = np.linalg.eig(np.nan_to_num(matrix) * spreads / spreads[:, None])
+    if np.abs(speeds.imag).max() > 1e-6 * np.abs(speeds).max():
+        raise ValueError(
+            f"The equations of {names} have the complex wave speeds {speeds.round(6).tolist()}, so "
+            "they have no stable solution. Check the signs of their slopes."
+        )
+    for wave in waves.real.T[inward * speeds.real > NEGLIGIBLE * np.abs(speeds).max()]:
+        yield wave @ np.eye(len(fields))[family]
+
+
+def free_ends(balances: Balances) -> list[FreeEnd]:
+    """One for each wave that comes in, and one at each end of a diffusing field."""
+    found, terms = [], balances.terms
+    for row, family in enumerate(balances.families):
+        flowing = [k for k in family if not terms[k].diffuses]
+        for side in (LEFT, RIGHT):
+            if terms[row].diffuses:
+                found.append(FreeEnd(side, np.eye(len(terms))[row]))
+            elif row == flowing[0]:
+                found += [FreeEnd(side, wave) for wave in _incoming(balances, flowing, side)]
+    return found
+
+
+def _effects(balances: Balances, equation: sympy.Eq, ends: Sequence[FreeEnd]) -> Array:
+    """Of each free end on one condition, scaled so that the largest is 1."""
+    ranges, effects = balances.ranges, np.zeros(len(ends))
+    residual = equation.lhs - equation.rhs
+    flat = ranges.flat(residual)
+    for probe in residual.atoms(point):
+        side = side_of(probe, ranges.length)
+        for row, field in enumerate(balances.fields):
+            is_slope = probe.args[0] == field.derivative(1)
+            if is_slope and not balances.terms[row].diffuses:
+                raise ValueError(
+                    f"The boundary condition {written(equation)} holds a slope of {field.name}, "
+                    "which does not diffuse. Give its value at the inlet."
+                )
+            if side is not None and (is_slope or probe.args[0] == field.symbol):
+                # Away from the middle, where a product or a switch could have no slope by chance.
+                slope = flat.diff(ranges.stand_in(probe))
+                weight = np.nansum([ranges.typical(slope, 0.0, f) for f in (0.13, 0.61, 0.97)])
+                weight *= field.spread * ((-137, 137)[side] / ranges.length if is_slope else 1)
+                effects += [weight * end.change[row] * (end.side == side) for end in ends]
+    return effects / (np.abs(effects).max(initial=0.0) or 1.0)
+
+
+def _first_dependent(rows: Array) -> int | None:
+    ranks = (
+        np.linalg.matrix_rank(rows[: k + 1], NEGLIGIBLE) if rows.size else 0
+        for k in range(len(rows))
+    )
+    return next((k for k, rank in enumerate(ranks) if rank <= k), None)
+
+
+def check_conditions(balances: Balances, equations: Sequence[sympy.Eq]) -> None:
+    """The conditions must set every free end, and nothing else."""
+    ends, length = free_ends(balances), balances.ranges.length
+    effects = np.reshape(
+        [_effects(balances, e, ends) for e in equations], (len(equations), len(ends))
+    )
+    owners = [
+        [
+            f.name
+            for f, part in zip(balances.fields, end.change, strict=True)
+            if abs(part) > NEGLIGIBLE
+        ]
+        for end in ends
+    ]
+    places = [
+        f"{' or '.join(names)} at x = {end.side * length:g}"
+        for names, end in zip(owners, ends, strict=True)
+    ]
+    if (surplus := _first_dependent(effects)) is not None:
+        raise ValueError(
+            f"The boundary condition {written(equations[surplus])} is surplus. A plant takes one "
+            "for each flow or wave that comes in, and one at each end of a diffusing field; "
+            f"here: {', '.join(places) or 'none'}."
+        )
+    if (missing := _first_dependent(effects.T)) is not None:
+        raise ValueError(
+            f"A boundary condition is missing for {places[missing]}. Add one, such as "
+            f"Eq({owners[missing][0]}.at({ends[missing].side * length:g}), 0)."
+        )

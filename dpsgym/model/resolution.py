@@ -1,0 +1,28 @@
+"""How finely, and by which method, a plant is solved."""
+
+from dataclasses import dataclass
+
+from dpsgym import checks
+
+MAX_INTERVALS = 100_000
+CHARACTERISTICS, SPECTRAL, FINITE_VOLUME = METHODS = "characteristics", "spectral", "finite-volume"
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """The solver's intervals along the plant and its longest time step; None lets it choose.
+
+    `method="finite-volume"` asks for the general solver where a faster one would take the plant.
+    """
+
+    intervals: int | None = None
+    step: float | None = None
+    method: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.intervals is not None:
+            checks.whole("A resolution's intervals", self.intervals, 2, MAX_INTERVALS)
+        if self.step is not None:
+            checks.positive("A resolution's step", self.step)
+        if self.method is not None:
+            checks.choice("method", self.method, METHODS)

@@ -1,0 +1,1 @@
+"""The general solver: a conservative method of lines on finite volumes."""

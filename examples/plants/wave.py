@@ -1,0 +1,12 @@
+"""A rod in velocity and strain, pushed at one end and with a dashpot at the other."""
+
+from dpsgym import Eq, Field, Input, Parameter, Plant
+
+v, s, force = Field("v", (-1, 1)), Field("s", (-1, 1)), Input("force", (-1, 1))
+stiffness, dashpot = Parameter("stiffness", 4.0), Parameter("dashpot", 1.0)
+
+plant = Plant(
+    equations={v: stiffness * s.dx, s: v.dx},
+    boundary=[Eq(stiffness * s.at(0), dashpot * v.at(0)), Eq(stiffness * s.at(1), force)],
+    outputs={"speed": v.at(0)},
+)
