@@ -45,6 +45,7 @@ nav:
   - The papers, reproduced: reproduced/index.md
   - Your own agent: own-agent.md
   - Your own plant: own-plant.md
+  - Solvers: solvers.md
   - Analysis: analysis.md
   - Performance: performance.md
   - API: api.md

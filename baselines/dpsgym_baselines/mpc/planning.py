@@ -33,7 +33,8 @@ class PlanningSettings(MPCSettings):
             on an unstable plant. A linear plant, whose sensitivities are worked out once, gets
             three times as many.
         intervals: about the most that the model of a transport plant has. A spectral
-            solver keeps its grid, and takes steps twice as long. A large number gives the plant's own solver.
+            solver keeps its grid, and takes steps twice as long. A large number gives
+            the plant's own solver.
     """
 
     horizon: float | None = setting(None, 0.001, 20.0)
