@@ -38,6 +38,13 @@ nav:
       - plants/CatalyticRod.md
       - plants/TubularReactor.md
       - plants/RecycleReactor.md
+      - plants/MeltSpinning.md
+      - plants/AerosolReactor.md
+      - plants/HeatedBar.md
+      - plants/HotSpotReactor.md
+      - plants/SolarField.md
+      - plants/Crystalliser.md
+      - plants/Canal.md
   - Controllers: controllers.md
   - Training: training.md
   - Protocol: protocol.md

@@ -27,7 +27,8 @@ MOVES = {
 
 
 def measure():
-    seconds = {f"{name} step": step_seconds(gym.make(f"dps/{name}-v0")) for name in dpsgym.PLANTS}
+    names = dpsgym.PLANTS[:12]  # those that every release has
+    seconds = {f"{name} step": step_seconds(gym.make(f"dps/{name}-v0")) for name in names}
     seconds["256 copies"] = step_seconds(gym.make_vec("dps/CounterFlowPFR-v0", 256), 242)
     for name, agents in MOVES.items():
         env = gym.make(f"dps/{name}-v0")

@@ -16,8 +16,16 @@ MODULES = {
     "CatalyticRod": "catalytic_rod",
     "TubularReactor": "tubular_reactor",
     "RecycleReactor": "recycle_reactor",
+    "MeltSpinning": "melt_spinning",
+    "AerosolReactor": "aerosol_reactor",
+    "HeatedBar": "heated_bar",
+    "HotSpotReactor": "hot_spot_reactor",
+    "SolarField": "solar_field",
+    "Crystalliser": "crystalliser",
+    "Canal": "canal",
 }
 PLANTS = tuple(name for name in MODULES if "-" not in name)
+FIRST_PLANTS = PLANTS[:12]  # of the first release, whose names no user's plant could ever take
 
 
 def short_id(env_id: str) -> str:

@@ -7,7 +7,8 @@ import dpsgym
 from dpsgym.agents.finding import fitting_agents
 from dpsgym.scoring.seeds import seeds
 
-EVERYWHERE = {"hold", "open-loop", "pi", "pid", "fd-mpc", "nmpc", "oracle", "ppo", "sac"}
+EVERYWHERE = {"hold", "open-loop", "pi", "pid", "fd-mpc", "nmpc", "oracle"}
+LEARNED = {"ppo", "sac"}
 BLEACHING = {"mismatch-cbmpc", "cmcfd-mpc", "mmpc"}
 FURTHER = {
     "HeatExchanger": {"cbmpc", "characteristic-feedback"},
@@ -23,6 +24,15 @@ FURTHER = {
     "TubularReactor": {"adaptive-pod", "mmpc"},
     "RecycleReactor": {"mmpc"},
 }
+FURTHER = {name: own | LEARNED for name, own in FURTHER.items()} | {
+    "MeltSpinning": set(),
+    "AerosolReactor": {"cbmpc"},
+    "HeatedBar": {"mmpc"},
+    "HotSpotReactor": {"cbmpc"},
+    "SolarField": {"cbmpc", "characteristic-feedback"},
+    "Crystalliser": set(),
+    "Canal": set(),
+}
 FURTHER |= {name: own | {"dmc"} for name, own in FURTHER.items() if name not in UNSTABLE}
 
 
@@ -37,7 +47,7 @@ def test_each_plant_fits_the_agents_that_it_should(name):
 def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors):
     duration = 6 * dpsgym.find_benchmark(name).sample_time
     env = make(name, scenario=scenario, sensors=sensors, duration=duration)
-    for agent in (EVERYWHERE | FURTHER[name]) - ({"ppo", "sac"} if sensors else set()):
+    for agent in (EVERYWHERE | FURTHER[name]) - (LEARNED if sensors else set()):
         figures = dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).figures
         assert (agent, figures.failures, figures.runaway) == (agent, 0, False)
         assert figures.operations > 0 or agent == "hold"

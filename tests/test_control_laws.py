@@ -7,11 +7,15 @@ import pytest
 import sympy
 from pytest import approx
 from scipy.integrate import solve_ivp
+from scipy.special import gammainc
 from support import episode, last_error, make
 
 import dpsgym
+from dpsgym import Benchmark, Eq, Field, Input, Plant, Profiles, Scenario
 from dpsgym_baselines.estimators.compensation import Compensation
-from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, lie_derivatives
+from dpsgym_baselines.feedback.lie import BENDS, lie_derivatives
+
+SLOPE, CURVATURE = BENDS[:2]
 
 
 def symbols(names):
@@ -68,6 +72,36 @@ def test_a_plant_that_is_nonlinear_in_its_slope_gets_3_31():
     )
     agent = dpsgym.make_agent("characteristic-feedback", env)
     assert last_error(dpsgym.run_episode(env, agent)) < 1e-3
+
+
+def chain(order):
+    """Equation 3.87 with all its factors 1, as v and its derivatives along the flow."""
+    fields, push = [Field(f"v{k}", (-1, 1)) for k in range(order)], Input("push", (-400, 400))
+    changes = [*fields[1:], push - sum(fields[1:])]
+    equations = {v: change - v.dx / 4 for v, change in zip(fields, changes, strict=True)}
+    return Plant(equations, [Eq(v.at(0), 0) for v in fields], {"y": fields[0].at(1)})
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_plant_of_higher_order_gets_3_86_and_3_87(order):
+    plant = chain(order)
+    rest = sum(field.symbol for field in plant.fields[1:])
+    assert lie_derivatives(plant).degree == order
+    expected = plant.inputs[0].symbol - rest - BENDS[order - 1] / 4**order
+    assert sympy.expand(highest(plant) - expected) == 0
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_feedback_of_higher_order_places_every_pole(order):
+    """Until the inlet's effect arrives, y obeys (d/dt + 4)^n y = 0 from rest."""
+    paper = Scenario(2.5, Profiles(), setpoints={"y": [(0, 0.5)]})
+    benchmark = Benchmark(
+        "Chain", chain(order), 0.004, 1.0, {}, {"y": (-1, 1)}, experiments={"paper": paper}
+    )
+    env = gym.make(dpsgym.register(benchmark), scenario="paper", sensors="full")
+    agent = dpsgym.make_agent("characteristic-feedback", env, slope=0.0, integral_time=1e9)
+    run = dpsgym.run_episode(env, agent)
+    assert run.outputs[:, 0] == approx(0.5 * gammainc(order, 4 * run.times), abs=0.005)
 
 
 @pytest.mark.parametrize("moves", [1, 2, 3])

@@ -12,6 +12,7 @@ from pytest import approx
 from support import ROOT, make
 
 import dpsgym
+from dpsgym.catalogue import FIRST_PLANTS
 
 FOLDER = ROOT / "tests/release/f72eb27"
 RELEASE = json.loads((FOLDER / "release.json").read_text())
@@ -39,7 +40,7 @@ def test_an_episode_under_fixed_actions_is_as_released(case):
         np.testing.assert_allclose(now[key] * 1.0, column * 1.0, 1e-6, 1e-6, err_msg=key)
 
 
-@pytest.mark.parametrize("name", dpsgym.PLANTS)
+@pytest.mark.parametrize("name", FIRST_PLANTS)
 def test_released_agents_act_as_they_did(name):
     runs = frozen("actions.npz", f"{name} ")
     assert len(runs) >= 32

@@ -22,7 +22,7 @@ every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 def test_every_setpoint_is_reachable_at_every_corner_of_the_parameters(name, scenario):
     setup = setup_of(name, {"scenario": scenario})
     plant, drawn = setup.problem.plant, setup.scenario.mismatch
-    solver = SteadySolver(plant, 23)
+    solver = SteadySolver(plant)
     for corner in itertools.product(*drawn.values()):
         solver.model.nominal = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
         for setpoints in itertools.product(*setup.scenario.random_setpoints.values()):

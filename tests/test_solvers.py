@@ -7,7 +7,7 @@ import own_plants
 import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
-from support import assert_accurate, make
+from support import UNSTABLE, assert_accurate, make
 
 import dpsgym
 from dpsgym import Resolution, Solver
@@ -71,7 +71,7 @@ def test_the_diffusion_solver_is_of_fourth_order_in_time():
 def test_the_default_resolution_is_within_its_limits_under_random_steps(name):
     report = dpsgym.check(name)
     assert report["grid_error"]["within_limits"], report["grid_error"]
-    assert report["stable"] == (name not in ("CatalyticRod", "RecycleReactor"))
+    assert report["stable"] == (name not in UNSTABLE or name == "TubularReactor")
     assert report["setpoints_reachable"]
 
 

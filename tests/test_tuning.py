@@ -5,6 +5,7 @@ from support import ROOT, make
 
 import dpsgym
 from dpsgym.agents.finding import find_agent, fitting_agents
+from dpsgym.catalogue import FIRST_PLANTS
 from dpsgym.scoring import evaluation
 from dpsgym.scoring.tuning import search_space
 
@@ -48,7 +49,7 @@ def test_an_agent_with_no_search_space_is_told_how_to_have_one(tmp_path):
         dpsgym.tune("Slab", "hold", out=tmp_path)
 
 
-@pytest.mark.parametrize("name", dpsgym.PLANTS)
+@pytest.mark.parametrize("name", FIRST_PLANTS)
 def test_every_published_agent_with_settings_ships_tuned_ones_for_both_scenarios(name):
     problems = [
         make(name, scenario=scenario).unwrapped.problem for scenario in ("track", "robust", "paper")

@@ -7,6 +7,7 @@ import dpsgym
 from dpsgym.agents.finding import fitting_agents
 from dpsgym.envs import plots
 from dpsgym.model.boundary import written
+from dpsgym.model.symbols import point
 from dpsgym.scoring.environments import environment, setup_of
 
 
@@ -19,15 +20,19 @@ def span(pair):
 
 
 def equations(plant):
-    lines = []
-    for field, rate in zip(plant.fields, plant.rates, strict=True):
-        parts = [written(part) for part in sympy.Add.make_args(rate)]
-        text = (
-            written(rate) if len(written(rate)) < 72 else "\n      + ".join(sorted(parts, key=len))
-        )
+    lines, lumped = [], {point(f.symbol, 0.0): f.symbol for f in plant.fields if f.is_lumped}
+
+    def shown(expression):
+        return written(expression.xreplace(lumped))
+
+    for field, rate in zip(plant.fields[: plant.state_count], plant.rates, strict=False):
+        parts = [shown(part) for part in sympy.Add.make_args(rate)]
+        text = shown(rate) if len(shown(rate)) < 72 else "\n      + ".join(sorted(parts, key=len))
         lines.append(f"{field.name}_t = {text}".replace("+ -", "- "))
-    lines += ["", *map(written, plant.boundary), ""]
-    lines += [f"{n} = {written(y)}" for n, y in zip(plant.output_names, plant.outputs, strict=True)]
+    lines += ["", *map(shown, plant.boundary), ""]
+    lines += [f"{n} = {shown(y)}" for n, y in zip(plant.output_names, plant.outputs, strict=True)]
+    read = zip(plant.field_names[plant.state_count :], plant.measurements, strict=True)
+    lines += [f"{name} = {shown(expression)}" for name, expression in read]
     return "```text\n" + "\n".join(lines) + "\n```"
 
 
@@ -35,7 +40,14 @@ def symbols(plant):
     def value(p):
         return f"{p.value:g} ± {p.spread:.4g}" if p.spread else f"{p.value:g}"
 
-    rows = [(f, "field", span(f.range)) for f in plant.fields]
+    rows = [
+        (
+            f,
+            "measurement" if k >= plant.state_count else "state" if f.is_lumped else "field",
+            span(f.range),
+        )
+        for k, f in enumerate(plant.fields)
+    ]
     rows += [(u, "input", span(u.range)) for u in plant.inputs]
     rows += [(p, "parameter", value(p)) for p in plant.parameters]
     cells = [[f"`{q.name}`", kind, text, q.unit, q.about] for q, kind, text in rows]
@@ -57,6 +69,7 @@ def happenings(scenario):
     parts += [f"`{name}` is measured" for name in scenario.measured]
     parts += [f"`{name}` steps at random" for name in scenario.stepped]
     parts += [f"`{name}` drifts" for name in scenario.drift]
+    parts += [f"`{name}` dips" for name in scenario.dips]
     parts += [f"`{name}` is late" for name, own in scenario.instruments.items() if "delay" in own]
     return "; ".join(parts + [f"noise {scenario.noise:g}"] * bool(scenario.noise))
 
@@ -94,6 +107,10 @@ def page(name):
             f"An episode has run away unless {limits}. Its worst error is {plant.worst_error:g}."
             for _ in plant.limits[:1]
         ],
+        *[
+            f"The constraint `{c.name}` charges for `{written(c.excess)} > 0`."
+            for c in plant.constraints
+        ],
         "## Sensors and timing",
         f"The observation is {', '.join(f'`{entry}`' for entry in problem.sensors.names)}.",
         f"An action is held for {sample}, and the settling "
@@ -113,16 +130,17 @@ def index():
     rows = []
     for name in dpsgym.PLANTS:
         plant = dpsgym.find_benchmark(name).plant
-        kind = "transport" if plant.is_transport else "diffusion"
-        names = plant.field_names, plant.input_names, plant.output_names
+        kind = plant.method
+        names = plant.field_names[: plant.state_count], plant.input_names, plant.output_names
         rows.append(
             [f"[{name}]({name}.md)", kind, *(", ".join(f"`{n}`" for n in group) for group in names)]
         )
     return (
-        "# The plants\n\nEach has the id `dps/<Name>-v0`. The last three run away or "
-        "oscillate if left alone. "
+        "# The plants\n\nEach has the id `dps/<Name>-v0`. CatalyticRod, TubularReactor, "
+        "RecycleReactor, MeltSpinning and Crystalliser run away or oscillate if left alone, and "
+        "HeatedBar drifts. "
         "On every plant, the ranges of `track` and all of `robust`, `operate` and `shift` "
-        "are ours.\n\n" + table(["Name", "Kind", "Fields", "Inputs", "Outputs"], rows) + "\n"
+        "are ours.\n\n" + table(["Name", "Solver", "States", "Inputs", "Outputs"], rows) + "\n"
     )
 
 

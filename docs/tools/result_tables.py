@@ -4,6 +4,7 @@ import functools
 from pathlib import Path
 
 import dpsgym
+from dpsgym.catalogue import FIRST_PLANTS
 from dpsgym.reports import formats, tables
 from dpsgym.scoring import statistics
 from dpsgym.scoring.standings import across_plants
@@ -21,8 +22,8 @@ def results(plant, scenario):
 
 
 def overall(scenario):
-    everything = [r for plant in dpsgym.PLANTS for r in results(plant, scenario).values()]
-    return {row.agent: row for row in across_plants(everything)[dpsgym.PLANTS]}
+    everything = [r for plant in FIRST_PLANTS for r in results(plant, scenario).values()]
+    return {row.agent: row for row in across_plants(everything)[FIRST_PLANTS]}
 
 
 def headline():
@@ -48,7 +49,7 @@ def compared(first, second):
 
 def by_plant(scenario):
     rows = []
-    for plant in dpsgym.PLANTS:
+    for plant in FIRST_PLANTS:
         own = results(plant, scenario)
         learned = min((own[name] for name in LEARNED), key=lambda r: r.ism)
         others = [r for r in own.values() if r.knows == "model" and r.agent != "nmpc"]
@@ -71,7 +72,7 @@ def by_plant(scenario):
 def oddities():
     """Runaways, failed solves, and agents that are significantly better than the oracle."""
     rows = []
-    for plant in dpsgym.PLANTS:
+    for plant in FIRST_PLANTS:
         for scenario in SCENARIOS:
             own = results(plant, scenario)
             for result in (r for r in own.values() if r.agent != "hold"):

@@ -53,7 +53,7 @@ class SteadySolver:
         self.model = lines_on(plant, grid or steady_grid(plant))
         self.scales = self.model.unknown_scales
         self.unknowns = self.model.join(self.model.typical(), self.model.nominal)
-        self._bounds = plant.bounds
+        self._bounds, self._is_first = plant.bounds, True
         self._inverse: tuple[str, Array] | None = None
 
     def for_inputs(self, inputs: Array) -> SteadyState:
@@ -77,10 +77,20 @@ class SteadySolver:
 
     def for_outputs(self, setpoints: Array) -> SteadyState:
         """The steady state nearest the setpoints. Its inputs may lie outside their bounds."""
-        try:
-            return self._aim(setpoints)
-        except NoSteadyState:
-            pass
+        is_first, plant = self._is_first, self.model.plant
+        with contextlib.suppress(NoSteadyState):
+            state, found = self._aim(setpoints), self.unknowns
+            if not is_first or is_within_bounds(plant, state):
+                return state
+            # From flat profiles it may have found another branch than the one in the bounds.
+            other = SteadySolver(plant, self.model.grid)
+            other.model.nominal = self.model.nominal
+            with contextlib.suppress(NoSteadyState):
+                walked = other._walk(self._bounds.mean(axis=0), setpoints)
+                if is_within_bounds(plant, walked):
+                    state, found, self._inverse = walked, other.unknowns, None
+            self.unknowns = found
+            return state
         # Too far for Newton's method: walk there from the steady state of the present inputs.
         present, spreads = (
             self.unknowns[len(self.model.scales) :].copy(),
@@ -179,6 +189,19 @@ class SteadySolver:
         return float(min(1.0, longest, *(0.7 * room[crossing] / np.abs(moves[crossing]))))
 
     def _solve(self, kind: str, goal: Callable[[Array], Array]) -> SteadyState:
+        """Until one is found, it also tries from empty and from full fields."""
+        model, first = self.model, self.unknowns.copy()
+        for profiles in model.flat_starts()[1:] if self._is_first else ():
+            with contextlib.suppress(NoSteadyState):
+                return self._newton(kind, goal)
+            self.unknowns[: len(model.scales)] = profiles.ravel()[model.entries]
+        try:
+            return self._newton(kind, goal)
+        except NoSteadyState:
+            self.unknowns = first
+            raise
+
+    def _newton(self, kind: str, goal: Callable[[Array], Array]) -> SteadyState:
         def residual(unknowns: Array) -> Array:
             equations = self.model.residual(*self.model.split(unknowns))
             return np.concatenate([equations, goal(unknowns)], axis=-1)
@@ -201,7 +224,7 @@ class SteadySolver:
             unknowns += step * self.scales * self._damping(unknowns, step)
             previous = length
             if length < TOLERANCE:
-                self.unknowns = unknowns.copy()
+                self.unknowns, self._is_first = unknowns.copy(), False
                 profiles, values = self.model.split(unknowns)
                 inputs = unknowns[len(self.model.scales) :]
                 return SteadyState(
@@ -214,16 +237,18 @@ class SteadySolver:
         )
 
 
-def _extremes(plant: Plant, grid: Grid) -> dict[float, SteadyState]:
-    """By the inputs' place between their bounds, as far each way as there are any."""
+def _extremes(plant: Plant, grid: Grid) -> dict[tuple[int, float], SteadyState]:
+    """On the ways from the middle inputs to some corners, as far as there are any."""
     solver, found = SteadySolver(plant, grid), {}
     middle = solver.unknowns.copy()
-    for side in (-1, 1):
+    count = len(plant.inputs)
+    ways = [-np.ones(count), np.ones(count), *[(-1.0) ** np.arange(count)] * (count > 1)]
+    for way, sides in enumerate(ways):
         solver.unknowns = middle.copy()
         with contextlib.suppress(NoSteadyState):
-            for place in side * np.array([0.0, 0.5, 1.0]):
-                found[place] = solver.for_inputs(
-                    plant.bounds.mean(axis=0) + place * plant.input_spreads
+            for place in (0.0, 0.5, 1.0):
+                found[way, place] = solver.for_inputs(
+                    plant.bounds.mean(axis=0) + sides * place * plant.input_spreads
                 )
                 middle = middle if place else solver.unknowns.copy()
     return found
@@ -246,6 +271,9 @@ def _chosen_grid(plant: Plant) -> Grid:
             ):
                 return grid
     rows = sum(not field.is_lumped for field in plant.fields)
+    stated = plant.resolution.intervals
+    if plant.method == FINITE_VOLUME and stated and rows * stated <= MOST_UNKNOWNS:
+        return cell_grid(plant, stated)
     grid = cell_grid(plant, 47)
     coarse = _extremes(plant, grid)
     while 2 * rows * grid.intervals <= MOST_UNKNOWNS:
@@ -297,6 +325,11 @@ def steady_state(
         return SteadySolver(plant).for_inputs(named_vector("input", inputs, plant.input_names))
     targets = named_vector("output", setpoints, plant.output_names)
     return within_bounds(plant, SteadySolver(plant).for_outputs(targets))
+
+
+def is_within_bounds(plant: Plant, state: SteadyState) -> bool:
+    distances = np.abs(state.inputs - plant.bounds.mean(axis=0))
+    return bool((distances <= plant.input_spreads * (1 + 1e-9)).all())
 
 
 def within_bounds(plant: Plant, state: SteadyState) -> SteadyState:

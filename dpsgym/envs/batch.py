@@ -134,7 +134,13 @@ class Batch:
     def _operators_differ(self) -> bool:
         """Whether copies can need different exponentials, which are too slow to swap each step."""
         plant, scenario = self.plant, self.setup.scenario
-        varying = {*plant.input_names, *scenario.mismatch, *scenario.disturbances, *scenario.drift}
+        varying = {
+            *plant.input_names,
+            *scenario.mismatch,
+            *scenario.disturbances,
+            *scenario.drift,
+            *scenario.dips,
+        }
         return plant.method == SPECTRAL and bool(operator_names(plant) & varying)
 
     def mark(self, copy: int, generator: np.random.Generator) -> None:

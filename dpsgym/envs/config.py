@@ -88,6 +88,10 @@ def _schedules(setup: Setup) -> Schedules:
         longest_ramp=hold * (scenario.ramps and is_random),
         preview=problem.sensors.preview,
         drifts=np.reshape(drifts, (-1, 4)),
+        dips=np.reshape(
+            [(plant.value_index(d.name), d.fraction, d.time, d.every) for d in problem.dips],
+            (-1, 4),
+        ),
     )
 
 

@@ -22,6 +22,8 @@ BAD_ACTION, STEPPED, ALERTED = range(3)
 FIRST_CHANNEL, CHANNELS, HOLD, MEAN_WAIT = range(4)
 # A drift.
 CHANNEL, DECAY, SHOCK, SIZE = range(4)
+# A dip, after its channel.
+FRACTION, DURATION, EVERY = range(1, 4)
 # An instrument's timing, in samples, and its places in a copy's `taken`.
 DELAY, PERIOD, FIRST_SLOT, SLOTS = range(4)
 # An instrument's errors, in the reading's units but for the noise, which is scaled.
@@ -46,6 +48,7 @@ class Schedules(Block):
     longest_ramp: float  # 0 if the setpoints do not ramp
     preview: int
     drifts: Matrix
+    dips: Matrix
 
 
 class Sensing(Block):

@@ -11,7 +11,7 @@ import numpy as np
 from dpsgym.solvers.native.jit import inlined, inner
 
 START, DRAWS, NOISE, STEPS = range(4)  # a group of random steps k uses stream STEPS + k
-DRIFT, BIAS, RAMPS = range(-4, -1)
+DIPS, DRIFT, BIAS, RAMPS = range(-5, -1)
 _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(12)])
 
 

@@ -7,7 +7,10 @@ from dpsgym.envs.layout import (
     CHANNEL,
     CHANNELS,
     DECAY,
+    DURATION,
+    EVERY,
     FIRST_CHANNEL,
+    FRACTION,
     HOLD,
     KEY,
     MEAN_WAIT,
@@ -20,7 +23,7 @@ from dpsgym.envs.layout import (
     BatchState,
     Schedules,
 )
-from dpsgym.envs.randomness import DRAWS, DRIFT, RAMPS, STEPS, normal, uniform
+from dpsgym.envs.randomness import DIPS, DRAWS, DRIFT, RAMPS, STEPS, normal, uniform
 from dpsgym.solvers.native.jit import inlined, inner
 from dpsgym.solvers.native.pointers import Pointer, at, row
 
@@ -119,6 +122,14 @@ def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: 
             added = drift[DECAY] * batch.drifts[copy, k] + shock
         batch.drifts[copy, k] = added
         values[channel] += min(max(added, -drift[SIZE]), drift[SIZE])
+    for k in range(len(plan.dips) if step else 0):
+        dip = row(plan.dips, k)
+        channel, slot = int(dip[CHANNEL]), int(time / dip[EVERY])
+        key, index = counters[KEY], 3 * (slot * len(plan.nominal) + channel)
+        duration = dip[DURATION] * (0.5 + uniform(key, DIPS, index))
+        start = slot * dip[EVERY] + (dip[EVERY] - duration) * uniform(key, DIPS, index + 1)
+        if start <= time < start + duration:
+            values[channel] *= 1 - dip[FRACTION] * uniform(key, DIPS, index + 2)
 
 
 @inner

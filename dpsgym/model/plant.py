@@ -165,6 +165,8 @@ class Plant:
             is_general=conditions is None,
             found=None,
         )
+        if resolution.stretch != 1 and self.method != FINITE_VOLUME:
+            raise ValueError('Only finite volumes can be stretched. Add method="finite-volume".')
         if self.method not in (FINITE_VOLUME, self.fastest_method):
             raise ValueError(
                 f"The method {self.method!r} cannot solve these equations. Leave it out."

@@ -13,16 +13,19 @@ class Resolution:
     """The solver's intervals along the plant and its longest time step; None lets it choose.
 
     `method="finite-volume"` asks for the general solver where a faster one would take the plant.
+    `stretch` makes its last cell so many times as wide as its first.
     """
 
     intervals: int | None = None
     step: float | None = None
     method: str | None = None
+    stretch: float = 1.0
 
     def __post_init__(self) -> None:
         if self.intervals is not None:
             checks.whole("A resolution's intervals", self.intervals, 2, MAX_INTERVALS)
         if self.step is not None:
             checks.positive("A resolution's step", self.step)
+        checks.number("A resolution's stretch", self.stretch, 0.01, 100)
         if self.method is not None:
             checks.choice("method", self.method, METHODS)

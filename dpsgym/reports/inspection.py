@@ -8,7 +8,13 @@ import numpy as np
 
 from dpsgym.agents.finding import agent_names, fitting_agents, misfit
 from dpsgym.analysis.linear import linearise
-from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState, within_bounds
+from dpsgym.analysis.steady import (
+    NoSteadyState,
+    SteadySolver,
+    SteadyState,
+    is_within_bounds,
+    within_bounds,
+)
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.arrays import Array, Interval
 from dpsgym.catalogue import PLANTS
@@ -77,11 +83,7 @@ def _reachable(problem: Problem, states: Sequence[SteadyState]) -> Array:
     """The least and greatest steady outputs of `states` within the bounds, and on walks from their
     middle to each corner of the bounds."""
     plant, start = problem.plant, states[len(states) // 2].inputs
-    outputs = [
-        s.outputs
-        for s in states
-        if (np.abs(s.inputs - plant.bounds.mean(axis=0)) <= plant.input_spreads).all()
-    ]
+    outputs = [state.outputs for state in states if is_within_bounds(plant, state)]
     outputs = outputs or [states[len(states) // 2].outputs]
     for corner in itertools.product(*plant.bounds.T):
         solver = SteadySolver(plant)

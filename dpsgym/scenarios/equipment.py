@@ -1,4 +1,4 @@
-"""Drift, actuators and instruments: their settings, from the JSON that users and scenarios give."""
+"""Drift, dips, actuators and instruments: their settings, from the JSON that is given."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -16,6 +16,11 @@ ByName: TypeAlias = Mapping[str, Mapping[str, object]]
 
 _KEYS = {
     "drift": ("parameter", '{"size": 0.02, "time": 1.5}', ("size", "time")),
+    "dips": (
+        "parameter",
+        '{"fraction": 0.5, "time": 240, "every": 900}',
+        ("fraction", "time", "every"),
+    ),
     "actuators": ("input", '{"lag": 0.2, "rate": 5}', ("lag", "rate")),
     "instruments": (
         "output, field or parameter",
@@ -40,6 +45,17 @@ class Drift:
     def shock(self, sample_time: float) -> float:
         """The standard deviation of what each sample adds."""
         return DRIFT_DEVIATION * self.size * math.sqrt(1 - self.decay(sample_time) ** 2)
+
+
+@dataclass(frozen=True)
+class Dip:
+    """Once in `every`, at a random moment, a parameter is cut by up to `fraction` of its value.
+    That lasts between 0.5 and 1.5 times `time`."""
+
+    name: str
+    fraction: float
+    time: float
+    every: float
 
 
 @dataclass(frozen=True)
@@ -111,6 +127,18 @@ def drifts(plant: Plant, given: ByName) -> tuple[Drift, ...]:
         size = checks.number(f"The size of {name}'s drift", given[name]["size"], low=0)
         time = checks.positive(f"The time of {name}'s drift", given[name]["time"])
         found += [Drift(name, size, time)] * (size > 0)
+    return tuple(found)
+
+
+def dips(plant: Plant, given: ByName) -> tuple[Dip, ...]:
+    found = []
+    for name in (name for name in plant.parameter_names if name in given):
+        if given[name].keys() != {*_KEYS["dips"][2]}:
+            raise ValueError(f"The dips of {name} need all three keys: {_KEYS['dips'][1]}.")
+        fraction = checks.number(f"The fraction of {name}'s dips", given[name]["fraction"], 0, 1)
+        time = checks.positive(f"The time of {name}'s dips", given[name]["time"])
+        every = checks.number(f"The interval of {name}'s dips", given[name]["every"], 1.5 * time)
+        found += [Dip(name, fraction, time, every)] * (fraction > 0)
     return tuple(found)
 
 

@@ -24,6 +24,9 @@ def extremes(problem: Problem, scenario: Scenario) -> tuple[Array, ...]:
         ends = [end for name, span in spans if name == drift.name for end in span]
         ends.append(plant.values()[plant.value_index(drift.name)])
         spans.append((drift.name, (min(ends) - drift.size, max(ends) + drift.size)))
+    for dip in problem.dips:
+        nominal = plant.values()[plant.value_index(dip.name)]
+        spans.append((dip.name, (nominal, (1 - dip.fraction) * nominal)))
     sets = [plant.values(parameters={name: end}) for name, span in spans for end in span]
     for values in sets:
         _check(problem.name, plant, values, scenario.shifted)

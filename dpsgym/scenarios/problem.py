@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dpsgym.arrays import Array, Interval, Signal
 from dpsgym.model import Plant
-from dpsgym.scenarios.equipment import Actuator, Drift, Instrument
+from dpsgym.scenarios.equipment import Actuator, Dip, Drift, Instrument
 from dpsgym.scenarios.sensors import Sensors
 
 
@@ -44,7 +44,7 @@ class Problem:
         settling_time: about how long a controlled setpoint change takes.
         loops: for single-loop control, the field and position that each input watches. Empty if
             input k watches output k.
-        drift: of the parameters that have one.
+        drift, dips: of the parameters that have them.
         actuators: one for each input.
         instruments: one for each point sensor, measured parameter and measured output, in order.
         move_penalty, constraint_penalty: the weights in the reward. `plant` has the constraints.
@@ -67,6 +67,7 @@ class Problem:
     move_penalty: float = 0.0
     constraint_penalty: float = 0.0
     reward_scale: float = 1.0
+    dips: tuple[Dip, ...] = ()
 
     @property
     def preview(self) -> float:

@@ -33,7 +33,7 @@ class Scenario:
         noise: the sensors' standard deviation, as a fraction of their range.
         about: a line for the docs.
         ramps: whether `random_setpoints` are joined by ramps, which last 0.5 to 1 settling time.
-        preview, drift, actuators, instruments, constraints, move_penalty, constraint_penalty:
+        preview, drift, dips, actuators, instruments, constraints, move_penalty, constraint_penalty:
             as the keywords of `gym.make`.
         shifted: whether the plant is not what agents are told. Each parameter is off by 1 to 1.5
             spreads, delays and lags are 1.5 times as long, and agents get `operate`'s presets.
@@ -59,6 +59,7 @@ class Scenario:
     move_penalty: float = 0.0
     constraint_penalty: float = 0.0
     shifted: bool = False
+    dips: ByName = field(default_factory=dict)
 
     @property
     def is_random(self) -> bool:
@@ -67,7 +68,9 @@ class Scenario:
         noisy = (
             own.get("noise") or checks.is_list(own.get("bias")) for own in self.instruments.values()
         )
-        return bool(drawn or self.noise or self.drift or any(noisy) or self.start.is_random)
+        return bool(
+            drawn or self.noise or self.drift or self.dips or any(noisy) or self.start.is_random
+        )
 
 
 def pairs(what: str, given: object) -> list[tuple[float, object]]:

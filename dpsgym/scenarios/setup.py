@@ -47,6 +47,7 @@ class Keywords:
     refine: object = 1
     preview: object = None
     drift: object = None
+    dips: object = None
     actuators: object = None
     instruments: object = None
     constraints: object = None
@@ -157,6 +158,7 @@ def _problem(
         settling_time=benchmark.settling_time,
         loops=tuple((plant.field_names.index(name), float(at)) for name, at in loops),
         drift=equipment.drifts(plant, scenario.drift),
+        dips=equipment.dips(plant, scenario.dips),
         actuators=equipment.actuators(plant, scenario.actuators),
         instruments=tuple(instruments),
         move_penalty=scenario.move_penalty,
@@ -179,6 +181,7 @@ def _with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenari
         move_penalty=size("move_penalty"),
         constraint_penalty=size("constraint_penalty"),
         drift=equipment.merged("drift", base.drift, keywords.drift, plant.parameter_names),
+        dips=equipment.merged("dips", base.dips, keywords.dips, plant.parameter_names),
         actuators=equipment.merged(
             "actuators", base.actuators, keywords.actuators, plant.input_names
         ),

@@ -19,6 +19,7 @@ from dpsgym.analysis.steady import (
     NoSteadyState,
     SteadySolver,
     SteadyState,
+    is_within_bounds,
     named_vector,
     steady_state,
     within_bounds,
@@ -105,7 +106,7 @@ def _show(named: Mapping[str, object]) -> str:
 
 def _steady_starts(solver: Solver, shape: tuple[int, ...], states: list[SteadyState]) -> StartTable:
     plant, inputs = solver.plant, np.array([state.inputs for state in states])
-    if (np.abs(inputs - plant.bounds.mean(axis=0)) > plant.input_spreads * (1 + 1e-9)).any():
+    if not all(is_within_bounds(plant, state) for state in states):
         # Some setpoints are out of reach, so start from the nearest that are in it.
         steady, inputs = SteadySolver(plant), np.clip(inputs, *plant.bounds)
         for k, row in enumerate(inputs):

@@ -1,5 +1,6 @@
 """A resolution's error, against one twice as fine, under full-range steps of the inputs."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -79,10 +80,19 @@ def _distance(plant: Plant, states: Array) -> Array:
     return (states - [[field.value] for field in plant.fields]) / plant.field_spreads
 
 
+def _calm_start(model: DiscreteModel) -> Array:
+    """Flat at the middle of the ranges, unless the plant fails from there and not from an end."""
+    starts, values = Pointwise(model.plant, model.grid).flat_starts(), model.plant.values()[None]
+    is_calm = (
+        np.abs(_distance(model.plant, _history(model, s, values))).max() < FARTHEST for s in starts
+    )
+    return next(itertools.compress(starts, is_calm), starts[0])
+
+
 def settling_trial(plant: Plant, sample_time: float) -> Trial | None:
     """From rest at the lower bounds, if the plant comes to rest at both."""
     model = _model(plant, sample_time)
-    simulator, state = Simulator(model), Pointwise(plant, model.grid).typical()
+    simulator, state = Simulator(model), _calm_start(model)
     longest = LEAST_HOLD
     for inputs in plant.bounds[::-1]:
         first, samples, chunk = state, 0, 8
@@ -171,7 +181,7 @@ class Comparison:
     def error(self, enough: float = math.inf) -> Error:
         """The worst of the runs, up to the first whose size is over `enough`."""
         plant, trial, grid = self.plant, self.trial, self.coarse.grid
-        start, worst = Pointwise(plant, grid).typical(), Error(0.0, 0.0)
+        start, worst = _calm_start(self.coarse), Error(0.0, 0.0)
         if trial.start:
             flat = (trial.start[1] @ grid_change(trial.start[0], grid)).ravel()
             start = (

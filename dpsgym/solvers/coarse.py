@@ -36,6 +36,8 @@ def coarse_model(
         return model
     # The same Courant number where that can be had, since a whole one carries jumps exactly.
     fewer = substeps * intervals // grid.intervals // 2 * 2
+    if not fewer and 2 * grid.intervals <= 1.3 * intervals * substeps:
+        fewer = 2
     grid = Grid(plant.length, round(grid.intervals * fewer / substeps) if fewer else intervals)
     return discretise(plant, grid, sample_time, max(fewer, 2))
 

@@ -12,6 +12,11 @@ FUNCTION_COST = 20  # operations counted for exp, log, sin, cos or a general pow
 class LanesPrinter(StrPrinter):
     """Prints expressions with the functions of `lanes`, on lanes and plain numbers alike."""
 
+    def __init__(self, quick: bool = False) -> None:
+        """`quick` takes roots in vectors, which changes their last digits."""
+        super().__init__()
+        self.quick = quick
+
     def _call(self, name: str, *args: sympy.Basic) -> str:
         return f"{name}({', '.join(self._print(arg) for arg in args)})"
 
@@ -37,7 +42,8 @@ class LanesPrinter(StrPrinter):
             return f"({' * '.join([self._print(base)] * int(exponent))})"
         if exponent == sympy.S.Half:
             return self._call("sqrt", base)
-        return self._call("power", base, exponent)
+        is_root = exponent.is_number and not float(exponent).is_integer()
+        return self._call("quick_power" if is_root and self.quick else "power", base, exponent)
 
     def _print_Abs(self, expr: sympy.Basic) -> str:
         return self._call("fabs", *expr.args)

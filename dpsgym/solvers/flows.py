@@ -57,10 +57,11 @@ def feeds_back(plant: Plant) -> bool:
 
 def dead_time(plant: Plant) -> float:
     """The residence time if the inputs act only at the ends of a flow, else 0."""
-    rates = [
-        rate for field, rate in zip(plant.fields, plant.rates, strict=True) if not field.is_lumped
-    ]
-    inside = any(rate.has(entry.symbol) for rate in rates for entry in plant.inputs)
+    driven, inside = [entry.symbol for entry in plant.inputs], False
+    for _ in plant.fields:  # an input also acts through the lumped states that it drives
+        moved = [f for f, rate in zip(plant.fields, plant.rates, strict=True) if rate.has(*driven)]
+        driven += [field.symbol for field in moved if field.is_lumped]
+        inside |= not all(field.is_lumped for field in moved)
     speed = float(np.abs(speeds_at_bounds(plant)).mean(axis=(0, 2)).max())
     return 0.0 if inside or not speed else plant.length / speed
 

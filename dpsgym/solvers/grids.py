@@ -115,20 +115,28 @@ class Grid:
 class CellGrid(Grid):
     """Nodes at both ends, and at the centres of `intervals - 1` cells between them.
 
-    A face lies on each of the `breaks`, and the cells between two of those are equal.
+    A face lies on each of the `breaks`, and the cells between two of those grow at a steady rate,
+    by `stretch` over the whole length.
     """
 
     breaks: tuple[float, ...] = ()
+    stretch: float = 1.0
 
     @functools.cached_property
     def faces(self) -> Array:
-        marks, cells = np.array([0, *self.breaks, self.length]), self.intervals - 1
+        places, cells = np.array([0, *self.breaks, self.length]), self.intervals - 1
+        growth = np.log(self.stretch) or 1e-30
+        # In a coordinate from 0 to 1 that makes the cells equal.
+        marks = np.log1p(np.expm1(growth) * places / self.length) / growth
         # Each layer has a few cells, however thin, and a share of the rest.
         least = min(LEAST_CELLS, cells // (len(marks) - 1))
-        shares = np.maximum(np.diff(marks) * cells / self.length - least, 1e-9).cumsum()
+        shares = np.maximum(np.diff(marks) * cells - least, 1e-9).cumsum()
         spare = np.round(shares / shares[-1] * (cells - least * len(shares))).astype(int)
         firsts = np.append(0, spare) + least * np.arange(len(marks))
-        return np.interp(np.arange(cells + 1), firsts, marks)
+        faces = np.expm1(growth * np.interp(np.arange(cells + 1), firsts, marks))
+        faces *= self.length / np.expm1(growth)
+        faces[firsts] = places
+        return faces
 
     @functools.cached_property
     def _nodes(self) -> Array:

@@ -97,3 +97,8 @@ class Pointwise:
     def typical(self) -> Array:
         """Flat profiles at the middle of each field's range."""
         return np.outer([field.value for field in self.plant.fields], np.ones(self.shape[1]))
+
+    def flat_starts(self) -> list[Array]:
+        """`typical`, and the same with the fields at the bottom and at the top of their ranges."""
+        is_field = np.array([[not field.is_lumped] for field in self.plant.fields])
+        return [self.typical() + side * is_field * self.plant.field_spreads for side in (0, -1, 1)]

@@ -22,9 +22,8 @@ MOST_INPUTS_COMBINED = 3
 def cell_grid(plant: Plant, intervals: int) -> CellGrid:
     """With a face on each place where the equations switch, if there are cells enough."""
     places, intervals = _breaks(plant), max(intervals, LEAST_CELLS + 1)
-    return CellGrid(
-        plant.length, intervals, breaks=places if 2 * len(places) < intervals - 2 else ()
-    )
+    kept = places if 2 * len(places) < intervals - 2 else ()
+    return CellGrid(plant.length, intervals, breaks=kept, stretch=plant.resolution.stretch)
 
 
 @functools.lru_cache(maxsize=128)

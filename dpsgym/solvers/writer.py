@@ -98,7 +98,8 @@ class Writer:
         self.lines.append("    pass")
 
     def text(self, expression: sympy.Basic) -> str:
-        return LanesPrinter().doprint(elementary(sympy.sympify(expression)).xreplace(self.local))
+        printer = LanesPrinter(quick=self.plant.is_general)
+        return printer.doprint(elementary(sympy.sympify(expression)).xreplace(self.local))
 
     def assign(self, code: str) -> sympy.Symbol:
         name = next(self.names)
@@ -110,6 +111,15 @@ class Writer:
         if expression not in self.profiles:
             self.profiles.append(expression)
         return local(f"p{self.profiles.index(expression)}")
+
+    def _is_zoned(self, expression: sympy.Basic) -> bool:
+        """Whether it is a number for each stretch of the plant, as a jacket of several zones is."""
+        if not isinstance(expression, sympy.Piecewise) or expression.args[-1].cond != sympy.true:
+            return False
+        return all(
+            piece.cond.free_symbols <= {x} and piece.expr.free_symbols <= self.scalars
+            for piece in expression.args
+        )
 
     def hoist(self, expression: sympy.Basic, found: dict[sympy.Basic, sympy.Symbol]) -> sympy.Basic:
         """Name the parts that are the same at every node, and those that depend on x alone."""
@@ -123,6 +133,12 @@ class Writer:
             if expression not in found:
                 found[expression] = self.assign(self.text(expression))
             return found[expression]
+        if self._is_zoned(expression):  # as a sum of steps, which a node between two zones averages
+            zones = range(len(expression.args))
+            conditions = [piece.cond for piece in expression.args]
+            steps = [sympy.Piecewise(*((int(j == k), conditions[j]) for j in zones)) for k in zones]
+            levels = [self.hoist(piece.expr, found) for piece in expression.args]
+            return sum(a * self.hoist(b, found) for a, b in zip(levels, steps, strict=True))
         parts = expression.args
         if expression.is_Add or expression.is_Mul:
             parts = expression.as_independent(*symbols - self.scalars, as_Add=expression.is_Add)

@@ -24,7 +24,7 @@ from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.fronts import Fronts
 from dpsgym_baselines.estimators.unknowns import SHAPES, Unknowns
-from dpsgym_baselines.shared.nominal import is_operated, nominal_model, settling_samples
+from dpsgym_baselines.shared.nominal import grows, is_operated, nominal_model, settling_samples
 from dpsgym_baselines.shared.settings import Settings, setting
 
 INTERVALS = 31
@@ -110,7 +110,9 @@ class KalmanFilter:
         self._noise = np.sqrt(problem.sample_time / problem.settling_time) * np.vstack(noises)
         self._shocks = parts.shocks[:, None] * parts.unit_rows(parts.drifts)
         remembered = parts.depth * len(self._late)
-        rank = self.rank = RANK + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
+        # What is left out grows on an unstable plant, and on cells little of it fades by diffusion.
+        least = 3 * RANK if isinstance(grid, CellGrid) and grows(problem) else RANK
+        rank = self.rank = least + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
         rows, width = rank + len(self._noise) + len(self._shocks), model.state_size + remembered
         self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3
         self.cost += 2 * width * (rows**2 + rank * (rows + rank + 8)) + 2 * rank**2 * len(

@@ -1,6 +1,8 @@
-"""Feedback along the characteristics (Shang, 3.10, 3.31, 3.66, 3.75 and 3.78)."""
+"""Feedback along the characteristics (Shang, 3.10, 3.31, 3.66, 3.75, 3.78 and 3.86)."""
 
 import functools
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +16,7 @@ from dpsgym.solvers.expressions import count_operations
 from dpsgym.solvers.grids import Grid
 from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSettings
 from dpsgym_baselines.feedback.integral import Integral
-from dpsgym_baselines.feedback.lie import CURVATURE, SLOPE, NoLaw, lie_derivatives
+from dpsgym_baselines.feedback.lie import BENDS, NoLaw, lie_derivatives
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.formulas import Formulas
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
@@ -25,9 +27,9 @@ from dpsgym_baselines.shared.settings import setting
 @functools.lru_cache(maxsize=64)
 def _compiled(plant: Plant) -> tuple[Formulas, int]:
     law = lie_derivatives(plant)
-    parts = [law.drift, law.gain, law.lower]
+    parts = [law.drift, law.gain, *law.lower]
     values = plant.value_symbols
-    arguments = [derivatives(plant.fields, 0, 1), [SLOPE, CURVATURE], x, values]
+    arguments = [derivatives(plant.fields, 0, 1), BENDS[: law.degree], x, values]
     return Formulas(arguments, parts), count_operations(parts)
 
 
@@ -35,8 +37,9 @@ def _compiled(plant: Plant) -> tuple[Formulas, int]:
 class CharacteristicSettings(ObserverSettings, LeadSettings):
     """
     Attributes:
-        gain, damping, integral_time: k, the middle coefficient, and τI. By default they follow
-            from the settling time.
+        gain, damping, integral_time: k, the factor of the derivative below the highest, and τI.
+            By default they follow from the settling time. The factors between those two make
+            all the poles equal if the defaults do.
         slope: of a straight reference profile. By default r is the nominal steady profile.
     """
 
@@ -50,7 +53,10 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
     """Chooses u so that, along the characteristics, y = q - r(x) obeys
 
         L y + k (y + ∫y dt / τI) = 0                  at relative degree 1,
-        L L y + damping L y + k (y + ∫y dt / τI) = 0  at relative degree 2.
+        L L y + damping L y + k (y + ∫y dt / τI) = 0  at relative degree 2,
+
+    and so on with a factor for each derivative. A plant of order n along one family (3.87) is
+    declared as n fields, v and its derivatives along that family, and has the degree n.
 
     With one family of characteristics the law is taken at the output's position. With two it is
     averaged along the plant, and the integral is of the output's own error.
@@ -70,21 +76,30 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
     def search_space(cls, problem: Problem) -> SearchSpace:
         time, degree = problem.settling_time, lie_derivatives(problem.plant).degree
         space: SearchSpace = {
-            "gain": (1 / time**degree, (100.0, 600.0)[degree - 1] / time**degree, "log"),
+            "gain": (
+                1 / time**degree,
+                (100.0 if degree == 1 else 600.0 ** (degree / 2)) / time**degree,
+                "log",
+            ),
             "integral_time": (0.1 * time, 100 * time, "log"),
             "observer_gain": (0.02, 1.0, "log"),
         }
         return (
             lead_search_space(problem)
             | space
-            | ({"damping": (0.5 / time, 60 / time, "log")} if degree == 2 else {})
+            | ({"damping": (0.5 / time, 60 / time, "log")} if degree > 1 else {})
         )
 
     def prepare(self) -> None:
         self.law, (self._terms, cost) = lie_derivatives(self.plant), _compiled(self.plant)
-        rate = 4 / self.problem.settling_time
-        self._gain = rate**self.law.degree if self.settings.gain is None else self.settings.gain
-        self._damping = 2 * rate if self.settings.damping is None else self.settings.damping
+        rate, degree = 4 / self.problem.settling_time, self.law.degree
+        self._gain = rate**degree if self.settings.gain is None else self.settings.gain
+        damping = degree * rate if self.settings.damping is None else self.settings.damping
+        # From L y up: binomial factors, of a rate that passes from the gain's to the damping's.
+        rates = np.linspace(self._gain ** (1 / degree), damping / degree, degree)[1:]
+        self._factors = [
+            math.comb(degree, k) * own ** (degree - k) for k, own in enumerate(rates, 1)
+        ]
         self._integral_time = self.settings.integral_time or self.problem.settling_time
         grid, self.targets = Grid(self.plant.length, INTERVALS), Targets(self.problem)
         self.observer = Observer(self.problem, self.settings, grid)
@@ -95,7 +110,7 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
         self._slopes = grid.differentiation().T @ self._values
         at = self.targets.grid.interpolation(self._positions)
         slopes = self.targets.grid.differentiation()
-        self._references = np.array([at, at @ slopes, at @ slopes @ slopes])
+        self._references = np.array([*itertools.accumulate([at, *[slopes] * degree], np.matmul)])
         self._cost = self.observer.cost + len(self._positions) * (
             cost + 16 * len(self.plant.fields)
         )
@@ -104,15 +119,12 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
         self.observer.reset()
         self.integral = Integral(self.bounds, self.sample_time)
 
-    def _reference(self, setpoints: Array) -> Array | tuple[Array, float, float]:
-        """r, r_x and r_xx where the law is taken."""
+    def _reference(self, setpoints: Array) -> Array | list[Array | float]:
+        """r and its derivatives, where the law is taken."""
         if self.settings.slope is None:
             return self._references @ self.targets.at(setpoints).profiles[self._field]
-        return (
-            setpoints[0] + self.settings.slope * (self._positions - self._outlet),
-            self.settings.slope,
-            0.0,
-        )
+        line = setpoints[0] + self.settings.slope * (self._positions - self._outlet)
+        return [line, self.settings.slope, *[0.0] * (self.law.degree - 1)]
 
     def move(self, reading: Reading) -> Array:
         reading = self.settings.ahead(self.problem, reading)
@@ -120,11 +132,11 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
         state = np.concatenate([profiles @ self._values, profiles @ self._slopes])
         reference, *bends = self._reference(reading.setpoints)
         terms = self._terms(state, bends, self._positions, reading.values)
-        drift, gain, lower = (float((self._weights * term).sum()) for term in terms)
+        drift, gain, *lower = (float((self._weights * term).sum()) for term in terms)
         at_output = y = -float(reading.errors[0])
         if self.law.two_families:
             y = float(self._weights @ (state[self._field] - reference))
         self.operations += self._cost
         # A gain of 0 raises here, which gives the fallback.
-        rest = -(drift + self._damping * lower + self._gain * y) / gain
+        rest = -(drift + float(np.dot(self._factors, lower)) + self._gain * y) / gain
         return self.integral.inputs(rest, -self._gain / self._integral_time / gain, at_output)

@@ -9,6 +9,7 @@ The tracked quantity is y = q - r(x), for a reference profile r.
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import sympy
@@ -17,18 +18,23 @@ from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.model import Plant, x
 from dpsgym.model.transport import characteristic_speed, derivatives
 
-SLOPE, CURVATURE = sympy.Dummy("r_x", real=True), sympy.Dummy("r_xx", real=True)
+MOST_DEGREE = 6
+# The slope, the curvature and the higher derivatives of r.
+BENDS = [sympy.Dummy(f"r_{'x' * order}", real=True) for order in range(1, MOST_DEGREE + 2)]
 
 
 @dataclass(frozen=True)
 class LieDerivatives:
-    """The highest derivative of y is `drift` + `gain` u. `lower` is L y at degree 2, else 0."""
+    """The highest derivative of y is `drift` + `gain` u. `lower` are those from L y up to it."""
 
-    degree: int
     drift: sympy.Expr
     gain: sympy.Expr
-    lower: sympy.Expr
+    lower: tuple[sympy.Expr, ...]
     two_families: bool
+
+    @property
+    def degree(self) -> int:
+        return len(self.lower) + 1
 
 
 class NoLaw(ValueError):
@@ -36,7 +42,8 @@ class NoLaw(ValueError):
 
 
 def _along(plant: Plant, expression: sympy.Expr, speed: sympy.Expr) -> sympy.Expr:
-    change = speed * (expression.diff(x) + expression.diff(SLOPE) * CURVATURE)
+    bending = sum(expression.diff(low) * high for low, high in itertools.pairwise(BENDS))
+    change = speed * (expression.diff(x) + bending)
     for field, rate in zip(plant.fields, plant.rates, strict=True):
         carried = sympy.expand_mul(rate + speed * field.derivative(1), deep=False)
         change += expression.diff(field.symbol) * carried
@@ -45,7 +52,8 @@ def _along(plant: Plant, expression: sympy.Expr, speed: sympy.Expr) -> sympy.Exp
 
 @functools.lru_cache(maxsize=64)
 def lie_derivatives(plant: Plant) -> LieDerivatives:
-    """Equations 3.10 and 3.31 at degree 1, 3.65 at degree 2, and 3.77 for two families."""
+    """Equations 3.10 and 3.31 at degree 1, 3.65 and 3.84 to 3.87 above it, and 3.77 for two
+    families."""
     if plant.is_general:
         raise NoLaw(NEEDS_LOCAL)
     if any(term.diffuses for term in plant.terms):
@@ -55,22 +63,21 @@ def lie_derivatives(plant: Plant) -> LieDerivatives:
         raise NoLaw("it needs one input, and one output that is a point value")
     u, field, rate = plant.inputs[0].symbol, plant.fields[place[0]], plant.rates[place[0]]
     speed = characteristic_speed(field, rate)
-    first = _along(plant, field.symbol, speed) - speed * SLOPE
-    degree, highest, lower, two_families = 1, first, sympy.Integer(0), False
-    if not first.has(u):
-        if first.has(*derivatives(plant.fields, 1)):
-            raise NoLaw("at relative degree 2 the equations must be linear in their slopes")
-        # The second derivative follows the field through which the input acts.
+    derived, two_families = [_along(plant, field.symbol, speed) - speed * BENDS[0]], False
+    while not derived[-1].has(u):
+        if derived[-1].has(*derivatives(plant.fields, 1)):
+            raise NoLaw("below the highest derivative, the slopes along the plant must cancel")
+        if len(derived) == min(len(plant.fields), MOST_DEGREE):
+            raise NoLaw("the input must act inside the plant")
+        # The last derivative follows the field through which the input acts.
         speeds = [
             characteristic_speed(other, other_rate)
             for other, other_rate in zip(plant.fields, plant.rates, strict=True)
-            if first.has(other.symbol) and other_rate.has(u)
+            if derived[-1].has(other.symbol) and other_rate.has(u)
         ]
-        if not speeds:
-            raise NoLaw("the input must act inside the plant, at a relative degree of 1 or 2")
-        degree, highest, lower = 2, _along(plant, first, speeds[0]), first
-        two_families = speeds[0] != speed
-    gain = highest.diff(u)
+        two_families = bool(speeds) and speeds[0] != speed
+        derived.append(_along(plant, derived[-1], speeds[0] if speeds else speed))
+    gain = derived[-1].diff(u)
     if gain.has(u):
         raise NoLaw("the input must enter linearly")
-    return LieDerivatives(degree, highest.subs(u, 0), gain, lower, two_families)
+    return LieDerivatives(derived[-1].subs(u, 0), gain, tuple(derived[:-1]), two_families)

@@ -43,6 +43,8 @@ class StepResponseModel:
 
     usual_step = longest_step = 1.0
 
+    is_slow = False
+
     def __init__(self, problem: Problem, horizon: Horizon, gain: float) -> None:
         self.horizon, self._gain, self._columns = horizon, gain, known_columns(problem)
         self.grid, inputs, steps = (

@@ -10,6 +10,7 @@ from dpsgym.solvers.flows import dead_time
 from dpsgym.solvers.grids import Grid
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.prediction import SchemePrediction
+from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.mpc.thesis import ThesisSettings, thesis_parts, thesis_search_space
 from dpsgym_baselines.shared.nominal import is_stable, settling_samples, unit_weight
 from dpsgym_baselines.shared.settings import setting
@@ -21,7 +22,7 @@ class FiniteDifferenceSettings(ThesisSettings):
     Attributes:
         points: the model's cells.
         horizon: as a fraction of the settling time. By default 0.4, or more if that would not
-            outlast the dead time. Its points are the samples.
+            outlast the dead time or steady the plant. Its points are the samples.
     """
 
     points: int = setting(15, 3, 400)
@@ -44,7 +45,9 @@ class FiniteDifferenceMPC(MPC[FiniteDifferenceSettings]):
 
     def parts(self) -> Parts:
         problem, plant, settings = self.problem, self.plant, self.settings
-        fraction = settings.horizon or max(0.4, 1.2 * dead_time(plant) / problem.settling_time)
+        fraction = settings.horizon or max(
+            0.4, 1.2 * dead_time(plant) / problem.settling_time, stabilising_horizon(problem)
+        )
         horizon = settings.horizon_of(settling_samples(problem, fraction))
         if plant.is_general:
             scheme = cell_model(plant, settings.points + 1, problem.sample_time)

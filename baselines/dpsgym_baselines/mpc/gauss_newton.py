@@ -36,6 +36,17 @@ class GaussNewton:
         )
         return np.where(np.isfinite(costs), costs, np.inf)
 
+    def first_costs(self, goal: Goal, plans: Array, enough: float) -> Array:
+        """A slow model stops at the first plan that costs under `enough`, and the rest are inf."""
+        if not self.model.is_slow:
+            return self.costs(goal, plans)
+        costs = np.full(len(plans), np.inf)
+        for k, plan in enumerate(plans):
+            costs[k] = self.costs(goal, plan[None])[0]
+            if costs[k] < enough:
+                break
+        return costs
+
     def _slopes(self, readings: Array, errors: Array) -> tuple[Array, Array | None]:
         self.tally.operations += self.model.perturbation_cost + 4 * errors.size
         slopes = (errors[1:] - errors[0]) / self._perturbations
@@ -116,7 +127,7 @@ class GaussNewton:
             if enough and cost - self._expected_cost(goal, about, step.ravel()) <= enough:
                 return Solution(plan + step, cost, first)
             trials = plan + _FRACTIONS * step
-            costs = self.costs(goal, trials)
+            costs = self.first_costs(goal, trials, cost)
             if not costs.min() < cost:
                 break
             gained, plan, cost = cost - costs.min(), trials[costs.argmin()], costs.min()

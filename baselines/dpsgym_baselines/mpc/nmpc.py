@@ -10,6 +10,7 @@ from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.objective import margin_search_space
 from dpsgym_baselines.mpc.optimisers import WarmStart
 from dpsgym_baselines.mpc.planning import PlanningSettings
+from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.shared.nominal import grows, is_stable, past_dead_time, unit_weight
 from dpsgym_baselines.shared.settings import setting
 
@@ -18,7 +19,7 @@ from dpsgym_baselines.shared.settings import setting
 class NMPCSettings(PlanningSettings, EstimatorSettings):
     """
     Attributes:
-        iterations: by default 1, or 2 on an unstable plant.
+        iterations: by default 1, or 2 on an unstable plant that a fast solver takes.
         compensation: by default none with the Kalman filter, which removes offsets itself.
     """
 
@@ -26,9 +27,11 @@ class NMPCSettings(PlanningSettings, EstimatorSettings):
     compensation: float | None = setting(None, 0.0, 2.0)
 
     def resolved(self, problem: Problem) -> Self:
+        # Unweighted moves would cancel an inverse response, and grow without end.
+        is_wary = stabilising_horizon(problem) >= 1 and not problem.move_penalty
         own = self.or_else(
-            iterations=1 if is_stable(problem) else 2,
-            move_weight=1e-3 * unit_weight(problem),
+            iterations=1 if is_stable(problem) or problem.plant.is_general else 2,
+            move_weight=(0.03 if is_wary else 1e-3) * unit_weight(problem),
             compensation=0.0 if self.estimator in (None, "kalman") else 0.05,
         )
         return super(NMPCSettings, own).resolved(problem)
@@ -42,10 +45,13 @@ class NMPC(MPC[NMPCSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         unit = unit_weight(problem)
-        shortest, longest = (0.12, 0.35) if grows(problem) else (0.4, 1.5)
+        shortest, longest = 0.4, 1.5
+        if grows(problem):
+            factor = stabilising_horizon(problem) / 0.25
+            shortest, longest = (0.12, 0.35) if factor == 1 else (0.2 * factor, 0.4 * factor)
         space: SearchSpace = {
             "horizon": (past_dead_time(problem, shortest), past_dead_time(problem, longest)),
-            "moves": (3, 6) if grows(problem) else (5, 14),
+            "moves": (3, 6) if longest < 1 else (5, 14),
             "move_weight": (1e-5 * unit, 0.3 * unit, "log"),
             "state_noise": (1e-3, 0.1, "log"),
             "parameter_noise": (0.01, 3.0, "log"),

@@ -23,6 +23,11 @@ def _starts(search: GaussNewton, goal: Goal, last: Solution | None) -> Array:
     return objective.limits.followed(np.array([shifted, steady]), goal.last_inputs)
 
 
+def _no_jump(last: Solution | None) -> float:
+    """A cost under which the last plan is still a good start."""
+    return 3 * last.cost if last else 0.0
+
+
 @dataclass(frozen=True)
 class FromHeldInput:
     """The thesis's. With one iteration it is the local linearisation of 4.65 to 4.68."""
@@ -46,7 +51,8 @@ class WarmStart:
         starts = _starts(search, goal, last)
         if (response := search.model.linear_response()) is not None:
             return search.step_once(goal, starts[0], response)
-        return search.solve(goal, starts[search.costs(goal, starts).argmin()], self.iterations)
+        costs = search.first_costs(goal, starts, _no_jump(last))
+        return search.solve(goal, starts[costs.argmin()], self.iterations)
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,8 @@ class Converged:
         starts = _starts(search, goal, last)
         if (response := search.model.linear_response()) is not None:
             return search.step_once(goal, starts[0], response)
-        costs, tries, before = search.costs(goal, starts), 1, last.cost if last else 0.0
+        costs = search.first_costs(goal, starts, _no_jump(last))
+        tries, before = 1, last.cost if last else 0.0
         if costs.min() < self.negligible:
             return Solution(starts[costs.argmin()], before)
         # A cost that has jumped means a new problem, which may have several minima.

@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from dpsgym.model.linearity import is_linear
 from dpsgym.scenarios import Problem
+from dpsgym.solvers.grids import CellGrid
 from dpsgym.solvers.simulator import DiscreteModel
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.horizon import Horizon, growing_moves
 from dpsgym_baselines.mpc.optimisers import Converged
 from dpsgym_baselines.mpc.prediction import SchemePrediction
+from dpsgym_baselines.mpc.stabilising import stabilising_horizon
+from dpsgym_baselines.mpc.thrifty import ThriftyPrediction
 from dpsgym_baselines.shared.nominal import (
     grows,
     is_operated,
@@ -22,15 +27,18 @@ from dpsgym_baselines.shared.nominal import (
 )
 from dpsgym_baselines.shared.settings import setting
 
+SLOW = 1e7  # operations
+STEERING_INTERVALS = 31
+
 
 @dataclass(frozen=True, kw_only=True)
 class PlanningSettings(MPCSettings):
     """
     Attributes:
-        horizon: as a fraction of the settling time. By default 1.2, or 0.25 on an unstable plant,
-            and always past a dead time.
+        horizon: as a fraction of the settling time. By default 1.2, or on an unstable plant the
+            shortest that steadies it, and always past a dead time.
         moves: free moves, short at first and longer toward the horizon's end; by default 10, or 5
-            on an unstable plant. A linear plant, whose sensitivities are worked out once, gets
+            on a short horizon. A linear plant, whose sensitivities are worked out once, gets
             three times as many.
         intervals: about the most that the model of a transport plant has. A spectral
             solver keeps its grid, and takes steps twice as long. A large number gives
@@ -45,14 +53,28 @@ class PlanningSettings(MPCSettings):
     def scheme(self, problem: Problem) -> DiscreteModel:
         return nominal_model(problem, self.intervals)
 
-    def model(self, problem: Problem) -> SchemePrediction:
-        horizon, moves = (1.2, 10) if not grows(problem) else (0.25, 5)
-        horizon = past_dead_time(problem, horizon)
-        moves = (self.moves or moves) * (3 if is_linear(problem.plant) else 1)
-        lengths = growing_moves(settling_samples(problem, self.horizon or horizon), moves)
+    def model(self, problem: Problem) -> SchemePrediction | ThriftyPrediction:
+        is_short = grows(problem) and stabilising_horizon(problem) < 1
+        usual = stabilising_horizon(problem) if grows(problem) else 1.2
+        moves = (self.moves or (5 if is_short else 10)) * (3 if is_linear(problem.plant) else 1)
+        steps = settling_samples(problem, self.horizon or past_dead_time(problem, usual))
+        lengths, scheme = growing_moves(steps, moves), self.scheme(problem)
         # Held moves would follow a ramp in jumps, which a move penalty or a rate limit forbids.
-        ramps = is_operated(problem) and lengths[0] == 1
-        return SchemePrediction(problem, self.scheme(problem), Horizon(lengths, True, ramps))
+        horizon = Horizon(lengths, True, is_operated(problem) and lengths[0] == 1)
+        full = SchemePrediction(problem, scheme, horizon)
+        if not _is_slow(problem, full):
+            return full
+        coarse = SchemePrediction(problem, nominal_model(problem, STEERING_INTERVALS), horizon)
+        return ThriftyPrediction(full, coarse, np.ptp(problem.plant.bounds, axis=0))
+
+
+def _is_slow(problem: Problem, model: SchemePrediction) -> bool:
+    """Whether exact sensitivities at every sample would take too long."""
+    if is_linear(problem.plant) or model.parts.norms or model.grid.spectral:
+        return False
+    if isinstance(model.grid, CellGrid):
+        return model.perturbation_cost > SLOW
+    return is_operated(problem) and model.perturbation_cost > 5 * SLOW
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +82,8 @@ class ConvergedSettings(PlanningSettings):
     """Of the oracle and `open-loop`, which charge for constraints just as the problem does.
 
     Attributes:
-        horizon: by default 1.5 settling times, or 0.5 on an unstable plant.
+        horizon: by default 1.5 settling times, or on an unstable plant 1.5 times `nmpc`'s
+            and at least 0.5.
         tolerance: the fraction of the cost that an iteration must gain for another to follow.
     """
 
@@ -72,7 +95,9 @@ class ConvergedSettings(PlanningSettings):
 
     def resolved(self, problem: Problem) -> Self:
         own = self.or_else(
-            horizon=past_dead_time(problem, 0.5 if grows(problem) else 1.5),
+            horizon=past_dead_time(
+                problem, max(0.5, 1.5 * stabilising_horizon(problem)) if grows(problem) else 1.5
+            ),
             move_weight=1e-7 * unit_weight(problem),
             constraint_penalty=problem.constraint_penalty,
         )

@@ -30,6 +30,7 @@ class PredictionModel(Protocol):
     perturbation_cost: float
     usual_step: float  # in samples
     longest_step: float
+    is_slow: bool  # then the search spares it what predictions it can
 
     def reset(self) -> None: ...
 
@@ -67,6 +68,8 @@ def _step_lengths(problem: Problem, scheme: DiscreteModel) -> tuple[float, float
 
 class SchemePrediction:
     """With `is_sweep`, one step of the scheme covers the horizon, a substep to each point."""
+
+    is_slow = False
 
     def __init__(
         self, problem: Problem, scheme: DiscreteModel, horizon: Horizon, *, is_sweep: bool = False

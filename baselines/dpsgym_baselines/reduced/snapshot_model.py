@@ -22,6 +22,8 @@ class SnapshotModel:
     usual_step = longest_step = 1.0
     prediction_cost = perturbation_cost = 0.0
 
+    is_slow = False
+
     def __init__(self, problem: Problem, horizon: Horizon, snapshots: int) -> None:
         self.problem, self.horizon, self.grid = problem, horizon, frame(problem.plant).grid
         self._pointwise = Pointwise(problem.plant, self.grid)

@@ -9,6 +9,7 @@ from dpsgym.reports.formats import markdown
 from dpsgym.scoring.evaluation import Progress
 from dpsgym_baselines.reproduce import (
     adp,
+    hard_plants,
     modal_feedback,
     recycle,
     thesis_feedback,
@@ -35,6 +36,9 @@ EXPERIMENTS: dict[str, Callable[[], Finding]] = {
     "tubular-reactor": modal_feedback.tubular_reactor,
     "recycle-reactor": recycle.recycle_reactor,
     "adp": adp.characteristics_and_adp,
+    "draw-resonance": hard_plants.draw_resonance,
+    "crystalliser": hard_plants.crystalliser_cycle,
+    "heated-bar": hard_plants.heated_bar,
 }
 
 INTRODUCTION = """\

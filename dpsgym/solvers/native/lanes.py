@@ -150,10 +150,30 @@ def _exp(builder: Any, z: Any) -> Any:
     return builder.fmul(terms[0], builder.bitcast(exponent, _VECTOR))
 
 
+def _quick_power(builder: Any, base: Any, exponent: Any) -> Any:
+    """exp(exponent log(base)), with log(2^k m) = k log 2 + 2 atanh((m - 1) / (m + 1))."""
+    fused, bits = _llvm("fmuladd"), builder.bitcast(base, _INTEGERS)
+    # Counted from sqrt(1/2), so that m lies within a factor of sqrt(2) of 1.
+    past = builder.add(bits, _constant(0x3FF0000000000000 - 0x3FE6A09E667F3BCD, _INTEGERS))
+    biased = builder.lshr(past, _constant(52, _INTEGERS))
+    whole = builder.bitcast(builder.or_(biased, _constant(0x4330000000000000, _INTEGERS)), _VECTOR)
+    shift = builder.shl(builder.sub(biased, _constant(1023, _INTEGERS)), _constant(52, _INTEGERS))
+    m = builder.bitcast(builder.sub(bits, shift), _VECTOR)
+    s = builder.fdiv(builder.fsub(m, _constant(1.0)), builder.fadd(m, _constant(1.0)))
+    square, series = builder.fmul(s, s), _constant(2 / 17)
+    for n in range(15, 0, -2):
+        series = fused(builder, series, square, _constant(2 / n))
+    k = builder.fsub(whole, _constant(2.0**52 + 1023))
+    logarithm = fused(builder, k, _constant(math.log(2)), builder.fmul(s, series))
+    result = _exp(builder, builder.fmul(exponent, logarithm))
+    is_usual = builder.fcmp_ordered(">", base, _constant(0.0))
+    return builder.select(is_usual, result, _llvm("sqrt")(builder, base))  # 0, or NaN
+
+
 exp, where = _function(_exp), _function(_where, 3)
 larger, smaller = _function(_larger, 2), _function(_smaller, 2)
 log, sin, cos, sqrt, fabs = (_function(_llvm(n)) for n in ("log", "sin", "cos", "sqrt", "fabs"))
-power = _function(_llvm("pow"), 2)
+power, quick_power = _function(_llvm("pow"), 2), _function(_quick_power, 2)
 
 
 def _vector_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:

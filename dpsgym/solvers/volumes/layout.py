@@ -7,7 +7,7 @@ import numpy as np
 from dpsgym.model import Plant
 from dpsgym.model.ends import free_ends
 from dpsgym.model.linearity import is_linear
-from dpsgym.model.symbols import point
+from dpsgym.model.symbols import local_symbols, point
 from dpsgym.model.transport import derivatives
 from dpsgym.solvers.equations import Equations, bind, routines_of, tables_of
 from dpsgym.solvers.grids import LEAST_CELLS, CellGrid
@@ -44,6 +44,7 @@ class Volumes(Block):
     spreads: Vector
     break_faces: Indices  # those that have four cells on each side
     speeds_vary: bool  # with the state
+    shocks: bool  # whether they can form; then every stage needs the present speeds
     is_linear: bool
     per_width: Vector  # 1 over each cell's, and 0 at the ends
     per_gap: Vector  # 1 over the distance to the next node
@@ -126,6 +127,10 @@ def lay_out(
         spreads=spreads,
         break_faces=marks[1:-1][np.minimum(layers[:-1], layers[1:]) >= LEAST_CELLS],
         speeds_vary=any(term.speed.has(*state) for term in code.balances.terms),
+        shocks=any(
+            local_symbols(term.speed) & {*state} and code.balances.is_conservative(k)
+            for k, term in enumerate(code.balances.terms)
+        ),
         is_linear=is_linear(plant),
         per_width=pad(np.pad(1 / np.diff(grid.faces), 1)),
         per_gap=pad(np.append(1 / np.diff(grid.nodes), 0.0)),

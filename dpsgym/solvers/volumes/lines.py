@@ -10,7 +10,7 @@ from dpsgym.solvers.native.algebra import copy
 from dpsgym.solvers.native.jit import kernel
 from dpsgym.solvers.native.lanes import pad, padded
 from dpsgym.solvers.native.pointers import at, row
-from dpsgym.solvers.volumes.closure import forget
+from dpsgym.solvers.volumes.closure import close, forget
 from dpsgym.solvers.volumes.layout import LINEAR, Volumes, lay_out, run
 from dpsgym.solvers.volumes.rates import evaluate_rates
 
@@ -22,6 +22,7 @@ def _evaluate(scheme: Volumes, states: Array, values: Array, memory: Array, rate
     for k in range(len(states)):
         copy(row(states, k), size, q)
         forget(scheme, work)
+        close(scheme, row(values, k), work, LINEAR)
         run(scheme, scheme.speeds, row(values, k), work, at(work, scheme.coefficients))
         evaluate_rates(scheme, row(values, k), work, LINEAR, row(rates, k))
         evaluate(eq.measure, eq, q, row(values, k), at(work, scheme.work_size))

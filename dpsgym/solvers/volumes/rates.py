@@ -125,7 +125,7 @@ def evaluate_rates(
     """Of the state in the workspace's rows, whose ends it sets. The rates at those mean nothing."""
     eq = scheme.equations
     close(scheme, values, work, limiting)
-    if scheme.speeds_vary:
+    if scheme.shocks:
         run(scheme, scheme.speeds, values, work, at(work, scheme.coefficients))
     for field in range(eq.fields):
         if scheme.carried[field]:

@@ -17,7 +17,7 @@ from dpsgym.solvers.native.lanes import WIDTH, load, store
 from dpsgym.solvers.native.pointers import Pointer, at
 from dpsgym.solvers.stepper import NOT_FINITE, Stepper, condition_of, make_stepper, scheme_routine
 from dpsgym.solvers.volumes.closure import close
-from dpsgym.solvers.volumes.layout import GENTLE, LIMITED, LINEAR, Volumes, lay_out
+from dpsgym.solvers.volumes.layout import GENTLE, LIMITED, LINEAR, Volumes, lay_out, run
 from dpsgym.solvers.volumes.pace import (
     MOST_EVALUATIONS,
     load_state,
@@ -30,6 +30,7 @@ from dpsgym.solvers.volumes.rates import evaluate_rates
 DAMPING = 10.0  # which widens the stability region enough for advection
 MARGIN = 1.25  # by which the pace may quicken within a sample before that is done again
 MOST_TRIES = 6
+NEARBY = 0.05  # half-ranges, within which the pace is taken to stay as it is
 
 
 def volumes(
@@ -95,7 +96,11 @@ def _sweep(
     """Gives whether the state stayed finite."""
     eq, q, scratch = scheme.equations, at(work, scheme.rows), at(work, scheme.stages)
     for substep in range(scheme.substeps + 1):
-        for _ in range(steps if substep else 0):
+        for step in range(steps if substep else 0):
+            if scheme.speeds_vary and not scheme.shocks:
+                if step:
+                    close(scheme, values, work, scheme.limiting)
+                run(scheme, scheme.speeds, values, work, at(work, scheme.coefficients))
             if stages:
                 _chebyshev_step(scheme, values, work, scheme.step / steps, stages)
             else:
@@ -105,6 +110,15 @@ def _sweep(
             return False
         evaluate(eq.measure, eq, q, values, at(trace, substep * eq.readings))
     return True
+
+
+@inlined
+def _has_moved(scheme: Volumes, before: Pointer, after: Pointer) -> bool:
+    eq, moved = scheme.equations, False
+    for field in range(scheme.state_count):
+        for n in range(field * eq.stride + 1, field * eq.stride + eq.nodes - 1):
+            moved |= abs(after[n] - before[n]) > NEARBY * scheme.spreads[field]
+    return moved
 
 
 @scheme_routine(Volumes)
@@ -126,7 +140,7 @@ def _advance(
         last_crossing, last_stiffness = crossing, stiffness
         if not is_finite:
             last_crossing = last_stiffness = math.inf
-        elif not scheme.is_linear:
+        elif not scheme.is_linear and _has_moved(scheme, state, q):
             last_crossing, last_stiffness = paces(scheme, values, work)
         if last_crossing <= MARGIN * crossing and last_stiffness <= MARGIN * stiffness:
             copy(q, size, state)

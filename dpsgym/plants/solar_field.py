@@ -1,0 +1,55 @@
+"""One loop of a field of parabolic troughs, whose oil is heated by the sun."""
+
+from dpsgym.model import (
+    Eq,
+    Field,
+    Input,
+    Parameter,
+    Plant,
+    Resolution,
+)
+from dpsgym.scenarios import Benchmark, Scenario, Steady
+from dpsgym.scenarios.sensors import evenly_spaced
+
+LENGTH = 172.0  # m
+
+Tm = Field("Tm", (180, 280), "°C", "temperature of the pipe")
+Tf = Field("Tf", (180, 280), "°C", "temperature of the oil")
+q = Input("q", (0.2, 1.2), "l/s", "flow of oil")
+sun = Parameter("I", 800.0, "W/m²", "irradiance", spread=40.0)
+optics = Parameter("optics", 0.86, "m", "aperture times optical efficiency", spread=0.03)
+Tin = Parameter("Tin", 180.0, "°C", "oil at the inlet", spread=2.0)
+
+transfer = 128 * (q / 0.7) ** 0.8 * (Tm - Tf)  # W/m
+capacity = 5.07e-4 * (903 - 0.672 * Tf) * (1820 + 3.478 * Tf)  # J/(m K)
+
+plant = Plant(
+    equations={
+        Tm: (optics * sun - 0.9 * (Tm - 25) - transfer) / 1064,
+        Tf: -q / 0.507 * Tf.dx + transfer / capacity,
+    },
+    boundary=[Eq(Tf.at(0), Tin)],
+    outputs={"T_out": Tf.at(LENGTH)},
+    constraints={"hot": Tf <= 268},
+    length=LENGTH,
+    resolution=Resolution(intervals=31, step=3.75),
+    time_unit="s",
+)
+
+benchmark = Benchmark(
+    "SolarField",
+    plant,
+    sample_time=30.0,
+    settling_time=900.0,
+    sensors={"Tf": evenly_spaced(5, LENGTH), "I": True},
+    setpoints={"T_out": (240, 265)},
+    operate={"dips": {"I": {"fraction": 0.5, "time": 240.0, "every": 900.0}}},
+    experiments={
+        "paper": Scenario(1800.0, Steady(inputs={"q": 0.6}), {"T_out": [(0, 265)]}, about="Ours.")
+    },
+    about="Oil flows through 172 m of sunlit pipe, and the flow sets both its gain and its dead "
+    "time. The irradiance is measured. In `operate`, clouds cut it by up to a half for some "
+    "minutes.",
+    ours="Everything. The values are simplified from second-hand accounts of the ACUREX field, "
+    "which disagree.",
+)
