@@ -29,7 +29,7 @@ FURTHER = {name: own | LEARNED for name, own in FURTHER.items()} | {
     "AerosolReactor": {"cbmpc"},
     "HeatedBar": {"mmpc"},
     "HotSpotReactor": {"cbmpc"},
-    "SolarField": {"cbmpc", "characteristic-feedback"},
+    "SolarField": {"cbmpc"},
     "Crystalliser": set(),
     "Canal": set(),
 }

@@ -9,6 +9,7 @@ from playwright.sync_api import sync_playwright
 from support import ROOT
 
 import dpsgym
+from dpsgym.catalogue import FIRST_PLANTS
 from dpsgym.reports import leaderboard as board
 from dpsgym.reports import tables
 from dpsgym.reports.pages import write_pages
@@ -77,7 +78,7 @@ def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
         lambda entries, *_: [pytest.fail(str(e.empty_result)) for e in entries],
     )
     agents = sorted({path.stem for path in PUBLISHED.glob("results/*/*/*.json")})
-    outcome = dpsgym.leaderboard(tmp_path, agents=agents, jobs=None)
+    outcome = dpsgym.leaderboard(tmp_path, envs=FIRST_PLANTS, agents=agents, jobs=None)
     assert outcome.notes == []
     assert (tmp_path / "README.md").read_text() == (PUBLISHED / "README.md").read_text()
 

@@ -71,6 +71,9 @@ def test_a_function_or_class_keeps_its_arguments_and_members(path):
         plant = dpsgym.find_benchmark("Slab").plant
         default = dpsgym.linearise(plant, dpsgym.steady_state(plant, inputs=1)).grid.intervals
         now["arguments"]["intervals"]["default"] = repr(default)
+    if path == "dpsgym.leaderboard":  # its default is still every plant
+        envs = now["arguments"]["envs"]
+        envs["default"] = envs["default"].replace(repr(dpsgym.PLANTS), repr(FIRST_PLANTS))
     if path.count(".") == 1:  # the other classes are only ever returned
         assert_accepts(now["arguments"], then["arguments"], path)
     assert now.get("tuple") == then.get("tuple")

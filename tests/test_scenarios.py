@@ -5,7 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, SCENARIOS, episode, make
+from support import HARD, ROOT, SCENARIOS, episode, make
 
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
@@ -36,7 +36,7 @@ def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
     env = make(name, scenario="robust")
     nominal = {p.name: p.value for p in env.unwrapped.problem.plant.parameters if p.spread}
     twin = make(name, scenario="robust", mismatch=nominal, noise=0)
-    agent, errors = dpsgym.make_agent("fd-mpc", env), np.zeros(2)
+    agent, errors = dpsgym.make_agent("nmpc" if name in HARD else "fd-mpc", env), np.zeros(2)
     for seed in seeds.seeds("validation", 6):
         planned = dpsgym.run_episode(twin, agent, seed)
         seeing = dpsgym.run_episode(env, agent, seed)

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     import control
 
 MOST_INTERVALS = 2000
-NEGLIGIBLE = 1e-10  # of the fastest eigenvalue, which is what differences leave of a 0
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,9 @@ class Linearisation:
     @functools.cached_property
     def _spectrum(self) -> tuple[NDArray[np.inexact], float]:
         values = self.eigenvalues
-        return values, NEGLIGIBLE * float(np.abs(values).max())
+        sizes = np.sort(np.abs(values))
+        # Differences leave a little of a 0. It is then far from both the fastest and the next.
+        return values, float(np.clip(1e-5 * sizes[:2][-1], 1e-10 * sizes[-1], 1e-8 * sizes[-1]))
 
     @property
     def growth_rate(self) -> float:

@@ -77,12 +77,12 @@ class SteadySolver:
 
     def for_outputs(self, setpoints: Array) -> SteadyState:
         """The steady state nearest the setpoints. Its inputs may lie outside their bounds."""
-        is_first, plant = self._is_first, self.model.plant
+        plant = self.model.plant
         with contextlib.suppress(NoSteadyState):
             state, found = self._aim(setpoints), self.unknowns
-            if not is_first or is_within_bounds(plant, state):
+            if is_within_bounds(plant, state):
                 return state
-            # From flat profiles it may have found another branch than the one in the bounds.
+            # It may have landed on another branch than the one within the bounds.
             other = SteadySolver(plant, self.model.grid)
             other.model.nominal = self.model.nominal
             with contextlib.suppress(NoSteadyState):
@@ -115,7 +115,11 @@ class SteadySolver:
         before = self.unknowns.copy()
         with contextlib.suppress(NoSteadyState):
             return self.for_outputs(setpoints)
-        self.unknowns, inputs = before, before[len(self.model.scales) :].copy()
+        self.unknowns = before
+        return self._nearest(setpoints)
+
+    def _nearest(self, setpoints: Array) -> SteadyState:
+        inputs = self.unknowns[len(self.model.scales) :].copy()
         from scipy.optimize import least_squares  # late, since a warm start does without SciPy
 
         def errors(tried: Array) -> Array:
@@ -136,7 +140,7 @@ class SteadySolver:
     def along(self, path: Array) -> list[SteadyState]:
         """The steady states of evenly spaced setpoints, each guessed from those before it."""
         states, found = [], np.empty((len(path), len(self.unknowns)))
-        first = self.unknowns.copy()
+        first, has_failed = self.unknowns.copy(), False
         for k, setpoints in enumerate(path):
             if order := min(k, EXTRAPOLATED):
                 weights = lagrange(np.arange(-order, 0.0), np.zeros(1))[0]
@@ -145,7 +149,10 @@ class SteadySolver:
                 states.append(self._aim(setpoints))
             except NoSteadyState:
                 self.unknowns = (found[k - 1] if k else first).copy()
-                states.append(self.for_outputs_or_nearest(setpoints))
+                # The long search is not worth repeating along a stretch that is out of reach.
+                search = self._nearest if has_failed else self.for_outputs_or_nearest
+                states.append(search(setpoints))
+                has_failed = True
             found[k] = self.unknowns
         return states
 

@@ -20,9 +20,9 @@ S = Field("S", (0, 0.5), about="vapour")
 N = Field("N", (0, 1), about="number of particles")
 V = Field("V", (0, 1), about="volume of particles")
 u = Input("u", (0.95, 1.3), about="wall temperature")
-C0 = Parameter("C0", 1.0, about="precursor in the feed", spread=0.04)
-T0 = Parameter("T0", 0.9, about="temperature of the feed", spread=0.02)
-k_n = Parameter("k_n", 400.0, about="nucleation constant", spread=30.0)
+C0 = Parameter("C0", 1.0, about="precursor in the feed", spread=0.08)
+T0 = Parameter("T0", 0.9, about="temperature of the feed", spread=0.03)
+k_n = Parameter("k_n", 400.0, about="nucleation constant", spread=60.0)
 
 reaction = 4 * exp(12 * (1 - 1 / T)) * C
 nucleation, growth = k_n * S**6, 20 * S * N

@@ -76,6 +76,8 @@ def lie_derivatives(plant: Plant) -> LieDerivatives:
             if derived[-1].has(other.symbol) and other_rate.has(u)
         ]
         two_families = bool(speeds) and speeds[0] != speed
+        if two_families and len(derived) > 1:
+            raise NoLaw("above a relative degree of 2, its fields must all flow at one speed")
         derived.append(_along(plant, derived[-1], speeds[0] if speeds else speed))
     gain = derived[-1].diff(u)
     if gain.has(u):

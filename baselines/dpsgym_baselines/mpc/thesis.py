@@ -29,7 +29,8 @@ class ThesisSettings(MPCSettings, EstimatorSettings):
     iterations: int = setting(1, 1, 1000)
 
     def resolved(self, problem: Problem) -> Self:
-        estimator = "kalman" if problem.drift else "observer"  # which cannot follow a drift
+        # The observer cannot follow a drift, and its smooth corrections ignore any integrals.
+        estimator = "kalman" if problem.drift or problem.plant.is_general else "observer"
         return (
             super()
             .resolved(problem)
