@@ -20,7 +20,7 @@ AGENTS, EPISODES = ["open-loop", "pi", "pid", "fd-mpc", "nmpc", "oracle"], 20
 
 
 def scores():
-    yield ["Loss over `hold`'s", *AGENTS, "`nmpc`'s share of cost"]
+    yield ["Loss over hold's", *AGENTS, "Cost in nmpc's loss"]
     for name in PLANTS:
         hold, *results = dpsgym.evaluate(
             name,
@@ -40,7 +40,7 @@ def scores():
 
 
 def speed():
-    yield ["In Pendulum steps", "step", "`nmpc`: median, mean", "oracle: median, mean"]
+    yield ["In Pendulum steps", "step", "nmpc: median, mean", "oracle: median, mean"]
     for name in PLANTS:
         env = gym.make(f"dps/{name}-v0", scenario="operate")
         row = [name, f"{step_seconds(env, 800) / pendulum_seconds():.1f}"]

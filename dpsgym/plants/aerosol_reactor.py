@@ -12,6 +12,7 @@ from dpsgym.model import (
 )
 from dpsgym.plants.sources import SHANG
 from dpsgym.scenarios import Benchmark, Scenario, Steady
+from dpsgym.scenarios.operation import DRIFT_TIME
 from dpsgym.scenarios.sensors import evenly_spaced
 
 T = Field("T", (0.9, 1.3), about="temperature")
@@ -22,7 +23,7 @@ V = Field("V", (0, 1), about="volume of particles")
 u = Input("u", (0.95, 1.3), about="wall temperature")
 C0 = Parameter("C0", 1.0, about="precursor in the feed", spread=0.08)
 T0 = Parameter("T0", 0.9, about="temperature of the feed", spread=0.03)
-k_n = Parameter("k_n", 400.0, about="nucleation constant", spread=60.0)
+k_n = Parameter("k_n", 400.0, about="nucleation constant", spread=200.0)
 
 reaction = 4 * exp(12 * (1 - 1 / T)) * C
 nucleation, growth = k_n * S**6, 20 * S * N
@@ -48,6 +49,10 @@ benchmark = Benchmark(
     settling_time=1.5,
     sensors={"T": evenly_spaced(5)},
     setpoints={"diameter": (1.13, 1.3)},
+    stepped=["C0", "T0"],  # the tube's delay would leave no time to answer a step of k_n
+    operate={
+        "drift": {p.name: {"size": p.spread, "time": 1.5 * DRIFT_TIME} for p in plant.parameters}
+    },
     analysers=["diameter"],
     experiments={
         "paper": Scenario(4.0, Steady(inputs={"u": 1.05}), {"diameter": [(0, 1.15)]}, about="Ours.")

@@ -7,7 +7,7 @@ from dpsgym.scenarios.problem import Problem, Reading
 from dpsgym.scenarios.starts import from_points
 from dpsgym.solvers.flows import pure_delay
 from dpsgym.solvers.grids import Grid, grid_change
-from dpsgym_baselines.shared.nominal import Targets, is_stable, settling_samples
+from dpsgym_baselines.shared.nominal import Targets, is_operated, is_stable, settling_samples
 
 
 class FirstGuess:
@@ -15,19 +15,24 @@ class FirstGuess:
         self.targets, self.is_stable = Targets(problem), is_stable(problem)
         # What is on its way through a dead time was fed in by the input, stable plant or not.
         self._follows_input = self.is_stable or pure_delay(problem.plant) > 0
+        self._read_outputs = [*problem.sensors.measured_outputs] if problem.plant.is_general else []
+        self.may_be_steady = self.is_stable or is_operated(problem) or problem.plant.is_general
         self.given = None if given is None else from_points(problem.plant, grid, given).ravel()
         self._to_grid = grid_change(self.targets.grid, grid)
         # The table's nearest entry is a little off the input's own steady state.
         self.settling_samples = settling_samples(problem) if self.is_stable else 0
 
     def steady(self, reading: Reading) -> Array:
-        """A flat state: steady near the input, or at the setpoint if the plant is unstable."""
+        """A flat state: steady near the input, or at the setpoint if the plant is unstable.
+
+        An unstable general plant is taken to be steady at the outputs that are read. It may be too
+        nonlinear for a filter to find its way from another steady state.
+        """
+        outputs = reading.setpoints.copy()
+        if self._read_outputs:
+            outputs[self._read_outputs] -= reading.errors
         targets = self.targets
-        near = (
-            targets.nearest(reading.inputs)
-            if self._follows_input
-            else targets.at(reading.setpoints)
-        )
+        near = targets.nearest(reading.inputs) if self._follows_input else targets.at(outputs)
         return (near.profiles @ self._to_grid).ravel()
 
     def override(self, state: Array) -> None:

@@ -31,6 +31,7 @@ INTERVALS = 31
 RANK = 12  # and one more for each drift and each bias, and up to as many for remembered readings
 PERTURBATION = 1e-5
 NOISE_FLOOR = 4e-4  # of a sensor's range, for the model's own error
+COARSE_FLOOR = 4e-3  # the same with fewer cells than the plant has, if it is unstable
 # Parameters reach the model in steps of this fraction of their spread, so that the spectral solver
 # need not rebuild its exponentials for every tremor of an estimate. An operated plant's model has
 # anchors for that. There, rounding would land a speed on a whole Courant number, at which the
@@ -90,7 +91,9 @@ class KalmanFilter:
         self._read = (
             reading_matrix(sensors.points, fields, grid).reshape(-1, model.state_size).T.copy()
         )
-        self._deviations = np.hypot(parts.noises, NOISE_FLOOR)
+        is_delicate = isinstance(grid, CellGrid) and grows(problem)
+        self._floor = COARSE_FLOOR if is_delicate and grid != default_grid(plant) else NOISE_FLOOR
+        self._deviations = np.hypot(parts.noises, self._floor)
         self._precision = 1 / (self._deviations * parts.ranges)
         is_exact = sensors.is_full and not any(
             i.noise or i.is_late or any(i.bias) for i in problem.instruments
@@ -111,7 +114,8 @@ class KalmanFilter:
         self._shocks = parts.shocks[:, None] * parts.unit_rows(parts.drifts)
         remembered = parts.depth * len(self._late)
         # What is left out grows on an unstable plant, and on cells little of it fades by diffusion.
-        least = 3 * RANK if isinstance(grid, CellGrid) and grows(problem) else RANK
+        # Nor does it in a pure flow, where many fields need more directions.
+        least = RANK * (3 if is_delicate else 2 if carries_jumps(plant) and fields > 3 else 1)
         rank = self.rank = least + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
         rows, width = rank + len(self._noise) + len(self._shocks), model.state_size + remembered
         self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3
@@ -239,11 +243,11 @@ class KalmanFilter:
         self._predict(guess.settling_samples)
         guess.override(self.mean[parts.state])
         before, doubt, rank = (self.mean.copy(), self.root.copy()), 0.5, len(self._shapes)
-        if (guess.is_stable or self._is_operated) and guess.given is None:
+        if guess.may_be_steady and guess.given is None:
             self.root = np.vstack([self.root, 1e-6 * self._shapes[:1]])
             left = self._correct(reading, *self._predict(0), timing)
             excess = max(float(np.mean(left**2)) - 3, 0.0) if len(left) else 0.0
-            unit = self._deviations.max(initial=0.0) if self._is_operated else NOISE_FLOOR
+            unit = self._deviations.max(initial=0.0) if self._is_operated else self._floor
             if np.abs(self.mean[parts.levels]).max(initial=0.0) < 2:  # else it is not steady
                 doubt = min(6 * unit * np.sqrt(excess), doubt)
         self.mean, self.root = before

@@ -1,6 +1,6 @@
 """Constrained nonlinear MPC on the estimate of a Kalman filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
@@ -9,7 +9,7 @@ from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.objective import margin_search_space
 from dpsgym_baselines.mpc.optimisers import WarmStart
-from dpsgym_baselines.mpc.planning import PlanningSettings
+from dpsgym_baselines.mpc.planning import SLOW, PlanningSettings
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.shared.nominal import grows, is_stable, past_dead_time, unit_weight
 from dpsgym_baselines.shared.settings import setting
@@ -21,20 +21,28 @@ class NMPCSettings(PlanningSettings, EstimatorSettings):
     Attributes:
         iterations: by default 1, or 2 on an unstable plant that a fast solver takes.
         compensation: by default none with the Kalman filter, which removes offsets itself.
+        intervals: by default 31, or 15 on a general plant that would be slow to predict.
     """
 
     iterations: int | None = setting(None, 1, 1000)
     compensation: float | None = setting(None, 0.0, 2.0)
+    intervals: int | None = setting(None, 4, 100_000)
 
     def resolved(self, problem: Problem) -> Self:
         # Unweighted moves would cancel an inverse response, and grow without end.
         is_wary = stabilising_horizon(problem) >= 1 and not problem.move_penalty
         own = self.or_else(
+            intervals=self.intervals or self._usual_intervals(problem),
             iterations=1 if is_stable(problem) or problem.plant.is_general else 2,
             move_weight=(0.03 if is_wary else 1e-3) * unit_weight(problem),
             compensation=0.0 if self.estimator in (None, "kalman") else 0.05,
         )
         return super(NMPCSettings, own).resolved(problem)
+
+    def _usual_intervals(self, problem: Problem) -> int:
+        if not problem.plant.is_general:
+            return 31
+        return 15 if replace(self, intervals=31).model(problem).prediction_cost > SLOW else 31
 
 
 class NMPC(MPC[NMPCSettings]):
