@@ -1,7 +1,6 @@
 """Users' agents, most of which misbehave."""
 
 import os
-import signal
 import time
 from pathlib import Path
 
@@ -31,12 +30,19 @@ class NotANumber(Still):
 
 class Hangs(Still):
     def act(self, obs):
+        Path("pid.new").write_text(str(os.getpid()))
+        Path("pid.new").replace("pid")
         time.sleep(600)
+
+
+class Slow(Still):
+    def reset(self):
+        time.sleep(0.1)
 
 
 class Crashes(Still):
     def act(self, obs):
-        os.kill(os.getpid(), signal.SIGKILL)
+        os._exit(9)
 
 
 class KilledOnce(Still):
@@ -45,7 +51,7 @@ class KilledOnce(Still):
     def reset(self):
         if not Path("killed").exists():
             Path("killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(9)
 
 
 class Remembers(Still):

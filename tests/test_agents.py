@@ -154,7 +154,7 @@ def test_cbmpc_does_well_on_the_published_step_from_the_default_sensors():
 def test_the_reduced_order_agents_stabilise_twenty_random_episodes(name, agent, limit):
     env = make(name)
     built = dpsgym.make_agent(agent, env)
-    runs = [dpsgym.run_episode(env, built, seed) for seed in seeds("test", 20)]
+    runs = [dpsgym.run_episode(env, built, seed) for seed in seeds("validation", 20)]
     assert not any(run.figures.runaway for run in runs)
     assert max(map(last_error, runs)) < limit
 

@@ -68,7 +68,10 @@ def test_reproduce_writes_verdicts_that_follow_from_the_figures(cli):
     assert cli("reproduce", "table-4.3", "table-6.1")[0] == 0
     page = Path("reproduced/index.md").read_text()
     assert "| 0.098 | 0.0158; doing nothing gives 0.0941 | does not hold |" in page
-    assert "| 0.098 and 0.103 | 0.101 and 0.1 | holds |" in page
+    assert "| 0.098 and 0.103 | 0.101 and 0.1 | holds (our own) |" in page
+    assert "| 5 % better | CBMPC 0.0158; FD 0.0156 | does not hold |" in page
+    assert "2 of 7 of the sources" in page
+    assert "counted apart: 1 of 1" in page
     assert Path("reproduced/table-6.1.png").exists()
 
 

@@ -15,6 +15,7 @@ from support import SCENARIOS, UNSTABLE, make, play, random_actions
 
 import dpsgym
 from dpsgym.scoring.environments import environment
+from dpsgym.solvers.simulator import extra_operations
 
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 
@@ -145,17 +146,22 @@ def test_a_bad_action_leaves_the_episode_as_it_was(action):
     assert (play(env, [[0.1]]) == play(twin, [[0.1]])).all()
 
 
-def test_no_solver_is_rebuilt_by_steps_or_resets(monkeypatch):
-    env = make("Slab", scenario="robust")
-    monkeypatch.setattr(dpsgym.Solver, "__init__", lambda *_: pytest.fail("rebuilt"))
+@pytest.mark.parametrize(("scenario", "most"), [("track", 0), ("robust", 3)])
+def test_exponentials_are_rebuilt_only_when_a_parameter_steps(scenario, most):
+    env = make("Slab", scenario=scenario)
+    batch, rebuilt = env.unwrapped.batch, []
     for seed in range(2):
         env.reset(seed=seed)
-        assert len(play(env, random_actions(env, 500))) == 160
+        for action in random_actions(env, 160):
+            env.step(action)
+            rebuilt.append(extra_operations(batch.solver.stepper, batch.copies.works) > 0)
+    assert rebuilt[0]
+    assert min(most, 1) <= sum(rebuilt[1:]) <= 2 * most
 
 
 def test_an_episode_starts_from_the_users_own_profiles():
     env = make("DoublePipe")
-    env.reset(seed=0, options={"state": {"T1": [1.0, 0.5, 0.0]}, "unknown": 1})
+    env.reset(seed=0, options={"state": {"T1": [1.0, 0.5, 0.0]}})
     x, fields = env.unwrapped.profiles()
     assert fields["T1"] == approx(1 - x)
 

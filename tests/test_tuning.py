@@ -1,6 +1,9 @@
 import json
+from typing import ClassVar
 
+import numpy as np
 import pytest
+from own_agents import Still
 from support import ROOT, make
 
 import dpsgym
@@ -21,7 +24,7 @@ def trials(folder):
 def test_an_interrupted_search_goes_on_where_it_stopped(tmp_path, monkeypatch):
     used, real = [], evaluation.play
 
-    def play(env, keywords, recipe, seeds):
+    def play(env, keywords, recipe, seeds, _):
         used.extend(seeds)
         if len(used) == 10:
             raise KeyboardInterrupt
@@ -68,3 +71,24 @@ def test_a_typed_preset_is_read_in_any_editors_encoding(tmp_path, encoding):
     path = tmp_path / "mine.json"
     path.write_text('{"settings": {"gain": 2.5}}\r\n', encoding=encoding)
     assert dpsgym.make_agent(AGENT, make("Slab"), str(path)).gain == 2.5
+
+
+def test_a_search_with_tuples_and_numpy_numbers_resumes_as_if_never_stopped(tmp_path):
+    class Picky(Still):
+        search_space: ClassVar = {
+            "pair": [(0.1, 0.2), (0.3, 0.1)],
+            "count": (np.int64(1), np.int64(9)),
+            "sign": list(np.array([-1, 1])),
+        }
+
+        def __init__(self, problem, pair=(0.0, 0.0), count=1, sign=1):
+            assert (type(pair), type(count)) == (tuple, int)
+            super().__init__(problem, sign * sum(pair) / count)
+
+    def search(folder, trials):
+        return dpsgym.tune("Slab", Picky, trials=trials, episodes=1, out=tmp_path / folder)
+
+    search("parts", 4)
+    assert search("parts", 10) == search("whole", 10) == search("parts", 10)
+    record = json.loads((tmp_path / "parts/Slab-track-Picky.json").read_text())
+    assert all(trial["loss"] for trial in record["trials"])

@@ -1,6 +1,7 @@
 """Finding an agent by name, and naming one."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -13,6 +14,10 @@ from dpsgym.scenarios import Problem
 
 GROUP = "dpsgym.agents"
 POLICY_SUFFIXES = (".npz", ".zip")  # the second only to say what to do with it
+NO_AGENT = (
+    "A function of the observation is not an agent. Write a class that is built as "
+    "Agent(problem), and has reset() and act(obs). The manual's page on your own agent shows one."
+)
 
 Agents: TypeAlias = AgentLike | Sequence[AgentLike] | Mapping[str, AgentLike]
 
@@ -32,7 +37,7 @@ def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
     if not isinstance(name, str | Path):
         if not (callable(name) or hasattr(name, "act")):
             raise ValueError(f"{name!r} is no agent. An agent has reset() and act(obs).")
-        return name
+        return _not_a_policy_function(name)
     name = str(name)
     if name.endswith(POLICY_SUFFIXES):
         if not Path(name).is_file():
@@ -45,6 +50,15 @@ def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
     found = loading.load(name)
     if not callable(found):
         raise ValueError(f"{name} must be a class that is built as Agent(problem, **settings).")
+    return _not_a_policy_function(found)
+
+
+def _not_a_policy_function(found: Callable[..., Agent] | Agent) -> Callable[..., Agent] | Agent:
+    if inspect.isroutine(found) and [*inspect.signature(found).parameters][:1] in (
+        ["obs"],
+        ["observation"],
+    ):
+        raise ValueError(NO_AGENT)
     return found
 
 
@@ -64,7 +78,8 @@ def fitting_agents(problem: Problem) -> list[str]:
 
 def label_of(agent: AgentLike) -> str:
     if isinstance(agent, str | Path):
-        path = Path(str(agent).rpartition(":")[2])
+        source, name = loading.split(str(agent))
+        path = Path(name or source)
         # Every training run's file has the same name.
         return path.resolve().parent.name if path.name == "policy.npz" else path.name
     return str(getattr(agent, "name", "") or getattr(agent, "__name__", type(agent).__name__))

@@ -5,8 +5,6 @@ A file is an `.npz` of plain arrays: `offset` and `gain` standardise the feature
 """
 
 import json
-import zipfile
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +17,6 @@ from dpsgym.catalogue import PLANTS, full_id
 from dpsgym.scenarios import Problem
 
 FORMAT = 1
-MAX_BYTES = 256 * 2**20
 MAX_LAG = 1000
 ACTIVATIONS: dict[str, Callable[[Signal], Signal]] = {
     "tanh": np.tanh,
@@ -71,14 +68,9 @@ class Policy:
         if not Path(path).is_file():
             raise ValueError(f"{what} does not exist.")
         try:
-            with zipfile.ZipFile(path) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-            if size > MAX_BYTES:
-                raise ValueError(f"it unpacks to over the limit of {MAX_BYTES >> 20} MiB")
-            with np.load(path, allow_pickle=False) as archive:
-                arrays = dict(archive)
+            arrays = files.read_arrays(path)
             about = json.loads(arrays.pop("about").tobytes())
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        except (ValueError, KeyError) as error:
             raise _damaged(what, error) from error
         files.check_format(what, about, FORMAT)
         try:

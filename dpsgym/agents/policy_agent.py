@@ -22,7 +22,7 @@ class PolicyAgent:
         if reason := self.policy.misfit(problem):
             raise ValueError(f"The policy does not fit: {reason}.")
         self.history = History(self.policy.about["lags"], len(problem.sensors.names))
-        self._sensors = problem.sensors
+        self.problem, self._sensors = problem, problem.sensors
         self.offline_seconds = self.policy.about.get("seconds")
         self.learning_curve = self.policy.about.get("curve")
         self._cost = 3 * len(self.policy.gain) + sum(

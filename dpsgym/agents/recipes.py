@@ -7,7 +7,15 @@ from pathlib import Path
 from typing import cast
 
 from dpsgym import checks
-from dpsgym.agents.finding import POLICY_SUFFIXES, find_agent, fitting_agents, is_built, misfit
+from dpsgym.agents.finding import (
+    NO_AGENT,
+    POLICY_SUFFIXES,
+    find_agent,
+    fitting_agents,
+    is_built,
+    label_of,
+    misfit,
+)
 from dpsgym.agents.presets import read_preset
 from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, HasPresets, Preset
 from dpsgym.envs.env import AnyEnv, PlantEnv
@@ -25,6 +33,27 @@ def problem_of(env: AnyEnv | Problem) -> Problem:
     return problem
 
 
+def check_built_for(agent: Agent, env: AnyEnv | Problem) -> None:
+    """An agent may meet another scenario or other parameters, but not another plant or layout."""
+    own, problem = getattr(agent, "problem", None), problem_of(env)
+    advice = "Pass its name or class, or build it for this environment."
+    if isinstance(own, Problem):
+        for what, theirs, ours in (
+            ("plant", own.env_id, problem.env_id),
+            ("layout of the observation", own.sensors.names, problem.sensors.names),
+            ("sample time", own.sample_time, problem.sample_time),
+        ):
+            if theirs != ours:
+                raise ValueError(f"{label_of(agent)} was built for another {what}. {advice}")
+    for part in getattr(agent, "__dict__", {}).values():
+        if (
+            inspect.ismethod(part)
+            and part.__func__ is PlantEnv.truth
+            and (part.__self__ is not getattr(env, "unwrapped", None))
+        ):
+            raise ValueError(f"{label_of(agent)} reads another environment's true state. {advice}")
+
+
 @dataclass(frozen=True)
 class Recipe:
     """What builds an agent: its name or class, and all the settings that it is given."""
@@ -40,6 +69,11 @@ class Recipe:
         """Check that the agent fits, and put `settings` over those of the preset."""
         kind = find_agent(agent)
         if is_built(kind):
+            if settings:
+                raise ValueError(
+                    f"{label_of(agent)} is built already, so the settings {', '.join(settings)} "
+                    "cannot reach it. Give them when it is built, or pass its name or class."
+                )
             return cls(agent)
         if reason := misfit(agent, problem):
             raise ValueError(
@@ -65,12 +99,15 @@ class Recipe:
     def build(self, env: AnyEnv | Problem) -> Agent:
         kind, problem = find_agent(self.agent), problem_of(env)
         if is_built(kind):
+            check_built_for(kind, env)
             return kind
         kind = cast(Callable[..., Agent], kind)
         if str(self.agent).endswith(POLICY_SUFFIXES):
             return kind(problem, self.agent)
         if getattr(kind, "knows", None) != TRUE_STATE:
-            return kind(problem, **self.settings)
+            if not hasattr(built := kind(problem, **self.settings), "act"):
+                raise ValueError(f"{label_of(self.agent)} gave something with no act. {NO_AGENT}")
+            return built
         if not isinstance(single := getattr(env, "unwrapped", None), PlantEnv):
             raise ValueError(f"{self.agent} reads the true state, so it needs a single gym.make.")
         return kind(problem, truth=single.truth, **self.settings)

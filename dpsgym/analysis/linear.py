@@ -71,11 +71,17 @@ class Linearisation:
         return int((np.abs(values) <= negligible).sum())
 
     def to_control(self) -> "control.StateSpace":
-        """The same system as a python-control `StateSpace`, with its signals named."""
+        """The same system as a python-control `StateSpace`, with its signals named.
+
+        That library allows no dot in a name, so each becomes an underscore.
+        """
         checks.installed("to_control", "control", "control")
         import control
 
-        names = {name: list(getattr(self, name)) for name in ("states", "inputs", "outputs")}
+        names = {
+            kind: [name.replace(".", "_") for name in getattr(self, kind)]
+            for kind in ("states", "inputs", "outputs")
+        }
         return control.ss(self.A, self.B, self.C, self.D, **names)
 
 

@@ -16,14 +16,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     module, _, name = arguments.command.rpartition(".")
     try:
-        return getattr(importlib.import_module(f"{__name__}.{module}"), name)(arguments) or 0
+        with terminal.output(as_json=getattr(arguments, "json", False)):
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)(arguments) or 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
         terminal.warn("Stopped. If repeated, leaderboard, tune and train go on where they stopped.")
         return 130
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         if arguments.traceback:
             raise
         is_ours = isinstance(error, ValueError | TypeError | OSError | ModuleNotFoundError)

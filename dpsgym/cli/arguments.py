@@ -144,6 +144,8 @@ def make_parser() -> argparse.ArgumentParser:
     verify.add_argument("--env", help="the plant, if it is not built in")
     verify.add_argument("--episodes", type=int, help="default: all")
     verify.add_argument("--tolerance", type=float, default=1e-4, help="relative, on each ISM")
+    verify.add_argument("--fresh", action="store_true", help="also run seeds drawn on the spot")
+    verify.add_argument("--baseline", default="nmpc", help="what --fresh compares the agent with")
     _workers(verify, cluster=False)
 
     reproduce = command(

@@ -48,11 +48,24 @@ def run(arguments: Namespace) -> None:
     terminal.say(f"Saved {', '.join(filter(None, paths.values()))}")
 
 
+def _save(folder: str, results: Sequence[Result]) -> int:
+    """Gives how many could not be saved. The rest are, and all are still shown."""
+    refusals = 0
+    for result in results:
+        try:
+            terminal.warn(f"Saved {folders.submit(folder, result)}")
+        except (ValueError, OSError) as error:
+            terminal.warn(f"error: {error}")
+            refusals += 1
+    return refusals
+
+
 def evaluate(arguments: Namespace) -> int:
     request = _request(arguments) | terminal.workers_of(arguments)
     request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
     with terminal.progress_bar("Scoring") as progress:
         results = evaluation.evaluate(arguments.env, arguments.agent, progress=progress, **request)
+    refusals = _save(arguments.save, results) if arguments.save else 0
     is_own = any(agent not in agent_names() for agent in arguments.agent)
     is_placed = is_own if arguments.published is None else arguments.published
     labels, first = [result.agent for result in results], results[0]
@@ -60,14 +73,16 @@ def evaluate(arguments: Namespace) -> int:
     rows = standings([*results, *others])
     if arguments.json:
         listed = [vars(row) | {"published": row.agent not in labels} for row in rows]
-        terminal.show_json({"env": first.env, "scenario": first.scenario, "rows": listed})
+        about = {"env": first.env, "scenario": first.scenario, "keywords": first.keywords}
+        terminal.show_json(about | {"rows": listed})
     else:
         episodes = (
             f"{len(first.seeds)} {arguments.seeds} episodes"
             if len(first.seeds) > 1
             else "one episode"
         )
-        terminal.say(f"{first.env}, {first.scenario}, {episodes}\n")
+        task = first.scenario + f" with {first.departures}" * bool(first.departures)
+        terminal.say(f"{first.env}, {task}, {episodes}\n")
         marks = ["", *("*" * (bool(others) and row.agent in labels) for row in rows)]
         lines = tables.table(rows)
         terminal.show_table([[mark, *line] for mark, line in zip(marks, lines, strict=True)])
@@ -77,9 +92,7 @@ def evaluate(arguments: Namespace) -> int:
             terminal.say(
                 "\nNo published rows are of this plant, these keywords and these episodes."
             )
-    for result in results if arguments.save else ():
-        terminal.warn(f"Saved {folders.submit(arguments.save, result)}")
-    return _report_failures(results)
+    return max(_report_failures(results), 2 * bool(refusals))
 
 
 def leaderboard(arguments: Namespace) -> int:
@@ -102,7 +115,7 @@ def leaderboard(arguments: Namespace) -> int:
 
 
 def verify(arguments: Namespace) -> int:
-    names = "agent", "env", "episodes", "tolerance", "jobs", "timeout"
+    names = "agent", "env", "episodes", "tolerance", "fresh", "baseline", "jobs", "timeout"
     with terminal.progress_bar("Rerunning") as progress:
         verdict = verification.verify(
             arguments.file, progress=progress, **{n: getattr(arguments, n) for n in names}

@@ -2,10 +2,11 @@
 
 import argparse
 import contextlib
+import io
 import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from rich import box
 from rich.console import Console
@@ -15,6 +16,8 @@ from rich.text import Text
 
 from dpsgym.catalogue import PLANTS
 from dpsgym.reports.formats import one_line
+
+_json_stream: TextIO | None = None
 
 
 def _plain(text: str) -> str:
@@ -29,8 +32,19 @@ def warn(text: str) -> None:
     print(_plain(text), file=sys.stderr)
 
 
+@contextlib.contextmanager
+def output(*, as_json: bool) -> Iterator[None]:
+    """No sign is too rare to print. Beside JSON, what users' code prints goes to standard error."""
+    global _json_stream
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    _json_stream = sys.stdout
+    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
+        yield
+
+
 def show_json(content: object) -> None:
-    print(json.dumps(content, indent=1))
+    print(json.dumps(content, indent=1), file=_json_stream)
 
 
 def show_table(table: Sequence[Sequence[str]], *, wrap: bool = False) -> None:

@@ -188,6 +188,12 @@ class Batch:
         """The user's own profiles on the solver's grid, with NaN for the fields left out."""
         if options is not None and not isinstance(options, Mapping):
             raise ValueError(f"options must be a dict, not {options!r}.")
+        for name in (name for name in options or () if name not in ("state", "reset_mask")):
+            warnings.warn(
+                f'reset ignores the option {name!r}. It takes "state"; parameters and all else '
+                "are keywords of gym.make.",
+                stacklevel=3,
+            )
         if not options or options.get("state") is None:
             return NO_STATE
         state = (
@@ -207,6 +213,10 @@ class Batch:
             self.solver.grid.nodes,
             NodeValues(self.solver.grid, dict(zip(self.plant.field_names, fields, strict=True))),
         )
+
+    def true_parameters(self, copy: int) -> dict[str, float]:
+        values = self.copies.values[copy, len(self.plant.inputs) :].tolist()
+        return dict(zip(self.plant.parameter_names, values, strict=False))
 
     def totals(self, copy: int) -> Totals:
         totals, constraints = self.copies.totals[copy].tolist(), self.plant.constraints

@@ -1,6 +1,7 @@
 """The Gymnasium environment."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+import copy
+from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +11,7 @@ from dpsgym import checks
 from dpsgym.arrays import Array, Frame, Signal
 from dpsgym.envs.batch import Batch, Totals, TrueState, as_action, bad_action, step_function
 from dpsgym.envs.layout import ALERTED, BAD_ACTION, REPORT_HEAD, STEP
+from dpsgym.envs.screen import Screen
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark, Problem
@@ -17,9 +19,6 @@ from dpsgym.scenarios.equipment import Actuator, Instrument
 from dpsgym.scenarios.sensors import CLIP
 from dpsgym.scenarios.setup import set_up
 from dpsgym.solvers.grids import Grid
-
-if TYPE_CHECKING:
-    from dpsgym.envs.rendering import Viewer
 
 INFO = "time", "outputs", "setpoints", "inputs", "ism", "cost", "loss"
 METADATA: Json = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
@@ -76,6 +75,10 @@ def checked_render_mode(render_mode: object) -> str | None:
     return checks.choice("render_mode", render_mode, METADATA["render_modes"])
 
 
+def screen_for(batch: Batch, render_mode: str | None) -> Screen | None:
+    return Screen(batch, render_mode, METADATA["render_fps"]) if render_mode else None
+
+
 class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
     """One plant under one scenario. The manual's page on environments lists the keywords."""
 
@@ -89,11 +92,8 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         self.observation_space, self.action_space = self._spaces()
         self._action_shape = self.action_space.shape or ()
         self._is_running = False
-        self._viewer: Viewer | None = None
-        if render_mode:
-            from dpsgym.envs import rendering  # late, since it loads Matplotlib
-
-            self._viewer = rendering.Viewer(self.batch, 0, render_mode, METADATA["render_fps"])
+        self.keywords = copy.deepcopy(keywords)
+        self._screen = screen_for(self.batch, self.render_mode)
 
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Signal, Json]:
         given = self.batch.given_state(options)
@@ -135,8 +135,8 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         }
         if terminated:
             self._is_running = False
-        if self._viewer is not None:
-            self._viewer.record()
+        if self._screen is not None:
+            self._screen.record()
         return batch.copies.observations[0].copy(), reward, terminated > 0, truncated > 0, info
 
     def profiles(self) -> TrueState:
@@ -145,9 +145,7 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
 
     def true_parameters(self) -> dict[str, float]:
         """The true plant's parameters now, mismatch and disturbances included."""
-        plant = self.problem.plant
-        values = self.batch.copies.values[0, len(plant.inputs) :].tolist()
-        return dict(zip(plant.parameter_names, values, strict=False))
+        return self.batch.true_parameters(0)
 
     def truth(self) -> Truth:
         """What only the oracle is given."""
@@ -172,8 +170,8 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         return self.batch.totals(0)
 
     def render(self) -> Frame | None:
-        return None if self._viewer is None else self._viewer.render()
+        return None if self._screen is None else self._screen.frame(0)
 
     def close(self) -> None:
-        if self._viewer is not None:
-            self._viewer.close()
+        if self._screen is not None:
+            self._screen.close()

@@ -1,6 +1,7 @@
 """Keeping one copy's episode, step by step, for metrics and pictures."""
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +64,17 @@ class Recorder:
             readings = pointwise.readings(batch.profiles(copy), values)
             parts.append(pointwise.parts.excesses(readings).max(axis=-1))
         self._rows.append(np.concatenate(parts).tobytes())
+
+    def catch_up(self, backlog: Iterable[bytes]) -> None:
+        """Take in earlier steps, of which only all the copies' reports were kept."""
+        batch, plant = self.batch, self.batch.plant
+        unknown = np.full(self._errors.stop - self._errors.start + len(plant.constraints), np.nan)
+        for reports in backlog:
+            report = np.frombuffer(reports).reshape(batch.count, -1)[self.copy]
+            if report[TIME] == 0:
+                self._rows.clear()
+            actions = (report[batch.inputs] - plant.bounds.mean(axis=0)) / plant.input_spreads
+            self._rows.append(np.concatenate([report, actions, unknown]).tobytes())
 
     def history(self) -> History:
         batch, plant, sensors = self.batch, self.batch.plant, self.batch.setup.problem.sensors

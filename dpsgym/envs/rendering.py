@@ -10,10 +10,10 @@ from dpsgym.arrays import Frame
 from dpsgym.envs import plots
 from dpsgym.envs.batch import Batch, TrueState
 from dpsgym.envs.recording import History, Recorder
+from dpsgym.envs.screen import MAX_HISTORY
 from dpsgym.files import Json
 
 SIZE: Any = {"figsize": (8, 4), "dpi": 80, "layout": "constrained"}
-MAX_HISTORY = 2000  # steps; older ones scroll out of the picture
 
 
 class Viewer:
@@ -21,21 +21,21 @@ class Viewer:
 
     def __init__(self, batch: Batch, copy: int, mode: str, fps: float) -> None:
         self.problem, self.mode, self.fps = batch.setup.problem, mode, fps
-        self._recorder = Recorder(batch, copy, MAX_HISTORY)
+        self.recorder = Recorder(batch, copy, MAX_HISTORY)
         self._figure: Any = None
 
     def _now(self) -> tuple[History, TrueState]:
-        return self._recorder.history(), self._recorder.batch.true_state(self._recorder.copy)
+        return self.recorder.history(), self.recorder.batch.true_state(self.recorder.copy)
 
     def record(self) -> None:
-        self._recorder.record()
+        self.recorder.record()
         if self.mode == "human":
             self._draw(*self._now())
             self._figure.canvas.draw_idle()
             self._figure.canvas.start_event_loop(1 / self.fps)
 
     def render(self) -> Frame | None:
-        return self.frame(*self._now()) if self.mode != "human" and len(self._recorder) else None
+        return self.frame(*self._now()) if self.mode != "human" and len(self.recorder) else None
 
     def frame(self, history: History, state: TrueState) -> Frame:
         with plots.styled():

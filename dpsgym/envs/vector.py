@@ -1,9 +1,9 @@
 """The native vector environment: many copies in one compiled call."""
 
 import itertools
+import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
 
 import gymnasium as gym
 import numpy as np
@@ -15,15 +15,13 @@ from numpy.typing import ArrayLike
 from dpsgym import checks
 from dpsgym.arrays import Array, Frame, Mask, Signal
 from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
-from dpsgym.envs.env import INFO, METADATA, PlantInterface, checked_render_mode
-from dpsgym.envs.layout import ALERTED, COST, ISM, LOSS, REWARD, TERMINATED, TIME, TRUNCATED
+from dpsgym.envs.env import INFO, METADATA, PlantInterface, checked_render_mode, screen_for
+from dpsgym.envs.layout import ALERTED, COST, ISM, LOSS, REWARD, STEP, TERMINATED, TIME, TRUNCATED
+from dpsgym.envs.screen import Screen
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import Benchmark
 from dpsgym.scenarios.setup import set_up
-
-if TYPE_CHECKING:
-    from dpsgym.envs.rendering import Viewer
 
 MAX_COPIES = 2**18
 MAX_THREADS = 256
@@ -52,10 +50,12 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         threads: int = 1,
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
         **keywords: object,
     ) -> None:
         self._pool: ThreadPoolExecutor | None = None
-        self._viewers: list[Viewer] = []
+        self._screen: Screen | None = None
+        self._process = os.getpid()
         self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_COPIES)
         self.threads = min(checks.whole("threads", threads, 1, MAX_THREADS), self.num_envs)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
@@ -66,15 +66,32 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
-        self._done = np.zeros(self.num_envs, bool)
-        if render_mode:
-            from dpsgym.envs import rendering  # late, since it loads Matplotlib
+        self._done, self._unstarted = np.zeros(self.num_envs, bool), {*range(self.num_envs)}
+        self._seeds = [-1] * self.num_envs
+        self._screen = screen_for(self.batch, self.render_mode)
+        self._limit = None
+        if max_episode_steps not in (None, -1):
+            self._limit = checks.whole("max_episode_steps", max_episode_steps, 1, 2**62)
 
-            fps = METADATA["render_fps"]
-            self._viewers = [
-                rendering.Viewer(self.batch, copy, render_mode, fps)
-                for copy in range(self.num_envs)
-            ]
+    def _generator(self, copy: int, seed: int | None = None) -> np.random.Generator:
+        if seed is not None or copy not in self._generators:
+            self._generators[copy], self._seeds[copy] = seeding.np_random(seed)
+        return self._generators[copy]
+
+    @property  # type: ignore[override]
+    def np_random(self) -> tuple[np.random.Generator, ...]:
+        """Each copy's."""
+        return tuple(map(self._generator, range(self.num_envs)))
+
+    @np_random.setter
+    def np_random(self, given: np.random.Generator | Sequence[np.random.Generator]) -> None:
+        each = given if isinstance(given, Sequence) else given.spawn(self.num_envs)
+        self._generators = dict(zip(range(self.num_envs), each, strict=True))
+        self._seeds = [-1] * self.num_envs
+
+    @property
+    def np_random_seed(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(self._seeds[copy] for copy, _ in enumerate(self.np_random))
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Json | None = None
@@ -88,8 +105,8 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
             raise ValueError(f"Give one seed, or one for each of the {self.num_envs} copies.")
         for copy in np.flatnonzero(mask).tolist():
             own = seeds[copy]
-            if own is not None or copy not in self._generators:
-                self._generators[copy] = seeding.np_random(None if own is None else int(own))[0]
+            self._generator(copy, None if own is None else int(own))
+        self._unstarted = self._unstarted - {*np.flatnonzero(mask).tolist()}
         self._mark(mask)
         self.batch.begin(given)
         self._done[mask] = False
@@ -102,7 +119,7 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         if not np.isfinite(array).all():
             raise bad_action(actions, copies.actions.shape)
         waiting = self._done.any()
-        if len(self._generators) < self.num_envs:
+        if self._unstarted:
             raise gym.error.ResetNeeded("Call reset() before step().")
         if waiting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
@@ -117,6 +134,8 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
             self.batch.begin()
         rewards = copies.reports[:, REWARD].copy()
         terminated, truncated = copies.reports[:, TERMINATED] > 0, copies.reports[:, TRUNCATED] > 0
+        if self._limit is not None:
+            truncated |= copies.counters[:, STEP] >= self._limit
         everyone, final = np.ones(self.num_envs, bool), {}
         self._done = terminated | truncated
         if is_alerted:
@@ -144,7 +163,8 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         step, config, copies = step_function(), self.batch.config, self.batch.copies
         if self.threads == 1:
             return step(config, copies, 0, self.num_envs, 0) == ALERTED
-        self._pool = self._pool or ThreadPoolExecutor(self.threads - 1)
+        if self._pool is None or self._process != os.getpid():  # threads do not survive a fork
+            self._pool, self._process = ThreadPoolExecutor(self.threads - 1), os.getpid()
         edges = [self.num_envs * k // self.threads for k in range(self.threads + 1)]
         own, *chunks = [(*span, k) for k, span in enumerate(itertools.pairwise(edges))]
         others = [self._pool.submit(step, config, copies, *chunk) for chunk in chunks]
@@ -177,22 +197,23 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         return {"final_obs": observations, "final_info": self._info(done), **masks}
 
     def _record(self, mask: Mask) -> None:
-        for copy in np.flatnonzero(mask).tolist() if self._viewers else ():
-            self._viewers[copy].record()
+        if self._screen is not None:
+            self._screen.record(mask)
 
     def profiles(self) -> TrueState:
         """The true fields with their grid; each has shape (copies, nodes)."""
         return self.batch.true_state(slice(None))
 
+    def frame(self, copy: int) -> Frame | None:
+        return None if self._screen is None else self._screen.frame(copy)
+
     def render(self) -> tuple[Frame, ...] | None:
-        return (
-            tuple(frame for viewer in self._viewers if (frame := viewer.render()) is not None)
-            or None
-        )
+        frames = map(self.frame, range(self.num_envs))
+        return tuple(frame for frame in frames if frame is not None) or None
 
     def close_extras(self, **_: object) -> None:
-        for viewer in self._viewers:
-            viewer.close()
+        if self._screen is not None:
+            self._screen.close()
         if self._pool is not None:
             self._pool.shutdown(wait=False)
 

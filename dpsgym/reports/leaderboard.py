@@ -14,7 +14,7 @@ from dpsgym.scenarios import identity
 from dpsgym.scoring.budgets import EPISODES
 from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
-from dpsgym.scoring.folders import result_path
+from dpsgym.scoring.folders import distinct, make_room, result_path, side_path
 from dpsgym.scoring.results import Result
 from dpsgym.scoring.seeds import seeds
 from dpsgym.workers import TIMEOUT
@@ -25,18 +25,29 @@ SCENARIOS = ("track", "robust", "paper")
 
 @dataclass
 class Board:
-    """The results that hold, what was run for them, and a line on each file that was left out."""
+    """The results that hold, what was run for them, and a line on each file that was left out.
+
+    `others` have keywords or wrappers, and so are shown apart and not ranked.
+    """
 
     results: list[Result] = field(default_factory=list)
     ran: list[Result] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    others: list[Result] = field(default_factory=list)
 
 
 def _entry(
-    env: str, scenario: str, agent: str, episodes: int, settings: Json | None = None
+    env: str,
+    scenario: str,
+    agent: str,
+    episodes: int,
+    settings: Json | None = None,
+    label: str | None = None,
 ) -> Evaluation:
     chosen, keywords = seeds("test", episodes), {"scenario": scenario}
-    return plan_evaluation(env, keywords, agent, chosen, settings=settings, every_variant=True)
+    return plan_evaluation(
+        env, keywords, agent, chosen, label=label, settings=settings, every_variant=True
+    )
 
 
 def _why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | None:
@@ -44,16 +55,18 @@ def _why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | 
     if result.env not in (*MODULES, *map(short_id, envs)):
         return "it is of a plant that this run was not given"
     try:
-        setup = setup_of(result.env, {"scenario": result.scenario})
-        if result.reference == result.agent and result.agent in agent_names():
+        setup = setup_of(result.env, {**result.keywords, "scenario": result.scenario})
+        if not result.departures and result.reference == result.agent in agent_names():
             if _entry(result.env, result.scenario, result.agent, episodes).is_done_in(result):
                 return None
             return "it is stale: the task, the agent, its settings or the episodes have changed"
-    except ValueError as error:
+    except (ValueError, TypeError) as error:
         return str(error)
-    if result.env_fingerprint not in identity.fingerprints(setup):
+    if result.env_fingerprint not in identity.fingerprints(setup, *result.wrappers):
         return "it is stale: the plant or the scenario differs from today's"
-    if result.seeds != list(seeds("test", episodes if setup.scenario.is_random else 1)):
+    if not result.departures and result.seeds != list(
+        seeds("test", episodes if setup.scenario.is_random else 1)
+    ):
         return f"it is not of the first {episodes} test episodes"
     return None
 
@@ -87,15 +100,19 @@ def leaderboard(
     Each row is saved as it finishes, so a run that is killed goes on where it stopped. `agents`
     are by default all that are installed; an empty list only writes the pages.
     """
-    folder, board, wanted = Path(folder), Board(), {}
+    folder, board, wanted = Path(folder), Board(), dict[Path, Evaluation]()
     agents = agent_names() if agents is None else agents
     for agent in agents:
         find_agent(agent)
     known = {env: setup_of(env, {}).benchmark.scenarios for env in envs}
-    if len({*map(loading.name_of, known)}) < len(known):
+    if len({loading.name_of(env).casefold() for env in known}) < len(known):
         raise ValueError("Two of these plants have one name, and so would one folder. Rename one.")
     saved, unreadable = _read_all(folder, board.notes)
-    if longer := [path for path, result in saved.items() if len(result.seeds) > episodes]:
+    if longer := [
+        path
+        for path, result in saved.items()
+        if len(result.seeds) > episodes and not result.departures
+    ]:
         raise ValueError(
             f"{longer[0]} has more than {episodes} episodes, and would be lost. "
             "Ask for as many, or choose another folder with --out."
@@ -107,9 +124,14 @@ def leaderboard(
             problem = setup_of(env, {"scenario": scenario}).problem
             for agent in (agent for agent in agents if misfit(agent, problem) is None):
                 entry = _entry(env, scenario, agent, episodes)
-                path = result_path(folder, entry.empty_result)
-                if path in saved and agent not in agent_names():  # it keeps its submitted settings
-                    entry = _entry(env, scenario, agent, episodes, saved[path].settings)
+                named = entry.empty_result
+                if agent not in agent_names():
+                    planned = {path: other.empty_result for path, other in wanted.items()}
+                    named = distinct(folder, named, saved | planned)
+                path = make_room(folder, named, saved)
+                if agent not in agent_names():  # it keeps its submitted settings
+                    settings = saved[path].settings if path in saved else None
+                    entry = _entry(env, scenario, agent, episodes, settings, named.agent)
                 wanted[path] = entry
     done = {p for p, r in saved.items() if p in wanted and r.runs and wanted[p].is_done_in(r)}
     missing = [path for path in wanted if path not in done | unreadable]
@@ -120,11 +142,12 @@ def leaderboard(
             board.ran.append(result)
     for path, result in saved.items():
         reason = None if path in wanted else _why_not_shown(result, envs, episodes)
-        if path != result_path(folder, result):
+        if path not in (result_path(folder, result), side_path(folder, result)):
             reason = f"its name should be {result_path(folder, result)}"
         if reason:
             board.notes.append(f"{path} is left out, since {reason}.")
         else:
-            board.results.append(dataclasses.replace(result, env=loading.name_of(result.env)))
-    write_pages(folder, board.results)
+            shown = board.others if result.departures else board.results
+            shown.append(dataclasses.replace(result, env=loading.name_of(result.env)))
+    write_pages(folder, [*board.results, *board.others])
     return board

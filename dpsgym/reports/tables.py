@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from dpsgym.scoring.results import Result
 from dpsgym.scoring.standings import Overall, Row
 
 OVERALL_HEADER = (
@@ -96,3 +97,14 @@ def overall_cells(row: Overall) -> list[str]:
         seconds(row.median_seconds),
         count(row.operations),
     ]
+
+
+def other_tasks(results: Sequence[Result]) -> list[list[str]]:
+    """Results that have keywords or wrappers. With none there is no header either."""
+    header = ["Plant", "Scenario", "Agent", "With", "Episodes", "Loss", "ISM"]
+    rows = [
+        [r.env, r.scenario, r.agent, r.departures, f"{len(r.seeds)} from seed {r.seeds[0]}"]
+        + ([figure(r.loss), figure(r.ism)] if r.runs else ["failed", ""])
+        for r in results
+    ]
+    return [header, *rows] if rows else []

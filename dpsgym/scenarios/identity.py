@@ -90,16 +90,16 @@ def describe(setup: Setup) -> Json:
 
 
 @functools.lru_cache(maxsize=64)
-def fingerprint(setup: Setup) -> str:
+def fingerprint(setup: Setup, *wrappers: str) -> str:
     # To twelve digits, since the last ones of a derived number can differ between machines.
     rounded = json.loads(
         json.dumps(describe(setup)), parse_float=lambda text: f"{float(text):.12g}"
     )
-    return digest(json.dumps(rounded, sort_keys=True))
+    return digest(json.dumps(rounded, sort_keys=True), *wrappers)
 
 
 @functools.lru_cache(maxsize=64)
-def fingerprints(setup: Setup) -> frozenset[str]:
+def fingerprints(setup: Setup, *wrappers: str) -> frozenset[str]:
     """Today's, and the one that files of format 1 have, if they could be of this task."""
-    is_old = first_format.could_express(describe(setup))
-    return frozenset([fingerprint(setup), *[first_format.fingerprint(setup)] * is_old])
+    is_old = not wrappers and first_format.could_express(describe(setup))
+    return frozenset([fingerprint(setup, *wrappers), *[first_format.fingerprint(setup)] * is_old])

@@ -1,6 +1,6 @@
 """All that an agent may know besides its observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -49,6 +49,7 @@ class Problem:
         instruments: one for each point sensor, measured parameter and measured output, in order.
         move_penalty, constraint_penalty: the weights in the reward. `plant` has the constraints.
         reward_scale: the loss for which the reward is -1.
+        steps: the length of an episode.
     """
 
     name: str
@@ -68,6 +69,7 @@ class Problem:
     constraint_penalty: float = 0.0
     reward_scale: float = 1.0
     dips: tuple[Dip, ...] = ()
+    steps: int = field(default=0, compare=False)  # so that all lengths share what is cached
 
     @property
     def preview(self) -> float:

@@ -109,12 +109,13 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     problem = _problem(
         benchmark, plant, "operate" if base.shifted else name, scenario, keywords, sample_time
     )
+    steps = max(1, math.ceil(duration / sample_time - 1e-9))
     return Setup(
         benchmark=benchmark,
         name=name,
-        problem=problem,
+        problem=replace(problem, steps=steps),
         scenario=scenario,
-        steps=max(1, math.ceil(duration / sample_time - 1e-9)),
+        steps=steps,
         refine=refine,
         offsets=offsets,
         parameter_sets=extremes(problem, scenario),

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import threading
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -33,14 +34,14 @@ def as_key(keywords: Mapping[str, object]) -> str:
 
 
 @functools.lru_cache(maxsize=32)
-def _environment(benchmark: Benchmark, keywords: str) -> PlantEnv:
+def _environment(benchmark: Benchmark, keywords: str, _thread: int) -> PlantEnv:
     return PlantEnv(benchmark, **json.loads(keywords))
 
 
 def environment(env: EnvLike, keywords: Mapping[str, object]) -> Env:
-    """A made environment as it is, or a shared one for a name. Use it from one thread only."""
+    """A made environment as it is, or for a name one that this thread keeps."""
     if not isinstance(env, gym.Env | gym.vector.VectorEnv):
-        return _environment(find_benchmark(env), as_key(keywords))
+        return _environment(find_benchmark(env), as_key(keywords), threading.get_ident())
     unwrapped(env, keywords)
     return env
 
@@ -54,6 +55,23 @@ def setup_of(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
     if not isinstance(env, gym.Env | gym.vector.VectorEnv):
         return _setup(find_benchmark(env), as_key(keywords))
     return unwrapped(env, keywords).batch.setup
+
+
+def wrappers_of(env: EnvLike) -> list[str]:
+    """From the outside in, but for the two that `gym.make` adds, which change nothing."""
+    spec, found = getattr(env, "spec", None), []
+    arguments = {own.name: own.kwargs or {} for own in spec.additional_wrappers} if spec else {}
+    arguments["TimeLimit"] = {"max_episode_steps": spec.max_episode_steps} if spec else {}
+    while isinstance(env, gym.Env) and type(env) is not PlantEnv:
+        name = type(env).__name__
+        if type(env) not in (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
+            given = arguments.get(name, {}).items()
+            listed = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in given)
+            found.append(f"{name}({listed})")
+        if not isinstance(env, gym.Wrapper):  # a subclass of ours, which may change anything too
+            break
+        env = env.env
+    return found
 
 
 def describe_task(env: EnvLike, **keywords: object) -> Json:

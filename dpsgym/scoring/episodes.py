@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
+from dpsgym import checks
 from dpsgym.agents.protocol import Agent
-from dpsgym.agents.recipes import Recipe
-from dpsgym.arrays import Array
+from dpsgym.agents.recipes import Recipe, check_built_for
+from dpsgym.arrays import Array, Signal
 from dpsgym.envs.batch import Totals
 from dpsgym.envs.recording import History, Recorder
 from dpsgym.files import Json
@@ -17,6 +19,7 @@ from dpsgym.scoring.environments import Env, EnvLike, environment, unwrapped
 from dpsgym.workers.process import heartbeat
 
 WARM_UP_MOVES = 4
+JITTER = 1e-6
 SKETCH_POINTS, TIMED_STEPS = 400, 2000
 
 
@@ -68,6 +71,7 @@ def run_episode(
     env: Env, agent: Agent, seed: int = 0, *, options: Json | None = None, profiles: bool = False
 ) -> Trajectory:
     """One episode, from `env.reset(seed=seed, options=options)`."""
+    check_built_for(agent, env)
     return _run(env, agent, seed, options, profiles, is_sketch=False)
 
 
@@ -99,13 +103,14 @@ def _run(
             states.append(inner.profiles())
         heartbeat()
     history, operations = recorder.history(), getattr(agent, "operations", None)
+    count = np.nan if operations is None else (float(operations) - float(counted[1])) / step
     metrics = EpisodeMetrics(
         **vars(inner.totals()),
         runaway=bool(terminated),
         failures=int(getattr(agent, "failures", 0) - counted[0]),
         median_seconds=float(np.median(seconds)),
         worst_seconds=worst,
-        operations=None if operations is None else float(operations - counted[1]) / step,
+        operations=count if np.isfinite(count) else None,
     )
     fields = {name: np.array([state.fields[name] for state in states]) for name in states[0].fields}
     return Trajectory(**vars(history), metrics=metrics, x=states[0].x, fields=fields)
@@ -118,8 +123,33 @@ class Played(NamedTuple):
     curve: list[list[float]] | None
 
 
-def play(env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int]) -> Played:
-    """Build an agent, and run it on some seeds. This is the job that workers get."""
+class _Jitter(gym.ObservationWrapper[Signal, Signal, Signal]):
+    """Changes each observation in its last few bits, as another machine's rounding might."""
+
+    def __init__(self, env: Env, seed: int) -> None:
+        super().__init__(env)
+        self._generator = np.random.default_rng(seed)
+
+    def observation(self, observation: Signal) -> Signal:
+        changes = JITTER * self._generator.uniform(-1, 1, observation.shape)
+        return (observation + changes * (0.1 + np.abs(observation))).astype(np.float32)
+
+
+def _curve_of(agent: Agent) -> list[list[float]] | None:
+    given = getattr(agent, "learning_curve", None)
+    curve = np.asarray([] if given is None else given, float)
+    if curve.size and (curve.shape[1:] != (2,) or not np.isfinite(curve).all()):
+        raise ValueError("learning_curve must be a list of finite [steps, loss] pairs.")
+    return curve.tolist() if curve.size else None
+
+
+def play(
+    env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int], jitter: int = 0
+) -> Played:
+    """Build an agent, and run it on some seeds. This is the job that workers get.
+
+    A `jitter` other than 0 seeds tiny changes of the observations.
+    """
     made = environment(env, keywords)
     heartbeat()
     agent = recipe.build(made)
@@ -130,6 +160,8 @@ def play(env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int]) -> 
         obs, _, terminated, truncated, _ = made.step(agent.act(obs))
         if terminated or truncated:
             break
+    made = _Jitter(made, jitter) if jitter else made
     runs = [_run(made, agent, seed, None, False, is_sketch=True) for seed in seeds]
-    seconds, curve = getattr(agent, "offline_seconds", None), getattr(agent, "learning_curve", None)
-    return Played([run.metrics for run in runs], runs[0], seconds, curve)
+    seconds = getattr(agent, "offline_seconds", None)
+    seconds = None if seconds is None else checks.number("offline_seconds", seconds, 0)
+    return Played([run.metrics for run in runs], runs[0], seconds, _curve_of(agent))

@@ -10,18 +10,18 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from dpsgym import loading
-from dpsgym.agents.finding import Agents, find_agent, label_of, labelled
-from dpsgym.agents.protocol import AgentLike, HasSourceFiles, HasVariants
-from dpsgym.agents.recipes import Recipe
+from dpsgym.agents.finding import Agents, find_agent, is_built, label_of, labelled
+from dpsgym.agents.protocol import AgentLike, HasVariants
+from dpsgym.agents.recipes import Recipe, check_built_for
 from dpsgym.catalogue import MODULES, short_id
 from dpsgym.files import Json
-from dpsgym.scenarios import identity
+from dpsgym.scenarios import Benchmark, identity
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring import seeds as seed_sets
 from dpsgym.scoring.budgets import EPISODES
-from dpsgym.scoring.environments import EnvLike, setup_of
+from dpsgym.scoring.environments import EnvLike, setup_of, unwrapped, wrappers_of
 from dpsgym.scoring.episodes import Played, Trajectory, play
-from dpsgym.scoring.provenance import agent_fingerprint, this_machine
+from dpsgym.scoring.provenance import agent_fingerprint, code_of, this_machine
 from dpsgym.scoring.results import LOSSES, Result
 from dpsgym.workers import TIMEOUT
 from dpsgym.workers.pool import Pool
@@ -45,6 +45,7 @@ class Evaluation:
     setup: Setup
     recipes: list[Recipe]
     empty_result: Result
+    jitter: int = 0  # see `play`
 
     def is_done_in(self, result: Result) -> bool:
         """Whether a result is of this very task, agent and episodes."""
@@ -82,30 +83,37 @@ def plan_evaluation(
     setup = setup_of(env, keywords)
     problem, kind = setup.problem, find_agent(agent)
     recipe = Recipe.of(agent, problem, preset, settings or {})
+    if is_built(kind):
+        check_built_for(kind, problem if isinstance(env, str | Benchmark) else env)
     variants: Sequence[Mapping[str, object]] = (
-        kind.variants(problem) if every_variant and isinstance(kind, HasVariants) else [{}]
+        kind.variants(problem) if every_variant and isinstance(kind, HasVariants) else []
     )
-    sources = list(kind.source_files(problem)) if isinstance(kind, HasSourceFiles) else []
-    if isinstance(agent, str | Path):
-        path = Path(str(agent).rpartition(":")[0] or agent)
-        sources += [path] * (path.suffix in (".py", ".npz") and path.is_file())
-    revision = getattr(kind, "revision", 1)
-    chosen = list(seeds) if setup.scenario.is_random else list(seeds[:1])
+    if not variants or variants[0].keys() & {*(settings or ())}:  # the settings choose one
+        variants = [{}]
+    code, revision = code_of(agent, problem), getattr(kind, "revision", 1)
+    # A class that is passed as an object may stand in a script, whose other lines come and go.
+    sources = code.given + code.imported * isinstance(agent, str | Path)
+    facts, wrappers, machine = [recipe.settings, variants], wrappers_of(env), this_machine()
+    given = keywords if isinstance(env, str | Benchmark) else unwrapped(env).keywords
     empty_result = Result(
         agent=label or label_of(agent),
         reference=str(agent) if isinstance(agent, str | Path) else "",
         env=env if isinstance(env, str) and ".py:" in env else short_id(problem.env_id),
         scenario=setup.name,
-        keywords={key: value for key, value in keywords.items() if key != "scenario"},
+        keywords={key: value for key, value in given.items() if key != "scenario"},
         settings=dict(recipe.settings),
         knows=str(getattr(kind, "knows", "not stated")),
-        seeds=chosen,
-        env_fingerprint=identity.fingerprint(setup),
-        agent_fingerprint=agent_fingerprint([recipe.settings, variants], sources, revision),
+        seeds=list(seeds) if setup.scenario.is_random else list(seeds[:1]),
+        env_fingerprint=identity.fingerprint(setup, *wrappers),
+        agent_fingerprint=agent_fingerprint(facts, sources, revision),
         revision=revision,
         task=identity.describe(setup),
         loss_floor=_loss_floor(setup),
         offline_seconds=recipe.tuning_seconds,
+        machine=machine | {"packages": machine["packages"] | code.packages},
+        wrappers=wrappers,
+        variants=[dict(variant) for variant in variants if variant],
+        sources=code.digests(),
     )
     recipes = [Recipe(portable(agent), {**recipe.settings, **variant}) for variant in variants]
     return Evaluation(portable(env), keywords, setup, recipes, empty_result)
@@ -127,7 +135,7 @@ def _sketch(trajectory: Trajectory) -> Json:
 
 
 def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
-    empty_result = dataclasses.replace(entry.empty_result, machine=this_machine())
+    empty_result = entry.empty_result
     if failures := [chunk for chunk in chunks if isinstance(chunk, Failure)]:
         return dataclasses.replace(empty_result, error=failures[0].reason)
     played = [chunk for chunk in chunks if isinstance(chunk, Played)]
@@ -146,9 +154,14 @@ def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
     )
     curves = [_rounded(run[0].curve, 4) for run in by_run if run[0].curve]
     trajectory = _sketch(played[0].first)
-    return dataclasses.replace(
+    result = dataclasses.replace(
         empty_result, runs=runs, offline_seconds=offline, trajectory=trajectory, curves=curves
     )
+    try:
+        result.check()
+    except ValueError as error:
+        return dataclasses.replace(empty_result, error=f"The result is not whole: {error}.")
+    return result
 
 
 def _is_named(entry: Evaluation) -> bool:
@@ -176,6 +189,7 @@ def run_evaluations(
                         entry.keywords,
                         recipe,
                         entry.empty_result.seeds[first : first + chunk],
+                        entry.jitter,
                     )
                 )
                 owners.append(k)
@@ -208,6 +222,8 @@ def evaluate(
 ) -> list[Result]:
     """Score agents on the same episodes. One that raises or returns NaN gets a failed result.
 
+    An agent with several training seeds is run with each, unless `settings` chooses one.
+
     Args:
         env: a name, with the `keywords` of `gym.make`, or an environment.
         agents: one or a list of what `make_agent` takes, or of built agents; or a dict by label.
@@ -219,7 +235,16 @@ def evaluate(
     agents = labelled(agents)
     chosen = seed_sets.seeds(seeds, episodes)
     entries = [
-        plan_evaluation(env, keywords, agent, chosen, label=label, preset=preset, settings=settings)
+        plan_evaluation(
+            env,
+            keywords,
+            agent,
+            chosen,
+            label=label,
+            preset=preset,
+            settings=settings,
+            every_variant=True,
+        )
         for label, agent in agents.items()
     ]
     with Pool(jobs, cluster, timeout) as pool:

@@ -1,9 +1,14 @@
 """Folders of result files: where each goes, the published ones, and adding one."""
 
+import contextlib
+import dataclasses
 import importlib.resources
+from collections.abc import Mapping
 from pathlib import Path
 
 from dpsgym import loading
+from dpsgym.agents.finding import agent_names
+from dpsgym.digests import digest
 from dpsgym.scenarios import identity
 from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.results import Result, file_name
@@ -33,15 +38,58 @@ def published(like: Result) -> list[Result]:
     return found
 
 
+def side_path(folder: str | Path, result: Result) -> Path:
+    """Where a result of another task than the official one goes, if its usual place is taken."""
+    usual = result_path(folder, result)
+    return usual.with_stem(f"{usual.stem}-{digest(result.departures)[:6]}")
+
+
+def _is_same_agent(one: Result, other: Result) -> bool:
+    references = {loading.absolute(result.reference) for result in (one, other)}
+    is_moved = bool(one.sources) and one.sources == other.sources
+    return one.agent == other.agent and (len(references) == 1 or is_moved or "" in references)
+
+
+def distinct(folder: str | Path, result: Result, others: Mapping[Path, Result]) -> Result:
+    """With a longer label if another agent has its file, on a disk that ignores case too."""
+    if result.reference == result.agent and result.agent in agent_names():
+        return result
+    longer = dataclasses.replace(result, agent=f"{result.agent} ({result.reference or 'own'})")
+    path = str(result_path(folder, result)).casefold()
+    holders = [other for place, other in others.items() if str(place).casefold() == path]
+    if result_path(folder, longer) in others or (
+        not holders and result.agent.casefold() in agent_names()
+    ):
+        return longer
+    return result if all(_is_same_agent(result, other) for other in holders) else longer
+
+
+def make_room(folder: str | Path, result: Result, saved: dict[Path, Result]) -> Path:
+    """The path for a result. What an official one finds there of another task is moved aside."""
+    path = result_path(folder, result)
+    holder = saved.get(path)
+    if result.departures:
+        is_taken = holder and holder.departures != result.departures
+        return side_path(folder, result) if is_taken or side_path(folder, result) in saved else path
+    if holder and holder.departures:
+        saved[path.replace(side_path(folder, holder))] = saved.pop(path)
+    return path
+
+
 def submit(folder: str | Path, result: Result) -> Path:
     """Save a result into a leaderboard, unless that would put a lesser one in another's place."""
-    path = result_path(folder, result)
+    usual, saved = result_path(folder, result), {}
+    for path in usual.parent.glob("[!.]*.json"):
+        with contextlib.suppress(ValueError):
+            saved[path] = Result.load(path)
+    result = distinct(folder, result, saved)
+    path = make_room(folder, result, saved)
     if path.exists():
         old = Result.load(path)
-        is_other = (old.keywords, old.seeds[0]) != (result.keywords, result.seeds[0])
-        if old.runs and (is_other or result.column("ism").size < old.column("ism").size):
+        is_lesser = result.column("ism").size < old.column("ism").size
+        if old.runs and (is_lesser or old.seeds[0] != result.seeds[0]):
             raise ValueError(
-                f"{path} holds more episodes or runs, or other keywords or seeds, and is kept. "
+                f"{path} holds more episodes or runs, or other seeds, and is kept. "
                 "Remove it first, or save into another folder."
             )
     result.save(path)

@@ -40,6 +40,9 @@ class Result:
         env_fingerprint: changes with the task.
         agent_fingerprint: changes with the settings, the agent's `revision` or its own files.
         loss_floor: what is added to both losses before a ratio is taken.
+        keywords, wrappers: of the environment. With any, the task is not the official one.
+        variants: the settings of each training seed.
+        sources: a digest of each of the agent's own files. `machine` has the packages' versions.
         error: why the agent failed, in which case there are no runs.
         trajectory: the first episode. `curves` are a learned agent's validation curves.
     """
@@ -63,6 +66,15 @@ class Result:
     revision: int = 1
     task: files.Json | None = None
     loss_floor: float = 0.0
+    wrappers: list[str] = field(default_factory=list)
+    variants: list[files.Json] = field(default_factory=list)
+    sources: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def departures(self) -> str:
+        """How its task differs from the scenario's own; empty for the official one."""
+        given = [f"{k}={json.dumps(v, default=as_plain)}" for k, v in sorted(self.keywords.items())]
+        return ", ".join([*given, *self.wrappers])
 
     def column(self, name: str) -> Array:
         """One of `EpisodeMetrics`, by run and episode, with NaN for what was not reported.
@@ -98,7 +110,8 @@ class Result:
     def save(self, path: str | Path) -> None:
         """One line a key, so that a changed file is easy to compare."""
         lines = [
-            f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in self.as_json().items()
+            f" {json.dumps(k)}: {json.dumps(v, allow_nan=k == 'settings')}"
+            for k, v in self.as_json().items()
         ]
         files.write_text(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -108,19 +121,21 @@ class Result:
         try:
             if Path(path).stat().st_size > MAX_BYTES:
                 raise ValueError(f"it is over the limit of {MAX_BYTES >> 20} MiB")
-            content = json.loads(Path(path).read_text(encoding="utf-8"))
+            content = json.loads(Path(path).read_bytes())
         except (OSError, ValueError, RecursionError) as error:
             raise ValueError(f"{what} cannot be read: {error}") from error
         files.check_format(what, content, FORMAT)
         try:
             result = cls(**{key: value for key, value in content.items() if key != "format"})
-            result._check()
+            result.check()
         except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise ValueError(f"{what} is damaged ({type(error).__name__}: {error}).") from error
         return result
 
-    def _check(self) -> None:
-        texts = self.agent, self.reference, self.env, self.scenario, self.knows, self.error or ""
+    def check(self) -> None:
+        """Raises ValueError unless it is whole."""
+        texts = [self.agent, self.reference, self.env, self.scenario, self.knows, self.error or ""]
+        texts += self.wrappers
         if not all(isinstance(text, str) for text in texts) or not (self.runs or self.error):
             raise ValueError("it lacks a name or its episodes")
         for name in (*Figures._fields, *LOSSES):

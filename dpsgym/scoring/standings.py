@@ -68,21 +68,31 @@ def _mean(result: Result, name: str) -> float | None:
 
 
 def standings(results: Sequence[Result]) -> list[Row]:
-    """Rows for results on the same episodes: the lowest loss first, and those that failed last."""
-    scored = sorted((r for r in results if r.runs), key=lambda r: (r.knows != TRUE_STATE, r.loss))
-    ranks = _marked(
-        statistics.ranks({r.agent: r.column("loss") for r in scored if r.knows != TRUE_STATE})
+    """Rows for results on the same episodes: the lowest loss first, and those that failed last.
+
+    Among results of the official task, one with keywords or wrappers gets no rank.
+    """
+    task = min((result.departures for result in results), key=bool, default="")
+    scored = sorted(
+        (r for r in results if r.runs),
+        key=lambda r: (r.departures != task, r.knows != TRUE_STATE, r.loss),
     )
-    reference = next((r.loss + r.loss_floor for r in scored if r.agent == REFERENCE), None)
+    alike = [r for r in scored if r.departures == task]
+    ranks = _marked(
+        statistics.ranks({r.agent: r.column("loss") for r in alike if r.knows != TRUE_STATE})
+    )
+    oracle = next((r.loss + r.loss_floor for r in alike if r.agent == REFERENCE), None)
     rows = []
     for result in scored:
+        is_alike = result.departures == task
+        reference = oracle if is_alike else None
         is_many = result.column("ism").size > 1
         low, high = result.interval if is_many else (None, None)
         loss_low, loss_high = result.loss_interval if is_many else (None, None)
         rows.append(
             Row(
-                rank=ranks.get(result.agent, ""),
-                agent=result.agent,
+                rank=ranks.get(result.agent, "") * is_alike,
+                agent=result.agent if is_alike else f"{result.agent} with {result.departures}",
                 knows=result.knows,
                 episodes=len(result.seeds),
                 runs=len(result.runs),
@@ -133,6 +143,7 @@ def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overa
 
     A table has the agents that were scored on all of its plants, and counts those plants alone.
     """
+    results = [result for result in results if not result.departures]
     references = {
         r.env: r for r in results if r.agent == REFERENCE and r.runs and r.loss + r.loss_floor > 0
     }

@@ -56,7 +56,7 @@ def ranks(scores: Mapping[str, Array]) -> dict[str, int]:
 
 
 def _ratios(
-    scores: Sequence[Array], references: Sequence[Array], agent: int
+    scores: Sequence[Array], references: Sequence[Array], agent: int, first_plant: int = 0
 ) -> tuple[Array, Array]:
     """By plant, the mean score over the reference's, and its resamples.
 
@@ -65,7 +65,7 @@ def _ratios(
     pairs = list(zip(scores, references, strict=True))
     draws = [
         _resampled_means(own, plant, agent) / _resampled_means(reference, plant)
-        for plant, (own, reference) in enumerate(pairs)
+        for plant, (own, reference) in enumerate(pairs, first_plant)
     ]
     return np.array([own.mean() / reference.mean() for own, reference in pairs]), np.array(draws)
 
@@ -79,8 +79,13 @@ def interquartile_ratio(
 
 
 def geometric_ratio(
-    scores: Sequence[Array], references: Sequence[Array], agent: int = 0
+    scores: Sequence[Array], references: Sequence[Array], agent: int = 0, first_plant: int = 0
 ) -> tuple[float, Array]:
-    """Their geometric mean over plants, and its resamples."""
-    ratios, draws = _ratios(scores, references, agent)
+    """Their geometric mean over plants, and its resamples. `first_plant` seeds the draws."""
+    ratios, draws = _ratios(scores, references, agent, first_plant)
     return float(scipy.stats.gmean(ratios)), scipy.stats.gmean(draws)
+
+
+def least_log_ratio(ratio: float, draws: Array, episodes: int, risk: float) -> float:
+    """A one-sided lower bound, by Student's t on the resamples' spread."""
+    return float(np.log(ratio) - scipy.stats.t.isf(risk, episodes - 1) * np.log(draws).std())

@@ -4,11 +4,13 @@ import contextlib
 import inspect
 import json
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import optuna
 from optuna import distributions
 
@@ -22,6 +24,7 @@ from dpsgym.scenarios import Problem, identity
 from dpsgym.scoring.budgets import TRIALS, TUNING_EPISODES
 from dpsgym.scoring.environments import EnvLike, setup_for_learning, setup_of
 from dpsgym.scoring.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
+from dpsgym.scoring.provenance import agent_fingerprint, code_of
 from dpsgym.scoring.results import file_name
 from dpsgym.scoring.seeds import seeds
 from dpsgym.workers import TIMEOUT
@@ -53,17 +56,20 @@ def _code_of(agent: AgentLike) -> str:
 
 
 def _distribution(name: str, entry: object) -> distributions.BaseDistribution:
-    if isinstance(entry, list) and entry:
-        return distributions.CategoricalDistribution(entry)
+    if isinstance(entry, list | range | np.ndarray) and len(entry):
+        choices = [own.item() if isinstance(own, np.generic) else own for own in entry]
+        with warnings.catch_warnings(action="ignore"):  # of choices that its databases cannot hold
+            return distributions.CategoricalDistribution(choices)
     if not isinstance(entry, tuple) or len(entry) < 2 or entry[2:] not in ((), ("log",)):
         raise ValueError(
             f"The search space of {name} must be a list of choices, "
             '(low, high) or (low, high, "log").'
         )
     checks.interval(f"The search space of {name}", entry[:2], strict=False)
-    is_whole = all(isinstance(end, int) for end in entry[:2])
+    low, high = (end.item() if isinstance(end, np.generic) else end for end in entry[:2])
+    is_whole = isinstance(low, int) and isinstance(high, int)
     kind = distributions.IntDistribution if is_whole else distributions.FloatDistribution
-    return kind(entry[0], entry[1], log=len(entry) == 3)
+    return kind(low, high, log=len(entry) == 3)
 
 
 @dataclass(eq=False)
@@ -116,6 +122,10 @@ class Study:
                 f"{self.path} holds a search of another plant, code, space or number of episodes. "
                 "Remove it, or choose another folder with --out."
             )
+        for holder in (*record["trials"], *[record] * ("settings" in record)):
+            holder["settings"] = {
+                k: _as_offered(v, self.space[k]) for k, v in holder["settings"].items()
+            }
         return record
 
     def _migrated(self, record: Json, wanted: Json) -> Json:
@@ -127,6 +137,11 @@ class Study:
             and not self.problem.move_penalty
         ):
             then["task"] = wanted["task"]
+        # Nor did it count the modules that the agent imports.
+        facts = [self._first.empty_result.settings, [{}]]
+        given, revision = code_of(self.agent, self.problem).given, self._first.empty_result.revision
+        if then.get("agent") == agent_fingerprint(facts, given, revision):
+            then["agent"] = wanted["agent"]
         if hasattr(find_agent(self.agent), "revision"):
             then["code"] = wanted["code"]
         trials = [trial | {"loss": trial["ism"]} for trial in record.get("trials", ())]
@@ -206,6 +221,12 @@ class Study:
         files.write_json(self.path, self.record)
 
 
+def _as_offered(value: object, distribution: distributions.BaseDistribution) -> object:
+    """The choice that a value from a file stands for: JSON turns a tuple into a list."""
+    choices = getattr(distribution, "choices", ())
+    return next((own for own in choices if json.dumps(own) == json.dumps(value)), value)
+
+
 def _shorten(value: object, distribution: distributions.BaseDistribution) -> object:
     if not isinstance(distribution, distributions.FloatDistribution):
         return value
@@ -218,6 +239,8 @@ def run_studies(studies: Sequence[Study], pool: Pool, progress: Progress | None 
             done = sum(min(len(study.record["trials"]), study.trials) for study in studies)
             progress(done, sum(study.trials for study in studies))
 
+    if len({str(study.path).casefold() for study in studies}) < len(studies):
+        raise ValueError("Two of these agents have one name. Tune each with its own --out folder.")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     if pool.is_inline or len(studies) == 1:
         for study in studies:

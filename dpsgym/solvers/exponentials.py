@@ -78,8 +78,11 @@ def build(
     stride: int,
     zeros: Pointer,
     out: Pointer,
-) -> None:
-    """Fill a field's operators, given its rows of B there and A at the start of the scratch."""
+) -> int:
+    """Fill a field's operators, given its rows of B there and A at the start of the scratch.
+
+    Gives how many products of matrices that took.
+    """
     size = nodes * stride
     rows = at(out, MATRICES * size)
     projector, spare, phi = at(operator, size), at(operator, 2 * size), at(operator, 3 * size)
@@ -123,3 +126,4 @@ def build(
     combine(step, one, 1.0, spare, size, at(out, FIRST * size))
     combine(2 * step, two, -4 * step, three, size, at(out, MIDDLE * size))
     combine(-step, two, 4 * step, three, size, at(out, LAST * size))
+    return 2 + (_TAYLOR_TERMS + 3) + 4 * (doublings + 1)

@@ -11,7 +11,7 @@ from dpsgym.solvers.native.algebra import combine, copy
 from dpsgym.solvers.native.blocks import Block, Indices, Matrix, Vector
 from dpsgym.solvers.native.jit import inner, kernel
 from dpsgym.solvers.native.pointers import Pointer, at, row
-from dpsgym.solvers.simulator import DiscreteModel, Workspace
+from dpsgym.solvers.simulator import DiscreteModel, Workspace, extra_operations
 from dpsgym.solvers.stepper import STEP_TIME, advance, load_state, store_readings, store_state
 
 PERTURBATION = 1e-6  # of an input's range, for sensitivities
@@ -192,6 +192,9 @@ class Predictor:
     def step_time(self) -> float:
         """The length of the last step that was predicted."""
         return self.model.step or float(self._horizon.space.works[0, STEP_TIME])
+
+    def extra_operations(self) -> float:
+        return extra_operations(self.model.stepper, self._horizon.space.works)
 
     def _checked(self, origin: Origin) -> _Arrays:
         state, values, added, resting = origin

@@ -1,5 +1,6 @@
 """Stepping any scheme through plain arrays. Every shape is checked before compiled code runs."""
 
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,6 +65,14 @@ class Workspace(Block):
         return cls(stepper, state, trace, np.zeros((count, padded(stepper.work_size))))
 
 
+def extra_operations(stepper: Stepper, works: Array) -> float:
+    """Spent on new exponentials in this working memory since this was last asked."""
+    if stepper.tally < 0:
+        return 0.0
+    spent, works[:, stepper.tally] = sum(works[:, stepper.tally].tolist()), 0.0
+    return spent
+
+
 @kernel
 def _run(
     space: Workspace, state: Array, values: Array, inputs: Array, final: Array, readings: Array
@@ -109,15 +118,24 @@ def _step_all(
 
 
 class Simulator:
-    """A model with working memory of its own, for one thread. `values` is from `Plant.values`.
+    """A model with working memory, one for each thread. `values` is from `Plant.values`.
 
     A spectral scheme keeps its exponentials until the parameters change. With several `variants`
     it keeps as many sets of them.
     """
 
     def __init__(self, model: DiscreteModel, variants: int = 1) -> None:
-        self.model, self._space = model, Workspace.of(model.stepper, max(variants, 1))
-        self._inputs = len(model.plant.inputs)
+        self.model, self._variants, self._inputs = model, max(variants, 1), len(model.plant.inputs)
+        self._spaces: dict[int, Workspace] = {}
+
+    @property
+    def _space(self) -> Workspace:
+        if (thread := threading.get_ident()) not in self._spaces:
+            self._spaces[thread] = Workspace.of(self.model.stepper, self._variants)
+        return self._spaces[thread]
+
+    def extra_operations(self) -> float:
+        return extra_operations(self.model.stepper, self._space.works)
 
     def run(self, state: ArrayLike, values: ArrayLike, inputs: ArrayLike) -> tuple[Array, Array]:
         """Hold each row of `inputs` for a step. Gives the last state, and each step's readings."""

@@ -70,6 +70,7 @@ def spectral(
         "true_conditions": conditions,
         "true_rows": fields * ROWS * stride,
         "derivative": stride,
+        "tally": WIDTH,
     }
     spacings = anchor_spacings(plant, grid, varying)
     anchored = [
@@ -97,7 +98,9 @@ def spectral(
     operations = nodes * (
         4 * codegen.generate(plant).source_cost + fields * (2 * nodes * products + 8)
     )
-    return make_stepper(_advance, scheme, sample_time, sum(lengths.values()), operations)
+    return make_stepper(
+        _advance, scheme, sample_time, sum(lengths.values()), operations, tally=scheme.tally
+    )
 
 
 @inner
@@ -136,7 +139,9 @@ def _rebuild(scheme: Spectral, work: Pointer) -> None:
         )
         left, right = scheme.ends[field, LEFT] >= 0, scheme.ends[field, RIGHT] >= 0
         out = at(work, scheme.operators + field * scheme.field_size)
-        build(operator, left, right, scheme.step, nodes, stride, at(scheme.zeros, 0), out)
+        zeros = at(scheme.zeros, 0)
+        products = build(operator, left, right, scheme.step, nodes, stride, zeros, out)
+        work[scheme.tally] += 2.0 * nodes**3 * products
 
 
 @inner

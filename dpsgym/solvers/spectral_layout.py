@@ -46,6 +46,7 @@ class Spectral(Block):
     true_conditions: int
     true_rows: int
     derivative: int
+    tally: int  # of the operations spent on exponentials
 
 
 @inner

@@ -35,6 +35,7 @@ class Stepper(Block):
     trace_size: int
     time_weights: Vector  # integrate over the sample, from its start and each substep's end
     operations: float  # floating-point operations a sample
+    tally: int  # where in `work` it adds up any further operations, or -1
 
 
 class Scheme(Protocol):
@@ -63,6 +64,7 @@ def make_stepper(
     work_size: int,
     substep_operations: float,
     modes: int = 0,
+    tally: int = -1,
 ) -> Stepper:
     """A stepper for a scheme block that has `equations` and `substeps`.
 
@@ -85,6 +87,7 @@ def make_stepper(
         trace_size=(substeps + 1) * equations.readings,
         time_weights=np.array(weights) * sample_time / substeps,
         operations=substeps * substep_operations,
+        tally=tally,
     )
 
 

@@ -14,7 +14,7 @@ import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import IO, Any, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
@@ -30,6 +30,22 @@ _last_beat = 0.0
 @dataclass(frozen=True)
 class Failure:
     reason: str
+
+
+class Place(NamedTuple):
+    """Where a run was started, so that its jobs find the same files and modules."""
+
+    folder: str
+    import_path: list[str]
+
+    @classmethod
+    def here(cls) -> "Place":
+        return cls(os.getcwd(), [os.path.abspath(entry) for entry in sys.path])
+
+    def enter(self) -> None:
+        if os.path.isdir(self.folder):  # another machine may have no such folder, and need none
+            os.chdir(self.folder)
+        sys.path += [entry for entry in self.import_path if entry not in sys.path]
 
 
 def attempt(function: Callable[..., T], arguments: tuple[object, ...]) -> T | Failure:
@@ -80,11 +96,15 @@ class Worker:
         threading.Thread(target=_listen, args=listening, daemon=True).start()
 
     def run(
-        self, function: Callable[..., T], arguments: tuple[object, ...], timeout: float
+        self,
+        function: Callable[..., T],
+        arguments: tuple[object, ...],
+        place: Place,
+        timeout: float,
     ) -> T | Failure:
         """The job's result or `Failure`. Raises ChildProcessError if the process has died."""
         try:
-            _send(self.process.stdin, (os.getcwd(), pickle.dumps((function, arguments))))
+            _send(self.process.stdin, (place, pickle.dumps((function, arguments))))
             message = self._messages.get(timeout=max(timeout, _START_SECONDS))
             while message == _BEAT:
                 message = self._messages.get(timeout=timeout + _BEAT_SECONDS)
@@ -114,10 +134,10 @@ def serve() -> None:
     source, _channel = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    jobs = queue.Queue[tuple[str, bytes]]()
+    jobs = queue.Queue[tuple[Place, bytes]]()
     threading.Thread(target=_listen, args=(source, jobs, lambda: os._exit(0)), daemon=True).start()
     while True:
-        folder, job = jobs.get()
-        os.chdir(folder)
+        place, job = jobs.get()
+        place.enter()
         _last_beat = 0.0
         _send(_channel, [attempt(_run, (job,))])

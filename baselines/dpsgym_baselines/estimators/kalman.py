@@ -115,13 +115,14 @@ class KalmanFilter:
         remembered = parts.depth * len(self._late)
         # What is left out grows on an unstable plant, and on cells little of it fades by diffusion.
         # Nor does it in a pure flow, where many fields need more directions.
-        least = RANK * (3 if is_delicate else 2 if carries_jumps(plant) and fields > 3 else 1)
+        least = RANK * (3 if is_delicate else 2 if carries_jumps(plant) and fields > 4 else 1)
         rank = self.rank = least + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
         rows, width = rank + len(self._noise) + len(self._shocks), model.state_size + remembered
         self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3
         self.cost += 2 * width * (rows**2 + rank * (rows + rank + 8)) + 2 * rank**2 * len(
             parts.ranges
         )
+        self._usual_cost = self.cost
         self.reset()
 
     def reset(self) -> None:
@@ -287,6 +288,7 @@ class KalmanFilter:
             self._step(reading, measured, timing)
         else:
             self._begin(reading, timing)
+        self.cost = self._usual_cost + self._simulator.extra_operations()
         self._measured, state = measured, self.mean[parts.state]
         if timing:  # a late output is the filter's own, plus what it left of the last reading
             residuals, is_late = self._residuals[channels], np.isin(channels, self._late)

@@ -63,6 +63,7 @@ class Observer:
             self._read = reading_matrix(points, self.fields, model.grid).reshape(flat)
             self._spread = smoothest_fit(plant, model.grid, points).reshape(flat)
             self.cost += model.operations + 4 * len(points) * (model.grid.intervals + 1)
+        self._usual_cost = self.cost
         self._pointwise, self._measured = (
             Pointwise(plant, model.grid),
             [*problem.sensors.measured_outputs],
@@ -95,7 +96,7 @@ class Observer:
             self._points.note(self._read.dot(state))
         else:
             state += (gain * (shown - expected)).dot(self._spread)
-        self.state = state
+        self.state, self.cost = state, self._usual_cost + self._simulator.extra_operations()
         return state
 
     def update(self, reading: Reading) -> Estimate:

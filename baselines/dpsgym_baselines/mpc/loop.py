@@ -9,7 +9,7 @@ from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.objective import Objective
 from dpsgym_baselines.mpc.optimisers import Optimiser
-from dpsgym_baselines.mpc.prediction import PredictionModel
+from dpsgym_baselines.mpc.prediction import PredictionModel, SchemePrediction
 from dpsgym_baselines.mpc.programme import Linearised
 
 
@@ -53,6 +53,8 @@ class Loop:
         goal = self.goal = self.objective.goal(reading, estimate, offsets, self._step)
         solution = self.solution = self.optimiser.optimise(self.search, goal, self.solution)
         inputs, self._step = solution.plan[0], self.model.step_samples()
+        if isinstance(self.model, SchemePrediction) and self.model.grid.spectral:
+            self.tally.operations += self.model.extra_operations()
         if compensation and solution.first:
             free, effect = self._expected(solution.first, inputs)
             if estimate.output_offsets is not None:

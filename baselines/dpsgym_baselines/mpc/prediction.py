@@ -106,6 +106,11 @@ class SchemePrediction:
         self._origin = Origin(estimate.profiles.reshape(-1), estimate.values, added, resting)
         self._known_values = estimate.known_values
 
+    def extra_operations(self) -> float:
+        """Spent on new exponentials since this was last asked."""
+        predictors = filter(None, [self._predictor, self._unlimited])
+        return sum(predictor.extra_operations() for predictor in predictors)
+
     def predict(self, plans: Array) -> Array:
         return self._predictor.predict(self._origin, plans)
 

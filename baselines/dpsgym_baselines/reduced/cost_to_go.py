@@ -1,7 +1,6 @@
 """The fitted cost-to-go of `moc-adp`, and its file."""
 
 import dataclasses
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,11 +60,10 @@ class CostToGo:
     @classmethod
     def load(cls, path: str | Path) -> "CostToGo":
         try:
-            with np.load(path, allow_pickle=False) as archive:
-                arrays = dict(archive)
+            arrays = files.read_arrays(path)
             version, seconds = int(arrays.pop("format")), float(arrays.pop("seconds"))
             loaded = cls(fitted_for=str(arrays.pop("fitted_for")), seconds=seconds, **arrays)
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        except (ValueError, KeyError, TypeError) as error:
             raise ValueError(
                 f"{path} is not a cost-to-go ({error}). `dpsgym value-iteration` writes one."
             ) from error

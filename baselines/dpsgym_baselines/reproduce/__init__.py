@@ -45,7 +45,8 @@ INTRODUCTION = """\
 # The papers, reproduced
 
 `dpsgym reproduce --out docs/reproduced` works out every figure here, and writes this page. Each
-verdict is a test on those figures. {held} of the {total} claims hold.
+verdict is a test on those figures. {published} of the sources' claims hold.
+Those marked "our own" are in no source, and are counted apart: {ours} hold.
 
 Numbered tables and figures are those of H. Shang, *Characteristic-based Control of Distributed
 Parameter Systems*. Agents have their `paper` presets, and the thesis's have the whole state. An
@@ -74,8 +75,12 @@ def reproduce(
         plots.save(findings[name].figure, Path(out, f"{name}.png"), dpi=80)
         if progress:
             progress(done, len(chosen))
-    verdicts = [bool(claim.holds) for finding in findings.values() for claim in finding.claims]
+    claims = [claim for finding in findings.values() for claim in finding.claims]
+    published, ours = (
+        f"{sum(own)} of {len(own)}"
+        for own in ([bool(c.holds) for c in claims if c.is_ours == kind] for kind in (False, True))
+    )
     parts = [part for name, finding in findings.items() for part in _section(name, finding)]
-    introduction = INTRODUCTION.format(held=sum(verdicts), total=len(verdicts))
+    introduction = INTRODUCTION.format(published=published, ours=ours)
     files.write_text(Path(out, "index.md"), introduction + "\n" + "\n\n".join(parts) + "\n")
     return findings

@@ -19,17 +19,18 @@ DEFAULT_SENSORS: dict[str, Any] = {"sensors": None}
 
 
 class Claim(NamedTuple):
-    """`why` is shown only if the claim does not hold."""
+    """`why` is shown only if the claim does not hold. With `is_ours`, no source makes it."""
 
     statement: str
     published: str
     ours: str
     holds: bool | np.bool_
     why: str = ""
+    is_ours: bool = False
 
     @property
     def verdict(self) -> str:
-        return "holds" if self.holds else "does not hold"
+        return ("holds" if self.holds else "does not hold") + " (our own)" * self.is_ours
 
 
 @dataclass(frozen=True)

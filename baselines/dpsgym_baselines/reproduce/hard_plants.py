@@ -106,18 +106,21 @@ def crystalliser_cycle() -> Finding:
             "0.0746 ± 1.3767i",
             f"{leading.real:.4f} ± {abs(leading.imag):.4f}i",
             leading.real > 0,
+            is_ours=True,
         ),
         Claim(
             "The limit cycle has the moments' period.",
             f"{periods[1]:.3f}",
             f"{periods[0]:.3f}",
             abs(periods[0] / periods[1] - 1) < 0.005,
+            is_ours=True,
         ),
         Claim(
             "It has their swing in the count.",
             f"{swings[1]:.4f}",
             f"{swings[0]:.4f}",
             abs(swings[0] / swings[1] - 1) < 0.02,
+            is_ours=True,
         ),
     ]
     shown = {"population balance": (times, count), "moments": (times, exact)}

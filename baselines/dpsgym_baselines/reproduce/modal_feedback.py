@@ -53,6 +53,7 @@ def rod() -> Finding:
             "not tried",
             "y = {:.5f} and {:.5f}".format(*ends[1:]),
             np.allclose(ends, 0.1, atol=1e-3),
+            is_ours=True,
         ),
     ]
     method = "ε1 is the sample time. The published 0.001 needs a sample under 0.002."

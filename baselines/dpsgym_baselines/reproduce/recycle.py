@@ -79,6 +79,7 @@ def recycle_reactor() -> Finding:
             "not tried",
             f"from {_stabilised(ours)} of {PHASES} phases",
             _stabilised(ours) > PHASES / 2,
+            is_ours=True,
         ),
         Claim(
             "So it does with the printed shares of the eigenvalues.",
@@ -88,6 +89,7 @@ def recycle_reactor() -> Finding:
             "Counted so, ten snapshots give about one mode a field, where the paper has up to "
             "five. The `paper` preset squares the shares left out, as if they were of singular "
             "values.",
+            is_ours=True,
         ),
         Claim(
             "A few rebuilds are enough (at most 8).",

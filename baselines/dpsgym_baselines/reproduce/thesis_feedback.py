@@ -41,6 +41,7 @@ def exchanger_setpoint() -> Finding:
             f"ISM: law {law.ism:.3g}; PI {biased.ism:.3g}",
             law.ism < biased.ism,
             "The law's lead is its feedforward term. A PI that is given a bias has one too.",
+            is_ours=True,
         ),
     ]
     method = (

@@ -13,7 +13,7 @@ from dpsgym_baselines.reproduce.findings import (
 
 COUNTING = (
     "The thesis counts MATLAB's flops. Ours are a move's operations without the state estimate, "
-    "so only ratios compare."
+    "so only ratios compare. `benchmarks/operations.py` checks the counts against measured times."
 )
 SLOW_COMPARATOR = (
     "Our comparator takes the longest stable Euler step. The thesis does not say how its own was "
@@ -149,12 +149,14 @@ def table_4_3() -> Finding:
             "0.098 and 0.103",
             "{:.3g} and {:.3g}".format(*sums),
             abs(sums[0] / 0.098 - 1) < 0.1 and abs(sums[1] / 0.103 - 1) < 0.1,
+            is_ours=True,
         ),
         Claim(
-            "CBMPC on 5 points does about as well as FD on 50.",
+            "CBMPC on 5 points does better than FD on 50.",
             "5 % better",
             listed(runs, "ism"),
-            mpc.ism < 1.1 * comparator.ism,
+            mpc.ism < comparator.ism,
+            "The two are within a few per cent here too, but in the other order.",
         ),
         Claim(
             "It costs a thousandth as much.",

@@ -54,7 +54,7 @@ def _machines(results: Sequence[Result]) -> list[str]:
 
 
 def write_pages(folder: Path, results: Sequence[Result]) -> None:
-    ordered = sorted(results, key=_place)
+    ordered = sorted((result for result in results if not result.departures), key=_place)
     sections = [_section(list(group)) for _, group in itertools.groupby(ordered, _place)]
     by_scenario = {s: across_plants([r for r in ordered if r.scenario == s]) for s in _SCORED}
     overall: list[files.Json] = [
@@ -70,7 +70,8 @@ def write_pages(folder: Path, results: Sequence[Result]) -> None:
     content = {
         "sections": sections,
         "overall": overall,
-        "machines": _machines(ordered),
+        "machines": _machines(results),
+        "others": tables.other_tasks(sorted((r for r in results if r.departures), key=_place)),
     }
     for page in ("README.md", "index.html"):
         files.write_text(

@@ -75,10 +75,9 @@ class Routine:
 
     @functools.cached_property
     def address(self) -> int:
-        self._compiled = internals.compile_callback(
-            self.function, self.signature, OPTIONS, self._source
-        )
-        return cast(int, self._compiled.address)
+        compiled = internals.compile_callback(self.function, self.signature, OPTIONS, self._source)
+        # Of two threads that compile it at once, both use the code that is kept.
+        return cast(int, vars(self).setdefault("_compiled", compiled).address)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _find_routine, (self.function.__module__, self.function.__name__)

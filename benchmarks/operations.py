@@ -1,0 +1,47 @@
+"""The counts of operations against measured times: python benchmarks/operations.py"""
+
+import gymnasium as gym
+from agents import move_seconds
+from timing import best_of
+
+import dpsgym
+from dpsgym.reports import formats
+from dpsgym_baselines.reproduce.findings import growth, published_run
+
+SIZES = 80, 160  # so large that Python's overhead and partly filled vectors do not count
+MOVES = [
+    ("CounterFlowPFR", "track", "fd-mpc"),
+    ("CounterFlowPFR", "track", "nmpc"),
+    ("Slab", "track", "nmpc"),
+    ("Slab", "robust", "nmpc"),
+    ("Bleaching", "robust", "nmpc"),
+    ("RecycleReactor", "operate", "nmpc"),
+    ("Canal", "operate", "nmpc"),
+]
+
+
+def growth_with_m():
+    yield ["A prediction of cbmpc grows as m to the", "counted", "timed"]
+    for plant in ("HeatExchanger", "PFR", "CounterFlowPFR"):
+        counts, times = [], []
+        for points in SIZES:
+            loop = published_run(plant, "cbmpc", points=points).agent.loop
+            plans = loop.solution.plan[None].repeat(200, axis=0)
+            counts.append(loop.model.prediction_cost)
+            times.append(best_of(lambda loop=loop, plans=plans: loop.model.predict(plans)))
+        yield [plant, f"{growth(SIZES, counts):.2f}", f"{growth(SIZES, times):.2f}"]
+
+
+def rates():
+    yield ["A move", "Operations", "Operations a nanosecond"]
+    for plant, scenario, name in MOVES:
+        env = gym.make(f"dps/{plant}-v0", scenario=scenario)
+        agent = dpsgym.make_agent(name, env)
+        seconds = move_seconds(env, agent, 0)
+        count, rate = agent.operations / len(seconds), agent.operations / seconds.sum() / 1e9
+        yield [f"{name} on {plant}, {scenario}", f"{count:.2g}", f"{rate:.1f}"]
+
+
+if __name__ == "__main__":
+    for table in (growth_with_m, rates):
+        print(formats.markdown([*table()]), end="\n\n")
