@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # pip compiles nothing, to be quick, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test docs benchmarks leaderboard
+.PHONY: run test test-oldest docs benchmarks leaderboard
 
 run: .venv/.core
 	$(BIN)/dpsgym evaluate dps/CounterFlowPFR-v0 --agent hold pi cbmpc --jobs 2
@@ -17,6 +17,14 @@ test: .venv/.all
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
+
+# The package without torch, with each dependency at its lower bound.
+OLDEST := .venv/oldest/bin
+test-oldest: | $(BIN)/python
+	$(PYTHON) -m venv .venv/oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv/oldest/pins.txt
+	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable . hypothesis psutil pytest pytest-xdist
+	$(OLDEST)/pytest --numprocesses 2 $(patsubst %,tests/test_%.py,cli known_values solvers textbook_solutions trusted_scores tuning vector)
 
 docs: .venv/.all
 	$(BIN)/python docs/tools/generate.py

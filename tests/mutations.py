@@ -1,0 +1,118 @@
+"""Switch off each method's defining term, and see a test fail: python tests/mutations.py [NAME ...]
+
+It works on a copy. The frozen release is left out of the tests, since it notices any change
+without saying which value is right.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+AGENT_TESTS = "control_laws known_values mpc_parts reduction agents operating_agents"
+SOLVER_TESTS = "solvers textbook_solutions control_laws known_values reduction equipment"
+
+# The file, the term and what replaces it; then words that choose among the tests.
+AGENTS = {
+    "pi": ("feedback/pi.py", "bias + self.gains * errors", "bias + 0 * errors", "pi"),
+    "integral": (
+        "feedback/integral.py",
+        "self.total + fraction",
+        "0 * self.total + fraction",
+        "pi",
+    ),
+    "pid": ("feedback/pid.py", " + self._derivative_gains * self._derivative", "", "pid"),
+    "feedforward": ("feedback/pid.py", "+= settings.feedforward *", "+= 0 *", "pid"),
+    "characteristic-feedback": (
+        "feedback/characteristic.py",
+        "-(drift + ",
+        "-(",
+        "law or feedback",
+    ),
+    "renou-perrier": ("feedback/renou_perrier.py", "(reagent - before)", "0", "renou"),
+    "modal": ("reduced/modal.py", "modes + self._gains *", "modes + 0 *", "modal"),
+    "adaptive-pod": ("reduced/adaptive_pod.py", "* float(error @ reaction)", "* 0", "adaptive"),
+    "mmpc": ("reduced/mmpc.py", "if gap <= self", "if 0 <= self", "mmpc"),
+    "moc-adp": ("reduced/moc_adp.py", "stages + self.value(", "stages + 0 * self.value(", "adp"),
+    "cbmpc": ("mpc/cbmpc.py", "sweep=horizon.steps * is_sweep", "sweep=is_sweep", "cbmpc"),
+    "mismatch-cbmpc": ("mpc/cbmpc.py", "setting(0.5, 0.0", "setting(0.0, 0.0", "mismatch"),
+    "compensation": ("estimators/compensation.py", "float(gain)", "0.0", "mismatch"),
+    "cmcfd-mpc": ("mpc/cbmpc.py", "diffusive=True", "diffusive=False", "cmcfd"),
+    "dmc": ("mpc/convolution.py", "+ 1] + self._unexplained", "+ 1]", "dmc"),
+    "nmpc": ("estimators/kalman.py", "self.mean += change", "pass", "kalman or nmpc"),
+    "observer": ("estimators/observer.py", "(gain * (shown", "(0 * (shown", "observer or fd-mpc"),
+    "open-loop": (
+        "estimators/simulation.py",
+        "self._simulator.step(self._state, values)",
+        "self._state",
+        "open_loop",
+    ),
+    "oracle": ("estimators/true_state.py", "  truth.values,", "  reading.values,", "oracle"),
+}
+SOLVERS = {
+    "characteristics": (
+        "characteristics.py",
+        "out, 0.5 * scheme.step, at(work, scheme.new_sources)",
+        "out, 0.5 * scheme.step, at(work, scheme.sources)",
+        "transport or exchanger",
+    ),
+    "spectral": ("spectral.py", "combine(2.0, fb, -1.0, f0", "combine(1.0, fb, 0.0, f0", "order"),
+    "anchors": ("spectral.py", "add_differences(scheme, state, work, out)", "pass", "drift"),
+    "tracing": ("tracing.py", "load(speeds, size + n) * load(bends, n)", "0.0", "cmcfd"),
+    "differences": (
+        "differences.py",
+        "(bend * inverse - speed",
+        "(0.0 * bend - speed",
+        "differences",
+    ),
+    "galerkin": ("galerkin.py", "* curvature - load(speeds, n) * slope", "* curvature", "reduced"),
+    "limiter": (
+        "volumes/rates.py",
+        "scale = (first - third)",
+        "scale = (0.0 * third)",
+        "burgers or langmuir",
+    ),
+    "chebyshev": ("volumes/stepping.py", " - a * load(first_rates, n)", "", "radiating or wall"),
+}
+KINDS = (
+    (AGENTS, "baselines/dpsgym_baselines", AGENT_TESTS),
+    (SOLVERS, "dpsgym/solvers", SOLVER_TESTS),
+)
+
+
+def first_failure(copy, tests, words):
+    files = [f"tests/test_{name}.py" for name in tests.split()]
+    command = [sys.executable, "-m", "pytest", "-qx", "--tb=no", "-k", words, *files]
+    places = {
+        "PYTHONPATH": f"{copy}{os.pathsep}{copy / 'baselines'}",
+        "DPSGYM_CACHE": str(copy / "cache"),
+    }
+    done = subprocess.run(
+        command, cwd=copy, env=os.environ | places, capture_output=True, text=True, check=False
+    )
+    return next((line[7:] for line in done.stdout.splitlines() if line.startswith("FAILED")), None)
+
+
+def main(names):
+    unnoticed = 0
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(shutil.copytree(ROOT, f"{folder}/copy", ignore=shutil.ignore_patterns(".*")))
+        for mutations, place, tests in KINDS:
+            for name in (name for name in mutations if name in names or not names):
+                file, term, without, words = mutations[name]
+                path = copy / place / file
+                source = path.read_text(encoding="utf-8")
+                assert source.count(term) == 1, f"{file} no longer has {term!r} just once"
+                path.write_text(source.replace(term, without), encoding="utf-8")
+                failure = first_failure(copy, tests, words)
+                path.write_text(source, encoding="utf-8")
+                print(f"{name:25}{failure or 'UNNOTICED'}", flush=True)
+                unnoticed += failure is None
+    return unnoticed
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
