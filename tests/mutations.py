@@ -43,7 +43,7 @@ AGENTS = {
     "cmcfd-mpc": ("mpc/cbmpc.py", "diffusive=True", "diffusive=False", "cmcfd"),
     "dmc": ("mpc/convolution.py", "+ 1] + self._unexplained", "+ 1]", "dmc"),
     "nmpc": ("estimators/kalman.py", "self.mean += change", "pass", "kalman or nmpc"),
-    "observer": ("estimators/observer.py", "(gain * (shown", "(0 * (shown", "observer or fd-mpc"),
+    "observer": ("estimators/observer.py", "(gain * (shown", "(0 * (shown", "observer"),
     "open-loop": (
         "estimators/simulation.py",
         "self._simulator.step(self._state, values)",

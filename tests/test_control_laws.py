@@ -188,3 +188,41 @@ def test_compensation_finds_a_models_error_however_slow_the_flow_gets(ratio):
         offsets = compensation.offsets(np.array([float(time)]))
         compensation.record(time + leads - 0.25, np.zeros((3, 1)), ratio)
     assert offsets == approx(0.25)
+
+
+def test_the_observer_removes_its_gains_fraction_of_the_disagreement():
+    env, left = make("Slab"), []
+    first, second = env.reset(seed=0)[0], env.step(np.ones(1))[0]
+    problem = env.unwrapped.problem
+    for gain in (0.0, 0.4):
+        agent = dpsgym.make_agent("fd-mpc", env, observer_gain=gain, first_guess={"T": [2, -2]})
+        observer, nodes = agent.loop.estimator, agent.loop.model.grid.nodes
+        observer.update(problem.read(first))
+        profile = observer.update(reading := problem.read(second)).profiles[0]
+        left.append(reading.points - np.interp([0.0, 0.5], nodes, profile))
+    assert np.abs(left[0]).max() > 0.5
+    assert left[1] == approx(0.6 * left[0], abs=0.01)
+
+
+def test_adaptive_pods_estimates_follow_28():
+    env = make("TubularReactor", scenario="paper")
+    agent = dpsgym.make_agent("adaptive-pod", env, "paper")
+    problem, settings = agent.problem, agent.settings
+    # At rest a little off the setpoint, so that no input is at a bound.
+    steady = dpsgym.steady_state(problem.plant, setpoints=0)
+    start = dict(
+        zip(problem.plant.field_names, 0.02 + steady.at(np.linspace(0, 1, 9)), strict=True)
+    )
+    obs, _ = env.reset(options={"state": start})
+    assert np.abs(agent.act(obs)).max() < 1
+    modes = agent.basis.static_observer(problem.sensors.points) @ problem.read(obs).points
+    rates = [
+        settings.diffusion_adaptation * modes @ agent.model.A @ modes,
+        settings.reaction_adaptation * modes @ agent.model.known_and_reaction(modes)[1],
+    ]
+    changes = (
+        agent.diffusivity - settings.first_diffusivity,
+        agent.reaction - settings.first_reaction,
+    )
+    assert changes == approx(problem.sample_time * np.array(rates), rel=1e-6, abs=0)
+    assert all(changes)

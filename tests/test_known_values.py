@@ -143,7 +143,9 @@ def test_the_published_settings(name, agent, settings, duration, ism):
         sensors="full",
         duration=duration,
     )
-    assert run.figures.ism == approx(ism, rel=0.1)
+    assert run.figures.ism == approx(
+        ism, rel={"cmcfd-mpc": 0.005, "renou-perrier": 0.1}.get(agent, 0.04)
+    )
 
 
 def test_a_setpoint_that_no_steady_state_has_is_refused():

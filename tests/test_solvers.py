@@ -11,6 +11,10 @@ from support import UNSTABLE, assert_accurate, make
 
 import dpsgym
 from dpsgym import Resolution, Solver
+from dpsgym.solvers.differences import differences
+from dpsgym.solvers.grids import Grid
+from dpsgym.solvers.simulator import Simulator
+from dpsgym.solvers.tracing import tracing
 
 
 def plant(name, resolution=None):
@@ -167,3 +171,24 @@ def test_a_spherical_pellet_settles_at_its_exact_rate_on_thieles_profile():
     effectiveness = 1 / np.tanh(3) - 1 / 3
     exact = effectiveness + 3 / np.pi**2 * np.exp(-(np.pi**2 + 9) * times)
     assert found == approx(exact, abs=1e-5)
+
+
+def test_the_finite_differences_of_fd_mpc_follow_an_exact_mode():
+    """c = exp(x / 2) sin(π x) decays at the rate π² + 1/4 under c_t = c_xx - c_x."""
+    c, u, grid = dpsgym.Field("c", (0, 1)), dpsgym.Input("u", (0, 1)), Grid(1.0, 40)
+    ends = [dpsgym.Eq(c.at(0), u), dpsgym.Eq(c.at(1), 0)]
+    tube = dpsgym.Plant({c: c.dxx - c.dx}, ends, {"c": c.at(0.5)})
+    mode = np.exp(grid.nodes / 2) * np.sin(np.pi * grid.nodes)
+    found = Simulator(differences(tube, grid, 0.1)).step(mode, tube.values([0.0]))
+    assert found == approx(mode * np.exp(-0.1 * (np.pi**2 + 0.25)), abs=1e-3)
+
+
+@pytest.mark.parametrize("diffusive", [False, True])
+def test_cmcfd_carries_a_parabola_one_cell_and_diffuses_it(diffusive):
+    """Under c_t = D c_xx - c_x, x² becomes (x - t)² + 2 D t."""
+    c, u, grid = dpsgym.Field("c", (0, 1)), dpsgym.Input("u", (0, 1)), Grid(1.0, 10)
+    ends = [dpsgym.Eq(c.at(0), u), dpsgym.Eq(c.dx.at(1), 0)]
+    tube = dpsgym.Plant({c: 0.02 * c.dxx - c.dx}, ends, {"c": c.at(1)})
+    model = tracing(tube, grid, diffusive=diffusive)
+    found = Simulator(model).step(grid.nodes**2, tube.values([0.0]))
+    assert found[2:] == approx((grid.nodes[2:] - 0.1) ** 2 + 2 * 0.02 * 0.1 * diffusive)
