@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # pip compiles nothing, to be quick, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-oldest docs benchmarks leaderboard
+.PHONY: run test test-oldest docs benchmarks leaderboard presets policies
 
 run: .venv/.core
 	$(BIN)/dpsgym evaluate dps/CounterFlowPFR-v0 --agent hold pi cbmpc --jobs 2
@@ -24,7 +24,7 @@ test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv .venv/oldest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv/oldest/pins.txt
 	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable . hypothesis psutil pytest pytest-xdist
-	$(OLDEST)/pytest --numprocesses 2 $(patsubst %,tests/test_%.py,cli known_values solvers textbook_solutions trusted_scores tuning vector)
+	$(OLDEST)/pytest --numprocesses 2 $(patsubst %,tests/test_%.py,cli known_values solvers textbook_solutions trusted_scores tuning)
 
 docs: .venv/.all
 	$(BIN)/python docs/tools/generate.py
@@ -36,6 +36,17 @@ benchmarks: .venv/.all
 
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard --jobs 2
+
+presets: .venv/.core
+	$(BIN)/dpsgym tune all --agent pid nmpc --scenario operate --jobs 2 --timeout 900 --ship
+
+# Those of the memory method. docs/training.md has the command for the rest.
+HARD := MeltSpinning AerosolReactor HeatedBar HotSpotReactor SolarField Crystalliser Canal
+TRAIN := $(BIN)/dpsgym train --seed 0 1 2 --setting method=memory --jobs 2 --timeout 900 --ship
+policies: .venv/.all
+	$(TRAIN) TubularReactor --algo sac --scenario track
+	$(TRAIN) all --algo sac ppo imitation --scenario operate
+	$(TRAIN) $(HARD) --algo sac ppo --scenario robust
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,7 +1,6 @@
-"""Agents' moves on CounterFlowPFR beside Pendulum-v1, and the environment's share of training."""
+"""Agents' moves on CounterFlowPFR beside Pendulum-v1, and the speed of training."""
 
-import cProfile
-import pstats
+import functools
 import tempfile
 import time
 
@@ -13,7 +12,7 @@ import dpsgym
 
 AGENTS = {
     "track": "ppo sac pi cbmpc moc-adp fd-mpc nmpc",
-    "operate": "pi pid dmc cbmpc fd-mpc nmpc open-loop oracle",
+    "operate": "ppo sac imitation pi pid dmc cbmpc fd-mpc nmpc open-loop oracle",
 }
 
 
@@ -32,24 +31,23 @@ def move_seconds(env, agent, seed):
     return np.min(repeats, axis=0)
 
 
-def training_share():
-    dpsgym.train  # noqa: B018 (imported here, so that the profile is of training alone)
-    import stable_baselines3  # noqa: F401
+def training_rates():
+    """The same short runs with our updates and with torch's, which any option brings back."""
+    for algo, steps in (("sac", 16_000), ("ppo", 150_000)):
+        rates = []
+        for options in ({}, {}, {"verbose": 0}):  # the first only loads what is needed
+            stamps = []
+            with tempfile.TemporaryDirectory() as folder:
+                settings = {"algo": algo, "steps": steps, "validations": 1, "options": options}
+                progress = functools.partial(stamp, stamps)
+                dpsgym.train("CounterFlowPFR", folder, progress, scenario="operate", **settings)
+            done, seconds = np.subtract(stamps[-1], stamps[len(stamps) // 4])
+            rates.append(done / seconds)
+        print(f"{algo}: {rates[1]:,.0f} steps a second, {rates[1] / rates[2]:.1f} times torch's")
 
-    with tempfile.TemporaryDirectory() as folder, cProfile.Profile() as profile:
-        dpsgym.train("CounterFlowPFR", folder, algo="sac")
-    rows = pstats.Stats(profile).stats
-    inside, whole = (
-        sum(
-            row[3]
-            for (path, _, function), row in rows.items()
-            if path.endswith(file) and function == name
-        )
-        for file, name in (("envs/sb3.py", "step_wait"), ("training.py", "_learn"))
-    )
-    print(
-        f"training: {whole:.0f} s under the profiler, {inside / whole:.0%} of it in the environment"
-    )
+
+def stamp(stamps, done, _):
+    stamps.append((done, time.perf_counter()))
 
 
 if __name__ == "__main__":
@@ -62,4 +60,4 @@ if __name__ == "__main__":
             seconds = np.concatenate([move_seconds(env, agent, seed) for seed in range(2)])
             worst = seconds.max() / np.median(seconds)
             show(f"{scenario}, {name} (worst {worst:.1f} times this)", np.median(seconds), unit)
-    training_share()
+    training_rates()

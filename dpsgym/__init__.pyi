@@ -3,6 +3,7 @@ from dpsgym.agents.finding import agent_names as agent_names
 from dpsgym.agents.policy import Policy as Policy
 from dpsgym.agents.protocol import Agent as Agent
 from dpsgym.agents.recipes import make_agent as make_agent
+from dpsgym.agents.seeded import with_seeds as with_seeds
 from dpsgym.analysis.bases import Basis as Basis
 from dpsgym.analysis.bases import eigenmodes as eigenmodes
 from dpsgym.analysis.bases import pod as pod
@@ -26,6 +27,8 @@ from dpsgym.model import running_integral as running_integral
 from dpsgym.model import x as x
 from dpsgym.plants import find_benchmark as find_benchmark
 from dpsgym.plants import register as register
+from dpsgym.reports.comparison import compare as compare
+from dpsgym.reports.datasets import dataset as dataset
 from dpsgym.reports.inspection import check as check
 from dpsgym.reports.inspection import list_plants as list_plants
 from dpsgym.reports.leaderboard import leaderboard as leaderboard
@@ -41,6 +44,7 @@ from dpsgym.scenarios.observations import make_observation as make_observation
 from dpsgym.scoring.environments import describe_task as describe_task
 from dpsgym.scoring.episodes import run_episode as run_episode
 from dpsgym.scoring.evaluation import evaluate as evaluate
+from dpsgym.scoring.folders import published as published
 from dpsgym.scoring.results import Result as Result
 from dpsgym.scoring.tuning import tune as tune
 from dpsgym.scoring.verification import verify as verify

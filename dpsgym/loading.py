@@ -32,7 +32,8 @@ def absolute(reference: str) -> str:
     source, name = split(reference)
     if name and source.endswith(".py"):
         return f"{Path(source).resolve()}:{name}"
-    return str(Path(reference).resolve()) if Path(reference).is_file() else reference
+    is_path = reference.endswith(".npz") or Path(reference).is_file()  # the first may be a pattern
+    return str(Path(reference).resolve()) if is_path else reference
 
 
 def load(reference: str) -> object:

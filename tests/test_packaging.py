@@ -18,11 +18,11 @@ PACKAGES = {
 SCRIPT = """
 import json, sys
 import dpsgym, dpsgym_baselines, dpsgym_results
-from dpsgym.scoring.folders import published
+from dpsgym.scoring.folders import published_like
 (own,) = dpsgym.evaluate("Slab", "ppo", episodes=2)
 print(json.dumps({
     "files": [package.__file__ for package in (dpsgym, dpsgym_baselines, dpsgym_results)],
-    "isms": {"own": own.ism} | {result.agent: result.ism for result in published(own)},
+    "isms": {"own": own.ism} | {result.agent: result.ism for result in published_like(own)},
     "torch": "torch" in sys.modules,
 }))
 """

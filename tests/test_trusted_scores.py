@@ -122,8 +122,8 @@ def test_another_task_is_kept_and_shown_but_not_ranked(change, departures, tmp_p
     (other,), (own,) = (dpsgym.evaluate(e, "pi", episodes=3) for e in (change(), make("Slab")))
     assert (own.departures, other.departures[: len(departures)]) == ("", departures)
     assert other.env_fingerprint != own.env_fingerprint
-    assert folders.published(own)
-    assert not folders.published(other)
+    assert folders.published_like(own)
+    assert not folders.published_like(other)
     assert [row.rank for row in standings([other, own])] == ["1", ""]
     path = folders.submit(tmp_path, other)
     assert dpsgym.verify(path, jobs=None).holds == bool(other.keywords)
@@ -264,7 +264,7 @@ def test_saving_through_a_link_keeps_the_link(tmp_path):
     [
         ("Slab", "pi", {"delay": 1}, "instruments"),
         ("Slab", "pi", {"limits": 1}, "constraints"),
-        ("all", "pi", {}, "dpsgym leaderboard"),
+        (["Slab", "all"], "pi", {}, "dpsgym.PLANTS"),
         ("Slab", lambda obs: obs[:1], {}, r"reset\(\) and act"),
     ],
 )

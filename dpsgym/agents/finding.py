@@ -10,6 +10,7 @@ from typing import TypeAlias, TypeGuard, cast
 from dpsgym import checks, loading
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import Agent, AgentLike, ChecksFit
+from dpsgym.agents.seeded import PolicyFiles, is_pattern
 from dpsgym.scenarios import Problem
 
 GROUP = "dpsgym.agents"
@@ -39,6 +40,8 @@ def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
             raise ValueError(f"{name!r} is no agent. An agent has reset() and act(obs).")
         return _not_a_policy_function(name)
     name = str(name)
+    if is_pattern(name):
+        return PolicyFiles(name)
     if name.endswith(POLICY_SUFFIXES):
         if not Path(name).is_file():
             raise ValueError(f"The policy file {name} does not exist. `dpsgym train` writes one.")

@@ -4,19 +4,22 @@ A file is an `.npz` of plain arrays: `offset` and `gain` standardise the feature
 `bias_k` are the layers, and `about` is UTF-8 JSON. It holds no pickle.
 """
 
+import functools
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from dpsgym import files
+from dpsgym.agents.history import History, Memory
 from dpsgym.arrays import Signal
 from dpsgym.catalogue import PLANTS, full_id
 from dpsgym.scenarios import Problem
 
-FORMAT = 1
+FORMAT = 2  # format 1 has no `rates`, `previews`, `limit` or `increment`
 MAX_LAG = 1000
 ACTIVATIONS: dict[str, Callable[[Signal], Signal]] = {
     "tanh": np.tanh,
@@ -51,7 +54,29 @@ class Policy:
         for weights, bias in self.layers[:-1]:
             signal = hidden(signal.dot(weights) + bias)
         weights, bias = self.layers[-1]
-        return ACTIVATIONS[self.about["output"]](signal.dot(weights) + bias)
+        signal = signal.dot(weights) + bias
+        if limit := self.about.get("limit"):
+            signal = signal.clip(-limit, limit)
+        output = ACTIVATIONS[self.about["output"]](signal)
+        if increment := self.about.get("increment"):
+            return ACTIVATIONS["clip"](features[..., self._inputs] + increment * output)
+        return output
+
+    @functools.cached_property
+    def _inputs(self) -> slice:
+        """Where the last inputs are among the features."""
+        names = self.about["trained_for"]["observation"]
+        places = [k for k, name in enumerate(names) if name.startswith("input:")]
+        return slice(places[0], places[-1] + 1)
+
+    @property
+    def validation_loss(self) -> float:
+        """The least on its curve, which is its own."""
+        return min((loss for _, loss in self.about.get("curve", ())), default=np.inf)
+
+    def history(self, copies: int = 1) -> History:
+        """A new history, whose features it takes."""
+        return History(cast(Memory, self.about), self.about["trained_for"]["observation"], copies)
 
     def save(self, path: str | Path) -> None:
         text = json.dumps({**self.about, "format": FORMAT}, allow_nan=False)
@@ -86,7 +111,9 @@ class Policy:
         lags, names = self.about["lags"], self.about["trained_for"]["observation"]
         if not all(isinstance(lag, int) and 0 < lag <= MAX_LAG for lag in lags):
             raise ValueError(f"its lags are not whole numbers from 1 to {MAX_LAG}")
-        action = self(np.zeros((1 + len(lags)) * len(names), np.float32))
+        if not all(0 < rate <= 1 for rate in self.about.get("rates", ())):
+            raise ValueError("its rates are not above 0 and at most 1")
+        action = self(np.zeros(self.history().width, np.float32))
         if action.shape != (sum(name.startswith("input:") for name in names),):
             raise ValueError("its last layer does not match its inputs")
         if not all(np.isfinite(array).all() for layer in self.layers for array in (*layer, action)):

@@ -5,10 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from dpsgym.agents.history import History
 from dpsgym.agents.policy import Policy
 from dpsgym.arrays import Signal
+from dpsgym.files import Json
 from dpsgym.scenarios import Problem
+
+
+def _training(about: Json) -> str:
+    if teacher := about.get("teacher"):
+        return f"{about['steps']:,} moves of {teacher['name']}, in {teacher['seconds']:.0f} s"
+    return f"{about['steps']:,} steps" if "steps" in about else ""
 
 
 class PolicyAgent:
@@ -21,10 +27,11 @@ class PolicyAgent:
         self.policy = policy if isinstance(policy, Policy) else Policy.load(policy)
         if reason := self.policy.misfit(problem):
             raise ValueError(f"The policy does not fit: {reason}.")
-        self.history = History(self.policy.about["lags"], len(problem.sensors.names))
+        self.history = self.policy.history()
         self.problem, self._sensors = problem, problem.sensors
         self.offline_seconds = self.policy.about.get("seconds")
         self.learning_curve = self.policy.about.get("curve")
+        self.training = _training(self.policy.about)
         self._cost = 3 * len(self.policy.gain) + sum(
             2 * w.size + b.size for w, b in self.policy.layers
         )

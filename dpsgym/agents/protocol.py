@@ -61,6 +61,12 @@ class Trained(Protocol):
     learning_curve: list[list[float]] | None
 
 
+class StatesTraining(Protocol):
+    """A few words for its row on how it was trained, such as "400,000 steps"."""
+
+    training: str
+
+
 class Tunable(Protocol):
     """For `dpsgym tune`. A plain dict in place of the method serves too."""
 

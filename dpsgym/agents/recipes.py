@@ -9,13 +9,13 @@ from typing import cast
 from dpsgym import checks
 from dpsgym.agents.finding import (
     NO_AGENT,
-    POLICY_SUFFIXES,
     find_agent,
     fitting_agents,
     is_built,
     label_of,
     misfit,
 )
+from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.presets import read_preset
 from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, HasPresets, Preset
 from dpsgym.envs.env import AnyEnv, PlantEnv
@@ -37,14 +37,11 @@ def check_built_for(agent: Agent, env: AnyEnv | Problem) -> None:
     """An agent may meet another scenario or other parameters, but not another plant or layout."""
     own, problem = getattr(agent, "problem", None), problem_of(env)
     advice = "Pass its name or class, or build it for this environment."
-    if isinstance(own, Problem):
-        for what, theirs, ours in (
-            ("plant", own.env_id, problem.env_id),
-            ("layout of the observation", own.sensors.names, problem.sensors.names),
-            ("sample time", own.sample_time, problem.sample_time),
-        ):
-            if theirs != ours:
-                raise ValueError(f"{label_of(agent)} was built for another {what}. {advice}")
+    layout = own.layout if isinstance(own, Problem) else getattr(agent, "dpsgym_layout", None)
+    parts = "plant", "layout of the observation", "sample time"
+    for what, theirs, ours in zip(parts, layout or problem.layout, problem.layout, strict=True):
+        if theirs != ours:
+            raise ValueError(f"{label_of(agent)} was built for another {what}. {advice}")
     for part in getattr(agent, "__dict__", {}).values():
         if (
             inspect.ismethod(part)
@@ -102,7 +99,7 @@ class Recipe:
             check_built_for(kind, env)
             return kind
         kind = cast(Callable[..., Agent], kind)
-        if str(self.agent).endswith(POLICY_SUFFIXES):
+        if kind is PolicyAgent and isinstance(self.agent, str | Path):
             return kind(problem, self.agent)
         if getattr(kind, "knows", None) != TRUE_STATE:
             if not hasattr(built := kind(problem, **self.settings), "act"):

@@ -8,7 +8,8 @@ from dpsgym.scoring import budgets
 from dpsgym.workers import TIMEOUT
 
 ENV = "a plant, such as CounterFlowPFR, or my_file.py:my_plant"
-AGENT = "a name, my_file.py:MyAgent or a policy file; repeat it for more"
+AGENT = "a name, my_file.py:MyAgent, a policy file, or a pattern of them with {plant} and *"
+AGENTS = f"{AGENT}; repeat it for more"
 
 
 def _assignment(text: str) -> tuple[str, object]:
@@ -49,8 +50,11 @@ def _environment(parser: argparse.ArgumentParser, *, many: bool = False) -> None
     _assignments(parser, "--set", "keywords", "a keyword of gym.make, with a JSON value")
 
 
-def _agents(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--agent", nargs="+", action="extend", required=True, help=AGENT)
+def _agents(parser: argparse.ArgumentParser, *, many: bool = True) -> None:
+    if many:
+        parser.add_argument("--agent", nargs="+", action="extend", required=True, help=AGENTS)
+    else:
+        parser.add_argument("--agent", required=True, help=AGENT)
     parser.add_argument("--preset", help="tuned, paper, default, or a file from `dpsgym tune`")
     _assignments(parser, "--setting", "settings", "a setting of the agents, with a JSON value")
 
@@ -94,19 +98,22 @@ def make_parser() -> argparse.ArgumentParser:
         "evaluate", "scores.evaluate", "score agents on the same episodes", as_json=True
     )
     _environment(evaluate)
+    evaluate.add_argument("more", nargs="*", metavar="ENV", help="more plants; or give all")
     _agents(evaluate)
     evaluate.add_argument("--episodes", type=int, default=budgets.EPISODES)
     evaluate.add_argument("--seeds", default="test", help="test, validation or tuning")
     about = "show the published rows too; default: if an agent is your own"
     evaluate.add_argument("--published", action=argparse.BooleanOptionalAction, help=about)
     evaluate.add_argument("--save", metavar="FOLDER", help="write result files into a leaderboard")
+    evaluate.add_argument("--against", metavar="AGENT", help="show paired differences from it")
+    evaluate.add_argument("--table", metavar="FILE", help="save those as .csv, .tex or .md")
     _workers(evaluate)
 
-    train = command("train", "offline.train", "train a policy with Stable-Baselines3")
+    train = command("train", "offline.train", "train a policy")
     _environment(train, many=True)
-    train.add_argument("--algo", nargs="+", action="extend", help="ppo (the default) or sac")
+    train.add_argument("--algo", nargs="+", action="extend", help="ppo (default), sac or imitation")
     train.add_argument("--seed", nargs="+", action="extend", type=int, help="default: 0")
-    train.add_argument("--steps", type=int, help="environment steps")
+    train.add_argument("--steps", type=int, help="environment steps, or a teacher's moves")
     _assignments(train, "--setting", "settings", "a field of TrainingSettings, with a JSON value")
     train.add_argument(
         "--out", default="runs", metavar="FOLDER", help="holds a folder for each run"
@@ -116,7 +123,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     tune = command("tune", "offline.tune", "search an agent's settings")
     _environment(tune, many=True)
-    tune.add_argument("--agent", nargs="+", action="extend", required=True, help=f"{AGENT}; or all")
+    tune.add_argument(
+        "--agent", nargs="+", action="extend", required=True, help=f"{AGENTS}; or all"
+    )
     tune.add_argument("--trials", type=int, default=budgets.TRIALS)
     tune.add_argument("--episodes", type=int, default=budgets.TUNING_EPISODES)
     tune.add_argument("--out", default="runs", metavar="FOLDER")
@@ -128,6 +137,15 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument("--scenario", default="track", help="whose tuned settings to use")
     _assignments(fit, "--setting", "settings", "points, approximation or lookahead")
     fit.add_argument("--out", metavar="FILE", help="default: into the package")
+
+    dataset = command("dataset", "offline.dataset", "record an agent as a Minari data set")
+    _environment(dataset)
+    _agents(dataset, many=False)
+    dataset.add_argument("--episodes", type=int, default=100)
+    dataset.add_argument("--action-noise", type=float, default=0.0, help="a standard deviation")
+    dataset.add_argument("--seed", type=int, default=0)
+    dataset.add_argument("--name", help="default: dpsgym/<plant>/<scenario>-<agent>-v0")
+    dataset.add_argument("--out", metavar="FOLDER", help="default: Minari's own folder")
 
     board = command("leaderboard", "scores.leaderboard", "run what is missing, and write the pages")
     board.add_argument("envs", nargs="*", metavar="ENV", help="default: all built-in plants")

@@ -1,4 +1,4 @@
-"""`dpsgym train`, `tune`, `value-iteration` and `reproduce`."""
+"""`dpsgym train`, `tune`, `value-iteration`, `dataset` and `reproduce`."""
 
 import itertools
 import json
@@ -56,9 +56,10 @@ def train(arguments: Namespace) -> int:
                 terminal.warn(f"{training.run_name(run)} failed: {outcome.reason}")
                 status = 1
                 continue
-            about = Policy.load(outcome).about
+            policy = Policy.load(outcome)
+            about = policy.about
             terminal.say(
-                f"{outcome}: validation loss {min(loss for _, loss in about['curve']):.4g}, "
+                f"{outcome}: validation loss {policy.validation_loss:.4g}, "
                 f"{about['steps']:,} steps in {tables.seconds(about['seconds'])}"
             )
             if arguments.ship:
@@ -115,6 +116,22 @@ def value_iteration(arguments: Namespace) -> None:
         arguments.env, arguments.out, scenario=arguments.scenario, **dict(arguments.settings)
     )
     terminal.say(f"Saved {path}")
+
+
+def dataset(arguments: Namespace) -> None:
+    from dpsgym.reports.datasets import dataset as record
+
+    names = "episodes", "action_noise", "seed", "name", "out", "preset"
+    with terminal.progress_bar("Recording") as progress:
+        made = record(
+            arguments.env,
+            arguments.agent,
+            settings=dict(arguments.settings),
+            progress=progress,
+            **{name: getattr(arguments, name) for name in names},
+            **terminal.keywords_of(arguments, arguments.scenario),
+        )
+    terminal.say(f"Saved {made.id}, of {made.total_steps:,} steps, in {made.storage.data_path}")
 
 
 def reproduce(arguments: Namespace) -> None:

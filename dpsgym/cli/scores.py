@@ -1,23 +1,28 @@
 """`dpsgym run`, `evaluate`, `leaderboard` and `verify`."""
 
+import dataclasses
+import itertools
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from dpsgym.agents.finding import agent_names
+from dpsgym import checks
+from dpsgym.agents.finding import agent_names, labelled
+from dpsgym.catalogue import PLANTS
 from dpsgym.cli import terminal
+from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
+from dpsgym.reports import comparison, tables
 from dpsgym.reports import leaderboard as board
-from dpsgym.reports import tables
 from dpsgym.scoring import evaluation, folders, verification
 from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.results import Result
 from dpsgym.scoring.standings import standings
 
 
-def _request(arguments: Namespace) -> dict[str, Any]:
+def _request(arguments: Namespace, env: str) -> dict[str, Any]:
     keywords = terminal.keywords_of(arguments, arguments.scenario)
-    setup_of(arguments.env, keywords)  # so that no keyword is taken for an argument
+    setup_of(env, keywords)  # so that no keyword is taken for an argument
     return {"preset": arguments.preset, "settings": dict(arguments.settings), **keywords}
 
 
@@ -31,7 +36,7 @@ def _report_failures(results: Sequence[Result]) -> int:
 def run(arguments: Namespace) -> None:
     from dpsgym.reports import showing
 
-    request = _request(arguments)
+    request = _request(arguments, arguments.env)
     paths = {name: getattr(arguments, name) for name in ("plot", "space_time", "csv", "gif")}
     paths["plot"] = (
         paths["plot"] or f"{find_benchmark(arguments.env).name}-{request['scenario']}.png"
@@ -60,27 +65,13 @@ def _save(folder: str, results: Sequence[Result]) -> int:
     return refusals
 
 
-def evaluate(arguments: Namespace) -> int:
-    request = _request(arguments) | terminal.workers_of(arguments)
-    request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
-    with terminal.progress_bar("Scoring") as progress:
-        results = evaluation.evaluate(arguments.env, arguments.agent, progress=progress, **request)
-    refusals = _save(arguments.save, results) if arguments.save else 0
-    is_own = any(agent not in agent_names() for agent in arguments.agent)
-    is_placed = is_own if arguments.published is None else arguments.published
+def _show(arguments: Namespace, results: list[Result], others: list[Result] | None) -> Json:
+    """One plant's table, beside the published `others` if they were asked for."""
     labels, first = [result.agent for result in results], results[0]
-    others = [r for r in folders.published(first) if r.agent not in labels] if is_placed else []
-    rows = standings([*results, *others])
-    if arguments.json:
-        listed = [vars(row) | {"published": row.agent not in labels} for row in rows]
-        about = {"env": first.env, "scenario": first.scenario, "keywords": first.keywords}
-        terminal.show_json(about | {"rows": listed})
-    else:
-        episodes = (
-            f"{len(first.seeds)} {arguments.seeds} episodes"
-            if len(first.seeds) > 1
-            else "one episode"
-        )
+    rows = standings([*results, *(others or [])])
+    if not arguments.json:
+        count = len(first.seeds)
+        episodes = f"{count} {arguments.seeds} episodes" if count > 1 else "one episode"
         task = first.scenario + f" with {first.departures}" * bool(first.departures)
         terminal.say(f"{first.env}, {task}, {episodes}\n")
         marks = ["", *("*" * (bool(others) and row.agent in labels) for row in rows)]
@@ -88,10 +79,62 @@ def evaluate(arguments: Namespace) -> int:
         terminal.show_table([[mark, *line] for mark, line in zip(marks, lines, strict=True)])
         if others:
             terminal.say("\n* Run now. The other rows are published, and timed on another machine.")
-        elif is_placed:
+        elif others is not None:
             terminal.say(
                 "\nNo published rows are of this plant, these keywords and these episodes."
             )
+    listed = [vars(row) | {"published": row.agent not in labels} for row in rows]
+    return {
+        "env": first.env,
+        "scenario": first.scenario,
+        "keywords": first.keywords,
+        "rows": listed,
+    }
+
+
+def evaluate(arguments: Namespace) -> int:
+    envs = [arguments.env, *arguments.more]
+    envs = list(PLANTS if envs == ["all"] else dict.fromkeys(envs))
+    request = _request(arguments, envs[0]) | terminal.workers_of(arguments)
+    request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
+    if arguments.table:
+        comparison.check_suffix(arguments.table)
+    if arguments.against:  # before anything is run
+        known = [
+            *labelled(arguments.agent),
+            *(r.agent for r in folders.published(envs, request["scenario"])),
+        ]
+        checks.choice("agent for --against", arguments.against, list(dict.fromkeys(known)))
+    with terminal.progress_bar("Scoring") as progress:
+        results = evaluation.evaluate(envs, arguments.agent, progress=progress, **request)
+    refusals = _save(arguments.save, results) if arguments.save else 0
+    is_own = any(agent not in agent_names() for agent in arguments.agent)
+    is_placed = is_own if arguments.published is None else arguments.published
+    compared, shown = [], []
+    for _, group in itertools.groupby(results, lambda result: result.env):
+        own = list(group)
+        labels = [result.agent for result in own]
+        is_needed = is_placed or arguments.against not in (None, *labels)
+        found = folders.published_like(own[0]) if is_needed else []
+        others = [
+            r
+            for r in found
+            if r.agent not in labels and (is_placed or r.agent == arguments.against)
+        ]
+        shown.append(_show(arguments, own, others if is_needed else None))
+        compared += [*own, *others]
+        if len(envs) > 1 and not arguments.json:
+            terminal.say("")
+    content: Json = shown[0] if len(envs) == 1 else {"plants": shown}
+    if arguments.against or arguments.table or len(envs) > 1:
+        table = comparison.compare(compared, arguments.against)
+        content["comparison"] = dataclasses.asdict(table)
+        if not arguments.json:
+            terminal.say("\n" * (len(envs) == 1) + str(table))
+        if arguments.table:
+            table.save(arguments.table)
+    if arguments.json:
+        terminal.show_json(content)
     return max(_report_failures(results), 2 * bool(refusals))
 
 

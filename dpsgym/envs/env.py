@@ -66,7 +66,10 @@ class PlantInterface:
 
     def _spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         sizes = len(self.problem.sensors.names), len(self.problem.plant.inputs)
-        return gym.spaces.Box(-CLIP, CLIP, sizes[:1]), gym.spaces.Box(-1.0, 1.0, sizes[1:])
+        actions = gym.spaces.Box(-1.0, 1.0, sizes[1:])
+        # A saved Stable-Baselines3 model keeps its spaces, and so tells what it was trained on.
+        vars(actions)["dpsgym_layout"] = self.problem.layout
+        return gym.spaces.Box(-CLIP, CLIP, sizes[:1]), actions
 
 
 def checked_render_mode(render_mode: object) -> str | None:

@@ -25,10 +25,7 @@ def find_benchmark(name: str | Benchmark) -> Benchmark:
     if name.endswith(".py"):
         raise ValueError(f"Say which plant in the file is meant, as in {name}:my_plant.")
     if name == "all" and name not in _registered:
-        raise ValueError(
-            "This takes one plant. `dpsgym leaderboard --agent NAME --out FOLDER` scores an agent "
-            "on all of them, and in Python dpsgym.PLANTS lists them."
-        )
+        raise ValueError("This takes one plant. `dpsgym list` and dpsgym.PLANTS name them all.")
     short = short_id(name)
     if name.isidentifier() and name not in MODULES and name not in _registered:
         # A bare name is -v0's, or else that of a user's plant that starts at a later version.

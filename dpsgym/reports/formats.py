@@ -1,4 +1,4 @@
-"""Tables as Markdown, LaTeX and CSV, in each of which users' text stays text."""
+"""Tables as plain text, Markdown, LaTeX and CSV, in each of which users' text stays text."""
 
 import csv
 import io
@@ -15,6 +15,12 @@ _LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for s
 def one_line(text: str) -> str:
     """Without line breaks, and without the control characters that would steer a terminal."""
     return "".join(sign if sign.isprintable() else " " for sign in text)
+
+
+def aligned(table: Table) -> str:
+    rows = [[one_line(cell) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def markdown_text(text: str) -> str:

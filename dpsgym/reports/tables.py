@@ -74,6 +74,7 @@ def columns(rows: Sequence[Row]) -> list[Column]:
         _shown("Worst step", "worst_seconds", seconds),
         _shown("Operations", "operations", count),
         _shown("Off line", "offline_seconds", seconds),
+        *[_shown("Training", "training", str)] * any(row.training for row in rows),
     ]
 
 

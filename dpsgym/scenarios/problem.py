@@ -80,6 +80,11 @@ class Problem:
     def env_id(self) -> str:
         return f"dps/{self.name}-v{self.version}"
 
+    @property
+    def layout(self) -> tuple[str, tuple[str, ...], float]:
+        """What an agent cannot do without: the id, the observation's names and the sample time."""
+        return self.env_id, self.sensors.names, self.sample_time
+
     @cached_property
     def _nominal(self) -> tuple[Array, Array, Array]:
         low, high = self.plant.bounds

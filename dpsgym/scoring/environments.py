@@ -3,13 +3,14 @@
 import functools
 import json
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import gymnasium as gym
 import numpy as np
 
 from dpsgym.arrays import Signal
+from dpsgym.catalogue import PLANTS
 from dpsgym.envs.env import PlantEnv
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
@@ -18,6 +19,16 @@ from dpsgym.scenarios.setup import Setup, set_up
 
 Env: TypeAlias = gym.Env[Signal, Signal]
 EnvLike: TypeAlias = str | Benchmark | Env
+
+
+def listed(envs: EnvLike | Sequence[EnvLike]) -> list[EnvLike]:
+    """From one environment, a list of them, or "all" the built-in plants."""
+    if isinstance(envs, str):
+        return list(PLANTS) if envs == "all" else [envs]
+    found: list[EnvLike] = list(envs) if isinstance(envs, Sequence) else [envs]
+    if not found:
+        raise ValueError('Give at least one plant, or "all".')
+    return found
 
 
 def unwrapped(env: Env, keywords: Mapping[str, object] | None = None) -> PlantEnv:

@@ -121,6 +121,7 @@ class Played(NamedTuple):
     first: Trajectory
     offline_seconds: float | None
     curve: list[list[float]] | None
+    training: str
 
 
 class _Jitter(gym.ObservationWrapper[Signal, Signal, Signal]):
@@ -164,4 +165,6 @@ def play(
     runs = [_run(made, agent, seed, None, False, is_sketch=True) for seed in seeds]
     seconds = getattr(agent, "offline_seconds", None)
     seconds = None if seconds is None else checks.number("offline_seconds", seconds, 0)
-    return Played([run.metrics for run in runs], runs[0], seconds, _curve_of(agent))
+    training = getattr(agent, "training", "")  # a torch module's is a flag
+    about = seconds, _curve_of(agent), training if isinstance(training, str) else ""
+    return Played([run.metrics for run in runs], runs[0], *about)

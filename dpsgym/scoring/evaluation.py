@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from dpsgym import loading
-from dpsgym.agents.finding import Agents, find_agent, is_built, label_of, labelled
+from dpsgym.agents.finding import Agents, find_agent, is_built, label_of, labelled, misfit
 from dpsgym.agents.protocol import AgentLike, HasVariants
 from dpsgym.agents.recipes import Recipe, check_built_for
 from dpsgym.catalogue import MODULES, short_id
@@ -19,7 +20,7 @@ from dpsgym.scenarios import Benchmark, identity
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring import seeds as seed_sets
 from dpsgym.scoring.budgets import EPISODES
-from dpsgym.scoring.environments import EnvLike, setup_of, unwrapped, wrappers_of
+from dpsgym.scoring.environments import EnvLike, listed, setup_of, unwrapped, wrappers_of
 from dpsgym.scoring.episodes import Played, Trajectory, play
 from dpsgym.scoring.provenance import agent_fingerprint, code_of, this_machine
 from dpsgym.scoring.results import LOSSES, Result
@@ -155,7 +156,12 @@ def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
     curves = [_rounded(run[0].curve, 4) for run in by_run if run[0].curve]
     trajectory = _sketch(played[0].first)
     result = dataclasses.replace(
-        empty_result, runs=runs, offline_seconds=offline, trajectory=trajectory, curves=curves
+        empty_result,
+        runs=runs,
+        offline_seconds=offline,
+        trajectory=trajectory,
+        curves=curves,
+        training=played[0].training,
     )
     try:
         result.check()
@@ -206,8 +212,22 @@ def run_evaluations(
             yield owner, _assemble(entries[owner], [s for _, s in sorted(finished[owner].items())])
 
 
+def _fitting(
+    envs: Sequence[EnvLike], keywords: Json, agents: Mapping[str, AgentLike]
+) -> list[tuple[EnvLike, str]]:
+    """Each environment with each label, but for an agent that fits others and not it."""
+    problems, left_out = [setup_of(env, keywords).problem for env in envs], set[tuple[int, str]]()
+    for label, agent in agents.items() if len(envs) > 1 else ():
+        reasons = {k: why for k, one in enumerate(problems) if (why := misfit(agent, one))}
+        if 0 < len(reasons) < len(envs):
+            left_out |= {(k, label) for k in reasons}
+            names, first = ", ".join(problems[k].name for k in reasons), reasons[min(reasons)]
+            warnings.warn(f"{label} is left out on {names}: {first}.", stacklevel=3)
+    return [(env, own) for k, env in enumerate(envs) for own in agents if (k, own) not in left_out]
+
+
 def evaluate(
-    env: EnvLike,
+    env: EnvLike | Sequence[EnvLike],
     agents: Agents,
     *,
     episodes: int = EPISODES,
@@ -225,7 +245,9 @@ def evaluate(
     An agent with several training seeds is run with each, unless `settings` chooses one.
 
     Args:
-        env: a name, with the `keywords` of `gym.make`, or an environment.
+        env: a name, with the `keywords` of `gym.make`, or an environment; a list of them; or "all".
+            The results come plant by plant. An agent that fits only some is left out of the rest,
+            with a warning.
         agents: one or a list of what `make_agent` takes, or of built agents; or a dict by label.
         episodes: how many. A scenario with nothing random has one.
         seeds: which set: "test", "validation" or "tuning". Choose nothing on "test".
@@ -236,16 +258,16 @@ def evaluate(
     chosen = seed_sets.seeds(seeds, episodes)
     entries = [
         plan_evaluation(
-            env,
+            one,
             keywords,
-            agent,
+            agents[label],
             chosen,
             label=label,
             preset=preset,
             settings=settings,
             every_variant=True,
         )
-        for label, agent in agents.items()
+        for one, label in _fitting(listed(env), keywords, agents)
     ]
     with Pool(jobs, cluster, timeout) as pool:
         return [

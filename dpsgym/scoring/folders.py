@@ -3,14 +3,17 @@
 import contextlib
 import dataclasses
 import importlib.resources
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+
+import gymnasium as gym
 
 from dpsgym import loading
 from dpsgym.agents.finding import agent_names
+from dpsgym.catalogue import MODULES, short_id
 from dpsgym.digests import digest
 from dpsgym.scenarios import identity
-from dpsgym.scoring.environments import setup_of
+from dpsgym.scoring.environments import EnvLike, listed, setup_of
 from dpsgym.scoring.results import Result, file_name
 from dpsgym.scoring.standings import first_episodes
 
@@ -23,19 +26,31 @@ def result_path(folder: str | Path, result: Result) -> Path:
     return Path(folder, "results", plant, scenario, file_name(result.agent))
 
 
-def published(like: Result) -> list[Result]:
-    """The published results of the same plant and scenario, on the same episodes as `like`."""
-    root = Path(str(importlib.resources.files("dpsgym_results")))
-    folder, found = root.joinpath(*result_path("", like).parts[1:-1]), []
-    for path in sorted(folder.glob("*.json")):
-        try:
-            result = first_episodes(Result.load(path), len(like.seeds))
-        except ValueError:
-            continue  # `leaderboard` names damaged files
-        current = identity.fingerprints(setup_of(result.env, {"scenario": result.scenario}))
-        if result.seeds == like.seeds and {result.env_fingerprint, like.env_fingerprint} <= current:
-            found.append(result)
+def published(env: EnvLike | Sequence[EnvLike], scenario: str = "track") -> list[Result]:
+    """The results that come with the package, for a plant, a list of plants or "all".
+
+    They are on the test episodes. Those of a plant that has changed since are left out.
+    """
+    root, found = Path(str(importlib.resources.files("dpsgym_results"))), []
+    for one in listed(env):
+        setup = setup_of(one, {} if isinstance(one, gym.Env) else {"scenario": scenario})
+        current = identity.fingerprints(setup)
+        for path in sorted((root / short_id(setup.problem.env_id) / setup.name).glob("*.json")):
+            with contextlib.suppress(ValueError):  # `leaderboard` names damaged files
+                result = Result.load(path)
+                found += [result] * (result.env_fingerprint in current)
     return found
+
+
+def published_like(like: Result) -> list[Result]:
+    """Those of the same task, cut to the same episodes."""
+    if like.env not in MODULES:
+        return []
+    official = setup_of(like.env, {"scenario": like.scenario})
+    if like.env_fingerprint not in identity.fingerprints(official):
+        return []
+    cut = [first_episodes(r, len(like.seeds)) for r in published(like.env, like.scenario)]
+    return [result for result in cut if result.seeds == like.seeds]
 
 
 def side_path(folder: str | Path, result: Result) -> Path:

@@ -48,7 +48,7 @@ def code_of(agent: AgentLike, problem: Problem) -> Code:
         given += map(Path, kind.source_files(problem))
     source, name = loading.split(str(agent)) if isinstance(agent, str | Path) else ("", "")
     if source.endswith(".npz"):
-        return Code([*given, Path(source)], [], {})
+        return Code(given or [Path(source)], [], {})  # a pattern has given its files
     if source.endswith(".py"):
         path = Path(source).resolve()
         given, own, root = [*given, path], [], path.parent

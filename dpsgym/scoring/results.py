@@ -43,6 +43,7 @@ class Result:
         keywords, wrappers: of the environment. With any, the task is not the official one.
         variants: the settings of each training seed.
         sources: a digest of each of the agent's own files. `machine` has the packages' versions.
+        training: what a learned agent's first training seed says of its budget and its teacher.
         error: why the agent failed, in which case there are no runs.
         trajectory: the first episode. `curves` are a learned agent's validation curves.
     """
@@ -69,6 +70,7 @@ class Result:
     wrappers: list[str] = field(default_factory=list)
     variants: list[files.Json] = field(default_factory=list)
     sources: dict[str, str] = field(default_factory=dict)
+    training: str = ""
 
     @property
     def departures(self) -> str:
@@ -135,7 +137,7 @@ class Result:
     def check(self) -> None:
         """Raises ValueError unless it is whole."""
         texts = [self.agent, self.reference, self.env, self.scenario, self.knows, self.error or ""]
-        texts += self.wrappers
+        texts += [*self.wrappers, self.training]
         if not all(isinstance(text, str) for text in texts) or not (self.runs or self.error):
             raise ValueError("it lacks a name or its episodes")
         for name in (*Figures._fields, *LOSSES):

@@ -50,6 +50,7 @@ class Row:
     cost_loss: float | None = None
     iae: float | None = None
     peak_error: float | None = None
+    training: str = ""
 
 
 def first_episodes(result: Result, count: int) -> Result:
@@ -65,6 +66,12 @@ def _marked(ranks: dict[str, int]) -> dict[str, str]:
 def _mean(result: Result, name: str) -> float | None:
     mean = float(result.column(name).mean())
     return mean if np.isfinite(mean) else None
+
+
+def _training(result: Result) -> str:
+    """A result of format 1 has only its curves, which end at the last step."""
+    steps = [f"{curve[-1][0]:,.0f} steps" for curve in result.curves if curve]
+    return result.training or "".join(steps[:1])
 
 
 def standings(results: Sequence[Result]) -> list[Row]:
@@ -114,6 +121,7 @@ def standings(results: Sequence[Result]) -> list[Row]:
                 cost_loss=_mean(result, "cost_loss"),
                 iae=_mean(result, "iae"),
                 peak_error=_mean(result, "peak_error"),
+                training=_training(result),
             )
         )
     failed = [r for r in results if not r.runs]
@@ -177,18 +185,25 @@ def floored(result: Result) -> Array:
     return result.column("loss") + result.loss_floor
 
 
-def _overall(present: dict[str, list[Result]], references: list[Result]) -> list[Overall]:
-    bases, is_floored = (
-        [floored(reference) for reference in references],
-        references[0].loss_floor > 0,
-    )
-    caps = [CAP * base.mean() if is_floored else np.inf for base in bases]
+def _cap(reference: Result) -> float:
+    return CAP * float(floored(reference).mean()) if reference.loss_floor > 0 else np.inf
+
+
+def ratio_across(
+    results: Sequence[Result], references: Sequence[Result], agent: int = 0
+) -> tuple[float, Array]:
+    """The figure of `Overall` for one result on each plant, and its resamples."""
+    is_floored = references[0].loss_floor > 0
     ratio = statistics.geometric_ratio if is_floored else statistics.interquartile_ratio
+    pairs = zip(results, references, strict=True)
+    scores = [np.minimum(floored(own), _cap(reference)) for own, reference in pairs]
+    return ratio(scores, list(map(floored, references)), agent)
+
+
+def _overall(present: dict[str, list[Result]], references: list[Result]) -> list[Overall]:
+    caps = list(map(_cap, references))
     means = {
-        agent: ratio(
-            [np.minimum(floored(r), cap) for r, cap in zip(own, caps, strict=True)], bases, k
-        )
-        for k, (agent, own) in enumerate(present.items())
+        agent: ratio_across(own, references, k) for k, (agent, own) in enumerate(present.items())
     }
     ranks = _marked(
         statistics.ranks_of_draws({agent: draws for agent, (_, draws) in means.items()})

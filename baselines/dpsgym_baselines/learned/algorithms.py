@@ -6,67 +6,92 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
 
-from dpsgym.agents.policy import Policy, trained_for
+from dpsgym.agents.policy import Policy
+from dpsgym.files import Json
 from dpsgym_baselines.learned.features import Features
+from dpsgym_baselines.learned.quick import QuickPPO, QuickSAC, linear
 from dpsgym_baselines.learned.settings import TrainingSettings
+
+REFILL = 2000  # steps that SAC takes before it learns
+ARGUMENTS: dict[str, dict[str, Json]] = {
+    "plain": {
+        "ppo": {"n_steps": 16, "n_epochs": 3, "gae_lambda": 0.88},
+        "sac": {"tau": 0.1, "ent_coef": 0.003},
+    },
+    "memory": {
+        "ppo": {"n_steps": 8, "n_epochs": 3, "gae_lambda": 0.5},
+        "sac": {"tau": 0.25, "ent_coef": "auto_0.006", "target_update_interval": 4},
+    },
+}
+STEPS_AN_UPDATE, ENTROPY = 11, -2.5  # of the memory method's SAC; the entropy is for each input
+ACTIVATIONS = {torch.nn.ReLU: "relu", torch.nn.Tanh: "tanh"}
+GREATEST_GAP = 1e-3  # between an exported action and the model's; rounding gives under 1e-5
 
 
 def make_model(settings: TrainingSettings, env: Features, checkpoint: Path | None) -> PPO | SAC:
-    algorithm = {"ppo": PPO, "sac": SAC}[settings.algo]
+    is_quick, is_ppo = settings.method == "memory" and not settings.options, settings.algo == "ppo"
+    algorithm = (QuickPPO if is_ppo else QuickSAC) if is_quick else (PPO if is_ppo else SAC)
     peak = settings.learning_rate
     rate = settings.options.get("learning_rate", lambda remaining: peak * max(remaining, 0.0))
     if checkpoint is not None:
         # The saved schedules are pickled code, which only the Python that wrote them can read.
         fresh = {"replay_buffer_class": None, "learning_rate": rate, "lr_schedule": None}
         model = algorithm.load(checkpoint, env, device="cpu", custom_objects=fresh)
-        if settings.algo == "sac":  # the replay buffer is not saved, so it is refilled first
-            model.learning_starts += model.num_timesteps
+        if not is_ppo:  # the replay buffer is not saved, so it is refilled first
+            refill = settings.options.get("learning_starts", REFILL)
+            model.learning_starts = model.num_timesteps + refill
         return model
-    network: dict[str, object] = {
+    arguments = {"learning_rate": rate, **_arguments(settings, env), **settings.options}
+    model = algorithm("MlpPolicy", env, seed=settings.seed, device="cpu", **arguments)
+    # The search starts around the inputs that episodes start with, not the middle of the bounds.
+    usual = torch.as_tensor(env.usual_action * (not settings.increment)).clamp(-0.95, 0.95)
+    last = _actor(model)[-1]
+    last.bias.data[:] = usual if is_ppo else usual.atanh()
+    if settings.method == "memory" and not (is_ppo or model.use_sde):
+        last.weight.data *= 0.1
+        model.actor.log_std.bias.data[:] = float(np.log(settings.exploration))
+    return model
+
+
+def _arguments(settings: TrainingSettings, env: Features) -> Json:
+    network: Json = {
         "net_arch": list(settings.hidden),
         "activation_fn": torch.nn.ReLU,
         "optimizer_kwargs": {"fused": True},
     }
-    own: dict[str, object]
+    own = {"batch_size": settings.batch_size, "gamma": env.discount, "policy_kwargs": network}
     if settings.algo == "ppo":
-        own = {"n_steps": 16, "n_epochs": 3, "gae_lambda": 0.88}
         network["log_std_init"] = float(np.log(settings.exploration))
     else:
-        own = {"learning_starts": 2000, "tau": 0.1, "ent_coef": 0.003, "buffer_size": 300_000}
-    arguments = {
-        "learning_rate": rate,
-        "batch_size": settings.batch_size,
-        "gamma": env.discount,
-        "policy_kwargs": network,
-        **own,
-        **settings.options,
-    }
-    model = algorithm("MlpPolicy", env, seed=settings.seed, device="cpu", **arguments)
-    # The search starts around the inputs that episodes start with, not the middle of the bounds.
-    usual = torch.as_tensor(env.usual_action).clamp(-0.95, 0.95)
-    _actor(model)[-1].bias.data[:] = usual if settings.algo == "ppo" else usual.atanh()
-    return model
+        own |= {"learning_starts": REFILL, "buffer_size": 300_000}
+    if (settings.method, settings.algo) == ("memory", "sac"):
+        own["gradient_steps"] = -(-settings.copies // STEPS_AN_UPDATE)
+        own["target_entropy"] = ENTROPY * len(env.usual_action)
+    return own | ARGUMENTS[settings.method][settings.algo]
 
 
 def _actor(model: PPO | SAC) -> list[torch.nn.Linear]:
     if isinstance(model, PPO):
-        modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
-    else:
-        modules = [*model.actor.latent_pi, model.actor.mu]
-    return [module for module in modules if isinstance(module, torch.nn.Linear)]
+        return linear(model.policy.mlp_extractor.policy_net, model.policy.action_net)
+    return linear(model.actor.latent_pi, model.actor.mu)
 
 
-def export(model: PPO | SAC, env: Features, settings: TrainingSettings) -> Policy:
-    """The deterministic actor."""
-    layers = tuple(
-        (layer.weight.detach().numpy().T.copy(), layer.bias.detach().numpy().copy())
-        for layer in _actor(model)
-    )
-    about = {
-        "trained_for": trained_for(env.problem),
-        "lags": list(settings.lags),
-        "activation": "relu",
-        "output": "clip" if settings.algo == "ppo" else "tanh",
-        "settings": settings.as_json(),
+def export(model: PPO | SAC, env: Features) -> Policy:
+    """The deterministic actor. One that a policy file cannot hold is refused."""
+    layers = [(one.weight.detach().numpy().T, one.bias.detach().numpy()) for one in _actor(model)]
+    about: Json = {
+        "activation": ACTIVATIONS.get(model.policy.activation_fn),
+        "output": "tanh" if model.policy.squash_output else "clip",
     }
-    return Policy(env.offset, env.gain, layers, about)
+    if isinstance(model, SAC) and model.use_sde:
+        about["limit"] = model.actor.clip_mean
+    features = env.history.features()
+    if about["activation"] and len(layers[0][0]) == features.shape[1]:
+        policy = env.view.policy(layers, **about)
+        expected = env.commands(model.predict(env.view(features), deterministic=True)[0])
+        if not np.abs(policy(features) - expected).max() > GREATEST_GAP:
+            return policy
+    raise ValueError(
+        "A policy file holds only a perceptron with ReLU or Tanh, and these options give another "
+        "network. Change them, or train with Stable-Baselines3 itself and use dpsgym.from_sb3."
+    )

@@ -1,19 +1,18 @@
-"""What a learner sees of the environment: standardised histories, and rewards of order one."""
-
-from typing import Any
+"""What a learner sees of the environment: scaled histories, and rewards of order one."""
 
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
-from dpsgym.agents.history import History
-from dpsgym.arrays import Signal
+from dpsgym.arrays import Array, Mask, Signal
 from dpsgym.envs.sb3 import SB3VecEnv
+from dpsgym.files import Json
 from dpsgym.scoring.seeds import training_seed
 from dpsgym_baselines.learned.settings import TrainingSettings
+from dpsgym_baselines.learned.view import View
 
 WARM_UP_STEPS = 100
-REWARD_GAIN = 0.3
+PLAIN_GAIN, VALUE_GAIN = 0.3, 3.0
 
 
 class Features(VecEnvWrapper):
@@ -24,20 +23,22 @@ class Features(VecEnvWrapper):
     """
 
     def __init__(self, settings: TrainingSettings) -> None:
-        keywords = {"scenario": settings.scenario, **settings.keywords}
-        env = SB3VecEnv(settings.env, settings.copies, **keywords)
-        size = len(env.problem.sensors.names)
-        super().__init__(env, gym.spaces.Box(-np.inf, np.inf, (size * (1 + len(settings.lags)),)))
-        self.problem, self.history = env.problem, History(settings.lags, size, settings.copies)
+        env = SB3VecEnv(settings.env, settings.copies, **settings.env_keywords)
+        self.problem, self._plants = env.problem, env.env
+        self.view = View(settings, self.problem)
+        self.history = self.view.history(settings.copies)
+        super().__init__(env, gym.spaces.Box(-np.inf, np.inf, (self.history.width,)))
         steps = settings.horizon * self.problem.settling_time / self.problem.sample_time
         self.discount, self.knee = float(np.exp(-1 / steps)), settings.cost_knee
+        is_plain = settings.method == "plain"
+        self._gain = self.knee * PLAIN_GAIN if is_plain else VALUE_GAIN * (1 - self.discount)
         self._is_sudden = not (self.problem.preview or env.env.batch.setup.scenario.ramps)
-        self.offset: Any = np.float32(0)
-        self.gain: Any = np.float32(1)
         self.seed(training_seed(settings.seed))
-        self._standardise(np.random.default_rng(settings.seed))
+        self.increment = 0.0
+        self._warm_up(np.random.default_rng(settings.seed))
+        self.increment = settings.increment
 
-    def _standardise(self, generator: np.random.Generator) -> None:
+    def _warm_up(self, generator: np.random.Generator) -> None:
         """Fix the features' scales from a spell of random inputs, so that they never drift."""
         seen = [self.reset()]
         first = self._last[:, self.problem.sensors.parts.inputs]
@@ -46,44 +47,47 @@ class Features(VecEnvWrapper):
             if step % 10 == 0:
                 level = generator.permutation(first) + generator.normal(0, 0.15, first.shape)
             seen.append(self.step(level + generator.normal(0, 0.15, first.shape))[0])
-        # Percentiles, since an unstable plant's runaways would swamp a standard deviation.
-        low, middle, high = np.percentile(np.concatenate(seen), [16, 50, 84], axis=0)
-        self.offset = middle.astype(np.float32)
-        spreads = np.clip((high - low) / 2, 0.1, 1.0).reshape(-1, self._last.shape[1])
-        spreads[1:] = np.maximum(spreads[1:], spreads[0] / 2)
-        spreads[1:, self.problem.sensors.parts.setpoints] = 2.0  # past setpoints tell little
-        self.gain = (1 / spreads.ravel()).astype(np.float32)
+        self.view.fit(np.concatenate(seen))
 
-    def _features(self) -> Signal:
-        return (self.history.features() - self.offset) * self.gain
-
-    def reset(self) -> Any:
+    def reset(self) -> Signal:
         self._last: Signal = np.asarray(self.venv.reset())
         self.history.restart(self._last)
-        return self._features()
+        return self.view(self.history.features())
 
-    def step_wait(self) -> Any:
-        obs: Any
-        obs, rewards, dones, infos = self.venv.step_wait()
-        ended, final, runaway = np.flatnonzero(dones), obs.copy(), np.zeros(len(obs))
+    def commands(self, actions: Signal) -> Signal:
+        if not self.increment:
+            return actions
+        inputs = self._last[:, self.problem.sensors.parts.inputs]
+        return np.clip(inputs + self.increment * actions, -1, 1)
+
+    def step_async(self, actions: Signal) -> None:
+        self._commands = self.commands(actions)
+
+    def step_wait(self) -> tuple[Signal, Array, Mask, list[Json]]:
+        # The native step, since a dict for each copy would take as long as the plant does.
+        obs, rewards, runaway, truncated, info = self._plants.step(self._commands)
+        ended, final = np.flatnonzero(runaway | truncated), obs.copy()
         for copy in ended:
-            final[copy] = infos[copy]["terminal_observation"]
-            runaway[copy] = not infos[copy]["TimeLimit.truncated"]
-        setpoints, errors = self.problem.sensors.parts.setpoints, self.problem.sensors.parts.errors
-        change = (final[:, setpoints] - self._last[:, setpoints]) * self._is_sudden
-        final[:, setpoints] -= change
-        final[:, errors] -= change[:, self.problem.sensors.measured_outputs]
-        cuts = dones | change.any(axis=1)
+            final[copy] = info["final_obs"][copy]
+        cuts, infos = runaway | truncated, [dict[str, object]()] * len(obs)
+        if self._is_sudden:
+            sensors = self.problem.sensors
+            change = final[:, sensors.parts.setpoints] - self._last[:, sensors.parts.setpoints]
+            final[:, sensors.parts.setpoints] -= change
+            final[:, sensors.parts.errors] -= change[:, sensors.measured_outputs]
+            cuts |= change.any(axis=1)
         self.history.push(final)
         if cuts.any():
-            features = self._features()
+            features = self.view(self.history.features())
             for copy in np.flatnonzero(cuts):
-                infos[copy]["terminal_observation"] = features[copy]
-                infos[copy]["TimeLimit.truncated"] = not runaway[copy]
+                infos[copy] = {
+                    "terminal_observation": features[copy],
+                    "TimeLimit.truncated": not runaway[copy],
+                }
             self.history.amend(obs)
             self.history.restart(obs, ended)
         self._last = obs
         # Squared errors span ten decades. Past the knee they count by their logarithm, so that
         # a few large ones do not swamp a batch. Validation uses the true loss.
-        cost = self.knee * np.log1p(-rewards / self.knee) * (1 + runaway / (1 - self.discount))
-        return self._features(), -cost * REWARD_GAIN, cuts, infos
+        cost = np.log1p(-rewards / self.knee) * (1 + runaway / (1 - self.discount))
+        return self.view(self.history.features()), -cost * self._gain, cuts, infos

@@ -16,7 +16,11 @@ _load = functools.lru_cache(maxsize=32)(Policy.load)
 
 
 class Shipped(PolicyAgent):
-    """The training seed that was best in validation, or `seed`. Other scenarios use `track`'s."""
+    """The training seed that was best in validation, or `seed`.
+
+    `operate` has its own policies. Any other scenario without its own takes `track`'s, or else
+    `robust`'s.
+    """
 
     name: ClassVar[str]
 
@@ -25,19 +29,18 @@ class Shipped(PolicyAgent):
         if not policies:
             raise ValueError(f"{self.name} does not fit {problem.name}: {self.misfit(problem)}.")
         if seed is None:
-            seed = min(
-                policies, key=lambda known: min(loss for _, loss in policies[known].about["curve"])
-            )
+            seed = min(policies, key=lambda known: policies[known].validation_loss)
         checks.choice("training seed", str(seed), list(map(str, policies)))
         super().__init__(problem, policies[int(seed)])
 
     @classmethod
     def source_files(cls, problem: Problem) -> list[Path]:
-        own, usual = (
+        others = [] if problem.scenario == "operate" else ["track", "robust"]
+        found = (
             sorted(FOLDER.glob(f"{short_id(problem.env_id)}-{scenario}-{cls.name}-*.npz"))
-            for scenario in (problem.scenario, "track")
+            for scenario in (problem.scenario, *others)
         )
-        return own or usual
+        return next(filter(None, found), [])
 
     @classmethod
     def variants(cls, problem: Problem) -> list[dict[str, int]]:
@@ -49,7 +52,7 @@ class Shipped(PolicyAgent):
     def misfit(cls, problem: Problem) -> str | None:
         paths = cls.source_files(problem)
         if not paths:
-            return "no policy is shipped for this plant; train one with `dpsgym train`"
+            return "no policy is shipped for this plant and scenario; train one with `dpsgym train`"
         return _load(paths[0]).misfit(problem)
 
 
@@ -59,6 +62,10 @@ class PPO(Shipped):
 
 class SAC(Shipped):
     name, revision = "sac", 1
+
+
+class Imitation(Shipped):
+    name, revision = "imitation", 1
 
 
 def ship(policy: Path, run_name: str) -> None:

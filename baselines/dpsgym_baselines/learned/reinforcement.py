@@ -1,0 +1,57 @@
+"""A run of PPO or SAC: validation, checkpoints and logs."""
+
+import time
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import configure
+
+from dpsgym import files
+from dpsgym.scoring.evaluation import Progress
+from dpsgym.scoring.seeds import training_seed
+from dpsgym_baselines.learned.algorithms import export, make_model
+from dpsgym_baselines.learned.features import Features
+from dpsgym_baselines.learned.run import Run
+
+CHECKPOINT = "checkpoint.zip"
+
+
+def learn(run: Run, on_progress: Progress | None) -> None:
+    settings, folder, curve = run.settings, run.folder, run.progress["curve"]
+    run.started = time.perf_counter() - run.progress["seconds"]  # loading torch does not count
+    env, resumed = Features(settings), run.progress["steps"] > 0
+    model = make_model(settings, env, folder / CHECKPOINT if resumed else None)
+    model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
+    # A resumed run draws new episodes, not the first ones again.
+    env.seed(training_seed(settings.seed, len(curve)))
+
+    def validate() -> None:
+        loss, ism = run.validate(export(model, env), model.num_timesteps)
+        with files.replacing(folder / CHECKPOINT) as draft:
+            model.save(draft)
+        run.save_progress()
+        model.logger.record("validation/loss", loss)
+        model.logger.record("validation/ism", ism)
+        model.logger.dump(model.num_timesteps)
+
+    class Validation(BaseCallback):
+        def _on_rollout_start(self) -> None:
+            if model.num_timesteps >= len(curve) * settings.steps / settings.validations:
+                validate()
+
+        def _on_step(self) -> bool:
+            if on_progress:
+                on_progress(model.num_timesteps, settings.steps)
+            return True
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.distributions.Distribution.set_default_validate_args(False)
+    try:
+        remaining = settings.steps - model.num_timesteps
+        model.learn(remaining, Validation(), log_interval=None, reset_num_timesteps=not resumed)
+        validate()
+    finally:
+        torch.set_num_threads(threads)
+        torch.distributions.Distribution.set_default_validate_args(__debug__)
+        model.logger.close()

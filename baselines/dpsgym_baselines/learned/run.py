@@ -1,0 +1,112 @@
+"""A training run's folder: its settings, its best policy so far, and how far it has come."""
+
+import contextlib
+import dataclasses
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+import numpy as np
+
+from dpsgym import files, loading
+from dpsgym.agents.policy import Policy
+from dpsgym.catalogue import short_id
+from dpsgym.envs.vector import PlantVectorEnv
+from dpsgym.plants import find_benchmark
+from dpsgym.scenarios import identity
+from dpsgym.scoring.environments import as_key, setup_of
+from dpsgym.scoring.seeds import seeds
+from dpsgym_baselines.learned.settings import TrainingSettings
+
+POLICY, PROGRESS, SETTINGS, LOCK = "policy.npz", "progress.json", "settings.json", ".lock"
+
+
+def run_name(settings: TrainingSettings) -> str:
+    env = short_id(find_benchmark(settings.env).env_id)
+    return f"{env}-{settings.scenario}-{settings.algo}-{settings.seed}"
+
+
+def mean_scores(policy: Policy, env: PlantVectorEnv, episode_seeds: range) -> list[float]:
+    """A policy's mean loss and ISM, on one episode in each copy."""
+    obs, _ = env.reset(seed=list(episode_seeds))
+    history = policy.history(env.num_envs)
+    history.restart(obs)
+    scores, running = np.zeros((2, env.num_envs)), np.ones(env.num_envs, bool)
+    while running.any():
+        obs, _, terminated, truncated, info = env.step(np.nan_to_num(policy(history.features())))
+        history.push(obs)
+        scores[:, running] = info["loss"][running], info["ism"][running]
+        running &= ~(terminated | truncated)
+    return scores.mean(axis=1).tolist()
+
+
+class Run:
+    """Use `open_run`, which keeps other processes out of the folder."""
+
+    def __init__(self, settings: TrainingSettings, folder: Path) -> None:
+        self.settings, self.folder = settings, folder
+        self._seeds = seeds("validation", settings.validation_episodes)
+        self._validation = PlantVectorEnv(settings.env, len(self._seeds), **settings.env_keywords)
+        self.progress = self._read_progress()
+        self.started = time.perf_counter() - self.progress["seconds"]
+
+    def _read_progress(self) -> files.Json:
+        # The plant is known by what it is, since a worker spells a file's path differently.
+        settings, folder = self.settings, self.folder
+        setup = setup_of(settings.env, settings.env_keywords)
+        wanted = json.loads(as_key(settings.as_json() | {"plant": identity.fingerprint(setup)}))
+        if not (folder / PROGRESS).exists():
+            files.write_json(folder / SETTINGS, wanted)
+            return {"steps": 0, "seconds": 0.0, "curve": []}
+        # A run from before a setting existed had its default.
+        saved = TrainingSettings("").as_json() | json.loads((folder / SETTINGS).read_text())
+        if saved.get("plant") in identity.fingerprints(setup):
+            saved["plant"] = wanted["plant"]
+        saved |= {"env": wanted["env"], "teacher": loading.absolute(saved["teacher"])}
+        wanted["teacher"] = loading.absolute(settings.teacher)
+        if differing := [name for name in wanted if saved.get(name) != wanted[name]]:
+            raise ValueError(
+                f"{folder} holds a run with other settings ({', '.join(differing)}). "
+                "Choose another folder with --out, or remove that one."
+            )
+        return json.loads((folder / PROGRESS).read_text())
+
+    def validate(self, policy: Policy, steps: int) -> list[float]:
+        """Score a policy, and keep it if it is the best so far. Gives its loss and ISM."""
+        curve = self.progress["curve"]
+        scores = best = mean_scores(policy, self._validation, self._seeds)
+        if curve:
+            kept = Policy.load(self.folder / POLICY)
+            known = (
+                [kept.about["validation_loss"], kept.about["validation_ism"]]
+                if "validation_loss" in kept.about  # a run of format 1 knows only its ISM
+                else mean_scores(kept, self._validation, self._seeds)
+            )
+            policy, best = (kept, known) if known[0] <= scores[0] else (policy, best)
+        curve.append([steps, scores[0]])
+        self.progress.update(steps=steps, seconds=time.perf_counter() - self.started)
+        scored = {"validation_loss": best[0], "validation_ism": best[1]}
+        about = policy.about | self.progress | scored
+        dataclasses.replace(policy, about=about).save(self.folder / POLICY)
+        return scores
+
+    def save_progress(self) -> None:
+        """Call it once all that a resumed run needs is saved."""
+        files.write_json(self.folder / PROGRESS, self.progress)
+
+
+@contextlib.contextmanager
+def open_run(settings: TrainingSettings, out: Path) -> Iterator[Run]:
+    folder = out / run_name(settings)
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(
+            f"Another command is training in {folder}. Wait for it, or choose another folder "
+            "with --out."
+        ) from None
+    with lock:
+        yield Run(settings, folder)

@@ -1,0 +1,93 @@
+"""A table of paired differences, for the terminal, a spreadsheet or a paper."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from dpsgym import checks, files
+from dpsgym.arrays import Interval
+from dpsgym.reports import formats
+from dpsgym.reports.tables import figure
+from dpsgym.scoring.differences import Difference, differences
+from dpsgym.scoring.results import Result
+
+SUFFIXES = ".csv", ".tex", ".md"
+NAMES = "Plant", "Scenario", "Agent", "With"
+HEADER = *NAMES, "Runs", "Episodes", "Loss", "Difference", "Ratio", "Runaways", "Verdict"
+
+
+def _estimate(value: float | None, interval: Interval | None) -> str:
+    return figure(value) + (f" ({' to '.join(map(figure, interval))})" if interval else "")
+
+
+def _cells(row: Difference) -> list[str]:
+    counts = ["" if n is None else str(n) for n in (row.runs, row.episodes, row.runaways)]
+    estimates = [
+        _estimate(row.loss, row.loss_interval),
+        _estimate(row.difference, row.difference_interval),
+        _estimate(row.ratio, row.ratio_interval),
+    ]
+    names = [row.plant, row.scenario, row.agent, row.keywords]
+    return [*names, *counts[:2], *estimates, counts[2], row.verdict]
+
+
+def _plain(row: Difference) -> dict[str, object]:
+    """With a column for each end of an interval."""
+    found: dict[str, object] = {}
+    for name, value in vars(row).items():
+        stem = name.removesuffix("_interval")
+        ends = f"{stem}_low", f"{stem}_high"
+        found |= (
+            {name: value} if stem == name else dict(zip(ends, value or (None, None), strict=True))
+        )
+    return found
+
+
+def check_suffix(path: str | Path) -> str:
+    return checks.choice("ending of a table's file", Path(path).suffix.lower(), SUFFIXES)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """`rows` are on one plant each, and `across` are over several. Print it, or save it."""
+
+    reference: str
+    rows: list[Difference]
+    across: list[Difference]
+
+    @property
+    def caption(self) -> str:
+        return f"Mean loss against that of {self.reference}, with 95 % intervals."
+
+    def table(self) -> list[tuple[str, ...]]:
+        """The header and the rows as text, without the columns that are empty."""
+        columns = zip(HEADER, *map(_cells, self.rows + self.across), strict=True)
+        return list(zip(*(column for column in columns if any(column[1:])), strict=True))
+
+    def __repr__(self) -> str:
+        return f"{formats.one_line(self.caption)}\n\n{formats.aligned(self.table())}"
+
+    def save(self, path: str | Path) -> None:
+        """By its ending: `.csv` with every digit, `.tex` for the booktabs package, or `.md`."""
+        suffix = check_suffix(path)
+        if suffix == ".csv":
+            rows = [_plain(row) | {"reference": self.reference} for row in self.rows + self.across]
+            text = formats.csv_text([list(rows[0]), *(list(row.values()) for row in rows)])
+        elif suffix == ".tex":
+            text = formats.latex(self.table(), self.caption)
+        else:
+            text = f"{formats.markdown_text(self.caption)}\n\n{formats.markdown(self.table())}\n"
+        files.write_text(Path(path), text)
+
+
+def compare(results: Iterable[Result], reference: str | None = None) -> Comparison:
+    """Each result against the reference's on the same plant, scenario and episodes.
+
+    Results may differ in any keywords. Where two on a plant have one label, the one with keywords
+    is named as in `nmpc with noise=0.02`.
+
+    Args:
+        results: from `evaluate`, `published` or `Result.load`, in one list.
+        reference: a name. By default "oracle" if every plant has it, or else the first.
+    """
+    return Comparison(*differences(results, reference))
