@@ -18,12 +18,13 @@ test: .venv/.all
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
 
-# The package without torch, with each dependency at its lower bound.
+# The package without torch, with each dependency at its lower bound. An old matplotlib warns
+# under a new pyparsing.
 OLDEST := .venv/oldest/bin
 test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv .venv/oldest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv/oldest/pins.txt
-	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable . hypothesis psutil pytest pytest-xdist
+	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable . "pyparsing<3.3" hypothesis psutil pytest pytest-xdist
 	$(OLDEST)/pytest --numprocesses 2 $(patsubst %,tests/test_%.py,cli known_values solvers textbook_solutions trusted_scores tuning)
 
 docs: .venv/.all

@@ -47,6 +47,7 @@ nav:
       - plants/Canal.md
   - Controllers: controllers.md
   - Training: training.md
+  - Comparing agents: comparing.md
   - Protocol: protocol.md
   - Results: results.md
   - The papers, reproduced: reproduced/index.md

@@ -45,6 +45,7 @@ def constraint():
                 agent,
                 scenario="operate",
                 constraints={"Tr": [None, 336]},
+                preset="default",
                 settings=own,
                 **EPISODES,
             )[0]

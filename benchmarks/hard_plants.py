@@ -26,6 +26,7 @@ def scores():
             name,
             ["hold", *AGENTS],
             scenario="operate",
+            preset="default",
             episodes=EPISODES,
             seeds="validation",
             jobs=2,

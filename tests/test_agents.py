@@ -23,8 +23,6 @@ FURTHER = {
     "CatalyticRod": {"modal", "adaptive-pod", "mmpc"},
     "TubularReactor": {"adaptive-pod", "mmpc"},
     "RecycleReactor": {"mmpc"},
-}
-FURTHER = {name: own | LEARNED for name, own in FURTHER.items()} | {
     "MeltSpinning": set(),
     "AerosolReactor": {"cbmpc"},
     "HeatedBar": {"mmpc"},
@@ -38,7 +36,7 @@ FURTHER |= {name: own | {"dmc"} for name, own in FURTHER.items() if name not in 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
 def test_each_plant_fits_the_agents_that_it_should(name):
-    assert set(fitting_agents(make(name).unwrapped.problem)) == EVERYWHERE | FURTHER[name]
+    assert set(fitting_agents(make(name).unwrapped.problem)) == EVERYWHERE | LEARNED | FURTHER[name]
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)

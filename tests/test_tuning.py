@@ -66,6 +66,14 @@ def test_every_published_agent_with_settings_ships_tuned_ones_for_both_scenarios
             assert {*track["settings"], *robust["settings"]} <= space.keys()
 
 
+@pytest.mark.parametrize("name", dpsgym.PLANTS)
+def test_pid_and_nmpc_ship_tuned_for_operate(name):
+    problem = make(name, scenario="operate").unwrapped.problem
+    for agent in ("pid", "nmpc"):
+        tuned = find_agent(agent).presets(problem)["tuned"]
+        assert tuned["settings"].keys() <= search_space(agent, problem).keys()
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_typed_preset_is_read_in_any_editors_encoding(tmp_path, encoding):
     path = tmp_path / "mine.json"

@@ -1,7 +1,9 @@
 """The settings of a training run."""
 
 import dataclasses
+import json
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from dpsgym import checks
 from dpsgym.agents.policy import MAX_LAG
@@ -66,12 +68,8 @@ JUMPS: dict[str, Json] = {
     "sac": {"steps": 200_000, "cost_knee": 0.1, "increment": 1.5},
     "imitation": {"increment": 2.0},
 }
-# The share of the usual steps on plants that are slow to simulate.
-SHARES = {
-    "ppo": dict.fromkeys(["String", "RecycleReactor", "AerosolReactor"], 0.5)
-    | dict.fromkeys(["MeltSpinning", "Crystalliser", "Canal"], 0.25),
-    "sac": dict.fromkeys(["MeltSpinning", "Crystalliser", "Canal"], 0.75),
-}
+# The share of the usual steps on plants that are slow to simulate, by algorithm and plant.
+SHARES = json.loads((Path(__file__).parents[1] / "presets/step_shares.json").read_bytes())
 
 
 def _memory_defaults(env: str, algo: str, scenario: object) -> Json:
