@@ -45,7 +45,7 @@ def test_each_plant_fits_the_agents_that_it_should(name):
 def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors):
     duration = 6 * dpsgym.find_benchmark(name).sample_time
     env = make(name, scenario=scenario, sensors=sensors, duration=duration)
-    for agent in (EVERYWHERE | FURTHER[name]) - (LEARNED if sensors else set()):
+    for agent in EVERYWHERE | FURTHER[name] | (set() if sensors else LEARNED):
         figures = dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).figures
         assert (agent, figures.failures, figures.runaway) == (agent, 0, False)
         assert figures.operations > 0 or agent == "hold"

@@ -104,7 +104,8 @@ def dataset(
     name = name or f"dpsgym/{short_id(problem.env_id)}/{stem}-v0"
     if not re.fullmatch(r"([-\w]{2,}/)*[-\w]+-v\d+", name):
         raise ValueError(f"A data set's name is like mine/pfr-noisy-v0, not {name!r}.")
-    made = gym.make(register(env) if ":" in env else problem.env_id, **keywords)  # type: ignore[arg-type]
+    env_id = register(env) if ":" in env.removeprefix("dpsgym:") else problem.env_id
+    made = gym.make(env_id, **keywords)  # type: ignore[arg-type]
     built = make_agent(agent, made, preset, **settings or {})
     first = training_seed(0, 1 + checks.whole("seed", seed, 0, 2**16))
     with _kept_in(out), warnings.catch_warnings():
@@ -113,7 +114,9 @@ def dataset(
         references = evaluate(
             made, ["hold", "oracle"], episodes=REFERENCE_EPISODES, seeds="validation"
         )
-        returns = [-r.loss / problem.reward_scale if r.runs else None for r in references]
+        of_hold, of_oracle = (-result.loss / problem.reward_scale for result in references)
+        if failures := [f"{r.agent} failed: {r.error}" for r in references if r.error]:
+            warnings.warn(f"The data set has no reference scores. {failures[0]}", stacklevel=2)
         buffers = []
         for k in range(episodes):
             buffers.append(EpisodeBuffer(**_episode(made, built, first + k, noise)))
@@ -126,8 +129,8 @@ def dataset(
             env=made,
             eval_env=made,
             algorithm_name=label,
-            ref_min_score=returns[0],
-            ref_max_score=returns[1],
+            ref_min_score=of_hold,
+            ref_max_score=None if failures else of_oracle,
             num_episodes_average_score=REFERENCE_EPISODES,
             description=f"{label} on {problem.env_id}, {setup.name}, with action noise {noise:g}.",
             requirements=["dpsgym"],
