@@ -139,7 +139,7 @@ def _rerun(
     own_gap, totals = float(np.abs(scatter / again).max()), again.sum(axis=1)
     mean_gap = float(np.abs(errors.sum(axis=1) / totals).max())
     deviation = (np.sqrt((scatter**2).mean(axis=0).sum(axis=1)) / totals).max()
-    allowed = tolerance + min(MEAN_DEVIATIONS * deviation, MOST_MEAN_GAP)
+    allowed = tolerance + min(MEAN_DEVIATIONS * float(deviation), MOST_MEAN_GAP)
     return Verdict(
         gap <= tolerance + EPISODE_GAPS * own_gap and mean_gap <= allowed,
         gap,
