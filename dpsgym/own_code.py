@@ -8,12 +8,18 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-OURS = frozenset(["dpsgym", "dpsgym_baselines"])
-
 
 class Imports(NamedTuple):
     files: dict[str, Path]  # by module name
     others: set[str]  # the top-level names of installed packages
+
+
+@functools.cache
+def our_packages() -> set[str]:
+    """This one, and that of the agents which are installed with it."""
+    return {
+        entry.module.partition(".")[0] for entry in metadata.distribution("dpsgym").entry_points
+    }
 
 
 @functools.lru_cache(maxsize=256)
@@ -47,7 +53,7 @@ def imports(path: Path, root: Path) -> Imports:
     found, waiting = Imports({}, set()), [path]
     while waiting:
         for name in _names(waiting.pop(), root):
-            if name[0] in sys.stdlib_module_names or name[0] in OURS:
+            if name[0] in sys.stdlib_module_names or name[0] in our_packages():
                 continue
             place, key = root.joinpath(*name), ".".join(name)
             files = [f for f in (place / "__init__.py", place.with_suffix(".py")) if f.is_file()]

@@ -98,7 +98,9 @@ def make_parser() -> argparse.ArgumentParser:
         "evaluate", "scores.evaluate", "score agents on the same episodes", as_json=True
     )
     _environment(evaluate)
-    evaluate.add_argument("more", nargs="*", metavar="ENV", help="more plants; or give all")
+    evaluate.add_argument(
+        "more", nargs="*", default=[], metavar="ENV", help="more plants; or give all"
+    )
     _agents(evaluate)
     evaluate.add_argument("--episodes", type=int, default=budgets.EPISODES)
     evaluate.add_argument("--seeds", default="test", help="test, validation or tuning")

@@ -58,7 +58,7 @@ def code_of(agent: AgentLike, problem: Problem) -> Code:
         if not file.endswith(".py") or not Path(file).is_file():
             return Code(given, [], {})
         path, root = Path(file), own_code.root_of(module, Path(file))
-        is_ours = module.partition(".")[0] in own_code.OURS
+        is_ours = module.partition(".")[0] in own_code.our_packages()
         if is_ours and source:
             return Code(given, [], {})  # its revision stands for its code
         own = [] if is_ours else [path]
