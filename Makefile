@@ -41,13 +41,13 @@ leaderboard: .venv/.core
 presets: .venv/.core
 	$(BIN)/dpsgym tune all --agent pid nmpc --scenario operate --jobs 2 --timeout 900 --ship
 
-# Those of the memory method. docs/training.md has the command for the rest.
+# docs/training.md has the command for the other policies of the first twelve plants.
 HARD := MeltSpinning AerosolReactor HeatedBar HotSpotReactor SolarField Crystalliser Canal
-TRAIN := $(BIN)/dpsgym train --seed 0 1 2 --setting method=memory --jobs 2 --timeout 900 --ship
+TRAIN := --seed 0 1 2 --jobs 2 --timeout 900 --ship
 policies: .venv/.all
-	$(TRAIN) TubularReactor --algo sac --scenario track
-	$(TRAIN) all --algo sac ppo imitation --scenario operate
-	$(TRAIN) $(HARD) --algo sac ppo --scenario robust
+	$(BIN)/dpsgym train all --algo sac ppo imitation --scenario operate $(TRAIN)
+	$(BIN)/dpsgym train $(HARD) --algo ppo sac --scenario robust $(TRAIN)
+	$(BIN)/dpsgym train TubularReactor --algo sac --scenario track --setting method=memory $(TRAIN)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
