@@ -225,6 +225,13 @@ def test_a_scenario_takes_the_policies_that_serve_it(plant, scenario, trained_on
     assert about["trained_for"]["scenario"] == trained_on
 
 
+def test_each_seed_of_sac_is_near_the_oracle_on_the_tubular_reactor():
+    sac, oracle = dpsgym.evaluate(
+        "TubularReactor", ["sac", "oracle"], seeds="validation", episodes=5
+    )
+    assert (sac.column("ism").mean(axis=1) < 1.5 * oracle.ism).all()
+
+
 def test_the_default_seed_is_the_best_in_validation():
     env = make("PFR", scenario="robust")
     scores = [

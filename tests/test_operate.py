@@ -53,7 +53,8 @@ def test_one_rule_gives_every_plants_equipment(name):
     settling, robust = benchmark.settling_time, benchmark.scenarios["robust"]
     assert problem.preview == approx(settling, abs=problem.sample_time)
     assert (problem.move_penalty, problem.constraint_penalty) == (0.03, 10)
-    assert {own.name for own in problem.drift} == {*robust.stepped}
+    never_stepped = {"AerosolReactor": ["k_n"]}.get(name, [])  # robust draws it once an episode
+    assert {own.name for own in problem.drift} == {*robust.stepped, *never_stepped}
     assert all(own.lag == approx(settling / 20) for own in problem.actuators)
     for own in problem.instruments[problem.sensors.parts.parameters.stop :]:
         assert (own.bias, own.noise) == ((0, 0), robust.noise)

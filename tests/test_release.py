@@ -46,6 +46,8 @@ def test_released_agents_act_as_they_did(name):
     assert len(runs) >= 32
     for label, then in runs.items():
         scenario, agent, preset = label.split()
+        if (name, agent) == ("TubularReactor", "sac") and scenario != "robust":
+            continue  # the released policies had failed to learn; test_learning.py has the new ones
         now = records.actions(name, scenario, agent, None if preset == "None" else preset)
         np.testing.assert_allclose(now, then, atol=2e-3, err_msg=label)
 

@@ -29,7 +29,6 @@ class History:
         size = self._size = sum(not name.startswith("preview:") for name in names)
         self._depth, self._newest = max(lags, default=0) + 1, 0
         self._rows = np.zeros((copies, self._depth + len(rates), size), np.float32)
-        self._averages = self._rows[:, self._depth :]
         self._rates = np.array(rates, np.float32)[:, None]
         # The rows to read, for each row that the newest observation can be in.
         self._slots = [
@@ -53,7 +52,8 @@ class History:
 
     def push(self, obs: Signal) -> None:
         if len(self._rates):
-            self._averages += self._rates * (self._rows[:, self._newest, None] - self._averages)
+            averages = self._rows[:, self._depth :]
+            averages += self._rates * (self._rows[:, self._newest, None] - averages)
         self._newest = (self._newest + 1) % self._depth
         self.amend(obs)
 
