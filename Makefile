@@ -34,6 +34,8 @@ docs: .venv/.all
 benchmarks: .venv/.all
 	$(BIN)/python benchmarks/environments.py
 	$(BIN)/python benchmarks/agents.py
+	$(BIN)/python benchmarks/hard_plants.py speed
+	$(BIN)/python benchmarks/operations.py
 
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard --jobs 2
