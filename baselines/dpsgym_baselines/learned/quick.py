@@ -59,7 +59,7 @@ class SoftUpdates:
         return float(np.exp(self.log_weight.values[0]))
 
     def _sample(self, obs: Signal, noise: Signal) -> tuple[Signal, Signal, Signal]:
-        """Actions, their log densities, and the logarithms of the deviations before any clip."""
+        """Actions, their log densities, and which deviations were not clipped."""
         output, size = self.actor(obs)[0], noise.shape[1]
         log_deviations = np.minimum(np.maximum(output[:, size:], LOG_STD_MIN), LOG_STD_MAX)
         self._spreads = np.exp(log_deviations) * noise
