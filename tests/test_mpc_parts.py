@@ -89,3 +89,18 @@ def test_a_wrong_shape_never_reaches_compiled_code(solver):
     for call in calls:
         with pytest.raises(ValueError, match="must have shape"):
             call()
+
+
+def test_a_drifting_load_leaves_the_step_response_as_it_is_and_a_coefficient_does_not():
+    def responses(name):
+        drift = {"load": None, name: {"size": 0.1, "time": 2.0}}
+        env = make("String", scenario="operate", drift=drift)
+        oracle, (obs, _) = dpsgym.make_agent("oracle", env, moves=2), env.reset(seed=0)
+        for _ in range(3):
+            obs = env.step(oracle.act(obs))[0]
+            yield oracle.loop.model.linear_response()
+
+    first, *_, last = responses("load")
+    assert first is last
+    first, *_, last = responses("damping")
+    assert not np.allclose(first, last, rtol=1e-6, atol=0)

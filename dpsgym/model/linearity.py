@@ -11,20 +11,36 @@ from dpsgym.model.transport import derivatives
 
 
 @functools.lru_cache(maxsize=128)
-def is_linear(plant: Plant) -> bool:
+def coefficients(plant: Plant) -> tuple[sympy.Expr, ...] | None:
+    """Of the state and the inputs, in all that the plant declares. None if it is not linear."""
     variables = [*derivatives(plant.fields, 0, 1, 2), *(entry.symbol for entry in plant.inputs)]
     sides = [equation.lhs - equation.rhs for equation in plant.boundary]
-    excesses = [constraint.excess for constraint in plant.constraints]
+    excesses, found = [constraint.excess for constraint in plant.constraints], []
     for expression in (*plant.rates, *sides, *plant.outputs, *excesses):
         if expression.has(norm):
-            return False
+            return None
         points = {probe: sympy.Dummy(real=True) for probe in expression.atoms(point)}
         bare = expression.xreplace(points)
         for operator in (integral, running_integral, ddx):
             bare = bare.replace(operator, lambda operand: x * operand)
         unknowns = [*variables, *points.values()]
         if any(switch.has(*unknowns) for switch in bare.atoms(Relational)):
-            return False
-        if any(bare.diff(unknown).has(*unknowns) for unknown in unknowns):
-            return False
-    return True
+            return None
+        slopes = [bare.diff(unknown) for unknown in unknowns]
+        if any(slope.has(*unknowns) for slope in slopes):
+            return None
+        found += [*slopes, *points]  # a point's place may be a parameter too
+    return tuple(found)
+
+
+def is_linear(plant: Plant) -> bool:
+    return coefficients(plant) is not None
+
+
+def shapes_response(plant: Plant) -> list[bool]:
+    """For each of a linear plant's values: whether its response to the inputs depends on that.
+
+    A load, which is only added to an equation, does not change it.
+    """
+    present = set().union(*(entry.free_symbols for entry in coefficients(plant) or ()))
+    return [symbol in present for symbol in plant.value_symbols]

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from dpsgym.arrays import Array
-from dpsgym.model.linearity import is_linear
+from dpsgym.model.linearity import is_linear, shapes_response
 from dpsgym.scenarios import Problem
 from dpsgym.solvers.flows import speeds_at_bounds
 from dpsgym.solvers.pointwise import Pointwise
@@ -91,6 +91,7 @@ class SchemePrediction:
             Predictor(*layout, ramps=horizon.ramps, decays=decays) if is_linear(plant) else None
         )
         self._response, self._nominal = (b"", np.empty(0)), plant.values() if decays else None
+        self._shaping, self._usual = np.array(shapes_response(plant)), plant.values()
         self.perturbations = self._predictor.perturbations
         self.prediction_cost = self._predictor.prediction_cost
         self.perturbation_cost = self._predictor.perturbation_cost
@@ -118,17 +119,18 @@ class SchemePrediction:
         return self._predictor.perturb(self._origin, plan)
 
     def linear_response(self) -> Array | None:
-        """It depends on the parameters alone (Shang, 4.13 to 4.16)."""
+        """It depends only on the parameters in the coefficients (Shang, 4.13 to 4.16)."""
         if self._unlimited is None:
             return None
-        key = b"parameters" + self._known_values[len(self.perturbations) :].tobytes()
+        key = b"parameters" + self._known_values[self._shaping].tobytes()
         if self._response[0] != key:
             resting = (
                 self._origin.resting_values
                 if self._known_values is self._origin.values
                 else self._nominal
             )
-            at_rest = Origin(np.zeros_like(self._origin.state), self._known_values, None, resting)
+            values = np.where(self._shaping, self._known_values, self._usual)
+            at_rest = Origin(np.zeros_like(self._origin.state), values, None, resting)
             plan = np.zeros(self._unlimited.plan_shape)
             self._response = key, self._unlimited.perturb(at_rest, plan)
         return self._response[1]
