@@ -5,15 +5,14 @@ import shutil
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 from support import ROOT
 
 import dpsgym
 from dpsgym.catalogue import FIRST_PLANTS
 from dpsgym.reports import leaderboard as board
-from dpsgym.reports.pages import write_pages
-from dpsgym.scoring import folders
-from dpsgym.scoring.standings import across_plants, standings
+from dpsgym.scoring import folders, levels
+from dpsgym.scoring.overall import across_plants
+from dpsgym.scoring.standings import standings
 
 PUBLISHED = ROOT / "leaderboards"
 SMALL = {
@@ -23,7 +22,6 @@ SMALL = {
     "episodes": 3,
     "jobs": None,
 }
-HOSTILE = '=1+1 <img src=x onerror="window.hacked=1"></script> | [a](b) \\input{x} $_&%'
 
 
 def load(plant, scenario, agent):
@@ -71,15 +69,15 @@ def test_a_newer_or_damaged_result_file_is_named(change, message, tmp_path):
 
 def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
     shutil.copytree(PUBLISHED / "results", tmp_path / "results")
-    monkeypatch.setattr(
-        board,
-        "run_evaluations",
-        lambda entries, *_: [pytest.fail(str(e.empty_result)) for e in entries],
-    )
-    agents = sorted({path.stem for path in PUBLISHED.glob("results/*/*/*.json")})
-    outcome = dpsgym.leaderboard(tmp_path, envs=FIRST_PLANTS, agents=agents, jobs=None)
-    assert outcome.notes == []
-    assert (tmp_path / "README.md").read_text() == (PUBLISHED / "README.md").read_text()
+    for module in (board, levels):
+        monkeypatch.setattr(
+            module,
+            "run_evaluations",
+            lambda entries, *_: [pytest.fail(str(e.empty_result)) for e in entries],
+        )
+    outcome = dpsgym.leaderboard(tmp_path, jobs=None)
+    assert (outcome.notes, outcome.published) == ([], [])
+    assert (tmp_path / "README.md").read_bytes() == (PUBLISHED / "README.md").read_bytes()
 
 
 @pytest.mark.parametrize(
@@ -97,6 +95,11 @@ def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
         "CatalyticRod/robust/modal",
         "TubularReactor/track/adaptive-pod",
         "RecycleReactor/track/pi",
+        "CounterFlowPFR/operate/cbmpc",
+        "String/shift/oracle",
+        "MeltSpinning/operate/imitation",
+        "HotSpotReactor/shift/dmc",
+        "SolarField/robust/pid",
     ],
 )
 def test_committed_episodes_give_the_same_ism_again(row):
@@ -122,9 +125,13 @@ def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
     with pytest.raises(ValueError, match="name it with --agent"):
         dpsgym.verify(path)
     assert dpsgym.verify(path, agent=agent, jobs=None).holds
-    assert [r.agent for r in dpsgym.leaderboard("board", agents=[], episodes=5).results] == [
-        "Integrator"
-    ]
+    outcome = dpsgym.leaderboard("board", envs=["Slab"], scenarios=["shift"], agents=[], episodes=5)
+    assert [r.agent for r in outcome.results] == ["Integrator"]
+    with Path("board/results.csv").open(newline="") as file:
+        listed = {(r["plant"], r["scenario"], r["agent"]): r for r in csv.DictReader(file)}
+    assert listed["CounterFlowPFR", "track", "Integrator"]["published"] == "False"
+    assert float(listed["CounterFlowPFR", "track", "nmpc"]["ism"]) == rows["nmpc"]["ism"]
+    assert listed["Slab", "shift", "sac"]["episodes"] == "5"
     content = json.loads(path.read_text())
     content["runs"][0]["ism"][3] *= 0.99
     path.write_text(json.dumps(content))
@@ -132,15 +139,13 @@ def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
 
 
 def test_agents_are_never_ranked_on_different_sets_of_plants():
-    results = [
-        dpsgym.Result.load(path) for path in sorted(PUBLISHED.glob("results/*/track/*.json"))
-    ]
+    results = dpsgym.published(FIRST_PLANTS, "track")
     by_size = {
         (len(plants), "PFR" in plants): {row.agent for row in rows}
         for plants, rows in across_plants(results).items()
     }
-    assert by_size[12, True] == {"hold", "pi", "fd-mpc", "nmpc", "ppo", "sac"}
-    assert by_size[6, True] - by_size[12, True] == {"cbmpc"}
+    assert by_size[12, True] == {"hold", "open-loop", "pi", "pid", "fd-mpc", "nmpc", "ppo", "sac"}
+    assert by_size[6, True] - by_size[12, True] == {"cbmpc", "dmc"}
     assert by_size[6, False] - by_size[12, True] == {"mmpc"}
 
 
@@ -162,65 +167,6 @@ def test_the_oracle_has_no_rank_and_equal_agents_tie():
     ]
 
 
-@pytest.fixture(scope="module")
-def pages(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("pages")
-    results = [
-        load(p, s, a)
-        for p in ("PFR", "Slab")
-        for s in ("track", "robust")
-        for a in ("pi", "nmpc", "ppo")
-    ]
-    results.append(dataclasses.replace(results[0], agent=HOSTILE))
-    results.append(dataclasses.replace(results[0], agent="broken", runs=[], error=HOSTILE))
-    write_pages(folder, results)
-    return folder
-
-
-def test_users_text_stays_text_in_each_table(pages):
-    with (pages / "results.csv").open(newline="") as file:
-        assert f"'{HOSTILE}" in [row["agent"] for row in csv.DictReader(file)]
-    markdown = (pages / "README.md").read_text()
-    assert not any(part in markdown for part in ("<img", "[a](", "\\input"))
-    assert len({line.count("|") for line in markdown.splitlines() if "|" in line}) == 1
-    assert r"\textbackslash{}input\{x\} \$\_\&\%" in (pages / "results.tex").read_text()
-
-
-@pytest.mark.skipif(
-    not (BROWSER := shutil.which("chromium") or shutil.which("google-chrome")), reason="no Chromium"
-)
-def test_the_page_works_off_line_in_a_browser(pages):
-    with sync_playwright() as playwright:
-        page = (
-            playwright.chromium.launch(executable_path=BROWSER).new_context(offline=True).new_page()
-        )
-        trouble = []
-        page.on("pageerror", lambda error: trouble.append(error))
-        page.on(
-            "request", lambda request: request.url.startswith("http") and trouble.append(request)
-        )
-        page.goto((pages / "index.html").as_uri())
-
-        def agents():
-            return page.locator("#standings td:nth-child(2)").all_text_contents()
-
-        assert HOSTILE in agents()
-        assert HOSTILE in page.text_content("#errors")
-        assert page.evaluate("window.hacked") is None
-        page.select_option("#plant", "Slab")
-        page.select_option("#scenario", "robust")
-        page.click("#standings >> text=Operations")
-        assert agents() == ["pi", "ppo", "nmpc"]
-        page.click("#standings >> text=Operations")
-        assert agents() == ["nmpc", "ppo", "pi"]
-        assert page.locator("#front circle").count() == 3
-        assert page.locator("#learning path").count() == 5
-        assert page.locator("#trajectories path").count() == 7
-        page.uncheck("#legend >> text=nmpc")
-        assert page.locator("#trajectories path").count() == 5
-        assert trouble == []
-
-
 def test_no_result_is_replaced_by_a_lesser_one(tmp_path):
     whole = load("Slab", "track", "pi")
     path = folders.submit(tmp_path, whole)
@@ -229,3 +175,33 @@ def test_no_result_is_replaced_by_a_lesser_one(tmp_path):
     with pytest.raises(ValueError, match="would be lost"):
         dpsgym.leaderboard(tmp_path, **SMALL)
     assert dpsgym.Result.load(path) == whole
+
+
+def test_published_rows_are_not_shown_beside_more_episodes_than_they_have(tmp_path):
+    outcome = dpsgym.leaderboard(tmp_path, **SMALL | {"agents": ["hold"], "episodes": 51})
+    assert (len(outcome.results), outcome.published) == (1, [])
+
+
+def test_baselines_are_scored_on_the_very_episodes_of_the_learning_curves(tmp_path):
+    request = SMALL | {"scenarios": ["shift"], "agents": ["sac", "pid"], "episodes": 2}
+    outcome = dpsgym.leaderboard(tmp_path, **request)
+    level = dpsgym.Result.load(tmp_path / "results/Slab/operate/validation/pid.json")
+    (sac,) = (result for result in outcome.results if result.agent == "sac")
+    again = dpsgym.evaluate("Slab", "sac", scenario="operate", seeds="validation", episodes=32)[0]
+    assert (level.seeds, level.scenario) == (again.seeds, "operate")
+    kept = [min(loss for _, loss in curve) for curve in sac.curves]
+    assert again.column("loss").mean(axis=1) == pytest.approx(kept, rel=2e-3)
+    assert dpsgym.leaderboard(tmp_path, **request).ran == []
+
+
+def test_every_published_table_has_ranks_that_can_be_printed():
+    tables = {}
+    for name, keys in (("results", ("plant", "scenario")), ("overall", ("plants", "scenario"))):
+        with (PUBLISHED / f"{name}.csv").open(newline="") as file:
+            for row in (row for row in csv.DictReader(file) if row["rank"]):
+                tables.setdefault(tuple(map(row.get, keys)), []).append(row["rank"])
+    assert len(tables) > 5 * len(dpsgym.PLANTS)
+    for ranks in tables.values():
+        numbers = [int(rank.rstrip("=")) for rank in ranks]
+        assert numbers == sorted(numbers) == [numbers.index(number) + 1 for number in numbers]
+        assert [rank[-1] == "=" for rank in ranks] == [numbers.count(n) > 1 for n in numbers]

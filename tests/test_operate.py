@@ -14,7 +14,8 @@ from dpsgym import Eq, Field, Input, Plant, x
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.envs import plots
 from dpsgym.reports import tables
-from dpsgym.scoring.standings import across_plants, standings
+from dpsgym.scoring.overall import across_plants
+from dpsgym.scoring.standings import standings
 
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 SHORT = {"scenario": "operate", "episodes": 2, "seeds": "validation"}
@@ -186,7 +187,7 @@ def test_a_result_holds_the_parts_of_the_loss_and_each_constraint(tmp_path):
 
 
 def test_in_a_file_of_format_1_the_loss_is_the_ism():
-    result = dpsgym.Result.load(ROOT / "leaderboards/results/Slab/track/pi.json")
+    result = dpsgym.Result.load(ROOT / "tests/release/f72eb27/files/result.json")
     assert (result.loss, result.loss_interval) == (result.ism, result.interval)
     assert np.isnan(result.column("iae")).all()
 
@@ -223,6 +224,7 @@ def test_across_plants_the_mean_is_geometric_and_each_episode_is_capped():
     ]
     ((row,),) = across_plants(results).values()
     assert (row.over_oracle, row.capped) == (approx((2 * 4 * 101 / 2) ** (1 / 3)), 1)
+    assert (row.worst_plant, row.worst_ratio) == ("C", approx(2.5e8))
 
 
 class Jumpy:

@@ -76,6 +76,8 @@ def test_a_function_or_class_keeps_its_arguments_and_members(path):
     if path == "dpsgym.leaderboard":  # its default is still every plant
         envs = now["arguments"]["envs"]
         envs["default"] = envs["default"].replace(repr(dpsgym.PLANTS), repr(FIRST_PLANTS))
+        scenarios = now["arguments"]["scenarios"]  # and a new scenario is no break
+        scenarios["default"] = scenarios["default"].replace("'operate', 'shift', ", "")
     if path.count(".") == 1:  # the other classes are only ever returned
         assert_accepts(now["arguments"], then["arguments"], path)
     assert now.get("tuple") == then.get("tuple")
@@ -127,7 +129,8 @@ class TestFiles:
     def test_a_leaderboard_stays_fresh(self):
         request = {"envs": ["Slab"], "agents": ["pi", "sac"], "episodes": 2, "jobs": None}
         outcome = dpsgym.leaderboard("board", **request)
-        assert (outcome.ran, outcome.notes, len(outcome.results)) == ([], [], 6)
+        assert {result.scenario for result in outcome.ran} == {"operate", "shift"}
+        assert (outcome.notes, len(outcome.results) - len(outcome.ran)) == ([], 6)
 
     @pytest.mark.parametrize(
         ("kind", "env", "agent", "keywords"),

@@ -32,8 +32,16 @@ def test_pairing_separates_agents_whose_own_intervals_overlap_and_ties_stay_ties
     assert statistics.ranks(scores) == {"a": 1, "tied": 1, "worse": 3}
 
 
-def test_the_interquartile_mean_leaves_out_the_outer_quarters():
-    scores = [ratio * EPISODES for ratio in (0.1, 2, 4, 1000)]
-    mean, draws = statistics.interquartile_ratio(scores, [EPISODES] * 4)
+def test_one_failure_shows_in_the_geometric_mean():
+    scores = [ratio * EPISODES for ratio in (1, 1, 1, 81)]
+    mean, draws = statistics.geometric_ratio(scores, [EPISODES] * 4)
     assert mean == approx(3)
     assert draws == approx(3)
+
+
+def test_ranks_never_fall_down_the_table_nor_skip_a_shared_place():
+    """A noisy agent ties with all, though the steady ones before it differ from each other."""
+    noise = GENERATOR.normal(0, 3, EPISODES.shape)
+    scores = {"noisy": EPISODES + noise - noise.mean() + 0.02, "first": EPISODES}
+    scores |= {"second": EPISODES + 0.01, "last": EPISODES + 0.03}
+    assert statistics.ranks(scores) == {"first": 1, "second": 2, "noisy": 2, "last": 4}

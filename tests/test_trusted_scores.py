@@ -191,6 +191,8 @@ def test_a_policy_is_fingerprinted_whatever_its_path(tmp_path):
         ({"operations": np.float32("inf"), "offline_seconds": np.int64(3)}, None),
         ({"learning_curve": [[1, np.nan]]}, "learning_curve"),
         ({"learning_curve": [1.0, 2.0]}, "learning_curve"),
+        ({"validated_on": ("track", np.int64(32))}, None),
+        ({"validated_on": "track"}, "validated_on"),
         ({"offline_seconds": np.nan}, "offline_seconds"),
         ({"failures": np.nan}, "NaN"),
     ],

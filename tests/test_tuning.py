@@ -11,6 +11,7 @@ from dpsgym.agents.finding import find_agent, fitting_agents
 from dpsgym.catalogue import FIRST_PLANTS
 from dpsgym.scoring import evaluation
 from dpsgym.scoring.tuning import search_space
+from dpsgym_baselines.reduced import moc_adp
 
 AGENT = f"{ROOT}/examples/own_agent.py:Integrator"
 SMALL = {"trials": 10, "episodes": 2, "duration": 0.8}
@@ -52,26 +53,25 @@ def test_an_agent_with_no_search_space_is_told_how_to_have_one(tmp_path):
         dpsgym.tune("Slab", "hold", out=tmp_path)
 
 
-@pytest.mark.parametrize("name", FIRST_PLANTS)
-def test_every_published_agent_with_settings_ships_tuned_ones_for_both_scenarios(name):
-    problems = [
-        make(name, scenario=scenario).unwrapped.problem for scenario in ("track", "robust", "paper")
-    ]
-    for agent in fitting_agents(problems[0]):
-        if agent not in ("pid", "dmc") and (space := search_space(agent, problems[0])):
-            track, robust, paper = (
-                find_agent(agent).presets(problem)["tuned"] for problem in problems
-            )
-            assert paper is track is not robust
-            assert {*track["settings"], *robust["settings"]} <= space.keys()
-
-
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
-def test_pid_and_nmpc_ship_tuned_for_operate(name):
-    problem = make(name, scenario="operate").unwrapped.problem
-    for agent in ("pid", "nmpc"):
-        tuned = find_agent(agent).presets(problem)["tuned"]
-        assert tuned["settings"].keys() <= search_space(agent, problem).keys()
+def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
+    scenarios = "track", "robust", "paper", "operate", "shift"
+    problems = [make(name, scenario=scenario).unwrapped.problem for scenario in scenarios]
+    for agent in fitting_agents(problems[0]):
+        if search_space(agent, problems[0]):
+            presets = [find_agent(agent).presets(problem)["tuned"] for problem in problems]
+            track, robust, paper, operate, shift = presets
+            assert paper is track is not operate is shift is not robust
+            assert (track is robust) == (name not in FIRST_PLANTS or agent in ("pid", "dmc"))
+            for preset, problem in zip(presets, problems, strict=True):
+                assert preset["settings"].keys() <= search_space(agent, problem).keys()
+
+
+@pytest.mark.parametrize("name", ["CounterFlowPFR", "FixedBed", "DoublePipe"])
+@pytest.mark.parametrize("scenario", ["track", "robust", "operate"])
+def test_the_cost_to_go_of_each_tuned_preset_is_shipped(name, scenario):
+    agent = dpsgym.make_agent("moc-adp", make(name, scenario=scenario))
+    assert (moc_adp.SHIPPED / f"{agent.model.name}.npz").exists()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -17,6 +17,13 @@ def _training(about: Json) -> str:
     return f"{about['steps']:,} steps" if "steps" in about else ""
 
 
+def _validated_on(about: Json) -> tuple[str, int] | None:
+    settings = about.get("settings") or {}
+    if settings.get("keywords") or not {"scenario", "validation_episodes"} <= settings.keys():
+        return None
+    return settings["scenario"], settings["validation_episodes"]
+
+
 class PolicyAgent:
     """Runs a policy file, or a `Policy`."""
 
@@ -31,6 +38,7 @@ class PolicyAgent:
         self.problem, self._sensors = problem, problem.sensors
         self.offline_seconds = self.policy.about.get("seconds")
         self.learning_curve = self.policy.about.get("curve")
+        self.validated_on = _validated_on(self.policy.about)
         self.training = _training(self.policy.about)
         self._cost = 3 * len(self.policy.gain) + sum(
             2 * w.size + b.size for w, b in self.policy.layers

@@ -61,6 +61,15 @@ class Trained(Protocol):
     learning_curve: list[list[float]] | None
 
 
+class StatesValidation(Protocol):
+    """The scenario, with no keywords, and the number of validation episodes behind its curve.
+
+    The leaderboard can then draw the baselines' losses on those very episodes.
+    """
+
+    validated_on: tuple[str, int] | None
+
+
 class StatesTraining(Protocol):
     """A few words for its row on how it was trained, such as "400,000 steps"."""
 

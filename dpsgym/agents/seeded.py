@@ -44,10 +44,11 @@ class PolicyFiles:
 
     def __call__(self, problem: Problem, run: int | None = None) -> PolicyAgent:
         """The file at place `run` by name, or else the one that was best in validation."""
-        policies = list(map(Policy.load, self.source_files(problem)))
-        if run is None:
-            return PolicyAgent(problem, min(policies, key=lambda policy: policy.validation_loss))
-        return PolicyAgent(problem, policies[checks.whole("run", run, 0, len(policies) - 1)])
+        paths = self.source_files(problem)
+        if run is not None:
+            return PolicyAgent(problem, paths[checks.whole("run", run, 0, len(paths) - 1)])
+        best = min(map(Policy.load, paths), key=lambda policy: policy.validation_loss)
+        return PolicyAgent(problem, best)
 
 
 class Seeded:

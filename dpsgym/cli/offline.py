@@ -19,7 +19,7 @@ from dpsgym.workers.process import Failure
 def _check_shippable(arguments: Namespace, agents: Sequence[str] = ()) -> None:
     is_ours = all(
         short_id(find_benchmark(env).env_id) in MODULES and ":" not in env
-        for env in terminal.envs_of(arguments)
+        for env in terminal.plants_of(arguments.envs)
     )
     if arguments.ship and (
         arguments.keywords or not is_ours or {*agents} - {"all", *agent_names()}
@@ -35,7 +35,11 @@ def train(arguments: Namespace) -> int:
     settings = dict(arguments.settings) | (
         {"steps": arguments.steps} if arguments.steps is not None else {}
     )
-    choices = arguments.scenario or ["track"], arguments.seed or [0], terminal.envs_of(arguments)
+    choices = (
+        arguments.scenario or ["track"],
+        arguments.seed or [0],
+        terminal.plants_of(arguments.envs),
+    )
     runs = [
         training.settings_for(
             env,
@@ -74,7 +78,7 @@ def tune(arguments: Namespace) -> int:
     _check_shippable(arguments, arguments.agent)
     studies, is_every_agent = [], arguments.agent == ["all"]
     for env, scenario in itertools.product(
-        terminal.envs_of(arguments), arguments.scenario or ["track"]
+        terminal.plants_of(arguments.envs), arguments.scenario or ["track"]
     ):
         keywords = terminal.keywords_of(arguments, scenario)
         problem = setup_of(env, keywords).problem

@@ -4,11 +4,11 @@ import dataclasses
 import itertools
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from dpsgym import checks
 from dpsgym.agents.finding import agent_names, labelled
-from dpsgym.catalogue import PLANTS
 from dpsgym.cli import terminal
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
@@ -75,8 +75,11 @@ def _show(arguments: Namespace, results: list[Result], others: list[Result] | No
         task = first.scenario + f" with {first.departures}" * bool(first.departures)
         terminal.say(f"{first.env}, {task}, {episodes}\n")
         marks = ["", *("*" * (bool(others) and row.agent in labels) for row in rows)]
-        lines = tables.table(rows)
-        terminal.show_table([[mark, *line] for mark, line in zip(marks, lines, strict=True)])
+        for k, half in enumerate(tables.halves(rows)):
+            lines = zip(marks, tables.table(rows, half), strict=True)
+            if k:
+                terminal.say("")
+            terminal.show_table([[mark, *line] for mark, line in lines])
         if others:
             terminal.say("\n* Run now. The other rows are published, and timed on another machine.")
         elif others is not None:
@@ -92,37 +95,44 @@ def _show(arguments: Namespace, results: list[Result], others: list[Result] | No
     }
 
 
-def evaluate(arguments: Namespace) -> int:
-    envs = [arguments.env, *arguments.more]
-    envs = list(PLANTS if envs == ["all"] else dict.fromkeys(envs))
-    request = _request(arguments, envs[0]) | terminal.workers_of(arguments)
-    request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
+def _beside(arguments: Namespace, results: list[Result]) -> list[Result] | None:
+    """The published rows to show with one plant's results, or None if none were asked for."""
+    labels = [result.agent for result in results]
+    is_own = any(agent not in agent_names() for agent in arguments.agent)
+    is_placed = is_own if arguments.published is None else arguments.published
+    if not is_placed and arguments.against in (None, *labels):
+        return None
+    return [
+        result
+        for result in folders.published_like(results[0])
+        if result.agent not in labels and (is_placed or result.agent == arguments.against)
+    ]
+
+
+def _check_comparison(arguments: Namespace, envs: Sequence[str], scenario: str) -> None:
+    """Before anything is run."""
     if arguments.table:
         comparison.check_suffix(arguments.table)
-    if arguments.against:  # before anything is run
-        known = [
-            *labelled(arguments.agent),
-            *(r.agent for r in folders.published(envs, request["scenario"])),
-        ]
+    labels = list(labelled(arguments.agent))
+    if arguments.against not in (None, *labels):
+        known = [*labels, *(result.agent for result in folders.published(envs, scenario))]
         checks.choice("agent for --against", arguments.against, list(dict.fromkeys(known)))
+
+
+def evaluate(arguments: Namespace) -> int:
+    envs = terminal.plants_of([arguments.env, *arguments.more])
+    request = _request(arguments, envs[0]) | terminal.workers_of(arguments)
+    request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
+    _check_comparison(arguments, envs, request["scenario"])
     with terminal.progress_bar("Scoring") as progress:
         results = evaluation.evaluate(envs, arguments.agent, progress=progress, **request)
     refusals = _save(arguments.save, results) if arguments.save else 0
-    is_own = any(agent not in agent_names() for agent in arguments.agent)
-    is_placed = is_own if arguments.published is None else arguments.published
     compared, shown = [], []
     for _, group in itertools.groupby(results, lambda result: result.env):
         own = list(group)
-        labels = [result.agent for result in own]
-        is_needed = is_placed or arguments.against not in (None, *labels)
-        found = folders.published_like(own[0]) if is_needed else []
-        others = [
-            r
-            for r in found
-            if r.agent not in labels and (is_placed or r.agent == arguments.against)
-        ]
-        shown.append(_show(arguments, own, others if is_needed else None))
-        compared += [*own, *others]
+        others = _beside(arguments, own)
+        shown.append(_show(arguments, own, others))
+        compared += [*own, *(others or [])]
         if len(envs) > 1 and not arguments.json:
             terminal.say("")
     content: Json = shown[0] if len(envs) == 1 else {"plants": shown}
@@ -142,7 +152,7 @@ def leaderboard(arguments: Namespace) -> int:
     with terminal.progress_bar("Scoring") as progress:
         outcome = board.leaderboard(
             arguments.out,
-            envs=terminal.envs_of(arguments),
+            envs=terminal.plants_of(arguments.envs),
             scenarios=arguments.scenario or board.SCENARIOS,
             agents=[] if arguments.pages_only else arguments.agent,
             episodes=arguments.episodes,
@@ -151,8 +161,10 @@ def leaderboard(arguments: Namespace) -> int:
         )
     for note in outcome.notes:
         terminal.warn(note)
+    beside = f" and {len(outcome.published)} published ones" * bool(outcome.published)
     terminal.say(
-        f"Ran {len(outcome.ran)} rows. Wrote pages of {len(outcome.results)} to {arguments.out}."
+        f"Ran {len(outcome.ran)} rows. The pages show {len(outcome.results)} rows{beside}: "
+        f"open {Path(arguments.out, 'index.html')}"
     )
     return _report_failures(outcome.ran)
 

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dpsgym.catalogue import PLANTS
-from dpsgym.reports.formats import one_line
+from dpsgym.reports.formats import one_line, without_empty_columns
 
 _json_stream: TextIO | None = None
 
@@ -49,11 +49,11 @@ def show_json(content: object) -> None:
 
 def show_table(table: Sequence[Sequence[str]], *, wrap: bool = False) -> None:
     """Columns that are empty in every row are left out. Figures are never cut short."""
-    columns = [column for column in zip(*table, strict=True) if any(column[1:])]
+    header, *rows = without_empty_columns(table)
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
-    for title, *_ in columns:
+    for title in header:
         grid.add_column(Text(title if wrap else "\n".join(title.rsplit(" ", 1))), overflow="fold")
-    for row in list(zip(*columns, strict=True))[1:]:
+    for row in rows:
         grid.add_row(*(Text(_plain(cell)) for cell in row))
     Console(width=None if wrap else 10_000, highlight=False).print(grid)
 
@@ -73,8 +73,8 @@ def keywords_of(arguments: argparse.Namespace, scenario: str) -> dict[str, Any]:
     return {"scenario": scenario, **dict(arguments.keywords)}
 
 
-def envs_of(arguments: argparse.Namespace) -> list[str]:
-    return list(PLANTS) if arguments.envs in ([], ["all"]) else arguments.envs
+def plants_of(names: list[str]) -> list[str]:
+    return list(PLANTS if names in ([], ["all"]) else dict.fromkeys(names))
 
 
 def workers_of(arguments: argparse.Namespace) -> dict[str, Any]:

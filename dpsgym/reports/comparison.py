@@ -5,27 +5,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dpsgym import checks, files
-from dpsgym.arrays import Interval
 from dpsgym.reports import formats
-from dpsgym.reports.tables import figure
+from dpsgym.reports.tables import estimate, figure
 from dpsgym.scoring.differences import Difference, differences
 from dpsgym.scoring.results import Result
 
 SUFFIXES = ".csv", ".tex", ".md"
 NAMES = "Plant", "Scenario", "Agent", "With"
-HEADER = *NAMES, "Runs", "Episodes", "Loss", "Difference", "Ratio", "Runaways", "Verdict"
-
-
-def _estimate(value: float | None, interval: Interval | None) -> str:
-    return figure(value) + (f" ({' to '.join(map(figure, interval))})" if interval else "")
+HEADER = *NAMES, "Runs", "Episodes", "Loss", "ISM", "Difference", "Ratio", "Runaways", "Verdict"
 
 
 def _cells(row: Difference) -> list[str]:
     counts = ["" if n is None else str(n) for n in (row.runs, row.episodes, row.runaways)]
     estimates = [
-        _estimate(row.loss, row.loss_interval),
-        _estimate(row.difference, row.difference_interval),
-        _estimate(row.ratio, row.ratio_interval),
+        estimate(row.loss, row.loss_interval),
+        figure(row.ism),
+        estimate(row.difference, row.difference_interval),
+        estimate(row.ratio, row.ratio_interval),
     ]
     names = [row.plant, row.scenario, row.agent, row.keywords]
     return [*names, *counts[:2], *estimates, counts[2], row.verdict]
@@ -61,8 +57,7 @@ class Comparison:
 
     def table(self) -> list[tuple[str, ...]]:
         """The header and the rows as text, without the columns that are empty."""
-        columns = zip(HEADER, *map(_cells, self.rows + self.across), strict=True)
-        return list(zip(*(column for column in columns if any(column[1:])), strict=True))
+        return formats.without_empty_columns([HEADER, *map(_cells, self.rows + self.across)])
 
     def __repr__(self) -> str:
         return f"{formats.one_line(self.caption)}\n\n{formats.aligned(self.table())}"

@@ -106,11 +106,11 @@ def dataset(
         raise ValueError(f"A data set's name is like mine/pfr-noisy-v0, not {name!r}.")
     env_id = register(env) if ":" in env.removeprefix("dpsgym:") else problem.env_id
     made = gym.make(env_id, **keywords)  # type: ignore[arg-type]
-    built = make_agent(agent, made, preset, **settings or {})
     first = training_seed(0, 1 + checks.whole("seed", seed, 0, 2**16))
     with _kept_in(out), warnings.catch_warnings():
         if name in minari.list_local_datasets():
             raise ValueError(f"The data set {name} exists, and is kept. Give another --name.")
+        built = make_agent(agent, made, preset, **settings or {})
         references = evaluate(
             made, ["hold", "oracle"], episodes=REFERENCE_EPISODES, seeds="validation"
         )

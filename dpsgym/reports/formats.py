@@ -17,6 +17,11 @@ def one_line(text: str) -> str:
     return "".join(sign if sign.isprintable() else " " for sign in text)
 
 
+def without_empty_columns(table: Table) -> list[tuple[str, ...]]:
+    columns = (column for column in zip(*table, strict=True) if any(column[1:]))
+    return list(zip(*columns, strict=True))
+
+
 def aligned(table: Table) -> str:
     rows = [[one_line(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -1,20 +1,14 @@
 """The rows of the standings as cells of text."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
+from dpsgym.arrays import Interval
+from dpsgym.scoring.overall import Overall
 from dpsgym.scoring.results import Result
-from dpsgym.scoring.standings import Overall, Row
+from dpsgym.scoring.standings import Row
 
-OVERALL_HEADER = (
-    "Rank",
-    "Agent",
-    "Over oracle",
-    "95 % interval",
-    "Runaways",
-    "Median step",
-    "Operations",
-)
+R = TypeVar("R", Row, Overall)
 
 
 def figure(value: float | None, digits: int = 3) -> str:
@@ -22,6 +16,10 @@ def figure(value: float | None, digits: int = 3) -> str:
         return ""
     text = f"{value:#.{digits}g}".rstrip(".")
     return f"{float(text):,.0f}" if "e+" in text and abs(value) < 1e9 else text
+
+
+def estimate(value: float | None, interval: Interval | None) -> str:
+    return figure(value) + (f" ({' to '.join(map(figure, interval))})" if interval else "")
 
 
 def _in_units(value: float | None, units: dict[str, float]) -> str:
@@ -41,28 +39,35 @@ def count(value: float | None) -> str:
     return _in_units(value, {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9})
 
 
-class Column(NamedTuple):
+class Column(NamedTuple, Generic[R]):
     title: str
-    key: str  # the field of `Row` that it sorts by
-    text: Callable[[Row], str]
+    value: Callable[[R], float | str | None]  # what it sorts by
+    text: Callable[[R], str]
 
 
-def _shown(title: str, key: str, text: Callable[[Any], str] = figure) -> Column:
-    return Column(title, key, lambda row: text(getattr(row, key)))
+def _shown(title: str, key: str, text: Callable[[Any], str] = figure) -> Column[Any]:
+    return Column(title, lambda row: getattr(row, key), lambda row: text(getattr(row, key)))
 
 
 def _interval(row: Row) -> str:
     return "" if row.loss_low is None else f"{figure(row.loss_low)} to {figure(row.loss_high)}"
 
 
-def columns(rows: Sequence[Row]) -> list[Column]:
+_TIME = _shown("Time per step", "median_seconds", seconds)
+_COSTS = (
+    _shown("Operations", "operations", count),
+    _shown("Offline time", "offline_seconds", seconds),
+)
+
+
+def columns(rows: Sequence[Row]) -> list[Column[Row]]:
     """The loss and its parts are shown only where it is more than the ISM."""
-    score = [_shown("ISM", "ism"), Column("95 % interval", "loss_low", _interval)]
+    score = [_shown("ISM", "ism"), Column[Row]("95 % interval", lambda r: r.loss_low, _interval)]
     if any(row.loss != row.ism for row in rows):
         score = [_shown("Loss", "loss"), score[1], score[0], _shown("Move charge", "move_loss")]
-        score += [_shown("Cost charge", "cost_loss")] * any(row.cost_loss for row in rows)
+        score += [_shown("Constraint charge", "cost_loss")] * any(row.cost_loss for row in rows)
     return [
-        Column("Rank", "loss", lambda row: row.rank),
+        Column("Rank", lambda row: row.loss, lambda row: row.rank),
         _shown("Agent", "agent", str),
         _shown("Knows", "knows", str),
         *score,
@@ -70,34 +75,80 @@ def columns(rows: Sequence[Row]) -> list[Column]:
         _shown("Runaways", "runaways", str),
         _shown("Failures", "failures", str),
         _shown("Movement", "movement"),
-        _shown("Median step", "median_seconds", seconds),
-        _shown("Worst step", "worst_seconds", seconds),
-        _shown("Operations", "operations", count),
-        _shown("Off line", "offline_seconds", seconds),
+        _TIME,
+        _shown("Slowest step", "worst_seconds", seconds),
+        *_COSTS,
         *[_shown("Training", "training", str)] * any(row.training for row in rows),
     ]
 
 
-def table(rows: Sequence[Row]) -> list[list[str]]:
-    """The header, and then each row's cells."""
+def halves(rows: Sequence[Row]) -> tuple[list[Column[Row]], list[Column[Row]]]:
+    """The score's columns and the compute's, since few screens are wide enough for both."""
     shown = columns(rows)
+    middle = shown.index(_TIME)
+    return [*shown[:2], *shown[3:middle]], [*shown[:3], *shown[middle:]]
+
+
+def table(rows: Sequence[Row], shown: Sequence[Column[Row]] | None = None) -> list[list[str]]:
+    """The header, and then each row's cells."""
+    shown = shown or columns(rows)
     lines = [[column.title for column in shown]]
     for row in rows:
-        failed = ["", row.agent, row.knows, "failed", *[""] * (len(shown) - 4)]
+        names = [column.text(row) for column in shown if column.title in ("Rank", "Agent", "Knows")]
+        failed = [*names, "failed", *[""] * (len(shown) - len(names) - 1)]
         lines.append([column.text(row) for column in shown] if row.error is None else failed)
     return lines
 
 
-def overall_cells(row: Overall) -> list[str]:
+def _ratio(title: str, rows: Sequence[Overall]) -> Column[Overall]:
+    """Each agent's figure among `rows`, which may be of another scenario than the table's."""
+    values = {row.agent: row.over_oracle for row in rows}
+    texts = {row.agent: estimate(row.over_oracle, row.interval) for row in rows}
+    return Column(title, lambda row: values.get(row.agent), lambda row: texts.get(row.agent, ""))
+
+
+def overall_columns(
+    rows: Sequence[Overall], beside: Mapping[str, Sequence[Overall]] | None = None
+) -> list[Column[Overall]]:
+    """`beside` has the rows of the same plants in other scenarios, by name."""
     return [
-        row.rank,
-        row.agent,
-        figure(row.over_oracle),
-        " to ".join(map(figure, row.interval)),
-        str(row.runaways),
-        seconds(row.median_seconds),
-        count(row.operations),
+        Column("Rank", lambda row: row.over_oracle, lambda row: row.rank),
+        _shown("Agent", "agent", str),
+        _ratio("Loss over oracle", rows),
+        *(_ratio(f"On {name}", own) for name, own in (beside or {}).items()),
+        _shown("ISM over oracle", "ism_over_oracle"),
+        Column(
+            "Worst plant",
+            lambda row: row.worst_ratio,
+            lambda row: f"{figure(row.worst_ratio)} {row.worst_plant}",
+        ),
+        _shown("Runaways", "runaways", str),
+        _shown("Capped", "capped", str),
+        _TIME,
+        *_COSTS,
     ]
+
+
+def cells(shown: Sequence[Column[R]], rows: Sequence[R]) -> list[list[str]]:
+    return [[column.title for column in shown], *([c.text(row) for c in shown] for row in rows)]
+
+
+def constraint_table(results: Sequence[Result]) -> list[list[str]]:
+    """How each agent kept each constraint. With no constraint there is no header either."""
+    rows = [
+        [
+            name,
+            result.agent,
+            f"{(result.column(f'time_over:{name}') > 0).mean():.0%}".replace("%", " %"),
+            figure(result.column(f"time_over:{name}").mean()),
+            figure(max(result.column(f"peak_excess:{name}").max(), 0.0)),
+        ]
+        for name in dict.fromkeys(name for result in results for name in result.constraints)
+        for result in results
+        if name in result.constraints
+    ]
+    header = ["Constraint", "Agent", "Episodes that break it", "Mean time over", "Largest excess"]
+    return [header, *rows] if rows else []
 
 
 def other_tasks(results: Sequence[Result]) -> list[list[str]]:

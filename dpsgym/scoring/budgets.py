@@ -2,3 +2,4 @@
 
 EPISODES = 50
 TRIALS, TUNING_EPISODES = 30, 8
+CURVE_EPISODES = 32  # the validation episodes of each point of a learning curve

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from dpsgym import checks, loading
 from dpsgym.arrays import Interval
 from dpsgym.scoring import statistics
+from dpsgym.scoring.overall import ratio_across
 from dpsgym.scoring.results import Result
-from dpsgym.scoring.standings import REFERENCE, first_episodes, floored, ratio_across
+from dpsgym.scoring.standings import REFERENCE, first_episodes, paired_ratio
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Difference:
     ratio_interval: Interval | None = None
     runaways: int | None = None
     verdict: str = ""
+    ism: float | None = None
 
 
 def _by_task(results: Sequence[Result]) -> dict[tuple[str, str], dict[str, Result]]:
@@ -86,19 +88,21 @@ def _alone(result: Result) -> Difference:
         runs=len(result.runs),
         episodes=len(result.seeds),
         loss=result.loss,
+        ism=result.ism,
         loss_interval=result.loss_interval if len(result.seeds) > 1 else None,
         runaways=int(result.column("runaway").sum()),
     )
 
 
 def _against(result: Result, reference: Result) -> Difference:
-    row = dataclasses.replace(_alone(result), difference=result.loss - reference.loss)
-    is_many = len(result.seeds) > 1
-    if floored(reference).all():
-        ratio, draws = statistics.geometric_ratio([floored(result)], [floored(reference)], 1)
-        interval = statistics.middle_95(draws) if is_many else None
-        row = dataclasses.replace(row, ratio=ratio, ratio_interval=interval)
-    if not is_many:
+    ratio, interval = paired_ratio(result, reference)
+    row = dataclasses.replace(
+        _alone(result),
+        difference=result.loss - reference.loss,
+        ratio=ratio,
+        ratio_interval=interval,
+    )
+    if len(result.seeds) == 1:
         return row
     low, high = statistics.difference(result.column("loss"), reference.column("loss"))
     rounding = 1e-9 * reference.loss

@@ -122,6 +122,7 @@ class Played(NamedTuple):
     offline_seconds: float | None
     curve: list[list[float]] | None
     training: str
+    validated_on: Json | None
 
 
 class _Jitter(gym.ObservationWrapper[Signal, Signal, Signal]):
@@ -142,6 +143,15 @@ def _curve_of(agent: Agent) -> list[list[float]] | None:
     if curve.size and (curve.shape[1:] != (2,) or not np.isfinite(curve).all()):
         raise ValueError("learning_curve must be a list of finite [steps, loss] pairs.")
     return curve.tolist() if curve.size else None
+
+
+def _validation_of(agent: Agent) -> Json | None:
+    given = getattr(agent, "validated_on", None)
+    if given is None:
+        return None
+    if not (checks.is_list(given) and len(given) == 2 and isinstance(given[0], str)):
+        raise ValueError('validated_on must be a scenario and a count, such as ("operate", 32).')
+    return {"scenario": given[0], "episodes": checks.whole("validated_on", given[1], 1, 10**5)}
 
 
 def play(
@@ -167,4 +177,4 @@ def play(
     seconds = None if seconds is None else checks.number("offline_seconds", seconds, 0)
     training = getattr(agent, "training", "")  # a torch module's is a flag
     about = seconds, _curve_of(agent), training if isinstance(training, str) else ""
-    return Played([run.metrics for run in runs], runs[0], *about)
+    return Played([run.metrics for run in runs], runs[0], *about, _validation_of(agent))

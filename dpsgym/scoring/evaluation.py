@@ -129,10 +129,10 @@ def _rounded(numbers: Any, digits: int) -> Any:
 
 
 def _sketch(trajectory: Trajectory) -> Json:
-    columns = {
-        name: getattr(trajectory, name) for name in ("times", "outputs", "setpoints", "inputs")
-    }
-    return {name: _rounded(column.T.tolist(), 4) for name, column in columns.items()}
+    names = ["times", "outputs", "setpoints", "inputs"]
+    if trajectory.excesses.size and np.isfinite(trajectory.excesses).all():
+        names.append("excesses")
+    return {name: _rounded(getattr(trajectory, name).T.tolist(), 4) for name in names}
 
 
 def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
@@ -162,6 +162,7 @@ def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
         trajectory=trajectory,
         curves=curves,
         training=played[0].training,
+        validated_on=played[0].validated_on,
     )
     try:
         result.check()

@@ -26,12 +26,16 @@ def result_path(folder: str | Path, result: Result) -> Path:
     return Path(folder, "results", plant, scenario, file_name(result.agent))
 
 
+def published_folder() -> Path:
+    return Path(str(importlib.resources.files("dpsgym_results")))
+
+
 def published(env: EnvLike | Sequence[EnvLike], scenario: str = "track") -> list[Result]:
     """The results that come with the package, for a plant, a list of plants or "all".
 
     They are on the test episodes. Those of a plant that has changed since are left out.
     """
-    root, found = Path(str(importlib.resources.files("dpsgym_results"))), []
+    root, found = published_folder(), []
     for one in listed(env):
         setup = setup_of(one, {} if isinstance(one, gym.Env) else {"scenario": scenario})
         current = identity.fingerprints(setup)

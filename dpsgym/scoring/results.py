@@ -45,7 +45,8 @@ class Result:
         sources: a digest of each of the agent's own files. `machine` has the packages' versions.
         training: what a learned agent's first training seed says of its budget and its teacher.
         error: why the agent failed, in which case there are no runs.
-        trajectory: the first episode. `curves` are a learned agent's validation curves.
+        trajectory: the first episode. `curves` are a learned agent's validation curves, and
+            `validated_on` has their "scenario" and their number of "episodes", if it states them.
     """
 
     agent: str
@@ -71,12 +72,19 @@ class Result:
     variants: list[files.Json] = field(default_factory=list)
     sources: dict[str, str] = field(default_factory=dict)
     training: str = ""
+    validated_on: files.Json | None = None
 
     @property
     def departures(self) -> str:
         """How its task differs from the scenario's own; empty for the official one."""
         given = [f"{k}={json.dumps(v, default=as_plain)}" for k, v in sorted(self.keywords.items())]
         return ", ".join([*given, *self.wrappers])
+
+    @property
+    def constraints(self) -> list[str]:
+        """The names of the task's constraints."""
+        names = self.runs[0] if self.runs else ()
+        return [name.partition(":")[2] for name in names if name.startswith("time_over:")]
 
     def column(self, name: str) -> Array:
         """One of `EpisodeMetrics`, by run and episode, with NaN for what was not reported.
@@ -138,6 +146,9 @@ class Result:
         """Raises ValueError unless it is whole."""
         texts = [self.agent, self.reference, self.env, self.scenario, self.knows, self.error or ""]
         texts += [*self.wrappers, self.training]
+        if self.validated_on is not None:
+            checks.whole("validated_on", self.validated_on["episodes"], 1, 10**5)
+            texts.append(self.validated_on["scenario"])
         if not all(isinstance(text, str) for text in texts) or not (self.runs or self.error):
             raise ValueError("it lacks a name or its episodes")
         for name in (*Figures._fields, *LOSSES):

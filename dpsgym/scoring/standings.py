@@ -1,8 +1,8 @@
-"""From results to ranked rows: on one plant, and across plants."""
+"""From the results on one plant to ranked rows."""
 
 import dataclasses
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,6 @@ from dpsgym.scoring import statistics
 from dpsgym.scoring.results import Result
 
 REFERENCE = "oracle"
-CAP = 100  # times the oracle's mean, since one runaway can outweigh any number of good episodes
-FEWEST_PLANTS = 3  # for a table across plants
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,8 @@ class Row:
     iae: float | None = None
     peak_error: float | None = None
     training: str = ""
+    over_oracle_low: float | None = None
+    over_oracle_high: float | None = None
 
 
 def first_episodes(result: Result, count: int) -> Result:
@@ -58,7 +58,21 @@ def first_episodes(result: Result, count: int) -> Result:
     return dataclasses.replace(result, seeds=result.seeds[:count], runs=runs)
 
 
-def _marked(ranks: dict[str, int]) -> dict[str, str]:
+def floored(result: Result, name: str = "loss") -> Array:
+    return result.column(name) + result.loss_floor
+
+
+def paired_ratio(result: Result, reference: Result) -> tuple[float | None, Interval | None]:
+    """Of the mean losses with their floor. One episode gives no interval, and 0 no ratio."""
+    if not floored(reference).any():
+        return None, None
+    with np.errstate(all="ignore"):  # a resample may have only episodes with no loss
+        ratio, draws = statistics.geometric_ratio([floored(result)], [floored(reference)], 1)
+    has_interval = len(result.seeds) > 1 and result is not reference and np.isfinite(draws).all()
+    return ratio, statistics.middle_95(draws) if has_interval else None
+
+
+def marked(ranks: dict[str, int]) -> dict[str, str]:
     shared = Counter(ranks.values())
     return {name: f"{rank}{'=' * (shared[rank] > 1)}" for name, rank in ranks.items()}
 
@@ -85,14 +99,14 @@ def standings(results: Sequence[Result]) -> list[Row]:
         key=lambda r: (r.departures != task, r.knows != TRUE_STATE, r.loss),
     )
     alike = [r for r in scored if r.departures == task]
-    ranks = _marked(
+    ranks = marked(
         statistics.ranks({r.agent: r.column("loss") for r in alike if r.knows != TRUE_STATE})
     )
-    oracle = next((r.loss + r.loss_floor for r in alike if r.agent == REFERENCE), None)
+    oracle = next((r for r in alike if r.agent == REFERENCE), None)
     rows = []
     for result in scored:
         is_alike = result.departures == task
-        reference = oracle if is_alike else None
+        ratio, paired = paired_ratio(result, oracle) if oracle and is_alike else (None, None)
         is_many = result.column("ism").size > 1
         low, high = result.interval if is_many else (None, None)
         loss_low, loss_high = result.loss_interval if is_many else (None, None)
@@ -106,7 +120,7 @@ def standings(results: Sequence[Result]) -> list[Row]:
                 ism=result.ism,
                 ism_low=low,
                 ism_high=high,
-                over_oracle=(result.loss + result.loss_floor) / reference if reference else None,
+                over_oracle=ratio,
                 runaways=int(result.column("runaway").sum()),
                 failures=int(result.column("failures").sum()),
                 movement=float(result.column("movement").mean()),
@@ -122,106 +136,9 @@ def standings(results: Sequence[Result]) -> list[Row]:
                 iae=_mean(result, "iae"),
                 peak_error=_mean(result, "peak_error"),
                 training=_training(result),
+                over_oracle_low=paired[0] if paired else None,
+                over_oracle_high=paired[1] if paired else None,
             )
         )
     failed = [r for r in results if not r.runs]
     return rows + [Row("", r.agent, r.knows, len(r.seeds), 0, error=r.error) for r in failed]
-
-
-@dataclass(frozen=True)
-class Overall:
-    """An agent over a set of plants. The costs are geometric means.
-
-    `over_oracle` is an interquartile mean. Where losses have a floor, it is a geometric mean in
-    which an episode counts at most `CAP` times the oracle's mean; `capped` did more.
-    """
-
-    rank: str
-    agent: str
-    over_oracle: float
-    interval: Interval
-    runaways: int
-    median_seconds: float
-    operations: float | None
-    capped: int = 0
-
-
-def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overall]]:
-    """For one scenario: a table for each set of plants that some agent fits, largest first.
-
-    A table has the agents that were scored on all of its plants, and counts those plants alone.
-    """
-    results = [result for result in results if not result.departures]
-    references = {
-        r.env: r for r in results if r.agent == REFERENCE and r.runs and r.loss + r.loss_floor > 0
-    }
-    by_agent: dict[str, dict[str, Result]] = defaultdict(dict)
-    for result in results:
-        if result.runs and result.env in references and result.knows != TRUE_STATE:
-            by_agent[result.agent][result.env] = result
-    sets = dict.fromkeys(
-        tuple(env for env in references if env in own) for own in by_agent.values()
-    )
-    tables = {}
-    for plants in sorted(sets, key=len, reverse=True):
-        if len(plants) >= FEWEST_PLANTS:
-            present = {
-                a: [own[p] for p in plants]
-                for a, own in by_agent.items()
-                if own.keys() >= {*plants}
-            }
-            tables[plants] = _overall(present, [references[plant] for plant in plants])
-    return tables
-
-
-def _geometric_mean(
-    results: Sequence[Result], name: str, middle: Callable[[Array], np.floating]
-) -> float:
-    figures = np.array([middle(result.column(name)) for result in results])
-    return float(np.exp(np.log(figures).mean())) if figures.all() else 0.0
-
-
-def floored(result: Result) -> Array:
-    return result.column("loss") + result.loss_floor
-
-
-def _cap(reference: Result) -> float:
-    return CAP * float(floored(reference).mean()) if reference.loss_floor > 0 else np.inf
-
-
-def ratio_across(
-    results: Sequence[Result], references: Sequence[Result], agent: int = 0
-) -> tuple[float, Array]:
-    """The figure of `Overall` for one result on each plant, and its resamples."""
-    is_floored = references[0].loss_floor > 0
-    ratio = statistics.geometric_ratio if is_floored else statistics.interquartile_ratio
-    pairs = zip(results, references, strict=True)
-    scores = [np.minimum(floored(own), _cap(reference)) for own, reference in pairs]
-    return ratio(scores, list(map(floored, references)), agent)
-
-
-def _overall(present: dict[str, list[Result]], references: list[Result]) -> list[Overall]:
-    caps = list(map(_cap, references))
-    means = {
-        agent: ratio_across(own, references, k) for k, (agent, own) in enumerate(present.items())
-    }
-    ranks = _marked(
-        statistics.ranks_of_draws({agent: draws for agent, (_, draws) in means.items()})
-    )
-    rows = []
-    for agent, (mean, draws) in sorted(means.items(), key=lambda entry: entry[1][0]):
-        own = present[agent]
-        operations = _geometric_mean(own, "operations", np.mean)
-        rows.append(
-            Overall(
-                rank=ranks[agent],
-                agent=agent,
-                over_oracle=mean,
-                interval=statistics.middle_95(draws),
-                runaways=int(sum(result.column("runaway").sum() for result in own)),
-                median_seconds=_geometric_mean(own, "median_seconds", np.median),
-                operations=operations if np.isfinite(operations) else None,
-                capped=sum(int((floored(r) > cap).sum()) for r, cap in zip(own, caps, strict=True)),
-            )
-        )
-    return rows

@@ -1,4 +1,4 @@
-"""Bootstrap intervals, paired ranks and interquartile means.
+"""Bootstrap intervals, paired ranks and geometric means of ratios.
 
 Scores are matrices of runs by episodes. A learned agent has a run for each training seed, and a
 resample draws runs as well as episodes. Every generator is seeded, so figures repeat.
@@ -42,47 +42,41 @@ def difference(first: Array, second: Array) -> Interval:
 
 
 def ranks_of_draws(draws: Mapping[str, Array]) -> dict[str, int]:
-    """One more than the number of others that are significantly better (95 % paired interval)."""
-    return {
-        name: 1 + sum(middle_95(own - other)[0] > 1e-9 * own.mean() for other in draws.values())
-        for name, own in draws.items()
-    }
+    """For agents in order of their means, best first.
+
+    Each shares the rank above it, unless one who has that rank is significantly better (95 %
+    paired interval). Then its rank is its place in the order, as in 1, 1, 3.
+    """
+    found: dict[str, int] = {}
+    group: list[Array] = []
+    for place, (name, own) in enumerate(draws.items(), 1):
+        if any(middle_95(own - other)[0] > 1e-9 * own.mean() for other in group):
+            group = []
+        found[name] = place - len(group)
+        group.append(own)
+    return found
 
 
 def ranks(scores: Mapping[str, Array]) -> dict[str, int]:
+    order = sorted(scores, key=lambda name: scores[name].mean())
     return ranks_of_draws(
-        {name: _resampled_means(scores[name], agent=k) for k, name in enumerate(scores)}
+        {name: _resampled_means(scores[name], agent=k) for k, name in enumerate(order)}
     )
 
 
-def _ratios(
-    scores: Sequence[Array], references: Sequence[Array], agent: int, first_plant: int = 0
-) -> tuple[Array, Array]:
-    """By plant, the mean score over the reference's, and its resamples.
+def geometric_ratio(
+    scores: Sequence[Array], references: Sequence[Array], agent: int = 0, first_plant: int = 0
+) -> tuple[float, Array]:
+    """The geometric mean over plants of the mean score over the reference's, and its resamples.
 
-    The resampling is stratified: episodes and runs are drawn within each plant.
+    Episodes and runs are drawn within each plant. `agent` and `first_plant` seed the draws.
     """
     pairs = list(zip(scores, references, strict=True))
     draws = [
         _resampled_means(own, plant, agent) / _resampled_means(reference, plant)
         for plant, (own, reference) in enumerate(pairs, first_plant)
     ]
-    return np.array([own.mean() / reference.mean() for own, reference in pairs]), np.array(draws)
-
-
-def interquartile_ratio(
-    scores: Sequence[Array], references: Sequence[Array], agent: int = 0
-) -> tuple[float, Array]:
-    """The interquartile mean of those ratios over plants, and its resamples."""
-    ratios, draws = _ratios(scores, references, agent)
-    return float(scipy.stats.trim_mean(ratios, 0.25)), scipy.stats.trim_mean(draws, 0.25)
-
-
-def geometric_ratio(
-    scores: Sequence[Array], references: Sequence[Array], agent: int = 0, first_plant: int = 0
-) -> tuple[float, Array]:
-    """Their geometric mean over plants, and its resamples. `first_plant` seeds the draws."""
-    ratios, draws = _ratios(scores, references, agent, first_plant)
+    ratios = [own.mean() / reference.mean() for own, reference in pairs]
     return float(scipy.stats.gmean(ratios)), scipy.stats.gmean(draws)
 
 

@@ -9,6 +9,7 @@ from dpsgym import checks
 from dpsgym.agents.policy import MAX_LAG
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
+from dpsgym.scoring.budgets import CURVE_EPISODES
 
 DEFAULTS: dict[str, dict[str, Json]] = {
     "plain": {
@@ -120,7 +121,7 @@ class TrainingSettings:
     lags: tuple[int, ...] = (1, 4)
     hidden: tuple[int, ...] = (64, 64)
     validations: int = 10
-    validation_episodes: int = 32
+    validation_episodes: int = CURVE_EPISODES
     options: Json = field(default_factory=dict)
     method: str = "plain"
     rates: tuple[float, ...] = ()

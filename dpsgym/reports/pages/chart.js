@@ -1,5 +1,5 @@
-// Small SVG charts. All text goes in through textContent, so users' names stay text.
-const WIDTH = 560, HEIGHT = 300, LEFT = 62, RIGHT = 16, TOP = 12, BOTTOM = 42;
+// Small SVG charts, drawn at their true size so that their text is legible on a phone.
+const LEFT = 58, RIGHT = 20, TOP = 10, BOTTOM = 40, GRID = "#e6eaee";
 
 function shape(parent, tag, attributes, text) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -9,64 +9,81 @@ function shape(parent, tag, attributes, text) {
   return node;
 }
 
-function axis(values, isLog, from, to, margin) {
+function tickText(value) {
+  const size = Math.abs(value), short = (divisor) => Number((value / divisor).toPrecision(4));
+  if (size < 1e-30) return "0";
+  if (size >= 1e6 && size < 1e9) return `${short(1e6)} M`;
+  if (size >= 1e4 && size < 1e6) return `${short(1e3)} k`;
+  return size >= 1e-3 && size < 1e4 ? String(short(1)) : Number(value.toPrecision(3)).toExponential().replace("+", "");
+}
+
+// It has at most about `most` ticks.
+function axis(values, isLog, from, to, margin, most) {
   const warp = isLog ? Math.log10 : (value) => value;
   const warped = values.map(warp).filter(Number.isFinite);
   let low = Math.min(...warped), high = Math.max(...warped);
-  const room = (high - low) * margin || 0.5;
+  const room = high - low > 1e-9 * Math.abs(high) ? (high - low) * margin : 0.5;
   [low, high] = [low - room, high + room];
   const ticks = [];
   if (isLog && high - low > 0.9) {
-    for (let power = Math.floor(low); power <= high; power++)
-      for (const digit of high - low > 2.5 ? [1] : [1, 2, 5]) ticks.push(digit * 10 ** power);
+    for (let power = Math.floor(low); power <= high; power += Math.ceil((high - low) / most))
+      for (const digit of 3 * (high - low) > most + 1 ? [1] : [1, 2, 5]) ticks.push(digit * 10 ** power);
   } else {
     const [first, last] = isLog ? [10 ** low, 10 ** high] : [low, high];
-    const unit = 10 ** Math.floor(Math.log10((last - first) / 6));
-    const step = unit * [1, 2, 5, 10].find((digit) => (last - first) / (digit * unit) <= 7);
+    const unit = 10 ** Math.floor(Math.log10((last - first) / most));
+    const step = unit * ([1, 2, 5].find((digit) => (last - first) / (digit * unit) <= most) ?? 10);
     for (let k = Math.ceil(first / step); k * step <= last; k++) ticks.push(k * step);
   }
   const place = (value) => from + ((warp(value) - low) / (high - low)) * (to - from);
-  return { place, ticks: ticks.filter((tick) => warp(tick) >= low && warp(tick) <= high) };
+  return { place, ticks: ticks.filter((tick) => warp(tick) >= low && warp(tick) <= high).map((tick) => [tick, tickText(tick)]) };
 }
 
-function tickText(value) {
-  const size = Math.abs(value);
-  const isPlain = size < 1e-12 || (size >= 1e-3 && size < 1e4);
-  return isPlain ? String(Number(value.toPrecision(4))) : Number(value.toPrecision(3)).toExponential().replace("+", "");
+function drawLine(svg, placed, line) {
+  const joins = { post: ([a, b]) => `H${a}V${b}`, pre: ([a, b]) => `V${b}H${a}`, none: (point) => `L${point}` };
+  const d = `M${placed[0]}` + placed.slice(1).map(joins[line.stepped ?? "none"]).join("");
+  const style = { d, fill: "none", stroke: line.colour, "stroke-width": 1.5, "stroke-dasharray": line.dashes ?? "none" };
+  shape(shape(svg, "path", style), "title", {}, line.name ?? "");
 }
 
-// A series is {points, colour, name} and may be dashed, stepped ("pre" or "post") or a labelled dot.
-function chart(parent, series, { xLabel, yLabel, xLog = false, yLog = false, xMargin = 0.02 }) {
-  const points = series.flatMap((line) => line.points);
+// Each goes to the nearest free place beside its point.
+function drawLabels(svg, labels, width, height) {
+  const taken = labels.map(({ at: [x, y] }) => [x - 4, x + 4, y]);
+  for (const { at: [x, y], name, colour } of labels) {
+    const size = 6.6 * Math.min(name.length, 32);
+    const places = [0, -13, 13, -26, 26, -39, 39].flatMap((rise) => [x + 7, x - 7 - size].map((left) => [left, left + size, y + rise]));
+    const fits = ([left, right, middle]) => left > LEFT && right < width && middle > TOP && middle < height - BOTTOM - 5;
+    const isFree = ([left, right, middle]) => !taken.some(([a, b, c]) => left < b && a < right && Math.abs(middle - c) < 11);
+    const place = places.filter(fits).find(isFree) ?? places.find(fits) ?? places[0];
+    taken.push(place);
+    const text = name.length > 32 ? `${name.slice(0, 31)}…` : name;
+    const side = place[0] > x ? { x: place[0] } : { x: place[1], "text-anchor": "end" };
+    shape(svg, "text", { ...side, y: place[2] + 4, fill: colour, stroke: "#fff", "stroke-width": 3, "paint-order": "stroke" }, text);
+  }
+}
+
+// A series has `points` and a `colour`. It may have `dashes`, be `stepped` ("pre" or "post"), and have
+// `marks` (points), a `label` (the point at which its `name` is written) or no line (`hidden`).
+// `xTicks` may replace the [value, text] pairs of the x axis.
+function chart(parent, series, { xLabel, yLabel, xLog = false, yLog = false, xMargin = 0.01, height = 250, xTicks = (ticks) => ticks }) {
+  const points = series.flatMap((line) => line.points), width = parent.clientWidth, floor = height - BOTTOM;
   if (!points.length) return;
-  const x = axis(points.map((point) => point[0]), xLog, LEFT, WIDTH - RIGHT, xMargin);
-  const y = axis(points.map((point) => point[1]), yLog, HEIGHT - BOTTOM, TOP, 0.06);
-  const svg = shape(parent, "svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": `${yLabel} against ${xLabel}` });
-  for (const tick of x.ticks) {
-    shape(svg, "line", { x1: x.place(tick), x2: x.place(tick), y1: TOP, y2: HEIGHT - BOTTOM, stroke: "#e6eaee" });
-    shape(svg, "text", { x: x.place(tick), y: HEIGHT - BOTTOM + 16, "text-anchor": "middle" }, tickText(tick));
+  const x = axis(points.map((point) => point[0]), xLog, LEFT, width - RIGHT, xMargin, Math.max(3, width / 75));
+  const y = axis(points.map((point) => point[1]), yLog, floor, TOP, 0.07, Math.max(3, height / 40));
+  const svg = shape(parent, "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `${yLabel} against ${xLabel}` });
+  for (const [tick, text] of xTicks(x.ticks)) {
+    shape(svg, "line", { x1: x.place(tick), x2: x.place(tick), y1: TOP, y2: floor, stroke: GRID });
+    shape(svg, "text", { x: x.place(tick), y: floor + 16, "text-anchor": "middle" }, text);
   }
-  for (const tick of y.ticks) {
-    shape(svg, "line", { x1: LEFT, x2: WIDTH - RIGHT, y1: y.place(tick), y2: y.place(tick), stroke: "#e6eaee" });
-    shape(svg, "text", { x: LEFT - 5, y: y.place(tick) + 4, "text-anchor": "end" }, tickText(tick));
+  for (const [tick, text] of y.ticks) {
+    shape(svg, "line", { x1: LEFT, x2: width - RIGHT, y1: y.place(tick), y2: y.place(tick), stroke: GRID });
+    shape(svg, "text", { x: LEFT - 5, y: y.place(tick) + 4, "text-anchor": "end" }, text);
   }
-  shape(svg, "text", { x: (LEFT + WIDTH) / 2, y: HEIGHT - 6, "text-anchor": "middle" }, xLabel);
-  shape(svg, "text", { transform: `translate(12 ${(HEIGHT - BOTTOM) / 2}) rotate(-90)`, "text-anchor": "middle" }, yLabel);
-  const labels = [];
+  shape(svg, "text", { x: (LEFT + width) / 2, y: height - 6, "text-anchor": "middle" }, xLabel);
+  shape(svg, "text", { transform: `translate(11 ${floor / 2 + TOP}) rotate(-90)`, "text-anchor": "middle" }, yLabel);
+  const placed = (own) => own.map(([a, b]) => [x.place(a), y.place(b)]).filter((point) => point.every(Number.isFinite));
   for (const line of series) {
-    const placed = line.points.map(([a, b]) => [x.place(a), y.place(b)]).filter((point) => point.every(Number.isFinite));
-    if (!placed.length) continue;
-    const joins = { post: ([a, b]) => `H${a}V${b}`, pre: ([a, b]) => `V${b}H${a}`, none: (point) => `L${point}` };
-    const d = `M${placed[0]}` + placed.slice(1).map(joins[line.stepped ?? "none"]).join("");
-    const style = { d, fill: "none", stroke: line.colour, "stroke-width": 1.5, "stroke-dasharray": line.dashed ? "5 4" : "none" };
-    shape(shape(svg, "path", style), "title", {}, line.name);
-    if (line.dot) {
-      const [cx, cy] = [x.place(line.dot[0]), y.place(line.dot[1])];
-      let height = cy - 6;
-      while (labels.some(([a, b]) => Math.abs(a - cx) < 70 && Math.abs(b - height) < 12)) height -= 12;
-      labels.push([cx, height]);
-      shape(svg, "circle", { cx, cy, r: 4, fill: line.colour });
-      shape(svg, "text", { x: cx + 6, y: height, fill: line.colour }, line.name);
-    }
+    if (!line.hidden && placed(line.points).length) drawLine(svg, placed(line.points), line);
+    for (const [cx, cy] of placed(line.marks ?? [])) shape(svg, "circle", { cx, cy, r: 3.5, fill: line.markColour ?? line.colour });
   }
+  drawLabels(svg, series.flatMap((line) => placed(line.label ? [line.label] : []).map((at) => ({ ...line, at }))), width, height);
 }

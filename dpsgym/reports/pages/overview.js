@@ -1,0 +1,67 @@
+// The first view: the standing across plants, and a grid of plants by agents.
+// Each shade serves ratios under its limit. They run from blue to red, which the colour-blind can tell apart.
+const SHADES = [[1.1, "#5ea3d0"], [1.5, "#92c5de"], [2, "#c6e0ee"], [3, "#eef3f2"], [5, "#fde9c4"], [10, "#fdc68a"], [30, "#f79a68"], [Infinity, "#ec7063"]];
+const MEASURES = [["ratio", "loss"], ["ism", "ISM"]];
+
+// Gives the chosen standing, if there is one.
+function drawStanding(parent, scenario) {
+  const groups = content.overall.filter((group) => group.scenario === scenario);
+  if (!groups.length) return null;
+  const heading = element(parent, "div", "", { className: "heading" });
+  element(heading, "h2", "Overall standing", { id: "title", tabIndex: -1 });
+  const agentsOf = (group) => group.rows.map((row) => row.agent);
+  const newcomers = (group) => {
+    const wider = groups.filter((other) => other !== group && group.plants.every((plant) => other.plants.includes(plant)));
+    return agentsOf(group).filter((agent) => !wider.some((other) => agentsOf(other).includes(agent)));
+  };
+  const options = groups.map((group, k) =>
+    k ? [newcomers(group).join(), `the ${group.plants.length} plants of ${newcomers(group).join(", ")}`] : ["all", `${group.plants.length} plants`]);
+  const set = selector(heading, "Over", "plants", options), group = groups[options.findIndex(([value]) => value === set)];
+  dataTable(parent, "overall", "Overall standing", group);
+  note(parent, `Geometric means over plants, with 95 % paired intervals. = marks a shared rank. In operate and shift an episode counts at most ${CAP} times the oracle's mean, and Capped says how many were worse. Agents that fit only some plants are ranked on those.`);
+  return group;
+}
+
+function drawCell(line, section, row, key, isBest) {
+  const cell = element(line, "td", row?.error ? "failed" : "", { className: isBest ? "best" : "" });
+  if (!(row?.[key] >= 0) || row[key] === null) return;
+  const mark = row.runaways ? "†" : "", title = `${row.agent} on ${section.plant}` + (row.runaways ? `: ${row.runaways} ran away` : "");
+  element(cell, "a", figure(row[key]) + mark, { href: plantAddress(section.plant, [section.reference, row.agent]), title, tabIndex: -1 });
+  cell.style.background = SHADES.find(([limit]) => row[key] < limit)[1];
+}
+
+function drawGrid(parent, scenario) {
+  const sections = content.sections.filter((section) => section.scenario === scenario);
+  const heading = element(parent, "div", "", { className: "heading" });
+  element(heading, "h2", "Plants by agents", { id: "by-plant", tabIndex: -1 });
+  const key = selector(heading, "Show the ratio of", "measure", MEASURES);
+  const ranked = content.overall.filter((group) => group.scenario === scenario).flatMap((group) => group.rows);
+  const present = sections.flatMap((section) => section.rows);
+  const agents = [...new Set([...ranked, ...present].map((row) => row.agent))].filter((agent) => agent !== "oracle");
+  const table = scrollingTable(parent, "grid", "Plants by agents"), head = table.createTHead().insertRow(), body = table.createTBody();
+  element(head, "th", "Plant", { className: "text name", scope: "col" });
+  for (const agent of agents) {
+    const own = present.some((row) => row.agent === agent && row.own);
+    element(head, "th", agent, { scope: "col", className: own ? "own" : "" });
+  }
+  for (const section of sections) {
+    const line = body.insertRow(), name = element(line, "th", "", { className: "text name", scope: "row" });
+    element(name, "a", section.plant, { href: plantAddress(section.plant) });
+    if (section.reference && section.reference !== "oracle") element(name, "small", ` over ${section.reference}`);
+    const best = Math.min(...section.rows.filter((row) => row.rank && row[key] !== null).map((row) => row[key]));
+    for (const agent of agents) {
+      const row = section.rows.find((candidate) => candidate.agent === agent);
+      drawCell(line, section, row, key, row?.rank && row[key] === best);
+    }
+  }
+  const scale = note(parent, "Choose a plant to open it. Bold is the lowest, † marks runaways, and a blank agent does not fit. ");
+  SHADES.forEach(([limit, colour], k) => {
+    element(scale, "span", limit < Infinity ? `< ${limit}` : `≥ ${SHADES[k - 1][0]}`, { className: "shade" }).style.background = colour;
+  });
+}
+
+function drawOverview(parent, scenario) {
+  const group = drawStanding(parent, scenario);
+  drawGrid(parent, scenario);
+  if (group) drawFront(element(parent, "section", "", { className: "narrow" }), group.rows, "the oracle");
+}
