@@ -7,9 +7,10 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-oldest docs benchmarks leaderboard presets policies
 
+MAIN_JOB := dps/CounterFlowPFR-v0 --scenario operate --agent pid cbmpc nmpc sac
 run: .venv/.core
-	$(BIN)/dpsgym evaluate dps/CounterFlowPFR-v0 --agent hold pi cbmpc --jobs 2
-	$(BIN)/dpsgym run dps/CounterFlowPFR-v0 --agent hold pi cbmpc
+	$(BIN)/dpsgym evaluate $(MAIN_JOB) --jobs 2
+	$(BIN)/dpsgym run $(MAIN_JOB)
 
 test: .venv/.all
 	$(BIN)/ruff check .
@@ -31,20 +32,25 @@ docs: .venv/.all
 	$(BIN)/python docs/tools/generate.py
 	$(BIN)/mkdocs build --strict
 
+# Each keeps its tables in benchmarks/measured, and `make docs` puts them into the manual.
 benchmarks: .venv/.all
 	$(BIN)/python benchmarks/environments.py
 	$(BIN)/python benchmarks/agents.py
-	$(BIN)/python benchmarks/hard_plants.py speed
 	$(BIN)/python benchmarks/operations.py
 
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard --jobs 2
 
-presets: .venv/.core
-	$(BIN)/dpsgym tune all --agent pid nmpc --scenario operate --jobs 2 --timeout 900 --ship
-
-# docs/training.md has the command for the other policies of the first twelve plants.
+# docs/protocol.md and docs/training.md have the commands for the first twelve plants' other
+# presets and policies.
 HARD := MeltSpinning AerosolReactor HeatedBar HotSpotReactor SolarField Crystalliser Canal
+TUNE := --jobs 2 --timeout 900 --ship
+presets: .venv/.core
+	$(BIN)/dpsgym tune all --agent all --scenario operate $(TUNE)
+	$(BIN)/dpsgym tune all --agent pid dmc --scenario robust $(TUNE)
+	$(BIN)/dpsgym tune $(HARD) --agent all --scenario robust $(TUNE)
+	for plant in CounterFlowPFR FixedBed DoublePipe; do $(BIN)/dpsgym value-iteration $$plant --scenario operate || exit; done
+
 TRAIN := --seed 0 1 2 --jobs 2 --timeout 900 --ship
 policies: .venv/.all
 	$(BIN)/dpsgym train all --algo sac ppo imitation --scenario operate $(TRAIN)

@@ -1,4 +1,4 @@
-"""Agents' moves on CounterFlowPFR beside Pendulum-v1, and the speed of training."""
+"""Agents' time per step beside Pendulum-v1, and the speed of training."""
 
 import functools
 import tempfile
@@ -6,14 +6,14 @@ import time
 
 import gymnasium as gym
 import numpy as np
-from timing import pendulum_seconds, show
+from measured import keep
+from timing import pendulum_seconds, relative
 
 import dpsgym
+from dpsgym.agents.finding import misfit
+from dpsgym.catalogue import FIRST_PLANTS
 
-AGENTS = {
-    "track": "ppo sac pi cbmpc moc-adp fd-mpc nmpc",
-    "operate": "ppo sac imitation pi pid dmc cbmpc fd-mpc nmpc open-loop oracle",
-}
+AGENTS = "ppo sac imitation pi pid dmc moc-adp cbmpc fd-mpc nmpc open-loop oracle"
 
 
 def move_seconds(env, agent, seed):
@@ -33,6 +33,11 @@ def move_seconds(env, agent, seed):
 
 def training_rates():
     """The same short runs with our updates and with torch's, which any option brings back."""
+    yield [
+        "Algorithm",
+        "Environment steps per second",
+        "Times as fast as Stable-Baselines3's updates",
+    ]
     for algo, steps in (("sac", 16_000), ("ppo", 150_000)):
         rates = []
         for options in ({}, {}, {"verbose": 0}):  # the first only loads what is needed
@@ -43,21 +48,38 @@ def training_rates():
                 dpsgym.train("CounterFlowPFR", folder, progress, scenario="operate", **settings)
             done, seconds = np.subtract(stamps[-1], stamps[len(stamps) // 4])
             rates.append(done / seconds)
-        print(f"{algo}: {rates[1]:,.0f} steps a second, {rates[1] / rates[2]:.1f} times torch's")
+        yield [algo, f"{round(rates[1], -3):,.0f}", f"{rates[1] / rates[2]:.1f}"]
 
 
 def stamp(stamps, done, _):
     stamps.append((done, time.perf_counter()))
 
 
+def moves():
+    yield ["Agent", "track", "operate", "Slowest step over the median"]
+    envs = [gym.make("dps/CounterFlowPFR-v0", scenario=own) for own in ("track", "operate")]
+    for name in AGENTS.split():
+        unit, cells, worst = pendulum_seconds(), [], 0
+        for env in envs:
+            if misfit(name, env.unwrapped.problem):
+                cells.append("")
+                continue
+            seconds = move_seconds(env, dpsgym.make_agent(name, env), 0)
+            cells.append(relative(np.median(seconds), unit))
+            worst = max(worst, seconds.max() / np.median(seconds))
+        yield [name, *cells, f"{worst:.1f}"]
+
+
+def hard_moves():
+    yield ["Plant", "nmpc, median", "nmpc, mean", "oracle, median", "oracle, mean"]
+    for plant in (name for name in dpsgym.PLANTS if name not in FIRST_PLANTS):
+        env, cells = gym.make(f"dps/{plant}-v0", scenario="operate"), []
+        for name in ("nmpc", "oracle"):
+            seconds, unit = move_seconds(env, dpsgym.make_agent(name, env), 0), pendulum_seconds()
+            cells += [relative(np.median(seconds), unit), relative(seconds.mean(), unit)]
+        yield [plant, *cells]
+
+
 if __name__ == "__main__":
-    unit = pendulum_seconds()
-    show("Pendulum-v1", unit, unit)
-    for scenario, names in AGENTS.items():
-        env = gym.make("dps/CounterFlowPFR-v0", scenario=scenario)
-        for name in names.split():
-            agent = dpsgym.make_agent(name, env)
-            seconds = np.concatenate([move_seconds(env, agent, seed) for seed in range(2)])
-            worst = seconds.max() / np.median(seconds)
-            show(f"{scenario}, {name} (worst {worst:.1f} times this)", np.median(seconds), unit)
-    training_rates()
+    for table in (moves, hard_moves, training_rates):
+        keep(table.__name__, table())

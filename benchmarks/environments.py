@@ -9,10 +9,13 @@ import tracemalloc
 import gymnasium as gym
 import numpy as np
 import sympy
+from measured import keep
 from scipy.integrate import solve_ivp
-from timing import best_of, pendulum_seconds, show, step_seconds
+from timing import best_of, pendulum_seconds, relative, step_seconds
 
 import dpsgym
+from dpsgym.reports import tables
+from dpsgym.scoring.provenance import this_machine
 
 
 @np.errstate(all="ignore")  # the steps that solve_ivp rejects can overflow
@@ -41,7 +44,7 @@ def scipy_response(plant, cells, inputs, sample_time):
     return np.array(outputs)
 
 
-def against_scipy(own_seconds, unit):
+def against_scipy():
     """The coarsest method of lines that is as accurate as the default solver."""
     benchmark = dpsgym.find_benchmark("CounterFlowPFR")
     plant, sample_time = benchmark.plant, benchmark.sample_time
@@ -61,33 +64,41 @@ def against_scipy(own_seconds, unit):
     setting_up = best_of(lambda: scipy_response(plant, cells, [], sample_time), 3)
     whole = best_of(lambda: scipy_response(plant, cells, inputs, sample_time), 3)
     seconds = (whole - setting_up) / len(inputs)
-    show(f"SciPy, {cells} cells", seconds, unit)
-    print(
-        f"  RMS error {theirs:.3%}, ours {error(own):.3%}; "
-        f"ours is {seconds / own_seconds:.0f} times faster"
-    )
+    own_seconds = step_seconds(gym.make(benchmark.env_id))
+    yield ["Solver", "RMS error", "Time per step, over ours"]
+    yield ["ours", f"{100 * error(own):.3f} %", "1"]
+    yield [
+        f"SciPy, {cells} cells",
+        f"{100 * theirs:.3f} %",
+        tables.figure(seconds / own_seconds, 2),
+    ]
 
 
-def operate(unit, seconds):
+def machine():
+    own = this_machine()
+    yield ["Processor", "Cores", "Python", "A step of Pendulum-v1"]
+    yield [own["processor"], str(own["cores"]), own["python"], tables.seconds(pendulum_seconds())]
+
+
+def steps():
+    yield ["Plant", "track", "operate"]
     for name in dpsgym.PLANTS:
-        own = step_seconds(gym.make(f"dps/{name}-v0", scenario="operate"))
-        show(f"{name}, operate ({own / seconds[name]:.2f} times track)", own, unit)
-    env = gym.make_vec("dps/CounterFlowPFR-v0", 256, scenario="operate")
-    show("a copy among 256 of CounterFlowPFR's operate", step_seconds(env, 242) / 256, unit)
+        envs = [gym.make(f"dps/{name}-v0", scenario=own) for own in ("track", "operate")]
+        unit = pendulum_seconds()
+        yield [name, *(relative(step_seconds(env), unit) for env in envs)]
 
 
-def batches(unit):
-    for copies, steps in ((256, 242), (2560, 121), (25_600, 121)):
+def batches():
+    yield ["Scenario", "Copies", "Time per step of one copy", "Memory per copy"]
+    for scenario, copies in (("track", 256), ("track", 2560), ("track", 25_600), ("operate", 256)):
         tracemalloc.start()
-        env = gym.make_vec("dps/CounterFlowPFR-v0", copies)
+        env = gym.make_vec("dps/CounterFlowPFR-v0", copies, scenario=scenario)
         env.reset(seed=0)
         size = tracemalloc.get_traced_memory()[0] / copies
         tracemalloc.stop()
-        show(
-            f"a copy among {copies:,} ({size / 1000:.1f} kB each)",
-            step_seconds(env, steps) / copies,
-            unit,
-        )
+        seconds = step_seconds(env, 1210 if copies == 256 else 121) / copies
+        time = relative(seconds, pendulum_seconds())
+        yield [scenario, f"{copies:,}", time, f"{size / 1000:.1f} kB"]
 
 
 def first_make_seconds(cache):
@@ -107,20 +118,11 @@ def start_up():
         with tempfile.TemporaryDirectory() as cache:
             seconds["cold"].append(first_make_seconds(cache))
             seconds["warm"] += [first_make_seconds(cache) for _ in range(3)]
+    yield ["Cache", "Median time", "Processes timed"]
     for state, times in seconds.items():
-        print(
-            f"first gym.make and reset, {state} cache: median {np.median(times):.2f} s "
-            f"({min(times):.2f} to {max(times):.2f})"
-        )
+        yield [state, tables.seconds(np.median(times)), str(len(times))]
 
 
 if __name__ == "__main__":
-    unit, seconds = pendulum_seconds(), {}
-    show("Pendulum-v1", unit, unit)
-    for name in dpsgym.PLANTS:
-        seconds[name] = step_seconds(gym.make(f"dps/{name}-v0"))
-        show(name, seconds[name], unit)
-    operate(unit, seconds)
-    against_scipy(seconds["CounterFlowPFR"], unit)
-    batches(unit)
-    start_up()
+    for table in (machine, steps, batches, against_scipy, start_up):
+        keep(table.__name__, table())

@@ -2,10 +2,11 @@
 
 import gymnasium as gym
 from agents import move_seconds
+from measured import keep
 from timing import best_of
 
 import dpsgym
-from dpsgym.reports import formats
+from dpsgym.reports import tables
 from dpsgym_baselines.reproduce.findings import growth, published_run
 
 SIZES = 80, 160  # so large that Python's overhead and partly filled vectors do not count
@@ -20,8 +21,8 @@ MOVES = [
 ]
 
 
-def growth_with_m():
-    yield ["A prediction of cbmpc grows as m to the", "counted", "timed"]
+def operation_growth():
+    yield ["Plant", "Counted", "Timed"]
     for plant in ("HeatExchanger", "PFR", "CounterFlowPFR"):
         counts, times = [], []
         for points in SIZES:
@@ -32,16 +33,16 @@ def growth_with_m():
         yield [plant, f"{growth(SIZES, counts):.2f}", f"{growth(SIZES, times):.2f}"]
 
 
-def rates():
-    yield ["A move", "Operations", "Operations a nanosecond"]
+def operation_rates():
+    yield ["Agent", "Operations per step", "Operations per nanosecond"]
     for plant, scenario, name in MOVES:
         env = gym.make(f"dps/{plant}-v0", scenario=scenario)
         agent = dpsgym.make_agent(name, env)
         seconds = move_seconds(env, agent, 0)
         count, rate = agent.operations / len(seconds), agent.operations / seconds.sum() / 1e9
-        yield [f"{name} on {plant}, {scenario}", f"{count:.2g}", f"{rate:.1f}"]
+        yield [f"{name} on {plant}, {scenario}", tables.count(count), f"{rate:.1f}"]
 
 
 if __name__ == "__main__":
-    for table in (growth_with_m, rates):
-        print(formats.markdown([*table()]), end="\n\n")
+    for table in (operation_growth, operation_rates):
+        keep(table.__name__, table())

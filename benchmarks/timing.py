@@ -5,6 +5,8 @@ import time
 import gymnasium as gym
 import numpy as np
 
+from dpsgym.reports import tables
+
 
 def best_of(work, rounds=5):
     seconds = []
@@ -35,5 +37,7 @@ def pendulum_seconds():
     return step_seconds(gym.make("Pendulum-v1"))
 
 
-def show(what, seconds, unit):
-    print(f"{what:46}{seconds * 1e6:10.1f} µs {seconds / unit:9.2f} Pendulum steps", flush=True)
+def relative(seconds, unit):
+    """A time in steps of Pendulum-v1."""
+    ratio = seconds / unit
+    return tables.figure(ratio, 2 if ratio < 100 else 3)
