@@ -21,7 +21,10 @@ plugins:
             heading_level: 3
             docstring_options: {warnings: false}
 nav:
-  - First steps: index.md
+  - Getting started: index.md
+  - For RL researchers: for-rl.md
+  - For control engineers: for-control.md
+  - Results: results.md
   - Environments: environments.md
   - operate and shift: operate.md
   - Plants:
@@ -46,13 +49,12 @@ nav:
       - plants/Crystalliser.md
       - plants/Canal.md
   - Controllers: controllers.md
+  - Your own plant: own-plant.md
+  - Your own agent: own-agent.md
   - Training: training.md
   - Comparing agents: comparing.md
   - Protocol: protocol.md
-  - Results: results.md
   - The papers, reproduced: reproduced/index.md
-  - Your own agent: own-agent.md
-  - Your own plant: own-plant.md
   - Solvers: solvers.md
   - Analysis: analysis.md
   - Performance: performance.md

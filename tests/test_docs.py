@@ -34,11 +34,11 @@ def test_every_command_in_the_docs_parses():
     assert len([make_parser().parse_args(command) for command in commands]) > 10
 
 
-def test_the_own_plant_example_is_short_and_nmpc_beats_pi_on_it(capsys):
+def test_the_own_plant_example_is_short_and_nmpc_beats_pid_on_it(capsys):
     path = ROOT / "examples/own_plant.py"
     runpy.run_path(str(path), run_name="__main__")
-    pi, nmpc = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
-    assert nmpc < pi
+    pid, nmpc = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert nmpc < pid
     assert len(path.read_text(encoding="utf-8").splitlines()) <= 50
 
 

@@ -1,5 +1,6 @@
-"""Write the parts of the docs that come from the code and the results: make docs"""
+"""Write the parts of the docs that come from the code, the results and the benchmarks: make docs"""
 
+import json
 import re
 from pathlib import Path
 
@@ -7,28 +8,35 @@ import plant_pages
 import result_tables
 
 import dpsgym
+from dpsgym.reports import formats
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"<!-- generated: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
-def filled(path):
-    def block(found):
-        return (
-            f"<!-- generated: {found[1]} -->\n\n{result_tables.BLOCKS[found[1]]()}\n\n<!-- end -->"
-        )
+def block(name):
+    """From the leaderboard's results, or else a table that a benchmark has kept."""
+    if name in result_tables.TABLES:
+        return formats.markdown([*result_tables.TABLES[name]()])
+    return formats.markdown(json.loads((ROOT / f"benchmarks/measured/{name}.json").read_bytes()))
 
-    return BLOCK.sub(block, path.read_text(encoding="utf-8"))
+
+def filled(path):
+    def replaced(found):
+        return f"<!-- generated: {found[1]} -->\n\n{block(found[1])}\n\n<!-- end -->"
+
+    return BLOCK.sub(replaced, path.read_text(encoding="utf-8"))
 
 
 def texts():
     pages = {ROOT / f"docs/plants/{name}.md": plant_pages.page(name) for name in dpsgym.PLANTS}
     pages[ROOT / "docs/plants/index.md"] = plant_pages.index()
-    return pages | {path: filled(path) for path in (ROOT / "README.md", ROOT / "docs/results.md")}
+    return pages | {path: filled(path) for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
 
 
 if __name__ == "__main__":
     for path, text in texts().items():
         path.write_text(text, encoding="utf-8")
     for name in dpsgym.PLANTS:
-        plant_pages.picture(name, ROOT / f"docs/plants/{name}.png")
+        plant_pages.picture(name, ["pid", "nmpc"], ROOT / f"docs/plants/{name}.png")
+    plant_pages.picture("CounterFlowPFR", ["pid", "nmpc", "sac"], ROOT / "docs/under-control.png")

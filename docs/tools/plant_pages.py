@@ -97,7 +97,7 @@ def page(name):
     parts = [
         f"# {name}",
         f"`{benchmark.env_id}`. {benchmark.about}",
-        f"![The paper scenario under pi and nmpc, with the last profiles]({name}.png)",
+        f"![An episode of operate under pid and nmpc, with the last profiles]({name}.png)",
         "## Equations",
         f"On 0 ≤ x ≤ {plant.length:g}:",
         equations(plant),
@@ -139,17 +139,16 @@ def index():
         "# The plants\n\nEach has the id `dps/<Name>-v0`. CatalyticRod, TubularReactor, "
         "RecycleReactor, MeltSpinning and Crystalliser run away or oscillate if left alone, and "
         "HeatedBar drifts. "
+        "The manual calls those from MeltSpinning on the seven later plants. "
         "On every plant, the ranges of `track` and all of `robust`, `operate` and `shift` "
         "are ours.\n\n" + table(["Name", "Solver", "States", "Inputs", "Outputs"], rows) + "\n"
     )
 
 
 @plots.styled()
-def picture(name, path):
-    env = environment(name, {"scenario": "paper"})
-    runs = {
-        agent: dpsgym.run_episode(env, dpsgym.make_agent(agent, env)) for agent in ("pi", "nmpc")
-    }
+def picture(name, agents, path):
+    env = environment(name, {"scenario": "operate"})
+    runs = {agent: dpsgym.run_episode(env, dpsgym.make_agent(agent, env)) for agent in agents}
     figure = Figure(figsize=(8.5, 4.2), layout="constrained")
     profiles, history = plots.overview_axes(figure, env.problem)
     plots.draw_profiles(profiles, env.problem, *env.profiles())

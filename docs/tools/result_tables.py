@@ -1,97 +1,207 @@
 """The tables that the README and the page on results take from the leaderboard's files."""
 
+import dataclasses
 import functools
-from pathlib import Path
+
+import numpy as np
 
 import dpsgym
 from dpsgym.catalogue import FIRST_PLANTS
-from dpsgym.reports import formats, tables
-from dpsgym.scoring import statistics
-from dpsgym.scoring.standings import across_plants
+from dpsgym.reports import tables
+from dpsgym.reports.pages.content import ENTRY, HEADLINE
+from dpsgym.reports.tables import estimate, figure
+from dpsgym.scoring.overall import across_plants, ratio_across
 
-RESULTS = Path(__file__).parents[2] / "leaderboards/results"
-LEARNED, SCENARIOS = ("ppo", "sac"), ("track", "robust")
+CHOSEN = "learner"  # on each plant, the better of ppo and sac on validation episodes
 
 
 @functools.cache
-def results(plant, scenario):
-    return {
-        path.stem: dpsgym.Result.load(path)
-        for path in sorted((RESULTS / plant / scenario).glob("*.json"))
-    }
+def results(scenario):
+    """By agent, and then by plant."""
+    found = {}
+    for result in dpsgym.published("all", scenario):
+        found.setdefault(result.agent, {})[result.env] = result
+    return found
 
 
-def overall(scenario):
-    everything = [r for plant in FIRST_PLANTS for r in results(plant, scenario).values()]
-    return {row.agent: row for row in across_plants(everything)[FIRST_PLANTS]}
+def validation_loss(result):
+    """Of the checkpoints that were kept, as a mean over training seeds."""
+    return np.mean([min(loss for _, loss in curve) for curve in result.curves])
 
 
-def headline():
-    track, robust = map(overall, SCENARIOS)
-    rows = []
-    for agent, row in track.items():
-        ratios = [
-            f"{r.over_oracle:.2f} ({r.interval[0]:.2f} to {r.interval[1]:.2f})"
-            for r in (row, robust[agent])
+def chosen(plant):
+    return min(("ppo", "sac"), key=lambda name: validation_loss(results("operate")[name][plant]))
+
+
+def of(agent, scenario):
+    if agent != CHOSEN:
+        return results(scenario)[agent]
+    own = {plant: results(scenario)[chosen(plant)][plant] for plant in dpsgym.PLANTS}
+    return {plant: dataclasses.replace(result, agent=CHOSEN) for plant, result in own.items()}
+
+
+@functools.cache
+def against(agent, reference, scenario):
+    """By plant, the agent's difference from the reference. The one across plants is under "all"."""
+    own, bases = of(agent, scenario), of(reference, scenario)
+    plants = [plant for plant in own if plant in bases]
+    table = dpsgym.compare([both[p] for p in plants for both in (own, bases)], reference)
+    rows = {row.plant: row for row in table.rows if row.agent == agent}
+    return rows | {"all": [*table.across, *rows.values()][0]}
+
+
+def ism_ratio(agent, reference, plants):
+    own, bases = ([of(name, "operate")[plant] for plant in plants] for name in (agent, reference))
+    return figure(ratio_across(own, bases, name="ism")[0])
+
+
+def ratio(row):
+    return estimate(row.ratio, row.ratio_interval)
+
+
+@functools.cache
+def overall(scenario, plants=dpsgym.PLANTS):
+    scored = [own[p] for p in plants for own in results(scenario).values() if p in own]
+    return {row.agent: row for row in across_plants(scored)[plants]}
+
+
+def standing(scenario):
+    rows = list(overall(scenario).values())
+    return tables.cells(tables.overall_columns(rows), rows)
+
+
+def summary():
+    losses = [f"Loss on {scenario}" for scenario in HEADLINE]
+    costs = "Runaways on operate, shift", "Time per step", "Operations per step"
+    yield ["Agent", *losses, "ISM on operate", "Worst plant on operate", *costs]
+    for agent, row in overall("operate").items():
+        both = [overall(scenario)[agent] for scenario in HEADLINE]
+        yield [
+            agent,
+            *(estimate(own.over_oracle, own.interval) for own in both),
+            figure(row.ism_over_oracle),
+            f"{figure(row.worst_ratio)} {row.worst_plant}",
+            ", ".join(str(own.runaways) for own in both),
+            tables.seconds(row.median_seconds),
+            tables.count(row.operations),
         ]
-        rows.append(
-            [agent, *ratios, tables.seconds(row.median_seconds), tables.count(row.operations)]
-        )
-    return formats.markdown(
-        [["Agent", "track", "robust", "Time per step", "Operations per step"], *rows]
+
+
+def pairs(listed):
+    """A row for each pair of an agent and a reference, across the plants that they share."""
+    header = [
+        "Loss on operate",
+        "Significantly",
+        "ISM on operate",
+        "Loss on shift",
+        "Significantly",
+    ]
+    yield ["Agent", "Divided by", "Plants", *header]
+    for agent, reference in listed:
+        operate, shift = (against(agent, reference, scenario) for scenario in HEADLINE)
+        plants = [plant for plant in operate if plant != "all"]
+        yield [
+            *(agent, reference, str(len(plants))),
+            *(ratio(operate["all"]), operate["all"].verdict, ism_ratio(agent, reference, plants)),
+            *(ratio(shift["all"]), shift["all"].verdict),
+        ]
+
+
+def learners():
+    listed = [(CHOSEN, name) for name in ("nmpc", "fd-mpc", "cbmpc", "dmc", "pid")]
+    return pairs([*listed, ("imitation", "nmpc"), ("imitation", "pid")])
+
+
+def specialists():
+    """The agents that apply to only some plants, from the most plants to the fewest."""
+    counts = {agent: len(own) for agent, own in results("operate").items()}
+    some = [agent for agent, count in counts.items() if count < len(dpsgym.PLANTS)]
+    return pairs([(agent, "nmpc") for agent in sorted(some, key=counts.get, reverse=True)])
+
+
+def by_plant():
+    def cell(agent, scenario, plant):
+        row = against(agent, "nmpc", scenario)[plant]
+        ending = f", {row.runaways} ran away" * bool(row.runaways)
+        return f"{figure(row.ratio)} {row.verdict}".strip() + ending
+
+    learner = "Loss on operate", "ISM on operate", "Loss on shift"
+    yield ["Plant", "Learner", *learner, "imitation on operate", "imitation on shift"]
+    for plant in dpsgym.PLANTS:
+        own, copied = ([cell(a, s, plant) for s in HEADLINE] for a in (CHOSEN, "imitation"))
+        yield [plant, chosen(plant), own[0], ism_ratio(CHOSEN, "nmpc", [plant]), own[1], *copied]
+
+
+def costs():
+    yield ["Agent", "nmpc's operations over its own", "nmpc's time over its own", "Training steps"]
+    nmpc = overall("operate")["nmpc"]
+    for agent in ("sac", "ppo", "imitation"):
+        row = overall("operate")[agent]
+        steps = np.median([result.curves[0][-1][0] for result in of(agent, "operate").values()])
+        times = nmpc.operations / row.operations, nmpc.median_seconds / row.median_seconds
+        yield [agent, *(figure(factor, 2) for factor in times), tables.count(steps)]
+
+
+def learning_goals():
+    rows = against(CHOSEN, "pid", "operate")
+    others = [plant for plant in dpsgym.PLANTS if rows[plant].verdict != "better"]
+    wins, row = len(dpsgym.PLANTS) - len(others), against(CHOSEN, "nmpc", "operate")["all"]
+    yield ["Goal for the learner on operate", "Measured", "Met"]
+    for goal, measured, is_met in [
+        (
+            "significantly better than pid on 14 plants",
+            f"on {wins}; not on {', '.join(others)}",
+            wins >= 14,
+        ),
+        ("at most 1.3 times nmpc's loss", ratio(row), row.ratio <= 1.3),
+    ]:
+        yield [goal, measured, "yes" if is_met else "no"]
+
+
+def runaways():
+    """Leaving out the two agents that have no feedback."""
+    yield ["Agent", *HEADLINE]
+    for agent in sorted(results("operate").keys() - {"hold", "open-loop"}):
+        cells = [
+            ", ".join(
+                f"{plant} {count:.0f} of {result.column('runaway').size}"
+                for plant, result in of(agent, scenario).items()
+                if (count := result.column("runaway").sum())
+            )
+            for scenario in HEADLINE
+        ]
+        if any(cells):
+            yield [agent, *cells]
+
+
+def entry():
+    groups = {"first twelve": FIRST_PLANTS, "seven later": dpsgym.PLANTS[len(FIRST_PLANTS) :]}
+    columns = {f"{s}, {name}": overall(s, own) for name, own in groups.items() for s in ENTRY}
+    yield ["Agent", *columns]
+    for agent in overall("track"):
+        rows = [own[agent] for own in columns.values()]
+        yield [agent, *(estimate(row.over_oracle, row.interval) for row in rows)]
+
+
+def below_oracle():
+    yield ["Scenario", "Significantly better than the oracle"]
+    for scenario in (*HEADLINE, *ENTRY):
+        rows = dpsgym.compare([r for own in results(scenario).values() for r in own.values()]).rows
+        better = [f"{r.agent} on {r.plant} ({r.ratio:.3f})" for r in rows if r.verdict == "better"]
+        yield [scenario, ", ".join(better) or "none"]
+
+
+TABLES = {name: functools.partial(standing, name) for name in HEADLINE} | {
+    table.__name__: table
+    for table in (
+        summary,
+        learners,
+        by_plant,
+        costs,
+        learning_goals,
+        specialists,
+        runaways,
+        entry,
+        below_oracle,
     )
-
-
-def compared(first, second):
-    low, high = statistics.difference(first.column("ism"), second.column("ism"))
-    return "lower" if high < 0 else "higher" if low > 0 else "tie"
-
-
-def by_plant(scenario):
-    rows = []
-    for plant in FIRST_PLANTS:
-        own = results(plant, scenario)
-        learned = min((own[name] for name in LEARNED), key=lambda r: r.ism)
-        others = [r for r in own.values() if r.knows == "model" and r.agent != "nmpc"]
-        best = min(others, key=lambda r: r.ism)
-        ratios = [
-            f"{r.ism / own['oracle'].ism:.2f}" for r in (own["nmpc"], best, own["pi"], learned)
-        ]
-        ratios[1], ratios[3] = f"{ratios[1]} {best.agent}", f"{ratios[3]} {learned.agent}"
-        rows.append(
-            [
-                plant,
-                *ratios,
-                *(compared(learned, other) for other in (own["pi"], best, own["nmpc"])),
-            ]
-        )
-    header = ["Plant", "nmpc", "Best other model-based", "pi", "Better learned"]
-    return formats.markdown([[*header, "Against pi", "Against best other", "Against nmpc"], *rows])
-
-
-def oddities():
-    """Runaways, failed solves, and agents that are significantly better than the oracle."""
-    rows = []
-    for plant in FIRST_PLANTS:
-        for scenario in SCENARIOS:
-            own = results(plant, scenario)
-            for result in (r for r in own.values() if r.agent != "hold"):
-                runaways, failures = (
-                    int(result.column(name).sum()) for name in ("runaway", "failures")
-                )
-                notes = [f"{runaways} runaways in {result.column('ism').size} episodes"] * bool(
-                    runaways
-                )
-                notes += [f"{failures} failed solves"] * bool(failures)
-                if compared(result, own["oracle"]) == "lower":
-                    notes.append(f"below the oracle by {1 - result.ism / own['oracle'].ism:.2%}")
-                rows += [[plant, scenario, result.agent, "; ".join(notes)]] * bool(notes)
-    return formats.markdown([["Plant", "Scenario", "Agent", "What"], *rows])
-
-
-BLOCKS = {
-    "headline": headline,
-    "track": functools.partial(by_plant, "track"),
-    "robust": functools.partial(by_plant, "robust"),
-    "oddities": oddities,
 }
