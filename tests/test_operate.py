@@ -14,6 +14,7 @@ from dpsgym import Eq, Field, Input, Plant, x
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.envs import plots
 from dpsgym.reports import tables
+from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.overall import across_plants
 from dpsgym.scoring.standings import standings
 
@@ -63,6 +64,20 @@ def test_one_rule_gives_every_plants_equipment(name):
         own.is_late == own.name.startswith(tuple(benchmark.analysers))
         for own in problem.instruments
     )
+
+
+@every_plant
+def test_shift_leaves_each_parameter_its_sign(name):
+    either_way = {"Canal": {"offtake"}}.get(name, set())  # water may also be returned
+    setup = setup_of(name, {"scenario": "shift"})
+    plant = setup.problem.plant
+    flips = (np.array(setup.parameter_sets) * plant.values() < 0).any(axis=0)
+    assert {*np.compress(flips, plant.input_names + plant.parameter_names)} == either_way
+
+
+def test_a_rate_constant_that_shift_can_make_negative_gets_a_warning():
+    with pytest.warns(UserWarning, match="can have k_n = -100, where it is nominally 400"):
+        make("AerosolReactor", scenario="shift", drift={"k_n": {"size": 200}})
 
 
 def test_shift_is_not_what_agents_are_told():

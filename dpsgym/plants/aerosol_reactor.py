@@ -42,6 +42,9 @@ plant = Plant(
     resolution=Resolution(intervals=120, step=1 / 120),
 )
 
+# `shift` can take k_n down to 100, and its drift must leave it positive.
+DRIFTS = {p.name: p.spread for p in plant.parameters} | {"k_n": 80.0}
+
 benchmark = Benchmark(
     "AerosolReactor",
     plant,
@@ -51,7 +54,7 @@ benchmark = Benchmark(
     setpoints={"diameter": (1.13, 1.3)},
     stepped=["C0", "T0"],  # the tube's delay would leave no time to answer a step of k_n
     operate={
-        "drift": {p.name: {"size": p.spread, "time": 1.5 * DRIFT_TIME} for p in plant.parameters}
+        "drift": {name: {"size": size, "time": 1.5 * DRIFT_TIME} for name, size in DRIFTS.items()}
     },
     analysers=["diameter"],
     experiments={

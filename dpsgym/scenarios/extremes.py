@@ -31,6 +31,8 @@ def extremes(problem: Problem, scenario: Scenario) -> tuple[Array, ...]:
     for values in sets:
         _check(problem.name, plant, values, scenario.shifted)
     _warn_of_clipping(problem, sets)
+    if scenario.shifted:
+        _warn_of_changed_signs(problem, sets)
     return tuple(sets)
 
 
@@ -72,6 +74,22 @@ def _flaw(plant: Plant, values: Array) -> str | None:
         if term.diffuses and (diffusivities[k] <= 0).any():
             return f"the diffusivity of {name}, {term.diffusivity}, is not positive"
     return None
+
+
+def _warn_of_changed_signs(problem: Problem, sets: Sequence[Array]) -> None:
+    """A load may have either sign, but a coefficient that changes it makes a sink a source."""
+    plant = problem.plant
+    fields = {field.symbol for field in plant.fields}
+    for entry in plant.parameters:
+        reached = [values[plant.value_index(entry.name)] for values in sets]
+        flipped = [value for value in reached if all(value * end < 0 for end in entry.range)]
+        if flipped and any(rate.diff(entry.symbol).free_symbols & fields for rate in plant.rates):
+            warnings.warn(
+                f"In shift, {problem.name} can have {entry.name} = {max(flipped, key=abs):.4g}, "
+                f"where it is nominally {entry.value:g}. It is off by up to 1.5 spreads plus its "
+                "drift. If it cannot change its sign, give it a smaller drift or spread.",
+                stacklevel=2,
+            )
 
 
 def _warn_of_clipping(problem: Problem, sets: Sequence[Array]) -> None:
