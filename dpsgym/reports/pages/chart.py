@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Annotation
+from matplotlib.transforms import Bbox
 
 from dpsgym.envs import plots
 from dpsgym.reports import tables
@@ -12,26 +13,24 @@ from dpsgym.reports.formats import one_line
 from dpsgym.reports.pages.content import Standing
 
 UNCOUNTED = 0.3  # where an agent that counts no operations stands
+# Where a label may stand, best first: its offset from its dot, in points, and its alignment.
+SIDES = [
+    ((6, 0), "left", "center"),
+    ((-6, 0), "right", "center"),
+    ((0, -5), "center", "top"),
+    ((0, 5), "center", "bottom"),
+]
 
 
-def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> None:
-    labels: list[tuple[float, float]] = []
+def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> list[Annotation]:
+    labels = []
     for row in standing.rows:
         place, colour = (row.operations or UNCOUNTED, row.over_oracle), colours[row.agent]
         axis.vlines(place[0], *row.interval, color=colour)
         axis.plot(*place, "o", color=colour, markersize=4.5)
-        # A label goes to the left where the right is taken by a neighbour's.
-        is_left = any((np.abs(np.log10(np.divide(place, at))) < (1, 0.09)).all() for at in labels)
-        labels += [place] * (not is_left)
-        axis.annotate(
-            one_line(row.agent),
-            place,
-            (-6 if is_left else 6, 0),
-            textcoords="offset points",
-            color=colour,
-            ha="right" if is_left else "left",
-            va="center",
-        )
+        label = axis.annotate(one_line(row.agent), place, (0, 0), textcoords="offset points")
+        label.set(color=colour, in_layout=False)
+        labels.append(label)
     axis.axhline(1, color="k", linestyle="--", linewidth=1)
     axis.annotate("oracle", (UNCOUNTED, 1), (0, 3), textcoords="offset points")
     axis.set(xscale="log", yscale="log", xlabel="operations per step")
@@ -41,14 +40,30 @@ def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> None:
     axis.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
     axis.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "25"))
     axis.margins(x=0.1)
+    return labels
+
+
+def _spread_out(axis: Axes, labels: Sequence[Annotation]) -> None:
+    """Give each label the first side on which it is inside the axes and clear of the others."""
+    taken = [Bbox([axis.transData.transform(label.xy)] * 2).padded(4) for label in labels]
+    for label in labels:
+        for offset, across, up in SIDES:
+            label.set(position=offset, ha=across, va=up)
+            box = label.get_window_extent()
+            if axis.bbox.containsx(box.x1) and not box.count_overlaps(taken):
+                break
+        taken.append(box)
 
 
 @plots.styled()
 def front_figure(standings: Sequence[Standing]) -> Figure:
-    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    figure = Figure(figsize=(9, 4), layout="constrained")
     axes = figure.subplots(1, len(standings), sharey=True, squeeze=False)[0]
     names = dict.fromkeys(row.agent for standing in standings for row in standing.rows)
-    for axis, standing in zip(axes, standings, strict=True):
-        _draw(axis, standing, {name: f"C{k}" for k, name in enumerate(names)})
+    colours = {name: f"C{k}" for k, name in enumerate(names)}
+    labels = [_draw(axis, own, colours) for axis, own in zip(axes, standings, strict=True)]
     axes[0].set_ylabel("loss over the oracle's")
+    figure.draw_without_rendering()  # so that the labels have their sizes
+    for axis, own in zip(axes, labels, strict=True):
+        _spread_out(axis, own)
     return figure
