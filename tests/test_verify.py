@@ -42,7 +42,8 @@ class Memoriser:
 def altered(tmp_path, factors):
     content = json.loads(CHATTERING.read_text())
     for episode, factor in factors.items():
-        content["runs"][0]["ism"][episode] *= factor
+        for name in ("ism", "loss"):
+            content["runs"][0][name][episode] *= factor
     (tmp_path / "r.json").write_text(json.dumps(content))
     return tmp_path / "r.json"
 
