@@ -34,7 +34,7 @@ def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'dpsgym' has no attribute {name!r}")
     if name == "SB3VecEnv" and not importlib.util.find_spec("stable_baselines3"):
-        raise AttributeError('SB3VecEnv needs the extra "rl": pip install ".[rl]"')
+        raise AttributeError('SB3VecEnv needs the extra "rl": pip install -e ".[rl]"')
     return getattr(importlib.import_module(_HOMES[name]), name)
 
 

@@ -102,8 +102,9 @@ def by_name(kind: str, value: object, valid: Collection[str], example: str) -> M
 def installed(purpose: str, requirement: str, *modules: str) -> None:
     """Refuse work whose optional packages are missing. An extra is given as ".[rl]"."""
     if not all(map(importlib.util.find_spec, modules)):
-        place = "In a clone of dpsgym, run" if requirement.startswith(".") else "Run"
+        is_extra = requirement.startswith(".")
+        place, flag = ("In a clone of dpsgym, run", "-e ") if is_extra else ("Run", "")
         raise ModuleNotFoundError(
             f"{purpose} needs more packages. {place}: "
-            f'{sys.executable} -m pip install "{requirement}"'
+            f'{sys.executable} -m pip install {flag}"{requirement}"'
         )

@@ -36,7 +36,8 @@ def absolute(reference: str) -> str:
     return str(Path(reference).resolve()) if is_path else reference
 
 
-def load(reference: str) -> object:
+def load(reference: str, kinds: tuple[type, ...] = (object,)) -> object:
+    """`kinds` are what to suggest in place of a name that is not there."""
     source, _, name = absolute(reference).rpartition(":")
     if source.endswith(".py") and not Path(source).is_file():
         raise ValueError(f"There is no file {source}. Check the path in {reference!r}.")
@@ -49,8 +50,11 @@ def load(reference: str) -> object:
         ) from error
     except Exception as error:
         raise ValueError(_why_not_loaded(source, error)) from error
-    public = [entry for entry in vars(module) if not entry.startswith("__")]
-    return getattr(module, checks.choice(f"name in {Path(source).name}:", name, public))
+    public = {key: value for key, value in vars(module).items() if not key.startswith("__")}
+    if name not in public:
+        suitable = [key for key, value in public.items() if isinstance(value, kinds)]
+        raise ValueError(checks.unknown(f"name in {Path(source).name}:", name, suitable))
+    return public[name]
 
 
 def _imported(name: str) -> ModuleType:

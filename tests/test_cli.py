@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -17,7 +19,23 @@ def test_list_shows_every_plant(cli):
 def test_check_reads_as_a_report(cli):
     status, out, _ = cli("check", "CatalyticRod")
     assert status == 0
-    assert all(word in out for word in ("spectral", "unstable", "RMS", "modal"))
+    assert all(word in out for word in ("track", "spectral", "unstable", "RMS", "modal"))
+    assert "Not dmc" not in out
+    assert "Not dmc" in cli("check", "CatalyticRod", "--why")[1]
+
+
+def test_a_table_ends_quietly_at_a_closed_pipe():
+    command = [sys.executable, "-m", "dpsgym", "check", "Slab"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+def test_footnotes_explain_a_tables_ratios_and_its_few_episodes(cli):
+    agents = "--agent", "pid", "oracle"
+    _, out, _ = cli("evaluate", "Slab", "--scenario", "operate", *agents, "--episodes", 2)
+    assert "adds a floor of 0.00032 to both" in out  # 1 % of a half-range of 1, for 3.2
+    assert "often too narrow" in out
 
 
 def test_run_saves_each_kind_of_file(cli):

@@ -267,4 +267,4 @@ def test_a_damaged_or_newer_policy_is_refused(tmp_path, monkeypatch):
 def test_a_missing_extra_gets_the_install_command(monkeypatch, cli):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     status, _, errors = cli("train", "Slab")
-    assert (status, 'pip install ".[rl]"' in errors) == (2, True)
+    assert (status, 'pip install -e ".[rl]"' in errors) == (2, True)

@@ -6,6 +6,7 @@ import gymnasium as gym
 import own_plants
 import pytest
 from gymnasium.utils.env_checker import check_env
+from pytest import approx
 from support import ROOT
 
 import dpsgym
@@ -74,6 +75,24 @@ def test_a_function_that_is_not_symbolic_gets_its_line_and_the_fix(cli, rate):
     write_plant("mine.py", rate)
     status, _, errors = cli("check", "mine.py:plant")
     assert (status, "at line 4" in errors, "from sympy" in errors) == (2, True, True)
+
+
+def test_check_names_a_constraint_and_a_range_that_the_setpoints_break(cli):
+    """At rest q = u x, so its largest value is the setpoint."""
+    Path("ramp.py").write_text(
+        "from dpsgym import Eq, Field, Input, Plant\n"
+        "q, u = Field('q', (0, 1)), Input('u', (0, 2))\n"
+        "plant = Plant({q: u - q.dx}, [Eq(q.at(0), 0)], {'y': q.at(1)}, "
+        "constraints={'full': q <= 0.7})\n"
+    )
+    report = dpsgym.check("ramp.py:plant")
+    low, high = report["setpoints"]["y"]
+    assert report["constraints_broken"] == {"full": approx((high - 0.7) / (high - low), abs=0.01)}
+    assert report["outside_ranges"] == {"q": approx([0, high], abs=1e-6)}
+    words = " ".join(cli("check", "ramp.py:plant")[1].split())
+    assert "broken at rest: full at 7" in words
+    assert "Out of range" in words
+    assert cli("check", "ramp.py:plan")[2].strip().endswith("Choose from: plant.")
 
 
 @pytest.mark.parametrize(("spread", "is_sound"), [(0.05, True), (1.2, False)])

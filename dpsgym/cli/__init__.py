@@ -17,7 +17,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     module, _, name = arguments.command.rpartition(".")
     try:
         with terminal.output(as_json=getattr(arguments, "json", False)):
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)(arguments) or 0
+            status = getattr(importlib.import_module(f"{__name__}.{module}"), name)(arguments)
+        sys.stdout.flush()  # so that a closed pipe shows here, and not at exit
+        return status or 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

@@ -12,6 +12,15 @@ AGENT = "a name, my_file.py:MyAgent, a policy file, or a pattern of them with {p
 AGENTS = f"{AGENT}; repeat it for more"
 
 
+def _count(parser: argparse.ArgumentParser, flag: str, default: int, about: str) -> None:
+    parser.add_argument(flag, type=int, default=default, help=f"{about}; default: {default}")
+
+
+def _out_folder(parser: argparse.ArgumentParser, default: str) -> None:
+    about = f"where to save; default: {default}"
+    parser.add_argument("--out", default=default, metavar="FOLDER", help=about)
+
+
 def _assignment(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not equals:
@@ -83,15 +92,17 @@ def make_parser() -> argparse.ArgumentParser:
         return own
 
     command("list", "plants.list_plants", "show the plants, scenarios and agents", as_json=True)
-    _environment(command("check", "plants.check", "report on a plant and its solver", as_json=True))
+    check = command("check", "plants.check", "report on a plant and its solver", as_json=True)
+    _environment(check)
+    check.add_argument("--why", action="store_true", help="say why each other agent does not fit")
 
     run = command("run", "scores.run", "run one episode, and save a plot")
     _environment(run)
     _agents(run)
-    run.add_argument("--seed", type=int, default=0)
+    _count(run, "--seed", 0, "which episode")
     run.add_argument("--plot", metavar="FILE", help="default: <plant>-<scenario>.png")
     run.add_argument("--space-time", metavar="FILE", help="a map of the fields, for the last agent")
-    run.add_argument("--csv", metavar="FILE")
+    run.add_argument("--csv", metavar="FILE", help="the outputs and inputs at each sample")
     run.add_argument("--gif", metavar="FILE", help="an animation, for the last agent")
 
     evaluate = command(
@@ -102,8 +113,8 @@ def make_parser() -> argparse.ArgumentParser:
         "more", nargs="*", default=[], metavar="ENV", help="more plants; or give all"
     )
     _agents(evaluate)
-    evaluate.add_argument("--episodes", type=int, default=budgets.EPISODES)
-    evaluate.add_argument("--seeds", default="test", help="test, validation or tuning")
+    _count(evaluate, "--episodes", budgets.EPISODES, "on each plant")
+    evaluate.add_argument("--seeds", default="test", help="test (default), validation or tuning")
     about = "show the published rows too; default: if an agent is your own"
     evaluate.add_argument("--published", action=argparse.BooleanOptionalAction, help=about)
     evaluate.add_argument("--save", metavar="FOLDER", help="write result files into a leaderboard")
@@ -115,11 +126,10 @@ def make_parser() -> argparse.ArgumentParser:
     _environment(train, many=True)
     train.add_argument("--algo", nargs="+", action="extend", help="ppo (default), sac or imitation")
     train.add_argument("--seed", nargs="+", action="extend", type=int, help="default: 0")
-    train.add_argument("--steps", type=int, help="environment steps, or a teacher's moves")
+    about = "environment steps; default: up to 400,000 for sac, 1,600,000 for ppo"
+    train.add_argument("--steps", type=int, help=f"{about}, and 6,000 for imitation")
     _assignments(train, "--setting", "settings", "a field of TrainingSettings, with a JSON value")
-    train.add_argument(
-        "--out", default="runs", metavar="FOLDER", help="holds a folder for each run"
-    )
+    _out_folder(train, "runs")
     train.add_argument("--ship", action="store_true", help="copy the policies into the package")
     _workers(train)
 
@@ -128,9 +138,9 @@ def make_parser() -> argparse.ArgumentParser:
     tune.add_argument(
         "--agent", nargs="+", action="extend", required=True, help=f"{AGENTS}; or all"
     )
-    tune.add_argument("--trials", type=int, default=budgets.TRIALS)
-    tune.add_argument("--episodes", type=int, default=budgets.TUNING_EPISODES)
-    tune.add_argument("--out", default="runs", metavar="FOLDER")
+    _count(tune, "--trials", budgets.TRIALS, "how many settings to try")
+    _count(tune, "--episodes", budgets.TUNING_EPISODES, "in each trial")
+    _out_folder(tune, "runs")
     tune.add_argument("--ship", action="store_true", help="make the results the tuned presets")
     _workers(tune)
 
@@ -143,19 +153,19 @@ def make_parser() -> argparse.ArgumentParser:
     dataset = command("dataset", "offline.dataset", "record an agent as a Minari data set")
     _environment(dataset)
     _agents(dataset, many=False)
-    dataset.add_argument("--episodes", type=int, default=100)
+    _count(dataset, "--episodes", 100, "how many to record")
     dataset.add_argument("--action-noise", type=float, default=0.0, help="a standard deviation")
-    dataset.add_argument("--seed", type=int, default=0)
+    _count(dataset, "--seed", 0, "of the episodes and the noise")
     dataset.add_argument("--name", help="default: dpsgym/<plant>/<scenario>-<agent>-v0")
     dataset.add_argument("--out", metavar="FOLDER", help="default: Minari's own folder")
 
     board = command("leaderboard", "scores.leaderboard", "run what is missing, and write the pages")
     board.add_argument("envs", nargs="*", metavar="ENV", help="default: all built-in plants")
-    board.add_argument("--scenario", nargs="+", action="extend")
+    board.add_argument("--scenario", nargs="+", action="extend", help="default: the usual five")
     board.add_argument("--agent", nargs="+", action="extend", help="default: all installed")
     board.add_argument("--pages-only", action="store_true", help="run nothing")
-    board.add_argument("--episodes", type=int, default=budgets.EPISODES)
-    board.add_argument("--out", default="leaderboards", metavar="FOLDER")
+    _count(board, "--episodes", budgets.EPISODES, "in each row")
+    _out_folder(board, "leaderboards")
     _workers(board)
 
     verify = command("verify", "scores.verify", "rerun a result file, and compare")
@@ -172,5 +182,5 @@ def make_parser() -> argparse.ArgumentParser:
         "reproduce", "offline.reproduce", "set the papers' claims beside our figures"
     )
     reproduce.add_argument("claims", nargs="*", metavar="CLAIM", help="default: all")
-    reproduce.add_argument("--out", default="reproduced", metavar="FOLDER")
+    _out_folder(reproduce, "reproduced")
     return parser

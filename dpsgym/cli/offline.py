@@ -105,8 +105,9 @@ def tune(arguments: Namespace) -> int:
             f"{study.path}: tuning loss {tables.figure(first) or 'failed'} by default, "
             f"{best:.3g} at best"
         )
-        terminal.say(f"  {json.dumps(record['settings'])}")
-    hint = "Use a file with --preset FILE, or remove it to search afresh."
+        kept = json.dumps(record["settings"]) if record["settings"] else "the default settings"
+        terminal.say(f"  The best on validation episodes: {kept}")
+    hint = "To use the settings, give their file as --preset. To search afresh, delete it first."
     for study in finished if arguments.ship else ():
         PRESETS["tuned"].store(str(study.agent), study.problem, study.preset)
     terminal.say(f"Wrote {PRESETS['tuned'].path}" if arguments.ship else hint)

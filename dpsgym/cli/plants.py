@@ -26,6 +26,24 @@ def _spans(ranges: Mapping[str, Sequence[float]]) -> str:
     return ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in ranges.items())
 
 
+def _steady_state_rows(report: Mapping[str, Any]) -> dict[str, str]:
+    rows, broken = {}, report["constraints_broken"]
+    if report["outside_ranges"]:
+        rows["Out of range"] = (
+            f"at these setpoints, {_spans(report['outside_ranges'])}. Check the signs in the "
+            "equations, or widen the declared range"
+        )
+    if any(broken.values()):
+        parts = [f"{name} at {part:.0%}" for name, part in broken.items() if part]
+        rows["Constraints"] = (
+            f"broken at rest: {', '.join(parts)} of these setpoints. An MPC will stop short of "
+            "those, so narrow the setpoints or ease the constraint"
+        )
+    elif broken:
+        rows["Constraints"] = "hold at rest at all these setpoints"
+    return rows
+
+
 def _report_rows(report: Mapping[str, Any]) -> dict[str, str]:
     error, (real, imaginary) = report["grid_error"], report["slowest_eigenvalue"]
     rows = {
@@ -34,7 +52,8 @@ def _report_rows(report: Mapping[str, Any]) -> dict[str, str]:
         "Error": "{rms:.3%} RMS, {peak:.3%} at most, against a grid twice as fine".format(**error),
         "Steady outputs": _spans(report["reachable"]),
         "Setpoints": _spans(report["setpoints"]),
-        "Uncertain in robust": _spans(report["uncertain"]) or "nothing",
+        **_steady_state_rows(report),
+        "Uncertain": _spans(report["uncertain"]) or "nothing",
         "Stability": "stable" if report["stable"] else "unstable" if real else "marginal",
         "Agents that fit": ", ".join(name for name, why in report["agents"].items() if not why),
     }
@@ -51,8 +70,16 @@ def _report_rows(report: Mapping[str, Any]) -> dict[str, str]:
     flipping = [n for n, (low, high) in report["uncertain"].items() if low <= 0 <= high != -low]
     if flipping:
         warning = f". {', '.join(flipping)} can change sign. A spread is in the parameter's unit"
-        rows["Uncertain in robust"] += warning
-    return rows | {f"Not {name}": why for name, why in report["agents"].items() if why}
+        rows["Uncertain"] += warning
+    return rows
+
+
+def _misfit_rows(report: Mapping[str, Any], *, with_reasons: bool) -> dict[str, str]:
+    misfits = {name: why for name, why in report["agents"].items() if why}
+    if with_reasons or not misfits:
+        return {f"Not {name}": why for name, why in misfits.items()}
+    others = "need another kind of plant, or training first"
+    return {"Other agents": f"{', '.join(misfits)} {others}. Add --why for each one's reason"}
 
 
 def check(arguments: Namespace) -> int:
@@ -60,5 +87,6 @@ def check(arguments: Namespace) -> int:
     if arguments.json:
         terminal.show_json(report)
     else:
-        terminal.show_table([[report["name"], ""], *_report_rows(report).items()], wrap=True)
+        rows = _report_rows(report) | _misfit_rows(report, with_reasons=arguments.why)
+        terminal.show_table([[report["name"], report["scenario"]], *rows.items()], wrap=True)
     return int(not (report["grid_error"]["within_limits"] and report["setpoints_reachable"]))

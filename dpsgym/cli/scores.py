@@ -3,12 +3,13 @@
 import dataclasses
 import itertools
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from dpsgym import checks
 from dpsgym.agents.finding import agent_names, labelled
+from dpsgym.catalogue import MODULES
 from dpsgym.cli import terminal
 from dpsgym.files import Json
 from dpsgym.plants import find_benchmark
@@ -17,7 +18,9 @@ from dpsgym.reports import leaderboard as board
 from dpsgym.scoring import evaluation, folders, verification
 from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.results import Result
-from dpsgym.scoring.standings import standings
+from dpsgym.scoring.standings import Row, standings
+
+FEW_EPISODES = 20
 
 
 def _request(arguments: Namespace, env: str) -> dict[str, Any]:
@@ -42,6 +45,7 @@ def run(arguments: Namespace) -> None:
         paths["plot"] or f"{find_benchmark(arguments.env).name}-{request['scenario']}.png"
     )
     runs = showing.run(arguments.env, arguments.agent, seed=arguments.seed, **paths, **request)
+    terminal.say(f"One episode, with the seed {arguments.seed}:")
     for label, trajectory in runs.items():
         figures = trajectory.metrics
         loss = f"loss {figures.loss:.4g}, " * (figures.loss != figures.ism)
@@ -62,7 +66,22 @@ def _save(folder: str, results: Sequence[Result]) -> int:
         except (ValueError, OSError) as error:
             terminal.warn(f"error: {error}")
             refusals += 1
+    if refusals < len(results):
+        terminal.warn("`dpsgym leaderboard --pages-only --out FOLDER` puts them on the pages.")
     return refusals
+
+
+def _footnotes(first: Result, rows: Sequence[Row], others: list[Result] | None) -> Iterator[str]:
+    if others:
+        yield "* Run now. The other rows are published, and timed on another machine."
+    elif others is not None and first.env in MODULES:
+        yield "No published rows are of these keywords and these episodes."
+    if any(row.rank.endswith("=") for row in rows):
+        yield "= marks a shared rank: the difference is not significant."
+    if first.loss_floor and any(row.over_oracle for row in rows):
+        yield f"Over oracle adds a floor of {first.loss_floor:.2g} to both losses."
+    if 1 < len(first.seeds) < FEW_EPISODES:
+        yield f"Intervals from fewer than {FEW_EPISODES} episodes are often too narrow."
 
 
 def _show(arguments: Namespace, results: list[Result], others: list[Result] | None) -> Json:
@@ -80,12 +99,8 @@ def _show(arguments: Namespace, results: list[Result], others: list[Result] | No
             if k:
                 terminal.say("")
             terminal.show_table([[mark, *line] for mark, line in lines])
-        if others:
-            terminal.say("\n* Run now. The other rows are published, and timed on another machine.")
-        elif others is not None:
-            terminal.say(
-                "\nNo published rows are of this plant, these keywords and these episodes."
-            )
+        if notes := [*_footnotes(first, rows, others)]:
+            terminal.say("\n" + "\n".join(notes))
     listed = [vars(row) | {"published": row.agent not in labels} for row in rows]
     return {
         "env": first.env,

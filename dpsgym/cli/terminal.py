@@ -55,7 +55,10 @@ def show_table(table: Sequence[Sequence[str]], *, wrap: bool = False) -> None:
         grid.add_column(Text(title if wrap else "\n".join(title.rsplit(" ", 1))), overflow="fold")
     for row in rows:
         grid.add_row(*(Text(_plain(cell)) for cell in row))
-    Console(width=None if wrap else 10_000, highlight=False).print(grid)
+    console = Console(width=None if wrap else 10_000, highlight=False)
+    with console.capture() as captured:  # Rich itself would exit with 1 at a closed pipe
+        console.print(grid)
+    print(captured.get(), end="")
 
 
 @contextlib.contextmanager

@@ -147,7 +147,7 @@ def draw_history(axes: Sequence[Axes], problem: Problem, histories: Mapping[str,
     # A leading space keeps Matplotlib from hiding a name that starts with an underscore.
     names = ["setpoint", *(f" {name}" for name in histories)]
     axes[0].legend(
-        handles, names, ncols=min(len(names), 4), loc="lower left", bbox_to_anchor=(0, 1)
+        handles, names, ncols=min(len(names), 5), loc="lower left", bbox_to_anchor=(0, 1)
     )
     axes[-1].set_xlabel(time_label(problem))
 
@@ -170,7 +170,10 @@ def overview_axes(figure: Figure, problem: Problem) -> tuple[list[Axes], list[Ax
 @styled()
 def history_figure(problem: Problem, histories: Mapping[str, History], title: str = "") -> Figure:
     figure = Figure(figsize=(7.5, max(4.2, 1.4 * _history_rows(problem))), layout="constrained")
-    draw_history(history_axes(figure, problem), problem, histories)
+    axes, outputs = history_axes(figure, problem), len(problem.plant.outputs)
+    draw_history(axes, problem, histories)
+    for axis in axes[outputs : outputs + len(problem.plant.inputs)]:
+        axis.autoscale(axis="y")  # between the bounds, several agents' inputs would merge
     figure.suptitle(title or f"{problem.name}, {problem.scenario}")
     return figure
 

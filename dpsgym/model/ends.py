@@ -111,9 +111,9 @@ def check_conditions(balances: Balances, equations: Sequence[sympy.Eq]) -> None:
     ]
     if (surplus := _first_dependent(effects)) is not None:
         raise ValueError(
-            f"The boundary condition {written(equations[surplus])} is surplus. A plant takes one "
-            "for each flow or wave that comes in, and one at each end of a diffusing field; "
-            f"here: {', '.join(places) or 'none'}."
+            f"The boundary condition {written(equations[surplus])} is surplus, or at the wrong "
+            "end. A plant takes one for each flow or wave that comes in, and one at each end of a "
+            f"diffusing field. This one takes: {', '.join(places) or 'none'}."
         )
     if (missing := _first_dependent(effects.T)) is not None:
         raise ValueError(

@@ -6,7 +6,6 @@ from numbers import Real
 
 import sympy
 
-from dpsgym import checks
 from dpsgym.model import transport
 from dpsgym.model.boundary import side_of, written
 from dpsgym.model.breaks import switches
@@ -129,8 +128,12 @@ def check_derivatives(
 
 def check_positions(expressions: Iterable[sympy.Basic], length: float) -> None:
     for probe in (probe for expression in expressions for probe in expression.atoms(point)):
-        if side_of(probe, length) is None:
-            checks.number(f"The position of {probe.args[0]}", float(probe.args[1]), 0, length)
+        position = float(probe.args[1])
+        if side_of(probe, length) is None and not 0 <= position <= length:
+            raise ValueError(
+                f"The position of {probe.args[0]} must be between 0 and {length:g}, not "
+                f"{position:g}. If the plant is longer, give Plant its length."
+            )
 
 
 def check_finite(

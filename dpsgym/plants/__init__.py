@@ -37,7 +37,7 @@ def find_benchmark(name: str | Benchmark) -> Benchmark:
 
 
 def _from_reference(reference: str) -> Benchmark:
-    return _as_benchmark(loading.load(reference), loading.name_of(reference))
+    return _as_benchmark(loading.load(reference, (Plant, Benchmark)), loading.name_of(reference))
 
 
 def _as_benchmark(declared: object, name: str | None) -> Benchmark:

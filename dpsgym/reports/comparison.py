@@ -53,7 +53,11 @@ class Comparison:
 
     @property
     def caption(self) -> str:
-        return f"Mean loss against that of {self.reference}, with 95 % intervals."
+        has_floor = any(row.scenario in ("operate", "shift") for row in self.rows)
+        return (
+            f"Mean loss against that of {self.reference}, with 95 % intervals. No verdict means no "
+            "significant difference." + " Ratios add a small floor to both losses." * has_floor
+        )
 
     def table(self) -> list[tuple[str, ...]]:
         """The header and the rows as text, without the columns that are empty."""

@@ -20,13 +20,17 @@ from dpsgym.arrays import Array, Interval
 from dpsgym.catalogue import PLANTS
 from dpsgym.envs.env import PlantEnv
 from dpsgym.files import Json
+from dpsgym.model import Plant
 from dpsgym.scenarios import Benchmark, Problem
 from dpsgym.scenarios.setup import Setup
 from dpsgym.scoring.environments import setup_of
 from dpsgym.solvers.accuracy import Comparison, Trial, error_between, settling_trial
 from dpsgym.solvers.monitor import SolverError
+from dpsgym.solvers.pointwise import Pointwise
+from dpsgym.solvers.readings import Readings
 
 MOST_CORNERS = 64  # past that, as many are drawn
+RANGE_SLACK = 1.2  # half-ranges from the middle, within which a field counts as in its range
 
 
 def list_plants() -> list[Json]:
@@ -115,9 +119,36 @@ def _reaches_every_setpoint(setup: Setup, ranges: Mapping[str, Interval]) -> boo
     return True
 
 
+def _resting_states(problem: Problem, setpoints: Mapping[str, Interval]) -> list[SteadyState]:
+    """Over the setpoints. Spare inputs are used to respect the constraints."""
+    plant = problem.plant
+    has_spare = len(plant.inputs) > len(plant.outputs) and not Readings.of(plant, 1).norms
+    ranges = tuple(setpoints[name] for name in plant.output_names)
+    return steady_table(plant, ranges, has_spare and bool(plant.constraints)).states
+
+
+def _outside_ranges(plant: Plant, states: Sequence[SteadyState]) -> dict[str, list[float]]:
+    """The least and greatest steady values of the fields that are well outside their ranges."""
+    profiles = np.concatenate([state.profiles for state in states], axis=1)
+    return {
+        field.name: [float(values.min()), float(values.max())]
+        for field, values in zip(plant.fields, profiles, strict=True)
+        if np.abs(values - np.mean(field.range)).max() > RANGE_SLACK * np.ptp(field.range) / 2
+    }
+
+
+def _broken_constraints(plant: Plant, states: Sequence[SteadyState]) -> dict[str, float]:
+    """By constraint, the fraction of the states that break it."""
+    pointwise = Pointwise(plant, states[0].grid)
+    readings = [pointwise.readings(state.profiles, plant.values(state.inputs)) for state in states]
+    broken = (pointwise.parts.excesses(np.array(readings)) > 1e-6).any(axis=-1).mean(axis=0)
+    return {own.name: float(part) for own, part in zip(plant.constraints, broken, strict=True)}
+
+
 def check(env: str | Benchmark, **keywords: Any) -> Json:
     """Report on a plant: its solver and that solver's error, what it can reach, its stability,
-    and for each agent None if it fits, or else why not."""
+    whether the setpoints' steady states keep to the fields' ranges and to the constraints, and for
+    each agent None if it fits, or else why not."""
     made = PlantEnv(env, **keywords)
     problem, solver = made.problem, made.batch.solver
     plant, states = problem.plant, steady_table(problem.plant, problem.setpoint_ranges).states
@@ -126,8 +157,10 @@ def check(env: str | Benchmark, **keywords: Any) -> Json:
     slowest, is_stable = model.eigenvalues[0], model.growth_rate < 0
     setup = made.batch.setup
     setpoints = setup.benchmark.setpoint_ranges | dict(setup.scenario.random_setpoints)
+    resting = _resting_states(problem, setpoints)
     return {
         "name": problem.name,
+        "scenario": setup.name,
         "solver": solver.method,
         "intervals": solver.grid.intervals,
         "substeps": solver.model.substeps,
@@ -139,6 +172,8 @@ def check(env: str | Benchmark, **keywords: Any) -> Json:
         ),
         "setpoints": {name: list(span) for name, span in setpoints.items()},
         "setpoints_reachable": _reaches_every_setpoint(setup, setpoints),
+        "outside_ranges": _outside_ranges(plant, resting),
+        "constraints_broken": _broken_constraints(plant, resting),
         "uncertain": {entry.name: list(entry.range) for entry in plant.parameters if entry.spread},
         "stable": is_stable,
         "integrates": model.integrators > 0,
