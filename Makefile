@@ -49,6 +49,7 @@ presets: .venv/.core
 	$(BIN)/dpsgym tune all --agent all --scenario operate $(TUNE)
 	$(BIN)/dpsgym tune all --agent pid dmc --scenario robust $(TUNE)
 	$(BIN)/dpsgym tune $(HARD) --agent all --scenario robust $(TUNE)
+	$(BIN)/dpsgym tune HotSpotReactor --agent nmpc --scenario track $(TUNE)
 	for plant in CounterFlowPFR FixedBed DoublePipe; do $(BIN)/dpsgym value-iteration $$plant --scenario operate || exit; done
 
 TRAIN := --seed 0 1 2 --jobs 2 --timeout 900 --ship

@@ -128,10 +128,8 @@ def test_nmpc_operates_each_far_better_than_holding(name):
 
 
 def test_nmpc_holds_a_conversion_that_equal_jackets_cannot():
-    # The default filter lets the parameters wander too freely to hold so sensitive a point.
-    calm = {"parameter_noise": 0.05, "state_noise": 0.003}
     task = {"scenario": "paper", "setpoints": [[0, 0.965]], "duration": 90}
-    run = episode("HotSpotReactor", "nmpc", calm, **task)
+    run = episode("HotSpotReactor", "nmpc", **task)
     assert run.outputs[-20:, 0] == approx(0.965, abs=5e-4)
     assert run.excesses[-20:].max() <= 0
 

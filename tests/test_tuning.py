@@ -62,7 +62,8 @@ def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
             presets = [find_agent(agent).presets(problem)["tuned"] for problem in problems]
             track, robust, paper, operate, shift = presets
             assert paper is track is not operate is shift is not robust
-            assert (track is robust) == (name not in FIRST_PLANTS or agent in ("pid", "dmc"))
+            is_reused = name not in FIRST_PLANTS or agent in ("pid", "dmc")
+            assert (track is robust) == (is_reused and (name, agent) != ("HotSpotReactor", "nmpc"))
             for preset, problem in zip(presets, problems, strict=True):
                 assert preset["settings"].keys() <= search_space(agent, problem).keys()
 
