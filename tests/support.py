@@ -1,5 +1,6 @@
 """Short ways to make environments and run episodes."""
 
+import re
 from pathlib import Path
 
 import gymnasium as gym
@@ -61,3 +62,11 @@ def assert_accurate(found, expected, kept=slice(None)):
     errors = (np.asarray(found) - expected)[kept] / np.ptp(expected)
     assert np.sqrt(np.mean(errors**2)) <= 0.002, errors
     assert np.abs(errors).max() <= 0.01, errors
+
+
+def run_page(name, code, capsys):
+    """The Python blocks of a page of the manual must print figures, and no NaN."""
+    exec(compile(code, name, "exec"), {"__name__": "__main__"})
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed)
+    assert "nan" not in printed

@@ -5,7 +5,8 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
+from freeze import manual
+from support import ROOT, run_page
 
 import dpsgym
 from dpsgym.cli.arguments import make_parser
@@ -17,15 +18,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", manual())
 def test_a_pages_code_runs_and_prints_no_nan(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "__main__"})
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
-    assert "nan" not in printed
+    run_page(page, manual()[page], capsys)
 
 
 def test_every_command_in_the_docs_parses():
