@@ -11,7 +11,6 @@ from timing import pendulum_seconds, relative
 
 import dpsgym
 from dpsgym.agents.finding import misfit
-from dpsgym.catalogue import FIRST_PLANTS
 
 AGENTS = "ppo sac imitation pi pid dmc moc-adp cbmpc fd-mpc nmpc open-loop oracle"
 
@@ -72,7 +71,7 @@ def moves():
 
 def hard_moves():
     yield ["Plant", "nmpc, median", "nmpc, mean", "oracle, median", "oracle, mean"]
-    for plant in (name for name in dpsgym.PLANTS if name not in FIRST_PLANTS):
+    for plant in dpsgym.PLANTS[dpsgym.PLANTS.index("MeltSpinning") :]:
         env, cells = gym.make(f"dps/{plant}-v0", scenario="operate"), []
         for name in ("nmpc", "oracle"):
             seconds, unit = move_seconds(env, dpsgym.make_agent(name, env), 0), pendulum_seconds()

@@ -4,22 +4,13 @@ import ast
 import importlib.util
 from pathlib import Path
 
-from dpsgym import catalogue, moved
+from dpsgym import catalogue
 
 __version__ = "0.1.0"
 PLANTS = catalogue.PLANTS
 
 for _name in catalogue.MODULES:
     catalogue.register_id(catalogue.full_id(_name), _name)
-
-moved.keep_importable(
-    {
-        "dpsgym.scoring.agents": ["dpsgym.agents.finding", "dpsgym.agents.recipes"],
-        "dpsgym.scoring.board": ["dpsgym.reports.leaderboard", "dpsgym.scoring.folders"],
-        "dpsgym.scoring.inspection": ["dpsgym.reports.inspection"],
-        "dpsgym.scoring.showing": ["dpsgym.reports.showing"],
-    }
-)
 
 # Loaded on first use, so that importing the package needs neither SymPy nor numba.
 _HOMES = {

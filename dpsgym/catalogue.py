@@ -25,7 +25,6 @@ MODULES = {
     "Canal": "canal",
 }
 PLANTS = tuple(name for name in MODULES if "-" not in name)
-FIRST_PLANTS = PLANTS[:12]  # of the first release, whose names no user's plant could ever take
 
 
 def short_id(env_id: str) -> str:

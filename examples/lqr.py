@@ -26,4 +26,4 @@ class LQR:
 
 episode = dpsgym.run_episode(env, LQR())
 print(f"open loop: slowest eigenvalue {model.eigenvalues[0].real:+.4f}")
-print(f"closed loop: ISM {episode.figures.ism:.4f}, last output {episode.outputs[-1, 0]:.1e}")
+print(f"closed loop: ISM {episode.metrics.ism:.4f}, last output {episode.outputs[-1, 0]:.1e}")

@@ -8,7 +8,6 @@ import numpy as np
 
 import dpsgym
 from dpsgym import loading
-from dpsgym.catalogue import FIRST_PLANTS
 
 ROOT = Path(__file__).parents[1]
 UNSTABLE = (
@@ -19,7 +18,7 @@ UNSTABLE = (
     "Crystalliser",
     "HeatedBar",
 )
-HARD = [name for name in dpsgym.PLANTS if name not in FIRST_PLANTS]
+HARD = dpsgym.PLANTS[dpsgym.PLANTS.index("MeltSpinning") :]
 TEXTBOOK = sorted(path.stem for path in (ROOT / "examples/plants").glob("*.py"))
 SCENARIOS = [(name, s) for name in dpsgym.PLANTS for s in dpsgym.find_benchmark(name).scenarios]
 

@@ -46,7 +46,7 @@ def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, se
     duration = 6 * dpsgym.find_benchmark(name).sample_time
     env = make(name, scenario=scenario, sensors=sensors, duration=duration)
     for agent in EVERYWHERE | FURTHER[name] | (set() if sensors else LEARNED):
-        figures = dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).figures
+        figures = dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).metrics
         assert (agent, figures.failures, figures.runaway) == (agent, 0, False)
         assert figures.operations > 0 or agent == "hold"
 
@@ -108,17 +108,17 @@ def test_an_episode_does_not_depend_on_those_before_it(name):
     env = make(name, scenario="robust", duration=12 * dpsgym.find_benchmark(name).sample_time)
     for label in EVERYWHERE | FURTHER[name]:
         agent = dpsgym.make_agent(label, env)
-        isms = [dpsgym.run_episode(env, agent, seed).figures.ism for seed in (1, 2, 1)]
+        isms = [dpsgym.run_episode(env, agent, seed).metrics.ism for seed in (1, 2, 1)]
         assert isms[0] == isms[2], label
 
 
 def test_holding_is_no_movement():
-    assert episode("CounterFlowPFR", "hold").figures.movement == 0
+    assert episode("CounterFlowPFR", "hold").metrics.movement == 0
 
 
 def test_a_singular_law_holds_the_input_and_is_counted():
     run = episode("HeatExchanger", "characteristic-feedback", {"slope": 0.0}, scenario="paper")
-    assert run.figures.failures == 150
+    assert run.metrics.failures == 150
     assert run.inputs[:, 0] == approx(2.803673)
 
 
@@ -138,7 +138,7 @@ def test_wild_observations_never_give_a_wild_action(name):
 
 
 def test_cbmpc_does_well_on_the_published_step_from_the_default_sensors():
-    assert episode("CounterFlowPFR", "cbmpc", scenario="paper").figures.ism < 0.025
+    assert episode("CounterFlowPFR", "cbmpc", scenario="paper").metrics.ism < 0.025
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_the_reduced_order_agents_stabilise_twenty_random_episodes(name, agent, 
     env = make(name)
     built = dpsgym.make_agent(agent, env)
     runs = [dpsgym.run_episode(env, built, seed) for seed in seeds("validation", 20)]
-    assert not any(run.figures.runaway for run in runs)
+    assert not any(run.metrics.runaway for run in runs)
     assert max(map(last_error, runs)) < limit
 
 
@@ -190,4 +190,4 @@ def test_no_agent_names_a_plant():
 def test_model_based_agents_run_with_no_point_sensors():
     env = make("CatalyticRod", sensors={}, duration=0.2)
     for agent in fitting_agents(env.unwrapped.problem):
-        assert dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).figures.failures == 0
+        assert dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).metrics.failures == 0

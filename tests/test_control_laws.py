@@ -173,7 +173,7 @@ def test_operations_follow_the_work_that_is_asked_for():
     counts = [
         episode(
             "PFR", "fd-mpc", {"preset": "default", "horizon": horizon}, duration=0.3
-        ).figures.operations
+        ).metrics.operations
         for horizon in (0.5, 1.0, 1.5)
     ]
     assert counts[2] - counts[1] == approx(counts[1] - counts[0], rel=0.02)

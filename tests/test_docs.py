@@ -40,7 +40,7 @@ def test_the_own_plant_example_is_short_and_nmpc_beats_pid_on_it(capsys):
 
 def test_the_lqr_example_stabilises_the_rod():
     episode = runpy.run_path(str(ROOT / "examples/lqr.py"))["episode"]
-    assert not episode.figures.runaway
+    assert not episode.metrics.runaway
     assert abs(episode.outputs[-1, 0]) < 1e-4
 
 

@@ -114,7 +114,7 @@ def test_any_actions_keep_the_books_straight(name, seed, levels):
         if terminated:
             break
         before = info
-    assert -total * env.batch.setup.reward_scale == approx(info["ism"]) == info["loss"]
+    assert -total * env.batch.setup.problem.reward_scale == approx(info["ism"]) == info["loss"]
 
 
 @pytest.mark.parametrize(("name", "worst"), [("CatalyticRod", 3.5), ("TubularReactor", 1.6)])

@@ -12,6 +12,7 @@ from dpsgym import plants
 from dpsgym.agents.finding import find_agent, misfit
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.scenarios import identity
+from dpsgym.scoring import legacy
 from dpsgym.scoring.environments import setup_of
 
 SLAB = dpsgym.find_benchmark("Slab")
@@ -59,9 +60,9 @@ def test_a_new_field_changes_no_task_until_it_is_used():
     def fingerprints(**added):
         paper = kind(**vars(SLAB.experiments["paper"]), **added)
         benchmark = dataclasses.replace(SLAB, experiments={"paper": paper})
-        return identity.fingerprints(setup_of(benchmark, {"scenario": "paper"}))
+        return legacy.fingerprints(setup_of(benchmark, {"scenario": "paper"}))
 
-    released = identity.fingerprints(setup_of(SLAB, {"scenario": "paper"}))
+    released = legacy.fingerprints(setup_of(SLAB, {"scenario": "paper"}))
     assert fingerprints() == released
     assert not fingerprints(wind=1.0) & released
 

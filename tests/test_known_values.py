@@ -114,7 +114,7 @@ def test_the_limit_cycle():
     ],
 )
 def test_doing_nothing_and_the_optimum(name, agent, ism, tolerance):
-    assert episode(name, agent, scenario="paper").figures.ism == approx(ism, rel=tolerance)
+    assert episode(name, agent, scenario="paper").metrics.ism == approx(ism, rel=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +143,7 @@ def test_the_published_settings(name, agent, settings, duration, ism):
         sensors="full",
         duration=duration,
     )
-    assert run.figures.ism == approx(
+    assert run.metrics.ism == approx(
         ism, rel={"cmcfd-mpc": 0.005, "renou-perrier": 0.1}.get(agent, 0.04)
     )
 

@@ -5,10 +5,9 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import HARD, ROOT
 
 import dpsgym
-from dpsgym.catalogue import FIRST_PLANTS
 from dpsgym.reports import leaderboard as board
 from dpsgym.scoring import folders, levels
 from dpsgym.scoring.overall import across_plants
@@ -139,7 +138,7 @@ def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
 
 
 def test_agents_are_never_ranked_on_different_sets_of_plants():
-    results = dpsgym.published(FIRST_PLANTS, "track")
+    results = dpsgym.published([name for name in dpsgym.PLANTS if name not in HARD], "track")
     by_size = {
         (len(plants), "PFR" in plants): {row.agent for row in rows}
         for plants, rows in across_plants(results).items()

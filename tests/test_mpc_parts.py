@@ -31,7 +31,7 @@ def test_any_estimator_works_with_any_model_and_leaves_no_offset(name, agent, mi
     if name == "Slab":  # mmpc's input weight would pull toward the nominal input
         settings |= {"input_weight": 0.0, "move_weight": 0.01}
     run = episode(name, agent, settings, scenario="paper", mismatch=mismatch, duration=duration)
-    assert run.figures.failures == 0
+    assert run.metrics.failures == 0
     assert last_error(run) < 2e-3 * np.abs(run.setpoints[-1]).max()
 
 

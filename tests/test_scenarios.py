@@ -9,8 +9,7 @@ from support import HARD, ROOT, SCENARIOS, episode, make
 
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
-from dpsgym.scenarios import identity
-from dpsgym.scoring import seeds
+from dpsgym.scoring import legacy, seeds
 from dpsgym.scoring.environments import setup_of
 
 FINGERPRINTS = json.loads((ROOT / "tests/data/fingerprints.json").read_text())
@@ -45,13 +44,13 @@ def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
             _, _, terminated, _, info = env.step(env.unwrapped.to_action(inputs))
             if terminated:
                 break
-        errors += info["ism"], seeing.figures.ism
+        errors += info["ism"], seeing.metrics.ism
     assert errors[0] > 1.15 * errors[1]
 
 
 @every_plant
 def test_refining_moves_the_closed_loop_ism_by_under_one_per_cent(name):
-    coarse, fine = (episode(name, "pi", refine=refine).figures.ism for refine in (1, 2))
+    coarse, fine = (episode(name, "pi", refine=refine).metrics.ism for refine in (1, 2))
     assert coarse == approx(fine, rel=0.01)
 
 
@@ -77,7 +76,7 @@ def test_the_sets_of_seeds_do_not_overlap():
 @pytest.mark.parametrize("key", FINGERPRINTS)
 def test_no_task_has_changed_under_its_id(key):
     env, scenario = key.split()
-    assert identity.fingerprints(setup_of(env, {"scenario": scenario})) == {*FINGERPRINTS[key]}
+    assert legacy.fingerprints(setup_of(env, {"scenario": scenario})) == {*FINGERPRINTS[key]}
 
 
 def test_every_task_has_its_fingerprint_pinned():

@@ -4,11 +4,10 @@ from typing import ClassVar
 import numpy as np
 import pytest
 from own_agents import Still
-from support import ROOT, make
+from support import HARD, ROOT, make
 
 import dpsgym
 from dpsgym.agents.finding import find_agent, fitting_agents
-from dpsgym.catalogue import FIRST_PLANTS
 from dpsgym.scoring import evaluation
 from dpsgym.scoring.tuning import search_space
 from dpsgym_baselines.reduced import moc_adp
@@ -62,7 +61,7 @@ def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
             presets = [find_agent(agent).presets(problem)["tuned"] for problem in problems]
             track, robust, paper, operate, shift = presets
             assert paper is track is not operate is shift is not robust
-            is_reused = name not in FIRST_PLANTS or agent in ("pid", "dmc")
+            is_reused = name in HARD or agent in ("pid", "dmc")
             assert (track is robust) == (is_reused and (name, agent) != ("HotSpotReactor", "nmpc"))
             for preset, problem in zip(presets, problems, strict=True):
                 assert preset["settings"].keys() <= search_space(agent, problem).keys()

@@ -6,7 +6,6 @@ import functools
 import numpy as np
 
 import dpsgym
-from dpsgym.catalogue import FIRST_PLANTS
 from dpsgym.reports import tables
 from dpsgym.reports.pages.content import ENTRY, HEADLINE
 from dpsgym.reports.tables import estimate, figure
@@ -175,11 +174,9 @@ def runaways():
 
 
 def entry():
-    groups = {"first twelve": FIRST_PLANTS, "seven later": dpsgym.PLANTS[len(FIRST_PLANTS) :]}
-    columns = {f"{s}, {name}": overall(s, own) for name, own in groups.items() for s in ENTRY}
-    yield ["Agent", *columns]
+    yield ["Agent", *ENTRY]
     for agent in overall("track"):
-        rows = [own[agent] for own in columns.values()]
+        rows = [overall(scenario)[agent] for scenario in ENTRY]
         yield [agent, *(estimate(row.over_oracle, row.interval) for row in rows)]
 
 

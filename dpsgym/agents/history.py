@@ -9,7 +9,7 @@ from dpsgym.arrays import Integers, Signal
 
 
 class Memory(TypedDict):
-    """What a policy sees beside the present. The last two are new in format 2."""
+    """What a policy sees beside the present."""
 
     lags: Sequence[int]
     rates: NotRequired[Sequence[float]]  # of running averages

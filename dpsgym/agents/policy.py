@@ -13,13 +13,13 @@ from typing import cast
 
 import numpy as np
 
-from dpsgym import files
+from dpsgym import checks, files
 from dpsgym.agents.history import History, Memory
 from dpsgym.arrays import Signal
-from dpsgym.catalogue import PLANTS, full_id
 from dpsgym.scenarios import Problem
+from dpsgym.scoring import legacy
 
-FORMAT = 2  # format 1 has no `rates`, `previews`, `limit` or `increment`
+FORMAT = 2
 MAX_LAG = 1000
 ACTIVATIONS: dict[str, Callable[[Signal], Signal]] = {
     "tanh": np.tanh,
@@ -101,13 +101,14 @@ class Policy:
         try:
             count = sum(name.startswith("weights_") for name in arrays)
             layers = tuple((arrays[f"weights_{k}"], arrays[f"bias_{k}"]) for k in range(count))
-            policy = cls(arrays["offset"], arrays["gain"], layers, about)
+            policy = cls(arrays["offset"], arrays["gain"], layers, legacy.policy(about))
             policy._check()
         except (ValueError, KeyError, TypeError, IndexError) as error:
             raise _damaged(what, error) from error
         return policy
 
     def _check(self) -> None:
+        checks.positive("its sample time", self.about["trained_for"]["sample_time"])
         lags, names = self.about["lags"], self.about["trained_for"]["observation"]
         if not all(isinstance(lag, int) and 0 < lag <= MAX_LAG for lag in lags):
             raise ValueError(f"its lags are not whole numbers from 1 to {MAX_LAG}")
@@ -121,12 +122,8 @@ class Policy:
 
     def misfit(self, problem: Problem) -> str | None:
         trained, needed = self.about["trained_for"], trained_for(problem)
-        # A file without an id is from a release in which every built-in plant was a -v0.
-        trained = {
-            "id": full_id(problem.name) if problem.name in PLANTS else needed["id"]
-        } | trained
         for key in ("plant", "id", "observation", "sample_time"):
-            if trained.get(key) != needed[key]:
+            if trained.get(key, needed[key]) != needed[key]:
                 label = {"observation": "sensor layout", "id": "environment"}.get(key, key)
                 return (
                     f"it was trained for the {label} {_brief(trained.get(key))}, not "

@@ -27,16 +27,13 @@ _FLOAT32 = np.dtype(np.float32)
 AnyEnv: TypeAlias = gym.Env[Signal, Signal] | gym.vector.VectorEnv
 
 
-class _TruthTuple(NamedTuple):
+class Truth(NamedTuple):
+    """What only the oracle is given."""
+
     grid: Grid
     profiles: Array
     values: Array  # the true `Plant.values`
     steps_left: int
-
-
-class Truth(_TruthTuple):
-    """What only the oracle is given. It unpacks into its first four parts."""
-
     resting_values: Array  # `values` without the drift
     actuators: tuple[Actuator, ...]
     instruments: tuple[Instrument, ...]
@@ -155,18 +152,10 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         batch = self.batch
         values = batch.copies.values[0, : -len(batch.plant.outputs)].copy()
         left = batch.setup.steps - int(batch.copies.counters[0, STEP])
-        truth, inputs = (
-            Truth(batch.solver.grid, batch.profiles(0), values, left),
-            len(batch.plant.inputs),
-        )
-        truth.resting_values = np.append(
-            values[:inputs], batch.copies.scheduled[0, inputs : len(values)]
-        )
-        truth.actuators, truth.instruments = (
-            batch.setup.true_actuators,
-            batch.setup.true_instruments,
-        )
-        return truth
+        inputs = len(batch.plant.inputs)
+        resting = np.append(values[:inputs], batch.copies.scheduled[0, inputs : len(values)])
+        equipment = batch.setup.true_actuators, batch.setup.true_instruments
+        return Truth(batch.solver.grid, batch.profiles(0), values, left, resting, *equipment)
 
     def totals(self) -> Totals:
         """The parts of the loss, the IAE, and how each constraint has fared so far."""

@@ -6,7 +6,7 @@ import warnings
 import gymnasium as gym
 
 from dpsgym import checks, loading
-from dpsgym.catalogue import FIRST_PLANTS, MODULES, register_id, short_id
+from dpsgym.catalogue import MODULES, register_id, short_id
 from dpsgym.model import Plant
 from dpsgym.scenarios import Benchmark
 
@@ -61,11 +61,10 @@ def register(declared: Plant | Benchmark | str, name: str | None = None) -> str:
     benchmark = (
         find_benchmark(declared) if isinstance(declared, str) else _as_benchmark(declared, name)
     )
-    clash = f"{benchmark.name} is a built-in plant. Give yours another name, or a later version."
-    if short_id(benchmark.env_id) in FIRST_PLANTS:
-        raise ValueError(clash)
     if short_id(benchmark.env_id) in MODULES:
-        warnings.warn(f"{clash} Until then, yours hides it in this process.", stacklevel=2)
+        raise ValueError(
+            f"{benchmark.name} is a built-in plant. Give yours another name, or a later version."
+        )
     _registered[short_id(benchmark.env_id)] = benchmark
     gym.registry.pop(benchmark.env_id, None)
     register_id(

@@ -11,7 +11,7 @@ from dpsgym.catalogue import MODULES, PLANTS, short_id
 from dpsgym.files import Json
 from dpsgym.reports.pages import write_pages
 from dpsgym.reports.pages.content import SCENARIOS, Shown
-from dpsgym.scenarios import identity
+from dpsgym.scoring import legacy
 from dpsgym.scoring.budgets import EPISODES
 from dpsgym.scoring.environments import setup_of
 from dpsgym.scoring.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
@@ -72,7 +72,7 @@ def _why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | 
             return "it is stale: the task, the agent, its settings or the episodes have changed"
     except (ValueError, TypeError) as error:
         return str(error)
-    if result.env_fingerprint not in identity.fingerprints(setup, *result.wrappers):
+    if result.env_fingerprint not in legacy.fingerprints(setup, *result.wrappers):
         return "it is stale: the plant or the scenario differs from today's"
     if not result.departures and result.seeds != list(
         seeds("test", episodes if setup.scenario.is_random else 1)

@@ -1,9 +1,9 @@
 """What a task is, as plain JSON, and the fingerprint that files carry of it.
 
-Whatever has its default value is left out, so a new field changes no existing task.
+Files keep these keys, so they are written out here and do not follow the code's names. Whatever
+has its default value is left out, so that a new key changes no existing task.
 """
 
-import dataclasses
 import functools
 import json
 from collections.abc import Mapping
@@ -16,11 +16,12 @@ from dpsgym.digests import digest
 from dpsgym.files import Json
 from dpsgym.model import Plant
 from dpsgym.model.boundary import written
-from dpsgym.scenarios import first_format
+from dpsgym.model.symbols import Quantity
+from dpsgym.scenarios.scenario import Scenario
 from dpsgym.scenarios.setup import Setup
+from dpsgym.scenarios.starts import AtRest, LimitCycle, OpenLoop, Profiles, Start, Steady
 
 FORMAT = 1
-_PROSE = ("about", "unit")
 
 
 def _plain(value: object) -> object:
@@ -32,60 +33,99 @@ def _plain(value: object) -> object:
         return written(value)
     if isinstance(value, Mapping):
         return {name: _plain(entry) for name, entry in value.items()}
-    if checks.is_list(value):
-        return [_plain(entry) for entry in value]
-    return _fields(value) if dataclasses.is_dataclass(value) else str(value)
+    return [_plain(entry) for entry in value] if checks.is_list(value) else str(value)
 
 
-def _fields(instance: object) -> Json:
-    found = {}
-    for entry in dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ():
-        value = _plain(getattr(instance, entry.name))
-        default = entry.default_factory() if callable(entry.default_factory) else entry.default
-        if entry.name not in _PROSE and value != _plain(default):
-            found[entry.name] = value
-    return found
+def _stated(**parts: object) -> Json:
+    plain = {key: _plain(part) for key, part in parts.items()}
+    return {key: part for key, part in plain.items() if part not in (None, [], {})}
 
 
-def _without_empty(**parts: object) -> Json:
-    return {
-        name: _plain(part) for name, part in parts.items() if _plain(part) not in (None, [], {})
-    }
+def _unless(default: object, value: object) -> object:
+    return None if _plain(value) == _plain(default) else value
+
+
+def _quantity(entry: Quantity) -> Json:
+    lumped = entry.is_lumped or None
+    return _stated(name=entry.name, range=entry.range, value=entry.value, is_lumped=lumped)
 
 
 def _plant(plant: Plant) -> Json:
-    return _without_empty(
-        fields=plant.fields,
-        inputs=plant.inputs,
-        parameters=plant.parameters,
+    stated = plant.resolution
+    return _stated(
+        fields=[*map(_quantity, plant.fields)],
+        inputs=[*map(_quantity, plant.inputs)],
+        parameters=[*map(_quantity, plant.parameters)],
         equations=plant.rates,
         boundary=plant.boundary,
         outputs=list(zip(plant.output_names, plant.outputs, strict=True)),
         limits=plant.limits,
-        constraints=plant.constraints,
+        constraints=[
+            _stated(name=c.name, excess=c.excess, scale=c.scale) for c in plant.constraints
+        ],
         measurements=plant.measurements,
         length=plant.length,
         worst_error=plant.worst_error,
-        resolution=plant.resolution,
+        resolution=_stated(intervals=stated.intervals, step=stated.step, method=stated.method)
+        | _stated(stretch=_unless(1, stated.stretch)),
+    )
+
+
+def _start(start: Start) -> Json:
+    match start:
+        case Steady(inputs, setpoints):
+            return {"Steady": _stated(inputs=inputs, setpoints=setpoints)}
+        case AtRest(setpoints):
+            return {"AtRest": {"setpoints": setpoints}}
+        case Profiles(base, variations, inputs):
+            return {"Profiles": _stated(base=base, variations=variations, inputs=inputs)}
+        case OpenLoop(time, factors, inputs):
+            return {"OpenLoop": _stated(time=time, factors=_unless((1, 1), factors), inputs=inputs)}
+        case LimitCycle(field, settle, is_random, inputs):
+            cycle = _stated(peak_of=field, settle=settle, random_phase=is_random or None)
+            return {"LimitCycle": cycle | _stated(inputs=inputs)}
+    return {type(start).__name__: {"is": start.describe()}}
+
+
+def _scenario(scenario: Scenario) -> Json:
+    return _stated(
+        duration=scenario.duration,
+        start=_start(scenario.start),
+        setpoints=scenario.setpoints,
+        random_setpoints=scenario.random_setpoints,
+        disturbances=scenario.disturbances,
+        uncertain=scenario.uncertain or None,
+        stepped=scenario.stepped,
+        mismatch=scenario.mismatch,
+        measured=scenario.measured,
+        noise=scenario.noise or None,
+        ramps=scenario.ramps or None,
+        preview=scenario.preview or None,
+        drift=scenario.drift,
+        actuators=scenario.actuators,
+        instruments=scenario.instruments,
+        constraints=scenario.constraints,
+        move_penalty=scenario.move_penalty or None,
+        constraint_penalty=scenario.constraint_penalty or None,
+        shifted=scenario.shifted or None,
+        dips=scenario.dips,
     )
 
 
 def describe(setup: Setup) -> Json:
     """Everything that decides the episodes, what agents see of them, and how they are scored."""
-    problem, start = setup.problem, setup.scenario.start
-    sensors = problem.sensors
-    settings = _fields(start) if dataclasses.is_dataclass(start) else {"is": start.describe()}
-    return {"format": FORMAT} | _without_empty(
+    problem, sensors = setup.problem, setup.problem.sensors
+    return {"format": FORMAT} | _stated(
         plant=_plant(problem.plant),
-        scenario=_fields(setup.scenario) | {"start": {type(start).__name__: settings}},
+        scenario=_scenario(setup.scenario),
         sample_time=problem.sample_time,
         settling_time=problem.settling_time,
         setpoint_ranges=problem.setpoint_ranges,
         loops=problem.loops,
         sensors=sensors.points,
         observation=list(zip(sensors.names, sensors.centres, sensors.scales, strict=True)),
-        reward_scale=setup.reward_scale,
-        refine=setup.refine if setup.refine > 1 else None,
+        reward_scale=problem.reward_scale,
+        refine=_unless(1, setup.refine),
     )
 
 
@@ -96,10 +136,3 @@ def fingerprint(setup: Setup, *wrappers: str) -> str:
         json.dumps(describe(setup)), parse_float=lambda text: f"{float(text):.12g}"
     )
     return digest(json.dumps(rounded, sort_keys=True), *wrappers)
-
-
-@functools.lru_cache(maxsize=64)
-def fingerprints(setup: Setup, *wrappers: str) -> frozenset[str]:
-    """Today's, and the one that files of format 1 have, if they could be of this task."""
-    is_old = not wrappers and first_format.could_express(describe(setup))
-    return frozenset([fingerprint(setup, *wrappers), *[first_format.fingerprint(setup)] * is_old])

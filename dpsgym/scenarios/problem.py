@@ -13,24 +13,26 @@ from dpsgym.scenarios.equipment import Actuator, Dip, Drift, Instrument
 from dpsgym.scenarios.sensors import Sensors
 
 
-class _ReadingTuple(NamedTuple):
-    points: Array
-    values: Array  # the last inputs, then the parameters: measured where they are, else nominal
-    setpoints: Array
-    errors: Array  # of the measured outputs: setpoint less measurement
-    inputs: Array  # as they were applied
-
-
-class Reading(_ReadingTuple):
-    """An observation in physical units. It unpacks into its first five parts.
+class Reading(NamedTuple):
+    """An observation in physical units, as `Problem.read` gives it.
 
     Attributes:
+        points: the point sensors.
+        values: the last inputs, and then the parameters: as measured, or else nominal.
+        setpoints: one for each output.
+        errors: of the measured outputs: setpoint less measurement.
+        inputs: as they were last applied.
         ages: of the readings of the instruments in `sensors.ages`.
-        preview: the setpoints at each coming sample, by sample and output.
+        preview: the setpoints at the coming samples, of shape (samples, outputs).
     """
 
-    ages: Array = np.empty(0)
-    preview: Array = np.empty((0, 0))
+    points: Array
+    values: Array
+    setpoints: Array
+    errors: Array
+    inputs: Array
+    ages: Array
+    preview: Array
 
 
 @dataclass(frozen=True)
@@ -98,17 +100,10 @@ class Problem:
         values[: len(inputs)] = inputs
         if len(parameters):
             values[list(self.sensors.parameters)] = parameters
-        reading = Reading(
-            physical[parts.points],
-            values,
-            physical[parts.setpoints],
-            physical[parts.errors],
-            inputs,
-        )
-        if parts.inputs.stop < len(physical):
-            reading.ages = physical[parts.ages]
-            reading.preview = physical[parts.preview].reshape(self.sensors.outputs, -1).T
-        return reading
+        preview = physical[parts.preview].reshape(self.sensors.outputs, -1).T
+        points, setpoints = physical[parts.points], physical[parts.setpoints]
+        errors, ages = physical[parts.errors], physical[parts.ages]
+        return Reading(points, values, setpoints, errors, inputs, ages, preview)
 
     def action(self, inputs: ArrayLike) -> Signal:
         """The action that commands physical `inputs`, clipped to their bounds."""

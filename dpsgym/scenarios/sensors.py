@@ -20,7 +20,7 @@ MAX_SENSORS = 4096
 
 
 @dataclass(frozen=True)
-class Parts:
+class ObservationSlices:
     """The parts of an observation, in order."""
 
     points: slice
@@ -52,18 +52,12 @@ class Sensors:
     preview: int = 0  # samples
 
     @cached_property
-    def parts(self) -> Parts:
+    def parts(self) -> ObservationSlices:
         """Where each part lies in an observation."""
         counts = len(self.points), len(self.parameters), self.outputs, len(self.measured_outputs)
         ahead = len(self.names) - self.preview * self.outputs
         edges = [0, *np.cumsum(counts).tolist(), ahead - len(self.ages), ahead, len(self.names)]
-        return Parts(*itertools.starmap(slice, itertools.pairwise(edges)))
-
-    @property
-    def sections(self) -> tuple[slice, ...]:
-        """The first five `parts`, by position."""
-        parts = self.parts
-        return parts.points, parts.parameters, parts.setpoints, parts.errors, parts.inputs
+        return ObservationSlices(*itertools.starmap(slice, itertools.pairwise(edges)))
 
     @property
     def ranges(self) -> Array:
@@ -100,8 +94,6 @@ class Sensors:
         """The point sensor that is the same instrument as an output's, if there is one."""
         place = plant.output_point(output)
         return self.points.index(place) if place in self.points else None
-
-    twin = output_sensor_index
 
 
 def evenly_spaced(count: int, length: float = 1.0, *, backward: bool = False) -> list[float]:

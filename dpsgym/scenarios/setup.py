@@ -65,10 +65,6 @@ class Setup:
     offsets: tuple[str, ...]  # the parameters that are drawn only outside their spreads
     parameter_sets: tuple[Array, ...]  # the extremes that the true plant's values can take
 
-    @property
-    def reward_scale(self) -> float:
-        return self.problem.reward_scale
-
     @cached_property
     def true_actuators(self) -> tuple[Actuator, ...]:
         factor = SHIFT if self.scenario.shifted else 1

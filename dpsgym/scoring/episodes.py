@@ -23,18 +23,6 @@ JITTER = 1e-6
 SKETCH_POINTS, TIMED_STEPS = 400, 2000
 
 
-class Figures(NamedTuple):
-    """The first seven of `EpisodeMetrics`, as a tuple."""
-
-    ism: float
-    runaway: bool
-    failures: int
-    movement: float
-    median_seconds: float
-    worst_seconds: float
-    operations: float | None
-
-
 @dataclass(frozen=True)
 class EpisodeMetrics(Totals):
     """A whole episode. The times and the operations are the agent's, per step."""
@@ -63,8 +51,9 @@ class Trajectory(History):
     fields: dict[str, Array]
 
     @property
-    def figures(self) -> Figures:
-        return Figures(*(getattr(self.metrics, name) for name in Figures._fields))
+    def figures(self) -> EpisodeMetrics:
+        """Another name for `metrics`."""
+        return self.metrics
 
 
 def run_episode(

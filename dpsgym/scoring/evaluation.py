@@ -18,6 +18,7 @@ from dpsgym.catalogue import MODULES, short_id
 from dpsgym.files import Json
 from dpsgym.scenarios import Benchmark, identity
 from dpsgym.scenarios.setup import Setup
+from dpsgym.scoring import legacy
 from dpsgym.scoring import seeds as seed_sets
 from dpsgym.scoring.budgets import EPISODES
 from dpsgym.scoring.environments import EnvLike, listed, setup_of, unwrapped, wrappers_of
@@ -51,7 +52,7 @@ class Evaluation:
     def is_done_in(self, result: Result) -> bool:
         """Whether a result is of this very task, agent and episodes."""
         wanted = self.empty_result
-        is_task = result.env_fingerprint in identity.fingerprints(self.setup)
+        is_task = result.env_fingerprint in legacy.fingerprints(self.setup)
         is_agent = result.agent_fingerprint == wanted.agent_fingerprint
         return is_task and is_agent and result.seeds == wanted.seeds
 
@@ -66,7 +67,7 @@ def _loss_floor(setup: Setup) -> float:
     if setup.problem.scenario != "operate":
         return 0.0
     samples = setup.steps * setup.problem.sample_time / setup.benchmark.sample_time
-    return FLOOR_ERROR**2 * setup.reward_scale * samples
+    return FLOOR_ERROR**2 * setup.problem.reward_scale * samples
 
 
 def plan_evaluation(

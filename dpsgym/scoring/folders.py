@@ -12,7 +12,7 @@ from dpsgym import loading
 from dpsgym.agents.finding import agent_names
 from dpsgym.catalogue import MODULES, short_id
 from dpsgym.digests import digest
-from dpsgym.scenarios import identity
+from dpsgym.scoring import legacy
 from dpsgym.scoring.environments import EnvLike, listed, setup_of
 from dpsgym.scoring.results import Result, file_name
 from dpsgym.scoring.standings import first_episodes
@@ -38,7 +38,7 @@ def published(env: EnvLike | Sequence[EnvLike], scenario: str = "track") -> list
     root, found = published_folder(), []
     for one in listed(env):
         setup = setup_of(one, {} if isinstance(one, gym.Env) else {"scenario": scenario})
-        current = identity.fingerprints(setup)
+        current = legacy.fingerprints(setup)
         for path in sorted((root / short_id(setup.problem.env_id) / setup.name).glob("*.json")):
             with contextlib.suppress(ValueError):  # `leaderboard` names damaged files
                 result = Result.load(path)
@@ -51,7 +51,7 @@ def published_like(like: Result) -> list[Result]:
     if like.env not in MODULES:
         return []
     official = setup_of(like.env, {"scenario": like.scenario})
-    if like.env_fingerprint not in identity.fingerprints(official):
+    if like.env_fingerprint not in legacy.fingerprints(official):
         return []
     cut = [first_episodes(r, len(like.seeds)) for r in published(like.env, like.scenario)]
     return [result for result in cut if result.seeds == like.seeds]

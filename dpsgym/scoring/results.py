@@ -10,22 +10,12 @@ import numpy as np
 from dpsgym import checks, files
 from dpsgym.arrays import Array, Interval
 from dpsgym.digests import digest
-from dpsgym.scoring import statistics
-from dpsgym.scoring.episodes import Figures
+from dpsgym.scoring import legacy, statistics
 from dpsgym.scoring.provenance import as_plain
 
-# Format 1 lacks the fields from `revision` on, has only the columns of `Figures`, and has another
-# kind of `env_fingerprint`.
 FORMAT = 2
 LOSSES = "loss", "ism", "move_loss", "cost_loss"
-# A column that format 1 lacks, as a multiple of the ISM.
-_BEFORE_LOSS = {
-    "loss": 1.0,
-    "move_loss": 0.0,
-    "cost_loss": 0.0,
-    "iae": np.nan,
-    "peak_error": np.nan,
-}
+_REQUIRED = *LOSSES, "runaway", "failures", "movement", "median_seconds", "worst_seconds"
 MAX_BYTES = 64 * 2**20
 
 
@@ -91,8 +81,6 @@ class Result:
 
         Those of a constraint are named as in `time_over:hot` and `peak_excess:hot`.
         """
-        if self.runs and name not in self.runs[0] and name in _BEFORE_LOSS:
-            return _BEFORE_LOSS[name] * self.column("ism")
         return np.array([run[name] for run in self.runs], float).reshape(-1, len(self.seeds))
 
     @property
@@ -136,7 +124,8 @@ class Result:
             raise ValueError(f"{what} cannot be read: {error}") from error
         files.check_format(what, content, FORMAT)
         try:
-            result = cls(**{key: value for key, value in content.items() if key != "format"})
+            del content["format"]
+            result = cls(**legacy.result(content))
             result.check()
         except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise ValueError(f"{what} is damaged ({type(error).__name__}: {error}).") from error
@@ -151,7 +140,7 @@ class Result:
             texts.append(self.validated_on["scenario"])
         if not all(isinstance(text, str) for text in texts) or not (self.runs or self.error):
             raise ValueError("it lacks a name or its episodes")
-        for name in (*Figures._fields, *LOSSES):
+        for name in (*_REQUIRED, "operations"):
             column = self.column(name)
             if len(column) != len(self.runs) or (
                 name != "operations" and not np.isfinite(column).all()

@@ -82,12 +82,6 @@ def _mean(result: Result, name: str) -> float | None:
     return mean if np.isfinite(mean) else None
 
 
-def _training(result: Result) -> str:
-    """A result of format 1 has only its curves, which end at the last step."""
-    steps = [f"{curve[-1][0]:,.0f} steps" for curve in result.curves if curve]
-    return result.training or "".join(steps[:1])
-
-
 def standings(results: Sequence[Result]) -> list[Row]:
     """Rows for results on the same episodes: the lowest loss first, and those that failed last.
 
@@ -135,7 +129,7 @@ def standings(results: Sequence[Result]) -> list[Row]:
                 cost_loss=_mean(result, "cost_loss"),
                 iae=_mean(result, "iae"),
                 peak_error=_mean(result, "peak_error"),
-                training=_training(result),
+                training=result.training,
                 over_oracle_low=paired[0] if paired else None,
                 over_oracle_high=paired[1] if paired else None,
             )

@@ -20,7 +20,8 @@ from dpsgym.agents.protocol import AgentLike, Preset
 from dpsgym.catalogue import short_id
 from dpsgym.digests import digest
 from dpsgym.files import Json
-from dpsgym.scenarios import Problem, identity
+from dpsgym.scenarios import Problem
+from dpsgym.scoring import legacy
 from dpsgym.scoring.budgets import TRIALS, TUNING_EPISODES
 from dpsgym.scoring.environments import EnvLike, setup_for_learning, setup_of
 from dpsgym.scoring.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
@@ -116,7 +117,11 @@ class Study:
             ) from error
         files.check_format(str(self.path), record, FORMAT)
         if record["format"] == 1:
-            record = self._migrated(record, wanted)
+            first, code = self._first.empty_result, code_of(self.agent, self.problem)
+            agent = agent_fingerprint([first.settings, [{}]], code.given, first.revision)
+            has_revision = hasattr(find_agent(self.agent), "revision")
+            record = legacy.search(record, wanted, self._first.setup, agent, has_revision)
+            record["format"] = FORMAT
         if record.get("identity") != wanted:
             raise ValueError(
                 f"{self.path} holds a search of another plant, code, space or number of episodes. "
@@ -127,25 +132,6 @@ class Study:
                 k: _as_offered(v, self.space[k]) for k, v in holder["settings"].items()
             }
         return record
-
-    def _migrated(self, record: Json, wanted: Json) -> Json:
-        """Format 1 lists the identity, with a digest of code where there is now a revision."""
-        then = dict(zip(wanted, record.get("identity", ()), strict=False))
-        # Its trials were scored by the ISM, so they count only where that is the loss.
-        if (
-            then.get("task") in identity.fingerprints(self._first.setup)
-            and not self.problem.move_penalty
-        ):
-            then["task"] = wanted["task"]
-        # Nor did it count the modules that the agent imports.
-        facts = [self._first.empty_result.settings, [{}]]
-        given, revision = code_of(self.agent, self.problem).given, self._first.empty_result.revision
-        if then.get("agent") == agent_fingerprint(facts, given, revision):
-            then["agent"] = wanted["agent"]
-        if hasattr(find_agent(self.agent), "revision"):
-            then["code"] = wanted["code"]
-        trials = [trial | {"loss": trial["ism"]} for trial in record.get("trials", ())]
-        return record | {"format": FORMAT, "identity": then, "trials": trials}
 
     @property
     def preset(self) -> Preset:

@@ -12,7 +12,8 @@ from dpsgym.agents.finding import agent_names
 from dpsgym.arrays import Array
 from dpsgym.catalogue import MODULES
 from dpsgym.plants import find_benchmark
-from dpsgym.scenarios import Benchmark, identity
+from dpsgym.scenarios import Benchmark
+from dpsgym.scoring import legacy
 from dpsgym.scoring.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.scoring.fresh import FEWEST_EPISODES, check_fresh
 from dpsgym.scoring.results import Result
@@ -33,15 +34,6 @@ class Verdict:
     holds: bool
     gap: float | None
     reason: str
-
-
-def _at_first_resolution(env: str | Benchmark) -> str | Benchmark:
-    """Results of format 1 were made with no search for a plant that states no resolution."""
-    benchmark = find_benchmark(env)
-    plant = benchmark.plant
-    if plant.resolution.intervals:
-        return env
-    return dataclasses.replace(benchmark, plant=plant.with_found(plant.resolution))
 
 
 def verify(
@@ -81,9 +73,9 @@ def verify(
     )
     keywords = {**claimed.keywords, "scenario": claimed.scenario}
     task: str | Benchmark = env or claimed.env
-    if claimed.task is None:  # in format 1, neither the agent nor the result knew of it
-        keywords.pop("move_penalty", None)
-        task = _at_first_resolution(task)
+    if claimed.task is None:
+        benchmark, keywords = legacy.first_task(find_benchmark(task), keywords)
+        task = task if benchmark is find_benchmark(task) else benchmark
     entry = plan_evaluation(
         task,
         keywords,
@@ -94,7 +86,7 @@ def verify(
         every_variant=len(claimed.runs) > 1 or bool(claimed.variants),
     )
     today = entry.empty_result
-    if claimed.env_fingerprint not in identity.fingerprints(entry.setup):
+    if claimed.env_fingerprint not in legacy.fingerprints(entry.setup):
         return Verdict(False, None, "It is stale: the plant or the scenario has changed since.")
     if today.revision != claimed.revision:
         change = f"revision {claimed.revision} of the agent, which is now at {today.revision}"

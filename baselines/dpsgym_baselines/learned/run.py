@@ -16,6 +16,7 @@ from dpsgym.catalogue import short_id
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.plants import find_benchmark
 from dpsgym.scenarios import identity
+from dpsgym.scoring import legacy
 from dpsgym.scoring.environments import as_key, setup_of
 from dpsgym.scoring.seeds import seeds
 from dpsgym_baselines.learned.settings import TrainingSettings
@@ -60,10 +61,7 @@ class Run:
         if not (folder / PROGRESS).exists():
             files.write_json(folder / SETTINGS, wanted)
             return {"steps": 0, "seconds": 0.0, "curve": []}
-        # A run from before a setting existed had its default.
-        saved = TrainingSettings("").as_json() | json.loads((folder / SETTINGS).read_text())
-        if saved.get("plant") in identity.fingerprints(setup):
-            saved["plant"] = wanted["plant"]
+        saved = legacy.training_run(json.loads((folder / SETTINGS).read_bytes()), setup)
         saved |= {"env": wanted["env"], "teacher": loading.absolute(saved["teacher"])}
         wanted["teacher"] = loading.absolute(settings.teacher)
         if differing := [name for name in wanted if saved.get(name) != wanted[name]]:
@@ -79,11 +77,7 @@ class Run:
         scores = best = mean_scores(policy, self._validation, self._seeds)
         if curve:
             kept = Policy.load(self.folder / POLICY)
-            known = (
-                [kept.about["validation_loss"], kept.about["validation_ism"]]
-                if "validation_loss" in kept.about  # a run of format 1 knows only its ISM
-                else mean_scores(kept, self._validation, self._seeds)
-            )
+            known = mean_scores(kept, self._validation, self._seeds)
             policy, best = (kept, known) if known[0] <= scores[0] else (policy, best)
         curve.append([steps, scores[0]])
         self.progress.update(steps=steps, seconds=time.perf_counter() - self.started)

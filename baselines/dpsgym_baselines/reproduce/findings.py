@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
     @property
     def ism(self) -> float:
-        return self.path.figures.ism
+        return self.path.metrics.ism
 
     @property
     def errors(self) -> Array:
@@ -74,7 +74,7 @@ class Run(NamedTuple):
     @property
     def operations(self) -> float:
         """A move's, less the state estimate's, which the thesis does not count."""
-        return (self.path.figures.operations or 0.0) - self.agent.loop.estimator.cost
+        return (self.path.metrics.operations or 0.0) - self.agent.loop.estimator.cost
 
 
 def published_run(

@@ -34,7 +34,7 @@ def rod() -> Finding:
             "Left alone, the rod runs away.",
             "to a hot steady state",
             f"past y = 3 at t = {idle.path.times[-1]:.3g}",
-            idle.path.figures.runaway,
+            idle.path.metrics.runaway,
         ),
         Claim(
             "The law brings it to y = 0.",
@@ -81,7 +81,7 @@ def tubular_reactor() -> Finding:
             "The open loop settles.",
             "plots only",
             f"it passes T = 1.5 at t = {1.5 + idle.path.times[-1]:.3g}",
-            not idle.path.figures.runaway,
+            not idle.path.metrics.runaway,
             "A cool steady state exists only for θ under 0.2225, and the paper's θ is 0.25.",
         ),
         Claim(

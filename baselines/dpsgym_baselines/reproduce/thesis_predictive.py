@@ -68,7 +68,7 @@ def exchanger_mpc() -> Finding:
         published_run("HeatExchanger", name) for name in ("cbmpc", "characteristic-feedback")
     )
     filtered = published_run("HeatExchanger", "cbmpc", setpoint_filter=0.9)
-    moved = [run.path.figures.movement for run in (filtered, mpc)]
+    moved = [run.path.metrics.movement for run in (filtered, mpc)]
     runs = {"CBMPC": mpc, "feedback": law}
     claims = [
         Claim(

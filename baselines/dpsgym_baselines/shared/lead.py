@@ -61,9 +61,7 @@ class LeadSettings(Settings):
         errors = (
             reading.errors + (later - reading.setpoints)[list(problem.sensors.measured_outputs)]
         )
-        led = Reading(reading.points, reading.values, later, errors, reading.inputs)
-        led.ages = reading.ages
-        return led
+        return reading._replace(setpoints=later, errors=errors)
 
 
 def lead_search_space(problem: Problem) -> SearchSpace:
