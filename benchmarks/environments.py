@@ -14,8 +14,8 @@ from scipy.integrate import solve_ivp
 from timing import best_of, pendulum_seconds, relative, step_seconds
 
 import dpsgym
+from dpsgym.experiments.provenance import this_machine
 from dpsgym.reports import tables
-from dpsgym.scoring.provenance import this_machine
 
 
 @np.errstate(all="ignore")  # the steps that solve_ivp rejects can overflow

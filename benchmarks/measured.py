@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from dpsgym import files
+from dpsgym._support import files
 from dpsgym.reports import formats
 
 FOLDER = Path(__file__).parent / "measured"

@@ -13,12 +13,12 @@ import numpy as np
 from measured import keep
 
 import dpsgym
+from dpsgym.experiments.environments import environment, setup_of
+from dpsgym.experiments.evaluation import plan_evaluation, run_evaluations
+from dpsgym.experiments.folders import result_path
+from dpsgym.experiments.seeds import seeds
+from dpsgym.experiments.workers.pool import Pool
 from dpsgym.reports.tables import estimate, figure
-from dpsgym.scoring.environments import environment, setup_of
-from dpsgym.scoring.evaluation import plan_evaluation, run_evaluations
-from dpsgym.scoring.folders import result_path
-from dpsgym.scoring.seeds import seeds
-from dpsgym.workers.pool import Pool
 
 STABLE = ["CounterFlowPFR", "HeatExchanger", "PFR", "Slab", "Bleaching", "DoublePipe"]
 PLANTS = [*STABLE, "CatalyticRod", "RecycleReactor"]

@@ -4,7 +4,7 @@ import ast
 import importlib.util
 from pathlib import Path
 
-from dpsgym import catalogue
+from dpsgym.plants import catalogue
 
 __version__ = "0.1.0"
 PLANTS = catalogue.PLANTS

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 import dpsgym
-from dpsgym import loading
+from dpsgym._support import loading
 
 ROOT = Path(__file__).parents[1]
 UNSTABLE = (

@@ -5,7 +5,7 @@ from support import ROOT, UNSTABLE, episode, last_error, make
 
 import dpsgym
 from dpsgym.agents.finding import fitting_agents
-from dpsgym.scoring.seeds import seeds
+from dpsgym.experiments.seeds import seeds
 
 EVERYWHERE = {"hold", "open-loop", "pi", "pid", "fd-mpc", "nmpc", "oracle"}
 LEARNED = {"ppo", "sac"}

@@ -14,8 +14,8 @@ from stable_baselines3.common.env_checker import check_env as check_sb3_env
 from support import SCENARIOS, UNSTABLE, make, play, random_actions
 
 import dpsgym
-from dpsgym.scoring.environments import environment
-from dpsgym.solvers.simulator import extra_operations
+from dpsgym.backends.numba.simulator import extra_operations
+from dpsgym.experiments.environments import environment
 
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 

@@ -10,7 +10,7 @@ from support import make, random_actions
 
 import dpsgym
 from dpsgym import Eq, Field, Input, Plant, integral, x
-from dpsgym.solvers.simulator import Simulator
+from dpsgym.backends.numba.simulator import Simulator
 
 
 def record(env, steps, seed=0, actions=None):

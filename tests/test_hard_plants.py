@@ -2,16 +2,14 @@
 
 import json
 
-import gymnasium as gym
 import numpy as np
-import own_plants
 import pytest
 import scipy.linalg
 from pytest import approx
 from support import HARD, ROOT, assert_accurate, episode, make
 
 import dpsgym
-from dpsgym.scoring.seeds import seeds
+from dpsgym.experiments.seeds import seeds
 from dpsgym_baselines.reproduce import EXPERIMENTS
 
 RESPONSES = json.loads((ROOT / "tests/data/responses.json").read_text())
@@ -132,11 +130,3 @@ def test_nmpc_holds_a_conversion_that_equal_jackets_cannot():
     run = episode("HotSpotReactor", "nmpc", **task)
     assert run.outputs[-20:, 0] == approx(0.965, abs=5e-4)
     assert run.excesses[-20:].max() <= 0
-
-
-def test_a_users_plant_may_still_have_the_name_of_a_later_built_in_one(monkeypatch):
-    monkeypatch.setattr(dpsgym.plants, "_registered", {})
-    monkeypatch.setitem(gym.registry, "dps/Canal-v0", gym.registry["dps/Canal-v0"])
-    with pytest.warns(UserWarning, match="hides it"):
-        env_id = dpsgym.register(own_plants.linear, "Canal")
-    assert gym.make(env_id).unwrapped.problem.plant.field_names == ("q",)

@@ -8,12 +8,12 @@ import pytest
 from support import ROOT, make
 
 import dpsgym
-from dpsgym import plants
 from dpsgym.agents.finding import find_agent, misfit
 from dpsgym.agents.presets import PresetLibrary
-from dpsgym.scenarios import identity
-from dpsgym.scoring import legacy
-from dpsgym.scoring.environments import setup_of
+from dpsgym.experiments.environments import setup_of
+from dpsgym.plants import registry
+from dpsgym.results import legacy
+from dpsgym.tasks import identity
 
 SLAB = dpsgym.find_benchmark("Slab")
 SMALL = {"scenarios": ["track"], "episodes": 2, "jobs": None}
@@ -69,7 +69,7 @@ def test_a_new_field_changes_no_task_until_it_is_used():
 
 @pytest.fixture
 def later(monkeypatch):
-    monkeypatch.setattr(plants, "_registered", {})
+    monkeypatch.setattr(registry, "_registered", {})
     env_id = dpsgym.register(dataclasses.replace(SLAB, version=1, setpoints={"T_back": (0, 1)}))
     yield env_id
     del gym.registry[env_id]

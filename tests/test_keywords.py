@@ -9,7 +9,7 @@ from pytest import approx
 from support import episode, make, play
 
 import dpsgym
-from dpsgym.scenarios.setup import Keywords
+from dpsgym.tasks.setup import Keywords
 
 
 @pytest.mark.parametrize(

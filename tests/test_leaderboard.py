@@ -8,10 +8,10 @@ import pytest
 from support import HARD, ROOT
 
 import dpsgym
-from dpsgym.reports import leaderboard as board
-from dpsgym.scoring import folders, levels
-from dpsgym.scoring.overall import across_plants
-from dpsgym.scoring.standings import standings
+from dpsgym.experiments import folders, reference_losses
+from dpsgym.experiments import leaderboard as board
+from dpsgym.results.overall import across_plants
+from dpsgym.results.standings import standings
 
 PUBLISHED = ROOT / "leaderboards"
 SMALL = {
@@ -68,7 +68,7 @@ def test_a_newer_or_damaged_result_file_is_named(change, message, tmp_path):
 
 def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
     shutil.copytree(PUBLISHED / "results", tmp_path / "results")
-    for module in (board, levels):
+    for module in (board, reference_losses):
         monkeypatch.setattr(
             module,
             "run_evaluations",

@@ -8,8 +8,8 @@ from pytest import approx
 from support import episode, last_error, make
 
 import dpsgym
-from dpsgym.solvers.predictor import Origin, Predictor
-from dpsgym.solvers.simulator import Simulator
+from dpsgym.backends.numba.predictor import Origin, Predictor
+from dpsgym.backends.numba.simulator import Simulator
 from dpsgym_baselines.estimators.choice import ESTIMATORS
 
 MODELS = [

@@ -13,10 +13,10 @@ import dpsgym
 from dpsgym import Eq, Field, Input, Plant, x
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.envs import plots
+from dpsgym.experiments.environments import setup_of
 from dpsgym.reports import tables
-from dpsgym.scoring.environments import setup_of
-from dpsgym.scoring.overall import across_plants
-from dpsgym.scoring.standings import standings
+from dpsgym.results.overall import across_plants
+from dpsgym.results.standings import standings
 
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 SHORT = {"scenario": "operate", "episodes": 2, "seeds": "validation"}

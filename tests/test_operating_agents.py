@@ -9,8 +9,8 @@ from support import episode, make
 
 import dpsgym
 from dpsgym.agents.finding import fitting_agents, misfit
-from dpsgym.scenarios.equipment import Actuator
-from dpsgym.scoring.seeds import seeds
+from dpsgym.experiments.seeds import seeds
+from dpsgym.tasks.equipment import Actuator
 from dpsgym_baselines.feedback.pid_rule import tuning_rule
 
 MPCS = [

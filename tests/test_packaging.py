@@ -18,7 +18,7 @@ PACKAGES = {
 SCRIPT = """
 import json, sys
 import dpsgym, dpsgym_baselines, dpsgym_results
-from dpsgym.scoring.folders import published_like
+from dpsgym.experiments.folders import published_like
 (own,) = dpsgym.evaluate("Slab", "ppo", episodes=2)
 print(json.dumps({
     "files": [package.__file__ for package in (dpsgym, dpsgym_baselines, dpsgym_results)],

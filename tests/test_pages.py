@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 from pytest import approx
 
 import dpsgym
-from dpsgym.scoring import folders
+from dpsgym.experiments import folders
 
 PLANTS = ["PFR", "Slab", "HotSpotReactor"]
 HOSTILE = '=1+1 <img src=x onerror="window.hacked=1"></script> | [a](b) \\input{x} $_&%'

@@ -27,7 +27,7 @@ from dpsgym import (
     ddx,
     x,
 )
-from dpsgym.solvers import search
+from dpsgym.discretise import search
 
 q, u = Field("q", (0, 1)), Input("u", (0, 1))
 VALIDATION = {"episodes": 2, "seeds": "validation"}

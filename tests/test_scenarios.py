@@ -9,8 +9,9 @@ from support import HARD, ROOT, SCENARIOS, episode, make
 
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
-from dpsgym.scoring import legacy, seeds
-from dpsgym.scoring.environments import setup_of
+from dpsgym.experiments import seeds
+from dpsgym.experiments.environments import setup_of
+from dpsgym.results import legacy
 
 FINGERPRINTS = json.loads((ROOT / "tests/data/fingerprints.json").read_text())
 every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)

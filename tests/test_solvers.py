@@ -11,10 +11,10 @@ from support import UNSTABLE, assert_accurate, make
 
 import dpsgym
 from dpsgym import Resolution, Solver
-from dpsgym.solvers.differences import differences
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.simulator import Simulator
-from dpsgym.solvers.tracing import tracing
+from dpsgym.backends.numba.models.differences import differences
+from dpsgym.backends.numba.models.tracing import tracing
+from dpsgym.backends.numba.simulator import Simulator
+from dpsgym.discretise.grids import Grid
 
 
 def plant(name, resolution=None):

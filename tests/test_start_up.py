@@ -11,9 +11,9 @@ from pytest import approx
 from support import make
 
 import dpsgym
-from dpsgym import cache
+from dpsgym._support import cache
+from dpsgym._support.digests import digest
 from dpsgym.analysis import steady_table
-from dpsgym.digests import digest
 
 
 def modules_after(script):
@@ -41,7 +41,7 @@ def test_a_warm_start_loads_neither_the_compiler_nor_scipy():
 
 
 KERNELS = """
-from dpsgym.solvers.compiling import compiled
+from dpsgym.backends.numba.compiling import compiled
 from .constants import STEP
 
 @compiled

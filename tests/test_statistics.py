@@ -1,7 +1,7 @@
 import numpy as np
 from pytest import approx
 
-from dpsgym.scoring import statistics
+from dpsgym.results import statistics
 
 GENERATOR = np.random.default_rng(0)
 EPISODES = GENERATOR.lognormal(size=(1, 200))

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from support import assert_accurate, textbook
 
 import dpsgym
-from dpsgym.scenarios.defaults import default_benchmark
+from dpsgym.tasks.defaults import default_benchmark
 
 pytestmark = pytest.mark.filterwarnings("error::dpsgym.AccuracyWarning")
 

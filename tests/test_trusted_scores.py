@@ -17,8 +17,8 @@ from support import ROOT, make
 
 import dpsgym
 from dpsgym.cli import main
-from dpsgym.scoring import folders
-from dpsgym.scoring.standings import standings
+from dpsgym.experiments import folders
+from dpsgym.results.standings import standings
 from dpsgym_baselines.learned import shipped
 from dpsgym_baselines.reduced.cost_to_go import CostToGo
 

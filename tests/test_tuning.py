@@ -8,8 +8,8 @@ from support import HARD, ROOT, make
 
 import dpsgym
 from dpsgym.agents.finding import find_agent, fitting_agents
-from dpsgym.scoring import evaluation
-from dpsgym.scoring.tuning import search_space
+from dpsgym.experiments import evaluation
+from dpsgym.experiments.tuning import search_space
 from dpsgym_baselines.reduced import moc_adp
 
 AGENT = f"{ROOT}/examples/own_agent.py:Integrator"

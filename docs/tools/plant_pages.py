@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 import dpsgym
 from dpsgym.agents.finding import fitting_agents
 from dpsgym.envs import plots
+from dpsgym.experiments.environments import environment, setup_of
 from dpsgym.model.boundary import written
 from dpsgym.model.symbols import point
-from dpsgym.scoring.environments import environment, setup_of
 
 
 def table(header, rows):

@@ -9,7 +9,7 @@ import dpsgym
 from dpsgym.reports import tables
 from dpsgym.reports.pages.content import ENTRY, HEADLINE
 from dpsgym.reports.tables import estimate, figure
-from dpsgym.scoring.overall import across_plants, ratio_across
+from dpsgym.results.overall import across_plants, ratio_across
 
 CHOSEN = "learner"  # on each plant, the better of ppo and sac on validation episodes
 

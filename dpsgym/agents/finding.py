@@ -7,11 +7,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import TypeAlias, TypeGuard, cast
 
-from dpsgym import checks, loading
+from dpsgym._support import checks, loading
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import Agent, AgentLike, ChecksFit
 from dpsgym.agents.seeded import PolicyFiles, is_pattern
-from dpsgym.scenarios import Problem
+from dpsgym.tasks import Problem
 
 GROUP = "dpsgym.agents"
 POLICY_SUFFIXES = (".npz", ".zip")  # the second only to say what to do with it

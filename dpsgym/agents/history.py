@@ -5,7 +5,7 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from dpsgym.arrays import Integers, Signal
+from dpsgym._support.arrays import Integers, Signal
 
 
 class Memory(TypedDict):

@@ -13,11 +13,11 @@ from typing import cast
 
 import numpy as np
 
-from dpsgym import checks, files
+from dpsgym._support import checks, files
+from dpsgym._support.arrays import Signal
 from dpsgym.agents.history import History, Memory
-from dpsgym.arrays import Signal
-from dpsgym.scenarios import Problem
-from dpsgym.scoring import legacy
+from dpsgym.results import legacy
+from dpsgym.tasks import Problem
 
 FORMAT = 2
 MAX_LAG = 1000

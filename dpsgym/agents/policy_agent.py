@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from dpsgym._support.arrays import Signal
+from dpsgym._support.files import Json
 from dpsgym.agents.policy import Policy
-from dpsgym.arrays import Signal
-from dpsgym.files import Json
-from dpsgym.scenarios import Problem
+from dpsgym.tasks import Problem
 
 
 def _training(about: Json) -> str:

@@ -3,10 +3,10 @@
 import json
 from pathlib import Path
 
-from dpsgym import files
+from dpsgym._support import files
 from dpsgym.agents.protocol import Preset
-from dpsgym.catalogue import short_id
-from dpsgym.scenarios import Problem
+from dpsgym.plants.catalogue import short_id
+from dpsgym.tasks import Problem
 
 
 def read_preset(path: Path) -> Preset:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkable
 
-from dpsgym.arrays import Signal
-from dpsgym.scenarios import Problem
+from dpsgym._support.arrays import Signal
+from dpsgym.tasks import Problem
 
 TRUE_STATE = "true state"
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import cast
 
-from dpsgym import checks
+from dpsgym._support import checks
 from dpsgym.agents.finding import (
     NO_AGENT,
     find_agent,
@@ -19,7 +19,7 @@ from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.presets import read_preset
 from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, HasPresets, Preset
 from dpsgym.envs.env import AnyEnv, PlantEnv
-from dpsgym.scenarios import Problem
+from dpsgym.tasks import Problem
 
 
 def problem_of(env: AnyEnv | Problem) -> Problem:

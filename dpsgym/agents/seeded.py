@@ -4,12 +4,12 @@ import glob
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from dpsgym import checks
+from dpsgym._support import checks
 from dpsgym.agents.policy import Policy
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import Agent
-from dpsgym.catalogue import short_id
-from dpsgym.scenarios import Problem
+from dpsgym.plants.catalogue import short_id
+from dpsgym.tasks import Problem
 
 PLANT = "{plant}"
 

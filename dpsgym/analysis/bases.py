@@ -8,13 +8,13 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from dpsgym import checks
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import Collocation
 from dpsgym.analysis.shapes import DEGREE, frame
-from dpsgym.arrays import Array
+from dpsgym.discretise.grids import Grid, reading_matrix
+from dpsgym.discretise.resolution import default_grid
 from dpsgym.model import Plant
-from dpsgym.solvers.grids import Grid, reading_matrix
-from dpsgym.solvers.resolution import default_grid
 
 _quadrature = functools.lru_cache(maxsize=16)(Grid.quadrature)
 

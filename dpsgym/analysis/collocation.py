@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dpsgym.arrays import Array, Integers
+from dpsgym._support.arrays import Array, Integers
+from dpsgym.discretise.grids import CellGrid, Grid
+from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.model import Plant
-from dpsgym.solvers.grids import CellGrid, Grid
-from dpsgym.solvers.pointwise import Pointwise
 
 INTERVALS = 31
 
@@ -99,7 +99,7 @@ class Cells(Lines):
     """On finite volumes. The cells and the lumped states are unknowns, and the rest follows."""
 
     def __init__(self, plant: Plant, grid: CellGrid, parameters: Sequence[str] = ()) -> None:
-        from dpsgym.solvers.volumes.lines import completed  # late, since few plants need it
+        from dpsgym.backends.numba.volumes.lines import completed  # late, since few plants need it
 
         self._completed, nodes = functools.partial(completed, plant, grid), grid.intervals + 1
         # The entry that stands in for each node. A measurement has none of its own.

@@ -7,17 +7,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpsgym import checks
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.bases import Basis
 from dpsgym.analysis.shapes import frame, nominal_conditions
-from dpsgym.arrays import Array
+from dpsgym.backends.numba.models.galerkin import Projection
+from dpsgym.backends.numba.simulator import Simulator
+from dpsgym.backends.numba.solver import Rollout, input_rows
+from dpsgym.discretise.grids import reading_matrix
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.discretise.resolution import fastest_rate
 from dpsgym.model import Plant
-from dpsgym.solvers.galerkin import Projection
-from dpsgym.solvers.grids import reading_matrix
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.resolution import fastest_rate
-from dpsgym.solvers.simulator import Simulator
-from dpsgym.solvers.solver import Rollout, input_rows
 
 
 @functools.lru_cache(maxsize=64)

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from dpsgym import checks
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array, Integers
 from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
 from dpsgym.analysis.steady import SteadyState
-from dpsgym.arrays import Array, Integers
+from dpsgym.discretise.grids import CellGrid, Grid
+from dpsgym.discretise.resolution import cell_grid
 from dpsgym.model import Plant
-from dpsgym.solvers.grids import CellGrid, Grid
-from dpsgym.solvers.resolution import cell_grid
 
 if TYPE_CHECKING:
     import control

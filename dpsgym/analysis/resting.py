@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import scipy.optimize
 
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.steady import SteadySolver, SteadyState
-from dpsgym.arrays import Array
 
 
 def most_central(solver: SteadySolver, start: SteadyState) -> SteadyState:

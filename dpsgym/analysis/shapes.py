@@ -8,14 +8,14 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import legendre
 
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import INTERVALS
-from dpsgym.arrays import Array
+from dpsgym.discretise.conditions import Conditions
+from dpsgym.discretise.grids import Grid
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.discretise.resolution import default_grid
 from dpsgym.model import Plant
 from dpsgym.model.resolution import SPECTRAL
-from dpsgym.solvers.conditions import Conditions
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.resolution import default_grid
 
 NEEDS_LOCAL = (
     "it needs local equations with linear boundary conditions, and no lumped state, ddx or "

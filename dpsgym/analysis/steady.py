@@ -9,14 +9,14 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpsgym import cache, checks
+from dpsgym._support import cache, checks
+from dpsgym._support.arrays import Array
+from dpsgym._support.digests import digest
 from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
-from dpsgym.arrays import Array
-from dpsgym.digests import digest
+from dpsgym.discretise.grids import Grid, lagrange
+from dpsgym.discretise.resolution import cell_grid
 from dpsgym.model import Plant
 from dpsgym.model.resolution import FINITE_VOLUME
-from dpsgym.solvers.grids import Grid, lagrange
-from dpsgym.solvers.resolution import cell_grid
 
 TOLERANCE = 1e-9  # of a Newton step, as a fraction of each unknown's half-range
 LONGEST_STEP = 0.5

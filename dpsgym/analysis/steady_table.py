@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym import cache
+from dpsgym._support import cache
+from dpsgym._support.arrays import Interval
+from dpsgym._support.digests import digest
 from dpsgym.analysis.steady import SteadySolver, SteadyState
-from dpsgym.arrays import Interval
-from dpsgym.digests import digest
 from dpsgym.model import Plant
 
 SIZE = 129

@@ -4,8 +4,8 @@ import argparse
 import json
 
 from dpsgym import __version__
-from dpsgym.scoring import budgets
-from dpsgym.workers import TIMEOUT
+from dpsgym.experiments.workers import TIMEOUT
+from dpsgym.results import budgets
 
 ENV = "a plant, such as CounterFlowPFR, or my_file.py:my_plant"
 AGENT = "a name, my_file.py:MyAgent, a policy file, or a pattern of them with {plant} and *"

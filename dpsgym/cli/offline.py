@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dpsgym.agents.finding import agent_names, misfit
-from dpsgym.catalogue import MODULES, short_id
 from dpsgym.cli import terminal
-from dpsgym.plants import find_benchmark
+from dpsgym.experiments.environments import setup_of
+from dpsgym.experiments.workers.pool import Pool
+from dpsgym.experiments.workers.process import Failure
+from dpsgym.plants.catalogue import MODULES, short_id
+from dpsgym.plants.registry import find_benchmark
 from dpsgym.reports import tables
-from dpsgym.scoring.environments import setup_of
-from dpsgym.workers.pool import Pool
-from dpsgym.workers.process import Failure
 
 
 def _check_shippable(arguments: Namespace, agents: Sequence[str] = ()) -> None:
@@ -72,7 +72,7 @@ def train(arguments: Namespace) -> int:
 
 
 def tune(arguments: Namespace) -> int:
-    from dpsgym.scoring import tuning
+    from dpsgym.experiments import tuning
     from dpsgym_baselines.shared.baseline import PRESETS
 
     _check_shippable(arguments, arguments.agent)
@@ -124,7 +124,7 @@ def value_iteration(arguments: Namespace) -> None:
 
 
 def dataset(arguments: Namespace) -> None:
-    from dpsgym.reports.datasets import dataset as record
+    from dpsgym.experiments.datasets import dataset as record
 
     names = "episodes", "action_noise", "seed", "name", "out", "preset"
     with terminal.progress_bar("Recording") as progress:

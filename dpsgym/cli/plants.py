@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dpsgym.cli import terminal
-from dpsgym.reports import inspection
+from dpsgym.experiments import inspection
 
 
 def list_plants(arguments: Namespace) -> None:

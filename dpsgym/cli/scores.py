@@ -7,18 +7,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from dpsgym import checks
+from dpsgym._support import checks
+from dpsgym._support.files import Json
 from dpsgym.agents.finding import agent_names, labelled
-from dpsgym.catalogue import MODULES
 from dpsgym.cli import terminal
-from dpsgym.files import Json
-from dpsgym.plants import find_benchmark
+from dpsgym.experiments import evaluation, folders, verification
+from dpsgym.experiments import leaderboard as board
+from dpsgym.experiments.environments import setup_of
+from dpsgym.plants.catalogue import MODULES
+from dpsgym.plants.registry import find_benchmark
 from dpsgym.reports import comparison, tables
-from dpsgym.reports import leaderboard as board
-from dpsgym.scoring import evaluation, folders, verification
-from dpsgym.scoring.environments import setup_of
-from dpsgym.scoring.results import Result
-from dpsgym.scoring.standings import Row, standings
+from dpsgym.results.result import Result
+from dpsgym.results.standings import Row, standings
 
 FEW_EPISODES = 20
 
@@ -37,7 +37,7 @@ def _report_failures(results: Sequence[Result]) -> int:
 
 
 def run(arguments: Namespace) -> None:
-    from dpsgym.reports import showing
+    from dpsgym.experiments import showing
 
     request = _request(arguments, arguments.env)
     paths = {name: getattr(arguments, name) for name in ("plot", "space_time", "csv", "gif")}

@@ -14,7 +14,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from dpsgym.catalogue import PLANTS
+from dpsgym.plants.catalogue import PLANTS
 from dpsgym.reports.formats import one_line, without_empty_columns
 
 _json_stream: TextIO | None = None

@@ -1,1 +1,1 @@
-"""Episodes: the environment, the vector environment, the SB3 adapter and rendering."""
+"""Adapters to Gymnasium and Stable-Baselines3, and rendering."""

@@ -7,18 +7,25 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpsgym import checks
-from dpsgym.arrays import Array, Frame, Signal
-from dpsgym.envs.batch import Batch, Totals, TrueState, as_action, bad_action, step_function
-from dpsgym.envs.layout import ALERTED, BAD_ACTION, REPORT_HEAD, STEP
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array, Frame, Signal
+from dpsgym._support.files import Json
+from dpsgym.backends.numba.episodes.batch import (
+    Batch,
+    Totals,
+    TrueState,
+    as_action,
+    bad_action,
+    step_function,
+)
+from dpsgym.backends.numba.episodes.layout import ALERTED, BAD_ACTION, REPORT_HEAD, STEP
+from dpsgym.discretise.grids import Grid
 from dpsgym.envs.screen import Screen
-from dpsgym.files import Json
-from dpsgym.plants import find_benchmark
-from dpsgym.scenarios import Benchmark, Problem
-from dpsgym.scenarios.equipment import Actuator, Instrument
-from dpsgym.scenarios.sensors import CLIP
-from dpsgym.scenarios.setup import set_up
-from dpsgym.solvers.grids import Grid
+from dpsgym.plants.registry import find_benchmark
+from dpsgym.tasks import Benchmark, Problem
+from dpsgym.tasks.equipment import Actuator, Instrument
+from dpsgym.tasks.sensors import CLIP
+from dpsgym.tasks.setup import set_up
 
 INFO = "time", "outputs", "setpoints", "inputs", "ism", "cost", "loss"
 METADATA: Json = {"render_modes": ["rgb_array", "human"], "render_fps": 15}

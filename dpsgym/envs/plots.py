@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from dpsgym import files
-from dpsgym.arrays import Array
+from dpsgym._support import files
+from dpsgym._support.arrays import Array
 from dpsgym.envs.recording import History
 from dpsgym.model.symbols import Quantity
-from dpsgym.scenarios import Problem
-from dpsgym.scenarios.equipment import Actuator
+from dpsgym.tasks import Problem
+from dpsgym.tasks.equipment import Actuator
 
 STYLE: Any = {
     "text.parse_math": False,  # users' names are plain text

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpsgym.arrays import Array
-from dpsgym.envs.batch import Batch
-from dpsgym.envs.layout import COST, ISM, LOSS, TIME
+from dpsgym._support.arrays import Array
+from dpsgym.backends.numba.episodes.batch import Batch
+from dpsgym.backends.numba.episodes.layout import COST, ISM, LOSS, TIME
 
 
 @dataclass(frozen=True)

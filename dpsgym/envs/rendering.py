@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from dpsgym.arrays import Frame
+from dpsgym._support.arrays import Frame
+from dpsgym._support.files import Json
+from dpsgym.backends.numba.episodes.batch import Batch, TrueState
 from dpsgym.envs import plots
-from dpsgym.envs.batch import Batch, TrueState
 from dpsgym.envs.recording import History, Recorder
 from dpsgym.envs.screen import MAX_HISTORY
-from dpsgym.files import Json
 
 SIZE: Any = {"figsize": (8, 4), "dpi": 80, "layout": "constrained"}
 

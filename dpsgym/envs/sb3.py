@@ -11,12 +11,12 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from dpsgym.arrays import Frame, Mask, Signal
-from dpsgym.envs.batch import Totals, TrueState
+from dpsgym._support.arrays import Frame, Mask, Signal
+from dpsgym._support.files import Json
+from dpsgym.backends.numba.episodes.batch import Totals, TrueState
 from dpsgym.envs.env import INFO
 from dpsgym.envs.vector import PlantVectorEnv
-from dpsgym.files import Json
-from dpsgym.scenarios import Benchmark
+from dpsgym.tasks import Benchmark
 
 
 class _Copy:

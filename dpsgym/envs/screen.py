@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from dpsgym.arrays import Frame
-from dpsgym.envs.batch import Batch
+from dpsgym._support.arrays import Frame
+from dpsgym.backends.numba.episodes.batch import Batch
 
 if TYPE_CHECKING:
     from dpsgym.envs.rendering import Viewer

@@ -12,16 +12,32 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from dpsgym import checks
-from dpsgym.arrays import Array, Frame, Mask, Signal
-from dpsgym.envs.batch import Batch, TrueState, as_action, bad_action, step_function
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array, Frame, Mask, Signal
+from dpsgym._support.files import Json
+from dpsgym.backends.numba.episodes.batch import (
+    Batch,
+    TrueState,
+    as_action,
+    bad_action,
+    step_function,
+)
+from dpsgym.backends.numba.episodes.layout import (
+    ALERTED,
+    COST,
+    ISM,
+    LOSS,
+    REWARD,
+    STEP,
+    TERMINATED,
+    TIME,
+    TRUNCATED,
+)
 from dpsgym.envs.env import INFO, METADATA, PlantInterface, checked_render_mode, screen_for
-from dpsgym.envs.layout import ALERTED, COST, ISM, LOSS, REWARD, STEP, TERMINATED, TIME, TRUNCATED
 from dpsgym.envs.screen import Screen
-from dpsgym.files import Json
-from dpsgym.plants import find_benchmark
-from dpsgym.scenarios import Benchmark
-from dpsgym.scenarios.setup import set_up
+from dpsgym.plants.registry import find_benchmark
+from dpsgym.tasks import Benchmark
+from dpsgym.tasks.setup import set_up
 
 MAX_COPIES = 2**18
 MAX_THREADS = 256

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sympy
 from sympy.core.relational import Relational
 
-from dpsgym import checks
+from dpsgym._support import checks
 from dpsgym.model.symbols import Expression, Field, Quantity, integral, norm, point
 from dpsgym.model.transport import NeedsGeneralSolver, Terms
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from dpsgym import checks
+from dpsgym._support import checks
 from dpsgym.model.boundary import written
 from dpsgym.model.symbols import Quantity, point
 

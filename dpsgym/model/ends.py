@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from dpsgym.arrays import Array
+from dpsgym._support.arrays import Array
 from dpsgym.model.balances import Balances
 from dpsgym.model.boundary import LEFT, RIGHT, side_of, written
 from dpsgym.model.symbols import point

@@ -5,7 +5,7 @@ from numbers import Real
 
 import sympy
 
-from dpsgym import checks
+from dpsgym._support import checks
 from dpsgym.model.sampling import Ranges
 from dpsgym.model.symbols import Quantity, State
 

@@ -9,8 +9,8 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from dpsgym import checks
-from dpsgym.arrays import Array, Interval
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array, Interval
 from dpsgym.model import transport, validation
 from dpsgym.model.balances import Balances
 from dpsgym.model.boundary import Condition, match, placed

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dpsgym import checks
+from dpsgym._support import checks
 
 MAX_INTERVALS = 100_000
 CHARACTERISTICS, SPECTRAL, FINITE_VOLUME = METHODS = "characteristics", "spectral", "finite-volume"

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from dpsgym.arrays import Array, Interval
+from dpsgym._support.arrays import Array, Interval
 from dpsgym.model.symbols import Quantity, integral, norm, point, running_integral, x
 
 MOST_COMBINED = 10  # symbols whose corners are all tried; past that, as many are drawn

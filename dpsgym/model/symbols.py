@@ -6,8 +6,8 @@ from typing import NoReturn, Self, TypeAlias
 
 import sympy
 
-from dpsgym import checks
-from dpsgym.arrays import Interval
+from dpsgym._support import checks
+from dpsgym._support.arrays import Interval
 
 x = sympy.Symbol("x", real=True)
 """Position along the plant."""

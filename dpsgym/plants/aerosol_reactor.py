@@ -11,9 +11,9 @@ from dpsgym.model import (
     Resolution,
 )
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Scenario, Steady
-from dpsgym.scenarios.operation import DRIFT_TIME
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Scenario, Steady
+from dpsgym.tasks.operation import DRIFT_TIME
+from dpsgym.tasks.sensors import evenly_spaced
 
 T = Field("T", (0.9, 1.3), about="temperature")
 C = Field("C", (0, 1), about="precursor")

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from dpsgym.model import Field, Input, Parameter, Plant, Resolution, danckwerts
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Scenario, Steady
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Scenario, Steady
+from dpsgym.tasks.sensors import evenly_spaced
 
 L = Field("L", (2, 10), "kappa", "lignin")
 C = Field("C", (0, 2.5), "g/l", "chlorine dioxide")

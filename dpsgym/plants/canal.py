@@ -12,7 +12,7 @@ from dpsgym.model import (
     State,
     ddx,
 )
-from dpsgym.scenarios import Benchmark, Scenario, Steady
+from dpsgym.tasks import Benchmark, Scenario, Steady
 
 LENGTH, GRAVITY, BED_SLOPE = 7000.0, 9.81, 1e-4  # m, m/s², and m for each m
 

@@ -4,7 +4,7 @@ from sympy import exp, pi, sin, sqrt
 
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, integral, x
 from dpsgym.plants.sources import TAWAI
-from dpsgym.scenarios import Benchmark, Profiles, Scenario
+from dpsgym.tasks import Benchmark, Profiles, Scenario
 
 T = Field("T", (-0.5, 0.5), about="dimensionless temperature, the paper's x")
 u = Input("u", (-1, 1), about="coolant temperature")

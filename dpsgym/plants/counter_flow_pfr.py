@@ -3,8 +3,8 @@
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution
 from dpsgym.plants.pfr import CB, Tr, Uw, inlet, reactor
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Scenario, Steady
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Scenario, Steady
+from dpsgym.tasks.sensors import evenly_spaced
 
 Tj = Field("Tj", (330, 375), "K", "jacket temperature")
 u = Input("u", (0.1, 4), "m/min", "jacket velocity")

@@ -13,7 +13,7 @@ from dpsgym.model import (
     integral,
     x,
 )
-from dpsgym.scenarios import Benchmark, Scenario, Steady
+from dpsgym.tasks import Benchmark, Scenario, Steady
 
 n = Field("n", (0, 0.5), about="number of crystals of each size")
 y = State("y", (0.5, 0.8), about="supersaturation of the solute")

@@ -2,8 +2,8 @@
 
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Scenario, Steady
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Scenario, Steady
+from dpsgym.tasks.sensors import evenly_spaced
 
 T1 = Field("T1", (0, 1), about="temperature in the tube")
 T2 = Field("T2", (0, 1), about="temperature in the shell")

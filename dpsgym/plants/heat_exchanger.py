@@ -6,8 +6,8 @@ from sympy import exp
 
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, x
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Profiles, Scenario
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Profiles, Scenario
+from dpsgym.tasks.sensors import evenly_spaced
 
 T = Field("T", range=(0, 8), about="temperature in the tube")
 u = Input("u", bounds=(0.5, 8), about="velocity")

@@ -12,7 +12,7 @@ from dpsgym.model import (
     x,
 )
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Profiles, Scenario
+from dpsgym.tasks import Benchmark, Profiles, Scenario
 
 v = Field("v", (0, 1), about="temperature")
 u1, u2, u3 = (Input(f"u{k}", (-8, 8), about=f"heat into third {k}") for k in (1, 2, 3))

@@ -11,7 +11,7 @@ from dpsgym.model import (
     Resolution,
     x,
 )
-from dpsgym.scenarios import Benchmark, Scenario, Steady
+from dpsgym.tasks import Benchmark, Scenario, Steady
 
 C = Field("C", (0, 0.02), "mol/l", "reactant")
 T = Field("T", (280, 400), "K", "reactor temperature")

@@ -15,8 +15,8 @@ from dpsgym.model import (
     running_integral,
 )
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Scenario, Steady
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Scenario, Steady
+from dpsgym.tasks.sensors import evenly_spaced
 
 A = Field("A", (0.02, 0.6), about="cross-section of the fibre")
 w = State("w", (10, 45), about="speed of the wheel")

@@ -6,8 +6,8 @@ from sympy import Expr, exp
 
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Profiles, Scenario, Steady
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Profiles, Scenario, Steady
+from dpsgym.tasks.sensors import evenly_spaced
 
 CA = Field("CA", (2.5, 4), "mol/l", "reactant")
 CB = Field("CB", (0, 1.5), "mol/l", "product")

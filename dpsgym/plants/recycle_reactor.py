@@ -4,7 +4,7 @@ from sympy import exp
 
 from dpsgym.model import Field, Input, Parameter, Plant, Resolution, danckwerts
 from dpsgym.plants.sources import GARCIA
-from dpsgym.scenarios import Benchmark, LimitCycle, Scenario
+from dpsgym.tasks import Benchmark, LimitCycle, Scenario
 
 C = Field("C", (-1, -0.2), about="dimensionless concentration")
 T = Field("T", (0.1, 0.7), about="dimensionless temperature")

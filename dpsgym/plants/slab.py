@@ -2,7 +2,7 @@
 
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Profiles, Scenario
+from dpsgym.tasks import Benchmark, Profiles, Scenario
 
 T = Field("T", (-2, 2), about="temperature")
 u = Input("u", (-2, 2), about="temperature of the heated face")

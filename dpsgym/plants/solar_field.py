@@ -8,8 +8,8 @@ from dpsgym.model import (
     Plant,
     Resolution,
 )
-from dpsgym.scenarios import Benchmark, Scenario, Steady
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Scenario, Steady
+from dpsgym.tasks.sensors import evenly_spaced
 
 LENGTH = 172.0  # m
 

@@ -2,8 +2,8 @@
 
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution
 from dpsgym.plants.sources import SHANG
-from dpsgym.scenarios import Benchmark, Profiles, Scenario
-from dpsgym.scenarios.sensors import evenly_spaced
+from dpsgym.tasks import Benchmark, Profiles, Scenario
+from dpsgym.tasks.sensors import evenly_spaced
 
 v = Field("v", (-1.5, 1.5), about="displacement")
 w1 = Field("w1", (-4, 4), about="v_t + v_x, which travels to the left")

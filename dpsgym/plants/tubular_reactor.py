@@ -4,7 +4,7 @@ from sympy import exp
 
 from dpsgym.model import Field, Input, Parameter, Plant, Resolution, danckwerts, norm
 from dpsgym.plants.sources import POURKARGAR
-from dpsgym.scenarios import Benchmark, OpenLoop, Scenario
+from dpsgym.tasks import Benchmark, OpenLoop, Scenario
 
 T = Field("T", (-0.4, 0.4), about="dimensionless temperature")
 u1 = Input("u1", (-0.5, 0.5), about="jacket temperature")

@@ -1,1 +1,1 @@
-"""What people read: the leaderboard's pages, tables and plots, and the report on a plant."""
+"""Tables and pages."""

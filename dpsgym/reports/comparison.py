@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from dpsgym import checks, files
+from dpsgym._support import checks, files
 from dpsgym.reports import formats
 from dpsgym.reports.tables import estimate, figure
-from dpsgym.scoring.differences import Difference, differences
-from dpsgym.scoring.results import Result
+from dpsgym.results.differences import Difference, differences
+from dpsgym.results.result import Result
 
 SUFFIXES = ".csv", ".tex", ".md"
 NAMES = "Plant", "Scenario", "Agent", "With"

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from dpsgym.arrays import Interval
-from dpsgym.scoring.overall import Overall
-from dpsgym.scoring.results import Result
-from dpsgym.scoring.standings import Row
+from dpsgym._support.arrays import Interval
+from dpsgym.results.overall import Overall
+from dpsgym.results.result import Result
+from dpsgym.results.standings import Row
 
 R = TypeVar("R", Row, Overall)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.simulator import DiscreteModel
+from dpsgym.backends.numba.simulator import DiscreteModel
+from dpsgym.discretise.grids import Grid
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.estimators.kalman import KalmanFilter, KalmanSettings
 from dpsgym_baselines.estimators.observer import Observer, ObserverSettings

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from dpsgym.arrays import Array
-from dpsgym.solvers.compiling import compiled
+from dpsgym._support.arrays import Array
+from dpsgym.backends.numba.compiling import compiled
 
 NONE = -1.0
 MOST_WAITING = 4_000_000

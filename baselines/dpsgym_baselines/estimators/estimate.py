@@ -2,8 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Reading
+from dpsgym._support.arrays import Array
+from dpsgym.tasks.problem import Reading
 
 
 class Estimate(NamedTuple):

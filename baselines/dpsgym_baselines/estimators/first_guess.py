@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.scenarios.starts import from_points
-from dpsgym.solvers.flows import pure_delay
-from dpsgym.solvers.grids import Grid, grid_change
+from dpsgym._support.arrays import Array
+from dpsgym.discretise.flows import pure_delay
+from dpsgym.discretise.grids import Grid, grid_change
+from dpsgym.tasks.problem import Problem, Reading
+from dpsgym.tasks.starts import from_points
 from dpsgym_baselines.shared.nominal import Targets, is_operated, is_stable, settling_samples
 
 

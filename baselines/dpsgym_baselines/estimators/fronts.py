@@ -6,9 +6,9 @@ So the parameters' effects are smoothed, and a reading near a jump is trusted le
 
 import numpy as np
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.grids import Grid
+from dpsgym._support.arrays import Array
+from dpsgym.discretise.grids import Grid
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.unknowns import Unknowns
 
 WIDTH = 0.05  # of the plant's length: about how well a jump's place is known

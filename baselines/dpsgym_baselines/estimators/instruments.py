@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym._support.arrays import Array
+from dpsgym.tasks.problem import Problem, Reading
 
 
 class Instruments:

@@ -13,13 +13,13 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
-from dpsgym.arrays import Array, Integers, Mask
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.flows import carries_jumps, has_inlet_inputs
-from dpsgym.solvers.grids import CellGrid, Grid, grid_change, reading_matrix
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.resolution import default_grid
-from dpsgym.solvers.simulator import DiscreteModel, Simulator
+from dpsgym._support.arrays import Array, Integers, Mask
+from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
+from dpsgym.discretise.flows import carries_jumps, has_inlet_inputs
+from dpsgym.discretise.grids import CellGrid, Grid, grid_change, reading_matrix
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.discretise.resolution import default_grid
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.fronts import Fronts

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpsgym.arrays import Array, Integers, Mask
-from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym._support.arrays import Array, Integers, Mask
+from dpsgym.tasks.problem import Problem, Reading
 
 LATEST = 2  # times its nominal delay that a reading may be late, and still be placed in time
 

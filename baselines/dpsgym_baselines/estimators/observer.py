@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.shapes import smoothest_fit
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.grids import Grid, grid_change, reading_matrix
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.resolution import default_grid
-from dpsgym.solvers.simulator import DiscreteModel, Simulator
+from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
+from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.discretise.resolution import default_grid
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.instruments import Instruments

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dpsgym.analysis.shapes import frame, smoothest_fit
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.grids import Grid, grid_change, reading_matrix
-from dpsgym.solvers.pointwise import Pointwise
+from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
 from dpsgym_baselines.shared.nominal import Targets

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.simulator import DiscreteModel, Simulator
+from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym.envs.env import Truth
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.grids import Grid, grid_change
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
 

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.shapes import smooth_shapes
-from dpsgym.arrays import Array
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.grids import Grid
+from dpsgym.discretise.grids import Grid
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.lateness import LATEST, Arrivals
 from dpsgym_baselines.shared.nominal import output_spreads
 

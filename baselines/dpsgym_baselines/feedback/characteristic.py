@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.arrays import Array
+from dpsgym.backends.numba.printer import count_operations
+from dpsgym.discretise.grids import Grid
 from dpsgym.model import Plant, x
 from dpsgym.model.transport import derivatives
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.expressions import count_operations
-from dpsgym.solvers.grids import Grid
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSettings
 from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.feedback.lie import BENDS, NoLaw, lie_derivatives

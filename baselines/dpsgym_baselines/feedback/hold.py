@@ -1,7 +1,7 @@
 """Doing nothing."""
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Reading
+from dpsgym._support.arrays import Array
+from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.settings import Settings
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpsgym.arrays import Array
+from dpsgym._support.arrays import Array
 
 
 class Integral:

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from dpsgym._support.arrays import Array, Complexes
 from dpsgym.analysis.linear import linearise
-from dpsgym.arrays import Array, Complexes
+from dpsgym.discretise.grids import reading_matrix
+from dpsgym.discretise.resolution import default_grid
 from dpsgym.model.symbols import norm
-from dpsgym.scenarios.equipment import Instrument
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.grids import reading_matrix
-from dpsgym.solvers.resolution import default_grid
+from dpsgym.tasks.equipment import Instrument
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.shared.nominal import Targets, middle_state, output_spreads
 
 # Angles on the unit circle: the low ones are spaced by ratio, the others evenly.

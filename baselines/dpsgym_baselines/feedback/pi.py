@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from dpsgym._support.arrays import Array, Complexes
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.arrays import Array, Complexes
-from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.shared.baseline import Baseline

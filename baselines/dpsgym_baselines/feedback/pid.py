@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.analysis.collocation import jacobian
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.lateness import Lookback
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.integral import Integral

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpsgym.arrays import Array, Complexes, Integers
-from dpsgym.scenarios import Problem
+from dpsgym._support.arrays import Array, Complexes, Integers
+from dpsgym.tasks import Problem
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.loops import ANGLES, BACK
 from dpsgym_baselines.shared.nominal import settling_samples

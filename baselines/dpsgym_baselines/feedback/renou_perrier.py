@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.arrays import Array
 from dpsgym.model import Plant
 from dpsgym.model.boundary import LEFT
 from dpsgym.model.transport import derivatives
-from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback.integral import Integral
 from dpsgym_baselines.feedback.loops import point_weights
 from dpsgym_baselines.shared.baseline import Baseline

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
 
+from dpsgym._support.files import Json
 from dpsgym.agents.policy import Policy
-from dpsgym.files import Json
 from dpsgym_baselines.learned.features import Features
 from dpsgym_baselines.learned.quick import QuickPPO, QuickSAC, linear
 from dpsgym_baselines.learned.settings import TrainingSettings

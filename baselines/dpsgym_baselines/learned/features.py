@@ -4,12 +4,12 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
-from dpsgym.arrays import Array, Mask, Signal
+from dpsgym._support.arrays import Array, Mask, Signal
+from dpsgym._support.files import Json
 from dpsgym.envs.sb3 import SB3VecEnv
-from dpsgym.files import Json
-from dpsgym.scoring.seeds import training_seed
+from dpsgym.experiments.seeds import training_seed
+from dpsgym_baselines.learned.scaler import View
 from dpsgym_baselines.learned.settings import TrainingSettings
-from dpsgym_baselines.learned.view import View
 
 WARM_UP_STEPS = 100
 PLAIN_GAIN, VALUE_GAIN = 0.3, 3.0

@@ -11,18 +11,18 @@ import time
 import filelock
 import numpy as np
 
+from dpsgym._support.arrays import Signal
+from dpsgym._support.digests import digest
 from dpsgym.agents.finding import label_of
 from dpsgym.agents.policy import Policy
 from dpsgym.agents.policy_agent import PolicyAgent
-from dpsgym.arrays import Signal
-from dpsgym.digests import digest
-from dpsgym.scoring.environments import environment
-from dpsgym.scoring.evaluation import Progress, plan_evaluation
-from dpsgym.scoring.seeds import training_seed
-from dpsgym_baselines.learned.lessons import Lessons, take_lessons
+from dpsgym.experiments.environments import environment
+from dpsgym.experiments.evaluation import Progress, plan_evaluation
+from dpsgym.experiments.seeds import training_seed
+from dpsgym_baselines.learned.demonstrations import Lessons, take_lessons
 from dpsgym_baselines.learned.network import Network
 from dpsgym_baselines.learned.run import Run
-from dpsgym_baselines.learned.view import View
+from dpsgym_baselines.learned.scaler import View
 
 LESSONS = "lessons.npz"
 UPDATES, DECAY = 5000, 0.3

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpsgym.arrays import Signal
+from dpsgym._support.arrays import Signal
 
 DECAYS, TINY = (0.9, 0.999), 1e-8
 

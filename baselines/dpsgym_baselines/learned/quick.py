@@ -10,7 +10,7 @@ import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN
 
-from dpsgym.arrays import Signal
+from dpsgym._support.arrays import Signal
 from dpsgym_baselines.learned.network import Adam, Network
 
 HALF_LOG_TAU = float(np.log(2 * np.pi) / 2)

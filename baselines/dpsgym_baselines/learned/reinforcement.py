@@ -6,9 +6,9 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
-from dpsgym import files
-from dpsgym.scoring.evaluation import Progress
-from dpsgym.scoring.seeds import training_seed
+from dpsgym._support import files
+from dpsgym.experiments.evaluation import Progress
+from dpsgym.experiments.seeds import training_seed
 from dpsgym_baselines.learned.algorithms import export, make_model
 from dpsgym_baselines.learned.features import Features
 from dpsgym_baselines.learned.run import Run

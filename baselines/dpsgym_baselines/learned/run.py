@@ -10,15 +10,15 @@ from pathlib import Path
 import filelock
 import numpy as np
 
-from dpsgym import files, loading
+from dpsgym._support import files, loading
 from dpsgym.agents.policy import Policy
-from dpsgym.catalogue import short_id
 from dpsgym.envs.vector import PlantVectorEnv
-from dpsgym.plants import find_benchmark
-from dpsgym.scenarios import identity
-from dpsgym.scoring import legacy
-from dpsgym.scoring.environments import as_key, setup_of
-from dpsgym.scoring.seeds import seeds
+from dpsgym.experiments.environments import as_key, setup_of
+from dpsgym.experiments.seeds import seeds
+from dpsgym.plants.catalogue import short_id
+from dpsgym.plants.registry import find_benchmark
+from dpsgym.results import legacy
+from dpsgym.tasks import identity
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 POLICY, PROGRESS, SETTINGS, LOCK = "policy.npz", "progress.json", "settings.json", ".lock"

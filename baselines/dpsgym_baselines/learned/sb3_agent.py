@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dpsgym import checks
-from dpsgym.arrays import Signal
+from dpsgym._support import checks
+from dpsgym._support.arrays import Signal
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm

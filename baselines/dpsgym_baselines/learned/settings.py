@@ -5,11 +5,11 @@ import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dpsgym import checks
+from dpsgym._support import checks
+from dpsgym._support.files import Json
 from dpsgym.agents.policy import MAX_LAG
-from dpsgym.files import Json
-from dpsgym.plants import find_benchmark
-from dpsgym.scoring.budgets import CURVE_EPISODES
+from dpsgym.plants.registry import find_benchmark
+from dpsgym.results.budgets import CURVE_EPISODES
 
 DEFAULTS: dict[str, dict[str, Json]] = {
     "plain": {

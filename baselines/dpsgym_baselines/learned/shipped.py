@@ -4,11 +4,11 @@ import functools
 from pathlib import Path
 from typing import ClassVar
 
-from dpsgym import checks
+from dpsgym._support import checks
 from dpsgym.agents.policy import Policy
 from dpsgym.agents.policy_agent import PolicyAgent
-from dpsgym.catalogue import short_id
-from dpsgym.scenarios import Problem
+from dpsgym.plants.catalogue import short_id
+from dpsgym.tasks import Problem
 
 FOLDER = Path(__file__).parent / "policies"
 

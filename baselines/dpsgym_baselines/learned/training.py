@@ -6,12 +6,12 @@ from pathlib import Path
 
 import threadpoolctl
 
-from dpsgym import checks
+from dpsgym._support import checks
 from dpsgym.agents.recipes import Recipe
-from dpsgym.scoring.environments import setup_for_learning
-from dpsgym.scoring.evaluation import Progress, portable
-from dpsgym.workers.pool import Pool
-from dpsgym.workers.process import Failure, heartbeat
+from dpsgym.experiments.environments import setup_for_learning
+from dpsgym.experiments.evaluation import Progress, portable
+from dpsgym.experiments.workers.pool import Pool
+from dpsgym.experiments.workers.process import Failure, heartbeat
 from dpsgym_baselines.learned import imitation
 from dpsgym_baselines.learned.curves import save_curve
 from dpsgym_baselines.learned.run import POLICY, open_run, run_name

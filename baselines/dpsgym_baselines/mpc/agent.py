@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios.equipment import Actuator
-from dpsgym.scenarios.problem import Reading
+from dpsgym._support.arrays import Array
+from dpsgym.tasks.equipment import Actuator
+from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.mpc.loop import Loop
 from dpsgym_baselines.mpc.objective import Objective, ObjectiveSettings

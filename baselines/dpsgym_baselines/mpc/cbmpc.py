@@ -9,12 +9,12 @@ from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.analysis.shapes import NEEDS_LOCAL
+from dpsgym.backends.numba.models.coarse import crossing_model
+from dpsgym.backends.numba.models.tracing import tracing
+from dpsgym.discretise import flows
+from dpsgym.discretise.grids import Grid
 from dpsgym.model.transport import derivatives
-from dpsgym.scenarios import Problem
-from dpsgym.solvers import flows
-from dpsgym.solvers.coarse import crossing_model
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.tracing import tracing
+from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.thesis import ThesisSettings, thesis_parts, thesis_search_space

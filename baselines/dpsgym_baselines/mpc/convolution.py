@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.simulator import Simulator
+from dpsgym._support.arrays import Array
+from dpsgym.backends.numba.simulator import Simulator
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
 from dpsgym_baselines.estimators.lateness import Lookback

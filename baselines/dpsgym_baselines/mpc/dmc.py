@@ -5,7 +5,7 @@ from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.model import norm
-from dpsgym.scenarios import Problem
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.coarse import cell_model
-from dpsgym.solvers.differences import differences
-from dpsgym.solvers.flows import dead_time
-from dpsgym.solvers.grids import Grid
+from dpsgym.backends.numba.models.coarse import cell_model
+from dpsgym.backends.numba.models.differences import differences
+from dpsgym.discretise.flows import dead_time
+from dpsgym.discretise.grids import Grid
+from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym.arrays import Array
+from dpsgym._support.arrays import Array
 from dpsgym_baselines.mpc.objective import Goal, Objective
 from dpsgym_baselines.mpc.prediction import PredictionModel
-from dpsgym_baselines.mpc.programme import Linearised, Programme, Tally
+from dpsgym_baselines.mpc.qp import Linearised, Programme, Tally
 
 _FRACTIONS = np.array([1.0, 0.4, 0.1])[:, None, None]  # of a step, tried together
 _TERMINAL_ROUNDS = 16

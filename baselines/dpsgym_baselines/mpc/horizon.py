@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.optimize
 
-from dpsgym.arrays import Array
+from dpsgym._support.arrays import Array
 
 
 def held_moves(steps: int, moves: int, length: int = 1) -> tuple[int, ...]:

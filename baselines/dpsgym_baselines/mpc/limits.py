@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios import Problem
-from dpsgym.scenarios.equipment import Actuator
-from dpsgym.solvers.compiling import compiled
+from dpsgym._support.arrays import Array
+from dpsgym.backends.numba.compiling import compiled
+from dpsgym.tasks import Problem
+from dpsgym.tasks.equipment import Actuator
 
 
 @compiled

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Reading
+from dpsgym._support.arrays import Array
+from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.estimators.compensation import MOST_WAITING, Compensation
 from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.objective import Objective
 from dpsgym_baselines.mpc.optimisers import Optimiser
 from dpsgym_baselines.mpc.prediction import PredictionModel, SchemePrediction
-from dpsgym_baselines.mpc.programme import Linearised
+from dpsgym_baselines.mpc.qp import Linearised
 
 
 class Loop:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.scenarios import Problem
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.objective import margin_search_space

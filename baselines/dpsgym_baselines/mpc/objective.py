@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.arrays import Array
-from dpsgym.scenarios.equipment import Actuator
-from dpsgym.scenarios.operation import CONSTRAINT_PENALTY
-from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.tasks.equipment import Actuator
+from dpsgym.tasks.operation import CONSTRAINT_PENALTY
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.limits import ActuatorLimits
 from dpsgym_baselines.mpc.prediction import PredictionModel

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dpsgym.arrays import Array
+from dpsgym._support.arrays import Array
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.objective import Goal
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from dpsgym.agents.protocol import TRUE_STATE
 from dpsgym.envs.env import Truth
-from dpsgym.scenarios import Problem
-from dpsgym.scenarios.equipment import Actuator
+from dpsgym.tasks import Problem
+from dpsgym.tasks.equipment import Actuator
 from dpsgym_baselines.estimators.true_state import TrueState
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.planning import ConvergedSettings

@@ -5,16 +5,16 @@ from typing import Self
 
 import numpy as np
 
+from dpsgym.backends.numba.simulator import DiscreteModel
+from dpsgym.discretise.grids import CellGrid
 from dpsgym.model.linearity import is_linear
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.grids import CellGrid
-from dpsgym.solvers.simulator import DiscreteModel
+from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.horizon import Horizon, growing_moves
+from dpsgym_baselines.mpc.multi_fidelity import ThriftyPrediction
 from dpsgym_baselines.mpc.optimisers import Converged
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
-from dpsgym_baselines.mpc.thrifty import ThriftyPrediction
 from dpsgym_baselines.shared.nominal import (
     grows,
     is_operated,

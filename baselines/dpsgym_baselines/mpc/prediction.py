@@ -5,14 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
-from dpsgym.arrays import Array
+from dpsgym._support.arrays import Array
+from dpsgym.backends.numba.predictor import Origin, Predictor
+from dpsgym.backends.numba.simulator import DiscreteModel
+from dpsgym.discretise.flows import speeds_at_bounds
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.discretise.readings import Readings
 from dpsgym.model.linearity import is_linear, shapes_response
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.flows import speeds_at_bounds
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.predictor import Origin, Predictor
-from dpsgym.solvers.readings import Readings
-from dpsgym.solvers.simulator import DiscreteModel
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.shared.nominal import middle_state, output_spreads

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from dpsgym.model import norm
-from dpsgym.scenarios import Problem
+from dpsgym.tasks import Problem
 from dpsgym_baselines.shared.nominal import grows, linearisation, output_spreads, settling_samples
 
 HORIZONS = (0.25, 0.5, 1.0, 1.5)  # settling times

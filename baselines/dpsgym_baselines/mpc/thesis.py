@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.scenarios import Problem
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPCSettings, Parts
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves

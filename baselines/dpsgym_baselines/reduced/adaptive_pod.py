@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.analysis.bases import pod
 from dpsgym.analysis.shapes import NEEDS_LOCAL
-from dpsgym.arrays import Array
+from dpsgym.backends.numba.solver import Solver
 from dpsgym.model import Plant
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.solvers.solver import Solver
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.split_model import SplitModel, unknowns
 from dpsgym_baselines.shared.baseline import Baseline

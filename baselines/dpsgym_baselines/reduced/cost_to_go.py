@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dpsgym import files
-from dpsgym.arrays import Array
+from dpsgym._support import files
+from dpsgym._support.arrays import Array
 
 FORMAT = 1
 DIRECTIONS = 9

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from dpsgym._support.arrays import Array, Integers
+from dpsgym._support.digests import digest
 from dpsgym.analysis.steady import SteadySolver
-from dpsgym.arrays import Array, Integers
-from dpsgym.catalogue import short_id
-from dpsgym.digests import digest
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.coarse import crossing_model, crossing_time
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.predictor import Origin, Predictor
-from dpsgym.solvers.simulator import Simulator
+from dpsgym.backends.numba.models.coarse import crossing_model, crossing_time
+from dpsgym.backends.numba.predictor import Origin, Predictor
+from dpsgym.backends.numba.simulator import Simulator
+from dpsgym.discretise.grids import Grid
+from dpsgym.plants.catalogue import short_id
+from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.prediction import output_limits
 
 TABLE_SIZE = 97

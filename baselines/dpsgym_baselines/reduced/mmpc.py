@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.grids import grid_change
+from dpsgym.discretise.grids import grid_change
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from dpsgym._support.arrays import Array, Integers
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.agents.recipes import Recipe
-from dpsgym.arrays import Array, Integers
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.scoring.environments import setup_of
+from dpsgym.experiments.environments import setup_of
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.reduced.cost_to_go import CostToGo
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel, model_name

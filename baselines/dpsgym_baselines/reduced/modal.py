@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.analysis.bases import Basis, eigenmodes
 from dpsgym.analysis.collocation import jacobian
 from dpsgym.analysis.galerkin import ReducedModel
-from dpsgym.arrays import Array
 from dpsgym.model.symbols import norm
-from dpsgym.scenarios.problem import Problem, Reading
-from dpsgym.scenarios.starts import from_points
+from dpsgym.tasks.problem import Problem, Reading
+from dpsgym.tasks.starts import from_points
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.shared.baseline import Baseline

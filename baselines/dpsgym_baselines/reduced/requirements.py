@@ -1,7 +1,7 @@
 """What the agents on modes need of a problem."""
 
 from dpsgym.analysis.shapes import NEEDS_LOCAL
-from dpsgym.scenarios import Problem
+from dpsgym.tasks import Problem
 
 
 def needs_diffusion(problem: Problem) -> str | None:

@@ -4,13 +4,13 @@ from collections import deque
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.bases import pod
 from dpsgym.analysis.galerkin import ReducedModel
 from dpsgym.analysis.shapes import frame
-from dpsgym.arrays import Array
-from dpsgym.scenarios import Problem
-from dpsgym.solvers.pointwise import Pointwise
-from dpsgym.solvers.predictor import PERTURBATION, Origin, Predictor
+from dpsgym.backends.numba.predictor import PERTURBATION, Origin, Predictor
+from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.prediction import output_limits

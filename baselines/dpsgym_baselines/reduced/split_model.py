@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.bases import Basis
 from dpsgym.analysis.collocation import Collocation, jacobian
 from dpsgym.analysis.shapes import frame
-from dpsgym.arrays import Array
+from dpsgym.backends.numba import codegen
 from dpsgym.model import Plant
-from dpsgym.solvers import codegen
 
 
 @functools.lru_cache(maxsize=64)

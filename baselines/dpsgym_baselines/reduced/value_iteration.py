@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from dpsgym.arrays import Array
+from dpsgym._support.arrays import Array
 from dpsgym_baselines.reduced.cost_to_go import DIRECTIONS, PAIRS, CostToGo
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel
 from dpsgym_baselines.shared.nominal import output_spreads

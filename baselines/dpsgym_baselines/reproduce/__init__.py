@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from dpsgym import checks, files
+from dpsgym._support import checks, files
 from dpsgym.envs import plots
+from dpsgym.experiments.evaluation import Progress
 from dpsgym.reports.formats import markdown
-from dpsgym.scoring.evaluation import Progress
 from dpsgym_baselines.reproduce import (
     adp,
     hard_plants,

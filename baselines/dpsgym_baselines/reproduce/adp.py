@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.steady import steady_state
-from dpsgym.arrays import Array
+from dpsgym.backends.numba.models.differences import differences
+from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
+from dpsgym.backends.numba.solver import Solver
+from dpsgym.discretise.grids import Grid
 from dpsgym.envs.env import PlantEnv
+from dpsgym.experiments.evaluation import evaluate
 from dpsgym.reports.tables import count
-from dpsgym.scenarios import Problem
-from dpsgym.scoring.evaluation import evaluate
-from dpsgym.solvers.differences import differences
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.simulator import DiscreteModel, Simulator
-from dpsgym.solvers.solver import Solver
+from dpsgym.tasks import Problem
 from dpsgym_baselines.reduced.crossing_model import CrossingModel
 from dpsgym_baselines.reproduce.findings import Claim, Finding, lines
 

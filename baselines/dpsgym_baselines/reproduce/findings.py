@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.recipes import make_agent
-from dpsgym.arrays import Array
 from dpsgym.envs import plots
 from dpsgym.envs.env import PlantEnv
+from dpsgym.experiments.episodes import Trajectory, run_episode
 from dpsgym.reports.formats import Table
-from dpsgym.scoring.episodes import Trajectory, run_episode
 
 SETTLED = 0.02  # of the setpoint, for an error that counts as gone
 DEFAULT_SENSORS: dict[str, Any] = {"sensors": None}

@@ -4,12 +4,12 @@ import numpy as np
 import scipy.integrate
 import scipy.optimize
 
+from dpsgym._support.arrays import Array
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import steady_state
-from dpsgym.arrays import Array
+from dpsgym.backends.numba.solver import Solver
 from dpsgym.model import Plant
-from dpsgym.plants import find_benchmark
-from dpsgym.solvers import Solver
+from dpsgym.plants.registry import find_benchmark
 from dpsgym_baselines.reproduce.findings import Claim, Finding, lines
 
 ONSET, FREQUENCY = 20.21799, 14.01109

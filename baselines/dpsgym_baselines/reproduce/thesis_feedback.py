@@ -4,10 +4,10 @@ from typing import cast
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.recipes import make_agent
-from dpsgym.arrays import Array
+from dpsgym.discretise.grids import grid_change
 from dpsgym.envs.env import PlantEnv
-from dpsgym.solvers.grids import grid_change
 from dpsgym_baselines.feedback.characteristic import CharacteristicFeedback
 from dpsgym_baselines.reproduce.findings import (
     Claim,

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dpsgym.analysis.steady import SteadySolver
-from dpsgym.plants import find_benchmark
-from dpsgym.solvers.grids import Grid
-from dpsgym.solvers.simulator import Simulator
-from dpsgym.solvers.tracing import tracing
+from dpsgym.backends.numba.models.tracing import tracing
+from dpsgym.backends.numba.simulator import Simulator
+from dpsgym.discretise.grids import Grid
+from dpsgym.plants.registry import find_benchmark
 from dpsgym_baselines.reproduce.findings import (
     Claim,
     Finding,

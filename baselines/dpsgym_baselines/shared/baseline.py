@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from dpsgym import checks
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array, Signal
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.agents.protocol import Preset, SearchSpace
-from dpsgym.arrays import Array, Signal
-from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.shared.settings import Settings
 
 _FOLDER = Path(__file__).parents[1] / "presets"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import sympy
 
-from dpsgym.arrays import Array
+from dpsgym._support.arrays import Array
 
 
 class Formulas:

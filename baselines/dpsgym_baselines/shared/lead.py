@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.arrays import Array
-from dpsgym.scenarios.problem import Problem, Reading
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.shared.nominal import is_stable, linearisation
 from dpsgym_baselines.shared.settings import Settings, setting
 

@@ -4,17 +4,17 @@ import functools
 
 import numpy as np
 
+from dpsgym._support.arrays import Array, Integers
 from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 from dpsgym.analysis.steady_table import steady_table
-from dpsgym.arrays import Array, Integers
+from dpsgym.backends.numba.compiling import compiled
+from dpsgym.backends.numba.models.coarse import coarse_model
+from dpsgym.backends.numba.simulator import DiscreteModel
+from dpsgym.discretise.flows import pure_delay
 from dpsgym.model import Plant
-from dpsgym.scenarios import Problem
-from dpsgym.scenarios.equipment import Actuator
-from dpsgym.solvers.coarse import coarse_model
-from dpsgym.solvers.compiling import compiled
-from dpsgym.solvers.flows import pure_delay
-from dpsgym.solvers.simulator import DiscreteModel
+from dpsgym.tasks import Problem
+from dpsgym.tasks.equipment import Actuator
 
 
 @compiled

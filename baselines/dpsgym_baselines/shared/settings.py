@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self, TypeVar
 
-from dpsgym import checks
-from dpsgym.scenarios import Problem
+from dpsgym._support import checks
+from dpsgym.tasks import Problem
 
 T = TypeVar("T")
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dpsgym.arrays import Array, Integers
-from dpsgym.scenarios import Problem
+from dpsgym._support.arrays import Array, Integers
+from dpsgym.tasks import Problem
 
 
 def known_columns(problem: Problem) -> Integers:

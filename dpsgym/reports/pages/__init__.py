@@ -5,14 +5,14 @@ from pathlib import Path
 
 import jinja2
 
-from dpsgym import files
+from dpsgym._support import files
 from dpsgym.envs import plots
 from dpsgym.reports import formats
 from dpsgym.reports.pages.chart import front_figure
 from dpsgym.reports.pages.content import ABOUT, Shown
 from dpsgym.reports.pages.page_data import page_data
-from dpsgym.scoring.overall import CAP, Overall
-from dpsgym.scoring.standings import Row
+from dpsgym.results.overall import CAP, Overall
+from dpsgym.results.standings import Row
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from dpsgym.catalogue import PLANTS
+from dpsgym.plants.catalogue import PLANTS
 from dpsgym.reports import tables
-from dpsgym.scenarios.setup import Setup
-from dpsgym.scoring.overall import Overall, across_plants
-from dpsgym.scoring.results import Result
-from dpsgym.scoring.standings import Row, standings
+from dpsgym.results.overall import Overall, across_plants
+from dpsgym.results.result import Result
+from dpsgym.results.standings import Row, standings
+from dpsgym.tasks.setup import Setup
 
 HEADLINE, ENTRY = ("operate", "shift"), ("track", "robust")
 SCENARIOS = (*HEADLINE, *ENTRY, "paper")

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from dpsgym.files import Json
+from dpsgym._support.files import Json
 from dpsgym.reports import tables
 from dpsgym.reports.pages.content import ABOUT, Section, Shown, Standing
 from dpsgym.reports.pages.portrait import portrait
-from dpsgym.scoring.budgets import CURVE_EPISODES
-from dpsgym.scoring.levels import curve_scenario
-from dpsgym.scoring.overall import Overall
-from dpsgym.scoring.standings import REFERENCE, Row, floored, paired_ratio
+from dpsgym.results.budgets import CURVE_EPISODES
+from dpsgym.results.overall import Overall
+from dpsgym.results.result import curve_scenario
+from dpsgym.results.standings import REFERENCE, Row, floored, paired_ratio
 
 
 def _sortable(columns: Sequence[tables.Column[tables.R]], rows: Sequence[tables.R]) -> list[object]:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
+from dpsgym._support.files import Json
 from dpsgym.analysis.steady_table import steady_table
-from dpsgym.arrays import Array
 from dpsgym.envs import plots
-from dpsgym.files import Json
-from dpsgym.scenarios.setup import Setup
+from dpsgym.tasks.setup import Setup
 
 POINTS = 41
 

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of plants: checks, files, the cache, and loading code."""

@@ -1,0 +1,69 @@
+"""Reading and writing files, so that a killed run never leaves half of one."""
+
+import contextlib
+import json
+import os
+import threading
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_UNPACKED = 256 * 2**20
+
+# An object read from a file or bound for one. Its reader checks its entries.
+Json: TypeAlias = dict[str, Any]
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` once the block ends without error."""
+    path = path.resolve()  # so that a symbolic link stays one
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{os.getpid()}.{threading.get_ident()}.{path.name}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_json(path: Path, content: object, indent: int | None = 1) -> None:
+    write_text(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")
+
+
+def read_arrays(path: str | Path) -> dict[str, NDArray[Any]]:
+    """All of an `.npz` file that holds no pickle. Whatever is wrong with it is a ValueError."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
+                raise ValueError(f"it unpacks to over the limit of {MAX_UNPACKED >> 20} MiB")
+        with np.load(path, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except (OSError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{type(error).__name__}: {error}") from error
+
+
+def check_format(what: str, content: object, newest: int) -> None:
+    """Refuse content that has no format version, or one from a later dpsgym."""
+    version = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{what} is damaged: it has no format version.")
+    if version > newest:
+        raise ValueError(
+            f"{what} has format {version}, and this dpsgym reads up to {newest}. Upgrade dpsgym."
+        )
+
+
+def as_plain(value: object) -> object:
+    return value.tolist() if hasattr(value, "tolist") else str(value)

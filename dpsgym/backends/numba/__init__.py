@@ -1,0 +1,1 @@
+"""The compiled back end: fast episodes, and the predictions of the MPCs."""

@@ -1,0 +1,1 @@
+"""One compiled episode loop, for every plant and any number of copies."""

@@ -1,0 +1,118 @@
+"""What the compiled episode logic reads and writes.
+
+A channel is an index into a copy's values: the inputs, the parameters, and then the setpoints.
+"""
+
+from dpsgym.backends.numba.monitor import Monitor
+from dpsgym.backends.numba.native.blocks import (
+    Block,
+    IndexMatrix,
+    Indices,
+    Matrix,
+    SignalMatrix,
+    Vector,
+)
+from dpsgym.backends.numba.stepper import Stepper
+
+# A report is these, then the outputs, the setpoints and the inputs.
+TIME, ISM, REWARD, TERMINATED, TRUNCATED, COST, LOSS, REPORT_HEAD = range(8)
+# An episode's totals are these, then each constraint's time over it and largest excess.
+MOVE_LOSS, COST_LOSS, IAE, PEAK_ERROR, MOVEMENT, TOTALS_HEAD = range(6)
+# A copy's counters.
+KEY, STEP, PENDING, RAMP, NEXT_DISTURBANCE, NEXT_SETPOINT, ALERT, COUNTERS = range(8)
+# An alert: the solver does not resolve the state; an episode has ended in a way that a failure of
+# the solver could explain; or both.
+UNRESOLVED, SUSPECT = 1, 2
+# What a step gives.
+BAD_ACTION, STEPPED, ALERTED = range(3)
+# A group of channels that are drawn again together, after a hold and an exponential wait.
+FIRST_CHANNEL, CHANNELS, HOLD, MEAN_WAIT = range(4)
+# A drift.
+CHANNEL, DECAY, SHOCK, SIZE = range(4)
+# A dip, after its channel.
+FRACTION, DURATION, EVERY = range(1, 4)
+# An instrument's timing, in samples, and its places in a copy's `taken`.
+DELAY, PERIOD, FIRST_SLOT, SLOTS = range(4)
+# An instrument's errors, in the reading's units but for the noise, which is scaled.
+NOISE_LEVEL, LEAST_BIAS, MOST_BIAS = range(3)
+
+
+class Schedules(Block):
+    """What changes with time, whatever the agent does."""
+
+    sample_time: float
+    steps: int
+    first_setpoint: int  # its channel
+    nominal: Vector  # by channel
+    lows: Vector
+    highs: Vector
+    gaps: Vector  # the middle fraction of each range that an episode's draw leaves out
+    drawn: Indices
+    groups: Matrix
+    setpoint_groups: int  # which come first
+    disturbances: Matrix  # time, channel and value, in order of time
+    setpoints: Matrix
+    longest_ramp: float  # 0 if the setpoints do not ramp
+    preview: int
+    drifts: Matrix
+    dips: Matrix
+
+
+class Sensing(Block):
+    """Instruments are in order: point sensors, measured parameters, then measured outputs."""
+
+    sensor_fields: Indices
+    sensor_weights: Matrix
+    measured_channels: Indices
+    measured_outputs: Indices
+    output_sensor_index: Indices  # the point sensor that reads each measured output, or -1
+    timing: IndexMatrix
+    errors: Matrix
+    aged: Indices  # the instrument behind each age
+    noise_stride: int  # random numbers set aside for each step
+    centres: Vector  # by entry of the observation
+    gains: Vector
+
+
+class EpisodeConfig(Block):
+    """What all copies share."""
+
+    stepper: Stepper
+    monitor: Monitor
+    schedules: Schedules
+    sensing: Sensing
+    reward_scale: float
+    move_penalty: float
+    constraint_penalty: float
+    worst_error: float  # that a runaway is charged at
+    error_limit: float  # past which an episode has run away
+    approaches: Vector  # the fraction of the way to its command that each input goes in a sample
+    reaches: Vector  # and the most that it moves
+    start_shape: Indices
+    start_states: Matrix
+    start_inputs: Matrix
+    settling_steps: int
+
+
+class BatchState(Block):
+    """Each copy's episode, one row a copy."""
+
+    states: Matrix
+    values: Matrix
+    scheduled: Matrix  # the parameters without drift, and the setpoints at the preview's far end
+    upcoming: Matrix  # each output's setpoint now and through the preview
+    ramps: Matrix  # the times and then the setpoints at both ends of the last one begun
+    drifts: Matrix
+    counters: IndexMatrix
+    next_changes: Matrix
+    changes: IndexMatrix
+    biases: Matrix
+    taken: Matrix  # each instrument's readings that show, or are yet to
+    actions: Matrix
+    observations: SignalMatrix
+    reports: Matrix
+    totals: Matrix
+    last_steps: Matrix  # the state and the values before a suspect step
+    spares: Matrix  # the state before the present step, one a thread
+    works: Matrix  # one a copy if their solvers' operators differ, else one a thread
+    traces: Matrix  # one a thread

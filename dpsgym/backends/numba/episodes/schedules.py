@@ -1,0 +1,187 @@
+"""Parameters and setpoints through an episode, compiled. Setpoints run ahead by the preview."""
+
+import math
+
+from dpsgym._support.arrays import Array
+from dpsgym.backends.numba.episodes.layout import (
+    CHANNEL,
+    CHANNELS,
+    DECAY,
+    DURATION,
+    EVERY,
+    FIRST_CHANNEL,
+    FRACTION,
+    HOLD,
+    KEY,
+    MEAN_WAIT,
+    NEXT_DISTURBANCE,
+    NEXT_SETPOINT,
+    RAMP,
+    SHOCK,
+    SIZE,
+    STEP,
+    BatchState,
+    Schedules,
+)
+from dpsgym.backends.numba.episodes.randomness import (
+    DIPS,
+    DRAWS,
+    DRIFT,
+    RAMPS,
+    STEPS,
+    normal,
+    uniform,
+)
+from dpsgym.backends.numba.native.jit import inlined, inner
+from dpsgym.backends.numba.native.pointers import Pointer, at, row
+
+_EARLY = 1e-9  # so that rounding does not put off a change that falls on a sample
+
+
+@inlined
+def level(plan: Schedules, channel: int, fraction: float) -> float:
+    """So far through a channel's range."""
+    return plan.lows[channel] + fraction * (plan.highs[channel] - plan.lows[channel])
+
+
+@inner
+def _redraw(plan: Schedules, batch: BatchState, copy: int, group: int, time: float) -> None:
+    key, stream = batch.counters[copy, KEY], STEPS + group
+    hold, channels = plan.groups[group, HOLD], int(plan.groups[group, CHANNELS])
+    index = batch.changes[copy, group] * (channels + 1)
+    batch.changes[copy, group] += 1
+    for k in range(channels):
+        channel = int(plan.groups[group, FIRST_CHANNEL]) + k
+        batch.scheduled[copy, channel] = level(plan, channel, uniform(key, stream, index + k))
+    wait = -plan.groups[group, MEAN_WAIT] * math.log(uniform(key, stream, index + channels))
+    due = time + hold + wait
+    left = (plan.steps - math.ceil(due / plan.sample_time) + _EARLY) * plan.sample_time
+    batch.next_changes[copy, group] = due if left >= hold else math.inf
+
+
+@inlined
+def _replay(events: Array, first: int, time: float, scheduled: Pointer) -> int:
+    """Make the changes that are due, and give the next. One inside a sample waits for its end."""
+    while first < len(events) and events[first, 0] <= time:
+        scheduled[int(events[first, 1])] = events[first, 2]
+        first += 1
+    return first
+
+
+@inner
+def _ramp(plan: Schedules, batch: BatchState, copy: int, time: float) -> None:
+    first, key, times = plan.first_setpoint, batch.counters[copy, KEY], row(batch.ramps, copy)
+    outputs = len(plan.nominal) - first
+    before, after = at(times, 2), at(times, 2 + outputs)
+    while times[1] <= time:
+        index = batch.counters[copy, RAMP] * (outputs + 1)
+        batch.counters[copy, RAMP] += 1
+        times[0] = times[1]
+        times[1] += plan.longest_ramp * (0.5 + 0.5 * uniform(key, RAMPS, index + outputs))
+        for k in range(outputs):
+            before[k], after[k] = after[k], level(plan, first + k, uniform(key, RAMPS, index + k))
+    fraction = (time - times[0]) / (times[1] - times[0])
+    for k in range(outputs):
+        batch.scheduled[copy, first + k] = before[k] + fraction * (after[k] - before[k])
+
+
+@inner
+def _schedule_setpoints(
+    plan: Schedules, batch: BatchState, copy: int, step: int, place: int
+) -> None:
+    """Work out those of a step, and put them at a place of the preview."""
+    counters, scheduled = batch.counters[copy], row(batch.scheduled, copy)
+    time = (step + _EARLY) * plan.sample_time
+    if plan.longest_ramp:
+        _ramp(plan, batch, copy, step * plan.sample_time)
+    elif plan.setpoint_groups and batch.next_changes[copy, 0] <= time:
+        _redraw(plan, batch, copy, 0, time)
+    counters[NEXT_SETPOINT] = _replay(plan.setpoints, counters[NEXT_SETPOINT], time, scheduled)
+    for channel in range(plan.first_setpoint, len(plan.nominal)):
+        upcoming = at(
+            row(batch.upcoming, copy), (channel - plan.first_setpoint) * (plan.preview + 1)
+        )
+        upcoming[place] = scheduled[channel]
+        batch.values[copy, channel] = upcoming[0]
+
+
+@inner
+def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: int) -> None:
+    counters, scheduled, values = (
+        batch.counters[copy],
+        row(batch.scheduled, copy),
+        row(batch.values, copy),
+    )
+    step = counters[STEP]
+    time = (step + _EARLY) * plan.sample_time
+    for group in range(plan.setpoint_groups, len(plan.groups)):
+        if batch.next_changes[copy, group] <= time:
+            _redraw(plan, batch, copy, group, time)
+    counters[NEXT_DISTURBANCE] = _replay(
+        plan.disturbances, counters[NEXT_DISTURBANCE], time, scheduled
+    )
+    for channel in range(inputs, plan.first_setpoint):
+        values[channel] = scheduled[channel]
+    for k in range(len(plan.drifts)):
+        drift, added = row(plan.drifts, k), 0.0
+        channel = int(drift[CHANNEL])
+        if step:
+            shock = drift[SHOCK] * normal(counters[KEY], DRIFT, step * len(plan.nominal) + channel)
+            added = drift[DECAY] * batch.drifts[copy, k] + shock
+        batch.drifts[copy, k] = added
+        values[channel] += min(max(added, -drift[SIZE]), drift[SIZE])
+    for k in range(len(plan.dips) if step else 0):
+        dip = row(plan.dips, k)
+        channel, slot = int(dip[CHANNEL]), int(time / dip[EVERY])
+        key, index = counters[KEY], 3 * (slot * len(plan.nominal) + channel)
+        duration = dip[DURATION] * (0.5 + uniform(key, DIPS, index))
+        start = slot * dip[EVERY] + (dip[EVERY] - duration) * uniform(key, DIPS, index + 1)
+        if start <= time < start + duration:
+            values[channel] *= 1 - dip[FRACTION] * uniform(key, DIPS, index + 2)
+
+
+@inner
+def draw_parameters(plan: Schedules, batch: BatchState, copy: int) -> None:
+    values = row(batch.values, copy)
+    for channel in range(len(plan.nominal)):
+        values[channel] = plan.nominal[channel]
+    for channel in plan.drawn:
+        fraction, gap = uniform(batch.counters[copy, KEY], DRAWS, channel), plan.gaps[channel]
+        values[channel] = level(plan, channel, fraction * (1 - gap) + gap * (fraction > 0.5))
+
+
+@inner
+def begin_ramps(plan: Schedules, batch: BatchState, copy: int, outputs: Pointer) -> None:
+    """The first ramp leaves from these outputs, or the nearest setpoints to them."""
+    first, count = plan.first_setpoint, len(plan.nominal) - plan.first_setpoint
+    batch.counters[copy, RAMP], batch.ramps[copy, 1] = 0, 0.0
+    for k in range(count):
+        batch.ramps[copy, 2 + count + k] = min(
+            max(outputs[k], plan.lows[first + k]), plan.highs[first + k]
+        )
+
+
+@inner
+def begin_schedules(
+    plan: Schedules, batch: BatchState, copy: int, inputs: int, outputs: Pointer
+) -> None:
+    """Until it is first set, a setpoint is its output's value at the start."""
+    batch.counters[copy, NEXT_DISTURBANCE] = batch.counters[copy, NEXT_SETPOINT] = 0
+    for group in range(len(plan.groups)):
+        batch.next_changes[copy, group], batch.changes[copy, group] = 0.0, 0
+    for channel in range(len(plan.nominal)):
+        k = channel - plan.first_setpoint
+        batch.scheduled[copy, channel] = batch.values[copy, channel] if k < 0 else outputs[k]
+    for step in range(plan.preview + 1):
+        _schedule_setpoints(plan, batch, copy, step, step)
+    _schedule_parameters(plan, batch, copy, inputs)
+
+
+@inlined
+def follow_schedules(plan: Schedules, batch: BatchState, copy: int, inputs: int) -> None:
+    """Once the step has been counted."""
+    upcoming = row(batch.upcoming, copy)
+    for n in range(batch.upcoming.shape[1] - 1):
+        upcoming[n] = upcoming[n + 1]
+    _schedule_setpoints(plan, batch, copy, batch.counters[copy, STEP] + plan.preview, plan.preview)
+    _schedule_parameters(plan, batch, copy, inputs)

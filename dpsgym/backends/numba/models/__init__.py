@@ -1,0 +1,1 @@
+"""Cheaper schemes, which controllers predict with."""

@@ -1,0 +1,170 @@
+"""Stepping any scheme through plain arrays. Every shape is checked before compiled code runs."""
+
+import threading
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpsgym._support.arrays import Array, Integers, shaped
+from dpsgym.backends.numba.native.blocks import Block, Matrix, Vector
+from dpsgym.backends.numba.native.jit import kernel
+from dpsgym.backends.numba.native.lanes import padded
+from dpsgym.backends.numba.native.pointers import at, row
+from dpsgym.backends.numba.stepper import Stepper, advance, load_state, store_readings, store_state
+from dpsgym.discretise.grids import Grid
+from dpsgym.discretise.readings import Readings
+from dpsgym.model import Plant
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteModel:
+    """A plant on a grid, with a scheme that advances it by one step. It keeps no state.
+
+    A state is one flat vector: each field's values at the nodes, or a reduced model's
+    coefficients. `step` is None for a scheme whose step is the time to cross a cell.
+    """
+
+    plant: Plant
+    grid: Grid
+    step: float | None
+    stepper: Stepper
+
+    @cached_property
+    def state_size(self) -> int:
+        return len(self.stepper.state_entries)
+
+    @cached_property
+    def value_count(self) -> int:
+        return len(self.plant.value_symbols)
+
+    @cached_property
+    def parts(self) -> Readings:
+        return Readings.of(self.plant, self.grid.intervals + 1)
+
+    @property
+    def substeps(self) -> int:
+        return self.stepper.substeps
+
+    @property
+    def operations(self) -> float:
+        """Floating-point operations in one step."""
+        return self.stepper.operations
+
+
+class Workspace(Block):
+    stepper: Stepper
+    state: Vector
+    trace: Vector
+    works: Matrix
+
+    @classmethod
+    def of(cls, stepper: Stepper, count: int = 1) -> "Workspace":
+        state, trace = np.zeros(stepper.state_size), np.zeros(padded(stepper.trace_size))
+        return cls(stepper, state, trace, np.zeros((count, padded(stepper.work_size))))
+
+
+def extra_operations(stepper: Stepper, works: Array) -> float:
+    """Spent on new exponentials in this working memory since this was last asked."""
+    if stepper.tally < 0:
+        return 0.0
+    spent, works[:, stepper.tally] = sum(works[:, stepper.tally].tolist()), 0.0
+    return spent
+
+
+@kernel
+def _run(
+    space: Workspace, state: Array, values: Array, inputs: Array, final: Array, readings: Array
+) -> None:
+    stepper, own, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
+    load_state(stepper, at(state, 0), own)
+    for step in range(len(inputs)):
+        for k in range(inputs.shape[1]):
+            values[k] = inputs[step, k]
+        advance(stepper, own, at(values, 0), row(space.works, 0), trace)
+        store_readings(stepper, trace, stepper.substeps, row(readings, step))
+    store_state(stepper, own, at(final, 0))
+
+
+@kernel
+def _step(space: Workspace, state: Array, values: Array, steps: int) -> None:
+    stepper, own = space.stepper, at(space.state, 0)
+    load_state(stepper, at(state, 0), own)
+    for _ in range(steps):
+        advance(stepper, own, at(values, 0), row(space.works, 0), at(space.trace, 0))
+    store_state(stepper, own, at(state, 0))
+
+
+@kernel
+def _step_all(
+    space: Workspace,
+    states: Array,
+    values: Array,
+    variants: Integers,
+    steps: int,
+    finals: Array,
+    readings: Array,
+) -> None:
+    stepper, own, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
+    for k in range(len(states)):
+        load_state(stepper, row(states, k), own)
+        work = row(space.works, variants[k] % len(space.works))
+        for _ in range(steps):
+            advance(stepper, own, row(values, k), work, trace)
+        store_state(stepper, own, row(finals, k))
+        store_readings(stepper, trace, stepper.substeps // 2, at(readings[k], 0))
+        store_readings(stepper, trace, stepper.substeps, row(readings[k], 1))
+
+
+class Simulator:
+    """A model with working memory, one for each thread. `values` is from `Plant.values`.
+
+    A spectral scheme keeps its exponentials until the parameters change. With several `variants`
+    it keeps as many sets of them.
+    """
+
+    def __init__(self, model: DiscreteModel, variants: int = 1) -> None:
+        self.model, self._variants, self._inputs = model, max(variants, 1), len(model.plant.inputs)
+        self._spaces: dict[int, Workspace] = {}
+
+    @property
+    def _space(self) -> Workspace:
+        if (thread := threading.get_ident()) not in self._spaces:
+            self._spaces[thread] = Workspace.of(self.model.stepper, self._variants)
+        return self._spaces[thread]
+
+    def extra_operations(self) -> float:
+        return extra_operations(self.model.stepper, self._space.works)
+
+    def run(self, state: ArrayLike, values: ArrayLike, inputs: ArrayLike) -> tuple[Array, Array]:
+        """Hold each row of `inputs` for a step. Gives the last state, and each step's readings."""
+        model = self.model
+        start = shaped("The state", state, (model.state_size,))
+        own = shaped("The values", values, (model.value_count,)).copy()
+        plan = shaped("The inputs", inputs, (*np.shape(inputs)[:1], self._inputs))
+        final, readings = np.empty(len(start)), np.empty((len(plan), model.parts.size))
+        _run(self._space, start, own, plan, final, readings)
+        return final, readings
+
+    def step(self, state: ArrayLike, values: ArrayLike, steps: int = 1) -> Array:
+        """The state after some steps under fixed values."""
+        state = shaped("The state", state, (self.model.state_size,)).copy()
+        _step(self._space, state, shaped("The values", values, (self.model.value_count,)), steps)
+        return state
+
+    def step_all(
+        self, states: Array, values: Array, variants: Integers, steps: int = 1
+    ) -> tuple[Array, Array]:
+        """Each state under its own values, in the working memory of its variant.
+
+        Gives the last states, and the readings at the middle and the end of the last step.
+        """
+        model, count = self.model, len(variants)
+        if steps < 1:
+            raise ValueError(f"steps must be at least 1, not {steps}.")
+        states = shaped("The states", states, (count, model.state_size))
+        values = shaped("The values", values, (count, model.value_count))
+        finals, readings = np.empty(states.shape), np.empty((count, 2, model.parts.size))
+        _step_all(self._space, states, values, variants, steps, finals, readings)
+        return finals, readings

@@ -1,0 +1,1 @@
+"""The spectral scheme's kernels."""

@@ -1,0 +1,243 @@
+"""The diffusion solver: Chebyshev collocation in space and ETDRK4 in time.
+
+Transport and diffusion are integrated exactly, the sources to fourth order (Cox and Matthews's
+scheme). The exponentials stay in the workspace until a coefficient that they hold changes.
+A parameter that changes at every sample keeps the exponentials of its anchor; see `anchors`.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from dpsgym.backends.numba import codegen
+from dpsgym.backends.numba.equations import bind, evaluate
+from dpsgym.backends.numba.native.algebra import combine, copy, multiply_add
+from dpsgym.backends.numba.native.jit import inner
+from dpsgym.backends.numba.native.lanes import WIDTH, pad, padded
+from dpsgym.backends.numba.native.pointers import Pointer, at
+from dpsgym.backends.numba.spectral.exponentials import (
+    DRIVE,
+    FIRST,
+    HALF,
+    HALF_SOURCE,
+    LAST,
+    LIFT,
+    MATRICES,
+    MIDDLE,
+    ROWS,
+    SCRATCH_MATRICES,
+    WHOLE,
+    build,
+)
+from dpsgym.backends.numba.spectral.frozen import (
+    add_differences,
+    anchor,
+    meet_true_conditions,
+    note_differences,
+)
+from dpsgym.backends.numba.spectral.layout import (
+    Spectral,
+    condition_rows,
+    fed_values,
+    meet,
+    write_conditions,
+)
+from dpsgym.backends.numba.stepper import Stepper, make_stepper, scheme_routine, starts_of
+from dpsgym.discretise.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
+from dpsgym.discretise.grids import Grid
+from dpsgym.discretise.spectral import anchor_spacings
+from dpsgym.model import Plant
+from dpsgym.model.boundary import LEFT, RIGHT
+
+
+def spectral(
+    plant: Plant, grid: Grid, sample_time: float, substeps: int, varying: Collection[str] = ()
+) -> Stepper:
+    """`varying` are the parameters that may change at every sample."""
+    equations = bind(plant, grid)
+    fields, nodes, stride = equations.fields, equations.nodes, equations.stride
+    size, conditions = fields * stride, padded(CONDITION_SIZE * len(plant.conditions))
+    field_size = (MATRICES * nodes + ROWS) * stride
+    lengths = {
+        "coefficients": 2 * size,
+        "conditions": conditions,
+        "built_for": 2 * size + conditions + WIDTH,
+        "lifts": size,
+        "drives": size,
+        "stages": 2 * size,
+        "halves": size,
+        "sources": 4 * size,
+        "gradients": 3 * size,
+        "operators": fields * field_size,
+        "scratch": SCRATCH_MATRICES * nodes * stride,
+        "anchors": padded(len(plant.value_symbols)),
+        "differences": 2 * size,
+        "true_conditions": conditions,
+        "true_rows": fields * ROWS * stride,
+        "derivative": stride,
+        "tally": WIDTH,
+    }
+    spacings = anchor_spacings(plant, grid, varying)
+    anchored = [
+        symbol for symbol, spacing in zip(plant.value_symbols, spacings, strict=True) if spacing
+    ]
+    ends = np.full((fields, 2), -1)
+    ends[equations.condition_fields, equations.condition_sides] = range(len(plant.conditions))
+    slopes = grid.differentiation()
+    scheme = Spectral(
+        equations=equations,
+        substeps=substeps,
+        step=sample_time / substeps,
+        slopes=pad(slopes.T),
+        curvatures=pad((slopes @ slopes).T),
+        zeros=np.zeros(stride),
+        ends=ends,
+        field_size=field_size,
+        nominal=plant.values(),
+        spacings=spacings,
+        is_anchored=bool(anchored),
+        bends=any(term.diffusivity.has(*anchored) for term in plant.terms),
+        **starts_of(lengths),
+    )
+    products = 9 + 4 * (equations.orders + scheme.is_anchored + scheme.bends)
+    operations = nodes * (
+        4 * codegen.generate(plant).source_cost + fields * (2 * nodes * products + 8)
+    )
+    return make_stepper(
+        _advance, scheme, sample_time, sum(lengths.values()), operations, tally=scheme.tally
+    )
+
+
+@inner
+def _is_stale(scheme: Spectral, work: Pointer) -> bool:
+    """Whether the operators were built for other coefficients. Notes the present ones."""
+    eq = scheme.equations
+    size = scheme.built_for - scheme.coefficients
+    present, built = at(work, scheme.coefficients), at(work, scheme.built_for)
+    stale = built[size] == 0
+    for first in range(0, 2 * eq.fields * eq.stride, eq.stride):
+        for n in range(first, first + eq.nodes):
+            stale |= present[n] != built[n]
+    for k in range(len(eq.condition_fields)):
+        first = scheme.conditions - scheme.coefficients + CONDITION_SIZE * k
+        for n in range(first, first + RIGHT_HAND_SIDE):
+            stale |= present[n] != built[n]
+    if stale:
+        copy(present, size, built)
+        built[size] = 1.0
+    return stale
+
+
+@inner
+def _rebuild(scheme: Spectral, work: Pointer) -> None:
+    eq = scheme.equations
+    nodes, stride, operator = eq.nodes, eq.stride, at(work, scheme.scratch)
+    for field in range(eq.fields):
+        speeds = at(work, scheme.coefficients + field * stride)
+        diffusivities = at(speeds, eq.fields * stride)
+        for j in range(nodes):
+            for i in range(stride):
+                entry = diffusivities[i] * scheme.curvatures[j, i] - speeds[i] * scheme.slopes[j, i]
+                operator[j * stride + i] = entry if i < nodes else 0.0
+        write_conditions(
+            scheme, field, at(work, scheme.conditions), condition_rows(scheme, work, field)
+        )
+        left, right = scheme.ends[field, LEFT] >= 0, scheme.ends[field, RIGHT] >= 0
+        out = at(work, scheme.operators + field * scheme.field_size)
+        zeros = at(scheme.zeros, 0)
+        products = build(operator, left, right, scheme.step, nodes, stride, zeros, out)
+        work[scheme.tally] += 2.0 * nodes**3 * products
+
+
+@inner
+def _apply_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
+    """Work out S g and A S g, and meet the conditions."""
+    stride = scheme.equations.stride
+    for field in range(scheme.equations.fields):
+        rows, (a, b) = (
+            condition_rows(scheme, work, field),
+            fed_values(scheme, field, at(work, scheme.conditions)),
+        )
+        lifts, drives = at(rows, LIFT * stride), at(rows, DRIVE * stride)
+        combine(a, lifts, b, at(lifts, stride), stride, at(work, scheme.lifts + field * stride))
+        combine(a, drives, b, at(drives, stride), stride, at(work, scheme.drives + field * stride))
+        meet(rows, (a, b), at(state, field * stride), stride)
+
+
+@inner
+def _sources(
+    scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, out: Pointer
+) -> None:
+    eq = scheme.equations
+    size = eq.fields * eq.stride
+    if scheme.is_anchored:
+        meet_true_conditions(scheme, state, work)
+    if eq.orders:
+        rows = at(work, scheme.gradients)
+        copy(state, size, rows)
+        for first in range(0, eq.orders * size, eq.stride):
+            profile, slope = at(rows, first), at(rows, first + size)
+            multiply_add(
+                at(scheme.slopes, 0), profile, eq.nodes, eq.stride, at(scheme.zeros, 0), slope
+            )
+        state = rows
+    evaluate(eq.sources, eq, state, values, out)
+    combine(1.0, out, 1.0, at(work, scheme.drives), size, out)
+    if scheme.is_anchored:
+        add_differences(scheme, state, work, out)
+
+
+@inner
+def _propagate(
+    scheme: Spectral, work: Pointer, matrix: int, vector: Pointer, start: Pointer, out: Pointer
+) -> None:
+    """out = start + matrix vector, field by field."""
+    eq = scheme.equations
+    for field in range(eq.fields):
+        first = field * eq.stride
+        columns = at(
+            work, scheme.operators + field * scheme.field_size + matrix * eq.nodes * eq.stride
+        )
+        multiply_add(
+            columns, at(vector, first), eq.nodes, eq.stride, at(start, first), at(out, first)
+        )
+
+
+@scheme_routine(Spectral)
+def _advance(
+    scheme: Spectral, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
+) -> None:
+    eq = scheme.equations
+    size = eq.fields * eq.stride
+    evaluate(eq.measure, eq, state, values, trace)
+    anchors = anchor(scheme, values, work) if scheme.is_anchored else values
+    evaluate(eq.coefficients, eq, state, anchors, at(work, scheme.coefficients))
+    evaluate(eq.boundary, eq, state, anchors, at(work, scheme.conditions))
+    if scheme.is_anchored:
+        note_differences(scheme, state, values, work)
+    if _is_stale(scheme, work):
+        _rebuild(scheme, work)
+    _apply_conditions(scheme, state, work)
+    lifts, half = at(work, scheme.lifts), at(work, scheme.halves)
+    a, b = at(work, scheme.stages), at(work, scheme.stages + size)
+    f0, fa = at(work, scheme.sources), at(work, scheme.sources + size)
+    fb, fc = at(fa, size), at(fa, 2 * size)
+    for substep in range(scheme.substeps):
+        _sources(scheme, state, values, work, f0)
+        _propagate(scheme, work, HALF, state, lifts, half)
+        _propagate(scheme, work, HALF_SOURCE, f0, half, a)
+        _sources(scheme, a, values, work, fa)
+        _propagate(scheme, work, HALF_SOURCE, fa, half, b)
+        _sources(scheme, b, values, work, fb)
+        combine(2.0, fb, -1.0, f0, size, fc)
+        _propagate(scheme, work, HALF, a, lifts, half)
+        _propagate(scheme, work, HALF_SOURCE, fc, half, b)
+        _sources(scheme, b, values, work, fc)
+        combine(1.0, fa, 1.0, fb, size, fa)
+        _propagate(scheme, work, WHOLE, state, lifts, a)
+        _propagate(scheme, work, FIRST, f0, a, a)
+        _propagate(scheme, work, MIDDLE, fa, a, a)
+        _propagate(scheme, work, LAST, fc, a, state)
+        if scheme.is_anchored:
+            meet_true_conditions(scheme, state, work)
+        evaluate(eq.measure, eq, state, values, at(trace, (substep + 1) * eq.readings))

@@ -1,0 +1,116 @@
+"""How fast the finite volumes change, and the steps that are stable at that pace."""
+
+import math
+
+import numpy as np
+
+from dpsgym._support.arrays import Array
+from dpsgym.backends.numba.native.algebra import copy
+from dpsgym.backends.numba.native.jit import inner, kernel
+from dpsgym.backends.numba.native.lanes import pad
+from dpsgym.backends.numba.native.pointers import Pointer, at
+from dpsgym.backends.numba.volumes.closure import close, forget
+from dpsgym.backends.numba.volumes.layout import LINEAR, Volumes, run
+from dpsgym.backends.numba.volumes.rates import evaluate_rates
+from dpsgym.discretise import volumes
+from dpsgym.discretise.grids import CellGrid
+from dpsgym.model import Plant
+
+RIPPLE = 1e-3  # in half-ranges; large enough that a root's infinite slope at 0 does not count
+MOST_STAGES = 200
+MOST_EVALUATIONS = 200_000  # of the rates in one sample
+
+
+@inner
+def load_state(scheme: Volumes, state: Pointer, values: Pointer, work: Pointer) -> None:
+    eq = scheme.equations
+    copy(state, eq.fields * eq.stride, at(work, scheme.rows))
+    forget(scheme, work)
+    close(scheme, values, work, scheme.limiting)
+    run(scheme, scheme.speeds, values, work, at(work, scheme.coefficients))
+
+
+@inner
+def _crossing(scheme: Volumes, work: Pointer) -> float:
+    """The cells that the fastest wave crosses in unit time.
+
+    Where diffusion outruns it within a cell, only its mean counts, and at most speed²/diffusivity.
+    """
+    eq, fastest = scheme.equations, 0.0
+    for first in range(scheme.coefficients, scheme.coefficients + eq.fields * eq.stride, eq.stride):
+        mean = 0.0
+        for n in range(eq.nodes):
+            speed, diffusivity = abs(work[first + n]), work[first + eq.fields * eq.stride + n]
+            per_width = scheme.per_width[min(max(n, 1), eq.nodes - 2)]
+            if speed >= 5 * diffusivity * per_width:
+                fastest = max(fastest, speed * per_width)
+            elif 0 < n < eq.nodes - 1 and diffusivity > 0:
+                mean += speed * min(per_width, speed / diffusivity) / eq.nodes
+        fastest = max(fastest, mean)
+    return fastest
+
+
+@inner
+def paces(scheme: Volumes, values: Pointer, work: Pointer) -> tuple[float, float]:
+    """The rate of crossing cells, and a bound on the eigenvalues from each field's ripple."""
+    eq, count, couplings = scheme.equations, scheme.state_count, at(work, scheme.couplings)
+    size, q = eq.fields * eq.stride, at(work, scheme.rows)
+    kept, base, moved = (
+        at(work, scheme.stages),
+        at(work, scheme.stages + size),
+        at(work, scheme.stages + 2 * size),
+    )
+    copy(q, size, kept)
+    run(scheme, scheme.speeds, values, work, at(work, scheme.coefficients))
+    crossing = _crossing(scheme, work)
+    evaluate_rates(scheme, values, work, LINEAR, base)
+    for j in range(count):
+        ripple, flat = RIPPLE * scheme.spreads[j], scheme.lumped[j]
+        for n in range(eq.nodes):
+            q[j * eq.stride + n] += ripple * (1.0 if flat else 1.2 - 2 * (n % 2))
+        evaluate_rates(scheme, values, work, LINEAR, moved)
+        for i in range(count):
+            most = 0.0
+            for n in range(i * eq.stride + 1, i * eq.stride + eq.nodes - 1):
+                change = abs(moved[n] - base[n])
+                most = change if most < change < math.inf else most
+            couplings[i * count + j] = most / ripple
+        copy(kept, size, q)
+    stiffness = 0.0
+    for i in range(count):
+        bound = 0.0
+        for j in range(count):
+            bound += math.sqrt(couplings[i * count + j] * couplings[j * count + i])
+        stiffness = max(stiffness, bound)
+    forget(scheme, work)
+    return crossing, stiffness
+
+
+@inner
+def plan_steps(time: float, crossing: float, stiffness: float) -> tuple[int, int]:
+    """The steps in a time, and their Chebyshev stages, or 0 if the SSP method is cheaper.
+
+    Each is stable at a pace that is a quarter faster.
+    """
+    crossing, stiffness = min(crossing * time, 1e9), min(stiffness * time, 1e9)
+    ssp_steps = max(math.ceil(0.48 * crossing + 0.26 * stiffness), 1)
+    steps = max(math.ceil(max(1.25 * crossing, 4 * stiffness / MOST_STAGES**2)), 1)
+    stages = max(math.ceil(math.sqrt(1 + 4 * stiffness / steps)), 3)
+    return (steps, stages) if steps * stages < 3 * ssp_steps else (ssp_steps, 0)
+
+
+@kernel
+def _evaluations(scheme: Volumes, state: Array, values: Array, work: Array) -> int:
+    load_state(scheme, at(state, 0), at(values, 0), at(work, 0))
+    crossing, stiffness = paces(scheme, at(values, 0), at(work, 0))
+    steps, stages = plan_steps(scheme.step, crossing, stiffness)
+    return steps * (stages or 4)
+
+
+def typical_cost(plant: Plant, grid: CellGrid, scheme: Volumes) -> float:
+    """Operations in a substep, at the middle of all ranges."""
+    state = pad(np.outer([field.value for field in plant.fields], np.ones(grid.intervals + 1)))
+    evaluations = _evaluations(scheme, state, plant.values(), np.zeros(scheme.work_size))
+    code = volumes.generate(plant)
+    cost = code.cost + 95 * sum(code.carried) + 4 * sum(code.sloped) + 3 * len(plant.fields)
+    return float(evaluations * cost * (grid.intervals + 1))

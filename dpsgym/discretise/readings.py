@@ -1,0 +1,53 @@
+"""The named parts of what a solver reads off a state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpsgym._support.arrays import Array
+from dpsgym.model import Plant, norm
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Along an array's last axis: the outputs, the weighted profile inside each norm, and then
+    each constraint's excess at every node."""
+
+    output_count: int
+    norms: tuple[int, ...]  # the outputs that are norms
+    nodes: int
+    constraint_count: int
+
+    @classmethod
+    def of(cls, plant: Plant, nodes: int) -> "Readings":
+        norms = tuple(k for k, output in enumerate(plant.outputs) if isinstance(output, norm))
+        return cls(len(plant.outputs), norms, nodes, len(plant.constraints))
+
+    @property
+    def size(self) -> int:
+        return self.output_count + (len(self.norms) + self.constraint_count) * self.nodes
+
+    def outputs(self, readings: Array) -> Array:
+        return readings[..., : self.output_count]
+
+    def excesses(self, readings: Array) -> Array:
+        """By constraint and node, in each constraint's scale. Negative where it holds."""
+        first = self.output_count + len(self.norms) * self.nodes
+        return readings[..., first:].reshape(
+            *readings.shape[:-1], self.constraint_count, self.nodes
+        )
+
+    def errors(self, readings: Array, setpoints: Array) -> Array:
+        """A vector whose squared length is the squared tracking error.
+
+        A norm has no gradient at 0, so it gives its whole profile.
+        """
+        errors = readings[..., : self.output_count] - setpoints
+        if not self.norms:
+            return errors
+        parts = [np.delete(errors, self.norms, axis=-1)] * (len(self.norms) < self.output_count)
+        for row, k in enumerate(self.norms):
+            first = self.output_count + row * self.nodes
+            excess = 1 - setpoints[..., k, None] / np.maximum(readings[..., k, None], 1e-300)
+            parts.append(readings[..., first : first + self.nodes] * excess)
+        return np.concatenate(parts, axis=-1)

@@ -1,0 +1,1 @@
+"""Running agents: evaluating, tuning, verifying, the leaderboard and data sets."""

@@ -1,0 +1,169 @@
+"""Running an agent through episodes, and what is noted of each."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array, Signal
+from dpsgym._support.files import Json
+from dpsgym.agents.protocol import Agent
+from dpsgym.agents.recipes import Recipe, check_built_for
+from dpsgym.backends.numba.episodes.batch import Totals
+from dpsgym.envs.recording import History, Recorder
+from dpsgym.experiments.environments import Env, EnvLike, environment, unwrapped
+from dpsgym.experiments.workers.process import heartbeat
+
+WARM_UP_MOVES = 4
+JITTER = 1e-6
+SKETCH_POINTS, TIMED_STEPS = 400, 2000
+
+
+@dataclass(frozen=True)
+class EpisodeMetrics(Totals):
+    """A whole episode. The times and the operations are the agent's, per step."""
+
+    runaway: bool
+    failures: int
+    median_seconds: float
+    worst_seconds: float
+    operations: float | None
+
+    def by_column(self) -> dict[str, float | None]:
+        """Those of a constraint are named as in `time_over:hot`."""
+        found: dict[str, float | None] = {}
+        for name, value in vars(self).items():
+            is_many = isinstance(value, dict)
+            found |= {f"{name}:{own}": v for own, v in value.items()} if is_many else {name: value}
+        return found
+
+
+@dataclass(frozen=True)
+class Trajectory(History):
+    """An episode's history and metrics. `fields` has the true profiles at `x`, if asked for."""
+
+    metrics: EpisodeMetrics
+    x: Array
+    fields: dict[str, Array]
+
+    @property
+    def figures(self) -> EpisodeMetrics:
+        """Another name for `metrics`."""
+        return self.metrics
+
+
+def run_episode(
+    env: Env, agent: Agent, seed: int = 0, *, options: Json | None = None, profiles: bool = False
+) -> Trajectory:
+    """One episode, from `env.reset(seed=seed, options=options)`."""
+    check_built_for(agent, env)
+    return _run(env, agent, seed, options, profiles, is_sketch=False)
+
+
+def _run(
+    env: Env, agent: Agent, seed: int, options: Json | None, profiles: bool, *, is_sketch: bool
+) -> Trajectory:
+    """A sketch keeps only some evenly spaced steps, so that its memory is bounded."""
+    inner, step, worst = unwrapped(env), 0, 0.0
+    every, timed = (
+        -(-(inner.batch.setup.steps + 1) // most) if is_sketch else 1
+        for most in (SKETCH_POINTS, TIMED_STEPS)
+    )
+    obs, _ = env.reset(seed=seed, options=options)
+    agent.reset()
+    counted = [getattr(agent, name, None) or 0 for name in ("failures", "operations")]
+    recorder, seconds, states = Recorder(inner.batch), [], [inner.profiles()]
+    recorder.record()
+    terminated = truncated = False
+    while not (terminated or truncated):
+        started = time.perf_counter()
+        action = agent.act(obs)
+        taken = time.perf_counter() - started
+        seconds += [taken] * (step % timed == 0)
+        obs, _, terminated, truncated, _ = env.step(action)
+        step, worst = step + 1, max(worst, taken)
+        if step % every == 0:
+            recorder.record()
+        if profiles:
+            states.append(inner.profiles())
+        heartbeat()
+    history, operations = recorder.history(), getattr(agent, "operations", None)
+    count = np.nan if operations is None else (float(operations) - float(counted[1])) / step
+    metrics = EpisodeMetrics(
+        **vars(inner.totals()),
+        runaway=bool(terminated),
+        failures=int(getattr(agent, "failures", 0) - counted[0]),
+        median_seconds=float(np.median(seconds)),
+        worst_seconds=worst,
+        operations=count if np.isfinite(count) else None,
+    )
+    fields = {name: np.array([state.fields[name] for state in states]) for name in states[0].fields}
+    return Trajectory(**vars(history), metrics=metrics, x=states[0].x, fields=fields)
+
+
+class Played(NamedTuple):
+    episodes: list[EpisodeMetrics]
+    first: Trajectory
+    offline_seconds: float | None
+    curve: list[list[float]] | None
+    training: str
+    validated_on: Json | None
+
+
+class _Jitter(gym.ObservationWrapper[Signal, Signal, Signal]):
+    """Changes each observation in its last few bits, as another machine's rounding might."""
+
+    def __init__(self, env: Env, seed: int) -> None:
+        super().__init__(env)
+        self._generator = np.random.default_rng(seed)
+
+    def observation(self, observation: Signal) -> Signal:
+        changes = JITTER * self._generator.uniform(-1, 1, observation.shape)
+        return (observation + changes * (0.1 + np.abs(observation))).astype(np.float32)
+
+
+def _curve_of(agent: Agent) -> list[list[float]] | None:
+    given = getattr(agent, "learning_curve", None)
+    curve = np.asarray([] if given is None else given, float)
+    if curve.size and (curve.shape[1:] != (2,) or not np.isfinite(curve).all()):
+        raise ValueError("learning_curve must be a list of finite [steps, loss] pairs.")
+    return curve.tolist() if curve.size else None
+
+
+def _validation_of(agent: Agent) -> Json | None:
+    given = getattr(agent, "validated_on", None)
+    if given is None:
+        return None
+    if not (checks.is_list(given) and len(given) == 2 and isinstance(given[0], str)):
+        raise ValueError('validated_on must be a scenario and a count, such as ("operate", 32).')
+    return {"scenario": given[0], "episodes": checks.whole("validated_on", given[1], 1, 10**5)}
+
+
+def play(
+    env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int], jitter: int = 0
+) -> Played:
+    """Build an agent, and run it on some seeds. This is the job that workers get.
+
+    A `jitter` other than 0 seeds tiny changes of the observations.
+    """
+    made = environment(env, keywords)
+    heartbeat()
+    agent = recipe.build(made)
+    # A few moves first, so that no compilation is timed.
+    obs, _ = made.reset(seed=0)
+    agent.reset()
+    for _ in range(WARM_UP_MOVES):
+        obs, _, terminated, truncated, _ = made.step(agent.act(obs))
+        if terminated or truncated:
+            break
+    made = _Jitter(made, jitter) if jitter else made
+    runs = [_run(made, agent, seed, None, False, is_sketch=True) for seed in seeds]
+    seconds = getattr(agent, "offline_seconds", None)
+    seconds = None if seconds is None else checks.number("offline_seconds", seconds, 0)
+    training = getattr(agent, "training", "")  # a torch module's is a flag
+    about = seconds, _curve_of(agent), training if isinstance(training, str) else ""
+    return Played([run.metrics for run in runs], runs[0], *about, _validation_of(agent))

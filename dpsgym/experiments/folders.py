@@ -1,0 +1,115 @@
+"""Folders of result files: where each goes, the published ones, and adding one."""
+
+import contextlib
+import dataclasses
+import importlib.resources
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import gymnasium as gym
+
+from dpsgym._support import loading
+from dpsgym._support.digests import digest
+from dpsgym.agents.finding import agent_names
+from dpsgym.experiments.environments import EnvLike, listed, setup_of
+from dpsgym.plants.catalogue import MODULES, short_id
+from dpsgym.results import legacy
+from dpsgym.results.result import Result, file_name
+from dpsgym.results.standings import first_episodes
+
+
+def result_path(folder: str | Path, result: Result) -> Path:
+    plant, scenario = (
+        file_name(name).removesuffix(".json")
+        for name in (loading.name_of(result.env), result.scenario)
+    )
+    return Path(folder, "results", plant, scenario, file_name(result.agent))
+
+
+def published_folder() -> Path:
+    return Path(str(importlib.resources.files("dpsgym_results")))
+
+
+def published(env: EnvLike | Sequence[EnvLike], scenario: str = "track") -> list[Result]:
+    """The results that come with the package, for a plant, a list of plants or "all".
+
+    They are on the test episodes. Those of a plant that has changed since are left out.
+    """
+    root, found = published_folder(), []
+    for one in listed(env):
+        setup = setup_of(one, {} if isinstance(one, gym.Env) else {"scenario": scenario})
+        current = legacy.fingerprints(setup)
+        for path in sorted((root / short_id(setup.problem.env_id) / setup.name).glob("*.json")):
+            with contextlib.suppress(ValueError):  # `leaderboard` names damaged files
+                result = Result.load(path)
+                found += [result] * (result.env_fingerprint in current)
+    return found
+
+
+def published_like(like: Result) -> list[Result]:
+    """Those of the same task, cut to the same episodes."""
+    if like.env not in MODULES:
+        return []
+    official = setup_of(like.env, {"scenario": like.scenario})
+    if like.env_fingerprint not in legacy.fingerprints(official):
+        return []
+    cut = [first_episodes(r, len(like.seeds)) for r in published(like.env, like.scenario)]
+    return [result for result in cut if result.seeds == like.seeds]
+
+
+def side_path(folder: str | Path, result: Result) -> Path:
+    """Where a result of another task than the official one goes, if its usual place is taken."""
+    usual = result_path(folder, result)
+    return usual.with_stem(f"{usual.stem}-{digest(result.departures)[:6]}")
+
+
+def _is_same_agent(one: Result, other: Result) -> bool:
+    references = {loading.absolute(result.reference) for result in (one, other)}
+    is_moved = bool(one.sources) and one.sources == other.sources
+    return one.agent == other.agent and (len(references) == 1 or is_moved or "" in references)
+
+
+def distinct(folder: str | Path, result: Result, others: Mapping[Path, Result]) -> Result:
+    """With a longer label if another agent has its file, on a disk that ignores case too."""
+    if result.reference == result.agent and result.agent in agent_names():
+        return result
+    longer = dataclasses.replace(result, agent=f"{result.agent} ({result.reference or 'own'})")
+    path = str(result_path(folder, result)).casefold()
+    holders = [other for place, other in others.items() if str(place).casefold() == path]
+    if result_path(folder, longer) in others or (
+        not holders and result.agent.casefold() in agent_names()
+    ):
+        return longer
+    return result if all(_is_same_agent(result, other) for other in holders) else longer
+
+
+def make_room(folder: str | Path, result: Result, saved: dict[Path, Result]) -> Path:
+    """The path for a result. What an official one finds there of another task is moved aside."""
+    path = result_path(folder, result)
+    holder = saved.get(path)
+    if result.departures:
+        is_taken = holder and holder.departures != result.departures
+        return side_path(folder, result) if is_taken or side_path(folder, result) in saved else path
+    if holder and holder.departures:
+        saved[path.replace(side_path(folder, holder))] = saved.pop(path)
+    return path
+
+
+def submit(folder: str | Path, result: Result) -> Path:
+    """Save a result into a leaderboard, unless that would put a lesser one in another's place."""
+    usual, saved = result_path(folder, result), {}
+    for path in usual.parent.glob("[!.]*.json"):
+        with contextlib.suppress(ValueError):
+            saved[path] = Result.load(path)
+    result = distinct(folder, result, saved)
+    path = make_room(folder, result, saved)
+    if path.exists():
+        old = Result.load(path)
+        is_lesser = result.column("ism").size < old.column("ism").size
+        if old.runs and (is_lesser or old.seeds[0] != result.seeds[0]):
+            raise ValueError(
+                f"{path} holds more episodes or runs, or other seeds, and is kept. "
+                "Remove it first, or save into another folder."
+            )
+    result.save(path)
+    return path

@@ -1,0 +1,265 @@
+"""Searching an agent's settings with Optuna, on the same budget for every agent."""
+
+import contextlib
+import inspect
+import json
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import optuna
+from optuna import distributions
+
+from dpsgym._support import checks, files
+from dpsgym._support.digests import digest
+from dpsgym._support.files import Json
+from dpsgym.agents.finding import find_agent, label_of
+from dpsgym.agents.protocol import AgentLike, Preset
+from dpsgym.experiments.environments import EnvLike, setup_for_learning, setup_of
+from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
+from dpsgym.experiments.provenance import agent_fingerprint, code_of
+from dpsgym.experiments.seeds import seeds
+from dpsgym.experiments.workers import TIMEOUT
+from dpsgym.experiments.workers.pool import Pool
+from dpsgym.plants.catalogue import short_id
+from dpsgym.results import legacy
+from dpsgym.results.budgets import TRIALS, TUNING_EPISODES
+from dpsgym.results.result import file_name
+from dpsgym.tasks import Problem
+
+FORMAT = 2
+FINALISTS, VALIDATION_EPISODES = 3, 12
+_CHUNK = 4  # episodes a job
+
+
+def search_space(agent: AgentLike, problem: Problem) -> dict[str, distributions.BaseDistribution]:
+    """An agent's `search_space`, as Optuna's distributions."""
+    declared = getattr(find_agent(agent), "search_space", {})
+    return {
+        name: _distribution(name, entry)
+        for name, entry in (declared(problem) if callable(declared) else declared).items()
+    }
+
+
+def _code_of(agent: AgentLike) -> str:
+    """A digest of the source of the agent's classes, up to one that keeps a revision instead."""
+    sources = []
+    for kind in getattr(find_agent(agent), "__mro__", ()):
+        if "revision" in vars(kind):
+            break
+        with contextlib.suppress(OSError, TypeError):
+            sources.append(inspect.getsource(kind))
+    return digest(*sources)
+
+
+def _distribution(name: str, entry: object) -> distributions.BaseDistribution:
+    if isinstance(entry, list | range | np.ndarray) and len(entry):
+        choices = [own.item() if isinstance(own, np.generic) else own for own in entry]
+        with warnings.catch_warnings(action="ignore"):  # of choices that its databases cannot hold
+            return distributions.CategoricalDistribution(choices)
+    if not isinstance(entry, tuple) or len(entry) < 2 or entry[2:] not in ((), ("log",)):
+        raise ValueError(
+            f"The search space of {name} must be a list of choices, "
+            '(low, high) or (low, high, "log").'
+        )
+    checks.interval(f"The search space of {name}", entry[:2], strict=False)
+    low, high = (end.item() if isinstance(end, np.generic) else end for end in entry[:2])
+    is_whole = isinstance(low, int) and isinstance(high, int)
+    kind = distributions.IntDistribution if is_whole else distributions.FloatDistribution
+    return kind(low, high, log=len(entry) == 3)
+
+
+@dataclass(eq=False)
+class Study:
+    """One agent on one scenario of one plant. Its file is rewritten after every trial."""
+
+    env: EnvLike
+    agent: AgentLike
+    keywords: Json
+    trials: int
+    episodes: int
+    folder: Path
+    error: str | None = None
+
+    def __post_init__(self) -> None:
+        problem = self.problem = setup_for_learning(self.env, self.keywords).problem
+        checks.whole("trials", self.trials, 1, 100_000)
+        self._first = self._entry({}, "tuning", self.episodes)
+        self.space = search_space(self.agent, problem)
+        if not self.space:
+            raise ValueError(
+                f"{label_of(self.agent)} has nothing to tune. Give its class a search_space, "
+                'such as {"gain": (0.1, 10.0, "log")}.'
+            )
+        name = f"{short_id(problem.env_id)}-{problem.scenario}-{file_name(label_of(self.agent))}"
+        self.path = self.folder / name
+        wanted = {
+            "task": self._first.empty_result.env_fingerprint,
+            "agent": self._first.empty_result.agent_fingerprint,
+            "code": _code_of(self.agent),
+            "episodes": self.episodes,
+            "space": {k: distributions.distribution_to_json(d) for k, d in self.space.items()},
+        }
+        self.record: Json = {"format": FORMAT, "identity": wanted, "seconds": 0.0, "trials": []}
+        if self.path.exists():
+            self.record = self._resume(wanted)
+
+    def _resume(self, wanted: Json) -> Json:
+        try:
+            record = json.loads(self.path.read_bytes())
+        except ValueError as error:
+            raise ValueError(
+                f"{self.path} is damaged ({error}). Remove it to start again."
+            ) from error
+        files.check_format(str(self.path), record, FORMAT)
+        if record["format"] == 1:
+            first, code = self._first.empty_result, code_of(self.agent, self.problem)
+            agent = agent_fingerprint([first.settings, [{}]], code.given, first.revision)
+            has_revision = hasattr(find_agent(self.agent), "revision")
+            record = legacy.search(record, wanted, self._first.setup, agent, has_revision)
+            record["format"] = FORMAT
+        if record.get("identity") != wanted:
+            raise ValueError(
+                f"{self.path} holds a search of another plant, code, space or number of episodes. "
+                "Remove it, or choose another folder with --out."
+            )
+        for holder in (*record["trials"], *[record] * ("settings" in record)):
+            holder["settings"] = {
+                k: _as_offered(v, self.space[k]) for k, v in holder["settings"].items()
+            }
+        return record
+
+    @property
+    def preset(self) -> Preset:
+        return Preset(settings=self.record["settings"], seconds=round(self.record["seconds"], 1))
+
+    def _entry(self, settings: Json, purpose: str, episodes: int) -> Evaluation:
+        chosen = seeds(purpose, episodes)
+        return plan_evaluation(
+            self.env, self.keywords, self.agent, chosen, preset="default", settings=settings
+        )
+
+    def _score(self, pool: Pool, settings: Json, purpose: str, episodes: int) -> Json:
+        ((_, result),) = run_evaluations(
+            [self._entry(settings, purpose, episodes)], pool, chunk=_CHUNK
+        )
+        if result.error:
+            return {"loss": None, "ism": None, "error": result.error}
+        # The agent's own time, which does not depend on how many workers shared it.
+        steps = setup_of(self.env, self.keywords).steps
+        self.record["seconds"] += float(result.column("median_seconds").sum()) * steps
+        return {"loss": result.loss, "ism": result.ism}
+
+    def _suggest(self) -> Json:
+        """The defaults come first. After that the suggestion depends on the past trials alone."""
+        past = self.record["trials"]
+        if not past:
+            return {}
+        sampler = optuna.samplers.TPESampler(n_startup_trials=8, seed=len(past))
+        study = optuna.create_study(sampler=sampler)
+        for trial in past[1:]:
+            value = math.inf if trial["loss"] is None else trial["loss"]
+            finished = optuna.trial.create_trial(
+                params=trial["settings"], distributions=self.space, value=value
+            )
+            study.add_trial(finished)
+        suggested = study.ask(self.space).params
+        return {name: _shorten(value, self.space[name]) for name, value in suggested.items()}
+
+    def run(self, pool: Pool, tick: Callable[[], None]) -> None:
+        past = self.record["trials"]
+        while len(past) < self.trials:
+            settings = self._suggest()
+            past.append(
+                {"settings": settings, **self._score(pool, settings, "tuning", self.episodes)}
+            )
+            self.record.pop("settings", None)
+            files.write_json(self.path, self.record)
+            tick()
+        if "settings" not in self.record:
+            self._choose(pool)
+
+    def _choose(self, pool: Pool) -> None:
+        """The best few trials meet on validation episodes, which none of them has seen."""
+        past = self.record["trials"]
+        scored = [trial for trial in past if trial["loss"] is not None]
+        finalists = sorted(scored, key=lambda trial: trial["loss"])[:FINALISTS]
+        if not finalists:
+            self.error = (
+                f"Every trial of {label_of(self.agent)} failed. The first: {past[0]['error']}"
+            )
+            self.path.unlink()
+            return
+        rerun = [
+            t | self._score(pool, t["settings"], "validation", VALIDATION_EPISODES)
+            for t in finalists
+        ]
+        best = min(rerun, key=lambda trial: math.inf if trial["loss"] is None else trial["loss"])
+        self.record |= {
+            "settings": best["settings"],
+            "validation_loss": best["loss"],
+            "validation_ism": best["ism"],
+        }
+        files.write_json(self.path, self.record)
+
+
+def _as_offered(value: object, distribution: distributions.BaseDistribution) -> object:
+    """The choice that a value from a file stands for: JSON turns a tuple into a list."""
+    choices = getattr(distribution, "choices", ())
+    return next((own for own in choices if json.dumps(own) == json.dumps(value)), value)
+
+
+def _shorten(value: object, distribution: distributions.BaseDistribution) -> object:
+    if not isinstance(distribution, distributions.FloatDistribution):
+        return value
+    return min(max(float(f"{value:.3g}"), distribution.low), distribution.high)
+
+
+def run_studies(studies: Sequence[Study], pool: Pool, progress: Progress | None = None) -> None:
+    def tick() -> None:
+        if progress:
+            done = sum(min(len(study.record["trials"]), study.trials) for study in studies)
+            progress(done, sum(study.trials for study in studies))
+
+    if len({str(study.path).casefold() for study in studies}) < len(studies):
+        raise ValueError("Two of these agents have one name. Tune each with its own --out folder.")
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    if pool.is_inline or len(studies) == 1:
+        for study in studies:
+            study.run(pool, tick)
+        return
+    drivers = ThreadPoolExecutor(pool.size)
+    try:
+        list(drivers.map(lambda study: study.run(pool, tick), studies))
+    finally:
+        drivers.shutdown(wait=False, cancel_futures=True)
+
+
+def tune(
+    env: EnvLike,
+    agent: AgentLike,
+    *,
+    trials: int = TRIALS,
+    episodes: int = TUNING_EPISODES,
+    out: str | Path = "runs",
+    jobs: int | None = None,
+    cluster: str | None = None,
+    timeout: float = TIMEOUT,
+    progress: Progress | None = None,
+    **keywords: object,
+) -> Json:
+    """Search the agent's `search_space` on tuning seeds, and return the best settings.
+
+    The search is saved in the folder `out`, and an unfinished one there goes on where it stopped.
+    Its file serves as a `preset`. The other arguments are those of `evaluate`.
+    """
+    study = Study(env, agent, keywords, trials, episodes, Path(out))
+    with Pool(jobs, cluster, timeout) as pool:
+        run_studies([study], pool, progress)
+    if study.error:
+        raise ValueError(study.error)
+    return study.record["settings"]

@@ -1,0 +1,140 @@
+"""Rerunning a result file to see whether it holds: `dpsgym verify`."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array
+from dpsgym.agents.finding import agent_names
+from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
+from dpsgym.experiments.fresh import FEWEST_EPISODES, check_fresh
+from dpsgym.experiments.seeds import MAX_EPISODES
+from dpsgym.experiments.workers import TIMEOUT
+from dpsgym.experiments.workers.pool import Pool
+from dpsgym.plants.catalogue import MODULES
+from dpsgym.plants.registry import find_benchmark
+from dpsgym.results import legacy
+from dpsgym.results.result import Result
+from dpsgym.results.standings import first_episodes
+from dpsgym.tasks import Benchmark
+
+JITTERED_RUNS = 4
+EPISODE_GAPS = 10  # times the largest that jitter gives
+MEAN_DEVIATIONS, MOST_MEAN_GAP = 4, 0.05
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`gap` is the largest relative difference between an episode's ISM or loss and its rerun's."""
+
+    holds: bool
+    gap: float | None
+    reason: str
+
+
+def verify(
+    path: str | Path,
+    *,
+    agent: str | None = None,
+    env: str | None = None,
+    episodes: int | None = None,
+    tolerance: float = 1e-4,
+    fresh: bool = False,
+    baseline: str = "nmpc",
+    jobs: int | None = 1,
+    timeout: float = TIMEOUT,
+    progress: Progress | None = None,
+) -> Verdict:
+    """Rerun a result file's episodes, or its first few, and compare their ISMs and losses.
+
+    They may differ by `tolerance`, or by more where the agent is seen to magnify rounding. With
+    `fresh`, its loss over the `baseline`'s must also last on episodes drawn on the spot.
+
+    A file never chooses what code runs: unless they are built in, name its `agent` and `env`.
+    """
+    claimed = Result.load(path)
+    if agent is None and claimed.reference not in agent_names():
+        raise ValueError(
+            f"Read the code of {claimed.reference!r} first, then name it with --agent."
+        )
+    if env is None and claimed.env not in MODULES:
+        raise ValueError(f"Read the code of {claimed.env!r} first, then name it with --env.")
+    if not claimed.runs:
+        return Verdict(False, None, f"It records a failure: {claimed.error}")
+    if claimed.wrappers:
+        wrappers = ", ".join(claimed.wrappers)
+        return Verdict(False, None, f"It was run through {wrappers}, which a file cannot rebuild.")
+    claimed = first_episodes(
+        claimed, checks.whole("episodes", episodes or len(claimed.seeds), 1, MAX_EPISODES)
+    )
+    keywords = {**claimed.keywords, "scenario": claimed.scenario}
+    task: str | Benchmark = env or claimed.env
+    if claimed.task is None:
+        benchmark, keywords = legacy.first_task(find_benchmark(task), keywords)
+        task = task if benchmark is find_benchmark(task) else benchmark
+    entry = plan_evaluation(
+        task,
+        keywords,
+        agent or claimed.reference,
+        claimed.seeds,
+        preset="default",
+        settings=claimed.settings,
+        every_variant=len(claimed.runs) > 1 or bool(claimed.variants),
+    )
+    today = entry.empty_result
+    if claimed.env_fingerprint not in legacy.fingerprints(entry.setup):
+        return Verdict(False, None, "It is stale: the plant or the scenario has changed since.")
+    if today.revision != claimed.revision:
+        change = f"revision {claimed.revision} of the agent, which is now at {today.revision}"
+        return Verdict(False, None, f"It is stale: it is of {change}.")
+    if not math.isclose(today.loss_floor, claimed.loss_floor):
+        return Verdict(False, None, "Its loss_floor is not the task's.")
+    if today.knows != claimed.knows:
+        return Verdict(False, None, f"The agent says that it knows: {today.knows}.")
+    if fresh and len(claimed.seeds) < FEWEST_EPISODES:
+        raise ValueError(
+            f"--fresh needs at least {FEWEST_EPISODES} random episodes, and this has "
+            f"{len(claimed.seeds)}. Leave it out, or score the agent on more."
+        )
+    with Pool(jobs, None, timeout) as pool:
+        verdict = _rerun(entry, claimed, checks.positive("tolerance", tolerance), pool, progress)
+        if not (fresh and verdict.holds):
+            return verdict
+        lasts, reason = check_fresh(entry, claimed, baseline, pool, progress)
+    return Verdict(lasts, verdict.gap, f"{verdict.reason} {reason}")
+
+
+def _scores(result: Result) -> Array:
+    return np.array([result.column("ism").ravel(), result.column("loss").ravel()])
+
+
+def _rerun(
+    entry: Evaluation, claimed: Result, tolerance: float, pool: Pool, progress: Progress | None
+) -> Verdict:
+    ((_, rerun),) = run_evaluations([entry], pool, progress)
+    if rerun.column("ism").shape != claimed.column("ism").shape:
+        return Verdict(False, None, f"The rerun failed: {rerun.error or 'it has other runs'}")
+    again = np.maximum(_scores(rerun), 1e-300)
+    errors = _scores(claimed) - again
+    gap = float(np.abs(errors / again).max())
+    reason = f"In {again[0].size} episodes, ISM and loss differ by at most {gap:.1e} of their size."
+    if gap <= tolerance:
+        return Verdict(True, gap, reason)
+    # Some agents magnify rounding. Measure by how much this one does, and allow for that alone.
+    jittered = [dataclasses.replace(entry, jitter=k + 1) for k in range(JITTERED_RUNS)]
+    results = [result for _, result in run_evaluations(jittered, pool, progress) if result.runs]
+    scatter = np.array([_scores(result) - again for result in results] or [0 * again])
+    own_gap, totals = float(np.abs(scatter / again).max()), again.sum(axis=1)
+    mean_gap = float(np.abs(errors.sum(axis=1) / totals).max())
+    deviation = (np.sqrt((scatter**2).mean(axis=0).sum(axis=1)) / totals).max()
+    allowed = tolerance + min(MEAN_DEVIATIONS * float(deviation), MOST_MEAN_GAP)
+    return Verdict(
+        gap <= tolerance + EPISODE_GAPS * own_gap and mean_gap <= allowed,
+        gap,
+        f"{reason} Rounding alone moves them by up to {own_gap:.1e}. "
+        f"The mean is off by {mean_gap:.1e}, and may be by {allowed:.1e}.",
+    )

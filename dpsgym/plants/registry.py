@@ -1,0 +1,73 @@
+"""From a name to its benchmark, and users' own plants by name."""
+
+import importlib
+
+import gymnasium as gym
+
+from dpsgym._support import checks, loading
+from dpsgym.model import Plant
+from dpsgym.plants.catalogue import MODULES, register_id, short_id
+from dpsgym.tasks import Benchmark
+
+_registered: dict[str, Benchmark] = {}
+
+
+def find_benchmark(name: str | Benchmark) -> Benchmark:
+    """The benchmark of `CounterFlowPFR`, `dps/CounterFlowPFR-v0` or `my_file.py:my_plant`."""
+    if isinstance(name, Benchmark):
+        return name
+    if not isinstance(name, str):
+        raise ValueError(f"An environment is named by a string, such as 'PFR', not {name!r}.")
+    name = name.removeprefix("dpsgym:")
+    if ":" in name:
+        return _from_reference(loading.absolute(name))
+    if name.endswith(".py"):
+        raise ValueError(f"Say which plant in the file is meant, as in {name}:my_plant.")
+    if name == "all" and name not in _registered:
+        raise ValueError("This takes one plant. `dpsgym list` and dpsgym.PLANTS name them all.")
+    short = short_id(name)
+    if name.isidentifier() and name not in MODULES and name not in _registered:
+        # A bare name is -v0's, or else that of a user's plant that starts at a later version.
+        short = next((key for key, own in reversed(_registered.items()) if own.name == name), name)
+    checks.choice("environment", short, [*MODULES, *_registered])
+    return (
+        _registered.get(short)
+        or importlib.import_module(f"{__package__}.{MODULES[short]}").benchmark
+    )
+
+
+def _from_reference(reference: str) -> Benchmark:
+    return _as_benchmark(loading.load(reference, (Plant, Benchmark)), loading.name_of(reference))
+
+
+def _as_benchmark(declared: object, name: str | None) -> Benchmark:
+    if isinstance(declared, Benchmark):
+        return declared
+    if not isinstance(declared, Plant):
+        raise ValueError(f"{name} must be a Plant or a Benchmark, not {type(declared).__name__}.")
+    if name is None:
+        raise ValueError('A bare Plant needs a name, as in register(plant, "MyReactor").')
+    from dpsgym.tasks.defaults import default_benchmark  # late, since it loads SciPy
+
+    return default_benchmark(name, declared)
+
+
+def register(declared: Plant | Benchmark | str, name: str | None = None) -> str:
+    """Make your own plant a Gymnasium environment, and return its id.
+
+    A bare `Plant` gets default sensors, timing and setpoints. Given `"my_file.py:my_plant"`, the
+    environment's spec stays plain JSON, so that Minari can store it.
+    """
+    benchmark = (
+        find_benchmark(declared) if isinstance(declared, str) else _as_benchmark(declared, name)
+    )
+    if short_id(benchmark.env_id) in MODULES:
+        raise ValueError(
+            f"{benchmark.name} is a built-in plant. Give yours another name, or a later version."
+        )
+    _registered[short_id(benchmark.env_id)] = benchmark
+    gym.registry.pop(benchmark.env_id, None)
+    register_id(
+        benchmark.env_id, loading.absolute(declared) if isinstance(declared, str) else benchmark
+    )
+    return benchmark.env_id

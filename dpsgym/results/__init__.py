@@ -1,0 +1,1 @@
+"""Result files, their statistics and standings, and the readers of old formats."""

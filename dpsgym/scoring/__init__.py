@@ -1,1 +1,0 @@
-"""Running episodes, result files, statistics, tuning and verifying."""

@@ -1,0 +1,8 @@
+"""What surrounds a plant: starts, schedules, noise, mismatch and sensors."""
+
+from dpsgym.tasks.benchmark import Benchmark
+from dpsgym.tasks.problem import Problem
+from dpsgym.tasks.scenario import Scenario
+from dpsgym.tasks.starts import LimitCycle, OpenLoop, Profiles, Steady
+
+__all__ = ["Benchmark", "LimitCycle", "OpenLoop", "Problem", "Profiles", "Scenario", "Steady"]

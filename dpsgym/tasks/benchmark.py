@@ -1,0 +1,132 @@
+"""A benchmark: a plant with the sensors, timing and scenarios that make it an environment."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dpsgym._support import checks
+from dpsgym._support.arrays import Interval
+from dpsgym.model import Plant
+from dpsgym.tasks.operation import operate
+from dpsgym.tasks.scenario import Scenario
+from dpsgym.tasks.starts import AtRest, Start, Steady
+
+HOLDS_AN_EPISODE = 4  # which leaves room for about three setpoints
+
+
+@dataclass(frozen=True, eq=False)
+class Benchmark:
+    """Its `track`, `robust`, `operate` and `shift` follow from these values; `experiments` adds
+    other scenarios.
+
+    Attributes:
+        name: the environment's id is `dps/<name>-v<version>`.
+        sample_time: how long each action is held.
+        settling_time: the least time between two random setpoints; an episode lasts four.
+        sensors: positions by field, or True for a lumped state or a measurement.
+        setpoints: the range that `track` draws each output's setpoint from, or a fixed value.
+        output_ranges: the range that scales an output whose setpoint is fixed.
+        unmeasured: outputs that no sensor reads.
+        start: of `track` and `robust`; by default the steady state of a random setpoint.
+        robust_setpoints: narrower ranges, if some draws of `robust` could not reach `setpoints`.
+        noise: of `robust`, as a fraction of each sensor's range.
+        stepped: the parameters that step during `robust`; by default all that have a spread.
+        loops: the field and position that each input's PI loop watches, if not its output.
+        about, published, ours, departures: text for the plant's page.
+        analysers: the fields and outputs that `operate` reads late and seldom, as compositions are.
+            An output that is such a field at a point is read so too.
+        operate: fields of `Scenario` that replace those derived for `operate`, and so for `shift`.
+    """
+
+    name: str
+    plant: Plant
+    sample_time: float
+    settling_time: float
+    sensors: Mapping[str, Sequence[float] | bool]
+    setpoints: Mapping[str, Interval | float]
+    output_ranges: Mapping[str, Interval] = field(default_factory=dict)
+    unmeasured: Sequence[str] = ()
+    start: Start | None = None
+    robust_setpoints: Mapping[str, Interval] = field(default_factory=dict)
+    noise: float = 0.005
+    stepped: Sequence[str] | None = None
+    loops: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+    experiments: Mapping[str, Scenario] = field(default_factory=dict)
+    version: int = 0
+    about: str = ""
+    published: str = ""
+    ours: str = ""
+    departures: str = ""
+    analysers: Sequence[str] = ()
+    operate: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.isidentifier():
+            raise ValueError(f"A benchmark's name must be a Python identifier, not {self.name!r}.")
+        checks.whole("version", self.version, 0, 10**6)
+        checks.positive("sample_time", self.sample_time)
+        checks.positive("settling_time", self.settling_time)
+        plant, example = self.plant, '{"T_out": (2, 5)}'
+        for named in (self.robust_setpoints, self.output_ranges, dict.fromkeys(self.unmeasured)):
+            checks.by_name("output", named, plant.output_names, example)
+        checks.by_name("input", self.loops, plant.input_names, '{"u": ("T", 1.0)}')
+        checks.by_name("parameter", dict.fromkeys(self.stepped or ()), plant.parameter_names, "")
+        if not checks.is_list(self.analysers):
+            raise ValueError(f"analysers must be a list of names, not {self.analysers!r}.")
+        for name in self.analysers:
+            checks.choice("analyser", name, plant.field_names + plant.output_names)
+        parts = [entry.name for entry in dataclasses.fields(Scenario)]
+        checks.by_name("part of operate", self.operate, parts, '{"preview": 2.0}')
+        given = checks.by_name("output", self.setpoints, plant.output_names, example)
+        for name in plant.output_names:
+            if name not in given:
+                raise ValueError(f"setpoints has no entry for the output {name}. Give it a range.")
+            if not checks.is_list(given[name]) and name not in self.output_ranges:
+                raise ValueError(
+                    f"The setpoint of {name} is fixed, so give it an output_ranges entry."
+                )
+            checks.interval(f"The range of {name}", self.output_ranges.get(name, given[name]))
+
+    @property
+    def env_id(self) -> str:
+        return f"dps/{self.name}-v{self.version}"
+
+    @property
+    def setpoint_ranges(self) -> dict[str, Interval]:
+        return {
+            name: checks.span(f"The setpoints of {name}", self.setpoints[name])
+            for name in self.plant.output_names
+        }
+
+    @property
+    def scaling_ranges(self) -> list[Interval]:
+        """What maps to [-1, 1] for each output's setpoint."""
+        return list((self.setpoint_ranges | dict(self.output_ranges)).values())
+
+    @property
+    def scenarios(self) -> dict[str, Scenario]:
+        def tracking(ranges: Mapping[str, Interval], about: str) -> Scenario:
+            duration = HOLDS_AN_EPISODE * self.settling_time
+            start = self.start or Steady(setpoints=ranges)
+            return Scenario(duration, start, random_setpoints=ranges, about=about)
+
+        uncertain = [entry.name for entry in self.plant.parameters if entry.spread]
+        robust = dataclasses.replace(
+            tracking(
+                self.setpoint_ranges | dict(self.robust_setpoints),
+                "`track` with noise, drawn parameters and unmeasured steps.",
+            ),
+            uncertain=True,
+            stepped=uncertain if self.stepped is None else self.stepped,
+            noise=self.noise,
+        )
+        track = tracking(self.setpoint_ranges, "Random start and setpoints; the model is exact.")
+        derived = operate(self.plant, robust, self.settling_time, self.analysers)
+        ranges = {**derived.random_setpoints, **self.operate.get("random_setpoints", {})}
+        running = dataclasses.replace(derived, **{"start": AtRest(ranges), **self.operate})
+        shift = dataclasses.replace(
+            running, shifted=True, about="`operate` on a plant that is not what agents are told."
+        )
+        scenarios = {"track": track, "robust": robust, "operate": running, "shift": shift}
+        return scenarios | dict(self.experiments)

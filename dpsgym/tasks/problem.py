@@ -1,0 +1,113 @@
+"""All that an agent may know besides its observations."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpsgym._support.arrays import Array, Interval, Signal
+from dpsgym.model import Plant
+from dpsgym.tasks.equipment import Actuator, Dip, Drift, Instrument
+from dpsgym.tasks.sensors import Sensors
+
+
+class Reading(NamedTuple):
+    """An observation in physical units, as `Problem.read` gives it.
+
+    Attributes:
+        points: the point sensors.
+        values: the last inputs, and then the parameters: as measured, or else nominal.
+        setpoints: one for each output.
+        errors: of the measured outputs: setpoint less measurement.
+        inputs: as they were last applied.
+        ages: of the readings of the instruments in `sensors.ages`.
+        preview: the setpoints at the coming samples, of shape (samples, outputs).
+    """
+
+    points: Array
+    values: Array
+    setpoints: Array
+    errors: Array
+    inputs: Array
+    ages: Array
+    preview: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The nominal plant, its sensors and their scaling, the sample time and the scenario's name.
+
+    Attributes:
+        name, version: the benchmark's.
+        noise: the sensors' standard deviation, as a fraction of their range.
+        setpoint_ranges: where each output's setpoints normally lie.
+        settling_time: about how long a controlled setpoint change takes.
+        loops: for single-loop control, the field and position that each input watches. Empty if
+            input k watches output k.
+        drift, dips: of the parameters that have them.
+        actuators: one for each input.
+        instruments: one for each point sensor, measured parameter and measured output, in order.
+        move_penalty, constraint_penalty: the weights in the reward. `plant` has the constraints.
+        reward_scale: the loss for which the reward is -1.
+        steps: the length of an episode.
+    """
+
+    name: str
+    plant: Plant
+    sensors: Sensors
+    sample_time: float
+    scenario: str
+    noise: float
+    setpoint_ranges: tuple[Interval, ...]
+    settling_time: float
+    loops: tuple[tuple[int, float], ...]
+    version: int = 0
+    drift: tuple[Drift, ...] = ()
+    actuators: tuple[Actuator, ...] = ()
+    instruments: tuple[Instrument, ...] = ()
+    move_penalty: float = 0.0
+    constraint_penalty: float = 0.0
+    reward_scale: float = 1.0
+    dips: tuple[Dip, ...] = ()
+    steps: int = field(default=0, compare=False)  # so that all lengths share what is cached
+
+    @property
+    def preview(self) -> float:
+        """How far ahead the setpoints are shown."""
+        return self.sensors.preview * self.sample_time
+
+    @property
+    def env_id(self) -> str:
+        return f"dps/{self.name}-v{self.version}"
+
+    @property
+    def layout(self) -> tuple[str, tuple[str, ...], float]:
+        """What an agent cannot do without: the id, the observation's names and the sample time."""
+        return self.env_id, self.sensors.names, self.sample_time
+
+    @cached_property
+    def _nominal(self) -> tuple[Array, Array, Array]:
+        low, high = self.plant.bounds
+        return self.plant.values(), (low + high) / 2, 2 / (high - low)
+
+    def read(self, obs: ArrayLike) -> Reading:
+        """Split an observation into its parts, in physical units."""
+        physical, parts = self.sensors.physical(self.sensors.single(obs)), self.sensors.parts
+        inputs, parameters = physical[parts.inputs], physical[parts.parameters]
+        values = self._nominal[0].copy()
+        values[: len(inputs)] = inputs
+        if len(parameters):
+            values[list(self.sensors.parameters)] = parameters
+        preview = physical[parts.preview].reshape(self.sensors.outputs, -1).T
+        points, setpoints = physical[parts.points], physical[parts.setpoints]
+        errors, ages = physical[parts.errors], physical[parts.ages]
+        return Reading(points, values, setpoints, errors, inputs, ages, preview)
+
+    def action(self, inputs: ArrayLike) -> Signal:
+        """The action that commands physical `inputs`, clipped to their bounds."""
+        _, centres, gains = self._nominal
+        return np.minimum(np.maximum(np.subtract(inputs, centres) * gains, -1.0), 1.0).astype(
+            np.float32
+        )

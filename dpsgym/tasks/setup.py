@@ -1,0 +1,239 @@
+"""From the keywords of `gym.make` to a checked description of the episodes."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array, Interval
+from dpsgym.analysis.steady import named_vector
+from dpsgym.backends.numba.solver import MAX_REFINE
+from dpsgym.discretise.search import resolved
+from dpsgym.model import Plant, constraints
+from dpsgym.tasks import equipment
+from dpsgym.tasks.benchmark import Benchmark
+from dpsgym.tasks.equipment import Actuator, Instrument
+from dpsgym.tasks.extremes import check_nominal, extremes
+from dpsgym.tasks.problem import Problem
+from dpsgym.tasks.scenario import SHIFT, Scenario, Schedule, pairs, schedule
+from dpsgym.tasks.sensors import extended, instrument_names, lay_out
+from dpsgym.tasks.starts import AtRest
+
+MAX_STEPS = 10_000_000
+_ADVICE = {
+    **dict.fromkeys(["delay", "period", "bias"], 'instruments, as in {"T_out": {"delay": 0.3}}'),
+    **dict.fromkeys(["lag", "rate"], 'actuators, as in {"u": {"lag": 0.2, "rate": 5}}'),
+    "limits": 'constraints, as in {"T": [null, 390]}',
+}
+
+
+@dataclass(frozen=True)
+class Keywords:
+    """The keywords of `gym.make` and `gym.make_vec`. None leaves the scenario's own value."""
+
+    scenario: object = "track"
+    parameters: object = None
+    mismatch: object = None
+    noise: object = None
+    move_penalty: object = None
+    sensors: object = None
+    setpoints: object = None
+    disturbances: object = None
+    sample_time: object = None
+    duration: object = None
+    refine: object = 1
+    preview: object = None
+    drift: object = None
+    dips: object = None
+    actuators: object = None
+    instruments: object = None
+    constraints: object = None
+    constraint_penalty: object = None
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    benchmark: Benchmark
+    name: str  # the scenario's. In `shift`, the problem has `operate`'s.
+    problem: Problem
+    scenario: Scenario  # with every drawn parameter's range in `mismatch`
+    steps: int
+    refine: int
+    offsets: tuple[str, ...]  # the parameters that are drawn only outside their spreads
+    parameter_sets: tuple[Array, ...]  # the extremes that the true plant's values can take
+
+    @cached_property
+    def true_actuators(self) -> tuple[Actuator, ...]:
+        factor = SHIFT if self.scenario.shifted else 1
+        return tuple(replace(own, lag=factor * own.lag) for own in self.problem.actuators)
+
+    @cached_property
+    def true_instruments(self) -> tuple[Instrument, ...]:
+        factor = SHIFT if self.scenario.shifted else 1
+        return tuple(
+            replace(own, delay=math.ceil(factor * own.delay)) for own in self.problem.instruments
+        )
+
+
+def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
+    known = [entry.name for entry in dataclasses.fields(Keywords)]
+    for word in given.keys() & _ADVICE.keys():
+        raise TypeError(f"Unknown keyword {word!r}. Use {_ADVICE[word]}.")
+    checks.keywords("keyword", given, [*known, "render_mode"])
+    keywords = Keywords(**given)
+    scenarios = benchmark.scenarios
+    name = checks.choice("scenario", keywords.scenario, scenarios)
+    base = scenarios[name]
+    sample_time = checks.positive("sample_time", _or(keywords.sample_time, benchmark.sample_time))
+    duration = checks.positive("duration", _or(keywords.duration, base.duration))
+    if duration / sample_time > MAX_STEPS:
+        raise ValueError(
+            f"A duration of {duration:g} at a sample_time of {sample_time:g} is over the limit of "
+            f"{MAX_STEPS:,} steps. Shorten the duration or lengthen the sample."
+        )
+    refine = checks.whole("refine", keywords.refine, 1, MAX_REFINE)
+    plant = benchmark.plant.with_parameters(keywords.parameters)
+    check_nominal(benchmark.name, plant)
+    plant = resolved(plant, sample_time)
+    scenario, offsets = _with_true_parameters(base, plant, keywords)
+    scenario = _with_setpoints(scenario, plant, keywords.setpoints)
+    scenario = _with_operation(replace(scenario, duration=duration), plant, keywords)
+    plant = plant.with_constraints(constraints.bounds(scenario.constraints, plant.fields))
+    problem = _problem(
+        benchmark, plant, "operate" if base.shifted else name, scenario, keywords, sample_time
+    )
+    steps = max(1, math.ceil(duration / sample_time - 1e-9))
+    return Setup(
+        benchmark=benchmark,
+        name=name,
+        problem=replace(problem, steps=steps),
+        scenario=scenario,
+        steps=steps,
+        refine=refine,
+        offsets=offsets,
+        parameter_sets=extremes(problem, scenario),
+    )
+
+
+def _problem(
+    benchmark: Benchmark,
+    plant: Plant,
+    name: str,
+    scenario: Scenario,
+    keywords: Keywords,
+    sample_time: float,
+) -> Problem:
+    wanted, ranges = _or(keywords.sensors, benchmark.sensors), benchmark.scaling_ranges
+    sensors = lay_out(plant, wanted, scenario.measured, ranges, benchmark.unmeasured)
+    names = instrument_names(plant, sensors)
+    for own, entry in (
+        keywords.instruments.items() if isinstance(keywords.instruments, Mapping) else ()
+    ):
+        if entry and not any(own in read for read in names):
+            raise ValueError(
+                f"instruments names {own}, which no sensor reads. Add it to sensors, or choose "
+                f"from: {', '.join(dict.fromkeys(itertools.chain(*names))) or 'none'}."
+            )
+    instruments = [
+        equipment.instrument(scenario.instruments, read, scenario.noise, sample_time)
+        for read in names
+    ]
+    preview = equipment.whole_samples("A preview", scenario.preview, sample_time)
+    loops = [benchmark.loops[name] for name in plant.input_names if name in benchmark.loops]
+    return Problem(
+        name=benchmark.name,
+        version=benchmark.version,
+        plant=plant,
+        sensors=extended(sensors, instruments, preview, sample_time),
+        sample_time=sample_time,
+        scenario=name,
+        noise=scenario.noise,
+        setpoint_ranges=tuple(benchmark.setpoint_ranges.values()),
+        settling_time=benchmark.settling_time,
+        loops=tuple((plant.field_names.index(name), float(at)) for name, at in loops),
+        drift=equipment.drifts(plant, scenario.drift),
+        dips=equipment.dips(plant, scenario.dips),
+        actuators=equipment.actuators(plant, scenario.actuators),
+        instruments=tuple(instruments),
+        move_penalty=scenario.move_penalty,
+        constraint_penalty=scenario.constraint_penalty,
+        # The ISM of one default sample at an error of half the setpoints' range.
+        reward_scale=benchmark.sample_time * sum(((high - low) / 2) ** 2 for low, high in ranges),
+    )
+
+
+def _with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenario:
+    def size(name: str, most: float = math.inf) -> float:
+        return checks.number(name, _or(getattr(keywords, name), getattr(base, name)), 0, most)
+
+    bounds = checks.by_name("field", keywords.constraints, plant.field_names, '{"T": [null, 390]}')
+    readable = plant.output_names + plant.field_names + plant.parameter_names
+    return replace(
+        base,
+        noise=size("noise", 1),
+        preview=size("preview"),
+        move_penalty=size("move_penalty"),
+        constraint_penalty=size("constraint_penalty"),
+        drift=equipment.merged("drift", base.drift, keywords.drift, plant.parameter_names),
+        dips=equipment.merged("dips", base.dips, keywords.dips, plant.parameter_names),
+        actuators=equipment.merged(
+            "actuators", base.actuators, keywords.actuators, plant.input_names
+        ),
+        instruments=equipment.merged(
+            "instruments", base.instruments, keywords.instruments, readable
+        ),
+        constraints={**base.constraints, **bounds},
+    )
+
+
+def _or(given: object, default: object) -> object:
+    return default if given is None else given
+
+
+def _with_true_parameters(
+    base: Scenario, plant: Plant, keywords: Keywords
+) -> tuple[Scenario, tuple[str, ...]]:
+    """The user's word on a parameter replaces the scenario's, and leaves the others as they are.
+
+    Also gives the parameters that are shifted.
+    """
+    names = plant.parameter_names
+    mismatch: dict[str, Interval] = {}
+    for name, given in checks.by_name("parameter", keywords.mismatch, names, '{"k": 0.2}').items():
+        mismatch[name] = checks.span(f"The mismatch of {name}", given)
+    named = checks.by_name("parameter", keywords.disturbances, names, '{"k": [[1.0, 0.2]]}')
+    schedules = {name: schedule(f"the disturbance {name}", entry) for name, entry in named.items()}
+    drawn = {p.name: p.range for p in plant.parameters if base.uncertain and p.spread}
+    shifted = {
+        p.name: (p.value - SHIFT * p.spread, p.value + SHIFT * p.spread)
+        for p in plant.parameters
+        if base.shifted and p.spread and p.name not in mismatch
+    }
+    scenario = replace(
+        base,
+        mismatch={**drawn, **base.mismatch, **shifted, **mismatch},
+        disturbances={**base.disturbances, **schedules},
+        stepped=[name for name in base.stepped if name in drawn.keys() - {*mismatch, *schedules}],
+    )
+    return scenario, tuple(shifted)
+
+
+def _with_setpoints(base: Scenario, plant: Plant, given: object) -> Scenario:
+    if given is None:
+        return base
+    names = plant.output_names
+    setpoints: dict[str, Schedule]
+    if isinstance(given, Mapping):
+        named = checks.by_name("output", given, names, "")
+        setpoints = {name: schedule(f"the setpoints of {name}", e) for name, e in named.items()}
+    else:
+        rows = [(t, named_vector("setpoint", v, names)) for t, v in pairs("setpoints", given)]
+        setpoints = {name: [(t, v[k]) for t, v in rows] for k, name in enumerate(names)}
+    start = base.start
+    if isinstance(start, AtRest):
+        first = {name: (own[0][1],) * 2 for name, own in setpoints.items() if own[0][0] == 0}
+        start = AtRest({**start.setpoints, **first})
+    return replace(base, start=start, setpoints=setpoints, random_setpoints={}, ramps=False)
