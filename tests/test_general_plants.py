@@ -130,7 +130,7 @@ def test_running_integrals_nest_with_integrals_and_point_values():
 def test_a_slope_can_be_an_output_of_the_fast_solver():
     ends = [Eq(q.at(0), 0), Eq(q.at(1), u)]
     plant = Plant({q: q.dxx - q}, ends, {"flux": q.dx.at(0), "middle": q.dx.at(0.5)})
-    assert plant.method == "spectral"
+    assert dpsgym.Solver(plant, 0.1).method == "spectral"
     assert dpsgym.steady_state(plant, inputs=1).outputs == approx(np.cosh([0, 0.5]) / np.sinh(1))
 
 

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 import dpsgym
 from dpsgym.agents.finding import fitting_agents
+from dpsgym.discretise.schemes import scheme_of
 from dpsgym.envs import plots
 from dpsgym.experiments.environments import environment, setup_of
 from dpsgym.model.boundary import written
@@ -130,7 +131,7 @@ def index():
     rows = []
     for name in dpsgym.PLANTS:
         plant = dpsgym.find_benchmark(name).plant
-        kind = plant.method
+        kind = scheme_of(plant).name
         names = plant.field_names[: plant.state_count], plant.input_names, plant.output_names
         rows.append(
             [f"[{name}]({name}.md)", kind, *(", ".join(f"`{n}`" for n in group) for group in names)]

@@ -1,6 +1,6 @@
 """The types of the arrays that the package passes around, and a check on their shapes."""
 
-from typing import TypeAlias
+from typing import Annotated, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +12,13 @@ Mask: TypeAlias = NDArray[np.bool_]
 Frame: TypeAlias = NDArray[np.uint8]  # a picture, as rows of RGB pixels
 Complexes: TypeAlias = NDArray[np.complex128]
 Interval: TypeAlias = tuple[float, float]
+
+# With their number of dimensions, which compiled code must know.
+Vector: TypeAlias = Annotated[Array, 1]
+Matrix: TypeAlias = Annotated[Array, 2]
+SignalMatrix: TypeAlias = Annotated[Signal, 2]
+Indices: TypeAlias = Annotated[Integers, 1]
+IndexMatrix: TypeAlias = Annotated[Integers, 2]
 
 
 def shaped(what: str, given: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -13,7 +13,7 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import Collocation
 from dpsgym.analysis.shapes import DEGREE, frame
 from dpsgym.discretise.grids import Grid, reading_matrix
-from dpsgym.discretise.resolution import default_grid
+from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
 
 _quadrature = functools.lru_cache(maxsize=16)(Grid.quadrature)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
-from dpsgym.discretise.grids import CellGrid, Grid
+from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.model import Plant
 
@@ -76,7 +76,7 @@ class Collocation(Lines):
         self, plant: Plant, intervals: int = INTERVALS, parameters: Sequence[str] = ()
     ) -> None:
         entries = np.arange(len(plant.fields) * (intervals + 1))
-        super().__init__(plant, Grid(plant.length, intervals, spectral=True), entries, parameters)
+        super().__init__(plant, ChebyshevGrid(plant.length, intervals), entries, parameters)
         self._condition_fields = np.array([c.field for c in plant.conditions], int)
         self.set_by_conditions = np.array(
             [c.field * (intervals + 1) + c.side * intervals for c in plant.conditions], int

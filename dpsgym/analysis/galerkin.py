@@ -16,17 +16,17 @@ from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.backends.numba.solver import Rollout, input_rows
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.resolution import fastest_rate
+from dpsgym.discretise.schemes import fastest_rate
 from dpsgym.model import Plant
 
 
 @functools.lru_cache(maxsize=64)
 def _nominal(plant: Plant) -> tuple[Array, tuple[Array, Array], float]:
-    pointwise, values = Pointwise(plant, frame(plant).grid), plant.values()
+    pointwise = Pointwise(plant, frame(plant).grid)
     coefficients = pointwise.coefficients(pointwise.typical(), plant.values(plant.bounds[1]))
     of_value, of_slope, _ = nominal_conditions(plant)
     sizes = np.abs([of_value, of_slope]).sum(axis=(0, 2)) * frame(plant).conditions.any(axis=(1, 2))
-    return sizes, coefficients, fastest_rate(plant, values)
+    return sizes, coefficients, fastest_rate(plant)
 
 
 class ReducedModel:

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Integers
-from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
+from dpsgym.analysis.collocation import jacobian, lines_on
 from dpsgym.analysis.steady import SteadyState
-from dpsgym.discretise.grids import CellGrid, Grid
-from dpsgym.discretise.resolution import cell_grid
+from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid
+from dpsgym.discretise.volumes import cell_grid
 from dpsgym.model import Plant
 
 if TYPE_CHECKING:
@@ -85,13 +85,13 @@ class Linearisation:
         return control.ss(self.A, self.B, self.C, self.D, **names)
 
 
-def _grid_for(plant: Plant, steady: SteadyState, intervals: int | None) -> Grid:
-    if intervals is not None:
-        intervals = checks.whole("intervals", intervals, 2, MOST_INTERVALS)
-    if plant.is_general or isinstance(steady.grid, CellGrid):
-        return cell_grid(plant, intervals or steady.grid.intervals)
-    usual = steady.grid.intervals if steady.grid.spectral else INTERVALS
-    return Grid(plant.length, intervals or usual, spectral=True)
+def _grid_for(steady: SteadyState, plant: Plant, intervals: int | None) -> Grid:
+    if intervals is None:
+        return steady.grid
+    intervals = checks.whole("intervals", intervals, 2, MOST_INTERVALS)
+    if isinstance(steady.grid, CellGrid):
+        return cell_grid(plant, intervals)
+    return ChebyshevGrid(plant.length, intervals)
 
 
 def linearise(
@@ -106,7 +106,7 @@ def linearise(
     The `parameters` that are named follow the inputs in B and D, as disturbances.
     """
     named = [checks.choice("parameter", name, plant.parameter_names) for name in parameters]
-    model = lines_on(plant, _grid_for(plant, steady, intervals), named)
+    model = lines_on(plant, _grid_for(steady, plant, intervals), named)
     size, nodes = len(model.scales), model.shape[1]
 
     def everything(unknowns: Array) -> Array:

@@ -11,11 +11,10 @@ from numpy.polynomial import legendre
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.discretise.conditions import Conditions
-from dpsgym.discretise.grids import Grid
+from dpsgym.discretise.grids import ChebyshevGrid, Grid
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.resolution import default_grid
+from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
-from dpsgym.model.resolution import SPECTRAL
 
 NEEDS_LOCAL = (
     "it needs local equations with linear boundary conditions, and no lumped state, ddx or "
@@ -96,9 +95,10 @@ class Frame:
 
 @functools.lru_cache(maxsize=64)
 def frame(plant: Plant) -> Frame:
-    if plant.is_general:
+    if not plant.is_local:
         raise ValueError(f"A basis of modes cannot be made for this plant: {NEEDS_LOCAL}.")
-    grid = default_grid(plant) if plant.method == SPECTRAL else Grid(plant.length, INTERVALS, True)
+    grid = default_grid(plant)
+    grid = grid if isinstance(grid, ChebyshevGrid) else ChebyshevGrid(plant.length, INTERVALS)
     slopes = grid.differentiation()
     ends = np.eye(len(slopes))[[0, -1]], slopes[[0, -1]]
     conditions = np.zeros((len(plant.conditions), len(plant.fields), len(slopes)))

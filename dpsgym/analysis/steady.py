@@ -13,10 +13,10 @@ from dpsgym._support import cache, checks
 from dpsgym._support.arrays import Array
 from dpsgym._support.digests import digest
 from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
-from dpsgym.discretise.grids import Grid, lagrange
-from dpsgym.discretise.resolution import cell_grid
+from dpsgym.discretise.grids import ChebyshevGrid, Grid, lagrange
+from dpsgym.discretise.schemes import scheme_of
+from dpsgym.discretise.volumes import VOLUMES, breaks_of, cell_grid
 from dpsgym.model import Plant
-from dpsgym.model.resolution import FINITE_VOLUME
 
 TOLERANCE = 1e-9  # of a Newton step, as a fraction of each unknown's half-range
 LONGEST_STEP = 0.5
@@ -49,7 +49,7 @@ class SteadySolver:
 
     def __init__(self, plant: Plant, intervals: int | Grid | None = None) -> None:
         """On so many Chebyshev `intervals`, or on a grid. By default on `steady_grid`."""
-        grid = Grid(plant.length, intervals, True) if isinstance(intervals, int) else intervals
+        grid = ChebyshevGrid(plant.length, intervals) if isinstance(intervals, int) else intervals
         self.model = lines_on(plant, grid or steady_grid(plant))
         self.scales = self.model.unknown_scales
         self.unknowns = self.model.join(self.model.typical(), self.model.nominal)
@@ -267,19 +267,17 @@ def _chosen_grid(plant: Plant) -> Grid:
         return bool((np.abs(errors) <= GRID_TOLERANCE * sizes).all())
 
     # A plant that states its resolution has chosen the fast solver, breaks or none.
-    wants_cells = cell_grid(plant, 1000).breaks and not plant.resolution.intervals
-    if not (plant.is_general or plant.resolution.method == FINITE_VOLUME or wants_cells):
+    wants_cells = breaks_of(plant) and not plant.resolution.intervals
+    if plant.is_local and plant.resolution.method != VOLUMES.name and not wants_cells:
         for intervals in (INTERVALS, 63, 127):
-            grid = Grid(plant.length, intervals, spectral=True)
-            states = _extremes(plant, grid).values()
-            if all(
-                is_small(np.abs(grid.series(s.profiles)[:, -8:]).sum(axis=1, keepdims=True), s)
-                for s in states
-            ):
-                return grid
+            smooth = ChebyshevGrid(plant.length, intervals)
+            states = _extremes(plant, smooth).values()
+            tails = [np.abs(smooth.series(state.profiles)[:, -8:]) for state in states]
+            if all(map(is_small, [tail.sum(axis=1, keepdims=True) for tail in tails], states)):
+                return smooth
     rows = sum(not field.is_lumped for field in plant.fields)
     stated = plant.resolution.intervals
-    if plant.method == FINITE_VOLUME and stated and rows * stated <= MOST_UNKNOWNS:
+    if scheme_of(plant) == VOLUMES and stated and rows * stated <= MOST_UNKNOWNS:
         return cell_grid(plant, stated)
     grid = cell_grid(plant, 47)
     coarse = _extremes(plant, grid)

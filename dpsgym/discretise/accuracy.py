@@ -2,24 +2,37 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from dpsgym._support.arrays import Array, Mask
-from dpsgym.backends.numba.schemes import discretise, substeps_of
-from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.flows import carries_jumps
 from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.resolution import cell_grid, default_grid
+from dpsgym.discretise.scheme import Discretisation
+from dpsgym.discretise.schemes import default_grid, discretise
+from dpsgym.discretise.volumes import breaks_of
 from dpsgym.model import Plant
 
 RMS_LIMIT, PEAK_LIMIT = 0.002, 0.01  # of the response's range
 QUARTERS = 4
 FARTHEST = 30.0  # half-ranges from a field's middle, past which a plant that settles has failed
 LEAST_HOLD, MOST_HOLD, MOST_SETTLING = 25, 50, 4096  # samples
+
+
+class Simulates(Protocol):
+    """A discretisation in a back end's hands."""
+
+    @property
+    def operations(self) -> float: ...
+
+    def step(self, state: Array, values: Array, steps: int = 1) -> Array: ...
+
+
+Backend: TypeAlias = Callable[[Discretisation], Simulates]
 
 
 class Error(NamedTuple):
@@ -62,11 +75,6 @@ def error_between(
     return Error(float(np.sqrt((errors**2).mean(axis=0)).max()), float(np.abs(errors).max()))
 
 
-def _model(plant: Plant, sample_time: float, refine: int = 1) -> DiscreteModel:
-    substeps = substeps_of(plant, sample_time, refine, _corners(plant))
-    return discretise(plant, default_grid(plant, refine), sample_time, substeps)
-
-
 def _corners(plant: Plant) -> list[Array]:
     """The nominal values, then up to four corners of the parameters' ranges."""
     uncertain = [entry for entry in plant.parameters if entry.spread]
@@ -80,20 +88,21 @@ def _distance(plant: Plant, states: Array) -> Array:
     return (states - [[field.value] for field in plant.fields]) / plant.field_spreads
 
 
-def _calm_start(model: DiscreteModel) -> Array:
+def _calm_start(model: Discretisation, simulator: Simulates) -> Array:
     """Flat at the middle of the ranges, unless the plant fails from there and not from an end."""
     starts, values = Pointwise(model.plant, model.grid).flat_starts(), model.plant.values()[None]
     is_calm = (
-        np.abs(_distance(model.plant, _history(model, s, values))).max() < FARTHEST for s in starts
+        np.abs(_distance(model.plant, _history(model.plant, simulator, s, values))).max() < FARTHEST
+        for s in starts
     )
     return next(itertools.compress(starts, is_calm), starts[0])
 
 
-def settling_trial(plant: Plant, sample_time: float) -> Trial | None:
+def settling_trial(plant: Plant, sample_time: float, backend: Backend) -> Trial | None:
     """From rest at the lower bounds, if the plant comes to rest at both."""
-    model = _model(plant, sample_time)
-    simulator, state = Simulator(model), _calm_start(model)
-    longest = LEAST_HOLD
+    model = discretise(plant, sample_time, 1, _corners(plant))
+    simulator = backend(model)
+    state, longest = _calm_start(model, simulator), LEAST_HOLD
     for inputs in plant.bounds[::-1]:
         first, samples, chunk = state, 0, 8
         while True:
@@ -124,21 +133,21 @@ def _runs(plant: Plant, hold: int) -> Iterator[Array]:
         yield rows.repeat(hold, axis=0)
 
 
-def _history(model: DiscreteModel, start: Array, values: Array) -> Array:
-    simulator, states = Simulator(model), np.full((len(values), *start.shape), np.nan)
+def _history(plant: Plant, simulator: Simulates, start: Array, values: Array) -> Array:
+    states = np.full((len(values), *start.shape), np.nan)
     state = start.ravel()
     for k, own in enumerate(values):
         state = simulator.step(state, own)
         states[k] = state.reshape(start.shape)
-        if not np.abs(_distance(model.plant, states[k])).max() < FARTHEST:
+        if not np.abs(_distance(plant, states[k])).max() < FARTHEST:
             break
     return states
 
 
-def _signals(model: DiscreteModel, states: Array, values: Array) -> tuple[Array, Array]:
+def _signals(model: Discretisation, states: Array, values: Array) -> tuple[Array, Array]:
     """The outputs and each field at some places, and the size that each is judged by."""
     plant = model.plant
-    places = [*np.linspace(0, plant.length, 6), *cell_grid(plant, 1000).breaks[:8]]
+    places = [*np.linspace(0, plant.length, 6), *breaks_of(plant)[:8]]
     fields = states @ model.grid.interpolation(places).T
     outputs = Pointwise(plant, model.grid).outputs(states, values)
     sizes = np.maximum(np.ptp(fields, axis=(0, 2)), 0.2 * plant.field_spreads[:, 0])
@@ -149,7 +158,7 @@ def _signals(model: DiscreteModel, states: Array, values: Array) -> tuple[Array,
     )
 
 
-def _in_use(model: DiscreteModel, states: Array, values: Array, settles: bool) -> int:
+def _in_use(model: Discretisation, states: Array, values: Array, settles: bool) -> int:
     """How many states come well before a runaway, or before an unsettled plant leaves its range."""
     plant, pointwise = model.plant, Pointwise(model.plant, model.grid)
     distances = _distance(plant, states)
@@ -162,33 +171,32 @@ def _in_use(model: DiscreteModel, states: Array, values: Array, settles: bool) -
     return len(states) if is_good.all() else int(0.8 * is_good.argmin())
 
 
-class Comparison:
-    """Of a plant at its resolution with the same at twice as many intervals and steps."""
+class Refinement:
+    """A plant at its resolution, against the same at twice as many intervals and steps."""
 
-    def __init__(self, plant: Plant, trial: Trial, refine: int = 1) -> None:
+    def __init__(self, plant: Plant, trial: Trial, backend: Backend, refine: int = 1) -> None:
         self.plant, self.trial = plant, trial
         self.parts = QUARTERS if carries_jumps(plant) else 1  # of a sample, in which `fine` steps
-        self.coarse = _model(plant, trial.sample_time, refine)
-        substeps = math.ceil(2 * self.coarse.substeps / self.parts)
-        self.fine = discretise(
-            plant, default_grid(plant, 2 * refine), trial.sample_time / self.parts, substeps
+        self.coarse = discretise(plant, trial.sample_time, refine, _corners(plant))
+        self.fine = replace(
+            self.coarse,
+            grid=default_grid(plant, 2 * refine),
+            sample_time=trial.sample_time / self.parts,
+            substeps=math.ceil(2 * self.coarse.substeps / self.parts),
         )
-
-    @property
-    def operations(self) -> float:
-        return self.fine.operations * self.parts * sum(map(len, _runs(self.plant, self.trial.hold)))
+        self._coarse, self._fine = backend(self.coarse), backend(self.fine)
+        self.operations = (
+            self._fine.operations * self.parts * sum(map(len, _runs(plant, trial.hold)))
+        )
 
     def error(self, enough: float = math.inf) -> Error:
         """The worst of the runs, up to the first whose size is over `enough`."""
         plant, trial, grid = self.plant, self.trial, self.coarse.grid
-        start, worst = _calm_start(self.coarse), Error(0.0, 0.0)
+        start, worst = _calm_start(self.coarse, self._coarse), Error(0.0, 0.0)
         if trial.start:
             flat = (trial.start[1] @ grid_change(trial.start[0], grid)).ravel()
-            start = (
-                Simulator(self.coarse)
-                .step(flat, plant.values(plant.bounds[0]), trial.hold)
-                .reshape(start.shape)
-            )
+            flat = self._coarse.step(flat, plant.values(plant.bounds[0]), trial.hold)
+            start = flat.reshape(start.shape)
         for values in _runs(plant, trial.hold):
             with np.errstate(all="ignore"):
                 worst = max(worst, self._error_of(start, values), key=lambda own: own.size)
@@ -202,13 +210,14 @@ class Comparison:
             start @ grid_change(coarse.grid, fine.grid),
             values.repeat(parts, axis=0),
         )
-        states = _history(fine, fine_start, fine_values)
+        states = _history(self.plant, self._fine, fine_start, fine_values)
         count = max(_in_use(fine, states, fine_values, self.trial.start is not None) // parts, 1)
         # From the start, under the first inputs, so that the range includes the first move.
         states = np.concatenate([fine_start[None], states[: count * parts]])
         expected, sizes = _signals(
             fine, states, np.vstack([values[:1], fine_values[: count * parts]])
         )
-        found = _signals(coarse, _history(coarse, start, values[:count]), values[:count])[0]
+        states = _history(self.plant, self._coarse, start, values[:count])
+        found = _signals(coarse, states, values[:count])[0]
         exempt = near_jumps(expected, sizes)[1:] if parts > 1 else False
         return error_between(found, expected[parts::parts], sizes, exempt)

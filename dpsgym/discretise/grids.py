@@ -34,22 +34,23 @@ def lagrange_slopes(nodes: Array, positions: Array) -> Array:
 
 @dataclass(frozen=True)
 class Grid:
-    """Evenly spaced nodes, or Chebyshev's if `spectral`."""
+    """Evenly spaced nodes, both ends included."""
 
     length: float
     intervals: int
-    spectral: bool = False
 
     @property
     def nodes(self) -> Array:
-        fraction = np.linspace(0, 1, self.intervals + 1)
-        return self.length * ((1 - np.cos(np.pi * fraction)) / 2 if self.spectral else fraction)
+        return self.length * np.linspace(0, 1, self.intervals + 1)
+
+    @property
+    def edges(self) -> Array:
+        """Of the stretch of the plant that each node stands for."""
+        return np.concatenate([[0], (self.nodes[1:] + self.nodes[:-1]) / 2, [self.length]])
 
     def interpolation(self, positions: ArrayLike) -> Array:
         """The matrix from values at the nodes to values at `positions`."""
         points, nodes = np.atleast_1d(np.asarray(positions, float)), self.nodes
-        if self.spectral:
-            return chebyshev.chebvander(2 * points / self.length - 1, self.intervals) @ self._fit()
         width = min(4, len(nodes))  # cubics through the nearest nodes
         cells = points / nodes[1]
         cells = np.where(np.abs(cells - cells.round()) < 1e-9, cells.round(), cells)
@@ -61,9 +62,19 @@ class Grid:
 
     def slopes(self, positions: ArrayLike) -> Array:
         """The matrix from values at the nodes to slopes at `positions`."""
-        if self.spectral:
-            return self.interpolation(positions) @ self.differentiation()
         return self._local(positions, lagrange_slopes)
+
+    def quadrature(self) -> Array:
+        """Gregory's weights for the integral over the plant."""
+        ends = [3 / 8, 7 / 6, 23 / 24] if self.intervals >= 5 else [1 / 2]
+        weights = np.ones(self.intervals + 1)
+        weights[: len(ends)], weights[-len(ends) :] = ends, ends[::-1]
+        return weights * self.length / self.intervals
+
+    def differentiation(self) -> Array:
+        """The matrix from values to slopes at the nodes."""
+        order = 2 if self.intervals > 1 else 1
+        return np.gradient(np.eye(self.intervals + 1), self.nodes[1], axis=0, edge_order=order)  # type: ignore[call-overload]
 
     def _stencil(self, position: float) -> slice:
         """The nodes of the polynomial that stands for a profile near a position."""
@@ -77,38 +88,41 @@ class Grid:
             row[stencil] = weights(nodes[stencil], np.array([position]))[0]
         return matrix
 
+
+@dataclass(frozen=True)
+class ChebyshevGrid(Grid):
+    """Chebyshev's nodes, on which a profile is one polynomial."""
+
     @property
-    def edges(self) -> Array:
-        """Of the stretch of the plant that each node stands for."""
-        return np.concatenate([[0], (self.nodes[1:] + self.nodes[:-1]) / 2, [self.length]])
+    def nodes(self) -> Array:
+        return self.length * ((1 - np.cos(np.pi * np.linspace(0, 1, self.intervals + 1))) / 2)
+
+    def interpolation(self, positions: ArrayLike) -> Array:
+        return self._terms(positions) @ self._fit()
+
+    def slopes(self, positions: ArrayLike) -> Array:
+        return self.interpolation(positions) @ self.differentiation()
 
     def quadrature(self) -> Array:
-        """Weights for the integral over the plant: Clenshaw and Curtis's, or Gregory's."""
-        if self.spectral:
-            moments = np.zeros(self.intervals + 1)
-            moments[::2] = 2 / (1 - np.arange(0, self.intervals + 1, 2) ** 2.0)
-            return moments @ self._fit() * self.length / 2
-        ends = [3 / 8, 7 / 6, 23 / 24] if self.intervals >= 5 else [1 / 2]
-        weights = np.ones(self.intervals + 1)
-        weights[: len(ends)], weights[-len(ends) :] = ends, ends[::-1]
-        return weights * self.length / self.intervals
+        """Clenshaw and Curtis's."""
+        moments = np.zeros(self.intervals + 1)
+        moments[::2] = 2 / (1 - np.arange(0, self.intervals + 1, 2) ** 2.0)
+        return moments @ self._fit() * self.length / 2
 
     def differentiation(self) -> Array:
-        """The matrix from values to slopes at the nodes."""
-        if not self.spectral:
-            identity = np.eye(self.intervals + 1)
-            order = 2 if self.intervals > 1 else 1
-            return np.gradient(identity, self.nodes[1], axis=0, edge_order=order)  # type: ignore[call-overload]
-        basis = chebyshev.chebvander(2 * self.nodes / self.length - 1, self.intervals - 1)
-        return basis @ chebyshev.chebder(self._fit(), scl=2 / self.length)
+        return self._terms(self.nodes)[:, :-1] @ chebyshev.chebder(self._fit(), scl=2 / self.length)
 
     def series(self, profiles: Array) -> Array:
-        """The Chebyshev coefficients of rows on a spectral grid."""
+        """The Chebyshev coefficients of each row."""
         return profiles @ self._fit().T
 
+    def _terms(self, positions: ArrayLike) -> Array:
+        return chebyshev.chebvander(
+            2 * np.asarray(positions) / self.length - 1, self.intervals
+        ).astype(float)
+
     def _fit(self) -> Array:
-        terms = chebyshev.chebvander(2 * self.nodes / self.length - 1, self.intervals)
-        return np.linalg.inv(terms).astype(float)
+        return np.linalg.inv(self._terms(self.nodes)).astype(float)
 
 
 @dataclass(frozen=True)

@@ -1,59 +1,75 @@
-"""A plant's compiled routines for callers in Python."""
+"""A plant's lowered expressions, evaluated by NumPy."""
 
 import functools
-import math
+from types import CodeType
 
 import numpy as np
 
 from dpsgym._support.arrays import Array, shaped
-from dpsgym.backends.numba.equations import Equations, bind, evaluate
-from dpsgym.backends.numba.native.jit import Routine, kernel
-from dpsgym.backends.numba.native.lanes import pad
-from dpsgym.backends.numba.native.pointers import row
 from dpsgym.discretise.conditions import CONDITION_SIZE, Conditions
 from dpsgym.discretise.grids import Grid
+from dpsgym.discretise.lowering import Lowered, lower_plant, source_orders, tables_of
+from dpsgym.discretise.printer import Printer
 from dpsgym.discretise.readings import Readings
 from dpsgym.model import Plant
 
+_FUNCTIONS = {
+    **{name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "sqrt", "fabs", "power")},
+    "where": np.where,
+    "larger": np.maximum,
+    "smaller": np.minimum,
+    "end_value": lambda row, side: row[..., -1:] if side else row[..., :1],
+    "probe": lambda row, weights: row @ weights[:, None],
+}
 
-@kernel
-def _evaluate(address: int, equations: Equations, states: Array, values: Array, out: Array) -> None:
-    for k in range(len(states)):
-        own = row(values, k if len(values) > 1 else 0)
-        evaluate(address, equations, row(states, k), own, row(out, k))
+
+@functools.lru_cache(maxsize=512)
+def _code(lowered: Lowered, group: str) -> CodeType:
+    arrays = {"q": lowered.rows, "v": lowered.values, "p": lowered.table_symbols}
+    names = {s: f"{name}[{k}]" for name, symbols in arrays.items() for k, s in enumerate(symbols)}
+    texts = map(Printer(names).doprint, lowered.groups[group])
+    return compile(f"[{', '.join(texts)}]", f"<{group}>", "eval")
 
 
 class Pointwise:
-    """Profiles are unpadded, of shape (fields, nodes), and `values` is from `Plant.values`.
+    """Profiles have the shape (fields, nodes), and `values` is from `Plant.values`.
 
     A stack of profiles gives a stack of results. Its `values` may be one vector, or one for each.
     """
 
     def __init__(self, plant: Plant, grid: Grid) -> None:
         self.plant, self.grid = plant, grid
-        self._equations = bind(plant, grid)
         self.shape = len(plant.fields), grid.intervals + 1
         self.parts = Readings.of(plant, grid.intervals + 1)
-        self._value_count = len(plant.value_symbols)
+        self._lowered, self._orders = lower_plant(plant), source_orders(plant)
+        self._tables = tables_of(self._lowered, grid)
 
-    def _checked(self, profiles: Array, values: Array) -> tuple[Array, Array]:
-        stack = np.shape(profiles)[:-2]
-        own = stack if np.ndim(values) > 1 else ()
-        return (
-            shaped("The profiles", profiles, stack + self.shape),
-            shaped("The values", values, (*own, self._value_count)),
-        )
+    def _integral(self, row: Array) -> Array:
+        return (row * self._tables[0]).sum(axis=-1, keepdims=True)
 
-    def _run(self, routine: Routine, profiles: Array, values: Array, *shape: int) -> Array:
-        stack = profiles.shape[:-2]
-        count, out = math.prod(stack), np.zeros(stack + shape)
-        _evaluate(
-            routine.address,
-            self._equations,
-            pad(profiles).reshape(count, -1),
-            values.reshape(-1, values.shape[-1]),
-            out.reshape(count, out.size // count),
-        )
+    def _running_integral(self, row: Array) -> Array:
+        parts = row * self._tables[0]
+        return parts.cumsum(axis=-1) - parts / 2
+
+    def _evaluate(self, group: str, profiles: Array, values: Array, width: int = 1) -> Array:
+        """Of shape (..., expressions, width)."""
+        stack, count = np.shape(profiles)[:-2], len(self._lowered.values)
+        rows = [shaped("The profiles", profiles, stack + self.shape)]
+        values = shaped("The values", values, (*stack, count) if np.ndim(values) > 1 else (count,))
+        for _ in range(self._orders if group == "sources" else 0):
+            rows.append(rows[-1] @ self.differentiation.T)
+        names = {
+            "q": [order[..., field, :] for order in rows for field in range(self.shape[0])],
+            "v": values if values.ndim == 1 else np.moveaxis(values, -1, 0)[..., None],
+            "p": self._tables,
+            "integral": self._integral,
+            "running_integral": self._running_integral,
+        }
+        with np.errstate(all="ignore"):
+            results = eval(_code(self._lowered, group), _FUNCTIONS, names)
+        out = np.empty((*stack, len(results), width))
+        for k, result in enumerate(results):
+            out[..., k, :] = result
         return out
 
     @functools.cached_property
@@ -61,37 +77,30 @@ class Pointwise:
         return self.grid.differentiation()
 
     def sources(self, profiles: Array, values: Array) -> Array:
-        profiles, values = self._checked(profiles, values)
-        eq, orders = self._equations, [profiles]
-        for _ in range(eq.orders):
-            orders.append(orders[-1] @ self.differentiation.T)
-        rows = self._run(eq.sources, np.concatenate(orders, axis=-2), values, eq.fields, eq.stride)
-        return rows[..., : eq.nodes]
+        return self._evaluate("sources", profiles, values, self.shape[1])
 
     def coefficients(self, profiles: Array, values: Array) -> tuple[Array, Array]:
         """The speeds and the diffusivities."""
-        eq = self._equations
-        rows = self._run(
-            eq.coefficients, *self._checked(profiles, values), 2 * eq.fields, eq.stride
-        )
-        return rows[..., : eq.fields, : eq.nodes], rows[..., eq.fields :, : eq.nodes]
+        rows = self._evaluate("coefficients", profiles, values, self.shape[1])
+        return rows[..., : self.shape[0], :], rows[..., self.shape[0] :, :]
 
     def boundary(self, profiles: Array, values: Array) -> Conditions:
-        shape = len(self.plant.conditions), CONDITION_SIZE
-        stored = self._run(self._equations.boundary, *self._checked(profiles, values), *shape)
-        return Conditions.unpack(stored)
+        stored, count = self._evaluate("boundary", profiles, values), len(self.plant.conditions)
+        return Conditions.unpack(stored.reshape(*stored.shape[:-2], count, CONDITION_SIZE))
+
+    def outputs(self, profiles: Array, values: Array) -> Array:
+        return self._evaluate("outputs", profiles, values)[..., 0]
 
     def readings(self, profiles: Array, values: Array) -> Array:
         """See `parts`."""
-        eq = self._equations
-        stored = self._run(eq.measure, *self._checked(profiles, values), eq.readings)
-        return stored.take(eq.reading_entries, axis=-1)
-
-    def outputs(self, profiles: Array, values: Array) -> Array:
-        return self.parts.outputs(self.readings(profiles, values))
+        outputs = self.outputs(profiles, values)
+        if self.parts.size == self.parts.output_count:
+            return outputs
+        rows = self._evaluate("profiles", profiles, values, self.shape[1])
+        return np.concatenate([outputs, rows.reshape(*rows.shape[:-2], -1)], axis=-1)
 
     def has_run_away(self, profiles: Array, values: Array) -> bool:
-        excess, everything = self._run(self._equations.excess, *self._checked(profiles, values), 2)
+        excess, everything = self._evaluate("excess", profiles, values)[:, 0]
         return bool(excess > 0 or not np.isfinite(everything))
 
     def typical(self) -> Array:

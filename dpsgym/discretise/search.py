@@ -8,17 +8,12 @@ from collections.abc import Iterator
 
 from dpsgym._support import cache, status
 from dpsgym._support.digests import digest
-from dpsgym.backends.numba.schemes import TooManySteps
-from dpsgym.discretise.accuracy import Comparison, Error, Trial, settling_trial
-from dpsgym.discretise.resolution import cell_grid, longest_step
+from dpsgym.discretise.accuracy import Backend, Error, Refinement, Trial, settling_trial
+from dpsgym.discretise.scheme import Scheme
+from dpsgym.discretise.schemes import TooManySteps, longest_step, scheme_of
+from dpsgym.discretise.volumes import VOLUMES, breaks_of
 from dpsgym.model import Plant, Resolution
-from dpsgym.model.resolution import CHARACTERISTICS, FINITE_VOLUME, SPECTRAL
 
-LADDERS = {
-    CHARACTERISTICS: (120, 240, 480, 960),
-    SPECTRAL: (23, 47, 95),
-    FINITE_VOLUME: (47, 95, 191, 383, 767),
-}
 MOST_OPERATIONS = 1e11  # in trying one rung
 # A grid twice as fine has up to half of the error left, so the difference may be half the limits.
 GOOD_ENOUGH = 0.5
@@ -28,34 +23,38 @@ class AccuracyWarning(UserWarning):
     """The solver may be further from the plant than 0.2 % RMS and 1 % at the peak."""
 
 
-def _rungs(plant: Plant, method: str, sample_time: float) -> Iterator[Plant]:
-    stated, ladder = plant.resolution.step, LADDERS[method]
-    if method != FINITE_VOLUME and not plant.resolution.method and cell_grid(plant, 1000).breaks:
+def _rungs(plant: Plant, scheme: Scheme, sample_time: float) -> Iterator[Plant]:
+    stated, ladder = plant.resolution.step, scheme.ladder
+    if not scheme.adapts and not plant.resolution.method and breaks_of(plant):
         ladder = ladder[:1]  # only finite volumes keep their order at a break
-    first = plant.with_found(Resolution(ladder[0], stated, method))
+    first = plant.with_found(Resolution(ladder[0], stated, scheme.name))
     yield first
-    step = longest_step(first, sample_time, [plant.values()])
+    step = longest_step(first, sample_time)
     for k, intervals in enumerate(ladder[1:], 1):
-        yield plant.with_found(Resolution(intervals, step / 2**k, method))
+        yield plant.with_found(Resolution(intervals, step / 2**k, scheme.name))
 
 
-def _errors(plant: Plant, method: str, sample_time: float) -> Iterator[tuple[Error, Plant]]:
+def _errors(
+    plant: Plant, scheme: Scheme, sample_time: float, backend: Backend
+) -> Iterator[tuple[Error, Plant]]:
     trial = None
-    for k, rung in enumerate(_rungs(plant, method, sample_time)):
+    for k, rung in enumerate(_rungs(plant, scheme, sample_time)):
         with contextlib.suppress(TooManySteps):
             if trial is None and k < 2:  # the first may be too coarse to settle
-                trial = settling_trial(rung, sample_time)
-            comparison = Comparison(rung, trial or Trial(sample_time))
-            if k and comparison.operations > MOST_OPERATIONS:
+                trial = settling_trial(rung, sample_time, backend)
+            refinement = Refinement(rung, trial or Trial(sample_time), backend)
+            if k and refinement.operations > MOST_OPERATIONS:
                 return
-            yield comparison.error(enough=4.0), rung
+            yield refinement.error(enough=4.0), rung
 
 
-def _search(plant: Plant, sample_time: float) -> tuple[Resolution, Error]:
+def _search(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolution, Error]:
     best, least = Resolution(), Error(math.inf, math.inf)
     with status.waiting_for("finding the plant's resolution"):
-        for method in dict.fromkeys([plant.method, plant.resolution.method or FINITE_VOLUME]):
-            for error, rung in _errors(plant, method, sample_time):
+        for scheme in dict.fromkeys(
+            [scheme_of(plant), scheme_of(plant) if plant.resolution.method else VOLUMES]
+        ):
+            for error, rung in _errors(plant, scheme, sample_time, backend):
                 # A finer grid must earn its cost.
                 if rung.found and (
                     best.intervals is None or error.size < max(0.8 * least.size, GOOD_ENOUGH)
@@ -67,18 +66,20 @@ def _search(plant: Plant, sample_time: float) -> tuple[Resolution, Error]:
 
 
 @functools.lru_cache(maxsize=256)
-def searched(plant: Plant, sample_time: float) -> tuple[Resolution, Error]:
+def searched(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolution, Error]:
     """The choice and its error. It is kept on disk, under a name that a sweep of values shares."""
     name = f"resolution-{digest(repr((plant.structure, sample_time)))}.choice"
     facts = plant.parameters, plant.limits, plant.resolution
-    return cache.remembered(name, facts, lambda: _search(plant, sample_time))
+    return cache.remembered(name, facts, lambda: _search(plant, sample_time, backend))
 
 
-def resolved(plant: Plant, sample_time: float) -> Plant:
+def resolved(plant: Plant, sample_time: float, backend: Backend) -> Plant:
     """The plant with a resolution: its own, or the one that is found."""
+    if plant.resolution.stretch != 1 and not scheme_of(plant).adapts:
+        raise ValueError(f'Only finite volumes can be stretched. Add method="{VOLUMES.name}".')
     if plant.found or plant.resolution.intervals:
         return plant
-    found, error = searched(plant, sample_time)
+    found, error = searched(plant, sample_time, backend)
     if error.size > 1:
         warnings.warn(
             f"No resolution within the search's limits is accurate for this plant. The best, "

@@ -1,34 +1,50 @@
-"""Which exponentials the spectral solver uses for a parameter that changes at every sample.
+"""The scheme for diffusion: Chebyshev collocation in space and ETDRK4 in time.
 
-New exponentials cost as much as thirty samples. So such a parameter is rounded to the nearest
-anchor, a power of some ratio times its nominal value. The anchor's operator is integrated exactly,
-and the small difference from the true one joins the sources.
+Transport and diffusion are integrated exactly, the sources to fourth order (Cox and Matthews's
+scheme). New exponentials cost as much as thirty samples. So a parameter that changes at every
+sample is frozen at the nearest power of some ratio times its nominal value. The operator of those
+coefficients is integrated exactly, and its small difference from the true one joins the sources.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
-from dpsgym.discretise.grids import Grid
+from dpsgym._support.arrays import Array, IndexMatrix, Matrix, Vector
+from dpsgym.discretise.grids import ChebyshevGrid, Grid
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.discretise.scheme import Discretisation, Scheme
+from dpsgym.discretise.stiffness import explicit_step
 from dpsgym.model import Plant
+from dpsgym.model.transport import is_plain_transport
 
-MOST_DIFFERENCE = 0.13  # between a coefficient and its anchor's, as a fraction
+MOST_INTERVALS = 256
+MOST_DIFFERENCE = 0.13  # between a coefficient and its frozen value, as a fraction
 
 
-def operator_names(plant: Plant) -> set[str]:
+@dataclass(frozen=True, eq=False)
+class Operators:
+    slopes: Matrix  # differentiation matrices
+    curvatures: Matrix
+    ends: IndexMatrix  # each field's condition at x = 0 and at x = L, or -1
+    nominal: Vector  # `Plant.values`
+    spacings: Vector  # the logarithm of each one's ratio, or 0 if it is not frozen
+    is_frozen: bool  # whether any is
+    has_frozen_diffusivity: bool
+
+
+def _operator_names(plant: Plant) -> set[str]:
     """The inputs and parameters that the exponentials depend on."""
     held = [part for term in plant.terms for part in (term.speed, term.diffusivity)]
     held += [weight for condition in plant.conditions for weight in condition.weights]
     return {symbol.name for part in held for symbol in part.free_symbols}
 
 
-def anchor_spacings(plant: Plant, grid: Grid, varying: Collection[str]) -> Array:
-    """The logarithm of that ratio for each of `Plant.values`, or 0 for one that has no anchors."""
+def _spacings(plant: Plant, grid: Grid, varying: Collection[str]) -> Array:
     nominal, pointwise = plant.values(), Pointwise(plant, grid)
-    names, spacings = sorted(operator_names(plant) & {*varying}), np.zeros(len(nominal))
+    names, spacings = sorted(_operator_names(plant) & {*varying}), np.zeros(len(nominal))
 
     def coefficients(values: Array) -> Array:
         state = pointwise.typical()
@@ -43,3 +59,50 @@ def anchor_spacings(plant: Plant, grid: Grid, varying: Collection[str]) -> Array
                 spacings[index] = spacing / math.sqrt(len(names))
                 break
     return spacings
+
+
+def _operators(discretisation: Discretisation) -> Operators:
+    plant, slopes = discretisation.plant, discretisation.grid.differentiation()
+    spacings = _spacings(plant, discretisation.grid, discretisation.varying)
+    frozen = [plant.value_symbols[k] for k in np.flatnonzero(spacings)]
+    ends = np.full((len(plant.fields), 2), -1)
+    for k, condition in enumerate(plant.conditions):
+        ends[condition.field, condition.side] = k
+    diffuses = any(term.diffusivity.has(*frozen) for term in plant.terms)
+    return Operators(
+        slopes, slopes @ slopes, ends, plant.values(), spacings, bool(frozen), diffuses
+    )
+
+
+def _takes(plant: Plant) -> bool:
+    return plant.is_local and not is_plain_transport(plant.fields, plant.rates)
+
+
+def _grid(plant: Plant, intervals: int, refine: int) -> Grid:
+    if refine * intervals > MOST_INTERVALS:
+        raise ValueError(
+            f"refine={refine} gives {refine * intervals} Chebyshev intervals, over the limit of "
+            f"{MOST_INTERVALS}. Lower refine."
+        )
+    return ChebyshevGrid(plant.length, refine * intervals)
+
+
+def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]) -> float:
+    return explicit_step(Pointwise(plant, grid), sample_time, parameter_sets, 0.25)
+
+
+def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
+    """It has few nodes already, so it takes steps twice as long."""
+    return replace(fine, substeps=max(2, fine.substeps // 4 * 2))
+
+
+SPECTRAL = Scheme(
+    "spectral",
+    (23, 47, 95),
+    _takes,
+    _grid,
+    _step,
+    _operators,
+    _coarsen,
+    operator_names=_operator_names,
+)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils import seeding
 from numpy.typing import ArrayLike
 
 from dpsgym._support import checks
@@ -18,11 +19,12 @@ from dpsgym.backends.numba.episodes.batch import (
     bad_action,
     step_function,
 )
-from dpsgym.backends.numba.episodes.layout import ALERTED, BAD_ACTION, REPORT_HEAD, STEP
+from dpsgym.backends.numba.episodes.layout import ALERTED, BAD_ACTION, REPORT_HEAD
 from dpsgym.discretise.grids import Grid
 from dpsgym.envs.screen import Screen
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.tasks import Benchmark, Problem
+from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym.tasks.equipment import Actuator, Instrument
 from dpsgym.tasks.sensors import CLIP
 from dpsgym.tasks.setup import set_up
@@ -67,6 +69,10 @@ class PlantInterface:
     def to_action(self, inputs: ArrayLike) -> Signal:
         """The action that commands physical `inputs`."""
         return self.problem.action(np.asarray(inputs, float))
+
+    def draw(self, seed: int) -> EpisodeDraw:
+        """The start, parameters, setpoints and sensors' errors of a single `reset(seed=seed)`."""
+        return self.batch.draw(seeding.np_random(seed)[0])
 
     def _spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         sizes = len(self.problem.sensors.names), len(self.problem.plant.inputs)
@@ -158,7 +164,7 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         """What only the oracle is given."""
         batch = self.batch
         values = batch.copies.values[0, : -len(batch.plant.outputs)].copy()
-        left = batch.setup.steps - int(batch.copies.counters[0, STEP])
+        left = batch.setup.steps - int(batch.copies.steps[0])
         inputs = len(batch.plant.inputs)
         resting = np.append(values[:inputs], batch.copies.scheduled[0, inputs : len(values)])
         equipment = batch.setup.true_actuators, batch.setup.true_instruments

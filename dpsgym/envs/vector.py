@@ -28,7 +28,6 @@ from dpsgym.backends.numba.episodes.layout import (
     ISM,
     LOSS,
     REWARD,
-    STEP,
     TERMINATED,
     TIME,
     TRUNCATED,
@@ -151,7 +150,7 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         rewards = copies.reports[:, REWARD].copy()
         terminated, truncated = copies.reports[:, TERMINATED] > 0, copies.reports[:, TRUNCATED] > 0
         if self._limit is not None:
-            truncated |= copies.counters[:, STEP] >= self._limit
+            truncated |= copies.steps >= self._limit
         everyone, final = np.ones(self.num_envs, bool), {}
         self._done = terminated | truncated
         if is_alerted:

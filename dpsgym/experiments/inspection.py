@@ -19,7 +19,8 @@ from dpsgym.analysis.steady import (
 )
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.backends.numba.monitor import SolverError
-from dpsgym.discretise.accuracy import Comparison, Trial, error_between, settling_trial
+from dpsgym.backends.numba.schemes import simulator_of
+from dpsgym.discretise.accuracy import Refinement, Trial, error_between, settling_trial
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.readings import Readings
 from dpsgym.envs.env import PlantEnv
@@ -69,8 +70,9 @@ def _grid_error(env: PlantEnv, keywords: Json, is_stable: bool) -> Json:
     """
     problem, refine = env.problem, env.batch.solver.refine
     if problem.plant.found:
-        trial = settling_trial(problem.plant, problem.sample_time) or Trial(problem.sample_time)
-        error = Comparison(problem.plant, trial, refine).error()
+        trial = settling_trial(problem.plant, problem.sample_time, simulator_of)
+        trial = trial or Trial(problem.sample_time)
+        error = Refinement(problem.plant, trial, simulator_of, refine).error()
     else:
         finer: Json = {**keywords, "refine": 2 * refine}
         fine = PlantEnv(env.batch.setup.benchmark, **finer)

@@ -10,7 +10,7 @@ from sympy.core.relational import Relational
 
 from dpsgym._support import checks
 from dpsgym.model.symbols import Expression, Field, Quantity, integral, norm, point
-from dpsgym.model.transport import NeedsGeneralSolver, Terms
+from dpsgym.model.transport import NotLocal, Terms
 
 _FAR_END = sympy.Dummy("L", positive=True)
 
@@ -77,17 +77,17 @@ def match(
         if term.diffuses or term.direction == (1, -1)[side]
     ]
     if len(equations) != len(needed) or any(e.has(integral, norm) for e in equations):
-        raise NeedsGeneralSolver
+        raise NotLocal
     found: dict[tuple[int, int], Condition] = {}
     # Those with the fewest candidates choose first, so that a recycle takes the end left over.
     candidates = [(_slots(equation, fields, length, needed), equation) for equation in equations]
     for slots, equation in sorted(candidates, key=lambda entry: len(entry[0])):
         free = [slot for slot in slots if slot not in found]
         if not free:
-            raise NeedsGeneralSolver
+            raise NotLocal
         found[free[0]] = _condition(equation, *free[0], fields, length, plain_transport)
     if plain_transport and sum(len(slots) > 1 for slots, _ in candidates) > 1:
-        raise NeedsGeneralSolver  # inlets that hold each other must be solved together
+        raise NotLocal  # inlets that hold each other must be solved together
     return tuple(found[slot] for slot in needed)
 
 
@@ -117,7 +117,7 @@ def _slots(
         for probe in sorted(half.atoms(point), key=str):
             side = side_of(probe, length)
             if probe.args[0] not in owners or side is None:
-                raise NeedsGeneralSolver
+                raise NotLocal
             slots.append((owners[probe.args[0]], side))
     return [slot for slot in dict.fromkeys(slots) if slot in needed]
 
@@ -144,9 +144,9 @@ def _condition(
     if plain_transport:
         values = {f.symbol for f in fields}
         if nonlinear or any(probe.args[0] not in values for probe in residual.atoms(point)):
-            raise NeedsGeneralSolver
+            raise NotLocal
         unit = Weights(*(sympy.Integer(probe == own[side]) for probe in own))
         return Condition(index, side, unit, value / weights[side])
     if nonlinear or residual.has(point):
-        raise NeedsGeneralSolver
+        raise NotLocal
     return Condition(index, side, Weights(*weights), value)

@@ -17,7 +17,7 @@ from dpsgym.model.boundary import Condition, match, placed
 from dpsgym.model.constraints import Constraint, constraint, declared_constraints
 from dpsgym.model.ends import check_conditions
 from dpsgym.model.measurements import declared_measurements, measurement
-from dpsgym.model.resolution import CHARACTERISTICS, FINITE_VOLUME, SPECTRAL, Resolution
+from dpsgym.model.resolution import Resolution
 from dpsgym.model.sampling import Ranges
 from dpsgym.model.symbols import (
     Declared,
@@ -56,7 +56,8 @@ class Plant:
 
     Attributes:
         fields: the rows of a solver's state: what `equations` names, and then the measurements.
-        is_general: whether only the general solver takes it. Then `conditions` is empty.
+        is_local: whether its equations are local and its boundary conditions linear, with no
+            lumped state, `ddx` or measurement. Otherwise `conditions` is empty.
         found: the resolution that a search has chosen, where none is stated.
     """
 
@@ -74,10 +75,9 @@ class Plant:
     time_unit: str
     terms: tuple[transport.Terms, ...]
     conditions: tuple[Condition, ...]
-    is_transport: bool
     constraints: tuple[Constraint, ...]
     measurements: tuple[sympy.Expr, ...]
-    is_general: bool
+    is_local: bool
     found: Resolution | None
 
     def __init__(
@@ -137,7 +137,7 @@ class Plant:
                 (*fields, measurement(name, reading, span, ranges)),
                 (*rates, sympy.Integer(0)),
             )
-        terms, conditions = _solver_form(fields, rates, boundary, ranges)
+        terms, conditions = _standard_form(fields, rates, boundary, ranges)
         validation.check_finite(fields, rates, [term.diffuses for term in terms], length)
         if worst_error is not None:
             worst_error = checks.positive("worst_error", worst_error)
@@ -156,32 +156,14 @@ class Plant:
             time_unit=time_unit,
             terms=terms,
             conditions=conditions or (),
-            is_transport=conditions is not None and transport.is_plain_transport(fields, rates),
             constraints=tuple(
                 constraint(name, inequality, scale, fields)
                 for (name, (_, scale)), inequality in zip(charged.items(), bounds, strict=True)
             ),
             measurements=readings,
-            is_general=conditions is None,
+            is_local=conditions is not None,
             found=None,
         )
-        if resolution.stretch != 1 and self.method != FINITE_VOLUME:
-            raise ValueError('Only finite volumes can be stretched. Add method="finite-volume".')
-        if self.method not in (FINITE_VOLUME, self.fastest_method):
-            raise ValueError(
-                f"The method {self.method!r} cannot solve these equations. Leave it out."
-            )
-
-    @property
-    def fastest_method(self) -> str:
-        """Of those that take its equations."""
-        return (
-            FINITE_VOLUME if self.is_general else CHARACTERISTICS if self.is_transport else SPECTRAL
-        )
-
-    @property
-    def method(self) -> str:
-        return (self.found or self.resolution).method or self.fastest_method
 
     @property
     def state_count(self) -> int:
@@ -323,18 +305,18 @@ def _in_plain_symbols(
     return declared, [tuple(entry.xreplace(plain) for entry in part) for part in parts]
 
 
-def _solver_form(
+def _standard_form(
     fields: Sequence[Quantity],
     rates: Sequence[sympy.Expr],
     boundary: Sequence[sympy.Eq],
     ranges: Ranges,
 ) -> tuple[tuple[transport.Terms, ...], tuple[Condition, ...] | None]:
-    """Its terms, and its linear conditions if a fast solver takes it."""
+    """Its terms, and its linear conditions if it is local."""
     try:
         terms = transport.split(fields, rates, ranges)
         is_transport = transport.is_plain_transport(fields, rates)
         return terms, match(boundary, fields, terms, ranges.length, is_transport)
-    except transport.NeedsGeneralSolver:
+    except transport.NotLocal:
         pass
     balances = Balances(fields, rates, ranges)
     balances.check()

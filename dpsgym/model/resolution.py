@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from dpsgym._support import checks
 
 MAX_INTERVALS = 100_000
-CHARACTERISTICS, SPECTRAL, FINITE_VOLUME = METHODS = "characteristics", "spectral", "finite-volume"
 
 
 @dataclass(frozen=True)
@@ -27,5 +26,3 @@ class Resolution:
         if self.step is not None:
             checks.positive("A resolution's step", self.step)
         checks.number("A resolution's stretch", self.stretch, 0.01, 100)
-        if self.method is not None:
-            checks.choice("method", self.method, METHODS)

@@ -9,8 +9,8 @@ from dpsgym.model.sampling import Ranges
 from dpsgym.model.symbols import Nonlocal, Quantity, ddx
 
 
-class NeedsGeneralSolver(Exception):
-    """The declaration is not of the form that the two fast solvers take."""
+class NotLocal(Exception):
+    """The declaration has no local form with linear boundary conditions."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def split(
     on the state. They are taken at the middle of its range, and the source gets the rest.
     """
     if any(f.is_lumped for f in fields) or any(rate.has(ddx, Nonlocal) for rate in rates):
-        raise NeedsGeneralSolver
+        raise NotLocal
     plain = is_plain_transport(fields, rates)
     flat = dict.fromkeys(derivatives(fields, 1, 2), sympy.Integer(0))
     typical = flat | {field.symbol: sympy.Float(field.value) for field in fields}
@@ -68,10 +68,10 @@ def split(
         if diffusivity == 0:
             signs = ranges.signs(sympy.sympify(speed.xreplace(flat))) - {0}
             if len(signs) > 1 or speed.has(field.symbol) or rate.has(*flat.keys() - {slope}):
-                raise NeedsGeneralSolver
+                raise NotLocal
             direction = signs.pop() if signs else 0
         elif ranges.signs(sympy.sympify(diffusivity.xreplace(flat))) != {1}:
-            raise NeedsGeneralSolver
+            raise NotLocal
         if plain or not (speed + diffusivity).free_symbols & typical.keys():
             source = rate.xreplace({slope: 0, curvature: 0})
         else:

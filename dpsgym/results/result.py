@@ -11,11 +11,12 @@ from dpsgym._support import checks, files
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.digests import digest
 from dpsgym._support.files import as_plain
+from dpsgym.model.objective import PARTS
 from dpsgym.results import legacy, statistics
 from dpsgym.results.budgets import CURVE_EPISODES
 
 FORMAT = 2
-LOSSES = "loss", "ism", "move_loss", "cost_loss"
+LOSSES = "loss", *PARTS
 _REQUIRED = *LOSSES, "runaway", "failures", "movement", "median_seconds", "worst_seconds"
 MAX_BYTES = 64 * 2**20
 

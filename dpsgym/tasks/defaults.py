@@ -10,6 +10,7 @@ from dpsgym._support.arrays import Array, Interval
 from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.steady import SteadySolver, within_bounds
 from dpsgym.discretise.flows import pure_delay
+from dpsgym.discretise.grids import ChebyshevGrid
 from dpsgym.model import Plant
 from dpsgym.model.symbols import norm
 from dpsgym.tasks.benchmark import Benchmark
@@ -28,7 +29,7 @@ def _round(value: float, size: float) -> float:
 
 def _weights(plant: Plant, model: Linearisation) -> Array:
     """Of the states in a distance. On cells, a lumped state counts as much as a whole field."""
-    if model.grid.spectral:
+    if isinstance(model.grid, ChebyshevGrid):
         return np.ones((len(model.A), 1))
     rows = model.state_entries // (model.grid.intervals + 1)
     return 1 / np.sqrt(np.bincount(rows)[rows, None]) / plant.field_spreads[rows]

@@ -8,7 +8,7 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import lines_on
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.resolution import default_grid
+from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import Scenario
@@ -58,7 +58,7 @@ def _flaw(plant: Plant, values: Array) -> str | None:
     state = pointwise.typical()
     speeds, diffusivities = pointwise.coefficients(state, values)
     sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
-    if plant.is_general:
+    if not plant.is_local:
         cells = lines_on(plant, pointwise.grid)
         sources = np.full(state.shape, cells.residual(state, values).sum())
         diffusivities = diffusivities[:, 1:-1]
@@ -66,7 +66,7 @@ def _flaw(plant: Plant, values: Array) -> str | None:
         if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], *conditions)):
             return (
                 "the equations are not finite"
-                if plant.is_general
+                if not plant.is_local
                 else f"the equation of {name} is not finite"
             )
         if (speeds[k] * term.direction < 0).any():

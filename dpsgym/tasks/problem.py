@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dpsgym._support.arrays import Array, Interval, Signal
 from dpsgym.model import Plant
+from dpsgym.model.objective import Objective, declare_objective
 from dpsgym.tasks.equipment import Actuator, Dip, Drift, Instrument
 from dpsgym.tasks.sensors import Sensors
 
@@ -86,6 +87,14 @@ class Problem:
     def layout(self) -> tuple[str, tuple[str, ...], float]:
         """What an agent cannot do without: the id, the observation's names and the sample time."""
         return self.env_id, self.sensors.names, self.sample_time
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The loss, as terms."""
+        unit = self.reward_scale / self.sample_time  # the penalties are charged at each step
+        return declare_objective(
+            self.plant, unit * self.move_penalty, unit * self.constraint_penalty
+        )
 
     @cached_property
     def _nominal(self) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Interval, Signal
-from dpsgym.discretise.resolution import default_grid
+from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
 from dpsgym.tasks.equipment import Instrument
 

@@ -10,6 +10,7 @@ from functools import cached_property
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.analysis.steady import named_vector
+from dpsgym.backends.numba.schemes import simulator_of
 from dpsgym.backends.numba.solver import MAX_REFINE
 from dpsgym.discretise.search import resolved
 from dpsgym.model import Plant, constraints
@@ -97,7 +98,7 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     refine = checks.whole("refine", keywords.refine, 1, MAX_REFINE)
     plant = benchmark.plant.with_parameters(keywords.parameters)
     check_nominal(benchmark.name, plant)
-    plant = resolved(plant, sample_time)
+    plant = resolved(plant, sample_time, simulator_of)
     scenario, offsets = _with_true_parameters(base, plant, keywords)
     scenario = _with_setpoints(scenario, plant, keywords.setpoints)
     scenario = _with_operation(replace(scenario, duration=duration), plant, keywords)

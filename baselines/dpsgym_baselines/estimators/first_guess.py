@@ -15,8 +15,10 @@ class FirstGuess:
         self.targets, self.is_stable = Targets(problem), is_stable(problem)
         # What is on its way through a dead time was fed in by the input, stable plant or not.
         self._follows_input = self.is_stable or pure_delay(problem.plant) > 0
-        self._read_outputs = [*problem.sensors.measured_outputs] if problem.plant.is_general else []
-        self.may_be_steady = self.is_stable or is_operated(problem) or problem.plant.is_general
+        self._read_outputs = (
+            [*problem.sensors.measured_outputs] if not problem.plant.is_local else []
+        )
+        self.may_be_steady = self.is_stable or is_operated(problem) or not problem.plant.is_local
         self.given = None if given is None else from_points(problem.plant, grid, given).ravel()
         self._to_grid = grid_change(self.targets.grid, grid)
         # The table's nearest entry is a little off the input's own steady state.

@@ -18,7 +18,7 @@ from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.flows import carries_jumps, has_inlet_inputs
 from dpsgym.discretise.grids import CellGrid, Grid, grid_change, reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.resolution import default_grid
+from dpsgym.discretise.schemes import default_grid
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess

@@ -9,8 +9,8 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.backends.numba.printer import count_operations
 from dpsgym.discretise.grids import Grid
+from dpsgym.discretise.printer import count_operations
 from dpsgym.model import Plant, x
 from dpsgym.model.transport import derivatives
 from dpsgym.tasks.problem import Problem, Reading

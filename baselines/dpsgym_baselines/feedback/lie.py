@@ -54,7 +54,7 @@ def _along(plant: Plant, expression: sympy.Expr, speed: sympy.Expr) -> sympy.Exp
 def lie_derivatives(plant: Plant) -> LieDerivatives:
     """Equations 3.10 and 3.31 at degree 1, 3.65 and 3.84 to 3.87 above it, and 3.77 for two
     families."""
-    if plant.is_general:
+    if not plant.is_local:
         raise NoLaw(NEEDS_LOCAL)
     if any(term.diffuses for term in plant.terms):
         raise NoLaw("it needs first-order equations, without diffusion")

@@ -10,7 +10,7 @@ import scipy.optimize
 from dpsgym._support.arrays import Array, Complexes
 from dpsgym.analysis.linear import linearise
 from dpsgym.discretise.grids import reading_matrix
-from dpsgym.discretise.resolution import default_grid
+from dpsgym.discretise.schemes import default_grid
 from dpsgym.model.symbols import norm
 from dpsgym.tasks.equipment import Instrument
 from dpsgym.tasks.problem import Problem, Reading

@@ -23,7 +23,7 @@ def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
     """The reagent's field, then: speed, dispersion, the reaction's ratio and the product's feed."""
     place = plant.output_point(0)
     sizes = len(plant.fields), len(plant.inputs), len(plant.outputs)
-    if plant.is_general or sizes != (2, 1, 1) or place is None or place[1] != plant.length:
+    if not plant.is_local or sizes != (2, 1, 1) or place is None or place[1] != plant.length:
         return None
     product, reagent = plant.terms[place[0]], plant.terms[1 - place[0]]
     alike = (product.speed, product.diffusivity) == (reagent.speed, reagent.diffusivity)

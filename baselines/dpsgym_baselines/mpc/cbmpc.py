@@ -12,6 +12,7 @@ from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.backends.numba.models.coarse import crossing_model
 from dpsgym.backends.numba.models.tracing import tracing
 from dpsgym.discretise import flows
+from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.discretise.grids import Grid
 from dpsgym.model.transport import derivatives
 from dpsgym.tasks import Problem
@@ -68,9 +69,9 @@ class CBMPC(MPC[CBMPCSettings]):
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         plant = problem.plant
-        if plant.is_general:
+        if not plant.is_local:
             return NEEDS_LOCAL
-        if not plant.is_transport or not any(term.direction for term in plant.terms):
+        if not CHARACTERISTICS.takes(plant) or not any(term.direction for term in plant.terms):
             return "it needs a plant of pure transport"
         return None
 
@@ -88,7 +89,7 @@ class CBMPC(MPC[CBMPCSettings]):
 
 def _needs_dispersed_flow(problem: Problem) -> str | None:
     plant = problem.plant
-    if plant.is_general:
+    if not plant.is_local:
         return NEEDS_LOCAL
     has_slopes = any(term.source.has(*derivatives(plant.fields, 1, 2)) for term in plant.terms)
     if has_slopes or not flows.has_one_family(plant) or flows.peclet_number(plant) < LEAST_PECLET:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.backends.numba.models.coarse import cell_model
 from dpsgym.backends.numba.models.differences import differences
+from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.discretise.flows import dead_time
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
@@ -36,7 +37,7 @@ class FiniteDifferenceMPC(MPC[FiniteDifferenceSettings]):
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
-        points = [10, 15, 23, 39] if problem.plant.is_transport else [10, 15, 23]
+        points = [10, 15, 23, 39] if CHARACTERISTICS.takes(problem.plant) else [10, 15, 23]
         own: SearchSpace = {"points": points, "horizon": (0.08, 0.8, "log")}
         if not is_stable(problem):
             unit = unit_weight(problem)
@@ -49,7 +50,7 @@ class FiniteDifferenceMPC(MPC[FiniteDifferenceSettings]):
             0.4, 1.2 * dead_time(plant) / problem.settling_time, stabilising_horizon(problem)
         )
         horizon = settings.horizon_of(settling_samples(problem, fraction))
-        if plant.is_general:
+        if not plant.is_local:
             scheme = cell_model(plant, settings.points + 1, problem.sample_time)
         else:
             scheme = differences(plant, Grid(plant.length, settings.points), problem.sample_time)

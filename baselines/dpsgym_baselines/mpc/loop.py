@@ -53,7 +53,7 @@ class Loop:
         goal = self.goal = self.objective.goal(reading, estimate, offsets, self._step)
         solution = self.solution = self.optimiser.optimise(self.search, goal, self.solution)
         inputs, self._step = solution.plan[0], self.model.step_samples()
-        if isinstance(self.model, SchemePrediction) and self.model.grid.spectral:
+        if isinstance(self.model, SchemePrediction):
             self.tally.operations += self.model.extra_operations()
         if compensation and solution.first:
             free, effect = self._expected(solution.first, inputs)

@@ -33,14 +33,14 @@ class NMPCSettings(PlanningSettings, EstimatorSettings):
         is_wary = stabilising_horizon(problem) >= 1 and not problem.move_penalty
         own = self.or_else(
             intervals=self.intervals or self._usual_intervals(problem),
-            iterations=1 if is_stable(problem) or problem.plant.is_general else 2,
+            iterations=1 if is_stable(problem) or not problem.plant.is_local else 2,
             move_weight=(0.03 if is_wary else 1e-3) * unit_weight(problem),
             compensation=0.0 if self.estimator in (None, "kalman") else 0.05,
         )
         return super(NMPCSettings, own).resolved(problem)
 
     def _usual_intervals(self, problem: Problem) -> int:
-        if not problem.plant.is_general:
+        if problem.plant.is_local:
             return 31
         return 15 if replace(self, intervals=31).model(problem).prediction_cost > SLOW else 31
 

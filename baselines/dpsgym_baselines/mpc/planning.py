@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dpsgym.backends.numba.simulator import DiscreteModel
-from dpsgym.discretise.grids import CellGrid
+from dpsgym.discretise.grids import CellGrid, ChebyshevGrid
 from dpsgym.model.linearity import is_linear
 from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPCSettings
@@ -70,7 +70,7 @@ class PlanningSettings(MPCSettings):
 
 def _is_slow(problem: Problem, model: SchemePrediction) -> bool:
     """Whether exact sensitivities at every sample would take too long."""
-    if is_linear(problem.plant) or model.parts.norms or model.grid.spectral:
+    if is_linear(problem.plant) or model.parts.norms or isinstance(model.grid, ChebyshevGrid):
         return False
     if isinstance(model.grid, CellGrid):
         return model.perturbation_cost > SLOW

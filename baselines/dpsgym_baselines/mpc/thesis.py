@@ -30,7 +30,7 @@ class ThesisSettings(MPCSettings, EstimatorSettings):
 
     def resolved(self, problem: Problem) -> Self:
         # The observer cannot follow a drift, and its smooth corrections ignore any integrals.
-        estimator = "kalman" if problem.drift or problem.plant.is_general else "observer"
+        estimator = "kalman" if problem.drift or not problem.plant.is_local else "observer"
         return (
             super()
             .resolved(problem)

@@ -76,7 +76,7 @@ class AdaptivePOD(Baseline[AdaptivePODSettings]):
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         plant = problem.plant
-        if plant.is_general:
+        if not plant.is_local:
             return NEEDS_LOCAL
         if len(plant.fields) > 1 or unknowns(plant) is None:
             return "it needs one field, with a diffusivity and an uncertain reaction as parameters"

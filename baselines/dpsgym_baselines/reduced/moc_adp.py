@@ -9,6 +9,7 @@ import numpy as np
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.agents.recipes import Recipe
+from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.experiments.environments import setup_of
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
@@ -66,7 +67,7 @@ class CharacteristicADP(Baseline[ADPSettings]):
         plant = problem.plant
         directions, u = {term.direction for term in plant.terms}, plant.inputs[0].symbol
         if (
-            not plant.is_transport
+            not CHARACTERISTICS.takes(plant)
             or directions != {-1, 1}
             or not any(t.speed.has(u) for t in plant.terms)
         ):

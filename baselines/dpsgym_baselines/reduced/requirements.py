@@ -5,7 +5,7 @@ from dpsgym.tasks import Problem
 
 
 def needs_diffusion(problem: Problem) -> str | None:
-    if problem.plant.is_general:
+    if not problem.plant.is_local:
         return NEEDS_LOCAL
     if not all(term.diffuses for term in problem.plant.terms):
         return "it needs diffusion in every field"

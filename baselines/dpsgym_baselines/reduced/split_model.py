@@ -8,7 +8,8 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.bases import Basis
 from dpsgym.analysis.collocation import Collocation, jacobian
 from dpsgym.analysis.shapes import frame
-from dpsgym.backends.numba import codegen
+from dpsgym.discretise.lowering import lower_plant
+from dpsgym.discretise.printer import count_operations
 from dpsgym.model import Plant
 
 
@@ -39,7 +40,9 @@ class SplitModel:
         self._transport, self.B = np.split(linear, [len(basis)], axis=1)
         self._feed = self._transport_and_inputs(origin)
         nodes = basis.grid.intervals + 1
-        self.cost = nodes * (2 * codegen.generate(plant).source_cost + 6 * len(basis))
+        self.cost = nodes * (
+            2 * count_operations(lower_plant(plant).groups["sources"]) + 6 * len(basis)
+        )
 
     def _transport_and_inputs(self, point: Array) -> Array:
         """Flow, the flux through each end, and what the inputs add to the sources."""

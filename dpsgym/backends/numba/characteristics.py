@@ -1,43 +1,27 @@
-"""The transport solver: a semi-Lagrangian step along each field's characteristics.
-
-Each node looks back along its characteristic to the foot, takes the field and its source there
-by cubic interpolation, and integrates along the path by Heun's method:
-
-    predicted = [q + h f](foot)
-    corrected = [q + h f/2](foot) + h f(predicted)/2
-
-A path that came in through the inlet during the step starts there, when it entered.
-"""
+"""The kernel of `discretise.characteristics`."""
 
 import math
 
-import numpy as np
-
-from dpsgym.backends.numba import codegen
 from dpsgym.backends.numba.equations import Equations, bind, evaluate
 from dpsgym.backends.numba.native.algebra import combine, copy
-from dpsgym.backends.numba.native.blocks import Block, Indices, Vector
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import inlined
 from dpsgym.backends.numba.native.lanes import WIDTH, load, padded, store
 from dpsgym.backends.numba.native.pointers import Pointer, at
 from dpsgym.backends.numba.stepper import Stepper, make_stepper, scheme_routine, starts_of
+from dpsgym.discretise.characteristics import Paths
 from dpsgym.discretise.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
-from dpsgym.discretise.grids import Grid, lagrange
-from dpsgym.model import Plant
+from dpsgym.discretise.scheme import Discretisation
 
 MARGIN = 2 * WIDTH  # room on both sides of a row for loads that hang over its ends
 SNAP = 1e-9  # a foot this near a node is on it
 
 
-class Characteristics(Block):
+class Characteristics(Block, Paths):
     equations: Equations
     substeps: int
     step: float
-    spacing: float
     corrected: bool  # False stops at the predictor, which freezes the sources along the path
-    curved: bool  # whether any speed varies along the plant
-    inlets: Indices  # each field's inlet node, or -1 if it stands still
-    extrapolation: Vector  # from the nodes nearest an end to a ghost node past it
     # Where each part of the workspace starts.
     sources: int
     new_sources: int
@@ -50,10 +34,8 @@ class Characteristics(Block):
     entered: int
 
 
-def characteristics(
-    plant: Plant, grid: Grid, sample_time: float, substeps: int, *, corrected: bool = True
-) -> Stepper:
-    equations = bind(plant, grid)
+def stepper(discretisation: Discretisation[Paths], *, corrected: bool = True) -> Stepper:
+    equations = bind(discretisation.plant, discretisation.grid)
     fields, nodes = equations.fields, equations.nodes
     size = fields * equations.stride
     lengths = {
@@ -67,22 +49,16 @@ def characteristics(
         "entering": padded(fields),
         "entered": padded(fields),
     }
-    constants = set(plant.value_symbols)
     scheme = Characteristics(
+        **vars(discretisation.constants),
         equations=equations,
-        substeps=substeps,
-        step=sample_time / substeps,
-        spacing=grid.length / grid.intervals,
+        substeps=discretisation.substeps,
+        step=discretisation.step,
         corrected=corrected,
-        curved=any(term.speed.free_symbols - constants for term in plant.terms),
-        inlets=np.array([{1: 0, -1: nodes - 1, 0: -1}[term.direction] for term in plant.terms]),
-        extrapolation=lagrange(np.arange(min(4.0, nodes)), np.array([-1.0]))[0],
         **starts_of(lengths),
     )
-    stage = nodes * (codegen.generate(plant).source_cost + 10 * fields)
-    return make_stepper(
-        _advance, scheme, sample_time, sum(lengths.values()), stage * (1 + corrected)
-    )
+    cost = (1 + corrected) * nodes * (equations.source_cost + 10 * fields)
+    return make_stepper(_advance, scheme, discretisation.sample_time, sum(lengths.values()), cost)
 
 
 @inlined

@@ -1,21 +1,18 @@
 """A plant's generated routines, compiled and bound to a grid."""
 
 import functools
-from collections.abc import Callable
 
 import numba
 import numpy as np
-import sympy
 
-from dpsgym._support.arrays import Array
-from dpsgym.backends.numba import codegen
-from dpsgym.backends.numba.native.blocks import Block, Indices, Matrix
+from dpsgym._support.arrays import Indices, Matrix
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import Routine, generated_module, inner
 from dpsgym.backends.numba.native.lanes import pad, padded
 from dpsgym.backends.numba.native.pointers import POINTER, Pointer, at, call
-from dpsgym.backends.numba.writer import Source
+from dpsgym.backends.numba.writer import Writer
 from dpsgym.discretise.grids import Grid
-from dpsgym.discretise.tabulation import tabulate
+from dpsgym.discretise.lowering import lower_plant, source_orders, tables_of
 from dpsgym.model import Plant
 from dpsgym.model.symbols import point
 
@@ -23,7 +20,8 @@ _SIGNATURE = numba.void(POINTER, POINTER, POINTER, POINTER, numba.int64, numba.i
 
 
 class Equations(Block):
-    """See `codegen` for what each routine writes."""
+    """The routines write the groups of `pointwise_groups`. `measure` writes the outputs and then
+    the profiles, and puts the measurements into their rows of the state."""
 
     sources: Routine
     coefficients: Routine
@@ -42,6 +40,7 @@ class Equations(Block):
     reading_entries: Indices  # those of them that are not padding
     condition_fields: Indices
     condition_sides: Indices
+    source_cost: int  # operations at one node
     feeds_back: bool  # whether a boundary value depends on the state
 
 
@@ -66,44 +65,53 @@ def _routine(source: str, name: str) -> _Generated:
     return _Generated(source, name)
 
 
-def routines_of(source: Source) -> dict[str, Routine]:
-    return {name: _routine(text, name) for name, text in source.routines.items()}
+def routine_of(writer: Writer) -> Routine:
+    """Plants whose code is the same share the compiled routine."""
+    return _routine(writer.source(), writer.name)
 
 
-def tables_of(
-    source: Source, grid: Grid, tabulated: Callable[[sympy.Expr, Grid], Array] = tabulate
-) -> Array:
-    rows = [grid.quadrature()]
-    rows += [
-        (grid.slopes if is_slope else grid.interpolation)(at)[0] for at, is_slope in source.probes
-    ]
-    return pad(np.array(rows + [tabulated(profile, grid) for profile in source.profiles]))
+@functools.lru_cache(maxsize=128)
+def _generate(plant: Plant) -> tuple[list[Routine], int]:
+    lowered, names = (
+        lower_plant(plant),
+        ("sources", "coefficients", "boundary", "measure", "excess"),
+    )
+    writers = [Writer(lowered, name, quick=not plant.is_local) for name in names]
+    sources, coefficients, boundary, measure, excess = writers
+    source_cost = sources.rows(lowered.groups["sources"])
+    coefficients.rows(lowered.groups["coefficients"])
+    boundary.numbers(lowered.groups["boundary"])
+    measure.numbers(lowered.groups["outputs"])
+    measure.rows(lowered.groups["profiles"], f"out, {len(plant.outputs)}")
+    measure.rows(lowered.groups["measurements"], f"state, {plant.state_count} * stride")
+    excess.numbers(lowered.groups["excess"])
+    return [*map(routine_of, writers)], source_cost
 
 
 @functools.lru_cache(maxsize=256)
 def bind(plant: Plant, grid: Grid) -> Equations:
-    program = codegen.generate(plant)
-    nodes = grid.intervals + 1
-    stride, outputs = padded(nodes), len(plant.outputs)
-    profile_entries = stride * np.arange(program.profile_readings)[:, None] + np.arange(nodes)
-    routines = routines_of(program.source)
+    lowered, nodes = lower_plant(plant), grid.intervals + 1
+    stride, outputs, rows = padded(nodes), len(plant.outputs), len(lowered.groups["profiles"])
+    profile_entries = stride * np.arange(rows)[:, None] + np.arange(nodes)
+    sources, coefficients, boundary, measure, excess = _generate(plant)[0]
     return Equations(
-        sources=routines["sources"],
-        coefficients=routines["coefficients"],
-        boundary=routines["boundary"],
-        measure=routines["measure"],
-        excess=routines["excess"],
-        tables=tables_of(program.source, grid),
+        sources,
+        coefficients,
+        boundary,
+        measure,
+        excess,
+        tables=pad(tables_of(lowered, grid)),
         fields=len(plant.fields),
         inputs=len(plant.inputs),
         outputs=outputs,
         nodes=nodes,
         stride=stride,
-        orders=program.orders,
+        orders=source_orders(plant),
         constraints=len(plant.constraints),
-        readings=outputs + program.profile_readings * stride,
+        readings=outputs + rows * stride,
         reading_entries=np.append(np.arange(outputs), outputs + profile_entries),
         condition_fields=np.array([condition.field for condition in plant.conditions]),
         condition_sides=np.array([condition.side for condition in plant.conditions]),
+        source_cost=_generate(plant)[1],
         feeds_back=any(condition.value.has(point) for condition in plant.conditions),
     )

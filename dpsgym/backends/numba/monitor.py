@@ -1,21 +1,23 @@
 """Noticing that a solver no longer resolves the state, and telling its failure from a runaway."""
 
+import contextlib
 import functools
+from dataclasses import replace
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Indices, Vector
 from dpsgym.backends.numba.equations import Equations
-from dpsgym.backends.numba.native.blocks import Block, Indices, Vector
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import inner
 from dpsgym.backends.numba.native.pointers import Pointer, at
-from dpsgym.backends.numba.schemes import discretise
+from dpsgym.backends.numba.schemes import compile_model
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.backends.numba.solver import Solver
-from dpsgym.discretise.grids import CellGrid, Grid, grid_change
+from dpsgym.discretise.grids import ChebyshevGrid, grid_change
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.resolution import MAX_SPECTRAL_INTERVALS, default_grid
-from dpsgym.model import Plant
+from dpsgym.discretise.scheme import Discretisation
+from dpsgym.discretise.schemes import default_grid
 
 # Second differences between nodes, as fractions of a field's range.
 RIPPLE, KINK = 0.04, 0.2
@@ -35,12 +37,12 @@ class Monitor(Block):
 
 def monitor_of(solver: Solver) -> Monitor:
     plant, smooth = solver.plant, [False] * len(solver.plant.fields)
-    if isinstance(solver.grid, CellGrid):  # whose limiter leaves no ripples to see
+    if solver.discretisation.scheme.adapts:  # whose limiter leaves no ripples to see
         balances = plant.balances()
         smooth = [t.diffuses or not balances.is_conservative(k) for k, t in enumerate(plant.terms)]
     return Monitor(
         solver.stepper.equations,
-        solver.grid.spectral,
+        isinstance(solver.grid, ChebyshevGrid),
         2 * plant.field_spreads[:, 0],
         np.array(smooth),
     )
@@ -54,27 +56,28 @@ def is_unresolved(monitor: Monitor, state: Pointer) -> bool:
         q, run, last = at(state, field * eq.stride), 0, 0.0
         size = max(monitor.ranges[field], abs(q[0] - q[eq.nodes // 2]), abs(q[0] - q[eq.nodes - 1]))
         for n in range(1, eq.nodes - 1):
-            bend = q[n - 1] - 2 * q[n] + q[n + 1]
-            if abs(bend) > RIPPLE * size:
-                run = run + 1 if bend * last < 0 else run * monitor.is_spectral
+            curvature = q[n - 1] - 2 * q[n] + q[n + 1]
+            if abs(curvature) > RIPPLE * size:
+                run = run + 1 if curvature * last < 0 else run * monitor.is_spectral
                 is_inside = 3 < n < eq.nodes - 4
                 if run >= RIPPLES or (
-                    monitor.smooth[field] and is_inside and abs(bend) > KINK * size
+                    monitor.smooth[field] and is_inside and abs(curvature) > KINK * size
                 ):
                     return True
             elif not monitor.is_spectral:
                 run = 0
-            last = bend
+            last = curvature
     return False
 
 
 @functools.lru_cache(maxsize=8)
-def _finer(
-    plant: Plant, grid: Grid, refine: int, time: float, substeps: int
-) -> tuple[DiscreteModel, Array]:
-    is_largest = grid.spectral and 2 * grid.intervals > MAX_SPECTRAL_INTERVALS
-    finer = grid if is_largest else default_grid(plant, 2 * refine)
-    return discretise(plant, finer, time / 4, 4 * substeps), grid_change(grid, finer)
+def _finer(coarse: Discretisation, refine: int) -> tuple[DiscreteModel, Array]:
+    finer = replace(
+        coarse, sample_time=coarse.sample_time / 4, substeps=4 * coarse.substeps, varying=()
+    )
+    with contextlib.suppress(ValueError):  # its scheme may allow no finer grid
+        finer = replace(finer, grid=default_grid(coarse.plant, 2 * refine))
+    return compile_model(finer), grid_change(coarse.grid, finer.grid)
 
 
 def runs_away(
@@ -82,14 +85,9 @@ def runs_away(
 ) -> bool:
     """Whether a much finer solver also breaks a limit, or a `limit` on the error, within three
     samples from these profiles."""
-    model, change = _finer(
-        solver.plant, solver.grid, solver.refine, solver.sample_time, solver.model.substeps
-    )
-    simulator, pointwise, state = (
-        Simulator(model),
-        Pointwise(solver.plant, model.grid),
-        profiles @ change,
-    )
+    model, change = _finer(solver.discretisation, solver.refine)
+    simulator, pointwise = Simulator(model), Pointwise(solver.plant, model.grid)
+    state = profiles @ change
     for _ in range(12):
         state = simulator.step(state.ravel(), values).reshape(state.shape)
         errors = np.abs(pointwise.outputs(state, values) - setpoints)

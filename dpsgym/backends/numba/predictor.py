@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym._support.arrays import Array, shaped
+from dpsgym._support.arrays import Array, Indices, Matrix, Vector, shaped
 from dpsgym.backends.numba.native.algebra import combine, copy
-from dpsgym.backends.numba.native.blocks import Block, Indices, Matrix, Vector
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import inner, kernel
 from dpsgym.backends.numba.native.pointers import Pointer, at, row
 from dpsgym.backends.numba.simulator import DiscreteModel, Workspace, extra_operations

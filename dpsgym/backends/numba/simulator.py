@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpsgym._support.arrays import Array, Integers, shaped
-from dpsgym.backends.numba.native.blocks import Block, Matrix, Vector
+from dpsgym._support.arrays import Array, Integers, Matrix, Vector, shaped
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import kernel
 from dpsgym.backends.numba.native.lanes import padded
 from dpsgym.backends.numba.native.pointers import at, row
@@ -133,6 +133,10 @@ class Simulator:
         if (thread := threading.get_ident()) not in self._spaces:
             self._spaces[thread] = Workspace.of(self.model.stepper, self._variants)
         return self._spaces[thread]
+
+    @property
+    def operations(self) -> float:
+        return self.model.operations
 
     def extra_operations(self) -> float:
         return extra_operations(self.model.stepper, self._space.works)

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, shaped
-from dpsgym.backends.numba.schemes import discretise, substeps_of
+from dpsgym.backends.numba.schemes import compile_model, simulator_of
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.resolution import default_grid
+from dpsgym.discretise.schemes import discretise
 from dpsgym.discretise.search import resolved
 from dpsgym.model import Plant
 
@@ -46,15 +46,11 @@ class Solver:
     ) -> None:
         self.sample_time = sample_time = checks.positive("sample_time", sample_time)
         self.refine = refine = checks.whole("refine", refine, 1, MAX_REFINE)
-        self.plant = plant = resolved(plant, sample_time)
-        self.grid = default_grid(plant, refine)
-        substeps = substeps_of(plant, sample_time, refine, parameter_sets)
-        self.model = discretise(plant, self.grid, sample_time, substeps, varying)
+        self.plant = plant = resolved(plant, sample_time, simulator_of)
+        self.discretisation = discretise(plant, sample_time, refine, parameter_sets, varying)
+        self.grid, self.method = self.discretisation.grid, self.discretisation.scheme.name
+        self.model = compile_model(self.discretisation)
         self.stepper, self.pointwise = self.model.stepper, Pointwise(plant, self.grid)
-
-    @property
-    def method(self) -> str:
-        return self.plant.method
 
     def rollout(
         self, state: ArrayLike, inputs: ArrayLike, parameters: Mapping[str, float] | None = None

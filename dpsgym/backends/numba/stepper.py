@@ -8,11 +8,13 @@ from typing import Any, Protocol, cast
 import numba
 import numpy as np
 
+from dpsgym._support.arrays import Indices, Vector
 from dpsgym.backends.numba.equations import Equations, evaluate
-from dpsgym.backends.numba.native.blocks import Block, Indices, Vector
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import Routine, inner
 from dpsgym.backends.numba.native.lanes import pad
 from dpsgym.backends.numba.native.pointers import POINTER, Pointer, call
+from dpsgym.discretise.scheme import time_weights
 
 RUNNING, OVER_LIMIT, NOT_FINITE = 0, 1, 2
 STEP_TIME = 0  # where in its workspace a scheme whose steps vary leaves the last one's length
@@ -38,7 +40,7 @@ class Stepper(Block):
     tally: int  # where in `work` it adds up any further operations, or -1
 
 
-class Scheme(Protocol):
+class SchemeBlock(Protocol):
     @property
     def equations(self) -> Equations: ...
 
@@ -59,7 +61,7 @@ def starts_of(lengths: dict[str, int]) -> dict[str, Any]:
 
 def make_stepper(
     routine: Routine,
-    scheme: Scheme,
+    scheme: SchemeBlock,
     sample_time: float,
     work_size: int,
     substep_operations: float,
@@ -72,10 +74,6 @@ def make_stepper(
     """
     equations, substeps = scheme.equations, scheme.substeps
     is_used = pad(np.ones(modes or (equations.fields, equations.nodes)))
-    if substeps % 2:
-        weights = [1 / 2, *[1.0] * (substeps - 1), 1 / 2]
-    else:  # Simpson's rule
-        weights = [1 / 3, *[4 / 3, 2 / 3] * (substeps // 2 - 1), 4 / 3, 1 / 3]
     return Stepper(
         routine=routine,
         scheme=cast(Block, scheme),
@@ -85,7 +83,7 @@ def make_stepper(
         state_entries=np.flatnonzero(is_used),
         work_size=work_size,
         trace_size=(substeps + 1) * equations.readings,
-        time_weights=np.array(weights) * sample_time / substeps,
+        time_weights=time_weights(sample_time, substeps),
         operations=substeps * substep_operations,
         tally=tally,
     )

@@ -1,5 +1,6 @@
 """Any number of copies of an episode: what the environment and the vector environment share."""
 
+import copy as copying
 import functools
 import math
 import warnings
@@ -11,23 +12,16 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dpsgym._support import checks
 from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.episodes import stepping
 from dpsgym.backends.numba.episodes.config import make_config
 from dpsgym.backends.numba.episodes.layout import (
-    ALERT,
-    COST_LOSS,
-    COUNTERS,
     IAE,
-    ISM,
-    KEY,
     LOSS,
-    MOVE_LOSS,
     MOVEMENT,
     PEAK_ERROR,
-    PENDING,
     REPORT_HEAD,
-    SLOTS,
     SUSPECT,
     TIME,
     TOTALS_HEAD,
@@ -39,8 +33,8 @@ from dpsgym.backends.numba.monitor import SolverError, runs_away
 from dpsgym.backends.numba.native.lanes import pad, padded
 from dpsgym.backends.numba.solver import Solver
 from dpsgym.discretise.search import AccuracyWarning
-from dpsgym.discretise.spectral import operator_names
-from dpsgym.model.resolution import SPECTRAL
+from dpsgym.model.objective import PARTS
+from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.starts import NodeValues, from_points
 
@@ -93,11 +87,17 @@ class Batch:
         self.solver = Solver(
             plant, setup.problem.sample_time, setup.refine, setup.parameter_sets, drifting
         )
-        config = self.config = make_config(setup, self.solver)
-        stepper, plan, outputs = self.solver.stepper, config.schedules, len(plant.outputs)
+        self.config = make_config(setup, self.solver)
+        outputs = len(plant.outputs)
         self.outputs = slice(REPORT_HEAD, REPORT_HEAD + outputs)
         self.setpoints = slice(self.outputs.stop, self.outputs.stop + outputs)
         self.inputs = slice(self.setpoints.stop, self.setpoints.stop + len(plant.inputs))
+        self.copies, self._has_warned = self._allocate(count, threads), False
+        step_function()
+
+    def _allocate(self, count: int, threads: int) -> BatchState:
+        config, plant, outputs = self.config, self.plant, len(self.plant.outputs)
+        stepper, plan, objective = config.stepper, config.schedules, self.setup.problem.objective
         widths = {
             "states": stepper.state_size,
             "values": len(plan.nominal),
@@ -105,18 +105,30 @@ class Batch:
             "upcoming": outputs * (plan.preview + 1),
             "ramps": 2 + 2 * outputs,
             "drifts": len(plan.drifts),
-            "counters": COUNTERS,
+            "losses": len(PARTS),
             "next_changes": len(plan.groups),
             "changes": len(plan.groups),
-            "biases": len(config.sensing.timing),
-            "taken": int(config.sensing.timing[:, SLOTS].sum()),
+            "biases": len(config.sensing.slots),
+            "taken": int(config.sensing.slots.sum()),
             "actions": len(plant.inputs),
             "observations": len(config.sensing.gains),
             "reports": self.inputs.stop,
             "last_steps": stepper.state_size + len(plan.nominal),
             "totals": TOTALS_HEAD + 2 * len(plant.constraints),
         }
-        shapes = {name: (count, width) for name, width in widths.items()}
+        counters = [
+            "keys",
+            "steps",
+            "pending",
+            "alerts",
+            "ramps_begun",
+            "next_disturbances",
+            "next_setpoints",
+        ]
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(counters, (count,))
+        shapes |= {name: (count, width) for name, width in widths.items()}
+        shapes["signals"] = threads, padded(len(objective.signals))
+        shapes["penalties"] = threads, padded(2 * len(objective.terms))
         shapes["works"] = count if self._operators_differ() else threads, padded(stepper.work_size)
         shapes["spares"] = threads, stepper.state_size
         shapes["traces"] = threads, padded(stepper.trace_size + 2)
@@ -127,9 +139,7 @@ class Batch:
                 "a shorter preview or shorter delays."
             )
         arrays: dict[str, Any] = {name: np.broadcast_to(0, shape) for name, shape in shapes.items()}
-        self.copies = BatchState(**arrays)
-        self._has_warned = False
-        step_function()
+        return BatchState(**arrays)
 
     def _operators_differ(self) -> bool:
         """Whether copies can need different exponentials, which are too slow to swap each step."""
@@ -141,20 +151,42 @@ class Batch:
             *scenario.drift,
             *scenario.dips,
         }
-        return plant.method == SPECTRAL and bool(operator_names(plant) & varying)
+        return bool(self.solver.discretisation.scheme.operator_names(plant) & varying)
 
     def mark(self, copy: int, generator: np.random.Generator) -> None:
         """Have the next `begin` start a new episode. All its randomness comes from this draw."""
-        counters = self.copies.counters
-        counters[copy, KEY], counters[copy, PENDING] = generator.bit_generator.random_raw() >> 1, 1
+        self.copies.keys[copy] = generator.bit_generator.random_raw() >> 1
+        self.copies.pending[copy] = True
 
     def begin(self, given: Array = NO_STATE) -> None:
         stepping.begin_pending(self.config, self.copies, 0, self.count, 0, given)
 
+    def draw(self, generator: np.random.Generator) -> EpisodeDraw:
+        """Of the episode that this generator would start. The running ones are left as they are."""
+        config, sensing, rows = self.config, self.config.sensing, self.setup.steps + 1
+        widths = len(config.schedules.nominal), len(sensing.slots)
+        checks.number("A draw's size in GiB", 8 * rows * sum(widths) / 2**30, 0, MAX_BYTES / 2**30)
+        alone = copying.copy(self)
+        alone.count, alone.copies = 1, self._allocate(1, 1)
+        alone.mark(0, generator)
+        alone.begin()
+        values, noise = (np.empty((rows, width)) for width in widths)
+        stepping.skip_steps(config, alone.copies, values, noise)
+        edges = [len(self.plant.inputs), config.schedules.first_setpoint]
+        inputs, parameters, setpoints = np.split(values, edges, axis=1)
+        preview = alone.copies.upcoming.reshape(setpoints.shape[1], -1).T[1:]
+        # An output that a point sensor reads has that sensor's errors.
+        read, shared = np.arange(widths[1]), sensing.output_sensor_index
+        read[len(read) - len(shared) + np.flatnonzero(shared >= 0)] = shared[shared >= 0]
+        setpoints, biases = np.vstack([setpoints, preview]), alone.copies.biases[0, read]
+        return EpisodeDraw(
+            alone.profiles(0), inputs[0], parameters, setpoints, noise[:, read], biases
+        )
+
     def attend(self) -> None:
         """After a step that has raised an alert."""
         alerts, solver, size = (
-            self.copies.counters[:, ALERT],
+            self.copies.alerts,
             self.solver,
             self.solver.stepper.state_size,
         )
@@ -220,16 +252,11 @@ class Batch:
 
     def totals(self, copy: int) -> Totals:
         totals, constraints = self.copies.totals[copy].tolist(), self.plant.constraints
-        times, peaks = (
-            totals[TOTALS_HEAD:][: len(constraints)],
-            totals[TOTALS_HEAD + len(constraints) :],
-        )
+        times, peaks = np.reshape(totals[TOTALS_HEAD:], (2, -1)).tolist()
         return Totals(
             loss=float(self.copies.reports[copy, LOSS]),
-            ism=float(self.copies.reports[copy, ISM]),
+            **dict(zip(PARTS, self.copies.losses[copy].tolist(), strict=True)),
             movement=totals[MOVEMENT],
-            move_loss=totals[MOVE_LOSS],
-            cost_loss=totals[COST_LOSS],
             iae=totals[IAE],
             peak_error=totals[PEAK_ERROR],
             time_over={c.name: time for c, time in zip(constraints, times, strict=True)},

@@ -1,49 +1,57 @@
 """From a checked setup to the arrays that the compiled episode logic reads."""
 
-import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.analysis.collocation import INTERVALS
-from dpsgym.analysis.linear import linearise
-from dpsgym.analysis.steady import NoSteadyState, steady_state
-from dpsgym.backends.numba.episodes.layout import EpisodeConfig, Schedules, Sensing
+from dpsgym.backends.numba.episodes.layout import EpisodeConfig, Loss, Schedules, Sensing
+from dpsgym.backends.numba.equations import routine_of
 from dpsgym.backends.numba.monitor import monitor_of
 from dpsgym.backends.numba.native.lanes import pad
 from dpsgym.backends.numba.solver import Solver
-from dpsgym.discretise.grids import Grid
+from dpsgym.backends.numba.writer import Writer
+from dpsgym.discretise.lowering import lower_objective
+from dpsgym.model.objective import PARTS, Objective
+from dpsgym.tasks.draw import settling_steps
+from dpsgym.tasks.runaway import error_limit, worst_error
 from dpsgym.tasks.scenario import SHIFT, Schedule
+from dpsgym.tasks.sensors import CLIP
 from dpsgym.tasks.setup import Setup
-from dpsgym.tasks.starts import AtRest, Steady
-
-SETTLING_TIMES = 5  # that a mismatched plant gets to reach its own steady state
-MAX_SETTLING_STEPS = 20_000
-DIVERGENCE = 20  # times the worst error, past which a plant with no limits has run away
 
 
 def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
     problem, start = setup.problem, setup.scenario.start.tabulate(solver)
     if not np.isfinite(start.profiles).all():
         raise ValueError("With these parameters the start is not finite. Choose milder values.")
-    worst = _worst_error(setup, solver)
+    worst = worst_error(setup, solver.pointwise)
     return EpisodeConfig(
         stepper=solver.stepper,
         monitor=monitor_of(solver),
         schedules=_schedules(setup),
         sensing=_sensing(setup, solver),
         reward_scale=problem.reward_scale,
-        move_penalty=problem.move_penalty,
-        constraint_penalty=problem.constraint_penalty,
+        loss=_loss(problem.objective),
         worst_error=worst,
-        error_limit=math.inf if problem.plant.limits else DIVERGENCE * worst,
+        error_limit=error_limit(setup, worst),
         approaches=np.array([own.approach(problem.sample_time) for own in setup.true_actuators]),
         reaches=np.array([own.rate * problem.sample_time for own in setup.true_actuators]),
         start_shape=np.array(start.shape),
         start_states=pad(start.profiles).reshape(len(start.profiles), -1),
         start_inputs=start.inputs,
-        settling_steps=_settling_steps(setup, start.inputs[len(start.inputs) // 2]),
+        settling_steps=settling_steps(setup, start.inputs[len(start.inputs) // 2]),
+    )
+
+
+def _loss(objective: Objective) -> Loss:
+    lowered, terms = lower_objective(objective), objective.terms
+    writer = Writer(lowered, "penalties")
+    writer.numbers(lowered.groups["penalties"])
+    return Loss(
+        penalties=routine_of(writer),
+        weights=np.array([term.weight for term in terms]),
+        parts=np.array([PARTS.index(term.part) for term in terms]),
+        persists=np.array([term.persists for term in terms]),
     )
 
 
@@ -69,7 +77,7 @@ def _schedules(setup: Setup) -> Schedules:
         bool(scenario.random_setpoints),
         problem.sample_time,
     )
-    groups = [(first_setpoint, len(channels), hold, hold / 4)] * is_random
+    groups = [(first_setpoint, len(channels), hold, hold / 4)] if is_random else []
     groups += [(plant.value_index(name), 1, hold, hold) for name in scenario.stepped]
     drifts = [(plant.value_index(d.name), d.decay(dt), d.shock(dt), d.size) for d in problem.drift]
     return Schedules(
@@ -85,7 +93,7 @@ def _schedules(setup: Setup) -> Schedules:
         setpoint_groups=is_random,
         disturbances=_events(scenario.disturbances, plant.value_index),
         setpoints=_events(scenario.setpoints, channels.__getitem__),
-        longest_ramp=hold * (scenario.ramps and is_random),
+        longest_ramp=hold if scenario.ramps and is_random else 0.0,
         preview=problem.sensors.preview,
         drifts=np.reshape(drifts, (-1, 4)),
         dips=np.reshape(
@@ -102,55 +110,25 @@ def _sensing(setup: Setup, solver: Solver) -> Sensing:
     periods = np.array([own.period or 1 for own in instruments], int)
     slots = -(-delays // periods) + 1
     names = [own.name if own.period else None for own in instruments]
-    errors = [
-        (2 * own.noise, *np.multiply(own.bias, size))
-        for own, size in zip(instruments, sensors.ranges, strict=True)
-    ]
+    biases = np.reshape([entry.bias for entry in instruments], (-1, 2)) * sensors.ranges[:, None]
+    entries = np.r_[: sensors.parts.parameters.stop, sensors.parts.errors]
     return Sensing(
         sensor_fields=np.array([field for field, _ in sensors.points]),
         sensor_weights=pad(solver.grid.interpolation([at for _, at in sensors.points])),
         measured_channels=np.array(sensors.parameters),
         measured_outputs=np.array(sensors.measured_outputs),
         output_sensor_index=np.array([-1 if index is None else index for index in indices]),
-        timing=np.column_stack([delays, periods, np.cumsum(slots) - slots, slots]),
-        errors=np.reshape(errors, (-1, 3)),
+        delays=delays,
+        periods=periods,
+        first_slots=np.cumsum(slots) - slots,
+        slots=slots,
+        deviations=np.array([entry.noise for entry in instruments]) * sensors.ranges,
+        least_biases=biases[:, 0],
+        most_biases=biases[:, 1],
+        noise_entries=entries,
         aged=np.array([names.index(name) for name in sensors.ages]),
         noise_stride=sensors.parts.inputs.stop,  # so that a preview leaves the noise as it is
+        clip=CLIP,
         centres=np.array(sensors.centres),
         gains=1 / np.array(sensors.scales),
     )
-
-
-def _settling_steps(setup: Setup, inputs: Array) -> int:
-    """A steady start is the nominal plant's, so a stable plant that differs is left to settle."""
-    problem, start = setup.problem, setup.scenario.start
-    if not (setup.scenario.mismatch and isinstance(start, Steady | AtRest)):
-        return 0
-    plant = problem.plant
-    try:
-        steady = steady_state(plant, inputs=inputs)
-    except NoSteadyState:
-        return 0
-    is_smooth = steady.grid == Grid(plant.length, INTERVALS, spectral=True)
-    if linearise(plant, steady, 12 if is_smooth else None).growth_rate >= 0:
-        return 0
-    steps = math.ceil(SETTLING_TIMES * problem.settling_time / problem.sample_time)
-    return min(steps, MAX_SETTLING_STEPS)
-
-
-def _worst_error(setup: Setup, solver: Solver) -> float:
-    """The plant's, plus however far the scenario's setpoints lie outside their usual range."""
-    plant, ranges = setup.problem.plant, setup.benchmark.setpoint_ranges
-    worst = plant.worst_error
-    if worst is None:
-        # The error at flat profiles one whole range beyond either end of each field's range.
-        reach = 3 * plant.field_spreads
-        middle, targets = solver.pointwise.typical(), np.mean(list(ranges.values()), axis=1)
-        ends = [solver.pointwise.outputs(middle + s * reach, plant.values()) for s in (-1, 1)]
-        gaps = np.nan_to_num(np.abs(np.array(ends) - targets), posinf=0.0).max(axis=0)
-        worst = float(np.linalg.norm(gaps + np.ptp(list(ranges.values()), axis=1)))
-    beyond = [
-        max(max(ranges[name][0] - value, value - ranges[name][1], 0.0) for _, value in pairs)
-        for name, pairs in setup.scenario.setpoints.items()
-    ]
-    return worst + math.hypot(*beyond)

@@ -3,23 +3,16 @@
 A channel is an index into a copy's values: the inputs, the parameters, and then the setpoints.
 """
 
+from dpsgym._support.arrays import IndexMatrix, Indices, Matrix, SignalMatrix, Vector
 from dpsgym.backends.numba.monitor import Monitor
-from dpsgym.backends.numba.native.blocks import (
-    Block,
-    IndexMatrix,
-    Indices,
-    Matrix,
-    SignalMatrix,
-    Vector,
-)
+from dpsgym.backends.numba.native.blocks import Block
+from dpsgym.backends.numba.native.jit import Routine
 from dpsgym.backends.numba.stepper import Stepper
 
 # A report is these, then the outputs, the setpoints and the inputs.
 TIME, ISM, REWARD, TERMINATED, TRUNCATED, COST, LOSS, REPORT_HEAD = range(8)
 # An episode's totals are these, then each constraint's time over it and largest excess.
-MOVE_LOSS, COST_LOSS, IAE, PEAK_ERROR, MOVEMENT, TOTALS_HEAD = range(6)
-# A copy's counters.
-KEY, STEP, PENDING, RAMP, NEXT_DISTURBANCE, NEXT_SETPOINT, ALERT, COUNTERS = range(8)
+IAE, PEAK_ERROR, MOVEMENT, TOTALS_HEAD = range(4)
 # An alert: the solver does not resolve the state; an episode has ended in a way that a failure of
 # the solver could explain; or both.
 UNRESOLVED, SUSPECT = 1, 2
@@ -31,10 +24,6 @@ FIRST_CHANNEL, CHANNELS, HOLD, MEAN_WAIT = range(4)
 CHANNEL, DECAY, SHOCK, SIZE = range(4)
 # A dip, after its channel.
 FRACTION, DURATION, EVERY = range(1, 4)
-# An instrument's timing, in samples, and its places in a copy's `taken`.
-DELAY, PERIOD, FIRST_SLOT, SLOTS = range(4)
-# An instrument's errors, in the reading's units but for the noise, which is scaled.
-NOISE_LEVEL, LEAST_BIAS, MOST_BIAS = range(3)
 
 
 class Schedules(Block):
@@ -66,12 +55,28 @@ class Sensing(Block):
     measured_channels: Indices
     measured_outputs: Indices
     output_sensor_index: Indices  # the point sensor that reads each measured output, or -1
-    timing: IndexMatrix
-    errors: Matrix
+    delays: Indices  # in samples
+    periods: Indices
+    first_slots: Indices  # in a copy's `taken`
+    slots: Indices
+    deviations: Vector  # of the noise
+    least_biases: Vector
+    most_biases: Vector
+    noise_entries: Indices  # which of a step's random numbers each takes
     aged: Indices  # the instrument behind each age
     noise_stride: int  # random numbers set aside for each step
+    clip: float
     centres: Vector  # by entry of the observation
     gains: Vector
+
+
+class Loss(Block):
+    """The terms of an `Objective`."""
+
+    penalties: Routine  # from the signals
+    weights: Vector
+    parts: Indices  # into `PARTS`
+    persists: Indices
 
 
 class EpisodeConfig(Block):
@@ -82,8 +87,7 @@ class EpisodeConfig(Block):
     schedules: Schedules
     sensing: Sensing
     reward_scale: float
-    move_penalty: float
-    constraint_penalty: float
+    loss: Loss
     worst_error: float  # that a runaway is charged at
     error_limit: float  # past which an episode has run away
     approaches: Vector  # the fraction of the way to its command that each input goes in a sample
@@ -103,7 +107,13 @@ class BatchState(Block):
     upcoming: Matrix  # each output's setpoint now and through the preview
     ramps: Matrix  # the times and then the setpoints at both ends of the last one begun
     drifts: Matrix
-    counters: IndexMatrix
+    keys: Indices  # of the random numbers
+    steps: Indices
+    pending: Indices  # whether it waits for a new episode
+    alerts: Indices
+    ramps_begun: Indices
+    next_disturbances: Indices  # rows of the schedules
+    next_setpoints: Indices
     next_changes: Matrix
     changes: IndexMatrix
     biases: Matrix
@@ -112,7 +122,10 @@ class BatchState(Block):
     observations: SignalMatrix
     reports: Matrix
     totals: Matrix
+    losses: Matrix  # by part
     last_steps: Matrix  # the state and the values before a suspect step
     spares: Matrix  # the state before the present step, one a thread
     works: Matrix  # one a copy if their solvers' operators differ, else one a thread
     traces: Matrix  # one a thread
+    signals: Matrix  # the objective's, one a thread
+    penalties: Matrix  # each term's now, and then each one's loss in this step; one a thread

@@ -12,14 +12,9 @@ from dpsgym.backends.numba.episodes.layout import (
     FIRST_CHANNEL,
     FRACTION,
     HOLD,
-    KEY,
     MEAN_WAIT,
-    NEXT_DISTURBANCE,
-    NEXT_SETPOINT,
-    RAMP,
     SHOCK,
     SIZE,
-    STEP,
     BatchState,
     Schedules,
 )
@@ -46,7 +41,7 @@ def level(plan: Schedules, channel: int, fraction: float) -> float:
 
 @inner
 def _redraw(plan: Schedules, batch: BatchState, copy: int, group: int, time: float) -> None:
-    key, stream = batch.counters[copy, KEY], STEPS + group
+    key, stream = batch.keys[copy], STEPS + group
     hold, channels = plan.groups[group, HOLD], int(plan.groups[group, CHANNELS])
     index = batch.changes[copy, group] * (channels + 1)
     batch.changes[copy, group] += 1
@@ -70,12 +65,12 @@ def _replay(events: Array, first: int, time: float, scheduled: Pointer) -> int:
 
 @inner
 def _ramp(plan: Schedules, batch: BatchState, copy: int, time: float) -> None:
-    first, key, times = plan.first_setpoint, batch.counters[copy, KEY], row(batch.ramps, copy)
+    first, key, times = plan.first_setpoint, batch.keys[copy], row(batch.ramps, copy)
     outputs = len(plan.nominal) - first
     before, after = at(times, 2), at(times, 2 + outputs)
     while times[1] <= time:
-        index = batch.counters[copy, RAMP] * (outputs + 1)
-        batch.counters[copy, RAMP] += 1
+        index = batch.ramps_begun[copy] * (outputs + 1)
+        batch.ramps_begun[copy] += 1
         times[0] = times[1]
         times[1] += plan.longest_ramp * (0.5 + 0.5 * uniform(key, RAMPS, index + outputs))
         for k in range(outputs):
@@ -90,13 +85,15 @@ def _schedule_setpoints(
     plan: Schedules, batch: BatchState, copy: int, step: int, place: int
 ) -> None:
     """Work out those of a step, and put them at a place of the preview."""
-    counters, scheduled = batch.counters[copy], row(batch.scheduled, copy)
+    scheduled = row(batch.scheduled, copy)
     time = (step + _EARLY) * plan.sample_time
     if plan.longest_ramp:
         _ramp(plan, batch, copy, step * plan.sample_time)
     elif plan.setpoint_groups and batch.next_changes[copy, 0] <= time:
         _redraw(plan, batch, copy, 0, time)
-    counters[NEXT_SETPOINT] = _replay(plan.setpoints, counters[NEXT_SETPOINT], time, scheduled)
+    batch.next_setpoints[copy] = _replay(
+        plan.setpoints, batch.next_setpoints[copy], time, scheduled
+    )
     for channel in range(plan.first_setpoint, len(plan.nominal)):
         upcoming = at(
             row(batch.upcoming, copy), (channel - plan.first_setpoint) * (plan.preview + 1)
@@ -107,18 +104,14 @@ def _schedule_setpoints(
 
 @inner
 def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: int) -> None:
-    counters, scheduled, values = (
-        batch.counters[copy],
-        row(batch.scheduled, copy),
-        row(batch.values, copy),
-    )
-    step = counters[STEP]
+    scheduled, values = row(batch.scheduled, copy), row(batch.values, copy)
+    step = batch.steps[copy]
     time = (step + _EARLY) * plan.sample_time
     for group in range(plan.setpoint_groups, len(plan.groups)):
         if batch.next_changes[copy, group] <= time:
             _redraw(plan, batch, copy, group, time)
-    counters[NEXT_DISTURBANCE] = _replay(
-        plan.disturbances, counters[NEXT_DISTURBANCE], time, scheduled
+    batch.next_disturbances[copy] = _replay(
+        plan.disturbances, batch.next_disturbances[copy], time, scheduled
     )
     for channel in range(inputs, plan.first_setpoint):
         values[channel] = scheduled[channel]
@@ -126,14 +119,16 @@ def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: 
         drift, added = row(plan.drifts, k), 0.0
         channel = int(drift[CHANNEL])
         if step:
-            shock = drift[SHOCK] * normal(counters[KEY], DRIFT, step * len(plan.nominal) + channel)
+            shock = drift[SHOCK] * normal(
+                batch.keys[copy], DRIFT, step * len(plan.nominal) + channel
+            )
             added = drift[DECAY] * batch.drifts[copy, k] + shock
         batch.drifts[copy, k] = added
         values[channel] += min(max(added, -drift[SIZE]), drift[SIZE])
     for k in range(len(plan.dips) if step else 0):
         dip = row(plan.dips, k)
         channel, slot = int(dip[CHANNEL]), int(time / dip[EVERY])
-        key, index = counters[KEY], 3 * (slot * len(plan.nominal) + channel)
+        key, index = batch.keys[copy], 3 * (slot * len(plan.nominal) + channel)
         duration = dip[DURATION] * (0.5 + uniform(key, DIPS, index))
         start = slot * dip[EVERY] + (dip[EVERY] - duration) * uniform(key, DIPS, index + 1)
         if start <= time < start + duration:
@@ -146,7 +141,7 @@ def draw_parameters(plan: Schedules, batch: BatchState, copy: int) -> None:
     for channel in range(len(plan.nominal)):
         values[channel] = plan.nominal[channel]
     for channel in plan.drawn:
-        fraction, gap = uniform(batch.counters[copy, KEY], DRAWS, channel), plan.gaps[channel]
+        fraction, gap = uniform(batch.keys[copy], DRAWS, channel), plan.gaps[channel]
         values[channel] = level(plan, channel, fraction * (1 - gap) + gap * (fraction > 0.5))
 
 
@@ -154,7 +149,7 @@ def draw_parameters(plan: Schedules, batch: BatchState, copy: int) -> None:
 def begin_ramps(plan: Schedules, batch: BatchState, copy: int, outputs: Pointer) -> None:
     """The first ramp leaves from these outputs, or the nearest setpoints to them."""
     first, count = plan.first_setpoint, len(plan.nominal) - plan.first_setpoint
-    batch.counters[copy, RAMP], batch.ramps[copy, 1] = 0, 0.0
+    batch.ramps_begun[copy], batch.ramps[copy, 1] = 0, 0.0
     for k in range(count):
         batch.ramps[copy, 2 + count + k] = min(
             max(outputs[k], plan.lows[first + k]), plan.highs[first + k]
@@ -166,7 +161,7 @@ def begin_schedules(
     plan: Schedules, batch: BatchState, copy: int, inputs: int, outputs: Pointer
 ) -> None:
     """Until it is first set, a setpoint is its output's value at the start."""
-    batch.counters[copy, NEXT_DISTURBANCE] = batch.counters[copy, NEXT_SETPOINT] = 0
+    batch.next_disturbances[copy] = batch.next_setpoints[copy] = 0
     for group in range(len(plan.groups)):
         batch.next_changes[copy, group], batch.changes[copy, group] = 0.0, 0
     for channel in range(len(plan.nominal)):
@@ -183,5 +178,5 @@ def follow_schedules(plan: Schedules, batch: BatchState, copy: int, inputs: int)
     upcoming = row(batch.upcoming, copy)
     for n in range(batch.upcoming.shape[1] - 1):
         upcoming[n] = upcoming[n + 1]
-    _schedule_setpoints(plan, batch, copy, batch.counters[copy, STEP] + plan.preview, plan.preview)
+    _schedule_setpoints(plan, batch, copy, batch.steps[copy] + plan.preview, plan.preview)
     _schedule_parameters(plan, batch, copy, inputs)

@@ -1,16 +1,7 @@
 """Instruments and the observation, compiled."""
 
 from dpsgym.backends.numba.episodes.layout import (
-    DELAY,
-    FIRST_SLOT,
-    KEY,
-    LEAST_BIAS,
-    MOST_BIAS,
-    NOISE_LEVEL,
-    PERIOD,
     REPORT_HEAD,
-    SLOTS,
-    STEP,
     BatchState,
     EpisodeConfig,
     Sensing,
@@ -19,48 +10,38 @@ from dpsgym.backends.numba.episodes.randomness import BIAS, NOISE, normal, unifo
 from dpsgym.backends.numba.native.algebra import dot
 from dpsgym.backends.numba.native.jit import inlined, inner
 from dpsgym.backends.numba.native.pointers import at, row
-from dpsgym.tasks.sensors import CLIP
 
 
 @inner
 def draw_biases(sensing: Sensing, batch: BatchState, copy: int) -> None:
-    for k in range(len(sensing.errors)):
-        least, most = sensing.errors[k, LEAST_BIAS], sensing.errors[k, MOST_BIAS]
-        batch.biases[copy, k] = least + (most - least) * uniform(batch.counters[copy, KEY], BIAS, k)
+    for k in range(len(sensing.deviations)):
+        least, most = sensing.least_biases[k], sensing.most_biases[k]
+        batch.biases[copy, k] = least + (most - least) * uniform(batch.keys[copy], BIAS, k)
 
 
 @inlined
 def _shown(sensing: Sensing, instrument: int, step: int) -> int:
     """Which of an instrument's readings shows. The first shows from the start."""
-    return max(step - sensing.timing[instrument, DELAY], 0) // sensing.timing[instrument, PERIOD]
+    return max(step - sensing.delays[instrument], 0) // sensing.periods[instrument]
 
 
 @inlined
-def _with_noise(
-    sensing: Sensing, batch: BatchState, copy: int, instrument: int, entry: int, value: float
-) -> float:
-    index = batch.counters[copy, STEP] * sensing.noise_stride + entry
-    noise = sensing.errors[instrument, NOISE_LEVEL] * normal(
-        batch.counters[copy, KEY], NOISE, index
-    )
-    return value + noise / sensing.gains[entry]
+def noise(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> float:
+    """On a reading that is taken now."""
+    if not sensing.deviations[instrument]:
+        return 0.0
+    index = batch.steps[copy] * sensing.noise_stride + sensing.noise_entries[instrument]
+    return sensing.deviations[instrument] * normal(batch.keys[copy], NOISE, index)
 
 
 @inlined
-def _read(
-    sensing: Sensing, batch: BatchState, copy: int, instrument: int, entry: int, value: float
-) -> float:
+def _read(sensing: Sensing, batch: BatchState, copy: int, instrument: int, value: float) -> float:
     """Take a reading of a true value if one is due, and give the one that shows."""
-    step, period = batch.counters[copy, STEP], sensing.timing[instrument, PERIOD]
-    slots, taken = (
-        sensing.timing[instrument, SLOTS],
-        at(row(batch.taken, copy), sensing.timing[instrument, FIRST_SLOT]),
-    )
+    step, period, slots = batch.steps[copy], sensing.periods[instrument], sensing.slots[instrument]
+    taken = at(row(batch.taken, copy), sensing.first_slots[instrument])
     is_prompt = slots == 1 and period == 1  # which spares the divisions
     if is_prompt or step % period == 0:
-        value += batch.biases[copy, instrument]
-        if sensing.errors[instrument, NOISE_LEVEL]:
-            value = _with_noise(sensing, batch, copy, instrument, entry, value)
+        value += batch.biases[copy, instrument] + noise(sensing, batch, copy, instrument)
         taken[0 if is_prompt else step // period % slots] = value
     return taken[0 if is_prompt else _shown(sensing, instrument, step) % slots]
 
@@ -68,7 +49,9 @@ def _read(
 @inlined
 def _show(sensing: Sensing, batch: BatchState, copy: int, entry: int, value: float) -> int:
     scaled = (value - sensing.centres[entry]) * sensing.gains[entry]
-    batch.observations[copy, entry] = min(max(scaled, -CLIP), CLIP) if scaled == scaled else 0.0
+    batch.observations[copy, entry] = (
+        min(max(scaled, -sensing.clip), sensing.clip) if scaled == scaled else 0.0
+    )
     return entry + 1
 
 
@@ -76,11 +59,7 @@ def _show(sensing: Sensing, batch: BatchState, copy: int, entry: int, value: flo
 def observe(config: EpisodeConfig, batch: BatchState, copy: int, is_finite: bool) -> None:
     """Write the observation, after the report. Sensors on a lost state keep their last reading."""
     eq, sensing, plan = config.stepper.equations, config.sensing, config.schedules
-    state, values, step = (
-        row(batch.states, copy),
-        row(batch.values, copy),
-        batch.counters[copy, STEP],
-    )
+    state, values, step = row(batch.states, copy), row(batch.values, copy), batch.steps[copy]
     outputs, setpoints = at(row(batch.reports, copy), REPORT_HEAD), at(values, plan.first_setpoint)
     entry = len(sensing.sensor_fields)
     first_output = entry + len(sensing.measured_channels)
@@ -88,39 +67,35 @@ def observe(config: EpisodeConfig, batch: BatchState, copy: int, is_finite: bool
     for k in range(entry if is_finite else 0):
         profile = at(state, sensing.sensor_fields[k] * eq.stride)
         shown = _read(
-            sensing, batch, copy, k, k, dot(row(sensing.sensor_weights, k), profile, eq.nodes)
+            sensing, batch, copy, k, dot(row(sensing.sensor_weights, k), profile, eq.nodes)
         )
         _show(sensing, batch, copy, k, shown)
         for j in range(len(sensing.measured_outputs)):
             if sensing.output_sensor_index[j] == k:
-                _show(
-                    sensing,
-                    batch,
-                    copy,
-                    first_error + j,
-                    setpoints[sensing.measured_outputs[j]] - shown,
-                )
+                error = setpoints[sensing.measured_outputs[j]] - shown
+                _show(sensing, batch, copy, first_error + j, error)
     for channel in sensing.measured_channels:
-        entry = _show(
-            sensing, batch, copy, entry, _read(sensing, batch, copy, entry, entry, values[channel])
-        )
+        shown = _read(sensing, batch, copy, entry, values[channel])
+        entry = _show(sensing, batch, copy, entry, shown)
     for k in range(eq.outputs):
         entry = _show(sensing, batch, copy, entry, setpoints[k])
     for j in range(len(sensing.measured_outputs)):
         if sensing.output_sensor_index[j] < 0:
             k = sensing.measured_outputs[j]
-            shown = _read(sensing, batch, copy, first_output + j, entry, outputs[k])
+            shown = _read(sensing, batch, copy, first_output + j, outputs[k])
             _show(sensing, batch, copy, entry, setpoints[k] - shown)
         entry += 1
     for k in range(eq.inputs):
         entry = _show(sensing, batch, copy, entry, values[k])
     for instrument in sensing.aged:
-        age = step - _shown(sensing, instrument, step) * sensing.timing[instrument, PERIOD]
+        age = step - _shown(sensing, instrument, step) * sensing.periods[instrument]
         entry = _show(sensing, batch, copy, entry, age * plan.sample_time)
     for k in range(eq.outputs):
         upcoming = at(row(batch.upcoming, copy), k * (plan.preview + 1) + 1)
         setpoint, preview = first_output + k, batch.observations[copy, entry:]
         centre, gain = sensing.centres[setpoint], sensing.gains[setpoint]
         for ahead in range(plan.preview):
-            preview[ahead] = min(max((upcoming[ahead] - centre) * gain, -CLIP), CLIP)
+            preview[ahead] = min(
+                max((upcoming[ahead] - centre) * gain, -sensing.clip), sensing.clip
+            )
         entry += plan.preview

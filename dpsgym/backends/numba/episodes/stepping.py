@@ -4,22 +4,16 @@ import math
 
 from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.episodes.layout import (
-    ALERT,
     ALERTED,
     BAD_ACTION,
     COST,
-    COST_LOSS,
     IAE,
     ISM,
-    KEY,
     LOSS,
-    MOVE_LOSS,
     MOVEMENT,
     PEAK_ERROR,
-    PENDING,
     REPORT_HEAD,
     REWARD,
-    STEP,
     STEPPED,
     SUSPECT,
     TERMINATED,
@@ -30,6 +24,7 @@ from dpsgym.backends.numba.episodes.layout import (
     BatchState,
     EpisodeConfig,
 )
+from dpsgym.backends.numba.episodes.loss import ISM_PART, charge, integrate
 from dpsgym.backends.numba.episodes.randomness import START, uniform
 from dpsgym.backends.numba.episodes.schedules import (
     begin_ramps,
@@ -38,7 +33,7 @@ from dpsgym.backends.numba.episodes.schedules import (
     follow_schedules,
     level,
 )
-from dpsgym.backends.numba.episodes.sensing import draw_biases, observe
+from dpsgym.backends.numba.episodes.sensing import draw_biases, noise, observe
 from dpsgym.backends.numba.equations import evaluate
 from dpsgym.backends.numba.monitor import is_unresolved
 from dpsgym.backends.numba.native.algebra import combine
@@ -57,13 +52,8 @@ def _work(batch: BatchState, copy: int, thread: int) -> Pointer:
 
 
 @inlined
-def _rows(batch: BatchState, copy: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
-    return (
-        row(batch.states, copy),
-        row(batch.values, copy),
-        row(batch.reports, copy),
-        row(batch.totals, copy),
-    )
+def _rows(batch: BatchState, copy: int) -> tuple[Pointer, Pointer, Pointer]:
+    return row(batch.states, copy), row(batch.values, copy), row(batch.reports, copy)
 
 
 @inner
@@ -89,8 +79,8 @@ def _report(
     config: EpisodeConfig, batch: BatchState, copy: int, outputs: Pointer, is_finite: bool
 ) -> None:
     eq, plan = config.stepper.equations, config.schedules
-    _, values, report, _ = _rows(batch, copy)
-    report[TIME] = batch.counters[copy, STEP] * plan.sample_time
+    _, values, report = _rows(batch, copy)
+    report[TIME] = batch.steps[copy] * plan.sample_time
     for k in range(eq.outputs):
         if is_finite:
             report[REPORT_HEAD + k] = outputs[k]
@@ -102,17 +92,19 @@ def _report(
 
 @pasted
 def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, given: Array) -> None:
-    stepper, plan, counters = config.stepper, config.schedules, batch.counters[copy]
+    stepper, plan = config.stepper, config.schedules
     eq, trace = stepper.equations, row(batch.traces, thread)
-    state, values, report, totals = _rows(batch, copy)
-    counters[STEP] = counters[PENDING] = counters[ALERT] = 0
+    state, values, report = _rows(batch, copy)
+    batch.steps[copy] = batch.pending[copy] = batch.alerts[copy] = 0
     for k in range(REPORT_HEAD):
         report[k] = 0.0
     for k in range(batch.totals.shape[1]):
-        totals[k] = 0.0 if k < TOTALS_HEAD + eq.constraints else -math.inf
+        batch.totals[copy, k] = 0.0 if k < TOTALS_HEAD + eq.constraints else -math.inf
+    for k in range(batch.losses.shape[1]):
+        batch.losses[copy, k] = 0.0
     draw_parameters(plan, batch, copy)
     draw_biases(config.sensing, batch, copy)
-    _interpolate_start(config, counters[KEY], state, values)
+    _interpolate_start(config, batch.keys[copy], state, values)
     nominal = row(batch.last_steps, copy)
     for k in range(plan.first_setpoint):
         nominal[k] = values[k] if k < eq.inputs else plan.nominal[k]
@@ -121,7 +113,7 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
     for _ in range(config.settling_steps):
         advance(stepper, state, values, _work(batch, copy, thread), trace)
     if config.settling_steps and condition_of(eq, state, values, trace) != RUNNING:
-        _interpolate_start(config, counters[KEY], state, values)  # this plant does not settle
+        _interpolate_start(config, batch.keys[copy], state, values)  # this plant does not settle
     for n in range(len(given)):
         if not math.isnan(given[n]):
             state[n] = given[n]
@@ -131,58 +123,17 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
 
 
 @inlined
-def _actuate(config: EpisodeConfig, actions: Pointer, values: Pointer, totals: Pointer) -> float:
-    """Move the inputs toward their commands. Gives the squared move, in half-ranges."""
-    plan, moved = config.schedules, 0.0
+def _actuate(config: EpisodeConfig, batch: BatchState, copy: int, moves: Pointer) -> None:
+    """Move the inputs toward their commands, and note by how many half-ranges."""
+    plan, values = config.schedules, row(batch.values, copy)
     for k in range(len(config.approaches)):
-        applied, reach = (
-            level(plan, k, 0.5 + 0.5 * min(max(actions[k], -1.0), 1.0)),
-            config.reaches[k],
-        )
-        if config.approaches[k] < 1 or abs(applied - values[k]) > reach:
-            applied = values[k] + min(
-                max(config.approaches[k] * (applied - values[k]), -reach), reach
-            )
-        change = 2 * (applied - values[k]) / (plan.highs[k] - plan.lows[k])
-        moved += change * change
-        totals[MOVEMENT] += abs(change) if abs(change) > _ROUNDING else 0.0
+        applied = level(plan, k, 0.5 + 0.5 * min(max(batch.actions[copy, k], -1.0), 1.0))
+        approach, reach = config.approaches[k], config.reaches[k]
+        if approach < 1 or abs(applied - values[k]) > reach:
+            applied = values[k] + min(max(approach * (applied - values[k]), -reach), reach)
+        moves[k] = 2 * (applied - values[k]) / (plan.highs[k] - plan.lows[k])
+        batch.totals[copy, MOVEMENT] += abs(moves[k]) if abs(moves[k]) > _ROUNDING else 0.0
         values[k] = applied
-    return moved
-
-
-@inlined
-def _errors(
-    config: EpisodeConfig, trace: Pointer, setpoints: Pointer
-) -> tuple[float, float, float]:
-    """The sample's integrals of the squared and the absolute error, and its largest error."""
-    stepper, eq = config.stepper, config.stepper.equations
-    ism = iae = peak = 0.0
-    for substep in range(stepper.substeps + 1):
-        for k in range(eq.outputs):
-            error = abs(trace[substep * eq.readings + k] - setpoints[k])
-            ism += stepper.time_weights[substep] * (error * error)
-            iae += stepper.time_weights[substep] * error
-            peak = max(peak, error)
-    return ism, iae, peak
-
-
-@inner
-def _cost(config: EpisodeConfig, trace: Pointer, totals: Pointer) -> float:
-    """Each constraint's largest excess along the plant, averaged over the sample and summed."""
-    stepper, eq, cost = config.stepper, config.stepper.equations, 0.0
-    times_over, peaks = at(totals, TOTALS_HEAD), at(totals, TOTALS_HEAD + eq.constraints)
-    for substep in range(stepper.substeps + 1):
-        for k in range(eq.constraints):
-            profile = at(trace, (substep + 1) * eq.readings - (eq.constraints - k) * eq.stride)
-            excess, weight = profile[0], stepper.time_weights[substep]
-            for n in range(1, eq.nodes):
-                excess = excess if profile[n] <= excess or math.isnan(excess) else profile[n]
-            if not math.isfinite(excess):
-                return math.nan
-            cost += weight * max(excess, 0.0)
-            times_over[k] += weight * (excess > 0)
-            peaks[k] = max(peaks[k], excess)
-    return cost / config.schedules.sample_time
 
 
 @inner
@@ -201,7 +152,7 @@ def _review(
         for n in range(field * eq.stride, field * eq.stride + eq.nodes):
             is_suspect |= abs(state[n] - before[n]) > 2 * config.monitor.ranges[field]
     if is_suspect:
-        batch.counters[copy, ALERT] = SUSPECT + UNRESOLVED * is_unresolved(config.monitor, before)
+        batch.alerts[copy] = SUSPECT + UNRESOLVED * is_unresolved(config.monitor, before)
         copy_rows(before, size, kept)
         for k in range(batch.values.shape[1]):
             kept[size + k] = batch.values[copy, k]
@@ -209,37 +160,36 @@ def _review(
 
 @pasted
 def _step(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) -> None:
-    stepper, plan, counters = config.stepper, config.schedules, batch.counters[copy]
+    stepper, plan = config.stepper, config.schedules
     eq, trace = stepper.equations, row(batch.traces, thread)
-    state, values, report, totals = _rows(batch, copy)
-    move_charge = config.move_penalty * _actuate(config, row(batch.actions, copy), values, totals)
+    state, values, report = _rows(batch, copy)
+    _actuate(config, batch, copy, at(row(batch.signals, thread), eq.outputs))
     copy_rows(state, stepper.state_size, row(batch.spares, thread))
     advance(stepper, state, values, _work(batch, copy, thread), trace)
-    ism, iae, peak = _errors(config, trace, at(values, plan.first_setpoint))
-    cost = _cost(config, trace, totals) if eq.constraints else 0.0
+    iae, peak, cost = integrate(config, batch, copy, thread)
     condition = condition_of(eq, state, values, at(trace, stepper.trace_size))
-    if not math.isfinite(ism + cost):
+    if not math.isfinite(iae * peak + cost):
         condition, cost = NOT_FINITE, cost if math.isfinite(cost) else 0.0
     worst = config.worst_error
     if condition == RUNNING and peak > config.error_limit:
         condition, worst = OVER_LIMIT, config.error_limit
-    is_watched = counters[STEP] % WATCH_PERIOD == WATCH_PERIOD - 1
-    counters[ALERT] = UNRESOLVED * (is_watched and is_unresolved(config.monitor, state))
-    if condition != RUNNING:  # charged for all the time left, so that failing early never pays
+    is_watched = batch.steps[copy] % WATCH_PERIOD == WATCH_PERIOD - 1
+    batch.alerts[copy] = UNRESOLVED * (is_watched and is_unresolved(config.monitor, state))
+    left = 0
+    if condition != RUNNING:
         _review(config, batch, copy, thread, condition)
-        left, peak = max(plan.steps - counters[STEP], 1), worst
-        ism, iae = peak**2 * left * plan.sample_time, peak * left * plan.sample_time
-        cost *= left
-    counters[STEP] += 1
-    totals[MOVE_LOSS] += config.reward_scale * move_charge
-    totals[COST_LOSS] += config.reward_scale * config.constraint_penalty * cost
-    totals[IAE] += iae
-    totals[PEAK_ERROR] = max(totals[PEAK_ERROR], peak)
-    report[ISM] += ism
-    report[COST], report[LOSS] = cost, report[ISM] + totals[MOVE_LOSS] + totals[COST_LOSS]
-    report[REWARD] = -ism / config.reward_scale - move_charge - config.constraint_penalty * cost
+        left, peak = max(plan.steps - batch.steps[copy], 1), worst
+        iae, cost = worst * left * plan.sample_time, cost * left
+    batch.steps[copy] += 1
+    batch.totals[copy, IAE] += iae
+    batch.totals[copy, PEAK_ERROR] = max(batch.totals[copy, PEAK_ERROR], peak)
+    loss = charge(config, batch, copy, thread, left, worst)
+    report[ISM], report[LOSS] = batch.losses[copy, ISM_PART], 0.0
+    for part in range(batch.losses.shape[1]):
+        report[LOSS] += batch.losses[copy, part]
+    report[COST], report[REWARD] = cost, -loss / config.reward_scale
     report[TERMINATED] = condition != RUNNING
-    report[TRUNCATED] = condition == RUNNING and counters[STEP] >= plan.steps
+    report[TRUNCATED] = condition == RUNNING and batch.steps[copy] >= plan.steps
     follow_schedules(plan, batch, copy, eq.inputs)
     _report(config, batch, copy, at(trace, stepper.substeps * eq.readings), condition != NOT_FINITE)
 
@@ -250,7 +200,7 @@ def begin_pending(
 ) -> None:
     """Start the episodes of the copies marked pending, from `given` wherever that is not NaN."""
     for copy in range(first, stop):
-        if batch.counters[copy, PENDING]:
+        if batch.pending[copy]:
             _begin(config, batch, copy, thread, given)
 
 
@@ -265,7 +215,20 @@ def step_running(
                 return BAD_ACTION
     status = STEPPED
     for copy in range(first, stop):
-        if not batch.counters[copy, PENDING]:
+        if not batch.pending[copy]:
             _step(config, batch, copy, thread)
-            status = ALERTED if batch.counters[copy, ALERT] else status
+            status = ALERTED if batch.alerts[copy] else status
     return status
+
+
+@kernel
+def skip_steps(config: EpisodeConfig, batch: BatchState, values: Array, noises: Array) -> None:
+    """Take copy 0's schedules through some steps with no plant, and note what each has drawn."""
+    for step in range(len(values)):
+        if step:
+            batch.steps[0] += 1
+            follow_schedules(config.schedules, batch, 0, config.stepper.equations.inputs)
+        for channel in range(values.shape[1]):
+            values[step, channel] = batch.values[0, channel]
+        for instrument in range(noises.shape[1]):
+            noises[step, instrument] = noise(config.sensing, batch, 0, instrument)

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from dpsgym.backends.numba import codegen
 from dpsgym.backends.numba.equations import Equations, bind, evaluate
 from dpsgym.backends.numba.native.algebra import copy
 from dpsgym.backends.numba.native.blocks import Block
@@ -19,7 +18,7 @@ from dpsgym.backends.numba.stepper import make_stepper, scheme_routine
 from dpsgym.discretise.conditions import CONDITION_SIZE, OF_SLOPE, OF_VALUE, RIGHT_HAND_SIDE
 from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.resolution import fastest_rate
+from dpsgym.discretise.schemes import fastest_rate
 from dpsgym.model import Plant
 from dpsgym.model.boundary import LEFT, RIGHT
 
@@ -39,13 +38,13 @@ def differences(plant: Plant, grid: Grid, sample_time: float) -> DiscreteModel:
         state = pointwise.typical() + side * spreads
         speeds, diffusivities = pointwise.coefficients(state, plant.values(inputs))
         fastest = max(fastest, np.nanmax(np.abs(speeds) / spacing + 2 * diffusivities / spacing**2))
-    substeps = math.ceil(sample_time * (fastest + fastest_rate(plant, plant.values())))
-    substeps = max(substeps, math.ceil(4 * sample_time * fastest_rate(plant, plant.values())), 1)
+    rate = fastest_rate(plant)
+    substeps = max(math.ceil(sample_time * max(fastest + rate, 4 * rate)), 1)
     scheme = Differences(equations, substeps, sample_time / substeps, spacing)
     work = 2 * WIDTH + 6 * equations.fields * equations.stride
     work += padded(CONDITION_SIZE * len(plant.conditions))
     stencils = sum(5 + 5 * term.diffuses for term in plant.terms)
-    cost = equations.nodes * (codegen.generate(plant).source_cost + stencils)
+    cost = equations.nodes * (equations.source_cost + stencils)
     stepper = make_stepper(_advance, scheme, sample_time, work, cost)
     return DiscreteModel(plant, grid, sample_time, stepper)
 
@@ -108,8 +107,8 @@ def _advance(
             behind, ahead = q - load(old, n - 1), load(old, n + 1) - q
             upwind = where(speed > 0.0, behind, where(speed, ahead, 0.0))
             slope = where(fabs(speed) * h < 2.0 * diffusivity, 0.5 * (behind + ahead), upwind)
-            bend = where(diffusivity, diffusivity * (ahead - behind), 0.0)
-            rate = load(sources, n) + (bend * inverse - speed * slope) * inverse
+            curvature = where(diffusivity, diffusivity * (ahead - behind), 0.0)
+            rate = load(sources, n) + (curvature * inverse - speed * slope) * inverse
             store(state, n, q + step * rate)
         # An end that a condition sets has just been moved by a neighbour outside the plant.
         for k in range(len(eq.condition_fields)):

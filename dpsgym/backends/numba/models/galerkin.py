@@ -11,11 +11,10 @@ What it misses of its inlet value enters as a flux, which keeps reflections stab
 
 import numpy as np
 
-from dpsgym._support.arrays import Array, shaped
-from dpsgym.backends.numba import codegen
+from dpsgym._support.arrays import Array, Matrix, Vector, shaped
 from dpsgym.backends.numba.equations import Equations, bind, evaluate
 from dpsgym.backends.numba.native.algebra import combine, copy, dot, multiply_add
-from dpsgym.backends.numba.native.blocks import Block, Matrix, Vector
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import inner, kernel
 from dpsgym.backends.numba.native.lanes import WIDTH, load, pad, padded, store
 from dpsgym.backends.numba.native.pointers import Pointer, at, row
@@ -154,7 +153,7 @@ class Projection:
             zeros=np.zeros(size),
         )
         algebra = eq.fields * (8 * modes + 6 * conditions + 4)
-        self.rate_cost = float(eq.nodes * (codegen.generate(plant).source_cost + algebra))
+        self.rate_cost = float(eq.nodes * (eq.source_cost + algebra))
         work = _FIELD_ROWS * size + 4 * self._scheme.width
         stepper = make_stepper(_advance, self._scheme, sample_time, work, 4 * self.rate_cost, modes)
         self.model = DiscreteModel(plant, grid, sample_time, stepper)

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from dpsgym.backends.numba import codegen
+from dpsgym._support.arrays import Indices, Matrix, Vector
 from dpsgym.backends.numba.equations import Equations, bind, evaluate
 from dpsgym.backends.numba.native.algebra import combine, copy
-from dpsgym.backends.numba.native.blocks import Block, Indices, Matrix, Vector
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import inner
 from dpsgym.backends.numba.native.lanes import WIDTH, fabs, load, pad, padded, store
 from dpsgym.backends.numba.native.pointers import Pointer, at, call, row
@@ -21,7 +21,7 @@ from dpsgym.backends.numba.stepper import STEP_TIME, make_stepper, scheme_routin
 from dpsgym.discretise.conditions import CONDITION_SIZE, OF_SLOPE, OF_VALUE, RIGHT_HAND_SIDE
 from dpsgym.discretise.flows import outlet_fields, speeds_at_bounds
 from dpsgym.discretise.grids import Grid
-from dpsgym.discretise.resolution import fastest_rate
+from dpsgym.discretise.schemes import fastest_rate
 from dpsgym.model import Plant
 
 _ROWS = 6  # of the state's size, after the vector that holds the step's time
@@ -47,7 +47,7 @@ def tracing(plant: Plant, grid: Grid, *, diffusive: bool = False, sweep: int = 0
     if sweep:
         paths = grid.length - grid.nodes if heading > 0 else grid.nodes
     time = paths.max() / np.abs(speeds).min()
-    pieces = min(max(1, math.ceil(time * fastest_rate(plant, plant.values()))), 200)
+    pieces = min(max(1, math.ceil(time * fastest_rate(plant))), 200)
     fractions = np.linspace(0, 1, 2 * pieces + 1)[:, None]
     fine = Grid(grid.length, 480)
     places = (
@@ -67,7 +67,7 @@ def tracing(plant: Plant, grid: Grid, *, diffusive: bool = False, sweep: int = 0
     )
     size = equations.fields * equations.stride
     work = WIDTH + _ROWS * size + padded(CONDITION_SIZE * len(plant.conditions))
-    stage = codegen.generate(plant).source_cost + 7 * equations.fields
+    stage = equations.source_cost + 7 * equations.fields
     cost = equations.nodes * (4 * pieces * stage + 6 * diffusive * equations.fields)
     stepper = make_stepper(_advance, scheme, 1.0, work, cost / scheme.substeps)
     return DiscreteModel(plant, grid, None, stepper)
@@ -101,23 +101,26 @@ def _curvatures(scheme: Tracing, state: Pointer, out: Pointer) -> None:
     last = eq.nodes - 1
     outlet = last if scheme.heading > 0 else 0
     for first in range(0, eq.fields * eq.stride, eq.stride):
-        q, bend = at(state, first), at(out, first)
+        q, curvature = at(state, first), at(out, first)
         for n in range(1, last):
-            bend[n] = (q[n - 1] - 2 * q[n] + q[n + 1]) * scale
-        bend[last - outlet], bend[outlet] = 0.0, (q[outlet - scheme.heading] - q[outlet]) * scale
+            curvature[n] = (q[n - 1] - 2 * q[n] + q[n + 1]) * scale
+        curvature[last - outlet], curvature[outlet] = (
+            0.0,
+            (q[outlet - scheme.heading] - q[outlet]) * scale,
+        )
 
 
 @inner
 def _change(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer, place: int) -> Pointer:
     """The change of the state over one piece, at the rate that it has here."""
     eq = scheme.equations
-    out, bends, speeds = _part(scheme, work, 0), _part(scheme, work, 1), _part(scheme, work, 2)
+    out, curvatures, speeds = _part(scheme, work, 0), _part(scheme, work, 1), _part(scheme, work, 2)
     size, tables = eq.fields * eq.stride, row(scheme.tables, place)
     call(eq.sources, (state, values, tables, out, eq.stride, eq.nodes))
     call(eq.coefficients, (state, values, tables, speeds, eq.stride, eq.nodes))
     for first in range(0, size, eq.stride):
         for n in range(first, first + eq.stride, WIDTH):
-            rate = load(out, n) + load(speeds, size + n) * load(bends, n)
+            rate = load(out, n) + load(speeds, size + n) * load(curvatures, n)
             store(out, n, rate * load(scheme.lengths, n - first) / fabs(load(speeds, n)))
     return out
 

@@ -7,8 +7,9 @@ counts or unboxing that together take longer than a solver step.
 import dataclasses
 import functools
 import typing
-from typing import Annotated, Any, ClassVar, TypeAlias, dataclass_transform
+from typing import Annotated, Any, ClassVar, dataclass_transform
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -19,12 +20,6 @@ from numpy.typing import NDArray
 from dpsgym._support.digests import digest
 from dpsgym.backends.numba.native import internals
 from dpsgym.backends.numba.native.jit import Routine
-
-Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
-Matrix: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, ::1]]
-SignalMatrix: TypeAlias = Annotated[NDArray[np.float32], types.float32[:, ::1]]
-Indices: TypeAlias = Annotated[NDArray[np.int64], types.int64[::1]]
-IndexMatrix: TypeAlias = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 
 _WORD = ir.IntType(64)
 _SLOT = 3  # words a field: a value or address, and up to two extents
@@ -84,7 +79,9 @@ def _aligned(array: NDArray[Any]) -> NDArray[Any]:
 
 def _numba_type(hint: Any) -> Any:
     if typing.get_origin(hint) is Annotated:
-        return hint.__metadata__[0]
+        array, dimensions = typing.get_args(hint)
+        (scalar,) = typing.get_args(typing.get_args(array)[1])
+        return types.Array(numba.from_dtype(np.dtype(scalar)), dimensions, "C")
     if hint is float:
         return types.float64
     return types.int64 if hint in (int, bool, Routine, Block) else hint._numba_type_

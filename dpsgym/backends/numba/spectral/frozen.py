@@ -1,4 +1,4 @@
-"""The spectral scheme's corrections for what its anchors leave out; see `anchors`."""
+"""The spectral scheme's corrections for what its frozen coefficients leave out."""
 
 import math
 
@@ -14,8 +14,8 @@ from dpsgym.backends.numba.spectral.exponentials import (
 )
 from dpsgym.backends.numba.spectral.layout import (
     Spectral,
+    boundary_data,
     condition_rows,
-    fed_values,
     meet,
     unmet,
     write_conditions,
@@ -24,15 +24,15 @@ from dpsgym.model.boundary import LEFT, RIGHT
 
 
 @inner
-def anchor(scheme: Spectral, values: Pointer, work: Pointer) -> Pointer:
+def freeze(scheme: Spectral, values: Pointer, work: Pointer) -> Pointer:
     """The values that the exponentials are built for."""
-    anchors = at(work, scheme.anchors)
+    frozen = at(work, scheme.frozen)
     for k in range(len(scheme.spacings)):
-        anchors[k], spacing = values[k], scheme.spacings[k]
+        frozen[k], spacing = values[k], scheme.spacings[k]
         if spacing and values[k] / scheme.nominal[k] > 0:
             power = math.floor(math.log(values[k] / scheme.nominal[k]) / spacing + 0.5)
-            anchors[k] = scheme.nominal[k] * math.exp(power * spacing)
-    return anchors
+            frozen[k] = scheme.nominal[k] * math.exp(power * spacing)
+    return frozen
 
 
 @inner
@@ -40,8 +40,8 @@ def note_differences(scheme: Spectral, state: Pointer, values: Pointer, work: Po
     eq = scheme.equations
     differences, conditions = at(work, scheme.differences), at(work, scheme.true_conditions)
     evaluate(eq.coefficients, eq, state, values, differences)
-    anchored = at(work, scheme.coefficients)
-    combine(1.0, differences, -1.0, anchored, 2 * eq.fields * eq.stride, differences)
+    built_with = at(work, scheme.coefficients)
+    combine(1.0, differences, -1.0, built_with, 2 * eq.fields * eq.stride, differences)
     evaluate(eq.boundary, eq, state, values, conditions)
     for field in range(eq.fields):
         rows = at(work, scheme.true_rows + field * ROWS * eq.stride)
@@ -56,13 +56,13 @@ def meet_true_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> Non
     stride = scheme.equations.stride
     for field in range(scheme.equations.fields):
         rows = at(work, scheme.true_rows + field * ROWS * stride)
-        fed = fed_values(scheme, field, at(work, scheme.true_conditions))
-        meet(rows, fed, at(state, field * stride), stride)
+        data = boundary_data(scheme, field, at(work, scheme.true_conditions))
+        meet(rows, data, at(state, field * stride), stride)
 
 
 @inner
 def add_differences(scheme: Spectral, state: Pointer, work: Pointer, out: Pointer) -> None:
-    """What the anchors' operator leaves out of the rates, inside the plant and through its ends."""
+    """What the frozen operator leaves out of the rates, inside the plant and through its ends."""
     eq, zeros, derivative = scheme.equations, at(scheme.zeros, 0), at(work, scheme.derivative)
     stride = eq.stride
     for field in range(eq.fields):
@@ -71,13 +71,15 @@ def add_differences(scheme: Spectral, state: Pointer, work: Pointer, out: Pointe
             at(out, field * stride),
             condition_rows(scheme, work, field),
         )
-        a, b = unmet(rows, fed_values(scheme, field, at(work, scheme.conditions)), profile, stride)
+        a, b = unmet(
+            rows, boundary_data(scheme, field, at(work, scheme.conditions)), profile, stride
+        )
         drives, speeds = at(rows, DRIVE * stride), at(work, scheme.differences + field * stride)
         multiply_add(at(scheme.slopes, 0), profile, eq.nodes, stride, zeros, derivative)
         for n in range(0, stride, WIDTH):
             through_ends = a * load(drives, n) + b * load(drives, stride + n)
             store(rates, n, load(rates, n) - through_ends - load(speeds, n) * load(derivative, n))
-        if scheme.bends:
+        if scheme.has_frozen_diffusivity:
             diffusivities = at(speeds, eq.fields * stride)
             multiply_add(at(scheme.curvatures, 0), profile, eq.nodes, stride, zeros, derivative)
             for n in range(0, stride, WIDTH):

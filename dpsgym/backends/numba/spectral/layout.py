@@ -1,8 +1,9 @@
 """The spectral scheme's workspace, and the rows in it that hold the boundary conditions."""
 
+from dpsgym._support.arrays import Vector
 from dpsgym.backends.numba.equations import Equations
 from dpsgym.backends.numba.native.algebra import dot
-from dpsgym.backends.numba.native.blocks import Block, IndexMatrix, Matrix, Vector
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import inlined, inner
 from dpsgym.backends.numba.native.lanes import WIDTH, load, store
 from dpsgym.backends.numba.native.pointers import Pointer, at
@@ -13,22 +14,18 @@ from dpsgym.backends.numba.spectral.exponentials import (
     constrain,
 )
 from dpsgym.discretise.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
+from dpsgym.discretise.spectral import Operators
 from dpsgym.model.boundary import LEFT, RIGHT
 
 
-class Spectral(Block):
+class Spectral(Block, Operators):
+    """Its matrices are stored column by column."""
+
     equations: Equations
     substeps: int
     step: float
-    slopes: Matrix  # differentiation matrices, column by column
-    curvatures: Matrix
     zeros: Vector
-    ends: IndexMatrix  # each field's condition at x = 0 and at x = L, or -1
     field_size: int  # of one field's operators
-    nominal: Vector
-    spacings: Vector  # of each value's anchors
-    is_anchored: bool
-    bends: bool  # whether an anchored parameter is in a diffusivity
     # Where each part of the workspace starts.
     coefficients: int
     conditions: int
@@ -41,8 +38,8 @@ class Spectral(Block):
     gradients: int
     operators: int
     scratch: int
-    anchors: int
-    differences: int  # of the true coefficients from the anchors'
+    frozen: int
+    differences: int  # of the true coefficients from the frozen ones
     true_conditions: int
     true_rows: int
     derivative: int
@@ -65,29 +62,29 @@ def write_conditions(scheme: Spectral, field: int, conditions: Pointer, rows: Po
 
 
 @inlined
-def fed_values(scheme: Spectral, field: int, conditions: Pointer) -> tuple[float, float]:
+def boundary_data(scheme: Spectral, field: int, conditions: Pointer) -> tuple[float, float]:
     """g at each side."""
-    left, right, fed = (
+    left, right, data = (
         scheme.ends[field, LEFT],
         scheme.ends[field, RIGHT],
         at(conditions, RIGHT_HAND_SIDE),
     )
-    a = fed[CONDITION_SIZE * left] if left >= 0 else 0.0
-    return a, fed[CONDITION_SIZE * right] if right >= 0 else 0.0
+    a = data[CONDITION_SIZE * left] if left >= 0 else 0.0
+    return a, data[CONDITION_SIZE * right] if right >= 0 else 0.0
 
 
 @inlined
 def unmet(
-    rows: Pointer, fed: tuple[float, float], profile: Pointer, stride: int
+    rows: Pointer, data: tuple[float, float], profile: Pointer, stride: int
 ) -> tuple[float, float]:
     """g - B q at each side."""
     left, right = at(rows, CONSTRAINT * stride), at(rows, (CONSTRAINT + 1) * stride)
-    return fed[0] - dot(left, profile, stride), fed[1] - dot(right, profile, stride)
+    return data[0] - dot(left, profile, stride), data[1] - dot(right, profile, stride)
 
 
 @inner
-def meet(rows: Pointer, fed: tuple[float, float], profile: Pointer, stride: int) -> None:
+def meet(rows: Pointer, data: tuple[float, float], profile: Pointer, stride: int) -> None:
     """Move the end nodes onto the conditions."""
-    (a, b), lifts = unmet(rows, fed, profile, stride), at(rows, LIFT * stride)
+    (a, b), lifts = unmet(rows, data, profile, stride), at(rows, LIFT * stride)
     for n in range(0, stride, WIDTH):
         store(profile, n, load(profile, n) + a * load(lifts, n) + b * load(lifts, stride + n))

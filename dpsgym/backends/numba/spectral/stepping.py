@@ -1,15 +1,9 @@
-"""The diffusion solver: Chebyshev collocation in space and ETDRK4 in time.
+"""The kernel of `discretise.spectral`. It keeps its exponentials until a coefficient changes."""
 
-Transport and diffusion are integrated exactly, the sources to fourth order (Cox and Matthews's
-scheme). The exponentials stay in the workspace until a coefficient that they hold changes.
-A parameter that changes at every sample keeps the exponentials of its anchor; see `anchors`.
-"""
-
-from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
-from dpsgym.backends.numba import codegen
 from dpsgym.backends.numba.equations import bind, evaluate
 from dpsgym.backends.numba.native.algebra import combine, copy, multiply_add
 from dpsgym.backends.numba.native.jit import inner
@@ -31,30 +25,27 @@ from dpsgym.backends.numba.spectral.exponentials import (
 )
 from dpsgym.backends.numba.spectral.frozen import (
     add_differences,
-    anchor,
+    freeze,
     meet_true_conditions,
     note_differences,
 )
 from dpsgym.backends.numba.spectral.layout import (
     Spectral,
+    boundary_data,
     condition_rows,
-    fed_values,
     meet,
     write_conditions,
 )
 from dpsgym.backends.numba.stepper import Stepper, make_stepper, scheme_routine, starts_of
 from dpsgym.discretise.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
-from dpsgym.discretise.grids import Grid
-from dpsgym.discretise.spectral import anchor_spacings
-from dpsgym.model import Plant
+from dpsgym.discretise.scheme import Discretisation
+from dpsgym.discretise.spectral import Operators
 from dpsgym.model.boundary import LEFT, RIGHT
 
 
-def spectral(
-    plant: Plant, grid: Grid, sample_time: float, substeps: int, varying: Collection[str] = ()
-) -> Stepper:
-    """`varying` are the parameters that may change at every sample."""
-    equations = bind(plant, grid)
+def stepper(discretisation: Discretisation[Operators]) -> Stepper:
+    plant, operators = discretisation.plant, discretisation.constants
+    equations = bind(plant, discretisation.grid)
     fields, nodes, stride = equations.fields, equations.nodes, equations.stride
     size, conditions = fields * stride, padded(CONDITION_SIZE * len(plant.conditions))
     field_size = (MATRICES * nodes + ROWS) * stride
@@ -70,41 +61,30 @@ def spectral(
         "gradients": 3 * size,
         "operators": fields * field_size,
         "scratch": SCRATCH_MATRICES * nodes * stride,
-        "anchors": padded(len(plant.value_symbols)),
+        "frozen": padded(len(plant.value_symbols)),
         "differences": 2 * size,
         "true_conditions": conditions,
         "true_rows": fields * ROWS * stride,
         "derivative": stride,
         "tally": WIDTH,
     }
-    spacings = anchor_spacings(plant, grid, varying)
-    anchored = [
-        symbol for symbol, spacing in zip(plant.value_symbols, spacings, strict=True) if spacing
-    ]
-    ends = np.full((fields, 2), -1)
-    ends[equations.condition_fields, equations.condition_sides] = range(len(plant.conditions))
-    slopes = grid.differentiation()
+    columns = replace(
+        operators, slopes=pad(operators.slopes.T), curvatures=pad(operators.curvatures.T)
+    )
     scheme = Spectral(
+        **vars(columns),
         equations=equations,
-        substeps=substeps,
-        step=sample_time / substeps,
-        slopes=pad(slopes.T),
-        curvatures=pad((slopes @ slopes).T),
+        substeps=discretisation.substeps,
+        step=discretisation.step,
         zeros=np.zeros(stride),
-        ends=ends,
         field_size=field_size,
-        nominal=plant.values(),
-        spacings=spacings,
-        is_anchored=bool(anchored),
-        bends=any(term.diffusivity.has(*anchored) for term in plant.terms),
         **starts_of(lengths),
     )
-    products = 9 + 4 * (equations.orders + scheme.is_anchored + scheme.bends)
-    operations = nodes * (
-        4 * codegen.generate(plant).source_cost + fields * (2 * nodes * products + 8)
-    )
+    products = 9 + 4 * (equations.orders + scheme.is_frozen + scheme.has_frozen_diffusivity)
+    cost = nodes * (4 * equations.source_cost + fields * (2 * nodes * products + 8))
+    work = sum(lengths.values())
     return make_stepper(
-        _advance, scheme, sample_time, sum(lengths.values()), operations, tally=scheme.tally
+        _advance, scheme, discretisation.sample_time, work, cost, tally=scheme.tally
     )
 
 
@@ -156,7 +136,7 @@ def _apply_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
     for field in range(scheme.equations.fields):
         rows, (a, b) = (
             condition_rows(scheme, work, field),
-            fed_values(scheme, field, at(work, scheme.conditions)),
+            boundary_data(scheme, field, at(work, scheme.conditions)),
         )
         lifts, drives = at(rows, LIFT * stride), at(rows, DRIVE * stride)
         combine(a, lifts, b, at(lifts, stride), stride, at(work, scheme.lifts + field * stride))
@@ -170,7 +150,7 @@ def _sources(
 ) -> None:
     eq = scheme.equations
     size = eq.fields * eq.stride
-    if scheme.is_anchored:
+    if scheme.is_frozen:
         meet_true_conditions(scheme, state, work)
     if eq.orders:
         rows = at(work, scheme.gradients)
@@ -183,7 +163,7 @@ def _sources(
         state = rows
     evaluate(eq.sources, eq, state, values, out)
     combine(1.0, out, 1.0, at(work, scheme.drives), size, out)
-    if scheme.is_anchored:
+    if scheme.is_frozen:
         add_differences(scheme, state, work, out)
 
 
@@ -210,10 +190,10 @@ def _advance(
     eq = scheme.equations
     size = eq.fields * eq.stride
     evaluate(eq.measure, eq, state, values, trace)
-    anchors = anchor(scheme, values, work) if scheme.is_anchored else values
-    evaluate(eq.coefficients, eq, state, anchors, at(work, scheme.coefficients))
-    evaluate(eq.boundary, eq, state, anchors, at(work, scheme.conditions))
-    if scheme.is_anchored:
+    frozen = freeze(scheme, values, work) if scheme.is_frozen else values
+    evaluate(eq.coefficients, eq, state, frozen, at(work, scheme.coefficients))
+    evaluate(eq.boundary, eq, state, frozen, at(work, scheme.conditions))
+    if scheme.is_frozen:
         note_differences(scheme, state, values, work)
     if _is_stale(scheme, work):
         _rebuild(scheme, work)
@@ -238,6 +218,6 @@ def _advance(
         _propagate(scheme, work, FIRST, f0, a, a)
         _propagate(scheme, work, MIDDLE, fa, a, a)
         _propagate(scheme, work, LAST, fc, a, state)
-        if scheme.is_anchored:
+        if scheme.is_frozen:
             meet_true_conditions(scheme, state, work)
         evaluate(eq.measure, eq, state, values, at(trace, (substep + 1) * eq.readings))

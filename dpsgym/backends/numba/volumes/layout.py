@@ -1,56 +1,33 @@
 """The general scheme's constants and workspace."""
 
 import functools
+from dataclasses import replace
 
-import numpy as np
-
-from dpsgym.backends.numba.equations import Equations, bind, routines_of, tables_of
-from dpsgym.backends.numba.native.blocks import Block, Indices, Matrix, Vector
+from dpsgym._support.arrays import Matrix
+from dpsgym.backends.numba.equations import Equations, bind, routine_of
+from dpsgym.backends.numba.native.blocks import Block
 from dpsgym.backends.numba.native.jit import Routine, inlined
 from dpsgym.backends.numba.native.lanes import WIDTH, pad, padded
 from dpsgym.backends.numba.native.pointers import Pointer, at, call
 from dpsgym.backends.numba.stepper import starts_of
-from dpsgym.discretise import volumes
-from dpsgym.discretise.grids import LEAST_CELLS, CellGrid
-from dpsgym.discretise.volumes import ROWS
-from dpsgym.model import Plant
-from dpsgym.model.ends import free_ends
-from dpsgym.model.linearity import is_linear
-from dpsgym.model.symbols import local_symbols, point
-from dpsgym.model.transport import derivatives
-
-# Differences under this many half-ranges count as smooth. `LINEAR` switches all limiting off.
-LIMITED, GENTLE, LINEAR = 2e-4, 0.1, 1e8
+from dpsgym.backends.numba.writer import Writer
+from dpsgym.discretise.lowering import Lowered
+from dpsgym.discretise.scheme import Discretisation
+from dpsgym.discretise.volumes import ROWS, Stencils
 
 
-class Volumes(Block):
-    """See `program` for the routines."""
+class Volumes(Block, Stencils):
+    """The routines write the groups of `discretise.volumes`."""
 
     equations: Equations
     substeps: int
     step: float
-    limiting: float
     speeds: Routine
     fluxes: Routine
     rates: Routine
     residuals: Routine
     tables: Matrix
-    flux_count: int
-    state_count: int  # the rows that are no measurements
-    lumped: Indices  # by field, as flags
-    carried: Indices
-    sloped: Indices
-    directions: Indices
-    spreads: Vector
-    break_faces: Indices  # those that have four cells on each side
-    speeds_vary: bool  # with the state
-    shocks: bool  # whether they can form; then every stage needs the present speeds
-    is_linear: bool
-    per_width: Vector  # 1 over each cell's, and 0 at the ends
-    per_gap: Vector  # 1 over the distance to the next node
-    end_slopes: Matrix  # the weights of each end's three nodes, from the end inward
-    free_sides: Indices  # see `model.ends`
-    free_changes: Matrix
+    rate_cost: int  # operations at one node
     work_size: int
     # Where each part of the workspace starts.
     rows: int
@@ -82,13 +59,19 @@ def row_of(scheme: Volumes, work: Pointer, kind: int, field: int) -> Pointer:
 
 
 @functools.lru_cache(maxsize=128)
-def lay_out(
-    plant: Plant, grid: CellGrid, sample_time: float, substeps: int, limiting: float = LIMITED
-) -> Volumes:
-    equations, code = bind(plant, grid), volumes.generate(plant)
-    ends, routines = free_ends(code.balances), routines_of(code.source)
-    fields, stride, fluxes = equations.fields, equations.stride, len(code.balances.fluxes)
-    size, spreads, free = fields * stride, plant.field_spreads[:, 0], padded(len(ends))
+def _generate(lowered: Lowered, quick: bool) -> tuple[list[Routine], int]:
+    writers = [Writer(lowered, name, quick) for name in ("speeds", "fluxes", "rates", "residuals")]
+    costs = [writer.rows(lowered.groups[writer.name]) for writer in writers[:3]]
+    writers[3].numbers(lowered.groups["residuals"])
+    return [*map(routine_of, writers)], sum(costs[1:])
+
+
+@functools.lru_cache(maxsize=128)
+def lay_out(discretisation: Discretisation[Stencils]) -> Volumes:
+    plant, stencils = discretisation.plant, discretisation.constants
+    equations, ends = bind(plant, discretisation.grid), stencils.free_sides
+    fields, stride, fluxes = equations.fields, equations.stride, stencils.flux_count
+    size, free = fields * stride, padded(len(ends))
     lengths = {
         "margin": WIDTH,  # loads reach one entry before a row
         "rows": ROWS * size + fluxes * stride,
@@ -105,38 +88,21 @@ def lay_out(
     }
     starts = starts_of(lengths)
     del starts["margin"]
-    slopes, state = grid.slopes([0.0, grid.length]), [point, *derivatives(plant.fields, 0)]
-    marks = np.searchsorted(grid.nodes[1:-1], [0, *grid.breaks, grid.length])
-    layers = np.diff(marks)
+    (speeds, face_fluxes, rates, residuals), cost = _generate(
+        discretisation.equations, not plant.is_local
+    )
+    rows = replace(stencils, per_width=pad(stencils.per_width), per_gap=pad(stencils.per_gap))
     return Volumes(
+        **vars(rows),
         equations=equations,
-        substeps=substeps,
-        step=sample_time / substeps,
-        limiting=limiting,
-        speeds=routines["speeds"],
-        fluxes=routines["fluxes"],
-        rates=routines["rates"],
-        residuals=routines["residuals"],
-        tables=tables_of(code.source, grid, volumes.tabulated),
-        flux_count=fluxes,
-        state_count=plant.state_count,
-        lumped=np.array([field.is_lumped for field in plant.fields]),
-        carried=np.array(code.carried),
-        sloped=np.array(code.sloped),
-        directions=np.array([term.direction for term in code.balances.terms]),
-        spreads=spreads,
-        break_faces=marks[1:-1][np.minimum(layers[:-1], layers[1:]) >= LEAST_CELLS],
-        speeds_vary=any(term.speed.has(*state) for term in code.balances.terms),
-        shocks=any(
-            local_symbols(term.speed) & {*state} and code.balances.is_conservative(k)
-            for k, term in enumerate(code.balances.terms)
-        ),
-        is_linear=is_linear(plant),
-        per_width=pad(np.pad(1 / np.diff(grid.faces), 1)),
-        per_gap=pad(np.append(1 / np.diff(grid.nodes), 0.0)),
-        end_slopes=np.array([slopes[0, :3], slopes[1, :-4:-1]]),
-        free_sides=np.array([end.side for end in ends]),
-        free_changes=np.reshape([end.change * spreads for end in ends], (len(ends), fields)),
+        substeps=discretisation.substeps,
+        step=discretisation.step,
+        speeds=speeds,
+        fluxes=face_fluxes,
+        rates=rates,
+        residuals=residuals,
+        tables=pad(discretisation.tables),
+        rate_cost=cost + 95 * stencils.carried.sum() + 4 * stencils.sloped.sum() + 3 * fields,
         work_size=sum(lengths.values()),
         **starts,
     )

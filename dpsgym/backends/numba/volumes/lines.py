@@ -9,9 +9,11 @@ from dpsgym.backends.numba.native.jit import kernel
 from dpsgym.backends.numba.native.lanes import pad, padded
 from dpsgym.backends.numba.native.pointers import at, row
 from dpsgym.backends.numba.volumes.closure import close, forget
-from dpsgym.backends.numba.volumes.layout import LINEAR, Volumes, lay_out, run
+from dpsgym.backends.numba.volumes.layout import Volumes, lay_out, run
 from dpsgym.backends.numba.volumes.rates import evaluate_rates
 from dpsgym.discretise.grids import CellGrid
+from dpsgym.discretise.scheme import Discretisation
+from dpsgym.discretise.volumes import LINEAR, VOLUMES
 from dpsgym.model import Plant
 
 
@@ -34,7 +36,8 @@ def completed(plant: Plant, grid: CellGrid, profiles: Array, values: Array) -> t
 
     Nothing is limited here, so that the equations are smooth.
     """
-    scheme, stack, nodes = lay_out(plant, grid, 1.0, 2), np.shape(profiles)[:-2], grid.intervals + 1
+    scheme = lay_out(Discretisation(VOLUMES, plant, grid, 1.0, 2))
+    stack, nodes = np.shape(profiles)[:-2], grid.intervals + 1
     states = pad(shaped("The profiles", profiles, (*stack, len(plant.fields), nodes)))
     values = shaped("The values", values, (*stack, len(plant.value_symbols)))
     rates, rows = np.empty(states.shape), (-1, scheme.equations.fields * scheme.equations.stride)

@@ -106,7 +106,7 @@ def _difference(faces: Pointer, per_width: Pointer, nodes: int, out: Pointer) ->
 
 
 @inner
-def _bend(scheme: Volumes, work: Pointer, field: int) -> None:
+def _curve(scheme: Volumes, work: Pointer, field: int) -> None:
     eq, q = scheme.equations, row_of(scheme, work, VALUE, field)
     gradients, last = row_of(scheme, work, GRADIENT, field), eq.nodes - 1
     _difference(at(q, 1), at(scheme.per_gap, 0), eq.nodes, gradients)
@@ -131,7 +131,7 @@ def evaluate_rates(
         if scheme.carried[field]:
             _carry(scheme, work, field, limiting)
         if scheme.sloped[field]:
-            _bend(scheme, work, field)
+            _curve(scheme, work, field)
     if scheme.flux_count:
         run(scheme, scheme.fluxes, values, work, at(work, scheme.face_fluxes))
     for k in range(scheme.flux_count):

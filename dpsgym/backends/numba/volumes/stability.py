@@ -1,4 +1,4 @@
-"""How fast the finite volumes change, and the steps that are stable at that pace."""
+"""How fast the finite volumes change, and the steps that are stable then."""
 
 import math
 
@@ -10,10 +10,9 @@ from dpsgym.backends.numba.native.jit import inner, kernel
 from dpsgym.backends.numba.native.lanes import pad
 from dpsgym.backends.numba.native.pointers import Pointer, at
 from dpsgym.backends.numba.volumes.closure import close, forget
-from dpsgym.backends.numba.volumes.layout import LINEAR, Volumes, run
+from dpsgym.backends.numba.volumes.layout import Volumes, run
 from dpsgym.backends.numba.volumes.rates import evaluate_rates
-from dpsgym.discretise import volumes
-from dpsgym.discretise.grids import CellGrid
+from dpsgym.discretise.volumes import LINEAR
 from dpsgym.model import Plant
 
 RIPPLE = 1e-3  # in half-ranges; large enough that a root's infinite slope at 0 does not count
@@ -51,8 +50,8 @@ def _crossing(scheme: Volumes, work: Pointer) -> float:
 
 
 @inner
-def paces(scheme: Volumes, values: Pointer, work: Pointer) -> tuple[float, float]:
-    """The rate of crossing cells, and a bound on the eigenvalues from each field's ripple."""
+def fastest_rates(scheme: Volumes, values: Pointer, work: Pointer) -> tuple[float, float]:
+    """The rate of crossing cells, and a bound on the spectral radius from each field's ripple."""
     eq, count, couplings = scheme.equations, scheme.state_count, at(work, scheme.couplings)
     size, q = eq.fields * eq.stride, at(work, scheme.rows)
     kept, base, moved = (
@@ -90,7 +89,7 @@ def paces(scheme: Volumes, values: Pointer, work: Pointer) -> tuple[float, float
 def plan_steps(time: float, crossing: float, stiffness: float) -> tuple[int, int]:
     """The steps in a time, and their Chebyshev stages, or 0 if the SSP method is cheaper.
 
-    Each is stable at a pace that is a quarter faster.
+    Each is stable at rates that are a quarter higher.
     """
     crossing, stiffness = min(crossing * time, 1e9), min(stiffness * time, 1e9)
     ssp_steps = max(math.ceil(0.48 * crossing + 0.26 * stiffness), 1)
@@ -102,15 +101,14 @@ def plan_steps(time: float, crossing: float, stiffness: float) -> tuple[int, int
 @kernel
 def _evaluations(scheme: Volumes, state: Array, values: Array, work: Array) -> int:
     load_state(scheme, at(state, 0), at(values, 0), at(work, 0))
-    crossing, stiffness = paces(scheme, at(values, 0), at(work, 0))
+    crossing, stiffness = fastest_rates(scheme, at(values, 0), at(work, 0))
     steps, stages = plan_steps(scheme.step, crossing, stiffness)
     return steps * (stages or 4)
 
 
-def typical_cost(plant: Plant, grid: CellGrid, scheme: Volumes) -> float:
+def typical_cost(plant: Plant, scheme: Volumes) -> float:
     """Operations in a substep, at the middle of all ranges."""
-    state = pad(np.outer([field.value for field in plant.fields], np.ones(grid.intervals + 1)))
+    nodes = scheme.equations.nodes
+    state = pad(np.outer([field.value for field in plant.fields], np.ones(nodes)))
     evaluations = _evaluations(scheme, state, plant.values(), np.zeros(scheme.work_size))
-    code = volumes.generate(plant)
-    cost = code.cost + 95 * sum(code.carried) + 4 * sum(code.sloped) + 3 * len(plant.fields)
-    return float(evaluations * cost * (grid.intervals + 1))
+    return float(evaluations * scheme.rate_cost * nodes)

@@ -20,33 +20,28 @@ from dpsgym.backends.numba.stepper import (
     scheme_routine,
 )
 from dpsgym.backends.numba.volumes.closure import close
-from dpsgym.backends.numba.volumes.layout import GENTLE, LIMITED, LINEAR, Volumes, lay_out, run
+from dpsgym.backends.numba.volumes.layout import Volumes, lay_out, run
 from dpsgym.backends.numba.volumes.rates import evaluate_rates
 from dpsgym.backends.numba.volumes.stability import (
     MOST_EVALUATIONS,
+    fastest_rates,
     load_state,
-    paces,
     plan_steps,
     typical_cost,
 )
-from dpsgym.discretise.grids import CellGrid
-from dpsgym.model import Plant
-from dpsgym.model.linearity import is_linear
+from dpsgym.discretise.scheme import Discretisation
+from dpsgym.discretise.volumes import Stencils
 
 DAMPING = 10.0  # which widens the stability region enough for advection
-MARGIN = 1.25  # by which the pace may quicken within a sample before that is done again
+MARGIN = 1.25  # by which the rates may rise within a sample before that is done again
 MOST_TRIES = 6
-NEARBY = 0.05  # half-ranges, within which the pace is taken to stay as it is
+NEARBY = 0.05  # half-ranges, within which the rates are taken to stay as they are
 
 
-def volumes(
-    plant: Plant, grid: CellGrid, sample_time: float, substeps: int, *, is_model: bool = False
-) -> Stepper:
-    """A controller's model limits less, since a limiter makes derivatives rough."""
-    gentle = LINEAR if is_linear(plant) else GENTLE
-    scheme = lay_out(plant, grid, sample_time, substeps, gentle if is_model else LIMITED)
-    cost = typical_cost(plant, grid, scheme)
-    return make_stepper(_advance, scheme, sample_time, scheme.work_size, cost)
+def stepper(discretisation: Discretisation[Stencils]) -> Stepper:
+    scheme = lay_out(discretisation)
+    cost = typical_cost(discretisation.plant, scheme)
+    return make_stepper(_advance, scheme, discretisation.sample_time, scheme.work_size, cost)
 
 
 @inlined
@@ -73,7 +68,7 @@ def _chebyshev_step(
     angle, root = math.acosh(w0), math.sqrt(w0 * w0 - 1)
     slope = stages * math.sinh(stages * angle) / root
     w1 = slope * root * root / (stages**2 * math.cosh(stages * angle) - w0 * slope)
-    t, t_slope, t_bend, s, s_slope, s_bend = w0, 1.0, 0.0, 1.0, 0.0, 0.0  # T(1) and T(0)
+    t, t_slope, t_curvature, s, s_slope, s_curvature = w0, 1.0, 0.0, 1.0, 0.0, 0.0  # T(1) and T(0)
     b = older_b = 0.25 / (w0 * w0)
     evaluate_rates(scheme, values, work, scheme.limiting, first_rates)
     copy(q, size, first)
@@ -81,10 +76,10 @@ def _chebyshev_step(
     combine(1.0, q, b * w1 * step, first_rates, size, q)
     for _ in range(stages - 1):
         a = 1 - b * t
-        t_bend, s_bend = 4 * t_slope + 2 * w0 * t_bend - s_bend, t_bend
+        t_curvature, s_curvature = 4 * t_slope + 2 * w0 * t_curvature - s_curvature, t_curvature
         t_slope, s_slope = 2 * t + 2 * w0 * t_slope - s_slope, t_slope
         t, s = 2 * w0 * t - s, t
-        new_b = t_bend / (t_slope * t_slope)
+        new_b = t_curvature / (t_slope * t_slope)
         mu, nu, push = 2 * new_b * w0 / b, -new_b / older_b, 2 * new_b * w1 / b * step
         evaluate_rates(scheme, values, work, scheme.limiting, rates)
         for n in range(0, size, WIDTH):
@@ -135,19 +130,19 @@ def _advance(
     eq, q = scheme.equations, at(work, scheme.rows)
     size = eq.fields * eq.stride
     load_state(scheme, state, values, work)
-    crossing, stiffness = paces(scheme, values, work)
+    crossing, stiffness = fastest_rates(scheme, values, work)
     for _ in range(MOST_TRIES):
         steps, stages = plan_steps(scheme.step, crossing, stiffness)
         if steps * (stages or 4) * scheme.substeps > MOST_EVALUATIONS:
             break
         is_finite = _sweep(scheme, values, work, trace, steps, stages)
-        # Each step is at least as short as these paces ask.
+        # Each step is at least as short as these rates ask.
         crossing, stiffness = max(crossing, 0.5 / scheme.step), max(stiffness, 1 / scheme.step)
         last_crossing, last_stiffness = crossing, stiffness
         if not is_finite:
             last_crossing = last_stiffness = math.inf
         elif not scheme.is_linear and _has_moved(scheme, state, q):
-            last_crossing, last_stiffness = paces(scheme, values, work)
+            last_crossing, last_stiffness = fastest_rates(scheme, values, work)
         if last_crossing <= MARGIN * crossing and last_stiffness <= MARGIN * stiffness:
             copy(q, size, state)
             return

@@ -1,21 +1,30 @@
-"""SymPy expressions as code for `lanes`, and what that code costs."""
+"""Lowered expressions as code, and what that code costs."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import sympy
 from sympy.printing.str import StrPrinter
 
+from dpsgym.model.symbols import Nonlocal
+
 FUNCTION_COST = 20  # operations counted for exp, log, sin, cos or a general power
 
 
-class LanesPrinter(StrPrinter):
-    """Prints expressions with the functions of `lanes`, on lanes and plain numbers alike."""
+class Printer(StrPrinter):
+    """Its code calls exp, log, sin, cos, sqrt, fabs, power, larger, smaller, where and the sums of
+    `lowering`. A comparison gives 1.0 or 0.0.
 
-    def __init__(self, quick: bool = False) -> None:
-        """`quick` takes roots in vectors, which changes their last digits."""
+    `names` stand in for symbols, since a user's could be Python keywords. `root` is the function
+    for fractional powers.
+    """
+
+    def __init__(self, names: Mapping[sympy.Symbol, str], root: str = "power") -> None:
         super().__init__()
-        self.quick = quick
+        self._names, self._root = names, root
+
+    def _print_Symbol(self, expr: sympy.Symbol) -> str:
+        return self._names.get(expr, expr.name)
 
     def _call(self, name: str, *args: sympy.Basic) -> str:
         return f"{name}({', '.join(self._print(arg) for arg in args)})"
@@ -24,7 +33,7 @@ class LanesPrinter(StrPrinter):
         return functools.reduce(lambda a, b: f"{name}({a}, {b})", map(self._print, args))
 
     def _print(self, expr: sympy.Basic, **settings: object) -> str:
-        if isinstance(expr, sympy.Expr) and expr.is_number:
+        if isinstance(expr, sympy.Expr) and expr.is_number and not expr.has(Nonlocal):
             return f"({float(expr)!r})"
         return super()._print(expr, **settings)
 
@@ -43,7 +52,7 @@ class LanesPrinter(StrPrinter):
         if exponent == sympy.S.Half:
             return self._call("sqrt", base)
         is_root = exponent.is_number and not float(exponent).is_integer()
-        return self._call("quick_power" if is_root and self.quick else "power", base, exponent)
+        return self._call(self._root if is_root else "power", base, exponent)
 
     def _print_Abs(self, expr: sympy.Basic) -> str:
         return self._call("fabs", *expr.args)
@@ -74,7 +83,7 @@ class LanesPrinter(StrPrinter):
     _print_BooleanTrue = _print_BooleanFalse = _print_BooleanAtom
 
     def _print_Function(self, expr: sympy.Basic) -> str:
-        if not isinstance(expr, sympy.exp | sympy.log | sympy.sin | sympy.cos):
+        if not isinstance(expr, sympy.exp | sympy.log | sympy.sin | sympy.cos | Nonlocal):
             raise ValueError(
                 f"The equations lead to the function {expr.func}, which is not supported. "
                 "Write that term in another way."
@@ -87,27 +96,6 @@ class LanesPrinter(StrPrinter):
             value = self._print(value)
             text = value if condition == sympy.true else self._call("where", condition, value, text)
         return text
-
-
-def elementary(expression: sympy.Expr) -> sympy.Expr:
-    """The same expression in the functions that `lanes` has."""
-    exp, piecewise = sympy.exp, sympy.Piecewise
-    rules = {
-        sympy.tanh: lambda z: 1 - 2 / (exp(2 * z) + 1),
-        sympy.sinh: lambda z: (exp(z) - exp(-z)) / 2,
-        sympy.cosh: lambda z: (exp(z) + exp(-z)) / 2,
-        sympy.tan: lambda z: sympy.sin(z) / sympy.cos(z),
-        sympy.asinh: lambda z: sympy.sign(z) * sympy.log(abs(z) + sympy.sqrt(z**2 + 1)),
-        sympy.atanh: lambda z: sympy.log((1 + z) / (1 - z)) / 2,
-        sympy.re: lambda z: z,
-        sympy.im: lambda _: sympy.Integer(0),
-        sympy.sign: lambda z: piecewise((1, z > 0), (-1, z < 0), (0, True)),
-        sympy.Heaviside: lambda z, middle: piecewise((1, z > 0), (0, z < 0), (middle, True)),
-    }
-    for function, rule in rules.items():
-        if expression.has(function):
-            expression = expression.replace(function, rule)
-    return expression
 
 
 def count_operations(expressions: Sequence[sympy.Basic]) -> int:

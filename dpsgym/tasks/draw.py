@@ -1,0 +1,54 @@
+"""All that is random in an episode. None of it depends on the actions."""
+
+import math
+from dataclasses import dataclass
+
+from dpsgym._support.arrays import Array
+from dpsgym.analysis.collocation import INTERVALS
+from dpsgym.analysis.linear import linearise
+from dpsgym.analysis.steady import NoSteadyState, steady_state
+from dpsgym.discretise.grids import ChebyshevGrid
+from dpsgym.tasks.setup import Setup
+from dpsgym.tasks.starts import AtRest, Steady
+
+SETTLING_TIMES = 5  # that a mismatched plant gets to reach its own steady state
+MAX_SETTLING_STEPS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class EpisodeDraw:
+    """With the actions, it decides an episode. All is in physical units, and row 0 is the start.
+
+    Attributes:
+        start: the first profiles, of shape (fields, nodes).
+        inputs: those that were applied before the start.
+        parameters: the true ones, of shape (steps + 1, parameters). Each row holds for a sample.
+        setpoints: of shape (steps + 1 + preview, outputs).
+        noise: what is added to a reading that is taken at a step, of shape (steps + 1,
+            instruments), in the order of `problem.instruments`.
+        biases: what is added to every reading of each instrument.
+    """
+
+    start: Array
+    inputs: Array
+    parameters: Array
+    setpoints: Array
+    noise: Array
+    biases: Array
+
+
+def settling_steps(setup: Setup, inputs: Array) -> int:
+    """A steady start is the nominal plant's, so a stable plant that differs is left to settle."""
+    problem, start = setup.problem, setup.scenario.start
+    if not (setup.scenario.mismatch and isinstance(start, Steady | AtRest)):
+        return 0
+    plant = problem.plant
+    try:
+        steady = steady_state(plant, inputs=inputs)
+    except NoSteadyState:
+        return 0
+    is_smooth = steady.grid == ChebyshevGrid(plant.length, INTERVALS)
+    if linearise(plant, steady, 12 if is_smooth else None).growth_rate >= 0:
+        return 0
+    steps = math.ceil(SETTLING_TIMES * problem.settling_time / problem.sample_time)
+    return min(steps, MAX_SETTLING_STEPS)
