@@ -13,9 +13,9 @@ from support import episode, last_error, make
 import dpsgym
 from dpsgym import Benchmark, Eq, Field, Input, Plant, Profiles, Scenario
 from dpsgym_baselines.estimators.compensation import Compensation
-from dpsgym_baselines.feedback.lie import BENDS, lie_derivatives
+from dpsgym_baselines.feedback.lie import REFERENCE_DERIVATIVES, lie_derivatives
 
-SLOPE, CURVATURE = BENDS[:2]
+SLOPE, CURVATURE = REFERENCE_DERIVATIVES[:2]
 
 
 def symbols(names):
@@ -87,7 +87,7 @@ def test_a_plant_of_higher_order_gets_3_86_and_3_87(order):
     plant = chain(order)
     rest = sum(field.symbol for field in plant.fields[1:])
     assert lie_derivatives(plant).degree == order
-    expected = plant.inputs[0].symbol - rest - BENDS[order - 1] / 4**order
+    expected = plant.inputs[0].symbol - rest - REFERENCE_DERIVATIVES[order - 1] / 4**order
     assert sympy.expand(highest(plant) - expected) == 0
 
 

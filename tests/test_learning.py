@@ -12,7 +12,7 @@ from support import make
 
 import dpsgym
 from dpsgym.agents import policy as policy_file
-from dpsgym.agents.history import History
+from dpsgym.agents.history import FeatureHistory
 from dpsgym_baselines.learned.algorithms import export, make_model
 from dpsgym_baselines.learned.features import Features
 from dpsgym_baselines.learned.shipped import FOLDER
@@ -126,7 +126,7 @@ def test_a_network_that_a_file_cannot_hold_is_refused():
 
 
 def test_a_history_holds_the_change_over_each_lag():
-    history = History({"lags": [1, 3]}, ["T"])
+    history = FeatureHistory({"lags": [1, 3]}, ["T"])
     history.restart(np.array([[10.0]]))
     for value in (11, 13, 17, 25):
         history.push(np.array([value]))
@@ -135,7 +135,7 @@ def test_a_history_holds_the_change_over_each_lag():
 
 def test_a_history_holds_running_averages_and_the_coming_changes():
     names = ["setpoint:T", "preview:T[1]", "preview:T[2]", "preview:T[3]"]
-    history = History({"lags": [], "rates": [1.0, 0.5], "previews": [1, 3]}, names)
+    history = FeatureHistory({"lags": [], "rates": [1.0, 0.5], "previews": [1, 3]}, names)
     history.restart(np.array([[8.0, 16, 4, 5]]))
     history.push(np.array([16.0, 4, 5, 6]))
     history.push(np.array([4.0, 5, 6, 9]))

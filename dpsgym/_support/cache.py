@@ -36,7 +36,7 @@ def write(name: str, content: bytes, key: str = "") -> None:
         draft.write_bytes(digest(key, content).encode() + b"\n" + content)
 
 
-class Source:
+class SourceFiles:
     """The Python files in some folders, as they were when this was made."""
 
     def __init__(self, *places: Path) -> None:
@@ -55,11 +55,11 @@ def _stamps(places: Sequence[Path]) -> list[tuple[Path, int, int]]:
 
 
 @functools.cache
-def package_source(name: str) -> Source:
+def package_source(name: str) -> SourceFiles:
     """Of an imported package or lone module, together with dpsgym's own."""
     module = sys.modules[name]
     places = [*getattr(module, "__path__", [module.__file__]), Path(__file__).parents[1]]
-    return Source(*dict.fromkeys(map(Path, places)))
+    return SourceFiles(*dict.fromkeys(map(Path, places)))
 
 
 PACKAGE = package_source("dpsgym")

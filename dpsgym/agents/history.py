@@ -16,7 +16,7 @@ class Memory(TypedDict):
     previews: NotRequired[Sequence[int]]  # samples ahead
 
 
-class History:
+class FeatureHistory:
     """Features for each of `copies`. The present is the observation without its preview.
 
     They are the present, then each lagged present and each running average less the present, and

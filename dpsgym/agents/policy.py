@@ -15,7 +15,7 @@ import numpy as np
 
 from dpsgym._support import checks, files
 from dpsgym._support.arrays import Signal
-from dpsgym.agents.history import History, Memory
+from dpsgym.agents.history import FeatureHistory, Memory
 from dpsgym.results import legacy
 from dpsgym.tasks import Problem
 
@@ -41,7 +41,7 @@ def trained_for(problem: Problem) -> files.Json:
 
 @dataclass(frozen=True)
 class Policy:
-    """A multilayer perceptron on a `History`. `about` is described in the manual."""
+    """A multilayer perceptron on a `FeatureHistory`. `about` is described in the manual."""
 
     offset: Signal
     gain: Signal
@@ -74,9 +74,11 @@ class Policy:
         """The least on its curve, which is its own."""
         return min((loss for _, loss in self.about.get("curve", ())), default=np.inf)
 
-    def history(self, copies: int = 1) -> History:
+    def history(self, copies: int = 1) -> FeatureHistory:
         """A new history, whose features it takes."""
-        return History(cast(Memory, self.about), self.about["trained_for"]["observation"], copies)
+        return FeatureHistory(
+            cast(Memory, self.about), self.about["trained_for"]["observation"], copies
+        )
 
     def save(self, path: str | Path) -> None:
         text = json.dumps({**self.about, "format": FORMAT}, allow_nan=False)

@@ -30,14 +30,11 @@ class PresetLibrary:
         return json.loads(self.path.read_bytes())
 
     def find(self, agent: str, problem: Problem) -> Preset | None:
-        """A scenario without an entry of its own takes `track`'s, or else the first.
-
-        `operate` is too unlike the others for it to take theirs, or them to take its.
-        """
+        """Its scenario's, or else that of one which it borrows from."""
         entries = self._presets.get(agent, {}).get(short_id(problem.env_id), {})
-        others = [preset for name, preset in entries.items() if name != "operate"]
-        usual = entries.get("track") or next(iter(others), None)
-        return entries.get(problem.scenario, None if problem.scenario == "operate" else usual)
+        return next(
+            (entries[s] for s in (problem.scenario, *problem.borrows) if s in entries), None
+        )
 
     def store(self, agent: str, problem: Problem, preset: Preset) -> None:
         self._presets = self._read()

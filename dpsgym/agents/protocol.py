@@ -92,6 +92,17 @@ class ChecksFit(Protocol):
 
 
 @runtime_checkable
+class ChecksSettings(Protocol):
+    """Gives those of some settings that would have no effect, each with the reason.
+
+    Such a setting is refused if a user gives it, and dropped from a preset or a search.
+    """
+
+    @classmethod
+    def ignored(cls, problem: Problem, settings: Mapping[str, object]) -> Mapping[str, str]: ...
+
+
+@runtime_checkable
 class HasPresets(Protocol):
     """The one named "tuned" is used unless another is asked for."""
 

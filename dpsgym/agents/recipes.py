@@ -17,7 +17,7 @@ from dpsgym.agents.finding import (
 )
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.presets import read_preset
-from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, HasPresets, Preset
+from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, ChecksSettings, HasPresets, Preset
 from dpsgym.envs.env import AnyEnv, PlantEnv
 from dpsgym.tasks import Problem
 
@@ -49,6 +49,20 @@ def check_built_for(agent: Agent, env: AnyEnv | Problem) -> None:
             and (part.__self__ is not getattr(env, "unwrapped", None))
         ):
             raise ValueError(f"{label_of(agent)} reads another environment's true state. {advice}")
+
+
+def refuse_ignored(agent: str, reasons: Mapping[str, str]) -> None:
+    for name, reason in reasons.items():
+        raise ValueError(f"{agent} would ignore the setting {name}, since {reason}. Leave it out.")
+
+
+def in_effect(
+    agent: AgentLike, problem: Problem, settings: Mapping[str, object]
+) -> dict[str, object]:
+    """Saved settings, without those that the agent would ignore."""
+    kind = find_agent(agent)
+    ignored = {*kind.ignored(problem, settings)} if isinstance(kind, ChecksSettings) else set()
+    return {name: value for name, value in settings.items() if name not in ignored}
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,10 @@ class Recipe:
         else:
             chosen = presets[checks.choice(f"preset of {agent} on {problem.name}", preset, presets)]
         given = {**chosen["settings"], **settings}
+        if isinstance(kind, ChecksSettings):
+            ignored = kind.ignored(problem, given)
+            refuse_ignored(label_of(agent), {k: ignored[k] for k in settings if k in ignored})
+            given = {name: value for name, value in given.items() if name not in ignored}
         accepted = list(inspect.signature(cast(type, kind)).parameters.values())[1:]
         if all(entry.kind is not entry.VAR_KEYWORD for entry in accepted):
             checks.keywords(f"setting of {agent}", given, [entry.name for entry in accepted])

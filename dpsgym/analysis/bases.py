@@ -16,7 +16,10 @@ from dpsgym.discretise.grids import Grid, reading_matrix
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
 
-_quadrature = functools.lru_cache(maxsize=16)(Grid.quadrature)
+
+@functools.lru_cache(maxsize=16)
+def _quadrature(grid: Grid) -> Array:
+    return grid.quadrature()
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,6 @@ class ReducedModel:
             end_weight=common.roots[0] ** 2,
         )
         self.model, self.rate_cost = self._projection.model, self._projection.rate_cost
-        self.stepper = self.model.stepper
         self._simulator = Simulator(self.model)
 
     def evaluate(self, coefficients: Array, values: Array) -> tuple[Array, Array]:

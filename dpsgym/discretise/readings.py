@@ -37,6 +37,12 @@ class Readings:
             *readings.shape[:-1], self.constraint_count, self.nodes
         )
 
+    def by_error(self, by_output: Array) -> Array:
+        """A number for each output, repeated for each of its entries in `errors`."""
+        return np.append(
+            np.delete(by_output, self.norms), by_output[[*self.norms]].repeat(self.nodes)
+        )
+
     def errors(self, readings: Array, setpoints: Array) -> Array:
         """A vector whose squared length is the squared tracking error.
 
@@ -45,7 +51,7 @@ class Readings:
         errors = readings[..., : self.output_count] - setpoints
         if not self.norms:
             return errors
-        parts = [np.delete(errors, self.norms, axis=-1)] * (len(self.norms) < self.output_count)
+        parts = [np.delete(errors, self.norms, axis=-1)]
         for row, k in enumerate(self.norms):
             first = self.output_count + row * self.nodes
             excess = 1 - setpoints[..., k, None] / np.maximum(readings[..., k, None], 1e-300)

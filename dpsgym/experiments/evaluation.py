@@ -32,7 +32,6 @@ from dpsgym.tasks.setup import Setup
 # Each chunk of the episodes gets a new agent. Its size is fixed, so that even an agent that
 # remembers earlier episodes scores the same on any number of workers.
 CHUNK = 10
-FLOOR_ERROR = 0.01  # of the setpoints' half-range
 
 Reference = TypeVar("Reference")
 Progress: TypeAlias = Callable[[int, int], None]  # gets what is done, and what there is to do
@@ -63,11 +62,8 @@ def portable(reference: Reference) -> Reference | str:
 
 
 def _loss_floor(setup: Setup) -> float:
-    """The oracle's loss can be nearly 0 where setpoints are previewed, so ratios get a floor."""
-    if setup.problem.scenario != "operate":
-        return 0.0
     samples = setup.steps * setup.problem.sample_time / setup.benchmark.sample_time
-    return FLOOR_ERROR**2 * setup.problem.reward_scale * samples
+    return setup.scenario.floor_error**2 * setup.problem.reward_scale * samples
 
 
 def plan_evaluation(

@@ -8,6 +8,7 @@ from pathlib import Path
 from dpsgym._support import checks, loading
 from dpsgym._support.files import Json
 from dpsgym.agents.finding import agent_names, find_agent, misfit
+from dpsgym.agents.recipes import in_effect
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.experiments.folders import (
@@ -132,7 +133,9 @@ def _wanted(
                 named = distinct(folder, named, saved | planned)
             path = make_room(folder, named, saved)
             if agent not in agent_names():  # it keeps its submitted settings
-                settings = saved[path].settings if path in saved else None
+                settings = (
+                    in_effect(agent, problem, saved[path].settings) if path in saved else None
+                )
                 entry = _entry(env, scenario, agent, episodes, settings, named.agent)
             wanted[path] = entry
     return wanted

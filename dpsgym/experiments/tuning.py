@@ -19,6 +19,7 @@ from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
 from dpsgym.agents.finding import find_agent, label_of
 from dpsgym.agents.protocol import AgentLike, Preset
+from dpsgym.agents.recipes import in_effect
 from dpsgym.experiments.environments import EnvLike, setup_for_learning, setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.experiments.provenance import agent_fingerprint, code_of
@@ -127,10 +128,12 @@ class Study:
                 f"{self.path} holds a search of another plant, code, space or number of episodes. "
                 "Remove it, or choose another folder with --out."
             )
-        for holder in (*record["trials"], *[record] * ("settings" in record)):
-            holder["settings"] = {
-                k: _as_offered(v, self.space[k]) for k, v in holder["settings"].items()
-            }
+        for holder in (*record["trials"], record):
+            if saved := holder.get("settings"):
+                offered = {
+                    name: _as_offered(value, self.space[name]) for name, value in saved.items()
+                }
+                holder["settings"] = in_effect(self.agent, self.problem, offered)
         return record
 
     @property
@@ -163,12 +166,14 @@ class Study:
         study = optuna.create_study(sampler=sampler)
         for trial in past[1:]:
             value = math.inf if trial["loss"] is None else trial["loss"]
-            finished = optuna.trial.create_trial(
-                params=trial["settings"], distributions=self.space, value=value
+            params = trial["settings"]
+            space = {name: self.space[name] for name in params}
+            study.add_trial(
+                optuna.trial.create_trial(params=params, distributions=space, value=value)
             )
-            study.add_trial(finished)
-        suggested = study.ask(self.space).params
-        return {name: _shorten(value, self.space[name]) for name, value in suggested.items()}
+        suggested = {k: _shorten(v, self.space[k]) for k, v in study.ask(self.space).params.items()}
+        # So the space is conditional: the sampler learns of a setting only where it has an effect.
+        return in_effect(self.agent, self.problem, suggested)
 
     def run(self, pool: Pool, tick: Callable[[], None]) -> None:
         past = self.record["trials"]

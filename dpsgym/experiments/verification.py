@@ -10,6 +10,8 @@ import numpy as np
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array
 from dpsgym.agents.finding import agent_names
+from dpsgym.agents.recipes import in_effect
+from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.experiments.fresh import FEWEST_EPISODES, check_fresh
 from dpsgym.experiments.seeds import MAX_EPISODES
@@ -76,13 +78,14 @@ def verify(
     if claimed.task is None:
         benchmark, keywords = legacy.first_task(find_benchmark(task), keywords)
         task = task if benchmark is find_benchmark(task) else benchmark
+    agent = agent or claimed.reference
     entry = plan_evaluation(
         task,
         keywords,
-        agent or claimed.reference,
+        agent,
         claimed.seeds,
         preset="default",
-        settings=claimed.settings,
+        settings=in_effect(agent, setup_of(task, keywords).problem, claimed.settings),
         every_variant=len(claimed.runs) > 1 or bool(claimed.variants),
     )
     today = entry.empty_result

@@ -50,13 +50,13 @@ class Comparison:
     reference: str
     rows: list[Difference]
     across: list[Difference]
+    has_floor: bool
 
     @property
     def caption(self) -> str:
-        has_floor = any(row.scenario in ("operate", "shift") for row in self.rows)
         return (
             f"Mean loss against that of {self.reference}, with 95 % intervals. No verdict means no "
-            "significant difference." + " Ratios add a small floor to both losses." * has_floor
+            "significant difference." + " Ratios add a small floor to both losses." * self.has_floor
         )
 
     def table(self) -> list[tuple[str, ...]]:
@@ -89,4 +89,5 @@ def compare(results: Iterable[Result], reference: str | None = None) -> Comparis
         results: from `evaluate`, `published` or `Result.load`, in one list.
         reference: a name. By default "oracle" if every plant has it, or else the first.
     """
-    return Comparison(*differences(results, reference))
+    results = list(results) if isinstance(results, Iterable) else []
+    return Comparison(*differences(results, reference), any(r.loss_floor for r in results))

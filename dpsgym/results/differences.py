@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dpsgym._support import checks, loading
@@ -126,10 +126,9 @@ def _across(name: str, pairs: Sequence[tuple[Result, Result, Difference]]) -> Di
 
 
 def differences(
-    results: Iterable[Result], reference: str | None
+    results: Sequence[Result], reference: str | None
 ) -> tuple[str, list[Difference], list[Difference]]:
     """The reference's name, the rows of each plant, and those across plants."""
-    results = list(results) if isinstance(results, Iterable) else []
     if not results or not all(isinstance(result, Result) for result in results):
         raise ValueError("Give one list of results, such as evaluate(...) + published(...).")
     tasks = _by_task(results)

@@ -9,7 +9,6 @@ from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import NoSteadyState, steady_state
 from dpsgym.discretise.grids import ChebyshevGrid
 from dpsgym.tasks.setup import Setup
-from dpsgym.tasks.starts import AtRest, Steady
 
 SETTLING_TIMES = 5  # that a mismatched plant gets to reach its own steady state
 MAX_SETTLING_STEPS = 20_000
@@ -39,8 +38,8 @@ class EpisodeDraw:
 
 def settling_steps(setup: Setup, inputs: Array) -> int:
     """A steady start is the nominal plant's, so a stable plant that differs is left to settle."""
-    problem, start = setup.problem, setup.scenario.start
-    if not (setup.scenario.mismatch and isinstance(start, Steady | AtRest)):
+    problem = setup.problem
+    if not (setup.scenario.mismatch and problem.starts_at_rest):
         return 0
     plant = problem.plant
     try:

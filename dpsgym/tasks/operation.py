@@ -12,6 +12,7 @@ ACTUATOR_LAG = 1 / 20
 STROKE_TIME = 1 / 4  # that an actuator needs from one bound to the other
 ANALYSIS_TIME = 1 / 10  # an analyser takes the next sample as it shows the last
 MOVE_PENALTY, CONSTRAINT_PENALTY = 0.03, 10.0
+FLOOR_ERROR = 0.01
 
 
 def operate(
@@ -47,5 +48,7 @@ def operate(
         instruments=instruments,
         move_penalty=MOVE_PENALTY,
         constraint_penalty=CONSTRAINT_PENALTY,
+        borrows=(),
+        floor_error=FLOOR_ERROR,
         about="Previewed ramps and drift, with real actuators and instruments.",
     )

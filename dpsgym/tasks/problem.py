@@ -52,6 +52,8 @@ class Problem:
         instruments: one for each point sensor, measured parameter and measured output, in order.
         move_penalty, constraint_penalty: the weights in the reward. `plant` has the constraints.
         reward_scale: the loss for which the reward is -1.
+        starts_at_rest: whether episodes begin at a steady state.
+        borrows: the scenarios whose presets and policies serve where this has none.
         steps: the length of an episode.
     """
 
@@ -72,12 +74,24 @@ class Problem:
     constraint_penalty: float = 0.0
     reward_scale: float = 1.0
     dips: tuple[Dip, ...] = ()
+    starts_at_rest: bool = False
+    borrows: tuple[str, ...] = ()
     steps: int = field(default=0, compare=False)  # so that all lengths share what is cached
 
     @property
     def preview(self) -> float:
         """How far ahead the setpoints are shown."""
         return self.sensors.preview * self.sample_time
+
+    @property
+    def has_ideal_actuators(self) -> bool:
+        """Whether each input takes its command at once."""
+        return all(actuator == Actuator() for actuator in self.actuators)
+
+    @property
+    def has_late_readings(self) -> bool:
+        """Whether any instrument has a delay or a period."""
+        return any(instrument.is_late for instrument in self.instruments)
 
     @property
     def env_id(self) -> str:

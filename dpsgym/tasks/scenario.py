@@ -37,6 +37,9 @@ class Scenario:
             as the keywords of `gym.make`.
         shifted: whether the plant is not what agents are told. Each parameter is off by 1 to 1.5
             spreads, delays and lags are 1.5 times as long, and agents get `operate`'s presets.
+        borrows: the scenarios whose presets and policies serve where it has none, in order.
+        floor_error: the error, in half-ranges of the setpoints, whose loss is added to both sides
+            of a ratio. It is for scenarios in which the oracle's loss can be nearly 0.
     """
 
     duration: float
@@ -60,6 +63,8 @@ class Scenario:
     constraint_penalty: float = 0.0
     shifted: bool = False
     dips: ByName = field(default_factory=dict)
+    borrows: Sequence[str] = ("track", "robust", "paper")
+    floor_error: float = 0.0
 
     @property
     def is_random(self) -> bool:

@@ -21,7 +21,7 @@ from dpsgym.tasks.extremes import check_nominal, extremes
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import SHIFT, Scenario, Schedule, pairs, schedule
 from dpsgym.tasks.sensors import extended, instrument_names, lay_out
-from dpsgym.tasks.starts import AtRest
+from dpsgym.tasks.starts import AtRest, Steady
 
 MAX_STEPS = 10_000_000
 _ADVICE = {
@@ -159,6 +159,8 @@ def _problem(
         dips=equipment.dips(plant, scenario.dips),
         actuators=equipment.actuators(plant, scenario.actuators),
         instruments=tuple(instruments),
+        starts_at_rest=isinstance(scenario.start, Steady | AtRest),
+        borrows=() if scenario.shifted else tuple(scenario.borrows),
         move_penalty=scenario.move_penalty,
         constraint_penalty=scenario.constraint_penalty,
         # The ISM of one default sample at an error of half the setpoints' range.

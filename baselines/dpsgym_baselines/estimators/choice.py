@@ -1,6 +1,5 @@
 """The estimators by name, as an MPC's setting `estimator` takes them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from dpsgym.backends.numba.simulator import DiscreteModel
@@ -10,29 +9,33 @@ from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.estimators.kalman import KalmanFilter, KalmanSettings
 from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Settings, because, setting
 
-# Each gets the grid to give its profiles on, and perhaps a model to run in place of its own.
-ESTIMATORS: dict[
-    str, Callable[[Problem, "EstimatorSettings", Grid, DiscreteModel | None], Estimator]
-] = {
-    "observer": Observer,
-    "kalman": KalmanFilter,
-    "reconstruction": lambda problem, _, grid, __: Reconstruction(problem, grid),
-}
+ESTIMATORS = "observer", "kalman", "reconstruction"
 
 
 @dataclass(frozen=True, kw_only=True)
-class EstimatorSettings(ObserverSettings, KalmanSettings):
-    """
+class EstimatorSettings(Settings):
+    """Which estimator an MPC uses, and that one's settings.
+
     Attributes:
-        estimator: "observer", "kalman" or "reconstruction"; by default the agent's own.
-            Each reads only its own settings.
+        estimator: "observer", "kalman" or "reconstruction". Each agent has its default.
     """
 
-    estimator: str | None = setting(None, [*ESTIMATORS])
+    observer: ObserverSettings
+    kalman: KalmanSettings
+    estimator: str | None = setting(None, ESTIMATORS)
 
-    def build_estimator(
-        self, usual: str, problem: Problem, grid: Grid, model: DiscreteModel | None = None
-    ) -> Estimator:
-        return ESTIMATORS[self.estimator or usual](problem, self, grid, model)
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        parts = {"observer": self.observer, "kalman": self.kalman}
+        used = parts.get(self.estimator or "", Settings())
+        unused = {*self.names()} - {"estimator", *used.names()}
+        return because(f"its estimator is {self.estimator}", *unused) | used.ignored(problem)
+
+    def build(self, problem: Problem, grid: Grid, model: DiscreteModel | None = None) -> Estimator:
+        """It gives its profiles on `grid`, and runs `model` in place of its own."""
+        if self.estimator == "observer":
+            return Observer(problem, self.observer, grid, model)
+        if self.estimator == "kalman":
+            return KalmanFilter(problem, self.kalman, grid, model)
+        return Reconstruction(problem, grid)

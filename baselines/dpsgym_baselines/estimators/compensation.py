@@ -52,6 +52,11 @@ class Compensation:
     """A ratio is the time between the horizon's points, in samples."""
 
     def __init__(self, gain: float, points: int, outputs: int, longest_ratio: float) -> None:
+        if points**2 * longest_ratio > MOST_WAITING:
+            raise ValueError(
+                f"Compensation would keep over the limit of {MOST_WAITING:,} predictions. "
+                "Shorten the horizon, lengthen the sample, or set compensation=0."
+            )
         self.gain, self.points = float(gain), points
         # Predictions by samples until they are due, and how long before that sample each falls.
         self._waiting, self._early = np.zeros((0, points, outputs)), np.zeros((0, points))

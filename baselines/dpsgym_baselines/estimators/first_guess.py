@@ -7,7 +7,7 @@ from dpsgym.discretise.flows import pure_delay
 from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym.tasks.starts import from_points
-from dpsgym_baselines.shared.nominal import Targets, is_operated, is_stable, settling_samples
+from dpsgym_baselines.shared.nominal import Targets, is_stable, settling_samples
 
 
 class FirstGuess:
@@ -18,7 +18,7 @@ class FirstGuess:
         self._read_outputs = (
             [*problem.sensors.measured_outputs] if not problem.plant.is_local else []
         )
-        self.may_be_steady = self.is_stable or is_operated(problem) or not problem.plant.is_local
+        self.may_be_steady = self.is_stable or problem.starts_at_rest or not problem.plant.is_local
         self.given = None if given is None else from_points(problem.plant, grid, given).ravel()
         self._to_grid = grid_change(self.targets.grid, grid)
         # The table's nearest entry is a little off the input's own steady state.

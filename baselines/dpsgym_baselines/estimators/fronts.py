@@ -34,8 +34,10 @@ class Fronts:
     def smoothed(self, states: Array) -> Array:
         return (states.reshape(-1, len(self._smoothing)) @ self._smoothing).reshape(states.shape)
 
-    def doubts(self, state: Array) -> Array:
+    def extra_deviations(self, state: Array) -> Array:
         """By channel: how much steeper the profile is near it than is usual there."""
-        doubts, rises = np.zeros(self._count), np.diff(state[self._windows], axis=1)
-        doubts[self._channels] = np.abs(rises - np.median(rises, axis=1, keepdims=True)).sum(axis=1)
-        return doubts
+        extra_deviations, rises = np.zeros(self._count), np.diff(state[self._windows], axis=1)
+        extra_deviations[self._channels] = np.abs(
+            rises - np.median(rises, axis=1, keepdims=True)
+        ).sum(axis=1)
+        return extra_deviations

@@ -8,7 +8,6 @@ through their covariance.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import scipy.linalg
@@ -16,26 +15,26 @@ import scipy.linalg
 from dpsgym._support.arrays import Array, Integers, Mask
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.flows import carries_jumps, has_inlet_inputs
-from dpsgym.discretise.grids import CellGrid, Grid, grid_change, reading_matrix
+from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.schemes import default_grid
+from dpsgym.discretise.schemes import default_grid, scheme_of
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.fronts import Fronts
+from dpsgym_baselines.estimators.lateness import Arrivals
 from dpsgym_baselines.estimators.unknowns import SHAPES, Unknowns
-from dpsgym_baselines.shared.nominal import grows, is_operated, nominal_model, settling_samples
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.shared.nominal import grows, nominal_model, settling_samples
+from dpsgym_baselines.shared.settings import Given, Settings, derived
 
 INTERVALS = 31
 RANK = 12  # and one more for each drift and each bias, and up to as many for remembered readings
 PERTURBATION = 1e-5
 NOISE_FLOOR = 4e-4  # of a sensor's range, for the model's own error
 COARSE_FLOOR = 4e-3  # the same with fewer cells than the plant has, if it is unstable
-# Parameters reach the model in steps of this fraction of their spread, so that the spectral solver
-# need not rebuild its exponentials for every tremor of an estimate. An operated plant's model has
-# anchors for that. There, rounding would land a speed on a whole Courant number, at which the
-# transport solver has no derivative.
+# Where nothing drifts, parameters reach the model in steps of this fraction of their spread, so
+# that the spectral scheme need not rebuild its exponentials for every tremor of an estimate. With
+# drift it freezes its coefficients instead.
 QUANTUM = 1 / 256
 
 
@@ -50,15 +49,15 @@ class KalmanSettings(Settings):
         first_guess: values at evenly spaced points, by field.
     """
 
-    state_noise: float | None = setting(None, 0.0)
-    parameter_noise: float | None = setting(None, 0.0)
-    offset_rate: float | None = setting(None, 0.0)
+    state_noise: float = derived(0.0)
+    parameter_noise: float = derived(0.0)
+    offset_rate: float = derived(0.0)
     first_guess: Mapping[str, Sequence[float]] | None = None
 
-    def resolved(self, problem: Problem) -> Self:
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
         state, parameter, rate = (0.002, 0.05, 0.1) if problem.drift else (0.03, 0.5, 0.7)
-        own = {"state_noise": state, "parameter_noise": parameter, "offset_rate": rate}
-        return super().resolved(problem).or_else(**own)
+        return {"state_noise": state, "parameter_noise": parameter, "offset_rate": rate}
 
 
 class KalmanFilter:
@@ -73,25 +72,21 @@ class KalmanFilter:
         grid: Grid,
         model: DiscreteModel | None = None,
     ) -> None:
-        plant, sensors, model = (
-            problem.plant,
-            problem.sensors,
-            model or nominal_model(problem, INTERVALS),
-        )
+        plant, sensors = problem.plant, problem.sensors
+        model = model or nominal_model(problem, INTERVALS)
         self._to_grid = None if grid == model.grid else grid_change(model.grid, grid)
         grid, fields, self.sensors = model.grid, len(plant.fields), sensors
         parts = self.parts = Unknowns(problem, grid)
-        self.guess, self._is_operated = (
-            FirstGuess(problem, grid, settings.first_guess),
-            is_operated(problem),
-        )
+        self.guess = FirstGuess(problem, grid, settings.first_guess)
+        self._drifts = bool(problem.drift)
         self._pointwise, self._nominal = Pointwise(plant, grid), plant.values()
         self._simulator = Simulator(model, variants=1 + len(parts.indices))
-        self._outputs, self._late = np.array(sensors.measured_outputs, int), parts.arrivals.late
+        self._outputs, self._late = np.array(sensors.measured_outputs, int), parts.timing.late
         self._read = (
             reading_matrix(sensors.points, fields, grid).reshape(-1, model.state_size).T.copy()
         )
-        is_delicate = isinstance(grid, CellGrid) and grows(problem)
+        is_limited = scheme_of(plant).adapts  # by switches, which no linearisation describes
+        is_delicate = is_limited and grows(problem)
         self._floor = COARSE_FLOOR if is_delicate and grid != default_grid(plant) else NOISE_FLOOR
         self._deviations = np.hypot(parts.noises, self._floor)
         self._precision = 1 / (self._deviations * parts.ranges)
@@ -101,15 +96,15 @@ class KalmanFilter:
         self._from_sensors = grid_change(default_grid(plant), grid) if is_exact else None
 
         has_fronts = carries_jumps(plant) and has_inlet_inputs(plant)
-        has_fronts &= self._is_operated or isinstance(grid, CellGrid)
+        has_fronts &= self._drifts or is_limited
         self._fronts = Fronts(problem, grid, parts) if has_fronts else None
-        self._forgetting = min(1.0, (settings.offset_rate or 0.0) / settling_samples(problem))
+        self._forgetting = min(1.0, settings.offset_rate / settling_samples(problem))
         self._shapes = parts.smooth_rows([SHAPES] * fields)
         owners = np.bincount([field for field, _ in sensors.points], minlength=fields)
         wandering = [parts.smooth_rows(np.clip(owners + 1, 2, SHAPES).tolist())]
         wandering += [5 * parts.unit_rows(parts.output_errors)]
-        noises = [(settings.state_noise or 0.0) * np.vstack(wandering)]
-        noises += [(settings.parameter_noise or 0.0) * parts.unit_rows(parts.levels)]
+        noises = [settings.state_noise * np.vstack(wandering)]
+        noises += [settings.parameter_noise * parts.unit_rows(parts.levels)]
         self._noise = np.sqrt(problem.sample_time / problem.settling_time) * np.vstack(noises)
         self._shocks = parts.shocks[:, None] * parts.unit_rows(parts.drifts)
         remembered = parts.depth * len(self._late)
@@ -128,8 +123,8 @@ class KalmanFilter:
     def reset(self) -> None:
         self.mean: Array = np.empty(0)
         self.root: Array = np.empty((0, 0))
-        self.parts.arrivals.reset()
-        self._past_doubts = np.zeros(self.parts.size)
+        self._arrivals = Arrivals(self.parts.timing)
+        self._past_deviations = np.zeros(self.parts.size)
         self._measured, self._residuals = (
             np.zeros(len(self._outputs)),
             np.zeros(len(self.parts.ranges)),
@@ -148,7 +143,7 @@ class KalmanFilter:
         parts, values = self.parts, known.copy()
         offsets = np.concatenate([self.mean[parts.levels], drift_left * self.mean[parts.drifts]])
         offsets = offsets @ parts.to_parameters
-        if not self._is_operated:
+        if not self._drifts:
             offsets = np.round(offsets / QUANTUM) * QUANTUM
         values[parts.indices] += offsets * parts.units
         return values
@@ -184,18 +179,26 @@ class KalmanFilter:
 
     def _recall(self, vectors: Array, channels: Array, ages: Integers) -> None:
         """Remember what the late channels would read now, and put what they did in its place."""
-        parts, late, step = self.parts, self._late, self.parts.arrivals.step
+        parts, late, step = self.parts, self._late, self._arrivals.step
         memory = vectors[..., parts.memory].reshape(*vectors.shape[:-1], parts.depth, len(late))
         memory[..., step % parts.depth, :] = channels[..., late]
         channels[..., late] = memory[..., (step - ages[late]) % parts.depth, np.arange(len(late))]
 
     def _correct(
-        self, reading: Reading, outputs: Array, slopes: Array, timing: tuple[Integers, Mask] | None
+        self,
+        reading: Reading,
+        outputs: Array,
+        slopes: Array,
+        arrivals: tuple[Integers, Mask] | None,
     ) -> Array:
         """Take in the readings. Returns what is left of each, in standard deviations."""
-        parts, precision, doubts = self.parts, self._precision, np.zeros(len(self._precision))
+        parts, precision, extra_deviations = (
+            self.parts,
+            self._precision,
+            np.zeros(len(self._precision)),
+        )
         if self._fronts:
-            doubts = self._fronts.doubts(self.mean[parts.state])
+            extra_deviations = self._fronts.extra_deviations(self.mean[parts.state])
         shown = np.concatenate([reading.points, self._shown_outputs(reading)[parts.own]])
         expected = np.concatenate([self.mean[parts.state] @ self._read, outputs[parts.own]])
         seen = np.hstack([self.root[:, parts.state] @ self._read, slopes[:, parts.own]])
@@ -203,14 +206,16 @@ class KalmanFilter:
             shown = np.append(shown, (reading.values - self._nominal)[parts.gauged])
             expected = np.append(expected, self.mean[parts.parameters] @ parts.to_gauges)
             seen = np.hstack([seen, self.root[:, parts.parameters] @ parts.to_gauges])
-        if timing:
-            ages, is_new = timing
+        if arrivals:
+            ages, is_new = arrivals
             self._recall(self.mean, expected, ages)
             self._recall(self.root, seen, ages)
             precision = precision * (is_new & (ages < parts.depth))
             if self._fronts:
-                self._recall(self._past_doubts, doubts, ages)
-        precision = precision / np.hypot(1, doubts * precision) if self._fronts else precision
+                self._recall(self._past_deviations, extra_deviations, ages)
+        precision = (
+            precision / np.hypot(1, extra_deviations * precision) if self._fronts else precision
+        )
         expected += parts.mean_biases + self.mean[parts.biases] @ parts.to_biases
         seen = (seen + self.root[:, parts.biases] @ parts.to_biases) * precision
         surprise = (shown - expected) * precision
@@ -234,7 +239,7 @@ class KalmanFilter:
         scaled = stacked * self.parts.metric
         self.root = np.linalg.eigh(scaled @ scaled.T)[1][:, -rank:].T @ stacked
 
-    def _begin(self, reading: Reading, timing: tuple[Integers, Mask] | None) -> None:
+    def _begin(self, reading: Reading, arrivals: tuple[Integers, Mask] | None) -> None:
         """Try a steady plant of unknown parameters first, and widen by what that leaves unmet."""
         parts, guess = self.parts, self.guess
         self.mean = np.pad(guess.steady(reading), (0, parts.size - parts.state.stop))
@@ -243,24 +248,24 @@ class KalmanFilter:
         )
         self._predict(guess.settling_samples)
         guess.override(self.mean[parts.state])
-        before, doubt, rank = (self.mean.copy(), self.root.copy()), 0.5, len(self._shapes)
+        before, deviation, rank = (self.mean.copy(), self.root.copy()), 0.5, len(self._shapes)
         if guess.may_be_steady and guess.given is None:
             self.root = np.vstack([self.root, 1e-6 * self._shapes[:1]])
-            left = self._correct(reading, *self._predict(0), timing)
+            left = self._correct(reading, *self._predict(0), arrivals)
             excess = max(float(np.mean(left**2)) - 3, 0.0) if len(left) else 0.0
-            unit = self._deviations.max(initial=0.0) if self._is_operated else self._floor
+            unit = self._deviations.max(initial=self._floor)
             if np.abs(self.mean[parts.levels]).max(initial=0.0) < 2:  # else it is not steady
-                doubt = min(6 * unit * np.sqrt(excess), doubt)
+                deviation = min(6 * unit * np.sqrt(excess), deviation)
         self.mean, self.root = before
-        self._widen(max(doubt, 1e-6) * self._shapes, rank + self.rank * self._is_operated)
-        self._correct(reading, *self._predict(0), timing)
+        self._widen(max(deviation, 1e-6) * self._shapes, rank + self.rank)
+        self._correct(reading, *self._predict(0), arrivals)
         self._correction = np.zeros(parts.state.stop)
 
     def _shown_outputs(self, reading: Reading) -> Array:
         return reading.setpoints[self._outputs] - reading.errors
 
     def _step(
-        self, reading: Reading, measured: Array, timing: tuple[Integers, Mask] | None
+        self, reading: Reading, measured: Array, arrivals: tuple[Integers, Mask] | None
     ) -> None:
         parts = self.parts
         self._widen(self._noise, self.rank)
@@ -273,7 +278,7 @@ class KalmanFilter:
             self.root[:, parts.drifts] *= parts.decays
             self.root = np.vstack([self.root, self._shocks])
             slopes = np.vstack([slopes, np.zeros((len(self._shocks), len(outputs)))])
-        self._correct(reading, outputs, slopes, timing)
+        self._correct(reading, outputs, slopes, arrivals)
 
     def _profiles(self, state: Array) -> Array:
         profiles = state.reshape(self._pointwise.shape)
@@ -282,15 +287,15 @@ class KalmanFilter:
     def update(self, reading: Reading) -> Estimate:
         parts, channels = self.parts, self.parts.output_channels
         self._known_values = self._known(reading)
-        timing = parts.arrivals.update(reading) if len(self._late) else None
+        arrivals = self._arrivals.update(reading) if len(self._late) else None
         measured = self._shown_outputs(reading) - parts.mean_biases[channels]
         if len(self.mean):
-            self._step(reading, measured, timing)
+            self._step(reading, measured, arrivals)
         else:
-            self._begin(reading, timing)
+            self._begin(reading, arrivals)
         self.cost = self._usual_cost + self._simulator.extra_operations()
         self._measured, state = measured, self.mean[parts.state]
-        if timing:  # a late output is the filter's own, plus what it left of the last reading
+        if arrivals:  # a late output is the filter's own, plus what it left of the last reading
             residuals, is_late = self._residuals[channels], np.isin(channels, self._late)
             measured = np.where(is_late, self._present + residuals, measured)
             self._misses[:, self._outputs[is_late]] = residuals[is_late]
@@ -309,5 +314,5 @@ class KalmanFilter:
             known_values=self._known_values,
             disturbance=self._profiles(self._disturbance),
             output_offsets=self._offsets + self.mean @ parts.to_outputs,
-            resting_values=self._values(self._nominal, 0.0) if self._is_operated else None,
+            resting_values=self._values(self._nominal, 0.0) if self._drifts else None,
         )

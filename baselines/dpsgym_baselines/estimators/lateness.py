@@ -1,6 +1,7 @@
 """The age of each reading, and what a model said when it was taken."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,50 +11,55 @@ from dpsgym.tasks.problem import Problem, Reading
 LATEST = 2  # times its nominal delay that a reading may be late, and still be placed in time
 
 
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """Of some of `problem.instruments`, in samples."""
+
+    delays: Integers
+    periods: Integers
+    aged: Integers  # those that show their age
+    entries: Integers  # and where in `Reading.ages`
+    sample_time: float
+
+    @classmethod
+    def of(cls, problem: Problem, indices: Sequence[int]) -> "Timing":
+        instruments = [problem.instruments[k] for k in indices]
+        delays = np.array([entry.delay for entry in instruments], int)
+        periods = np.array([entry.period or 1 for entry in instruments], int)
+        aged = np.flatnonzero([entry.period for entry in instruments])
+        entries = np.array([problem.sensors.ages.index(instruments[k].name) for k in aged], int)
+        return cls(delays, periods, aged, entries, problem.sample_time)
+
+    @property
+    def late(self) -> Integers:
+        return np.flatnonzero((self.delays > 0) | (self.periods > 1))
+
+    def ages(self, reading: Reading) -> Integers:
+        ages = self.delays.copy()
+        ages[self.aged] = np.rint(reading.ages[self.entries] / self.sample_time)
+        return np.maximum(ages, 0)
+
+    def buffer(self, values: Array | float = 0.0) -> Array:
+        """A model's value for each instrument (columns) at each age that a reading can have."""
+        return np.full(
+            ((LATEST * self.delays + self.periods).max(initial=1), len(self.delays)), values
+        )
+
+    def delayed(self, buffer: Array, values: Array, reading: Reading) -> tuple[Array, Array]:
+        """The buffer with the present values, and the values when each reading was taken."""
+        buffer = np.concatenate([values[None], buffer[:-1]])
+        return buffer, buffer[np.minimum(self.ages(reading), len(buffer) - 1), range(len(values))]
+
+
 class Arrivals:
-    """Follows some of `problem.instruments`, given by index."""
+    """Follows the readings through one episode."""
 
-    def __init__(self, problem: Problem, indices: Sequence[int]) -> None:
-        own, shown = [problem.instruments[k] for k in indices], problem.sensors.ages
-        self.delays = np.array([instrument.delay for instrument in own], int)
-        self.periods = np.array([instrument.period or 1 for instrument in own], int)
-        self.late = np.flatnonzero([instrument.is_late for instrument in own])
-        self._aged = np.flatnonzero([instrument.period for instrument in own])
-        self._entries = np.array([shown.index(own[k].name) for k in self._aged], int)
-        self._sample_time = problem.sample_time
-        self.reset()
-
-    def reset(self) -> None:
-        self.step, self._taken = -1, np.full(len(self.delays), -1)
+    def __init__(self, timing: Timing) -> None:
+        self.timing, self.step, self._taken = timing, -1, np.full(len(timing.delays), -1)
 
     def update(self, reading: Reading) -> tuple[Integers, Mask]:
         """Each reading's age in samples, and whether it is new."""
         self.step += 1
-        ages = self.delays.copy()
-        ages[self._aged] = np.rint(reading.ages[self._entries] / self._sample_time)
-        ages = np.minimum(np.maximum(ages, 0), self.step)
+        ages = np.minimum(self.timing.ages(reading), self.step)
         is_new, self._taken = self.step - ages > self._taken, self.step - ages
         return ages, is_new
-
-
-class Lookback:
-    """A model's past values for the same instruments."""
-
-    def __init__(self, problem: Problem, indices: Sequence[int]) -> None:
-        arrivals = self.arrivals = Arrivals(problem, indices)
-        oldest = (LATEST * arrivals.delays + arrivals.periods).max(initial=1)
-        self._past, self._columns = np.zeros((oldest, len(indices))), np.arange(len(indices))
-
-    def reset(self) -> None:
-        self.arrivals.reset()
-
-    def note(self, values: Array) -> None:
-        """For the present sample."""
-        self._past[self.arrivals.step % len(self._past)] = values
-
-    def then(self, reading: Reading, values: Array) -> tuple[Array, Mask]:
-        """Given the present values: those when each reading was taken, and whether it is new."""
-        ages, is_new = self.arrivals.update(reading)
-        self.note(values)
-        steps = self.arrivals.step - np.minimum(ages, len(self._past) - 1)
-        return self._past[steps % len(self._past), self._columns], is_new

@@ -13,9 +13,9 @@ from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.instruments import Instruments
-from dpsgym_baselines.estimators.lateness import Lookback
-from dpsgym_baselines.shared.nominal import nominal_model
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.estimators.lateness import Arrivals, Timing
+from dpsgym_baselines.shared.nominal import is_stable, nominal_model
+from dpsgym_baselines.shared.settings import Given, Settings, because, derived
 
 INTERVALS = 23
 
@@ -30,8 +30,16 @@ class ObserverSettings(Settings):
             the first input, bent through the first readings.
     """
 
-    observer_gain: float | None = setting(None, 0.0, 1.0)
+    observer_gain: float = derived(0.0, 1.0)
     first_guess: Mapping[str, Sequence[float]] | None = None
+
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        return {"observer_gain": 0.3 if is_stable(problem) else 1.0}
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        is_seen = problem.sensors.is_full and not problem.has_late_readings
+        return because("the sensors show the whole state", *self.names(), when=is_seen)
 
 
 class Observer:
@@ -48,13 +56,11 @@ class Observer:
         model: DiscreteModel | None = None,
     ) -> None:
         plant, self.instruments = problem.plant, Instruments(problem)
-        self._is_late = any(instrument.is_late for instrument in problem.instruments)
+        self._is_late = problem.has_late_readings
         self.is_full = problem.sensors.is_full and not self._is_late
         model = self.model = model or nominal_model(problem, INTERVALS)
         self.guess = FirstGuess(problem, model.grid, settings.first_guess)
-        gain, usual = settings.observer_gain, 0.3 if self.guess.is_stable else 1.0
-        self.gain = usual if gain is None else gain
-        self.fields = len(plant.fields)
+        self.gain, self.fields = settings.observer_gain, len(plant.fields)
         self._simulator = Simulator(model)
         self._to_grid = grid_change(default_grid(plant) if self.is_full else model.grid, grid)
         self.cost = 2.0 * self.fields * self._to_grid.size
@@ -64,47 +70,57 @@ class Observer:
             self._spread = smoothest_fit(plant, model.grid, points).reshape(flat)
             self.cost += model.operations + 4 * len(points) * (model.grid.intervals + 1)
         self._usual_cost = self.cost
-        self._pointwise, self._measured = (
-            Pointwise(plant, model.grid),
-            [*problem.sensors.measured_outputs],
-        )
-        self._points = Lookback(problem, self.instruments.indices)
-        self._outputs = Lookback(problem, self.instruments.output_indices)
+        self._pointwise = Pointwise(plant, model.grid)
+        self._measured = [*problem.sensors.measured_outputs]
+        self._points = Timing.of(problem, self.instruments.indices)
+        self._outputs = Timing.of(problem, self.instruments.output_indices)
         # Readings that are still under way will tell of the same disagreement again.
-        self._repeats = 1 + self._points.arrivals.delays // self._points.arrivals.periods
+        self._repeats = 1 + self._points.delays // self._points.periods
         self.reset()
 
     def reset(self) -> None:
         self.state: Array | None = None
-        self._points.reset()
-        self._outputs.reset()
+        self._arrivals = Arrivals(self._points)
 
     def _correct(self, reading: Reading) -> Array:
-        guess, gain, repeats = self.guess, self.gain, self._repeats if self.state is not None else 1
+        guess, shown = self.guess, self.instruments.read(reading)
         if self.state is None:
             state = self._simulator.step(
                 guess.steady(reading), reading.values, guess.settling_samples
             )
             guess.override(state)
-            gain = float(guess.given is None and gain > 0)
+            if guess.given is None and self.gain:
+                state += (shown - self._read.dot(state)).dot(self._spread)
+            self._arrivals.update(reading)
+            self._past_points = self._points.buffer(self._read.dot(state))
+            self._past_outputs = self._outputs.buffer(self._expected_outputs(state, reading))
         else:
             state = self._simulator.step(self.state, reading.values)
-        shown, expected = self.instruments.read(reading), self._read.dot(state)
-        if self._is_late:
-            expected, is_new = self._points.then(reading, expected)
-            state += (gain * is_new / repeats * (shown - expected)).dot(self._spread)
-            self._points.note(self._read.dot(state))
-        else:
-            state += (gain * (shown - expected)).dot(self._spread)
+            expected = self._read.dot(state)
+            if self._is_late:
+                self._past_points, expected = self._points.delayed(
+                    self._past_points, expected, reading
+                )
+                expected = (
+                    shown + (expected - shown) * self._arrivals.update(reading)[1] / self._repeats
+                )
+            state += (self.gain * (shown - expected)).dot(self._spread)
+            if self._is_late:
+                self._past_points[0] = self._read.dot(state)
         self.state, self.cost = state, self._usual_cost + self._simulator.extra_operations()
         return state
 
+    def _expected_outputs(self, state: Array, reading: Reading) -> Array:
+        return self._pointwise.outputs(state.reshape(self.fields, -1), reading.values)[
+            self._measured
+        ]
+
     def update(self, reading: Reading) -> Estimate:
-        state = (reading.points if self.is_full else self._correct(reading)).reshape(
-            self.fields, -1
-        )
+        state = reading.points if self.is_full else self._correct(reading)
         outputs = self.instruments.outputs(reading)
         if self._is_late:
-            now = self._pointwise.outputs(state, reading.values)[self._measured]
-            outputs += now - self._outputs.then(reading, now)[0]
-        return Estimate(state.dot(self._to_grid), reading.values, outputs, reading.values)
+            now = self._expected_outputs(state, reading)
+            self._past_outputs, then = self._outputs.delayed(self._past_outputs, now, reading)
+            outputs += now - then
+        profiles = state.reshape(self.fields, -1).dot(self._to_grid)
+        return Estimate(profiles, reading.values, outputs, reading.values)

@@ -9,7 +9,7 @@ from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
 
 
-class TrueState:
+class TrueStateEstimator:
     cost = 0.0
 
     def __init__(self, problem: Problem, truth: Callable[[], Truth], grid: Grid) -> None:

@@ -8,7 +8,7 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.shapes import smooth_shapes
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
-from dpsgym_baselines.estimators.lateness import LATEST, Arrivals
+from dpsgym_baselines.estimators.lateness import LATEST, Timing
 from dpsgym_baselines.shared.nominal import output_spreads
 
 SHAPES = 8  # the most smooth changes that a field is given
@@ -45,8 +45,8 @@ class Unknowns:
             *(sensors.parts.parameters.stop + self.own),
             *gauges,
         ]
-        self.arrivals, self.ranges = Arrivals(problem, channels), sensors.ranges[channels]
-        instruments, late = [problem.instruments[k] for k in channels], self.arrivals.late
+        self.timing, self.ranges = Timing.of(problem, channels), sensors.ranges[channels]
+        instruments, late = [problem.instruments[k] for k in channels], self.timing.late
         spans = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
         self.mean_biases, deviations = (
             spans.mean(axis=1) * self.ranges,
@@ -79,7 +79,7 @@ class Unknowns:
         self.decays = np.array([drift.decay(problem.sample_time) for drift in drifts])
         self.shocks = np.array([drift.shock(problem.sample_time) / drift.size for drift in drifts])
 
-        self.depth = 1 + LATEST * int(self.arrivals.delays.max(initial=0))
+        self.depth = 1 + LATEST * int(self.timing.delays.max(initial=0))
         if self.depth * len(late) > MOST_REMEMBERED:
             raise ValueError(
                 f"The Kalman filter would remember {self.depth * len(late):,} late readings, over "

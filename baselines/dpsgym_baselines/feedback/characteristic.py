@@ -15,13 +15,13 @@ from dpsgym.model import Plant, x
 from dpsgym.model.transport import derivatives
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSettings
-from dpsgym_baselines.feedback.integral import Integral
-from dpsgym_baselines.feedback.lie import BENDS, NoLaw, lie_derivatives
+from dpsgym_baselines.feedback.integral import with_integral
+from dpsgym_baselines.feedback.lie import REFERENCE_DERIVATIVES, NoLaw, lie_derivatives
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.formulas import Formulas
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import Targets
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
 
 
 @functools.lru_cache(maxsize=64)
@@ -29,13 +29,14 @@ def _compiled(plant: Plant) -> tuple[Formulas, int]:
     law = lie_derivatives(plant)
     parts = [law.drift, law.gain, *law.lower]
     values = plant.value_symbols
-    arguments = [derivatives(plant.fields, 0, 1), BENDS[: law.degree], x, values]
+    arguments = [derivatives(plant.fields, 0, 1), REFERENCE_DERIVATIVES[: law.degree], x, values]
     return Formulas(arguments, parts), count_operations(parts)
 
 
 @dataclass(frozen=True, kw_only=True)
-class CharacteristicSettings(ObserverSettings, LeadSettings):
-    """
+class CharacteristicSettings(Settings):
+    """Of `characteristic-feedback`.
+
     Attributes:
         gain, damping, integral_time: k, the factor of the derivative below the highest, and τI.
             By default they follow from the settling time. The factors between those two make
@@ -43,10 +44,27 @@ class CharacteristicSettings(ObserverSettings, LeadSettings):
         slope: of a straight reference profile. By default r is the nominal steady profile.
     """
 
-    gain: float | None = setting(None, 0.0)
-    damping: float | None = setting(None, 0.0)
-    integral_time: float | None = setting(None, 1e-12)
+    observer: ObserverSettings
+    preview: LeadSettings
+    gain: float = derived(0.0)
+    damping: float = derived(0.0)
+    integral_time: float = derived(1e-12)
     slope: float | None = setting(None)
+
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        rate, degree = 4 / problem.settling_time, lie_derivatives(problem.plant).degree
+        return {
+            "gain": rate**degree,
+            "damping": degree * rate,
+            "integral_time": problem.settling_time,
+        }
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        is_first = lie_derivatives(problem.plant).degree == 1
+        return super().ignored(problem) | because(
+            "the relative degree is 1", "damping", when=is_first
+        )
 
 
 class CharacteristicFeedback(Baseline[CharacteristicSettings]):
@@ -75,34 +93,26 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         time, degree = problem.settling_time, lie_derivatives(problem.plant).degree
+        most = 100.0 if degree == 1 else 600.0 ** (degree / 2)
         space: SearchSpace = {
-            "gain": (
-                1 / time**degree,
-                (100.0 if degree == 1 else 600.0 ** (degree / 2)) / time**degree,
-                "log",
-            ),
+            "gain": (1 / time**degree, most / time**degree, "log"),
             "integral_time": (0.1 * time, 100 * time, "log"),
             "observer_gain": (0.02, 1.0, "log"),
         }
-        return (
-            lead_search_space(problem)
-            | space
-            | ({"damping": (0.5 / time, 60 / time, "log")} if degree > 1 else {})
-        )
+        if degree > 1:
+            space["damping"] = 0.5 / time, 60 / time, "log"
+        return lead_search_space(problem) | space
 
     def prepare(self) -> None:
         self.law, (self._terms, cost) = lie_derivatives(self.plant), _compiled(self.plant)
-        rate, degree = 4 / self.problem.settling_time, self.law.degree
-        self._gain = rate**degree if self.settings.gain is None else self.settings.gain
-        damping = degree * rate if self.settings.damping is None else self.settings.damping
+        gain, damping, degree = self.settings.gain, self.settings.damping, self.law.degree
         # From L y up: binomial factors, of a rate that passes from the gain's to the damping's.
-        rates = np.linspace(self._gain ** (1 / degree), damping / degree, degree)[1:]
+        rates = np.linspace(gain ** (1 / degree), damping / degree, degree)[1:]
         self._factors = [
             math.comb(degree, k) * own ** (degree - k) for k, own in enumerate(rates, 1)
         ]
-        self._integral_time = self.settings.integral_time or self.problem.settling_time
         grid, self.targets = Grid(self.plant.length, INTERVALS), Targets(self.problem)
-        self.observer = Observer(self.problem, self.settings, grid)
+        self.observer = Observer(self.problem, self.settings.observer, grid)
         self._field, self._outlet = self.plant.output_point(0) or (0, 0.0)
         self._positions = grid.nodes if self.law.two_families else np.array([self._outlet])
         self._weights = grid.quadrature() / grid.length if self.law.two_families else np.ones(1)
@@ -117,7 +127,7 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
 
     def restart(self) -> None:
         self.observer.reset()
-        self.integral = Integral(self.bounds, self.sample_time)
+        self._integral = np.zeros(1)
 
     def _reference(self, setpoints: Array) -> Array | list[Array | float]:
         """r and its derivatives, where the law is taken."""
@@ -127,16 +137,21 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
         return [line, self.settings.slope, *[0.0] * (self.law.degree - 1)]
 
     def move(self, reading: Reading) -> Array:
-        reading = self.settings.ahead(self.problem, reading)
+        reading = self.settings.preview.ahead(self.problem, reading)
         profiles = self.observer.update(reading).profiles
         state = np.concatenate([profiles @ self._values, profiles @ self._slopes])
-        reference, *bends = self._reference(reading.setpoints)
-        terms = self._terms(state, bends, self._positions, reading.values)
+        reference, *reference_derivatives = self._reference(reading.setpoints)
+        terms = self._terms(state, reference_derivatives, self._positions, reading.values)
         drift, gain, *lower = (float((self._weights * term).sum()) for term in terms)
         at_output = y = -float(reading.errors[0])
         if self.law.two_families:
             y = float(self._weights @ (state[self._field] - reference))
         self.operations += self._cost
         # A gain of 0 raises here, which gives the fallback.
-        rest = -(drift + float(np.dot(self._factors, lower)) + self._gain * y) / gain
-        return self.integral.inputs(rest, -self._gain / self._integral_time / gain, at_output)
+        rest = -(drift + float(np.dot(self._factors, lower)) + self.settings.gain * y) / gain
+        weight, added = (
+            -self.settings.gain / self.settings.integral_time / gain,
+            at_output * self.sample_time,
+        )
+        self._integral, inputs = with_integral(self._integral, rest, weight, added, self.bounds)
+        return inputs

@@ -20,7 +20,9 @@ from dpsgym.model.transport import characteristic_speed, derivatives
 
 MOST_DEGREE = 6
 # The slope, the curvature and the higher derivatives of r.
-BENDS = [sympy.Dummy(f"r_{'x' * order}", real=True) for order in range(1, MOST_DEGREE + 2)]
+REFERENCE_DERIVATIVES = [
+    sympy.Dummy(f"r_{'x' * order}", real=True) for order in range(1, MOST_DEGREE + 2)
+]
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,10 @@ class NoLaw(ValueError):
 
 
 def _along(plant: Plant, expression: sympy.Expr, speed: sympy.Expr) -> sympy.Expr:
-    bending = sum(expression.diff(low) * high for low, high in itertools.pairwise(BENDS))
-    change = speed * (expression.diff(x) + bending)
+    along_reference = sum(
+        expression.diff(low) * high for low, high in itertools.pairwise(REFERENCE_DERIVATIVES)
+    )
+    change = speed * (expression.diff(x) + along_reference)
     for field, rate in zip(plant.fields, plant.rates, strict=True):
         carried = sympy.expand_mul(rate + speed * field.derivative(1), deep=False)
         change += expression.diff(field.symbol) * carried
@@ -63,7 +67,10 @@ def lie_derivatives(plant: Plant) -> LieDerivatives:
         raise NoLaw("it needs one input, and one output that is a point value")
     u, field, rate = plant.inputs[0].symbol, plant.fields[place[0]], plant.rates[place[0]]
     speed = characteristic_speed(field, rate)
-    derived, two_families = [_along(plant, field.symbol, speed) - speed * BENDS[0]], False
+    derived, two_families = (
+        [_along(plant, field.symbol, speed) - speed * REFERENCE_DERIVATIVES[0]],
+        False,
+    )
     while not derived[-1].has(u):
         if derived[-1].has(*derivatives(plant.fields, 1)):
             raise NoLaw("below the highest derivative, the slopes along the plant must cancel")

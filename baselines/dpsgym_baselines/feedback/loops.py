@@ -13,8 +13,8 @@ from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model.symbols import norm
 from dpsgym.tasks.equipment import Instrument
-from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.shared.nominal import Targets, middle_state, output_spreads
+from dpsgym.tasks.problem import Problem
+from dpsgym_baselines.shared.nominal import middle_state, output_spreads
 
 # Angles on the unit circle: the low ones are spaced by ratio, the others evenly.
 ANGLES = np.concatenate(
@@ -152,25 +152,3 @@ def is_stabilising(return_differences: Complexes, unstable: int) -> Array:
     """Nyquist's criterion for laws with an integrator, whose pole is moved to the origin."""
     phase = np.unwrap(np.angle(return_differences * (1 - BACK)))
     return np.round((phase[:, -1] - phase[:, 0]) / np.pi) == unstable
-
-
-class Watch:
-    """What the loops measure, and what they aim at."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.targets, loops = Targets(problem), loops_of(problem)
-        self._errors = np.array(loops.outputs, int)
-        self._outputs = np.array(problem.sensors.measured_outputs, int)[self._errors]
-        self._measure = np.array([point_weights(problem, place) for place in loops.points])
-        aim = reading_matrix(loops.points, len(problem.plant.fields), self.targets.grid)
-        self._aim = aim.reshape(-1, self.targets.states[0].profiles.size)
-
-    def aims(self, setpoints: Array) -> Array:
-        if len(self._errors):
-            return setpoints[self._outputs]
-        return self._aim @ self.targets.at(setpoints).profiles.ravel()
-
-    def errors(self, reading: Reading) -> Array:
-        if len(self._errors):
-            return reading.errors[self._errors]
-        return self.aims(reading.setpoints) - self._measure @ reading.points

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -10,11 +9,17 @@ from dpsgym._support.arrays import Array, Complexes
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback import loops
-from dpsgym_baselines.feedback.integral import Integral
+from dpsgym_baselines.feedback.integral import with_integral
+from dpsgym_baselines.feedback.measurements import LoopMeasurements, SteadyAt
 from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space, plant_lead
-from dpsgym_baselines.shared.nominal import is_operated
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.lead import (
+    LeadSettings,
+    lead_search_space,
+    plant_lead,
+    setpoints_ahead,
+)
+from dpsgym_baselines.shared.nominal import Targets
+from dpsgym_baselines.shared.settings import Given, Settings, setting
 
 PEAK_SENSITIVITY = 1.6
 
@@ -59,14 +64,17 @@ def tuning_rule(problem: Problem) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PISettings(LeadSettings):
-    """
+class PISettings(Settings):
+    """Of `pi`.
+
     Attributes:
         gain, integral_time: K and τI for every loop, in place of the tuning rule's.
         gain_scale, integral_scale: multiply K, and K/τI.
         bias: "steady", the nominal steady input of the setpoint, or "zero".
+        anti_windup: whether the integral stops at the inputs' bounds.
     """
 
+    preview: LeadSettings
     gain: float | None = setting(None)
     integral_time: float | None = setting(None, 1e-12)
     gain_scale: float = setting(1.0, 0.0)
@@ -74,8 +82,35 @@ class PISettings(LeadSettings):
     bias: str = setting("steady", ["steady", "zero"])
     anti_windup: bool = setting(True, [False, True])
 
-    def resolved(self, problem: Problem) -> Self:
-        return self.or_else(lead=plant_lead(problem))
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        return {"lead": plant_lead(problem)}
+
+
+@dataclass(frozen=True, eq=False)
+class PIDesign:
+    measurements: LoopMeasurements
+    gains: Array
+    integral_gains: Array  # for each sample
+    windup_bounds: Array
+    lead: int  # samples
+    has_bias: bool
+
+
+def step(
+    design: PIDesign, integral: Array, reading: Reading, steady_at: SteadyAt
+) -> tuple[Array, Array]:
+    """The next sum of the errors, which starts at 0, and the commands. It is a pure function."""
+    watched, later = design.measurements, setpoints_ahead(reading, design.lead)
+    errors = watched.errors(reading, steady_at)
+    if design.has_bias:  # an error that led too would push the output ahead of its setpoint
+        rest = steady_at(later).inputs + design.gains * errors
+    else:
+        errors = (
+            errors + watched.aims(later, steady_at) - watched.aims(reading.setpoints, steady_at)
+        )
+        rest = design.gains * errors
+    return with_integral(integral, rest, design.integral_gains, errors, design.windup_bounds)
 
 
 class PI(Baseline[PISettings]):
@@ -89,36 +124,37 @@ class PI(Baseline[PISettings]):
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
-        if is_operated(problem):  # where the far ends only saturate the actuator
+        if not problem.has_ideal_actuators:  # which the far ends would only saturate
             return lead_search_space(problem) | {
                 "gain_scale": (0.7, 20.0, "log"),
                 "integral_scale": (0.05, 1.5, "log"),
             }
-        return {"gain_scale": (0.1, 60.0, "log"), "integral_scale": (0.002, 5.0, "log")}
+        return lead_search_space(problem) | {
+            "gain_scale": (0.1, 60.0, "log"),
+            "integral_scale": (0.002, 5.0, "log"),
+        }
 
     def prepare(self) -> None:
         settings, (gains, integral_gains) = self.settings, tuning_rule(self.problem)
-        rates = (
-            integral_gains / gains if settings.integral_time is None else 1 / settings.integral_time
-        )
+        rates = integral_gains / gains
+        if settings.integral_time is not None:
+            rates = np.full_like(gains, 1 / settings.integral_time)
         if settings.gain is not None:
             gains = np.full_like(gains, settings.gain)
-        self.gains = settings.gain_scale * gains
-        self.integral_gains = settings.integral_scale * gains * rates
-        self.watch = loops.Watch(self.problem)
+        self.targets = Targets(self.problem)
+        self.design = PIDesign(
+            LoopMeasurements.of(self.problem, self.targets.grid),
+            gains=settings.gain_scale * gains,
+            integral_gains=settings.integral_scale * gains * rates * self.sample_time,
+            windup_bounds=self.bounds if settings.anti_windup else np.array([-1e200, 1e200]),
+            lead=settings.preview.samples(self.problem),
+            has_bias=settings.bias == "steady",
+        )
 
     def restart(self) -> None:
-        limits = (
-            self.bounds
-            if self.settings.anti_windup
-            else np.outer([-1e200, 1e200], np.ones(len(self.gains)))
-        )
-        self.integral = Integral(limits, self.sample_time)
+        self.state = np.zeros(len(self.design.gains))
 
     def move(self, reading: Reading) -> Array:
-        led, has_bias = self.settings.ahead(self.problem, reading), self.settings.bias == "steady"
-        # Where the bias leads, an error that led too would push the output ahead of its setpoint.
-        errors = self.watch.errors(reading if has_bias else led)
-        self.operations += 10 * len(errors)
-        bias = self.watch.targets.at(led.setpoints).inputs if has_bias else 0.0
-        return self.integral.inputs(bias + self.gains * errors, self.integral_gains, errors)
+        self.state, commands = step(self.design, self.state, reading, self.targets.at)
+        self.operations += 10 * len(commands)
+        return commands

@@ -12,7 +12,7 @@ from dpsgym._support.arrays import Array, Complexes, Integers
 from dpsgym.tasks import Problem
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.loops import ANGLES, BACK
-from dpsgym_baselines.shared.nominal import settling_samples
+from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
 
 PEAK_SENSITIVITY = 2.0
 ONSET = 0.1  # of its largest value, which a step response is under during the dead time
@@ -97,7 +97,7 @@ def _feedforward(
     seen: Complexes,
     laws: Complexes,
     dead_times: Integers,
-    penalty: float,
+    penalties: Array,
 ) -> tuple[int, float, float]:
     """The lead into the preview, and the times of a lead-lag, for the steady inputs."""
     samples, count = settling_samples(problem), len(dead_times)
@@ -109,14 +109,14 @@ def _feedforward(
     )
     lead, lead_time, lag_time = (part.reshape(-1, 1) for part in np.meshgrid(*grids))
     filters = BACK**-lead * (1 + lead_time * filtered_change(lag_time))
-    # The commands for a setpoint are `filters` times `fed`, plus what feedback adds anyway.
+    # The commands for a setpoint are `filters` times `forward`, plus what feedback adds anyway.
     closed = np.linalg.inv(np.eye(count) + laws[:, :, None] * seen)
     ahead = BACK[:, None] ** -np.minimum(dead_times, problem.sensors.preview)
-    fed, anyway = closed @ np.linalg.pinv(true[0].real), closed * (laws * ahead)[:, None]
-    moves = (penalty**0.5 * loops.actuator_response(problem) * (1 - BACK)[:, None])[:, :, None]
+    forward, anyway = closed @ np.linalg.pinv(true[0].real), closed * (laws * ahead)[:, None]
+    moves = (penalties**0.5 * loops.actuator_response(problem) * (1 - BACK)[:, None])[:, :, None]
     aims = np.sqrt(BACK)[:, None, None] * np.eye(count)  # a setpoint is held through its sample
     slopes, rest = (
-        np.hstack([true @ fed, moves * fed]),
+        np.hstack([true @ forward, moves * forward]),
         np.hstack([true @ anyway - aims, moves * anyway]),
     )
     losses = np.abs(filters) ** 2 * (np.abs(slopes) ** 2).sum(axis=(1, 2))
@@ -162,25 +162,16 @@ def tuning_rule(problem: Problem, compensates: bool) -> Rule:
             early = BACK[:, None] ** np.arange(dead + 1) @ steps[: dead + 1, :count, k]
             seen[:, k] = (plant[:, k] - (1 - BACK)[:, None] * early) * BACK[:, None] ** -dead
     seen, true = (part * scaling * applied[:, None] for part in (seen, plant))
-    disturbances, penalty = (
-        _disturbance_spectra(problem, paired),
-        max(problem.move_penalty, LEAST_MOVE_PENALTY),
-    )
+    disturbances, objective = _disturbance_spectra(problem, paired), problem.objective
+    # The weight of a move against that of an error of a half-range in every output.
+    penalties = objective.move_weights / (objective.error_weights @ output_spreads(problem) ** 2)
+    penalties = np.maximum(penalties, LEAST_MOVE_PENALTY)
     found, laws, closed, rest = [], [], true, seen
     for k, instrument in enumerate(instruments):
-        spectra = (
-            disturbances[:, k],
-            (2 * instrument.noise) ** 2 * (instrument.period or 1),
-            penalty,
-        )
-        settings, law = _feedback(
-            rest[:, k, k],
-            closed[:, k, k],
-            applied[:, k],
-            late[:, k],
-            spectra,
-            0 if k else paired.unstable,
-        )
+        noise = (2 * instrument.noise) ** 2 * (instrument.period or 1)
+        spectra, unstable = (disturbances[:, k], noise, penalties[k]), 0 if k else paired.unstable
+        responses = rest[:, k, k], closed[:, k, k], applied[:, k], late[:, k]
+        settings, law = _feedback(*responses, spectra, unstable)
         through = law / (1 + law * rest[:, k, k]) * late[:, k]
         closed = closed - closed[:, :, [k]] * through[:, None, None] * closed[:, [k]]
         rest = loops.with_loop_closed(rest, k, law)
@@ -194,7 +185,7 @@ def tuning_rule(problem: Problem, compensates: bool) -> Rule:
         derivative_gains * physical,
         filters,
         dead_times,
-        *_feedforward(problem, true, seen, np.array(laws).T, dead_times, penalty),
+        *_feedforward(problem, true, seen, np.array(laws).T, dead_times, penalties),
         disturbance_gains=-np.linalg.pinv(steady[:, :count]) @ steady[:, count:known],
         step_response=steps,
     )

@@ -11,12 +11,12 @@ from dpsgym.model import Plant
 from dpsgym.model.boundary import LEFT
 from dpsgym.model.transport import derivatives
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.feedback.integral import Integral
+from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.loops import point_weights
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.formulas import Formulas
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Settings, setting
 
 
 def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
@@ -38,12 +38,14 @@ def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RenouPerrierSettings(LeadSettings):
-    """
+class RenouPerrierSettings(Settings):
+    """Of `renou-perrier`.
+
     Attributes:
         gain, integral_rate: λ and γ.
     """
 
+    preview: LeadSettings
     gain: float = setting(-0.05)
     integral_rate: float = setting(0.02, 0.0)
 
@@ -81,11 +83,11 @@ class RenouPerrier(Baseline[RenouPerrierSettings]):
         self._outlet = np.asarray(point_weights(self.problem, (reagent, self.plant.length)))
 
     def restart(self) -> None:
-        self.integral = Integral(self.bounds, self.sample_time)
+        self._integral = np.zeros(1)
         self._last_reagent: float | None = None
 
     def move(self, reading: Reading) -> Array:
-        reading = self.settings.ahead(self.problem, reading)
+        reading = self.settings.preview.ahead(self.problem, reading)
         speed, dispersion, ratio, feed = self._constants(reading.values)
         exchange = speed / self.plant.length + dispersion / self.plant.length**2
         error, reagent = float(reading.errors[0]), float(np.dot(self._outlet, reading.points))
@@ -94,4 +96,8 @@ class RenouPerrier(Baseline[RenouPerrierSettings]):
         self.operations += 25
         gain = ratio * self.settings.gain / exchange
         rest = reagent + (reagent - before) / self.sample_time / exchange - ratio * (product - feed)
-        return self.integral.inputs(rest + gain * error, gain * self.settings.integral_rate, error)
+        weight, added = gain * self.settings.integral_rate, error * self.sample_time
+        self._integral, inputs = with_integral(
+            self._integral, rest + gain * error, weight, added, self.bounds
+        )
+        return inputs

@@ -87,8 +87,8 @@ def export(model: PPO | SAC, env: Features) -> Policy:
         about["limit"] = model.actor.clip_mean
     features = env.history.features()
     if about["activation"] and len(layers[0][0]) == features.shape[1]:
-        policy = env.view.policy(layers, **about)
-        expected = env.commands(model.predict(env.view(features), deterministic=True)[0])
+        policy = env.scaler.policy(layers, **about)
+        expected = env.commands(model.predict(env.scaler(features), deterministic=True)[0])
         if not np.abs(policy(features) - expected).max() > GREATEST_GAP:
             return policy
     raise ValueError(

@@ -13,7 +13,7 @@ from dpsgym.agents.protocol import Agent
 from dpsgym.experiments.environments import Env
 
 
-class Lessons(NamedTuple):
+class Demonstrations(NamedTuple):
     """By step. `seconds` is what they took in all."""
 
     observations: Signal
@@ -21,8 +21,8 @@ class Lessons(NamedTuple):
     is_first: Mask  # of an episode
     seconds: float
 
-    def then(self, more: "Lessons") -> "Lessons":
-        return Lessons(
+    def then(self, more: "Demonstrations") -> "Demonstrations":
+        return Demonstrations(
             np.concatenate([self.observations, more.observations]),
             np.concatenate([self.actions, more.actions]),
             np.concatenate([self.is_first, more.is_first]),
@@ -34,7 +34,7 @@ class Lessons(NamedTuple):
             np.savez(file, **self._asdict())
 
     @classmethod
-    def load(cls, path: Path) -> "Lessons":
+    def load(cls, path: Path) -> "Demonstrations":
         try:
             arrays = files.read_arrays(path)
             *columns, seconds = (arrays[name] for name in cls._fields)
@@ -45,7 +45,7 @@ class Lessons(NamedTuple):
         return cls(columns[0], columns[1], columns[2], float(seconds))
 
 
-def take_lessons(
+def demonstrate(
     env: Env,
     teacher: Agent,
     student: Agent | None,
@@ -53,7 +53,7 @@ def take_lessons(
     seed: int,
     noise: float,
     on_move: Callable[[], None],
-) -> Lessons:
+) -> Demonstrations:
     """The student drives, or else the teacher. Each action gets normal `noise`."""
     generator = np.random.default_rng([seed, 1])
 
@@ -77,4 +77,4 @@ def take_lessons(
     teacher.act(env.reset(seed=seed)[0])  # so that no compilation is timed
     started = time.perf_counter()
     observations, actions, is_first = map(np.array, zip(*steps(), strict=True))
-    return Lessons(observations, actions, is_first, time.perf_counter() - started)
+    return Demonstrations(observations, actions, is_first, time.perf_counter() - started)

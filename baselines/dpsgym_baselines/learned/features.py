@@ -8,7 +8,7 @@ from dpsgym._support.arrays import Array, Mask, Signal
 from dpsgym._support.files import Json
 from dpsgym.envs.sb3 import SB3VecEnv
 from dpsgym.experiments.seeds import training_seed
-from dpsgym_baselines.learned.scaler import View
+from dpsgym_baselines.learned.scaler import FeatureScaler
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 WARM_UP_STEPS = 100
@@ -25,8 +25,8 @@ class Features(VecEnvWrapper):
     def __init__(self, settings: TrainingSettings) -> None:
         env = SB3VecEnv(settings.env, settings.copies, **settings.env_keywords)
         self.problem, self._plants = env.problem, env.env
-        self.view = View(settings, self.problem)
-        self.history = self.view.history(settings.copies)
+        self.scaler = FeatureScaler(settings, self.problem)
+        self.history = self.scaler.history(settings.copies)
         super().__init__(env, gym.spaces.Box(-np.inf, np.inf, (self.history.width,)))
         steps = settings.horizon * self.problem.settling_time / self.problem.sample_time
         self.discount, self.knee = float(np.exp(-1 / steps)), settings.cost_knee
@@ -47,12 +47,12 @@ class Features(VecEnvWrapper):
             if step % 10 == 0:
                 level = generator.permutation(first) + generator.normal(0, 0.15, first.shape)
             seen.append(self.step(level + generator.normal(0, 0.15, first.shape))[0])
-        self.view.fit(np.concatenate(seen))
+        self.scaler.fit(np.concatenate(seen))
 
     def reset(self) -> Signal:
         self._last: Signal = np.asarray(self.venv.reset())
         self.history.restart(self._last)
-        return self.view(self.history.features())
+        return self.scaler(self.history.features())
 
     def commands(self, actions: Signal) -> Signal:
         if not self.increment:
@@ -78,7 +78,7 @@ class Features(VecEnvWrapper):
             cuts |= change.any(axis=1)
         self.history.push(final)
         if cuts.any():
-            features = self.view(self.history.features())
+            features = self.scaler(self.history.features())
             for copy in np.flatnonzero(cuts):
                 infos[copy] = {
                     "terminal_observation": features[copy],
@@ -90,4 +90,4 @@ class Features(VecEnvWrapper):
         # Squared errors span ten decades. Past the knee they count by their logarithm, so that
         # a few large ones do not swamp a batch. Validation uses the true loss.
         cost = np.log1p(-rewards / self.knee) * (1 + runaway / (1 - self.discount))
-        return self.view(self.history.features()), -cost * self._gain, cuts, infos
+        return self.scaler(self.history.features()), -cost * self._gain, cuts, infos

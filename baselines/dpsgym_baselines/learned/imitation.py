@@ -19,31 +19,37 @@ from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.experiments.environments import environment
 from dpsgym.experiments.evaluation import Progress, plan_evaluation
 from dpsgym.experiments.seeds import training_seed
-from dpsgym_baselines.learned.demonstrations import Lessons, take_lessons
+from dpsgym_baselines.learned.demonstrations import Demonstrations, demonstrate
 from dpsgym_baselines.learned.network import Network
-from dpsgym_baselines.learned.run import Run
-from dpsgym_baselines.learned.scaler import View
+from dpsgym_baselines.learned.run import TrainingRun
+from dpsgym_baselines.learned.scaler import FeatureScaler
 
-LESSONS = "lessons.npz"
+RECORD = "lessons.npz"
 UPDATES, DECAY = 5000, 0.3
 HUBER = 0.05  # past this error a move counts linearly, so that a few wild ones do not rule
 
 
-def _features(view: View, lessons: Lessons) -> Signal:
-    history, rows = view.history(), []
-    for obs, is_first in zip(lessons.observations[:, None], lessons.is_first, strict=True):
+def _features(scaler: FeatureScaler, demonstrations: Demonstrations) -> Signal:
+    history, rows = scaler.history(), []
+    for obs, is_first in zip(
+        demonstrations.observations[:, None], demonstrations.is_first, strict=True
+    ):
         (history.restart if is_first else history.push)(obs)
         rows.append(history.features())
     return np.concatenate(rows)
 
 
-def fit(view: View, lessons: Lessons) -> Policy:
-    settings, features, wanted = view.settings, _features(view, lessons), lessons.actions
+def fit(scaler: FeatureScaler, demonstrations: Demonstrations) -> Policy:
+    settings, features, wanted = (
+        scaler.settings,
+        _features(scaler, demonstrations),
+        demonstrations.actions,
+    )
     if settings.increment:
-        inputs = lessons.observations[:, view.problem.sensors.parts.inputs]
+        inputs = demonstrations.observations[:, scaler.problem.sensors.parts.inputs]
         wanted = np.clip((wanted - inputs) / settings.increment, -1, 1)
-    view.fit(features)
-    seen, generator = view(features), np.random.default_rng(settings.seed)
+    scaler.fit(features)
+    seen, generator = scaler(features), np.random.default_rng(settings.seed)
     network = Network([seen.shape[1], *settings.hidden, wanted.shape[1]])
     for weights, _ in network.layers[:-1]:
         weights[:] = generator.uniform(-1, 1, weights.shape) / np.sqrt(weights.shape[1])
@@ -53,20 +59,20 @@ def fit(view: View, lessons: Lessons) -> Policy:
         network.learn(errors.clip(-HUBER, HUBER) / len(rows), rate)
         network.values *= 1 - rate * DECAY
     layers = [(weights[0], bias[0, 0]) for weights, bias in network.layers]
-    return view.policy(layers, activation="relu", output="clip")
+    return scaler.policy(layers, activation="relu", output="clip")
 
 
-def learn(run: Run, on_progress: Progress | None) -> None:
+def learn(run: TrainingRun, on_progress: Progress | None) -> None:
     settings, curve = run.settings, run.progress["curve"]
     plan = plan_evaluation(settings.env, settings.env_keywords, settings.teacher, [])
     env, problem = environment(settings.env, settings.env_keywords), plan.setup.problem
-    teacher, view = plan.recipes[0].build(env), View(settings, problem)
+    teacher, scaler = plan.recipes[0].build(env), FeatureScaler(settings, problem)
     first = -(-settings.steps * 2 // 3) if settings.validations > 1 else settings.steps
     totals = np.unique(np.linspace(first, settings.steps, settings.validations).round()).astype(int)
     moves = itertools.count(run.progress["steps"] + 1)
 
-    def lesson(student: Policy | None, count: int, seed: int) -> Lessons:
-        return take_lessons(
+    def demonstrated(student: Policy | None, count: int, seed: int) -> Demonstrations:
+        return demonstrate(
             env,
             teacher,
             PolicyAgent(problem, student) if student else None,
@@ -78,8 +84,8 @@ def learn(run: Run, on_progress: Progress | None) -> None:
 
     student = None
     if curve:
-        lessons = Lessons.load(run.folder / LESSONS)
-        student = fit(view, lessons)
+        demonstrations = Demonstrations.load(run.folder / RECORD)
+        student = fit(scaler, demonstrations)
     else:
         about = plan.empty_result
         key = digest(repr([about.env_fingerprint, about.agent_fingerprint, first]))
@@ -88,16 +94,19 @@ def learn(run: Run, on_progress: Progress | None) -> None:
         shared.parent.mkdir(exist_ok=True)
         with filelock.FileLock(shared.with_suffix(".lock")):
             if not shared.exists():
-                lesson(None, first, training_seed(0)).save(shared)
-        lessons, moves = Lessons.load(shared), itertools.count(first + 1)
-        run.started = time.perf_counter() - lessons.seconds  # each seed is charged for them
+                demonstrated(None, first, training_seed(0)).save(shared)
+        demonstrations, moves = Demonstrations.load(shared), itertools.count(first + 1)
+        run.started = time.perf_counter() - demonstrations.seconds  # each seed is charged for them
     for total in totals[len(curve) :].tolist():
-        if missing := total - len(lessons.actions):
-            lessons = lessons.then(
-                lesson(student, missing, training_seed(settings.seed, len(curve)))
+        if missing := total - len(demonstrations.actions):
+            demonstrations = demonstrations.then(
+                demonstrated(student, missing, training_seed(settings.seed, len(curve)))
             )
-        student = fit(view, lessons)
-        run.progress["teacher"] = {"name": label_of(settings.teacher), "seconds": lessons.seconds}
+        student = fit(scaler, demonstrations)
+        run.progress["teacher"] = {
+            "name": label_of(settings.teacher),
+            "seconds": demonstrations.seconds,
+        }
         run.validate(student, total)
-        lessons.save(run.folder / LESSONS)
+        demonstrations.save(run.folder / RECORD)
         run.save_progress()

@@ -11,12 +11,12 @@ from dpsgym.experiments.evaluation import Progress
 from dpsgym.experiments.seeds import training_seed
 from dpsgym_baselines.learned.algorithms import export, make_model
 from dpsgym_baselines.learned.features import Features
-from dpsgym_baselines.learned.run import Run
+from dpsgym_baselines.learned.run import TrainingRun
 
 CHECKPOINT = "checkpoint.zip"
 
 
-def learn(run: Run, on_progress: Progress | None) -> None:
+def learn(run: TrainingRun, on_progress: Progress | None) -> None:
     settings, folder, curve = run.settings, run.folder, run.progress["curve"]
     run.started = time.perf_counter() - run.progress["seconds"]  # loading torch does not count
     env, resumed = Features(settings), run.progress["steps"] > 0

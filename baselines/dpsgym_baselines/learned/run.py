@@ -43,7 +43,7 @@ def mean_scores(policy: Policy, env: PlantVectorEnv, episode_seeds: range) -> li
     return scores.mean(axis=1).tolist()
 
 
-class Run:
+class TrainingRun:
     """Use `open_run`, which keeps other processes out of the folder."""
 
     def __init__(self, settings: TrainingSettings, folder: Path) -> None:
@@ -92,7 +92,7 @@ class Run:
 
 
 @contextlib.contextmanager
-def open_run(settings: TrainingSettings, out: Path) -> Iterator[Run]:
+def open_run(settings: TrainingSettings, out: Path) -> Iterator[TrainingRun]:
     folder = out / run_name(settings)
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -103,4 +103,4 @@ def open_run(settings: TrainingSettings, out: Path) -> Iterator[Run]:
             "with --out."
         ) from None
     with lock:
-        yield Run(settings, folder)
+        yield TrainingRun(settings, folder)

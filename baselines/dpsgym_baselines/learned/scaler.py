@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpsgym._support.arrays import Signal
-from dpsgym.agents.history import History, Memory
+from dpsgym.agents.history import FeatureHistory, Memory
 from dpsgym.agents.policy import Policy, trained_for
 from dpsgym.tasks import Problem
 from dpsgym_baselines.learned.settings import TrainingSettings
@@ -13,7 +13,7 @@ from dpsgym_baselines.learned.settings import TrainingSettings
 LEAST_SPREAD, LEAST_VARIANCE = 0.02, 0.02  # so that what never varies is not magnified
 
 
-class View:
+class FeatureScaler:
     """It scales nothing until it is fitted."""
 
     def __init__(self, settings: TrainingSettings, problem: Problem) -> None:
@@ -25,8 +25,8 @@ class View:
         self.offset, self.gain = np.zeros(width, np.float32), np.ones(width, np.float32)
         self.mixing: Signal | None = None
 
-    def history(self, copies: int = 1) -> History:
-        return History(self.memory, self.problem.sensors.names, copies)
+    def history(self, copies: int = 1) -> FeatureHistory:
+        return FeatureHistory(self.memory, self.problem.sensors.names, copies)
 
     def fit(self, features: Signal) -> None:
         # Percentiles, since an unstable plant's runaways would swamp a standard deviation.
@@ -50,7 +50,7 @@ class View:
         return scaled if self.mixing is None else scaled @ self.mixing
 
     def policy(self, layers: Sequence[tuple[Signal, Signal]], **about: object) -> Policy:
-        """A network on this view, as a policy. The whitening becomes part of its first layer."""
+        """A network on the scaled features, as a policy. The whitening becomes part of its first layer."""
         (first, bias), *rest = ((weights.copy(), bias.copy()) for weights, bias in layers)
         if self.mixing is not None:
             first = (self.mixing.astype(float) @ first).astype(np.float32)

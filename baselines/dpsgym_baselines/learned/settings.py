@@ -63,7 +63,7 @@ MEMORY: Json = {
     "horizon": 0.35,
     "validations": 6,
 }
-# Outside `operate` the setpoints jump, so errors are larger and inputs must jump too.
+# Where the setpoints jump, errors are larger and inputs must jump too.
 JUMPS: dict[str, Json] = {
     "ppo": {"steps": 800_000, "cost_knee": 0.1, "increment": 0.0},
     "sac": {"steps": 200_000, "cost_knee": 0.1, "increment": 1.5},
@@ -73,8 +73,8 @@ JUMPS: dict[str, Json] = {
 SHARES = json.loads((Path(__file__).parents[1] / "presets/step_shares.json").read_bytes())
 
 
-def _memory_defaults(env: str, algo: str, scenario: object) -> Json:
-    found = MEMORY | DEFAULTS["memory"][algo] | ({} if scenario == "operate" else JUMPS[algo])
+def _memory_defaults(env: str, algo: str, ramps: bool) -> Json:
+    found = MEMORY | DEFAULTS["memory"][algo] | ({} if ramps else JUMPS[algo])
     share = SHARES.get(algo, {}).get(find_benchmark(env).name, 1)
     return found | {"steps": round(share * found["steps"])}
 
@@ -98,7 +98,7 @@ class TrainingSettings:
         hidden: the widths of the hidden layers.
         validations: how often the policy is scored and the run is saved.
         options: further arguments of the Stable-Baselines3 algorithm.
-        method: "memory", which `train` takes for `operate` and for imitation, or "plain".
+        method: "memory", which `train` takes for ramped setpoints and imitation, or "plain".
         rates: of the running averages that the policy sees, per step.
         previews: how many of the previewed setpoints it sees, at geometrically spaced steps.
         increment: the largest change of an input that it commands, in half-ranges. With 0 it
@@ -134,9 +134,12 @@ class TrainingSettings:
         """The `given` settings, over the defaults of their method."""
         checks.keywords("setting", given, [f.name for f in dataclasses.fields(cls)])
         algo = checks.choice("algorithm", given.get("algo", cls.algo), DEFAULTS["memory"])
-        is_hard = given.get("scenario") == "operate" or algo == "imitation"
-        method = given.get("method", "memory" if is_hard else "plain")
-        defaults = _memory_defaults(env, algo, given.get("scenario")) if method == "memory" else {}
+        scenarios = find_benchmark(env).scenarios
+        ramps = scenarios[
+            checks.choice("scenario", given.get("scenario", cls.scenario), scenarios)
+        ].ramps
+        method = given.get("method", "memory" if ramps or algo == "imitation" else "plain")
+        defaults = _memory_defaults(env, algo, ramps) if method == "memory" else {}
         return cls(env, **defaults | given | {"method": method})
 
     def __post_init__(self) -> None:

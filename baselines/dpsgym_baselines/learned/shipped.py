@@ -16,11 +16,7 @@ _load = functools.lru_cache(maxsize=32)(Policy.load)
 
 
 class Shipped(PolicyAgent):
-    """The training seed that was best in validation, or `seed`.
-
-    `operate` has its own policies. Any other scenario without its own takes `track`'s, or else
-    `robust`'s.
-    """
+    """The training seed that was best in validation, or `seed`."""
 
     name: ClassVar[str]
 
@@ -35,10 +31,9 @@ class Shipped(PolicyAgent):
 
     @classmethod
     def source_files(cls, problem: Problem) -> list[Path]:
-        others = [] if problem.scenario == "operate" else ["track", "robust"]
         found = (
             sorted(FOLDER.glob(f"{short_id(problem.env_id)}-{scenario}-{cls.name}-*.npz"))
-            for scenario in (problem.scenario, *others)
+            for scenario in (problem.scenario, *problem.borrows)
         )
         return next(filter(None, found), [])
 

@@ -8,22 +8,17 @@ from dpsgym._support.arrays import Array
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.estimators.estimate import Estimator
+from dpsgym_baselines.mpc.cost import Cost, CostSettings
 from dpsgym_baselines.mpc.loop import Loop
-from dpsgym_baselines.mpc.objective import Objective, ObjectiveSettings
 from dpsgym_baselines.mpc.optimisers import Optimiser
 from dpsgym_baselines.mpc.prediction import PredictionModel
 from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)
-class MPCSettings(ObjectiveSettings):
-    """
-    Attributes:
-        compensation: L of 6.10, which removes the offset that a wrong model leaves.
-    """
-
-    compensation: float | None = setting(0.05, 0.0, 2.0)
+class MPCSettings(Settings):
+    cost: CostSettings
 
 
 S = TypeVar("S", bound=MPCSettings)
@@ -45,18 +40,20 @@ class MPC(Baseline[S]):
         return self.problem.actuators
 
     def prepare(self) -> None:
-        (estimator, model, optimiser), settings = self.parts(), self.settings
-        objective = Objective(self.problem, settings, model, self.actuators())
-        self.loop = Loop(estimator, model, objective, optimiser, settings.compensation or 0.0)
+        estimator, model, optimiser = self.parts()
+        layout = model.horizon, model.parts, self.actuators(), model.usual_step
+        self.loop = Loop(
+            estimator, model, Cost(self.problem, self.settings.cost, *layout), optimiser
+        )
 
     def restart(self) -> None:
         self.loop.reset()
 
     def move(self, reading: Reading) -> Array:
-        tally = self.loop.tally
-        tally.operations, tally.failures = 0.0, 0
+        counters = self.loop.counters
+        counters.operations, counters.failures = 0.0, 0
         try:
             return self.loop.move(reading)
         finally:
-            self.operations += tally.operations
-            self.failures += tally.failures
+            self.operations += counters.operations
+            self.failures += counters.failures

@@ -4,9 +4,8 @@ The horizon's points are the times at which the characteristics through m nodes 
 """
 
 import math
-from dataclasses import dataclass
-from typing import Self
 
+from dpsgym._support import checks
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.backends.numba.models.coarse import crossing_model
@@ -19,34 +18,20 @@ from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.thesis import ThesisSettings, thesis_parts, thesis_search_space
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given
 
 LEAST_PECLET = 10
 POINTS = 10
-
-
-@dataclass(frozen=True, kw_only=True)
-class CBMPCSettings(ThesisSettings):
-    """
-    Attributes:
-        points: m, the intervals of the model's grid.
-        horizon: p/m, the horizon in residence times. By default 1 for one family, and else half
-            the settling time.
-    """
-
-    points: int | None = setting(POINTS, 1, 400)
-    horizon: float | None = setting(None, 0.01, 100.0)
 
 
 def _residence_times_to_settle(problem: Problem) -> float:
     return problem.settling_time / (problem.plant.length / flows.leading_speed(problem.plant))
 
 
-def _parts(problem: Problem, settings: CBMPCSettings, *, diffusive: bool = False) -> Parts:
+def _parts(problem: Problem, settings: ThesisSettings, *, diffusive: bool = False) -> Parts:
     plant, has_one_family = problem.plant, flows.has_one_family(problem.plant)
-    grid = Grid(plant.length, settings.points or POINTS)
-    usual = 1.0 if has_one_family else max(1.0, _residence_times_to_settle(problem) / 2)
-    horizon = settings.horizon_of(max(1, round((settings.horizon or usual) * grid.intervals)))
+    grid = Grid(plant.length, settings.points)
+    horizon = settings.horizon_of(max(1, round(settings.horizon * grid.intervals)))
     is_sweep = False
     if has_one_family:
         runs_through = bool(flows.outlet_fields(plant)) and not flows.feeds_back(plant)
@@ -60,11 +45,22 @@ def _parts(problem: Problem, settings: CBMPCSettings, *, diffusive: bool = False
     return thesis_parts(problem, settings, model)
 
 
-class CBMPC(MPC[CBMPCSettings]):
+class CBMPC(MPC[ThesisSettings]):
     """One family of characteristics is traced to the outlet (4.2). Several are followed on the
-    grid where they cross, a cell of the output's family at a step (5.2)."""
+    grid where they cross, a cell of the output's family at a step (5.2).
 
-    name, revision, settings_type = "cbmpc", 1, CBMPCSettings
+    By default m is 10, and the horizon is one residence time for one family, and else half the
+    settling time.
+    """
+
+    name, revision, settings_type = "cbmpc", 1, ThesisSettings
+
+    @classmethod
+    def defaults(cls, problem: Problem) -> Given:
+        half = (
+            1.0 if flows.has_one_family(problem.plant) else _residence_times_to_settle(problem) / 2
+        )
+        return {"points": POINTS, "horizon": max(1.0, half)}
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -102,15 +98,14 @@ def _dispersed_search_space(problem: Problem, most_points: int = 15) -> SearchSp
     return thesis_search_space(problem) | {"points": points, "horizon": (1.0, 3.0, "log")}
 
 
-@dataclass(frozen=True, kw_only=True)
-class MismatchSettings(CBMPCSettings):
-    compensation: float = setting(0.5, 0.0, 2.0)
-
-
-class MismatchCBMPC(MPC[MismatchSettings]):
+class MismatchCBMPC(MPC[ThesisSettings]):
     """Predicts without the diffusion, and leaves its effect to the compensation (6.9 to 6.12)."""
 
-    name, revision, settings_type = "mismatch-cbmpc", 1, MismatchSettings
+    name, revision, settings_type = "mismatch-cbmpc", 1, ThesisSettings
+
+    @classmethod
+    def defaults(cls, problem: Problem) -> Given:
+        return {"points": POINTS, "horizon": 1.0, "compensation": 0.5}
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -124,29 +119,22 @@ class MismatchCBMPC(MPC[MismatchSettings]):
         return _parts(self.problem, self.settings)
 
 
-@dataclass(frozen=True, kw_only=True)
-class CMCFDSettings(CBMPCSettings):
-    points: int | None = setting(None, 2, 400)
-    horizon: float | None = setting(2.0, 0.01, 100.0)
-
-    def resolved(self, problem: Problem) -> Self:
-        if (self.points or 0) > (most := _most_stable_points(problem)):
-            raise ValueError(f"At this Peclet number CMCFD is stable only up to points={most}.")
-        return super().resolved(problem).or_else(points=min(POINTS, most))
-
-
 def _most_stable_points(problem: Problem) -> int:
     return math.ceil(flows.peclet_number(problem.plant) / 2) - 1
 
 
-class CMCFDMPC(MPC[CMCFDSettings]):
+class CMCFDMPC(MPC[ThesisSettings]):
     """Characteristics for the flow, and centred differences for the diffusion (6.16 to 6.22).
 
     The diffusion is held over each step, which is stable only while m is under half the Peclet
     number. By default m is 10, or less if that needs it.
     """
 
-    name, revision, settings_type = "cmcfd-mpc", 1, CMCFDSettings
+    name, revision, settings_type = "cmcfd-mpc", 1, ThesisSettings
+
+    @classmethod
+    def defaults(cls, problem: Problem) -> Given:
+        return {"points": min(POINTS, _most_stable_points(problem)), "horizon": 2.0}
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -157,4 +145,8 @@ class CMCFDMPC(MPC[CMCFDSettings]):
         return _dispersed_search_space(problem, _most_stable_points(problem))
 
     def parts(self) -> Parts:
+        if checks.whole("points", self.settings.points, 2, 400) > (
+            most := _most_stable_points(self.problem)
+        ):
+            raise ValueError(f"At this Peclet number CMCFD is stable only up to points={most}.")
         return _parts(self.problem, self.settings, diffusive=True)

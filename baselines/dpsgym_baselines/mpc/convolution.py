@@ -1,19 +1,25 @@
-"""The prediction model of `dmc`: the nominal plant's step response (Shang, 4.2 and 4.3)."""
+"""The design of `dmc` from a step response, and one sample as a pure function of it."""
 
+import copy
 import functools
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Integers
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
-from dpsgym_baselines.estimators.lateness import Lookback
+from dpsgym_baselines.estimators.lateness import Timing
+from dpsgym_baselines.mpc.cost import Cost, CostSettings
 from dpsgym_baselines.mpc.horizon import Horizon
+from dpsgym_baselines.mpc.qp import QP, Counters, Linearised
 from dpsgym_baselines.shared.nominal import middle_state, nominal_model, settling_samples
-from dpsgym_baselines.shared.step_response import FreeResponse, known_columns
+from dpsgym_baselines.shared.step_response import free_response, known_columns
 
 SETTLING_TIMES = 5  # that the response is taken over
 TEST_STEP = 0.01  # of an input's half-range
@@ -38,80 +44,93 @@ def step_response(problem: Problem, samples: int) -> Array:
     return np.pad(np.stack(slopes, axis=1), [(1, 0), (0, 0), (0, 0)])
 
 
-class StepResponseModel:
-    """`gain` is how much of a new disagreement with the estimate enters w. The thesis has 1."""
+@dataclass(frozen=True, eq=False)
+class DMCDesign:
+    response: Array  # from `step_response`
+    columns: Integers  # of `Plant.values`, in its order
+    dynamic: Array  # the change of the readings, by entry of a plan, step and reading
+    slopes: Array  # the same for the cost's errors
+    disturbance_gain: float
+    timing: Timing  # of the outputs' instruments
+    qp: QP
+    pointwise: Pointwise  # which reads the constraints off an estimate
 
-    usual_step = longest_step = 1.0
 
-    is_slow = False
+class DMCState(NamedTuple):
+    future: Array  # see `free_response`
+    past: Array  # see `Timing.buffer`
+    compensation: Compensation | None
+    last_values: Array | None = None
+    unexplained: Array | None = None  # w
 
-    def __init__(self, problem: Problem, horizon: Horizon, gain: float) -> None:
-        self.horizon, self._gain, self._columns = horizon, gain, known_columns(problem)
-        self.grid, inputs, steps = (
-            nominal_model(problem, None).grid,
-            len(problem.plant.inputs),
-            horizon.steps,
+
+def design_dmc(
+    problem: Problem, settings: CostSettings, horizon: Horizon, disturbance_gain: float
+) -> DMCDesign:
+    pointwise, steps = Pointwise(problem.plant, nominal_model(problem, None).grid), horizon.steps
+    response = step_response(problem, max(settling_samples(problem, SETTLING_TIMES), steps + 1))
+    # Each move steps the inputs up at its start, and down at its end.
+    starts = np.cumsum([0, *horizon.lengths])[:, None]
+    since = response[np.maximum(np.arange(1, steps + 1) - starts, 0), : len(problem.plant.inputs)]
+    dynamic = (since[:-1] - since[1:]).swapaxes(1, 2).reshape(-1, steps, pointwise.parts.size)
+    cost = Cost(problem, settings, horizon, pointwise.parts, problem.actuators)
+    slopes = cost.errors(dynamic, np.zeros(problem.sensors.outputs))
+    timing = Timing.of(problem, Instruments(problem).output_indices)
+    return DMCDesign(
+        response,
+        known_columns(problem),
+        dynamic,
+        slopes,
+        disturbance_gain,
+        timing,
+        QP(cost),
+        pointwise,
+    )
+
+
+def first_state(design: DMCDesign) -> DMCState:
+    future = np.zeros_like(design.response[1:, 0])
+    return DMCState(future, design.timing.buffer(), design.qp.cost.compensator(1.0))
+
+
+def step(
+    design: DMCDesign, state: DMCState, reading: Reading, estimate: Estimate | None = None
+) -> tuple[DMCState, Array, Counters]:
+    """The next state, the commands, and what they took. Only constraints need an `estimate`."""
+    cost, count, past = design.qp.cost, len(reading.setpoints), state.past
+    values = (estimate or reading).values[design.columns]
+    change = values - (values if state.last_values is None else state.last_values)
+    future = free_response(design.response, state.future, change)
+    if estimate is None:  # the step response brings late outputs up to the present
+        past, then = design.timing.delayed(past, future[0], reading)
+        outputs = reading.setpoints - reading.errors + future[0] - then
+        estimate = Estimate(np.empty(0), reading.values, outputs, reading.values)
+    now = estimate.outputs
+    if cost.parts.constraint_count:
+        now = np.append(now, design.pointwise.readings(estimate.profiles, estimate.values)[count:])
+    unexplained = now - future[0]
+    if state.unexplained is not None:
+        unexplained = state.unexplained + design.disturbance_gain * (
+            unexplained - state.unexplained
         )
-        self._pointwise = Pointwise(problem.plant, self.grid)
-        self.parts, self.perturbations = self._pointwise.parts, np.ones(inputs)
-        self.response = step_response(
-            problem, max(settling_samples(problem, SETTLING_TIMES), steps + 1)
-        )
-        self._free = FreeResponse(self.response)
-        # The dynamic matrix: each move steps the inputs up at its start, and down at its end.
-        starts = np.cumsum([0, *horizon.lengths])[:, None]
-        since = self.response[np.maximum(np.arange(1, steps + 1) - starts, 0), :inputs]
-        dynamic = (since[:-1] - since[1:]).swapaxes(1, 2).reshape(-1, steps, self.parts.size)
-        self._unit_plans = np.pad(dynamic, [(1, 0), (0, 0), (0, 0)])
-        self._dynamic = dynamic.reshape(len(dynamic), -1)
-        self.prediction_cost = self.perturbation_cost = self._free.cost + 2.0 * dynamic.size
-
-    def reset(self) -> None:
-        self._free.reset()
-        self._unexplained = np.empty(0)
-
-    def start_from(self, estimate: Estimate) -> None:
-        future, now = self._free.advance(estimate.values[self._columns]), estimate.outputs
-        if self.parts.constraint_count:
-            now = np.append(
-                now, self._pointwise.readings(estimate.profiles, estimate.values)[len(now) :]
-            )
-        if not len(self._unexplained):
-            self._unexplained = now - future[0]
-        self._unexplained += self._gain * (now - future[0] - self._unexplained)
-        self._held = future[1 : self.horizon.steps + 1] + self._unexplained
-        self._last_inputs = estimate.values[: len(self.perturbations)]
-
-    def predict(self, plans: Array) -> Array:
-        effects = (plans - self._last_inputs).reshape(len(plans), -1).dot(self._dynamic)
-        return self._held + effects.reshape(-1, *self._held.shape)
-
-    def perturb(self, plan: Array) -> Array:
-        return self.predict(plan[None]) + self._unit_plans
-
-    def linear_response(self) -> Array:
-        return self._unit_plans
-
-    def step_samples(self) -> float:
-        return 1.0
-
-
-class OutputsAlone:
-    """An estimator of no profile. It brings late outputs up to the present by the step response."""
-
-    def __init__(self, problem: Problem, response: Array) -> None:
-        self._instruments, self._columns = Instruments(problem), known_columns(problem)
-        self._free = FreeResponse(response[..., : problem.sensors.outputs])
-        self._past = Lookback(problem, self._instruments.output_indices)
-        self.cost = self._free.cost if len(self._past.arrivals.late) else 0.0
-
-    def reset(self) -> None:
-        self._free.reset()
-        self._past.reset()
-
-    def update(self, reading: Reading) -> Estimate:
-        outputs = self._instruments.outputs(reading)
-        if len(self._past.arrivals.late):
-            now = self._free.advance(reading.values[self._columns])[0]
-            outputs += now - self._past.then(reading, now)[0]
-        return Estimate(np.empty((0, 0)), reading.values, outputs, reading.values)
+    held, compensation = (
+        future[1 : cost.horizon.steps + 1] + unexplained,
+        copy.deepcopy(state.compensation),
+    )
+    offsets = compensation.offsets(estimate.outputs) if compensation else None
+    goal, counters = (
+        cost.goal(reading, estimate, offsets, 1.0),
+        Counters(2.0 * design.response.size),
+    )
+    errors, slopes = (
+        cost.errors(held[None], goal.references)[0],
+        design.dynamic if cost.is_charged else None,
+    )
+    move = design.qp.step(
+        goal, Linearised(goal.held, held, errors, design.slopes, slopes), counters
+    )[0]
+    if compensation:
+        effect = np.tensordot(cost.horizon.held(move).ravel(), design.dynamic[..., :count], 1)
+        compensation.record(held[:, :count].copy(), effect, 1.0)
+    commands = cost.limits.command(goal.last_inputs + move, goal.last_inputs)
+    return DMCState(future, past, compensation, values, unexplained), commands, counters

@@ -1,42 +1,44 @@
 """Quadratic dynamic matrix control (Shang, section 4.1)."""
 
 from dataclasses import dataclass
-from typing import Self
 
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.model import norm
 from dpsgym.tasks import Problem
+from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.estimators.choice import EstimatorSettings
-from dpsgym_baselines.estimators.estimate import Estimator
-from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
-from dpsgym_baselines.mpc.convolution import OutputsAlone, StepResponseModel
+from dpsgym_baselines.mpc.agent import MPCSettings
+from dpsgym_baselines.mpc.convolution import design_dmc, first_state, step
+from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
-from dpsgym_baselines.mpc.objective import margin_search_space
-from dpsgym_baselines.mpc.optimisers import FromHeldInput
+from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.nominal import is_stable, settling_samples, unit_weight
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class DMCSettings(MPCSettings, EstimatorSettings):
-    """
+class DMCSettings(MPCSettings):
+    """Of `dmc`.
+
     Attributes:
         horizon: p, as a fraction of the settling time. Its points are the samples.
         moves: the control horizon, mc.
         disturbance_gain: the fraction of a new disagreement that enters w. The thesis has 1.
     """
 
+    estimation: EstimatorSettings
     horizon: float = setting(0.8, 0.001, 20.0)
     moves: int = setting(20, 1, 200)
     disturbance_gain: float = setting(1.0, 0.0, 1.0)
-    compensation: float = setting(0.0, 0.0, 2.0)
 
-    def resolved(self, problem: Problem) -> Self:
-        own = self.or_else(move_weight=0.3 * unit_weight(problem))
-        return super(DMCSettings, own).resolved(problem)
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        estimator = {"estimator": "observer"} if problem.plant.constraints else {}
+        return {"move_weight": 0.3 * unit_weight(problem), **estimator}
 
 
-class DMC(MPC[DMCSettings]):
+class DMC(Baseline[DMCSettings]):
     """Predicts by the step response at the middle setpoint, plus a constant w: what that leaves
     unexplained of the outputs now. It needs an estimate of the profiles only for constraints."""
 
@@ -45,9 +47,8 @@ class DMC(MPC[DMCSettings]):
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         outputs = problem.plant.outputs
-        if len(problem.sensors.measured_outputs) < len(outputs) or any(
-            isinstance(y, norm) for y in outputs
-        ):
+        has_norm = any(isinstance(output, norm) for output in outputs)
+        if has_norm or len(problem.sensors.measured_outputs) < len(outputs):
             return "it needs every output measured, and none of them a norm"
         return (
             None if is_stable(problem) else "it needs a stable plant, whose step response settles"
@@ -63,11 +64,21 @@ class DMC(MPC[DMCSettings]):
             "disturbance_gain": (0.2, 1.0),
         }
 
-    def parts(self) -> Parts:
-        problem, settings = self.problem, self.settings
+    def prepare(self) -> None:
+        problem, settings, estimation = self.problem, self.settings, self.settings.estimation
         horizon = Horizon(held_moves(settling_samples(problem, settings.horizon), settings.moves))
-        model = StepResponseModel(problem, horizon, settings.disturbance_gain)
-        estimator: Estimator = OutputsAlone(problem, model.response)
-        if settings.estimator or problem.plant.constraints:
-            estimator = settings.build_estimator("observer", problem, model.grid)
-        return Parts(estimator, model, FromHeldInput(iterations=1))
+        self.design = design_dmc(problem, settings.cost, horizon, settings.disturbance_gain)
+        grid = self.design.pointwise.grid
+        self.estimator = estimation.build(problem, grid) if estimation.estimator else None
+
+    def restart(self) -> None:
+        self.state = first_state(self.design)
+        if self.estimator:
+            self.estimator.reset()
+
+    def move(self, reading: Reading) -> Array:
+        estimate = self.estimator.update(reading) if self.estimator else None
+        self.state, commands, counters = step(self.design, self.state, reading, estimate)
+        self.operations += counters.operations + (self.estimator.cost if self.estimator else 0.0)
+        self.failures += counters.failures
+        return commands

@@ -1,7 +1,6 @@
 """MPC on a finite-difference model: the comparator of Shang's Tables 4.3, 5.1 and 6.2."""
 
-from dataclasses import dataclass
-
+from dpsgym._support import checks
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.backends.numba.models.coarse import cell_model
 from dpsgym.backends.numba.models.differences import differences
@@ -14,26 +13,22 @@ from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.mpc.thesis import ThesisSettings, thesis_parts, thesis_search_space
 from dpsgym_baselines.shared.nominal import is_stable, settling_samples, unit_weight
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given
 
 
-@dataclass(frozen=True, kw_only=True)
-class FiniteDifferenceSettings(ThesisSettings):
-    """
-    Attributes:
-        points: the model's cells.
-        horizon: as a fraction of the settling time. By default 0.4, or more if that would not
-            outlast the dead time or steady the plant. Its points are the samples.
+class FiniteDifferenceMPC(MPC[ThesisSettings]):
+    """Predicts by the method of lines, or by finite volumes if the plant is not local.
+
+    By default it has 15 cells and a horizon of 0.4, or more if that would not outlast the dead time
+    or steady the plant. The horizon's points are the samples.
     """
 
-    points: int = setting(15, 3, 400)
-    horizon: float | None = setting(None, 0.001, 20.0)
+    name, revision, settings_type = "fd-mpc", 1, ThesisSettings
 
-
-class FiniteDifferenceMPC(MPC[FiniteDifferenceSettings]):
-    """Predicts by the method of lines; on a plant that needs the general solver, by its cells."""
-
-    name, revision, settings_type = "fd-mpc", 1, FiniteDifferenceSettings
+    @classmethod
+    def defaults(cls, problem: Problem) -> Given:
+        delay = dead_time(problem.plant) / problem.settling_time
+        return {"points": 15, "horizon": max(0.4, 1.2 * delay, stabilising_horizon(problem))}
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
@@ -46,10 +41,8 @@ class FiniteDifferenceMPC(MPC[FiniteDifferenceSettings]):
 
     def parts(self) -> Parts:
         problem, plant, settings = self.problem, self.plant, self.settings
-        fraction = settings.horizon or max(
-            0.4, 1.2 * dead_time(plant) / problem.settling_time, stabilising_horizon(problem)
-        )
-        horizon = settings.horizon_of(settling_samples(problem, fraction))
+        checks.whole("points", settings.points, 3, 400)
+        horizon = settings.horizon_of(settling_samples(problem, settings.horizon))
         if not plant.is_local:
             scheme = cell_model(plant, settings.points + 1, problem.sample_time)
         else:

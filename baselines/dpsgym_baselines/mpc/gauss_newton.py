@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym_baselines.mpc.objective import Goal, Objective
+from dpsgym_baselines.mpc.cost import Cost, Goal
 from dpsgym_baselines.mpc.prediction import PredictionModel
-from dpsgym_baselines.mpc.qp import Linearised, Programme, Tally
+from dpsgym_baselines.mpc.qp import QP, Counters, Linearised
 
 _FRACTIONS = np.array([1.0, 0.4, 0.1])[:, None, None]  # of a step, tried together
-_TERMINAL_ROUNDS = 16
 
 
 class Solution(NamedTuple):
@@ -20,20 +19,18 @@ class Solution(NamedTuple):
 
 
 class GaussNewton:
-    def __init__(self, model: PredictionModel, objective: Objective) -> None:
-        self.model, self.objective, self.tally = model, objective, Tally()
-        self._step = Programme(objective, self.tally).step
+    def __init__(self, model: PredictionModel, cost: Cost) -> None:
+        self.model, self.cost, self.counters = model, cost, Counters()
+        self._qp = QP(cost)
         self._perturbations = np.tile(model.perturbations, len(model.horizon.lengths))[:, None]
         self._fixed: tuple[Array, Array, Array | None] | None = None
 
     def costs(self, goal: Goal, plans: Array) -> Array:
-        objective, readings = self.objective, self.model.predict(plans)
-        errors = objective.errors(readings, goal.references, goal.points)
-        self.tally.operations += len(plans) * self.model.prediction_cost + 4 * errors.size
-        penalties = objective.penalties(plans.reshape(len(plans), -1), goal)
-        costs = (
-            (errors**2).sum(axis=1) + (penalties**2).sum(axis=1) + objective.charges(readings, goal)
-        )
+        cost, readings = self.cost, self.model.predict(plans)
+        errors = cost.errors(readings, goal.references, goal.points)
+        self.counters.operations += len(plans) * self.model.prediction_cost + 4 * errors.size
+        penalties = cost.penalties(plans.reshape(len(plans), -1), goal)
+        costs = (errors**2).sum(axis=1) + (penalties**2).sum(axis=1) + cost.charges(readings, goal)
         return np.where(np.isfinite(costs), costs, np.inf)
 
     def first_costs(self, goal: Goal, plans: Array, enough: float) -> Array:
@@ -48,58 +45,35 @@ class GaussNewton:
         return costs
 
     def _slopes(self, readings: Array, errors: Array) -> tuple[Array, Array | None]:
-        self.tally.operations += self.model.perturbation_cost + 4 * errors.size
+        self.counters.operations += self.model.perturbation_cost + 4 * errors.size
         slopes = (errors[1:] - errors[0]) / self._perturbations
-        if self.objective.charge is None:
+        if not self.cost.is_charged:
             return slopes, None
         return slopes, (readings[1:] - readings[0]) / self._perturbations[..., None]
 
     def _linearise(self, goal: Goal, plan: Array, response: Array | None) -> Linearised:
-        objective = self.objective
+        cost = self.cost
         if response is None:
             readings = self.model.perturb(plan)
-            errors = objective.errors(readings, goal.references, goal.points)
+            errors = cost.errors(readings, goal.references, goal.points)
             return Linearised(plan, readings[0], errors[0], *self._slopes(readings, errors))
         if self._fixed is None or self._fixed[0] is not response:
-            errors = objective.errors(response, 0 * goal.setpoints[0])
+            errors = cost.errors(response, 0 * goal.setpoints[0])
             self._fixed = response, *self._slopes(response, errors)
         (_, slopes, reading_slopes), readings = self._fixed, self.model.predict(plan[None])
-        self.tally.operations += self.model.prediction_cost
+        self.counters.operations += self.model.prediction_cost
         if goal.points is not None:
-            slopes = slopes * (
-                np.arange(slopes.shape[1]) < goal.points * objective.parts.output_count
-            )
-        errors = objective.errors(readings, goal.references, goal.points)
+            slopes = slopes * (np.arange(slopes.shape[1]) < goal.points * cost.parts.output_count)
+        errors = cost.errors(readings, goal.references, goal.points)
         return Linearised(plan, readings[0], errors[0], slopes, reading_slopes)
 
     def _expected_cost(self, goal: Goal, about: Linearised, step: Array) -> float:
         """After a flat step, by the linearisation."""
         errors, readings = about.errors + step @ about.slopes, about.readings
-        penalties = self.objective.penalties(about.plan.ravel() + step, goal)
+        penalties = self.cost.penalties(about.plan.ravel() + step, goal)
         if about.reading_slopes is not None:
             readings = readings + np.tensordot(step, about.reading_slopes, 1)
-        return float(
-            errors @ errors + penalties @ penalties + self.objective.charges(readings, goal)
-        )
-
-    def _terminal_step(self, goal: Goal, about: Linearised) -> Array:
-        """Weigh the last error ever more, until it is the smallest."""
-        errors, slopes, points = about.errors, about.slopes, len(about.readings)
-        weights = np.ones((points, len(errors) // points))
-        first = step = self._step(goal, about)
-        for _ in range(_TERMINAL_ROUNDS):
-            stages = ((errors + step.ravel() @ slopes).reshape(weights.shape) ** 2).sum(axis=1)
-            if stages[-1] <= stages.min() + 1e-6 * stages.max() + 1e-18:
-                return step
-            weights[-1] *= 2
-            flat = weights.ravel()
-            step = self._step(goal, about._replace(errors=errors * flat, slopes=slopes * flat))
-        self.tally.failures += 1
-        return first
-
-    def _best_step(self, goal: Goal, about: Linearised) -> Array:
-        is_terminal = self.objective.settings.terminal_constraint
-        return self._terminal_step(goal, about) if is_terminal else self._step(goal, about)
+        return float(errors @ errors + penalties @ penalties + self.cost.charges(readings, goal))
 
     def step_once(self, goal: Goal, plan: Array, response: Array | None = None) -> Solution:
         """One whole step, which is the thesis's local linearisation. It works out no cost.
@@ -107,7 +81,7 @@ class GaussNewton:
         Given the model's `linear_response`, it is exact.
         """
         about = self._linearise(goal, plan, response)
-        return Solution(plan + self._best_step(goal, about), first=about)
+        return Solution(plan + self._qp.step(goal, about, self.counters), first=about)
 
     def solve(
         self,
@@ -121,7 +95,7 @@ class GaussNewton:
         first = None
         for _ in range(iterations):
             about = self._linearise(goal, plan, None)
-            first, step = first or about, self._best_step(goal, about)
+            first, step = first or about, self._qp.step(goal, about, self.counters)
             cost = self._expected_cost(goal, about, np.zeros(plan.size))
             enough = tolerance * cost + negligible
             if enough and cost - self._expected_cost(goal, about, step.ravel()) <= enough:

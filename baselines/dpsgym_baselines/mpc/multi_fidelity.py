@@ -15,13 +15,13 @@ LONGEST_USE = 4  # samples
 FARTHEST_USE = 0.1  # of the inputs' ranges, as the root mean square of a plan's change
 
 
-class ThriftyPrediction:
+class MultiFidelity:
     """Its readings have the `coarse` model's nodes, each with the largest excess near it."""
 
     is_slow = True
 
     def __init__(self, full: SchemePrediction, coarse: SchemePrediction, ranges: Array) -> None:
-        self._full, self._coarse, self._ranges = full, coarse, ranges
+        self._full, self._coarse, self._ranges, self.scheme = full, coarse, ranges, full.scheme
         self.horizon, self.parts, self.grid = full.horizon, coarse.parts, full.grid
         self.usual_step, self.longest_step = full.usual_step, full.longest_step
         self.perturbations, self.prediction_cost = full.perturbations, full.prediction_cost
@@ -66,7 +66,7 @@ class ThriftyPrediction:
         return self._predicted[plan.tobytes()] + self._changes
 
     def linear_response(self) -> None:
-        """A linear plant needs no thrift."""
+        """A linear plant is never this slow."""
 
     def step_samples(self) -> float:
         return self._full.step_samples()

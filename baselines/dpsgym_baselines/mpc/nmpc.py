@@ -1,48 +1,58 @@
 """Constrained nonlinear MPC on the estimate of a Kalman filter."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
+from dpsgym.model.linearity import is_linear
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
-from dpsgym_baselines.mpc.agent import MPC, Parts
-from dpsgym_baselines.mpc.objective import margin_search_space
-from dpsgym_baselines.mpc.optimisers import WarmStart
+from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
+from dpsgym_baselines.mpc.cost import margin_search_space
+from dpsgym_baselines.mpc.multi_fidelity import MultiFidelity
+from dpsgym_baselines.mpc.optimisers import ONE_STEP, WarmStart
 from dpsgym_baselines.mpc.planning import SLOW, PlanningSettings
+from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.shared.nominal import grows, is_stable, past_dead_time, unit_weight
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given, because, derived
 
 
 @dataclass(frozen=True, kw_only=True)
-class NMPCSettings(PlanningSettings, EstimatorSettings):
-    """
+class NMPCSettings(MPCSettings):
+    """Of `nmpc`.
+
+    Its model has 31 intervals, or 15 where finite volumes would be slow. It has no compensation
+    with the Kalman filter, which removes offsets itself.
+
     Attributes:
-        iterations: by default 1, or 2 on an unstable plant that a fast solver takes.
-        compensation: by default none with the Kalman filter, which removes offsets itself.
-        intervals: by default 31, or 15 on a general plant that would be slow to predict.
+        iterations: of Gauss-Newton. By default 1, or 2 on an unstable plant that is local.
     """
 
-    iterations: int | None = setting(None, 1, 1000)
-    compensation: float | None = setting(None, 0.0, 2.0)
-    intervals: int | None = setting(None, 4, 100_000)
+    planning: PlanningSettings
+    estimation: EstimatorSettings
+    iterations: int = derived(1, 1000)
 
-    def resolved(self, problem: Problem) -> Self:
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
         # Unweighted moves would cancel an inverse response, and grow without end.
-        is_wary = stabilising_horizon(problem) >= 1 and not problem.move_penalty
-        own = self.or_else(
-            intervals=self.intervals or self._usual_intervals(problem),
-            iterations=1 if is_stable(problem) or not problem.plant.is_local else 2,
-            move_weight=(0.03 if is_wary else 1e-3) * unit_weight(problem),
-            compensation=0.0 if self.estimator in (None, "kalman") else 0.05,
-        )
-        return super(NMPCSettings, own).resolved(problem)
+        least = 0.03 if stabilising_horizon(problem) >= 1 else 0.0
+        return {
+            "estimator": "kalman",
+            "iterations": 2 if problem.plant.is_local and not is_stable(problem) else 1,
+            "move_weight": max(least - problem.move_penalty, 1e-3) * unit_weight(problem),
+            "compensation": 0.0 if given.get("estimator", "kalman") == "kalman" else 0.05,
+        }
 
-    def _usual_intervals(self, problem: Problem) -> int:
-        if problem.plant.is_local:
-            return 31
-        return 15 if replace(self, intervals=31).model(problem).prediction_cost > SLOW else 31
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        exact = because(ONE_STEP, "iterations", when=is_linear(problem.plant))
+        return super().ignored(problem) | exact
+
+    def model(self, problem: Problem) -> SchemePrediction | MultiFidelity:
+        planning = self.planning
+        model = replace(planning, intervals=planning.intervals or 31).model(problem)
+        if planning.intervals or problem.plant.is_local or model.prediction_cost <= SLOW:
+            return model
+        return replace(planning, intervals=15).model(problem)
 
 
 class NMPC(MPC[NMPCSettings]):
@@ -77,7 +87,5 @@ class NMPC(MPC[NMPCSettings]):
     def parts(self) -> Parts:
         problem, settings = self.problem, self.settings
         model = settings.model(problem)
-        estimator = settings.build_estimator(
-            "kalman", problem, model.grid, settings.scheme(problem)
-        )
-        return Parts(estimator, model, WarmStart(settings.iterations or 1))
+        estimator = settings.estimation.build(problem, model.grid, model.scheme)
+        return Parts(estimator, model, WarmStart(settings.iterations))

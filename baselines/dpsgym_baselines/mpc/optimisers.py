@@ -6,8 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from dpsgym._support.arrays import Array
+from dpsgym_baselines.mpc.cost import Goal
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
-from dpsgym_baselines.mpc.objective import Goal
+
+ONE_STEP = "one step is exact on a linear plant"
 
 
 class Optimiser(Protocol):
@@ -17,10 +19,10 @@ class Optimiser(Protocol):
 
 def _starts(search: GaussNewton, goal: Goal, last: Solution | None) -> Array:
     """The last plan a sample on, and the setpoint's nominal steady input."""
-    objective, horizon = search.objective, search.model.horizon
+    cost, horizon = search.cost, search.model.horizon
     shifted = goal.held if last is None else horizon.shift @ last.plan
-    steady = np.clip(objective.steady_plan(goal.setpoints), *objective.bounds)
-    return objective.limits.followed(np.array([shifted, steady]), goal.last_inputs)
+    steady = np.clip(cost.steady_plan(goal.setpoints), *cost.bounds)
+    return cost.limits.followed(np.array([shifted, steady]), goal.last_inputs)
 
 
 def _no_jump(last: Solution | None) -> float:
@@ -81,10 +83,8 @@ class Converged:
         ):
             return warm
         if costs.min() > jumped:
-            pulses = _pulses(starts[1], search.objective.bounds)
-            starts = np.concatenate(
-                [starts, search.objective.limits.followed(pulses, goal.last_inputs)]
-            )
+            pulses = _pulses(starts[1], search.cost.bounds)
+            starts = np.concatenate([starts, search.cost.limits.followed(pulses, goal.last_inputs)])
             costs, tries = search.costs(goal, starts), self.tries
         solutions = [self._solve(search, goal, starts[k]) for k in costs.argsort()[:tries]]
         return min(solutions, key=lambda solution: solution.cost)

@@ -6,9 +6,10 @@ from dpsgym.agents.protocol import TRUE_STATE
 from dpsgym.envs.env import Truth
 from dpsgym.tasks import Problem
 from dpsgym.tasks.equipment import Actuator
-from dpsgym_baselines.estimators.true_state import TrueState
+from dpsgym_baselines.estimators.true_state import TrueStateEstimator
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.planning import ConvergedSettings
+from dpsgym_baselines.shared.settings import Given, because
 
 
 class Oracle(MPC[ConvergedSettings]):
@@ -26,10 +27,17 @@ class Oracle(MPC[ConvergedSettings]):
         self.truth = truth
         super().__init__(problem, **settings)
 
+    @classmethod
+    def ignored(cls, problem: Problem, settings: Given) -> dict[str, str]:
+        guess = because("it sees the true state", "first_guess", when=settings.get("first_guess"))
+        return super().ignored(problem, settings) | guess
+
     def actuators(self) -> Sequence[Actuator]:
         return self.truth().actuators
 
     def parts(self) -> Parts:
         problem, settings = self.problem, self.settings
-        model = settings.model(problem)
-        return Parts(TrueState(problem, self.truth, model.grid), model, settings.optimiser(problem))
+        model = settings.planning.model(problem)
+        return Parts(
+            TrueStateEstimator(problem, self.truth, model.grid), model, settings.optimiser(problem)
+        )

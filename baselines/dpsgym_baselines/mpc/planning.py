@@ -1,23 +1,22 @@
 """What `nmpc`, `open-loop` and the oracle share: minimising the loss on the compiled plant."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from dpsgym.backends.numba.simulator import DiscreteModel
-from dpsgym.discretise.grids import CellGrid, ChebyshevGrid
+from dpsgym.discretise.schemes import scheme_of
+from dpsgym.discretise.spectral import SPECTRAL
 from dpsgym.model.linearity import is_linear
 from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.horizon import Horizon, growing_moves
-from dpsgym_baselines.mpc.multi_fidelity import ThriftyPrediction
-from dpsgym_baselines.mpc.optimisers import Converged
+from dpsgym_baselines.mpc.multi_fidelity import MultiFidelity
+from dpsgym_baselines.mpc.optimisers import ONE_STEP, Converged
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.shared.nominal import (
     grows,
-    is_operated,
     is_stable,
     nominal_model,
     output_spreads,
@@ -25,15 +24,16 @@ from dpsgym_baselines.shared.nominal import (
     settling_samples,
     unit_weight,
 )
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
 
 SLOW = 1e7  # operations
 STEERING_INTERVALS = 31
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlanningSettings(MPCSettings):
-    """
+class PlanningSettings(Settings):
+    """The horizon and the model of `nmpc`, `open-loop` and the oracle.
+
     Attributes:
         horizon: as a fraction of the settling time. By default 1.2, or on an unstable plant the
             shortest that steadies it, and always past a dead time.
@@ -45,63 +45,71 @@ class PlanningSettings(MPCSettings):
             the plant's own solver.
     """
 
-    horizon: float | None = setting(None, 0.001, 20.0)
-    moves: int | None = setting(None, 1, 200)
-    intervals: int | None = setting(31, 4, 100_000)
-    compensation: float | None = setting(0.0, 0.0, 2.0)
+    horizon: float = derived(0.001, 20.0)
+    moves: int = derived(1, 200)
+    intervals: int | None = setting(None, 4, 100_000)
 
-    def scheme(self, problem: Problem) -> DiscreteModel:
-        return nominal_model(problem, self.intervals)
-
-    def model(self, problem: Problem) -> SchemePrediction | ThriftyPrediction:
-        is_short = grows(problem) and stabilising_horizon(problem) < 1
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
         usual = stabilising_horizon(problem) if grows(problem) else 1.2
-        moves = (self.moves or (5 if is_short else 10)) * (3 if is_linear(problem.plant) else 1)
-        steps = settling_samples(problem, self.horizon or past_dead_time(problem, usual))
-        lengths, scheme = growing_moves(steps, moves), self.scheme(problem)
-        # Held moves would follow a ramp in jumps, which a move penalty or a rate limit forbids.
-        horizon = Horizon(lengths, True, is_operated(problem) and lengths[0] == 1)
-        full = SchemePrediction(problem, scheme, horizon)
+        return {"horizon": past_dead_time(problem, usual), "moves": 5 if usual < 1 else 10}
+
+    def model(self, problem: Problem) -> SchemePrediction | MultiFidelity:
+        moves = self.moves * (3 if is_linear(problem.plant) else 1)
+        lengths = growing_moves(settling_samples(problem, self.horizon), moves)
+        # Held moves would follow a ramp in jumps, which a slow actuator cannot make.
+        ramps = lengths[0] == 1 and bool(problem.preview or not problem.has_ideal_actuators)
+        horizon = Horizon(lengths, simpson=True, ramps=ramps)
+        full = SchemePrediction(problem, nominal_model(problem, self.intervals), horizon)
         if not _is_slow(problem, full):
             return full
         coarse = SchemePrediction(problem, nominal_model(problem, STEERING_INTERVALS), horizon)
-        return ThriftyPrediction(full, coarse, np.ptp(problem.plant.bounds, axis=0))
+        return MultiFidelity(full, coarse, np.ptp(problem.plant.bounds, axis=0))
 
 
 def _is_slow(problem: Problem, model: SchemePrediction) -> bool:
-    """Whether exact sensitivities at every sample would take too long."""
-    if is_linear(problem.plant) or model.parts.norms or isinstance(model.grid, ChebyshevGrid):
+    """Whether exact sensitivities at every sample take too long, and a coarser model would not."""
+    scheme = scheme_of(problem.plant)
+    if is_linear(problem.plant) or model.parts.norms or scheme == SPECTRAL:
         return False
-    if isinstance(model.grid, CellGrid):
+    if scheme.adapts:
         return model.perturbation_cost > SLOW
-    return is_operated(problem) and model.perturbation_cost > 5 * SLOW
+    return bool(problem.drift) and model.perturbation_cost > 5 * SLOW  # else a plan lasts
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConvergedSettings(PlanningSettings):
+class ConvergedSettings(MPCSettings):
     """Of the oracle and `open-loop`, which charge for constraints just as the problem does.
 
+    They have 24 moves on the plant's own solver. Their horizon is 1.5 settling times, or on an
+    unstable plant 1.5 times `nmpc`'s and at least 0.5.
+
     Attributes:
-        horizon: by default 1.5 settling times, or on an unstable plant 1.5 times `nmpc`'s
-            and at least 0.5.
+        iterations: the most of Gauss-Newton in one sample.
         tolerance: the fraction of the cost that an iteration must gain for another to follow.
+        first_guess: for `open-loop`, values at evenly spaced points, by field. By default the
+            steady state of the first input, or of the setpoint if the plant is unstable.
     """
 
-    moves: int = setting(24, 1, 200)
-    intervals: int | None = setting(None, 4, 100_000)
+    planning: PlanningSettings
     iterations: int = setting(40, 1, 1000)
     tolerance: float = setting(2e-3, 0.0, 1.0)
-    margin: float = setting(0.0, -1.0, 1.0)
+    first_guess: Mapping[str, Sequence[float]] | None = None
 
-    def resolved(self, problem: Problem) -> Self:
-        own = self.or_else(
-            horizon=past_dead_time(
-                problem, max(0.5, 1.5 * stabilising_horizon(problem)) if grows(problem) else 1.5
-            ),
-            move_weight=1e-7 * unit_weight(problem),
-            constraint_penalty=problem.constraint_penalty,
-        )
-        return super(ConvergedSettings, own).resolved(problem)
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        horizon = max(0.5, 1.5 * stabilising_horizon(problem)) if grows(problem) else 1.5
+        return {
+            "horizon": past_dead_time(problem, horizon),
+            "moves": 24,
+            "move_weight": 1e-7 * unit_weight(problem),
+            "constraint_penalty": problem.constraint_penalty,
+            "margin": 0.0,
+        }
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        exact = because(ONE_STEP, "iterations", "tolerance", when=is_linear(problem.plant))
+        return super().ignored(problem) | exact
 
     def optimiser(self, problem: Problem) -> Converged:
         negligible = 3e-5 * float((output_spreads(problem) ** 2).sum())

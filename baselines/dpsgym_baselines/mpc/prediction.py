@@ -75,7 +75,7 @@ class SchemePrediction:
         self, problem: Problem, scheme: DiscreteModel, horizon: Horizon, *, is_sweep: bool = False
     ) -> None:
         self.horizon, self.parts, self.grid = horizon, scheme.parts, scheme.grid
-        plant, self._sample_time = problem.plant, problem.sample_time
+        self.scheme, plant, self._sample_time = scheme, problem.plant, problem.sample_time
         lengths, substeps = horizon.lengths, [scheme.substeps // 2] * horizon.simpson
         if is_sweep:
             lengths, substeps = (1,), list(range(1, scheme.substeps))

@@ -8,14 +8,15 @@ import numpy as np
 import scipy.linalg
 
 from dpsgym._support.arrays import Array
-from dpsgym_baselines.mpc.objective import Goal, Objective
+from dpsgym_baselines.mpc.cost import Cost, Goal
 
 _ROUNDS = 5  # of adding the nodes at which a step would break a constraint
+_TERMINAL_ROUNDS = 16
 _SLACK_CURVATURE = 0.1  # DAQP needs some; an excess is a small fraction of 1
 
 
 @dataclass
-class Tally:
+class Counters:
     """What the parts of a loop have done in this move."""
 
     operations: float = 0.0
@@ -30,34 +31,47 @@ class Linearised(NamedTuple):
     reading_slopes: Array | None  # where constraints are charged for
 
 
-class Programme:
+class QP:
     """Its unknowns are the step, in fractions of each input's range, and then any slacks."""
 
-    def __init__(self, objective: Objective, tally: Tally) -> None:
-        self.objective, self.tally, self._limits = objective, tally, objective.limits
-        self._low, self._high = np.tile(objective.bounds, len(objective.horizon.lengths))
+    def __init__(self, cost: Cost) -> None:
+        self.cost, self._limits = cost, cost.limits
+        self._low, self._high = np.tile(cost.bounds, len(cost.horizon.lengths))
         self._ranges = self._high - self._low
-        self._curvature = objective.rows.T @ objective.rows
+        self._curvature = cost.rows.T @ cost.rows
         self._scaling = np.outer(self._ranges, self._ranges)
         self._damping = 1e-10 * np.eye(len(self._low))  # so that a flat cost stays put
 
-    def step(self, goal: Goal, about: Linearised) -> Array:
+    def step(self, goal: Goal, about: Linearised, counters: Counters) -> Array:
         """The one that minimises the linearised cost, within the bounds and actuators' reach."""
+        first = step = self._step(goal, about, counters)
+        if not self.cost.settings.terminal_constraint:
+            return step
+        # Weigh the last error ever more, until it is the smallest.
+        errors, slopes, points = about.errors, about.slopes, len(about.readings)
+        weights = np.ones((points, len(errors) // points))
+        for _ in range(_TERMINAL_ROUNDS):
+            stages = ((errors + step.ravel() @ slopes).reshape(weights.shape) ** 2).sum(axis=1)
+            if stages[-1] <= stages.min() + 1e-6 * stages.max() + 1e-18:
+                return step
+            weights[-1] *= 2
+            flat = weights.ravel()
+            step = self._step(
+                goal, about._replace(errors=errors * flat, slopes=slopes * flat), counters
+            )
+        counters.failures += 1
+        return first
+
+    def _step(self, goal: Goal, about: Linearised, counters: Counters) -> Array:
         plan, slopes, limits = about.plan, about.slopes, self._limits
         flat = plan.reshape(-1)
         hessian = slopes.dot(slopes.T) + self._curvature
         gradient = slopes.dot(about.errors)
-        gradient += self.objective.penalties(flat, goal).dot(self.objective.rows)
-        self.tally.operations += 2 * (len(flat) + 1) * slopes.size + len(flat) ** 3
+        gradient += self.cost.penalties(flat, goal).dot(self.cost.rows)
+        counters.operations += 2 * (len(flat) + 1) * slopes.size + len(flat) ** 3
         if len(flat) == 1 and about.reading_slopes is None:
-            step = np.minimum(
-                np.maximum(-gradient / hessian[0], self._low - flat), self._high - flat
-            )[None]
-            return (
-                step
-                if limits.is_ideal
-                else limits.followed((plan + step)[None], goal.last_inputs)[0] - plan
-            )
+            best = np.minimum(np.maximum(flat - gradient / hessian[0], self._low), self._high)
+            return limits.followed(best[None, None], goal.last_inputs)[0] - plan
         hessian *= self._scaling
         size = hessian.trace()
         if not 0 < size < np.inf:
@@ -65,38 +79,36 @@ class Programme:
         upper, lower = (self._high - flat) / self._ranges, (self._low - flat) / self._ranges
         if not limits.is_ideal:
             upper, lower = np.hstack([[upper, lower], limits.room(plan, goal.last_inputs)])
-        problem = (
-            hessian / size + self._damping,
-            gradient * self._ranges / size,
-            limits.step_rows,
-            upper,
-            lower,
-        )
+        hessian, gradient = hessian / size + self._damping, gradient * self._ranges / size
+        problem = hessian, gradient, limits.step_rows, upper, lower
         step = _solve(*problem)
         if about.reading_slopes is not None:
-            step = self._softly_constrained(goal, about, problem, size, step)
+            step = self._softly_constrained(goal, about, problem, size, step, counters)
         return (step * self._ranges).reshape(plan.shape)
 
     def _softly_constrained(
-        self, goal: Goal, about: Linearised, problem: tuple[Array, ...], size: float, step: Array
+        self,
+        goal: Goal,
+        about: Linearised,
+        problem: tuple[Array, ...],
+        size: float,
+        step: Array,
+        counters: Counters,
     ) -> Array:
         """Each point and constraint that a step breaks gets a slack, which bounds the excess at the
         nodes that have been found worst so far."""
-        objective, (hessian, gradient, rows, upper, lower), count = (
-            self.objective,
-            problem,
-            len(step),
-        )
-        excesses = objective.excesses(about.readings, goal)
-        slopes = objective.parts.excesses(np.asarray(about.reading_slopes)[:, : goal.points])
+        hessian, gradient, rows, upper, lower = problem
+        cost, count = self.cost, len(step)
+        excesses = cost.excesses(about.readings, goal)
+        slopes = cost.parts.excesses(np.asarray(about.reading_slopes)[:, : goal.points])
         slopes = slopes.reshape(count, -1).T * self._ranges
-        prices = np.asarray(objective.charge)[: goal.points].repeat(excesses.shape[1]) / (2 * size)
+        prices = cost.prices[: goal.points].ravel() / (2 * size)
         nodes, excesses = excesses.shape[-1], excesses.reshape(-1)
         slacks, cuts = np.zeros(len(prices)), np.empty(0, int)
         for _ in range(_ROUNDS):
             after = (excesses + slopes.dot(step)).reshape(-1, nodes)
             broken = np.flatnonzero(after.max(axis=1) > slacks + 1e-5)
-            self.tally.operations += 2 * slopes.size
+            counters.operations += 2 * slopes.size
             if not len(broken):
                 break
             cuts = np.union1d(cuts, broken * nodes + after[broken].argmax(axis=1))
@@ -115,7 +127,7 @@ class Programme:
                 np.concatenate([lower[:count], none, lower[count:], np.full(len(cuts), -np.inf)]),
             )
             step, slacks[used] = found[:count], found[count:]
-            self.tally.operations += len(found) ** 3
+            counters.operations += len(found) ** 3
         return step
 
 

@@ -1,48 +1,58 @@
 """What the MPCs of Shang's thesis share: an observer, a few held moves, and one linearisation."""
 
 from dataclasses import dataclass
-from typing import Self
 
 from dpsgym.agents.protocol import SearchSpace
+from dpsgym.model.linearity import is_linear
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPCSettings, Parts
+from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
-from dpsgym_baselines.mpc.objective import margin_search_space
-from dpsgym_baselines.mpc.optimisers import FromHeldInput
+from dpsgym_baselines.mpc.optimisers import ONE_STEP, FromHeldInput
 from dpsgym_baselines.mpc.prediction import SchemePrediction
-from dpsgym_baselines.shared.nominal import is_operated, unit_weight
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.nominal import unit_weight
+from dpsgym_baselines.shared.settings import Given, because, derived, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class ThesisSettings(MPCSettings, EstimatorSettings):
-    """
+class ThesisSettings(MPCSettings):
+    """Of `cbmpc`, `mismatch-cbmpc`, `cmcfd-mpc` and `fd-mpc`. Each says what its defaults are.
+
     Attributes:
+        points: m, the intervals of the model's grid.
+        horizon: in residence times, or for `fd-mpc` in settling times.
         moves: the control horizon, mc. By default 1, or 8 with a preview.
         move_length: the points of the horizon that each free move is held for.
         iterations: of Gauss-Newton. 1 is the thesis's local linearisation.
     """
 
-    moves: int | None = setting(None, 1, 100)
+    estimation: EstimatorSettings
+    points: int = derived(1, 400)
+    horizon: float = derived(0.001, 100.0)
+    moves: int = derived(1, 100)
     move_length: int = setting(1, 1, 1000)
     iterations: int = setting(1, 1, 1000)
 
-    def resolved(self, problem: Problem) -> Self:
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
         # The observer cannot follow a drift, and its smooth corrections ignore any integrals.
-        estimator = "kalman" if problem.drift or not problem.plant.is_local else "observer"
+        estimator = "observer" if problem.plant.is_local and not problem.drift else "kalman"
+        return {"moves": 8 if problem.preview else 1, "estimator": estimator, "compensation": 0.05}
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
         return (
-            super()
-            .resolved(problem)
-            .or_else(moves=8 if problem.preview else 1, estimator=estimator)
+            super().ignored(problem)
+            | because("there is only one move", "move_length", when=self.moves == 1)
+            | because(ONE_STEP, "iterations", when=is_linear(problem.plant))
         )
 
     def horizon_of(self, steps: int) -> Horizon:
-        return Horizon(held_moves(steps, self.moves or 1, self.move_length))
+        return Horizon(held_moves(steps, self.moves, self.move_length))
 
 
 def thesis_parts(problem: Problem, settings: ThesisSettings, model: SchemePrediction) -> Parts:
-    estimator = settings.build_estimator("observer", problem, model.grid)
+    estimator = settings.estimation.build(problem, model.grid)
     return Parts(estimator, model, FromHeldInput(settings.iterations))
 
 
@@ -55,10 +65,8 @@ def thesis_search_space(problem: Problem) -> SearchSpace:
         "move_length": (1, 4, "log"),
         "observer_gain": (0.02, 1.0, "log"),
     }
-    if is_operated(problem):
-        space |= {
-            "move_weight": (1e-3 * unit, unit, "log"),
-            "moves": (2, 10),
-            "estimator": ["kalman", "observer"],
-        }
+    if problem.preview:  # which takes several moves to follow
+        space |= {"move_weight": (1e-3 * unit, unit, "log"), "moves": (2, 10)}
+    if problem.drift:
+        space["estimator"] = ["kalman", "observer"]
     return space | margin_search_space(problem)

@@ -16,7 +16,7 @@ from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.split_model import SplitModel, unknowns
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Settings, because, setting
 
 SNAPSHOTS = 30
 
@@ -39,16 +39,19 @@ def open_loop(plant: Plant, duration: float) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaptivePODSettings(LeadSettings):
-    """
+class AdaptivePODSettings(Settings):
+    """Of `adaptive-pod`.
+
     Attributes:
         energy: that the modes must hold.
         decay, diffusion_margin, reaction_margin: Co, α and β.
         diffusion_adaptation, reaction_adaptation: P and Z. By default Z is
             `adaptation` over ‖G(0)‖².
+        first_diffusivity, first_reaction: the estimates at the start.
         width: of the tanh that stands for the sign, which would chatter.
     """
 
+    preview: LeadSettings
     energy: float = setting(0.99, 0.0, 1.0)
     decay: float = setting(4.0, 0.0)
     diffusion_margin: float = setting(0.5, 0.0)
@@ -59,6 +62,12 @@ class AdaptivePODSettings(LeadSettings):
     first_diffusivity: float = setting(0.5)
     first_reaction: float = setting(0.0)
     width: float = setting(0.02, 1e-12)
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        stated = self.reaction_adaptation is not None
+        return super().ignored(problem) | because(
+            "reaction_adaptation is given", "adaptation", when=stated
+        )
 
 
 class AdaptivePOD(Baseline[AdaptivePODSettings]):
@@ -94,44 +103,35 @@ class AdaptivePOD(Baseline[AdaptivePODSettings]):
         }
 
     def prepare(self) -> None:
-        snapshots = open_loop(self.plant, self.problem.settling_time)
-        self.basis = pod(self.plant, snapshots, energy=self.settings.energy)
+        settings, snapshots = self.settings, open_loop(self.plant, self.problem.settling_time)
+        self.basis = pod(self.plant, snapshots, energy=settings.energy)
         self._observe = self.basis.static_observer(self.problem.sensors.points)
         model = self.model = SplitModel(self.plant, self.basis, unknowns(self.plant) or ("", ""))
         self._inverse = np.linalg.pinv(model.B)
         self._aim = np.linalg.pinv(model.output_slopes(), 1e-6)
-        self._gain = self.settings.decay + self.settings.diffusion_margin * np.linalg.norm(
-            model.A, 2
-        )
+        self._gain = settings.decay + settings.diffusion_margin * np.linalg.norm(model.A, 2)
         reaction = model.known_and_reaction(np.zeros(len(self.basis)))[1]
-        usual = self.settings.adaptation / (float(reaction @ reaction) or 1.0)
-        self._adaptation = (
-            usual
-            if self.settings.reaction_adaptation is None
-            else self.settings.reaction_adaptation
+        usual, stated = (
+            settings.adaptation / (float(reaction @ reaction) or 1.0),
+            settings.reaction_adaptation,
         )
+        self._adaptation = usual if stated is None else stated
 
     def restart(self) -> None:
-        self.diffusivity, self.reaction = (
-            self.settings.first_diffusivity,
-            self.settings.first_reaction,
-        )
+        self.diffusivity = self.settings.first_diffusivity
+        self.reaction = self.settings.first_reaction
 
     def move(self, reading: Reading) -> Array:
-        reading = self.settings.ahead(self.problem, reading)
+        settings, reading = self.settings, self.settings.preview.ahead(self.problem, reading)
         modes = self._observe @ reading.points
         error, diffusion = modes - self._aim @ reading.setpoints, self.model.A @ modes
         known, reaction = self.model.known_and_reaction(modes)
         rates = self._gain * error + self.diffusivity * diffusion + known + self.reaction * reaction
-        rates += (
-            self.settings.reaction_margin
-            * np.sqrt(reaction @ reaction)
-            * np.tanh(error / self.settings.width)
-        )
-        inputs = -self._inverse @ rates
+        margin = settings.reaction_margin * np.sqrt(reaction @ reaction)
+        inputs = -self._inverse @ (rates + margin * np.tanh(error / settings.width))
         if ((self.bounds[0] < inputs) & (inputs < self.bounds[1])).all():
             self.diffusivity += (
-                self.sample_time * self.settings.diffusion_adaptation * float(error @ diffusion)
+                self.sample_time * settings.diffusion_adaptation * float(error @ diffusion)
             )
             self.reaction += self.sample_time * self._adaptation * float(error @ reaction)
         self.operations += self.model.cost + 2 * self._observe.size + 50 * len(modes)

@@ -1,7 +1,6 @@
 """Multi-model predictive control (García, Vilas, Santos and Alonso, 43, 44 and 46)."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -10,28 +9,27 @@ from dpsgym.discretise.grids import grid_change
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
+from dpsgym_baselines.mpc.cost import Goal, margin_search_space
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
-from dpsgym_baselines.mpc.objective import Goal, margin_search_space
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.snapshot_model import SnapshotModel
 from dpsgym_baselines.shared.nominal import (
     Targets,
-    is_operated,
     output_spreads,
     settling_samples,
     unit_weight,
 )
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given, because, derived, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class MultiModelSettings(MPCSettings, EstimatorSettings):
-    """
+class MultiModelSettings(MPCSettings):
+    """Of `mmpc`. Its `input_weight` is β/α, by default from the ranges.
+
     Attributes:
         steps, moves: the horizons M and Mc. By default a fifth of the settling time and 2, or
-            two fifths and 6 on an operated plant.
-        input_weight: β/α. By default from the ranges.
+            two fifths and 6 with a preview.
         input_reference: in place of the setpoint's nominal steady input.
         open_loop: samples to wait for the first snapshots.
         snapshots: how many of the latest make a model.
@@ -45,9 +43,9 @@ class MultiModelSettings(MPCSettings, EstimatorSettings):
             which is 0 here. By default 4 % of the setpoints' range.
     """
 
-    steps: int | None = setting(None, 1, 1000)
-    moves: int | None = setting(None, 1, 100)
-    input_weight: float | None = setting(None, 0.0)
+    estimation: EstimatorSettings
+    steps: int = derived(1, 1000)
+    moves: int = derived(1, 100)
     input_reference: float | None = setting(None)
     iterations: int = setting(2, 1, 1000)
     open_loop: int = setting(2, 0, 1000)
@@ -60,15 +58,26 @@ class MultiModelSettings(MPCSettings, EstimatorSettings):
     contraction: float = setting(0.5, 0.0)
     cost_floor: float = setting(0.01, 0.0)
     error_trigger: float | None = setting(None, 0.0)
-    compensation: float = setting(0.0, 0.0, 2.0)
 
-    def resolved(self, problem: Problem) -> Self:
-        own = self
-        if is_operated(problem):  # snapshots from late readings need a model of the dynamics
-            steps, weight = settling_samples(problem, 0.4), 0.01 * unit_weight(problem)
-            own = own.or_else(estimator="kalman", steps=steps, moves=6, input_weight=weight)
-        own = own.or_else(moves=2, input_weight=unit_weight(problem), move_weight=0.0)
-        return super(MultiModelSettings, own).resolved(problem)
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        horizon, moves, weight = (0.4, 6, 0.01) if problem.preview else (0.2, 2, 1.0)
+        needs_dynamics = problem.drift or problem.has_late_readings
+        return {
+            "estimator": "kalman" if needs_dynamics else "reconstruction",
+            "steps": settling_samples(problem, horizon),
+            "moves": moves,
+            "input_weight": weight * unit_weight(problem),
+            "move_weight": 0.0,
+        }
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        triggers = "loss", "contraction", "error_trigger"
+        return (
+            super().ignored(problem)
+            | because("it never rebuilds", *triggers, when=not self.rebuild)
+            | because("its input_weight is 0", "input_reference", when=not self.cost.input_weight)
+        )
 
 
 class Rebuilding:
@@ -89,7 +98,7 @@ class Rebuilding:
     def _build(self, search: GaussNewton, goal: Goal, loss: float) -> None:
         target = self.targets.at(goal.setpoints[0]).profiles @ self._to_grid
         about = target if self.settings.about == "setpoint" else None
-        search.tally.operations += self.model.build(loss, about, self.settings.smooth_modes)
+        search.counters.operations += self.model.build(loss, about, self.settings.smooth_modes)
 
     def _solve(self, search: GaussNewton, goal: Goal, start: Solution | None = None) -> Solution:
         plan = start.plan if start else goal.held
@@ -98,7 +107,7 @@ class Rebuilding:
     def _solve_unless_outdated(self, search: GaussNewton, goal: Goal) -> Solution | None:
         model, reduced, values = self.model, self.model.reduced, self.model.estimate.values
         predicted = reduced.step(reduced.basis.project(model.history[-2]), values)
-        search.tally.operations += reduced.model.operations + reduced.rate_cost
+        search.counters.operations += reduced.model.operations + reduced.rate_cost
         missed = np.abs(reduced.evaluate(predicted, values)[1] - model.outputs())
         if not (missed <= self._trigger).all():
             return None
@@ -122,7 +131,7 @@ class Rebuilding:
         solution = solution or self._solve(search, goal)
         errors, steady = model.outputs() - goal.setpoints[0], goal.steady_inputs
         effort = 0.0 if steady is None else ((solution.plan[0] - steady[0]) ** 2).sum()
-        self._stage_cost = float(errors @ errors + (settings.input_weight or 0.0) * effort)
+        self._stage_cost = float(errors @ errors + settings.cost.input_weight * effort)
         return solution
 
 
@@ -152,9 +161,9 @@ class MultiModelMPC(MPC[MultiModelSettings]):
 
     def parts(self) -> Parts:
         problem, settings = self.problem, self.settings
-        lengths = held_moves(settings.steps or settling_samples(problem, 0.2), settings.moves or 2)
+        lengths = held_moves(settings.steps, settings.moves)
         model = self.model = SnapshotModel(problem, Horizon(lengths), settings.snapshots)
-        estimator = settings.build_estimator("reconstruction", problem, model.grid)
+        estimator = settings.estimation.build(problem, model.grid)
         return Parts(estimator, model, Rebuilding(problem, settings, model))
 
     @property

@@ -19,7 +19,7 @@ from dpsgym_baselines.reduced.value_iteration import value_iteration
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given, Settings, setting
 
 SHIPPED = Path(__file__).parent / "costs_to_go"
 
@@ -34,8 +34,9 @@ def _cost_to_go(problem: Problem, points: int, approximation: str, lookahead: in
 
 
 @dataclass(frozen=True, kw_only=True)
-class ADPSettings(ObserverSettings, LeadSettings):
-    """
+class ADPSettings(Settings):
+    """Of `moc-adp`. Its `observer_gain` is 0.03 by default.
+
     Attributes:
         points: the model's intervals.
         approximation: "frozen" or "interpolated"; see `CrossingModel`.
@@ -44,12 +45,17 @@ class ADPSettings(ObserverSettings, LeadSettings):
         cost_to_go: a file from `dpsgym value-iteration`. By default a shipped one, or a new fit.
     """
 
+    observer: ObserverSettings
+    preview: LeadSettings
     points: int = setting(6, 2, 40)
     approximation: str = setting("interpolated", ["frozen", "interpolated"])
     lookahead: int = setting(2, 1, 100)
     integral_rate: float = setting(2.0, 0.0)
-    observer_gain: float | None = setting(0.03, 0.0, 1.0)
     cost_to_go: str | None = None
+
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        return {"observer_gain": 0.03}
 
     @property
     def offline(self) -> tuple[int, str, int]:
@@ -97,7 +103,7 @@ class CharacteristicADP(Baseline[ADPSettings]):
                 f"{given} was fitted for {self.value.fitted_for}, not {self.model.name}. "
                 "Give the agent the file's plant and settings, or fit another."
             )
-        self.observer = Observer(self.problem, self.settings, self.model.grid)
+        self.observer = Observer(self.problem, self.settings.observer, self.model.grid)
         self.offline_seconds = self.value.seconds
         self._small = 0.1 * output_spreads(self.problem)[0]
         self._rate = self.settings.integral_rate / settling_samples(self.problem)
@@ -112,7 +118,7 @@ class CharacteristicADP(Baseline[ADPSettings]):
         self._shift = 0.0
 
     def move(self, reading: Reading) -> Array:
-        reading = self.settings.ahead(self.problem, reading)
+        reading = self.settings.preview.ahead(self.problem, reading)
         shifted = reading.setpoints[0] + self._shift
         change = self._rate * min(max(reading.errors[0], -self._small), self._small)
         if shifted < self.value.outputs[-1] if change > 0 else shifted > self.value.outputs[0]:
@@ -150,7 +156,7 @@ def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: object) 
     """Rerun the value iteration, by default with the tuned settings and into the package."""
     problem = setup_of(env, {"scenario": settings.pop("scenario", "track")}).problem
     chosen = Recipe.of(CharacteristicADP.name, problem, None, settings).settings
-    model = CrossingModel(problem, *CharacteristicADP.settings_type(**chosen).offline)  # type: ignore[arg-type]
+    model = CrossingModel(problem, *ADPSettings.of(problem, chosen).offline)
     path = Path(out or SHIPPED / f"{model.name}.npz")
     value_iteration(model).save(path)
     return path

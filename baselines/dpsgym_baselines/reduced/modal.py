@@ -20,7 +20,7 @@ from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import Targets, output_spreads
-from dpsgym_baselines.shared.settings import setting
+from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
 
 OBSERVER_GAINS = (0.01, 0.002)  # the paper's L for the second mode, and for each later one
 
@@ -47,19 +47,30 @@ def _model(problem: Problem, modes: int) -> tuple[Basis, Array, Array]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModalSettings(LeadSettings):
-    """
+class ModalSettings(Settings):
+    """Of `modal`.
+
     Attributes:
+        modes: how many eigenmodes.
         first_response: the first mode's ε, in samples.
         other_responses: the others' ε, in the plant's time unit. By default a quarter of the
             settling time.
         first_guess: values at evenly spaced points. By default it comes from the first readings.
     """
 
+    preview: LeadSettings
     modes: int = setting(3, 1, 12)
     first_response: float = setting(1.0, 1e-3)
-    other_responses: float | None = setting(None, 1e-12)
+    other_responses: float = derived(1e-12)
     first_guess: Mapping[str, Sequence[float]] | None = None
+
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        return {"other_responses": problem.settling_time / 4}
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        lone = because("there is only one mode", "other_responses", when=self.modes == 1)
+        return super().ignored(problem) | lone
 
 
 class Modal(Baseline[ModalSettings]):
@@ -75,14 +86,9 @@ class Modal(Baseline[ModalSettings]):
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
-        plant, sensors = problem.plant, problem.sensors
-        sizes = (
-            len(plant.fields),
-            len(plant.inputs),
-            len(plant.outputs),
-            len(sensors.measured_outputs),
-        )
-        if sizes != (1, 1, 1, 1) or isinstance(plant.outputs[0], norm):
+        plant, measured = problem.plant, problem.sensors.measured_outputs
+        sizes = {*map(len, (plant.fields, plant.inputs, plant.outputs, measured))}
+        if sizes != {1} or isinstance(plant.outputs[0], norm):
             return "it needs one field, one input and one measured output"
         return needs_diffusion(problem)
 
@@ -99,32 +105,22 @@ class Modal(Baseline[ModalSettings]):
         basis, self._outputs, self._steady = _model(self.problem, self.settings.modes)
         self.model = ReducedModel(self.plant, basis, self.sample_time)
         self.reconstruction = Reconstruction(self.problem, basis.grid)
-        other = self.settings.other_responses or self.problem.settling_time / 4
-        times = np.where(
-            np.arange(self.settings.modes), other, self.settings.first_response * self.sample_time
-        )
-        values, ones = self.plant.values(), np.ones(self.settings.modes)
-        low, high = (
-            self.model.evaluate(self._steady[30], self.plant.values(u))[0] for u in self.bounds
-        )
+        settings, values, middle = self.settings, self.plant.values(), self._steady[30]
+        ones = np.ones(settings.modes)
+        times = settings.other_responses * ones
+        times[0] = settings.first_response * self.sample_time
+        low, high = (self.model.evaluate(middle, self.plant.values(u))[0] for u in self.bounds)
         is_driven = np.abs(high - low) > 1e-6 * np.abs(high - low).max()
         self._factors = np.where(
             is_driven, [1 / times, ones, 0 * ones], [times**-2, 2 / times, ones]
         )
-        slopes = jacobian(
-            lambda a: self.model.evaluate(a, values)[1],
-            self._steady[30],
-            np.ones(self.settings.modes),
-        )[0]
+        slopes = jacobian(lambda modes: self.model.evaluate(modes, values)[1], middle, ones)[0]
         # The other modes take L of an output's surprise, and the first whatever meets the rest.
         second, later = OBSERVER_GAINS
-        self._gains = np.array([0.0, second, *[later] * self.settings.modes][: self.settings.modes])
+        self._gains = np.array([0.0, second, *[later] * settings.modes][: settings.modes])
         self._gains[0] = (1 - slopes @ self._gains) / slopes[0]
-        self._given = (
-            None
-            if self.settings.first_guess is None
-            else from_points(self.plant, basis.grid, self.settings.first_guess)
-        )
+        guess = settings.first_guess
+        self._given = None if guess is None else from_points(self.plant, basis.grid, guess)
 
     def restart(self) -> None:
         self.estimate: Array | None = None
@@ -149,16 +145,14 @@ class Modal(Baseline[ModalSettings]):
         return values
 
     def move(self, reading: Reading) -> Array:
-        reading = self.settings.ahead(self.problem, reading)
+        reading = self.settings.preview.ahead(self.problem, reading)
         model, measured = self.model, reading.setpoints[0] - reading.errors[0]
         is_first = self.estimate is None
         if self.estimate is None:
-            profiles = (
-                self.reconstruction.update(reading).profiles
-                if self._given is None
-                else np.nan_to_num(self._given)
+            guess = (
+                self.reconstruction.update(reading).profiles if self._given is None else self._given
             )
-            modes = model.basis.project(profiles)
+            modes = model.basis.project(np.nan_to_num(guess))
         else:
             modes = model.step(self.estimate, reading.values)
         self.estimate = modes + self._gains * (
@@ -170,5 +164,5 @@ class Modal(Baseline[ModalSettings]):
         aim = np.array([np.interp(shifted, self._outputs, column) for column in self._steady.T])
         self._copy_values = self._law(self.copy, aim, self._copy_values)
         self.copy = model.step(self.copy, self._copy_values)
-        self.operations += 10 * model.rate_cost + 2 * model.stepper.operations
+        self.operations += 10 * model.rate_cost + 2 * model.model.operations
         return self._law(self.estimate, aim, reading.values)[:1]

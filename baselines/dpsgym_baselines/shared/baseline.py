@@ -1,10 +1,8 @@
 """The frame of every model-based agent: its settings, presets, counters and a fallback."""
 
-import dataclasses
-import inspect
 import math
 from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -12,26 +10,14 @@ from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Signal
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.agents.protocol import Preset, SearchSpace
+from dpsgym.agents.recipes import refuse_ignored
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.shared.settings import Settings
+from dpsgym_baselines.shared.settings import Given, Settings
 
 _FOLDER = Path(__file__).parents[1] / "presets"
 PRESETS = {name: PresetLibrary(_FOLDER / f"{name}.json") for name in ("tuned", "paper")}
 
 S = TypeVar("S", bound=Settings)
-
-
-class _Setting:
-    """A setting as an attribute of its agent. Assigning one builds the agent anew."""
-
-    def __init__(self, name: str, default: object) -> None:
-        self.name, self.default = name, default
-
-    def __get__(self, agent: "Baseline[Any] | None", kind: type) -> object:
-        return self.default if agent is None else getattr(agent.settings, self.name)
-
-    def __set__(self, agent: "Baseline[Any]", value: object) -> None:
-        agent.configure(dataclasses.replace(agent.given, **{self.name: value}))
 
 
 class Baseline(Generic[S]):
@@ -41,31 +27,32 @@ class Baseline(Generic[S]):
     knows: ClassVar[str] = "model"
     settings_type: type[S]
 
-    def __init_subclass__(cls) -> None:
-        """Show the settings as attributes, and as keywords in the signature."""
-        fields = dataclasses.fields(getattr(cls, "settings_type", Settings))
-        for entry in fields:
-            setattr(cls, entry.name, _Setting(entry.name, entry.default))
-        _, *own = inspect.signature(cls.__init__).parameters.values()
-        if cls.__init__.__module__.startswith("dpsgym_baselines."):
-            keyword = inspect.Parameter.KEYWORD_ONLY
-            own[-1:] = [inspect.Parameter(f.name, keyword, default=f.default) for f in fields]
-        cls.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
-
     def __init__(self, problem: Problem, **settings: object) -> None:
-        names = [entry.name for entry in dataclasses.fields(self.settings_type)]
-        checks.keywords(f"setting of {self.name}", settings, names)
-        given = self.settings_type(**settings)
         if reason := self.misfit(problem):
             raise ValueError(f"{self.name} does not fit {problem.name}: {reason}.")
-        self.problem, self.plant, self.sample_time = problem, problem.plant, problem.sample_time
+        refuse_ignored(self.name, self.ignored(problem, settings))
+        self.problem, self.settings = problem, self._resolve(problem, settings)
+        self.plant, self.sample_time = problem.plant, problem.sample_time
         self.bounds = self.plant.bounds
-        self.configure(given)
-
-    def configure(self, given: S) -> None:
-        self.given, self.settings = given, given.resolved(self.problem)
         self.prepare()
         self.reset()
+
+    @classmethod
+    def _resolve(cls, problem: Problem, settings: Given) -> S:
+        checks.keywords(f"setting of {cls.name}", settings, cls.settings_type.names())
+        given = {name: value for name, value in settings.items() if value is not None}
+        return cls.settings_type.of(problem, {**cls.defaults(problem), **given})
+
+    @classmethod
+    def defaults(cls, problem: Problem) -> Given:
+        """Where they differ from those of a settings class that it shares."""
+        return {}
+
+    @classmethod
+    def ignored(cls, problem: Problem, settings: Given) -> dict[str, str]:
+        """Those of these settings that would have no effect, each with the reason."""
+        reasons = cls._resolve(problem, settings).ignored(problem) if settings else {}
+        return {name: why for name, why in reasons.items() if settings.get(name) is not None}
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

@@ -1,7 +1,6 @@
 """How a feedback law uses the preview: it follows the setpoint of a little later."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.shared.nominal import is_stable, linearisation
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.shared.settings import Given, Settings, because, derived
 
 
 def setpoints_ahead(reading: Reading, samples: int) -> Array:
@@ -32,40 +31,41 @@ def plant_lead(problem: Problem) -> float:
         once = np.linalg.solve(model.A, model.B)
         gain, moment = model.D - model.C @ once, model.C @ np.linalg.solve(model.A, once)
         time = max(float(np.trace(moment @ np.linalg.pinv(gain))) / len(gain), 0.0)
-    return min(
-        actuator_lead(problem) + time / problem.settling_time,
-        problem.preview / problem.settling_time,
-    )
+    lead = actuator_lead(problem) + time / problem.settling_time
+    return min(lead, problem.preview / problem.settling_time)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LeadSettings(Settings):
-    """
+    """How far ahead a feedback law looks.
+
     Attributes:
         lead: how far ahead in the preview the setpoint is taken, in settling times. By default
             the actuators' lag; for `pi`, the whole plant's.
     """
 
-    lead: float | None = setting(None, 0.0, 100.0)
+    lead: float = derived(0.0, 100.0)
 
-    def resolved(self, problem: Problem) -> Self:
-        return super().resolved(problem).or_else(lead=actuator_lead(problem))
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        return {"lead": actuator_lead(problem)}
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        return because("there is no preview", "lead", when=not problem.preview)
+
+    def samples(self, problem: Problem) -> int:
+        return round(self.lead * problem.settling_time / problem.sample_time)
 
     def ahead(self, problem: Problem, reading: Reading) -> Reading:
         """The reading, with the later setpoints in place of the present ones."""
         if not self.lead:
             return reading
-        later = setpoints_ahead(
-            reading, round(self.lead * problem.settling_time / problem.sample_time)
-        )
-        errors = (
-            reading.errors + (later - reading.setpoints)[list(problem.sensors.measured_outputs)]
-        )
-        return reading._replace(setpoints=later, errors=errors)
+        later = setpoints_ahead(reading, self.samples(problem))
+        change = (later - reading.setpoints)[list(problem.sensors.measured_outputs)]
+        return reading._replace(setpoints=later, errors=reading.errors + change)
 
 
 def lead_search_space(problem: Problem) -> SearchSpace:
     usual = plant_lead(problem)
-    return (
-        {"lead": (0.0, min(1.5 * usual, problem.preview / problem.settling_time))} if usual else {}
-    )
+    longest = min(1.5 * usual, problem.preview / problem.settling_time)
+    return {"lead": (0.0, longest)} if usual else {}

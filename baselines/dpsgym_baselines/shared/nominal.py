@@ -14,7 +14,6 @@ from dpsgym.backends.numba.simulator import DiscreteModel
 from dpsgym.discretise.flows import pure_delay
 from dpsgym.model import Plant
 from dpsgym.tasks import Problem
-from dpsgym.tasks.equipment import Actuator
 
 
 @compiled
@@ -92,13 +91,6 @@ def middle_state(problem: Problem) -> SteadyState:
     return Targets(problem).at(np.mean(problem.setpoint_ranges, axis=1))
 
 
-def is_operated(problem: Problem) -> bool:
-    """Whether it has anything of `operate`: a preview, drift, real equipment or a move penalty."""
-    lags = any(actuator != Actuator() for actuator in problem.actuators)
-    errs = any(own.is_late or any(own.bias) for own in problem.instruments)
-    return bool(problem.preview or problem.drift or problem.move_penalty or lags or errs)
-
-
 @functools.lru_cache(maxsize=64)
 def linearisation(problem: Problem) -> Linearisation:
     return linearise(problem.plant, middle_state(problem))
@@ -138,6 +130,6 @@ def unit_weight(problem: Problem) -> float:
 def nominal_model(problem: Problem, intervals: int | None) -> DiscreteModel:
     """The plant's own scheme, at most about so fine."""
     varying = [drift.name for drift in problem.drift]
-    if is_operated(problem):  # estimates of these change at every sample too
+    if varying:  # then the estimates of these change at every sample too
         varying += [entry.name for entry in problem.plant.parameters if entry.spread]
     return coarse_model(problem.plant, problem.sample_time, intervals, tuple(varying))

@@ -1,20 +1,30 @@
-"""An agent's settings: frozen, and checked against their limits when they are made."""
+"""An agent's settings: frozen, checked, and composed of parts that agents share.
+
+Users give them flat, as keywords. Each goes to whichever part has a field of its name.
+"""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self, TypeVar
+from typing import Self, TypeAlias, TypeGuard, TypeVar
 
 from dpsgym._support import checks
 from dpsgym.tasks import Problem
 
 T = TypeVar("T")
+Number = TypeVar("Number", int, float)
+Given: TypeAlias = Mapping[str, object]
 
 
 def setting(default: T, low: float | Sequence[object] = -math.inf, high: float = math.inf) -> T:
     """A setting with its limits. Whole limits ask for a whole number, and a list gives choices."""
     return field(default=default, metadata={"limits": (low, high)})
+
+
+def derived(low: Number, high: float = math.inf) -> Number:
+    """A setting whose default follows from the problem; see `Settings.defaults`."""
+    return field(metadata={"limits": (low, high)})
 
 
 def _check(name: str, value: object, low: float | Sequence[object], high: float) -> None:
@@ -27,18 +37,43 @@ def _check(name: str, value: object, low: float | Sequence[object], high: float)
         checks.number(name, value, low, high)
 
 
+def _is_part(kind: object) -> "TypeGuard[type[Settings]]":
+    return isinstance(kind, type) and issubclass(kind, Settings)
+
+
+def because(reason: str, *names: str, when: object = True) -> dict[str, str]:
+    """An entry of `Settings.ignored` for each of these names."""
+    return dict.fromkeys(names, reason) if when else {}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    def __post_init__(self) -> None:
-        for entry in dataclasses.fields(self):
-            value = getattr(self, entry.name)
-            if "limits" in entry.metadata and not (value is None and entry.default is None):
-                _check(entry.name, value, *entry.metadata["limits"])
+    """A field that is itself `Settings` is a part."""
 
-    def resolved(self, problem: Problem) -> Self:
-        """With those that were left at None worked out, where the problem decides them."""
-        return self
+    @classmethod
+    def names(cls) -> list[str]:
+        """Its own and its parts'."""
+        fields = dataclasses.fields(cls)
+        return [*{n: 0 for f in fields for n in (f.type.names() if _is_part(f.type) else [f.name])}]
 
-    def or_else(self, **defaults: object) -> Self:
-        unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
-        return dataclasses.replace(self, **unset)
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        """Those that the problem decides. They override the defaults of its parts."""
+        return {}
+
+    @classmethod
+    def of(cls, problem: Problem, given: Given) -> Self:
+        values, found = {**cls.defaults(problem, given), **given}, dict[str, object]()
+        for entry in dataclasses.fields(cls):
+            if _is_part(entry.type):
+                found[entry.name] = entry.type.of(problem, values)
+            elif entry.name in values:
+                found[entry.name] = values[entry.name]
+                if entry.metadata:
+                    _check(entry.name, values[entry.name], *entry.metadata["limits"])
+        return cls(**found)
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        """The settings that have no effect here, each with the reason."""
+        parts = [part for part in vars(self).values() if isinstance(part, Settings)]
+        return {name: why for part in parts for name, why in part.ignored(problem).items()}

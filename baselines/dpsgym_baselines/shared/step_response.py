@@ -11,23 +11,12 @@ def known_columns(problem: Problem) -> Integers:
     return np.array([*range(len(problem.plant.inputs)), *problem.sensors.parameters])
 
 
-class FreeResponse:
-    """`response[k, column]` is the change of the readings k samples after a unit step."""
+def free_response(response: Array, future: Array, change: Array) -> Array:
+    """The change of the readings now and at each coming sample, if the inputs are held.
 
-    def __init__(self, response: Array) -> None:
-        self._steps = response[1:].transpose(1, 0, 2).reshape(response.shape[1], -1)
-        self._shape = len(response) - 1, response.shape[2]
-        self.cost = 2.0 * self._steps.size
-        self.reset()
-
-    def reset(self) -> None:
-        self.future, self._last = np.zeros(self._shape), np.empty(0)
-
-    def advance(self, applied: Array) -> Array:
-        """Take in the last sample's inputs. Gives the change of the readings since the first call,
-        now and at each coming sample, if those inputs are held."""
-        self.future[:-1] = self.future[1:]
-        if len(self._last):
-            self.future += (applied - self._last).dot(self._steps).reshape(self._shape)
-        self._last = applied
-        return self.future
+    Args:
+        response: the change after a unit step, by sample from 0, column and reading.
+        future: what this gave a sample ago. It starts at 0, a row shorter than `response`.
+        change: of each column since then.
+    """
+    return np.concatenate([future[1:], future[-1:]]) + change @ response[1:]

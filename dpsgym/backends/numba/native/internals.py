@@ -33,7 +33,7 @@ NOT_FROM_PYTHON = {"no_cpython_wrapper": True}
 class _DiskCache(NullCache):
     """Takes the place of numba's, with a checksummed file for each signature."""
 
-    def __init__(self, name: str, source: cache.Source) -> None:
+    def __init__(self, name: str, source: cache.SourceFiles) -> None:
         self._name, self._source = name, source
 
     def _file_name(self, signature: object, codegen: Any) -> str:
@@ -56,12 +56,15 @@ class _DiskCache(NullCache):
             cache.write(self._file_name(signature, compiled.codegen), dumps(compiled._reduce()))
 
 
-def keep_on_disk(compiled: Any, function: Callable[..., object], source: cache.Source) -> None:
+def keep_on_disk(compiled: Any, function: Callable[..., object], source: cache.SourceFiles) -> None:
     compiled._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}", source)
 
 
 def compile_callback(
-    function: Callable[..., None], signature: Any, options: dict[str, object], source: cache.Source
+    function: Callable[..., None],
+    signature: Any,
+    options: dict[str, object],
+    source: cache.SourceFiles,
 ) -> CFunc:
     """As `numba.cfunc`, which would compile before a cache could be given."""
     callback = CFunc(function, (signature.args, signature.return_type), {}, dict(options))

@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # Full fastmath would drop the checks for NaN.
 OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}, **internals.LEAN}
 _GENERATED = "dpsgym_kernels_"
-_NATIVE = cache.Source(Path(__file__).parent)
+_NATIVE = cache.SourceFiles(Path(__file__).parent)
 
 
 @functools.cache
@@ -31,7 +31,7 @@ def generated_module(source: str) -> ModuleType:
     return module
 
 
-def _source_of(function: Callable[..., object]) -> cache.Source:
+def _source_of(function: Callable[..., object]) -> cache.SourceFiles:
     """All the files that a function could have been compiled from."""
     if function.__module__.startswith(_GENERATED):
         return _NATIVE  # its own source is in its module's name

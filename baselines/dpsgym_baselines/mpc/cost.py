@@ -1,26 +1,30 @@
-"""What an MPC minimises: Σ w (y - r)² + λ Σ Δu² + β Σ (u - u_steady)² + μ Σ w excess."""
+"""What an MPC minimises: the objective over a horizon + λ Σ Δu² + β Σ (u - u_steady)²."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
+from dpsgym.discretise.readings import Readings
+from dpsgym.model import norm
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.operation import CONSTRAINT_PENALTY
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
+from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.limits import ActuatorLimits
-from dpsgym_baselines.mpc.prediction import PredictionModel
 from dpsgym_baselines.shared.nominal import Targets, unit_weight
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class ObjectiveSettings(Settings):
-    """
+class CostSettings(Settings):
+    """What every MPC has.
+
     Attributes:
         move_weight: λ, on squared changes of the inputs. By default a small one, from the ranges.
             The weight that matches the problem's move penalty is added to it.
@@ -31,23 +35,33 @@ class ObjectiveSettings(Settings):
         constraint_penalty: as the keyword of that name. By default the problem's, or 10 if that
             is 0. With 0 the constraints are ignored.
         margin: how far inside its constraints it aims, as a fraction of each one's scale.
+        compensation: L of 6.10, which removes the offset that a wrong model leaves.
     """
 
-    move_weight: float | None = setting(None, 0.0)
-    input_weight: float | None = setting(0.0, 0.0)
+    move_weight: float = derived(0.0)
+    input_weight: float = setting(0.0, 0.0)
     setpoint_filter: float = setting(1.0, 0.0, 1.0)
     terminal_constraint: bool = setting(False, [False, True])
-    constraint_penalty: float | None = setting(None, 0.0)
+    constraint_penalty: float = derived(0.0)
     margin: float = setting(0.01, -1.0, 1.0)
+    compensation: float = setting(0.0, 0.0, 2.0)
 
-    def resolved(self, problem: Problem) -> Self:
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        penalty = problem.constraint_penalty or CONSTRAINT_PENALTY
+        return {"move_weight": 0.01 * unit_weight(problem), "constraint_penalty": penalty}
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        plant = problem.plant
+        is_blind = len(problem.sensors.measured_outputs) < len(plant.outputs)
+        has_norm = any(isinstance(output, norm) for output in plant.outputs)
         return (
-            super()
-            .resolved(problem)
-            .or_else(
-                move_weight=0.01 * unit_weight(problem),
-                constraint_penalty=problem.constraint_penalty or CONSTRAINT_PENALTY,
+            because("constraints are not charged for", "margin", when=not self.constraint_penalty)
+            | because(
+                "there is no constraint", "constraint_penalty", "margin", when=not plant.constraints
             )
+            | because("an output is a norm", "compensation", when=has_norm)
+            | because("an output is not measured", "setpoint_filter", "compensation", when=is_blind)
         )
 
 
@@ -73,41 +87,48 @@ def _previewed(reading: Reading, times: Array) -> Array:
     return np.array([np.interp(times, middles, column) for column in known.T]).T
 
 
-class Objective:
+class Cost:
     """The cost is the squares of `errors` and of `penalties`, plus the `charges`."""
 
     def __init__(
         self,
         problem: Problem,
-        settings: ObjectiveSettings,
-        model: PredictionModel,
+        settings: CostSettings,
+        horizon: Horizon,
+        parts: Readings,
         actuators: Sequence[Actuator],
+        step: float = 1.0,
     ) -> None:
-        self.settings, self.horizon, self.parts = settings, model.horizon, model.parts
-        plant, horizon = problem.plant, model.horizon
-        self.targets, self.bounds = Targets(problem), plant.bounds
-        self.sees_outputs = len(problem.sensors.measured_outputs) == len(plant.outputs)
-        self.roots = np.sqrt(horizon.point_weights)[:, None]
-        lengths, ranges = np.array(horizon.lengths), np.ptp(self.bounds, axis=0)
-        gaps = np.append(1.0, lengths[1:] if horizon.ramps else lengths[:-1] * model.usual_step)
-        self.limits = ActuatorLimits(problem, actuators, np.maximum(gaps, 1.0))
-        # The problem's penalties are in units of `reward_scale`; the errors here are per step.
-        unit = problem.reward_scale / problem.sample_time
-        matching = problem.move_penalty * unit / model.usual_step / plant.input_spreads.mean() ** 2
-        is_charged = plant.constraints and settings.constraint_penalty
-        self.charge = (
-            (settings.constraint_penalty or 0.0) * unit * horizon.point_weights
-            if is_charged
-            else None
+        """It sums over the model's steps, whose usual length is `step` samples."""
+        self.settings, self.horizon, self.parts = settings, horizon, parts
+        objective = replace(problem, constraint_penalty=settings.constraint_penalty).objective
+        self.targets, self.bounds, spreads = (
+            Targets(problem),
+            problem.plant.bounds,
+            problem.plant.input_spreads,
         )
-        moves, scale = len(lengths), np.diag(ranges.mean() / ranges)
-        differences = np.eye(moves) - np.eye(moves, k=-1)
+        ignored = settings.ignored(problem)
+        self.compensation = 0.0 if "compensation" in ignored else settings.compensation
+        self._filters = settings.setpoint_filter < 1 and "setpoint_filter" not in ignored
+        self.roots = np.sqrt(
+            np.outer(horizon.point_weights, parts.by_error(objective.error_weights))
+        )
+        self.prices = np.outer(horizon.point_weights, objective.excess_prices)
+        self.is_charged = bool(self.prices.any())
+
+        lengths = np.array(horizon.lengths)
+        gaps = np.append(1.0, lengths[1:] if horizon.ramps else lengths[:-1] * step)
+        self.limits = ActuatorLimits(problem, actuators, np.maximum(gaps, 1.0))
+        differences = np.eye(len(lengths)) - np.eye(len(lengths), k=-1)
         if horizon.ramps:  # a change is spread over the move's steps
             differences /= np.sqrt(gaps)[:, None]
-        changes = np.kron(differences, scale) * ((settings.move_weight or 0.0) + matching) ** 0.5
-        levels = np.kron(np.diag(np.sqrt(lengths)), scale) * (settings.input_weight or 0.0) ** 0.5
+        move_weights = settings.move_weight * spreads.mean() ** 2 + objective.move_weights / step
+        changes = np.kron(differences, np.diag(np.sqrt(move_weights) / spreads))
+        levels = np.diag(
+            np.outer(np.sqrt(lengths * settings.input_weight), spreads.mean() / spreads).ravel()
+        )
         self.rows = np.vstack([changes, levels]) if settings.input_weight else changes
-        self._changes, self._levels = changes.T.copy(), levels.T.copy()
+        self._changes, self._levels = changes.T.copy(), levels
 
     def goal(
         self, reading: Reading, estimate: Estimate, offsets: Array | None, step: float
@@ -118,7 +139,7 @@ class Objective:
         if len(reading.preview):
             references = _previewed(reading, step * horizon.point_times)
             setpoints = _previewed(reading, step * horizon.move_times)
-        if self.sees_outputs and settings.setpoint_filter < 1:
+        if self._filters:
             errors = reading.setpoints - estimate.outputs
             references = references - (1 - settings.setpoint_filter) * errors
         if offsets is not None:
@@ -130,6 +151,11 @@ class Objective:
         points = estimate.steps_left and horizon.points_per_step * estimate.steps_left
         last = estimate.values[: len(reading.inputs)]
         return Goal(setpoints, references, last, horizon.held(last), steady, points)
+
+    def compensator(self, longest_gap: float) -> Compensation | None:
+        """A new one, if it compensates. The gap between the horizon's points is in samples."""
+        sizes = len(self.horizon.point_weights), self.parts.output_count, longest_gap
+        return Compensation(self.compensation, *sizes) if self.compensation else None
 
     def steady_plan(self, setpoints: Array) -> Array:
         if len(setpoints) == 1:
@@ -157,7 +183,7 @@ class Objective:
 
     def charges(self, readings: Array, goal: Goal) -> Array | float:
         """For each prediction."""
-        if self.charge is None:
+        if not self.is_charged:
             return 0.0
         largest = np.maximum(self.excesses(readings, goal).max(axis=-1), 0.0)
-        return largest.sum(axis=-1) @ self.charge[: goal.points]
+        return (largest * self.prices[: goal.points]).sum(axis=(-2, -1))
