@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # pip compiles nothing, to be quick, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-oldest docs benchmarks leaderboard presets policies
+.PHONY: run test check-published test-oldest docs benchmarks leaderboard presets policies
 
 MAIN_JOB := dps/CounterFlowPFR-v0 --scenario operate --agent pid cbmpc nmpc sac
 run: .venv/.core
@@ -18,6 +18,10 @@ test: .venv/.all
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
+
+# Every published row exists, is of today's task and agent, and can be repeated.
+check-published: .venv/.all
+	$(BIN)/pytest --numprocesses 2 --dist load tests/published
 
 # The package without torch, with each dependency at its lower bound. An old matplotlib warns
 # under a new pyparsing.
@@ -41,8 +45,7 @@ benchmarks: .venv/.all
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard --jobs 2
 
-# docs/protocol.md and docs/training.md have the commands for the first twelve plants' other
-# presets and policies.
+# docs/protocol.md and docs/training.md have the commands for the other presets and policies.
 HARD := MeltSpinning AerosolReactor HeatedBar HotSpotReactor SolarField Crystalliser Canal
 TUNE := --jobs 2 --timeout 900 --ship
 presets: .venv/.core

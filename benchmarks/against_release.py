@@ -11,29 +11,28 @@ import sys
 
 import gymnasium as gym
 import numpy as np
-from agents import move_seconds
-from timing import step_seconds
+from timing import move_seconds, step_seconds
 
 import dpsgym
 
 ROUNDS = 3
 MOVES = {
-    "CounterFlowPFR": "hold pi cbmpc fd-mpc moc-adp nmpc oracle ppo",
-    "HeatExchanger": "characteristic-feedback cbmpc",
-    "Bleaching": "renou-perrier mismatch-cbmpc cmcfd-mpc mmpc nmpc",
+    "CounterFlowPFR": "hold pi pid dmc cbmpc fd-mpc nmpc oracle ppo",
+    "Bleaching": "renou-perrier cmcfd-mpc mmpc nmpc",
     "CatalyticRod": "modal adaptive-pod nmpc",
     "Slab": "fd-mpc nmpc",
+    "Canal": "nmpc",
 }
 
 
 def measure():
-    names = dpsgym.PLANTS[:12]  # those that every release has
-    seconds = {f"{name} step": step_seconds(gym.make(f"dps/{name}-v0")) for name in names}
-    seconds["256 copies"] = step_seconds(gym.make_vec("dps/CounterFlowPFR-v0", 256), 242)
+    envs = {name: gym.make(f"dps/{name}-v0", scenario="operate") for name in dpsgym.PLANTS}
+    seconds = {f"{name} step": step_seconds(env, 600) for name, env in envs.items()}
+    batch = gym.make_vec("dps/CounterFlowPFR-v0", 256, scenario="operate")
+    seconds["256 copies"] = step_seconds(batch, 242)
     for name, agents in MOVES.items():
-        env = gym.make(f"dps/{name}-v0")
         for agent in agents.split():
-            moves = move_seconds(env, dpsgym.make_agent(agent, env), 0)
+            moves = move_seconds(envs[name], dpsgym.make_agent(agent, envs[name]), 0)
             seconds[f"{name} {agent}"] = float(np.median(moves))
     return seconds
 

@@ -7,27 +7,12 @@ import time
 import gymnasium as gym
 import numpy as np
 from measured import keep
-from timing import pendulum_seconds, relative
+from timing import move_seconds, pendulum_seconds, relative
 
 import dpsgym
-from dpsgym.agents.finding import misfit
+from dpsgym.agents.finding import unsupported_reason
 
 AGENTS = "ppo sac imitation pi pid dmc moc-adp cbmpc fd-mpc nmpc open-loop oracle"
-
-
-def move_seconds(env, agent, seed):
-    """Each move's best time over three repeats of an episode, which leaves the agent's own work."""
-    repeats = []
-    for _ in range(3):
-        (obs, _), seconds, ended = env.reset(seed=seed), [], False
-        agent.reset()
-        while not ended:
-            started = time.perf_counter()
-            action = agent.act(obs)
-            seconds.append(time.perf_counter() - started)
-            obs, _, _, ended, _ = env.step(action)
-        repeats.append(seconds)
-    return np.min(repeats, axis=0)
 
 
 def training_rates():
@@ -60,7 +45,7 @@ def moves():
     for name in AGENTS.split():
         unit, cells, worst = pendulum_seconds(), [], 0
         for env in envs:
-            if misfit(name, env.unwrapped.problem):
+            if unsupported_reason(name, env.unwrapped.problem):
                 cells.append("")
                 continue
             seconds = move_seconds(env, dpsgym.make_agent(name, env), 0)

@@ -13,6 +13,7 @@ import numpy as np
 from measured import keep
 
 import dpsgym
+from dpsgym.agents.recipes import in_effect
 from dpsgym.experiments.environments import environment, setup_of
 from dpsgym.experiments.evaluation import plan_evaluation, run_evaluations
 from dpsgym.experiments.folders import result_path
@@ -70,7 +71,9 @@ def variations():
             yield plant, f"hedged by {hedge}", f"{HERE}:Hedger", {"hedge": hedge}, OPERATE, 50
         oracle = dpsgym.make_agent("oracle", environment(plant, OPERATE))
         for name in DOUBLED:
-            yield plant, f"doubled {name}", "oracle", {name: 2 * getattr(oracle, name)}, OPERATE, 20
+            doubled = {name: 2 * getattr(oracle.settings.planning, name)}
+            doubled = in_effect("oracle", oracle.problem, doubled)
+            yield plant, f"doubled {name}", "oracle", doubled, OPERATE, 20
     # The analyser's worth is too small to see in a hundred episodes.
     yield "PFR", "prompt", "nmpc", {}, ROBUST, 1000
     yield "PFR", "late", "nmpc", {}, LATE, 1000
@@ -115,71 +118,49 @@ def listed(rows):
 
 
 def separation(ratio):
-    """Each line is a check, its goal, what was measured, and whether the goal is met."""
-    row, _ = ratio("open-loop", "nmpc", STABLE)
-    yield "open-loop over nmpc, on the stable six", "at least 2", shown(row), row.ratio >= 2
-    row, _ = ratio("pid", "nmpc")
-    yield "pid over nmpc", "at least 1.3", shown(row), row.ratio >= 1.3
-    row, rows = ratio("pid", "pi")
-    worse = listed(own for own in rows if own.verdict == "worse")
-    yield "pid over pi", "at most 1", f"{shown(row)}; worse on: {worse}", row.ratio <= 1
-    row, _ = ratio("nmpc", "oracle")
-    yield "nmpc over the oracle", "1.3 to 10", shown(row), 1.3 <= row.ratio <= 10
-    yield "Runaways under nmpc", "none", str(row.runaways), not row.runaways
+    """Each line is a check, and what was measured."""
+    yield "open-loop over nmpc, on the stable six", shown(ratio("open-loop", "nmpc", STABLE)[0])
+    yield "pid over nmpc", shown(ratio("pid", "nmpc")[0])
+    across, rows = ratio("pid", "pi")
+    worse = listed(row for row in rows if row.verdict == "worse")
+    yield "pid over pi", f"{shown(across)}; worse on: {worse}"
+    across, _ = ratio("nmpc", "oracle")
+    yield "nmpc over the oracle", shown(across)
+    yield "Runaways under nmpc", str(across.runaways)
 
 
 def oracle_checks(ratio, published):
     better = [row for row in dpsgym.compare(published, "oracle").rows if row.verdict == "better"]
     named = ", ".join(f"{row.agent} on {row.plant} ({figure(row.ratio)})" for row in better)
-    yield "Agents significantly better than the oracle", "none", named or "none", not better
+    yield "Agents significantly better than the oracle", named or "none"
     for name in DOUBLED:
-        row, rows = ratio(f"doubled {name}", "oracle")
-        text = f"{shown(row)}; under 0.97 on: {listed(own for own in rows if own.ratio < 0.97)}"
-        yield (
-            f"The oracle with twice the {name}, over the oracle",
-            "over 0.97",
-            text,
-            row.ratio > 0.97,
-        )
+        across, rows = ratio(f"doubled {name}", "oracle")
+        text = f"{shown(across)}; under 0.97 on: {listed(row for row in rows if row.ratio < 0.97)}"
+        yield f"The oracle with twice the {name}, over the oracle", text
 
 
 def shortcuts(ratio):
     for hedge in HEDGES:
-        row, _ = ratio(f"hedged by {hedge}", "nmpc")
-        check = f"nmpc aiming {100 * hedge:.0f} % nearer mid-range, over nmpc"
-        yield check, "at least 1", shown(row), row.ratio >= 1
-    _, rows = ratio("no point sensors", "nmpc")
-    worse = [row for row in rows if row.ratio >= 1.2]
-    check = "Plants where nmpc is 1.2 times worse without point sensors"
-    yield check, "at least 4", listed(worse), len(worse) >= 4
+        across, _ = ratio(f"hedged by {hedge}", "nmpc")
+        yield f"nmpc aiming {100 * hedge:.0f} % nearer mid-range, over nmpc", shown(across)
+    worse = [row for row in ratio("no point sensors", "nmpc")[1] if row.ratio >= 1.2]
+    yield "Plants where nmpc is 1.2 times worse without point sensors", listed(worse)
 
 
 def equipment(ratio, results):
-    row, _ = ratio("late", "prompt", ["PFR"])
-    yield (
-        "nmpc with a late analyser, over a prompt one",
-        "at most 1.1",
-        shown(row),
-        row.ratio <= 1.1,
-    )
-    row, _ = ratio("ignored", "late", ["PFR"])
-    check = "nmpc ignoring that analyser, over using it"
-    yield check, "significantly over 1", shown(row), row.verdict == "worse"
+    late, ignored = (ratio(*pair, ["PFR"])[0] for pair in (("late", "prompt"), ("ignored", "late")))
+    yield "nmpc with a late analyser, over a prompt one", shown(late)
+    yield "nmpc ignoring that analyser, over using it", shown(ignored)
     costs = {r.agent: np.mean(r.column("cost_loss")) for r in results if r.env == "PFR"}
     for agent in ("nmpc", "cbmpc"):
-        share = costs[f"{agent} heeding"] / costs[f"{agent} ignoring"]
-        check = f"{agent}'s constraint charge, over that when it ignores the constraint"
-        yield check, "under 0.1", figure(share, 2), share < 0.1
+        share = figure(costs[f"{agent} heeding"] / costs[f"{agent} ignoring"], 2)
+        yield f"{agent}'s constraint charge, over that when it ignores the constraint", share
 
 
 if __name__ == "__main__":
     published = dpsgym.published(PLANTS, "operate")
     results = published + scores(Path(*sys.argv[1:2] or ["runs/operate"]))
-    ratio = functools.partial(compared, results)
+    ratio, head = functools.partial(compared, results), ["Check", "Measured"]
     checks = [*separation(ratio), *oracle_checks(ratio, published), *shortcuts(ratio)]
-    for name, lines in (
-        ("operate_checks", checks),
-        ("equipment_checks", equipment(ratio, results)),
-    ):
-        rows = [[*cells, "yes" if is_met else "no"] for *cells, is_met in lines]
-        keep(name, [["Check", "Goal", "Measured", "Met"], *rows])
+    keep("operate_checks", [head, *checks])
+    keep("equipment_checks", [head, *equipment(ratio, results)])

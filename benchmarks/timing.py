@@ -41,3 +41,18 @@ def relative(seconds, unit):
     """A time in steps of Pendulum-v1."""
     ratio = seconds / unit
     return tables.figure(ratio, 2 if ratio < 100 else 3)
+
+
+def move_seconds(env, agent, seed):
+    """Each move's best time over three repeats of an episode, which leaves the agent's own work."""
+    repeats = []
+    for _ in range(3):
+        (obs, _), seconds, ended = env.reset(seed=seed), [], False
+        agent.reset()
+        while not ended:
+            started = time.perf_counter()
+            action = agent.act(obs)
+            seconds.append(time.perf_counter() - started)
+            obs, _, _, ended, _ = env.step(action)
+        repeats.append(seconds)
+    return np.min(repeats, axis=0)

@@ -17,15 +17,15 @@ SOLVER_TESTS = "solvers textbook_solutions control_laws known_values reduction e
 
 # The file, the term and what replaces it; then words that choose among the tests.
 AGENTS = {
-    "pi": ("feedback/pi.py", "bias + self.gains * errors", "bias + 0 * errors", "pi"),
+    "pi": ("feedback/pi.py", ".inputs + design.gains * errors", ".inputs", "pi"),
     "integral": (
         "feedback/integral.py",
-        "self.total + fraction",
-        "0 * self.total + fraction",
+        "return total + fraction",
+        "return 0 * total + fraction",
         "pi",
     ),
-    "pid": ("feedback/pid.py", " + self._derivative_gains * self._derivative", "", "pid"),
-    "feedforward": ("feedback/pid.py", "+= settings.feedforward *", "+= 0 *", "pid"),
+    "pid": ("feedback/pid_law.py", " + rule.derivative_gains * derivative", "", "pid"),
+    "feedforward": ("feedback/pid.py", "=settings.feedforward *", "=0 *", "pid"),
     "characteristic-feedback": (
         "feedback/characteristic.py",
         "-(drift + ",
@@ -38,12 +38,12 @@ AGENTS = {
     "mmpc": ("reduced/mmpc.py", "if gap <= self", "if 0 <= self", "mmpc"),
     "moc-adp": ("reduced/moc_adp.py", "stages + self.value(", "stages + 0 * self.value(", "adp"),
     "cbmpc": ("mpc/cbmpc.py", "sweep=horizon.steps * is_sweep", "sweep=is_sweep", "cbmpc"),
-    "mismatch-cbmpc": ("mpc/cbmpc.py", "setting(0.5, 0.0", "setting(0.0, 0.0", "mismatch"),
+    "mismatch-cbmpc": ("mpc/cbmpc.py", '"compensation": 0.5', '"compensation": 0', "mismatch"),
     "compensation": ("estimators/compensation.py", "float(gain)", "0.0", "mismatch"),
     "cmcfd-mpc": ("mpc/cbmpc.py", "diffusive=True", "diffusive=False", "cmcfd"),
-    "dmc": ("mpc/convolution.py", "+ 1] + self._unexplained", "+ 1]", "dmc"),
+    "dmc": ("mpc/convolution.py", "+ 1] + unexplained", "+ 1]", "dmc"),
     "nmpc": ("estimators/kalman.py", "self.mean += change", "pass", "kalman or nmpc"),
-    "observer": ("estimators/observer.py", "(gain * (shown", "(0 * (shown", "observer"),
+    "observer": ("estimators/observer.py", "(self.gain * (shown", "(0 * (shown", "observer"),
     "open-loop": (
         "estimators/simulation.py",
         "self._simulator.step(self._state, values)",
@@ -59,16 +59,36 @@ SOLVERS = {
         "out, 0.5 * scheme.step, at(work, scheme.sources)",
         "transport or exchanger",
     ),
-    "spectral": ("spectral.py", "combine(2.0, fb, -1.0, f0", "combine(1.0, fb, 0.0, f0", "order"),
-    "anchors": ("spectral.py", "add_differences(scheme, state, work, out)", "pass", "drift"),
-    "tracing": ("tracing.py", "load(speeds, size + n) * load(bends, n)", "0.0", "cmcfd"),
+    "spectral": (
+        "spectral/stepping.py",
+        "combine(2.0, fb, -1.0, f0",
+        "combine(1.0, fb, 0.0, f0",
+        "order",
+    ),
+    "frozen": (
+        "spectral/stepping.py",
+        "add_differences(scheme, state, work, out)",
+        "pass",
+        "drift",
+    ),
+    "tracing": (
+        "models/tracing.py",
+        "load(speeds, size + n) * load(curvatures, n)",
+        "0.0",
+        "cmcfd",
+    ),
     "differences": (
-        "differences.py",
-        "(bend * inverse - speed",
-        "(0.0 * bend - speed",
+        "models/differences.py",
+        "(curvature * inverse - speed",
+        "(0.0 * curvature - speed",
         "differences",
     ),
-    "galerkin": ("galerkin.py", "* curvature - load(speeds, n) * slope", "* curvature", "reduced"),
+    "galerkin": (
+        "models/galerkin.py",
+        "* curvature - load(speeds, n) * slope",
+        "* curvature",
+        "reduced",
+    ),
     "limiter": (
         "volumes/rates.py",
         "scale = (first - third)",
@@ -79,7 +99,7 @@ SOLVERS = {
 }
 KINDS = (
     (AGENTS, "baselines/dpsgym_baselines", AGENT_TESTS),
-    (SOLVERS, "dpsgym/solvers", SOLVER_TESTS),
+    (SOLVERS, "dpsgym/backends/numba", SOLVER_TESTS),
 )
 
 

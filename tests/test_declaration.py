@@ -1,6 +1,7 @@
 import pytest
 import sympy
 
+import dpsgym
 from dpsgym import (
     Eq,
     Field,
@@ -55,8 +56,8 @@ REFUSED = {
     "Rename the measurement": lambda: Plant(
         {T: -u * T.dx}, [INLET], OUTPUTS, measurements={"u": T.at(1)}
     ),
-    "cannot solve": lambda: Plant(
-        {T: -ddx(u * T)}, [INLET], OUTPUTS, resolution=Resolution(method="spectral")
+    "cannot solve": lambda: dpsgym.Solver(
+        Plant({T: -ddx(u * T)}, [INLET], OUTPUTS, resolution=Resolution(method="spectral")), 0.1
     ),
     "length must be a finite number": lambda: Plant(
         {T: -u * T.dx}, [INLET], OUTPUTS, length=Parameter("L", 2.0)

@@ -1,5 +1,6 @@
 """What makes two tasks the same, versions side by side, and agents' revisions."""
 
+import copy
 import dataclasses
 import json
 
@@ -8,11 +9,10 @@ import pytest
 from support import ROOT, make
 
 import dpsgym
-from dpsgym.agents.finding import find_agent, misfit
+from dpsgym.agents.finding import find_agent, unsupported_reason
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.experiments.environments import setup_of
 from dpsgym.plants import registry
-from dpsgym.results import legacy
 from dpsgym.tasks import identity
 
 SLAB = dpsgym.find_benchmark("Slab")
@@ -51,20 +51,19 @@ def test_each_change_to_a_task_gives_another_fingerprint():
     assert len({fingerprint(**change) for change in [{}, *changes]}) == 1 + len(changes)
 
 
-def test_a_new_field_changes_no_task_until_it_is_used():
-    kind = dataclasses.make_dataclass(
-        "Scenario", [("wind", float, 0.0)], bases=(dpsgym.Scenario,), frozen=True
-    )
-    kind.__module__ = dpsgym.Scenario.__module__
-
-    def fingerprints(**added):
-        paper = kind(**vars(SLAB.experiments["paper"]), **added)
-        benchmark = dataclasses.replace(SLAB, experiments={"paper": paper})
-        return legacy.fingerprints(setup_of(benchmark, {"scenario": "paper"}))
-
-    released = legacy.fingerprints(setup_of(SLAB, {"scenario": "paper"}))
-    assert fingerprints() == released
-    assert not fingerprints(wind=1.0) & released
+@pytest.mark.parametrize(
+    "name",
+    [
+        entry.name
+        for entry in dataclasses.fields(dpsgym.Scenario)
+        if entry.name not in ("start", "about", "borrows", "floor_error")
+    ],
+)
+def test_every_field_of_a_scenario_is_part_of_the_task(name):
+    paper = SLAB.experiments["paper"]
+    other = copy.copy(paper)
+    object.__setattr__(other, name, 123.0)
+    assert identity._scenario(other) != identity._scenario(paper)
 
 
 @pytest.fixture
@@ -80,7 +79,7 @@ def test_a_later_version_stands_beside_the_first(later, tmp_path):
     outcome = dpsgym.leaderboard(tmp_path, envs=["dps/Slab-v0", later], agents=["pi"], **SMALL)
     assert {r.env: bool(r.settings) for r in outcome.results} == {"Slab": True, "Slab-v1": False}
     assert {path.name for path in (tmp_path / "results").iterdir()} == {"Slab", "Slab-v1"}
-    assert "no policy is shipped" in misfit("ppo", gym.make(later).unwrapped.problem)
+    assert "no policy is shipped" in unsupported_reason("ppo", gym.make(later).unwrapped.problem)
     policy = ROOT / "tests/release/f72eb27/files/policy.npz"
     with pytest.raises(ValueError, match="trained for the environment dps/Slab-v0"):
         dpsgym.make_agent(policy, gym.make(later))

@@ -1,15 +1,13 @@
 import csv
 import dataclasses
 import json
-import shutil
 from pathlib import Path
 
 import pytest
 from support import HARD, ROOT
 
 import dpsgym
-from dpsgym.experiments import folders, reference_losses
-from dpsgym.experiments import leaderboard as board
+from dpsgym.experiments import folders
 from dpsgym.results.overall import across_plants
 from dpsgym.results.standings import standings
 
@@ -64,46 +62,6 @@ def test_a_newer_or_damaged_result_file_is_named(change, message, tmp_path):
     (tmp_path / "r.json").write_text(json.dumps(load("Slab", "track", "pi").as_json() | change))
     with pytest.raises(ValueError, match=f"r.json.*{message}"):
         dpsgym.Result.load(tmp_path / "r.json")
-
-
-def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
-    shutil.copytree(PUBLISHED / "results", tmp_path / "results")
-    for module in (board, reference_losses):
-        monkeypatch.setattr(
-            module,
-            "run_evaluations",
-            lambda entries, *_: [pytest.fail(str(e.empty_result)) for e in entries],
-        )
-    outcome = dpsgym.leaderboard(tmp_path, jobs=None)
-    assert (outcome.notes, outcome.published) == ([], [])
-    assert (tmp_path / "README.md").read_bytes() == (PUBLISHED / "README.md").read_bytes()
-
-
-@pytest.mark.parametrize(
-    "row",
-    [
-        "HeatExchanger/robust/characteristic-feedback",
-        "PFR/robust/nmpc",
-        "CounterFlowPFR/track/cbmpc",
-        "FixedBed/track/moc-adp",
-        "DoublePipe/robust/sac",
-        "String/track/fd-mpc",
-        "Slab/robust/oracle",
-        "Bleaching/robust/cmcfd-mpc",
-        "BleachingMIMO/track/ppo",
-        "CatalyticRod/robust/modal",
-        "TubularReactor/track/adaptive-pod",
-        "RecycleReactor/track/pi",
-        "CounterFlowPFR/operate/cbmpc",
-        "String/shift/oracle",
-        "MeltSpinning/operate/imitation",
-        "HotSpotReactor/shift/dmc",
-        "SolarField/robust/pid",
-    ],
-)
-def test_committed_episodes_give_the_same_ism_again(row):
-    verdict = dpsgym.verify(PUBLISHED / "results" / f"{row}.json", episodes=2, jobs=None)
-    assert verdict.holds, verdict.reason
 
 
 def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):

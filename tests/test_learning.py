@@ -105,7 +105,7 @@ def test_the_numpy_policy_acts_as_sb3_does(algo, scenario, options, tmp_path):
     env = Features(settings)
     model = make_model(settings, env, None).learn(2500)
     export(model, env).save(tmp_path / "policy.npz")
-    single, history = make("BleachingMIMO", scenario=scenario), env.view.history()
+    single, history = make("BleachingMIMO", scenario=scenario), env.scaler.history()
     agent, (obs, _) = dpsgym.make_agent(tmp_path / "policy.npz", single), single.reset(seed=0)
     history.restart(obs[None])
     for _ in range(20):

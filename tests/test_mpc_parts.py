@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from pytest import approx
 from support import episode, last_error, make
 
 import dpsgym
@@ -44,16 +43,12 @@ def test_the_kalman_filter_gives_cbmpc_the_parameters():
     assert last_error(filtered) < last_error(observed) / 10
 
 
-def test_settings_are_frozen_and_assigning_one_builds_the_agent_anew():
+def test_settings_are_frozen_and_checked():
     env = make("PFR", duration=1.0)
-    agent = dpsgym.make_agent("cbmpc", env, "default")
     with pytest.raises(dataclasses.FrozenInstanceError):
-        agent.settings.points = 5
+        dpsgym.make_agent("cbmpc", env, "default").settings.points = 5
     with pytest.raises(ValueError, match="points must be a whole number"):
-        agent.points = 0
-    agent.points = 5
-    built = dpsgym.make_agent("cbmpc", env, "default", points=5)
-    assert dpsgym.run_episode(env, agent).isms == approx(dpsgym.run_episode(env, built).isms)
+        dpsgym.make_agent("cbmpc", env, "default", points=0)
 
 
 @pytest.fixture(scope="module")

@@ -8,10 +8,11 @@ from pytest import approx
 from support import episode, make
 
 import dpsgym
-from dpsgym.agents.finding import fitting_agents, misfit
+from dpsgym.agents.finding import fitting_agents, unsupported_reason
 from dpsgym.experiments.seeds import seeds
 from dpsgym.tasks.equipment import Actuator
 from dpsgym_baselines.feedback.pid_rule import tuning_rule
+from dpsgym_baselines.mpc.limits import Limits
 
 MPCS = [
     ("PFR", "cbmpc"),
@@ -69,7 +70,14 @@ def test_an_mpc_moves_less_when_moves_cost_more(name, agent):
 
 
 @every_mpc
-def test_an_mpcs_plan_is_what_the_actuator_then_does(name, agent):
+def test_an_mpcs_plan_is_what_the_actuator_then_does(name, agent, monkeypatch):
+    planned, command = [], Limits.command
+
+    def recorded(limits, inputs, last):
+        planned.append(inputs)
+        return command(limits, inputs, last)
+
+    monkeypatch.setattr(Limits, "command", recorded)
     problem = make(name, scenario="operate").unwrapped.problem
     (actuator,) = problem.actuators
     slow = {problem.plant.input_names[0]: {"lag": 4 * actuator.lag, "rate": actuator.rate / 4}}
@@ -77,9 +85,7 @@ def test_an_mpcs_plan_is_what_the_actuator_then_does(name, agent):
     built, (obs, info), moves = dpsgym.make_agent(agent, env, "default"), env.reset(seed=1), []
     for _ in range(15):
         obs, _, _, _, after = env.step(built.act(obs))
-        assert after["inputs"] == approx(
-            built.loop.solution.plan[0], abs=1e-5 * problem.plant.input_spreads[0]
-        )
+        assert after["inputs"] == approx(planned[-1], abs=1e-5 * problem.plant.input_spreads[0])
         moves.append(abs(after["inputs"] - info["inputs"])[0] / problem.sample_time)
         info = after
     assert 0.2 < max(moves) / (actuator.rate / 4) < 1 + 1e-6
@@ -295,7 +301,7 @@ def test_dmcs_first_move_is_the_least_squares_of_4_1():
     matrix = np.array([np.pad(steps, (k, 0))[:20] for k in range(3)]).T
     moves = np.linalg.solve(matrix.T @ matrix + 0.2 * np.eye(3), matrix.T @ np.full(20, 0.05))
     assert env.step(agent.act(env.reset()[0]))[4]["inputs"][0] == approx(moves[0], rel=1e-3)
-    assert "stable plant" in misfit("dmc", make("CatalyticRod").unwrapped.problem)
+    assert "stable plant" in unsupported_reason("dmc", make("CatalyticRod").unwrapped.problem)
 
 
 @pytest.mark.parametrize(

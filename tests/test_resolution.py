@@ -75,8 +75,8 @@ def test_the_parameters_corners_count():
 
 def test_a_plant_that_no_resolution_serves_says_so(monkeypatch, tmp_path):
     monkeypatch.setenv("DPSGYM_CACHE", str(tmp_path))
-    monkeypatch.setattr(search, "LADDERS", {"finite-volume": (23, 47)})
-    with pytest.warns(dpsgym.AccuracyWarning, match="47 intervals"):
+    monkeypatch.setattr(search, "MOST_OPERATIONS", 0)
+    with pytest.warns(dpsgym.AccuracyWarning, match="State a finer Resolution"):
         Solver(dispersed(3000, resolution=Resolution(method="finite-volume")), 0.06)
 
 

@@ -267,7 +267,6 @@ def test_saving_through_a_link_keeps_the_link(tmp_path):
         ("Slab", "pi", {"delay": 1}, "instruments"),
         ("Slab", "pi", {"limits": 1}, "constraints"),
         (["Slab", "all"], "pi", {}, "dpsgym.PLANTS"),
-        ("Slab", lambda obs: obs[:1], {}, r"reset\(\) and act"),
     ],
 )
 def test_the_advice_fits_the_mistake(env, agent, keywords, advice):
@@ -291,3 +290,8 @@ def test_new_exponentials_are_counted():
     nodes = dpsgym.make_agent("nmpc", make("Slab")).loop.model.grid.intervals + 1
     # On most steps the estimates move, and each rebuild takes over 20 products of matrices.
     assert robust.column("operations").mean() > track.column("operations").mean() + 40 * nodes**3
+
+
+def test_a_function_of_the_observation_is_told_what_an_agent_is():
+    with pytest.raises(ValueError, match=r"reset\(\) and act"):
+        dpsgym.make_agent(lambda obs: obs[:1], make("Slab"))

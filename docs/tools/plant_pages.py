@@ -140,7 +140,6 @@ def index():
         "# The plants\n\nEach has the id `dps/<Name>-v0`. CatalyticRod, TubularReactor, "
         "RecycleReactor, MeltSpinning and Crystalliser run away or oscillate if left alone, and "
         "HeatedBar drifts. "
-        "The manual calls those from MeltSpinning on the seven later plants. "
         "On every plant, the ranges of `track` and all of `robust`, `operate` and `shift` "
         "are ours.\n\n" + table(["Name", "Solver", "States", "Inputs", "Outputs"], rows) + "\n"
     )

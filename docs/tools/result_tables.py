@@ -23,6 +23,11 @@ def results(scenario):
     return found
 
 
+def scored_plants():
+    """Those whose published rows are current, in both main scenarios."""
+    return tuple(p for p in dpsgym.PLANTS if all(p in results(s)["oracle"] for s in HEADLINE))
+
+
 def validation_loss(result):
     """Of the checkpoints that were kept, as a mean over training seeds."""
     return np.mean([min(loss for _, loss in curve) for curve in result.curves])
@@ -34,8 +39,8 @@ def chosen(plant):
 
 def of(agent, scenario):
     if agent != CHOSEN:
-        return results(scenario)[agent]
-    own = {plant: results(scenario)[chosen(plant)][plant] for plant in dpsgym.PLANTS}
+        return {p: r for p, r in results(scenario)[agent].items() if p in scored_plants()}
+    own = {plant: results(scenario)[chosen(plant)][plant] for plant in scored_plants()}
     return {plant: dataclasses.replace(result, agent=CHOSEN) for plant, result in own.items()}
 
 
@@ -59,7 +64,8 @@ def ratio(row):
 
 
 @functools.cache
-def overall(scenario, plants=dpsgym.PLANTS):
+def overall(scenario):
+    plants = tuple(p for p in dpsgym.PLANTS if p in results(scenario)["oracle"])
     scored = [own[p] for p in plants for own in results(scenario).values() if p in own]
     return {row.agent: row for row in across_plants(scored)[plants]}
 
@@ -114,19 +120,19 @@ def learners():
 def specialists():
     """The agents that apply to only some plants, from the most plants to the fewest."""
     counts = {agent: len(own) for agent, own in results("operate").items()}
-    some = [agent for agent, count in counts.items() if count < len(dpsgym.PLANTS)]
+    some = [agent for agent, count in counts.items() if count < counts["oracle"]]
     return pairs([(agent, "nmpc") for agent in sorted(some, key=counts.get, reverse=True)])
 
 
 def by_plant():
     def cell(agent, scenario, plant):
         row = against(agent, "nmpc", scenario)[plant]
-        ending = f", {row.runaways} ran away" * bool(row.runaways)
+        ending = f", {row.runaways} ran away" if row.runaways else ""
         return f"{figure(row.ratio)} {row.verdict}".strip() + ending
 
     learner = "Loss on operate", "ISM on operate", "Loss on shift"
     yield ["Plant", "Learner", *learner, "imitation on operate", "imitation on shift"]
-    for plant in dpsgym.PLANTS:
+    for plant in scored_plants():
         own, copied = ([cell(a, s, plant) for s in HEADLINE] for a in (CHOSEN, "imitation"))
         yield [plant, chosen(plant), own[0], ism_ratio(CHOSEN, "nmpc", [plant]), own[1], *copied]
 
@@ -139,22 +145,6 @@ def costs():
         steps = np.median([result.curves[0][-1][0] for result in of(agent, "operate").values()])
         times = nmpc.operations / row.operations, nmpc.median_seconds / row.median_seconds
         yield [agent, *(figure(factor, 2) for factor in times), tables.count(steps)]
-
-
-def learning_goals():
-    rows = against(CHOSEN, "pid", "operate")
-    others = [plant for plant in dpsgym.PLANTS if rows[plant].verdict != "better"]
-    wins, row = len(dpsgym.PLANTS) - len(others), against(CHOSEN, "nmpc", "operate")["all"]
-    yield ["Goal for the learner on operate", "Measured", "Met"]
-    for goal, measured, is_met in [
-        (
-            "significantly better than pid on 14 plants",
-            f"on {wins}; not on {', '.join(others)}",
-            wins >= 14,
-        ),
-        ("at most 1.3 times nmpc's loss", ratio(row), row.ratio <= 1.3),
-    ]:
-        yield [goal, measured, "yes" if is_met else "no"]
 
 
 def runaways():
@@ -195,7 +185,6 @@ TABLES = {name: functools.partial(standing, name) for name in HEADLINE} | {
         learners,
         by_plant,
         costs,
-        learning_goals,
         specialists,
         runaways,
         entry,

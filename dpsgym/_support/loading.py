@@ -13,8 +13,6 @@ from types import ModuleType
 from dpsgym._support import checks, own_code
 from dpsgym._support.digests import digest
 
-_NOT_SYMBOLIC = re.compile("loop of ufunc|expression to float|truth value of Relational")
-
 _lock = threading.RLock()  # loading changes sys.path and sys.modules
 _loaded: dict[tuple[Path, str], ModuleType] = {}  # by file, and the digest of all its sources
 _set_aside: dict[tuple[Path, str], dict[str, ModuleType]] = {}  # own modules, by the same key
@@ -67,13 +65,7 @@ def _imported(name: str) -> ModuleType:
 def _why_not_loaded(source: str, error: Exception) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     lines = [f" at line {frame.lineno}" for frame in frames if frame.filename == source]
-    message = f"Loading {source} failed{''.join(lines[-1:])}: {type(error).__name__}: {error}"
-    if isinstance(error, TypeError) and _NOT_SYMBOLIC.search(str(error)):
-        message += (
-            ". An equation is symbolic: take exp, sqrt, Max and Piecewise from sympy, in place "
-            "of NumPy's, math's, max and if."
-        )
-    return message
+    return f"Loading {source} failed{''.join(lines[-1:])}: {type(error).__name__}: {error}"
 
 
 def name_of(reference: str) -> str:
@@ -109,12 +101,12 @@ def _bring_forward(key: tuple[Path, str], files: dict[str, Path]) -> None:
 def _from_file(path: Path) -> ModuleType:
     """Kept by content, so that it is read again after an edit to it or to what it imports."""
     files = own_code.imports(path, path.parent).files
-    key = path, digest(*(own.read_bytes() for own in (path, *files.values())))
+    key = path, digest(*(file.read_bytes() for file in (path, *files.values())))
     _bring_forward(key, files)
     if key not in _loaded:
-        for own in files.values():  # Python's own cache misses an edit within the same second
+        for file in files.values():  # Python's own cache misses an edit within the same second
             with contextlib.suppress(OSError):
-                Path(importlib.util.cache_from_source(str(own))).unlink()
+                Path(importlib.util.cache_from_source(str(file))).unlink()
         importlib.invalidate_caches()
         name = f"{path.stem}_{digest(str(path))[:8]}"
         module = sys.modules[name] = ModuleType(name)

@@ -1,33 +1,32 @@
-"""A passing line on a terminal that says what a slow first run is waiting for."""
+"""What a slow first run is waiting for: the logger `dpsgym.status`, which a terminal shows."""
 
 import contextlib
+import logging
 import multiprocessing
 import sys
 from collections.abc import Iterator
 
-_shown: list[str] = []
+log = logging.getLogger("dpsgym.status")
 
 
-def _write(text: str) -> None:
-    stream = sys.stderr
-    if stream is not None and stream.isatty() and multiprocessing.parent_process() is None:
-        print(f"\r{text:<72}\r", end="", file=stream, flush=True)
+class _PassingLine(logging.Handler):
+    """A record at INFO stays on one line until the next record, and one at DEBUG clears it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if sys.stderr and sys.stderr.isatty() and multiprocessing.parent_process() is None:
+            text = f"dpsgym: {record.getMessage()}..." if record.levelno > logging.DEBUG else ""
+            print(f"\r{text:<72}\r", end="", file=sys.stderr, flush=True)
 
 
-def begin(what: str) -> None:
-    _shown.append(f"dpsgym: {what}, which is done once...")
-    _write(_shown[-1])
-
-
-def end() -> None:
-    del _shown[-1:]
-    _write(_shown[-1] if _shown else "")
+log.addHandler(_PassingLine())
+log.setLevel(logging.DEBUG)
+log.propagate = False  # or a program's own handlers would print every compilation
 
 
 @contextlib.contextmanager
 def waiting_for(what: str) -> Iterator[None]:
-    begin(what)
+    log.info("%s, which is done once", what)
     try:
         yield
     finally:
-        end()
+        log.debug("done %s", what)

@@ -1,7 +1,6 @@
 """Finding an agent by name, and naming one."""
 
 import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -38,7 +37,7 @@ def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
     if not isinstance(name, str | Path):
         if not (callable(name) or hasattr(name, "act")):
             raise ValueError(f"{name!r} is no agent. An agent has reset() and act(obs).")
-        return _not_a_policy_function(name)
+        return name
     name = str(name)
     if is_pattern(name):
         return PolicyFiles(name)
@@ -53,15 +52,6 @@ def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
     found = loading.load(name)
     if not callable(found):
         raise ValueError(f"{name} must be a class that is built as Agent(problem, **settings).")
-    return _not_a_policy_function(found)
-
-
-def _not_a_policy_function(found: Callable[..., Agent] | Agent) -> Callable[..., Agent] | Agent:
-    if inspect.isroutine(found) and [*inspect.signature(found).parameters][:1] in (
-        ["obs"],
-        ["observation"],
-    ):
-        raise ValueError(NO_AGENT)
     return found
 
 
@@ -69,14 +59,14 @@ def is_built(agent: object) -> TypeGuard[Agent]:
     return hasattr(agent, "act") and not isinstance(agent, type)
 
 
-def misfit(name: AgentLike, problem: Problem) -> str | None:
+def unsupported_reason(name: AgentLike, problem: Problem) -> str | None:
     """Why an agent cannot run on a problem, or None if it can."""
     kind = find_agent(name)
     return kind.misfit(problem) if isinstance(kind, ChecksFit) else None
 
 
 def fitting_agents(problem: Problem) -> list[str]:
-    return [name for name in agent_names() if misfit(name, problem) is None]
+    return [name for name in agent_names() if unsupported_reason(name, problem) is None]
 
 
 def label_of(agent: AgentLike) -> str:

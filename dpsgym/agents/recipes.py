@@ -13,7 +13,7 @@ from dpsgym.agents.finding import (
     fitting_agents,
     is_built,
     label_of,
-    misfit,
+    unsupported_reason,
 )
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.presets import read_preset
@@ -35,9 +35,13 @@ def problem_of(env: AnyEnv | Problem) -> Problem:
 
 def check_built_for(agent: Agent, env: AnyEnv | Problem) -> None:
     """An agent may meet another scenario or other parameters, but not another plant or layout."""
-    own, problem = getattr(agent, "problem", None), problem_of(env)
+    built_for, problem = getattr(agent, "problem", None), problem_of(env)
     advice = "Pass its name or class, or build it for this environment."
-    layout = own.layout if isinstance(own, Problem) else getattr(agent, "dpsgym_layout", None)
+    layout = (
+        built_for.layout
+        if isinstance(built_for, Problem)
+        else getattr(agent, "dpsgym_layout", None)
+    )
     parts = "plant", "layout of the observation", "sample time"
     for what, theirs, ours in zip(parts, layout or problem.layout, problem.layout, strict=True):
         if theirs != ours:
@@ -61,7 +65,9 @@ def in_effect(
 ) -> dict[str, object]:
     """Saved settings, without those that the agent would ignore."""
     kind = find_agent(agent)
-    ignored = {*kind.ignored(problem, settings)} if isinstance(kind, ChecksSettings) else set()
+    if not isinstance(kind, ChecksSettings):
+        return dict(settings)
+    ignored = kind.ignored(problem, settings)
     return {name: value for name, value in settings.items() if name not in ignored}
 
 
@@ -86,7 +92,7 @@ class Recipe:
                     "cannot reach it. Give them when it is built, or pass its name or class."
                 )
             return cls(agent)
-        if reason := misfit(agent, problem):
+        if reason := unsupported_reason(agent, problem):
             raise ValueError(
                 f"{agent} does not fit {problem.name}: {reason}. "
                 f"These do: {', '.join(fitting_agents(problem))}."
@@ -120,7 +126,15 @@ class Recipe:
         if kind is PolicyAgent and isinstance(self.agent, str | Path):
             return kind(problem, self.agent)
         if getattr(kind, "knows", None) != TRUE_STATE:
-            if not hasattr(built := kind(problem, **self.settings), "act"):
+            try:
+                built = kind(problem, **self.settings)
+            except (TypeError, AttributeError) as error:
+                if inspect.isfunction(kind):
+                    raise ValueError(
+                        f"{label_of(self.agent)} failed: {error}. {NO_AGENT}"
+                    ) from error
+                raise
+            if not hasattr(built, "act"):
                 raise ValueError(f"{label_of(self.agent)} gave something with no act. {NO_AGENT}")
             return built
         if not isinstance(single := getattr(env, "unwrapped", None), PlantEnv):

@@ -63,9 +63,9 @@ def _assemble(plant: Plant, by_field: Sequence[Array], energies: Array | None = 
     for field, shapes in enumerate(by_field):
         orthonormal, triangle = np.linalg.qr((shapes * common.roots).T)
         orthonormal = orthonormal[:, np.abs(np.diag(triangle)) > 1e-9 * np.abs(triangle).max()]
-        own = np.zeros((orthonormal.shape[1], len(by_field), len(common.roots)))
-        own[:, field] = orthonormal.T / common.roots
-        modes.append(own * np.where(own.sum(axis=(1, 2), keepdims=True) < 0, -1, 1))
+        placed = np.zeros((orthonormal.shape[1], len(by_field), len(common.roots)))
+        placed[:, field] = orthonormal.T / common.roots
+        modes.append(placed * np.where(placed.sum(axis=(1, 2), keepdims=True) < 0, -1, 1))
     return Basis(common.grid, np.concatenate(modes), energies)
 
 
@@ -131,8 +131,8 @@ def pod(
     if grid != common.grid:
         profiles = profiles @ grid.interpolation(common.grid.nodes).T
     # What the boundaries feed in is carried by the liftings, so the modes must not hold it.
-    fed = np.einsum("cfn,sfn->sc", common.conditions, profiles)
-    profiles = profiles - np.einsum("sc,cfn->sfn", fed, common.liftings)
+    boundary = np.einsum("cfn,sfn->sc", common.conditions, profiles)
+    profiles = profiles - np.einsum("sc,cfn->sfn", boundary, common.liftings)
     (centres, profiles), by_field, energies = np.split(profiles, [int(about is not None)]), [], []
     for field in range(len(plant.fields)):
         _, sizes, rows = np.linalg.svd(profiles[:, field] * common.roots, full_matrices=False)

@@ -70,14 +70,14 @@ class ReducedModel:
     ) -> Array:
         """The coefficients that best fit readings at (field index, position) points."""
         read = reading_matrix(points, len(self.plant.fields), self.basis.grid)
-        fed = np.tensordot(read, self.profiles(np.zeros(len(self.basis)), values))
-        return self.basis.static_observer(points) @ (readings - fed)
+        boundary = np.tensordot(read, self.profiles(np.zeros(len(self.basis)), values))
+        return self.basis.static_observer(points) @ (readings - boundary)
 
     def step(self, coefficients: Array, values: Array) -> Array:
         """The coefficients one sample on. A stack of them gives a stack."""
         if np.ndim(coefficients) > 1:
             each = values if np.ndim(values) > 1 else [values] * len(coefficients)
-            return np.array([self.step(*own) for own in zip(coefficients, each, strict=True)])
+            return np.array([self.step(*pair) for pair in zip(coefficients, each, strict=True)])
         return self._simulator.step(coefficients, values)
 
     def rollout(

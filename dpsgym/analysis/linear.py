@@ -132,8 +132,8 @@ def linearise(
         C=outputs[:, :count],
         D=outputs[:, count:],
         states=tuple(
-            own.name if own.is_lumped else f"{own.name}[{entry % nodes}]"
-            for own, entry in zip(owners, entries, strict=True)
+            field.name if field.is_lumped else f"{field.name}[{entry % nodes}]"
+            for field, entry in zip(owners, entries, strict=True)
         ),
         inputs=(*plant.input_names, *named),
         outputs=plant.output_names,

@@ -37,7 +37,8 @@ def most_central(solver: SteadySolver, start: SteadyState) -> SteadyState:
         "type": "eq",
         "fun": lambda a: (state_at(*a).outputs - start.outputs) / (sizes + 1e-300),
     }
-    for rules in [[outputs, {"type": "ineq", "fun": room}]] * bool(plant.constraints) + [[outputs]]:
+    constrained = [outputs, {"type": "ineq", "fun": room}]
+    for rules in [constrained, [outputs]] if plant.constraints else [[outputs]]:
         found = scipy.optimize.minimize(
             lambda a: (a @ a, 2 * a),
             first,

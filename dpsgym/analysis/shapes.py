@@ -72,12 +72,12 @@ def smoothest_fit(plant: Plant, grid: Grid, points: Sequence[tuple[int, float]])
     """For each sensor, the smoothest change of the profiles that moves its reading alone, by 1."""
     result = np.zeros((len(points), len(plant.fields), grid.intervals + 1))
     for field in range(len(plant.fields)):
-        own = [k for k, (owner, _) in enumerate(points) if owner == field]
-        at_sensors = smooth_shapes(plant, field, np.array([points[k][1] for k in own]))
+        sensors = [k for k, (owner, _) in enumerate(points) if owner == field]
+        at_sensors = smooth_shapes(plant, field, np.array([points[k][1] for k in sensors]))
         # The ridge keeps crowded sensors, and those on a fixed end, from asking for wild shapes.
         ridge = at_sensors @ at_sensors.T + 1e-9 * np.eye(len(at_sensors))
         at_nodes = smooth_shapes(plant, field, grid.nodes)
-        result[own, field] = np.linalg.solve(ridge, at_sensors).T @ at_nodes
+        result[sensors, field] = np.linalg.solve(ridge, at_sensors).T @ at_nodes
     return result
 
 

@@ -249,7 +249,9 @@ def _extremes(plant: Plant, grid: Grid) -> dict[tuple[int, float], SteadyState]:
     solver, found = SteadySolver(plant, grid), {}
     middle = solver.unknowns.copy()
     count = len(plant.inputs)
-    ways = [-np.ones(count), np.ones(count), *[(-1.0) ** np.arange(count)] * (count > 1)]
+    ways: list[Array] = [-np.ones(count), np.ones(count)]
+    if count > 1:
+        ways.append(np.resize([1.0, -1.0], count))
     for way, sides in enumerate(ways):
         solver.unknowns = middle.copy()
         with contextlib.suppress(NoSteadyState):

@@ -84,12 +84,12 @@ def make_parser() -> argparse.ArgumentParser:
     def command(
         name: str, function: str, about: str, *, as_json: bool = False
     ) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
-        own.set_defaults(command=function)
-        own.add_argument("--traceback", action="store_true", help="show where an error arose")
+        subparser = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        subparser.set_defaults(command=function)
+        subparser.add_argument("--traceback", action="store_true", help="show where an error arose")
         if as_json:
-            own.add_argument("--json", action="store_true", help="print JSON")
-        return own
+            subparser.add_argument("--json", action="store_true", help="print JSON")
+        return subparser
 
     command("list", "plants.list_plants", "show the plants, scenarios and agents", as_json=True)
     check = command("check", "plants.check", "report on a plant and its solver", as_json=True)

@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from dpsgym.agents.finding import agent_names, misfit
+from dpsgym.agents.finding import agent_names, unsupported_reason
 from dpsgym.cli import terminal
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.workers.pool import Pool
@@ -84,7 +84,9 @@ def tune(arguments: Namespace) -> int:
         problem = setup_of(env, keywords).problem
         for agent in agent_names() if is_every_agent else arguments.agent:
             is_optional = is_every_agent or arguments.envs == ["all"]
-            if is_optional and (misfit(agent, problem) or not tuning.search_space(agent, problem)):
+            if is_optional and (
+                unsupported_reason(agent, problem) or not tuning.search_space(agent, problem)
+            ):
                 continue
             budget = arguments.trials, arguments.episodes
             studies.append(tuning.Study(env, agent, keywords, *budget, Path(arguments.out)))

@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
     terminal.say(f"One episode, with the seed {arguments.seed}:")
     for label, trajectory in runs.items():
         figures = trajectory.metrics
-        loss = f"loss {figures.loss:.4g}, " * (figures.loss != figures.ism)
+        loss = f"loss {figures.loss:.4g}, " if figures.loss != figures.ism else ""
         ending = ", and the plant ran away" * figures.runaway
         terminal.say(
             f"{label}: {loss}ISM {figures.ism:.4g}, "
@@ -91,9 +91,9 @@ def _show(arguments: Namespace, results: list[Result], others: list[Result] | No
     if not arguments.json:
         count = len(first.seeds)
         episodes = f"{count} {arguments.seeds} episodes" if count > 1 else "one episode"
-        task = first.scenario + f" with {first.departures}" * bool(first.departures)
+        task = " with ".join(filter(None, [first.scenario, first.departures]))
         terminal.say(f"{first.env}, {task}, {episodes}\n")
-        marks = ["", *("*" * (bool(others) and row.agent in labels) for row in rows)]
+        marks = ["", *("*" if others and row.agent in labels else "" for row in rows)]
         for k, half in enumerate(tables.halves(rows)):
             lines = zip(marks, tables.table(rows, half), strict=True)
             if k:
@@ -144,10 +144,10 @@ def evaluate(arguments: Namespace) -> int:
     refusals = _save(arguments.save, results) if arguments.save else 0
     compared, shown = [], []
     for _, group in itertools.groupby(results, lambda result: result.env):
-        own = list(group)
-        others = _beside(arguments, own)
-        shown.append(_show(arguments, own, others))
-        compared += [*own, *(others or [])]
+        scored = list(group)
+        others = _beside(arguments, scored)
+        shown.append(_show(arguments, scored, others))
+        compared += [*scored, *(others or [])]
         if len(envs) > 1 and not arguments.json:
             terminal.say("")
     content: Json = shown[0] if len(envs) == 1 else {"plants": shown}
@@ -155,7 +155,7 @@ def evaluate(arguments: Namespace) -> int:
         table = comparison.compare(compared, arguments.against)
         content["comparison"] = dataclasses.asdict(table)
         if not arguments.json:
-            terminal.say("\n" * (len(envs) == 1) + str(table))
+            terminal.say(f"\n{table}" if len(envs) == 1 else str(table))
         if arguments.table:
             table.save(arguments.table)
     if arguments.json:
@@ -176,7 +176,7 @@ def leaderboard(arguments: Namespace) -> int:
         )
     for note in outcome.notes:
         terminal.warn(note)
-    beside = f" and {len(outcome.published)} published ones" * bool(outcome.published)
+    beside = f" and {len(outcome.published)} published ones" if outcome.published else ""
     terminal.say(
         f"Ran {len(outcome.ran)} rows. The pages show {len(outcome.results)} rows{beside}: "
         f"open {Path(arguments.out, 'index.html')}"

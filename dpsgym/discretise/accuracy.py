@@ -136,8 +136,8 @@ def _runs(plant: Plant, hold: int) -> Iterator[Array]:
 def _history(plant: Plant, simulator: Simulates, start: Array, values: Array) -> Array:
     states = np.full((len(values), *start.shape), np.nan)
     state = start.ravel()
-    for k, own in enumerate(values):
-        state = simulator.step(state, own)
+    for k, held in enumerate(values):
+        state = simulator.step(state, held)
         states[k] = state.reshape(start.shape)
         if not np.abs(_distance(plant, states[k])).max() < FARTHEST:
             break
@@ -199,7 +199,7 @@ class Refinement:
             start = flat.reshape(start.shape)
         for values in _runs(plant, trial.hold):
             with np.errstate(all="ignore"):
-                worst = max(worst, self._error_of(start, values), key=lambda own: own.size)
+                worst = max(worst, self._error_of(start, values), key=lambda held: held.size)
             if worst.size > enough:
                 break
         return worst

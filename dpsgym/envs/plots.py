@@ -88,8 +88,8 @@ def _draw_outputs(
     instruments = problem.instruments[sensors.parts.parameters.stop :]
     inexact = [
         output
-        for output, own in zip(sensors.measured_outputs, instruments, strict=True)
-        if own.is_late or own.noise or any(own.bias)
+        for output, instrument in zip(sensors.measured_outputs, instruments, strict=True)
+        if instrument.is_late or instrument.noise or any(instrument.bias)
     ]
     for k, (axis, name) in enumerate(zip(axes, problem.plant.output_names, strict=False)):
         lines = axis.step(longest.times, longest.setpoints[:, k], "k--", where="post", linewidth=1)
@@ -104,7 +104,7 @@ def _draw_outputs(
                     markersize=2.5,
                     alpha=0.6,
                 )
-        axis.set_ylabel(name + "\n(dots: readings)" * (k in inexact))
+        axis.set_ylabel(f"{name}\n(dots: readings)" if k in inexact else name)
     return lines
 
 

@@ -82,9 +82,11 @@ class SB3VecEnv(VecEnv):
         for copy, options in enumerate(self._options):
             if options:
                 mask = np.arange(self.num_envs) == copy
-                obs, own = self.env.reset(seed=self._seeds, options={**options, "reset_mask": mask})
+                obs, fresh = self.env.reset(
+                    seed=self._seeds, options={**options, "reset_mask": mask}
+                )
                 for key in INFO:
-                    info[key][copy] = own[key][copy]
+                    info[key][copy] = fresh[key][copy]
         self.reset_infos = _unbatch(info)
         self._reset_seeds()
         self._reset_options()

@@ -119,8 +119,8 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         if len(seeds) != self.num_envs:
             raise ValueError(f"Give one seed, or one for each of the {self.num_envs} copies.")
         for copy in np.flatnonzero(mask).tolist():
-            own = seeds[copy]
-            self._generator(copy, None if own is None else int(own))
+            copy_seed = seeds[copy]
+            self._generator(copy, None if copy_seed is None else int(copy_seed))
         self._unstarted = self._unstarted - {*np.flatnonzero(mask).tolist()}
         self._mark(mask)
         self.batch.begin(given)
@@ -181,9 +181,9 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         if self._pool is None or self._process != os.getpid():  # threads do not survive a fork
             self._pool, self._process = ThreadPoolExecutor(self.threads - 1), os.getpid()
         edges = [self.num_envs * k // self.threads for k in range(self.threads + 1)]
-        own, *chunks = [(*span, k) for k, span in enumerate(itertools.pairwise(edges))]
+        first, *chunks = [(*span, k) for k, span in enumerate(itertools.pairwise(edges))]
         others = [self._pool.submit(step, config, copies, *chunk) for chunk in chunks]
-        return ALERTED in [step(config, copies, *own), *(other.result() for other in others)]
+        return ALERTED in [step(config, copies, *first), *(other.result() for other in others)]
 
     def _info(self, mask: Mask) -> Json:
         batch = self.batch

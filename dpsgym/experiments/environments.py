@@ -71,7 +71,9 @@ def setup_of(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
 def wrappers_of(env: EnvLike) -> list[str]:
     """From the outside in, but for the two that `gym.make` adds, which change nothing."""
     spec, found = getattr(env, "spec", None), []
-    arguments = {own.name: own.kwargs or {} for own in spec.additional_wrappers} if spec else {}
+    arguments = (
+        {layer.name: layer.kwargs or {} for layer in spec.additional_wrappers} if spec else {}
+    )
     arguments["TimeLimit"] = {"max_episode_steps": spec.max_episode_steps} if spec else {}
     while isinstance(env, gym.Env) and type(env) is not PlantEnv:
         name = type(env).__name__

@@ -38,7 +38,9 @@ class EpisodeMetrics(Totals):
         found: dict[str, float | None] = {}
         for name, value in vars(self).items():
             is_many = isinstance(value, dict)
-            found |= {f"{name}:{own}": v for own, v in value.items()} if is_many else {name: value}
+            found |= (
+                {f"{name}:{part}": v for part, v in value.items()} if is_many else {name: value}
+            )
         return found
 
 
@@ -59,7 +61,12 @@ class Trajectory(History):
 def run_episode(
     env: Env, agent: Agent, seed: int = 0, *, options: Json | None = None, profiles: bool = False
 ) -> Trajectory:
-    """One episode, from `env.reset(seed=seed, options=options)`."""
+    """One episode, from `env.reset(seed=seed, options=options)`.
+
+    Args:
+        agent: a built one, as `make_agent` gives.
+        profiles: whether to record the true profiles at each step too.
+    """
     check_built_for(agent, env)
     return _run(env, agent, seed, options, profiles, is_sketch=False)
 
@@ -83,7 +90,8 @@ def _run(
         started = time.perf_counter()
         action = agent.act(obs)
         taken = time.perf_counter() - started
-        seconds += [taken] * (step % timed == 0)
+        if step % timed == 0:
+            seconds.append(taken)
         obs, _, terminated, truncated, _ = env.step(action)
         step, worst = step + 1, max(worst, taken)
         if step % every == 0:

@@ -12,7 +12,14 @@ import numpy as np
 
 from dpsgym._support import loading
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import Agents, find_agent, is_built, label_of, labelled, misfit
+from dpsgym.agents.finding import (
+    Agents,
+    find_agent,
+    is_built,
+    label_of,
+    labelled,
+    unsupported_reason,
+)
 from dpsgym.agents.protocol import AgentLike, HasVariants
 from dpsgym.agents.recipes import Recipe, check_built_for
 from dpsgym.experiments import seeds as seed_sets
@@ -144,10 +151,10 @@ def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
         rows = [metrics.by_column() for chunk in run for metrics in chunk.episodes]
         digits = dict.fromkeys(rows[0], 4) | dict.fromkeys(LOSSES, 10)
         runs.append({name: _rounded([row[name] for row in rows], n) for name, n in digits.items()})
-    own = [run[0].offline_seconds for run in by_run if run[0].offline_seconds is not None]
+    stated = [run[0].offline_seconds for run in by_run if run[0].offline_seconds is not None]
     offline = (
-        (empty_result.offline_seconds or 0.0) + float(np.mean(own))
-        if own
+        (empty_result.offline_seconds or 0.0) + float(np.mean(stated))
+        if stated
         else empty_result.offline_seconds
     )
     curves = [_rounded(run[0].curve, 4) for run in by_run if run[0].curve]
@@ -216,12 +223,16 @@ def _fitting(
     """Each environment with each label, but for an agent that fits others and not it."""
     problems, left_out = [setup_of(env, keywords).problem for env in envs], set[tuple[int, str]]()
     for label, agent in agents.items() if len(envs) > 1 else ():
-        reasons = {k: why for k, one in enumerate(problems) if (why := misfit(agent, one))}
+        reasons = {
+            k: why for k, one in enumerate(problems) if (why := unsupported_reason(agent, one))
+        }
         if 0 < len(reasons) < len(envs):
             left_out |= {(k, label) for k in reasons}
             names, first = ", ".join(problems[k].name for k in reasons), reasons[min(reasons)]
             warnings.warn(f"{label} is left out on {names}: {first}.", stacklevel=3)
-    return [(env, own) for k, env in enumerate(envs) for own in agents if (k, own) not in left_out]
+    return [
+        (env, agent) for k, env in enumerate(envs) for agent in agents if (k, agent) not in left_out
+    ]
 
 
 def evaluate(

@@ -42,7 +42,8 @@ def published(env: EnvLike | Sequence[EnvLike], scenario: str = "track") -> list
         for path in sorted((root / short_id(setup.problem.env_id) / setup.name).glob("*.json")):
             with contextlib.suppress(ValueError):  # `leaderboard` names damaged files
                 result = Result.load(path)
-                found += [result] * (result.env_fingerprint in current)
+                if result.env_fingerprint in current:
+                    found.append(result)
     return found
 
 

@@ -28,9 +28,9 @@ def _on(entry: Evaluation, seeds: list[int]) -> Evaluation:
     return dataclasses.replace(entry, empty_result=result)
 
 
-def _ratio(own: Result, baseline: Result, stream: int) -> tuple[float, Array]:
+def _ratio(entrant: Result, baseline: Result, stream: int) -> tuple[float, Array]:
     """Both sets of episodes have the same training seeds, so only episodes are resampled."""
-    scores, bases = (floored(result).mean(axis=0, keepdims=True) for result in (own, baseline))
+    scores, bases = (floored(result).mean(axis=0, keepdims=True) for result in (entrant, baseline))
     return statistics.geometric_ratio([scores], [bases], first_plant=stream)
 
 

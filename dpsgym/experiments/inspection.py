@@ -8,7 +8,7 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import agent_names, fitting_agents, misfit
+from dpsgym.agents.finding import agent_names, fitting_agents, unsupported_reason
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import (
     NoSteadyState,
@@ -79,7 +79,7 @@ def _grid_error(env: PlantEnv, keywords: Json, is_stable: bool) -> Json:
         hold = max(1, round(problem.settling_time / problem.sample_time / 4))
         shape = 8 if is_stable else 2, len(problem.plant.inputs)
         steps = np.random.default_rng(0).uniform(-0.6, 0.6, shape).repeat(hold, axis=0)
-        first, second = (_response(own, steps) for own in (env, fine))
+        first, second = (_response(copy, steps) for copy in (env, fine))
         shared = min(len(first), len(second))
         error = error_between(first[:shared], second[:shared], np.ptp(second, axis=0))
     return {**error._asdict(), "within_limits": error.size <= 1}
@@ -144,13 +144,18 @@ def _broken_constraints(plant: Plant, states: Sequence[SteadyState]) -> dict[str
     pointwise = Pointwise(plant, states[0].grid)
     readings = [pointwise.readings(state.profiles, plant.values(state.inputs)) for state in states]
     broken = (pointwise.parts.excesses(np.array(readings)) > 1e-6).any(axis=-1).mean(axis=0)
-    return {own.name: float(part) for own, part in zip(plant.constraints, broken, strict=True)}
+    return {bound.name: float(part) for bound, part in zip(plant.constraints, broken, strict=True)}
 
 
 def check(env: str | Benchmark, **keywords: Any) -> Json:
     """Report on a plant: its solver and that solver's error, what it can reach, its stability,
     whether the setpoints' steady states keep to the fields' ranges and to the constraints, and for
-    each agent None if it fits, or else why not."""
+    each agent None if it fits, or else why not.
+
+    Args:
+        env: a plant's name, `my_file.py:my_plant` or a `Benchmark`.
+        keywords: those of `gym.make`.
+    """
     made = PlantEnv(env, **keywords)
     problem, solver = made.problem, made.batch.solver
     plant, states = problem.plant, steady_table(problem.plant, problem.setpoint_ranges).states
@@ -180,5 +185,5 @@ def check(env: str | Benchmark, **keywords: Any) -> Json:
         "stable": is_stable,
         "integrates": model.integrators > 0,
         "slowest_eigenvalue": [model.growth_rate, abs(float(slowest.imag))],
-        "agents": {name: misfit(name, problem) for name in agent_names()},
+        "agents": {name: unsupported_reason(name, problem) for name in agent_names()},
     }

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dpsgym._support import checks, loading
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import agent_names, find_agent, misfit
+from dpsgym.agents.finding import agent_names, find_agent, unsupported_reason
 from dpsgym.agents.recipes import in_effect
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
@@ -110,7 +110,9 @@ def _tasks(envs: Sequence[str], scenarios: Sequence[str]) -> list[tuple[str, str
         raise ValueError("Two of these plants have one name, and so would one folder. Rename one.")
     for scenario in scenarios:
         if scenario not in SCENARIOS:
-            checks.choice("scenario", scenario, {name for own in known.values() for name in own})
+            checks.choice(
+                "scenario", scenario, {name for names in known.values() for name in names}
+            )
     return [(env, scenario) for scenario in scenarios for env in envs if scenario in known[env]]
 
 
@@ -125,7 +127,7 @@ def _wanted(
     wanted: dict[Path, Evaluation] = {}
     for env, scenario in tasks:
         problem = setup_of(env, {"scenario": scenario}).problem
-        for agent in (agent for agent in agents if misfit(agent, problem) is None):
+        for agent in (agent for agent in agents if unsupported_reason(agent, problem) is None):
             entry = _entry(env, scenario, agent, episodes)
             named = entry.empty_result
             if agent not in agent_names():
@@ -142,12 +144,12 @@ def _wanted(
 
 
 def _published_beside(
-    own: Sequence[Result], tasks: Sequence[tuple[str, str]], episodes: int
+    local: Sequence[Result], tasks: Sequence[tuple[str, str]], episodes: int
 ) -> list[Result]:
-    """The published rows of these tasks and of `own`'s that `own` lacks, on the same episodes."""
-    taken, found = {(r.env, r.scenario, r.agent) for r in own}, []
+    """The published rows that `local` lacks, of its tasks and these, on the same episodes."""
+    taken, found = {(r.env, r.scenario, r.agent) for r in local}, []
     named = [(short_id(env), scenario) for env, scenario in tasks]
-    for env, scenario in dict.fromkeys([*named, *((r.env, r.scenario) for r in own)]):
+    for env, scenario in dict.fromkeys([*named, *((r.env, r.scenario) for r in local)]):
         if env in MODULES:
             count = episodes if setup_of(env, {"scenario": scenario}).scenario.is_random else 1
             found += [
@@ -187,6 +189,10 @@ def leaderboard(
     Each row is saved as it finishes, so a run that is killed goes on where it stopped. `agents`
     are by default all that are installed; an empty list only writes the pages. The pages also
     show the published rows that the folder lacks.
+
+    Args:
+        envs, scenarios: by default every built-in plant, and each of its ranked scenarios.
+        episodes, jobs, cluster, timeout, progress: as in `evaluate`.
     """
     folder, board = Path(folder), Board()
     agents = agent_names() if agents is None else agents

@@ -47,7 +47,7 @@ def code_of(agent: AgentLike, problem: Problem) -> Code:
         return Code(given or [Path(source)], [], {})  # a pattern has given its files
     if source.endswith(".py"):
         path = Path(source).resolve()
-        given, own, root = [*given, path], [], path.parent
+        given, sources, root = [*given, path], [], path.parent
     else:
         module = source if name else str(getattr(kind, "__module__", ""))
         file = getattr(sys.modules.get(module), "__file__", None) or ""
@@ -57,14 +57,15 @@ def code_of(agent: AgentLike, problem: Problem) -> Code:
         is_ours = module.partition(".")[0] in own_code.our_packages()
         if is_ours and source:
             return Code(given, [], {})  # its revision stands for its code
-        own = [] if is_ours else [path]
+        sources = [] if is_ours else [path]
     found = own_code.imports(path, root)
-    return Code(given, [*own, *found.files.values()], own_code.versions(found.others))
+    return Code(given, [*sources, *found.files.values()], own_code.versions(found.others))
 
 
 def agent_fingerprint(settings: object, sources: Sequence[Path], revision: int) -> str:
     facts = [settings, [digest(path.read_bytes()) for path in sources]]
-    facts += [revision] * (revision != 1)  # left out, as in files that know no revisions
+    if revision != 1:  # left out, as in files that know no revisions
+        facts.append(revision)
     return digest(json.dumps(facts, sort_keys=True, default=as_plain))
 
 

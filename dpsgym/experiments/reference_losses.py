@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from dpsgym.agents.finding import agent_names, misfit
+from dpsgym.agents.finding import agent_names, unsupported_reason
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.experiments.folders import published_folder, result_path
@@ -23,7 +23,9 @@ def _planned(results: Iterable[Result]) -> Iterator[Evaluation]:
         if scenario in setup_of(env, {}).benchmark.scenarios:
             keywords = {"scenario": scenario}
             for agent in BASELINES:
-                if agent in agent_names() and not misfit(agent, setup_of(env, keywords).problem):
+                if agent in agent_names() and not unsupported_reason(
+                    agent, setup_of(env, keywords).problem
+                ):
                     yield plan_evaluation(env, keywords, agent, chosen)
 
 

@@ -36,6 +36,11 @@ def run(
     """Run the same episode under each agent, and save the files that are named.
 
     `space_time` and `gif` show the last agent. `env` and `agents` are as in `evaluate`.
+
+    Args:
+        seed: of the episode.
+        plot, space_time, csv, gif: the paths to write.
+        preset, settings, keywords: as in `evaluate`.
     """
     made, seed = environment(env, keywords), checks.whole("seed", seed, 0, 2**64 - 1)
     problem, profiles = unwrapped(made).problem, bool(space_time or gif)

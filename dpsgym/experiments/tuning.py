@@ -59,7 +59,7 @@ def _code_of(agent: AgentLike) -> str:
 
 def _distribution(name: str, entry: object) -> distributions.BaseDistribution:
     if isinstance(entry, list | range | np.ndarray) and len(entry):
-        choices = [own.item() if isinstance(own, np.generic) else own for own in entry]
+        choices = [choice.item() if isinstance(choice, np.generic) else choice for choice in entry]
         with warnings.catch_warnings(action="ignore"):  # of choices that its databases cannot hold
             return distributions.CategoricalDistribution(choices)
     if not isinstance(entry, tuple) or len(entry) < 2 or entry[2:] not in ((), ("log",)):
@@ -215,7 +215,7 @@ class Study:
 def _as_offered(value: object, distribution: distributions.BaseDistribution) -> object:
     """The choice that a value from a file stands for: JSON turns a tuple into a list."""
     choices = getattr(distribution, "choices", ())
-    return next((own for own in choices if json.dumps(own) == json.dumps(value)), value)
+    return next((choice for choice in choices if json.dumps(choice) == json.dumps(value)), value)
 
 
 def _shorten(value: object, distribution: distributions.BaseDistribution) -> object:
@@ -261,6 +261,10 @@ def tune(
 
     The search is saved in the folder `out`, and an unfinished one there goes on where it stopped.
     Its file serves as a `preset`. The other arguments are those of `evaluate`.
+
+    Args:
+        trials: how many settings to try.
+        episodes: that each is scored on.
     """
     study = Study(env, agent, keywords, trials, episodes, Path(out))
     with Pool(jobs, cluster, timeout) as pool:

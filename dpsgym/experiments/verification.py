@@ -57,6 +57,10 @@ def verify(
     `fresh`, its loss over the `baseline`'s must also last on episodes drawn on the spot.
 
     A file never chooses what code runs: unless they are built in, name its `agent` and `env`.
+
+    Args:
+        path: of a result file.
+        jobs, timeout, progress: as in `evaluate`.
     """
     claimed = Result.load(path)
     if agent is None and claimed.reference not in agent_names():

@@ -46,7 +46,12 @@ class Condition:
 def danckwerts(
     field: Field, feed: Expression, speed: Expression, diffusivity: Expression
 ) -> list[sympy.Eq]:
-    """The conditions of a dispersed flow: the feed's flux enters, and the outlet has no slope."""
+    """The conditions of a dispersed flow: the feed's flux enters, and the outlet has no slope.
+
+    Args:
+        feed: the field's value in what is fed.
+        speed, diffusivity: as in its equation, `diffusivity * c.dxx - speed * c.dx`.
+    """
     inlet = sympy.Eq(diffusivity * field.dx.at(0), speed * (field.at(0) - feed))
     return [inlet, sympy.Eq(point(field.dx, _FAR_END), 0)]
 
@@ -134,10 +139,10 @@ def _condition(
     residual = (equation.lhs - equation.rhs).replace(
         point, lambda symbol, at: point(symbol, sympy.Float(length if at > 0 else 0.0))
     )
-    own = [point(field.derivative(k), sympy.Float(at)) for k in (0, 1) for at in (0.0, length)]
-    unknowns = {probe: sympy.Dummy() for probe in ([own[side]] if plain_transport else own)}
+    at_ends = [point(field.derivative(k), sympy.Float(at)) for k in (0, 1) for at in (0.0, length)]
+    unknowns = {probe: sympy.Dummy() for probe in ([at_ends[side]] if plain_transport else at_ends)}
     residual = residual.xreplace(unknowns)
-    weights = [residual.diff(unknowns[p]) if p in unknowns else sympy.Integer(0) for p in own]
+    weights = [residual.diff(unknowns[p]) if p in unknowns else sympy.Integer(0) for p in at_ends]
     value = -sympy.sympify(residual.xreplace(dict.fromkeys(unknowns.values(), 0)))
     switches = residual.atoms(Relational)
     nonlinear = any(part.has(*unknowns.values()) for part in (*weights, *switches))
@@ -145,7 +150,7 @@ def _condition(
         values = {f.symbol for f in fields}
         if nonlinear or any(probe.args[0] not in values for probe in residual.atoms(point)):
             raise NotLocal
-        unit = Weights(*(sympy.Integer(probe == own[side]) for probe in own))
+        unit = Weights(*(sympy.Integer(probe == at_ends[side]) for probe in at_ends))
         return Condition(index, side, unit, value / weights[side])
     if nonlinear or residual.has(point):
         raise NotLocal

@@ -33,7 +33,8 @@ def _incoming(balances: Balances, family: list[int], side: int) -> Iterator[Arra
                 f"The speed of {names}, {written(speed)}, changes sign within the declared ranges, "
                 "so its inlet would move. Narrow the ranges so that the flow keeps one direction."
             )
-        yield from [np.eye(len(fields))[family[0]]] * (inward in signs)
+        if inward in signs:
+            yield np.eye(len(fields))[family[0]]
         return
     spreads = np.array([fields[k].spread for k in family])
     matrix = [[ranges.typical(balances.advection[i][j], position) for j in family] for i in family]

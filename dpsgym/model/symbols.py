@@ -63,7 +63,12 @@ def _span(what: str, span: Interval) -> tuple[Interval, float]:
 
 
 class Field(Declared):
-    """A state that varies along the plant. `range` is where it normally operates."""
+    """A state that varies along the plant. `range` is where it normally operates.
+
+    Args:
+        name: a Python identifier. `State`, `Input` and `Parameter` take the same arguments.
+        unit, about: text for labels. No unit is converted.
+    """
 
     def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Self:
         return cls.of(Quantity(name, *_span(f"The range of {name}", range), unit, about))

@@ -28,7 +28,9 @@ def find_benchmark(name: str | Benchmark) -> Benchmark:
     short = short_id(name)
     if name.isidentifier() and name not in MODULES and name not in _registered:
         # A bare name is -v0's, or else that of a user's plant that starts at a later version.
-        short = next((key for key, own in reversed(_registered.items()) if own.name == name), name)
+        short = next(
+            (key for key, entry in reversed(_registered.items()) if entry.name == name), name
+        )
     checks.choice("environment", short, [*MODULES, *_registered])
     return (
         _registered.get(short)
@@ -37,7 +39,16 @@ def find_benchmark(name: str | Benchmark) -> Benchmark:
 
 
 def _from_reference(reference: str) -> Benchmark:
-    return _as_benchmark(loading.load(reference, (Plant, Benchmark)), loading.name_of(reference))
+    try:
+        declared = loading.load(reference, (Plant, Benchmark))
+    except ValueError as error:
+        if not isinstance(error.__cause__, TypeError):
+            raise
+        raise ValueError(
+            f"{error}. In an equation, take exp, sqrt, Max and Piecewise from sympy, in place of "
+            "NumPy's, math's, max and if."
+        ) from error.__cause__
+    return _as_benchmark(declared, loading.name_of(reference))
 
 
 def _as_benchmark(declared: object, name: str | None) -> Benchmark:

@@ -115,7 +115,7 @@ def overall_columns(
         Column("Rank", lambda row: row.over_oracle, lambda row: row.rank),
         _shown("Agent", "agent", str),
         _ratio("Loss over oracle", rows),
-        *(_ratio(f"On {name}", own) for name, own in (beside or {}).items()),
+        *(_ratio(f"On {name}", column) for name, column in (beside or {}).items()),
         _shown("ISM over oracle", "ism_over_oracle"),
         Column(
             "Worst plant",

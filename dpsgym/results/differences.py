@@ -63,7 +63,9 @@ def _by_task(results: Sequence[Result]) -> dict[tuple[str, str], dict[str, Resul
             )
         labels = [result.agent for result in group]
         tasks[env, scenario] = {
-            r.agent + f" with {r.departures}" * bool(r.departures and labels.count(r.agent) > 1): r
+            f"{r.agent} with {r.departures}"
+            if r.departures and labels.count(r.agent) > 1
+            else r.agent: r
             for r in group
         }
     return tasks
@@ -147,4 +149,8 @@ def differences(
             rows.append(_against(*pair))
             if rows[-1].ratio is not None:
                 pairs[scenario, name].append((*pair, rows[-1]))
-    return reference, rows, [_across(name, own) for (_, name), own in pairs.items() if len(own) > 1]
+    return (
+        reference,
+        rows,
+        [_across(name, both) for (_, name), both in pairs.items() if len(both) > 1],
+    )

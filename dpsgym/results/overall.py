@@ -59,15 +59,15 @@ def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overa
         if result.runs and result.env in references and result.knows != TRUE_STATE:
             by_agent[result.agent][result.env] = result
     sets = dict.fromkeys(
-        tuple(env for env in references if env in own) for own in by_agent.values()
+        tuple(env for env in references if env in by_plant) for by_plant in by_agent.values()
     )
     tables = {}
     for plants in sorted(sets, key=len, reverse=True):
         if len(plants) >= FEWEST_PLANTS:
             present = {
-                agent: [own[plant] for plant in plants]
-                for agent, own in sorted(by_agent.items())
-                if own.keys() >= {*plants}
+                agent: [by_plant[plant] for plant in plants]
+                for agent, by_plant in sorted(by_agent.items())
+                if by_plant.keys() >= {*plants}
             }
             tables[plants] = _ranked(present, [references[plant] for plant in plants])
     return tables
@@ -82,7 +82,9 @@ def ratio_across(
 ) -> tuple[float, Array]:
     """The figure of `Overall` for one result on each plant, and its resamples."""
     pairs = zip(results, references, strict=True)
-    scores = [np.minimum(floored(own, name), _cap(reference, name)) for own, reference in pairs]
+    scores = [
+        np.minimum(floored(scored, name), _cap(reference, name)) for scored, reference in pairs
+    ]
     return statistics.geometric_ratio(scores, [floored(r, name) for r in references], agent)
 
 
@@ -92,7 +94,8 @@ def _geometric_mean(figures: Sequence[np.floating]) -> float:
 
 def _ranked(present: dict[str, list[Result]], references: list[Result]) -> list[Overall]:
     means = {
-        agent: ratio_across(own, references, k) for k, (agent, own) in enumerate(present.items())
+        agent: ratio_across(scored, references, k)
+        for k, (agent, scored) in enumerate(present.items())
     }
     order = sorted(means, key=lambda agent: means[agent][0])
     ranks = marked(statistics.ranks_of_draws({agent: means[agent][1] for agent in order}))
@@ -103,7 +106,9 @@ def _row(
     rank: str, results: list[Result], references: list[Result], mean: float, draws: Array
 ) -> Overall:
     pairs = list(zip(results, references, strict=True))
-    worst, plant = max((floored(own).mean() / floored(base).mean(), own.env) for own, base in pairs)
+    worst, plant = max(
+        (floored(scored).mean() / floored(base).mean(), scored.env) for scored, base in pairs
+    )
     counts = [result.column("operations").mean() for result in results]
     offline = [r.offline_seconds for r in results if r.offline_seconds is not None]
     has_ism = all(floored(reference, "ism").any() for reference in references)
@@ -116,7 +121,7 @@ def _row(
         worst_plant=plant,
         worst_ratio=float(worst),
         runaways=int(sum(result.column("runaway").sum() for result in results)),
-        capped=sum(int((floored(own) > _cap(base)).sum()) for own, base in pairs),
+        capped=sum(int((floored(scored) > _cap(base)).sum()) for scored, base in pairs),
         median_seconds=_geometric_mean([np.median(r.column("median_seconds")) for r in results]),
         operations=_geometric_mean(counts) if np.isfinite(counts).all() else None,
         offline_seconds=float(np.median(offline)) if offline else None,

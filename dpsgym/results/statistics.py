@@ -49,11 +49,11 @@ def ranks_of_draws(draws: Mapping[str, Array]) -> dict[str, int]:
     """
     found: dict[str, int] = {}
     group: list[Array] = []
-    for place, (name, own) in enumerate(draws.items(), 1):
-        if any(middle_95(own - other)[0] > 1e-9 * own.mean() for other in group):
+    for place, (name, losses) in enumerate(draws.items(), 1):
+        if any(middle_95(losses - other)[0] > 1e-9 * losses.mean() for other in group):
             group = []
         found[name] = place - len(group)
-        group.append(own)
+        group.append(losses)
     return found
 
 
@@ -73,10 +73,10 @@ def geometric_ratio(
     """
     pairs = list(zip(scores, references, strict=True))
     draws = [
-        _resampled_means(own, plant, agent) / _resampled_means(reference, plant)
-        for plant, (own, reference) in enumerate(pairs, first_plant)
+        _resampled_means(losses, plant, agent) / _resampled_means(reference, plant)
+        for plant, (losses, reference) in enumerate(pairs, first_plant)
     ]
-    ratios = [own.mean() / reference.mean() for own, reference in pairs]
+    ratios = [losses.mean() / reference.mean() for losses, reference in pairs]
     return float(scipy.stats.gmean(ratios)), scipy.stats.gmean(draws)
 
 

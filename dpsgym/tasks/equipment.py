@@ -113,8 +113,8 @@ def merged(keyword: str, base: ByName, given: object, names: Collection[str]) ->
                 raise ValueError(
                     f"In {keyword}, {name} takes a dict such as {example}, not {entry!r}."
                 )
-            own = checks.by_name(f"key of {keyword}", entry, keys, example)
-            both = {} if entry is None else {**found.get(name, {}), **own}
+            stated = checks.by_name(f"key of {keyword}", entry, keys, example)
+            both = {} if entry is None else {**found.get(name, {}), **stated}
             found[name] = {key: value for key, value in both.items() if value is not None}
     return {name: entry for name, entry in found.items() if entry}
 
@@ -126,7 +126,8 @@ def drifts(plant: Plant, given: ByName) -> tuple[Drift, ...]:
             raise ValueError(f"The drift of {name} needs a size and a time: {_KEYS['drift'][1]}.")
         size = checks.number(f"The size of {name}'s drift", given[name]["size"], low=0)
         time = checks.positive(f"The time of {name}'s drift", given[name]["time"])
-        found += [Drift(name, size, time)] * (size > 0)
+        if size > 0:
+            found.append(Drift(name, size, time))
     return tuple(found)
 
 
@@ -138,31 +139,34 @@ def dips(plant: Plant, given: ByName) -> tuple[Dip, ...]:
         fraction = checks.number(f"The fraction of {name}'s dips", given[name]["fraction"], 0, 1)
         time = checks.positive(f"The time of {name}'s dips", given[name]["time"])
         every = checks.number(f"The interval of {name}'s dips", given[name]["every"], 1.5 * time)
-        found += [Dip(name, fraction, time, every)] * (fraction > 0)
+        if fraction > 0:
+            found.append(Dip(name, fraction, time, every))
     return tuple(found)
 
 
 def actuators(plant: Plant, given: ByName) -> tuple[Actuator, ...]:
     found = []
     for name in plant.input_names:
-        own = given.get(name, {})
-        lag = checks.number(f"The lag of {name}", own.get("lag", 0.0), low=0)
-        rate = checks.positive(f"The rate of {name}", own["rate"]) if "rate" in own else math.inf
+        stated = given.get(name, {})
+        lag = checks.number(f"The lag of {name}", stated.get("lag", 0.0), low=0)
+        rate = (
+            checks.positive(f"The rate of {name}", stated["rate"]) if "rate" in stated else math.inf
+        )
         found.append(Actuator(lag, rate))
     return tuple(found)
 
 
 def instrument(given: ByName, names: list[str], noise: float, sample_time: float) -> Instrument:
     """`names` are what it reads: a field, and then the output that it also is."""
-    own = {key: value for name in names for key, value in given.get(name, {}).items()}
+    stated = {key: value for name in names for key, value in given.get(name, {}).items()}
     timed = [name for name in names if given.get(name, {}).keys() & {"delay", "period"}]
     name = (timed or names)[-1]
-    low, high = checks.span(f"The bias of {name}", own.get("bias", 0.0))
+    low, high = checks.span(f"The bias of {name}", stated.get("bias", 0.0))
     checks.number(f"The bias of {name}, a fraction of its range,", max(low, high, key=abs), -1, 1)
     return Instrument(
         name,
-        delay=whole_samples(f"{name}'s delay", own.get("delay", 0), sample_time),
-        period=whole_samples(f"{name}'s period", own.get("period", 0), sample_time),
+        delay=whole_samples(f"{name}'s delay", stated.get("delay", 0), sample_time),
+        period=whole_samples(f"{name}'s period", stated.get("period", 0), sample_time),
         bias=(low, high),
-        noise=checks.number(f"The noise of {name}", own.get("noise", noise), 0, 1),
+        noise=checks.number(f"The noise of {name}", stated.get("noise", noise), 0, 1),
     )

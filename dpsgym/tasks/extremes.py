@@ -45,7 +45,9 @@ def _check(name: str, plant: Plant, values: Array, is_shifted: bool) -> None:
         return
     names = plant.input_names + plant.parameter_names
     moved = [f"{names[k]} = {values[k]:.4g}" for k in np.flatnonzero(values != plant.values())]
-    reach = "In shift, a parameter is off by up to 1.5 spreads plus its drift. " * is_shifted
+    reach = (
+        "In shift, a parameter is off by up to 1.5 spreads plus its drift. " if is_shifted else ""
+    )
     raise ValueError(
         f"{name} can have {moved[0] if moved else 'these parameters'}, and then {flaw}. "
         f"{reach}Choose values nearer the nominal ones, or a smaller drift or spread."

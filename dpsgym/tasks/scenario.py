@@ -71,7 +71,8 @@ class Scenario:
         spans = [*self.random_setpoints.values(), *self.mismatch.values()]
         drawn = self.uncertain or any(low < high for low, high in spans)
         noisy = (
-            own.get("noise") or checks.is_list(own.get("bias")) for own in self.instruments.values()
+            entry.get("noise") or checks.is_list(entry.get("bias"))
+            for entry in self.instruments.values()
         )
         return bool(
             drawn or self.noise or self.drift or self.dips or any(noisy) or self.start.is_random

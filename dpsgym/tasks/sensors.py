@@ -150,7 +150,7 @@ def lay_out(
     fields, outputs = plant.fields, plant.output_names
     entries = [
         (
-            fields[k].name + f"({at:.6g})" * (not fields[k].is_lumped),
+            fields[k].name if fields[k].is_lumped else f"{fields[k].name}({at:.6g})",
             fields[k].value,
             fields[k].spread,
         )

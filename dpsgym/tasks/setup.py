@@ -69,13 +69,14 @@ class Setup:
     @cached_property
     def true_actuators(self) -> tuple[Actuator, ...]:
         factor = SHIFT if self.scenario.shifted else 1
-        return tuple(replace(own, lag=factor * own.lag) for own in self.problem.actuators)
+        return tuple(replace(valve, lag=factor * valve.lag) for valve in self.problem.actuators)
 
     @cached_property
     def true_instruments(self) -> tuple[Instrument, ...]:
         factor = SHIFT if self.scenario.shifted else 1
         return tuple(
-            replace(own, delay=math.ceil(factor * own.delay)) for own in self.problem.instruments
+            replace(instrument, delay=math.ceil(factor * instrument.delay))
+            for instrument in self.problem.instruments
         )
 
 
@@ -130,12 +131,12 @@ def _problem(
     wanted, ranges = _or(keywords.sensors, benchmark.sensors), benchmark.scaling_ranges
     sensors = lay_out(plant, wanted, scenario.measured, ranges, benchmark.unmeasured)
     names = instrument_names(plant, sensors)
-    for own, entry in (
+    for named, entry in (
         keywords.instruments.items() if isinstance(keywords.instruments, Mapping) else ()
     ):
-        if entry and not any(own in read for read in names):
+        if entry and not any(named in read for read in names):
             raise ValueError(
-                f"instruments names {own}, which no sensor reads. Add it to sensors, or choose "
+                f"instruments names {named}, which no sensor reads. Add it to sensors, or choose "
                 f"from: {', '.join(dict.fromkeys(itertools.chain(*names))) or 'none'}."
             )
     instruments = [
@@ -237,6 +238,6 @@ def _with_setpoints(base: Scenario, plant: Plant, given: object) -> Scenario:
         setpoints = {name: [(t, v[k]) for t, v in rows] for k, name in enumerate(names)}
     start = base.start
     if isinstance(start, AtRest):
-        first = {name: (own[0][1],) * 2 for name, own in setpoints.items() if own[0][0] == 0}
+        first = {name: (steps[0][1],) * 2 for name, steps in setpoints.items() if steps[0][0] == 0}
         start = AtRest({**start.setpoints, **first})
     return replace(base, start=start, setpoints=setpoints, random_setpoints={}, ramps=False)

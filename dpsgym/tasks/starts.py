@@ -93,10 +93,12 @@ def from_points(plant: Plant, grid: Grid, given: object) -> Array:
                 "at evenly spaced points, both ends included."
             )
         points = np.array([checks.number(f"A value in the state of {name}", v) for v in values])
-        own = Grid(grid.length, len(points) - 1)
-        if isinstance(given, NodeValues) and given.grid.intervals == own.intervals:
-            own = dataclasses.replace(given.grid, length=grid.length)
-        state[names.index(name)] = points if own == grid else own.interpolation(grid.nodes) @ points
+        given_grid = Grid(grid.length, len(points) - 1)
+        if isinstance(given, NodeValues) and given.grid.intervals == given_grid.intervals:
+            given_grid = dataclasses.replace(given.grid, length=grid.length)
+        state[names.index(name)] = (
+            points if given_grid == grid else given_grid.interpolation(grid.nodes) @ points
+        )
     return state
 
 
@@ -175,7 +177,12 @@ class AtRest:
 
 @dataclass(frozen=True)
 class Profiles:
-    """Expressions of x by field, 0 if left out, plus each variation times a random factor."""
+    """Expressions of x by field, 0 if left out, plus each variation times a random factor.
+
+    Attributes:
+        variations: pairs of such expressions and the range of their factor.
+        inputs: those applied before the start. By default 0, or the nearest bound.
+    """
 
     base: Shapes = field(default_factory=dict)
     variations: Sequence[tuple[Shapes, Interval]] = ()
@@ -194,7 +201,7 @@ class Profiles:
 
     def describe(self) -> str:
         parts = [f"{low:g} to {high:g} times ({_show(s)})" for s, (low, high) in self.variations]
-        return " plus ".join([_show(self.base)] * bool(self.base) + parts) or "all fields 0"
+        return " plus ".join([_show(self.base), *parts] if self.base else parts) or "all fields 0"
 
 
 @dataclass(frozen=True)

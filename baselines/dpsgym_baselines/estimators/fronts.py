@@ -20,7 +20,7 @@ class Fronts:
         width = max(WIDTH * plant.length, 2 * plant.length / grid.intervals)
         kernel = np.exp(-(((nodes[:, None] - nodes) / width) ** 2) / 2)
         self._smoothing = kernel / kernel.sum(axis=0)
-        outputs = [plant.output_point(sensors.measured_outputs[k]) for k in parts.own]
+        outputs = [plant.output_point(sensors.measured_outputs[k]) for k in parts.separate]
         places = [(k, at) for k, at in enumerate([*sensors.points, *outputs]) if at]
         self._channels, self._count = [k for k, _ in places], len(parts.ranges)
         # Nine points about each place, as indices into the flat state.

@@ -12,18 +12,21 @@ class Instruments:
     def __init__(self, problem: Problem) -> None:
         plant, sensors = problem.plant, problem.sensors
         places = [plant.output_point(output) for output in sensors.measured_outputs]
-        own = [k for k, place in enumerate(places) if place and place not in sensors.points]
-        self.points = [*sensors.points, *(place for k in own if (place := places[k]))]
+        separate = [k for k, place in enumerate(places) if place and place not in sensors.points]
+        self.points = [*sensors.points, *(place for k in separate if (place := places[k]))]
         # As indices into `problem.instruments`.
         self.output_indices = list(range(sensors.parts.parameters.stop, len(problem.instruments)))
-        self.indices = [*range(len(sensors.points)), *(self.output_indices[k] for k in own)]
-        self._own, self._outputs = np.array(own, int), np.array(sensors.measured_outputs, int)
+        self.indices = [*range(len(sensors.points)), *(self.output_indices[k] for k in separate)]
+        self._separate, self._outputs = (
+            np.array(separate, int),
+            np.array(sensors.measured_outputs, int),
+        )
 
     def outputs(self, reading: Reading) -> Array:
         """All the measured outputs."""
         return reading.setpoints[self._outputs] - reading.errors
 
     def read(self, reading: Reading) -> Array:
-        if not len(self._own):
+        if not len(self._separate):
             return reading.points
-        return np.concatenate([reading.points, self.outputs(reading)[self._own]])
+        return np.concatenate([reading.points, self.outputs(reading)[self._separate]])

@@ -199,9 +199,9 @@ class KalmanFilter:
         )
         if self._fronts:
             extra_deviations = self._fronts.extra_deviations(self.mean[parts.state])
-        shown = np.concatenate([reading.points, self._shown_outputs(reading)[parts.own]])
-        expected = np.concatenate([self.mean[parts.state] @ self._read, outputs[parts.own]])
-        seen = np.hstack([self.root[:, parts.state] @ self._read, slopes[:, parts.own]])
+        shown = np.concatenate([reading.points, self._shown_outputs(reading)[parts.separate]])
+        expected = np.concatenate([self.mean[parts.state] @ self._read, outputs[parts.separate]])
+        seen = np.hstack([self.root[:, parts.state] @ self._read, slopes[:, parts.separate]])
         if len(parts.gauged):
             shown = np.append(shown, (reading.values - self._nominal)[parts.gauged])
             expected = np.append(expected, self.mean[parts.parameters] @ parts.to_gauges)

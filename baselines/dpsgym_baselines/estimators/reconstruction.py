@@ -35,11 +35,11 @@ class Reconstruction:
     def update(self, reading: Reading) -> Estimate:
         profiles = self.targets.at(reading.setpoints).profiles @ self._from_targets
         values = np.concatenate([reading.inputs, self._nominal[len(reading.inputs) :]])
-        fed, flat = (
+        boundary, flat = (
             self._pointwise.boundary(profiles, values).right_hand_sides,
             profiles.reshape(-1),
         )
-        flat += (fed - self._conditions @ flat) @ self._liftings
+        flat += (boundary - self._conditions @ flat) @ self._liftings
         flat += (self.instruments.read(reading) - self._read @ flat) @ self._spread
         if self._to_grid is not None:
             profiles = profiles @ self._to_grid

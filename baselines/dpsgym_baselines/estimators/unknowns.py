@@ -34,15 +34,15 @@ class Unknowns:
         plant, sensors = problem.plant, problem.sensors
         self.problem, self.grid = problem, grid
         indices = [sensors.output_sensor_index(plant, k) for k in sensors.measured_outputs]
-        self.own = np.flatnonzero([index is None for index in indices])
-        own = iter(range(len(sensors.points), len(sensors.points) + len(self.own)))
-        self.output_channels = np.array([next(own) if k is None else k for k in indices], int)
+        self.separate = np.flatnonzero([index is None for index in indices])
+        separate = iter(range(len(sensors.points), len(sensors.points) + len(self.separate)))
+        self.output_channels = np.array([next(separate) if k is None else k for k in indices], int)
         drifting = [plant.value_index(drift.name) for drift in problem.drift]
         self.gauged = np.array([index for index in sensors.parameters if index in drifting], int)
         gauges = [len(sensors.points) + sensors.parameters.index(index) for index in self.gauged]
         channels = [
             *range(len(sensors.points)),
-            *(sensors.parts.parameters.stop + self.own),
+            *(sensors.parts.parameters.stop + self.separate),
             *gauges,
         ]
         self.timing, self.ranges = Timing.of(problem, channels), sensors.ranges[channels]
@@ -86,7 +86,7 @@ class Unknowns:
                 f"the limit of {MOST_REMEMBERED:,}. Use fewer late sensors, or shorter delays."
             )
         counts = [len(plant.fields) * (grid.intervals + 1), len(sizes) - len(drifts), len(drifts)]
-        counts += [len(self.own), len(biased), self.depth * len(late)]
+        counts += [len(self.separate), len(biased), self.depth * len(late)]
         parts = itertools.starmap(
             slice, itertools.pairwise(itertools.accumulate(counts, initial=0))
         )
@@ -94,7 +94,7 @@ class Unknowns:
         self.parameters, self.size = slice(self.levels.start, self.drifts.stop), sum(counts)
 
         self.to_outputs = np.zeros((self.size, sensors.outputs))
-        erring = np.array(sensors.measured_outputs, int)[self.own]
+        erring = np.array(sensors.measured_outputs, int)[self.separate]
         self.to_outputs[self.output_errors, erring] = np.diag(output_spreads(problem)[erring])
         self.to_biases = np.zeros((len(biased), len(channels)))
         self.to_biases[range(len(biased)), biased] = (deviations * self.ranges)[biased]

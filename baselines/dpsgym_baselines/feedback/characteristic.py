@@ -109,7 +109,7 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
         # From L y up: binomial factors, of a rate that passes from the gain's to the damping's.
         rates = np.linspace(gain ** (1 / degree), damping / degree, degree)[1:]
         self._factors = [
-            math.comb(degree, k) * own ** (degree - k) for k, own in enumerate(rates, 1)
+            math.comb(degree, k) * rate ** (degree - k) for k, rate in enumerate(rates, 1)
         ]
         grid, self.targets = Grid(self.plant.length, INTERVALS), Targets(self.problem)
         self.observer = Observer(self.problem, self.settings.observer, grid)

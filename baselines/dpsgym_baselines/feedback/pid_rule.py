@@ -156,8 +156,8 @@ def tuning_rule(problem: Problem, compensates: bool) -> Rule:
     if compensates and paired.settles:
         steps = paired.step_response(settling_samples(problem, SETTLING_TIMES))[:, :known]
         for k in range(count):
-            own = np.abs(steps[1:, k, k])
-            dead = dead_times[k] = np.argmax(own >= ONSET * own.max())
+            direct = np.abs(steps[1:, k, k])
+            dead = dead_times[k] = np.argmax(direct >= ONSET * direct.max())
             # The prediction holds the last input, so it lacks the coming moves' early effect.
             early = BACK[:, None] ** np.arange(dead + 1) @ steps[: dead + 1, :count, k]
             seen[:, k] = (plant[:, k] - (1 - BACK)[:, None] * early) * BACK[:, None] ** -dead

@@ -59,15 +59,15 @@ def _arguments(settings: TrainingSettings, env: Features) -> Json:
         "activation_fn": torch.nn.ReLU,
         "optimizer_kwargs": {"fused": True},
     }
-    own = {"batch_size": settings.batch_size, "gamma": env.discount, "policy_kwargs": network}
+    chosen = {"batch_size": settings.batch_size, "gamma": env.discount, "policy_kwargs": network}
     if settings.algo == "ppo":
         network["log_std_init"] = float(np.log(settings.exploration))
     else:
-        own |= {"learning_starts": REFILL, "buffer_size": 300_000}
+        chosen |= {"learning_starts": REFILL, "buffer_size": 300_000}
     if (settings.method, settings.algo) == ("memory", "sac"):
-        own["gradient_steps"] = -(-settings.copies // STEPS_AN_UPDATE)
-        own["target_entropy"] = ENTROPY * len(env.usual_action)
-    return own | ARGUMENTS[settings.method][settings.algo]
+        chosen["gradient_steps"] = -(-settings.copies // STEPS_AN_UPDATE)
+        chosen["target_entropy"] = ENTROPY * len(env.usual_action)
+    return chosen | ARGUMENTS[settings.method][settings.algo]
 
 
 def _actor(model: PPO | SAC) -> list[torch.nn.Linear]:

@@ -32,13 +32,13 @@ def _shared(stacks: Sequence[Sequence[torch.nn.Linear]], heads: int = 1) -> Netw
     sizes = [layer.in_features for layer in stacks[0][: depth + 1]]
     width = stacks[0][-1].out_features
     network = Network([*sizes, heads * width], len(stacks))
-    for own, stack in enumerate(stacks):
+    for member, stack in enumerate(stacks):
         for k, layer in enumerate(stack):
             weights, bias = network.layers[min(k, depth)]
             first = max(k - depth, 0) * width
             columns = slice(first, first + layer.out_features)
-            _share(layer.weight, weights[own, :, columns].T)
-            _share(layer.bias, bias[own, 0, columns])
+            _share(layer.weight, weights[member, :, columns].T)
+            _share(layer.bias, bias[member, 0, columns])
     return network
 
 
@@ -122,8 +122,8 @@ class QuickSAC(SAC):
             c.numpy().reshape(rounds, rows, -1) for c in (*columns, self.gamma * (1 - drawn.dones))
         ]
         noises = torch.randn(rounds, rows + batch_size, parts[1].shape[2]).numpy()
-        for noise, *own in zip(noises, *parts, strict=True):
-            updates.learn(own, noise, batch_size, rate)
+        for noise, *batch in zip(noises, *parts, strict=True):
+            updates.learn(batch, noise, batch_size, rate)
 
 
 class ClippedUpdates:

@@ -50,7 +50,7 @@ class FeatureScaler:
         return scaled if self.mixing is None else scaled @ self.mixing
 
     def policy(self, layers: Sequence[tuple[Signal, Signal]], **about: object) -> Policy:
-        """A network on the scaled features, as a policy. The whitening becomes part of its first layer."""
+        """A network on the scaled features, as a policy. The whitening joins its first layer."""
         (first, bias), *rest = ((weights.copy(), bias.copy()) for weights, bias in layers)
         if self.mixing is not None:
             first = (self.mixing.astype(float) @ first).astype(np.float32)

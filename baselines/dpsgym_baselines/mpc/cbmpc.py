@@ -76,8 +76,8 @@ class CBMPC(MPC[ThesisSettings]):
         longest = max(
             2.0, problem.settling_time * flows.leading_speed(problem.plant) / problem.plant.length
         )
-        own: SearchSpace = {"points": [6, 10, 14, 20], "horizon": (0.4, min(longest, 5.0), "log")}
-        return thesis_search_space(problem) | own
+        space: SearchSpace = {"points": [6, 10, 14, 20], "horizon": (0.4, min(longest, 5.0), "log")}
+        return thesis_search_space(problem) | space
 
     def parts(self) -> Parts:
         return _parts(self.problem, self.settings)

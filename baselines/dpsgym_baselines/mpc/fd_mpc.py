@@ -33,11 +33,11 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         points = [10, 15, 23, 39] if CHARACTERISTICS.takes(problem.plant) else [10, 15, 23]
-        own: SearchSpace = {"points": points, "horizon": (0.08, 0.8, "log")}
+        space: SearchSpace = {"points": points, "horizon": (0.08, 0.8, "log")}
         if not is_stable(problem):
             unit = unit_weight(problem)
-            own |= {"observer_gain": (0.5, 1.0), "input_weight": (1e-3 * unit, 10 * unit, "log")}
-        return thesis_search_space(problem) | own
+            space |= {"observer_gain": (0.5, 1.0), "input_weight": (1e-3 * unit, 10 * unit, "log")}
+        return thesis_search_space(problem) | space
 
     def parts(self) -> Parts:
         problem, plant, settings = self.problem, self.plant, self.settings

@@ -45,7 +45,9 @@ class MultiFidelity:
             readings = np.dstack(
                 [parts.outputs(readings), excesses.reshape(*readings.shape[:2], -1)]
             )
-        self._predicted |= {plan.tobytes(): own for plan, own in zip(plans, readings, strict=True)}
+        self._predicted |= {
+            plan.tobytes(): shown for plan, shown in zip(plans, readings, strict=True)
+        }
         return readings
 
     def perturb(self, plan: Array) -> Array:

@@ -82,7 +82,8 @@ class SchemePrediction:
         layout = scheme, lengths, [*substeps, scheme.substeps]
         self.usual_step, self.longest_step = _step_lengths(problem, scheme)
         decays = {
-            own.name: own.decay(self.usual_step * problem.sample_time) for own in problem.drift
+            drift.name: drift.decay(self.usual_step * problem.sample_time)
+            for drift in problem.drift
         }
         self._predictor = Predictor(
             *layout, output_limits(problem), ramps=horizon.ramps, decays=decays

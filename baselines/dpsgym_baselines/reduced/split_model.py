@@ -53,9 +53,9 @@ class SplitModel:
         rates -= model.coefficients(profile, values)[0] * (profile @ model.differentiation.T)
         result = self.basis.project(rates)
         conditions = zip(model.plant.conditions, *model.boundary(profile, values), strict=True)
-        for condition, of_value, of_slope, fed in conditions:
+        for condition, of_value, of_slope, boundary in conditions:
             if of_slope[side := condition.side]:
-                flux = (fed - of_value @ profile[0, [0, -1]]) / of_slope[side]
+                flux = (boundary - of_value @ profile[0, [0, -1]]) / of_slope[side]
                 result += (2 * side - 1) * self._modes[:, -side] * flux
         return result
 

@@ -77,8 +77,10 @@ def reproduce(
             progress(done, len(chosen))
     claims = [claim for finding in findings.values() for claim in finding.claims]
     published, ours = (
-        f"{sum(own)} of {len(own)}"
-        for own in ([bool(c.holds) for c in claims if c.is_ours == kind] for kind in (False, True))
+        f"{sum(verdicts)} of {len(verdicts)}"
+        for verdicts in (
+            [bool(c.holds) for c in claims if c.is_ours == kind] for kind in (False, True)
+        )
     )
     parts = [part for name, finding in findings.items() for part in _section(name, finding)]
     introduction = INTRODUCTION.format(published=published, ours=ours)

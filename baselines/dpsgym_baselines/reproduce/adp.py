@@ -40,9 +40,9 @@ def characteristics_and_adp() -> Finding:
     responses = {name: _step_error(problem, *model) for name, model in models.items()}
     errors = {name: response[2] for name, response in responses.items()}
     costs = {name: scheme.operations / step for name, (scheme, step) in models.items()}
-    own = "interpolated, 10 cells"
-    worse = [name for name in models if name.startswith("method") and errors[name] > errors[own]]
-    saving = max((costs[name] / costs[own] for name in worse), default=0.0)
+    chosen = "interpolated, 10 cells"
+    worse = [name for name in models if name.startswith("method") and errors[name] > errors[chosen]]
+    saving = max((costs[name] / costs[chosen] for name in worse), default=0.0)
     adp, mpc = evaluate("CounterFlowPFR", ["moc-adp", "fd-mpc"], episodes=20, seeds="validation")
     ratio = mpc.column("operations").mean() / adp.column("operations").mean()
     claims = [

@@ -30,7 +30,7 @@ class Claim(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        return ("holds" if self.holds else "does not hold") + " (our own)" * self.is_ours
+        return ("holds" if self.holds else "does not hold") + (" (our own)" if self.is_ours else "")
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Finding:
     method: str = ""
 
 
-class Run(NamedTuple):
+class PaperRun(NamedTuple):
     env: PlantEnv
     agent: Any
     path: Trajectory
@@ -84,14 +84,14 @@ def published_run(
     env: Mapping[str, Any] | None = None,
     start: Any = None,
     **settings: Any,
-) -> Run:
+) -> PaperRun:
     """An agent with its published settings and, unless `env` says otherwise, the whole state."""
     made = PlantEnv(plant, **{"scenario": scenario, "sensors": "full", **(env or {})})
     built = make_agent(agent, made, settings.pop("preset", "paper"), **settings)
-    return Run(made, built, run_episode(made, built, options={"state": start}))
+    return PaperRun(made, built, run_episode(made, built, options={"state": start}))
 
 
-def overlay(runs: Mapping[str, Run]) -> Figure:
+def overlay(runs: Mapping[str, PaperRun]) -> Figure:
     problem = next(iter(runs.values())).env.problem
     return plots.history_figure(
         problem, {name: run.path for name, run in runs.items()}, problem.name
@@ -112,12 +112,12 @@ def lines(series: Mapping[str, Any], x_label: str, y_label: str, *, log: bool = 
     return figure
 
 
-def listed(runs: Mapping[str, Run], figure: str, form: str = ".3g") -> str:
+def listed(runs: Mapping[str, PaperRun], figure: str, form: str = ".3g") -> str:
     """One figure of each run, as text."""
     return "; ".join(f"{name} {getattr(run, figure):{form}}" for name, run in runs.items())
 
 
-def recovers(statement: str, runs: Mapping[str, Run], why: str = "") -> Claim:
+def recovers(statement: str, runs: Mapping[str, PaperRun], why: str = "") -> Claim:
     holds = all(run.offset < SETTLED for run in runs.values())
     return Claim(
         statement,

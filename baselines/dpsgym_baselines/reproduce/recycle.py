@@ -10,7 +10,7 @@ from dpsgym_baselines.reproduce.findings import (
     DEFAULT_SENSORS,
     Claim,
     Finding,
-    Run,
+    PaperRun,
     overlay,
     published_run,
 )
@@ -18,7 +18,7 @@ from dpsgym_baselines.reproduce.findings import (
 PHASES = 6
 
 
-def _from_phases(**settings: Any) -> list[Run]:
+def _from_phases(**settings: Any) -> list[PaperRun]:
     """A run from each of six phases of the cycle, which are the open loop's first samples."""
     keywords: dict[str, Any] = {"scenario": "paper", "duration": 40.0}
     cycle, runs = PlantEnv("RecycleReactor", **keywords), []
@@ -36,7 +36,7 @@ def _from_phases(**settings: Any) -> list[Run]:
     return runs
 
 
-def _stabilised(runs: list[Run]) -> int:
+def _stabilised(runs: list[PaperRun]) -> int:
     return sum(np.abs(run.path.outputs[-10:, 0] + 0.9).max() < 0.005 for run in runs)
 
 
@@ -51,7 +51,7 @@ def recycle_reactor() -> Finding:
     squared = _from_phases(first_loss=0.001, loss=0.005)
     rebuilds = ours[0].agent.rebuilt_at
     counts = ", ".join(str(len(run.agent.rebuilt_at)) for run in ours)
-    times = ", ".join(f"{time:g}" for time in rebuilds[:4]) + " …" * (len(rebuilds) > 4)
+    times = ", ".join(f"{time:g}" for time in rebuilds[:4]) + (" …" if rebuilds[4:] else "")
     needed = steady_state(ours[0].env.problem.plant, setpoints=-0.9).inputs[0]
     claims = [
         Claim(

@@ -62,10 +62,10 @@ def exchanger_disturbances() -> Finding:
     claims = [recovers("The law rejects each disturbance.", laws)]
     for name, law in laws.items():
         runs = law, published_run("HeatExchanger", "pi", name)
-        own, other = (run.ism - np.interp(1.0, run.path.times, run.path.isms) for run in runs)
-        ours = f"ISM from t = 1: law {own:.3g}; PI {other:.3g}"
+        by_law, other = (run.ism - np.interp(1.0, run.path.times, run.path.isms) for run in runs)
+        ours = f"ISM from t = 1: law {by_law:.3g}; PI {other:.3g}"
         claims.append(
-            Claim(f"It does so better than PI in {name}.", "plots only", ours, own < other)
+            Claim(f"It does so better than PI in {name}.", "plots only", ours, by_law < other)
         )
     return Finding("Figures 3.3 to 3.6: disturbances on HeatExchanger", claims, overlay(laws))
 

@@ -141,8 +141,8 @@ def compensation() -> Finding:
 def table_6_2() -> Finding:
     names = {"CMCFD": "cmcfd-mpc", "FD": "fd-mpc", "compensation": "mismatch-cbmpc"}
     runs = {label: published_run("Bleaching", name) for label, name in names.items()}
-    own, comparator, compensated = runs.values()
-    ratio = comparator.operations / own.operations
+    proposed, comparator, compensated = runs.values()
+    ratio = comparator.operations / proposed.operations
     horizons = {
         f"p = {p}": published_run("Bleaching", "cmcfd-mpc", horizon=p / 5) for p in (7, 10, 15)
     }
@@ -151,8 +151,8 @@ def table_6_2() -> Finding:
         Claim(
             "CMCFD on 5 points leaves less offset than FD on 10.",
             "plots only",
-            f"{own.offset:.2%}, against {comparator.offset:.2%}. ISM: {listed(runs, 'ism')}",
-            own.offset < comparator.offset,
+            f"{proposed.offset:.2%}, against {comparator.offset:.2%}. ISM: {listed(runs, 'ism')}",
+            proposed.offset < comparator.offset,
         ),
         Claim(
             "It costs about a tenth as much.",
@@ -164,8 +164,8 @@ def table_6_2() -> Finding:
         Claim(
             "It settles sooner than mismatch compensation.",
             "plots only",
-            f"{own.settling_time:g} minutes, against {compensated.settling_time:g}",
-            own.settling_time < compensated.settling_time,
+            f"{proposed.settling_time:g} minutes, against {compensated.settling_time:g}",
+            proposed.settling_time < compensated.settling_time,
         ),
         Claim(
             "The overshoot falls as p grows.",

@@ -77,23 +77,23 @@ def extra_operations(stepper: Stepper, works: Array) -> float:
 def _run(
     space: Workspace, state: Array, values: Array, inputs: Array, final: Array, readings: Array
 ) -> None:
-    stepper, own, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
-    load_state(stepper, at(state, 0), own)
+    stepper, padded, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
+    load_state(stepper, at(state, 0), padded)
     for step in range(len(inputs)):
         for k in range(inputs.shape[1]):
             values[k] = inputs[step, k]
-        advance(stepper, own, at(values, 0), row(space.works, 0), trace)
+        advance(stepper, padded, at(values, 0), row(space.works, 0), trace)
         store_readings(stepper, trace, stepper.substeps, row(readings, step))
-    store_state(stepper, own, at(final, 0))
+    store_state(stepper, padded, at(final, 0))
 
 
 @kernel
 def _step(space: Workspace, state: Array, values: Array, steps: int) -> None:
-    stepper, own = space.stepper, at(space.state, 0)
-    load_state(stepper, at(state, 0), own)
+    stepper, padded = space.stepper, at(space.state, 0)
+    load_state(stepper, at(state, 0), padded)
     for _ in range(steps):
-        advance(stepper, own, at(values, 0), row(space.works, 0), at(space.trace, 0))
-    store_state(stepper, own, at(state, 0))
+        advance(stepper, padded, at(values, 0), row(space.works, 0), at(space.trace, 0))
+    store_state(stepper, padded, at(state, 0))
 
 
 @kernel
@@ -106,13 +106,13 @@ def _step_all(
     finals: Array,
     readings: Array,
 ) -> None:
-    stepper, own, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
+    stepper, padded, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
     for k in range(len(states)):
-        load_state(stepper, row(states, k), own)
+        load_state(stepper, row(states, k), padded)
         work = row(space.works, variants[k] % len(space.works))
         for _ in range(steps):
-            advance(stepper, own, row(values, k), work, trace)
-        store_state(stepper, own, row(finals, k))
+            advance(stepper, padded, row(values, k), work, trace)
+        store_state(stepper, padded, row(finals, k))
         store_readings(stepper, trace, stepper.substeps // 2, at(readings[k], 0))
         store_readings(stepper, trace, stepper.substeps, row(readings[k], 1))
 
@@ -145,10 +145,10 @@ class Simulator:
         """Hold each row of `inputs` for a step. Gives the last state, and each step's readings."""
         model = self.model
         start = shaped("The state", state, (model.state_size,))
-        own = shaped("The values", values, (model.value_count,)).copy()
+        checked = shaped("The values", values, (model.value_count,)).copy()
         plan = shaped("The inputs", inputs, (*np.shape(inputs)[:1], self._inputs))
         final, readings = np.empty(len(start)), np.empty((len(plan), model.parts.size))
-        _run(self._space, start, own, plan, final, readings)
+        _run(self._space, start, checked, plan, final, readings)
         return final, readings
 
     def step(self, state: ArrayLike, values: ArrayLike, steps: int = 1) -> Array:

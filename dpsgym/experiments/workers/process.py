@@ -54,8 +54,8 @@ def attempt(function: Callable[..., T], arguments: tuple[object, ...]) -> T | Fa
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         # The user's own line says more than one deep in a library.
-        own = [frame for frame in frames if "site-packages" not in frame.filename]
-        frame = (own or frames)[-1]
+        users = [frame for frame in frames if "site-packages" not in frame.filename]
+        frame = (users or frames)[-1]
         place = f"{os.path.basename(frame.filename)}, line {frame.lineno}"
         return Failure(f"{type(error).__name__}: {error} ({place})")
 

@@ -17,10 +17,10 @@ def _worker(run: str) -> Worker:
     with _lock:
         if run in _stopped:
             raise InterruptedError("The run was stopped.")
-        own, thread = _workers.setdefault(run, {}), threading.get_ident()
-        if thread not in own or own[thread].process.poll() is not None:
-            own[thread] = Worker()
-        return own[thread]
+        by_thread, thread = _workers.setdefault(run, {}), threading.get_ident()
+        if thread not in by_thread or by_thread[thread].process.poll() is not None:
+            by_thread[thread] = Worker()
+        return by_thread[thread]
 
 
 def work(

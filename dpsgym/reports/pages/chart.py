@@ -38,7 +38,7 @@ def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> list[An
     ticks = [1e2, 1e4, 1e6, 1e8]
     axis.set_xticks([UNCOUNTED, *ticks], ["none\ncounted", *map(tables.count, ticks)])
     axis.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-    axis.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "25"))
+    axis.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
     axis.margins(x=0.1)
     return labels
 
@@ -61,9 +61,9 @@ def front_figure(standings: Sequence[Standing]) -> Figure:
     axes = figure.subplots(1, len(standings), sharey=True, squeeze=False)[0]
     names = dict.fromkeys(row.agent for standing in standings for row in standing.rows)
     colours = {name: f"C{k}" for k, name in enumerate(names)}
-    labels = [_draw(axis, own, colours) for axis, own in zip(axes, standings, strict=True)]
+    labels = [_draw(axis, panel, colours) for axis, panel in zip(axes, standings, strict=True)]
     axes[0].set_ylabel("loss over the oracle's")
     figure.draw_without_rendering()  # so that the labels have their sizes
-    for axis, own in zip(axes, labels, strict=True):
-        _spread_out(axis, own)
+    for axis, panel in zip(axes, labels, strict=True):
+        _spread_out(axis, panel)
     return figure

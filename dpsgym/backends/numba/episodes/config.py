@@ -34,8 +34,12 @@ def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
         loss=_loss(problem.objective),
         worst_error=worst,
         error_limit=error_limit(setup, worst),
-        approaches=np.array([own.approach(problem.sample_time) for own in setup.true_actuators]),
-        reaches=np.array([own.rate * problem.sample_time for own in setup.true_actuators]),
+        approaches=np.array(
+            [actuator.approach(problem.sample_time) for actuator in setup.true_actuators]
+        ),
+        reaches=np.array(
+            [actuator.rate * problem.sample_time for actuator in setup.true_actuators]
+        ),
         start_shape=np.array(start.shape),
         start_states=pad(start.profiles).reshape(len(start.profiles), -1),
         start_inputs=start.inputs,
@@ -56,7 +60,9 @@ def _loss(objective: Objective) -> Loss:
 
 
 def _events(schedules: Mapping[str, Schedule], channel: Callable[[str], int]) -> Array:
-    rows = [(time, channel(name), value) for name, own in schedules.items() for time, value in own]
+    rows = [
+        (time, channel(name), value) for name, steps in schedules.items() for time, value in steps
+    ]
     return np.reshape(sorted(rows), (-1, 3))
 
 
@@ -106,10 +112,10 @@ def _schedules(setup: Setup) -> Schedules:
 def _sensing(setup: Setup, solver: Solver) -> Sensing:
     plant, sensors, instruments = setup.problem.plant, setup.problem.sensors, setup.true_instruments
     indices = [sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs]
-    delays = np.array([own.delay for own in instruments], int)
-    periods = np.array([own.period or 1 for own in instruments], int)
+    delays = np.array([gauge.delay for gauge in instruments], int)
+    periods = np.array([gauge.period or 1 for gauge in instruments], int)
     slots = -(-delays // periods) + 1
-    names = [own.name if own.period else None for own in instruments]
+    names = [gauge.name if gauge.period else None for gauge in instruments]
     biases = np.reshape([entry.bias for entry in instruments], (-1, 2)) * sensors.ranges[:, None]
     entries = np.r_[: sensors.parts.parameters.stop, sensors.parts.errors]
     return Sensing(

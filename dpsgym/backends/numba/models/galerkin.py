@@ -53,8 +53,8 @@ def _expand(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, or
         present = 0.0
         for n in range(RIGHT_HAND_SIDE):
             present += abs(weights[n])
-        fed = weights[RIGHT_HAND_SIDE] * scheme.sizes[k] / present
-        factors[count + k] = fed if scheme.sizes[k] else 0.0
+        boundary = weights[RIGHT_HAND_SIDE] * scheme.sizes[k] / present
+        factors[count + k] = boundary if scheme.sizes[k] else 0.0
     for order in range(orders):
         shapes = at(scheme.shapes, order * len(scheme.shapes) // 3 * size)
         out = at(work, order * size)
@@ -80,8 +80,8 @@ def _rates(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, out
             side, weights = eq.condition_sides[k], at(conditions, CONDITION_SIZE * k)
             first = eq.condition_fields[k] * eq.stride
             inlet, last = first + side * (eq.nodes - 1), first + eq.nodes - 1
-            of_value, fed = at(weights, OF_VALUE), weights[RIGHT_HAND_SIDE]
-            missed = fed - of_value[LEFT] * work[first] - of_value[RIGHT] * work[last]
+            of_value, boundary = at(weights, OF_VALUE), weights[RIGHT_HAND_SIDE]
+            missed = boundary - of_value[LEFT] * work[first] - of_value[RIGHT] * work[last]
             rates[inlet] += abs(speeds[inlet]) * missed / of_value[side] / scheme.end_weight
     for k in range(len(scheme.tests)):
         out[k] = dot(row(scheme.tests, k), rates, size)

@@ -44,14 +44,14 @@ class _DiskCache(NullCache):
     def load_overload(self, signature: object, context: Any) -> Any:
         stored = cache.read(self._file_name(signature, context.codegen()))
         if stored is None or self._source.is_edited():
-            status.begin(f"compiling {self._name.rpartition('.')[2].lstrip('_')}")
+            status.log.info("compiling %s", self._name.rpartition(".")[2].lstrip("_"))
             return None
         if b"NRT_" in stored:  # it calls numba's runtime
             rtsys.initialize(context)
         return CompileResult._rebuild(context, *pickle.loads(stored))
 
     def save_overload(self, signature: object, compiled: Any) -> None:
-        status.end()
+        status.log.debug("done compiling")
         if not self._source.is_edited():
             cache.write(self._file_name(signature, compiled.codegen), dumps(compiled._reduce()))
 

@@ -35,8 +35,8 @@ def _add_ghosts(end: Pointer, inward: int, smooth: float) -> None:
 @inner
 def _reconstruct(q: Pointer, nodes: int, smooth: float, behind: Pointer, ahead: Pointer) -> None:
     for n in range(0, nodes, WIDTH):
-        own, left, right = load(q, n), load(q, n - 1), load(q, n + 1)
-        a, b, c, d = left - load(q, n - 2), own - left, right - own, load(q, n + 2) - right
+        here, left, right = load(q, n), load(q, n - 1), load(q, n + 1)
+        a, b, c, d = left - load(q, n - 2), here - left, right - here, load(q, n + 2) - right
         # How rough the parabolas through the cells to the left, about it and to the right are.
         first = 13 / 12 * (b - a) * (b - a) + 0.25 * (3 * b - a) * (3 * b - a) + smooth
         second = 13 / 12 * (c - b) * (c - b) + 0.25 * (b + c) * (b + c) + smooth
@@ -48,8 +48,8 @@ def _reconstruct(q: Pointer, nodes: int, smooth: float, behind: Pointer, ahead: 
         fall = w * (5 * c - 2 * d) + v * (c + 2 * b) + 3 * u * (4 * b - a)
         rising, falling = u + v + 3 * w, w + v + 3 * u
         share = (1 / 6) / (rising * falling)
-        store(behind, n, own + rise * falling * share)
-        store(ahead, n - 1, own - fall * rising * share)
+        store(behind, n, here + rise * falling * share)
+        store(ahead, n - 1, here - fall * rising * share)
 
 
 @inner
@@ -92,10 +92,13 @@ def _carry(scheme: Volumes, work: Pointer, field: int, limiting: float) -> None:
     speeds, per_width = at(work, scheme.coefficients + field * eq.stride), at(scheme.per_width, 0)
     slopes, damping = row_of(scheme, work, SLOPE, field), row_of(scheme, work, DAMPING, field)
     for n in range(0, eq.nodes, WIDTH):
-        half, own = 0.5 * load(per_width, n), fabs(load(speeds, n))
+        half, here = 0.5 * load(per_width, n), fabs(load(speeds, n))
         a, b, c, d = load(behind, n - 1), load(ahead, n - 1), load(behind, n), load(ahead, n)
         store(slopes, n, half * (c + d - a - b))
-        left, right = larger(own, fabs(load(speeds, n - 1))), larger(own, fabs(load(speeds, n + 1)))
+        left, right = (
+            larger(here, fabs(load(speeds, n - 1))),
+            larger(here, fabs(load(speeds, n + 1))),
+        )
         store(damping, n, half * (right * (d - c) - left * (b - a)))
 
 

@@ -1,0 +1,52 @@
+"""The published rows are whole and current: `make check-published`."""
+
+import shutil
+
+import pytest
+from support import ROOT
+
+import dpsgym
+from dpsgym.experiments import leaderboard as board
+from dpsgym.experiments import reference_losses
+
+PUBLISHED = ROOT / "leaderboards"
+
+
+def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
+    shutil.copytree(PUBLISHED / "results", tmp_path / "results")
+    for module in (board, reference_losses):
+        monkeypatch.setattr(
+            module,
+            "run_evaluations",
+            lambda entries, *_: [pytest.fail(str(e.empty_result)) for e in entries],
+        )
+    outcome = dpsgym.leaderboard(tmp_path, jobs=None)
+    assert (outcome.notes, outcome.published) == ([], [])
+    assert (tmp_path / "README.md").read_bytes() == (PUBLISHED / "README.md").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "HeatExchanger/robust/characteristic-feedback",
+        "PFR/robust/nmpc",
+        "CounterFlowPFR/track/cbmpc",
+        "FixedBed/track/moc-adp",
+        "DoublePipe/robust/sac",
+        "String/track/fd-mpc",
+        "Slab/robust/oracle",
+        "Bleaching/robust/cmcfd-mpc",
+        "BleachingMIMO/track/ppo",
+        "CatalyticRod/robust/modal",
+        "TubularReactor/track/adaptive-pod",
+        "RecycleReactor/track/pi",
+        "CounterFlowPFR/operate/cbmpc",
+        "String/shift/oracle",
+        "MeltSpinning/operate/imitation",
+        "HotSpotReactor/shift/dmc",
+        "SolarField/robust/pid",
+    ],
+)
+def test_committed_episodes_give_the_same_ism_again(row):
+    verdict = dpsgym.verify(PUBLISHED / "results" / f"{row}.json", episodes=2, jobs=None)
+    assert verdict.holds, verdict.reason
