@@ -109,7 +109,7 @@ def test_the_numpy_policy_acts_as_sb3_does(algo, scenario, options, tmp_path):
     agent, (obs, _) = dpsgym.make_agent(tmp_path / "policy.npz", single), single.reset(seed=0)
     history.restart(obs[None])
     for _ in range(20):
-        expected, _ = model.predict(env.view(history.features()[0]), deterministic=True)
+        expected, _ = model.predict(env.scaler(history.features()[0]), deterministic=True)
         if settings.increment:
             expected = np.clip(obs[env.problem.sensors.parts.inputs] + 0.7 * expected, -1, 1)
         assert agent.act(obs) == approx(expected, abs=1e-5)

@@ -12,7 +12,7 @@ from dpsgym.agents.finding import fitting_agents, unsupported_reason
 from dpsgym.experiments.seeds import seeds
 from dpsgym.tasks.equipment import Actuator
 from dpsgym_baselines.feedback.pid_rule import tuning_rule
-from dpsgym_baselines.mpc.limits import Limits
+from dpsgym_baselines.mpc.limits import ActuatorLimits
 
 MPCS = [
     ("PFR", "cbmpc"),
@@ -71,13 +71,13 @@ def test_an_mpc_moves_less_when_moves_cost_more(name, agent):
 
 @every_mpc
 def test_an_mpcs_plan_is_what_the_actuator_then_does(name, agent, monkeypatch):
-    planned, command = [], Limits.command
+    planned, command = [], ActuatorLimits.command
 
     def recorded(limits, inputs, last):
         planned.append(inputs)
         return command(limits, inputs, last)
 
-    monkeypatch.setattr(Limits, "command", recorded)
+    monkeypatch.setattr(ActuatorLimits, "command", recorded)
     problem = make(name, scenario="operate").unwrapped.problem
     (actuator,) = problem.actuators
     slow = {problem.plant.input_names[0]: {"lag": 4 * actuator.lag, "rate": actuator.rate / 4}}

@@ -7,7 +7,7 @@ import numpy as np
 
 import dpsgym
 from dpsgym.reports import tables
-from dpsgym.reports.pages.content import ENTRY, HEADLINE
+from dpsgym.reports.pages.content import HEADLINE
 from dpsgym.reports.tables import estimate, figure
 from dpsgym.results.overall import across_plants, ratio_across
 
@@ -163,16 +163,9 @@ def runaways():
             yield [agent, *cells]
 
 
-def entry():
-    yield ["Agent", *ENTRY]
-    for agent in overall("track"):
-        rows = [overall(scenario)[agent] for scenario in ENTRY]
-        yield [agent, *(estimate(row.over_oracle, row.interval) for row in rows)]
-
-
 def below_oracle():
     yield ["Scenario", "Significantly better than the oracle"]
-    for scenario in (*HEADLINE, *ENTRY):
+    for scenario in HEADLINE:
         rows = dpsgym.compare([r for own in results(scenario).values() for r in own.values()]).rows
         better = [f"{r.agent} on {r.plant} ({r.ratio:.3f})" for r in rows if r.verdict == "better"]
         yield [scenario, ", ".join(better) or "none"]
@@ -187,7 +180,6 @@ TABLES = {name: functools.partial(standing, name) for name in HEADLINE} | {
         costs,
         specialists,
         runaways,
-        entry,
         below_oracle,
     )
 }

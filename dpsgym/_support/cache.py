@@ -65,11 +65,13 @@ def package_source(name: str) -> SourceFiles:
 PACKAGE = package_source("dpsgym")
 
 
-def remembered(name: str, facts: object, work_out: Callable[[], T]) -> T:
+def remembered(
+    name: str, facts: object, work_out: Callable[[], T], code: SourceFiles = PACKAGE
+) -> T:
     """From the file of that name, if this code wrote it for the same facts."""
-    if PACKAGE.is_edited():
+    if code.is_edited():
         return work_out()
-    key = digest(repr(facts), np.__version__, PACKAGE.digest)
+    key = digest(repr(facts), np.__version__, code.digest)
     if stored := read(name, key):
         return pickle.loads(stored)
     result = work_out()

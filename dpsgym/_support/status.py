@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 
 log = logging.getLogger("dpsgym.status")
+_waiting: list[str] = []
 
 
 class _PassingLine(logging.Handler):
@@ -24,9 +25,14 @@ log.propagate = False  # or a program's own handlers would print every compilati
 
 
 @contextlib.contextmanager
-def waiting_for(what: str) -> Iterator[None]:
-    log.info("%s, which is done once", what)
+def waiting_for(what: str, *, once: bool = True) -> Iterator[None]:
+    """Once it is done, the line goes back to what was being waited for before."""
+    _waiting.append(f"{what}, which is done once" if once else what)
+    log.info("%s", _waiting[-1])
     try:
         yield
     finally:
+        _waiting.pop()
         log.debug("done %s", what)
+        if _waiting:
+            log.info("%s", _waiting[-1])

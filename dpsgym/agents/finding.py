@@ -8,7 +8,14 @@ from typing import TypeAlias, TypeGuard, cast
 
 from dpsgym._support import checks, loading
 from dpsgym.agents.policy_agent import PolicyAgent
-from dpsgym.agents.protocol import Agent, AgentLike, ChecksFit
+from dpsgym.agents.protocol import (
+    Agent,
+    AgentLike,
+    ChecksDefaults,
+    ChecksFit,
+    DoesNotFit,
+    HasPresets,
+)
 from dpsgym.agents.seeded import PolicyFiles, is_pattern
 from dpsgym.tasks import Problem
 
@@ -59,10 +66,23 @@ def is_built(agent: object) -> TypeGuard[Agent]:
     return hasattr(agent, "act") and not isinstance(agent, type)
 
 
-def unsupported_reason(name: AgentLike, problem: Problem) -> str | None:
-    """Why an agent cannot run on a problem, or None if it can."""
+def structural_misfit(name: AgentLike, problem: Problem) -> str | None:
+    """Why no settings would let an agent run on a problem, or None."""
     kind = find_agent(name)
     return kind.misfit(problem) if isinstance(kind, ChecksFit) else None
+
+
+def unsupported_reason(name: AgentLike, problem: Problem) -> str | None:
+    """Why an agent cannot run on a problem as it comes, or None if it can."""
+    kind, reason = find_agent(name), structural_misfit(name, problem)
+    if reason or is_built(kind) or not isinstance(kind, ChecksDefaults):
+        return reason
+    tuned = kind.presets(problem).get("tuned") if isinstance(kind, HasPresets) else None
+    try:
+        kind.checked_defaults(problem, tuned["settings"] if tuned else {})
+    except DoesNotFit as refusal:
+        return refusal.reason
+    return None
 
 
 def fitting_agents(problem: Problem) -> list[str]:

@@ -33,7 +33,8 @@ class PolicyAgent:
     def __init__(self, problem: Problem, policy: str | Path | Policy) -> None:
         self.policy = policy if isinstance(policy, Policy) else Policy.load(policy)
         if reason := self.policy.misfit(problem):
-            raise ValueError(f"The policy does not fit: {reason}.")
+            advice = problem.scenario_advice(self.policy.about["trained_for"].get("scenario"))
+            raise ValueError(f"The policy does not fit: {reason}.{advice}")
         self.history = self.policy.history()
         self.problem, self._sensors = problem, problem.sensors
         self.offline_seconds = self.policy.about.get("seconds")
@@ -47,16 +48,18 @@ class PolicyAgent:
 
     def reset(self) -> None:
         self.operations, self.failures, self._has_history = 0.0, 0, False
+        self._action = np.zeros(len(self.problem.plant.inputs), np.float32)
 
     def act(self, obs: Signal) -> Signal:
         """If the observation is not finite it holds the inputs, counts it and starts afresh."""
         seen = self._sensors.single(obs).astype(np.float32, copy=False)
         if not math.isfinite(sum(seen.tolist())):
             self.failures, self._has_history = self.failures + 1, False
-            return np.nan_to_num(seen[self._sensors.parts.inputs]).clip(-1, 1)
+            return self.problem.holding(seen, self._action)
         if self._has_history:
             self.history.push(seen)
         else:
             self.history.restart(seen[None])
         self.operations, self._has_history = self.operations + self._cost, True
-        return self.policy(self.history.features()[0])
+        self._action = self.policy(self.history.features()[0])
+        return self._action

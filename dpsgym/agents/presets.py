@@ -4,19 +4,25 @@ import json
 from pathlib import Path
 
 from dpsgym._support import files
+from dpsgym._support.scenarios import UNRANKED
 from dpsgym.agents.protocol import Preset
 from dpsgym.plants.catalogue import short_id
+from dpsgym.results import legacy
 from dpsgym.tasks import Problem
 
 
-def read_preset(path: Path) -> Preset:
+def read_preset(path: Path, problem: Problem) -> Preset:
     try:
         content = json.loads(path.read_bytes())  # as bytes, for the encodings that Windows writes
-        return Preset(settings=dict(content["settings"]), seconds=content.get("seconds"))
+        preset = Preset(settings=dict(content["settings"]), seconds=content.get("seconds"))
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(
             f"{path} is not a preset ({type(error).__name__}: {error}). `dpsgym tune` writes one."
         ) from error
+    scenario = content.get("scenario") or legacy.search_scenario(content, path.name)
+    if scenario in UNRANKED and not problem.is_named:
+        raise ValueError(f"{path} was tuned on {scenario}.{problem.scenario_advice(scenario)}")
+    return preset
 
 
 class PresetLibrary:

@@ -13,6 +13,17 @@ TRUE_STATE = "true state"
 SearchSpace: TypeAlias = dict[str, Sequence[object]]
 
 
+class DoesNotFit(ValueError):
+    """An agent does not apply to a problem."""
+
+    def __init__(self, agent: str, problem: Problem, reason: str, advice: str = "") -> None:
+        super().__init__(f"{agent} does not fit {problem.name}: {reason}.{advice}")
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ValueError, self.args
+
+
 class Preset(TypedDict):
     settings: dict[str, object]
     seconds: NotRequired[float | None]  # that its tuning took
@@ -100,6 +111,16 @@ class ChecksSettings(Protocol):
 
     @classmethod
     def ignored(cls, problem: Problem, settings: Mapping[str, object]) -> Mapping[str, str]: ...
+
+
+@runtime_checkable
+class ChecksDefaults(Protocol):
+    """Gives settings that it has found to work, to go under these, or raises `DoesNotFit`."""
+
+    @classmethod
+    def checked_defaults(
+        cls, problem: Problem, settings: Mapping[str, object]
+    ) -> Mapping[str, object]: ...
 
 
 @runtime_checkable

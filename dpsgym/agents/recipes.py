@@ -9,15 +9,24 @@ from typing import cast
 from dpsgym._support import checks
 from dpsgym.agents.finding import (
     NO_AGENT,
+    agent_names,
     find_agent,
-    fitting_agents,
     is_built,
     label_of,
-    unsupported_reason,
+    structural_misfit,
 )
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.presets import read_preset
-from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, ChecksSettings, HasPresets, Preset
+from dpsgym.agents.protocol import (
+    TRUE_STATE,
+    Agent,
+    AgentLike,
+    ChecksDefaults,
+    ChecksSettings,
+    DoesNotFit,
+    HasPresets,
+    Preset,
+)
 from dpsgym.envs.env import AnyEnv, PlantEnv
 from dpsgym.tasks import Problem
 
@@ -45,6 +54,7 @@ def check_built_for(agent: Agent, env: AnyEnv | Problem) -> None:
     parts = "plant", "layout of the observation", "sample time"
     for what, theirs, ours in zip(parts, layout or problem.layout, problem.layout, strict=True):
         if theirs != ours:
+            advice += problem.scenario_advice() if what == parts[1] else ""
             raise ValueError(f"{label_of(agent)} was built for another {what}. {advice}")
     for part in getattr(agent, "__dict__", {}).values():
         if (
@@ -92,11 +102,9 @@ class Recipe:
                     "cannot reach it. Give them when it is built, or pass its name or class."
                 )
             return cls(agent)
-        if reason := unsupported_reason(agent, problem):
-            raise ValueError(
-                f"{agent} does not fit {problem.name}: {reason}. "
-                f"These do: {', '.join(fitting_agents(problem))}."
-            )
+        if reason := structural_misfit(agent, problem):
+            others = [name for name in agent_names() if not structural_misfit(name, problem)]
+            raise DoesNotFit(str(agent), problem, reason, f" Try: {', '.join(others)}.")
         offered: Mapping[str, Preset] = (
             kind.presets(problem) if isinstance(kind, HasPresets) else {}
         )
@@ -104,14 +112,19 @@ class Recipe:
         if preset is None:
             chosen = presets.get("tuned", presets["default"])
         elif str(preset).endswith(".json"):
-            chosen = read_preset(Path(preset))
+            chosen = read_preset(Path(preset), problem)
+        elif preset in presets:
+            chosen = presets[preset]
         else:
-            chosen = presets[checks.choice(f"preset of {agent} on {problem.name}", preset, presets)]
+            unknown = checks.unknown(f"preset of {agent} on {problem.name}", preset, list(presets))
+            raise ValueError(unknown + problem.scenario_advice())
         given = {**chosen["settings"], **settings}
         if isinstance(kind, ChecksSettings):
             ignored = kind.ignored(problem, given)
             refuse_ignored(label_of(agent), {k: ignored[k] for k in settings if k in ignored})
             given = {name: value for name, value in given.items() if name not in ignored}
+        if isinstance(kind, ChecksDefaults):
+            given = {**kind.checked_defaults(problem, given), **given}
         accepted = list(inspect.signature(cast(type, kind)).parameters.values())[1:]
         if all(entry.kind is not entry.VAR_KEYWORD for entry in accepted):
             checks.keywords(f"setting of {agent}", given, [entry.name for entry in accepted])

@@ -92,7 +92,12 @@ class ReducedModel:
             raise ValueError(
                 f"Give {len(self.basis)} coefficients, such as basis.project(profiles)."
             )
+        if not np.isfinite(start).all():
+            raise ValueError("The coefficients must be finite numbers.")
         plan = input_rows(plant, inputs)
+        if plan.ndim == 3:
+            each = [self.rollout(start, rows, parameters) for rows in plan]
+            return Rollout(np.array([r.state for r in each]), np.array([r.outputs for r in each]))
         values = plant.values(plan[0], parameters)
         final, readings = Simulator(self.model).run(start, values, plan)
         outputs = self.evaluate(start, values)[1], self.model.parts.outputs(readings)

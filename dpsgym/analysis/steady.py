@@ -14,12 +14,14 @@ from dpsgym._support.arrays import Array
 from dpsgym._support.digests import digest
 from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
 from dpsgym.discretise.grids import ChebyshevGrid, Grid, lagrange
+from dpsgym.discretise.lowering import sees_every_peak, too_narrow
 from dpsgym.discretise.schemes import scheme_of
 from dpsgym.discretise.volumes import VOLUMES, breaks_of, cell_grid
 from dpsgym.model import Plant
 
 TOLERANCE = 1e-9  # of a Newton step, as a fraction of each unknown's half-range
 LONGEST_STEP = 0.5
+FAR = 20.0  # a step that short ones would not cover, and that is taken whole if the plant is linear
 GRID_TOLERANCE, MOST_UNKNOWNS = 2e-3, 800  # in half-ranges; and for a dense Newton step
 EXTRAPOLATED = 5  # the solutions along a path that the next is guessed from
 
@@ -60,7 +62,7 @@ class SteadySolver:
         size = len(self.model.scales)
         self.unknowns[size:] = inputs
         before, plant = self.unknowns.copy(), self.model.plant
-        state = self._solve("inputs", lambda unknowns: unknowns[..., size:] - inputs)
+        state = self._solve("inputs", lambda z: (z[..., size:] - inputs) / plant.input_spreads)
         if (np.abs(state.inputs - inputs) > 1e-6 * plant.input_spreads).any():
             self.unknowns, self._inverse = before, None
             raise NoSteadyState(
@@ -122,20 +124,28 @@ class SteadySolver:
         inputs = self.unknowns[len(self.model.scales) :].copy()
         from scipy.optimize import least_squares  # late, since a warm start does without SciPy
 
-        def errors(tried: Array) -> Array:
-            state = self.for_inputs(tried)
-            return self.model.errors(state.profiles, self.model.split(self.unknowns)[1], setpoints)
-
         low, high = self._bounds
-        found = least_squares(
-            errors,
-            np.clip(inputs, low, high),
-            bounds=(low, high),
-            x_scale=high - low,
-            diff_step=1e-4,
-            gtol=1e-12,
-        )
-        return self.for_inputs(found.x)
+
+        def errors(places: Array) -> Array:
+            state = self.for_inputs(low + (places - 1) * (high - low))
+            return self._errors(state.profiles, self.model.split(self.unknowns)[1], setpoints)
+
+        # From 1 to 2 across the bounds, since SciPy's differences are relative.
+        start = 1 + np.clip((inputs - low) / (high - low), 0, 1)
+        found = least_squares(errors, start, bounds=(1, 2), diff_step=1e-4, gtol=1e-12)
+        return self.for_inputs(low + (found.x - 1) * (high - low))
+
+    def _errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
+        return self.model.errors(profiles, values, setpoints) / self._output_sizes
+
+    @functools.cached_property
+    def _output_sizes(self) -> Array:
+        """How far the ranges could move each error, which makes errors of any units alike."""
+        model = self.model
+        about = model.join(model.flat_starts()[0] + 0.3 * model.plant.field_spreads, model.nominal)
+        slopes = jacobian(lambda z: model.outputs(*model.split(z)), about, self.scales, stacks=True)
+        sizes = np.abs(slopes) @ self.scales
+        return model.parts.by_error(np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0))
 
     def along(self, path: Array) -> list[SteadyState]:
         """The steady states of evenly spaced setpoints, each guessed from those before it."""
@@ -158,10 +168,11 @@ class SteadySolver:
 
     def _aim(self, setpoints: Array) -> SteadyState:
         before, plant = self.unknowns.copy(), self.model.plant
-        state = self._solve("outputs", lambda z: self.model.errors(*self.model.split(z), setpoints))
+        state = self._solve("outputs", lambda z: self._errors(*self.model.split(z), setpoints))
         # Newton's method also stops where the inputs have no effect, far from the setpoints.
         is_exact = not self.model.parts.norms and len(plant.inputs) >= len(plant.outputs)
-        if is_exact and (np.abs(state.outputs - setpoints) > 1e-6 * self._goal_sizes).any():
+        missed = np.abs(self._errors(*self.model.split(self.unknowns), setpoints))
+        if is_exact and (missed > 1e-6 * self._goal_sizes).any():
             self.unknowns, self._inverse = before, None
             raise NoSteadyState(
                 f"No steady state was found with the outputs {setpoints.tolist()}. "
@@ -180,9 +191,9 @@ class SteadySolver:
         meeting = q[:, :size] @ np.linalg.inv(r[:size].T) / rows
         effects = goal @ q[:, size:]
         if kind == "inputs":  # an integrating plant's level is free, and moves no input
-            left, sizes, right = np.linalg.svd(effects / self.scales[size:, None])
+            left, sizes, right = np.linalg.svd(effects)
             if sizes.min() < 1e-7:
-                effects = self.scales[size:, None] * left * np.where(sizes < 1e-7, 0, sizes) @ right
+                effects = left * np.where(sizes < 1e-7, 0, sizes) @ right
         free = q[:, size:] @ np.linalg.pinv(effects, rcond=1e-9)
         return -np.hstack([meeting - free @ (goal @ meeting), free])
 
@@ -228,9 +239,13 @@ class SteadySolver:
             if length > 0.5 * previous:
                 self._inverse = None
                 continue
-            unknowns += step * self.scales * self._damping(unknowns, step)
+            whole = unknowns + step * self.scales
+            is_exact = (
+                length > FAR and np.abs(self._inverse[1] @ residual(whole)).max() < 1e-3 * length
+            )
+            unknowns += step * self.scales * (1.0 if is_exact else self._damping(unknowns, step))
             previous = length
-            if length < TOLERANCE:
+            if length < TOLERANCE * max(1.0, np.abs(unknowns / self.scales).max() / FAR):
                 self.unknowns, self._is_first = unknowns.copy(), False
                 profiles, values = self.model.split(unknowns)
                 inputs = unknowns[len(self.model.scales) :]
@@ -273,6 +288,8 @@ def _chosen_grid(plant: Plant) -> Grid:
     if plant.is_local and plant.resolution.method != VOLUMES.name and not wants_cells:
         for intervals in (INTERVALS, 63, 127):
             smooth = ChebyshevGrid(plant.length, intervals)
+            if not sees_every_peak(plant, smooth):
+                continue
             states = _extremes(plant, smooth).values()
             tails = [np.abs(smooth.series(state.profiles)[:, -8:]) for state in states]
             if all(map(is_small, [tail.sum(axis=1, keepdims=True) for tail in tails], states)):
@@ -287,11 +304,12 @@ def _chosen_grid(plant: Plant) -> Grid:
         finer = cell_grid(plant, 2 * grid.intervals + 1)
         fine = _extremes(plant, finer)
         pairs = [(coarse[place], fine[place]) for place in coarse.keys() & fine.keys()]
-        if len(fine) <= len(coarse) and all(
-            is_small(a.profiles - b.at(grid.nodes), b) for a, b in pairs
-        ):
+        agrees = all(is_small(a.profiles - b.at(grid.nodes), b) for a, b in pairs)
+        if agrees and len(fine) <= len(coarse) and sees_every_peak(plant, grid):
             break
         grid, coarse = finer, fine
+    if not sees_every_peak(plant, grid):
+        raise too_narrow()
     return grid
 
 

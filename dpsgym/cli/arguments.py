@@ -4,6 +4,7 @@ import argparse
 import json
 
 from dpsgym import __version__
+from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.experiments.workers import TIMEOUT
 from dpsgym.results import budgets
 
@@ -52,10 +53,12 @@ def _assignments(parser: argparse.ArgumentParser, flag: str, dest: str, about: s
 def _environment(parser: argparse.ArgumentParser, *, many: bool = False) -> None:
     if many:
         parser.add_argument("envs", nargs="+", metavar="ENV", help=f"{ENV}; or all")
-        parser.add_argument("--scenario", nargs="+", action="extend", help="default: track")
+        parser.add_argument(
+            "--scenario", nargs="+", action="extend", help=f"default: {DEFAULT_SCENARIO}"
+        )
     else:
         parser.add_argument("env", metavar="ENV", help=ENV)
-        parser.add_argument("--scenario", default="track", help="default: track")
+        parser.add_argument("--scenario", help=f"default: {DEFAULT_SCENARIO}")
     _assignments(parser, "--set", "keywords", "a keyword of gym.make, with a JSON value")
 
 
@@ -146,7 +149,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     fit = command("value-iteration", "offline.value_iteration", "fit moc-adp's cost-to-go")
     fit.add_argument("env", metavar="ENV", help=ENV)
-    fit.add_argument("--scenario", default="track", help="whose tuned settings to use")
+    fit.add_argument("--scenario", default=DEFAULT_SCENARIO, help="whose tuned settings to use")
     _assignments(fit, "--setting", "settings", "points, approximation or lookahead")
     fit.add_argument("--out", metavar="FILE", help="default: into the package")
 
@@ -161,7 +164,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     board = command("leaderboard", "scores.leaderboard", "run what is missing, and write the pages")
     board.add_argument("envs", nargs="*", metavar="ENV", help="default: all built-in plants")
-    board.add_argument("--scenario", nargs="+", action="extend", help="default: the usual five")
+    board.add_argument(
+        "--scenario", nargs="+", action="extend", help="default: operate, shift and paper"
+    )
     board.add_argument("--agent", nargs="+", action="extend", help="default: all installed")
     board.add_argument("--pages-only", action="store_true", help="run nothing")
     _count(board, "--episodes", budgets.EPISODES, "in each row")

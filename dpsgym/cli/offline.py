@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
+from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names, unsupported_reason
 from dpsgym.cli import terminal
 from dpsgym.experiments.environments import setup_of
@@ -36,7 +37,7 @@ def train(arguments: Namespace) -> int:
         {"steps": arguments.steps} if arguments.steps is not None else {}
     )
     choices = (
-        arguments.scenario or ["track"],
+        arguments.scenario or [DEFAULT_SCENARIO],
         arguments.seed or [0],
         terminal.plants_of(arguments.envs),
     )
@@ -78,7 +79,7 @@ def tune(arguments: Namespace) -> int:
     _check_shippable(arguments, arguments.agent)
     studies, is_every_agent = [], arguments.agent == ["all"]
     for env, scenario in itertools.product(
-        terminal.plants_of(arguments.envs), arguments.scenario or ["track"]
+        terminal.plants_of(arguments.envs), arguments.scenario or [DEFAULT_SCENARIO]
     ):
         keywords = terminal.keywords_of(arguments, scenario)
         problem = setup_of(env, keywords).problem

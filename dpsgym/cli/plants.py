@@ -89,4 +89,5 @@ def check(arguments: Namespace) -> int:
     else:
         rows = _report_rows(report) | _misfit_rows(report, with_reasons=arguments.why)
         terminal.show_table([[report["name"], report["scenario"]], *rows.items()], wrap=True)
-    return int(not (report["grid_error"]["within_limits"] and report["setpoints_reachable"]))
+    is_sound = report["grid_error"]["within_limits"] and report["setpoints_reachable"]
+    return int(not is_sound or bool(report["outside_ranges"]))

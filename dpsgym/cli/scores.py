@@ -9,6 +9,7 @@ from typing import Any
 
 from dpsgym._support import checks
 from dpsgym._support.files import Json
+from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names, labelled
 from dpsgym.cli import terminal
 from dpsgym.experiments import evaluation, folders, verification
@@ -41,9 +42,8 @@ def run(arguments: Namespace) -> None:
 
     request = _request(arguments, arguments.env)
     paths = {name: getattr(arguments, name) for name in ("plot", "space_time", "csv", "gif")}
-    paths["plot"] = (
-        paths["plot"] or f"{find_benchmark(arguments.env).name}-{request['scenario']}.png"
-    )
+    scenario = request.get("scenario", DEFAULT_SCENARIO)
+    paths["plot"] = paths["plot"] or f"{find_benchmark(arguments.env).name}-{scenario}.png"
     runs = showing.run(arguments.env, arguments.agent, seed=arguments.seed, **paths, **request)
     terminal.say(f"One episode, with the seed {arguments.seed}:")
     for label, trajectory in runs.items():
@@ -138,7 +138,7 @@ def evaluate(arguments: Namespace) -> int:
     envs = terminal.plants_of([arguments.env, *arguments.more])
     request = _request(arguments, envs[0]) | terminal.workers_of(arguments)
     request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
-    _check_comparison(arguments, envs, request["scenario"])
+    _check_comparison(arguments, envs, request.get("scenario", DEFAULT_SCENARIO))
     with terminal.progress_bar("Scoring") as progress:
         results = evaluation.evaluate(envs, arguments.agent, progress=progress, **request)
     refusals = _save(arguments.save, results) if arguments.save else 0

@@ -72,8 +72,8 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def keywords_of(arguments: argparse.Namespace, scenario: str) -> dict[str, Any]:
-    return {"scenario": scenario, **dict(arguments.keywords)}
+def keywords_of(arguments: argparse.Namespace, scenario: str | None) -> dict[str, Any]:
+    return ({} if scenario is None else {"scenario": scenario}) | dict(arguments.keywords)
 
 
 def plants_of(names: list[str]) -> list[str]:

@@ -79,7 +79,7 @@ def _corners(plant: Plant) -> list[Array]:
     """The nominal values, then up to four corners of the parameters' ranges."""
     uncertain = [entry for entry in plant.parameters if entry.spread]
     patterns = [(0, 0), (1, 1), (0, 1), (1, 0)][: 2 * len(uncertain)]
-    corners = [{p.name: p.range[pair[k % 2]] for k, p in enumerate(uncertain)} for pair in patterns]
+    corners = [{p.name: p.span[pair[k % 2]] for k, p in enumerate(uncertain)} for pair in patterns]
     return [plant.values(parameters=corner) for corner in (None, *corners)]
 
 

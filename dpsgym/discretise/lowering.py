@@ -8,18 +8,33 @@ arithmetic and the functions that `printer` knows, it may sum along the plant in
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import sympy
 
 from dpsgym._support.arrays import Array
 from dpsgym.discretise.grids import Grid
-from dpsgym.discretise.tabulation import tabulate
+from dpsgym.discretise.tabulation import (
+    MISSED,
+    has_steps,
+    integral_weights,
+    missed_fraction,
+    tabulate,
+)
 from dpsgym.model import Plant
 from dpsgym.model.boundary import side_of
 from dpsgym.model.objective import Objective
-from dpsgym.model.symbols import Nonlocal, integral, local_symbols, norm, point, running_integral, x
+from dpsgym.model.symbols import (
+    Nonlocal,
+    ddx,
+    integral,
+    local_symbols,
+    norm,
+    point,
+    running_integral,
+    x,
+)
 from dpsgym.model.transport import derivatives
 
 
@@ -48,6 +63,15 @@ class Probe(NamedTuple):
     is_slope: bool
 
 
+class Kernel(NamedTuple):
+    """A function of x that multiplies the rest of an integrand."""
+
+    shape: sympy.Expr
+
+
+Content: TypeAlias = Probe | Kernel | sympy.Expr
+
+
 @dataclass(frozen=True, eq=False)
 class Lowered:
     """Lists of lowered expressions by name, and what their symbols stand for."""
@@ -55,7 +79,7 @@ class Lowered:
     groups: Mapping[str, Sequence[sympy.Expr]]
     values: Sequence[sympy.Symbol]
     rows: Sequence[sympy.Symbol] = ()
-    contents: Sequence[Probe | sympy.Expr] = ()  # of the tables p1, p2 and so on
+    contents: Sequence[Content] = ()  # of the tables p1, p2 and so on
     tabulate: Callable[[sympy.Expr, Grid], Array] = tabulate
 
     @property
@@ -71,6 +95,8 @@ def tables_of(lowered: Lowered, grid: Grid) -> Array:
         if isinstance(content, Probe):
             weights = grid.slopes if content.is_slope else grid.interpolation
             rows.append(weights(content.position)[0])
+        elif isinstance(content, Kernel):
+            rows.append(integral_weights(content.shape, grid))
         else:
             rows.append(lowered.tabulate(content, grid))
     return np.array(rows)
@@ -122,7 +148,7 @@ class Lowering:
     ) -> None:
         self._plant, self._positions = plant, {*positions}
         self._rows = [*derivatives(plant.fields, 0, 1, 2), *more_rows]
-        self._contents: list[Probe | sympy.Expr] = []
+        self._contents: list[Content] = []
 
     def lower(
         self,
@@ -135,7 +161,7 @@ class Lowering:
         }
         return Lowered(lowered, self._plant.value_symbols, self._rows, self._contents, tabulate)
 
-    def _table(self, content: Probe | sympy.Expr) -> sympy.Symbol:
+    def _table(self, content: Content) -> sympy.Symbol:
         if content not in self._contents:
             self._contents.append(content)
         return local(f"p{1 + self._contents.index(content)}")
@@ -149,14 +175,42 @@ class Lowering:
         return probe(self._rows[field], self._table(Probe(position, order > 0)))
 
     def _is_zoned(self, expression: sympy.Basic) -> bool:
-        """Whether it is a number for each stretch of the plant, as a jacket of several zones is."""
-        if not isinstance(expression, sympy.Piecewise) or expression.args[-1].cond != sympy.true:
+        """Whether it has a formula for each stretch of the plant, as a jacket of zones has."""
+        if not isinstance(expression, sympy.Piecewise) or expression.atoms(sympy.Symbol) == {x}:
             return False
-        varying = {*self._rows, *self._positions, QUADRATURE}
-        return all(
-            piece.cond.free_symbols <= {x} and not local_symbols(piece.expr) & varying
-            for piece in expression.args
-        )
+        return all(piece.cond.free_symbols <= {x} for piece in expression.args)
+
+    def _zones(self, zoned: sympy.Piecewise) -> list[tuple[sympy.Expr, sympy.Expr]]:
+        """Each formula, with a step that is 1 in its zone. A node between two zones averages it."""
+        levels, conditions = zip(*zoned.args, strict=True)
+        units = np.eye(len(levels), dtype=int).tolist()
+        steps = [sympy.Piecewise(*zip(u, conditions, strict=True), (0, True)) for u in units]
+        return list(zip(levels, steps, strict=True))
+
+    def _times(self, table: sympy.Expr, level: sympy.Expr) -> sympy.Expr:
+        """A formula that varies may have no value outside its zone."""
+        product = table * self._lower(level)
+        if level.is_polynomial() or not local_symbols(level) & {*self._rows, *self._positions}:
+            return product
+        return sympy.Piecewise((product, abs(table) > 0), (0, True))
+
+    def _integrand(self, expression: sympy.Expr, shape: sympy.Expr = sympy.S.One) -> sympy.Expr:
+        """Times `shape`, with each factor that holds only x as a `Kernel`."""
+        if expression.is_Add and expression.has(x):
+            return sympy.Add(*(self._integrand(term, shape) for term in expression.args))
+        factors = sympy.Mul.make_args(expression)
+        shapes = [f for f in factors if f.atoms(sympy.Symbol) == {x} and not f.has(Nonlocal)]
+        shape, rest = sympy.Mul(shape, *shapes), [f for f in factors if f not in shapes]
+        for zoned in filter(self._is_zoned, rest):
+            others = sympy.Mul(*(factor for factor in rest if factor != zoned))
+            zones = self._zones(zoned)
+            return sympy.Add(*(self._integrand(others * a, shape * step) for a, step in zones))
+        level = sympy.Mul(*rest)
+        if shape.is_polynomial(x):
+            return self._lower(shape * level)
+        # A kernel reaches past its zone, where only a polynomial is sure to have a value.
+        is_safe = level.is_polynomial() or not has_steps(shape)
+        return self._times(self._table(Kernel(shape) if is_safe else shape), level)
 
     def _lower(self, expression: sympy.Basic) -> sympy.Basic:
         if not expression.has(Nonlocal, sympy.UnevaluatedExpr, *self._positions):
@@ -170,11 +224,10 @@ class Lowering:
         is_local = isinstance(expression, sympy.Expr) and not expression.has(Nonlocal)
         if is_local and len(symbols := expression.free_symbols) == 1 and symbols <= self._positions:
             return self._table(expression)
-        if self._is_zoned(expression):  # as a sum of steps, which a node between two zones averages
-            levels, conditions = zip(*expression.args, strict=True)
-            units = np.eye(len(levels), dtype=int).tolist()
-            steps = [sympy.Piecewise(*zip(unit, conditions, strict=True)) for unit in units]
-            return sum(self._lower(a) * self._lower(b) for a, b in zip(levels, steps, strict=True))
+        if isinstance(expression, integral):
+            return integral(self._integrand(expression.args[0]))
+        if self._is_zoned(expression):
+            return sum(self._times(self._lower(s), level) for level, s in self._zones(expression))
         return expression.func(*map(self._lower, expression.args))
 
 
@@ -223,3 +276,29 @@ def lower_objective(objective: Objective) -> Lowered:
     """Its values are the signals. The weights are left out, so that a sweep compiles nothing."""
     penalties = [elementary(term.penalty) for term in objective.terms]
     return Lowered({"penalties": penalties}, objective.signals)
+
+
+@functools.lru_cache(maxsize=128)
+def _moving_shapes(plant: Plant) -> list[sympy.Expr]:
+    """Smooth functions of x that hold parameters too, so are no tables, at the nominal values."""
+    constants = {entry.symbol: entry.value for entry in plant.parameters}
+    parts = sympy.Tuple(*plant.rates, *plant.boundary, *plant.outputs, *plant.measurements)
+    calls = parts.atoms(sympy.Function, sympy.Pow)
+    return [
+        call.subs(constants)
+        for call in calls
+        if {x} < call.atoms(sympy.Symbol) <= {x, *constants}
+        and not (call.has(Nonlocal, ddx) or has_steps(call))
+    ]
+
+
+def sees_every_peak(plant: Plant, grid: Grid) -> bool:
+    """A grid that misses a peak can agree with a finer one that misses it too."""
+    return all(missed_fraction(shape, grid) <= 10 * MISSED for shape in _moving_shapes(plant))
+
+
+def too_narrow() -> ValueError:
+    return ValueError(
+        "A peak along x is too narrow for any grid, and holds a Parameter, so it cannot be "
+        "averaged over the cells. Write its place and its width as plain numbers, or widen it."
+    )

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from dpsgym._support import cache, status
 from dpsgym._support.digests import digest
 from dpsgym.discretise.accuracy import Backend, Error, Refinement, Trial, settling_trial
+from dpsgym.discretise.lowering import sees_every_peak, too_narrow
 from dpsgym.discretise.scheme import Scheme
-from dpsgym.discretise.schemes import TooManySteps, longest_step, scheme_of
+from dpsgym.discretise.schemes import TooManySteps, default_grid, longest_step, scheme_of
 from dpsgym.discretise.volumes import VOLUMES, breaks_of
 from dpsgym.model import Plant, Resolution
 
@@ -38,7 +39,8 @@ def _errors(
     plant: Plant, scheme: Scheme, sample_time: float, backend: Backend
 ) -> Iterator[tuple[Error, Plant]]:
     trial = None
-    for k, rung in enumerate(_rungs(plant, scheme, sample_time)):
+    rungs = _rungs(plant, scheme, sample_time)
+    for k, rung in enumerate(r for r in rungs if sees_every_peak(r, default_grid(r))):
         with contextlib.suppress(TooManySteps):
             if trial is None and k < 2:  # the first may be too coarse to settle
                 trial = settling_trial(rung, sample_time, backend)
@@ -80,6 +82,8 @@ def resolved(plant: Plant, sample_time: float, backend: Backend) -> Plant:
     if plant.found or plant.resolution.intervals:
         return plant
     found, error = searched(plant, sample_time, backend)
+    if not sees_every_peak(plant, default_grid(plant.with_found(found))):
+        raise too_narrow()
     if error.size > 1:
         warnings.warn(
             f"No resolution within the search's limits is accurate for this plant. The best, "

@@ -1,5 +1,7 @@
 """Functions of position, as rows of numbers."""
 
+import functools
+
 import numpy as np
 import sympy
 
@@ -7,14 +9,69 @@ from dpsgym._support.arrays import Array
 from dpsgym.discretise.grids import Grid
 from dpsgym.model import x
 
+FINE = 2**17  # points, between which a function of x is taken to be smooth
+MISSED = 1e-3  # of its integral, that a function's values at the nodes may miss
+
+
+def _fine_values(expression: sympy.Expr, length: float) -> tuple[Array, Array]:
+    places = (np.arange(FINE) + 0.5) * length / FINE
+    with np.errstate(all="ignore"):
+        values = np.real(sympy.lambdify(x, expression, "numpy")(places))
+    return places, np.nan_to_num(np.broadcast_to(values, places.shape).astype(float))
+
+
+def has_steps(expression: sympy.Expr) -> bool:
+    return bool(expression.has(sympy.Piecewise, sympy.Heaviside, sympy.sign))
+
+
+@functools.lru_cache(maxsize=1024)
+def missed_fraction(expression: sympy.Expr, grid: Grid) -> float:
+    """Of the integral of a function of x, if it has a peak that is too narrow for the nodes."""
+    if expression.is_number or expression.is_polynomial(x):
+        return 0.0
+    places, values = _fine_values(expression, grid.length)
+    at_nodes = np.interp(grid.nodes, places, values)
+    between = np.abs(values - np.interp(places, grid.nodes, at_nodes))
+    # A pole at an end is no peak: the equations are not taken there.
+    is_pole = np.abs(values[[0, -1]]) > 1.5 * np.abs(values[[1, -2]])
+    if is_pole.any() and np.abs(values).argmax() in (0, FINE - 1):
+        return 0.0
+    if between.max() <= 0.1 * np.ptp(values):
+        return 0.0
+    missed = abs(at_nodes @ grid.quadrature() / grid.length - values.mean())
+    return float(missed / np.abs(values - np.median(values)).mean())
+
 
 def tabulate(expression: sympy.Expr | float, grid: Grid) -> Array:
-    """A function of x at the nodes. One with steps is averaged over each node's cell."""
-    expression = sympy.sympify(expression)
-    if not expression.has(sympy.Piecewise, sympy.Heaviside, sympy.sign):
-        return values_at(expression, grid.nodes[:, None])
-    edges, fractions = grid.edges, (np.arange(120) + 0.5) / 120
-    return values_at(expression, edges[:-1, None] + np.diff(edges)[:, None] * fractions)
+    """A function of x at the nodes. Steps and narrow peaks are averaged over each node's cell."""
+    expression, edges = sympy.sympify(expression), grid.edges
+    if has_steps(expression):
+        fractions = (np.arange(120) + 0.5) / 120
+        return values_at(expression, edges[:-1, None] + np.diff(edges)[:, None] * fractions)
+    row = values_at(expression, grid.nodes[:, None])
+    if missed_fraction(expression, grid) <= MISSED:
+        return row
+    # Shared between the two nearest nodes, which keeps a peak's place as well as its size.
+    places, values = _fine_values(expression, grid.length)
+    held = np.flatnonzero(np.diff(edges) > 0)
+    where = np.interp(places, grid.nodes[held], held)
+    before, fractions = np.minimum(where.astype(int), held[-1] - 1), values * grid.length / FINE
+    totals = np.bincount(before, fractions * (before + 1 - where), len(row))
+    totals += np.bincount(before + 1, fractions * (where - before), len(row))
+    row[held] = (totals / grid.quadrature())[held]
+    return row
+
+
+def integral_weights(expression: sympy.Expr, grid: Grid) -> Array:
+    """A row that stands for a function of x in the integral of its product with a smooth profile.
+
+    The quadrature is then as accurate with a step or a narrow peak as without.
+    """
+    if not has_steps(expression) and missed_fraction(expression, grid) <= MISSED:
+        return tabulate(expression, grid)
+    places, values = (row.reshape(2048, -1) for row in _fine_values(expression, grid.length))
+    weights = values.mean(axis=1) @ grid.interpolation(places.mean(axis=1))
+    return weights * grid.length / len(places) / grid.quadrature()
 
 
 def values_at(expression: sympy.Expr, positions: Array) -> Array:

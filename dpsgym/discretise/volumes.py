@@ -34,7 +34,7 @@ from dpsgym.model.balances import Balances
 from dpsgym.model.breaks import breaks, switches
 from dpsgym.model.ends import free_ends
 from dpsgym.model.linearity import is_linear
-from dpsgym.model.symbols import local_symbols, locally, point, running_integral, x
+from dpsgym.model.symbols import integral, local_symbols, locally, norm, point, running_integral, x
 from dpsgym.model.transport import derivatives
 
 # Differences under this many half-ranges count as smooth. `LINEAR` switches all limiting off.
@@ -174,9 +174,15 @@ def _stencils(discretisation: Discretisation) -> Stencils:
 
 @functools.lru_cache(maxsize=128)
 def breaks_of(plant: Plant) -> tuple[float, ...]:
-    """The places where its equations switch, at the nominal parameters."""
+    """The places where its equations switch, at the nominal parameters.
+
+    A window in an integral counts if no `Kernel` can stand for it.
+    """
     constants = {entry.symbol: entry.value for entry in plant.parameters}
-    return breaks(plant.rates, constants, plant.length)
+    read = sympy.Tuple(*plant.boundary, *plant.outputs, *plant.measurements)
+    windows = [c for c in read.atoms(integral) if any(s.has(*constants) for s in switches(c))]
+    calls = [*windows, *read.atoms(norm, running_integral)]
+    return breaks([*plant.rates, *calls], constants, plant.length)
 
 
 def _usable_breaks(plant: Plant, intervals: int) -> tuple[float, ...]:
@@ -196,8 +202,9 @@ def _takes(plant: Plant) -> bool:
 
 
 def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]) -> float:
-    """It shortens its steps as it goes."""
-    return (plant.found or plant.resolution).step or sample_time / 4
+    """It shortens with the cells, or its error would hide theirs. Stability may ask for less."""
+    refinement = max(1, (grid.intervals + 1) / (VOLUMES.ladder[0] + 1))
+    return (plant.found or plant.resolution).step or sample_time / 4 / refinement
 
 
 def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:

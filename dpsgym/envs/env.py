@@ -27,7 +27,7 @@ from dpsgym.tasks import Benchmark, Problem
 from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym.tasks.equipment import Actuator, Instrument
 from dpsgym.tasks.sensors import CLIP
-from dpsgym.tasks.setup import set_up
+from dpsgym.tasks.setup import Setup, set_up
 
 INFO = "time", "outputs", "setpoints", "inputs", "ism", "cost", "loss"
 METADATA: Json = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
@@ -98,10 +98,15 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
     metadata = METADATA
 
     def __init__(
-        self, benchmark: str | Benchmark, render_mode: str | None = None, **keywords: object
+        self, benchmark: str | Benchmark | Setup, render_mode: str | None = None, **keywords: object
     ) -> None:
         self.render_mode = checked_render_mode(render_mode)
-        self.batch = Batch(set_up(find_benchmark(benchmark), keywords))
+        setup = (
+            benchmark
+            if isinstance(benchmark, Setup)
+            else set_up(find_benchmark(benchmark), keywords)
+        )
+        self.batch = Batch(setup)
         self.observation_space, self.action_space = self._spaces()
         self._action_shape = self.action_space.shape or ()
         self._is_running = False

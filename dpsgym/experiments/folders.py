@@ -10,6 +10,7 @@ import gymnasium as gym
 
 from dpsgym._support import loading
 from dpsgym._support.digests import digest
+from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names
 from dpsgym.experiments.environments import EnvLike, listed, setup_of
 from dpsgym.plants.catalogue import MODULES, short_id
@@ -30,7 +31,7 @@ def published_folder() -> Path:
     return Path(str(importlib.resources.files("dpsgym_results")))
 
 
-def published(env: EnvLike | Sequence[EnvLike], scenario: str = "track") -> list[Result]:
+def published(env: EnvLike | Sequence[EnvLike], scenario: str = DEFAULT_SCENARIO) -> list[Result]:
     """The results that come with the package, for a plant, a list of plants or "all".
 
     They are on the test episodes. Those of a plant that has changed since are left out.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dpsgym._support import status
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.files import Json
 from dpsgym.agents.finding import agent_names, fitting_agents, unsupported_reason
@@ -28,9 +29,11 @@ from dpsgym.experiments.environments import setup_of
 from dpsgym.model import Plant
 from dpsgym.plants.catalogue import PLANTS
 from dpsgym.tasks import Benchmark, Problem
+from dpsgym.tasks.draw import setpoint_table
 from dpsgym.tasks.setup import Setup
 
 MOST_CORNERS = 64  # past that, as many are drawn
+NEAR_ENOUGH = 0.02  # half-ranges of a setpoint
 RANGE_SLACK = 1.2  # half-ranges from the middle, within which a field counts as in its range
 
 
@@ -109,13 +112,20 @@ def _reaches_every_setpoint(setup: Setup, ranges: Mapping[str, Interval]) -> boo
     if 2 ** len(drawn) > MOST_CORNERS:
         sides = np.random.default_rng(0).integers(0, 2, (MOST_CORNERS, len(drawn)))
         corners = np.where(sides, *np.transpose(list(drawn.values()))).tolist()
-    solver = SteadySolver(plant)
+    solver, ends = SteadySolver(plant), np.array([*itertools.product(*ranges.values())])
+    if setup.ties_setpoints:
+        table = setpoint_table(setup)[1]
+        ends = table[[*table.argmin(axis=0), *table.argmax(axis=0)]]
+    close = NEAR_ENOUGH * np.ptp(setup.benchmark.scaling_ranges, axis=1) / 2
+    close[[*solver.model.parts.norms]] = np.inf  # a norm is only brought as near as it can be
     try:
         solver.for_outputs(np.mean(list(ranges.values()), axis=1))
         for corner in corners:
             solver.model.nominal = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
-            for setpoints in itertools.product(*ranges.values()):
-                within_bounds(plant, solver.for_outputs(np.array(setpoints)))
+            for setpoints in ends:
+                reached = within_bounds(plant, solver.for_outputs(setpoints)).outputs
+                if (np.abs(reached - setpoints) > close).any():
+                    return False
     except NoSteadyState:
         return False
     return True
@@ -157,6 +167,11 @@ def check(env: str | Benchmark, **keywords: Any) -> Json:
         keywords: those of `gym.make`.
     """
     made = PlantEnv(env, **keywords)
+    with status.waiting_for("checking the plant", once=False):
+        return _report(made, keywords)
+
+
+def _report(made: PlantEnv, keywords: Json) -> Json:
     problem, solver = made.problem, made.batch.solver
     plant, states = problem.plant, steady_table(problem.plant, problem.setpoint_ranges).states
     middle = states[len(states) // 2]

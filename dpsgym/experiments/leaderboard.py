@@ -191,7 +191,7 @@ def leaderboard(
     show the published rows that the folder lacks.
 
     Args:
-        envs, scenarios: by default every built-in plant, and each of its ranked scenarios.
+        envs, scenarios: by default every built-in plant, on `operate`, `shift` and `paper`.
         episodes, jobs, cluster, timeout, progress: as in `evaluate`.
     """
     folder, board = Path(folder), Board()

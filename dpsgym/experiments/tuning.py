@@ -108,6 +108,7 @@ class Study:
         self.record: Json = {"format": FORMAT, "identity": wanted, "seconds": 0.0, "trials": []}
         if self.path.exists():
             self.record = self._resume(wanted)
+        self.record["scenario"] = problem.scenario
 
     def _resume(self, wanted: Json) -> Json:
         try:

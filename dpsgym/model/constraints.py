@@ -19,6 +19,7 @@ class Constraint:
     name: str
     excess: sympy.Expr
     scale: float
+    is_limit: bool = False  # a controller's stand-in for one of the plant's limits
 
     @property
     def bound(self) -> tuple[str, float] | None:

@@ -1,5 +1,6 @@
 """The loss, declared once. The environments, the MPCs and the PID rule all read it from here."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -65,12 +66,14 @@ class Objective:
         return self._derivatives(self.excesses, 1)
 
 
-def declare_objective(plant: Plant, move_weight: float, excess_price: float) -> Objective:
+def declare_objective(
+    plant: Plant, weights: Sequence[float], move_weight: float, excess_price: float
+) -> Objective:
     errors = sympy.symbols(f"error:{len(plant.outputs)}", real=True)
     moves = sympy.symbols(f"move:{len(plant.inputs)}", real=True)
     excesses = sympy.symbols(f"excess:{len(plant.constraints)}", real=True)
     terms = (
-        *(Term("ism", 1.0, error**2) for error in errors),
+        *(Term("ism", weight, error**2) for weight, error in zip(weights, errors, strict=True)),
         *(Term("move_loss", move_weight, move**2) for move in moves),
         *(
             Term("cost_loss", excess_price, sympy.Max(excess, 0), persists=True)

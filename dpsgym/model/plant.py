@@ -16,6 +16,8 @@ from dpsgym.model.balances import Balances
 from dpsgym.model.boundary import Condition, match, placed
 from dpsgym.model.constraints import Constraint, constraint, declared_constraints
 from dpsgym.model.ends import check_conditions
+from dpsgym.model.feeds import check_feeds
+from dpsgym.model.jumps import check_jumps
 from dpsgym.model.measurements import declared_measurements, measurement
 from dpsgym.model.resolution import Resolution
 from dpsgym.model.sampling import Ranges
@@ -127,7 +129,8 @@ class Plant:
         validation.check_numbers(fields, [*lumped, *boundary, *results, *readings])
         validation.check_norms(dict(zip(outputs, results, strict=True)))
         validation.check_positions([*rates, *others], length)
-        validation.warn_of_jumps(fields, rates)
+        validation.check_cases([*rates, *others], length)
+        validation.check_integrals([*rates, *others], length)
         quantities = *fields, *ordered, *parameters
         ranges = Ranges(quantities, length)
         for (name, (_, span)), reading in zip(read.items(), readings, strict=True):
@@ -138,6 +141,8 @@ class Plant:
                 (*rates, sympy.Integer(0)),
             )
         terms, conditions = _standard_form(fields, rates, boundary, ranges)
+        check_jumps(Balances(fields, rates, ranges), {p.symbol: p.value for p in parameters})
+        check_feeds(fields, terms, boundary, ranges)
         validation.check_finite(fields, rates, [term.diffuses for term in terms], length)
         if worst_error is not None:
             worst_error = checks.positive("worst_error", worst_error)
@@ -227,7 +232,8 @@ class Plant:
             values[: len(self.inputs)] = inputs
         named = checks.by_name("parameter", parameters, self.parameter_names, '{"k": 0.2}')
         for name, value in named.items():
-            values[self.value_index(name)] = checks.number(f"The parameter {name}", value)
+            parameter = self.parameters[self.parameter_names.index(name)]
+            values[self.value_index(name)] = parameter.checked(value)
         return values
 
     def with_parameters(self, parameters: object) -> "Plant":

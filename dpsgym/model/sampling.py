@@ -1,7 +1,7 @@
 """What values an expression takes over the declared ranges, with the fields taken as flat."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import sympy
@@ -23,7 +23,7 @@ class Ranges:
         for entry, order in itertools.product(quantities, (1, 2)):
             steepest = entry.spread * (2 / length) ** order
             self._spans[entry.derivative(order)] = -steepest, steepest
-        self._spans |= {entry.symbol: entry.range for entry in quantities}
+        self._spans |= {entry.symbol: entry.span for entry in quantities}
 
     def stand_in(self, probe: sympy.Basic) -> sympy.Symbol:
         """The plain symbol for a point value."""
@@ -43,6 +43,11 @@ class Ranges:
         flat = flat.replace(running_integral, lambda integrand: x * integrand)
         flat = flat.replace(norm, lambda inside: sympy.sqrt(integral(inside**2)))
         return flat.replace(integral, whole)
+
+    def middling(self, expression: sympy.Expr, kept: Collection[sympy.Basic]) -> sympy.Expr:
+        """Flat, with all symbols but the `kept` at the middle of their ranges."""
+        flat = self.flat(expression)
+        return flat.subs({s: np.mean(self._spans[s]) for s in flat.free_symbols - {*kept}})
 
     def _values(self, flat: sympy.Expr, fractions: Array, positions: ArrayLike) -> Array:
         """By position and row of `fractions`, which has a column for each symbol."""

@@ -1,5 +1,6 @@
 """The SymPy symbols that a declaration is written in."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NoReturn, Self, TypeAlias
@@ -14,6 +15,9 @@ x = sympy.Symbol("x", real=True)
 
 Expression: TypeAlias = sympy.Expr | float
 
+UNBOUNDED = -math.inf, math.inf
+LEAST_FRACTION = 0.01  # of its value, that a parameter which keeps its sign comes down to
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -25,6 +29,32 @@ class Quantity:
     unit: str = ""
     about: str = ""
     is_lumped: bool = False  # a `State` or a measurement, which solvers keep as a flat profile
+    stated_bounds: Interval | None = None  # of a parameter
+
+    @property
+    def bounds(self) -> Interval:
+        """Of a parameter. Unless they are stated it keeps its sign, if its spread does."""
+        low, high = self.range
+        if self.stated_bounds or low <= 0 <= high:
+            return self.stated_bounds or UNBOUNDED
+        nearest = LEAST_FRACTION * self.value  # since many cannot be 0, as a diffusivity cannot
+        return (min(nearest, low), math.inf) if low > 0 else (-math.inf, max(nearest, high))
+
+    @property
+    def span(self) -> Interval:
+        """Its range, as far as its bounds allow."""
+        return max(self.range[0], self.bounds[0]), min(self.range[1], self.bounds[1])
+
+    def checked(self, value: object) -> float:
+        """A user's value for this parameter."""
+        low, high = self.stated_bounds or UNBOUNDED
+        number = checks.number(f"The parameter {self.name}", value)
+        if not low <= number <= high:
+            raise ValueError(
+                f"The parameter {self.name} cannot be {number:g}, outside its bounds of {low:g} "
+                f"and {high:g}. Choose a value within them, or widen them."
+            )
+        return number
 
     @property
     def symbol(self) -> sympy.Symbol:
@@ -117,6 +147,15 @@ class State(Declared):
     def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Self:
         return cls.of(Quantity(name, *_span(f"The range of {name}", range), unit, about, True))
 
+    @property
+    def dx(self) -> NoReturn:
+        raise ValueError(
+            f"{self.name} is a State, which is one number and has no slope or position. Write it "
+            "bare, or declare it as a Field if it varies along the plant."
+        )
+
+    dxx = at = dx
+
 
 class Input(Declared):
     """A manipulated variable, held for one sample."""
@@ -126,14 +165,43 @@ class Input(Declared):
 
 
 class Parameter(Declared):
-    """A constant of the model. It is uncertain by `spread` either way, in its own unit."""
+    """A constant of the model.
+
+    Args:
+        spread: how uncertain it is either way, in its own unit.
+        bounds: what it can physically be, with None for an open end. Draws, drifts and estimates
+            stay within them. By default it keeps its sign, unless its spread reaches 0.
+    """
 
     def __new__(
-        cls, name: str, value: float, unit: str = "", about: str = "", *, spread: float = 0.0
+        cls,
+        name: str,
+        value: float,
+        unit: str = "",
+        about: str = "",
+        *,
+        spread: float = 0.0,
+        bounds: tuple[float | None, float | None] | None = None,
     ) -> Self:
         value = checks.number(f"The value of {name}", value)
         spread = checks.number(f"The spread of {name}", spread, low=0)
-        return cls.of(Quantity(name, (value - spread, value + spread), value, unit, about))
+        stated = None if bounds is None else _open_interval(f"The bounds of {name}", bounds)
+        span = value - spread, value + spread
+        quantity = Quantity(name, span, value, unit, about, stated_bounds=stated)
+        quantity.checked(value)
+        return cls.of(quantity)
+
+
+def _open_interval(what: str, ends: object) -> Interval:
+    if not checks.is_list(ends) or len(ends) != 2:
+        raise ValueError(f"{what} must be (low, high), with None for an open end, not {ends!r}.")
+    low, high = (
+        open_end if end in (None, open_end) else checks.number(what, end)
+        for end, open_end in zip(ends, UNBOUNDED, strict=True)
+    )
+    if low >= high:
+        raise ValueError(f"{what} must be (low, high) with low under high, not {ends!r}.")
+    return low, high
 
 
 class Nonlocal(sympy.Function):

@@ -1,14 +1,13 @@
 """What a declaration may hold, and where."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 
+import numpy as np
 import sympy
 
 from dpsgym.model import transport
 from dpsgym.model.boundary import side_of, written
-from dpsgym.model.breaks import switches
 from dpsgym.model.symbols import (
     Declared,
     Field,
@@ -16,10 +15,12 @@ from dpsgym.model.symbols import (
     Quantity,
     State,
     ddx,
+    integral,
     local_symbols,
     locally,
     norm,
     point,
+    running_integral,
     x,
 )
 
@@ -154,14 +155,33 @@ def check_finite(
                 )
 
 
-def warn_of_jumps(fields: Sequence[Quantity], rates: Sequence[sympy.Expr]) -> None:
-    """SymPy differentiates a Piecewise piece by piece, which drops the flux's balance at a jump."""
-    for field, rate in zip(fields, rates, strict=True):
-        held = rate.xreplace({call: sympy.Dummy() for call in rate.atoms(ddx)})
-        if switches(diffusivity := held.diff(field.derivative(2))):
-            warnings.warn(
-                f"The diffusivity of {field.name}, {written(diffusivity)}, jumps outside ddx, so "
-                "the slope is continuous there and the flux is not. For layers of a material, "
-                f"write ddx(k * {field.name}.dx).",
-                stacklevel=3,
+def check_cases(expressions: Iterable[sympy.Basic], length: float) -> None:
+    """A Piecewise has a value everywhere."""
+    for call in (call for whole in expressions for call in whole.atoms(sympy.Piecewise)):
+        covered = sympy.Or(*(piece.cond for piece in call.args))
+        if covered.free_symbols == {x}:
+            edges = [r.rhs for r in covered.atoms(sympy.Rel) if r.lhs == x and r.rhs.is_number]
+            places = [*np.linspace(0, length, 65), *(e for e in edges if 0 <= e <= length)]
+            covered = sympy.And(*(covered.subs(x, place) for place in places))
+        if covered != sympy.true and sympy.simplify(covered) != sympy.true:
+            raise ValueError(
+                f"{written(call)} has no value where none of its cases holds. End it with one "
+                "that always does, such as (0, True)."
             )
+
+
+def check_integrals(expressions: Iterable[sympy.Basic], length: float) -> None:
+    """An integrand with a pole has no integral, unless the fields vanish there."""
+    calls = {c for whole in expressions for c in whole.atoms(integral, running_integral, norm)}
+    for call in (call for call in calls if call.args[0].has(x)):
+        inside = call.args[0] ** (2 if isinstance(call, norm) else 1)
+        values = dict.fromkeys(inside.atoms(sympy.Symbol, Nonlocal) - {x}, sympy.Float(0.83))
+        shape = inside.xreplace(values)
+        for position in (length * k / 8 for k in range(9)):
+            inward = length if position < length else -length
+            near, nearer = (shape.subs(x, position + gap * inward) for gap in (1e-6, 1e-8))
+            if near.is_finite and nearer.is_finite and abs(nearer) > 90 * abs(near) > 0:
+                raise ValueError(
+                    f"What is inside {written(call)} is infinite at x = {position:g}, so it has no "
+                    "value. Shift x away from the pole, or leave that place out with a Piecewise."
+                )

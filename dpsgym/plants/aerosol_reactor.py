@@ -39,7 +39,7 @@ plant = Plant(
     boundary=[Eq(T.at(0), T0), Eq(C.at(0), C0), Eq(S.at(0), 0), Eq(N.at(0), 0), Eq(V.at(0), 0)],
     outputs={"diameter": (V.at(1) / N.at(1)) ** Rational(1, 3)},
     worst_error=1.0,
-    resolution=Resolution(intervals=120, step=1 / 120),
+    resolution=Resolution(intervals=200, step=1 / 200),
 )
 
 # `shift` can take k_n down to 100, and its drift must leave it positive.

@@ -55,6 +55,7 @@ benchmark = Benchmark(
     noise=0.002,
     stepped=["v"],
     analysers=["L", "C"],
+    weights={"L_out": 1, "C_out": 1},
     experiments={
         "paper": paper,
         "velocity-measured": replace(velocity_steps, measured=["v"], about="Figure 6.9."),

@@ -41,6 +41,7 @@ benchmark = Benchmark(
     sensors={"T": [float(k * pi / 4) for k in (1, 2, 3)]},
     setpoints={"y": (-0.2, 0.3)},
     start=Profiles(variations=shapes),
+    operate={"start": None},
     experiments={
         "paper": Scenario(
             10.0,

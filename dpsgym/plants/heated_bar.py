@@ -35,6 +35,7 @@ benchmark = Benchmark(
     settling_time=0.15,
     sensors={"v": [*places.values()]},
     setpoints=dict.fromkeys(places, (0.4, 0.6)),
+    weights=dict.fromkeys(places, 1),
     experiments={
         "paper": Scenario(
             0.3,

@@ -44,6 +44,7 @@ benchmark = Benchmark(
     sensors={"C": positions, "T": positions},
     setpoints={"C_out": (-0.92, -0.87)},
     start=LimitCycle(peak_of="T", settle=50.0, random_phase=True),
+    operate={"start": None},
     noise=0.002,
     stepped=["T0"],
     analysers=["C"],

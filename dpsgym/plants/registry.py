@@ -4,7 +4,7 @@ import importlib
 
 import gymnasium as gym
 
-from dpsgym._support import checks, loading
+from dpsgym._support import checks, loading, status
 from dpsgym.model import Plant
 from dpsgym.plants.catalogue import MODULES, register_id, short_id
 from dpsgym.tasks import Benchmark
@@ -60,7 +60,8 @@ def _as_benchmark(declared: object, name: str | None) -> Benchmark:
         raise ValueError('A bare Plant needs a name, as in register(plant, "MyReactor").')
     from dpsgym.tasks.defaults import default_benchmark  # late, since it loads SciPy
 
-    return default_benchmark(name, declared)
+    with status.waiting_for("finding the plant's timing and setpoints"):
+        return default_benchmark(name, declared)
 
 
 def register(declared: Plant | Benchmark | str, name: str | None = None) -> str:

@@ -5,6 +5,7 @@ import functools
 
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
+from dpsgym._support.scenarios import UNRANKED
 from dpsgym.plants.catalogue import PLANTS, full_id
 from dpsgym.tasks import Benchmark, identity
 from dpsgym.tasks.setup import Setup
@@ -20,6 +21,10 @@ _FIELDS = {
     "LimitCycle": "peak_of settle random_phase inputs",
 }
 _PLANT = "fields inputs parameters equations boundary outputs limits length worst_error resolution"
+_TASK = (
+    "format plant scenario sample_time settling_time setpoint_ranges loops sensors observation "
+    "reward_scale refine"
+)
 
 
 def _could_express(task: Json) -> bool:
@@ -27,6 +32,7 @@ def _could_express(task: Json) -> bool:
     parts = [(task["plant"], _PLANT), (task["scenario"], f"{_FIELDS['Scenario']} move_penalty")]
     parts += [(task["plant"].get("resolution", {}), _FIELDS["Resolution"])]
     parts += [(settings, _FIELDS[start])] if start in _FIELDS else []
+    parts += [(task, _TASK)]
     return all(part.keys() <= {*known.split()} for part, known in parts)
 
 
@@ -103,6 +109,12 @@ def search(record: Json, wanted: Json, setup: Setup, agent: str, has_revision: b
         then["code"] = wanted["code"]
     trials = [trial | {"loss": trial["ism"]} for trial in record.get("trials", ())]
     return record | {"identity": then, "trials": trials}
+
+
+def search_scenario(record: Json, file_name: str) -> str | None:
+    """Only the file's name told it, and format 1 is older than `operate`."""
+    named = [scenario for scenario in UNRANKED if f"-{scenario}-" in file_name]
+    return named[0] if named else "track" if record.get("format") == 1 else None
 
 
 def training_run(settings: Json, setup: Setup) -> Json:

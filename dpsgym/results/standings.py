@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.scenarios import UNRANKED
 from dpsgym.agents.protocol import TRUE_STATE
 from dpsgym.results import statistics
 from dpsgym.results.result import Result
@@ -85,7 +86,8 @@ def _mean(result: Result, name: str) -> float | None:
 def standings(results: Sequence[Result]) -> list[Row]:
     """Rows for results on the same episodes: the lowest loss first, and those that failed last.
 
-    Among results of the official task, one with keywords or wrappers gets no rank.
+    Among results of the official task, one with keywords or wrappers gets no rank. Nor does any on
+    `track` or `robust`.
     """
     task = min((result.departures for result in results), key=bool, default="")
     scored = sorted(
@@ -93,9 +95,8 @@ def standings(results: Sequence[Result]) -> list[Row]:
         key=lambda r: (r.departures != task, r.knows != TRUE_STATE, r.loss),
     )
     alike = [r for r in scored if r.departures == task]
-    ranks = marked(
-        statistics.ranks({r.agent: r.column("loss") for r in alike if r.knows != TRUE_STATE})
-    )
+    ranked = [r for r in alike if r.knows != TRUE_STATE and r.scenario not in UNRANKED]
+    ranks = marked(statistics.ranks({r.agent: r.column("loss") for r in ranked}))
     oracle = next((r for r in alike if r.agent == REFERENCE), None)
     rows = []
     for result in scored:

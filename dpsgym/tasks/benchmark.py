@@ -7,12 +7,13 @@ from typing import Any
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
-from dpsgym.model import Plant
+from dpsgym.model import Plant, norm
 from dpsgym.tasks.operation import operate
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.starts import AtRest, Start, Steady
 
 HOLDS_AN_EPISODE = 4  # which leaves room for about three setpoints
+INPUT_FRACTION = 0.6  # of the inputs' ranges, that default setpoints and starts may need
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,8 @@ class Benchmark:
         setpoints: the range that `track` draws each output's setpoint from, or a fixed value.
         output_ranges: the range that scales an output whose setpoint is fixed.
         unmeasured: outputs that no sensor reads.
-        start: of `track` and `robust`; by default the steady state of a random setpoint.
+        start: by default the steady state of a random setpoint. If the setpoints are all fixed and
+            nothing else would move the plant, it is a steady state away from them.
         robust_setpoints: narrower ranges, if some draws of `robust` could not reach `setpoints`.
         noise: of `robust`, as a fraction of each sensor's range.
         stepped: the parameters that step during `robust`; by default all that have a spread.
@@ -37,6 +39,9 @@ class Benchmark:
         analysers: the fields and outputs that `operate` reads late and seldom, as compositions are.
             An output that is such a field at a point is read so too.
         operate: fields of `Scenario` that replace those derived for `operate`, and so for `shift`.
+            A `start` of None is the default one.
+        weights: by output, what its squared error is multiplied by; 1 if it is left out. With
+            several outputs and no weights, each error is measured in its own half-range.
     """
 
     name: str
@@ -60,6 +65,7 @@ class Benchmark:
     departures: str = ""
     analysers: Sequence[str] = ()
     operate: Mapping[str, Any] = field(default_factory=dict)
+    weights: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
@@ -87,6 +93,27 @@ class Benchmark:
                     f"The setpoint of {name} is fixed, so give it an output_ranges entry."
                 )
             checks.interval(f"The range of {name}", self.output_ranges.get(name, given[name]))
+        self.error_weights()
+
+    def error_weights(self, given: object = None) -> tuple[float, ...]:
+        """For each output, with the keyword `weights` over the benchmark's."""
+        names, stated = self.plant.output_names, dict[str, object]()
+        for layer in (self.weights, given):
+            stated |= checks.by_name("output", layer, names, f'{{"{names[0]}": 4}}')
+        if stated or len(names) == 1:
+            return tuple(checks.positive(f"The weight of {n}", stated.get(n, 1)) for n in names)
+        return tuple((2 / (high - low)) ** 2 for low, high in self.scaling_ranges)
+
+    def _given_start(self) -> Start | None:
+        """A plant that rested at a fixed setpoint could leave a controller nothing to do."""
+        plant = self.plant
+        if self.start or any(low < high for low, high in self.setpoint_ranges.values()):
+            return self.start
+        if any(isinstance(output, norm) for output in plant.outputs):
+            reaches = {u: INPUT_FRACTION * u.spread for u in plant.inputs}
+            return Steady({u.name: (u.value - r, u.value + r) for u, r in reaches.items()})
+        is_disturbed = any(entry.spread for entry in plant.parameters)
+        return None if is_disturbed else Steady(setpoints=self.output_ranges)
 
     @property
     def env_id(self) -> str:
@@ -108,7 +135,7 @@ class Benchmark:
     def scenarios(self) -> dict[str, Scenario]:
         def tracking(ranges: Mapping[str, Interval], about: str) -> Scenario:
             duration = HOLDS_AN_EPISODE * self.settling_time
-            start = self.start or Steady(setpoints=ranges)
+            start = self._given_start() or Steady(setpoints=ranges)
             return Scenario(duration, start, random_setpoints=ranges, about=about)
 
         uncertain = [entry.name for entry in self.plant.parameters if entry.spread]
@@ -124,7 +151,8 @@ class Benchmark:
         track = tracking(self.setpoint_ranges, "Random start and setpoints; the model is exact.")
         derived = operate(self.plant, robust, self.settling_time, self.analysers)
         ranges = {**derived.random_setpoints, **self.operate.get("random_setpoints", {})}
-        running = dataclasses.replace(derived, **{"start": AtRest(ranges), **self.operate})
+        start = self.operate.get("start", self._given_start()) or AtRest(ranges)
+        running = dataclasses.replace(derived, **{**self.operate, "start": start})
         shift = dataclasses.replace(
             running, shifted=True, about="`operate` on a plant that is not what agents are told."
         )

@@ -1,5 +1,6 @@
-"""Sensors, timing and setpoints for a bare plant, from its behaviour at the middle inputs."""
+"""Sensors, timing and setpoints for a bare plant, from its behaviour near the middle inputs."""
 
+import contextlib
 import functools
 import math
 
@@ -8,18 +9,17 @@ import scipy.linalg
 
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.analysis.linear import Linearisation, linearise
-from dpsgym.analysis.steady import SteadySolver, within_bounds
+from dpsgym.analysis.steady import NoSteadyState, SteadySolver, within_bounds
 from dpsgym.discretise.flows import pure_delay
 from dpsgym.discretise.grids import ChebyshevGrid
 from dpsgym.model import Plant
 from dpsgym.model.symbols import norm
-from dpsgym.tasks.benchmark import Benchmark
+from dpsgym.tasks.benchmark import INPUT_FRACTION, Benchmark
 from dpsgym.tasks.sensors import evenly_spaced
 from dpsgym.tasks.starts import Steady
 
 SAMPLES_TO_SETTLE = 25
 DEFAULT_SPREAD = 0.05  # of each parameter's value, if none has a spread of its own
-INPUT_FRACTION = 0.6  # of the inputs' ranges that the setpoints may need
 
 
 def _round(value: float, size: float) -> float:
@@ -81,6 +81,18 @@ def _settling_time(plant: Plant, model: Linearisation) -> float:
     return time if time > (delay := pure_delay(plant)) else 1.5 * delay
 
 
+def _usual_settling_time(plant: Plant, model: Linearisation) -> float:
+    """That at the middle inputs, unless the plant is far slower there than to either side, as it
+    is where a flow that reverses stands still."""
+    middle, others = _settling_time(plant, model), []
+    for side in (-1, 1) if model.growth_rate < 0 else ():
+        with contextlib.suppress(NoSteadyState):
+            inputs = model.steady.inputs + side * INPUT_FRACTION * plant.input_spreads
+            aside = linearise(plant, SteadySolver(plant).for_inputs(inputs))
+            others.append(_settling_time(plant, aside))
+    return max(others) if len(others) == 2 and middle > 3 * max(others) else middle
+
+
 def _steady_moves(plant: Plant, model: Linearisation) -> Array:
     """Changes of the states and inputs (rows) from one steady state to others that are in reach."""
     count, spreads = len(model.A), plant.field_spreads.repeat(model.grid.intervals + 1)
@@ -111,8 +123,18 @@ def _setpoint_ranges(solver: SteadySolver, model: Linearisation, signed: list[in
             solver.for_inputs(steady.inputs + s * moves[-1]).outputs for s in (-0.5, -1, 0, 0.5, 1)
         ]
         return np.array([np.min(walk, axis=0), np.max(walk, axis=0)]).T[signed]
-    widths /= (np.abs(np.linalg.pinv(gains)) @ widths).max()
+    widths /= np.abs(np.linalg.pinv(gains / widths[:, None])).sum(axis=1).max()
     return steady.outputs[signed, None] + np.outer(widths, [-1, 1])
+
+
+def _start_fraction(plant: Plant, model: Linearisation) -> float:
+    """Of the inputs' ranges. Less than usual if that would take the fields far out of theirs."""
+    moves = model.profile_from_inputs - model.profile_from_states @ np.linalg.solve(
+        model.A, model.B
+    )
+    reaches = (np.abs(moves) @ plant.input_spreads).reshape(len(plant.fields), -1)
+    farthest = float((reaches / plant.field_spreads).max())
+    return INPUT_FRACTION if INPUT_FRACTION * farthest < 5 else 1 / farthest
 
 
 def _interval(middle: float, half: float) -> Interval:
@@ -131,7 +153,7 @@ def default_benchmark(name: str, plant: Plant) -> Benchmark:
         )
     solver = SteadySolver(plant)
     model = linearise(plant, within_bounds(plant, solver.near_middle()))
-    sample_time = _settling_time(plant, model) / SAMPLES_TO_SETTLE
+    sample_time = _usual_settling_time(plant, model) / SAMPLES_TO_SETTLE
     sample_time = _round(sample_time, sample_time)
     names = plant.output_names
     signed = [k for k, output in enumerate(plant.outputs) if not isinstance(output, norm)]
@@ -144,7 +166,8 @@ def default_benchmark(name: str, plant: Plant) -> Benchmark:
         raise ValueError(
             "The plant integrates and an output is a norm. Declare a Benchmark, with a start."
         )
-    starts = {u.name: _interval(u.value, INPUT_FRACTION * u.spread) for u in plant.inputs}
+    fraction = _start_fraction(plant, model) if norms else INPUT_FRACTION
+    starts = {u.name: _interval(u.value, fraction * u.spread) for u in plant.inputs}
     corners = [
         solver.for_inputs(corner).outputs for corner in np.array(list(starts.values())).T if norms
     ]
@@ -166,4 +189,5 @@ def default_benchmark(name: str, plant: Plant) -> Benchmark:
         output_ranges={n: _interval(0, max(c[names.index(n)] for c in corners)) for n in norms},
         unmeasured=norms,
         start=Steady(inputs=starts) if norms else None,
+        operate={"start": None} if signed and norms else {},
     )

@@ -3,10 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import NoSteadyState, steady_state
+from dpsgym.analysis.steady_table import steady_table
 from dpsgym.discretise.grids import ChebyshevGrid
 from dpsgym.tasks.setup import Setup
 
@@ -51,3 +54,15 @@ def settling_steps(setup: Setup, inputs: Array) -> int:
         return 0
     steps = math.ceil(SETTLING_TIMES * problem.settling_time / problem.sample_time)
     return min(steps, MAX_SETTLING_STEPS)
+
+
+def setpoint_table(setup: Setup) -> tuple[tuple[int, ...], Array]:
+    """A shape, and the setpoints that can be held together at evenly spaced ones of the scenario's
+    ranges, in C order. It is empty unless the setpoints are tied."""
+    plant = setup.problem.plant
+    if not setup.ties_setpoints:
+        return (), np.empty((0, len(plant.outputs)))
+    ranges = tuple(setup.scenario.random_setpoints[name] for name in plant.output_names)
+    shape, states = steady_table(plant, ranges)
+    low, high = np.transpose(ranges)
+    return shape, np.where(low < high, [state.outputs for state in states], low)

@@ -1,38 +1,68 @@
 """The extremes that a scenario takes the true parameters to, and whether the plant bears them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
-from dpsgym.analysis.collocation import lines_on
-from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.schemes import default_grid
+from dpsgym._support.arrays import Array, Interval
+from dpsgym.discretise.flaws import departures, flaw_of
 from dpsgym.model import Plant
+from dpsgym.model.symbols import UNBOUNDED
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.sensors import CLIP
 
 
-def extremes(problem: Problem, scenario: Scenario) -> tuple[Array, ...]:
-    plant, spans = problem.plant, list(scenario.mismatch.items())
+def _stated_spans(scenario: Scenario) -> list[tuple[str, Interval]]:
+    spans = list(scenario.mismatch.items())
     for name, entries in scenario.disturbances.items():
         levels = [value for _, value in entries]
         spans.append((name, (min(levels), max(levels))))
+    return spans
+
+
+def reached_spans(problem: Problem, scenario: Scenario) -> list[tuple[str, Interval]]:
+    """What the scenario would take parameters to, if they had no bounds."""
+    nominal = {entry.name: entry.value for entry in problem.plant.parameters}
+    spans = _stated_spans(scenario)
     for drift in problem.drift:
-        ends = [end for name, span in spans if name == drift.name for end in span]
-        ends.append(plant.values()[plant.value_index(drift.name)])
+        ends = [nominal[drift.name], *(e for name, s in spans if name == drift.name for e in s)]
         spans.append((drift.name, (min(ends) - drift.size, max(ends) + drift.size)))
     for dip in problem.dips:
-        nominal = plant.values()[plant.value_index(dip.name)]
-        spans.append((dip.name, (nominal, (1 - dip.fraction) * nominal)))
-    sets = [plant.values(parameters={name: end}) for name, span in spans for end in span]
+        spans.append((dip.name, (nominal[dip.name], (1 - dip.fraction) * nominal[dip.name])))
+    return spans
+
+
+def bounds_of(
+    problem: Problem, scenario: Scenario, shifted: Collection[str]
+) -> dict[str, Interval]:
+    """Those that come into play, by parameter. A sign that is told to change is not kept."""
+    found, reached = {}, reached_spans(problem, scenario)
+    asked = [(name, span) for name, span in _stated_spans(scenario) if name not in shifted]
+    asked += reached[len(reached) - len(problem.dips) :]
+    for entry in problem.plant.parameters:
+        low, high = entry.bounds
+        ends = [entry.checked(end) for name, span in asked if name == entry.name for end in span]
+        if all(low <= end <= high for end in ends) and any(
+            not low <= end <= high for name, span in reached if name == entry.name for end in span
+        ):
+            found[entry.name] = low, high
+    return found
+
+
+def extremes(
+    problem: Problem, scenario: Scenario, bounds: Mapping[str, Interval]
+) -> tuple[Array, ...]:
+    plant = problem.plant
+    sets = [
+        plant.values(parameters={name: np.clip(end, *bounds.get(name, UNBOUNDED))})
+        for name, span in reached_spans(problem, scenario)
+        for end in span
+    ]
     for values in sets:
         _check(problem.name, plant, values, scenario.shifted)
     _warn_of_clipping(problem, sets)
-    if scenario.shifted:
-        _warn_of_changed_signs(problem, sets)
     return tuple(sets)
 
 
@@ -41,57 +71,16 @@ def check_nominal(name: str, plant: Plant) -> None:
 
 
 def _check(name: str, plant: Plant, values: Array, is_shifted: bool) -> None:
-    if not (flaw := _flaw(plant, values)):
+    if not (flaw := flaw_of(plant, values)):
         return
-    names = plant.input_names + plant.parameter_names
-    moved = [f"{names[k]} = {values[k]:.4g}" for k in np.flatnonzero(values != plant.values())]
+    moved = departures(plant, values)
     reach = (
         "In shift, a parameter is off by up to 1.5 spreads plus its drift. " if is_shifted else ""
     )
     raise ValueError(
         f"{name} can have {moved[0] if moved else 'these parameters'}, and then {flaw}. "
-        f"{reach}Choose values nearer the nominal ones, or a smaller drift or spread."
+        f"{reach}Choose values nearer the nominal ones, a smaller drift or spread, or bounds."
     )
-
-
-def _flaw(plant: Plant, values: Array) -> str | None:
-    """Whether the values reverse a flow, make diffusion negative or divide by zero."""
-    pointwise = Pointwise(plant, default_grid(plant))
-    state = pointwise.typical()
-    speeds, diffusivities = pointwise.coefficients(state, values)
-    sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
-    if not plant.is_local:
-        cells = lines_on(plant, pointwise.grid)
-        sources = np.full(state.shape, cells.residual(state, values).sum())
-        diffusivities = diffusivities[:, 1:-1]
-    for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
-        if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], *conditions)):
-            return (
-                "the equations are not finite"
-                if not plant.is_local
-                else f"the equation of {name} is not finite"
-            )
-        if (speeds[k] * term.direction < 0).any():
-            return f"the speed of {name}, {term.speed}, is reversed"
-        if term.diffuses and (diffusivities[k] <= 0).any():
-            return f"the diffusivity of {name}, {term.diffusivity}, is not positive"
-    return None
-
-
-def _warn_of_changed_signs(problem: Problem, sets: Sequence[Array]) -> None:
-    """A load may have either sign, but a coefficient that changes it makes a sink a source."""
-    plant = problem.plant
-    fields = {field.symbol for field in plant.fields}
-    for entry in plant.parameters:
-        reached = [values[plant.value_index(entry.name)] for values in sets]
-        flipped = [value for value in reached if all(value * end < 0 for end in entry.range)]
-        if flipped and any(rate.diff(entry.symbol).free_symbols & fields for rate in plant.rates):
-            warnings.warn(
-                f"In shift, {problem.name} can have {entry.name} = {max(flipped, key=abs):.4g}, "
-                f"where it is nominally {entry.value:g}. It is off by up to 1.5 spreads plus its "
-                "drift. If it cannot change its sign, give it a smaller drift or spread.",
-                stacklevel=2,
-            )
 
 
 def _warn_of_clipping(problem: Problem, sets: Sequence[Array]) -> None:

@@ -6,12 +6,14 @@ has its default value is left out, so that a new key changes no existing task.
 
 import functools
 import json
+import math
 from collections.abc import Mapping
 from numbers import Real
 
 import sympy
 
 from dpsgym._support import checks
+from dpsgym._support.arrays import Interval
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
 from dpsgym.model import Plant
@@ -45,9 +47,16 @@ def _unless(default: object, value: object) -> object:
     return None if _plain(value) == _plain(default) else value
 
 
+def _ends(bounds: Interval) -> list[float | None]:
+    return [end if math.isfinite(end) else None for end in bounds]
+
+
 def _quantity(entry: Quantity) -> Json:
     lumped = entry.is_lumped or None
-    return _stated(name=entry.name, range=entry.range, value=entry.value, is_lumped=lumped)
+    bounds = entry.stated_bounds and _ends(entry.stated_bounds)
+    return _stated(
+        name=entry.name, range=entry.range, value=entry.value, is_lumped=lumped, bounds=bounds
+    )
 
 
 def _plant(plant: Plant) -> Json:
@@ -125,6 +134,9 @@ def describe(setup: Setup) -> Json:
         sensors=sensors.points,
         observation=list(zip(sensors.names, sensors.centres, sensors.scales, strict=True)),
         reward_scale=problem.reward_scale,
+        weights=_unless([1] * len(problem.weights), problem.weights),
+        bounds={name: _ends(bounds) for name, bounds in setup.bounds.items()},
+        tied_setpoints=setup.ties_setpoints or None,
         refine=_unless(1, setup.refine),
     )
 

@@ -54,7 +54,9 @@ class Problem:
         reward_scale: the loss for which the reward is -1.
         starts_at_rest: whether episodes begin at a steady state.
         borrows: the scenarios whose presets and policies serve where this has none.
+        weights: of each output's squared error.
         steps: the length of an episode.
+        is_named: whether the user named the scenario.
     """
 
     name: str
@@ -76,7 +78,19 @@ class Problem:
     dips: tuple[Dip, ...] = ()
     starts_at_rest: bool = False
     borrows: tuple[str, ...] = ()
+    weights: tuple[float, ...] = ()
     steps: int = field(default=0, compare=False)  # so that all lengths share what is cached
+    is_named: bool = field(default=True, compare=False)
+
+    def scenario_advice(self, made_for: str | None = None) -> str:
+        """For a refusal of something that was, or may have been, made for another scenario."""
+        if made_for == self.scenario or (self.is_named and not made_for):
+            return ""
+        name = made_for or "track"
+        return (
+            f" The scenario here is {self.scenario}. For one that was made for {name}, "
+            f'give --scenario {name}, or scenario="{name}".'
+        )
 
     @property
     def preview(self) -> float:
@@ -107,7 +121,7 @@ class Problem:
         """The loss, as terms."""
         unit = self.reward_scale / self.sample_time  # the penalties are charged at each step
         return declare_objective(
-            self.plant, unit * self.move_penalty, unit * self.constraint_penalty
+            self.plant, self.weights, unit * self.move_penalty, unit * self.constraint_penalty
         )
 
     @cached_property
@@ -134,3 +148,8 @@ class Problem:
         return np.minimum(np.maximum(np.subtract(inputs, centres) * gains, -1.0), 1.0).astype(
             np.float32
         )
+
+    def holding(self, obs: ArrayLike, last: Signal) -> Signal:
+        """The action that keeps the applied inputs, or the `last` one where they are not known."""
+        applied = self.sensors.single(obs)[self.sensors.parts.inputs]
+        return np.where(np.isfinite(applied), applied, last).clip(-1, 1).astype(np.float32)

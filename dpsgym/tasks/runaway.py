@@ -4,28 +4,38 @@ import math
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.setup import Setup
 
 DIVERGENCE = 20  # times the worst error, past which a plant with no limits has run away
 
 
+def error_scales(problem: Problem) -> Array:
+    """What each output's error is multiplied by, before errors are added up or compared."""
+    return np.sqrt(problem.weights)
+
+
 def worst_error(setup: Setup, pointwise: Pointwise) -> float:
     """The plant's, plus however far the scenario's setpoints lie outside their usual range."""
-    plant, ranges = setup.problem.plant, setup.benchmark.setpoint_ranges
-    worst = plant.worst_error
-    if worst is None:
+    plant, scales = setup.problem.plant, error_scales(setup.problem)
+    ranges = np.array(setup.problem.setpoint_ranges)
+    if plant.worst_error is None:
         # The error at flat profiles one whole range beyond either end of each field's range.
         reach = 3 * plant.field_spreads
-        middle, targets = pointwise.typical(), np.mean(list(ranges.values()), axis=1)
+        middle, targets = pointwise.typical(), ranges.mean(axis=1)
         ends = [pointwise.outputs(middle + s * reach, plant.values()) for s in (-1, 1)]
         gaps = np.nan_to_num(np.abs(np.array(ends) - targets), posinf=0.0).max(axis=0)
-        worst = float(np.linalg.norm(gaps + np.ptp(list(ranges.values()), axis=1)))
+        worst = np.linalg.norm(scales * (gaps + np.ptp(ranges, axis=1)))
+    else:
+        worst = scales.max() * plant.worst_error
     beyond = [
-        max(max(ranges[name][0] - value, value - ranges[name][1], 0.0) for _, value in pairs)
-        for name, pairs in setup.scenario.setpoints.items()
+        scale * max(max(low - value, value - high, 0.0) for _, value in pairs)
+        for name, scale, (low, high) in zip(plant.output_names, scales, ranges, strict=True)
+        if (pairs := setup.scenario.setpoints.get(name))
     ]
-    return worst + math.hypot(*beyond)
+    return float(worst) + math.hypot(*beyond)
 
 
 def error_limit(setup: Setup, worst: float) -> float:

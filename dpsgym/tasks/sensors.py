@@ -98,7 +98,7 @@ class Sensors:
 
 def evenly_spaced(count: int, length: float = 1.0, *, backward: bool = False) -> list[float]:
     """`count` positions that end at the outlet: x = length, or x = 0 if the flow is `backward`."""
-    return [length * (k + (not backward)) / count for k in range(count)]
+    return [min(length * (k + (not backward)) / count, length) for k in range(count)]
 
 
 def _points(plant: Plant, wanted: Mapping[str, object]) -> list[tuple[int, float]]:

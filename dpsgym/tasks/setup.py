@@ -9,15 +9,16 @@ from functools import cached_property
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.analysis.steady import named_vector
 from dpsgym.backends.numba.schemes import simulator_of
 from dpsgym.backends.numba.solver import MAX_REFINE
 from dpsgym.discretise.search import resolved
-from dpsgym.model import Plant, constraints
+from dpsgym.model import Plant, constraints, norm
 from dpsgym.tasks import equipment
 from dpsgym.tasks.benchmark import Benchmark
 from dpsgym.tasks.equipment import Actuator, Instrument
-from dpsgym.tasks.extremes import check_nominal, extremes
+from dpsgym.tasks.extremes import bounds_of, check_nominal, extremes
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import SHIFT, Scenario, Schedule, pairs, schedule
 from dpsgym.tasks.sensors import extended, instrument_names, lay_out
@@ -35,7 +36,7 @@ _ADVICE = {
 class Keywords:
     """The keywords of `gym.make` and `gym.make_vec`. None leaves the scenario's own value."""
 
-    scenario: object = "track"
+    scenario: object = None
     parameters: object = None
     mismatch: object = None
     noise: object = None
@@ -53,6 +54,7 @@ class Keywords:
     instruments: object = None
     constraints: object = None
     constraint_penalty: object = None
+    weights: object = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,14 @@ class Setup:
     refine: int
     offsets: tuple[str, ...]  # the parameters that are drawn only outside their spreads
     parameter_sets: tuple[Array, ...]  # the extremes that the true plant's values can take
+    bounds: Mapping[str, Interval]  # of the parameters that would otherwise pass them
+
+    @cached_property
+    def ties_setpoints(self) -> bool:
+        """Whether more setpoints are drawn than the inputs could hold, if each were free."""
+        plant, spans = self.problem.plant, self.scenario.random_setpoints.values()
+        has_norm = any(isinstance(output, norm) for output in plant.outputs)
+        return sum(low < high for low, high in spans) > len(plant.inputs) and not has_norm
 
     @cached_property
     def true_actuators(self) -> tuple[Actuator, ...]:
@@ -87,7 +97,7 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     checks.keywords("keyword", given, [*known, "render_mode"])
     keywords = Keywords(**given)
     scenarios = benchmark.scenarios
-    name = checks.choice("scenario", keywords.scenario, scenarios)
+    name = checks.choice("scenario", _or(keywords.scenario, DEFAULT_SCENARIO), scenarios)
     base = scenarios[name]
     sample_time = checks.positive("sample_time", _or(keywords.sample_time, benchmark.sample_time))
     duration = checks.positive("duration", _or(keywords.duration, base.duration))
@@ -108,15 +118,17 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
         benchmark, plant, "operate" if base.shifted else name, scenario, keywords, sample_time
     )
     steps = max(1, math.ceil(duration / sample_time - 1e-9))
+    bounds = bounds_of(problem, scenario, offsets)
     return Setup(
         benchmark=benchmark,
         name=name,
-        problem=replace(problem, steps=steps),
+        problem=replace(problem, steps=steps, is_named=keywords.scenario is not None),
         scenario=scenario,
         steps=steps,
         refine=refine,
         offsets=offsets,
-        parameter_sets=extremes(problem, scenario),
+        parameter_sets=extremes(problem, scenario, bounds),
+        bounds=bounds,
     )
 
 
@@ -145,6 +157,11 @@ def _problem(
     ]
     preview = equipment.whole_samples("A preview", scenario.preview, sample_time)
     loops = [benchmark.loops[name] for name in plant.input_names if name in benchmark.loops]
+    weights = benchmark.error_weights(keywords.weights)
+    squares = [
+        weight * ((high - low) / 2) ** 2
+        for weight, (low, high) in zip(weights, ranges, strict=True)
+    ]
     return Problem(
         name=benchmark.name,
         version=benchmark.version,
@@ -165,7 +182,8 @@ def _problem(
         move_penalty=scenario.move_penalty,
         constraint_penalty=scenario.constraint_penalty,
         # The ISM of one default sample at an error of half the setpoints' range.
-        reward_scale=benchmark.sample_time * sum(((high - low) / 2) ** 2 for low, high in ranges),
+        reward_scale=benchmark.sample_time * sum(squares),
+        weights=weights,
     )
 
 
@@ -210,7 +228,7 @@ def _with_true_parameters(
         mismatch[name] = checks.span(f"The mismatch of {name}", given)
     named = checks.by_name("parameter", keywords.disturbances, names, '{"k": [[1.0, 0.2]]}')
     schedules = {name: schedule(f"the disturbance {name}", entry) for name, entry in named.items()}
-    drawn = {p.name: p.range for p in plant.parameters if base.uncertain and p.spread}
+    drawn = {p.name: p.span for p in plant.parameters if base.uncertain and p.spread}
     shifted = {
         p.name: (p.value - SHIFT * p.spread, p.value + SHIFT * p.spread)
         for p in plant.parameters

@@ -36,6 +36,7 @@ COARSE_FLOOR = 4e-3  # the same with fewer cells than the plant has, if it is un
 # that the spectral scheme need not rebuild its exponentials for every tremor of an estimate. With
 # drift it freezes its coefficients instead.
 QUANTUM = 1 / 256
+QUICK_RATE, SIGNIFICANT = 1.5, 3.0  # per settling time, and in standard deviations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +46,8 @@ class KalmanSettings(Settings):
         state_noise, parameter_noise: how far the filter expects each to wander in one settling
             time, in half-ranges, besides any drift that the problem states. By default 0.03 and
             0.5, or far less if it states one.
-        offset_rate: how fast the average of its corrections forgets, per settling time.
+        offset_rate: how fast the average of its corrections forgets, per settling time. It is
+            faster while the outputs miss their predictions by more than noise explains.
         first_guess: values at evenly spaced points, by field.
     """
 
@@ -99,6 +101,8 @@ class KalmanFilter:
         has_fronts &= self._drifts or is_limited
         self._fronts = Fronts(problem, grid, parts) if has_fronts else None
         self._forgetting = min(1.0, settings.offset_rate / settling_samples(problem))
+        self._quick_rate = min(0.5, QUICK_RATE / settling_samples(problem))
+        self._periods = parts.timing.periods[parts.output_channels]
         self._shapes = parts.smooth_rows([SHAPES] * fields)
         owners = np.bincount([field for field, _ in sensors.points], minlength=fields)
         wandering = [parts.smooth_rows(np.clip(owners + 1, 2, SHAPES).tolist())]
@@ -132,6 +136,7 @@ class KalmanFilter:
         # What the model failed to foresee of the state and the outputs: lately, and on average.
         self._correction, self._disturbance = np.zeros((2, self.parts.state.stop))
         self._misses, self._offsets = np.zeros((2, 2, self.sensors.outputs))
+        self._lag, self._scatter = np.zeros((2, len(self._outputs)))
 
     def _known(self, reading: Reading) -> Array:
         """The values that are not estimated, and the nominal ones of those that are."""
@@ -145,7 +150,9 @@ class KalmanFilter:
         offsets = offsets @ parts.to_parameters
         if not self._drifts:
             offsets = np.round(offsets / QUANTUM) * QUANTUM
-        values[parts.indices] += offsets * parts.units
+        values[parts.indices] = np.clip(
+            values[parts.indices] + offsets * parts.units, *parts.bounds
+        )
         return values
 
     def _predict(self, samples: int) -> tuple[Array, Array]:
@@ -224,9 +231,7 @@ class KalmanFilter:
         weights = inverse.T @ (inverse @ (seen @ surprise))
         change = weights @ self.root
         self.mean += change
-        self.mean[parts.parameters] = np.minimum(
-            np.maximum(self.mean[parts.parameters], -parts.farthest), parts.farthest
-        )
+        self.mean[parts.parameters] = parts.bounded(self.mean[parts.parameters])
         self.root = inverse @ self.root
         self._correction, self._present = change[parts.state], outputs + weights @ slopes
         left = surprise - weights @ seen
@@ -280,6 +285,14 @@ class KalmanFilter:
             slopes = np.vstack([slopes, np.zeros((len(self._shocks), len(outputs)))])
         self._correct(reading, outputs, slopes, arrivals)
 
+    def _haste(self) -> float:
+        """A quick rate for the averages, while they lag the misses by more than noise could."""
+        rate, lag = self._quick_rate, (self._misses[1] - self._offsets[1])[self._outputs]
+        self._lag += rate * (lag - self._lag)
+        self._scatter += rate * ((lag - self._lag) ** 2 - self._scatter)
+        chance = self._scatter * self._periods * rate / 2  # the variance of an average of noise
+        return rate if (self._lag**2 > SIGNIFICANT**2 * chance).any() else 0.0
+
     def _profiles(self, state: Array) -> Array:
         profiles = state.reshape(self._pointwise.shape)
         return profiles if self._to_grid is None else profiles @ self._to_grid
@@ -305,13 +318,13 @@ class KalmanFilter:
             ).ravel()
             self._correction = self._correction + exact - state
             state[:] = exact
-        self._disturbance += self._forgetting * (self._correction - self._disturbance)
-        self._offsets += self._forgetting * (self._misses - self._offsets)
+        forgetting = max(self._forgetting, self._haste())
+        self._disturbance += forgetting * (self._correction - self._disturbance)
+        self._offsets += forgetting * (self._misses - self._offsets)
         return Estimate(
             self._profiles(state),
             self._values(self._known_values),
             measured,
-            known_values=self._known_values,
             disturbance=self._profiles(self._disturbance),
             output_offsets=self._offsets + self.mean @ parts.to_outputs,
             resting_values=self._values(self._nominal, 0.0) if self._drifts else None,

@@ -25,7 +25,7 @@ class TrueStateEstimator:
             truth.profiles @ self._to_grid,
             truth.values,
             self.instruments.outputs(reading),
-            known_values=truth.values,
+            is_exact=True,
             steps_left=truth.steps_left if truth.steps_left > 0 else None,
             resting_values=truth.resting_values,
         )

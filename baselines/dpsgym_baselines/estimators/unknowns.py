@@ -72,7 +72,11 @@ class Unknowns:
         self.to_gauges = self.to_parameters @ (
             self.units[:, None] * (self.indices[:, None] == self.gauged)
         )
-        self.farthest = np.where(self.to_gauges.any(axis=1), np.inf, FARTHEST)
+        self._farthest = np.where(self.to_gauges.any(axis=1), np.inf, FARTHEST)
+        estimated = [entry for entry in hidden if entry.name in units]
+        self.bounds = np.reshape([entry.bounds for entry in estimated], (-1, 2)).T
+        self._room = (self.bounds - [entry.value for entry in estimated]) / self.units
+        self._from_parameters = np.linalg.pinv(self.to_parameters)
         self.value_biases = np.zeros(len(plant.value_symbols))
         for k, index in enumerate(sensors.parameters, len(sensors.points)):
             self.value_biases[index] = np.mean(problem.instruments[k].bias) * sensors.ranges[k]
@@ -105,6 +109,13 @@ class Unknowns:
         ).ravel()
         self.metric[self.biases] = 10 * deviations[biased]
         self.metric[self.memory] = np.tile(2 / self.ranges[late] / self.depth**0.5, self.depth)
+
+    def bounded(self, parameters: Array) -> Array:
+        """The nearest levels and drifts that keep each parameter within its bounds."""
+        near = np.minimum(np.maximum(parameters, -self._farthest), self._farthest)
+        offsets = near @ self.to_parameters
+        inside = np.minimum(np.maximum(offsets, self._room[0]), self._room[1])
+        return near + (inside - offsets) @ self._from_parameters
 
     def unit_rows(self, part: slice) -> Array:
         return np.eye(part.stop - part.start, self.size, part.start)

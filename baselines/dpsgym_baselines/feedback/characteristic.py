@@ -80,7 +80,7 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
     averaged along the plant, and the integral is of the output's own error.
     """
 
-    name, revision, settings_type = "characteristic-feedback", 1, CharacteristicSettings
+    name, revision, settings_type = "characteristic-feedback", 2, CharacteristicSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

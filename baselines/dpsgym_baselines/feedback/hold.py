@@ -11,6 +11,7 @@ class Hold(Baseline[Settings]):
 
     name, revision, settings_type = "hold", 1, Settings
     knows = "nothing"
+    safety = None
 
     def move(self, reading: Reading) -> Array:
         return reading.inputs

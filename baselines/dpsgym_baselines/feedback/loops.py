@@ -1,4 +1,4 @@
-"""Pairing each input with one measurement, and the sampled linear plant that those loops see."""
+"""Pairing inputs with measurements, and the sampled linear plant that those loops see."""
 
 import functools
 from dataclasses import dataclass
@@ -40,18 +40,29 @@ def candidates(problem: Problem) -> tuple[list[int], list[tuple[int, float]]]:
         return [], list(problem.loops)
     measured = [plant.outputs[k] for k in sensors.measured_outputs]
     signed = [k for k, output in enumerate(measured) if not isinstance(output, norm)]
-    return (signed, []) if len(signed) >= len(plant.inputs) else ([], list(sensors.points))
+    # Inputs to spare should keep the profiles in shape, where that is constrained or an output.
+    needs_shape = plant.constraints or len(signed) < len(plant.outputs)
+    is_enough = len(sensors.points) >= len(plant.inputs)
+    if len(signed) < len(plant.inputs) and ((needs_shape and is_enough) or not signed):
+        return [], list(sensors.points)
+    return signed, []
 
 
 def needs_sensors(problem: Problem) -> str | None:
     outputs, points = candidates(problem)
-    is_short = len(outputs) + len(points) < len(problem.plant.inputs)
-    return "it needs a sensor for each input" if is_short else None
+    is_short = not outputs and len(points) < len(problem.plant.inputs)
+    return "it needs a measured output, or a sensor for each input" if is_short else None
+
+
+def can_decouple(problem: Problem) -> bool:
+    """Whether it has several loops, and each would otherwise have one input."""
+    outputs, points = candidates(problem)
+    return len(outputs) + len(points) >= len(problem.plant.inputs) > 1
 
 
 @dataclass(frozen=True)
 class Loops:
-    """One loop for each input. All watch measured outputs, or all watch `points` of the fields.
+    """All the loops watch measured outputs, or all watch `points` of the fields.
 
     The linear model's columns are the inputs, and then the `parameters` that drift or are measured.
     """
@@ -65,6 +76,17 @@ class Loops:
     response: Complexes  # by angle, loop and column
     unstable: int  # poles
     settles: bool  # by itself
+
+    def directions(self, spreads: Array, decouples: bool) -> Array:
+        """How each loop (column) moves the inputs, in their half-ranges `spreads`.
+
+        It has its own input, or else moves them all so that at rest only what it watches changes.
+        """
+        if len(self.scales) == len(spreads) and not decouples:
+            return np.eye(len(spreads))
+        gains = self.response[0, :, : len(spreads)].real * spreads / self.scales[:, None]
+        inverse = np.linalg.pinv(gains)
+        return inverse / np.maximum(np.abs(inverse).max(axis=0), 1e-300)
 
     def step_response(self, samples: int) -> Array:
         """By sample, column and loop."""
@@ -108,8 +130,8 @@ def loops_of(problem: Problem) -> Loops:
             for z in np.exp(1j * ANGLES)
         ]
     )
-    order = np.arange(inputs)
-    if tuple(points) != problem.loops or outputs:
+    order = np.arange(min(inputs, len(scales)))
+    if len(scales) >= inputs and (tuple(points) != problem.loops or outputs):
         # A measurement is worth more to an input if the other inputs hardly move it.
         steady = (
             np.abs(response[0, :, :inputs]) / scales[:, None] * np.ptp(plant.bounds, axis=0) + 1e-12

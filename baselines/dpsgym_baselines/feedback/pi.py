@@ -1,7 +1,8 @@
-"""PI control (Shang, section 3.3.1), with one loop for each input."""
+"""PI control (Shang, section 3.3.1)."""
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dpsgym.agents.protocol import SearchSpace
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.integral import with_integral
-from dpsgym_baselines.feedback.measurements import LoopMeasurements, SteadyAt
+from dpsgym_baselines.feedback.measurements import LoopMeasurements, LoopSettings, SteadyAt, wirings
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.lead import (
     LeadSettings,
@@ -19,6 +20,7 @@ from dpsgym_baselines.shared.lead import (
     setpoints_ahead,
 )
 from dpsgym_baselines.shared.nominal import Targets
+from dpsgym_baselines.shared.rehearsal import Choices
 from dpsgym_baselines.shared.settings import Given, Settings, setting
 
 PEAK_SENSITIVITY = 1.6
@@ -47,20 +49,23 @@ def _tune(response: Complexes, unstable: int) -> tuple[float, float]:
 
 
 @functools.lru_cache(maxsize=64)
-def tuning_rule(problem: Problem) -> tuple[Array, Array]:
-    """Close the loops one by one, each with the most integral action that is robust."""
-    paired, settings = loops.loops_of(problem), []
+def tuning_rule(problem: Problem, decouples: bool = False) -> tuple[Array, Array, Array]:
+    """Close the loops one by one, each with the most integral action that is robust.
+
+    Gives the gains, the integral gains, and how each loop moves the inputs. Its gains are in the
+    units of the input that it moves most.
+    """
+    paired, spreads, settings = loops.loops_of(problem), problem.plant.input_spreads, []
+    directions = paired.directions(spreads, decouples)
+    directions = spreads[:, None] * directions / spreads[np.abs(directions).argmax(axis=0)]
     late = np.array([loops.instrument_response(problem.instruments[k]) for k in paired.instruments])
-    response = (
-        late.T[:, :, None]
-        * paired.response[..., : len(late)]
-        * loops.actuator_response(problem)[:, None]
-    )
+    applied = paired.response[..., : len(spreads)] * loops.actuator_response(problem)[:, None]
+    response = late.T[:, :, None] * applied @ directions
     for loop in range(len(late)):
         settings.append(_tune(response[:, loop, loop], 0 if loop else paired.unstable))
         response = loops.with_loop_closed(response, loop, _law(*settings[-1]))
     gains, integral_gains = np.array(settings).T
-    return gains, integral_gains / problem.sample_time
+    return gains, integral_gains / problem.sample_time, directions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +80,7 @@ class PISettings(Settings):
     """
 
     preview: LeadSettings
+    wiring: LoopSettings
     gain: float | None = setting(None)
     integral_time: float | None = setting(None, 1e-12)
     gain_scale: float = setting(1.0, 0.0)
@@ -84,39 +90,59 @@ class PISettings(Settings):
 
     @classmethod
     def defaults(cls, problem: Problem, given: Given) -> Given:
-        return {"lead": plant_lead(problem)}
+        return {"lead": plant_lead(problem), "cascade_rate": 0.5}
 
 
 @dataclass(frozen=True, eq=False)
 class PIDesign:
     measurements: LoopMeasurements
-    gains: Array
-    integral_gains: Array  # for each sample
+    gains: Array  # by input and loop
+    integral_gains: Array  # the same, for each sample
     windup_bounds: Array
     lead: int  # samples
     has_bias: bool
 
 
+class PIState(NamedTuple):
+    integral: Array  # by input
+    shift: Array  # by loop
+
+
 def step(
-    design: PIDesign, integral: Array, reading: Reading, steady_at: SteadyAt
-) -> tuple[Array, Array]:
-    """The next sum of the errors, which starts at 0, and the commands. It is a pure function."""
+    design: PIDesign, state: PIState, reading: Reading, steady_at: SteadyAt
+) -> tuple[PIState, Array]:
+    """The next state, which starts at 0, and the commands. It is a pure function."""
     watched, later = design.measurements, setpoints_ahead(reading, design.lead)
-    errors = watched.errors(reading, steady_at)
+    shift = watched.shifted(state.shift, reading)
+    errors = watched.errors(reading, steady_at) + shift
     if design.has_bias:  # an error that led too would push the output ahead of its setpoint
-        rest = steady_at(later).inputs + design.gains * errors
+        rest = steady_at(later).inputs + design.gains @ errors
     else:
-        errors = (
-            errors + watched.aims(later, steady_at) - watched.aims(reading.setpoints, steady_at)
-        )
-        rest = design.gains * errors
-    return with_integral(integral, rest, design.integral_gains, errors, design.windup_bounds)
+        errors += watched.aims(later, steady_at) - watched.aims(reading.setpoints, steady_at)
+        rest = design.gains @ errors
+    added = design.integral_gains @ errors
+    integral, commands = with_integral(state.integral, rest, 1.0, added, design.windup_bounds)
+    return PIState(integral, shift), commands
 
 
 class PI(Baseline[PISettings]):
     """u = bias + K (e + ∫e dt / τI), with e the target less the measurement."""
 
-    name, revision, settings_type = "pi", 1, PISettings
+    name, revision, settings_type = "pi", 2, PISettings
+    tuning = "gain", "integral_time", "gain_scale", "integral_scale"
+
+    @classmethod
+    def choices(cls, problem: Problem) -> Choices:
+        scales = [(1.0, 1.0), (1.0, 0.5), (0.5, 0.5), (1.0, 0.25), (0.5, 0.25), (0.25, 0.12)]
+        # An unstable plant may need more gain at a corner, and a slow one more integral action.
+        scales += [(1.5, 0.5), (2.0, 2.0), (3.0, 0.5), (0.1, 0.05), (5.0, 1.0)]
+        return Choices(
+            [
+                {"gain_scale": gain, "integral_scale": integral, **wiring}
+                for gain, integral in scales
+                for wiring in wirings(problem)
+            ]
+        )
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -135,7 +161,8 @@ class PI(Baseline[PISettings]):
         }
 
     def prepare(self) -> None:
-        settings, (gains, integral_gains) = self.settings, tuning_rule(self.problem)
+        settings = self.settings
+        gains, integral_gains, directions = tuning_rule(self.problem, settings.wiring.decoupling)
         rates = integral_gains / gains
         if settings.integral_time is not None:
             rates = np.full_like(gains, 1 / settings.integral_time)
@@ -143,16 +170,16 @@ class PI(Baseline[PISettings]):
             gains = np.full_like(gains, settings.gain)
         self.targets = Targets(self.problem)
         self.design = PIDesign(
-            LoopMeasurements.of(self.problem, self.targets.grid),
-            gains=settings.gain_scale * gains,
-            integral_gains=settings.integral_scale * gains * rates * self.sample_time,
+            LoopMeasurements.of(self.problem, self.targets, settings.wiring.cascade_rate),
+            gains=settings.gain_scale * directions * gains,
+            integral_gains=settings.integral_scale * directions * gains * rates * self.sample_time,
             windup_bounds=self.bounds if settings.anti_windup else np.array([-1e200, 1e200]),
             lead=settings.preview.samples(self.problem),
             has_bias=settings.bias == "steady",
         )
 
     def restart(self) -> None:
-        self.state = np.zeros(len(self.design.gains))
+        self.state = PIState(*map(np.zeros, self.design.gains.shape))
 
     def move(self, reading: Reading) -> Array:
         self.state, commands = step(self.design, self.state, reading, self.targets.at)

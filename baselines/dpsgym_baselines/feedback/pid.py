@@ -1,24 +1,29 @@
-"""PID control with feedforward and dead-time compensation, with one loop for each input."""
+"""PID control with feedforward and dead-time compensation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
-from dpsgym.analysis.collocation import jacobian
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.lateness import Timing
 from dpsgym_baselines.feedback import loops
-from dpsgym_baselines.feedback.measurements import LoopMeasurements
+from dpsgym_baselines.feedback.measurements import (
+    LoopMeasurements,
+    LoopSettings,
+    is_cascade,
+    wirings,
+)
 from dpsgym_baselines.feedback.pid_law import PIDDesign, first_state, step
 from dpsgym_baselines.feedback.pid_rule import tuning_rule
 from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.nominal import Targets, is_stable, output_spreads, settling_samples
+from dpsgym_baselines.shared.nominal import Targets, is_stable
+from dpsgym_baselines.shared.rehearsal import Choices
 from dpsgym_baselines.shared.settings import Settings, because, setting
 
 MOST_SCHEDULING = 4.0  # the factor by which the gains may differ from those at the middle
-MOST_SHIFT = 0.2  # of a sensor's half-range, by which a cascade may move its target
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +37,9 @@ class PIDSettings(Settings):
         feedforward: the fraction of a measured disturbance's steady effect that is cancelled.
         dead_time_compensation: whether a stable plant's loops act on a Smith predictor.
         scheduling: the power of the steady slope du/dr that a lone loop's gains follow.
-        cascade_rate: where the loops watch other sensors than the outputs', how fast the outputs'
-            errors shift their targets, per settling time.
     """
 
+    wiring: LoopSettings
     gain_scale: float = setting(1.0, 0.0)
     integral_scale: float = setting(1.0, 0.0)
     derivative_scale: float = setting(1.0, 0.0)
@@ -43,7 +47,6 @@ class PIDSettings(Settings):
     feedforward: float = setting(1.0, 0.0)
     dead_time_compensation: bool = setting(True, [False, True])
     scheduling: float = setting(0.5, 0.0, 2.0)
-    cascade_rate: float = setting(2.0, 0.0)
 
     def ignored(self, problem: Problem) -> dict[str, str]:
         return (
@@ -56,12 +59,8 @@ class PIDSettings(Settings):
                 "scheduling",
                 when=not _is_scheduled(problem),
             )
-            | because("it has no cascade", "cascade_rate", when=not _is_cascade(problem))
+            | super().ignored(problem)
         )
-
-
-def _is_cascade(problem: Problem) -> bool:
-    return bool(loops.candidates(problem)[1] and problem.sensors.measured_outputs)
 
 
 def _is_scheduled(problem: Problem) -> bool:
@@ -77,7 +76,41 @@ class PID(Baseline[PIDSettings]):
     have added to it, between the time that it was taken and one dead time θ from now.
     """
 
-    name, revision, settings_type = "pid", 1, PIDSettings
+    name, revision, settings_type = "pid", 2, PIDSettings
+    tuning = "gain_scale", "integral_scale", "derivative_scale"
+
+    @classmethod
+    def choices(cls, problem: Problem) -> Choices:
+        # Smith's predictor is the first thing to fail where the dead time is not what it expects.
+        forms = [{}, {"dead_time_compensation": False}] if is_stable(problem) else [{}]
+        scales = [
+            (1.0, 1.0),
+            (1.0, 3.0),
+            (1.0, 8.0),
+            (0.7, 0.7),
+            (0.5, 1.0),
+            (0.5, 0.5),
+            (0.25, 1.0),
+            (1.0, 0.3),
+        ]
+        scales += [(0.25, 0.5), (1.5, 0.5), (0.5, 8.0), (0.1, 1.0), (0.1, 0.5), (2.5, 0.5)]
+        ladder = [
+            {"gain_scale": gain, "integral_scale": integral, **form, **wiring}
+            for gain, integral in scales
+            for form in forms
+            for wiring in wirings(problem)
+        ]
+        refinements: dict[str, Sequence[object]] = {
+            "dead_time_compensation": [False, True],
+            "decoupling": [True],
+            "lead_scale": [0.7, 1.3],
+            "feedforward": [0.5, 0.0],
+            "derivative_scale": [0.4, 0.0],
+            "gain_scale": [1.0, 0.7, 0.5, 0.35, 1.4],
+            "integral_scale": [0.5, 0.25, 2.0],
+        }
+        ignored = cls.ignored(problem, {name: values[0] for name, values in refinements.items()})
+        return Choices(ladder, {k: values for k, values in refinements.items() if k not in ignored})
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -91,13 +124,14 @@ class PID(Baseline[PIDSettings]):
             "derivative_scale": (0.5, 1.5),
             "lead_scale": (0.75, 1.25),
         }
-        if _is_cascade(problem):
+        if is_cascade(problem):
             return space | {"cascade_rate": (0.5, 8.0, "log")}
         return space | {"scheduling": (0.0, 1.0)}
 
     def prepare(self) -> None:
         problem, settings, paired = self.problem, self.settings, loops.loops_of(self.problem)
-        rule, scale = tuning_rule(problem, settings.dead_time_compensation), settings.gain_scale
+        wiring, scale = settings.wiring, settings.gain_scale
+        rule = tuning_rule(problem, settings.dead_time_compensation, wiring.decoupling)
         rule = replace(
             rule,
             gains=scale * rule.gains,
@@ -108,7 +142,7 @@ class PID(Baseline[PIDSettings]):
             disturbance_gains=settings.feedforward * rule.disturbance_gains,
         )
         self.targets, measured = Targets(problem), np.array(problem.sensors.parameters, int)
-        watched = LoopMeasurements.of(problem, self.targets.grid)
+        watched = LoopMeasurements.of(problem, self.targets, wiring.cascade_rate)
         self.design = PIDDesign(
             rule,
             watched,
@@ -117,19 +151,7 @@ class PID(Baseline[PIDSettings]):
             measured,
             nominal=self.plant.values()[measured],
             schedule=self._schedule(),
-            cascade_gains=self._cascade_gains(watched),
-            most_shift=MOST_SHIFT * paired.scales,
         )
-
-    def _cascade_gains(self, watched: LoopMeasurements) -> Array:
-        problem, (low, high) = self.problem, np.array(self.problem.setpoint_ranges).T
-        slopes = jacobian(
-            lambda r: watched.aims(r, self.targets.at), (low + high) / 2, output_spreads(problem)
-        )
-        rate = (
-            self.settings.cascade_rate / settling_samples(problem) if _is_cascade(problem) else 0.0
-        )
-        return rate * (slopes * (low < high))[:, [*problem.sensors.measured_outputs]]
 
     def _schedule(self) -> tuple[Array, Array]:
         if not _is_scheduled(self.problem):

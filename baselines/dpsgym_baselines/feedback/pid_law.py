@@ -24,8 +24,6 @@ class PIDDesign:
     measured: Integers  # the parameters that are, as indices into `Reading.values`
     nominal: Array  # and their nominal values
     schedule: tuple[Array, Array]  # first setpoints, and the factor on the gains at each
-    cascade_gains: Array  # from the measured outputs' errors to a sample's shift of the aims
-    most_shift: Array
 
 
 class PIDState(NamedTuple):
@@ -39,10 +37,9 @@ class PIDState(NamedTuple):
 
 
 def first_state(design: PIDDesign) -> PIDState:
-    zeros, response = np.zeros(len(design.rule.gains)), design.rule.step_response
-    return PIDState(
-        zeros, zeros, zeros, zeros, np.zeros_like(response[1:, 0]), design.timing.buffer()
-    )
+    by_input, by_loop = map(np.zeros, design.rule.gains.shape)
+    future = np.zeros_like(design.rule.step_response[1:, 0])
+    return PIDState(by_input, by_loop, by_input, by_loop, future, design.timing.buffer())
 
 
 def step(
@@ -52,9 +49,7 @@ def step(
     rule, watched, future, past = design.rule, design.measurements, state.future, state.past
     factor = np.interp(reading.setpoints[0], *design.schedule)
     steady = np.clip(steady_at(setpoints_ahead(reading, rule.lead)).inputs, *design.bounds)
-    shift = np.clip(
-        state.shift + design.cascade_gains @ reading.errors, -design.most_shift, design.most_shift
-    )
+    shift = watched.shifted(state.shift, reading)
     errors = watched.errors(reading, steady_at) + shift
     if len(future):  # Smith's predictor
         change = reading.values - (state.last[0] if state.last else reading.values)
@@ -78,9 +73,8 @@ def step(
     )
     rest = steady + rule.lead_time * trend
     rest += rule.disturbance_gains @ (reading.values[design.measured] - design.nominal)
-    rest += rule.gains * errors + rule.derivative_gains * derivative
-    integral, commands = with_integral(
-        state.integral, rest, rule.integral_gains, errors, design.bounds
-    )
+    rest += rule.gains @ errors + rule.derivative_gains @ derivative
+    added = rule.integral_gains @ errors
+    integral, commands = with_integral(state.integral, rest, 1.0, added, design.bounds)
     last = reading.values, steady, errors
     return PIDState(integral, shift, trend, derivative, future, past, last), commands

@@ -12,7 +12,7 @@ from dpsgym._support.arrays import Array, Complexes, Integers
 from dpsgym.tasks import Problem
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.loops import ANGLES, BACK
-from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
+from dpsgym_baselines.shared.nominal import settling_samples, unit_loss
 
 PEAK_SENSITIVITY = 2.0
 ONSET = 0.1  # of its largest value, which a step response is under during the dead time
@@ -25,7 +25,7 @@ _WEIGHTS = np.gradient(ANGLES) / np.pi  # from a spectrum to a variance
 
 @dataclass(frozen=True)
 class Rule:
-    """Gains by loop in physical units, times in samples, and the model for dead times."""
+    """Gains by input and loop in physical units, times in samples, and the model for dead times."""
 
     gains: Array
     integral_gains: Array  # for each sample
@@ -97,7 +97,7 @@ def _feedforward(
     seen: Complexes,
     laws: Complexes,
     dead_times: Integers,
-    penalties: Array,
+    moves: Complexes,
 ) -> tuple[int, float, float]:
     """The lead into the preview, and the times of a lead-lag, for the steady inputs."""
     samples, count = settling_samples(problem), len(dead_times)
@@ -113,7 +113,7 @@ def _feedforward(
     closed = np.linalg.inv(np.eye(count) + laws[:, :, None] * seen)
     ahead = BACK[:, None] ** -np.minimum(dead_times, problem.sensors.preview)
     forward, anyway = closed @ np.linalg.pinv(true[0].real), closed * (laws * ahead)[:, None]
-    moves = (penalties**0.5 * loops.actuator_response(problem) * (1 - BACK)[:, None])[:, :, None]
+    moves = (moves * (1 - BACK)[:, None])[:, :, None]
     aims = np.sqrt(BACK)[:, None, None] * np.eye(count)  # a setpoint is held through its sample
     slopes, rest = (
         np.hstack([true @ forward, moves * forward]),
@@ -132,7 +132,7 @@ def _disturbance_spectra(problem: Problem, paired: loops.Loops) -> Array:
     spectra = MODEL_ERROR**2 * _setpoint_spectrum(problem, is_smooth=bool(problem.drift))[:, None]
     spectra += (WANDER**2 / settling_samples(problem) / np.abs(1 - BACK) ** 2)[:, None]
     for drift in problem.drift:
-        column = len(paired.scales) + paired.parameters.index(drift.name)
+        column = len(problem.plant.inputs) + paired.parameters.index(drift.name)
         source = drift.shock(problem.sample_time) / (1 - drift.decay(problem.sample_time) * BACK)
         spectra = (
             spectra + np.abs(paired.response[..., column] * source[:, None] / paired.scales) ** 2
@@ -141,31 +141,29 @@ def _disturbance_spectra(problem: Problem, paired: loops.Loops) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def tuning_rule(problem: Problem, compensates: bool) -> Rule:
+def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) -> Rule:
     paired, spreads = loops.loops_of(problem), problem.plant.input_spreads
     count, known = len(spreads), len(spreads) + len(problem.sensors.parameters)
-    scaling, applied = spreads / paired.scales[:, None], loops.actuator_response(problem)
+    directions, applied = paired.directions(spreads, decouples), loops.actuator_response(problem)
     instruments = [problem.instruments[k] for k in paired.instruments]
     late = np.array([loops.instrument_response(instrument) for instrument in instruments]).T
-    plant, dead_times, steps = (
-        paired.response[..., :count],
-        np.zeros(count, int),
-        np.empty((0, known, count)),
-    )
-    seen = plant * late[:, :, None]
+    plant, dead_times = paired.response[..., :count], np.zeros(len(instruments), int)
+    seen, steps = plant * late[:, :, None], np.empty((0, known, len(instruments)))
     if compensates and paired.settles:
         steps = paired.step_response(settling_samples(problem, SETTLING_TIMES))[:, :known]
-        for k in range(count):
-            direct = np.abs(steps[1:, k, k])
+        for k, direction in enumerate(directions.T):
+            direct = np.abs(steps[1:, :count, k] @ (spreads * direction))
             dead = dead_times[k] = np.argmax(direct >= ONSET * direct.max())
             # The prediction holds the last input, so it lacks the coming moves' early effect.
             early = BACK[:, None] ** np.arange(dead + 1) @ steps[: dead + 1, :count, k]
             seen[:, k] = (plant[:, k] - (1 - BACK)[:, None] * early) * BACK[:, None] ** -dead
-    seen, true = (part * scaling * applied[:, None] for part in (seen, plant))
+    scaling = spreads / paired.scales[:, None]
+    seen, true = (part * scaling * applied[:, None] @ directions for part in (seen, plant))
+    applied = applied @ (directions**2 / (directions**2).sum(axis=0))  # now by loop
     disturbances, objective = _disturbance_spectra(problem, paired), problem.objective
     # The weight of a move against that of an error of a half-range in every output.
-    penalties = objective.move_weights / (objective.error_weights @ output_spreads(problem) ** 2)
-    penalties = np.maximum(penalties, LEAST_MOVE_PENALTY)
+    penalties = objective.move_weights / unit_loss(problem)
+    penalties = np.maximum(penalties, LEAST_MOVE_PENALTY) @ directions**2
     found, laws, closed, rest = [], [], true, seen
     for k, instrument in enumerate(instruments):
         noise = (2 * instrument.noise) ** 2 * (instrument.period or 1)
@@ -178,14 +176,15 @@ def tuning_rule(problem: Problem, compensates: bool) -> Rule:
         found.append(settings)
         laws.append(law)
     gains, integral_gains, derivative_gains, filters = np.array(found).T
-    physical, steady = spreads / paired.scales, paired.response[0].real
+    physical, steady = spreads[:, None] * directions / paired.scales, paired.response[0].real
+    cancelling = spreads[:, None] * np.linalg.pinv(steady[:, :count] * scaling) / paired.scales
     return Rule(
         gains * physical,
         integral_gains * physical,
         derivative_gains * physical,
         filters,
         dead_times,
-        *_feedforward(problem, true, seen, np.array(laws).T, dead_times, penalties),
-        disturbance_gains=-np.linalg.pinv(steady[:, :count]) @ steady[:, count:known],
+        *_feedforward(problem, true, seen, np.array(laws).T, dead_times, penalties**0.5 * applied),
+        disturbance_gains=-cancelling @ steady[:, count:known],
         step_response=steps,
     )

@@ -57,7 +57,7 @@ class RenouPerrier(Baseline[RenouPerrierSettings]):
     w = λ (e + γ ∫e dt),  e = L_sp - L_out.
     """
 
-    name, revision, settings_type = "renou-perrier", 1, RenouPerrierSettings
+    name, revision, settings_type = "renou-perrier", 2, RenouPerrierSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

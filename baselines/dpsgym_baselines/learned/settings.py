@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dpsgym._support import checks
 from dpsgym._support.files import Json
+from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.policy import MAX_LAG
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.results.budgets import CURVE_EPISODES
@@ -108,7 +109,7 @@ class TrainingSettings:
 
     env: str
     algo: str = "ppo"
-    scenario: str = "track"
+    scenario: str = DEFAULT_SCENARIO
     seed: int = 0
     keywords: Json = field(default_factory=dict)
     steps: int = 0

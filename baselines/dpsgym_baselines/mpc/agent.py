@@ -33,6 +33,8 @@ class Parts(NamedTuple):
 class MPC(Baseline[S]):
     """A subclass writes `parts`. The objective follows from the settings."""
 
+    safety = "constraints"
+
     def parts(self) -> Parts:
         raise NotImplementedError
 

@@ -53,7 +53,7 @@ class CBMPC(MPC[ThesisSettings]):
     settling time.
     """
 
-    name, revision, settings_type = "cbmpc", 1, ThesisSettings
+    name, revision, settings_type = "cbmpc", 2, ThesisSettings
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:
@@ -101,7 +101,7 @@ def _dispersed_search_space(problem: Problem, most_points: int = 15) -> SearchSp
 class MismatchCBMPC(MPC[ThesisSettings]):
     """Predicts without the diffusion, and leaves its effect to the compensation (6.9 to 6.12)."""
 
-    name, revision, settings_type = "mismatch-cbmpc", 1, ThesisSettings
+    name, revision, settings_type = "mismatch-cbmpc", 2, ThesisSettings
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:
@@ -130,7 +130,7 @@ class CMCFDMPC(MPC[ThesisSettings]):
     number. By default m is 10, or less if that needs it.
     """
 
-    name, revision, settings_type = "cmcfd-mpc", 1, ThesisSettings
+    name, revision, settings_type = "cmcfd-mpc", 2, ThesisSettings
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:

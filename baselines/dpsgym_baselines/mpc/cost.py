@@ -17,8 +17,10 @@ from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.limits import ActuatorLimits
-from dpsgym_baselines.shared.nominal import Targets, unit_weight
+from dpsgym_baselines.shared.nominal import Targets, unit_loss, unit_weight
 from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
+
+LIMIT_PENALTY = 100 * CONSTRAINT_PENALTY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +115,9 @@ class Cost:
         self.roots = np.sqrt(
             np.outer(horizon.point_weights, parts.by_error(objective.error_weights))
         )
-        self.prices = np.outer(horizon.point_weights, objective.excess_prices)
+        is_limit = [constraint.is_limit for constraint in problem.plant.constraints]
+        prices = np.where(is_limit, LIMIT_PENALTY * unit_loss(problem), objective.excess_prices)
+        self.prices = np.outer(horizon.point_weights, prices)
         self.is_charged = bool(self.prices.any())
 
         lengths = np.array(horizon.lengths)
@@ -172,7 +176,7 @@ class Cost:
     def penalties(self, plans: Array, goal: Goal) -> Array:
         """For flat plans. Their slopes are `rows`."""
         changes = (plans - goal.held.reshape(-1)).dot(self._changes)
-        if not self.settings.input_weight or goal.steady_inputs is None:
+        if goal.steady_inputs is None:
             return changes
         levels = (plans - goal.steady_inputs.reshape(-1)).dot(self._levels)
         return np.concatenate([changes, levels], axis=-1)

@@ -13,7 +13,9 @@ from dpsgym_baselines.mpc.convolution import design_dmc, first_state, step
 from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
 from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.nominal import is_stable, settling_samples, unit_weight
+from dpsgym_baselines.shared.nominal import is_stable, past_dead_time, settling_samples, unit_weight
+from dpsgym_baselines.shared.rehearsal import Choices
+from dpsgym_baselines.shared.safety import guarded
 from dpsgym_baselines.shared.settings import Given, setting
 
 
@@ -34,7 +36,7 @@ class DMCSettings(MPCSettings):
 
     @classmethod
     def defaults(cls, problem: Problem, given: Given) -> Given:
-        estimator = {"estimator": "observer"} if problem.plant.constraints else {}
+        estimator = {"estimator": "observer"} if guarded(problem).plant.constraints else {}
         return {"move_weight": 0.3 * unit_weight(problem), **estimator}
 
 
@@ -42,7 +44,25 @@ class DMC(Baseline[DMCSettings]):
     """Predicts by the step response at the middle setpoint, plus a constant w: what that leaves
     unexplained of the outputs now. It needs an estimate of the profiles only for constraints."""
 
-    name, revision, settings_type = "dmc", 1, DMCSettings
+    name, revision, settings_type = "dmc", 2, DMCSettings
+    safety = "constraints"
+    tuning = "horizon", "move_weight", "moves", "disturbance_gain"
+
+    @classmethod
+    def choices(cls, problem: Problem) -> Choices:
+        horizon, unit = past_dead_time(problem, 0.8), unit_weight(problem)
+        steps = [(1, 0.3, 1.0), (2, 0.3, 1.0), (1, 3, 0.3), (2, 3, 0.3), (4, 3, 0.3)]
+        steps += [(2, 30, 0.1), (4, 30, 0.03), (4, 300, 0.01)]
+        return Choices(
+            [
+                {
+                    "horizon": longer * horizon,
+                    "move_weight": weight * unit,
+                    "disturbance_gain": gain,
+                }
+                for longer, weight, gain in steps
+            ]
+        )
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

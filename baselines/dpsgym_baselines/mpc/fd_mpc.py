@@ -13,6 +13,7 @@ from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.mpc.thesis import ThesisSettings, thesis_parts, thesis_search_space
 from dpsgym_baselines.shared.nominal import is_stable, settling_samples, unit_weight
+from dpsgym_baselines.shared.rehearsal import Choices
 from dpsgym_baselines.shared.settings import Given
 
 
@@ -23,7 +24,20 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
     or steady the plant. The horizon's points are the samples.
     """
 
-    name, revision, settings_type = "fd-mpc", 1, ThesisSettings
+    name, revision, settings_type = "fd-mpc", 2, ThesisSettings
+    tuning = "points", "horizon", "move_weight", "moves", "compensation", "estimator"
+
+    @classmethod
+    def choices(cls, problem: Problem) -> Choices:
+        horizon, unit = cls._resolve(problem, {}).horizon, unit_weight(problem)
+        steps = [(1, 0.01), (2.5, 0.01), (1, 0.3), (2.5, 0.3), (6, 0.01), (6, 3), (6, 30)]
+        return Choices(
+            [
+                {"horizon": longer * horizon, "move_weight": weight * unit, **estimation}
+                for longer, weight in steps
+                for estimation in ({}, {"estimator": "kalman", "compensation": 0.0})
+            ]
+        )
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:

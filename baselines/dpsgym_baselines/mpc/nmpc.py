@@ -14,6 +14,7 @@ from dpsgym_baselines.mpc.planning import SLOW, PlanningSettings
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.shared.nominal import grows, is_stable, past_dead_time, unit_weight
+from dpsgym_baselines.shared.rehearsal import Choices
 from dpsgym_baselines.shared.settings import Given, because, derived
 
 
@@ -58,7 +59,24 @@ class NMPCSettings(MPCSettings):
 class NMPC(MPC[NMPCSettings]):
     """A fixed effort at each step, on a Kalman filter's estimate of state and parameters."""
 
-    name, revision, settings_type = "nmpc", 1, NMPCSettings
+    name, revision, settings_type = "nmpc", 2, NMPCSettings
+    tuning = "horizon", "move_weight", "state_noise", "parameter_noise", "estimator"
+
+    @classmethod
+    def choices(cls, problem: Problem) -> Choices:
+        rule, unit = cls._resolve(problem, {}), unit_weight(problem)
+        kalman, horizon = rule.estimation.kalman, rule.planning.horizon
+        calm = {
+            "parameter_noise": kalman.parameter_noise / 10,
+            "state_noise": kalman.state_noise / 10,
+        }
+        lively = {"state_noise": 10 * kalman.state_noise}
+        longer, longest = {"horizon": 2 * horizon}, {"horizon": 4 * horizon}
+        damped, heavy = {"move_weight": 0.1 * unit}, {"move_weight": unit}
+        changes = [{}, calm, longer, damped, lively, longest, calm | damped, longer | damped]
+        changes += [lively | heavy, longest | calm | heavy, longest | {"move_weight": 10 * unit}]
+        refinements = {"horizon": [2 * horizon], "state_noise": [8 * kalman.state_noise]}
+        return Choices([{"horizon": horizon, **change} for change in changes], refinements, 0.85)
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:

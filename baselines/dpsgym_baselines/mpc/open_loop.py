@@ -1,15 +1,21 @@
 """Control with no feedback, which shows what feedback is worth."""
 
+from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.simulation import Simulation
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.planning import ConvergedSettings
+from dpsgym_baselines.shared.nominal import grows
 
 
 class OpenLoopPlan(MPC[ConvergedSettings]):
     """The oracle's optimisation on a simulation of the nominal plant. It reads no sensor: only the
     setpoints, the preview and the applied inputs."""
 
-    name, revision, settings_type = "open-loop", 1, ConvergedSettings
+    name, revision, settings_type = "open-loop", 2, ConvergedSettings
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        return "with no feedback it cannot hold an unstable plant" if grows(problem) else None
 
     def parts(self) -> Parts:
         problem, settings = self.problem, self.settings

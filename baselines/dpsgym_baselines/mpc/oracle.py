@@ -20,7 +20,7 @@ class Oracle(MPC[ConvergedSettings]):
     It is a reference, not a proven bound. Being converged, it has nothing to tune.
     """
 
-    name, revision, settings_type = "oracle", 1, ConvergedSettings
+    name, revision, settings_type = "oracle", 2, ConvergedSettings
     knows = TRUE_STATE
 
     def __init__(self, problem: Problem, *, truth: Callable[[], Truth], **settings: object) -> None:

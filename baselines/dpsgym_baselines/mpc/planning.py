@@ -19,9 +19,9 @@ from dpsgym_baselines.shared.nominal import (
     grows,
     is_stable,
     nominal_model,
-    output_spreads,
     past_dead_time,
     settling_samples,
+    unit_loss,
     unit_weight,
 )
 from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
@@ -112,6 +112,6 @@ class ConvergedSettings(MPCSettings):
         return super().ignored(problem) | exact
 
     def optimiser(self, problem: Problem) -> Converged:
-        negligible = 3e-5 * float((output_spreads(problem) ** 2).sum())
+        negligible = 3e-5 * unit_loss(problem)
         tries = 1 if is_stable(problem) else 4
         return Converged(self.iterations, self.tolerance, negligible, tries, bool(problem.drift))

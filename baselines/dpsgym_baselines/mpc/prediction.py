@@ -18,6 +18,7 @@ from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.shared.nominal import middle_state, output_spreads
 
 RUNAWAY = 50  # half-ranges of the setpoints, past which a predicted output is frozen
+QUANTUM = 0.05  # of a parameter's value: the steps in which it changes a linear plant's response
 
 
 class PredictionModel(Protocol):
@@ -93,6 +94,9 @@ class SchemePrediction:
         )
         self._response, self._nominal = (b"", np.empty(0)), plant.values() if decays else None
         self._shaping, self._usual = np.array(shapes_response(plant)), plant.values()
+        quantities = plant.inputs + plant.parameters
+        self._quanta = QUANTUM * np.array([abs(q.value) or q.spread or 1.0 for q in quantities])
+        self._value_bounds = np.transpose([entry.bounds for entry in quantities])
         self.perturbations = self._predictor.perturbations
         self.prediction_cost = self._predictor.prediction_cost
         self.perturbation_cost = self._predictor.perturbation_cost
@@ -106,7 +110,7 @@ class SchemePrediction:
             added = added.reshape(-1) * self.usual_step
         resting = self._nominal if estimate.resting_values is None else estimate.resting_values
         self._origin = Origin(estimate.profiles.reshape(-1), estimate.values, added, resting)
-        self._known_values = estimate.known_values
+        self._is_exact = estimate.is_exact
 
     def extra_operations(self) -> float:
         """Spent on new exponentials since this was last asked."""
@@ -123,17 +127,15 @@ class SchemePrediction:
         """It depends only on the parameters in the coefficients (Shang, 4.13 to 4.16)."""
         if self._unlimited is None:
             return None
-        key = b"parameters" + self._known_values[self._shaping].tobytes()
-        if self._response[0] != key:
-            resting = (
-                self._origin.resting_values
-                if self._known_values is self._origin.values
-                else self._nominal
-            )
-            values = np.where(self._shaping, self._known_values, self._usual)
-            at_rest = Origin(np.zeros_like(self._origin.state), values, None, resting)
+        values, resting = self._origin.values, self._origin.resting_values
+        both = np.array([values, values if resting is None else resting])
+        if not self._is_exact:  # or every tremor of an estimate would need a new one
+            both = self._usual + np.round((both - self._usual) / self._quanta) * self._quanta
+        both = np.where(self._shaping, np.clip(both, *self._value_bounds), self._usual)
+        if self._response[0] != both.tobytes():
+            at_rest = Origin(np.zeros_like(self._origin.state), both[0], None, both[1])
             plan = np.zeros(self._unlimited.plan_shape)
-            self._response = key, self._unlimited.perturb(at_rest, plan)
+            self._response = both.tobytes(), self._unlimited.perturb(at_rest, plan)
         return self._response[1]
 
     def step_samples(self) -> float:

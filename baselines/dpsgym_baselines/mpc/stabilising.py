@@ -7,7 +7,12 @@ import scipy.linalg
 
 from dpsgym.model import norm
 from dpsgym.tasks import Problem
-from dpsgym_baselines.shared.nominal import grows, linearisation, output_spreads, settling_samples
+from dpsgym_baselines.shared.nominal import (
+    grows,
+    linearisation,
+    settling_samples,
+    unit_loss,
+)
 
 HORIZONS = (0.25, 0.5, 1.0, 1.5)  # settling times
 MOVE_WEIGHT = 0.03  # of the inputs against the outputs, both in half-ranges
@@ -28,7 +33,7 @@ def stabilising_horizon(problem: Problem) -> float:
     )
     a = scipy.linalg.expm(rates * problem.sample_time)
     b, c = a[:, -inputs:], np.hstack([model.C, model.D * problem.plant.input_spreads])
-    charge = c.T @ c / (output_spreads(problem) ** 2).sum()
+    charge = c.T * problem.objective.error_weights @ c / unit_loss(problem)
     cost, checked = (
         charge,
         {settling_samples(problem, horizon): horizon for horizon in HORIZONS[::-1]},

@@ -80,7 +80,7 @@ class AdaptivePOD(Baseline[AdaptivePODSettings]):
     its diffusivity or its reaction's size. The estimates rest while an input is at a bound.
     """
 
-    name, revision, settings_type = "adaptive-pod", 1, AdaptivePODSettings
+    name, revision, settings_type = "adaptive-pod", 2, AdaptivePODSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

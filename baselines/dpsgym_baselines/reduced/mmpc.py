@@ -142,7 +142,7 @@ class MultiModelMPC(MPC[MultiModelSettings]):
     predicted one by more than ρ times the last stage's cost (43) while being over ε (44).
     """
 
-    name, revision, settings_type = "mmpc", 1, MultiModelSettings
+    name, revision, settings_type = "mmpc", 2, MultiModelSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

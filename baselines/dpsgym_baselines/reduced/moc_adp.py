@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
+from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.agents.recipes import Recipe
 from dpsgym.discretise.characteristics import CHARACTERISTICS
@@ -66,7 +67,7 @@ class ADPSettings(Settings):
 class CharacteristicADP(Baseline[ADPSettings]):
     """Tries a few inputs for one stage on the few-node model, and adds the fitted cost-to-go."""
 
-    name, revision, settings_type = "moc-adp", 1, ADPSettings
+    name, revision, settings_type = "moc-adp", 2, ADPSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -154,7 +155,7 @@ class CharacteristicADP(Baseline[ADPSettings]):
 
 def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: object) -> Path:
     """Rerun the value iteration, by default with the tuned settings and into the package."""
-    problem = setup_of(env, {"scenario": settings.pop("scenario", "track")}).problem
+    problem = setup_of(env, {"scenario": settings.pop("scenario", DEFAULT_SCENARIO)}).problem
     chosen = Recipe.of(CharacteristicADP.name, problem, None, settings).settings
     model = CrossingModel(problem, *ADPSettings.of(problem, chosen).offline)
     path = Path(out or SHIPPED / f"{model.name}.npz")

@@ -82,7 +82,7 @@ class Modal(Baseline[ModalSettings]):
     the model, and aims at v = F(y_sp - y + h(w)), which removes the offset.
     """
 
-    name, revision, settings_type = "modal", 1, ModalSettings
+    name, revision, settings_type = "modal", 2, ModalSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

@@ -2,16 +2,18 @@
 
 import math
 from pathlib import Path
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Signal
 from dpsgym.agents.presets import PresetLibrary
-from dpsgym.agents.protocol import Preset, SearchSpace
+from dpsgym.agents.protocol import DoesNotFit, Preset, SearchSpace
 from dpsgym.agents.recipes import refuse_ignored
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.shared.rehearsal import Choices, rehearsed
+from dpsgym_baselines.shared.safety import guarded, safe_bounds
 from dpsgym_baselines.shared.settings import Given, Settings
 
 _FOLDER = Path(__file__).parents[1] / "presets"
@@ -20,28 +22,54 @@ PRESETS = {name: PresetLibrary(_FOLDER / f"{name}.json") for name in ("tuned", "
 S = TypeVar("S", bound=Settings)
 
 
+def _stated(settings: Given) -> Given:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
 class Baseline(Generic[S]):
     """A subclass names its `settings_type`, and writes `prepare`, `restart` and `move`."""
 
     name: ClassVar[str]
     knows: ClassVar[str] = "model"
+    # How it keeps within the plant's limits: by `guarded`'s constraints, or by `safe_bounds`.
+    safety: ClassVar[Literal["constraints", "bounds"] | None] = "bounds"
+    tuning: ClassVar[tuple[str, ...]] = ()  # giving any of these settings replaces the rehearsal
     settings_type: type[S]
 
     def __init__(self, problem: Problem, **settings: object) -> None:
         if reason := self.misfit(problem):
-            raise ValueError(f"{self.name} does not fit {problem.name}: {reason}.")
+            raise DoesNotFit(self.name, problem, reason)
         refuse_ignored(self.name, self.ignored(problem, settings))
-        self.problem, self.settings = problem, self._resolve(problem, settings)
-        self.plant, self.sample_time = problem.plant, problem.sample_time
-        self.bounds = self.plant.bounds
+        settings = {**self.checked_defaults(problem, settings), **_stated(settings)}
+        self.settings = self._resolve(problem, settings)
+        self.problem = guarded(problem) if self.safety == "constraints" else problem
+        self.plant, self.sample_time = self.problem.plant, problem.sample_time
+        self.bounds = safe_bounds(problem) if self.safety == "bounds" else self.plant.bounds
+        self._is_narrowed = bool((self.bounds != self.plant.bounds).any())
         self.prepare()
         self.reset()
 
     @classmethod
+    def checked_defaults(cls, problem: Problem, settings: Given) -> Given:
+        """The tuning that has passed its rehearsal, unless `settings` tune the agent already."""
+        if not cls.tuning or _stated(settings).keys() & cls.tuning:
+            return {}
+        # A user's subclass may be built in any way, so ours stands in for it.
+        ours = next(k for k in cls.__mro__ if k.__module__.startswith("dpsgym_baselines."))
+        found = rehearsed(ours, problem)
+        if isinstance(found, str):
+            raise DoesNotFit(cls.name, problem, found)
+        return found
+
+    @classmethod
+    def choices(cls, problem: Problem) -> Choices:
+        """What the rehearsal chooses from, if it has `tuning`."""
+        raise NotImplementedError
+
+    @classmethod
     def _resolve(cls, problem: Problem, settings: Given) -> S:
         checks.keywords(f"setting of {cls.name}", settings, cls.settings_type.names())
-        given = {name: value for name, value in settings.items() if value is not None}
-        return cls.settings_type.of(problem, {**cls.defaults(problem), **given})
+        return cls.settings_type.of(problem, {**cls.defaults(problem), **_stated(settings)})
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:
@@ -80,6 +108,7 @@ class Baseline(Generic[S]):
 
     def reset(self) -> None:
         self.operations, self.failures = 0.0, 0
+        self._action = np.zeros(len(self.plant.inputs), np.float32)
         self.restart()
 
     def act(self, obs: Signal) -> Signal:
@@ -89,9 +118,11 @@ class Baseline(Generic[S]):
             with np.errstate(all="ignore"):
                 inputs = self.move(reading)
             if math.isfinite(sum(inputs.tolist())):
-                return self.problem.action(inputs)
+                safe = np.clip(inputs, *self.bounds) if self._is_narrowed else inputs
+                self._action = self.problem.action(safe)
+                return self._action
         except (np.linalg.LinAlgError, ArithmeticError):
             pass
         self.failures += 1
         self.restart()
-        return np.nan_to_num(self.problem.action(reading.inputs))
+        return self.problem.holding(obs, self._action)

@@ -121,10 +121,14 @@ def settling_samples(problem: Problem, fraction: float = 1.0) -> int:
     return max(1, round(fraction * problem.settling_time / problem.sample_time))
 
 
+def unit_loss(problem: Problem) -> float:
+    """In unit time, of an error of a half-range in every output."""
+    return float(problem.objective.error_weights @ output_spreads(problem) ** 2)
+
+
 def unit_weight(problem: Problem) -> float:
     """The weight at which an input's half-range costs as much as the outputs' half-ranges."""
-    spread = problem.plant.input_spreads.mean()
-    return float((output_spreads(problem) ** 2).sum() / spread**2)
+    return unit_loss(problem) / float(problem.plant.input_spreads.mean()) ** 2
 
 
 def nominal_model(problem: Problem, intervals: int | None) -> DiscreteModel:

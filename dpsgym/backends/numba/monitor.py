@@ -81,7 +81,7 @@ def _finer(coarse: Discretisation, refine: int) -> tuple[DiscreteModel, Array]:
 
 
 def runs_away(
-    solver: Solver, profiles: Array, values: Array, setpoints: Array, limit: float
+    solver: Solver, profiles: Array, values: Array, setpoints: Array, limit: Array
 ) -> bool:
     """Whether a much finer solver also breaks a limit, or a `limit` on the error, within three
     samples from these profiles."""
@@ -91,6 +91,6 @@ def runs_away(
     for _ in range(12):
         state = simulator.step(state.ravel(), values).reshape(state.shape)
         errors = np.abs(pointwise.outputs(state, values) - setpoints)
-        if pointwise.has_run_away(state, values) or not (errors <= min(limit, 1e150)).all():
+        if pointwise.has_run_away(state, values) or not (errors <= np.minimum(limit, 1e150)).all():
             return True
     return False

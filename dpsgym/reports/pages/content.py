@@ -12,17 +12,16 @@ from dpsgym.results.result import Result
 from dpsgym.results.standings import Row, standings
 from dpsgym.tasks.setup import Setup
 
-HEADLINE, ENTRY = ("operate", "shift"), ("track", "robust")
-SCENARIOS = (*HEADLINE, *ENTRY, "paper")
+HEADLINE = "operate", "shift"
+SCENARIOS = *HEADLINE, "paper"
 ABOUT = {
     "operate": "The main task: previewed setpoint ramps, drifting parameters, slow actuators, late "
     "analysers, and charges for moves and for breaking constraints.",
     "shift": "The main task, on a plant that differs from the one that agents were given. Nothing "
     "is tuned or trained on it.",
-    "track": "An entry task: setpoint steps with an exact model. It is nearly solved, and it "
-    "rewards hedging against the next step.",
-    "robust": "An entry task: track with noise, uncertain parameters and disturbances. It is "
-    "nearly solved, and it rewards hedging against the next step.",
+    "track": "Setpoint steps with an exact model. It is not ranked, since aiming short of the "
+    "setpoint pays.",
+    "robust": "track with noise, uncertain parameters and disturbances. It is not ranked either.",
     "paper": "One episode of each plant's published experiment. It is not ranked across plants.",
 }
 
@@ -103,11 +102,11 @@ class Shown:
         """By scenario, and then from the most plants to the fewest."""
         found = {
             name: across_plants([r for r in self._official if r.scenario == name])
-            for name in (*HEADLINE, *ENTRY)
+            for name in HEADLINE
         }
 
         def beside(name: str, plants: tuple[str, ...]) -> dict[str, list[Overall]]:
-            others = [other for other in HEADLINE if other != name and name in HEADLINE]
+            others = [other for other in HEADLINE if other != name]
             return {other: found[other][plants] for other in others if plants in found[other]}
 
         return [
@@ -118,9 +117,9 @@ class Shown:
 
     @property
     def headline(self) -> list[Standing]:
-        """The first two scenarios that have a standing, each over the most plants."""
+        """Each scenario that has a standing, over the most plants."""
         groups = itertools.groupby(self.overall, lambda standing: standing.scenario)
-        return [next(group) for _, group in groups][: len(HEADLINE)]
+        return [next(group) for _, group in groups]
 
     @property
     def plants(self) -> list[str]:

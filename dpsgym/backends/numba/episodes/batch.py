@@ -200,7 +200,11 @@ class Batch:
             )
             profiles = state.reshape(len(self.plant.fields), -1)[:, : solver.grid.intervals + 1]
             if alerts[copy] & UNRESOLVED or not runs_away(
-                solver, profiles, values, setpoints, self.config.error_limit
+                solver,
+                profiles,
+                values,
+                setpoints,
+                self.config.error_limit / self.config.error_scales,
             ):
                 raise SolverError(
                     f"The {solver.method} solver of {self.setup.problem.name} has failed by "

@@ -13,8 +13,9 @@ from dpsgym.backends.numba.solver import Solver
 from dpsgym.backends.numba.writer import Writer
 from dpsgym.discretise.lowering import lower_objective
 from dpsgym.model.objective import PARTS, Objective
-from dpsgym.tasks.draw import settling_steps
-from dpsgym.tasks.runaway import error_limit, worst_error
+from dpsgym.model.symbols import UNBOUNDED
+from dpsgym.tasks.draw import setpoint_table, settling_steps
+from dpsgym.tasks.runaway import error_limit, error_scales, worst_error
 from dpsgym.tasks.scenario import SHIFT, Schedule
 from dpsgym.tasks.sensors import CLIP
 from dpsgym.tasks.setup import Setup
@@ -32,6 +33,7 @@ def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
         sensing=_sensing(setup, solver),
         reward_scale=problem.reward_scale,
         loss=_loss(problem.objective),
+        error_scales=error_scales(problem),
         worst_error=worst,
         error_limit=error_limit(setup, worst),
         approaches=np.array(
@@ -86,6 +88,10 @@ def _schedules(setup: Setup) -> Schedules:
     groups = [(first_setpoint, len(channels), hold, hold / 4)] if is_random else []
     groups += [(plant.value_index(name), 1, hold, hold) for name in scenario.stepped]
     drifts = [(plant.value_index(d.name), d.decay(dt), d.shock(dt), d.size) for d in problem.drift]
+    bounds = np.tile(UNBOUNDED, (len(nominal), 1))
+    for name, ends in setup.bounds.items():
+        bounds[plant.value_index(name)] = ends
+    shape, table = setpoint_table(setup)
     return Schedules(
         sample_time=dt,
         steps=setup.steps,
@@ -94,6 +100,10 @@ def _schedules(setup: Setup) -> Schedules:
         lows=spans[:, 0],
         highs=spans[:, 1],
         gaps=gaps,
+        least=bounds[:, 0],
+        most=bounds[:, 1],
+        setpoint_shape=np.array(shape),
+        setpoint_table=table,
         drawn=np.array([plant.value_index(name) for name in scenario.mismatch]),
         groups=np.reshape(groups, (-1, 4)),
         setpoint_groups=is_random,

@@ -36,7 +36,11 @@ class Schedules(Block):
     lows: Vector
     highs: Vector
     gaps: Vector  # the middle fraction of each range that an episode's draw leaves out
+    least: Vector  # the parameters' bounds
+    most: Vector
     drawn: Indices
+    setpoint_shape: Indices  # see `setpoint_table`
+    setpoint_table: Matrix
     groups: Matrix
     setpoint_groups: int  # which come first
     disturbances: Matrix  # time, channel and value, in order of time
@@ -88,6 +92,7 @@ class EpisodeConfig(Block):
     sensing: Sensing
     reward_scale: float
     loss: Loss
+    error_scales: Vector
     worst_error: float  # that a runaway is charged at
     error_limit: float  # past which an episode has run away
     approaches: Vector  # the fraction of the way to its command that each input goes in a sample

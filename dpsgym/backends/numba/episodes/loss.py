@@ -41,8 +41,8 @@ def integrate(
         time = stepper.time_weights[substep]
         for k in range(eq.outputs):
             signals[k] = error = readings[k] - setpoints[k]
-            iae += time * abs(error)
-            peak = max(peak, abs(error))
+            iae += time * config.error_scales[k] * abs(error)
+            peak = max(peak, config.error_scales[k] * abs(error))
         for k in range(eq.constraints):
             profile = at(readings, eq.readings - (eq.constraints - k) * eq.stride)
             signals[eq.outputs + eq.inputs + k] = excess = _largest(profile, eq.nodes)

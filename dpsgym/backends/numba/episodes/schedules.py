@@ -2,7 +2,7 @@
 
 import math
 
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Indices
 from dpsgym.backends.numba.episodes.layout import (
     CHANNEL,
     CHANNELS,
@@ -39,6 +39,35 @@ def level(plan: Schedules, channel: int, fraction: float) -> float:
     return plan.lows[channel] + fraction * (plan.highs[channel] - plan.lows[channel])
 
 
+@inlined
+def _bounded(plan: Schedules, channel: int, value: float) -> float:
+    return min(max(value, plan.least[channel]), plan.most[channel])
+
+
+@inlined
+def corner_of(shape: Indices, corner: int, key: int, stream: int, first: int) -> tuple[int, float]:
+    """A table's row and weight, at one corner of the cell in which a random point lies."""
+    weight, entry = 1.0, 0
+    for axis in range(len(shape)):
+        points, upper = shape[axis], (corner >> axis) & 1
+        position = uniform(key, stream, first + axis) * (points - 1)
+        weight *= position % 1 if upper else 1 - position % 1
+        entry = entry * points + min(int(position) + upper, points - 1)
+    return entry, weight
+
+
+@inner
+def _drawn(plan: Schedules, channel: int, key: int, stream: int, first: int, k: int) -> float:
+    """For the k-th of some channels that are drawn together, from the `first` random number on."""
+    if channel < plan.first_setpoint or not len(plan.setpoint_shape):
+        return level(plan, channel, uniform(key, stream, first + k))
+    setpoint = 0.0
+    for corner in range(1 << len(plan.setpoint_shape)):
+        entry, weight = corner_of(plan.setpoint_shape, corner, key, stream, first)
+        setpoint += weight * plan.setpoint_table[entry, k]
+    return setpoint
+
+
 @inner
 def _redraw(plan: Schedules, batch: BatchState, copy: int, group: int, time: float) -> None:
     key, stream = batch.keys[copy], STEPS + group
@@ -47,7 +76,7 @@ def _redraw(plan: Schedules, batch: BatchState, copy: int, group: int, time: flo
     batch.changes[copy, group] += 1
     for k in range(channels):
         channel = int(plan.groups[group, FIRST_CHANNEL]) + k
-        batch.scheduled[copy, channel] = level(plan, channel, uniform(key, stream, index + k))
+        batch.scheduled[copy, channel] = _drawn(plan, channel, key, stream, index, k)
     wait = -plan.groups[group, MEAN_WAIT] * math.log(uniform(key, stream, index + channels))
     due = time + hold + wait
     left = (plan.steps - math.ceil(due / plan.sample_time) + _EARLY) * plan.sample_time
@@ -74,7 +103,7 @@ def _ramp(plan: Schedules, batch: BatchState, copy: int, time: float) -> None:
         times[0] = times[1]
         times[1] += plan.longest_ramp * (0.5 + 0.5 * uniform(key, RAMPS, index + outputs))
         for k in range(outputs):
-            before[k], after[k] = after[k], level(plan, first + k, uniform(key, RAMPS, index + k))
+            before[k], after[k] = after[k], _drawn(plan, first + k, key, RAMPS, index, k)
     fraction = (time - times[0]) / (times[1] - times[0])
     for k in range(outputs):
         batch.scheduled[copy, first + k] = before[k] + fraction * (after[k] - before[k])
@@ -124,7 +153,8 @@ def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: 
             )
             added = drift[DECAY] * batch.drifts[copy, k] + shock
         batch.drifts[copy, k] = added
-        values[channel] += min(max(added, -drift[SIZE]), drift[SIZE])
+        added = min(max(added, -drift[SIZE]), drift[SIZE])
+        values[channel] = _bounded(plan, channel, values[channel] + added)
     for k in range(len(plan.dips) if step else 0):
         dip = row(plan.dips, k)
         channel, slot = int(dip[CHANNEL]), int(time / dip[EVERY])
@@ -132,7 +162,8 @@ def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: 
         duration = dip[DURATION] * (0.5 + uniform(key, DIPS, index))
         start = slot * dip[EVERY] + (dip[EVERY] - duration) * uniform(key, DIPS, index + 1)
         if start <= time < start + duration:
-            values[channel] *= 1 - dip[FRACTION] * uniform(key, DIPS, index + 2)
+            left = 1 - dip[FRACTION] * uniform(key, DIPS, index + 2)
+            values[channel] = _bounded(plan, channel, values[channel] * left)
 
 
 @inner
@@ -142,7 +173,8 @@ def draw_parameters(plan: Schedules, batch: BatchState, copy: int) -> None:
         values[channel] = plan.nominal[channel]
     for channel in plan.drawn:
         fraction, gap = uniform(batch.keys[copy], DRAWS, channel), plan.gaps[channel]
-        values[channel] = level(plan, channel, fraction * (1 - gap) + gap * (fraction > 0.5))
+        drawn = level(plan, channel, fraction * (1 - gap) + gap * (fraction > 0.5))
+        values[channel] = _bounded(plan, channel, drawn)
 
 
 @inner

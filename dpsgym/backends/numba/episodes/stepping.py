@@ -25,10 +25,11 @@ from dpsgym.backends.numba.episodes.layout import (
     EpisodeConfig,
 )
 from dpsgym.backends.numba.episodes.loss import ISM_PART, charge, integrate
-from dpsgym.backends.numba.episodes.randomness import START, uniform
+from dpsgym.backends.numba.episodes.randomness import START
 from dpsgym.backends.numba.episodes.schedules import (
     begin_ramps,
     begin_schedules,
+    corner_of,
     draw_parameters,
     follow_schedules,
     level,
@@ -63,12 +64,7 @@ def _interpolate_start(config: EpisodeConfig, key: int, state: Pointer, values: 
     for k in range(inputs):
         values[k] = 0.0
     for corner in range(1 << len(config.start_shape)):
-        weight, entry = 1.0, 0
-        for axis in range(len(config.start_shape)):
-            points, upper = config.start_shape[axis], (corner >> axis) & 1
-            position = uniform(key, START, axis) * (points - 1)
-            weight *= position % 1 if upper else 1 - position % 1
-            entry = entry * points + min(int(position) + upper, points - 1)
+        entry, weight = corner_of(config.start_shape, corner, key, START, 0)
         combine(1.0, state, weight, row(config.start_states, entry), size, state)
         for k in range(inputs):
             values[k] += weight * config.start_inputs[entry, k]

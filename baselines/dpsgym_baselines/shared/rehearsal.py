@@ -1,0 +1,173 @@
+"""Checking an agent's default tuning on the declared plant, and choosing another if it fails."""
+
+import functools
+import math
+import warnings
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from dpsgym._support import cache, status
+from dpsgym._support.arrays import Array, Signal
+from dpsgym._support.digests import digest
+from dpsgym.backends.numba.monitor import SolverError
+from dpsgym.experiments.seeds import seeds
+from dpsgym.model import norm
+from dpsgym.tasks import Problem
+from dpsgym.tasks.operation import FLOOR_ERROR
+from dpsgym_baselines.shared.nominal import output_spreads, settling_samples, unit_loss
+from dpsgym_baselines.shared.settings import Given
+from dpsgym_baselines.shared.trials import CornerTrial, corner_trials, usual_episodes
+
+TOLERANCE = 0.005  # half-ranges, within which the errors must stay for a settling time
+# In settling times: by when it should have come within twice that, and by when it must be done.
+PROMPT, PATIENCE = 8, 30
+EPISODES = 4
+MOST_OPERATIONS = 1e11  # about a minute, after which what has not failed is taken
+_CODE = cache.package_source("dpsgym_baselines")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """
+    Attributes:
+        ladder: the rule's own answer, and then detunings of it. The first that passes is taken.
+        refinements: other values by setting. Each is kept if it lowers the loss and passes too.
+        worthwhile: the fraction of the loss that a refinement must come under.
+    """
+
+    ladder: Sequence[Given]
+    refinements: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    worthwhile: float = 0.97
+
+
+class Performer(Protocol):
+    name: str
+    operations: float
+    failures: int
+
+    def __init__(self, problem: Problem, **settings: object) -> None: ...
+
+    @classmethod
+    def choices(cls, problem: Problem) -> Choices: ...
+
+    def reset(self) -> None: ...
+
+    def act(self, obs: Signal) -> Signal: ...
+
+
+class _Rehearsal:
+    def __init__(self, kind: type[Performer], problem: Problem) -> None:
+        self.kind, self.problem, self.spent = kind, problem, 0.0
+        self.env, self.trials = usual_episodes(problem), list(corner_trials(problem))
+        self.floor = FLOOR_ERROR**2 * unit_loss(problem) * self.env.batch.setup.scenario.duration
+        self.of_hold = self.loss(None)
+        # An offset can be removed only where it is seen.
+        outputs, measured = problem.plant.outputs, problem.sensors.measured_outputs
+        has_norm = any(isinstance(output, norm) for output in outputs)
+        self.sees_offsets = len(measured) == len(outputs) and not has_norm
+        self.output_spreads = output_spreads(problem)
+
+    def loss(self, agent: Performer | None, enough: float = math.inf) -> float:
+        """The mean over the usual episodes, with its floor. With no agent the inputs are held."""
+        total = self.floor
+        for seed in seeds("tuning", EPISODES):
+            obs, info = self.env.reset(seed=seed)
+            action, is_over = self.problem.action(info["inputs"]), False
+            if agent:
+                agent.reset()
+            while not is_over:
+                try:
+                    obs, _, *ends, info = self.env.step(agent.act(obs) if agent else action)
+                except SolverError:
+                    return math.inf
+                is_over = any(ends)
+            total += info["loss"] / EPISODES
+            self.spent += agent.operations if agent else 0.0
+            if total > enough or self.spent > MOST_OPERATIONS:
+                break
+        return total
+
+    def flaw_in(self, trial: CornerTrial, agent: Performer, is_patient: bool) -> str | None:
+        problem, samples = self.problem, max(settling_samples(self.problem), 8)
+        errors, inputs = deque[Array](maxlen=samples), deque[Array](maxlen=2 * samples)
+        agent.reset()
+        obs, _ = trial.env.reset(seed=0)
+        for step in range(1, PATIENCE * samples + 1):
+            try:
+                obs, _, has_run_away, _, info = trial.env.step(agent.act(obs))
+            except SolverError:
+                has_run_away = True
+            if has_run_away or agent.failures > 2:
+                return "runs away" if has_run_away else "fails"
+            errors.append((info["outputs"] - trial.last) / self.output_spreads)
+            inputs.append(info["inputs"] / problem.plant.input_spreads)
+            if step < 2 * samples or step % (samples // 4):
+                continue
+            swing = np.ptp(errors, axis=0).max() / 2
+            offset = np.abs(errors).max() if self.sees_offsets else swing
+            # Inputs may ring at a zero of the plant, as long as that dies away.
+            before, now = np.ptp(np.reshape(inputs, (2, samples, -1)), axis=1).max(axis=1)
+            is_settled = offset <= TOLERANCE and now <= max(2 * TOLERANCE, 0.97 * before)
+            if is_settled or self.spent + agent.operations > MOST_OPERATIONS:
+                return None
+            if step >= PROMPT * samples and offset > 2 * TOLERANCE and not is_patient:
+                break
+        return "keeps an offset" if swing < offset / 4 else "does not settle"
+
+    def flaw(self, agent: Performer, is_patient: bool) -> str | None:
+        for trial in self.trials:
+            if self.spent > MOST_OPERATIONS:
+                break
+            flaw = self.flaw_in(trial, agent, is_patient)
+            self.spent += agent.operations
+            if flaw:  # the next tuning is the most likely to fail here too
+                self.trials.insert(0, self.trials.pop(self.trials.index(trial)))
+                return f"{flaw} at {trial}"
+        return None
+
+    def refined(self, settings: Given, loss: float, choices: Choices, is_patient: bool) -> Given:
+        for name, values in choices.refinements.items():
+            for value in values:
+                if value == settings.get(name) or self.spent > MOST_OPERATIONS / 4:
+                    continue
+                agent = self.kind(self.problem, **(tried := {**settings, name: value}))
+                found = self.loss(agent, choices.worthwhile * loss)
+                if found < choices.worthwhile * loss and not self.flaw(agent, is_patient):
+                    settings, loss = tried, found
+        return settings
+
+    def outcome(self) -> Given | str:
+        choices, first_flaw = self.kind.choices(self.problem), None
+        ladder = list(choices.ladder)
+        for is_patient in (False, True):
+            for settings in list(ladder):
+                agent = self.kind(self.problem, **settings)
+                flaw = self.flaw(agent, is_patient)
+                if not flaw and (loss := self.loss(agent, self.of_hold)) <= self.of_hold:
+                    return self.refined(settings, loss, choices, is_patient)
+                first_flaw = first_flaw or flaw or "does worse than holding the inputs"
+                if not flaw or flaw.startswith(("runs", "fails")):  # which no patience mends
+                    ladder.remove(settings)
+        return (
+            f"with its default tuning it {first_flaw}, and no detuning mends that. Narrow the "
+            "spreads or the setpoints, or give it settings of your own"
+        )
+
+
+def _rehearse(kind: type[Performer], problem: Problem) -> Given | str:
+    with status.waiting_for(f"rehearsing {kind.name}"), warnings.catch_warnings(action="ignore"):
+        return _Rehearsal(kind, problem).outcome()
+
+
+@functools.lru_cache(maxsize=256)
+def rehearsed(kind: type[Performer], problem: Problem) -> Given | str:
+    """Settings with which the agent beats `hold`, and settles at every corner; or why none do."""
+    # The name leaves out the values, so that a sweep of them does not fill the disk.
+    task = kind.name, problem.plant.structure, problem.scenario, problem.sensors.names
+    facts = replace(problem, name="", steps=0, is_named=True)
+    name = f"rehearsal-{digest(repr(task))}.choice"
+    return cache.remembered(name, facts, lambda: _rehearse(kind, problem), _CODE)
