@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test check-published test-oldest docs benchmarks leaderboard presets policies
 
-MAIN_JOB := dps/CounterFlowPFR-v0 --scenario operate --agent pid cbmpc nmpc sac
+MAIN_JOB := dps/CounterFlowPFR-v0 --agent pid cbmpc nmpc sac
 run: .venv/.core
 	$(BIN)/dpsgym evaluate $(MAIN_JOB) --jobs 2
 	$(BIN)/dpsgym run $(MAIN_JOB)
@@ -41,6 +41,8 @@ benchmarks: .venv/.all
 	$(BIN)/python benchmarks/environments.py
 	$(BIN)/python benchmarks/agents.py
 	$(BIN)/python benchmarks/operations.py
+	$(BIN)/python benchmarks/gauntlet.py
+	$(BIN)/python benchmarks/defaults.py
 
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard --jobs 2

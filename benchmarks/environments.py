@@ -64,7 +64,7 @@ def against_scipy():
     setting_up = best_of(lambda: scipy_response(plant, cells, [], sample_time), 3)
     whole = best_of(lambda: scipy_response(plant, cells, inputs, sample_time), 3)
     seconds = (whole - setting_up) / len(inputs)
-    own_seconds = step_seconds(gym.make(benchmark.env_id))
+    own_seconds = step_seconds(gym.make(benchmark.env_id, scenario="track"))
     yield ["Solver", "RMS error", "Time per step, over ours"]
     yield ["ours", f"{100 * error(own):.3f} %", "1"]
     yield [

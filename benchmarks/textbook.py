@@ -1,34 +1,37 @@
-"""Untuned agents on the plants of examples/plants: python benchmarks/textbook.py [NAME ...]
+"""Untuned agents on the plants of examples/plants: python benchmarks/textbook.py
 
-Each plant has its default benchmark and the resolution that is found for it. Scores are of `track`,
-on validation episodes.
+Each plant has its default benchmark and the resolution that is found for it.
 """
 
-import sys
 from pathlib import Path
 
 import gymnasium as gym
+from measured import keep
 
 import dpsgym
-from dpsgym.reports import formats
+from dpsgym.agents.finding import unsupported_reason
 
 FOLDER = Path(__file__).resolve().parents[1] / "examples/plants"
-AGENTS, EPISODES = ["hold", "pi", "nmpc", "oracle"], 4
+AGENTS, EPISODES = ["pi", "pid", "nmpc"], 4
 
 
 def row(name):
-    reference = f"{FOLDER}/{name}.py:plant"
-    grid = gym.make(dpsgym.register(reference)).unwrapped.truth().grid
-    hold, pi, nmpc, oracle = dpsgym.evaluate(
-        reference, AGENTS, episodes=EPISODES, seeds="validation", jobs=2
-    )
-    return [name, str(grid.intervals), f"{pi.ism / hold.ism:.3g}", f"{nmpc.ism / oracle.ism:.3f}"]
+    env = gym.make(dpsgym.register(f"{FOLDER}/{name}.py:plant"))
+
+    def loss(agent):
+        (result,) = dpsgym.evaluate(env, agent, episodes=EPISODES, seeds="validation")
+        return result.loss + result.loss_floor
+
+    cells = [
+        "does not apply"
+        if unsupported_reason(agent, env.unwrapped.problem)
+        else f"{loss(agent) / loss('hold'):.2g}"
+        for agent in AGENTS
+    ]
+    return [name, str(env.unwrapped.truth().grid.intervals), *cells]
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or sorted(path.stem for path in FOLDER.glob("*.py"))
-    print(
-        formats.markdown(
-            [["Plant", "Intervals", "pi over hold", "nmpc over oracle"], *map(row, names)]
-        )
-    )
+    names = sorted(path.stem for path in FOLDER.glob("*.py"))
+    header = ["Plant", "Intervals", *(f"{agent} over hold" for agent in AGENTS)]
+    keep("textbook", [header, *map(row, names)])

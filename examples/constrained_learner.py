@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 import dpsgym
 
-TASK = {"constraints": {"Tr": [None, 336]}, "constraint_penalty": 0}
+TASK = {"scenario": "track", "constraints": {"Tr": [None, 336]}, "constraint_penalty": 0}
 BUDGET, RATE = 1e-3, 0.5
 
 

@@ -34,7 +34,7 @@ class Linear:
 
 @functools.cache
 def train(env_id, seed):
-    envs, generator = gym.make_vec(env_id, COPIES, scenario="operate"), np.random.default_rng(seed)
+    envs, generator = gym.make_vec(env_id, COPIES), np.random.default_rng(seed)
     mean, spread, problem = np.zeros(5), np.full(5, 0.5), envs.unwrapped.problem
     for _ in range(ROUNDS):
         agent = Linear(problem, generator.normal(mean, spread, (COPIES, 5)))
@@ -57,5 +57,5 @@ def learner(problem, seed):
 if __name__ == "__main__":
     agents = ["pid", "hold", dpsgym.with_seeds(learner, range(3))]
     plants = ["PFR", "Slab", "DoublePipe"]
-    results = dpsgym.evaluate(plants, agents, scenario="operate", seeds="validation", episodes=10)
+    results = dpsgym.evaluate(plants, agents, seeds="validation", episodes=10)
     print(dpsgym.compare(results, "pid"))

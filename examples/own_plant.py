@@ -28,5 +28,5 @@ reactor = Plant(
 
 if __name__ == "__main__":
     env_id = dpsgym.register(reactor, "DispersedReactor")  # for gym.make and gym.make_vec
-    for result in dpsgym.evaluate(env_id, ["pid", "nmpc"], scenario="operate", episodes=3):
+    for result in dpsgym.evaluate(env_id, ["pid", "nmpc"], episodes=3):
         print(f"{result.agent}: loss {result.loss:.2g}")

@@ -16,7 +16,7 @@ class OnTopOfPID(gym.Wrapper):
     """The learner's action is added to the controller's."""
 
     def __init__(self):
-        super().__init__(gym.make(PLANT, scenario="operate"))
+        super().__init__(gym.make(PLANT))
         self.pid = dpsgym.make_agent("pid", self.env)
 
     def reset(self, **keywords):
@@ -46,5 +46,5 @@ model = PPO("MlpPolicy", VecNormalize(make_vec_env(OnTopOfPID, 16, seed=0)), see
 model.learn(int(sys.argv[1]) if sys.argv[1:] else 100_000)
 
 agents = ["pid", Residual]
-results = dpsgym.evaluate(PLANT, agents, scenario="operate", seeds="validation", episodes=10)
+results = dpsgym.evaluate(PLANT, agents, seeds="validation", episodes=10)
 print(dpsgym.compare(results))

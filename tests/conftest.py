@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 from dpsgym.cli import main
+from dpsgym_baselines.shared import baseline
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -23,3 +24,11 @@ def cli(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def unrehearsed(monkeypatch):
+    """Agents take their rule's first answer, where a test has no need of the slow check."""
+    monkeypatch.setattr(
+        baseline, "rehearsed", lambda kind, problem: kind.choices(problem).ladder[0]
+    )

@@ -27,8 +27,9 @@ def textbook(name):
     return loading.load(f"{ROOT}/examples/plants/{name}.py:plant")
 
 
-def make(name, **keywords):
-    return gym.make(f"dps/{name}-v0", **keywords)
+def make(name, scenario="track", **keywords):
+    """On `track` unless told otherwise, since there the model is exact and nothing is late."""
+    return gym.make(f"dps/{name}-v0", scenario=scenario, **keywords)
 
 
 def episode(name, agent, settings=None, seed=0, **keywords):

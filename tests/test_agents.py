@@ -7,7 +7,7 @@ import dpsgym
 from dpsgym.agents.finding import fitting_agents
 from dpsgym.experiments.seeds import seeds
 
-EVERYWHERE = {"hold", "open-loop", "pi", "pid", "fd-mpc", "nmpc", "oracle"}
+EVERYWHERE = {"hold", "pi", "pid", "fd-mpc", "nmpc", "oracle"}
 LEARNED = {"ppo", "sac"}
 BLEACHING = {"mismatch-cbmpc", "cmcfd-mpc", "mmpc"}
 FURTHER = {
@@ -32,17 +32,18 @@ FURTHER = {
     "Canal": set(),
 }
 FURTHER |= {name: own | {"dmc"} for name, own in FURTHER.items() if name not in UNSTABLE}
+FURTHER |= {n: FURTHER[n] | {"open-loop"} for n in FURTHER if n == "HeatedBar" or n not in UNSTABLE}
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
-def test_each_plant_fits_the_agents_that_it_should(name):
+def test_each_plant_fits_the_agents_that_it_should(name, unrehearsed):
     assert set(fitting_agents(make(name).unwrapped.problem)) == EVERYWHERE | LEARNED | FURTHER[name]
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
 @pytest.mark.parametrize("scenario", ["paper", "track", "robust"])
 @pytest.mark.parametrize("sensors", [None, "full"])
-def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors):
+def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors, unrehearsed):
     duration = 6 * dpsgym.find_benchmark(name).sample_time
     env = make(name, scenario=scenario, sensors=sensors, duration=duration)
     for agent in EVERYWHERE | FURTHER[name] | (set() if sensors else LEARNED):

@@ -19,7 +19,7 @@ def test_list_shows_every_plant(cli):
 def test_check_reads_as_a_report(cli):
     status, out, _ = cli("check", "CatalyticRod")
     assert status == 0
-    assert all(word in out for word in ("track", "spectral", "unstable", "RMS", "modal"))
+    assert all(word in out for word in ("operate", "spectral", "unstable", "RMS", "modal"))
     assert "Not dmc" not in out
     assert "Not dmc" in cli("check", "CatalyticRod", "--why")[1]
 
@@ -44,8 +44,8 @@ def test_run_saves_each_kind_of_file(cli):
     with open("run.csv", newline="") as file:
         rows = list(csv.DictReader(file))
     assert (status, len(rows), Image.open("run.gif").n_frames) == (0, 8, 4)
-    assert f"pi: ISM {float(rows[-1]['ism']):.4g}" in out
-    assert Image.open("map.png").size[0] == Image.open("Slab-track.png").size[0]
+    assert f", ISM {float(rows[-1]['ism']):.4g}" in out
+    assert Image.open("map.png").size[0] == Image.open("Slab-operate.png").size[0]
 
 
 def test_evaluate_prints_a_table_and_reports_a_failure(cli):
@@ -66,7 +66,7 @@ def test_evaluate_prints_a_table_and_reports_a_failure(cli):
         ("evaluate PFR --agent pi --episodes 0", "from 1 to the limit"),
         ("evaluate PFR --agent missing.py:Agent", "There is no file"),
         ("evaluate PFR --agent missing.npz", "does not exist"),
-        ("run PFR --agent modal", "These do: "),
+        ("run PFR --agent modal", "Try: "),
         ("run PFR --agent pi --setting gian=1", "Did you mean 'gain'"),
         ("run PFR --agent pi --preset paper", "Unknown preset"),
         ("run PFR --agent hold --plot plot.docx", "not supported"),

@@ -60,7 +60,7 @@ def test_a_search_keeps_no_trial_that_the_cluster_lost():
         stop, address = once(1, cluster.close), cluster.scheduler_address
         with pytest.raises(ConnectionError):
             dpsgym.tune("Slab", "pi", trials=4, episodes=1, cluster=address, progress=stop)
-    (trial,) = json.loads(Path("runs/Slab-track-pi.json").read_text())["trials"]
+    (trial,) = json.loads(Path("runs/Slab-operate-pi.json").read_text())["trials"]
     assert trial["loss"] > 0
 
 

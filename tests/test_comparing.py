@@ -50,8 +50,10 @@ def test_all_means_every_plant():
 @pytest.mark.parametrize("jobs", [None, 1])
 def test_a_pattern_is_one_agent_with_a_run_for_each_file(runs, jobs):
     with pytest.warns(UserWarning, match="left out on DoublePipe: no file matches"):
-        own = dpsgym.evaluate(PLANTS, runs, jobs=jobs, **FEW)
-    for result, shipped in zip(own, dpsgym.evaluate(PLANTS[:2], "sac", **FEW), strict=True):
+        own = dpsgym.evaluate(PLANTS, runs, jobs=jobs, scenario="track", **FEW)
+    for result, shipped in zip(
+        own, dpsgym.evaluate(PLANTS[:2], "sac", scenario="track", **FEW), strict=True
+    ):
         assert result.column("loss").tolist() == shipped.column("loss").tolist()
         assert (len(result.sources), result.training) == (3, "128,000 steps")
     best = dpsgym.make_agent("sac", make("Slab")).policy.about
@@ -59,7 +61,7 @@ def test_a_pattern_is_one_agent_with_a_run_for_each_file(runs, jobs):
 
 
 def test_a_patterns_result_verifies_until_a_file_changes(runs):
-    dpsgym.evaluate("Slab", runs, **FEW)[0].save("result.json")
+    dpsgym.evaluate("Slab", runs, scenario="track", **FEW)[0].save("result.json")
     assert dpsgym.verify("result.json", agent=runs, jobs=None).holds
     shutil.copy(FOLDER / "Slab-track-ppo-0.npz", "runs [1]/Slab-track-sac-2/policy.npz")
     assert not dpsgym.verify("result.json", agent=runs, jobs=None).holds
@@ -68,6 +70,8 @@ def test_a_patterns_result_verifies_until_a_file_changes(runs):
 def test_a_pattern_that_matches_nothing_or_another_plant_is_refused(runs):
     with pytest.raises(ValueError, match=r"no file matches runs \[1\]/Slab-track-ppo"):
         dpsgym.evaluate(PLANTS, runs.replace("sac", "ppo"))
+    with pytest.raises(ValueError, match="give --scenario track"):
+        dpsgym.evaluate("Slab", runs)
     with pytest.raises(ValueError, match="trained for the plant PFR, not Slab"):
         dpsgym.evaluate("Slab", runs.replace("{plant}", "*"))
 
@@ -166,7 +170,7 @@ def test_a_data_set_replays_in_its_environment(cli, tmp_path, monkeypatch):
     request = "dataset", "PFR", "--agent", "pi", "--episodes", 2, "--set", limit, "--out", "data"
     assert cli(*request, "--action-noise", 0.1)[0] == 0
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "data"))
-    data = minari.load_dataset("dpsgym/PFR/track-pi-v0")
+    data = minari.load_dataset("dpsgym/PFR/operate-pi-v0")
     env, episode = data.recover_environment(), data[1]
     (about,) = data.storage.get_episode_metadata([1])
     agent, (obs, _), noises = dpsgym.make_agent("pi", env), env.reset(seed=int(about["seed"])), []

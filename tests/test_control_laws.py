@@ -68,7 +68,10 @@ def test_a_plant_that_is_nonlinear_in_its_slope_gets_3_31():
     expected = 0.1 * p**2 - q + push - (1 + 0.2 * p) * SLOPE
     assert sympy.expand(highest(own_plants.nonlinear_in_slope) - expected) == 0
     env = gym.make(
-        dpsgym.register(own_plants.nonlinear_in_slope, "Sloped"), setpoints=[[0, 1.3]], duration=15
+        dpsgym.register(own_plants.nonlinear_in_slope, "Sloped"),
+        scenario="track",
+        setpoints=[[0, 1.3]],
+        duration=15,
     )
     agent = dpsgym.make_agent("characteristic-feedback", env)
     assert last_error(dpsgym.run_episode(env, agent)) < 1e-3
@@ -107,7 +110,10 @@ def test_feedback_of_higher_order_places_every_pole(order):
 @pytest.mark.parametrize("moves", [1, 2, 3])
 def test_cbmpc_on_a_linear_plant_is_4_16(moves):
     env = gym.make(
-        dpsgym.register(own_plants.linear, "Linear"), sensors="full", setpoints=[[0, 1.0]]
+        dpsgym.register(own_plants.linear, "Linear"),
+        scenario="track",
+        sensors="full",
+        setpoints=[[0, 1.0]],
     )
     agent = dpsgym.make_agent(
         "cbmpc", env, points=5, moves=moves, move_weight=0.0, compensation=0.0

@@ -52,7 +52,9 @@ def test_times_are_rounded_up_to_samples_with_a_tolerance():
 
 def test_drift_is_a_clipped_ornstein_uhlenbeck_process_on_top_of_other_changes():
     keywords = {"drift": {"Tj": {"size": 2, "time": 0.2}}, "disturbances": {"Tj": [[1, 13]]}}
-    env = gym.make_vec("dps/HeatExchanger-v0", 3000, sensors={"Tj": True}, **keywords)
+    env = gym.make_vec(
+        "dps/HeatExchanger-v0", 3000, scenario="track", sensors={"Tj": True}, **keywords
+    )
     rows = [env.reset(seed=0)[0]] + [env.step(np.zeros((3000, 1)))[0] for _ in range(70)]
     added = env.to_physical(np.array(rows))[..., 0] - np.where(np.arange(71) < 50, 10, 13)[:, None]
     assert added[0] == approx(0, abs=1e-6)
@@ -221,7 +223,7 @@ def test_a_bad_constraint_names_the_fix(constraints, message):
         ({"drift": {"Uw": 0.02}}, 'such as {"size": 0.02'),
         ({"drift": {"Uw": {"size": 0.02}}}, "needs a size and a time"),
         ({"drift": {"Uw": {"size": 0.02, "time": 0}}}, "greater than 0"),
-        ({"drift": {"v": {"size": 2, "time": 1}}}, "reversed.*smaller drift"),
+        ({"disturbances": {"v": [[1, -1]]}}, "reversed.*nearer the nominal"),
         ({"actuators": {"u": {"lags": 1}}}, "Did you mean 'lag'"),
         ({"actuators": {"u": {"rate": 0}}}, "greater than 0"),
         ({"actuators": [0.2, 5]}, "Expected a dict"),

@@ -179,7 +179,7 @@ def test_the_oracle_can_teach_and_a_teacher_that_does_not_fit_is_refused(tmp_pat
     ],
 )
 def test_an_sb3_model_acts_as_it_does_through_its_wrappers(wrap):
-    env = wrap(dpsgym.SB3VecEnv("Slab", 1))
+    env = wrap(dpsgym.SB3VecEnv("Slab", 1, scenario="track"))
     model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1).learn(64)
     agent, single = dpsgym.from_sb3(model), make("Slab")
     if agent.normaliser:
@@ -193,7 +193,7 @@ def test_an_sb3_model_acts_as_it_does_through_its_wrappers(wrap):
 
 
 def test_a_loaded_sb3_model_tells_what_it_lacks_and_knows_its_plant(tmp_path):
-    env = VecFrameStack(VecNormalize(dpsgym.SB3VecEnv("HeatExchanger", 2)), 2)
+    env = VecFrameStack(VecNormalize(dpsgym.SB3VecEnv("HeatExchanger", 2, scenario="track")), 2)
     PPO("MlpPolicy", env, n_steps=32, n_epochs=1).learn(64).save(tmp_path / "model")
     model, single = PPO.load(tmp_path / "model"), make("HeatExchanger")
     with pytest.warns(UserWarning, match="trained with a VecNormalize"):

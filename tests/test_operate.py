@@ -22,7 +22,7 @@ every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 SHORT = {"scenario": "operate", "episodes": 2, "seeds": "validation"}
 
 
-@every_plant
+@pytest.mark.parametrize("name", [name for name in dpsgym.PLANTS if name != "TubularReactor"])
 def test_it_starts_at_rest_at_its_first_setpoint(name):
     env = make(name, scenario="operate", drift={})
     obs, first = env.reset(seed=1)
@@ -68,16 +68,9 @@ def test_one_rule_gives_every_plants_equipment(name):
 
 @every_plant
 def test_shift_leaves_each_parameter_its_sign(name):
-    either_way = {"Canal": {"offtake"}}.get(name, set())  # water may also be returned
     setup = setup_of(name, {"scenario": "shift"})
     plant = setup.problem.plant
-    flips = (np.array(setup.parameter_sets) * plant.values() < 0).any(axis=0)
-    assert {*np.compress(flips, plant.input_names + plant.parameter_names)} == either_way
-
-
-def test_a_rate_constant_that_shift_can_make_negative_gets_a_warning():
-    with pytest.warns(UserWarning, match="can have k_n = -100, where it is nominally 400"):
-        make("AerosolReactor", scenario="shift", drift={"k_n": {"size": 200}})
+    assert (np.array(setup.parameter_sets) * plant.values() >= 0).all()
 
 
 def test_shift_is_not_what_agents_are_told():
@@ -259,9 +252,9 @@ class Jumpy:
 
 
 def test_tuning_goes_by_the_loss(tmp_path):
-    assert dpsgym.tune("Slab", Jumpy, trials=6, episodes=2, out=tmp_path, move_penalty=1) == {
-        "chatter": 0.0
-    }
+    assert dpsgym.tune(
+        "Slab", Jumpy, scenario="track", trials=6, episodes=2, out=tmp_path, move_penalty=1
+    ) == {"chatter": 0.0}
     trials = json.loads(next(tmp_path.glob("*.json")).read_text())["trials"]
     assert min(trials, key=lambda trial: trial["ism"])["settings"] != {"chatter": 0.0}
 

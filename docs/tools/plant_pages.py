@@ -76,7 +76,7 @@ def happenings(scenario):
 
 
 def page(name):
-    benchmark, problem = dpsgym.find_benchmark(name), setup_of(name, {}).problem
+    benchmark, problem = dpsgym.find_benchmark(name), setup_of(name, {"scenario": "track"}).problem
     plant, solver = benchmark.plant, dpsgym.Solver(benchmark.plant, benchmark.sample_time)
     scenarios = [
         [
@@ -113,7 +113,7 @@ def page(name):
             for c in plant.constraints
         ],
         "## Sensors and timing",
-        f"The observation is {', '.join(f'`{entry}`' for entry in problem.sensors.names)}.",
+        f"On `track`, the observation is {', '.join(f'`{entry}`' for entry in problem.sensors.names)}.",
         f"An action is held for {sample}, and the settling "
         f"time is {benchmark.settling_time:g}. The solver is {solver.method}, on "
         f"{solver.grid.intervals} intervals with {solver.model.substeps} steps a sample.",

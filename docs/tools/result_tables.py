@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 import dpsgym
+from dpsgym._support.scenarios import UNRANKED
 from dpsgym.reports import tables
 from dpsgym.reports.pages.content import HEADLINE
 from dpsgym.reports.tables import estimate, figure
@@ -165,7 +166,7 @@ def runaways():
 
 def below_oracle():
     yield ["Scenario", "Significantly better than the oracle"]
-    for scenario in HEADLINE:
+    for scenario in (*HEADLINE, *UNRANKED):
         rows = dpsgym.compare([r for own in results(scenario).values() for r in own.values()]).rows
         better = [f"{r.agent} on {r.plant} ({r.ratio:.3f})" for r in rows if r.verdict == "better"]
         yield [scenario, ", ".join(better) or "none"]

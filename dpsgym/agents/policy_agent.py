@@ -33,8 +33,7 @@ class PolicyAgent:
     def __init__(self, problem: Problem, policy: str | Path | Policy) -> None:
         self.policy = policy if isinstance(policy, Policy) else Policy.load(policy)
         if reason := self.policy.misfit(problem):
-            advice = problem.scenario_advice(self.policy.about["trained_for"].get("scenario"))
-            raise ValueError(f"The policy does not fit: {reason}.{advice}")
+            raise ValueError(f"The policy does not fit: {reason}.")
         self.history = self.policy.history()
         self.problem, self._sensors = problem, problem.sensors
         self.offline_seconds = self.policy.about.get("seconds")

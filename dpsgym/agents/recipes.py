@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import cast
 
@@ -123,12 +123,19 @@ class Recipe:
             ignored = kind.ignored(problem, given)
             refuse_ignored(label_of(agent), {k: ignored[k] for k in settings if k in ignored})
             given = {name: value for name, value in given.items() if name not in ignored}
-        if isinstance(kind, ChecksDefaults):
-            given = {**kind.checked_defaults(problem, given), **given}
         accepted = list(inspect.signature(cast(type, kind)).parameters.values())[1:]
         if all(entry.kind is not entry.VAR_KEYWORD for entry in accepted):
             checks.keywords(f"setting of {agent}", given, [entry.name for entry in accepted])
         return cls(agent, given, chosen.get("seconds"))
+
+    def checked(self, problem: Problem) -> "Recipe":
+        """With the defaults that the agent has found to work, so that a result records them."""
+        kind = find_agent(self.agent)
+        if is_built(kind) or not isinstance(kind, ChecksDefaults):
+            return self
+        return replace(
+            self, settings={**kind.checked_defaults(problem, self.settings), **self.settings}
+        )
 
     def build(self, env: AnyEnv | Problem) -> Agent:
         kind, problem = find_agent(self.agent), problem_of(env)

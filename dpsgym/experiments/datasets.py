@@ -105,7 +105,7 @@ def dataset(
     if not re.fullmatch(r"([-\w]{2,}/)*[-\w]+-v\d+", name):
         raise ValueError(f"A data set's name is like mine/pfr-noisy-v0, not {name!r}.")
     env_id = register(env) if ":" in env.removeprefix("dpsgym:") else problem.env_id
-    made = gym.make(env_id, **keywords)  # type: ignore[arg-type]
+    made = gym.make(env_id, **keywords | {"scenario": setup.name})  # type: ignore[arg-type]
     first = training_seed(0, 1 + checks.whole("seed", seed, 0, 2**16))
     with _kept_in(out), warnings.catch_warnings():
         if name in minari.list_local_datasets():

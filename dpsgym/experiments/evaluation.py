@@ -83,11 +83,16 @@ def plan_evaluation(
     preset: str | None = None,
     settings: Mapping[str, object] | None = None,
     every_variant: bool = False,
+    checks_defaults: bool = True,
 ) -> Evaluation:
-    """Check a request, and describe it. `every_variant` takes all of an agent's training seeds."""
+    """Check a request, and describe it. `every_variant` takes all of an agent's training seeds.
+
+    Without `checks_defaults`, an agent that no default tuning fits gets a failed result.
+    """
     setup = setup_of(env, keywords)
     problem, kind = setup.problem, find_agent(agent)
     recipe = Recipe.of(agent, problem, preset, settings or {})
+    recipe = recipe.checked(problem) if checks_defaults else recipe
     if is_built(kind):
         check_built_for(kind, problem if isinstance(env, str | Benchmark) else env)
     variants: Sequence[Mapping[str, object]] = (

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import optuna
@@ -18,7 +19,7 @@ from dpsgym._support import checks, files
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
 from dpsgym.agents.finding import find_agent, label_of
-from dpsgym.agents.protocol import AgentLike, Preset
+from dpsgym.agents.protocol import AgentLike, ChecksDefaults, DoesNotFit, Preset
 from dpsgym.agents.recipes import in_effect
 from dpsgym.experiments.environments import EnvLike, setup_for_learning, setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
@@ -36,14 +37,32 @@ FORMAT = 2
 FINALISTS, VALIDATION_EPISODES = 3, 12
 _CHUNK = 4  # episodes a job
 
+Space: TypeAlias = dict[str, distributions.BaseDistribution]
 
-def search_space(agent: AgentLike, problem: Problem) -> dict[str, distributions.BaseDistribution]:
+
+def search_space(agent: AgentLike, problem: Problem) -> Space:
     """An agent's `search_space`, as Optuna's distributions."""
     declared = getattr(find_agent(agent), "search_space", {})
     return {
         name: _distribution(name, entry)
         for name, entry in (declared(problem) if callable(declared) else declared).items()
     }
+
+
+def _around_defaults(space: Space, agent: AgentLike, problem: Problem) -> Space:
+    """Widened, if the agent has found that it needs settings outside it."""
+    kind, needed = find_agent(agent), dict[str, object]()
+    if isinstance(kind, ChecksDefaults):
+        with contextlib.suppress(DoesNotFit):
+            needed |= kind.checked_defaults(problem, {})
+    widened = {name: _distribution(name, [value]) for name, value in needed.items()} | space
+    for name, value in needed.items():
+        span = widened[name]
+        if isinstance(span, distributions.FloatDistribution) and isinstance(value, float):
+            low = span.low if value >= span.low else value / 2
+            high = span.high if value <= span.high else 2 * value
+            widened[name] = distributions.FloatDistribution(low, high, log=span.log)
+    return widened
 
 
 def _code_of(agent: AgentLike) -> str:
@@ -90,7 +109,7 @@ class Study:
         problem = self.problem = setup_for_learning(self.env, self.keywords).problem
         checks.whole("trials", self.trials, 1, 100_000)
         self._first = self._entry({}, "tuning", self.episodes)
-        self.space = search_space(self.agent, problem)
+        self.space = _around_defaults(search_space(self.agent, problem), self.agent, problem)
         if not self.space:
             raise ValueError(
                 f"{label_of(self.agent)} has nothing to tune. Give its class a search_space, "
@@ -144,7 +163,13 @@ class Study:
     def _entry(self, settings: Json, purpose: str, episodes: int) -> Evaluation:
         chosen = seeds(purpose, episodes)
         return plan_evaluation(
-            self.env, self.keywords, self.agent, chosen, preset="default", settings=settings
+            self.env,
+            self.keywords,
+            self.agent,
+            chosen,
+            preset="default",
+            settings=settings,
+            checks_defaults=False,
         )
 
     def _score(self, pool: Pool, settings: Json, purpose: str, episodes: int) -> Json:

@@ -1,4 +1,7 @@
-"""Freeze the installed dpsgym as a release: python tests/release/freeze.py tests/release/NAME"""
+"""Freeze the installed dpsgym as a release: python tests/release/freeze.py tests/release/NAME
+
+After a task has been corrected, add its cases, such as "Canal shift", to freeze only those again.
+"""
 
 import contextlib
 import inspect
@@ -29,13 +32,24 @@ def freeze_episodes():
         for name in dpsgym.PLANTS
         for scenario in dpsgym.find_benchmark(name).scenarios
     } | records.KEYWORD_CASES
-    arrays = {
+    np.savez_compressed("episodes.npz", **episode_arrays(cases))
+    return cases
+
+
+def episode_arrays(cases):
+    return {
         f"{label}/{key}": column
         for label, case in cases.items()
         for key, column in records.episode(*case).items()
     }
-    np.savez_compressed("episodes.npz", **arrays)
-    return cases
+
+
+def freeze_again(folder, labels):
+    cases = json.loads((folder / "release.json").read_bytes())["episodes"]
+    with np.load(folder / "episodes.npz") as arrays:
+        kept = dict(arrays)
+    again = episode_arrays({label: cases[label] for label in labels})
+    np.savez_compressed(folder / "episodes.npz", **kept | again)
 
 
 def manual():
@@ -108,7 +122,9 @@ def freeze_files():
     }
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and sys.argv[2:]:
+    freeze_again(Path(sys.argv[1]), sys.argv[2:])
+elif __name__ == "__main__":
     Path(sys.argv[1], "files").mkdir(parents=True)
     os.chdir(sys.argv[1])
     release = {

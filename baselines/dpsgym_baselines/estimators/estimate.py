@@ -12,21 +12,21 @@ class Estimate(NamedTuple):
     Attributes:
         values: `Plant.values`, as far as they are known or estimated.
         outputs: the measured outputs. A late reading is brought up to the present.
+        known_values: `values` with each estimated parameter at its nominal value.
         disturbance: what the model is expected to miss of the profiles in each sample.
         output_offsets: what it is expected to miss of the outputs, at a sample's middle and end.
         steps_left: in the episode, if that is known.
         resting_values: `values` once their drift has died away; by default the nominal ones.
-        is_exact: whether `values` are the true ones.
     """
 
     profiles: Array
     values: Array
     outputs: Array
+    known_values: Array
     disturbance: Array | None = None
     output_offsets: Array | None = None
     steps_left: int | None = None
     resting_values: Array | None = None
-    is_exact: bool = False
 
 
 class Estimator(Protocol):

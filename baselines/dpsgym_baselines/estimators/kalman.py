@@ -97,9 +97,11 @@ class KalmanFilter:
         )
         self._from_sensors = grid_change(default_grid(plant), grid) if is_exact else None
 
-        has_fronts = carries_jumps(plant) and has_inlet_inputs(plant)
-        has_fronts &= self._drifts or is_limited
-        self._fronts = Fronts(problem, grid, parts) if has_fronts else None
+        self._fronts: Fronts | None = None
+        if carries_jumps(plant) and has_inlet_inputs(plant):
+            fronts = Fronts(problem, grid, parts)
+            if self._drifts or is_limited or fronts.has_unsure_speeds:
+                self._fronts = fronts
         self._forgetting = min(1.0, settings.offset_rate / settling_samples(problem))
         self._quick_rate = min(0.5, QUICK_RATE / settling_samples(problem))
         self._periods = parts.timing.periods[parts.output_channels]
@@ -174,7 +176,9 @@ class KalmanFilter:
         results = np.hstack([states, outputs])
         changes = (results[1:] - results[0]) / PERTURBATION
         if self._fronts:
-            changes[rank:, :size] = self._fronts.smoothed(changes[rank:, :size])
+            changes[rank:, :size] = self._fronts.smoothed(
+                changes[rank:, :size], self.root[:, parts.parameters]
+            )
         changes = (
             changes[:rank] + self.root[:, parts.parameters] @ parts.to_parameters @ changes[rank:]
         )
@@ -205,7 +209,9 @@ class KalmanFilter:
             np.zeros(len(self._precision)),
         )
         if self._fronts:
-            extra_deviations = self._fronts.extra_deviations(self.mean[parts.state])
+            extra_deviations = self._fronts.extra_deviations(
+                self.mean[parts.state], self.root[:, parts.parameters]
+            )
         shown = np.concatenate([reading.points, self._shown_outputs(reading)[parts.separate]])
         expected = np.concatenate([self.mean[parts.state] @ self._read, outputs[parts.separate]])
         seen = np.hstack([self.root[:, parts.state] @ self._read, slopes[:, parts.separate]])
@@ -325,6 +331,7 @@ class KalmanFilter:
             self._profiles(state),
             self._values(self._known_values),
             measured,
+            known_values=self._known_values,
             disturbance=self._profiles(self._disturbance),
             output_offsets=self._offsets + self.mean @ parts.to_outputs,
             resting_values=self._values(self._nominal, 0.0) if self._drifts else None,

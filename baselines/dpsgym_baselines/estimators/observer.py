@@ -123,4 +123,4 @@ class Observer:
             self._past_outputs, then = self._outputs.delayed(self._past_outputs, now, reading)
             outputs += now - then
         profiles = state.reshape(self.fields, -1).dot(self._to_grid)
-        return Estimate(profiles, reading.values, outputs)
+        return Estimate(profiles, reading.values, outputs, reading.values)

@@ -43,4 +43,4 @@ class Reconstruction:
         flat += (self.instruments.read(reading) - self._read @ flat) @ self._spread
         if self._to_grid is not None:
             profiles = profiles @ self._to_grid
-        return Estimate(profiles, reading.values, self.instruments.outputs(reading))
+        return Estimate(profiles, reading.values, self.instruments.outputs(reading), reading.values)

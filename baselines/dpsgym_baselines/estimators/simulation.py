@@ -33,4 +33,4 @@ class Simulation:
             guess.override(self._state)
         profiles = self._state.reshape(self._pointwise.shape)
         outputs = self._pointwise.outputs(profiles, values)[self._measured]
-        return Estimate(profiles, values, outputs)
+        return Estimate(profiles, values, outputs, values)

@@ -25,7 +25,7 @@ class TrueStateEstimator:
             truth.profiles @ self._to_grid,
             truth.values,
             self.instruments.outputs(reading),
-            is_exact=True,
+            known_values=truth.values,
             steps_left=truth.steps_left if truth.steps_left > 0 else None,
             resting_values=truth.resting_values,
         )

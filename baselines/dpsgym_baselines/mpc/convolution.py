@@ -104,7 +104,7 @@ def step(
     if estimate is None:  # the step response brings late outputs up to the present
         past, then = design.timing.delayed(past, future[0], reading)
         outputs = reading.setpoints - reading.errors + future[0] - then
-        estimate = Estimate(np.empty(0), reading.values, outputs)
+        estimate = Estimate(np.empty(0), reading.values, outputs, reading.values)
     now = estimate.outputs
     if cost.parts.constraint_count:
         now = np.append(now, design.pointwise.readings(estimate.profiles, estimate.values)[count:])

@@ -110,7 +110,7 @@ class SchemePrediction:
             added = added.reshape(-1) * self.usual_step
         resting = self._nominal if estimate.resting_values is None else estimate.resting_values
         self._origin = Origin(estimate.profiles.reshape(-1), estimate.values, added, resting)
-        self._is_exact = estimate.is_exact
+        self._is_estimated = estimate.known_values is not estimate.values
 
     def extra_operations(self) -> float:
         """Spent on new exponentials since this was last asked."""
@@ -129,7 +129,7 @@ class SchemePrediction:
             return None
         values, resting = self._origin.values, self._origin.resting_values
         both = np.array([values, values if resting is None else resting])
-        if not self._is_exact:  # or every tremor of an estimate would need a new one
+        if self._is_estimated:  # or every tremor of an estimate would need a new one
             both = self._usual + np.round((both - self._usual) / self._quanta) * self._quanta
         both = np.where(self._shaping, np.clip(both, *self._value_bounds), self._usual)
         if self._response[0] != both.tobytes():

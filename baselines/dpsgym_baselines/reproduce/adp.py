@@ -29,7 +29,7 @@ def _step_error(problem: Problem, model: DiscreteModel, step: float) -> tuple[Ar
 
 
 def characteristics_and_adp() -> Finding:
-    problem = PlantEnv("CounterFlowPFR").problem
+    problem = PlantEnv("CounterFlowPFR", scenario="track").problem
     models = {}
     for approximation in ("frozen", "interpolated"):
         model = CrossingModel(problem, 10, approximation, 1)
@@ -43,7 +43,9 @@ def characteristics_and_adp() -> Finding:
     chosen = "interpolated, 10 cells"
     worse = [name for name in models if name.startswith("method") and errors[name] > errors[chosen]]
     saving = max((costs[name] / costs[chosen] for name in worse), default=0.0)
-    adp, mpc = evaluate("CounterFlowPFR", ["moc-adp", "fd-mpc"], episodes=20, seeds="validation")
+    adp, mpc = evaluate(
+        "CounterFlowPFR", ["moc-adp", "fd-mpc"], scenario="track", episodes=20, seeds="validation"
+    )
     ratio = mpc.column("operations").mean() / adp.column("operations").mean()
     claims = [
         Claim(

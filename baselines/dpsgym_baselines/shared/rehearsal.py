@@ -26,7 +26,7 @@ TOLERANCE = 0.005  # half-ranges, within which the errors must stay for a settli
 # In settling times: by when it should have come within twice that, and by when it must be done.
 PROMPT, PATIENCE = 8, 30
 EPISODES = 4
-MOST_OPERATIONS = 1e11  # about a minute, after which what has not failed is taken
+MOST_OPERATIONS = 5e10  # about half a minute, after which what has not failed is taken
 _CODE = cache.package_source("dpsgym_baselines")
 
 
@@ -132,7 +132,7 @@ class _Rehearsal:
     def refined(self, settings: Given, loss: float, choices: Choices, is_patient: bool) -> Given:
         for name, values in choices.refinements.items():
             for value in values:
-                if value == settings.get(name) or self.spent > MOST_OPERATIONS / 4:
+                if value == settings.get(name) or self.spent > MOST_OPERATIONS / 2:
                     continue
                 agent = self.kind(self.problem, **(tried := {**settings, name: value}))
                 found = self.loss(agent, choices.worthwhile * loss)
