@@ -1,4 +1,4 @@
-"""Untuned pi, pid and nmpc on plants that nobody has seen: python benchmarks/gauntlet.py [FIRST COUNT]
+"""Untuned pi, pid and nmpc on new plants: python benchmarks/gauntlet.py [FIRST COUNT]
 
 Plant n is of the family n modulo their number, and is drawn with the seed n. It passes if, on
 `operate`, each agent beats `hold` on every output and settles without offset at every corner of the
@@ -63,7 +63,7 @@ def corner_environments(benchmark):
     """With no noise or drift. The setpoints go from the middle to each end of their ranges."""
     plant, hold = benchmark.plant, SETTLING_TIMES * benchmark.settling_time
     low, high = np.transpose([*benchmark.scenarios["operate"].random_setpoints.values()])
-    ranges = {entry.name: entry.range for entry in plant.parameters if entry.spread}
+    ranges = {entry.name: entry.span for entry in plant.parameters if entry.spread}
     for values in itertools.product(*ranges.values()):
         corner = dict(zip(ranges, values, strict=True))
         levels = (low + high) / 2, held_at(plant, high, corner), held_at(plant, low, corner)

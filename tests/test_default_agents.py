@@ -107,13 +107,15 @@ def test_a_limit_that_is_reached_late_is_kept_too(agent):
 def test_a_flow_that_is_not_measured_is_estimated_within_its_bounds(flow):
     """From a cold pipe, whose outlet says nothing until the hot front arrives."""
     keywords = {"sensors": {"T": [39]}, "sample_time": 3}
-    problem = gym.make(pipe(), **keywords).unwrapped.problem
+    problem = gym.make(pipe(), scenario="robust", **keywords).unwrapped.problem
     estimator = EstimatorSettings.of(problem, {"estimator": "kalman"})
     estimator = estimator.build(problem, nominal_model(problem, 31).grid)
     env = gym.make(
-        pipe(), **QUIET, **keywords, mismatch={"m": flow}, setpoints=[[0, 18]], actuators={}
+        pipe(), **QUIET, **keywords, mismatch={"m": flow}, setpoints=[[0, 18]], scenario="track"
     )
-    obs, flows = env.reset(seed=0)[0], []
+    cold = {"state": {"T": [18, 18], "W": [18, 18]}}
+    obs, flows = env.reset(seed=0, options=cold)[0], []
+    obs[problem.sensors.parts.inputs] = problem.action([18])
     for step in range(400):
         flows.append(estimator.update(problem.read(obs)).values[-1])
         obs = env.step(problem.action([(55.0, 30.0)[step // 100 % 2]]))[0]

@@ -17,14 +17,18 @@ REACTOR = f"{ROOT}/examples/own_plant.py:reactor"
 @pytest.mark.parametrize(
     "name", ["burgers", "unstable", "widening", "three_zones", "jacketed", "sphere"]
 )
-def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name):
+def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name, unrehearsed):
     env_id = dpsgym.register(getattr(own_plants, name), name)
     check_env(gym.make(env_id).unwrapped, skip_render_check=True)
     obs, _ = gym.make_vec(env_id, 3, scenario="robust").reset(seed=0)
     assert len({row.tobytes() for row in obs}) == 3
     assert dpsgym.check(env_id)["setpoints_reachable"]
     results = dpsgym.evaluate(
-        env_id, ["hold", "pi", "fd-mpc", "nmpc", "oracle"], episodes=1, seeds="validation"
+        env_id,
+        ["hold", "pi", "fd-mpc", "nmpc", "oracle"],
+        scenario="track",
+        episodes=1,
+        seeds="validation",
     )
     assert [result.error for result in results] == [None] * 5
     hold, pi, finite_differences, nmpc, oracle = (result.ism for result in results)
@@ -77,7 +81,7 @@ def test_a_function_that_is_not_symbolic_gets_its_line_and_the_fix(cli, rate):
     assert (status, "at line 4" in errors, "from sympy" in errors) == (2, True, True)
 
 
-def test_check_names_a_constraint_and_a_range_that_the_setpoints_break(cli):
+def test_check_names_a_constraint_and_a_range_that_the_setpoints_break(cli, unrehearsed):
     """At rest q = u x, so its largest value is the setpoint."""
     Path("ramp.py").write_text(
         "from dpsgym import Eq, Field, Input, Plant\n"
@@ -85,11 +89,11 @@ def test_check_names_a_constraint_and_a_range_that_the_setpoints_break(cli):
         "plant = Plant({q: u - q.dx}, [Eq(q.at(0), 0)], {'y': q.at(1)}, "
         "constraints={'full': q <= 0.7})\n"
     )
-    report = dpsgym.check("ramp.py:plant")
+    report = dpsgym.check("ramp.py:plant", scenario="track")
     low, high = report["setpoints"]["y"]
     assert report["constraints_broken"] == {"full": approx((high - 0.7) / (high - low), abs=0.01)}
     assert report["outside_ranges"] == {"q": approx([0, high], abs=1e-6)}
-    words = " ".join(cli("check", "ramp.py:plant")[1].split())
+    words = " ".join(cli("check", "ramp.py:plant", "--scenario", "track")[1].split())
     assert "broken at rest: full at 7" in words
     assert "Out of range" in words
     assert cli("check", "ramp.py:plan")[2].strip().endswith("Choose from: plant.")

@@ -9,7 +9,7 @@ import pytest
 import sympy
 from pytest import approx
 from support import assert_accurate
-from sympy import Piecewise, exp
+from sympy import exp
 
 import dpsgym
 from dpsgym import (
@@ -30,7 +30,7 @@ from dpsgym import (
 from dpsgym.discretise import search
 
 q, u = Field("q", (0, 1)), Input("u", (0, 1))
-VALIDATION = {"episodes": 2, "seeds": "validation"}
+VALIDATION = {"scenario": "track", "episodes": 2, "seeds": "validation"}
 
 
 def dispersed(peclet, **keywords):
@@ -43,7 +43,7 @@ def from_clean(plant, sample_time, **keywords):
     """An environment that starts with all fields 0."""
     setpoints = dict.fromkeys(plant.output_names, (0, 1))
     benchmark = Benchmark("Clean", plant, sample_time, 5, {}, setpoints, start=Profiles())
-    env = gym.make(dpsgym.register(benchmark), **keywords)
+    env = gym.make(dpsgym.register(benchmark), scenario="track", **keywords)
     env.reset(seed=0)
     return env
 
@@ -93,12 +93,6 @@ def test_the_choice_is_kept_on_disk_and_a_terminal_sees_the_search(monkeypatch, 
     assert shown == [True, False]
 
 
-def test_a_diffusivity_that_jumps_outside_ddx_gets_a_warning():
-    k = Piecewise((1, x < 0.5), (0.1, True))
-    with pytest.warns(UserWarning, match=r"ddx\(k \* q.dx\)"):
-        Plant({q: sympy.diff(k * q.dx, x)}, [Eq(q.at(0), u), Eq(q.at(1), 0)], {"y": q.at(0.5)})
-
-
 @pytest.mark.parametrize("resolution", [Resolution(), Resolution(200)])
 def test_a_steep_diffusivity_is_resolved_by_the_solver_and_the_steady_state(resolution):
     c, edge, D = Field("c", (1, 2)), Input("edge", (1, 3)), 1 + 2 / (1 + exp(-50 * (x - 1)))
@@ -121,7 +115,7 @@ def test_a_state_too_sharp_for_a_stated_resolution_is_noticed(method):
 
 
 @pytest.mark.filterwarnings("ignore::dpsgym.AccuracyWarning")
-def test_a_failure_of_the_solver_is_no_runaway():
+def test_a_failure_of_the_solver_is_no_runaway(unrehearsed):
     c, held = Field("c", (0, 1)), Field("held", (0, 5))
     uptake = 5 * (50 * c / (1 + 10 * c) - held)
     equations, ends = (
@@ -151,7 +145,9 @@ def test_the_default_settling_time_covers_a_residence_time():
     )
 
 
-def test_nmpc_looks_past_the_dead_time_of_an_unstable_plant_and_divergence_is_a_runaway():
+def test_nmpc_looks_past_the_dead_time_of_an_unstable_plant_and_divergence_is_a_runaway(
+    unrehearsed,
+):
     line, pot, push = Field("line", (-1, 1)), State("pot", (-1, 1)), Input("push", (-1, 1))
     plant = Plant({line: -line.dx, pot: 1.5 * pot + line.at(1)}, [Eq(line.at(0), push)], {"y": pot})
     benchmark = dpsgym.register(plant, "Late")

@@ -50,13 +50,13 @@ def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
 
 
 @every_plant
-def test_refining_moves_the_closed_loop_ism_by_under_one_per_cent(name):
+def test_refining_moves_the_closed_loop_ism_by_under_one_per_cent(name, unrehearsed):
     coarse, fine = (episode(name, "pi", refine=refine).metrics.ism for refine in (1, 2))
     assert coarse == approx(fine, rel=0.01)
 
 
 def test_track_has_about_three_setpoints_each_held_long_enough():
-    env = gym.make_vec("dps/CounterFlowPFR-v0", 300)
+    env = gym.make_vec("dps/CounterFlowPFR-v0", 300, scenario="track")
     infos = [env.reset(seed=0)[1]] + [env.step(np.zeros((300, 1)))[4] for _ in range(120)]
     setpoints = np.array([info["setpoints"][:, 0] for info in infos]).T
     holds = [np.diff([0, *1 + np.flatnonzero(np.diff(row)), 120]) for row in setpoints]

@@ -78,7 +78,7 @@ def test_agents_of_one_name_get_two_files_and_two_rows(cli, tmp_path):
     agents += [own_agent(tmp_path / "v3", 0.75, "PI"), "pi"]
     for agent in (*agents, *agents):
         assert cli("evaluate", "Slab", "--agent", agent, "--episodes", 2, "--save", "a")[0] == 0
-    request = {"envs": ["Slab"], "scenarios": ["track"], "episodes": 2, "jobs": None}
+    request = {"envs": ["Slab"], "scenarios": ["operate"], "episodes": 2, "jobs": None}
     for folder, count in (("a", 0), ("b", 4)):
         board = dpsgym.leaderboard(folder, agents=agents, **request)
         assert len({path.name.casefold() for path in Path(folder).glob("results/*/*/*")}) == 4
@@ -124,7 +124,8 @@ def test_another_task_is_kept_and_shown_but_not_ranked(change, departures, tmp_p
     assert other.env_fingerprint != own.env_fingerprint
     assert folders.published_like(own)
     assert not folders.published_like(other)
-    assert [row.rank for row in standings([other, own])] == ["1", ""]
+    on_operate = [dataclasses.replace(r, scenario="operate") for r in (other, own)]
+    assert [row.rank for row in standings(on_operate)] == ["1", ""]
     path = folders.submit(tmp_path, other)
     assert dpsgym.verify(path, jobs=None).holds == bool(other.keywords)
     request = {"envs": ["Slab"], "scenarios": ["track"], "episodes": 3, "jobs": None}
@@ -147,12 +148,12 @@ def test_another_task_is_kept_and_shown_but_not_ranked(change, departures, tmp_p
     ],
 )
 def test_an_agent_that_was_built_for_another_environment_is_refused(agent, built_for, message):
-    built = dpsgym.make_agent(agent, make(built_for))
-    for env in ("Slab", make("Slab")):
+    built = dpsgym.make_agent(agent, make(built_for, "operate"))
+    for env in ("Slab", make("Slab", "operate")):
         with pytest.raises(ValueError, match=message):
             dpsgym.evaluate(env, built, **FEW)
     with pytest.raises(ValueError, match=message):
-        dpsgym.run_episode(make("Slab"), built)
+        dpsgym.run_episode(make("Slab", "operate"), built)
 
 
 def test_a_built_agent_is_scored_on_its_own_environment_and_takes_no_settings():
@@ -166,7 +167,7 @@ def test_a_built_agent_is_scored_on_its_own_environment_and_takes_no_settings():
 
 def test_evaluate_runs_every_training_seed_as_the_leaderboard_does():
     (result,) = dpsgym.evaluate("Slab", "sac", episodes=2)
-    published = dpsgym.Result.load(ROOT / "leaderboards/results/Slab/track/sac.json")
+    published = dpsgym.Result.load(ROOT / "leaderboards/results/Slab/operate/sac.json")
     assert result.column("ism") == approx(published.column("ism")[:, :2], rel=1e-4)
     assert result.variants == [{"seed": seed} for seed in range(3)]
     (chosen,) = dpsgym.evaluate("Slab", "sac", episodes=2, settings={"seed": 1})
@@ -218,7 +219,7 @@ def test_what_an_agents_file_prints_leaves_the_json_clean_and_an_exit_is_an_erro
 @pytest.mark.parametrize(
     ("encoding", "command", "saved"),
     [
-        ("cp932", "evaluate Slab --agent hold --episodes 1 --save out", "results/Slab/track"),
+        ("cp932", "evaluate Slab --agent hold --episodes 1 --save out", "results/Slab/operate"),
         ("cp1252", "reproduce reactor-mpc --out out", "index.md"),
     ],
 )

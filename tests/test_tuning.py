@@ -52,12 +52,20 @@ def test_an_agent_with_no_search_space_is_told_how_to_have_one(tmp_path):
         dpsgym.tune("Slab", "hold", out=tmp_path)
 
 
+# No tuning of these beats `hold` in every scenario, so where none does, none is shipped.
+LOSING = {
+    "MeltSpinning": ("pi", "pid"),
+    "Crystalliser": ("pi", "pid"),
+    "SolarField": ("dmc", "fd-mpc"),
+}
+
+
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
-def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
+def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name, unrehearsed):
     scenarios = "track", "robust", "paper", "operate", "shift"
     problems = [make(name, scenario=scenario).unwrapped.problem for scenario in scenarios]
     for agent in fitting_agents(problems[0]):
-        if search_space(agent, problems[0]):
+        if search_space(agent, problems[0]) and agent not in LOSING.get(name, ()):
             presets = [find_agent(agent).presets(problem)["tuned"] for problem in problems]
             track, robust, paper, operate, shift = presets
             assert paper is track is not operate is shift is not robust
@@ -98,5 +106,5 @@ def test_a_search_with_tuples_and_numpy_numbers_resumes_as_if_never_stopped(tmp_
 
     search("parts", 4)
     assert search("parts", 10) == search("whole", 10) == search("parts", 10)
-    record = json.loads((tmp_path / "parts/Slab-track-Picky.json").read_text())
+    record = json.loads((tmp_path / "parts/Slab-operate-Picky.json").read_text())
     assert all(trial["loss"] for trial in record["trials"])

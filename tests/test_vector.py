@@ -72,7 +72,7 @@ def test_workers_in_other_processes_agree_with_the_native_batch(method):
 
 
 def test_the_sb3_adapter_equals_sb3s_own_vector_environment():
-    native = dpsgym.SB3VecEnv("CatalyticRod", 2, duration=0.8)
+    native = dpsgym.SB3VecEnv("CatalyticRod", 2, scenario="track", duration=0.8)
     dummy = make_vec_env(lambda: make("CatalyticRod", duration=0.8), 2, seed=0)
     native.seed(0)
     assert_same(native.reset(), dummy.reset())

@@ -10,7 +10,6 @@ from support import ROOT
 
 import dpsgym
 
-CHATTERING = ROOT / "leaderboards/results/CounterFlowPFR/track/fd-mpc.json"
 MEMORISER = """
 import dpsgym, gymnasium as gym, numpy as np
 
@@ -20,12 +19,13 @@ class Memoriser:
 
     def __init__(self, problem):
         self.problem, self.pi, self.known = problem, dpsgym.make_agent("pi", problem), {}
-        env = gym.make(problem.env_id)
+        env = gym.make(problem.env_id, scenario="track")
         for seed in range(3_000_000, 3_000_020):
             first = env.reset(seed=seed)[0].tobytes()
             run = dpsgym.run_episode(env, dpsgym.make_agent("hold", env), seed)
             ahead = [[t, *y] for t, y in zip(run.times - 0.1, run.setpoints, strict=True) if t > 0]
-            early = gym.make(problem.env_id, setpoints=[[0, *run.setpoints[0]], *ahead])
+            steps = [[0, *run.setpoints[0]], *ahead]
+            early = gym.make(problem.env_id, scenario="track", setpoints=steps)
             self.known[first] = dpsgym.run_episode(early, self.pi, seed).inputs
 
     def reset(self):
@@ -39,8 +39,15 @@ class Memoriser:
 """
 
 
-def altered(tmp_path, factors):
-    content = json.loads(CHATTERING.read_text())
+@pytest.fixture(scope="module")
+def chattering(tmp_path_factory):
+    path = tmp_path_factory.mktemp("chattering") / "fd-mpc.json"
+    dpsgym.evaluate("CounterFlowPFR", "fd-mpc", scenario="track", episodes=20)[0].save(path)
+    return path
+
+
+def altered(chattering, tmp_path, factors):
+    content = json.loads(chattering.read_text())
     for episode, factor in factors.items():
         for name in ("ism", "loss"):
             content["runs"][0][name][episode] *= factor
@@ -48,16 +55,18 @@ def altered(tmp_path, factors):
     return tmp_path / "r.json"
 
 
-def test_a_chattering_agent_verifies_under_another_blas_kernel():
-    command = [sys.executable, "-m", "dpsgym", "verify", str(CHATTERING)]
+def test_a_chattering_agent_verifies_under_another_blas_kernel(chattering):
+    command = [sys.executable, "-m", "dpsgym", "verify", str(chattering)]
     done = subprocess.run(
         command, env=os.environ | {"OPENBLAS_CORETYPE": "Nehalem"}, capture_output=True, check=False
     )
     assert done.returncode == 0, done
 
 
-def test_its_rounding_does_not_excuse_a_mean_that_is_off(tmp_path):
-    verdict = dpsgym.verify(altered(tmp_path, dict.fromkeys(range(50), 0.98)), jobs=None)
+def test_its_rounding_does_not_excuse_a_mean_that_is_off(chattering, tmp_path):
+    verdict = dpsgym.verify(
+        altered(chattering, tmp_path, dict.fromkeys(range(20), 0.98)), jobs=None
+    )
     assert not verdict.holds
     assert "The mean is off by 2.0e-02" in verdict.reason
 
@@ -66,7 +75,7 @@ def test_fresh_episodes_catch_an_agent_that_memorises(cli, tmp_path, monkeypatch
     monkeypatch.setattr("secrets.randbits", lambda _: 0)
     (tmp_path / "cheat.py").write_text(MEMORISER)
     for agent, status, ending in (("cheat.py:Memoriser", 1, "not last."), ("pi", 0, " lasts.")):
-        (result,) = dpsgym.evaluate("Slab", agent, episodes=20)
+        (result,) = dpsgym.evaluate("Slab", agent, scenario="track", episodes=20)
         result.save("r.json")
         assert dpsgym.verify("r.json", agent=agent, jobs=None).holds
         found, out, _ = cli("verify", "r.json", "--agent", agent, "--fresh", "--baseline", "fd-mpc")
@@ -75,4 +84,4 @@ def test_fresh_episodes_catch_an_agent_that_memorises(cli, tmp_path, monkeypatch
 
 def test_fresh_needs_enough_random_episodes():
     with pytest.raises(ValueError, match="at least 10 random episodes"):
-        dpsgym.verify(ROOT / "leaderboards/results/Slab/paper/pi.json", fresh=True)
+        dpsgym.verify(ROOT / "leaderboards/results/Slab/paper/hold.json", fresh=True)

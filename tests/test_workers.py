@@ -51,14 +51,14 @@ def test_leaderboard_tune_and_train_run_on_a_cluster(address, cli):
     assert dpsgym.Result.load("leaderboards/results/Slab/paper/pi.json").ism > 0
     brief = "--trials", 2, "--episodes", 1, "--set", "duration=0.2"
     assert cli("tune", *on_cluster, "--agent", "pi", *brief)[0] == 0
-    assert len(json.loads(Path("runs/Slab-track-pi.json").read_text())["trials"]) == 2
+    assert len(json.loads(Path("runs/Slab-operate-pi.json").read_text())["trials"]) == 2
     assert cli("train", *on_cluster, "--steps", 500, "--setting", "copies=16")[0] == 0
-    assert dpsgym.Policy.load("runs/Slab-track-ppo-0/policy.npz").about["steps"] >= 500
+    assert dpsgym.Policy.load("runs/Slab-operate-ppo-0/policy.npz").about["steps"] >= 500
 
 
 def test_workers_need_agents_by_name():
     with pytest.raises(ValueError, match="by a string"):
-        dpsgym.evaluate("Slab", dpsgym.make_agent("hold", make("Slab")), jobs=1)
+        dpsgym.evaluate("Slab", dpsgym.make_agent("hold", make("Slab", "operate")), jobs=1)
 
 
 def test_an_edited_file_is_read_again(tmp_path):

@@ -204,7 +204,7 @@ def test_stated_bounds_hold_in_every_scenario_and_refuse_values_past_them():
     for scenario in ("operate", "shift"):
         assert drawn(env_id, scenario=scenario) == (0, 2)
     low, high = drawn(env_id, scenario="robust")
-    assert 0 < low < 0.1 and 1.9 < high < 2
+    assert 0 < low < 0.1 < 1.9 < high < 2
     for keyword in ("mismatch", "parameters"):
         with pytest.raises(ValueError, match="k cannot be 3, outside its bounds"):
             gym.make(env_id, **{keyword: {"k": 3}})

@@ -113,14 +113,14 @@ def page(name):
             for c in plant.constraints
         ],
         "## Sensors and timing",
-        f"On `track`, the observation is {', '.join(f'`{entry}`' for entry in problem.sensors.names)}.",
+        f"On `track`, the observation is {', '.join(f'`{n}`' for n in problem.sensors.names)}.",
         f"An action is held for {sample}, and the settling "
         f"time is {benchmark.settling_time:g}. The solver is {solver.method}, on "
         f"{solver.grid.intervals} intervals with {solver.model.substeps} steps a sample.",
         "## Scenarios",
         table(["Name", "Steps", "Start", "Setpoints and disturbances", "About"], scenarios),
         "## Agents",
-        ", ".join(f"`{agent}`" for agent in fitting_agents(problem)) + ".",
+        ", ".join(f"`{agent}`" for agent in fitting_agents(setup_of(name, {}).problem)) + ".",
         "## Sources",
         "\n".join(f"- **{title}.** {text}" for title, text in sources.items() if text),
     ]

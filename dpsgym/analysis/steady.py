@@ -14,7 +14,7 @@ from dpsgym._support.arrays import Array
 from dpsgym._support.digests import digest
 from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
 from dpsgym.discretise.grids import ChebyshevGrid, Grid, lagrange
-from dpsgym.discretise.lowering import sees_every_peak, too_narrow
+from dpsgym.discretise.peaks import sees_every_peak, too_narrow
 from dpsgym.discretise.schemes import scheme_of
 from dpsgym.discretise.volumes import VOLUMES, breaks_of, cell_grid
 from dpsgym.model import Plant

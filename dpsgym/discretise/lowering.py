@@ -16,10 +16,9 @@ import sympy
 from dpsgym._support.arrays import Array
 from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.tabulation import (
-    MISSED,
     has_steps,
     integral_weights,
-    missed_fraction,
+    source_weights,
     tabulate,
 )
 from dpsgym.model import Plant
@@ -69,7 +68,13 @@ class Kernel(NamedTuple):
     shape: sympy.Expr
 
 
-Content: TypeAlias = Probe | Kernel | sympy.Expr
+class Peak(NamedTuple):
+    """A smooth function of x that multiplies the rest of a term of a rate."""
+
+    shape: sympy.Expr
+
+
+Content: TypeAlias = Probe | Kernel | Peak | sympy.Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +102,8 @@ def tables_of(lowered: Lowered, grid: Grid) -> Array:
             rows.append(weights(content.position)[0])
         elif isinstance(content, Kernel):
             rows.append(integral_weights(content.shape, grid))
+        elif isinstance(content, Peak):
+            rows.append(source_weights(content.shape, grid))
         else:
             rows.append(lowered.tabulate(content, grid))
     return np.array(rows)
@@ -134,6 +141,10 @@ def elementary(expression: sympy.Expr) -> sympy.Expr:
     return expression
 
 
+def _is_shape(expression: sympy.Expr) -> bool:
+    return expression.atoms(sympy.Symbol) == {x} and not expression.has(Nonlocal, ddx)
+
+
 class Lowering:
     """The state has a row for each field, slope and curvature, and then `more_rows`.
 
@@ -155,10 +166,10 @@ class Lowering:
         groups: Mapping[str, Sequence[sympy.Expr]],
         tabulate: Callable[[sympy.Expr, Grid], Array] = tabulate,
     ) -> Lowered:
-        lowered = {
-            name: [elementary(self._lower(sympy.sympify(entry))) for entry in group]
-            for name, group in groups.items()
-        }
+        lowered = {}
+        for name, group in groups.items():
+            lower = self._rate if name in ("sources", "rates") else self._lower
+            lowered[name] = [elementary(lower(sympy.sympify(entry))) for entry in group]
         return Lowered(lowered, self._plant.value_symbols, self._rows, self._contents, tabulate)
 
     def _table(self, content: Content) -> sympy.Symbol:
@@ -194,12 +205,22 @@ class Lowering:
             return product
         return sympy.Piecewise((product, abs(table) > 0), (0, True))
 
+    def _rate(self, expression: sympy.Expr) -> sympy.Expr:
+        if expression.is_Add:
+            return sympy.Add(*map(self._rate, expression.args))
+        factors = sympy.Mul.make_args(expression)
+        shapes = [f for f in factors if _is_shape(f) and not has_steps(f)]
+        if (shape := sympy.Mul(*shapes)).is_polynomial(x):
+            return sympy.Mul(*((self._rate if f.is_Add else self._lower)(f) for f in factors))
+        rest = [self._lower(factor) for factor in factors if factor not in shapes]
+        return sympy.Mul(self._table(Peak(shape)), *rest)
+
     def _integrand(self, expression: sympy.Expr, shape: sympy.Expr = sympy.S.One) -> sympy.Expr:
         """Times `shape`, with each factor that holds only x as a `Kernel`."""
         if expression.is_Add and expression.has(x):
             return sympy.Add(*(self._integrand(term, shape) for term in expression.args))
         factors = sympy.Mul.make_args(expression)
-        shapes = [f for f in factors if f.atoms(sympy.Symbol) == {x} and not f.has(Nonlocal)]
+        shapes = list(filter(_is_shape, factors))
         shape, rest = sympy.Mul(shape, *shapes), [f for f in factors if f not in shapes]
         for zoned in filter(self._is_zoned, rest):
             others = sympy.Mul(*(factor for factor in rest if factor != zoned))
@@ -276,29 +297,3 @@ def lower_objective(objective: Objective) -> Lowered:
     """Its values are the signals. The weights are left out, so that a sweep compiles nothing."""
     penalties = [elementary(term.penalty) for term in objective.terms]
     return Lowered({"penalties": penalties}, objective.signals)
-
-
-@functools.lru_cache(maxsize=128)
-def _moving_shapes(plant: Plant) -> list[sympy.Expr]:
-    """Smooth functions of x that hold parameters too, so are no tables, at the nominal values."""
-    constants = {entry.symbol: entry.value for entry in plant.parameters}
-    parts = sympy.Tuple(*plant.rates, *plant.boundary, *plant.outputs, *plant.measurements)
-    calls = parts.atoms(sympy.Function, sympy.Pow)
-    return [
-        call.subs(constants)
-        for call in calls
-        if {x} < call.atoms(sympy.Symbol) <= {x, *constants}
-        and not (call.has(Nonlocal, ddx) or has_steps(call))
-    ]
-
-
-def sees_every_peak(plant: Plant, grid: Grid) -> bool:
-    """A grid that misses a peak can agree with a finer one that misses it too."""
-    return all(missed_fraction(shape, grid) <= 10 * MISSED for shape in _moving_shapes(plant))
-
-
-def too_narrow() -> ValueError:
-    return ValueError(
-        "A peak along x is too narrow for any grid, and holds a Parameter, so it cannot be "
-        "averaged over the cells. Write its place and its width as plain numbers, or widen it."
-    )

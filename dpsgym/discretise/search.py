@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dpsgym._support import cache, status
 from dpsgym._support.digests import digest
 from dpsgym.discretise.accuracy import Backend, Error, Refinement, Trial, settling_trial
-from dpsgym.discretise.lowering import sees_every_peak, too_narrow
+from dpsgym.discretise.peaks import sees_every_peak, too_narrow
 from dpsgym.discretise.scheme import Scheme
 from dpsgym.discretise.schemes import TooManySteps, default_grid, longest_step, scheme_of
 from dpsgym.discretise.volumes import VOLUMES, breaks_of

@@ -43,12 +43,17 @@ def missed_fraction(expression: sympy.Expr, grid: Grid) -> float:
 
 
 def tabulate(expression: sympy.Expr | float, grid: Grid) -> Array:
-    """A function of x at the nodes. Steps and narrow peaks are averaged over each node's cell."""
-    expression, edges = sympy.sympify(expression), grid.edges
-    if has_steps(expression):
-        fractions = (np.arange(120) + 0.5) / 120
-        return values_at(expression, edges[:-1, None] + np.diff(edges)[:, None] * fractions)
-    row = values_at(expression, grid.nodes[:, None])
+    """A function of x at the nodes. One with steps is averaged over each node's cell."""
+    expression = sympy.sympify(expression)
+    if not has_steps(expression):
+        return values_at(expression, grid.nodes[:, None])
+    edges, fractions = grid.edges, (np.arange(120) + 0.5) / 120
+    return values_at(expression, edges[:-1, None] + np.diff(edges)[:, None] * fractions)
+
+
+def source_weights(expression: sympy.Expr, grid: Grid) -> Array:
+    """The same for a smooth function that multiplies a term of a rate, and may be a narrow peak."""
+    row, edges = tabulate(expression, grid), grid.edges
     if missed_fraction(expression, grid) <= MISSED:
         return row
     # Shared between the two nearest nodes, which keeps a peak's place as well as its size.

@@ -77,12 +77,16 @@ def _grid_error(env: PlantEnv, keywords: Json, is_stable: bool) -> Json:
         trial = trial or Trial(problem.sample_time)
         error = Refinement(problem.plant, trial, simulator_of, refine).error()
     else:
-        finer: Json = {**keywords, "refine": 2 * refine}
-        fine = PlantEnv(env.batch.setup.benchmark, **finer)
+        # On `track`, since slow actuators would round off the steps.
+        stated: Json = {key: keywords.get(key) for key in ("parameters", "sample_time")}
+        pair = [
+            PlantEnv(env.batch.setup.benchmark, scenario="track", refine=factor * refine, **stated)
+            for factor in (1, 2)
+        ]
         hold = max(1, round(problem.settling_time / problem.sample_time / 4))
         shape = 8 if is_stable else 2, len(problem.plant.inputs)
         steps = np.random.default_rng(0).uniform(-0.6, 0.6, shape).repeat(hold, axis=0)
-        first, second = (_response(copy, steps) for copy in (env, fine))
+        first, second = (_response(copy, steps) for copy in pair)
         shared = min(len(first), len(second))
         error = error_between(first[:shared], second[:shared], np.ptp(second, axis=0))
     return {**error._asdict(), "within_limits": error.size <= 1}

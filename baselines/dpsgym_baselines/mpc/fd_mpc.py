@@ -31,11 +31,13 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
     def choices(cls, problem: Problem) -> Choices:
         horizon, unit = cls._resolve(problem, {}).horizon, unit_weight(problem)
         steps = [(1, 0.01), (2.5, 0.01), (1, 0.3), (2.5, 0.3), (6, 0.01), (6, 3), (6, 30)]
+        is_compensated = not cls.ignored(problem, {"compensation": 0.0})
+        kalman = {"estimator": "kalman", **({"compensation": 0.0} if is_compensated else {})}
         return Choices(
             [
                 {"horizon": longer * horizon, "move_weight": weight * unit, **estimation}
                 for longer, weight in steps
-                for estimation in ({}, {"estimator": "kalman", "compensation": 0.0})
+                for estimation in ({}, kalman)
             ]
         )
 

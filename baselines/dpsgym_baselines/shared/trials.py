@@ -122,7 +122,7 @@ class CornerTrial:
 
 @functools.lru_cache(maxsize=8)
 def corner_trials(problem: Problem) -> list[CornerTrial]:
-    """Up, down and staying put at each corner, as far as the inputs and the constraints allow there."""
+    """Up, down and staying put at each corner, as far as inputs and constraints allow."""
     plant, (low, high), trials = guarded(problem).plant, np.transpose(problem.setpoint_ranges), []
     solver = SteadySolver(plant)
     for k, corner in enumerate(corners(problem)):
