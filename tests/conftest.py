@@ -26,9 +26,10 @@ def cli(capsys, tmp_path, monkeypatch):
     return run
 
 
-@pytest.fixture
-def unrehearsed(monkeypatch):
-    """Agents take their rule's first answer, where a test has no need of the slow check."""
-    monkeypatch.setattr(
-        baseline, "rehearsed", lambda kind, problem: kind.choices(problem).ladder[0]
-    )
+@pytest.fixture(autouse=True)
+def rehearsals(request, monkeypatch):
+    """They take seconds, so in tests of other things agents take their rule's first answer."""
+    if not request.node.get_closest_marker("rehearsed"):
+        monkeypatch.setattr(
+            baseline, "rehearsed", lambda kind, problem: kind.choices(problem).ladder[0]
+        )

@@ -36,14 +36,14 @@ FURTHER |= {n: FURTHER[n] | {"open-loop"} for n in FURTHER if n == "HeatedBar" o
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
-def test_each_plant_fits_the_agents_that_it_should(name, unrehearsed):
+def test_each_plant_fits_the_agents_that_it_should(name):
     assert set(fitting_agents(make(name).unwrapped.problem)) == EVERYWHERE | LEARNED | FURTHER[name]
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
 @pytest.mark.parametrize("scenario", ["paper", "track", "robust"])
 @pytest.mark.parametrize("sensors", [None, "full"])
-def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors, unrehearsed):
+def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors):
     duration = 6 * dpsgym.find_benchmark(name).sample_time
     env = make(name, scenario=scenario, sensors=sensors, duration=duration)
     for agent in EVERYWHERE | FURTHER[name] | (set() if sensors else LEARNED):

@@ -1,27 +1,25 @@
 """With nothing tuned, a controller settles on its setpoint, or says that it does not apply."""
 
 import functools
-import sys
 from dataclasses import replace
 
+import gauntlet
 import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, make
+from support import make
 from sympy import pi
 
 import dpsgym
 from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, Resolution, State, integral
-from dpsgym.agents.finding import unsupported_reason
+from dpsgym.agents.finding import find_agent, unsupported_reason
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.shared import rehearsal
 from dpsgym_baselines.shared.corners import corners
 from dpsgym_baselines.shared.nominal import nominal_model
 
-sys.path.append(str(ROOT / "benchmarks"))
-import gauntlet
-
+pytestmark = pytest.mark.rehearsed
 QUIET = {"noise": 0, "drift": {}, "instruments": {}}
 
 
@@ -85,7 +83,8 @@ def test_nmpc_undoes_an_actuator_that_falls_short_within_four_settling_times():
 @pytest.mark.parametrize("agent", ["pi", "pid", "dmc", "fd-mpc", "cbmpc", "nmpc", "oracle"])
 def test_no_controller_steps_into_a_limit(agent):
     env = gym.make(pipe(65), **QUIET, setpoints=[[0, 50], [500, 58]], duration=3000)
-    episode = dpsgym.run_episode(env, dpsgym.make_agent(agent, env))
+    settings = {"horizon": 0.8} if agent in ("dmc", "fd-mpc") else {}  # which spares a rehearsal
+    episode = dpsgym.run_episode(env, dpsgym.make_agent(agent, env, **settings))
     assert not episode.metrics.runaway
     assert episode.inputs.max() < 65
     assert episode.outputs[-1] == approx([58], abs=0.05)
@@ -161,6 +160,22 @@ def test_a_spare_input_leaves_no_offset(agent, sensors, constraints):
     env_id = dpsgym.register(Benchmark("Wide", plant, 0.02, 0.5, sensors, {"y": (0.3, 0.7)}))
     env = gym.make(env_id, scenario="track", setpoints=[[0, 0.7]], duration=20, mismatch={"k": 0.6})
     assert settles(env, agent, 0.7, 1e-4)
+
+
+@pytest.mark.parametrize("agent", ["pi", "pid"])
+def test_two_loops_share_two_unstable_modes(agent):
+    V, left, right = Field("V", (-1, 1)), Input("left", (-2, 2)), Input("right", (-2, 2))
+    outputs = {"a": V.at(1 / 3), "b": V.at(2 / 3)}
+    rate = V.dxx + Parameter("g", 45, spread=0.5) * V
+    plant = Plant({V: rate}, [Eq(V.at(0), left), Eq(V.at(1), right)], outputs)
+    keywords = {"scenario": "track", "setpoints": [[0, [0.01, 0.0]]], "duration": 5}
+    assert settles(gym.make(dpsgym.register(plant, "Twice"), **keywords), agent, [0.01, 0], 1e-4)
+
+
+def test_a_rehearsal_that_has_spent_its_budget_still_rejects_what_fails(monkeypatch):
+    monkeypatch.setattr(rehearsal, "MOST_OPERATIONS", 0)
+    found = rehearsal._rehearse(find_agent("pi"), gym.make(pipe()).unwrapped.problem)
+    assert found["integral_scale"] < 1
 
 
 def losses(env, agents, episodes=6, **keywords):

@@ -30,6 +30,7 @@ def test_every_command_in_the_docs_parses():
     assert len([make_parser().parse_args(command) for command in commands]) > 10
 
 
+@pytest.mark.rehearsed
 def test_the_own_plant_example_is_short_and_nmpc_beats_pid_on_it(capsys):
     path = ROOT / "examples/own_plant.py"
     runpy.run_path(str(path), run_name="__main__")
@@ -44,6 +45,7 @@ def test_the_lqr_example_stabilises_the_rod():
     assert abs(episode.outputs[-1, 0]) < 1e-4
 
 
+@pytest.mark.rehearsed
 def test_the_generated_docs_are_current(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "docs/tools")
     texts = runpy.run_path(str(ROOT / "docs/tools/generate.py"))["texts"]()

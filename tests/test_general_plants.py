@@ -39,7 +39,7 @@ def registered(name):
 
 
 @pytest.mark.parametrize("name", TEXTBOOK)
-def test_a_textbook_plant_passes_its_check_and_runs_in_batches_and_copies(name, unrehearsed):
+def test_a_textbook_plant_passes_its_check_and_runs_in_batches_and_copies(name):
     env_id = registered(name)
     report = dpsgym.check(env_id)
     assert (report["solver"], report["setpoints_reachable"]) == ("finite-volume", True)

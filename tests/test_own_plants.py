@@ -17,7 +17,7 @@ REACTOR = f"{ROOT}/examples/own_plant.py:reactor"
 @pytest.mark.parametrize(
     "name", ["burgers", "unstable", "widening", "three_zones", "jacketed", "sphere"]
 )
-def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name, unrehearsed):
+def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name):
     env_id = dpsgym.register(getattr(own_plants, name), name)
     check_env(gym.make(env_id).unwrapped, skip_render_check=True)
     obs, _ = gym.make_vec(env_id, 3, scenario="robust").reset(seed=0)
@@ -81,7 +81,7 @@ def test_a_function_that_is_not_symbolic_gets_its_line_and_the_fix(cli, rate):
     assert (status, "at line 4" in errors, "from sympy" in errors) == (2, True, True)
 
 
-def test_check_names_a_constraint_and_a_range_that_the_setpoints_break(cli, unrehearsed):
+def test_check_names_a_constraint_and_a_range_that_the_setpoints_break(cli):
     """At rest q = u x, so its largest value is the setpoint."""
     Path("ramp.py").write_text(
         "from dpsgym import Eq, Field, Input, Plant\n"

@@ -115,7 +115,7 @@ def test_a_state_too_sharp_for_a_stated_resolution_is_noticed(method):
 
 
 @pytest.mark.filterwarnings("ignore::dpsgym.AccuracyWarning")
-def test_a_failure_of_the_solver_is_no_runaway(unrehearsed):
+def test_a_failure_of_the_solver_is_no_runaway():
     c, held = Field("c", (0, 1)), Field("held", (0, 5))
     uptake = 5 * (50 * c / (1 + 10 * c) - held)
     equations, ends = (

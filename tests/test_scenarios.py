@@ -50,7 +50,7 @@ def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
 
 
 @every_plant
-def test_refining_moves_the_closed_loop_ism_by_under_one_per_cent(name, unrehearsed):
+def test_refining_moves_the_closed_loop_ism_by_under_one_per_cent(name):
     coarse, fine = (episode(name, "pi", refine=refine).metrics.ism for refine in (1, 2))
     assert coarse == approx(fine, rel=0.01)
 

@@ -72,7 +72,7 @@ def test_the_diffusion_solver_is_of_fourth_order_in_time():
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
-def test_the_default_resolution_is_within_its_limits_under_random_steps(name, unrehearsed):
+def test_the_default_resolution_is_within_its_limits_under_random_steps(name):
     report = dpsgym.check(name)
     assert report["grid_error"]["within_limits"], report["grid_error"]
     assert report["stable"] == (name not in UNSTABLE or name == "TubularReactor")

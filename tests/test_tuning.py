@@ -61,7 +61,7 @@ LOSING = {
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
-def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name, unrehearsed):
+def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
     scenarios = "track", "robust", "paper", "operate", "shift"
     problems = [make(name, scenario=scenario).unwrapped.problem for scenario in scenarios]
     for agent in fitting_agents(problems[0]):

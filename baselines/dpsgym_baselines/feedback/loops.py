@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from dpsgym._support.arrays import Array, Complexes
+from dpsgym._support.arrays import Array, Complexes, Mask
 from dpsgym.analysis.linear import linearise
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.schemes import default_grid
@@ -170,7 +170,17 @@ def with_loop_closed(response: Complexes, loop: int, law: Complexes) -> Complexe
     return response - response[:, :, [loop]] * closing[:, None, None] * response[:, [loop]]
 
 
-def is_stabilising(return_differences: Complexes, unstable: int) -> Array:
-    """Nyquist's criterion for laws with an integrator, whose pole is moved to the origin."""
+def _poles_steadied(return_differences: Complexes) -> Array:
+    """By Nyquist's criterion for laws with an integrator, whose pole is moved to the origin."""
     phase = np.unwrap(np.angle(return_differences * (1 - BACK)))
-    return np.round((phase[:, -1] - phase[:, 0]) / np.pi) == unstable
+    return np.round((phase[..., -1] - phase[..., 0]) / np.pi)
+
+
+def is_stabilising(return_differences: Complexes, unstable: int, is_last: bool) -> Mask:
+    """Whether each law steadies the unstable poles, or as many as any can if more loops follow."""
+    steadied = _poles_steadied(return_differences)
+    return steadied == (unstable if is_last else min(unstable, steadied.max()))
+
+
+def still_unstable(unstable: int, return_difference: Complexes) -> int:
+    return unstable - int(_poles_steadied(return_difference))

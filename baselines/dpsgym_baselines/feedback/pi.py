@@ -30,7 +30,7 @@ def _law(gain: Array | float, integral_gain: Array | float) -> Complexes:
     return gain + integral_gain / (1 - loops.BACK)
 
 
-def _tune(response: Complexes, unstable: int) -> tuple[float, float]:
+def _tune(response: Complexes, unstable: int, is_last: bool) -> tuple[float, float]:
     """The gain and the integral gain a sample: the largest whose sensitivity stays under the peak.
 
     Where no stable pair manages that, the limit is 1.25 times the smallest peak sensitivity.
@@ -41,7 +41,7 @@ def _tune(response: Complexes, unstable: int) -> tuple[float, float]:
     gains, integral_gains = gains.ravel(), (gains * ratios).ravel()
     difference = 1 + response * _law(gains[:, None], integral_gains[:, None])
     peaks = 1 / np.abs(difference).min(axis=1) + np.where(
-        loops.is_stabilising(difference, unstable), 0, 1e6
+        loops.is_stabilising(difference, unstable, is_last), 0, 1e6
     )
     allowed = peaks <= max(PEAK_SENSITIVITY, 1.25 * peaks.min())
     best = np.argmax(np.abs(integral_gains) * allowed * (2 - 1e-6 * np.abs(gains) / unit))
@@ -61,9 +61,12 @@ def tuning_rule(problem: Problem, decouples: bool = False) -> tuple[Array, Array
     late = np.array([loops.instrument_response(problem.instruments[k]) for k in paired.instruments])
     applied = paired.response[..., : len(spreads)] * loops.actuator_response(problem)[:, None]
     response = late.T[:, :, None] * applied @ directions
+    unstable = paired.unstable
     for loop in range(len(late)):
-        settings.append(_tune(response[:, loop, loop], 0 if loop else paired.unstable))
-        response = loops.with_loop_closed(response, loop, _law(*settings[-1]))
+        settings.append(_tune(response[:, loop, loop], unstable, loop == len(late) - 1))
+        law = _law(*settings[-1])
+        unstable = loops.still_unstable(unstable, 1 + law * response[:, loop, loop])
+        response = loops.with_loop_closed(response, loop, law)
     gains, integral_gains = np.array(settings).T
     return gains, integral_gains / problem.sample_time, directions
 

@@ -59,6 +59,7 @@ def _feedback(
     late: Complexes,
     spectra: tuple[Array, float, float],
     unstable: int,
+    is_last: bool,
 ) -> tuple[Array, Complexes]:
     """One loop's four settings, and its law.
 
@@ -80,7 +81,7 @@ def _feedback(
     commands = laws / differences * late
     left = 1 - commands * true
     peaks = np.maximum(np.abs(left), 1 / np.abs(differences)).max(axis=1)
-    peaks += np.where(loops.is_stabilising(differences, unstable), 0, 1e6)
+    peaks += np.where(loops.is_stabilising(differences, unstable, is_last), 0, 1e6)
     moves = penalty * np.abs(commands * applied * (1 - BACK)) ** 2
     losses = (np.abs(left) ** 2 + moves) * disturbances + (np.abs(1 - left) ** 2 + moves) * noise
     is_robust = peaks <= max(PEAK_SENSITIVITY, 1.25 * peaks.min())
@@ -165,11 +166,13 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
     penalties = objective.move_weights / unit_loss(problem)
     penalties = np.maximum(penalties, LEAST_MOVE_PENALTY) @ directions**2
     found, laws, closed, rest = [], [], true, seen
+    unstable = paired.unstable
     for k, instrument in enumerate(instruments):
         noise = (2 * instrument.noise) ** 2 * (instrument.period or 1)
-        spectra, unstable = (disturbances[:, k], noise, penalties[k]), 0 if k else paired.unstable
+        spectra = disturbances[:, k], noise, penalties[k]
         responses = rest[:, k, k], closed[:, k, k], applied[:, k], late[:, k]
-        settings, law = _feedback(*responses, spectra, unstable)
+        settings, law = _feedback(*responses, spectra, unstable, k == len(instruments) - 1)
+        unstable = loops.still_unstable(unstable, 1 + law * rest[:, k, k])
         through = law / (1 + law * rest[:, k, k]) * late[:, k]
         closed = closed - closed[:, :, [k]] * through[:, None, None] * closed[:, [k]]
         rest = loops.with_loop_closed(rest, k, law)

@@ -73,7 +73,7 @@ class NMPC(MPC[NMPCSettings]):
         lively = {"state_noise": 10 * kalman.state_noise}
         longer, longest = {"horizon": 2 * horizon}, {"horizon": 4 * horizon}
         damped, heavy = {"move_weight": 0.1 * unit}, {"move_weight": unit}
-        changes = [{}, calm, longer, damped, lively, longest, calm | damped, longer | damped]
+        changes = [{}, longer, calm, damped, lively, longest, calm | damped, longer | damped]
         changes += [lively | heavy, longest | calm | heavy, longest | {"move_weight": 10 * unit}]
         refinements = {"horizon": [2 * horizon], "state_noise": [8 * kalman.state_noise]}
         return Choices([{"horizon": horizon, **change} for change in changes], refinements, 0.85)

@@ -26,7 +26,8 @@ TOLERANCE = 0.005  # half-ranges, within which the errors must stay for a settli
 # In settling times: by when it should have come within twice that, and by when it must be done.
 PROMPT, PATIENCE = 8, 30
 EPISODES = 4
-MOST_OPERATIONS = 5e10  # about half a minute, after which what has not failed is taken
+# About half a minute's work. After that a tuning gets only the trials that are likeliest to fail.
+MOST_OPERATIONS, FEWEST_TRIALS = 1e11, 3
 _CODE = cache.package_source("dpsgym_baselines")
 
 
@@ -59,6 +60,16 @@ class Performer(Protocol):
     def act(self, obs: Signal) -> Signal: ...
 
 
+def _is_calming(inputs: Array) -> bool:
+    """Inputs may ring or grow at a zero of the plant, while its outputs show nothing."""
+
+    def swings(rows: Array) -> list[float]:
+        return [np.ptp(half, axis=0).max() for half in np.array_split(rows, 2)]
+
+    (before, now), (early, late) = swings(inputs), swings(inputs[len(inputs) // 2 :])
+    return now <= max(2 * TOLERANCE, 0.97 * before) and late <= max(TOLERANCE / 2, early)
+
+
 class _Rehearsal:
     def __init__(self, kind: type[Performer], problem: Problem) -> None:
         self.kind, self.problem, self.spent = kind, problem, 0.0
@@ -87,7 +98,7 @@ class _Rehearsal:
                 is_over = any(ends)
             total += info["loss"] / EPISODES
             self.spent += agent.operations if agent else 0.0
-            if total > enough or self.spent > MOST_OPERATIONS:
+            if total > enough:
                 break
         return total
 
@@ -109,18 +120,16 @@ class _Rehearsal:
                 continue
             swing = np.ptp(errors, axis=0).max() / 2
             offset = np.abs(errors).max() if self.sees_offsets else swing
-            # Inputs may ring at a zero of the plant, as long as that dies away.
-            before, now = np.ptp(np.reshape(inputs, (2, samples, -1)), axis=1).max(axis=1)
-            is_settled = offset <= TOLERANCE and now <= max(2 * TOLERANCE, 0.97 * before)
-            if is_settled or self.spent + agent.operations > MOST_OPERATIONS:
+            is_settled = offset <= TOLERANCE and _is_calming(np.array(inputs))
+            if is_settled:
                 return None
             if step >= PROMPT * samples and offset > 2 * TOLERANCE and not is_patient:
                 break
         return "keeps an offset" if swing < offset / 4 else "does not settle"
 
     def flaw(self, agent: Performer, is_patient: bool) -> str | None:
-        for trial in self.trials:
-            if self.spent > MOST_OPERATIONS:
+        for k, trial in enumerate(self.trials):
+            if self.spent > MOST_OPERATIONS and k >= FEWEST_TRIALS:
                 break
             flaw = self.flaw_in(trial, agent, is_patient)
             self.spent += agent.operations
@@ -132,7 +141,7 @@ class _Rehearsal:
     def refined(self, settings: Given, loss: float, choices: Choices, is_patient: bool) -> Given:
         for name, values in choices.refinements.items():
             for value in values:
-                if value == settings.get(name) or self.spent > MOST_OPERATIONS / 2:
+                if value == settings.get(name) or self.spent > MOST_OPERATIONS:
                     continue
                 agent = self.kind(self.problem, **(tried := {**settings, name: value}))
                 found = self.loss(agent, choices.worthwhile * loss)
@@ -153,8 +162,8 @@ class _Rehearsal:
                 if not flaw or flaw.startswith(("runs", "fails")):  # which no patience mends
                     ladder.remove(settings)
         return (
-            f"with its default tuning it {first_flaw}, and no detuning mends that. Narrow the "
-            "spreads or the setpoints, or give it settings of your own"
+            f"with its default tuning it {first_flaw}, and no detuning mends that. Give it "
+            "settings of your own, or tune it. Smaller spreads or setpoint ranges may help too"
         )
 
 

@@ -94,9 +94,9 @@ class CornerTrial:
     last: Array
 
     def __str__(self) -> str:
-        names = self.problem.plant.output_names
-        named = dict(zip(names, self.last, strict=True)) | self.parameters
-        return ", ".join(f"{name} = {value:.4g}" for name, value in named.items())
+        setpoints = ", ".join(f"{setpoint:.4g}" for setpoint in self.last)
+        corner = ", ".join(f"{name} = {value:.4g}" for name, value in self.parameters.items())
+        return f"the setpoint {setpoints}" + (corner and f", with {corner}")
 
     @functools.cached_property
     def env(self) -> PlantEnv:
@@ -125,7 +125,11 @@ def corner_trials(problem: Problem) -> list[CornerTrial]:
     """Up, down and staying put at each corner, as far as inputs and constraints allow."""
     plant, (low, high), trials = guarded(problem).plant, np.transpose(problem.setpoint_ranges), []
     solver = SteadySolver(plant)
-    for k, corner in enumerate(corners(problem)):
+    found = corners(problem)
+    # Opposite corners follow each other, so that the first few trials span the most.
+    for k, corner in enumerate(
+        found[n // 2 if n % 2 == 0 else -1 - n // 2] for n in range(len(found))
+    ):
         solver.model.nominal = plant.values(parameters=corner)
         is_opposed = np.arange(len(low)) * k % 2 == 1  # at every other corner
         ends = np.where(is_opposed, [high, low], [low, high])
@@ -136,5 +140,5 @@ def corner_trials(problem: Problem) -> list[CornerTrial]:
                 if (low < high).any()
                 else [(low, last)]
             )
-            trials += [CornerTrial(problem, corner, *way) for way in ways]
-    return trials
+            trials.append([CornerTrial(problem, corner, *way) for way in ways])
+    return [trial for row in zip(*trials, strict=True) for trial in row]
