@@ -89,21 +89,25 @@ def test_a_zones_formula_is_not_taken_outside_its_zone():
 
 
 @pytest.mark.parametrize("feed", [0, 1])
-def test_a_fed_flow_that_can_reverse_is_refused(feed):
+def test_a_feed_written_out_for_a_flow_that_can_reverse_is_refused(feed):
     v = Input("v", (-1, 1))
+    ends = [Eq(0.05 * T.dx.at(0), v * (T.at(0) - feed)), Eq(T.dx.at(1), 0)]
     with pytest.raises(ValueError, match=r"other direction.*Max\(v, 0\)"):
-        Plant({T: 0.05 * T.dxx - v * T.dx}, danckwerts(T, feed, v, 0.05), {"y": T.at(0)})
+        Plant({T: 0.05 * T.dxx - v * T.dx}, ends, {"y": T.at(0)})
 
 
-def test_the_advice_for_a_flow_that_reverses_gives_the_independent_value():
+@pytest.mark.parametrize("is_written_out", [True, False])
+def test_a_flow_that_reverses_gives_the_independent_value(is_written_out):
     v = Input("v", (-1, 1))
-    ends = [
+    advised = [
         Eq(0.05 * T.dx.at(0), Max(v, 0) * (T.at(0) - 1)),
         Eq(0.05 * T.dx.at(1), Min(v, 0) * T.at(1)),
     ]
+    # Little has reached the far end by the turn, so it hardly matters what returns from there.
+    ends = advised if is_written_out else danckwerts(T, 1, v, 0.05)
     solver = dpsgym.Solver(Plant({T: 0.05 * T.dxx - v * T.dx}, ends, {"y": T.at(0)}), 0.05)
     y = solver.rollout(np.zeros((1, len(solver.grid.nodes))), [1] * 10 + [-1] * 10).outputs[:, 0]
-    assert y[-1] == approx(0.434, abs=0.002)  # by a separate finite-volume solver
+    assert y[-1] == approx(0.434, abs=0.002 if is_written_out else 0.01)  # by a separate solver
 
 
 def test_closed_walls_may_stop_a_flow_of_either_direction():

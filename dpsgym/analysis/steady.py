@@ -81,7 +81,7 @@ class SteadySolver:
         """The steady state nearest the setpoints. Its inputs may lie outside their bounds."""
         plant = self.model.plant
         with contextlib.suppress(NoSteadyState):
-            state, found = self._aim(setpoints), self.unknowns
+            state, found = self.step_to(setpoints), self.unknowns
             if is_within_bounds(plant, state):
                 return state
             # It may have landed on another branch than the one within the bounds.
@@ -109,7 +109,7 @@ class SteadySolver:
     def _walk(self, inputs: Array, setpoints: Array) -> SteadyState:
         state = self.for_inputs(inputs)
         for target in np.linspace(state.outputs, setpoints, 11)[1:]:
-            state = self._aim(target)
+            state = self.step_to(target)
         return state
 
     def for_outputs_or_nearest(self, setpoints: Array) -> SteadyState:
@@ -156,7 +156,7 @@ class SteadySolver:
                 weights = lagrange(np.arange(-order, 0.0), np.zeros(1))[0]
                 self.unknowns = weights @ found[k - order : k]
             try:
-                states.append(self._aim(setpoints))
+                states.append(self.step_to(setpoints))
             except NoSteadyState:
                 self.unknowns = (found[k - 1] if k else first).copy()
                 # The long search is not worth repeating along a stretch that is out of reach.
@@ -166,7 +166,8 @@ class SteadySolver:
             found[k] = self.unknowns
         return states
 
-    def _aim(self, setpoints: Array) -> SteadyState:
+    def step_to(self, setpoints: Array) -> SteadyState:
+        """By Newton's method alone, from the last steady state, which fails soon if it fails."""
         before, plant = self.unknowns.copy(), self.model.plant
         state = self._solve("outputs", lambda z: self._errors(*self.model.split(z), setpoints))
         # Newton's method also stops where the inputs have no effect, far from the setpoints.

@@ -9,6 +9,7 @@ import sympy
 from sympy.core.relational import Relational
 
 from dpsgym._support import checks
+from dpsgym.model.sampling import Ranges
 from dpsgym.model.symbols import Expression, Field, Quantity, integral, norm, point
 from dpsgym.model.transport import NotLocal, Terms
 
@@ -16,6 +17,10 @@ _FAR_END = sympy.Dummy("L", positive=True)
 
 
 LEFT, RIGHT = 0, 1  # the sides: x = 0 and x = L
+
+
+class _Inflow(sympy.UnevaluatedExpr):
+    """The part of a speed that points inward, until its range is known."""
 
 
 class Weights(NamedTuple):
@@ -48,11 +53,13 @@ def danckwerts(
 ) -> list[sympy.Eq]:
     """The conditions of a dispersed flow: the feed's flux enters, and the outlet has no slope.
 
+    While the flow runs backward nothing is fed, and what returns is like what is at the outlet.
+
     Args:
         feed: the field's value in what is fed.
         speed, diffusivity: as in its equation, `diffusivity * c.dxx - speed * c.dx`.
     """
-    inlet = sympy.Eq(diffusivity * field.dx.at(0), speed * (field.at(0) - feed))
+    inlet = sympy.Eq(diffusivity * field.dx.at(0), _Inflow(speed) * (field.at(0) - feed))
     return [inlet, sympy.Eq(point(field.dx, _FAR_END), 0)]
 
 
@@ -65,6 +72,15 @@ def placed(boundary: object, length: float) -> list[sympy.Eq]:
     if not all(isinstance(entry, sympy.Eq) for entry in flat):
         raise ValueError("boundary must be a list such as [Eq(T.at(0), 0)]; use Eq, not ==.")
     return [equation.xreplace({_FAR_END: sympy.Float(length)}) for equation in flat]
+
+
+def with_inflows(boundary: Sequence[sympy.Eq], ranges: Ranges) -> tuple[sympy.Eq, ...]:
+    """Cuts `danckwerts`'s speed off at 0, where the declared ranges let it be negative."""
+
+    def inflow(speed: sympy.Expr) -> sympy.Expr:
+        return sympy.Max(speed, 0) if -1 in ranges.signs(speed, 0.0) else speed
+
+    return tuple(equation.replace(_Inflow, inflow) for equation in boundary)
 
 
 def match(

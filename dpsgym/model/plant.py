@@ -13,7 +13,7 @@ from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.model import transport, validation
 from dpsgym.model.balances import Balances
-from dpsgym.model.boundary import Condition, match, placed
+from dpsgym.model.boundary import Condition, match, placed, with_inflows
 from dpsgym.model.constraints import Constraint, constraint, declared_constraints
 from dpsgym.model.ends import check_conditions
 from dpsgym.model.feeds import check_feeds
@@ -133,6 +133,7 @@ class Plant:
         validation.check_integrals([*rates, *others], length)
         quantities = *fields, *ordered, *parameters
         ranges = Ranges(quantities, length)
+        boundary = with_inflows(boundary, ranges)
         for (name, (_, span)), reading in zip(read.items(), readings, strict=True):
             if name in map(_by_name, quantities):
                 raise ValueError(f"The name {name} stands for two things. Rename the measurement.")

@@ -1,5 +1,6 @@
 """Renou and Perrier's law for a dispersed reactor (Shang, 6.24)."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from dpsgym_baselines.feedback.loops import point_weights
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.formulas import Formulas
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.settings import Settings, setting
+from dpsgym_baselines.shared.settings import Given, Settings, derived
 
 
 def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
@@ -42,12 +43,16 @@ class RenouPerrierSettings(Settings):
     """Of `renou-perrier`.
 
     Attributes:
-        gain, integral_rate: λ and γ.
+        gain, integral_rate: λ and γ. The thesis's own are the preset `paper`, and ring under a lag.
     """
 
     preview: LeadSettings
-    gain: float = setting(-0.05)
-    integral_rate: float = setting(0.02, 0.0)
+    gain: float = derived(-math.inf)
+    integral_rate: float = derived(0.0)
+
+    @classmethod
+    def defaults(cls, problem: Problem, given: Given) -> Given:
+        return {"gain": -4 / problem.settling_time, "integral_rate": 0.2 / problem.settling_time}
 
 
 class RenouPerrier(Baseline[RenouPerrierSettings]):

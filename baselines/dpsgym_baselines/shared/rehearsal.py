@@ -25,6 +25,7 @@ from dpsgym_baselines.shared.trials import CornerTrial, corner_trials, usual_epi
 TOLERANCE = 0.005  # half-ranges, within which the errors must stay for a settling time
 # In settling times: by when it should have come within twice that, and by when it must be done.
 PROMPT, PATIENCE = 8, 30
+CREEP = 0.98  # a settling time; as fast as an error may fall where the gain has all but vanished
 EPISODES = 4
 # About half a minute's work. After that a tuning gets only the trials that are likeliest to fail.
 MOST_OPERATIONS, FEWEST_TRIALS = 1e11, 3
@@ -36,6 +37,7 @@ class Choices:
     """
     Attributes:
         ladder: the rule's own answer, and then detunings of it. The first that passes is taken.
+            Each states a setting of the agent's `tuning`, so that it is not rehearsed in turn.
         refinements: other values by setting. Each is kept if it lowers the loss and passes too.
         worthwhile: the fraction of the loss that a refinement must come under.
     """
@@ -68,6 +70,13 @@ def _is_calming(inputs: Array) -> bool:
 
     (before, now), (early, late) = swings(inputs), swings(inputs[len(inputs) // 2 :])
     return now <= max(2 * TOLERANCE, 0.97 * before) and late <= max(TOLERANCE / 2, early)
+
+
+def _is_creeping(errors: Array) -> bool:
+    """Whether each error that is left falls at every sample, and has not levelled off."""
+    sizes = np.abs(errors)
+    is_falling = (np.diff(sizes, axis=0) <= 0).all(axis=0) & (sizes[-1] < CREEP * sizes[0])
+    return bool((is_falling | (sizes.max(axis=0) <= TOLERANCE)).all())
 
 
 class _Rehearsal:
@@ -125,6 +134,8 @@ class _Rehearsal:
                 return None
             if step >= PROMPT * samples and offset > 2 * TOLERANCE and not is_patient:
                 break
+        if is_patient and self.sees_offsets and _is_creeping(np.array(errors)):
+            return None
         return "keeps an offset" if swing < offset / 4 else "does not settle"
 
     def flaw(self, agent: Performer, is_patient: bool) -> str | None:

@@ -71,17 +71,21 @@ def usual_episodes(problem: Problem) -> PlantEnv:
 
 
 def _within_reach(solver: SteadySolver, problem: Problem, wanted: Array) -> Array | None:
-    """Setpoints that the solver's plant can hold, from the wanted ones toward the middle."""
+    """Setpoints that the solver's plant can hold, from the middle toward the wanted ones."""
     model, middle = solver.model, np.mean(problem.setpoint_ranges, axis=1)
     centre, reach = model.plant.bounds.mean(axis=0), (1 - ROOM) * model.plant.input_spreads
     is_norm = [isinstance(output, norm) for output in model.plant.outputs]
-    for fraction in (1.0, 0.8, 0.6, 0.3, 0.0, -0.5):
+    furthest = None
+    for fraction in (0.0, 0.3, 0.6, 0.8, 1.0, -0.5):
+        if furthest is not None and fraction < 0:
+            break
+        solve = solver.for_outputs if furthest is None else solver.step_to
         with contextlib.suppress(NoSteadyState):
-            state = solver.for_outputs(tried := middle + fraction * (wanted - middle))
+            state = solve(tried := middle + fraction * (wanted - middle))
             excesses = model.parts.excesses(model.readings(*model.split(solver.unknowns)))
             if (np.abs(state.inputs - centre) <= reach).all() and (excesses < -ROOM).all():
-                return np.where(is_norm, tried, state.outputs)
-    return None
+                furthest = np.where(is_norm, tried, state.outputs)
+    return furthest
 
 
 @dataclass(frozen=True, eq=False)
