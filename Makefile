@@ -23,14 +23,14 @@ test: .venv/.all
 check-published: .venv/.all
 	$(BIN)/pytest --numprocesses 2 --dist load tests/published
 
-# The package without torch, with each dependency at its lower bound. An old matplotlib warns
-# under a new pyparsing.
+# The package and its extras, with each dependency at its lower bound. An old matplotlib warns under
+# a new pyparsing.
 OLDEST := .venv/oldest/bin
 test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv .venv/oldest
-	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv/oldest/pins.txt
-	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable . "pyparsing<3.3" hypothesis psutil pytest pytest-xdist
-	$(OLDEST)/pytest --numprocesses 2 $(patsubst %,tests/test_%.py,cli known_values solvers textbook_solutions trusted_scores tuning)
+	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -o '"[^"]*>=[0-9.]*' | sed 's/"//; s/\[.*\]//; s/>=/==/' > .venv/oldest/pins.txt
+	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable ".[rl,data,cluster]" "pyparsing<3.3" hypothesis psutil pytest pytest-xdist
+	$(OLDEST)/pytest --numprocesses 2 $(patsubst %,tests/test_%.py,cli cluster comparing known_values learning solvers textbook_solutions trusted_scores tuning)
 
 docs: .venv/.all
 	$(BIN)/python docs/tools/generate.py
@@ -41,6 +41,7 @@ benchmarks: .venv/.all
 	$(BIN)/python benchmarks/environments.py
 	$(BIN)/python benchmarks/agents.py
 	$(BIN)/python benchmarks/operations.py
+	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/gauntlet.py
 	$(BIN)/python benchmarks/defaults.py
 
@@ -63,8 +64,10 @@ policies: .venv/.all
 	$(BIN)/dpsgym train $(HARD) --algo ppo sac --scenario robust $(TRAIN)
 	$(BIN)/dpsgym train TubularReactor --algo sac --scenario track --setting method=memory $(TRAIN)
 
+# With the clone on the path, a script beside it finds the package, and not the clone's own folder.
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+	pwd > "$$($@ -c 'import site; print(site.getsitepackages()[0])')/dpsgym_clone.pth"
 
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .

@@ -19,6 +19,7 @@ _HOMES = {
     if isinstance(statement, ast.ImportFrom)
     for alias in statement.names
 }
+__all__ = [name for name in _HOMES if name != "SB3VecEnv"]  # which would load torch
 
 
 def __getattr__(name: str) -> object:

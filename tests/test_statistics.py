@@ -1,4 +1,7 @@
 import numpy as np
+import pytest
+import scipy.stats
+import verdicts
 from pytest import approx
 
 from dpsgym.results import statistics
@@ -34,9 +37,10 @@ def test_pairing_separates_agents_whose_own_intervals_overlap_and_ties_stay_ties
 
 def test_one_failure_shows_in_the_geometric_mean():
     scores = [ratio * EPISODES for ratio in (1, 1, 1, 81)]
-    mean, draws = statistics.geometric_ratio(scores, [EPISODES] * 4)
-    assert mean == approx(3)
-    assert draws == approx(3)
+    ratio = statistics.geometric_ratio(scores, [EPISODES] * 4)
+    assert (ratio.value, *ratio.interval) == approx((3, 3, 3))
+    like_them = scipy.stats.ttest_1samp(np.log([1, 1, 1, 81]), 0).confidence_interval()
+    assert ratio.population == approx(np.exp(like_them))
 
 
 def test_ranks_never_fall_down_the_table_nor_skip_a_shared_place():
@@ -45,3 +49,24 @@ def test_ranks_never_fall_down_the_table_nor_skip_a_shared_place():
     scores = {"noisy": EPISODES + noise - noise.mean() + 0.02, "first": EPISODES}
     scores |= {"second": EPISODES + 0.01, "last": EPISODES + 0.03}
     assert statistics.ranks(scores) == {"first": 1, "second": 2, "noisy": 2, "last": 4}
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 5])
+@pytest.mark.parametrize("spread", [0.02, 0.4])
+def test_verdicts_and_intervals_hold_their_level_with_few_seeds(seeds, spread):
+    *false, of_loss, of_ratio = verdicts.rates(seeds, spread, trials=500)
+    assert max(false) <= 0.07
+    assert min(of_loss, of_ratio) >= 0.93
+
+
+def test_with_seeds_alone_the_ratios_interval_is_welchs():
+    first, second = np.array([[1.0], [1.3], [1.1]]), np.array([[2.0], [1.7], [2.9]])
+    welch = scipy.stats.ttest_ind(np.log(first[:, 0]), np.log(second[:, 0]), equal_var=False)
+    low, high = statistics.geometric_ratio([first.repeat(9, 1)], [second.repeat(9, 1)]).interval
+    assert np.log(high / low) == approx(np.ptp(welch.confidence_interval()))
+
+
+def test_one_runaway_does_not_hide_that_an_agent_is_worse_in_every_episode():
+    worse = 2 * EPISODES[:, :50]
+    worse[0, 7] = 1e6
+    assert statistics.verdict(worse, EPISODES[:, :50]) == "worse"

@@ -57,7 +57,7 @@ def against(agent, reference, scenario):
 
 def ism_ratio(agent, reference, plants):
     own, bases = ([of(name, "operate")[plant] for plant in plants] for name in (agent, reference))
-    return figure(ratio_across(own, bases, name="ism")[0])
+    return figure(ratio_across(own, bases, name="ism").value)
 
 
 def ratio(row):

@@ -18,21 +18,21 @@ from dpsgym._support.digests import digest
 T = TypeVar("T")
 
 
-def _folder() -> Path:
+def folder() -> Path:
     return Path(os.environ.get("DPSGYM_CACHE") or platformdirs.user_cache_dir("dpsgym"))
 
 
 def read(name: str, key: str = "") -> bytes | None:
     """What was written under this name and key, unless it is missing or damaged."""
     try:
-        checksum, _, content = (_folder() / name).read_bytes().partition(b"\n")
+        checksum, _, content = (folder() / name).read_bytes().partition(b"\n")
     except OSError:
         return None
     return content if checksum == digest(key, content).encode() else None
 
 
 def write(name: str, content: bytes, key: str = "") -> None:
-    with contextlib.suppress(OSError), files.replacing(_folder() / name) as draft:
+    with contextlib.suppress(OSError), files.replacing(folder() / name, is_precious=False) as draft:
         draft.write_bytes(digest(key, content).encode() + b"\n" + content)
 
 

@@ -1,4 +1,4 @@
-"""Reading and writing files, so that a killed run never leaves half of one."""
+"""Reading and writing files, so that no run leaves half of one, or writes over another's."""
 
 import contextlib
 import json
@@ -11,6 +11,7 @@ from pathlib import Path
 from tokenize import TokenError
 from typing import Any, TypeAlias
 
+import filelock
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,16 +22,49 @@ Json: TypeAlias = dict[str, Any]
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, *, is_precious: bool = True) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` once the block ends without error."""
     path = path.resolve()  # so that a symbolic link stays one
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{os.getpid()}.{threading.get_ident()}.{path.name}")
     try:
         yield draft
+        if is_precious:  # or a power cut could leave the new name empty
+            with draft.open("r+b") as written:
+                os.fsync(written.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked(path: Path, doing: str | None = None) -> Iterator[None]:
+    """Keep other commands from a file or folder. A long job says what it is `doing`, and is then
+    refused if another holds it, where a short one waits."""
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(
+        path / ".lock" if path.is_dir() else path.with_name(f".{path.name}.lock")
+    )
+    try:
+        held = lock.acquire(blocking=doing is None)
+    except filelock.Timeout:
+        raise ValueError(
+            f"Another command is {doing} {path}. Wait for it, or choose another folder with --out."
+        ) from None
+    with held:
+        yield
+
+
+def read_json(path: Path, advice: str) -> Json:
+    """An object, in any encoding that JSON allows."""
+    try:
+        content = json.loads(path.read_bytes())
+        if not isinstance(content, dict):
+            raise ValueError("it holds no JSON object")
+    except (OSError, ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is missing or damaged ({error}). {advice}") from error
+    return content
 
 
 def write_text(path: Path, text: str) -> None:

@@ -24,6 +24,21 @@ def _validated_on(about: Json) -> tuple[str, int] | None:
     return settings["scenario"], settings["validation_episodes"]
 
 
+def unfinished(path: str | Path) -> ValueError:
+    return ValueError(
+        f"{path} is of a training run that is unfinished. Repeat its `dpsgym train` to finish it, "
+        "or remove it."
+    )
+
+
+def finished_policy(path: str | Path) -> Policy:
+    """A run keeps its best policy so far, which must not pass for its result."""
+    policy = Policy.load(path)
+    if policy.about.get("steps", math.inf) < (policy.about.get("settings") or {}).get("steps", 0):
+        raise unfinished(path)
+    return policy
+
+
 class PolicyAgent:
     """Runs a policy file, or a `Policy`."""
 
@@ -31,7 +46,7 @@ class PolicyAgent:
     revision = 1
 
     def __init__(self, problem: Problem, policy: str | Path | Policy) -> None:
-        self.policy = policy if isinstance(policy, Policy) else Policy.load(policy)
+        self.policy = policy if isinstance(policy, Policy) else finished_policy(policy)
         if reason := self.policy.misfit(problem):
             raise ValueError(f"The policy does not fit: {reason}.")
         self.history = self.policy.history()

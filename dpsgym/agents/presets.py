@@ -11,18 +11,24 @@ from dpsgym.results import legacy
 from dpsgym.tasks import Problem
 
 
-def read_preset(path: Path, problem: Problem) -> Preset:
-    try:
-        content = json.loads(path.read_bytes())  # as bytes, for the encodings that Windows writes
-        preset = Preset(settings=dict(content["settings"]), seconds=content.get("seconds"))
-    except (OSError, ValueError, KeyError, TypeError) as error:
+def read_preset(path: Path, agent: str, problem: Problem) -> Preset:
+    """One that was written by hand need not say what it is for."""
+    content = files.read_json(path, "`dpsgym tune` writes a preset.")
+    if not isinstance(content.get("settings"), dict):
         raise ValueError(
-            f"{path} is not a preset ({type(error).__name__}: {error}). `dpsgym tune` writes one."
-        ) from error
-    scenario = content.get("scenario") or legacy.search_scenario(content, path.name)
-    if scenario in UNRANKED and not problem.is_named:
+            f"{path} is not a preset, or its search is unfinished. `dpsgym tune` writes one, and "
+            "goes on where it stopped."
+        )
+    tuned_for = content.get("tuned_for") or legacy.tuned_for(content, path.name)
+    for key, name in {"env": short_id(problem.env_id), "agent": agent}.items():
+        if tuned_for.get(key, name) != name:
+            raise ValueError(
+                f"{path} was tuned for {tuned_for[key]}, not {name}. Tune this one, or give the "
+                "file's settings yourself."
+            )
+    if (scenario := tuned_for.get("scenario")) in UNRANKED and not problem.is_named:
         raise ValueError(f"{path} was tuned on {scenario}.{problem.scenario_advice(scenario)}")
-    return preset
+    return Preset(settings=content["settings"], seconds=content.get("seconds"))
 
 
 class PresetLibrary:
@@ -43,7 +49,8 @@ class PresetLibrary:
         )
 
     def store(self, agent: str, problem: Problem, preset: Preset) -> None:
-        self._presets = self._read()
-        by_env = self._presets.setdefault(agent, {})
-        by_env.setdefault(short_id(problem.env_id), {})[problem.scenario] = preset
-        files.write_text(self.path, json.dumps(self._presets, indent=1, sort_keys=True) + "\n")
+        with files.locked(self.path):
+            self._presets = self._read()
+            by_env = self._presets.setdefault(agent, {})
+            by_env.setdefault(short_id(problem.env_id), {})[problem.scenario] = preset
+            files.write_text(self.path, json.dumps(self._presets, indent=1, sort_keys=True) + "\n")

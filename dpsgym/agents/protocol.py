@@ -7,7 +7,7 @@ from typing import NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkabl
 from dpsgym._support.arrays import Signal
 from dpsgym.tasks import Problem
 
-TRUE_STATE = "true state"
+TRUE_STATE, NOT_STATED = "true state", "not stated"
 
 # By setting: a list of choices, (low, high), or (low, high, "log").
 SearchSpace: TypeAlias = dict[str, Sequence[object]]

@@ -112,7 +112,7 @@ class Recipe:
         if preset is None:
             chosen = presets.get("tuned", presets["default"])
         elif str(preset).endswith(".json"):
-            chosen = read_preset(Path(preset), problem)
+            chosen = read_preset(Path(preset), label_of(kind), problem)
         elif preset in presets:
             chosen = presets[preset]
         else:

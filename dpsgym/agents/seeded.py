@@ -6,8 +6,8 @@ from pathlib import Path
 
 from dpsgym._support import checks
 from dpsgym.agents.policy import Policy
-from dpsgym.agents.policy_agent import PolicyAgent
-from dpsgym.agents.protocol import Agent
+from dpsgym.agents.policy_agent import PolicyAgent, finished_policy, unfinished
+from dpsgym.agents.protocol import NOT_STATED, Agent
 from dpsgym.plants.catalogue import short_id
 from dpsgym.tasks import Problem
 
@@ -31,7 +31,11 @@ class PolicyFiles:
 
     def source_files(self, problem: Problem) -> list[Path]:
         parts = map(glob.escape, self._pattern_for(problem).split("*"))
-        return sorted(map(Path, glob.glob("*".join(parts))))
+        pattern = Path("*".join(parts))
+        for settings in map(Path, glob.glob(str(pattern.with_name("settings.json")))):
+            if pattern.name == "policy.npz" and not settings.with_name(pattern.name).exists():
+                raise unfinished(settings.parent)
+        return sorted(map(Path, glob.glob(str(pattern))))
 
     def variants(self, problem: Problem) -> list[dict[str, int]]:
         return [{"run": k} for k in range(len(self.source_files(problem)))]
@@ -39,7 +43,7 @@ class PolicyFiles:
     def misfit(self, problem: Problem) -> str | None:
         if not (paths := self.source_files(problem)):
             return f"no file matches {self._pattern_for(problem)}"
-        reasons = ((path, Policy.load(path).misfit(problem)) for path in paths)
+        reasons = ((path, finished_policy(path).misfit(problem)) for path in paths)
         return next((f"{path} is a match, and {why}" for path, why in reasons if why), None)
 
     def __call__(self, problem: Problem, run: int | None = None) -> PolicyAgent:
@@ -57,13 +61,14 @@ class Seeded:
         self.name = getattr(build, "__name__", "mine").replace("<lambda>", "mine")
         self.__module__ = build.__module__  # whose files a result then records
         self.revision = getattr(build, "revision", 1)
-        self.knows = getattr(build, "knows", "not stated")
+        self.knows = getattr(build, "knows", NOT_STATED)
 
     def variants(self, problem: Problem) -> list[dict[str, int]]:
         return [{"seed": seed} for seed in self._seeds]
 
-    def __call__(self, problem: Problem, seed: int | None = None) -> Agent:
-        return self._build(problem, self._seeds[0] if seed is None else seed)
+    def __call__(self, problem: Problem, seed: int | None = None, truth: object = None) -> Agent:
+        told = {} if truth is None else {"truth": truth}
+        return self._build(problem, self._seeds[0] if seed is None else seed, **told)
 
 
 def with_seeds(build: Callable[[Problem, int], Agent], seeds: Iterable[int]) -> Seeded:

@@ -1,8 +1,6 @@
 """The `dpsgym` command. Each subcommand is a thin shell over a function of the package."""
 
 import importlib
-import os
-import sys
 from collections.abc import Sequence
 
 from dpsgym.cli.arguments import make_parser
@@ -18,13 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with terminal.output(as_json=getattr(arguments, "json", False)):
             status = getattr(importlib.import_module(f"{__name__}.{module}"), name)(arguments)
-        sys.stdout.flush()  # so that a closed pipe shows here, and not at exit
         return status or 0
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except KeyboardInterrupt:
-        terminal.warn("Stopped. If repeated, leaderboard, tune and train go on where they stopped.")
+        terminal.warn("Stopped. Repeat the command to finish it; nothing that was saved is lost.")
         return 130
     except (Exception, SystemExit) as error:
         if arguments.traceback:

@@ -20,8 +20,7 @@ from dpsgym.plants.registry import find_benchmark
 from dpsgym.reports import comparison, tables
 from dpsgym.results.result import Result
 from dpsgym.results.standings import Row, standings
-
-FEW_EPISODES = 20
+from dpsgym.results.statistics import FEW_EPISODES
 
 
 def _request(arguments: Namespace, env: str) -> dict[str, Any]:
@@ -57,18 +56,17 @@ def run(arguments: Namespace) -> None:
     terminal.say(f"Saved {', '.join(filter(None, paths.values()))}")
 
 
-def _save(folder: str, results: Sequence[Result]) -> int:
-    """Gives how many could not be saved. The rest are, and all are still shown."""
-    refusals = 0
-    for result in results:
-        try:
-            terminal.warn(f"Saved {folders.submit(folder, result)}")
-        except (ValueError, OSError) as error:
-            terminal.warn(f"error: {error}")
-            refusals += 1
-    if refusals < len(results):
-        terminal.warn("`dpsgym leaderboard --pages-only --out FOLDER` puts them on the pages.")
-    return refusals
+def _save(arguments: Namespace, result: Result) -> bool:
+    """Gives whether it could be saved. If not, the others still are, and all are shown."""
+    is_custom = arguments.settings or arguments.preset not in (None, "tuned")
+    if is_custom and result.reference in agent_names():  # its plain name is the official row's
+        result = folders.with_settings(result)
+    try:
+        terminal.warn(f"Saved {folders.submit(arguments.save, result)}")
+    except (ValueError, OSError) as error:
+        terminal.warn(f"error: {error}")
+        return False
+    return True
 
 
 def _footnotes(first: Result, rows: Sequence[Row], others: list[Result] | None) -> Iterator[str]:
@@ -78,10 +76,12 @@ def _footnotes(first: Result, rows: Sequence[Row], others: list[Result] | None) 
         yield "No published rows are of these keywords and these episodes."
     if any(row.rank.endswith("=") for row in rows):
         yield "= marks a shared rank: the difference is not significant."
+    if any(row.runs == 1 and row.training and not row.rank for row in rows):
+        yield "A learner with one training seed has no rank."
     if first.loss_floor and any(row.over_oracle for row in rows):
         yield f"Over oracle adds a floor of {first.loss_floor:.2g} to both losses."
     if 1 < len(first.seeds) < FEW_EPISODES:
-        yield f"Intervals from fewer than {FEW_EPISODES} episodes are often too narrow."
+        yield f"Fewer than {FEW_EPISODES} episodes may miss the rare bad ones."
 
 
 def _show(arguments: Namespace, results: list[Result], others: list[Result] | None) -> Json:
@@ -139,9 +139,13 @@ def evaluate(arguments: Namespace) -> int:
     request = _request(arguments, envs[0]) | terminal.workers_of(arguments)
     request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
     _check_comparison(arguments, envs, request.get("scenario", DEFAULT_SCENARIO))
+    saves: list[bool] = []
+    if arguments.save:
+        request["on_result"] = lambda result: saves.append(_save(arguments, result))
     with terminal.progress_bar("Scoring") as progress:
         results = evaluation.evaluate(envs, arguments.agent, progress=progress, **request)
-    refusals = _save(arguments.save, results) if arguments.save else 0
+    if any(saves):
+        terminal.warn("`dpsgym leaderboard --pages-only --out FOLDER` puts them on the pages.")
     compared, shown = [], []
     for _, group in itertools.groupby(results, lambda result: result.env):
         scored = list(group)
@@ -160,7 +164,7 @@ def evaluate(arguments: Namespace) -> int:
             table.save(arguments.table)
     if arguments.json:
         terminal.show_json(content)
-    return max(_report_failures(results), 2 * bool(refusals))
+    return max(_report_failures(results), 0 if all(saves) else 2)
 
 
 def leaderboard(arguments: Namespace) -> int:

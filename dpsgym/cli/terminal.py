@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import json
+import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
@@ -24,12 +25,21 @@ def _plain(text: str) -> str:
     return "\n".join(map(one_line, text.split("\n")))
 
 
+def _print(text: str, stream: TextIO | None) -> None:
+    """If the reader has gone, as `head` does, the command still finishes its work."""
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def say(text: str) -> None:
-    print(_plain(text))
+    _print(_plain(text), sys.stdout)
 
 
 def warn(text: str) -> None:
-    print(_plain(text), file=sys.stderr)
+    _print(_plain(text), sys.stderr)
 
 
 @contextlib.contextmanager
@@ -44,7 +54,7 @@ def output(*, as_json: bool) -> Iterator[None]:
 
 
 def show_json(content: object) -> None:
-    print(json.dumps(content, indent=1), file=_json_stream)
+    _print(json.dumps(content, indent=1), _json_stream)
 
 
 def show_table(table: Sequence[Sequence[str]], *, wrap: bool = False) -> None:
@@ -58,7 +68,7 @@ def show_table(table: Sequence[Sequence[str]], *, wrap: bool = False) -> None:
     console = Console(width=None if wrap else 10_000, highlight=False)
     with console.capture() as captured:  # Rich itself would exit with 1 at a closed pipe
         console.print(grid)
-    print(captured.get(), end="")
+    _print(captured.get().removesuffix("\n"), sys.stdout)
 
 
 @contextlib.contextmanager

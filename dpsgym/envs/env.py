@@ -76,10 +76,11 @@ class PlantInterface:
 
     def _spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         sizes = len(self.problem.sensors.names), len(self.problem.plant.inputs)
-        actions = gym.spaces.Box(-1.0, 1.0, sizes[1:])
+        spaces = gym.spaces.Box(-CLIP, CLIP, sizes[:1]), gym.spaces.Box(-1.0, 1.0, sizes[1:])
         # A saved Stable-Baselines3 model keeps its spaces, and so tells what it was trained on.
-        vars(actions)["dpsgym_layout"] = self.problem.layout
-        return gym.spaces.Box(-CLIP, CLIP, sizes[:1]), actions
+        for space in spaces:
+            vars(space)["dpsgym_layout"] = self.problem.layout
+        return spaces
 
 
 def checked_render_mode(render_mode: object) -> str | None:

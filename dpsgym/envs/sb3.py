@@ -33,6 +33,29 @@ class _Copy:
         shared = getattr(self._env, name)
         return shared[self._index] if name in ("np_random", "np_random_seed") else shared
 
+    def has_wrapper_attr(self, name: str) -> bool:
+        return hasattr(self, name)
+
+    def get_wrapper_attr(self, name: str) -> object:
+        return getattr(self, name)
+
+    def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
+        if is_set := force or hasattr(self, name):
+            self._owner.set_attr(name, value, self._index)
+        return is_set
+
+    def get_episode_rewards(self) -> list[float]:
+        return [episode["r"] for episode in self._owner.episodes[self._index]]
+
+    def get_episode_lengths(self) -> list[int]:
+        return [episode["l"] for episode in self._owner.episodes[self._index]]
+
+    def get_episode_times(self) -> list[float]:
+        return [episode["t"] for episode in self._owner.episodes[self._index]]
+
+    def get_total_steps(self) -> int:
+        return self._owner.total_steps
+
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Signal, Json]:
         env, index = self._env, self._index
         mask = np.arange(env.num_envs) == index
@@ -65,6 +88,8 @@ class SB3VecEnv(VecEnv):
         self.env = PlantVectorEnv(env, num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
         self.problem, self._started = self.env.problem, time.time()
         self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, int)
+        self.episodes: list[list[Json]] = [[] for _ in range(num_envs)]  # as each `Monitor` keeps
+        self.total_steps = 0
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
         self.metadata = {**self.env.metadata}
         self._actions: Any = None
@@ -77,16 +102,15 @@ class SB3VecEnv(VecEnv):
         self._returns[chosen], self._lengths[chosen] = 0.0, 0
 
     def reset(self) -> Any:
-        obs, info = self.env.reset(seed=self._seeds)
+        is_plain = np.array([not options for options in self._options])
+        obs, info = self.env.reset(seed=self._seeds, options={"reset_mask": is_plain})
         self.begin_episodes(slice(None))
-        for copy, options in enumerate(self._options):
-            if options:
-                mask = np.arange(self.num_envs) == copy
-                obs, fresh = self.env.reset(
-                    seed=self._seeds, options={**options, "reset_mask": mask}
-                )
-                for key in INFO:
-                    info[key][copy] = fresh[key][copy]
+        for copy in np.flatnonzero(~is_plain).tolist():
+            obs[copy], fresh = self._copies[copy].reset(
+                seed=self._seeds[copy], options=self._options[copy]
+            )
+            for key in INFO:
+                info[key][copy] = fresh[key]
         self.reset_infos = _unbatch(info)
         self._reset_seeds()
         self._reset_options()
@@ -100,6 +124,7 @@ class SB3VecEnv(VecEnv):
         infos = _unbatch(info)
         self._returns += rewards
         self._lengths += 1
+        self.total_steps += 1
         if "final_obs" in info:
             finals = _unbatch(info["final_info"])
             for copy in np.flatnonzero(info["_final_obs"]).tolist():
@@ -111,6 +136,7 @@ class SB3VecEnv(VecEnv):
                     "l": int(self._lengths[copy]),
                     "t": round(time.time() - self._started, 6),
                 }
+                self.episodes[copy].append(infos[copy]["episode"])
             self.begin_episodes(info["_final_obs"])
         return obs, rewards.astype(np.float32), terminated | truncated, infos
 

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import gymnasium as gym
@@ -37,6 +37,7 @@ from dpsgym.envs.screen import Screen
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.tasks import Benchmark
 from dpsgym.tasks.setup import set_up
+from dpsgym.tasks.starts import NodeValues
 
 MAX_COPIES = 2**18
 MAX_THREADS = 256
@@ -48,10 +49,17 @@ def _autoreset_mode(mode: object) -> AutoresetMode:
     return AutoresetMode(checks.choice("autoreset_mode", mode, [m.value for m in AutoresetMode]))
 
 
-def _seeds(seed: int | Sequence[int | None] | None, count: int) -> Sequence[int | None]:
-    if isinstance(seed, int | np.integer):
-        return range(int(seed), int(seed) + count)
-    return [None] * count if seed is None else seed
+def _seeds(seed: object, count: int) -> list[int | None]:
+    def whole(given: object) -> int:
+        if not isinstance(given, int | np.integer) or given < 0:
+            raise gym.error.Error(f"A seed must be an integer of at least 0, not {given!r}.")
+        return int(given)
+
+    if not checks.is_list(seed):
+        return [None] * count if seed is None else [*range(whole(seed), whole(seed) + count)]
+    if len(seed) != count:
+        raise ValueError(f"Give one seed, or one for each of the {count} copies.")
+    return [None if given is None else whole(given) for given in seed]
 
 
 class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
@@ -75,7 +83,9 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         self.threads = min(checks.whole("threads", threads, 1, MAX_THREADS), self.num_envs)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
-        self.render_mode = checked_render_mode(render_mode)
+        self.render_mode, collects = render_mode, render_mode == "rgb_array_list"
+        shown = checked_render_mode("rgb_array" if collects else render_mode)
+        self._frames = [list[Frame | None]() for _ in range(self.num_envs if collects else 0)]
         self.batch = Batch(set_up(find_benchmark(benchmark), keywords), self.num_envs, self.threads)
         self.single_observation_space, self.single_action_space = self._spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -83,7 +93,7 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         self._generators: dict[int, np.random.Generator] = {}
         self._done, self._unstarted = np.zeros(self.num_envs, bool), {*range(self.num_envs)}
         self._seeds = [-1] * self.num_envs
-        self._screen = screen_for(self.batch, self.render_mode)
+        self._screen = screen_for(self.batch, shown)
         self._limit = None
         if max_episode_steps not in (None, -1):
             self._limit = checks.whole("max_episode_steps", max_episode_steps, 1, 2**62)
@@ -111,29 +121,39 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Json | None = None
     ) -> tuple[Signal, Json]:
-        given = self.batch.given_state(options)
+        givens = self._given_states(options)
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, not {mask!r}.")
         seeds = _seeds(seed, self.num_envs)
-        if len(seeds) != self.num_envs:
-            raise ValueError(f"Give one seed, or one for each of the {self.num_envs} copies.")
         for copy in np.flatnonzero(mask).tolist():
-            copy_seed = seeds[copy]
-            self._generator(copy, None if copy_seed is None else int(copy_seed))
+            self._generator(copy, seeds[copy])
         self._unstarted = self._unstarted - {*np.flatnonzero(mask).tolist()}
-        self._mark(mask)
-        self.batch.begin(given)
+        for k, given in enumerate(givens):
+            self._mark(mask & (np.arange(self.num_envs) % len(givens) == k))
+            self.batch.begin(given)
         self._done[mask] = False
         self._record(mask)
         return self.batch.copies.observations.copy(), self._info(mask)
 
+    def _given_states(self, options: Json | None) -> list[Array]:
+        """One for all the copies, or one for each if it is what `profiles` gave."""
+        state = options.get("state") if isinstance(options, Mapping) else None
+        fields = state.fields if isinstance(state, TrueState) else state
+        if not isinstance(fields, NodeValues) or all(np.ndim(f) < 2 for f in fields.values()):
+            return [self.batch.given_state(options)]
+        if any(len(rows) != self.num_envs for rows in fields.values()):
+            raise ValueError(f"The state must be of one copy, or of all {self.num_envs}.")
+        each = [{name: rows[k] for name, rows in fields.items()} for k in range(self.num_envs)]
+        return [self.batch.given_state({"state": NodeValues(fields.grid, one)}) for one in each]
+
     def step(self, actions: ArrayLike) -> tuple[Signal, Array, Mask, Mask, Json]:
         copies = self.batch.copies
         array = as_action(actions, copies.actions.shape)
+        if waiting := self._done.any():  # a copy that has ended ignores its action
+            array = np.where(self._done[:, None], 0, array)
         if not np.isfinite(array).all():
             raise bad_action(actions, copies.actions.shape)
-        waiting = self._done.any()
         if self._unstarted:
             raise gym.error.ResetNeeded("Call reset() before step().")
         if waiting and self.autoreset_mode is AutoresetMode.DISABLED:
@@ -214,6 +234,9 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
     def _record(self, mask: Mask) -> None:
         if self._screen is not None:
             self._screen.record(mask)
+        for copy, frames in enumerate(self._frames):
+            if mask[copy]:  # as in Gymnasium's `RenderCollection`, a reset clears them
+                frames[:] = [*(frames if self.batch.copies.steps[copy] else []), self.frame(copy)]
 
     def profiles(self) -> TrueState:
         """The true fields with their grid; each has shape (copies, nodes)."""
@@ -222,7 +245,10 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
     def frame(self, copy: int) -> Frame | None:
         return None if self._screen is None else self._screen.frame(copy)
 
-    def render(self) -> tuple[Frame, ...] | None:
+    def render(self) -> tuple[Frame | list[Frame | None], ...] | None:  # type: ignore[override]
+        if collected := tuple(self._frames):
+            self._frames = [[] for _ in collected]
+            return collected
         frames = map(self.frame, range(self.num_envs))
         return tuple(frame for frame in frames if frame is not None) or None
 

@@ -1,8 +1,10 @@
 """An agent's episodes as a Minari data set, for offline learning: `dpsgym dataset`."""
 
 import contextlib
+import json
 import os
 import re
+import shutil
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,12 +13,12 @@ from typing import TYPE_CHECKING
 import gymnasium as gym
 import numpy as np
 
-from dpsgym._support import checks
+from dpsgym._support import checks, files
 from dpsgym._support.files import Json
 from dpsgym.agents.finding import label_of
 from dpsgym.agents.protocol import Agent, AgentLike
 from dpsgym.agents.recipes import make_agent
-from dpsgym.experiments.environments import Env, setup_for_learning
+from dpsgym.experiments.environments import Env, as_key, setup_for_learning
 from dpsgym.experiments.evaluation import Progress, evaluate
 from dpsgym.experiments.seeds import MAX_EPISODES, training_seed
 from dpsgym.plants.catalogue import short_id
@@ -41,6 +43,29 @@ def _kept_in(folder: str | Path | None) -> Iterator[None]:
     finally:
         os.environ.pop(ROOT, None)
         os.environ.update({} if before is None else {ROOT: before})
+
+
+@contextlib.contextmanager
+def _drafting(name: str) -> Iterator[None]:
+    """Minari writes into a hidden folder, whose data set takes its place once it is whole."""
+    from minari.namespace import create_namespace, list_local_namespaces
+    from minari.storage import get_dataset_path
+
+    root, (namespace, _, last) = get_dataset_path(), name.rpartition("/")
+    with files.locked(root):
+        if namespace and namespace not in list_local_namespaces():
+            create_namespace(namespace)
+    draft = root / namespace / f".{last}.draft"
+    with files.locked(draft.with_name(f"{last}.data"), "recording"):
+        if (root / name).exists():
+            raise ValueError(f"The data set {name} exists, and is kept. Give another --name.")
+        shutil.rmtree(draft, ignore_errors=True)  # of a run that was killed
+        try:
+            with _kept_in(draft):
+                yield
+            (draft / name).rename(root / name)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
 
 
 def _episode(env: Env, agent: Agent, seed: int, noise: float) -> Json:
@@ -95,6 +120,7 @@ def dataset(
 
     if not isinstance(env, str):
         raise ValueError('Name the plant, as in "PFR" or "my_file.py:my_plant".')
+    keywords = json.loads(as_key(keywords))  # since its environment is stored as JSON
     setup = setup_for_learning(env, keywords)
     problem, label = setup.problem, label_of(agent)
     most = min(MAX_EPISODES, MAX_NUMBERS // (setup.steps * len(problem.sensors.names)))
@@ -105,11 +131,9 @@ def dataset(
     if not re.fullmatch(r"([-\w]{2,}/)*[-\w]+-v\d+", name):
         raise ValueError(f"A data set's name is like mine/pfr-noisy-v0, not {name!r}.")
     env_id = register(env) if ":" in env.removeprefix("dpsgym:") else problem.env_id
-    made = gym.make(env_id, **keywords | {"scenario": setup.name})  # type: ignore[arg-type]
+    made = gym.make(env_id, **keywords | {"scenario": setup.name})
     first = training_seed(0, 1 + checks.whole("seed", seed, 0, 2**16))
-    with _kept_in(out), warnings.catch_warnings():
-        if name in minari.list_local_datasets():
-            raise ValueError(f"The data set {name} exists, and is kept. Give another --name.")
+    with _kept_in(out), _drafting(name), warnings.catch_warnings():
         built = make_agent(agent, made, preset, **settings or {})
         references = evaluate(
             made, ["hold", "oracle"], episodes=REFERENCE_EPISODES, seeds="validation"
@@ -123,7 +147,7 @@ def dataset(
             if progress:
                 progress(k + 1, episodes)
         warnings.filterwarnings("ignore", "`(author|code_permalink)")
-        return minari.create_dataset_from_buffers(
+        minari.create_dataset_from_buffers(
             name,
             buffers,
             env=made,
@@ -135,3 +159,5 @@ def dataset(
             description=f"{label} on {problem.env_id}, {setup.name}, with action noise {noise:g}.",
             requirements=["dpsgym"],
         )
+    with _kept_in(out):
+        return minari.load_dataset(name)

@@ -71,15 +71,15 @@ def setup_of(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
 def wrappers_of(env: EnvLike) -> list[str]:
     """From the outside in, but for the two that `gym.make` adds, which change nothing."""
     spec, found = getattr(env, "spec", None), []
-    arguments = (
-        {layer.name: layer.kwargs or {} for layer in spec.additional_wrappers} if spec else {}
-    )
-    arguments["TimeLimit"] = {"max_episode_steps": spec.max_episode_steps} if spec else {}
+    layers = [(w.name, w.kwargs or {}) for w in spec.additional_wrappers][::-1] if spec else []
     while isinstance(env, gym.Env) and type(env) is not PlantEnv:
-        name = type(env).__name__
+        name, given = type(env).__name__, dict[str, object]()
+        if layers and layers[0][0] == name:
+            given = layers.pop(0)[1]
+        if type(env) is gym.wrappers.TimeLimit and env.spec:
+            given = {"max_episode_steps": env.spec.max_episode_steps}
         if type(env) not in (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
-            given = arguments.get(name, {}).items()
-            listed = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in given)
+            listed = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in given.items())
             found.append(f"{name}({listed})")
         if not isinstance(env, gym.Wrapper):  # a subclass of ours, which may change anything too
             break

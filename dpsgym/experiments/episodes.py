@@ -8,10 +8,11 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from dpsgym._support import checks
+from dpsgym._support import checks, reading
 from dpsgym._support.arrays import Array, Signal
 from dpsgym._support.files import Json
-from dpsgym.agents.protocol import Agent
+from dpsgym.agents.finding import agent_names
+from dpsgym.agents.protocol import NOT_STATED, Agent
 from dpsgym.agents.recipes import Recipe, check_built_for
 from dpsgym.backends.numba.episodes.batch import Totals
 from dpsgym.envs.recording import History, Recorder
@@ -120,6 +121,8 @@ class Played(NamedTuple):
     curve: list[list[float]] | None
     training: str
     validated_on: Json | None
+    knows: str
+    reads: dict[str, str]  # see `Result`
 
 
 class _Jitter(gym.ObservationWrapper[Signal, Signal, Signal]):
@@ -151,6 +154,16 @@ def _validation_of(agent: Agent) -> Json | None:
     return {"scenario": given[0], "episodes": checks.whole("validated_on", given[1], 1, 10**5)}
 
 
+def _warm_up(env: Env, agent: Agent) -> None:
+    """A few moves, so that no compilation is timed."""
+    obs, _ = env.reset(seed=0)
+    agent.reset()
+    for _ in range(WARM_UP_MOVES):
+        obs, _, terminated, truncated, _ = env.step(agent.act(obs))
+        if terminated or truncated:
+            break
+
+
 def play(
     env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int], jitter: int = 0
 ) -> Played:
@@ -160,18 +173,15 @@ def play(
     """
     made = environment(env, keywords)
     heartbeat()
-    agent = recipe.build(made)
-    # A few moves first, so that no compilation is timed.
-    obs, _ = made.reset(seed=0)
-    agent.reset()
-    for _ in range(WARM_UP_MOVES):
-        obs, _, terminated, truncated, _ = made.step(agent.act(obs))
-        if terminated or truncated:
-            break
-    made = _Jitter(made, jitter) if jitter else made
-    runs = [_run(made, agent, seed, None, False, is_sketch=True) for seed in seeds]
+    is_installed = isinstance(recipe.agent, str) and recipe.agent in agent_names()
+    with reading.noted(unless=is_installed) as reads:
+        agent = recipe.build(made)
+        _warm_up(made, agent)
+        made = _Jitter(made, jitter) if jitter else made
+        runs = [_run(made, agent, seed, None, False, is_sketch=True) for seed in seeds]
     seconds = getattr(agent, "offline_seconds", None)
     seconds = None if seconds is None else checks.number("offline_seconds", seconds, 0)
     training = getattr(agent, "training", "")  # a torch module's is a flag
     about = seconds, _curve_of(agent), training if isinstance(training, str) else ""
-    return Played([run.metrics for run in runs], runs[0], *about, _validation_of(agent))
+    knows = str(getattr(agent, "knows", NOT_STATED))
+    return Played([r.metrics for r in runs], runs[0], *about, _validation_of(agent), knows, reads)

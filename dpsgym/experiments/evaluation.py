@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from dpsgym._support import loading
+from dpsgym._support import loading, reading
 from dpsgym._support.files import Json
 from dpsgym.agents.finding import (
     Agents,
@@ -20,12 +20,12 @@ from dpsgym.agents.finding import (
     labelled,
     unsupported_reason,
 )
-from dpsgym.agents.protocol import AgentLike, HasVariants
+from dpsgym.agents.protocol import NOT_STATED, AgentLike, HasVariants
 from dpsgym.agents.recipes import Recipe, check_built_for
 from dpsgym.experiments import seeds as seed_sets
 from dpsgym.experiments.environments import EnvLike, listed, setup_of, unwrapped, wrappers_of
 from dpsgym.experiments.episodes import Played, Trajectory, play
-from dpsgym.experiments.provenance import agent_fingerprint, code_of, this_machine
+from dpsgym.experiments.provenance import agent_fingerprint, code_of, this_machine, with_reads
 from dpsgym.experiments.workers import TIMEOUT
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.experiments.workers.process import Failure
@@ -55,11 +55,17 @@ class Evaluation:
     empty_result: Result
     jitter: int = 0  # see `play`
 
+    def on(self, seeds: Sequence[int]) -> "Evaluation":
+        """The same, on other episodes."""
+        result = dataclasses.replace(self.empty_result, seeds=list(seeds))
+        return dataclasses.replace(self, empty_result=result)
+
     def is_done_in(self, result: Result) -> bool:
         """Whether a result is of this very task, agent and episodes."""
         wanted = self.empty_result
         is_task = result.env_fingerprint in legacy.fingerprints(self.setup)
-        is_agent = result.agent_fingerprint == wanted.agent_fingerprint
+        reads = reading.digests(result.reads)
+        is_agent = result.agent_fingerprint == with_reads(wanted.agent_fingerprint, reads)
         return is_task and is_agent and result.seeds == wanted.seeds
 
 
@@ -112,7 +118,7 @@ def plan_evaluation(
         scenario=setup.name,
         keywords={key: value for key, value in given.items() if key != "scenario"},
         settings=dict(recipe.settings),
-        knows=str(getattr(kind, "knows", "not stated")),
+        knows=str(getattr(kind, "knows", NOT_STATED)),
         seeds=list(seeds) if setup.scenario.is_random else list(seeds[:1]),
         env_fingerprint=identity.fingerprint(setup, *wrappers),
         agent_fingerprint=agent_fingerprint(facts, sources, revision),
@@ -164,8 +170,13 @@ def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
     )
     curves = [_rounded(run[0].curve, 4) for run in by_run if run[0].curve]
     trajectory = _sketch(played[0].first)
+    given = {*empty_result.sources.values()}
+    reads = {path: d for chunk in played for path, d in chunk.reads.items() if d not in given}
     result = dataclasses.replace(
         empty_result,
+        agent_fingerprint=with_reads(empty_result.agent_fingerprint, reads),
+        reads=reads,
+        knows=played[0].knows if empty_result.knows == NOT_STATED else empty_result.knows,
         runs=runs,
         offline_seconds=offline,
         trajectory=trajectory,
@@ -252,6 +263,7 @@ def evaluate(
     cluster: str | None = None,
     timeout: float = TIMEOUT,
     progress: Progress | None = None,
+    on_result: Callable[[Result], None] | None = None,
     **keywords: object,
 ) -> list[Result]:
     """Score agents on the same episodes. One that raises or returns NaN gets a failed result.
@@ -267,6 +279,8 @@ def evaluate(
         seeds: which set: "test", "validation" or "tuning". Choose nothing on "test".
         preset, settings: for each agent, as in `make_agent`.
         jobs, cluster, timeout: see `Pool`. Workers need the environment and the agents by name.
+        progress, on_result: are called with the work done and in all, and with each result as soon
+            as it is finished.
     """
     agents = labelled(agents)
     chosen = seed_sets.seeds(seeds, episodes)
@@ -283,8 +297,10 @@ def evaluate(
         )
         for one, label in _fitting(listed(env), keywords, agents)
     ]
+    results = {}
     with Pool(jobs, cluster, timeout) as pool:
-        return [
-            result
-            for _, result in sorted(run_evaluations(entries, pool, progress), key=lambda r: r[0])
-        ]
+        for k, result in run_evaluations(entries, pool, progress):
+            results[k] = result
+            if on_result:
+                on_result(result)
+    return [results[k] for k in sorted(results)]

@@ -3,13 +3,15 @@
 import contextlib
 import dataclasses
 import importlib.resources
+import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import gymnasium as gym
 
-from dpsgym._support import loading
+from dpsgym._support import files, loading
 from dpsgym._support.digests import digest
+from dpsgym._support.files import as_plain
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names
 from dpsgym.experiments.environments import EnvLike, listed, setup_of
@@ -97,21 +99,52 @@ def make_room(folder: str | Path, result: Result, saved: dict[Path, Result]) -> 
     return path
 
 
+def changing(folder: str | Path) -> contextlib.AbstractContextManager[None]:
+    """Held by whatever looks at a leaderboard's result files and then changes them."""
+    results = Path(folder, "results")
+    results.mkdir(parents=True, exist_ok=True)
+    return files.locked(results)
+
+
+def with_settings(result: Result) -> Result:
+    """Labelled by its settings too, to stand beside the same agent with others."""
+    settings = [
+        f"{k}={json.dumps(v, default=as_plain)}" for k, v in sorted(result.settings.items())
+    ]
+    return dataclasses.replace(result, agent=f"{result.agent} ({', '.join(settings) or 'default'})")
+
+
+def _refuse_to_replace(path: Path, old: Result, new: Result) -> None:
+    if loading.absolute(old.env) != loading.absolute(new.env) and (
+        old.env_fingerprint != new.env_fingerprint
+    ):
+        raise ValueError(
+            f"{path} is of {old.env}, another plant of that name, and is kept. "
+            "Rename one, or save into another folder."
+        )
+    if old.runs and (
+        new.column("ism").size < old.column("ism").size or old.seeds[0] != new.seeds[0]
+    ):
+        raise ValueError(
+            f"{path} holds more episodes or runs, or other seeds, and is kept. "
+            "Remove it first, or save into another folder."
+        )
+
+
 def submit(folder: str | Path, result: Result) -> Path:
-    """Save a result into a leaderboard, unless that would put a lesser one in another's place."""
-    usual, saved = result_path(folder, result), {}
-    for path in usual.parent.glob("[!.]*.json"):
-        with contextlib.suppress(ValueError):
-            saved[path] = Result.load(path)
-    result = distinct(folder, result, saved)
-    path = make_room(folder, result, saved)
-    if path.exists():
-        old = Result.load(path)
-        is_lesser = result.column("ism").size < old.column("ism").size
-        if old.runs and (is_lesser or old.seeds[0] != result.seeds[0]):
-            raise ValueError(
-                f"{path} holds more episodes or runs, or other seeds, and is kept. "
-                "Remove it first, or save into another folder."
-            )
-    result.save(path)
-    return path
+    """Save a result into a leaderboard, but never in the place of other work, or of more."""
+    with changing(folder):
+        saved = {}
+        for path in result_path(folder, result).parent.glob("[!.]*.json"):
+            with contextlib.suppress(ValueError):
+                saved[path] = Result.load(path)
+        result = distinct(folder, result, saved)
+        path = make_room(folder, result, saved)
+        is_own = result.reference not in agent_names()  # an installed agent's defaults may change
+        if is_own and path in saved and saved[path].settings != result.as_json()["settings"]:
+            result = with_settings(result)
+            path = make_room(folder, result, saved)
+        if path.exists():
+            _refuse_to_replace(path, Result.load(path), result)
+        result.save(path)
+        return path

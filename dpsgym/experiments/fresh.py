@@ -1,6 +1,5 @@
 """Whether a claimed score lasts on episodes that nobody could have seen."""
 
-import dataclasses
 import secrets
 from typing import NamedTuple
 
@@ -23,15 +22,11 @@ class Freshness(NamedTuple):
     reason: str
 
 
-def _on(entry: Evaluation, seeds: list[int]) -> Evaluation:
-    result = dataclasses.replace(entry.empty_result, seeds=seeds)
-    return dataclasses.replace(entry, empty_result=result)
-
-
 def _ratio(entrant: Result, baseline: Result, stream: int) -> tuple[float, Array]:
     """Both sets of episodes have the same training seeds, so only episodes are resampled."""
     scores, bases = (floored(result).mean(axis=0, keepdims=True) for result in (entrant, baseline))
-    return statistics.geometric_ratio([scores], [bases], first_plant=stream)
+    ratio = statistics.geometric_ratio([scores], [bases], first_plant=stream)
+    return ratio.value, ratio.draws
 
 
 def check_fresh(
@@ -41,11 +36,11 @@ def check_fresh(
     count, first = len(claimed.seeds), 2**62 + secrets.randbits(61)
     seeds = list(range(first, first + count))
     rival = plan_evaluation(entry.env, entry.keywords, baseline, claimed.seeds)
-    ran = dict(run_evaluations([rival, _on(entry, seeds), _on(rival, seeds)], pool, progress))
+    ran = dict(run_evaluations([rival, entry.on(seeds), rival.on(seeds)], pool, progress))
     for result in (result for result in ran.values() if result.error):
         return Freshness(False, f"From seed {first}, {result.agent} failed: {result.error}")
     (then, then_draws), (now, now_draws) = _ratio(claimed, ran[0], 0), _ratio(ran[1], ran[2], 1)
-    lasts = statistics.least_log_ratio(now / then, now_draws / then_draws, count, RISK) <= np.log(
+    lasts = statistics.least_log_ratio(now / then, now_draws - then_draws, count, RISK) <= np.log(
         MARGIN
     )
     return Freshness(

@@ -1,17 +1,20 @@
 """The leaderboard: a folder of result files, and bringing it up to date."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dpsgym._support import checks, loading
+import numpy as np
+
+from dpsgym._support import checks, files, loading
 from dpsgym._support.files import Json
 from dpsgym.agents.finding import agent_names, find_agent, unsupported_reason
 from dpsgym.agents.recipes import in_effect
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.experiments.folders import (
+    changing,
     distinct,
     make_room,
     published,
@@ -19,6 +22,7 @@ from dpsgym.experiments.folders import (
     result_path,
     side_path,
 )
+from dpsgym.experiments.provenance import changed_files
 from dpsgym.experiments.reference_losses import levels_for, run_levels
 from dpsgym.experiments.seeds import seeds
 from dpsgym.experiments.workers import TIMEOUT
@@ -73,6 +77,8 @@ def _why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | 
             return "it is stale: the task, the agent, its settings or the episodes have changed"
     except (ValueError, TypeError) as error:
         return str(error)
+    if changed := changed_files(result):
+        return f"it is stale: {changed[0]} has changed"
     if result.env_fingerprint not in legacy.fingerprints(setup, *result.wrappers):
         return "it is stale: the plant or the scenario differs from today's"
     if not result.departures and result.seeds != list(
@@ -143,6 +149,33 @@ def _wanted(
     return wanted
 
 
+def _acting_otherwise(done: Mapping[Path, tuple[Evaluation, Result]], pool: Pool) -> Iterator[Path]:
+    """Users' agents that no longer repeat their first episode, for a cause that no file shows."""
+    paths = [path for path, (_, result) in done.items() if result.reference not in agent_names()]
+    entries = [done[path][0].on(done[path][1].seeds[:1]) for path in paths]
+    for k, again in run_evaluations(entries, pool):
+        then = done[paths[k]][1].column("loss")[:, :1]
+        if len(again.runs) != len(then) or not np.allclose(again.column("loss"), then, 1e-6, 0):
+            yield paths[k]
+
+
+def _replace(
+    folder: Path, path: Path, result: Result, saved: dict[Path, Result], notes: list[str]
+) -> None:
+    """Save a row, unless another command has put one in its place meanwhile."""
+    with changing(folder):
+        holder = Result.load(path) if path.exists() else None
+        if holder and holder != saved.get(path):
+            notes.append(f"{path} was saved by another command meanwhile, and is kept.")
+            saved[path] = holder
+        elif holder and holder.runs and not result.runs:
+            notes.append(f"{path} is stale, and is kept since its rerun failed.")
+            saved[path] = result
+        else:
+            result.save(path)
+            saved[path] = result
+
+
 def _published_beside(
     local: Sequence[Result], tasks: Sequence[tuple[str, str]], episodes: int
 ) -> list[Result]:
@@ -199,15 +232,21 @@ def leaderboard(
     for agent in agents:
         find_agent(agent)
     tasks = _tasks(envs, scenarios)
-    saved, unreadable = _read_all(folder, board.notes)
-    _refuse_to_shorten(saved, episodes)
-    wanted = _wanted(folder, tasks, agents, episodes, saved)
-    done = {p for p, r in saved.items() if p in wanted and r.runs and wanted[p].is_done_in(r)}
-    missing = [path for path in wanted if path not in done and path not in unreadable]
-    with Pool(jobs, cluster, timeout) as pool:
+    folder.mkdir(parents=True, exist_ok=True)
+    with files.locked(folder, "writing the leaderboard in"), Pool(jobs, cluster, timeout) as pool:
+        with changing(folder):
+            saved, unreadable = _read_all(folder, board.notes)
+            _refuse_to_shorten(saved, episodes)
+            wanted = _wanted(folder, tasks, agents, episodes, saved)
+        done = {
+            path: (wanted[path], result)
+            for path, result in saved.items()
+            if path in wanted and result.runs and wanted[path].is_done_in(result)
+        }
+        kept = done.keys() - {*_acting_otherwise(done, pool)} | unreadable
+        missing = [path for path in wanted if path not in kept]
         for k, result in run_evaluations([wanted[path] for path in missing], pool, progress):
-            result.save(missing[k])
-            saved[missing[k]] = result
+            _replace(folder, missing[k], result, saved, board.notes)
             board.ran.append(result)
         for path, result in sorted(saved.items()):
             reason = None if path in wanted else _why_not_shown(result, envs, episodes)
@@ -220,7 +259,7 @@ def leaderboard(
         rerun = {path.parent for path in wanted}
         asked = [r for r in board.results if result_path(folder, r).parent in rerun]
         board.ran += run_levels(folder, asked, agents, pool, progress)
-    if (folder / "results").resolve() != published_folder().resolve():
-        board.published = _published_beside(board.results, tasks, episodes)
-    _write(folder, board)
+        if (folder / "results").resolve() != published_folder().resolve():
+            board.published = _published_beside(board.results, tasks, episodes)
+        _write(folder, board)
     return board

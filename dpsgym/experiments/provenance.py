@@ -1,21 +1,23 @@
 """What a result came from: the agent, the environment and the machine."""
 
 import functools
+import glob
 import json
 import platform
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-from dpsgym._support import loading, own_code
+from dpsgym._support import loading, own_code, reading
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json, as_plain
 from dpsgym.agents.finding import find_agent
 from dpsgym.agents.protocol import AgentLike, HasSourceFiles
 from dpsgym.experiments.workers.pool import usable_cores
+from dpsgym.results.result import Result
 from dpsgym.tasks import Problem
 
 
@@ -69,6 +71,11 @@ def agent_fingerprint(settings: object, sources: Sequence[Path], revision: int) 
     return digest(json.dumps(facts, sort_keys=True, default=as_plain))
 
 
+def with_reads(fingerprint: str, reads: Mapping[str, str]) -> str:
+    """An agent's fingerprint, once it is known which other files it reads."""
+    return digest(fingerprint, *sorted(reads.values())) if reads else fingerprint
+
+
 @functools.cache
 def this_machine() -> Json:
     processor, cpu_info = platform.processor(), Path("/proc/cpuinfo")
@@ -82,3 +89,14 @@ def this_machine() -> Json:
         "python": platform.python_version(),
         "packages": {name: metadata.version(name) for name in packages},
     }
+
+
+def changed_files(result: Result) -> list[str]:
+    """Those of its agent that are here, and differ. Telling that takes none of the agent's code."""
+    named, recorded = Path(loading.split(result.reference)[0]), dict(result.reads)
+    # The agent's own files are recorded from the folder that they share.
+    for name in result.sources:
+        if named.is_file() and named.resolve().match(glob.escape(name)):
+            top = named.resolve().parents[len(Path(name).parts) - 1]
+            recorded |= {str(top / path): found for path, found in result.sources.items()}
+    return [path for path, found in reading.digests(recorded).items() if found != recorded[path]]

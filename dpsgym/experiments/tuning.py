@@ -124,18 +124,21 @@ class Study:
             "episodes": self.episodes,
             "space": {k: distributions.distribution_to_json(d) for k, d in self.space.items()},
         }
-        self.record: Json = {"format": FORMAT, "identity": wanted, "seconds": 0.0, "trials": []}
-        if self.path.exists():
-            self.record = self._resume(wanted)
-        self.record["scenario"] = problem.scenario
+        self._identity = wanted
+        self.record = self._read()  # so that a file that cannot go on is refused before any runs
+
+    def _read(self) -> Json:
+        record = {"format": FORMAT, "identity": self._identity, "seconds": 0.0, "trials": []}
+        tuned_for = {
+            "env": short_id(self.problem.env_id),
+            "scenario": self.problem.scenario,
+            "agent": label_of(find_agent(self.agent)),
+        }
+        record = self._resume(self._identity) if self.path.exists() else record
+        return record | {"tuned_for": tuned_for}
 
     def _resume(self, wanted: Json) -> Json:
-        try:
-            record = json.loads(self.path.read_bytes())
-        except ValueError as error:
-            raise ValueError(
-                f"{self.path} is damaged ({error}). Remove it to start again."
-            ) from error
+        record = files.read_json(self.path, "Remove it to start again.")
         files.check_format(str(self.path), record, FORMAT)
         if record["format"] == 1:
             first, code = self._first.empty_result, code_of(self.agent, self.problem)
@@ -146,7 +149,7 @@ class Study:
         if record.get("identity") != wanted:
             raise ValueError(
                 f"{self.path} holds a search of another plant, code, space or number of episodes. "
-                "Remove it, or choose another folder with --out."
+                "It still serves as a preset. Remove it, or choose another folder with --out."
             )
         for holder in (*record["trials"], record):
             if saved := holder.get("settings"):
@@ -188,7 +191,10 @@ class Study:
         past = self.record["trials"]
         if not past:
             return {}
-        sampler = optuna.samplers.TPESampler(n_startup_trials=8, seed=len(past))
+        # The last two are stated, since their defaults depend on Optuna's version.
+        sampler = optuna.samplers.TPESampler(
+            n_startup_trials=8, seed=len(past), multivariate=True, constant_liar=True
+        )
         study = optuna.create_study(sampler=sampler)
         for trial in past[1:]:
             value = math.inf if trial["loss"] is None else trial["loss"]
@@ -202,17 +208,28 @@ class Study:
         return in_effect(self.agent, self.problem, suggested)
 
     def run(self, pool: Pool, tick: Callable[[], None]) -> None:
-        past = self.record["trials"]
-        while len(past) < self.trials:
-            settings = self._suggest()
-            past.append(
-                {"settings": settings, **self._score(pool, settings, "tuning", self.episodes)}
-            )
-            self.record.pop("settings", None)
-            files.write_json(self.path, self.record)
-            tick()
-        if "settings" not in self.record:
-            self._choose(pool)
+        """Trials that failed before are tried again, since the cause may have passed."""
+        with files.locked(self.path, "searching in"):
+            self.record = self._read()
+            past = self.record["trials"]
+            for trial in [trial for trial in past if trial["loss"] is None]:
+                scores = self._score(pool, trial["settings"], "tuning", self.episodes)
+                if scores["loss"] is not None:
+                    past[past.index(trial)] = {"settings": trial["settings"], **scores}
+                    self._save_unfinished()
+            while len(past) < self.trials:
+                settings = self._suggest()
+                scores = self._score(pool, settings, "tuning", self.episodes)
+                past.append({"settings": settings, **scores})
+                self._save_unfinished()
+                tick()
+            if "settings" not in self.record:
+                self._choose(pool)
+
+    def _save_unfinished(self) -> None:
+        for key in ("settings", "validation_loss", "validation_ism"):
+            self.record.pop(key, None)
+        files.write_json(self.path, self.record)
 
     def _choose(self, pool: Pool) -> None:
         """The best few trials meet on validation episodes, which none of them has seen."""
@@ -230,6 +247,12 @@ class Study:
             for t in finalists
         ]
         best = min(rerun, key=lambda trial: math.inf if trial["loss"] is None else trial["loss"])
+        if best["loss"] is None:
+            self.error = (
+                f"The best trials of {label_of(self.agent)} all failed on validation episodes. "
+                f"The first: {best['error']}"
+            )
+            return
         self.record |= {
             "settings": best["settings"],
             "validation_loss": best["loss"],
@@ -258,7 +281,8 @@ def run_studies(studies: Sequence[Study], pool: Pool, progress: Progress | None 
 
     if len({str(study.path).casefold() for study in studies}) < len(studies):
         raise ValueError("Two of these agents have one name. Tune each with its own --out folder.")
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
     if pool.is_inline or len(studies) == 1:
         for study in studies:
             study.run(pool, tick)

@@ -20,10 +20,12 @@ from dpsgym.experiments.workers.pool import Pool
 from dpsgym.plants.catalogue import MODULES
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.results import legacy
-from dpsgym.results.result import Result
+from dpsgym.results.result import LOSSES, Result
 from dpsgym.results.standings import first_episodes
 from dpsgym.tasks import Benchmark
 
+SCORES = "ism", "loss"
+STORED_DIGITS = 1e-3  # the other columns are kept to four
 JITTERED_RUNS = 4
 EPISODE_GAPS = 10  # times the largest that jitter gives
 MEAN_DEVIATIONS, MOST_MEAN_GAP = 4, 0.05
@@ -51,7 +53,7 @@ def verify(
     timeout: float = TIMEOUT,
     progress: Progress | None = None,
 ) -> Verdict:
-    """Rerun a result file's episodes, or its first few, and compare their ISMs and losses.
+    """Rerun a result file's episodes, or its first few, and compare every figure but the times.
 
     They may differ by `tolerance`, or by more where the agent is seen to magnify rounding. With
     `fresh`, its loss over the `baseline`'s must also last on episodes drawn on the spot.
@@ -100,8 +102,6 @@ def verify(
         return Verdict(False, None, f"It is stale: it is of {change}.")
     if not math.isclose(today.loss_floor, claimed.loss_floor):
         return Verdict(False, None, "Its loss_floor is not the task's.")
-    if today.knows != claimed.knows:
-        return Verdict(False, None, f"The agent says that it knows: {today.knows}.")
     if fresh and len(claimed.seeds) < FEWEST_EPISODES:
         raise ValueError(
             f"--fresh needs at least {FEWEST_EPISODES} random episodes, and this has "
@@ -115,8 +115,29 @@ def verify(
     return Verdict(lasts, verdict.gap, f"{verdict.reason} {reason}")
 
 
+def _checked_columns(claimed: Result, rerun: Result) -> list[str]:
+    """All but the times and the losses. Format 1 had fewer, and counted fewer operations."""
+    names = rerun.runs[0].keys() - {*SCORES, "median_seconds", "worst_seconds"}
+    if claimed.task is None:
+        names = names & claimed.runs[0].keys() - {"operations", "iae", "peak_error"}
+    return sorted(names)
+
+
+def _gap(name: str, result: Result, rerun: Result) -> float:
+    """The largest difference in a column, as a fraction of the column's usual size."""
+    if not all(name in run for run in result.runs):
+        return math.inf
+    found, again = result.column(name), rerun.column(name)
+    if (np.isnan(found) != np.isnan(again)).any():
+        return math.inf
+    found, again = np.nan_to_num(found), np.nan_to_num(again)
+    least = 1e-6 * rerun.loss if name in LOSSES else 0.0
+    sizes = np.maximum(np.abs(again), max(np.abs(again).mean(), least, 1e-300))
+    return float((np.abs(found - again) / sizes).max())
+
+
 def _scores(result: Result) -> Array:
-    return np.array([result.column("ism").ravel(), result.column("loss").ravel()])
+    return np.array([result.column(name).ravel() for name in SCORES])
 
 
 def _rerun(
@@ -125,11 +146,17 @@ def _rerun(
     ((_, rerun),) = run_evaluations([entry], pool, progress)
     if rerun.column("ism").shape != claimed.column("ism").shape:
         return Verdict(False, None, f"The rerun failed: {rerun.error or 'it has other runs'}")
+    if claimed.knows not in (rerun.knows, entry.empty_result.knows):
+        return Verdict(False, None, f"The agent says that it knows: {rerun.knows}.")
+    if claimed.task is not None and claimed.training != rerun.training:
+        return Verdict(False, None, f"The agent says of its training: {rerun.training!r}.")
     again = np.maximum(_scores(rerun), 1e-300)
     errors = _scores(claimed) - again
     gap = float(np.abs(errors / again).max())
     reason = f"In {again[0].size} episodes, ISM and loss differ by at most {gap:.1e} of their size."
-    if gap <= tolerance:
+    gaps = {name: _gap(name, claimed, rerun) for name in _checked_columns(claimed, rerun)}
+    off = [name for name in gaps if gaps[name] > tolerance + STORED_DIGITS]
+    if gap <= tolerance and not off:
         return Verdict(True, gap, reason)
     # Some agents magnify rounding. Measure by how much this one does, and allow for that alone.
     jittered = [dataclasses.replace(entry, jitter=k + 1) for k in range(JITTERED_RUNS)]
@@ -139,9 +166,14 @@ def _rerun(
     mean_gap = float(np.abs(errors.sum(axis=1) / totals).max())
     deviation = (np.sqrt((scatter**2).mean(axis=0).sum(axis=1)) / totals).max()
     allowed = tolerance + min(MEAN_DEVIATIONS * float(deviation), MOST_MEAN_GAP)
-    return Verdict(
-        gap <= tolerance + EPISODE_GAPS * own_gap and mean_gap <= allowed,
-        gap,
-        f"{reason} Rounding alone moves them by up to {own_gap:.1e}. "
-        f"The mean is off by {mean_gap:.1e}, and may be by {allowed:.1e}.",
-    )
+    wrong = [
+        name
+        for name in off
+        if gaps[name] > EPISODE_GAPS * max([0, *(_gap(name, r, rerun) for r in results)])
+    ]
+    holds = gap <= tolerance + EPISODE_GAPS * own_gap and mean_gap <= allowed
+    reason += f" Rounding alone moves them by up to {own_gap:.1e}."
+    reason += f" The mean is off by {mean_gap:.1e}, and may be by {allowed:.1e}."
+    if wrong:
+        reason += f" These are not what the rerun gives: {', '.join(wrong)}."
+    return Verdict(holds and not wrong, gap, reason)

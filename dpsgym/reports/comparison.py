@@ -6,13 +6,14 @@ from pathlib import Path
 
 from dpsgym._support import checks, files
 from dpsgym.reports import formats
-from dpsgym.reports.tables import estimate, figure
+from dpsgym.reports.tables import FLOOR, estimate, figure, span
 from dpsgym.results.differences import Difference, differences
 from dpsgym.results.result import Result
 
 SUFFIXES = ".csv", ".tex", ".md"
 NAMES = "Plant", "Scenario", "Agent", "With"
-HEADER = *NAMES, "Runs", "Episodes", "Loss", "ISM", "Difference", "Ratio", "Runaways", "Verdict"
+HEADER: tuple[str, ...] = *NAMES, "Runs", "Episodes", "Loss", "ISM", "Difference", "Ratio"
+HEADER += "On plants like them", "Runaways", "Verdict"
 
 
 def _cells(row: Difference) -> list[str]:
@@ -22,6 +23,7 @@ def _cells(row: Difference) -> list[str]:
         figure(row.ism),
         estimate(row.difference, row.difference_interval),
         estimate(row.ratio, row.ratio_interval),
+        span(row.population_interval),
     ]
     names = [row.plant, row.scenario, row.agent, row.keywords]
     return [*names, *counts[:2], *estimates, counts[2], row.verdict]
@@ -51,13 +53,20 @@ class Comparison:
     rows: list[Difference]
     across: list[Difference]
     has_floor: bool
+    notes: tuple[str, ...] = ()  # why some rows can have no verdict
 
     @property
     def caption(self) -> str:
-        return (
-            f"Mean loss against that of {self.reference}, with 95 % intervals. No verdict means no "
-            "significant difference." + " Ratios add a small floor to both losses." * self.has_floor
-        )
+        sentences = [
+            f"Mean loss against that of {self.reference}, with 95 % intervals.",
+            "No verdict means no significant difference.",
+            *self.notes,
+        ]
+        if self.has_floor:
+            sentences.append(FLOOR)
+        if self.across:
+            sentences.append("Across plants, the bracket is for these very plants.")
+        return " ".join(sentences)
 
     def table(self) -> list[tuple[str, ...]]:
         """The header and the rows as text, without the columns that are empty."""
@@ -82,12 +91,17 @@ class Comparison:
 def compare(results: Iterable[Result], reference: str | None = None) -> Comparison:
     """Each result against the reference's on the same plant, scenario and episodes.
 
-    Results may differ in any keywords. Where two on a plant have one label, the one with keywords
-    is named as in `nmpc with noise=0.02`.
+    Results may differ in any keywords, but then get no verdict. Where two on a plant have one
+    label, the one with keywords is named as in `nmpc with noise=0.02`.
 
     Args:
         results: from `evaluate`, `published` or `Result.load`, in one list.
         reference: a name. By default "oracle" if every plant has it, or else the first.
     """
     results = list(results) if isinstance(results, Iterable) else []
-    return Comparison(*differences(results, reference), any(r.loss_floor for r in results))
+    found, notes = differences(results, reference), []
+    if single := dict.fromkeys(result.agent for result in results if result.is_one_seed):
+        notes.append(f"One training seed is too few for a verdict on: {', '.join(single)}.")
+    if len({result.departures for result in results}) > 1:
+        notes.append("There is none between different tasks.")
+    return Comparison(*found, any(result.loss_floor for result in results), tuple(notes))

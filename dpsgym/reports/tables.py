@@ -7,8 +7,14 @@ from dpsgym._support.arrays import Interval
 from dpsgym.results.overall import Overall
 from dpsgym.results.result import Result
 from dpsgym.results.standings import Row
+from dpsgym.tasks.operation import FLOOR_ERROR
 
 R = TypeVar("R", Row, Overall)
+
+FLOOR = (
+    f"In operate and shift, a ratio adds a floor to both losses: that of a constant error of "
+    f"{100 * FLOOR_ERROR:g} % of the setpoints' half-range."
+)
 
 
 def figure(value: float | None, digits: int = 3) -> str:
@@ -18,8 +24,12 @@ def figure(value: float | None, digits: int = 3) -> str:
     return f"{float(text):,.0f}" if "e+" in text and abs(value) < 1e9 else text
 
 
+def span(interval: Interval | None) -> str:
+    return " to ".join(map(figure, interval or ()))
+
+
 def estimate(value: float | None, interval: Interval | None) -> str:
-    return figure(value) + (f" ({' to '.join(map(figure, interval))})" if interval else "")
+    return figure(value) + (f" ({span(interval)})" if interval else "")
 
 
 def _in_units(value: float | None, units: dict[str, float]) -> str:
@@ -115,6 +125,11 @@ def overall_columns(
         Column("Rank", lambda row: row.over_oracle, lambda row: row.rank),
         _shown("Agent", "agent", str),
         _ratio("Loss over oracle", rows),
+        Column(
+            "On plants like them",
+            lambda row: row.population_low,
+            lambda row: span((row.population_low, row.population_high)),
+        ),
         *(_ratio(f"On {name}", column) for name, column in (beside or {}).items()),
         _shown("ISM over oracle", "ism_over_oracle"),
         Column(
@@ -123,7 +138,6 @@ def overall_columns(
             lambda row: f"{figure(row.worst_ratio)} {row.worst_plant}",
         ),
         _shown("Runaways", "runaways", str),
-        _shown("Capped", "capped", str),
         _TIME,
         *_COSTS,
     ]

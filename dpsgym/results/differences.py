@@ -22,8 +22,11 @@ class Difference:
         keywords: those of the environment, and its wrappers.
         difference: of the mean losses, the agent's less the reference's.
         ratio: of the mean losses with their floor. Across plants it is the protocol's figure.
+        population_interval: across plants, the ratio's on plants like these. `ratio_interval` is
+            on these very plants.
         verdict: "better" or "worse" if the difference's interval leaves out 0. Across plants, on
-            how many it is either.
+            how many it is either. There is none between different tasks, or from one training seed.
+        loss_floor: what the ratio adds to the agent's loss.
     """
 
     plant: str
@@ -41,6 +44,8 @@ class Difference:
     runaways: int | None = None
     verdict: str = ""
     ism: float | None = None
+    population_interval: Interval | None = None
+    loss_floor: float | None = None
 
 
 def _by_task(results: Sequence[Result]) -> dict[tuple[str, str], dict[str, Result]]:
@@ -96,6 +101,14 @@ def _alone(result: Result) -> Difference:
     )
 
 
+def _can_judge(result: Result, reference: Result) -> bool:
+    is_one_task = (
+        result.departures == reference.departures
+        or result.env_fingerprint == reference.env_fingerprint
+    )
+    return is_one_task and not (result.is_one_seed or reference.is_one_seed)
+
+
 def _against(result: Result, reference: Result) -> Difference:
     ratio, interval = paired_ratio(result, reference)
     row = dataclasses.replace(
@@ -103,27 +116,30 @@ def _against(result: Result, reference: Result) -> Difference:
         difference=result.loss - reference.loss,
         ratio=ratio,
         ratio_interval=interval,
+        loss_floor=result.loss_floor,
     )
     if len(result.seeds) == 1:
         return row
-    low, high = statistics.difference(result.column("loss"), reference.column("loss"))
-    rounding = 1e-9 * reference.loss
-    verdict = "better" if high < -rounding else "worse" if low > rounding else ""
-    return dataclasses.replace(row, difference_interval=(low, high), verdict=verdict)
+    losses = result.column("loss"), reference.column("loss")
+    verdict = statistics.verdict(*losses) if _can_judge(result, reference) else ""
+    return dataclasses.replace(
+        row, difference_interval=statistics.difference(*losses), verdict=verdict
+    )
 
 
 def _across(name: str, pairs: Sequence[tuple[Result, Result, Difference]]) -> Difference:
     results, references, rows = zip(*pairs, strict=True)
-    ratio, draws = ratio_across(results, references, 1)
-    verdicts = [row.verdict for row in rows]
+    ratio, verdicts = ratio_across(results, references), [row.verdict for row in rows]
+    counts = f"better on {verdicts.count('better')}, worse on {verdicts.count('worse')}"
     return Difference(
         plant=f"{len(rows)} plants",
         scenario=rows[0].scenario,
         agent=name,
-        ratio=ratio,
-        ratio_interval=statistics.middle_95(draws) if all(r.ratio_interval for r in rows) else None,
+        ratio=ratio.value,
+        ratio_interval=ratio.interval,
+        population_interval=ratio.population,
         runaways=sum(row.runaways or 0 for row in rows),
-        verdict=f"better on {verdicts.count('better')}, worse on {verdicts.count('worse')}",
+        verdict=counts if any(map(_can_judge, results, references)) else "",
     )
 
 

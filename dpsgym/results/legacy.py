@@ -2,10 +2,10 @@
 
 import dataclasses
 import functools
+import re
 
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
-from dpsgym._support.scenarios import UNRANKED
 from dpsgym.plants.catalogue import PLANTS, full_id
 from dpsgym.tasks import Benchmark, identity
 from dpsgym.tasks.setup import Setup
@@ -111,10 +111,12 @@ def search(record: Json, wanted: Json, setup: Setup, agent: str, has_revision: b
     return record | {"identity": then, "trials": trials}
 
 
-def search_scenario(record: Json, file_name: str) -> str | None:
-    """Only the file's name told it, and format 1 is older than `operate`."""
-    named = [scenario for scenario in UNRANKED if f"-{scenario}-" in file_name]
-    return named[0] if named else "track" if record.get("format") == 1 else None
+def tuned_for(record: Json, file_name: str) -> Json:
+    """Only a search's own file name told it, and format 1 is older than `operate`."""
+    pattern = r"(?P<env>\w+(-v\d+)?)-(?P<scenario>operate|track|robust|paper)-.+"
+    if "identity" in record and (named := re.fullmatch(pattern, file_name)):
+        return named.groupdict()
+    return {"scenario": "track"} if record.get("format") == 1 else {}
 
 
 def training_run(settings: Json, setup: Setup) -> Json:

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.stats
 
-from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.arrays import Interval
 from dpsgym.agents.protocol import TRUE_STATE
 from dpsgym.results import statistics
 from dpsgym.results.result import Result
 from dpsgym.results.standings import REFERENCE, floored, marked
 
-CAP = 100  # times the oracle's mean, since one runaway can outweigh any number of good episodes
 FEWEST_PLANTS = 3  # for a table across plants
 
 
@@ -22,9 +21,10 @@ class Overall:
     """An agent over a set of plants.
 
     Attributes:
-        over_oracle, ism_over_oracle: geometric means of the plants' ratios. Where losses have a
-            floor, an episode counts at most `CAP` times the oracle's mean; `capped` did more.
-        worst_plant, worst_ratio: where its loss over the oracle's is highest, with no cap.
+        over_oracle, ism_over_oracle: geometric means of the plants' ratios, with their floors.
+        low, high: the first one's interval on these plants.
+        population_low, population_high: its interval on plants like them.
+        worst_plant, worst_ratio: where its loss over the oracle's is highest.
         median_seconds, operations: geometric means. `offline_seconds` is the median plant's.
     """
 
@@ -37,10 +37,11 @@ class Overall:
     worst_plant: str
     worst_ratio: float
     runaways: int
-    capped: int
     median_seconds: float
     operations: float | None
     offline_seconds: float | None
+    population_low: float
+    population_high: float
 
     @property
     def interval(self) -> Interval:
@@ -73,19 +74,12 @@ def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overa
     return tables
 
 
-def _cap(reference: Result, name: str = "loss") -> float:
-    return CAP * float(floored(reference, name).mean()) if reference.loss_floor > 0 else np.inf
-
-
 def ratio_across(
-    results: Sequence[Result], references: Sequence[Result], agent: int = 0, name: str = "loss"
-) -> tuple[float, Array]:
-    """The figure of `Overall` for one result on each plant, and its resamples."""
-    pairs = zip(results, references, strict=True)
-    scores = [
-        np.minimum(floored(scored, name), _cap(reference, name)) for scored, reference in pairs
-    ]
-    return statistics.geometric_ratio(scores, [floored(r, name) for r in references], agent)
+    results: Sequence[Result], references: Sequence[Result], name: str = "loss"
+) -> statistics.Ratio:
+    """The figure of `Overall`, for one result on each plant."""
+    scores, bases = ([floored(result, name) for result in side] for side in (results, references))
+    return statistics.geometric_ratio(scores, bases)
 
 
 def _geometric_mean(figures: Sequence[np.floating]) -> float:
@@ -93,17 +87,19 @@ def _geometric_mean(figures: Sequence[np.floating]) -> float:
 
 
 def _ranked(present: dict[str, list[Result]], references: list[Result]) -> list[Overall]:
-    means = {
-        agent: ratio_across(scored, references, k)
-        for k, (agent, scored) in enumerate(present.items())
-    }
-    order = sorted(means, key=lambda agent: means[agent][0])
-    ranks = marked(statistics.ranks_of_draws({agent: means[agent][1] for agent in order}))
-    return [_row(ranks[agent], present[agent], references, *means[agent]) for agent in order]
+    def is_worse(agent: str, other: str) -> bool:
+        ratio = ratio_across(present[agent], present[other])
+        return (ratio.interval or [ratio.value])[0] > 1 + statistics.ROUNDING
+
+    ratios = {agent: ratio_across(scored, references) for agent, scored in present.items()}
+    order = sorted(ratios, key=lambda agent: ratios[agent].value)
+    judged = [agent for agent in order if not any(r.is_one_seed for r in present[agent])]
+    ranks = marked(statistics.ranks_in(judged, is_worse))
+    return [_row(ranks.get(a, ""), present[a], references, ratios[a]) for a in order]
 
 
 def _row(
-    rank: str, results: list[Result], references: list[Result], mean: float, draws: Array
+    rank: str, results: list[Result], references: list[Result], ratio: statistics.Ratio
 ) -> Overall:
     pairs = list(zip(results, references, strict=True))
     worst, plant = max(
@@ -112,17 +108,19 @@ def _row(
     counts = [result.column("operations").mean() for result in results]
     offline = [r.offline_seconds for r in results if r.offline_seconds is not None]
     has_ism = all(floored(reference, "ism").any() for reference in references)
+    like_them = ratio.population or (ratio.value, ratio.value)
     return Overall(
         rank,
         results[0].agent,
-        mean,
-        *statistics.middle_95(draws),
-        ism_over_oracle=ratio_across(results, references, name="ism")[0] if has_ism else None,
+        ratio.value,
+        *ratio.interval or (ratio.value, ratio.value),
+        ism_over_oracle=ratio_across(results, references, name="ism").value if has_ism else None,
         worst_plant=plant,
         worst_ratio=float(worst),
         runaways=int(sum(result.column("runaway").sum() for result in results)),
-        capped=sum(int((floored(scored) > _cap(base)).sum()) for scored, base in pairs),
         median_seconds=_geometric_mean([np.median(r.column("median_seconds")) for r in results]),
         operations=_geometric_mean(counts) if np.isfinite(counts).all() else None,
         offline_seconds=float(np.median(offline)) if offline else None,
+        population_low=like_them[0],
+        population_high=like_them[1],
     )

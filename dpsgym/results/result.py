@@ -15,7 +15,7 @@ from dpsgym.model.objective import PARTS
 from dpsgym.results import legacy, statistics
 from dpsgym.results.budgets import CURVE_EPISODES
 
-FORMAT = 2
+FORMAT = 3
 LOSSES = "loss", *PARTS
 _REQUIRED = *LOSSES, "runaway", "failures", "movement", "median_seconds", "worst_seconds"
 MAX_BYTES = 64 * 2**20
@@ -35,6 +35,7 @@ class Result:
         keywords, wrappers: of the environment. With any, the task is not the official one.
         variants: the settings of each training seed.
         sources: a digest of each of the agent's own files. `machine` has the packages' versions.
+        reads: a digest of each other file that the agent read, by its path.
         training: what a learned agent's first training seed says of its budget and its teacher.
         error: why the agent failed, in which case there are no runs.
         trajectory: the first episode. `curves` are a learned agent's validation curves, and
@@ -65,6 +66,12 @@ class Result:
     sources: dict[str, str] = field(default_factory=dict)
     training: str = ""
     validated_on: files.Json | None = None
+    reads: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_one_seed(self) -> bool:
+        """Whether it is of one training run, which says too little of a method to judge it."""
+        return len(self.runs) == 1 and bool(self.variants or self.training or self.curves)
 
     @property
     def departures(self) -> str:
@@ -148,8 +155,9 @@ class Result:
                 name != "operations" and not np.isfinite(column).all()
             ):
                 raise ValueError(f"its {name} does not have a number for each seed")
-        if not all(isinstance(part, dict) for part in (self.machine, self.settings, self.keywords)):
-            raise ValueError("its machine, settings and keywords must each be an object")
+        objects = self.machine, self.settings, self.keywords, self.sources, self.reads
+        if not all(isinstance(part, dict) for part in objects):
+            raise ValueError("its machine, settings, keywords and files must each be an object")
         checks.number("loss_floor", self.loss_floor, 0)
         if self.offline_seconds is not None:
             checks.number("offline_seconds", self.offline_seconds, 0)

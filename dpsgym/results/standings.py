@@ -52,6 +52,7 @@ class Row:
     training: str = ""
     over_oracle_low: float | None = None
     over_oracle_high: float | None = None
+    loss_floor: float = 0.0  # which `over_oracle` adds to both losses
 
 
 def first_episodes(result: Result, count: int) -> Result:
@@ -67,10 +68,8 @@ def paired_ratio(result: Result, reference: Result) -> tuple[float | None, Inter
     """Of the mean losses with their floor. One episode gives no interval, and 0 no ratio."""
     if not floored(reference).any():
         return None, None
-    with np.errstate(all="ignore"):  # a resample may have only episodes with no loss
-        ratio, draws = statistics.geometric_ratio([floored(result)], [floored(reference)], 1)
-    has_interval = len(result.seeds) > 1 and result is not reference and np.isfinite(draws).all()
-    return ratio, statistics.middle_95(draws) if has_interval else None
+    ratio = statistics.geometric_ratio([floored(result)], [floored(reference)])
+    return ratio.value, None if result is reference else ratio.interval
 
 
 def marked(ranks: dict[str, int]) -> dict[str, str]:
@@ -86,8 +85,8 @@ def _mean(result: Result, name: str) -> float | None:
 def standings(results: Sequence[Result]) -> list[Row]:
     """Rows for results on the same episodes: the lowest loss first, and those that failed last.
 
-    Among results of the official task, one with keywords or wrappers gets no rank. Nor does any on
-    `track` or `robust`.
+    Among results of the official task, one with keywords or wrappers gets no rank. Nor does one
+    of a single training seed, or any on `track` or `robust`.
     """
     task = min((result.departures for result in results), key=bool, default="")
     scored = sorted(
@@ -96,7 +95,8 @@ def standings(results: Sequence[Result]) -> list[Row]:
     )
     alike = [r for r in scored if r.departures == task]
     ranked = [r for r in alike if r.knows != TRUE_STATE and r.scenario not in UNRANKED]
-    ranks = marked(statistics.ranks({r.agent: r.column("loss") for r in ranked}))
+    losses = {r.agent: r.column("loss") for r in ranked if not r.is_one_seed}
+    ranks = marked(statistics.ranks(losses))
     oracle = next((r for r in alike if r.agent == REFERENCE), None)
     rows = []
     for result in scored:
@@ -133,6 +133,7 @@ def standings(results: Sequence[Result]) -> list[Row]:
                 training=result.training,
                 over_oracle_low=paired[0] if paired else None,
                 over_oracle_high=paired[1] if paired else None,
+                loss_floor=result.loss_floor,
             )
         )
     failed = [r for r in results if not r.runs]

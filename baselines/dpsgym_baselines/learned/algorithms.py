@@ -9,7 +9,7 @@ from stable_baselines3 import PPO, SAC
 from dpsgym._support.files import Json
 from dpsgym.agents.policy import Policy
 from dpsgym_baselines.learned.features import Features
-from dpsgym_baselines.learned.quick import QuickPPO, QuickSAC, linear
+from dpsgym_baselines.learned.quick import QuickPPO, QuickSAC, RefillingSAC, linear
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 REFILL = 2000  # steps that SAC takes before it learns
@@ -30,17 +30,16 @@ GREATEST_GAP = 1e-3  # between an exported action and the model's; rounding give
 
 def make_model(settings: TrainingSettings, env: Features, checkpoint: Path | None) -> PPO | SAC:
     is_quick, is_ppo = settings.method == "memory" and not settings.options, settings.algo == "ppo"
-    algorithm = (QuickPPO if is_ppo else QuickSAC) if is_quick else (PPO if is_ppo else SAC)
+    algorithms = (QuickPPO, QuickSAC) if is_quick else (PPO, RefillingSAC)
+    algorithm = algorithms[0] if is_ppo else algorithms[1]
     peak = settings.learning_rate
     rate = settings.options.get("learning_rate", lambda remaining: peak * max(remaining, 0.0))
     if checkpoint is not None:
         # The saved schedules are pickled code, which only the Python that wrote them can read.
         fresh = {"replay_buffer_class": None, "learning_rate": rate, "lr_schedule": None}
-        model = algorithm.load(checkpoint, env, device="cpu", custom_objects=fresh)
-        if not is_ppo:  # the replay buffer is not saved, so it is refilled first
-            refill = settings.options.get("learning_starts", REFILL)
-            model.learning_starts = model.num_timesteps + refill
-        return model
+        if not is_ppo:  # an earlier release moved it on, to refill the buffer with uniform actions
+            fresh["learning_starts"] = settings.options.get("learning_starts", REFILL)
+        return algorithm.load(checkpoint, env, device="cpu", custom_objects=fresh)
     arguments = {"learning_rate": rate, **_arguments(settings, env), **settings.options}
     model = algorithm("MlpPolicy", env, seed=settings.seed, device="cpu", **arguments)
     # The search starts around the inputs that episodes start with, not the middle of the bounds.
@@ -62,6 +61,7 @@ def _arguments(settings: TrainingSettings, env: Features) -> Json:
     chosen = {"batch_size": settings.batch_size, "gamma": env.discount, "policy_kwargs": network}
     if settings.algo == "ppo":
         network["log_std_init"] = float(np.log(settings.exploration))
+        network["optimizer_kwargs"]["eps"] = 1e-5  # its default, which giving any of them drops
     else:
         chosen |= {"learning_starts": REFILL, "buffer_size": 300_000}
     if (settings.method, settings.algo) == ("memory", "sac"):

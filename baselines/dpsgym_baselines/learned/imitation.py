@@ -8,9 +8,9 @@ says what it would have done, and each round fits a new student to all the answe
 import itertools
 import time
 
-import filelock
 import numpy as np
 
+from dpsgym._support import files
 from dpsgym._support.arrays import Signal
 from dpsgym._support.digests import digest
 from dpsgym.agents.finding import label_of
@@ -91,8 +91,7 @@ def learn(run: TrainingRun, on_progress: Progress | None) -> None:
         key = digest(repr([about.env_fingerprint, about.agent_fingerprint, first]))
         key = digest(key, repr([settings.teacher, settings.exploration]))
         shared = run.folder.parent / "lessons" / f"{problem.name}-{key}.npz"
-        shared.parent.mkdir(exist_ok=True)
-        with filelock.FileLock(shared.with_suffix(".lock")):
+        with files.locked(shared):
             if not shared.exists():
                 demonstrated(None, first, training_seed(0)).save(shared)
         demonstrations, moves = Demonstrations.load(shared), itertools.count(first + 1)

@@ -6,12 +6,15 @@ At this size torch spends most of a training step on bookkeeping, and this is se
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from dpsgym._support.arrays import Signal
+from dpsgym._support.arrays import Integers, Signal
 
 DECAYS, TINY = (0.9, 0.999), 1e-8
+# The count of steps, the mean and the square. They change in place, so a checkpoint can hold them.
+Moments: TypeAlias = tuple[Integers, Signal, Signal]
 
 
 @functools.lru_cache(maxsize=16)
@@ -24,18 +27,19 @@ class Adam:
     """Kingma and Ba's steps on a vector, which it changes in place."""
 
     def __init__(self, values: Signal) -> None:
-        self.values, self._count = values, 0
-        self._mean, self._square = np.zeros_like(values), np.zeros_like(values)
+        self.values = values
+        self.moments: Moments = np.zeros((), int), np.zeros_like(values), np.zeros_like(values)
 
     def step(self, gradient: Signal, rate: float) -> None:
-        self._count += 1
-        self._mean += (1 - DECAYS[0]) * (gradient - self._mean)
-        self._square += (1 - DECAYS[1]) * (gradient * gradient - self._square)
-        if self._count % 100 == 0:  # a dead unit's would decay into subnormals, which are slow
-            self._mean[np.abs(self._mean) < 1e-25] = 0
-            self._square[self._square < 1e-30] = 0
-        first, second = 1 - DECAYS[0] ** self._count, (1 - DECAYS[1] ** self._count) ** 0.5
-        self.values -= rate * second / first * self._mean / (np.sqrt(self._square) + TINY * second)
+        steps, mean, square = self.moments
+        steps += 1
+        mean += (1 - DECAYS[0]) * (gradient - mean)
+        square += (1 - DECAYS[1]) * (gradient * gradient - square)
+        if (count := int(steps)) % 100 == 0:  # a dead unit's would decay into slow subnormals
+            mean[np.abs(mean) < 1e-25] = 0
+            square[square < 1e-30] = 0
+        first, second = 1 - DECAYS[0] ** count, (1 - DECAYS[1] ** count) ** 0.5
+        self.values -= rate * second / first * mean / (np.sqrt(square) + TINY * second)
 
 
 class Network:

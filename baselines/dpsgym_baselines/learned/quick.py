@@ -11,7 +11,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN
 
 from dpsgym._support.arrays import Signal
-from dpsgym_baselines.learned.network import Adam, Network
+from dpsgym_baselines.learned.network import Adam, Moments, Network
 
 HALF_LOG_TAU = float(np.log(2 * np.pi) / 2)
 EDGE = 1e-6  # keeps the logarithm of tanh's slope finite
@@ -103,16 +103,40 @@ class SoftUpdates:
         self.targets.values += self.tau * (self.critics.values - self.targets.values)
 
 
-class QuickSAC(SAC):
+class RefillingSAC(SAC):
+    """A checkpoint has no replay buffer, so the policy refills it before learning goes on."""
+
+    def train(self, gradient_steps: int, batch_size: int = 64) -> None:
+        if self.replay_buffer.size() * self.n_envs >= min(
+            self.learning_starts, self.buffer_size / 2
+        ):
+            self.update(gradient_steps, batch_size)
+
+    def update(self, gradient_steps: int, batch_size: int) -> None:
+        super().train(gradient_steps, batch_size)
+
+
+def _kept(saved: Sequence[Moments], *optimisers: Adam) -> list[Moments]:
+    """Have optimisers go on from the moments that a checkpoint holds. Gives those to save."""
+    for optimiser, moments in zip(optimisers, saved, strict=False):
+        optimiser.moments = moments
+    return [optimiser.moments for optimiser in optimisers]
+
+
+class QuickSAC(RefillingSAC):
     """The actor and the targets move at every `target_update_interval`th step of the critics."""
 
     _updates: SoftUpdates | None = None
+    moments: Sequence[Moments] = ()
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_updates"]
 
-    def train(self, gradient_steps: int, batch_size: int = 64) -> None:
-        updates = self._updates = self._updates or SoftUpdates(self)
+    def update(self, gradient_steps: int, batch_size: int) -> None:
+        if (updates := self._updates) is None:
+            updates = self._updates = SoftUpdates(self)
+            optimisers = updates.actor.adam, updates.critics.adam, updates.log_weight
+            self.moments = _kept(self.moments, *optimisers)
         rate = self.lr_schedule(self._current_progress_remaining)
         rounds = -(-gradient_steps // self.target_update_interval)
         rows = self.target_update_interval * batch_size
@@ -154,12 +178,16 @@ class QuickPPO(PPO):
     """Its gradients are not clipped."""
 
     _updates: ClippedUpdates | None = None
+    moments: Sequence[Moments] = ()
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_updates"]
 
     def train(self) -> None:
-        updates = self._updates = self._updates or ClippedUpdates(self)
+        if (updates := self._updates) is None:
+            updates = self._updates = ClippedUpdates(self)
+            optimisers = updates.actor.adam, updates.critic.adam, updates.log_deviations
+            self.moments = _kept(self.moments, *optimisers)
         rate, kept = self.lr_schedule(self._current_progress_remaining), self.rollout_buffer
         count = kept.buffer_size * kept.n_envs
         parts = kept.observations, kept.actions, kept.log_probs, kept.advantages, kept.returns

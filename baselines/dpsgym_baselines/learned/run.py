@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
 import numpy as np
 
 from dpsgym._support import files, loading
@@ -21,7 +20,8 @@ from dpsgym.results import legacy
 from dpsgym.tasks import identity
 from dpsgym_baselines.learned.settings import TrainingSettings
 
-POLICY, PROGRESS, SETTINGS, LOCK = "policy.npz", "progress.json", "settings.json", ".lock"
+POLICY, PROGRESS, SETTINGS = "policy.npz", "progress.json", "settings.json"
+CURVE = "curve.png"
 
 
 def run_name(settings: TrainingSettings) -> str:
@@ -58,10 +58,20 @@ class TrainingRun:
         settings, folder = self.settings, self.folder
         setup = setup_of(settings.env, settings.env_keywords)
         wanted = json.loads(as_key(settings.as_json() | {"plant": identity.fingerprint(setup)}))
-        if not (folder / PROGRESS).exists():
+        anew = f"Remove {folder} to train afresh, or choose another folder with --out."
+        has_begun = (folder / POLICY).exists()
+        progress: files.Json = {"steps": 0, "seconds": 0.0, "curve": []}
+        if has_begun or (folder / PROGRESS).exists():
+            progress = files.read_json(folder / PROGRESS, anew)
+        if not {"steps", "seconds", "curve"} <= progress.keys():
+            raise ValueError(f"{folder / PROGRESS} is damaged. {anew}")
+        if progress["curve"] and not has_begun:
+            raise ValueError(f"{folder / POLICY} is missing. {anew}")
+        if not has_begun:
             files.write_json(folder / SETTINGS, wanted)
-            return {"steps": 0, "seconds": 0.0, "curve": []}
-        saved = legacy.training_run(json.loads((folder / SETTINGS).read_bytes()), setup)
+            files.write_json(folder / PROGRESS, progress)
+            return progress
+        saved = legacy.training_run(files.read_json(folder / SETTINGS, anew), setup)
         saved |= {"env": wanted["env"], "teacher": loading.absolute(saved["teacher"])}
         wanted["teacher"] = loading.absolute(settings.teacher)
         if differing := [name for name in wanted if saved.get(name) != wanted[name]]:
@@ -69,7 +79,7 @@ class TrainingRun:
                 f"{folder} holds a run with other settings ({', '.join(differing)}). "
                 "Choose another folder with --out, or remove that one."
             )
-        return json.loads((folder / PROGRESS).read_text())
+        return progress
 
     def validate(self, policy: Policy, steps: int) -> list[float]:
         """Score a policy, and keep it if it is the best so far. Gives its loss and ISM."""
@@ -95,12 +105,5 @@ class TrainingRun:
 def open_run(settings: TrainingSettings, out: Path) -> Iterator[TrainingRun]:
     folder = out / run_name(settings)
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / LOCK).acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another command is training in {folder}. Wait for it, or choose another folder "
-            "with --out."
-        ) from None
-    with lock:
+    with files.locked(folder, "training in"):
         yield TrainingRun(settings, folder)

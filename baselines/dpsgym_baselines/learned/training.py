@@ -14,7 +14,7 @@ from dpsgym.experiments.workers.pool import Pool
 from dpsgym.experiments.workers.process import Failure, heartbeat
 from dpsgym_baselines.learned import imitation
 from dpsgym_baselines.learned.curves import save_curve
-from dpsgym_baselines.learned.run import POLICY, open_run, run_name
+from dpsgym_baselines.learned.run import CURVE, POLICY, open_run, run_name
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 
@@ -66,5 +66,6 @@ def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) 
                 from dpsgym_baselines.learned import reinforcement  # which needs torch
 
                 reinforcement.learn(run, on_progress)
-            save_curve(run.progress["curve"], run_name(settings), run.folder / "curve.png")
+        if not (run.folder / CURVE).exists():
+            save_curve(run.progress["curve"], run_name(settings), run.folder / CURVE)
     return run.folder / POLICY

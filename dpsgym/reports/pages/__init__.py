@@ -11,7 +11,8 @@ from dpsgym.reports import formats
 from dpsgym.reports.pages.chart import front_figure
 from dpsgym.reports.pages.content import ABOUT, Shown
 from dpsgym.reports.pages.page_data import page_data
-from dpsgym.results.overall import CAP, Overall
+from dpsgym.reports.tables import FLOOR
+from dpsgym.results.overall import Overall
 from dpsgym.results.standings import Row
 
 _TEMPLATES = jinja2.Environment(
@@ -56,11 +57,11 @@ def _csv_files(shown: Shown) -> dict[str, str]:
 def _latex(shown: Shown) -> str:
     captioned = [(s.table, f"{s.scenario}, across {', '.join(s.plants)}") for s in shown.overall]
     captioned += [(s.table, f"{s.plant}, {s.scenario}") for s in shown.sections]
-    return "\n".join(formats.latex(*entry) for entry in captioned)
+    return "\n".join(formats.latex(table, f"{about}. {FLOOR}") for table, about in captioned)
 
 
 def write_pages(folder: Path, shown: Shown) -> None:
-    context = {"shown": shown, "about": ABOUT, "cap": CAP, "content": page_data(shown)}
+    context = {"shown": shown, "about": ABOUT, "floor": FLOOR, "content": page_data(shown)}
     texts = {
         page: _TEMPLATES.get_template(f"{page}.jinja").render(context)
         for page in ("README.md", "index.html")

@@ -62,7 +62,7 @@ def front_figure(standings: Sequence[Standing]) -> Figure:
     names = dict.fromkeys(row.agent for standing in standings for row in standing.rows)
     colours = {name: f"C{k}" for k, name in enumerate(names)}
     labels = [_draw(axis, panel, colours) for axis, panel in zip(axes, standings, strict=True)]
-    axes[0].set_ylabel("loss over the oracle's")
+    axes[0].set_ylabel("loss over the oracle's, both with their floor")
     figure.draw_without_rendering()  # so that the labels have their sizes
     for axis, panel in zip(axes, labels, strict=True):
         _spread_out(axis, panel)

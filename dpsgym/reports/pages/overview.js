@@ -18,7 +18,7 @@ function drawStanding(parent, scenario) {
     k ? [newcomers(group).join(), `the ${group.plants.length} plants of ${newcomers(group).join(", ")}`] : ["all", `${group.plants.length} plants`]);
   const set = selector(heading, "Over", "plants", options), group = groups[options.findIndex(([value]) => value === set)];
   dataTable(parent, "overall", "Overall standing", group);
-  note(parent, `Geometric means over plants, with 95 % paired intervals. = marks a shared rank. In operate and shift an episode counts at most ${CAP} times the oracle's mean, and Capped says how many were worse. Agents that fit only some plants are ranked on those.`);
+  note(parent, `Geometric means over plants, with 95 % paired intervals: in brackets on these very plants, and beside them on plants like these. = marks a shared rank. Agents that fit only some plants are ranked on those.`);
   return group;
 }
 

@@ -14,6 +14,11 @@ from dpsgym._support import cache
 from dpsgym._support.digests import digest
 from dpsgym.backends.numba.native import internals
 
+if numba.config.DISABLE_JIT:
+    raise RuntimeError(
+        "The solvers work on raw memory, and cannot run uncompiled. Unset NUMBA_DISABLE_JIT."
+    )
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Full fastmath would drop the checks for NaN.
