@@ -14,6 +14,7 @@ from dpsgym.results import statistics
 TRIALS, EPISODES = 4000, 50
 OF_EPISODES, OF_PAIRS = 0.7, 0.2  # standard deviations of the logarithms
 SPREADS = 0.02, 0.1, 0.4  # the same for the seeds
+LARGEST = 1e4  # ratio that is tried
 
 
 def trial(rng, seeds, spread):
@@ -50,7 +51,7 @@ def detectable(seeds, spread, trials=TRIALS // 10):
     """The least ratio of two learners' losses that gets a verdict in four trials of five."""
     rng = np.random.default_rng(0)
     pairs = [trial(rng, seeds, spread)[:2] for _ in range(trials)]
-    low, high = 1.0, 1e4
+    low, high = 1.0, LARGEST
     for _ in range(12):
         ratio = np.sqrt(low * high)
         power = np.mean([statistics.verdict(ratio * a, b) == "worse" for a, b in pairs])
@@ -63,7 +64,13 @@ def table():
     yield ["Seeds", "Their spread", *false, "Coverage of a loss", "Of a ratio", "Ratio detected"]
     for seeds, spread in itertools.product((2, 3, 5), SPREADS):
         shares = [f"{100 * share:.1f} %" for share in rates(seeds, spread)]
-        yield [str(seeds), f"{100 * spread:g} %", *shares, f"{detectable(seeds, spread):.3g}"]
+        ratio = detectable(seeds, spread)
+        yield [
+            str(seeds),
+            f"{100 * spread:g} %",
+            *shares,
+            f"{ratio:.3g}" if ratio < LARGEST else "none",
+        ]
 
 
 if __name__ == "__main__":

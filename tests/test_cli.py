@@ -35,7 +35,7 @@ def test_footnotes_explain_a_tables_ratios_and_its_few_episodes(cli):
     agents = "--agent", "pid", "oracle"
     _, out, _ = cli("evaluate", "Slab", "--scenario", "operate", *agents, "--episodes", 2)
     assert "adds a floor of 0.00032 to both" in out  # 1 % of a half-range of 1, for 3.2
-    assert "often too narrow" in out
+    assert "may miss the rare bad ones" in out
 
 
 def test_run_saves_each_kind_of_file(cli):

@@ -52,7 +52,7 @@ def test_a_run_does_only_what_is_missing_or_stale_and_names_damage(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 3}, "Upgrade"),
+        ({"format": 4}, "Upgrade"),
         ({"format": None}, "no format"),
         ({"seeds": [1]}, "damaged"),
         ({"runs": 3}, "damaged"),
@@ -66,9 +66,8 @@ def test_a_newer_or_damaged_result_file_is_named(change, message, tmp_path):
 
 def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
     agent = f"{ROOT}/examples/own_agent.py:Integrator"
-    status, out, _ = cli(
-        "evaluate", "CounterFlowPFR", "--agent", agent, "--episodes", 5, "--save", "board", "--json"
-    )
+    request = "--scenario", "track", "--episodes", 5, "--save", "board", "--json"
+    status, out, _ = cli("evaluate", "CounterFlowPFR", "--agent", agent, *request)
     rows = {row["agent"]: row for row in json.loads(out)["rows"]}
     assert (status, rows["Integrator"]["published"], rows["Integrator"]["operations"]) == (
         0,
@@ -107,15 +106,8 @@ def test_agents_are_never_ranked_on_different_sets_of_plants():
 
 
 def test_the_oracle_has_no_rank_and_equal_agents_tie():
-    pi = load("Slab", "track", "pi")
-    rows = standings(
-        [
-            load("Slab", "track", "hold"),
-            pi,
-            dataclasses.replace(pi, agent="twin"),
-            load("Slab", "track", "oracle"),
-        ]
-    )
+    hold, pi, oracle = (load("Slab", "operate", agent) for agent in ("hold", "pi", "oracle"))
+    rows = standings([hold, pi, dataclasses.replace(pi, agent="twin"), oracle])
     assert [(row.agent, row.rank) for row in rows] == [
         ("oracle", ""),
         ("pi", "1="),

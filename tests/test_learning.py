@@ -25,17 +25,15 @@ SHIPPED = FOLDER / "Slab-track-ppo-0.npz"
 @pytest.mark.parametrize("algo", BRIEF)
 def test_brief_training_improves_the_policy_and_survives_an_interruption(algo, tmp_path):
     settings, seen = {"algo": algo, "validations": 4, "validation_episodes": 8, **BRIEF[algo]}, []
+    settings["scenario"] = "track"
     with pytest.raises(KeyboardInterrupt):
         dpsgym.train("Slab", tmp_path, interrupting(0.6), **settings)
     path = dpsgym.train("Slab", tmp_path, lambda done, _: seen.append(done), **settings)
     assert seen[0] > 0.45 * settings["steps"]
     about = dpsgym.Policy.load(path).about
-    assert (
-        about["validation_ism"]
-        == min(ism for _, ism in about["curve"])
-        < 0.6 * about["curve"][0][1]
-    )
-    (result,) = dpsgym.evaluate("Slab", str(path), seeds="validation", episodes=8)
+    losses = [loss for _, loss in about["curve"]]
+    assert about["validation_loss"] == min(losses) < 0.6 * losses[0]
+    (result,) = dpsgym.evaluate("Slab", str(path), scenario="track", seeds="validation", episodes=8)
     assert result.ism == approx(about["validation_ism"], rel=1e-3)
     assert {"curve.png", "settings.json", "tensorboard"} <= {
         file.name for file in path.parent.iterdir()
@@ -65,13 +63,19 @@ def test_the_memory_method_learns_to_use_the_preview_across_an_interruption(algo
 
 
 def test_sac_learns_on_after_two_interruptions(tmp_path):
-    settings = {"algo": "sac", "steps": 12_000, "copies": 200, "validations": 3}
+    settings = {
+        "algo": "sac",
+        "scenario": "track",
+        "steps": 12_000,
+        "copies": 200,
+        "validations": 3,
+    }
     for share in (0.4, 0.7):
         with pytest.raises(KeyboardInterrupt):
             dpsgym.train("Slab", tmp_path, interrupting(share), **settings)
     path = dpsgym.train("Slab", tmp_path, **settings)
-    # Each third refills the buffer for 2,000 steps, and makes ten updates in the rest.
-    assert SAC.load(path.with_name("checkpoint.zip"))._n_updates == 30
+    # Each third fills the buffer in 10 of its 20 steps. A resumed one also learns on the tenth.
+    assert SAC.load(path.with_name("checkpoint.zip"))._n_updates == 10 + 11 + 11
 
 
 def test_a_second_run_in_the_same_folder_is_refused(tmp_path):
@@ -196,10 +200,10 @@ def test_a_loaded_sb3_model_tells_what_it_lacks_and_knows_its_plant(tmp_path):
     env = VecFrameStack(VecNormalize(dpsgym.SB3VecEnv("HeatExchanger", 2, scenario="track")), 2)
     PPO("MlpPolicy", env, n_steps=32, n_epochs=1).learn(64).save(tmp_path / "model")
     model, single = PPO.load(tmp_path / "model"), make("HeatExchanger")
-    with pytest.warns(UserWarning, match="trained with a VecNormalize"):
-        agent = dpsgym.from_sb3(model)
+    with pytest.raises(ValueError, match="trained with a VecNormalize"):
+        dpsgym.from_sb3(model)
     with pytest.raises(ValueError, match="VecFrameStack"):
-        dpsgym.run_episode(single, agent)
+        dpsgym.run_episode(single, dpsgym.from_sb3(model, env.venv))
     agent = dpsgym.from_sb3(model, env.venv, frames=2)
     assert dpsgym.run_episode(single, agent).metrics.ism > 0
     assert make("String").observation_space == single.observation_space

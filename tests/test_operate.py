@@ -225,13 +225,13 @@ def test_ranks_go_by_the_loss_and_ratios_have_a_floor():
     assert tables.table(rows)[0][3:6] == ["Loss", "95 % interval", "ISM"]
 
 
-def test_across_plants_the_mean_is_geometric_and_each_episode_is_capped():
+def test_across_plants_the_mean_is_geometric_and_no_episode_is_capped():
     results = [scored(plant, "oracle", [1, 1]) for plant in "ABC"]
     results += [
         scored(p, "own", own) for p, own in zip("ABC", ([3, 3], [7, 7], [1, 1e9]), strict=True)
     ]
     ((row,),) = across_plants(results).values()
-    assert (row.over_oracle, row.capped) == (approx((2 * 4 * 101 / 2) ** (1 / 3)), 1)
+    assert row.over_oracle == approx((2 * 4 * 2.5e8) ** (1 / 3))
     assert (row.worst_plant, row.worst_ratio) == ("C", approx(2.5e8))
 
 

@@ -59,7 +59,7 @@ def test_the_table_across_plants_is_in_the_csv_and_the_latex(pages):
         [(getattr(a, k) + a.loss_floor) / (getattr(b, k) + b.loss_floor) for a, b in pairs]
         for k in ("loss", "ism")
     )
-    assert (row["scenario"], row["plants"], row["capped"]) == ("operate", " ".join(PLANTS), "0")
+    assert (row["scenario"], row["plants"]) == ("operate", " ".join(PLANTS))
     assert float(row["low"]) < float(row["over_oracle"]) < float(row["high"])
     assert float(row["over_oracle"]) == approx(np.prod(ratios) ** (1 / 3))
     assert float(row["ism_over_oracle"]) == approx(np.prod(isms) ** (1 / 3))
