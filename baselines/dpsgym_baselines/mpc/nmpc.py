@@ -76,7 +76,10 @@ class NMPC(MPC[NMPCSettings]):
         changes = [{}, longer, calm, damped, lively, longest, calm | damped, longer | damped]
         changes += [lively | heavy, longest | calm | heavy, longest | {"move_weight": 10 * unit}]
         refinements = {"horizon": [2 * horizon], "state_noise": [8 * kalman.state_noise]}
-        return Choices([{"horizon": horizon, **change} for change in changes], refinements, 0.85)
+        # Lightly damped zeros keep ringing if a plan has too few moves to follow them.
+        finer = {"horizon": horizon, "moves": 2 * rule.planning.moves}
+        ladder = [{"horizon": horizon, **change} for change in changes]
+        return Choices(ladder, refinements, 0.85, slow=[finer])
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:

@@ -40,11 +40,13 @@ class Choices:
             Each states a setting of the agent's `tuning`, so that it is not rehearsed in turn.
         refinements: other values by setting. Each is kept if it lowers the loss and passes too.
         worthwhile: the fraction of the loss that a refinement must come under.
+        slow: tunings that may settle late. One replaces a detuning if it has under half the loss.
     """
 
     ladder: Sequence[Given]
     refinements: Mapping[str, Sequence[object]] = field(default_factory=dict)
     worthwhile: float = 0.97
+    slow: Sequence[Given] = ()
 
 
 class Performer(Protocol):
@@ -150,6 +152,10 @@ class _Rehearsal:
         return None
 
     def refined(self, settings: Given, loss: float, choices: Choices, is_patient: bool) -> Given:
+        for slow in choices.slow if settings != choices.ladder[0] else ():
+            agent = self.kind(self.problem, **slow)
+            if self.loss(agent, loss / 2) < loss / 2 and not self.flaw(agent, is_patient=True):
+                return slow
         for name, values in choices.refinements.items():
             for value in values:
                 if value == settings.get(name) or self.spent > MOST_OPERATIONS:
