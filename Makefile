@@ -29,7 +29,7 @@ OLDEST := .venv/oldest/bin
 test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv .venv/oldest
 	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -o '"[^"]*>=[0-9.]*' | sed 's/"//; s/\[.*\]//; s/>=/==/' > .venv/oldest/pins.txt
-	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable ".[rl,data,cluster]" "pyparsing<3.3" hypothesis psutil pytest pytest-xdist
+	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable ".[rl,jax,data,cluster]" "pyparsing<3.3" hypothesis psutil pytest pytest-xdist
 	$(OLDEST)/pytest --numprocesses 2 $(patsubst %,tests/test_%.py,cli cluster comparing known_values learning solvers textbook_solutions trusted_scores tuning)
 
 docs: .venv/.all
@@ -44,6 +44,8 @@ benchmarks: .venv/.all
 	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/gauntlet.py
 	$(BIN)/python benchmarks/defaults.py
+	$(BIN)/python benchmarks/gradients.py
+	$(BIN)/python benchmarks/dpc.py
 
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard --jobs 2
@@ -60,7 +62,7 @@ presets: .venv/.core
 
 TRAIN := --seed 0 1 2 --jobs 2 --timeout 900 --ship
 policies: .venv/.all
-	$(BIN)/dpsgym train all --algo sac ppo imitation --scenario operate $(TRAIN)
+	$(BIN)/dpsgym train all --algo dpc sac ppo imitation --scenario operate $(TRAIN)
 	$(BIN)/dpsgym train $(HARD) --algo ppo sac --scenario robust $(TRAIN)
 	$(BIN)/dpsgym train TubularReactor --algo sac --scenario track --setting method=memory $(TRAIN)
 
@@ -74,5 +76,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.all: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable ".[rl,cluster,dev]"
+	$(INSTALL) --editable ".[rl,jax,cluster,dev]"
 	touch $@ .venv/.core

@@ -49,6 +49,7 @@ nav:
       - plants/Crystalliser.md
       - plants/Canal.md
   - Controllers: controllers.md
+  - JAX and gradients: jax.md
   - Your own plant: own-plant.md
   - Your own agent: own-agent.md
   - Training: training.md

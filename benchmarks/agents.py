@@ -16,23 +16,18 @@ AGENTS = "ppo sac imitation pi pid dmc moc-adp cbmpc fd-mpc nmpc open-loop oracl
 
 
 def training_rates():
-    """The same short runs with our updates and with torch's, which any option brings back."""
-    yield [
-        "Algorithm",
-        "Environment steps per second",
-        "Times as fast as Stable-Baselines3's updates",
-    ]
-    for algo, steps in (("sac", 16_000), ("ppo", 150_000)):
-        rates = []
-        for options in ({}, {}, {"verbose": 0}):  # the first only loads what is needed
-            stamps = []
-            with tempfile.TemporaryDirectory() as folder:
-                settings = {"algo": algo, "steps": steps, "validations": 1, "options": options}
-                progress = functools.partial(stamp, stamps)
-                dpsgym.train("CounterFlowPFR", folder, progress, scenario="operate", **settings)
-            done, seconds = np.subtract(stamps[-1], stamps[len(stamps) // 4])
-            rates.append(done / seconds)
-        yield [algo, f"{round(rates[1], -3):,.0f}", f"{rates[1] / rates[2]:.1f}"]
+    yield ["Algorithm", "Updates", "Environment steps per second"]
+    for algo, updates, steps in (
+        ("sac", "compiled", 40_000),
+        ("sac", "library", 10_000),
+        ("ppo", "library", 100_000),
+    ):
+        stamps = []
+        with tempfile.TemporaryDirectory() as folder:
+            settings = {"algo": algo, "steps": steps, "validations": 1, "updates": updates}
+            dpsgym.train("CounterFlowPFR", folder, functools.partial(stamp, stamps), **settings)
+        done, seconds = np.subtract(stamps[-1], stamps[len(stamps) // 3])
+        yield [algo, updates, f"{round(done / seconds, -2):,.0f}"]
 
 
 def stamp(stamps, done, _):

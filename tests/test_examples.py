@@ -53,3 +53,9 @@ def test_a_residual_policy_starts_near_its_controller(run):
 def test_a_clone_from_a_data_set_comes_near_its_teacher(run):
     clone, teacher = (float(line.split()[-1]) for line in run("offline_learning.py")[1])
     assert 0.9 < clone < teacher + 0.01 < 1.02
+
+
+def test_an_outside_library_trains_in_jax(run):
+    pytest.importorskip("rejax")
+    learned, held = (float(line.split()[-1]) for line in run("train_in_jax.py")[1])
+    assert learned < held / 3

@@ -103,9 +103,8 @@ def test_a_second_run_in_the_same_folder_is_refused(tmp_path):
     ],
 )
 def test_the_numpy_policy_acts_as_sb3_does(algo, scenario, options, tmp_path):
-    settings = settings_for(
-        "BleachingMIMO", algo=algo, scenario=scenario, copies=64, options=options
-    )
+    changes = {"options": options, "updates": "library"} if options else {}
+    settings = settings_for("BleachingMIMO", algo=algo, scenario=scenario, copies=64, **changes)
     env = Features(settings)
     model = make_model(settings, env, None).learn(2500)
     export(model, env).save(tmp_path / "policy.npz")
@@ -262,9 +261,9 @@ def test_a_damaged_or_newer_policy_is_refused(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="damaged"):
         dpsgym.Policy.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(policy_file, "FORMAT", 3)
+        patch.setattr(policy_file, "FORMAT", 4)
         policy.save(path)
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 4.*Upgrade"):
         dpsgym.Policy.load(path)
 
 

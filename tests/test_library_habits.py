@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from support import ROOT, make
 
 import dpsgym
-from dpsgym_baselines.learned import quick
+from dpsgym_baselines.learned import sac
 
 SMALL = {"copies": 8, "batch_size": 32, "hidden": [8], "validations": 4}
 
@@ -42,13 +42,13 @@ def test_a_resumed_sac_acts_by_its_policy_and_keeps_adams_state(tmp_path, monkey
 
     with pytest.raises(KeyboardInterrupt):
         dpsgym.train("Slab", tmp_path, stop, algo="sac", steps=8000, **SMALL)
-    seen, update = [], quick.QuickSAC.update
+    seen, update = [], sac.CompiledSAC.update
 
     def noted(model, *arguments):
         update(model, *arguments)
-        seen.append((model.replay_buffer.size() * 8, int(model._updates.critics.adam.moments[0])))
+        seen.append((model.replay_buffer.size() * 8, int(model.moments[0])))
 
-    monkeypatch.setattr(quick.QuickSAC, "update", noted)
+    monkeypatch.setattr(sac.CompiledSAC, "update", noted)
     monkeypatch.setattr(gym.spaces.Box, "sample", None)
     dpsgym.train("Slab", tmp_path, algo="sac", steps=8000, **SMALL)
     assert seen[0][0] >= 2000

@@ -1,6 +1,6 @@
 """A short history of observations, since point sensors do not show the whole state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -70,3 +70,40 @@ class FeatureHistory:
         rows[:, 1:] -= rows[:, :1]
         flat = rows.reshape(len(rows), -1)
         return np.concatenate([flat, self._changes], axis=1) if len(self._coming) else flat
+
+
+class RecurrentHistory(FeatureHistory):
+    """Its features end with the state of a gated cell, which starts each episode at 0.
+
+    `cell` takes the features, with the state as it was, to gates z and candidates c side by side.
+    The state then moves by the fraction sigmoid(z) toward tanh(c).
+    """
+
+    def __init__(
+        self,
+        memory: Memory,
+        names: Sequence[str],
+        copies: int,
+        cell: Callable[[Signal], Signal],
+        size: int,
+    ) -> None:
+        super().__init__(memory, names, copies)
+        self._cell, self._state = cell, np.zeros((copies, size), np.float32)
+        self.width += size
+
+    def _advance(self, which: slice | Integers) -> None:
+        both, size = self._cell(self.features()[which]), self._state.shape[1]
+        fractions = 0.5 + 0.5 * np.tanh(0.5 * both[:, :size])
+        self._state[which] += fractions * (np.tanh(both[:, size:]) - self._state[which])
+
+    def restart(self, obs: Signal, which: slice | Integers = slice(None)) -> None:
+        super().restart(obs, which)
+        self._state[which] = 0.0
+        self._advance(which)
+
+    def push(self, obs: Signal) -> None:
+        super().push(obs)
+        self._advance(slice(None))
+
+    def features(self) -> Signal:
+        return np.concatenate([super().features(), self._state], axis=1)

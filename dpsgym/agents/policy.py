@@ -1,7 +1,8 @@
 """A trained policy, and its file.
 
 A file is an `.npz` of plain arrays: `offset` and `gain` standardise the features, `weights_k` and
-`bias_k` are the layers, and `about` is UTF-8 JSON. It holds no pickle.
+`bias_k` are the layers, `cell_weights` and `cell_bias` are the recurrent cell if it has one, and
+`about` is UTF-8 JSON. It holds no pickle.
 """
 
 import functools
@@ -9,17 +10,19 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from dpsgym._support import checks, files
 from dpsgym._support.arrays import Signal
-from dpsgym.agents.history import FeatureHistory, Memory
+from dpsgym.agents.history import FeatureHistory, Memory, RecurrentHistory
 from dpsgym.results import legacy
 from dpsgym.tasks import Problem
 
-FORMAT = 2
+Layer: TypeAlias = tuple[Signal, Signal]  # its weights and its bias
+
+FORMAT = 3
 MAX_LAG = 1000
 ACTIVATIONS: dict[str, Callable[[Signal], Signal]] = {
     "tanh": np.tanh,
@@ -41,12 +44,13 @@ def trained_for(problem: Problem) -> files.Json:
 
 @dataclass(frozen=True)
 class Policy:
-    """A multilayer perceptron on a `FeatureHistory`. `about` is described in the manual."""
+    """A multilayer perceptron on a history's features. `about` is described in the manual."""
 
     offset: Signal
     gain: Signal
-    layers: tuple[tuple[Signal, Signal], ...]
+    layers: tuple[Layer, ...]
     about: files.Json
+    cell: Layer | None = None  # see `RecurrentHistory`
 
     def __call__(self, features: Signal) -> Signal:
         hidden = ACTIVATIONS[self.about["activation"]]
@@ -76,15 +80,28 @@ class Policy:
 
     def history(self, copies: int = 1) -> FeatureHistory:
         """A new history, whose features it takes."""
-        return FeatureHistory(
-            cast(Memory, self.about), self.about["trained_for"]["observation"], copies
-        )
+        layout = cast(Memory, self.about), self.about["trained_for"]["observation"], copies
+        if self.cell is None:
+            return FeatureHistory(*layout)
+        weights, bias = self.cell
+
+        def cell(features: Signal) -> Signal:
+            return ((features - self.offset) * self.gain).dot(weights) + bias
+
+        return RecurrentHistory(*layout, cell, len(bias) // 2)
+
+    @property
+    def every_layer(self) -> tuple[Layer, ...]:
+        """With the cell."""
+        return (*self.layers, self.cell) if self.cell else self.layers
 
     def save(self, path: str | Path) -> None:
         text = json.dumps({**self.about, "format": FORMAT}, allow_nan=False)
         arrays = {"offset": self.offset, "gain": self.gain}
         for k, (weights, bias) in enumerate(self.layers):
             arrays |= {f"weights_{k}": weights, f"bias_{k}": bias}
+        if self.cell:
+            arrays |= {"cell_weights": self.cell[0], "cell_bias": self.cell[1]}
         with files.replacing(Path(path)) as draft, draft.open("wb") as file:
             about = np.frombuffer(text.encode(), np.uint8)
             np.savez_compressed(file, about=about, **arrays)  # type: ignore[arg-type]
@@ -103,7 +120,8 @@ class Policy:
         try:
             count = sum(name.startswith("weights_") for name in arrays)
             layers = tuple((arrays[f"weights_{k}"], arrays[f"bias_{k}"]) for k in range(count))
-            policy = cls(arrays["offset"], arrays["gain"], layers, legacy.policy(about))
+            cell = (arrays["cell_weights"], arrays["cell_bias"]) if "cell_bias" in arrays else None
+            policy = cls(arrays["offset"], arrays["gain"], layers, legacy.policy(about), cell)
             policy._check()
         except (ValueError, KeyError, TypeError, IndexError) as error:
             raise _damaged(what, error) from error
@@ -116,10 +134,14 @@ class Policy:
             raise ValueError(f"its lags are not whole numbers from 1 to {MAX_LAG}")
         if not all(0 < rate <= 1 for rate in self.about.get("rates", ())):
             raise ValueError("its rates are not above 0 and at most 1")
-        action = self(np.zeros(self.history().width, np.float32))
+        history = self.history()
+        history.restart(np.zeros((1, len(names)), np.float32))
+        action = self(history.features()[0])
         if action.shape != (sum(name.startswith("input:") for name in names),):
             raise ValueError("its last layer does not match its inputs")
-        if not all(np.isfinite(array).all() for layer in self.layers for array in (*layer, action)):
+        if not all(
+            np.isfinite(array).all() for layer in self.every_layer for array in (*layer, action)
+        ):
             raise ValueError("its weights are not finite")
 
     def misfit(self, problem: Problem) -> str | None:

@@ -11,10 +11,21 @@ from dpsgym.agents.policy import Policy
 from dpsgym.tasks import Problem
 
 
+def _distribution(settings: Json) -> str:
+    """The plants that it was trained on."""
+    if "mismatch" in settings.get("keywords", {}):
+        return "with a mismatch"
+    is_drawn = settings.get("within_spreads") or settings.get("scenario") == "robust"
+    return "within the spreads" if is_drawn else "at nominal parameters"
+
+
 def _training(about: Json) -> str:
-    if teacher := about.get("teacher"):
-        return f"{about['steps']:,} moves of {teacher['name']}, in {teacher['seconds']:.0f} s"
-    return f"{about['steps']:,} steps" if "steps" in about else ""
+    if "steps" not in about:
+        return ""
+    amount, teacher = f"{about['steps']:,} steps", about.get("teacher")
+    if teacher:
+        amount = f"{about['steps']:,} moves of {teacher['name']}, in {teacher['seconds']:.0f} s"
+    return f"{amount}, {_distribution(about['settings'])}" if about.get("settings") else amount
 
 
 def _validated_on(about: Json) -> tuple[str, int] | None:
@@ -56,7 +67,7 @@ class PolicyAgent:
         self.validated_on = _validated_on(self.policy.about)
         self.training = _training(self.policy.about)
         self._cost = 3 * len(self.policy.gain) + sum(
-            2 * w.size + b.size for w, b in self.policy.layers
+            2 * w.size + b.size for w, b in self.policy.every_layer
         )
         self.reset()
 

@@ -127,7 +127,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     train = command("train", "offline.train", "train a policy")
     _environment(train, many=True)
-    train.add_argument("--algo", nargs="+", action="extend", help="ppo (default), sac or imitation")
+    train.add_argument(
+        "--algo", nargs="+", action="extend", help="ppo (default), sac, imitation or dpc"
+    )
     train.add_argument("--seed", nargs="+", action="extend", type=int, help="default: 0")
     about = "environment steps; default: up to 400,000 for sac, 1,600,000 for ppo"
     train.add_argument("--steps", type=int, help=f"{about}, and 6,000 for imitation")

@@ -11,6 +11,7 @@ A path that came in through the inlet during the step starts there, when it ente
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,23 @@ from dpsgym.discretise.scheme import Discretisation, Scheme
 from dpsgym.discretise.stiffness import explicit_step
 from dpsgym.model import Plant
 from dpsgym.model.transport import is_plain_transport
+
+if TYPE_CHECKING:
+    import jax
+
+Number = TypeVar("Number", float, "jax.Array")
+SNAP = 1e-9  # a foot this near a node is on it
+
+
+def cubic(fraction: Number) -> tuple[Number, Number, Number, Number]:
+    """Weights of the nodes at -1, 0, 1 and 2 for the value at `fraction`."""
+    before, after, beyond = fraction + 1, fraction - 1, fraction - 2
+    return (
+        -fraction * after * beyond * (1 / 6),
+        before * after * beyond * 0.5,
+        -before * fraction * beyond * 0.5,
+        before * fraction * after * (1 / 6),
+    )
 
 
 @dataclass(frozen=True, eq=False)

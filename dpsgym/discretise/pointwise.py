@@ -24,10 +24,11 @@ _FUNCTIONS = {
 
 
 @functools.lru_cache(maxsize=512)
-def _code(lowered: Lowered, group: str) -> CodeType:
+def code_of(lowered: Lowered, group: str, printer: type[Printer] = Printer) -> CodeType:
+    """A list of a group's expressions, in the rows `q`, the values `v` and the tables `p`."""
     arrays = {"q": lowered.rows, "v": lowered.values, "p": lowered.table_symbols}
     names = {s: f"{name}[{k}]" for name, symbols in arrays.items() for k, s in enumerate(symbols)}
-    texts = map(Printer(names).doprint, lowered.groups[group])
+    texts = map(printer(names).doprint, lowered.groups[group])
     return compile(f"[{', '.join(texts)}]", f"<{group}>", "eval")
 
 
@@ -66,7 +67,7 @@ class Pointwise:
             "running_integral": self._running_integral,
         }
         with np.errstate(all="ignore"):
-            results = eval(_code(self._lowered, group), _FUNCTIONS, names)
+            results = eval(code_of(self._lowered, group), _FUNCTIONS, names)
         out = np.empty((*stack, len(results), width))
         for k, result in enumerate(results):
             out[..., k, :] = result

@@ -42,20 +42,25 @@ def _operator_names(plant: Plant) -> set[str]:
     return {symbol.name for part in held for symbol in part.free_symbols}
 
 
-def _spacings(plant: Plant, grid: Grid, varying: Collection[str]) -> Array:
-    nominal, pointwise = plant.values(), Pointwise(plant, grid)
-    names, spacings = sorted(_operator_names(plant) & {*varying}), np.zeros(len(nominal))
+def frozen_difference(pointwise: Pointwise, values: Array) -> float:
+    """The largest change that values make to a coefficient of the operator, as a fraction."""
 
     def coefficients(values: Array) -> Array:
         state = pointwise.typical()
         parts = *pointwise.coefficients(state, values), *pointwise.boundary(state, values)[:2]
         return np.concatenate([part.ravel() for part in parts])
 
+    nominal = coefficients(pointwise.plant.values())
+    return float((np.abs(coefficients(values) - nominal) / (np.abs(nominal) + 1e-290)).max())
+
+
+def _spacings(plant: Plant, grid: Grid, varying: Collection[str]) -> Array:
+    nominal, pointwise = plant.values(), Pointwise(plant, grid)
+    names, spacings = sorted(_operator_names(plant) & {*varying}), np.zeros(len(nominal))
     for index in (plant.value_index(name) for name in names):
         for spacing in math.log(1.25) / 2.0 ** np.arange(10 if nominal[index] else 0):
             moved = nominal * np.exp(spacing / 2 * (np.arange(len(nominal)) == index))
-            difference = np.abs(coefficients(moved) - coefficients(nominal))
-            if (difference <= MOST_DIFFERENCE * np.abs(coefficients(nominal))).all():
+            if frozen_difference(pointwise, moved) <= MOST_DIFFERENCE:
                 spacings[index] = spacing / math.sqrt(len(names))
                 break
     return spacings

@@ -39,6 +39,7 @@ from dpsgym.model.transport import derivatives
 
 # Differences under this many half-ranges count as smooth. `LINEAR` switches all limiting off.
 LIMITED, GENTLE, LINEAR = 2e-4, 0.1, 1e8
+CHEBYSHEV_DAMPING = 10.0  # which widens the stability region of those steps enough for advection
 # At the nodes: the value, slope, curvature and upwind damping. At the faces: the value as seen
 # from behind and from ahead, and the slope.
 VALUE, SLOPE, CURVATURE, DAMPING, BEHIND, AHEAD, GRADIENT, ROWS = range(8)
@@ -90,7 +91,7 @@ def _face_flux(flux: sympy.Expr, plant: Plant, balances: Balances) -> sympy.Expr
         return (_at_face(flux, plant, BEHIND) + _at_face(flux, plant, AHEAD)) / 2
     behind, ahead = (_at_face(flux - carried, plant, kind) for kind in (BEHIND, AHEAD))
     weighted = _SHARE * ahead + (1 - _SHARE) * behind
-    conducted = behind * ahead * weighted / (weighted**2 + sympy.Float(1e-290))
+    conducted = sympy.Piecewise((behind * ahead / weighted, abs(weighted) > 0), (0, True))
     return conducted + _face_flux(carried, plant, balances)
 
 

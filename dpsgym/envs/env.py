@@ -1,6 +1,7 @@
 """The Gymnasium environment."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
@@ -21,6 +22,7 @@ from dpsgym.backends.numba.episodes.batch import (
 )
 from dpsgym.backends.numba.episodes.layout import ALERTED, BAD_ACTION, REPORT_HEAD
 from dpsgym.discretise.grids import Grid
+from dpsgym.envs.branching import Rollouts, Snapshot, roll_out, task_of
 from dpsgym.envs.screen import Screen
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.tasks import Benchmark, Problem
@@ -52,6 +54,9 @@ class PlantInterface:
     """What the environment and the vector environment both tell about themselves."""
 
     batch: Batch
+    _action_shape: tuple[int, ...]
+    _screen: Screen | None
+    _STATE: tuple[str, ...]  # its attributes that change from step to step
 
     @property
     def problem(self) -> Problem:
@@ -74,6 +79,35 @@ class PlantInterface:
         """The start, parameters, setpoints and sensors' errors of a single `reset(seed=seed)`."""
         return self.batch.draw(seeding.np_random(seed)[0])
 
+    def get_state(self) -> Snapshot:
+        """All that decides what comes next, in this episode and in those after it."""
+        attributes = copy.deepcopy({name: getattr(self, name) for name in self._STATE})
+        return Snapshot(task_of(self, self.batch), self.batch.snapshot(), attributes)
+
+    def set_state(self, state: Snapshot) -> Signal:
+        """Go on from what `get_state` gave, here or in a twin. Gives the observation."""
+        if not isinstance(state, Snapshot) or state.task != task_of(self, self.batch):
+            raise ValueError(
+                "set_state takes what get_state gave, in an environment of the same plant, "
+                "keywords and number of copies."
+            )
+        self.batch.restore(state.episodes)
+        vars(self).update(copy.deepcopy(state.attributes))
+        if self._screen is not None:
+            self._screen.record([True] * self.batch.count)
+        return self.batch.copies.observations.reshape(*self._action_shape[:-1], -1).copy()
+
+    def rollout(self, actions: ArrayLike) -> Rollouts:
+        """Try plans of shape (rollouts, steps, *action's shape), and stay where it is.
+
+        Each meets the very noise, drift and setpoints that the episode has in store.
+        """
+        self._check_started()
+        return roll_out(self.batch, actions, self._action_shape)
+
+    def _check_started(self) -> None:
+        raise NotImplementedError
+
     def _spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         sizes = len(self.problem.sensors.names), len(self.problem.plant.inputs)
         spaces = gym.spaces.Box(-CLIP, CLIP, sizes[:1]), gym.spaces.Box(-1.0, 1.0, sizes[1:])
@@ -81,6 +115,12 @@ class PlantInterface:
         for space in spaces:
             vars(space)["dpsgym_layout"] = self.problem.layout
         return spaces
+
+
+def as_setup(benchmark: str | Benchmark | Setup, keywords: Mapping[str, object]) -> Setup:
+    return (
+        benchmark if isinstance(benchmark, Setup) else set_up(find_benchmark(benchmark), keywords)
+    )
 
 
 def checked_render_mode(render_mode: object) -> str | None:
@@ -97,17 +137,18 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
     """One plant under one scenario. The manual's page on environments lists the keywords."""
 
     metadata = METADATA
+    _STATE = "_np_random", "_np_random_seed", "_is_running"
 
     def __init__(
-        self, benchmark: str | Benchmark | Setup, render_mode: str | None = None, **keywords: object
+        self,
+        benchmark: str | Benchmark | Setup,
+        render_mode: str | None = None,
+        *,
+        state_in_info: bool = False,
+        **keywords: object,
     ) -> None:
-        self.render_mode = checked_render_mode(render_mode)
-        setup = (
-            benchmark
-            if isinstance(benchmark, Setup)
-            else set_up(find_benchmark(benchmark), keywords)
-        )
-        self.batch = Batch(setup)
+        self.render_mode, self.state_in_info = checked_render_mode(render_mode), state_in_info
+        self.batch = Batch(as_setup(benchmark, keywords))
         self.observation_space, self.action_space = self._spaces()
         self._action_shape = self.action_space.shape or ()
         self._is_running = False
@@ -123,9 +164,12 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         obs, _, _, _, info = self._transition()
         return obs, info
 
-    def step(self, action: Signal) -> tuple[Signal, float, bool, bool, Json]:
+    def _check_started(self) -> None:
         if not self._is_running:
             raise gym.error.ResetNeeded("There is no episode, or it ran away. Call reset().")
+
+    def step(self, action: Signal) -> tuple[Signal, float, bool, bool, Json]:
+        self._check_started()
         batch = self.batch
         is_usual = type(action) is np.ndarray and action.dtype is _FLOAT32
         if not (is_usual and action.shape == self._action_shape):
@@ -152,6 +196,8 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
             "cost": cost,
             "loss": loss,
         }
+        if self.state_in_info:
+            info["state"] = batch.true_arrays(0)
         if terminated:
             self._is_running = False
         if self._screen is not None:
@@ -173,7 +219,7 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         left = batch.setup.steps - int(batch.copies.steps[0])
         inputs = len(batch.plant.inputs)
         resting = np.append(values[:inputs], batch.copies.scheduled[0, inputs : len(values)])
-        equipment = batch.setup.true_actuators, batch.setup.true_instruments
+        equipment = batch.true_equipment(0)
         return Truth(batch.solver.grid, batch.profiles(0), values, left, resting, *equipment)
 
     def totals(self) -> Totals:

@@ -46,11 +46,15 @@ class Recorder:
     def __len__(self) -> int:
         return len(self._rows)
 
+    def _append(self, row: Array) -> None:
+        """A reset, or a return to an earlier state, drops what came later."""
+        while self._rows and np.frombuffer(self._rows[-1])[TIME] >= row[TIME]:
+            self._rows.pop()
+        self._rows.append(row.tobytes())
+
     def record(self) -> None:
         """After each reset and each step."""
         batch, copy, copies = self.batch, self.copy, self.batch.copies
-        if copies.reports[copy, TIME] == 0:
-            self._rows.clear()
         parts = [
             copies.reports[copy],
             copies.actions[copy],
@@ -63,7 +67,7 @@ class Recorder:
             )
             readings = pointwise.readings(batch.profiles(copy), values)
             parts.append(pointwise.parts.excesses(readings).max(axis=-1))
-        self._rows.append(np.concatenate(parts).tobytes())
+        self._append(np.concatenate(parts))
 
     def catch_up(self, backlog: Iterable[bytes]) -> None:
         """Take in earlier steps, of which only all the copies' reports were kept."""
@@ -71,10 +75,8 @@ class Recorder:
         unknown = np.full(self._errors.stop - self._errors.start + len(plant.constraints), np.nan)
         for reports in backlog:
             report = np.frombuffer(reports).reshape(batch.count, -1)[self.copy]
-            if report[TIME] == 0:
-                self._rows.clear()
             actions = (report[batch.inputs] - plant.bounds.mean(axis=0)) / plant.input_spreads
-            self._rows.append(np.concatenate([report, actions, unknown]).tobytes())
+            self._append(np.concatenate([report, actions, unknown]))
 
     def history(self) -> History:
         batch, plant, sensors = self.batch, self.batch.plant, self.batch.setup.problem.sensors

@@ -32,11 +32,17 @@ from dpsgym.backends.numba.episodes.layout import (
     TIME,
     TRUNCATED,
 )
-from dpsgym.envs.env import INFO, METADATA, PlantInterface, checked_render_mode, screen_for
+from dpsgym.envs.env import (
+    INFO,
+    METADATA,
+    PlantInterface,
+    as_setup,
+    checked_render_mode,
+    screen_for,
+)
 from dpsgym.envs.screen import Screen
-from dpsgym.plants.registry import find_benchmark
 from dpsgym.tasks import Benchmark
-from dpsgym.tasks.setup import set_up
+from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.starts import NodeValues
 
 MAX_COPIES = 2**18
@@ -65,17 +71,21 @@ def _seeds(seed: object, count: int) -> list[int | None]:
 class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
     """Equal to a `SyncVectorEnv` of `PlantEnv`s, step for step. `threads` share out the copies."""
 
+    _STATE = "_generators", "_seeds", "_done", "_unstarted"
+
     def __init__(
         self,
-        benchmark: str | Benchmark,
+        benchmark: str | Benchmark | Setup,
         num_envs: int = 1,
         *,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         threads: int = 1,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
+        state_in_info: bool = False,
         **keywords: object,
     ) -> None:
+        self.state_in_info = state_in_info
         self._pool: ThreadPoolExecutor | None = None
         self._screen: Screen | None = None
         self._process = os.getpid()
@@ -86,10 +96,11 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         self.render_mode, collects = render_mode, render_mode == "rgb_array_list"
         shown = checked_render_mode("rgb_array" if collects else render_mode)
         self._frames = [list[Frame | None]() for _ in range(self.num_envs if collects else 0)]
-        self.batch = Batch(set_up(find_benchmark(benchmark), keywords), self.num_envs, self.threads)
+        self.batch = Batch(as_setup(benchmark, keywords), self.num_envs, self.threads)
         self.single_observation_space, self.single_action_space = self._spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._action_shape = self.batch.copies.actions.shape
         self._generators: dict[int, np.random.Generator] = {}
         self._done, self._unstarted = np.zeros(self.num_envs, bool), {*range(self.num_envs)}
         self._seeds = [-1] * self.num_envs
@@ -154,8 +165,7 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
             array = np.where(self._done[:, None], 0, array)
         if not np.isfinite(array).all():
             raise bad_action(actions, copies.actions.shape)
-        if self._unstarted:
-            raise gym.error.ResetNeeded("Call reset() before step().")
+        self._check_started()
         if waiting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
                 f"The copies {np.flatnonzero(self._done).tolist()} have ended, and autoreset is "
@@ -188,6 +198,10 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
             truncated,
             final | self._info(everyone),
         )
+
+    def _check_started(self) -> None:
+        if self._unstarted:
+            raise gym.error.ResetNeeded("Call reset() before step().")
 
     def _mark(self, mask: Mask) -> None:
         for copy in np.flatnonzero(mask).tolist():
@@ -222,6 +236,11 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         info: Json = {}
         for key, column in zip(INFO, columns, strict=True):
             info[key], info[f"_{key}"] = reports[:, column].copy(), mask.copy()
+        if self.state_in_info:
+            info["state"], info["_state"] = {}, mask.copy()
+            for key, rows in batch.true_arrays(slice(None)).items():
+                rows[~mask] = 0.0
+                info["state"] |= {key: rows, f"_{key}": mask.copy()}
         return info
 
     def _final(self, done: Mask) -> Json:

@@ -119,9 +119,18 @@ def tuned_for(record: Json, file_name: str) -> Json:
     return {"scenario": "track"} if record.get("format") == 1 else {}
 
 
-def training_run(settings: Json, setup: Setup) -> Json:
-    """A run of format 1 used the plain method, which had none of the later settings."""
+def training_run(settings: Json, setup: Setup) -> tuple[Json, Json]:
+    """Its settings, and those of them that could not be chosen then, which it goes on with.
+
+    A run of format 1 used the plain method, which had none of the later settings.
+    """
     plain = {"method": "plain", "rates": [], "previews": 0, "increment": 0.0, "teacher": "nmpc"}
+    settings = plain | settings
     if settings.get("plant") in fingerprints(setup):
-        settings = settings | {"plant": identity.fingerprint(setup)}
-    return plain | settings
+        settings["plant"] = identity.fingerprint(setup)
+    is_ours = (settings["method"], settings.get("algo")) == ("memory", "sac") and not settings.get(
+        "options"
+    )
+    then = {"within_spreads": False, "updates": "compiled" if is_ours else "library"}
+    implied = {name: value for name, value in then.items() if name not in settings}
+    return settings | implied, implied

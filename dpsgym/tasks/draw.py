@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Integers
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import NoSteadyState, steady_state
@@ -29,6 +29,8 @@ class EpisodeDraw:
         noise: what is added to a reading that is taken at a step, of shape (steps + 1,
             instruments), in the order of `problem.instruments`.
         biases: what is added to every reading of each instrument.
+        delays: each instrument's, in samples.
+        lags: each actuator's.
     """
 
     start: Array
@@ -37,6 +39,8 @@ class EpisodeDraw:
     setpoints: Array
     noise: Array
     biases: Array
+    delays: Integers
+    lags: Array
 
 
 def settling_steps(setup: Setup, inputs: Array) -> int:

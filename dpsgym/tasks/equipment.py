@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from dpsgym._support import checks
@@ -60,10 +60,23 @@ class Dip:
 
 @dataclass(frozen=True)
 class Actuator:
-    """An input's time constant, and its greatest rate of change."""
+    """An input's time constant, and its greatest rate of change.
+
+    Attributes:
+        lag_range: that each episode's lag is drawn from, if it is drawn. `lag` is then its middle.
+    """
 
     lag: float = 0.0
     rate: float = math.inf
+    lag_range: Interval | None = None
+
+    @property
+    def lags(self) -> Interval:
+        """The least and the most that an episode can have."""
+        return self.lag_range or (self.lag, self.lag)
+
+    def with_lags(self, low: float, high: float) -> "Actuator":
+        return replace(self, lag=(low + high) / 2, lag_range=(low, high) if low < high else None)
 
     def approach(self, sample_time: float) -> float:
         """The fraction of its distance from the command that it covers in a sample."""
@@ -79,6 +92,8 @@ class Instrument:
         delay, period: in samples. With a period of 0 it reads every sample, and shows no age.
         bias, noise: the range of the one and the standard deviation of the other, as fractions
             of the sensor's range.
+        delay_range, noise_range: that each episode's are drawn from, if they are drawn. `delay`
+            and `noise` are then their middles.
     """
 
     name: str
@@ -86,10 +101,36 @@ class Instrument:
     period: int = 0
     bias: Interval = (0.0, 0.0)
     noise: float = 0.0
+    delay_range: tuple[int, int] | None = None
+    noise_range: Interval | None = None
+
+    @property
+    def delays(self) -> tuple[int, int]:
+        """The least and the most that an episode can have."""
+        return self.delay_range or (self.delay, self.delay)
+
+    @property
+    def noises(self) -> Interval:
+        """The same."""
+        return self.noise_range or (self.noise, self.noise)
+
+    def with_delays(self, low: int, high: int) -> "Instrument":
+        drawn = (low, high) if low < high else None
+        return replace(self, delay=math.ceil((low + high) / 2), delay_range=drawn)
+
+    def with_noises(self, low: float, high: float) -> "Instrument":
+        drawn = (low, high) if low < high else None
+        return replace(self, noise=(low + high) / 2, noise_range=drawn)
 
     @property
     def is_late(self) -> bool:
         return self.delay > 0 or self.period > 1
+
+
+def sizes(what: str, given: object, most: float = math.inf) -> Interval:
+    """A size, or a range to draw one from."""
+    ends = checks.span(what, given) if checks.is_list(given) else (given, given)
+    return checks.number(what, ends[0], 0, most), checks.number(what, ends[1], 0, most)
 
 
 def whole_samples(what: str, time: object, sample_time: float) -> int:
@@ -148,25 +189,27 @@ def actuators(plant: Plant, given: ByName) -> tuple[Actuator, ...]:
     found = []
     for name in plant.input_names:
         stated = given.get(name, {})
-        lag = checks.number(f"The lag of {name}", stated.get("lag", 0.0), low=0)
+        lags = sizes(f"The lag of {name}", stated.get("lag", 0.0))
         rate = (
             checks.positive(f"The rate of {name}", stated["rate"]) if "rate" in stated else math.inf
         )
-        found.append(Actuator(lag, rate))
+        found.append(Actuator(rate=rate).with_lags(*lags))
     return tuple(found)
 
 
-def instrument(given: ByName, names: list[str], noise: float, sample_time: float) -> Instrument:
+def instrument(
+    given: ByName, names: list[str], noise: float | Interval, sample_time: float
+) -> Instrument:
     """`names` are what it reads: a field, and then the output that it also is."""
     stated = {key: value for name in names for key, value in given.get(name, {}).items()}
     timed = [name for name in names if given.get(name, {}).keys() & {"delay", "period"}]
     name = (timed or names)[-1]
     low, high = checks.span(f"The bias of {name}", stated.get("bias", 0.0))
     checks.number(f"The bias of {name}, a fraction of its range,", max(low, high, key=abs), -1, 1)
-    return Instrument(
-        name,
-        delay=whole_samples(f"{name}'s delay", stated.get("delay", 0), sample_time),
-        period=whole_samples(f"{name}'s period", stated.get("period", 0), sample_time),
-        bias=(low, high),
-        noise=checks.number(f"The noise of {name}", stated.get("noise", noise), 0, 1),
+    delay = f"{name}'s delay"
+    delays = [whole_samples(delay, t, sample_time) for t in sizes(delay, stated.get("delay", 0))]
+    period = whole_samples(f"{name}'s period", stated.get("period", 0), sample_time)
+    noises = sizes(f"The noise of {name}", stated.get("noise", noise), 1)
+    return (
+        Instrument(name, period=period, bias=(low, high)).with_delays(*delays).with_noises(*noises)
     )

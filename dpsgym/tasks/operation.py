@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from dpsgym.model import Plant
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.starts import AtRest
@@ -19,7 +21,8 @@ def operate(
     plant: Plant, robust: Scenario, settling_time: float, analysers: Sequence[str]
 ) -> Scenario:
     """A sensor's bias is up to the standard deviation of its noise."""
-    bias, analysis = (-robust.noise, robust.noise), ANALYSIS_TIME * settling_time
+    noise, analysis = float(np.mean(robust.noise)), ANALYSIS_TIME * settling_time
+    bias = -noise, noise
     instruments: dict[str, dict[str, object]] = {name: {"bias": bias} for name in plant.field_names}
     instruments |= {name: {"bias": 0.0} for name in plant.output_names}
     places = {name: plant.output_point(k) for k, name in enumerate(plant.output_names)}

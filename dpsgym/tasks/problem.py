@@ -108,6 +108,12 @@ class Problem:
         return any(instrument.is_late for instrument in self.instruments)
 
     @property
+    def aged_instruments(self) -> list[int]:
+        """The instrument behind each of the observation's ages."""
+        names = [instrument.name if instrument.period else None for instrument in self.instruments]
+        return [names.index(name) for name in self.sensors.ages]
+
+    @property
     def env_id(self) -> str:
         return f"dps/{self.name}-v{self.version}"
 

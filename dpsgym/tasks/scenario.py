@@ -30,7 +30,7 @@ class Scenario:
         stepped: those of them that are drawn again at random times within it.
         mismatch: a range by parameter to draw the true value from, whatever its spread.
         measured: the parameters that the observation holds.
-        noise: the sensors' standard deviation, as a fraction of their range.
+        noise: the sensors' standard deviation, as a fraction of their range; or a range of that.
         about: a line for the docs.
         ramps: whether `random_setpoints` are joined by ramps, which last 0.5 to 1 settling time.
         preview, drift, dips, actuators, instruments, constraints, move_penalty, constraint_penalty:
@@ -51,7 +51,7 @@ class Scenario:
     stepped: Sequence[str] = ()
     mismatch: Mapping[str, Interval] = field(default_factory=dict)
     measured: Sequence[str] = ()
-    noise: float = 0.0
+    noise: float | Interval = 0.0
     about: str = ""
     ramps: bool = False
     preview: float = 0.0
@@ -71,8 +71,8 @@ class Scenario:
         spans = [*self.random_setpoints.values(), *self.mismatch.values()]
         drawn = self.uncertain or any(low < high for low, high in spans)
         noisy = (
-            entry.get("noise") or checks.is_list(entry.get("bias"))
-            for entry in self.instruments.values()
+            entry.get("noise") or any(map(checks.is_list, entry.values()))
+            for entry in (*self.instruments.values(), *self.actuators.values())
         )
         return bool(
             drawn or self.noise or self.drift or self.dips or any(noisy) or self.start.is_random

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
@@ -79,13 +81,16 @@ class Setup:
     @cached_property
     def true_actuators(self) -> tuple[Actuator, ...]:
         factor = SHIFT if self.scenario.shifted else 1
-        return tuple(replace(valve, lag=factor * valve.lag) for valve in self.problem.actuators)
+        return tuple(
+            valve.with_lags(*(factor * lag for lag in valve.lags))
+            for valve in self.problem.actuators
+        )
 
     @cached_property
     def true_instruments(self) -> tuple[Instrument, ...]:
         factor = SHIFT if self.scenario.shifted else 1
         return tuple(
-            replace(instrument, delay=math.ceil(factor * instrument.delay))
+            instrument.with_delays(*(math.ceil(factor * delay) for delay in instrument.delays))
             for instrument in self.problem.instruments
         )
 
@@ -94,7 +99,7 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     known = [entry.name for entry in dataclasses.fields(Keywords)]
     for word in given.keys() & _ADVICE.keys():
         raise TypeError(f"Unknown keyword {word!r}. Use {_ADVICE[word]}.")
-    checks.keywords("keyword", given, [*known, "render_mode"])
+    checks.keywords("keyword", given, [*known, "render_mode", "state_in_info"])
     keywords = Keywords(**given)
     scenarios = benchmark.scenarios
     name = checks.choice("scenario", _or(keywords.scenario, DEFAULT_SCENARIO), scenarios)
@@ -169,7 +174,7 @@ def _problem(
         sensors=extended(sensors, instruments, preview, sample_time),
         sample_time=sample_time,
         scenario=name,
-        noise=scenario.noise,
+        noise=float(np.mean(scenario.noise)),
         setpoint_ranges=tuple(benchmark.setpoint_ranges.values()),
         settling_time=benchmark.settling_time,
         loops=tuple((plant.field_names.index(name), float(at)) for name, at in loops),
@@ -188,14 +193,15 @@ def _problem(
 
 
 def _with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenario:
-    def size(name: str, most: float = math.inf) -> float:
-        return checks.number(name, _or(getattr(keywords, name), getattr(base, name)), 0, most)
+    def size(name: str) -> float:
+        return checks.number(name, _or(getattr(keywords, name), getattr(base, name)), 0)
 
+    least, most = equipment.sizes("noise", _or(keywords.noise, base.noise), 1)
     bounds = checks.by_name("field", keywords.constraints, plant.field_names, '{"T": [null, 390]}')
     readable = plant.output_names + plant.field_names + plant.parameter_names
     return replace(
         base,
-        noise=size("noise", 1),
+        noise=(least, most) if least < most else most,
         preview=size("preview"),
         move_penalty=size("move_penalty"),
         constraint_penalty=size("constraint_penalty"),
@@ -224,7 +230,11 @@ def _with_true_parameters(
     """
     names = plant.parameter_names
     mismatch: dict[str, Interval] = {}
-    for name, given in checks.by_name("parameter", keywords.mismatch, names, '{"k": 0.2}').items():
+    stated = keywords.mismatch
+    if isinstance(stated, str):
+        checks.choice("mismatch", stated, ["spread"])
+        stated = {p.name: p.span for p in plant.parameters if p.spread and not base.uncertain}
+    for name, given in checks.by_name("parameter", stated, names, '{"k": 0.2} or "spread"').items():
         mismatch[name] = checks.span(f"The mismatch of {name}", given)
     named = checks.by_name("parameter", keywords.disturbances, names, '{"k": [[1.0, 0.2]]}')
     schedules = {name: schedule(f"the disturbance {name}", entry) for name, entry in named.items()}

@@ -1,5 +1,6 @@
 """Stable-Baselines3's PPO and SAC, set up for small networks, and their actors as arrays."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -9,29 +10,19 @@ from stable_baselines3 import PPO, SAC
 from dpsgym._support.files import Json
 from dpsgym.agents.policy import Policy
 from dpsgym_baselines.learned.features import Features
-from dpsgym_baselines.learned.quick import QuickPPO, QuickSAC, RefillingSAC, linear
+from dpsgym_baselines.learned.methods import METHODS
+from dpsgym_baselines.learned.sac import CompiledSAC, RefillingSAC, linear
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 REFILL = 2000  # steps that SAC takes before it learns
-ARGUMENTS: dict[str, dict[str, Json]] = {
-    "plain": {
-        "ppo": {"n_steps": 16, "n_epochs": 3, "gae_lambda": 0.88},
-        "sac": {"tau": 0.1, "ent_coef": 0.003},
-    },
-    "memory": {
-        "ppo": {"n_steps": 8, "n_epochs": 3, "gae_lambda": 0.5},
-        "sac": {"tau": 0.25, "ent_coef": "auto_0.006", "target_update_interval": 4},
-    },
-}
-STEPS_AN_UPDATE, ENTROPY = 11, -2.5  # of the memory method's SAC; the entropy is for each input
+SACS = {"library": RefillingSAC, "compiled": CompiledSAC}
 ACTIVATIONS = {torch.nn.ReLU: "relu", torch.nn.Tanh: "tanh"}
 GREATEST_GAP = 1e-3  # between an exported action and the model's; rounding gives under 1e-5
 
 
 def make_model(settings: TrainingSettings, env: Features, checkpoint: Path | None) -> PPO | SAC:
-    is_quick, is_ppo = settings.method == "memory" and not settings.options, settings.algo == "ppo"
-    algorithms = (QuickPPO, QuickSAC) if is_quick else (PPO, RefillingSAC)
-    algorithm = algorithms[0] if is_ppo else algorithms[1]
+    is_ppo = settings.algo == "ppo"
+    algorithm = PPO if is_ppo else SACS[settings.updates]
     peak = settings.learning_rate
     rate = settings.options.get("learning_rate", lambda remaining: peak * max(remaining, 0.0))
     if checkpoint is not None:
@@ -46,13 +37,14 @@ def make_model(settings: TrainingSettings, env: Features, checkpoint: Path | Non
     usual = torch.as_tensor(env.usual_action * (not settings.increment)).clamp(-0.95, 0.95)
     last = _actor(model)[-1]
     last.bias.data[:] = usual if is_ppo else usual.atanh()
-    if settings.method == "memory" and not (is_ppo or model.use_sde):
+    if METHODS[settings.method].starts_gently and not (is_ppo or model.use_sde):
         last.weight.data *= 0.1
         model.actor.log_std.bias.data[:] = float(np.log(settings.exploration))
     return model
 
 
 def _arguments(settings: TrainingSettings, env: Features) -> Json:
+    method = METHODS[settings.method]
     network: Json = {
         "net_arch": list(settings.hidden),
         "activation_fn": torch.nn.ReLU,
@@ -63,11 +55,13 @@ def _arguments(settings: TrainingSettings, env: Features) -> Json:
         network["log_std_init"] = float(np.log(settings.exploration))
         network["optimizer_kwargs"]["eps"] = 1e-5  # its default, which giving any of them drops
     else:
-        chosen |= {"learning_starts": REFILL, "buffer_size": 300_000}
-    if (settings.method, settings.algo) == ("memory", "sac"):
-        chosen["gradient_steps"] = -(-settings.copies // STEPS_AN_UPDATE)
-        chosen["target_entropy"] = ENTROPY * len(env.usual_action)
-    return chosen | ARGUMENTS[settings.method][settings.algo]
+        chosen |= {
+            "learning_starts": REFILL,
+            "buffer_size": 300_000,
+            "gradient_steps": max(math.ceil(settings.copies / method.steps_an_update), 1),
+            "target_entropy": method.entropy * len(env.usual_action),
+        }
+    return chosen | method.arguments[settings.algo]
 
 
 def _actor(model: PPO | SAC) -> list[torch.nn.Linear]:

@@ -8,11 +8,9 @@ from dpsgym._support.arrays import Array, Mask, Signal
 from dpsgym._support.files import Json
 from dpsgym.envs.sb3 import SB3VecEnv
 from dpsgym.experiments.seeds import training_seed
-from dpsgym_baselines.learned.scaler import FeatureScaler
+from dpsgym_baselines.learned.methods import METHODS
+from dpsgym_baselines.learned.scaler import FeatureScaler, warm_up
 from dpsgym_baselines.learned.settings import TrainingSettings
-
-WARM_UP_STEPS = 100
-PLAIN_GAIN, VALUE_GAIN = 0.3, 3.0
 
 
 class Features(VecEnvWrapper):
@@ -23,31 +21,19 @@ class Features(VecEnvWrapper):
     """
 
     def __init__(self, settings: TrainingSettings) -> None:
-        env = SB3VecEnv(settings.env, settings.copies, **settings.env_keywords)
+        env = SB3VecEnv(settings.env, settings.copies, **settings.training_keywords)
         self.problem, self._plants = env.problem, env.env
         self.scaler = FeatureScaler(settings, self.problem)
         self.history = self.scaler.history(settings.copies)
         super().__init__(env, gym.spaces.Box(-np.inf, np.inf, (self.history.width,)))
         steps = settings.horizon * self.problem.settling_time / self.problem.sample_time
         self.discount, self.knee = float(np.exp(-1 / steps)), settings.cost_knee
-        is_plain = settings.method == "plain"
-        self._gain = self.knee * PLAIN_GAIN if is_plain else VALUE_GAIN * (1 - self.discount)
+        self._gain = np.dot(METHODS[settings.method].reward_gains, [self.knee, 1 - self.discount])
         self._is_sudden = not (self.problem.preview or env.env.batch.setup.scenario.ramps)
         self.seed(training_seed(settings.seed))
-        self.increment = 0.0
-        self._warm_up(np.random.default_rng(settings.seed))
-        self.increment = settings.increment
-
-    def _warm_up(self, generator: np.random.Generator) -> None:
-        """Fix the features' scales from a spell of random inputs, so that they never drift."""
-        seen = [self.reset()]
-        first = self._last[:, self.problem.sensors.parts.inputs]
-        self.usual_action = first.mean(axis=0)
-        for step in range(WARM_UP_STEPS):
-            if step % 10 == 0:
-                level = generator.permutation(first) + generator.normal(0, 0.15, first.shape)
-            seen.append(self.step(level + generator.normal(0, 0.15, first.shape))[0])
-        self.scaler.fit(np.concatenate(seen))
+        self.increment, seen = settings.increment, warm_up(settings, settings.copies)
+        self.scaler.fit(seen.observations, seen.is_first)
+        self.usual_action = seen.observations[0, :, self.problem.sensors.parts.inputs].mean(axis=0)
 
     def reset(self) -> Signal:
         self._last: Signal = np.asarray(self.venv.reset())

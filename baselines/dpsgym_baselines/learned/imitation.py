@@ -11,7 +11,6 @@ import time
 import numpy as np
 
 from dpsgym._support import files
-from dpsgym._support.arrays import Signal
 from dpsgym._support.digests import digest
 from dpsgym.agents.finding import label_of
 from dpsgym.agents.policy import Policy
@@ -29,43 +28,28 @@ UPDATES, DECAY = 5000, 0.3
 HUBER = 0.05  # past this error a move counts linearly, so that a few wild ones do not rule
 
 
-def _features(scaler: FeatureScaler, demonstrations: Demonstrations) -> Signal:
-    history, rows = scaler.history(), []
-    for obs, is_first in zip(
-        demonstrations.observations[:, None], demonstrations.is_first, strict=True
-    ):
-        (history.restart if is_first else history.push)(obs)
-        rows.append(history.features())
-    return np.concatenate(rows)
-
-
 def fit(scaler: FeatureScaler, demonstrations: Demonstrations) -> Policy:
-    settings, features, wanted = (
-        scaler.settings,
-        _features(scaler, demonstrations),
-        demonstrations.actions,
-    )
+    settings, wanted = scaler.settings, demonstrations.actions
     if settings.increment:
         inputs = demonstrations.observations[:, scaler.problem.sensors.parts.inputs]
         wanted = np.clip((wanted - inputs) / settings.increment, -1, 1)
-    scaler.fit(features)
-    seen, generator = scaler(features), np.random.default_rng(settings.seed)
+    seen = scaler.fit(demonstrations.observations[:, None], demonstrations.is_first[:, None])
+    generator = np.random.default_rng(settings.seed)
     network = Network([seen.shape[1], *settings.hidden, wanted.shape[1]])
     for weights, _ in network.layers[:-1]:
-        weights[:] = generator.uniform(-1, 1, weights.shape) / np.sqrt(weights.shape[1])
+        weights[:] = generator.uniform(-1, 1, weights.shape) / np.sqrt(len(weights))
     for rate in np.linspace(settings.learning_rate, 0, UPDATES, endpoint=False).tolist():
         rows = generator.integers(len(seen), size=settings.batch_size)
         errors = network(seen.take(rows, axis=0)) - wanted.take(rows, axis=0)
         network.learn(errors.clip(-HUBER, HUBER) / len(rows), rate)
         network.values *= 1 - rate * DECAY
-    layers = [(weights[0], bias[0, 0]) for weights, bias in network.layers]
-    return scaler.policy(layers, activation="relu", output="clip")
+    return scaler.policy(network.layers, activation="relu", output="clip")
 
 
 def learn(run: TrainingRun, on_progress: Progress | None) -> None:
     settings, curve = run.settings, run.progress["curve"]
-    plan = plan_evaluation(settings.env, settings.env_keywords, settings.teacher, [])
-    env, problem = environment(settings.env, settings.env_keywords), plan.setup.problem
+    plan = plan_evaluation(settings.env, settings.training_keywords, settings.teacher, [])
+    env, problem = environment(settings.env, settings.training_keywords), plan.setup.problem
     teacher, scaler = plan.recipes[0].build(env), FeatureScaler(settings, problem)
     first = -(-settings.steps * 2 // 3) if settings.validations > 1 else settings.steps
     totals = np.unique(np.linspace(first, settings.steps, settings.validations).round()).astype(int)

@@ -71,7 +71,8 @@ class TrainingRun:
             files.write_json(folder / SETTINGS, wanted)
             files.write_json(folder / PROGRESS, progress)
             return progress
-        saved = legacy.training_run(files.read_json(folder / SETTINGS, anew), setup)
+        saved, implied = legacy.training_run(files.read_json(folder / SETTINGS, anew), setup)
+        self.settings, wanted = dataclasses.replace(settings, **implied), wanted | implied
         saved |= {"env": wanted["env"], "teacher": loading.absolute(saved["teacher"])}
         wanted["teacher"] = loading.absolute(settings.teacher)
         if differing := [name for name in wanted if saved.get(name) != wanted[name]]:

@@ -1,16 +1,28 @@
 """What a learner's network takes in: a history, scaled once and for all."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from dpsgym._support.arrays import Signal
+from dpsgym._support.arrays import Mask, Signal
 from dpsgym.agents.history import FeatureHistory, Memory
-from dpsgym.agents.policy import Policy, trained_for
+from dpsgym.agents.policy import Layer, Policy, trained_for
+from dpsgym.envs.excursions import Excursions, excursions
+from dpsgym.experiments.environments import setup_of
+from dpsgym.experiments.seeds import training_seed
 from dpsgym.tasks import Problem
+from dpsgym_baselines.learned.methods import METHODS
 from dpsgym_baselines.learned.settings import TrainingSettings
 
-LEAST_SPREAD, LEAST_VARIANCE = 0.02, 0.02  # so that what never varies is not magnified
+LEAST_VARIANCE = 0.02  # so that what never varies is not magnified
+WARM_UP_STEPS, WARM_UP_SIZE = 100, 0.15  # the size is of the random inputs, in half-ranges
+
+
+def warm_up(settings: TrainingSettings, copies: int) -> Excursions:
+    """The spell of random inputs that fixes the features' scales, so that they never drift."""
+    setup, seed = setup_of(settings.env, settings.training_keywords), settings.seed
+    return excursions(setup, copies, WARM_UP_STEPS, WARM_UP_SIZE, training_seed(seed), seed)
 
 
 class FeatureScaler:
@@ -23,41 +35,54 @@ class FeatureScaler:
         self.memory = Memory(lags=settings.lags, rates=settings.rates, previews=previews)
         width = self.history().width
         self.offset, self.gain = np.zeros(width, np.float32), np.ones(width, np.float32)
-        self.mixing: Signal | None = None
+        self.mixing = np.eye(width, dtype=np.float32)
 
     def history(self, copies: int = 1) -> FeatureHistory:
         return FeatureHistory(self.memory, self.problem.sensors.names, copies)
 
-    def fit(self, features: Signal) -> None:
+    def fit(self, observations: Signal, is_first: Mask) -> Signal:
+        """To observations by step and copy. Gives their scaled features, a row for each."""
+        history, rows = self.history(observations.shape[1]), []
+        for obs, starts in zip(observations, is_first, strict=True):
+            history.push(obs)
+            history.restart(obs, np.flatnonzero(starts))
+            rows.append(history.features())
+        features, method = np.concatenate(rows), METHODS[self.settings.method]
         # Percentiles, since an unstable plant's runaways would swamp a standard deviation.
         low, middle, high = np.percentile(features, [16, 50, 84], axis=0)
-        is_plain = self.settings.method == "plain"
-        spreads = np.clip((high - low) / 2, 0.1 if is_plain else LEAST_SPREAD, 1.0)
-        if is_plain:
-            shape = self.history().shape
-            rows = spreads[: shape[0] * shape[1]].reshape(shape)
-            rows[1:] = np.maximum(rows[1:], rows[0] / 2)
-            rows[1:, self.problem.sensors.parts.setpoints] = 2.0  # past setpoints tell little
-        else:
-            # Neighbouring sensors move together, and what tells is their small differences.
-            scaled = np.clip((features - middle) / spreads, -4, 4)
-            variances, axes = np.linalg.eigh(scaled.T @ scaled / len(scaled))
-            self.mixing = (axes / np.sqrt(variances + LEAST_VARIANCE) @ axes.T).astype(np.float32)
-        self.offset, self.gain = middle.astype(np.float32), (1 / spreads).astype(np.float32)
+        spreads = np.clip((high - low) / 2, method.least_spread, 1.0)
+        by_age = spreads[: math.prod(history.shape)].reshape(history.shape)
+        least = method.least_past_spreads[0] * by_age[0]
+        least[self.problem.sensors.parts.setpoints] = method.least_past_spreads[1]
+        by_age[1:] = np.maximum(by_age[1:], least)
+        # Neighbouring sensors move together, and what tells is their small differences.
+        scaled = np.clip((features - middle) / spreads, -4, 4)
+        variances, axes = np.linalg.eigh(scaled.T @ scaled / len(scaled))
+        mixing = axes / (variances + LEAST_VARIANCE) ** method.whitening @ axes.T
+        self.offset, self.gain, self.mixing = (
+            a.astype(np.float32) for a in (middle, 1 / spreads, mixing)
+        )
+        return self(features)
 
     def __call__(self, features: Signal) -> Signal:
-        scaled = (features - self.offset) * self.gain
-        return scaled if self.mixing is None else scaled @ self.mixing
+        return (features - self.offset) * self.gain @ self.mixing
 
-    def policy(self, layers: Sequence[tuple[Signal, Signal]], **about: object) -> Policy:
-        """A network on the scaled features, as a policy. The whitening joins its first layer."""
-        (first, bias), *rest = ((weights.copy(), bias.copy()) for weights, bias in layers)
-        if self.mixing is not None:
-            first = (self.mixing.astype(float) @ first).astype(np.float32)
+    def policy(self, layers: Sequence[Layer], cell: Layer | None = None, **about: object) -> Policy:
+        """A network on the scaled features, and then on the state of its `cell` if it has one."""
+        width = len(self.mixing)
+
+        def whitening(layer: Layer) -> Layer:
+            weights = np.array(layer[0])
+            weights[:width] = self.mixing.astype(float) @ weights[:width]
+            return weights, np.array(layer[1])
+
         about |= {
             **self.memory,
             "trained_for": trained_for(self.problem),
             "increment": self.settings.increment,
             "settings": self.settings.as_json(),
         }
-        return Policy(self.offset, self.gain, ((first, bias), *rest), about)
+        later = [(np.array(weights), np.array(bias)) for weights, bias in layers[1:]]
+        extra = 0, len(layers[0][0]) - width
+        offset, gain = np.pad(self.offset, extra), np.pad(self.gain, extra, constant_values=1)
+        return Policy(offset, gain, (whitening(layers[0]), *later), about, cell and whitening(cell))

@@ -11,73 +11,31 @@ from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.policy import MAX_LAG
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.results.budgets import CURVE_EPISODES
+from dpsgym_baselines.learned.methods import MEMORY, METHODS, PLAIN
 
-DEFAULTS: dict[str, dict[str, Json]] = {
-    "plain": {
-        "ppo": {
-            "steps": 450_000,
-            "copies": 256,
-            "learning_rate": 3e-3,
-            "batch_size": 1024,
-            "cost_knee": 3.0,
-        },
-        "sac": {
-            "steps": 128_000,
-            "copies": 64,
-            "learning_rate": 8e-3,
-            "batch_size": 256,
-            "cost_knee": 0.6,
-        },
-    },
-    "memory": {
-        "ppo": {
-            "steps": 1_600_000,
-            "copies": 256,
-            "learning_rate": 4e-3,
-            "batch_size": 512,
-            "cost_knee": 0.003,
-            "exploration": 0.2,
-        },
-        "sac": {
-            "steps": 400_000,
-            "copies": 256,
-            "learning_rate": 1e-2,
-            "batch_size": 128,
-            "cost_knee": 0.003,
-        },
-        "imitation": {
-            "steps": 6_000,
-            "copies": 1,
-            "learning_rate": 3e-3,
-            "batch_size": 128,
-            "cost_knee": 1.0,
-            "exploration": 0.04,
-            "validations": 3,
-        },
-    },
-}
-MEMORY: Json = {
-    "lags": (),
-    "rates": (1.0, 0.4, 0.12),
-    "previews": 6,
-    "increment": 0.7,
-    "horizon": 0.35,
-    "validations": 6,
-}
-# Where the setpoints jump, errors are larger and inputs must jump too.
-JUMPS: dict[str, Json] = {
-    "ppo": {"steps": 800_000, "cost_knee": 0.1, "increment": 0.0},
-    "sac": {"steps": 200_000, "cost_knee": 0.1, "increment": 1.5},
-    "imitation": {"increment": 2.0},
-}
-# The share of the usual steps on plants that are slow to simulate, by algorithm and plant.
+# The memory method's share of its usual steps on plants that are slow to simulate, by algorithm.
 SHARES = json.loads((Path(__file__).parents[1] / "presets/step_shares.json").read_bytes())
-
-
-def _memory_defaults(env: str, algo: str, ramps: bool) -> Json:
-    found = MEMORY | DEFAULTS["memory"][algo] | ({} if ramps else JUMPS[algo])
-    share = SHARES.get(algo, {}).get(find_benchmark(env).name, 1)
-    return found | {"steps": round(share * found["steps"])}
+UNUSED = {
+    "ppo": ["teacher", "updates"],
+    "sac": ["teacher"],
+    "imitation": ["options", "updates"],
+    "dpc": [
+        "teacher",
+        "updates",
+        "options",
+        "batch_size",
+        "horizon",
+        "cost_knee",
+        "exploration",
+        "lags",
+    ],
+}
+# What SAC's compiled updates heed, or have nothing to do with.
+COMPILED_OPTIONS = {
+    *("action_noise", "batch_size", "buffer_size", "ent_coef", "gamma", "gradient_steps"),
+    *("learning_rate", "learning_starts", "target_entropy", "target_update_interval", "tau"),
+    *("train_freq", "verbose"),
+}
 
 
 @dataclass(frozen=True)
@@ -88,23 +46,27 @@ class TrainingSettings:
 
     Attributes:
         env: a plant's name, or `my_file.py:my_plant`.
+        algo: "ppo", "sac", "imitation" or "dpc".
         keywords: further keywords of `gym.make`.
         steps: environment steps, over all copies. For imitation, the teacher's moves.
         copies: of the environment, stepped together.
-        learning_rate: at the start; it falls linearly to 0.
+        learning_rate: at the start; it falls to 0.
         horizon: the discount's time constant, as a fraction of the plant's settling time.
         cost_knee: the step's cost, in the reward's units, past which it counts by its logarithm.
         exploration: the standard deviation of the first actions, or of the noise on a teacher's.
         lags: the history, in steps before the present.
-        hidden: the widths of the hidden layers.
+        hidden: the widths of the hidden layers. For dpc, the first is its recurrent cell's.
         validations: how often the policy is scored and the run is saved.
         options: further arguments of the Stable-Baselines3 algorithm.
-        method: "memory", which `train` takes for ramped setpoints and imitation, or "plain".
+        method: "memory", or "plain", which `train` takes for PPO and SAC where the setpoints jump.
         rates: of the running averages that the policy sees, per step.
         previews: how many of the previewed setpoints it sees, at geometrically spaced steps.
         increment: the largest change of an input that it commands, in half-ranges. With 0 it
             commands the input itself.
         teacher: the agent that imitation learns from.
+        within_spreads: whether each training episode draws the parameters within their spreads.
+            A `mismatch` among the keywords takes the place of that.
+        updates: SAC's: Stable-Baselines3's own ("library"), or quicker ones in JAX ("compiled").
     """
 
     env: str
@@ -129,26 +91,40 @@ class TrainingSettings:
     previews: int = 0
     increment: float = 0.0
     teacher: str = "nmpc"
+    within_spreads: bool = True
+    updates: str = "library"
 
     @classmethod
     def usual(cls, env: str, given: Json) -> "TrainingSettings":
         """The `given` settings, over the defaults of their method."""
         checks.keywords("setting", given, [f.name for f in dataclasses.fields(cls)])
-        algo = checks.choice("algorithm", given.get("algo", cls.algo), DEFAULTS["memory"])
-        scenarios = find_benchmark(env).scenarios
-        ramps = scenarios[
-            checks.choice("scenario", given.get("scenario", cls.scenario), scenarios)
-        ].ramps
-        method = given.get("method", "memory" if ramps or algo == "imitation" else "plain")
-        defaults = _memory_defaults(env, algo, ramps) if method == "memory" else {}
-        return cls(env, **defaults | given | {"method": method})
+        algo = checks.choice("algorithm", given.get("algo", cls.algo), MEMORY.settings)
+        benchmark = find_benchmark(env)
+        scenario = checks.choice(
+            "scenario", given.get("scenario", cls.scenario), benchmark.scenarios
+        )
+        ramps = benchmark.scenarios[scenario].ramps
+        name = given.get("method", "plain" if algo in PLAIN.settings and not ramps else "memory")
+        method = METHODS[checks.choice("method", name, METHODS)]
+        defaults = method.settings.get(algo, {}) | ({} if ramps else method.jumps.get(algo, {}))
+        if method is MEMORY:
+            defaults["steps"] = round(
+                SHARES.get(algo, {}).get(benchmark.name, 1) * defaults["steps"]
+            )
+        defaults |= {"algo": algo, "method": name}
+        chosen, usual = cls(env, **defaults | given), cls(env, **defaults)
+        for unused in UNUSED[algo]:
+            if getattr(chosen, unused) != getattr(usual, unused):
+                users = [other for other, names in UNUSED.items() if unused not in names]
+                raise ValueError(f"{algo} has no {unused}. That is for {' or '.join(users)}.")
+        return chosen
 
     def __post_init__(self) -> None:
-        algorithms = DEFAULTS[checks.choice("method", self.method, DEFAULTS)]
+        algorithms = METHODS[checks.choice("method", self.method, METHODS)].settings
         algo = checks.choice(f"algorithm of the {self.method} method", self.algo, algorithms)
-        for name, default in algorithms[algo].items():
-            if getattr(self, name) == getattr(TrainingSettings, name) == 0:
-                object.__setattr__(self, name, default)
+        for name in ("steps", "copies", "learning_rate", "batch_size", "cost_knee"):
+            if getattr(self, name) == 0:
+                object.__setattr__(self, name, algorithms[algo][name])
         limits = {"steps": 10**10, "copies": 4096, "batch_size": 2**20, "validations": 10_000}
         for name, limit in limits.items():
             checks.whole(name, getattr(self, name), 1, limit)
@@ -166,14 +142,25 @@ class TrainingSettings:
         object.__setattr__(self, "rates", tuple(rates))
         checks.whole("previews", self.previews, 0, 1000)
         checks.number("increment", self.increment, 0, 2)
-        if self.algo == "imitation" and self.options:
-            raise ValueError("options go to Stable-Baselines3, which imitation does not use.")
-        if self.algo != "imitation" and self.teacher != TrainingSettings.teacher:
-            raise ValueError(f"{self.algo} has no teacher. Choose the algorithm imitation.")
+        if not isinstance(self.within_spreads, bool):
+            raise ValueError(f"within_spreads is true or false, not {self.within_spreads!r}.")
+        if self.algo == "dpc" and not self.hidden:
+            raise ValueError("For dpc, hidden starts with the width of its recurrent cell.")
+        checks.choice("updates", self.updates, ["library", "compiled"])
+        if self.updates == "compiled" and (unheeded := sorted({*self.options} - COMPILED_OPTIONS)):
+            raise ValueError(
+                f"SAC's compiled updates would not heed the option {unheeded[0]}. For "
+                "Stable-Baselines3's own, which are slower, add the setting updates=library."
+            )
 
     @property
     def env_keywords(self) -> Json:
+        """Of the task, on which it is validated."""
         return {"scenario": self.scenario, **self.keywords}
+
+    @property
+    def training_keywords(self) -> Json:
+        return ({"mismatch": "spread"} if self.within_spreads else {}) | self.env_keywords
 
     def as_json(self) -> Json:
         lists = {name: list(getattr(self, name)) for name in ("lags", "hidden", "rates")}

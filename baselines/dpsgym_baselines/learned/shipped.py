@@ -63,6 +63,10 @@ class Imitation(Shipped):
     name, revision = "imitation", 1
 
 
+class DPC(Shipped):
+    name, revision = "dpc", 1
+
+
 def ship(policy: Path, run_name: str) -> None:
     """Make a trained policy one of those that this copy of the package comes with."""
     Policy.load(policy).save(FOLDER / f"{run_name}.npz")

@@ -26,8 +26,10 @@ def settings_for(env: str, **settings: object) -> TrainingSettings:
     problem = setup_for_learning(env, chosen.env_keywords).problem
     if chosen.algo == "imitation":
         Recipe.of(chosen.teacher, problem, None, {})
+    elif chosen.algo == "dpc":
+        checks.installed("dpc", ".[jax]", "jax", "optax")
     else:
-        checks.installed("Training", ".[rl]", "stable_baselines3", "tensorboard")
+        checks.installed("Training", ".[rl]", "stable_baselines3", "tensorboard", "jax", "optax")
     return chosen
 
 
@@ -62,6 +64,10 @@ def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) 
         if run.progress["steps"] < settings.steps:
             if settings.algo == "imitation":
                 imitation.learn(run, on_progress)
+            elif settings.algo == "dpc":
+                from dpsgym_baselines.learned import dpc  # which needs JAX
+
+                dpc.learn(run, on_progress)
             else:
                 from dpsgym_baselines.learned import reinforcement  # which needs torch
 

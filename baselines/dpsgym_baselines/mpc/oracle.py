@@ -33,7 +33,13 @@ class Oracle(MPC[ConvergedSettings]):
         return super().ignored(problem, settings) | guess
 
     def actuators(self) -> Sequence[Actuator]:
-        return self.truth().actuators
+        self._actuators = self.truth().actuators
+        return self._actuators
+
+    def reset(self) -> None:
+        if self.truth().actuators != self._actuators:  # which were drawn anew
+            self.prepare()
+        super().reset()
 
     def parts(self) -> Parts:
         problem, settings = self.problem, self.settings

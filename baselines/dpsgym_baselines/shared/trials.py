@@ -14,6 +14,7 @@ from dpsgym.envs.env import PlantEnv
 from dpsgym.model import norm
 from dpsgym.tasks import Benchmark, Problem, Scenario
 from dpsgym.tasks.benchmark import HOLDS_AN_EPISODE
+from dpsgym.tasks.equipment import Instrument
 from dpsgym.tasks.extremes import bounds_of, extremes
 from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.starts import AtRest, StartTable
@@ -120,8 +121,11 @@ class CornerTrial:
             setpoints,
             mismatch={name: (value, value) for name, value in self.parameters.items()},
         )
-        exact = tuple(replace(entry, noise=0.0, bias=(0.0, 0.0)) for entry in problem.instruments)
-        return _environment(replace(problem, drift=(), dips=(), instruments=exact), scenario)
+        # A lag or a delay that is drawn has its longest.
+        slow = tuple(valve.with_lags(valve.lags[1], valve.lags[1]) for valve in problem.actuators)
+        exact = tuple(Instrument(g.name, g.delays[1], g.period) for g in problem.instruments)
+        steady = replace(problem, drift=(), dips=(), actuators=slow, instruments=exact)
+        return _environment(steady, scenario)
 
 
 @functools.lru_cache(maxsize=8)

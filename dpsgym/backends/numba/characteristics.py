@@ -9,12 +9,11 @@ from dpsgym.backends.numba.native.jit import inlined
 from dpsgym.backends.numba.native.lanes import WIDTH, load, padded, store
 from dpsgym.backends.numba.native.pointers import Pointer, at
 from dpsgym.backends.numba.stepper import Stepper, make_stepper, scheme_routine, starts_of
-from dpsgym.discretise.characteristics import Paths
+from dpsgym.discretise.characteristics import SNAP, Paths, cubic
 from dpsgym.discretise.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
 from dpsgym.discretise.scheme import Discretisation
 
 MARGIN = 2 * WIDTH  # room on both sides of a row for loads that hang over its ends
-SNAP = 1e-9  # a foot this near a node is on it
 
 
 class Characteristics(Block, Paths):
@@ -61,16 +60,7 @@ def stepper(discretisation: Discretisation[Paths], *, corrected: bool = True) ->
     return make_stepper(_advance, scheme, discretisation.sample_time, sum(lengths.values()), cost)
 
 
-@inlined
-def _cubic(fraction: float) -> tuple[float, float, float, float]:
-    """Weights of the nodes at -1, 0, 1 and 2 for the value at `fraction`."""
-    before, after, beyond = fraction + 1, fraction - 1, fraction - 2
-    return (
-        -fraction * after * beyond * (1 / 6),
-        before * after * beyond * 0.5,
-        -before * fraction * beyond * 0.5,
-        before * fraction * after * (1 / 6),
-    )
+_cubic = inlined(cubic)
 
 
 @inlined

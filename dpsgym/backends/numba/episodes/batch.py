@@ -1,6 +1,7 @@
 """Any number of copies of an episode: what the environment and the vector environment share."""
 
 import copy as copying
+import dataclasses
 import functools
 import math
 import warnings
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dpsgym._support import checks
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Integers
 from dpsgym.backends.numba.episodes import stepping
 from dpsgym.backends.numba.episodes.config import make_config
 from dpsgym.backends.numba.episodes.layout import (
@@ -35,11 +36,14 @@ from dpsgym.backends.numba.solver import Solver
 from dpsgym.discretise.search import AccuracyWarning
 from dpsgym.model.objective import PARTS
 from dpsgym.tasks.draw import EpisodeDraw
+from dpsgym.tasks.equipment import Actuator, Instrument
 from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.starts import NodeValues, from_points
 
 MAX_BYTES = 4 * 2**30
 NO_STATE = np.empty(0)
+_SCRATCH = "spares", "works", "traces", "signals", "penalties"
+_EPISODE_PARTS = [part.name for part in dataclasses.fields(BatchState) if part.name not in _SCRATCH]
 
 
 class TrueState(NamedTuple):
@@ -108,9 +112,9 @@ class Batch:
             "losses": len(PARTS),
             "next_changes": len(plan.groups),
             "changes": len(plan.groups),
-            "biases": len(config.sensing.slots),
+            **dict.fromkeys(["biases", "delays", "deviations"], len(config.sensing.slots)),
             "taken": int(config.sensing.slots.sum()),
-            "actions": len(plant.inputs),
+            **dict.fromkeys(["actions", "lags", "approaches"], len(plant.inputs)),
             "observations": len(config.sensing.gains),
             "reports": self.inputs.stop,
             "last_steps": stepper.state_size + len(plan.nominal),
@@ -166,8 +170,7 @@ class Batch:
         config, sensing, rows = self.config, self.config.sensing, self.setup.steps + 1
         widths = len(config.schedules.nominal), len(sensing.slots)
         checks.number("A draw's size in GiB", 8 * rows * sum(widths) / 2**30, 0, MAX_BYTES / 2**30)
-        alone = copying.copy(self)
-        alone.count, alone.copies = 1, self._allocate(1, 1)
+        alone = self.spare(1)
         alone.mark(0, generator)
         alone.begin()
         values, noise = (np.empty((rows, width)) for width in widths)
@@ -175,13 +178,58 @@ class Batch:
         edges = [len(self.plant.inputs), config.schedules.first_setpoint]
         inputs, parameters, setpoints = np.split(values, edges, axis=1)
         preview = alone.copies.upcoming.reshape(setpoints.shape[1], -1).T[1:]
-        # An output that a point sensor reads has that sensor's errors.
-        read, shared = np.arange(widths[1]), sensing.output_sensor_index
-        read[len(read) - len(shared) + np.flatnonzero(shared >= 0)] = shared[shared >= 0]
-        setpoints, biases = np.vstack([setpoints, preview]), alone.copies.biases[0, read]
+        read, copies = self._read_by, alone.copies
         return EpisodeDraw(
-            alone.profiles(0), inputs[0], parameters, setpoints, noise[:, read], biases
+            start=alone.profiles(0),
+            inputs=inputs[0],
+            parameters=parameters,
+            setpoints=np.vstack([setpoints, preview]),
+            noise=noise[:, read],
+            biases=copies.biases[0, read],
+            delays=copies.delays[0, read],
+            lags=copies.lags[0],
         )
+
+    @functools.cached_property
+    def _read_by(self) -> Integers:
+        """Whose errors each instrument has. An output that a point sensor reads has that one's."""
+        sensing = self.config.sensing
+        read, shared = np.arange(len(sensing.slots)), sensing.output_sensor_index
+        read[len(read) - len(shared) + np.flatnonzero(shared >= 0)] = shared[shared >= 0]
+        return read
+
+    def spare(self, count: int) -> "Batch":
+        """Of the same task, with copies of its own."""
+        other = copying.copy(self)
+        other.count, other.copies = count, self._allocate(count, 1)
+        return other
+
+    def snapshot(self) -> dict[str, NDArray[np.number]]:
+        """All that the episodes go on from, with a row for each copy."""
+        return {name: getattr(self.copies, name).copy() for name in _EPISODE_PARTS}
+
+    def restore(self, snapshot: Mapping[str, NDArray[np.number]]) -> None:
+        """If the snapshot has fewer copies, they are repeated in turn."""
+        for name, rows in snapshot.items():
+            getattr(self.copies, name)[:] = rows[np.arange(self.count) % len(rows)]
+
+    def true_equipment(self, copy: int) -> tuple[tuple[Actuator, ...], tuple[Instrument, ...]]:
+        """With what has been drawn for the present episode."""
+        setup, copies = self.setup, self.copies
+        actuators = tuple(
+            valve.with_lags(lag, lag) if valve.lag_range else valve
+            for valve, lag in zip(setup.true_actuators, copies.lags[copy].tolist(), strict=True)
+        )
+        instruments = list(setup.true_instruments)
+        for k, gauge in enumerate(instruments):
+            if gauge.delay_range or gauge.noise_range:
+                delay = int(copies.delays[copy, self._read_by[k]])
+                noise = (
+                    copies.deviations[copy, self._read_by[k]]
+                    / setup.problem.sensors.ranges[self._read_by[k]]
+                )
+                instruments[k] = gauge.with_delays(delay, delay).with_noises(noise, noise)
+        return actuators, tuple(instruments)
 
     def attend(self) -> None:
         """After a step that has raised an alert."""
@@ -249,6 +297,11 @@ class Batch:
             self.solver.grid.nodes,
             NodeValues(self.solver.grid, dict(zip(self.plant.field_names, fields, strict=True))),
         )
+
+    def true_arrays(self, copy: int | slice) -> dict[str, Array]:
+        """As `info["state"]` has them."""
+        values = self.copies.values[copy, len(self.plant.inputs) : -len(self.plant.outputs)]
+        return {"profiles": self.profiles(copy), "parameters": values.copy()}
 
     def true_parameters(self, copy: int) -> dict[str, float]:
         values = self.copies.values[copy, len(self.plant.inputs) :].tolist()

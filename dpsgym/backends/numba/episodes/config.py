@@ -36,9 +36,7 @@ def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
         error_scales=error_scales(problem),
         worst_error=worst,
         error_limit=error_limit(setup, worst),
-        approaches=np.array(
-            [actuator.approach(problem.sample_time) for actuator in setup.true_actuators]
-        ),
+        lags=np.array([actuator.lags for actuator in setup.true_actuators]),
         reaches=np.array(
             [actuator.rate * problem.sample_time for actuator in setup.true_actuators]
         ),
@@ -122,10 +120,10 @@ def _schedules(setup: Setup) -> Schedules:
 def _sensing(setup: Setup, solver: Solver) -> Sensing:
     plant, sensors, instruments = setup.problem.plant, setup.problem.sensors, setup.true_instruments
     indices = [sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs]
-    delays = np.array([gauge.delay for gauge in instruments], int)
+    delays = np.reshape([gauge.delays for gauge in instruments], (-1, 2)).astype(int)
     periods = np.array([gauge.period or 1 for gauge in instruments], int)
-    slots = -(-delays // periods) + 1
-    names = [gauge.name if gauge.period else None for gauge in instruments]
+    slots = -(-delays[:, 1] // periods) + 1
+    names = [gauge.name for gauge in instruments]
     biases = np.reshape([entry.bias for entry in instruments], (-1, 2)) * sensors.ranges[:, None]
     entries = np.r_[: sensors.parts.parameters.stop, sensors.parts.errors]
     return Sensing(
@@ -135,14 +133,16 @@ def _sensing(setup: Setup, solver: Solver) -> Sensing:
         measured_outputs=np.array(sensors.measured_outputs),
         output_sensor_index=np.array([-1 if index is None else index for index in indices]),
         delays=delays,
+        namesakes=np.array([names.index(name) for name in names]),
         periods=periods,
         first_slots=np.cumsum(slots) - slots,
         slots=slots,
-        deviations=np.array([entry.noise for entry in instruments]) * sensors.ranges,
+        deviations=np.reshape([entry.noises for entry in instruments], (-1, 2))
+        * sensors.ranges[:, None],
         least_biases=biases[:, 0],
         most_biases=biases[:, 1],
         noise_entries=entries,
-        aged=np.array([names.index(name) for name in sensors.ages]),
+        aged=np.array(setup.problem.aged_instruments),
         noise_stride=sensors.parts.inputs.stop,  # so that a preview leaves the noise as it is
         clip=CLIP,
         centres=np.array(sensors.centres),

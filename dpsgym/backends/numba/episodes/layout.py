@@ -59,11 +59,12 @@ class Sensing(Block):
     measured_channels: Indices
     measured_outputs: Indices
     output_sensor_index: Indices  # the point sensor that reads each measured output, or -1
-    delays: Indices  # in samples
+    delays: IndexMatrix  # the least and the most, in samples
+    namesakes: Indices  # the first instrument of the same name, whose draws each shares
     periods: Indices
     first_slots: Indices  # in a copy's `taken`
     slots: Indices
-    deviations: Vector  # of the noise
+    deviations: Matrix  # of the noise: the least and the most
     least_biases: Vector
     most_biases: Vector
     noise_entries: Indices  # which of a step's random numbers each takes
@@ -95,8 +96,8 @@ class EpisodeConfig(Block):
     error_scales: Vector
     worst_error: float  # that a runaway is charged at
     error_limit: float  # past which an episode has run away
-    approaches: Vector  # the fraction of the way to its command that each input goes in a sample
-    reaches: Vector  # and the most that it moves
+    lags: Matrix  # each actuator's least and most
+    reaches: Vector  # the most that each input moves in a sample
     start_shape: Indices
     start_states: Matrix
     start_inputs: Matrix
@@ -121,7 +122,11 @@ class BatchState(Block):
     next_setpoints: Indices
     next_changes: Matrix
     changes: IndexMatrix
+    lags: Matrix
+    approaches: Matrix  # the fraction of the way to its command that each input goes in a sample
     biases: Matrix
+    delays: IndexMatrix
+    deviations: Matrix
     taken: Matrix  # each instrument's readings that show, or are yet to
     actions: Matrix
     observations: SignalMatrix

@@ -11,7 +11,7 @@ import numpy as np
 from dpsgym.backends.numba.native.jit import inlined, inner
 
 START, DRAWS, NOISE, STEPS = range(4)  # a group of random steps k uses stream STEPS + k
-DIPS, DRIFT, BIAS, RAMPS = range(-5, -1)
+LAGS, DELAYS, NOISINESS, DIPS, DRIFT, BIAS, RAMPS = range(-8, -1)
 _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(12)])
 
 
@@ -29,6 +29,11 @@ def uniform(key: int, stream: int, index: int) -> float:
     stride = np.uint64(0x9E3779B97F4A7C15)
     origin = _mix(np.uint64(key) + stride * np.uint64(stream + 1))
     return (float(_mix(origin + stride * np.uint64(index + 1)) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inlined
+def between(low: float, high: float, key: int, stream: int, index: int) -> float:
+    return low + (high - low) * uniform(key, stream, index)
 
 
 @inlined

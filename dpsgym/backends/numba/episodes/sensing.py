@@ -6,32 +6,44 @@ from dpsgym.backends.numba.episodes.layout import (
     EpisodeConfig,
     Sensing,
 )
-from dpsgym.backends.numba.episodes.randomness import BIAS, NOISE, normal, uniform
+from dpsgym.backends.numba.episodes.randomness import (
+    BIAS,
+    DELAYS,
+    NOISE,
+    NOISINESS,
+    between,
+    normal,
+)
 from dpsgym.backends.numba.native.algebra import dot
 from dpsgym.backends.numba.native.jit import inlined, inner
 from dpsgym.backends.numba.native.pointers import at, row
 
 
 @inner
-def draw_biases(sensing: Sensing, batch: BatchState, copy: int) -> None:
-    for k in range(len(sensing.deviations)):
-        least, most = sensing.least_biases[k], sensing.most_biases[k]
-        batch.biases[copy, k] = least + (most - least) * uniform(batch.keys[copy], BIAS, k)
+def draw_instruments(sensing: Sensing, batch: BatchState, copy: int) -> None:
+    key = batch.keys[copy]
+    for k, first in enumerate(sensing.namesakes):
+        delays, deviations = sensing.delays[k], sensing.deviations[k]
+        batch.biases[copy, k] = between(
+            sensing.least_biases[k], sensing.most_biases[k], key, BIAS, k
+        )
+        batch.delays[copy, k] = int(between(delays[0], delays[1] + 1, key, DELAYS, first))
+        batch.deviations[copy, k] = between(deviations[0], deviations[1], key, NOISINESS, first)
 
 
 @inlined
-def _shown(sensing: Sensing, instrument: int, step: int) -> int:
+def _shown(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> int:
     """Which of an instrument's readings shows. The first shows from the start."""
-    return max(step - sensing.delays[instrument], 0) // sensing.periods[instrument]
+    return max(batch.steps[copy] - batch.delays[copy, instrument], 0) // sensing.periods[instrument]
 
 
 @inlined
 def noise(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> float:
     """On a reading that is taken now."""
-    if not sensing.deviations[instrument]:
+    if not batch.deviations[copy, instrument]:
         return 0.0
     index = batch.steps[copy] * sensing.noise_stride + sensing.noise_entries[instrument]
-    return sensing.deviations[instrument] * normal(batch.keys[copy], NOISE, index)
+    return batch.deviations[copy, instrument] * normal(batch.keys[copy], NOISE, index)
 
 
 @inlined
@@ -43,7 +55,7 @@ def _read(sensing: Sensing, batch: BatchState, copy: int, instrument: int, value
     if is_prompt or step % period == 0:
         value += batch.biases[copy, instrument] + noise(sensing, batch, copy, instrument)
         taken[0 if is_prompt else step // period % slots] = value
-    return taken[0 if is_prompt else _shown(sensing, instrument, step) % slots]
+    return taken[0 if is_prompt else _shown(sensing, batch, copy, instrument) % slots]
 
 
 @inlined
@@ -88,7 +100,7 @@ def observe(config: EpisodeConfig, batch: BatchState, copy: int, is_finite: bool
     for k in range(eq.inputs):
         entry = _show(sensing, batch, copy, entry, values[k])
     for instrument in sensing.aged:
-        age = step - _shown(sensing, instrument, step) * sensing.periods[instrument]
+        age = step - _shown(sensing, batch, copy, instrument) * sensing.periods[instrument]
         entry = _show(sensing, batch, copy, entry, age * plan.sample_time)
     for k in range(eq.outputs):
         upcoming = at(row(batch.upcoming, copy), k * (plan.preview + 1) + 1)

@@ -25,7 +25,7 @@ from dpsgym.backends.numba.episodes.layout import (
     EpisodeConfig,
 )
 from dpsgym.backends.numba.episodes.loss import ISM_PART, charge, integrate
-from dpsgym.backends.numba.episodes.randomness import START
+from dpsgym.backends.numba.episodes.randomness import LAGS, START, between
 from dpsgym.backends.numba.episodes.schedules import (
     begin_ramps,
     begin_schedules,
@@ -34,7 +34,7 @@ from dpsgym.backends.numba.episodes.schedules import (
     follow_schedules,
     level,
 )
-from dpsgym.backends.numba.episodes.sensing import draw_biases, noise, observe
+from dpsgym.backends.numba.episodes.sensing import draw_instruments, noise, observe
 from dpsgym.backends.numba.equations import evaluate
 from dpsgym.backends.numba.monitor import is_unresolved
 from dpsgym.backends.numba.native.algebra import combine
@@ -86,6 +86,14 @@ def _report(
     observe(config, batch, copy, is_finite)
 
 
+@inner
+def _draw_lags(config: EpisodeConfig, batch: BatchState, copy: int) -> None:
+    for k in range(len(config.lags)):
+        lag = between(config.lags[k, 0], config.lags[k, 1], batch.keys[copy], LAGS, k)
+        batch.lags[copy, k] = lag
+        batch.approaches[copy, k] = -math.expm1(-config.schedules.sample_time / lag) if lag else 1.0
+
+
 @pasted
 def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, given: Array) -> None:
     stepper, plan = config.stepper, config.schedules
@@ -99,7 +107,8 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
     for k in range(batch.losses.shape[1]):
         batch.losses[copy, k] = 0.0
     draw_parameters(plan, batch, copy)
-    draw_biases(config.sensing, batch, copy)
+    draw_instruments(config.sensing, batch, copy)
+    _draw_lags(config, batch, copy)
     _interpolate_start(config, batch.keys[copy], state, values)
     nominal = row(batch.last_steps, copy)
     for k in range(plan.first_setpoint):
@@ -122,9 +131,9 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
 def _actuate(config: EpisodeConfig, batch: BatchState, copy: int, moves: Pointer) -> None:
     """Move the inputs toward their commands, and note by how many half-ranges."""
     plan, values = config.schedules, row(batch.values, copy)
-    for k in range(len(config.approaches)):
+    for k in range(len(config.reaches)):
         applied = level(plan, k, 0.5 + 0.5 * min(max(batch.actions[copy, k], -1.0), 1.0))
-        approach, reach = config.approaches[k], config.reaches[k]
+        approach, reach = batch.approaches[copy, k], config.reaches[k]
         if approach < 1 or abs(applied - values[k]) > reach:
             applied = values[k] + min(max(approach * (applied - values[k]), -reach), reach)
         moves[k] = 2 * (applied - values[k]) / (plan.highs[k] - plan.lows[k])

@@ -8,7 +8,7 @@ from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.native.algebra import copy
 from dpsgym.backends.numba.native.jit import inner, kernel
 from dpsgym.backends.numba.native.lanes import pad
-from dpsgym.backends.numba.native.pointers import Pointer, at
+from dpsgym.backends.numba.native.pointers import Pointer, at, row
 from dpsgym.backends.numba.volumes.closure import close, forget
 from dpsgym.backends.numba.volumes.layout import Volumes, run
 from dpsgym.backends.numba.volumes.rates import evaluate_rates
@@ -99,16 +99,26 @@ def plan_steps(time: float, crossing: float, stiffness: float) -> tuple[int, int
 
 
 @kernel
-def _evaluations(scheme: Volumes, state: Array, values: Array, work: Array) -> int:
-    load_state(scheme, at(state, 0), at(values, 0), at(work, 0))
-    crossing, stiffness = fastest_rates(scheme, at(values, 0), at(work, 0))
-    steps, stages = plan_steps(scheme.step, crossing, stiffness)
-    return steps * (stages or 4)
+def _plan(
+    scheme: Volumes, states: Array, values: Array, margin: float, work: Array
+) -> tuple[int, int]:
+    crossing = stiffness = 0.0
+    for k in range(len(states)):
+        load_state(scheme, row(states, k), row(values, k), at(work, 0))
+        here = fastest_rates(scheme, row(values, k), at(work, 0))
+        crossing, stiffness = max(crossing, here[0]), max(stiffness, here[1])
+    return plan_steps(scheme.step, margin * crossing, margin * stiffness)
+
+
+def steps_for(scheme: Volumes, profiles: Array, values: Array, margin: float) -> tuple[int, int]:
+    """`plan_steps` for a substep, at `margin` times the fastest rates in a stack of states."""
+    states = pad(profiles).reshape(len(profiles), -1)
+    return _plan(scheme, states, np.ascontiguousarray(values), margin, np.zeros(scheme.work_size))
 
 
 def typical_cost(plant: Plant, scheme: Volumes) -> float:
     """Operations in a substep, at the middle of all ranges."""
     nodes = scheme.equations.nodes
-    state = pad(np.outer([field.value for field in plant.fields], np.ones(nodes)))
-    evaluations = _evaluations(scheme, state, plant.values(), np.zeros(scheme.work_size))
-    return float(evaluations * scheme.rate_cost * nodes)
+    state = np.outer([field.value for field in plant.fields], np.ones(nodes))
+    steps, stages = steps_for(scheme, state[None], plant.values()[None], 1.0)
+    return float(steps * (stages or 4) * scheme.rate_cost * nodes)

@@ -30,9 +30,8 @@ from dpsgym.backends.numba.volumes.stability import (
     typical_cost,
 )
 from dpsgym.discretise.scheme import Discretisation
-from dpsgym.discretise.volumes import Stencils
+from dpsgym.discretise.volumes import CHEBYSHEV_DAMPING, Stencils
 
-DAMPING = 10.0  # which widens the stability region enough for advection
 MARGIN = 1.25  # by which the rates may rise within a sample before that is done again
 MOST_TRIES = 6
 NEARBY = 0.05  # half-ranges, within which the rates are taken to stay as they are
@@ -64,7 +63,7 @@ def _chebyshev_step(
     q, first, rates = at(work, scheme.rows), at(work, scheme.stages), at(work, scheme.stages + size)
     first_rates, older = at(rates, size), at(rates, 2 * size)
     # The Chebyshev polynomial T(j) and its derivatives at w0, from cosh(j angle).
-    w0 = 1 + DAMPING / stages**2
+    w0 = 1 + CHEBYSHEV_DAMPING / stages**2
     angle, root = math.acosh(w0), math.sqrt(w0 * w0 - 1)
     slope = stages * math.sinh(stages * angle) / root
     w1 = slope * root * root / (stages**2 * math.cosh(stages * angle) - w0 * slope)

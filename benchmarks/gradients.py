@@ -1,0 +1,50 @@
+"""Steps a second in JAX, forward and with gradients, beside numba's batch and Pendulum-v1."""
+
+import os
+
+import gymnasium as gym
+import jax
+import numpy as np
+from measured import keep
+from timing import best_of, pendulum_seconds, step_seconds
+
+import dpsgym.jax
+
+COPIES, STEPS = 32, 40
+PLANTS = {"CounterFlowPFR": (2, 4), "Bleaching": (2, 8), "Canal": (4, 2)}  # with a coarsening
+
+
+def seconds(env):
+    """Of a step, forward and with the gradient by the actions."""
+
+    def returned(actions, draw):
+        def step(state, action):
+            state, obs, reward, *_ = env.step(state, action)
+            return state, reward + 1e-9 * obs.sum()  # so that observing is not compiled away
+
+        return jax.lax.scan(step, env.reset(draw)[0], actions)[1].sum()
+
+    draws = env.draw(list(range(COPIES)))
+    actions = np.random.default_rng(0).uniform(
+        -1, 1, (COPIES, STEPS, len(env.problem.plant.inputs))
+    )
+    for function in (returned, jax.grad(returned)):
+        compiled = jax.jit(jax.vmap(function)).lower(actions, draws).compile()
+        yield best_of(lambda run=compiled: run(actions, draws).block_until_ready()) / COPIES / STEPS
+
+
+def table():
+    coarse = "Coarse JAX", "With gradients"
+    yield ["Plant", "Pendulum-v1", "numba's batch", "JAX", "With gradients", *coarse]
+    for plant, coarsen in PLANTS.items():
+        batch = step_seconds(gym.make_vec(f"dps/{plant}-v0", COPIES), 240) / COPIES
+        times = [pendulum_seconds(), batch]
+        times += [
+            t for factor in (1, coarsen) for t in seconds(dpsgym.jax.make(plant, coarsen=factor))
+        ]
+        yield [f"{plant}, {coarsen}", *(f"{float(f'{1 / t:.2g}'):,.0f}" for t in times)]
+
+
+if __name__ == "__main__":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    keep("gradients", table())

@@ -1,0 +1,1 @@
+"""The schemes and the episode in array form, for gradients and for any device."""
