@@ -17,14 +17,14 @@ SOLVER_TESTS = "solvers textbook_solutions control_laws known_values reduction e
 
 # The file, the term and what replaces it; then words that choose among the tests.
 AGENTS = {
-    "pi": ("feedback/pi.py", ".inputs + design.gains * errors", ".inputs", "pi"),
+    "pi": ("feedback/pi.py", ".inputs + design.gains @ errors", ".inputs", "pi"),
     "integral": (
         "feedback/integral.py",
         "return total + fraction",
         "return 0 * total + fraction",
         "pi",
     ),
-    "pid": ("feedback/pid_law.py", " + rule.derivative_gains * derivative", "", "pid"),
+    "pid": ("feedback/pid_law.py", " + rule.derivative_gains @ derivative", "", "pid"),
     "feedforward": ("feedback/pid.py", "=settings.feedforward *", "=0 *", "pid"),
     "characteristic-feedback": (
         "feedback/characteristic.py",

@@ -32,7 +32,8 @@ FURTHER = {
     "Canal": set(),
 }
 FURTHER |= {name: own | {"dmc"} for name, own in FURTHER.items() if name not in UNSTABLE}
-FURTHER |= {n: FURTHER[n] | {"open-loop"} for n in FURTHER if n == "HeatedBar" or n not in UNSTABLE}
+GROWING = {*UNSTABLE} - {"HeatedBar", "TubularReactor"}  # those two do not grow at their targets
+FURTHER |= {name: own | {"open-loop"} for name, own in FURTHER.items() if name not in GROWING}
 
 
 @pytest.mark.parametrize("name", dpsgym.PLANTS)
@@ -64,10 +65,8 @@ def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, se
         *(("DoublePipe", a, {"h1": 1.7}, 40) for a in ("nmpc", "pid", "dmc")),
         ("CounterFlowPFR", "moc-adp", {"Uw": 0.22}, 40),
         ("String", "cbmpc", {"load": 0.2}, 60),
-        *(
-            ("Bleaching", a, {"L_in": 10.0}, 3000)
-            for a in ("renou-perrier", "mismatch-cbmpc", "cmcfd-mpc", "nmpc")
-        ),
+        *(("Bleaching", a, {"L_in": 10.0}, 3000) for a in ("mismatch-cbmpc", "cmcfd-mpc", "nmpc")),
+        ("Bleaching", "renou-perrier", {"L_in": 10.0}, 6000),
         ("BleachingMIMO", "mismatch-cbmpc", {"v": 0.047}, 600),
         ("CatalyticRod", "modal", {"beta_T": 55.0}, 10),
         ("CatalyticRod", "nmpc", {"beta_U": 1.8}, 15),

@@ -55,7 +55,7 @@ def test_a_pattern_is_one_agent_with_a_run_for_each_file(runs, jobs):
         own, dpsgym.evaluate(PLANTS[:2], "sac", scenario="track", **FEW), strict=True
     ):
         assert result.column("loss").tolist() == shipped.column("loss").tolist()
-        assert (len(result.sources), result.training) == (3, "128,000 steps")
+        assert (len(result.sources), result.training) == (3, "128,000 steps, at nominal parameters")
     best = dpsgym.make_agent("sac", make("Slab")).policy.about
     assert dpsgym.make_agent(runs, make("Slab")).policy.about == best
 

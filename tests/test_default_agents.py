@@ -244,7 +244,7 @@ def test_an_applied_input_that_is_nan_leaves_the_command_as_it_was(agent):
 
 
 def test_a_rehearsal_is_kept_on_disk_and_a_setting_of_its_own_skips_it(monkeypatch):
-    env = gym.make(pipe())
+    env = gym.make(pipe(), sensors={"T": [0.123]})  # which no other test shares a file with
     settings = dpsgym.make_agent("pi", env).settings
     assert settings.integral_scale < 1  # the rule's own answer swings at the lowest flow
     rehearsal.rehearsed.cache_clear()

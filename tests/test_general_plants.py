@@ -31,6 +31,7 @@ pytestmark = pytest.mark.filterwarnings("error::dpsgym.AccuracyWarning")
 
 q, u = Field("q", (0, 2)), Input("u", (0.5, 1.5))
 VALIDATION = {"episodes": 1, "seeds": "validation"}
+TRACK = {"scenario": "track", **VALIDATION}
 QUICK = ["recycle_tank", "radiating_slab", "layered_wall", "backstepping", "battery_particle"]
 
 
@@ -61,18 +62,19 @@ def test_a_textbook_plant_passes_its_check_and_runs_in_batches_and_copies(name):
 @pytest.mark.parametrize("name", QUICK)
 def test_untuned_agents_control_a_textbook_plant(name):
     env_id = registered(name)
-    hold, pi, nmpc, oracle = dpsgym.evaluate(env_id, ["hold", "pi", "nmpc", "oracle"], **VALIDATION)
+    hold, pi, nmpc, oracle = dpsgym.evaluate(env_id, ["hold", "pi", "nmpc", "oracle"], **TRACK)
     assert nmpc.ism < 1.2 * oracle.ism < hold.ism
     assert pi.ism < hold.ism or name == "backstepping"
-    hold, *others = dpsgym.evaluate(
-        env_id, ["hold", "fd-mpc", "nmpc"], scenario="operate", **VALIDATION
-    )
+    hold, *others = dpsgym.evaluate(env_id, ["hold", "fd-mpc", "nmpc"], **VALIDATION)
     assert max(result.loss for result in others) < 0.3 * hold.loss
 
 
 def test_a_lumped_state_and_a_measurement_go_by_name():
     env = gym.make(
-        registered("recycle_tank"), sensors={"tank": True, "holdup": True}, render_mode="rgb_array"
+        registered("recycle_tank"),
+        scenario="track",
+        sensors={"tank": True, "holdup": True},
+        render_mode="rgb_array",
     )
     plant = env.unwrapped
     assert plant.observation_names[:2] == ["tank", "holdup"]
@@ -171,7 +173,7 @@ def test_an_insulated_rod_has_steady_states_by_setpoint_alone():
 
 
 def test_an_output_that_holds_an_input_answers_at_once():
-    env = gym.make(registered("battery_particle"), sample_time=0.01, duration=1)
+    env = gym.make(registered("battery_particle"), scenario="track", sample_time=0.01, duration=1)
     _, first = env.reset(seed=0)
     rise = env.step(np.ones(1))[4]["outputs"] - first["outputs"]
     assert 0.0514 * np.arcsinh(3 / 20) < rise[0] < 0.02

@@ -20,12 +20,13 @@ SMALL = {"scenarios": ["track"], "episodes": 2, "jobs": None}
 
 
 def fingerprint(env=SLAB, **keywords):
-    return identity.fingerprint(setup_of(env, keywords))
+    return identity.fingerprint(setup_of(env, {"scenario": "track", **keywords}))
 
 
 def test_a_task_is_plain_versioned_json_without_defaults():
     task = dpsgym.describe_task(make("Slab"))
-    assert json.loads(json.dumps(task, allow_nan=False)) == task == dpsgym.describe_task("Slab")
+    assert json.loads(json.dumps(task, allow_nan=False)) == task
+    assert task == dpsgym.describe_task("Slab", scenario="track")
     assert task["format"] == 1
     assert task["scenario"].keys() == {"duration", "start", "random_setpoints"}
     assert task["plant"]["boundary"] == ["T_x(0) = 0", "T(1) = u"]
@@ -77,8 +78,10 @@ def later(monkeypatch):
 def test_a_later_version_stands_beside_the_first(later, tmp_path):
     assert (later, dpsgym.find_benchmark("Slab")) == ("dps/Slab-v1", SLAB)
     outcome = dpsgym.leaderboard(tmp_path, envs=["dps/Slab-v0", later], agents=["pi"], **SMALL)
-    assert {r.env: bool(r.settings) for r in outcome.results} == {"Slab": True, "Slab-v1": False}
-    assert {path.name for path in (tmp_path / "results").iterdir()} == {"Slab", "Slab-v1"}
+    assert {r.env for r in outcome.results} == {"Slab", "Slab-v1"}
+    presets = [find_agent("pi").presets(setup_of(env, {}).problem) for env in ("Slab", later)]
+    assert [*map(bool, presets)] == [True, False]
+    assert {path.name for path in (tmp_path / "results").glob("[!.]*")} == {"Slab", "Slab-v1"}
     assert "no policy is shipped" in unsupported_reason("ppo", gym.make(later).unwrapped.problem)
     policy = ROOT / "tests/release/f72eb27/files/policy.npz"
     with pytest.raises(ValueError, match="trained for the environment dps/Slab-v0"):
@@ -103,8 +106,12 @@ def test_raising_a_revision_makes_that_agents_rows_and_searches_stale(tmp_path, 
 
     assert (ran(), ran()) == (["hold", "pi"], [])
     dpsgym.tune("Slab", "pi", trials=1, episodes=1, out=tmp_path)
-    monkeypatch.setattr(find_agent("pi"), "revision", 2)
-    assert "revision 1" in dpsgym.verify(tmp_path / "results/Slab/track/pi.json", jobs=None).reason
+    revision = find_agent("pi").revision
+    monkeypatch.setattr(find_agent("pi"), "revision", revision + 1)
+    assert (
+        f"revision {revision}"
+        in dpsgym.verify(tmp_path / "results/Slab/track/pi.json", jobs=None).reason
+    )
     assert (ran(), ran()) == (["pi"], [])
     with pytest.raises(ValueError, match="holds a search of another"):
         dpsgym.tune("Slab", "pi", trials=2, episodes=1, out=tmp_path)

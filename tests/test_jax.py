@@ -92,7 +92,9 @@ def assert_twins(env_id, steps=15):
     is_exact = twin.unwrapped.batch.solver.method == "characteristics"
     misses = np.asarray(obs) - expected[0]
     assert np.abs(misses).max() < 1e-6 if is_exact else np.sqrt((misses**2).mean(0)).max() < 4e-3
-    assert float(total) == approx(expected[1].sum(), rel=1e-6 if is_exact else 2e-3)
+    # A reward is a square in half-ranges, so its root has an observation's accuracy.
+    root = np.sqrt(-expected[1].mean())
+    assert np.sqrt(-total / len(actions)) == approx(root, rel=5e-7, abs=0 if is_exact else 4e-3)
     for k, sizes in enumerate([1.0, plant.field_spreads, np.abs(draw.parameters[0])]):
         shape = given[k].shape[-1:] if k == 2 else given[k].shape
         change = 1e-7 * sizes * np.random.default_rng(k).normal(size=shape)

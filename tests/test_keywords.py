@@ -118,5 +118,5 @@ def test_a_misspelt_agent_or_setting_gets_the_nearest_name():
         dpsgym.make_agent("cbmpc", env, horizen=2)
     with pytest.raises(ValueError, match="points must be a whole number"):
         dpsgym.make_agent("cbmpc", env, points=2.5)
-    with pytest.raises(ValueError, match=r"does not fit PFR: it needs diffusion.*These do: cbmpc"):
+    with pytest.raises(ValueError, match=r"does not fit PFR: it needs diffusion.*Try: cbmpc"):
         dpsgym.make_agent("mmpc", env)

@@ -147,7 +147,7 @@ def test_a_history_holds_running_averages_and_the_coming_changes():
 
 def test_imitation_nears_its_teacher_and_its_seeds_share_the_first_lessons(tmp_path):
     settings = {"algo": "imitation", "scenario": "operate", "steps": 1500, "validations": 2}
-    settings, moves = settings | {"validation_episodes": 8}, []
+    settings, moves = settings | {"validation_episodes": 8, "within_spreads": False}, []
     with pytest.raises(KeyboardInterrupt):
         dpsgym.train("Slab", tmp_path, interrupting(0.8), **settings)
     dpsgym.train("Slab", tmp_path, **settings)

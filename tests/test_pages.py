@@ -11,10 +11,12 @@ from playwright.sync_api import expect, sync_playwright
 from pytest import approx
 
 import dpsgym
-from dpsgym.experiments import folders
+from dpsgym.experiments import folders, reference_losses
+from dpsgym.results.result import Result
 
 PLANTS = ["PFR", "Slab", "HotSpotReactor"]
 HOSTILE = '=1+1 <img src=x onerror="window.hacked=1"></script> | [a](b) \\input{x} $_&%'
+FINGERPRINTS = "env_fingerprint", "agent_fingerprint"
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 
 
@@ -32,6 +34,12 @@ def pages(tmp_path_factory):
         own = dataclasses.replace(sac, agent=HOSTILE, reference="", runs=runs, validated_on=None)
         folders.submit(folder, own)
     folders.submit(folder, dataclasses.replace(own, agent="broken", runs=[], error=HOSTILE))
+    for entry in reference_losses.planned([sac]):  # the published levels, stale or not
+        level = Result.load(reference_losses.path_of(folders.published_folder(), entry))
+        wanted = {k: getattr(entry.empty_result, k) for k in FINGERPRINTS}
+        dataclasses.replace(level, **wanted).save(
+            reference_losses.path_of(folder / "results", entry)
+        )
     dpsgym.leaderboard(folder, envs=PLANTS, scenarios=["operate", "shift"], agents=[], jobs=None)
     return folder
 

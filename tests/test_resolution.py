@@ -145,9 +145,7 @@ def test_the_default_settling_time_covers_a_residence_time():
     )
 
 
-def test_nmpc_looks_past_the_dead_time_of_an_unstable_plant_and_divergence_is_a_runaway(
-    unrehearsed,
-):
+def test_nmpc_looks_past_the_dead_time_of_an_unstable_plant_and_divergence_is_a_runaway():
     line, pot, push = Field("line", (-1, 1)), State("pot", (-1, 1)), Input("push", (-1, 1))
     plant = Plant({line: -line.dx, pot: 1.5 * pot + line.at(1)}, [Eq(line.at(0), push)], {"y": pot})
     benchmark = dpsgym.register(plant, "Late")

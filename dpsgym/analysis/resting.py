@@ -6,12 +6,19 @@ import numpy as np
 import scipy.optimize
 
 from dpsgym._support.arrays import Array
-from dpsgym.analysis.steady import SteadySolver, SteadyState
+from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 
 
 def most_central(solver: SteadySolver, start: SteadyState) -> SteadyState:
     """The one whose inputs are nearest the middle of their bounds, and within the constraints if
     any is. The search begins at `start`, and keeps its outputs."""
+    try:
+        return _searched(solver, start)
+    except NoSteadyState:  # as on a plant that integrates, which rests under few inputs
+        return start
+
+
+def _searched(solver: SteadySolver, start: SteadyState) -> SteadyState:
     model, plant = solver.model, solver.model.plant
     middle, spreads = plant.bounds.mean(axis=0), plant.input_spreads
 

@@ -17,7 +17,7 @@ from dpsgym.results.result import Result, curve_scenario
 BASELINES = "pid", "nmpc"
 
 
-def _planned(results: Iterable[Result]) -> Iterator[Evaluation]:
+def planned(results: Iterable[Result]) -> Iterator[Evaluation]:
     chosen = seeds("validation", CURVE_EPISODES)
     for env, scenario in dict.fromkeys((r.env, curve_scenario(r)) for r in results):
         if scenario in setup_of(env, {}).benchmark.scenarios:
@@ -29,14 +29,14 @@ def _planned(results: Iterable[Result]) -> Iterator[Evaluation]:
                     yield plan_evaluation(env, keywords, agent, chosen)
 
 
-def _path(root: Path, entry: Evaluation) -> Path:
+def path_of(root: Path, entry: Evaluation) -> Path:
     *_, plant, scenario, name = result_path("", entry.empty_result).parts
     return root / plant / scenario / "validation" / name
 
 
 def _saved(root: Path, entry: Evaluation) -> Result | None:
     with contextlib.suppress(ValueError):  # one that is missing or damaged is run again
-        result = Result.load(_path(root, entry))
+        result = Result.load(path_of(root, entry))
         return result if result.runs and entry.is_done_in(result) else None
     return None
 
@@ -50,10 +50,10 @@ def run_levels(
 ) -> list[Result]:
     """Run and save those of `agents` that the curves of `results` need and the folder lacks."""
     root, ran = folder / "results", []
-    wanted = [entry for entry in _planned(results) if entry.empty_result.agent in agents]
+    wanted = [entry for entry in planned(results) if entry.empty_result.agent in agents]
     missing = [entry for entry in wanted if not _saved(root, entry)]
     for k, result in run_evaluations(missing, pool, progress):
-        result.save(_path(root, missing[k]))
+        result.save(path_of(root, missing[k]))
         ran.append(result)
     return ran
 
@@ -62,6 +62,6 @@ def levels_for(folder: Path, results: Iterable[Result]) -> list[Result]:
     """Those that the folder has, or else that are published."""
     found = (
         _saved(folder / "results", entry) or _saved(published_folder(), entry)
-        for entry in _planned(results)
+        for entry in planned(results)
     )
     return [result for result in found if result]
