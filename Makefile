@@ -46,6 +46,7 @@ benchmarks: .venv/.all
 	$(BIN)/python benchmarks/defaults.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/dpc.py
+	$(BIN)/python benchmarks/standard_tasks.py
 
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard --jobs 2

@@ -48,6 +48,11 @@ nav:
       - plants/SolarField.md
       - plants/Crystalliser.md
       - plants/Canal.md
+      - plants/KuramotoSivashinsky.md
+      - plants/UnstableTransport.md
+      - plants/ReactionDiffusion.md
+      - plants/Traffic.md
+      - plants/Stefan.md
   - Controllers: controllers.md
   - JAX and gradients: jax.md
   - Your own plant: own-plant.md

@@ -13,6 +13,7 @@ import dpsgym
 from dpsgym.agents.finding import unsupported_reason
 
 AGENTS = "ppo sac imitation pi pid dmc moc-adp cbmpc fd-mpc nmpc open-loop oracle"
+HARD = "MeltSpinning AerosolReactor HeatedBar HotSpotReactor SolarField Crystalliser Canal"
 
 
 def training_rates():
@@ -51,7 +52,7 @@ def moves():
 
 def hard_moves():
     yield ["Plant", "nmpc, median", "nmpc, mean", "oracle, median", "oracle, mean"]
-    for plant in dpsgym.PLANTS[dpsgym.PLANTS.index("MeltSpinning") :]:
+    for plant in HARD.split():
         env, cells = gym.make(f"dps/{plant}-v0", scenario="operate"), []
         for name in ("nmpc", "oracle"):
             seconds, unit = move_seconds(env, dpsgym.make_agent(name, env), 0), pendulum_seconds()

@@ -32,6 +32,7 @@ from dpsgym.model import Parameter as Parameter
 from dpsgym.model import Plant as Plant
 from dpsgym.model import Resolution as Resolution
 from dpsgym.model import State as State
+from dpsgym.model import actuator_array as actuator_array
 from dpsgym.model import danckwerts as danckwerts
 from dpsgym.model import ddx as ddx
 from dpsgym.model import integral as integral
@@ -43,6 +44,7 @@ from dpsgym.plants.registry import find_benchmark as find_benchmark
 from dpsgym.plants.registry import register as register
 from dpsgym.reports.comparison import compare as compare
 from dpsgym.results.result import Result as Result
+from dpsgym.tasks import Attractor as Attractor
 from dpsgym.tasks import Benchmark as Benchmark
 from dpsgym.tasks import LimitCycle as LimitCycle
 from dpsgym.tasks import OpenLoop as OpenLoop

@@ -17,8 +17,14 @@ UNSTABLE = (
     "MeltSpinning",
     "Crystalliser",
     "HeatedBar",
+    "KuramotoSivashinsky",
+    "UnstableTransport",
+    "ReactionDiffusion",
+    "Stefan",
 )
-HARD = dpsgym.PLANTS[dpsgym.PLANTS.index("MeltSpinning") :]
+STANDARD = dpsgym.PLANTS[dpsgym.PLANTS.index("KuramotoSivashinsky") :]
+TUNED = tuple(name for name in dpsgym.PLANTS if name not in STANDARD)  # with presets and policies
+HARD = TUNED[TUNED.index("MeltSpinning") :]
 TEXTBOOK = sorted(path.stem for path in (ROOT / "examples/plants").glob("*.py"))
 SCENARIOS = [(name, s) for name in dpsgym.PLANTS for s in dpsgym.find_benchmark(name).scenarios]
 

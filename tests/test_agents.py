@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, UNSTABLE, episode, last_error, make
+from support import ROOT, STANDARD, TUNED, UNSTABLE, episode, last_error, make
 
 import dpsgym
 from dpsgym.agents.finding import fitting_agents
 from dpsgym.experiments.seeds import seeds
 
-EVERYWHERE = {"hold", "pi", "pid", "fd-mpc", "nmpc", "oracle"}
+EVERYWHERE = {"hold", "pi", "pid", "lqg", "fd-mpc", "nmpc", "oracle"}
 LEARNED = {"ppo", "sac"}
 BLEACHING = {"mismatch-cbmpc", "cmcfd-mpc", "mmpc"}
 FURTHER = {
@@ -36,12 +36,23 @@ GROWING = {*UNSTABLE} - {"HeatedBar", "TubularReactor"}  # those two do not grow
 FURTHER |= {name: own | {"open-loop"} for name, own in FURTHER.items() if name not in GROWING}
 
 
-@pytest.mark.parametrize("name", dpsgym.PLANTS)
+@pytest.mark.parametrize("name", TUNED)
 def test_each_plant_fits_the_agents_that_it_should(name):
     assert set(fitting_agents(make(name).unwrapped.problem)) == EVERYWHERE | LEARNED | FURTHER[name]
 
 
-@pytest.mark.parametrize("name", dpsgym.PLANTS)
+@pytest.mark.parametrize("name", STANDARD)
+def test_each_standard_task_can_be_started_as_published(name):
+    env = make(name, "paper")
+    agents = {*fitting_agents(env.unwrapped.problem)} & {"lqg", "nmpc", "oracle", "backstepping"}
+    assert len(agents) == (3 if name in ("KuramotoSivashinsky", "Traffic") else 4)
+    env = make(name, "paper", duration=4 * env.unwrapped.problem.sample_time)
+    for agent in agents:
+        figures = dpsgym.run_episode(env, dpsgym.make_agent(agent, env)).metrics
+        assert (agent, figures.failures, figures.runaway) == (agent, 0, False)
+
+
+@pytest.mark.parametrize("name", TUNED)
 @pytest.mark.parametrize("scenario", ["paper", "track", "robust"])
 @pytest.mark.parametrize("sensors", [None, "full"])
 def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors):
@@ -182,9 +193,9 @@ def test_the_kalman_filter_finds_a_parameter():
 def test_no_agent_names_a_plant():
     package = ROOT / "baselines/dpsgym_baselines"
     sources = [path for path in package.rglob("*.py") if path.parent.name != "reproduce"]
-    assert [
-        (p.name, name) for p in sources for name in dpsgym.PLANTS if name in p.read_text()
-    ] == []
+    # These two are also the names of kinds of equation.
+    names = {*dpsgym.PLANTS} - {"ReactionDiffusion", "Stefan"}
+    assert [(p.name, name) for p in sources for name in names if name in p.read_text()] == []
 
 
 def test_model_based_agents_run_with_no_point_sensors():

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from stable_baselines3.common.env_checker import check_env as check_sb3_env
-from support import SCENARIOS, UNSTABLE, make, play, random_actions
+from support import SCENARIOS, TUNED, UNSTABLE, make, play, random_actions
 
 import dpsgym
 from dpsgym.backends.numba.simulator import extra_operations
@@ -81,10 +81,11 @@ def test_a_changed_parameter_reaches_the_solver_and_only_parameters_reaches_agen
         plant = env.unwrapped.problem.plant
         known.append(plant.values()[plant.value_index(parameter.name)])
     assert not any(np.allclose(end, ends[0], rtol=1e-7) for end in ends[1:])
-    assert known == [parameter.value, parameter.range[1], parameter.value]
+    published = 0.0 if name == "Stefan" else parameter.value
+    assert known == [published, parameter.range[1], published]
 
 
-@pytest.mark.parametrize("name", [name for name in dpsgym.PLANTS if name not in UNSTABLE])
+@pytest.mark.parametrize("name", [name for name in TUNED if name not in UNSTABLE])
 def test_a_random_start_is_at_rest(name):
     env = make(name)
     for seed in range(3):

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from support import HARD, ROOT
+from support import HARD, ROOT, TUNED
 
 import dpsgym
 from dpsgym.experiments import folders
@@ -95,7 +95,7 @@ def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
 
 
 def test_agents_are_never_ranked_on_different_sets_of_plants():
-    results = dpsgym.published([name for name in dpsgym.PLANTS if name not in HARD], "track")
+    results = dpsgym.published([name for name in TUNED if name not in HARD], "track")
     by_size = {
         (len(plants), "PFR" in plants): {row.agent for row in rows}
         for plants, rows in across_plants(results).items()
@@ -149,7 +149,7 @@ def test_every_published_table_has_ranks_that_can_be_printed():
         with (PUBLISHED / f"{name}.csv").open(newline="") as file:
             for row in (row for row in csv.DictReader(file) if row["rank"]):
                 tables.setdefault(tuple(map(row.get, keys)), []).append(row["rank"])
-    assert len(tables) > 5 * len(dpsgym.PLANTS)
+    assert len(tables) > 5 * len(TUNED)
     for ranks in tables.values():
         numbers = [int(rank.rstrip("=")) for rank in ranks]
         assert numbers == sorted(numbers) == [numbers.index(number) + 1 for number in numbers]

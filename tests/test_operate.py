@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, UNSTABLE, make
+from support import ROOT, TUNED, UNSTABLE, make
 
 import dpsgym
 from dpsgym import Eq, Field, Input, Plant, x
@@ -22,7 +22,7 @@ every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
 SHORT = {"scenario": "operate", "episodes": 2, "seeds": "validation"}
 
 
-@pytest.mark.parametrize("name", [name for name in dpsgym.PLANTS if name != "TubularReactor"])
+@pytest.mark.parametrize("name", [name for name in (*TUNED, "Stefan") if name != "TubularReactor"])
 def test_it_starts_at_rest_at_its_first_setpoint(name):
     env = make(name, scenario="operate", drift={})
     obs, first = env.reset(seed=1)
@@ -46,7 +46,7 @@ def test_setpoints_ramp_between_levels_half_to_one_settling_time_apart():
     assert (gaps.min(), gaps.max(), gaps.mean()) == approx((15, 30, 22.5), abs=1)
 
 
-@every_plant
+@pytest.mark.parametrize("name", [*TUNED, "Stefan"])
 def test_one_rule_gives_every_plants_equipment(name):
     benchmark, problem = (
         dpsgym.find_benchmark(name),

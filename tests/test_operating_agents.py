@@ -47,7 +47,8 @@ def metrics(name, agent, count=2, settings=None, told=None, **keywords):
 )
 def test_every_agent_starts_both_scenarios(name, keywords):
     env = make(name, duration=6 * dpsgym.find_benchmark(name).sample_time, **keywords)
-    for agent in fitting_agents(env.unwrapped.problem):
+    refused = {"fd-mpc"} if name == "Traffic" else set()  # by its rehearsal
+    for agent in {*fitting_agents(env.unwrapped.problem)} - refused:
         built = dpsgym.make_agent(agent, env)
         runs = [dpsgym.run_episode(env, built, seed).metrics for seed in (1, 2, 1)]
         assert (agent, runs[0].failures, runs[0].runaway) == (agent, 0, False)

@@ -5,7 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
-from support import HARD, ROOT, SCENARIOS, episode, make
+from support import HARD, ROOT, SCENARIOS, TUNED, episode, make
 
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
@@ -14,7 +14,7 @@ from dpsgym.experiments.environments import setup_of
 from dpsgym.results import legacy
 
 FINGERPRINTS = json.loads((ROOT / "tests/data/fingerprints.json").read_text())
-every_plant = pytest.mark.parametrize("name", dpsgym.PLANTS)
+every_plant = pytest.mark.parametrize("name", TUNED)
 
 
 @every_plant

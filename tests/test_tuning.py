@@ -4,7 +4,7 @@ from typing import ClassVar
 import numpy as np
 import pytest
 from own_agents import Still
-from support import HARD, ROOT, make
+from support import HARD, ROOT, TUNED, make
 
 import dpsgym
 from dpsgym.agents.finding import find_agent, fitting_agents
@@ -60,12 +60,12 @@ LOSING = {
 }
 
 
-@pytest.mark.parametrize("name", dpsgym.PLANTS)
+@pytest.mark.parametrize("name", TUNED)
 def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
     scenarios = "track", "robust", "paper", "operate", "shift"
     problems = [make(name, scenario=scenario).unwrapped.problem for scenario in scenarios]
     for agent in fitting_agents(problems[0]):
-        if search_space(agent, problems[0]) and agent not in LOSING.get(name, ()):
+        if search_space(agent, problems[0]) and agent not in (*LOSING.get(name, ()), "lqg"):
             presets = [find_agent(agent).presets(problem)["tuned"] for problem in problems]
             track, robust, paper, operate, shift = presets
             assert paper is track is not operate is shift is not robust

@@ -75,6 +75,12 @@ def happenings(scenario):
     return "; ".join(parts + [f"noise {scenario.noise:g}"] * bool(scenario.noise))
 
 
+def shown_agents(name):
+    """A linear law that applies, and nmpc."""
+    fitting = fitting_agents(setup_of(name, {}).problem)
+    return [next((a for a in ("backstepping", "pid", "lqg") if a in fitting), "hold"), "nmpc"]
+
+
 def page(name):
     benchmark, problem = dpsgym.find_benchmark(name), setup_of(name, {"scenario": "track"}).problem
     plant, solver = benchmark.plant, dpsgym.Solver(benchmark.plant, benchmark.sample_time)
@@ -90,6 +96,7 @@ def page(name):
     ]
     sample = f"{benchmark.sample_time:g} {plant.time_unit}".strip()
     limits = " and ".join(f"`{written(limit)}`" for limit in plant.limits)
+    shown = " and ".join(shown_agents(name))
     sources = {
         "Published": benchmark.published,
         "Ours": benchmark.ours,
@@ -98,9 +105,11 @@ def page(name):
     parts = [
         f"# {name}",
         f"`{benchmark.env_id}`. {benchmark.about}",
-        f"![An episode of operate under pid and nmpc, with the last profiles]({name}.png)",
+        f"![An episode of operate under {shown}, with the last profiles]({name}.png)",
         "## Equations",
-        f"On 0 ≤ x ≤ {plant.length:g}:",
+        f"On a ring of length {plant.length:g}:"
+        if plant.periodic
+        else f"On 0 ≤ x ≤ {plant.length:g}:",
         equations(plant),
         symbols(plant),
         "`robust` draws each parameter that has a ± within that much of its value.",
@@ -138,8 +147,9 @@ def index():
         )
     return (
         "# The plants\n\nEach has the id `dps/<Name>-v0`. CatalyticRod, TubularReactor, "
-        "RecycleReactor, MeltSpinning and Crystalliser run away or oscillate if left alone, and "
-        "HeatedBar drifts. "
+        "RecycleReactor, MeltSpinning, Crystalliser, UnstableTransport and ReactionDiffusion run "
+        "away or oscillate if left alone, KuramotoSivashinsky is chaotic, and HeatedBar, Traffic "
+        "and Stefan drift. "
         "On every plant, the ranges of `track` and all of `robust`, `operate` and `shift` "
         "are ours.\n\n" + table(["Name", "Solver", "States", "Inputs", "Outputs"], rows) + "\n"
     )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
-from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid
+from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid, RingGrid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.model import Plant
 
@@ -95,23 +95,32 @@ class Collocation(Lines):
         return residual
 
 
-class Cells(Lines):
-    """On finite volumes. The cells and the lumped states are unknowns, and the rest follows."""
+class _Interior(Lines):
+    """All nodes but `margin` at each end and the lumped states are unknowns. The rest follows."""
 
-    def __init__(self, plant: Plant, grid: CellGrid, parameters: Sequence[str] = ()) -> None:
-        from dpsgym.backends.numba.volumes.lines import completed  # late, since few plants need it
-
-        self._completed, nodes = functools.partial(completed, plant, grid), grid.intervals + 1
+    def __init__(self, plant: Plant, grid: Grid, parameters: Sequence[str], margin: int) -> None:
+        nodes = grid.intervals + 1
+        inside = np.arange(nodes).clip(margin, nodes - 1 - margin)
         # The entry that stands in for each node. A measurement has none of its own.
         nearest = np.array(
             [
-                k * nodes + (0 if field.is_lumped else 1) * np.arange(nodes).clip(1, nodes - 2)
+                k * nodes + (0 if field.is_lumped else 1) * inside
                 for k, field in enumerate(plant.fields[: plant.state_count])
             ]
         )
         entries, places = np.unique(nearest, return_inverse=True)
         self._places = np.pad(places.reshape(nearest.shape), [(0, len(plant.measurements)), (0, 0)])
         super().__init__(plant, grid, entries, parameters)
+
+
+class Cells(_Interior):
+    """On finite volumes."""
+
+    def __init__(self, plant: Plant, grid: CellGrid, parameters: Sequence[str] = ()) -> None:
+        from dpsgym.backends.numba.volumes.lines import completed  # late, since few plants need it
+
+        self._completed = functools.partial(completed, plant, grid)
+        super().__init__(plant, grid, parameters, margin=1)
 
     def _profiles(self, state: Array, values: Array) -> Array:
         return self._completed(state[..., self._places], values)[0]
@@ -121,7 +130,28 @@ class Cells(Lines):
         return rates.reshape(*profiles.shape[:-2], -1)[..., self.entries]
 
 
+class Ring(_Interior):
+    """On the nodes of a periodic plant."""
+
+    def __init__(self, plant: Plant, grid: RingGrid, parameters: Sequence[str] = ()) -> None:
+        super().__init__(plant, grid, parameters, margin=0)
+
+    def _profiles(self, state: Array, values: Array) -> Array:
+        profiles = state[..., self._places]
+        profiles[..., self.plant.state_count :, :] = self.measurements(profiles, values)
+        return profiles
+
+    def residual(self, profiles: Array, values: Array) -> Array:
+        return self.sources(profiles, values).reshape(*profiles.shape[:-2], -1)[..., self.entries]
+
+
+def smooth_grid(plant: Plant, intervals: int) -> Grid:
+    return (RingGrid.of if plant.periodic else ChebyshevGrid)(plant.length, intervals)
+
+
 def lines_on(plant: Plant, grid: Grid, parameters: Sequence[str] = ()) -> Lines:
     if isinstance(grid, CellGrid):
         return Cells(plant, grid, parameters)
+    if isinstance(grid, RingGrid):
+        return Ring(plant, grid, parameters)
     return Collocation(plant, grid.intervals, parameters)

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Integers
-from dpsgym.analysis.collocation import jacobian, lines_on
+from dpsgym.analysis.collocation import jacobian, lines_on, smooth_grid
 from dpsgym.analysis.steady import SteadyState
-from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid
+from dpsgym.discretise.grids import CellGrid, Grid
 from dpsgym.discretise.volumes import cell_grid
 from dpsgym.model import Plant
 
@@ -91,7 +91,7 @@ def _grid_for(steady: SteadyState, plant: Plant, intervals: int | None) -> Grid:
     intervals = checks.whole("intervals", intervals, 2, MOST_INTERVALS)
     if isinstance(steady.grid, CellGrid):
         return cell_grid(plant, intervals)
-    return ChebyshevGrid(plant.length, intervals)
+    return smooth_grid(plant, intervals)
 
 
 def linearise(

@@ -11,16 +11,17 @@ from numpy.polynomial import legendre
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.discretise.conditions import Conditions
+from dpsgym.discretise.fourier import active_waves
 from dpsgym.discretise.grids import ChebyshevGrid, Grid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
 
 NEEDS_LOCAL = (
-    "it needs local equations with linear boundary conditions, and no lumped state, ddx or "
-    "measurement"
+    "it needs local equations with linear boundary conditions, and no lumped state, ddx, "
+    "measurement or ring"
 )
-DEGREE = 14
+DEGREE, USUAL_SHAPES = 14, 8
 _SIZES = (1.0 + np.arange(DEGREE + 1)) ** -2.5  # how fast a smooth profile's coefficients fall
 
 
@@ -44,13 +45,24 @@ def _conditions(plant: Plant) -> tuple[Array, ...]:
     return tuple(rows[np.equal(owners, field)] for field in range(len(plant.fields)))
 
 
+def shape_count(plant: Plant) -> int:
+    """How many of a field's `smooth_shapes` an estimate of it must be free to take."""
+    return 1 + 2 * active_waves(plant) if plant.periodic else USUAL_SHAPES
+
+
 def smooth_shapes(plant: Plant, field: int, positions: Array) -> Array:
     """Changes to a field (rows) that leave its conditions met, from the largest and smoothest.
 
     Their products sum to the covariance of a random smooth change of size about 1.
     """
     if plant.fields[field].is_lumped:  # one flat change, or none of a measurement
-        return np.eye(DEGREE + 1, 1) * np.full(len(positions), field < plant.state_count)
+        flat = np.full(len(positions), field < plant.state_count)
+        return np.eye(max(DEGREE + 1, shape_count(plant)), 1) * flat
+    if plant.periodic:  # the active waves, each as likely as the others
+        count = active_waves(plant)
+        angles = 2 * np.pi / plant.length * np.outer(np.arange(1, count + 1), positions)
+        pairs = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(2 * count, -1)
+        return np.vstack([np.ones(len(positions)), pairs]) / np.sqrt(count + 1)
     rows = _conditions(plant)[field]
     free = scipy.linalg.null_space(rows) if len(rows) else np.eye(DEGREE + 1)
     norms = _SIZES / np.sqrt(2 * np.arange(DEGREE + 1) + 1)

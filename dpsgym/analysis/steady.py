@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from dpsgym._support import cache, checks
 from dpsgym._support.arrays import Array
 from dpsgym._support.digests import digest
-from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on
+from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on, smooth_grid
 from dpsgym.discretise.grids import ChebyshevGrid, Grid, lagrange
 from dpsgym.discretise.peaks import sees_every_peak, too_narrow
-from dpsgym.discretise.schemes import scheme_of
+from dpsgym.discretise.schemes import default_grid, scheme_of
 from dpsgym.discretise.volumes import VOLUMES, breaks_of, cell_grid
 from dpsgym.model import Plant
 
@@ -50,8 +50,8 @@ class SteadySolver:
     """Starts each solve from the last solution and keeps its Jacobian while that converges."""
 
     def __init__(self, plant: Plant, intervals: int | Grid | None = None) -> None:
-        """On so many Chebyshev `intervals`, or on a grid. By default on `steady_grid`."""
-        grid = ChebyshevGrid(plant.length, intervals) if isinstance(intervals, int) else intervals
+        """On so many smooth `intervals`, or on a grid. By default on `steady_grid`."""
+        grid = smooth_grid(plant, intervals) if isinstance(intervals, int) else intervals
         self.model = lines_on(plant, grid or steady_grid(plant))
         self.scales = self.model.unknown_scales
         self.unknowns = self.model.join(self.model.typical(), self.model.nominal)
@@ -80,6 +80,8 @@ class SteadySolver:
     def for_outputs(self, setpoints: Array) -> SteadyState:
         """The steady state nearest the setpoints. Its inputs may lie outside their bounds."""
         plant = self.model.plant
+        if self._is_first and self.model.parts.norms:
+            self._move_to_target()
         with contextlib.suppress(NoSteadyState):
             state, found = self.step_to(setpoints), self.unknowns
             if is_within_bounds(plant, state):
@@ -105,6 +107,23 @@ class SteadySolver:
                 with contextlib.suppress(NoSteadyState):
                     return self._walk(present + aside * spreads, setpoints)
             raise first_failure from None
+
+    def _move_to_target(self) -> None:
+        """To the profiles that make the norms 0, which picks that one of several steady states."""
+        model, size, zeros = (
+            self.model,
+            len(self.model.scales),
+            np.zeros(len(self.model.plant.outputs)),
+        )
+
+        def inside(unknowns: Array) -> Array:
+            errors = model.errors(*model.split(unknowns), zeros)
+            return errors[..., -len(model.parts.norms) * model.shape[1] :]
+
+        slopes = jacobian(inside, self.unknowns, self.scales, stacks=True)[:, :size] * model.scales
+        if np.isfinite(slopes).all():
+            step = np.linalg.lstsq(slopes, -inside(self.unknowns), rcond=1e-6)[0]
+            self.unknowns[:size] += step * model.scales
 
     def _walk(self, inputs: Array, setpoints: Array) -> SteadyState:
         state = self.for_inputs(inputs)
@@ -284,6 +303,8 @@ def _chosen_grid(plant: Plant) -> Grid:
         sizes = np.maximum(plant.field_spreads, np.ptp(state.profiles, axis=1, keepdims=True) / 2)
         return bool((np.abs(errors) <= GRID_TOLERANCE * sizes).all())
 
+    if plant.periodic:
+        return default_grid(plant)
     # A plant that states its resolution has chosen the fast solver, breaks or none.
     wants_cells = breaks_of(plant) and not plant.resolution.intervals
     if plant.is_local and plant.resolution.method != VOLUMES.name and not wants_cells:
@@ -319,7 +340,7 @@ def steady_grid(plant: Plant) -> Grid:
     """The coarsest that resolves the steady states between the inputs' bounds."""
     name, facts = (
         f"grid-{digest(repr(plant.structure))}.choice",
-        (plant.parameters, plant.resolution),
+        (plant.parameters, plant.resolution, plant.periodic and plant.found),
     )
     return cache.remembered(name, facts, lambda: _chosen_grid(plant))
 

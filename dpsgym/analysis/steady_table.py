@@ -27,7 +27,12 @@ def steady_table(plant: Plant, ranges: tuple[Interval, ...], central: bool = Fal
     """With `central`, spare inputs are chosen by `resting.most_central`."""
     # The name leaves out the parameters, so that a sweep of them does not fill the disk.
     name = f"steady-{digest(repr((plant.structure, ranges, central)))}.table"
-    facts = plant.parameters, plant.resolution, central and plant.constraints
+    facts = (
+        plant.parameters,
+        plant.resolution,
+        plant.periodic and plant.found,
+        central and plant.constraints,
+    )
     return cache.remembered(name, facts, lambda: _solve(plant, ranges, central))
 
 

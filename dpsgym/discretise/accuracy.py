@@ -10,6 +10,7 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Mask
 from dpsgym.discretise.flows import carries_jumps
+from dpsgym.discretise.fourier import active_waves
 from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.scheme import Discretisation
@@ -21,6 +22,7 @@ RMS_LIMIT, PEAK_LIMIT = 0.002, 0.01  # of the response's range
 QUARTERS = 4
 FARTHEST = 30.0  # half-ranges from a field's middle, past which a plant that settles has failed
 LEAST_HOLD, MOST_HOLD, MOST_SETTLING = 25, 50, 4096  # samples
+RING_HOLD = 10  # which is short, since a ring may be chaotic
 
 
 class Simulates(Protocol):
@@ -46,11 +48,12 @@ class Error(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """Each input is held for `hold` samples of `sample_time`, from `start` if the plant settles."""
+    """Each input is held for `hold` samples of `sample_time`, from `start` if it has one."""
 
     sample_time: float
     hold: int = LEAST_HOLD
     start: tuple[Grid, Array] | None = None
+    settles: bool = False
 
 
 def near_jumps(quarters: Array, sizes: Array) -> Mask:
@@ -98,8 +101,27 @@ def _calm_start(model: Discretisation, simulator: Simulates) -> Array:
     return next(itertools.compress(starts, is_calm), starts[0])
 
 
-def settling_trial(plant: Plant, sample_time: float, backend: Backend) -> Trial | None:
-    """From rest at the lower bounds, if the plant comes to rest at both."""
+def random_waves(plant: Plant, grid: Grid, count: int, generator: np.random.Generator) -> Array:
+    """For each field, so many of the longest waves. They have no mean, and reach its half-range."""
+    angles = 2 * np.pi / grid.length * np.outer(np.arange(1, count + 1), grid.nodes)
+    phases = generator.uniform(0, 2 * np.pi, (len(plant.fields), count, 1))
+    rows = np.cos(angles + phases).sum(axis=1)
+    is_field = np.array([[not field.is_lumped] for field in plant.fields])
+    return is_field * plant.field_spreads * rows / np.abs(rows).max(axis=1, keepdims=True)
+
+
+def _ring_trial(plant: Plant, sample_time: float) -> Trial:
+    """Its own waves decide a ring's resolution, and inputs may stir none of them in a flat one."""
+    grid = default_grid(plant)
+    count = min(active_waves(plant), grid.intervals // 2)
+    waves = random_waves(plant, grid, count, np.random.default_rng(0))
+    return Trial(sample_time, RING_HOLD, (grid, Pointwise(plant, grid).typical() + waves))
+
+
+def trial_for(plant: Plant, sample_time: float, backend: Backend) -> Trial | None:
+    """From rest at the lower bounds, if the plant comes to rest at both. A ring has its own."""
+    if plant.periodic:
+        return _ring_trial(plant, sample_time)
     model = discretise(plant, sample_time, 1, _corners(plant))
     simulator = backend(model)
     state, longest = _calm_start(model, simulator), LEAST_HOLD
@@ -120,7 +142,7 @@ def settling_trial(plant: Plant, sample_time: float, backend: Backend) -> Trial 
                 break
         longest = max(longest, samples // 2)
     hold = min(longest, MOST_HOLD)
-    return Trial(sample_time * longest / hold, hold, (model.grid, state))
+    return Trial(sample_time * longest / hold, hold, (model.grid, state), settles=True)
 
 
 def _runs(plant: Plant, hold: int) -> Iterator[Array]:
@@ -195,7 +217,8 @@ class Refinement:
         start, worst = _calm_start(self.coarse, self._coarse), Error(0.0, 0.0)
         if trial.start:
             flat = (trial.start[1] @ grid_change(trial.start[0], grid)).ravel()
-            flat = self._coarse.step(flat, plant.values(plant.bounds[0]), trial.hold)
+            if trial.settles:
+                flat = self._coarse.step(flat, plant.values(plant.bounds[0]), trial.hold)
             start = flat.reshape(start.shape)
         for values in _runs(plant, trial.hold):
             with np.errstate(all="ignore"):
@@ -211,7 +234,7 @@ class Refinement:
             values.repeat(parts, axis=0),
         )
         states = _history(self.plant, self._fine, fine_start, fine_values)
-        count = max(_in_use(fine, states, fine_values, self.trial.start is not None) // parts, 1)
+        count = max(_in_use(fine, states, fine_values, self.trial.settles) // parts, 1)
         # From the start, under the first inputs, so that the range includes the first move.
         states = np.concatenate([fine_start[None], states[: count * parts]])
         expected, sizes = _signals(

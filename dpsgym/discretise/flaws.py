@@ -4,13 +4,14 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-import sympy
 
 from dpsgym._support.arrays import Array
+from dpsgym.discretise.fourier import amplification
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant, x
 from dpsgym.model.feeds import fed_ends
+from dpsgym.model.numeric import numeric
 
 
 @functools.lru_cache(maxsize=128)
@@ -25,13 +26,13 @@ def departures(plant: Plant, values: Array) -> list[str]:
 
 
 @functools.lru_cache(maxsize=128)
-def _flat_terms(plant: Plant) -> Callable[..., list[Array]]:
+def _flat_terms(plant: Plant) -> Callable[..., Array]:
     """The rates, fluxes and conditions, from x and `Plant.values`, where all fields are flat."""
     balances = plant.balances()
     sides = [equation.lhs - equation.rhs for equation in plant.boundary]
     terms = [balances.without_slopes(term) for term in (*balances.rates, *balances.fluxes, *sides)]
     kept = [x, *plant.value_symbols]
-    return sympy.lambdify(kept, [balances.ranges.middling(term, kept) for term in terms], "numpy")
+    return numeric(kept, [balances.ranges.middling(term, kept) for term in terms])
 
 
 def _is_finite(plant: Plant, values: Array) -> bool:
@@ -49,6 +50,8 @@ def flaw_of(plant: Plant, values: Array) -> str | None:
     if not plant.is_local:
         sources = np.full(state.shape, 0.0 if _is_finite(plant, values) else np.nan)
         diffusivities = diffusivities[:, 1:-1]
+    if plant.periodic and (flaw := amplification(plant, values)):
+        return flaw
     fed = _fed_ends(plant)
     for k, (name, term) in enumerate(zip(plant.field_names, plant.terms, strict=True)):
         if not all(np.isfinite(part).all() for part in (speeds[k], sources[k], *conditions)):

@@ -126,6 +126,54 @@ class ChebyshevGrid(Grid):
 
 
 @dataclass(frozen=True)
+class RingGrid(Grid):
+    """Evenly spaced nodes round a ring, on which a profile is one Fourier series.
+
+    The last is one spacing short of the far end. Their number is odd, so that each wave has both
+    its cosine and its sine.
+    """
+
+    @classmethod
+    def of(cls, length: float, intervals: int) -> "RingGrid":
+        return cls(length, intervals // 2 * 2)
+
+    @property
+    def nodes(self) -> Array:
+        return np.linspace(0, self.length, self.intervals + 1, endpoint=False)
+
+    @property
+    def edges(self) -> Array:
+        return (np.arange(self.intervals + 2) - 0.5) * self.nodes[1]
+
+    @property
+    def wavenumbers(self) -> Array:
+        """Of the terms of `np.fft.rfft`."""
+        return np.arange(self.intervals // 2 + 1, dtype=float) * (2 * np.pi / self.length)
+
+    def _sums(self, positions: ArrayLike, order: int) -> Array:
+        phases = np.exp(-1j * np.outer(np.asarray(positions, float), self.wavenumbers))
+        return np.fft.irfft(phases * (-1j * self.wavenumbers) ** order, self.intervals + 1)
+
+    def interpolation(self, positions: ArrayLike) -> Array:
+        return self._sums(positions, 0)
+
+    def slopes(self, positions: ArrayLike) -> Array:
+        return self._sums(positions, 1)
+
+    def quadrature(self) -> Array:
+        return np.full(self.intervals + 1, self.nodes[1])
+
+    def differentiation(self) -> Array:
+        return self.slopes(self.nodes)
+
+    def long_waves(self, values: Array) -> Array:
+        """What the nodes can hold of a function, given at the middles of many equal parts."""
+        count, waves = self.intervals + 1, self.wavenumbers
+        shift = np.exp(-0.5j * waves * self.length / len(values))
+        return np.fft.irfft(np.fft.rfft(values)[: len(waves)] * shift, count) * count / len(values)
+
+
+@dataclass(frozen=True)
 class CellGrid(Grid):
     """Nodes at both ends, and at the centres of `intervals - 1` cells between them.
 

@@ -25,6 +25,7 @@ from dpsgym.model import Plant
 from dpsgym.model.boundary import side_of
 from dpsgym.model.objective import Objective
 from dpsgym.model.symbols import (
+    HIGHEST_ORDER,
     Nonlocal,
     ddx,
     integral,
@@ -146,7 +147,8 @@ def _is_shape(expression: sympy.Expr) -> bool:
 
 
 class Lowering:
-    """The state has a row for each field, slope and curvature, and then `more_rows`.
+    """The state has a row for each field, slope and curvature, on a ring for each higher derivative
+    too, and then `more_rows`.
 
     `positions` are the symbols that a grid decides, so that a function of one is a table.
     """
@@ -158,7 +160,8 @@ class Lowering:
         positions: Sequence[sympy.Symbol] = (x,),
     ) -> None:
         self._plant, self._positions = plant, {*positions}
-        self._rows = [*derivatives(plant.fields, 0, 1, 2), *more_rows]
+        highest = HIGHEST_ORDER if plant.periodic else 2
+        self._rows = [*derivatives(plant.fields, *range(highest + 1)), *more_rows]
         self._contents: list[Content] = []
 
     def lower(
@@ -180,7 +183,7 @@ class Lowering:
     def _point(self, call: point) -> sympy.Expr:
         order, field = divmod(self._rows.index(call.args[0]), len(self._plant.fields))
         side = side_of(call, self._plant.length)
-        if side is not None and not order:
+        if side is not None and not order and not self._plant.periodic:
             return end_value(self._rows[field], side)
         position = float(call.args[1]) if side is None else side * self._plant.length
         return probe(self._rows[field], self._table(Probe(position, order > 0)))
@@ -259,13 +262,14 @@ def pointwise_groups(plant: Plant) -> dict[str, list[sympy.Expr]]:
     coefficients  a row of speeds for each field, and then a row of diffusivities for each
     boundary      each condition's weights and right-hand side; see `conditions`
     outputs       a number for each
-    profiles      the weighted row inside each norm, and then each constraint's excess
+    profiles      the weighted rows inside each norm, and then each constraint's excess
     measurements  a number for each
     excess        a number that is positive if a limit is broken, and a sum of the whole state
     """
     terms = plant.terms
     coefficients = [term.speed for term in terms] + [term.diffusivity for term in terms]
-    profiles = [sympy.sqrt(QUADRATURE) * y.args[0] for y in plant.outputs if isinstance(y, norm)]
+    inside = [part for y in plant.outputs if isinstance(y, norm) for part in y.components]
+    profiles = [sympy.sqrt(QUADRATURE) * part for part in inside]
     for constraint in plant.constraints:
         # The bound becomes a table, so that a sweep of it compiles nothing.
         level, rest = constraint.excess.as_coeff_Add()
@@ -290,7 +294,10 @@ def lower_plant(plant: Plant) -> Lowered:
 def source_orders(plant: Plant) -> int:
     """The highest derivative of a field that the sources hold."""
     sources = sympy.Tuple(*(term.source for term in plant.terms))
-    return max((k for k in (1, 2) if sources.has(*derivatives(plant.fields, k))), default=0)
+    return max(
+        (k for k in range(1, HIGHEST_ORDER + 1) if sources.has(*derivatives(plant.fields, k))),
+        default=0,
+    )
 
 
 def lower_objective(objective: Objective) -> Lowered:

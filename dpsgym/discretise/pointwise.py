@@ -12,9 +12,12 @@ from dpsgym.discretise.lowering import Lowered, lower_plant, source_orders, tabl
 from dpsgym.discretise.printer import Printer
 from dpsgym.discretise.readings import Readings
 from dpsgym.model import Plant
+from dpsgym.model.numeric import erf
 
 _FUNCTIONS = {
     **{name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "sqrt", "fabs", "power")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
+    "erf": erf,
     "where": np.where,
     "larger": np.maximum,
     "smaller": np.minimum,
@@ -88,6 +91,10 @@ class Pointwise:
     def boundary(self, profiles: Array, values: Array) -> Conditions:
         stored, count = self._evaluate("boundary", profiles, values), len(self.plant.conditions)
         return Conditions.unpack(stored.reshape(*stored.shape[:-2], count, CONDITION_SIZE))
+
+    def measurements(self, profiles: Array, values: Array) -> Array:
+        """As flat rows."""
+        return self._evaluate("measurements", profiles, values, self.shape[1])
 
     def outputs(self, profiles: Array, values: Array) -> Array:
         return self._evaluate("outputs", profiles, values)[..., 0]

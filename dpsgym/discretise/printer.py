@@ -8,11 +8,12 @@ from sympy.printing.str import StrPrinter
 
 from dpsgym.model.symbols import Nonlocal
 
-FUNCTION_COST = 20  # operations counted for exp, log, sin, cos or a general power
+CALLS = sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.asin, sympy.acos, sympy.atan, sympy.erf
+FUNCTION_COST = 20  # operations counted for one of those, or for a general power
 
 
 class Printer(StrPrinter):
-    """Its code calls exp, log, sin, cos, sqrt, fabs, power, larger, smaller, where and the sums of
+    """Its code calls those of `CALLS`, sqrt, fabs, power, larger, smaller, where and the sums of
     `lowering`. A comparison gives 1.0 or 0.0.
 
     `names` stand in for symbols, since a user's could be Python keywords. `root` is the function
@@ -83,7 +84,7 @@ class Printer(StrPrinter):
     _print_BooleanTrue = _print_BooleanFalse = _print_BooleanAtom
 
     def _print_Function(self, expr: sympy.Basic) -> str:
-        if not isinstance(expr, sympy.exp | sympy.log | sympy.sin | sympy.cos | Nonlocal):
+        if not isinstance(expr, (*CALLS, Nonlocal)):
             raise ValueError(
                 f"The equations lead to the function {expr.func}, which is not supported. "
                 "Write that term in another way."
@@ -105,7 +106,7 @@ def count_operations(expressions: Sequence[sympy.Basic]) -> int:
         if isinstance(node, sympy.Pow):
             simple = node.exp.is_Integer or abs(node.exp) == sympy.S.Half
             count += max(1, int(abs(node.exp)) - 1) if simple else FUNCTION_COST
-        elif isinstance(node, sympy.exp | sympy.log | sympy.sin | sympy.cos):
+        elif isinstance(node, CALLS):
             count += FUNCTION_COST
         elif node.args:
             count += max(1, len(node.args) - 1)

@@ -10,17 +10,18 @@ from dpsgym.model import Plant, norm
 
 @dataclass(frozen=True)
 class Readings:
-    """Along an array's last axis: the outputs, the weighted profile inside each norm, and then
+    """Along an array's last axis: the outputs, the weighted profiles inside each norm, and then
     each constraint's excess at every node."""
 
     output_count: int
-    norms: tuple[int, ...]  # the outputs that are norms
+    norms: tuple[int, ...]  # the output that each of those profiles is in
     nodes: int
     constraint_count: int
 
     @classmethod
     def of(cls, plant: Plant, nodes: int) -> "Readings":
-        norms = tuple(k for k, output in enumerate(plant.outputs) if isinstance(output, norm))
+        outputs = enumerate(plant.outputs)
+        norms = tuple(k for k, y in outputs if isinstance(y, norm) for _ in y.components)
         return cls(len(plant.outputs), norms, nodes, len(plant.constraints))
 
     @property

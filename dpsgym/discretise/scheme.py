@@ -19,6 +19,10 @@ def _no_names(plant: Plant) -> set[str]:
     return set()
 
 
+def _no_least(plant: Plant) -> int:
+    return 0
+
+
 @dataclass(frozen=True)
 class Scheme(Generic[Constants]):
     """A method of solving plants, as far as it does not depend on a back end.
@@ -34,6 +38,7 @@ class Scheme(Generic[Constants]):
         coarsen: a cheaper form of about so many intervals, as a controller's model.
         lower: the expressions that it evaluates.
         operator_names: the inputs and parameters whose change makes it rebuild its matrices.
+        fewest: the least intervals that are worth trying.
         adapts: whether it fits its faces to breaks, and its steps and stencils to the state.
     """
 
@@ -46,7 +51,11 @@ class Scheme(Generic[Constants]):
     coarsen: "Callable[[Discretisation, int], Discretisation]"
     lower: Callable[[Plant], Lowered] = lower_plant
     operator_names: Callable[[Plant], set[str]] = _no_names
+    fewest: Callable[[Plant], int] = _no_least
     adapts: bool = False
+
+    def ladder_for(self, plant: Plant) -> tuple[int, ...]:
+        return tuple(n for n in self.ladder if n >= self.fewest(plant)) or self.ladder[-1:]
 
 
 @dataclass(frozen=True)

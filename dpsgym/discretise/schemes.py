@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array
 from dpsgym.discretise.characteristics import CHARACTERISTICS
+from dpsgym.discretise.fourier import FOURIER
 from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.scheme import Discretisation, Scheme
@@ -15,7 +16,7 @@ from dpsgym.discretise.stiffness import usual_rate
 from dpsgym.discretise.volumes import VOLUMES
 from dpsgym.model import Plant, Resolution
 
-SCHEMES: tuple[Scheme, ...] = CHARACTERISTICS, SPECTRAL, VOLUMES  # the fastest first
+SCHEMES: tuple[Scheme, ...] = CHARACTERISTICS, SPECTRAL, FOURIER, VOLUMES  # the fastest first
 MAX_SUBSTEPS = 100_000
 
 
@@ -37,7 +38,7 @@ def scheme_of(plant: Plant) -> Scheme:
 
 def default_grid(plant: Plant, refine: int = 1) -> Grid:
     scheme = scheme_of(plant)
-    intervals = (plant.found or plant.resolution).intervals or scheme.ladder[0]
+    intervals = (plant.found or plant.resolution).intervals or scheme.ladder_for(plant)[0]
     return scheme.grid(plant, intervals, refine)
 
 

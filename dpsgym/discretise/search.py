@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from dpsgym._support import cache, status
 from dpsgym._support.digests import digest
-from dpsgym.discretise.accuracy import Backend, Error, Refinement, Trial, settling_trial
+from dpsgym.discretise.accuracy import Backend, Error, Refinement, Trial, trial_for
 from dpsgym.discretise.peaks import sees_every_peak, too_narrow
 from dpsgym.discretise.scheme import Scheme
 from dpsgym.discretise.schemes import TooManySteps, default_grid, longest_step, scheme_of
@@ -24,15 +24,20 @@ class AccuracyWarning(UserWarning):
     """The solver may be further from the plant than 0.2 % RMS and 1 % at the peak."""
 
 
+def _may_use_cells(plant: Plant) -> bool:
+    return not plant.resolution.method and VOLUMES.takes(plant)
+
+
 def _rungs(plant: Plant, scheme: Scheme, sample_time: float) -> Iterator[Plant]:
-    stated, ladder = plant.resolution.step, scheme.ladder
-    if not scheme.adapts and not plant.resolution.method and breaks_of(plant):
+    stated, ladder = plant.resolution.step, scheme.ladder_for(plant)
+    if not scheme.adapts and _may_use_cells(plant) and breaks_of(plant):
         ladder = ladder[:1]  # only finite volumes keep their order at a break
     first = plant.with_found(Resolution(ladder[0], stated, scheme.name))
     yield first
     step = longest_step(first, sample_time)
-    for k, intervals in enumerate(ladder[1:], 1):
-        yield plant.with_found(Resolution(intervals, step / 2**k, scheme.name))
+    for intervals in ladder[1:]:
+        halvings = round(math.log2(intervals / ladder[0]))
+        yield plant.with_found(Resolution(intervals, step / 2**halvings, scheme.name))
 
 
 def _errors(
@@ -43,7 +48,7 @@ def _errors(
     for k, rung in enumerate(r for r in rungs if sees_every_peak(r, default_grid(r))):
         with contextlib.suppress(TooManySteps):
             if trial is None and k < 2:  # the first may be too coarse to settle
-                trial = settling_trial(rung, sample_time, backend)
+                trial = trial_for(rung, sample_time, backend)
             refinement = Refinement(rung, trial or Trial(sample_time), backend)
             if k and refinement.operations > MOST_OPERATIONS:
                 return
@@ -54,7 +59,7 @@ def _search(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolut
     best, least = Resolution(), Error(math.inf, math.inf)
     with status.waiting_for("finding the plant's resolution"):
         for scheme in dict.fromkeys(
-            [scheme_of(plant), scheme_of(plant) if plant.resolution.method else VOLUMES]
+            [scheme_of(plant), VOLUMES if _may_use_cells(plant) else scheme_of(plant)]
         ):
             for error, rung in _errors(plant, scheme, sample_time, backend):
                 # A finer grid must earn its cost.

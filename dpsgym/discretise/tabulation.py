@@ -6,8 +6,9 @@ import numpy as np
 import sympy
 
 from dpsgym._support.arrays import Array
-from dpsgym.discretise.grids import Grid
+from dpsgym.discretise.grids import Grid, RingGrid
 from dpsgym.model import x
+from dpsgym.model.numeric import numeric
 
 FINE = 2**17  # points, between which a function of x is taken to be smooth
 MISSED = 1e-3  # of its integral, that a function's values at the nodes may miss
@@ -16,7 +17,7 @@ MISSED = 1e-3  # of its integral, that a function's values at the nodes may miss
 def _fine_values(expression: sympy.Expr, length: float) -> tuple[Array, Array]:
     places = (np.arange(FINE) + 0.5) * length / FINE
     with np.errstate(all="ignore"):
-        values = np.real(sympy.lambdify(x, expression, "numpy")(places))
+        values = np.real(numeric([x], expression)(places))
     return places, np.nan_to_num(np.broadcast_to(values, places.shape).astype(float))
 
 
@@ -48,11 +49,14 @@ def tabulate(expression: sympy.Expr | float, grid: Grid) -> Array:
     if not has_steps(expression):
         return values_at(expression, grid.nodes[:, None])
     edges, fractions = grid.edges, (np.arange(120) + 0.5) / 120
-    return values_at(expression, edges[:-1, None] + np.diff(edges)[:, None] * fractions)
+    places = edges[:-1, None] + np.diff(edges)[:, None] * fractions
+    return values_at(expression, np.where(places < 0, places + grid.length, places))
 
 
 def source_weights(expression: sympy.Expr, grid: Grid) -> Array:
     """The same for a smooth function that multiplies a term of a rate, and may be a narrow peak."""
+    if isinstance(grid, RingGrid):
+        return grid.long_waves(_fine_values(expression, grid.length)[1])
     row, edges = tabulate(expression, grid), grid.edges
     if missed_fraction(expression, grid) <= MISSED:
         return row
@@ -72,6 +76,8 @@ def integral_weights(expression: sympy.Expr, grid: Grid) -> Array:
 
     The quadrature is then as accurate with a step or a narrow peak as without.
     """
+    if isinstance(grid, RingGrid):
+        return source_weights(expression, grid)
     if not has_steps(expression) and missed_fraction(expression, grid) <= MISSED:
         return tabulate(expression, grid)
     places, values = (row.reshape(2048, -1) for row in _fine_values(expression, grid.length))

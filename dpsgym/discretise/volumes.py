@@ -1,11 +1,12 @@
 """The scheme for any plant: a conservative method of lines on finite volumes.
 
-It evaluates four more groups of expressions than `pointwise_groups`:
+It evaluates five more groups of expressions than `pointwise_groups`:
 
     speeds     a row of speeds for each field, then a row of diffusivities for each
     fluxes     a row for each `ddx`. Entry n is at the face between nodes n and n + 1.
     rates      a row of time derivatives for each field
     residuals  by how much each boundary condition is missed
+    waves      `turning_waves`
 
 The rows of their state are those of `ROWS` for every field in turn, then each flux's divergence.
 """
@@ -32,7 +33,7 @@ from dpsgym.discretise.tabulation import tabulate, values_at
 from dpsgym.model import Plant
 from dpsgym.model.balances import Balances
 from dpsgym.model.breaks import breaks, switches
-from dpsgym.model.ends import free_ends
+from dpsgym.model.ends import free_ends, turning_waves
 from dpsgym.model.linearity import is_linear
 from dpsgym.model.symbols import integral, local_symbols, locally, norm, point, running_integral, x
 from dpsgym.model.transport import derivatives
@@ -66,6 +67,7 @@ class Stencils:
     end_slopes: Matrix  # the weights of each end's three nodes, from the end inward
     free_sides: Indices  # see `model.ends`
     free_changes: Matrix
+    waves_turn: bool  # then the group `waves` replaces those changes
 
 
 def _row(kind: int, field: int) -> sympy.Symbol:
@@ -118,6 +120,7 @@ def _lowered(plant: Plant) -> tuple[Lowered, Balances, list[bool], list[bool]]:
         "fluxes": fluxes,
         "rates": [rates[k] + int(carried[k]) * _row(DAMPING, k) for k in fields],
         "residuals": residuals,
+        "waves": [rooted(part, plant) for part in turning_waves(balances, plant.boundary)],
     }
     lowering = Lowering(plant, rows + balances.divergences, [x, _JUST_BEHIND, _JUST_AHEAD, _SHARE])
     return lowering.lower(groups, _tabulate), balances, carried, sloped
@@ -142,7 +145,7 @@ def _tabulate(profile: sympy.Expr, grid: Grid) -> Array:
 
 def _stencils(discretisation: Discretisation) -> Stencils:
     plant, grid = discretisation.plant, discretisation.grid
-    _, balances, carried, sloped = _lowered(plant)
+    lowered, balances, carried, sloped = _lowered(plant)
     terms, ends, spreads = balances.terms, free_ends(balances), plant.field_spreads[:, 0]
     slopes, state = grid.slopes([0.0, grid.length]), [point, *derivatives(plant.fields, 0)]
     marks = np.searchsorted(
@@ -170,6 +173,7 @@ def _stencils(discretisation: Discretisation) -> Stencils:
         end_slopes=np.array([slopes[0, :3], slopes[1, :-4:-1]]),
         free_sides=np.array([end.side for end in ends]),
         free_changes=np.reshape([end.change * spreads for end in ends], (len(ends), len(spreads))),
+        waves_turn=bool(lowered.groups["waves"]),
     )
 
 
@@ -199,7 +203,7 @@ def cell_grid(plant: Plant, intervals: int, refine: int = 1) -> CellGrid:
 
 
 def _takes(plant: Plant) -> bool:
-    return True
+    return not plant.periodic
 
 
 def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]) -> float:

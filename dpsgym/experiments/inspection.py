@@ -1,7 +1,7 @@
 """What there is to run, and whether a plant is sound: `dpsgym list` and `dpsgym check`."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from dpsgym.analysis.steady import (
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.backends.numba.monitor import SolverError
 from dpsgym.backends.numba.schemes import simulator_of
-from dpsgym.discretise.accuracy import Refinement, Trial, error_between, settling_trial
+from dpsgym.discretise.accuracy import Refinement, Trial, error_between, trial_for
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.readings import Readings
 from dpsgym.envs.env import PlantEnv
@@ -69,11 +69,11 @@ def _response(env: PlantEnv, actions: Array) -> Array:
 def _grid_error(env: PlantEnv, keywords: Json, is_stable: bool) -> Json:
     """Under random steps of the inputs; an unstable plant gets only a short run.
 
-    A resolution that was searched for gets the search's own trial, with full-range steps.
+    A ring, or a resolution that was searched for, gets the search's own trial.
     """
     problem, refine = env.problem, env.batch.solver.refine
-    if problem.plant.found:
-        trial = settling_trial(problem.plant, problem.sample_time, simulator_of)
+    if problem.plant.found or problem.plant.periodic:
+        trial = trial_for(problem.plant, problem.sample_time, simulator_of)
         trial = trial or Trial(problem.sample_time)
         error = Refinement(problem.plant, trial, simulator_of, refine).error()
     else:
@@ -92,13 +92,20 @@ def _grid_error(env: PlantEnv, keywords: Json, is_stable: bool) -> Json:
     return {**error._asdict(), "within_limits": error.size <= 1}
 
 
+def _corners(spans: Sequence[Sequence[float]]) -> list[Sequence[float]]:
+    if 2 ** len(spans) <= MOST_CORNERS:
+        return [*itertools.product(*spans)]
+    sides = np.random.default_rng(0).integers(0, 2, (MOST_CORNERS, len(spans)))
+    return [*np.where(sides, *np.transpose(spans)).tolist()]
+
+
 def _reachable(problem: Problem, states: Sequence[SteadyState]) -> Array:
     """The least and greatest steady outputs of `states` within the bounds, and on walks from their
     middle to each corner of the bounds."""
     plant, start = problem.plant, states[len(states) // 2].inputs
     outputs = [state.outputs for state in states if is_within_bounds(plant, state)]
     outputs = outputs or [states[len(states) // 2].outputs]
-    for corner in itertools.product(*plant.bounds.T):
+    for corner in _corners(plant.bounds.T.tolist()):
         solver = SteadySolver(plant)
         solver.for_outputs_or_nearest(np.mean(problem.setpoint_ranges, axis=1))
         for inputs in np.linspace(start, corner, 12):
@@ -112,11 +119,8 @@ def _reachable(problem: Problem, states: Sequence[SteadyState]) -> Array:
 def _reaches_every_setpoint(setup: Setup, ranges: Mapping[str, Interval]) -> bool:
     """Whether the inputs can hold the ends of the ranges at each corner of the true parameters."""
     plant, drawn = setup.problem.plant, setup.scenario.mismatch
-    corners: Iterable[Sequence[float]] = itertools.product(*drawn.values())
-    if 2 ** len(drawn) > MOST_CORNERS:
-        sides = np.random.default_rng(0).integers(0, 2, (MOST_CORNERS, len(drawn)))
-        corners = np.where(sides, *np.transpose(list(drawn.values()))).tolist()
-    solver, ends = SteadySolver(plant), np.array([*itertools.product(*ranges.values())])
+    corners = _corners([*drawn.values()])
+    solver, ends = SteadySolver(plant), np.unique(_corners([*ranges.values()]), axis=0)
     if setup.ties_setpoints:
         table = setpoint_table(setup)[1]
         ends = table[[*table.argmin(axis=0), *table.argmax(axis=0)]]

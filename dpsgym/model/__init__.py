@@ -2,6 +2,7 @@
 
 from sympy import Eq
 
+from dpsgym.model.actuators import actuator_array
 from dpsgym.model.boundary import danckwerts
 from dpsgym.model.plant import Plant
 from dpsgym.model.resolution import Resolution
@@ -25,6 +26,7 @@ __all__ = [
     "Plant",
     "Resolution",
     "State",
+    "actuator_array",
     "danckwerts",
     "ddx",
     "integral",

@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 from sympy.core.relational import Relational
 
+from dpsgym.model.numeric import numeric
 from dpsgym.model.symbols import x
 
 
@@ -24,7 +25,7 @@ def breaks(
     for switch in {s.subs(constants) for e in expressions for s in switches(e)}:
         if switch.atoms(sympy.Symbol) != {x}:
             continue
-        formula, places = sympy.lambdify(x, switch, "numpy"), np.linspace(0, length, 2001)
+        formula, places = numeric([x], switch), np.linspace(0, length, 2001)
         with np.errstate(all="ignore"):
             is_positive = np.broadcast_to(formula(places) > 0, places.shape)
             crossed = np.flatnonzero(np.diff(is_positive))

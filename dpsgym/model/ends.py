@@ -1,5 +1,6 @@
 """Checking boundary conditions of any form against the characteristics."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import sympy
 from dpsgym._support.arrays import Array
 from dpsgym.model.balances import Balances
 from dpsgym.model.boundary import LEFT, RIGHT, side_of, written
-from dpsgym.model.symbols import point
+from dpsgym.model.symbols import locally, point, running_integral, x
 
 NEGLIGIBLE = 1e-9
 
@@ -18,10 +19,13 @@ class FreeEnd(NamedTuple):
     """A change of the fields at one end that the interior leaves for the conditions to set."""
 
     side: int
-    change: Array  # by field, in half-ranges
+    change: Array  # by field, in half-ranges, at the middle of the ranges
+    family: Sequence[int] = ()  # the fields that it is a wave of, if they are several
+    speed: float = 0.0
+    outgoing: Sequence[float] = ()  # the speeds of their waves that leave there
 
 
-def _incoming(balances: Balances, family: list[int], side: int) -> Iterator[Array]:
+def _incoming(balances: Balances, family: list[int], side: int) -> Iterator[FreeEnd]:
     """The waves of some fields without diffusion that run into the plant."""
     fields, ranges, inward = balances.fields, balances.ranges, (1, -1)[side]
     names, position = ", ".join(fields[k].name for k in family), side * ranges.length
@@ -34,7 +38,7 @@ def _incoming(balances: Balances, family: list[int], side: int) -> Iterator[Arra
                 "so its inlet would move. Narrow the ranges so that the flow keeps one direction."
             )
         if inward in signs:
-            yield np.eye(len(fields))[family[0]]
+            yield FreeEnd(side, np.eye(len(fields))[family[0]])
         return
     spreads = np.array([fields[k].spread for k in family])
     matrix = [[ranges.typical(balances.advection[i][j], position) for j in family] for i in family]
@@ -44,8 +48,10 @@ def _incoming(balances: Balances, family: list[int], side: int) -> Iterator[Arra
             f"The equations of {names} have the complex wave speeds {speeds.round(6).tolist()}, so "
             "they have no stable solution. Check the signs of their slopes."
         )
-    for wave in waves.real.T[inward * speeds.real > NEGLIGIBLE * np.abs(speeds).max()]:
-        yield wave @ np.eye(len(fields))[family]
+    comes_in = inward * speeds.real > NEGLIGIBLE * np.abs(speeds).max()
+    for wave, speed in zip(waves.real.T[comes_in], speeds.real[comes_in], strict=True):
+        change = wave @ np.eye(len(fields))[family]
+        yield FreeEnd(side, change, family, speed, speeds.real[~comes_in].tolist())
 
 
 def free_ends(balances: Balances) -> list[FreeEnd]:
@@ -57,8 +63,53 @@ def free_ends(balances: Balances) -> list[FreeEnd]:
             if terms[row].diffuses:
                 found.append(FreeEnd(side, np.eye(len(terms))[row]))
             elif row == flowing[0]:
-                found += [FreeEnd(side, wave) for wave in _incoming(balances, flowing, side)]
+                found += _incoming(balances, flowing, side)
     return found
+
+
+def _may_fold(balances: Balances, end: FreeEnd, equation: sympy.Eq) -> bool:
+    """Whether the end's effect on a condition changes sign within the declared ranges."""
+    ranges, residual = balances.ranges, equation.lhs - equation.rhs
+    effect = sum(
+        ranges.flat(residual).diff(ranges.stand_in(probe)) * field.spread * part
+        for probe in residual.atoms(point)
+        for field, part in zip(balances.fields, end.change, strict=True)
+        if probe.args[0] == field.symbol and side_of(probe, ranges.length) == end.side
+    )
+    return {-1, 1} <= ranges.signs(sympy.sympify(effect))
+
+
+def _local_wave(balances: Balances, end: FreeEnd) -> list[sympy.Expr]:
+    """The end's change, less what the present state would carry out.
+
+    A factor A - λ takes away the wave of speed λ. That speed is exact in a pair of fields. In more
+    it is the typical one, and a second factor takes most of what the first has left.
+    """
+    fields, family, position = balances.fields, end.family, end.side * balances.ranges.length
+    there = {f.symbol: point(f.symbol, sympy.Float(position)) for f in fields}
+    matrix = sympy.zeros(len(fields))
+    for i, j in itertools.product(family, repeat=2):
+        matrix[i, j] = locally(balances.advection[i][j], there | {x: position})
+    wave = sympy.Matrix([field.spread for field in fields] * end.change)
+    speeds = [(typical, typical) for typical in 2 * [*end.outgoing]]
+    if len(family) == 2 and end.outgoing:
+        (a, b), (c, d) = matrix.extract(family, family).tolist()
+        gap = (-1, 1)[end.side] * sympy.sqrt((a - d) ** 2 + 4 * b * c)
+        speeds = [((a + d + gap) / 2, end.outgoing[0])]
+    for speed, typical in speeds if not matrix.has(running_integral) else ():
+        wave = (matrix * wave - speed * wave) / (end.speed - typical)
+    return [*wave]
+
+
+def turning_waves(balances: Balances, equations: Sequence[sympy.Eq]) -> list[sympy.Expr]:
+    """Each free end's change of each field, as formulas of the state at that end.
+
+    There are none if the constant changes can meet the conditions all over the ranges.
+    """
+    ends = free_ends(balances)
+    if not any(_may_fold(balances, end, e) for end in ends if end.outgoing for e in equations):
+        return []
+    return [part for end in ends for part in _local_wave(balances, end)]
 
 
 def _effects(balances: Balances, equation: sympy.Eq, ends: Sequence[FreeEnd]) -> Array:

@@ -13,7 +13,10 @@ from dpsgym.model.transport import derivatives
 @functools.lru_cache(maxsize=128)
 def coefficients(plant: Plant) -> tuple[sympy.Expr, ...] | None:
     """Of the state and the inputs, in all that the plant declares. None if it is not linear."""
-    variables = [*derivatives(plant.fields, 0, 1, 2), *(entry.symbol for entry in plant.inputs)]
+    variables = [
+        *derivatives(plant.fields, 0, 1, 2, 3, 4),
+        *(entry.symbol for entry in plant.inputs),
+    ]
     sides = [equation.lhs - equation.rhs for equation in plant.boundary]
     excesses, found = [constraint.excess for constraint in plant.constraints], []
     for expression in (*plant.rates, *sides, *plant.outputs, *excesses):
@@ -26,10 +29,11 @@ def coefficients(plant: Plant) -> tuple[sympy.Expr, ...] | None:
         unknowns = [*variables, *points.values()]
         if any(switch.has(*unknowns) for switch in bare.atoms(Relational)):
             return None
-        slopes = [bare.diff(unknown) for unknown in unknowns]
-        if any(slope.has(*unknowns) for slope in slopes):
-            return None
-        found += [*slopes, *points]  # a point's place may be a parameter too
+        for slope in map(bare.diff, unknowns):
+            if slope.has(*unknowns):
+                return None
+            found.append(slope)
+        found += points  # a point's place may be a parameter too
     return tuple(found)
 
 

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 import sympy
@@ -20,6 +21,7 @@ from dpsgym.model.feeds import check_feeds
 from dpsgym.model.jumps import check_jumps
 from dpsgym.model.measurements import declared_measurements, measurement
 from dpsgym.model.resolution import Resolution
+from dpsgym.model.rings import ring_terms, without_fluxes
 from dpsgym.model.sampling import Ranges
 from dpsgym.model.symbols import (
     Declared,
@@ -46,6 +48,8 @@ class Plant:
         outputs: expressions of point values, integrals, states and inputs, or one `norm(...)`.
         inputs: the order of the inputs in an action; by default alphabetical.
         length: the far end of the domain.
+        periodic: whether the domain is a ring. It then has no `boundary`, and its equations may
+            hold `.dxxx` and `.dxxxx`.
         limits: inequalities such as `T <= 1.5`. An episode that breaks one has run away.
         constraints: inequalities by name, such as `{"hot": T <= 390}`. Breaking one is charged for
             as `cost`. One that is not on a single field gives its scale: `(inequality, scale)`.
@@ -59,7 +63,7 @@ class Plant:
     Attributes:
         fields: the rows of a solver's state: what `equations` names, and then the measurements.
         is_local: whether its equations are local and its boundary conditions linear, with no
-            lumped state, `ddx` or measurement. Otherwise `conditions` is empty.
+            lumped state, `ddx`, measurement or ring. Otherwise `conditions` is empty.
         found: the resolution that a search has chosen, where none is stated.
     """
 
@@ -72,6 +76,7 @@ class Plant:
     outputs: tuple[sympy.Expr, ...]
     limits: tuple[sympy.Rel, ...]
     length: float
+    periodic: bool
     worst_error: float | None
     resolution: Resolution
     time_unit: str
@@ -85,11 +90,12 @@ class Plant:
     def __init__(
         self,
         equations: Mapping[Field, Expression] | Mapping[Field | State, Expression],
-        boundary: Sequence[sympy.Eq],
-        outputs: Mapping[str, Expression],
+        boundary: Sequence[sympy.Eq] = (),
+        outputs: Mapping[str, Expression] = MappingProxyType({}),
         *,
         inputs: Sequence[Input] | None = None,
         length: float = 1.0,
+        periodic: bool = False,
         limits: Sequence[sympy.Rel] = (),
         constraints: Mapping[str, sympy.Rel | tuple[sympy.Rel, float]] | None = None,
         measurements: Mapping[str, sympy.Expr | tuple[sympy.Expr, Interval]] | None = None,
@@ -112,9 +118,10 @@ class Plant:
         inequalities = [inequality for inequality, _ in charged.values()]
         read = declared_measurements(measurements or {})
         fields = tuple(field.quantity for field in equations)
+        stated = [_differentiate(sympy.sympify(rate, strict=True)) for rate in equations.values()]
         declared, (rates, boundary, results, limits, bounds, readings) = _in_plain_symbols(
             fields,
-            [_differentiate(sympy.sympify(rate, strict=True)) for rate in equations.values()],
+            map(without_fluxes, stated) if periodic else stated,
             boundary,
             outputs.values(),
             limits,
@@ -141,7 +148,11 @@ class Plant:
                 (*fields, measurement(name, reading, span, ranges)),
                 (*rates, sympy.Integer(0)),
             )
-        terms, conditions = _standard_form(fields, rates, boundary, ranges)
+        if periodic:
+            terms, conditions = ring_terms(fields, rates, boundary), None
+        else:
+            validation.check_second_order(fields, rates)
+            terms, conditions = _standard_form(fields, rates, boundary, ranges)
         check_jumps(Balances(fields, rates, ranges), {p.symbol: p.value for p in parameters})
         check_feeds(fields, terms, boundary, ranges)
         validation.check_finite(fields, rates, [term.diffuses for term in terms], length)
@@ -157,6 +168,7 @@ class Plant:
             outputs=results,
             limits=limits,
             length=length,
+            periodic=bool(periodic),
             worst_error=worst_error,
             resolution=resolution,
             time_unit=time_unit,
@@ -180,7 +192,7 @@ class Plant:
     def structure(self) -> tuple[object, ...]:
         """All that its steady states depend on, but for the parameters' values."""
         equations = self.rates, self.boundary, self.outputs, self.measurements
-        return self.fields, self.inputs, self.length, *equations
+        return self.fields, self.inputs, self.length, self.periodic, *equations
 
     def balances(self) -> Balances:
         quantities = self.fields + self.inputs + self.parameters

@@ -8,7 +8,8 @@ import sympy
 from numpy.typing import ArrayLike
 
 from dpsgym._support.arrays import Array, Interval
-from dpsgym.model.symbols import Quantity, integral, norm, point, running_integral, x
+from dpsgym.model.numeric import numeric
+from dpsgym.model.symbols import HIGHEST_ORDER, Quantity, integral, norm, point, running_integral, x
 
 MOST_COMBINED = 10  # symbols whose corners are all tried; past that, as many are drawn
 
@@ -20,7 +21,7 @@ class Ranges:
         self.length = length
         self._spans: dict[sympy.Basic, Interval] = {}
         self._points: dict[sympy.Basic, sympy.Symbol] = {}
-        for entry, order in itertools.product(quantities, (1, 2)):
+        for entry, order in itertools.product(quantities, range(1, HIGHEST_ORDER + 1)):
             steepest = entry.spread * (2 / length) ** order
             self._spans[entry.derivative(order)] = -steepest, steepest
         self._spans |= {entry.symbol: entry.span for entry in quantities}
@@ -55,7 +56,7 @@ class Ranges:
         low, high = np.reshape([self._spans[symbol] for symbol in symbols], (-1, 2)).T
         places = np.reshape(positions, (-1, 1)).astype(float)
         smooth = flat.replace(sympy.DiracDelta, lambda *_: sympy.Integer(0))
-        formula = sympy.lambdify([x, *symbols], smooth, "numpy", dummify=True)
+        formula = numeric([x, *symbols], smooth)
         with np.errstate(all="ignore"):
             found = formula(places, *(low + fractions * (high - low)).T)
         return np.broadcast_to(np.real(found), (len(places), len(fractions))).astype(float)

@@ -15,6 +15,7 @@ x = sympy.Symbol("x", real=True)
 
 Expression: TypeAlias = sympy.Expr | float
 
+HIGHEST_ORDER = 4  # of a derivative along the plant
 UNBOUNDED = -math.inf, math.inf
 LEAST_FRACTION = 0.01  # of its value, that a parameter which keeps its sign comes down to
 
@@ -65,7 +66,7 @@ class Quantity:
         return (self.range[1] - self.range[0]) / 2
 
     def derivative(self, order: int) -> sympy.Symbol:
-        """The plain symbol for a field's value (order 0), slope (1) or curvature (2)."""
+        """The plain symbol for a field's value (order 0), slope (1), curvature (2) and so on."""
         return sympy.Symbol(f"{self.name}_{'x' * order}", real=True) if order else self.symbol
 
 
@@ -106,10 +107,9 @@ class Field(Declared):
     @property
     def dx(self) -> "Field":
         """The derivative along the plant."""
-        if self.order == 2:
+        if self.order == HIGHEST_ORDER:
             raise ValueError(
-                f"{self.name}x is a third derivative, and the solvers take at most a second. "
-                "Higher derivatives are out of scope."
+                f"{self.name}x is a fifth derivative, and the solvers take at most a fourth."
             )
         return Field.of(self.quantity, self.order + 1)
 
@@ -117,6 +117,16 @@ class Field(Declared):
     def dxx(self) -> "Field":
         """The second derivative along the plant."""
         return self.dx.dx
+
+    @property
+    def dxxx(self) -> "Field":
+        """The third derivative, which a periodic plant may hold."""
+        return self.dxx.dx
+
+    @property
+    def dxxxx(self) -> "Field":
+        """The fourth derivative, which a periodic plant may hold."""
+        return self.dxx.dxx
 
     @property
     def dy(self) -> NoReturn:
@@ -154,7 +164,7 @@ class State(Declared):
             "bare, or declare it as a Field if it varies along the plant."
         )
 
-    dxx = at = dx
+    dxx = dxxx = dxxxx = at = dx
 
 
 class Input(Declared):
@@ -229,6 +239,15 @@ class norm(Nonlocal):
     """The L2 norm of an expression over the plant's length."""
 
     nargs = 1
+
+    @property
+    def components(self) -> list[sympy.Expr]:
+        """a and b of norm(sqrt(a**2 + b**2)), which unlike that root are smooth at 0."""
+        inside, exponent = self.args[0].as_base_exp()
+        terms = [term.as_coeff_Mul() for term in sympy.Add.make_args(inside)]
+        if exponent != sympy.S.Half or not all(c > 0 and t.is_Pow and t.exp == 2 for c, t in terms):
+            return [self.args[0]]
+        return [sympy.sqrt(factor) * square.base for factor, square in terms]
 
 
 class running_integral(Nonlocal):

@@ -9,6 +9,7 @@ import sympy
 from dpsgym.model import transport
 from dpsgym.model.boundary import side_of, written
 from dpsgym.model.symbols import (
+    HIGHEST_ORDER,
     Declared,
     Field,
     Nonlocal,
@@ -26,7 +27,7 @@ from dpsgym.model.symbols import (
 
 FUNCTIONS = (
     *(sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tan, sympy.tanh, sympy.sinh, sympy.cosh),
-    *(sympy.asinh, sympy.atanh),
+    *(sympy.asin, sympy.acos, sympy.atan, sympy.asinh, sympy.atanh, sympy.erf),
     *(sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Piecewise, sympy.Max, sympy.Min),
 )
 
@@ -75,7 +76,7 @@ def declared_symbols(
             if not isinstance(call, (*FUNCTIONS, Nonlocal, ddx)):
                 known = ", ".join(function.__name__ for function in FUNCTIONS)
                 raise ValueError(f"The function {call.func} is not supported. Use: {known}, sqrt.")
-    seen = {f.derivative(order).name: f for f in fields for order in range(3)}
+    seen = {f.derivative(order).name: f for f in fields for order in range(HIGHEST_ORDER + 1)}
     for symbol in sorted(symbols, key=str):
         if not isinstance(symbol, Declared):
             raise ValueError(
@@ -108,7 +109,8 @@ def check_derivatives(
     fields: Sequence[Quantity], rates: Sequence[sympy.Expr], others: Sequence[sympy.Basic]
 ) -> None:
     """Whole profiles of slopes exist only in the fields' equations, outside integrals."""
-    gradients, curvatures = {*transport.derivatives(fields, 1, 2)}, transport.derivatives(fields, 2)
+    gradients = {*transport.derivatives(fields, 1, 2, 3, 4)}
+    curvatures = transport.derivatives(fields, 2, 3, 4)
     inside = [part for whole in (*rates, *others) for part in whole.atoms(Nonlocal)]
     lumped = [rate for field, rate in zip(fields, rates, strict=True) if field.is_lumped]
     for part in (*others, *lumped, *(p.args[0] for p in inside if not isinstance(p, point))):
@@ -120,10 +122,15 @@ def check_derivatives(
     for part in inside:
         if part.has(*curvatures):
             raise ValueError(f"{written(part)} is a curvature at a point. Use a value or a slope.")
-    if any(call.has(*curvatures) for rate in rates for call in rate.atoms(ddx)):
+
+
+def check_second_order(fields: Sequence[Quantity], rates: Sequence[sympy.Expr]) -> None:
+    whole = sympy.Tuple(*rates)
+    is_inside = any(call.has(*transport.derivatives(fields, 2)) for call in whole.atoms(ddx))
+    if is_inside or whole.has(*transport.derivatives(fields, 3, 4)):
         raise ValueError(
-            "A curvature inside ddx is a third derivative, and the solvers take at most a second. "
-            "Higher derivatives are out of scope."
+            "The equations hold a third derivative or a fourth, which only a plant with "
+            "periodic=True may. With ends, higher derivatives than a second are out of scope."
         )
 
 

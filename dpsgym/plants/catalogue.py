@@ -23,6 +23,11 @@ MODULES = {
     "SolarField": "solar_field",
     "Crystalliser": "crystalliser",
     "Canal": "canal",
+    "KuramotoSivashinsky": "kuramoto_sivashinsky",
+    "UnstableTransport": "unstable_transport",
+    "ReactionDiffusion": "reaction_diffusion",
+    "Traffic": "traffic",
+    "Stefan": "stefan",
 }
 PLANTS = tuple(name for name in MODULES if "-" not in name)
 

@@ -19,3 +19,4 @@ GARCIA = (
     "M. R. García, C. Vilas, L. O. Santos and A. A. Alonso, *A robust multi-model predictive "
     "controller for distributed parameter systems* (Journal of Process Control 22, 2012)"
 )
+BHAN = "L. Bhan, Y. Bian, M. Krstic and Y. Shi, *PDE Control Gym*"

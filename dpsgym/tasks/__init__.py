@@ -3,6 +3,15 @@
 from dpsgym.tasks.benchmark import Benchmark
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import Scenario
-from dpsgym.tasks.starts import LimitCycle, OpenLoop, Profiles, Steady
+from dpsgym.tasks.starts import Attractor, LimitCycle, OpenLoop, Profiles, Steady
 
-__all__ = ["Benchmark", "LimitCycle", "OpenLoop", "Problem", "Profiles", "Scenario", "Steady"]
+__all__ = [
+    "Attractor",
+    "Benchmark",
+    "LimitCycle",
+    "OpenLoop",
+    "Problem",
+    "Profiles",
+    "Scenario",
+    "Steady",
+]

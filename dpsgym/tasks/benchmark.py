@@ -40,6 +40,7 @@ class Benchmark:
             An output that is such a field at a point is read so too.
         operate: fields of `Scenario` that replace those derived for `operate`, and so for `shift`.
             A `start` of None is the default one.
+        variants: further scenarios by name, each `operate` with these nominal parameters.
         weights: by output, what its squared error is multiplied by; 1 if it is left out. With
             several outputs and no weights, each error is measured in its own half-range.
     """
@@ -66,6 +67,7 @@ class Benchmark:
     analysers: Sequence[str] = ()
     operate: Mapping[str, Any] = field(default_factory=dict)
     weights: Mapping[str, float] = field(default_factory=dict)
+    variants: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
@@ -157,4 +159,8 @@ class Benchmark:
             running, shifted=True, about="`operate` on a plant that is not what agents are told."
         )
         scenarios = {"track": track, "robust": robust, "operate": running, "shift": shift}
+        for name, parameters in self.variants.items():
+            about = "`operate` with " + ", ".join(f"`{p}` = {v:g}" for p, v in parameters.items())
+            keywords = {**running.keywords, "parameters": parameters}
+            scenarios[name] = dataclasses.replace(running, keywords=keywords, about=f"{about}.")
         return scenarios | dict(self.experiments)

@@ -21,7 +21,16 @@ from dpsgym.model.boundary import written
 from dpsgym.model.symbols import Quantity
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.setup import Setup
-from dpsgym.tasks.starts import AtRest, LimitCycle, OpenLoop, Profiles, Start, Steady
+from dpsgym.tasks.starts import (
+    AtRest,
+    Attractor,
+    LimitCycle,
+    OpenLoop,
+    Profiles,
+    Start,
+    Steady,
+    is_drawn,
+)
 
 FORMAT = 1
 
@@ -74,6 +83,7 @@ def _plant(plant: Plant) -> Json:
         ],
         measurements=plant.measurements,
         length=plant.length,
+        periodic=plant.periodic or None,
         worst_error=plant.worst_error,
         resolution=_stated(intervals=stated.intervals, step=stated.step, method=stated.method)
         | _stated(stretch=_unless(1, stated.stretch)),
@@ -83,7 +93,10 @@ def _plant(plant: Plant) -> Json:
 def _start(start: Start) -> Json:
     match start:
         case Steady(inputs, setpoints):
-            return {"Steady": _stated(inputs=inputs, setpoints=setpoints)}
+            drawn = is_drawn((inputs or {}).values()) or None
+            return {"Steady": _stated(inputs=inputs, setpoints=setpoints, drawn=drawn)}
+        case Attractor(settle, count, inputs):
+            return {"Attractor": _stated(settle=settle, count=count, inputs=inputs)}
         case AtRest(setpoints):
             return {"AtRest": {"setpoints": setpoints}}
         case Profiles(base, variations, inputs):

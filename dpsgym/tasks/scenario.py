@@ -40,6 +40,7 @@ class Scenario:
         borrows: the scenarios whose presets and policies serve where it has none, in order.
         floor_error: the error, in half-ranges of the setpoints, whose loss is added to both sides
             of a ratio. It is for scenarios in which the oracle's loss can be nearly 0.
+        keywords: its own defaults for `parameters`, `sensors` and `sample_time` of `gym.make`.
     """
 
     duration: float
@@ -65,6 +66,7 @@ class Scenario:
     dips: ByName = field(default_factory=dict)
     borrows: Sequence[str] = ("track", "robust", "paper")
     floor_error: float = 0.0
+    keywords: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def is_random(self) -> bool:

@@ -27,6 +27,7 @@ from dpsgym.tasks.sensors import extended, instrument_names, lay_out
 from dpsgym.tasks.starts import AtRest, Steady
 
 MAX_STEPS = 10_000_000
+_SCENARIO_KEYWORDS = "parameters", "sensors", "sample_time"
 _ADVICE = {
     **dict.fromkeys(["delay", "period", "bias"], 'instruments, as in {"T_out": {"delay": 0.3}}'),
     **dict.fromkeys(["lag", "rate"], 'actuators, as in {"u": {"lag": 0.2, "rate": 5}}'),
@@ -104,6 +105,11 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     scenarios = benchmark.scenarios
     name = checks.choice("scenario", _or(keywords.scenario, DEFAULT_SCENARIO), scenarios)
     base = scenarios[name]
+    own = checks.by_name(
+        "keyword of a scenario", base.keywords, _SCENARIO_KEYWORDS, '{"sensors": "full"}'
+    )
+    plant = benchmark.plant.with_parameters(own.pop("parameters", None))
+    keywords = replace(keywords, **{key: _or(given.get(key), value) for key, value in own.items()})
     sample_time = checks.positive("sample_time", _or(keywords.sample_time, benchmark.sample_time))
     duration = checks.positive("duration", _or(keywords.duration, base.duration))
     if duration / sample_time > MAX_STEPS:
@@ -112,7 +118,7 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
             f"{MAX_STEPS:,} steps. Shorten the duration or lengthen the sample."
         )
     refine = checks.whole("refine", keywords.refine, 1, MAX_REFINE)
-    plant = benchmark.plant.with_parameters(keywords.parameters)
+    plant = plant.with_parameters(keywords.parameters)
     check_nominal(benchmark.name, plant)
     plant = resolved(plant, sample_time, simulator_of)
     scenario, offsets = _with_true_parameters(base, plant, keywords)

@@ -7,14 +7,16 @@ in compiled code. Solving for a steady state at each reset would cost more than 
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from dpsgym._support import checks
+from dpsgym._support import cache, checks, status
 from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.digests import digest
 from dpsgym.analysis.steady import (
     Named,
     NoSteadyState,
@@ -28,19 +30,25 @@ from dpsgym.analysis.steady import (
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.backends.numba.solver import Solver
+from dpsgym.discretise.accuracy import random_waves
 from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym.discretise.tabulation import tabulate
 from dpsgym.model import Plant
 from dpsgym.model.symbols import Expression
 
 MAX_PROFILE_POINTS = 10_001
+MOST_AXES, DRAWN = 4, 64  # past that many ranges, a table has so many random rows
+STATES_A_RUN = 8  # of an attractor
 
 Shapes: TypeAlias = Mapping[str, Expression]  # functions of x, by field
 
 
 @dataclass(frozen=True)
 class StartTable:
-    """Profiles and first inputs at evenly spaced coordinates, in C order over `shape`."""
+    """Profiles and first inputs at evenly spaced coordinates, in C order over `shape`.
+
+    With no `shape`, a reset picks one row at random.
+    """
 
     shape: tuple[int, ...]
     profiles: Array
@@ -106,6 +114,20 @@ def _show(named: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in named.items())
 
 
+def is_drawn(spans: Iterable[float | Interval]) -> bool:
+    """Whether too many of them are ranges for a table to have every combination."""
+    return sum(bool(np.ptp(span)) for span in spans) > MOST_AXES
+
+
+def _spanning(spans: Sequence[Interval], points: int) -> tuple[tuple[int, ...], Array]:
+    """A table's shape, and a row of coordinates for each of its entries."""
+    if is_drawn(spans):
+        lows, highs = np.transpose(spans)
+        return (), np.random.default_rng(0).uniform(lows, highs, (DRAWN, len(spans)))
+    axes = [np.linspace(low, high, points if low < high else 1) for low, high in spans]
+    return tuple(map(len, axes)), np.array([*itertools.product(*axes)])
+
+
 def _steady_starts(solver: Solver, shape: tuple[int, ...], states: list[SteadyState]) -> StartTable:
     plant, inputs = solver.plant, np.array([state.inputs for state in states])
     if not all(is_within_bounds(plant, state) for state in states):
@@ -133,9 +155,8 @@ class Steady:
         if self.setpoints is None:
             named = checks.by_name("input", self.inputs, plant.input_names, '{"u": 0.5}')
             spans = [checks.span(f"The input {name}", entry) for name, entry in named.items()]
-            axes = [np.linspace(low, high, 3 if low < high else 1) for low, high in spans]
-            corners = [dict(zip(named, row, strict=True)) for row in itertools.product(*axes)]
-            shape, states = tuple(map(len, axes)), [steady_state(plant, inputs=c) for c in corners]
+            shape, rows = _spanning(spans, 3)
+            states = [steady_state(plant, inputs=dict(zip(named, r, strict=True))) for r in rows]
         else:
             given = [self.setpoints[name] for name in plant.output_names]
             ranges = tuple(tuple(np.broadcast_to(entry, 2).tolist()) for entry in given)
@@ -272,3 +293,55 @@ class LimitCycle:
         if self.random_phase:
             return "a random phase of the limit cycle"
         return f"the limit cycle at the peak of the outlet's {self.peak_of}"
+
+
+@dataclass(frozen=True)
+class Attractor:
+    """A random state of those that the nominal plant wanders among, if its inputs are held.
+
+    Attributes:
+        settle: long enough to get there from small random waves about the middle of the ranges.
+        count: how many states episodes pick from.
+        inputs: those that are held. By default 0, or the nearest bound.
+    """
+
+    settle: float
+    count: int = 1024
+    inputs: Named | None = None
+
+    def __post_init__(self) -> None:
+        checks.positive("An attractor's settle", self.settle)
+        checks.whole("An attractor's count", self.count, 1, 2**16)
+
+    def tabulate(self, solver: Solver) -> StartTable:
+        # Not refined, since chaos would then give other starts.
+        own, inputs = (
+            Solver(solver.plant, solver.sample_time),
+            _first_inputs(solver.plant, self.inputs, self.count),
+        )
+        name = f"attractor-{digest(repr(own.plant.structure))}.table"
+        facts = self, own.plant.parameters, own.grid, own.sample_time, own.model.substeps
+        states = cache.remembered(name, facts, lambda: self._states(own, inputs[0]))
+        return StartTable((), states @ grid_change(own.grid, solver.grid), inputs)
+
+    def _states(self, solver: Solver, inputs: Array) -> Array:
+        """From many short runs. Over a long one, rounding would make each machine's differ."""
+        plant, grid, simulator = solver.plant, solver.grid, Simulator(solver.model)
+        samples, generator = math.ceil(self.settle / solver.sample_time), np.random.default_rng(0)
+        states = np.empty((self.count, *solver.pointwise.shape))
+        with status.waiting_for("finding the plant's attractor"):
+            for k, profiles in enumerate(states):
+                if k % STATES_A_RUN:
+                    last, steps = states[k - 1], math.ceil(samples / STATES_A_RUN)
+                else:
+                    waves = random_waves(plant, grid, max(grid.intervals // 4, 1), generator)
+                    last, steps = solver.pointwise.typical() + waves / 2, samples
+                profiles.flat[:] = simulator.step(last.ravel(), plant.values(inputs), steps)
+        return states
+
+    @property
+    def is_random(self) -> bool:
+        return self.count > 1
+
+    def describe(self) -> str:
+        return "a random state of the attractor"

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from dpsgym._support.arrays import Array, Integers, Mask
+from dpsgym.analysis.shapes import shape_count
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.flows import carries_jumps, has_inlet_inputs
 from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
@@ -23,7 +24,8 @@ from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.fronts import Fronts
 from dpsgym_baselines.estimators.lateness import Arrivals
-from dpsgym_baselines.estimators.unknowns import SHAPES, Unknowns
+from dpsgym_baselines.estimators.unknowns import Unknowns
+from dpsgym_baselines.shared.chaos import is_chaotic
 from dpsgym_baselines.shared.nominal import grows, nominal_model, settling_samples
 from dpsgym_baselines.shared.settings import Given, Settings, derived
 
@@ -45,7 +47,8 @@ class KalmanSettings(Settings):
     Attributes:
         state_noise, parameter_noise: how far the filter expects each to wander in one settling
             time, in half-ranges, besides any drift that the problem states. By default 0.03 and
-            0.5, or far less if it states one.
+            0.5, or far less if it states one. On a chaotic plant, where the filter must not trust
+            its own past, `state_noise` is 0.1.
         offset_rate: how fast the average of its corrections forgets, per settling time. It is
             faster while the outputs miss their predictions by more than noise explains.
         first_guess: values at evenly spaced points, by field.
@@ -59,6 +62,7 @@ class KalmanSettings(Settings):
     @classmethod
     def defaults(cls, problem: Problem, given: Given) -> Given:
         state, parameter, rate = (0.002, 0.05, 0.1) if problem.drift else (0.03, 0.5, 0.7)
+        state = 0.1 if is_chaotic(problem) else state
         return {"state_noise": state, "parameter_noise": parameter, "offset_rate": rate}
 
 
@@ -105,9 +109,12 @@ class KalmanFilter:
         self._forgetting = min(1.0, settings.offset_rate / settling_samples(problem))
         self._quick_rate = min(0.5, QUICK_RATE / settling_samples(problem))
         self._periods = parts.timing.periods[parts.output_channels]
-        self._shapes = parts.smooth_rows([SHAPES] * fields)
+        shapes = shape_count(plant)
+        self._shapes = parts.smooth_rows([shapes] * fields)
         owners = np.bincount([field for field, _ in sensors.points], minlength=fields)
-        wandering = [parts.smooth_rows(np.clip(owners + 1, 2, SHAPES).tolist())]
+        wandering = [
+            parts.smooth_rows(np.clip(owners + 1, shapes if plant.periodic else 2, shapes).tolist())
+        ]
         wandering += [5 * parts.unit_rows(parts.output_errors)]
         noises = [settings.state_noise * np.vstack(wandering)]
         noises += [settings.parameter_noise * parts.unit_rows(parts.levels)]
@@ -117,6 +124,7 @@ class KalmanFilter:
         # What is left out grows on an unstable plant, and on cells little of it fades by diffusion.
         # Nor does it in a pure flow, where many fields need more directions.
         least = RANK * (3 if is_delicate else 2 if carries_jumps(plant) and fields > 4 else 1)
+        least += len(self._shapes) if plant.periodic else 0  # whose active waves need not fade
         rank = self.rank = least + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
         rows, width = rank + len(self._noise) + len(self._shocks), model.state_size + remembered
         self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3

@@ -5,13 +5,12 @@ import itertools
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.analysis.shapes import smooth_shapes
+from dpsgym.analysis.shapes import shape_count, smooth_shapes
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.lateness import LATEST, Timing
 from dpsgym_baselines.shared.nominal import output_spreads
 
-SHAPES = 8  # the most smooth changes that a field is given
 FARTHEST = 6.0  # spreads that the estimate of a parameter that is not measured may move
 MOST_BIASES = 24  # past that many, the sensors' biases count as noise
 MOST_REMEMBERED = 20_000
@@ -122,9 +121,9 @@ class Unknowns:
 
     def smooth_rows(self, counts: list[int]) -> Array:
         """So many smooth changes of each field, of about its half-range."""
-        plant, nodes = self.problem.plant, self.grid.nodes
-        rows = np.zeros((len(counts), SHAPES, len(counts), len(nodes)))
+        plant, nodes, most = self.problem.plant, self.grid.nodes, shape_count(self.problem.plant)
+        rows = np.zeros((len(counts), most, len(counts), len(nodes)))
         for k, field in enumerate(plant.fields):
-            rows[k, :, k] = field.spread * smooth_shapes(plant, k, nodes)[:SHAPES]
-        kept = rows[np.arange(SHAPES) < np.array(counts)[:, None]].reshape(-1, self.state.stop)
+            rows[k, :, k] = field.spread * smooth_shapes(plant, k, nodes)[:most]
+        kept = rows[np.arange(most) < np.array(counts)[:, None]].reshape(-1, self.state.stop)
         return np.pad(kept, [(0, 0), (0, self.size - self.state.stop)])

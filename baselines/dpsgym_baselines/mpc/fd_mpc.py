@@ -28,6 +28,10 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
     tuning = "points", "horizon", "move_weight", "moves", "compensation", "estimator"
 
     @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        return "it has no differences for a periodic plant" if problem.plant.periodic else None
+
+    @classmethod
     def choices(cls, problem: Problem) -> Choices:
         horizon, unit = cls._resolve(problem, {}).horizon, unit_weight(problem)
         steps = [(1, 0.01), (2.5, 0.01), (1, 0.3), (2.5, 0.3), (6, 0.01), (6, 3), (6, 30)]

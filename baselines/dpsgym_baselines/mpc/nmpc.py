@@ -13,6 +13,7 @@ from dpsgym_baselines.mpc.optimisers import ONE_STEP, WarmStart
 from dpsgym_baselines.mpc.planning import SLOW, PlanningSettings
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
+from dpsgym_baselines.shared.chaos import is_chaotic
 from dpsgym_baselines.shared.nominal import grows, is_stable, past_dead_time, unit_weight
 from dpsgym_baselines.shared.rehearsal import Choices
 from dpsgym_baselines.shared.settings import Given, because, derived
@@ -103,6 +104,8 @@ class NMPC(MPC[NMPCSettings]):
                 "parameter_noise": (0.01, 0.5, "log"),
                 "offset_rate": (0.02, 0.5, "log"),
             }
+        if is_chaotic(problem):
+            space["state_noise"] = 0.02, 0.5, "log"
         return space | margin_search_space(problem)
 
     def parts(self) -> Parts:

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from dpsgym.model import norm
 from dpsgym.tasks import Problem
+from dpsgym_baselines.shared.chaos import is_chaotic
 from dpsgym_baselines.shared.nominal import (
     grows,
     linearisation,
@@ -22,8 +23,11 @@ MOVE_WEIGHT = 0.03  # of the inputs against the outputs, both in half-ranges
 def stabilising_horizon(problem: Problem) -> float:
     """In settling times, on the linearisation and with no bounds, by Riccati's recursion.
 
-    An output that first moves the wrong way hides an instability from a short horizon.
+    An output that first moves the wrong way hides an instability from a short horizon. A chaotic
+    plant starts far from any linearisation, and needs a whole settling time to find its way.
     """
+    if is_chaotic(problem):
+        return 1.0
     model, inputs = linearisation(problem), len(problem.plant.inputs)
     if not grows(problem) or any(isinstance(output, norm) for output in problem.plant.outputs):
         return HORIZONS[0]

@@ -35,6 +35,8 @@ def _power(base: ArrayLike, exponent: ArrayLike) -> jax.Array:
 
 _FUNCTIONS = {
     **{name: getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "fabs", "where")},
+    **{name: getattr(jnp, name) for name in ("asin", "acos", "atan")},
+    "erf": jax.scipy.special.erf,
     "sqrt": _sqrt,
     "power": _power,
     "gated": gated,

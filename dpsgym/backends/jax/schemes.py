@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
-from dpsgym.backends.jax import characteristics, spectral, volumes
+from dpsgym.backends.jax import characteristics, fourier, spectral, volumes
 from dpsgym.backends.jax.stepper import Envelope, Stepper
 from dpsgym.discretise.scheme import Discretisation
 
 STEPPERS: dict[str, Callable[[Discretisation, Envelope], Stepper]] = {
     "characteristics": characteristics.stepper,
     "spectral": spectral.stepper,
+    "fourier": fourier.stepper,
     "finite-volume": volumes.stepper,
 }

@@ -1,5 +1,6 @@
 """The array form of `discretise.volumes`, with as many steps and stages as its envelope needs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -81,57 +82,92 @@ class _Lines:
         self.stencils = stencils = discretisation.constants
         self.equations = Equations(discretisation.equations, discretisation.tables)
         self.smooth, self.fields = stencils.limiting**2, len(stencils.spreads)
-        self.iterations = 1 if _has_affine_ends(discretisation.plant) else 2
+        is_affine = _has_affine_ends(discretisation.plant) and not stencils.waves_turn
+        self.iterations = 1 if is_affine else 2
 
-    def _with_ends(self, q: jax.Array, amounts: jax.Array) -> list[jax.Array]:
-        """Each end is extrapolated from the cells, and then moved by the free ends on its side."""
-        stencils, rows = self.stencils, list(q)
-        for k in np.flatnonzero(~stencils.lumped):
-            cells, spread, changes = q[k, 1:-1], stencils.spreads[k], stencils.free_changes[:, k]
+    def _extrapolated(self, q: jax.Array) -> list[jax.Array]:
+        """With each end from the cells beside it."""
+        rows = list(q)
+        for k in np.flatnonzero(~self.stencils.lumped):
+            cells, spread = q[k, 1:-1], self.stencils.spreads[k]
             left, right = (
                 spread * extrapolated(inward[:4] / spread, self.smooth)
-                + sum(
-                    amounts[j] * changes[j]
-                    for j in np.flatnonzero(changes * (stencils.free_sides == side))
-                )
-                for side, inward in enumerate([cells, cells[::-1]])
+                for inward in (cells, cells[::-1])
             )
             rows[k] = jnp.concatenate([left[None], cells, right[None]])
         return rows
 
-    def _missed(self, amounts: jax.Array, q: jax.Array, values: Values) -> jax.Array:
-        return self.equations.numbers("residuals", self._with_ends(q, amounts), values)
+    def _moved(
+        self, rows: list[jax.Array], amounts: jax.Array, changes: jax.Array | Array
+    ) -> list[jax.Array]:
+        """With each end moved by the free ends on its side."""
+        stencils, rows = self.stencils, list(rows)
+        for k in np.flatnonzero(~stencils.lumped):
+            matters = stencils.waves_turn | (stencils.free_changes[:, k] != 0)
+            left, right = (
+                rows[k][-side]
+                + sum(
+                    amounts[j] * changes[j, k]
+                    for j in np.flatnonzero(matters & (stencils.free_sides == side))
+                )
+                for side in range(2)
+            )
+            rows[k] = jnp.concatenate([left[None], rows[k][1:-1], right[None]])
+        return rows
+
+    def _ends(self, q: jax.Array, values: Values) -> Callable[[jax.Array], list[jax.Array]]:
+        """From the free ends' amounts to the rows. Waves that turn follow the midpoint rule."""
+        rows, usual = self._extrapolated(q), self.stencils.free_changes
+        if not self.stencils.waves_turn:
+            return lambda amounts: self._moved(rows, amounts, usual)
+
+        def waves(at: list[jax.Array]) -> jax.Array:
+            return self.equations.numbers("waves", at, values).reshape(usual.shape)
+
+        tangents = waves(rows)
+        return lambda a: self._moved(rows, a, waves(self._moved(rows, a / 2, tangents)))
 
     def closure(self, q: jax.Array, values: Values) -> _Closure:
         """By Newton's method. Only the steps of `closed`, which follow, carry a gradient."""
         amounts = jnp.zeros(len(self.stencils.free_sides))
-        fixed = jax.lax.stop_gradient((q, values))
         tolerance = jnp.finfo(amounts.dtype).eps ** 0.5
-
-        def newton(state: tuple[jax.Array, jax.Array, int]) -> tuple[jax.Array, jax.Array, int]:
-            amounts, _, count = state
-            jacobian = jax.jacfwd(self._missed)(amounts, *fixed)
-            step = jnp.linalg.solve(jacobian, self._missed(amounts, *fixed))
-            length = jnp.abs(step).sum()
-            return amounts - step / jnp.maximum(length, 1), length, count + 1
-
         if self.iterations > 1:
-            amounts, length, _ = jax.lax.while_loop(
-                lambda state: (state[1] > tolerance) & (state[2] < MOST_ITERATIONS),
-                newton,
-                (amounts, jnp.array(jnp.inf, float), 0),
-            )
-            amounts = jnp.where(length < 100 * tolerance, amounts, jnp.nan)
-        return _Closure(amounts, jnp.linalg.inv(jax.jacfwd(self._missed)(amounts, q, values)))
+            q, values = jax.lax.stop_gradient((q, values))
+        ends = self._ends(q, values)
+
+        def missed(amounts: jax.Array) -> tuple[jax.Array, jax.Array]:
+            residuals = self.equations.numbers("residuals", ends(amounts), values)
+            return residuals, residuals
+
+        def newton(state: tuple[_Closure, jax.Array, int]) -> tuple[_Closure, jax.Array, int]:
+            (amounts, _), _, count = state
+            jacobian, residuals = jax.jacfwd(missed, has_aux=True)(amounts)
+            inverse = jnp.linalg.inv(jacobian)
+            length = jnp.abs(step := inverse @ residuals).sum()
+            return _Closure(amounts - step / jnp.maximum(length, 1), inverse), length, count + 1
+
+        if self.iterations == 1:
+            return _Closure(amounts, jnp.linalg.inv(jax.jacfwd(missed)(amounts)[0]))
+        (amounts, inverse), length, _ = jax.lax.while_loop(
+            lambda state: (state[1] > tolerance) & (state[2] < MOST_ITERATIONS),
+            newton,
+            (_Closure(amounts, jnp.eye(len(amounts))), jnp.array(jnp.inf, float), 0),
+        )
+        return _Closure(jnp.where(length < 100 * tolerance, amounts, jnp.nan), inverse)
 
     def closed(
         self, q: jax.Array, values: Values, closure: _Closure
     ) -> tuple[list[jax.Array], _Closure]:
         """With ends that meet the conditions, by steps that keep the closure's Jacobian."""
-        amounts = closure.amounts
-        for _ in range(self.iterations):
-            amounts -= jnp.sum(closure.inverse * self._missed(amounts, q, values), axis=1)
-        return self._with_ends(q, amounts), _Closure(amounts, closure.inverse)
+        ends = self._ends(q, values)
+
+        def corrected(_: int, amounts: jax.Array) -> jax.Array:
+            missed = self.equations.numbers("residuals", ends(amounts), values)
+            return amounts - jnp.sum(closure.inverse * missed, axis=1)
+
+        is_short = not self.stencils.waves_turn  # or else, unrolled, it takes minutes to compile
+        amounts = jax.lax.fori_loop(0, self.iterations, corrected, closure.amounts, unroll=is_short)
+        return ends(amounts), _Closure(amounts, closure.inverse)
 
     def _divergence(self, at_faces: jax.Array) -> jax.Array:
         return jnp.pad(jnp.diff(at_faces), 1) * self.stencils.per_width

@@ -9,6 +9,7 @@ from dpsgym.discretise.scheme import Discretisation
 MODULES = {
     "characteristics": "characteristics",
     "spectral": "spectral.stepping",
+    "fourier": "fourier",
     "finite-volume": "volumes.stepping",
 }
 

@@ -25,7 +25,7 @@ from dpsgym.backends.numba.episodes.layout import (
     EpisodeConfig,
 )
 from dpsgym.backends.numba.episodes.loss import ISM_PART, charge, integrate
-from dpsgym.backends.numba.episodes.randomness import LAGS, START, between
+from dpsgym.backends.numba.episodes.randomness import LAGS, START, between, uniform
 from dpsgym.backends.numba.episodes.schedules import (
     begin_ramps,
     begin_schedules,
@@ -65,6 +65,8 @@ def _interpolate_start(config: EpisodeConfig, key: int, state: Pointer, values: 
         values[k] = 0.0
     for corner in range(1 << len(config.start_shape)):
         entry, weight = corner_of(config.start_shape, corner, key, START, 0)
+        if not len(config.start_shape):
+            entry = int(uniform(key, START, 0) * len(config.start_states))
         combine(1.0, state, weight, row(config.start_states, entry), size, state)
         for k in range(inputs):
             values[k] += weight * config.start_inputs[entry, k]

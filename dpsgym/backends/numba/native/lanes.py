@@ -123,6 +123,20 @@ def _llvm(name: str) -> Callable[..., Any]:
     return emit
 
 
+def _libm(name: str) -> Callable[..., Any]:
+    """Lane by lane, for the functions that LLVM has no vector form of."""
+
+    def emit(builder: Any, lanes: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()])
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        for index in map(ir.IntType(32), range(WIDTH)):
+            value = builder.call(function, [builder.extract_element(lanes, index)])
+            lanes = builder.insert_element(lanes, value, index)
+        return lanes
+
+    return emit
+
+
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), b, a)
 
@@ -173,6 +187,7 @@ def _quick_power(builder: Any, base: Any, exponent: Any) -> Any:
 exp, where = _function(_exp), _function(_where, 3)
 larger, smaller = _function(_larger, 2), _function(_smaller, 2)
 log, sin, cos, sqrt, fabs = (_function(_llvm(n)) for n in ("log", "sin", "cos", "sqrt", "fabs"))
+asin, acos, atan, erf = (_function(_libm(name)) for name in ("asin", "acos", "atan", "erf"))
 power, quick_power = _function(_llvm("pow"), 2), _function(_quick_power, 2)
 
 

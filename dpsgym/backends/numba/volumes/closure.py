@@ -24,17 +24,27 @@ def extrapolated(cell: Pointer, inward: int, smooth: float) -> float:
     return cell[0] + (7 * a - 3 * b) / 8 * steady / (steady + 8 * ((a - b) ** 2 + (b - c) ** 2))
 
 
-@inner
-def _missed(scheme: Volumes, values: Pointer, work: Pointer, out: Pointer) -> None:
-    """Set the ends for the present amounts, and see by how much the conditions are missed."""
+@inlined
+def _set_ends(scheme: Volumes, work: Pointer, changes: Pointer, share: float) -> None:
     eq = scheme.equations
     for field in range(eq.fields):
         q = row_of(scheme, work, VALUE, field)
         for side in range(2):
             q[side * (eq.nodes - 1)] = work[scheme.extrapolated + 2 * field + side]
         for k in range(len(scheme.free_sides)):
-            change = work[scheme.amounts + k] * scheme.free_changes[k, field]
+            change = share * work[scheme.amounts + k] * changes[k * eq.fields + field]
             q[scheme.free_sides[k] * (eq.nodes - 1)] += change
+
+
+@inner
+def _missed(scheme: Volumes, values: Pointer, work: Pointer, out: Pointer) -> None:
+    """Set the ends for the present amounts, and see by how much the conditions are missed."""
+    if scheme.waves_turn:  # then the midpoint rule follows each wave's curve
+        _set_ends(scheme, work, at(work, scheme.tangents), 0.5)
+        run(scheme, scheme.waves, values, work, at(work, scheme.chords))
+        _set_ends(scheme, work, at(work, scheme.chords), 1.0)
+    else:
+        _set_ends(scheme, work, at(scheme.free_changes, 0), 1.0)
     run(scheme, scheme.residuals, values, work, out)
 
 
@@ -92,6 +102,9 @@ def close(scheme: Volumes, values: Pointer, work: Pointer, limiting: float) -> N
             smooth = (limiting * scheme.spreads[field]) ** 2
             out[0] = extrapolated(at(q, 1), 1, smooth)
             out[1] = extrapolated(at(q, eq.nodes - 2), -1, smooth)
+            q[0], q[eq.nodes - 1] = out[0], out[1]
+    if scheme.waves_turn:
+        run(scheme, scheme.waves, values, work, at(work, scheme.tangents))
     previous, reach = math.inf, 1.0
     is_stale = math.isnan(work[scheme.inverse])
     for _ in range(MOST_ITERATIONS):

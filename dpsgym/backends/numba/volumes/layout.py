@@ -26,6 +26,7 @@ class Volumes(Block, Stencils):
     fluxes: Routine
     rates: Routine
     residuals: Routine
+    waves: Routine
     tables: Matrix
     rate_cost: int  # operations at one node
     work_size: int
@@ -37,6 +38,8 @@ class Volumes(Block, Stencils):
     patch: int
     stages: int
     extrapolated: int
+    tangents: int
+    chords: int
     amounts: int
     missed: int
     inverse: int
@@ -60,9 +63,11 @@ def row_of(scheme: Volumes, work: Pointer, kind: int, field: int) -> Pointer:
 
 @functools.lru_cache(maxsize=128)
 def _generate(lowered: Lowered, quick: bool) -> tuple[list[Routine], int]:
-    writers = [Writer(lowered, name, quick) for name in ("speeds", "fluxes", "rates", "residuals")]
+    names = "speeds", "fluxes", "rates", "residuals", "waves"
+    writers = [Writer(lowered, name, quick) for name in names]
     costs = [writer.rows(lowered.groups[writer.name]) for writer in writers[:3]]
-    writers[3].numbers(lowered.groups["residuals"])
+    for writer in writers[3:]:
+        writer.numbers(lowered.groups[writer.name])
     return [*map(routine_of, writers)], sum(costs[1:])
 
 
@@ -81,6 +86,8 @@ def lay_out(discretisation: Discretisation[Stencils]) -> Volumes:
         "patch": 5 * WIDTH,
         "stages": 4 * size,
         "extrapolated": padded(2 * fields),
+        "tangents": padded(len(ends) * fields),
+        "chords": padded(len(ends) * fields),
         "amounts": free,
         "missed": 2 * free,
         "inverse": padded(2 * len(ends) ** 2 + 1),
@@ -88,7 +95,7 @@ def lay_out(discretisation: Discretisation[Stencils]) -> Volumes:
     }
     starts = starts_of(lengths)
     del starts["margin"]
-    (speeds, face_fluxes, rates, residuals), cost = _generate(
+    (speeds, face_fluxes, rates, residuals, waves), cost = _generate(
         discretisation.equations, not plant.is_local
     )
     rows = replace(stencils, per_width=pad(stencils.per_width), per_gap=pad(stencils.per_gap))
@@ -101,6 +108,7 @@ def lay_out(discretisation: Discretisation[Stencils]) -> Volumes:
         fluxes=face_fluxes,
         rates=rates,
         residuals=residuals,
+        waves=waves,
         tables=pad(discretisation.tables),
         rate_cost=cost + 95 * stencils.carried.sum() + 4 * stencils.sloped.sum() + 3 * fields,
         work_size=sum(lengths.values()),

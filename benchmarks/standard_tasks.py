@@ -1,0 +1,43 @@
+"""Untuned agents on the field's standard tasks: python benchmarks/standard_tasks.py [FOLDER]
+
+Training runs go on in FOLDER if they are stopped.
+"""
+
+import sys
+
+import gymnasium as gym
+import numpy as np
+from measured import keep
+
+import dpsgym
+from dpsgym.agents.protocol import DoesNotFit
+from dpsgym.experiments.seeds import seeds
+from dpsgym.results.budgets import CURVE_EPISODES
+
+PLANTS = "KuramotoSivashinsky", "UnstableTransport", "ReactionDiffusion", "Traffic", "Stefan"
+AGENTS = "pid", "lqg", "backstepping", "nmpc"
+UNSEEN = seeds("validation", CURVE_EPISODES + 20)[CURVE_EPISODES:]  # by training
+
+
+def row(plant, folder):
+    env = gym.make(f"dps/{plant}-v0")
+
+    def metrics(agent):
+        built = dpsgym.make_agent(agent, env)
+        return [dpsgym.run_episode(env, built, seed).metrics for seed in UNSEEN]
+
+    def cell(agent):
+        try:
+            runs = metrics(agent)
+        except DoesNotFit:
+            return "-"
+        ratio, runaways = np.mean([r.loss for r in runs]) / held, sum(r.runaway for r in runs)
+        return f"{ratio:.2g}" + (f", {runaways} ran away" if runaways else "")
+
+    held = np.mean([run.loss for run in metrics("hold")])
+    return [plant, *map(cell, [*AGENTS, dpsgym.train(plant, folder, algo="dpc")])]
+
+
+if __name__ == "__main__":
+    folder = sys.argv[1] if sys.argv[1:] else "runs/defaults"
+    keep("standard_tasks", [["Plant", *AGENTS, "dpc"], *(row(plant, folder) for plant in PLANTS)])

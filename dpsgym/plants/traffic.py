@@ -1,0 +1,79 @@
+"""Congested traffic on a stretch of motorway, by the Aw-Rascle-Zhang model."""
+
+from sympy import Expr, Min, pi, sin, sqrt
+
+from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, ddx, norm, x
+from dpsgym.plants.sources import BHAN
+from dpsgym.tasks import Benchmark, Profiles, Scenario
+
+LENGTH, FREE_SPEED, JAM = 500.0, 40.0, 0.16  # m, m/s and vehicles for each m
+DENSITY, SPEED = 0.12, 10.0  # that are aimed at
+
+rho = Field("rho", (0.09, 0.15), "1/m", "density of vehicles")
+y = Field("y", (-0.5, 0.5), "1/s", "flux over that which drivers aim for")
+outflow = Input("outflow", (0.96, 1.44), "1/s", "flux that is let out")
+inflow = Parameter("inflow", 1.2, "1/s", "flux that comes in", spread=0.06)
+tau = Parameter("tau", 60.0, "s", "time in which drivers adapt their speed")
+
+
+def aimed_flux(density: Expr) -> Expr:
+    return density * FREE_SPEED * (1 - density / JAM)
+
+
+def wavy(amplitude: float) -> dict[str, Expr]:
+    """With the same flux everywhere."""
+    density = DENSITY * (1 + amplitude * sin(3 * pi * x / LENGTH))
+    return {"rho": density, "y": DENSITY * SPEED - aimed_flux(density)}
+
+
+flux = y + aimed_flux(rho)
+v = flux / rho
+capacity = (y.at(LENGTH) / rho.at(LENGTH) + FREE_SPEED) ** 2 * JAM / (4 * FREE_SPEED)
+
+plant = Plant(
+    equations={rho: -ddx(flux), y: -ddx(y * v) - y / tau},
+    boundary=[
+        Eq(y.at(0) + aimed_flux(rho.at(0)), inflow),
+        Eq(y.at(LENGTH) + aimed_flux(rho.at(LENGTH)), Min(outflow, 0.98 * capacity)),
+    ],
+    outputs={"deviation": norm(sqrt((rho / DENSITY - 1) ** 2 + (v / SPEED - 1) ** 2))},
+    length=LENGTH,
+    limits=[rho <= JAM, v <= rho * FREE_SPEED / JAM - 1],  # neither jammed, nor flowing freely
+    worst_error=20.0,
+    resolution=Resolution(intervals=127, step=0.25),
+    time_unit="s",
+)
+
+held = {"outflow": DENSITY * SPEED}
+change = {name: profile - wavy(0)[name] for name, profile in wavy(0.1).items()}
+
+benchmark = Benchmark(
+    "Traffic",
+    plant,
+    sample_time=2.0,
+    settling_time=100.0,
+    sensors={"rho": [50.0, 150.0, 250.0, 350.0, 450.0]},
+    setpoints={"deviation": 0.0},
+    output_ranges={"deviation": (-3, 3)},
+    unmeasured=["deviation"],
+    start=Profiles(wavy(0), [(change, (0.5, 1.0))], inputs=held),
+    operate={"preview": 0.0},
+    experiments={
+        "paper": Scenario(
+            240.0,
+            Profiles(wavy(0.1), inputs=held),
+            {"deviation": [(0, 0.0)]},
+            about="Stop-and-go waves of 10 %.",
+        )
+    },
+    about="Stop-and-go waves run up and down a congested road, and metering its exit must calm "
+    "them. They travel at 10 m/s with the traffic and 20 m/s against it, so that takes at least "
+    "75 s. The road integrates the vehicles that come and go.",
+    published="H. Yu and M. Krstic, *Traffic congestion control for Aw-Rascle-Zhang model*: the "
+    f"model. {BHAN}: its values and the start. We could open neither, so both are second-hand.",
+    ours="The output, the sensors, the sample time, the spread and all scenarios but `paper`. "
+    "Each move sends a jump along the road, which the cells smear. So under large steps the output "
+    "is 0.4 % off that of a finer grid, which is over our usual limit.",
+    departures="The exit lets out at most 98 % of what the road can carry there. An episode ends "
+    "if the road jams or flows freely, since the two boundary conditions hold only in between.",
+)
