@@ -47,6 +47,8 @@ benchmarks: .venv/.all
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/dpc.py
 	$(BIN)/python benchmarks/standard_tasks.py
+	$(BIN)/python benchmarks/fits.py
+	$(BIN)/python benchmarks/deployed.py
 
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard --jobs 2
@@ -77,5 +79,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.all: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable ".[rl,jax,cluster,dev]"
+	$(INSTALL) --editable ".[rl,jax,onnx,cluster,dev]"
 	touch $@ .venv/.core

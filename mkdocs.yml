@@ -48,6 +48,7 @@ nav:
       - plants/SolarField.md
       - plants/Crystalliser.md
       - plants/Canal.md
+      - plants/HotWaterPipe.md
       - plants/KuramotoSivashinsky.md
       - plants/UnstableTransport.md
       - plants/ReactionDiffusion.md
@@ -56,6 +57,8 @@ nav:
   - Controllers: controllers.md
   - JAX and gradients: jax.md
   - Your own plant: own-plant.md
+  - Measured logs: logs.md
+  - On a real plant: deploying.md
   - Your own agent: own-agent.md
   - Training: training.md
   - Comparing agents: comparing.md

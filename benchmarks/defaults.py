@@ -17,6 +17,7 @@ from dpsgym.agents.finding import agent_names
 from dpsgym.agents.protocol import DoesNotFit
 from dpsgym.experiments.tuning import VALIDATION_EPISODES
 
+TUNED = dpsgym.PLANTS[: dpsgym.PLANTS.index("HotWaterPipe")]  # those with presets
 EPISODES, FEWER = 20, 6  # for nmpc, and for the others
 
 
@@ -49,7 +50,7 @@ def row(plant, folder):
 if __name__ == "__main__":
     judge = functools.partial(row, folder=sys.argv[1] if sys.argv[1:] else "runs/defaults")
     with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:
-        ratios, rows = zip(*pool.map(judge, dpsgym.PLANTS), strict=True)
+        ratios, rows = zip(*pool.map(judge, TUNED), strict=True)
     mean = ["geometric mean", f"{np.exp(np.log(ratios).mean()):.2f}", ""]
     keep(
         "defaults", [["Plant", "Default nmpc over tuned", "The worst agent over hold"], *rows, mean]

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from defaults import TUNED
 from families import FAMILIES
 from gauntlet import PUBLISHED, benchmark_of
 from measured import keep
@@ -104,10 +105,10 @@ if __name__ == "__main__":
     for core in (available := sorted(os.sched_getaffinity(0))[:2]):
         cores.put(core)
     with ProcessPoolExecutor(len(available), initializer=on_one_core, initargs=(cores,)) as pool:
-        rows = pool.map(judge, [*dpsgym.PLANTS, TUTORIAL, *numbers])
+        rows = pool.map(judge, [*TUNED, TUTORIAL, *numbers])
         families = [FAMILIES[n % len(FAMILIES)].__name__.replace("_", " ") for n in numbers]
         for name, plants in {
-            "dpc": dpsgym.PLANTS,
+            "dpc": TUNED,
             "dpc_untuned": ["the tutorial's", *families],
         }.items():
             found = [next(rows) for _ in plants]

@@ -25,6 +25,11 @@ from dpsgym.experiments.leaderboard import leaderboard as leaderboard
 from dpsgym.experiments.showing import run as run
 from dpsgym.experiments.tuning import tune as tune
 from dpsgym.experiments.verification import verify as verify
+from dpsgym.logs.estimation import estimate as estimate
+from dpsgym.logs.fitting import fit as fit
+from dpsgym.logs.log import Log as Log
+from dpsgym.logs.reading import read_log as read_log
+from dpsgym.logs.replay import replay as replay
 from dpsgym.model import Eq as Eq
 from dpsgym.model import Field as Field
 from dpsgym.model import Input as Input
@@ -53,6 +58,8 @@ from dpsgym.tasks import Profiles as Profiles
 from dpsgym.tasks import Scenario as Scenario
 from dpsgym.tasks import Steady as Steady
 from dpsgym.tasks.observations import make_observation as make_observation
+from dpsgym_baselines.deploy.controller import Controller as Controller
+from dpsgym_baselines.deploy.exporting import export as export
 from dpsgym_baselines.learned.sb3_agent import from_sb3 as from_sb3
 from dpsgym_baselines.learned.settings import TrainingSettings as TrainingSettings
 from dpsgym_baselines.learned.training import train as train

@@ -23,7 +23,7 @@ UNSTABLE = (
     "Stefan",
 )
 STANDARD = dpsgym.PLANTS[dpsgym.PLANTS.index("KuramotoSivashinsky") :]
-TUNED = tuple(name for name in dpsgym.PLANTS if name not in STANDARD)  # with presets and policies
+TUNED = dpsgym.PLANTS[: dpsgym.PLANTS.index("HotWaterPipe")]  # with presets and policies
 HARD = TUNED[TUNED.index("MeltSpinning") :]
 TEXTBOOK = sorted(path.stem for path in (ROOT / "examples/plants").glob("*.py"))
 SCENARIOS = [(name, s) for name in dpsgym.PLANTS for s in dpsgym.find_benchmark(name).scenarios]
@@ -76,3 +76,7 @@ def run_page(name, code, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)
     assert "nan" not in printed
+
+
+PIPE_COLUMNS = {"T_in": "inlet_water", "m": "flow", "T_out": "outlet_water"}
+PIPE_LOGS = sorted((ROOT / "examples/logs").glob("*.csv"))

@@ -1,6 +1,7 @@
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -21,6 +22,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", manual())
 def test_a_pages_code_runs_and_prints_no_nan(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples/logs", tmp_path / "examples/logs")
     run_page(page, manual()[page], capsys)
 
 

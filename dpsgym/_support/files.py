@@ -6,7 +6,7 @@ import os
 import threading
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any, TypeAlias
@@ -14,6 +14,8 @@ from typing import Any, TypeAlias
 import filelock
 import numpy as np
 from numpy.typing import NDArray
+
+from dpsgym._support.digests import digest
 
 MAX_UNPACKED = 256 * 2**20
 
@@ -70,6 +72,20 @@ def read_json(path: Path, advice: str) -> Json:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_generated(sources: Mapping[Path, str], comment: str) -> None:
+    """Write source files, unless a person has written or changed any of them."""
+
+    def marked(code: str) -> str:
+        return f"{comment} From dpsgym, which never replaces an edited file. {digest(code)}\n{code}"
+
+    for path in filter(Path.exists, sources):
+        old = path.read_text(encoding="utf-8", errors="replace")
+        if old != marked(old.partition("\n")[2]):
+            raise ValueError(f"{path} was written or edited by hand. Move it, or save elsewhere.")
+    for path, code in sources.items():
+        write_text(path, marked(code))
 
 
 def write_json(path: Path, content: object, indent: int | None = 1) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkable
 
-from dpsgym._support.arrays import Signal
+from dpsgym._support.arrays import Array, Signal
 from dpsgym.tasks import Problem
 
 TRUE_STATE, NOT_STATED = "true state", "not stated"
@@ -92,6 +92,15 @@ class Tunable(Protocol):
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace: ...
+
+
+@runtime_checkable
+class Tracks(Protocol):
+    """For `Controller`: it is told by how much the inputs were set past its commands, in their
+    units, and so can run on while the plant is in manual. Any other agent starts afresh after that.
+    """
+
+    def track(self, gap: Array) -> None: ...
 
 
 @runtime_checkable

@@ -79,6 +79,33 @@ def _workers(parser: argparse.ArgumentParser, *, cluster: bool = True) -> None:
         parser.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler to run on")
 
 
+def _logs(parser: argparse.ArgumentParser, *, many: bool = False) -> None:
+    parser.add_argument("env", metavar="ENV", help=ENV)
+    parser.add_argument(
+        "logs", nargs="+" if many else 1, metavar="LOG", help="CSV, or a spreadsheet"
+    )
+    about = "for each input and reading, the title of its column"
+    parser.add_argument(
+        "--column", nargs="+", action="extend", required=True, metavar="NAME=TITLE", help=about
+    )
+    parser.add_argument(
+        "--time", nargs="+", metavar="TITLE", help="of the times, or a date and a clock"
+    )
+    parser.add_argument(
+        "--held", nargs="+", default=[], metavar="NAME", help="kept until the next row"
+    )
+    parser.add_argument(
+        "--missing", nargs="+", type=float, default=[], help="numbers that mean no reading"
+    )
+    parser.add_argument("--decimal", choices=[".", ","], help="if the numbers do not show it")
+    parser.add_argument(
+        "--date-order", choices=["DMY", "MDY", "YMD"], help="if the dates do not show it"
+    )
+    parser.add_argument("--timezone", help="of local times, such as Europe/Brussels")
+    parser.add_argument("--sheet", help="of a spreadsheet, if several have these columns")
+    parser.add_argument("--plot", metavar="FILE", help="where to save a picture")
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("dpsgym", description="Control benchmarks on PDE plants.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -148,6 +175,33 @@ def make_parser() -> argparse.ArgumentParser:
     _out_folder(tune, "runs")
     tune.add_argument("--ship", action="store_true", help="make the results the tuned presets")
     _workers(tune)
+
+    replay = command("replay", "logs.replay", "compare a plant with a measured log", as_json=True)
+    _logs(replay)
+    replay.add_argument("--csv", metavar="FILE", help="the model's outputs at each row")
+
+    fitting = command("fit", "logs.fit", "fit a plant's parameters to logs", as_json=True)
+    _logs(fitting, many=True)
+    fitting.add_argument("--parameter", nargs="+", action="extend", required=True, help="to fit")
+    fitting.add_argument("--out", metavar="FILE", help="where to save the fitted plant, as .py")
+
+    estimate = command("estimate", "logs.estimate", "estimate profiles and parameters along a log")
+    _logs(estimate)
+    estimate.add_argument("--unknown", nargs="+", default=[], help="parameters to estimate")
+    estimate.add_argument("--csv", metavar="FILE", help="the estimates at each row")
+
+    control = command("control", "deploying.control", "answer each line of JSON with a move")
+    _environment(control)
+    _agents(control, many=False)
+    control.add_argument(
+        "--state", metavar="FILE", help="saved after each move, and read at the start"
+    )
+
+    export = command("export", "deploying.export", "write a controller as C, or a policy as ONNX")
+    _environment(export)
+    _agents(export, many=False)
+    export.add_argument("--format", choices=["c", "onnx"], default="c", help="default: c")
+    _out_folder(export, "exported")
 
     fit = command("value-iteration", "offline.value_iteration", "fit moc-adp's cost-to-go")
     fit.add_argument("env", metavar="ENV", help=ENV)

@@ -23,6 +23,7 @@ MODULES = {
     "SolarField": "solar_field",
     "Crystalliser": "crystalliser",
     "Canal": "canal",
+    "HotWaterPipe": "hot_water_pipe",
     "KuramotoSivashinsky": "kuramoto_sivashinsky",
     "UnstableTransport": "unstable_transport",
     "ReactionDiffusion": "reaction_diffusion",

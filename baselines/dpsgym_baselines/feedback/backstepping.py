@@ -11,7 +11,7 @@ from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.estimators.resting_point import RestingPoint
 from dpsgym_baselines.feedback.backstepping_forms import FORMS, form_of
 from dpsgym_baselines.feedback.backstepping_kernels import ReactionDiffusion, Stefan, Transport
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.baseline import Baseline, FromAppliedInputs
 from dpsgym_baselines.shared.lead import LeadSettings
 from dpsgym_baselines.shared.nominal import nominal_model
 from dpsgym_baselines.shared.settings import Given, Settings, because, derived
@@ -50,7 +50,7 @@ class BacksteppingSettings(Settings):
         )
 
 
-class Backstepping(Baseline[BacksteppingSettings]):
+class Backstepping(FromAppliedInputs, Baseline[BacksteppingSettings]):
     """U = U* + law(u) - law(u*), where u* and U* are the steady state that it aims at.
 
     Its kernel is for the nominal parameters. It commands what takes the actuator to U in a sample.

@@ -109,11 +109,9 @@ def _stefan(plant: Plant) -> Form | None:
             -at_wall.diff(named.input) / s,
         )
     ]
-    if (
-        melting_point is None
-        or not all(map(_holds_only, [*numbers, melting_point]))
-        or 0 in numbers
-    ):
+    if melting_point is None or 0 in numbers:
+        return None
+    if not all(map(_holds_only, [*numbers, melting_point])):
         return None
     # What is left may be a source, or the rounding of the coefficients.
     rest = sympy.expand((rate - x * melting * slope / s).subs(curvature, 0))

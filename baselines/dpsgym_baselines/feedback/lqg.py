@@ -10,7 +10,7 @@ from dpsgym.agents.protocol import DoesNotFit, SearchSpace
 from dpsgym.discretise.readings import Readings
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback.sampled_model import SampledModel, sampled_model
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.baseline import Baseline, FromAppliedInputs
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space, plant_lead
 from dpsgym_baselines.shared.nominal import middle_state, settling_samples, unit_loss
 from dpsgym_baselines.shared.rehearsal import Choices
@@ -107,7 +107,7 @@ class _Filter:
         return expected + self.gain @ (readings - self.c @ expected - self.d @ inputs)
 
 
-class LQG(Baseline[LQGSettings]):
+class LQG(FromAppliedInputs, Baseline[LQGSettings]):
     """Δu = -K (x - x*, u - u*), on the estimate of a linear Kalman filter.
 
     x* and u* are the steady state of the setpoints under the estimated parameters and offsets, as

@@ -184,6 +184,9 @@ class PI(Baseline[PISettings]):
     def restart(self) -> None:
         self.state = PIState(*map(np.zeros, self.design.gains.shape))
 
+    def track(self, gap: Array) -> None:
+        self.state = self.state._replace(integral=self.state.integral + gap)
+
     def move(self, reading: Reading) -> Array:
         self.state, commands = step(self.design, self.state, reading, self.targets.at)
         self.operations += 10 * len(commands)

@@ -18,12 +18,14 @@ from dpsgym_baselines.feedback.measurements import (
 )
 from dpsgym_baselines.feedback.pid_law import PIDDesign, first_state, step
 from dpsgym_baselines.feedback.pid_rule import tuning_rule
+from dpsgym_baselines.feedback.standard_form import Gains, standard_form, with_standard_form
 from dpsgym_baselines.shared.baseline import Baseline
 from dpsgym_baselines.shared.nominal import Targets, is_stable
 from dpsgym_baselines.shared.rehearsal import Choices
 from dpsgym_baselines.shared.settings import Settings, because, setting
 
 MOST_SCHEDULING = 4.0  # the factor by which the gains may differ from those at the middle
+STANDARD_FORM = "gain", "integral_time", "derivative_time"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +33,9 @@ class PIDSettings(Settings):
     """Of `pid`.
 
     Attributes:
-        gain_scale: multiplies all three of the tuning rule's gains.
+        gain, integral_time, derivative_time: Kp, Ti and Td in the plant's units, in place of the
+            tuning rule's. Each is one number, or a list with one for each loop. `gains` shows them.
+        gain_scale: multiplies all three of those gains.
         integral_scale, derivative_scale: multiply those two further.
         lead_scale: multiplies the rule's lead into the preview, and the lead of its lead-lag.
         feedforward: the fraction of a measured disturbance's steady effect that is cancelled.
@@ -40,6 +44,9 @@ class PIDSettings(Settings):
     """
 
     wiring: LoopSettings
+    gain: float | Sequence[float] | None = None
+    integral_time: float | Sequence[float] | None = None
+    derivative_time: float | Sequence[float] | None = None
     gain_scale: float = setting(1.0, 0.0)
     integral_scale: float = setting(1.0, 0.0)
     derivative_scale: float = setting(1.0, 0.0)
@@ -77,7 +84,7 @@ class PID(Baseline[PIDSettings]):
     """
 
     name, revision, settings_type = "pid", 2, PIDSettings
-    tuning = "gain_scale", "integral_scale", "derivative_scale"
+    tuning = *STANDARD_FORM, "gain_scale", "integral_scale", "derivative_scale"
 
     @classmethod
     def choices(cls, problem: Problem) -> Choices:
@@ -132,6 +139,7 @@ class PID(Baseline[PIDSettings]):
         problem, settings, paired = self.problem, self.settings, loops.loops_of(self.problem)
         wiring, scale = settings.wiring, settings.gain_scale
         rule = tuning_rule(problem, settings.dead_time_compensation, wiring.decoupling)
+        rule = with_standard_form(problem, rule, *(getattr(settings, n) for n in STANDARD_FORM))
         rule = replace(
             rule,
             gains=scale * rule.gains,
@@ -153,6 +161,11 @@ class PID(Baseline[PIDSettings]):
             schedule=self._schedule(),
         )
 
+    @property
+    def gains(self) -> list[Gains]:
+        """Of each loop, at the middle setpoint."""
+        return standard_form(self.problem, self.design.rule)
+
     def _schedule(self) -> tuple[Array, Array]:
         if not _is_scheduled(self.problem):
             return np.zeros(1), np.ones(1)
@@ -163,6 +176,9 @@ class PID(Baseline[PIDSettings]):
 
     def restart(self) -> None:
         self.state = first_state(self.design)
+
+    def track(self, gap: Array) -> None:
+        self.state = self.state._replace(integral=self.state.integral + gap)
 
     def move(self, reading: Reading) -> Array:
         self.state, commands = step(self.design, self.state, reading, self.targets.at)

@@ -12,7 +12,7 @@ from dpsgym_baselines.mpc.cost import Cost, CostSettings
 from dpsgym_baselines.mpc.loop import Loop
 from dpsgym_baselines.mpc.optimisers import Optimiser
 from dpsgym_baselines.mpc.prediction import PredictionModel
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.baseline import Baseline, FromAppliedInputs
 from dpsgym_baselines.shared.settings import Settings
 
 
@@ -30,7 +30,7 @@ class Parts(NamedTuple):
     optimiser: Optimiser
 
 
-class MPC(Baseline[S]):
+class MPC(FromAppliedInputs, Baseline[S]):
     """A subclass writes `parts`. The objective follows from the settings."""
 
     safety = "constraints"

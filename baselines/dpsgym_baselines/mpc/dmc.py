@@ -12,7 +12,7 @@ from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.convolution import design_dmc, first_state, step
 from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.baseline import Baseline, FromAppliedInputs
 from dpsgym_baselines.shared.nominal import is_stable, past_dead_time, settling_samples, unit_weight
 from dpsgym_baselines.shared.rehearsal import Choices
 from dpsgym_baselines.shared.safety import guarded
@@ -40,7 +40,7 @@ class DMCSettings(MPCSettings):
         return {"move_weight": 0.3 * unit_weight(problem), **estimator}
 
 
-class DMC(Baseline[DMCSettings]):
+class DMC(FromAppliedInputs, Baseline[DMCSettings]):
     """Predicts by the step response at the middle setpoint, plus a constant w: what that leaves
     unexplained of the outputs now. It needs an estimate of the profiles only for constraints."""
 

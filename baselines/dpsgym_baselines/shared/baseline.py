@@ -26,6 +26,13 @@ def _stated(settings: Given) -> Given:
     return {name: value for name, value in settings.items() if value is not None}
 
 
+class FromAppliedInputs:
+    """It works from the inputs as they were applied, so it has no integral to set back."""
+
+    def track(self, gap: Array) -> None:
+        pass
+
+
 class Baseline(Generic[S]):
     """A subclass names its `settings_type`, and writes `prepare`, `restart` and `move`."""
 

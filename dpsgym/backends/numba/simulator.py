@@ -97,6 +97,15 @@ def _step(space: Workspace, state: Array, values: Array, steps: int) -> None:
 
 
 @kernel
+def _follow(space: Workspace, values: Array, states: Array) -> None:
+    stepper, padded = space.stepper, at(space.state, 0)
+    load_state(stepper, row(states, 0), padded)
+    for step in range(len(values)):
+        advance(stepper, padded, row(values, step), row(space.works, 0), at(space.trace, 0))
+        store_state(stepper, padded, row(states, step + 1))
+
+
+@kernel
 def _step_all(
     space: Workspace,
     states: Array,
@@ -156,6 +165,14 @@ class Simulator:
         state = shaped("The state", state, (self.model.state_size,)).copy()
         _step(self._space, state, shaped("The values", values, (self.model.value_count,)), steps)
         return state
+
+    def follow(self, state: ArrayLike, values: Array) -> Array:
+        """Hold each row of `values` for a step. Gives the state at first, and after each."""
+        states = np.empty((len(values) + 1, self.model.state_size))
+        states[0] = shaped("The state", state, states.shape[1:])
+        rows = shaped("The values", values, (len(values), self.model.value_count))
+        _follow(self._space, rows, states)
+        return states
 
     def step_all(
         self, states: Array, values: Array, variants: Integers, steps: int = 1

@@ -1,0 +1,1 @@
+"""An agent on a real plant: in Python as a `Controller`, or exported to C or ONNX."""

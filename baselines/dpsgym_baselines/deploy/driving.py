@@ -1,0 +1,32 @@
+"""Driving a simulated plant through a `Controller`, as a real one would be."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from dpsgym._support.arrays import Array, Signal
+from dpsgym_baselines.deploy.controller import Controller
+from dpsgym_baselines.deploy.screening import shown_readings
+
+
+class Call(TypedDict):
+    readings: dict[str, float]
+    setpoints: dict[str, float]
+    preview: dict[str, Array]
+    applied: dict[str, float]
+    ages: dict[str, float]
+
+
+def call_for(controller: Controller, obs: Signal) -> Call:
+    """The arguments of `step` that an environment's observation stands for."""
+    problem, gauges = controller.problem, controller.gauges
+    plant, reading = problem.plant, problem.read(obs)
+    firsts = np.unique(gauges.of_instruments, return_index=True)[1]
+    shown = shown_readings(problem, np.asarray(obs, float))[firsts]
+    return Call(
+        readings=dict(zip(gauges.names, shown.tolist(), strict=True)),
+        setpoints=dict(zip(plant.output_names, reading.setpoints.tolist(), strict=True)),
+        preview=dict(zip(plant.output_names, reading.preview.T, strict=True)),
+        applied=dict(zip(plant.input_names, reading.inputs.tolist(), strict=True)),
+        ages=dict(zip(problem.sensors.ages, reading.ages.clip(0).tolist(), strict=True)),
+    )

@@ -1,0 +1,60 @@
+"""Exporting a controller: `dpsgym export`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from dpsgym._support import checks, files
+from dpsgym._support.arrays import Interval
+from dpsgym.agents.finding import find_agent, label_of
+from dpsgym.agents.policy_agent import PolicyAgent
+from dpsgym.agents.protocol import AgentLike
+from dpsgym.agents.recipes import make_agent
+from dpsgym.experiments.environments import EnvLike, setup_of
+from dpsgym_baselines.deploy.c_laws import not_exportable
+from dpsgym_baselines.deploy.c_source import c_files
+from dpsgym_baselines.deploy.controller import Controller
+from dpsgym_baselines.feedback.pi import PI
+from dpsgym_baselines.feedback.pid import PID
+from dpsgym_baselines.mpc.dmc import DMC
+from dpsgym_baselines.shared.baseline import Baseline
+
+
+def export(
+    env: EnvLike,
+    agent: AgentLike,
+    out: str | Path,
+    format: str = "c",
+    *,
+    preset: str | None = None,
+    settings: Mapping[str, object] | None = None,
+    ranges: Mapping[str, Interval] | None = None,
+    jumps: Mapping[str, float] | None = None,
+    **keywords: object,
+) -> list[Path]:
+    """Write a controller into the folder `out`, and return its files.
+
+    "c" is for `pi`, `pid`, `dmc` and learned policies. It gives controller.h, controller.c and
+    selftest.c, with the guards of `Controller`, whose other arguments it takes. "onnx" is for
+    policies, and gives controller.onnx, which has no guards.
+    """
+    checks.choice("format", format, ["c", "onnx"])
+    kind, folder = find_agent(agent), Path(out)
+    if isinstance(kind, type) and issubclass(kind, Baseline) and kind not in (PI, PID, DMC):
+        raise not_exportable(label_of(agent))  # before the time that building it takes
+    if format == "c":
+        guarded = Controller(
+            env, agent, preset=preset, settings=settings, ranges=ranges, jumps=jumps, **keywords
+        )
+        sources = {folder / name: code for name, code in c_files(guarded).items()}
+        files.write_generated(sources, "//")
+        return [*sources]
+    checks.installed("Exporting to ONNX", ".[onnx]", "onnx")
+    from dpsgym_baselines.deploy.onnx_graph import policy_model
+
+    problem = setup_of(env, keywords).problem
+    built = make_agent(agent, problem, preset, **settings or {})
+    if not isinstance(built, PolicyAgent) or ranges or jumps:
+        raise ValueError("ONNX is for a learned policy, without the guards. Choose the format c.")
+    with files.replacing(path := folder / "controller.onnx") as draft:
+        draft.write_bytes(policy_model(problem, built.policy).SerializeToString())
+    return [path]

@@ -1,0 +1,66 @@
+"""How often a fit's intervals hold, and how its time grows: python benchmarks/fits.py"""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import scipy.signal
+from measured import keep
+
+import dpsgym
+
+COLUMNS = {"T_in": "inlet_water", "m": "flow", "T_out": "outlet_water"}
+PATHS = sorted((Path(__file__).parents[1] / "examples/logs").glob("*.csv"))
+NOISE = 0.2  # K
+
+
+def coverage(correlation, trials):
+    """The share of intervals that hold the truth, and their half-width over the fits' scatter.
+
+    The pipe's last log is replayed, with noise that has this `correlation` from row to row.
+    """
+    plant, log = dpsgym.find_benchmark("HotWaterPipe").plant, dpsgym.read_log(PATHS[-1], COLUMNS)
+    drive = {name: log.columns[name] for name in ("T_in", "m")}
+    exact = dpsgym.replay(plant, dpsgym.Log(log.times, drive)).outputs["T_out"]
+    truth, generator, found = plant.values()[1:3], np.random.default_rng(0), []
+    for _ in range(trials):
+        shocks = generator.normal(0, NOISE * np.sqrt(1 - correlation**2), 500 + len(log))
+        noise = scipy.signal.lfilter([1], [1, -correlation], shocks)[500:]
+        noisy = dpsgym.Log(log.times, drive | {"T_out": exact + noise})
+        found.append([*dpsgym.fit(plant, noisy, ["C", "h"]).intervals.values()])
+    low, high = np.moveaxis(found, -1, 0)
+    widths = np.median(high - low, axis=0) / np.std(low + high, axis=0)
+    return ((low <= truth) & (truth <= high)).mean(axis=0).min(), widths.mean()
+
+
+def coverages():
+    yield ["Correlation from row to row", "Coverage", "Half-width, in standard deviations"]
+    for correlation in (0.0, 0.9, 0.98):
+        share, width = coverage(correlation, 200)
+        yield [f"{correlation:g}", f"{share:.1%}", f"{width:.1f}"]
+
+
+def times():
+    logs = [dpsgym.read_log(path, COLUMNS) for path in PATHS]
+    plant = dpsgym.find_benchmark("HotWaterPipe").plant.with_parameters({"h": 1000, "C": 2000})
+    print(dpsgym.fit(plant, logs, ["h", "C"]))
+    yield ["Rows", "Core-seconds"]
+    for repeats in (1, 10):
+        longer = [repeated(log, repeats) for log in logs]
+        began = time.process_time()
+        dpsgym.fit(plant, longer, ["h", "C"])
+        yield [f"{sum(map(len, longer)):,}", f"{time.process_time() - began:.1f}"]
+
+
+def repeated(log, repeats):
+    """Its inputs again and again, with the built-in pipe's response and the log's own residuals."""
+    clock = np.cumsum(np.tile(np.diff(log.times, prepend=-3.0), repeats))
+    drive = {name: np.tile(log.columns[name], repeats) for name in ("T_in", "m")}
+    model = dpsgym.replay("HotWaterPipe", dpsgym.Log(clock, drive)).outputs["T_out"]
+    residuals = np.tile(dpsgym.replay("HotWaterPipe", log).residuals["T_out"], repeats)
+    return log if repeats == 1 else dpsgym.Log(clock, drive | {"T_out": model + residuals})
+
+
+if __name__ == "__main__":
+    keep("fit_times", times())
+    keep("fit_coverage", coverages())

@@ -1,0 +1,107 @@
+"""How sure a least-squares fit is, when its errors are correlated in time.
+
+Each quantity's errors are taken as white noise plus an Ornstein-Uhlenbeck process. Their time
+constant and their shares are not known, so the fit's variance is averaged over a grid of both, by
+their restricted likelihood. That allows for the slow errors that the fit itself has absorbed.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.csgraph
+
+from dpsgym._support.arrays import Array
+
+TIME_CONSTANTS, WHITE_SHARES = 14, (1e-3, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95)
+# Of a change of the parameters that each have the same effect: the effect that is left of it when
+# they cannot be told apart, and when it is lost in the rounding of the derivatives.
+COLLINEAR, NEGLIGIBLE = 0.02, 1e-4
+
+
+class Series(NamedTuple):
+    """One quantity's readings in all logs. The `gaps` between them are inf between logs."""
+
+    gaps: Array
+    residuals: Array
+    slopes: Array  # by reading and parameter
+
+
+class _Covariance:
+    """(1 - w) K + w I, where K is the process's correlation. Its inverse Q has three diagonals."""
+
+    def __init__(self, gaps: Array, time_constant: float, white: float) -> None:
+        kept, fresh = np.exp(-gaps / time_constant), -np.expm1(-2 * gaps / time_constant)
+        diagonal = np.append(1.0, 1 / fresh) + np.append(kept**2 / fresh, 0.0)
+        self._bands, self._white = np.array([diagonal, np.append(-kept / fresh, 0.0)]), white
+        self._root = scipy.linalg.cholesky_banded(
+            white * self._bands + [[1 - white], [0]], lower=True
+        )
+        self.log_determinant = 2 * np.log(self._root[0]).sum() + np.log(fresh).sum()
+
+    def solve(self, columns: Array) -> Array:
+        inner = scipy.linalg.cho_solve_banded((self._root, True), columns)
+        result, beside = self._bands[0, :, None] * inner, self._bands[1, :-1, None]
+        result[1:] += beside * inner[:-1]
+        result[:-1] += beside * inner[1:]
+        return result
+
+    def times(self, columns: Array) -> Array:
+        correlated = scipy.linalg.solveh_banded(self._bands, columns, lower=True)
+        return (1 - self._white) * correlated + self._white * columns
+
+
+def _variances(series: Series, influence: Array) -> Array:
+    """Of the sums of its errors, weighted by each column of `influence`."""
+    basis, gaps = scipy.linalg.orth(series.slopes, NEGLIGIBLE), series.gaps
+    freedom, within = len(basis) - basis.shape[1], gaps[np.isfinite(gaps)]
+    if freedom <= 2 or not len(within):
+        return np.full(influence.shape[1], np.inf)
+    longest = max(
+        part[np.isfinite(part)].sum() for part in np.split(gaps, np.flatnonzero(np.isinf(gaps)))
+    )
+    constants = np.geomspace(np.median(within) / 4, longest, TIME_CONSTANTS)
+    columns, likelihoods, variances = np.column_stack([basis, series.residuals]), [], []
+    for time_constant, white in itertools.product(constants, WHITE_SHARES):
+        covariance = _Covariance(gaps, time_constant, white)
+        products = columns.T @ covariance.solve(columns)
+        normal, cross = products[:-1, :-1], products[:-1, -1]
+        squares = max(products[-1, -1] - cross @ np.linalg.solve(normal, cross), 1e-300)
+        volume = covariance.log_determinant + np.linalg.slogdet(normal)[1]
+        likelihoods.append(-(volume + freedom * np.log(squares)) / 2)
+        variances.append(squares / (freedom - 2) * (influence * covariance.times(influence)).sum(0))
+    return np.average(variances, axis=0, weights=np.exp(likelihoods - np.max(likelihoods)))
+
+
+def _directions(slopes: Array) -> tuple[Array, Array, Array]:
+    """Each parameter's effect, and the singular values and vectors with those made alike."""
+    effects = np.linalg.norm(slopes, axis=0)
+    effects[effects <= 1e-7 * max(effects.max(), np.sqrt(len(slopes)))] = np.inf
+    return effects, *np.linalg.svd(slopes / effects, full_matrices=False)[1:]
+
+
+def confounded(slopes: Array) -> list[list[int]]:
+    """Groups of parameters that can make up for each other. One alone has no effect."""
+    _, sizes, directions = _directions(slopes)
+    weak = directions[sizes < COLLINEAR]
+    is_linked = np.abs(weak.T @ weak) > 0.02
+    labels = scipy.sparse.csgraph.connected_components(is_linked)[1]
+    groups = (np.flatnonzero((labels == k) & is_linked.any(axis=0)) for k in np.unique(labels))
+    return [group.tolist() for group in groups if len(group)]
+
+
+def standard_errors(series: Sequence[Series], correlations: Array) -> Array:
+    """Of each parameter, and inf for one that the data leave open.
+
+    The quantities' errors add up as far as they are correlated with each other.
+    """
+    effects, sizes, directions = _directions(np.vstack([one.slopes for one in series]))
+    is_seen = sizes > NEGLIGIBLE
+    root = directions[is_seen].T / sizes[is_seen] / effects[:, None]
+    parts = np.sqrt([_variances(one, one.slopes @ root @ root.T) for one in series])
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt((parts * (np.abs(correlations) @ parts)).sum(axis=0))
+    is_open = (directions[~is_seen] ** 2).sum(axis=0) > 1e-4
+    return np.where(is_open | np.isnan(errors), np.inf, errors)

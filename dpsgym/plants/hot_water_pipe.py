@@ -1,0 +1,49 @@
+"""An insulated steel pipe of 39 m, whose values were fitted to measurements of it."""
+
+from sympy import pi
+
+from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution
+from dpsgym.tasks import Benchmark
+
+LENGTH, DIAMETER = 39.0, 0.05248  # m
+DENSITY, SPECIFIC_HEAT = 995.0, 4180.0  # of water, in kg/m³ and J/(kg K)
+LOSS, AMBIENT = 0.462, 18.0  # W/(m K) through the insulation, and °C
+
+T = Field("T", (10, 80), "°C", "water")
+W = Field("W", (10, 80), "°C", "wall")
+T_in = Input("T_in", (10, 80), "°C", "water at the inlet")
+m = Parameter("m", 1.25, "kg/s", "flow", spread=0.65)
+h = Parameter("h", 1662.0, "W/(m² K)", "heat transfer to the wall, at 1 kg/s", spread=78.0)
+C = Parameter("C", 2749.0, "J/(m K)", "heat capacity of the wall", spread=88.0)
+
+water = DENSITY * pi * DIAMETER**2 / 4  # kg/m
+to_wall = h * m**0.8 * pi * DIAMETER * (T - W)  # W/m
+
+plant = Plant(
+    equations={
+        T: -m / water * T.dx - to_wall / (SPECIFIC_HEAT * water),
+        W: (to_wall - LOSS * (W - AMBIENT)) / C,
+    },
+    boundary=[Eq(T.at(0), T_in)],
+    outputs={"T_out": T.at(LENGTH)},
+    length=LENGTH,
+    resolution=Resolution(120),
+    time_unit="s",
+)
+
+benchmark = Benchmark(
+    "HotWaterPipe",
+    plant,
+    sample_time=10.0,
+    settling_time=500.0,
+    sensors={"T": [LENGTH], "m": True},
+    setpoints={"T_out": (45, 60)},
+    noise=0.0015,
+    stepped=["m"],
+    about="The inlet's temperature must bring the outlet's to its setpoint. The water takes one to "
+    "two minutes to get there, as the measured flow drifts, and warms the wall on its way.",
+    published="The pipe was measured at the University of Liège, and its logs are published in the "
+    "Modelica IBPSA Library. Three of them are in `examples/logs`, with their licence.",
+    ours="The model, the sensors and every scenario. `h` and `C` and their spreads are what "
+    "`examples/log_to_controller.py` fits to the three logs, and the flows span theirs.",
+)
