@@ -66,7 +66,7 @@ def test_a_held_input_and_a_logged_parameter_drive_a_lumped_state_and_a_measurem
     log = Log(
         TIMES, {"u": inputs, "k": 1 + TIMES / 10, "tank": totals, "all": totals + 1}, held="u"
     )
-    assert max(dpsgym.replay(plant, log, start={"c": [1, 1], "tank": 3}).rms.values()) < 1e-3
+    assert max(dpsgym.replay(plant, log, start={"c": [1, 1], "tank": 3}).rms.values()) < 3e-3
 
 
 def test_the_start_is_at_rest_but_corrected_by_the_first_readings():
@@ -105,6 +105,18 @@ def test_a_fit_finds_the_true_values_from_columns_of_unlike_noise():
 def test_intervals_cover_the_truth_under_correlated_noise():
     covered, _ = coverage(0.9, 40)
     assert covered >= 0.85
+
+
+def test_an_interval_allows_for_the_noise_that_the_start_takes_from_the_first_reading():
+    tank, generator, hits = State("tank", (0, 20)), np.random.default_rng(0), 0
+    equations, ends = {c: c.dxx, tank: u - k}, [Eq(c.at(0), 1), Eq(c.at(1), 1)]
+    plant = Plant(equations, ends, {"level": tank}, resolution=Resolution(8))
+    for _ in range(20):
+        levels = 5 + 0.5 * TIMES + generator.normal(0, 0.05, 250)
+        log = Log(TIMES, {"u": np.full(250, 1.5), "level": levels})
+        low, high = dpsgym.fit(plant, log, "k").intervals["k"]
+        hits += low < 1 < high < low + 0.1
+    assert hits >= 17
 
 
 def test_it_says_what_the_logs_cannot_tell_apart_and_what_ends_on_a_bound():

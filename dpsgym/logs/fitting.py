@@ -10,7 +10,7 @@ import scipy.optimize
 from matplotlib.figure import Figure
 
 from dpsgym._support import checks, files, status
-from dpsgym._support.arrays import Array, Integers, Interval
+from dpsgym._support.arrays import Array, Interval
 from dpsgym.logs import plots, uncertainty
 from dpsgym.logs.channels import Drive, PlantLike, declared, plant_of
 from dpsgym.logs.log import Key, Log, key_name
@@ -86,25 +86,6 @@ def _pooled_rms(replays: Sequence[Replay]) -> dict[str, float]:
     names = dict.fromkeys(name for one in replays for name in one.rms)
     joined = {n: np.hstack([r.residuals[n] for r in replays if n in r.rms]) for n in names}
     return {name: float(np.nanmean(values**2) ** 0.5) for name, values in joined.items()}
-
-
-def _standard_errors(runs: Sequence[Simulation], found: scipy.optimize.OptimizeResult) -> Array:
-    names = [*dict.fromkeys(name for run in runs for name in run.channels.names)]
-    gaps, entries = {n: list[Array]() for n in names}, {n: list[Integers]() for n in names}
-    edges, done = np.cumsum([0, *(len(run.measured) for run in runs)]), 0
-    table = np.zeros((len(names), edges[-1]))  # the residuals, side by side
-    for run, edge in zip(runs, edges, strict=False):
-        for name, measured in zip(run.channels.names, run.measured.T, strict=True):
-            rows = np.flatnonzero(np.isfinite(measured))
-            gaps[name].append(np.diff(run.drive.times[rows], prepend=-np.inf))
-            entries[name].append(done + np.arange(len(rows)))
-            table[names.index(name), edge + rows] = found.fun[done : (done := done + len(rows))]
-    series = [
-        uncertainty.Series(np.hstack(gaps[n])[1:], found.fun[at], found.jac[at])
-        for n, at in ((n, np.hstack(entries[n])) for n in names)
-    ]
-    table /= np.maximum(np.linalg.norm(table, axis=1, keepdims=True), 1e-300)
-    return uncertainty.standard_errors(series, table @ table.T)
 
 
 @dataclass(frozen=True)
@@ -246,7 +227,11 @@ def fit(
         best = found.x
 
     names, replays = [p.name for p in fitted], [Replay(run, problem.values(best)) for run in runs]
-    widths = 1.96 * _standard_errors(runs, found) * problem.sizes
+    widths = (
+        1.96
+        * uncertainty.standard_errors(runs, problem.values(best), noises, found)
+        * problem.sizes
+    )
     values = dict(
         zip(
             names,

@@ -5,15 +5,18 @@ constant and their shares are not known, so the fit's variance is averaged over 
 their restricted likelihood. That allows for the slow errors that the fit itself has absorbed.
 """
 
+import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse.csgraph
 
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Integers
+from dpsgym.logs.simulation import Simulation
 
 TIME_CONSTANTS, WHITE_SHARES = 14, (1e-3, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95)
 # Of a change of the parameters that each have the same effect: the effect that is left of it when
@@ -27,6 +30,7 @@ class Series(NamedTuple):
     gaps: Array
     residuals: Array
     slopes: Array  # by reading and parameter
+    pulls: Array  # the slopes, but for a first reading, which also sets the start
 
 
 class _Covariance:
@@ -92,16 +96,55 @@ def confounded(slopes: Array) -> list[list[int]]:
     return [group.tolist() for group in groups if len(group)]
 
 
-def standard_errors(series: Sequence[Series], correlations: Array) -> Array:
-    """Of each parameter, and inf for one that the data leave open.
-
-    The quantities' errors add up as far as they are correlated with each other.
-    """
+def _combined(series: Sequence[Series], correlations: Array) -> Array:
+    """The quantities' errors add up as far as they are correlated with each other."""
     effects, sizes, directions = _directions(np.vstack([one.slopes for one in series]))
     is_seen = sizes > NEGLIGIBLE
     root = directions[is_seen].T / sizes[is_seen] / effects[:, None]
-    parts = np.sqrt([_variances(one, one.slopes @ root @ root.T) for one in series])
+    parts = np.sqrt([_variances(one, one.pulls @ root @ root.T) for one in series])
     with np.errstate(invalid="ignore"):
         errors = np.sqrt((parts * (np.abs(correlations) @ parts)).sum(axis=0))
     is_open = (directions[~is_seen] ** 2).sum(axis=0) > 1e-4
     return np.where(is_open | np.isnan(errors), np.inf, errors)
+
+
+def _pulls(run: Simulation, values: Array, noises: Mapping[str, float], slopes: Array) -> Array:
+    """An error in a first reading moves the start, and with it every later residual."""
+    is_read, scales = np.isfinite(run.measured.T), np.array([noises[n] for n in run.channels.names])
+    firsts, pulls = np.append(0, is_read.sum(axis=1).cumsum()), slopes.copy()
+    usual = run.predicted(values)
+    for k in np.flatnonzero(is_read[:, 0]):
+        nudged = copy.copy(run)
+        nudged.measured = run.measured.copy()
+        nudged.measured[0, k] += 0.01 * scales[k]
+        effects = (nudged.predicted(values) - usual) / (0.01 * scales)
+        pulls[firsts[k]] -= effects.T[is_read] @ slopes
+    return pulls
+
+
+def standard_errors(
+    runs: Sequence[Simulation],
+    values: Array,
+    noises: Mapping[str, float],
+    found: scipy.optimize.OptimizeResult,
+) -> Array:
+    """Of each of a fit's unknowns, and inf for one that the logs leave open."""
+    names, pulls = [*noises], np.empty(found.jac.shape)
+    gaps, entries = {n: list[Array]() for n in names}, {n: list[Integers]() for n in names}
+    edges, done = np.cumsum([0, *(len(run.measured) for run in runs)]), 0
+    table = np.zeros((len(names), edges[-1]))  # the residuals, side by side
+    for run, edge in zip(runs, edges, strict=False):
+        own = slice(done, done + np.isfinite(run.measured).sum())
+        pulls[own] = _pulls(run, values, noises, found.jac[own])
+        for name, measured in zip(run.channels.names, run.measured.T, strict=True):
+            rows = np.flatnonzero(np.isfinite(measured))
+            gaps[name].append(np.diff(run.drive.times[rows], prepend=-np.inf))
+            entries[name].append(done + np.arange(len(rows)))
+            table[names.index(name), edge + rows] = found.fun[entries[name][-1]]
+            done += len(rows)
+    series = [
+        Series(np.hstack(gaps[n])[1:], found.fun[at], found.jac[at], pulls[at])
+        for n, at in zip(names, map(np.hstack, entries.values()), strict=True)
+    ]
+    table /= np.maximum(np.linalg.norm(table, axis=1, keepdims=True), 1e-300)
+    return _combined(series, table @ table.T)
