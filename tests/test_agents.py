@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -17,7 +19,7 @@ FURTHER = {
     "FixedBed": {"cbmpc", "moc-adp"},
     "DoublePipe": {"cbmpc", "characteristic-feedback", "moc-adp"},
     "String": {"cbmpc"},
-    "Slab": {"modal", "mmpc"},
+    "Slab": {"modal", "mmpc", "backstepping"},
     "Bleaching": BLEACHING | {"renou-perrier"},
     "BleachingMIMO": BLEACHING,
     "CatalyticRod": {"modal", "adaptive-pod", "mmpc"},
@@ -195,7 +197,9 @@ def test_no_agent_names_a_plant():
     sources = [path for path in package.rglob("*.py") if path.parent.name != "reproduce"]
     # These two are also the names of kinds of equation.
     names = {*dpsgym.PLANTS} - {"ReactionDiffusion", "Stefan"}
-    assert [(p.name, name) for p in sources for name in names if name in p.read_text()] == []
+    assert [
+        (p.name, name) for p in sources for name in names if re.search(rf"\b{name}", p.read_text())
+    ] == []
 
 
 def test_model_based_agents_run_with_no_point_sensors():

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 from freeze import manual
-from support import ROOT, run_page
+from support import ROOT, run_page, stale_docs
 
 import dpsgym
 from dpsgym.cli.arguments import make_parser
@@ -47,12 +47,9 @@ def test_the_lqr_example_stabilises_the_rod():
     assert abs(episode.outputs[-1, 0]) < 1e-4
 
 
-@pytest.mark.rehearsed
 def test_the_generated_docs_are_current(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "docs/tools")
-    texts = runpy.run_path(str(ROOT / "docs/tools/generate.py"))["texts"]()
-    stale = [path.name for path, text in texts.items() if path.read_text(encoding="utf-8") != text]
-    assert stale == [], "run: make docs"
+    """But for which agents apply, since rehearsing them all is left to `make check-published`."""
+    assert stale_docs(monkeypatch, r"## Agents\n\n.*|!\[An episode.*") == [], "run: make docs"
 
 
 def test_the_manual_builds_strictly_and_has_every_public_name(tmp_path):

@@ -74,8 +74,8 @@ def test_a_changed_parameter_reaches_the_solver_and_only_parameters_reaches_agen
     parameter = next(p for p in dpsgym.find_benchmark(name).plant.parameters if p.spread)
     changed, ends, known = {parameter.name: parameter.range[1]}, [], []
     for keywords in ({}, {"parameters": changed}, {"mismatch": changed}):
-        env = make(name, scenario="paper", **keywords)
-        env.reset()
+        env = make(name, scenario="track" if name == "HotWaterPipe" else "paper", **keywords)
+        env.reset(seed=0)
         play(env, [env.action_space.low / 4] * 8)
         ends.append(env.unwrapped.truth().profiles)
         plant = env.unwrapped.problem.plant

@@ -52,6 +52,7 @@ def test_an_agent_with_no_search_space_is_told_how_to_have_one(tmp_path):
         dpsgym.tune("Slab", "hold", out=tmp_path)
 
 
+UNTUNED = "lqg", "backstepping"  # which have no presets yet
 # No tuning of these beats `hold` in every scenario, so where none does, none is shipped.
 LOSING = {
     "MeltSpinning": ("pi", "pid"),
@@ -65,7 +66,7 @@ def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
     scenarios = "track", "robust", "paper", "operate", "shift"
     problems = [make(name, scenario=scenario).unwrapped.problem for scenario in scenarios]
     for agent in fitting_agents(problems[0]):
-        if search_space(agent, problems[0]) and agent not in (*LOSING.get(name, ()), "lqg"):
+        if search_space(agent, problems[0]) and agent not in (*LOSING.get(name, ()), *UNTUNED):
             presets = [find_agent(agent).presets(problem)["tuned"] for problem in problems]
             track, robust, paper, operate, shift = presets
             assert paper is track is not operate is shift is not robust

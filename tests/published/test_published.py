@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from support import ROOT
+from support import ROOT, stale_docs
 
 import dpsgym
 from dpsgym.experiments import leaderboard as board
@@ -50,3 +50,8 @@ def test_the_committed_leaderboard_is_whole_and_current(tmp_path, monkeypatch):
 def test_committed_episodes_give_the_same_ism_again(row):
     verdict = dpsgym.verify(PUBLISHED / "results" / f"{row}.json", episodes=2, jobs=None)
     assert verdict.holds, verdict.reason
+
+
+@pytest.mark.rehearsed
+def test_each_plants_page_names_the_agents_that_apply(monkeypatch):
+    assert stale_docs(monkeypatch) == [], "run: make docs"
