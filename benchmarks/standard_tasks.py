@@ -16,6 +16,7 @@ from dpsgym.results.budgets import CURVE_EPISODES
 
 PLANTS = "KuramotoSivashinsky", "UnstableTransport", "ReactionDiffusion", "Traffic", "Stefan"
 AGENTS = "pid", "lqg", "backstepping", "nmpc"
+SLOW = ("Traffic",)  # where dpc trains for about an hour
 UNSEEN = seeds("validation", CURVE_EPISODES + 20)[CURVE_EPISODES:]  # by training
 
 
@@ -35,7 +36,8 @@ def row(plant, folder):
         return f"{ratio:.2g}" + (f", {runaways} ran away" if runaways else "")
 
     held = np.mean([run.loss for run in metrics("hold")])
-    return [plant, *map(cell, [*AGENTS, dpsgym.train(plant, folder, algo="dpc")])]
+    learned = "not run" if plant in SLOW else cell(dpsgym.train(plant, folder, algo="dpc"))
+    return [plant, *map(cell, AGENTS), learned]
 
 
 if __name__ == "__main__":
