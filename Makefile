@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # pip compiles nothing, to be quick, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test check-published test-oldest docs benchmarks leaderboard presets policies
+.PHONY: run test test-slow check-published test-oldest docs benchmarks leaderboard presets policies
 
 MAIN_JOB := dps/CounterFlowPFR-v0 --agent pid cbmpc nmpc sac
 run: .venv/.core
@@ -18,6 +18,10 @@ test: .venv/.all
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
+
+# What `make test` checks on a few plants of each kind, on all the others.
+test-slow: .venv/.all
+	$(BIN)/pytest --numprocesses 2 --dist load -m slow
 
 # Every published row exists, is of today's task and agent, and can be repeated.
 check-published: .venv/.all
@@ -47,6 +51,7 @@ benchmarks: .venv/.all
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/dpc.py
 	$(BIN)/python benchmarks/standard_tasks.py
+	$(BIN)/python benchmarks/economise.py
 	$(BIN)/python benchmarks/fits.py
 	$(BIN)/python benchmarks/deployed.py
 

@@ -9,7 +9,6 @@ from dpsgym.analysis.bases import eigenmodes as eigenmodes
 from dpsgym.analysis.bases import pod as pod
 from dpsgym.analysis.galerkin import ReducedModel as ReducedModel
 from dpsgym.analysis.linear import linearise as linearise
-from dpsgym.analysis.steady import steady_state as steady_state
 from dpsgym.backends.numba.monitor import SolverError as SolverError
 from dpsgym.backends.numba.solver import Solver as Solver
 from dpsgym.discretise.search import AccuracyWarning as AccuracyWarning
@@ -49,6 +48,7 @@ from dpsgym.plants.registry import find_benchmark as find_benchmark
 from dpsgym.plants.registry import register as register
 from dpsgym.reports.comparison import compare as compare
 from dpsgym.results.result import Result as Result
+from dpsgym.tasks import AtRest as AtRest
 from dpsgym.tasks import Attractor as Attractor
 from dpsgym.tasks import Benchmark as Benchmark
 from dpsgym.tasks import LimitCycle as LimitCycle
@@ -58,6 +58,7 @@ from dpsgym.tasks import Profiles as Profiles
 from dpsgym.tasks import Scenario as Scenario
 from dpsgym.tasks import Steady as Steady
 from dpsgym.tasks.observations import make_observation as make_observation
+from dpsgym.tasks.steady_points import steady_state as steady_state
 from dpsgym_baselines.deploy.controller import Controller as Controller
 from dpsgym_baselines.deploy.exporting import export as export
 from dpsgym_baselines.learned.sb3_agent import from_sb3 as from_sb3

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 from dpsgym.cli import main
-from dpsgym_baselines.shared import baseline
+from dpsgym_baselines.shared import baseline, feedback_law
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -32,4 +32,7 @@ def rehearsals(request, monkeypatch):
     if not request.node.get_closest_marker("rehearsed"):
         monkeypatch.setattr(
             baseline, "rehearsed", lambda kind, problem: kind.choices(problem).ladder[0]
+        )
+        monkeypatch.setattr(
+            feedback_law, "rehearsed_back_off", lambda *_: feedback_law.USUAL_BACK_OFF
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 
 import dpsgym
 from dpsgym._support import loading
@@ -92,3 +93,8 @@ def stale_docs(monkeypatch, ignored="^$"):
         for path, text in texts.items()
         if re.sub(ignored, "", path.read_text(encoding="utf-8")) != re.sub(ignored, "", text)
     ]
+
+
+def mostly_slow(names, *quick):
+    """As parameters of a test, of which `make test` runs only the `quick` ones."""
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]

@@ -74,8 +74,9 @@ def test_a_long_sample_or_a_lag_that_it_is_not_told_of_spoils_the_flows_law():
     assert decay_rate(*norms(from_one(plant, 0.01, 4.0)), 1.0) == approx(3, abs=0.5)
     # It is about 0.06, and a grid damps the held input's jumps a little more.
     assert 0.05 < decay_rate(*norms(from_one(plant, 0.1, 40.0, refine=4)), 10.0) < 0.1
-    ideal, slow = (from_one(plant, 0.01, 8.0, actuators=a) for a in ({}, {"U": {"lag": 0.06}}))
-    assert decay_rate(*norms(slow, ideal.unwrapped.problem), 2.0) < 0
+    ideal = from_one(plant, 0.01, 8.0).unwrapped.problem
+    slow, slower = (from_one(plant, 0.01, 8.0, actuators={"U": {"lag": t}}) for t in (0.06, 0.065))
+    assert decay_rate(*norms(slower, ideal), 2.0) < 0 < decay_rate(*norms(slow, ideal), 2.0) < 0.1
 
 
 def test_the_rod_then_decays_like_the_heat_equation():
@@ -87,10 +88,9 @@ def test_from_ten_the_flows_law_asks_for_23_and_is_clipped():
     env = from_one(built_in("UnstableTransport"), 0.1, 1.0)
     run = dpsgym.run_episode(env, dpsgym.make_agent("backstepping", env))
     assert 10 * np.abs(run.inputs).max() == approx(23, abs=0.1)  # since the loop is linear
-    runs = [
-        episode("UnstableTransport", "backstepping", seed=k, scenario="paper") for k in range(9)
-    ]
-    assert max(np.abs(run.inputs).max() for run in runs) == approx(20)
+    paper = gym.make("dps/UnstableTransport-v0", scenario="paper")
+    agent, ten = dpsgym.make_agent("backstepping", paper), {"state": {"u": [10, 10]}}
+    assert np.abs(dpsgym.run_episode(paper, agent, options=ten).inputs).max() == approx(20)
 
 
 def test_the_melts_heat_decays_exponentially_and_its_front_does_not_overshoot():

@@ -36,7 +36,7 @@ REFUSED = {
     "use Eq": lambda: Plant({T: -u * T.dx}, [T.at(0) == 0], OUTPUTS),
     "not finite at x = 0": lambda: Plant({T: -u * T.dx - T / x}, [INLET], OUTPUTS),
     "slope must be at a point": lambda: Plant({T: -u * T.dx}, [INLET], {"y": integral(T.dx**2)}),
-    "curvature inside ddx": lambda: Plant({T: ddx(T.dxx) + u}, [INLET], OUTPUTS),
+    "only a plant with periodic": lambda: Plant({T: ddx(T.dxx) + u}, [INLET], OUTPUTS),
     "velocity and strain": lambda: Plant({T: S, S: T.dxx + u}, [INLET], OUTPUTS),
     "complex wave speeds": lambda: Plant({T: S.dx + u, S: -T.dx}, [INLET], OUTPUTS),
     "missing for T or S at x = 1": lambda: Plant({T: S.dx + u, S: T.dx}, [INLET], OUTPUTS),

@@ -47,9 +47,18 @@ def test_each_change_to_a_task_gives_another_fingerprint():
         {"sensors": {"T": [0.0, 0.50000001]}},
         {"parameters": {"alpha": 1.1}},
         {"mismatch": {"alpha": 1.1}},
+        {"weights": {"T_back": 2}},
+        {"zones": {"T_back": 0.1}},
+        {"forecast": {"source": 0.2}},
+        {"forecast": {"source": {"time": 0.2, "error": 0.1}}},
+        {"env": "Bleaching", "scenario": "economise"},
+        {"env": "Bleaching", "scenario": "economise", "prices": {"chemical": 2}},
         {"env": dataclasses.replace(SLAB, output_ranges={"T_back": (-50, 50)})},
     ]
     assert len({fingerprint(**change) for change in [{}, *changes]}) == 1 + len(changes)
+
+
+THROUGH_THE_PROBLEM = "keywords", "weights", "zones", "prices", "forecast"
 
 
 @pytest.mark.parametrize(
@@ -57,7 +66,7 @@ def test_each_change_to_a_task_gives_another_fingerprint():
     [
         entry.name
         for entry in dataclasses.fields(dpsgym.Scenario)
-        if entry.name not in ("start", "about", "borrows", "floor_error")
+        if entry.name not in ("start", "about", "borrows", "floor_error", *THROUGH_THE_PROBLEM)
     ],
 )
 def test_every_field_of_a_scenario_is_part_of_the_task(name):

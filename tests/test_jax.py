@@ -12,12 +12,12 @@ import numpy as np
 import own_plants
 import pytest
 from pytest import approx
-from support import textbook
+from support import mostly_slow, textbook
 from sympy import Max, Piecewise, log, sqrt
 
 import dpsgym
 import dpsgym.jax
-from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, danckwerts, ddx, x
+from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, danckwerts, ddx, integral, x
 from dpsgym.experiments.seeds import training_seed
 
 q, u, v = Field("q", (0, 2)), Input("u", (0.5, 1.5)), Parameter("v", 1.0, spread=0.2)
@@ -73,9 +73,9 @@ def actions_for(env, seed, steps, size=0.1):
     return np.clip(first + changes, -0.95, 0.95).astype(np.float32).astype(float)
 
 
-def assert_twins(env_id, steps=15):
+def assert_twins(env_id, steps=15, **keywords):
     """In their episodes, and in the return's slopes by the actions, start and parameters."""
-    twin, env = gym.make(env_id), dpsgym.jax.make(env_id)
+    twin, env = gym.make(env_id, **keywords), dpsgym.jax.make(env_id, **keywords)
     actions, draw, plant = actions_for(twin, 3, steps), env.draw(3), env.problem.plant
 
     @jax.jit
@@ -115,14 +115,36 @@ def assert_twins(env_id, steps=15):
         assert found or not change.any()
 
 
-@pytest.mark.parametrize("plant", dpsgym.PLANTS)
+@pytest.mark.parametrize(
+    "plant",
+    mostly_slow(dpsgym.PLANTS, "HeatExchanger", "CatalyticRod", "KuramotoSivashinsky", "Stefan"),
+)
 def test_a_built_in_plant_has_its_twin(plant):
     assert_twins(f"dps/{plant}-v0")
 
 
-@pytest.mark.parametrize("kind", OWN)
+@pytest.mark.parametrize(
+    "kind", mostly_slow(OWN, "a drifting speed with diffusion", "a lumped state")
+)
 def test_a_users_plant_has_its_twin(kind):
     assert_twins(dpsgym.register(OWN[kind], f"Twin{[*OWN].index(kind)}"))
+
+
+def test_zones_prices_and_forecasts_are_the_same_in_both():
+    costly = Plant(
+        {q: -v * q.dx - q},
+        [Eq(q.at(0), u)],
+        OUTLET,
+        costs={"feed": v * u**2, "stock": integral(q) - 0.6},
+        resolution=DECAY.resolution,
+    )
+    assert_twins(
+        dpsgym.register(costly, "CostlyTwin"),
+        zones={"y": 0.02},
+        prices={"feed": 1e-4, "stock": 1e-3},
+        forecast={"v": {"time": 0.6, "error": 0.1}},
+        constraints={"y": [0.4, None]},
+    )
 
 
 EVERYTHING = {

@@ -78,7 +78,8 @@ def test_the_default_resolution_is_within_its_limits_under_random_steps(name):
     rms = {"UnstableTransport": 0.011, "Traffic": 0.0045}.get(name)
     error = report["grid_error"]
     assert error["rms"] < rms if rms else error["within_limits"], error
-    assert report["stable"] == (name not in UNSTABLE or name == "TubularReactor")
+    integrates = name == "Traffic"
+    assert report["stable"] == (name == "TubularReactor" or not (name in UNSTABLE or integrates))
     assert report["setpoints_reachable"]
 
 

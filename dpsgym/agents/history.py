@@ -14,19 +14,39 @@ class Memory(TypedDict):
     lags: Sequence[int]
     rates: NotRequired[Sequence[float]]  # of running averages
     previews: NotRequired[Sequence[int]]  # samples ahead
+    forecasts: NotRequired[Sequence[str]]  # entries of the observation, by name
+
+
+def present_size(names: Sequence[str]) -> int:
+    """How many entries of an observation come before its preview and its forecasts."""
+    return sum(not name.startswith(("preview:", "forecast:")) for name in names)
+
+
+def coming_entries(memory: Memory, names: Sequence[str]) -> tuple[Integers, Integers]:
+    """The entries that a policy sees of the preview and the forecasts, and each one's present."""
+    pairs = [
+        (f"preview:{name.partition(':')[2]}[{ahead}]", name)
+        for name in names
+        if name.startswith("setpoint:")
+        for ahead in memory.get("previews", ())
+    ]
+    for name in memory.get("forecasts", ()):
+        pairs.append((name, name.removeprefix("forecast:").rpartition("[")[0]))
+    coming, present = np.array([[*map(names.index, pair)] for pair in pairs], int).reshape(-1, 2).T
+    return coming, present
 
 
 class FeatureHistory:
-    """Features for each of `copies`. The present is the observation without its preview.
+    """Features for each of `copies`. The present is the observation without what is to come.
 
     They are the present, then each lagged present and each running average less the present, and
-    then each previewed setpoint less the present one. Before an episode is as old as a lag, its
-    first observation stands in.
+    then each previewed setpoint and forecast value less the present one. Before an episode is as
+    old as a lag, its first observation stands in.
     """
 
     def __init__(self, memory: Memory, names: Sequence[str], copies: int = 1) -> None:
         lags, rates = memory["lags"], memory.get("rates", ())
-        size = self._size = sum(not name.startswith("preview:") for name in names)
+        size = self._size = present_size(names)
         self._depth, self._newest = max(lags, default=0) + 1, 0
         self._rows = np.zeros((copies, self._depth + len(rates), size), np.float32)
         self._rates = np.array(rates, np.float32)[:, None]
@@ -35,16 +55,10 @@ class FeatureHistory:
             np.array([*(newest - np.array([0, *lags])) % self._depth, *range(-len(rates), 0)])
             for newest in range(self._depth)
         ]
-        pairs = [
-            (names.index(f"preview:{name.partition(':')[2]}[{ahead}]"), k)
-            for k, name in enumerate(names)
-            if name.startswith("setpoint:")
-            for ahead in memory.get("previews", ())
-        ]
-        self._coming, self._setpoints = np.array(pairs, int).reshape(-1, 2).T
-        self._changes = np.zeros((copies, len(pairs)), np.float32)
+        self._coming, self._present = coming_entries(memory, names)
+        self._changes = np.zeros((copies, len(self._coming)), np.float32)
         self.shape = len(self._slots[0]), size  # of the features before the previews
-        self.width = self.shape[0] * size + len(pairs)
+        self.width = self.shape[0] * size + len(self._coming)
 
     def restart(self, obs: Signal, which: slice | Integers = slice(None)) -> None:
         self._rows[which] = obs[which, None, : self._size]
@@ -63,7 +77,7 @@ class FeatureHistory:
             self._changes[:] = self._ahead(obs)
 
     def _ahead(self, obs: Signal) -> Signal:
-        return np.subtract(obs.take(self._coming, axis=-1), obs.take(self._setpoints, axis=-1))
+        return np.subtract(obs.take(self._coming, axis=-1), obs.take(self._present, axis=-1))
 
     def features(self) -> Signal:
         rows = self._rows.take(self._slots[self._newest], axis=1)

@@ -108,6 +108,22 @@ class SteadySolver:
                     return self._walk(present + aside * spreads, setpoints)
             raise first_failure from None
 
+    def chart(self) -> Callable[[Array], SteadyState]:
+        """The steady states about the last one, by a coordinate for each input. Unlike the inputs,
+        these serve on a plant that integrates. A unit moves something by about a half-range."""
+        model, origin = self.model, self.unknowns.copy()
+        slopes = jacobian(
+            lambda z: model.residual(*model.split(z)), origin, self.scales, stacks=True
+        )
+        slopes *= self.scales
+        slopes /= np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
+        tangents = np.linalg.svd(slopes)[2][len(slopes) :]
+        reader = np.linalg.pinv(tangents / np.abs(tangents).max(axis=1, keepdims=True))
+        self._inverse = None
+        return lambda place: self._solve(
+            "places", lambda z: (z - origin) / self.scales @ reader - place
+        )
+
     def _move_to_target(self) -> None:
         """To the profiles that make the norms 0, which picks that one of several steady states."""
         model, size, zeros = (
@@ -358,16 +374,8 @@ def named_vector(kind: str, given: object, names: tuple[str, ...]) -> Array:
     )
 
 
-def steady_state(
-    plant: Plant, *, inputs: Named | None = None, setpoints: Named | None = None
-) -> SteadyState:
-    """The steady state under given `inputs`, or the one whose outputs are at `setpoints`.
-
-    Each is a number, a list or a dict by name. Where there are several steady states, this finds
-    the one nearest the middle of the fields' ranges. `plant.with_parameters` changes parameters.
-    """
-    if (inputs is None) == (setpoints is None):
-        raise ValueError("Give either inputs or setpoints.")
+def held_state(plant: Plant, inputs: Named | None, setpoints: Named | None = None) -> SteadyState:
+    """Under some inputs, or else at some setpoints."""
     if inputs is not None:
         return SteadySolver(plant).for_inputs(named_vector("input", inputs, plant.input_names))
     targets = named_vector("output", setpoints, plant.output_names)

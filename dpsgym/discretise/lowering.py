@@ -262,6 +262,7 @@ def pointwise_groups(plant: Plant) -> dict[str, list[sympy.Expr]]:
     coefficients  a row of speeds for each field, and then a row of diffusivities for each
     boundary      each condition's weights and right-hand side; see `conditions`
     outputs       a number for each
+    costs         the same
     profiles      the weighted rows inside each norm, and then each constraint's excess
     measurements  a number for each
     excess        a number that is positive if a limit is broken, and a sum of the whole state
@@ -280,6 +281,7 @@ def pointwise_groups(plant: Plant) -> dict[str, list[sympy.Expr]]:
         "coefficients": [rooted(part, plant) for part in coefficients],
         "boundary": [part for c in plant.conditions for part in (*c.weights, c.value)],
         "outputs": [*plant.outputs],
+        "costs": [rooted(cost.rate, plant) for cost in plant.costs],
         "profiles": profiles,
         "measurements": [*plant.measurements],
         "excess": [sympy.Add(*over), integral(sympy.Add(*derivatives(plant.fields, 0)))],
@@ -301,6 +303,6 @@ def source_orders(plant: Plant) -> int:
 
 
 def lower_objective(objective: Objective) -> Lowered:
-    """Its values are the signals. The weights are left out, so that a sweep compiles nothing."""
+    """Its values are the signals. Weights are left out, so that a sweep of one compiles nothing."""
     penalties = [elementary(term.penalty) for term in objective.terms]
     return Lowered({"penalties": penalties}, objective.signals)

@@ -14,7 +14,8 @@ from dpsgym.model.symbols import Nonlocal, ddx, x
 def _moving_shapes(plant: Plant) -> list[sympy.Expr]:
     """Smooth functions of x and of parameters, at the nominal values."""
     constants = {entry.symbol: entry.value for entry in plant.parameters}
-    parts = sympy.Tuple(*plant.rates, *plant.boundary, *plant.outputs, *plant.measurements)
+    numbers = *plant.outputs, *plant.measurements, *(cost.rate for cost in plant.costs)
+    parts = sympy.Tuple(*plant.rates, *plant.boundary, *numbers)
     calls = parts.atoms(sympy.Function, sympy.Pow)
     return [
         call.subs(constants)

@@ -104,8 +104,9 @@ class Pointwise:
         outputs = self.outputs(profiles, values)
         if self.parts.size == self.parts.output_count:
             return outputs
+        costs = self._evaluate("costs", profiles, values)[..., 0]
         rows = self._evaluate("profiles", profiles, values, self.shape[1])
-        return np.concatenate([outputs, rows.reshape(*rows.shape[:-2], -1)], axis=-1)
+        return np.concatenate([outputs, costs, rows.reshape(*rows.shape[:-2], -1)], axis=-1)
 
     def has_run_away(self, profiles: Array, values: Array) -> bool:
         excess, everything = self._evaluate("excess", profiles, values)[:, 0]

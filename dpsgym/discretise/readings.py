@@ -10,30 +10,39 @@ from dpsgym.model import Plant, norm
 
 @dataclass(frozen=True)
 class Readings:
-    """Along an array's last axis: the outputs, the weighted profiles inside each norm, and then
-    each constraint's excess at every node."""
+    """Along an array's last axis: the outputs, the running costs, the weighted profiles inside
+    each norm, and then each constraint's excess at every node."""
 
     output_count: int
     norms: tuple[int, ...]  # the output that each of those profiles is in
     nodes: int
     constraint_count: int
+    cost_count: int
 
     @classmethod
     def of(cls, plant: Plant, nodes: int) -> "Readings":
         outputs = enumerate(plant.outputs)
         norms = tuple(k for k, y in outputs if isinstance(y, norm) for _ in y.components)
-        return cls(len(plant.outputs), norms, nodes, len(plant.constraints))
+        return cls(len(plant.outputs), norms, nodes, len(plant.constraints), len(plant.costs))
+
+    @property
+    def numbers(self) -> int:
+        """How many entries come before the profiles."""
+        return self.output_count + self.cost_count
 
     @property
     def size(self) -> int:
-        return self.output_count + (len(self.norms) + self.constraint_count) * self.nodes
+        return self.numbers + (len(self.norms) + self.constraint_count) * self.nodes
 
     def outputs(self, readings: Array) -> Array:
         return readings[..., : self.output_count]
 
+    def costs(self, readings: Array) -> Array:
+        return readings[..., self.output_count : self.numbers]
+
     def excesses(self, readings: Array) -> Array:
         """By constraint and node, in each constraint's scale. Negative where it holds."""
-        first = self.output_count + len(self.norms) * self.nodes
+        first = self.numbers + len(self.norms) * self.nodes
         return readings[..., first:].reshape(
             *readings.shape[:-1], self.constraint_count, self.nodes
         )
@@ -54,7 +63,7 @@ class Readings:
             return errors
         parts = [np.delete(errors, self.norms, axis=-1)]
         for row, k in enumerate(self.norms):
-            first = self.output_count + row * self.nodes
+            first = self.numbers + row * self.nodes
             excess = 1 - setpoints[..., k, None] / np.maximum(readings[..., k, None], 1e-300)
             parts.append(readings[..., first : first + self.nodes] * excess)
         return np.concatenate(parts, axis=-1)

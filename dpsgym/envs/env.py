@@ -48,6 +48,7 @@ class Truth(NamedTuple):
     resting_values: Array  # `values` without the drift
     actuators: tuple[Actuator, ...]
     instruments: tuple[Instrument, ...]
+    forecasts: dict[str, Array]  # without their errors
 
 
 class PlantInterface:
@@ -217,10 +218,9 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         batch = self.batch
         values = batch.copies.values[0, : -len(batch.plant.outputs)].copy()
         left = batch.setup.steps - int(batch.copies.steps[0])
-        inputs = len(batch.plant.inputs)
-        resting = np.append(values[:inputs], batch.copies.scheduled[0, inputs : len(values)])
-        equipment = batch.true_equipment(0)
-        return Truth(batch.solver.grid, batch.profiles(0), values, left, resting, *equipment)
+        resting, equipment = batch.resting_values(0), batch.true_equipment(0)
+        grid, forecasts = batch.solver.grid, batch.true_forecasts(0)
+        return Truth(grid, batch.profiles(0), values, left, resting, *equipment, forecasts)
 
     def totals(self) -> Totals:
         """The parts of the loss, the IAE, and how each constraint has fared so far."""

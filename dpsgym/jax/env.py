@@ -67,7 +67,7 @@ class JaxEnv:
     def reset(self, draw: EpisodeDraw) -> tuple[State, jax.Array]:
         """The first state and observation of one draw."""
         shape = len(self.problem.plant.fields), self.grid.intervals + 1
-        if np.shape(draw.start) != shape or len(draw.parameters) != self.problem.steps + 1:
+        if np.shape(draw.start) != shape or len(draw.noise) != self.problem.steps + 1:
             raise ValueError(
                 "reset takes one draw of this environment. For a batch, use jax.vmap(env.reset)."
             )

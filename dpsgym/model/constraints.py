@@ -59,10 +59,12 @@ def constraint(
     return Constraint(name, inequality.lts - inequality.gts, size)
 
 
-def bounds(given: object, fields: Sequence[Quantity]) -> tuple[Constraint, ...]:
-    """From the keyword `constraints`."""
-    by_name, found = {field.name: field for field in fields}, []
-    for name, ends in checks.by_name("field", given, by_name, '{"T": [null, 390]}').items():
+def bounds(
+    given: Mapping[str, object], bounded: Mapping[str, tuple[sympy.Expr, float]]
+) -> tuple[Constraint, ...]:
+    """From the keyword `constraints`. `bounded` has each name's expression and half-range."""
+    found = []
+    for name, ends in given.items():
         if not checks.is_list(ends) or len(ends) != 2 or all(end is None for end in ends):
             raise ValueError(
                 f"The constraint on {name} must be [low, high], with null (None) for at most one "
@@ -70,10 +72,15 @@ def bounds(given: object, fields: Sequence[Quantity]) -> tuple[Constraint, ...]:
             )
         if None not in list(ends):
             checks.interval(f"The constraint on {name}", ends)
-        field = by_name[name]
+        expression, scale = bounded[name]
         for end, sign, relation in zip(ends, (-1, 1), (">=", "<="), strict=True):
             if end is not None:
                 level = checks.number(f"A bound on {name}", end)
-                excess = sign * (field.symbol - level)
-                found.append(Constraint(f"{name} {relation} {level:g}", excess, field.spread))
+                excess = sign * (expression - level)
+                found.append(Constraint(f"{name} {relation} {level:g}", excess, scale))
     return tuple(sorted(found, key=lambda entry: entry.name))
+
+
+def is_inequality(entry: object) -> bool:
+    """With or without a scale."""
+    return isinstance(entry[0] if checks.is_list(entry) and len(entry) else entry, sympy.Rel)

@@ -13,6 +13,8 @@ from dpsgym.model.transport import derivatives
 @functools.lru_cache(maxsize=128)
 def coefficients(plant: Plant) -> tuple[sympy.Expr, ...] | None:
     """Of the state and the inputs, in all that the plant declares. None if it is not linear."""
+    if plant.costs:  # which are cut off at 0
+        return None
     variables = [
         *derivatives(plant.fields, 0, 1, 2, 3, 4),
         *(entry.symbol for entry in plant.inputs),

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 
@@ -16,6 +16,7 @@ from dpsgym.model import transport, validation
 from dpsgym.model.balances import Balances
 from dpsgym.model.boundary import Condition, match, placed, with_inflows
 from dpsgym.model.constraints import Constraint, constraint, declared_constraints
+from dpsgym.model.costs import RunningCost, declared_costs, running_cost
 from dpsgym.model.ends import check_conditions
 from dpsgym.model.feeds import check_feeds
 from dpsgym.model.jumps import check_jumps
@@ -36,6 +37,8 @@ from dpsgym.model.symbols import (
     x,
 )
 
+MARGIN = 0.01  # of a limit's scale, by which its constraint is stricter
+
 
 @dataclass(frozen=True, init=False)
 class Plant:
@@ -53,6 +56,8 @@ class Plant:
         limits: inequalities such as `T <= 1.5`. An episode that breaks one has run away.
         constraints: inequalities by name, such as `{"hot": T <= 390}`. Breaking one is charged for
             as `cost`. One that is not on a single field gives its scale: `(inequality, scale)`.
+        costs: running costs by name, such as `{"steam": flow * (T_in - 15)}`. Each is one number,
+            counts as 0 where it would be negative, and is charged once it is given a price.
         measurements: expressions by name that a sensor can read, such as `{"holdup": integral(c)}`.
             Each may come with its range: `(expression, (low, high))`.
         worst_error: the tracking error charged for the time left after a runaway. It should
@@ -83,6 +88,7 @@ class Plant:
     terms: tuple[transport.Terms, ...]
     conditions: tuple[Condition, ...]
     constraints: tuple[Constraint, ...]
+    costs: tuple[RunningCost, ...]
     measurements: tuple[sympy.Expr, ...]
     is_local: bool
     found: Resolution | None
@@ -98,6 +104,7 @@ class Plant:
         periodic: bool = False,
         limits: Sequence[sympy.Rel] = (),
         constraints: Mapping[str, sympy.Rel | tuple[sympy.Rel, float]] | None = None,
+        costs: Mapping[str, sympy.Expr] | None = None,
         measurements: Mapping[str, sympy.Expr | tuple[sympy.Expr, Interval]] | None = None,
         worst_error: float | None = None,
         resolution: Resolution = Resolution(),
@@ -117,9 +124,10 @@ class Plant:
         charged = declared_constraints(constraints or {})
         inequalities = [inequality for inequality, _ in charged.values()]
         read = declared_measurements(measurements or {})
+        priced = declared_costs(costs or {})
         fields = tuple(field.quantity for field in equations)
         stated = [_differentiate(sympy.sympify(rate, strict=True)) for rate in equations.values()]
-        declared, (rates, boundary, results, limits, bounds, readings) = _in_plain_symbols(
+        declared, (rates, boundary, results, limits, bounds, readings, spent) = _in_plain_symbols(
             fields,
             map(without_fluxes, stated) if periodic else stated,
             boundary,
@@ -127,13 +135,14 @@ class Plant:
             limits,
             inequalities,
             [expression for expression, _ in read.values()],
+            priced.values(),
         )
         ordered = _ordered_inputs(declared, inputs)
         parameters = _quantities(declared, Parameter)
         lumped = [rate for field, rate in zip(fields, rates, strict=True) if field.is_lumped]
-        others = (*boundary, *results, *limits, *bounds, *readings)
+        others = (*boundary, *results, *limits, *bounds, *readings, *spent)
         validation.check_derivatives(fields, rates, others)
-        validation.check_numbers(fields, [*lumped, *boundary, *results, *readings])
+        validation.check_numbers(fields, [*lumped, *boundary, *results, *readings, *spent])
         validation.check_norms(dict(zip(outputs, results, strict=True)))
         validation.check_positions([*rates, *others], length)
         validation.check_cases([*rates, *others], length)
@@ -178,6 +187,9 @@ class Plant:
                 constraint(name, inequality, scale, fields)
                 for (name, (_, scale)), inequality in zip(charged.items(), bounds, strict=True)
             ),
+            costs=tuple(
+                running_cost(name, rate, ranges) for name, rate in zip(priced, spent, strict=True)
+            ),
             measurements=readings,
             is_local=conditions is not None,
             found=None,
@@ -209,6 +221,10 @@ class Plant:
     @property
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(entry.name for entry in self.parameters)
+
+    @property
+    def cost_names(self) -> tuple[str, ...]:
+        return tuple(cost.name for cost in self.costs)
 
     @property
     def bounds(self) -> Array:
@@ -260,27 +276,53 @@ class Plant:
         sizes = [checks.number("A spread", named.get(p.name, p.spread), 0) for p in self.parameters]
         return self._with_ranges([parameter.value for parameter in self.parameters], sizes)
 
+    def limit_constraints(self) -> list[Constraint]:
+        """One just inside each limit. Its scale is half the range of what is limited."""
+        ranges, found = self.balances().ranges, []
+        for limit in self.limits:
+            excess = limit.lts - limit.gts
+            if scale := float(np.ptp(ranges.at_corners(excess))) / 2:
+                found.append(Constraint(str(limit), excess + MARGIN * scale, scale, is_limit=True))
+        return found
+
     def with_constraints(self, constraints: Sequence[Constraint]) -> "Plant":
         """The same plant with these constraints too."""
-        plant = copy.copy(self)
-        vars(plant)["constraints"] = (*self.constraints, *constraints)
-        return plant
+        return self._with(constraints=(*self.constraints, *constraints))
+
+    def with_inequalities(self, given: object) -> "Plant":
+        """The same plant with more constraints, which are given as it declares its own."""
+        known, added = {*self.field_names, *self.input_names, *self.parameter_names}, []
+        for name, (stated, scale) in declared_constraints(given).items():
+            declared, [[inequality]] = _in_plain_symbols(self.fields, [stated])
+            if strange := {symbol.quantity.name for symbol in declared} - known:
+                raise ValueError(
+                    f"The constraint {name} holds {min(strange)}, as the plant does not."
+                )
+            validation.check_derivatives(self.fields, self.rates, [inequality])
+            validation.check_positions([inequality], self.length)
+            added.append(constraint(name, inequality, scale, self.fields))
+        return self.with_constraints(added)
+
+    def with_only_costs(self, names: Collection[str]) -> "Plant":
+        return self._with(costs=tuple(cost for cost in self.costs if cost.name in names))
 
     def with_found(self, resolution: Resolution) -> "Plant":
         """The same task, solved at this resolution."""
+        return self._with(found=resolution)
+
+    def _with(self, **parts: object) -> "Plant":
         plant = copy.copy(self)
-        vars(plant)["found"] = resolution
+        vars(plant).update(parts)
         return plant
 
     def _with_ranges(self, values: Sequence[float], spreads: Sequence[float]) -> "Plant":
-        plant = copy.copy(self)
-        vars(plant)["parameters"] = tuple(
+        parameters = tuple(
             old
             if (value, spread) == (old.value, old.spread)
             else dataclasses.replace(old, value=value, range=(value - spread, value + spread))
             for old, value, spread in zip(self.parameters, values, spreads, strict=True)
         )
-        return plant
+        return self._with(parameters=parameters)
 
     def output_point(self, output: int) -> tuple[int, float] | None:
         """The field and position of an output that is one point value, else None."""

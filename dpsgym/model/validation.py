@@ -91,7 +91,7 @@ def declared_symbols(
 
 
 def check_numbers(fields: Sequence[Quantity], expressions: Iterable[sympy.Basic]) -> None:
-    """Conditions, outputs, measurements and a lumped state's rate are each one number."""
+    """Conditions, outputs, costs, measurements and a lumped state's rate are each one number."""
     profiles = {x, *transport.derivatives(fields, 0, 1, 2)}
     for expression in expressions:
         if bare := local_symbols(expression) & profiles:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from dpsgym.model import Field, Input, Parameter, Plant, Resolution, danckwerts
 from dpsgym.plants.sources import SHANG
-from dpsgym.tasks import Benchmark, Scenario, Steady
+from dpsgym.tasks import AtRest, Benchmark, Scenario, Steady
 from dpsgym.tasks.sensors import evenly_spaced
 
 L = Field("L", (2, 10), "kappa", "lignin")
@@ -22,6 +22,7 @@ plant = Plant(
     equations={L: -v * L.dx + D * L.dxx - kL * rate, C: -v * C.dx + D * C.dxx - kC * rate},
     boundary=[*danckwerts(L, L_in, v, D), *danckwerts(C, C_in, v, D)],
     outputs={"L_out": L.at(1)},
+    costs={"chemical": C_in},
     resolution=Resolution(intervals=23, step=0.75),
     time_unit="min",
 )
@@ -49,6 +50,7 @@ benchmark = Benchmark(
     setpoints={"L_out": (3, 6.5)},
     stepped=["L_in"],
     analysers=["L", "C"],
+    economise={"start": AtRest({"L_out": (3, 4)}), "constraints": {"L_out": [None, 4.5]}},
     experiments={
         "paper": paper,
         "feed-measured": replace(feed_steps, measured=["L_in"], about="Figure 6.4."),

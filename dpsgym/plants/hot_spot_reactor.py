@@ -33,6 +33,7 @@ plant = Plant(
     boundary=[Eq(C.at(0), Cin), Eq(T.at(0), Tin)],
     outputs={"conversion": 1 - C.at(1) / Cin},
     constraints={"hot": T <= 390},
+    costs={"reactant": C.at(1) / Cin},  # the fraction of the feed that is lost
     worst_error=1.0,
     resolution=Resolution(intervals=120, step=1 / 12),
     time_unit="s",

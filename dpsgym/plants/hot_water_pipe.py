@@ -2,8 +2,8 @@
 
 from sympy import pi
 
-from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution
-from dpsgym.tasks import Benchmark
+from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, integral
+from dpsgym.tasks import AtRest, Benchmark
 
 LENGTH, DIAMETER = 39.0, 0.05248  # m
 DENSITY, SPECIFIC_HEAT = 995.0, 4180.0  # of water, in kg/m³ and J/(kg K)
@@ -26,6 +26,7 @@ plant = Plant(
     },
     boundary=[Eq(T.at(0), T_in)],
     outputs={"T_out": T.at(LENGTH)},
+    costs={"heat": integral(LOSS * (W - AMBIENT)) / 1000},  # kW
     length=LENGTH,
     resolution=Resolution(120),
     time_unit="s",
@@ -40,6 +41,12 @@ benchmark = Benchmark(
     setpoints={"T_out": (45, 60)},
     noise=0.0015,
     stepped=["m"],
+    economise={
+        "start": AtRest({"T_out": (57, 60)}),
+        # A consumer's heat exchanger needs hotter water to pass more heat.
+        "constraints": {"supply": (T.at(LENGTH) >= 37.5 + 10 * m, 7.5)},
+        "forecast": {"m": {"time": 300.0, "error": 0.05}},
+    },
     about="The inlet's temperature must bring the outlet's to its setpoint. The water takes one to "
     "two minutes to get there, as the measured flow drifts, and warms the wall on its way.",
     published="The pipe was measured at the University of Liège, and its logs are published in the "

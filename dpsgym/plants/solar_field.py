@@ -7,8 +7,9 @@ from dpsgym.model import (
     Parameter,
     Plant,
     Resolution,
+    integral,
 )
-from dpsgym.tasks import Benchmark, Scenario, Steady
+from dpsgym.tasks import AtRest, Benchmark, Scenario, Steady
 from dpsgym.tasks.sensors import evenly_spaced
 
 LENGTH = 172.0  # m
@@ -31,6 +32,7 @@ plant = Plant(
     boundary=[Eq(Tf.at(0), Tin)],
     outputs={"T_out": Tf.at(LENGTH)},
     constraints={"hot": Tf <= 268},
+    costs={"heat": integral(0.9 * (Tm - Tin)) / 1000},  # kW lost, beyond what a cold pipe loses
     length=LENGTH,
     resolution=Resolution(intervals=31, step=3.75),
     time_unit="s",
@@ -44,6 +46,11 @@ benchmark = Benchmark(
     sensors={"Tf": evenly_spaced(5, LENGTH), "I": True},
     setpoints={"T_out": (240, 265)},
     operate={"dips": {"I": {"fraction": 0.5, "time": 240.0, "every": 900.0}}},
+    economise={
+        "start": AtRest({"T_out": (250, 260)}),
+        "constraints": {"T_out": [245, None]},
+        "forecast": {"I": {"time": 600.0, "error": 0.1}},
+    },
     experiments={
         "paper": Scenario(1800.0, Steady(inputs={"q": 0.6}), {"T_out": [(0, 265)]}, about="Ours.")
     },

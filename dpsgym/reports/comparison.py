@@ -12,15 +12,17 @@ from dpsgym.results.result import Result
 
 SUFFIXES = ".csv", ".tex", ".md"
 NAMES = "Plant", "Scenario", "Agent", "With"
-HEADER: tuple[str, ...] = *NAMES, "Runs", "Episodes", "Loss", "ISM", "Difference", "Ratio"
-HEADER += "On plants like them", "Runaways", "Verdict"
+HEADER: tuple[str, ...] = *NAMES, "Runs", "Episodes", "Loss", "Constraint cost", "ISM"
+HEADER += "Running charge", "Difference", "Ratio", "On plants like them", "Runaways", "Verdict"
 
 
 def _cells(row: Difference) -> list[str]:
     counts = ["" if n is None else str(n) for n in (row.runs, row.episodes, row.runaways)]
     estimates = [
         estimate(row.loss, row.loss_interval),
+        figure(row.cost),
         figure(row.ism),
+        figure(row.running_loss),
         estimate(row.difference, row.difference_interval),
         estimate(row.ratio, row.ratio_interval),
         span(row.population_interval),

@@ -1,5 +1,6 @@
 """The rows of the standings as cells of text."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -63,6 +64,11 @@ def _interval(row: Row) -> str:
     return "" if row.loss_low is None else f"{figure(row.loss_low)} to {figure(row.loss_high)}"
 
 
+_CHARGES = {
+    "Running charge": "running_loss",
+    "Move charge": "move_loss",
+    "Constraint charge": "cost_loss",
+}
 _TIME = _shown("Time per step", "median_seconds", seconds)
 _COSTS = (
     _shown("Operations", "operations", count),
@@ -73,9 +79,18 @@ _COSTS = (
 def columns(rows: Sequence[Row]) -> list[Column[Row]]:
     """The loss and its parts are shown only where it is more than the ISM."""
     score = [_shown("ISM", "ism"), Column[Row]("95 % interval", lambda r: r.loss_low, _interval)]
-    if any(row.loss != row.ism for row in rows):
-        score = [_shown("Loss", "loss"), score[1], score[0], _shown("Move charge", "move_loss")]
-        score += [_shown("Constraint charge", "cost_loss")] * any(row.cost_loss for row in rows)
+    if any(not math.isclose(row.loss or 0, row.ism or 0) for row in rows):
+        ism, interval = score
+        score = [_shown("Loss", "loss"), interval]
+        if any(row.cost is not None for row in rows):
+            score.append(_shown("Constraint cost", "cost"))
+        if any(row.ism for row in rows):
+            score.append(ism)
+        if any(row.ism and not math.isclose(row.error_loss or 0, row.ism) for row in rows):
+            score.append(_shown("Error charge", "error_loss"))
+        for title, part in _CHARGES.items():
+            if any(getattr(row, part) for row in rows):
+                score.append(_shown(title, part))
     return [
         Column("Rank", lambda row: row.loss, lambda row: row.rank),
         _shown("Agent", "agent", str),

@@ -27,6 +27,7 @@ class Difference:
         verdict: "better" or "worse" if the difference's interval leaves out 0. Across plants, on
             how many it is either. There is none between different tasks, or from one training seed.
         loss_floor: what the ratio adds to the agent's loss.
+        cost, running_loss: the constraints' cost and the charge for running costs, if there is any.
     """
 
     plant: str
@@ -46,6 +47,8 @@ class Difference:
     ism: float | None = None
     population_interval: Interval | None = None
     loss_floor: float | None = None
+    cost: float | None = None
+    running_loss: float | None = None
 
 
 def _by_task(results: Sequence[Result]) -> dict[tuple[str, str], dict[str, Result]]:
@@ -96,6 +99,8 @@ def _alone(result: Result) -> Difference:
         episodes=len(result.seeds),
         loss=result.loss,
         ism=result.ism,
+        cost=result.constraint_cost,
+        running_loss=result.mean("running_loss") or None,
         loss_interval=result.loss_interval if len(result.seeds) > 1 else None,
         runaways=int(result.column("runaway").sum()),
     )

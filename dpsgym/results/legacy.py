@@ -68,11 +68,13 @@ def fingerprints(setup: Setup, *wrappers: str) -> frozenset[str]:
 
 
 def result(content: Json) -> Json:
-    """In format 1 the loss was the ISM, and only a learning curve told of the training."""
+    """Format 2 had no zone or price. In format 1 the loss was the ISM, and only a learning curve
+    told of the training."""
     for run in content["runs"]:
         zeros, unknown = [0.0] * len(run["ism"]), [None] * len(run["ism"])
         added = {"loss": run["ism"], "move_loss": zeros, "cost_loss": zeros}
-        run |= added | {"iae": unknown, "peak_error": unknown} | run
+        added |= {"error_loss": run["ism"], "running_loss": zeros}
+        run |= added | dict.fromkeys(["iae", "peak_error", "cost"], unknown) | run
     if not content.get("training") and (curve := next(filter(None, content["curves"]), None)):
         content["training"] = f"{curve[-1][0]:,.0f} steps"
     return content

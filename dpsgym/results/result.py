@@ -16,7 +16,7 @@ from dpsgym.results import legacy, statistics
 from dpsgym.results.budgets import CURVE_EPISODES
 
 FORMAT = 3
-LOSSES = "loss", *PARTS
+LOSSES = "loss", "ism", *PARTS
 _REQUIRED = *LOSSES, "runaway", "failures", "movement", "median_seconds", "worst_seconds"
 MAX_BYTES = 64 * 2**20
 
@@ -88,13 +88,24 @@ class Result:
     def column(self, name: str) -> Array:
         """One of `EpisodeMetrics`, by run and episode, with NaN for what was not reported.
 
-        Those of a constraint are named as in `time_over:hot` and `peak_excess:hot`.
+        Those of a constraint are named as in `time_over:hot` and `peak_excess:hot`, and a running
+        cost as in `running_costs:steam`.
         """
         return np.array([run[name] for run in self.runs], float).reshape(-1, len(self.seeds))
 
+    def mean(self, name: str) -> float | None:
+        """Of a column, if it was reported."""
+        mean = float(self.column(name).mean())
+        return mean if np.isfinite(mean) else None
+
+    @property
+    def constraint_cost(self) -> float | None:
+        """An episode's mean sum of `info["cost"]`, if the task has a constraint."""
+        return self.mean("cost") if self.constraints else None
+
     @property
     def loss(self) -> float:
-        """The mean of the ISM plus the charges for moves and cost, or NaN if the agent failed."""
+        """The mean over episodes and runs, or NaN if the agent failed."""
         return float(self.column("loss").mean()) if self.runs else float("nan")
 
     @property

@@ -53,6 +53,9 @@ class Row:
     over_oracle_low: float | None = None
     over_oracle_high: float | None = None
     loss_floor: float = 0.0  # which `over_oracle` adds to both losses
+    error_loss: float | None = None
+    running_loss: float | None = None
+    cost: float | None = None  # of the constraints
 
 
 def first_episodes(result: Result, count: int) -> Result:
@@ -75,11 +78,6 @@ def paired_ratio(result: Result, reference: Result) -> tuple[float | None, Inter
 def marked(ranks: dict[str, int]) -> dict[str, str]:
     shared = Counter(ranks.values())
     return {name: f"{rank}{'=' * (shared[rank] > 1)}" for name, rank in ranks.items()}
-
-
-def _mean(result: Result, name: str) -> float | None:
-    mean = float(result.column(name).mean())
-    return mean if np.isfinite(mean) else None
 
 
 def standings(results: Sequence[Result]) -> list[Row]:
@@ -121,15 +119,18 @@ def standings(results: Sequence[Result]) -> list[Row]:
                 movement=float(result.column("movement").mean()),
                 median_seconds=float(np.median(result.column("median_seconds"))),
                 worst_seconds=float(np.median(result.column("worst_seconds"))),
-                operations=_mean(result, "operations"),
+                operations=result.mean("operations"),
                 offline_seconds=result.offline_seconds,
                 loss=result.loss,
                 loss_low=loss_low,
                 loss_high=loss_high,
-                move_loss=_mean(result, "move_loss"),
-                cost_loss=_mean(result, "cost_loss"),
-                iae=_mean(result, "iae"),
-                peak_error=_mean(result, "peak_error"),
+                error_loss=result.mean("error_loss"),
+                move_loss=result.mean("move_loss"),
+                cost_loss=result.mean("cost_loss"),
+                running_loss=result.mean("running_loss"),
+                cost=result.constraint_cost,
+                iae=result.mean("iae"),
+                peak_error=result.mean("peak_error"),
                 training=result.training,
                 over_oracle_low=paired[0] if paired else None,
                 over_oracle_high=paired[1] if paired else None,

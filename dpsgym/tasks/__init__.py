@@ -3,9 +3,10 @@
 from dpsgym.tasks.benchmark import Benchmark
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import Scenario
-from dpsgym.tasks.starts import Attractor, LimitCycle, OpenLoop, Profiles, Steady
+from dpsgym.tasks.starts import AtRest, Attractor, LimitCycle, OpenLoop, Profiles, Steady
 
 __all__ = [
+    "AtRest",
     "Attractor",
     "Benchmark",
     "LimitCycle",

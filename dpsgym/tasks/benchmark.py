@@ -8,6 +8,7 @@ from typing import Any
 from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
 from dpsgym.model import Plant, norm
+from dpsgym.tasks import equipment
 from dpsgym.tasks.operation import operate
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.starts import AtRest, Start, Steady
@@ -18,8 +19,8 @@ INPUT_FRACTION = 0.6  # of the inputs' ranges, that default setpoints and starts
 
 @dataclass(frozen=True, eq=False)
 class Benchmark:
-    """Its `track`, `robust`, `operate` and `shift` follow from these values; `experiments` adds
-    other scenarios.
+    """Its `track`, `robust`, `operate` and `shift` follow from these values, and so does
+    `economise` if the plant has costs. `experiments` adds other scenarios.
 
     Attributes:
         name: the environment's id is `dps/<name>-v<version>`.
@@ -43,6 +44,8 @@ class Benchmark:
         variants: further scenarios by name, each `operate` with these nominal parameters.
         weights: by output, what its squared error is multiplied by; 1 if it is left out. With
             several outputs and no weights, each error is measured in its own half-range.
+        zones, prices, forecast: as the keywords of `gym.make`, for every scenario.
+        economise: fields of `Scenario` that replace those derived for `economise`.
     """
 
     name: str
@@ -68,6 +71,10 @@ class Benchmark:
     operate: Mapping[str, Any] = field(default_factory=dict)
     weights: Mapping[str, float] = field(default_factory=dict)
     variants: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    zones: Mapping[str, float] = field(default_factory=dict)
+    prices: Mapping[str, float] = field(default_factory=dict)
+    forecast: Mapping[str, object] = field(default_factory=dict)
+    economise: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
@@ -86,6 +93,9 @@ class Benchmark:
             checks.choice("analyser", name, plant.field_names + plant.output_names)
         parts = [entry.name for entry in dataclasses.fields(Scenario)]
         checks.by_name("part of operate", self.operate, parts, '{"preview": 2.0}')
+        checks.by_name("part of economise", self.economise, parts, '{"prices": {"steam": 2}}')
+        if self.economise and not plant.costs:
+            raise ValueError("economise needs a plant that declares costs.")
         given = checks.by_name("output", self.setpoints, plant.output_names, example)
         for name in plant.output_names:
             if name not in given:
@@ -96,15 +106,31 @@ class Benchmark:
                 )
             checks.interval(f"The range of {name}", self.output_ranges.get(name, given[name]))
         self.error_weights()
+        self.sizes("zones")
+        self.sizes("prices")
+        equipment.merged("forecast", {}, self.forecast, plant.parameter_names)
 
-    def error_weights(self, given: object = None) -> tuple[float, ...]:
-        """For each output, with the keyword `weights` over the benchmark's."""
-        names, stated = self.plant.output_names, dict[str, object]()
-        for layer in (self.weights, given):
-            stated |= checks.by_name("output", layer, names, f'{{"{names[0]}": 4}}')
-        if stated or len(names) == 1:
-            return tuple(checks.positive(f"The weight of {n}", stated.get(n, 1)) for n in names)
-        return tuple((2 / (high - low)) ** 2 for low, high in self.scaling_ranges)
+    def sizes(self, keyword: str, *layers: object) -> dict[str, float]:
+        """Its `weights`, `zones` or `prices`, with each layer over the last. {} removes all."""
+        plant, stated = self.plant, dict[str, object]()
+        kind, names = (
+            ("cost", plant.cost_names) if keyword == "prices" else ("output", plant.output_names)
+        )
+        for layer in (getattr(self, keyword), *layers):
+            if layer and not names:
+                raise ValueError('prices needs a plant with costs, as in costs={"steam": 2 * u}.')
+            stated |= checks.by_name(kind, layer, names, f'{{"{(*names, "steam")[0]}": 4}}')
+            stated = {} if layer == {} and keyword != "weights" else stated
+        what = keyword.removesuffix("s")
+        return {n: checks.number(f"The {what} of {n}", stated[n], 0) for n in names if n in stated}
+
+    def error_weights(self, *layers: object) -> tuple[float, ...]:
+        """For each output."""
+        names, stated = self.plant.output_names, self.sizes("weights", *layers)
+        if any(stated.values()) or len(names) == 1:
+            return tuple(stated.get(name, 1.0) for name in names)
+        usual = [(2 / (high - low)) ** 2 for low, high in self.scaling_ranges]
+        return tuple(stated.get(name, weight) for name, weight in zip(names, usual, strict=True))
 
     def _given_start(self) -> Start | None:
         """A plant that rested at a fixed setpoint could leave a controller nothing to do."""
@@ -159,8 +185,23 @@ class Benchmark:
             running, shifted=True, about="`operate` on a plant that is not what agents are told."
         )
         scenarios = {"track": track, "robust": robust, "operate": running, "shift": shift}
+        if self.plant.costs:
+            scenarios["economise"] = self._economise(running)
         for name, parameters in self.variants.items():
             about = "`operate` with " + ", ".join(f"`{p}` = {v:g}" for p, v in parameters.items())
             keywords = {**running.keywords, "parameters": parameters}
             scenarios[name] = dataclasses.replace(running, keywords=keywords, about=f"{about}.")
         return scenarios | dict(self.experiments)
+
+    def _economise(self, running: Scenario) -> Scenario:
+        """Constraints take the place of the setpoints, but for outputs with a weight or a zone."""
+        plant, given = self.plant, self.economise
+        asked = {*self.weights, *self.zones, *given.get("weights", ()), *given.get("zones", ())}
+        is_bounded = plant.constraints or given.get("constraints", running.constraints)
+        weights = {name: 0.0 for name in plant.output_names if is_bounded and name not in asked}
+        weights |= given.get("weights", {})
+        prices = dict.fromkeys(plant.cost_names, 1.0) | {**self.prices, **given.get("prices", {})}
+        scenario = dataclasses.replace(running, about="`operate`'s equipment, and running costs.")
+        if not any(self.error_weights(weights)):
+            scenario = dataclasses.replace(scenario, random_setpoints={}, ramps=False, preview=0.0)
+        return dataclasses.replace(scenario, **{**given, "weights": weights, "prices": prices})

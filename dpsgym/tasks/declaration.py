@@ -139,6 +139,7 @@ def source_of(declared: Plant | Benchmark) -> str:
         "periodic": plant.periodic,
         "limits": [*plant.limits],
         "constraints": {c.name: (sympy.Le(c.excess, 0), c.scale) for c in plant.constraints},
+        "costs": {cost.name: cost.rate for cost in plant.costs},
         "measurements": {field.name: (expression, field.range) for field, expression in read},
         "worst_error": plant.worst_error,
         "resolution": plant.resolution if _stated(plant.resolution) else None,

@@ -8,7 +8,7 @@ import numpy as np
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.analysis.linear import linearise
-from dpsgym.analysis.steady import NoSteadyState, steady_state
+from dpsgym.analysis.steady import NoSteadyState, held_state
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.discretise.grids import ChebyshevGrid
 from dpsgym.tasks.setup import Setup
@@ -24,13 +24,16 @@ class EpisodeDraw:
     Attributes:
         start: the first profiles, of shape (fields, nodes).
         inputs: those that were applied before the start.
-        parameters: the true ones, of shape (steps + 1, parameters). Each row holds for a sample.
+        parameters: the true ones, of shape (steps + 1 + longest forecast, parameters). Each row
+            holds for a sample.
         setpoints: of shape (steps + 1 + preview, outputs).
         noise: what is added to a reading that is taken at a step, of shape (steps + 1,
             instruments), in the order of `problem.instruments`.
         biases: what is added to every reading of each instrument.
         delays: each instrument's, in samples.
         lags: each actuator's.
+        forecast_walks: a column for each forecast, with rows as `parameters` has. The forecast at
+            step s for step t is off by row t less row s.
     """
 
     start: Array
@@ -41,6 +44,7 @@ class EpisodeDraw:
     biases: Array
     delays: Integers
     lags: Array
+    forecast_walks: Array
 
 
 def settling_steps(setup: Setup, inputs: Array) -> int:
@@ -50,7 +54,7 @@ def settling_steps(setup: Setup, inputs: Array) -> int:
         return 0
     plant = problem.plant
     try:
-        steady = steady_state(plant, inputs=inputs)
+        steady = held_state(plant, inputs=inputs)
     except NoSteadyState:
         return 0
     is_smooth = steady.grid == ChebyshevGrid(plant.length, INTERVALS)

@@ -1,15 +1,16 @@
-"""Drift, dips, actuators and instruments: their settings, from the JSON that is given."""
+"""Drift, dips, forecasts, actuators and instruments: their settings, from the given JSON."""
 
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TypeAlias
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
 from dpsgym.model import Plant
 
-MAX_SAMPLES = 10_000  # of a preview, a delay or a period
+MAX_SAMPLES = 10_000  # of a preview, a forecast, a delay or a period
 DRIFT_DEVIATION = 0.6  # of its size
 
 ByName: TypeAlias = Mapping[str, Mapping[str, object]]
@@ -21,6 +22,7 @@ _KEYS = {
         '{"fraction": 0.5, "time": 240, "every": 900}',
         ("fraction", "time", "every"),
     ),
+    "forecast": ("parameter", '{"time": 600, "error": 0.05}', ("time", "error")),
     "actuators": ("input", '{"lag": 0.2, "rate": 5}', ("lag", "rate")),
     "instruments": (
         "output, field or parameter",
@@ -56,6 +58,20 @@ class Dip:
     fraction: float
     time: float
     every: float
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A parameter's values at the coming `samples`.
+
+    Attributes:
+        error: the standard deviation of the last of them, as a fraction of the sensor's range.
+            It is a random walk along the lead, which each sample revises by its first step.
+    """
+
+    name: str
+    samples: int
+    error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -143,13 +159,15 @@ def whole_samples(what: str, time: object, sample_time: float) -> int:
     return math.ceil(samples - 1e-9)
 
 
-def merged(keyword: str, base: ByName, given: object, names: Collection[str]) -> ByName:
+def merged(keyword: str, base: object, given: object, names: Collection[str]) -> ByName:
     """A scenario's settings with the user's over them. None removes a name or a key, and {} all."""
     kind, example, keys = _KEYS[keyword]
     whole = f'{keyword}={{"{next(iter(names), "k")}": {example}}}'
     found: dict[str, Mapping[str, object]] = {}
     for layer in () if isinstance(given, Mapping) and not given else (base, given):
         for name, entry in checks.by_name(kind, layer, names, whole).items():
+            if keyword == "forecast" and isinstance(entry, Real):
+                entry = {"time": entry}
             if entry is not None and not isinstance(entry, Mapping):
                 raise ValueError(
                     f"In {keyword}, {name} takes a dict such as {example}, not {entry!r}."
@@ -182,6 +200,18 @@ def dips(plant: Plant, given: ByName) -> tuple[Dip, ...]:
         every = checks.number(f"The interval of {name}'s dips", given[name]["every"], 1.5 * time)
         if fraction > 0:
             found.append(Dip(name, fraction, time, every))
+    return tuple(found)
+
+
+def forecasts(plant: Plant, given: ByName, sample_time: float) -> tuple[Forecast, ...]:
+    found = []
+    for name in (name for name in plant.parameter_names if name in given):
+        if "time" not in given[name]:
+            raise ValueError(f"The forecast of {name} needs a time: {_KEYS['forecast'][1]}.")
+        samples = whole_samples(f"{name}'s forecast", given[name]["time"], sample_time)
+        error = checks.number(f"The error of {name}'s forecast", given[name].get("error", 0), 0, 1)
+        if samples:
+            found.append(Forecast(name, samples, error))
     return tuple(found)
 
 

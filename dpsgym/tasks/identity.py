@@ -81,6 +81,7 @@ def _plant(plant: Plant) -> Json:
         constraints=[
             _stated(name=c.name, excess=c.excess, scale=c.scale) for c in plant.constraints
         ],
+        costs=[_stated(name=cost.name, rate=cost.rate) for cost in plant.costs],
         measurements=plant.measurements,
         length=plant.length,
         periodic=plant.periodic or None,
@@ -148,6 +149,9 @@ def describe(setup: Setup) -> Json:
         observation=list(zip(sensors.names, sensors.centres, sensors.scales, strict=True)),
         reward_scale=problem.reward_scale,
         weights=_unless([1] * len(problem.weights), problem.weights),
+        zones=problem.zones,
+        prices=problem.prices,
+        forecast_errors={f.name: f.error for f in sensors.forecasts if f.error},
         bounds={name: _ends(bounds) for name, bounds in setup.bounds.items()},
         tied_setpoints=setup.ties_setpoints or None,
         refine=_unless(1, setup.refine),

@@ -52,23 +52,37 @@ def _measurements(problem: Problem, readings: object) -> Array:
     )
 
 
+def _coming(what: str, given: object, present: float, samples: int) -> list[float]:
+    """The last that is given is held."""
+    if not checks.is_list(given):
+        raise ValueError(f"The {what} must be a list, with a value for each sample.")
+    row = [present, *(checks.number(f"A value in the {what}", value) for value in given)]
+    return (row + row[-1:] * samples)[1 : samples + 1]
+
+
 def preview_entries(problem: Problem, setpoints: Array, preview: object) -> Array:
-    """By output and then by sample. The last that is given is held."""
+    """By output and then by sample."""
     names, samples = problem.plant.output_names, problem.sensors.preview
     if checks.is_list(preview):
-        columns = np.array([named_vector("output", row, names) for row in preview]).reshape(
-            -1, len(names)
-        )
-        preview = dict(zip(names, columns.T, strict=True))
+        rows = np.array([named_vector("output", row, names) for row in preview])
+        preview = dict(zip(names, rows.reshape(-1, len(names)).T, strict=True))
     given = checks.by_name("output", preview, names, f'{{"{names[0]}": [0.5, 0.6]}}')
-    rows = []
-    for name, present in zip(names, setpoints, strict=True):
-        coming = given.get(name, [])
-        if not checks.is_list(coming):
-            raise ValueError(f"The preview of {name} must be a list, with a value for each sample.")
-        row = [present, *(checks.number(f"A value in the preview of {name}", v) for v in coming)]
-        rows += (row + row[-1:] * samples)[1 : samples + 1]
-    return np.array(rows)
+    return np.ravel(
+        [
+            _coming(f"preview of {name}", given.get(name, []), present, samples)
+            for name, present in zip(names, setpoints, strict=True)
+        ]
+    )
+
+
+def forecast_entries(problem: Problem, forecast: object) -> Array:
+    """By parameter and then by sample. They are NaN for a parameter that is given none."""
+    lengths = {entry.name: entry.samples for entry in problem.sensors.forecasts}
+    if forecast and not lengths:
+        raise ValueError('The agent takes no forecast. Build it with one: forecast={"m": 600}.')
+    given = checks.by_name("forecast parameter", forecast, lengths, '{"m": [1.2, 1.3]}')
+    rows = [_coming(f"forecast of {n}", given.get(n, []), np.nan, k) for n, k in lengths.items()]
+    return np.concatenate([[], *rows])
 
 
 def make_observation(
@@ -79,6 +93,7 @@ def make_observation(
     inputs: Named,
     ages: Named = (),
     preview: Mapping[str, ArrayLike] | ArrayLike | None = None,
+    forecast: Mapping[str, ArrayLike] | None = None,
 ) -> Signal:
     """The observation that an environment would give for these values, all in physical units.
 
@@ -90,6 +105,7 @@ def make_observation(
             list or a dict by name.
         ages: how long ago each instrument that has a period took its reading.
         preview: by output, the setpoints at the coming samples. The last one given is held.
+        forecast: the same by parameter. With none, its reading is held.
     """
     if not isinstance(problem, Problem):
         raise ValueError("make_observation takes a problem first: env.unwrapped.problem.")
@@ -97,7 +113,9 @@ def make_observation(
     targets = named_vector("output", setpoints, plant.output_names)
     applied = named_vector("input", inputs, plant.input_names)
     times = [checks.number("An age", age, low=0) for age in named_vector("age", ages, sensors.ages)]
-    ahead = preview_entries(problem, targets, preview)
+    ahead = np.append(
+        preview_entries(problem, targets, preview), forecast_entries(problem, forecast)
+    )
     return assembled(sensors, measured, targets, applied, np.array(times), ahead)
 
 
@@ -108,4 +126,7 @@ def assembled(
     first_output = sensors.parts.parameters.stop
     errors = setpoints[list(sensors.measured_outputs)] - measured[first_output:]
     parts = measured[:first_output], setpoints, errors, inputs, ages, ahead
-    return sensors.observation(np.concatenate(parts))
+    physical = np.concatenate(parts)
+    for name, part in sensors.forecast_parts.items():
+        physical[part] = np.nan_to_num(physical[part], nan=physical[sensors.names.index(name)])
+    return sensors.observation(physical)

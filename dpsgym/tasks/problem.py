@@ -25,6 +25,7 @@ class Reading(NamedTuple):
         inputs: as they were last applied.
         ages: of the readings of the instruments in `sensors.ages`.
         preview: the setpoints at the coming samples, of shape (samples, outputs).
+        forecasts: by parameter, its values at the coming samples.
     """
 
     points: Array
@@ -34,6 +35,7 @@ class Reading(NamedTuple):
     inputs: Array
     ages: Array
     preview: Array
+    forecasts: dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ class Problem:
         reward_scale: the loss for which the reward is -1.
         starts_at_rest: whether episodes begin at a steady state.
         borrows: the scenarios whose presets and policies serve where this has none.
-        weights: of each output's squared error.
+        weights, zones: of each output. `zones` is empty if there is none.
+        prices: of each of `plant.costs`, which are only those that have one.
+        usual_inputs: where several inputs would hold the setpoints, those to stay near.
         steps: the length of an episode.
         is_named: whether the user named the scenario.
     """
@@ -79,6 +83,9 @@ class Problem:
     starts_at_rest: bool = False
     borrows: tuple[str, ...] = ()
     weights: tuple[float, ...] = ()
+    zones: tuple[float, ...] = ()
+    prices: tuple[float, ...] = ()
+    usual_inputs: tuple[float, ...] = ()
     steps: int = field(default=0, compare=False)  # so that all lengths share what is cached
     is_named: bool = field(default=True, compare=False)
 
@@ -96,6 +103,20 @@ class Problem:
     def preview(self) -> float:
         """How far ahead the setpoints are shown."""
         return self.sensors.preview * self.sample_time
+
+    @property
+    def is_economic(self) -> bool:
+        """Whether more is asked, or less, than to follow every setpoint."""
+        return bool(self.prices or self.zones or not all(self.weights))
+
+    @cached_property
+    def unit_loss(self) -> float:
+        """In unit time, of an error of a half-range in every output; or of half the range of every
+        running cost, if that is more."""
+        halves = self.sensors.scales[self.sensors.parts.setpoints]
+        errors = sum(weight * half**2 for weight, half in zip(self.weights, halves, strict=True))
+        costs = sum(p * cost.spread for p, cost in zip(self.prices, self.plant.costs, strict=True))
+        return max(errors, costs)
 
     @property
     def has_ideal_actuators(self) -> bool:
@@ -126,9 +147,8 @@ class Problem:
     def objective(self) -> Objective:
         """The loss, as terms."""
         unit = self.reward_scale / self.sample_time  # the penalties are charged at each step
-        return declare_objective(
-            self.plant, self.weights, unit * self.move_penalty, unit * self.constraint_penalty
-        )
+        penalties = unit * self.move_penalty, unit * self.constraint_penalty
+        return declare_objective(self.plant, self.weights, self.zones, self.prices, *penalties)
 
     @cached_property
     def _nominal(self) -> tuple[Array, Array, Array]:
@@ -146,7 +166,8 @@ class Problem:
         preview = physical[parts.preview].reshape(self.sensors.outputs, -1).T
         points, setpoints = physical[parts.points], physical[parts.setpoints]
         errors, ages = physical[parts.errors], physical[parts.ages]
-        return Reading(points, values, setpoints, errors, inputs, ages, preview)
+        forecasts = {name: physical[part] for name, part in self.sensors.forecast_parts.items()}
+        return Reading(points, values, setpoints, errors, inputs, ages, preview, forecasts)
 
     def action(self, inputs: ArrayLike) -> Signal:
         """The action that commands physical `inputs`, clipped to their bounds."""

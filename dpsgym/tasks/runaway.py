@@ -39,4 +39,4 @@ def worst_error(setup: Setup, pointwise: Pointwise) -> float:
 
 
 def error_limit(setup: Setup, worst: float) -> float:
-    return math.inf if setup.problem.plant.limits else DIVERGENCE * worst
+    return math.inf if setup.problem.plant.limits or not worst else DIVERGENCE * worst

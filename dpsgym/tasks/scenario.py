@@ -33,8 +33,10 @@ class Scenario:
         noise: the sensors' standard deviation, as a fraction of their range; or a range of that.
         about: a line for the docs.
         ramps: whether `random_setpoints` are joined by ramps, which last 0.5 to 1 settling time.
-        preview, drift, dips, actuators, instruments, constraints, move_penalty, constraint_penalty:
-            as the keywords of `gym.make`.
+        preview, drift, dips, actuators, instruments, move_penalty, constraint_penalty: as the
+            keywords of `gym.make`.
+        weights, zones, prices, forecast: the same. They go over the benchmark's.
+        constraints: bounds as the keyword has them, or inequalities by name as a `Plant` has.
         shifted: whether the plant is not what agents are told. Each parameter is off by 1 to 1.5
             spreads, delays and lags are 1.5 times as long, and agents get `operate`'s presets.
         borrows: the scenarios whose presets and policies serve where it has none, in order.
@@ -67,6 +69,10 @@ class Scenario:
     borrows: Sequence[str] = ("track", "robust", "paper")
     floor_error: float = 0.0
     keywords: Mapping[str, object] = field(default_factory=dict)
+    weights: Mapping[str, float] = field(default_factory=dict)
+    zones: Mapping[str, float] = field(default_factory=dict)
+    prices: Mapping[str, float] = field(default_factory=dict)
+    forecast: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def is_random(self) -> bool:
@@ -76,9 +82,11 @@ class Scenario:
             entry.get("noise") or any(map(checks.is_list, entry.values()))
             for entry in (*self.instruments.values(), *self.actuators.values())
         )
-        return bool(
-            drawn or self.noise or self.drift or self.dips or any(noisy) or self.start.is_random
+        errs = (
+            isinstance(entry, Mapping) and entry.get("error") for entry in self.forecast.values()
         )
+        moves = self.drift or self.dips or self.start.is_random
+        return bool(drawn or self.noise or moves or any(noisy) or any(errs))
 
 
 def pairs(what: str, given: object) -> list[tuple[float, object]]:

@@ -13,7 +13,7 @@ from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Interval, Signal
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
-from dpsgym.tasks.equipment import Instrument
+from dpsgym.tasks.equipment import Forecast, Instrument
 
 CLIP = 10.0
 MAX_SENSORS = 4096
@@ -30,12 +30,13 @@ class ObservationSlices:
     inputs: slice
     ages: slice
     preview: slice  # by output, and then by sample
+    forecasts: slice  # by parameter, and then by sample
 
 
 @dataclass(frozen=True)
 class Sensors:
     """The observation is: point sensors, measured parameters, setpoints, errors, last inputs, the
-    ages of readings, and the preview.
+    ages of readings, the preview, and the forecasts.
 
     An error is the setpoint less the measured output. Each entry is (value - centre) / scale.
     """
@@ -50,14 +51,27 @@ class Sensors:
     scales: tuple[float, ...]
     ages: tuple[str, ...] = ()  # the instruments that show theirs
     preview: int = 0  # samples
+    forecasts: tuple[Forecast, ...] = ()  # each is of a measured parameter
 
     @cached_property
     def parts(self) -> ObservationSlices:
         """Where each part lies in an observation."""
-        counts = len(self.points), len(self.parameters), self.outputs, len(self.measured_outputs)
-        ahead = len(self.names) - self.preview * self.outputs
-        edges = [0, *np.cumsum(counts).tolist(), ahead - len(self.ages), ahead, len(self.names)]
+        counts = [len(self.points), len(self.parameters), self.outputs, len(self.measured_outputs)]
+        later = [
+            len(self.ages),
+            self.preview * self.outputs,
+            sum(f.samples for f in self.forecasts),
+        ]
+        inputs = len(self.names) - sum(counts) - sum(later)
+        edges = itertools.accumulate([*counts, inputs, *later], initial=0)
         return ObservationSlices(*itertools.starmap(slice, itertools.pairwise(edges)))
+
+    @cached_property
+    def forecast_parts(self) -> dict[str, slice]:
+        """Where each parameter's forecast lies in an observation."""
+        counts = [forecast.samples for forecast in self.forecasts]
+        edges = itertools.pairwise(itertools.accumulate(counts, initial=self.parts.forecasts.start))
+        return {f.name: slice(*ends) for f, ends in zip(self.forecasts, edges, strict=True)}
 
     @property
     def ranges(self) -> Array:
@@ -130,8 +144,10 @@ def lay_out(
     measured_parameters: Sequence[str],
     setpoint_ranges: Sequence[Interval],
     unmeasured_outputs: Sequence[str],
+    forecasts: Sequence[Forecast],
 ) -> Sensors:
-    """`wanted` is "full", or positions by field. Any other name with True measures it."""
+    """`wanted` is "full", or positions by field. Any other name with True measures it, and so
+    does a forecast."""
     is_full = isinstance(wanted, str)
     if is_full:
         checks.choice("sensors", wanted, ["full"])
@@ -143,6 +159,7 @@ def lay_out(
     gauges |= {name: named.pop(name) for name in plant.parameter_names if name in named}
     if not all(isinstance(flag, bool) for flag in gauges.values()):
         raise ValueError("In sensors, a parameter takes True or False: it has no position.")
+    gauges |= {forecast.name: True for forecast in forecasts}
     points = _points(plant, named)
     parameters = [entry for entry in plant.parameters if gauges.get(entry.name)]
     measured = [k for k, name in enumerate(plant.output_names) if name not in unmeasured_outputs]
@@ -186,19 +203,29 @@ def instrument_names(plant: Plant, sensors: Sensors) -> list[list[str]]:
 
 
 def extended(
-    sensors: Sensors, instruments: Sequence[Instrument], preview: int, sample_time: float
+    sensors: Sensors,
+    instruments: Sequence[Instrument],
+    preview: int,
+    forecasts: tuple[Forecast, ...],
+    sample_time: float,
 ) -> Sensors:
-    """With an age for each instrument that has a period, and `preview` samples of the setpoints."""
+    """With an age for each instrument that has a period, `preview` samples of the setpoints, and
+    the forecasts."""
     halves = {i.name: (i.delay + i.period) * sample_time / 2 for i in instruments if i.period}
     entries = list(zip(sensors.names, sensors.centres, sensors.scales, strict=True))
     setpoints = entries[sensors.parts.setpoints]
+    measured = {entry[0]: entry[1:] for entry in entries[sensors.parts.parameters]}
     entries += [(f"age:{name}", half, half) for name, half in halves.items()]
     entries += [
         (f"preview:{name.removeprefix('setpoint:')}[{k}]", centre, scale)
         for name, centre, scale in setpoints
         for k in range(1, preview + 1)
     ]
+    entries += [
+        (f"forecast:{forecast.name}[{k}]", *measured[forecast.name])
+        for forecast in forecasts
+        for k in range(1, forecast.samples + 1)
+    ]
     names, centres, scales = zip(*entries, strict=True)
-    return replace(
-        sensors, names=names, centres=centres, scales=scales, ages=tuple(halves), preview=preview
-    )
+    laid_out = replace(sensors, names=names, centres=centres, scales=scales)
+    return replace(laid_out, ages=tuple(halves), preview=preview, forecasts=forecasts)

@@ -3,9 +3,10 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from dpsgym.discretise.search import resolved
 from dpsgym.model import Plant, constraints, norm
 from dpsgym.tasks import equipment
 from dpsgym.tasks.benchmark import Benchmark
-from dpsgym.tasks.equipment import Actuator, Instrument
+from dpsgym.tasks.equipment import Actuator, ByName, Instrument
 from dpsgym.tasks.extremes import bounds_of, check_nominal, extremes
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import SHIFT, Scenario, Schedule, pairs, schedule
@@ -58,6 +59,9 @@ class Keywords:
     constraints: object = None
     constraint_penalty: object = None
     weights: object = None
+    zones: object = None
+    prices: object = None
+    forecast: object = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +112,9 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     own = checks.by_name(
         "keyword of a scenario", base.keywords, _SCENARIO_KEYWORDS, '{"sensors": "full"}'
     )
-    plant = benchmark.plant.with_parameters(own.pop("parameters", None))
+    prices = benchmark.sizes("prices", base.prices or None, keywords.prices)
+    plant = benchmark.plant.with_only_costs([cost for cost, price in prices.items() if price])
+    plant = plant.with_parameters(own.pop("parameters", None))
     keywords = replace(keywords, **{key: _or(given.get(key), value) for key, value in own.items()})
     sample_time = checks.positive("sample_time", _or(keywords.sample_time, benchmark.sample_time))
     duration = checks.positive("duration", _or(keywords.duration, base.duration))
@@ -123,8 +129,12 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     plant = resolved(plant, sample_time, simulator_of)
     scenario, offsets = _with_true_parameters(base, plant, keywords)
     scenario = _with_setpoints(scenario, plant, keywords.setpoints)
-    scenario = _with_operation(replace(scenario, duration=duration), plant, keywords)
-    plant = plant.with_constraints(constraints.bounds(scenario.constraints, plant.fields))
+    forecast = equipment.merged(
+        "forecast", benchmark.forecast, base.forecast or None, plant.parameter_names
+    )
+    scenario = replace(scenario, duration=duration, prices=prices, forecast=forecast)
+    scenario = _with_operation(scenario, plant, keywords)
+    plant = _constrained(plant, scenario.constraints, benchmark.scaling_ranges)
     problem = _problem(
         benchmark, plant, "operate" if base.shifted else name, scenario, keywords, sample_time
     )
@@ -143,6 +153,16 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     )
 
 
+def _constrained(plant: Plant, given: Mapping[str, object], ranges: Sequence[Interval]) -> Plant:
+    stated = {name: entry for name, entry in given.items() if constraints.is_inequality(entry)}
+    outputs = zip(plant.output_names, plant.outputs, ranges, strict=True)
+    bounded = {name: (output, (high - low) / 2) for name, output, (low, high) in outputs}
+    bounded |= {field.name: (field.symbol, field.spread) for field in plant.fields}
+    ends = {name: entry for name, entry in given.items() if name not in stated}
+    ends = checks.by_name("field or output", ends, bounded, "")
+    return plant.with_constraints(constraints.bounds(ends, bounded)).with_inequalities(stated)
+
+
 def _problem(
     benchmark: Benchmark,
     plant: Plant,
@@ -152,7 +172,8 @@ def _problem(
     sample_time: float,
 ) -> Problem:
     wanted, ranges = _or(keywords.sensors, benchmark.sensors), benchmark.scaling_ranges
-    sensors = lay_out(plant, wanted, scenario.measured, ranges, benchmark.unmeasured)
+    forecasts = equipment.forecasts(plant, cast(ByName, scenario.forecast), sample_time)
+    sensors = lay_out(plant, wanted, scenario.measured, ranges, benchmark.unmeasured, forecasts)
     names = instrument_names(plant, sensors)
     for named, entry in (
         keywords.instruments.items() if isinstance(keywords.instruments, Mapping) else ()
@@ -168,16 +189,15 @@ def _problem(
     ]
     preview = equipment.whole_samples("A preview", scenario.preview, sample_time)
     loops = [benchmark.loops[name] for name in plant.input_names if name in benchmark.loops]
-    weights = benchmark.error_weights(keywords.weights)
-    squares = [
-        weight * ((high - low) / 2) ** 2
-        for weight, (low, high) in zip(weights, ranges, strict=True)
-    ]
-    return Problem(
+    weights = benchmark.error_weights(scenario.weights, keywords.weights)
+    zones = benchmark.sizes("zones", scenario.zones or None, keywords.zones)
+    if not (any(weights) or plant.costs):
+        raise ValueError("Every weight is 0, so nothing is asked. Give a weight, or a price.")
+    problem = Problem(
         name=benchmark.name,
         version=benchmark.version,
         plant=plant,
-        sensors=extended(sensors, instruments, preview, sample_time),
+        sensors=extended(sensors, instruments, preview, forecasts, sample_time),
         sample_time=sample_time,
         scenario=name,
         noise=float(np.mean(scenario.noise)),
@@ -192,10 +212,11 @@ def _problem(
         borrows=() if scenario.shifted else tuple(scenario.borrows),
         move_penalty=scenario.move_penalty,
         constraint_penalty=scenario.constraint_penalty,
-        # The ISM of one default sample at an error of half the setpoints' range.
-        reward_scale=benchmark.sample_time * sum(squares),
         weights=weights,
+        zones=tuple(zones.get(name, 0.0) for name in plant.output_names if any(zones.values())),
+        prices=tuple(scenario.prices[name] for name in plant.cost_names),
     )
+    return replace(problem, reward_scale=float(benchmark.sample_time * problem.unit_loss))
 
 
 def _with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenario:
@@ -203,8 +224,9 @@ def _with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenari
         return checks.number(name, _or(getattr(keywords, name), getattr(base, name)), 0)
 
     least, most = equipment.sizes("noise", _or(keywords.noise, base.noise), 1)
-    bounds = checks.by_name("field", keywords.constraints, plant.field_names, '{"T": [null, 390]}')
-    readable = plant.output_names + plant.field_names + plant.parameter_names
+    bounded = plant.output_names + plant.field_names
+    bounds = checks.by_name("field or output", keywords.constraints, bounded, '{"T": [null, 390]}')
+    readable = bounded + plant.parameter_names
     return replace(
         base,
         noise=(least, most) if least < most else most,
@@ -213,6 +235,9 @@ def _with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenari
         constraint_penalty=size("constraint_penalty"),
         drift=equipment.merged("drift", base.drift, keywords.drift, plant.parameter_names),
         dips=equipment.merged("dips", base.dips, keywords.dips, plant.parameter_names),
+        forecast=equipment.merged(
+            "forecast", base.forecast, keywords.forecast, plant.parameter_names
+        ),
         actuators=equipment.merged(
             "actuators", base.actuators, keywords.actuators, plant.input_names
         ),

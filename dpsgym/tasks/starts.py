@@ -22,9 +22,9 @@ from dpsgym.analysis.steady import (
     NoSteadyState,
     SteadySolver,
     SteadyState,
+    held_state,
     is_within_bounds,
     named_vector,
-    steady_state,
     within_bounds,
 )
 from dpsgym.analysis.steady_table import steady_table
@@ -156,7 +156,7 @@ class Steady:
             named = checks.by_name("input", self.inputs, plant.input_names, '{"u": 0.5}')
             spans = [checks.span(f"The input {name}", entry) for name, entry in named.items()]
             shape, rows = _spanning(spans, 3)
-            states = [steady_state(plant, inputs=dict(zip(named, r, strict=True))) for r in rows]
+            states = [held_state(plant, dict(zip(named, r, strict=True))) for r in rows]
         else:
             given = [self.setpoints[name] for name in plant.output_names]
             ranges = tuple(tuple(np.broadcast_to(entry, 2).tolist()) for entry in given)

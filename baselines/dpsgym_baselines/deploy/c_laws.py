@@ -49,6 +49,11 @@ def _convolution(problem: Problem, response: Array, timing: Timing) -> Law:
 
 def _loops(agent: PI | PID) -> Constants:
     """What `LoopMeasurements` does, as matrices on the observation, the setpoints and a table."""
+    if agent.aims:
+        raise ValueError(
+            f"Under prices or zones, {agent.name} only follows the best steady state. Export it "
+            "without them, and take its setpoints from steady_state(problem, back_off=...)."
+        )
     sensors, watched = agent.problem.sensors, agent.design.measurements
     shown, loops = np.eye(len(sensors.names)), len(watched.most_shift)
     aims = [watched.profile_weights @ state.profiles.ravel() for state in agent.targets.states]
@@ -114,6 +119,11 @@ def _pid(agent: PID) -> Law:
 def _dmc(agent: DMC) -> Law:
     """Its programme has a fixed Hessian H and fixed rows A, so C needs only its dual."""
     design, cost, problem = agent.design, agent.design.qp.cost, agent.problem
+    if problem.is_economic or problem.sensors.forecasts:
+        raise ValueError(
+            "dmc cannot be exported with prices, zones or a forecast. Train dpc or imitation, and "
+            "export that."
+        )
     if agent.estimator:
         raise ValueError(
             "dmc estimates the profiles here, as it must under constraints or limits, and "

@@ -66,6 +66,9 @@ def _guard_constants(controller: Controller) -> Constants:
         "FIRST_INPUT": sensors.parts.inputs.start,
         "FIRST_AGE": sensors.parts.ages.start,
         "FIRST_PREVIEW": sensors.parts.preview.start,
+        "FIRST_FORECAST": sensors.parts.forecasts.start,
+        "forecast_lengths": np.array([forecast.samples for forecast in sensors.forecasts], int),
+        "forecast_entries": np.array([sensors.names.index(f.name) for f in sensors.forecasts], int),
         "CLIP": CLIP,
         "SETTLING": settling_samples(problem),
         "AVERAGING": settling_samples(problem, guards.AVERAGING),
@@ -111,13 +114,12 @@ def _recorded(controller: Controller) -> Array:
         if k != count // 5:
             move = controller.step(k * problem.sample_time, **call, manual=k < 3)
             parts = [
-                [*call[key].values()]
-                for key in ("readings", "setpoints", "preview", "applied", "ages")
+                value
+                for key in ("readings", "setpoints", "preview", "forecast", "applied", "ages")
+                for value in call[key].values()
             ]
             outcome = [*move.inputs.values(), guards.MODES.index(move.mode), len(move.alarms)]
-            rows.append(
-                [k * problem.sample_time, k < 3, *np.hstack([*map(np.ravel, parts)]), *outcome]
-            )
+            rows.append([k * problem.sample_time, k < 3, *np.hstack(parts), *outcome])
         obs, _, *ends, _ = env.step(problem.action([*move.inputs.values()]))
         if any(ends):
             break
@@ -143,12 +145,14 @@ def c_files(controller: Controller) -> dict[str, str]:
             "OUTPUT": problem.plant.output_names,
             "INPUT": problem.plant.input_names,
             "AGE": problem.sensors.ages,
+            "FORECAST": [*problem.sensors.forecast_parts],
         },
         "law": law,
         "constants": _guard_constants(controller) | law.constants,
         "recorded": {
             "CALLS": len(record),
             "record": record,
+            "forecast_lengths": np.array([f.samples for f in problem.sensors.forecasts], int),
             "spreads": problem.plant.input_spreads,
         },
     }

@@ -21,7 +21,12 @@ from dpsgym.analysis.steady import Named, named_vector
 from dpsgym.envs.env import PlantEnv
 from dpsgym.experiments.environments import EnvLike, setup_of
 from dpsgym.experiments.seeds import seeds
-from dpsgym.tasks.observations import assembled, instrument_readings, preview_entries
+from dpsgym.tasks.observations import (
+    assembled,
+    forecast_entries,
+    instrument_readings,
+    preview_entries,
+)
 from dpsgym_baselines.deploy.screening import FAULTS, PATIENCE, Screen, gauges_of
 from dpsgym_baselines.deploy.steady_inputs import SteadyInputs
 from dpsgym_baselines.shared.nominal import settling_samples
@@ -146,13 +151,14 @@ class Controller:
         applied: Named | None = None,
         manual: bool = False,
         preview: Mapping[str, ArrayLike] | ArrayLike | None = None,
+        forecast: Mapping[str, ArrayLike] | None = None,
         ages: Mapping[str, float] | None = None,
     ) -> Move:
         """Take the readings at a `time`, in the plant's unit, and give the next commands.
 
         Args:
-            readings, setpoints, preview: as for `make_observation`. A reading that is left out, or
-                is no number, is missing.
+            readings, setpoints, preview, forecast: as for `make_observation`. A reading that is
+                left out, or is no number, is missing.
             applied: the inputs as they really are. They are needed at the first call and in manual.
                 Otherwise they are taken to follow the commands through the declared actuators.
             manual: whether an operator sets the inputs.
@@ -163,7 +169,10 @@ class Controller:
             checks.number("The time", time),
             named_vector("output", setpoints, plant.output_names),
         )
-        ahead, given = preview_entries(problem, targets, preview), self._readings(readings)
+        ahead = np.append(
+            preview_entries(problem, targets, preview), forecast_entries(problem, forecast)
+        )
+        given = self._readings(readings)
         stated = checks.by_name("age", ages, problem.sensors.ages, '{"c_out": 0.2}')
         stated = {name: checks.number("An age", age, 0) for name, age in stated.items()}
         inputs = None if applied is None else named_vector("input", applied, plant.input_names)

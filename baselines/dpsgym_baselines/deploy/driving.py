@@ -13,6 +13,7 @@ class Call(TypedDict):
     readings: dict[str, float]
     setpoints: dict[str, float]
     preview: dict[str, Array]
+    forecast: dict[str, Array]
     applied: dict[str, float]
     ages: dict[str, float]
 
@@ -27,6 +28,7 @@ def call_for(controller: Controller, obs: Signal) -> Call:
         readings=dict(zip(gauges.names, shown.tolist(), strict=True)),
         setpoints=dict(zip(plant.output_names, reading.setpoints.tolist(), strict=True)),
         preview=dict(zip(plant.output_names, reading.preview.T, strict=True)),
+        forecast=reading.forecasts,
         applied=dict(zip(plant.input_names, reading.inputs.tolist(), strict=True)),
         ages=dict(zip(problem.sensors.ages, reading.ages.clip(0).tolist(), strict=True)),
     )

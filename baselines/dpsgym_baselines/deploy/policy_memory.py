@@ -1,10 +1,12 @@
 """A policy's history as tables of indices, which C and ONNX can both follow."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
+from dpsgym.agents.history import Memory, coming_entries, present_size
 from dpsgym.agents.policy import Policy
 
 
@@ -32,27 +34,18 @@ class PolicyMemory:
     def of(cls, policy: Policy) -> "PolicyMemory":
         about, names = policy.about, policy.about["trained_for"]["observation"]
         lags, rates = about["lags"], about.get("rates", ())
-        size, depth = (
-            sum(not name.startswith("preview:") for name in names),
-            max(lags, default=0) + 1,
-        )
+        size, depth = present_size(names), max(lags, default=0) + 1
         rows = np.arange((depth + len(rates)) * size).reshape(-1, size)
         present, zero = rows.size + np.arange(size), rows.size + len(names)
         kept = np.vstack([present, rows[: depth - 1], rows[depth:]])
         later = rows[[*lags, *range(depth, len(rows))]].ravel()
-        pairs = [
-            (names.index(f"preview:{name.partition(':')[2]}[{ahead}]"), k)
-            for k, name in enumerate(names)
-            if name.startswith("setpoint:")
-            for ahead in about.get("previews", ())
-        ]
-        coming, setpoints = rows.size + np.array(pairs, int).reshape(-1, 2).T
+        coming, now = rows.size + np.array(coming_entries(cast(Memory, about), names))
         return cls(
             first=np.tile(present, len(rows)),
             kept=kept.ravel(),
             mixed=np.tile(rows[0], len(rows)),
             rates=np.repeat([*np.zeros(depth), *rates], size),
             plus=np.concatenate([rows[0], later, coming]),
-            minus=np.concatenate([np.full(size, zero), later % size, setpoints]),
+            minus=np.concatenate([np.full(size, zero), later % size, now]),
             inputs=np.flatnonzero([name.startswith("input:") for name in names]),
         )

@@ -1,5 +1,6 @@
 """What every estimator gives."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from dpsgym._support.arrays import Array
@@ -17,6 +18,7 @@ class Estimate(NamedTuple):
         output_offsets: what it is expected to miss of the outputs, at a sample's middle and end.
         steps_left: in the episode, if that is known.
         resting_values: `values` once their drift has died away; by default the nominal ones.
+        forecasts: as a `Reading` has them.
     """
 
     profiles: Array
@@ -27,6 +29,7 @@ class Estimate(NamedTuple):
     output_offsets: Array | None = None
     steps_left: int | None = None
     resting_values: Array | None = None
+    forecasts: Mapping[str, Array] | None = None
 
 
 class Estimator(Protocol):

@@ -28,4 +28,5 @@ class TrueStateEstimator:
             known_values=truth.values,
             steps_left=truth.steps_left if truth.steps_left > 0 else None,
             resting_values=truth.resting_values,
+            forecasts=truth.forecasts,
         )

@@ -11,17 +11,18 @@ from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.estimators.resting_point import RestingPoint
 from dpsgym_baselines.feedback.backstepping_forms import FORMS, form_of
 from dpsgym_baselines.feedback.backstepping_kernels import ReactionDiffusion, Stefan, Transport
-from dpsgym_baselines.shared.baseline import Baseline, FromAppliedInputs
+from dpsgym_baselines.shared.baseline import FromAppliedInputs
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.lead import LeadSettings
 from dpsgym_baselines.shared.nominal import nominal_model
-from dpsgym_baselines.shared.settings import Given, Settings, because, derived
+from dpsgym_baselines.shared.settings import Given, because, derived
 
 INTERVALS = 47
 DECAY = 4.0  # per settling time
 
 
 @dataclass(frozen=True, kw_only=True)
-class BacksteppingSettings(Settings):
+class BacksteppingSettings(FeedbackSettings):
     """Of `backstepping`. Its estimator is the Kalman filter, unless the whole state is seen.
 
     Attributes:
@@ -50,7 +51,7 @@ class BacksteppingSettings(Settings):
         )
 
 
-class Backstepping(FromAppliedInputs, Baseline[BacksteppingSettings]):
+class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
     """U = U* + law(u) - law(u*), where u* and U* are the steady state that it aims at.
 
     Its kernel is for the nominal parameters. It commands what takes the actuator to U in a sample.
@@ -63,7 +64,7 @@ class Backstepping(FromAppliedInputs, Baseline[BacksteppingSettings]):
         return None if form_of(problem.plant) else FORMS
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         space: SearchSpace = {
             "decay": (0.0, 4 * DECAY / problem.settling_time),
             "state_noise": (3e-4, 0.1, "log"),

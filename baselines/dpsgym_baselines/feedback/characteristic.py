@@ -17,11 +17,11 @@ from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSettings
 from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.lie import REFERENCE_DERIVATIVES, NoLaw, lie_derivatives
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.formulas import Formulas
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import Targets
-from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
+from dpsgym_baselines.shared.settings import Given, because, derived, setting
 
 
 @functools.lru_cache(maxsize=64)
@@ -34,7 +34,7 @@ def _compiled(plant: Plant) -> tuple[Formulas, int]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CharacteristicSettings(Settings):
+class CharacteristicSettings(FeedbackSettings):
     """Of `characteristic-feedback`.
 
     Attributes:
@@ -67,7 +67,7 @@ class CharacteristicSettings(Settings):
         )
 
 
-class CharacteristicFeedback(Baseline[CharacteristicSettings]):
+class CharacteristicFeedback(FeedbackLaw[CharacteristicSettings]):
     """Chooses u so that, along the characteristics, y = q - r(x) obeys
 
         L y + k (y + ∫y dt / τI) = 0                  at relative degree 1,
@@ -91,7 +91,7 @@ class CharacteristicFeedback(Baseline[CharacteristicSettings]):
         return None if problem.sensors.measured_outputs else "its output must be measured"
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         time, degree = problem.settling_time, lie_derivatives(problem.plant).degree
         most = 100.0 if degree == 1 else 600.0 ** (degree / 2)
         space: SearchSpace = {

@@ -137,6 +137,8 @@ def loops_of(problem: Problem) -> Loops:
             np.abs(response[0, :, :inputs]) / scales[:, None] * np.ptp(plant.bounds, axis=0) + 1e-12
         )
         worth = np.log(steady**2 / steady.sum(axis=1, keepdims=True))
+        if outputs:  # of which some may have to go without a loop
+            worth += np.log(np.take(problem.weights, rows) * scales**2)[:, None]
         order = scipy.optimize.linear_sum_assignment(worth.T, maximize=True)[1]
     return Loops(
         outputs=tuple(outputs[k] for k in order if outputs),

@@ -10,18 +10,20 @@ from dpsgym.agents.protocol import DoesNotFit, SearchSpace
 from dpsgym.discretise.readings import Readings
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback.sampled_model import SampledModel, sampled_model
-from dpsgym_baselines.shared.baseline import Baseline, FromAppliedInputs
+from dpsgym_baselines.shared.baseline import FromAppliedInputs
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space, plant_lead
-from dpsgym_baselines.shared.nominal import middle_state, settling_samples, unit_loss
+from dpsgym_baselines.shared.nominal import middle_state, settling_samples
 from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.settings import Given, Settings, derived, setting
+from dpsgym_baselines.shared.settings import Given, derived, setting
 
 PATIENCE = 100  # settling times over which both designs discount, so that any plant has one
 NOISE_FLOOR = 1e-3  # of a sensor's half-range, for the model's own error
+MOST_SENSORS = 96  # that the filter takes, evenly chosen, since each adds an offset to it
 
 
 @dataclass(frozen=True, kw_only=True)
-class LQGSettings(Settings):
+class LQGSettings(FeedbackSettings):
     """Of `lqg`. Weights are against the errors, and all is in half-ranges.
 
     Attributes:
@@ -55,7 +57,11 @@ class _Filter:
     offset for each input and each instrument, and what each late instrument read of late."""
 
     def __init__(self, problem: Problem, model: SampledModel, settings: LQGSettings) -> None:
-        n, m, gauges = model.states, len(problem.plant.inputs), problem.instruments
+        points = len(problem.sensors.points)
+        some = np.linspace(0, points - 1, min(points, MOST_SENSORS)).round().astype(int)
+        self.used = np.append(some, np.arange(points, len(problem.instruments)))
+        gauges, channels = [problem.instruments[k] for k in self.used], model.channels[self.used]
+        n, m = model.states, len(problem.plant.inputs)
         levels, block = len(model.parameters), scipy.linalg.block_diag
         drifting = (
             np.reshape(
@@ -76,7 +82,7 @@ class _Filter:
         a = np.diag([*np.ones(n + m + levels), *decays, *np.ones(len(gauges))])
         a[:n] = model.transition @ self.to_model
         b = np.pad(model.transition[:, n : n + m], [(0, size - n), (0, 0)])
-        c, d = model.channels @ self.to_model, model.channels[:, n : n + m]
+        c, d = channels @ self.to_model, channels[:, n : n + m]
         c[:, self.offsets] = np.eye(len(gauges))
         shocks = [(d.shock(problem.sample_time) / d.size) ** 2 for d in problem.drift]
         wander = rate * settings.offset_noise**2
@@ -107,7 +113,7 @@ class _Filter:
         return expected + self.gain @ (readings - self.c @ expected - self.d @ inputs)
 
 
-class LQG(FromAppliedInputs, Baseline[LQGSettings]):
+class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
     """Δu = -K (x - x*, u - u*), on the estimate of a linear Kalman filter.
 
     x* and u* are the steady state of the setpoints under the estimated parameters and offsets, as
@@ -133,7 +139,7 @@ class LQG(FromAppliedInputs, Baseline[LQGSettings]):
         return Choices(ladder, others, 0.9)
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         return lead_search_space(problem) | {
             "move_weight": (1e-3, 30.0, "log"),
             "input_weight": (1e-4, 3.0, "log"),
@@ -149,7 +155,7 @@ class LQG(FromAppliedInputs, Baseline[LQGSettings]):
         a = np.vstack([model.transition[:, : n + m], np.eye(m, n + m, n)])
         errors = model.errors[:, : n + m]
         charge = errors.T @ errors + np.diag([*np.zeros(n), *np.full(m, settings.input_weight)])
-        moves = np.diag(settings.move_weight + problem.objective.move_weights / unit_loss(problem))
+        moves = np.diag(settings.move_weight + problem.objective.move_weights / problem.unit_loss)
         discount = np.exp(-1 / (PATIENCE * settling_samples(problem)))
         try:
             self._gain = riccati_gain(
@@ -170,13 +176,13 @@ class LQG(FromAppliedInputs, Baseline[LQGSettings]):
         # What is estimated besides the states moves them, and is seen in the errors.
         loads = self._filter.to_model.copy()
         loads[:n] = 0.0
-        roots = np.sqrt(problem.objective.error_weights / unit_loss(problem))
+        roots = np.sqrt(problem.objective.error_weights / problem.unit_loss)
         wanted = np.zeros((len(model.errors), parts.output_count))
         wanted[range(len(signed)), signed] = roots[signed]
         measured, sensors = [*problem.sensors.measured_outputs], problem.sensors
         outputs = slice(sensors.parts.parameters.stop, None)
         halves = sensors.ranges[outputs] / 2
-        offsets = np.eye(self._filter.size)[self._filter.offsets][outputs] * halves[:, None]
+        offsets = np.eye(self._filter.size)[self._filter.size - len(halves) :] * halves[:, None]
         seen = model.errors @ loads + wanted[:, measured] @ offsets
         still = model.transition[:, :free] - np.eye(n, free)
         pushed = -np.linalg.pinv(still) @ model.transition @ loads
@@ -192,7 +198,7 @@ class LQG(FromAppliedInputs, Baseline[LQGSettings]):
         model, sensors, spreads = self._model, self.problem.sensors, self.plant.input_spreads
         outputs = reading.setpoints[[*sensors.measured_outputs]] - reading.errors
         shown = np.concatenate([reading.points, reading.values[[*sensors.parameters]], outputs])
-        shown = (shown - model.at_rest) / (sensors.ranges / 2)
+        shown = ((shown - model.at_rest) / (sensors.ranges / 2))[self._filter.used]
         inputs = (reading.inputs - self._steady.inputs) / spreads
         if self._estimate is None:
             self._estimate = self._first_estimate(inputs, shown)

@@ -12,7 +12,7 @@ from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.measurements import LoopMeasurements, LoopSettings, SteadyAt, wirings
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.lead import (
     LeadSettings,
     lead_search_space,
@@ -21,7 +21,7 @@ from dpsgym_baselines.shared.lead import (
 )
 from dpsgym_baselines.shared.nominal import Targets
 from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.settings import Given, Settings, setting
+from dpsgym_baselines.shared.settings import Given, setting
 
 PEAK_SENSITIVITY = 1.6
 
@@ -72,7 +72,7 @@ def tuning_rule(problem: Problem, decouples: bool = False) -> tuple[Array, Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class PISettings(Settings):
+class PISettings(FeedbackSettings):
     """Of `pi`.
 
     Attributes:
@@ -128,7 +128,7 @@ def step(
     return PIState(integral, shift), commands
 
 
-class PI(Baseline[PISettings]):
+class PI(FeedbackLaw[PISettings]):
     """u = bias + K (e + ∫e dt / τI), with e the target less the measurement."""
 
     name, revision, settings_type = "pi", 2, PISettings
@@ -152,7 +152,7 @@ class PI(Baseline[PISettings]):
         return loops.needs_sensors(problem)
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         if not problem.has_ideal_actuators:  # which the far ends would only saturate
             return lead_search_space(problem) | {
                 "gain_scale": (0.7, 20.0, "log"),

@@ -19,17 +19,17 @@ from dpsgym_baselines.feedback.measurements import (
 from dpsgym_baselines.feedback.pid_law import PIDDesign, first_state, step
 from dpsgym_baselines.feedback.pid_rule import tuning_rule
 from dpsgym_baselines.feedback.standard_form import Gains, standard_form, with_standard_form
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.nominal import Targets, is_stable
 from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.settings import Settings, because, setting
+from dpsgym_baselines.shared.settings import because, setting
 
 MOST_SCHEDULING = 4.0  # the factor by which the gains may differ from those at the middle
 STANDARD_FORM = "gain", "integral_time", "derivative_time"
 
 
 @dataclass(frozen=True, kw_only=True)
-class PIDSettings(Settings):
+class PIDSettings(FeedbackSettings):
     """Of `pid`.
 
     Attributes:
@@ -76,7 +76,7 @@ def _is_scheduled(problem: Problem) -> bool:
     return bool(is_lone and varies and loops.candidates(problem)[0] and is_stable(problem))
 
 
-class PID(Baseline[PIDSettings]):
+class PID(FeedbackLaw[PIDSettings]):
     """u = lead-lag(u_steady(r(t + lead))) + K_d (d - d_nominal) + PID(r(t + θ) - y(t + θ)).
 
     y(t + θ) is the shown reading, plus what a linear model says that the moves already made will
@@ -124,7 +124,7 @@ class PID(Baseline[PIDSettings]):
         return loops.needs_sensors(problem)
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         space: SearchSpace = {
             "gain_scale": (0.5, 2.0, "log"),
             "integral_scale": (0.5, 2.0, "log"),

@@ -12,7 +12,7 @@ from dpsgym._support.arrays import Array, Complexes, Integers
 from dpsgym.tasks import Problem
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.loops import ANGLES, BACK
-from dpsgym_baselines.shared.nominal import settling_samples, unit_loss
+from dpsgym_baselines.shared.nominal import settling_samples
 
 PEAK_SENSITIVITY = 2.0
 ONSET = 0.1  # of its largest value, which a step response is under during the dead time
@@ -163,7 +163,7 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
     applied = applied @ (directions**2 / (directions**2).sum(axis=0))  # now by loop
     disturbances, objective = _disturbance_spectra(problem, paired), problem.objective
     # The weight of a move against that of an error of a half-range in every output.
-    penalties = objective.move_weights / unit_loss(problem)
+    penalties = objective.move_weights / problem.unit_loss
     penalties = np.maximum(penalties, LEAST_MOVE_PENALTY) @ directions**2
     found, laws, closed, rest = [], [], true, seen
     unstable = paired.unstable

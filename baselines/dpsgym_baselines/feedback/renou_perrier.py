@@ -14,10 +14,10 @@ from dpsgym.model.transport import derivatives
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.loops import point_weights
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.formulas import Formulas
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.settings import Given, Settings, derived
+from dpsgym_baselines.shared.settings import Given, derived
 
 
 def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
@@ -39,7 +39,7 @@ def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RenouPerrierSettings(Settings):
+class RenouPerrierSettings(FeedbackSettings):
     """Of `renou-perrier`.
 
     Attributes:
@@ -55,7 +55,7 @@ class RenouPerrierSettings(Settings):
         return {"gain": -4 / problem.settling_time, "integral_rate": 0.2 / problem.settling_time}
 
 
-class RenouPerrier(Baseline[RenouPerrierSettings]):
+class RenouPerrier(FeedbackLaw[RenouPerrierSettings]):
     """Replaces the slopes by differences between the two ends, and linearises the rest exactly:
 
     C_in = C_out + [dC_out/dt + (kC/kL) (w - (v + D)(L_out - L_in))] / (v + D),
@@ -75,7 +75,7 @@ class RenouPerrier(Baseline[RenouPerrierSettings]):
         return None
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         rate = 1 / problem.settling_time
         return lead_search_space(problem) | {
             "gain": (-20 * rate, -0.1 * rate),

@@ -13,7 +13,7 @@ from dpsgym.analysis.shapes import shape_count, smooth_shapes
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks import Problem
-from dpsgym_baselines.shared.nominal import middle_state, unit_loss
+from dpsgym_baselines.shared.nominal import middle_state
 
 INTERVALS, MOST_STATES = 47, 160
 
@@ -73,7 +73,7 @@ def sampled_model(problem: Problem) -> SampledModel:
         reading_matrix(sensors.points, len(plant.fields), grid),
         problem.objective.error_weights,
     )
-    roots, steady = np.sqrt(pointwise.parts.by_error(weights) / unit_loss(problem)), model.steady
+    roots, steady = np.sqrt(pointwise.parts.by_error(weights) / problem.unit_loss), model.steady
 
     def seen(change: Array) -> Array:
         """The instruments' readings, and then the weighted errors."""

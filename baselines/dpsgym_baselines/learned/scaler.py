@@ -29,10 +29,20 @@ class FeatureScaler:
     """It scales nothing until it is fitted."""
 
     def __init__(self, settings: TrainingSettings, problem: Problem) -> None:
-        self.settings, self.problem, ahead = settings, problem, problem.sensors.preview
-        steps = np.geomspace(1, max(ahead, 1), settings.previews if ahead else 0)
-        previews = sorted({round(step) for step in steps})
+        self.settings, self.problem, sensors = settings, problem, problem.sensors
+
+        def spaced(ahead: int) -> list[int]:
+            steps = np.geomspace(1, max(ahead, 1), settings.previews if ahead else 0)
+            return sorted({round(step) for step in steps})
+
+        previews = spaced(sensors.preview)
         self.memory = Memory(lags=settings.lags, rates=settings.rates, previews=previews)
+        if sensors.forecasts:
+            self.memory["forecasts"] = [
+                f"forecast:{f.name}[{ahead}]"
+                for f in sensors.forecasts
+                for ahead in spaced(f.samples)
+            ]
         width = self.history().width
         self.offset, self.gain = np.zeros(width, np.float32), np.ones(width, np.float32)
         self.mixing = np.eye(width, dtype=np.float32)

@@ -60,7 +60,7 @@ class TrainingSettings:
         options: further arguments of the Stable-Baselines3 algorithm.
         method: "memory", or "plain", which `train` takes for PPO and SAC where the setpoints jump.
         rates: of the running averages that the policy sees, per step.
-        previews: how many of the previewed setpoints it sees, at geometrically spaced steps.
+        previews: how many steps of a preview or a forecast it sees, geometrically spaced.
         increment: the largest change of an input that it commands, in half-ranges. With 0 it
             commands the input itself.
         teacher: the agent that imitation learns from.

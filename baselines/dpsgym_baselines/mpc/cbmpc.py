@@ -17,7 +17,12 @@ from dpsgym.model.transport import derivatives
 from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.prediction import SchemePrediction
-from dpsgym_baselines.mpc.thesis import ThesisSettings, thesis_parts, thesis_search_space
+from dpsgym_baselines.mpc.thesis import (
+    ThesisSettings,
+    least_horizon,
+    thesis_parts,
+    thesis_search_space,
+)
 from dpsgym_baselines.shared.settings import Given
 
 LEAST_PECLET = 10
@@ -28,6 +33,10 @@ def _residence_times_to_settle(problem: Problem) -> float:
     return problem.settling_time / (problem.plant.length / flows.leading_speed(problem.plant))
 
 
+def _horizon(problem: Problem, usual: float) -> float:
+    return max(usual, least_horizon(problem) * _residence_times_to_settle(problem))
+
+
 def _parts(problem: Problem, settings: ThesisSettings, *, diffusive: bool = False) -> Parts:
     plant, has_one_family = problem.plant, flows.has_one_family(problem.plant)
     grid = Grid(plant.length, settings.points)
@@ -35,9 +44,8 @@ def _parts(problem: Problem, settings: ThesisSettings, *, diffusive: bool = Fals
     is_sweep = False
     if has_one_family:
         runs_through = bool(flows.outlet_fields(plant)) and not flows.feeds_back(plant)
-        is_sweep = (
-            len(horizon.lengths) == 1 and runs_through and not (diffusive or plant.constraints)
-        )
+        needs_steps = diffusive or plant.constraints or plant.costs or problem.sensors.forecasts
+        is_sweep = len(horizon.lengths) == 1 and runs_through and not needs_steps
         scheme = tracing(plant, grid, diffusive=diffusive, sweep=horizon.steps * is_sweep)
     else:
         scheme = crossing_model(plant, grid)
@@ -60,7 +68,7 @@ class CBMPC(MPC[ThesisSettings]):
         half = (
             1.0 if flows.has_one_family(problem.plant) else _residence_times_to_settle(problem) / 2
         )
-        return {"points": POINTS, "horizon": max(1.0, half)}
+        return {"points": POINTS, "horizon": _horizon(problem, max(1.0, half))}
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -105,7 +113,7 @@ class MismatchCBMPC(MPC[ThesisSettings]):
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:
-        return {"points": POINTS, "horizon": 1.0, "compensation": 0.5}
+        return {"points": POINTS, "horizon": _horizon(problem, 1.0), "compensation": 0.5}
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -134,7 +142,8 @@ class CMCFDMPC(MPC[ThesisSettings]):
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:
-        return {"points": min(POINTS, _most_stable_points(problem)), "horizon": 2.0}
+        points = min(POINTS, _most_stable_points(problem))
+        return {"points": points, "horizon": _horizon(problem, 2.0)}
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

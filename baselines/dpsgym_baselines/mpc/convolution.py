@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
+from dpsgym.backends.numba.predictor import PERTURBATION
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks.problem import Problem, Reading
@@ -49,7 +50,8 @@ class DMCDesign:
     response: Array  # from `step_response`
     columns: Integers  # of `Plant.values`, in its order
     dynamic: Array  # the change of the readings, by entry of a plan, step and reading
-    slopes: Array  # the same for the cost's errors
+    slopes: Array  # the same for the cost's errors, unless there are running costs
+    forecast_columns: Integers  # of the response
     disturbance_gain: float
     timing: Timing  # of the outputs' instruments
     qp: QP
@@ -76,11 +78,15 @@ def design_dmc(
     cost = Cost(problem, settings, horizon, pointwise.parts, problem.actuators)
     slopes = cost.errors(dynamic, np.zeros(problem.sensors.outputs))
     timing = Timing.of(problem, Instruments(problem).output_indices)
+    plant, columns = problem.plant, known_columns(problem).tolist()
     return DMCDesign(
         response,
         known_columns(problem),
         dynamic,
         slopes,
+        np.array(
+            [columns.index(plant.value_index(f.name)) for f in problem.sensors.forecasts], int
+        ),
         disturbance_gain,
         timing,
         QP(cost),
@@ -96,7 +102,7 @@ def first_state(design: DMCDesign) -> DMCState:
 def step(
     design: DMCDesign, state: DMCState, reading: Reading, estimate: Estimate | None = None
 ) -> tuple[DMCState, Array, Counters]:
-    """The next state, the commands, and what they took. Only constraints need an `estimate`."""
+    """The next state, the commands and what they took. Constraints and costs need an estimate."""
     cost, count, past = design.qp.cost, len(reading.setpoints), state.past
     values = (estimate or reading).values[design.columns]
     change = values - (values if state.last_values is None else state.last_values)
@@ -106,29 +112,31 @@ def step(
         outputs = reading.setpoints - reading.errors + future[0] - then
         estimate = Estimate(np.empty(0), reading.values, outputs, reading.values)
     now = estimate.outputs
-    if cost.parts.constraint_count:
+    if cost.parts.size > count:
         now = np.append(now, design.pointwise.readings(estimate.profiles, estimate.values)[count:])
     unexplained = now - future[0]
     if state.unexplained is not None:
         unexplained = state.unexplained + design.disturbance_gain * (
             unexplained - state.unexplained
         )
-    held, compensation = (
-        future[1 : cost.horizon.steps + 1] + unexplained,
-        copy.deepcopy(state.compensation),
-    )
+    held = future[1 : cost.horizon.steps + 1] + unexplained
+    for column, coming in zip(design.forecast_columns, reading.forecasts.values(), strict=True):
+        for k, rise in enumerate(np.diff(coming[: len(held)], prepend=values[column]), 1):
+            held[k:] += rise * design.response[1 : len(held) + 1 - k, column]
+    compensation = copy.deepcopy(state.compensation)
     offsets = compensation.offsets(estimate.outputs) if compensation else None
     goal, counters = (
         cost.goal(reading, estimate, offsets, 1.0),
         Counters(2.0 * design.response.size),
     )
-    errors, slopes = (
-        cost.errors(held[None], goal.references)[0],
-        design.dynamic if cost.is_charged else None,
-    )
-    move = design.qp.step(
-        goal, Linearised(goal.held, held, errors, design.slopes, slopes), counters
-    )[0]
+    errors, slopes = cost.errors(held[None], goal.references)[0], design.slopes
+    if cost.parts.cost_count:
+        nudges = PERTURBATION * np.resize(np.ptp(cost.bounds, axis=0), (len(slopes), 1))
+        slopes = (
+            cost.errors(held + nudges[..., None] * design.dynamic, goal.references) - errors
+        ) / nudges
+    about = Linearised(goal.held, held, errors, slopes, design.dynamic if cost.is_charged else None)
+    move = design.qp.step(goal, about, counters)[0]
     if compensation:
         effect = np.tensordot(cost.horizon.held(move).ravel(), design.dynamic[..., :count], 1)
         compensation.record(held[:, :count].copy(), effect, 1.0)

@@ -17,10 +17,12 @@ from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.limits import ActuatorLimits
-from dpsgym_baselines.shared.nominal import Targets, unit_loss, unit_weight
+from dpsgym_baselines.shared.aims import aims_of
+from dpsgym_baselines.shared.nominal import Targets, unit_weight
 from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
 
 LIMIT_PENALTY = 100 * CONSTRAINT_PENALTY
+COST_OFFSET = 0.05  # of a running cost's half-range, which keeps its root smooth at 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +38,8 @@ class CostSettings(Settings):
         terminal_constraint: whether the horizon's last error must be its smallest (4.55).
         constraint_penalty: as the keyword of that name. By default the problem's, or 10 if that
             is 0. With 0 the constraints are ignored.
-        margin: how far inside its constraints it aims, as a fraction of each one's scale.
+        margin: how far inside its constraints it aims, as a fraction of each one's scale. Under
+            prices or zones, an agent that rehearses chooses it then.
         compensation: L of 6.10, which removes the offset that a wrong model leaves.
     """
 
@@ -45,7 +48,7 @@ class CostSettings(Settings):
     setpoint_filter: float = setting(1.0, 0.0, 1.0)
     terminal_constraint: bool = setting(False, [False, True])
     constraint_penalty: float = derived(0.0)
-    margin: float = setting(0.01, -1.0, 1.0)
+    margin: float = setting(0.01, -1.0, 2.0)
     compensation: float = setting(0.0, 0.0, 2.0)
 
     @classmethod
@@ -63,12 +66,14 @@ class CostSettings(Settings):
                 "there is no constraint", "constraint_penalty", "margin", when=not plant.constraints
             )
             | because("an output is a norm", "compensation", when=has_norm)
+            | because("it does more than track", "compensation", when=problem.is_economic)
             | because("an output is not measured", "setpoint_filter", "compensation", when=is_blind)
         )
 
 
 def margin_search_space(problem: Problem) -> SearchSpace:
-    return {"margin": (1e-3, 0.1, "log")} if problem.plant.constraints else {}
+    most = 1.0 if problem.is_economic else 0.1
+    return {"margin": (1e-3, most, "log")} if problem.plant.constraints else {}
 
 
 class Goal(NamedTuple):
@@ -90,7 +95,11 @@ def _previewed(reading: Reading, times: Array) -> Array:
 
 
 class Cost:
-    """The cost is the squares of `errors` and of `penalties`, plus the `charges`."""
+    """The squares of `errors` beyond their zones and of `penalties`, plus the `charges`.
+
+    A running cost is among the errors as its root. So Gauss-Newton has its exact slope, and a
+    curvature that is never negative.
+    """
 
     def __init__(
         self,
@@ -104,19 +113,23 @@ class Cost:
         """It sums over the model's steps, whose usual length is `step` samples."""
         self.settings, self.horizon, self.parts = settings, horizon, parts
         objective = replace(problem, constraint_penalty=settings.constraint_penalty).objective
-        self.targets, self.bounds, spreads = (
-            Targets(problem),
-            problem.plant.bounds,
-            problem.plant.input_spreads,
+        self.bounds, spreads = problem.plant.bounds, problem.plant.input_spreads
+        self._steady_inputs = (
+            aims_of(problem, 0.0).inputs if problem.is_economic else Targets(problem).inputs_along
         )
         ignored = settings.ignored(problem)
         self.compensation = 0.0 if "compensation" in ignored else settings.compensation
         self._filters = settings.setpoint_filter < 1 and "setpoint_filter" not in ignored
-        self.roots = np.sqrt(
-            np.outer(horizon.point_weights, parts.by_error(objective.error_weights))
-        )
+        weights = np.append(parts.by_error(objective.error_weights), objective.prices)
+        self.roots = np.sqrt(np.outer(horizon.point_weights, weights))
+        self._offsets = COST_OFFSET * np.array([cost.spread for cost in problem.plant.costs])
+        # A norm's errors are a whole profile, so its zone moves its reference instead.
+        is_norm = np.isin(range(parts.output_count), parts.norms)
+        self._norm_zones = objective.zones * is_norm if objective.zones[is_norm].any() else None
+        zones = np.pad(parts.by_error(objective.zones * ~is_norm), (0, parts.cost_count))
+        self.zones = (self.roots * zones).ravel() if zones.any() else None
         is_limit = [constraint.is_limit for constraint in problem.plant.constraints]
-        prices = np.where(is_limit, LIMIT_PENALTY * unit_loss(problem), objective.excess_prices)
+        prices = np.where(is_limit, LIMIT_PENALTY * problem.unit_loss, objective.excess_prices)
         self.prices = np.outer(horizon.point_weights, prices)
         self.is_charged = bool(self.prices.any())
 
@@ -162,16 +175,29 @@ class Cost:
         return Compensation(self.compensation, *sizes) if self.compensation else None
 
     def steady_plan(self, setpoints: Array) -> Array:
-        if len(setpoints) == 1:
-            return self.horizon.held(self.targets.at(setpoints[0]).inputs)
-        return self.targets.inputs_along(setpoints)
+        inputs = self._steady_inputs(setpoints)
+        return self.horizon.held(inputs[0]) if len(setpoints) == 1 else inputs
 
     def errors(self, readings: Array, references: Array, points: int | None = None) -> Array:
         """A flat row for each prediction."""
+        if self._norm_zones is not None:
+            errors = self.parts.outputs(readings) - references
+            references = references + np.clip(errors, -self._norm_zones, self._norm_zones)
         errors = self.parts.errors(readings, references)
+        if self.parts.cost_count:
+            roots = np.sqrt(np.maximum(self.parts.costs(readings), 0.0) + self._offsets)
+            errors = np.concatenate([errors, roots], axis=-1)
         if points is not None:
             errors[:, points:] = 0.0
         return (errors * self.roots).reshape(len(readings), -1)
+
+    def beyond_zones(self, errors: Array) -> Array:
+        return errors if self.zones is None else errors - np.clip(errors, -self.zones, self.zones)
+
+    def total(self, goal: Goal, plans: Array, readings: Array, errors: Array) -> Array:
+        """For each flat plan. The `readings` matter only where constraints are charged for."""
+        errors, penalties = self.beyond_zones(errors), self.penalties(plans, goal)
+        return (errors**2).sum(axis=1) + (penalties**2).sum(axis=1) + self.charges(readings, goal)
 
     def penalties(self, plans: Array, goal: Goal) -> Array:
         """For flat plans. Their slopes are `rows`."""

@@ -36,13 +36,14 @@ class DMCSettings(MPCSettings):
 
     @classmethod
     def defaults(cls, problem: Problem, given: Given) -> Given:
-        estimator = {"estimator": "observer"} if guarded(problem).plant.constraints else {}
+        needs_profiles = guarded(problem).plant.constraints or problem.prices
+        estimator = {"estimator": "observer"} if needs_profiles else {}
         return {"move_weight": 0.3 * unit_weight(problem), **estimator}
 
 
 class DMC(FromAppliedInputs, Baseline[DMCSettings]):
     """Predicts by the step response at the middle setpoint, plus a constant w: what that leaves
-    unexplained of the outputs now. It needs an estimate of the profiles only for constraints."""
+    unexplained of the outputs now. Only constraints and costs need an estimate of the profiles."""
 
     name, revision, settings_type = "dmc", 2, DMCSettings
     safety = "constraints"

@@ -11,7 +11,12 @@ from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
-from dpsgym_baselines.mpc.thesis import ThesisSettings, thesis_parts, thesis_search_space
+from dpsgym_baselines.mpc.thesis import (
+    ThesisSettings,
+    least_horizon,
+    thesis_parts,
+    thesis_search_space,
+)
 from dpsgym_baselines.shared.nominal import is_stable, settling_samples, unit_weight
 from dpsgym_baselines.shared.rehearsal import Choices
 from dpsgym_baselines.shared.settings import Given
@@ -47,8 +52,10 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:
-        delay = dead_time(problem.plant) / problem.settling_time
-        return {"points": 15, "horizon": max(0.4, 1.2 * delay, stabilising_horizon(problem))}
+        # A flow may be all but still, and leave the rest to diffusion.
+        delay = min(dead_time(problem.plant) / problem.settling_time, 2.0)
+        horizon = max(0.4, 1.2 * delay, stabilising_horizon(problem), least_horizon(problem))
+        return {"points": 15, "horizon": horizon}
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:

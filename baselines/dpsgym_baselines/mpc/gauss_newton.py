@@ -29,8 +29,7 @@ class GaussNewton:
         cost, readings = self.cost, self.model.predict(plans)
         errors = cost.errors(readings, goal.references, goal.points)
         self.counters.operations += len(plans) * self.model.prediction_cost + 4 * errors.size
-        penalties = cost.penalties(plans.reshape(len(plans), -1), goal)
-        costs = (errors**2).sum(axis=1) + (penalties**2).sum(axis=1) + cost.charges(readings, goal)
+        costs = cost.total(goal, plans.reshape(len(plans), -1), readings, errors)
         return np.where(np.isfinite(costs), costs, np.inf)
 
     def first_costs(self, goal: Goal, plans: Array, enough: float) -> Array:
@@ -67,14 +66,6 @@ class GaussNewton:
         errors = cost.errors(readings, goal.references, goal.points)
         return Linearised(plan, readings[0], errors[0], slopes, reading_slopes)
 
-    def _expected_cost(self, goal: Goal, about: Linearised, step: Array) -> float:
-        """After a flat step, by the linearisation."""
-        errors, readings = about.errors + step @ about.slopes, about.readings
-        penalties = self.cost.penalties(about.plan.ravel() + step, goal)
-        if about.reading_slopes is not None:
-            readings = readings + np.tensordot(step, about.reading_slopes, 1)
-        return float(errors @ errors + penalties @ penalties + self.cost.charges(readings, goal))
-
     def step_once(self, goal: Goal, plan: Array, response: Array | None = None) -> Solution:
         """One whole step, which is the thesis's local linearisation. It works out no cost.
 
@@ -96,12 +87,16 @@ class GaussNewton:
         for _ in range(iterations):
             about = self._linearise(goal, plan, None)
             first, step = first or about, self._qp.step(goal, about, self.counters)
-            cost = self._expected_cost(goal, about, np.zeros(plan.size))
+            steps = np.outer([0, 1], step)
+            cost, expected = self._qp.expected_costs(goal, about, steps).tolist()
             enough = tolerance * cost + negligible
-            if enough and cost - self._expected_cost(goal, about, step.ravel()) <= enough:
+            if enough and cost - expected <= enough:
                 return Solution(plan + step, cost, first)
             trials = plan + _FRACTIONS * step
             costs = self.first_costs(goal, trials, cost)
+            if self.cost.parts.cost_count and not costs.min() < cost:  # whose curvature is a guess
+                trials = plan + 0.03 * _FRACTIONS * step
+                costs = self.first_costs(goal, trials, cost)
             if not costs.min() < cost:
                 break
             gained, plan, cost = cost - costs.min(), trials[costs.argmin()], costs.min()

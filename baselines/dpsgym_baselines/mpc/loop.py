@@ -32,6 +32,8 @@ class Loop:
     def move(self, reading: Reading) -> Array:
         estimate, compensation = self.estimator.update(reading), self.compensation
         self.counters.operations += self.estimator.cost
+        if reading.forecasts and not estimate.forecasts:
+            estimate = estimate._replace(forecasts=reading.forecasts)
         self.model.start_from(estimate)
         offsets = compensation.offsets(estimate.outputs) if compensation else None
         goal = self.goal = self.cost.goal(reading, estimate, offsets, self._step)

@@ -43,7 +43,7 @@ class MultiFidelity:
         if parts.constraint_count and parts != self.parts:
             excesses = np.maximum.reduceat(parts.excesses(readings), self._firsts, axis=-1)
             readings = np.dstack(
-                [parts.outputs(readings), excesses.reshape(*readings.shape[:2], -1)]
+                [readings[..., : parts.numbers], excesses.reshape(*readings.shape[:2], -1)]
             )
         self._predicted |= {
             plan.tobytes(): shown for plan, shown in zip(plans, readings, strict=True)

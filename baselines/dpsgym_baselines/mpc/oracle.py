@@ -16,8 +16,8 @@ class Oracle(MPC[ConvergedSettings]):
     """The optimisation of `nmpc`, converged, on the true state and the true present parameters.
 
     It knows the true actuators and when the episode ends. Of the future it has only the preview,
-    and the expected decay of a drift.
-    It is a reference, not a proven bound. Being converged, it has nothing to tune.
+    any forecast without its error, and the expected decay of a drift. It is a reference, not a
+    proven bound. Being converged, it has nothing to tune.
     """
 
     name, revision, settings_type = "oracle", 2, ConvergedSettings

@@ -21,7 +21,6 @@ from dpsgym_baselines.shared.nominal import (
     nominal_model,
     past_dead_time,
     settling_samples,
-    unit_loss,
     unit_weight,
 )
 from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
@@ -112,6 +111,6 @@ class ConvergedSettings(MPCSettings):
         return super().ignored(problem) | exact
 
     def optimiser(self, problem: Problem) -> Converged:
-        negligible = 3e-5 * unit_loss(problem)
+        negligible = 3e-5 * problem.unit_loss
         tries = 1 if is_stable(problem) else 4
         return Converged(self.iterations, self.tolerance, negligible, tries, bool(problem.drift))

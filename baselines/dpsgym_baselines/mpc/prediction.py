@@ -1,5 +1,6 @@
 """An MPC's prediction model, and the one that runs a scheme of the plant's equations."""
 
+import functools
 import math
 from typing import Protocol
 
@@ -67,6 +68,29 @@ def _step_lengths(problem: Problem, scheme: DiscreteModel) -> tuple[float, float
     ).min() / problem.sample_time
 
 
+def origin_of(
+    problem: Problem, estimate: Estimate, state: Array, added: Array | None, times: Array
+) -> Origin:
+    """`times` are when the model's steps begin and end, in samples.
+
+    Past its end, a forecast's drift dies away.
+    """
+    plant, resting, columns = problem.plant, estimate.resting_values, []
+    if resting is None and problem.drift:
+        resting = plant.values()
+    for name, coming in (estimate.forecasts or {}).items():
+        index, starts = plant.value_index(name), (times[:-1] + times[1:] - 1) / 2
+        column = np.interp(starts, np.arange(1 + len(coming)), [estimate.values[index], *coming])
+        for drift in problem.drift:
+            if drift.name == name and resting is not None:
+                left = drift.decay(problem.sample_time) ** np.maximum(starts - len(coming), 0)
+                column = resting[index] + left * (column - resting[index])
+        columns.append(np.clip(column, *(plant.inputs + plant.parameters)[index].bounds))
+    return Origin(
+        state, estimate.values, added, resting, np.transpose(columns) if columns else None
+    )
+
+
 class SchemePrediction:
     """With `is_sweep`, one step of the scheme covers the horizon, a substep to each point."""
 
@@ -86,13 +110,14 @@ class SchemePrediction:
             drift.name: drift.decay(self.usual_step * problem.sample_time)
             for drift in problem.drift
         }
-        self._predictor = Predictor(
-            *layout, output_limits(problem), ramps=horizon.ramps, decays=decays
+        forecast = [entry.name for entry in problem.sensors.forecasts]
+        predictor = functools.partial(
+            Predictor, *layout, ramps=horizon.ramps, decays=decays, forecast=forecast
         )
-        self._unlimited = (
-            Predictor(*layout, ramps=horizon.ramps, decays=decays) if is_linear(plant) else None
-        )
-        self._response, self._nominal = (b"", np.empty(0)), plant.values() if decays else None
+        self._predictor = predictor(output_limits(problem))
+        self._unlimited = predictor() if is_linear(plant) else None
+        self._problem, self._times = problem, np.arange(sum(lengths) + 1.0) * self.usual_step
+        self._response = b"", np.empty(0)
         self._shaping, self._usual = np.array(shapes_response(plant)), plant.values()
         quantities = plant.inputs + plant.parameters
         self._quanta = QUANTUM * np.array([abs(q.value) or q.spread or 1.0 for q in quantities])
@@ -108,8 +133,8 @@ class SchemePrediction:
         added = estimate.disturbance
         if added is not None:
             added = added.reshape(-1) * self.usual_step
-        resting = self._nominal if estimate.resting_values is None else estimate.resting_values
-        self._origin = Origin(estimate.profiles.reshape(-1), estimate.values, added, resting)
+        state = estimate.profiles.reshape(-1)
+        self._origin = origin_of(self._problem, estimate, state, added, self._times)
         self._is_estimated = estimate.known_values is not estimate.values
 
     def extra_operations(self) -> float:

@@ -12,6 +12,9 @@ from dpsgym_baselines.mpc.cost import Cost, Goal
 
 _ROUNDS = 5  # of adding the nodes at which a step would break a constraint
 _TERMINAL_ROUNDS = 16
+_ZONE_ROUNDS = 12
+_ZONE_FRACTIONS = np.geomspace(1, 1e-3, 16)[:, None]
+_SLIGHT = 1e-3  # the slopes that are left to an error inside its zone, so that none is lost
 _SLACK_CURVATURE = 0.1  # DAQP needs some; an excess is a small fraction of 1
 
 
@@ -42,6 +45,13 @@ class QP:
         self._scaling = np.outer(self._ranges, self._ranges)
         self._damping = 1e-10 * np.eye(len(self._low))  # so that a flat cost stays put
 
+    def expected_costs(self, goal: Goal, about: Linearised, steps: Array) -> Array:
+        """After each flat step, by the linearisation."""
+        readings, errors = about.readings, about.errors + steps @ about.slopes
+        if about.reading_slopes is not None:
+            readings = readings + np.tensordot(steps, about.reading_slopes, 1)
+        return self.cost.total(goal, about.plan.ravel() + steps, readings, errors)
+
     def step(self, goal: Goal, about: Linearised, counters: Counters) -> Array:
         """The one that minimises the linearised cost, within the bounds and actuators' reach."""
         first = step = self._step(goal, about, counters)
@@ -63,6 +73,29 @@ class QP:
         return first
 
     def _step(self, goal: Goal, about: Linearised, counters: Counters) -> Array:
+        """With zones, Newton's method on which of the errors lie outside them."""
+        zones, step = self.cost.zones, np.zeros(about.plan.size)
+        if zones is None:
+            return self._quadratic_step(goal, about, counters)
+
+        def sides(step: Array) -> Array:
+            errors = about.errors + step @ about.slopes
+            return np.where(zones > 0, np.sign(self.cost.beyond_zones(errors)), 1.0)
+
+        for _ in range(_ZONE_ROUNDS):
+            side = sides(step)
+            slopes = about.slopes * np.where(side, 1.0, _SLIGHT)
+            errors = np.where(side, about.errors - side * zones, -step @ slopes)
+            outside = about._replace(errors=errors, slopes=slopes)
+            trial = self._quadratic_step(goal, outside, counters).ravel()
+            if (sides(trial) == side).all():
+                return trial.reshape(about.plan.shape)
+            trials = step + _ZONE_FRACTIONS * (trial - step)
+            step = trials[self.expected_costs(goal, about, trials).argmin()]
+            counters.operations += 2 * len(trials) * slopes.size
+        return step.reshape(about.plan.shape)
+
+    def _quadratic_step(self, goal: Goal, about: Linearised, counters: Counters) -> Array:
         plan, slopes, limits = about.plan, about.slopes, self._limits
         flat = plan.reshape(-1)
         hessian = slopes.dot(slopes.T) + self._curvature
@@ -132,6 +165,9 @@ class QP:
 
 
 def _solve(hessian: Array, gradient: Array, rows: Array, upper: Array, lower: Array) -> Array:
+    if len(gradient) == 1:  # where DAQP takes parallel rows for a conflict
+        ends = np.sort([lower, upper] / np.append(1.0, rows), axis=0)
+        return np.clip(-gradient / hessian[0], ends[0].max(), ends[1].min())
     found, _, flag, _ = daqp.solve(hessian, gradient, rows, upper, lower)
     if flag < 1:
         raise ArithmeticError("The quadratic programme was not solved.")

@@ -12,7 +12,6 @@ from dpsgym_baselines.shared.nominal import (
     grows,
     linearisation,
     settling_samples,
-    unit_loss,
 )
 
 HORIZONS = (0.25, 0.5, 1.0, 1.5)  # settling times
@@ -37,7 +36,7 @@ def stabilising_horizon(problem: Problem) -> float:
     )
     a = scipy.linalg.expm(rates * problem.sample_time)
     b, c = a[:, -inputs:], np.hstack([model.C, model.D * problem.plant.input_spreads])
-    charge = c.T * problem.objective.error_weights @ c / unit_loss(problem)
+    charge = c.T * problem.objective.error_weights @ c / problem.unit_loss
     cost, checked = (
         charge,
         {settling_samples(problem, horizon): horizon for horizon in HORIZONS[::-1]},

@@ -22,7 +22,7 @@ class ThesisSettings(MPCSettings):
     Attributes:
         points: m, the intervals of the model's grid.
         horizon: in residence times, or for `fd-mpc` in settling times.
-        moves: the control horizon, mc. By default 1, or 8 with a preview.
+        moves: the control horizon, mc. By default 1, or 8 with a preview, prices or zones.
         move_length: the points of the horizon that each free move is held for.
         iterations: of Gauss-Newton. 1 is the thesis's local linearisation.
     """
@@ -37,8 +37,11 @@ class ThesisSettings(MPCSettings):
     @classmethod
     def defaults(cls, problem: Problem, given: Given) -> Given:
         # The observer cannot follow a drift, and its smooth corrections ignore any integrals.
-        estimator = "observer" if problem.plant.is_local and not problem.drift else "kalman"
-        return {"moves": 8 if problem.preview else 1, "estimator": estimator, "compensation": 0.05}
+        # Nor does it remove an offset, which `compensation` does only for a setpoint.
+        is_plain = problem.plant.is_local and not (problem.drift or problem.is_economic)
+        estimator = "observer" if is_plain else "kalman"
+        moves = 8 if problem.preview or problem.is_economic else 1
+        return {"moves": moves, "estimator": estimator, "compensation": 0.05}
 
     def ignored(self, problem: Problem) -> dict[str, str]:
         return (
@@ -49,6 +52,11 @@ class ThesisSettings(MPCSettings):
 
     def horizon_of(self, steps: int) -> Horizon:
         return Horizon(held_moves(steps, self.moves, self.move_length))
+
+
+def least_horizon(problem: Problem) -> float:
+    """In settling times. A price is paid at once, so a horizon must show all that it buys."""
+    return 1.2 if problem.prices else 0.0
 
 
 def thesis_parts(problem: Problem, settings: ThesisSettings, model: SchemePrediction) -> Parts:
@@ -65,7 +73,7 @@ def thesis_search_space(problem: Problem) -> SearchSpace:
         "move_length": (1, 4, "log"),
         "observer_gain": (0.02, 1.0, "log"),
     }
-    if problem.preview:  # which takes several moves to follow
+    if problem.preview or problem.is_economic:  # which take several moves
         space |= {"move_weight": (1e-3 * unit, unit, "log"), "moves": (2, 10)}
     if problem.drift:
         space["estimator"] = ["kalman", "observer"]

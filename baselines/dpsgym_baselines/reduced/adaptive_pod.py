@@ -14,9 +14,9 @@ from dpsgym.model import Plant
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.split_model import SplitModel, unknowns
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.settings import Settings, because, setting
+from dpsgym_baselines.shared.settings import because, setting
 
 SNAPSHOTS = 30
 
@@ -39,7 +39,7 @@ def open_loop(plant: Plant, duration: float) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaptivePODSettings(Settings):
+class AdaptivePODSettings(FeedbackSettings):
     """Of `adaptive-pod`.
 
     Attributes:
@@ -70,7 +70,7 @@ class AdaptivePODSettings(Settings):
         )
 
 
-class AdaptivePOD(Baseline[AdaptivePODSettings]):
+class AdaptivePOD(FeedbackLaw[AdaptivePODSettings]):
     """With e the modes less those that give the setpoint, and estimates ϑ and θ:
 
         u = -B⁺ [(Co + α ‖A‖) e + ϑ A a + F + θ G + β ‖G‖ tanh(e / width)],
@@ -94,7 +94,7 @@ class AdaptivePOD(Baseline[AdaptivePODSettings]):
         return needs_diffusion(problem)
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         rate = 1 / problem.sample_time
         return lead_search_space(problem) | {
             "decay": (0.05 * rate, 1.2 * rate, "log"),

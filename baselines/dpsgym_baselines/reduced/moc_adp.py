@@ -17,10 +17,10 @@ from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.reduced.cost_to_go import CostToGo
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel, model_name
 from dpsgym_baselines.reduced.value_iteration import value_iteration
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
-from dpsgym_baselines.shared.settings import Given, Settings, setting
+from dpsgym_baselines.shared.settings import Given, setting
 
 SHIPPED = Path(__file__).parent / "costs_to_go"
 
@@ -35,7 +35,7 @@ def _cost_to_go(problem: Problem, points: int, approximation: str, lookahead: in
 
 
 @dataclass(frozen=True, kw_only=True)
-class ADPSettings(Settings):
+class ADPSettings(FeedbackSettings):
     """Of `moc-adp`. Its `observer_gain` is 0.03 by default.
 
     Attributes:
@@ -64,7 +64,7 @@ class ADPSettings(Settings):
         return self.points, self.approximation, self.lookahead
 
 
-class CharacteristicADP(Baseline[ADPSettings]):
+class CharacteristicADP(FeedbackLaw[ADPSettings]):
     """Tries a few inputs for one stage on the few-node model, and adds the fitted cost-to-go."""
 
     name, revision, settings_type = "moc-adp", 2, ADPSettings
@@ -85,7 +85,7 @@ class CharacteristicADP(Baseline[ADPSettings]):
         return None
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         return lead_search_space(problem) | {
             "points": [5, 8],
             "approximation": ["frozen", "interpolated"],

@@ -17,10 +17,10 @@ from dpsgym.tasks.problem import Problem, Reading
 from dpsgym.tasks.starts import from_points
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
 from dpsgym_baselines.reduced.requirements import needs_diffusion
-from dpsgym_baselines.shared.baseline import Baseline
+from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.shared.nominal import Targets, output_spreads
-from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
+from dpsgym_baselines.shared.settings import Given, because, derived, setting
 
 OBSERVER_GAINS = (0.01, 0.002)  # the paper's L for the second mode, and for each later one
 
@@ -47,7 +47,7 @@ def _model(problem: Problem, modes: int) -> tuple[Basis, Array, Array]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModalSettings(Settings):
+class ModalSettings(FeedbackSettings):
     """Of `modal`.
 
     Attributes:
@@ -73,7 +73,7 @@ class ModalSettings(Settings):
         return super().ignored(problem) | lone
 
 
-class Modal(Baseline[ModalSettings]):
+class Modal(FeedbackLaw[ModalSettings]):
     """Asks for first-order responses of the modes that the input drives, second-order of the rest:
 
         min over u of  Σ [(a + ε a' - v) / ε]² + Σ [(a + 2 ε a' + ε² a'' - v) / ε²]².
@@ -93,7 +93,7 @@ class Modal(Baseline[ModalSettings]):
         return needs_diffusion(problem)
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
+    def law_search_space(cls, problem: Problem) -> SearchSpace:
         time = problem.settling_time
         return lead_search_space(problem) | {
             "modes": (1, 4),

@@ -8,12 +8,12 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.bases import pod
 from dpsgym.analysis.galerkin import ReducedModel
 from dpsgym.analysis.shapes import frame
-from dpsgym.backends.numba.predictor import PERTURBATION, Origin, Predictor
+from dpsgym.backends.numba.predictor import PERTURBATION, Predictor
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
-from dpsgym_baselines.mpc.prediction import output_limits
+from dpsgym_baselines.mpc.prediction import origin_of, output_limits
 
 
 class SnapshotModel:
@@ -30,7 +30,6 @@ class SnapshotModel:
         self.parts, self.history = self._pointwise.parts, deque[Array](maxlen=snapshots)
         self.perturbations = PERTURBATION * np.ptp(problem.plant.bounds, axis=0)
         self._decays = {drift.name: drift.decay(problem.sample_time) for drift in problem.drift}
-        self._nominal = problem.plant.values()
         self.reset()
 
     def reset(self) -> None:
@@ -46,10 +45,8 @@ class SnapshotModel:
     def start_at(self, coefficients: Array) -> None:
         added = self.estimate.disturbance
         added = None if added is None else self.reduced.basis.project(added)
-        resting = (
-            self._nominal if self.estimate.resting_values is None else self.estimate.resting_values
-        )
-        self._origin = Origin(coefficients, self.estimate.values, added, resting)
+        times = np.arange(self.horizon.steps + 1.0)
+        self._origin = origin_of(self.problem, self.estimate, coefficients, added, times)
 
     def build(self, loss: float, about: Array | None, smooth_modes: int) -> float:
         """From the snapshots so far, leaving out `loss` of their energy. Gives its operations."""
@@ -69,6 +66,7 @@ class SnapshotModel:
             (),
             output_limits(problem),
             decays=self._decays,
+            forecast=[entry.name for entry in problem.sensors.forecasts],
         )
         self.prediction_cost = self._predictor.prediction_cost
         self.perturbation_cost = self._predictor.perturbation_cost

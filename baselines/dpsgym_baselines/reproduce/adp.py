@@ -3,7 +3,6 @@
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.analysis.steady import steady_state
 from dpsgym.backends.numba.models.differences import differences
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.backends.numba.solver import Solver
@@ -12,6 +11,7 @@ from dpsgym.envs.env import PlantEnv
 from dpsgym.experiments.evaluation import evaluate
 from dpsgym.reports.tables import count
 from dpsgym.tasks import Problem
+from dpsgym.tasks.steady_points import steady_state
 from dpsgym_baselines.reduced.crossing_model import CrossingModel
 from dpsgym_baselines.reproduce.findings import Claim, Finding, lines
 

@@ -6,10 +6,10 @@ import scipy.optimize
 
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.linear import linearise
-from dpsgym.analysis.steady import steady_state
 from dpsgym.backends.numba.solver import Solver
 from dpsgym.model import Plant
 from dpsgym.plants.registry import find_benchmark
+from dpsgym.tasks.steady_points import steady_state
 from dpsgym_baselines.reproduce.findings import Claim, Finding, lines
 
 ONSET, FREQUENCY = 20.21799, 14.01109

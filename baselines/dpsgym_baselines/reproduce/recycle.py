@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dpsgym.analysis.steady import steady_state
 from dpsgym.envs.env import PlantEnv
+from dpsgym.tasks.steady_points import steady_state
 from dpsgym_baselines.reproduce.findings import (
     DEFAULT_SENSORS,
     Claim,

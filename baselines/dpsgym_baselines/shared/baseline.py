@@ -12,7 +12,7 @@ from dpsgym.agents.presets import PresetLibrary
 from dpsgym.agents.protocol import DoesNotFit, Preset, SearchSpace
 from dpsgym.agents.recipes import refuse_ignored
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.shared.rehearsal import Choices, rehearsed
+from dpsgym_baselines.shared.rehearsal import Choices, Performer, rehearsed
 from dpsgym_baselines.shared.safety import guarded, safe_bounds
 from dpsgym_baselines.shared.settings import Given, Settings
 
@@ -61,12 +61,15 @@ class Baseline(Generic[S]):
         """The tuning that has passed its rehearsal, unless `settings` tune the agent already."""
         if not cls.tuning or _stated(settings).keys() & cls.tuning:
             return {}
-        # A user's subclass may be built in any way, so ours stands in for it.
-        ours = next(k for k in cls.__mro__ if k.__module__.startswith("dpsgym_baselines."))
-        found = rehearsed(ours, problem)
+        found = rehearsed(cls.ours(), problem)
         if isinstance(found, str):
             raise DoesNotFit(cls.name, problem, found)
         return found
+
+    @classmethod
+    def ours(cls) -> type[Performer]:
+        """A user's subclass may be built in any way, so this stands in for it in a rehearsal."""
+        return next(k for k in cls.__mro__ if k.__module__.startswith("dpsgym_baselines."))
 
     @classmethod
     def choices(cls, problem: Problem) -> Choices:
@@ -118,9 +121,12 @@ class Baseline(Generic[S]):
         self._action = np.zeros(len(self.plant.inputs), np.float32)
         self.restart()
 
+    def read(self, obs: Signal) -> Reading:
+        return self.problem.read(obs)
+
     def act(self, obs: Signal) -> Signal:
         """If the law is singular or a solve fails, hold the inputs, count it, and start afresh."""
-        reading = self.problem.read(obs)
+        reading = self.read(obs)
         try:
             with np.errstate(all="ignore"):
                 inputs = self.move(reading)

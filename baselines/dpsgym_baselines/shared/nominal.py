@@ -17,7 +17,7 @@ from dpsgym.tasks import Problem
 
 
 @compiled
-def _interpolate(table: Array, shape: Integers, ranges: Array, points: Array, out: Array) -> bool:
+def interpolate(table: Array, shape: Integers, ranges: Array, points: Array, out: Array) -> bool:
     """Multilinear, in a table of rows in C order. Gives whether all points were within it."""
     is_inside = True
     for n in range(len(points)):
@@ -50,7 +50,9 @@ class Targets:
 
     def __init__(self, problem: Problem) -> None:
         self.plant, self._ranges = problem.plant, np.array(problem.setpoint_ranges)
-        shape, self.states = steady_table(problem.plant, problem.setpoint_ranges)
+        shape, self.states = steady_table(
+            problem.plant, problem.setpoint_ranges, near=problem.usual_inputs
+        )
         self.grid, self._shape = self.states[0].grid, np.array(shape)
         self._inputs = np.array([state.inputs for state in self.states])
         self._table = np.array([np.append(state.inputs, state.profiles) for state in self.states])
@@ -65,7 +67,7 @@ class Targets:
     def inputs_along(self, path: Array) -> Array:
         """For each row of setpoints."""
         inputs, path = np.zeros((len(path), self._inputs.shape[1])), np.ascontiguousarray(path)
-        if _interpolate(self._inputs, self._shape, self._ranges, path, inputs):
+        if interpolate(self._inputs, self._shape, self._ranges, path, inputs):
             return inputs
         return np.array([self._find(setpoints).inputs for setpoints in path])
 
@@ -76,9 +78,7 @@ class Targets:
 
     def _find(self, setpoints: Array) -> SteadyState:
         rows, count = np.zeros((1, self._table.shape[1])), self._inputs.shape[1]
-        is_inside = _interpolate(
-            self._table, self._shape, self._ranges, np.array([setpoints]), rows
-        )
+        is_inside = interpolate(self._table, self._shape, self._ranges, np.array([setpoints]), rows)
         # For a setpoint that is out of reach, the table's edge is the best aim.
         if not is_inside and (solved := _solved(self.plant, *setpoints.tolist())):
             return solved
@@ -121,14 +121,9 @@ def settling_samples(problem: Problem, fraction: float = 1.0) -> int:
     return max(1, round(fraction * problem.settling_time / problem.sample_time))
 
 
-def unit_loss(problem: Problem) -> float:
-    """In unit time, of an error of a half-range in every output."""
-    return float(problem.objective.error_weights @ output_spreads(problem) ** 2)
-
-
 def unit_weight(problem: Problem) -> float:
     """The weight at which an input's half-range costs as much as the outputs' half-ranges."""
-    return unit_loss(problem) / float(problem.plant.input_spreads.mean()) ** 2
+    return problem.unit_loss / float(problem.plant.input_spreads.mean()) ** 2
 
 
 def nominal_model(problem: Problem, intervals: int | None) -> DiscreteModel:

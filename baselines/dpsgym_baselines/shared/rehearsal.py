@@ -4,9 +4,9 @@ import functools
 import math
 import warnings
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from dpsgym.experiments.seeds import seeds
 from dpsgym.model import norm
 from dpsgym.tasks import Problem
 from dpsgym.tasks.operation import FLOOR_ERROR
-from dpsgym_baselines.shared.nominal import output_spreads, settling_samples, unit_loss
+from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
 from dpsgym_baselines.shared.settings import Given
 from dpsgym_baselines.shared.trials import CornerTrial, corner_trials, usual_episodes
 
@@ -27,8 +27,10 @@ TOLERANCE = 0.005  # half-ranges, within which the errors must stay for a settli
 PROMPT, PATIENCE = 8, 30
 CREEP = 0.98  # a settling time; as fast as an error may fall where the gain has all but vanished
 EPISODES = 4
+BACK_OFFS = tuple(0.01 * 2 ** (k / 2) for k in range(15))  # in a constraint's scale
 # About half a minute's work. After that a tuning gets only the trials that are likeliest to fail.
 MOST_OPERATIONS, FEWEST_TRIALS = 1e11, 3
+T = TypeVar("T")
 _CODE = cache.package_source("dpsgym_baselines")
 
 
@@ -84,19 +86,29 @@ def _is_creeping(errors: Array) -> bool:
 class _Rehearsal:
     def __init__(self, kind: type[Performer], problem: Problem) -> None:
         self.kind, self.problem, self.spent = kind, problem, 0.0
-        self.env, self.trials = usual_episodes(problem), list(corner_trials(problem))
-        self.floor = FLOOR_ERROR**2 * unit_loss(problem) * self.env.batch.setup.scenario.duration
-        self.of_hold = self.loss(None)
+        self.env = usual_episodes(problem)
+        self.floor = FLOOR_ERROR**2 * problem.unit_loss * self.env.batch.setup.scenario.duration
         # An offset can be removed only where it is seen.
         outputs, measured = problem.plant.outputs, problem.sensors.measured_outputs
         has_norm = any(isinstance(output, norm) for output in outputs)
-        self.sees_offsets = len(measured) == len(outputs) and not has_norm
+        # Where the best inputs are known, it is their whole steady state that is aimed at.
+        self.sees_offsets = len(measured) == len(outputs) and not (has_norm or problem.usual_inputs)
         self.output_spreads = output_spreads(problem)
 
-    def loss(self, agent: Performer | None, enough: float = math.inf) -> float:
+    @functools.cached_property
+    def trials(self) -> list[CornerTrial]:
+        return list(corner_trials(self.problem))
+
+    @functools.cached_property
+    def of_hold(self) -> float:
+        return self.loss(None)
+
+    def loss(
+        self, agent: Performer | None, enough: float = math.inf, episodes: int = EPISODES
+    ) -> float:
         """The mean over the usual episodes, with its floor. With no agent the inputs are held."""
         total = self.floor
-        for seed in seeds("tuning", EPISODES):
+        for seed in seeds("tuning", episodes):
             obs, info = self.env.reset(seed=seed)
             action, is_over = self.problem.action(info["inputs"]), False
             if agent:
@@ -107,7 +119,7 @@ class _Rehearsal:
                 except SolverError:
                     return math.inf
                 is_over = any(ends)
-            total += info["loss"] / EPISODES
+            total += info["loss"] / episodes
             self.spent += agent.operations if agent else 0.0
             if total > enough:
                 break
@@ -125,6 +137,10 @@ class _Rehearsal:
                 has_run_away = True
             if has_run_away or agent.failures > 2:
                 return "runs away" if has_run_away else "fails"
+            if problem.is_economic:  # where it need not come to rest, and not at a setpoint
+                if step >= 2 * samples:
+                    return None
+                continue
             errors.append((info["outputs"] - trial.last) / self.output_spreads)
             inputs.append(info["inputs"] / problem.plant.input_spreads)
             if step < 2 * samples or step % (samples // 4):
@@ -166,9 +182,29 @@ class _Rehearsal:
                     settings, loss = tried, found
         return settings
 
+    def backed_off(self, settings: Given, name: str, episodes: int = EPISODES) -> float:
+        """The value of that setting with the least loss, from the middle of `BACK_OFFS` on."""
+
+        @functools.cache
+        def loss(k: int) -> float:
+            if not 0 <= k < len(BACK_OFFS):
+                return math.inf
+            agent = self.kind(self.problem, **{**settings, name: BACK_OFFS[k]})
+            return self.loss(agent, episodes=episodes)
+
+        best = len(BACK_OFFS) // 2
+        for stride in (2, 1):
+            while (found := min(best, best + stride, best - stride, key=loss)) != best:
+                best = found
+        return round(BACK_OFFS[best], 3)
+
     def outcome(self) -> Given | str:
-        choices, first_flaw = self.kind.choices(self.problem), None
+        choices, first_flaw, problem = self.kind.choices(self.problem), None, self.problem
         ladder = list(choices.ladder)
+        if problem.is_economic and problem.plant.constraints:  # which it will be run against
+            margin = self.backed_off(ladder[0], "margin")
+            ladder = [{**settings, "margin": margin} for settings in ladder]
+            choices = replace(choices, ladder=list(ladder), worthwhile=0.99, slow=())
         for is_patient in (False, True):
             for settings in list(ladder):
                 agent = self.kind(self.problem, **settings)
@@ -184,16 +220,32 @@ class _Rehearsal:
         )
 
 
-def _rehearse(kind: type[Performer], problem: Problem) -> Given | str:
-    with status.waiting_for(f"rehearsing {kind.name}"), warnings.catch_warnings(action="ignore"):
-        return _Rehearsal(kind, problem).outcome()
+def _remembered(
+    kind: type[Performer], problem: Problem, asked: object, work: Callable[[_Rehearsal], T]
+) -> T:
+    def rehearse() -> T:
+        with (
+            status.waiting_for(f"rehearsing {kind.name}"),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            return work(_Rehearsal(kind, problem))
+
+    # The name leaves out the values, so that a sweep of them does not fill the disk.
+    task = kind.name, problem.plant.structure, problem.scenario, problem.sensors.names
+    name = f"rehearsal-{digest(repr((task, problem.is_economic, asked is None)))}.choice"
+    facts = replace(problem, name="", steps=0, is_named=True), asked
+    return cache.remembered(name, facts, rehearse, _CODE)
 
 
 @functools.lru_cache(maxsize=256)
 def rehearsed(kind: type[Performer], problem: Problem) -> Given | str:
     """Settings with which the agent beats `hold`, and settles at every corner; or why none do."""
-    # The name leaves out the values, so that a sweep of them does not fill the disk.
-    task = kind.name, problem.plant.structure, problem.scenario, problem.sensors.names
-    facts = replace(problem, name="", steps=0, is_named=True)
-    name = f"rehearsal-{digest(repr(task))}.choice"
-    return cache.remembered(name, facts, lambda: _rehearse(kind, problem), _CODE)
+    return _remembered(kind, problem, None, _Rehearsal.outcome)
+
+
+def rehearsed_back_off(kind: type[Performer], problem: Problem, settings: Given) -> float:
+    """For a feedback law with these settings. Excesses are rare, and its episodes are quick."""
+    work = functools.partial(
+        _Rehearsal.backed_off, settings=settings, name="back_off", episodes=6 * EPISODES
+    )
+    return _remembered(kind, problem, repr(sorted(settings.items())), work)

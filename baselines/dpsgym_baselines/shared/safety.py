@@ -8,12 +8,11 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
-from dpsgym.model.constraints import Constraint
+from dpsgym.model.plant import MARGIN
 from dpsgym.tasks import Problem
 from dpsgym_baselines.shared.corners import corners
 from dpsgym_baselines.shared.nominal import Targets, grows, is_stable
 
-MARGIN = 0.01  # of a limit's scale, which is half the range of what it limits
 FAR = 3.0  # scales from the middle, past which an unstable plant's limit only marks a runaway
 
 
@@ -21,11 +20,10 @@ FAR = 3.0  # scales from the middle, past which an unstable plant's limit only m
 def guarded(problem: Problem) -> Problem:
     """With a constraint just inside each limit."""
     plant, added = problem.plant, []
-    for limit in plant.limits:
-        values = plant.balances().ranges.at_corners(excess := limit.lts - limit.gts)
-        scale = float(np.ptp(values)) / 2
-        if scale and not (-values.max() > (FAR - 1) * scale and grows(problem)):
-            added.append(Constraint(str(limit), excess + MARGIN * scale, scale, is_limit=True))
+    for limit in plant.limit_constraints():
+        nearest = plant.balances().ranges.at_corners(limit.excess).max() / limit.scale - MARGIN
+        if not (-nearest > FAR - 1 and grows(problem)):
+            added.append(limit)
     return replace(problem, plant=plant.with_constraints(added)) if added else problem
 
 

@@ -18,12 +18,14 @@ from dpsgym.tasks.equipment import Instrument
 from dpsgym.tasks.extremes import bounds_of, extremes
 from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.starts import AtRest, StartTable
+from dpsgym_baselines.shared.aims import aims_of
 from dpsgym_baselines.shared.corners import corners
 from dpsgym_baselines.shared.nominal import grows, output_spreads, settling_samples
 from dpsgym_baselines.shared.safety import guarded
 
 USUAL = 0.6  # of the setpoints' ranges, that the usual episodes draw from
 ROOM = 0.03  # half-ranges by which a target keeps inside the inputs' bounds and the constraints
+SAFE = 0.3  # of each constraint's scale, that a start keeps inside it
 BUMP = 0.1  # of each field's half-range
 
 
@@ -61,10 +63,13 @@ def _environment(problem: Problem, scenario: Scenario) -> PlantEnv:
 def usual_episodes(problem: Problem) -> PlantEnv:
     """With the stated drift, noise and equipment. Setpoints ramp if they are previewed."""
     middle, reach = np.mean(problem.setpoint_ranges, 1), np.ptp(problem.setpoint_ranges, 1) / 2
-    ends = middle - USUAL * reach, middle + USUAL * reach
+    first = ends = middle - USUAL * reach, middle + USUAL * reach
+    if problem.is_economic and problem.plant.constraints:  # which a setpoint might break
+        safe = aims_of(problem, SAFE).outputs(np.array(ends))
+        first = safe.min(axis=0), safe.max(axis=0)
     scenario = Scenario(
         HOLDS_AN_EPISODE * problem.settling_time,
-        _start(problem, *ends),
+        _start(problem, *first),
         random_setpoints=_by_output(problem, *ends),
         ramps=bool(problem.preview),
     )

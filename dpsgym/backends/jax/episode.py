@@ -100,6 +100,10 @@ class Episode:
             ages[np.array(problem.aged_instruments, int)] * problem.sample_time,
             setpoints[1:].T.ravel(),
         ]
+        for forecast, walk in zip(sensors.forecasts, draw.forecast_walks.T, strict=True):
+            column = draw.parameters[:, self.plant.parameter_names.index(forecast.name)]
+            coming = jax.lax.dynamic_slice_in_dim(column + walk, step + 1, forecast.samples)
+            physical.append(coming - _row(walk, step))
         scaled = (jnp.concatenate(physical) - np.array(sensors.centres)) / np.array(sensors.scales)
         return jnp.clip(scaled, -CLIP, CLIP)
 
@@ -124,20 +128,25 @@ class Episode:
         reach = np.array([valve.rate * time for valve in self.setup.true_actuators])
         return inputs + jnp.clip(approach * (command - inputs), -reach, reach)
 
-    def _measure(self, profiles: jax.Array, values: Values) -> tuple[jax.Array, jax.Array]:
-        """The outputs, and each constraint's largest excess."""
+    def _measure(self, profiles: jax.Array, values: Values) -> tuple[jax.Array, ...]:
+        """The outputs, each constraint's largest excess, and the running costs."""
         rows = self._equations.rows("profiles", profiles, values)
         excesses = [row.max() for row in rows[len(rows) - len(self.plant.constraints) :]]
-        return self._equations.numbers("outputs", profiles, values), jnp.array(excesses, float)
+        outputs, costs = (
+            self._equations.numbers(g, profiles, values) for g in ("outputs", "costs")
+        )
+        return outputs, jnp.array(excesses, float), costs
 
-    def _terms(self, errors: jax.Array, moves: jax.Array, excesses: jax.Array) -> jax.Array:
+    def _terms(
+        self, errors: jax.Array, moves: jax.Array, excesses: jax.Array, costs: jax.Array
+    ) -> jax.Array:
         """Each term of the objective, integrated over the sample."""
 
-        def penalties(errors: jax.Array, excesses: jax.Array) -> jax.Array:
-            return self._objective.numbers("penalties", (), [*errors, *moves, *excesses])
+        def penalties(errors: jax.Array, excesses: jax.Array, costs: jax.Array) -> jax.Array:
+            return self._objective.numbers("penalties", (), [*errors, *moves, *excesses, *costs])
 
         weights = np.outer(self._times, [term.weight for term in self.problem.objective.terms])
-        return jnp.sum(weights * jax.vmap(penalties)(errors, excesses), axis=0)
+        return jnp.sum(weights * jax.vmap(penalties)(errors, excesses, costs), axis=0)
 
     def step(self, draw: EpisodeDraw, state: EpisodeState, action: jax.Array) -> Transition:
         """Once an episode has run away it stays as it is, with rewards of 0."""
@@ -146,9 +155,10 @@ class Episode:
         inputs = self._actuate(draw, state.inputs, action)
         values = [*gated(is_running, inputs), *gated(is_running, _row(draw.parameters, state.step))]
         trace = self._advance(gated(is_running, state.profiles), values)
-        outputs, excesses = jax.vmap(self._measure, (0, None))(trace, values)
+        outputs, excesses, costs = jax.vmap(self._measure, (0, None))(trace, values)
         errors = outputs - _row(draw.setpoints, state.step)
-        amounts = self._terms(errors, (inputs - state.inputs) / plant.input_spreads, excesses)
+        moves = (inputs - state.inputs) / plant.input_spreads
+        amounts = self._terms(errors, moves, excesses, costs)
         cost = self._times @ jnp.maximum(excesses, 0).sum(axis=1) / time
         measured = self._equations.rows("measurements", trace[-1], values)
         profiles = jnp.vstack([trace[-1, : plant.state_count], *measured])
@@ -162,12 +172,15 @@ class Episode:
         runs_away = ~is_finite | (over > 0) | diverges
         # It then pays for all the steps that were left, so that failing early never pays.
         left = jnp.where(runs_away, jnp.maximum(self.setup.steps - state.step, 1), 1)
-        is_ism = np.array([term.part == "ism" for term in terms])
+        is_error = np.array([term.part == "error_loss" for term in terms])
         amounts = jnp.where(jnp.isfinite(amounts), amounts, 0)
         amounts *= jnp.where(np.array([term.persists for term in terms]), left, 1)
         worst = jnp.where(diverges, limit, self._worst_error)
-        ism = jnp.where(runs_away, worst**2 * left * time, jnp.sum(amounts * is_ism))
-        loss = ism + jnp.sum(amounts * ~is_ism)
+        forfeit = jnp.where(runs_away, worst, 0) ** 2 * left * time
+        ism = jnp.where(runs_away, forfeit, self._times @ errors**2 @ np.array(problem.weights))
+        worst_rate = sum(term.weight * term.worst for term in terms)
+        charged = jnp.where(runs_away & is_error, 0, amounts).sum()
+        loss = charged + forfeit + runs_away * worst_rate * left * time
 
         new = EpisodeState(
             step=state.step + 1,

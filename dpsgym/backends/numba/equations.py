@@ -20,8 +20,8 @@ _SIGNATURE = numba.void(POINTER, POINTER, POINTER, POINTER, numba.int64, numba.i
 
 
 class Equations(Block):
-    """The routines write the groups of `pointwise_groups`. `measure` writes the outputs and then
-    the profiles, and puts the measurements into their rows of the state."""
+    """The routines write the groups of `pointwise_groups`. `measure` writes the outputs, the
+    costs and then the profiles, and puts the measurements into their rows of the state."""
 
     sources: Routine
     coefficients: Routine
@@ -32,6 +32,7 @@ class Equations(Block):
     fields: int
     inputs: int
     outputs: int
+    costs: int
     nodes: int
     stride: int
     orders: int
@@ -81,8 +82,8 @@ def _generate(plant: Plant) -> tuple[list[Routine], int]:
     source_cost = sources.rows(lowered.groups["sources"])
     coefficients.rows(lowered.groups["coefficients"])
     boundary.numbers(lowered.groups["boundary"])
-    measure.numbers(lowered.groups["outputs"])
-    measure.rows(lowered.groups["profiles"], f"out, {len(plant.outputs)}")
+    measure.numbers(numbers := [*lowered.groups["outputs"], *lowered.groups["costs"]])
+    measure.rows(lowered.groups["profiles"], f"out, {len(numbers)}")
     measure.rows(lowered.groups["measurements"], f"state, {plant.state_count} * stride")
     excess.numbers(lowered.groups["excess"])
     return [*map(routine_of, writers)], source_cost
@@ -91,7 +92,8 @@ def _generate(plant: Plant) -> tuple[list[Routine], int]:
 @functools.lru_cache(maxsize=256)
 def bind(plant: Plant, grid: Grid) -> Equations:
     lowered, nodes = lower_plant(plant), grid.intervals + 1
-    stride, outputs, rows = padded(nodes), len(plant.outputs), len(lowered.groups["profiles"])
+    stride, rows = padded(nodes), len(lowered.groups["profiles"])
+    numbers = len(plant.outputs) + len(plant.costs)
     profile_entries = stride * np.arange(rows)[:, None] + np.arange(nodes)
     sources, coefficients, boundary, measure, excess = _generate(plant)[0]
     return Equations(
@@ -103,13 +105,14 @@ def bind(plant: Plant, grid: Grid) -> Equations:
         tables=pad(tables_of(lowered, grid)),
         fields=len(plant.fields),
         inputs=len(plant.inputs),
-        outputs=outputs,
+        outputs=len(plant.outputs),
+        costs=len(plant.costs),
         nodes=nodes,
         stride=stride,
         orders=source_orders(plant),
         constraints=len(plant.constraints),
-        readings=outputs + rows * stride,
-        reading_entries=np.append(np.arange(outputs), outputs + profile_entries),
+        readings=numbers + rows * stride,
+        reading_entries=np.append(np.arange(numbers), numbers + profile_entries),
         condition_fields=np.array([condition.field for condition in plant.conditions]),
         condition_sides=np.array([condition.side for condition in plant.conditions]),
         source_cost=_generate(plant)[1],

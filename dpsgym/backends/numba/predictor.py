@@ -21,8 +21,8 @@ from dpsgym.backends.numba.stepper import (
 )
 
 PERTURBATION = 1e-6  # of an input's range, for sensitivities
-_Arrays = tuple[Array, Array, Array, Array]  # an `Origin`, with empty arrays for None
-_NONE, _NO_FINALS = np.empty(0), np.empty((0, 0))
+_Arrays = tuple[Array, Array, Array, Array, Array]  # an `Origin`, with empty arrays for None
+_NONE, _NO_ROWS = np.empty(0), np.empty((0, 0))
 
 
 class Origin(NamedTuple):
@@ -32,6 +32,7 @@ class Origin(NamedTuple):
     values: Array  # the last inputs, then the parameters
     disturbance: Array | None = None  # added to the state after every step
     resting_values: Array | None = None  # toward which the parameters decay
+    forecasts: Array | None = None  # by step, of the parameters that the predictor was told of
 
 
 class _Horizon(Block):
@@ -46,6 +47,8 @@ class _Horizon(Block):
     ramps: bool
     decaying: Indices  # the parameters that do
     decays: Matrix  # what is left of each after so many steps
+    forecast_channels: Indices
+    forecasts: Matrix
     first_values: Vector
     resting_values: Vector
     values: Vector
@@ -73,6 +76,8 @@ def _set_values(horizon: _Horizon, plan: Pointer, move: int, step: int) -> None:
         k = horizon.decaying[n]
         resting = horizon.resting_values[k]
         horizon.values[k] = resting + horizon.decays[step, n] * (horizon.first_values[k] - resting)
+    for n in range(len(horizon.forecast_channels)):
+        horizon.values[horizon.forecast_channels[n]] = horizon.forecasts[step, n]
 
 
 @inner
@@ -103,7 +108,12 @@ def _roll(horizon: _Horizon, plan: Pointer, first_move: int, saves: bool, out: P
 
 @inner
 def _begin(
-    horizon: _Horizon, state: Array, values: Array, disturbance: Array, resting: Array
+    horizon: _Horizon,
+    state: Array,
+    values: Array,
+    disturbance: Array,
+    resting: Array,
+    forecasts: Array,
 ) -> None:
     stepper = horizon.space.stepper
     load_state(stepper, at(state, 0), row(horizon.saved, 0))
@@ -112,6 +122,9 @@ def _begin(
     for k in range(len(values)):
         horizon.values[k] = horizon.first_values[k] = values[k]
         horizon.resting_values[k] = resting[k] if len(resting) else values[k]
+    for n, k in enumerate(horizon.forecast_channels):
+        for step in range(len(horizon.forecasts)):
+            horizon.forecasts[step, n] = forecasts[step, n] if len(forecasts) else values[k]
 
 
 @kernel
@@ -152,6 +165,7 @@ class Predictor:
             they reach in its last step. Otherwise each move is held.
         decays: by parameter, the fraction of its distance from its resting value that a step
             leaves.
+        forecast: the parameters whose value at every step an `Origin` may give.
     """
 
     def __init__(
@@ -163,6 +177,7 @@ class Predictor:
         *,
         ramps: bool = False,
         decays: Mapping[str, float] | None = None,
+        forecast: Sequence[str] = (),
     ) -> None:
         substeps, bounds = output_substeps or [model.substeps], model.plant.bounds
         if min(lengths, default=0) < 1 or not 0 < min(substeps) <= max(substeps) <= model.substeps:
@@ -185,6 +200,8 @@ class Predictor:
             ramps=ramps,
             decaying=np.array([model.plant.value_index(name) for name in decays]),
             decays=np.array([*decays.values()]) ** np.arange(starts[-1])[:, None],
+            forecast_channels=np.array([*map(model.plant.value_index, forecast)]),
+            forecasts=np.zeros((starts[-1], len(forecast))),
             first_values=np.zeros(model.value_count),
             resting_values=np.zeros(model.value_count),
             values=np.zeros(model.value_count),
@@ -203,13 +220,16 @@ class Predictor:
         return extra_operations(self.model.stepper, self._horizon.space.works)
 
     def _checked(self, origin: Origin) -> _Arrays:
-        state, values, added, resting = origin
+        state, values, added, resting, ahead = origin
         size, count = (self.model.state_size,), (self.model.value_count,)
         return (
             shaped("The state", state, size),
             shaped("The values", values, count),
             _NONE if added is None else shaped("The disturbance", added, size),
             _NONE if resting is None else shaped("The resting values", resting, count),
+            _NO_ROWS
+            if ahead is None
+            else shaped("The forecasts", ahead, self._horizon.forecasts.shape),
         )
 
     def _predict(self, origin: Origin, plans: Array, finals: Array) -> Array:
@@ -220,7 +240,7 @@ class Predictor:
 
     def predict(self, origin: Origin, plans: Array) -> Array:
         """Readings for each plan."""
-        return self._predict(origin, plans, _NO_FINALS)
+        return self._predict(origin, plans, _NO_ROWS)
 
     def predict_states(self, origin: Origin, plans: Array) -> tuple[Array, Array]:
         """Readings for each plan, and the state that it ends in."""

@@ -19,12 +19,14 @@ from dpsgym.backends.numba.episodes import stepping
 from dpsgym.backends.numba.episodes.config import make_config
 from dpsgym.backends.numba.episodes.layout import (
     IAE,
+    ISM,
     LOSS,
     MOVEMENT,
     PEAK_ERROR,
     REPORT_HEAD,
     SUSPECT,
     TIME,
+    TOTAL_COST,
     TOTALS_HEAD,
     UNRESOLVED,
     BatchState,
@@ -58,7 +60,11 @@ class Totals:
     """An episode so far.
 
     Attributes:
-        loss: `ism` plus `move_loss` and `cost_loss`, the charges for input moves and for cost.
+        loss: the sum of the charges for errors beyond their zones (`error_loss`), for the inputs'
+            moves (`move_loss`), for broken constraints (`cost_loss`) and for the running costs
+            (`running_loss`). With no zone, the first is the `ism`.
+        cost: the sum of each step's `info["cost"]`.
+        running_costs: by name, the integral of each that has a price.
         movement: the inputs' travel: the sum of their absolute changes, in half-ranges.
         iae, peak_error: the integral of the absolute errors, and the largest of them.
         time_over, peak_excess: by constraint, how long it was broken and by how much at most,
@@ -67,13 +73,17 @@ class Totals:
 
     loss: float
     ism: float
+    error_loss: float
     move_loss: float
     cost_loss: float
+    running_loss: float
+    cost: float
     movement: float
     iae: float
     peak_error: float
     time_over: dict[str, float]
     peak_excess: dict[str, float]
+    running_costs: dict[str, float]
 
 
 @functools.cache
@@ -107,6 +117,7 @@ class Batch:
             "values": len(plan.nominal),
             "scheduled": len(plan.nominal),
             "upcoming": outputs * (plan.preview + 1),
+            "coming": (plan.lead + 1) * (2 * plan.first_setpoint + len(plan.forecast_channels)),
             "ramps": 2 + 2 * outputs,
             "drifts": len(plan.drifts),
             "losses": len(PARTS),
@@ -118,7 +129,7 @@ class Batch:
             "observations": len(config.sensing.gains),
             "reports": self.inputs.stop,
             "last_steps": stepper.state_size + len(plan.nominal),
-            "totals": TOTALS_HEAD + 2 * len(plant.constraints),
+            "totals": TOTALS_HEAD + 2 * len(plant.constraints) + len(plant.costs),
         }
         counters = [
             "keys",
@@ -139,8 +150,8 @@ class Batch:
         if (needed := 8 * sum(map(math.prod, shapes.values()))) > MAX_BYTES:
             raise ValueError(
                 f"{count:,} copies would take {needed / 2**30:.1f} GiB, over the limit of "
-                f"{MAX_BYTES / 2**30:g} GiB. Lower num_envs or refine, or use fewer sensors, "
-                "a shorter preview or shorter delays."
+                f"{MAX_BYTES / 2**30:g} GiB. Lower num_envs or refine, or use fewer sensors "
+                "or a shorter preview, forecast or delay."
             )
         arrays: dict[str, Any] = {name: np.broadcast_to(0, shape) for name, shape in shapes.items()}
         return BatchState(**arrays)
@@ -167,27 +178,31 @@ class Batch:
 
     def draw(self, generator: np.random.Generator) -> EpisodeDraw:
         """Of the episode that this generator would start. The running ones are left as they are."""
-        config, sensing, rows = self.config, self.config.sensing, self.setup.steps + 1
-        widths = len(config.schedules.nominal), len(sensing.slots)
-        checks.number("A draw's size in GiB", 8 * rows * sum(widths) / 2**30, 0, MAX_BYTES / 2**30)
+        config, plan, rows = self.config, self.config.schedules, self.setup.steps + 1
+        shapes = [
+            (rows, len(self.plant.outputs)),
+            (rows + plan.lead, self.copies.coming.shape[1] // (plan.lead + 1)),
+            (rows, len(config.sensing.slots)),
+        ]
+        size = 8 * sum(map(math.prod, shapes)) / 2**30
+        checks.number("A draw's size in GiB", size, 0, MAX_BYTES / 2**30)
         alone = self.spare(1)
         alone.mark(0, generator)
         alone.begin()
-        values, noise = (np.empty((rows, width)) for width in widths)
-        stepping.skip_steps(config, alone.copies, values, noise)
-        edges = [len(self.plant.inputs), config.schedules.first_setpoint]
-        inputs, parameters, setpoints = np.split(values, edges, axis=1)
+        setpoints, coming, noise = map(np.empty, shapes)
+        stepping.skip_steps(config, alone.copies, setpoints, coming, noise)
         preview = alone.copies.upcoming.reshape(setpoints.shape[1], -1).T[1:]
         read, copies = self._read_by, alone.copies
         return EpisodeDraw(
             start=alone.profiles(0),
-            inputs=inputs[0],
-            parameters=parameters,
+            inputs=copies.values[0, : len(self.plant.inputs)],
+            parameters=coming[:, len(self.plant.inputs) : plan.first_setpoint],
             setpoints=np.vstack([setpoints, preview]),
             noise=noise[:, read],
             biases=copies.biases[0, read],
             delays=copies.delays[0, read],
             lags=copies.lags[0],
+            forecast_walks=coming[:, 2 * plan.first_setpoint :],
         )
 
     @functools.cached_property
@@ -252,7 +267,7 @@ class Batch:
                 profiles,
                 values,
                 setpoints,
-                self.config.error_limit / self.config.error_scales,
+                self.config.error_limit / np.maximum(self.config.error_scales, 1e-150),
             ):
                 raise SolverError(
                     f"The {solver.method} solver of {self.setup.problem.name} has failed by "
@@ -307,12 +322,35 @@ class Batch:
         values = self.copies.values[copy, len(self.plant.inputs) :].tolist()
         return dict(zip(self.plant.parameter_names, values, strict=False))
 
+    def _coming(self, copy: int) -> Array:
+        """The rows of `coming_at`, from the present step on."""
+        rows = self.copies.coming[copy].reshape(self.config.schedules.lead + 1, -1)
+        return rows[(self.copies.steps[copy] + np.arange(len(rows))) % len(rows)]
+
+    def resting_values(self, copy: int) -> Array:
+        """The true `Plant.values`, without the drift."""
+        count, inputs = len(self.plant.value_symbols), len(self.plant.inputs)
+        resting = self._coming(copy)[0, count + inputs : 2 * count]
+        return np.append(self.copies.values[copy, :inputs], resting)
+
+    def true_forecasts(self, copy: int) -> dict[str, Array]:
+        return {
+            entry.name: self._coming(copy)[
+                1 : entry.samples + 1, self.plant.value_index(entry.name)
+            ]
+            for entry in self.setup.problem.sensors.forecasts
+        }
+
     def totals(self, copy: int) -> Totals:
         totals, constraints = self.copies.totals[copy].tolist(), self.plant.constraints
-        times, peaks = np.reshape(totals[TOTALS_HEAD:], (2, -1)).tolist()
+        first_cost = TOTALS_HEAD + 2 * len(constraints)
+        times, peaks = np.reshape(totals[TOTALS_HEAD:first_cost], (2, -1)).tolist()
         return Totals(
             loss=float(self.copies.reports[copy, LOSS]),
             **dict(zip(PARTS, self.copies.losses[copy].tolist(), strict=True)),
+            ism=float(self.copies.reports[copy, ISM]),
+            cost=totals[TOTAL_COST],
+            running_costs=dict(zip(self.plant.cost_names, totals[first_cost:], strict=True)),
             movement=totals[MOVEMENT],
             iae=totals[IAE],
             peak_error=totals[PEAK_ERROR],

@@ -56,6 +56,7 @@ def _loss(objective: Objective) -> Loss:
         weights=np.array([term.weight for term in terms]),
         parts=np.array([PARTS.index(term.part) for term in terms]),
         persists=np.array([term.persists for term in terms]),
+        worsts=np.array([term.worst for term in terms]),
     )
 
 
@@ -90,6 +91,9 @@ def _schedules(setup: Setup) -> Schedules:
     for name, ends in setup.bounds.items():
         bounds[plant.value_index(name)] = ends
     shape, table = setpoint_table(setup)
+    sensors, forecasts = problem.sensors, problem.sensors.forecasts
+    errors = [f.error * sensors.ranges[sensors.names.index(f.name)] for f in forecasts]
+    samples = np.array([forecast.samples for forecast in forecasts], int)
     return Schedules(
         sample_time=dt,
         steps=setup.steps,
@@ -114,6 +118,10 @@ def _schedules(setup: Setup) -> Schedules:
             [(plant.value_index(d.name), d.fraction, d.time, d.every) for d in problem.dips],
             (-1, 4),
         ),
+        lead=int(samples.max(initial=0)),
+        forecast_channels=np.array([plant.value_index(forecast.name) for forecast in forecasts]),
+        forecast_samples=samples,
+        forecast_shocks=errors / np.sqrt(samples),
     )
 
 

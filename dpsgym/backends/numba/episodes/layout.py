@@ -11,8 +11,9 @@ from dpsgym.backends.numba.stepper import Stepper
 
 # A report is these, then the outputs, the setpoints and the inputs.
 TIME, ISM, REWARD, TERMINATED, TRUNCATED, COST, LOSS, REPORT_HEAD = range(8)
-# An episode's totals are these, then each constraint's time over it and largest excess.
-IAE, PEAK_ERROR, MOVEMENT, TOTALS_HEAD = range(4)
+# An episode's totals are these, each constraint's time over it and largest excess, and then each
+# running cost.
+IAE, PEAK_ERROR, MOVEMENT, TOTAL_COST, TOTALS_HEAD = range(5)
 # An alert: the solver does not resolve the state; an episode has ended in a way that a failure of
 # the solver could explain; or both.
 UNRESOLVED, SUSPECT = 1, 2
@@ -49,6 +50,10 @@ class Schedules(Block):
     preview: int
     drifts: Matrix
     dips: Matrix
+    lead: int  # the samples by which the parameters run ahead: the longest forecast
+    forecast_channels: Indices
+    forecast_samples: Indices
+    forecast_shocks: Vector  # the standard deviation of a step of each one's walk
 
 
 class Sensing(Block):
@@ -82,6 +87,7 @@ class Loss(Block):
     weights: Vector
     parts: Indices  # into `PARTS`
     persists: Indices
+    worsts: Vector
 
 
 class EpisodeConfig(Block):
@@ -109,7 +115,8 @@ class BatchState(Block):
 
     states: Matrix
     values: Matrix
-    scheduled: Matrix  # the parameters without drift, and the setpoints at the preview's far end
+    scheduled: Matrix  # the parameters without drift, and the setpoints, as far as they run ahead
+    coming: Matrix  # see `coming_at`
     upcoming: Matrix  # each output's setpoint now and through the preview
     ramps: Matrix  # the times and then the setpoints at both ends of the last one begun
     drifts: Matrix

@@ -7,7 +7,7 @@ from dpsgym.backends.numba.native.jit import inlined, inner
 from dpsgym.backends.numba.native.pointers import Pointer, at, call, row
 from dpsgym.model.objective import PARTS
 
-ISM_PART = PARTS.index("ism")
+ERROR_PART = PARTS.index("error_loss")
 
 
 @inlined
@@ -22,18 +22,19 @@ def _largest(profile: Pointer, nodes: int) -> float:
 @inner
 def integrate(
     config: EpisodeConfig, batch: BatchState, copy: int, thread: int
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     """Integrate each term over the sample, once the moves are among the signals.
 
-    Gives the integral of the absolute errors, the largest error, and the mean sum of the
-    constraints' excesses.
+    Gives the integrals of the squared and of the absolute errors, the largest error, and the mean
+    sum of the constraints' excesses.
     """
     stepper, eq, loss = config.stepper, config.stepper.equations, config.loss
     signals, penalties = row(batch.signals, thread), row(batch.penalties, thread)
     setpoints = at(row(batch.values, copy), config.schedules.first_setpoint)
     times_over, terms = at(row(batch.totals, copy), TOTALS_HEAD), len(loss.weights)
     peaks, amounts = at(times_over, eq.constraints), at(penalties, terms)
-    iae = peak = cost = 0.0
+    spent, first_cost = at(peaks, eq.constraints), eq.outputs + eq.inputs + eq.constraints
+    ism = iae = peak = cost = 0.0
     for k in range(terms):
         amounts[k] = 0.0
     for substep in range(stepper.substeps + 1):
@@ -41,6 +42,7 @@ def integrate(
         time = stepper.time_weights[substep]
         for k in range(eq.outputs):
             signals[k] = error = readings[k] - setpoints[k]
+            ism += time * loss.weights[k] * error**2
             iae += time * config.error_scales[k] * abs(error)
             peak = max(peak, config.error_scales[k] * abs(error))
         for k in range(eq.constraints):
@@ -50,10 +52,16 @@ def integrate(
             if math.isfinite(cost):
                 times_over[k] += time * (excess > 0)
                 peaks[k] = max(peaks[k], excess)
+        for k in range(eq.costs):
+            signals[first_cost + k] = rate = readings[eq.outputs + k]
+            if math.isfinite(rate):
+                spent[k] += time * max(rate, 0.0)
+            else:
+                iae = math.nan
         call(loss.penalties, (signals, signals, signals, penalties, 0, 0))
         for k in range(terms):
             amounts[k] += time * loss.weights[k] * penalties[k]
-    return iae, peak, cost / config.schedules.sample_time
+    return ism, iae, peak, cost / config.schedules.sample_time
 
 
 @inlined
@@ -66,13 +74,15 @@ def charge(
     never pays.
     """
     loss, losses = config.loss, row(batch.losses, copy)
-    total = worst**2 * left * config.schedules.sample_time
-    losses[ISM_PART] += total
+    time_left = left * config.schedules.sample_time
+    total = worst**2 * time_left
+    losses[ERROR_PART] += total
     for k in range(len(loss.weights)):
         amount = batch.penalties[thread, len(loss.weights) + k]
-        if left and (loss.parts[k] == ISM_PART or not math.isfinite(amount)):
-            continue
-        amount *= left if left and loss.persists[k] else 1
+        if left:
+            amount = amount if loss.parts[k] != ERROR_PART and math.isfinite(amount) else 0.0
+            amount *= left if loss.persists[k] else 1
+            amount += loss.weights[k] * loss.worsts[k] * time_left
         losses[loss.parts[k]] += amount
         total += amount
     return total

@@ -11,7 +11,7 @@ import numpy as np
 from dpsgym.backends.numba.native.jit import inlined, inner
 
 START, DRAWS, NOISE, STEPS = range(4)  # a group of random steps k uses stream STEPS + k
-LAGS, DELAYS, NOISINESS, DIPS, DRIFT, BIAS, RAMPS = range(-8, -1)
+FORECASTS, LAGS, DELAYS, NOISINESS, DIPS, DRIFT, BIAS, RAMPS = range(-9, -1)
 _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(12)])
 
 

@@ -1,4 +1,4 @@
-"""Parameters and setpoints through an episode, compiled. Setpoints run ahead by the preview."""
+"""Parameters and setpoints through an episode, compiled. They run ahead as far as they show."""
 
 import math
 
@@ -22,6 +22,7 @@ from dpsgym.backends.numba.episodes.randomness import (
     DIPS,
     DRAWS,
     DRIFT,
+    FORECASTS,
     RAMPS,
     STEPS,
     normal,
@@ -131,10 +132,20 @@ def _schedule_setpoints(
         batch.values[copy, channel] = upcoming[0]
 
 
+@inlined
+def coming_at(plan: Schedules, batch: BatchState, copy: int, step: int) -> Pointer:
+    """For the present step or one within the lead: the parameters by channel, the same without
+    their drift, and then the walk of each forecast's error."""
+    width = 2 * plan.first_setpoint + len(plan.forecast_channels)
+    return at(row(batch.coming, copy), step % (plan.lead + 1) * width if plan.lead else 0)
+
+
 @inner
-def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: int) -> None:
-    scheduled, values = row(batch.scheduled, copy), row(batch.values, copy)
-    step = batch.steps[copy]
+def _schedule_parameters(
+    plan: Schedules, batch: BatchState, copy: int, inputs: int, step: int
+) -> None:
+    """Work out those of a step, and give the plant the present ones."""
+    scheduled, values = row(batch.scheduled, copy), coming_at(plan, batch, copy, step)
     time = (step + _EARLY) * plan.sample_time
     for group in range(plan.setpoint_groups, len(plan.groups)):
         if batch.next_changes[copy, group] <= time:
@@ -143,7 +154,7 @@ def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: 
         plan.disturbances, batch.next_disturbances[copy], time, scheduled
     )
     for channel in range(inputs, plan.first_setpoint):
-        values[channel] = scheduled[channel]
+        values[channel] = values[plan.first_setpoint + channel] = scheduled[channel]
     for k in range(len(plan.drifts)):
         drift, added = row(plan.drifts, k), 0.0
         channel = int(drift[CHANNEL])
@@ -164,6 +175,16 @@ def _schedule_parameters(plan: Schedules, batch: BatchState, copy: int, inputs: 
         if start <= time < start + duration:
             left = 1 - dip[FRACTION] * uniform(key, DIPS, index + 2)
             values[channel] = _bounded(plan, channel, values[channel] * left)
+    for k in range(len(plan.forecast_channels)):
+        walk, index = (
+            2 * plan.first_setpoint + k,
+            step * len(plan.nominal) + plan.forecast_channels[k],
+        )
+        before = coming_at(plan, batch, copy, step - 1)[walk] if step else 0.0
+        values[walk] = before + plan.forecast_shocks[k] * normal(batch.keys[copy], FORECASTS, index)
+    present = coming_at(plan, batch, copy, batch.steps[copy])
+    for channel in range(inputs, plan.first_setpoint):
+        batch.values[copy, channel] = present[channel]
 
 
 @inner
@@ -201,7 +222,8 @@ def begin_schedules(
         batch.scheduled[copy, channel] = batch.values[copy, channel] if k < 0 else outputs[k]
     for step in range(plan.preview + 1):
         _schedule_setpoints(plan, batch, copy, step, step)
-    _schedule_parameters(plan, batch, copy, inputs)
+    for step in range(plan.lead + 1):
+        _schedule_parameters(plan, batch, copy, inputs, step)
 
 
 @inlined
@@ -211,4 +233,4 @@ def follow_schedules(plan: Schedules, batch: BatchState, copy: int, inputs: int)
     for n in range(batch.upcoming.shape[1] - 1):
         upcoming[n] = upcoming[n + 1]
     _schedule_setpoints(plan, batch, copy, batch.steps[copy] + plan.preview, plan.preview)
-    _schedule_parameters(plan, batch, copy, inputs)
+    _schedule_parameters(plan, batch, copy, inputs, batch.steps[copy] + plan.lead)

@@ -14,6 +14,7 @@ from dpsgym.backends.numba.episodes.randomness import (
     between,
     normal,
 )
+from dpsgym.backends.numba.episodes.schedules import coming_at
 from dpsgym.backends.numba.native.algebra import dot
 from dpsgym.backends.numba.native.jit import inlined, inner
 from dpsgym.backends.numba.native.pointers import at, row
@@ -111,3 +112,9 @@ def observe(config: EpisodeConfig, batch: BatchState, copy: int, is_finite: bool
                 max((upcoming[ahead] - centre) * gain, -sensing.clip), sensing.clip
             )
         entry += plan.preview
+    for k in range(len(plan.forecast_channels)):
+        channel, walk = plan.forecast_channels[k], 2 * plan.first_setpoint + k
+        known = coming_at(plan, batch, copy, step)[walk]
+        for ahead in range(1, plan.forecast_samples[k] + 1):
+            coming = coming_at(plan, batch, copy, step + ahead)
+            entry = _show(sensing, batch, copy, entry, coming[channel] + coming[walk] - known)

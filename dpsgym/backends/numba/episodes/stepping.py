@@ -18,17 +18,19 @@ from dpsgym.backends.numba.episodes.layout import (
     SUSPECT,
     TERMINATED,
     TIME,
+    TOTAL_COST,
     TOTALS_HEAD,
     TRUNCATED,
     UNRESOLVED,
     BatchState,
     EpisodeConfig,
 )
-from dpsgym.backends.numba.episodes.loss import ISM_PART, charge, integrate
+from dpsgym.backends.numba.episodes.loss import charge, integrate
 from dpsgym.backends.numba.episodes.randomness import LAGS, START, between, uniform
 from dpsgym.backends.numba.episodes.schedules import (
     begin_ramps,
     begin_schedules,
+    coming_at,
     corner_of,
     draw_parameters,
     follow_schedules,
@@ -105,7 +107,8 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
     for k in range(REPORT_HEAD):
         report[k] = 0.0
     for k in range(batch.totals.shape[1]):
-        batch.totals[copy, k] = 0.0 if k < TOTALS_HEAD + eq.constraints else -math.inf
+        is_peak = 0 <= k - TOTALS_HEAD - eq.constraints < eq.constraints
+        batch.totals[copy, k] = -math.inf if is_peak else 0.0
     for k in range(batch.losses.shape[1]):
         batch.losses[copy, k] = 0.0
     draw_parameters(plan, batch, copy)
@@ -173,7 +176,7 @@ def _step(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) -> N
     _actuate(config, batch, copy, at(row(batch.signals, thread), eq.outputs))
     copy_rows(state, stepper.state_size, row(batch.spares, thread))
     advance(stepper, state, values, _work(batch, copy, thread), trace)
-    iae, peak, cost = integrate(config, batch, copy, thread)
+    ism, iae, peak, cost = integrate(config, batch, copy, thread)
     condition = condition_of(eq, state, values, at(trace, stepper.trace_size))
     if not math.isfinite(iae * peak + cost):
         condition, cost = NOT_FINITE, cost if math.isfinite(cost) else 0.0
@@ -187,11 +190,13 @@ def _step(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) -> N
         _review(config, batch, copy, thread, condition)
         left, peak = max(plan.steps - batch.steps[copy], 1), worst
         iae, cost = worst * left * plan.sample_time, cost * left
+        ism = worst * iae
     batch.steps[copy] += 1
     batch.totals[copy, IAE] += iae
+    batch.totals[copy, TOTAL_COST] += cost
     batch.totals[copy, PEAK_ERROR] = max(batch.totals[copy, PEAK_ERROR], peak)
     loss = charge(config, batch, copy, thread, left, worst)
-    report[ISM], report[LOSS] = batch.losses[copy, ISM_PART], 0.0
+    report[ISM], report[LOSS] = report[ISM] + ism, 0.0
     for part in range(batch.losses.shape[1]):
         report[LOSS] += batch.losses[copy, part]
     report[COST], report[REWARD] = cost, -loss / config.reward_scale
@@ -229,13 +234,19 @@ def step_running(
 
 
 @kernel
-def skip_steps(config: EpisodeConfig, batch: BatchState, values: Array, noises: Array) -> None:
+def skip_steps(
+    config: EpisodeConfig, batch: BatchState, setpoints: Array, coming: Array, noises: Array
+) -> None:
     """Take copy 0's schedules through some steps with no plant, and note what each has drawn."""
-    for step in range(len(values)):
+    plan = config.schedules
+    for step in range(len(setpoints)):
         if step:
             batch.steps[0] += 1
-            follow_schedules(config.schedules, batch, 0, config.stepper.equations.inputs)
-        for channel in range(values.shape[1]):
-            values[step, channel] = batch.values[0, channel]
+            follow_schedules(plan, batch, 0, config.stepper.equations.inputs)
+        for k in range(setpoints.shape[1]):
+            setpoints[step, k] = batch.values[0, plan.first_setpoint + k]
+        for later in range(step + plan.lead if step else 0, step + plan.lead + 1):
+            for k in range(coming.shape[1]):
+                coming[later, k] = coming_at(plan, batch, 0, later)[k]
         for instrument in range(noises.shape[1]):
             noises[step, instrument] = noise(config.sensing, batch, 0, instrument)
