@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-slow check-published test-oldest docs benchmarks leaderboard presets policies
 
-MAIN_JOB := dps/CounterFlowPFR-v0 --agent pid cbmpc nmpc sac
+MAIN_JOB := dps/CounterFlowPFR-v0 --agent pid nmpc sac dpc
 run: .venv/.core
 	$(BIN)/dpsgym evaluate $(MAIN_JOB) --jobs 2
 	$(BIN)/dpsgym run $(MAIN_JOB)
@@ -44,6 +44,7 @@ docs: .venv/.all
 benchmarks: .venv/.all
 	$(BIN)/python benchmarks/environments.py
 	$(BIN)/python benchmarks/agents.py
+	$(BIN)/pip install --quiet casadi && $(BIN)/python benchmarks/against_casadi.py
 	$(BIN)/python benchmarks/operations.py
 	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/gauntlet.py
@@ -60,9 +61,11 @@ leaderboard: .venv/.core
 
 # docs/protocol.md and docs/training.md have the commands for the other presets and policies.
 HARD := MeltSpinning AerosolReactor HeatedBar HotSpotReactor SolarField Crystalliser Canal
+COSTLY := Bleaching HotSpotReactor HotWaterPipe SolarField
 TUNE := --jobs 2 --timeout 900 --ship
 presets: .venv/.core
 	$(BIN)/dpsgym tune all --agent all --scenario operate $(TUNE)
+	$(BIN)/dpsgym tune $(COSTLY) --agent all --scenario economise $(TUNE)
 	$(BIN)/dpsgym tune all --agent pid dmc --scenario robust $(TUNE)
 	$(BIN)/dpsgym tune $(HARD) --agent all --scenario robust $(TUNE)
 	$(BIN)/dpsgym tune HotSpotReactor --agent nmpc --scenario track $(TUNE)
@@ -71,6 +74,7 @@ presets: .venv/.core
 TRAIN := --seed 0 1 2 --jobs 2 --timeout 900 --ship
 policies: .venv/.all
 	$(BIN)/dpsgym train all --algo dpc sac ppo imitation --scenario operate $(TRAIN)
+	$(BIN)/dpsgym train $(COSTLY) --algo dpc sac ppo imitation --scenario economise $(TRAIN)
 	$(BIN)/dpsgym train $(HARD) --algo ppo sac --scenario robust $(TRAIN)
 	$(BIN)/dpsgym train TubularReactor --algo sac --scenario track --setting method=memory $(TRAIN)
 

@@ -35,7 +35,7 @@ def best_constant(name):
         runs = (dpsgym.run_episode(env, agent, seed) for seed in seeds("tuning", TUNING_EPISODES))
         return np.mean([run.metrics.loss for run in runs])
 
-    starts = [problem.action(dpsgym.steady_state(problem, back_off=b).inputs) for b in (0.05, 0.5)]
+    starts = [problem.action(dpsgym.steady_state(problem, back_off=b).inputs) for b in (0.05, 0.3)]
     first = min(starts, key=loss).astype(float)
     simplex = first + 0.1 * np.eye(len(first) + 1, len(first))
     options = {"initial_simplex": simplex, "xatol": 2e-3, "fatol": np.inf}

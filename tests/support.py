@@ -98,3 +98,7 @@ def stale_docs(monkeypatch, ignored="^$"):
 def mostly_slow(names, *quick):
     """As parameters of a test, of which `make test` runs only the `quick` ones."""
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+# One for each scheme, with a norm, several outputs, a constraint and a lumped state among them.
+SAMPLE = "CounterFlowPFR", "BleachingMIMO", "TubularReactor", "SolarField", "HeatedBar", "Stefan"

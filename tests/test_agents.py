@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, STANDARD, TUNED, UNSTABLE, episode, last_error, make
+from support import ROOT, SAMPLE, STANDARD, TUNED, UNSTABLE, episode, last_error, make, mostly_slow
 
 import dpsgym
 from dpsgym.agents.finding import fitting_agents
@@ -54,7 +54,7 @@ def test_each_standard_task_can_be_started_as_published(name):
         assert (agent, figures.failures, figures.runaway) == (agent, 0, False)
 
 
-@pytest.mark.parametrize("name", TUNED)
+@pytest.mark.parametrize("name", mostly_slow(TUNED, *SAMPLE))
 @pytest.mark.parametrize("scenario", ["paper", "track", "robust"])
 @pytest.mark.parametrize("sensors", [None, "full"])
 def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors):

@@ -183,6 +183,7 @@ def losses(env, agents, episodes=6, **keywords):
     return [result.loss for result in results]
 
 
+@pytest.mark.slow
 def test_under_another_name_the_hot_spot_is_controlled_nearly_as_when_tuned():
     renamed = replace(dpsgym.find_benchmark("HotSpotReactor"), name="Renamed")
     (default,), (tuned,) = (

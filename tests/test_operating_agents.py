@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from pytest import approx
-from support import episode, make
+from support import SAMPLE, episode, make, mostly_slow
 
 import dpsgym
 from dpsgym.agents.finding import fitting_agents, unsupported_reason
@@ -41,7 +41,7 @@ def metrics(name, agent, count=2, settings=None, told=None, **keywords):
     return {name: np.mean([getattr(run, name) for run in runs]) for name in names}
 
 
-@pytest.mark.parametrize("name", dpsgym.PLANTS)
+@pytest.mark.parametrize("name", mostly_slow(dpsgym.PLANTS, *SAMPLE, "KuramotoSivashinsky"))
 @pytest.mark.parametrize(
     "keywords", [{"scenario": "operate"}, {"scenario": "shift", "sensors": "full"}]
 )

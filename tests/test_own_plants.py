@@ -7,7 +7,7 @@ import own_plants
 import pytest
 from gymnasium.utils.env_checker import check_env
 from pytest import approx
-from support import ROOT
+from support import ROOT, mostly_slow
 
 import dpsgym
 
@@ -15,7 +15,7 @@ REACTOR = f"{ROOT}/examples/own_plant.py:reactor"
 
 
 @pytest.mark.parametrize(
-    "name", ["burgers", "unstable", "widening", "three_zones", "jacketed", "sphere"]
+    "name", [*mostly_slow(["burgers", "three_zones"]), "unstable", "widening", "jacketed", "sphere"]
 )
 def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name):
     env_id = dpsgym.register(getattr(own_plants, name), name)

@@ -4,18 +4,22 @@ import csv
 import dataclasses
 import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 from pytest import approx
+from support import TUNED
 
 import dpsgym
+from dpsgym.agents.finding import agent_names
 from dpsgym.experiments import folders, reference_losses
+from dpsgym.reports.pages import glossary
 from dpsgym.results.result import Result
 
 PLANTS = ["PFR", "Slab", "HotSpotReactor"]
-HOSTILE = '=1+1 <img src=x onerror="window.hacked=1"></script> | [a](b) \\input{x} $_&%'
+HOSTILE = '=1+1 <img src=x onerror="window.hacked=1"></script> | [a](b) \\input{x} $_&% λ-é-漢'
 FINGERPRINTS = "env_fingerprint", "agent_fingerprint"
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 
@@ -45,7 +49,7 @@ def pages(tmp_path_factory):
 
 
 def rows_of(path):
-    with path.open(newline="") as file:
+    with path.open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
 
@@ -57,7 +61,8 @@ def test_users_text_stays_text_in_each_table(pages):
     for table in re.findall(r"(?:^\|.*\n)+", markdown, re.MULTILINE):
         assert len({line.count("|") for line in table.splitlines()}) == 1
     latex = (pages / "results.tex").read_text(encoding="utf-8")
-    assert r"\textbackslash{}input\{x\} \$\_\&\%" in latex
+    assert r"\textbackslash{}input\{x\}" in latex
+    assert r"\$\_\&\%" in latex
 
 
 def test_the_table_across_plants_is_in_the_csv_and_the_latex(pages):
@@ -105,8 +110,7 @@ def texts(page, selector):
 def test_the_page_opens_on_the_overall_standing_with_the_published_rows(page):
     assert {"nmpc", "pid", "sac", HOSTILE} < {*texts(page, "#overall td.name")}
     assert texts(page, "#overall tr.own td.name") == [HOSTILE]
-    assert {"On shift", "ISM over oracle", "Worst plant"} < {*texts(page, "#overall th")}
-    expect(page.locator("#overall")).to_be_in_viewport(ratio=1)
+    assert {"Rise on shift", "ISM over oracle", "Worst plant"} < {*texts(page, "#overall th")}
     assert texts(page, "#grid tbody th") == PLANTS
     assert "failed" in texts(page, "#grid td")
     colours = page.locator("#grid tbody tr:first-child td").evaluate_all(
@@ -134,7 +138,7 @@ def test_a_click_opens_a_plant_with_its_picture_episode_constraints_and_curves(p
     expect(page.locator("#title")).to_have_text("HotSpotReactor, operate")
     assert page.locator("#picture circle").count() == 4  # its sensors
     assert page.locator("#trajectories svg").count() == 5  # an output, three inputs, a constraint
-    assert "hot" in texts(page, "#constraints td")
+    assert "Constraint hot: T ≤ 390 K, over all test episodes" in texts(page, "h2")
     assert HOSTILE in page.text_content(".error")
     drawn = page.locator("#trajectories path").count()
     page.uncheck("#legend >> text=oracle")
@@ -183,3 +187,95 @@ def test_no_table_is_cut_off_on_a_desktop_and_the_page_fits_a_phone(page, view):
     page.set_viewport_size({"width": 360, "height": 740})
     page.reload()
     assert page.locator("html").evaluate_all(overflows) == [0]
+
+
+def test_the_rise_on_shift_is_of_the_agents_own_loss(page):
+    rises = [
+        (shifted.loss + shifted.loss_floor) / (usual.loss + usual.loss_floor)
+        for usual, shifted in (
+            [published(p, "pid", s) for s in ("operate", "shift")] for p in PLANTS
+        )
+    ]
+    cells = texts(page, "#overall tr:has(td.name:text-is('pid')) td")
+    rise = cells[texts(page, "#overall th").index("Rise on shift")]
+    assert float(rise.split()[0]) == approx(np.prod(rises) ** (1 / 3), rel=5e-3)
+
+
+@pytest.mark.parametrize("size", [(375, 667), (1024, 768)])
+def test_the_first_screen_says_who_is_best_whether_learning_wins_and_the_cost(page, size):
+    page.set_viewport_size(dict(zip(("width", "height"), size, strict=True)))
+    assert texts(page, "#answers b") == ["Who is best?", "Does learning beat MPC?", "At what cost?"]
+    assert texts(page, "#overall td.name")[0] in texts(page, "#answers p")[0]
+    for part in (
+        "#answers",
+        "#overall th:has-text('Time per step')",
+        "#overall tbody tr:first-child td:nth-child(4)",
+    ):
+        expect(page.locator(part)).to_be_in_viewport(ratio=0.99)
+    page.goto(page.url + "#plant=HotSpotReactor")
+    assert page.locator("#constraint-0").evaluate("one => one.scrollWidth - one.clientWidth") == 0
+
+
+def test_the_chart_has_values_and_ticks_among_the_contenders(page):
+    rows, shown = page.evaluate("content.overall[0].rows"), texts(page, "#front text")
+    assert f"{rows[0]['ratio']:#.3g} {rows[0]['agent']}" in shown
+    ticks = map(float, texts(page, "#front text[text-anchor=end]:not([fill])"))
+    assert sum(tick < 2 * rows[0]["ratio"] for tick in ticks) >= 2
+
+
+def test_back_undoes_a_choice_and_returns_to_where_the_page_was_scrolled(page):
+    page.select_option("#measure", "ism")
+    page.locator("#grid >> text=Slab").scroll_into_view_if_needed()
+    page.evaluate("scrollBy(0, 150)")
+    top = page.evaluate("scrollY")
+    page.click("#grid >> text=Slab")
+    page.check("#legend >> text=mmpc")
+    page.select_option("#plant", "PFR")
+    expect(page.locator("#title")).to_have_text("PFR, operate")
+    assert "agents=" not in page.url
+    page.go_back()
+    expect(page.locator("#title")).to_have_text("Slab, operate")
+    page.go_back()
+    expect(page.locator("#measure")).to_have_value("ism")
+    assert page.evaluate("scrollY") == top > 0
+    page.go_back()
+    expect(page.locator("#measure")).to_have_value("ratio")
+
+
+def test_the_page_explains_its_agents_and_columns_and_a_mistyped_plant(page):
+    assert {*glossary.AGENTS} == {*agent_names()}
+    assert {"sac", "ppo", "imitation", HOSTILE} <= {*texts(page, "#overall td.learned")}
+    assert "nmpc" not in texts(page, "#overall td.learned")
+    page.click("p:has-text('Learning curves:') >> text=Slab")
+    expect(page.locator("#learning")).to_be_in_viewport()
+    assert {*texts(page, "#standings th, #compute th")} - {"Agent"} < {*texts(page, "#glossary dt")}
+    assert page.evaluate("new Set(content.builtIn.map(colourOf)).size") == len(glossary.AGENTS)
+    page.goto(page.url.replace("Slab", "Slob"))
+    expect(page.get_by_role("alert")).to_contain_text('no plant "Slob"')
+
+
+def test_the_table_in_view_and_the_constraints_can_be_saved(page, pages):
+    with page.expect_download() as saving:
+        page.click("#save-overall")
+    names = [row["Agent"] for row in rows_of(saving.value.path())]
+    assert names == [f"'{n}" if n == HOSTILE else n for n in texts(page, "#overall td.name")]
+    row = next(row for row in rows_of(pages / "constraints.csv") if row["agent"] == "hold")
+    peak = published("HotSpotReactor", "hold").column("peak_excess:hot").max()
+    assert (row["constraint"], float(row["peak_excess"])) == ("hot: T ≤ 390 K", peak)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="no pdflatex")
+def test_the_latex_compiles_and_fits_the_paper(pages, tmp_path):
+    everything = [result for plant in TUNED for result in dpsgym.published(plant, "operate")]
+    dpsgym.compare(everything).save(tmp_path / "comparison.tex")
+    body = 10 * (pages / "results.tex").read_text(encoding="utf-8") + r"\input{comparison}"
+    paper = (
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
+    (tmp_path / "paper.tex").write_text(paper, encoding="utf-8")
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0, done.stdout[-1000:]
+    assert b"Overfull" not in done.stdout
+    assert b"too large" not in done.stdout

@@ -5,7 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
-from support import HARD, ROOT, SCENARIOS, TUNED, episode, make
+from support import HARD, ROOT, SAMPLE, SCENARIOS, TUNED, episode, make, mostly_slow
 
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
@@ -30,7 +30,7 @@ def test_every_setpoint_is_reachable_at_every_corner_of_the_parameters(name, sce
             assert steady.outputs == approx(setpoints, abs=1e-6)
 
 
-@every_plant
+@pytest.mark.parametrize("name", mostly_slow(TUNED, *SAMPLE))
 def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
     """The blind agent steers a nominal twin that has the same setpoints, and copies its actions."""
     env = make(name, scenario="robust")

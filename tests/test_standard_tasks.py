@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.special import erf
-from support import episode, make
+from support import episode, make, mostly_slow
 
 import dpsgym
 from dpsgym import Eq, Input, Plant, Solver, x
 from dpsgym.analysis.steady import SteadyState
+from dpsgym.backends.numba.volumes.lines import completed
+from dpsgym.discretise.volumes import cell_grid
 from dpsgym.experiments.seeds import seeds
 from dpsgym.plants import kuramoto_sivashinsky as ks
 from dpsgym.plants import stefan, traffic
@@ -161,7 +163,9 @@ def test_backstepping_operates_its_plants_far_better_than_holding(name):
     assert mean_loss(name, "backstepping", 12) < 0.3 * mean_loss(name, "hold", 12)
 
 
-@pytest.mark.parametrize("name", ["UnstableTransport", "ReactionDiffusion", "Stefan", "Traffic"])
+@pytest.mark.parametrize(
+    "name", [*mostly_slow(["UnstableTransport", "Traffic"]), "ReactionDiffusion", "Stefan"]
+)
 def test_nmpc_operates_each_better_than_holding(name):
     assert mean_loss(name, "nmpc", 2) < 0.7 * mean_loss(name, "hold", 2)
 
@@ -177,3 +181,13 @@ def test_refining_hardly_moves_a_closed_loops_loss(name, agent):
         for refine in (1, 2)
     )
     assert coarse == approx(fine, rel=0.025)
+
+
+@pytest.mark.parametrize("outflow", [0.96, 1.1, 1.135, 1.3])
+def test_closing_the_exit_on_fast_traffic_keeps_each_drivers_own_speed_curve(outflow):
+    """y / rho is carried with the vehicles, so the wave that comes in cannot change it."""
+    plant = dpsgym.find_benchmark("Traffic").plant
+    profiles = np.repeat([[0.12, 0.0938], [0.0, -0.1236]], 64, axis=1)
+    rho, y = completed(plant, cell_grid(plant, 127), profiles, plant.values([outflow]))[0][:, -1]
+    assert y / rho == approx(-0.1236 / 0.0938, rel=1e-6)
+    assert y + 40 * rho * (1 - rho / 0.16) == approx(outflow)

@@ -10,7 +10,7 @@ from pathlib import Path
 import minari
 import numpy as np
 import pytest
-from support import ROOT, make
+from support import ROOT, make, mostly_slow
 
 import dpsgym
 from dpsgym.experiments import evaluation
@@ -74,7 +74,9 @@ def start(command, moment=0):
     return subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
-@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.split()[0])
+@pytest.mark.parametrize(
+    "command", mostly_slow(COMMANDS, COMMANDS[0]), ids=lambda command: command.split()[0]
+)
 def test_a_command_that_is_killed_and_then_run_twice_at_once_loses_nothing(command):
     finished, count, moments = COMMANDS[command]
     before = {}

@@ -39,4 +39,4 @@ if __name__ == "__main__":
         path.write_text(text, encoding="utf-8")
     for name in dpsgym.PLANTS:
         plant_pages.picture(name, plant_pages.shown_agents(name), ROOT / f"docs/plants/{name}.png")
-    plant_pages.picture("CounterFlowPFR", ["pid", "nmpc", "sac"], ROOT / "docs/under-control.png")
+    plant_pages.picture("CounterFlowPFR", ["pid", "nmpc", "dpc"], ROOT / "docs/under-control.png")

@@ -34,6 +34,7 @@ def equations(plant):
     lines += [f"{n} = {shown(y)}" for n, y in zip(plant.output_names, plant.outputs, strict=True)]
     read = zip(plant.field_names[plant.state_count :], plant.measurements, strict=True)
     lines += [f"{name} = {shown(expression)}" for name, expression in read]
+    lines += [f"cost {cost.name} = {shown(cost.rate)}" for cost in plant.costs]
     return "```text\n" + "\n".join(lines) + "\n```"
 
 
@@ -70,6 +71,7 @@ def happenings(scenario):
     parts += [f"`{name}` is measured" for name in scenario.measured]
     parts += [f"`{name}` steps at random" for name in scenario.stepped]
     parts += [f"`{name}` drifts" for name in scenario.drift]
+    parts += [f"`{name}` is forecast" for name in scenario.forecast]
     parts += [f"`{name}` dips" for name in scenario.dips]
     parts += [f"`{name}` is late" for name, own in scenario.instruments.items() if "delay" in own]
     return "; ".join(parts + [f"noise {scenario.noise:g}"] * bool(scenario.noise))
@@ -120,6 +122,13 @@ def page(name):
         *[
             f"The constraint `{c.name}` charges for `{written(c.excess)} > 0`."
             for c in plant.constraints
+        ],
+        *[
+            f"`economise` charges for `{written(c.excess)} > 0`."
+            for c in (
+                setup_of(name, {"scenario": "economise"}).problem.plant if plant.costs else plant
+            ).constraints
+            if c not in plant.constraints
         ],
         "## Sensors and timing",
         f"On `track`, the observation is {', '.join(f'`{n}`' for n in problem.sensors.names)}.",

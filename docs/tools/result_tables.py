@@ -8,10 +8,10 @@ import numpy as np
 import dpsgym
 from dpsgym._support.scenarios import UNRANKED
 from dpsgym.reports import tables
-from dpsgym.reports.pages.content import HEADLINE
 from dpsgym.reports.tables import estimate, figure
 from dpsgym.results.overall import across_plants, ratio_across
 
+HEADLINE = "operate", "shift"
 CHOSEN = "learner"  # on each plant, the better of ppo and sac on validation episodes
 
 
@@ -71,23 +71,25 @@ def overall(scenario):
     return {row.agent: row for row in across_plants(scored)[plants]}
 
 
+def rises():
+    return tables.rises(*([*overall(scenario).values()] for scenario in HEADLINE))
+
+
 def standing(scenario):
     rows = list(overall(scenario).values())
-    return tables.cells(tables.overall_columns(rows), rows)
+    return tables.cells(tables.overall_columns(rises() if scenario == "shift" else {}), rows)
 
 
 def summary():
-    losses = [f"Loss on {scenario}" for scenario in HEADLINE]
     costs = "Runaways on operate, shift", "Time per step", "Operations per step"
-    yield ["Agent", *losses, "ISM on operate", "Worst plant on operate", *costs]
+    yield ["Agent", "Loss over the oracle's", "Rise on shift", "Worst plant", *costs]
     for agent, row in overall("operate").items():
-        both = [overall(scenario)[agent] for scenario in HEADLINE]
         yield [
             agent,
-            *(estimate(own.over_oracle, own.interval) for own in both),
-            figure(row.ism_over_oracle),
+            estimate(row.over_oracle, row.interval),
+            f"{figure(rises()[agent])} times",
             f"{figure(row.worst_ratio)} {row.worst_plant}",
-            ", ".join(str(own.runaways) for own in both),
+            ", ".join(str(overall(scenario)[agent].runaways) for scenario in HEADLINE),
             tables.seconds(row.median_seconds),
             tables.count(row.operations),
         ]

@@ -19,6 +19,7 @@ def list_plants(arguments: Namespace) -> None:
     ]
     terminal.show_table([["Plant", "Scenarios", "Further agents"], *rows], wrap=True)
     terminal.say(f"\nOn every plant: {', '.join(common)}. The oracle sees the true state.")
+    terminal.say("Some need settings of your own on some plants; `dpsgym check PLANT` says which.")
     return terminal.say("A plant's id is dps/<Plant>-v0.")
 
 

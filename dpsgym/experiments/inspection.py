@@ -9,7 +9,7 @@ import numpy as np
 from dpsgym._support import status
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import agent_names, fitting_agents, unsupported_reason
+from dpsgym.agents.finding import agent_names, structural_misfit, unsupported_reason
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import (
     NoSteadyState,
@@ -38,7 +38,10 @@ RANGE_SLACK = 1.2  # half-ranges from the middle, within which a field counts as
 
 
 def list_plants() -> list[Json]:
-    """Each built-in plant's id, inputs, outputs, scenarios, and the agents that fit it."""
+    """Each built-in plant's id, inputs, outputs, scenarios, and the agents of its kind.
+
+    It rehearses none of them, which would take minutes. `check` does that for one plant.
+    """
     setups = [setup_of(name, {}) for name in PLANTS]
     return [
         {
@@ -47,7 +50,7 @@ def list_plants() -> list[Json]:
             "inputs": list(setup.problem.plant.input_names),
             "outputs": list(setup.problem.plant.output_names),
             "scenarios": list(setup.benchmark.scenarios),
-            "agents": fitting_agents(setup.problem),
+            "agents": [a for a in agent_names() if not structural_misfit(a, setup.problem)],
         }
         for setup in setups
     ]

@@ -197,12 +197,17 @@ def _named(results: Sequence[Result]) -> list[Result]:
     return [dataclasses.replace(result, env=loading.name_of(result.env)) for result in results]
 
 
+def _is_package(folder: Path) -> bool:
+    return (folder / "results").resolve() == published_folder().resolve()
+
+
 def _write(folder: Path, board: Board) -> None:
     ranked = [*board.results, *board.published]
     setups = {loading.name_of(env): setup_of(env, {}) for env in {r.env for r in ranked}}
     levels = _named(levels_for(folder, ranked))
     board.results, board.others = _named(board.results), _named(board.others)
-    write_pages(folder, Shown([*board.results, *board.others], board.published, levels, setups))
+    own = [*board.results, *board.others]
+    write_pages(folder, Shown(own, board.published, levels, setups, _is_package(folder)))
 
 
 def leaderboard(
@@ -224,7 +229,8 @@ def leaderboard(
     show the published rows that the folder lacks.
 
     Args:
-        envs, scenarios: by default every built-in plant, on `operate`, `shift` and `paper`.
+        envs, scenarios: by default every built-in plant, on `operate`, `shift`, `economise` and
+            `paper`.
         episodes, jobs, cluster, timeout, progress: as in `evaluate`.
     """
     folder, board = Path(folder), Board()
@@ -259,7 +265,7 @@ def leaderboard(
         rerun = {path.parent for path in wanted}
         asked = [r for r in board.results if result_path(folder, r).parent in rerun]
         board.ran += run_levels(folder, asked, agents, pool, progress)
-        if (folder / "results").resolve() != published_folder().resolve():
+        if not _is_package(folder):
             board.published = _published_beside(board.results, tasks, episodes)
         _write(folder, board)
     return board

@@ -28,6 +28,16 @@ class Constraint:
         sign, symbol = rest.as_coeff_Mul()
         return (symbol.name, float(-level / sign)) if symbol.is_Symbol else None
 
+    def label(self, fields: Sequence[Quantity]) -> str:
+        """With its inequality, as in "hot: T ≤ 390 K"."""
+        level, rest = self.excess.as_coeff_Add()
+        sign = -1 if rest.could_extract_minus_sign() else 1
+        limited = sign * rest
+        field = limited.args[0] if isinstance(limited, point) else limited
+        unit = next((entry.unit for entry in fields if entry.symbol == field), "")
+        bound = f"{written(limited)} {'≤' if sign > 0 else '≥'} {float(-sign * level):g} {unit}"
+        return (bound if "= " in self.name else f"{self.name}: {bound}").strip()
+
 
 def declared_constraints(given: object) -> dict[str, tuple[sympy.Rel, object]]:
     """Each inequality by name, with its scale or None."""

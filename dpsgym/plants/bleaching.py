@@ -59,5 +59,5 @@ benchmark = Benchmark(
     about="A pulp bleaching tower in which convection dominates dispersion. The input acts at the "
     "inlet and shows at the outlet half an hour later.",
     published=f"{SHANG}, equation 6.23: the model, its values and the setpoint step.",
-    ours="The bounds, the sensors, and the sizes and times of the disturbances.",
+    ours="The bounds, the sensors, the sizes and times of the disturbances, and `economise`.",
 )

@@ -61,5 +61,6 @@ benchmark = Benchmark(
     "Impe, with the values of the MatMOL toolbox's example. We could not open either; the "
     "equations and values are second-hand.",
     ours="The three zones, the constraint, the bounds, the sample time, the sensors, the "
-    "setpoints, the spreads and every scenario.",
+    "setpoints, the spreads and every scenario. Their optimal control also weighs the reactant "
+    "that is left at the outlet, as `economise` does.",
 )

@@ -52,5 +52,6 @@ benchmark = Benchmark(
     published="The pipe was measured at the University of Liège, and its logs are published in the "
     "Modelica IBPSA Library. Three of them are in `examples/logs`, with their licence.",
     ours="The model, the sensors and every scenario. `h` and `C` and their spreads are what "
-    "`examples/log_to_controller.py` fits to the three logs, and the flows span theirs.",
+    "`examples/log_to_controller.py` fits to the three logs, and the flows span theirs. In "
+    "`economise` the supply temperature must rise with the flow, as a heating curve has it.",
 )

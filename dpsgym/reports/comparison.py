@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dpsgym._support import checks, files
-from dpsgym.reports import formats
+from dpsgym.reports import formats, latex
 from dpsgym.reports.tables import FLOOR, estimate, figure, span
 from dpsgym.results.differences import Difference, differences
 from dpsgym.results.result import Result
@@ -84,7 +84,7 @@ class Comparison:
             rows = [_plain(row) | {"reference": self.reference} for row in self.rows + self.across]
             text = formats.csv_text([list(rows[0]), *(list(row.values()) for row in rows)])
         elif suffix == ".tex":
-            text = formats.latex(self.table(), self.caption)
+            text = latex.tables([(self.table(), self.caption)])
         else:
             text = f"{formats.markdown_text(self.caption)}\n\n{formats.markdown(self.table())}\n"
         files.write_text(Path(path), text)

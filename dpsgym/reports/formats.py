@@ -1,4 +1,4 @@
-"""Tables as plain text, Markdown, LaTeX and CSV, in each of which users' text stays text."""
+"""Tables as plain text, Markdown and CSV, in each of which users' text stays text."""
 
 import csv
 import io
@@ -7,9 +7,6 @@ from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 Table: TypeAlias = Sequence[Sequence[str]]  # the header, then the rows
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "µ": r"\textmu{}"}
-_LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for sign in "[]*"}
 
 
 def one_line(text: str) -> str:
@@ -37,29 +34,6 @@ def markdown_text(text: str) -> str:
 def markdown(table: Table) -> str:
     header, *rows = ([markdown_text(cell) for cell in row] for row in table)
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-
-
-def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in one_line(text))
-
-
-def latex(table: Table, caption: str) -> str:
-    """A table for the booktabs package."""
-    header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in table)
-    opening = [r"\begin{table*}", r"\centering\scriptsize", rf"\caption{{{latex_text(caption)}}}"]
-    opening += [rf"\begin{{tabular}}{{ll{'r' * (len(table[0]) - 2)}}}", r"\toprule"]
-    return "\n".join(
-        [
-            *opening,
-            header,
-            r"\midrule",
-            *rows,
-            r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{table*}",
-            "",
-        ]
-    )
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:

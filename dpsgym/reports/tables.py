@@ -13,8 +13,8 @@ from dpsgym.tasks.operation import FLOOR_ERROR
 R = TypeVar("R", Row, Overall)
 
 FLOOR = (
-    f"In operate and shift, a ratio adds a floor to both losses: that of a constant error of "
-    f"{100 * FLOOR_ERROR:g} % of the setpoints' half-range."
+    f"In operate, shift and economise, a ratio adds a floor to both losses: that of a constant "
+    f"error of {100 * FLOOR_ERROR:g} % of the setpoints' half-range."
 )
 
 
@@ -125,27 +125,37 @@ def table(rows: Sequence[Row], shown: Sequence[Column[Row]] | None = None) -> li
     return lines
 
 
-def _ratio(title: str, rows: Sequence[Overall]) -> Column[Overall]:
-    """Each agent's figure among `rows`, which may be of another scenario than the table's."""
-    values = {row.agent: row.over_oracle for row in rows}
-    texts = {row.agent: estimate(row.over_oracle, row.interval) for row in rows}
-    return Column(title, lambda row: values.get(row.agent), lambda row: texts.get(row.agent, ""))
+def rises(usual: Sequence[Overall], shifted: Sequence[Overall]) -> dict[str, float]:
+    """By agent, how many times higher its own loss is on `shift`, over the same plants."""
+    before = {row.agent: row.mean_loss for row in usual}
+    return {
+        row.agent: row.mean_loss / before[row.agent] for row in shifted if before.get(row.agent)
+    }
 
 
-def overall_columns(
-    rows: Sequence[Overall], beside: Mapping[str, Sequence[Overall]] | None = None
-) -> list[Column[Overall]]:
-    """`beside` has the rows of the same plants in other scenarios, by name."""
+def overall_columns(on_shift: Mapping[str, float]) -> list[Column[Overall]]:
+    """The cost comes early, so that a narrow screen shows it."""
+    rise = Column[Overall](
+        "Rise on shift",
+        lambda row: on_shift.get(row.agent),
+        lambda row: f"{figure(on_shift[row.agent])} times" if row.agent in on_shift else "",
+    )
     return [
         Column("Rank", lambda row: row.over_oracle, lambda row: row.rank),
         _shown("Agent", "agent", str),
-        _ratio("Loss over oracle", rows),
+        Column(
+            "Loss over oracle",
+            lambda row: row.over_oracle,
+            lambda row: estimate(row.over_oracle, row.interval),
+        ),
+        _TIME,
+        *_COSTS,
+        *([rise] if on_shift else []),
         Column(
             "On plants like them",
             lambda row: row.population_low,
             lambda row: span((row.population_low, row.population_high)),
         ),
-        *(_ratio(f"On {name}", column) for name, column in (beside or {}).items()),
         _shown("ISM over oracle", "ism_over_oracle"),
         Column(
             "Worst plant",
@@ -153,8 +163,6 @@ def overall_columns(
             lambda row: f"{figure(row.worst_ratio)} {row.worst_plant}",
         ),
         _shown("Runaways", "runaways", str),
-        _TIME,
-        *_COSTS,
     ]
 
 
@@ -162,20 +170,19 @@ def cells(shown: Sequence[Column[R]], rows: Sequence[R]) -> list[list[str]]:
     return [[column.title for column in shown], *([c.text(row) for c in shown] for row in rows)]
 
 
+def constraint_record(result: Result, name: str) -> tuple[float, float, float]:
+    """The share of episodes that break it, the mean time over it, and the largest excess."""
+    times, peaks = result.column(f"time_over:{name}"), result.column(f"peak_excess:{name}")
+    return float((times > 0).mean()), float(times.mean()), float(peaks.max(initial=0.0))
+
+
 def constraint_table(results: Sequence[Result]) -> list[list[str]]:
     """How each agent kept each constraint. With no constraint there is no header either."""
-    rows = [
-        [
-            name,
-            result.agent,
-            f"{(result.column(f'time_over:{name}') > 0).mean():.0%}".replace("%", " %"),
-            figure(result.column(f"time_over:{name}").mean()),
-            figure(max(result.column(f"peak_excess:{name}").max(), 0.0)),
-        ]
-        for name in dict.fromkeys(name for result in results for name in result.constraints)
-        for result in results
-        if name in result.constraints
-    ]
+    rows = []
+    for name in dict.fromkeys(name for result in results for name in result.constraints):
+        for result in (result for result in results if name in result.constraints):
+            share, time, peak = constraint_record(result, name)
+            rows.append([name, result.agent, f"{100 * share:.0f} %", figure(time), figure(peak)])
     header = ["Constraint", "Agent", "Episodes that break it", "Mean time over", "Largest excess"]
     return [header, *rows] if rows else []
 

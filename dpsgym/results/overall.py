@@ -26,6 +26,7 @@ class Overall:
         population_low, population_high: its interval on plants like them.
         worst_plant, worst_ratio: where its loss over the oracle's is highest.
         median_seconds, operations: geometric means. `offline_seconds` is the median plant's.
+        mean_loss: the geometric mean of the losses with their floor, to set scenarios side by side.
     """
 
     rank: str
@@ -42,6 +43,7 @@ class Overall:
     offline_seconds: float | None
     population_low: float
     population_high: float
+    mean_loss: float
 
     @property
     def interval(self) -> Interval:
@@ -123,4 +125,5 @@ def _row(
         offline_seconds=float(np.median(offline)) if offline else None,
         population_low=like_them[0],
         population_high=like_them[1],
+        mean_loss=_geometric_mean([floored(result).mean() for result in results]),
     )

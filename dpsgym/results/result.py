@@ -69,9 +69,13 @@ class Result:
     reads: dict[str, str] = field(default_factory=dict)
 
     @property
+    def is_learned(self) -> bool:
+        return bool(self.variants or self.training or self.curves)
+
+    @property
     def is_one_seed(self) -> bool:
         """Whether it is of one training run, which says too little of a method to judge it."""
-        return len(self.runs) == 1 and bool(self.variants or self.training or self.curves)
+        return len(self.runs) == 1 and self.is_learned
 
     @property
     def departures(self) -> str:

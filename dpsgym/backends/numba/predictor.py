@@ -49,6 +49,7 @@ class _Horizon(Block):
     decays: Matrix  # what is left of each after so many steps
     forecast_channels: Indices
     forecasts: Matrix
+    jumping: int  # the last so many readings, which a change of those parameters can raise at once
     first_values: Vector
     resting_values: Vector
     values: Vector
@@ -96,6 +97,9 @@ def _roll(horizon: _Horizon, plan: Pointer, first_move: int, saves: bool, out: P
                 _set_values(horizon, plan, move, step)
                 advance(stepper, state, at(horizon.values, 0), row(space.works, 0), trace)
                 combine(1.0, state, 1.0, at(horizon.disturbance, 0), size, state)
+                for k in range(width - horizon.jumping if point else width, width):
+                    last = (point - 1) * width + k
+                    out[last] = max(out[last], trace[stepper.equations.reading_entries[k]])
             for substep in horizon.output_substeps:
                 readings = at(out, point * width)
                 store_readings(stepper, trace, substep, readings)
@@ -165,7 +169,9 @@ class Predictor:
             they reach in its last step. Otherwise each move is held.
         decays: by parameter, the fraction of its distance from its resting value that a step
             leaves.
-        forecast: the parameters whose value at every step an `Origin` may give.
+        forecast: the parameters whose value at every step an `Origin` may give. If a constraint
+            holds one, its excess at a step's end is the larger of those
+            before and after the change.
     """
 
     def __init__(
@@ -188,6 +194,8 @@ class Predictor:
         self.model, self.plan_shape = model, (len(lengths), bounds.shape[1])
         self.shape = int(starts[-1]) * len(substeps), model.parts.size
         self.perturbations = PERTURBATION * np.ptp(bounds, axis=0)
+        held = {s.name for c in model.plant.constraints for s in c.excess.free_symbols}
+        jumps = bool(held & {*forecast}) and len(substeps) > 1  # as only a plant's own scheme has
         self._horizon = _Horizon(
             space=Workspace.of(stepper),
             starts=starts,
@@ -202,6 +210,7 @@ class Predictor:
             decays=np.array([*decays.values()]) ** np.arange(starts[-1])[:, None],
             forecast_channels=np.array([*map(model.plant.value_index, forecast)]),
             forecasts=np.zeros((starts[-1], len(forecast))),
+            jumping=jumps * model.parts.constraint_count * model.parts.nodes,
             first_values=np.zeros(model.value_count),
             resting_values=np.zeros(model.value_count),
             values=np.zeros(model.value_count),

@@ -1,15 +1,17 @@
 """The leaderboard's pages: Markdown, HTML, CSV, LaTeX and a chart, all from the result files."""
 
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 
 import jinja2
 
 from dpsgym._support import files
 from dpsgym.envs import plots
-from dpsgym.reports import formats
+from dpsgym.reports import formats, latex, tables
+from dpsgym.reports.pages import glossary
 from dpsgym.reports.pages.chart import front_figure
-from dpsgym.reports.pages.content import ABOUT, Shown
+from dpsgym.reports.pages.content import Shown
 from dpsgym.reports.pages.page_data import page_data
 from dpsgym.reports.tables import FLOOR
 from dpsgym.results.overall import Overall
@@ -23,6 +25,14 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters.update(table=formats.markdown, text=formats.markdown_text)
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+
+
+def _constraint_rows(shown: Shown) -> Iterator[list[object]]:
+    for section in shown.sections:
+        for name, label in shown.constraint_labels(section).items():
+            for result in (result for result in section.scored if name in result.constraints):
+                kept = tables.constraint_record(result, name)
+                yield [section.plant, section.scenario, label, result.agent, *kept]
 
 
 def _csv_files(shown: Shown) -> dict[str, str]:
@@ -44,7 +54,11 @@ def _csv_files(shown: Shown) -> dict[str, str]:
         for s in shown.overall
         for row in s.rows
     ]
+    kept = [
+        ["plant", "scenario", "constraint", "agent", "broken_share", "time_over", "peak_excess"]
+    ]
     return {
+        "constraints.csv": formats.csv_text([*kept, *_constraint_rows(shown)]),
         "results.csv": formats.csv_text(
             [["plant", "scenario", *names(Row), "published"], *by_plant]
         ),
@@ -57,11 +71,12 @@ def _csv_files(shown: Shown) -> dict[str, str]:
 def _latex(shown: Shown) -> str:
     captioned = [(s.table, f"{s.scenario}, across {', '.join(s.plants)}") for s in shown.overall]
     captioned += [(s.table, f"{s.plant}, {s.scenario}") for s in shown.sections]
-    return "\n".join(formats.latex(table, f"{about}. {FLOOR}") for table, about in captioned)
+    return latex.tables((table, f"{about}. {FLOOR}") for table, about in captioned)
 
 
 def write_pages(folder: Path, shown: Shown) -> None:
-    context = {"shown": shown, "about": ABOUT, "floor": FLOOR, "content": page_data(shown)}
+    context = {"shown": shown, "glossary": glossary, "floor": FLOOR, "content": page_data(shown)}
+    context["has_manual"] = (folder / "../docs/protocol.md").exists()
     texts = {
         page: _TEMPLATES.get_template(f"{page}.jinja").render(context)
         for page in ("README.md", "index.html")

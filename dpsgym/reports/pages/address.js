@@ -10,6 +10,10 @@ function addressWith(changes) {
 
 // Sorting and the like redraw the page, but are no step for the Back button.
 function choose(changes) {
-  history.replaceState(null, "", addressWith(changes));
+  history.replaceState(history.state, "", addressWith(changes));
   show();
 }
+
+// Each step of the history keeps how far its page was scrolled.
+history.scrollRestoration = "manual";
+for (const kind of ["click", "change", "pagehide"]) addEventListener(kind, () => history.replaceState({ top: scrollY }, ""), true);

@@ -25,9 +25,10 @@ function axis(values, isLog, from, to, margin, most) {
   const room = high - low > 1e-9 * Math.abs(high) ? (high - low) * margin : 0.5;
   [low, high] = [low - room, high + room];
   const ticks = [];
-  if (isLog && high - low > 0.9) {
+  if (isLog && high - low > 0.5) {
+    const digits = [[1, 1.5, 2, 3, 4, 5, 7], [1, 2, 3, 5], [1, 2, 5], [1, 3]].find(({ length }) => length * (high - low) <= most + 1) ?? [1];
     for (let power = Math.floor(low); power <= high; power += Math.ceil((high - low) / most))
-      for (const digit of 3 * (high - low) > most + 1 ? [1] : [1, 2, 5]) ticks.push(digit * 10 ** power);
+      for (const digit of digits) ticks.push(digit * 10 ** power);
   } else {
     const [first, last] = isLog ? [10 ** low, 10 ** high] : [low, high];
     const unit = 10 ** Math.floor(Math.log10((last - first) / most));

@@ -28,7 +28,8 @@ def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> list[An
         place, colour = (row.operations or UNCOUNTED, row.over_oracle), colours[row.agent]
         axis.vlines(place[0], *row.interval, color=colour)
         axis.plot(*place, "o", color=colour, markersize=4.5)
-        label = axis.annotate(one_line(row.agent), place, (0, 0), textcoords="offset points")
+        text = f"{one_line(row.agent)} {tables.figure(row.over_oracle)}"
+        label = axis.annotate(text, place, (0, 0), textcoords="offset points")
         label.set(color=colour, in_layout=False)
         labels.append(label)
     axis.axhline(1, color="k", linestyle="--", linewidth=1)
@@ -38,7 +39,9 @@ def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> list[An
     ticks = [1e2, 1e4, 1e6, 1e8]
     axis.set_xticks([UNCOUNTED, *ticks], ["none\ncounted", *map(tables.count, ticks)])
     axis.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-    axis.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
+    axis.yaxis.set_minor_formatter(
+        lambda value, _: f"{value:g}" if f"{value:e}"[0] in "235" else ""
+    )
     axis.margins(x=0.1)
     return labels
 

@@ -7,23 +7,15 @@ from functools import cached_property
 
 from dpsgym.plants.catalogue import PLANTS
 from dpsgym.reports import tables
+from dpsgym.reports.pages import glossary
+from dpsgym.reports.pages.answers import answers
 from dpsgym.results.overall import Overall, across_plants
 from dpsgym.results.result import Result
 from dpsgym.results.standings import Row, standings
-from dpsgym.tasks.setup import Setup
+from dpsgym.tasks.setup import Setup, set_up
 
-HEADLINE = "operate", "shift"
+HEADLINE = "operate", "shift", "economise"
 SCENARIOS = *HEADLINE, "paper"
-ABOUT = {
-    "operate": "The main task: previewed setpoint ramps, drifting parameters, slow actuators, late "
-    "analysers, and charges for moves and for breaking constraints.",
-    "shift": "The main task, on a plant that differs from the one that agents were given. Nothing "
-    "is tuned or trained on it.",
-    "track": "Setpoint steps with an exact model. It is not ranked, since aiming short of the "
-    "setpoint pays.",
-    "robust": "track with noise, uncertain parameters and disturbances. It is not ranked either.",
-    "paper": "One episode of each plant's published experiment. It is not ranked across plants.",
-}
 
 
 def _order(name: str, known: Sequence[str]) -> tuple[int, str]:
@@ -55,16 +47,16 @@ class Section:
 
 @dataclass(frozen=True)
 class Standing:
-    """One scenario across some plants. `beside` has the other headline scenario's rows."""
+    """One scenario across some plants. `on_shift` is from `tables.rises`."""
 
     scenario: str
     plants: tuple[str, ...]
     rows: list[Overall]
-    beside: dict[str, list[Overall]]
+    on_shift: dict[str, float]
 
     @property
     def columns(self) -> list[tables.Column[Overall]]:
-        return tables.overall_columns(self.rows, self.beside)
+        return tables.overall_columns(self.on_shift)
 
     @property
     def table(self) -> list[list[str]]:
@@ -78,12 +70,14 @@ class Shown:
         own, published: the folder's results, and the package's that are shown beside them.
         levels: baselines on the validation episodes of learning curves.
         setups: by plant, for its picture and its signals' names.
+        is_package: whether the folder is the package's own, so that all its rows are published.
     """
 
     own: Sequence[Result]
     published: Sequence[Result] = ()
     levels: Sequence[Result] = ()
     setups: Mapping[str, Setup] = field(default_factory=dict)
+    is_package: bool = False
 
     @cached_property
     def _official(self) -> list[Result]:
@@ -105,12 +99,12 @@ class Shown:
             for name in HEADLINE
         }
 
-        def beside(name: str, plants: tuple[str, ...]) -> dict[str, list[Overall]]:
-            others = [other for other in HEADLINE if other != name]
-            return {other: found[other][plants] for other in others if plants in found[other]}
+        def on_shift(name: str, plants: tuple[str, ...]) -> dict[str, float]:
+            both = (found[scenario].get(plants, []) for scenario in ("operate", "shift"))
+            return tables.rises(*both) if name != "economise" else {}
 
         return [
-            Standing(name, plants, rows, beside(name, plants))
+            Standing(name, plants, rows, on_shift(name, plants))
             for name, groups in found.items()
             for plants, rows in groups.items()
         ]
@@ -120,6 +114,30 @@ class Shown:
         """Each scenario that has a standing, over the most plants."""
         groups = itertools.groupby(self.overall, lambda standing: standing.scenario)
         return [next(group) for _, group in groups]
+
+    def answers(self, scenario: str) -> dict[str, str]:
+        standings = [(s.plants, s.rows) for s in self.overall if s.scenario == scenario]
+        results = [result for result in self._official if result.scenario == scenario]
+        return answers(standings, results) if standings else {}
+
+    def constraint_labels(self, section: Section) -> dict[str, str]:
+        """By name, with its inequality and unit where the plant is at hand."""
+        labels = {name: name for result in section.scored for name in result.constraints}
+        benchmark = self.setups[section.plant].benchmark if section.plant in self.setups else None
+        if labels and benchmark and section.scenario in benchmark.scenarios:
+            plant = set_up(benchmark, {"scenario": section.scenario}).problem.plant
+            labels |= {c.name: c.label(plant.fields) for c in plant.constraints if c.name in labels}
+        return labels
+
+    @cached_property
+    def agents(self) -> dict[str, str]:
+        """What each is, the best first."""
+        ranked = [row.agent for standing in self.overall for row in standing.rows]
+        found = dict.fromkeys([*ranked, *(result.agent for result in self._official)], "")
+        for result in self._official:
+            about = glossary.AGENTS.get(result.agent, "submitted to this folder")
+            found[result.agent] = f"learned: {about}" if result.is_learned else about
+        return found
 
     @property
     def plants(self) -> list[str]:
@@ -141,4 +159,4 @@ class Shown:
         return {(r.env, r.scenario, r.agent) for r in self.published}
 
     def is_published(self, plant: str, scenario: str, agent: str) -> bool:
-        return (plant, scenario, agent) in self._published_keys
+        return self.is_package or (plant, scenario, agent) in self._published_keys

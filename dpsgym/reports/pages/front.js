@@ -17,7 +17,7 @@ function drawFront(parent, rows, reference) {
     if (row.rank && near.includes(row) && (!front.length || row.ratio < front.at(-1)[1])) front.push([row[key], row.ratio]);
   const dots = scored.map((row) => {
     const cost = row[key] > 0 ? row[key] : apart, isNear = near.includes(row), at = [cost, isNear ? row.ratio : top];
-    const name = isNear ? row.agent : `↑ ${figure(row.ratio)} ${row.agent}`;
+    const name = `${isNear ? "" : "↑ "}${figure(row.ratio)} ${row.agent}`;
     return { name, colour: colourOf(row.agent), marks: [at], label: at, points: isNear ? [[cost, row.low], [cost, row.high]] : [at] };
   });
   const xTicks = (ticks) =>

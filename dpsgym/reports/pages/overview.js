@@ -18,7 +18,7 @@ function drawStanding(parent, scenario) {
     k ? [newcomers(group).join(), `the ${group.plants.length} plants of ${newcomers(group).join(", ")}`] : ["all", `${group.plants.length} plants`]);
   const set = selector(heading, "Over", "plants", options), group = groups[options.findIndex(([value]) => value === set)];
   dataTable(parent, "overall", "Overall standing", group);
-  note(parent, `Geometric means over plants, with 95 % paired intervals: in brackets on these very plants, and beside them on plants like these. = marks a shared rank. Agents that fit only some plants are ranked on those.`);
+  note(parent, "Geometric means over plants, with 95 % paired intervals. Both losses of a ratio get a small floor first. ◆ marks a learned policy. Agents that fit only some plants are ranked on those.");
   return group;
 }
 
@@ -60,8 +60,21 @@ function drawGrid(parent, scenario) {
   });
 }
 
-function drawOverview(parent, scenario) {
-  const group = drawStanding(parent, scenario);
-  drawGrid(parent, scenario);
+function drawOverview(parent, { name, about, answers }) {
+  const list = element(parent, "div", "", { id: "answers" });
+  for (const [question, answer] of answers) {
+    const line = element(list, "p");
+    element(line, "b", question);
+    line.append(` ${answer}`);
+  }
+  const group = drawStanding(parent, name);
+  note(parent, `${name}: ${about}`);
+  drawGrid(parent, name);
+  const learning = content.sections.filter((section) => section.scenario === name && section.learning.curves.length);
+  const links = learning.length && note(parent, "Learning curves:");
+  for (const { plant } of learning) {
+    links.append(" ");
+    element(links, "a", plant, { href: plantAddress(plant, null, "curves") });
+  }
   if (group) drawFront(element(parent, "section", "", { className: "narrow" }), group.rows, "the oracle");
 }

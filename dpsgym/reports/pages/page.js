@@ -6,7 +6,6 @@ function drawTabs(scenario) {
     const href = addressWith({ scenario: name });
     element(tabs, "a", name, { href, id: `scenario-${k}`, ariaCurrent: name === scenario.name ? "page" : null });
   });
-  element(tabs, "span", scenario.about, { className: "note" });
 }
 
 // Redrawing keeps the keyboard's place, and how far the page and its tables are scrolled.
@@ -18,7 +17,9 @@ function show() {
   if (!scenario) return note(view, "There are no ranked results yet.");
   drawTabs(scenario);
   const section = content.sections.find((own) => own.plant === chosen("plant") && own.scenario === scenario.name);
-  section ? drawPlant(view, section) : drawOverview(view, scenario.name);
+  if (chosen("scenario") && chosen("scenario") !== scenario.name) warn(view, `There is no scenario "${chosen("scenario")}" here.`);
+  if (chosen("plant") && !section) warn(view, `There is no plant "${chosen("plant")}" with results on ${scenario.name}.`);
+  section ? drawPlant(view, section) : drawOverview(view, scenario);
   document.title = `${section ? `${section.plant}, ` : ""}${scenario.name} · dpsgym leaderboard`;
   for (const [id, left] of scrolled) document.getElementById(id)?.scrollTo(left, 0);
   document.getElementById(focused)?.focus({ preventScroll: true });
@@ -30,11 +31,19 @@ addEventListener("resize", () => {
   if (innerWidth !== drawnWidth) show();
   drawnWidth = innerWidth;
 });
-addEventListener("hashchange", () => {
-  const isTab = document.activeElement?.parentElement?.id === "scenarios";
+addEventListener("hashchange", ({ oldURL }) => {
+  const before = new URLSearchParams(new URL(oldURL).hash.slice(1)).get("plant"), isSelect = document.activeElement?.tagName === "SELECT";
   show();
-  if (isTab) return;
-  (document.getElementById("title") ?? document.getElementById("by-plant"))?.focus({ preventScroll: true });
+  if (history.state) return scrollTo(0, history.state.top);
+  if (before === chosen("plant")) return;
+  if (!isSelect) (document.getElementById("title") ?? document.getElementById("by-plant"))?.focus({ preventScroll: true });
   scrollTo(0, 0);
+  if (chosen("at")) document.getElementById(chosen("at"))?.scrollIntoView();
 });
+document.getElementById("to-glossary").onclick = (event) => {
+  event.preventDefault(); // since the address holds the view
+  document.getElementById("glossary").focus();
+  document.getElementById("glossary").scrollIntoView();
+};
 show();
+if (history.state) scrollTo(0, history.state.top);

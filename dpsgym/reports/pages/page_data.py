@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from dpsgym._support.files import Json
 from dpsgym.reports import tables
-from dpsgym.reports.pages.content import ABOUT, Section, Shown, Standing
+from dpsgym.reports.pages import glossary
+from dpsgym.reports.pages.content import Section, Shown, Standing
 from dpsgym.reports.pages.portrait import portrait
 from dpsgym.results.budgets import CURVE_EPISODES
 from dpsgym.results.overall import Overall
@@ -86,6 +87,7 @@ def _section(shown: Shown, section: Section) -> Json:
             | {"runaways": row.runaways}
             | {name: episode.get(name, []) for name in ("outputs", "inputs", "excesses")}
         )
+    header, *kept = tables.constraint_table(scored) or [[]]
     episodes = [result.trajectory for result in scored if result.trajectory]
     longest = max(episodes, key=lambda episode: len(episode.get("times", [])), default={})
     return {
@@ -99,21 +101,28 @@ def _section(shown: Shown, section: Section) -> Json:
         "reference": reference and reference.agent,
         "times": longest.get("times", []),
         "setpoints": longest.get("setpoints", []),
-        "constraints": next((result.constraints for result in scored if result.constraints), []),
-        "constraintTable": tables.constraint_table(scored),
+        "floor": reference and tables.figure(reference.loss_floor or None),
+        "constraints": [
+            {"label": label, "table": [header[1:], *(row[1:] for row in kept if row[0] == name)]}
+            for name, label in shown.constraint_labels(section).items()
+        ],
         "learning": _learning(shown, section),
     }
 
 
 def page_data(shown: Shown) -> Json:
-    ranked = [row.agent for standing in shown.overall for row in standing.rows]
-    others = [row.agent for section in shown.sections for row in section.rows]
     return {
         "scenarios": [
-            {"name": name, "about": ABOUT.get(name, "")}
+            {
+                "name": name,
+                "about": glossary.SCENARIOS.get(name, ""),
+                "answers": [*shown.answers(name).items()],
+            }
             for name in dict.fromkeys(section.scenario for section in shown.sections)
         ],
-        "agents": list(dict.fromkeys(ranked + others)),
+        "agents": [*shown.agents.items()],
+        "builtIn": [*glossary.AGENTS],
+        "columns": glossary.COLUMNS,
         "plants": [
             {
                 "name": name,

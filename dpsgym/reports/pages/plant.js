@@ -1,7 +1,7 @@
 // One plant: its picture, its table, and its episodes.
 const BOUND = { colour: "#b3261e", dashes: "2 3" };
 
-const plantAddress = (plant, agents) => addressWith({ plant, sort: null, order: null, agents: agents ? JSON.stringify(agents) : null });
+const plantAddress = (plant, agents, at = null) => addressWith({ plant, at, sort: null, order: null, agents: agents ? JSON.stringify(agents) : null });
 const pairs = (first, second) => second.slice(0, first.length).map((value, k) => [first[k], value]);
 
 // The boxes are laid out before any is drawn in, since a chart takes its box's width.
@@ -18,7 +18,7 @@ function drawPicture(parent, portrait) {
     element(box, "h3", field.about || field.label);
     const series = [
       { points: pairs(ends, field.range), hidden: true },
-      { name: field.label, colour: COLOURS[0], points: pairs(portrait.x, field.profile), marks: field.sensors, markColour: "#000" },
+      { name: field.label, colour: COLOURS.nmpc, points: pairs(portrait.x, field.profile), marks: field.sensors, markColour: "#000" },
       ...field.bounds.map((level) => ({ ...BOUND, name: "constraint", points: pairs(ends, [level, level]) })),
     ];
     chart(box, series, { xLabel: "position", yLabel: field.label, height: 160, xMargin: 0.02 });
@@ -29,10 +29,12 @@ function drawPicture(parent, portrait) {
 // By default the best two, the oracle, pid and the folder's own.
 function tickedAgents(rows) {
   const usual = [...rows.filter((row) => row.rank).slice(0, 2), ...rows.filter((row) => ["oracle", "pid"].includes(row.agent))];
+  const fallback = new Set([...usual, ...rows.filter((row) => row.own).slice(0, 2)].map((row) => row.agent));
   try {
-    return new Set(JSON.parse(chosen("agents")) ?? [...usual, ...rows.filter((row) => row.own).slice(0, 2)].map((row) => row.agent));
+    const named = JSON.parse(chosen("agents")), here = named.filter((agent) => rows.some((row) => row.agent === agent));
+    return here.length || !named.length ? new Set(here) : fallback;
   } catch {
-    return new Set(usual.map((row) => row.agent)); // the address was cut short or mistyped
+    return fallback; // none is named, or the address was cut short
   }
 }
 
@@ -54,7 +56,7 @@ function drawEpisode(parent, section, portrait) {
       guide: { name: "setpoint", colour: "#000", dashes: "5 4", stepped: "post", points: pairs(section.times, section.setpoints[k] ?? []) },
     })),
     ...names("inputs", "input").map((yLabel, k) => ({ key: "inputs", k, yLabel, stepped: "pre" })),
-    ...section.constraints.map((name, k) => ({ key: "excesses", k, yLabel: `excess over ${name}`, guide: { ...BOUND, name: "constraint", points: pairs(whole, [0, 0]) } })),
+    ...section.constraints.map(({ label }, k) => ({ key: "excesses", k, yLabel: `excess, ${label}`, guide: { ...BOUND, name: "constraint", points: pairs(whole, [0, 0]) } })),
   ];
   boxes(parent, "trajectories", panels.length).forEach((box, n) => {
     const { key, k, yLabel, stepped, guide } = panels[n];
@@ -66,7 +68,7 @@ function drawEpisode(parent, section, portrait) {
 }
 
 function drawLearning(parent, { scenario, episodes, levels, curves }) {
-  element(element(parent, "div", "", { className: "heading" }), "h2", "Learning curves");
+  element(element(parent, "div", "", { className: "heading" }), "h2", "Learning curves", { id: "curves" });
   // An untrained network's loss would squeeze the rest of the chart.
   const series = curves.flatMap(({ agent, runs, paired }) =>
     runs.map((run, k) => {
@@ -93,19 +95,20 @@ function drawPlant(parent, section) {
   element(heading, "h2", `${section.plant}, ${section.scenario}`, { id: "title", tabIndex: -1 });
   element(heading, "a", "← All plants", { href: plantAddress(null) });
   const others = content.sections.filter((other) => other.scenario === section.scenario);
-  selector(heading, "Plant", "plant", others.map(({ plant }) => [plant, plant]));
+  selector(heading, "Plant", "plant", others.map(({ plant }) => [plant, plant]), { agents: null, at: null });
   if (portrait) drawPicture(parent, portrait);
   const [scores, compute] = section.tables.map((half) => ({ ...half, rows: section.rows }));
   dataTable(parent, "standings", "Scores", scores);
-  for (const row of section.rows) if (row.error) element(parent, "p", `${row.agent} failed: ${row.error}`, { className: "error" });
+  if (section.floor) note(parent, `Over oracle is (loss + ${section.floor}) / (the oracle's loss + ${section.floor}). That floor keeps a ratio finite where the oracle's loss is nearly 0.`);
+  for (const row of section.rows) if (row.error) warn(parent, `${row.agent} failed: ${row.error}`);
   drawEpisode(parent, section, portrait);
   const [front, learning] = boxes(parent, "costs", 2);
   drawFront(front, section.rows, section.reference === "oracle" ? "the oracle" : section.reference);
   drawLearning(learning, section.learning);
   element(parent, "h2", "Compute");
   dataTable(parent, "compute", "Compute", compute);
-  if (section.constraintTable.length) {
-    element(parent, "h2", "Constraints, over all test episodes");
-    dataTable(parent, "constraints", "Constraints", { table: section.constraintTable });
-  }
+  section.constraints.forEach(({ label, table }, k) => {
+    element(parent, "h2", `Constraint ${label}, over all test episodes`);
+    dataTable(parent, `constraint-${k}`, label, { table });
+  });
 }

@@ -1,12 +1,23 @@
 // Tables and controls. All text goes in through textContent, so users' names stay text.
 const content = JSON.parse(document.getElementById("content").textContent);
-const COLOURS = [
-  "#1f6fb0", "#c75a00", "#23802e", "#c62828", "#7d4fb5", "#7d4e42", "#b8337f", "#08808c", "#73730c", "#56616b",
-  "#12356b", "#8a3b00", "#0f4d2a", "#7a1230", "#45247a", "#a06a00", "#5c6bc0", "#00695c", "#ad4f4f", "#222222",
-];
+// The agents that are most often drawn together have the colours that differ most.
+const COLOURS = {
+  nmpc: "#1f6fb0", dpc: "#c75a00", pid: "#23802e", sac: "#b8337f", ppo: "#7d4fb5", imitation: "#7d4e42", "fd-mpc": "#08808c",
+  dmc: "#73730c", pi: "#c62828", cbmpc: "#12356b", mmpc: "#7a1230", hold: "#222222", oracle: "#8a939c",
+};
+const OTHER_COLOURS = ["#45247a", "#a06a00", "#0f4d2a", "#5c6bc0", "#8a3b00", "#00695c", "#ad4f4f", "#56616b", "#9c27b0", "#3d5a00"];
 const TEXT_COLUMNS = ["Rank", "Agent", "Knows", "Worst plant", "Training", "Constraint"];
 
-const colourOf = (agent) => (agent === "oracle" ? "#8a939c" : COLOURS[content.agents.indexOf(agent) % COLOURS.length]);
+const AGENTS = new Map(content.agents);
+
+// By its name alone, so that it is the same on every page.
+function colourOf(agent) {
+  if (Object.hasOwn(COLOURS, agent)) return COLOURS[agent];
+  const known = content.builtIn.filter((name) => !Object.hasOwn(COLOURS, name)).indexOf(agent);
+  const hash = [...agent].reduce((sum, sign) => (31 * sum + sign.codePointAt(0)) % 9973, 0);
+  return OTHER_COLOURS[(known < 0 ? hash : known) % OTHER_COLOURS.length];
+}
+
 const figure = (value) => (value >= 1e4 ? value.toExponential(0).replace("+", "") : value >= 100 ? value.toFixed(0) : value.toPrecision(3));
 
 function element(parent, tag, text = "", properties = {}) {
@@ -14,18 +25,30 @@ function element(parent, tag, text = "", properties = {}) {
 }
 
 const note = (parent, text) => element(parent, "p", text, { className: "note" });
+const warn = (parent, text) => element(parent, "p", text, { className: "error", role: "alert" });
+
+// The table as it stands, with an apostrophe before what a spreadsheet would take for a formula.
+function download(table, name) {
+  const quoted = ({ textContent: text }) => `"${(/^(\s*[=+\-@]|[\t\r])/.test(text) ? "'" : "") + text.replaceAll('"', '""')}"`;
+  const lines = [...table.rows].map((row) => `${[...row.cells].map(quoted)}\r\n`);
+  const href = URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" }));
+  Object.assign(document.createElement("a"), { href, download: `${name}.csv` }).click();
+}
 
 // A table that scrolls sideways by itself, by the arrow keys too, where the screen is narrow.
 function scrollingTable(parent, id, label) {
   const region = element(parent, "div", "", { className: "scroll", id, tabIndex: 0, role: "region", ariaLabel: label });
-  return element(region, "table");
+  const table = element(region, "table");
+  element(parent, "button", "Save as CSV", { className: "save", id: `save-${id}`, onclick: () => download(table, id) });
+  return table;
 }
 
 // A select for one choice of the address. `options` are [value, text] pairs, and the first is the default.
-function selector(parent, label, name, options) {
+// Choosing also makes the `other` changes.
+function selector(parent, label, name, options, other = {}) {
   const select = element(element(parent, "label", `${label} `), "select", "", { id: name });
   select.append(...options.map(([value, text]) => new Option(text, value, false, value === chosen(name))));
-  select.onchange = () => choose({ [name]: select.value });
+  select.onchange = () => (location.hash = addressWith({ ...other, [name]: select.value }));
   return select.value;
 }
 
@@ -35,7 +58,7 @@ function dataTable(parent, id, label, { table: [header, ...lines], values, rows 
   const sorted = values ? header.indexOf(chosen("sort")) : -1, sign = chosen("order") === "down" ? -1 : 1;
   const kind = (column) => ({ className: header[column] === "Agent" ? "text name" : TEXT_COLUMNS.includes(header[column]) ? "text" : "" });
   header.forEach((title, column) => {
-    const heading = element(head, "th", values ? "" : title, { scope: "col", ...kind(column) });
+    const heading = element(head, "th", values ? "" : title, { scope: "col", title: content.columns[title] ?? "", ...kind(column) });
     if (column === sorted) heading.ariaSort = sign > 0 ? "ascending" : "descending";
     const onclick = () => choose({ sort: title, order: column === sorted && sign > 0 ? "down" : null });
     if (values) element(heading, "button", title, { id: `${id}-${column}`, onclick });
@@ -48,6 +71,16 @@ function dataTable(parent, id, label, { table: [header, ...lines], values, rows 
     });
   for (const k of order) {
     const line = element(body, "tr", "", { className: rows[k]?.own ? "own" : rows[k]?.rank === "" ? "reference" : "" });
-    lines[k].forEach((text, column) => element(line, "td", text, kind(column)));
+    lines[k].forEach((text, column) => {
+      const cell = element(line, "td", text, kind(column)), about = header[column] === "Agent" && AGENTS.get(text);
+      if (about) cell.title = about;
+      if (about && about.startsWith("learned")) cell.classList.add("learned");
+      // An interval may go to a line of its own.
+      const [, value, interval] = text.match(/^([\d.,]+ )(\(.*\))$/) ?? [];
+      if (interval && !about) {
+        cell.textContent = value;
+        element(cell, "small", interval);
+      }
+    });
   }
 }

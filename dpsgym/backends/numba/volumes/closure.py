@@ -124,6 +124,9 @@ def close(scheme: Volumes, values: Pointer, work: Pointer, limiting: float) -> N
             return
         if not length < math.inf:
             break
+        if not is_stale and length > 0.5 * previous:  # the old slopes could lead to another root
+            is_stale = True
+            continue
         # Steps grow from one half-range, and shrink where they stop getting shorter.
         reach = 0.5 * min(reach, previous) if is_stale and length >= previous else 2 * reach
         for i in range(count):
