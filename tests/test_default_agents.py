@@ -174,7 +174,7 @@ def test_two_loops_share_two_unstable_modes(agent):
 
 def test_a_rehearsal_that_has_spent_its_budget_still_rejects_what_fails(monkeypatch):
     monkeypatch.setattr(rehearsal, "MOST_OPERATIONS", 0)
-    found = rehearsal._rehearse(find_agent("pi"), gym.make(pipe()).unwrapped.problem)
+    found = rehearsal._Rehearsal(find_agent("pi"), gym.make(pipe()).unwrapped.problem).outcome()
     assert found["integral_scale"] < 1
 
 
@@ -249,7 +249,7 @@ def test_a_rehearsal_is_kept_on_disk_and_a_setting_of_its_own_skips_it(monkeypat
     settings = dpsgym.make_agent("pi", env).settings
     assert settings.integral_scale < 1  # the rule's own answer swings at the lowest flow
     rehearsal.rehearsed.cache_clear()
-    monkeypatch.setattr(rehearsal, "_rehearse", None)
+    monkeypatch.setattr(rehearsal._Rehearsal, "outcome", None)
     assert dpsgym.make_agent("pi", env, lead=0).settings.integral_scale == settings.integral_scale
     assert (
         dpsgym.make_agent("pi", gym.make(pipe(), noise=0.1), gain_scale=2).settings.integral_scale

@@ -235,7 +235,7 @@ def test_a_bad_constraint_names_the_fix(constraints, message):
         ({"constraints": {"Tr": 338}}, r"\[low, high\]"),
         ({"constraints": {"Tr": [None, None]}}, "at most one"),
         ({"constraints": {"Tr": [340, 330]}}, "low under high"),
-        ({"constraints": {"CB_out": [0, 1]}}, "Did you mean 'CB'"),
+        ({"constraints": {"CB_ot": [0, 1]}}, "Did you mean 'CB_out'"),
         ({"constraint_penalty": -1}, "at least 0"),
         ({"delay": 0.3}, "Use instruments"),
     ],

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 import pytest
 import scipy.linalg
-import sympy
 from pytest import approx
 from support import make, random_actions
 
@@ -92,11 +91,10 @@ def test_numpy_and_the_compiled_code_read_a_state_alike(name):
     assert solver.pointwise.outputs(truth.profiles, values) == approx(info["outputs"], rel=1e-10)
 
 
-def test_a_new_term_is_charged_by_the_environment_and_weighed_by_the_controllers(monkeypatch):
+def test_the_environment_and_the_controllers_read_the_one_objective(monkeypatch):
     def with_term(plant, *weights):
         usual = objective.declare_objective(plant, *weights)
-        term = objective.Term("move_loss", 0.25, sympy.Abs(usual.moves[0]) ** 2)
-        return dataclasses.replace(usual, terms=(*usual.terms, term))
+        return dataclasses.replace(usual, move_weights=usual.move_weights + 0.25)
 
     keywords = {"scenario": "track", "duration": 1.0}
     problem = make("Slab", **keywords).unwrapped.problem

@@ -120,6 +120,8 @@ def _checked_columns(claimed: Result, rerun: Result) -> list[str]:
     names = rerun.runs[0].keys() - {*SCORES, "median_seconds", "worst_seconds"}
     if claimed.task is None:
         names = names & claimed.runs[0].keys() - {"operations", "iae", "peak_error"}
+    if np.isnan(claimed.column("cost")).all():  # as in format 2
+        names -= {"cost"}
     return sorted(names)
 
 

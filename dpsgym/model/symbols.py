@@ -1,7 +1,7 @@
 """The SymPy symbols that a declaration is written in."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NoReturn, Self, TypeAlias
 
@@ -83,6 +83,9 @@ class Declared(sympy.Symbol):
         symbol = sympy.Symbol.__xnew__(cls, quantity.derivative(order).name, real=True)
         symbol.quantity, symbol.order = quantity, order
         return symbol
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Callable[..., Self], tuple[Quantity, int]]:
+        return type(self).of, (self.quantity, self.order)
 
     def _hashable_content(self) -> tuple[object, ...]:
         return (*super()._hashable_content(), repr(self.quantity))

@@ -170,8 +170,7 @@ class Predictor:
         decays: by parameter, the fraction of its distance from its resting value that a step
             leaves.
         forecast: the parameters whose value at every step an `Origin` may give. If a constraint
-            holds one, its excess at a step's end is the larger of those
-            before and after the change.
+            holds one, its excess at a step's end is the larger of those on either side.
     """
 
     def __init__(
