@@ -75,7 +75,7 @@ def start(command, moment=0):
 
 
 @pytest.mark.parametrize(
-    "command", mostly_slow(COMMANDS, COMMANDS[0]), ids=lambda command: command.split()[0]
+    "command", mostly_slow(COMMANDS, next(iter(COMMANDS))), ids=lambda command: command.split()[0]
 )
 def test_a_command_that_is_killed_and_then_run_twice_at_once_loses_nothing(command):
     finished, count, moments = COMMANDS[command]
