@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dpsgym.plants import catalogue
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 PLANTS = catalogue.PLANTS
 
 for _name in catalogue.MODULES:

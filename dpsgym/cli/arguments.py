@@ -221,7 +221,10 @@ def make_parser() -> argparse.ArgumentParser:
     board = command("leaderboard", "scores.leaderboard", "run what is missing, and write the pages")
     board.add_argument("envs", nargs="*", metavar="ENV", help="default: all built-in plants")
     board.add_argument(
-        "--scenario", nargs="+", action="extend", help="default: operate, shift and paper"
+        "--scenario",
+        nargs="+",
+        action="extend",
+        help="default: operate, shift, economise and paper",
     )
     board.add_argument("--agent", nargs="+", action="extend", help="default: all installed")
     board.add_argument("--pages-only", action="store_true", help="run nothing")
