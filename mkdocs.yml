@@ -65,6 +65,7 @@ nav:
   - Comparing agents: comparing.md
   - Protocol: protocol.md
   - The papers, reproduced: reproduced/index.md
+  - Sources: sources.md
   - Solvers: solvers.md
   - Analysis: analysis.md
   - Performance: performance.md

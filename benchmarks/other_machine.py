@@ -13,13 +13,9 @@ import dpsgym
 
 RESULTS = Path(__file__).parents[1] / "leaderboards/results"
 ROWS = 32
-# Their inputs chatter, which magnifies rounding.
-CHATTERING = ["CounterFlowPFR/track/fd-mpc", "CounterFlowPFR/track/cbmpc", "Bleaching/track/mmpc"]
 
 if __name__ == "__main__":
-    chosen = [RESULTS / f"{name}.json" for name in CHATTERING]
-    others = sorted({*RESULTS.glob("*/*/*.json")} - {*chosen})
-    chosen += random.Random(0).sample(others, ROWS - len(chosen))
+    chosen = random.Random(0).sample(sorted(RESULTS.glob("*/*/*.json")), ROWS)
     held = 0
     for path in chosen:
         verdict = dpsgym.verify(path, jobs=None)

@@ -126,14 +126,14 @@ def test_a_sweep_of_a_keyword_is_compared_across_plants():
 
 
 def test_published_results_pair_with_fewer_test_episodes_and_with_no_others():
-    published = dpsgym.published(PLANTS[:2], "robust")
+    published = dpsgym.published(PLANTS[:2], "shift")
     assert {"hold", "nmpc", "oracle", "sac"} < {result.agent for result in published}
-    again = dpsgym.evaluate(PLANTS[:2], {"again": "hold"}, scenario="robust", episodes=5)
+    again = dpsgym.evaluate(PLANTS[:2], {"again": "hold"}, scenario="shift", episodes=5)
     rows = [r for r in dpsgym.compare(published + again, "hold").rows if r.agent == "again"]
     assert [(row.episodes, row.ratio) for row in rows] == [(5, approx(1, rel=1e-6))] * 2
     assert dpsgym.compare(published).reference == "oracle"
     with pytest.raises(ValueError, match="different episodes"):
-        dpsgym.compare(published + dpsgym.evaluate("Slab", {"x": "hold"}, scenario="robust", **FEW))
+        dpsgym.compare(published + dpsgym.evaluate("Slab", {"x": "hold"}, scenario="shift", **FEW))
     with pytest.raises(ValueError, match="label them apart"):
         dpsgym.compare(published + published)
     with pytest.raises(ValueError, match="one list of results"):

@@ -7,6 +7,7 @@ import gauntlet
 import gymnasium as gym
 import numpy as np
 import pytest
+import threadpoolctl
 from pytest import approx
 from support import make
 from sympy import pi
@@ -255,6 +256,17 @@ def test_a_rehearsal_is_kept_on_disk_and_a_setting_of_its_own_skips_it(monkeypat
         dpsgym.make_agent("pi", gym.make(pipe(), noise=0.1), gain_scale=2).settings.integral_scale
         == 1
     )
+
+
+def test_a_rehearsal_leaves_blas_one_thread_and_then_gives_the_rest_back(monkeypatch):
+    def threads(*_):
+        return {"most": max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())}
+
+    monkeypatch.setattr(rehearsal.cache, "remembered", lambda name, facts, work, code: work())
+    problem = gym.make(pipe()).unwrapped.problem
+    with threadpoolctl.threadpool_limits(2):
+        assert rehearsal._remembered(find_agent("lqg"), problem, None, threads) == {"most": 1}
+        assert threads() == {"most": 2}
 
 
 def test_of_many_corners_those_of_the_highest_and_the_lowest_gain_are_tried():

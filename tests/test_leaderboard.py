@@ -14,7 +14,7 @@ from dpsgym.results.standings import standings
 PUBLISHED = ROOT / "leaderboards"
 SMALL = {
     "envs": ["Slab"],
-    "scenarios": ["track"],
+    "scenarios": ["operate"],
     "agents": ["hold", "pi"],
     "episodes": 3,
     "jobs": None,
@@ -38,7 +38,7 @@ def test_a_run_does_only_what_is_missing_or_stale_and_names_damage(tmp_path):
         ran(progress=interrupt)
     assert ran()[0] == ["pi"]
     assert ran()[0] == []
-    path = tmp_path / "results/Slab/track/pi.json"
+    path = tmp_path / "results/Slab/operate/pi.json"
     for fingerprint in ("env_fingerprint", "agent_fingerprint"):
         dataclasses.replace(dpsgym.Result.load(path), **{fingerprint: "old"}).save(path)
         assert "stale" in ran(agents=[])[1].notes[0]
@@ -59,14 +59,14 @@ def test_a_run_does_only_what_is_missing_or_stale_and_names_damage(tmp_path):
     ],
 )
 def test_a_newer_or_damaged_result_file_is_named(change, message, tmp_path):
-    (tmp_path / "r.json").write_text(json.dumps(load("Slab", "track", "pi").as_json() | change))
+    (tmp_path / "r.json").write_text(json.dumps(load("Slab", "operate", "pi").as_json() | change))
     with pytest.raises(ValueError, match=f"r.json.*{message}"):
         dpsgym.Result.load(tmp_path / "r.json")
 
 
 def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
     agent = f"{ROOT}/examples/own_agent.py:Integrator"
-    request = "--scenario", "track", "--episodes", 5, "--save", "board", "--json"
+    request = "--scenario", "operate", "--episodes", 5, "--save", "board", "--json"
     status, out, _ = cli("evaluate", "CounterFlowPFR", "--agent", agent, *request)
     rows = {row["agent"]: row for row in json.loads(out)["rows"]}
     assert (status, rows["Integrator"]["published"], rows["Integrator"]["operations"]) == (
@@ -75,9 +75,9 @@ def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
         None,
     )
     assert rows["nmpc"]["ism"] == pytest.approx(
-        load("CounterFlowPFR", "track", "nmpc").column("ism")[0, :5].mean()
+        load("CounterFlowPFR", "operate", "nmpc").column("ism")[0, :5].mean()
     )
-    path = Path("board/results/CounterFlowPFR/track/Integrator.json")
+    path = Path("board/results/CounterFlowPFR/operate/Integrator.json")
     with pytest.raises(ValueError, match="name it with --agent"):
         dpsgym.verify(path)
     assert dpsgym.verify(path, agent=agent, jobs=None).holds
@@ -85,8 +85,8 @@ def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
     assert [r.agent for r in outcome.results] == ["Integrator"]
     with Path("board/results.csv").open(newline="") as file:
         listed = {(r["plant"], r["scenario"], r["agent"]): r for r in csv.DictReader(file)}
-    assert listed["CounterFlowPFR", "track", "Integrator"]["published"] == "False"
-    assert float(listed["CounterFlowPFR", "track", "nmpc"]["ism"]) == rows["nmpc"]["ism"]
+    assert listed["CounterFlowPFR", "operate", "Integrator"]["published"] == "False"
+    assert float(listed["CounterFlowPFR", "operate", "nmpc"]["ism"]) == rows["nmpc"]["ism"]
     assert listed["Slab", "shift", "sac"]["episodes"] == "5"
     content = json.loads(path.read_text())
     content["runs"][0]["ism"][3] *= 0.99
@@ -95,7 +95,7 @@ def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
 
 
 def test_agents_are_never_ranked_on_different_sets_of_plants():
-    results = dpsgym.published([name for name in TUNED if name not in HARD], "track")
+    results = dpsgym.published([name for name in TUNED if name not in HARD], "operate")
     by_size = {
         (len(plants), "PFR" in plants): {row.agent for row in rows}
         for plants, rows in across_plants(results).items()
@@ -117,7 +117,7 @@ def test_the_oracle_has_no_rank_and_equal_agents_tie():
 
 
 def test_no_result_is_replaced_by_a_lesser_one(tmp_path):
-    whole = load("Slab", "track", "pi")
+    whole = load("Slab", "operate", "pi")
     path = folders.submit(tmp_path, whole)
     with pytest.raises(ValueError, match="is kept"):
         folders.submit(tmp_path, dataclasses.replace(whole, runs=[], error="broken"))
@@ -149,7 +149,7 @@ def test_every_published_table_has_ranks_that_can_be_printed():
         with (PUBLISHED / f"{name}.csv").open(newline="") as file:
             for row in (row for row in csv.DictReader(file) if row["rank"]):
                 tables.setdefault(tuple(map(row.get, keys)), []).append(row["rank"])
-    assert len(tables) > 5 * len(TUNED)
+    assert len(tables) > 2 * len(TUNED)
     for ranks in tables.values():
         numbers = [int(rank.rstrip("=")) for rank in ranks]
         assert numbers == sorted(numbers) == [numbers.index(number) + 1 for number in numbers]

@@ -234,7 +234,7 @@ def test_output_survives_any_encoding(encoding, command, saved, tmp_path, monkey
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_result_file_reads_as_an_editor_saves_it(encoding, tmp_path):
-    source = ROOT / "leaderboards/results/Slab/track/pi.json"
+    source = ROOT / "leaderboards/results/Slab/operate/pi.json"
     (tmp_path / "r.json").write_text(source.read_text(), encoding=encoding, newline="\r\n")
     assert dpsgym.Result.load(tmp_path / "r.json") == dpsgym.Result.load(source)
 

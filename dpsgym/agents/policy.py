@@ -3,6 +3,12 @@
 A file is an `.npz` of plain arrays: `offset` and `gain` standardise the features, `weights_k` and
 `bias_k` are the layers, `cell_weights` and `cell_bias` are the recurrent cell if it has one, and
 `about` is UTF-8 JSON. It holds no pickle.
+
+`about` has `format`, `trained_for` (the plant, its id, the observation's names, the sample time and
+the scenario), `lags`, `rates`, `previews`, `activation`, `limit`, `output`, `increment`,
+`settings`, `teacher`, `copy`, `steps`, `seconds`, `curve`, `validation_loss` and `validation_ism`.
+Formats 1 and 2 have no cell. The first has no `rates`, `previews`, `limit`, `increment` or
+`teacher`, and may lack the id and the loss.
 """
 
 import functools
@@ -44,7 +50,7 @@ def trained_for(problem: Problem) -> files.Json:
 
 @dataclass(frozen=True)
 class Policy:
-    """A multilayer perceptron on a history's features. `about` is described in the manual."""
+    """A multilayer perceptron on a history's features."""
 
     offset: Signal
     gain: Signal

@@ -1,4 +1,13 @@
-"""Finding the resolution of a plant that states none: the first on a ladder that is accurate."""
+"""Finding the resolution of a plant that states none: the first on a ladder that is accurate.
+
+The trial steps the inputs from bound to bound, with the nominal parameters and at up to four
+corners of their ranges. It compares the outputs, and each field at six places. A plant that does
+not settle is followed until it leaves its ranges. A sample within a quarter of a sample of a
+travelling jump is not counted, since no grid can say on which side of the jump it lies.
+
+A ring starts with enough nodes for the waves that can grow. Since it may be chaotic, its trial
+starts from random waves and lasts only twenty samples.
+"""
 
 import contextlib
 import functools

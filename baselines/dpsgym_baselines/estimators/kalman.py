@@ -4,6 +4,12 @@ The covariance is kept as a square root of low rank (Verlaan and Heemink's reduc
 root filter): a few directions, each carried through the compiled plant by a small perturbation.
 What a late instrument reads stays among the unknowns until it shows, and then corrects the present
 through their covariance.
+
+It keeps each parameter within its bounds, and estimates each drift and the biases of up to 24
+sensors. More biases count as noise. It forms the average correction quickly while the outputs miss
+their predictions by more than noise explains. Its rank is higher in a flow of five fields or more,
+and on an unstable plant that needs finite volumes, where it starts from the steady state of the
+first measured outputs.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,9 @@
-"""The thesis's observer (Shang, 3.52 and 3.59): a copy of the model, corrected at the sensors."""
+"""The thesis's observer (Shang, 3.52 and 3.59): a copy of the model, corrected at the sensors.
+
+Each sample removes the fraction `observer_gain` of the disagreement at the sensors, by the
+smoothest change that keeps the boundary conditions. The first guess is the steady state of the
+first input, or of the setpoint on an unstable plant with no dead time.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -55,6 +55,10 @@ class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
     """U = U* + law(u) - law(u*), where u* and U* are the steady state that it aims at.
 
     Its kernel is for the nominal parameters. It commands what takes the actuator to U in a sample.
+
+    With point sensors it runs the Kalman filter of `nmpc`, and aims at the steady state under that
+    filter's parameters and disturbance. It keeps within the input's bounds, and never takes heat
+    out of a melt.
     """
 
     name, revision, settings_type = "backstepping", 1, BacksteppingSettings

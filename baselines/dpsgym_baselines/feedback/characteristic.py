@@ -78,6 +78,8 @@ class CharacteristicFeedback(FeedbackLaw[CharacteristicSettings]):
 
     With one family of characteristics the law is taken at the output's position. With two it is
     averaged along the plant, and the integral is of the output's own error.
+
+    The degree may be up to 6. The reference r is the nominal steady profile, or a straight line.
     """
 
     name, revision, settings_type = "characteristic-feedback", 2, CharacteristicSettings

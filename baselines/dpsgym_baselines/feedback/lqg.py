@@ -118,6 +118,9 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
 
     x* and u* are the steady state of the setpoints under the estimated parameters and offsets, as
     in Muske and Badgwell, "Disturbance modeling for offset-free linear model predictive control".
+
+    The regulator charges for the errors and the moves. The filter also estimates the parameters'
+    drifts, and an offset for each input and sensor.
     """
 
     name, revision, settings_type = "lqg", 1, LQGSettings

@@ -129,7 +129,23 @@ def step(
 
 
 class PI(FeedbackLaw[PISettings]):
-    """u = bias + K (e + ∫e dt / τI), with e the target less the measurement."""
+    """u = bias + K (e + ∫e dt / τI), with e the target less the measurement.
+
+    The bias is the setpoint's steady input, and the integral stops wherever it would push an input
+    past its bound. Each input has a loop, which watches an output. With more inputs than outputs,
+    or with `decoupling`, each output has a loop, which moves all the inputs so that at rest only
+    that output changes.
+
+    A loop watches a point sensor instead if the plant declares one for it, or if spare inputs
+    should shape a profile that is constrained or unmeasured. Its target then comes from the nominal
+    steady state, and a measured output's error slowly shifts that target, as a cascade.
+
+    The tuning rule works on the sampled linearisation at the middle setpoint, with the actuator's
+    lag and the instrument's delay. It takes the largest integral gain that is stable with a peak
+    sensitivity of at most 1.6, or else of 1.25 times the smallest. Loops are closed one at a time,
+    each steadying as many unstable modes as it can. A plant that integrates is given a slight leak
+    for the rule.
+    """
 
     name, revision, settings_type = "pi", 2, PISettings
     tuning = "gain", "integral_time", "gain_scale", "integral_scale"

@@ -81,6 +81,13 @@ class PID(FeedbackLaw[PIDSettings]):
 
     y(t + θ) is the shown reading, plus what a linear model says that the moves already made will
     have added to it, between the time that it was taken and one dead time θ from now.
+
+    That Smith predictor is for stable plants. The derivative is of the error, through a first-order
+    filter, and a single loop's gains follow the slope of the steady input over the setpoint.
+
+    The tuning rule searches a grid of settings for the least expected loss on the linear plant,
+    given the stated drift, noise and move penalty. It keeps the peak sensitivity at or under 2, or
+    else 1.25 times the smallest.
     """
 
     name, revision, settings_type = "pid", 2, PIDSettings

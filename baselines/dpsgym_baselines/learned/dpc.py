@@ -3,6 +3,11 @@
 After Drgoňa, Kiš, Tuor, Vrabie and Klaučo, "Differentiable predictive control: deep learning
 alternative to explicit model predictive control for unknown nonlinear systems", with the declared
 plant as the model, and whole episodes under a recurrent policy.
+
+The plant is the cheapest coarse copy whose outputs, sensors and constraints follow the real plant's
+under random inputs, to 0.7 % of a half-range plus 1.5 % of their variation. Where that would be
+very slow, it is the best of the quick ones, if that is within twenty times as much. A flow that
+moves by whole cells in each step keeps doing so.
 """
 
 import contextlib

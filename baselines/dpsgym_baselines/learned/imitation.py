@@ -3,6 +3,10 @@ structured prediction to no-regret online learning".
 
 The teacher drives for the first two thirds of the moves. After that the student drives, the teacher
 says what it would have done, and each round fits a new student to all the answers so far.
+
+The best of those students in validation is kept. Training seeds share the teacher's first moves,
+which are kept in `lessons/` beside the runs. Each seed's offline time includes them, but not the
+teacher's tuning.
 """
 
 import itertools

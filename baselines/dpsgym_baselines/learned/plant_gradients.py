@@ -1,4 +1,9 @@
-"""An update of a recurrent policy, by the gradient of its episodes' loss through the plant."""
+"""An update of a recurrent policy, by the gradient of its episodes' loss through the plant.
+
+Past three times the median, an episode's loss counts by its logarithm. On an unstable plant,
+gradients fade wherever the error is over a half-range or so, since there they would explode. Very
+steep ones are shortened on any plant.
+"""
 
 import functools
 import math

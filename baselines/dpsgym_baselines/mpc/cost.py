@@ -1,4 +1,9 @@
-"""What an MPC minimises: the objective over a horizon + λ Σ Δu² + β Σ (u - u_steady)²."""
+"""What an MPC minimises: the objective over a horizon + λ Σ Δu² + β Σ (u - u_steady)².
+
+A plant's limit counts as a constraint at a hundred times the usual price, 1 % of a half-range plus
+the `margin` inside it. On an unstable plant, a limit that lies over a whole range outside the usual
+one only marks a runaway, and is left out.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -58,7 +58,17 @@ class NMPCSettings(MPCSettings):
 
 
 class NMPC(MPC[NMPCSettings]):
-    """A fixed effort at each step, on a Kalman filter's estimate of state and parameters."""
+    """A fixed effort at each step, on a Kalman filter's estimate of state and parameters.
+
+    Its moves start one sample long and grow toward the horizon's end. With a preview or slow
+    actuators the inputs ramp from move to move, and otherwise they are held. Each search starts
+    from the better of the last plan and the steady input.
+
+    On an unstable plant its horizon is the shortest that steadies the linearisation, and an inverse
+    response gets a larger move weight. On a chaotic plant its horizon is a whole settling time, and
+    its filter trusts the sensors more. Where the model is slow to solve, the sensitivities come
+    from a coarser one and serve for up to four samples.
+    """
 
     name, revision, settings_type = "nmpc", 2, NMPCSettings
     tuning = "horizon", "move_weight", "state_noise", "parameter_noise", "estimator"

@@ -140,6 +140,9 @@ class MultiModelMPC(MPC[MultiModelSettings]):
 
     The model is rebuilt if the optimal cost from the measured state exceeds that from the
     predicted one by more than ρ times the last stage's cost (43) while being over ε (44).
+
+    Its snapshots are the last ten, each reconstructed from the sensors, or under a drift estimated
+    by the Kalman filter. `rebuild=False` keeps the first model.
     """
 
     name, revision, settings_type = "mmpc", 2, MultiModelSettings

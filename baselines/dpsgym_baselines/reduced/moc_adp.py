@@ -65,7 +65,13 @@ class ADPSettings(FeedbackSettings):
 
 
 class CharacteristicADP(FeedbackLaw[ADPSettings]):
-    """Tries a few inputs for one stage on the few-node model, and adds the fitted cost-to-go."""
+    """Tries a few inputs for one stage on the few-node model, and adds the fitted cost-to-go.
+
+    Offline, states are visited under noisy P control and then under the first fit, and V(z) ← min
+    over u of [stage + V(next z)] is repeated by least squares on a polynomial. Online, up to eleven
+    inputs are tried, and a parabola refines the best. A slow integral on the setpoint removes the
+    offset.
+    """
 
     name, revision, settings_type = "moc-adp", 2, ADPSettings
 

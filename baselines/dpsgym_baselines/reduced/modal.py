@@ -80,6 +80,9 @@ class Modal(FeedbackLaw[ModalSettings]):
 
     The observer corrects the modes from the output. The compensator runs the law on a copy w of
     the model, and aims at v = F(y_sp - y + h(w)), which removes the offset.
+
+    One Gauss-Newton step solves that minimum. The observer has the paper's gains but for the first
+    mode's, which makes the output agree.
     """
 
     name, revision, settings_type = "modal", 2, ModalSettings

@@ -1,4 +1,18 @@
-"""Checking an agent's default tuning on the declared plant, and choosing another if it fails."""
+"""Checking an agent's default tuning on the declared plant, and choosing another if it fails.
+
+At each corner the setpoints stop short of what the inputs or the constraints do not allow there.
+Each error must come within 1 % of its half-range in eight settling times, and then stay within 0.5
+%, with inputs that have stopped or are dying down. With over three uncertain parameters, the
+corners are the eight that change the step responses most. An offset in an output that is not
+measured, or that is a norm, cannot be removed and is not judged.
+
+If no tuning is prompt enough, each gets thirty settling times, and an error passes that is then
+still falling steadily, as it does where the plant's gain all but vanishes. Once 1e11 operations are
+spent, a tuning gets only the three trials that are likeliest to fail, and the episodes.
+
+Under prices or zones an MPC need only stay clear of a runaway at the corners, and a feedback law
+rehearses following its aim. The distance kept from the constraints is then chosen by the loss.
+"""
 
 import functools
 import math
@@ -9,6 +23,7 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
+import threadpoolctl
 
 from dpsgym._support import cache, status
 from dpsgym._support.arrays import Array, Signal
@@ -227,6 +242,8 @@ def _remembered(
         with (
             status.waiting_for(f"rehearsing {kind.name}"),
             warnings.catch_warnings(action="ignore"),
+            # On a busy machine, BLAS's threads make small designs over ten times slower.
+            threadpoolctl.threadpool_limits(1),
         ):
             return work(_Rehearsal(kind, problem))
 
