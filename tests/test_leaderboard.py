@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from support import HARD, ROOT, TUNED
+from support import ROOT, TUNED
 
 import dpsgym
 from dpsgym.experiments import folders
@@ -95,14 +95,20 @@ def test_a_submitted_result_is_placed_verified_and_caught_if_altered(cli):
 
 
 def test_agents_are_never_ranked_on_different_sets_of_plants():
-    results = dpsgym.published([name for name in TUNED if name not in HARD], "operate")
-    by_size = {
-        (len(plants), "PFR" in plants): {row.agent for row in rows}
+    flows = "HeatExchanger", "PFR", "CounterFlowPFR"
+    others = "Slab", "Bleaching", "CatalyticRod"
+    results = [load(plant, "operate", "cbmpc") for plant in flows]
+    results += [load(plant, "operate", "mmpc") for plant in others]
+    results += [load(p, "operate", agent) for p in flows + others for agent in ("nmpc", "oracle")]
+    ranked = {
+        frozenset(plants): {row.agent for row in rows}
         for plants, rows in across_plants(results).items()
     }
-    assert by_size[12, True] == {"hold", "open-loop", "pi", "pid", "fd-mpc", "nmpc", "ppo", "sac"}
-    assert by_size[6, True] - by_size[12, True] == {"cbmpc", "dmc"}
-    assert by_size[6, False] - by_size[12, True] == {"mmpc"}
+    assert ranked == {
+        frozenset(flows + others): {"nmpc"},
+        frozenset(flows): {"nmpc", "cbmpc"},
+        frozenset(others): {"nmpc", "mmpc"},
+    }
 
 
 def test_the_oracle_has_no_rank_and_equal_agents_tie():

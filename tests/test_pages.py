@@ -148,7 +148,7 @@ def test_a_click_opens_a_plant_with_its_picture_episode_constraints_and_curves(p
         for dashes in ("none", "5 4", "1 3")
     }
     assert by_dashes == {
-        "none": ["imitation", "ppo", "sac"],
+        "none": ["dpc", "imitation", "ppo", "sac"],
         "5 4": ["nmpc", "pid"],
         "1 3": [HOSTILE],
     }

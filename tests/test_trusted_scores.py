@@ -112,14 +112,19 @@ def test_threads_can_share_a_reduced_model():
 @pytest.mark.parametrize(
     ("change", "departures"),
     [
-        (lambda: make("Slab", max_episode_steps=20), "TimeLimit(max_episode_steps=20)"),
-        (lambda: gym.wrappers.RescaleAction(make("Slab"), -2, 2), "RescaleAction(min_action=-2"),
-        (lambda: gym.Wrapper(make("Slab")), "Wrapper()"),
-        (lambda: make("Slab", noise=0.05), "noise=0.05"),
+        (lambda: gym.make("dps/Slab-v0", max_episode_steps=20), "TimeLimit(max_episode_steps=20)"),
+        (
+            lambda: gym.wrappers.RescaleAction(gym.make("dps/Slab-v0"), -2, 2),
+            "RescaleAction(min_action=-2",
+        ),
+        (lambda: gym.Wrapper(gym.make("dps/Slab-v0")), "Wrapper()"),
+        (lambda: gym.make("dps/Slab-v0", noise=0.05), "noise=0.05"),
     ],
 )
 def test_another_task_is_kept_and_shown_but_not_ranked(change, departures, tmp_path):
-    (other,), (own,) = (dpsgym.evaluate(e, "pi", episodes=3) for e in (change(), make("Slab")))
+    (other,), (own,) = (
+        dpsgym.evaluate(e, "pi", episodes=3) for e in (change(), gym.make("dps/Slab-v0"))
+    )
     assert (own.departures, other.departures[: len(departures)]) == ("", departures)
     assert other.env_fingerprint != own.env_fingerprint
     assert folders.published_like(own)

@@ -143,6 +143,5 @@ def runaways():
 
 
 TABLES = {name: functools.partial(standing, name) for name in HEADLINE} | {
-    table.__name__: table
-    for table in (summary, learners, by_plant, costs, controllers, runaways)
+    table.__name__: table for table in (summary, learners, by_plant, costs, controllers, runaways)
 }
