@@ -1,3 +1,4 @@
+import collections
 import dataclasses
 import importlib.util
 import json
@@ -212,7 +213,13 @@ def test_a_loaded_sb3_model_tells_what_it_lacks_and_knows_its_plant(tmp_path):
 
 def test_all_policies_are_shipped_and_small():
     paths = list(FOLDER.glob("*.npz"))
-    assert len(paths) == 3 * (12 * 2 * 2 + 19 * 3 + 7 * 2)
+    seeds = collections.defaultdict(set)
+    for path in paths:
+        *task, seed = path.stem.split("-")
+        seeds[tuple(task)].add(seed)
+    assert all(found == {"0", "1", "2"} for found in seeds.values())
+    tasks = collections.Counter(algo for _, _, algo in seeds)
+    assert tasks == {"sac": 50, "ppo": 50, "imitation": 19, "dpc": 23}
     assert sum(path.stat().st_size for path in paths) < 15e6
     for path in paths:
         about = dpsgym.Policy.load(path).about

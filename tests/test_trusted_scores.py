@@ -129,11 +129,10 @@ def test_another_task_is_kept_and_shown_but_not_ranked(change, departures, tmp_p
     assert other.env_fingerprint != own.env_fingerprint
     assert folders.published_like(own)
     assert not folders.published_like(other)
-    on_operate = [dataclasses.replace(r, scenario="operate") for r in (other, own)]
-    assert [row.rank for row in standings(on_operate)] == ["1", ""]
+    assert [row.rank for row in standings([other, own])] == ["1", ""]
     path = folders.submit(tmp_path, other)
     assert dpsgym.verify(path, jobs=None).holds == bool(other.keywords)
-    request = {"envs": ["Slab"], "scenarios": ["track"], "episodes": 3, "jobs": None}
+    request = {"envs": ["Slab"], "scenarios": ["operate"], "episodes": 3, "jobs": None}
     board = dpsgym.leaderboard(tmp_path, agents=["pi"], **request)
     assert [[r.ism for r in part] for part in (board.results, board.others)] == [
         [own.ism],

@@ -89,12 +89,12 @@ class Policy:
         layout = cast(Memory, self.about), self.about["trained_for"]["observation"], copies
         if self.cell is None:
             return FeatureHistory(*layout)
-        weights, bias = self.cell
+        cell = functools.partial(self._through, self.cell)  # a closure could not be pickled
+        return RecurrentHistory(*layout, cell, len(self.cell[1]) // 2)
 
-        def cell(features: Signal) -> Signal:
-            return ((features - self.offset) * self.gain).dot(weights) + bias
-
-        return RecurrentHistory(*layout, cell, len(bias) // 2)
+    def _through(self, layer: Layer, features: Signal) -> Signal:
+        weights, bias = layer
+        return ((features - self.offset) * self.gain).dot(weights) + bias
 
     @property
     def every_layer(self) -> tuple[Layer, ...]:
