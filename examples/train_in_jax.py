@@ -28,8 +28,7 @@ ppo = PPO.create(
     ent_coef=0.0,
     normalize_observations=True,
     skip_initial_evaluation=True,
-    eval_callback=lambda *_: (),
-)
+).replace(eval_callback=lambda *_: ())  # the policy is scored below, on the plant itself
 trained, _ = jax.jit(ppo.train)(jax.random.PRNGKey(0))
 
 
@@ -44,7 +43,7 @@ class Learned:
 
     def act(self, obs):
         self.key, key = jax.random.split(self.key)
-        return np.asarray(self.policy(obs, key))
+        return np.atleast_1d(self.policy(obs, key))  # rejax squeezes a single input away
 
 
 for result in dpsgym.evaluate(PLANT, [Learned, "hold"], seeds="validation", episodes=10):
