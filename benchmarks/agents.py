@@ -12,8 +12,7 @@ from timing import move_seconds, pendulum_seconds, relative
 import dpsgym
 from dpsgym.agents.finding import unsupported_reason
 
-AGENTS = "ppo sac imitation pi pid dmc moc-adp cbmpc fd-mpc nmpc open-loop oracle"
-HARD = "MeltSpinning AerosolReactor HeatedBar HotSpotReactor SolarField Crystalliser Canal"
+AGENTS = "ppo sac imitation dpc pi pid lqg dmc moc-adp cbmpc fd-mpc nmpc open-loop oracle"
 
 
 def training_rates():
@@ -50,16 +49,6 @@ def moves():
         yield [name, *cells, f"{worst:.1f}"]
 
 
-def hard_moves():
-    yield ["Plant", "nmpc, median", "nmpc, mean", "oracle, median", "oracle, mean"]
-    for plant in HARD.split():
-        env, cells = gym.make(f"dps/{plant}-v0", scenario="operate"), []
-        for name in ("nmpc", "oracle"):
-            seconds, unit = move_seconds(env, dpsgym.make_agent(name, env), 0), pendulum_seconds()
-            cells += [relative(np.median(seconds), unit), relative(seconds.mean(), unit)]
-        yield [plant, *cells]
-
-
 if __name__ == "__main__":
-    for table in (moves, hard_moves, training_rates):
+    for table in (moves, training_rates):
         keep(table.__name__, table())

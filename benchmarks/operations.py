@@ -1,9 +1,8 @@
 """The counts of operations against measured times: python benchmarks/operations.py"""
 
 import gymnasium as gym
-from agents import move_seconds
 from measured import keep
-from timing import best_of
+from timing import best_of, move_seconds
 
 import dpsgym
 from dpsgym.reports import tables

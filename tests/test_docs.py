@@ -7,7 +7,7 @@ import sys
 
 import pytest
 from freeze import manual
-from support import ROOT, run_page, stale_docs
+from support import ROOT, run_page
 
 import dpsgym
 from dpsgym.cli.arguments import make_parser
@@ -48,8 +48,10 @@ def test_the_lqr_example_stabilises_the_rod():
 
 
 def test_the_generated_docs_are_current(monkeypatch):
-    """But for which agents apply, since rehearsing them all is left to `make check-published`."""
-    assert stale_docs(monkeypatch, r"## Agents\n\n.*|!\[An episode.*") == [], "run: make docs"
+    monkeypatch.syspath_prepend(ROOT / "docs/tools")
+    texts = runpy.run_path(str(ROOT / "docs/tools/generate.py"))["texts"]()
+    stale = [path.name for path, text in texts.items() if path.read_text("utf-8") != text]
+    assert stale == [], "run: make docs"
 
 
 def test_the_manual_builds_strictly_and_has_every_public_name(tmp_path):

@@ -11,19 +11,21 @@ import dpsgym
 from dpsgym.reports import formats
 
 ROOT = Path(__file__).parents[2]
-BLOCK = re.compile(r"<!-- generated: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
+BLOCK = re.compile(r"<!-- generated: ((\w+)(, last row)?) -->\n.*?<!-- end -->", re.DOTALL)
 
 
-def block(name):
-    """From the leaderboard's results, or else a table that a benchmark has kept."""
+def table(name):
+    """From the leaderboard's results, or else one that a benchmark has kept."""
     if name in result_tables.TABLES:
-        return formats.markdown([*result_tables.TABLES[name]()])
-    return formats.markdown(json.loads((ROOT / f"benchmarks/measured/{name}.json").read_bytes()))
+        return [*result_tables.TABLES[name]()]
+    return json.loads((ROOT / f"benchmarks/measured/{name}.json").read_bytes())
 
 
 def filled(path):
     def replaced(found):
-        return f"<!-- generated: {found[1]} -->\n\n{block(found[1])}\n\n<!-- end -->"
+        rows = table(found[2])
+        shown = formats.markdown([rows[0], rows[-1]] if found[3] else rows)
+        return f"<!-- generated: {found[1]} -->\n\n{shown}\n\n<!-- end -->"
 
     return BLOCK.sub(replaced, path.read_text(encoding="utf-8"))
 

@@ -4,12 +4,14 @@ import sympy
 from matplotlib.figure import Figure
 
 import dpsgym
-from dpsgym.agents.finding import fitting_agents
+from dpsgym.agents.finding import agent_names, fitting_agents, structural_misfit
 from dpsgym.discretise.schemes import scheme_of
 from dpsgym.envs import plots
 from dpsgym.experiments.environments import environment, setup_of
 from dpsgym.model.boundary import written
 from dpsgym.model.symbols import point
+
+COMMON = "track", "robust", "operate"  # which the page on environments describes
 
 
 def table(header, rows):
@@ -92,13 +94,14 @@ def page(name):
             str(setup_of(name, {"scenario": key}).steps),
             s.start.describe(),
             happenings(s),
-            s.about,
+            "" if key in COMMON else s.about,
         ]
         for key, s in benchmark.scenarios.items()
+        if key != "shift"
     ]
     sample = f"{benchmark.sample_time:g} {plant.time_unit}".strip()
     limits = " and ".join(f"`{written(limit)}`" for limit in plant.limits)
-    shown = " and ".join(shown_agents(name))
+    usual = setup_of(name, {}).problem
     sources = {
         "Published": benchmark.published,
         "Ours": benchmark.ours,
@@ -107,14 +110,13 @@ def page(name):
     parts = [
         f"# {name}",
         f"`{benchmark.env_id}`. {benchmark.about}",
-        f"![An episode of operate under {shown}, with the last profiles]({name}.png)",
+        f"![An episode of operate, with the last profiles]({name}.png)",
         "## Equations",
         f"On a ring of length {plant.length:g}:"
         if plant.periodic
         else f"On 0 ≤ x ≤ {plant.length:g}:",
         equations(plant),
         symbols(plant),
-        "`robust` draws each parameter that has a ± within that much of its value.",
         *[
             f"An episode has run away unless {limits}. Its worst error is {plant.worst_error:g}."
             for _ in plant.limits[:1]
@@ -138,7 +140,9 @@ def page(name):
         "## Scenarios",
         table(["Name", "Steps", "Start", "Setpoints and disturbances", "About"], scenarios),
         "## Agents",
-        ", ".join(f"`{agent}`" for agent in fitting_agents(setup_of(name, {}).problem)) + ".",
+        "These suit its equations: "
+        + ", ".join(f"`{agent}`" for agent in agent_names() if not structural_misfit(agent, usual))
+        + ".",
         "## Sources",
         "\n".join(f"- **{title}.** {text}" for title, text in sources.items() if text),
     ]
@@ -160,7 +164,10 @@ def index():
         "away or oscillate if left alone, KuramotoSivashinsky is chaotic, and HeatedBar, Traffic "
         "and Stefan drift. "
         "On every plant, the ranges of `track` and all of `robust`, `operate` and `shift` "
-        "are ours.\n\n" + table(["Name", "Solver", "States", "Inputs", "Outputs"], rows) + "\n"
+        "are ours. Each also has `shift`, with `operate`'s start and setpoints. A value after ± "
+        "is a parameter's spread.\n\n"
+        + table(["Name", "Solver", "States", "Inputs", "Outputs"], rows)
+        + "\n"
     )
 
 

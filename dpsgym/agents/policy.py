@@ -1,15 +1,4 @@
-"""A trained policy, and its file.
-
-A file is an `.npz` of plain arrays: `offset` and `gain` standardise the features, `weights_k` and
-`bias_k` are the layers, `cell_weights` and `cell_bias` are the recurrent cell if it has one, and
-`about` is UTF-8 JSON. It holds no pickle.
-
-`about` has `format`, `trained_for` (the plant, its id, the observation's names, the sample time and
-the scenario), `lags`, `rates`, `previews`, `activation`, `limit`, `output`, `increment`,
-`settings`, `teacher`, `copy`, `steps`, `seconds`, `curve`, `validation_loss` and `validation_ism`.
-Formats 1 and 2 have no cell. The first has no `rates`, `previews`, `limit`, `increment` or
-`teacher`, and may lack the id and the loss.
-"""
+"""A trained policy, and its file."""
 
 import functools
 import json
@@ -50,7 +39,34 @@ def trained_for(problem: Problem) -> files.Json:
 
 @dataclass(frozen=True)
 class Policy:
-    """A multilayer perceptron on a history's features."""
+    """A multilayer perceptron on a history of observations.
+
+    Its file is an `.npz` of plain arrays, at most 256 MiB unpacked:
+
+    | Entry | Holds |
+    | --- | --- |
+    | `offset`, `gain` | the features are `(history - offset) * gain` |
+    | `weights_k`, `bias_k` | layer k computes `signal @ weights + bias` |
+    | `cell_weights`, `cell_bias` | the recurrent cell, if there is one |
+    | `about` | UTF-8 JSON: `format` (3), `trained_for`, the names below, and its training |
+
+    The history has these parts, in order:
+
+    1. the observation, without its preview and forecast;
+    2. the observation of each of `lags` steps ago, less the present one;
+    3. the running average of earlier observations at each of `rates`, less the present one;
+    4. each setpoint and forecast value at each of `previews` steps ahead, less the present one;
+    5. the state of the cell, which starts an episode at 0.
+
+    Before each move, the cell's layer takes the features to gates z and candidates c side by side.
+    The state moves by the fraction sigmoid(z) toward tanh(c).
+
+    Hidden layers have the `activation`. The last one's result is clipped at ± `limit` if there is
+    one, and goes through `output`. With an `increment`, the action is the last input plus that many
+    times this result.
+
+    Formats 1 and 2 have no cell. The first has no `rates`, `previews`, `limit` or `increment`.
+    """
 
     offset: Signal
     gain: Signal

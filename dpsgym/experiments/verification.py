@@ -55,8 +55,12 @@ def verify(
 ) -> Verdict:
     """Rerun a result file's episodes, or its first few, and compare every figure but the times.
 
-    They may differ by `tolerance`, or by more where the agent is seen to magnify rounding. With
-    `fresh`, its loss over the `baseline`'s must also last on episodes drawn on the spot.
+    They may differ by `tolerance`. An agent whose input chatters can magnify another machine's
+    rounding past that. So if they differ more, the episodes are run four more times, with each
+    observation changed by a millionth. An episode may then be off by ten times the largest change
+    that this causes, and the mean by four standard deviations of its own change, up to 5 %.
+
+    With `fresh`, its loss over the `baseline`'s must also last on episodes drawn on the spot.
 
     A file never chooses what code runs: unless they are built in, name its `agent` and `env`.
 

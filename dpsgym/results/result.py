@@ -93,7 +93,8 @@ class Result:
         """One of `EpisodeMetrics`, by run and episode, with NaN for what was not reported.
 
         Those of a constraint are named as in `time_over:hot` and `peak_excess:hot`, and a running
-        cost as in `running_costs:steam`.
+        cost as in `running_costs:steam`. Formats 1 and 2 have no `cost`. The first has no `iae` or
+        `peak_error`, and its `operations` leave out the spectral solver's new exponentials.
         """
         return np.array([run[name] for run in self.runs], float).reshape(-1, len(self.seeds))
 

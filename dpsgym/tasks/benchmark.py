@@ -22,6 +22,12 @@ class Benchmark:
     """Its `track`, `robust`, `operate` and `shift` follow from these values, and so does
     `economise` if the plant has costs. `experiments` adds other scenarios.
 
+    A plant that is given without one gets its settling time from a step response. That is four
+    times the time to grow by a factor of e if it is unstable, the time to cross its range at full
+    input if it integrates, and two periods for an undamped wave. It is longer than any dead time.
+    If the plant is over three times quicker to both sides of the middle input, as where a flow
+    reverses, it is taken there.
+
     Attributes:
         name: the environment's id is `dps/<name>-v<version>`.
         sample_time: how long each action is held.

@@ -66,7 +66,8 @@ class Totals:
         cost: the sum of each step's `info["cost"]`.
         running_costs: by name, the integral of each that has a price.
         movement: the inputs' travel: the sum of their absolute changes, in half-ranges.
-        iae, peak_error: the integral of the absolute errors, and the largest of them.
+        iae, peak_error: the integral of the absolute errors, and the largest of them. Each error
+            is multiplied by the root of its weight.
         time_over, peak_excess: by constraint, how long it was broken and by how much at most,
             in its own units. The excess is negative if it always held.
     """
