@@ -9,7 +9,7 @@ from pathlib import Path
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names, unsupported_reason
 from dpsgym.cli import terminal
-from dpsgym.experiments.environments import setup_of
+from dpsgym.experiments.environments import plants_of, setup_of
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.experiments.workers.process import Failure
 from dpsgym.plants.catalogue import MODULES, short_id
@@ -17,10 +17,15 @@ from dpsgym.plants.registry import find_benchmark
 from dpsgym.reports import tables
 
 
+def _tasks(arguments: Namespace) -> list[tuple[str, str]]:
+    scenarios = arguments.scenario or [DEFAULT_SCENARIO]
+    return [(env, name) for name in scenarios for env in plants_of(arguments.envs, name)]
+
+
 def _check_shippable(arguments: Namespace, agents: Sequence[str] = ()) -> None:
     is_ours = all(
         short_id(find_benchmark(env).env_id) in MODULES and ":" not in env
-        for env in terminal.plants_of(arguments.envs)
+        for env in plants_of(arguments.envs)
     )
     if arguments.ship and (
         arguments.keywords or not is_ours or {*agents} - {"all", *agent_names()}
@@ -36,11 +41,7 @@ def train(arguments: Namespace) -> int:
     settings = dict(arguments.settings) | (
         {"steps": arguments.steps} if arguments.steps is not None else {}
     )
-    choices = (
-        arguments.scenario or [DEFAULT_SCENARIO],
-        arguments.seed or [0],
-        terminal.plants_of(arguments.envs),
-    )
+    choices = arguments.seed or [0], _tasks(arguments), arguments.algo or ["ppo"]
     runs = [
         training.settings_for(
             env,
@@ -50,7 +51,7 @@ def train(arguments: Namespace) -> int:
             keywords=dict(arguments.keywords),
             **settings,
         )
-        for scenario, seed, env, algo in itertools.product(*choices, arguments.algo or ["ppo"])
+        for seed, (env, scenario), algo in itertools.product(*choices)
     ]
     workers, status = terminal.workers_of(arguments), 0
     if len(runs) == 1:
@@ -78,9 +79,7 @@ def tune(arguments: Namespace) -> int:
 
     _check_shippable(arguments, arguments.agent)
     studies, is_every_agent = [], arguments.agent == ["all"]
-    for env, scenario in itertools.product(
-        terminal.plants_of(arguments.envs), arguments.scenario or [DEFAULT_SCENARIO]
-    ):
+    for env, scenario in _tasks(arguments):
         keywords = terminal.keywords_of(arguments, scenario)
         problem = setup_of(env, keywords).problem
         for agent in agent_names() if is_every_agent else arguments.agent:

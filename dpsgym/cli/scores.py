@@ -14,7 +14,7 @@ from dpsgym.agents.finding import agent_names, labelled
 from dpsgym.cli import terminal
 from dpsgym.experiments import evaluation, folders, verification
 from dpsgym.experiments import leaderboard as board
-from dpsgym.experiments.environments import setup_of
+from dpsgym.experiments.environments import plants_of, setup_of
 from dpsgym.plants.catalogue import MODULES
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.reports import comparison, tables
@@ -135,7 +135,7 @@ def _check_comparison(arguments: Namespace, envs: Sequence[str], scenario: str) 
 
 
 def evaluate(arguments: Namespace) -> int:
-    envs = terminal.plants_of([arguments.env, *arguments.more])
+    envs = plants_of([arguments.env, *arguments.more], arguments.scenario)
     request = _request(arguments, envs[0]) | terminal.workers_of(arguments)
     request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
     _check_comparison(arguments, envs, request.get("scenario", DEFAULT_SCENARIO))
@@ -171,7 +171,7 @@ def leaderboard(arguments: Namespace) -> int:
     with terminal.progress_bar("Scoring") as progress:
         outcome = board.leaderboard(
             arguments.out,
-            envs=terminal.plants_of(arguments.envs),
+            envs=plants_of(arguments.envs),
             scenarios=arguments.scenario or board.SCENARIOS,
             agents=[] if arguments.pages_only else arguments.agent,
             episodes=arguments.episodes,

@@ -15,7 +15,6 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from dpsgym.plants.catalogue import PLANTS
 from dpsgym.reports.formats import one_line, without_empty_columns
 
 _json_stream: TextIO | None = None
@@ -84,10 +83,6 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
 def keywords_of(arguments: argparse.Namespace, scenario: str | None) -> dict[str, Any]:
     return ({} if scenario is None else {"scenario": scenario}) | dict(arguments.keywords)
-
-
-def plants_of(names: list[str]) -> list[str]:
-    return list(PLANTS if names in ([], ["all"]) else dict.fromkeys(names))
 
 
 def workers_of(arguments: argparse.Namespace) -> dict[str, Any]:

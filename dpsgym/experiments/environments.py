@@ -21,10 +21,18 @@ Env: TypeAlias = gym.Env[Signal, Signal]
 EnvLike: TypeAlias = str | Benchmark | Env
 
 
-def listed(envs: EnvLike | Sequence[EnvLike]) -> list[EnvLike]:
-    """From one environment, a list of them, or "all" the built-in plants."""
+def plants_of(names: Sequence[str], scenario: object = None) -> list[str]:
+    """No names, or "all", stand for the built-in plants that have the scenario."""
+    if list(names) not in ([], ["all"]):
+        return list(dict.fromkeys(names))
+    having = [name for name in PLANTS if scenario and scenario in [*find_benchmark(name).scenarios]]
+    return having or list(PLANTS)  # the first of which refuses a scenario that none has
+
+
+def listed(envs: EnvLike | Sequence[EnvLike], scenario: object) -> list[EnvLike]:
+    """From one environment, a list of them, or "all"."""
     if isinstance(envs, str):
-        return list(PLANTS) if envs == "all" else [envs]
+        return [*plants_of([envs], scenario)]
     found: list[EnvLike] = list(envs) if isinstance(envs, Sequence) else [envs]
     if not found:
         raise ValueError('Give at least one plant, or "all".')

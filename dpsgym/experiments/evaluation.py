@@ -295,7 +295,7 @@ def evaluate(
             settings=settings,
             every_variant=True,
         )
-        for one, label in _fitting(listed(env), keywords, agents)
+        for one, label in _fitting(listed(env, keywords.get("scenario")), keywords, agents)
     ]
     results = {}
     with Pool(jobs, cluster, timeout) as pool:

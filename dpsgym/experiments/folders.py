@@ -39,7 +39,7 @@ def published(env: EnvLike | Sequence[EnvLike], scenario: str = DEFAULT_SCENARIO
     They are on the test episodes. Those of a plant that has changed since are left out.
     """
     root, found = published_folder(), []
-    for one in listed(env):
+    for one in listed(env, scenario):
         setup = setup_of(one, {} if isinstance(one, gym.Env) else {"scenario": scenario})
         current = legacy.fingerprints(setup)
         for path in sorted((root / short_id(setup.problem.env_id) / setup.name).glob("*.json")):
