@@ -43,6 +43,14 @@ def test_brief_training_improves_the_policy_and_survives_an_interruption(algo, t
         dpsgym.train("Slab", tmp_path, learning_rate=0.1, **settings)
 
 
+@pytest.mark.parametrize("algo", BRIEF)
+def test_the_plain_method_is_only_for_setpoints_that_jump(algo):
+    scenarios = "track", "robust", "operate", "economise"
+    usual = [settings_for("SolarField", algo=algo, scenario=name) for name in scenarios]
+    assert [settings.method for settings in usual] == ["plain", "plain", "memory", "memory"]
+    assert usual[-1].previews  # or it would not see the forecast
+
+
 def interrupting(share):
     def interrupt(done, total):
         if done > share * total:

@@ -11,7 +11,7 @@ class Method:
     """
     Attributes:
         settings: the defaults of `TrainingSettings`, by algorithm.
-        jumps: those that differ where the setpoints jump.
+        jumps: those that differ where the setpoints do not ramp, as in `track` and `economise`.
         arguments: of Stable-Baselines3's algorithms.
         least_spread: of a feature, so that what never varies is not magnified.
         least_past_spreads: of a past value, as a fraction of the present one's; and of a past

@@ -103,8 +103,9 @@ class TrainingSettings:
         scenario = checks.choice(
             "scenario", given.get("scenario", cls.scenario), benchmark.scenarios
         )
-        ramps = benchmark.scenarios[scenario].ramps
-        name = given.get("method", "plain" if algo in PLAIN.settings and not ramps else "memory")
+        task = benchmark.scenarios[scenario]
+        ramps, jumps = task.ramps, (task.random_setpoints or task.setpoints) and not task.ramps
+        name = given.get("method", "plain" if algo in PLAIN.settings and jumps else "memory")
         method = METHODS[checks.choice("method", name, METHODS)]
         defaults = method.settings.get(algo, {}) | ({} if ramps else method.jumps.get(algo, {}))
         if method is MEMORY:
