@@ -11,7 +11,7 @@ from pytest import approx
 from support import make
 
 import dpsgym
-from dpsgym.results.overall import across_plants
+from dpsgym.results.overall import across_plants, main_first
 from dpsgym.results.standings import standings
 
 FEW = {"episodes": 4, "seeds": "validation"}
@@ -59,6 +59,12 @@ def test_ratios_across_plants_have_no_cap_and_so_invert_and_chain():
     for name in ("ratio_interval", "population_interval"):
         there, back = (getattr(row(*pair), name) for pair in (("ppo", "pid"), ("pid", "ppo")))
         assert np.multiply(there, back[::-1]) == approx([1, 1])
+
+
+def test_the_main_table_keeps_a_contender_that_lacks_a_few_plants():
+    tables = {tuple("abcdefgh"[:plants]): [None] * (10 - plants) for plants in (8, 7, 6, 3)}
+    assert [len(plants) for plants in main_first(tables)] == [7, 8, 6, 3]
+    assert main_first({}) == {}
 
 
 def test_giving_up_on_a_plant_costs_what_it_loses():

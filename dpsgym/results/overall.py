@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.stats
@@ -50,7 +51,10 @@ class Overall:
         return self.low, self.high
 
 
-def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overall]]:
+Tables: TypeAlias = dict[tuple[str, ...], list[Overall]]  # by their plants
+
+
+def across_plants(results: Sequence[Result]) -> Tables:
     """For one scenario: a table for each set of plants that some agent fits, largest first.
 
     A table has the agents that were scored on all of its plants, and counts those plants alone.
@@ -74,6 +78,14 @@ def across_plants(results: Sequence[Result]) -> dict[tuple[str, ...], list[Overa
             }
             tables[plants] = _ranked(present, [references[plant] for plant in plants])
     return tables
+
+
+def main_first(tables: Tables) -> Tables:
+    """The main table has the most agents, of those with over three quarters of the plants. So a
+    contender that lacks a plant or two is not left out of it."""
+    wide = [plants for plants in tables if len(plants) > 0.75 * max(map(len, tables))]
+    main = sorted(wide, key=lambda plants: -len(tables[plants]))[:1]
+    return {plants: tables[plants] for plants in (*main, *tables)}
 
 
 def ratio_across(

@@ -37,8 +37,7 @@ def _cost(row: Overall) -> str:
 def answers(
     standings: Sequence[tuple[Sequence[str], Sequence[Overall]]], results: Sequence[Result]
 ) -> dict[str, str]:
-    """By question. `standings` go from the most plants to the fewest, and the best learner meets
-    the best MPC in the first that has both."""
+    """By question. The best learner meets the best MPC in the first standing that has both."""
     found, costly = {"Who is best?": _best(*standings[0])}, [standings[0][1][0]]
     learned = {result.agent for result in results if result.is_learned}
     for plants, rows in standings:

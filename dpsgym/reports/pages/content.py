@@ -9,7 +9,7 @@ from dpsgym.plants.catalogue import PLANTS
 from dpsgym.reports import tables
 from dpsgym.reports.pages import glossary
 from dpsgym.reports.pages.answers import answers
-from dpsgym.results.overall import Overall, across_plants
+from dpsgym.results.overall import Overall, across_plants, main_first
 from dpsgym.results.result import Result
 from dpsgym.results.standings import Row, standings
 from dpsgym.tasks.setup import Setup, set_up
@@ -93,7 +93,7 @@ class Shown:
 
     @cached_property
     def overall(self) -> list[Standing]:
-        """By scenario, and then from the most plants to the fewest."""
+        """By scenario, with its main standing first."""
         found = {
             name: across_plants([r for r in self._official if r.scenario == name])
             for name in HEADLINE
@@ -106,12 +106,12 @@ class Shown:
         return [
             Standing(name, plants, rows, on_shift(name, plants))
             for name, groups in found.items()
-            for plants, rows in groups.items()
+            for plants, rows in main_first(groups).items()
         ]
 
     @property
     def headline(self) -> list[Standing]:
-        """Each scenario that has a standing, over the most plants."""
+        """Each scenario's main standing."""
         groups = itertools.groupby(self.overall, lambda standing: standing.scenario)
         return [next(group) for _, group in groups]
 
