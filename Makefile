@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # pip compiles nothing, to be quick, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow check-published test-oldest docs benchmarks leaderboard presets policies
+.PHONY: run test test-slow test-oldest docs benchmarks leaderboard presets policies
 
 MAIN_JOB := dps/CounterFlowPFR-v0 --agent pid nmpc sac dpc
 run: .venv/.core
@@ -22,10 +22,6 @@ test: .venv/.all
 # What `make test` checks on a few plants of each kind, on all the others.
 test-slow: .venv/.all
 	$(BIN)/pytest --numprocesses 2 --dist load -m slow
-
-# Every published row exists, is of today's task and agent, and can be repeated.
-check-published: .venv/.all
-	$(BIN)/pytest --numprocesses 2 --dist load tests/published
 
 # The package and its extras, with each dependency at its lower bound. An old matplotlib warns under
 # a new pyparsing.
@@ -56,27 +52,25 @@ benchmarks: .venv/.all
 	$(BIN)/python benchmarks/fits.py
 	$(BIN)/python benchmarks/deployed.py
 
+RANKED := HeatExchanger PFR CounterFlowPFR FixedBed DoublePipe String Slab Bleaching BleachingMIMO \
+	CatalyticRod TubularReactor RecycleReactor MeltSpinning AerosolReactor HeatedBar HotSpotReactor \
+	SolarField Crystalliser Canal HotWaterPipe
+# Traffic is left out, since the oracle takes minutes for each of its episodes.
 leaderboard: .venv/.core
-	$(BIN)/dpsgym leaderboard --jobs 2
+	$(BIN)/dpsgym leaderboard $(RANKED) --jobs 2
+	$(BIN)/dpsgym leaderboard KuramotoSivashinsky UnstableTransport ReactionDiffusion Stefan --scenario paper --jobs 2
 
 # docs/protocol.md and docs/training.md have the commands for the other presets and policies.
-HARD := MeltSpinning AerosolReactor HeatedBar HotSpotReactor SolarField Crystalliser Canal
-COSTLY := Bleaching HotSpotReactor HotWaterPipe SolarField
 TUNE := --jobs 2 --timeout 900 --ship
 presets: .venv/.core
-	$(BIN)/dpsgym tune all --agent all --scenario operate $(TUNE)
-	$(BIN)/dpsgym tune $(COSTLY) --agent all --scenario economise $(TUNE)
-	$(BIN)/dpsgym tune all --agent pid dmc --scenario robust $(TUNE)
-	$(BIN)/dpsgym tune $(HARD) --agent all --scenario robust $(TUNE)
-	$(BIN)/dpsgym tune HotSpotReactor --agent nmpc --scenario track $(TUNE)
+	$(BIN)/dpsgym tune $(RANKED) --agent all --scenario operate $(TUNE)
+	$(BIN)/dpsgym tune all --agent all --scenario economise $(TUNE)
 	for plant in CounterFlowPFR FixedBed DoublePipe; do $(BIN)/dpsgym value-iteration $$plant --scenario operate || exit; done
 
 TRAIN := --seed 0 1 2 --jobs 2 --timeout 900 --ship
 policies: .venv/.all
-	$(BIN)/dpsgym train all --algo dpc sac ppo imitation --scenario operate $(TRAIN)
-	$(BIN)/dpsgym train $(COSTLY) --algo dpc sac ppo imitation --scenario economise $(TRAIN)
-	$(BIN)/dpsgym train $(HARD) --algo ppo sac --scenario robust $(TRAIN)
-	$(BIN)/dpsgym train TubularReactor --algo sac --scenario track --setting method=memory $(TRAIN)
+	$(BIN)/dpsgym train $(RANKED) --algo dpc sac ppo imitation --scenario operate $(TRAIN)
+	$(BIN)/dpsgym train all --algo dpc sac ppo imitation --scenario economise $(TRAIN)
 
 # With the clone on the path, a script beside it finds the package, and not the clone's own folder.
 $(BIN)/python:

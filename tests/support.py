@@ -1,7 +1,6 @@
 """Short ways to make environments and run episodes."""
 
 import re
-import runpy
 from pathlib import Path
 
 import gymnasium as gym
@@ -82,17 +81,6 @@ def run_page(name, code, capsys):
 
 PIPE_COLUMNS = {"T_in": "inlet_water", "m": "flow", "T_out": "outlet_water"}
 PIPE_LOGS = sorted((ROOT / "examples/logs").glob("*.csv"))
-
-
-def stale_docs(monkeypatch, ignored="^$"):
-    """The pages that `make docs` would change, outside what matches a pattern."""
-    monkeypatch.syspath_prepend(ROOT / "docs/tools")
-    texts = runpy.run_path(str(ROOT / "docs/tools/generate.py"))["texts"]()
-    return [
-        path.name
-        for path, text in texts.items()
-        if re.sub(ignored, "", path.read_text(encoding="utf-8")) != re.sub(ignored, "", text)
-    ]
 
 
 def mostly_slow(names, *quick):

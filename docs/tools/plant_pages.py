@@ -1,17 +1,20 @@
 """A page and a picture for each plant, from its declaration."""
 
+import itertools
+import re
+
 import sympy
 from matplotlib.figure import Figure
 
 import dpsgym
-from dpsgym.agents.finding import agent_names, fitting_agents, structural_misfit
+from dpsgym.agents.finding import fitting_agents
 from dpsgym.discretise.schemes import scheme_of
 from dpsgym.envs import plots
 from dpsgym.experiments.environments import environment, setup_of
 from dpsgym.model.boundary import written
 from dpsgym.model.symbols import point
 
-COMMON = "track", "robust", "operate"  # which the page on environments describes
+COMMON = "track", "operate"  # which the page on environments describes
 
 
 def table(header, rows):
@@ -20,6 +23,10 @@ def table(header, rows):
 
 def span(pair):
     return f"{pair[0]:g}" if pair[0] == pair[1] else f"{pair[0]:g} to {pair[1]:g}"
+
+
+def listed(names):
+    return ", ".join(f"`{name}`" for name in names)
 
 
 def equations(plant):
@@ -54,8 +61,8 @@ def symbols(plant):
     ]
     rows += [(u, "input", span(u.range)) for u in plant.inputs]
     rows += [(p, "parameter", value(p)) for p in plant.parameters]
-    cells = [[f"`{q.name}`", kind, text, q.unit, q.about] for q, kind, text in rows]
-    return table(["Symbol", "Kind", "Range or value", "Unit", "Meaning"], cells)
+    cells = [[f"`{q.name}`", kind, f"{text} {q.unit}".strip(), q.about] for q, kind, text in rows]
+    return table(["Symbol", "Kind", "Range or value", "Meaning"], cells)
 
 
 def happenings(scenario):
@@ -65,17 +72,20 @@ def happenings(scenario):
             for name, pairs in schedules.items()
         ]
 
+    moving = "ramps within" if scenario.ramps else "drawn from"
     parts = [
-        f"`{name}` {'ramps within' if scenario.ramps else 'drawn from'} {span(pair)}"
+        f"`{name}` {moving if pair[0] < pair[1] else 'to'} {span(pair)}"
         for name, pair in scenario.random_setpoints.items()
     ]
     parts += steps(scenario.setpoints) + steps(scenario.disturbances)
-    parts += [f"`{name}` is measured" for name in scenario.measured]
-    parts += [f"`{name}` steps at random" for name in scenario.stepped]
-    parts += [f"`{name}` drifts" for name in scenario.drift]
-    parts += [f"`{name}` is forecast" for name in scenario.forecast]
-    parts += [f"`{name}` dips" for name in scenario.dips]
-    parts += [f"`{name}` is late" for name, own in scenario.instruments.items() if "delay" in own]
+    groups = {
+        "measured": scenario.measured,
+        "drifting": scenario.drift,
+        "forecast": scenario.forecast,
+        "dipping": scenario.dips,
+        "late": [name for name, own in scenario.instruments.items() if "delay" in own],
+    }
+    parts += [f"{kind} {listed(names)}" for kind, names in groups.items() if names]
     return "; ".join(parts + [f"noise {scenario.noise:g}"] * bool(scenario.noise))
 
 
@@ -92,16 +102,18 @@ def page(name):
         [
             f"`{key}`",
             str(setup_of(name, {"scenario": key}).steps),
-            s.start.describe(),
+            re.sub(r"(\.\d+?)0{8,}\b", r"\1", s.start.describe()),
             happenings(s),
             "" if key in COMMON else s.about,
         ]
         for key, s in benchmark.scenarios.items()
-        if key != "shift"
+        if key not in ("robust", "shift")
     ]
+    for above, row in reversed(list(itertools.pairwise(scenarios))):
+        if row[2] == above[2]:
+            row[2] = "likewise"
     sample = f"{benchmark.sample_time:g} {plant.time_unit}".strip()
     limits = " and ".join(f"`{written(limit)}`" for limit in plant.limits)
-    usual = setup_of(name, {}).problem
     sources = {
         "Published": benchmark.published,
         "Ours": benchmark.ours,
@@ -133,16 +145,12 @@ def page(name):
             if c not in plant.constraints
         ],
         "## Sensors and timing",
-        f"On `track`, the observation is {', '.join(f'`{n}`' for n in problem.sensors.names)}.",
+        f"On `track`, the observation is {listed(problem.sensors.names)}.",
         f"An action is held for {sample}, and the settling "
         f"time is {benchmark.settling_time:g}. The solver is {solver.method}, on "
         f"{solver.grid.intervals} intervals with {solver.model.substeps} steps a sample.",
         "## Scenarios",
         table(["Name", "Steps", "Start", "Setpoints and disturbances", "About"], scenarios),
-        "## Agents",
-        "These suit its equations: "
-        + ", ".join(f"`{agent}`" for agent in agent_names() if not structural_misfit(agent, usual))
-        + ".",
         "## Sources",
         "\n".join(f"- **{title}.** {text}" for title, text in sources.items() if text),
     ]
@@ -155,17 +163,17 @@ def index():
         plant = dpsgym.find_benchmark(name).plant
         kind = scheme_of(plant).name
         names = plant.field_names[: plant.state_count], plant.input_names, plant.output_names
-        rows.append(
-            [f"[{name}]({name}.md)", kind, *(", ".join(f"`{n}`" for n in group) for group in names)]
-        )
+        rows.append([f"[{name}]({name}.md)", kind, *map(listed, names)])
     return (
         "# The plants\n\nEach has the id `dps/<Name>-v0`. CatalyticRod, TubularReactor, "
         "RecycleReactor, MeltSpinning, Crystalliser, UnstableTransport and ReactionDiffusion run "
         "away or oscillate if left alone, KuramotoSivashinsky is chaotic, and HeatedBar, Traffic "
         "and Stefan drift. "
         "On every plant, the ranges of `track` and all of `robust`, `operate` and `shift` "
-        "are ours. Each also has `shift`, with `operate`'s start and setpoints. A value after ± "
-        "is a parameter's spread.\n\n"
+        "are ours. `shift` and `robust` have `operate`'s range of setpoints and its noise, and "
+        "`robust` steps the parameters that drift there, but for AerosolReactor's `k_n`. "
+        "A value after ± is a parameter's spread. "
+        "`dpsgym list` shows the agents that suit each plant.\n\n"
         + table(["Name", "Solver", "States", "Inputs", "Outputs"], rows)
         + "\n"
     )

@@ -52,13 +52,6 @@ def overall(scenario, agent):
     return {row.agent: row for row in next(iter(across_plants(scored).values()))}
 
 
-def standing(scenario):
-    """On the plants that every learner has."""
-    usual, shifted = ([*overall(name, "sac").values()] for name in HEADLINE)
-    columns = tables.overall_columns(tables.rises(usual, shifted))
-    return tables.cells(columns, list(overall(scenario, "sac").values()))
-
-
 def mean(agent, name):
     """A geometric mean over the plants, of a column's median on `operate`."""
     medians = [np.median(result.column(name)) for result in listed(agent, "operate")]
@@ -117,6 +110,13 @@ def by_plant():
         yield [plant, *(cell(*column, plant) for column in columns)]
 
 
+def on_economise():
+    agents = *LEARNERS, "pid"
+    yield ["Plant", *agents]
+    for plant in results("economise")["nmpc"]:
+        yield [plant, *(cell(agent, "economise", plant) for agent in agents)]
+
+
 def costs():
     yield ["Agent", "nmpc's operations over its own", "nmpc's time over its own", "Training steps"]
     for agent in LEARNERS:
@@ -128,20 +128,19 @@ def costs():
 
 def runaways():
     """Leaving out the two agents that have no feedback."""
-    yield ["Agent", *HEADLINE]
-    for agent in sorted(results("operate").keys() - {"hold", "open-loop"}):
-        cells = [
-            ", ".join(
-                f"{result.env} {count:.0f} of {result.column('runaway').size}"
-                for result in listed(agent, scenario)
-                if (count := result.column("runaway").sum())
-            )
-            for scenario in HEADLINE
-        ]
-        if any(cells):
-            yield [agent, *cells]
+    yield ["Plant", "Episodes that ran away"]
+    for scenario in (*HEADLINE, "economise"):
+        found = {}
+        for result in dpsgym.published("all", scenario):
+            share = result.column("runaway").mean()
+            if share and result.agent not in ("hold", "open-loop"):
+                found.setdefault(result.env, {}).setdefault(round(100 * share), []).append(result)
+        for plant, shares in found.items():
+            parts = [f"{k} %: {', '.join(r.agent for r in shares[k])}" for k in sorted(shares)]
+            yield [f"{plant}'s {scenario}", "; ".join(parts)]
 
 
-TABLES = {name: functools.partial(standing, name) for name in HEADLINE} | {
-    table.__name__: table for table in (summary, learners, by_plant, costs, controllers, runaways)
+TABLES = {
+    table.__name__: table
+    for table in (summary, learners, by_plant, on_economise, costs, controllers, runaways)
 }

@@ -51,6 +51,11 @@ Those marked "our own" are in no source, and are counted apart: {ours} hold.
 Numbered tables and figures are those of H. Shang, *Characteristic-based Control of Distributed
 Parameter Systems*. Agents have their `paper` presets, and the thesis's have the whole state. An
 output is back at its setpoint when it ends within 2 % of it.
+
+The thesis counts MATLAB's flops. Ours are a move's [operations](../protocol.md#operations) without
+the state estimate, so only ratios compare. Our finite differences (FD) take the longest stable
+Euler step. The thesis does not say how its own were integrated; a general ODE solver would explain
+their cost.
 """
 
 

@@ -16,7 +16,6 @@ from dpsgym_baselines.reproduce.findings import (
     published_run,
     recovers,
 )
-from dpsgym_baselines.reproduce.thesis_predictive import COUNTING, SLOW_COMPARATOR
 
 # By 1/Pe: the published steady errors of pure characteristics, and of CMCFD.
 TABLE_6_1 = {
@@ -159,7 +158,6 @@ def table_6_2() -> Finding:
             "8.8 times less",
             f"{ratio:.1f} times less",
             ratio > 5,
-            SLOW_COMPARATOR,
         ),
         Claim(
             "It settles sooner than mismatch compensation.",
@@ -185,5 +183,4 @@ def table_6_2() -> Finding:
         "Table 6.2 and Figures 6.13 to 6.16: CMCFD",
         claims,
         overlay(runs | {"p = 7": short}),
-        method=COUNTING,
     )

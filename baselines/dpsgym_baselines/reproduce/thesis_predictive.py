@@ -11,15 +11,6 @@ from dpsgym_baselines.reproduce.findings import (
     recovers,
 )
 
-COUNTING = (
-    "The thesis counts MATLAB's flops. Ours are a move's operations without the state estimate, "
-    "so only ratios compare. `benchmarks/operations.py` checks the counts against measured times."
-)
-SLOW_COMPARATOR = (
-    "Our comparator takes the longest stable Euler step. The thesis does not say how its own was "
-    "integrated; a general ODE solver would explain its cost."
-)
-
 
 def _effect_of_m(title: str, plant: str, published: list[float]) -> Finding:
     sizes = [1, 2, 5, 10, 20]
@@ -47,7 +38,6 @@ def _effect_of_m(title: str, plant: str, published: list[float]) -> Finding:
         claims,
         overlay(runs),
         [["m", "Published flops", "Our operations", "ISM"], *rows],
-        COUNTING,
     )
 
 
@@ -163,12 +153,9 @@ def table_4_3() -> Finding:
             "994 times less",
             f"{ratio:.0f} times less",
             ratio > 500,
-            SLOW_COMPARATOR,
         ),
     ]
-    return Finding(
-        "Table 4.3: CBMPC against finite differences on PFR", claims, overlay(runs), method=COUNTING
-    )
+    return Finding("Table 4.3: CBMPC against finite differences on PFR", claims, overlay(runs))
 
 
 def table_5_1() -> Finding:
@@ -204,7 +191,6 @@ def table_5_1() -> Finding:
             "391 times less",
             f"{ratio:.1f} times less",
             ratio > 100,
-            SLOW_COMPARATOR,
         ),
     ]
     rows = [
@@ -220,6 +206,4 @@ def table_5_1() -> Finding:
     ]
     table = [["Agent", "m", "Published flops", "Our operations", "ISM", "Last error"], *rows]
     shown = overlay({f"{agent}, m = {m}": run for (agent, m), run in runs.items()})
-    return Finding(
-        "Table 5.1 and Figures 5.7 to 5.9: CounterFlowPFR", claims, shown, table, COUNTING
-    )
+    return Finding("Table 5.1 and Figures 5.7 to 5.9: CounterFlowPFR", claims, shown, table)
