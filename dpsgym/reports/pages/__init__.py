@@ -84,4 +84,4 @@ def write_pages(folder: Path, shown: Shown) -> None:
     for name, text in (texts | _csv_files(shown) | {"results.tex": _latex(shown)}).items():
         files.write_text(folder / name, text)
     if shown.overall:
-        plots.save(front_figure(shown.headline), folder / "front.png")
+        plots.save(front_figure(shown.headline[:2]), folder / "front.png")

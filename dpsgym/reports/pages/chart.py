@@ -19,12 +19,17 @@ SIDES = [
     ((-6, 0), "right", "center"),
     ((0, -5), "center", "top"),
     ((0, 5), "center", "bottom"),
+    ((16, -14), "left", "center"),
+    ((-16, 14), "right", "center"),
+    ((16, 14), "left", "center"),
+    ((-16, -14), "right", "center"),
 ]
+FARTHEST = 10  # times the best loss. Agents past it would squeeze the contenders together.
 
 
 def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> list[Annotation]:
-    labels = []
-    for row in standing.rows:
+    labels, limit = [], FARTHEST * standing.rows[0].over_oracle
+    for row in (row for row in standing.rows if row.over_oracle <= limit):
         place, colour = (row.operations or UNCOUNTED, row.over_oracle), colours[row.agent]
         axis.vlines(place[0], *row.interval, color=colour)
         axis.plot(*place, "o", color=colour, markersize=4.5)
@@ -33,9 +38,11 @@ def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> list[An
         label.set(color=colour, in_layout=False)
         labels.append(label)
     axis.axhline(1, color="k", linestyle="--", linewidth=1)
-    axis.annotate("oracle", (UNCOUNTED, 1), (0, 3), textcoords="offset points")
+    axis.annotate("oracle", (0, 1), (4, 3), ("axes fraction", "data"), "offset points")
     axis.set(xscale="log", yscale="log", xlabel="operations per step")
-    axis.set_title(f"{standing.scenario}, {len(standing.plants)} plants")
+    far = ", ".join(one_line(row.agent) for row in standing.rows if row.over_oracle > limit)
+    title = f"{standing.scenario}, {len(standing.plants)} plants"
+    axis.set_title(f"{title} (off the top: {far})" if far else title, wrap=True)
     ticks = [1e2, 1e4, 1e6, 1e8]
     axis.set_xticks([UNCOUNTED, *ticks], ["none\ncounted", *map(tables.count, ticks)])
     axis.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
@@ -60,7 +67,7 @@ def _spread_out(axis: Axes, labels: Sequence[Annotation]) -> None:
 
 @plots.styled()
 def front_figure(standings: Sequence[Standing]) -> Figure:
-    figure = Figure(figsize=(9, 4), layout="constrained")
+    figure = Figure(figsize=(10, 5), layout="constrained")
     axes = figure.subplots(1, len(standings), sharey=True, squeeze=False)[0]
     names = dict.fromkeys(row.agent for standing in standings for row in standing.rows)
     colours = {name: f"C{k}" for k, name in enumerate(names)}
