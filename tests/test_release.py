@@ -81,11 +81,12 @@ def test_a_result_opens_whole_and_verifies(release, path, code):
         assert verdict.holds, verdict.reason
 
 
-def test_a_leaderboard_stays_fresh(release):
+def test_a_leaderboard_stays_fresh_but_for_a_policy_that_was_trained_again(release):
     scenarios = [path.name for path in Path("board/results/Slab").iterdir()]
     request = {"envs": ["Slab"], "scenarios": scenarios, "episodes": 2, "jobs": None}
     outcome = dpsgym.leaderboard("board", agents=["sac"], **request)
-    assert (outcome.ran, outcome.notes, len(outcome.results)) == ([], [], 2 * len(scenarios))
+    assert {result.scenario for result in outcome.ran} == {"operate", "shift"} & {*scenarios}
+    assert (outcome.notes, len(outcome.results)) == ([], 2 * len(scenarios))
 
 
 @pytest.mark.parametrize("kind", ["policy", "preset", "cost-to-go"])
