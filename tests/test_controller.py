@@ -19,7 +19,7 @@ PIPE = "HotWaterPipe"
 def built(request):
     # Settings of its own, so that a test's rehearsal, or the lack of one, changes nothing.
     tuning = {"pid": {"gain_scale": 0.7}, "nmpc": {"horizon": 1.2}}[request.param]
-    return dpsgym.Controller(PIPE, request.param, settings=tuning)
+    return dpsgym.Controller(PIPE, request.param, preset="default", settings=tuning)
 
 
 @pytest.fixture
@@ -184,11 +184,18 @@ def test_pid_shows_and_takes_its_gains_in_the_standard_form():
         )
         commands.append(45 + 35 * plain.act(obs)[0])
     assert np.diff(commands) == approx(0.4 * 2 * 10 / 80, rel=1e-3)
-    usual = dpsgym.make_agent("pid", env, gain_scale=1.0)
+    usual = dpsgym.make_agent("pid", env)
     same = dpsgym.make_agent("pid", env, **dict(zip(given, usual.gains[0][1:], strict=True)))
     assert dpsgym.run_episode(env, same).metrics.loss == approx(
         dpsgym.run_episode(env, usual).metrics.loss
     )
+
+
+def test_the_tuned_preset_does_not_scale_a_gain_that_pi_is_given():
+    env = make(PIPE, "operate")
+    assert dpsgym.make_agent("pi", env).settings.gain_scale != 1
+    design = dpsgym.make_agent("pi", env, gain=0.4, integral_time=80.0).design
+    assert (design.gains.item(), design.integral_gains.item()) == approx((0.4, 0.4 * 10 / 80))
 
 
 def test_the_command_answers_each_line_and_keeps_its_state(cli, monkeypatch):

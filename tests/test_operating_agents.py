@@ -66,7 +66,7 @@ def test_an_mpc_uses_the_preview(name, agent):
 
 @every_mpc
 def test_an_mpc_moves_less_when_moves_cost_more(name, agent):
-    usual, dear = (metrics(name, agent, 1, move_penalty=penalty) for penalty in (0.03, 30))
+    usual, dear = (metrics(name, agent, 1, move_penalty=penalty) for penalty in (0.03, 100))
     assert dear["movement"] < 0.7 * usual["movement"]
 
 

@@ -72,8 +72,8 @@ def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
             assert paper is track is not operate is shift is not robust
             is_reused = name in HARD or agent in ("pid", "dmc")
             assert (track is robust) == (is_reused and (name, agent) != ("HotSpotReactor", "nmpc"))
-            for preset, problem in zip(presets, problems, strict=True):
-                assert preset["settings"].keys() <= search_space(agent, problem).keys()
+            for preset in presets:  # which may keep rehearsed defaults that are not searched
+                assert preset["settings"].keys() <= {*find_agent(agent).settings_type.names()}
 
 
 @pytest.mark.parametrize("name", ["CounterFlowPFR", "FixedBed", "DoublePipe"])

@@ -1,6 +1,6 @@
 """What an agent must have, and each further part that it may offer."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkable
 
@@ -120,6 +120,14 @@ class ChecksSettings(Protocol):
 
     @classmethod
     def ignored(cls, problem: Problem, settings: Mapping[str, object]) -> Mapping[str, str]: ...
+
+
+@runtime_checkable
+class DisplacesSettings(Protocol):
+    """Names a preset's settings that would distort these of the user's, and so are dropped."""
+
+    @classmethod
+    def displaced(cls, settings: Mapping[str, object]) -> Collection[str]: ...
 
 
 @runtime_checkable

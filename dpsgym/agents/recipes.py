@@ -23,6 +23,7 @@ from dpsgym.agents.protocol import (
     AgentLike,
     ChecksDefaults,
     ChecksSettings,
+    DisplacesSettings,
     DoesNotFit,
     HasPresets,
     Preset,
@@ -118,7 +119,9 @@ class Recipe:
         else:
             unknown = checks.unknown(f"preset of {agent} on {problem.name}", preset, list(presets))
             raise ValueError(unknown + problem.scenario_advice())
-        given = {**chosen["settings"], **settings}
+        displaced = kind.displaced(settings) if isinstance(kind, DisplacesSettings) else ()
+        given = {k: value for k, value in chosen["settings"].items() if k not in displaced}
+        given |= settings
         if isinstance(kind, ChecksSettings):
             ignored = kind.ignored(problem, given)
             refuse_ignored(label_of(agent), {k: ignored[k] for k in settings if k in ignored})

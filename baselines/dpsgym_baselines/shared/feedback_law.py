@@ -54,6 +54,13 @@ class FeedbackLaw(Baseline[S]):
         super().__init__(self.aims.problem if self.aims else problem, **settings)
 
     @classmethod
+    def displaced(cls, settings: Given) -> set[str]:
+        """A gain in the plant's units is meant as it stands, so no preset's factor may scale it."""
+        factors = {name for name in cls.tuning if name.endswith("_scale")}
+        is_stated = any(settings.get(name) is not None for name in {*cls.tuning} - factors)
+        return factors if is_stated else set()
+
+    @classmethod
     def checked_defaults(cls, problem: Problem, settings: Given) -> Given:
         followed = _followed(problem)
         if problem.is_economic and (reason := cls.misfit(followed)):
