@@ -156,9 +156,9 @@ def _rerun(
         return Verdict(False, None, f"The agent says that it knows: {rerun.knows}.")
     if claimed.task is not None and claimed.training != rerun.training:
         return Verdict(False, None, f"The agent says of its training: {rerun.training!r}.")
-    again = np.maximum(_scores(rerun), 1e-300)
-    errors = _scores(claimed) - again
-    gap = float(np.abs(errors / again).max())
+    again = _scores(rerun)
+    errors, sizes = _scores(claimed) - again, np.maximum(again, 1e-300)  # an ISM may be 0
+    gap = float(np.abs(errors / sizes).max())
     reason = f"In {again[0].size} episodes, ISM and loss differ by at most {gap:.1e} of their size."
     gaps = {name: _gap(name, claimed, rerun) for name in _checked_columns(claimed, rerun)}
     off = [name for name in gaps if gaps[name] > tolerance + STORED_DIGITS]
@@ -168,7 +168,7 @@ def _rerun(
     jittered = [dataclasses.replace(entry, jitter=k + 1) for k in range(JITTERED_RUNS)]
     results = [result for _, result in run_evaluations(jittered, pool, progress) if result.runs]
     scatter = np.array([_scores(result) - again for result in results] or [0 * again])
-    own_gap, totals = float(np.abs(scatter / again).max()), again.sum(axis=1)
+    own_gap, totals = float(np.abs(scatter / sizes).max()), sizes.sum(axis=1)
     mean_gap = float(np.abs(errors.sum(axis=1) / totals).max())
     deviation = (np.sqrt((scatter**2).mean(axis=0).sum(axis=1)) / totals).max()
     allowed = tolerance + min(MEAN_DEVIATIONS * float(deviation), MOST_MEAN_GAP)
