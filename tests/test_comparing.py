@@ -13,7 +13,6 @@ from pytest import approx
 from support import make
 
 import dpsgym
-from dpsgym.cli import main
 from dpsgym_baselines.learned.shipped import FOLDER
 
 FEW = {"seeds": "validation", "episodes": 3}
@@ -126,16 +125,15 @@ def test_a_sweep_of_a_keyword_is_compared_across_plants():
     assert [(row.agent, row.ratio > 1) for row in table.across] == [("pi with noise=0.2", True)]
 
 
-def test_all_stands_for_the_plants_that_have_the_scenario(capsys):
+def test_all_stands_for_the_plants_that_have_the_scenario(cli):
     costly = {"Bleaching", "HotSpotReactor", "HotWaterPipe", "SolarField"}
     held = dpsgym.evaluate("all", "hold", scenario="economise", episodes=1)
     assert {result.env for result in held} == costly
     assert "HotWaterPipe" not in {result.env for result in dpsgym.published("all", "paper")}
-    assert (
-        main(["evaluate", "all", "--agent", "hold", "--scenario", "economise", "--episodes", "1"])
-        == 0
-    )
-    assert "SolarField" in capsys.readouterr().out
+    flags = "--agent", "hold", "--scenario", "economise", "--episodes", 1
+    status, out, _ = cli("evaluate", "all", *flags)
+    assert status == 0
+    assert "SolarField" in out
     with pytest.raises(ValueError, match="Did you mean 'operate'"):
         dpsgym.published("all", "operat")
 
