@@ -40,6 +40,11 @@ def test_a_warm_start_loads_neither_the_compiler_nor_scipy():
     assert not loaded & {"numba.np.linalg", "scipy.linalg", "matplotlib"}
 
 
+def test_scoring_loads_neither_scipys_statistics_nor_matplotlib():
+    loaded = modules_after("import dpsgym.cli.scores; dpsgym.evaluate('Slab', 'pi', episodes=2)")
+    assert not loaded & {"scipy.stats", "matplotlib"}
+
+
 KERNELS = """
 from dpsgym.backends.numba.compiling import compiled
 from .constants import STEP

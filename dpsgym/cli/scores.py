@@ -13,7 +13,6 @@ from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names, labelled
 from dpsgym.cli import terminal
 from dpsgym.experiments import evaluation, folders, verification
-from dpsgym.experiments import leaderboard as board
 from dpsgym.experiments.environments import plants_of, setup_of
 from dpsgym.plants.catalogue import MODULES
 from dpsgym.plants.registry import find_benchmark
@@ -168,6 +167,8 @@ def evaluate(arguments: Namespace) -> int:
 
 
 def leaderboard(arguments: Namespace) -> int:
+    from dpsgym.experiments import leaderboard as board
+
     with terminal.progress_bar("Scoring") as progress:
         outcome = board.leaderboard(
             arguments.out,

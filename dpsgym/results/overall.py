@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-import scipy.stats
 
 from dpsgym._support.arrays import Interval
 from dpsgym.agents.protocol import TRUE_STATE
@@ -97,7 +96,7 @@ def ratio_across(
 
 
 def _geometric_mean(figures: Sequence[np.floating]) -> float:
-    return float(scipy.stats.gmean(figures)) if all(figures) else 0.0
+    return float(np.exp(np.log(figures).mean())) if all(figures) else 0.0
 
 
 def _ranked(present: dict[str, list[Result]], references: list[Result]) -> list[Overall]:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
+from scipy.special import ndtr, stdtrit  # scipy.stats would add half a second to every start
 
 from dpsgym._support.arrays import Array, Interval
 
@@ -48,13 +48,13 @@ def _resampled_means(scores: Array, plant: int = 0) -> Array:
 
 
 def _student(freedom: float) -> float:
-    return float(scipy.stats.t.ppf(0.975, freedom))
+    return float(stdtrit(freedom, 0.975))
 
 
 def _episode_margins(value: float, draws: Array, episodes: int) -> Array:
     """Below and above, by Hesterberg's expanded percentiles."""
     deviations = _student(episodes - 1) * math.sqrt(episodes / (episodes - 1))
-    low, high = np.quantile(draws, scipy.stats.norm.cdf([-deviations, deviations]))
+    low, high = np.quantile(draws, ndtr([-deviations, deviations]))
     least = deviations * draws.std() if episodes < FEW_EPISODES else 0.0
     return np.maximum([value - low, high - value], least)
 
@@ -132,7 +132,7 @@ def geometric_ratio(
     of_seeds = np.linalg.norm(_seed_margins([*scores, *references])) / len(pairs)
     margins, population = np.hypot(_episode_margins(mean, draws, episodes), of_seeds), None
     if len(pairs) > 1:
-        of_plants = _student(len(pairs) - 1) * scipy.stats.sem(logarithms)
+        of_plants = _student(len(pairs) - 1) * logarithms.std(ddof=1) / math.sqrt(len(pairs))
         population = _around(mean, np.maximum(margins, of_plants))
     return Ratio(math.exp(mean), _around(mean, margins), population, draws)
 
@@ -160,4 +160,4 @@ def ranks(scores: Mapping[str, Array]) -> dict[str, int]:
 
 def least_log_ratio(ratio: float, draws: Array, episodes: int, risk: float) -> float:
     """A one-sided lower bound, by Student's t on the spread of its logarithm's resamples."""
-    return float(np.log(ratio) - scipy.stats.t.isf(risk, episodes - 1) * draws.std())
+    return float(np.log(ratio) + stdtrit(episodes - 1, risk) * draws.std())
