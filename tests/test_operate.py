@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, TUNED, UNSTABLE, make
+from support import ROOT, TUNED, UNSTABLE, make, play
 
 import dpsgym
 from dpsgym import Eq, Field, Input, Plant, x
@@ -71,6 +71,15 @@ def test_shift_leaves_each_parameter_its_sign(name):
     setup = setup_of(name, {"scenario": "shift"})
     plant = setup.problem.plant
     assert (np.array(setup.parameter_sets) * plant.values() >= 0).all()
+
+
+def test_some_starts_of_the_tubular_reactors_shift_are_too_hot_to_save():
+    """No input cools any part of it more than the lowest do."""
+    env, lost = make("TubularReactor", scenario="shift"), 0
+    for seed in range(100):
+        env.reset(seed=seed)
+        lost += len(play(env, -np.ones((30, 2), np.float32))) < 30
+    assert 0 < lost < 20
 
 
 def test_shift_is_not_what_agents_are_told():
