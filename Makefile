@@ -19,7 +19,7 @@ test: .venv/.all
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
 
-# What `make test` checks on a few plants of each kind, on all the others.
+# The long checks, and on all the other plants what `make test` checks on a few of each kind.
 test-slow: .venv/.all
 	$(BIN)/pytest --numprocesses 2 --dist load -m slow
 

@@ -105,7 +105,7 @@ KINDS = (
 
 def first_failure(copy, tests, words):
     files = [f"tests/test_{name}.py" for name in tests.split()]
-    command = [sys.executable, "-m", "pytest", "-qx", "--tb=no", "-k", words, *files]
+    command = [sys.executable, "-m", "pytest", "-qx", "--tb=no", "-m", "", "-k", words, *files]
     places = {
         "PYTHONPATH": f"{copy}{os.pathsep}{copy / 'baselines'}",
         "DPSGYM_CACHE": str(copy / "cache"),

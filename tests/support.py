@@ -83,9 +83,14 @@ PIPE_COLUMNS = {"T_in": "inlet_water", "m": "flow", "T_out": "outlet_water"}
 PIPE_LOGS = sorted((ROOT / "examples/logs").glob("*.csv"))
 
 
-def mostly_slow(names, *quick):
+def mostly_slow(cases, *quick):
     """As parameters of a test, of which `make test` runs only the `quick` ones."""
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+    return [case if case in quick else slow(case) for case in cases]
+
+
+def slow(case):
+    """A test's parameter, or a tuple of several, that only `make test-slow` runs."""
+    return pytest.param(*case if isinstance(case, tuple) else [case], marks=pytest.mark.slow)
 
 
 # One for each scheme, with a norm, several outputs, a constraint and a lumped state among them.

@@ -1,4 +1,5 @@
 import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -43,7 +44,7 @@ def test_each_plant_fits_the_agents_that_it_should(name):
     assert set(fitting_agents(make(name).unwrapped.problem)) == EVERYWHERE | LEARNED | FURTHER[name]
 
 
-@pytest.mark.parametrize("name", STANDARD)
+@pytest.mark.parametrize("name", mostly_slow(STANDARD, *STANDARD[:3], "Stefan"))
 def test_each_standard_task_can_be_started_as_published(name):
     env = make(name, "paper")
     agents = {*fitting_agents(env.unwrapped.problem)} & {"lqg", "nmpc", "oracle", "backstepping"}
@@ -55,8 +56,12 @@ def test_each_standard_task_can_be_started_as_published(name):
 
 
 @pytest.mark.parametrize("name", mostly_slow(TUNED, *SAMPLE))
-@pytest.mark.parametrize("scenario", ["paper", "track", "robust"])
-@pytest.mark.parametrize("sensors", [None, "full"])
+@pytest.mark.parametrize(
+    ("scenario", "sensors"),
+    mostly_slow(
+        product(["paper", "track", "robust"], [None, "full"]), ("paper", None), ("robust", "full")
+    ),
+)
 def test_each_agent_starts_every_scenario_from_either_sensors(name, scenario, sensors):
     duration = 6 * dpsgym.find_benchmark(name).sample_time
     env = make(name, scenario=scenario, sensors=sensors, duration=duration)

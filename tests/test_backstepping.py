@@ -122,6 +122,7 @@ def test_any_rod_decays_like_its_heat_equation_and_faster_if_asked(rate, boundar
     assert decay_rate(times, sizes, 3.0) == approx(decay + 0.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_flow_whose_speed_varies_is_empty_after_its_crossing():
     rate = -(1 + x) * u.dx + 0.5 * u + 3 * sympy.exp(-x) * u.at(1)
     plant = Plant({u: rate}, [Eq(u.at(0), U)], {"u_norm": norm(u)})

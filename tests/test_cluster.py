@@ -39,6 +39,7 @@ def scores(board):
     return {result.agent: result.column("ism").tolist() for result in board.results}
 
 
+@pytest.mark.slow
 def test_losing_a_worker_or_the_scheduler_records_nothing_false():
     request = BOARD | {"agents": ["hold", "mine.py:Slow", "pi"]}
     expected = scores(dpsgym.leaderboard("serial", jobs=None, **request))

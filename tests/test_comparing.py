@@ -43,6 +43,7 @@ def test_a_list_of_plants_gives_what_each_gives_alone(results):
     assert results[2].loss == alone.loss
 
 
+@pytest.mark.slow
 def test_all_means_every_plant():
     assert tuple(r.env for r in dpsgym.evaluate("all", "hold", episodes=1)) == dpsgym.PLANTS
 

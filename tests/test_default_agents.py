@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from pytest import approx
-from support import make
+from support import make, mostly_slow, slow
 from sympy import pi
 
 import dpsgym
@@ -61,6 +61,7 @@ def test_the_pipe_holds_its_setpoint_at_any_measured_flow(agent, flow):
     assert episode.outputs[-100:] == approx(55, abs=0.05)
 
 
+@pytest.mark.slow
 def test_on_the_pipe_each_better_kind_of_controller_is_better():
     results = dpsgym.evaluate(
         pipe(), ["hold", "pi", "pid", "nmpc"], episodes=12, seeds="validation"
@@ -81,7 +82,7 @@ def test_nmpc_undoes_an_actuator_that_falls_short_within_four_settling_times():
     assert outputs[300:] == approx([55] * 50, abs=0.05)
 
 
-@pytest.mark.parametrize("agent", ["pi", "pid", "dmc", "fd-mpc", "cbmpc", "nmpc", "oracle"])
+@pytest.mark.parametrize("agent", ["pi", "pid", "dmc", "fd-mpc", "cbmpc", slow("nmpc"), "oracle"])
 def test_no_controller_steps_into_a_limit(agent):
     env = gym.make(pipe(65), **QUIET, setpoints=[[0, 50], [500, 58]], duration=3000)
     settings = {"horizon": 0.8} if agent in ("dmc", "fd-mpc") else {}  # which spares a rehearsal
@@ -128,7 +129,7 @@ def settles(env, agent, target, tolerance):
     return np.abs(outputs[-60:] - target).max() < tolerance
 
 
-@pytest.mark.parametrize("agent", ["pi", "pid", "dmc", "nmpc"])
+@pytest.mark.parametrize("agent", ["pi", "pid", "dmc", slow("nmpc")])
 def test_a_dead_time_at_the_end_of_its_spread_does_not_make_it_swing(agent):
     c, y, u = Field("c", (0, 5)), State("y", (0, 5)), Input("u", (0, 5))
     theta, gain = Parameter("theta", 10.3, spread=1.0), Parameter("K", 1.0, spread=0.1)
@@ -151,7 +152,7 @@ def test_an_inverse_response_leaves_no_offset(agent):
     assert settles(env, agent, 0.6 * gain, 0.005 * gain)
 
 
-@pytest.mark.parametrize("agent", ["pi", "pid"])
+@pytest.mark.parametrize("agent", ["pi", slow("pid")])
 @pytest.mark.parametrize(
     ("sensors", "constraints"), [({}, None), ({"T": [0.1, 0.9]}, {"hot": T <= 1})]
 )
@@ -196,9 +197,11 @@ def test_under_another_name_the_hot_spot_is_controlled_nearly_as_when_tuned():
 @pytest.mark.parametrize(
     ("plant", "scenario", "agent"),
     [
-        *(("MeltSpinning", scenario, a) for scenario in ("track", "robust") for a in ("pi", "pid")),
-        *(("Crystalliser", "operate", agent) for agent in ("pi", "pid")),
-        *(("SolarField", "robust", agent) for agent in ("dmc", "fd-mpc")),
+        *(("MeltSpinning", scenario, "pi") for scenario in ("track", "robust")),
+        *(slow(("MeltSpinning", scenario, "pid")) for scenario in ("track", "robust")),
+        ("Crystalliser", "operate", "pi"),
+        slow(("Crystalliser", "operate", "pid")),
+        *(slow(("SolarField", "robust", agent)) for agent in ("dmc", "fd-mpc")),
         ("RecycleReactor", "operate", "open-loop"),
     ],
 )
@@ -220,6 +223,7 @@ def test_an_agent_that_is_refused_can_still_be_given_settings_or_tuned(tmp_path)
     assert "gain_scale" in dpsgym.tune("Crystalliser", "pi", trials=2, episodes=1, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_pid_is_no_worse_than_pi_on_a_recycle():
     c, tank, feed = Field("c", (0, 2)), State("tank", (0, 1)), Input("feed", (0.2, 2))
     plant = Plant(
@@ -279,6 +283,6 @@ def test_of_many_corners_those_of_the_highest_and_the_lowest_gain_are_tried():
     assert (min(reached), max(reached)) == approx((0.95**4 / 1.05**2, 1.05**4 / 0.95**2))
 
 
-@pytest.mark.parametrize("number", [2, 4, 6, 8])
+@pytest.mark.parametrize("number", mostly_slow([2, 4, 6, 8], 4))
 def test_a_plant_of_the_gauntlet_passes(number):
     assert gauntlet.judge(number).flaws == []

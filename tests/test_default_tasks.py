@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT
+from support import ROOT, slow
 from sympy import Max, Min
 
 import dpsgym
@@ -89,7 +89,7 @@ def two_outputs(unit, name):
 
 
 @pytest.mark.rehearsed
-@pytest.mark.parametrize("agent", ["pi", "pid", "dmc", "nmpc", "oracle"])
+@pytest.mark.parametrize("agent", ["pi", slow("pid"), "dmc", "nmpc", "oracle"])
 def test_control_and_scores_are_the_same_in_any_units(agent):
     runs = []
     for unit in (1e-4, 1e7):

@@ -39,6 +39,7 @@ def test_a_short_run_holds_an_unstable_plant_nearly_as_well_as_nmpc(trained):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_ends_with_the_very_same_policy(trained, tmp_path):
     def interrupt(done, total):
         if done > 0.6 * total:

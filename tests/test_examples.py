@@ -50,6 +50,7 @@ def test_a_residual_policy_starts_near_its_controller(run):
     assert pid.loss != residual.loss == approx(pid.loss, rel=0.5)
 
 
+@pytest.mark.slow
 def test_a_clone_from_a_data_set_comes_near_its_teacher(run):
     clone, teacher = (float(line.split()[-1]) for line in run("offline_learning.py")[1])
     assert 0.9 < clone < teacher + 0.01 < 1.02

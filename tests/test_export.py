@@ -8,7 +8,7 @@ import numpy as np
 import onnxruntime
 import pytest
 from pytest import approx
-from support import make
+from support import make, slow
 
 import dpsgym
 from dpsgym import Eq, Field, Input, Plant
@@ -79,8 +79,8 @@ def self_tested(folder):
         *(("HotWaterPipe", "operate", agent, {}) for agent in ("pi", "pid", "dmc", "recurrent")),
         *(("PFR", "operate", agent, {}) for agent in ("pid", "dmc", "sac", "ppo", "imitation")),
         *(("BleachingMIMO", "operate", agent, {}) for agent in ("pid", "dmc")),
-        ("HotSpotReactor", "operate", "pid", {}),
-        ("TubularReactor", "operate", "pi", {}),
+        slow(("HotSpotReactor", "operate", "pid", {})),
+        slow(("TubularReactor", "operate", "pi", {})),
         ("CatalyticRod", "operate", "pid", {}),
         ("Slab", "operate", "pi", {"bias": "zero", "anti_windup": False}),
         ("Slab", "robust", "dmc", {}),

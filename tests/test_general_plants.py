@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from pytest import approx
-from support import TEXTBOOK, play, random_actions, textbook
+from support import TEXTBOOK, mostly_slow, play, random_actions, textbook
 from sympy import Piecewise, cos, pi
 
 import dpsgym
@@ -39,7 +39,7 @@ def registered(name):
     return dpsgym.register(textbook(name), name)
 
 
-@pytest.mark.parametrize("name", TEXTBOOK)
+@pytest.mark.parametrize("name", mostly_slow(TEXTBOOK, *QUICK))
 def test_a_textbook_plant_passes_its_check_and_runs_in_batches_and_copies(name):
     env_id = registered(name)
     report = dpsgym.check(env_id)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from pytest import approx
-from support import HARD, ROOT, assert_accurate, episode, make
+from support import HARD, ROOT, assert_accurate, episode, make, mostly_slow
 
 import dpsgym
 from dpsgym.experiments.seeds import seeds
@@ -111,7 +111,7 @@ def test_what_is_known_of_them_is_reproduced(name):
     assert [claim for claim in EXPERIMENTS[name]().claims if not claim.holds] == []
 
 
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("name", mostly_slow(HARD, "HeatedBar", "HotSpotReactor", "SolarField"))
 def test_nmpc_operates_each_far_better_than_holding(name):
     hold, nmpc = (
         [

@@ -12,7 +12,7 @@ import numpy as np
 import own_plants
 import pytest
 from pytest import approx
-from support import mostly_slow, textbook
+from support import mostly_slow, slow, textbook
 from sympy import Max, Piecewise, log, sqrt
 
 import dpsgym
@@ -123,9 +123,7 @@ def test_a_built_in_plant_has_its_twin(plant):
     assert_twins(f"dps/{plant}-v0")
 
 
-@pytest.mark.parametrize(
-    "kind", mostly_slow(OWN, "a drifting speed with diffusion", "a lumped state")
-)
+@pytest.mark.parametrize("kind", mostly_slow(OWN, "a drifting speed with diffusion"))
 def test_a_users_plant_has_its_twin(kind):
     assert_twins(dpsgym.register(OWN[kind], f"Twin{[*OWN].index(kind)}"))
 
@@ -165,7 +163,7 @@ EVERYTHING = {
     ("plant", "keywords", "runs_away"),
     [
         ("PFR", EVERYTHING, False),
-        ("DoublePipe", {"scenario": "shift"}, False),
+        slow(("DoublePipe", {"scenario": "shift"}, False)),
         ("CatalyticRod", {"scenario": "robust"}, True),
     ],
 )

@@ -9,7 +9,7 @@ import torch
 from pytest import approx
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
-from support import make
+from support import make, slow
 
 import dpsgym
 from dpsgym.agents import policy as policy_file
@@ -59,7 +59,7 @@ def interrupting(share):
     return interrupt
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 150_000), ("sac", 30_000)])
+@pytest.mark.parametrize(("algo", "steps"), [slow(("ppo", 150_000)), ("sac", 30_000)])
 def test_the_memory_method_learns_to_use_the_preview_across_an_interruption(algo, steps, tmp_path):
     task = {"scenario": "operate", "seeds": "validation", "episodes": 8}
     settings = {"scenario": "operate", "algo": algo, "steps": steps, "validation_episodes": 8}
@@ -243,6 +243,7 @@ def test_a_scenario_takes_the_policies_that_serve_it(plant, scenario, trained_on
     assert about["trained_for"]["scenario"] == trained_on
 
 
+@pytest.mark.slow
 def test_each_seed_of_sac_is_near_the_oracle_on_the_tubular_reactor():
     sac, oracle = dpsgym.evaluate(
         "TubularReactor", ["sac", "oracle"], seeds="validation", episodes=5

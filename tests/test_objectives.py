@@ -223,6 +223,7 @@ def test_a_controller_takes_a_forecast():
         first_move(forecast={"laod": [0.3]})
 
 
+@pytest.mark.slow
 def test_dpc_learns_an_economic_task_and_its_c_reads_the_forecast(tmp_path):
     keywords = {"scenario": "economise", "duration": 600}
     path = dpsgym.train(

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from pytest import approx
-from support import SAMPLE, episode, make, mostly_slow
+from support import SAMPLE, episode, make, mostly_slow, slow
 
 import dpsgym
 from dpsgym.agents.finding import fitting_agents, unsupported_reason
@@ -43,7 +43,7 @@ def metrics(name, agent, count=2, settings=None, told=None, **keywords):
 
 @pytest.mark.parametrize("name", mostly_slow(dpsgym.PLANTS, *SAMPLE, "KuramotoSivashinsky"))
 @pytest.mark.parametrize(
-    "keywords", [{"scenario": "operate"}, {"scenario": "shift", "sensors": "full"}]
+    "keywords", [{"scenario": "operate"}, slow({"scenario": "shift", "sensors": "full"})]
 )
 def test_every_agent_starts_both_scenarios(name, keywords):
     env = make(name, duration=6 * dpsgym.find_benchmark(name).sample_time, **keywords)
@@ -171,6 +171,7 @@ def test_a_margin_keeps_further_from_the_constraint():
     assert peaks == approx([0, -1.25], abs=0.1)
 
 
+@pytest.mark.slow
 def test_nmpc_loses_little_to_a_late_analyser_and_gains_from_its_age():
     late = {"scenario": "robust", "instruments": {"CB_out": {"delay": 0.5, "period": 0.3}}}
     prompt, aware = (
@@ -233,6 +234,7 @@ def test_the_kalman_filter_finds_each_sensors_bias():
 
 
 @pytest.mark.parametrize("gauge", [{}, {"delay": 0.06, "period": 0.04}, {"bias": 0.2}])
+@pytest.mark.slow
 def test_a_gauge_on_a_drift_helps_even_if_late_or_biased(gauge):
     sensors = dict(dpsgym.find_benchmark("Slab").sensors)
     gauged = metrics(

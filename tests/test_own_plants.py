@@ -15,7 +15,7 @@ REACTOR = f"{ROOT}/examples/own_plant.py:reactor"
 
 
 @pytest.mark.parametrize(
-    "name", [*mostly_slow(["burgers", "three_zones"]), "unstable", "widening", "jacketed", "sphere"]
+    "name", [*mostly_slow(["burgers", "three_zones", "jacketed"]), "unstable", "widening", "sphere"]
 )
 def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name):
     env_id = dpsgym.register(getattr(own_plants, name), name)

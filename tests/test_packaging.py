@@ -43,6 +43,7 @@ def unpacked(tmp_path_factory):
     command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", source]
     subprocess.run(command, check=True)
     (wheel,) = source.glob("dist/*.whl")
+    assert wheel.stat().st_size < 20e6
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(site)
     return site
@@ -72,7 +73,10 @@ dpsgym.evalute("Slab", "pi")
 dpsgym.evaluate("Slab", "pi", episodes="ten")
 """
     (tmp_path / "script.py").write_text(script)
-    command = [sys.executable, "-m", "mypy", "script.py", "--config-file", ""]
+    # Reading every library that the package imports would take most of a minute.
+    config = "[mypy]\nfollow_imports = skip\n[mypy-dpsgym.*]\nfollow_imports = normal\n"
+    (tmp_path / "mypy.ini").write_text(config)
+    command = [sys.executable, "-m", "mypy", "script.py"]
     variables = os.environ | {"PYTHONPATH": str(unpacked)}
     checked = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
     revealed, misspelt, mistyped, _ = checked.stdout.splitlines()

@@ -111,6 +111,7 @@ def long_ring():
     )
 
 
+@pytest.mark.slow
 def test_a_long_ring_with_eighty_actuators_is_calmed_by_local_feedback():
     env = gym.make(dpsgym.register(long_ring()))
     problem = env.unwrapped.problem

@@ -5,7 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
-from support import HARD, ROOT, SAMPLE, SCENARIOS, TUNED, episode, make, mostly_slow
+from support import HARD, ROOT, SAMPLE, SCENARIOS, TUNED, episode, make, mostly_slow, slow
 
 import dpsgym
 from dpsgym.analysis.steady import SteadySolver, within_bounds
@@ -18,7 +18,7 @@ every_plant = pytest.mark.parametrize("name", TUNED)
 
 
 @every_plant
-@pytest.mark.parametrize("scenario", ["track", "robust"])
+@pytest.mark.parametrize("scenario", ["track", slow("robust")])
 def test_every_setpoint_is_reachable_at_every_corner_of_the_parameters(name, scenario):
     setup = setup_of(name, {"scenario": scenario})
     plant, drawn = setup.problem.plant, setup.scenario.mismatch
@@ -31,6 +31,7 @@ def test_every_setpoint_is_reachable_at_every_corner_of_the_parameters(name, sce
 
 
 @pytest.mark.parametrize("name", mostly_slow(TUNED, *SAMPLE))
+@pytest.mark.slow
 def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
     """The blind agent steers a nominal twin that has the same setpoints, and copies its actions."""
     env = make(name, scenario="robust")

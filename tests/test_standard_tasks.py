@@ -97,6 +97,7 @@ def test_nmpc_tames_the_chaos_that_lqg_does_not():
     assert nmpc < 0.4 * lqg < 0.4 * hold
 
 
+@pytest.mark.slow
 def test_a_chaotic_score_is_verified_and_a_better_one_is_not(tmp_path):
     (result,) = dpsgym.evaluate(KS, "lqg", episodes=10, seeds="validation")
     result.save(tmp_path / "true.json")

@@ -5,7 +5,7 @@ import pytest
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
-from support import make, random_actions
+from support import SAMPLE, make, random_actions, slow
 
 import dpsgym
 
@@ -23,7 +23,8 @@ def assert_same(first, second):
 
 @pytest.mark.parametrize(
     ("name", "mode"),
-    [(name, AutoresetMode.NEXT_STEP) for name in dpsgym.PLANTS]
+    [(name, AutoresetMode.NEXT_STEP) for name in SAMPLE]
+    + [slow((name, AutoresetMode.NEXT_STEP)) for name in dpsgym.PLANTS if name not in SAMPLE]
     + [("CatalyticRod", AutoresetMode.SAME_STEP), ("CatalyticRod", AutoresetMode.DISABLED)],
 )
 @pytest.mark.parametrize("scenario", ["robust", "operate", "shift"])

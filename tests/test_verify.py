@@ -71,6 +71,7 @@ def test_its_rounding_does_not_excuse_a_mean_that_is_off(chattering, tmp_path):
     assert "The mean is off by 2.0e-02" in verdict.reason
 
 
+@pytest.mark.slow
 def test_fresh_episodes_catch_an_agent_that_memorises(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("secrets.randbits", lambda _: 0)
     (tmp_path / "cheat.py").write_text(MEMORISER)

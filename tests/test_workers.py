@@ -45,6 +45,7 @@ def test_the_isms_do_not_depend_on_how_the_work_is_split(address):
     assert isms[0] == isms[1] == isms[2]
 
 
+@pytest.mark.slow
 def test_leaderboard_tune_and_train_run_on_a_cluster(address, cli):
     on_cluster = ("Slab", "--cluster", address)
     assert cli("leaderboard", *on_cluster, "--agent", "pi", "--scenario", "paper")[0] == 0

@@ -53,6 +53,7 @@ def data_sets():
 
 # Each with what it has finished, how much of that there is in the end, and when it is killed.
 COMMANDS = {
+    "evaluate Slab --agent hold pi --episodes 2 --save board": (results, 2, (2, 3)),
     "evaluate Slab PFR --agent hold pi pid --episodes 2 --save board": (
         results,
         6,

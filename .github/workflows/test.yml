@@ -43,16 +43,19 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.13"
-      - run: python -m pip install ${{ matrix.pins }} --editable ".[rl,cluster,dev]"
+      - run: python -m pip install ${{ matrix.pins }} --editable ".[rl,jax,onnx,cluster,dev]"
       - run: python -m pytest --numprocesses 2
 
-  oldest:
-    name: oldest dependencies
+  further:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        target: [test-slow, test-oldest]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: make test-oldest
+      - run: make ${{ matrix.target }}
