@@ -24,7 +24,7 @@ def row(plant, folder):
     env = gym.make(f"dps/{plant}-v0")
 
     def metrics(agent):
-        built = dpsgym.make_agent(agent, env)
+        built = dpsgym.make_agent(agent, env, "default" if agent in AGENTS else None)
         return [dpsgym.run_episode(env, built, seed).metrics for seed in UNSEEN]
 
     def cell(agent):

@@ -52,7 +52,7 @@ def test_an_agent_with_no_search_space_is_told_how_to_have_one(tmp_path):
         dpsgym.tune("Slab", "hold", out=tmp_path)
 
 
-UNTUNED = "lqg", "backstepping"  # which have no presets yet
+UNTUNED = "lqg", "backstepping"  # which have no presets for track and robust
 # No tuning of these beats `hold` in every scenario, so where none does, none is shipped.
 LOSING = {
     "MeltSpinning": ("pi", "pid"),
