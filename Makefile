@@ -54,11 +54,12 @@ benchmarks: .venv/.all
 
 RANKED := HeatExchanger PFR CounterFlowPFR FixedBed DoublePipe String Slab Bleaching BleachingMIMO \
 	CatalyticRod TubularReactor RecycleReactor MeltSpinning AerosolReactor HeatedBar HotSpotReactor \
-	SolarField Crystalliser Canal HotWaterPipe
-# Traffic is left out, since the oracle takes minutes for each of its episodes.
+	SolarField Crystalliser Canal HotWaterPipe KuramotoSivashinsky UnstableTransport \
+	ReactionDiffusion
+# The oracle takes minutes for each episode of Traffic, and an MPC up to half an hour to tune on Stefan.
 leaderboard: .venv/.core
 	$(BIN)/dpsgym leaderboard $(RANKED) --jobs 2
-	$(BIN)/dpsgym leaderboard KuramotoSivashinsky UnstableTransport ReactionDiffusion Stefan --scenario paper --jobs 2
+	$(BIN)/dpsgym leaderboard Stefan --scenario paper --jobs 2
 
 # docs/protocol.md and docs/training.md have the commands for the other presets and policies.
 TUNE := --jobs 2 --timeout 900 --ship

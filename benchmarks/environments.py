@@ -81,11 +81,9 @@ def machine():
 
 
 def steps():
-    yield ["Plant", "track", "operate"]
+    yield ["Plant", "Time"]
     for name in dpsgym.PLANTS:
-        envs = [gym.make(f"dps/{name}-v0", scenario=own) for own in ("track", "operate")]
-        unit = pendulum_seconds()
-        yield [name, *(relative(step_seconds(env), unit) for env in envs)]
+        yield [name, relative(step_seconds(gym.make(f"dps/{name}-v0")), pendulum_seconds())]
 
 
 def batches():

@@ -1,4 +1,4 @@
-"""Untuned agents on the field's standard tasks: python benchmarks/standard_tasks.py [FOLDER]
+"""Untuned agents on the plants that are not ranked: python benchmarks/standard_tasks.py [FOLDER]
 
 Training runs go on in FOLDER if they are stopped.
 """
@@ -14,7 +14,7 @@ from dpsgym.agents.protocol import DoesNotFit
 from dpsgym.experiments.seeds import seeds
 from dpsgym.results.budgets import CURVE_EPISODES
 
-PLANTS = "KuramotoSivashinsky", "UnstableTransport", "ReactionDiffusion", "Traffic", "Stefan"
+PLANTS = "Traffic", "Stefan"
 AGENTS = "pid", "lqg", "backstepping", "nmpc"
 SLOW = ("Traffic",)  # where dpc trains for about an hour
 UNSEEN = seeds("validation", CURVE_EPISODES + 20)[CURVE_EPISODES:]  # by training
@@ -24,7 +24,7 @@ def row(plant, folder):
     env = gym.make(f"dps/{plant}-v0")
 
     def metrics(agent):
-        built = dpsgym.make_agent(agent, env, "default" if agent in AGENTS else None)
+        built = dpsgym.make_agent(agent, env)
         return [dpsgym.run_episode(env, built, seed).metrics for seed in UNSEEN]
 
     def cell(agent):

@@ -227,7 +227,7 @@ def test_all_policies_are_shipped_and_small():
         seeds[tuple(task)].add(seed)
     assert all(found == {"0", "1", "2"} for found in seeds.values())
     tasks = collections.Counter(algo for _, _, algo in seeds)
-    assert tasks == {"sac": 55, "ppo": 55, "imitation": 24, "dpc": 23}
+    assert tasks == {"sac": 58, "ppo": 58, "imitation": 27, "dpc": 27}
     assert sum(path.stat().st_size for path in paths) < 15e6
     for path in paths:
         about = dpsgym.Policy.load(path).about

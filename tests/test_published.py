@@ -11,8 +11,7 @@ from dpsgym.experiments import reference_losses
 from dpsgym_baselines.shared import baseline, feedback_law
 
 PUBLISHED = ROOT / "leaderboards"
-RANKED = dpsgym.PLANTS[: dpsgym.PLANTS.index("KuramotoSivashinsky")]
-PAPER_ONLY = "KuramotoSivashinsky", "UnstableTransport", "ReactionDiffusion", "Stefan"
+RANKED = dpsgym.PLANTS[: dpsgym.PLANTS.index("Traffic")]
 
 
 def as_published(kind, problem):
@@ -23,7 +22,7 @@ def as_published(kind, problem):
 
 @pytest.mark.rehearsed
 @pytest.mark.parametrize("rehearses", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("asked", [{"envs": RANKED}, {"envs": PAPER_ONLY, "scenarios": ["paper"]}])
+@pytest.mark.parametrize("asked", [{"envs": RANKED}, {"envs": ["Stefan"], "scenarios": ["paper"]}])
 def test_the_committed_leaderboard_is_whole_and_current(asked, rehearses, tmp_path, monkeypatch):
     shutil.copytree(PUBLISHED / "results", tmp_path / "results")
     if not rehearses:
@@ -64,6 +63,8 @@ def test_the_committed_leaderboard_is_whole_and_current(asked, rehearses, tmp_pa
         "HotSpotReactor/shift/dmc",
         "SolarField/shift/pid",
         "SolarField/economise/sac",
+        "ReactionDiffusion/operate/backstepping",
+        "UnstableTransport/shift/dpc",
     ],
 )
 def test_committed_episodes_give_the_same_ism_again(row):
