@@ -11,6 +11,7 @@ from pytest import approx
 from support import make
 
 import dpsgym
+from dpsgym.reports.pages.answers import answers
 from dpsgym.results.overall import across_plants, main_first
 from dpsgym.results.standings import standings
 
@@ -65,6 +66,15 @@ def test_the_main_table_keeps_a_contender_that_lacks_a_few_plants():
     tables = {tuple("abcdefgh"[:plants]): [None] * (10 - plants) for plants in (8, 7, 6, 3)}
     assert [len(plants) for plants in main_first(tables)] == [7, 8, 6, 3]
     assert main_first({}) == {}
+
+
+def test_learning_meets_mpc_on_plants_that_the_main_table_leaves_out():
+    rows = [r for r in dpsgym.published("all", "operate") if r.agent in ("oracle", "nmpc", "dpc")]
+    tables = across_plants([result for result in rows if result.env != "Crystalliser"])
+    (overall,) = dpsgym.compare([r for r in rows if r.agent != "oracle"], "nmpc").across
+    answer = answers([*tables.items()], rows)["Does learning beat MPC?"]
+    assert f"dpc has {overall.ratio:.2f} " in answer
+    assert answer.endswith(f"{overall.verdict} of {len(rows) // 3} plants.")
 
 
 def test_giving_up_on_a_plant_costs_what_it_loses():

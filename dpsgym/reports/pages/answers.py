@@ -18,14 +18,19 @@ def _best(plants: Sequence[str], rows: Sequence[Overall]) -> str:
 
 
 def _learning(learner: Overall, mpc: Overall, results: Sequence[Result]) -> str:
-    pair = [result for result in results if result.agent in (learner.agent, mpc.agent)]
+    """On all the plants that both have, since a standing may leave out the learner's worst."""
+    agents = learner.agent, mpc.agent
+    plants = set.intersection(
+        *({r.env for r in results if r.agent == a and r.runs} for a in agents)
+    )
+    pair = [result for result in results if result.agent in agents and result.env in plants]
     (row,) = differences(pair, mpc.agent)[2]
     low, high = row.ratio_interval or (0.0, float("inf"))
     word = "Yes" if high < 1 else "Not overall" if low > 1 else "They tie"
     return (
         f"{word if row.verdict else 'One seed cannot tell'}. {learner.agent} has "
         f"{estimate(row.ratio, row.ratio_interval)} times the loss of {mpc.agent}"
-        + (f". It is {row.verdict} of the plants." if row.verdict else ".")
+        + (f". It is {row.verdict} of {len(plants)} plants." if row.verdict else ".")
     )
 
 
@@ -37,18 +42,15 @@ def _cost(row: Overall) -> str:
 def answers(
     standings: Sequence[tuple[Sequence[str], Sequence[Overall]]], results: Sequence[Result]
 ) -> dict[str, str]:
-    """By question. The best learner meets the best MPC in the first standing that has both."""
+    """By question. The best learner and the best MPC are those of the first standing with both."""
     found, costly = {"Who is best?": _best(*standings[0])}, [standings[0][1][0]]
     learned = {result.agent for result in results if result.is_learned}
-    for plants, rows in standings:
+    for _, rows in standings:
         learner, mpc = (
             next((r for r in rows if r.agent in kind), None) for kind in (learned, MPCS)
         )
         if learner and mpc:
-            there = [result for result in results if result.env in plants]
-            found["Does learning beat MPC?"], costly = (
-                _learning(learner, mpc, there),
-                [learner, mpc],
-            )
+            found["Does learning beat MPC?"] = _learning(learner, mpc, results)
+            costly = [learner, mpc]
             break
     return found | {"At what cost?": f"{', and '.join(map(_cost, costly))}."}
