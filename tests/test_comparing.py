@@ -179,6 +179,7 @@ def test_the_command_compares_many_plants_with_a_published_row(cli, tmp_path):
     assert (status, "Did you mean 'hold'" in errors) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_data_set_replays_in_its_environment(cli, tmp_path, monkeypatch):
     limit = 'constraints={"Tr": [null, 330]}'
     request = "dataset", "PFR", "--agent", "pi", "--episodes", 2, "--set", limit, "--out", "data"

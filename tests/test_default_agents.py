@@ -52,7 +52,7 @@ def run(env_id, agent, wrapper=None, **keywords):
     )
 
 
-@pytest.mark.parametrize("agent", ["pi", "pid", "dmc", "nmpc"])
+@pytest.mark.parametrize("agent", ["pi", "pid", "dmc", slow("nmpc")])
 @pytest.mark.parametrize("flow", [0.589, 0.8, 2.0])
 def test_the_pipe_holds_its_setpoint_at_any_measured_flow(agent, flow):
     episode = run(
@@ -92,7 +92,7 @@ def test_no_controller_steps_into_a_limit(agent):
     assert episode.outputs[-1] == approx([58], abs=0.05)
 
 
-@pytest.mark.parametrize("agent", ["pid", "nmpc"])
+@pytest.mark.parametrize("agent", [slow("pid"), "nmpc"])
 def test_a_limit_that_is_reached_late_is_kept_too(agent):
     """The heated face gets far hotter than the output, and full power would pass the limit."""
     T, q, k = Field("T", (0, 1)), Input("q", (0, 4)), Parameter("k", 1.0, spread=0.1)
@@ -164,7 +164,7 @@ def test_a_spare_input_leaves_no_offset(agent, sensors, constraints):
     assert settles(env, agent, 0.7, 1e-4)
 
 
-@pytest.mark.parametrize("agent", ["pi", "pid"])
+@pytest.mark.parametrize("agent", ["pi", slow("pid")])
 def test_two_loops_share_two_unstable_modes(agent):
     V, left, right = Field("V", (-1, 1)), Input("left", (-2, 2)), Input("right", (-2, 2))
     outputs = {"a": V.at(1 / 3), "b": V.at(2 / 3)}

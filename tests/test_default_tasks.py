@@ -89,7 +89,7 @@ def two_outputs(unit, name):
 
 
 @pytest.mark.rehearsed
-@pytest.mark.parametrize("agent", ["pi", slow("pid"), "dmc", "nmpc", "oracle"])
+@pytest.mark.parametrize("agent", ["pi", slow("pid"), "dmc", slow("nmpc"), "oracle"])
 def test_control_and_scores_are_the_same_in_any_units(agent):
     runs = []
     for unit in (1e-4, 1e7):

@@ -33,6 +33,7 @@ def test_every_command_in_the_docs_parses():
 
 
 @pytest.mark.rehearsed
+@pytest.mark.slow
 def test_the_own_plant_example_is_short_and_nmpc_beats_pid_on_it(capsys):
     path = ROOT / "examples/own_plant.py"
     runpy.run_path(str(path), run_name="__main__")

@@ -26,6 +26,7 @@ def test_plain_sb3_trains_and_is_scored(run):
     assert np.isfinite(isms).all()
 
 
+@pytest.mark.slow
 def test_a_learner_in_one_file_gets_its_table_with_little_glue(run):
     names, lines = run("own_learner.py")
     held, learned = (

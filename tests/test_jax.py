@@ -117,7 +117,7 @@ def assert_twins(env_id, steps=15, **keywords):
 
 @pytest.mark.parametrize(
     "plant",
-    mostly_slow(dpsgym.PLANTS, "HeatExchanger", "CatalyticRod", "KuramotoSivashinsky", "Stefan"),
+    mostly_slow(dpsgym.PLANTS, "HeatExchanger", "Stefan"),
 )
 def test_a_built_in_plant_has_its_twin(plant):
     assert_twins(f"dps/{plant}-v0")

@@ -9,7 +9,7 @@ import torch
 from pytest import approx
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
-from support import make, slow
+from support import make
 
 import dpsgym
 from dpsgym.agents import policy as policy_file
@@ -59,7 +59,8 @@ def interrupting(share):
     return interrupt
 
 
-@pytest.mark.parametrize(("algo", "steps"), [slow(("ppo", 150_000)), ("sac", 30_000)])
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 150_000), ("sac", 30_000)])
+@pytest.mark.slow
 def test_the_memory_method_learns_to_use_the_preview_across_an_interruption(algo, steps, tmp_path):
     task = {"scenario": "operate", "seeds": "validation", "episodes": 8}
     settings = {"scenario": "operate", "algo": algo, "steps": steps, "validation_episodes": 8}
@@ -154,6 +155,7 @@ def test_a_history_holds_running_averages_and_the_coming_changes():
     assert history.features().tolist() == [[4, 16 - 4, (8 + 16) / 2 - 4, 5 - 4, 9 - 4]]
 
 
+@pytest.mark.slow
 def test_imitation_nears_its_teacher_and_its_seeds_share_the_first_lessons(tmp_path):
     settings = {"algo": "imitation", "scenario": "operate", "steps": 1500, "validations": 2}
     settings, moves = settings | {"validation_episodes": 8, "within_spreads": False}, []

@@ -35,6 +35,7 @@ def test_the_sampler_is_told_what_optunas_versions_differ_in(monkeypatch, tmp_pa
     assert told[0].items() >= {"multivariate": True, "constant_liar": True}.items()
 
 
+@pytest.mark.slow
 def test_a_resumed_sac_acts_by_its_policy_and_keeps_adams_state(tmp_path, monkeypatch):
     def stop(done, total):
         if done > 0.6 * total:

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -100,6 +101,7 @@ def agrees_or_says_why(equations, boundary):
     return solvers[0].method
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(declarations())
 def test_a_declaration_is_refused_or_agrees_with_its_own_refinement(declaration):

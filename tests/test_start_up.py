@@ -79,6 +79,7 @@ def printed(process):
     return process.communicate()[0].split()
 
 
+@pytest.mark.slow
 def test_the_cache_survives_concurrent_compiles_and_damaged_files(folder, start):
     assert [printed(process)[:2] for process in [start() for _ in range(3)]] == [["2", "1.5"]] * 3
     assert printed(start()) == ["2", "1.5", "0"]

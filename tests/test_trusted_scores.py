@@ -73,6 +73,7 @@ def test_a_result_has_the_versions_of_what_its_agent_imports(tmp_path):
     assert packages["numpy"] == np.__version__
 
 
+@pytest.mark.slow
 def test_agents_of_one_name_get_two_files_and_two_rows(cli, tmp_path):
     agents = [own_agent(tmp_path / f"v{k}", k / 4) for k in (1, 2)]
     agents += [own_agent(tmp_path / "v3", 0.75, "PI"), "pi"]

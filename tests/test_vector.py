@@ -54,7 +54,7 @@ def test_a_runaway_touches_no_other_copy():
     assert all((a[0][1:] == b[0][1:]).all() for a, b in zip(*runs, strict=True))
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", slow("spawn")])
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_workers_in_other_processes_agree_with_the_native_batch(method):
     env_id, native = "dpsgym:dps/PFR-v0", gym.make_vec("dps/PFR-v0", 1)

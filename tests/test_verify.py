@@ -55,6 +55,7 @@ def altered(chattering, tmp_path, factors):
     return tmp_path / "r.json"
 
 
+@pytest.mark.slow
 def test_a_chattering_agent_verifies_under_another_blas_kernel(chattering):
     command = [sys.executable, "-m", "dpsgym", "verify", str(chattering)]
     done = subprocess.run(
