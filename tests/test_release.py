@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import records
-from freeze import OWN_AGENT, SMALL, manual
+from freeze import FITTED_PLANT, OWN_AGENT, SMALL, manual
 from pytest import approx
 from support import ROOT, run_page
 
@@ -17,9 +17,10 @@ from dpsgym.agents.finding import find_agent
 FOLDER = ROOT / "tests/release"
 RELEASES = {
     name: json.loads((FOLDER / name / "release.json").read_bytes())
-    for name in ("f72eb27", "362363d")
+    for name in ("f72eb27", "362363d", "cd6e505")
 }
-LATEST = RELEASES["362363d"]
+LATEST = RELEASES["cd6e505"]
+REVISIONS = {"f72eb27": 1, "362363d": 1, "cd6e505": 2}  # of the model-based agents
 CASES = [(name, case) for name, release in RELEASES.items() for case in release["episodes"]]
 
 
@@ -60,8 +61,14 @@ def release(request, tmp_path, monkeypatch):
     """A release, in a working folder that holds the files that it wrote."""
     monkeypatch.chdir(shutil.copytree(FOLDER / request.param / "files", tmp_path / "files"))
     for name in ("pi", "cbmpc", "fd-mpc"):  # or their files would be stale, whatever they hold
-        monkeypatch.setattr(find_agent(name), "revision", 1)
+        monkeypatch.setattr(find_agent(name), "revision", REVISIONS[request.param])
     return RELEASES[request.param]
+
+
+@pytest.fixture
+def latest_files(tmp_path, monkeypatch):
+    """Work in a folder that holds the files of the latest release."""
+    monkeypatch.chdir(shutil.copytree(FOLDER / "cd6e505/files", tmp_path / "files"))
 
 
 @pytest.mark.parametrize(
@@ -74,7 +81,7 @@ def test_a_result_opens_whole_and_verifies(release, path, code):
     (run,), (again,) = then.pop("runs"), now.pop("runs")
     assert run.items() <= again.items()
     assert all(now[key] == then[key] for key in then.keys() - {"format"})
-    if then["scenario"] == "operate" and not code:
+    if then["format"] == 2 and not code:
         return  # its Kalman filter has been mended since
     for name in (path, "again.json"):
         verdict = dpsgym.verify(name, **code, jobs=None)
@@ -85,7 +92,8 @@ def test_a_leaderboard_stays_fresh_but_for_a_policy_that_was_trained_again(relea
     scenarios = [path.name for path in Path("board/results/Slab").iterdir()]
     request = {"envs": ["Slab"], "scenarios": scenarios, "episodes": 2, "jobs": None}
     outcome = dpsgym.leaderboard("board", agents=["sac"], **request)
-    assert {result.scenario for result in outcome.ran} == {"operate", "shift"} & {*scenarios}
+    retrained = set() if release is LATEST else {"operate", "shift"} & {*scenarios}
+    assert {result.scenario for result in outcome.ran} == retrained
     assert (outcome.notes, len(outcome.results)) == ([], 2 * len(scenarios))
 
 
@@ -124,10 +132,42 @@ def test_a_training_run_goes_on_from_its_checkpoint(release, algo):
     assert now["curve"][: len(then["curve"])] == then["curve"]
 
 
-def test_a_data_set_opens_and_its_environment_repeats_its_episodes(tmp_path, monkeypatch):
+def test_a_dpc_run_goes_on_from_its_checkpoint(latest_files):
+    settings = LATEST["dpc training"]
+    then = json.loads(Path("runs/Slab-operate-dpc-0/progress.json").read_text())
+    now = dpsgym.Policy.load(dpsgym.train("Slab", "runs", algo="dpc", **settings)).about
+    assert 0 < then["steps"] < settings["steps"] <= now["steps"]
+    assert now["curve"][: len(then["curve"])] == then["curve"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "env", "agent"),
+    [("dpc-policy", "Slab", "dpc-policy.npz"), ("fitted-plant", FITTED_PLANT, "hold")],
+)
+def test_a_dpc_policy_and_a_fitted_plant_give_their_scores_again(latest_files, kind, env, agent):
+    (result,) = dpsgym.evaluate(env, agent, scenario="operate", **SMALL)
+    assert result.ism == approx(LATEST["isms"][kind], rel=1e-4)
+
+
+def test_a_fitted_plant_has_its_fitted_values(latest_files):
+    parameters = dpsgym.find_benchmark(FITTED_PLANT).plant.parameters
+    values = {parameter.name: parameter.value for parameter in parameters}
+    assert {name: values[name] for name in ("h", "C")} == approx(LATEST["fitted values"])
+
+
+@pytest.mark.parametrize("agent", LATEST["controller commands"])
+def test_a_controller_goes_on_from_its_saved_state(latest_files, agent):
+    controller = dpsgym.Controller("HotWaterPipe", agent)
+    controller.set_state(json.loads(Path(f"controller-{agent}.json").read_text()))
+    commands = records.controller_commands(controller, records.CALLS_AFTER_SAVING)
+    assert commands == approx(LATEST["controller commands"][agent], rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["362363d", "cd6e505"])
+def test_a_data_set_opens_and_its_environment_repeats_its_episodes(name, tmp_path, monkeypatch):
     import minari
 
-    copy = shutil.copytree(FOLDER / "362363d/files/datasets", tmp_path / "datasets")
+    copy = shutil.copytree(FOLDER / name / "files/datasets", tmp_path / "datasets")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(copy))
     dataset = minari.load_dataset("dpsgym/Slab/operate-pi-v0")
     env, episode = dataset.recover_environment(), dataset[1]

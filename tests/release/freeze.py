@@ -24,6 +24,8 @@ OWN_AGENT = "own.py:Proportional"
 OPERATE = {"scenario": "operate"}
 SMALL = {"episodes": 2, "seeds": "validation"}
 TRAINING = {"steps": 512, "copies": 8, "batch_size": 32, "hidden": [8], "validations": 4}
+DPC_TRAINING = {"steps": 20_000, "hidden": [8, 8], "validations": 4, "validation_episodes": 4}
+FITTED_PLANT = "fitted_pipe.py:benchmark"
 
 
 def freeze_episodes():
@@ -92,18 +94,40 @@ def freeze_searches():
 
 
 def freeze_training():
-    """A finished policy, and a run of each learner that was interrupted."""
-    shutil.copy(dpsgym.train("Slab", "finished", **TRAINING, **OPERATE), "policy.npz")
+    """Write two finished policies, and an interrupted run of each learner."""
+    settings = {"ppo": TRAINING, "sac": TRAINING, "dpc": DPC_TRAINING}
+    for algo, name in {"ppo": "policy.npz", "dpc": "dpc-policy.npz"}.items():
+        shutil.copy(dpsgym.train("Slab", "finished", algo=algo, **settings[algo], **OPERATE), name)
     shutil.rmtree("finished")
-    for algo in ("ppo", "sac"):
+    for algo, training in settings.items():
         with contextlib.suppress(KeyboardInterrupt):
-            dpsgym.train("Slab", "runs", interrupt, algo=algo, **TRAINING, **OPERATE)
+            dpsgym.train("Slab", "runs", interrupt, algo=algo, **training, **OPERATE)
     for logs in Path("runs").glob("*/tensorboard"):
         shutil.rmtree(logs)
 
 
+def freeze_controller_states():
+    """Save some controllers' states in mid-run, and return the commands that came next."""
+    commands = {}
+    for agent in ("pid", "nmpc", "dpc"):
+        controller = dpsgym.Controller("HotWaterPipe", agent)
+        records.controller_commands(controller, records.CALLS_BEFORE_SAVING)
+        Path(f"controller-{agent}.json").write_text(json.dumps(controller.get_state()))
+        commands[agent] = records.controller_commands(controller, records.CALLS_AFTER_SAVING)
+    return commands
+
+
+def freeze_fitted_plant():
+    """Save a fitted plant, and return its fitted values."""
+    columns = {"T_in": "inlet_water", "m": "flow", "T_out": "outlet_water"}
+    log = dpsgym.read_log(ROOT / "examples/logs/liege-150801.csv", columns)
+    fitted = dpsgym.fit("HotWaterPipe", log, ["h", "C"])
+    fitted.save(FITTED_PLANT.partition(":")[0])
+    return fitted.values
+
+
 def freeze_files():
-    """One of each kind. Gives the ISMs of those that an agent reads."""
+    """Write one file of each kind, and return the ISMs of those that an agent or a task reads."""
     shutil.copy(Path(__file__).with_name("own.py"), ".")
     freeze_results()
     freeze_searches()
@@ -113,6 +137,8 @@ def freeze_files():
     fitted = {"points": 3, "cost_to_go": "cost-to-go.npz"}
     requests = {
         "policy": ("Slab", "policy.npz", {}),
+        "dpc-policy": ("Slab", "dpc-policy.npz", {}),
+        "fitted-plant": (FITTED_PLANT, "hold", {}),
         "preset": ("Slab", "pi", {"preset": "searches/Slab-operate-pi.json"}),
         "cost-to-go": ("DoublePipe", "moc-adp", {"settings": fitted}),
     }
@@ -131,12 +157,15 @@ elif __name__ == "__main__":
         "episodes": freeze_episodes(),
         "scenario": OPERATE["scenario"],
         "training": TRAINING,
+        "dpc training": DPC_TRAINING,
         "names": dir(dpsgym),
         "settings": agents_settings(),
         "commands": records.commands(),
         "manual": manual(),
     }
     with contextlib.chdir("files"):
+        release["controller commands"] = freeze_controller_states()
+        release["fitted values"] = freeze_fitted_plant()
         release["isms"] = freeze_files()
     lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(part)}" for key, part in release.items())
     Path("release.json").write_text(f"{{\n{lines}\n}}\n")

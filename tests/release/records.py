@@ -48,6 +48,9 @@ KEYWORD_CASES = {
     ),
 }
 
+CALLS_BEFORE_SAVING = range(30)
+CALLS_AFTER_SAVING = range(30, 40)
+
 
 def episode(name, keywords):
     """All that `reset` and `step` return, under actions that wander about the first input."""
@@ -62,6 +65,17 @@ def episode(name, keywords):
             return {key: np.array([row[key] for row in rows]) for key in rows[0]}
         action = first + 0.4 * np.sin(0.37 * len(rows) + np.arange(len(first)))
         obs, reward, terminated, truncated, info = env.step(action.astype(np.float32))
+
+
+def controller_commands(controller, calls):
+    """Give a controller of HotWaterPipe readings that wander, and return its commands."""
+    commands = []
+    for call in calls:
+        readings = {"T_out": 52 + np.sin(0.2 * call), "m": 1.2 + 0.02 * np.cos(0.3 * call)}
+        applied = {"T_in": 53} if call == 0 else None
+        move = controller.step(10 * call, readings, setpoints={"T_out": 50}, applied=applied)
+        commands.append(move.inputs["T_in"])
+    return commands
 
 
 def commands():
