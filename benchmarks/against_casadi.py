@@ -14,27 +14,32 @@ from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym.experiments.seeds import seeds
 from dpsgym.reports.tables import figure, seconds
 
-INTERVALS, EPISODES = 31, 2
+INTERVALS = 31
+EPISODES = 2
 IPOPT = {"ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6}, "print_time": False}
 
 
 def one_sample(problem):
     """Upwind differences and Runge-Kutta. Gives the next state, and the output halfway and then."""
-    plant, constants = problem.plant, {p.symbol: p.value for p in problem.plant.parameters}
+    plant = problem.plant
+    constants = {p.symbol: p.value for p in problem.plant.parameters}
     symbols = [entry.symbol for entry in plant.fields + plant.inputs]
     sources = [term.source.subs(constants) for term in plant.terms]
     sources = sympy.lambdify(symbols, sources, [{"exp": casadi.exp}])
     crossings = float(plant.terms[0].speed.subs(constants)) * INTERVALS / plant.length
     feeds = [float((c.value / c.weights.left_value).subs(constants)) for c in plant.conditions]
     feeds = casadi.DM([feeds])[:, np.argsort([c.field for c in plant.conditions]).tolist()]
-    first, u = casadi.SX.sym("q", INTERVALS, len(plant.fields)), casadi.SX.sym("u")
+    first = casadi.SX.sym("q", INTERVALS, len(plant.fields))
+    u = casadi.SX.sym("u")
 
     def rates(q):
         upwind = casadi.vertcat(feeds, q[:-1, :])
         return casadi.horzcat(*sources(*casadi.horzsplit(q), u)) - crossings * (q - upwind)
 
     steps = int(np.ceil(crossings * problem.sample_time / 2))
-    q, h, outputs = first, problem.sample_time / 2 / steps, []
+    q = first
+    h = problem.sample_time / 2 / steps
+    outputs = []
     for _ in range(2):
         for _ in range(steps):
             k1 = rates(q)
@@ -49,10 +54,14 @@ class CasadiMPC:
     """Single shooting in half-ranges, from the last plan. `iterations` limits IPOPT's."""
 
     def __init__(self, problem, like, nodes, iterations):
-        self.problem, sample, plant = problem, one_sample(problem), problem.plant
-        lengths, spread = like.loop.model.horizon.lengths, plant.input_spreads[0]
+        self.problem = problem
+        sample = one_sample(problem)
+        plant = problem.plant
+        lengths = like.loop.model.horizon.lengths
+        spread = plant.input_spreads[0]
         self.to_grid = grid_change(nodes, Grid(plant.length, INTERVALS))[:, 1:]
-        plan, given = casadi.MX.sym("plan", len(lengths)), casadi.MX.sym("given", 2)
+        plan = casadi.MX.sym("plan", len(lengths))
+        given = casadi.MX.sym("given", 2)
         q = start = casadi.MX.sym("start", INTERVALS, len(plant.fields))
         moves = spread * casadi.diff(casadi.vertcat(given[1], plan))
         cost = like.settings.cost.move_weight * casadi.sumsqr(moves)
@@ -76,7 +85,8 @@ class CasadiMPC:
 
 def rows():
     env = gym.make("dps/PFR-v0", scenario="track", sensors="full")
-    problem, nodes = env.unwrapped.problem, env.unwrapped.batch.solver.grid
+    problem = env.unwrapped.problem
+    nodes = env.unwrapped.batch.solver.grid
     nmpc = dpsgym.make_agent("nmpc", env, "default", intervals=INTERVALS, horizon=1.2)
     agents = {
         "nmpc": nmpc,

@@ -38,7 +38,9 @@ def moves():
     yield ["Agent", "track", "operate", "Slowest step over the median"]
     envs = [gym.make("dps/CounterFlowPFR-v0", scenario=own) for own in ("track", "operate")]
     for name in AGENTS.split():
-        unit, cells, worst = pendulum_seconds(), [], 0
+        unit = pendulum_seconds()
+        cells = []
+        worst = 0
         for env in envs:
             if unsupported_reason(name, env.unwrapped.problem):
                 cells.append("")

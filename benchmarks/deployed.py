@@ -15,7 +15,8 @@ from measured import keep
 import dpsgym
 from dpsgym.experiments.seeds import seeds
 
-PLANT, EPISODES = "HotWaterPipe", 10
+PLANT = "HotWaterPipe"
+EPISODES = 10
 SPIKE, FROZEN = 40, range(90, 140)  # samples; the second is one settling time
 TICKS = 10  # of the plant in each sample, so that a call can come between two samples
 
@@ -23,7 +24,8 @@ TICKS = 10  # of the plant in each sample, so that a call can come between two s
 def operated(controller, seed, has_faults):
     """The largest error, and the alarms by sample. The ramps are those of `operate`, but pause
     while the sensor is frozen, or would be."""
-    problem, generator = controller.problem, np.random.default_rng(seed)
+    problem = controller.problem
+    generator = np.random.default_rng(seed)
     usual = gym.make(f"dps/{PLANT}-v0")
     path = dpsgym.run_episode(usual, dpsgym.make_agent("hold", usual), seed).setpoints[:, 0]
     path = np.insert(path, FROZEN.start, np.full(len(FROZEN), path[FROZEN.start]))
@@ -39,10 +41,14 @@ def operated(controller, seed, has_faults):
     jitters = generator.integers(-4, 5, len(path)) * has_faults  # 40 % of a sample
     due = {max(TICKS * k + jitter, 0): k for k, jitter in enumerate(jitters[:-1])}
     controller.reset()
-    largest, alarms, inputs, last = 0.0, {}, info["inputs"], np.nan
+    largest = 0.0
+    alarms = {}
+    inputs = info["inputs"]
+    last = np.nan
     for tick in range(TICKS * (len(path) - 1)):
         if (k := due.get(tick)) is not None or not tick:
-            reading, k = env.problem.read(obs), k or 0
+            reading = env.problem.read(obs)
+            k = k or 0
             outlet = last = last if has_faults and k in FROZEN else reading.points[0]
             if has_faults and k:
                 outlet = (
@@ -55,7 +61,8 @@ def operated(controller, seed, has_faults):
                 preview={"T_out": path[k + 1 :]},
                 applied=info["inputs"],
             )
-            inputs, alarms[k] = [move.inputs["T_in"]], (move.alarms, np.isnan(outlet))
+            inputs = [move.inputs["T_in"]]
+            alarms[k] = (move.alarms, np.isnan(outlet))
         obs, *_, info = env.step(env.to_action(inputs))
         largest = max(largest, abs(info["outputs"][0] - path[tick // TICKS]))
     return largest, alarms
@@ -74,12 +81,11 @@ def are_right(alarms):
 def under_faults():
     yield ["Agent", "Largest error, clean (K)", "The most that faults add (K)", "Right alarms"]
     for agent in ("pid", "nmpc"):
-        controller, rows = dpsgym.Controller(PLANT, agent), []
+        controller = dpsgym.Controller(PLANT, agent)
+        rows = []
         for seed in seeds("validation", EPISODES):
-            clean, (faulty, alarms) = (
-                operated(controller, seed, False)[0],
-                operated(controller, seed, True),
-            )
+            clean = operated(controller, seed, False)[0]
+            (faulty, alarms) = operated(controller, seed, True)
             rows.append([clean, faulty - clean, are_right(alarms)])
         clean, added, right = np.transpose(rows)
         yield [

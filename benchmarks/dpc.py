@@ -30,7 +30,8 @@ TUTORIAL = f"{Path(__file__).parents[1]}/examples/own_plant.py:reactor"
 def trained(env_id, folder):
     """Its policy, and the processor's seconds that the run took, with nothing compiled before."""
     jax.config.update("jax_enable_compilation_cache", False)
-    began, path = time.process_time(), dpsgym.train(env_id, folder, algo="dpc")
+    began = time.process_time()
+    path = dpsgym.train(env_id, folder, algo="dpc")
     if not (seconds := path.with_name("seconds.txt")).exists():
         seconds.write_text(f"{time.process_time() - began:.0f}")
     return path, float(seconds.read_text())
@@ -39,7 +40,8 @@ def trained(env_id, folder):
 def row(plant, folder):
     """The ratio of the losses with their floor, dpc's runaways, and its seconds."""
     env_id = dpsgym.register(plant if plant == TUTORIAL else benchmark_of(plant))
-    env, losses = gym.make(env_id), []
+    env = gym.make(env_id)
+    losses = []
     path, seconds = trained(env_id, folder)
     floor = dpsgym.evaluate(env, "hold", episodes=1, seeds="validation")[0].loss_floor
     for agent in (dpsgym.make_agent("nmpc", env), dpsgym.make_agent(path, env)):
@@ -62,7 +64,8 @@ def on_one_core(cores):
 
 if __name__ == "__main__":
     judge = functools.partial(row, folder=sys.argv[1] if sys.argv[1:] else "runs/defaults")
-    numbers, cores = range(PUBLISHED, PUBLISHED + len(FAMILIES)), multiprocessing.Queue()
+    numbers = range(PUBLISHED, PUBLISHED + len(FAMILIES))
+    cores = multiprocessing.Queue()
     for core in (available := sorted(os.sched_getaffinity(0))[:2]):
         cores.put(core)
     with ProcessPoolExecutor(len(available), initializer=on_one_core, initargs=(cores,)) as pool:

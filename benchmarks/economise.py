@@ -11,7 +11,8 @@ from dpsgym.reports.tables import estimate, figure
 from dpsgym.results import statistics
 
 PLANTS = "Bleaching", "HotSpotReactor", "HotWaterPipe", "SolarField"
-EPISODES, TUNING_EPISODES = 24, 64
+EPISODES = 24
+TUNING_EPISODES = 64
 
 
 class Constant:

@@ -37,7 +37,8 @@ def scipy_response(plant, cells, inputs, sample_time):
         return result.ravel()
 
     state = dpsgym.steady_state(plant, inputs=0.5).at(np.linspace(0, 1, cells + 1)).ravel()
-    outlet, outputs = (plant.output_point(0)[0] + 1) * (cells + 1) - 1, []
+    outlet = (plant.output_point(0)[0] + 1) * (cells + 1) - 1
+    outputs = []
     for u in inputs:
         state = solve_ivp(rates, (0, sample_time), state, args=(u,), rtol=1e-5).y[:, -1]
         outputs.append(state[outlet])
@@ -47,8 +48,10 @@ def scipy_response(plant, cells, inputs, sample_time):
 def against_scipy():
     """The coarsest method of lines that is as accurate as the default solver."""
     benchmark = dpsgym.find_benchmark("CounterFlowPFR")
-    plant, sample_time = benchmark.plant, benchmark.sample_time
-    inputs, responses = np.random.default_rng(0).uniform(0.1, 4, 12).repeat(5), []
+    plant = benchmark.plant
+    sample_time = benchmark.sample_time
+    inputs = np.random.default_rng(0).uniform(0.1, 4, 12).repeat(5)
+    responses = []
     for refine in (1, 8):
         solver = dpsgym.Solver(plant, sample_time, refine)
         start = dpsgym.steady_state(plant, inputs=0.5).at(solver.grid.nodes)

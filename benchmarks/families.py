@@ -20,9 +20,14 @@ def uncertain(rng, name, value, most=0.2):
 
 def dead_time(rng):
     """A dosing line into a stirred tank."""
-    length, speed, top = between(rng, 3, 300), between(rng, 0.2, 3), between(rng, 1e-4, 50)
-    c, tank, dose = Field("c", (0, top)), State("tank", (0, top)), Input("dose", (0, top))
-    v, gain = uncertain(rng, "v", speed), uncertain(rng, "gain", 0.9)
+    length = between(rng, 3, 300)
+    speed = between(rng, 0.2, 3)
+    top = between(rng, 1e-4, 50)
+    c = Field("c", (0, top))
+    tank = State("tank", (0, top))
+    dose = Input("dose", (0, top))
+    v = uncertain(rng, "v", speed)
+    gain = uncertain(rng, "gain", 0.9)
     lag = length / speed * between(rng, 0.25, 4)
     equations = {c: -v * c.dx, tank: (gain * c.at(length) - tank) / lag}
     return Plant(equations, [Eq(c.at(0), dose)], {"mixed": tank}, length=length)
@@ -30,8 +35,10 @@ def dead_time(rng):
 
 def inverse_response(rng):
     """A wall, read by a sensor that its heated face also reaches, with the other sign."""
-    length, a = between(rng, 0.005, 0.3), between(rng, 1e-7, 1e-4)
-    T, face = Field("T", (290, 490)), Input("face", (290, 490))
+    length = between(rng, 0.005, 0.3)
+    a = between(rng, 1e-7, 1e-4)
+    T = Field("T", (290, 490))
+    face = Input("face", (290, 490))
     loss = uncertain(rng, "loss", between(rng, 0.1, 0.5) * a / length**2)
     rate = uncertain(rng, "a", a) * T.dxx - loss * (T - 290)
     read = T.at(length) - between(rng, 0.1, 0.4) * (face - 290)
@@ -41,10 +48,13 @@ def inverse_response(rng):
 
 def integrating(rng):
     """An insulated ingot, heated or cooled at one face and read inside."""
-    length, k = between(rng, 0.02, 0.5), between(rng, 10, 300)
+    length = between(rng, 0.02, 0.5)
+    k = between(rng, 10, 300)
     most = k / length * between(rng, 30, 200)
-    T, flux = Field("T", (300, 500)), Input("flux", (-most, most))
-    capacity, leak = uncertain(rng, "C", 3.5e6), Parameter("leak", 0.0, spread=0.1 * most)
+    T = Field("T", (300, 500))
+    flux = Input("flux", (-most, most))
+    capacity = uncertain(rng, "C", 3.5e6)
+    leak = Parameter("leak", 0.0, spread=0.1 * most)
     ends = [Eq(-k * T.dx.at(0), flux), Eq(-k * T.dx.at(length), leak)]
     inside = T.at(length * between(rng, 0.3, 1))
     return Plant({T: k / capacity * T.dxx}, ends, {"inside": inside}, length=length)
@@ -52,9 +62,13 @@ def integrating(rng):
 
 def silo(rng):
     """A belt that fills a silo, which is drawn from at an uncertain rate."""
-    length, speed, most = between(rng, 20, 400), between(rng, 0.5, 4), between(rng, 5, 500)
+    length = between(rng, 20, 400)
+    speed = between(rng, 0.5, 4)
+    most = between(rng, 5, 500)
     full = most * length / speed * between(rng, 2, 10)
-    q, mass, feed = Field("q", (0, most)), State("mass", (0, full)), Input("feed", (0, most))
+    q = Field("q", (0, most))
+    mass = State("mass", (0, full))
+    feed = Input("feed", (0, most))
     drawn = uncertain(rng, "drawn", most / 2)
     equations = {q: -uncertain(rng, "v", speed, 0.1) * q.dx, mass: q.at(length) - drawn}
     return Plant(equations, [Eq(q.at(0), feed)], {"stored": mass}, length=length)
@@ -62,8 +76,10 @@ def silo(rng):
 
 def unstable(rng):
     """A pile that heats itself, and is cooled at one face."""
-    length, a = between(rng, 0.1, 4), between(rng, 1e-7, 1e-5)
-    T, face = Field("T", (300, 380)), Input("face", (280, 400))
+    length = between(rng, 0.1, 4)
+    a = between(rng, 1e-7, 1e-5)
+    T = Field("T", (300, 380))
+    face = Input("face", (280, 400))
     growth = uncertain(rng, "growth", between(rng, 3.2, 5) * a / length**2, 0.08)
     ends = [Eq(T.at(0), face), Eq(T.dx.at(length), 0)]
     outputs = {"mean": integral(T) / length}
@@ -72,8 +88,11 @@ def unstable(rng):
 
 def spare_input(rng):
     """A bar with a heater in watts and a coolant in kelvin, for one temperature."""
-    length, a, k = between(rng, 0.05, 2), between(rng, 1e-5, 1e-4), between(rng, 20, 200)
-    T, coolant = Field("T", (280, 400)), Input("coolant", (280, 330))
+    length = between(rng, 0.05, 2)
+    a = between(rng, 1e-5, 1e-4)
+    k = between(rng, 20, 200)
+    T = Field("T", (280, 400))
+    coolant = Input("coolant", (280, 330))
     power = Input("power", (0, between(rng, 200, 600) * k / length**2))
     heated = Piecewise((1, x < length / 2), (0, True))
     loss = uncertain(rng, "loss", between(rng, 0.3, 3) * a / length**2)
@@ -84,9 +103,13 @@ def spare_input(rng):
 
 def spare_output(rng):
     """A membrane with one feed, whose concentration and flux should both follow setpoints."""
-    length, d, top = between(rng, 1e-5, 1e-3), between(rng, 1e-11, 1e-9), between(rng, 1, 2000)
-    c, feed = Field("c", (0, top)), Input("feed", (0, top))
-    solubility, decay = uncertain(rng, "S", 0.8), between(rng, 0.2, 3) * d / length**2
+    length = between(rng, 1e-5, 1e-3)
+    d = between(rng, 1e-11, 1e-9)
+    top = between(rng, 1, 2000)
+    c = Field("c", (0, top))
+    feed = Input("feed", (0, top))
+    solubility = uncertain(rng, "S", 0.8)
+    decay = between(rng, 0.2, 3) * d / length**2
     ends = [Eq(c.at(0), solubility * feed), Eq(c.at(length), 0)]
     outputs = {"inside": c.at(length / 3), "flux": -d * c.dx.at(length)}
     return Plant({c: d * c.dxx - decay * c}, ends, outputs, length=length)
@@ -94,10 +117,15 @@ def spare_output(rng):
 
 def mixed_units(rng):
     """A jacketed tube, whose outlet's temperature in K and trace product in mol/l are both set."""
-    length, speed, top = between(rng, 1, 30), between(rng, 0.01, 1), between(rng, 1e-6, 1e-2)
-    T, c = Field("T", (300, 380)), Field("c", (0, top))
-    jacket, feed = Input("jacket", (300, 380)), Input("feed", (0.2 * top, top))
-    flush, d = speed / length, speed * length / between(rng, 8, 40)
+    length = between(rng, 1, 30)
+    speed = between(rng, 0.01, 1)
+    top = between(rng, 1e-6, 1e-2)
+    T = Field("T", (300, 380))
+    c = Field("c", (0, top))
+    jacket = Input("jacket", (300, 380))
+    feed = Input("feed", (0.2 * top, top))
+    flush = speed / length
+    d = speed * length / between(rng, 8, 40)
     k = uncertain(rng, "k", between(rng, 0.3, 1) * flush)
     h = uncertain(rng, "h", between(rng, 1, 4) * flush)
     rate = k * exp(between(rng, 500, 2000) * (1 / 340 - 1 / T)) * c
@@ -111,9 +139,12 @@ def mixed_units(rng):
 
 def interacting(rng):
     """A plate heated at both faces, with two sensors that each feel both."""
-    length, a = between(rng, 0.002, 0.2), between(rng, 1e-7, 1e-5)
-    T, left = Field("T", (273, 473)), Input("left", (273, 473))
-    right, k = Input("right", (0, 4e4)), 2e2 * length
+    length = between(rng, 0.002, 0.2)
+    a = between(rng, 1e-7, 1e-5)
+    T = Field("T", (273, 473))
+    left = Input("left", (273, 473))
+    right = Input("right", (0, 4e4))
+    k = 2e2 * length
     loss = uncertain(rng, "loss", between(rng, 1, 4) * a / length**2, 0.1)
     ends = [Eq(T.at(0), left), Eq(k * T.dx.at(length), right)]
     near = between(rng, 0.15, 0.35) * length
@@ -124,9 +155,11 @@ def interacting(rng):
 
 def throttled(rng):
     """A steam-heated tube, whose flow sets both its gain and its dead time."""
-    length, most = between(rng, 2, 60), between(rng, 1e-4, 5e-2)
+    length = between(rng, 2, 60)
+    most = between(rng, 1e-4, 5e-2)
     area = most / between(rng, 0.5, 3)
-    T, flow = Field("T", (290, 400)), Input("flow", (most / between(rng, 2.5, 5), most))
+    T = Field("T", (290, 400))
+    flow = Input("flow", (most / between(rng, 2.5, 5), most))
     h = uncertain(rng, "h", between(rng, 0.4, 1) * most / area / length, 0.1)
     rate = -flow / area * T.dx + h * (Parameter("steam", 400.0, spread=3.0) - T)
     return Plant({T: rate}, [Eq(T.at(0), 290)], {"T_out": T.at(length)}, length=length)
@@ -134,9 +167,13 @@ def throttled(rng):
 
 def recycle(rng):
     """A second-order reactor, a part of whose outlet comes back through a tank."""
-    length, speed, top = between(rng, 1, 20), between(rng, 0.005, 0.5), between(rng, 10, 5000)
-    c, tank = Field("c", (0, top)), State("tank", (0, top))
-    feed, back = Input("feed", (0.1 * top, top)), between(rng, 0.3, 0.7)
+    length = between(rng, 1, 20)
+    speed = between(rng, 0.005, 0.5)
+    top = between(rng, 10, 5000)
+    c = Field("c", (0, top))
+    tank = State("tank", (0, top))
+    feed = Input("feed", (0.1 * top, top))
+    back = between(rng, 0.3, 0.7)
     k = uncertain(rng, "k", between(rng, 0.3, 2) * speed / length / top)
     lag = between(rng, 0.5, 3) * length / speed
     equations = {c: -speed * c.dx - k * c**2, tank: (c.at(length) - tank) / lag}
@@ -146,20 +183,29 @@ def recycle(rng):
 
 def measured_flow(rng):
     """A hot-water main with a heavy wall, whose flow is measured and varies widely."""
-    length, flow, water = between(rng, 20, 500), between(rng, 0.5, 20), between(rng, 2, 30)
-    T, W, supply = Field("T", (283, 363)), Field("W", (283, 363)), Input("supply", (283, 363))
-    m, delay = uncertain(rng, "m", flow, 0.6), length * water / flow
-    exchange, wall = between(rng, 1, 5) / delay * (T - W), between(rng, 0.2, 0.8)
+    length = between(rng, 20, 500)
+    flow = between(rng, 0.5, 20)
+    water = between(rng, 2, 30)
+    T = Field("T", (283, 363))
+    W = Field("W", (283, 363))
+    supply = Input("supply", (283, 363))
+    m = uncertain(rng, "m", flow, 0.6)
+    delay = length * water / flow
+    exchange = between(rng, 1, 5) / delay * (T - W)
+    wall = between(rng, 0.2, 0.8)
     equations = {T: -m / water * T.dx - exchange, W: exchange / wall - 0.05 * (W - 288) / delay}
     plant = Plant(equations, [Eq(T.at(0), supply)], {"T_out": T.at(length)}, length=length)
-    sensors, settling = {"T": [length], "m": True}, float(f"{5 * delay:.2g}")
+    sensors = {"T": [length], "m": True}
+    settling = float(f"{5 * delay:.2g}")
     return Benchmark("Main", plant, settling / 30, settling, sensors, {"T_out": (318, 338)})
 
 
 def radiating(rng):
     """A slab in a furnace, which it sees through the fourth power of its temperature."""
-    length, k = between(rng, 0.03, 0.3), between(rng, 10, 50)
-    T, furnace = Field("T", (500, 1400)), Input("furnace", (800, 1500))
+    length = between(rng, 0.03, 0.3)
+    k = between(rng, 10, 50)
+    T = Field("T", (500, 1400))
+    furnace = Input("furnace", (800, 1500))
     radiated = uncertain(rng, "emissivity", 0.7) * 5.67e-8 * (furnace**4 - T.at(0) ** 4)
     lost = uncertain(rng, "h", between(rng, 10, 60)) * (T.at(length) - 300)
     ends = [Eq(-k * T.dx.at(0), radiated), Eq(-k * T.dx.at(length), lost)]
@@ -168,10 +214,15 @@ def radiating(rng):
 
 def pipeline(rng):
     """A gas line that rings, with a compressor at one end and a consumer at the other."""
-    length, sound, most = between(rng, 2e3, 5e4), 380.0, between(rng, 20, 300)
-    p, q = Field("p", (4e6, 6e6)), Field("q", (0, 2 * most))
-    head, area = State("head", (4e6, 6e6)), most * sound / between(rng, 1e5, 4e5)
-    asked, drawn = Input("asked", (4e6, 6e6)), uncertain(rng, "drawn", most)
+    length = between(rng, 2e3, 5e4)
+    sound = 380.0
+    most = between(rng, 20, 300)
+    p = Field("p", (4e6, 6e6))
+    q = Field("q", (0, 2 * most))
+    head = State("head", (4e6, 6e6))
+    area = most * sound / between(rng, 1e5, 4e5)
+    asked = Input("asked", (4e6, 6e6))
+    drawn = uncertain(rng, "drawn", most)
     friction = uncertain(rng, "f", between(rng, 0.7, 3) * sound / length)
     equations = {
         p: -(sound**2) / area * q.dx,
@@ -184,9 +235,13 @@ def pipeline(rng):
 
 def counter_current(rng):
     """An absorber, whose solvent's flow sets the few parts in a million that the gas keeps."""
-    height, rising, most = between(rng, 3, 25), between(rng, 0.3, 2), between(rng, 0.02, 0.1)
-    top, solvent = between(rng, 1e-5, 1e-2), Input("solvent", (0.4 * most, most))
-    gas, liquid = Field("gas", (0, top)), Field("liquid", (0, top))
+    height = between(rng, 3, 25)
+    rising = between(rng, 0.3, 2)
+    most = between(rng, 0.02, 0.1)
+    top = between(rng, 1e-5, 1e-2)
+    solvent = Input("solvent", (0.4 * most, most))
+    gas = Field("gas", (0, top))
+    liquid = Field("liquid", (0, top))
     passed = uncertain(rng, "kLa", between(rng, 1, 3) * rising / height, 0.08) * (gas - liquid)
     equations = {
         gas: -rising * gas.dx - passed,

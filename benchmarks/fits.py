@@ -19,10 +19,13 @@ def coverage(correlation, trials):
 
     The pipe's last log is replayed, with noise that has this `correlation` from row to row.
     """
-    plant, log = dpsgym.find_benchmark("HotWaterPipe").plant, dpsgym.read_log(PATHS[-1], COLUMNS)
+    plant = dpsgym.find_benchmark("HotWaterPipe").plant
+    log = dpsgym.read_log(PATHS[-1], COLUMNS)
     drive = {name: log.columns[name] for name in ("T_in", "m")}
     exact = dpsgym.replay(plant, dpsgym.Log(log.times, drive)).outputs["T_out"]
-    truth, generator, found = plant.values()[1:3], np.random.default_rng(0), []
+    truth = plant.values()[1:3]
+    generator = np.random.default_rng(0)
+    found = []
     for _ in range(trials):
         shocks = generator.normal(0, NOISE * np.sqrt(1 - correlation**2), 500 + len(log))
         noise = scipy.signal.lfilter([1], [1, -correlation], shocks)[500:]

@@ -24,8 +24,10 @@ import dpsgym
 from dpsgym.experiments.seeds import seeds
 
 AGENTS = "pi", "pid", "nmpc"
-PUBLISHED, COUNT = 1000, 100
-EPISODES, WITHIN = 6, 1.1
+PUBLISHED = 1000
+COUNT = 100
+EPISODES = 6
+WITHIN = 1.1
 SETTLING_TIMES, OFFSET = 12, 0.01  # at each setpoint; and in half-ranges of the setpoints
 
 
@@ -61,7 +63,8 @@ def held_at(plant, setpoints, corner):
 
 def corner_environments(benchmark):
     """With no noise or drift. The setpoints go from the middle to each end of their ranges."""
-    plant, hold = benchmark.plant, SETTLING_TIMES * benchmark.settling_time
+    plant = benchmark.plant
+    hold = SETTLING_TIMES * benchmark.settling_time
     low, high = np.transpose([*benchmark.scenarios["operate"].random_setpoints.values()])
     ranges = {entry.name: entry.span for entry in plant.parameters if entry.spread}
     for values in itertools.product(*ranges.values()):
@@ -80,7 +83,8 @@ def corner_environments(benchmark):
 
 
 def settling_flaw(env, agent):
-    run, problem = dpsgym.run_episode(env, agent), env.unwrapped.problem
+    run = dpsgym.run_episode(env, agent)
+    problem = env.unwrapped.problem
     if run.metrics.runaway:
         return "runs away"
     errors = (run.outputs - run.setpoints) / (np.ptp(problem.setpoint_ranges, axis=1) / 2)
@@ -101,7 +105,10 @@ def settling_flaw(env, agent):
 
 
 def judge(number):
-    benchmark, flaws, agents, seconds = benchmark_of(number), [], {}, 0.0
+    benchmark = benchmark_of(number)
+    flaws = []
+    agents = {}
+    seconds = 0.0
     env = gym.make(dpsgym.register(benchmark))
     for name in AGENTS:
         began = time.perf_counter()
@@ -110,10 +117,8 @@ def judge(number):
         except ValueError as refusal:
             flaws.append(f"{name} refuses: {refusal}")
         seconds = max(seconds, time.perf_counter() - began)
-    of_hold, corners = (
-        squared_errors(env, dpsgym.make_agent("hold", env)),
-        [*corner_environments(benchmark)],
-    )
+    of_hold = squared_errors(env, dpsgym.make_agent("hold", env))
+    corners = [*corner_environments(benchmark)]
     losses = dict.fromkeys(AGENTS, np.nan)
     for name, agent in agents.items():
         (result,) = dpsgym.evaluate(env, agent, episodes=EPISODES, seeds="validation")
@@ -143,11 +148,13 @@ def table(outcomes):
 
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:] or (PUBLISHED, COUNT))
-    numbers, outcomes = range(first, first + count), []
+    numbers = range(first, first + count)
+    outcomes = []
     with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:
         for number, outcome in zip(numbers, pool.map(judge, numbers), strict=True):
             outcomes.append(outcome)
-            ratios, built = np.round(outcome.ratios, 2), f"built in {outcome.seconds:.1f} s"
+            ratios = np.round(outcome.ratios, 2)
+            built = f"built in {outcome.seconds:.1f} s"
             print(number, outcome.family, ratios, built, *outcome.flaws, sep="  ", flush=True)
     if not sys.argv[1:]:
         keep("gauntlet", table(outcomes))

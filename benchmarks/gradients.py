@@ -10,7 +10,8 @@ from timing import best_of, pendulum_seconds, step_seconds
 
 import dpsgym.jax
 
-COPIES, STEPS = 32, 40
+COPIES = 32
+STEPS = 40
 PLANTS = {"CounterFlowPFR": (2, 4), "Bleaching": (2, 8), "Canal": (4, 2)}  # with a coarsening
 
 

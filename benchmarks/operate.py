@@ -23,8 +23,10 @@ from dpsgym.reports.tables import estimate, figure
 
 STABLE = ["CounterFlowPFR", "HeatExchanger", "PFR", "Slab", "Bleaching", "DoublePipe"]
 PLANTS = [*STABLE, "CatalyticRod", "RecycleReactor"]
-HEDGES, DOUBLED = (0.02, 0.1, 0.25), ("moves", "horizon", "iterations")
-OPERATE, ROBUST = {"scenario": "operate"}, {"scenario": "robust"}
+HEDGES = (0.02, 0.1, 0.25)
+DOUBLED = ("moves", "horizon", "iterations")
+OPERATE = {"scenario": "operate"}
+ROBUST = {"scenario": "robust"}
 LATE = ROBUST | {"instruments": {"CB_out": {"delay": 0.5, "period": 0.3}}}  # 5 and 3 samples
 BOUND = OPERATE | {"constraints": {"Tr": [None, 336]}}
 HERE = Path(__file__).resolve()
@@ -34,13 +36,16 @@ class Hedger:
     """`nmpc`, told that every setpoint is some fraction nearer the middle of its range."""
 
     def __init__(self, problem, hedge):
-        self.problem, self.hedge, self.inner = problem, hedge, dpsgym.make_agent("nmpc", problem)
+        self.problem = problem
+        self.hedge = hedge
+        self.inner = dpsgym.make_agent("nmpc", problem)
 
     def reset(self):
         self.inner.reset()
 
     def act(self, obs):
-        obs, parts = obs.copy(), self.problem.sensors.parts
+        obs = obs.copy()
+        parts = self.problem.sensors.parts
         obs[parts.errors] -= self.hedge * obs[parts.setpoints]
         obs[parts.setpoints] *= 1 - self.hedge
         obs[parts.preview] *= 1 - self.hedge
@@ -160,7 +165,8 @@ def equipment(ratio, results):
 if __name__ == "__main__":
     published = dpsgym.published(PLANTS, "operate")
     results = published + scores(Path(*sys.argv[1:2] or ["runs/operate"]))
-    ratio, head = functools.partial(compared, results), ["Check", "Measured"]
+    ratio = functools.partial(compared, results)
+    head = ["Check", "Measured"]
     checks = [*separation(ratio), *oracle_checks(ratio, published), *shortcuts(ratio)]
     keep("operate_checks", [head, *checks])
     keep("equipment_checks", [head, *equipment(ratio, results)])

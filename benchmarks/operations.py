@@ -23,7 +23,8 @@ MOVES = [
 def operation_growth():
     yield ["Plant", "Counted", "Timed"]
     for plant in ("HeatExchanger", "PFR", "CounterFlowPFR"):
-        counts, times = [], []
+        counts = []
+        times = []
         for points in SIZES:
             loop = published_run(plant, "cbmpc", points=points).agent.loop
             plans = loop.solution.plan[None].repeat(200, axis=0)
@@ -38,7 +39,8 @@ def operation_rates():
         env = gym.make(f"dps/{plant}-v0", scenario=scenario)
         agent = dpsgym.make_agent(name, env)
         seconds = move_seconds(env, agent, 0)
-        count, rate = agent.operations / len(seconds), agent.operations / seconds.sum() / 1e9
+        count = agent.operations / len(seconds)
+        rate = agent.operations / seconds.sum() / 1e9
         yield [f"{name} on {plant}, {scenario}", tables.count(count), f"{rate:.1f}"]
 
 

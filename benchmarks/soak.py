@@ -11,7 +11,8 @@ import psutil
 
 import dpsgym
 
-COPIES, STEPS = 125, 8000
+COPIES = 125
+STEPS = 8000
 ALLOWED_GROWTH = 1_000_000  # bytes: about one a step
 
 
@@ -19,9 +20,12 @@ def soak(name):
     """The steps with a fault, the runaways, and the growth in memory after the first tenth."""
     env = gym.make_vec(f"dps/{name}-v0", COPIES, scenario="robust")
     env.reset(seed=0)
-    generator, process = np.random.default_rng(0), psutil.Process()
+    generator = np.random.default_rng(0)
+    process = psutil.Process()
     holds = generator.integers(1, 40, (COPIES, 1))
-    actions, faults, runaways = np.zeros(env.action_space.shape), 0, 0
+    actions = np.zeros(env.action_space.shape)
+    faults = 0
+    runaways = 0
     for step in range(STEPS):
         if step == STEPS // 10:
             before = process.memory_info().rss

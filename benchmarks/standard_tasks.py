@@ -32,7 +32,8 @@ def row(plant, folder):
             runs = metrics(agent)
         except DoesNotFit:
             return "-"
-        ratio, runaways = np.mean([r.loss for r in runs]) / held, sum(r.runaway for r in runs)
+        ratio = np.mean([r.loss for r in runs]) / held
+        runaways = sum(r.runaway for r in runs)
         return f"{ratio:.2g}" + (f", {runaways} ran away" if runaways else "")
 
     held = np.mean([run.loss for run in metrics("hold")])

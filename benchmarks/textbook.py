@@ -12,7 +12,8 @@ import dpsgym
 from dpsgym.agents.finding import unsupported_reason
 
 FOLDER = Path(__file__).resolve().parents[1] / "examples/plants"
-AGENTS, EPISODES = ["pi", "pid", "nmpc"], 4
+AGENTS = ["pi", "pid", "nmpc"]
+EPISODES = 4
 
 
 def row(name):

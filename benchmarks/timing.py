@@ -47,7 +47,9 @@ def move_seconds(env, agent, seed):
     """Each move's best time over three repeats of an episode, which leaves the agent's own work."""
     repeats = []
     for _ in range(3):
-        (obs, _), seconds, ended = env.reset(seed=seed), [], False
+        (obs, _) = env.reset(seed=seed)
+        seconds = []
+        ended = False
         agent.reset()
         while not ended:
             started = time.perf_counter()

@@ -11,7 +11,8 @@ from measured import keep
 
 from dpsgym.results import statistics
 
-TRIALS, EPISODES = 4000, 50
+TRIALS = 4000
+EPISODES = 50
 OF_EPISODES, OF_PAIRS = 0.7, 0.2  # standard deviations of the logarithms
 SPREADS = 0.02, 0.1, 0.4  # the same for the seeds
 LARGEST = 1e4  # ratio that is tried

@@ -13,7 +13,8 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 import dpsgym
 
 TASK = {"scenario": "track", "constraints": {"Tr": [None, 336]}, "constraint_penalty": 0}
-BUDGET, RATE = 1e-3, 0.5
+BUDGET = 1e-3
+RATE = 0.5
 
 
 class Lagrangian(VecEnvWrapper):

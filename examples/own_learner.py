@@ -10,7 +10,9 @@ import numpy as np
 
 import dpsgym
 
-COPIES, ELITE, ROUNDS = 96, 12, 20
+COPIES = 96
+ELITE = 12
+ROUNDS = 20
 
 
 class Linear:
@@ -19,13 +21,15 @@ class Linear:
     knows = "sensors"
 
     def __init__(self, problem, weights):
-        self.parts, self.weights = problem.sensors.parts, weights
+        self.parts = problem.sensors.parts
+        self.weights = weights
 
     def reset(self):
         self.last_error = 0.0
 
     def act(self, obs):  # for one observation, or for a batch with a row of weights each
-        error, inputs = obs[..., self.parts.errors], obs[..., self.parts.inputs]
+        error = obs[..., self.parts.errors]
+        inputs = obs[..., self.parts.inputs]
         ahead = obs[..., self.parts.preview][..., [1, 4, 9]] - obs[..., self.parts.setpoints]
         features = np.concatenate([error, error - self.last_error, ahead], axis=-1)
         self.last_error = error
@@ -34,8 +38,11 @@ class Linear:
 
 @functools.cache
 def train(env_id, seed):
-    envs, generator = gym.make_vec(env_id, COPIES), np.random.default_rng(seed)
-    mean, spread, problem = np.zeros(5), np.full(5, 0.5), envs.unwrapped.problem
+    envs = gym.make_vec(env_id, COPIES)
+    generator = np.random.default_rng(seed)
+    mean = np.zeros(5)
+    spread = np.full(5, 0.5)
+    problem = envs.unwrapped.problem
     for _ in range(ROUNDS):
         agent = Linear(problem, generator.normal(mean, spread, (COPIES, 5)))
         # All candidates meet one episode, whose seed is past those that score agents.
@@ -46,7 +53,8 @@ def train(env_id, seed):
             obs, rewards, *_ = envs.step(agent.act(obs))
             returns += rewards
         best = agent.weights[np.argsort(returns)[-ELITE:]]
-        mean, spread = (mean + best.mean(axis=0)) / 2, (spread + best.std(axis=0)) / 2
+        mean = (mean + best.mean(axis=0)) / 2
+        spread = (spread + best.std(axis=0)) / 2
     return mean
 
 

@@ -9,7 +9,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import dpsgym
 
-PLANT, SHARE = "dps/DoublePipe-v0", 0.1
+PLANT = "dps/DoublePipe-v0"
+SHARE = 0.1
 
 
 class OnTopOfPID(gym.Wrapper):
@@ -31,7 +32,8 @@ class OnTopOfPID(gym.Wrapper):
 
 class Residual:
     def __init__(self, problem):
-        self.pid, self.policy = dpsgym.make_agent("pid", problem), dpsgym.from_sb3(model)
+        self.pid = dpsgym.make_agent("pid", problem)
+        self.policy = dpsgym.from_sb3(model)
 
     def reset(self):
         self.pid.reset()

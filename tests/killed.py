@@ -7,7 +7,8 @@ import sys
 
 from dpsgym.cli import main
 
-moments, here = itertools.count(1), os.getcwd()
+moments = itertools.count(1)
+here = os.getcwd()
 
 
 def kill_in_time(event, arguments):

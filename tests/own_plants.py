@@ -10,7 +10,8 @@ u = Input("u", (0.5, 1.5))
 nu = Parameter("nu", 0.2)
 burgers = Plant({q: -q * q.dx + nu * q.dxx}, [Eq(q.at(0), u), Eq(q.at(1), 0.5)], {"y": q.at(0.5)})
 
-w, edge = Field("w", (-1, 1)), Input("edge", (-2, 2))
+w = Field("w", (-1, 1))
+edge = Input("edge", (-2, 2))
 unstable = Plant(
     {w: w.dxx + Parameter("growth", 12.0) * w - w**3},
     [Eq(w.at(0), 0), Eq(w.at(1), edge)],

@@ -109,7 +109,8 @@ def test_only_the_oracle_tells_apart_environments_whose_observations_are_the_sam
     envs = [make(name, mismatch={parameter.name: value}) for value in parameter.range]
     assert envs[0].unwrapped.problem == envs[1].unwrapped.problem
     for agent in EVERYWHERE | FURTHER[name]:
-        twins, differ = [dpsgym.make_agent(agent, env) for env in envs], False
+        twins = [dpsgym.make_agent(agent, env) for env in envs]
+        differ = False
         obs, _ = (env.reset(seed=0)[0] for env in envs)
         for _ in range(12):
             first, second = (twin.act(obs) for twin in twins)
@@ -149,7 +150,8 @@ def test_wild_observations_never_give_a_wild_action(name):
         .astype(np.float32)
     )
     parts = env.unwrapped.problem.sensors.parts
-    wild[:, parts.setpoints], wild[:, parts.inputs] = 0.5, 0.0
+    wild[:, parts.setpoints] = 0.5
+    wild[:, parts.inputs] = 0.0
     for label in (EVERYWHERE | FURTHER[name]) - {"oracle"}:
         agent = dpsgym.make_agent(label, env)
         assert all(agent.act(obs) in env.action_space for obs in wild), label
@@ -191,7 +193,8 @@ def test_adaptive_pod_is_not_told_what_it_estimates():
 
 def test_the_kalman_filter_finds_a_parameter():
     env = make("CatalyticRod", scenario="paper", mismatch={"beta_T": 53.0})
-    agent, problem = dpsgym.make_agent("nmpc", env, "default"), env.unwrapped.problem
+    agent = dpsgym.make_agent("nmpc", env, "default")
+    problem = env.unwrapped.problem
     dpsgym.run_episode(env, agent)
     values = agent.loop.estimator.update(problem.read(env.step(np.zeros(1))[0])).values
     assert values[problem.plant.value_index("beta_T")] == approx(53, abs=0.1)

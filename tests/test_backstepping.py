@@ -11,8 +11,10 @@ from dpsgym import Eq, Field, Input, Plant, Profiles, Scenario, norm, x
 from dpsgym.agents.protocol import DoesNotFit
 from dpsgym_baselines.feedback.backstepping_kernels import diffusion_kernel, transport_kernel
 
-Y, FINE = np.linspace(0, 1, 401), np.linspace(0, 1, 801)
-u, U = Field("u", (-50, 50)), Input("U", (-50, 50))
+Y = np.linspace(0, 1, 401)
+FINE = np.linspace(0, 1, 801)
+u = Field("u", (-50, 50))
+U = Input("U", (-50, 50))
 
 
 def test_the_transport_kernel_is_the_known_one():
@@ -41,7 +43,8 @@ def decay_rate(times, sizes, first):
 
 def from_one(plant, sample_time, duration, **keywords):
     """With the whole state, from u = 1."""
-    start, zero = Profiles({"u": 1}), {"u_norm": [(0, 0.0)]}
+    start = Profiles({"u": 1})
+    zero = {"u_norm": [(0, 0.0)]}
     benchmark = dpsgym.Benchmark(
         "FromOne",
         plant,
@@ -89,7 +92,8 @@ def test_from_ten_the_flows_law_asks_for_23_and_is_clipped():
     run = dpsgym.run_episode(env, dpsgym.make_agent("backstepping", env))
     assert 10 * np.abs(run.inputs).max() == approx(23, abs=0.1)  # since the loop is linear
     paper = gym.make("dps/UnstableTransport-v0", scenario="paper")
-    agent, ten = dpsgym.make_agent("backstepping", paper), {"state": {"u": [10, 10]}}
+    agent = dpsgym.make_agent("backstepping", paper)
+    ten = {"state": {"u": [10, 10]}}
     assert np.abs(dpsgym.run_episode(paper, agent, options=ten).inputs).max() == approx(20)
 
 

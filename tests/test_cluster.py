@@ -58,7 +58,8 @@ def test_losing_a_worker_or_the_scheduler_records_nothing_false():
 
 def test_a_search_keeps_no_trial_that_the_cluster_lost():
     with start() as cluster:
-        stop, address = once(1, cluster.close), cluster.scheduler_address
+        stop = once(1, cluster.close)
+        address = cluster.scheduler_address
         with pytest.raises(ConnectionError):
             dpsgym.tune("Slab", "pi", trials=4, episodes=1, cluster=address, progress=stop)
     (trial,) = json.loads(Path("runs/Slab-operate-pi.json").read_text())["trials"]

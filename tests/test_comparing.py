@@ -89,7 +89,8 @@ def test_a_function_of_the_seed_is_one_agent():
 
 
 def test_a_difference_is_paired_and_the_figure_across_plants_is_the_protocols(results):
-    table, ratios = dpsgym.compare(results, "hold"), []
+    table = dpsgym.compare(results, "hold")
+    ratios = []
     for row, pi, hold in zip(table.rows[::2], results[::2], results[1::2], strict=True):
         gaps = (pi.column("loss") - hold.column("loss"))[0]
         students = scipy.stats.ttest_1samp(gaps, 0).confidence_interval()
@@ -186,9 +187,12 @@ def test_a_data_set_replays_in_its_environment(cli, tmp_path, monkeypatch):
     assert cli(*request, "--action-noise", 0.1)[0] == 0
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "data"))
     data = minari.load_dataset("dpsgym/PFR/operate-pi-v0")
-    env, episode = data.recover_environment(), data[1]
+    env = data.recover_environment()
+    episode = data[1]
     (about,) = data.storage.get_episode_metadata([1])
-    agent, (obs, _), noises = dpsgym.make_agent("pi", env), env.reset(seed=int(about["seed"])), []
+    agent = dpsgym.make_agent("pi", env)
+    (obs, _) = env.reset(seed=int(about["seed"]))
+    noises = []
     assert about["seed"] > 4_000_000
     for k, action in enumerate(episode.actions):
         noises += [action - agent.act(obs)] * bool(abs(action) < 1)

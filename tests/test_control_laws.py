@@ -29,7 +29,8 @@ def highest(plant):
 
 def test_the_heat_exchangers_law_is_3_58():
     env = make("HeatExchanger", scenario="paper", sensors="full")
-    agent, integral = dpsgym.make_agent("characteristic-feedback", env, "paper"), 0
+    agent = dpsgym.make_agent("characteristic-feedback", env, "paper")
+    integral = 0
     obs, info = env.reset(options={"state": {"T": [0, 3.2]}})
     for _ in range(30):
         outlet = info["outputs"][0]
@@ -52,7 +53,8 @@ def test_the_reactors_second_derivative_is_that_along_a_characteristic():
         plant.inputs[0].symbol: 380,
         CURVATURE: 0,
     }
-    fields, start = [field.symbol for field in plant.fields], [3.5, 0.5, 328.0]
+    fields = [field.symbol for field in plant.fields]
+    start = [3.5, 0.5, 328.0]
     sources = sympy.lambdify([fields], [term.source.subs(constants) for term in plant.terms])
     ends = [
         solve_ivp(lambda _, q: sources(q), (0, h), start, rtol=1e-12, atol=1e-14).y[1, -1]
@@ -79,7 +81,8 @@ def test_a_plant_that_is_nonlinear_in_its_slope_gets_3_31():
 
 def chain(order):
     """Equation 3.87 with all its factors 1, as v and its derivatives along the flow."""
-    fields, push = [Field(f"v{k}", (-1, 1)) for k in range(order)], Input("push", (-400, 400))
+    fields = [Field(f"v{k}", (-1, 1)) for k in range(order)]
+    push = Input("push", (-400, 400))
     changes = [*fields[1:], push - sum(fields[1:])]
     equations = {v: change - v.dx / 4 for v, change in zip(fields, changes, strict=True)}
     return Plant(equations, [Eq(v.at(0), 0) for v in fields], {"y": fields[0].at(1)})
@@ -119,7 +122,9 @@ def test_cbmpc_on_a_linear_plant_is_4_16(moves):
         "cbmpc", env, points=5, moves=moves, move_weight=0.0, compensation=0.0
     )
     obs, _ = env.reset(seed=0, options={"state": {"q": [0.4, 0.9]}})
-    b, c, times = -0.7, 1.3, 0.1 * np.arange(1, 6)
+    b = -0.7
+    c = 1.3
+    times = 0.1 * np.arange(1, 6)
     free = np.exp(b * times) * (0.4 + 0.5 * (1 - 2 * times))
     held_from = c / b * (np.exp(b * np.maximum(times[:, None] - 0.1 * np.arange(moves), 0)) - 1)
     matrix = held_from - np.pad(held_from[:, 1:], [(0, 0), (0, 1)])
@@ -157,7 +162,8 @@ def test_the_setpoint_filter_slows_the_first_move():
 
 def test_the_move_penalty_is_on_changes_from_one_move_to_the_next():
     env = make("PFR", scenario="paper", sensors="full")
-    reading, costs = env.unwrapped.problem.read(env.reset()[0]), []
+    reading = env.unwrapped.problem.read(env.reset()[0])
+    costs = []
     for weight in (0.0, 2.0):
         agent = dpsgym.make_agent("fd-mpc", env, "default", moves=3, move_weight=weight)
         agent.move(reading)
@@ -169,7 +175,8 @@ def test_the_move_penalty_is_on_changes_from_one_move_to_the_next():
 def test_renou_and_perriers_first_move_is_6_24():
     env = make("Bleaching", scenario="paper")
     obs, _ = env.reset()
-    outlet, exchange = env.unwrapped.profiles().fields["C"][-1], 1 / 30 + 0.001
+    outlet = env.unwrapped.profiles().fields["C"][-1]
+    exchange = 1 / 30 + 0.001
     expected = outlet + 0.001 / 0.0065 * (-0.05 * (1 + 0.02 * 6) - exchange * (5 - 9)) / exchange
     action = dpsgym.make_agent("renou-perrier", env, "paper").act(obs)
     assert env.step(action)[4]["inputs"][0] == approx(expected, rel=1e-4)
@@ -189,7 +196,8 @@ def test_operations_follow_the_work_that_is_asked_for():
 @pytest.mark.parametrize("ratio", [1.0, 4.0])
 def test_compensation_finds_a_models_error_however_slow_the_flow_gets(ratio):
     """The output is the time, and each point's prediction is 0.25 short of it."""
-    compensation, leads = Compensation(1.0, 3, 1, 1.0), ratio * np.array([[1.0], [2.0], [3.0]])
+    compensation = Compensation(1.0, 3, 1, 1.0)
+    leads = ratio * np.array([[1.0], [2.0], [3.0]])
     for time in range(30):
         offsets = compensation.offsets(np.array([float(time)]))
         compensation.record(time + leads - 0.25, np.zeros((3, 1)), ratio)
@@ -197,12 +205,15 @@ def test_compensation_finds_a_models_error_however_slow_the_flow_gets(ratio):
 
 
 def test_the_observer_removes_its_gains_fraction_of_the_disagreement():
-    env, left = make("Slab"), []
-    first, second = env.reset(seed=0)[0], env.step(np.ones(1))[0]
+    env = make("Slab")
+    left = []
+    first = env.reset(seed=0)[0]
+    second = env.step(np.ones(1))[0]
     problem = env.unwrapped.problem
     for gain in (0.0, 0.4):
         agent = dpsgym.make_agent("fd-mpc", env, observer_gain=gain, first_guess={"T": [2, -2]})
-        observer, nodes = agent.loop.estimator, agent.loop.model.grid.nodes
+        observer = agent.loop.estimator
+        nodes = agent.loop.model.grid.nodes
         observer.update(problem.read(first))
         profile = observer.update(reading := problem.read(second)).profiles[0]
         left.append(reading.points - np.interp([0.0, 0.5], nodes, profile))
@@ -213,7 +224,8 @@ def test_the_observer_removes_its_gains_fraction_of_the_disagreement():
 def test_adaptive_pods_estimates_follow_28():
     env = make("TubularReactor", scenario="paper")
     agent = dpsgym.make_agent("adaptive-pod", env, "paper")
-    problem, settings = agent.problem, agent.settings
+    problem = agent.problem
+    settings = agent.settings
     # At rest a little off the setpoint, so that no input is at a bound.
     steady = dpsgym.steady_state(problem.plant, setpoints=0)
     start = dict(

@@ -32,12 +32,11 @@ class Pipe:
     """At rest near 55 °C, with a steady flow."""
 
     def __init__(self, controller):
-        self.controller, self.env = (
-            controller,
-            make(PIPE, "operate", drift={}, setpoints=[[0, 55]], duration=1e5),
-        )
+        self.controller = controller
+        self.env = make(PIPE, "operate", drift={}, setpoints=[[0, 55]], duration=1e5)
         self.obs, self.info = self.env.reset(seed=0)
-        self.time, self.first = 0.0, self.info["inputs"][0]
+        self.time = 0.0
+        self.first = self.info["inputs"][0]
 
     def step(self, setpoint=55.0, reading=None, forced=None, **keywords):
         call = call_for(self.controller, self.obs) | {"setpoints": setpoint, "preview": None}
@@ -57,7 +56,8 @@ class Pipe:
     ("name", "agent"), [(PIPE, "pid"), ("PFR", "nmpc"), ("PFR", "sac"), ("CatalyticRod", "modal")]
 )
 def test_with_good_readings_it_moves_as_the_agent_does(name, agent):
-    env, guarded = make(name, "operate"), dpsgym.Controller(name, agent)
+    env = make(name, "operate")
+    guarded = dpsgym.Controller(name, agent)
     expected = dpsgym.run_episode(env, dpsgym.make_agent(agent, env), 7).metrics.loss
     obs, _ = env.reset(seed=7)
     guarded.reset(from_manual=False)
@@ -131,7 +131,8 @@ def test_an_early_call_changes_nothing_and_a_late_one_is_said(controller):
 
 
 def test_it_rides_out_every_fault_at_once(controller):
-    clean, (faulty, alarms) = operated(controller, 3, False)[0], operated(controller, 3, True)
+    clean = operated(controller, 3, False)[0]
+    (faulty, alarms) = operated(controller, 3, True)
     assert faulty < clean + 3
     assert are_right(alarms)
 
@@ -140,7 +141,8 @@ def test_it_rides_out_every_fault_at_once(controller):
 def test_a_restored_controller_goes_on_as_the_first(controller, samples, tolerance):
     pipe = Pipe(controller)
     pipe.run(samples, 52.0)
-    saved, calls = json.dumps(controller.get_state(), allow_nan=False), []
+    saved = json.dumps(controller.get_state(), allow_nan=False)
+    calls = []
     for _ in range(15):
         calls.append(
             (

@@ -16,9 +16,12 @@ from dpsgym import (
     x,
 )
 
-T, u = Field("T", (0, 2)), Input("u", (1, 2))
-S, tank = Field("S", (0, 2)), State("tank", (0, 1))
-INLET, OUTPUTS = Eq(T.at(0), 0), {"y": T.at(1)}
+T = Field("T", (0, 2))
+u = Input("u", (1, 2))
+S = Field("S", (0, 2))
+tank = State("tank", (0, 1))
+INLET = Eq(T.at(0), 0)
+OUTPUTS = {"y": T.at(1)}
 
 REFUSED = {
     "shocks can form.*ddx": lambda: Plant({T: -T * T.dx + u}, [INLET], OUTPUTS),

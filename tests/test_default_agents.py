@@ -27,8 +27,11 @@ QUIET = {"noise": 0, "drift": {}, "instruments": {}}
 @functools.cache
 def pipe(limit=None):
     """The 39 m pipe of the University of Liège, whose measured flow varies sevenfold."""
-    T, W, T_in = Field("T", (10, 80)), Field("W", (10, 80)), Input("T_in", (10, 80))
-    m, water = Parameter("m", 1.25, spread=0.95), 995 * pi * 0.05248**2 / 4
+    T = Field("T", (10, 80))
+    W = Field("W", (10, 80))
+    T_in = Input("T_in", (10, 80))
+    m = Parameter("m", 1.25, spread=0.95)
+    water = 995 * pi * 0.05248**2 / 4
     to_wall = 1532 * m**0.8 * pi * 0.05248 * (T - W)
     plant = Plant(
         {T: -m / water * T.dx - to_wall / (4180 * water), W: (to_wall - 0.462 * (W - 18)) / 2855},
@@ -38,7 +41,8 @@ def pipe(limit=None):
         limits=[limit >= T] if limit else [],
         resolution=Resolution(120),
     )
-    sensors, setpoints = {"T": [39], "m": True}, {"T_out": (45, 60)}
+    sensors = {"T": [39], "m": True}
+    setpoints = {"T_out": (45, 60)}
     return dpsgym.register(
         Benchmark(f"Pipe{limit}", plant, 10, 500, sensors, setpoints, noise=0.0015)
     )
@@ -72,8 +76,10 @@ def test_on_the_pipe_each_better_kind_of_controller_is_better():
 
 def test_nmpc_undoes_an_actuator_that_falls_short_within_four_settling_times():
     env = gym.make(pipe(), **QUIET, setpoints=[[0, 55]], duration=3500)
-    agent, short = dpsgym.make_agent("nmpc", gym.make(pipe())), np.float32(3 / 35)
-    obs, outputs = env.reset(seed=0)[0], []
+    agent = dpsgym.make_agent("nmpc", gym.make(pipe()))
+    short = np.float32(3 / 35)
+    obs = env.reset(seed=0)[0]
+    outputs = []
     for step in range(350):
         obs, *_, info = env.step(agent.act(obs) - short * (step >= 100))
         obs[agent.problem.sensors.parts.inputs] += short * (step >= 100)  # nothing shows it
@@ -95,7 +101,9 @@ def test_no_controller_steps_into_a_limit(agent):
 @pytest.mark.parametrize("agent", [slow("pid"), "nmpc"])
 def test_a_limit_that_is_reached_late_is_kept_too(agent):
     """The heated face gets far hotter than the output, and full power would pass the limit."""
-    T, q, k = Field("T", (0, 1)), Input("q", (0, 4)), Parameter("k", 1.0, spread=0.1)
+    T = Field("T", (0, 1))
+    q = Input("q", (0, 4))
+    k = Parameter("k", 1.0, spread=0.1)
     ends = [Eq(-T.dx.at(0), q), Eq(-T.dx.at(1), k * T.at(1))]
     plant = Plant({T: T.dxx}, ends, {"y": T.at(1)}, limits=[T <= 1])
     env_id = dpsgym.register(Benchmark("Face", plant, 0.1, 3, {"T": [0.5]}, {"y": (0.1, 0.44)}))
@@ -115,7 +123,8 @@ def test_a_flow_that_is_not_measured_is_estimated_within_its_bounds(flow):
         pipe(), **QUIET, **keywords, mismatch={"m": flow}, setpoints=[[0, 18]], scenario="track"
     )
     cold = {"state": {"T": [18, 18], "W": [18, 18]}}
-    obs, flows = env.reset(seed=0, options=cold)[0], []
+    obs = env.reset(seed=0, options=cold)[0]
+    flows = []
     obs[problem.sensors.parts.inputs] = problem.action([18])
     for step in range(400):
         flows.append(estimator.update(problem.read(obs)).values[-1])
@@ -131,8 +140,11 @@ def settles(env, agent, target, tolerance):
 
 @pytest.mark.parametrize("agent", ["pi", "pid", "dmc", slow("nmpc")])
 def test_a_dead_time_at_the_end_of_its_spread_does_not_make_it_swing(agent):
-    c, y, u = Field("c", (0, 5)), State("y", (0, 5)), Input("u", (0, 5))
-    theta, gain = Parameter("theta", 10.3, spread=1.0), Parameter("K", 1.0, spread=0.1)
+    c = Field("c", (0, 5))
+    y = State("y", (0, 5))
+    u = Input("u", (0, 5))
+    theta = Parameter("theta", 10.3, spread=1.0)
+    gain = Parameter("K", 1.0, spread=0.1)
     plant = Plant({c: -c.dx / theta, y: (gain * c.at(1) - y) / 5}, [Eq(c.at(0), u)], {"out": y})
     keywords = {"setpoints": [[0, 2], [30, 3]], "duration": 400, "mismatch": {"theta": 11.3}}
     assert settles(
@@ -140,7 +152,9 @@ def test_a_dead_time_at_the_end_of_its_spread_does_not_make_it_swing(agent):
     )
 
 
-T, u, k = Field("T", (0, 1)), Input("u", (0, 1)), Parameter("k", 0.5, spread=0.1)
+T = Field("T", (0, 1))
+u = Input("u", (0, 1))
+k = Parameter("k", 0.5, spread=0.1)
 
 
 @pytest.mark.parametrize("agent", ["pi", "pid", "dmc", "fd-mpc", "nmpc"])
@@ -166,7 +180,9 @@ def test_a_spare_input_leaves_no_offset(agent, sensors, constraints):
 
 @pytest.mark.parametrize("agent", ["pi", slow("pid")])
 def test_two_loops_share_two_unstable_modes(agent):
-    V, left, right = Field("V", (-1, 1)), Input("left", (-2, 2)), Input("right", (-2, 2))
+    V = Field("V", (-1, 1))
+    left = Input("left", (-2, 2))
+    right = Input("right", (-2, 2))
     outputs = {"a": V.at(1 / 3), "b": V.at(2 / 3)}
     rate = V.dxx + Parameter("g", 45, spread=0.5) * V
     plant = Plant({V: rate}, [Eq(V.at(0), left), Eq(V.at(1), right)], outputs)
@@ -225,7 +241,9 @@ def test_an_agent_that_is_refused_can_still_be_given_settings_or_tuned(tmp_path)
 
 @pytest.mark.slow
 def test_pid_is_no_worse_than_pi_on_a_recycle():
-    c, tank, feed = Field("c", (0, 2)), State("tank", (0, 1)), Input("feed", (0.2, 2))
+    c = Field("c", (0, 2))
+    tank = State("tank", (0, 1))
+    feed = Input("feed", (0.2, 2))
     plant = Plant(
         {c: -c.dx - c**2, tank: (c.at(1) - tank) / 2},
         [Eq(c.at(0), (feed + tank) / 2)],
@@ -241,7 +259,8 @@ def test_pid_is_no_worse_than_pi_on_a_recycle():
 @pytest.mark.parametrize("agent", ["hold", "pi", "pid", "dmc", "nmpc", "sac"])
 def test_an_applied_input_that_is_nan_leaves_the_command_as_it_was(agent):
     env = make("PFR", scenario="operate", setpoints=[[0, 0.92]])
-    agent, obs = dpsgym.make_agent(agent, env), env.reset(seed=0)[0]
+    agent = dpsgym.make_agent(agent, env)
+    obs = env.reset(seed=0)[0]
     for _ in range(5):
         obs = env.step(last := agent.act(obs))[0]
     obs[env.unwrapped.problem.sensors.parts.inputs] = np.nan

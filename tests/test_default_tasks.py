@@ -16,7 +16,8 @@ from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, Profiles, inte
 from dpsgym._support import status
 from dpsgym.results.standings import standings
 
-T, u = Field("T", (0, 1)), Input("u", (0, 1))
+T = Field("T", (0, 1))
+u = Input("u", (0, 1))
 
 
 def test_operate_is_the_default_in_python_and_in_commands(cli, tmp_path):
@@ -33,11 +34,13 @@ class AimingShort:
     """nmpc, shown setpoints that are 10 % nearer the middle of their range."""
 
     def __init__(self, problem):
-        self.agent, self.parts = dpsgym.make_agent("nmpc", problem), problem.sensors.parts
+        self.agent = dpsgym.make_agent("nmpc", problem)
+        self.parts = problem.sensors.parts
         self.reset = self.agent.reset
 
     def act(self, obs):
-        shown, parts = obs.copy(), self.parts
+        shown = obs.copy()
+        parts = self.parts
         shown[parts.errors] -= 0.1 * obs[parts.setpoints]
         shown[parts.setpoints] *= 0.9
         shown[parts.preview] *= 0.9
@@ -81,7 +84,8 @@ def test_what_was_made_for_track_names_the_flag_if_no_scenario_is_given(cli, tmp
 
 def two_outputs(unit, name):
     """The second output is in a unit of this size."""
-    k, v = Parameter("k", 1.0, spread=0.2), Input("v", (0, 1))
+    k = Parameter("k", 1.0, spread=0.2)
+    v = Input("v", (0, 1))
     outputs = {"a": 300 + 50 * T.at(0.25), "b": T.at(0.75) / unit}
     plant = Plant({T: T.dxx - k * T}, [Eq(T.at(0), u), Eq(T.at(1), v)], outputs)
     setpoints = {"a": (318, 326), "b": (0.36 / unit, 0.52 / unit)}
@@ -122,7 +126,8 @@ def test_weights_multiply_the_squared_errors_and_make_another_task():
 
 @pytest.mark.parametrize("scenario", ["operate", "shift", "track"])
 def test_a_plant_that_is_regulated_starts_away_from_its_target(scenario):
-    v, end = Field("v", (-1, 1)), Input("u", (-1, 1))
+    v = Field("v", (-1, 1))
+    end = Input("u", (-1, 1))
     plant = Plant({v: v.dxx + 12 * v}, [Eq(v.at(0), 0), Eq(v.at(1), end)], {"size": norm(v)})
     stated = Benchmark("Stated", plant, 0.02, 0.5, {}, {"size": 0}, {"size": (-1, 1)})
     for env in (dpsgym.register(plant, "Bare"), stated, "TubularReactor"):
@@ -150,7 +155,8 @@ def test_with_more_outputs_than_inputs_the_setpoints_can_be_held_together(scenar
 
 
 def test_a_bed_whose_flow_reverses_is_timed_where_it_flows(caplog, monkeypatch):
-    solid, v = Field("solid", (0, 1)), Input("v", (-1, 1))
+    solid = Field("solid", (0, 1))
+    v = Input("v", (-1, 1))
     equations = {T: 0.02 * T.dxx - v * T.dx + 50 * (solid - T), solid: 5 * (T - solid)}
     ends = [
         Eq(0.02 * T.dx.at(0), Max(v, 0) * (T.at(0) - 1)),

@@ -69,24 +69,26 @@ def test_a_policy_with_a_cell_of_the_wrong_size_is_refused(trained, tmp_path):
 
 @pytest.mark.parametrize("changes", [{}, {"rates": [1.0, 0.2], "hidden": [6], "increment": 0.0}])
 def test_the_file_acts_in_numpy_as_the_network_that_was_trained(changes):
-    settings, twin = settings_for("Slab", algo="dpc", **changes), gym.make("dps/Slab-v0")
-    scaler, seen = FeatureScaler(settings, twin.unwrapped.problem), warm_up(settings, 8)
-    width, generator = (
-        scaler.fit(seen.observations, seen.is_first).shape[1],
-        np.random.default_rng(0),
-    )
+    settings = settings_for("Slab", algo="dpc", **changes)
+    twin = gym.make("dps/Slab-v0")
+    scaler = FeatureScaler(settings, twin.unwrapped.problem)
+    seen = warm_up(settings, 8)
+    width = scaler.fit(seen.observations, seen.is_first).shape[1]
+    generator = np.random.default_rng(0)
     weights = jax.tree.map(
         lambda rows: rows + generator.normal(0, 0.03, rows.shape).astype(np.float32),
         recurrent.first_weights([width, *settings.hidden, 1], 0),
     )
-    env, scaling = dpsgym.jax.make("Slab"), recurrent.Scaling.of(scaler)
+    env = dpsgym.jax.make("Slab")
+    scaling = recurrent.Scaling.of(scaler)
     loss = plant_gradients.episode_loss(env, settings.increment, weights, scaling, env.draw(4))
     agent = PolicyAgent(env.problem, recurrent.export(weights, scaler))
     assert dpsgym.run_episode(twin, agent, 4).metrics.loss == approx(float(loss), rel=2e-3)
 
 
 def test_the_coarse_copy_is_as_fine_as_the_plant_needs():
-    q, u = Field("q", (0, 1)), Input("u", (0, 1))
+    q = Field("q", (0, 1))
+    u = Input("u", (0, 1))
 
     def copy_of(rate, inlet):
         plant = Plant({q: rate}, [Eq(q.at(0), inlet)], {"y": q.at(1)})
@@ -95,7 +97,8 @@ def test_the_coarse_copy_is_as_fine_as_the_plant_needs():
         seen = excursions(batch.setup, 8, 30, 0.15, 0)
         return cheapest_copy(batch, seen, envelope_about(batch.setup, seen.profiles))
 
-    (smooth, first), (sharp, second) = copy_of(u - q - q.dx, 0), copy_of(-q.dx - q, u)
+    (smooth, first) = copy_of(u - q - q.dx, 0)
+    (sharp, second) = copy_of(-q.dx - q, u)
     assert 4 * smooth.grid.intervals < sharp.grid.intervals
     assert max(first, second) <= 1
 

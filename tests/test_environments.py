@@ -31,7 +31,8 @@ def test_both_checkers_are_silent(name, scenario):
 
 @every_plant
 def test_a_seed_decides_the_episode(name):
-    env, runs = make(name, scenario="robust"), []
+    env = make(name, scenario="robust")
+    runs = []
     for seed in (2**63, 5, 2**63):
         env.reset(seed=seed)
         runs.append(play(env, random_actions(env, 4) / 4))
@@ -58,7 +59,8 @@ def test_the_observation_is_of_the_present_state(name):
     env.reset(seed=0)
     for action in random_actions(env, 3) / 4:
         obs, _, _, _, info = env.step(action)
-    reading, truth = env.problem.read(obs), env.truth()
+    reading = env.problem.read(obs)
+    truth = env.truth()
     points = [
         truth.grid.interpolation(at)[0] @ truth.profiles[k] for k, at in env.problem.sensors.points
     ]
@@ -72,7 +74,9 @@ def test_the_observation_is_of_the_present_state(name):
 @every_plant
 def test_a_changed_parameter_reaches_the_solver_and_only_parameters_reaches_agents(name):
     parameter = next(p for p in dpsgym.find_benchmark(name).plant.parameters if p.spread)
-    changed, ends, known = {parameter.name: parameter.range[1]}, [], []
+    changed = {parameter.name: parameter.range[1]}
+    ends = []
+    known = []
     for keywords in ({}, {"parameters": changed}, {"mismatch": changed}):
         env = make(name, scenario="track" if name == "HotWaterPipe" else "paper", **keywords)
         env.reset(seed=0)
@@ -100,7 +104,8 @@ def test_a_random_start_is_at_rest(name):
 def test_any_actions_keep_the_books_straight(name, seed, levels):
     env = environment(name, {"scenario": "robust"})
     _, first = env.reset(seed=seed)
-    total, before = 0.0, first
+    total = 0.0
+    before = first
     for level in np.repeat(levels, 5):
         obs, reward, terminated, _, info = env.step(np.full(env.action_space.shape, level))
         total += reward
@@ -150,7 +155,8 @@ def test_a_bad_action_leaves_the_episode_as_it_was(action):
 @pytest.mark.parametrize(("scenario", "most"), [("track", 0), ("robust", 3)])
 def test_exponentials_are_rebuilt_only_when_a_parameter_steps(scenario, most):
     env = make("Slab", scenario=scenario)
-    batch, rebuilt = env.unwrapped.batch, []
+    batch = env.unwrapped.batch
+    rebuilt = []
     for seed in range(2):
         env.reset(seed=seed)
         for action in random_actions(env, 160):
@@ -169,7 +175,8 @@ def test_an_episode_starts_from_the_users_own_profiles():
 
 @pytest.mark.parametrize(("name", "mode"), [("CounterFlowPFR", "rgb_array"), ("Slab", "human")])
 def test_frames_change_as_the_episode_runs(name, mode):
-    env, frames = make(name, render_mode=mode), []
+    env = make(name, render_mode=mode)
+    frames = []
     env.reset(seed=0)
     for _ in range(2):
         env.step(env.action_space.high)

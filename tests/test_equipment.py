@@ -16,7 +16,8 @@ from dpsgym.backends.numba.simulator import Simulator
 def record(env, steps, seed=0, actions=None):
     """Each entry of the observation in physical units, and of `info`, from the reset on."""
     obs, info = env.reset(seed=seed)
-    rows, inner = [], env.unwrapped
+    rows = []
+    inner = env.unwrapped
     for action in [None, *(random_actions(env, steps) if actions is None else actions)]:
         reward = 0.0
         if action is not None:
@@ -69,13 +70,18 @@ def test_drift_is_a_clipped_ornstein_uhlenbeck_process_on_top_of_other_changes()
     [("BleachingMIMO", "v"), ("Bleaching", "D"), ("Slab", "alpha"), ("RecycleReactor", "r")],
 )
 def test_a_drifting_coefficient_is_solved_as_well_as_with_new_exponentials(name, parameter):
-    benchmark, generator = dpsgym.find_benchmark(name), np.random.default_rng(0)
-    plant, middle = benchmark.plant, np.mean(list(benchmark.setpoint_ranges.values()), axis=1)
+    benchmark = dpsgym.find_benchmark(name)
+    generator = np.random.default_rng(0)
+    plant = benchmark.plant
+    middle = np.mean(list(benchmark.setpoint_ranges.values()), axis=1)
     solvers = [dpsgym.Solver(plant, benchmark.sample_time, varying=v) for v in ([], [parameter])]
     start = dpsgym.steady_state(plant, setpoints=middle).at(solvers[0].grid.nodes).ravel()
-    simulators, states, outputs = [Simulator(s.model) for s in solvers], [start, start], []
+    simulators = [Simulator(s.model) for s in solvers]
+    states = [start, start]
+    outputs = []
     for _ in range(40):
-        values, inputs = plant.values(), generator.uniform(*plant.bounds)[None]
+        values = plant.values()
+        inputs = generator.uniform(*plant.bounds)[None]
         values[plant.value_index(parameter)] *= generator.uniform(0.7, 1.3)
         runs = [
             own.run(state, values, inputs) for own, state in zip(simulators, states, strict=True)
@@ -89,7 +95,8 @@ def test_a_drifting_coefficient_is_solved_as_well_as_with_new_exponentials(name,
 def test_an_actuator_lags_and_is_limited_and_everything_sees_the_applied_input():
     env = make("Slab", scenario="paper", actuators={"u": {"lag": 0.05, "rate": 20}}, move_penalty=2)
     actions = np.repeat([[1.0], [-0.3]], 12, axis=0)
-    run, applied = record(env, 24, actions=actions), [0.0]
+    run = record(env, 24, actions=actions)
+    applied = [0.0]
     for (action,) in actions:
         applied.append(
             applied[-1] + np.clip((1 - math.exp(-0.4)) * (2 * action - applied[-1]), -0.4, 0.4)
@@ -105,7 +112,8 @@ def test_an_actuator_lags_and_is_limited_and_everything_sees_the_applied_input()
 @pytest.mark.parametrize(("delay", "period"), [(5, 3), (0, 4), (2, 1), (6, 2)])
 def test_a_reading_is_taken_each_period_and_shows_after_its_delay(delay, period):
     instruments = {"CB_out": {"delay": delay / 10, "period": period / 10}}
-    run, steps = record(make("PFR", instruments=instruments), 40), np.arange(41)
+    run = record(make("PFR", instruments=instruments), 40)
+    steps = np.arange(41)
     taken = np.array(
         [max(t for t in range(0, 41, period) if t + delay <= k or not t) for k in steps]
     )
@@ -158,7 +166,8 @@ def test_cost_is_the_mean_of_the_largest_excess():
     outlet = 10 + (2 * (1 - 2 * times) - 10) * np.exp(-times)
     expected = np.maximum(outlet - 2.5, 0).mean(axis=1) / 4 + 0.5 / 4  # the inlet is at 0
     assert run["cost"] == approx([0, *expected], abs=3e-4)
-    totals, scale = env.unwrapped.totals(), 0.02 * 1.5**2
+    totals = env.unwrapped.totals()
+    scale = 0.02 * 1.5**2
     assert totals.cost_loss == approx(3 * scale * run["cost"].sum())
     assert run["loss"][-1] == approx(run["ism"][-1] + totals.move_loss + totals.cost_loss)
     assert run["reward"].sum() == approx(-run["loss"][-1] / scale)
@@ -169,7 +178,8 @@ def test_cost_is_the_mean_of_the_largest_excess():
     assert (totals.iae, totals.peak_error) == approx((0.4 * np.abs(outlet - 3).mean(), 1), rel=1e-3)
 
 
-q, heat = Field("q", (0, 4)), Input("heat", (-1, 1))
+q = Field("q", (0, 4))
+heat = Input("heat", (-1, 1))
 
 
 def tube(**keywords):
@@ -255,7 +265,9 @@ def test_an_observation_can_be_built_from_physical_readings(name):
     env = make(name, scenario="operate").unwrapped
     env.reset(seed=0)
     obs = [env.step(action / 4)[0] for action in random_actions(env, 7)][-1]
-    problem, reading, plant = env.problem, env.problem.read(obs), env.problem.plant
+    problem = env.problem
+    reading = env.problem.read(obs)
+    plant = env.problem.plant
     readings = {}
     for (field, _), value in zip(problem.sensors.points, reading.points, strict=True):
         readings.setdefault(plant.field_names[field], []).append(value)

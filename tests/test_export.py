@@ -46,10 +46,8 @@ def recurrent_policy(problem, path):
         "output": "tanh",
     }
     about |= {"increment": 0.1, "limit": 0.8, "trained_for": trained_for(problem)}
-    width, generator = (
-        FeatureHistory(about, problem.sensors.names).width + 4,
-        np.random.default_rng(0),
-    )
+    width = FeatureHistory(about, problem.sensors.names).width + 4
+    generator = np.random.default_rng(0)
 
     def drawn(*shape):
         return 0.2 * generator.normal(size=shape).astype(np.float32)
@@ -89,16 +87,19 @@ def self_tested(folder):
 )
 def test_the_c_code_drives_the_plant_as_python_does(name, scenario, agent, settings, tmp_path):
     env = make(name, scenario)
-    agent, problem = agent_for(agent, env, tmp_path), env.unwrapped.problem
+    agent = agent_for(agent, env, tmp_path)
+    problem = env.unwrapped.problem
     dpsgym.export(env, agent, tmp_path, settings=settings)
     assert self_tested(tmp_path) == 0
     (tmp_path / "driver.c").write_text(DRIVER)
     build = [*FLAGS, "-shared", "-fPIC", "controller.c", "driver.c", "-lm", "-o", "c.so"]
     subprocess.run(build, cwd=tmp_path, check=True)
-    library, names = ctypes.CDLL(str(tmp_path / "c.so")), dpsgym.Controller(env, "hold")
+    library = ctypes.CDLL(str(tmp_path / "c.so"))
+    names = dpsgym.Controller(env, "hold")
     for seed in (1, 2):
         expected = dpsgym.run_episode(env, dpsgym.make_agent(agent, env, **settings), seed)
-        obs, commands = env.reset(seed=seed)[0], np.zeros(len(problem.plant.inputs))
+        obs = env.reset(seed=seed)[0]
+        commands = np.zeros(len(problem.plant.inputs))
         library.start()
         for k in range(problem.steps):
             parts = [np.ravel([*part.values()]) for part in call_for(names, obs).values()]
@@ -121,7 +122,8 @@ def test_the_self_test_fails_for_another_controller_and_no_edit_is_lost(cli, tmp
 
 @needs_c
 def test_a_users_names_stay_text(tmp_path):
-    field, heat = Field("θ", (0, 1), '*/ #error "'), Input("int", (0, 1))
+    field = Field("θ", (0, 1), '*/ #error "')
+    heat = Input("int", (0, 1))
     plant = Plant({field: -field.dx - field}, [Eq(field.at(0), heat)], {"NAN": field.at(1)})
     vars(plant)["output_names"] = (nasty := '"; */ ??/ \\ %s\n#error',)
     sensors = {"θ": [0.25, 0.5]}
@@ -141,12 +143,16 @@ def test_a_users_names_stay_text(tmp_path):
 )
 def test_onnx_commands_what_the_policy_does(name, agent, tmp_path):
     env = make(name, "operate")
-    agent, problem = agent_for(agent, env, tmp_path), env.unwrapped.problem
+    agent = agent_for(agent, env, tmp_path)
+    problem = env.unwrapped.problem
     (path,) = dpsgym.export(env, agent, tmp_path, "onnx")
-    session, built = onnxruntime.InferenceSession(path), dpsgym.make_agent(agent, env)
-    obs, memory = env.reset(seed=0)[0], np.zeros(session.get_inputs()[1].shape, np.float32)
+    session = onnxruntime.InferenceSession(path)
+    built = dpsgym.make_agent(agent, env)
+    obs = env.reset(seed=0)[0]
+    memory = np.zeros(session.get_inputs()[1].shape, np.float32)
     for _ in range(60):
-        physical, action = problem.sensors.physical(obs).astype(np.float32), built.act(obs)
+        physical = problem.sensors.physical(obs).astype(np.float32)
+        action = built.act(obs)
         commands, memory = session.run(None, {"observation": physical, "memory": memory})
         assert problem.action(commands) == approx(action, abs=2e-4)
         obs = env.step(action)[0]

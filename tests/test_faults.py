@@ -15,7 +15,8 @@ from dpsgym import Eq, Field, Input, Parameter, Plant, Resolution, Solver, danck
 from dpsgym.agents.finding import fitting_agents
 from dpsgym.model.linearity import is_linear
 
-q, u = Field("q", (0, 1)), Input("u", (0.5, 1.5))
+q = Field("q", (0, 1))
+u = Input("u", (0.5, 1.5))
 
 
 def built_in(name):
@@ -121,8 +122,10 @@ def test_a_plant_is_the_same_in_any_unit_of_time():
 
 @pytest.mark.parametrize("part", [lambda state: state, lambda state: state.fields])
 def test_the_true_profiles_can_be_restored(part):
-    env, finer = make("CatalyticRod").unwrapped, make("CatalyticRod", refine=2).unwrapped
-    outputs, saved = env.reset(seed=0)[1]["outputs"], pickle.loads(pickle.dumps(env.profiles()))
+    env = make("CatalyticRod").unwrapped
+    finer = make("CatalyticRod", refine=2).unwrapped
+    outputs = env.reset(seed=0)[1]["outputs"]
+    saved = pickle.loads(pickle.dumps(env.profiles()))
     for own in (env, finer):
         assert own.reset(seed=1, options={"state": part(saved)})[1]["outputs"] == approx(outputs)
     assert (env.profiles().fields["T"] == saved.fields["T"]).all()
@@ -135,10 +138,8 @@ def test_a_measured_disturbance_that_will_be_clipped_is_warned_of():
 
 def test_a_reduced_model_takes_any_array_of_the_right_shape_and_no_other():
     plant = built_in("Slab")
-    model, values = (
-        dpsgym.ReducedModel(plant, dpsgym.eigenmodes(plant, 3), 0.02),
-        plant.values([1.0]),
-    )
+    model = dpsgym.ReducedModel(plant, dpsgym.eigenmodes(plant, 3), 0.02)
+    values = plant.values([1.0])
     start = np.array([0.5, -0.25, 0.125])
     expected = model.step(start, values)
     for given in (start.tolist(), start.astype(np.float32), start.repeat(2)[::2]):
@@ -159,11 +160,13 @@ def test_a_rollout_refuses_inputs_that_are_transposed_or_not_finite(inputs):
 @pytest.mark.parametrize("name", ["pi", "nmpc", "sac"])
 def test_an_agent_refuses_another_shape_and_holds_its_input_on_a_nan(name):
     env = make("Slab")
-    agent, (obs, _) = dpsgym.make_agent(name, env), env.reset(seed=0)
+    agent = dpsgym.make_agent(name, env)
+    (obs, _) = env.reset(seed=0)
     for wrong in (0.5, obs[:1], np.array([obs, obs])):
         with pytest.raises(ValueError, match="one vector of 5 numbers"):
             agent.act(wrong)
-    first, broken = agent.act(obs), obs.copy()
+    first = agent.act(obs)
+    broken = obs.copy()
     broken[:4] = np.nan
     assert (agent.act(broken), agent.failures) == (approx(obs[-1:]), 1)
     assert agent.act(obs) == first
@@ -191,7 +194,8 @@ def test_evaluate_needs_no_more_memory_for_a_longer_episode():
 def test_a_pickled_agent_goes_on_as_the_original(name, scenario):
     env = make(name, scenario=scenario)
     for label in fitting_agents(env.unwrapped.problem):
-        agent, (obs, _) = dpsgym.make_agent(label, env), env.reset(seed=0)
+        agent = dpsgym.make_agent(label, env)
+        (obs, _) = env.reset(seed=0)
         for _ in range(4):
             obs = env.step(agent.act(obs))[0]
         twin = pickle.loads(pickle.dumps(agent))

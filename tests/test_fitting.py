@@ -16,7 +16,10 @@ from dpsgym.discretise.schemes import default_grid
 from dpsgym.logs import simulation
 from dpsgym.tasks.declaration import source_of
 
-c, u, k, v = Field("c", (0, 2)), Input("u", (0, 2)), Parameter("k", 1.0), Parameter("v", 1.0)
+c = Field("c", (0, 2))
+u = Input("u", (0, 2))
+k = Parameter("k", 1.0)
+v = Parameter("v", 1.0)
 TIMES = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.06, 250))
 TIMES -= TIMES[0]
 
@@ -53,7 +56,8 @@ def test_a_replay_follows_the_exact_solution_at_uneven_times_with_gaps(monkeypat
 
 def test_a_held_input_and_a_logged_parameter_drive_a_lumped_state_and_a_measurement():
     tank = State("tank", (0, 20))
-    equations, read = {c: c.dxx, tank: k * u}, {"all": (tank + integral(c), (0, 20))}
+    equations = {c: c.dxx, tank: k * u}
+    read = {"all": (tank + integral(c), (0, 20))}
     plant = Plant(
         equations,
         [Eq(c.at(0), 1), Eq(c.at(1), 1)],
@@ -108,8 +112,11 @@ def test_intervals_cover_the_truth_under_correlated_noise():
 
 
 def test_an_interval_allows_for_the_noise_that_the_start_takes_from_the_first_reading():
-    tank, generator, hits = State("tank", (0, 20)), np.random.default_rng(0), 0
-    equations, ends = {c: c.dxx, tank: u - k}, [Eq(c.at(0), 1), Eq(c.at(1), 1)]
+    tank = State("tank", (0, 20))
+    generator = np.random.default_rng(0)
+    hits = 0
+    equations = {c: c.dxx, tank: u - k}
+    ends = [Eq(c.at(0), 1), Eq(c.at(1), 1)]
     plant = Plant(equations, ends, {"level": tank}, resolution=Resolution(8))
     for _ in range(20):
         levels = 5 + 0.5 * TIMES + generator.normal(0, 0.05, 250)
@@ -120,7 +127,8 @@ def test_an_interval_allows_for_the_noise_that_the_start_takes_from_the_first_re
 
 
 def test_it_says_what_the_logs_cannot_tell_apart_and_what_ends_on_a_bound():
-    a, idle = Parameter("a", 1.0, spread=0.2), Parameter("idle", 1.0)
+    a = Parameter("a", 1.0, spread=0.2)
+    idle = Parameter("idle", 1.0)
     log = Log(TIMES, {"u": feed(TIMES), "y": exact(1.4) + 1e-3 * np.sin(97 * np.arange(250) ** 2)})
     plant = tube(a * k, constraints={"low": (c <= idle, 1)})
     fitted = dpsgym.fit(plant, log, ["a", "idle", "k", "v"])
@@ -181,9 +189,11 @@ def test_a_saved_fit_serves_every_command_and_spares_a_persons_file(cli, tmp_pat
 
 @pytest.mark.parametrize("name", [*dpsgym.PLANTS, *TEXTBOOK])
 def test_a_declaration_is_written_out_as_it_was(name):
-    declared, again = dpsgym.find_benchmark(name) if name in dpsgym.PLANTS else textbook(name), {}
+    declared = dpsgym.find_benchmark(name) if name in dpsgym.PLANTS else textbook(name)
+    again = {}
     exec(source_of(declared), again)
-    plant, copy = getattr(declared, "plant", declared), again["plant"]
+    plant = getattr(declared, "plant", declared)
+    copy = again["plant"]
     for part in ("fields", "inputs", "parameters", "constraints", "resolution", "worst_error"):
         assert getattr(copy, part) == getattr(plant, part)
     if name in (
@@ -191,7 +201,8 @@ def test_a_declaration_is_written_out_as_it_was(name):
         "battery_particle",
     ):  # whose factors SymPy multiplies out as it reads them
         first, second = (Pointwise(one, default_grid(one)) for one in (plant, copy))
-        state, values = 1.05 * first.typical() + 0.01, plant.values()
+        state = 1.05 * first.typical() + 0.01
+        values = plant.values()
         assert second.outputs(state, values) == approx(first.outputs(state, values))
     else:
         assert (copy.structure, copy.limits) == (plant.structure, plant.limits)
@@ -200,7 +211,8 @@ def test_a_declaration_is_written_out_as_it_was(name):
 
 def test_a_users_text_stays_text_in_a_saved_plant(tmp_path):
     nasty = '\'); raise SystemExit  # """\n\\'
-    field, rate = Field("lambda", (0, 1), nasty, nasty), Parameter("plant", 1.0)
+    field = Field("lambda", (0, 1), nasty, nasty)
+    rate = Parameter("plant", 1.0)
     plant = Plant(
         {field: -field.dx - rate * field}, [Eq(field.at(0), u)], {"y": field.at(1)}, time_unit=nasty
     )

@@ -29,7 +29,8 @@ from dpsgym.analysis.steady import NoSteadyState
 
 pytestmark = pytest.mark.filterwarnings("error::dpsgym.AccuracyWarning")
 
-q, u = Field("q", (0, 2)), Input("u", (0.5, 1.5))
+q = Field("q", (0, 2))
+u = Input("u", (0.5, 1.5))
 VALIDATION = {"episodes": 1, "seeds": "validation"}
 TRACK = {"scenario": "track", **VALIDATION}
 QUICK = ["recycle_tank", "radiating_slab", "layered_wall", "backstepping", "battery_particle"]
@@ -48,11 +49,13 @@ def test_a_textbook_plant_passes_its_check_and_runs_in_batches_and_copies(name):
     assert report["stable"] == (name not in ("backstepping", "battery_particle"))
     assert not any(report["agents"][a] for a in ("hold", "pi", "pid", "fd-mpc", "nmpc", "oracle"))
     assert report["agents"]["cbmpc"]
-    env, batch = gym.make(env_id, scenario="operate"), gym.make_vec(env_id, 2, scenario="operate")
+    env = gym.make(env_id, scenario="operate")
+    batch = gym.make_vec(env_id, 2, scenario="operate")
     check_env(env.unwrapped, skip_render_check=True)
     actions = 0.3 * random_actions(env, 6)
     env.reset(seed=1), batch.reset(seed=0)
-    first, twin = play(env, actions[:3]), copy.deepcopy(env)
+    first = play(env, actions[:3])
+    twin = copy.deepcopy(env)
     rest = play(env, actions[3:])
     assert (play(twin, actions[3:]) == rest).all()
     together = [batch.step(np.array([-action, action]))[0][1] for action in actions]
@@ -156,7 +159,8 @@ def test_a_flux_is_conserved_where_the_speed_jumps():
 
 
 def test_an_insulated_rod_has_steady_states_by_setpoint_alone():
-    heat, cool = Input("heat", (0, 2)), Input("cool", (0, 2))
+    heat = Input("heat", (0, 2))
+    cool = Input("cool", (0, 2))
     rod = Plant(
         {q: q.dxx + heat * (1 + cos(pi * x)) - cool},
         [Eq(q.dx.at(0), 0), Eq(q.dx.at(1), 0)],
@@ -180,7 +184,8 @@ def test_an_output_that_holds_an_input_answers_at_once():
 
 
 def test_the_general_solver_is_of_second_order_and_takes_a_stiff_source():
-    tank, errors = State("tank", (0, 2)), []
+    tank = State("tank", (0, 2))
+    errors = []
     for intervals in (23, 47, 95):
         plant = Plant(
             {q: 0.1 * q.dxx - q.dx, tank: 1e4 * (q.at(0.5) - tank)},

@@ -30,7 +30,8 @@ def upper(values):
 
 @pytest.mark.parametrize("name", HARD)
 def test_the_open_loop_follows_a_converged_solution(name):
-    env, case = make(name, scenario="paper"), RESPONSES[name]
+    env = make(name, scenario="paper")
+    case = RESPONSES[name]
     outputs = [env.reset(seed=0)[1]["outputs"]]
     outputs += [env.step(env.unwrapped.to_action(row))[4]["outputs"] for row in case["inputs"]]
     for found, expected in zip(np.transpose(outputs), np.transpose(case["outputs"]), strict=True):

@@ -20,7 +20,9 @@ import dpsgym.jax
 from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, danckwerts, ddx, integral, x
 from dpsgym.experiments.seeds import training_seed
 
-q, u, v = Field("q", (0, 2)), Input("u", (0.5, 1.5)), Parameter("v", 1.0, spread=0.2)
+q = Field("q", (0, 2))
+u = Input("u", (0.5, 1.5))
+v = Parameter("v", 1.0, spread=0.2)
 OUTLET = {"y": q.at(1)}
 DECAY = Plant({q: -v * q.dx - q}, [Eq(q.at(0), u)], OUTLET, resolution=dpsgym.Resolution(40, 0.025))
 WALL = Piecewise((0.2, x < 0.4), (1.0, True))
@@ -75,8 +77,11 @@ def actions_for(env, seed, steps, size=0.1):
 
 def assert_twins(env_id, steps=15, **keywords):
     """In their episodes, and in the return's slopes by the actions, start and parameters."""
-    twin, env = gym.make(env_id, **keywords), dpsgym.jax.make(env_id, **keywords)
-    actions, draw, plant = actions_for(twin, 3, steps), env.draw(3), env.problem.plant
+    twin = gym.make(env_id, **keywords)
+    env = dpsgym.jax.make(env_id, **keywords)
+    actions = actions_for(twin, 3, steps)
+    draw = env.draw(3)
+    plant = env.problem.plant
 
     @jax.jit
     @functools.partial(jax.value_and_grad, has_aux=True)
@@ -171,7 +176,8 @@ def test_a_whole_episode_is_the_same_under_any_keywords(plant, keywords, runs_aw
     twin = gym.make(f"dps/{plant}-v0", state_in_info=True, **keywords)
     env = dpsgym.jax.make(plant, **keywords)
     actions = actions_for(twin, 5, env.problem.steps, 0.3) + 0.5 * runs_away
-    expected, found = in_numba(twin, 5, actions), rollout(env, env.draw(5), actions)
+    expected = in_numba(twin, 5, actions)
+    found = rollout(env, env.draw(5), actions)
     steps = len(expected[0])
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a[:steps], b, 1e-6, 1e-6), found, expected)
     assert np.array(env.reset(env.draw(5))[1]) == approx(twin.reset(seed=5)[0], abs=1e-6)
@@ -232,7 +238,8 @@ def test_it_follows_jaxs_precision_and_runs_a_coarse_batch():
 
 def test_the_gymnax_adapter_goes_on_to_another_episode_of_its_pool():
     env = decay()
-    adapter, keys = env.gymnax(pool=64), jax.random.split(jax.random.key(0), 61)
+    adapter = env.gymnax(pool=64)
+    keys = jax.random.split(jax.random.key(0), 61)
     assert adapter.action_space().sample(keys[0]).shape == (1,)
 
     def step(state, key):

@@ -25,7 +25,8 @@ SHIPPED = FOLDER / "Slab-track-ppo-0.npz"
 
 @pytest.mark.parametrize("algo", BRIEF)
 def test_brief_training_improves_the_policy_and_survives_an_interruption(algo, tmp_path):
-    settings, seen = {"algo": algo, "validations": 4, "validation_episodes": 8, **BRIEF[algo]}, []
+    settings = {"algo": algo, "validations": 4, "validation_episodes": 8, **BRIEF[algo]}
+    seen = []
     settings["scenario"] = "track"
     with pytest.raises(KeyboardInterrupt):
         dpsgym.train("Slab", tmp_path, interrupting(0.6), **settings)
@@ -118,8 +119,10 @@ def test_the_numpy_policy_acts_as_sb3_does(algo, scenario, options, tmp_path):
     env = Features(settings)
     model = make_model(settings, env, None).learn(2500)
     export(model, env).save(tmp_path / "policy.npz")
-    single, history = make("BleachingMIMO", scenario=scenario), env.scaler.history()
-    agent, (obs, _) = dpsgym.make_agent(tmp_path / "policy.npz", single), single.reset(seed=0)
+    single = make("BleachingMIMO", scenario=scenario)
+    history = env.scaler.history()
+    agent = dpsgym.make_agent(tmp_path / "policy.npz", single)
+    (obs, _) = single.reset(seed=0)
     history.restart(obs[None])
     for _ in range(20):
         expected, _ = model.predict(env.scaler(history.features()[0]), deterministic=True)
@@ -158,7 +161,8 @@ def test_a_history_holds_running_averages_and_the_coming_changes():
 @pytest.mark.slow
 def test_imitation_nears_its_teacher_and_its_seeds_share_the_first_lessons(tmp_path):
     settings = {"algo": "imitation", "scenario": "operate", "steps": 1500, "validations": 2}
-    settings, moves = settings | {"validation_episodes": 8, "within_spreads": False}, []
+    settings = settings | {"validation_episodes": 8, "within_spreads": False}
+    moves = []
     with pytest.raises(KeyboardInterrupt):
         dpsgym.train("Slab", tmp_path, interrupting(0.8), **settings)
     dpsgym.train("Slab", tmp_path, **settings)
@@ -195,21 +199,25 @@ def test_the_oracle_can_teach_and_a_teacher_that_does_not_fit_is_refused(tmp_pat
 def test_an_sb3_model_acts_as_it_does_through_its_wrappers(wrap):
     env = wrap(dpsgym.SB3VecEnv("Slab", 1, scenario="track"))
     model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1).learn(64)
-    agent, single = dpsgym.from_sb3(model), make("Slab")
+    agent = dpsgym.from_sb3(model)
+    single = make("Slab")
     if agent.normaliser:
         agent.normaliser.training = False
     env.seed(3)
-    seen, (obs, _) = env.reset(), single.reset(seed=3)
+    seen = env.reset()
+    (obs, _) = single.reset(seed=3)
     for _ in range(5):
         expected = model.predict(seen, deterministic=True)[0]
         assert agent.act(obs) == approx(expected[0], rel=1e-4)
-        seen, obs = env.step(expected)[0], single.step(expected[0])[0]
+        seen = env.step(expected)[0]
+        obs = single.step(expected[0])[0]
 
 
 def test_a_loaded_sb3_model_tells_what_it_lacks_and_knows_its_plant(tmp_path):
     env = VecFrameStack(VecNormalize(dpsgym.SB3VecEnv("HeatExchanger", 2, scenario="track")), 2)
     PPO("MlpPolicy", env, n_steps=32, n_epochs=1).learn(64).save(tmp_path / "model")
-    model, single = PPO.load(tmp_path / "model"), make("HeatExchanger")
+    model = PPO.load(tmp_path / "model")
+    single = make("HeatExchanger")
     with pytest.raises(ValueError, match="trained with a VecNormalize"):
         dpsgym.from_sb3(model)
     with pytest.raises(ValueError, match="VecFrameStack"):
@@ -270,7 +278,8 @@ def test_a_policy_for_something_else_is_refused():
 
 
 def test_a_damaged_or_newer_policy_is_refused(tmp_path, monkeypatch):
-    path, policy = tmp_path / "policy.npz", dpsgym.Policy.load(SHIPPED)
+    path = tmp_path / "policy.npz"
+    policy = dpsgym.Policy.load(SHIPPED)
     for content in (SHIPPED.read_bytes()[:5000], b"", json.dumps({}).encode()):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):

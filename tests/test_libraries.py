@@ -64,7 +64,8 @@ def test_an_unknown_option_of_reset_is_warned_of(name):
 
 
 def test_sb3_reaches_single_copies_and_gets_each_episodes_return():
-    keywords, found = {"scenario": "robust", "duration": 0.1}, []
+    keywords = {"scenario": "robust", "duration": 0.1}
+    found = []
     theirs = DummyVecEnv([lambda: Monitor(make("Slab", **keywords))] * 3)
     for env in (dpsgym.SB3VecEnv("Slab", 3, **keywords), theirs):
         env.seed(3)
@@ -118,7 +119,8 @@ def test_frames_cost_nothing_until_one_is_asked_for_and_then_show_the_past(monke
 
 
 def test_python_control_takes_a_name_with_a_dot():
-    T, u = dpsgym.Field("T", (0, 1)), dpsgym.Input("u", (0, 1))
+    T = dpsgym.Field("T", (0, 1))
+    u = dpsgym.Input("u", (0, 1))
     ends = [dpsgym.Eq(T.at(0), u), dpsgym.Eq(T.at(1), 0)]
     plant = dpsgym.Plant({T: T.dxx}, ends, {"T at 0.5": T.at(0.5)})
     system = dpsgym.linearise(plant, dpsgym.steady_state(plant, inputs=0.5)).to_control()

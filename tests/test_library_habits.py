@@ -29,7 +29,8 @@ def python(code, **options):
 
 
 def test_the_sampler_is_told_what_optunas_versions_differ_in(monkeypatch, tmp_path):
-    told, sampler = [], optuna.samplers.TPESampler
+    told = []
+    sampler = optuna.samplers.TPESampler
     monkeypatch.setattr(optuna.samplers, "TPESampler", lambda **k: told.append(k) or sampler(**k))
     dpsgym.tune("Slab", "pi", trials=2, episodes=1, out=tmp_path)
     assert told[0].items() >= {"multivariate": True, "constant_liar": True}.items()
@@ -43,7 +44,8 @@ def test_a_resumed_sac_acts_by_its_policy_and_keeps_adams_state(tmp_path, monkey
 
     with pytest.raises(KeyboardInterrupt):
         dpsgym.train("Slab", tmp_path, stop, algo="sac", steps=8000, **SMALL)
-    seen, update = [], sac.CompiledSAC.update
+    seen = []
+    update = sac.CompiledSAC.update
 
     def noted(model, *arguments):
         update(model, *arguments)

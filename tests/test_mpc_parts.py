@@ -61,15 +61,19 @@ def test_a_prediction_is_a_rollout_whatever_the_arrays_memory_layout(solver):
     start = dpsgym.steady_state(solver.plant, inputs=350.0).at(solver.grid.nodes)
     exact = solver.rollout(start, [360.0, 380.0, 380.0])
     strided = start.ravel().repeat(2)[::2]
-    origin, plans = Origin(strided, solver.plant.values().tolist()), np.float32([[[360], [380]]])
+    origin = Origin(strided, solver.plant.values().tolist())
+    plans = np.float32([[[360], [380]]])
     readings, finals = Predictor(solver.model, [1, 2]).predict_states(origin, plans)
     assert (readings[0] == exact.outputs[1:]).all()
     assert (finals[0] == exact.state.ravel()).all()
 
 
 def test_a_wrong_shape_never_reaches_compiled_code(solver):
-    state, values, plan = np.ones(solver.model.state_size), solver.plant.values(), np.ones((2, 1))
-    simulator, predictor = Simulator(solver.model), Predictor(solver.model, [1, 2])
+    state = np.ones(solver.model.state_size)
+    values = solver.plant.values()
+    plan = np.ones((2, 1))
+    simulator = Simulator(solver.model)
+    predictor = Predictor(solver.model, [1, 2])
     calls = [
         lambda: simulator.step(state[:-1], values),
         lambda: simulator.step(state, values[:-1]),
@@ -90,7 +94,8 @@ def test_a_drifting_load_leaves_the_step_response_as_it_is_and_a_coefficient_doe
     def responses(name):
         drift = {"load": None, name: {"size": 0.1, "time": 2.0}}
         env = make("String", scenario="operate", drift=drift)
-        oracle, (obs, _) = dpsgym.make_agent("oracle", env, moves=2), env.reset(seed=0)
+        oracle = dpsgym.make_agent("oracle", env, moves=2)
+        (obs, _) = env.reset(seed=0)
         for _ in range(3):
             obs = env.step(oracle.act(obs))[0]
             yield oracle.loop.model.linear_response()

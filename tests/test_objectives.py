@@ -20,7 +20,9 @@ from dpsgym.tasks.declaration import source_of
 from dpsgym_baselines.deploy.driving import call_for
 
 # At rest c(1) = GAIN (u + load), which gives each optimum in closed form.
-c, u, load = Field("c", (0, 4)), Input("u", (0, 4)), Parameter("load", 0.0, spread=0.3)
+c = Field("c", (0, 4))
+u = Input("u", (0, 4))
+load = Parameter("load", 0.0, spread=0.3)
 GAIN = np.exp(-0.5)
 COSTS = {"feed": u, "pump": u**2, "stock": integral(c)}
 PIPE = Plant(
@@ -55,9 +57,11 @@ def held(env, inputs, seed=0):
 
 def test_each_part_of_the_loss_is_its_integral():
     rest = dpsgym.Scenario(2.0, dpsgym.Steady({"u": 2.0}), {"y": [(0, 0.5)]})
-    bench, error = dataclasses.replace(BENCH, experiments={"rest": rest}), 2 * GAIN - 0.5
+    bench = dataclasses.replace(BENCH, experiments={"rest": rest})
+    error = 2 * GAIN - 0.5
     env = PlantEnv(bench, scenario="rest", zones={"y": 0.2}, prices={"pump": 3, "stock": 0.5})
-    totals, stock = held(env, [2.0]), 2 * 4 * (1 - GAIN)
+    totals = held(env, [2.0])
+    stock = 2 * 4 * (1 - GAIN)
     assert totals.ism == approx(2 * error**2, rel=1e-4)
     assert totals.error_loss == approx(2 * (error - 0.2) ** 2, rel=1e-4)
     assert totals.running_costs == approx({"pump": 8, "stock": stock}, rel=1e-4)
@@ -91,8 +95,10 @@ def test_a_forecast_shows_what_comes_and_changes_nothing_else():
         for more in ({"forecast": {"I": 120}}, {})
     )
     assert env.observation_names[-4:] == [f"forecast:I[{k}]" for k in (1, 2, 3, 4)]
-    obs, other = env.reset(seed=3)[0], plain.reset(seed=3)[0]
-    forecasts, true = [], []
+    obs = env.reset(seed=3)[0]
+    other = plain.reset(seed=3)[0]
+    forecasts = []
+    true = []
     for _ in range(20):
         assert obs[:-4].tolist() == other.tolist()
         forecasts.append(env.problem.read(obs).forecasts["I"])
@@ -105,7 +111,8 @@ def test_a_forecast_shows_what_comes_and_changes_nothing_else():
 
 
 def test_a_forecasts_error_grows_with_the_root_of_its_lead():
-    env, errors = PlantEnv(BENCH, forecast={"load": {"time": 0.9, "error": 0.1}}), []
+    env = PlantEnv(BENCH, forecast={"load": {"time": 0.9, "error": 0.1}})
+    errors = []
     for seed in range(1000):
         shown = env.problem.read(env.reset(seed=seed)[0]).forecasts["load"]
         errors.append(shown - env.truth().forecasts["load"])
@@ -139,7 +146,8 @@ def test_each_agent_settles_on_the_optimum(case, agent):
     if (case, agent) == ("a constraint", "fd-mpc"):
         pytest.skip("its cells smear the front, so it needs the margin that a rehearsal gives it")
     keywords, best = OPTIMA[case]
-    env, is_law = PlantEnv(BENCH, **EXACT, **keywords), agent in ("pid", "pi", "lqg")
+    env = PlantEnv(BENCH, **EXACT, **keywords)
+    is_law = agent in ("pid", "pi", "lqg")
     settings = {"back_off" if is_law else "margin": 0} if "constraints" in keywords else {}
     run = dpsgym.run_episode(env, dpsgym.make_agent(agent, env, **settings))
     # The others have few moves, and dmc takes the curved price as linear.
@@ -159,7 +167,8 @@ def test_an_mpc_meets_a_load_that_is_forecast(agent):
     outlet = Plant(
         {c: -c.dx - 0.5 * c}, [Eq(c.at(0), u)], {"y": c.at(1) + load}, resolution=PIPE.resolution
     )
-    bench, steps = dataclasses.replace(BENCH, plant=outlet), {"load": [[6, 0.3], [10, -0.3]]}
+    bench = dataclasses.replace(BENCH, plant=outlet)
+    steps = {"load": [[6, 0.3], [10, -0.3]]}
 
     def loss(**keywords):
         env = PlantEnv(
@@ -175,7 +184,8 @@ def test_an_mpc_meets_a_load_that_is_forecast(agent):
 @pytest.mark.parametrize("name", ECONOMISED)
 def test_the_best_steady_state_of_each_task_lies_on_a_constraint(name):
     env = make(name, scenario="economise").unwrapped
-    best, plant = dpsgym.steady_state(env.problem), env.problem.plant
+    best = dpsgym.steady_state(env.problem)
+    plant = env.problem.plant
     pointwise = Pointwise(plant, best.grid)
     readings = pointwise.readings(best.profiles, plant.values(best.inputs))
     assert pointwise.parts.excesses(readings).max() == approx(0, abs=1e-5)
@@ -208,8 +218,10 @@ def test_a_feedback_law_backs_off_as_far_as_pays():
 
 def test_a_controller_takes_a_forecast():
     keywords = {"forecast": {"load": 1.0}, "prices": {"feed": 0.1}, "actuators": {}}
-    controller, env = dpsgym.Controller(BENCH, "nmpc", **keywords), PlantEnv(BENCH, **keywords)
-    obs, agent = env.reset(seed=0)[0], dpsgym.make_agent("nmpc", env)
+    controller = dpsgym.Controller(BENCH, "nmpc", **keywords)
+    env = PlantEnv(BENCH, **keywords)
+    obs = env.reset(seed=0)[0]
+    agent = dpsgym.make_agent("nmpc", env)
     call = call_for(controller, obs)
 
     def first_move(**changes):
@@ -261,7 +273,8 @@ def test_tables_show_the_constraints_cost_beside_the_loss():
 
 
 def test_a_saved_benchmark_keeps_its_costs_and_its_economise():
-    pipe, names = dpsgym.find_benchmark("HotWaterPipe"), {}
+    pipe = dpsgym.find_benchmark("HotWaterPipe")
+    names = {}
     exec(source_of(pipe), names)
     again, first = (
         dpsgym.describe_task(b, scenario="economise") for b in (names["benchmark"], pipe)

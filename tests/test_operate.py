@@ -48,11 +48,10 @@ def test_setpoints_ramp_between_levels_half_to_one_settling_time_apart():
 
 @pytest.mark.parametrize("name", [*TUNED, "Stefan"])
 def test_one_rule_gives_every_plants_equipment(name):
-    benchmark, problem = (
-        dpsgym.find_benchmark(name),
-        make(name, scenario="operate").unwrapped.problem,
-    )
-    settling, robust = benchmark.settling_time, benchmark.scenarios["robust"]
+    benchmark = dpsgym.find_benchmark(name)
+    problem = make(name, scenario="operate").unwrapped.problem
+    settling = benchmark.settling_time
+    robust = benchmark.scenarios["robust"]
     assert problem.preview == approx(settling, abs=problem.sample_time)
     assert (problem.move_penalty, problem.constraint_penalty) == (0.03, 10)
     never_stepped = {"AerosolReactor": ["k_n"]}.get(name, [])  # robust draws it once an episode
@@ -75,7 +74,8 @@ def test_shift_leaves_each_parameter_its_sign(name):
 
 def test_some_starts_of_the_tubular_reactors_shift_are_too_hot_to_save():
     """No input cools any part of it more than the lowest do."""
-    env, lost = make("TubularReactor", scenario="shift"), 0
+    env = make("TubularReactor", scenario="shift")
+    lost = 0
     for seed in range(100):
         env.reset(seed=seed)
         lost += len(play(env, -np.ones((30, 2), np.float32))) < 30
@@ -151,7 +151,8 @@ def test_a_benchmark_may_override_each_part():
 @pytest.mark.parametrize(("peak", "first"), [(5.0, 1.25), (0.5, 1.0)])
 def test_spare_inputs_start_nearest_their_middle_within_the_constraints(peak, first):
     """The outlet is the mean of both heaters, and the middle is half of the first."""
-    q, heaters = Field("q", (0, 2)), [Input(name, (0, 2)) for name in "ab"]
+    q = Field("q", (0, 2))
+    heaters = [Input(name, (0, 2)) for name in "ab"]
     rate = -q.dx + heaters[0] * 2 * (1 - x) + heaters[1] * 2 * x
     constraints = {"cool": (q.at(0.5) <= peak + 0.625, 1.0)}
     plant = Plant({q: rate}, [Eq(q.at(0), 0)], {"y": q.at(1)}, constraints=constraints)
@@ -250,7 +251,8 @@ class Jumpy:
     search_space = staticmethod(lambda problem: {"chatter": [0.0, 0.5]})
 
     def __init__(self, problem, chatter=0.5):
-        self.problem, self.chatter = problem, chatter
+        self.problem = problem
+        self.chatter = chatter
 
     def reset(self):
         self.sign = 1
@@ -277,7 +279,8 @@ def test_checkpoints_go_by_the_loss(tmp_path):
         "validation_episodes": 2,
     }
     path = dpsgym.train("Slab", tmp_path, scenario="operate", **small)
-    about, (result,) = dpsgym.Policy.load(path).about, dpsgym.evaluate("Slab", path, **SHORT)
+    about = dpsgym.Policy.load(path).about
+    (result,) = dpsgym.evaluate("Slab", path, **SHORT)
     assert result.ism < result.loss == approx(min(loss for _, loss in about["curve"]), rel=1e-4)
     assert not dpsgym.evaluate("Slab", path, **SHORT | {"scenario": "shift"})[0].error
 

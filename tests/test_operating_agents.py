@@ -72,7 +72,8 @@ def test_an_mpc_moves_less_when_moves_cost_more(name, agent):
 
 @every_mpc
 def test_an_mpcs_plan_is_what_the_actuator_then_does(name, agent, monkeypatch):
-    planned, command = [], ActuatorLimits.command
+    planned = []
+    command = ActuatorLimits.command
 
     def recorded(limits, inputs, last):
         planned.append(inputs)
@@ -83,7 +84,9 @@ def test_an_mpcs_plan_is_what_the_actuator_then_does(name, agent, monkeypatch):
     (actuator,) = problem.actuators
     slow = {problem.plant.input_names[0]: {"lag": 4 * actuator.lag, "rate": actuator.rate / 4}}
     env = make(name, scenario="paper", actuators=slow)
-    built, (obs, info), moves = dpsgym.make_agent(agent, env, "default"), env.reset(seed=1), []
+    built = dpsgym.make_agent(agent, env, "default")
+    (obs, info) = env.reset(seed=1)
+    moves = []
     for _ in range(15):
         obs, _, _, _, after = env.step(built.act(obs))
         assert after["inputs"] == approx(planned[-1], abs=1e-5 * problem.plant.input_spreads[0])
@@ -101,15 +104,11 @@ def test_the_objective_of_nmpc_is_the_loss():
         "move_penalty": 0.5,
     }
     env = make("Slab", scenario="operate", setpoints=[[0, 0.0], [0.1, 0.3]], **keywords)
-    agent, (obs, _) = (
-        dpsgym.make_agent("oracle", env, horizon=0.5, constraint_penalty=0.1),
-        env.reset(seed=0),
-    )
+    agent = dpsgym.make_agent("oracle", env, horizon=0.5, constraint_penalty=0.1)
+    (obs, _) = env.reset(seed=0)
     agent.act(obs)
-    loop, plans = (
-        agent.loop,
-        np.linspace(0.1, 0.6, 20)[None, :, None] * np.array([1, 0.5])[:, None, None],
-    )
+    loop = agent.loop
+    plans = np.linspace(0.1, 0.6, 20)[None, :, None] * np.array([1, 0.5])[:, None, None]
     losses = []
     for plan in plans:
         twin = make(
@@ -197,7 +196,8 @@ def test_a_late_analyser_leaves_no_offset_and_no_oscillation(agent):
 
 def filtered(name, steps, seed, **keywords):
     env = make(name, scenario="operate", **keywords).unwrapped
-    agent, (obs, _) = dpsgym.make_agent("nmpc", env), env.reset(seed=seed)
+    agent = dpsgym.make_agent("nmpc", env)
+    (obs, _) = env.reset(seed=seed)
     for _ in range(steps):
         obs = env.step(agent.act(obs))[0]
         yield env, agent.loop.estimator, obs
@@ -225,10 +225,8 @@ def test_the_kalman_filter_finds_each_sensors_bias():
     *_, (env, estimator, _) = filtered(
         "HeatExchanger", 100, 0, instruments={"T": {"bias": [-0.05, 0.05]}}
     )
-    found, true = (
-        estimator.mean[estimator.parts.biases] @ estimator.parts.to_biases,
-        env.batch.copies.biases[0, :5],
-    )
+    found = estimator.mean[estimator.parts.biases] @ estimator.parts.to_biases
+    true = env.batch.copies.biases[0, :5]
     assert np.abs(true).max() > 0.2
     assert found == approx(true, abs=0.03)
 
@@ -244,7 +242,8 @@ def test_a_gauge_on_a_drift_helps_even_if_late_or_biased(gauge):
 
 
 def test_an_uncertain_speed_does_not_upset_the_filter_where_jumps_travel():
-    T, u = dpsgym.Field("T", (-1, 1)), dpsgym.Input("u", (-1, 1))
+    T = dpsgym.Field("T", (-1, 1))
+    u = dpsgym.Input("u", (-1, 1))
     speed = dpsgym.Parameter("speed", 1.0, spread=0.2)
     plant = dpsgym.Plant(
         {T: -speed * T.dx - 0.3 * T},
@@ -260,13 +259,17 @@ def test_an_uncertain_speed_does_not_upset_the_filter_where_jumps_travel():
 
 def test_the_oracle_expects_a_drift_to_decay_and_knows_the_true_actuator():
     env = make("Slab", scenario="shift").unwrapped
-    agent, (obs, _) = dpsgym.make_agent("oracle", env), env.reset(seed=0)
+    agent = dpsgym.make_agent("oracle", env)
+    (obs, _) = env.reset(seed=0)
     for _ in range(20):
         obs, _, _, _, info = env.step(agent.act(obs))
     assert info["inputs"] == approx(agent.loop.solution.plan[0], abs=1e-5)
     agent.act(obs)
-    truth, solver = env.truth(), dpsgym.Solver(env.problem.plant, 0.02)
-    state, (_, alpha, source), resting = truth.profiles, truth.values, truth.resting_values[2]
+    truth = env.truth()
+    solver = dpsgym.Solver(env.problem.plant, 0.02)
+    state = truth.profiles
+    (_, alpha, source) = truth.values
+    resting = truth.resting_values[2]
     assert abs(source - resting) > 0.05
     for step in range(60):
         parameters = {"alpha": alpha, "source": resting + (source - resting) * np.exp(-0.05 * step)}
@@ -278,10 +281,8 @@ def test_the_oracle_expects_a_drift_to_decay_and_knows_the_true_actuator():
 
 def test_open_loop_reads_no_sensor_and_is_the_oracle_when_the_model_is_exact():
     env = make("Slab", scenario="operate", sensors={"T": [0.5], "source": True})
-    parts, agents = (
-        env.unwrapped.problem.sensors.parts,
-        [dpsgym.make_agent("open-loop", env) for _ in "ab"],
-    )
+    parts = env.unwrapped.problem.sensors.parts
+    agents = [dpsgym.make_agent("open-loop", env) for _ in "ab"]
     obs, _ = env.reset(seed=0)
     for _ in range(5):
         blinded = obs.copy()
@@ -297,7 +298,8 @@ def test_dmcs_first_move_is_the_least_squares_of_4_1():
     """Slab's step response is a cosine series."""
     env = make("Slab", scenario="paper", setpoints=[[0, 0.05]])
     agent = dpsgym.make_agent("dmc", env, horizon=0.5, moves=3, move_weight=0.2)
-    orders, times = 2 * np.arange(200)[:, None] + 1, 0.02 * np.arange(1, 21)
+    orders = 2 * np.arange(200)[:, None] + 1
+    times = 0.02 * np.arange(1, 21)
     steps = 1 - (
         4 / np.pi * (-1) ** (orders // 2) / orders * np.exp(-((orders * np.pi / 2) ** 2) * times)
     ).sum(axis=0)
@@ -344,8 +346,11 @@ def test_pid_finds_the_dead_time_and_allows_for_the_actuator():
 )
 def test_a_lead_is_the_same_law_on_the_later_setpoint(name, agent):
     env = make(name, scenario="operate").unwrapped
-    obs, parts, lead = env.reset(seed=0)[0], env.problem.sensors.parts, 2 * env.problem.sample_time
-    later, settings = obs.copy(), {"bias": "zero"} if agent == "pi" else {}
+    obs = env.reset(seed=0)[0]
+    parts = env.problem.sensors.parts
+    lead = 2 * env.problem.sample_time
+    later = obs.copy()
+    settings = {"bias": "zero"} if agent == "pi" else {}
     later[parts.setpoints] = obs[parts.preview][1]
     later[parts.errors] += obs[parts.preview][1] - obs[parts.setpoints]
     led, unled, plain = (

@@ -93,7 +93,8 @@ def browser():
 @pytest.fixture
 def page(browser, pages):
     """It is off line, and may neither raise nor ask the network for anything."""
-    context, trouble = browser.new_context(offline=True), []
+    context = browser.new_context(offline=True)
+    trouble = []
     page = context.new_page()
     page.on("pageerror", lambda error: trouble.append(error))
     page.on("request", lambda request: request.url.startswith("http") and trouble.append(request))
@@ -217,7 +218,8 @@ def test_the_first_screen_says_who_is_best_whether_learning_wins_and_the_cost(pa
 
 
 def test_the_chart_has_values_and_ticks_among_the_contenders(page):
-    rows, shown = page.evaluate("content.overall[0].rows"), texts(page, "#front text")
+    rows = page.evaluate("content.overall[0].rows")
+    shown = texts(page, "#front text")
     assert f"{rows[0]['ratio']:#.3g} {rows[0]['agent']}" in shown
     ticks = map(float, texts(page, "#front text[text-anchor=end]:not([fill])"))
     assert sum(tick < 2 * rows[0]["ratio"] for tick in ticks) >= 2

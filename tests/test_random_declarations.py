@@ -23,11 +23,15 @@ from dpsgym import (
     x,
 )
 
-q, r, tank = Field("q", (0.5, 2)), Field("r", (0.5, 2)), State("tank", (0.5, 2))
-u, k = Input("u", (0.8, 1.6)), Parameter("k", 1.0)
+q = Field("q", (0.5, 2))
+r = Field("r", (0.5, 2))
+tank = State("tank", (0.5, 2))
+u = Input("u", (0.8, 1.6))
+k = Parameter("k", 1.0)
 layers = sympy.Piecewise((1, x < 0.4), (0.5, True))
 
-INLET, CLOSED = Eq(q.at(0), u), Eq(q.dx.at(1), 0)
+INLET = Eq(q.at(0), u)
+CLOSED = Eq(q.dx.at(1), 0)
 FLOWS = [
     -q.dx,
     -u * q.dx,
@@ -71,7 +75,8 @@ def declarations(draw):
     def one_of(choices):
         return choices[draw(st.integers(0, len(choices) - 1))]
 
-    motion, (others, conditions, coupling) = one_of(FLOWS + DIFFUSIONS), one_of(COMPANIONS)
+    motion = one_of(FLOWS + DIFFUSIONS)
+    (others, conditions, coupling) = one_of(COMPANIONS)
     has_outlet = (motion in DIFFUSIONS or sympy.sympify(coupling).has(r.dx)) != (
         one_of(range(10)) == 9
     )

@@ -12,7 +12,9 @@ from dpsgym import Field, Log, read_log
 from dpsgym.logs import reading, tables
 
 COLUMNS = {"u": "Débit", "y": "outlet"}
-TIMES, U, Y = [0, 60, 150, 86_400], [1.5, 1234.5, -2, 0.25], [20.1, np.nan, 20.3, 20.4]
+TIMES = [0, 60, 150, 86_400]
+U = [1.5, 1234.5, -2, 0.25]
+Y = [20.1, np.nan, 20.3, 20.4]
 CLEAN = "time,Débit,outlet\n0,1.5,20.1\n60,1234.5,\n150,-2,20.3\n86400,0.25,20.4\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)
@@ -156,7 +158,8 @@ def test_a_number_that_stands_for_no_reading_can_be_named(read):
 
 
 def test_a_spreadsheet_reads_like_the_clean_file(tmp_path):
-    book, path = openpyxl.Workbook(), tmp_path / "log.xlsx"
+    book = openpyxl.Workbook()
+    path = tmp_path / "log.xlsx"
     book.active.append(["Notes"])
     sheet = book.create_sheet("run")
     for row in [["Pipe 3"], [], [None, "Time", "Débit", "outlet"], [None, None, "kg/s", "°C"]]:

@@ -12,7 +12,8 @@ def response(name):
     """A plant, snapshots from the start of `paper` under two steps, and the inputs and outputs."""
     env = make(name, scenario="paper").unwrapped
     env.reset()
-    snapshots, infos = [env.truth().profiles], []
+    snapshots = [env.truth().profiles]
+    infos = []
     for level in np.repeat([-0.4, -0.2], 4 if name == "CatalyticRod" else 12):
         infos.append(env.step(np.full(env.action_space.shape, level))[4])
         snapshots.append(env.truth().profiles)
@@ -36,7 +37,9 @@ def response(name):
 )
 def test_a_reduced_models_error_falls_as_modes_are_added(name, kind, counts):
     env, snapshots, inputs, outputs = response(name)
-    plant, grid, errors = env.problem.plant, env.truth().grid, []
+    plant = env.problem.plant
+    grid = env.truth().grid
+    errors = []
     for count in counts:
         basis = (
             dpsgym.pod(plant, snapshots, count=count)
@@ -78,7 +81,8 @@ def test_too_few_sensors_for_the_modes_is_a_clear_error():
 
 
 def test_mmpc_rebuilds_unless_told_not_to():
-    env, rebuilds = make("RecycleReactor", scenario="paper", duration=8.0), []
+    env = make("RecycleReactor", scenario="paper", duration=8.0)
+    rebuilds = []
     for rebuild in (True, False):
         agent = dpsgym.make_agent("mmpc", env, "paper", rebuild=rebuild)
         dpsgym.run_episode(env, agent)

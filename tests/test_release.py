@@ -51,7 +51,8 @@ def test_every_public_name_is_there():
 
 @pytest.mark.parametrize("command", LATEST["commands"])
 def test_a_command_keeps_its_flags_and_requires_no_new_one(command):
-    now, then = records.commands()[command], LATEST["commands"][command]
+    now = records.commands()[command]
+    then = LATEST["commands"][command]
     assert then.items() <= now.items()
     assert not any(now[flag] for flag in now.keys() - then.keys())
 
@@ -78,7 +79,8 @@ def latest_files(tmp_path, monkeypatch):
 def test_a_result_opens_whole_and_verifies(release, path, code):
     dpsgym.Result.load(path).save("again.json")
     then, now = (json.loads(Path(name).read_text()) for name in (path, "again.json"))
-    (run,), (again,) = then.pop("runs"), now.pop("runs")
+    (run,) = then.pop("runs")
+    (again,) = now.pop("runs")
     assert run.items() <= again.items()
     assert all(now[key] == then[key] for key in then.keys() - {"format"})
     if then["format"] == 2 and not code:
@@ -99,7 +101,8 @@ def test_a_leaderboard_stays_fresh_but_for_a_policy_that_was_trained_again(relea
 
 @pytest.mark.parametrize("kind", ["policy", "preset", "cost-to-go"])
 def test_an_agents_file_gives_its_score_again(release, kind):
-    scenario, fitted = release["scenario"], {"points": 3, "cost_to_go": "cost-to-go.npz"}
+    scenario = release["scenario"]
+    fitted = {"points": 3, "cost_to_go": "cost-to-go.npz"}
     env, agent, keywords = {
         "policy": ("Slab", "policy.npz", {}),
         "preset": ("Slab", "pi", {"preset": f"searches/Slab-{scenario}-pi.json"}),
@@ -124,7 +127,8 @@ def test_a_search_goes_on_from_its_trials(release, env, agent):
 
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
 def test_a_training_run_goes_on_from_its_checkpoint(release, algo):
-    scenario, settings = release["scenario"], release["training"]
+    scenario = release["scenario"]
+    settings = release["training"]
     then = json.loads(Path(f"runs/Slab-{scenario}-{algo}-0/progress.json").read_text())
     path = dpsgym.train("Slab", "runs", algo=algo, scenario=scenario, **settings)
     now = dpsgym.Policy.load(path).about
@@ -170,7 +174,8 @@ def test_a_data_set_opens_and_its_environment_repeats_its_episodes(name, tmp_pat
     copy = shutil.copytree(FOLDER / name / "files/datasets", tmp_path / "datasets")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(copy))
     dataset = minari.load_dataset("dpsgym/Slab/operate-pi-v0")
-    env, episode = dataset.recover_environment(), dataset[1]
+    env = dataset.recover_environment()
+    episode = dataset[1]
     (metadata,) = dataset.storage.get_episode_metadata([1])
     env.reset(seed=int(metadata["seed"]))
     assert [env.step(action)[1] for action in episode.actions] == approx(episode.rewards)

@@ -28,7 +28,8 @@ def batch(**keywords):
 
 def test_spreads_and_ranges_are_drawn_over_their_whole_width():
     env = make("PFR", **RANGES).unwrapped
-    draws, plant = [*map(env.draw, range(300))], env.problem.plant
+    draws = [*map(env.draw, range(300))]
+    plant = env.problem.plant
     parameters = np.array([draw.parameters[0] for draw in draws])
     spans = np.array(
         [entry.span if entry.spread else [entry.value] * 2 for entry in plant.parameters]
@@ -47,7 +48,8 @@ def test_an_episode_has_the_lag_that_was_drawn_and_the_oracle_is_told():
     env = make("PFR", **RANGES)
     oracle = dpsgym.make_agent("oracle", env)
     for seed in range(2):
-        before, (lag,) = env.reset(seed=seed)[1]["inputs"], env.unwrapped.draw(seed).lags
+        before = env.reset(seed=seed)[1]["inputs"]
+        (lag,) = env.unwrapped.draw(seed).lags
         oracle.reset()
         after = env.step([1.0])[4]["inputs"]
         assert 400 - after == approx((400 - before) * np.exp(-0.1 / lag))
@@ -80,7 +82,8 @@ def test_the_true_state_is_in_info_on_request_and_alike_in_a_batch():
         row.tolist() for row in env.unwrapped.profiles().fields.values()
     ]
     assert state["parameters"].tolist() == [*env.unwrapped.true_parameters().values()]
-    native, sync = batch(state_in_info=True), batch(state_in_info=True, vectorization_mode="sync")
+    native = batch(state_in_info=True)
+    sync = batch(state_in_info=True, vectorization_mode="sync")
     np.testing.assert_equal(native.reset(seed=0)[1], sync.reset(seed=0)[1])
     assert "state" not in make("PFR").reset()[1]
 
@@ -96,7 +99,8 @@ def steps_of(env, actions):
 
 @pytest.mark.parametrize("build", [lambda: make("PFR", **RANGES).unwrapped, batch])
 def test_set_state_restores_this_episode_and_those_after_it(build):
-    env, other = build(), build()
+    env = build()
+    other = build()
     actions = random_actions(env, 50)
     env.reset(seed=0)
     obs = steps_of(env, actions[:7])[-1][0]
@@ -116,7 +120,8 @@ def test_rollouts_are_what_steps_would_give_and_leave_the_episode_alone(build):
     with pytest.raises(gym.error.ResetNeeded):
         env.rollout(plans)
     env.reset(seed=0)
-    state, tried = env.get_state(), env.rollout(plans)
+    state = env.get_state()
+    tried = env.rollout(plans)
     for k, plan in enumerate(plans):
         obs, rewards, _, truncated, _ = map(np.array, zip(*steps_of(env, plan[:20]), strict=True))
         np.testing.assert_equal(

@@ -29,7 +29,8 @@ from dpsgym import (
 )
 from dpsgym.discretise import search
 
-q, u = Field("q", (0, 1)), Input("u", (0, 1))
+q = Field("q", (0, 1))
+u = Input("u", (0, 1))
 VALIDATION = {"scenario": "track", "episodes": 2, "seeds": "validation"}
 
 
@@ -95,7 +96,9 @@ def test_the_choice_is_kept_on_disk_and_a_terminal_sees_the_search(monkeypatch, 
 
 @pytest.mark.parametrize("resolution", [Resolution(), Resolution(200)])
 def test_a_steep_diffusivity_is_resolved_by_the_solver_and_the_steady_state(resolution):
-    c, edge, D = Field("c", (1, 2)), Input("edge", (1, 3)), 1 + 2 / (1 + exp(-50 * (x - 1)))
+    c = Field("c", (1, 2))
+    edge = Input("edge", (1, 3))
+    D = 1 + 2 / (1 + exp(-50 * (x - 1)))
     ends = [Eq(c.at(0), edge), Eq(c.at(2), 1)]
     plant = Plant(
         {c: sympy.diff(D * c.dx, x)}, ends, {"y": c.at(1)}, length=2, resolution=resolution
@@ -116,12 +119,11 @@ def test_a_state_too_sharp_for_a_stated_resolution_is_noticed(method):
 
 @pytest.mark.filterwarnings("ignore::dpsgym.AccuracyWarning")
 def test_a_failure_of_the_solver_is_no_runaway():
-    c, held = Field("c", (0, 1)), Field("held", (0, 5))
+    c = Field("c", (0, 1))
+    held = Field("held", (0, 5))
     uptake = 5 * (50 * c / (1 + 10 * c) - held)
-    equations, ends = (
-        {c: c.dxx / 200 - c.dx - 1.5 * uptake, held: uptake},
-        danckwerts(c, u, 1, 1 / 200),
-    )
+    equations = {c: c.dxx / 200 - c.dx - 1.5 * uptake, held: uptake}
+    ends = danckwerts(c, u, 1, 1 / 200)
     env = from_clean(
         Plant(equations, ends, {"y": c.at(1)}, limits=[c >= -1], resolution=Resolution(23)), 0.15
     )
@@ -146,7 +148,9 @@ def test_the_default_settling_time_covers_a_residence_time():
 
 
 def test_nmpc_looks_past_the_dead_time_of_an_unstable_plant_and_divergence_is_a_runaway():
-    line, pot, push = Field("line", (-1, 1)), State("pot", (-1, 1)), Input("push", (-1, 1))
+    line = Field("line", (-1, 1))
+    pot = State("pot", (-1, 1))
+    push = Input("push", (-1, 1))
     plant = Plant({line: -line.dx, pot: 1.5 * pot + line.at(1)}, [Eq(line.at(0), push)], {"y": pot})
     benchmark = dpsgym.register(plant, "Late")
     nmpc, oracle, pi = dpsgym.evaluate(benchmark, ["nmpc", "oracle", "pi"], **VALIDATION)

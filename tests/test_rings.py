@@ -11,7 +11,8 @@ from support import assert_accurate
 import dpsgym
 from dpsgym import Eq, Field, Input, Plant, Resolution, Solver, State, actuator_array, ddx, norm, x
 
-u, a = Field("u", (-1, 3)), Input("a", (-1, 1))
+u = Field("u", (-1, 3))
+a = Input("a", (-1, 1))
 
 
 def test_a_korteweg_de_vries_soliton_keeps_its_shape():
@@ -90,7 +91,8 @@ def test_an_inverse_function_or_erf_is_compiled_as_it_reads(symbolic, numeric):
 
 def long_ring():
     """With 80 actuators, whose bounds have more corners than could ever be visited."""
-    v, places = Field("v", (-3, 3)), 2.5 * np.arange(80)
+    v = Field("v", (-3, 3))
+    places = 2.5 * np.arange(80)
     forcing = actuator_array("a", (-1, 1), places, sympy.exp(-(x**2) / 1.28), period=200)
     plant = Plant(
         {v: -ddx(v**2 / 2) - v.dxx - v.dxxxx + forcing},

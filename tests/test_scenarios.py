@@ -21,7 +21,8 @@ every_plant = pytest.mark.parametrize("name", TUNED)
 @pytest.mark.parametrize("scenario", ["track", slow("robust")])
 def test_every_setpoint_is_reachable_at_every_corner_of_the_parameters(name, scenario):
     setup = setup_of(name, {"scenario": scenario})
-    plant, drawn = setup.problem.plant, setup.scenario.mismatch
+    plant = setup.problem.plant
+    drawn = setup.scenario.mismatch
     solver = SteadySolver(plant)
     for corner in itertools.product(*drawn.values()):
         solver.model.nominal = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
@@ -37,7 +38,8 @@ def test_on_robust_trusting_the_model_blindly_is_clearly_worse(name):
     env = make(name, scenario="robust")
     nominal = {p.name: p.value for p in env.unwrapped.problem.plant.parameters if p.spread}
     twin = make(name, scenario="robust", mismatch=nominal, noise=0)
-    agent, errors = dpsgym.make_agent("nmpc" if name in HARD else "fd-mpc", env), np.zeros(2)
+    agent = dpsgym.make_agent("nmpc" if name in HARD else "fd-mpc", env)
+    errors = np.zeros(2)
     for seed in seeds.seeds("validation", 6):
         planned = dpsgym.run_episode(twin, agent, seed)
         seeing = dpsgym.run_episode(env, agent, seed)

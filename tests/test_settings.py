@@ -24,7 +24,8 @@ def test_every_released_setting_keeps_its_flat_name(agent):
 
 
 def test_a_setting_with_no_effect_is_refused_but_dropped_from_a_preset(tmp_path):
-    env, settings = make("Slab"), {"estimator": "kalman", "observer_gain": 0.3}
+    env = make("Slab")
+    settings = {"estimator": "kalman", "observer_gain": 0.3}
     with pytest.raises(ValueError, match="observer_gain"):
         dpsgym.make_agent("fd-mpc", env, "default", **settings)
     (tmp_path / "p.json").write_text(json.dumps({"settings": settings}))
@@ -52,13 +53,17 @@ STEPS = {
 @pytest.mark.parametrize("name", STEPS)
 def test_a_step_changes_none_of_its_arguments_and_is_the_agents_move(name):
     env = make("DoublePipe", scenario="operate")
-    agent, (obs, _) = dpsgym.make_agent(name, env, "default"), env.reset(seed=1)
-    problem, state = env.unwrapped.problem, copy.deepcopy(agent.state)
+    agent = dpsgym.make_agent(name, env, "default")
+    (obs, _) = env.reset(seed=1)
+    problem = env.unwrapped.problem
+    state = copy.deepcopy(agent.state)
     for _ in range(30):
-        before, reading = pickle.dumps(state), problem.read(obs)
+        before = pickle.dumps(state)
+        reading = problem.read(obs)
         (later, commands, *_), (_, again, *_) = (STEPS[name](agent, state, reading) for _ in "ab")
         assert pickle.dumps(state) == before
         assert np.array_equal(commands, again)
-        state, action = later, agent.act(obs)
+        state = later
+        action = agent.act(obs)
         assert np.array_equal(action, problem.action(commands))
         obs = env.step(action)[0]

@@ -29,14 +29,18 @@ def played(env, seed=3, steps=None):
 def test_a_draw_and_the_applied_inputs_give_the_whole_episode(name, scenario):
     env = make(name, scenario=scenario)
     observations, _, infos, parameters = played(env)
-    inner, draw = env.unwrapped, env.unwrapped.draw(3)
-    problem, solver, rows = inner.problem, inner.batch.solver, len(infos)
+    inner = env.unwrapped
+    draw = env.unwrapped.draw(3)
+    problem = inner.problem
+    solver = inner.batch.solver
+    rows = len(infos)
     assert draw.parameters.tolist() == [[*row.values()] for row in parameters]
     assert draw.setpoints[:rows].tolist() == [info["setpoints"].tolist() for info in infos]
     assert draw.inputs.tolist() == infos[0]["inputs"].tolist()
     assert problem.read(observations[-1]).preview == approx(draw.setpoints[rows:], rel=1e-6)
 
-    state, outputs = draw.start, [infos[0]["outputs"]]
+    state = draw.start
+    outputs = [infos[0]["outputs"]]
     for info, values in zip(infos[1:], draw.parameters, strict=False):
         named = dict(zip(problem.plant.parameter_names, values, strict=True))
         rollout = solver.rollout(state, info["inputs"][None], named)
@@ -55,7 +59,8 @@ def test_a_draw_and_the_applied_inputs_give_the_whole_episode(name, scenario):
 
 
 def test_a_draw_leaves_the_running_episode_as_it_is():
-    first, second = make("PFR", scenario="operate"), make("PFR", scenario="operate")
+    first = make("PFR", scenario="operate")
+    second = make("PFR", scenario="operate")
     for env in (first, second):
         played(env, steps=3)
     first.unwrapped.draw(9)
@@ -64,12 +69,16 @@ def test_a_draw_leaves_the_running_episode_as_it_is():
 
 def test_a_spectral_discretisation_holds_all_that_a_linear_plant_needs():
     plant = dpsgym.find_benchmark("Slab").plant
-    solver, values = dpsgym.Solver(plant, 0.1), plant.values([3.0])
-    record, start = solver.discretisation, np.cos(solver.grid.nodes)[None]
-    operators, pointwise = record.constants, Pointwise(plant, record.grid)
+    solver = dpsgym.Solver(plant, 0.1)
+    values = plant.values([3.0])
+    record = solver.discretisation
+    start = np.cos(solver.grid.nodes)[None]
+    operators = record.constants
+    pointwise = Pointwise(plant, record.grid)
     (speed,), (diffusivity,) = pointwise.coefficients(start, values)
     rates = diffusivity[:, None] * operators.curvatures - speed[:, None] * operators.slopes
-    conditions, size = pointwise.boundary(start, values), len(rates)
+    conditions = pointwise.boundary(start, values)
+    size = len(rates)
     rows = conditions.left_hand_sides(np.eye(size)[[0, -1]], operators.slopes[[0, -1]])
     # From the interior nodes and a constant 1 to all nodes.
     expand = np.pad(np.eye(size)[:, 1:-1], [(0, 0), (0, 1)])
@@ -85,7 +94,8 @@ def test_a_spectral_discretisation_holds_all_that_a_linear_plant_needs():
 def test_numpy_and_the_compiled_code_read_a_state_alike(name):
     env = make(name, scenario="operate")
     info = played(env, steps=2)[2][-1]
-    solver, truth = env.unwrapped.batch.solver, env.unwrapped.truth()
+    solver = env.unwrapped.batch.solver
+    truth = env.unwrapped.truth()
     values = np.append(info["inputs"], env.unwrapped.draw(3).parameters[1])
     assert truth.values[: len(info["inputs"])].tolist() == info["inputs"].tolist()
     assert solver.pointwise.outputs(truth.profiles, values) == approx(info["outputs"], rel=1e-10)

@@ -28,20 +28,24 @@ def outputs(solver, start, inputs):
 
 
 def test_the_heat_exchanger_follows_its_exact_solution():
-    solver, times = Solver(plant("HeatExchanger"), 0.02), 0.02 * np.arange(41)
+    solver = Solver(plant("HeatExchanger"), 0.02)
+    times = 0.02 * np.arange(41)
     exact = 10 + (np.maximum(2 * (1 - 2 * times), 0) - 10) * np.exp(-np.minimum(times, 0.5))
     assert outputs(solver, 2 * solver.grid.nodes, np.full(40, 2.0)) == approx(exact, abs=0.01)
 
 
 def test_the_slab_follows_its_fourier_series():
-    solver, times, k = Solver(plant("Slab"), 0.02), 0.02 * np.arange(1, 51), np.arange(50)[:, None]
+    solver = Solver(plant("Slab"), 0.02)
+    times = 0.02 * np.arange(1, 51)
+    k = np.arange(50)[:, None]
     rates = (k + 0.5) * np.pi
     exact = 1 - (2 * (-1) ** k / rates * np.exp(-(rates**2) * times)).sum(axis=0)
     assert outputs(solver, 0 * solver.grid.nodes, np.ones(50))[1:] == approx(exact, abs=1e-4)
 
 
 def test_an_undamped_string_follows_dalembert():
-    solver, times = Solver(plant("String"), 0.1), 0.1 * np.arange(41)
+    solver = Solver(plant("String"), 0.1)
+    times = 0.1 * np.arange(41)
     run = solver.rollout(np.zeros((3, 301)), np.ones(40), {"damping": 0.0})
     assert run.outputs[:, 0] == approx(
         np.interp(times, [0.5, 1.5, 2.5, 3.5], [0, 1, 1, 0]), abs=0.005
@@ -53,7 +57,8 @@ def orders(errors):
 
 
 def test_the_transport_solver_is_of_second_order():
-    coarse, errors = plant("HeatExchanger", Resolution(20, 0.1)), []
+    coarse = plant("HeatExchanger", Resolution(20, 0.1))
+    errors = []
     for refine in (1, 2, 4):
         solver = Solver(coarse, 0.2, refine)
         x = solver.grid.nodes
@@ -97,8 +102,10 @@ def test_a_rollout_is_what_the_environment_does():
 def test_the_ism_is_integrated_inside_the_sample():
     env = make("Slab", scenario="paper", sample_time=0.5, duration=0.5)
     env.reset()
-    k, rates = np.arange(400), (np.arange(400) + 0.5) * np.pi
-    sizes, sums = 2 * (-1.0) ** k / rates, rates[:, None] ** 2 + rates**2
+    k = np.arange(400)
+    rates = (np.arange(400) + 0.5) * np.pi
+    sizes = 2 * (-1.0) ** k / rates
+    sums = rates[:, None] ** 2 + rates**2
     exact = sizes @ ((1 - np.exp(-0.5 * sums)) / sums) @ sizes
     assert env.step(np.array([0.5]))[4]["ism"] == approx(exact, rel=1e-3)
 
@@ -108,7 +115,8 @@ def method_of_lines(rates, start, times):
 
 
 def test_viscous_burgers_follows_a_fine_method_of_lines():
-    x, times = np.linspace(0, 1, 201), 0.1 * np.arange(11)
+    x = np.linspace(0, 1, 201)
+    times = 0.1 * np.arange(11)
 
     def shape(x):
         return 1.2 - 0.7 * x + 0.3 * np.sin(np.pi * x)
@@ -129,17 +137,23 @@ def test_an_unstable_origin_grows_at_its_exact_rate():
 
 
 def test_a_speed_that_varies_along_x_follows_its_exact_solution():
-    solver, times = Solver(own_plants.widening, 0.05), 0.05 * np.arange(21)
-    x, feet = solver.grid.nodes, np.maximum(2 * np.exp(-times) - 1, 0)
+    solver = Solver(own_plants.widening, 0.05)
+    times = 0.05 * np.arange(21)
+    x = solver.grid.nodes
+    feet = np.maximum(2 * np.exp(-times) - 1, 0)
     found = outputs(solver, 1 / (1 + x) + x**3, np.ones(20))
     assert_accurate(found, 0.5 + feet**3 * np.exp(-times))
-    stepped, times = outputs(solver, 0.5 / (1 + x), np.full(20, 1.5)), times - np.log(2)
+    stepped = outputs(solver, 0.5 / (1 + x), np.full(20, 1.5))
+    times = times - np.log(2)
     assert_accurate(stepped, np.where(times < 0, 0.25, 0.75), np.abs(times) > 0.05 / 4)
 
 
 def test_a_jacket_of_three_zones_settles_on_its_exact_profile():
-    solver, levels = Solver(own_plants.three_zones, 0.1), [2.0, 0.5, 1.5]
-    x, exact, entering = solver.grid.nodes, np.zeros(len(solver.grid.nodes)), 0.0
+    solver = Solver(own_plants.three_zones, 0.1)
+    levels = [2.0, 0.5, 1.5]
+    x = solver.grid.nodes
+    exact = np.zeros(len(solver.grid.nodes))
+    entering = 0.0
     for k, level in enumerate(levels):
         exact = np.where(x >= k / 3, level + (entering - level) * np.exp(-4 * (x - k / 3)), exact)
         entering = level + (entering - level) * np.exp(-4 / 3)
@@ -150,7 +164,8 @@ def test_a_jacket_of_three_zones_settles_on_its_exact_profile():
 
 
 def test_a_dispersed_reactor_with_a_plug_flow_jacket_follows_a_fine_method_of_lines():
-    cells, times = 150, 0.1 * np.arange(16)
+    cells = 150
+    times = 0.1 * np.arange(16)
 
     def rates(_, flat):
         q, coolant = flat.reshape(2, -1)
@@ -169,7 +184,8 @@ def test_a_dispersed_reactor_with_a_plug_flow_jacket_follows_a_fine_method_of_li
 
 
 def test_a_spherical_pellet_settles_at_its_exact_rate_on_thieles_profile():
-    solver, times = Solver(own_plants.sphere, 0.02), 0.02 * np.arange(16)
+    solver = Solver(own_plants.sphere, 0.02)
+    times = 0.02 * np.arange(16)
     x = np.maximum(solver.grid.nodes, 1e-9)
     found = outputs(solver, np.sinh(3 * x) / (x * np.sinh(3)) + np.sinc(x), np.ones(15))
     effectiveness = 1 / np.tanh(3) - 1 / 3
@@ -179,7 +195,9 @@ def test_a_spherical_pellet_settles_at_its_exact_rate_on_thieles_profile():
 
 def test_the_finite_differences_of_fd_mpc_follow_an_exact_mode():
     """c = exp(x / 2) sin(π x) decays at the rate π² + 1/4 under c_t = c_xx - c_x."""
-    c, u, grid = dpsgym.Field("c", (0, 1)), dpsgym.Input("u", (0, 1)), Grid(1.0, 40)
+    c = dpsgym.Field("c", (0, 1))
+    u = dpsgym.Input("u", (0, 1))
+    grid = Grid(1.0, 40)
     ends = [dpsgym.Eq(c.at(0), u), dpsgym.Eq(c.at(1), 0)]
     tube = dpsgym.Plant({c: c.dxx - c.dx}, ends, {"c": c.at(0.5)})
     mode = np.exp(grid.nodes / 2) * np.sin(np.pi * grid.nodes)
@@ -190,7 +208,9 @@ def test_the_finite_differences_of_fd_mpc_follow_an_exact_mode():
 @pytest.mark.parametrize("diffusive", [False, True])
 def test_cmcfd_carries_a_parabola_one_cell_and_diffuses_it(diffusive):
     """Under c_t = D c_xx - c_x, x² becomes (x - t)² + 2 D t."""
-    c, u, grid = dpsgym.Field("c", (0, 1)), dpsgym.Input("u", (0, 1)), Grid(1.0, 10)
+    c = dpsgym.Field("c", (0, 1))
+    u = dpsgym.Input("u", (0, 1))
+    grid = Grid(1.0, 10)
     ends = [dpsgym.Eq(c.at(0), u), dpsgym.Eq(c.dx.at(1), 0)]
     tube = dpsgym.Plant({c: 0.02 * c.dxx - c.dx}, ends, {"c": c.at(1)})
     model = tracing(tube, grid, diffusive=diffusive)

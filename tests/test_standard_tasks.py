@@ -86,7 +86,8 @@ def test_episodes_start_all_over_the_attractor():
 
 
 def test_the_rings_mean_integrates_the_forcing():
-    solver, inputs = Solver(ks.plant, 0.5), np.random.default_rng(0).uniform(-0.2, 0.5, (20, 4))
+    solver = Solver(ks.plant, 0.5)
+    inputs = np.random.default_rng(0).uniform(-0.2, 0.5, (20, 4))
     start = make(KS, "operate").unwrapped.draw(0).start
     total = solver.grid.quadrature() @ solver.rollout(start, inputs).state[0]
     assert total == approx(0.5 * inputs.sum() * 0.4 * np.sqrt(2 * np.pi), rel=1e-4)
@@ -121,7 +122,8 @@ def test_the_backstepping_examples_have_their_eigenvalues(name, eigenvalues):
 
 def test_traffic_waves_travel_at_10_and_minus_20():
     solver = Solver(traffic.plant, 1.0)
-    z, weights = solver.grid.nodes, solver.grid.quadrature()
+    z = solver.grid.nodes
+    weights = solver.grid.quadrature()
     bump = 1e-4 * np.exp(-(((z - 300) / 30) ** 2))
     # With the speed unchanged a bump moves with the traffic, and with y = 0 against it.
     for y, speed in [(0.12 * 250 * bump, 10), (0 * bump, -20)]:
@@ -144,15 +146,19 @@ def test_vehicles_are_conserved_and_the_start_has_too_many():
 
 
 def test_a_wall_at_a_fixed_temperature_melts_as_neumann_found():
-    wall, scale = Input("wall", (0, 200)), 0.395680
-    theta, s, speed = stefan.theta, stefan.s, stefan.melting
+    wall = Input("wall", (0, 200))
+    scale = 0.395680
+    theta = stefan.theta
+    s = stefan.s
+    speed = stefan.melting
     plant = Plant(
         equations={theta: stefan.alpha * theta.dxx / s**2 + x * speed * theta.dx / s, s: speed},
         boundary=[Eq(theta.at(0), wall), Eq(theta.at(1), 0)],
         outputs={"front": s},
         resolution=stefan.plant.resolution,
     ).with_parameters({"loss": 0.0})
-    solver, times = Solver(plant, 60.0), 60.0 * np.arange(1, 61)
+    solver = Solver(plant, 60.0)
+    times = 60.0 * np.arange(1, 61)
     fronts = 2 * scale * np.sqrt(4.5322e-5 * times)
     start = 100 * (1 - erf(scale * solver.grid.nodes) / erf(scale))
     found = solver.rollout([start, np.full_like(start, fronts[0])], [100.0] * 59).outputs

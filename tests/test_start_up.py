@@ -112,7 +112,8 @@ def test_a_cache_that_cannot_be_written_costs_only_time(folder, start, monkeypat
 
 
 def test_a_stored_table_of_steady_states_follows_the_parameters(request):
-    nominal, ranges = dpsgym.find_benchmark("HeatExchanger").plant, ((2.0, 5.0),)
+    nominal = dpsgym.find_benchmark("HeatExchanger").plant
+    ranges = ((2.0, 5.0),)
     dpsgym.steady_state(nominal, inputs=1.0)  # compiled into the usual cache
     folder = request.getfixturevalue("folder")
     for jacket in (10.0, 12.0, 10.0, 10.0):

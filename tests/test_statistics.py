@@ -60,7 +60,8 @@ def test_verdicts_and_intervals_hold_their_level_with_few_seeds(seeds, spread):
 
 
 def test_with_seeds_alone_the_ratios_interval_is_welchs():
-    first, second = np.array([[1.0], [1.3], [1.1]]), np.array([[2.0], [1.7], [2.9]])
+    first = np.array([[1.0], [1.3], [1.1]])
+    second = np.array([[2.0], [1.7], [2.9]])
     welch = scipy.stats.ttest_ind(np.log(first[:, 0]), np.log(second[:, 0]), equal_var=False)
     low, high = statistics.geometric_ratio([first.repeat(9, 1)], [second.repeat(9, 1)]).interval
     assert np.log(high / low) == approx(np.ptp(welch.confidence_interval()))

@@ -48,10 +48,14 @@ def banded(rates, start, times, width):
 
 
 def test_a_tube_with_a_tank_in_its_recycle_follows_its_delay_equation():
-    solver, inputs, step = solver_of("recycle_tank"), np.repeat([2.0, 0.2], 20), 1e-3
+    solver = solver_of("recycle_tank")
+    inputs = np.repeat([2.0, 0.2], 20)
+    step = 1e-3
     times, found = response(solver, [0, 0, 0], inputs)
     fine = step * (np.arange(round(times[-1] / step) + 1) + 0.5)
-    feeds, outlet, tank = held(inputs, solver.sample_time, fine, 0), np.zeros(len(fine) + 1000), 0
+    feeds = held(inputs, solver.sample_time, fine, 0)
+    outlet = np.zeros(len(fine) + 1000)
+    tank = 0
     for n, feed in enumerate(feeds):
         entering = (feed + tank) / 2
         outlet[n + 1000] = entering / (1 + entering)
@@ -61,7 +65,8 @@ def test_a_tube_with_a_tank_in_its_recycle_follows_its_delay_equation():
 
 
 def test_a_radiating_slab_follows_a_fine_method_of_lines():
-    solver, width = solver_of("radiating_slab"), 0.05 / 200
+    solver = solver_of("radiating_slab")
+    width = 0.05 / 200
     times, found = response(solver, [700], np.full(30, 1.2e5))
 
     def rates(_, T):
@@ -77,7 +82,8 @@ def test_a_radiating_slab_follows_a_fine_method_of_lines():
 
 
 def test_a_wall_of_two_layers_follows_a_fine_network_of_resistances():
-    solver, conductances = solver_of("layered_wall"), np.repeat([1.0, 0.1], 200) * 400**2
+    solver = solver_of("layered_wall")
+    conductances = np.repeat([1.0, 0.1], 200) * 400**2
     times, found = response(solver, [0], np.ones(40))
     rates, modes = scipy.linalg.eigh_tridiagonal(
         conductances[1:] + conductances[:-1], -conductances[1:-1]
@@ -88,7 +94,8 @@ def test_a_wall_of_two_layers_follows_a_fine_network_of_resistances():
 
 
 def test_a_langmuir_column_breaks_through_as_a_fine_method_of_lines_does():
-    solver, cells = solver_of("langmuir_column"), 800
+    solver = solver_of("langmuir_column")
+    cells = 800
     times, found = response(solver, [0, 0], np.ones(round(10 / solver.sample_time)))
 
     def rates(_, flat):
@@ -102,7 +109,8 @@ def test_a_langmuir_column_breaks_through_as_a_fine_method_of_lines_does():
 
 
 def test_a_wave_in_velocity_and_strain_follows_its_reflections():
-    solver, inputs = solver_of("wave"), np.repeat([1.0, -1.0], 20)
+    solver = solver_of("wave")
+    inputs = np.repeat([1.0, -1.0], 20)
     times, found = response(solver, [0, 0], inputs)
     # Each return from the dashpot, a unit of time later, is a third as large.
     exact = sum(
@@ -124,7 +132,9 @@ def test_burgers_shock_and_fan_are_where_they_should_be():
 
 
 def test_transport_with_feedback_from_its_outlet_follows_its_volterra_equation():
-    solver, inputs, count = solver_of("backstepping"), np.repeat([0.5, -2.0], [6, 4]), 2000
+    solver = solver_of("backstepping")
+    inputs = np.repeat([0.5, -2.0], [6, 4])
+    count = 2000
     times, found = response(solver, [0], inputs)
     fine = (np.arange(round(times[-1] * count) + 1) + 0.5) / count
     outlet = np.pad(held(inputs, solver.sample_time, fine - 1, 0), (count, 0))
@@ -136,7 +146,8 @@ def test_transport_with_feedback_from_its_outlet_follows_its_volterra_equation()
 
 
 def test_a_battery_particles_voltage_follows_its_series():
-    solver, inputs = solver_of("battery_particle"), np.repeat([3.0, -3.0], [8, 16])
+    solver = solver_of("battery_particle")
+    inputs = np.repeat([3.0, -3.0], [8, 16])
     times, found = response(solver, [2.5e4], inputs)
     brackets = np.pi * (np.arange(1, 100)[:, None] + [0, 0.4999])
     roots = np.array([scipy.optimize.brentq(lambda z: np.tan(z) - z, *pair) for pair in brackets])

@@ -181,7 +181,8 @@ def test_evaluate_runs_every_training_seed_as_the_leaderboard_does():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="every path there has its colon")
 def test_a_policy_is_fingerprinted_whatever_its_path(tmp_path):
-    path, results = tmp_path / "C:runs/mine.npz", []
+    path = tmp_path / "C:runs/mine.npz"
+    results = []
     for seed in range(2):
         dpsgym.Policy.load(shipped.FOLDER / f"Slab-track-sac-{seed}.npz").save(path)
         results += dpsgym.evaluate("Slab", str(path), **FEW)
@@ -248,7 +249,8 @@ def test_a_result_file_reads_as_an_editor_saves_it(encoding, tmp_path):
     ("name", "load"), [("cost-to-go.npz", CostToGo.load), ("policy.npz", dpsgym.Policy.load)]
 )
 def test_damage_anywhere_in_an_archive_is_named_or_harmless(name, load, tmp_path):
-    content, refused = (ROOT / "tests/release/f72eb27/files" / name).read_bytes(), 0
+    content = (ROOT / "tests/release/f72eb27/files" / name).read_bytes()
+    refused = 0
     for place in range(0, len(content), len(content) // 150):
         (tmp_path / name).write_bytes(content[:place] + b"\xff" * 8 + content[place + 8 :])
         try:

@@ -22,7 +22,8 @@ def trials(folder):
 
 
 def test_an_interrupted_search_goes_on_where_it_stopped(tmp_path, monkeypatch):
-    used, real = [], evaluation.play
+    used = []
+    real = evaluation.play
 
     def play(env, keywords, recipe, seeds, _):
         used.extend(seeds)

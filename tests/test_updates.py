@@ -51,10 +51,8 @@ def sampled(model, obs, noise):
 def test_the_soft_actors_gradient(sac):
     model, obs, _, noise = sac
     actions, weighted = sampled(model, obs, noise)
-    loss, networks = (
-        (weighted - torch.minimum(*model.critic(obs, actions))[:, 0]).mean(),
-        model.networks(),
-    )
+    loss = (weighted - torch.minimum(*model.critic(obs, actions))[:, 0]).mean()
+    networks = model.networks()
     slopes, entropy = jax.grad(soft_updates.actor_loss, has_aux=True)(
         networks.actor, networks, obs.numpy(), noise.numpy()
     )
@@ -64,7 +62,8 @@ def test_the_soft_actors_gradient(sac):
 
 def test_the_soft_critics_targets_and_gradient(sac):
     model, obs, following, noise = sac
-    (rewards, discounts), (chosen, weighted) = torch.rand(2, ROWS), sampled(model, following, noise)
+    (rewards, discounts) = torch.rand(2, ROWS)
+    (chosen, weighted) = sampled(model, following, noise)
     values = torch.minimum(*model.critic_target(following, chosen))[:, 0] - weighted
     wanted = (rewards + discounts * values).detach()
     batch = soft_updates.Batch._make(
@@ -80,7 +79,8 @@ def test_the_soft_critics_targets_and_gradient(sac):
 
 
 def test_imitations_network_learns_as_torchs_does():
-    network, generator = Network([4, 6, 2]), np.random.default_rng(0)
+    network = Network([4, 6, 2])
+    generator = np.random.default_rng(0)
     network.values[:] = generator.normal(size=network.values.shape)
     a, b, c, d = twin = [
         torch.tensor(part, requires_grad=True) for pair in network.layers for part in pair

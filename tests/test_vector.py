@@ -30,7 +30,8 @@ def assert_same(first, second):
 @pytest.mark.parametrize("scenario", ["robust", "operate", "shift"])
 def test_the_vector_environment_equals_sync_step_for_step(name, mode, scenario):
     duration = 25 * dpsgym.find_benchmark(name).sample_time
-    env_id, keywords = f"dps/{name}-v0", {"scenario": scenario, "duration": duration}
+    env_id = f"dps/{name}-v0"
+    keywords = {"scenario": scenario, "duration": duration}
     if scenario != "robust":
         field = dpsgym.find_benchmark(name).plant.fields[0]
         keywords["constraints"] = {field.name: [None, field.value]}
@@ -57,8 +58,10 @@ def test_a_runaway_touches_no_other_copy():
 @pytest.mark.parametrize("method", ["fork", slow("spawn")])
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_workers_in_other_processes_agree_with_the_native_batch(method):
-    env_id, native = "dpsgym:dps/PFR-v0", gym.make_vec("dps/PFR-v0", 1)
-    (actions,), _ = random_actions(native, 1), native.reset(seed=4)
+    env_id = "dpsgym:dps/PFR-v0"
+    native = gym.make_vec("dps/PFR-v0", 1)
+    (actions,) = random_actions(native, 1)
+    _ = native.reset(seed=4)
     expected = native.step(actions)[0]
     env = gym.make_vec(env_id, 1, "async", {"context": method})
     env.reset(seed=4)

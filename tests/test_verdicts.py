@@ -78,7 +78,8 @@ def test_learning_meets_mpc_on_plants_that_the_main_table_leaves_out():
 
 
 def test_giving_up_on_a_plant_costs_what_it_loses():
-    nmpc, hold = published("nmpc"), published("hold")
+    nmpc = published("nmpc")
+    hold = published("hold")
     quitter = [dataclasses.replace(result, agent="quitter") for result in (*nmpc[:2], hold[2])]
     (rows,) = across_plants([*nmpc, *quitter, *published("oracle")]).values()
     lost = (hold[2].loss + hold[2].loss_floor) / (nmpc[2].loss + nmpc[2].loss_floor)
@@ -89,7 +90,8 @@ def test_giving_up_on_a_plant_costs_what_it_loses():
 def test_a_table_across_plants_has_both_intervals_and_names_the_floor(tmp_path):
     plants = dpsgym.PLANTS[:8]
     table = dpsgym.compare(published("sac", plants) + published("fd-mpc", plants), "fd-mpc")
-    (these, like_them) = table.across[0].ratio_interval, table.across[0].population_interval
+    these = table.across[0].ratio_interval
+    like_them = table.across[0].population_interval
     assert like_them[0] < these[0] < these[1] < like_them[1]
     for suffix, words in [
         (".md", "On plants like them"),

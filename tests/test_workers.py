@@ -63,7 +63,8 @@ def test_workers_need_agents_by_name():
 
 
 def test_an_edited_file_is_read_again(tmp_path):
-    path, isms = tmp_path / "mine.py", []
+    path = tmp_path / "mine.py"
+    isms = []
     for level in ("0.0", "0.5"):
         path.write_text(Path(AGENTS).read_text().replace("level=0.0", f"level={level}"))
         isms.append(dpsgym.evaluate("Slab", f"{path}:Still", scenario="paper")[0].ism)

@@ -39,7 +39,8 @@ def trials():
 
 def checkpoints():
     """A policy that has not had all its steps must be refused."""
-    policy, progress = RUN / "policy.npz", RUN / "progress.json"
+    policy = RUN / "policy.npz"
+    progress = RUN / "progress.json"
     if policy.exists() and dpsgym.Policy.load(policy).about["steps"] < SMALL["steps"]:
         assert "unfinished" in dpsgym.evaluate("Slab", str(policy), episodes=1)[0].error
         with pytest.raises(ValueError, match="unfinished"):

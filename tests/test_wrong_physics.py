@@ -28,7 +28,8 @@ from dpsgym import (
 )
 from dpsgym.analysis.steady import SteadySolver
 
-T, u = Field("T", (0, 1)), Input("u", (0, 1))
+T = Field("T", (0, 1))
+u = Input("u", (0, 1))
 HELD = [Eq(T.at(0), u), Eq(T.at(1), 0)]
 COLD = [Eq(T.at(0), 0), Eq(T.at(1), 0)]
 
@@ -124,7 +125,8 @@ def test_a_fed_flow_is_not_reversed_by_a_keyword():
 
 
 def lake(bed):
-    h, q = Field("h", (0.5, 1.3)), Field("q", (-0.2, 0.2))
+    h = Field("h", (0.5, 1.3))
+    q = Field("q", (-0.2, 0.2))
     momentum = -ddx(q**2 / h + 9.81 * h**2 / 2) - 9.81 * h * ddx(bed) - 0.5 * q
     ends = [Eq(h.at(0), Input("u", (0.9, 1.1))), Eq(q.at(10), 0)]
     return Plant(
@@ -150,7 +152,8 @@ def test_a_diffusivity_that_jumps_outside_ddx_is_refused_and_both_pieces_of_advi
 
 
 def test_a_freezing_front_in_enthalpy_form_is_refused_and_the_advice_places_it():
-    H, cold = Field("H", (-1, 2)), Input("u", (-1, -0.2))
+    H = Field("H", (-1, 2))
+    cold = Input("u", (-1, -0.2))
     rate = ddx(ddx(Min(H, 0) + Max(H - 1, 0)))
     with pytest.raises(ValueError, match="latent heat"):
         Plant({H: rate}, [Eq(H.at(0), cold), Eq(H.at(1), 1.5)], {"y": integral(H)})
@@ -254,7 +257,8 @@ def test_the_nearest_steady_state_is_found_from_a_bound_of_zero():
 
 @pytest.mark.parametrize("bound", [1, 50])
 def test_a_plant_whose_steady_states_lie_far_out_of_its_range_starts_within_it(bound):
-    v, end = Field("v", (-1, 1)), Input("u", (-bound, bound))
+    v = Field("v", (-1, 1))
+    end = Input("u", (-bound, bound))
     rate = v.dxx + 50 * sympy.chebyshevt(8, x) * v
     plant = Plant({v: rate}, [Eq(v.dx.at(0), 0), Eq(v.at(1), end)], {"size": norm(v)})
     assert dpsgym.steady_state(plant, setpoints=0).profiles == approx(0, abs=1e-9)

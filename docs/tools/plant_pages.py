@@ -30,7 +30,8 @@ def listed(names):
 
 
 def equations(plant):
-    lines, lumped = [], {point(f.symbol, 0.0): f.symbol for f in plant.fields if f.is_lumped}
+    lines = []
+    lumped = {point(f.symbol, 0.0): f.symbol for f in plant.fields if f.is_lumped}
 
     def shown(expression):
         return written(expression.xreplace(lumped))
@@ -96,8 +97,10 @@ def shown_agents(name):
 
 
 def page(name):
-    benchmark, problem = dpsgym.find_benchmark(name), setup_of(name, {"scenario": "track"}).problem
-    plant, solver = benchmark.plant, dpsgym.Solver(benchmark.plant, benchmark.sample_time)
+    benchmark = dpsgym.find_benchmark(name)
+    problem = setup_of(name, {"scenario": "track"}).problem
+    plant = benchmark.plant
+    solver = dpsgym.Solver(benchmark.plant, benchmark.sample_time)
     scenarios = [
         [
             f"`{key}`",

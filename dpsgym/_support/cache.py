@@ -40,7 +40,8 @@ class SourceFiles:
     """The Python files in some folders, as they were when this was made."""
 
     def __init__(self, *places: Path) -> None:
-        self._places, self._stamps = places, _stamps(places)
+        self._places = places
+        self._stamps = _stamps(places)
         self.digest = digest(*(path.read_bytes() for path, _, _ in self._stamps))
 
     def is_edited(self) -> bool:

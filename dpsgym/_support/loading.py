@@ -84,7 +84,8 @@ def _bring_forward(key: tuple[Path, str], files: dict[str, Path]) -> None:
     for top in {name.partition(".")[0] for name in files}:
         held = {n: m for n, m in sys.modules.copy().items() if n.partition(".")[0] == top}
         places = {Path(file).resolve() for m in held.values() if (file := vars(m).get("__file__"))}
-        owner, _owners[top] = _owners.get(top, key), key
+        owner = _owners.get(top, key)
+        _owners[top] = key
         is_edited = owner[0] == key[0] and owner != key
         if is_edited or not places & {path.resolve() for path in files.values()}:
             _set_aside.setdefault(owner if owner != key else (folder, ""), {}).update(held)

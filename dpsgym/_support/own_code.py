@@ -50,12 +50,14 @@ def imports(path: Path, root: Path) -> Imports:
     Where `root` holds installed packages, only the file's own package counts.
     """
     only = path.relative_to(root).parts[0] if root.name.endswith("-packages") else None
-    found, waiting = Imports({}, set()), [path]
+    found = Imports({}, set())
+    waiting = [path]
     while waiting:
         for name in _names(waiting.pop(), root):
             if name[0] in sys.stdlib_module_names or name[0] in our_packages():
                 continue
-            place, key = root.joinpath(*name), ".".join(name)
+            place = root.joinpath(*name)
+            key = ".".join(name)
             files = [f for f in (place / "__init__.py", place.with_suffix(".py")) if f.is_file()]
             if not files or only not in (None, name[0]):
                 found.others.add(name[0])

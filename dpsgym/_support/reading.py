@@ -49,7 +49,8 @@ def noted(*, unless: bool = False) -> Iterator[dict[str, str]]:
     """Once the block has ended: a digest of each, by its path from the working folder."""
     if not unless:
         _listen()
-    opened, found = dict[str, bool](), dict[str, str]()
+    opened = dict[str, bool]()
+    found = dict[str, str]()
     token = _opened.set(None if unless else opened)
     try:
         yield found

@@ -74,7 +74,8 @@ def structural_misfit(name: AgentLike, problem: Problem) -> str | None:
 
 def unsupported_reason(name: AgentLike, problem: Problem) -> str | None:
     """Why an agent cannot run on a problem as it comes, or None if it can."""
-    kind, reason = find_agent(name), structural_misfit(name, problem)
+    kind = find_agent(name)
+    reason = structural_misfit(name, problem)
     if reason or is_built(kind) or not isinstance(kind, ChecksDefaults):
         return reason
     tuned = kind.presets(problem).get("tuned") if isinstance(kind, HasPresets) else None

@@ -45,9 +45,11 @@ class FeatureHistory:
     """
 
     def __init__(self, memory: Memory, names: Sequence[str], copies: int = 1) -> None:
-        lags, rates = memory["lags"], memory.get("rates", ())
+        lags = memory["lags"]
+        rates = memory.get("rates", ())
         size = self._size = present_size(names)
-        self._depth, self._newest = max(lags, default=0) + 1, 0
+        self._depth = max(lags, default=0) + 1
+        self._newest = 0
         self._rows = np.zeros((copies, self._depth + len(rates), size), np.float32)
         self._rates = np.array(rates, np.float32)[:, None]
         # The rows to read, for each row that the newest observation can be in.
@@ -102,11 +104,13 @@ class RecurrentHistory(FeatureHistory):
         size: int,
     ) -> None:
         super().__init__(memory, names, copies)
-        self._cell, self._state = cell, np.zeros((copies, size), np.float32)
+        self._cell = cell
+        self._state = np.zeros((copies, size), np.float32)
         self.width += size
 
     def _advance(self, which: slice | Integers) -> None:
-        both, size = self._cell(self.features()[which]), self._state.shape[1]
+        both = self._cell(self.features()[which])
+        size = self._state.shape[1]
         fractions = 0.5 + 0.5 * np.tanh(0.5 * both[:, :size])
         self._state[which] += fractions * (np.tanh(both[:, size:]) - self._state[which])
 

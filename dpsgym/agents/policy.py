@@ -151,7 +151,8 @@ class Policy:
 
     def _check(self) -> None:
         checks.positive("its sample time", self.about["trained_for"]["sample_time"])
-        lags, names = self.about["lags"], self.about["trained_for"]["observation"]
+        lags = self.about["lags"]
+        names = self.about["trained_for"]["observation"]
         if not all(isinstance(lag, int) and 0 < lag <= MAX_LAG for lag in lags):
             raise ValueError(f"its lags are not whole numbers from 1 to {MAX_LAG}")
         if not all(0 < rate <= 1 for rate in self.about.get("rates", ())):
@@ -167,7 +168,8 @@ class Policy:
             raise ValueError("its weights are not finite")
 
     def misfit(self, problem: Problem) -> str | None:
-        trained, needed = self.about["trained_for"], trained_for(problem)
+        trained = self.about["trained_for"]
+        needed = trained_for(problem)
         for key in ("plant", "id", "observation", "sample_time"):
             if trained.get(key, needed[key]) != needed[key]:
                 label = {"observation": "sensor layout", "id": "environment"}.get(key, key)

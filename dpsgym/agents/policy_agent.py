@@ -22,7 +22,8 @@ def _distribution(settings: Json) -> str:
 def _training(about: Json) -> str:
     if "steps" not in about:
         return ""
-    amount, teacher = f"{about['steps']:,} steps", about.get("teacher")
+    amount = f"{about['steps']:,} steps"
+    teacher = about.get("teacher")
     if teacher:
         amount = f"{about['steps']:,} moves of {teacher['name']}, in {teacher['seconds']:.0f} s"
     return f"{amount}, {_distribution(about['settings'])}" if about.get("settings") else amount
@@ -61,7 +62,8 @@ class PolicyAgent:
         if reason := self.policy.misfit(problem):
             raise ValueError(f"The policy does not fit: {reason}.")
         self.history = self.policy.history()
-        self.problem, self._sensors = problem, problem.sensors
+        self.problem = problem
+        self._sensors = problem.sensors
         self.offline_seconds = self.policy.about.get("seconds")
         self.learning_curve = self.policy.about.get("curve")
         self.validated_on = _validated_on(self.policy.about)
@@ -72,19 +74,23 @@ class PolicyAgent:
         self.reset()
 
     def reset(self) -> None:
-        self.operations, self.failures, self._has_history = 0.0, 0, False
+        self.operations = 0.0
+        self.failures = 0
+        self._has_history = False
         self._action = np.zeros(len(self.problem.plant.inputs), np.float32)
 
     def act(self, obs: Signal) -> Signal:
         """If the observation is not finite it holds the inputs, counts it and starts afresh."""
         seen = self._sensors.single(obs).astype(np.float32, copy=False)
         if not math.isfinite(sum(seen.tolist())):
-            self.failures, self._has_history = self.failures + 1, False
+            self.failures = self.failures + 1
+            self._has_history = False
             return self.problem.holding(seen, self._action)
         if self._has_history:
             self.history.push(seen)
         else:
             self.history.restart(seen[None])
-        self.operations, self._has_history = self.operations + self._cost, True
+        self.operations = self.operations + self._cost
+        self._has_history = True
         self._action = self.policy(self.history.features()[0])
         return self._action

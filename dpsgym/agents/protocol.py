@@ -7,7 +7,8 @@ from typing import NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkabl
 from dpsgym._support.arrays import Array, Signal
 from dpsgym.tasks import Problem
 
-TRUE_STATE, NOT_STATED = "true state", "not stated"
+TRUE_STATE = "true state"
+NOT_STATED = "not stated"
 
 # By setting: a list of choices, (low, high), or (low, high, "log").
 SearchSpace: TypeAlias = dict[str, Sequence[object]]

@@ -45,7 +45,8 @@ def problem_of(env: AnyEnv | Problem) -> Problem:
 
 def check_built_for(agent: Agent, env: AnyEnv | Problem) -> None:
     """An agent may meet another scenario or other parameters, but not another plant or layout."""
-    built_for, problem = getattr(agent, "problem", None), problem_of(env)
+    built_for = getattr(agent, "problem", None)
+    problem = problem_of(env)
     advice = "Pass its name or class, or build it for this environment."
     layout = (
         built_for.layout
@@ -141,7 +142,8 @@ class Recipe:
         )
 
     def build(self, env: AnyEnv | Problem) -> Agent:
-        kind, problem = find_agent(self.agent), problem_of(env)
+        kind = find_agent(self.agent)
+        problem = problem_of(env)
         if is_built(kind):
             check_built_for(kind, env)
             return kind

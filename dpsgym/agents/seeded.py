@@ -21,7 +21,8 @@ def is_pattern(name: str) -> bool:
 class PolicyFiles:
     """`{plant}` stands for the plant's name, and `*` for any part of a file's or folder's."""
 
-    knows, revision = PolicyAgent.knows, PolicyAgent.revision
+    knows = PolicyAgent.knows
+    revision = PolicyAgent.revision
 
     def __init__(self, pattern: str) -> None:
         self.pattern = pattern
@@ -57,7 +58,8 @@ class PolicyFiles:
 
 class Seeded:
     def __init__(self, build: Callable[[Problem, int], Agent], seeds: list[int]) -> None:
-        self._build, self._seeds = build, seeds
+        self._build = build
+        self._seeds = seeds
         self.name = getattr(build, "__name__", "mine").replace("<lambda>", "mine")
         self.__module__ = build.__module__  # whose files a result then records
         self.revision = getattr(build, "revision", 1)

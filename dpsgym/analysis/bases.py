@@ -59,7 +59,8 @@ class Basis:
 
 
 def _assemble(plant: Plant, by_field: Sequence[Array], energies: Array | None = None) -> Basis:
-    common, modes = frame(plant), []
+    common = frame(plant)
+    modes = []
     for field, shapes in enumerate(by_field):
         orthonormal, triangle = np.linalg.qr((shapes * common.roots).T)
         orthonormal = orthonormal[:, np.abs(np.diag(triangle)) > 1e-9 * np.abs(triangle).max()]
@@ -78,7 +79,8 @@ def eigenmodes(plant: Plant, count: int) -> Basis:
 
     Pure transport has no eigenmodes, so such a field gets Legendre's polynomials.
     """
-    common, count = frame(plant), _check_count(plant, count)
+    common = frame(plant)
+    count = _check_count(plant, count)
     by_field: list[Array] = []
     model = Collocation(plant, common.grid.intervals)
     speeds, diffusivities = model.coefficients(model.typical(), plant.values())
@@ -121,8 +123,10 @@ def pod(
             They become each field's first mode.
         smooth_modes: smooth shapes to add to each field, for what the snapshots have not shown.
     """
-    common, grid = frame(plant), grid or default_grid(plant)
-    profiles, shape = np.asarray(snapshots, float), (len(plant.fields), grid.intervals + 1)
+    common = frame(plant)
+    grid = grid or default_grid(plant)
+    profiles = np.asarray(snapshots, float)
+    shape = (len(plant.fields), grid.intervals + 1)
     if profiles.shape[1:] != shape or not len(profiles) or not np.isfinite(profiles).all():
         raise ValueError(f"snapshots must be finite, each of shape {shape}, not {profiles.shape}.")
     checks.number("energy", energy, 0, 1)
@@ -133,7 +137,9 @@ def pod(
     # What the boundaries feed in is carried by the liftings, so the modes must not hold it.
     boundary = np.einsum("cfn,sfn->sc", common.conditions, profiles)
     profiles = profiles - np.einsum("sc,cfn->sfn", boundary, common.liftings)
-    (centres, profiles), by_field, energies = np.split(profiles, [int(about is not None)]), [], []
+    (centres, profiles) = np.split(profiles, [int(about is not None)])
+    by_field = []
+    energies = []
     for field in range(len(plant.fields)):
         _, sizes, rows = np.linalg.svd(profiles[:, field] * common.roots, full_matrices=False)
         rank = int((sizes > max(1e-8 * sizes[0], 1e-9 * plant.fields[field].spread)).sum())
@@ -141,7 +147,8 @@ def pod(
         wanted = (
             _check_count(plant, count) if count else np.searchsorted(fractions.cumsum(), energy) + 1
         )
-        shapes, extra = rows[: min(wanted, rank)] / common.roots, smooth_modes or int(not rank)
+        shapes = rows[: min(wanted, rank)] / common.roots
+        extra = smooth_modes or int(not rank)
         energies += fractions[: len(shapes)].tolist()
         if np.abs(centres[:, field]).sum() > 1e-6 * plant.fields[field].spread:
             shapes = np.vstack([centres[:, field], shapes])

@@ -39,7 +39,8 @@ class Lines(Pointwise):
         self, plant: Plant, grid: Grid, entries: Integers, parameters: Sequence[str]
     ) -> None:
         super().__init__(plant, grid)
-        self.entries, self.scales = entries, plant.field_spreads[entries // self.shape[1], 0]
+        self.entries = entries
+        self.scales = plant.field_spreads[entries // self.shape[1], 0]
         self.nominal = plant.values()
         self.free = [*range(len(plant.inputs)), *map(plant.value_index, parameters)]
         quantities = [(plant.inputs + plant.parameters)[k] for k in self.free]
@@ -51,7 +52,8 @@ class Lines(Pointwise):
 
     def split(self, unknowns: Array) -> tuple[Array, Array]:
         """The profiles and `Plant.values`."""
-        stack, size = unknowns.shape[:-1], len(self.scales)
+        stack = unknowns.shape[:-1]
+        size = len(self.scales)
         values = np.empty(stack + self.nominal.shape)
         values[:] = self.nominal
         values[..., self.free] = unknowns[..., size:]

@@ -33,7 +33,9 @@ class ReducedModel:
     """A plant as a few ordinary differential equations, sampled every `sample_time`."""
 
     def __init__(self, plant: Plant, basis: Basis, sample_time: float) -> None:
-        self.plant, self.basis, common = plant, basis, frame(plant)
+        self.plant = plant
+        self.basis = basis
+        common = frame(plant)
         sizes, (speeds, diffusivities), fastest = _nominal(plant)
         lifted = common.liftings - np.tensordot(basis.project(common.liftings), basis.modes, 1)
         shapes = np.concatenate([basis.modes, lifted])
@@ -54,7 +56,8 @@ class ReducedModel:
             sizes=sizes,
             end_weight=common.roots[0] ** 2,
         )
-        self.model, self.rate_cost = self._projection.model, self._projection.rate_cost
+        self.model = self._projection.model
+        self.rate_cost = self._projection.rate_cost
         self._simulator = Simulator(self.model)
 
     def evaluate(self, coefficients: Array, values: Array) -> tuple[Array, Array]:
@@ -87,7 +90,8 @@ class ReducedModel:
         parameters: Mapping[str, float] | None = None,
     ) -> Rollout:
         """As `Solver.rollout`, with coefficients for the state."""
-        start, plant = np.asarray(coefficients, float), self.plant
+        start = np.asarray(coefficients, float)
+        plant = self.plant
         if start.shape != (len(self.basis),):
             raise ValueError(
                 f"Give {len(self.basis)} coefficients, such as basis.project(profiles)."

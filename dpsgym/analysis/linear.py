@@ -107,7 +107,8 @@ def linearise(
     """
     named = [checks.choice("parameter", name, plant.parameter_names) for name in parameters]
     model = lines_on(plant, _grid_for(steady, plant, intervals), named)
-    size, nodes = len(model.scales), model.shape[1]
+    size = len(model.scales)
+    nodes = model.shape[1]
 
     def everything(unknowns: Array) -> Array:
         profiles, values = model.split(unknowns)
@@ -123,8 +124,11 @@ def linearise(
     # From the states and inputs to all unknowns, with the end nodes solved from the conditions.
     expand = np.delete(np.eye(len(about)), ends, axis=1)
     expand[ends] = -np.linalg.solve(matrix[np.ix_(ends, ends)], matrix[ends] @ expand)
-    dynamics, outputs, count = matrix[states] @ expand, matrix[size:] @ expand, len(states)
-    profiles, entries = profiles @ expand, model.entries[states]
+    dynamics = matrix[states] @ expand
+    outputs = matrix[size:] @ expand
+    count = len(states)
+    profiles = profiles @ expand
+    entries = model.entries[states]
     owners = [plant.fields[entry // nodes] for entry in entries]
     return Linearisation(
         A=dynamics[:, :count],

@@ -29,9 +29,11 @@ class Optimum:
     def __init__(self, objective: Objective, back_off: float) -> None:
         plant = objective.plant
         limits = [] if any(c.is_limit for c in plant.constraints) else plant.limit_constraints()
-        self.objective, self.back_off = objective, back_off
+        self.objective = objective
+        self.back_off = back_off
         self.solver = SteadySolver(plant.with_constraints(limits))
-        self._middle, self._spreads = plant.bounds.mean(axis=0), plant.input_spreads
+        self._middle = plant.bounds.mean(axis=0)
+        self._spreads = plant.input_spreads
 
     def _judged(self, state: SteadyState, setpoints: Array) -> Candidate:
         model = self.solver.model

@@ -19,8 +19,10 @@ def most_central(solver: SteadySolver, start: SteadyState) -> SteadyState:
 
 
 def _searched(solver: SteadySolver, start: SteadyState) -> SteadyState:
-    model, plant = solver.model, solver.model.plant
-    middle, spreads = plant.bounds.mean(axis=0), plant.input_spreads
+    model = solver.model
+    plant = solver.model.plant
+    middle = plant.bounds.mean(axis=0)
+    spreads = plant.input_spreads
 
     @functools.cache
     def state_at(*actions: float) -> SteadyState:

@@ -21,7 +21,8 @@ NEEDS_LOCAL = (
     "it needs local equations with linear boundary conditions, and no lumped state, ddx, "
     "measurement or ring"
 )
-DEGREE, USUAL_SHAPES = 14, 8
+DEGREE = 14
+USUAL_SHAPES = 8
 _SIZES = (1.0 + np.arange(DEGREE + 1)) ** -2.5  # how fast a smooth profile's coefficients fall
 
 

@@ -55,16 +55,19 @@ class SteadySolver:
         self.model = lines_on(plant, grid or steady_grid(plant))
         self.scales = self.model.unknown_scales
         self.unknowns = self.model.join(self.model.typical(), self.model.nominal)
-        self._bounds, self._is_first = plant.bounds, True
+        self._bounds = plant.bounds
+        self._is_first = True
         self._inverse: tuple[str, Array] | None = None
 
     def for_inputs(self, inputs: Array) -> SteadyState:
         size = len(self.model.scales)
         self.unknowns[size:] = inputs
-        before, plant = self.unknowns.copy(), self.model.plant
+        before = self.unknowns.copy()
+        plant = self.model.plant
         state = self._solve("inputs", lambda z: (z[..., size:] - inputs) / plant.input_spreads)
         if (np.abs(state.inputs - inputs) > 1e-6 * plant.input_spreads).any():
-            self.unknowns, self._inverse = before, None
+            self.unknowns = before
+            self._inverse = None
             raise NoSteadyState(
                 f"The plant does not come to rest under the inputs {np.asarray(inputs).tolist()}: "
                 "it seems to integrate them. Ask for a steady state by its setpoints."
@@ -83,7 +86,8 @@ class SteadySolver:
         if self._is_first and self.model.parts.norms:
             self._move_to_target()
         with contextlib.suppress(NoSteadyState):
-            state, found = self.step_to(setpoints), self.unknowns
+            state = self.step_to(setpoints)
+            found = self.unknowns
             if is_within_bounds(plant, state):
                 return state
             # It may have landed on another branch than the one within the bounds.
@@ -92,14 +96,14 @@ class SteadySolver:
             with contextlib.suppress(NoSteadyState):
                 walked = other._walk(self._bounds.mean(axis=0), setpoints)
                 if is_within_bounds(plant, walked):
-                    state, found, self._inverse = walked, other.unknowns, None
+                    state = walked
+                    found = other.unknowns
+                    self._inverse = None
             self.unknowns = found
             return state
         # Too far for Newton's method: walk there from the steady state of the present inputs.
-        present, spreads = (
-            self.unknowns[len(self.model.scales) :].copy(),
-            self.model.plant.input_spreads,
-        )
+        present = self.unknowns[len(self.model.scales) :].copy()
+        spreads = self.model.plant.input_spreads
         try:
             return self._walk(present, setpoints)
         except NoSteadyState as first_failure:
@@ -111,7 +115,8 @@ class SteadySolver:
     def chart(self) -> Callable[[Array], SteadyState]:
         """The steady states about the last one, by a coordinate for each input. Unlike the inputs,
         these serve on a plant that integrates. A unit moves something by about a half-range."""
-        model, origin = self.model, self.unknowns.copy()
+        model = self.model
+        origin = self.unknowns.copy()
         slopes = jacobian(
             lambda z: model.residual(*model.split(z)), origin, self.scales, stacks=True
         )
@@ -126,11 +131,9 @@ class SteadySolver:
 
     def _move_to_target(self) -> None:
         """To the profiles that make the norms 0, which picks that one of several steady states."""
-        model, size, zeros = (
-            self.model,
-            len(self.model.scales),
-            np.zeros(len(self.model.plant.outputs)),
-        )
+        model = self.model
+        size = len(self.model.scales)
+        zeros = np.zeros(len(self.model.plant.outputs))
 
         def inside(unknowns: Array) -> Array:
             errors = model.errors(*model.split(unknowns), zeros)
@@ -184,8 +187,10 @@ class SteadySolver:
 
     def along(self, path: Array) -> list[SteadyState]:
         """The steady states of evenly spaced setpoints, each guessed from those before it."""
-        states, found = [], np.empty((len(path), len(self.unknowns)))
-        first, has_failed = self.unknowns.copy(), False
+        states = []
+        found = np.empty((len(path), len(self.unknowns)))
+        first = self.unknowns.copy()
+        has_failed = False
         for k, setpoints in enumerate(path):
             if order := min(k, EXTRAPOLATED):
                 weights = lagrange(np.arange(-order, 0.0), np.zeros(1))[0]
@@ -203,13 +208,15 @@ class SteadySolver:
 
     def step_to(self, setpoints: Array) -> SteadyState:
         """By Newton's method alone, from the last steady state, which fails soon if it fails."""
-        before, plant = self.unknowns.copy(), self.model.plant
+        before = self.unknowns.copy()
+        plant = self.model.plant
         state = self._solve("outputs", lambda z: self._errors(*self.model.split(z), setpoints))
         # Newton's method also stops where the inputs have no effect, far from the setpoints.
         is_exact = not self.model.parts.norms and len(plant.inputs) >= len(plant.outputs)
         missed = np.abs(self._errors(*self.model.split(self.unknowns), setpoints))
         if is_exact and (missed > 1e-6 * self._goal_sizes).any():
-            self.unknowns, self._inverse = before, None
+            self.unknowns = before
+            self._inverse = None
             raise NoSteadyState(
                 f"No steady state was found with the outputs {setpoints.tolist()}. "
                 "Choose setpoints that the inputs can reach."
@@ -220,7 +227,8 @@ class SteadySolver:
         """From residuals to a scaled step that meets the equations, and the goal as best it can."""
         size = len(self.model.scales)
         matrix = jacobian(residual, unknowns, self.scales, stacks=True) * self.scales
-        equations, goal = matrix[:size], matrix[size:]
+        equations = matrix[:size]
+        goal = matrix[size:]
         self._goal_sizes = np.abs(goal).sum(axis=1)
         rows = np.maximum(np.abs(equations).max(axis=1), 1e-300)
         q, r = np.linalg.qr((equations / rows[:, None]).T, mode="complete")
@@ -235,7 +243,8 @@ class SteadySolver:
 
     def _damping(self, unknowns: Array, step: Array) -> float:
         """Short steps, which near an input's bound gradually: past it a flow may be reversed."""
-        size, (low, high) = len(self.model.scales), self._bounds
+        size = len(self.model.scales)
+        (low, high) = self._bounds
         moves = step[size:] * self.scales[size:]
         room = np.where(moves > 0, high - unknowns[size:], unknowns[size:] - low)
         crossing = (np.abs(moves) > room) & (room > 1e-2 * self.scales[size:])
@@ -244,7 +253,8 @@ class SteadySolver:
 
     def _solve(self, kind: str, goal: Callable[[Array], Array]) -> SteadyState:
         """Until one is found, it also tries from empty and from full fields."""
-        model, first = self.model, self.unknowns.copy()
+        model = self.model
+        first = self.unknowns.copy()
         for profiles in model.flat_starts()[1:] if self._is_first else ():
             with contextlib.suppress(NoSteadyState):
                 return self._newton(kind, goal)
@@ -260,14 +270,16 @@ class SteadySolver:
             equations = self.model.residual(*self.model.split(unknowns))
             return np.concatenate([equations, goal(unknowns)], axis=-1)
 
-        unknowns, previous = self.unknowns.copy(), np.inf
+        unknowns = self.unknowns.copy()
+        previous = np.inf
         for _ in range(100):
             missed = residual(unknowns)
             if not np.isfinite(missed).all():
                 break
             if self._inverse is None or self._inverse[0] != kind:
                 try:
-                    self._inverse, previous = (kind, self._invert(kind, residual, unknowns)), np.inf
+                    self._inverse = (kind, self._invert(kind, residual, unknowns))
+                    previous = np.inf
                 except np.linalg.LinAlgError:
                     break
             step = self._inverse[1] @ missed
@@ -282,7 +294,8 @@ class SteadySolver:
             unknowns += step * self.scales * (1.0 if is_exact else self._damping(unknowns, step))
             previous = length
             if length < TOLERANCE * max(1.0, np.abs(unknowns / self.scales).max() / FAR):
-                self.unknowns, self._is_first = unknowns.copy(), False
+                self.unknowns = unknowns.copy()
+                self._is_first = False
                 profiles, values = self.model.split(unknowns)
                 inputs = unknowns[len(self.model.scales) :]
                 return SteadyState(
@@ -297,7 +310,8 @@ class SteadySolver:
 
 def _extremes(plant: Plant, grid: Grid) -> dict[tuple[int, float], SteadyState]:
     """On the ways from the middle inputs to some corners, as far as there are any."""
-    solver, found = SteadySolver(plant, grid), {}
+    solver = SteadySolver(plant, grid)
+    found = {}
     middle = solver.unknowns.copy()
     count = len(plant.inputs)
     ways: list[Array] = [-np.ones(count), np.ones(count)]
@@ -345,7 +359,8 @@ def _chosen_grid(plant: Plant) -> Grid:
         agrees = all(is_small(a.profiles - b.at(grid.nodes), b) for a, b in pairs)
         if agrees and len(fine) <= len(coarse) and sees_every_peak(plant, grid):
             break
-        grid, coarse = finer, fine
+        grid = finer
+        coarse = fine
     if not sees_every_peak(plant, grid):
         raise too_narrow()
     return grid
@@ -354,10 +369,8 @@ def _chosen_grid(plant: Plant) -> Grid:
 @functools.lru_cache(maxsize=128)
 def steady_grid(plant: Plant) -> Grid:
     """The coarsest that resolves the steady states between the inputs' bounds."""
-    name, facts = (
-        f"grid-{digest(repr(plant.structure))}.choice",
-        (plant.parameters, plant.resolution, plant.periodic and plant.found),
-    )
+    name = f"grid-{digest(repr(plant.structure))}.choice"
+    facts = (plant.parameters, plant.resolution, plant.periodic and plant.found)
     return cache.remembered(name, facts, lambda: _chosen_grid(plant))
 
 

@@ -53,7 +53,8 @@ def train(arguments: Namespace) -> int:
         )
         for seed, (env, scenario), algo in itertools.product(*choices)
     ]
-    workers, status = terminal.workers_of(arguments), 0
+    workers = terminal.workers_of(arguments)
+    status = 0
     if len(runs) == 1:
         workers["jobs"] = None  # so that the bar can follow its steps
     with Pool(**workers) as pool, terminal.progress_bar("Training") as progress:
@@ -78,7 +79,8 @@ def tune(arguments: Namespace) -> int:
     from dpsgym_baselines.shared.baseline import PRESETS
 
     _check_shippable(arguments, arguments.agent)
-    studies, is_every_agent = [], arguments.agent == ["all"]
+    studies = []
+    is_every_agent = arguments.agent == ["all"]
     for env, scenario in _tasks(arguments):
         keywords = terminal.keywords_of(arguments, scenario)
         problem = setup_of(env, keywords).problem

@@ -28,7 +28,8 @@ def _spans(ranges: Mapping[str, Sequence[float]]) -> str:
 
 
 def _steady_state_rows(report: Mapping[str, Any]) -> dict[str, str]:
-    rows, broken = {}, report["constraints_broken"]
+    rows = {}
+    broken = report["constraints_broken"]
     if report["outside_ranges"]:
         rows["Out of range"] = (
             f"at these setpoints, {_spans(report['outside_ranges'])}. Check the signs in the "
@@ -46,7 +47,8 @@ def _steady_state_rows(report: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _report_rows(report: Mapping[str, Any]) -> dict[str, str]:
-    error, (real, imaginary) = report["grid_error"], report["slowest_eigenvalue"]
+    error = report["grid_error"]
+    (real, imaginary) = report["slowest_eigenvalue"]
     rows = {
         "Solver": "{solver}, {intervals} intervals, {substeps} steps a sample".format(**report),
         "Timing": "a sample of {sample_time:g}, settling in {settling_time:g}".format(**report),

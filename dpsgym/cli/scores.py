@@ -85,7 +85,8 @@ def _footnotes(first: Result, rows: Sequence[Row], others: list[Result] | None) 
 
 def _show(arguments: Namespace, results: list[Result], others: list[Result] | None) -> Json:
     """One plant's table, beside the published `others` if they were asked for."""
-    labels, first = [result.agent for result in results], results[0]
+    labels = [result.agent for result in results]
+    first = results[0]
     rows = standings([*results, *(others or [])])
     if not arguments.json:
         count = len(first.seeds)
@@ -145,7 +146,8 @@ def evaluate(arguments: Namespace) -> int:
         results = evaluation.evaluate(envs, arguments.agent, progress=progress, **request)
     if any(saves):
         terminal.warn("`dpsgym leaderboard --pages-only --out FOLDER` puts them on the pages.")
-    compared, shown = [], []
+    compared = []
+    shown = []
     for _, group in itertools.groupby(results, lambda result: result.env):
         scored = list(group)
         others = _beside(arguments, scored)

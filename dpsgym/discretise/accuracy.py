@@ -93,7 +93,8 @@ def _distance(plant: Plant, states: Array) -> Array:
 
 def _calm_start(model: Discretisation, simulator: Simulates) -> Array:
     """Flat at the middle of the ranges, unless the plant fails from there and not from an end."""
-    starts, values = Pointwise(model.plant, model.grid).flat_starts(), model.plant.values()[None]
+    starts = Pointwise(model.plant, model.grid).flat_starts()
+    values = model.plant.values()[None]
     is_calm = (
         np.abs(_distance(model.plant, _history(model.plant, simulator, s, values))).max() < FARTHEST
         for s in starts
@@ -124,14 +125,15 @@ def trial_for(plant: Plant, sample_time: float, backend: Backend) -> Trial | Non
         return _ring_trial(plant, sample_time)
     model = discretise(plant, sample_time, 1, _corners(plant))
     simulator = backend(model)
-    state, longest = _calm_start(model, simulator), LEAST_HOLD
+    state = _calm_start(model, simulator)
+    longest = LEAST_HOLD
     for inputs in plant.bounds[::-1]:
-        first, samples, chunk = state, 0, 8
+        first = state
+        samples = 0
+        chunk = 8
         while True:
-            last, state = (
-                state,
-                simulator.step(state.ravel(), plant.values(inputs), chunk).reshape(state.shape),
-            )
+            last = state
+            state = simulator.step(state.ravel(), plant.values(inputs), chunk).reshape(state.shape)
             samples, chunk = samples + chunk, max(chunk, (samples + chunk) // 2)
             if not np.abs(_distance(plant, state)).max() < FARTHEST or samples > MOST_SETTLING:
                 return None
@@ -147,7 +149,8 @@ def trial_for(plant: Plant, sample_time: float, backend: Backend) -> Trial | Non
 
 def _runs(plant: Plant, hold: int) -> Iterator[Array]:
     """`Plant.values` by sample: up and down, and then with other corners."""
-    count, corners = len(plant.inputs), _corners(plant)
+    count = len(plant.inputs)
+    corners = _corners(plant)
     for k, values in enumerate(corners if len(corners) > 1 else corners * 2):
         is_high = (np.arange(count) * (k % 2) + (k == 1 and count == 1)) % 2 == 0
         rows = np.tile(values, (2, 1))
@@ -182,7 +185,8 @@ def _signals(model: Discretisation, states: Array, values: Array) -> tuple[Array
 
 def _in_use(model: Discretisation, states: Array, values: Array, settles: bool) -> int:
     """How many states come well before a runaway, or before an unsettled plant leaves its range."""
-    plant, pointwise = model.plant, Pointwise(model.plant, model.grid)
+    plant = model.plant
+    pointwise = Pointwise(model.plant, model.grid)
     distances = _distance(plant, states)
     is_good = np.abs(distances).max(axis=(1, 2)) < FARTHEST
     is_good &= np.isfinite(pointwise.outputs(states, values)).all(axis=1)
@@ -197,7 +201,8 @@ class Refinement:
     """A plant at its resolution, against the same at twice as many intervals and steps."""
 
     def __init__(self, plant: Plant, trial: Trial, backend: Backend, refine: int = 1) -> None:
-        self.plant, self.trial = plant, trial
+        self.plant = plant
+        self.trial = trial
         self.parts = QUARTERS if carries_jumps(plant) else 1  # of a sample, in which `fine` steps
         self.coarse = discretise(plant, trial.sample_time, refine, _corners(plant))
         self.fine = replace(
@@ -206,15 +211,19 @@ class Refinement:
             sample_time=trial.sample_time / self.parts,
             substeps=math.ceil(2 * self.coarse.substeps / self.parts),
         )
-        self._coarse, self._fine = backend(self.coarse), backend(self.fine)
+        self._coarse = backend(self.coarse)
+        self._fine = backend(self.fine)
         self.operations = (
             self._fine.operations * self.parts * sum(map(len, _runs(plant, trial.hold)))
         )
 
     def error(self, enough: float = math.inf) -> Error:
         """The worst of the runs, up to the first whose size is over `enough`."""
-        plant, trial, grid = self.plant, self.trial, self.coarse.grid
-        start, worst = _calm_start(self.coarse, self._coarse), Error(0.0, 0.0)
+        plant = self.plant
+        trial = self.trial
+        grid = self.coarse.grid
+        start = _calm_start(self.coarse, self._coarse)
+        worst = Error(0.0, 0.0)
         if trial.start:
             flat = (trial.start[1] @ grid_change(trial.start[0], grid)).ravel()
             if trial.settles:
@@ -228,11 +237,11 @@ class Refinement:
         return worst
 
     def _error_of(self, start: Array, values: Array) -> Error:
-        coarse, fine, parts = self.coarse, self.fine, self.parts
-        fine_start, fine_values = (
-            start @ grid_change(coarse.grid, fine.grid),
-            values.repeat(parts, axis=0),
-        )
+        coarse = self.coarse
+        fine = self.fine
+        parts = self.parts
+        fine_start = start @ grid_change(coarse.grid, fine.grid)
+        fine_values = values.repeat(parts, axis=0)
         states = _history(self.plant, self._fine, fine_start, fine_values)
         count = max(_in_use(fine, states, fine_values, self.trial.settles) // parts, 1)
         # From the start, under the first inputs, so that the range includes the first move.

@@ -33,7 +33,9 @@ SNAP = 1e-9  # a foot this near a node is on it
 
 def cubic(fraction: Number) -> tuple[Number, Number, Number, Number]:
     """Weights of the nodes at -1, 0, 1 and 2 for the value at `fraction`."""
-    before, after, beyond = fraction + 1, fraction - 1, fraction - 2
+    before = fraction + 1
+    after = fraction - 1
+    beyond = fraction - 2
     return (
         -fraction * after * beyond * (1 / 6),
         before * after * beyond * 0.5,
@@ -51,7 +53,8 @@ class Paths:
 
 
 def _paths(discretisation: Discretisation) -> Paths:
-    plant, grid = discretisation.plant, discretisation.grid
+    plant = discretisation.plant
+    grid = discretisation.grid
     inlets = {1: 0, -1: grid.intervals, 0: -1}
     return Paths(
         spacing=grid.length / grid.intervals,
@@ -74,7 +77,8 @@ def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence
 
 
 def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
-    grid, substeps = fine.grid, fine.substeps
+    grid = fine.grid
+    substeps = fine.substeps
     if has_inlet_inputs(fine.plant):
         intervals *= 5  # each move at an inlet is a jump, and those converge slowly
     if grid.intervals <= intervals:

@@ -7,7 +7,10 @@ import numpy as np
 from dpsgym._support.arrays import Array
 
 # A kernel finds a weight at OF_VALUE + side or OF_SLOPE + side.
-OF_VALUE, OF_SLOPE, RIGHT_HAND_SIDE, CONDITION_SIZE = 0, 2, 4, 5
+OF_VALUE = 0
+OF_SLOPE = 2
+RIGHT_HAND_SIDE = 4
+CONDITION_SIZE = 5
 
 
 class Conditions(NamedTuple):

@@ -46,7 +46,8 @@ def flaw_of(plant: Plant, values: Array) -> str | None:
     pointwise = Pointwise(plant, default_grid(plant))
     state = pointwise.typical()
     speeds, diffusivities = pointwise.coefficients(state, values)
-    sources, conditions = pointwise.sources(state, values), pointwise.boundary(state, values)
+    sources = pointwise.sources(state, values)
+    conditions = pointwise.boundary(state, values)
     if not plant.is_local:
         sources = np.full(state.shape, 0.0 if _is_finite(plant, values) else np.nan)
         diffusivities = diffusivities[:, 1:-1]

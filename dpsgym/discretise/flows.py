@@ -57,7 +57,8 @@ def feeds_back(plant: Plant) -> bool:
 
 def dead_time(plant: Plant) -> float:
     """The residence time if the inputs act only at the ends of a flow, else 0."""
-    driven, inside = [entry.symbol for entry in plant.inputs], False
+    driven = [entry.symbol for entry in plant.inputs]
+    inside = False
     for _ in plant.fields:  # an input also acts through the lumped states that it drives
         moved = [f for f, rate in zip(plant.fields, plant.rates, strict=True) if rate.has(*driven)]
         driven += [field.symbol for field in moved if field.is_lumped]

@@ -57,7 +57,8 @@ class Factors:
 
 @functools.lru_cache(maxsize=128)
 def _coefficient_formula(plant: Plant) -> "functools.partial[Array]":
-    ranges, kept = plant.balances().ranges, [x, *plant.value_symbols]
+    ranges = plant.balances().ranges
+    kept = [x, *plant.value_symbols]
     factors = [
         ranges.middling(rate.diff(field.derivative(order)), kept) if order else 0
         for field, rate in zip(plant.fields, plant.rates, strict=True)
@@ -156,7 +157,8 @@ def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence
     """N sets it, on those waves that L does not damp twice as fast."""
     if flaw := amplification(plant, plant.values()):
         raise ValueError(f"The equations have no solution, since {flaw}. Check its sign.")
-    waves, sets = RingGrid.of(grid.length, grid.intervals).wavenumbers, np.array(parameter_sets)
+    waves = RingGrid.of(grid.length, grid.intervals).wavenumbers
+    sets = np.array(parameter_sets)
     spans = tuple(zip(sets.min(axis=0).tolist(), sets.max(axis=0).tolist(), strict=True))
     rates = _rest_rates(_couplings(plant, spans), waves)
     operator = _operator(plant, waves)[[not field.is_lumped for field in plant.fields]]
@@ -169,7 +171,9 @@ def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence
 
 def _factors(discretisation: Discretisation) -> Factors:
     """Each φ is its mean on a circle, where it does not cancel (Kassam and Trefethen)."""
-    plant, h, grid = discretisation.plant, discretisation.step, discretisation.grid
+    plant = discretisation.plant
+    h = discretisation.step
+    grid = discretisation.grid
     waves = RingGrid.of(grid.length, grid.intervals).wavenumbers
     centres = h * _operator(plant, waves)
     # A wider circle for those that a unit one would take near 0.

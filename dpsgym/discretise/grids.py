@@ -50,7 +50,8 @@ class Grid:
 
     def interpolation(self, positions: ArrayLike) -> Array:
         """The matrix from values at the nodes to values at `positions`."""
-        points, nodes = np.atleast_1d(np.asarray(positions, float)), self.nodes
+        points = np.atleast_1d(np.asarray(positions, float))
+        nodes = self.nodes
         width = min(4, len(nodes))  # cubics through the nearest nodes
         cells = points / nodes[1]
         cells = np.where(np.abs(cells - cells.round()) < 1e-9, cells.round(), cells)
@@ -81,7 +82,8 @@ class Grid:
         return _nearest(self.nodes, position, 0, self.intervals + 1)
 
     def _local(self, positions: ArrayLike, weights: Callable[[Array, Array], Array]) -> Array:
-        points, nodes = np.atleast_1d(np.asarray(positions, float)), self.nodes
+        points = np.atleast_1d(np.asarray(positions, float))
+        nodes = self.nodes
         matrix = np.zeros((len(points), len(nodes)))
         for row, position in zip(matrix, points, strict=True):
             stencil = self._stencil(position)
@@ -168,7 +170,8 @@ class RingGrid(Grid):
 
     def long_waves(self, values: Array) -> Array:
         """What the nodes can hold of a function, given at the middles of many equal parts."""
-        count, waves = self.intervals + 1, self.wavenumbers
+        count = self.intervals + 1
+        waves = self.wavenumbers
         shift = np.exp(-0.5j * waves * self.length / len(values))
         return np.fft.irfft(np.fft.rfft(values)[: len(waves)] * shift, count) * count / len(values)
 
@@ -186,7 +189,8 @@ class CellGrid(Grid):
 
     @functools.cached_property
     def faces(self) -> Array:
-        places, cells = np.array([0, *self.breaks, self.length]), self.intervals - 1
+        places = np.array([0, *self.breaks, self.length])
+        cells = self.intervals - 1
         growth = np.log(self.stretch) or 1e-30
         # In a coordinate from 0 to 1 that makes the cells equal.
         marks = np.log1p(np.expm1(growth) * places / self.length) / growth

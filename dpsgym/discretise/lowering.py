@@ -123,7 +123,8 @@ def rooted(source: sympy.Expr, plant: Plant) -> sympy.Expr:
 
 def elementary(expression: sympy.Expr) -> sympy.Expr:
     """The same expression in the few functions that every back end has."""
-    exp, piecewise = sympy.exp, sympy.Piecewise
+    exp = sympy.exp
+    piecewise = sympy.Piecewise
     rules = {
         sympy.tanh: lambda z: 1 - 2 / (exp(2 * z) + 1),
         sympy.sinh: lambda z: (exp(z) - exp(-z)) / 2,
@@ -159,7 +160,8 @@ class Lowering:
         more_rows: Sequence[sympy.Symbol] = (),
         positions: Sequence[sympy.Symbol] = (x,),
     ) -> None:
-        self._plant, self._positions = plant, {*positions}
+        self._plant = plant
+        self._positions = {*positions}
         highest = HIGHEST_ORDER if plant.periodic else 2
         self._rows = [*derivatives(plant.fields, *range(highest + 1)), *more_rows]
         self._contents: list[Content] = []
@@ -224,7 +226,8 @@ class Lowering:
             return sympy.Add(*(self._integrand(term, shape) for term in expression.args))
         factors = sympy.Mul.make_args(expression)
         shapes = list(filter(_is_shape, factors))
-        shape, rest = sympy.Mul(shape, *shapes), [f for f in factors if f not in shapes]
+        shape = sympy.Mul(shape, *shapes)
+        rest = [f for f in factors if f not in shapes]
         for zoned in filter(self._is_zoned, rest):
             others = sympy.Mul(*(factor for factor in rest if factor != zoned))
             zones = self._zones(zoned)

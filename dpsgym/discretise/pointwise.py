@@ -42,10 +42,12 @@ class Pointwise:
     """
 
     def __init__(self, plant: Plant, grid: Grid) -> None:
-        self.plant, self.grid = plant, grid
+        self.plant = plant
+        self.grid = grid
         self.shape = len(plant.fields), grid.intervals + 1
         self.parts = Readings.of(plant, grid.intervals + 1)
-        self._lowered, self._orders = lower_plant(plant), source_orders(plant)
+        self._lowered = lower_plant(plant)
+        self._orders = source_orders(plant)
         self._tables = tables_of(self._lowered, grid)
 
     def _integral(self, row: Array) -> Array:
@@ -57,7 +59,8 @@ class Pointwise:
 
     def _evaluate(self, group: str, profiles: Array, values: Array, width: int = 1) -> Array:
         """Of shape (..., expressions, width)."""
-        stack, count = np.shape(profiles)[:-2], len(self._lowered.values)
+        stack = np.shape(profiles)[:-2]
+        count = len(self._lowered.values)
         rows = [shaped("The profiles", profiles, stack + self.shape)]
         values = shaped("The values", values, (*stack, count) if np.ndim(values) > 1 else (count,))
         for _ in range(self._orders if group == "sources" else 0):
@@ -89,7 +92,8 @@ class Pointwise:
         return rows[..., : self.shape[0], :], rows[..., self.shape[0] :, :]
 
     def boundary(self, profiles: Array, values: Array) -> Conditions:
-        stored, count = self._evaluate("boundary", profiles, values), len(self.plant.conditions)
+        stored = self._evaluate("boundary", profiles, values)
+        count = len(self.plant.conditions)
         return Conditions.unpack(stored.reshape(*stored.shape[:-2], count, CONDITION_SIZE))
 
     def measurements(self, profiles: Array, values: Array) -> Array:

@@ -22,7 +22,8 @@ class Printer(StrPrinter):
 
     def __init__(self, names: Mapping[sympy.Symbol, str], root: str = "power") -> None:
         super().__init__()
-        self._names, self._root = names, root
+        self._names = names
+        self._root = root
 
     def _print_Symbol(self, expr: sympy.Symbol) -> str:
         return self._names.get(expr, expr.name)
@@ -64,7 +65,8 @@ class Printer(StrPrinter):
     def _print_Min(self, expr: sympy.Basic) -> str:
         return self._fold("smaller", expr.args)
 
-    _print_Or, _print_And = _print_Max, _print_Min
+    _print_Or = _print_Max
+    _print_And = _print_Min
 
     def _print_Relational(self, expr: sympy.Basic) -> str:
         left, right = map(self._print, expr.args)

@@ -62,7 +62,8 @@ def discretise(
     varying: Collection[str] = (),
 ) -> Discretisation:
     """At the plant's resolution. The arguments are those of `Solver`."""
-    grid, step = default_grid(plant, refine), longest_step(plant, sample_time, parameter_sets)
+    grid = default_grid(plant, refine)
+    step = longest_step(plant, sample_time, parameter_sets)
     substeps = refine * 2 * math.ceil(sample_time / step / 2 - 1e-9)  # even, for Simpson's rule
     if substeps > MAX_SUBSTEPS:
         raise TooManySteps(

@@ -38,7 +38,8 @@ def _may_use_cells(plant: Plant) -> bool:
 
 
 def _rungs(plant: Plant, scheme: Scheme, sample_time: float) -> Iterator[Plant]:
-    stated, ladder = plant.resolution.step, scheme.ladder_for(plant)
+    stated = plant.resolution.step
+    ladder = scheme.ladder_for(plant)
     if not scheme.adapts and _may_use_cells(plant) and breaks_of(plant):
         ladder = ladder[:1]  # only finite volumes keep their order at a break
     first = plant.with_found(Resolution(ladder[0], stated, scheme.name))
@@ -65,7 +66,8 @@ def _errors(
 
 
 def _search(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolution, Error]:
-    best, least = Resolution(), Error(math.inf, math.inf)
+    best = Resolution()
+    least = Error(math.inf, math.inf)
     with status.waiting_for("finding the plant's resolution"):
         for scheme in dict.fromkeys(
             [scheme_of(plant), VOLUMES if _may_use_cells(plant) else scheme_of(plant)]
@@ -75,7 +77,8 @@ def _search(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolut
                 if rung.found and (
                     best.intervals is None or error.size < max(0.8 * least.size, GOOD_ENOUGH)
                 ):
-                    best, least = rung.found, error
+                    best = rung.found
+                    least = error
                 if least.size <= GOOD_ENOUGH:
                     return best, least
     return best, least

@@ -55,8 +55,10 @@ def frozen_difference(pointwise: Pointwise, values: Array) -> float:
 
 
 def _spacings(plant: Plant, grid: Grid, varying: Collection[str]) -> Array:
-    nominal, pointwise = plant.values(), Pointwise(plant, grid)
-    names, spacings = sorted(_operator_names(plant) & {*varying}), np.zeros(len(nominal))
+    nominal = plant.values()
+    pointwise = Pointwise(plant, grid)
+    names = sorted(_operator_names(plant) & {*varying})
+    spacings = np.zeros(len(nominal))
     for index in (plant.value_index(name) for name in names):
         for spacing in math.log(1.25) / 2.0 ** np.arange(10 if nominal[index] else 0):
             moved = nominal * np.exp(spacing / 2 * (np.arange(len(nominal)) == index))
@@ -67,7 +69,8 @@ def _spacings(plant: Plant, grid: Grid, varying: Collection[str]) -> Array:
 
 
 def _operators(discretisation: Discretisation) -> Operators:
-    plant, slopes = discretisation.plant, discretisation.grid.differentiation()
+    plant = discretisation.plant
+    slopes = discretisation.grid.differentiation()
     spacings = _spacings(plant, discretisation.grid, discretisation.varying)
     frozen = [plant.value_symbols[k] for k in np.flatnonzero(spacings)]
     ends = np.full((len(plant.fields), 2), -1)

@@ -14,7 +14,9 @@ MOST_INPUTS_COMBINED = 3
 
 def _rate_at(pointwise: Pointwise, state: Array, values: Array) -> float:
     """How fast the sources pull a field back or away, at most."""
-    spreads, base, fastest = pointwise.plant.field_spreads, pointwise.sources(state, values), 0.0
+    spreads = pointwise.plant.field_spreads
+    base = pointwise.sources(state, values)
+    fastest = 0.0
     # An alternating change is the one that slopes and curvatures in the sources amplify most.
     ripple = 1e-6 * (-1.0) ** np.arange(pointwise.shape[1])
     for k, unit in enumerate(np.eye(len(spreads))):
@@ -33,11 +35,15 @@ def usual_rate(pointwise: Pointwise, values: Array) -> float:
 
 def _extreme_rate(pointwise: Pointwise, parameter_sets: Sequence[Array]) -> float:
     """The same with the inputs at their bounds, also where the fields equal their boundary data."""
-    plant, count, fastest = pointwise.plant, len(pointwise.plant.inputs), 0.0
+    plant = pointwise.plant
+    count = len(pointwise.plant.inputs)
+    fastest = 0.0
     corners = itertools.product(*plant.bounds.T) if count <= MOST_INPUTS_COMBINED else plant.bounds
     for corner, parameters in itertools.product(corners, parameter_sets):
-        values, typical = np.append(corner, parameters[count:]), pointwise.typical()
-        boundary_state, conditions = typical.copy(), pointwise.boundary(typical, values)
+        values = np.append(corner, parameters[count:])
+        typical = pointwise.typical()
+        boundary_state = typical.copy()
+        conditions = pointwise.boundary(typical, values)
         for condition, of_value, _, level in zip(plant.conditions, *conditions, strict=True):
             if level and of_value.sum():
                 boundary_state[condition.field] = level / of_value.sum()

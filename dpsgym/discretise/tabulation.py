@@ -48,7 +48,8 @@ def tabulate(expression: sympy.Expr | float, grid: Grid) -> Array:
     expression = sympy.sympify(expression)
     if not has_steps(expression):
         return values_at(expression, grid.nodes[:, None])
-    edges, fractions = grid.edges, (np.arange(120) + 0.5) / 120
+    edges = grid.edges
+    fractions = (np.arange(120) + 0.5) / 120
     places = edges[:-1, None] + np.diff(edges)[:, None] * fractions
     return values_at(expression, np.where(places < 0, places + grid.length, places))
 
@@ -57,14 +58,16 @@ def source_weights(expression: sympy.Expr, grid: Grid) -> Array:
     """The same for a smooth function that multiplies a term of a rate, and may be a narrow peak."""
     if isinstance(grid, RingGrid):
         return grid.long_waves(_fine_values(expression, grid.length)[1])
-    row, edges = tabulate(expression, grid), grid.edges
+    row = tabulate(expression, grid)
+    edges = grid.edges
     if missed_fraction(expression, grid) <= MISSED:
         return row
     # Shared between the two nearest nodes, which keeps a peak's place as well as its size.
     places, values = _fine_values(expression, grid.length)
     held = np.flatnonzero(np.diff(edges) > 0)
     where = np.interp(places, grid.nodes[held], held)
-    before, fractions = np.minimum(where.astype(int), held[-1] - 1), values * grid.length / FINE
+    before = np.minimum(where.astype(int), held[-1] - 1)
+    fractions = values * grid.length / FINE
     totals = np.bincount(before, fractions * (before + 1 - where), len(row))
     totals += np.bincount(before + 1, fractions * (where - before), len(row))
     row[held] = (totals / grid.quadrature())[held]

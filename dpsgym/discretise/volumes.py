@@ -39,7 +39,9 @@ from dpsgym.model.symbols import integral, local_symbols, locally, norm, point, 
 from dpsgym.model.transport import derivatives
 
 # Differences under this many half-ranges count as smooth. `LINEAR` switches all limiting off.
-LIMITED, GENTLE, LINEAR = 2e-4, 0.1, 1e8
+LIMITED = 2e-4
+GENTLE = 0.1
+LINEAR = 1e8
 CHEBYSHEV_DAMPING = 10.0  # which widens the stability region of those steps enough for advection
 # At the nodes: the value, slope, curvature and upwind damping. At the faces: the value as seen
 # from behind and from ahead, and the slope.
@@ -100,8 +102,10 @@ def _face_flux(flux: sympy.Expr, plant: Plant, balances: Balances) -> sympy.Expr
 @functools.lru_cache(maxsize=128)
 def _lowered(plant: Plant) -> tuple[Lowered, Balances, list[bool], list[bool]]:
     """With its balances, and which fields are carried and which are sloped."""
-    balances, fields = plant.balances(), range(len(plant.fields))
-    terms, rates = balances.terms, [rooted(rate, plant) for rate in balances.rates]
+    balances = plant.balances()
+    fields = range(len(plant.fields))
+    terms = balances.terms
+    rates = [rooted(rate, plant) for rate in balances.rates]
     coefficients = [term.speed for term in terms] + [term.diffusivity for term in terms]
     fluxes = [_face_flux(rooted(flux, plant), plant, balances) for flux in balances.fluxes]
     residuals = [rooted(equation.lhs - equation.rhs, plant) for equation in plant.boundary]
@@ -132,7 +136,8 @@ def _lower(plant: Plant) -> Lowered:
 
 def _tabulate(profile: sympy.Expr, grid: Grid) -> Array:
     """At the nodes if it is a function of x, and else at the faces."""
-    (position,), faces = profile.free_symbols or {x}, grid.edges[1:-1]
+    (position,) = profile.free_symbols or {x}
+    faces = grid.edges[1:-1]
     if position == x:
         return tabulate(profile, grid)
     if position == _SHARE:
@@ -144,14 +149,19 @@ def _tabulate(profile: sympy.Expr, grid: Grid) -> Array:
 
 
 def _stencils(discretisation: Discretisation) -> Stencils:
-    plant, grid = discretisation.plant, discretisation.grid
+    plant = discretisation.plant
+    grid = discretisation.grid
     lowered, balances, carried, sloped = _lowered(plant)
-    terms, ends, spreads = balances.terms, free_ends(balances), plant.field_spreads[:, 0]
-    slopes, state = grid.slopes([0.0, grid.length]), [point, *derivatives(plant.fields, 0)]
+    terms = balances.terms
+    ends = free_ends(balances)
+    spreads = plant.field_spreads[:, 0]
+    slopes = grid.slopes([0.0, grid.length])
+    state = [point, *derivatives(plant.fields, 0)]
     marks = np.searchsorted(
         grid.nodes[1:-1], [0, *_usable_breaks(plant, grid.intervals), grid.length]
     )
-    layers, gentle = np.diff(marks), LINEAR if is_linear(plant) else GENTLE
+    layers = np.diff(marks)
+    gentle = LINEAR if is_linear(plant) else GENTLE
     return Stencils(
         limiting=gentle if discretisation.is_smooth else LIMITED,
         flux_count=len(balances.fluxes),

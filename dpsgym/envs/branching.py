@@ -52,7 +52,9 @@ def roll_out(batch: Batch, actions: ArrayLike, action_shape: tuple[int, ...]) ->
         raise bad_action(actions, plans.shape)
     branches = batch.spare(rollouts * batch.count)
     branches.restore(batch.snapshot())
-    copies, seen, reported = branches.copies, [], []
+    copies = branches.copies
+    seen = []
+    reported = []
     for step in range(steps):
         copies.pending[:] = copies.reports[:, TERMINATED] + copies.reports[:, TRUNCATED] > 0
         copies.reports[:, [REWARD, COST]] = copies.alerts[:] = 0

@@ -148,7 +148,8 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         state_in_info: bool = False,
         **keywords: object,
     ) -> None:
-        self.render_mode, self.state_in_info = checked_render_mode(render_mode), state_in_info
+        self.render_mode = checked_render_mode(render_mode)
+        self.state_in_info = state_in_info
         self.batch = Batch(as_setup(benchmark, keywords))
         self.observation_space, self.action_space = self._spaces()
         self._action_shape = self.action_space.shape or ()
@@ -218,8 +219,10 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
         batch = self.batch
         values = batch.copies.values[0, : -len(batch.plant.outputs)].copy()
         left = batch.setup.steps - int(batch.copies.steps[0])
-        resting, equipment = batch.resting_values(0), batch.true_equipment(0)
-        grid, forecasts = batch.solver.grid, batch.true_forecasts(0)
+        resting = batch.resting_values(0)
+        equipment = batch.true_equipment(0)
+        grid = batch.solver.grid
+        forecasts = batch.true_forecasts(0)
         return Truth(grid, batch.profiles(0), values, left, resting, *equipment, forecasts)
 
     def totals(self) -> Totals:

@@ -33,9 +33,12 @@ def excursions(
 ) -> Excursions:
     """The inputs vary about those that the episodes start with, by `size` half-ranges."""
     env = PlantVectorEnv(setup, copies, autoreset_mode="SameStep", state_in_info=True)
-    generator, (obs, info) = np.random.default_rng(input_seed), env.reset(seed=seed)
-    first, rows = obs[:, setup.problem.sensors.parts.inputs], []
-    parameters, has_ended = info["state"]["parameters"], np.ones(copies, bool)
+    generator = np.random.default_rng(input_seed)
+    (obs, info) = env.reset(seed=seed)
+    first = obs[:, setup.problem.sensors.parts.inputs]
+    rows = []
+    parameters = info["state"]["parameters"]
+    has_ended = np.ones(copies, bool)
     # Such inputs may take a plant where no controller would, and past what its solver resolves.
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(SolverError):
         for step in range(steps + 1):

@@ -84,7 +84,8 @@ def _draw_outputs(
     axes: Sequence[Axes], problem: Problem, histories: Sequence[History]
 ) -> list[Line2D]:
     """Gives the setpoint's line and then each history's."""
-    longest, sensors = max(histories, key=lambda history: len(history.times)), problem.sensors
+    longest = max(histories, key=lambda history: len(history.times))
+    sensors = problem.sensors
     instruments = problem.instruments[sensors.parts.parameters.stop :]
     inexact = [
         output
@@ -136,11 +137,9 @@ def _draw_constraints(axes: Sequence[Axes], problem: Problem, histories: Sequenc
 
 def draw_history(axes: Sequence[Axes], problem: Problem, histories: Mapping[str, History]) -> None:
     """One axis for each output, then each input, then each constraint."""
-    outputs, inputs, runs = (
-        len(problem.plant.outputs),
-        len(problem.plant.inputs),
-        [*histories.values()],
-    )
+    outputs = len(problem.plant.outputs)
+    inputs = len(problem.plant.inputs)
+    runs = [*histories.values()]
     handles = _draw_outputs(axes, problem, runs)
     _draw_inputs(axes[outputs:], problem, runs)
     _draw_constraints(axes[outputs + inputs :], problem, runs)
@@ -170,7 +169,8 @@ def overview_axes(figure: Figure, problem: Problem) -> tuple[list[Axes], list[Ax
 @styled()
 def history_figure(problem: Problem, histories: Mapping[str, History], title: str = "") -> Figure:
     figure = Figure(figsize=(7.5, max(4.2, 1.4 * _history_rows(problem))), layout="constrained")
-    axes, outputs = history_axes(figure, problem), len(problem.plant.outputs)
+    axes = history_axes(figure, problem)
+    outputs = len(problem.plant.outputs)
     draw_history(axes, problem, histories)
     for axis in axes[outputs : outputs + len(problem.plant.inputs)]:
         axis.autoscale(axis="y")  # between the bounds, several agents' inputs would merge

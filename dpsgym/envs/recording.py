@@ -40,7 +40,9 @@ class Recorder:
     """Keeps at most `most` steps, the latest."""
 
     def __init__(self, batch: Batch, copy: int = 0, most: int | None = None) -> None:
-        self.batch, self.copy, self._rows = batch, copy, deque[bytes](maxlen=most)
+        self.batch = batch
+        self.copy = copy
+        self._rows = deque[bytes](maxlen=most)
         self._errors = batch.setup.problem.sensors.parts.errors
 
     def __len__(self) -> int:
@@ -54,24 +56,25 @@ class Recorder:
 
     def record(self) -> None:
         """After each reset and each step."""
-        batch, copy, copies = self.batch, self.copy, self.batch.copies
+        batch = self.batch
+        copy = self.copy
+        copies = self.batch.copies
         parts = [
             copies.reports[copy],
             copies.actions[copy],
             copies.observations[copy, self._errors],
         ]
         if batch.plant.constraints:
-            pointwise, values = (
-                batch.solver.pointwise,
-                copies.values[copy, : -len(batch.plant.outputs)],
-            )
+            pointwise = batch.solver.pointwise
+            values = copies.values[copy, : -len(batch.plant.outputs)]
             readings = pointwise.readings(batch.profiles(copy), values)
             parts.append(pointwise.parts.excesses(readings).max(axis=-1))
         self._append(np.concatenate(parts))
 
     def catch_up(self, backlog: Iterable[bytes]) -> None:
         """Take in earlier steps, of which only all the copies' reports were kept."""
-        batch, plant = self.batch, self.batch.plant
+        batch = self.batch
+        plant = self.batch.plant
         unknown = np.full(self._errors.stop - self._errors.start + len(plant.constraints), np.nan)
         for reports in backlog:
             report = np.frombuffer(reports).reshape(batch.count, -1)[self.copy]
@@ -79,17 +82,18 @@ class Recorder:
             self._append(np.concatenate([report, actions, unknown]))
 
     def history(self) -> History:
-        batch, plant, sensors = self.batch, self.batch.plant, self.batch.setup.problem.sensors
+        batch = self.batch
+        plant = self.batch.plant
+        sensors = self.batch.setup.problem.sensors
         rows = np.frombuffer(bytearray().join(self._rows)).reshape(len(self), -1)
         edges = np.cumsum([batch.inputs.stop, len(plant.inputs), len(sensors.measured_outputs)])
         reports, actions, errors, excesses = np.split(rows, edges, axis=1)
-        times, setpoints, inputs = (
-            reports[:, TIME],
-            reports[:, batch.setpoints],
-            reports[:, batch.inputs],
-        )
+        times = reports[:, TIME]
+        setpoints = reports[:, batch.setpoints]
+        inputs = reports[:, batch.inputs]
         commands = plant.bounds.mean(axis=0) + plant.input_spreads * np.clip(actions, -1, 1)
-        readings, measured = np.full(setpoints.shape, np.nan), list(sensors.measured_outputs)
+        readings = np.full(setpoints.shape, np.nan)
+        measured = list(sensors.measured_outputs)
         readings[:, measured] = setpoints[:, measured] - errors * sensors.scales[self._errors]
         return History(
             times=times,

@@ -20,7 +20,9 @@ class Viewer:
     """Profiles on the left, and outputs, setpoints and inputs over time on the right."""
 
     def __init__(self, batch: Batch, copy: int, mode: str, fps: float) -> None:
-        self.problem, self.mode, self.fps = batch.setup.problem, mode, fps
+        self.problem = batch.setup.problem
+        self.mode = mode
+        self.fps = fps
         self.recorder = Recorder(batch, copy, MAX_HISTORY)
         self._figure: Any = None
 

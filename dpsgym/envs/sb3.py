@@ -23,7 +23,9 @@ class _Copy:
     """One copy, as the single environment that `get_attr` and `env_method` expect."""
 
     def __init__(self, owner: "SB3VecEnv", index: int) -> None:
-        self._owner, self._env, self._index = owner, owner.env, index
+        self._owner = owner
+        self._env = owner.env
+        self._index = index
         self.observation_space = owner.env.single_observation_space
         self.action_space = owner.env.single_action_space
 
@@ -57,7 +59,8 @@ class _Copy:
         return self._owner.total_steps
 
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Signal, Json]:
-        env, index = self._env, self._index
+        env = self._env
+        index = self._index
         mask = np.arange(env.num_envs) == index
         obs, info = env.reset(
             seed=[seed] * len(mask), options={**(options or {}), "reset_mask": mask}
@@ -86,8 +89,10 @@ class SB3VecEnv(VecEnv):
 
     def __init__(self, env: str | Benchmark, num_envs: int = 1, **keywords: Any) -> None:
         self.env = PlantVectorEnv(env, num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
-        self.problem, self._started = self.env.problem, time.time()
-        self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, int)
+        self.problem = self.env.problem
+        self._started = time.time()
+        self._returns = np.zeros(num_envs)
+        self._lengths = np.zeros(num_envs, int)
         self.episodes: list[list[Json]] = [[] for _ in range(num_envs)]  # as each `Monitor` keeps
         self.total_steps = 0
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
@@ -99,7 +104,8 @@ class SB3VecEnv(VecEnv):
         return [_Copy(self, index) for index in range(self.env.num_envs)]
 
     def begin_episodes(self, chosen: Mask | slice) -> None:
-        self._returns[chosen], self._lengths[chosen] = 0.0, 0
+        self._returns[chosen] = 0.0
+        self._lengths[chosen] = 0
 
     def reset(self) -> Any:
         is_plain = np.array([not options for options in self._options])

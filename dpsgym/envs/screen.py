@@ -18,7 +18,9 @@ class Screen:
     """Until the first frame it keeps only the reports, so those steps show no readings."""
 
     def __init__(self, batch: Batch, mode: str, fps: float) -> None:
-        self._batch, self._mode, self._fps = batch, mode, fps
+        self._batch = batch
+        self._mode = mode
+        self._fps = fps
         most = min(MAX_HISTORY, 1 + _MAX_BACKLOG // batch.copies.reports.nbytes)
         self._backlog = deque[bytes](maxlen=most)
         self._viewers: list[Viewer] = []

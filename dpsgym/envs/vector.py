@@ -93,7 +93,8 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         self.threads = min(checks.whole("threads", threads, 1, MAX_THREADS), self.num_envs)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
-        self.render_mode, collects = render_mode, render_mode == "rgb_array_list"
+        self.render_mode = render_mode
+        collects = render_mode == "rgb_array_list"
         shown = checked_render_mode("rgb_array" if collects else render_mode)
         self._frames = [list[Frame | None]() for _ in range(self.num_envs if collects else 0)]
         self.batch = Batch(as_setup(benchmark, keywords), self.num_envs, self.threads)
@@ -102,7 +103,8 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._action_shape = self.batch.copies.actions.shape
         self._generators: dict[int, np.random.Generator] = {}
-        self._done, self._unstarted = np.zeros(self.num_envs, bool), {*range(self.num_envs)}
+        self._done = np.zeros(self.num_envs, bool)
+        self._unstarted = {*range(self.num_envs)}
         self._seeds = [-1] * self.num_envs
         self._screen = screen_for(self.batch, shown)
         self._limit = None
@@ -178,10 +180,12 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
         if waiting:
             self.batch.begin()
         rewards = copies.reports[:, REWARD].copy()
-        terminated, truncated = copies.reports[:, TERMINATED] > 0, copies.reports[:, TRUNCATED] > 0
+        terminated = copies.reports[:, TERMINATED] > 0
+        truncated = copies.reports[:, TRUNCATED] > 0
         if self._limit is not None:
             truncated |= copies.steps >= self._limit
-        everyone, final = np.ones(self.num_envs, bool), {}
+        everyone = np.ones(self.num_envs, bool)
+        final = {}
         self._done = terminated | truncated
         if is_alerted:
             self.batch.attend()
@@ -209,11 +213,14 @@ class PlantVectorEnv(PlantInterface, gym.vector.VectorEnv):
 
     def _step_running(self) -> bool:
         """Gives whether any copy has an alert."""
-        step, config, copies = step_function(), self.batch.config, self.batch.copies
+        step = step_function()
+        config = self.batch.config
+        copies = self.batch.copies
         if self.threads == 1:
             return step(config, copies, 0, self.num_envs, 0) == ALERTED
         if self._pool is None or self._process != os.getpid():  # threads do not survive a fork
-            self._pool, self._process = ThreadPoolExecutor(self.threads - 1), os.getpid()
+            self._pool = ThreadPoolExecutor(self.threads - 1)
+            self._process = os.getpid()
         edges = [self.num_envs * k // self.threads for k in range(self.threads + 1)]
         first, *chunks = [(*span, k) for k, span in enumerate(itertools.pairwise(edges))]
         others = [self._pool.submit(step, config, copies, *chunk) for chunk in chunks]

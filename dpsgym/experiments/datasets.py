@@ -51,7 +51,8 @@ def _drafting(name: str) -> Iterator[None]:
     from minari.namespace import create_namespace, list_local_namespaces
     from minari.storage import get_dataset_path
 
-    root, (namespace, _, last) = get_dataset_path(), name.rpartition("/")
+    root = get_dataset_path()
+    (namespace, _, last) = name.rpartition("/")
     with files.locked(root):
         if namespace and namespace not in list_local_namespaces():
             create_namespace(namespace)
@@ -69,9 +70,12 @@ def _drafting(name: str) -> Iterator[None]:
 
 
 def _episode(env: Env, agent: Agent, seed: int, noise: float) -> Json:
-    generator, steps, is_over = np.random.default_rng([seed, 1]), [], False
+    generator = np.random.default_rng([seed, 1])
+    steps = []
+    is_over = False
     obs, info = env.reset(seed=seed)
-    observations, infos = [obs], [info]
+    observations = [obs]
+    infos = [info]
     agent.reset()
     while not is_over:
         action = np.reshape(agent.act(obs), -1)
@@ -122,7 +126,8 @@ def dataset(
         raise ValueError('Name the plant, as in "PFR" or "my_file.py:my_plant".')
     keywords = json.loads(as_key(keywords))  # since its environment is stored as JSON
     setup = setup_for_learning(env, keywords)
-    problem, label = setup.problem, label_of(agent)
+    problem = setup.problem
+    label = label_of(agent)
     most = min(MAX_EPISODES, MAX_NUMBERS // (setup.steps * len(problem.sensors.names)))
     checks.whole("episodes", episodes, 1, most)
     noise = checks.number("action_noise", action_noise, 0)

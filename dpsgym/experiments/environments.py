@@ -78,10 +78,12 @@ def setup_of(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
 
 def wrappers_of(env: EnvLike) -> list[str]:
     """From the outside in, but for the two that `gym.make` adds, which change nothing."""
-    spec, found = getattr(env, "spec", None), []
+    spec = getattr(env, "spec", None)
+    found = []
     layers = [(w.name, w.kwargs or {}) for w in spec.additional_wrappers][::-1] if spec else []
     while isinstance(env, gym.Env) and type(env) is not PlantEnv:
-        name, given = type(env).__name__, dict[str, object]()
+        name = type(env).__name__
+        given = dict[str, object]()
         if layers and layers[0][0] == name:
             given = layers.pop(0)[1]
         if type(env) is gym.wrappers.TimeLimit and env.spec:

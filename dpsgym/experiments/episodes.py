@@ -21,7 +21,8 @@ from dpsgym.experiments.workers.process import heartbeat
 
 WARM_UP_MOVES = 4
 JITTER = 1e-6
-SKETCH_POINTS, TIMED_STEPS = 400, 2000
+SKETCH_POINTS = 400
+TIMED_STEPS = 2000
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ def _run(
     env: Env, agent: Agent, seed: int, options: Json | None, profiles: bool, *, is_sketch: bool
 ) -> Trajectory:
     """A sketch keeps only some evenly spaced steps, so that its memory is bounded."""
-    inner, step, worst = unwrapped(env), 0, 0.0
+    inner = unwrapped(env)
+    step = 0
+    worst = 0.0
     every, timed = (
         -(-(inner.batch.setup.steps + 1) // most) if is_sketch else 1
         for most in (SKETCH_POINTS, TIMED_STEPS)
@@ -84,7 +87,9 @@ def _run(
     obs, _ = env.reset(seed=seed, options=options)
     agent.reset()
     counted = [getattr(agent, name, None) or 0 for name in ("failures", "operations")]
-    recorder, seconds, states = Recorder(inner.batch), [], [inner.profiles()]
+    recorder = Recorder(inner.batch)
+    seconds = []
+    states = [inner.profiles()]
     recorder.record()
     terminated = truncated = False
     while not (terminated or truncated):
@@ -94,13 +99,15 @@ def _run(
         if step % timed == 0:
             seconds.append(taken)
         obs, _, terminated, truncated, _ = env.step(action)
-        step, worst = step + 1, max(worst, taken)
+        step = step + 1
+        worst = max(worst, taken)
         if step % every == 0:
             recorder.record()
         if profiles:
             states.append(inner.profiles())
         heartbeat()
-    history, operations = recorder.history(), getattr(agent, "operations", None)
+    history = recorder.history()
+    operations = getattr(agent, "operations", None)
     count = np.nan if operations is None else (float(operations) - float(counted[1])) / step
     metrics = EpisodeMetrics(
         **vars(inner.totals()),

@@ -96,7 +96,8 @@ def plan_evaluation(
     Without `checks_defaults`, an agent that no default tuning fits gets a failed result.
     """
     setup = setup_of(env, keywords)
-    problem, kind = setup.problem, find_agent(agent)
+    problem = setup.problem
+    kind = find_agent(agent)
     recipe = Recipe.of(agent, problem, preset, settings or {})
     recipe = recipe.checked(problem) if checks_defaults else recipe
     if is_built(kind):
@@ -106,10 +107,13 @@ def plan_evaluation(
     )
     if not variants or variants[0].keys() & {*(settings or ())}:  # the settings choose one
         variants = [{}]
-    code, revision = code_of(agent, problem), getattr(kind, "revision", 1)
+    code = code_of(agent, problem)
+    revision = getattr(kind, "revision", 1)
     # A class that is passed as an object may stand in a script, whose other lines come and go.
     sources = code.given + code.imported * isinstance(agent, str | Path)
-    facts, wrappers, machine = [recipe.settings, variants], wrappers_of(env), this_machine()
+    facts = [recipe.settings, variants]
+    wrappers = wrappers_of(env)
+    machine = this_machine()
     given = keywords if isinstance(env, str | Benchmark) else unwrapped(env).keywords
     empty_result = Result(
         agent=label or label_of(agent),
@@ -206,7 +210,8 @@ def run_evaluations(
             "A worker cannot see what lives in this process. Name the environment and each agent "
             'by a string, such as "my_file.py:my_plant", or give jobs=None.'
         )
-    tasks, owners = [], []
+    tasks = []
+    owners = []
     for k, entry in enumerate(entries):
         for recipe in entry.recipes:
             for first in range(0, len(entry.empty_result.seeds), chunk):
@@ -220,10 +225,8 @@ def run_evaluations(
                     )
                 )
                 owners.append(k)
-    waiting, finished = (
-        np.bincount(np.array(owners, int)),
-        [dict[int, Played | Failure]() for _ in entries],
-    )
+    waiting = np.bincount(np.array(owners, int))
+    finished = [dict[int, Played | Failure]() for _ in entries]
     for done, (task, outcome) in enumerate(pool.map(play, tasks), 1):
         owner = owners[task]
         finished[owner][task] = outcome
@@ -237,14 +240,16 @@ def _fitting(
     envs: Sequence[EnvLike], keywords: Json, agents: Mapping[str, AgentLike]
 ) -> list[tuple[EnvLike, str]]:
     """Each environment with each label, but for an agent that fits others and not it."""
-    problems, left_out = [setup_of(env, keywords).problem for env in envs], set[tuple[int, str]]()
+    problems = [setup_of(env, keywords).problem for env in envs]
+    left_out = set[tuple[int, str]]()
     for label, agent in agents.items() if len(envs) > 1 else ():
         reasons = {
             k: why for k, one in enumerate(problems) if (why := unsupported_reason(agent, one))
         }
         if 0 < len(reasons) < len(envs):
             left_out |= {(k, label) for k in reasons}
-            names, first = ", ".join(problems[k].name for k in reasons), reasons[min(reasons)]
+            names = ", ".join(problems[k].name for k in reasons)
+            first = reasons[min(reasons)]
             warnings.warn(f"{label} is left out on {names}: {first}.", stacklevel=3)
     return [
         (env, agent) for k, env in enumerate(envs) for agent in agents if (k, agent) not in left_out

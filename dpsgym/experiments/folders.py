@@ -38,7 +38,8 @@ def published(env: EnvLike | Sequence[EnvLike], scenario: str = DEFAULT_SCENARIO
 
     They are on the test episodes. Those of a plant that has changed since are left out.
     """
-    root, found = published_folder(), []
+    root = published_folder()
+    found = []
     for one in listed(env, scenario):
         setup = setup_of(one, {} if isinstance(one, gym.Env) else {"scenario": scenario})
         current = legacy.fingerprints(setup)

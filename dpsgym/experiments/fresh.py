@@ -33,13 +33,15 @@ def check_fresh(
     entry: Evaluation, claimed: Result, baseline: str, pool: Pool, progress: Progress | None
 ) -> Freshness:
     """Compare the loss over a baseline's on the claimed episodes, and on as many new ones."""
-    count, first = len(claimed.seeds), 2**62 + secrets.randbits(61)
+    count = len(claimed.seeds)
+    first = 2**62 + secrets.randbits(61)
     seeds = list(range(first, first + count))
     rival = plan_evaluation(entry.env, entry.keywords, baseline, claimed.seeds)
     ran = dict(run_evaluations([rival, entry.on(seeds), rival.on(seeds)], pool, progress))
     for result in (result for result in ran.values() if result.error):
         return Freshness(False, f"From seed {first}, {result.agent} failed: {result.error}")
-    (then, then_draws), (now, now_draws) = _ratio(claimed, ran[0], 0), _ratio(ran[1], ran[2], 1)
+    (then, then_draws) = _ratio(claimed, ran[0], 0)
+    (now, now_draws) = _ratio(ran[1], ran[2], 1)
     lasts = statistics.least_log_ratio(now / then, now_draws - then_draws, count, RISK) <= np.log(
         MARGIN
     )

@@ -74,7 +74,8 @@ def _grid_error(env: PlantEnv, keywords: Json, is_stable: bool) -> Json:
 
     A ring, or a resolution that was searched for, gets the search's own trial.
     """
-    problem, refine = env.problem, env.batch.solver.refine
+    problem = env.problem
+    refine = env.batch.solver.refine
     if problem.plant.found or problem.plant.periodic:
         trial = trial_for(problem.plant, problem.sample_time, simulator_of)
         trial = trial or Trial(problem.sample_time)
@@ -105,7 +106,8 @@ def _corners(spans: Sequence[Sequence[float]]) -> list[Sequence[float]]:
 def _reachable(problem: Problem, states: Sequence[SteadyState]) -> Array:
     """The least and greatest steady outputs of `states` within the bounds, and on walks from their
     middle to each corner of the bounds."""
-    plant, start = problem.plant, states[len(states) // 2].inputs
+    plant = problem.plant
+    start = states[len(states) // 2].inputs
     outputs = [state.outputs for state in states if is_within_bounds(plant, state)]
     outputs = outputs or [states[len(states) // 2].outputs]
     for corner in _corners(plant.bounds.T.tolist()):
@@ -121,9 +123,11 @@ def _reachable(problem: Problem, states: Sequence[SteadyState]) -> Array:
 
 def _reaches_every_setpoint(setup: Setup, ranges: Mapping[str, Interval]) -> bool:
     """Whether the inputs can hold the ends of the ranges at each corner of the true parameters."""
-    plant, drawn = setup.problem.plant, setup.scenario.mismatch
+    plant = setup.problem.plant
+    drawn = setup.scenario.mismatch
     corners = _corners([*drawn.values()])
-    solver, ends = SteadySolver(plant), np.unique(_corners([*ranges.values()]), axis=0)
+    solver = SteadySolver(plant)
+    ends = np.unique(_corners([*ranges.values()]), axis=0)
     if setup.ties_setpoints:
         table = setpoint_table(setup)[1]
         ends = table[[*table.argmin(axis=0), *table.argmax(axis=0)]]
@@ -183,11 +187,14 @@ def check(env: str | Benchmark, **keywords: Any) -> Json:
 
 
 def _report(made: PlantEnv, keywords: Json) -> Json:
-    problem, solver = made.problem, made.batch.solver
-    plant, states = problem.plant, steady_table(problem.plant, problem.setpoint_ranges).states
+    problem = made.problem
+    solver = made.batch.solver
+    plant = problem.plant
+    states = steady_table(problem.plant, problem.setpoint_ranges).states
     middle = states[len(states) // 2]
     model = linearise(plant, middle)
-    slowest, is_stable = model.eigenvalues[0], model.growth_rate < 0
+    slowest = model.eigenvalues[0]
+    is_stable = model.growth_rate < 0
     setup = made.batch.setup
     setpoints = setup.benchmark.setpoint_ranges | dict(setup.scenario.random_setpoints)
     resting = _resting_states(problem, setpoints)

@@ -59,7 +59,8 @@ def _entry(
     settings: Json | None = None,
     label: str | None = None,
 ) -> Evaluation:
-    chosen, keywords = seeds("test", episodes), {"scenario": scenario}
+    chosen = seeds("test", episodes)
+    keywords = {"scenario": scenario}
     return plan_evaluation(
         env, keywords, agent, chosen, label=label, settings=settings, every_variant=True
     )
@@ -90,7 +91,8 @@ def _why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | 
 
 def _read_all(folder: Path, notes: list[str]) -> tuple[dict[Path, Result], set[Path]]:
     """The files that open, and those that do not."""
-    results, unreadable = {}, set()
+    results = {}
+    unreadable = set()
     for path in sorted(folder.glob("results/*/*/[!.]*.json")):
         try:
             results[path] = Result.load(path)
@@ -180,7 +182,8 @@ def _published_beside(
     local: Sequence[Result], tasks: Sequence[tuple[str, str]], episodes: int
 ) -> list[Result]:
     """The published rows that `local` lacks, of its tasks and these, on the same episodes."""
-    taken, found = {(r.env, r.scenario, r.agent) for r in local}, []
+    taken = {(r.env, r.scenario, r.agent) for r in local}
+    found = []
     named = [(short_id(env), scenario) for env, scenario in tasks]
     for env, scenario in dict.fromkeys([*named, *((r.env, r.scenario) for r in local)]):
         if env in MODULES:
@@ -233,7 +236,8 @@ def leaderboard(
             `paper`.
         episodes, jobs, cluster, timeout, progress: as in `evaluate`.
     """
-    folder, board = Path(folder), Board()
+    folder = Path(folder)
+    board = Board()
     agents = agent_names() if agents is None else agents
     for agent in agents:
         find_agent(agent)

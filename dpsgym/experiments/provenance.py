@@ -49,13 +49,16 @@ def code_of(agent: AgentLike, problem: Problem) -> Code:
         return Code(given or [Path(source)], [], {})  # a pattern has given its files
     if source.endswith(".py"):
         path = Path(source).resolve()
-        given, sources, root = [*given, path], [], path.parent
+        given = [*given, path]
+        sources = []
+        root = path.parent
     else:
         module = source if name else str(getattr(kind, "__module__", ""))
         file = getattr(sys.modules.get(module), "__file__", None) or ""
         if not file.endswith(".py") or not Path(file).is_file():
             return Code(given, [], {})
-        path, root = Path(file), own_code.root_of(module, Path(file))
+        path = Path(file)
+        root = own_code.root_of(module, Path(file))
         is_ours = module.partition(".")[0] in own_code.our_packages()
         if is_ours and source:
             return Code(given, [], {})  # its revision stands for its code
@@ -78,7 +81,8 @@ def with_reads(fingerprint: str, reads: Mapping[str, str]) -> str:
 
 @functools.cache
 def this_machine() -> Json:
-    processor, cpu_info = platform.processor(), Path("/proc/cpuinfo")
+    processor = platform.processor()
+    cpu_info = Path("/proc/cpuinfo")
     if cpu_info.exists() and (found := re.search(r"model name\s*: (.*)", cpu_info.read_text())):
         processor = found[1]
     packages = ("dpsgym", "daqp", "gymnasium", "numba", "numpy", "scipy", "sympy")
@@ -93,7 +97,8 @@ def this_machine() -> Json:
 
 def changed_files(result: Result) -> list[str]:
     """Those of its agent that are here, and differ. Telling that takes none of the agent's code."""
-    named, recorded = Path(loading.split(result.reference)[0]), dict(result.reads)
+    named = Path(loading.split(result.reference)[0])
+    recorded = dict(result.reads)
     # The agent's own files are recorded from the folder that they share.
     for name in result.sources:
         if named.is_file() and named.resolve().match(glob.escape(name)):

@@ -49,7 +49,8 @@ def run_levels(
     progress: Progress | None = None,
 ) -> list[Result]:
     """Run and save those of `agents` that the curves of `results` need and the folder lacks."""
-    root, ran = folder / "results", []
+    root = folder / "results"
+    ran = []
     wanted = [entry for entry in planned(results) if entry.empty_result.agent in agents]
     missing = [entry for entry in wanted if not _saved(root, entry)]
     for k, result in run_evaluations(missing, pool, progress):

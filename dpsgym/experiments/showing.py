@@ -42,8 +42,10 @@ def run(
         plot, space_time, csv, gif: the paths to write.
         preset, settings, keywords: as in `evaluate`.
     """
-    made, seed = environment(env, keywords), checks.whole("seed", seed, 0, 2**64 - 1)
-    problem, profiles = unwrapped(made).problem, bool(space_time or gif)
+    made = environment(env, keywords)
+    seed = checks.whole("seed", seed, 0, 2**64 - 1)
+    problem = unwrapped(made).problem
+    profiles = bool(space_time or gif)
     built = {
         label: make_agent(a, made, preset, **settings or {})
         for label, a in labelled(agents).items()
@@ -64,7 +66,8 @@ def run(
 
 
 def _as_csv(problem: Problem, runs: Mapping[str, Trajectory]) -> str:
-    outputs, inputs = problem.plant.output_names, problem.plant.input_names
+    outputs = problem.plant.output_names
+    inputs = problem.plant.input_names
     header = ["agent", "time", *outputs, *(f"setpoint:{name}" for name in outputs), *inputs, "ism"]
     header += ["cost", "loss", *(f"command:{name}" for name in inputs)]
     measured = list(problem.sensors.measured_outputs)
@@ -79,7 +82,8 @@ def _as_csv(problem: Problem, runs: Mapping[str, Trajectory]) -> str:
 
 
 def _animate(batch: Batch, run: Trajectory, path: Path) -> None:
-    viewer, frames = Viewer(batch, 0, "rgb_array", 10), []
+    viewer = Viewer(batch, 0, "rgb_array", 10)
+    frames = []
     for step in np.unique(np.linspace(0, len(run.times) - 1, MAX_FRAMES).round().astype(int)):
         state = TrueState(run.x, {name: rows[step] for name, rows in run.fields.items()})
         frames.append(Image.fromarray(viewer.frame(run.until(step), state)))

@@ -34,7 +34,8 @@ from dpsgym.results.result import file_name
 from dpsgym.tasks import Problem
 
 FORMAT = 2
-FINALISTS, VALIDATION_EPISODES = 3, 12
+FINALISTS = 3
+VALIDATION_EPISODES = 12
 _CHUNK = 4  # episodes a job
 
 Space: TypeAlias = dict[str, distributions.BaseDistribution]
@@ -51,7 +52,8 @@ def search_space(agent: AgentLike, problem: Problem) -> Space:
 
 def _around_defaults(space: Space, agent: AgentLike, problem: Problem) -> Space:
     """Widened, if the agent has found that it needs settings outside it."""
-    kind, needed = find_agent(agent), dict[str, object]()
+    kind = find_agent(agent)
+    needed = dict[str, object]()
     if isinstance(kind, ChecksDefaults):
         with contextlib.suppress(DoesNotFit):
             needed |= kind.checked_defaults(problem, {})
@@ -141,7 +143,8 @@ class Study:
         record = files.read_json(self.path, "Remove it to start again.")
         files.check_format(str(self.path), record, FORMAT)
         if record["format"] == 1:
-            first, code = self._first.empty_result, code_of(self.agent, self.problem)
+            first = self._first.empty_result
+            code = code_of(self.agent, self.problem)
             agent = agent_fingerprint([first.settings, [{}]], code.given, first.revision)
             has_revision = hasattr(find_agent(self.agent), "revision")
             record = legacy.search(record, wanted, self._first.setup, agent, has_revision)

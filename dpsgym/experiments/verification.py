@@ -28,7 +28,8 @@ SCORES = "ism", "loss"
 STORED_DIGITS = 1e-3  # the other columns are kept to four
 JITTERED_RUNS = 4
 EPISODE_GAPS = 10  # times the largest that jitter gives
-MEAN_DEVIATIONS, MOST_MEAN_GAP = 4, 0.05
+MEAN_DEVIATIONS = 4
+MOST_MEAN_GAP = 0.05
 
 
 @dataclass(frozen=True)
@@ -133,10 +134,12 @@ def _gap(name: str, result: Result, rerun: Result) -> float:
     """The largest difference in a column, as a fraction of the column's usual size."""
     if not all(name in run for run in result.runs):
         return math.inf
-    found, again = result.column(name), rerun.column(name)
+    found = result.column(name)
+    again = rerun.column(name)
     if (np.isnan(found) != np.isnan(again)).any():
         return math.inf
-    found, again = np.nan_to_num(found), np.nan_to_num(again)
+    found = np.nan_to_num(found)
+    again = np.nan_to_num(again)
     least = 1e-6 * rerun.loss if name in LOSSES else 0.0
     sizes = np.maximum(np.abs(again), max(np.abs(again).mean(), least, 1e-300))
     return float((np.abs(found - again) / sizes).max())
@@ -168,7 +171,8 @@ def _rerun(
     jittered = [dataclasses.replace(entry, jitter=k + 1) for k in range(JITTERED_RUNS)]
     results = [result for _, result in run_evaluations(jittered, pool, progress) if result.runs]
     scatter = np.array([_scores(result) - again for result in results] or [0 * again])
-    own_gap, totals = float(np.abs(scatter / sizes).max()), sizes.sum(axis=1)
+    own_gap = float(np.abs(scatter / sizes).max())
+    totals = sizes.sum(axis=1)
     mean_gap = float(np.abs(errors.sum(axis=1) / totals).max())
     deviation = (np.sqrt((scatter**2).mean(axis=0).sum(axis=1)) / totals).max()
     allowed = tolerance + min(MEAN_DEVIATIONS * float(deviation), MOST_MEAN_GAP)

@@ -25,7 +25,8 @@ LEAST_INTERVALS = 5
 SIZES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384  # of substeps and of nodes
 OVERHEAD = 8  # nodes that a substep costs as much as, with none
 # A copy's readings may be off by this many half-ranges, plus this fraction of how far they move.
-ABSOLUTE, RELATIVE = 0.007, 0.015
+ABSOLUTE = 0.007
+RELATIVE = 0.015
 MOST_WORK, ROUGHLY = 1500, 20.0  # the second is in those allowances
 
 
@@ -43,7 +44,8 @@ def _has_whole_courant_numbers(fine: Discretisation) -> bool:
 
 def _candidates(fine: Discretisation, envelope: Envelope) -> Iterator[Discretisation]:
     """The cheapest first."""
-    intervals, substeps = fine.grid.intervals, fine.substeps
+    intervals = fine.grid.intervals
+    substeps = fine.substeps
     counts = [count for count in SIZES if count < substeps] + [substeps]
     grids = [nodes - 1 for nodes in SIZES if 8 <= nodes <= intervals] + [intervals]
     pairs = {*itertools.product(grids, counts)}
@@ -63,11 +65,16 @@ def _replayed(
     problem: Problem, fine: Discretisation, copy: Discretisation, seen: Excursions
 ) -> Array:
     """The outputs, point sensors and excesses, in half-ranges, as a copy goes through episodes."""
-    plant, sensors, simulator = problem.plant, problem.sensors, simulator_of(copy)
+    plant = problem.plant
+    sensors = problem.sensors
+    simulator = simulator_of(copy)
     to_copy = grid_change(fine.grid, copy.grid)
     points = reading_matrix(sensors.points, len(plant.fields), copy.grid)
-    scales, parts, rows = np.array(sensors.scales), simulator.model.parts, []
-    states, each = seen.profiles[0] @ to_copy, np.zeros(seen.profiles.shape[1], int)
+    scales = np.array(sensors.scales)
+    parts = simulator.model.parts
+    rows = []
+    states = seen.profiles[0] @ to_copy
+    each = np.zeros(seen.profiles.shape[1], int)
     for profiles, values, is_first in zip(*(part[1:] for part in seen[1:]), strict=True):
         finals, readings = simulator.step_all(states.reshape(len(states), -1), values, each)
         states = finals.reshape(states.shape)
@@ -97,9 +104,12 @@ def cheapest_copy(
 
     Past `MOST_WORK` it settles for the best so far, if that is roughly right.
     """
-    problem, fine = batch.setup.problem, batch.solver.discretisation
+    problem = batch.setup.problem
+    fine = batch.solver.discretisation
     true = _replayed(problem, fine, fine, seen)
-    allowed, best, least = ABSOLUTE + RELATIVE * true.std(axis=0), fine, ROUGHLY
+    allowed = ABSOLUTE + RELATIVE * true.std(axis=0)
+    best = fine
+    least = ROUGHLY
     for copy in _candidates(fine, envelope):
         if best is not fine and _work(copy, envelope.moved(fine.grid, copy.grid)) > MOST_WORK:
             continue
@@ -107,7 +117,8 @@ def cheapest_copy(
             misses = _replayed(problem, fine, copy, seen) - true
             error = float((np.sqrt(np.mean(misses**2, axis=0)) / allowed).max())
         if error < least:
-            best, least = copy, error
+            best = copy
+            least = error
         if error <= 1:
             break
     return best, 0.0 if best is fine else least

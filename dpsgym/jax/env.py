@@ -43,7 +43,9 @@ class JaxEnv:
     """
 
     def __init__(self, batch: Batch, discretisation: Discretisation, envelope: Envelope) -> None:
-        self._batch, self.problem, self.grid = batch, batch.setup.problem, discretisation.grid
+        self._batch = batch
+        self.problem = batch.setup.problem
+        self.grid = discretisation.grid
         self.episode = Episode(
             batch.setup, discretisation, envelope.moved(batch.solver.grid, self.grid)
         )
@@ -78,7 +80,8 @@ class JaxEnv:
         self, state: State, action: ArrayLike
     ) -> tuple[State, jax.Array, jax.Array, jax.Array, jax.Array, Info]:
         """The next state, then the observation, reward, terminated, truncated and info."""
-        draw, action = state.draw, jnp.asarray(action, float)
+        draw = state.draw
+        action = jnp.asarray(action, float)
         if action.shape != (len(self.problem.plant.inputs),):
             raise ValueError(
                 f"An action has the shape ({len(self.problem.plant.inputs)},), not {action.shape}. "
@@ -86,7 +89,8 @@ class JaxEnv:
             )
         episode, reward, cost = self.episode.step(draw, state.episode, action)
         truncated = ~episode.terminated & (episode.step >= self.problem.steps)
-        obs, info = self.episode.observe(draw, episode), self.episode.info(draw, episode, cost)
+        obs = self.episode.observe(draw, episode)
+        info = self.episode.info(draw, episode, cost)
         return State(draw, episode), obs, reward, episode.terminated, truncated, info
 
     def gymnax(self, pool: int = 1024, seed: int = 0) -> GymnaxEnv:
@@ -117,5 +121,6 @@ def make(
     space, time = (checks.number("coarsen", factor, 1) for factor in factors)
     batch = Batch(as_setup(plant, keywords))
     fine = batch.solver.discretisation
-    intervals, substeps = round((fine.grid.intervals + 1) / space) - 1, round(fine.substeps / time)
+    intervals = round((fine.grid.intervals + 1) / space) - 1
+    substeps = round(fine.substeps / time)
     return JaxEnv(batch, coarsened(fine, intervals, substeps), envelope_of(batch.setup))

@@ -8,13 +8,16 @@ from dpsgym.envs.excursions import excursions
 from dpsgym.experiments.seeds import training_seed
 from dpsgym.tasks.setup import Setup
 
-STATES, COPIES, MOST_STEPS = 128, 8, 400
+STATES = 128
+COPIES = 8
+MOST_STEPS = 400
 SIZE = 0.3  # of the random inputs, in half-ranges
 
 
 def envelope_about(setup: Setup, profiles: Array) -> Envelope:
     """Some of a stack of profiles, each with a random corner of the inputs and the parameters."""
-    plant, generator = setup.problem.plant, np.random.default_rng(0)
+    plant = setup.problem.plant
+    generator = np.random.default_rng(0)
     extremes = np.array([*map(plant.values, plant.bounds), *setup.parameter_sets])
     is_high = generator.random((STATES, extremes.shape[1])) < 0.5
     corners = np.where(is_high, extremes.max(axis=0), extremes.min(axis=0))

@@ -41,8 +41,10 @@ class GymnaxEnv:
     """`JaxEnv.gymnax` builds it. `info` has `terminated`, `truncated` and `final_obs` too."""
 
     def __init__(self, episode: Episode, pool: EpisodeDraw) -> None:
-        self._episode, self._pool = episode, pool
-        self.name, self.default_params = episode.problem.env_id, Params(episode.problem.steps)
+        self._episode = episode
+        self._pool = pool
+        self.name = episode.problem.env_id
+        self.default_params = Params(episode.problem.steps)
         self.num_actions = len(episode.plant.inputs)
 
     def action_space(self, params: Params | None = None) -> Box:
@@ -63,9 +65,11 @@ class GymnaxEnv:
         self, key: jax.Array, state: PoolState, action: ArrayLike, params: Params | None = None
     ) -> tuple[jax.Array, PoolState, jax.Array, jax.Array, Info]:
         """The observation, the state, the reward, whether the episode has ended, and the info."""
-        draw, action = self._draw(state.place), jnp.reshape(action, self.num_actions)
+        draw = self._draw(state.place)
+        action = jnp.reshape(action, self.num_actions)
         episode, reward, cost = self._episode.step(draw, state.episode, action)
-        obs, done = self._episode.observe(draw, episode), episode.terminated
+        obs = self._episode.observe(draw, episode)
+        done = episode.terminated
         truncated = ~done & (episode.step >= self.default_params.max_steps_in_episode)
         ends = {"terminated": done, "truncated": truncated, "final_obs": obs}
         done |= truncated

@@ -50,7 +50,9 @@ class Channels:
     """Reads some outputs, measurements, lumped states and points off a plant's profiles."""
 
     def __init__(self, pointwise: Pointwise, names: Sequence[str]) -> None:
-        plant, self._pointwise, self.names = pointwise.plant, pointwise, names
+        plant = pointwise.plant
+        self._pointwise = pointwise
+        self.names = names
         places = [_point(plant, name) for name in names]
         points = [place for place in places if place]
         self._weights = reading_matrix(points, len(plant.fields), pointwise.grid)
@@ -62,7 +64,8 @@ class Channels:
 
     def read(self, states: Array, values: Array) -> Array:
         """A row for each flat state, under its row of `Plant.values`."""
-        pointwise, profiles = self._pointwise, states.reshape(-1, *self._pointwise.shape)
+        pointwise = self._pointwise
+        profiles = states.reshape(-1, *self._pointwise.shape)
         parts = [pointwise.outputs(profiles, values)]
         if pointwise.plant.measurements:
             parts.append(pointwise.measurements(profiles, values)[..., 0])
@@ -79,13 +82,15 @@ class Drive:
             raise ValueError(f"Give a log from read_log or Log, not {type(log).__name__}.")
         if absent := [name for name in plant.input_names if name not in log.columns]:
             raise ValueError(f"There is no column for the input {absent[0]} in {log.name}.")
-        self.log, self.times = log, (log.times - log.times[0]) * _time_factor(plant, log)
+        self.log = log
+        self.times = (log.times - log.times[0]) * _time_factor(plant, log)
         self.names = [n for n in plant.input_names + plant.parameter_names if n in log.columns]
         self.indices = [*map(plant.value_index, self.names)]
         self._known = []
         for name in self.names:
             is_known = np.isfinite(log.columns[name])
-            times, values = self.times[is_known], log.columns[name][is_known]
+            times = self.times[is_known]
+            values = log.columns[name][is_known]
             totals = np.append(0, np.cumsum(values[:-1] * np.diff(times)))
             self._known.append((times, values, totals if name in log.held else None))
 

@@ -22,7 +22,8 @@ PERTURBATION = 1e-4
 FIRST_ERROR = 0.02  # half-ranges by which the start may be off
 TUNING_ROWS = 300
 # How far the profiles and the parameters may wander from one row to the next, in half-ranges.
-STATE_RATES, PARAMETER_RATES = (1e-4, 5e-4, 2.5e-3, 1.25e-2), (0.0, 2e-3, 1e-2, 5e-2)
+STATE_RATES = (1e-4, 5e-4, 2.5e-3, 1.25e-2)
+PARAMETER_RATES = (0.0, 2e-3, 1e-2, 5e-2)
 # How far the parameters' first guess may be off. A filter that is too unsure can lose its way.
 FIRST_DOUBTS = 0.1, 0.5
 MOST_NUMBERS = 2**27
@@ -66,9 +67,13 @@ class _Filter:
     def __init__(
         self, run: Simulation, unknown: Sequence[Quantity], nominal: Array, noises: Array
     ) -> None:
-        plant, changes = run.solver.plant, smooth_changes(run.solver)
-        self.run, self.nominal, self.noises = run, nominal, noises
-        self.indices, self.size = [plant.value_index(p.name) for p in unknown], changes.shape[1]
+        plant = run.solver.plant
+        changes = smooth_changes(run.solver)
+        self.run = run
+        self.nominal = nominal
+        self.noises = noises
+        self.indices = [plant.value_index(p.name) for p in unknown]
+        self.size = changes.shape[1]
         spreads = np.array([p.spread or abs(p.value) / 2 or 1.0 for p in unknown])
         self.bounds = np.reshape([p.bounds for p in unknown], (-1, 2)).T
         self.state_rows = np.hstack([changes, changes, np.zeros((len(changes), len(unknown)))])
@@ -93,7 +98,8 @@ class _Filter:
 
     def at_row(self, row: int, mean: Array, root: Array) -> tuple[Array, Array]:
         """The flat state and `Plant.values`: of the mean, and of a small step in each direction."""
-        vectors, back = mean + PERTURBATION * np.vstack([0 * mean, root]), self.run.fractions[row]
+        vectors = mean + PERTURBATION * np.vstack([0 * mean, root])
+        back = self.run.fractions[row]
         states = back * vectors[:, : self.size] + (1 - back) * vectors[:, self.size : 2 * self.size]
         driven = self.run.drive.at(self.run.drive.times[row : row + 1], self.nominal)
         return states, self._values(driven, vectors)[:, 0]
@@ -102,8 +108,10 @@ class _Filter:
         self, state_rate: float, parameter_rate: float, doubt: float
     ) -> Iterator[tuple[Array, Array, float]]:
         """After each row: the mean, its directions, and how unlikely the row's readings were."""
-        run, step = self.run, 0
-        start, gaps = run.start(self.nominal), np.diff(run.drive.times, prepend=0.0)
+        run = self.run
+        step = 0
+        start = run.start(self.nominal)
+        gaps = np.diff(run.drive.times, prepend=0.0)
         mean = np.concatenate([start, start, self.nominal[self.indices]])
         root = np.vstack([FIRST_ERROR * self.state_rows, doubt * self.parameter_rows])
         wander = np.vstack([state_rate * self.state_rows, parameter_rate * self.parameter_rows])
@@ -112,7 +120,8 @@ class _Filter:
             scaled = stacked * self.metric
             root = np.linalg.eigh(scaled @ scaled.T)[1][:, -self.rank :].T @ stacked
             if last > step:
-                (mean, root), step = self._predicted(mean, root, step, last), last
+                (mean, root) = self._predicted(mean, root, step, last)
+                step = last
             is_read = np.isfinite(run.measured[row])
             readings = (run.channels.read(*self.at_row(row, mean, root)) / self.noises)[:, is_read]
             if not np.isfinite(readings).all():
@@ -122,7 +131,8 @@ class _Filter:
             seen = (readings[1:] - readings[0]) / PERTURBATION
             surprise = (run.measured[row] / self.noises)[is_read] - readings[0]
             factor = np.linalg.cholesky(np.eye(len(seen)) + seen @ seen.T)
-            root, pull = np.linalg.solve(factor, root), np.linalg.solve(factor, seen @ surprise)
+            root = np.linalg.solve(factor, root)
+            pull = np.linalg.solve(factor, seen @ surprise)
             mean = mean + pull @ root
             mean[2 * self.size :] = np.clip(mean[2 * self.size :], *self.bounds)
             yield (
@@ -178,7 +188,8 @@ def estimate(
         noise: standard deviations by column. By default each is judged from its own scatter.
     """
     model = plant_of(plant)
-    drive, nominal = Drive(model, log), model.values()
+    drive = Drive(model, log)
+    nominal = model.values()
     parameters = parameters_named(model, unknown, [log])
     names = [entry.name for entry in parameters]
     run = Simulation(solver_for(model, [drive], nominal, names), drive, start)
@@ -198,10 +209,8 @@ def estimate(
         problem = LeastSquares(model, parameters)
         nominal = problem.values(problem.solve([first], noises, problem.first).x)
         run = Simulation(solver_for(model, [drive], nominal, names), drive, start)
-    kalman, pointwise = (
-        _Filter(run, parameters, nominal, np.array([*noises.values()])),
-        run.solver.pointwise,
-    )
+    kalman = _Filter(run, parameters, nominal, np.array([*noises.values()]))
+    pointwise = run.solver.pointwise
     means, deviations = np.empty((2, len(log), kalman.size + len(names) + len(model.outputs)))
     with status.waiting_for("estimating", once=False), np.errstate(all="ignore"):
         try:

@@ -22,7 +22,9 @@ from dpsgym.reports import formats
 from dpsgym.tasks import Benchmark
 from dpsgym.tasks.declaration import source_of
 
-FOLDS, ROUNDS, STEP = 5, 5, 1e-5
+FOLDS = 5
+ROUNDS = 5
+STEP = 1e-5
 WIDEST = 0.9  # of the way to a bound, that a spread may reach
 
 
@@ -42,7 +44,8 @@ class LeastSquares:
     """Its unknowns are the parameters, each over its usual size."""
 
     def __init__(self, plant: Plant, parameters: Sequence[Quantity]) -> None:
-        self.plant, self.indices = plant, [plant.value_index(p.name) for p in parameters]
+        self.plant = plant
+        self.indices = [plant.value_index(p.name) for p in parameters]
         self.sizes = np.array([abs(p.value) or p.spread or 1.0 for p in parameters])
         self.bounds = np.transpose([p.bounds for p in parameters]) / self.sizes
         self.first = plant.values()[self.indices] / self.sizes
@@ -202,7 +205,8 @@ def fit(
         start: as for `replay`, or a list with one for each log.
     """
     given = declared(plant)
-    model, logs = plant_of(given), [*logs] if isinstance(logs, Sequence) else [logs]
+    model = plant_of(given)
+    logs = [*logs] if isinstance(logs, Sequence) else [logs]
     drives = [Drive(model, log) for log in logs]
     starts = [start] * len(logs) if start is None or isinstance(start, Mapping) else start
     fitted = parameters_named(model, parameters, [drive.log for drive in drives])
@@ -210,7 +214,9 @@ def fit(
         raise ValueError("Give a log or more, a parameter or more, and no start or one for each.")
     if blind := [drive.log.name for drive in drives if len(drive.names) == len(drive.log.columns)]:
         raise ValueError(f"There is nothing to fit to in {blind[0]}. Add an output or a point.")
-    problem, noises, substeps = LeastSquares(model, fitted), dict[str, float](), 0
+    problem = LeastSquares(model, fitted)
+    noises = dict[str, float]()
+    substeps = 0
     best = problem.first
     # Until neither the columns' weights change, nor the steps that the solver needs.
     for _ in range(ROUNDS):
@@ -226,7 +232,8 @@ def fit(
         found = problem.solve(runs, noises, best)
         best = found.x
 
-    names, replays = [p.name for p in fitted], [Replay(run, problem.values(best)) for run in runs]
+    names = [p.name for p in fitted]
+    replays = [Replay(run, problem.values(best)) for run in runs]
     widths = (
         1.96
         * uncertainty.standard_errors(runs, problem.values(best), noises, found)

@@ -65,7 +65,8 @@ def decimal_mark(columns: Sequence[Column]) -> str:
 
 def numbers(column: Column, decimal: str) -> Array:
     """NaN for a cell that is empty, or that holds a word such as "Bad"."""
-    grouping, units = ",."[decimal == ","], set[str]()
+    grouping = ",."[decimal == ","]
+    units = set[str]()
 
     def number(cell: str | float) -> float:
         if not isinstance(cell, str):

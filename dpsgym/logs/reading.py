@@ -18,16 +18,18 @@ def _columns(
     table: Table, time_places: Sequence[int], places: Sequence[int]
 ) -> tuple[list[Column], str]:
     """The times and then the rest, from the rows that have a number; and the unit of the times."""
-    header, rows, kept = table.header, list[int](), list[list[str | float]]()
-    unit, last = name_and_unit(header[time_places[0]])[1], 0
+    header = table.header
+    rows = list[int]()
+    kept = list[list[str | float]]()
+    unit = name_and_unit(header[time_places[0]])[1]
+    last = 0
     for number, row in table.rows:
         if number > last + 1 > 1 and any(str(cell).count("\n") > 2 for cell in row):
             raise ValueError(f"A quote in row {last + 1} is not closed there. Remove it.")
-        last, cells = (
-            number,
-            [cell_of(row[k]) if k < len(row) else "" for k in (*time_places, *places)],
-        )
-        time, values = cells[: len(time_places)], cells[len(time_places) :]
+        last = number
+        cells = [cell_of(row[k]) if k < len(row) else "" for k in (*time_places, *places)]
+        time = cells[: len(time_places)]
+        values = cells[len(time_places) :]
         if any(map(numbers.is_number, values)):
             if any(map(cell_of, row[len(header) :])):
                 raise ValueError(
@@ -71,7 +73,8 @@ def _in_order(column: Column, times: Array, values: Array) -> Integers:
     way = -1 if (gaps < 0).sum() > (gaps > 0).sum() else 1
     is_same = np.isclose(values[1:], values[:-1], 0, 0, equal_nan=True).all(axis=1) & (gaps == 0)
     if (wrong := np.flatnonzero((way * gaps <= 0) & ~is_same)).size:
-        row, cell = column.rows[wrong[0] + 1], column.cells[wrong[0] + 1]
+        row = column.rows[wrong[0] + 1]
+        cell = column.cells[wrong[0] + 1]
         cause = "is out of order. Sort the rows, or if the clocks were changed, give timezone."
         if gaps[wrong[0]] == 0:
             cause = "is that of the row before, with other values. Save the times with more digits."
@@ -123,7 +126,8 @@ def read_log(
         values = np.transpose([numbers.numbers(column, mark) for column in found])
         values[np.isin(values, [*missing])] = np.nan
         if is_dated:
-            times, unit = timestamps.seconds(clock, date_order, timezone), "s"
+            times = timestamps.seconds(clock, date_order, timezone)
+            unit = "s"
         else:
             times = numbers.numbers(clock, mark)
         order = _in_order(clock, times, values)

@@ -26,10 +26,16 @@ class Replay:
     """
 
     def __init__(self, simulation: Simulation, nominal: Array) -> None:
-        self._simulation, self._nominal = simulation, nominal
-        drive, solver, names = simulation.drive, simulation.solver, simulation.channels.names
-        self.log, self.times, self.x = drive.log, drive.times, solver.grid.nodes
-        self.time_unit, parts = solver.plant.time_unit, []
+        self._simulation = simulation
+        self._nominal = nominal
+        drive = simulation.drive
+        solver = simulation.solver
+        names = simulation.channels.names
+        self.log = drive.log
+        self.times = drive.times
+        self.x = solver.grid.nodes
+        self.time_unit = solver.plant.time_unit
+        parts = []
         for rows, states in simulation.states(nominal):
             values = drive.at(drive.times[rows], nominal)
             outputs = solver.pointwise.outputs(states.reshape(-1, *solver.pointwise.shape), values)

@@ -15,7 +15,8 @@ from dpsgym.logs.channels import Channels, Drive
 from dpsgym.model import Plant
 from dpsgym.tasks.starts import from_points
 
-STEPS_A_ROW, MOST_STEPS_A_ROW = 4, 32
+STEPS_A_ROW = 4
+MOST_STEPS_A_ROW = 32
 CHUNK = 2**20  # numbers of state that are held at a time
 
 Start = Mapping[str, Sequence[float] | float]
@@ -25,7 +26,8 @@ def solver_for(
     plant: Plant, drives: Sequence[Drive], nominal: Array, varying: Collection[str] = ()
 ) -> Solver:
     """Its step is a fraction of the logs' shorter gaps, and it is stable for all their values."""
-    steps, sets = [], []
+    steps = []
+    sets = []
     for drive in drives:
         gaps = np.diff(drive.times)
         steps.append(max(np.quantile(gaps, 0.25) / STEPS_A_ROW, gaps.mean() / MOST_STEPS_A_ROW))
@@ -42,7 +44,8 @@ def solver_for(
 
 def smooth_changes(solver: Solver) -> Array:
     """Flat rows, whose products sum to the covariance of a smooth change of about a half-range."""
-    plant, nodes = solver.plant, solver.grid.nodes
+    plant = solver.plant
+    nodes = solver.grid.nodes
     rows = np.zeros((plant.state_count, shape_count(plant), len(plant.fields), len(nodes)))
     for k, field in enumerate(plant.fields[: plant.state_count]):
         rows[k, :, k] = field.spread * smooth_shapes(plant, k, nodes)[: shape_count(plant)]
@@ -54,17 +57,18 @@ class Simulation:
     """Of one log. `nominal` is `Plant.values`, for whatever the log does not drive."""
 
     def __init__(self, solver: Solver, drive: Drive, start: Start | None = None) -> None:
-        self.solver, self.drive, log = solver, drive, drive.log
+        self.solver = solver
+        self.drive = drive
+        log = drive.log
         compared = [name for name in log.columns if name not in drive.names]
-        self.channels, self.simulator = (
-            Channels(solver.pointwise, compared),
-            Simulator(solver.model),
-        )
+        self.channels = Channels(solver.pointwise, compared)
+        self.simulator = Simulator(solver.model)
         self.measured = np.reshape([log.columns[name] for name in compared], (-1, len(log))).T
         given = from_points(solver.plant, solver.grid, start)
         given[solver.plant.state_count :] = 0.0  # measurements, which follow from the rest
         self._given = given.ravel()
-        self._steady, self._changes = SteadySolver(solver.plant), smooth_changes(solver)
+        self._steady = SteadySolver(solver.plant)
+        self._changes = smooth_changes(solver)
         # Each row lies this fraction of a step before the end of this step.
         places = np.round(drive.times / solver.sample_time, 6)
         self.steps = np.maximum(np.ceil(places), 1).astype(int)
@@ -72,7 +76,9 @@ class Simulation:
 
     def _at_rest(self, values: Array) -> Array:
         """Under the first inputs. A plant that they do not settle rests at its first outputs."""
-        plant, columns, steady = self.solver.plant, self.drive.log.columns, self._steady
+        plant = self.solver.plant
+        columns = self.drive.log.columns
+        steady = self._steady
         steady.model.nominal = values
         with contextlib.suppress(NoSteadyState):
             return steady.for_inputs(values[: len(plant.inputs)]).at(self.solver.grid.nodes)
@@ -92,7 +98,8 @@ class Simulation:
             return self._given
         values = self.drive.at(np.zeros(1), nominal)[0]
         state = np.where(is_free, self._at_rest(values).ravel(), self._given)
-        changes, is_read = self._changes * is_free, np.isfinite(self.measured[0])
+        changes = self._changes * is_free
+        is_read = np.isfinite(self.measured[0])
         tried = state + 1e-4 * np.vstack([0 * state, changes])
         first, *others = self.channels.read(tried, values)[:, is_read]
         slopes = (others - first).T / 1e-4
@@ -117,7 +124,8 @@ class Simulation:
             last = min(first + size, self.steps[-1])
             states = self.simulator.follow(state, self.values_between(first, last, nominal))
             rows = slice(*self.steps.searchsorted([first, last], "right"))
-            after, state = self.steps[rows] - first, states[-1]
+            after = self.steps[rows] - first
+            state = states[-1]
             if len(after):
                 back = self.fractions[rows, None] * (states[after - 1] - states[after])
                 yield rows, states[after] + back
@@ -133,7 +141,8 @@ class Simulation:
 
     def by_field(self, states: Array) -> dict[str, Array]:
         """From flat states by row. A lumped state has one value at each."""
-        plant, profiles = self.solver.plant, states.reshape(-1, *self.solver.pointwise.shape)
+        plant = self.solver.plant
+        profiles = states.reshape(-1, *self.solver.pointwise.shape)
         return {
             field.name: profiles[:, k, 0] if field.is_lumped else profiles[:, k]
             for k, field in enumerate(plant.fields[: plant.state_count])

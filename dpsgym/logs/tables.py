@@ -106,7 +106,8 @@ def find_table(path: Path, names: Sequence[str], sheet: str | None) -> Table:
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"It is over the limit of {MOST_BYTES >> 20} MiB. Cut it up.")
     is_book = path.suffix.lower() in SPREADSHEETS
-    found, nearest = dict[str, Table](), (0, 0, [""])
+    found = dict[str, Table]()
+    nearest = (0, 0, [""])
     for key, rows in (_sheets(path, sheet) if is_book else _separated(path)).items():
         for _, row in itertools.islice(rows, MOST_TITLE_ROWS):
             header = [str(cell_of(cell)).lstrip("# ") for cell in row]

@@ -100,7 +100,8 @@ def _offsets(local: Array, timezone: str) -> Array:
     except (KeyError, ValueError, OSError):
         raise ValueError(f"{timezone!r} is no time zone. Name one as in Europe/Brussels.") from None
     order = slice(None, None, 1 if local[0] <= local[-1] else -1)
-    has_come, offsets = local[order] <= np.maximum.accumulate([0, *local[order][:-1]]), []
+    has_come = local[order] <= np.maximum.accumulate([0, *local[order][:-1]])
+    offsets = []
     for seconds, fold in zip(local[order].tolist(), has_come.tolist(), strict=True):
         moment = datetime.datetime.min + datetime.timedelta(seconds=seconds - DAY)
         offsets.append(zone.utcoffset(moment.replace(fold=fold)) or datetime.timedelta())
@@ -110,7 +111,8 @@ def _offsets(local: Array, timezone: str) -> Array:
 def seconds(column: Column, date_order: str | None, timezone: str | None) -> Array:
     """From some origin."""
     stamps = [_stamp(str(cell)) for cell in column.cells]
-    clocks, dates = np.array([stamp.seconds for stamp in stamps]), dict[str, str]()
+    clocks = np.array([stamp.seconds for stamp in stamps])
+    dates = dict[str, str]()
     for stamp, cell in zip(stamps, column.cells, strict=True):
         dates.setdefault(stamp.date, str(cell))
         if (stamp.offset is None) != (stamps[0].offset is None) or (

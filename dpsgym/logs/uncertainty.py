@@ -18,10 +18,12 @@ import scipy.sparse.csgraph
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.logs.simulation import Simulation
 
-TIME_CONSTANTS, WHITE_SHARES = 14, (1e-3, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95)
+TIME_CONSTANTS = 14
+WHITE_SHARES = (1e-3, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95)
 # Of a change of the parameters that each have the same effect: the effect that is left of it when
 # they cannot be told apart, and when it is lost in the rounding of the derivatives.
-COLLINEAR, NEGLIGIBLE = 0.02, 1e-4
+COLLINEAR = 0.02
+NEGLIGIBLE = 1e-4
 
 
 class Series(NamedTuple):
@@ -37,9 +39,11 @@ class _Covariance:
     """(1 - w) K + w I, where K is the process's correlation. Its inverse Q has three diagonals."""
 
     def __init__(self, gaps: Array, time_constant: float, white: float) -> None:
-        kept, fresh = np.exp(-gaps / time_constant), -np.expm1(-2 * gaps / time_constant)
+        kept = np.exp(-gaps / time_constant)
+        fresh = -np.expm1(-2 * gaps / time_constant)
         diagonal = np.append(1.0, 1 / fresh) + np.append(kept**2 / fresh, 0.0)
-        self._bands, self._white = np.array([diagonal, np.append(-kept / fresh, 0.0)]), white
+        self._bands = np.array([diagonal, np.append(-kept / fresh, 0.0)])
+        self._white = white
         self._root = scipy.linalg.cholesky_banded(
             white * self._bands + [[1 - white], [0]], lower=True
         )
@@ -47,7 +51,8 @@ class _Covariance:
 
     def solve(self, columns: Array) -> Array:
         inner = scipy.linalg.cho_solve_banded((self._root, True), columns)
-        result, beside = self._bands[0, :, None] * inner, self._bands[1, :-1, None]
+        result = self._bands[0, :, None] * inner
+        beside = self._bands[1, :-1, None]
         result[1:] += beside * inner[:-1]
         result[:-1] += beside * inner[1:]
         return result
@@ -59,19 +64,24 @@ class _Covariance:
 
 def _variances(series: Series, influence: Array) -> Array:
     """Of the sums of its errors, weighted by each column of `influence`."""
-    basis, gaps = scipy.linalg.orth(series.slopes, NEGLIGIBLE), series.gaps
-    freedom, within = len(basis) - basis.shape[1], gaps[np.isfinite(gaps)]
+    basis = scipy.linalg.orth(series.slopes, NEGLIGIBLE)
+    gaps = series.gaps
+    freedom = len(basis) - basis.shape[1]
+    within = gaps[np.isfinite(gaps)]
     if freedom <= 2 or not len(within):
         return np.full(influence.shape[1], np.inf)
     longest = max(
         part[np.isfinite(part)].sum() for part in np.split(gaps, np.flatnonzero(np.isinf(gaps)))
     )
     constants = np.geomspace(np.median(within) / 4, longest, TIME_CONSTANTS)
-    columns, likelihoods, variances = np.column_stack([basis, series.residuals]), [], []
+    columns = np.column_stack([basis, series.residuals])
+    likelihoods = []
+    variances = []
     for time_constant, white in itertools.product(constants, WHITE_SHARES):
         covariance = _Covariance(gaps, time_constant, white)
         products = columns.T @ covariance.solve(columns)
-        normal, cross = products[:-1, :-1], products[:-1, -1]
+        normal = products[:-1, :-1]
+        cross = products[:-1, -1]
         squares = max(products[-1, -1] - cross @ np.linalg.solve(normal, cross), 1e-300)
         volume = covariance.log_determinant + np.linalg.slogdet(normal)[1]
         likelihoods.append(-(volume + freedom * np.log(squares)) / 2)
@@ -110,8 +120,10 @@ def _combined(series: Sequence[Series], correlations: Array) -> Array:
 
 def _pulls(run: Simulation, values: Array, noises: Mapping[str, float], slopes: Array) -> Array:
     """An error in a first reading moves the start, and with it every later residual."""
-    is_read, scales = np.isfinite(run.measured.T), np.array([noises[n] for n in run.channels.names])
-    firsts, pulls = np.append(0, is_read.sum(axis=1).cumsum()), slopes.copy()
+    is_read = np.isfinite(run.measured.T)
+    scales = np.array([noises[n] for n in run.channels.names])
+    firsts = np.append(0, is_read.sum(axis=1).cumsum())
+    pulls = slopes.copy()
     usual = run.predicted(values)
     for k in np.flatnonzero(is_read[:, 0]):
         nudged = copy.copy(run)
@@ -129,9 +141,12 @@ def standard_errors(
     found: scipy.optimize.OptimizeResult,
 ) -> Array:
     """Of each of a fit's unknowns, and inf for one that the logs leave open."""
-    names, pulls = [*noises], np.empty(found.jac.shape)
-    gaps, entries = {n: list[Array]() for n in names}, {n: list[Integers]() for n in names}
-    edges, done = np.cumsum([0, *(len(run.measured) for run in runs)]), 0
+    names = [*noises]
+    pulls = np.empty(found.jac.shape)
+    gaps = {n: list[Array]() for n in names}
+    entries = {n: list[Integers]() for n in names}
+    edges = np.cumsum([0, *(len(run.measured) for run in runs)])
+    done = 0
     table = np.zeros((len(names), edges[-1]))  # the residuals, side by side
     for run, edge in zip(runs, edges, strict=False):
         own = slice(done, done + np.isfinite(run.measured).sum())

@@ -22,7 +22,8 @@ class Balances:
     def __init__(
         self, fields: Sequence[Quantity], rates: Sequence[sympy.Expr], ranges: Ranges
     ) -> None:
-        self.fields, self.ranges = fields, ranges
+        self.fields = fields
+        self.ranges = ranges
         calls = sorted({c for rate in rates for c in rate.atoms(ddx)}, key=sympy.default_sort_key)
         self.fluxes = [call.args[0] for call in calls]
         self.divergences = [sympy.Symbol(f"ddx {k}", real=True) for k in range(len(calls))]
@@ -61,7 +62,8 @@ class Balances:
         return [np.flatnonzero(row).tolist() for row in reaches & reaches.T]
 
     def _speed(self, row: int) -> sympy.Expr:
-        a, family = self.advection, self.families[row]
+        a = self.advection
+        family = self.families[row]
         if len(family) == 1:
             return a[row][row]
         # Gershgorin's bound in a form that does not depend on the fields' units.
@@ -76,7 +78,8 @@ class Balances:
         """Their sources are left in `rates`. The speed of a coupled field bounds its waves'."""
         terms = []
         for row, family in enumerate(self.families):
-            speed, diffusivity = self._speed(row), self.diffusivity(row, row)
+            speed = self._speed(row)
+            diffusivity = self.diffusivity(row, row)
             signs = (
                 self.ranges.signs(speed) - {0} if family == [row] and diffusivity == 0 else set()
             )

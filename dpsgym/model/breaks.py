@@ -25,7 +25,8 @@ def breaks(
     for switch in {s.subs(constants) for e in expressions for s in switches(e)}:
         if switch.atoms(sympy.Symbol) != {x}:
             continue
-        formula, places = numeric([x], switch), np.linspace(0, length, 2001)
+        formula = numeric([x], switch)
+        places = np.linspace(0, length, 2001)
         with np.errstate(all="ignore"):
             is_positive = np.broadcast_to(formula(places) > 0, places.shape)
             crossed = np.flatnonzero(np.diff(is_positive))

@@ -27,8 +27,11 @@ class FreeEnd(NamedTuple):
 
 def _incoming(balances: Balances, family: list[int], side: int) -> Iterator[FreeEnd]:
     """The waves of some fields without diffusion that run into the plant."""
-    fields, ranges, inward = balances.fields, balances.ranges, (1, -1)[side]
-    names, position = ", ".join(fields[k].name for k in family), side * ranges.length
+    fields = balances.fields
+    ranges = balances.ranges
+    inward = (1, -1)[side]
+    names = ", ".join(fields[k].name for k in family)
+    position = side * ranges.length
     if len(family) == 1:
         speed = balances.advection[family[0]][family[0]]
         signs = ranges.signs(speed, position) - {0}
@@ -56,7 +59,8 @@ def _incoming(balances: Balances, family: list[int], side: int) -> Iterator[Free
 
 def free_ends(balances: Balances) -> list[FreeEnd]:
     """One for each wave that comes in, and one at each end of a diffusing field."""
-    found, terms = [], balances.terms
+    found = []
+    terms = balances.terms
     for row, family in enumerate(balances.families):
         flowing = [k for k in family if not terms[k].diffuses]
         for side in (LEFT, RIGHT):
@@ -69,7 +73,8 @@ def free_ends(balances: Balances) -> list[FreeEnd]:
 
 def _may_fold(balances: Balances, end: FreeEnd, equation: sympy.Eq) -> bool:
     """Whether the end's effect on a condition changes sign within the declared ranges."""
-    ranges, residual = balances.ranges, equation.lhs - equation.rhs
+    ranges = balances.ranges
+    residual = equation.lhs - equation.rhs
     effect = sum(
         ranges.flat(residual).diff(ranges.stand_in(probe)) * field.spread * part
         for probe in residual.atoms(point)
@@ -85,7 +90,9 @@ def _local_wave(balances: Balances, end: FreeEnd) -> list[sympy.Expr]:
     A factor A - λ takes away the wave of speed λ. That speed is exact in a pair of fields. In more
     it is the typical one, and a second factor takes most of what the first has left.
     """
-    fields, family, position = balances.fields, end.family, end.side * balances.ranges.length
+    fields = balances.fields
+    family = end.family
+    position = end.side * balances.ranges.length
     there = {f.symbol: point(f.symbol, sympy.Float(position)) for f in fields}
     matrix = sympy.zeros(len(fields))
     for i, j in itertools.product(family, repeat=2):
@@ -114,7 +121,8 @@ def turning_waves(balances: Balances, equations: Sequence[sympy.Eq]) -> list[sym
 
 def _effects(balances: Balances, equation: sympy.Eq, ends: Sequence[FreeEnd]) -> Array:
     """Of each free end on one condition, scaled so that the largest is 1."""
-    ranges, effects = balances.ranges, np.zeros(len(ends))
+    ranges = balances.ranges
+    effects = np.zeros(len(ends))
     residual = equation.lhs - equation.rhs
     flat = ranges.flat(residual)
     for probe in residual.atoms(point):
@@ -145,7 +153,8 @@ def _first_dependent(rows: Array) -> int | None:
 
 def check_conditions(balances: Balances, equations: Sequence[sympy.Eq]) -> None:
     """The conditions must set every free end, and nothing else."""
-    ends, length = free_ends(balances), balances.ranges.length
+    ends = free_ends(balances)
+    length = balances.ranges.length
     effects = np.reshape(
         [_effects(balances, e, ends) for e in equations], (len(equations), len(ends))
     )

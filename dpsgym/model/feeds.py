@@ -14,7 +14,8 @@ def _weights(
     field: Quantity, side: int, boundary: Sequence[sympy.Eq], length: float
 ) -> tuple[sympy.Expr, sympy.Expr, sympy.Expr] | None:
     """Of the field's value and slope, and the rest, in the condition that holds its slope there."""
-    value, slope = sympy.Dummy(real=True), sympy.Dummy(real=True)
+    value = sympy.Dummy(real=True)
+    slope = sympy.Dummy(real=True)
     stand_ins = {field.symbol: value, field.derivative(1): slope}
     for equation in boundary:
         here = [p for p in equation.atoms(point) if side_of(p, length) == side]
@@ -48,7 +49,8 @@ def check_feeds(
     fields: Sequence[Quantity], terms: Sequence[Terms], boundary: Sequence[sympy.Eq], ranges: Ranges
 ) -> None:
     for k, side in fed_ends(fields, terms, boundary, ranges.length):
-        name, end = fields[k].name, side * ranges.length
+        name = fields[k].name
+        end = side * ranges.length
         if (-1, 1)[side] in ranges.signs(terms[k].speed, end):
             raise ValueError(
                 f"{name} is fed at x = {end:g}, but within the declared ranges its speed, "

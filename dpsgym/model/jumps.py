@@ -26,7 +26,8 @@ def _jumps(profile: sympy.Expr, constants: Mapping[sympy.Symbol, float], length:
 
 
 def _stops_diffusing(balances: Balances, row: int) -> bool:
-    field, diffusivity = balances.fields[row], balances.terms[row].diffusivity
+    field = balances.fields[row]
+    diffusivity = balances.terms[row].diffusivity
     if not diffusivity.has(sympy.Heaviside, sympy.Piecewise) or not diffusivity.has(field.symbol):
         return False
     shape = balances.ranges.middling(diffusivity, [x, field.symbol]).subs(
@@ -41,7 +42,8 @@ def _stops_diffusing(balances: Balances, row: int) -> bool:
 
 def check_jumps(balances: Balances, constants: Mapping[sympy.Symbol, float]) -> None:
     """`constants` are the parameters' values."""
-    fields, length = balances.fields, balances.ranges.length
+    fields = balances.fields
+    length = balances.ranges.length
     empty = {field.derivative(order): 0 for field in fields for order in (0, 1)}
     for row, (field, rate) in enumerate(zip(fields, balances.rates, strict=True)):
         # SymPy differentiates a Piecewise piece by piece, which drops the balance at a jump.

@@ -20,7 +20,8 @@ def coefficients(plant: Plant) -> tuple[sympy.Expr, ...] | None:
         *(entry.symbol for entry in plant.inputs),
     ]
     sides = [equation.lhs - equation.rhs for equation in plant.boundary]
-    excesses, found = [constraint.excess for constraint in plant.constraints], []
+    excesses = [constraint.excess for constraint in plant.constraints]
+    found = []
     for expression in (*plant.rates, *sides, *plant.outputs, *excesses):
         if expression.has(norm):
             return None

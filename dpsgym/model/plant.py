@@ -153,12 +153,11 @@ class Plant:
         for (name, (_, span)), reading in zip(read.items(), readings, strict=True):
             if name in map(_by_name, quantities):
                 raise ValueError(f"The name {name} stands for two things. Rename the measurement.")
-            fields, rates = (
-                (*fields, measurement(name, reading, span, ranges)),
-                (*rates, sympy.Integer(0)),
-            )
+            fields = (*fields, measurement(name, reading, span, ranges))
+            rates = (*rates, sympy.Integer(0))
         if periodic:
-            terms, conditions = ring_terms(fields, rates, boundary), None
+            terms = ring_terms(fields, rates, boundary)
+            conditions = None
         else:
             validation.check_second_order(fields, rates)
             terms, conditions = _standard_form(fields, rates, boundary, ranges)
@@ -278,7 +277,8 @@ class Plant:
 
     def limit_constraints(self) -> list[Constraint]:
         """One just inside each limit. Its scale is half the range of what is limited."""
-        ranges, found = self.balances().ranges, []
+        ranges = self.balances().ranges
+        found = []
         for limit in self.limits:
             excess = limit.lts - limit.gts
             if scale := float(np.ptp(ranges.at_corners(excess))) / 2:
@@ -291,7 +291,8 @@ class Plant:
 
     def with_inequalities(self, given: object) -> "Plant":
         """The same plant with more constraints, which are given as it declares its own."""
-        known, added = {*self.field_names, *self.input_names, *self.parameter_names}, []
+        known = {*self.field_names, *self.input_names, *self.parameter_names}
+        added = []
         for name, (stated, scale) in declared_constraints(given).items():
             declared, [[inequality]] = _in_plain_symbols(self.fields, [stated])
             if strange := {symbol.quantity.name for symbol in declared} - known:

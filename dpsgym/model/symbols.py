@@ -81,7 +81,8 @@ class Declared(sympy.Symbol):
         if not isinstance(quantity.name, str) or not quantity.name.isidentifier():
             raise ValueError(f"The name {quantity.name!r} must be a Python identifier.")
         symbol = sympy.Symbol.__xnew__(cls, quantity.derivative(order).name, real=True)
-        symbol.quantity, symbol.order = quantity, order
+        symbol.quantity = quantity
+        symbol.order = order
         return symbol
 
     def __reduce_ex__(self, protocol: object) -> tuple[Callable[..., Self], tuple[Quantity, int]]:

@@ -63,8 +63,11 @@ def split(
     typical = flat | {field.symbol: sympy.Float(field.value) for field in fields}
     terms = []
     for field, rate in zip(fields, rates, strict=True):
-        slope, curvature = field.derivative(1), field.derivative(2)
-        speed, diffusivity, direction = characteristic_speed(field, rate), rate.diff(curvature), 0
+        slope = field.derivative(1)
+        curvature = field.derivative(2)
+        speed = characteristic_speed(field, rate)
+        diffusivity = rate.diff(curvature)
+        direction = 0
         if diffusivity == 0:
             signs = ranges.signs(sympy.sympify(speed.xreplace(flat))) - {0}
             if len(signs) > 1 or speed.has(field.symbol) or rate.has(*flat.keys() - {slope}):
@@ -75,7 +78,8 @@ def split(
         if plain or not (speed + diffusivity).free_symbols & typical.keys():
             source = rate.xreplace({slope: 0, curvature: 0})
         else:
-            speed, diffusivity = speed.xreplace(typical), diffusivity.xreplace(typical)
+            speed = speed.xreplace(typical)
+            diffusivity = diffusivity.xreplace(typical)
             source = rate + speed * slope - diffusivity * curvature
         speed, diffusivity, source = map(sympy.sympify, (speed, diffusivity, source))
         terms.append(Terms(speed, diffusivity, source, direction))

@@ -26,7 +26,8 @@ T0 = Parameter("T0", 0.9, about="temperature of the feed", spread=0.03)
 k_n = Parameter("k_n", 400.0, about="nucleation constant", spread=200.0)
 
 reaction = 4 * exp(12 * (1 - 1 / T)) * C
-nucleation, growth = k_n * S**6, 20 * S * N
+nucleation = k_n * S**6
+growth = 20 * S * N
 
 plant = Plant(
     equations={

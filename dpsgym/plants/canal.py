@@ -23,7 +23,9 @@ u = Input("u", (8, 18), "m³/s", "inflow that is asked for")
 manning = Parameter("manning", 0.02, about="Manning's roughness")
 offtake = Parameter("offtake", 1.7, "m³/s", "water drawn at the end", spread=1.2)
 
-area, width, perimeter = (7 + 1.5 * y) * y, 7 + 3 * y, 7 + 2 * sqrt(3.25) * y
+area = (7 + 1.5 * y) * y
+width = 7 + 3 * y
+perimeter = 7 + 2 * sqrt(3.25) * y
 friction = manning**2 * Q * Abs(Q) * (perimeter / area) ** Rational(4, 3) / area**2
 weir = 21.9 * sqrt(Max(y.at(LENGTH) - 1.8, 0))
 

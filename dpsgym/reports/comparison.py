@@ -101,7 +101,8 @@ def compare(results: Iterable[Result], reference: str | None = None) -> Comparis
         reference: a name. By default "oracle" if every plant has it, or else the first.
     """
     results = list(results) if isinstance(results, Iterable) else []
-    found, notes = differences(results, reference), []
+    found = differences(results, reference)
+    notes = []
     if single := dict.fromkeys(result.agent for result in results if result.is_one_seed):
         notes.append(f"One training seed is too few for a verdict on: {', '.join(single)}.")
     if len({result.departures for result in results}) > 1:

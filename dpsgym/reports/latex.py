@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dpsgym.reports.formats import Table, one_line
 
 WIDTH, SIGN, PADDING = 340.0, 4.3, 8.0  # points: of the text, of a character, between columns
-MOST_ROWS, LONGEST_LINE = 26, 30
+MOST_ROWS = 26
+LONGEST_LINE = 30
 FLOATS = 8  # between page breaks, since LaTeX can keep only so many waiting
 NAMING = "Plant", "Scenario", "Agent"  # the columns that each part of a table repeats
 

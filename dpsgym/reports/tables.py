@@ -172,7 +172,8 @@ def cells(shown: Sequence[Column[R]], rows: Sequence[R]) -> list[list[str]]:
 
 def constraint_record(result: Result, name: str) -> tuple[float, float, float]:
     """The share of episodes that break it, the mean time over it, and the largest excess."""
-    times, peaks = result.column(f"time_over:{name}"), result.column(f"peak_excess:{name}")
+    times = result.column(f"time_over:{name}")
+    peaks = result.column(f"peak_excess:{name}")
     return float((times > 0).mean()), float(times.mean()), float(peaks.max(initial=0.0))
 
 

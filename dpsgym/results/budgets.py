@@ -1,5 +1,6 @@
 """The protocol's sizes, kept apart so that the command line can show them without loading more."""
 
 EPISODES = 50
-TRIALS, TUNING_EPISODES = 30, 8
+TRIALS = 30
+TUNING_EPISODES = 8
 CURVE_EPISODES = 32  # the validation episodes of each point of a learning curve

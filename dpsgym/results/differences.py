@@ -53,7 +53,8 @@ class Difference:
 
 def _by_task(results: Sequence[Result]) -> dict[tuple[str, str], dict[str, Result]]:
     """By plant and scenario, then by name. Keywords join a label that needs them to differ."""
-    groups, tasks = defaultdict(list), {}
+    groups = defaultdict(list)
+    tasks = {}
     for result in results:
         groups[result.env, result.scenario].append(result)
     for (env, scenario), group in groups.items():
@@ -134,7 +135,8 @@ def _against(result: Result, reference: Result) -> Difference:
 
 def _across(name: str, pairs: Sequence[tuple[Result, Result, Difference]]) -> Difference:
     results, references, rows = zip(*pairs, strict=True)
-    ratio, verdicts = ratio_across(results, references), [row.verdict for row in rows]
+    ratio = ratio_across(results, references)
+    verdicts = [row.verdict for row in rows]
     counts = f"better on {verdicts.count('better')}, worse on {verdicts.count('worse')}"
     return Difference(
         plant=f"{len(rows)} plants",
@@ -159,7 +161,8 @@ def differences(
     if reference is None:
         reference = REFERENCE if all(REFERENCE in named for named in tasks.values()) else names[0]
     checks.choice("reference", reference, names)
-    rows, pairs = [], defaultdict(list)
+    rows = []
+    pairs = defaultdict(list)
     for (_, scenario), named in tasks.items():
         base = named.get(reference)
         for name, result in named.items():

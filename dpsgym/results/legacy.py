@@ -43,7 +43,9 @@ def _text(kind: str, record: object) -> str:
 
 def _first_fingerprint(setup: Setup, start: str) -> str:
     """It leaves out the move penalty, and the scaling of observations and rewards."""
-    plant, problem, scenario = setup.problem.plant, setup.problem, setup.scenario
+    plant = setup.problem.plant
+    problem = setup.problem
+    scenario = setup.scenario
     text = _text("Scenario", dataclasses.replace(scenario, about=""))
     if start in _FIELDS:
         text = text.replace(repr(scenario.start), _text(start, scenario.start))
@@ -61,7 +63,8 @@ def _first_fingerprint(setup: Setup, start: str) -> str:
 @functools.lru_cache(maxsize=64)
 def fingerprints(setup: Setup, *wrappers: str) -> frozenset[str]:
     """Today's, and the one that files of format 1 have, if they could be of this task."""
-    found, task = [identity.fingerprint(setup, *wrappers)], identity.describe(setup)
+    found = [identity.fingerprint(setup, *wrappers)]
+    task = identity.describe(setup)
     if not wrappers and _could_express(task):
         found.append(_first_fingerprint(setup, *task["scenario"]["start"]))
     return frozenset(found)
@@ -71,7 +74,8 @@ def result(content: Json) -> Json:
     """Format 2 had no zone or price. In format 1 the loss was the ISM, and only a learning curve
     told of the training."""
     for run in content["runs"]:
-        zeros, unknown = [0.0] * len(run["ism"]), [None] * len(run["ism"])
+        zeros = [0.0] * len(run["ism"])
+        unknown = [None] * len(run["ism"])
         added = {"loss": run["ism"], "move_loss": zeros, "cost_loss": zeros}
         added |= {"error_loss": run["ism"], "running_loss": zeros}
         run |= added | dict.fromkeys(["iae", "peak_error", "cost"], unknown) | run

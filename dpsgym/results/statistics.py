@@ -65,7 +65,8 @@ def _seed_margins(scores: Sequence[Array]) -> Array:
     Those with as many runs pool their degrees of freedom, as in Welch's test. That test is too bold
     with unequal counts or with pairs of runs, so the first stay apart and the second give one up.
     """
-    variances, groups = np.zeros(len(scores)), defaultdict(list)
+    variances = np.zeros(len(scores))
+    groups = defaultdict(list)
     for k, matrix in enumerate(scores):
         if np.ptp(means := matrix.mean(axis=1)):
             variances[k] = np.log(np.maximum(means, ROUNDING * means.max())).var(ddof=1) / len(
@@ -86,7 +87,8 @@ def _from_logarithm(mean: float, margin: float) -> Array:
 
 def interval(scores: Array) -> Interval:
     """Of the mean. It needs two episodes, or two runs."""
-    mean, episodes = float(scores.mean()), scores.shape[1]
+    mean = float(scores.mean())
+    episodes = scores.shape[1]
     margins = _from_logarithm(mean, _seed_margins([scores])[0])
     if episodes > 1:
         margins = np.hypot(margins, _episode_margins(mean, _resampled_means(scores), episodes))
@@ -95,7 +97,8 @@ def interval(scores: Array) -> Interval:
 
 def difference(first: Array, second: Array) -> Interval:
     """Of the mean of `first` less that of `second`, paired by episode."""
-    value, shares = float(first.mean() - second.mean()), _seed_margins([first, second])
+    value = float(first.mean() - second.mean())
+    shares = _seed_margins([first, second])
     of_first, of_second = map(_from_logarithm, (first.mean(), second.mean()), shares)
     margins = np.hypot(of_first, of_second[::-1])
     if first.shape[1] > 1:
@@ -106,7 +109,8 @@ def difference(first: Array, second: Array) -> Interval:
 
 def verdict(first: Array, second: Array) -> str:
     """Whether the first is significantly "better" or "worse", or else nothing."""
-    (low, high), rounding = difference(first, second), ROUNDING * second.mean()
+    (low, high) = difference(first, second)
+    rounding = ROUNDING * second.mean()
     return "better" if high < -rounding else "worse" if low > rounding else ""
 
 
@@ -119,18 +123,21 @@ def geometric_ratio(
     scores: Sequence[Array], references: Sequence[Array], first_plant: int = 0
 ) -> Ratio:
     """Of each plant's mean score over its reference's. `first_plant` seeds the resamples."""
-    pairs, episodes = list(zip(scores, references, strict=True)), min(s.shape[1] for s in scores)
+    pairs = list(zip(scores, references, strict=True))
+    episodes = min(s.shape[1] for s in scores)
     with np.errstate(all="ignore"):  # a resample may have only episodes with no loss
         logarithms = np.log([losses.mean() / base.mean() for losses, base in pairs])
         resampled = [
             _resampled_means(losses, plant) / _resampled_means(base, plant)
             for plant, (losses, base) in enumerate(pairs, first_plant)
         ]
-        mean, draws = float(logarithms.mean()), np.log(resampled).mean(axis=0)
+        mean = float(logarithms.mean())
+        draws = np.log(resampled).mean(axis=0)
     if episodes == 1 or not np.isfinite(draws).all():
         return Ratio(math.exp(mean), None, None, draws)
     of_seeds = np.linalg.norm(_seed_margins([*scores, *references])) / len(pairs)
-    margins, population = np.hypot(_episode_margins(mean, draws, episodes), of_seeds), None
+    margins = np.hypot(_episode_margins(mean, draws, episodes), of_seeds)
+    population = None
     if len(pairs) > 1:
         of_plants = _student(len(pairs) - 1) * logarithms.std(ddof=1) / math.sqrt(len(pairs))
         population = _around(mean, np.maximum(margins, of_plants))

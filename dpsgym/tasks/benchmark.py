@@ -88,7 +88,8 @@ class Benchmark:
         checks.whole("version", self.version, 0, 10**6)
         checks.positive("sample_time", self.sample_time)
         checks.positive("settling_time", self.settling_time)
-        plant, example = self.plant, '{"T_out": (2, 5)}'
+        plant = self.plant
+        example = '{"T_out": (2, 5)}'
         for named in (self.robust_setpoints, self.output_ranges, dict.fromkeys(self.unmeasured)):
             checks.by_name("output", named, plant.output_names, example)
         checks.by_name("input", self.loops, plant.input_names, '{"u": ("T", 1.0)}')
@@ -118,7 +119,8 @@ class Benchmark:
 
     def sizes(self, keyword: str, *layers: object) -> dict[str, float]:
         """Its `weights`, `zones` or `prices`, with each layer over the last. {} removes all."""
-        plant, stated = self.plant, dict[str, object]()
+        plant = self.plant
+        stated = dict[str, object]()
         kind, names = (
             ("cost", plant.cost_names) if keyword == "prices" else ("output", plant.output_names)
         )
@@ -132,7 +134,8 @@ class Benchmark:
 
     def error_weights(self, *layers: object) -> tuple[float, ...]:
         """For each output."""
-        names, stated = self.plant.output_names, self.sizes("weights", *layers)
+        names = self.plant.output_names
+        stated = self.sizes("weights", *layers)
         if any(stated.values()) or len(names) == 1:
             return tuple(stated.get(name, 1.0) for name in names)
         usual = [(2 / (high - low)) ** 2 for low, high in self.scaling_ranges]
@@ -201,7 +204,8 @@ class Benchmark:
 
     def _economise(self, running: Scenario) -> Scenario:
         """Constraints take the place of the setpoints, but for outputs with a weight or a zone."""
-        plant, given = self.plant, self.economise
+        plant = self.plant
+        given = self.economise
         asked = {*self.weights, *self.zones, *given.get("weights", ()), *given.get("zones", ())}
         is_bounded = plant.constraints or given.get("constraints", running.constraints)
         weights = {name: 0.0 for name in plant.output_names if is_bounded and name not in asked}

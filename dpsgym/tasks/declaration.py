@@ -112,7 +112,8 @@ def _stated(record: object) -> dict[str, object]:
     assert dataclasses.is_dataclass(record)
     found = {}
     for entry in dataclasses.fields(record):
-        make, value = entry.default_factory, getattr(record, entry.name)
+        make = entry.default_factory
+        value = getattr(record, entry.name)
         usual = entry.default if make is dataclasses.MISSING else make()
         if isinstance(value, np.ndarray) or value != usual:
             found[entry.name] = value
@@ -122,7 +123,8 @@ def _stated(record: object) -> dict[str, object]:
 def source_of(declared: Plant | Benchmark) -> str:
     """A module that defines `plant`, and `benchmark` if it is given one."""
     plant = declared if isinstance(declared, Plant) else declared.plant
-    printer, count = _Printer(plant), plant.state_count
+    printer = _Printer(plant)
+    count = plant.state_count
     lines = ["import sympy", "", "import dpsgym", "from dpsgym import x", ""]
     lines += [printer.symbol("State" if f.is_lumped else "Field", f) for f in plant.fields[:count]]
     lines += [printer.symbol("Input", entry) for entry in plant.inputs]

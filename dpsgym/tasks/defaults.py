@@ -37,13 +37,17 @@ def _weights(plant: Plant, model: Linearisation) -> Array:
 
 def _decay_time(a: Array, b: Array, weights: Array) -> float:
     """1.5 times as long as a step's effect on the profiles takes to come within 5 %."""
-    distance, step = np.linalg.solve(a, b), -0.002 / np.linalg.eigvals(a).real.max()
-    first, time = np.linalg.norm(weights * distance), 0.0
+    distance = np.linalg.solve(a, b)
+    step = -0.002 / np.linalg.eigvals(a).real.max()
+    first = np.linalg.norm(weights * distance)
+    time = 0.0
     # In steps that double, since transport takes longer than its eigenvalues say.
     for _ in range(14):
-        transition, step = scipy.linalg.expm(a * step), step * 2
+        transition = scipy.linalg.expm(a * step)
+        step = step * 2
         for _ in range(25):
-            distance, time = transition @ distance, time + step / 2
+            distance = transition @ distance
+            time = time + step / 2
             if np.linalg.norm(weights * distance) < 0.05 * first:
                 return 1.5 * time
     return time
@@ -52,7 +56,8 @@ def _decay_time(a: Array, b: Array, weights: Array) -> float:
 def _crossing_time(plant: Plant, model: Linearisation) -> float:
     """In which the inputs at their bounds take an integrating plant through its whole range."""
     left, _, right = np.linalg.svd(model.A)
-    left, right = left[:, -model.integrators :].T, right[-model.integrators :].T
+    left = left[:, -model.integrators :].T
+    right = right[-model.integrators :].T
     rates = model.profile_from_states @ right @ np.linalg.solve(left @ right, left @ model.B)
     fastest = (np.abs(rates) @ plant.input_spreads).reshape(
         len(plant.fields), -1
@@ -84,7 +89,8 @@ def _settling_time(plant: Plant, model: Linearisation) -> float:
 def _usual_settling_time(plant: Plant, model: Linearisation) -> float:
     """That at the middle inputs, unless the plant is far slower there than to either side, as it
     is where a flow that reverses stands still."""
-    middle, others = _settling_time(plant, model), []
+    middle = _settling_time(plant, model)
+    others = []
     for side in (-1, 1) if model.growth_rate < 0 else ():
         with contextlib.suppress(NoSteadyState):
             inputs = model.steady.inputs + side * INPUT_FRACTION * plant.input_spreads
@@ -95,7 +101,8 @@ def _usual_settling_time(plant: Plant, model: Linearisation) -> float:
 
 def _steady_moves(plant: Plant, model: Linearisation) -> Array:
     """Changes of the states and inputs (rows) from one steady state to others that are in reach."""
-    count, spreads = len(model.A), plant.field_spreads.repeat(model.grid.intervals + 1)
+    count = len(model.A)
+    spreads = plant.field_spreads.repeat(model.grid.intervals + 1)
     profiles = np.hstack([model.profile_from_states, model.profile_from_inputs]) / spreads[:, None]
     if model.integrators:
         scales = np.append(spreads[model.state_entries] * count**0.5, plant.input_spreads)
@@ -112,7 +119,8 @@ def _steady_moves(plant: Plant, model: Linearisation) -> Array:
 
 def _setpoint_ranges(solver: SteadySolver, model: Linearisation, signed: list[int]) -> Array:
     """Low and high setpoints (columns) that need no more than `INPUT_FRACTION` of any input."""
-    plant, steady = solver.model.plant, model.steady
+    plant = solver.model.plant
+    steady = model.steady
     moves = _steady_moves(plant, model)
     gains = np.hstack([model.C, model.D])[signed] @ moves
     widths = np.abs(gains).sum(axis=1)

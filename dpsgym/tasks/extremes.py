@@ -38,7 +38,8 @@ def bounds_of(
     problem: Problem, scenario: Scenario, shifted: Collection[str]
 ) -> dict[str, Interval]:
     """Those that come into play, by parameter. A sign that is told to change is not kept."""
-    found, reached = {}, reached_spans(problem, scenario)
+    found = {}
+    reached = reached_spans(problem, scenario)
     asked = [(name, span) for name, span in _stated_spans(scenario) if name not in shifted]
     asked += reached[len(reached) - len(problem.dips) :]
     for entry in problem.plant.parameters:
@@ -84,7 +85,8 @@ def _check(name: str, plant: Plant, values: Array, is_shifted: bool) -> None:
 
 
 def _warn_of_clipping(problem: Problem, sets: Sequence[Array]) -> None:
-    sensors, part = problem.sensors, problem.sensors.parts.parameters
+    sensors = problem.sensors
+    part = problem.sensors.parts.parameters
     for index, name, centre, scale in zip(
         sensors.parameters,
         sensors.names[part],

@@ -137,7 +137,8 @@ def _scenario(scenario: Scenario) -> Json:
 
 def describe(setup: Setup) -> Json:
     """Everything that decides the episodes, what agents see of them, and how they are scored."""
-    problem, sensors = setup.problem, setup.problem.sensors
+    problem = setup.problem
+    sensors = setup.problem.sensors
     return {"format": FORMAT} | _stated(
         plant=_plant(problem.plant),
         scenario=_scenario(setup.scenario),

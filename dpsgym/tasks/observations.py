@@ -21,8 +21,10 @@ def instrument_labels(problem: Problem) -> list[str]:
 
 def instrument_readings(problem: Problem, readings: object) -> dict[str, object]:
     """What was given for each of `instrument_labels`, or None."""
-    plant, sensors = problem.plant, problem.sensors
-    points, names = sensors.names[sensors.parts.points], instrument_labels(problem)
+    plant = problem.plant
+    sensors = problem.sensors
+    points = sensors.names[sensors.parts.points]
+    names = instrument_labels(problem)
     outputs = names[sensors.parts.parameters.stop :]
     indices = [sensors.output_sensor_index(plant, k) for k in sensors.measured_outputs]
     by_field: dict[str, tuple[str, ...]] = {}
@@ -33,7 +35,8 @@ def instrument_readings(problem: Problem, readings: object) -> dict[str, object]
     )
     for name in by_field.keys() & given.keys():
         if checks.is_list(given[name]) or name not in names:
-            row, labels = given.pop(name), by_field[name]
+            row = given.pop(name)
+            labels = by_field[name]
             if len(row := row if checks.is_list(row) else [row]) != len(labels):
                 raise ValueError(f"Give one value for each reading ({', '.join(labels)}).")
             given = dict(zip(labels, row, strict=True)) | given
@@ -62,7 +65,8 @@ def _coming(what: str, given: object, present: float, samples: int) -> list[floa
 
 def preview_entries(problem: Problem, setpoints: Array, preview: object) -> Array:
     """By output and then by sample."""
-    names, samples = problem.plant.output_names, problem.sensors.preview
+    names = problem.plant.output_names
+    samples = problem.sensors.preview
     if checks.is_list(preview):
         rows = np.array([named_vector("output", row, names) for row in preview])
         preview = dict(zip(names, rows.reshape(-1, len(names)).T, strict=True))
@@ -109,7 +113,9 @@ def make_observation(
     """
     if not isinstance(problem, Problem):
         raise ValueError("make_observation takes a problem first: env.unwrapped.problem.")
-    plant, sensors, measured = problem.plant, problem.sensors, _measurements(problem, readings)
+    plant = problem.plant
+    sensors = problem.sensors
+    measured = _measurements(problem, readings)
     targets = named_vector("output", setpoints, plant.output_names)
     applied = named_vector("input", inputs, plant.input_names)
     times = [checks.number("An age", age, low=0) for age in named_vector("age", ages, sensors.ages)]

@@ -13,7 +13,8 @@ DRIFT_TIME = 1 / 2
 ACTUATOR_LAG = 1 / 20
 STROKE_TIME = 1 / 4  # that an actuator needs from one bound to the other
 ANALYSIS_TIME = 1 / 10  # an analyser takes the next sample as it shows the last
-MOVE_PENALTY, CONSTRAINT_PENALTY = 0.03, 10.0
+MOVE_PENALTY = 0.03
+CONSTRAINT_PENALTY = 10.0
 FLOOR_ERROR = 0.01
 
 
@@ -21,7 +22,8 @@ def operate(
     plant: Plant, robust: Scenario, settling_time: float, analysers: Sequence[str]
 ) -> Scenario:
     """A sensor's bias is up to the standard deviation of its noise."""
-    noise, analysis = float(np.mean(robust.noise)), ANALYSIS_TIME * settling_time
+    noise = float(np.mean(robust.noise))
+    analysis = ANALYSIS_TIME * settling_time
     bias = -noise, noise
     instruments: dict[str, dict[str, object]] = {name: {"bias": bias} for name in plant.field_names}
     instruments |= {name: {"bias": 0.0} for name in plant.output_names}

@@ -157,15 +157,19 @@ class Problem:
 
     def read(self, obs: ArrayLike) -> Reading:
         """Split an observation into its parts, in physical units."""
-        physical, parts = self.sensors.physical(self.sensors.single(obs)), self.sensors.parts
-        inputs, parameters = physical[parts.inputs], physical[parts.parameters]
+        physical = self.sensors.physical(self.sensors.single(obs))
+        parts = self.sensors.parts
+        inputs = physical[parts.inputs]
+        parameters = physical[parts.parameters]
         values = self._nominal[0].copy()
         values[: len(inputs)] = inputs
         if len(parameters):
             values[list(self.sensors.parameters)] = parameters
         preview = physical[parts.preview].reshape(self.sensors.outputs, -1).T
-        points, setpoints = physical[parts.points], physical[parts.setpoints]
-        errors, ages = physical[parts.errors], physical[parts.ages]
+        points = physical[parts.points]
+        setpoints = physical[parts.setpoints]
+        errors = physical[parts.errors]
+        ages = physical[parts.ages]
         forecasts = {name: physical[part] for name, part in self.sensors.forecast_parts.items()}
         return Reading(points, values, setpoints, errors, inputs, ages, preview, forecasts)
 

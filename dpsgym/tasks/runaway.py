@@ -19,12 +19,14 @@ def error_scales(problem: Problem) -> Array:
 
 def worst_error(setup: Setup, pointwise: Pointwise) -> float:
     """The plant's, plus however far the scenario's setpoints lie outside their usual range."""
-    plant, scales = setup.problem.plant, error_scales(setup.problem)
+    plant = setup.problem.plant
+    scales = error_scales(setup.problem)
     ranges = np.array(setup.problem.setpoint_ranges)
     if plant.worst_error is None:
         # The error at flat profiles one whole range beyond either end of each field's range.
         reach = 3 * plant.field_spreads
-        middle, targets = pointwise.typical(), ranges.mean(axis=1)
+        middle = pointwise.typical()
+        targets = ranges.mean(axis=1)
         ends = [pointwise.outputs(middle + s * reach, plant.values()) for s in (-1, 1)]
         gaps = np.nan_to_num(np.abs(np.array(ends) - targets), posinf=0.0).max(axis=0)
         worst = np.linalg.norm(scales * (gaps + np.ptp(ranges, axis=1)))

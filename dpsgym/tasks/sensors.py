@@ -163,8 +163,10 @@ def lay_out(
     points = _points(plant, named)
     parameters = [entry for entry in plant.parameters if gauges.get(entry.name)]
     measured = [k for k, name in enumerate(plant.output_names) if name not in unmeasured_outputs]
-    middles, spreads = np.mean(setpoint_ranges, axis=1), np.ptp(setpoint_ranges, axis=1) / 2
-    fields, outputs = plant.fields, plant.output_names
+    middles = np.mean(setpoint_ranges, axis=1)
+    spreads = np.ptp(setpoint_ranges, axis=1) / 2
+    fields = plant.fields
+    outputs = plant.output_names
     entries = [
         (
             fields[k].name if fields[k].is_lumped else f"{fields[k].name}({at:.6g})",
@@ -193,7 +195,8 @@ def lay_out(
 def instrument_names(plant: Plant, sensors: Sensors) -> list[list[str]]:
     """What each point sensor, measured parameter and measured output is known by in the keyword
     `instruments`. A point sensor at an output's place is one instrument with it."""
-    points, outputs = [[plant.field_names[field]] for field, _ in sensors.points], []
+    points = [[plant.field_names[field]] for field, _ in sensors.points]
+    outputs = []
     for output in sensors.measured_outputs:
         index = sensors.output_sensor_index(plant, output)
         outputs.append([] if index is None else points[index])

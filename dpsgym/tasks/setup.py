@@ -79,7 +79,8 @@ class Setup:
     @cached_property
     def ties_setpoints(self) -> bool:
         """Whether more setpoints are drawn than the inputs could hold, if each were free."""
-        plant, spans = self.problem.plant, self.scenario.random_setpoints.values()
+        plant = self.problem.plant
+        spans = self.scenario.random_setpoints.values()
         has_norm = any(isinstance(output, norm) for output in plant.outputs)
         return sum(low < high for low, high in spans) > len(plant.inputs) and not has_norm
 
@@ -171,7 +172,8 @@ def _problem(
     keywords: Keywords,
     sample_time: float,
 ) -> Problem:
-    wanted, ranges = _or(keywords.sensors, benchmark.sensors), benchmark.scaling_ranges
+    wanted = _or(keywords.sensors, benchmark.sensors)
+    ranges = benchmark.scaling_ranges
     forecasts = equipment.forecasts(plant, cast(ByName, scenario.forecast), sample_time)
     sensors = lay_out(plant, wanted, scenario.measured, ranges, benchmark.unmeasured, forecasts)
     names = instrument_names(plant, sensors)

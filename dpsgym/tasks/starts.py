@@ -129,10 +129,12 @@ def _spanning(spans: Sequence[Interval], points: int) -> tuple[tuple[int, ...], 
 
 
 def _steady_starts(solver: Solver, shape: tuple[int, ...], states: list[SteadyState]) -> StartTable:
-    plant, inputs = solver.plant, np.array([state.inputs for state in states])
+    plant = solver.plant
+    inputs = np.array([state.inputs for state in states])
     if not all(is_within_bounds(plant, state) for state in states):
         # Some setpoints are out of reach, so start from the nearest that are in it.
-        steady, inputs = SteadySolver(plant), np.clip(inputs, *plant.bounds)
+        steady = SteadySolver(plant)
+        inputs = np.clip(inputs, *plant.bounds)
         for k, row in enumerate(inputs):
             with contextlib.suppress(NoSteadyState):  # an integrating plant then starts to drift
                 states = [*states[:k], steady.for_inputs(row), *states[k + 1 :]]
@@ -263,7 +265,9 @@ class LimitCycle:
     inputs: Named | None = None
 
     def tabulate(self, solver: Solver) -> StartTable:
-        plant, samples, phases = solver.plant, 2000, 512
+        plant = solver.plant
+        samples = 2000
+        phases = 512
         values = plant.values(_first_inputs(plant, self.inputs, 1)[0])
         held = values[None, : len(plant.inputs)].copy()
         simulator = Simulator(Solver(plant, self.settle / 5 / samples, solver.refine).model)
@@ -274,14 +278,17 @@ class LimitCycle:
             state = simulator.step(state, values)
             profiles[:] = state.reshape(profiles.shape)
         outlet = history[:, plant.field_names.index(self.peak_of), -1]
-        before, middle, after = outlet[:-2], outlet[1:-1], outlet[2:]
+        before = outlet[:-2]
+        middle = outlet[1:-1]
+        after = outlet[2:]
         high = middle > outlet.max() - 0.1 * np.ptp(outlet)
         found = np.flatnonzero((middle > before) & (middle >= after) & high)[:2]
         # The top of the parabola through each peak and its neighbours.
         peaks = 1 + found + (after - before)[found] / (2 * (2 * middle - before - after)[found])
         first, second = peaks if len(peaks) == 2 else (samples - 2.0, samples - 2.0)
         times = np.linspace(first, second, phases if self.random_phase else 1)
-        whole, fraction = times.astype(int), (times % 1)[:, None, None]
+        whole = times.astype(int)
+        fraction = (times % 1)[:, None, None]
         rows = (1 - fraction) * history[whole] + fraction * history[whole + 1]
         return StartTable((len(rows),), rows, held.repeat(len(rows), axis=0))
 
@@ -315,10 +322,8 @@ class Attractor:
 
     def tabulate(self, solver: Solver) -> StartTable:
         # Not refined, since chaos would then give other starts.
-        own, inputs = (
-            Solver(solver.plant, solver.sample_time),
-            _first_inputs(solver.plant, self.inputs, self.count),
-        )
+        own = Solver(solver.plant, solver.sample_time)
+        inputs = _first_inputs(solver.plant, self.inputs, self.count)
         name = f"attractor-{digest(repr(own.plant.structure))}.table"
         facts = self, own.plant.parameters, own.grid, own.sample_time, own.model.substeps
         states = cache.remembered(name, facts, lambda: self._states(own, inputs[0]))
@@ -326,16 +331,21 @@ class Attractor:
 
     def _states(self, solver: Solver, inputs: Array) -> Array:
         """From many short runs. Over a long one, rounding would make each machine's differ."""
-        plant, grid, simulator = solver.plant, solver.grid, Simulator(solver.model)
-        samples, generator = math.ceil(self.settle / solver.sample_time), np.random.default_rng(0)
+        plant = solver.plant
+        grid = solver.grid
+        simulator = Simulator(solver.model)
+        samples = math.ceil(self.settle / solver.sample_time)
+        generator = np.random.default_rng(0)
         states = np.empty((self.count, *solver.pointwise.shape))
         with status.waiting_for("finding the plant's attractor"):
             for k, profiles in enumerate(states):
                 if k % STATES_A_RUN:
-                    last, steps = states[k - 1], math.ceil(samples / STATES_A_RUN)
+                    last = states[k - 1]
+                    steps = math.ceil(samples / STATES_A_RUN)
                 else:
                     waves = random_waves(plant, grid, max(grid.intervals // 4, 1), generator)
-                    last, steps = solver.pointwise.typical() + waves / 2, samples
+                    last = solver.pointwise.typical() + waves / 2
+                    steps = samples
                 profiles.flat[:] = simulator.step(last.ravel(), plant.values(inputs), steps)
         return states
 

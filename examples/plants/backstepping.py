@@ -4,7 +4,9 @@ from sympy import exp
 
 from dpsgym import Eq, Field, Input, Parameter, Plant, x
 
-w, edge, g = Field("w", (-2, 2)), Input("edge", (-2, 2)), Parameter("g", 1.5)
+w = Field("w", (-2, 2))
+edge = Input("edge", (-2, 2))
+g = Parameter("g", 1.5)
 
 plant = Plant(
     equations={w: w.dx + g * exp(-x / 2) * w.at(0)},

@@ -12,7 +12,8 @@ RADIUS, FULL, FARADAY, THERMAL = 1e-5, 5e4, 96485.0, 0.0257  # m, mol/m³, C/mol
 
 c = Field("c", (0.1 * FULL, 0.9 * FULL), "mol/m³")
 current = Input("current", (-3, 3), "A/m²", "charging, through the particle's surface")
-D, exchange = Parameter("D", 1e-14, "m²/s"), Parameter("exchange", 20.0, "A/m²")
+D = Parameter("D", 1e-14, "m²/s")
+exchange = Parameter("exchange", 20.0, "A/m²")
 
 filled = c.at(RADIUS) / FULL
 open_circuit = 3.9 - 0.4 * (filled - 0.5) + THERMAL * log((1 - filled) / filled)

@@ -2,7 +2,8 @@
 
 from dpsgym import Eq, Field, Input, Plant, ddx
 
-q, inlet = Field("q", (0.5, 2)), Input("inlet", (0.5, 2))
+q = Field("q", (0.5, 2))
+inlet = Input("inlet", (0.5, 2))
 
 plant = Plant(
     equations={q: -ddx(q**2 / 2)},

@@ -2,7 +2,8 @@
 
 from dpsgym import Field, Input, Plant, danckwerts
 
-c, q = Field("c", (0, 1), about="in the fluid"), Field("q", (0, 5), about="on the solid")
+c = Field("c", (0, 1), about="in the fluid")
+q = Field("q", (0, 5), about="on the solid")
 feed = Input("feed", (0, 1))
 uptake = 5 * (50 * c / (1 + 10 * c) - q)
 

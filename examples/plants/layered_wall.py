@@ -4,7 +4,8 @@ from sympy import Piecewise
 
 from dpsgym import Eq, Field, Input, Parameter, Plant, ddx, x
 
-T, face = Field("T", (0, 1)), Input("face", (0, 1))
+T = Field("T", (0, 1))
+face = Input("face", (0, 1))
 k = Piecewise((Parameter("brick", 1.0), x < 0.5), (Parameter("wool", 0.1), True))
 
 plant = Plant(

@@ -4,9 +4,12 @@ from dpsgym import Eq, Field, Input, Parameter, Plant
 
 T = Field("T", (600, 1400), "K")
 flux = Input("flux", (1e4, 1.2e5), "W/m²")
-k, capacity = Parameter("k", 25.0, "W/m/K"), Parameter("capacity", 4e6, "J/m³/K")
+k = Parameter("k", 25.0, "W/m/K")
+capacity = Parameter("capacity", 4e6, "J/m³/K")
 emissivity = Parameter("emissivity", 0.8)
-SIGMA, AMBIENT, THICKNESS = 5.67e-8, 300, 0.05
+SIGMA = 5.67e-8
+AMBIENT = 300
+THICKNESS = 0.05
 
 plant = Plant(
     equations={T: k / capacity * T.dxx},

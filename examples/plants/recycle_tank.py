@@ -2,9 +2,11 @@
 
 from dpsgym import Eq, Field, Input, Parameter, Plant, State, integral
 
-c, tank = Field("c", (0, 2)), State("tank", (0, 1))
+c = Field("c", (0, 2))
+tank = State("tank", (0, 1))
 feed = Input("feed", (0.2, 2))
-k, residence = Parameter("k", 1.0), Parameter("residence", 2.0)
+k = Parameter("k", 1.0)
+residence = Parameter("residence", 2.0)
 
 plant = Plant(
     equations={c: -c.dx - k * c**2, tank: (c.at(1) - tank) / residence},

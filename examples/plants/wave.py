@@ -2,8 +2,11 @@
 
 from dpsgym import Eq, Field, Input, Parameter, Plant
 
-v, s, force = Field("v", (-1, 1)), Field("s", (-1, 1)), Input("force", (-1, 1))
-stiffness, dashpot = Parameter("stiffness", 4.0), Parameter("dashpot", 1.0)
+v = Field("v", (-1, 1))
+s = Field("s", (-1, 1))
+force = Input("force", (-1, 1))
+stiffness = Parameter("stiffness", 4.0)
+dashpot = Parameter("dashpot", 1.0)
 
 plant = Plant(
     equations={v: stiffness * s.dx, s: v.dx},

@@ -2,13 +2,15 @@
 
 from dpsgym import Eq, Field, Input, Parameter, Plant
 
-c, feed = Field("c", (0, 2)), Input("feed", (0.5, 1.5))
+c = Field("c", (0, 2))
+feed = Input("feed", (0.5, 1.5))
 tube = Plant({c: -c.dx - Parameter("k", 0.5) * c}, [Eq(c.at(0), feed)], {"c_out": c.at(1)})
 
 
 class Proportional:
     def __init__(self, problem, gain=0.5):
-        self.problem, self.gain = problem, gain
+        self.problem = problem
+        self.gain = gain
 
     @staticmethod
     def search_space(problem):

@@ -56,8 +56,11 @@ def episode(name, keywords):
     """All that `reset` and `step` return, under actions that wander about the first input."""
     env = gym.make(f"dps/{name}-v0", **keywords)
     obs, info = env.reset(seed=7)
-    first, rows = env.unwrapped.to_action(info["inputs"]), []
-    reward, terminated, truncated = 0.0, False, False
+    first = env.unwrapped.to_action(info["inputs"])
+    rows = []
+    reward = 0.0
+    terminated = False
+    truncated = False
     while True:
         ends = {"reward": reward, "terminated": terminated, "truncated": truncated}
         rows.append({"obs": obs, **ends, **info})

@@ -27,11 +27,10 @@ class Law(NamedTuple):
 
 def _convolution(problem: Problem, response: Array, timing: Timing) -> Law:
     """See `free_response` and `Timing.delayed`."""
-    parts, entries = problem.sensors.parts, np.arange(len(problem.sensors.names))
-    columns, ages = (
-        np.append(entries[parts.inputs], entries[parts.parameters]),
-        np.full(len(timing.delays), -1),
-    )
+    parts = problem.sensors.parts
+    entries = np.arange(len(problem.sensors.names))
+    columns = np.append(entries[parts.inputs], entries[parts.parameters])
+    ages = np.full(len(timing.delays), -1)
     ages[timing.aged] = entries[parts.ages][timing.entries]
     constants: Constants = {
         "CHANNELS": len(ages),
@@ -54,8 +53,10 @@ def _loops(agent: PI | PID) -> Constants:
             f"Under prices or zones, {agent.name} only follows the best steady state. Export it "
             "without them, and take its setpoints from steady_state(problem, back_off=...)."
         )
-    sensors, watched = agent.problem.sensors, agent.design.measurements
-    shown, loops = np.eye(len(sensors.names)), len(watched.most_shift)
+    sensors = agent.problem.sensors
+    watched = agent.design.measurements
+    shown = np.eye(len(sensors.names))
+    loops = len(watched.most_shift)
     aims = [watched.profile_weights @ state.profiles.ravel() for state in agent.targets.states]
     is_direct = bool(len(watched.entries))
     return {
@@ -74,7 +75,8 @@ def _loops(agent: PI | PID) -> Constants:
 
 
 def _pi(agent: PI) -> Law:
-    design, (inputs, loops) = agent.design, agent.design.gains.shape
+    design = agent.design
+    (inputs, loops) = agent.design.gains.shape
     constants = _loops(agent) | {
         "LEAD": design.lead,
         "HAS_BIAS": design.has_bias,
@@ -86,11 +88,10 @@ def _pi(agent: PI) -> Law:
 
 
 def _pid(agent: PID) -> Law:
-    design, rule = agent.design, agent.design.rule
-    smith, (inputs, loops) = (
-        _convolution(agent.problem, rule.step_response, design.timing),
-        rule.gains.shape,
-    )
+    design = agent.design
+    rule = agent.design.rule
+    smith = _convolution(agent.problem, rule.step_response, design.timing)
+    (inputs, loops) = rule.gains.shape
     constants = (
         _loops(agent)
         | smith.constants
@@ -118,7 +119,9 @@ def _pid(agent: PID) -> Law:
 
 def _dmc(agent: DMC) -> Law:
     """Its programme has a fixed Hessian H and fixed rows A, so C needs only its dual."""
-    design, cost, problem = agent.design, agent.design.qp.cost, agent.problem
+    design = agent.design
+    cost = agent.design.qp.cost
+    problem = agent.problem
     if problem.is_economic or problem.sensors.forecasts:
         raise ValueError(
             "dmc cannot be exported with prices, zones or a forecast. Train dpc or imitation, and "
@@ -140,7 +143,9 @@ def _dmc(agent: DMC) -> Law:
             "dmc cannot be exported with compensation, input_weight, setpoint_filter or "
             "terminal_constraint. Leave those out."
         )
-    horizon, limits, inputs = cost.horizon, cost.limits, len(problem.plant.inputs)
+    horizon = cost.horizon
+    limits = cost.limits
+    inputs = len(problem.plant.inputs)
     low, high = np.tile(cost.bounds, len(horizon.lengths))
     ranges = high - low
     hessian = (design.slopes @ design.slopes.T + cost.rows.T @ cost.rows) * np.outer(ranges, ranges)
@@ -153,7 +158,8 @@ def _dmc(agent: DMC) -> Law:
         plan = horizon.held(last)
         return np.hstack([([high, low] - plan.ravel()) / ranges, limits.room(plan, last)]) / sizes
 
-    middle, shown = cost.bounds.mean(axis=0), np.eye(1 + problem.sensors.preview)
+    middle = cost.bounds.mean(axis=0)
+    shown = np.eye(1 + problem.sensors.preview)
     factors = limits.command(np.ones(inputs), np.zeros(inputs))
     predictor = _convolution(problem, design.response, design.timing)
     constants = predictor.constants | {
@@ -177,8 +183,11 @@ def _dmc(agent: DMC) -> Law:
 
 
 def _policy(agent: PolicyAgent) -> Law:
-    policy, plan, about = agent.policy, PolicyMemory.of(agent.policy), agent.policy.about
-    cells, kinds = len(policy.cell[1]) // 2 if policy.cell else 0, ["tanh", "relu", "clip"]
+    policy = agent.policy
+    plan = PolicyMemory.of(agent.policy)
+    about = agent.policy.about
+    cells = len(policy.cell[1]) // 2 if policy.cell else 0
+    kinds = ["tanh", "relu", "clip"]
     layers = [policy.cell, *policy.layers] if policy.cell else policy.layers
     widths = [len(policy.gain), *(len(bias) for _, bias in policy.layers)]
     constants: Constants = {

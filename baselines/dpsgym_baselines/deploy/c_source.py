@@ -57,7 +57,9 @@ def _identifiers(names: Sequence[str]) -> list[str]:
 
 
 def _guard_constants(controller: Controller) -> Constants:
-    problem, gauges, sensors = controller.problem, controller.gauges, controller.problem.sensors
+    problem = controller.problem
+    gauges = controller.gauges
+    sensors = controller.problem.sensors
     return {
         "ENTRIES": len(sensors.names),
         "FIRST_PARAMETER": sensors.parts.parameters.start,
@@ -100,14 +102,19 @@ def _guard_constants(controller: Controller) -> Constants:
 def _recorded(controller: Controller) -> Array:
     """A row for each call, as selftest.c reads it. It starts in manual, misses one call, and has
     its first reading missing, out of range and then frozen."""
-    env, problem, rows = controller.env, controller.problem, []
-    names, obs = controller.gauges.names, env.reset(seed=seeds("tuning", 1)[0])[0]
-    faults, count = dict[int, float](), min(problem.steps, RECORDED)
+    env = controller.env
+    problem = controller.problem
+    rows = []
+    names = controller.gauges.names
+    obs = env.reset(seed=seeds("tuning", 1)[0])[0]
+    faults = dict[int, float]()
+    count = min(problem.steps, RECORDED)
     controller.reset()
     for k in range(count):
         call = call_for(controller, obs)
         if names:
-            readings, first = call["readings"], names[0]
+            readings = call["readings"]
+            first = names[0]
             faults |= {count // 4: np.nan, count // 3: controller.gauges.highs[0] + 1}
             faults |= dict.fromkeys(range(k, k + 12) if k == count // 2 else (), readings[first])
             readings[first] = faults.get(k, readings[first])
@@ -127,7 +134,8 @@ def _recorded(controller: Controller) -> Array:
 
 
 def c_files(controller: Controller) -> dict[str, str]:
-    problem, law = controller.problem, law_of(controller.agent)
+    problem = controller.problem
+    law = law_of(controller.agent)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "c"),
         undefined=jinja2.StrictUndefined,

@@ -79,7 +79,8 @@ class _State:
 
 
 def _observations(env: PlantEnv, agent: Agent, seed: int) -> Array:
-    rows, is_over = [env.reset(seed=seed)[0]], False
+    rows = [env.reset(seed=seed)[0]]
+    is_over = False
     agent.reset()
     while not is_over:
         obs, _, has_run_away, is_over, _ = env.step(agent.act(rows[-1]))
@@ -116,18 +117,14 @@ class Controller:
     ) -> None:
         self.env = PlantEnv(setup_of(env, keywords))  # of its own, since it runs episodes
         problem = self.problem = self.env.problem
-        self.agent, self.label = (
-            make_agent(agent, self.env, preset, **settings or {}),
-            label_of(agent),
-        )
+        self.agent = make_agent(agent, self.env, preset, **settings or {})
+        self.label = label_of(agent)
         if getattr(self.agent, "knows", None) == TRUE_STATE:
             raise ValueError(f"{self.label} sees the true state, as nothing real does. Use nmpc.")
         with status.waiting_for("finding what the readings usually are", once=False):
             episodes = [_observations(self.env, self.agent, k) for k in seeds("tuning", EPISODES)]
-        self.gauges, self.steady = (
-            gauges_of(problem, episodes, ranges, jumps),
-            SteadyInputs.of(problem),
-        )
+        self.gauges = gauges_of(problem, episodes, ranges, jumps)
+        self.steady = SteadyInputs.of(problem)
         self.fallback_bounds = safe_bounds(problem)
         self.transfer_samples = max(settling_samples(problem, TRANSFER), 4)
         self.reset()
@@ -164,11 +161,11 @@ class Controller:
             manual: whether an operator sets the inputs.
             ages: as for `make_observation`. By default a reading is new whenever it changes.
         """
-        problem, state, plant = self.problem, self._state, self.problem.plant
-        time, targets = (
-            checks.number("The time", time),
-            named_vector("output", setpoints, plant.output_names),
-        )
+        problem = self.problem
+        state = self._state
+        plant = self.problem.plant
+        time = checks.number("The time", time)
+        targets = named_vector("output", setpoints, plant.output_names)
         ahead = np.append(
             preview_entries(problem, targets, preview), forecast_entries(problem, forecast)
         )
@@ -185,7 +182,8 @@ class Controller:
                 f"The time went back from {state.called:g}. Use a monotonic clock, or reset."
             )
         if manual and inputs is not None:
-            state.mode, state.commands = MANUAL, inputs
+            state.mode = MANUAL
+            state.commands = inputs
         if samples := self._samples(time):
             self._follow(time, inputs)
             faults = self._screen.take(self.gauges, given, state.applied)
@@ -208,7 +206,8 @@ class Controller:
 
     def _samples(self, time: float) -> int:
         """How many have passed, to the nearest. After a long silence it takes over anew."""
-        state, sample = self._state, self.problem.sample_time
+        state = self._state
+        sample = self.problem.sample_time
         if state.called is None:
             state.sampled = time
             return 1
@@ -218,17 +217,20 @@ class Controller:
         self._alarms = {"time": "late"} if time - state.called >= 2 * sample else {}
         if samples <= settling_samples(self.problem):
             return samples
-        state.mode, self._screen = MANUAL, Screen.first(self.gauges)
+        state.mode = MANUAL
+        self._screen = Screen.first(self.gauges)
         self._journal.clear()
         return 1
 
     def _follow(self, time: float, inputs: Array | None) -> None:
         """An input strays if it overshoots, or covers under half the way that it should."""
-        state, plant = self._state, self.problem.plant
+        state = self._state
+        plant = self.problem.plant
         if state.called is None:
             state.applied = state.commands = np.asarray(inputs)
         else:
-            elapsed, valves = time - state.called, self.problem.actuators
+            elapsed = time - state.called
+            valves = self.problem.actuators
             approaches, reaches = np.transpose(
                 [(v.approach(elapsed), v.rate * elapsed) for v in valves]
             )
@@ -245,7 +247,8 @@ class Controller:
         self._alarms |= dict.fromkeys(lasting, "not following")
 
     def _ages(self, stated: Mapping[str, float]) -> Array:
-        gauges, problem = self.gauges, self.problem
+        gauges = self.gauges
+        problem = self.problem
         samples = gauges.delays + np.minimum(self._screen.repeats, gauges.periods - 1)
         usual = problem.sample_time * samples[gauges.of_instruments[problem.aged_instruments]]
         return np.array([*map(stated.get, problem.sensors.ages, usual)])
@@ -253,13 +256,16 @@ class Controller:
     def _decide(
         self, obs: Signal, measured: Array, setpoints: Array, samples: int, manual: bool
     ) -> None:
-        state, sensors = self._state, self.problem.sensors
-        is_lost, outputs = self._screen.is_lost(self.gauges).any(), setpoints.copy()
+        state = self._state
+        sensors = self.problem.sensors
+        is_lost = self._screen.is_lost(self.gauges).any()
+        outputs = setpoints.copy()
         mode = MANUAL if manual else FALLBACK if is_lost else AUTOMATIC
         if state.mode == MANUAL:
             state.commands = state.applied
         if mode != state.mode or manual:
-            state.mode, state.faded = mode, 0
+            state.mode = mode
+            state.faded = 0
         if not is_lost:
             outputs[[*sensors.measured_outputs]] = measured[sensors.parts.parameters.stop :]
         if not (is_lost and state.has_bias):
@@ -280,13 +286,16 @@ class Controller:
         )
 
     def _act(self, obs: Signal) -> None:
-        state, agent, plant = self._state, self.agent, self.problem.plant
+        state = self._state
+        agent = self.agent
+        plant = self.problem.plant
         if not self._journal:
             agent.reset()
         elif isinstance(agent, Tracks):
             agent.track(state.gap)
         self._journal.append((state.gap, obs))
-        failures, action = getattr(agent, "failures", 0), np.asarray(agent.act(obs), float)
+        failures = getattr(agent, "failures", 0)
+        action = np.asarray(agent.act(obs), float)
         is_sound = action.shape == state.gap.shape and np.isfinite(action).all()
         if not is_sound or getattr(agent, "failures", 0) > failures:
             self._alarms["agent"] = "failed"
@@ -295,7 +304,8 @@ class Controller:
             if is_sound
             else state.commands
         )
-        state.wanted, state.gap = commands, np.zeros(len(commands))
+        state.wanted = commands
+        state.gap = np.zeros(len(commands))
 
     def _identity(self) -> Json:
         env_id, names, sample_time = self.problem.layout
@@ -336,10 +346,8 @@ class Controller:
 
         try:
             state = _State(**restored(self._state, saved["state"]))
-            screen, alarms = (
-                Screen(**restored(self._screen, saved["screen"])),
-                dict(saved["alarms"]),
-            )
+            screen = Screen(**restored(self._screen, saved["screen"]))
+            alarms = dict(saved["alarms"])
             journal = [(np.array(gap), np.array(obs, np.float32)) for gap, obs in saved["journal"]]
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"That state is damaged ({error!r}). Start without it.") from error
@@ -349,4 +357,6 @@ class Controller:
             self._state.gap = gap
             self._act(obs)
         state.gap = state.gap + state.wanted - self._state.wanted
-        self._state, self._screen, self._alarms = state, screen, alarms
+        self._state = state
+        self._screen = screen
+        self._alarms = alarms

@@ -20,8 +20,10 @@ class Call(TypedDict):
 
 def call_for(controller: Controller, obs: Signal) -> Call:
     """The arguments of `step` that an environment's observation stands for."""
-    problem, gauges = controller.problem, controller.gauges
-    plant, reading = problem.plant, problem.read(obs)
+    problem = controller.problem
+    gauges = controller.gauges
+    plant = problem.plant
+    reading = problem.read(obs)
     firsts = np.unique(gauges.of_instruments, return_index=True)[1]
     shown = shown_readings(problem, np.asarray(obs, float))[firsts]
     return Call(

@@ -38,7 +38,8 @@ def export(
     policies, and gives controller.onnx, which has no guards.
     """
     checks.choice("format", format, ["c", "onnx"])
-    kind, folder = find_agent(agent), Path(out)
+    kind = find_agent(agent)
+    folder = Path(out)
     if isinstance(kind, type) and issubclass(kind, Baseline) and kind not in (PI, PID, DMC):
         raise not_exportable(label_of(agent))  # before the time that building it takes
     if format == "c":

@@ -29,7 +29,8 @@ class _Graph:
         return self.constants[-1].name
 
     def __call__(self, operation: str, *operands: str | ArrayLike, name: str = "") -> str:
-        name, axis = name or f"n{len(self.nodes)}", 0 if operation == "Concat" else None
+        name = name or f"n{len(self.nodes)}"
+        axis = 0 if operation == "Concat" else None
         self.nodes.append(
             helper.make_node(operation, [*map(self._name, operands)], [name], axis=axis)
         )
@@ -47,8 +48,12 @@ class _Graph:
 
 def policy_model(problem: Problem, policy: Policy) -> onnx.ModelProto:
     """Its memory has the history, the cell's state, and 1 once it has started."""
-    op, plan, about, sensors = _Graph(), PolicyMemory.of(policy), policy.about, problem.sensors
-    size, cells = len(plan.first), len(policy.cell[1]) // 2 if policy.cell else 0
+    op = _Graph()
+    plan = PolicyMemory.of(policy)
+    about = policy.about
+    sensors = problem.sensors
+    size = len(plan.first)
+    cells = len(policy.cell[1]) // 2 if policy.cell else 0
     obs = op(
         "Clip", op("Div", op("Sub", "observation", sensors.centres), sensors.scales), -CLIP, CLIP
     )

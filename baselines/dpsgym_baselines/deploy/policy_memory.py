@@ -32,11 +32,15 @@ class PolicyMemory:
 
     @classmethod
     def of(cls, policy: Policy) -> "PolicyMemory":
-        about, names = policy.about, policy.about["trained_for"]["observation"]
-        lags, rates = about["lags"], about.get("rates", ())
-        size, depth = present_size(names), max(lags, default=0) + 1
+        about = policy.about
+        names = policy.about["trained_for"]["observation"]
+        lags = about["lags"]
+        rates = about.get("rates", ())
+        size = present_size(names)
+        depth = max(lags, default=0) + 1
         rows = np.arange((depth + len(rates)) * size).reshape(-1, size)
-        present, zero = rows.size + np.arange(size), rows.size + len(names)
+        present = rows.size + np.arange(size)
+        zero = rows.size + len(names)
         kept = np.vstack([present, rows[: depth - 1], rows[depth:]])
         later = rows[[*lags, *range(depth, len(rows))]].ravel()
         coming, now = rows.size + np.array(coming_entries(cast(Memory, about), names))

@@ -46,7 +46,8 @@ class Gauges:
 
 def shown_readings(problem: Problem, obs: Array) -> Array:
     """Of each instrument, from an observation or from rows of them."""
-    sensors, physical = problem.sensors, problem.sensors.physical(obs)
+    sensors = problem.sensors
+    physical = problem.sensors.physical(obs)
     setpoints = physical[..., sensors.parts.setpoints][..., [*sensors.measured_outputs]]
     outputs = setpoints - physical[..., sensors.parts.errors]
     return np.concatenate([physical[..., : sensors.parts.parameters.stop], outputs], axis=-1)
@@ -54,11 +55,13 @@ def shown_readings(problem: Problem, obs: Array) -> Array:
 
 def _usual_ranges(problem: Problem) -> Array:
     """A field's declared range says where it is. Less is known of the others."""
-    sensors, parts = problem.sensors, problem.sensors.parts
+    sensors = problem.sensors
+    parts = problem.sensors.parts
     outputs = parts.setpoints.start + np.array(sensors.measured_outputs, int)
     entries = [*range(parts.parameters.stop), *outputs]
     reaches = np.full(len(entries), CLIP)
-    reaches[parts.points], reaches[parts.parameters] = 1.2 if is_stable(problem) else CLIP, 3.0
+    reaches[parts.points] = 1.2 if is_stable(problem) else CLIP
+    reaches[parts.parameters] = 3.0
     return np.take(sensors.centres, entries) + np.outer(
         [-1, 1], reaches * np.take(sensors.scales, entries)
     )
@@ -80,15 +83,18 @@ def gauges_of(
     jumps: Mapping[str, float] | None,
 ) -> Gauges:
     """Its limits leave room about all that some episodes of observations show."""
-    sensors, labels = problem.sensors, instrument_labels(problem)
+    sensors = problem.sensors
+    labels = instrument_labels(problem)
     sources = [*range(len(labels))]
     for k, output in enumerate(sensors.measured_outputs, sensors.parts.parameters.stop):
         if (twin := sensors.output_sensor_index(problem.plant, output)) is not None:
             sources[k], labels[twin] = twin, labels[k]
     kept, of_instruments = np.unique(np.array(sources, int), return_inverse=True)
-    names, instruments = [labels[k] for k in kept], [problem.instruments[k] for k in kept]
+    names = [labels[k] for k in kept]
+    instruments = [problem.instruments[k] for k in kept]
     readings = [shown_readings(problem, obs)[:, kept] for obs in episodes]
-    seen, widths = np.vstack(readings), sensors.ranges[kept]
+    seen = np.vstack(readings)
+    widths = sensors.ranges[kept]
     lows, highs = _usual_ranges(problem)[:, kept]
     lows = np.minimum(lows, seen.min(axis=0) - np.ptp(seen, axis=0) / 2)
     highs = np.maximum(highs, seen.max(axis=0) + np.ptp(seen, axis=0) / 2)
@@ -134,7 +140,8 @@ class Screen:
 
     @classmethod
     def first(cls, gauges: Gauges) -> "Screen":
-        zeros, middles = np.zeros(len(gauges.names)), (gauges.lows + gauges.highs) / 2
+        zeros = np.zeros(len(gauges.names))
+        middles = (gauges.lows + gauges.highs) / 2
         inputs = np.zeros((len(zeros), len(gauges.input_spreads)))
         return cls(
             middles,
@@ -167,7 +174,8 @@ class Screen:
 
     def take(self, gauges: Gauges, readings: Array, inputs: Array) -> Integers:
         """One sample's readings, with NaN for none. Gives each one's code in `FAULTS`."""
-        is_same, patience = self._count(gauges, readings, inputs), PATIENCE * gauges.periods
+        is_same = self._count(gauges, readings, inputs)
+        patience = PATIENCE * gauges.periods
         is_stuck = is_same & gauges.is_noisy & (self.changes >= LIVELY)
         staying = 1 - np.minimum(gauges.periods / np.maximum(self.gaps, 1), 0.9)
         is_frozen = is_stuck & (staying ** (self.repeats / gauges.periods) < CHANCE)
@@ -180,7 +188,8 @@ class Screen:
         is_spike = has_jumped & ((self.bad < patience) | is_stuck)
         is_outside = (readings < gauges.lows) | (readings > gauges.highs)
         faults = np.select([~np.isfinite(readings), is_outside, is_frozen, is_spike], [1, 2, 3, 4])
-        is_good, was_good = faults == 0, self.bad == 0
+        is_good = faults == 0
+        was_good = self.bad == 0
         self.bad = ~is_good * np.maximum(self.bad + 1, is_frozen * (patience + 1))
         self.trends = np.where(
             is_good & was_good,

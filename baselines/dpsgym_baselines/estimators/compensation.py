@@ -57,10 +57,13 @@ class Compensation:
                 f"Compensation would keep over the limit of {MOST_WAITING:,} predictions. "
                 "Shorten the horizon, lengthen the sample, or set compensation=0."
             )
-        self.gain, self.points = float(gain), points
+        self.gain = float(gain)
+        self.points = points
         # Predictions by samples until they are due, and how long before that sample each falls.
-        self._waiting, self._early = np.zeros((0, points, outputs)), np.zeros((0, points))
-        self._offsets, self._before = np.zeros((points, outputs)), np.zeros(outputs)
+        self._waiting = np.zeros((0, points, outputs))
+        self._early = np.zeros((0, points))
+        self._offsets = np.zeros((points, outputs))
+        self._before = np.zeros(outputs)
         self._make_room(longest_ratio)
 
     def _make_room(self, ratio: float) -> None:

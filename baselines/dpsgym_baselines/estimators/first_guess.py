@@ -12,7 +12,8 @@ from dpsgym_baselines.shared.nominal import Targets, is_stable, settling_samples
 
 class FirstGuess:
     def __init__(self, problem: Problem, grid: Grid, given: object) -> None:
-        self.targets, self.is_stable = Targets(problem), is_stable(problem)
+        self.targets = Targets(problem)
+        self.is_stable = is_stable(problem)
         # What is on its way through a dead time was fed in by the input, stable plant or not.
         self._follows_input = self.is_stable or pure_delay(problem.plant) > 0
         self._read_outputs = (

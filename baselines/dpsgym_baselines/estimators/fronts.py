@@ -19,7 +19,8 @@ WIDTHS = np.array([0.05, 0.1, 0.2, 0.4])
 
 def _speed_slopes(problem: Problem, grid: Grid, parts: Unknowns) -> Array:
     """The relative change of each speed (column), for a unit of each level and drift."""
-    plant, pointwise = problem.plant, Pointwise(problem.plant, grid)
+    plant = problem.plant
+    pointwise = Pointwise(problem.plant, grid)
     moves = 1e-4 * parts.units[:, None] * np.eye(len(plant.values()))[parts.indices]
     speeds = np.array(
         [
@@ -33,13 +34,16 @@ def _speed_slopes(problem: Problem, grid: Grid, parts: Unknowns) -> Array:
 
 class Fronts:
     def __init__(self, problem: Problem, grid: Grid, parts: Unknowns) -> None:
-        plant, sensors, nodes = problem.plant, problem.sensors, grid.nodes
+        plant = problem.plant
+        sensors = problem.sensors
+        nodes = grid.nodes
         widths = plant.length * np.maximum(WIDTHS, 2 / grid.intervals)[:, None, None]
         kernels = np.exp(-(((nodes[:, None] - nodes) / widths) ** 2) / 2)
         self._smoothings = kernels / kernels.sum(axis=1, keepdims=True)
         outputs = [plant.output_point(sensors.measured_outputs[k]) for k in parts.separate]
         places = [(k, at) for k, at in enumerate([*sensors.points, *outputs]) if at]
-        self._channels, self._count = [k for k, _ in places], len(parts.ranges)
+        self._channels = [k for k, _ in places]
+        self._count = len(parts.ranges)
         # Nine points about each place, as indices into the flat state.
         around = np.array([at for _, (_, at) in places])[:, None] + widths * np.linspace(-1, 1, 9)
         within = (

@@ -84,16 +84,21 @@ class KalmanFilter:
         grid: Grid,
         model: DiscreteModel | None = None,
     ) -> None:
-        plant, sensors = problem.plant, problem.sensors
+        plant = problem.plant
+        sensors = problem.sensors
         model = model or nominal_model(problem, INTERVALS)
         self._to_grid = None if grid == model.grid else grid_change(model.grid, grid)
-        grid, fields, self.sensors = model.grid, len(plant.fields), sensors
+        grid = model.grid
+        fields = len(plant.fields)
+        self.sensors = sensors
         parts = self.parts = Unknowns(problem, grid)
         self.guess = FirstGuess(problem, grid, settings.first_guess)
         self._drifts = bool(problem.drift)
-        self._pointwise, self._nominal = Pointwise(plant, grid), plant.values()
+        self._pointwise = Pointwise(plant, grid)
+        self._nominal = plant.values()
         self._simulator = Simulator(model, variants=1 + len(parts.indices))
-        self._outputs, self._late = np.array(sensors.measured_outputs, int), parts.timing.late
+        self._outputs = np.array(sensors.measured_outputs, int)
+        self._late = parts.timing.late
         self._read = (
             reading_matrix(sensors.points, fields, grid).reshape(-1, model.state_size).T.copy()
         )
@@ -132,7 +137,8 @@ class KalmanFilter:
         least = RANK * (3 if is_delicate else 2 if carries_jumps(plant) and fields > 4 else 1)
         least += len(self._shapes) if plant.periodic else 0  # whose active waves need not fade
         rank = self.rank = least + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
-        rows, width = rank + len(self._noise) + len(self._shocks), model.state_size + remembered
+        rows = rank + len(self._noise) + len(self._shocks)
+        width = model.state_size + remembered
         self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3
         self.cost += 2 * width * (rows**2 + rank * (rows + rank + 8)) + 2 * rank**2 * len(
             parts.ranges
@@ -161,7 +167,8 @@ class KalmanFilter:
         return values
 
     def _values(self, known: Array, drift_left: float = 1.0) -> Array:
-        parts, values = self.parts, known.copy()
+        parts = self.parts
+        values = known.copy()
         offsets = np.concatenate([self.mean[parts.levels], drift_left * self.mean[parts.drifts]])
         offsets = offsets @ parts.to_parameters
         if not self._drifts:
@@ -173,8 +180,10 @@ class KalmanFilter:
 
     def _predict(self, samples: int) -> tuple[Array, Array]:
         """Carry the mean and its directions forward. Returns the outputs, and their directions."""
-        parts, rank = self.parts, len(self.root)
-        size, count = parts.state.stop, len(parts.indices)
+        parts = self.parts
+        rank = len(self.root)
+        size = parts.state.stop
+        count = len(parts.indices)
         states = np.empty((1 + rank + count, size))
         states[:] = self.mean[:size]
         states[1 : 1 + rank] += PERTURBATION * self.root[:, :size]
@@ -184,7 +193,8 @@ class KalmanFilter:
             variants = np.maximum(np.arange(-rank, count + 1), 0)
             states, readings = self._simulator.step_all(states, values, variants, samples)
             outputs = self._pointwise.parts.outputs(readings)
-            self._middle, outputs = outputs[0, 0], outputs[:, 1]
+            self._middle = outputs[0, 0]
+            outputs = outputs[:, 1]
         else:
             outputs = self._pointwise.outputs(states.reshape(-1, *self._pointwise.shape), values)
         results = np.hstack([states, outputs])
@@ -204,7 +214,9 @@ class KalmanFilter:
 
     def _recall(self, vectors: Array, channels: Array, ages: Integers) -> None:
         """Remember what the late channels would read now, and put what they did in its place."""
-        parts, late, step = self.parts, self._late, self._arrivals.step
+        parts = self.parts
+        late = self._late
+        step = self._arrivals.step
         memory = vectors[..., parts.memory].reshape(*vectors.shape[:-1], parts.depth, len(late))
         memory[..., step % parts.depth, :] = channels[..., late]
         channels[..., late] = memory[..., (step - ages[late]) % parts.depth, np.arange(len(late))]
@@ -217,11 +229,9 @@ class KalmanFilter:
         arrivals: tuple[Integers, Mask] | None,
     ) -> Array:
         """Take in the readings. Returns what is left of each, in standard deviations."""
-        parts, precision, extra_deviations = (
-            self.parts,
-            self._precision,
-            np.zeros(len(self._precision)),
-        )
+        parts = self.parts
+        precision = self._precision
+        extra_deviations = np.zeros(len(self._precision))
         if self._fronts:
             extra_deviations = self._fronts.extra_deviations(
                 self.mean[parts.state], self.root[:, parts.parameters]
@@ -253,7 +263,8 @@ class KalmanFilter:
         self.mean += change
         self.mean[parts.parameters] = parts.bounded(self.mean[parts.parameters])
         self.root = inverse @ self.root
-        self._correction, self._present = change[parts.state], outputs + weights @ slopes
+        self._correction = change[parts.state]
+        self._present = outputs + weights @ slopes
         left = surprise - weights @ seen
         np.divide(left, precision, out=self._residuals, where=precision > 0)
         return left
@@ -266,14 +277,17 @@ class KalmanFilter:
 
     def _begin(self, reading: Reading, arrivals: tuple[Integers, Mask] | None) -> None:
         """Try a steady plant of unknown parameters first, and widen by what that leaves unmet."""
-        parts, guess = self.parts, self.guess
+        parts = self.parts
+        guess = self.guess
         self.mean = np.pad(guess.steady(reading), (0, parts.size - parts.state.stop))
         self.root = np.vstack(
             [parts.unit_rows(parts.levels) / np.sqrt(3), parts.unit_rows(parts.biases)]
         )
         self._predict(guess.settling_samples)
         guess.override(self.mean[parts.state])
-        before, deviation, rank = (self.mean.copy(), self.root.copy()), 0.5, len(self._shapes)
+        before = (self.mean.copy(), self.root.copy())
+        deviation = 0.5
+        rank = len(self._shapes)
         if guess.may_be_steady and guess.given is None:
             self.root = np.vstack([self.root, 1e-6 * self._shapes[:1]])
             left = self._correct(reading, *self._predict(0), arrivals)
@@ -307,7 +321,8 @@ class KalmanFilter:
 
     def _haste(self) -> float:
         """A quick rate for the averages, while they lag the misses by more than noise could."""
-        rate, lag = self._quick_rate, (self._misses[1] - self._offsets[1])[self._outputs]
+        rate = self._quick_rate
+        lag = (self._misses[1] - self._offsets[1])[self._outputs]
         self._lag += rate * (lag - self._lag)
         self._scatter += rate * ((lag - self._lag) ** 2 - self._scatter)
         chance = self._scatter * self._periods * rate / 2  # the variance of an average of noise
@@ -318,7 +333,8 @@ class KalmanFilter:
         return profiles if self._to_grid is None else profiles @ self._to_grid
 
     def update(self, reading: Reading) -> Estimate:
-        parts, channels = self.parts, self.parts.output_channels
+        parts = self.parts
+        channels = self.parts.output_channels
         self._known_values = self._known(reading)
         arrivals = self._arrivals.update(reading) if len(self._late) else None
         measured = self._shown_outputs(reading) - parts.mean_biases[channels]
@@ -329,7 +345,8 @@ class KalmanFilter:
         self.cost = self._usual_cost + self._simulator.extra_operations()
         self._measured, state = measured, self.mean[parts.state]
         if arrivals:  # a late output is the filter's own, plus what it left of the last reading
-            residuals, is_late = self._residuals[channels], np.isin(channels, self._late)
+            residuals = self._residuals[channels]
+            is_late = np.isin(channels, self._late)
             measured = np.where(is_late, self._present + residuals, measured)
             self._misses[:, self._outputs[is_late]] = residuals[is_late]
         if self._from_sensors is not None:

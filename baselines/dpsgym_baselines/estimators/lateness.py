@@ -55,11 +55,14 @@ class Arrivals:
     """Follows the readings through one episode."""
 
     def __init__(self, timing: Timing) -> None:
-        self.timing, self.step, self._taken = timing, -1, np.full(len(timing.delays), -1)
+        self.timing = timing
+        self.step = -1
+        self._taken = np.full(len(timing.delays), -1)
 
     def update(self, reading: Reading) -> tuple[Integers, Mask]:
         """Each reading's age in samples, and whether it is new."""
         self.step += 1
         ages = np.minimum(self.timing.ages(reading), self.step)
-        is_new, self._taken = self.step - ages > self._taken, self.step - ages
+        is_new = self.step - ages > self._taken
+        self._taken = self.step - ages
         return ages, is_new

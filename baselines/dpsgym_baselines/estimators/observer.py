@@ -60,17 +60,20 @@ class Observer:
         grid: Grid,
         model: DiscreteModel | None = None,
     ) -> None:
-        plant, self.instruments = problem.plant, Instruments(problem)
+        plant = problem.plant
+        self.instruments = Instruments(problem)
         self._is_late = problem.has_late_readings
         self.is_full = problem.sensors.is_full and not self._is_late
         model = self.model = model or nominal_model(problem, INTERVALS)
         self.guess = FirstGuess(problem, model.grid, settings.first_guess)
-        self.gain, self.fields = settings.observer_gain, len(plant.fields)
+        self.gain = settings.observer_gain
+        self.fields = len(plant.fields)
         self._simulator = Simulator(model)
         self._to_grid = grid_change(default_grid(plant) if self.is_full else model.grid, grid)
         self.cost = 2.0 * self.fields * self._to_grid.size
         if not self.is_full:
-            points, flat = self.instruments.points, (-1, model.state_size)
+            points = self.instruments.points
+            flat = (-1, model.state_size)
             self._read = reading_matrix(points, self.fields, model.grid).reshape(flat)
             self._spread = smoothest_fit(plant, model.grid, points).reshape(flat)
             self.cost += model.operations + 4 * len(points) * (model.grid.intervals + 1)
@@ -88,7 +91,8 @@ class Observer:
         self._arrivals = Arrivals(self._points)
 
     def _correct(self, reading: Reading) -> Array:
-        guess, shown = self.guess, self.instruments.read(reading)
+        guess = self.guess
+        shown = self.instruments.read(reading)
         if self.state is None:
             state = self._simulator.step(
                 guess.steady(reading), reading.values, guess.settling_samples

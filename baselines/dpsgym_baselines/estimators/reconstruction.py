@@ -16,12 +16,15 @@ class Reconstruction:
     conditions and the readings."""
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
-        plant, common = problem.plant, frame(problem.plant)
-        self.targets, self.instruments = Targets(problem), Instruments(problem)
+        plant = problem.plant
+        common = frame(problem.plant)
+        self.targets = Targets(problem)
+        self.instruments = Instruments(problem)
         self._pointwise = Pointwise(plant, common.grid)
         self._from_targets = grid_change(self.targets.grid, common.grid)
         self._to_grid = None if grid == common.grid else grid_change(common.grid, grid)
-        points, flat = self.instruments.points, (-1, len(plant.fields) * len(common.roots))
+        points = self.instruments.points
+        flat = (-1, len(plant.fields) * len(common.roots))
         self._read = reading_matrix(points, len(plant.fields), common.grid).reshape(flat)
         self._spread = smoothest_fit(plant, common.grid, points).reshape(flat)
         self._conditions = common.conditions.reshape(flat)
@@ -35,10 +38,8 @@ class Reconstruction:
     def update(self, reading: Reading) -> Estimate:
         profiles = self.targets.at(reading.setpoints).profiles @ self._from_targets
         values = np.concatenate([reading.inputs, self._nominal[len(reading.inputs) :]])
-        boundary, flat = (
-            self._pointwise.boundary(profiles, values).right_hand_sides,
-            profiles.reshape(-1),
-        )
+        boundary = self._pointwise.boundary(profiles, values).right_hand_sides
+        flat = profiles.reshape(-1)
         flat += (boundary - self._conditions @ flat) @ self._liftings
         flat += (self.instruments.read(reading) - self._read @ flat) @ self._spread
         if self._to_grid is not None:

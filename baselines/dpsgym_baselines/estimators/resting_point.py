@@ -20,20 +20,21 @@ class RestingPoint:
     estimated parameters and disturbance. Each sample takes one step of Newton's method."""
 
     def __init__(self, problem: Problem, model: DiscreteModel) -> None:
-        plant, nodes = problem.plant, model.grid.intervals + 1
-        self._targets, self._simulator, self._parts = (
-            Targets(problem),
-            Simulator(model),
-            model.parts,
-        )
-        self._to_grid, self._size = grid_change(self._targets.grid, model.grid), model.state_size
+        plant = problem.plant
+        nodes = model.grid.intervals + 1
+        self._targets = Targets(problem)
+        self._simulator = Simulator(model)
+        self._parts = model.parts
+        self._to_grid = grid_change(self._targets.grid, model.grid)
+        self._size = model.state_size
         self._spreads = plant.field_spreads.repeat(nodes)
         self._error_sizes = model.parts.by_error(output_spreads(problem))
         moves = [np.ones((nodes, 1)) if f.is_lumped else np.eye(nodes) for f in plant.fields]
         basis = scipy.linalg.block_diag(*moves, np.eye(len(plant.inputs)))
         basis *= np.append(self._spreads, plant.input_spreads)[:, None]
         middle = np.mean(problem.setpoint_ranges, axis=1)
-        about, count = self._nominal(middle), basis.shape[1]
+        about = self._nominal(middle)
+        count = basis.shape[1]
         slopes = jacobian(
             lambda change: self._missed(about + basis @ change, plant.values(), 0.0, middle),
             np.zeros(count),
@@ -51,7 +52,8 @@ class RestingPoint:
         return np.append(steady.profiles @ self._to_grid, steady.inputs)
 
     def _missed(self, point: Array, values: Array, added: Array | float, setpoints: Array) -> Array:
-        state, inputs = point[: self._size], point[self._size :]
+        state = point[: self._size]
+        inputs = point[self._size :]
         later, readings = self._simulator.run(state, values, inputs[None])
         errors = self._parts.errors(readings[0], setpoints) / self._error_sizes
         return np.append(STIFFNESS * (later + added - state) / self._spreads, errors)

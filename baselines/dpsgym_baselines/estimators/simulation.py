@@ -11,19 +11,20 @@ from dpsgym_baselines.estimators.first_guess import FirstGuess
 
 class Simulation:
     def __init__(self, problem: Problem, model: DiscreteModel, first_guess: object) -> None:
-        self._guess, self._simulator = (
-            FirstGuess(problem, model.grid, first_guess),
-            Simulator(model),
-        )
-        self._pointwise, self._nominal = Pointwise(model.plant, model.grid), model.plant.values()
-        self._measured, self.cost = [*problem.sensors.measured_outputs], model.operations
+        self._guess = FirstGuess(problem, model.grid, first_guess)
+        self._simulator = Simulator(model)
+        self._pointwise = Pointwise(model.plant, model.grid)
+        self._nominal = model.plant.values()
+        self._measured = [*problem.sensors.measured_outputs]
+        self.cost = model.operations
         self.reset()
 
     def reset(self) -> None:
         self._state = np.empty(0)
 
     def update(self, reading: Reading) -> Estimate:
-        values, guess = np.append(reading.inputs, self._nominal[len(reading.inputs) :]), self._guess
+        values = np.append(reading.inputs, self._nominal[len(reading.inputs) :])
+        guess = self._guess
         if len(self._state):
             self._state = self._simulator.step(self._state, values)
         else:

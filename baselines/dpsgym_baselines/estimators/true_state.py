@@ -13,7 +13,8 @@ class TrueStateEstimator:
     cost = 0.0
 
     def __init__(self, problem: Problem, truth: Callable[[], Truth], grid: Grid) -> None:
-        self.truth, self.instruments = truth, Instruments(problem)
+        self.truth = truth
+        self.instruments = Instruments(problem)
         self._to_grid = grid_change(truth().grid, grid)
 
     def reset(self) -> None:

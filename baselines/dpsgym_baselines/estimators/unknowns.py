@@ -30,8 +30,10 @@ class Unknowns:
     """
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
-        plant, sensors = problem.plant, problem.sensors
-        self.problem, self.grid = problem, grid
+        plant = problem.plant
+        sensors = problem.sensors
+        self.problem = problem
+        self.grid = grid
         indices = [sensors.output_sensor_index(plant, k) for k in sensors.measured_outputs]
         self.separate = np.flatnonzero([index is None for index in indices])
         separate = iter(range(len(sensors.points), len(sensors.points) + len(self.separate)))
@@ -44,13 +46,13 @@ class Unknowns:
             *(sensors.parts.parameters.stop + self.separate),
             *gauges,
         ]
-        self.timing, self.ranges = Timing.of(problem, channels), sensors.ranges[channels]
-        instruments, late = [problem.instruments[k] for k in channels], self.timing.late
+        self.timing = Timing.of(problem, channels)
+        self.ranges = sensors.ranges[channels]
+        instruments = [problem.instruments[k] for k in channels]
+        late = self.timing.late
         spans = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
-        self.mean_biases, deviations = (
-            spans.mean(axis=1) * self.ranges,
-            np.ptp(spans, axis=1) / 12**0.5,
-        )
+        self.mean_biases = spans.mean(axis=1) * self.ranges
+        deviations = np.ptp(spans, axis=1) / 12**0.5
         biased = np.flatnonzero(deviations * (np.count_nonzero(deviations) <= MOST_BIASES))
         self.noises = np.hypot([instrument.noise for instrument in instruments], deviations)
         self.noises[biased] = [instruments[k].noise for k in biased]
@@ -94,7 +96,8 @@ class Unknowns:
             slice, itertools.pairwise(itertools.accumulate(counts, initial=0))
         )
         self.state, self.levels, self.drifts, self.output_errors, self.biases, self.memory = parts
-        self.parameters, self.size = slice(self.levels.start, self.drifts.stop), sum(counts)
+        self.parameters = slice(self.levels.start, self.drifts.stop)
+        self.size = sum(counts)
 
         self.to_outputs = np.zeros((self.size, sensors.outputs))
         erring = np.array(sensors.measured_outputs, int)[self.separate]
@@ -121,7 +124,9 @@ class Unknowns:
 
     def smooth_rows(self, counts: list[int]) -> Array:
         """So many smooth changes of each field, of about its half-range."""
-        plant, nodes, most = self.problem.plant, self.grid.nodes, shape_count(self.problem.plant)
+        plant = self.problem.plant
+        nodes = self.grid.nodes
+        most = shape_count(self.problem.plant)
         rows = np.zeros((len(counts), most, len(counts), len(nodes)))
         for k, field in enumerate(plant.fields):
             rows[k, :, k] = field.spread * smooth_shapes(plant, k, nodes)[:most]

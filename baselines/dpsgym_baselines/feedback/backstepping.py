@@ -36,7 +36,8 @@ class BacksteppingSettings(FeedbackSettings):
 
     @classmethod
     def defaults(cls, problem: Problem, given: Given) -> Given:
-        form, is_seen = form_of(problem.plant), problem.sensors.is_full and not problem.drift
+        form = form_of(problem.plant)
+        is_seen = problem.sensors.is_full and not problem.drift
         is_held = isinstance(form, ReactionDiffusion) and not form.is_insulated
         decay = 0.0 if is_held else DECAY / problem.settling_time
         found = {"estimator": "observer" if is_seen else "kalman", "decay": decay}
@@ -61,7 +62,9 @@ class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
     out of a melt.
     """
 
-    name, revision, settings_type = "backstepping", 1, BacksteppingSettings
+    name = "backstepping"
+    revision = 1
+    settings_type = BacksteppingSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -79,7 +82,8 @@ class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
         return {name: span for name, span in space.items() if name not in ignored}
 
     def prepare(self) -> None:
-        problem, form = self.problem, form_of(self.plant)
+        problem = self.problem
+        form = form_of(self.plant)
         assert form
         model = nominal_model(problem, None if problem.sensors.is_full else INTERVALS)
         self._law = form.law(model.grid, self.settings.decay)

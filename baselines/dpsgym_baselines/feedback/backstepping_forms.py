@@ -25,11 +25,9 @@ class _Symbols:
     """A plant's equations at its nominal values, with a plain symbol for each value at an end."""
 
     def __init__(self, plant: Plant, field: int) -> None:
-        self.length, self.input, quantity = (
-            plant.length,
-            plant.inputs[0].symbol,
-            plant.fields[field],
-        )
+        self.length = plant.length
+        self.input = plant.inputs[0].symbol
+        quantity = plant.fields[field]
         self.profile = [quantity.derivative(order) for order in range(3)]
         # By order and then by side.
         self.ends = [[sympy.Dummy(real=True) for _ in (LEFT, RIGHT)] for _ in range(2)]
@@ -66,7 +64,8 @@ def _holds_only(expression: sympy.Expr | None, *symbols: sympy.Symbol) -> bool:
 
 def _linear(plant: Plant) -> Form | None:
     named = _Symbols(plant, 0)
-    rate, (values, slopes) = named.rates[0], named.ends
+    rate = named.rates[0]
+    (values, slopes) = named.ends
     side = next(
         (
             s
@@ -95,12 +94,16 @@ def _linear(plant: Plant) -> Form | None:
 
 def _stefan(plant: Plant) -> Form | None:
     field, front = np.argsort([entry.is_lumped for entry in plant.fields[:2]]).tolist()
-    named, s = _Symbols(plant, field), plant.fields[front].symbol
-    (_, slope, curvature), (values, slopes) = named.profile, named.ends
-    at_wall, melting_point = named.condition_on(slopes[LEFT]), named.condition_on(values[RIGHT])
+    named = _Symbols(plant, field)
+    s = plant.fields[front].symbol
+    (_, slope, curvature) = named.profile
+    (values, slopes) = named.ends
+    at_wall = named.condition_on(slopes[LEFT])
+    melting_point = named.condition_on(values[RIGHT])
     if plant.length != 1 or not plant.fields[front].is_lumped or at_wall is None:
         return None
-    rate, melting = named.rates[field], named.rates[front]
+    rate = named.rates[field]
+    melting = named.rates[front]
     alpha, beta, resistance = numbers = [
         sympy.cancel(factor)
         for factor in (

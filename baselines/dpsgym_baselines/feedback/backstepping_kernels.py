@@ -46,7 +46,8 @@ def diffusion_kernel(reaction: Array, step: float, is_insulated: bool = False) -
     """
     diagonal = -scipy.integrate.cumulative_simpson(reaction, dx=step / 2, initial=0) / 2
     source = step**2 * reaction[::2]
-    older, last = np.empty(0), diagonal[:1]
+    older = np.empty(0)
+    last = diagonal[:1]
     for n in range(1, len(source)):
         row = np.empty(n + 1)
         # The neighbour of the diagonal closes a half-sized cell on it.
@@ -59,7 +60,8 @@ def diffusion_kernel(reaction: Array, step: float, is_insulated: bool = False) -
         else:
             row[0] = 2 * diagonal[1]
         row[0], row[n] = row[0] * is_insulated, diagonal[2 * n]
-        older, last = last, row
+        older = last
+        last = row
     return last
 
 

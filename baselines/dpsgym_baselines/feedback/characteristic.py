@@ -53,7 +53,8 @@ class CharacteristicSettings(FeedbackSettings):
 
     @classmethod
     def defaults(cls, problem: Problem, given: Given) -> Given:
-        rate, degree = 4 / problem.settling_time, lie_derivatives(problem.plant).degree
+        rate = 4 / problem.settling_time
+        degree = lie_derivatives(problem.plant).degree
         return {
             "gain": rate**degree,
             "damping": degree * rate,
@@ -82,7 +83,9 @@ class CharacteristicFeedback(FeedbackLaw[CharacteristicSettings]):
     The degree may be up to 6. The reference r is the nominal steady profile, or a straight line.
     """
 
-    name, revision, settings_type = "characteristic-feedback", 2, CharacteristicSettings
+    name = "characteristic-feedback"
+    revision = 2
+    settings_type = CharacteristicSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -94,7 +97,8 @@ class CharacteristicFeedback(FeedbackLaw[CharacteristicSettings]):
 
     @classmethod
     def law_search_space(cls, problem: Problem) -> SearchSpace:
-        time, degree = problem.settling_time, lie_derivatives(problem.plant).degree
+        time = problem.settling_time
+        degree = lie_derivatives(problem.plant).degree
         most = 100.0 if degree == 1 else 600.0 ** (degree / 2)
         space: SearchSpace = {
             "gain": (1 / time**degree, most / time**degree, "log"),
@@ -107,13 +111,16 @@ class CharacteristicFeedback(FeedbackLaw[CharacteristicSettings]):
 
     def prepare(self) -> None:
         self.law, (self._terms, cost) = lie_derivatives(self.plant), _compiled(self.plant)
-        gain, damping, degree = self.settings.gain, self.settings.damping, self.law.degree
+        gain = self.settings.gain
+        damping = self.settings.damping
+        degree = self.law.degree
         # From L y up: binomial factors, of a rate that passes from the gain's to the damping's.
         rates = np.linspace(gain ** (1 / degree), damping / degree, degree)[1:]
         self._factors = [
             math.comb(degree, k) * rate ** (degree - k) for k, rate in enumerate(rates, 1)
         ]
-        grid, self.targets = Grid(self.plant.length, INTERVALS), Targets(self.problem)
+        grid = Grid(self.plant.length, INTERVALS)
+        self.targets = Targets(self.problem)
         self.observer = Observer(self.problem, self.settings.observer, grid)
         self._field, self._outlet = self.plant.output_point(0) or (0, 0.0)
         self._positions = grid.nodes if self.law.two_families else np.array([self._outlet])
@@ -151,9 +158,7 @@ class CharacteristicFeedback(FeedbackLaw[CharacteristicSettings]):
         self.operations += self._cost
         # A gain of 0 raises here, which gives the fallback.
         rest = -(drift + float(np.dot(self._factors, lower)) + self.settings.gain * y) / gain
-        weight, added = (
-            -self.settings.gain / self.settings.integral_time / gain,
-            at_output * self.sample_time,
-        )
+        weight = -self.settings.gain / self.settings.integral_time / gain
+        added = at_output * self.sample_time
         self._integral, inputs = with_integral(self._integral, rest, weight, added, self.bounds)
         return inputs

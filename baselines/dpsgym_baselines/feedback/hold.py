@@ -9,7 +9,9 @@ from dpsgym_baselines.shared.settings import Settings
 class Hold(Baseline[Settings]):
     """Keeps the scenario's first input."""
 
-    name, revision, settings_type = "hold", 1, Settings
+    name = "hold"
+    revision = 1
+    settings_type = Settings
     knows = "nothing"
     safety = None
 

@@ -16,7 +16,8 @@ def with_integral(
 
     Of what is `added`, it leaves out whatever would push an input further past its bound.
     """
-    before, change = rest + gains * total, gains * added
+    before = rest + gains * total
+    change = gains * added
     room = np.where(change > 0, bounds[1] - before, before - bounds[0])
     fraction = np.minimum(np.maximum(room, 0) / (np.abs(change) + 1e-300), 1)
     return total + fraction * added, before + fraction * change

@@ -65,12 +65,12 @@ def lie_derivatives(plant: Plant) -> LieDerivatives:
     place = plant.output_point(0)
     if len(plant.inputs) > 1 or len(plant.outputs) > 1 or place is None:
         raise NoLaw("it needs one input, and one output that is a point value")
-    u, field, rate = plant.inputs[0].symbol, plant.fields[place[0]], plant.rates[place[0]]
+    u = plant.inputs[0].symbol
+    field = plant.fields[place[0]]
+    rate = plant.rates[place[0]]
     speed = characteristic_speed(field, rate)
-    derived, two_families = (
-        [_along(plant, field.symbol, speed) - speed * REFERENCE_DERIVATIVES[0]],
-        False,
-    )
+    derived = [_along(plant, field.symbol, speed) - speed * REFERENCE_DERIVATIVES[0]]
+    two_families = False
     while not derived[-1].has(u):
         if derived[-1].has(*derivatives(plant.fields, 1)):
             raise NoLaw("below the highest derivative, the slopes along the plant must cancel")

@@ -26,7 +26,8 @@ BACK = np.exp(-1j * ANGLES)  # one sample's delay
 
 def point_weights(problem: Problem, place: tuple[int, float]) -> Array | None:
     """Weights on the point sensors that read a field at a position, if any do."""
-    plant, sensors = problem.plant, problem.sensors
+    plant = problem.plant
+    sensors = problem.sensors
     if sensors.is_full:
         return reading_matrix([place], len(plant.fields), default_grid(plant)).ravel()
     weights = np.array([float(point == place) for point in sensors.points])
@@ -35,7 +36,8 @@ def point_weights(problem: Problem, place: tuple[int, float]) -> Array | None:
 
 def candidates(problem: Problem) -> tuple[list[int], list[tuple[int, float]]]:
     """What loops may watch: the declared points, else the outputs, else the point sensors."""
-    plant, sensors = problem.plant, problem.sensors
+    plant = problem.plant
+    sensors = problem.sensors
     if problem.loops and all(point_weights(problem, place) is not None for place in problem.loops):
         return [], list(problem.loops)
     measured = [plant.outputs[k] for k in sensors.measured_outputs]
@@ -91,7 +93,8 @@ class Loops:
     def step_response(self, samples: int) -> Array:
         """By sample, column and loop."""
         a, b, c, d = self.system
-        state, rows = np.zeros(b.shape), [0 * d]
+        state = np.zeros(b.shape)
+        rows = [0 * d]
         for _ in range(samples):
             state = a @ state + b
             rows.append(c @ state + d)
@@ -100,18 +103,23 @@ class Loops:
 
 @functools.lru_cache(maxsize=64)
 def loops_of(problem: Problem) -> Loops:
-    plant, sensors, inputs = problem.plant, problem.sensors, len(problem.plant.inputs)
+    plant = problem.plant
+    sensors = problem.sensors
+    inputs = len(problem.plant.inputs)
     measured = sensors.names[sensors.parts.parameters]
     parameters = tuple(dict.fromkeys([*measured, *(drift.name for drift in problem.drift)]))
     model = linearise(plant, middle_state(problem), parameters=parameters)
     outputs, points = candidates(problem)
     if outputs:
         rows = [sensors.measured_outputs[k] for k in outputs]
-        c, d, scales = model.C[rows], model.D[rows], output_spreads(problem)[rows]
+        c = model.C[rows]
+        d = model.D[rows]
+        scales = output_spreads(problem)[rows]
         instruments = [sensors.parts.parameters.stop + k for k in outputs]
     else:
         read = reading_matrix(points, len(plant.fields), model.grid).reshape(len(points), -1)
-        c, d = read @ model.profile_from_states, read @ model.profile_from_inputs
+        c = read @ model.profile_from_states
+        d = read @ model.profile_from_inputs
         scales = np.array([plant.fields[field].spread for field, _ in points])
         instruments = [
             int(np.argmax(np.asarray(point_weights(problem, place)))) for place in points
@@ -123,7 +131,8 @@ def loops_of(problem: Problem) -> Loops:
         scipy.linalg.expm(block * problem.sample_time)[: len(model.A)], [len(model.A)], axis=1
     )
     triangle, basis = scipy.linalg.schur(a, output="complex")
-    drive, read = basis.conj().T @ b, c @ basis
+    drive = basis.conj().T @ b
+    read = c @ basis
     response = np.array(
         [
             read @ scipy.linalg.solve_triangular(z * np.eye(len(a)) - triangle, drive) + d / z

@@ -60,9 +60,12 @@ class _Filter:
         points = len(problem.sensors.points)
         some = np.linspace(0, points - 1, min(points, MOST_SENSORS)).round().astype(int)
         self.used = np.append(some, np.arange(points, len(problem.instruments)))
-        gauges, channels = [problem.instruments[k] for k in self.used], model.channels[self.used]
-        n, m = model.states, len(problem.plant.inputs)
-        levels, block = len(model.parameters), scipy.linalg.block_diag
+        gauges = [problem.instruments[k] for k in self.used]
+        channels = model.channels[self.used]
+        n = model.states
+        m = len(problem.plant.inputs)
+        levels = len(model.parameters)
+        block = scipy.linalg.block_diag
         drifting = (
             np.reshape(
                 [
@@ -78,11 +81,13 @@ class _Filter:
         self.to_model = block(np.eye(n + m), np.hstack([np.eye(levels), drifting]))
         self.size = size = self.to_model.shape[1] + len(gauges)
         self.to_model = np.pad(self.to_model, [(0, 0), (0, len(gauges))])
-        self.offsets, rate = slice(size - len(gauges), size), 1 / settling_samples(problem)
+        self.offsets = slice(size - len(gauges), size)
+        rate = 1 / settling_samples(problem)
         a = np.diag([*np.ones(n + m + levels), *decays, *np.ones(len(gauges))])
         a[:n] = model.transition @ self.to_model
         b = np.pad(model.transition[:, n : n + m], [(0, size - n), (0, 0)])
-        c, d = channels @ self.to_model, channels[:, n : n + m]
+        c = channels @ self.to_model
+        d = channels[:, n : n + m]
         c[:, self.offsets] = np.eye(len(gauges))
         shocks = [(d.shock(problem.sample_time) / d.size) ** 2 for d in problem.drift]
         wander = rate * settings.offset_noise**2
@@ -100,13 +105,18 @@ class _Filter:
         # A reading that is held counts at its mean age, and for no more than its share.
         for k, gauge in enumerate(gauges):
             for _ in range(gauge.delay + max(gauge.period - 1, 0) // 2):
-                a, b = np.pad(np.vstack([a, c[k]]), [(0, 0), (0, 1)]), np.vstack([b, d[k]])
-                c, noise = np.pad(c, [(0, 0), (0, 1)]), np.pad(noise, (0, 1))
+                a = np.pad(np.vstack([a, c[k]]), [(0, 0), (0, 1)])
+                b = np.vstack([b, d[k]])
+                c = np.pad(c, [(0, 0), (0, 1)])
+                noise = np.pad(noise, (0, 1))
                 c[k], d = np.eye(len(a))[-1], d * (np.arange(len(d)) != k)[:, None]
         scatter = np.diag([(4 * g.noise**2 + NOISE_FLOOR**2) * (g.period or 1) for g in gauges])
         covariance = riccati_gain(np.exp(-rate / PATIENCE) * a.T, c.T, noise, scatter)[1]
         self.gain = np.linalg.solve(scatter + c @ covariance @ c.T, c @ covariance).T
-        self.a, self.b, self.c, self.d = a, b, c, d
+        self.a = a
+        self.b = b
+        self.c = c
+        self.d = d
 
     def updated(self, estimate: Array, inputs: Array, readings: Array) -> Array:
         expected = self.a @ estimate + self.b @ inputs
@@ -123,7 +133,9 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
     drifts, and an offset for each input and sensor.
     """
 
-    name, revision, settings_type = "lqg", 1, LQGSettings
+    name = "lqg"
+    revision = 1
+    settings_type = LQGSettings
     tuning = "move_weight", "input_weight", "state_noise", "offset_noise"
 
     @classmethod
@@ -151,9 +163,11 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
         }
 
     def prepare(self) -> None:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
+        settings = self.settings
         model = self._model = sampled_model(problem)
-        n, m = model.states, len(self.plant.inputs)
+        n = model.states
+        m = len(self.plant.inputs)
         # The last inputs are states too, and their changes are what is chosen.
         a = np.vstack([model.transition[:, : n + m], np.eye(m, n + m, n)])
         errors = model.errors[:, : n + m]
@@ -173,8 +187,11 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
 
     def _aim_at(self, model: SampledModel) -> None:
         """The matrices from the estimate, and from the setpoints, to the steady state aimed at."""
-        problem, n, free = self.problem, model.states, model.states + len(self.plant.inputs)
-        parts, steady = Readings.of(self.plant, 1), middle_state(problem)
+        problem = self.problem
+        n = model.states
+        free = model.states + len(self.plant.inputs)
+        parts = Readings.of(self.plant, 1)
+        steady = middle_state(problem)
         signed = [k for k in range(parts.output_count) if k not in parts.norms]
         # What is estimated besides the states moves them, and is seen in the errors.
         loads = self._filter.to_model.copy()
@@ -182,7 +199,8 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
         roots = np.sqrt(problem.objective.error_weights / problem.unit_loss)
         wanted = np.zeros((len(model.errors), parts.output_count))
         wanted[range(len(signed)), signed] = roots[signed]
-        measured, sensors = [*problem.sensors.measured_outputs], problem.sensors
+        measured = [*problem.sensors.measured_outputs]
+        sensors = problem.sensors
         outputs = slice(sensors.parts.parameters.stop, None)
         halves = sensors.ranges[outputs] / 2
         offsets = np.eye(self._filter.size)[self._filter.size - len(halves) :] * halves[:, None]
@@ -192,13 +210,16 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
         resting = scipy.linalg.null_space(still)
         nearest = resting @ np.linalg.pinv(model.errors[:, :free] @ resting, rcond=1e-8)
         self._from_estimate = pushed - nearest @ (seen + model.errors[:, :free] @ pushed)
-        self._from_setpoints, self._steady = nearest @ wanted, steady
+        self._from_setpoints = nearest @ wanted
+        self._steady = steady
 
     def restart(self) -> None:
         self._estimate: Array | None = None
 
     def move(self, reading: Reading) -> Array:
-        model, sensors, spreads = self._model, self.problem.sensors, self.plant.input_spreads
+        model = self._model
+        sensors = self.problem.sensors
+        spreads = self.plant.input_spreads
         outputs = reading.setpoints[[*sensors.measured_outputs]] - reading.errors
         shown = np.concatenate([reading.points, reading.values[[*sensors.parameters]], outputs])
         shown = ((shown - model.at_rest) / (sensors.ranges / 2))[self._filter.used]
@@ -218,7 +239,8 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
     def _first_estimate(self, inputs: Array, shown: Array) -> Array:
         """The least estimate that gives the first readings: a steady one if episodes start so, and
         else a smooth change of the profiles."""
-        kalman, model = self._filter, self._model
+        kalman = self._filter
+        model = self._model
         readings = shown - kalman.d @ inputs
         if self.problem.starts_at_rest:
             rows = np.vstack([1e3 * (np.eye(len(kalman.a)) - kalman.a), kalman.c])

@@ -66,11 +66,11 @@ class LoopMeasurements:
 
     @classmethod
     def of(cls, problem: Problem, targets: Targets, cascade_rate: float) -> "LoopMeasurements":
-        loops, fields, grid = loops_of(problem), len(problem.plant.fields), targets.grid
-        entries, measured = (
-            np.array(loops.outputs, int),
-            np.array(problem.sensors.measured_outputs, int),
-        )
+        loops = loops_of(problem)
+        fields = len(problem.plant.fields)
+        grid = targets.grid
+        entries = np.array(loops.outputs, int)
+        measured = np.array(problem.sensors.measured_outputs, int)
         watched = cls(
             entries,
             measured[entries],

@@ -55,7 +55,9 @@ def tuning_rule(problem: Problem, decouples: bool = False) -> tuple[Array, Array
     Gives the gains, the integral gains, and how each loop moves the inputs. Its gains are in the
     units of the input that it moves most.
     """
-    paired, spreads, settings = loops.loops_of(problem), problem.plant.input_spreads, []
+    paired = loops.loops_of(problem)
+    spreads = problem.plant.input_spreads
+    settings = []
     directions = paired.directions(spreads, decouples)
     directions = spreads[:, None] * directions / spreads[np.abs(directions).argmax(axis=0)]
     late = np.array([loops.instrument_response(problem.instruments[k]) for k in paired.instruments])
@@ -115,7 +117,8 @@ def step(
     design: PIDesign, state: PIState, reading: Reading, steady_at: SteadyAt
 ) -> tuple[PIState, Array]:
     """The next state, which starts at 0, and the commands. It is a pure function."""
-    watched, later = design.measurements, setpoints_ahead(reading, design.lead)
+    watched = design.measurements
+    later = setpoints_ahead(reading, design.lead)
     shift = watched.shifted(state.shift, reading)
     errors = watched.errors(reading, steady_at) + shift
     if design.has_bias:  # an error that led too would push the output ahead of its setpoint
@@ -147,7 +150,9 @@ class PI(FeedbackLaw[PISettings]):
     for the rule.
     """
 
-    name, revision, settings_type = "pi", 2, PISettings
+    name = "pi"
+    revision = 2
+    settings_type = PISettings
     tuning = "gain", "integral_time", "gain_scale", "integral_scale"
 
     @classmethod

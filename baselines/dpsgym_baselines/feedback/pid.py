@@ -90,7 +90,9 @@ class PID(FeedbackLaw[PIDSettings]):
     else 1.25 times the smallest.
     """
 
-    name, revision, settings_type = "pid", 2, PIDSettings
+    name = "pid"
+    revision = 2
+    settings_type = PIDSettings
     tuning = *STANDARD_FORM, "gain_scale", "integral_scale", "derivative_scale"
 
     @classmethod
@@ -143,8 +145,11 @@ class PID(FeedbackLaw[PIDSettings]):
         return space | {"scheduling": (0.0, 1.0)}
 
     def prepare(self) -> None:
-        problem, settings, paired = self.problem, self.settings, loops.loops_of(self.problem)
-        wiring, scale = settings.wiring, settings.gain_scale
+        problem = self.problem
+        settings = self.settings
+        paired = loops.loops_of(self.problem)
+        wiring = settings.wiring
+        scale = settings.gain_scale
         rule = tuning_rule(problem, settings.dead_time_compensation, wiring.decoupling)
         rule = with_standard_form(problem, rule, *(getattr(settings, n) for n in STANDARD_FORM))
         rule = replace(
@@ -156,7 +161,8 @@ class PID(FeedbackLaw[PIDSettings]):
             lead_time=settings.lead_scale * rule.lead_time,
             disturbance_gains=settings.feedforward * rule.disturbance_gains,
         )
-        self.targets, measured = Targets(problem), np.array(problem.sensors.parameters, int)
+        self.targets = Targets(problem)
+        measured = np.array(problem.sensors.parameters, int)
         watched = LoopMeasurements.of(problem, self.targets, wiring.cascade_rate)
         self.design = PIDDesign(
             rule,

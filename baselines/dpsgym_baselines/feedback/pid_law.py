@@ -46,7 +46,10 @@ def step(
     design: PIDDesign, state: PIDState, reading: Reading, steady_at: SteadyAt
 ) -> tuple[PIDState, Array]:
     """The next state, and the commands."""
-    rule, watched, future, past = design.rule, design.measurements, state.future, state.past
+    rule = design.rule
+    watched = design.measurements
+    future = state.future
+    past = state.past
     factor = np.interp(reading.setpoints[0], *design.schedule)
     steady = np.clip(steady_at(setpoints_ahead(reading, rule.lead)).inputs, *design.bounds)
     shift = watched.shifted(state.shift, reading)

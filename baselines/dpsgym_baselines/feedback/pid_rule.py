@@ -67,7 +67,8 @@ def _feedback(
     and the move penalty.
     """
     disturbances, noise, penalty = spectra
-    unit, sign = 1 / max(np.abs(seen[0]), 1e-300), np.sign(seen[0].real)
+    unit = 1 / max(np.abs(seen[0]), 1e-300)
+    sign = np.sign(seen[0].real)
     signs = [-1.0, 1.0] if unstable else [sign]
     grids = (
         np.outer(signs, unit * np.geomspace(0.03, 60, 34)),
@@ -101,7 +102,8 @@ def _feedforward(
     moves: Complexes,
 ) -> tuple[int, float, float]:
     """The lead into the preview, and the times of a lead-lag, for the steady inputs."""
-    samples, count = settling_samples(problem), len(dead_times)
+    samples = settling_samples(problem)
+    count = len(dead_times)
     leads = np.unique(np.linspace(0, min(problem.sensors.preview, samples), 41).round())
     grids = (
         leads,
@@ -113,13 +115,12 @@ def _feedforward(
     # The commands for a setpoint are `filters` times `forward`, plus what feedback adds anyway.
     closed = np.linalg.inv(np.eye(count) + laws[:, :, None] * seen)
     ahead = BACK[:, None] ** -np.minimum(dead_times, problem.sensors.preview)
-    forward, anyway = closed @ np.linalg.pinv(true[0].real), closed * (laws * ahead)[:, None]
+    forward = closed @ np.linalg.pinv(true[0].real)
+    anyway = closed * (laws * ahead)[:, None]
     moves = (moves * (1 - BACK)[:, None])[:, :, None]
     aims = np.sqrt(BACK)[:, None, None] * np.eye(count)  # a setpoint is held through its sample
-    slopes, rest = (
-        np.hstack([true @ forward, moves * forward]),
-        np.hstack([true @ anyway - aims, moves * anyway]),
-    )
+    slopes = np.hstack([true @ forward, moves * forward])
+    rest = np.hstack([true @ anyway - aims, moves * anyway])
     losses = np.abs(filters) ** 2 * (np.abs(slopes) ** 2).sum(axis=(1, 2))
     losses += 2 * (filters * (slopes * rest.conj()).sum(axis=(1, 2))).real
     best = (
@@ -143,13 +144,18 @@ def _disturbance_spectra(problem: Problem, paired: loops.Loops) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) -> Rule:
-    paired, spreads = loops.loops_of(problem), problem.plant.input_spreads
-    count, known = len(spreads), len(spreads) + len(problem.sensors.parameters)
-    directions, applied = paired.directions(spreads, decouples), loops.actuator_response(problem)
+    paired = loops.loops_of(problem)
+    spreads = problem.plant.input_spreads
+    count = len(spreads)
+    known = len(spreads) + len(problem.sensors.parameters)
+    directions = paired.directions(spreads, decouples)
+    applied = loops.actuator_response(problem)
     instruments = [problem.instruments[k] for k in paired.instruments]
     late = np.array([loops.instrument_response(instrument) for instrument in instruments]).T
-    plant, dead_times = paired.response[..., :count], np.zeros(len(instruments), int)
-    seen, steps = plant * late[:, :, None], np.empty((0, known, len(instruments)))
+    plant = paired.response[..., :count]
+    dead_times = np.zeros(len(instruments), int)
+    seen = plant * late[:, :, None]
+    steps = np.empty((0, known, len(instruments)))
     if compensates and paired.settles:
         steps = paired.step_response(settling_samples(problem, SETTLING_TIMES))[:, :known]
         for k, direction in enumerate(directions.T):
@@ -161,11 +167,15 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
     scaling = spreads / paired.scales[:, None]
     seen, true = (part * scaling * applied[:, None] @ directions for part in (seen, plant))
     applied = applied @ (directions**2 / (directions**2).sum(axis=0))  # now by loop
-    disturbances, objective = _disturbance_spectra(problem, paired), problem.objective
+    disturbances = _disturbance_spectra(problem, paired)
+    objective = problem.objective
     # The weight of a move against that of an error of a half-range in every output.
     penalties = objective.move_weights / problem.unit_loss
     penalties = np.maximum(penalties, LEAST_MOVE_PENALTY) @ directions**2
-    found, laws, closed, rest = [], [], true, seen
+    found = []
+    laws = []
+    closed = true
+    rest = seen
     unstable = paired.unstable
     for k, instrument in enumerate(instruments):
         noise = (2 * instrument.noise) ** 2 * (instrument.period or 1)
@@ -179,7 +189,8 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
         found.append(settings)
         laws.append(law)
     gains, integral_gains, derivative_gains, filters = np.array(found).T
-    physical, steady = spreads[:, None] * directions / paired.scales, paired.response[0].real
+    physical = spreads[:, None] * directions / paired.scales
+    steady = paired.response[0].real
     cancelling = spreads[:, None] * np.linalg.pinv(steady[:, :count] * scaling) / paired.scales
     return Rule(
         gains * physical,

@@ -26,7 +26,8 @@ def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
     sizes = len(plant.fields), len(plant.inputs), len(plant.outputs)
     if not plant.is_local or sizes != (2, 1, 1) or place is None or place[1] != plant.length:
         return None
-    product, reagent = plant.terms[place[0]], plant.terms[1 - place[0]]
+    product = plant.terms[place[0]]
+    reagent = plant.terms[1 - place[0]]
     alike = (product.speed, product.diffusivity) == (reagent.speed, reagent.diffusivity)
     if not (alike and product.diffuses and product.source != 0):
         return None
@@ -62,7 +63,9 @@ class RenouPerrier(FeedbackLaw[RenouPerrierSettings]):
     w = λ (e + γ ∫e dt),  e = L_sp - L_out.
     """
 
-    name, revision, settings_type = "renou-perrier", 2, RenouPerrierSettings
+    name = "renou-perrier"
+    revision = 2
+    settings_type = RenouPerrierSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -95,13 +98,16 @@ class RenouPerrier(FeedbackLaw[RenouPerrierSettings]):
         reading = self.settings.preview.ahead(self.problem, reading)
         speed, dispersion, ratio, feed = self._constants(reading.values)
         exchange = speed / self.plant.length + dispersion / self.plant.length**2
-        error, reagent = float(reading.errors[0]), float(np.dot(self._outlet, reading.points))
+        error = float(reading.errors[0])
+        reagent = float(np.dot(self._outlet, reading.points))
         before = reagent if self._last_reagent is None else self._last_reagent
-        self._last_reagent, product = reagent, reading.setpoints[0] - error
+        self._last_reagent = reagent
+        product = reading.setpoints[0] - error
         self.operations += 25
         gain = ratio * self.settings.gain / exchange
         rest = reagent + (reagent - before) / self.sample_time / exchange - ratio * (product - feed)
-        weight, added = gain * self.settings.integral_rate, error * self.sample_time
+        weight = gain * self.settings.integral_rate
+        added = error * self.sample_time
         self._integral, inputs = with_integral(
             self._integral, rest + gain * error, weight, added, self.bounds
         )

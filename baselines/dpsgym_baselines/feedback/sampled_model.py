@@ -15,7 +15,8 @@ from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks import Problem
 from dpsgym_baselines.shared.nominal import middle_state
 
-INTERVALS, MOST_STATES = 47, 160
+INTERVALS = 47
+MOST_STATES = 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class SampledModel:
 
 
 def _linearised(problem: Problem, parameters: list[str]) -> Linearisation:
-    plant, steady = problem.plant, middle_state(problem)
+    plant = problem.plant
+    steady = middle_state(problem)
     fields = sum(not field.is_lumped for field in plant.fields)
     intervals = min(steady.grid.intervals, INTERVALS, max(MOST_STATES // fields, 15))
     return linearise(plant, steady, None if plant.periodic else intervals, parameters=parameters)
@@ -54,26 +56,28 @@ def _linearised(problem: Problem, parameters: list[str]) -> Linearisation:
 
 @functools.lru_cache(maxsize=64)
 def sampled_model(problem: Problem) -> SampledModel:
-    plant, sensors, sizes = problem.plant, problem.sensors, {d.name: d.size for d in problem.drift}
+    plant = problem.plant
+    sensors = problem.sensors
+    sizes = {d.name: d.size for d in problem.drift}
     sizes |= {entry.name: entry.spread for entry in plant.parameters if entry.spread}
     for index in sensors.parameters:
         entry = plant.parameters[index - len(plant.inputs)]
         sizes.setdefault(entry.name, abs(entry.value) / 10 or 1.0)
-    model, indices = _linearised(problem, [*sizes]), [*map(plant.value_index, sizes)]
-    grid, count, free = model.grid, len(model.A), [*range(len(plant.inputs)), *indices]
+    model = _linearised(problem, [*sizes])
+    indices = [*map(plant.value_index, sizes)]
+    grid = model.grid
+    count = len(model.A)
+    free = [*range(len(plant.inputs)), *indices]
     spreads = plant.field_spreads.repeat(grid.intervals + 1)[model.state_entries]
     units = np.concatenate([spreads, plant.input_spreads, [*sizes.values()]])
     rates = np.pad(np.hstack([model.A, model.B]), [(0, len(free)), (0, 0)]) * units / units[:, None]
 
-    pointwise, to_profiles = (
-        Pointwise(plant, grid),
-        np.hstack([model.profile_from_states, model.profile_from_inputs]),
-    )
-    points, weights = (
-        reading_matrix(sensors.points, len(plant.fields), grid),
-        problem.objective.error_weights,
-    )
-    roots, steady = np.sqrt(pointwise.parts.by_error(weights) / problem.unit_loss), model.steady
+    pointwise = Pointwise(plant, grid)
+    to_profiles = np.hstack([model.profile_from_states, model.profile_from_inputs])
+    points = reading_matrix(sensors.points, len(plant.fields), grid)
+    weights = problem.objective.error_weights
+    roots = np.sqrt(pointwise.parts.by_error(weights) / problem.unit_loss)
+    steady = model.steady
 
     def seen(change: Array) -> Array:
         """The instruments' readings, and then the weighted errors."""
@@ -82,10 +86,12 @@ def sampled_model(problem: Problem) -> SampledModel:
         values[free] += (units * change)[count:]
         readings = pointwise.readings(profiles, values)
         errors = pointwise.parts.errors(readings, np.zeros(len(plant.outputs)))
-        gauges, outputs = values[[*sensors.parameters]], readings[[*sensors.measured_outputs]]
+        gauges = values[[*sensors.parameters]]
+        outputs = readings[[*sensors.measured_outputs]]
         return np.concatenate([np.tensordot(points, profiles), gauges, outputs, roots * errors])
 
-    origin, instruments = np.zeros(len(units)), len(problem.instruments)
+    origin = np.zeros(len(units))
+    instruments = len(problem.instruments)
     channels, errors = np.split(jacobian(seen, origin, np.ones(len(units))), [instruments])
     shapes = scipy.linalg.block_diag(
         *(

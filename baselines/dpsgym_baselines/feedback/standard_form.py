@@ -29,7 +29,8 @@ def _main_inputs(problem: Problem, rule: Rule) -> tuple[Integers, Integers]:
 
 
 def standard_form(problem: Problem, rule: Rule) -> list[Gains]:
-    main, sample = _main_inputs(problem, rule), problem.sample_time
+    main = _main_inputs(problem, rule)
+    sample = problem.sample_time
     gains = rule.gains[main]
     with np.errstate(all="ignore"):
         times = (

@@ -11,7 +11,8 @@ from dpsgym.envs import plots
 @plots.styled()
 def save_curve(curve: list[list[float]], title: str, path: Path) -> None:
     figure = Figure(figsize=(6, 3.4), layout="constrained")
-    axis, (steps, losses) = figure.subplots(), np.array(curve).T
+    axis = figure.subplots()
+    (steps, losses) = np.array(curve).T
     axis.semilogy(steps, losses, "o-")
     axis.plot(steps[losses.argmin()], losses.min(), "k*", markersize=12, label="kept")
     for set_formatter in (axis.yaxis.set_major_formatter, axis.yaxis.set_minor_formatter):

@@ -58,7 +58,8 @@ def demonstrate(
     generator = np.random.default_rng([seed, 1])
 
     def steps() -> Iterator[tuple[Signal, Signal, bool]]:
-        obs, is_first = env.reset(seed=seed)[0], True
+        obs = env.reset(seed=seed)[0]
+        is_first = True
         for _ in range(moves):
             for agent in filter(None, (teacher, student) * is_first):
                 agent.reset()

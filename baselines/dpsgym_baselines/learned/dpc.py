@@ -44,7 +44,8 @@ WARMING = 0.03  # the fraction of a run in which the learning rate rises
 
 def _coarse_copy(batch: Batch, seen: Excursions) -> tuple[JaxEnv, files.Json]:
     """And what the policy's file says of it."""
-    setup, samples = batch.setup, settling_samples(batch.setup.problem)
+    setup = batch.setup
+    samples = settling_samples(batch.setup.problem)
     # Left alone, an unstable plant goes where steps must be short, and where no policy should be.
     envelope = envelope_about(setup, seen.profiles[0] if grows(setup.problem) else seen.profiles)
     early = Excursions._make(part[: samples + 1, :CHECKED_COPIES] for part in seen)
@@ -93,9 +94,11 @@ def _configured() -> Iterator[None]:
 
 @_configured()
 def learn(run: TrainingRun, on_progress: Progress | None) -> None:
-    settings, curve = run.settings, run.progress["curve"]
+    settings = run.settings
+    curve = run.progress["curve"]
     batch = Batch(setup_of(settings.env, settings.training_keywords))
-    problem, seen = batch.setup.problem, warm_up(settings, WARM_UP_COPIES)
+    problem = batch.setup.problem
+    seen = warm_up(settings, WARM_UP_COPIES)
     scaler = FeatureScaler(settings, problem)
     width = scaler.fit(seen.observations, seen.is_first).shape[1]
     with status.waiting_for("choosing a coarse copy of the plant"):
@@ -111,7 +114,8 @@ def learn(run: TrainingRun, on_progress: Progress | None) -> None:
     checkpoint = Checkpoint.first(weights)
     if curve:
         checkpoint = _load(checkpoint, run.folder / CHECKPOINT)
-    update, scaling = updater(env, settings.increment), Scaling.of(scaler)
+    update = updater(env, settings.increment)
+    scaling = Scaling.of(scaler)
     goals = np.unique(np.ceil(np.linspace(0, count, settings.validations + 1))).astype(int)
     for goal in goals[len(curve) :].tolist():
         for done in range(int(checkpoint.updates), goal):

@@ -22,16 +22,19 @@ class Features(VecEnvWrapper):
 
     def __init__(self, settings: TrainingSettings) -> None:
         env = SB3VecEnv(settings.env, settings.copies, **settings.training_keywords)
-        self.problem, self._plants = env.problem, env.env
+        self.problem = env.problem
+        self._plants = env.env
         self.scaler = FeatureScaler(settings, self.problem)
         self.history = self.scaler.history(settings.copies)
         super().__init__(env, gym.spaces.Box(-np.inf, np.inf, (self.history.width,)))
         steps = settings.horizon * self.problem.settling_time / self.problem.sample_time
-        self.discount, self.knee = float(np.exp(-1 / steps)), settings.cost_knee
+        self.discount = float(np.exp(-1 / steps))
+        self.knee = settings.cost_knee
         self._gain = np.dot(METHODS[settings.method].reward_gains, [self.knee, 1 - self.discount])
         self._is_sudden = not (self.problem.preview or env.env.batch.setup.scenario.ramps)
         self.seed(training_seed(settings.seed))
-        self.increment, seen = settings.increment, warm_up(settings, settings.copies)
+        self.increment = settings.increment
+        seen = warm_up(settings, settings.copies)
         self.scaler.fit(seen.observations, seen.is_first)
         self.usual_action = seen.observations[0, :, self.problem.sensors.parts.inputs].mean(axis=0)
 
@@ -52,10 +55,12 @@ class Features(VecEnvWrapper):
     def step_wait(self) -> tuple[Signal, Array, Mask, list[Json]]:
         # The native step, since a dict for each copy would take as long as the plant does.
         obs, rewards, runaway, truncated, info = self._plants.step(self._commands)
-        ended, final = np.flatnonzero(runaway | truncated), obs.copy()
+        ended = np.flatnonzero(runaway | truncated)
+        final = obs.copy()
         for copy in ended:
             final[copy] = info["final_obs"][copy]
-        cuts, infos = runaway | truncated, [dict[str, object]()] * len(obs)
+        cuts = runaway | truncated
+        infos = [dict[str, object]()] * len(obs)
         if self._is_sudden:
             sensors = self.problem.sensors
             change = final[:, sensors.parts.setpoints] - self._last[:, sensors.parts.setpoints]

@@ -28,12 +28,14 @@ from dpsgym_baselines.learned.run import TrainingRun
 from dpsgym_baselines.learned.scaler import FeatureScaler
 
 RECORD = "lessons.npz"
-UPDATES, DECAY = 5000, 0.3
+UPDATES = 5000
+DECAY = 0.3
 HUBER = 0.05  # past this error a move counts linearly, so that a few wild ones do not rule
 
 
 def fit(scaler: FeatureScaler, demonstrations: Demonstrations) -> Policy:
-    settings, wanted = scaler.settings, demonstrations.actions
+    settings = scaler.settings
+    wanted = demonstrations.actions
     if settings.increment:
         inputs = demonstrations.observations[:, scaler.problem.sensors.parts.inputs]
         wanted = np.clip((wanted - inputs) / settings.increment, -1, 1)
@@ -51,10 +53,13 @@ def fit(scaler: FeatureScaler, demonstrations: Demonstrations) -> Policy:
 
 
 def learn(run: TrainingRun, on_progress: Progress | None) -> None:
-    settings, curve = run.settings, run.progress["curve"]
+    settings = run.settings
+    curve = run.progress["curve"]
     plan = plan_evaluation(settings.env, settings.training_keywords, settings.teacher, [])
-    env, problem = environment(settings.env, settings.training_keywords), plan.setup.problem
-    teacher, scaler = plan.recipes[0].build(env), FeatureScaler(settings, problem)
+    env = environment(settings.env, settings.training_keywords)
+    problem = plan.setup.problem
+    teacher = plan.recipes[0].build(env)
+    scaler = FeatureScaler(settings, problem)
     first = -(-settings.steps * 2 // 3) if settings.validations > 1 else settings.steps
     totals = np.unique(np.linspace(first, settings.steps, settings.validations).round()).astype(int)
     moves = itertools.count(run.progress["steps"] + 1)
@@ -82,7 +87,8 @@ def learn(run: TrainingRun, on_progress: Progress | None) -> None:
         with files.locked(shared):
             if not shared.exists():
                 demonstrated(None, first, training_seed(0)).save(shared)
-        demonstrations, moves = Demonstrations.load(shared), itertools.count(first + 1)
+        demonstrations = Demonstrations.load(shared)
+        moves = itertools.count(first + 1)
         run.started = time.perf_counter() - demonstrations.seconds  # each seed is charged for them
     for total in totals[len(curve) :].tolist():
         if missing := total - len(demonstrations.actions):

@@ -7,25 +7,30 @@ import numpy as np
 
 from dpsgym._support.arrays import Signal
 
-DECAYS, TINY = (0.9, 0.999), 1e-8
+DECAYS = (0.9, 0.999)
+TINY = 1e-8
 
 
 class Adam:
     """Kingma and Ba's steps on a vector, which it changes in place."""
 
     def __init__(self, values: Signal) -> None:
-        self.values, self._count = values, 0
-        self._mean, self._square = np.zeros_like(values), np.zeros_like(values)
+        self.values = values
+        self._count = 0
+        self._mean = np.zeros_like(values)
+        self._square = np.zeros_like(values)
 
     def step(self, gradient: Signal, rate: float) -> None:
-        mean, square = self._mean, self._square
+        mean = self._mean
+        square = self._square
         self._count += 1
         mean += (1 - DECAYS[0]) * (gradient - mean)
         square += (1 - DECAYS[1]) * (gradient * gradient - square)
         if self._count % 100 == 0:  # a dead unit's would decay into slow subnormals
             mean[np.abs(mean) < 1e-25] = 0
             square[square < 1e-30] = 0
-        first, second = 1 - DECAYS[0] ** self._count, (1 - DECAYS[1] ** self._count) ** 0.5
+        first = 1 - DECAYS[0] ** self._count
+        second = (1 - DECAYS[1] ** self._count) ** 0.5
         self.values -= rate * second / first * mean / (np.sqrt(square) + TINY * second)
 
 

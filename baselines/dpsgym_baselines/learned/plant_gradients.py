@@ -93,7 +93,9 @@ _cut.defvjp(lambda value, *given: (value, given), _cut_backward)
 def episode_loss(
     env: JaxEnv, increment: float, weights: Weights, scaling: Scaling, draw: EpisodeDraw
 ) -> jax.Array:
-    episode, problem, parts = env.episode, env.problem, env.problem.sensors.parts
+    episode = env.episode
+    problem = env.problem
+    parts = env.problem.sensors.parts
     growth = max(linearisation(problem).growth_rate, 0.0) * problem.sample_time
 
     def step(carry: tuple[Transition, Memory], _: None) -> tuple[tuple[Transition, Memory], None]:

@@ -47,7 +47,8 @@ class Memory(NamedTuple):
 
 def first_weights(sizes: Sequence[int], seed: int) -> Weights:
     """From the widths of the features, the cell, any hidden layers and the action. It holds."""
-    (features, cell, *others), generator = sizes, np.random.default_rng(seed)
+    (features, cell, *others) = sizes
+    generator = np.random.default_rng(seed)
 
     def drawn(inputs: int, outputs: int, size: float = 0.5) -> jax.Array:
         weights = generator.normal(0, size / np.sqrt(inputs), (inputs, outputs))

@@ -24,7 +24,8 @@ CHECKPOINT = "checkpoint.zip"
 def _leaving_globals() -> Iterator[None]:
     """Stable-Baselines3 seeds the process's own generators, which are the caller's."""
     numpy_state, python_state = np.random.get_state(), random.getstate()  # noqa: NPY002
-    threads, validates = torch.get_num_threads(), torch.distributions.Distribution._validate_args
+    threads = torch.get_num_threads()
+    validates = torch.distributions.Distribution._validate_args
     torch.set_num_threads(1)
     torch.distributions.Distribution.set_default_validate_args(False)
     try:
@@ -39,9 +40,12 @@ def _leaving_globals() -> Iterator[None]:
 
 @_leaving_globals()
 def learn(run: TrainingRun, on_progress: Progress | None) -> None:
-    settings, folder, curve = run.settings, run.folder, run.progress["curve"]
+    settings = run.settings
+    folder = run.folder
+    curve = run.progress["curve"]
     run.started = time.perf_counter() - run.progress["seconds"]  # loading torch does not count
-    env, resumed = Features(settings), run.progress["steps"] > 0
+    env = Features(settings)
+    resumed = run.progress["steps"] > 0
     if resumed and not (folder / CHECKPOINT).exists():
         raise ValueError(f"{folder / CHECKPOINT} is missing. Remove {folder} to train afresh.")
     model = make_model(settings, env, folder / CHECKPOINT if resumed else None)

@@ -20,7 +20,9 @@ from dpsgym.results import legacy
 from dpsgym.tasks import identity
 from dpsgym_baselines.learned.settings import TrainingSettings
 
-POLICY, PROGRESS, SETTINGS = "policy.npz", "progress.json", "settings.json"
+POLICY = "policy.npz"
+PROGRESS = "progress.json"
+SETTINGS = "settings.json"
 CURVE = "curve.png"
 
 
@@ -34,7 +36,8 @@ def mean_scores(policy: Policy, env: PlantVectorEnv, episode_seeds: range) -> li
     obs, _ = env.reset(seed=list(episode_seeds))
     history = policy.history(env.num_envs)
     history.restart(obs)
-    scores, running = np.zeros((2, env.num_envs)), np.ones(env.num_envs, bool)
+    scores = np.zeros((2, env.num_envs))
+    running = np.ones(env.num_envs, bool)
     while running.any():
         obs, _, terminated, truncated, info = env.step(np.nan_to_num(policy(history.features())))
         history.push(obs)
@@ -47,7 +50,8 @@ class TrainingRun:
     """Use `open_run`, which keeps other processes out of the folder."""
 
     def __init__(self, settings: TrainingSettings, folder: Path) -> None:
-        self.settings, self.folder = settings, folder
+        self.settings = settings
+        self.folder = folder
         self._seeds = seeds("validation", settings.validation_episodes)
         self._validation = PlantVectorEnv(settings.env, len(self._seeds), **settings.env_keywords)
         self.progress = self._read_progress()
@@ -55,7 +59,8 @@ class TrainingRun:
 
     def _read_progress(self) -> files.Json:
         # The plant is known by what it is, since a worker spells a file's path differently.
-        settings, folder = self.settings, self.folder
+        settings = self.settings
+        folder = self.folder
         setup = setup_of(settings.env, settings.env_keywords)
         wanted = json.loads(as_key(settings.as_json() | {"plant": identity.fingerprint(setup)}))
         anew = f"Remove {folder} to train afresh, or choose another folder with --out."
@@ -72,7 +77,8 @@ class TrainingRun:
             files.write_json(folder / PROGRESS, progress)
             return progress
         saved, implied = legacy.training_run(files.read_json(folder / SETTINGS, anew), setup)
-        self.settings, wanted = dataclasses.replace(settings, **implied), wanted | implied
+        self.settings = dataclasses.replace(settings, **implied)
+        wanted = wanted | implied
         saved |= {"env": wanted["env"], "teacher": loading.absolute(saved["teacher"])}
         wanted["teacher"] = loading.absolute(settings.teacher)
         if differing := [name for name in wanted if saved.get(name) != wanted[name]]:

@@ -23,8 +23,11 @@ class SB3Agent:
     def __init__(
         self, model: "BaseAlgorithm", normaliser: "VecNormalize | None", frames: int, layout: object
     ) -> None:
-        self.model, self.normaliser, self.name = model, normaliser, f"my {type(model).__name__}"
-        self.frames, self.training = frames, f"{model.num_timesteps:,} steps"
+        self.model = model
+        self.normaliser = normaliser
+        self.name = f"my {type(model).__name__}"
+        self.frames = frames
+        self.training = f"{model.num_timesteps:,} steps"
         self.dpsgym_layout = layout
         space = model.action_space
         # Any other than ours is of a `RescaleAction`.
@@ -45,11 +48,13 @@ class SB3Agent:
         return self._stack
 
     def act(self, obs: Signal) -> Signal:
-        normaliser, is_flat = self.normaliser, np.ndim(obs) == 1
+        normaliser = self.normaliser
+        is_flat = np.ndim(obs) == 1
         if normaliser is not None and (
             self.frames == 1 or normaliser.observation_space.shape == np.shape(obs)
         ):
-            obs, normaliser = normaliser.normalize_obs(obs), None
+            obs = normaliser.normalize_obs(obs)
+            normaliser = None
         obs = self._stacked(obs) if is_flat else obs
         if normaliser is not None:  # it stood outside the stack
             obs = normaliser.normalize_obs(obs)

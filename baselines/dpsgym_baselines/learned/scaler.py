@@ -21,7 +21,8 @@ WARM_UP_STEPS, WARM_UP_SIZE = 100, 0.15  # the size is of the random inputs, in 
 
 def warm_up(settings: TrainingSettings, copies: int) -> Excursions:
     """The spell of random inputs that fixes the features' scales, so that they never drift."""
-    setup, seed = setup_of(settings.env, settings.training_keywords), settings.seed
+    setup = setup_of(settings.env, settings.training_keywords)
+    seed = settings.seed
     return excursions(setup, copies, WARM_UP_STEPS, WARM_UP_SIZE, training_seed(seed), seed)
 
 
@@ -29,7 +30,9 @@ class FeatureScaler:
     """It scales nothing until it is fitted."""
 
     def __init__(self, settings: TrainingSettings, problem: Problem) -> None:
-        self.settings, self.problem, sensors = settings, problem, problem.sensors
+        self.settings = settings
+        self.problem = problem
+        sensors = problem.sensors
 
         def spaced(ahead: int) -> list[int]:
             steps = np.geomspace(1, max(ahead, 1), settings.previews if ahead else 0)
@@ -44,7 +47,8 @@ class FeatureScaler:
                 for ahead in spaced(f.samples)
             ]
         width = self.history().width
-        self.offset, self.gain = np.zeros(width, np.float32), np.ones(width, np.float32)
+        self.offset = np.zeros(width, np.float32)
+        self.gain = np.ones(width, np.float32)
         self.mixing = np.eye(width, dtype=np.float32)
 
     def history(self, copies: int = 1) -> FeatureHistory:
@@ -52,12 +56,14 @@ class FeatureScaler:
 
     def fit(self, observations: Signal, is_first: Mask) -> Signal:
         """To observations by step and copy. Gives their scaled features, a row for each."""
-        history, rows = self.history(observations.shape[1]), []
+        history = self.history(observations.shape[1])
+        rows = []
         for obs, starts in zip(observations, is_first, strict=True):
             history.push(obs)
             history.restart(obs, np.flatnonzero(starts))
             rows.append(history.features())
-        features, method = np.concatenate(rows), METHODS[self.settings.method]
+        features = np.concatenate(rows)
+        method = METHODS[self.settings.method]
         # Percentiles, since an unstable plant's runaways would swamp a standard deviation.
         low, middle, high = np.percentile(features, [16, 50, 84], axis=0)
         spreads = np.clip((high - low) / 2, method.least_spread, 1.0)
@@ -94,5 +100,6 @@ class FeatureScaler:
         }
         later = [(np.array(weights), np.array(bias)) for weights, bias in layers[1:]]
         extra = 0, len(layers[0][0]) - width
-        offset, gain = np.pad(self.offset, extra), np.pad(self.gain, extra, constant_values=1)
+        offset = np.pad(self.offset, extra)
+        gain = np.pad(self.gain, extra, constant_values=1)
         return Policy(offset, gain, (whitening(layers[0]), *later), about, cell and whitening(cell))

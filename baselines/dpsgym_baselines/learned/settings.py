@@ -104,7 +104,8 @@ class TrainingSettings:
             "scenario", given.get("scenario", cls.scenario), benchmark.scenarios
         )
         task = benchmark.scenarios[scenario]
-        ramps, jumps = task.ramps, (task.random_setpoints or task.setpoints) and not task.ramps
+        ramps = task.ramps
+        jumps = (task.random_setpoints or task.setpoints) and not task.ramps
         name = given.get("method", "plain" if algo in PLAIN.settings and jumps else "memory")
         method = METHODS[checks.choice("method", name, METHODS)]
         defaults = method.settings.get(algo, {}) | ({} if ramps else method.jumps.get(algo, {}))
@@ -113,7 +114,8 @@ class TrainingSettings:
                 SHARES.get(algo, {}).get(benchmark.name, 1) * defaults["steps"]
             )
         defaults |= {"algo": algo, "method": name}
-        chosen, usual = cls(env, **defaults | given), cls(env, **defaults)
+        chosen = cls(env, **defaults | given)
+        usual = cls(env, **defaults)
         for unused in UNUSED[algo]:
             if getattr(chosen, unused) != getattr(usual, unused):
                 users = [other for other, names in UNUSED.items() if unused not in names]

@@ -52,19 +52,23 @@ class Shipped(PolicyAgent):
 
 
 class PPO(Shipped):
-    name, revision = "ppo", 1
+    name = "ppo"
+    revision = 1
 
 
 class SAC(Shipped):
-    name, revision = "sac", 1
+    name = "sac"
+    revision = 1
 
 
 class Imitation(Shipped):
-    name, revision = "imitation", 1
+    name = "imitation"
+    revision = 1
 
 
 class DPC(Shipped):
-    name, revision = "dpc", 1
+    name = "dpc"
+    revision = 1
 
 
 def ship(policy: Path, run_name: str) -> None:

@@ -105,7 +105,8 @@ def learn(
     def one_round(
         carry: tuple[Networks, list[optax.OptState]], given: tuple[Batch, jax.Array]
     ) -> tuple[tuple[Networks, list[optax.OptState]], None]:
-        (networks, (of_critics, of_actor, of_weight)), (batch, noise) = carry, given
+        (networks, (of_critics, of_actor, of_weight)) = carry
+        (batch, noise) = given
         columns = batch.obs, batch.actions, wanted_values(networks, batch)
         parts = [column.reshape(-1, size, *column.shape[1:]) for column in columns]
         (critics, of_critics), _ = jax.lax.scan(critics_step, (networks.critics, of_critics), parts)

@@ -53,7 +53,8 @@ class MPC(FromAppliedInputs, Baseline[S]):
 
     def move(self, reading: Reading) -> Array:
         counters = self.loop.counters
-        counters.operations, counters.failures = 0.0, 0
+        counters.operations = 0.0
+        counters.failures = 0
         try:
             return self.loop.move(reading)
         finally:

@@ -38,7 +38,8 @@ def _horizon(problem: Problem, usual: float) -> float:
 
 
 def _parts(problem: Problem, settings: ThesisSettings, *, diffusive: bool = False) -> Parts:
-    plant, has_one_family = problem.plant, flows.has_one_family(problem.plant)
+    plant = problem.plant
+    has_one_family = flows.has_one_family(problem.plant)
     grid = Grid(plant.length, settings.points)
     horizon = settings.horizon_of(max(1, round(settings.horizon * grid.intervals)))
     is_sweep = False
@@ -61,7 +62,9 @@ class CBMPC(MPC[ThesisSettings]):
     settling time.
     """
 
-    name, revision, settings_type = "cbmpc", 2, ThesisSettings
+    name = "cbmpc"
+    revision = 2
+    settings_type = ThesisSettings
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:
@@ -109,7 +112,9 @@ def _dispersed_search_space(problem: Problem, most_points: int = 15) -> SearchSp
 class MismatchCBMPC(MPC[ThesisSettings]):
     """Predicts without the diffusion, and leaves its effect to the compensation (6.9 to 6.12)."""
 
-    name, revision, settings_type = "mismatch-cbmpc", 2, ThesisSettings
+    name = "mismatch-cbmpc"
+    revision = 2
+    settings_type = ThesisSettings
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:
@@ -138,7 +143,9 @@ class CMCFDMPC(MPC[ThesisSettings]):
     number. By default m is 10, or less if that needs it.
     """
 
-    name, revision, settings_type = "cmcfd-mpc", 2, ThesisSettings
+    name = "cmcfd-mpc"
+    revision = 2
+    settings_type = ThesisSettings
 
     @classmethod
     def defaults(cls, problem: Problem) -> Given:

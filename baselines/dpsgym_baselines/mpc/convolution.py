@@ -29,8 +29,11 @@ TEST_STEP = 0.01  # of an input's half-range
 @functools.lru_cache(maxsize=32)
 def step_response(problem: Problem, samples: int) -> Array:
     """By sample, input or measured parameter, and reading. It is taken at the middle setpoint."""
-    plant, model, steady = problem.plant, nominal_model(problem, None), middle_state(problem)
-    start, simulator = steady.at(model.grid.nodes).ravel(), Simulator(model)
+    plant = problem.plant
+    model = nominal_model(problem, None)
+    steady = middle_state(problem)
+    start = steady.at(model.grid.nodes).ravel()
+    simulator = Simulator(model)
     values = plant.values(np.clip(steady.inputs, *plant.bounds))
     sizes = [*plant.input_spreads, *problem.sensors.scales[problem.sensors.parts.parameters]]
 
@@ -69,7 +72,8 @@ class DMCState(NamedTuple):
 def design_dmc(
     problem: Problem, settings: CostSettings, horizon: Horizon, disturbance_gain: float
 ) -> DMCDesign:
-    pointwise, steps = Pointwise(problem.plant, nominal_model(problem, None).grid), horizon.steps
+    pointwise = Pointwise(problem.plant, nominal_model(problem, None).grid)
+    steps = horizon.steps
     response = step_response(problem, max(settling_samples(problem, SETTLING_TIMES), steps + 1))
     # Each move steps the inputs up at its start, and down at its end.
     starts = np.cumsum([0, *horizon.lengths])[:, None]
@@ -78,7 +82,8 @@ def design_dmc(
     cost = Cost(problem, settings, horizon, pointwise.parts, problem.actuators)
     slopes = cost.errors(dynamic, np.zeros(problem.sensors.outputs))
     timing = Timing.of(problem, Instruments(problem).output_indices)
-    plant, columns = problem.plant, known_columns(problem).tolist()
+    plant = problem.plant
+    columns = known_columns(problem).tolist()
     return DMCDesign(
         response,
         known_columns(problem),
@@ -103,7 +108,9 @@ def step(
     design: DMCDesign, state: DMCState, reading: Reading, estimate: Estimate | None = None
 ) -> tuple[DMCState, Array, Counters]:
     """The next state, the commands and what they took. Constraints and costs need an estimate."""
-    cost, count, past = design.qp.cost, len(reading.setpoints), state.past
+    cost = design.qp.cost
+    count = len(reading.setpoints)
+    past = state.past
     values = (estimate or reading).values[design.columns]
     change = values - (values if state.last_values is None else state.last_values)
     future = free_response(design.response, state.future, change)
@@ -125,11 +132,10 @@ def step(
             held[k:] += rise * design.response[1 : len(held) + 1 - k, column]
     compensation = copy.deepcopy(state.compensation)
     offsets = compensation.offsets(estimate.outputs) if compensation else None
-    goal, counters = (
-        cost.goal(reading, estimate, offsets, 1.0),
-        Counters(2.0 * design.response.size),
-    )
-    errors, slopes = cost.errors(held[None], goal.references)[0], design.slopes
+    goal = cost.goal(reading, estimate, offsets, 1.0)
+    counters = Counters(2.0 * design.response.size)
+    errors = cost.errors(held[None], goal.references)[0]
+    slopes = design.slopes
     if cost.parts.cost_count:
         nudges = PERTURBATION * np.resize(np.ptp(cost.bounds, axis=0), (len(slopes), 1))
         slopes = (

@@ -116,9 +116,12 @@ class Cost:
         step: float = 1.0,
     ) -> None:
         """It sums over the model's steps, whose usual length is `step` samples."""
-        self.settings, self.horizon, self.parts = settings, horizon, parts
+        self.settings = settings
+        self.horizon = horizon
+        self.parts = parts
         objective = replace(problem, constraint_penalty=settings.constraint_penalty).objective
-        self.bounds, spreads = problem.plant.bounds, problem.plant.input_spreads
+        self.bounds = problem.plant.bounds
+        spreads = problem.plant.input_spreads
         self._steady_inputs = (
             aims_of(problem, 0.0).inputs if problem.is_economic else Targets(problem).inputs_along
         )
@@ -150,14 +153,17 @@ class Cost:
             np.outer(np.sqrt(lengths * settings.input_weight), spreads.mean() / spreads).ravel()
         )
         self.rows = np.vstack([changes, levels]) if settings.input_weight else changes
-        self._changes, self._levels = changes.T.copy(), levels
+        self._changes = changes.T.copy()
+        self._levels = levels
 
     def goal(
         self, reading: Reading, estimate: Estimate, offsets: Array | None, step: float
     ) -> Goal:
         """`offsets` are what the predictions are expected to miss, and `step` is in samples."""
-        settings, horizon = self.settings, self.horizon
-        references, setpoints = reading.setpoints, reading.setpoints[None]
+        settings = self.settings
+        horizon = self.horizon
+        references = reading.setpoints
+        setpoints = reading.setpoints[None]
         if len(reading.preview):
             references = _previewed(reading, step * horizon.point_times)
             setpoints = _previewed(reading, step * horizon.move_times)
@@ -201,7 +207,8 @@ class Cost:
 
     def total(self, goal: Goal, plans: Array, readings: Array, errors: Array) -> Array:
         """For each flat plan. The `readings` matter only where constraints are charged for."""
-        errors, penalties = self.beyond_zones(errors), self.penalties(plans, goal)
+        errors = self.beyond_zones(errors)
+        penalties = self.penalties(plans, goal)
         return (errors**2).sum(axis=1) + (penalties**2).sum(axis=1) + self.charges(readings, goal)
 
     def penalties(self, plans: Array, goal: Goal) -> Array:

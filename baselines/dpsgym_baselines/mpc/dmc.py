@@ -45,13 +45,16 @@ class DMC(FromAppliedInputs, Baseline[DMCSettings]):
     """Predicts by the step response at the middle setpoint, plus a constant w: what that leaves
     unexplained of the outputs now. Only constraints and costs need an estimate of the profiles."""
 
-    name, revision, settings_type = "dmc", 2, DMCSettings
+    name = "dmc"
+    revision = 2
+    settings_type = DMCSettings
     safety = "constraints"
     tuning = "horizon", "move_weight", "moves", "disturbance_gain"
 
     @classmethod
     def choices(cls, problem: Problem) -> Choices:
-        horizon, unit = past_dead_time(problem, 0.8), unit_weight(problem)
+        horizon = past_dead_time(problem, 0.8)
+        unit = unit_weight(problem)
         steps = [(1, 0.3, 1.0), (2, 0.3, 1.0), (1, 3, 0.3), (2, 3, 0.3), (4, 3, 0.3)]
         steps += [(2, 30, 0.1), (4, 30, 0.03), (4, 300, 0.01)]
         return Choices(
@@ -86,7 +89,9 @@ class DMC(FromAppliedInputs, Baseline[DMCSettings]):
         }
 
     def prepare(self) -> None:
-        problem, settings, estimation = self.problem, self.settings, self.settings.estimation
+        problem = self.problem
+        settings = self.settings
+        estimation = self.settings.estimation
         horizon = Horizon(held_moves(settling_samples(problem, settings.horizon), settings.moves))
         self.design = design_dmc(problem, settings.cost, horizon, settings.disturbance_gain)
         grid = self.design.pointwise.grid

@@ -29,7 +29,9 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
     or steady the plant. The horizon's points are the samples.
     """
 
-    name, revision, settings_type = "fd-mpc", 2, ThesisSettings
+    name = "fd-mpc"
+    revision = 2
+    settings_type = ThesisSettings
     tuning = "points", "horizon", "move_weight", "moves", "compensation", "estimator"
 
     @classmethod
@@ -38,7 +40,8 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
 
     @classmethod
     def choices(cls, problem: Problem) -> Choices:
-        horizon, unit = cls._resolve(problem, {}).horizon, unit_weight(problem)
+        horizon = cls._resolve(problem, {}).horizon
+        unit = unit_weight(problem)
         steps = [(1, 0.01), (2.5, 0.01), (1, 0.3), (2.5, 0.3), (6, 0.01), (6, 3), (6, 30)]
         is_compensated = not cls.ignored(problem, {"compensation": 0.0})
         kalman = {"estimator": "kalman", **({"compensation": 0.0} if is_compensated else {})}
@@ -67,7 +70,9 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
         return thesis_search_space(problem) | space
 
     def parts(self) -> Parts:
-        problem, plant, settings = self.problem, self.plant, self.settings
+        problem = self.problem
+        plant = self.plant
+        settings = self.settings
         checks.whole("points", settings.points, 3, 400)
         horizon = settings.horizon_of(settling_samples(problem, settings.horizon))
         if not plant.is_local:

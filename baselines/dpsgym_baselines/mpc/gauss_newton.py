@@ -20,13 +20,16 @@ class Solution(NamedTuple):
 
 class GaussNewton:
     def __init__(self, model: PredictionModel, cost: Cost) -> None:
-        self.model, self.cost, self.counters = model, cost, Counters()
+        self.model = model
+        self.cost = cost
+        self.counters = Counters()
         self._qp = QP(cost)
         self._perturbations = np.tile(model.perturbations, len(model.horizon.lengths))[:, None]
         self._fixed: tuple[Array, Array, Array | None] | None = None
 
     def costs(self, goal: Goal, plans: Array) -> Array:
-        cost, readings = self.cost, self.model.predict(plans)
+        cost = self.cost
+        readings = self.model.predict(plans)
         errors = cost.errors(readings, goal.references, goal.points)
         self.counters.operations += len(plans) * self.model.prediction_cost + 4 * errors.size
         costs = cost.total(goal, plans.reshape(len(plans), -1), readings, errors)
@@ -59,7 +62,8 @@ class GaussNewton:
         if self._fixed is None or self._fixed[0] is not response:
             errors = cost.errors(response, 0 * goal.setpoints[0])
             self._fixed = response, *self._slopes(response, errors)
-        (_, slopes, reading_slopes), readings = self._fixed, self.model.predict(plan[None])
+        (_, slopes, reading_slopes) = self._fixed
+        readings = self.model.predict(plan[None])
         self.counters.operations += self.model.prediction_cost
         if goal.points is not None:
             slopes = slopes * (np.arange(slopes.shape[1]) < goal.points * cost.parts.output_count)
@@ -86,7 +90,8 @@ class GaussNewton:
         first = None
         for _ in range(iterations):
             about = self._linearise(goal, plan, None)
-            first, step = first or about, self._qp.step(goal, about, self.counters)
+            first = first or about
+            step = self._qp.step(goal, about, self.counters)
             steps = np.outer([0, 1], step)
             cost, expected = self._qp.expected_costs(goal, about, steps).tolist()
             enough = tolerance * cost + negligible
@@ -99,7 +104,9 @@ class GaussNewton:
                 costs = self.first_costs(goal, trials, cost)
             if not costs.min() < cost:
                 break
-            gained, plan, cost = cost - costs.min(), trials[costs.argmin()], costs.min()
+            gained = cost - costs.min()
+            plan = trials[costs.argmin()]
+            cost = costs.min()
             if gained < enough:
                 break
         return Solution(plan, cost, first)

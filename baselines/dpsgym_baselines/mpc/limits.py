@@ -30,7 +30,9 @@ class ActuatorLimits:
     """`gaps` are the samples that each move has to reach its inputs from the move before."""
 
     def __init__(self, problem: Problem, actuators: Sequence[Actuator], gaps: Array) -> None:
-        self.bounds, count, moves = problem.plant.bounds, len(actuators), len(gaps)
+        self.bounds = problem.plant.bounds
+        count = len(actuators)
+        moves = len(gaps)
         self.is_ideal = all(actuator == Actuator() for actuator in actuators)
         first = np.array([actuator.approach(problem.sample_time) for actuator in actuators])
         # Along a ramp the command runs ahead of the input, and must stay within the bounds.
@@ -39,16 +41,20 @@ class ActuatorLimits:
             gaps, [actuator.rate * problem.sample_time for actuator in actuators]
         )
         # Each move's change and its command, from the last inputs followed by the flat plan.
-        ranges, size = np.tile(np.ptp(self.bounds, axis=0), moves), moves * count
-        before, after = np.eye(size, size + count), np.eye(size, size + count, count)
+        ranges = np.tile(np.ptp(self.bounds, axis=0), moves)
+        size = moves * count
+        before = np.eye(size, size + count)
+        after = np.eye(size, size + count, count)
         commands = before + (after - before) / self._approaches.reshape(-1, 1)
-        (low, high), reaches = np.tile(self.bounds, moves), self._reaches.ravel()
+        (low, high) = np.tile(self.bounds, moves)
+        reaches = self._reaches.ravel()
         used = np.concatenate([np.isfinite(reaches), np.tile(first < 1, moves)])
         rows = (np.vstack([after - before, commands]) / np.tile(ranges, 2)[:, None])[used]
         self._ends = (np.array([[*reaches, *high], [*-reaches, *low]]) / np.tile(ranges, 2))[
             :, used
         ]
-        self._rows, self.step_rows = rows, rows[:, count:] * ranges
+        self._rows = rows
+        self.step_rows = rows[:, count:] * ranges
 
     def room(self, plan: Array, last: Array) -> Array:
         """The upper and the lower limits of `step_rows` times a step in fractions of the ranges."""

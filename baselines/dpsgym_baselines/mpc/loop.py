@@ -18,8 +18,11 @@ class Loop:
     def __init__(
         self, estimator: Estimator, model: PredictionModel, cost: Cost, optimiser: Optimiser
     ) -> None:
-        self.estimator, self.model, self.cost = estimator, model, cost
-        self.optimiser, self.search = optimiser, GaussNewton(model, cost)
+        self.estimator = estimator
+        self.model = model
+        self.cost = cost
+        self.optimiser = optimiser
+        self.search = GaussNewton(model, cost)
         self.counters = self.search.counters
 
     def reset(self) -> None:
@@ -30,7 +33,8 @@ class Loop:
         self.compensation = self.cost.compensator(self.model.longest_step / horizon.points_per_step)
 
     def move(self, reading: Reading) -> Array:
-        estimate, compensation = self.estimator.update(reading), self.compensation
+        estimate = self.estimator.update(reading)
+        compensation = self.compensation
         self.counters.operations += self.estimator.cost
         if reading.forecasts and not estimate.forecasts:
             estimate = estimate._replace(forecasts=reading.forecasts)
@@ -38,7 +42,8 @@ class Loop:
         offsets = compensation.offsets(estimate.outputs) if compensation else None
         goal = self.goal = self.cost.goal(reading, estimate, offsets, self._step)
         solution = self.solution = self.optimiser.optimise(self.search, goal, self.solution)
-        inputs, self._step = solution.plan[0], self.model.step_samples()
+        inputs = solution.plan[0]
+        self._step = self.model.step_samples()
         if isinstance(self.model, SchemePrediction):
             self.counters.operations += self.model.extra_operations()
         if compensation and solution.first:
@@ -51,11 +56,9 @@ class Loop:
 
     def _expected(self, about: Linearised, inputs: Array) -> tuple[Array, Array]:
         """The outputs if the last inputs were held, and the effect on them of the new ones."""
-        free, last, roots = (
-            self.model.parts.outputs(about.readings),
-            self.goal.last_inputs,
-            self.cost.roots,
-        )
+        free = self.model.parts.outputs(about.readings)
+        last = self.goal.last_inputs
+        roots = self.cost.roots
         effect = self.model.horizon.held(inputs - last).reshape(-1).dot(about.slopes)
         if about.plan is not self.goal.held:
             free = (

@@ -21,17 +21,26 @@ class MultiFidelity:
     is_slow = True
 
     def __init__(self, full: SchemePrediction, coarse: SchemePrediction, ranges: Array) -> None:
-        self._full, self._coarse, self._ranges, self.scheme = full, coarse, ranges, full.scheme
-        self.horizon, self.parts, self.grid = full.horizon, coarse.parts, full.grid
-        self.usual_step, self.longest_step = full.usual_step, full.longest_step
-        self.perturbations, self.prediction_cost = full.perturbations, full.prediction_cost
+        self._full = full
+        self._coarse = coarse
+        self._ranges = ranges
+        self.scheme = full.scheme
+        self.horizon = full.horizon
+        self.parts = coarse.parts
+        self.grid = full.grid
+        self.usual_step = full.usual_step
+        self.longest_step = full.longest_step
+        self.perturbations = full.perturbations
+        self.prediction_cost = full.prediction_cost
         self.perturbation_cost = 0.0  # of the last `perturb`
         self._to_coarse = grid_change(full.grid, coarse.grid)
         self._firsts = np.searchsorted(full.grid.nodes, coarse.grid.edges[:-1])
         self.reset()
 
     def reset(self) -> None:
-        self._age, self._about, self._changes = LONGEST_USE, np.empty(0), np.empty(0)
+        self._age = LONGEST_USE
+        self._about = np.empty(0)
+        self._changes = np.empty(0)
 
     def start_from(self, estimate: Estimate) -> None:
         self._full.start_from(estimate)
@@ -39,7 +48,8 @@ class MultiFidelity:
         self._predicted: dict[bytes, Array] = {}
 
     def predict(self, plans: Array) -> Array:
-        readings, parts = self._full.predict(plans), self._full.parts
+        readings = self._full.predict(plans)
+        parts = self._full.parts
         if parts.constraint_count and parts != self.parts:
             excesses = np.maximum.reduceat(parts.excesses(readings), self._firsts, axis=-1)
             readings = np.dstack(
@@ -60,7 +70,9 @@ class MultiFidelity:
             profiles = estimate.profiles @ self._to_coarse
             self._coarse.start_from(estimate._replace(profiles=profiles, disturbance=added))
             readings = self._coarse.perturb(plan)
-            self._age, self._about, self._changes = 0, plan.copy(), readings - readings[0]
+            self._age = 0
+            self._about = plan.copy()
+            self._changes = readings - readings[0]
             self.perturbation_cost += self._coarse.perturbation_cost
         if plan.tobytes() not in self._predicted:
             self.predict(plan[None])

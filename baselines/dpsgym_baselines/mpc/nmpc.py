@@ -70,20 +70,26 @@ class NMPC(MPC[NMPCSettings]):
     from a coarser one and serve for up to four samples.
     """
 
-    name, revision, settings_type = "nmpc", 2, NMPCSettings
+    name = "nmpc"
+    revision = 2
+    settings_type = NMPCSettings
     tuning = "horizon", "move_weight", "state_noise", "parameter_noise", "estimator"
 
     @classmethod
     def choices(cls, problem: Problem) -> Choices:
-        rule, unit = cls._resolve(problem, {}), unit_weight(problem)
-        kalman, horizon = rule.estimation.kalman, rule.planning.horizon
+        rule = cls._resolve(problem, {})
+        unit = unit_weight(problem)
+        kalman = rule.estimation.kalman
+        horizon = rule.planning.horizon
         calm = {
             "parameter_noise": kalman.parameter_noise / 10,
             "state_noise": kalman.state_noise / 10,
         }
         lively = {"state_noise": 10 * kalman.state_noise}
-        longer, longest = {"horizon": 2 * horizon}, {"horizon": 4 * horizon}
-        damped, heavy = {"move_weight": 0.1 * unit}, {"move_weight": unit}
+        longer = {"horizon": 2 * horizon}
+        longest = {"horizon": 4 * horizon}
+        damped = {"move_weight": 0.1 * unit}
+        heavy = {"move_weight": unit}
         changes = [{}, longer, calm, damped, lively, longest, calm | damped, longer | damped]
         changes += [lively | heavy, longest | calm | heavy, longest | {"move_weight": 10 * unit}]
         refinements = {"horizon": [2 * horizon], "state_noise": [8 * kalman.state_noise]}
@@ -95,7 +101,8 @@ class NMPC(MPC[NMPCSettings]):
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         unit = unit_weight(problem)
-        shortest, longest = 0.4, 1.5
+        shortest = 0.4
+        longest = 1.5
         if grows(problem):
             factor = stabilising_horizon(problem) / 0.25
             shortest, longest = (0.12, 0.35) if factor == 1 else (0.2 * factor, 0.4 * factor)
@@ -119,7 +126,8 @@ class NMPC(MPC[NMPCSettings]):
         return space | margin_search_space(problem)
 
     def parts(self) -> Parts:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
+        settings = self.settings
         model = settings.model(problem)
         estimator = settings.estimation.build(problem, model.grid, model.scheme)
         return Parts(estimator, model, WarmStart(settings.iterations))

@@ -11,14 +11,17 @@ class OpenLoopPlan(MPC[ConvergedSettings]):
     """The oracle's optimisation on a simulation of the nominal plant. It reads no sensor: only the
     setpoints, the preview and the applied inputs."""
 
-    name, revision, settings_type = "open-loop", 2, ConvergedSettings
+    name = "open-loop"
+    revision = 2
+    settings_type = ConvergedSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         return "with no feedback it cannot hold an unstable plant" if grows(problem) else None
 
     def parts(self) -> Parts:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
+        settings = self.settings
         model = settings.planning.model(problem)
         estimator = Simulation(problem, model.scheme, settings.first_guess)
         return Parts(estimator, model, settings.optimiser(problem))

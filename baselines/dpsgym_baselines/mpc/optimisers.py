@@ -19,7 +19,8 @@ class Optimiser(Protocol):
 
 def _starts(search: GaussNewton, goal: Goal, last: Solution | None) -> Array:
     """The last plan a sample on, and the setpoint's nominal steady input."""
-    cost, horizon = search.cost, search.model.horizon
+    cost = search.cost
+    horizon = search.model.horizon
     shifted = goal.held if last is None else horizon.shift @ last.plan
     steady = np.clip(cost.steady_plan(goal.setpoints), *cost.bounds)
     return cost.limits.followed(np.array([shifted, steady]), goal.last_inputs)
@@ -37,7 +38,8 @@ class FromHeldInput:
     iterations: int
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
-        plan, response = goal.held, search.model.linear_response()
+        plan = goal.held
+        response = search.model.linear_response()
         if response is not None or self.iterations == 1:
             return search.step_once(goal, plan, response)
         return search.solve(goal, plan, self.iterations, tolerance=1e-3)
@@ -72,7 +74,8 @@ class Converged:
         if (response := search.model.linear_response()) is not None:
             return search.step_once(goal, starts[0], response)
         costs = search.first_costs(goal, starts, _no_jump(last))
-        tries, before = 1, last.cost if last else 0.0
+        tries = 1
+        before = last.cost if last else 0.0
         if costs.min() < self.negligible:
             return Solution(starts[costs.argmin()], before)
         # A cost that has jumped means a new problem, which may have several minima.
@@ -85,7 +88,8 @@ class Converged:
         if costs.min() > jumped:
             pulses = _pulses(starts[1], search.cost.bounds)
             starts = np.concatenate([starts, search.cost.limits.followed(pulses, goal.last_inputs)])
-            costs, tries = search.costs(goal, starts), self.tries
+            costs = search.costs(goal, starts)
+            tries = self.tries
         solutions = [self._solve(search, goal, starts[k]) for k in costs.argsort()[:tries]]
         return min(solutions, key=lambda solution: solution.cost)
 

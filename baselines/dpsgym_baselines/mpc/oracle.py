@@ -20,7 +20,9 @@ class Oracle(MPC[ConvergedSettings]):
     proven bound. Being converged, it has nothing to tune.
     """
 
-    name, revision, settings_type = "oracle", 2, ConvergedSettings
+    name = "oracle"
+    revision = 2
+    settings_type = ConvergedSettings
     knows = TRUE_STATE
 
     def __init__(self, problem: Problem, *, truth: Callable[[], Truth], **settings: object) -> None:
@@ -42,7 +44,8 @@ class Oracle(MPC[ConvergedSettings]):
         super().reset()
 
     def parts(self) -> Parts:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
+        settings = self.settings
         model = settings.planning.model(problem)
         return Parts(
             TrueStateEstimator(problem, self.truth, model.grid), model, settings.optimiser(problem)

@@ -59,7 +59,8 @@ def _step_lengths(problem: Problem, scheme: DiscreteModel) -> tuple[float, float
     """In samples: at the middle setpoint, and at the slowest flow."""
     if scheme.step:
         return scheme.step / problem.sample_time, scheme.step / problem.sample_time
-    plant, steady = problem.plant, middle_state(problem)
+    plant = problem.plant
+    steady = middle_state(problem)
     values = plant.values(np.clip(steady.inputs, *plant.bounds))
     usual = np.abs(Pointwise(plant, steady.grid).coefficients(steady.profiles, values)[0]).mean()
     cell = plant.length / scheme.grid.intervals
@@ -75,11 +76,14 @@ def origin_of(
 
     Past its end, a forecast's drift dies away.
     """
-    plant, resting, columns = problem.plant, estimate.resting_values, []
+    plant = problem.plant
+    resting = estimate.resting_values
+    columns = []
     if resting is None and problem.drift:
         resting = plant.values()
     for name, coming in (estimate.forecasts or {}).items():
-        index, starts = plant.value_index(name), (times[:-1] + times[1:] - 1) / 2
+        index = plant.value_index(name)
+        starts = (times[:-1] + times[1:] - 1) / 2
         column = np.interp(starts, np.arange(1 + len(coming)), [estimate.values[index], *coming])
         for drift in problem.drift:
             if drift.name == name and resting is not None:
@@ -99,11 +103,17 @@ class SchemePrediction:
     def __init__(
         self, problem: Problem, scheme: DiscreteModel, horizon: Horizon, *, is_sweep: bool = False
     ) -> None:
-        self.horizon, self.parts, self.grid = horizon, scheme.parts, scheme.grid
-        self.scheme, plant, self._sample_time = scheme, problem.plant, problem.sample_time
-        lengths, substeps = horizon.lengths, [scheme.substeps // 2] * horizon.simpson
+        self.horizon = horizon
+        self.parts = scheme.parts
+        self.grid = scheme.grid
+        self.scheme = scheme
+        plant = problem.plant
+        self._sample_time = problem.sample_time
+        lengths = horizon.lengths
+        substeps = [scheme.substeps // 2] * horizon.simpson
         if is_sweep:
-            lengths, substeps = (1,), list(range(1, scheme.substeps))
+            lengths = (1,)
+            substeps = list(range(1, scheme.substeps))
         layout = scheme, lengths, [*substeps, scheme.substeps]
         self.usual_step, self.longest_step = _step_lengths(problem, scheme)
         decays = {
@@ -116,9 +126,11 @@ class SchemePrediction:
         )
         self._predictor = predictor(output_limits(problem))
         self._unlimited = predictor() if is_linear(plant) else None
-        self._problem, self._times = problem, np.arange(sum(lengths) + 1.0) * self.usual_step
+        self._problem = problem
+        self._times = np.arange(sum(lengths) + 1.0) * self.usual_step
         self._response = b"", np.empty(0)
-        self._shaping, self._usual = np.array(shapes_response(plant)), plant.values()
+        self._shaping = np.array(shapes_response(plant))
+        self._usual = plant.values()
         quantities = plant.inputs + plant.parameters
         self._quanta = QUANTUM * np.array([abs(q.value) or q.spread or 1.0 for q in quantities])
         self._value_bounds = np.transpose([entry.bounds for entry in quantities])
@@ -152,7 +164,8 @@ class SchemePrediction:
         """It depends only on the parameters in the coefficients (Shang, 4.13 to 4.16)."""
         if self._unlimited is None:
             return None
-        values, resting = self._origin.values, self._origin.resting_values
+        values = self._origin.values
+        resting = self._origin.resting_values
         both = np.array([values, values if resting is None else resting])
         if self._is_estimated:  # or every tremor of an estimate would need a new one
             both = self._usual + np.round((both - self._usual) / self._quanta) * self._quanta

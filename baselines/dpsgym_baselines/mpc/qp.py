@@ -38,7 +38,8 @@ class QP:
     """Its unknowns are the step, in fractions of each input's range, and then any slacks."""
 
     def __init__(self, cost: Cost) -> None:
-        self.cost, self._limits = cost, cost.limits
+        self.cost = cost
+        self._limits = cost.limits
         self._low, self._high = np.tile(cost.bounds, len(cost.horizon.lengths))
         self._ranges = self._high - self._low
         self._curvature = cost.rows.T @ cost.rows
@@ -47,7 +48,8 @@ class QP:
 
     def expected_costs(self, goal: Goal, about: Linearised, steps: Array) -> Array:
         """After each flat step, by the linearisation."""
-        readings, errors = about.readings, about.errors + steps @ about.slopes
+        readings = about.readings
+        errors = about.errors + steps @ about.slopes
         if about.reading_slopes is not None:
             readings = readings + np.tensordot(steps, about.reading_slopes, 1)
         return self.cost.total(goal, about.plan.ravel() + steps, readings, errors)
@@ -58,7 +60,9 @@ class QP:
         if not self.cost.settings.terminal_constraint:
             return step
         # Weigh the last error ever more, until it is the smallest.
-        errors, slopes, points = about.errors, about.slopes, len(about.readings)
+        errors = about.errors
+        slopes = about.slopes
+        points = len(about.readings)
         weights = np.ones((points, len(errors) // points))
         for _ in range(_TERMINAL_ROUNDS):
             stages = ((errors + step.ravel() @ slopes).reshape(weights.shape) ** 2).sum(axis=1)
@@ -74,7 +78,8 @@ class QP:
 
     def _step(self, goal: Goal, about: Linearised, counters: Counters) -> Array:
         """With zones, Newton's method on which of the errors lie outside them."""
-        zones, step = self.cost.zones, np.zeros(about.plan.size)
+        zones = self.cost.zones
+        step = np.zeros(about.plan.size)
         if zones is None:
             return self._quadratic_step(goal, about, counters)
 
@@ -96,7 +101,9 @@ class QP:
         return step.reshape(about.plan.shape)
 
     def _quadratic_step(self, goal: Goal, about: Linearised, counters: Counters) -> Array:
-        plan, slopes, limits = about.plan, about.slopes, self._limits
+        plan = about.plan
+        slopes = about.slopes
+        limits = self._limits
         flat = plan.reshape(-1)
         hessian = slopes.dot(slopes.T) + self._curvature
         gradient = slopes.dot(about.errors)
@@ -109,10 +116,12 @@ class QP:
         size = hessian.trace()
         if not 0 < size < np.inf:
             raise ArithmeticError("The predictions do not depend on the plan, or are not finite.")
-        upper, lower = (self._high - flat) / self._ranges, (self._low - flat) / self._ranges
+        upper = (self._high - flat) / self._ranges
+        lower = (self._low - flat) / self._ranges
         if not limits.is_ideal:
             upper, lower = np.hstack([[upper, lower], limits.room(plan, goal.last_inputs)])
-        hessian, gradient = hessian / size + self._damping, gradient * self._ranges / size
+        hessian = hessian / size + self._damping
+        gradient = gradient * self._ranges / size
         problem = hessian, gradient, limits.step_rows, upper, lower
         step = _solve(*problem)
         if about.reading_slopes is not None:
@@ -131,13 +140,16 @@ class QP:
         """Each point and constraint that a step breaks gets a slack, which bounds the excess at the
         nodes that have been found worst so far."""
         hessian, gradient, rows, upper, lower = problem
-        cost, count = self.cost, len(step)
+        cost = self.cost
+        count = len(step)
         excesses = cost.excesses(about.readings, goal)
         slopes = cost.parts.excesses(np.asarray(about.reading_slopes)[:, : goal.points])
         slopes = slopes.reshape(count, -1).T * self._ranges
         prices = cost.prices[: goal.points].ravel() / (2 * size)
-        nodes, excesses = excesses.shape[-1], excesses.reshape(-1)
-        slacks, cuts = np.zeros(len(prices)), np.empty(0, int)
+        nodes = excesses.shape[-1]
+        excesses = excesses.reshape(-1)
+        slacks = np.zeros(len(prices))
+        cuts = np.empty(0, int)
         for _ in range(_ROUNDS):
             after = (excesses + slopes.dot(step)).reshape(-1, nodes)
             broken = np.flatnonzero(after.max(axis=1) > slacks + 1e-5)
@@ -146,7 +158,8 @@ class QP:
                 break
             cuts = np.union1d(cuts, broken * nodes + after[broken].argmax(axis=1))
             used, owners = np.unique(cuts // nodes, return_inverse=True)
-            none, open_ended = np.zeros(len(used)), np.full(len(used), np.inf)
+            none = np.zeros(len(used))
+            open_ended = np.full(len(used), np.inf)
             found = _solve(
                 scipy.linalg.block_diag(hessian, np.diag(_SLACK_CURVATURE * prices[used])),
                 np.concatenate([gradient, prices[used]]),
@@ -159,7 +172,8 @@ class QP:
                 np.concatenate([upper[:count], open_ended, upper[count:], -excesses[cuts]]),
                 np.concatenate([lower[:count], none, lower[count:], np.full(len(cuts), -np.inf)]),
             )
-            step, slacks[used] = found[:count], found[count:]
+            step = found[:count]
+            slacks[used] = found[count:]
             counters.operations += len(found) ** 3
         return step
 

@@ -27,7 +27,8 @@ def stabilising_horizon(problem: Problem) -> float:
     """
     if is_chaotic(problem):
         return 1.0
-    model, inputs = linearisation(problem), len(problem.plant.inputs)
+    model = linearisation(problem)
+    inputs = len(problem.plant.inputs)
     if not grows(problem) or any(isinstance(output, norm) for output in problem.plant.outputs):
         return HORIZONS[0]
     # The last inputs are states too, and their changes are what is chosen.
@@ -35,12 +36,11 @@ def stabilising_horizon(problem: Problem) -> float:
         np.hstack([model.A, model.B * problem.plant.input_spreads]), [(0, inputs), (0, 0)]
     )
     a = scipy.linalg.expm(rates * problem.sample_time)
-    b, c = a[:, -inputs:], np.hstack([model.C, model.D * problem.plant.input_spreads])
+    b = a[:, -inputs:]
+    c = np.hstack([model.C, model.D * problem.plant.input_spreads])
     charge = c.T * problem.objective.error_weights @ c / problem.unit_loss
-    cost, checked = (
-        charge,
-        {settling_samples(problem, horizon): horizon for horizon in HORIZONS[::-1]},
-    )
+    cost = charge
+    checked = {settling_samples(problem, horizon): horizon for horizon in HORIZONS[::-1]}
     for samples in range(1, max(checked) + 1):
         gain = np.linalg.solve(MOVE_WEIGHT * np.eye(inputs) + b.T @ cost @ b, b.T @ cost @ a)
         closed = a - b @ gain

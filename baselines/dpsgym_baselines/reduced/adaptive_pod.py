@@ -80,7 +80,9 @@ class AdaptivePOD(FeedbackLaw[AdaptivePODSettings]):
     its diffusivity or its reaction's size. The estimates rest while an input is at a bound.
     """
 
-    name, revision, settings_type = "adaptive-pod", 2, AdaptivePODSettings
+    name = "adaptive-pod"
+    revision = 2
+    settings_type = AdaptivePODSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -103,7 +105,8 @@ class AdaptivePOD(FeedbackLaw[AdaptivePODSettings]):
         }
 
     def prepare(self) -> None:
-        settings, snapshots = self.settings, open_loop(self.plant, self.problem.settling_time)
+        settings = self.settings
+        snapshots = open_loop(self.plant, self.problem.settling_time)
         self.basis = pod(self.plant, snapshots, energy=settings.energy)
         self._observe = self.basis.static_observer(self.problem.sensors.points)
         model = self.model = SplitModel(self.plant, self.basis, unknowns(self.plant) or ("", ""))
@@ -111,10 +114,8 @@ class AdaptivePOD(FeedbackLaw[AdaptivePODSettings]):
         self._aim = np.linalg.pinv(model.output_slopes(), 1e-6)
         self._gain = settings.decay + settings.diffusion_margin * np.linalg.norm(model.A, 2)
         reaction = model.known_and_reaction(np.zeros(len(self.basis)))[1]
-        usual, stated = (
-            settings.adaptation / (float(reaction @ reaction) or 1.0),
-            settings.reaction_adaptation,
-        )
+        usual = settings.adaptation / (float(reaction @ reaction) or 1.0)
+        stated = settings.reaction_adaptation
         self._adaptation = usual if stated is None else stated
 
     def restart(self) -> None:
@@ -122,9 +123,11 @@ class AdaptivePOD(FeedbackLaw[AdaptivePODSettings]):
         self.reaction = self.settings.first_reaction
 
     def move(self, reading: Reading) -> Array:
-        settings, reading = self.settings, self.settings.preview.ahead(self.problem, reading)
+        settings = self.settings
+        reading = self.settings.preview.ahead(self.problem, reading)
         modes = self._observe @ reading.points
-        error, diffusion = modes - self._aim @ reading.setpoints, self.model.A @ modes
+        error = modes - self._aim @ reading.setpoints
+        diffusion = self.model.A @ modes
         known, reaction = self.model.known_and_reaction(modes)
         rates = self._gain * error + self.diffusivity * diffusion + known + self.reaction * reaction
         margin = settings.reaction_margin * np.sqrt(reaction @ reaction)

@@ -61,7 +61,8 @@ class CostToGo:
     def load(cls, path: str | Path) -> "CostToGo":
         try:
             arrays = files.read_arrays(path)
-            version, seconds = int(arrays.pop("format")), float(arrays.pop("seconds"))
+            version = int(arrays.pop("format"))
+            seconds = float(arrays.pop("seconds"))
             loaded = cls(fitted_for=str(arrays.pop("fitted_for")), seconds=seconds, **arrays)
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(

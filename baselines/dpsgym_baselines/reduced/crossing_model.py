@@ -36,7 +36,8 @@ class CrossingModel:
     def __init__(self, problem: Problem, points: int, approximation: str, lookahead: int) -> None:
         plant = self.plant = problem.plant
         self.name = model_name(problem, points, approximation, lookahead)
-        self.problem, self.grid = problem, Grid(plant.length, points)
+        self.problem = problem
+        self.grid = Grid(plant.length, points)
         corrected = approximation == "interpolated"
         self.step = crossing_time(plant, self.grid)
         self.scheme = crossing_model(plant, self.grid, corrected=corrected)
@@ -58,7 +59,9 @@ class CrossingModel:
     def steady_table(self) -> tuple[Array, Array]:
         """Rising true outputs; and for each the input, this model's output, and both's states."""
         (low,), (high,) = self.plant.bounds
-        solver, simulator, rows = SteadySolver(self.plant, 15), Simulator(self.scheme), []
+        solver = SteadySolver(self.plant, 15)
+        simulator = Simulator(self.scheme)
+        rows = []
         steps = round(5 * self.problem.settling_time / self.step)
         for u in (np.geomspace if low > 0 else np.linspace)(high, low, TABLE_SIZE):
             true = solver.for_inputs(np.array([u]))

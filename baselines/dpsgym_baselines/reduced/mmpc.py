@@ -86,12 +86,13 @@ class Rebuilding:
     def __init__(
         self, problem: Problem, settings: MultiModelSettings, model: SnapshotModel
     ) -> None:
-        self.settings, self.model, self.targets = settings, model, Targets(problem)
-        self._to_grid, spreads = grid_change(self.targets.grid, model.grid), output_spreads(problem)
-        self._floor, trigger = (
-            settings.cost_floor * float(spreads @ spreads),
-            settings.error_trigger,
-        )
+        self.settings = settings
+        self.model = model
+        self.targets = Targets(problem)
+        self._to_grid = grid_change(self.targets.grid, model.grid)
+        spreads = output_spreads(problem)
+        self._floor = settings.cost_floor * float(spreads @ spreads)
+        trigger = settings.error_trigger
         self._trigger = 0.08 * spreads if trigger is None else trigger or np.inf
         self._stage_cost = 0.0
 
@@ -105,7 +106,9 @@ class Rebuilding:
         return search.solve(goal, plan, self.settings.iterations, 1e-2, 0.01 * self._floor)
 
     def _solve_unless_outdated(self, search: GaussNewton, goal: Goal) -> Solution | None:
-        model, reduced, values = self.model, self.model.reduced, self.model.estimate.values
+        model = self.model
+        reduced = self.model.reduced
+        values = self.model.estimate.values
         predicted = reduced.step(reduced.basis.project(model.history[-2]), values)
         search.counters.operations += reduced.model.operations + reduced.rate_cost
         missed = np.abs(reduced.evaluate(predicted, values)[1] - model.outputs())
@@ -119,7 +122,9 @@ class Rebuilding:
         return standard if gap <= self.settings.contraction * self._stage_cost else None
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
-        settings, model, solution = self.settings, self.model, None
+        settings = self.settings
+        model = self.model
+        solution = None
         if model.samples <= settings.open_loop:
             return Solution(goal.held)
         if settings.input_reference is not None:
@@ -129,7 +134,8 @@ class Rebuilding:
         elif settings.rebuild and not (solution := self._solve_unless_outdated(search, goal)):
             self._build(search, goal, settings.loss)
         solution = solution or self._solve(search, goal)
-        errors, steady = model.outputs() - goal.setpoints[0], goal.steady_inputs
+        errors = model.outputs() - goal.setpoints[0]
+        steady = goal.steady_inputs
         effort = 0.0 if steady is None else ((solution.plan[0] - steady[0]) ** 2).sum()
         self._stage_cost = float(errors @ errors + settings.cost.input_weight * effort)
         return solution
@@ -145,7 +151,9 @@ class MultiModelMPC(MPC[MultiModelSettings]):
     by the Kalman filter. `rebuild=False` keeps the first model.
     """
 
-    name, revision, settings_type = "mmpc", 2, MultiModelSettings
+    name = "mmpc"
+    revision = 2
+    settings_type = MultiModelSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -163,7 +171,8 @@ class MultiModelMPC(MPC[MultiModelSettings]):
         }
 
     def parts(self) -> Parts:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
+        settings = self.settings
         lengths = held_moves(settings.steps, settings.moves)
         model = self.model = SnapshotModel(problem, Horizon(lengths), settings.snapshots)
         estimator = settings.estimation.build(problem, model.grid)

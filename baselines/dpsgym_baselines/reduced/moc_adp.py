@@ -73,12 +73,15 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
     offset.
     """
 
-    name, revision, settings_type = "moc-adp", 2, ADPSettings
+    name = "moc-adp"
+    revision = 2
+    settings_type = ADPSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         plant = problem.plant
-        directions, u = {term.direction for term in plant.terms}, plant.inputs[0].symbol
+        directions = {term.direction for term in plant.terms}
+        u = plant.inputs[0].symbol
         if (
             not CHARACTERISTICS.takes(plant)
             or directions != {-1, 1}
@@ -133,7 +136,8 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
         steady, reference, true_reference, level = self.value.steady(shifted)
         # Distances carry over from the plant, so the few nodes' own error leaves no offset.
         state = self.observer.update(reading).profiles.ravel() - true_reference + reference
-        inputs, costs = np.full(len(FRACTIONS), np.nan), np.full(len(FRACTIONS), np.inf)
+        inputs = np.full(len(FRACTIONS), np.nan)
+        costs = np.full(len(FRACTIONS), np.inf)
 
         def attempt(tried: Integers) -> None:
             inputs[tried], stages, finals, _ = self.model.look_ahead(
@@ -144,7 +148,8 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
 
         # Every other input first. If their costs are convex, the best is beside the lowest.
         attempt(np.arange(0, len(FRACTIONS), 2))
-        slopes, rest = np.diff(costs[::2]), np.arange(1, len(FRACTIONS), 2)
+        slopes = np.diff(costs[::2])
+        rest = np.arange(1, len(FRACTIONS), 2)
         is_convex = (np.diff(slopes / np.diff(inputs[::2])) > 0).all()
         attempt(rest[np.abs(rest - costs.argmin()) == 1] if is_convex else rest)
         self.operations += self.observer.cost
@@ -154,8 +159,10 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
         if not 0 < best < len(costs) - 1 or not inputs[best - 1] < inputs[best] < inputs[best + 1]:
             return inputs[best : best + 1]
         # The bottom of the parabola through the best and its neighbours.
-        (a, b, c), (fa, fb, fc) = inputs[best - 1 : best + 2], costs[best - 1 : best + 2]
-        left, right = (fb - fa) / (b - a), (fc - fb) / (c - b)
+        (a, b, c) = inputs[best - 1 : best + 2]
+        (fa, fb, fc) = costs[best - 1 : best + 2]
+        left = (fb - fa) / (b - a)
+        right = (fc - fb) / (c - b)
         return np.array([(a + b) / 2 - left * (c - a) / 2 / (right - left)])
 
 

@@ -28,10 +28,12 @@ OBSERVER_GAINS = (0.01, 0.002)  # the paper's L for the second mode, and for eac
 @functools.lru_cache(maxsize=32)
 def _model(problem: Problem, modes: int) -> tuple[Basis, Array, Array]:
     """The basis, and F of (12) as a table: outputs, and the reduced steady state for each."""
-    plant, targets = problem.plant, Targets(problem)
+    plant = problem.plant
+    targets = Targets(problem)
     model = ReducedModel(plant, eigenmodes(plant, modes), problem.sample_time)
     middle = np.mean(problem.setpoint_ranges, axis=1)
-    outputs, target = middle + output_spreads(problem) * np.linspace(-3, 3, 61), targets.at(middle)
+    outputs = middle + output_spreads(problem) * np.linspace(-3, 3, 61)
+    target = targets.at(middle)
 
     def missed(change: Array, start: Array, output: float) -> Array:
         unknowns = start + change
@@ -85,11 +87,14 @@ class Modal(FeedbackLaw[ModalSettings]):
     mode's, which makes the output agree.
     """
 
-    name, revision, settings_type = "modal", 2, ModalSettings
+    name = "modal"
+    revision = 2
+    settings_type = ModalSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
-        plant, measured = problem.plant, problem.sensors.measured_outputs
+        plant = problem.plant
+        measured = problem.sensors.measured_outputs
         sizes = {*map(len, (plant.fields, plant.inputs, plant.outputs, measured))}
         if sizes != {1} or isinstance(plant.outputs[0], norm):
             return "it needs one field, one input and one measured output"
@@ -108,7 +113,9 @@ class Modal(FeedbackLaw[ModalSettings]):
         basis, self._outputs, self._steady = _model(self.problem, self.settings.modes)
         self.model = ReducedModel(self.plant, basis, self.sample_time)
         self.reconstruction = Reconstruction(self.problem, basis.grid)
-        settings, values, middle = self.settings, self.plant.values(), self._steady[30]
+        settings = self.settings
+        values = self.plant.values()
+        middle = self._steady[30]
         ones = np.ones(settings.modes)
         times = settings.other_responses * ones
         times[0] = settings.first_response * self.sample_time
@@ -129,7 +136,8 @@ class Modal(FeedbackLaw[ModalSettings]):
         self.estimate: Array | None = None
 
     def _missed(self, modes: Array, aim: Array, values: Array) -> Array:
-        rates, step = self.model.evaluate(modes, values)[0], 1e-4 * self.sample_time
+        rates = self.model.evaluate(modes, values)[0]
+        step = 1e-4 * self.sample_time
         accelerations = (self.model.evaluate(modes + step * rates, values)[0] - rates) / step
         return (
             self._factors[0] * (modes - aim)
@@ -139,7 +147,8 @@ class Modal(FeedbackLaw[ModalSettings]):
 
     def _law(self, modes: Array, aim: Array, last: Array) -> Array:
         """Ψ of (13), as `Plant.values`, by a Gauss-Newton step from the last input."""
-        values, perturbation = last.copy(), 1e-3 * (self.bounds[1, 0] - self.bounds[0, 0])
+        values = last.copy()
+        perturbation = 1e-3 * (self.bounds[1, 0] - self.bounds[0, 0])
         missed = self._missed(modes, aim, values)
         values[0] += perturbation
         slopes = (self._missed(modes, aim, values) - missed) / perturbation
@@ -149,7 +158,8 @@ class Modal(FeedbackLaw[ModalSettings]):
 
     def move(self, reading: Reading) -> Array:
         reading = self.settings.preview.ahead(self.problem, reading)
-        model, measured = self.model, reading.setpoints[0] - reading.errors[0]
+        model = self.model
+        measured = reading.setpoints[0] - reading.errors[0]
         is_first = self.estimate is None
         if self.estimate is None:
             guess = (
@@ -162,7 +172,8 @@ class Modal(FeedbackLaw[ModalSettings]):
             measured - model.evaluate(modes, reading.values)[1][0]
         )
         if is_first:
-            self.copy, self._copy_values = self.estimate, reading.values
+            self.copy = self.estimate
+            self._copy_values = reading.values
         shifted = reading.errors[0] + model.evaluate(self.copy, self._copy_values)[1][0]
         aim = np.array([np.interp(shifted, self._outputs, column) for column in self._steady.T])
         self._copy_values = self._law(self.copy, aim, self._copy_values)

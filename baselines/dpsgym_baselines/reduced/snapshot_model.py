@@ -25,16 +25,20 @@ class SnapshotModel:
     is_slow = False
 
     def __init__(self, problem: Problem, horizon: Horizon, snapshots: int) -> None:
-        self.problem, self.horizon, self.grid = problem, horizon, frame(problem.plant).grid
+        self.problem = problem
+        self.horizon = horizon
+        self.grid = frame(problem.plant).grid
         self._pointwise = Pointwise(problem.plant, self.grid)
-        self.parts, self.history = self._pointwise.parts, deque[Array](maxlen=snapshots)
+        self.parts = self._pointwise.parts
+        self.history = deque[Array](maxlen=snapshots)
         self.perturbations = PERTURBATION * np.ptp(problem.plant.bounds, axis=0)
         self._decays = {drift.name: drift.decay(problem.sample_time) for drift in problem.drift}
         self.reset()
 
     def reset(self) -> None:
         self.history.clear()
-        self.samples, self.built_at = 0, list[float]()
+        self.samples = 0
+        self.built_at = list[float]()
 
     def start_from(self, estimate: Estimate) -> None:
         self.estimate, self.samples = estimate, self.samples + 1
@@ -50,7 +54,8 @@ class SnapshotModel:
 
     def build(self, loss: float, about: Array | None, smooth_modes: int) -> float:
         """From the snapshots so far, leaving out `loss` of their energy. Gives its operations."""
-        problem, snapshots = self.problem, np.array(self.history)
+        problem = self.problem
+        snapshots = np.array(self.history)
         basis = pod(
             problem.plant,
             snapshots,

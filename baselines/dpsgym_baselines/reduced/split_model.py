@@ -16,7 +16,8 @@ from dpsgym.model import Plant
 @functools.lru_cache(maxsize=64)
 def unknowns(plant: Plant) -> tuple[str, str] | None:
     """The diffusivity's name, and that of the uncertain parameter that multiplies the reaction."""
-    term, q = plant.terms[0], plant.fields[0].symbol
+    term = plant.terms[0]
+    q = plant.fields[0].symbol
     diffusivities = [p.name for p in plant.parameters if p.symbol == term.diffusivity]
     slopes = {p: term.source.diff(p.symbol) for p in plant.parameters if p.spread}
     reactions = [p.name for p, slope in slopes.items() if slope.has(q) and not slope.has(p.symbol)]
@@ -27,8 +28,10 @@ class SplitModel:
     """da/dt = ϑ A a + F(a) + θ G(a) + B u, in weak form, with neither ϑ nor θ in any part."""
 
     def __init__(self, plant: Plant, basis: Basis, names: tuple[str, str]) -> None:
-        self.basis, self.pointwise = basis, Collocation(plant, basis.grid.intervals)
-        self.count, self._modes = len(plant.inputs), basis.modes[:, 0]
+        self.basis = basis
+        self.pointwise = Collocation(plant, basis.grid.intervals)
+        self.count = len(plant.inputs)
+        self._modes = basis.modes[:, 0]
         rest = np.zeros(self.count)
         self._without, self._with = (
             plant.values(rest, {names[0]: 1.0, names[1]: k}) for k in (0.0, 1.0)
@@ -46,7 +49,8 @@ class SplitModel:
 
     def _transport_and_inputs(self, point: Array) -> Array:
         """Flow, the flux through each end, and what the inputs add to the sources."""
-        model, values = self.pointwise, self._without.copy()
+        model = self.pointwise
+        values = self._without.copy()
         values[: self.count] = point[-self.count :]
         profile = point[None, : -self.count] @ self._modes
         rates = model.sources(profile, values) - model.sources(profile, self._without)
@@ -60,7 +64,8 @@ class SplitModel:
         return result
 
     def known_and_reaction(self, modes: Array) -> tuple[Array, Array]:
-        profile, tests = modes[None] @ self._modes, self.basis.weighted[:, 0]
+        profile = modes[None] @ self._modes
+        tests = self.basis.weighted[:, 0]
         without = tests @ self.pointwise.sources(profile, self._without)[0]
         reaction = tests @ self.pointwise.sources(profile, self._with)[0] - without
         return without + self._transport @ modes + self._feed, reaction

@@ -19,14 +19,19 @@ Visit = tuple[Array, float, Array, Array]
 
 def _visit(model: CrossingModel, value: CostToGo, seed: int) -> list[Visit]:
     """States met between random setpoints, under noisy P control or, once there is one, under V."""
-    generator, values, visits = np.random.default_rng(seed), model.plant.values(), []
-    (low, high), spread = model.problem.setpoint_ranges[0], output_spreads(model.problem)[0]
+    generator = np.random.default_rng(seed)
+    values = model.plant.values()
+    visits = []
+    (low, high) = model.problem.setpoint_ranges[0]
+    spread = output_spreads(model.problem)[0]
     stay = math.ceil(0.6 * model.problem.settling_time / model.stage_time)
-    rising, state = np.sign(value.table[-1, 0] - value.table[0, 0]), value.steady(low)[1]
+    rising = np.sign(value.table[-1, 0] - value.table[0, 0])
+    state = value.steady(low)[1]
     output = low
     for visit in range(VISITS):
         if visit % stay == 0:
-            setpoint, gain = generator.uniform(low, high), generator.uniform(0, 3)
+            setpoint = generator.uniform(low, high)
+            gain = generator.uniform(0, 3)
             steady, reference, _, level = value.steady(setpoint)
         _, stages, finals, outputs = model.look_ahead(state, values, steady)
         visits.append((state - reference, level, stages, finals - reference))
@@ -36,13 +41,15 @@ def _visit(model: CrossingModel, value: CostToGo, seed: int) -> list[Visit]:
             choice = np.abs(FRACTIONS - rising * gain * (steady[1] - output) / spread).argmin()
         if generator.random() < 0.3:
             choice = np.clip(choice + generator.integers(-4, 5), 0, len(FRACTIONS) - 1)
-        state, output = finals[choice], outputs[choice]
+        state = finals[choice]
+        output = outputs[choice]
     return visits
 
 
 def value_iteration(model: CrossingModel) -> CostToGo:
     """Visit states, then repeat V(z) ← min over u of [stage + V(next z)] by least squares."""
-    started, plant = time.perf_counter(), model.plant
+    started = time.perf_counter()
+    plant = model.plant
     value = CostToGo(*model.steady_table(), np.empty(0), np.zeros(0), 0.0, model.name)
     scales = np.repeat([1 / field.spread for field in plant.fields], model.grid.intervals + 1)
     visits: list[Visit] = []

@@ -74,7 +74,8 @@ def reproduce(
 ) -> dict[str, Finding]:
     """Run the named experiments, by default all, and write `index.md` and its plots into `out`."""
     listed = [names] if isinstance(names, str) else names or EXPERIMENTS
-    chosen, findings = [checks.choice("experiment", name, EXPERIMENTS) for name in listed], {}
+    chosen = [checks.choice("experiment", name, EXPERIMENTS) for name in listed]
+    findings = {}
     for done, name in enumerate(chosen, 1):
         findings[name] = EXPERIMENTS[name]()
         plots.save(findings[name].figure, Path(out, f"{name}.png"), dpi=80)

@@ -18,8 +18,10 @@ from dpsgym_baselines.reproduce.findings import Claim, Finding, lines
 
 def _step_error(problem: Problem, model: DiscreteModel, step: float) -> tuple[Array, Array, float]:
     """The response to u from 0.5 to 2, and its RMS error as a fraction of the true one's range."""
-    plant, start = problem.plant, steady_state(problem.plant, inputs=0.5)
-    inputs, exact = np.full((round(problem.settling_time / step), 1), 2.0), Solver(plant, step, 4)
+    plant = problem.plant
+    start = steady_state(problem.plant, inputs=0.5)
+    inputs = np.full((round(problem.settling_time / step), 1), 2.0)
+    exact = Solver(plant, step, 4)
     truth = exact.rollout(start.at(exact.grid.nodes), inputs).outputs[1:, 0]
     outputs = Simulator(model).run(start.at(model.grid.nodes).ravel(), plant.values(), inputs)[1][
         :, 0

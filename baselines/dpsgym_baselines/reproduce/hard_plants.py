@@ -12,7 +12,8 @@ from dpsgym.plants.registry import find_benchmark
 from dpsgym.tasks.steady_points import steady_state
 from dpsgym_baselines.reproduce.findings import Claim, Finding, lines
 
-ONSET, FREQUENCY = 20.21799, 14.01109
+ONSET = 20.21799
+FREQUENCY = 14.01109
 
 
 def _leading(plant: Plant, level: float, intervals: int = 191) -> complex:
@@ -139,11 +140,10 @@ def bar_series(times: Array, places: Array, heats: Array) -> Array:
 
 
 def heated_bar() -> Finding:
-    benchmark, heats = find_benchmark("HeatedBar"), np.array([8.0, -6.0, 2.0])
-    solver, times = (
-        Solver(benchmark.plant, benchmark.sample_time),
-        benchmark.sample_time * np.arange(61, dtype=float),
-    )
+    benchmark = find_benchmark("HeatedBar")
+    heats = np.array([8.0, -6.0, 2.0])
+    solver = Solver(benchmark.plant, benchmark.sample_time)
+    times = benchmark.sample_time * np.arange(61, dtype=float)
     found = solver.rollout(solver.pointwise.typical(), np.tile(heats, (60, 1))).outputs
     exact = bar_series(times, np.array([1, 3, 5]) / 6, heats)
     peak = np.abs(found - exact).max() / np.ptp(exact)

@@ -74,7 +74,8 @@ def tubular_reactor() -> Finding:
         obs, _, terminated, truncated, info = env.step(agent.act(obs))
         ended = terminated or truncated
     times, norms, diffusivities, reactions = np.array(rows).T
-    energy, at_six = np.asarray(agent.basis.energies)[0], np.interp(6.0, times, norms)
+    energy = np.asarray(agent.basis.energies)[0]
+    at_six = np.interp(6.0, times, norms)
     drifts = [np.ptp(column[-20:]) / np.ptp(column) for column in (diffusivities, reactions)]
     claims = [
         Claim(

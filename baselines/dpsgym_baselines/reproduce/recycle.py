@@ -21,7 +21,8 @@ PHASES = 6
 def _from_phases(**settings: Any) -> list[PaperRun]:
     """A run from each of six phases of the cycle, which are the open loop's first samples."""
     keywords: dict[str, Any] = {"scenario": "paper", "duration": 40.0}
-    cycle, runs = PlantEnv("RecycleReactor", **keywords), []
+    cycle = PlantEnv("RecycleReactor", **keywords)
+    runs = []
     cycle.reset(seed=0)
     for _ in range(PHASES):
         truth = cycle.truth()
@@ -46,7 +47,8 @@ def recycle_reactor() -> Finding:
     peaks = idle.times[1:-1][
         (outlet[1:-1] > outlet[:-2]) & (outlet[1:-1] >= outlet[2:]) & (outlet[1:-1] > -0.85)
     ]
-    ours, fixed = _from_phases(), _from_phases(rebuild=False)
+    ours = _from_phases()
+    fixed = _from_phases(rebuild=False)
     literal = _from_phases(input_reference=-0.01, error_trigger=0.0, first_loss=0.001, loss=0.005)
     squared = _from_phases(first_loss=0.001, loss=0.005)
     rebuilds = ours[0].agent.rebuilt_at

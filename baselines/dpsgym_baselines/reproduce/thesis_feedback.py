@@ -23,7 +23,8 @@ LAW = "characteristic-feedback"
 
 
 def exchanger_setpoint() -> Finding:
-    law, bare = published_run("HeatExchanger", LAW), published_run("HeatExchanger", "pi")
+    law = published_run("HeatExchanger", LAW)
+    bare = published_run("HeatExchanger", "pi")
     biased = published_run("HeatExchanger", "pi", bias="steady")
     wound = published_run("HeatExchanger", "pi", anti_windup=False)
     runs = {"law": law, "PI": bare, "PI from the steady input": biased}
@@ -93,10 +94,13 @@ def _estimate_errors(plant: str) -> tuple[Array, Array]:
     """The times, and the estimate's largest error in half-ranges of the fields."""
     env = PlantEnv(plant, scenario="observer")
     agent = cast(CharacteristicFeedback, make_agent(LAW, env, "paper"))
-    (obs, info), rows, ended = env.reset(seed=0), [], False
+    (obs, info) = env.reset(seed=0)
+    rows = []
+    ended = False
     spreads = env.problem.plant.field_spreads
     while not ended:
-        action, truth = agent.act(obs), env.truth()
+        action = agent.act(obs)
+        truth = env.truth()
         true = truth.profiles @ grid_change(truth.grid, agent.observer.model.grid)
         gaps = np.asarray(agent.observer.state).reshape(true.shape) - true
         rows.append((info["time"], np.abs(gaps / spreads).max()))
@@ -105,7 +109,8 @@ def _estimate_errors(plant: str) -> tuple[Array, Array]:
 
 
 def observers() -> Finding:
-    claims, series = [], {}
+    claims = []
+    series = {}
     for plant in ("HeatExchanger", "PFR"):
         _, errors = series[plant] = _estimate_errors(plant)
         ours = f"error {errors[0]:.2g} at first, {errors[-1]:.1g} at the end"

@@ -33,7 +33,8 @@ def _prediction_errors(inverse_peclet: float) -> list[float]:
     """Without the diffusion and with it, over the fifth residence time after C_in steps to 2."""
     nominal = find_benchmark("Bleaching").plant
     speed = nominal.values()[nominal.value_index("v")]
-    plant, grid = nominal.with_parameters({"D": inverse_peclet * speed}), Grid(1.0, 10)
+    plant = nominal.with_parameters({"D": inverse_peclet * speed})
+    grid = Grid(1.0, 10)
     solver = SteadySolver(plant, 63)
     before, after = (solver.for_inputs(np.array([feed])) for feed in (1.3, 2.0))
     errors = []
@@ -49,9 +50,11 @@ def _prediction_errors(inverse_peclet: float) -> list[float]:
 
 
 def table_6_1() -> Finding:
-    inverses, published = np.array(list(TABLE_6_1)), np.array(list(TABLE_6_1.values()))
+    inverses = np.array(list(TABLE_6_1))
+    published = np.array(list(TABLE_6_1.values()))
     ours = np.array([_prediction_errors(inverse) for inverse in inverses])
-    mild, gaps = inverses <= 0.045, np.abs(ours[:, 0] - published[:, 0])
+    mild = inverses <= 0.045
+    gaps = np.abs(ours[:, 0] - published[:, 0])
     claims = [
         Claim(
             "Up to 1/Pe = 0.045, CMCFD predicts better than pure characteristics.",

@@ -15,7 +15,8 @@ from dpsgym_baselines.reproduce.findings import (
 def _effect_of_m(title: str, plant: str, published: list[float]) -> Finding:
     sizes = [1, 2, 5, 10, 20]
     runs = {f"m = {m}": published_run(plant, "cbmpc", points=m) for m in sizes}
-    costs, isms = [run.operations for run in runs.values()], [run.ism for run in runs.values()]
+    costs = [run.operations for run in runs.values()]
+    isms = [run.ism for run in runs.values()]
     claims = [
         Claim(
             "The cost grows in proportion to m.",
@@ -162,8 +163,11 @@ def table_5_1() -> Finding:
     published = {("cbmpc", 2): 1714, ("cbmpc", 3): 3584, ("cbmpc", 6): 13298, ("cbmpc", 10): 35826}
     published |= {("cbmpc", 20): 140030, ("fd-mpc", 10): 6_310_000, ("fd-mpc", 20): 14_000_000}
     runs = {(agent, m): published_run("CounterFlowPFR", agent, points=m) for agent, m in published}
-    usual, fine, comparator = runs["cbmpc", 10], runs["cbmpc", 20], runs["fd-mpc", 20]
-    coarse, ratio = runs["cbmpc", 2], comparator.operations / usual.operations
+    usual = runs["cbmpc", 10]
+    fine = runs["cbmpc", 20]
+    comparator = runs["fd-mpc", 20]
+    coarse = runs["cbmpc", 2]
+    ratio = comparator.operations / usual.operations
     power = growth([10, 20], [usual.operations, fine.operations])
     claims = [
         recovers("CBMPC with m = 10 reaches the setpoint.", {"step": usual}),

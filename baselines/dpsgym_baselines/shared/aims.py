@@ -24,7 +24,8 @@ class Aims:
     """
 
     def __init__(self, problem: Problem, back_off: float) -> None:
-        plant, self._ranges = problem.plant, np.array(problem.setpoint_ranges)
+        plant = problem.plant
+        self._ranges = np.array(problem.setpoint_ranges)
         is_norm = np.array([isinstance(output, norm) for output in plant.outputs])
         self._follows = (np.array(problem.weights) > 0) | is_norm
         self._measured = [*problem.sensors.measured_outputs]
@@ -35,10 +36,8 @@ class Aims:
             for (low, high), is_free in zip(self._ranges, varies, strict=True)
         ]
         self._shape = np.array([*map(len, axes)])
-        setpoints, optimum = (
-            np.array([*itertools.product(*axes)]),
-            Optimum(problem.objective, back_off),
-        )
+        setpoints = np.array([*itertools.product(*axes)])
+        optimum = Optimum(problem.objective, back_off)
         states = [optimum.at(row).state for row in setpoints]
         aims = np.where(is_norm, setpoints, [state.outputs for state in states])
         inputs = np.array([state.inputs for state in states])
@@ -66,7 +65,8 @@ class Aims:
 
 
 def _tracking(problem: Problem, aims: Array, inputs: Array) -> Problem:
-    spreads, reached = output_spreads(problem), aims
+    spreads = output_spreads(problem)
+    reached = aims
     has_choice = len(inputs) > len(spreads)  # and then only near the aims are the inputs the best
     if not has_choice:
         reached = np.vstack([aims, np.transpose(problem.setpoint_ranges)])

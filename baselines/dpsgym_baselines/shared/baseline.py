@@ -50,7 +50,8 @@ class Baseline(Generic[S]):
         settings = {**self.checked_defaults(problem, settings), **_stated(settings)}
         self.settings = self._resolve(problem, settings)
         self.problem = guarded(problem) if self.safety == "constraints" else problem
-        self.plant, self.sample_time = self.problem.plant, problem.sample_time
+        self.plant = self.problem.plant
+        self.sample_time = problem.sample_time
         self.bounds = safe_bounds(problem) if self.safety == "bounds" else self.plant.bounds
         self._is_narrowed = bool((self.bounds != self.plant.bounds).any())
         self.prepare()
@@ -117,7 +118,8 @@ class Baseline(Generic[S]):
         raise NotImplementedError
 
     def reset(self) -> None:
-        self.operations, self.failures = 0.0, 0
+        self.operations = 0.0
+        self.failures = 0
         self._action = np.zeros(len(self.plant.inputs), np.float32)
         self.restart()
 

@@ -17,12 +17,17 @@ GAP = 1e-6  # half-ranges between the two runs
 
 def lyapunov_exponent(problem: Problem, counted: int = COUNTED) -> float:
     """The mean rate at which two near runs part, by Benettin's method. NaN if they run away."""
-    plant, steady, model = problem.plant, middle_state(problem), nominal_model(problem, 31)
-    simulator, values = Simulator(model), plant.values(steady.inputs)
+    plant = problem.plant
+    steady = middle_state(problem)
+    model = nominal_model(problem, 31)
+    simulator = Simulator(model)
+    values = plant.values(steady.inputs)
     rest = (steady.profiles @ grid_change(steady.grid, model.grid)).ravel()
     spreads = plant.field_spreads.repeat(model.grid.intervals + 1)
     waves = random_waves(plant, model.grid, 4, np.random.default_rng(0)).ravel()
-    state, gap, growths = rest + 0.1 * waves, GAP * waves, []
+    state = rest + 0.1 * waves
+    gap = GAP * waves
+    growths = []
     samples = settling_samples(problem)
     for _ in range(SKIPPED + counted):
         state, other = (simulator.step(start, values, samples) for start in (state, state + gap))

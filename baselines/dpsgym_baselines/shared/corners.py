@@ -20,7 +20,8 @@ DIRECTIONS = 3  # in which the parameters vary independently, which makes at mos
 
 def _spans(problem: Problem) -> dict[str, Interval]:
     """Each parameter's spread, or its drift if that is larger."""
-    drifts, found = {drift.name: drift.size for drift in problem.drift}, {}
+    drifts = {drift.name: drift.size for drift in problem.drift}
+    found = {}
     for entry in problem.plant.parameters:
         if reach := max(entry.spread, drifts.get(entry.name, 0.0)):
             low, high = entry.bounds
@@ -30,9 +31,13 @@ def _spans(problem: Problem) -> dict[str, Interval]:
 
 def _step_responses(problem: Problem, parameters: dict[str, float]) -> Array:
     """Of every output to a small step of every input, in half-ranges, as one flat row."""
-    plant, model, steady = problem.plant, nominal_model(problem, 31), middle_state(problem)
-    start, samples = steady.at(model.grid.nodes).ravel(), settling_samples(problem)
-    values, simulator = plant.values(steady.inputs, parameters), Simulator(model)
+    plant = problem.plant
+    model = nominal_model(problem, 31)
+    steady = middle_state(problem)
+    start = steady.at(model.grid.nodes).ravel()
+    samples = settling_samples(problem)
+    values = plant.values(steady.inputs, parameters)
+    simulator = Simulator(model)
     held, *stepped = (
         model.parts.outputs(simulator.run(start, values, np.tile(inputs, (samples, 1)))[1])
         for inputs in (steady.inputs, *(steady.inputs + np.diag(0.01 * plant.input_spreads)))

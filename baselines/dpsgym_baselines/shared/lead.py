@@ -29,7 +29,8 @@ def plant_lead(problem: Problem) -> float:
     if problem.preview and is_stable(problem):
         model = linearisation(problem)
         once = np.linalg.solve(model.A, model.B)
-        gain, moment = model.D - model.C @ once, model.C @ np.linalg.solve(model.A, once)
+        gain = model.D - model.C @ once
+        moment = model.C @ np.linalg.solve(model.A, once)
         time = max(float(np.trace(moment @ np.linalg.pinv(gain))) / len(gain), 0.0)
     lead = actuator_lead(problem) + time / problem.settling_time
     return min(lead, problem.preview / problem.settling_time)

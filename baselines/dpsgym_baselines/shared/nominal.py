@@ -22,10 +22,14 @@ def interpolate(table: Array, shape: Integers, ranges: Array, points: Array, out
     is_inside = True
     for n in range(len(points)):
         for corner in range(1 << len(shape)):
-            weight, entry = 1.0, 0
+            weight = 1.0
+            entry = 0
             for axis in range(len(shape)):
-                low, high, given = ranges[axis, 0], ranges[axis, 1], points[n, axis]
-                inside, upper = min(max(given, low), high), (corner >> (len(shape) - 1 - axis)) & 1
+                low = ranges[axis, 0]
+                high = ranges[axis, 1]
+                given = points[n, axis]
+                inside = min(max(given, low), high)
+                upper = (corner >> (len(shape) - 1 - axis)) & 1
                 is_inside &= abs(inside - given) <= 1e-7 + 1e-5 * abs(given)
                 position = (
                     (inside - low) / (high - low) * (shape[axis] - 1) if inside > low else 0.0
@@ -49,11 +53,13 @@ class Targets:
     """The nominal steady state of any setpoint, from a table where the table reaches."""
 
     def __init__(self, problem: Problem) -> None:
-        self.plant, self._ranges = problem.plant, np.array(problem.setpoint_ranges)
+        self.plant = problem.plant
+        self._ranges = np.array(problem.setpoint_ranges)
         shape, self.states = steady_table(
             problem.plant, problem.setpoint_ranges, near=problem.usual_inputs
         )
-        self.grid, self._shape = self.states[0].grid, np.array(shape)
+        self.grid = self.states[0].grid
+        self._shape = np.array(shape)
         self._inputs = np.array([state.inputs for state in self.states])
         self._table = np.array([np.append(state.inputs, state.profiles) for state in self.states])
         self._last: tuple[bytes, SteadyState] | None = None
@@ -66,7 +72,8 @@ class Targets:
 
     def inputs_along(self, path: Array) -> Array:
         """For each row of setpoints."""
-        inputs, path = np.zeros((len(path), self._inputs.shape[1])), np.ascontiguousarray(path)
+        inputs = np.zeros((len(path), self._inputs.shape[1]))
+        path = np.ascontiguousarray(path)
         if interpolate(self._inputs, self._shape, self._ranges, path, inputs):
             return inputs
         return np.array([self._find(setpoints).inputs for setpoints in path])
@@ -77,7 +84,8 @@ class Targets:
         return self.states[int((gaps**2).sum(axis=1).argmin())]
 
     def _find(self, setpoints: Array) -> SteadyState:
-        rows, count = np.zeros((1, self._table.shape[1])), self._inputs.shape[1]
+        rows = np.zeros((1, self._table.shape[1]))
+        count = self._inputs.shape[1]
         is_inside = interpolate(self._table, self._shape, self._ranges, np.array([setpoints]), rows)
         # For a setpoint that is out of reach, the table's edge is the best aim.
         if not is_inside and (solved := _solved(self.plant, *setpoints.tolist())):

@@ -39,12 +39,14 @@ from dpsgym_baselines.shared.trials import CornerTrial, corner_trials, usual_epi
 
 TOLERANCE = 0.005  # half-ranges, within which the errors must stay for a settling time
 # In settling times: by when it should have come within twice that, and by when it must be done.
-PROMPT, PATIENCE = 8, 30
+PROMPT = 8
+PATIENCE = 30
 CREEP = 0.98  # a settling time; as fast as an error may fall where the gain has all but vanished
 EPISODES = 4
 BACK_OFFS = tuple(0.01 * 2 ** (k / 2) for k in range(15))  # in a constraint's scale
 # About half a minute's work. After that a tuning gets only the trials that are likeliest to fail.
-MOST_OPERATIONS, FEWEST_TRIALS = 1e11, 3
+MOST_OPERATIONS = 1e11
+FEWEST_TRIALS = 3
 T = TypeVar("T")
 _CODE = cache.package_source("dpsgym_baselines")
 
@@ -87,7 +89,8 @@ def _is_calming(inputs: Array) -> bool:
     def swings(rows: Array) -> list[float]:
         return [np.ptp(half, axis=0).max() for half in np.array_split(rows, 2)]
 
-    (before, now), (early, late) = swings(inputs), swings(inputs[len(inputs) // 2 :])
+    (before, now) = swings(inputs)
+    (early, late) = swings(inputs[len(inputs) // 2 :])
     return now <= max(2 * TOLERANCE, 0.97 * before) and late <= max(TOLERANCE / 2, early)
 
 
@@ -100,11 +103,14 @@ def _is_creeping(errors: Array) -> bool:
 
 class _Rehearsal:
     def __init__(self, kind: type[Performer], problem: Problem) -> None:
-        self.kind, self.problem, self.spent = kind, problem, 0.0
+        self.kind = kind
+        self.problem = problem
+        self.spent = 0.0
         self.env = usual_episodes(problem)
         self.floor = FLOOR_ERROR**2 * problem.unit_loss * self.env.batch.setup.scenario.duration
         # An offset can be removed only where it is seen.
-        outputs, measured = problem.plant.outputs, problem.sensors.measured_outputs
+        outputs = problem.plant.outputs
+        measured = problem.sensors.measured_outputs
         has_norm = any(isinstance(output, norm) for output in outputs)
         # Where the best inputs are known, it is their whole steady state that is aimed at.
         self.sees_offsets = len(measured) == len(outputs) and not (has_norm or problem.usual_inputs)
@@ -125,7 +131,8 @@ class _Rehearsal:
         total = self.floor
         for seed in seeds("tuning", episodes):
             obs, info = self.env.reset(seed=seed)
-            action, is_over = self.problem.action(info["inputs"]), False
+            action = self.problem.action(info["inputs"])
+            is_over = False
             if agent:
                 agent.reset()
             while not is_over:
@@ -141,8 +148,10 @@ class _Rehearsal:
         return total
 
     def flaw_in(self, trial: CornerTrial, agent: Performer, is_patient: bool) -> str | None:
-        problem, samples = self.problem, max(settling_samples(self.problem), 8)
-        errors, inputs = deque[Array](maxlen=samples), deque[Array](maxlen=2 * samples)
+        problem = self.problem
+        samples = max(settling_samples(self.problem), 8)
+        errors = deque[Array](maxlen=samples)
+        inputs = deque[Array](maxlen=2 * samples)
         agent.reset()
         obs, _ = trial.env.reset(seed=0)
         for step in range(1, PATIENCE * samples + 1):
@@ -194,7 +203,8 @@ class _Rehearsal:
                 agent = self.kind(self.problem, **(tried := {**settings, name: value}))
                 found = self.loss(agent, choices.worthwhile * loss)
                 if found < choices.worthwhile * loss and not self.flaw(agent, is_patient):
-                    settings, loss = tried, found
+                    settings = tried
+                    loss = found
         return settings
 
     def backed_off(self, settings: Given, name: str, episodes: int = EPISODES) -> float:
@@ -214,7 +224,9 @@ class _Rehearsal:
         return round(BACK_OFFS[best], 3)
 
     def outcome(self) -> Given | str:
-        choices, first_flaw, problem = self.kind.choices(self.problem), None, self.problem
+        choices = self.kind.choices(self.problem)
+        first_flaw = None
+        problem = self.problem
         ladder = list(choices.ladder)
         if problem.is_economic and problem.plant.constraints:  # which it will be run against
             margin = self.backed_off(ladder[0], "margin")

@@ -19,7 +19,8 @@ FAR = 3.0  # scales from the middle, past which an unstable plant's limit only m
 @functools.lru_cache(maxsize=64)
 def guarded(problem: Problem) -> Problem:
     """With a constraint just inside each limit."""
-    plant, added = problem.plant, []
+    plant = problem.plant
+    added = []
     for limit in plant.limit_constraints():
         nearest = plant.balances().ranges.at_corners(limit.excess).max() / limit.scale - MARGIN
         if not (-nearest > FAR - 1 and grows(problem)):
@@ -29,11 +30,14 @@ def guarded(problem: Problem) -> Problem:
 
 def _farthest(solver: SteadySolver, start: SteadyState, k: int, bound: float) -> float:
     """How far toward its bound the input k can go from a steady state, and rest within limits."""
-    model, inputs, safe = solver.model, start.inputs.copy(), start.inputs[k]
+    model = solver.model
+    inputs = start.inputs.copy()
+    safe = start.inputs[k]
     limits = [constraint.is_limit for constraint in model.plant.constraints]
     tried = bound
     for _ in range(12):
-        inputs[k], is_safe = tried, False
+        inputs[k] = tried
+        is_safe = False
         with contextlib.suppress(NoSteadyState):
             solver.for_inputs(inputs)
             readings = model.readings(*model.split(solver.unknowns))
@@ -48,10 +52,13 @@ def _farthest(solver: SteadySolver, start: SteadyState, k: int, bound: float) ->
 @functools.lru_cache(maxsize=64)
 def safe_bounds(problem: Problem) -> Array:
     """The inputs' bounds, less what would take a stable plant past a limit at every corner."""
-    plant, bounds = guarded(problem).plant, problem.plant.bounds
+    plant = guarded(problem).plant
+    bounds = problem.plant.bounds
     if plant == problem.plant or not is_stable(problem):
         return bounds
-    states, solver, found = Targets(problem).states, SteadySolver(plant), bounds.copy()
+    states = Targets(problem).states
+    solver = SteadySolver(plant)
+    found = bounds.copy()
     for (side, k), bound in np.ndenumerate(bounds):
         start = states[np.argsort([state.inputs[k] for state in states])[len(states) // 2]]
         reached = []

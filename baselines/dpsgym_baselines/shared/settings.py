@@ -63,7 +63,8 @@ class Settings:
 
     @classmethod
     def of(cls, problem: Problem, given: Given) -> Self:
-        values, found = {**cls.defaults(problem, given), **given}, dict[str, object]()
+        values = {**cls.defaults(problem, given), **given}
+        found = dict[str, object]()
         for entry in dataclasses.fields(cls):
             if _is_part(entry.type):
                 found[entry.name] = entry.type.of(problem, values)

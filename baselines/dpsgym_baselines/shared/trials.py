@@ -34,7 +34,8 @@ class _Bumped(AtRest):
     """Off its steady state, since a setpoint that is fixed would not stir the plant."""
 
     def tabulate(self, solver: Solver) -> StartTable:
-        table, grid = super().tabulate(solver), solver.grid
+        table = super().tabulate(solver)
+        grid = solver.grid
         bump = BUMP * solver.plant.field_spreads * np.sin(np.pi * grid.nodes / grid.length) ** 2
         return replace(table, profiles=table.profiles + bump)
 
@@ -50,11 +51,13 @@ def _start(problem: Problem, low: Array, high: Array) -> AtRest:
 
 
 def _environment(problem: Problem, scenario: Scenario) -> PlantEnv:
-    middle, spreads = np.mean(problem.setpoint_ranges, axis=1), output_spreads(problem)
+    middle = np.mean(problem.setpoint_ranges, axis=1)
+    spreads = output_spreads(problem)
     ranges = _by_output(problem, middle - spreads, middle + spreads)
     times = problem.sample_time, problem.settling_time
     benchmark = Benchmark(problem.name, problem.plant, *times, {}, ranges)
-    steps, bounds = math.ceil(scenario.duration / times[0]), bounds_of(problem, scenario, ())
+    steps = math.ceil(scenario.duration / times[0])
+    bounds = bounds_of(problem, scenario, ())
     sets = extremes(problem, scenario, bounds)
     problem = replace(problem, starts_at_rest=not isinstance(scenario.start, _Bumped))
     return PlantEnv(Setup(benchmark, "rehearsal", problem, scenario, steps, 1, (), sets, bounds))
@@ -62,7 +65,8 @@ def _environment(problem: Problem, scenario: Scenario) -> PlantEnv:
 
 def usual_episodes(problem: Problem) -> PlantEnv:
     """With the stated drift, noise and equipment. Setpoints ramp if they are previewed."""
-    middle, reach = np.mean(problem.setpoint_ranges, 1), np.ptp(problem.setpoint_ranges, 1) / 2
+    middle = np.mean(problem.setpoint_ranges, 1)
+    reach = np.ptp(problem.setpoint_ranges, 1) / 2
     first = ends = middle - USUAL * reach, middle + USUAL * reach
     if problem.is_economic and problem.plant.constraints:  # which a setpoint might break
         safe = aims_of(problem, SAFE).outputs(np.array(ends))
@@ -78,8 +82,10 @@ def usual_episodes(problem: Problem) -> PlantEnv:
 
 def _within_reach(solver: SteadySolver, problem: Problem, wanted: Array) -> Array | None:
     """Setpoints that the solver's plant can hold, from the middle toward the wanted ones."""
-    model, middle = solver.model, np.mean(problem.setpoint_ranges, axis=1)
-    centre, reach = model.plant.bounds.mean(axis=0), (1 - ROOM) * model.plant.input_spreads
+    model = solver.model
+    middle = np.mean(problem.setpoint_ranges, axis=1)
+    centre = model.plant.bounds.mean(axis=0)
+    reach = (1 - ROOM) * model.plant.input_spreads
     is_norm = [isinstance(output, norm) for output in model.plant.outputs]
     furthest = None
     for fraction in (0.0, 0.3, 0.6, 0.8, 1.0, -0.5):
@@ -136,7 +142,9 @@ class CornerTrial:
 @functools.lru_cache(maxsize=8)
 def corner_trials(problem: Problem) -> list[CornerTrial]:
     """Up, down and staying put at each corner, as far as inputs and constraints allow."""
-    plant, (low, high), trials = guarded(problem).plant, np.transpose(problem.setpoint_ranges), []
+    plant = guarded(problem).plant
+    (low, high) = np.transpose(problem.setpoint_ranges)
+    trials = []
     solver = SteadySolver(plant)
     found = corners(problem)
     # Opposite corners follow each other, so that the first few trials span the most.

@@ -55,14 +55,16 @@ class _Family:
         nodes = np.arange(float(len(courant)))
         if not self.reach:
             return _Feet((jnp.interp(nodes - courant, nodes, courant) + later) / 2)
-        (least, most), whole = self.reach, jnp.clip(jnp.ceil(_snapped(courant[0])), 1, len(nodes))
+        (least, most) = self.reach
+        whole = jnp.clip(jnp.ceil(_snapped(courant[0])), 1, len(nodes))
         fraction = jnp.where((least <= whole) & (whole <= most), whole - courant[0], jnp.nan)
         places = np.arange(most - least + 4) - most + whole  # in the cubic's four nodes
         weights = sum(w * (places == k) for k, w in enumerate(cubic(fraction)))
         return _Feet(courant[0], jnp.asarray(weights))
 
     def at(self, feet: _Feet, rows: jax.Array) -> jax.Array:
-        nodes, count = rows.shape[1], len(self.extrapolation)
+        nodes = rows.shape[1]
+        count = len(self.extrapolation)
         before = jnp.sum(self.extrapolation * rows[:, :count], axis=1, keepdims=True)
         after = jnp.sum(self.extrapolation[::-1] * rows[:, -count:], axis=1, keepdims=True)
         ghosted = jnp.hstack([before, rows, after])
@@ -78,7 +80,9 @@ class _Family:
 
 
 def _families(discretisation: Discretisation[Paths], envelope: Envelope) -> list[_Family]:
-    terms, paths, families = discretisation.plant.terms, discretisation.constants, []
+    terms = discretisation.plant.terms
+    paths = discretisation.constants
+    families = []
     speeds = Pointwise(discretisation.plant, discretisation.grid).coefficients(*envelope)[0]
     for speed in dict.fromkeys(term.speed for term in terms if term.direction):
         fields = [k for k, term in enumerate(terms) if term.speed == speed]
@@ -90,7 +94,9 @@ def _families(discretisation: Discretisation[Paths], envelope: Envelope) -> list
 
 
 def stepper(discretisation: Discretisation[Paths], envelope: Envelope) -> Stepper:
-    plant, h, paths = discretisation.plant, discretisation.step, discretisation.constants
+    plant = discretisation.plant
+    h = discretisation.step
+    paths = discretisation.constants
     equations = Equations(discretisation.equations, discretisation.tables)
     families = _families(discretisation, envelope)
     distances = np.arange(discretisation.grid.intervals + 1.0)  # from the inlet, in cells
@@ -137,10 +143,13 @@ def stepper(discretisation: Discretisation[Paths], envelope: Envelope) -> Steppe
             f_new: jax.Array | None,
         ) -> tuple[jax.Array, jax.Array]:
             """With the paths that came in during the step. Also gives the inlets' new values."""
-            after, rows = inlet_values(q), []
+            after = inlet_values(q)
+            rows = []
             for family, (cells, _) in zip(families, feet, strict=True):
                 inside = distances / jnp.maximum(cells, 1)  # the fraction of the step since then
-                source, new, old = family.rows(f)[:, :1], family.rows(after), family.rows(before)
+                source = family.rows(f)[:, :1]
+                new = family.rows(after)
+                old = family.rows(before)
                 if f_new is not None:
                     at_inlet = family.rows(f_new)[:, :1]
                     source = (at_inlet + inside * (source - at_inlet) + family.rows(f_new)) / 2
@@ -156,16 +165,19 @@ def stepper(discretisation: Discretisation[Paths], envelope: Envelope) -> Steppe
             carry: tuple[jax.Array, jax.Array],
         ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
             q, inlets = carry
-            f, feet = sources(q), uniform or find_feet(q, q)
+            f = sources(q)
+            feet = uniform or find_feet(q, q)
             predicted, _ = entered(carried(q + h * f, feet), feet, inlets, f, None)
-            f_new, feet = sources(predicted), uniform or find_feet(q, predicted)
+            f_new = sources(predicted)
+            feet = uniform or find_feet(q, predicted)
             q, inlets = entered(
                 carried(q + h / 2 * f, feet) + h / 2 * f_new, feet, inlets, f, f_new
             )
             return (q, inlets), q
 
         # A step at the inlet is a jump on its node. The mean of both sides puts it there.
-        inlets, is_inlet = inlet_values(profiles), distances == paths.inlets[:, None]
+        inlets = inlet_values(profiles)
+        is_inlet = distances == paths.inlets[:, None]
         first = jnp.where(is_inlet, (profiles + inlets) / 2, profiles)
         return trace(substep, (first, inlets), profiles, discretisation.substeps)
 

@@ -54,8 +54,12 @@ def _row(table: jax.typing.ArrayLike, step: jax.Array) -> jax.Array:
 
 class Episode:
     def __init__(self, setup: Setup, discretisation: Discretisation, envelope: Envelope) -> None:
-        problem, plant, grid = setup.problem, discretisation.plant, discretisation.grid
-        self.setup, self.problem, self.plant = setup, problem, plant
+        problem = setup.problem
+        plant = discretisation.plant
+        grid = discretisation.grid
+        self.setup = setup
+        self.problem = problem
+        self.plant = plant
         self._advance = STEPPERS[discretisation.scheme.name](discretisation, envelope)
         self._equations = Equations(lower_plant(plant), tables_of(lower_plant(plant), grid))
         self._objective = Equations(lower_objective(problem.objective), np.ones((1, 1)))
@@ -78,8 +82,10 @@ class Episode:
         return jnp.concatenate(true) + draw.biases + _row(draw.noise, state.step)
 
     def begin(self, draw: EpisodeDraw) -> EpisodeState:
-        profiles, inputs = jnp.asarray(draw.start, float), jnp.asarray(draw.inputs, float)
-        values, zero = [*inputs, *jnp.asarray(draw.parameters[0])], jnp.zeros(())
+        profiles = jnp.asarray(draw.start, float)
+        inputs = jnp.asarray(draw.inputs, float)
+        values = [*inputs, *jnp.asarray(draw.parameters[0])]
+        zero = jnp.zeros(())
         outputs = self._equations.numbers("outputs", profiles, values)
         state = EpisodeState(
             jnp.zeros((), int), profiles, inputs, outputs, zero, zero, zero, zero > 0
@@ -87,7 +93,9 @@ class Episode:
         return state._replace(readings=jnp.tile(self._read(draw, state), (self._depth, 1)))
 
     def observe(self, draw: EpisodeDraw, state: EpisodeState) -> jax.Array:
-        problem, sensors, step = self.problem, self.problem.sensors, state.step
+        problem = self.problem
+        sensors = self.problem.sensors
+        step = state.step
         ages = step - jnp.maximum(step - draw.delays, 0) // self._periods * self._periods
         shown = jnp.where(np.arange(self._depth)[:, None] == ages, state.readings, 0).sum(axis=0)
         setpoints = jax.lax.dynamic_slice_in_dim(draw.setpoints, step, 1 + sensors.preview)
@@ -120,7 +128,8 @@ class Episode:
         }
 
     def _actuate(self, draw: EpisodeDraw, inputs: jax.Array, action: jax.Array) -> jax.Array:
-        plant, time = self.plant, self.problem.sample_time
+        plant = self.plant
+        time = self.problem.sample_time
         # Unlike a clip, this leaves an action that is on its bound its whole gradient.
         action = jnp.where(jnp.abs(action) > 1, jnp.sign(action), action)
         command = plant.bounds.mean(axis=0) + plant.input_spreads * action
@@ -150,8 +159,11 @@ class Episode:
 
     def step(self, draw: EpisodeDraw, state: EpisodeState, action: jax.Array) -> Transition:
         """Once an episode has run away it stays as it is, with rewards of 0."""
-        problem, plant, terms = self.problem, self.plant, self.problem.objective.terms
-        is_running, time = ~state.terminated, problem.sample_time
+        problem = self.problem
+        plant = self.plant
+        terms = self.problem.objective.terms
+        is_running = ~state.terminated
+        time = problem.sample_time
         inputs = self._actuate(draw, state.inputs, action)
         values = [*gated(is_running, inputs), *gated(is_running, _row(draw.parameters, state.step))]
         trace = self._advance(gated(is_running, state.profiles), values)

@@ -53,8 +53,10 @@ class _GatingPrinter(Printer):
     _gate: str | None = None
 
     def _under(self, gate: str | None, expression: sympy.Basic) -> str:
-        outer, self._gate = self._gate, gate
-        text, self._gate = self._print(expression), outer
+        outer = self._gate
+        self._gate = gate
+        text = self._print(expression)
+        self._gate = outer
         return text
 
     def _print(self, expr: sympy.Basic, **settings: object) -> str:
@@ -63,7 +65,8 @@ class _GatingPrinter(Printer):
         return super()._print(expr, **settings)
 
     def _print_Piecewise(self, expr: sympy.Basic) -> str:
-        cases, is_open = [], self._gate or "1.0"
+        cases = []
+        is_open = self._gate or "1.0"
         for value, condition in expr.args:
             holds = self._under(None, condition)
             cases.append(f"where({holds}, {self._under(f'{is_open} * {holds}', value)}, ")
@@ -75,7 +78,8 @@ class Equations:
     """The groups of a `Lowered`, on a grid's `tables`. `values` is in the order of its values."""
 
     def __init__(self, lowered: Lowered, tables: Array) -> None:
-        self._lowered, self._tables = lowered, tables
+        self._lowered = lowered
+        self._tables = tables
 
     def evaluate(self, group: str, rows: Rows, values: Values) -> list[ArrayLike]:
         weights = self._tables[0]

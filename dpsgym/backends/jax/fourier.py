@@ -12,7 +12,8 @@ from dpsgym.discretise.scheme import Discretisation
 def stepper(discretisation: Discretisation[Factors], envelope: Envelope) -> Stepper:
     equations = Equations(discretisation.equations, discretisation.tables)
     derivatives = discretisation.constants.derivatives
-    fields, nodes = len(discretisation.plant.fields), discretisation.grid.intervals + 1
+    fields = len(discretisation.plant.fields)
+    nodes = discretisation.grid.intervals + 1
     entries = [order * fields + k for order in (0, *derivatives) for k in range(fields)]
 
     def advance(profiles: jax.Array, values: Values) -> jax.Array:

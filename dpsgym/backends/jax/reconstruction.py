@@ -18,7 +18,8 @@ def extrapolated(cells: jax.Array, smooth: float) -> jax.Array:
 
 def _ghosts(end: jax.Array, cells: jax.Array, smooth: float) -> jax.Array:
     """Two cells before an end, the further one first. Van Albada's slope is 0 at a jump."""
-    a, b = 2 * (cells[0] - end), cells[1] - cells[0]
+    a = 2 * (cells[0] - end)
+    b = cells[1] - cells[0]
     limited = (a * (b * b + smooth) + b * (a * a + smooth)) / (a * a + b * b + 2 * smooth)
     return end - jnp.array([1.5, 0.5]) * (limited if smooth < LINEAR else (a + b) / 2)
 
@@ -26,7 +27,10 @@ def _ghosts(end: jax.Array, cells: jax.Array, smooth: float) -> jax.Array:
 def _weno(q: jax.Array, smooth: float) -> tuple[jax.Array, jax.Array]:
     """WENO-Z's values at the left and the right face of each cell but two at each end."""
     steps = jnp.diff(q)
-    a, b, c, d = steps[:-3], steps[1:-2], steps[2:-1], steps[3:]
+    a = steps[:-3]
+    b = steps[1:-2]
+    c = steps[2:-1]
+    d = steps[3:]
     # How rough the parabolas through the cells to the left, about it and to the right are.
     left = 13 / 12 * (b - a) ** 2 + (3 * b - a) ** 2 / 4 + smooth
     middle = 13 / 12 * (c - b) ** 2 + (b + c) ** 2 / 4 + smooth
@@ -53,7 +57,8 @@ def faces(
         both = extrapolated(before[::-1], smooth), extrapolated(after, smooth)
         edges.append((both[direction < 0],) * 2 if direction else both)
     edges.append((q[-1], q[-1]))
-    behind, ahead = [q[:1]], [q[:1]]
+    behind = [q[:1]]
+    ahead = [q[:1]]
     for cells, (first, last) in zip(layers, itertools.pairwise(edges), strict=True):
         before = _ghosts((first[0] + first[1]) / 2, cells, smooth)
         after = _ghosts((last[0] + last[1]) / 2, cells[::-1], smooth)[::-1]

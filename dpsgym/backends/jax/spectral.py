@@ -25,7 +25,8 @@ from dpsgym.discretise.spectral import Operators, frozen_difference
 
 TAYLOR_TERMS = 12
 # Of a coefficient from its nominal value, as fractions: what an envelope may have, and a sample.
-NEAR, FAR = 0.5, 0.75
+NEAR = 0.5
+FAR = 0.75
 
 
 def _times(matrices: jax.Array, rows: jax.Array) -> jax.Array:
@@ -63,8 +64,10 @@ def _ends(operators: Operators, conditions: jax.Array) -> _Ends:
     is_set = operators.ends >= 0
     by_end = [jnp.zeros(CONDITION_SIZE), *conditions.reshape(-1, CONDITION_SIZE)]
     weights = jnp.array([[by_end[1 + k] for k in pair] for pair in operators.ends.tolist()])
-    units, slopes = jnp.eye(len(operators.slopes))[np.array([0, -1])], operators.slopes[[0, -1]]
-    of_value, of_slope = weights[..., OF_VALUE:OF_SLOPE], weights[..., OF_SLOPE:RIGHT_HAND_SIDE]
+    units = jnp.eye(len(operators.slopes))[np.array([0, -1])]
+    slopes = operators.slopes[[0, -1]]
+    of_value = weights[..., OF_VALUE:OF_SLOPE]
+    of_slope = weights[..., OF_SLOPE:RIGHT_HAND_SIDE]
     constraint = of_value @ units + of_slope @ slopes
     square = jnp.where(is_set[:, :, None] & is_set[:, None], constraint @ units.T, np.eye(2))
     (a, b), (c, d) = jnp.moveaxis(square, 0, -1)
@@ -112,12 +115,13 @@ def stays_near(discretisation: Discretisation, envelope: Envelope) -> bool:
 
 
 def stepper(discretisation: Discretisation[Operators], envelope: Envelope) -> Stepper:
-    plant, operators, h = discretisation.plant, discretisation.constants, discretisation.step
-    equations, fields = (
-        Equations(discretisation.equations, discretisation.tables),
-        len(plant.fields),
-    )
-    pointwise, orders = Pointwise(plant, discretisation.grid), source_orders(plant)
+    plant = discretisation.plant
+    operators = discretisation.constants
+    h = discretisation.step
+    equations = Equations(discretisation.equations, discretisation.tables)
+    fields = len(plant.fields)
+    pointwise = Pointwise(plant, discretisation.grid)
+    orders = source_orders(plant)
     largest = [np.abs(part).max() for part in pointwise.coefficients(*envelope)]
     size = h * np.dot(largest, [*map(np.linalg.norm, (operators.slopes, operators.curvatures))])
     doublings = math.ceil(math.log2(4 * size + 1))
@@ -148,13 +152,15 @@ def stepper(discretisation: Discretisation[Operators], envelope: Envelope) -> St
 
     def advance(profiles: jax.Array, values: Values) -> jax.Array:
         frozen, frozen_ends, phi = nominal or frozen_at(profiles, values)
-        ends, differences = ends_of(profiles, values), coefficients(profiles, values) - frozen
+        ends = ends_of(profiles, values)
+        differences = coefficients(profiles, values) - frozen
         is_far = (jnp.abs(differences) > FAR * jnp.abs(frozen) + 1e-6 * np.max(largest)).any()
         differences = jnp.where(is_far, jnp.nan, differences)
 
         def N(q: jax.Array) -> jax.Array:
             q = ends.met(q)
-            slopes, curvatures = q @ operators.slopes.T, q @ operators.curvatures.T
+            slopes = q @ operators.slopes.T
+            curvatures = q @ operators.curvatures.T
             rows = [*q, *slopes, *curvatures] if orders else q
             rates = jnp.stack(equations.rows("sources", rows, values))
             rates += jnp.sum(phi.drive * frozen_ends.read(q)[:, None], axis=2)
@@ -165,7 +171,8 @@ def stepper(discretisation: Discretisation[Operators], envelope: Envelope) -> St
             return rates
 
         def substep(q: jax.Array) -> tuple[jax.Array, jax.Array]:
-            n_q, half = N(q), _times(phi.half, q)
+            n_q = N(q)
+            half = _times(phi.half, q)
             n_a = N(a := half + _times(phi.half_source, n_q))
             n_b = N(half + _times(phi.half_source, n_a))
             n_c = N(_times(phi.half, a) + _times(phi.half_source, 2 * n_b - n_q))

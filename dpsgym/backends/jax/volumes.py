@@ -81,7 +81,8 @@ class _Lines:
     def __init__(self, discretisation: Discretisation[Stencils]) -> None:
         self.stencils = stencils = discretisation.constants
         self.equations = Equations(discretisation.equations, discretisation.tables)
-        self.smooth, self.fields = stencils.limiting**2, len(stencils.spreads)
+        self.smooth = stencils.limiting**2
+        self.fields = len(stencils.spreads)
         is_affine = _has_affine_ends(discretisation.plant) and not stencils.waves_turn
         self.iterations = 1 if is_affine else 2
 
@@ -89,7 +90,8 @@ class _Lines:
         """With each end from the cells beside it."""
         rows = list(q)
         for k in np.flatnonzero(~self.stencils.lumped):
-            cells, spread = q[k, 1:-1], self.stencils.spreads[k]
+            cells = q[k, 1:-1]
+            spread = self.stencils.spreads[k]
             left, right = (
                 spread * extrapolated(inward[:4] / spread, self.smooth)
                 for inward in (cells, cells[::-1])
@@ -101,7 +103,8 @@ class _Lines:
         self, rows: list[jax.Array], amounts: jax.Array, changes: jax.Array | Array
     ) -> list[jax.Array]:
         """With each end moved by the free ends on its side."""
-        stencils, rows = self.stencils, list(rows)
+        stencils = self.stencils
+        rows = list(rows)
         for k in np.flatnonzero(~stencils.lumped):
             matters = stencils.waves_turn | (stencils.free_changes[:, k] != 0)
             left, right = (
@@ -117,7 +120,8 @@ class _Lines:
 
     def _ends(self, q: jax.Array, values: Values) -> Callable[[jax.Array], list[jax.Array]]:
         """From the free ends' amounts to the rows. Waves that turn follow the midpoint rule."""
-        rows, usual = self._extrapolated(q), self.stencils.free_changes
+        rows = self._extrapolated(q)
+        usual = self.stencils.free_changes
         if not self.stencils.waves_turn:
             return lambda amounts: self._moved(rows, amounts, usual)
 
@@ -173,7 +177,8 @@ class _Lines:
         return jnp.pad(jnp.diff(at_faces), 1) * self.stencils.per_width
 
     def rates(self, q: list[jax.Array], values: Values) -> jax.Array:
-        stencils, rows = self.stencils, dict(enumerate(q))
+        stencils = self.stencils
+        rows = dict(enumerate(q))
 
         def keep(kind: int, field: int, row: jax.Array) -> None:
             """A row of faces is one short of a row of nodes."""
@@ -181,7 +186,8 @@ class _Lines:
 
         speeds = self.equations.rows("speeds", q, values)
         for k in np.flatnonzero(stencils.carried).tolist():
-            spread, speed = stencils.spreads[k], jnp.abs(speeds[k])
+            spread = stencils.spreads[k]
+            speed = jnp.abs(speeds[k])
             seen = faces(q[k] / spread, stencils.break_faces, stencils.directions[k], self.smooth)
             behind, ahead = (spread * side for side in seen)
             keep(BEHIND, k, behind)
@@ -210,18 +216,22 @@ def plan(discretisation: Discretisation[Stencils], envelope: Envelope) -> tuple[
 
 
 def stepper(discretisation: Discretisation[Stencils], envelope: Envelope) -> Stepper:
-    lines, (steps, method) = _Lines(discretisation), plan(discretisation, envelope)
-    h, is_first = discretisation.step / steps, np.arange(steps * len(method)) % len(method) == 0
+    lines = _Lines(discretisation)
+    (steps, method) = plan(discretisation, envelope)
+    h = discretisation.step / steps
+    is_first = np.arange(steps * len(method)) % len(method) == 0
 
     def advance(profiles: jax.Array, values: Values) -> jax.Array:
         @jax.checkpoint
         def stage(
             carry: tuple[_Stages, _Closure], row: tuple[jax.Array, jax.Array]
         ) -> tuple[tuple[_Stages, _Closure], None]:
-            ((q, older, start, first_rates), closure), ((mu, nu, alpha, gamma), begins) = carry, row
+            ((q, older, start, first_rates), closure) = carry
+            ((mu, nu, alpha, gamma), begins) = row
             rows, closure = lines.closed(q, values, closure)
             rates = lines.rates(rows, values)
-            start, first_rates = jnp.where(begins, q, start), jnp.where(begins, rates, first_rates)
+            start = jnp.where(begins, q, start)
+            first_rates = jnp.where(begins, rates, first_rates)
             new = start + mu * (q - start) + nu * (older - start)
             new += h * (alpha * rates + gamma * first_rates)
             return (_Stages(new, q, start, first_rates), closure), None

@@ -35,7 +35,8 @@ class Characteristics(Block, Paths):
 
 def stepper(discretisation: Discretisation[Paths], *, corrected: bool = True) -> Stepper:
     equations = bind(discretisation.plant, discretisation.grid)
-    fields, nodes = equations.fields, equations.nodes
+    fields = equations.fields
+    nodes = equations.nodes
     size = fields * equations.stride
     lengths = {
         "sources": size,
@@ -75,12 +76,15 @@ def _depart(scheme: Characteristics, state: Pointer, work: Pointer) -> None:
     eq = scheme.equations
     last = eq.nodes - 1
     for field in range(eq.fields):
-        q, f = at(state, field * eq.stride), at(work, scheme.sources + field * eq.stride)
+        q = at(state, field * eq.stride)
+        f = at(work, scheme.sources + field * eq.stride)
         q_left = q_right = f_left = f_right = 0.0
         for k in range(len(scheme.extrapolation)):
             weight = scheme.extrapolation[k]
-            q_left, q_right = q_left + weight * q[k], q_right + weight * q[last - k]
-            f_left, f_right = f_left + weight * f[k], f_right + weight * f[last - k]
+            q_left = q_left + weight * q[k]
+            q_right = q_right + weight * q[last - k]
+            f_left = f_left + weight * f[k]
+            f_right = f_right + weight * f[last - k]
         for stage in range(2):
             h = scheme.step * (1 - 0.5 * stage)
             out = _departures(scheme, work, stage, field)
@@ -93,7 +97,8 @@ def _shift(source: Pointer, offset: float, nodes: int, out: Pointer) -> None:
     """out[j] = source at j + offset, wherever that lies inside the plant."""
     base = math.floor(offset + SNAP)
     fraction = offset - base
-    first, stop = max(0, -base) // WIDTH * WIDTH, min(nodes, nodes - base)
+    first = max(0, -base) // WIDTH * WIDTH
+    stop = min(nodes, nodes - base)
     if fraction < SNAP:
         for n in range(first, stop, WIDTH):
             store(out, n, load(source, n + base))
@@ -144,9 +149,11 @@ def _inlet_values(
 @inlined
 def _enter(scheme: Characteristics, work: Pointer, stage: int, field: int, out: Pointer) -> None:
     """The nodes whose characteristics came in through the inlet during this step."""
-    eq, inlet = scheme.equations, scheme.inlets[field]
+    eq = scheme.equations
+    inlet = scheme.inlets[field]
     first = field * eq.stride
-    before, after = work[scheme.entering + field], work[scheme.entered + field]
+    before = work[scheme.entering + field]
+    after = work[scheme.entered + field]
     new_sources = at(work, scheme.new_sources + first)
     out[inlet] = after
     for distance in range(1, eq.nodes):
@@ -169,7 +176,8 @@ def _arrive(
     """The predictor (stage 0) or the corrector (stage 1) at every node."""
     eq = scheme.equations
     for field in range(eq.fields):
-        source, profile = _departures(scheme, work, stage, field), at(out, field * eq.stride)
+        source = _departures(scheme, work, stage, field)
+        profile = at(out, field * eq.stride)
         if scheme.curved:
             for node in range(eq.nodes):
                 foot = node - _cells_moved(scheme, work, stage, field, node)
@@ -192,7 +200,8 @@ def _advance(
     scheme: Characteristics, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
 ) -> None:
     eq = scheme.equations
-    entering, entered = at(work, scheme.entering), at(work, scheme.entered)
+    entering = at(work, scheme.entering)
+    entered = at(work, scheme.entered)
     evaluate(eq.measure, eq, state, values, trace)
     _inlet_values(scheme, state, values, work, entered)
     for field in range(eq.fields):

@@ -73,10 +73,8 @@ def routine_of(writer: Writer) -> Routine:
 
 @functools.lru_cache(maxsize=128)
 def _generate(plant: Plant) -> tuple[list[Routine], int]:
-    lowered, names = (
-        lower_plant(plant),
-        ("sources", "coefficients", "boundary", "measure", "excess"),
-    )
+    lowered = lower_plant(plant)
+    names = ("sources", "coefficients", "boundary", "measure", "excess")
     writers = [Writer(lowered, name, quick=not plant.is_local) for name in names]
     sources, coefficients, boundary, measure, excess = writers
     source_cost = sources.rows(lowered.groups["sources"])
@@ -91,8 +89,10 @@ def _generate(plant: Plant) -> tuple[list[Routine], int]:
 
 @functools.lru_cache(maxsize=256)
 def bind(plant: Plant, grid: Grid) -> Equations:
-    lowered, nodes = lower_plant(plant), grid.intervals + 1
-    stride, rows = padded(nodes), len(lowered.groups["profiles"])
+    lowered = lower_plant(plant)
+    nodes = grid.intervals + 1
+    stride = padded(nodes)
+    rows = len(lowered.groups["profiles"])
     numbers = len(plant.outputs) + len(plant.costs)
     profile_entries = stride * np.arange(rows)[:, None] + np.arange(nodes)
     sources, coefficients, boundary, measure, excess = _generate(plant)[0]

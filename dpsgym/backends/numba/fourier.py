@@ -45,8 +45,11 @@ def _generate(lowered: Lowered) -> tuple[Routine, int]:
 
 
 def stepper(discretisation: Discretisation[Factors]) -> Stepper:
-    factors, equations = discretisation.constants, bind(discretisation.plant, discretisation.grid)
-    fields, nodes, size = equations.fields, equations.nodes, equations.fields * equations.stride
+    factors = discretisation.constants
+    equations = bind(discretisation.plant, discretisation.grid)
+    fields = equations.fields
+    nodes = equations.nodes
+    size = equations.fields * equations.stride
     derivatives = (np.tile(waves, (fields, 1)) for waves in factors.derivatives.values())
     rates, cost = _generate(discretisation.equations)
     scheme = Fourier(
@@ -71,10 +74,12 @@ def _convolve(scheme: Fourier, kind: int, vector: Pointer, start: Pointer, out: 
     eq = scheme.equations
     for field in range(eq.fields):
         first = field * eq.stride
-        q, kernel = at(vector, first), at(row(scheme.kernels, kind * eq.fields + field), eq.nodes)
+        q = at(vector, first)
+        kernel = at(row(scheme.kernels, kind * eq.fields + field), eq.nodes)
         for n in range(0, eq.stride, WIDTH):
             # Two sums, so that each need not wait for the last.
-            even, odd = load(start, first + n) + load(kernel, n) * q[0], broadcast(0.0)
+            even = load(start, first + n) + load(kernel, n) * q[0]
+            odd = broadcast(0.0)
             for j in range(1, eq.nodes, 2):
                 odd += load(kernel, n - j) * q[j]
                 even += load(kernel, n - j - 1) * q[j + 1]
@@ -96,10 +101,16 @@ def _rates(scheme: Fourier, state: Pointer, values: Pointer, rows: Pointer, out:
 def _advance(
     scheme: Fourier, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
 ) -> None:
-    eq, zeros = scheme.equations, at(scheme.zeros, 0)
+    eq = scheme.equations
+    zeros = at(scheme.zeros, 0)
     size = eq.fields * eq.stride
-    half, a, b = work, at(work, size), at(work, 2 * size)
-    n_q, n_a, n_b, n_c = at(b, size), at(b, 2 * size), at(b, 3 * size), at(b, 4 * size)
+    half = work
+    a = at(work, size)
+    b = at(work, 2 * size)
+    n_q = at(b, size)
+    n_a = at(b, 2 * size)
+    n_b = at(b, 3 * size)
+    n_c = at(b, 4 * size)
     rows = at(work, STAGES * size)
     evaluate(eq.measure, eq, state, values, trace)
     for substep in range(scheme.substeps):

@@ -20,7 +20,8 @@ from dpsgym.discretise.scheme import Discretisation
 from dpsgym.discretise.schemes import default_grid
 
 # Second differences between nodes, as fractions of a field's range.
-RIPPLE, KINK = 0.04, 0.2
+RIPPLE = 0.04
+KINK = 0.2
 RIPPLES = 5  # that alternate in a row, before they count
 
 
@@ -36,7 +37,8 @@ class Monitor(Block):
 
 
 def monitor_of(solver: Solver) -> Monitor:
-    plant, smooth = solver.plant, [False] * len(solver.plant.fields)
+    plant = solver.plant
+    smooth = [False] * len(solver.plant.fields)
     if solver.discretisation.scheme.adapts:  # whose limiter leaves no ripples to see
         balances = plant.balances()
         smooth = [t.diffuses or not balances.is_conservative(k) for k, t in enumerate(plant.terms)]
@@ -53,7 +55,9 @@ def is_unresolved(monitor: Monitor, state: Pointer) -> bool:
     """Whether a profile zigzags from node to node, or has a kink where it should be smooth."""
     eq = monitor.equations
     for field in range(eq.fields):
-        q, run, last = at(state, field * eq.stride), 0, 0.0
+        q = at(state, field * eq.stride)
+        run = 0
+        last = 0.0
         size = max(monitor.ranges[field], abs(q[0] - q[eq.nodes // 2]), abs(q[0] - q[eq.nodes - 1]))
         for n in range(1, eq.nodes - 1):
             curvature = q[n - 1] - 2 * q[n] + q[n + 1]
@@ -86,7 +90,8 @@ def runs_away(
     """Whether a much finer solver also breaks a limit, or a `limit` on the error, within three
     samples from these profiles."""
     model, change = _finer(solver.discretisation, solver.refine)
-    simulator, pointwise = Simulator(model), Pointwise(solver.plant, model.grid)
+    simulator = Simulator(model)
+    pointwise = Pointwise(solver.plant, model.grid)
     state = profiles @ change
     for _ in range(12):
         state = simulator.step(state.ravel(), values).reshape(state.shape)

@@ -22,7 +22,8 @@ from dpsgym.backends.numba.stepper import (
 
 PERTURBATION = 1e-6  # of an input's range, for sensitivities
 _Arrays = tuple[Array, Array, Array, Array, Array]  # an `Origin`, with empty arrays for None
-_NONE, _NO_ROWS = np.empty(0), np.empty((0, 0))
+_NONE = np.empty(0)
+_NO_ROWS = np.empty((0, 0))
 
 
 class Origin(NamedTuple):
@@ -66,7 +67,9 @@ def _is_sane(horizon: _Horizon, readings: Pointer) -> bool:
 
 @inner
 def _set_values(horizon: _Horizon, plan: Pointer, move: int, step: int) -> None:
-    inputs, first, stop = horizon.plan.shape[1], horizon.starts[move], horizon.starts[move + 1]
+    inputs = horizon.plan.shape[1]
+    first = horizon.starts[move]
+    stop = horizon.starts[move + 1]
     left = (stop - 1 - step) / (stop - first) if horizon.ramps and move else 0.0
     for k in range(inputs):
         target = plan[move * inputs + k]
@@ -85,10 +88,14 @@ def _set_values(horizon: _Horizon, plan: Pointer, move: int, step: int) -> None:
 def _roll(horizon: _Horizon, plan: Pointer, first_move: int, saves: bool, out: Pointer) -> None:
     """From the state that was saved at the start of a move."""
     space = horizon.space
-    stepper, state, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
-    size, width = stepper.state_size, len(stepper.equations.reading_entries)
+    stepper = space.stepper
+    state = at(space.state, 0)
+    trace = at(space.trace, 0)
+    size = stepper.state_size
+    width = len(stepper.equations.reading_entries)
     copy(row(horizon.saved, first_move), size, state)
-    point, running = horizon.starts[first_move] * len(horizon.output_substeps), True
+    point = horizon.starts[first_move] * len(horizon.output_substeps)
+    running = True
     for move in range(first_move, len(horizon.starts) - 1):
         if saves:
             copy(state, size, row(horizon.saved, move))
@@ -184,13 +191,17 @@ class Predictor:
         decays: Mapping[str, float] | None = None,
         forecast: Sequence[str] = (),
     ) -> None:
-        substeps, bounds = output_substeps or [model.substeps], model.plant.bounds
+        substeps = output_substeps or [model.substeps]
+        bounds = model.plant.bounds
         if min(lengths, default=0) < 1 or not 0 < min(substeps) <= max(substeps) <= model.substeps:
             raise ValueError("Each move must last a step, and each substep must lie in the step.")
-        starts, stepper, decays = np.cumsum([0, *lengths]), model.stepper, decays or {}
+        starts = np.cumsum([0, *lengths])
+        stepper = model.stepper
+        decays = decays or {}
         limited = (model.parts.output_count if len(output_limits[0]) else 0,)
         centres, reaches = (shaped("The limits", part, limited) for part in output_limits)
-        self.model, self.plan_shape = model, (len(lengths), bounds.shape[1])
+        self.model = model
+        self.plan_shape = (len(lengths), bounds.shape[1])
         self.shape = int(starts[-1]) * len(substeps), model.parts.size
         self.perturbations = PERTURBATION * np.ptp(bounds, axis=0)
         held = {s.name for c in model.plant.constraints for s in c.excess.free_symbols}
@@ -229,7 +240,8 @@ class Predictor:
 
     def _checked(self, origin: Origin) -> _Arrays:
         state, values, added, resting, ahead = origin
-        size, count = (self.model.state_size,), (self.model.value_count,)
+        size = (self.model.state_size,)
+        count = (self.model.value_count,)
         return (
             shaped("The state", state, size),
             shaped("The values", values, count),

@@ -16,7 +16,9 @@ MODULES = {
 
 def compile_model(discretisation: Discretisation) -> DiscreteModel:
     module = importlib.import_module(f"{__package__}.{MODULES[discretisation.scheme.name]}")
-    plant, grid, time = discretisation.plant, discretisation.grid, discretisation.sample_time
+    plant = discretisation.plant
+    grid = discretisation.grid
+    time = discretisation.sample_time
     return DiscreteModel(plant, grid, time, module.stepper(discretisation))
 
 

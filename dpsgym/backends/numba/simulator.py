@@ -61,7 +61,8 @@ class Workspace(Block):
 
     @classmethod
     def of(cls, stepper: Stepper, count: int = 1) -> "Workspace":
-        state, trace = np.zeros(stepper.state_size), np.zeros(padded(stepper.trace_size))
+        state = np.zeros(stepper.state_size)
+        trace = np.zeros(padded(stepper.trace_size))
         return cls(stepper, state, trace, np.zeros((count, padded(stepper.work_size))))
 
 
@@ -69,7 +70,8 @@ def extra_operations(stepper: Stepper, works: Array) -> float:
     """Spent on new exponentials in this working memory since this was last asked."""
     if stepper.tally < 0:
         return 0.0
-    spent, works[:, stepper.tally] = sum(works[:, stepper.tally].tolist()), 0.0
+    spent = sum(works[:, stepper.tally].tolist())
+    works[:, stepper.tally] = 0.0
     return spent
 
 
@@ -77,7 +79,9 @@ def extra_operations(stepper: Stepper, works: Array) -> float:
 def _run(
     space: Workspace, state: Array, values: Array, inputs: Array, final: Array, readings: Array
 ) -> None:
-    stepper, padded, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
+    stepper = space.stepper
+    padded = at(space.state, 0)
+    trace = at(space.trace, 0)
     load_state(stepper, at(state, 0), padded)
     for step in range(len(inputs)):
         for k in range(inputs.shape[1]):
@@ -89,7 +93,8 @@ def _run(
 
 @kernel
 def _step(space: Workspace, state: Array, values: Array, steps: int) -> None:
-    stepper, padded = space.stepper, at(space.state, 0)
+    stepper = space.stepper
+    padded = at(space.state, 0)
     load_state(stepper, at(state, 0), padded)
     for _ in range(steps):
         advance(stepper, padded, at(values, 0), row(space.works, 0), at(space.trace, 0))
@@ -98,7 +103,8 @@ def _step(space: Workspace, state: Array, values: Array, steps: int) -> None:
 
 @kernel
 def _follow(space: Workspace, values: Array, states: Array) -> None:
-    stepper, padded = space.stepper, at(space.state, 0)
+    stepper = space.stepper
+    padded = at(space.state, 0)
     load_state(stepper, row(states, 0), padded)
     for step in range(len(values)):
         advance(stepper, padded, row(values, step), row(space.works, 0), at(space.trace, 0))
@@ -115,7 +121,9 @@ def _step_all(
     finals: Array,
     readings: Array,
 ) -> None:
-    stepper, padded, trace = space.stepper, at(space.state, 0), at(space.trace, 0)
+    stepper = space.stepper
+    padded = at(space.state, 0)
+    trace = at(space.trace, 0)
     for k in range(len(states)):
         load_state(stepper, row(states, k), padded)
         work = row(space.works, variants[k] % len(space.works))
@@ -134,7 +142,9 @@ class Simulator:
     """
 
     def __init__(self, model: DiscreteModel, variants: int = 1) -> None:
-        self.model, self._variants, self._inputs = model, max(variants, 1), len(model.plant.inputs)
+        self.model = model
+        self._variants = max(variants, 1)
+        self._inputs = len(model.plant.inputs)
         self._spaces: dict[int, Workspace] = {}
 
     @property
@@ -156,7 +166,8 @@ class Simulator:
         start = shaped("The state", state, (model.state_size,))
         checked = shaped("The values", values, (model.value_count,)).copy()
         plan = shaped("The inputs", inputs, (*np.shape(inputs)[:1], self._inputs))
-        final, readings = np.empty(len(start)), np.empty((len(plan), model.parts.size))
+        final = np.empty(len(start))
+        readings = np.empty((len(plan), model.parts.size))
         _run(self._space, start, checked, plan, final, readings)
         return final, readings
 
@@ -181,11 +192,13 @@ class Simulator:
 
         Gives the last states, and the readings at the middle and the end of the last step.
         """
-        model, count = self.model, len(variants)
+        model = self.model
+        count = len(variants)
         if steps < 1:
             raise ValueError(f"steps must be at least 1, not {steps}.")
         states = shaped("The states", states, (count, model.state_size))
         values = shaped("The values", values, (count, model.value_count))
-        finals, readings = np.empty(states.shape), np.empty((count, 2, model.parts.size))
+        finals = np.empty(states.shape)
+        readings = np.empty((count, 2, model.parts.size))
         _step_all(self._space, states, values, variants, steps, finals, readings)
         return finals, readings

@@ -52,9 +52,11 @@ class Solver:
         self.refine = refine = checks.whole("refine", refine, 1, MAX_REFINE)
         self.plant = plant = resolved(plant, sample_time, simulator_of)
         self.discretisation = discretise(plant, sample_time, refine, parameter_sets, varying)
-        self.grid, self.method = self.discretisation.grid, self.discretisation.scheme.name
+        self.grid = self.discretisation.grid
+        self.method = self.discretisation.scheme.name
         self.model = compile_model(self.discretisation)
-        self.stepper, self.pointwise = self.model.stepper, Pointwise(plant, self.grid)
+        self.stepper = self.model.stepper
+        self.pointwise = Pointwise(plant, self.grid)
 
     def rollout(
         self, state: ArrayLike, inputs: ArrayLike, parameters: Mapping[str, float] | None = None
@@ -66,7 +68,8 @@ class Solver:
             inputs: of shape (samples, inputs), or (rollouts, samples, inputs) for a batch.
             parameters: values by name, in place of the nominal ones.
         """
-        plans, values = input_rows(self.plant, inputs), self.plant.values(parameters=parameters)
+        plans = input_rows(self.plant, inputs)
+        values = self.plant.values(parameters=parameters)
         batch = plans.shape[:-2] or np.shape(state)[:-2]
         what = "The state, a row for each field at solver.grid.nodes,"
         profiles = shaped(what, state, batch * (np.ndim(state) > 2) + self.pointwise.shape)
@@ -102,7 +105,8 @@ class Solver:
 
 def input_rows(plant: Plant, inputs: ArrayLike) -> Array:
     """A user's inputs with a row for each sample, or a batch of those. A flat list is cut up."""
-    given, count = np.asarray(inputs, float), len(plant.inputs)
+    given = np.asarray(inputs, float)
+    count = len(plant.inputs)
     if given.size % count or given.ndim > 3 or (given.ndim > 1 and given.shape[-1] != count):
         raise ValueError(
             f"inputs must have a row for each sample and a column for each of "

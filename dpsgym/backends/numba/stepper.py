@@ -16,7 +16,9 @@ from dpsgym.backends.numba.native.lanes import pad
 from dpsgym.backends.numba.native.pointers import POINTER, Pointer, call
 from dpsgym.discretise.scheme import time_weights
 
-RUNNING, OVER_LIMIT, NOT_FINITE = 0, 1, 2
+RUNNING = 0
+OVER_LIMIT = 1
+NOT_FINITE = 2
 STEP_TIME = 0  # where in its workspace a scheme whose steps vary leaves the last one's length
 
 
@@ -72,7 +74,8 @@ def make_stepper(
 
     Its state is the profiles, or the coefficients of as many `modes`.
     """
-    equations, substeps = scheme.equations, scheme.substeps
+    equations = scheme.equations
+    substeps = scheme.substeps
     is_used = pad(np.ones(modes or (equations.fields, equations.nodes)))
     return Stepper(
         routine=routine,

@@ -26,7 +26,9 @@ class Writer:
     """Of one routine. `quick` takes roots in vectors, which changes their last digits."""
 
     def __init__(self, lowered: Lowered, name: str, quick: bool = False) -> None:
-        self.name, self._rows, self._tables = name, lowered.rows, lowered.table_symbols
+        self.name = name
+        self._rows = lowered.rows
+        self._tables = lowered.table_symbols
         names = {symbol: f"v{k}" for k, symbol in enumerate(lowered.values)}
         names |= {symbol: f"q{k}" for k, symbol in enumerate(lowered.rows)}
         self._text = Printer(names, "quick_power" if quick else "power").doprint

@@ -15,7 +15,9 @@ class Cluster:
     """`patience` is how many seconds it may be without any worker."""
 
     def __init__(self, address: str, patience: float) -> None:
-        self.address, self._patience, self._empty_since = address, patience, math.inf
+        self.address = address
+        self._patience = patience
+        self._empty_since = math.inf
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:

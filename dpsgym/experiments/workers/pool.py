@@ -35,16 +35,19 @@ class Pool:
     def __init__(
         self, jobs: int | None = None, cluster: str | None = None, timeout: float = TIMEOUT
     ) -> None:
-        self.timeout, self.size = checks.positive("timeout", timeout), 1
+        self.timeout = checks.positive("timeout", timeout)
+        self.size = 1
         self._executor: Executor | None = None
         self._cluster: Cluster | None = None
-        self._run, self._is_closed = uuid.uuid4().hex, False
+        self._run = uuid.uuid4().hex
+        self._is_closed = False
         if cluster is not None:
             checks.installed("A cluster", ".[cluster]", "distributed")
             from dpsgym.experiments.workers import cluster as dask
 
             self._cluster = dask.Cluster(cluster, self.timeout / 6)
-            self._executor, self.size = self._cluster.executor, max(1, self._cluster.threads())
+            self._executor = self._cluster.executor
+            self.size = max(1, self._cluster.threads())
         elif jobs is not None:
             self.size = min(checks.whole("jobs", jobs, 1, 4096), usable_cores())
             self._executor = ThreadPoolExecutor(self.size)
@@ -61,7 +64,9 @@ class Pool:
             yield from ((k, attempt(function, task)) for k, task in enumerate(tasks))
             return
         self._check()
-        finished, place, indices = queue.Queue[Future[T | Failure]](), Place.here(), {}
+        finished = queue.Queue[Future[T | Failure]]()
+        place = Place.here()
+        indices = {}
         for k, task in enumerate(tasks):
             future = self._executor.submit(
                 processes.work, self._run, function, task, place, self.timeout

@@ -18,7 +18,8 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
-_BEAT, _GONE = "beat", "gone"
+_BEAT = "beat"
+_GONE = "gone"
 _BEAT_SECONDS = 0.25
 _START_SECONDS = 300.0  # for imports and a cold cache, before a job's first heartbeat
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -131,7 +132,8 @@ def _run(job: bytes) -> object:
 def serve() -> None:
     global _channel, _last_beat
     # What a job prints goes to standard error, and it finds nothing to read.
-    source, _channel = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    source = os.fdopen(os.dup(0), "rb")
+    _channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     jobs = queue.Queue[tuple[Place, bytes]]()

@@ -17,7 +17,8 @@ def _worker(run: str) -> Worker:
     with _lock:
         if run in _stopped:
             raise InterruptedError("The run was stopped.")
-        by_thread, thread = _workers.setdefault(run, {}), threading.get_ident()
+        by_thread = _workers.setdefault(run, {})
+        thread = threading.get_ident()
         if thread not in by_thread or by_thread[thread].process.poll() is not None:
             by_thread[thread] = Worker()
         return by_thread[thread]

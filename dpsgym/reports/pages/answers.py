@@ -43,7 +43,8 @@ def answers(
     standings: Sequence[tuple[Sequence[str], Sequence[Overall]]], results: Sequence[Result]
 ) -> dict[str, str]:
     """By question. The best learner and the best MPC are those of the first standing with both."""
-    found, costly = {"Who is best?": _best(*standings[0])}, [standings[0][1][0]]
+    found = {"Who is best?": _best(*standings[0])}
+    costly = [standings[0][1][0]]
     learned = {result.agent for result in results if result.is_learned}
     for _, rows in standings:
         learner, mpc = (

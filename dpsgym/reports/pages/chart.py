@@ -28,9 +28,11 @@ FARTHEST = 10  # times the best loss. Agents past it would squeeze the contender
 
 
 def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> list[Annotation]:
-    labels, limit = [], FARTHEST * standing.rows[0].over_oracle
+    labels = []
+    limit = FARTHEST * standing.rows[0].over_oracle
     for row in (row for row in standing.rows if row.over_oracle <= limit):
-        place, colour = (row.operations or UNCOUNTED, row.over_oracle), colours[row.agent]
+        place = (row.operations or UNCOUNTED, row.over_oracle)
+        colour = colours[row.agent]
         axis.vlines(place[0], *row.interval, color=colour)
         axis.plot(*place, "o", color=colour, markersize=4.5)
         text = f"{one_line(row.agent)} {tables.figure(row.over_oracle)}"

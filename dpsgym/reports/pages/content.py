@@ -149,7 +149,8 @@ class Shown:
 
     @property
     def machines(self) -> list[str]:
-        keys, results = ("processor", "cores", "python"), (*self.own, *self.published)
+        keys = ("processor", "cores", "python")
+        results = (*self.own, *self.published)
         return sorted(
             {"{}, {} cores, Python {}".format(*map(r.machine.get, keys)) for r in results}
         )

@@ -71,7 +71,8 @@ def _learning(shown: Shown, section: Section) -> Json:
 
 def _section(shown: Shown, section: Section) -> Json:
     """Ratios are to the oracle, or where it was not run to the best agent."""
-    scored, rows = section.scored, list[Json]()
+    scored = section.scored
+    rows = list[Json]()
     reference = next((r for r in scored if r.agent == REFERENCE), next(iter(scored), None))
     for row in section.rows:
         result = section.results[row.agent]
@@ -79,7 +80,8 @@ def _section(shown: Shown, section: Section) -> Json:
         if reference is None or row.error is not None:
             rows.append({"agent": row.agent, "error": row.error} | own)
             continue
-        base, episode = float(floored(reference, "ism").mean()), result.trajectory or {}
+        base = float(floored(reference, "ism").mean())
+        episode = result.trajectory or {}
         rows.append(
             _point(row, *paired_ratio(result, reference))
             | own

@@ -17,10 +17,12 @@ def _short(values: Array) -> list[float]:
 
 def portrait(setup: Setup) -> Json:
     """The profiles are the nominal plant's, at the middle of the setpoints' ranges."""
-    problem, plant = setup.problem, setup.problem.plant
+    problem = setup.problem
+    plant = setup.problem.plant
     shape, states = steady_table(plant, problem.setpoint_ranges)
     middle = states[int(np.ravel_multi_index([size // 2 for size in shape], shape))]
-    x, bounds = np.linspace(0, plant.length, POINTS), [c.bound for c in plant.constraints]
+    x = np.linspace(0, plant.length, POINTS)
+    bounds = [c.bound for c in plant.constraints]
     fields = []
     for k, field in enumerate(plant.fields[: plant.state_count]):
         places = np.array([at for owner, at in problem.sensors.points if owner == k])

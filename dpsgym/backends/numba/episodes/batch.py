@@ -96,7 +96,8 @@ def step_function() -> Callable[[EpisodeConfig, BatchState, int, int, int], int]
 
 class Batch:
     def __init__(self, setup: Setup, count: int = 1, threads: int = 1) -> None:
-        self.setup, self.count = setup, count
+        self.setup = setup
+        self.count = count
         plant = self.plant = setup.problem.plant
         drifting = [drift.name for drift in setup.problem.drift]
         self.solver = Solver(
@@ -107,12 +108,17 @@ class Batch:
         self.outputs = slice(REPORT_HEAD, REPORT_HEAD + outputs)
         self.setpoints = slice(self.outputs.stop, self.outputs.stop + outputs)
         self.inputs = slice(self.setpoints.stop, self.setpoints.stop + len(plant.inputs))
-        self.copies, self._has_warned = self._allocate(count, threads), False
+        self.copies = self._allocate(count, threads)
+        self._has_warned = False
         step_function()
 
     def _allocate(self, count: int, threads: int) -> BatchState:
-        config, plant, outputs = self.config, self.plant, len(self.plant.outputs)
-        stepper, plan, objective = config.stepper, config.schedules, self.setup.problem.objective
+        config = self.config
+        plant = self.plant
+        outputs = len(self.plant.outputs)
+        stepper = config.stepper
+        plan = config.schedules
+        objective = self.setup.problem.objective
         widths = {
             "states": stepper.state_size,
             "values": len(plan.nominal),
@@ -159,7 +165,8 @@ class Batch:
 
     def _operators_differ(self) -> bool:
         """Whether copies can need different exponentials, which are too slow to swap each step."""
-        plant, scenario = self.plant, self.setup.scenario
+        plant = self.plant
+        scenario = self.setup.scenario
         varying = {
             *plant.input_names,
             *scenario.mismatch,
@@ -179,7 +186,9 @@ class Batch:
 
     def draw(self, generator: np.random.Generator) -> EpisodeDraw:
         """Of the episode that this generator would start. The running ones are left as they are."""
-        config, plan, rows = self.config, self.config.schedules, self.setup.steps + 1
+        config = self.config
+        plan = self.config.schedules
+        rows = self.setup.steps + 1
         shapes = [
             (rows, len(self.plant.outputs)),
             (rows + plan.lead, self.copies.coming.shape[1] // (plan.lead + 1)),
@@ -193,7 +202,8 @@ class Batch:
         setpoints, coming, noise = map(np.empty, shapes)
         stepping.skip_steps(config, alone.copies, setpoints, coming, noise)
         preview = alone.copies.upcoming.reshape(setpoints.shape[1], -1).T[1:]
-        read, copies = self._read_by, alone.copies
+        read = self._read_by
+        copies = alone.copies
         return EpisodeDraw(
             start=alone.profiles(0),
             inputs=copies.values[0, : len(self.plant.inputs)],
@@ -210,14 +220,16 @@ class Batch:
     def _read_by(self) -> Integers:
         """Whose errors each instrument has. An output that a point sensor reads has that one's."""
         sensing = self.config.sensing
-        read, shared = np.arange(len(sensing.slots)), sensing.output_sensor_index
+        read = np.arange(len(sensing.slots))
+        shared = sensing.output_sensor_index
         read[len(read) - len(shared) + np.flatnonzero(shared >= 0)] = shared[shared >= 0]
         return read
 
     def spare(self, count: int) -> "Batch":
         """Of the same task, with copies of its own."""
         other = copying.copy(self)
-        other.count, other.copies = count, self._allocate(count, 1)
+        other.count = count
+        other.copies = self._allocate(count, 1)
         return other
 
     def snapshot(self) -> dict[str, NDArray[np.number]]:
@@ -231,7 +243,8 @@ class Batch:
 
     def true_equipment(self, copy: int) -> tuple[tuple[Actuator, ...], tuple[Instrument, ...]]:
         """With what has been drawn for the present episode."""
-        setup, copies = self.setup, self.copies
+        setup = self.setup
+        copies = self.copies
         actuators = tuple(
             valve.with_lags(lag, lag) if valve.lag_range else valve
             for valve, lag in zip(setup.true_actuators, copies.lags[copy].tolist(), strict=True)
@@ -249,11 +262,9 @@ class Batch:
 
     def attend(self) -> None:
         """After a step that has raised an alert."""
-        alerts, solver, size = (
-            self.copies.alerts,
-            self.solver,
-            self.solver.stepper.state_size,
-        )
+        alerts = self.copies.alerts
+        solver = self.solver
+        size = self.solver.stepper.state_size
         advice = (
             f"Make the environment with refine={2 * solver.refine}, or widen the declared ranges "
             "and spreads to where the plant goes, so that a finer resolution is found."
@@ -330,7 +341,8 @@ class Batch:
 
     def resting_values(self, copy: int) -> Array:
         """The true `Plant.values`, without the drift."""
-        count, inputs = len(self.plant.value_symbols), len(self.plant.inputs)
+        count = len(self.plant.value_symbols)
+        inputs = len(self.plant.inputs)
         resting = self._coming(copy)[0, count + inputs : 2 * count]
         return np.append(self.copies.values[copy, :inputs], resting)
 
@@ -343,7 +355,8 @@ class Batch:
         }
 
     def totals(self, copy: int) -> Totals:
-        totals, constraints = self.copies.totals[copy].tolist(), self.plant.constraints
+        totals = self.copies.totals[copy].tolist()
+        constraints = self.plant.constraints
         first_cost = TOTALS_HEAD + 2 * len(constraints)
         times, peaks = np.reshape(totals[TOTALS_HEAD:first_cost], (2, -1)).tolist()
         return Totals(

@@ -22,7 +22,8 @@ from dpsgym.tasks.setup import Setup
 
 
 def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
-    problem, start = setup.problem, setup.scenario.start.tabulate(solver)
+    problem = setup.problem
+    start = setup.scenario.start.tabulate(solver)
     if not np.isfinite(start.profiles).all():
         raise ValueError("With these parameters the start is not finite. Choose milder values.")
     worst = worst_error(setup, solver.pointwise)
@@ -48,7 +49,8 @@ def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
 
 
 def _loss(objective: Objective) -> Loss:
-    lowered, terms = lower_objective(objective), objective.terms
+    lowered = lower_objective(objective)
+    terms = objective.terms
     writer = Writer(lowered, "penalties")
     writer.numbers(lowered.groups["penalties"])
     return Loss(
@@ -68,22 +70,23 @@ def _events(schedules: Mapping[str, Schedule], channel: Callable[[str], int]) ->
 
 
 def _schedules(setup: Setup) -> Schedules:
-    problem, scenario, plant = setup.problem, setup.scenario, setup.problem.plant
+    problem = setup.problem
+    scenario = setup.scenario
+    plant = setup.problem.plant
     nominal = np.concatenate([plant.values(), np.zeros(len(plant.outputs))])
     first_setpoint = len(nominal) - len(plant.outputs)
     channels = {name: first_setpoint + k for k, name in enumerate(plant.output_names)}
-    spans, gaps = np.array([nominal, nominal]).T, np.zeros(len(nominal))
+    spans = np.array([nominal, nominal]).T
+    gaps = np.zeros(len(nominal))
     spans[: len(plant.inputs)] = plant.bounds.T
     for name, span in scenario.mismatch.items():
         spans[plant.value_index(name)] = span
     for name, span in scenario.random_setpoints.items():
         spans[channels[name]] = span
     gaps[[plant.value_index(name) for name in setup.offsets]] = 1 / SHIFT
-    hold, is_random, dt = (
-        problem.settling_time,
-        bool(scenario.random_setpoints),
-        problem.sample_time,
-    )
+    hold = problem.settling_time
+    is_random = bool(scenario.random_setpoints)
+    dt = problem.sample_time
     groups = [(first_setpoint, len(channels), hold, hold / 4)] if is_random else []
     groups += [(plant.value_index(name), 1, hold, hold) for name in scenario.stepped]
     drifts = [(plant.value_index(d.name), d.decay(dt), d.shock(dt), d.size) for d in problem.drift]
@@ -91,7 +94,8 @@ def _schedules(setup: Setup) -> Schedules:
     for name, ends in setup.bounds.items():
         bounds[plant.value_index(name)] = ends
     shape, table = setpoint_table(setup)
-    sensors, forecasts = problem.sensors, problem.sensors.forecasts
+    sensors = problem.sensors
+    forecasts = problem.sensors.forecasts
     errors = [f.error * sensors.ranges[sensors.names.index(f.name)] for f in forecasts]
     samples = np.array([forecast.samples for forecast in forecasts], int)
     return Schedules(
@@ -126,7 +130,9 @@ def _schedules(setup: Setup) -> Schedules:
 
 
 def _sensing(setup: Setup, solver: Solver) -> Sensing:
-    plant, sensors, instruments = setup.problem.plant, setup.problem.sensors, setup.true_instruments
+    plant = setup.problem.plant
+    sensors = setup.problem.sensors
+    instruments = setup.true_instruments
     indices = [sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs]
     delays = np.reshape([gauge.delays for gauge in instruments], (-1, 2)).astype(int)
     periods = np.array([gauge.period or 1 for gauge in instruments], int)

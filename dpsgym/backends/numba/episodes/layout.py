@@ -16,7 +16,8 @@ TIME, ISM, REWARD, TERMINATED, TRUNCATED, COST, LOSS, REPORT_HEAD = range(8)
 IAE, PEAK_ERROR, MOVEMENT, TOTAL_COST, TOTALS_HEAD = range(5)
 # An alert: the solver does not resolve the state; an episode has ended in a way that a failure of
 # the solver could explain; or both.
-UNRESOLVED, SUSPECT = 1, 2
+UNRESOLVED = 1
+SUSPECT = 2
 # What a step gives.
 BAD_ACTION, STEPPED, ALERTED = range(3)
 # A group of channels that are drawn again together, after a hold and an exponential wait.

@@ -28,12 +28,18 @@ def integrate(
     Gives the integrals of the squared and of the absolute errors, the largest error, and the mean
     sum of the constraints' excesses.
     """
-    stepper, eq, loss = config.stepper, config.stepper.equations, config.loss
-    signals, penalties = row(batch.signals, thread), row(batch.penalties, thread)
+    stepper = config.stepper
+    eq = config.stepper.equations
+    loss = config.loss
+    signals = row(batch.signals, thread)
+    penalties = row(batch.penalties, thread)
     setpoints = at(row(batch.values, copy), config.schedules.first_setpoint)
-    times_over, terms = at(row(batch.totals, copy), TOTALS_HEAD), len(loss.weights)
-    peaks, amounts = at(times_over, eq.constraints), at(penalties, terms)
-    spent, first_cost = at(peaks, eq.constraints), eq.outputs + eq.inputs + eq.constraints
+    times_over = at(row(batch.totals, copy), TOTALS_HEAD)
+    terms = len(loss.weights)
+    peaks = at(times_over, eq.constraints)
+    amounts = at(penalties, terms)
+    spent = at(peaks, eq.constraints)
+    first_cost = eq.outputs + eq.inputs + eq.constraints
     ism = iae = peak = cost = 0.0
     for k in range(terms):
         amounts[k] = 0.0
@@ -73,7 +79,8 @@ def charge(
     An episode that has run away with some steps `left` pays for them all, so that failing early
     never pays.
     """
-    loss, losses = config.loss, row(batch.losses, copy)
+    loss = config.loss
+    losses = row(batch.losses, copy)
     time_left = left * config.schedules.sample_time
     total = worst**2 * time_left
     losses[ERROR_PART] += total

@@ -40,9 +40,12 @@ def between(low: float, high: float, key: int, stream: int, index: int) -> float
 def _cosine(turns: float) -> float:
     """cos(2π turns) for turns in [0, 1], by a series, since the library's branches are slow."""
     angle = 2 * math.pi * (abs(turns - 0.5) - 0.25)
-    square, even, odd = angle * angle, 0.0, 0.0
+    square = angle * angle
+    even = 0.0
+    odd = 0.0
     for k in range(len(_SINE) - 2, -1, -2):
-        even, odd = even * (square * square) + _SINE[k], odd * (square * square) + _SINE[k + 1]
+        even = even * (square * square) + _SINE[k]
+        odd = odd * (square * square) + _SINE[k + 1]
     return angle * (even + square * odd)
 
 

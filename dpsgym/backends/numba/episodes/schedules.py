@@ -48,9 +48,11 @@ def _bounded(plan: Schedules, channel: int, value: float) -> float:
 @inlined
 def corner_of(shape: Indices, corner: int, key: int, stream: int, first: int) -> tuple[int, float]:
     """A table's row and weight, at one corner of the cell in which a random point lies."""
-    weight, entry = 1.0, 0
+    weight = 1.0
+    entry = 0
     for axis in range(len(shape)):
-        points, upper = shape[axis], (corner >> axis) & 1
+        points = shape[axis]
+        upper = (corner >> axis) & 1
         position = uniform(key, stream, first + axis) * (points - 1)
         weight *= position % 1 if upper else 1 - position % 1
         entry = entry * points + min(int(position) + upper, points - 1)
@@ -71,8 +73,10 @@ def _drawn(plan: Schedules, channel: int, key: int, stream: int, first: int, k: 
 
 @inner
 def _redraw(plan: Schedules, batch: BatchState, copy: int, group: int, time: float) -> None:
-    key, stream = batch.keys[copy], STEPS + group
-    hold, channels = plan.groups[group, HOLD], int(plan.groups[group, CHANNELS])
+    key = batch.keys[copy]
+    stream = STEPS + group
+    hold = plan.groups[group, HOLD]
+    channels = int(plan.groups[group, CHANNELS])
     index = batch.changes[copy, group] * (channels + 1)
     batch.changes[copy, group] += 1
     for k in range(channels):
@@ -95,9 +99,12 @@ def _replay(events: Array, first: int, time: float, scheduled: Pointer) -> int:
 
 @inner
 def _ramp(plan: Schedules, batch: BatchState, copy: int, time: float) -> None:
-    first, key, times = plan.first_setpoint, batch.keys[copy], row(batch.ramps, copy)
+    first = plan.first_setpoint
+    key = batch.keys[copy]
+    times = row(batch.ramps, copy)
     outputs = len(plan.nominal) - first
-    before, after = at(times, 2), at(times, 2 + outputs)
+    before = at(times, 2)
+    after = at(times, 2 + outputs)
     while times[1] <= time:
         index = batch.ramps_begun[copy] * (outputs + 1)
         batch.ramps_begun[copy] += 1
@@ -145,7 +152,8 @@ def _schedule_parameters(
     plan: Schedules, batch: BatchState, copy: int, inputs: int, step: int
 ) -> None:
     """Work out those of a step, and give the plant the present ones."""
-    scheduled, values = row(batch.scheduled, copy), coming_at(plan, batch, copy, step)
+    scheduled = row(batch.scheduled, copy)
+    values = coming_at(plan, batch, copy, step)
     time = (step + _EARLY) * plan.sample_time
     for group in range(plan.setpoint_groups, len(plan.groups)):
         if batch.next_changes[copy, group] <= time:
@@ -156,7 +164,8 @@ def _schedule_parameters(
     for channel in range(inputs, plan.first_setpoint):
         values[channel] = values[plan.first_setpoint + channel] = scheduled[channel]
     for k in range(len(plan.drifts)):
-        drift, added = row(plan.drifts, k), 0.0
+        drift = row(plan.drifts, k)
+        added = 0.0
         channel = int(drift[CHANNEL])
         if step:
             shock = drift[SHOCK] * normal(
@@ -168,18 +177,18 @@ def _schedule_parameters(
         values[channel] = _bounded(plan, channel, values[channel] + added)
     for k in range(len(plan.dips) if step else 0):
         dip = row(plan.dips, k)
-        channel, slot = int(dip[CHANNEL]), int(time / dip[EVERY])
-        key, index = batch.keys[copy], 3 * (slot * len(plan.nominal) + channel)
+        channel = int(dip[CHANNEL])
+        slot = int(time / dip[EVERY])
+        key = batch.keys[copy]
+        index = 3 * (slot * len(plan.nominal) + channel)
         duration = dip[DURATION] * (0.5 + uniform(key, DIPS, index))
         start = slot * dip[EVERY] + (dip[EVERY] - duration) * uniform(key, DIPS, index + 1)
         if start <= time < start + duration:
             left = 1 - dip[FRACTION] * uniform(key, DIPS, index + 2)
             values[channel] = _bounded(plan, channel, values[channel] * left)
     for k in range(len(plan.forecast_channels)):
-        walk, index = (
-            2 * plan.first_setpoint + k,
-            step * len(plan.nominal) + plan.forecast_channels[k],
-        )
+        walk = 2 * plan.first_setpoint + k
+        index = step * len(plan.nominal) + plan.forecast_channels[k]
         before = coming_at(plan, batch, copy, step - 1)[walk] if step else 0.0
         values[walk] = before + plan.forecast_shocks[k] * normal(batch.keys[copy], FORECASTS, index)
     present = coming_at(plan, batch, copy, batch.steps[copy])
@@ -193,7 +202,8 @@ def draw_parameters(plan: Schedules, batch: BatchState, copy: int) -> None:
     for channel in range(len(plan.nominal)):
         values[channel] = plan.nominal[channel]
     for channel in plan.drawn:
-        fraction, gap = uniform(batch.keys[copy], DRAWS, channel), plan.gaps[channel]
+        fraction = uniform(batch.keys[copy], DRAWS, channel)
+        gap = plan.gaps[channel]
         drawn = level(plan, channel, fraction * (1 - gap) + gap * (fraction > 0.5))
         values[channel] = _bounded(plan, channel, drawn)
 
@@ -201,8 +211,10 @@ def draw_parameters(plan: Schedules, batch: BatchState, copy: int) -> None:
 @inner
 def begin_ramps(plan: Schedules, batch: BatchState, copy: int, outputs: Pointer) -> None:
     """The first ramp leaves from these outputs, or the nearest setpoints to them."""
-    first, count = plan.first_setpoint, len(plan.nominal) - plan.first_setpoint
-    batch.ramps_begun[copy], batch.ramps[copy, 1] = 0, 0.0
+    first = plan.first_setpoint
+    count = len(plan.nominal) - plan.first_setpoint
+    batch.ramps_begun[copy] = 0
+    batch.ramps[copy, 1] = 0.0
     for k in range(count):
         batch.ramps[copy, 2 + count + k] = min(
             max(outputs[k], plan.lows[first + k]), plan.highs[first + k]
@@ -216,7 +228,8 @@ def begin_schedules(
     """Until it is first set, a setpoint is its output's value at the start."""
     batch.next_disturbances[copy] = batch.next_setpoints[copy] = 0
     for group in range(len(plan.groups)):
-        batch.next_changes[copy, group], batch.changes[copy, group] = 0.0, 0
+        batch.next_changes[copy, group] = 0.0
+        batch.changes[copy, group] = 0
     for channel in range(len(plan.nominal)):
         k = channel - plan.first_setpoint
         batch.scheduled[copy, channel] = batch.values[copy, channel] if k < 0 else outputs[k]

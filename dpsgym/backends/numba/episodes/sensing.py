@@ -24,7 +24,8 @@ from dpsgym.backends.numba.native.pointers import at, row
 def draw_instruments(sensing: Sensing, batch: BatchState, copy: int) -> None:
     key = batch.keys[copy]
     for k, first in enumerate(sensing.namesakes):
-        delays, deviations = sensing.delays[k], sensing.deviations[k]
+        delays = sensing.delays[k]
+        deviations = sensing.deviations[k]
         batch.biases[copy, k] = between(
             sensing.least_biases[k], sensing.most_biases[k], key, BIAS, k
         )
@@ -50,7 +51,9 @@ def noise(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> fl
 @inlined
 def _read(sensing: Sensing, batch: BatchState, copy: int, instrument: int, value: float) -> float:
     """Take a reading of a true value if one is due, and give the one that shows."""
-    step, period, slots = batch.steps[copy], sensing.periods[instrument], sensing.slots[instrument]
+    step = batch.steps[copy]
+    period = sensing.periods[instrument]
+    slots = sensing.slots[instrument]
     taken = at(row(batch.taken, copy), sensing.first_slots[instrument])
     is_prompt = slots == 1 and period == 1  # which spares the divisions
     if is_prompt or step % period == 0:
@@ -71,9 +74,14 @@ def _show(sensing: Sensing, batch: BatchState, copy: int, entry: int, value: flo
 @inner
 def observe(config: EpisodeConfig, batch: BatchState, copy: int, is_finite: bool) -> None:
     """Write the observation, after the report. Sensors on a lost state keep their last reading."""
-    eq, sensing, plan = config.stepper.equations, config.sensing, config.schedules
-    state, values, step = row(batch.states, copy), row(batch.values, copy), batch.steps[copy]
-    outputs, setpoints = at(row(batch.reports, copy), REPORT_HEAD), at(values, plan.first_setpoint)
+    eq = config.stepper.equations
+    sensing = config.sensing
+    plan = config.schedules
+    state = row(batch.states, copy)
+    values = row(batch.values, copy)
+    step = batch.steps[copy]
+    outputs = at(row(batch.reports, copy), REPORT_HEAD)
+    setpoints = at(values, plan.first_setpoint)
     entry = len(sensing.sensor_fields)
     first_output = entry + len(sensing.measured_channels)
     first_error = first_output + eq.outputs
@@ -105,15 +113,18 @@ def observe(config: EpisodeConfig, batch: BatchState, copy: int, is_finite: bool
         entry = _show(sensing, batch, copy, entry, age * plan.sample_time)
     for k in range(eq.outputs):
         upcoming = at(row(batch.upcoming, copy), k * (plan.preview + 1) + 1)
-        setpoint, preview = first_output + k, batch.observations[copy, entry:]
-        centre, gain = sensing.centres[setpoint], sensing.gains[setpoint]
+        setpoint = first_output + k
+        preview = batch.observations[copy, entry:]
+        centre = sensing.centres[setpoint]
+        gain = sensing.gains[setpoint]
         for ahead in range(plan.preview):
             preview[ahead] = min(
                 max((upcoming[ahead] - centre) * gain, -sensing.clip), sensing.clip
             )
         entry += plan.preview
     for k in range(len(plan.forecast_channels)):
-        channel, walk = plan.forecast_channels[k], 2 * plan.first_setpoint + k
+        channel = plan.forecast_channels[k]
+        walk = 2 * plan.first_setpoint + k
         known = coming_at(plan, batch, copy, step)[walk]
         for ahead in range(1, plan.forecast_samples[k] + 1):
             coming = coming_at(plan, batch, copy, step + ahead)

@@ -61,7 +61,8 @@ def _rows(batch: BatchState, copy: int) -> tuple[Pointer, Pointer, Pointer]:
 
 @inner
 def _interpolate_start(config: EpisodeConfig, key: int, state: Pointer, values: Pointer) -> None:
-    size, inputs = config.stepper.state_size, config.stepper.equations.inputs
+    size = config.stepper.state_size
+    inputs = config.stepper.equations.inputs
     combine(0.0, row(config.start_states, 0), 0.0, row(config.start_states, 0), size, state)
     for k in range(inputs):
         values[k] = 0.0
@@ -78,7 +79,8 @@ def _interpolate_start(config: EpisodeConfig, key: int, state: Pointer, values: 
 def _report(
     config: EpisodeConfig, batch: BatchState, copy: int, outputs: Pointer, is_finite: bool
 ) -> None:
-    eq, plan = config.stepper.equations, config.schedules
+    eq = config.stepper.equations
+    plan = config.schedules
     _, values, report = _rows(batch, copy)
     report[TIME] = batch.steps[copy] * plan.sample_time
     for k in range(eq.outputs):
@@ -100,8 +102,10 @@ def _draw_lags(config: EpisodeConfig, batch: BatchState, copy: int) -> None:
 
 @pasted
 def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, given: Array) -> None:
-    stepper, plan = config.stepper, config.schedules
-    eq, trace = stepper.equations, row(batch.traces, thread)
+    stepper = config.stepper
+    plan = config.schedules
+    eq = stepper.equations
+    trace = row(batch.traces, thread)
     state, values, report = _rows(batch, copy)
     batch.steps[copy] = batch.pending[copy] = batch.alerts[copy] = 0
     for k in range(REPORT_HEAD):
@@ -135,10 +139,12 @@ def _begin(config: EpisodeConfig, batch: BatchState, copy: int, thread: int, giv
 @inlined
 def _actuate(config: EpisodeConfig, batch: BatchState, copy: int, moves: Pointer) -> None:
     """Move the inputs toward their commands, and note by how many half-ranges."""
-    plan, values = config.schedules, row(batch.values, copy)
+    plan = config.schedules
+    values = row(batch.values, copy)
     for k in range(len(config.reaches)):
         applied = level(plan, k, 0.5 + 0.5 * min(max(batch.actions[copy, k], -1.0), 1.0))
-        approach, reach = batch.approaches[copy, k], config.reaches[k]
+        approach = batch.approaches[copy, k]
+        reach = config.reaches[k]
         if approach < 1 or abs(applied - values[k]) > reach:
             applied = values[k] + min(max(approach * (applied - values[k]), -reach), reach)
         moves[k] = 2 * (applied - values[k]) / (plan.highs[k] - plan.lows[k])
@@ -151,12 +157,11 @@ def _review(
     config: EpisodeConfig, batch: BatchState, copy: int, thread: int, condition: int
 ) -> None:
     """Keep a last step that left no smooth state near the one before, for a finer solver to try."""
-    eq, size = config.stepper.equations, config.stepper.state_size
-    state, before, kept = (
-        row(batch.states, copy),
-        row(batch.spares, thread),
-        row(batch.last_steps, copy),
-    )
+    eq = config.stepper.equations
+    size = config.stepper.state_size
+    state = row(batch.states, copy)
+    before = row(batch.spares, thread)
+    kept = row(batch.last_steps, copy)
     is_suspect = condition == NOT_FINITE or is_unresolved(config.monitor, state)
     for field in range(eq.fields):
         for n in range(field * eq.stride, field * eq.stride + eq.nodes):
@@ -170,8 +175,10 @@ def _review(
 
 @pasted
 def _step(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) -> None:
-    stepper, plan = config.stepper, config.schedules
-    eq, trace = stepper.equations, row(batch.traces, thread)
+    stepper = config.stepper
+    plan = config.schedules
+    eq = stepper.equations
+    trace = row(batch.traces, thread)
     state, values, report = _rows(batch, copy)
     _actuate(config, batch, copy, at(row(batch.signals, thread), eq.outputs))
     copy_rows(state, stepper.state_size, row(batch.spares, thread))
@@ -179,24 +186,29 @@ def _step(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) -> N
     ism, iae, peak, cost = integrate(config, batch, copy, thread)
     condition = condition_of(eq, state, values, at(trace, stepper.trace_size))
     if not math.isfinite(iae * peak + cost):
-        condition, cost = NOT_FINITE, cost if math.isfinite(cost) else 0.0
+        condition = NOT_FINITE
+        cost = cost if math.isfinite(cost) else 0.0
     worst = config.worst_error
     if condition == RUNNING and peak > config.error_limit:
-        condition, worst = OVER_LIMIT, config.error_limit
+        condition = OVER_LIMIT
+        worst = config.error_limit
     is_watched = batch.steps[copy] % WATCH_PERIOD == WATCH_PERIOD - 1
     batch.alerts[copy] = UNRESOLVED * (is_watched and is_unresolved(config.monitor, state))
     left = 0
     if condition != RUNNING:
         _review(config, batch, copy, thread, condition)
-        left, peak = max(plan.steps - batch.steps[copy], 1), worst
-        iae, cost = worst * left * plan.sample_time, cost * left
+        left = max(plan.steps - batch.steps[copy], 1)
+        peak = worst
+        iae = worst * left * plan.sample_time
+        cost = cost * left
         ism = worst * iae
     batch.steps[copy] += 1
     batch.totals[copy, IAE] += iae
     batch.totals[copy, TOTAL_COST] += cost
     batch.totals[copy, PEAK_ERROR] = max(batch.totals[copy, PEAK_ERROR], peak)
     loss = charge(config, batch, copy, thread, left, worst)
-    report[ISM], report[LOSS] = report[ISM] + ism, 0.0
+    report[ISM] = report[ISM] + ism
+    report[LOSS] = 0.0
     for part in range(batch.losses.shape[1]):
         report[LOSS] += batch.losses[copy, part]
     report[COST], report[REWARD] = cost, -loss / config.reward_scale

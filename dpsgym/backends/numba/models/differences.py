@@ -31,8 +31,10 @@ class Differences(Block):
 
 
 def differences(plant: Plant, grid: Grid, sample_time: float) -> DiscreteModel:
-    equations, spacing = bind(plant, grid), grid.length / grid.intervals
-    pointwise, fastest = Pointwise(plant, grid), 0.0
+    equations = bind(plant, grid)
+    spacing = grid.length / grid.intervals
+    pointwise = Pointwise(plant, grid)
+    fastest = 0.0
     spreads = plant.field_spreads
     for side, inputs in zip((-1, 1), plant.bounds, strict=True):
         state = pointwise.typical() + side * spreads
@@ -52,14 +54,17 @@ def differences(plant: Plant, grid: Grid, sample_time: float) -> DiscreteModel:
 @inner
 def _close_ends(scheme: Differences, state: Pointer, values: Pointer, conditions: Pointer) -> None:
     """Solve each condition for its end node, with one-sided slopes of second order."""
-    eq, scale = scheme.equations, 0.5 / scheme.spacing
+    eq = scheme.equations
+    scale = 0.5 / scheme.spacing
     last = eq.nodes - 1
     evaluate(eq.boundary, eq, state, values, conditions)
     for k in range(len(eq.condition_fields)):
         weights = at(conditions, CONDITION_SIZE * k)
         q = at(state, eq.condition_fields[k] * eq.stride)
-        left, right = 4 * q[1] - 3 * q[0] - q[2], 3 * q[last] - 4 * q[last - 1] + q[last - 2]
-        of_value, of_slope = at(weights, OF_VALUE), at(weights, OF_SLOPE)
+        left = 4 * q[1] - 3 * q[0] - q[2]
+        right = 3 * q[last] - 4 * q[last - 1] + q[last - 2]
+        of_value = at(weights, OF_VALUE)
+        of_slope = at(weights, OF_SLOPE)
         missed = of_value[LEFT] * q[0] + of_value[RIGHT] * q[last] - weights[RIGHT_HAND_SIDE]
         missed += scale * (of_slope[LEFT] * left + of_slope[RIGHT] * right)
         if eq.condition_sides[k] == RIGHT:
@@ -71,7 +76,9 @@ def _close_ends(scheme: Differences, state: Pointer, values: Pointer, conditions
 @inner
 def _steps(scheme: Differences, speeds: Pointer) -> int:
     """More than usual if an estimate of a parameter has made the usual ones unstable."""
-    eq, h, fastest = scheme.equations, scheme.spacing, 0.0
+    eq = scheme.equations
+    h = scheme.spacing
+    fastest = 0.0
     size = eq.fields * eq.stride
     for first in range(0, size, eq.stride):
         for n in range(first, first + eq.nodes):
@@ -84,10 +91,13 @@ def _steps(scheme: Differences, speeds: Pointer) -> int:
 def _advance(
     scheme: Differences, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
 ) -> None:
-    eq, h = scheme.equations, scheme.spacing
-    size, inverse = eq.fields * eq.stride, 1 / scheme.spacing
+    eq = scheme.equations
+    h = scheme.spacing
+    size = eq.fields * eq.stride
+    inverse = 1 / scheme.spacing
     old = at(work, WIDTH)  # then its slopes and curvatures
-    sources, speeds = at(old, 3 * size), at(old, 4 * size)
+    sources = at(old, 3 * size)
+    speeds = at(old, 4 * size)
     conditions = at(old, 6 * size + WIDTH)
     _close_ends(scheme, state, values, conditions)
     evaluate(eq.coefficients, eq, state, values, speeds)
@@ -103,8 +113,11 @@ def _advance(
         evaluate(eq.sources, eq, old, values, sources)
         evaluate(eq.coefficients, eq, old, values, speeds)
         for n in range(0, size, WIDTH):
-            q, speed, diffusivity = load(old, n), load(speeds, n), load(speeds, size + n)
-            behind, ahead = q - load(old, n - 1), load(old, n + 1) - q
+            q = load(old, n)
+            speed = load(speeds, n)
+            diffusivity = load(speeds, size + n)
+            behind = q - load(old, n - 1)
+            ahead = load(old, n + 1) - q
             upwind = where(speed > 0.0, behind, where(speed, ahead, 0.0))
             slope = where(fabs(speed) * h < 2.0 * diffusivity, 0.5 * (behind + ahead), upwind)
             curvature = where(diffusivity, diffusivity * (ahead - behind), 0.0)

@@ -43,9 +43,11 @@ class Galerkin(Block):
 @inner
 def _expand(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, orders: int) -> None:
     """Put the profiles, and `orders` - 1 of their derivatives, at the start of the workspace."""
-    eq, count = scheme.equations, len(scheme.tests)
+    eq = scheme.equations
+    count = len(scheme.tests)
     size = eq.fields * eq.stride
-    conditions, factors = at(work, (_FIELD_ROWS - 1) * size), at(work, _FIELD_ROWS * size)
+    conditions = at(work, (_FIELD_ROWS - 1) * size)
+    factors = at(work, _FIELD_ROWS * size)
     copy(state, count, factors)
     evaluate(eq.boundary, eq, work, values, conditions)
     for k in range(len(scheme.sizes)):
@@ -65,22 +67,27 @@ def _expand(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, or
 def _rates(scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, out: Pointer) -> None:
     eq = scheme.equations
     size = eq.fields * eq.stride
-    rates, speeds = at(work, 3 * size), at(work, 4 * size)
+    rates = at(work, 3 * size)
+    speeds = at(work, 4 * size)
     _expand(scheme, state, values, work, 3)
     evaluate(eq.sources, eq, work, values, rates)
     evaluate(eq.coefficients, eq, work, values, speeds)
     for n in range(0, size, WIDTH):
-        slope, curvature = load(work, size + n), load(work, 2 * size + n)
+        slope = load(work, size + n)
+        curvature = load(work, 2 * size + n)
         moving = load(speeds, size + n) * curvature - load(speeds, n) * slope
         store(rates, n, load(rates, n) + moving)
     conditions = at(work, (_FIELD_ROWS - 1) * size)
     evaluate(eq.boundary, eq, work, values, conditions)
     for k in range(len(scheme.sizes)):
         if scheme.sizes[k] == 0:
-            side, weights = eq.condition_sides[k], at(conditions, CONDITION_SIZE * k)
+            side = eq.condition_sides[k]
+            weights = at(conditions, CONDITION_SIZE * k)
             first = eq.condition_fields[k] * eq.stride
-            inlet, last = first + side * (eq.nodes - 1), first + eq.nodes - 1
-            of_value, boundary = at(weights, OF_VALUE), weights[RIGHT_HAND_SIDE]
+            inlet = first + side * (eq.nodes - 1)
+            last = first + eq.nodes - 1
+            of_value = at(weights, OF_VALUE)
+            boundary = weights[RIGHT_HAND_SIDE]
             missed = boundary - of_value[LEFT] * work[first] - of_value[RIGHT] * work[last]
             rates[inlet] += abs(speeds[inlet]) * missed / of_value[side] / scheme.end_weight
     for k in range(len(scheme.tests)):
@@ -92,9 +99,12 @@ def _advance(
     scheme: Galerkin, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
 ) -> None:
     """The classical Runge-Kutta method."""
-    eq, count, h = scheme.equations, len(scheme.tests), scheme.step
+    eq = scheme.equations
+    count = len(scheme.tests)
+    h = scheme.step
     trial = at(work, _FIELD_ROWS * eq.fields * eq.stride + scheme.width)
-    total, slope = at(trial, scheme.width), at(trial, 2 * scheme.width)
+    total = at(trial, scheme.width)
+    slope = at(trial, 2 * scheme.width)
     for _ in range(scheme.substeps):
         copy(state, count, trial)
         copy(state, count, total)
@@ -110,7 +120,9 @@ def _advance(
 @kernel
 def _evaluate(scheme: Galerkin, coefficients: Array, values: Array, memory: Array) -> None:
     """`memory` gets the rates, at `width` the readings, and after those the profiles."""
-    eq, rates, readings = scheme.equations, at(memory, 0), at(memory, scheme.width)
+    eq = scheme.equations
+    rates = at(memory, 0)
+    readings = at(memory, scheme.width)
     work = at(readings, eq.readings)
     for k in range(len(coefficients)):
         rates[k] = coefficients[k]
@@ -138,8 +150,11 @@ class Projection:
         sizes: Array,
         end_weight: float,
     ) -> None:
-        eq, modes, conditions = bind(plant, grid), len(tests), len(plant.conditions)
-        profile, size = (eq.fields, eq.nodes), eq.fields * eq.stride
+        eq = bind(plant, grid)
+        modes = len(tests)
+        conditions = len(plant.conditions)
+        profile = (eq.fields, eq.nodes)
+        size = eq.fields * eq.stride
         shapes = shaped("The shapes", shapes, (3, modes + conditions, *profile))
         self._scheme = Galerkin(
             equations=eq,
@@ -159,7 +174,8 @@ class Projection:
         self.model = DiscreteModel(plant, grid, sample_time, stepper)
 
     def _evaluate(self, coefficients: Array, values: Array) -> Array:
-        model, scheme = self.model, self._scheme
+        model = self.model
+        scheme = self._scheme
         memory = np.zeros(scheme.width + scheme.equations.readings + model.stepper.work_size)
         coefficients = shaped("The coefficients", coefficients, (model.state_size,))
         _evaluate(scheme, coefficients, shaped("The values", values, (model.value_count,)), memory)
@@ -167,7 +183,8 @@ class Projection:
 
     def evaluate(self, coefficients: Array, values: Array) -> tuple[Array, Array]:
         """da/dt and the outputs."""
-        memory, width = self._evaluate(coefficients, values), self._scheme.width
+        memory = self._evaluate(coefficients, values)
+        width = self._scheme.width
         return memory[: self.model.state_size], memory[
             width : width + self._scheme.equations.outputs
         ]

@@ -41,8 +41,10 @@ class Tracing(Block):
 
 def tracing(plant: Plant, grid: Grid, *, diffusive: bool = False, sweep: int = 0) -> DiscreteModel:
     """One step is one cell. With `sweep`, it is that many cells, each a substep, at one go."""
-    equations, speeds = bind(plant, grid), speeds_at_bounds(plant)
-    heading, spacing = int(np.sign(speeds.mean())), grid.length / grid.intervals
+    equations = bind(plant, grid)
+    speeds = speeds_at_bounds(plant)
+    heading = int(np.sign(speeds.mean()))
+    spacing = grid.length / grid.intervals
     paths = np.full(equations.nodes, spacing)
     if sweep:
         paths = grid.length - grid.nodes if heading > 0 else grid.nodes
@@ -81,8 +83,10 @@ def _part(scheme: Tracing, work: Pointer, index: int) -> Pointer:
 @inner
 def _feed(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer) -> None:
     """Set the inlet: to the feed, or with diffusion by a one-sided difference (6.20)."""
-    eq, conditions = scheme.equations, _part(scheme, work, _ROWS)
-    side, last = int(scheme.heading < 0), eq.nodes - 1
+    eq = scheme.equations
+    conditions = _part(scheme, work, _ROWS)
+    side = int(scheme.heading < 0)
+    last = eq.nodes - 1
     evaluate(eq.boundary, eq, state, values, conditions)
     for k in range(len(eq.condition_fields)):
         if eq.condition_sides[k] == side:
@@ -97,11 +101,13 @@ def _feed(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer) -> No
 @inner
 def _curvatures(scheme: Tracing, state: Pointer, out: Pointer) -> None:
     """Centred differences (6.16), and 6.17 at the ends, where the inlet's is 0 after 6.20."""
-    eq, scale = scheme.equations, scheme.diffusive / scheme.spacing**2
+    eq = scheme.equations
+    scale = scheme.diffusive / scheme.spacing**2
     last = eq.nodes - 1
     outlet = last if scheme.heading > 0 else 0
     for first in range(0, eq.fields * eq.stride, eq.stride):
-        q, curvature = at(state, first), at(out, first)
+        q = at(state, first)
+        curvature = at(out, first)
         for n in range(1, last):
             curvature[n] = (q[n - 1] - 2 * q[n] + q[n + 1]) * scale
         curvature[last - outlet], curvature[outlet] = (
@@ -114,8 +120,11 @@ def _curvatures(scheme: Tracing, state: Pointer, out: Pointer) -> None:
 def _change(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer, place: int) -> Pointer:
     """The change of the state over one piece, at the rate that it has here."""
     eq = scheme.equations
-    out, curvatures, speeds = _part(scheme, work, 0), _part(scheme, work, 1), _part(scheme, work, 2)
-    size, tables = eq.fields * eq.stride, row(scheme.tables, place)
+    out = _part(scheme, work, 0)
+    curvatures = _part(scheme, work, 1)
+    speeds = _part(scheme, work, 2)
+    size = eq.fields * eq.stride
+    tables = row(scheme.tables, place)
     call(eq.sources, (state, values, tables, out, eq.stride, eq.nodes))
     call(eq.coefficients, (state, values, tables, speeds, eq.stride, eq.nodes))
     for first in range(0, size, eq.stride):
@@ -130,9 +139,11 @@ def _advance(
     scheme: Tracing, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
 ) -> None:
     eq = scheme.equations
-    size, last = eq.fields * eq.stride, eq.nodes - 1
+    size = eq.fields * eq.stride
+    last = eq.nodes - 1
     outlet = last if scheme.heading > 0 else 0
-    trial, total = _part(scheme, work, 4), _part(scheme, work, 5)
+    trial = _part(scheme, work, 4)
+    total = _part(scheme, work, 5)
     _feed(scheme, state, values, work)
     if scheme.diffusive:
         _curvatures(scheme, state, _part(scheme, work, 1))

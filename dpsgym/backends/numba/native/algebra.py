@@ -35,7 +35,8 @@ def multiply_add(
     """out = start + matrix vector, for a matrix stored column by column."""
     for n in range(0, stride, WIDTH):
         # Two sums, so that each need not wait for the last.
-        even, odd = load(start, n), broadcast(0.0)
+        even = load(start, n)
+        odd = broadcast(0.0)
         for j in range(0, columns - 1, 2):
             even += load(matrix, j * stride + n) * vector[j]
             odd += load(matrix, (j + 1) * stride + n) * vector[j + 1]

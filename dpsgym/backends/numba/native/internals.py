@@ -34,7 +34,8 @@ class _DiskCache(NullCache):
     """Takes the place of numba's, with a checksummed file for each signature."""
 
     def __init__(self, name: str, source: cache.SourceFiles) -> None:
-        self._name, self._source = name, source
+        self._name = name
+        self._source = source
 
     def _file_name(self, signature: object, codegen: Any) -> str:
         tools = sys.version, numba.__version__, llvmlite.__version__, codegen.magic_tuple()
@@ -101,7 +102,8 @@ def array_from_parts(
     context: Any, builder: ir.IRBuilder, kind: object, parts: dict[str, ir.Value]
 ) -> ir.Value:
     """Built as a value, which compiles much faster than numba's own way through the stack."""
-    model, array = context.data_model_manager[kind], context.get_constant_null(kind)
+    model = context.data_model_manager[kind]
+    array = context.get_constant_null(kind)
     for name, value in parts.items():
         array = model.set(builder, array, value, name)
     return array

@@ -76,7 +76,9 @@ class Routine:
     """
 
     def __init__(self, function: Callable[..., None], signature: object) -> None:
-        self.function, self.signature, self._source = function, signature, _source_of(function)
+        self.function = function
+        self.signature = signature
+        self._source = _source_of(function)
 
     @functools.cached_property
     def address(self) -> int:

@@ -159,14 +159,16 @@ def _exp(builder: Any, z: Any) -> Any:
     terms = [_constant(1 / math.factorial(n)) for n in range(12)]
     while len(terms) > 1:  # Estrin's scheme: a shorter chain than Horner's
         pairs = [fused(builder, terms[n + 1], r, terms[n]) for n in range(0, len(terms) - 1, 2)]
-        terms, r = pairs + terms[2 * len(pairs) :], builder.fmul(r, r)
+        terms = pairs + terms[2 * len(pairs) :]
+        r = builder.fmul(r, r)
     exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _constant(52, _INTEGERS))
     return builder.fmul(terms[0], builder.bitcast(exponent, _VECTOR))
 
 
 def _quick_power(builder: Any, base: Any, exponent: Any) -> Any:
     """exp(exponent log(base)), with log(2^k m) = k log 2 + 2 atanh((m - 1) / (m + 1))."""
-    fused, bits = _llvm("fmuladd"), builder.bitcast(base, _INTEGERS)
+    fused = _llvm("fmuladd")
+    bits = builder.bitcast(base, _INTEGERS)
     # Counted from sqrt(1/2), so that m lies within a factor of sqrt(2) of 1.
     past = builder.add(bits, _constant(0x3FF0000000000000 - 0x3FE6A09E667F3BCD, _INTEGERS))
     biased = builder.lshr(past, _constant(52, _INTEGERS))
@@ -174,7 +176,8 @@ def _quick_power(builder: Any, base: Any, exponent: Any) -> Any:
     shift = builder.shl(builder.sub(biased, _constant(1023, _INTEGERS)), _constant(52, _INTEGERS))
     m = builder.bitcast(builder.sub(bits, shift), _VECTOR)
     s = builder.fdiv(builder.fsub(m, _constant(1.0)), builder.fadd(m, _constant(1.0)))
-    square, series = builder.fmul(s, s), _constant(2 / 17)
+    square = builder.fmul(s, s)
+    series = _constant(2 / 17)
     for n in range(15, 0, -2):
         series = fused(builder, series, square, _constant(2 / n))
     k = builder.fsub(whole, _constant(2.0**52 + 1023))
@@ -184,11 +187,14 @@ def _quick_power(builder: Any, base: Any, exponent: Any) -> Any:
     return builder.select(is_usual, result, _llvm("sqrt")(builder, base))  # 0, or NaN
 
 
-exp, where = _function(_exp), _function(_where, 3)
-larger, smaller = _function(_larger, 2), _function(_smaller, 2)
+exp = _function(_exp)
+where = _function(_where, 3)
+larger = _function(_larger, 2)
+smaller = _function(_smaller, 2)
 log, sin, cos, sqrt, fabs = (_function(_llvm(n)) for n in ("log", "sin", "cos", "sqrt", "fabs"))
 asin, acos, atan, erf = (_function(_libm(name)) for name in ("asin", "acos", "atan", "erf"))
-power, quick_power = _function(_llvm("pow"), 2), _function(_quick_power, 2)
+power = _function(_llvm("pow"), 2)
+quick_power = _function(_quick_power, 2)
 
 
 def _vector_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -238,7 +244,8 @@ def running_total(_: Any, lanes: Any) -> Any:
     """In each lane, the sum of the lanes up to it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums, shift = args[0], 1
+        sums = args[0]
+        shift = 1
         while shift < WIDTH:
             sources = [n - shift if n >= shift else WIDTH for n in range(WIDTH)]
             order = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), sources)

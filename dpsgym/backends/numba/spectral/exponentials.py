@@ -35,7 +35,8 @@ def constrain(
     weights: Pointer, side: int, slopes: Pointer, nodes: int, stride: int, rows: Pointer
 ) -> None:
     """Write the row of B for the condition at one side."""
-    out, last = at(rows, (CONSTRAINT + side) * stride), nodes - 1
+    out = at(rows, (CONSTRAINT + side) * stride)
+    last = nodes - 1
     for j in range(nodes):
         column = at(slopes, j * stride)
         out[j] = weights[OF_SLOPE + LEFT] * column[0] + weights[OF_SLOPE + RIGHT] * column[last]
@@ -47,7 +48,8 @@ def constrain(
 def lift(rows: Pointer, left: bool, right: bool, nodes: int, stride: int) -> None:
     """Write the rows of S, given those of B."""
     last = nodes - 1
-    first, second = at(rows, CONSTRAINT * stride), at(rows, (CONSTRAINT + 1) * stride)
+    first = at(rows, CONSTRAINT * stride)
+    second = at(rows, (CONSTRAINT + 1) * stride)
     a, b = (first[0], first[last] * right) if left else (1.0, 0.0)
     c, d = (second[0] * left, second[last]) if right else (0.0, 1.0)
     scale = 1 / (a * d - b * c)
@@ -85,16 +87,20 @@ def build(
     """
     size = nodes * stride
     rows = at(out, MATRICES * size)
-    projector, spare, phi = at(operator, size), at(operator, 2 * size), at(operator, 3 * size)
+    projector = at(operator, size)
+    spare = at(operator, 2 * size)
+    phi = at(operator, 3 * size)
     _clear(at(rows, LIFT * stride), 2 * stride)
     lift(rows, left, right, nodes, stride)
     for side in range(2):
-        lifted, drive = at(rows, (LIFT + side) * stride), at(rows, (DRIVE + side) * stride)
+        lifted = at(rows, (LIFT + side) * stride)
+        drive = at(rows, (DRIVE + side) * stride)
         multiply_add(operator, lifted, nodes, stride, zeros, drive)
     for j in range(nodes):
         first = -rows[CONSTRAINT * stride + j] if left else 0.0
         second = -rows[(CONSTRAINT + 1) * stride + j] if right else 0.0
-        lifts, column = at(rows, LIFT * stride), at(projector, j * stride)
+        lifts = at(rows, LIFT * stride)
+        column = at(projector, j * stride)
         combine(first, lifts, second, at(lifts, stride), stride, column)
         column[j] += 1.0
     product(operator, projector, nodes, stride, zeros, spare)
@@ -103,9 +109,11 @@ def build(
     magnitude = 0.0
     for n in range(size):
         magnitude += operator[n] ** 2
-    scale, doublings = step / 2, 0
+    scale = step / 2
+    doublings = 0
     while scale * math.sqrt(magnitude) > 0.5 and doublings < 60:
-        scale, doublings = scale / 2, doublings + 1
+        scale = scale / 2
+        doublings = doublings + 1
     # Horner's rule on k! φk = P + Z (k + 1)! φ(k+1) / (k + 1). P is the identity on M's range.
     current = at(phi, 3 * size)
     copy(projector, size, current)
@@ -113,7 +121,9 @@ def build(
         product(operator, current, nodes, stride, zeros, spare)
         current = at(phi, min(k, 3) * size)
         combine(1.0, projector, scale / (k + 1), spare, size, current)
-    one, two, three = at(phi, size), at(phi, 2 * size), at(phi, 3 * size)
+    one = at(phi, size)
+    two = at(phi, 2 * size)
+    three = at(phi, 3 * size)
     combine(1 / 2, two, 0.0, two, size, two)
     combine(1 / 6, three, 0.0, three, size, three)
     for doubling in range(doublings + 1):

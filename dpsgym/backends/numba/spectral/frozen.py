@@ -38,7 +38,8 @@ def freeze(scheme: Spectral, values: Pointer, work: Pointer) -> Pointer:
 @inner
 def note_differences(scheme: Spectral, state: Pointer, values: Pointer, work: Pointer) -> None:
     eq = scheme.equations
-    differences, conditions = at(work, scheme.differences), at(work, scheme.true_conditions)
+    differences = at(work, scheme.differences)
+    conditions = at(work, scheme.true_conditions)
     evaluate(eq.coefficients, eq, state, values, differences)
     built_with = at(work, scheme.coefficients)
     combine(1.0, differences, -1.0, built_with, 2 * eq.fields * eq.stride, differences)
@@ -63,18 +64,19 @@ def meet_true_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> Non
 @inner
 def add_differences(scheme: Spectral, state: Pointer, work: Pointer, out: Pointer) -> None:
     """What the frozen operator leaves out of the rates, inside the plant and through its ends."""
-    eq, zeros, derivative = scheme.equations, at(scheme.zeros, 0), at(work, scheme.derivative)
+    eq = scheme.equations
+    zeros = at(scheme.zeros, 0)
+    derivative = at(work, scheme.derivative)
     stride = eq.stride
     for field in range(eq.fields):
-        profile, rates, rows = (
-            at(state, field * stride),
-            at(out, field * stride),
-            condition_rows(scheme, work, field),
-        )
+        profile = at(state, field * stride)
+        rates = at(out, field * stride)
+        rows = condition_rows(scheme, work, field)
         a, b = unmet(
             rows, boundary_data(scheme, field, at(work, scheme.conditions)), profile, stride
         )
-        drives, speeds = at(rows, DRIVE * stride), at(work, scheme.differences + field * stride)
+        drives = at(rows, DRIVE * stride)
+        speeds = at(work, scheme.differences + field * stride)
         multiply_add(at(scheme.slopes, 0), profile, eq.nodes, stride, zeros, derivative)
         for n in range(0, stride, WIDTH):
             through_ends = a * load(drives, n) + b * load(drives, stride + n)

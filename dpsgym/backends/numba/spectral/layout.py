@@ -64,11 +64,9 @@ def write_conditions(scheme: Spectral, field: int, conditions: Pointer, rows: Po
 @inlined
 def boundary_data(scheme: Spectral, field: int, conditions: Pointer) -> tuple[float, float]:
     """g at each side."""
-    left, right, data = (
-        scheme.ends[field, LEFT],
-        scheme.ends[field, RIGHT],
-        at(conditions, RIGHT_HAND_SIDE),
-    )
+    left = scheme.ends[field, LEFT]
+    right = scheme.ends[field, RIGHT]
+    data = at(conditions, RIGHT_HAND_SIDE)
     a = data[CONDITION_SIZE * left] if left >= 0 else 0.0
     return a, data[CONDITION_SIZE * right] if right >= 0 else 0.0
 
@@ -78,13 +76,15 @@ def unmet(
     rows: Pointer, data: tuple[float, float], profile: Pointer, stride: int
 ) -> tuple[float, float]:
     """g - B q at each side."""
-    left, right = at(rows, CONSTRAINT * stride), at(rows, (CONSTRAINT + 1) * stride)
+    left = at(rows, CONSTRAINT * stride)
+    right = at(rows, (CONSTRAINT + 1) * stride)
     return data[0] - dot(left, profile, stride), data[1] - dot(right, profile, stride)
 
 
 @inner
 def meet(rows: Pointer, data: tuple[float, float], profile: Pointer, stride: int) -> None:
     """Move the end nodes onto the conditions."""
-    (a, b), lifts = unmet(rows, data, profile, stride), at(rows, LIFT * stride)
+    (a, b) = unmet(rows, data, profile, stride)
+    lifts = at(rows, LIFT * stride)
     for n in range(0, stride, WIDTH):
         store(profile, n, load(profile, n) + a * load(lifts, n) + b * load(lifts, stride + n))

@@ -44,10 +44,14 @@ from dpsgym.model.boundary import LEFT, RIGHT
 
 
 def stepper(discretisation: Discretisation[Operators]) -> Stepper:
-    plant, operators = discretisation.plant, discretisation.constants
+    plant = discretisation.plant
+    operators = discretisation.constants
     equations = bind(plant, discretisation.grid)
-    fields, nodes, stride = equations.fields, equations.nodes, equations.stride
-    size, conditions = fields * stride, padded(CONDITION_SIZE * len(plant.conditions))
+    fields = equations.fields
+    nodes = equations.nodes
+    stride = equations.stride
+    size = fields * stride
+    conditions = padded(CONDITION_SIZE * len(plant.conditions))
     field_size = (MATRICES * nodes + ROWS) * stride
     lengths = {
         "coefficients": 2 * size,
@@ -93,7 +97,8 @@ def _is_stale(scheme: Spectral, work: Pointer) -> bool:
     """Whether the operators were built for other coefficients. Notes the present ones."""
     eq = scheme.equations
     size = scheme.built_for - scheme.coefficients
-    present, built = at(work, scheme.coefficients), at(work, scheme.built_for)
+    present = at(work, scheme.coefficients)
+    built = at(work, scheme.built_for)
     stale = built[size] == 0
     for first in range(0, 2 * eq.fields * eq.stride, eq.stride):
         for n in range(first, first + eq.nodes):
@@ -111,7 +116,9 @@ def _is_stale(scheme: Spectral, work: Pointer) -> bool:
 @inner
 def _rebuild(scheme: Spectral, work: Pointer) -> None:
     eq = scheme.equations
-    nodes, stride, operator = eq.nodes, eq.stride, at(work, scheme.scratch)
+    nodes = eq.nodes
+    stride = eq.stride
+    operator = at(work, scheme.scratch)
     for field in range(eq.fields):
         speeds = at(work, scheme.coefficients + field * stride)
         diffusivities = at(speeds, eq.fields * stride)
@@ -122,7 +129,8 @@ def _rebuild(scheme: Spectral, work: Pointer) -> None:
         write_conditions(
             scheme, field, at(work, scheme.conditions), condition_rows(scheme, work, field)
         )
-        left, right = scheme.ends[field, LEFT] >= 0, scheme.ends[field, RIGHT] >= 0
+        left = scheme.ends[field, LEFT] >= 0
+        right = scheme.ends[field, RIGHT] >= 0
         out = at(work, scheme.operators + field * scheme.field_size)
         zeros = at(scheme.zeros, 0)
         products = build(operator, left, right, scheme.step, nodes, stride, zeros, out)
@@ -134,11 +142,10 @@ def _apply_conditions(scheme: Spectral, state: Pointer, work: Pointer) -> None:
     """Work out S g and A S g, and meet the conditions."""
     stride = scheme.equations.stride
     for field in range(scheme.equations.fields):
-        rows, (a, b) = (
-            condition_rows(scheme, work, field),
-            boundary_data(scheme, field, at(work, scheme.conditions)),
-        )
-        lifts, drives = at(rows, LIFT * stride), at(rows, DRIVE * stride)
+        rows = condition_rows(scheme, work, field)
+        (a, b) = boundary_data(scheme, field, at(work, scheme.conditions))
+        lifts = at(rows, LIFT * stride)
+        drives = at(rows, DRIVE * stride)
         combine(a, lifts, b, at(lifts, stride), stride, at(work, scheme.lifts + field * stride))
         combine(a, drives, b, at(drives, stride), stride, at(work, scheme.drives + field * stride))
         meet(rows, (a, b), at(state, field * stride), stride)
@@ -156,7 +163,8 @@ def _sources(
         rows = at(work, scheme.gradients)
         copy(state, size, rows)
         for first in range(0, eq.orders * size, eq.stride):
-            profile, slope = at(rows, first), at(rows, first + size)
+            profile = at(rows, first)
+            slope = at(rows, first + size)
             multiply_add(
                 at(scheme.slopes, 0), profile, eq.nodes, eq.stride, at(scheme.zeros, 0), slope
             )
@@ -198,10 +206,14 @@ def _advance(
     if _is_stale(scheme, work):
         _rebuild(scheme, work)
     _apply_conditions(scheme, state, work)
-    lifts, half = at(work, scheme.lifts), at(work, scheme.halves)
-    a, b = at(work, scheme.stages), at(work, scheme.stages + size)
-    f0, fa = at(work, scheme.sources), at(work, scheme.sources + size)
-    fb, fc = at(fa, size), at(fa, 2 * size)
+    lifts = at(work, scheme.lifts)
+    half = at(work, scheme.halves)
+    a = at(work, scheme.stages)
+    b = at(work, scheme.stages + size)
+    f0 = at(work, scheme.sources)
+    fa = at(work, scheme.sources + size)
+    fb = at(fa, size)
+    fc = at(fa, 2 * size)
     for substep in range(scheme.substeps):
         _sources(scheme, state, values, work, f0)
         _propagate(scheme, work, HALF, state, lifts, half)

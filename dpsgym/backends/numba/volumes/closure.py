@@ -19,7 +19,8 @@ MOST_ITERATIONS = 80
 def extrapolated(cell: Pointer, inward: int, smooth: float) -> float:
     """Of third order where the last four cells are smooth, and flat where a jump is among them."""
     a = cell[0] - cell[inward]
-    b, c = cell[inward] - cell[2 * inward], cell[2 * inward] - cell[3 * inward]
+    b = cell[inward] - cell[2 * inward]
+    c = cell[2 * inward] - cell[3 * inward]
     steady = a * a + smooth
     return cell[0] + (7 * a - 3 * b) / 8 * steady / (steady + 8 * ((a - b) ** 2 + (b - c) ** 2))
 
@@ -51,8 +52,11 @@ def _missed(scheme: Volumes, values: Pointer, work: Pointer, out: Pointer) -> No
 @inner
 def _invert(scheme: Volumes, values: Pointer, work: Pointer) -> None:
     """The Jacobian beside the identity, and then Gauss-Jordan elimination with pivoting."""
-    count, matrix = len(scheme.free_sides), at(work, scheme.inverse)
-    amounts, missed, width = at(work, scheme.amounts), at(work, scheme.missed), 2 * count
+    count = len(scheme.free_sides)
+    matrix = at(work, scheme.inverse)
+    amounts = at(work, scheme.amounts)
+    missed = at(work, scheme.missed)
+    width = 2 * count
     for j in range(count):
         amounts[j] += PERTURBATION
         _missed(scheme, values, work, at(missed, count))
@@ -67,7 +71,8 @@ def _invert(scheme: Volumes, values: Pointer, work: Pointer) -> None:
         for j in range(width):
             matrix[i * width + j] /= largest
     for k in range(count):
-        pivot, best = at(matrix, k * width), k
+        pivot = at(matrix, k * width)
+        best = k
         for i in range(k + 1, count):
             best = i if abs(matrix[i * width + k]) > abs(matrix[best * width + k]) else best
         scale = 1 / matrix[best * width + k]
@@ -92,10 +97,13 @@ def forget(scheme: Volumes, work: Pointer) -> None:
 @inner
 def close(scheme: Volumes, values: Pointer, work: Pointer, limiting: float) -> None:
     """Ends that cannot meet their conditions become NaN."""
-    eq, count = scheme.equations, len(scheme.free_sides)
-    amounts, missed = at(work, scheme.amounts), at(work, scheme.missed)
+    eq = scheme.equations
+    count = len(scheme.free_sides)
+    amounts = at(work, scheme.amounts)
+    missed = at(work, scheme.missed)
     for field in range(eq.fields):
-        q, out = row_of(scheme, work, VALUE, field), at(work, scheme.extrapolated + 2 * field)
+        q = row_of(scheme, work, VALUE, field)
+        out = at(work, scheme.extrapolated + 2 * field)
         if scheme.lumped[field]:
             out[0] = out[1] = q[0]
         else:
@@ -105,13 +113,15 @@ def close(scheme: Volumes, values: Pointer, work: Pointer, limiting: float) -> N
             q[0], q[eq.nodes - 1] = out[0], out[1]
     if scheme.waves_turn:
         run(scheme, scheme.waves, values, work, at(work, scheme.tangents))
-    previous, reach = math.inf, 1.0
+    previous = math.inf
+    reach = 1.0
     is_stale = math.isnan(work[scheme.inverse])
     for _ in range(MOST_ITERATIONS):
         _missed(scheme, values, work, missed)
         if is_stale:
             _invert(scheme, values, work)
-        length, size = 0.0, 1.0
+        length = 0.0
+        size = 1.0
         for i in range(count):
             step = 0.0
             for j in range(count):
@@ -131,7 +141,8 @@ def close(scheme: Volumes, values: Pointer, work: Pointer, limiting: float) -> N
         reach = 0.5 * min(reach, previous) if is_stale and length >= previous else 2 * reach
         for i in range(count):
             amounts[i] += missed[count + i] * min(1.0, reach / length)
-        is_stale, previous = length > 0.02 * previous, length
+        is_stale = length > 0.02 * previous
+        previous = length
     for i in range(count):
         amounts[i] = math.nan
     _missed(scheme, values, work, missed)

@@ -73,10 +73,15 @@ def _generate(lowered: Lowered, quick: bool) -> tuple[list[Routine], int]:
 
 @functools.lru_cache(maxsize=128)
 def lay_out(discretisation: Discretisation[Stencils]) -> Volumes:
-    plant, stencils = discretisation.plant, discretisation.constants
-    equations, ends = bind(plant, discretisation.grid), stencils.free_sides
-    fields, stride, fluxes = equations.fields, equations.stride, stencils.flux_count
-    size, free = fields * stride, padded(len(ends))
+    plant = discretisation.plant
+    stencils = discretisation.constants
+    equations = bind(plant, discretisation.grid)
+    ends = stencils.free_sides
+    fields = equations.fields
+    stride = equations.stride
+    fluxes = stencils.flux_count
+    size = fields * stride
+    free = padded(len(ends))
     lengths = {
         "margin": WIDTH,  # loads reach one entry before a row
         "rows": ROWS * size + fluxes * stride,

@@ -19,8 +19,10 @@ from dpsgym.model import Plant
 
 @kernel
 def _evaluate(scheme: Volumes, states: Array, values: Array, memory: Array, rates: Array) -> None:
-    eq, work = scheme.equations, at(memory, 0)
-    q, size = at(work, scheme.rows), eq.fields * eq.stride
+    eq = scheme.equations
+    work = at(memory, 0)
+    q = at(work, scheme.rows)
+    size = eq.fields * eq.stride
     for k in range(len(states)):
         copy(row(states, k), size, q)
         forget(scheme, work)
@@ -37,10 +39,12 @@ def completed(plant: Plant, grid: CellGrid, profiles: Array, values: Array) -> t
     Nothing is limited here, so that the equations are smooth.
     """
     scheme = lay_out(Discretisation(VOLUMES, plant, grid, 1.0, 2))
-    stack, nodes = np.shape(profiles)[:-2], grid.intervals + 1
+    stack = np.shape(profiles)[:-2]
+    nodes = grid.intervals + 1
     states = pad(shaped("The profiles", profiles, (*stack, len(plant.fields), nodes)))
     values = shaped("The values", values, (*stack, len(plant.value_symbols)))
-    rates, rows = np.empty(states.shape), (-1, scheme.equations.fields * scheme.equations.stride)
+    rates = np.empty(states.shape)
+    rows = (-1, scheme.equations.fields * scheme.equations.stride)
     memory = np.zeros(scheme.work_size + padded(scheme.equations.readings))
     _evaluate(
         scheme,

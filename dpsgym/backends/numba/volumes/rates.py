@@ -26,7 +26,8 @@ from dpsgym.discretise.volumes import (
 @inlined
 def _add_ghosts(end: Pointer, inward: int, smooth: float) -> None:
     """Two cells past an end, in its node's place and beyond. Van Albada's slope is 0 at a jump."""
-    a, b = 2 * (end[inward] - end[0]), end[2 * inward] - end[inward]
+    a = 2 * (end[inward] - end[0])
+    b = end[2 * inward] - end[inward]
     slope = (a * (b * b + smooth) + b * (a * a + smooth)) / (a * a + b * b + 2 * smooth)
     end[-inward] = end[0] - 1.5 * slope
     end[0] -= 0.5 * slope
@@ -35,18 +36,28 @@ def _add_ghosts(end: Pointer, inward: int, smooth: float) -> None:
 @inner
 def _reconstruct(q: Pointer, nodes: int, smooth: float, behind: Pointer, ahead: Pointer) -> None:
     for n in range(0, nodes, WIDTH):
-        here, left, right = load(q, n), load(q, n - 1), load(q, n + 1)
-        a, b, c, d = left - load(q, n - 2), here - left, right - here, load(q, n + 2) - right
+        here = load(q, n)
+        left = load(q, n - 1)
+        right = load(q, n + 1)
+        a = left - load(q, n - 2)
+        b = here - left
+        c = right - here
+        d = load(q, n + 2) - right
         # How rough the parabolas through the cells to the left, about it and to the right are.
         first = 13 / 12 * (b - a) * (b - a) + 0.25 * (3 * b - a) * (3 * b - a) + smooth
         second = 13 / 12 * (c - b) * (c - b) + 0.25 * (b + c) * (b + c) + smooth
         third = 13 / 12 * (d - c) * (d - c) + 0.25 * (3 * c - d) * (3 * c - d) + smooth
         scale = (first - third) / (first * second * third)
-        u, v, w = scale * second * third, scale * first * third, scale * first * second
-        u, v, w = 1.0 + u * u, 6.0 + 6.0 * v * v, 1.0 + w * w
+        u = scale * second * third
+        v = scale * first * third
+        w = scale * first * second
+        u = 1.0 + u * u
+        v = 6.0 + 6.0 * v * v
+        w = 1.0 + w * w
         rise = u * (5 * b - 2 * a) + v * (b + 2 * c) + 3 * w * (4 * c - d)
         fall = w * (5 * c - 2 * d) + v * (c + 2 * b) + 3 * u * (4 * b - a)
-        rising, falling = u + v + 3 * w, w + v + 3 * u
+        rising = u + v + 3 * w
+        falling = w + v + 3 * u
         share = (1 / 6) / (rising * falling)
         store(behind, n, here + rise * falling * share)
         store(ahead, n - 1, here - fall * rising * share)
@@ -55,15 +66,16 @@ def _reconstruct(q: Pointer, nodes: int, smooth: float, behind: Pointer, ahead: 
 @inner
 def _mend_break(scheme: Volumes, work: Pointer, field: int, face: int, smooth: float) -> None:
     """Reconstruct each side of a break as if the plant ended there, to keep its kink."""
-    q, direction = at(row_of(scheme, work, VALUE, field), face), scheme.directions[field]
-    behind, ahead = (
-        at(row_of(scheme, work, BEHIND, field), face),
-        at(row_of(scheme, work, AHEAD, field), face),
-    )
-    left, right = extrapolated(q, -1, smooth), extrapolated(at(q, 1), 1, smooth)
+    q = at(row_of(scheme, work, VALUE, field), face)
+    direction = scheme.directions[field]
+    behind = at(row_of(scheme, work, BEHIND, field), face)
+    ahead = at(row_of(scheme, work, AHEAD, field), face)
+    left = extrapolated(q, -1, smooth)
+    right = extrapolated(at(q, 1), 1, smooth)
     # Four cells, two ghosts for each side, and four cells.
     cells = at(work, scheme.patch)
-    new_behind, new_ahead = at(cells, 2 * WIDTH), at(cells, 3 * WIDTH + 1)
+    new_behind = at(cells, 2 * WIDTH)
+    new_ahead = at(cells, 3 * WIDTH + 1)
     for k in range(4):
         cells[k], cells[8 + k] = q[k - 3], q[k + 1]
     cells[4] = cells[7] = 0.5 * ((1 + direction) * left + (1 - direction) * right)
@@ -77,9 +89,12 @@ def _mend_break(scheme: Volumes, work: Pointer, field: int, face: int, smooth: f
 
 @inner
 def _carry(scheme: Volumes, work: Pointer, field: int, limiting: float) -> None:
-    eq, q = scheme.equations, row_of(scheme, work, VALUE, field)
-    behind, ahead = row_of(scheme, work, BEHIND, field), row_of(scheme, work, AHEAD, field)
-    ghosted, last = at(work, scheme.ghosted + WIDTH), eq.nodes - 1
+    eq = scheme.equations
+    q = row_of(scheme, work, VALUE, field)
+    behind = row_of(scheme, work, BEHIND, field)
+    ahead = row_of(scheme, work, AHEAD, field)
+    ghosted = at(work, scheme.ghosted + WIDTH)
+    last = eq.nodes - 1
     smooth = (limiting * scheme.spreads[field]) ** 2
     copy(q, eq.nodes, ghosted)
     _add_ghosts(ghosted, 1, smooth)
@@ -89,16 +104,20 @@ def _carry(scheme: Volumes, work: Pointer, field: int, limiting: float) -> None:
         _mend_break(scheme, work, field, face, smooth)
     behind[0] = ahead[0] = q[0]
     behind[last - 1] = ahead[last - 1] = q[last]
-    speeds, per_width = at(work, scheme.coefficients + field * eq.stride), at(scheme.per_width, 0)
-    slopes, damping = row_of(scheme, work, SLOPE, field), row_of(scheme, work, DAMPING, field)
+    speeds = at(work, scheme.coefficients + field * eq.stride)
+    per_width = at(scheme.per_width, 0)
+    slopes = row_of(scheme, work, SLOPE, field)
+    damping = row_of(scheme, work, DAMPING, field)
     for n in range(0, eq.nodes, WIDTH):
-        half, here = 0.5 * load(per_width, n), fabs(load(speeds, n))
-        a, b, c, d = load(behind, n - 1), load(ahead, n - 1), load(behind, n), load(ahead, n)
+        half = 0.5 * load(per_width, n)
+        here = fabs(load(speeds, n))
+        a = load(behind, n - 1)
+        b = load(ahead, n - 1)
+        c = load(behind, n)
+        d = load(ahead, n)
         store(slopes, n, half * (c + d - a - b))
-        left, right = (
-            larger(here, fabs(load(speeds, n - 1))),
-            larger(here, fabs(load(speeds, n + 1))),
-        )
+        left = larger(here, fabs(load(speeds, n - 1)))
+        right = larger(here, fabs(load(speeds, n + 1)))
         store(damping, n, half * (right * (d - c) - left * (b - a)))
 
 
@@ -110,8 +129,10 @@ def _difference(faces: Pointer, per_width: Pointer, nodes: int, out: Pointer) ->
 
 @inner
 def _curve(scheme: Volumes, work: Pointer, field: int) -> None:
-    eq, q = scheme.equations, row_of(scheme, work, VALUE, field)
-    gradients, last = row_of(scheme, work, GRADIENT, field), eq.nodes - 1
+    eq = scheme.equations
+    q = row_of(scheme, work, VALUE, field)
+    gradients = row_of(scheme, work, GRADIENT, field)
+    last = eq.nodes - 1
     _difference(at(q, 1), at(scheme.per_gap, 0), eq.nodes, gradients)
     ends = scheme.end_slopes
     gradients[0] = ends[0, 0] * q[0] + ends[0, 1] * q[1] + ends[0, 2] * q[2]

@@ -35,11 +35,13 @@ def _crossing(scheme: Volumes, work: Pointer) -> float:
 
     Where diffusion outruns it within a cell, only its mean counts, and at most speed²/diffusivity.
     """
-    eq, fastest = scheme.equations, 0.0
+    eq = scheme.equations
+    fastest = 0.0
     for first in range(scheme.coefficients, scheme.coefficients + eq.fields * eq.stride, eq.stride):
         mean = 0.0
         for n in range(eq.nodes):
-            speed, diffusivity = abs(work[first + n]), work[first + eq.fields * eq.stride + n]
+            speed = abs(work[first + n])
+            diffusivity = work[first + eq.fields * eq.stride + n]
             per_width = scheme.per_width[min(max(n, 1), eq.nodes - 2)]
             if speed >= 5 * diffusivity * per_width:
                 fastest = max(fastest, speed * per_width)
@@ -52,19 +54,21 @@ def _crossing(scheme: Volumes, work: Pointer) -> float:
 @inner
 def fastest_rates(scheme: Volumes, values: Pointer, work: Pointer) -> tuple[float, float]:
     """The rate of crossing cells, and a bound on the spectral radius from each field's ripple."""
-    eq, count, couplings = scheme.equations, scheme.state_count, at(work, scheme.couplings)
-    size, q = eq.fields * eq.stride, at(work, scheme.rows)
-    kept, base, moved = (
-        at(work, scheme.stages),
-        at(work, scheme.stages + size),
-        at(work, scheme.stages + 2 * size),
-    )
+    eq = scheme.equations
+    count = scheme.state_count
+    couplings = at(work, scheme.couplings)
+    size = eq.fields * eq.stride
+    q = at(work, scheme.rows)
+    kept = at(work, scheme.stages)
+    base = at(work, scheme.stages + size)
+    moved = at(work, scheme.stages + 2 * size)
     copy(q, size, kept)
     run(scheme, scheme.speeds, values, work, at(work, scheme.coefficients))
     crossing = _crossing(scheme, work)
     evaluate_rates(scheme, values, work, LINEAR, base)
     for j in range(count):
-        ripple, flat = RIPPLE * scheme.spreads[j], scheme.lumped[j]
+        ripple = RIPPLE * scheme.spreads[j]
+        flat = scheme.lumped[j]
         for n in range(eq.nodes):
             q[j * eq.stride + n] += ripple * (1.0 if flat else 1.2 - 2 * (n % 2))
         evaluate_rates(scheme, values, work, LINEAR, moved)
@@ -91,7 +95,8 @@ def plan_steps(time: float, crossing: float, stiffness: float) -> tuple[int, int
 
     Each is stable at rates that are a quarter higher.
     """
-    crossing, stiffness = min(crossing * time, 1e9), min(stiffness * time, 1e9)
+    crossing = min(crossing * time, 1e9)
+    stiffness = min(stiffness * time, 1e9)
     ssp_steps = max(math.ceil(0.48 * crossing + 0.26 * stiffness), 1)
     steps = max(math.ceil(max(1.25 * crossing, 4 * stiffness / MOST_STAGES**2)), 1)
     stages = max(math.ceil(math.sqrt(1 + 4 * stiffness / steps)), 3)
@@ -106,7 +111,8 @@ def _plan(
     for k in range(len(states)):
         load_state(scheme, row(states, k), row(values, k), at(work, 0))
         here = fastest_rates(scheme, row(values, k), at(work, 0))
-        crossing, stiffness = max(crossing, here[0]), max(stiffness, here[1])
+        crossing = max(crossing, here[0])
+        stiffness = max(stiffness, here[1])
     return plan_steps(scheme.step, margin * crossing, margin * stiffness)
 
 

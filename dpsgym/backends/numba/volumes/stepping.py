@@ -46,7 +46,9 @@ def stepper(discretisation: Discretisation[Stencils]) -> Stepper:
 @inlined
 def _ssp_step(scheme: Volumes, values: Pointer, work: Pointer, step: float) -> None:
     size = scheme.equations.fields * scheme.equations.stride
-    q, first, rates = at(work, scheme.rows), at(work, scheme.stages), at(work, scheme.stages + size)
+    q = at(work, scheme.rows)
+    first = at(work, scheme.stages)
+    rates = at(work, scheme.stages + size)
     copy(q, size, first)
     for stage in range(4):
         evaluate_rates(scheme, values, work, scheme.limiting, rates)
@@ -60,11 +62,15 @@ def _chebyshev_step(
     scheme: Volumes, values: Pointer, work: Pointer, step: float, stages: int
 ) -> None:
     size = scheme.equations.fields * scheme.equations.stride
-    q, first, rates = at(work, scheme.rows), at(work, scheme.stages), at(work, scheme.stages + size)
-    first_rates, older = at(rates, size), at(rates, 2 * size)
+    q = at(work, scheme.rows)
+    first = at(work, scheme.stages)
+    rates = at(work, scheme.stages + size)
+    first_rates = at(rates, size)
+    older = at(rates, 2 * size)
     # The Chebyshev polynomial T(j) and its derivatives at w0, from cosh(j angle).
     w0 = 1 + CHEBYSHEV_DAMPING / stages**2
-    angle, root = math.acosh(w0), math.sqrt(w0 * w0 - 1)
+    angle = math.acosh(w0)
+    root = math.sqrt(w0 * w0 - 1)
     slope = stages * math.sinh(stages * angle) / root
     w1 = slope * root * root / (stages**2 * math.cosh(stages * angle) - w0 * slope)
     t, t_slope, t_curvature, s, s_slope, s_curvature = w0, 1.0, 0.0, 1.0, 0.0, 0.0  # T(1) and T(0)
@@ -79,10 +85,13 @@ def _chebyshev_step(
         t_slope, s_slope = 2 * t + 2 * w0 * t_slope - s_slope, t_slope
         t, s = 2 * w0 * t - s, t
         new_b = t_curvature / (t_slope * t_slope)
-        mu, nu, push = 2 * new_b * w0 / b, -new_b / older_b, 2 * new_b * w1 / b * step
+        mu = 2 * new_b * w0 / b
+        nu = -new_b / older_b
+        push = 2 * new_b * w1 / b * step
         evaluate_rates(scheme, values, work, scheme.limiting, rates)
         for n in range(0, size, WIDTH):
-            last, start = load(q, n), load(first, n)
+            last = load(q, n)
+            start = load(first, n)
             moved = mu * (last - start) + nu * (load(older, n) - start)
             store(q, n, start + moved + push * (load(rates, n) - a * load(first_rates, n)))
             store(older, n, last)
@@ -94,7 +103,9 @@ def _sweep(
     scheme: Volumes, values: Pointer, work: Pointer, trace: Pointer, steps: int, stages: int
 ) -> bool:
     """Gives whether the state stayed finite."""
-    eq, q, scratch = scheme.equations, at(work, scheme.rows), at(work, scheme.stages)
+    eq = scheme.equations
+    q = at(work, scheme.rows)
+    scratch = at(work, scheme.stages)
     for substep in range(scheme.substeps + 1):
         for step in range(steps if substep else 0):
             if scheme.speeds_vary and not scheme.shocks:
@@ -114,7 +125,8 @@ def _sweep(
 
 @inlined
 def _has_moved(scheme: Volumes, before: Pointer, after: Pointer) -> bool:
-    eq, moved = scheme.equations, False
+    eq = scheme.equations
+    moved = False
     for field in range(scheme.state_count):
         for n in range(field * eq.stride + 1, field * eq.stride + eq.nodes - 1):
             moved |= abs(after[n] - before[n]) > NEARBY * scheme.spreads[field]
@@ -126,7 +138,8 @@ def _advance(
     scheme: Volumes, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
 ) -> None:
     """A sample that cannot be done within the limit on work ends in NaN."""
-    eq, q = scheme.equations, at(work, scheme.rows)
+    eq = scheme.equations
+    q = at(work, scheme.rows)
     size = eq.fields * eq.stride
     load_state(scheme, state, values, work)
     crossing, stiffness = fastest_rates(scheme, values, work)
@@ -136,8 +149,10 @@ def _advance(
             break
         is_finite = _sweep(scheme, values, work, trace, steps, stages)
         # Each step is at least as short as these rates ask.
-        crossing, stiffness = max(crossing, 0.5 / scheme.step), max(stiffness, 1 / scheme.step)
-        last_crossing, last_stiffness = crossing, stiffness
+        crossing = max(crossing, 0.5 / scheme.step)
+        stiffness = max(stiffness, 1 / scheme.step)
+        last_crossing = crossing
+        last_stiffness = stiffness
         if not is_finite:
             last_crossing = last_stiffness = math.inf
         elif not scheme.is_linear and _has_moved(scheme, state, q):
