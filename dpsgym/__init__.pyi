@@ -11,6 +11,8 @@ from dpsgym.analysis.galerkin import ReducedModel as ReducedModel
 from dpsgym.analysis.linear import linearise as linearise
 from dpsgym.backends.numba.monitor import SolverError as SolverError
 from dpsgym.backends.numba.solver import Solver as Solver
+from dpsgym.deploy.controller import Controller as Controller
+from dpsgym.deploy.exporting import export as export
 from dpsgym.discretise.search import AccuracyWarning as AccuracyWarning
 from dpsgym.envs.sb3 import SB3VecEnv as SB3VecEnv
 from dpsgym.experiments.datasets import dataset as dataset
@@ -59,8 +61,6 @@ from dpsgym.tasks import Scenario as Scenario
 from dpsgym.tasks import Steady as Steady
 from dpsgym.tasks.observations import make_observation as make_observation
 from dpsgym.tasks.steady_points import steady_state as steady_state
-from dpsgym_baselines.deploy.controller import Controller as Controller
-from dpsgym_baselines.deploy.exporting import export as export
 from dpsgym_baselines.learned.sb3_agent import from_sb3 as from_sb3
 from dpsgym_baselines.learned.settings import TrainingSettings as TrainingSettings
 from dpsgym_baselines.learned.training import train as train

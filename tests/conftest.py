@@ -8,7 +8,8 @@ import pytest
 from hypothesis import settings
 
 from dpsgym.cli import main
-from dpsgym_baselines.shared import baseline, feedback_law
+from dpsgym_baselines import baseline
+from dpsgym_baselines.feedback import law as feedback_law
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

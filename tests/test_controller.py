@@ -10,7 +10,7 @@ from pytest import approx
 from support import make
 
 import dpsgym
-from dpsgym_baselines.deploy.driving import call_for
+from dpsgym.deploy.driving import call_for
 
 PIPE = "HotWaterPipe"
 

@@ -15,10 +15,10 @@ from sympy import pi
 import dpsgym
 from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, Resolution, State, integral
 from dpsgym.agents.finding import find_agent, unsupported_reason
+from dpsgym_baselines.autotuning import search as rehearsal
 from dpsgym_baselines.estimators.choice import EstimatorSettings
-from dpsgym_baselines.shared import rehearsal
-from dpsgym_baselines.shared.corners import corners
-from dpsgym_baselines.shared.nominal import nominal_model
+from dpsgym_baselines.nominal.corners import corners
+from dpsgym_baselines.nominal.model import nominal_model
 
 pytestmark = pytest.mark.rehearsed
 QUIET = {"noise": 0, "drift": {}, "instruments": {}}

@@ -14,7 +14,7 @@ import dpsgym
 from dpsgym import Eq, Field, Input, Plant
 from dpsgym.agents.history import FeatureHistory
 from dpsgym.agents.policy import trained_for
-from dpsgym_baselines.deploy.driving import call_for
+from dpsgym.deploy.driving import call_for
 
 needs_c = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 FLAGS = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O1"]

@@ -12,12 +12,12 @@ from support import make, mostly_slow
 import dpsgym
 from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, State, integral
 from dpsgym.agents.finding import fitting_agents
+from dpsgym.deploy.driving import call_for
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.envs.env import PlantEnv
 from dpsgym.reports import tables
 from dpsgym.results.standings import standings
 from dpsgym.tasks.declaration import source_of
-from dpsgym_baselines.deploy.driving import call_for
 
 # At rest c(1) = GAIN (u + load), which gives each optimum in closed form.
 c = Field("c", (0, 4))

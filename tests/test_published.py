@@ -8,7 +8,8 @@ from support import ROOT
 import dpsgym
 from dpsgym.experiments import leaderboard as board
 from dpsgym.experiments import reference_losses
-from dpsgym_baselines.shared import baseline, feedback_law
+from dpsgym_baselines import baseline
+from dpsgym_baselines.feedback import law as feedback_law
 
 PUBLISHED = ROOT / "leaderboards"
 RANKED = dpsgym.PLANTS[: dpsgym.PLANTS.index("Traffic")]

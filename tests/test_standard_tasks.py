@@ -14,8 +14,9 @@ from dpsgym.discretise.volumes import cell_grid
 from dpsgym.experiments.seeds import seeds
 from dpsgym.plants import kuramoto_sivashinsky as ks
 from dpsgym.plants import stefan, traffic
-from dpsgym_baselines.shared.chaos import is_chaotic, lyapunov_exponent
-from dpsgym_baselines.shared.nominal import linearisation, middle_state
+from dpsgym_baselines.nominal.chaos import is_chaotic, lyapunov_exponent
+from dpsgym_baselines.nominal.stability import linearisation
+from dpsgym_baselines.nominal.targets import middle_state
 
 KS = "KuramotoSivashinsky"
 

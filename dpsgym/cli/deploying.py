@@ -8,8 +8,8 @@ from pathlib import Path
 from dpsgym._support import files
 from dpsgym._support.files import Json
 from dpsgym.cli import terminal
-from dpsgym_baselines.deploy import exporting
-from dpsgym_baselines.deploy.controller import Controller
+from dpsgym.deploy import exporting
+from dpsgym.deploy.controller import Controller
 
 
 def _keywords(arguments: Namespace) -> Json:

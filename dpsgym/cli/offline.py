@@ -76,7 +76,7 @@ def train(arguments: Namespace) -> int:
 
 def tune(arguments: Namespace) -> int:
     from dpsgym.experiments import tuning
-    from dpsgym_baselines.shared.baseline import PRESETS
+    from dpsgym_baselines.baseline import PRESETS
 
     _check_shippable(arguments, arguments.agent)
     studies = []

@@ -9,7 +9,7 @@ from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.estimators.kalman import KalmanFilter, KalmanSettings
 from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
-from dpsgym_baselines.shared.settings import Settings, because, setting
+from dpsgym_baselines.settings import Settings, because, setting
 
 ESTIMATORS = "observer", "kalman", "reconstruction"
 

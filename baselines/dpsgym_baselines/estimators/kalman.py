@@ -31,9 +31,11 @@ from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.fronts import Fronts
 from dpsgym_baselines.estimators.lateness import Arrivals
 from dpsgym_baselines.estimators.unknowns import Unknowns
-from dpsgym_baselines.shared.chaos import is_chaotic
-from dpsgym_baselines.shared.nominal import grows, nominal_model, settling_samples
-from dpsgym_baselines.shared.settings import Given, Settings, derived
+from dpsgym_baselines.nominal.chaos import is_chaotic
+from dpsgym_baselines.nominal.model import nominal_model
+from dpsgym_baselines.nominal.scales import settling_samples
+from dpsgym_baselines.nominal.stability import grows
+from dpsgym_baselines.settings import Given, Settings, derived
 
 INTERVALS = 31
 RANK = 12  # and one more for each drift and each bias, and up to as many for remembered readings

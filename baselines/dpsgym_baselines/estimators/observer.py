@@ -19,8 +19,9 @@ from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.instruments import Instruments
 from dpsgym_baselines.estimators.lateness import Arrivals, Timing
-from dpsgym_baselines.shared.nominal import is_stable, nominal_model
-from dpsgym_baselines.shared.settings import Given, Settings, because, derived
+from dpsgym_baselines.nominal.model import nominal_model
+from dpsgym_baselines.nominal.stability import is_stable
+from dpsgym_baselines.settings import Given, Settings, because, derived
 
 INTERVALS = 23
 

@@ -8,7 +8,7 @@ from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
-from dpsgym_baselines.shared.nominal import Targets
+from dpsgym_baselines.nominal.targets import Targets
 
 
 class Reconstruction:

@@ -9,7 +9,8 @@ from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.grids import grid_change
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimate
-from dpsgym_baselines.shared.nominal import Targets, output_spreads
+from dpsgym_baselines.nominal.scales import output_spreads
+from dpsgym_baselines.nominal.targets import Targets
 
 RELAXATION = 0.5  # of each Newton step, whose Jacobian is the middle setpoint's
 STIFFNESS = 1e4  # of standing still, against the errors

@@ -9,7 +9,7 @@ from dpsgym.analysis.shapes import shape_count, smooth_shapes
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.lateness import LATEST, Timing
-from dpsgym_baselines.shared.nominal import output_spreads
+from dpsgym_baselines.nominal.scales import output_spreads
 
 FARTHEST = 6.0  # spreads that the estimate of a parameter that is not measured may move
 MOST_BIASES = 24  # past that many, the sensors' biases count as noise

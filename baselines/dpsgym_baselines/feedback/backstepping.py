@@ -7,15 +7,15 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.baseline import FromAppliedInputs
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.estimators.resting_point import RestingPoint
 from dpsgym_baselines.feedback.backstepping_forms import FORMS, form_of
 from dpsgym_baselines.feedback.backstepping_kernels import ReactionDiffusion, Stefan, Transport
-from dpsgym_baselines.shared.baseline import FromAppliedInputs
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.lead import LeadSettings
-from dpsgym_baselines.shared.nominal import nominal_model
-from dpsgym_baselines.shared.settings import Given, because, derived
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.lead import LeadSettings
+from dpsgym_baselines.nominal.model import nominal_model
+from dpsgym_baselines.settings import Given, because, derived
 
 INTERVALS = 47
 DECAY = 4.0  # per settling time

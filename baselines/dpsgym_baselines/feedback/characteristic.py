@@ -15,13 +15,13 @@ from dpsgym.model import Plant, x
 from dpsgym.model.transport import derivatives
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSettings
+from dpsgym_baselines.feedback.formulas import Formulas
 from dpsgym_baselines.feedback.integral import with_integral
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.feedback.lie import REFERENCE_DERIVATIVES, NoLaw, lie_derivatives
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.formulas import Formulas
-from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.nominal import Targets
-from dpsgym_baselines.shared.settings import Given, because, derived, setting
+from dpsgym_baselines.nominal.targets import Targets
+from dpsgym_baselines.settings import Given, because, derived, setting
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,8 +2,8 @@
 
 from dpsgym._support.arrays import Array
 from dpsgym.tasks.problem import Reading
-from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.settings import Settings
+from dpsgym_baselines.baseline import Baseline
+from dpsgym_baselines.settings import Settings
 
 
 class Hold(Baseline[Settings]):

@@ -14,7 +14,8 @@ from dpsgym.discretise.schemes import default_grid
 from dpsgym.model.symbols import norm
 from dpsgym.tasks.equipment import Instrument
 from dpsgym.tasks.problem import Problem
-from dpsgym_baselines.shared.nominal import middle_state, output_spreads
+from dpsgym_baselines.nominal.scales import output_spreads
+from dpsgym_baselines.nominal.targets import middle_state
 
 # Angles on the unit circle: the low ones are spaced by ratio, the others evenly.
 ANGLES = np.concatenate(

@@ -9,13 +9,14 @@ from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import DoesNotFit, SearchSpace
 from dpsgym.discretise.readings import Readings
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.autotuning.search import Choices
+from dpsgym_baselines.baseline import FromAppliedInputs
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space, plant_lead
 from dpsgym_baselines.feedback.sampled_model import SampledModel, sampled_model
-from dpsgym_baselines.shared.baseline import FromAppliedInputs
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space, plant_lead
-from dpsgym_baselines.shared.nominal import middle_state, settling_samples
-from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.settings import Given, derived, setting
+from dpsgym_baselines.nominal.scales import settling_samples
+from dpsgym_baselines.nominal.targets import middle_state
+from dpsgym_baselines.settings import Given, derived, setting
 
 PATIENCE = 100  # settling times over which both designs discount, so that any plant has one
 NOISE_FLOOR = 1e-3  # of a sensor's half-range, for the model's own error

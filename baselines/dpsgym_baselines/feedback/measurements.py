@@ -12,8 +12,9 @@ from dpsgym.analysis.steady import SteadyState
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback.loops import can_decouple, candidates, loops_of, point_weights
-from dpsgym_baselines.shared.nominal import Targets, output_spreads, settling_samples
-from dpsgym_baselines.shared.settings import Given, Settings, because, setting
+from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
+from dpsgym_baselines.nominal.targets import Targets
+from dpsgym_baselines.settings import Given, Settings, because, setting
 
 SteadyAt: TypeAlias = Callable[[Array], SteadyState]  # the nominal one of some setpoints
 MOST_SHIFT = 0.2  # of a sensor's half-range, by which a cascade may move its target

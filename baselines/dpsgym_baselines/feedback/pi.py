@@ -9,19 +9,19 @@ import numpy as np
 from dpsgym._support.arrays import Array, Complexes
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.autotuning.search import Choices
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.integral import with_integral
-from dpsgym_baselines.feedback.measurements import LoopMeasurements, LoopSettings, SteadyAt, wirings
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.lead import (
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.lead import (
     LeadSettings,
     lead_search_space,
     plant_lead,
     setpoints_ahead,
 )
-from dpsgym_baselines.shared.nominal import Targets
-from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.settings import Given, setting
+from dpsgym_baselines.feedback.measurements import LoopMeasurements, LoopSettings, SteadyAt, wirings
+from dpsgym_baselines.nominal.targets import Targets
+from dpsgym_baselines.settings import Given, setting
 
 PEAK_SENSITIVITY = 1.6
 

@@ -8,8 +8,10 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.autotuning.search import Choices
 from dpsgym_baselines.estimators.lateness import Timing
 from dpsgym_baselines.feedback import loops
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.measurements import (
     LoopMeasurements,
     LoopSettings,
@@ -19,10 +21,9 @@ from dpsgym_baselines.feedback.measurements import (
 from dpsgym_baselines.feedback.pid_law import PIDDesign, first_state, step
 from dpsgym_baselines.feedback.pid_rule import tuning_rule
 from dpsgym_baselines.feedback.standard_form import Gains, standard_form, with_standard_form
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.nominal import Targets, is_stable
-from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.settings import because, setting
+from dpsgym_baselines.nominal.stability import is_stable
+from dpsgym_baselines.nominal.targets import Targets
+from dpsgym_baselines.settings import because, setting
 
 MOST_SCHEDULING = 4.0  # the factor by which the gains may differ from those at the middle
 STANDARD_FORM = "gain", "integral_time", "derivative_time"

@@ -9,10 +9,10 @@ from dpsgym._support.arrays import Array, Integers
 from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.estimators.lateness import Timing
 from dpsgym_baselines.feedback.integral import with_integral
+from dpsgym_baselines.feedback.lead import setpoints_ahead
 from dpsgym_baselines.feedback.measurements import LoopMeasurements, SteadyAt
 from dpsgym_baselines.feedback.pid_rule import Rule
-from dpsgym_baselines.shared.lead import setpoints_ahead
-from dpsgym_baselines.shared.step_response import free_response
+from dpsgym_baselines.nominal.step_responses import free_response
 
 
 @dataclass(frozen=True, eq=False)

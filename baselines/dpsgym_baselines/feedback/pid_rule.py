@@ -12,7 +12,7 @@ from dpsgym._support.arrays import Array, Complexes, Integers
 from dpsgym.tasks import Problem
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.loops import ANGLES, BACK
-from dpsgym_baselines.shared.nominal import settling_samples
+from dpsgym_baselines.nominal.scales import settling_samples
 
 PEAK_SENSITIVITY = 2.0
 ONSET = 0.1  # of its largest value, which a step response is under during the dead time

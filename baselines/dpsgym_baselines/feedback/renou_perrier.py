@@ -12,12 +12,12 @@ from dpsgym.model import Plant
 from dpsgym.model.boundary import LEFT
 from dpsgym.model.transport import derivatives
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.feedback.formulas import Formulas
 from dpsgym_baselines.feedback.integral import with_integral
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.feedback.loops import point_weights
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.formulas import Formulas
-from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.settings import Given, derived
+from dpsgym_baselines.settings import Given, derived
 
 
 def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:

@@ -13,7 +13,7 @@ from dpsgym.analysis.shapes import shape_count, smooth_shapes
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks import Problem
-from dpsgym_baselines.shared.nominal import middle_state
+from dpsgym_baselines.nominal.targets import middle_state
 
 INTERVALS = 47
 MOST_STATES = 160

@@ -35,7 +35,8 @@ from dpsgym_baselines.learned.plant_gradients import Checkpoint, updater
 from dpsgym_baselines.learned.recurrent import Scaling
 from dpsgym_baselines.learned.run import TrainingRun
 from dpsgym_baselines.learned.scaler import FeatureScaler, warm_up
-from dpsgym_baselines.shared.nominal import grows, settling_samples
+from dpsgym_baselines.nominal.scales import settling_samples
+from dpsgym_baselines.nominal.stability import grows
 
 CHECKPOINT = "checkpoint.npz"
 POOL, WARM_UP_COPIES, CHECKED_COPIES = 1024, 64, 12  # of episodes

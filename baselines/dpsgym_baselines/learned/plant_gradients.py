@@ -20,7 +20,7 @@ from dpsgym.jax import JaxEnv
 from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym_baselines.learned import recurrent
 from dpsgym_baselines.learned.recurrent import Memory, Scaling, Weights
-from dpsgym_baselines.shared.nominal import linearisation
+from dpsgym_baselines.nominal.stability import linearisation
 
 KNEE = 3.0  # times the median loss, past which an episode's counts by its logarithm
 STEEPEST = 300.0  # slope of that logarithm by the state, in half-ranges, that is passed back

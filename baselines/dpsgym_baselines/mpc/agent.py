@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeVar
 from dpsgym._support.arrays import Array
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.problem import Reading
+from dpsgym_baselines.baseline import Baseline, FromAppliedInputs
 from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.mpc.cost import Cost, CostSettings
 from dpsgym_baselines.mpc.loop import Loop
 from dpsgym_baselines.mpc.optimisers import Optimiser
 from dpsgym_baselines.mpc.prediction import PredictionModel
-from dpsgym_baselines.shared.baseline import Baseline, FromAppliedInputs
-from dpsgym_baselines.shared.settings import Settings
+from dpsgym_baselines.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,7 +23,7 @@ from dpsgym_baselines.mpc.thesis import (
     thesis_parts,
     thesis_search_space,
 )
-from dpsgym_baselines.shared.settings import Given
+from dpsgym_baselines.settings import Given
 
 LEAST_PECLET = 10
 POINTS = 10

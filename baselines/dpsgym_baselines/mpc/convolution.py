@@ -19,8 +19,10 @@ from dpsgym_baselines.estimators.lateness import Timing
 from dpsgym_baselines.mpc.cost import Cost, CostSettings
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.qp import QP, Counters, Linearised
-from dpsgym_baselines.shared.nominal import middle_state, nominal_model, settling_samples
-from dpsgym_baselines.shared.step_response import free_response, known_columns
+from dpsgym_baselines.nominal.model import nominal_model
+from dpsgym_baselines.nominal.scales import settling_samples
+from dpsgym_baselines.nominal.step_responses import free_response, known_columns
+from dpsgym_baselines.nominal.targets import middle_state
 
 SETTLING_TIMES = 5  # that the response is taken over
 TEST_STEP = 0.01  # of an input's half-range

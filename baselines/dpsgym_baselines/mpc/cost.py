@@ -22,9 +22,10 @@ from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.limits import ActuatorLimits
-from dpsgym_baselines.shared.aims import aims_of
-from dpsgym_baselines.shared.nominal import Targets, unit_weight
-from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
+from dpsgym_baselines.nominal.economic_targets import aims_of
+from dpsgym_baselines.nominal.scales import unit_weight
+from dpsgym_baselines.nominal.targets import Targets
+from dpsgym_baselines.settings import Given, Settings, because, derived, setting
 
 LIMIT_PENALTY = 100 * CONSTRAINT_PENALTY
 COST_OFFSET = 0.05  # of a running cost's half-range, which keeps its root smooth at 0

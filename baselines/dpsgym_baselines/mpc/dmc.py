@@ -7,16 +7,17 @@ from dpsgym.agents.protocol import SearchSpace
 from dpsgym.model import norm
 from dpsgym.tasks import Problem
 from dpsgym.tasks.problem import Reading
+from dpsgym_baselines.autotuning.search import Choices
+from dpsgym_baselines.baseline import Baseline, FromAppliedInputs
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.convolution import design_dmc, first_state, step
 from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
-from dpsgym_baselines.shared.baseline import Baseline, FromAppliedInputs
-from dpsgym_baselines.shared.nominal import is_stable, past_dead_time, settling_samples, unit_weight
-from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.safety import guarded
-from dpsgym_baselines.shared.settings import Given, setting
+from dpsgym_baselines.nominal.limits import guarded
+from dpsgym_baselines.nominal.scales import past_dead_time, settling_samples, unit_weight
+from dpsgym_baselines.nominal.stability import is_stable
+from dpsgym_baselines.settings import Given, setting
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.discretise.flows import dead_time
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
+from dpsgym_baselines.autotuning.search import Choices
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
@@ -17,9 +18,9 @@ from dpsgym_baselines.mpc.thesis import (
     thesis_parts,
     thesis_search_space,
 )
-from dpsgym_baselines.shared.nominal import is_stable, settling_samples, unit_weight
-from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.settings import Given
+from dpsgym_baselines.nominal.scales import settling_samples, unit_weight
+from dpsgym_baselines.nominal.stability import is_stable
+from dpsgym_baselines.settings import Given
 
 
 class FiniteDifferenceMPC(MPC[ThesisSettings]):

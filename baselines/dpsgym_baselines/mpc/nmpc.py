@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.model.linearity import is_linear
 from dpsgym.tasks import Problem
+from dpsgym_baselines.autotuning.search import Choices
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
 from dpsgym_baselines.mpc.cost import margin_search_space
@@ -13,10 +14,10 @@ from dpsgym_baselines.mpc.optimisers import ONE_STEP, WarmStart
 from dpsgym_baselines.mpc.planning import SLOW, PlanningSettings
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
-from dpsgym_baselines.shared.chaos import is_chaotic
-from dpsgym_baselines.shared.nominal import grows, is_stable, past_dead_time, unit_weight
-from dpsgym_baselines.shared.rehearsal import Choices
-from dpsgym_baselines.shared.settings import Given, because, derived
+from dpsgym_baselines.nominal.chaos import is_chaotic
+from dpsgym_baselines.nominal.scales import past_dead_time, unit_weight
+from dpsgym_baselines.nominal.stability import grows, is_stable
+from dpsgym_baselines.settings import Given, because, derived
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.simulation import Simulation
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.planning import ConvergedSettings
-from dpsgym_baselines.shared.nominal import grows
+from dpsgym_baselines.nominal.stability import grows
 
 
 class OpenLoopPlan(MPC[ConvergedSettings]):

@@ -9,7 +9,7 @@ from dpsgym.tasks.equipment import Actuator
 from dpsgym_baselines.estimators.true_state import TrueStateEstimator
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.planning import ConvergedSettings
-from dpsgym_baselines.shared.settings import Given, because
+from dpsgym_baselines.settings import Given, because
 
 
 class Oracle(MPC[ConvergedSettings]):

@@ -15,15 +15,10 @@ from dpsgym_baselines.mpc.multi_fidelity import MultiFidelity
 from dpsgym_baselines.mpc.optimisers import ONE_STEP, Converged
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
-from dpsgym_baselines.shared.nominal import (
-    grows,
-    is_stable,
-    nominal_model,
-    past_dead_time,
-    settling_samples,
-    unit_weight,
-)
-from dpsgym_baselines.shared.settings import Given, Settings, because, derived, setting
+from dpsgym_baselines.nominal.model import nominal_model
+from dpsgym_baselines.nominal.scales import past_dead_time, settling_samples, unit_weight
+from dpsgym_baselines.nominal.stability import grows, is_stable
+from dpsgym_baselines.settings import Given, Settings, because, derived, setting
 
 SLOW = 1e7  # operations
 STEERING_INTERVALS = 31

@@ -16,7 +16,8 @@ from dpsgym.model.linearity import is_linear, shapes_response
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
-from dpsgym_baselines.shared.nominal import middle_state, output_spreads
+from dpsgym_baselines.nominal.scales import output_spreads
+from dpsgym_baselines.nominal.targets import middle_state
 
 RUNAWAY = 50  # half-ranges of the setpoints, past which a predicted output is frozen
 QUANTUM = 0.05  # of a parameter's value: the steps in which it changes a linear plant's response

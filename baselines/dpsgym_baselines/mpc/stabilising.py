@@ -7,12 +7,9 @@ import scipy.linalg
 
 from dpsgym.model import norm
 from dpsgym.tasks import Problem
-from dpsgym_baselines.shared.chaos import is_chaotic
-from dpsgym_baselines.shared.nominal import (
-    grows,
-    linearisation,
-    settling_samples,
-)
+from dpsgym_baselines.nominal.chaos import is_chaotic
+from dpsgym_baselines.nominal.scales import settling_samples
+from dpsgym_baselines.nominal.stability import grows, linearisation
 
 HORIZONS = (0.25, 0.5, 1.0, 1.5)  # settling times
 MOVE_WEIGHT = 0.03  # of the inputs against the outputs, both in half-ranges

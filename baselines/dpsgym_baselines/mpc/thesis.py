@@ -11,8 +11,8 @@ from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
 from dpsgym_baselines.mpc.optimisers import ONE_STEP, FromHeldInput
 from dpsgym_baselines.mpc.prediction import SchemePrediction
-from dpsgym_baselines.shared.nominal import unit_weight
-from dpsgym_baselines.shared.settings import Given, because, derived, setting
+from dpsgym_baselines.nominal.scales import unit_weight
+from dpsgym_baselines.settings import Given, because, derived, setting
 
 
 @dataclass(frozen=True, kw_only=True)

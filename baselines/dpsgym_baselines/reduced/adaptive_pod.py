@@ -12,11 +12,11 @@ from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.backends.numba.solver import Solver
 from dpsgym.model import Plant
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.split_model import SplitModel, unknowns
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.settings import because, setting
+from dpsgym_baselines.settings import because, setting
 
 SNAPSHOTS = 30
 

@@ -12,15 +12,11 @@ from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
 from dpsgym_baselines.mpc.cost import Goal, margin_search_space
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
+from dpsgym_baselines.nominal.scales import output_spreads, settling_samples, unit_weight
+from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.snapshot_model import SnapshotModel
-from dpsgym_baselines.shared.nominal import (
-    Targets,
-    output_spreads,
-    settling_samples,
-    unit_weight,
-)
-from dpsgym_baselines.shared.settings import Given, because, derived, setting
+from dpsgym_baselines.settings import Given, because, derived, setting
 
 
 @dataclass(frozen=True, kw_only=True)

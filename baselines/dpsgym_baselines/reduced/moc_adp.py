@@ -14,13 +14,13 @@ from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.experiments.environments import setup_of
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
+from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
 from dpsgym_baselines.reduced.cost_to_go import CostToGo
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel, model_name
 from dpsgym_baselines.reduced.value_iteration import value_iteration
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
-from dpsgym_baselines.shared.settings import Given, setting
+from dpsgym_baselines.settings import Given, setting
 
 SHIPPED = Path(__file__).parent / "costs_to_go"
 

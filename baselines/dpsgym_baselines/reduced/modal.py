@@ -16,11 +16,12 @@ from dpsgym.model.symbols import norm
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym.tasks.starts import from_points
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
+from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
+from dpsgym_baselines.nominal.scales import output_spreads
+from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.reduced.requirements import needs_diffusion
-from dpsgym_baselines.shared.feedback_law import FeedbackLaw, FeedbackSettings
-from dpsgym_baselines.shared.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.shared.nominal import Targets, output_spreads
-from dpsgym_baselines.shared.settings import Given, because, derived, setting
+from dpsgym_baselines.settings import Given, because, derived, setting
 
 OBSERVER_GAINS = (0.01, 0.002)  # the paper's L for the second mode, and for each later one
 

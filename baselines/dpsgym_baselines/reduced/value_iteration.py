@@ -7,9 +7,9 @@ import time
 import numpy as np
 
 from dpsgym._support.arrays import Array
+from dpsgym_baselines.nominal.scales import output_spreads
 from dpsgym_baselines.reduced.cost_to_go import DIRECTIONS, PAIRS, CostToGo
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel
-from dpsgym_baselines.shared.nominal import output_spreads
 
 VISITS = 1200  # in each of two rounds
 

@@ -18,6 +18,8 @@ from dpsgym.agents.finding import label_of
 from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, Tracks
 from dpsgym.agents.recipes import make_agent
 from dpsgym.analysis.steady import Named, named_vector
+from dpsgym.deploy.screening import FAULTS, PATIENCE, Screen, gauges_of
+from dpsgym.deploy.steady_inputs import SteadyInputs
 from dpsgym.envs.env import PlantEnv
 from dpsgym.experiments.environments import EnvLike, setup_of
 from dpsgym.experiments.seeds import seeds
@@ -27,10 +29,8 @@ from dpsgym.tasks.observations import (
     instrument_readings,
     preview_entries,
 )
-from dpsgym_baselines.deploy.screening import FAULTS, PATIENCE, Screen, gauges_of
-from dpsgym_baselines.deploy.steady_inputs import SteadyInputs
-from dpsgym_baselines.shared.nominal import settling_samples
-from dpsgym_baselines.shared.safety import safe_bounds
+from dpsgym_baselines.nominal.limits import safe_bounds
+from dpsgym_baselines.nominal.scales import settling_samples
 
 FORMAT = 1
 MODES = MANUAL, AUTOMATIC, FALLBACK = "manual", "automatic", "fallback"

@@ -9,14 +9,14 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import Tracks
+from dpsgym.deploy import controller as guards
+from dpsgym.deploy import screening
+from dpsgym.deploy.c_laws import Constants, law_of
+from dpsgym.deploy.controller import Controller
+from dpsgym.deploy.driving import call_for
 from dpsgym.experiments.seeds import seeds
 from dpsgym.tasks.sensors import CLIP
-from dpsgym_baselines.deploy import controller as guards
-from dpsgym_baselines.deploy import screening
-from dpsgym_baselines.deploy.c_laws import Constants, law_of
-from dpsgym_baselines.deploy.controller import Controller
-from dpsgym_baselines.deploy.driving import call_for
-from dpsgym_baselines.shared.nominal import settling_samples
+from dpsgym_baselines.nominal.scales import settling_samples
 
 RECORDED = 200  # samples
 

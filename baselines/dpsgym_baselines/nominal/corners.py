@@ -8,12 +8,9 @@ import numpy as np
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.tasks import Problem
-from dpsgym_baselines.shared.nominal import (
-    middle_state,
-    nominal_model,
-    output_spreads,
-    settling_samples,
-)
+from dpsgym_baselines.nominal.model import nominal_model
+from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
+from dpsgym_baselines.nominal.targets import middle_state
 
 DIRECTIONS = 3  # in which the parameters vary independently, which makes at most 8 corners
 

@@ -9,7 +9,10 @@ from dpsgym.discretise.accuracy import FARTHEST, random_waves
 from dpsgym.discretise.grids import grid_change
 from dpsgym.model.linearity import is_linear
 from dpsgym.tasks import Problem
-from dpsgym_baselines.shared.nominal import grows, middle_state, nominal_model, settling_samples
+from dpsgym_baselines.nominal.model import nominal_model
+from dpsgym_baselines.nominal.scales import settling_samples
+from dpsgym_baselines.nominal.stability import grows
+from dpsgym_baselines.nominal.targets import middle_state
 
 SKIPPED, COUNTED = 20, 100  # settling times
 GAP = 1e-6  # half-ranges between the two runs

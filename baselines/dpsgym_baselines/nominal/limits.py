@@ -10,8 +10,9 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 from dpsgym.model.plant import MARGIN
 from dpsgym.tasks import Problem
-from dpsgym_baselines.shared.corners import corners
-from dpsgym_baselines.shared.nominal import Targets, grows, is_stable
+from dpsgym_baselines.nominal.corners import corners
+from dpsgym_baselines.nominal.stability import grows, is_stable
+from dpsgym_baselines.nominal.targets import Targets
 
 FAR = 3.0  # scales from the middle, past which an unstable plant's limit only marks a runaway
 

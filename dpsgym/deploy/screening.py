@@ -11,7 +11,7 @@ from dpsgym.discretise.flows import pure_delay
 from dpsgym.tasks import Problem
 from dpsgym.tasks.observations import instrument_labels
 from dpsgym.tasks.sensors import CLIP
-from dpsgym_baselines.shared.nominal import is_stable
+from dpsgym_baselines.nominal.stability import is_stable
 
 FAULTS = "", "missing", "out of range", "frozen", "spike"  # by their codes
 PATIENCE = 3  # bad readings in a row that are bridged

@@ -18,10 +18,11 @@ from dpsgym.tasks.equipment import Instrument
 from dpsgym.tasks.extremes import bounds_of, extremes
 from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.starts import AtRest, StartTable
-from dpsgym_baselines.shared.aims import aims_of
-from dpsgym_baselines.shared.corners import corners
-from dpsgym_baselines.shared.nominal import grows, output_spreads, settling_samples
-from dpsgym_baselines.shared.safety import guarded
+from dpsgym_baselines.nominal.corners import corners
+from dpsgym_baselines.nominal.economic_targets import aims_of
+from dpsgym_baselines.nominal.limits import guarded
+from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
+from dpsgym_baselines.nominal.stability import grows
 
 USUAL = 0.6  # of the setpoints' ranges, that the usual episodes draw from
 ROOM = 0.03  # half-ranges by which a target keeps inside the inputs' bounds and the constraints

@@ -12,11 +12,11 @@ from dpsgym.agents.presets import PresetLibrary
 from dpsgym.agents.protocol import DoesNotFit, Preset, SearchSpace
 from dpsgym.agents.recipes import refuse_ignored
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.shared.rehearsal import Choices, Performer, rehearsed
-from dpsgym_baselines.shared.safety import guarded, safe_bounds
-from dpsgym_baselines.shared.settings import Given, Settings
+from dpsgym_baselines.autotuning.search import Choices, Performer, rehearsed
+from dpsgym_baselines.nominal.limits import guarded, safe_bounds
+from dpsgym_baselines.settings import Given, Settings
 
-_FOLDER = Path(__file__).parents[1] / "presets"
+_FOLDER = Path(__file__).parent / "presets"
 PRESETS = {name: PresetLibrary(_FOLDER / f"{name}.json") for name in ("tuned", "paper")}
 
 S = TypeVar("S", bound=Settings)

@@ -33,9 +33,9 @@ from dpsgym.experiments.seeds import seeds
 from dpsgym.model import norm
 from dpsgym.tasks import Problem
 from dpsgym.tasks.operation import FLOOR_ERROR
-from dpsgym_baselines.shared.nominal import output_spreads, settling_samples
-from dpsgym_baselines.shared.settings import Given
-from dpsgym_baselines.shared.trials import CornerTrial, corner_trials, usual_episodes
+from dpsgym_baselines.autotuning.trials import CornerTrial, corner_trials, usual_episodes
+from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
+from dpsgym_baselines.settings import Given
 
 TOLERANCE = 0.005  # half-ranges, within which the errors must stay for a settling time
 # In settling times: by when it should have come within twice that, and by when it must be done.

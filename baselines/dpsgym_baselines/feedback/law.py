@@ -7,10 +7,10 @@ from dpsgym._support.arrays import Signal
 from dpsgym.agents.protocol import DoesNotFit, SearchSpace
 from dpsgym.agents.recipes import refuse_ignored
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.shared.aims import aims_of
-from dpsgym_baselines.shared.baseline import Baseline
-from dpsgym_baselines.shared.rehearsal import BACK_OFFS, rehearsed_back_off
-from dpsgym_baselines.shared.settings import Given, Settings, because, setting
+from dpsgym_baselines.autotuning.search import BACK_OFFS, rehearsed_back_off
+from dpsgym_baselines.baseline import Baseline
+from dpsgym_baselines.nominal.economic_targets import aims_of
+from dpsgym_baselines.settings import Given, Settings, because, setting
 
 USUAL_BACK_OFF = 0.1
 

@@ -9,14 +9,14 @@ from dpsgym.agents.finding import find_agent, label_of
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import AgentLike
 from dpsgym.agents.recipes import make_agent
+from dpsgym.deploy.c_laws import not_exportable
+from dpsgym.deploy.c_source import c_files
+from dpsgym.deploy.controller import Controller
 from dpsgym.experiments.environments import EnvLike, setup_of
-from dpsgym_baselines.deploy.c_laws import not_exportable
-from dpsgym_baselines.deploy.c_source import c_files
-from dpsgym_baselines.deploy.controller import Controller
+from dpsgym_baselines.baseline import Baseline
 from dpsgym_baselines.feedback.pi import PI
 from dpsgym_baselines.feedback.pid import PID
 from dpsgym_baselines.mpc.dmc import DMC
-from dpsgym_baselines.shared.baseline import Baseline
 
 
 def export(
@@ -50,7 +50,7 @@ def export(
         files.write_generated(sources, "//")
         return [*sources]
     checks.installed("Exporting to ONNX", ".[onnx]", "onnx")
-    from dpsgym_baselines.deploy.onnx_graph import policy_model
+    from dpsgym.deploy.onnx_graph import policy_model
 
     problem = setup_of(env, keywords).problem
     built = make_agent(agent, problem, preset, **settings or {})

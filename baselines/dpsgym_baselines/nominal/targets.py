@@ -1,17 +1,13 @@
-"""What agents work out off line from the nominal plant: its steady states and a cheap solver."""
+"""The nominal plant's steady state at any setpoint, which is what an agent aims at."""
 
 import functools
 
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
-from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 from dpsgym.analysis.steady_table import steady_table
 from dpsgym.backends.numba.compiling import compiled
-from dpsgym.backends.numba.models.coarse import coarse_model
-from dpsgym.backends.numba.simulator import DiscreteModel
-from dpsgym.discretise.flows import pure_delay
 from dpsgym.model import Plant
 from dpsgym.tasks import Problem
 
@@ -97,46 +93,3 @@ class Targets:
 def middle_state(problem: Problem) -> SteadyState:
     """At the middle of the setpoints' range."""
     return Targets(problem).at(np.mean(problem.setpoint_ranges, axis=1))
-
-
-@functools.lru_cache(maxsize=64)
-def linearisation(problem: Problem) -> Linearisation:
-    return linearise(problem.plant, middle_state(problem))
-
-
-@functools.lru_cache(maxsize=64)
-def is_stable(problem: Problem) -> bool:
-    return linearisation(problem).growth_rate < 0
-
-
-def grows(problem: Problem) -> bool:
-    """Whether it is unstable, and does not merely integrate or ring."""
-    return linearisation(problem).growth_rate > 0.1 / problem.settling_time
-
-
-def past_dead_time(problem: Problem, horizon: float) -> float:
-    """A horizon in settling times, lengthened if a move's effect would hardly show within it."""
-    delay = pure_delay(problem.plant) / problem.settling_time
-    return horizon if horizon >= 1.5 * delay else delay + horizon
-
-
-def output_spreads(problem: Problem) -> Array:
-    """Half the range of each output's setpoints."""
-    return np.array(problem.sensors.scales[problem.sensors.parts.setpoints])
-
-
-def settling_samples(problem: Problem, fraction: float = 1.0) -> int:
-    return max(1, round(fraction * problem.settling_time / problem.sample_time))
-
-
-def unit_weight(problem: Problem) -> float:
-    """The weight at which an input's half-range costs as much as the outputs' half-ranges."""
-    return problem.unit_loss / float(problem.plant.input_spreads.mean()) ** 2
-
-
-def nominal_model(problem: Problem, intervals: int | None) -> DiscreteModel:
-    """The plant's own scheme, at most about so fine."""
-    varying = [drift.name for drift in problem.drift]
-    if varying:  # then the estimates of these change at every sample too
-        varying += [entry.name for entry in problem.plant.parameters if entry.spread]
-    return coarse_model(problem.plant, problem.sample_time, intervals, tuple(varying))

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from onnx import TensorProto, helper, numpy_helper
 
 from dpsgym.agents.policy import Layer, Policy
+from dpsgym.deploy.policy_memory import PolicyMemory
 from dpsgym.tasks import Problem
 from dpsgym.tasks.sensors import CLIP
-from dpsgym_baselines.deploy.policy_memory import PolicyMemory
 
 OPSET, IR_VERSION = 17, 8  # which every runtime of the last years takes
 

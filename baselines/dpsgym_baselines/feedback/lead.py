@@ -7,8 +7,8 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.shared.nominal import is_stable, linearisation
-from dpsgym_baselines.shared.settings import Given, Settings, because, derived
+from dpsgym_baselines.nominal.stability import is_stable, linearisation
+from dpsgym_baselines.settings import Given, Settings, because, derived
 
 
 def setpoints_ahead(reading: Reading, samples: int) -> Array:

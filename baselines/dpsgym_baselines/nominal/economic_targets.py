@@ -10,7 +10,8 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.optimum import Optimum
 from dpsgym.model import norm
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.shared.nominal import interpolate, output_spreads
+from dpsgym_baselines.nominal.scales import output_spreads
+from dpsgym_baselines.nominal.targets import interpolate
 
 SIZE = 25  # of the table
 SLIGHT = 0.01  # of the unit of loss: the weight of an output that has none, beside one that has

@@ -7,8 +7,8 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import Agent
+from dpsgym.deploy.policy_memory import PolicyMemory
 from dpsgym.tasks import Problem
-from dpsgym_baselines.deploy.policy_memory import PolicyMemory
 from dpsgym_baselines.estimators.lateness import Timing
 from dpsgym_baselines.feedback.pi import PI
 from dpsgym_baselines.feedback.pid import PID

@@ -5,8 +5,8 @@ from typing import TypedDict
 import numpy as np
 
 from dpsgym._support.arrays import Array, Signal
-from dpsgym_baselines.deploy.controller import Controller
-from dpsgym_baselines.deploy.screening import shown_readings
+from dpsgym.deploy.controller import Controller
+from dpsgym.deploy.screening import shown_readings
 
 
 class Call(TypedDict):

@@ -1,0 +1,1 @@
+"""The automatic tuning, which checks a tuning rule on the declared plant and improves on it."""

@@ -1,0 +1,1 @@
+"""What agents work out off line from the nominal plant, before they see a reading."""

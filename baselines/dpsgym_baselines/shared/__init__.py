@@ -1,1 +1,0 @@
-"""What agents of every family share."""
