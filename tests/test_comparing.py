@@ -71,7 +71,7 @@ def test_a_patterns_result_verifies_until_a_file_changes(runs):
 def test_a_pattern_that_matches_nothing_or_another_plant_is_refused(runs):
     with pytest.raises(ValueError, match=r"no file matches runs \[1\]/Slab-track-ppo"):
         dpsgym.evaluate(PLANTS, runs.replace("sac", "ppo"))
-    with pytest.raises(ValueError, match="give --scenario track"):
+    with pytest.raises(ValueError, match="trained for the sensor layout"):
         dpsgym.evaluate("Slab", runs)
     with pytest.raises(ValueError, match="trained for the plant PFR, not Slab"):
         dpsgym.evaluate("Slab", runs.replace("{plant}", "*"))

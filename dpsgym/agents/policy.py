@@ -173,13 +173,9 @@ class Policy:
         for key in ("plant", "id", "observation", "sample_time"):
             if trained.get(key, needed[key]) != needed[key]:
                 label = {"observation": "sensor layout", "id": "environment"}.get(key, key)
-                advice = (
-                    problem.scenario_advice(trained.get("scenario")) if key == "observation" else ""
-                )
                 return (
                     f"it was trained for the {label} {_brief(trained.get(key))}, not "
                     f"{_brief(needed[key])}; train one for this environment with `dpsgym train`"
-                    + (advice and f".{advice[:-1]}")
                 )
         return None
 

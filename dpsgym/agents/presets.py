@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 
 from dpsgym._support import files
-from dpsgym._support.scenarios import UNRANKED
 from dpsgym.agents.protocol import Preset
 from dpsgym.plants.catalogue import short_id
 from dpsgym.results import legacy
@@ -26,8 +25,6 @@ def read_preset(path: Path, agent: str, problem: Problem) -> Preset:
                 f"{path} was tuned for {tuned_for[key]}, not {name}. Tune this one, or give the "
                 "file's settings yourself."
             )
-    if (scenario := tuned_for.get("scenario")) in UNRANKED and not problem.is_named:
-        raise ValueError(f"{path} was tuned on {scenario}.{problem.scenario_advice(scenario)}")
     return Preset(settings=content["settings"], seconds=content.get("seconds"))
 
 

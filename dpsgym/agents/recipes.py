@@ -56,7 +56,6 @@ def check_built_for(agent: Agent, env: AnyEnv | Problem) -> None:
     parts = "plant", "layout of the observation", "sample time"
     for what, theirs, ours in zip(parts, layout or problem.layout, problem.layout, strict=True):
         if theirs != ours:
-            advice += problem.scenario_advice() if what == parts[1] else ""
             raise ValueError(f"{label_of(agent)} was built for another {what}. {advice}")
     for part in getattr(agent, "__dict__", {}).values():
         if (
@@ -119,7 +118,7 @@ class Recipe:
             chosen = presets[preset]
         else:
             unknown = checks.unknown(f"preset of {agent} on {problem.name}", preset, list(presets))
-            raise ValueError(unknown + problem.scenario_advice())
+            raise ValueError(unknown)
         displaced = kind.displaced(settings) if isinstance(kind, DisplacesSettings) else ()
         given = {k: value for k, value in chosen["settings"].items() if k not in displaced}
         given |= settings

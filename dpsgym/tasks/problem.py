@@ -60,7 +60,6 @@ class Problem:
         prices: of each of `plant.costs`, which are only those that have one.
         usual_inputs: where several inputs would hold the setpoints, those to stay near.
         steps: the length of an episode.
-        is_named: whether the user named the scenario.
     """
 
     name: str
@@ -87,17 +86,6 @@ class Problem:
     prices: tuple[float, ...] = ()
     usual_inputs: tuple[float, ...] = ()
     steps: int = field(default=0, compare=False)  # so that all lengths share what is cached
-    is_named: bool = field(default=True, compare=False)
-
-    def scenario_advice(self, made_for: str | None = None) -> str:
-        """For a refusal of something that was, or may have been, made for another scenario."""
-        if made_for == self.scenario or (self.is_named and not made_for):
-            return ""
-        name = made_for or "track"
-        return (
-            f" The scenario here is {self.scenario}. For one that was made for {name}, "
-            f'give --scenario {name}, or scenario="{name}".'
-        )
 
     @property
     def preview(self) -> float:

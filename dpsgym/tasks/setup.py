@@ -144,7 +144,7 @@ def set_up(benchmark: Benchmark, given: Mapping[str, object]) -> Setup:
     return Setup(
         benchmark=benchmark,
         name=name,
-        problem=replace(problem, steps=steps, is_named=keywords.scenario is not None),
+        problem=replace(problem, steps=steps),
         scenario=scenario,
         steps=steps,
         refine=refine,

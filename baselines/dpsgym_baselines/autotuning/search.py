@@ -262,7 +262,7 @@ def _remembered(
     # The name leaves out the values, so that a sweep of them does not fill the disk.
     task = kind.name, problem.plant.structure, problem.scenario, problem.sensors.names
     name = f"rehearsal-{digest(repr((task, problem.is_economic, asked is None)))}.choice"
-    facts = replace(problem, name="", steps=0, is_named=True), asked
+    facts = replace(problem, name="", steps=0), asked
     return cache.remembered(name, facts, rehearse, _CODE)
 
 
