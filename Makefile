@@ -26,11 +26,17 @@ test-slow: .venv/.all
 # The package and its extras, with each dependency at its lower bound. An old matplotlib warns under
 # a new pyparsing.
 OLDEST := .venv/oldest/bin
+OLDEST_TESTS := agents cli support analysis/test_galerkin.py backends/test_mpc_models.py \
+	backends/test_solvers.py backends/test_textbook_solutions.py plants/test_known_values.py \
+	results/test_result.py reports/test_comparison.py experiments/test_cluster.py \
+	experiments/test_datasets.py experiments/test_evaluation.py experiments/test_provenance.py \
+	experiments/test_tuning.py baselines/learned/test_sb3_agent.py baselines/learned/test_shipped.py \
+	baselines/learned/test_training.py baselines/reproduce
 test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv .venv/oldest
 	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -o '"[^"]*>=[0-9.]*' | sed 's/"//; s/\[.*\]//; s/>=/==/' > .venv/oldest/pins.txt
 	$(OLDEST)/pip install --quiet --constraint .venv/oldest/pins.txt --editable ".[rl,jax,data,cluster]" "pyparsing<3.3" hypothesis psutil pytest pytest-xdist
-	$(OLDEST)/pytest --numprocesses 2 $(patsubst %,tests/test_%.py,cli cluster comparing known_values learning solvers textbook_solutions trusted_scores tuning)
+	$(OLDEST)/pytest --numprocesses 2 $(addprefix tests/,$(OLDEST_TESTS))
 
 docs: .venv/.all
 	$(BIN)/python docs/tools/generate.py

@@ -1,4 +1,7 @@
+"""Settings and fixtures for all the tests."""
+
 import os
+import shutil
 
 # Two test processes share the cores, so neither should start threads of its own.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -10,6 +13,9 @@ from hypothesis import settings
 from dpsgym.cli import main
 from dpsgym_baselines import baseline
 from dpsgym_baselines.feedback import law as feedback_law
+from dpsgym_baselines.learned import shipped
+
+pytest.register_assert_rewrite("tests.helpers")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -25,6 +31,28 @@ def cli(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    """Work in an empty folder, which also takes Minari's data sets."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "data"))
+
+
+@pytest.fixture
+def runs(tmp_path, monkeypatch):
+    """Copy shipped policies as if they were a user's runs, and return a pattern for them.
+
+    The brackets in the folder's name are there because glob would misread them.
+    """
+    for plant in ("Slab", "PFR"):
+        for seed in range(3):
+            folder = tmp_path / "runs [1]" / f"{plant}-track-sac-{seed}"
+            folder.mkdir(parents=True)
+            shutil.copy(shipped.FOLDER / f"{folder.name}.npz", folder / "policy.npz")
+    monkeypatch.chdir(tmp_path)
+    return "runs [1]/{plant}-track-sac-*/policy.npz"
 
 
 @pytest.fixture(autouse=True)

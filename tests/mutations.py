@@ -12,8 +12,26 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-AGENT_TESTS = "control_laws known_values mpc_parts reduction agents operating_agents"
-SOLVER_TESTS = "solvers textbook_solutions control_laws known_values reduction equipment"
+
+# The files and folders of tests/ in which to look for a test that notices.
+AGENT_TESTS = (
+    "baselines/feedback",
+    "baselines/estimators",
+    "baselines/mpc",
+    "baselines/reduced",
+    "baselines/reproduce",
+    "baselines/test_every_agent.py",
+    "baselines/test_operate.py",
+)
+SOLVER_TESTS = (
+    "backends",
+    "analysis/test_galerkin.py",
+    "plants/test_known_values.py",
+    "tasks/test_equipment.py",
+    "baselines/feedback/test_laws.py",
+    "baselines/mpc/test_cbmpc.py",
+    "baselines/reproduce",
+)
 
 # The file, the term and what replaces it; then words that choose among the tests.
 AGENTS = {
@@ -104,7 +122,7 @@ KINDS = (
 
 
 def first_failure(copy, tests, words):
-    files = [f"tests/test_{name}.py" for name in tests.split()]
+    files = [f"tests/{name}" for name in tests]
     command = [sys.executable, "-m", "pytest", "-qx", "--tb=no", "-m", "", "-k", words, *files]
     places = {
         "PYTHONPATH": f"{copy}{os.pathsep}{copy / 'baselines'}",

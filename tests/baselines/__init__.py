@@ -1,0 +1,1 @@
+"""Tests of `dpsgym_baselines`. The files at this level cover several families of agents."""

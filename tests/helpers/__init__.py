@@ -1,0 +1,1 @@
+"""Plants, agents and functions that several test files share."""

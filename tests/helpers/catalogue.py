@@ -1,0 +1,37 @@
+"""Groups of the built-in and textbook plants, and short ways to get one."""
+
+import dpsgym
+from dpsgym._support import loading
+from tests.helpers.paths import ROOT
+
+UNSTABLE = (
+    "CatalyticRod",
+    "TubularReactor",
+    "RecycleReactor",
+    "MeltSpinning",
+    "Crystalliser",
+    "HeatedBar",
+    "KuramotoSivashinsky",
+    "UnstableTransport",
+    "ReactionDiffusion",
+    "Stefan",
+)
+STANDARD = dpsgym.PLANTS[dpsgym.PLANTS.index("KuramotoSivashinsky") :]
+TUNED = dpsgym.PLANTS[: dpsgym.PLANTS.index("HotWaterPipe")]  # with presets and policies
+HARD = TUNED[TUNED.index("MeltSpinning") :]
+TEXTBOOK = sorted(path.stem for path in (ROOT / "examples/plants").glob("*.py"))
+SCENARIOS = [(name, s) for name in dpsgym.PLANTS for s in dpsgym.find_benchmark(name).scenarios]
+
+# One for each scheme, with a norm, several outputs, a constraint and a lumped state among them.
+SAMPLE = "CounterFlowPFR", "BleachingMIMO", "TubularReactor", "SolarField", "HeatedBar", "Stefan"
+ECONOMISED = [name for name in dpsgym.PLANTS if dpsgym.find_benchmark(name).plant.costs]
+
+KS = "KuramotoSivashinsky"
+
+
+def textbook(name):
+    return loading.load(f"{ROOT}/examples/plants/{name}.py:plant")
+
+
+def built_in(name):
+    return dpsgym.find_benchmark(name).plant

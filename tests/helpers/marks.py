@@ -1,0 +1,13 @@
+"""Marks that choose a test's plants, and which of them `make test` runs."""
+
+import pytest
+
+
+def mostly_slow(cases, *quick):
+    """As parameters of a test, of which `make test` runs only the `quick` ones."""
+    return [case if case in quick else slow(case) for case in cases]
+
+
+def slow(case):
+    """A test's parameter, or a tuple of several, that only `make test-slow` runs."""
+    return pytest.param(*case if isinstance(case, tuple) else [case], marks=pytest.mark.slow)

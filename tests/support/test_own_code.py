@@ -1,0 +1,60 @@
+"""A user's agent runs with its own modules as they are on disk, and its result records them."""
+
+import importlib
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dpsgym
+from tests.helpers.agent_files import own_agent
+from tests.helpers.own_agents import Still
+from tests.helpers.paths import ROOT
+
+FEW = {"episodes": 2, "seeds": "validation"}
+
+
+def held(level):
+    return dpsgym.evaluate("Slab", Still, settings={"level": level}, **FEW)[0].ism
+
+
+@pytest.mark.parametrize(("top", "inside"), [("import config", "pass"), ("", "import config")])
+@pytest.mark.parametrize("jobs", [None, 1])
+def test_each_agent_has_its_own_modules_as_they_are_now(top, inside, jobs, tmp_path):
+    one, two = (own_agent(tmp_path / f"v{k}", k / 4, top=top, inside=inside) for k in (1, 2))
+    results = dpsgym.evaluate("Slab", [one, two, one], jobs=jobs, **FEW)
+    assert [result.ism for result in results] == [held(0.25), held(0.5), held(0.25)]
+    assert results[0].sources.keys() == {"agent.py", "config.py", "levels/one.py"}
+    (tmp_path / "v1/levels/one.py").write_text("LEVEL = 0.75")
+    (edited,) = dpsgym.evaluate("Slab", one, jobs=jobs, **FEW)
+    assert edited.ism == held(0.75)
+    assert edited.agent_fingerprint != results[0].agent_fingerprint
+
+
+def test_a_result_has_the_versions_of_what_its_agent_imports(tmp_path):
+    agent = own_agent(tmp_path, 0, top="import config, psutil")
+    packages = dpsgym.evaluate("Slab", agent, **FEW)[0].machine["packages"]
+    assert packages["psutil"] == sys.modules["psutil"].__version__
+    assert packages["numpy"] == np.__version__
+
+
+def test_what_an_agents_file_prints_leaves_the_json_clean_and_an_exit_is_an_error(cli, tmp_path):
+    request = "evaluate", "Slab", "--episodes", 1, "--json", "--agent"
+    status, out, errors = cli(
+        *request, own_agent(tmp_path / "a", 0, top="import config; print(77)")
+    )
+    assert (status, json.loads(out)["env"]) == (0, "Slab")
+    assert "77" in errors
+    status, _, errors = cli(*request, own_agent(tmp_path / "b", 0, top="raise SystemExit(0)"))
+    assert status == 2
+    assert "exits while it loads" in errors
+
+
+def test_a_module_in_the_working_folder_runs_in_a_worker(cli, tmp_path):
+    (tmp_path / "my_module.py").write_text(Path(ROOT, "tests/helpers/own_agents.py").read_text())
+    importlib.invalidate_caches()
+    few = "--episodes", 2, "--seeds", "validation"
+    status, out, _ = cli("evaluate", "Slab", "--agent", "my_module:Still", *few, "--json")
+    assert (status, json.loads(out)["rows"][0]["ism"]) == (0, held(0))
