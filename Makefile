@@ -49,7 +49,7 @@ benchmarks: .venv/.all
 	$(BIN)/pip install --quiet casadi && $(BIN)/python benchmarks/against_casadi.py
 	$(BIN)/python benchmarks/operations.py
 	$(BIN)/python benchmarks/verdicts.py
-	$(BIN)/python benchmarks/gauntlet.py
+	$(BIN)/python benchmarks/random_plants.py
 	$(BIN)/python benchmarks/defaults.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/dpc.py

@@ -20,7 +20,10 @@ IPOPT = {"ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6}, "print_time": Fa
 
 
 def one_sample(problem):
-    """Upwind differences and Runge-Kutta. Gives the next state, and the output halfway and then."""
+    """Return a CasADi function for one sample, by upwind differences and classical Runge-Kutta.
+
+    It maps a state and an input to the next state, and to the output halfway and at the end.
+    """
     plant = problem.plant
     constants = {p.symbol: p.value for p in problem.plant.parameters}
     symbols = [entry.symbol for entry in plant.fields + plant.inputs]
@@ -61,14 +64,18 @@ class CasadiMPC:
         spread = plant.input_spreads[0]
         self.to_grid = grid_change(nodes, Grid(plant.length, INTERVALS))[:, 1:]
         plan = casadi.MX.sym("plan", len(lengths))
-        given = casadi.MX.sym("given", 2)
-        q = start = casadi.MX.sym("start", INTERVALS, len(plant.fields))
-        moves = spread * casadi.diff(casadi.vertcat(given[1], plan))
+        setpoint = casadi.MX.sym("setpoint")
+        last_action = casadi.MX.sym("last_action")
+        start = casadi.MX.sym("start", INTERVALS, len(plant.fields))
+        moves = spread * casadi.diff(casadi.vertcat(last_action, plan))
         cost = like.settings.cost.move_weight * casadi.sumsqr(moves)
+        q = start
         for move in np.repeat(range(len(lengths)), lengths).tolist():
             q, middle, end = sample(q, plant.bounds.mean() + spread * plan[move])
-            cost += (2 * (middle - given[0]) ** 2 + (end - given[0]) ** 2) / 3
-        nlp = {"x": plan, "p": casadi.veccat(start, given), "f": cost / problem.unit_loss}
+            # Simpson's rule, in which a sample's end also serves as the next one's start.
+            cost += (2 * (middle - setpoint) ** 2 + (end - setpoint) ** 2) / 3
+        parameters = casadi.veccat(start, setpoint, last_action)
+        nlp = {"x": plan, "p": parameters, "f": cost / problem.unit_loss}
         options = IPOPT | {"ipopt": IPOPT["ipopt"] | {"max_iter": iterations}}
         self.solver = casadi.nlpsol("mpc", "ipopt", nlp, options)
 
@@ -78,12 +85,13 @@ class CasadiMPC:
     def act(self, obs):
         reading = self.problem.read(obs)
         profiles = reading.points.reshape(len(self.problem.plant.fields), -1) @ self.to_grid
-        given = [*profiles.ravel(), *reading.setpoints, *self.problem.action(reading.inputs)]
-        self.plan = self.solver(x0=self.plan, p=given, lbx=-1, ubx=1)["x"]
+        parameters = [*profiles.ravel(), *reading.setpoints, *self.problem.action(reading.inputs)]
+        self.plan = self.solver(x0=self.plan, p=parameters, lbx=-1, ubx=1)["x"]
         return np.float32([float(self.plan[0])])
 
 
 def rows():
+    """Yield the table of each controller's ISM and its median time for a move."""
     env = gym.make("dps/PFR-v0", scenario="track", sensors="full")
     problem = env.unwrapped.problem
     nodes = env.unwrapped.batch.solver.grid
@@ -98,7 +106,8 @@ def rows():
     for name, agent in agents.items():
         runs = [dpsgym.run_episode(env, agent, k).metrics for k in seeds("validation", EPISODES)]
         time = float(np.median([run.median_seconds for run in runs]))
-        unit = unit or time
+        if unit is None:
+            unit = time  # nmpc comes first
         yield [name, figure(np.mean([run.ism for run in runs])), seconds(time), figure(time / unit)]
 
 

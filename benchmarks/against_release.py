@@ -26,6 +26,7 @@ MOVES = {
 
 
 def measure():
+    """Return the seconds of each step and move, in the dpsgym that this process imports."""
     envs = {name: gym.make(f"dps/{name}-v0", scenario="operate") for name in dpsgym.PLANTS}
     seconds = {f"{name} step": step_seconds(env, 600) for name, env in envs.items()}
     batch = gym.make_vec("dps/CounterFlowPFR-v0", 256, scenario="operate")
@@ -38,14 +39,26 @@ def measure():
 
 
 def measured(path):
+    """Return `measure()` from a new process, with `path` as its PYTHONPATH."""
     variables = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
     return json.loads(subprocess.check_output([sys.executable, __file__], env=variables))
 
 
-if __name__ == "__main__" and len(sys.argv) == 1:
-    print(json.dumps(measure()))
-elif __name__ == "__main__":
-    then, now = zip(*[(measured(sys.argv[1]), measured("")) for _ in range(ROUNDS)], strict=True)
-    for what in then[0]:
-        old, new = (min(seconds[what] for seconds in rounds) for rounds in (then, now))
-        print(f"{what:40}{old * 1e6:9.1f} µs {new * 1e6:9.1f} µs {new / old:6.2f}")
+def compare(folder):
+    """Print each time in the release at `folder`, in the installed code, and their ratio."""
+    old_rounds = []
+    new_rounds = []
+    for _ in range(ROUNDS):
+        old_rounds.append(measured(folder))
+        new_rounds.append(measured(""))
+    for label in old_rounds[0]:
+        old = min(seconds[label] for seconds in old_rounds)
+        new = min(seconds[label] for seconds in new_rounds)
+        print(f"{label:40}{old * 1e6:9.1f} µs {new * 1e6:9.1f} µs {new / old:6.2f}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        compare(sys.argv[1])
+    else:
+        print(json.dumps(measure()))

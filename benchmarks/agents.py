@@ -16,6 +16,7 @@ AGENTS = "ppo sac imitation dpc pi pid lqg dmc moc-adp cbmpc fd-mpc nmpc open-lo
 
 
 def training_rates():
+    """Yield the table of each learner's steps a second, over the last two thirds of a short run."""
     yield ["Algorithm", "Updates", "Environment steps per second"]
     for algo, updates, steps in (
         ("sac", "compiled", 40_000),
@@ -31,12 +32,14 @@ def training_rates():
 
 
 def stamp(stamps, done, _):
+    """Note the steps done and the time, as the progress callback of a training run."""
     stamps.append((done, time.perf_counter()))
 
 
 def moves():
+    """Yield the table of each agent's median time for a move, in steps of Pendulum-v1."""
     yield ["Agent", "track", "operate", "Slowest step over the median"]
-    envs = [gym.make("dps/CounterFlowPFR-v0", scenario=own) for own in ("track", "operate")]
+    envs = [gym.make("dps/CounterFlowPFR-v0", scenario=name) for name in ("track", "operate")]
     for name in AGENTS.split():
         unit = pendulum_seconds()
         cells = []

@@ -18,30 +18,36 @@ from dpsgym.agents.protocol import DoesNotFit
 from dpsgym.experiments.tuning import VALIDATION_EPISODES
 
 TUNED = dpsgym.PLANTS[: dpsgym.PLANTS.index("HotWaterPipe")]  # those with presets
-EPISODES, FEWER = 20, 6  # for nmpc, and for the others
+NMPC_EPISODES = 20  # to compare default with tuned nmpc
+HOLD_EPISODES = 6  # to compare each agent with `hold`
 
 
-def loss(plant, agent, first=0, count=FEWER, **request):
-    """With its floor. NaN if the agent does not apply, and infinite if it fails."""
+def loss(plant, agent, first=0, count=HOLD_EPISODES, **request):
+    """Return the mean loss with its floor, on `count` validation episodes from `first` on.
+
+    It is NaN if the agent does not apply, and infinite if the agent fails.
+    """
     try:
         (result,) = dpsgym.evaluate(
             plant, agent, episodes=first + count, seeds="validation", **request
         )
     except DoesNotFit:
         return np.nan
-    return result.column("loss")[:, first:].mean() + result.loss_floor if result.runs else np.inf
+    if not result.runs:
+        return np.inf
+    return result.column("loss")[:, first:].mean() + result.loss_floor
 
 
 def row(plant, folder):
+    """Return default nmpc's loss over tuned nmpc's, and the plant's row of the table."""
     tuned = dpsgym.tune(plant, "nmpc", out=folder)
-    unseen = {"first": VALIDATION_EPISODES, "count": EPISODES, "preset": "default"}
+    unseen = {"first": VALIDATION_EPISODES, "count": NMPC_EPISODES, "preset": "default"}
     ratio = loss(plant, "nmpc", **unseen) / loss(plant, "nmpc", settings=tuned, **unseen)
-    over_hold = {
-        f"{agent}, {preset or 'as shipped'}": loss(plant, agent, preset=preset)
-        / loss(plant, "hold")
-        for agent in sorted({*agent_names()} - {"hold", "oracle"})
-        for preset in ("default", None)
-    }
+    loss_of_hold = loss(plant, "hold")
+    over_hold = {}
+    for agent in sorted(set(agent_names()) - {"hold", "oracle"}):
+        over_hold[f"{agent}, default"] = loss(plant, agent, preset="default") / loss_of_hold
+        over_hold[f"{agent}, as shipped"] = loss(plant, agent, preset=None) / loss_of_hold
     worst = max(over_hold, key=lambda name: np.nan_to_num(over_hold[name]))
     print(plant, ratio, {name: r for name, r in over_hold.items() if r > 1}, flush=True)
     return ratio, [plant, f"{ratio:.2f}", f"{over_hold[worst]:.2g} ({worst})"]
@@ -52,6 +58,5 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:
         ratios, rows = zip(*pool.map(judge, TUNED), strict=True)
     mean = ["geometric mean", f"{np.exp(np.log(ratios).mean()):.2f}", ""]
-    keep(
-        "defaults", [["Plant", "Default nmpc over tuned", "The worst agent over hold"], *rows, mean]
-    )
+    header = ["Plant", "Default nmpc over tuned", "The worst agent over hold"]
+    keep("defaults", [header, *rows, mean])

@@ -16,6 +16,8 @@ TUNING_EPISODES = 64
 
 
 class Constant:
+    """An agent that always gives the same action."""
+
     def __init__(self, problem, action):
         self.action = np.float32(action)
 
@@ -27,7 +29,7 @@ class Constant:
 
 
 def best_constant(name):
-    """The action with the least mean loss on tuning episodes."""
+    """Return the constant action with the least mean loss on tuning episodes."""
     env = environment(name, {"scenario": "economise"})
     problem = env.unwrapped.problem
 
@@ -41,13 +43,15 @@ def best_constant(name):
     simplex = first + 0.1 * np.eye(len(first) + 1, len(first))
     options = {"initial_simplex": simplex, "xatol": 2e-3, "fatol": np.inf}
     bounds = [(-1, 1)] * len(first)
-    found = scipy.optimize.minimize(
+    optimum = scipy.optimize.minimize(
         loss, first, method="Nelder-Mead", bounds=bounds, options=options
     )
-    return found.x.tolist()
+    return optimum.x.tolist()
 
 
 def row(name):
+    """Return the loss of nmpc on the plant, and each alternative's loss over it."""
+
     def losses(agent, settings=None, **keywords):
         (result,) = dpsgym.evaluate(
             name,
@@ -79,8 +83,15 @@ def row(name):
     ]
 
 
-HEADER = ["Plant", "Loss of nmpc", "Best constant input", "pid", "nmpc, ignoring the constraints"]
-HEADER += ["nmpc, with no forecast", "oracle"]
+HEADER = [
+    "Plant",
+    "Loss of nmpc",
+    "Best constant input",
+    "pid",
+    "nmpc, ignoring the constraints",
+    "nmpc, with no forecast",
+    "oracle",
+]
 
 if __name__ == "__main__":
     keep("economise", [HEADER, *map(row, PLANTS)])

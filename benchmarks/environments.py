@@ -46,23 +46,26 @@ def scipy_response(plant, cells, inputs, sample_time):
 
 
 def against_scipy():
-    """The coarsest method of lines that is as accurate as the default solver."""
+    """Yield the table of our solver and the coarsest method of lines that is as accurate."""
     benchmark = dpsgym.find_benchmark("CounterFlowPFR")
     plant = benchmark.plant
     sample_time = benchmark.sample_time
     inputs = np.random.default_rng(0).uniform(0.1, 4, 12).repeat(5)
-    responses = []
-    for refine in (1, 8):
+
+    def solver_response(refine):
         solver = dpsgym.Solver(plant, sample_time, refine)
         start = dpsgym.steady_state(plant, inputs=0.5).at(solver.grid.nodes)
-        responses.append(solver.rollout(start, inputs).outputs[1:, 0])
-    own, exact = responses
+        return solver.rollout(start, inputs).outputs[1:, 0]
+
+    own = solver_response(refine=1)
+    exact = solver_response(refine=8)
 
     def error(response):
         return np.sqrt(np.mean((response - exact) ** 2)) / np.ptp(exact)
 
     for cells in (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320):
-        if (theirs := error(scipy_response(plant, cells, inputs, sample_time))) <= error(own):
+        scipy_error = error(scipy_response(plant, cells, inputs, sample_time))
+        if scipy_error <= error(own):
             break
     setting_up = best_of(lambda: scipy_response(plant, cells, [], sample_time), 3)
     whole = best_of(lambda: scipy_response(plant, cells, inputs, sample_time), 3)
@@ -72,24 +75,27 @@ def against_scipy():
     yield ["ours", f"{100 * error(own):.3f} %", "1"]
     yield [
         f"SciPy, {cells} cells",
-        f"{100 * theirs:.3f} %",
+        f"{100 * scipy_error:.3f} %",
         tables.figure(seconds / own_seconds, 2),
     ]
 
 
 def machine():
+    """Yield the table that describes this machine."""
     own = this_machine()
     yield ["Processor", "Cores", "Python", "A step of Pendulum-v1"]
     yield [own["processor"], str(own["cores"]), own["python"], tables.seconds(pendulum_seconds())]
 
 
 def steps():
+    """Yield the table of each plant's time for a step, in steps of Pendulum-v1."""
     yield ["Plant", "Time"]
     for name in dpsgym.PLANTS:
         yield [name, relative(step_seconds(gym.make(f"dps/{name}-v0")), pendulum_seconds())]
 
 
 def batches():
+    """Yield the table of a copy's time and memory in batches of several sizes."""
     yield ["Scenario", "Copies", "Time per step of one copy", "Memory per copy"]
     for scenario, copies in (("track", 256), ("track", 2560), ("track", 25_600), ("operate", 256)):
         tracemalloc.start()
@@ -103,6 +109,7 @@ def batches():
 
 
 def first_make_seconds(cache):
+    """Return the seconds of the first gym.make and reset in a new process with this cache."""
     script = (
         "import time, dpsgym, gymnasium; started = time.perf_counter(); "
         "gymnasium.make('dps/CounterFlowPFR-v0').reset(); print(time.perf_counter() - started)"
@@ -113,7 +120,7 @@ def first_make_seconds(cache):
 
 
 def start_up():
-    """The first gym.make and reset of a new process."""
+    """Yield the table of the time to start, with an empty cache and with a full one."""
     seconds = {"cold": [], "warm": []}
     for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:

@@ -10,11 +10,12 @@ from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, State, danckwe
 
 
 def between(rng, low, high):
-    """Evenly in the logarithm, to three digits."""
+    """Draw a number evenly in the logarithm, and round it to three digits."""
     return float(f"{np.exp(rng.uniform(np.log(low), np.log(high))):.3g}")
 
 
 def uncertain(rng, name, value, most=0.2):
+    """Return a parameter whose spread is a random share of its value, of at most `most`."""
     return Parameter(name, value, spread=value * between(rng, most / 4, most))
 
 
@@ -252,7 +253,19 @@ def counter_current(rng):
 
 
 FAMILIES = (
-    *(dead_time, inverse_response, integrating, silo, unstable, spare_input, spare_output),
-    *(mixed_units, interacting, throttled, recycle, measured_flow, radiating, pipeline),
+    dead_time,
+    inverse_response,
+    integrating,
+    silo,
+    unstable,
+    spare_input,
+    spare_output,
+    mixed_units,
+    interacting,
+    throttled,
+    recycle,
+    measured_flow,
+    radiating,
+    pipeline,
     counter_current,
 )

@@ -12,10 +12,11 @@ import dpsgym
 COLUMNS = {"T_in": "inlet_water", "m": "flow", "T_out": "outlet_water"}
 PATHS = sorted((Path(__file__).parents[1] / "examples/logs").glob("*.csv"))
 NOISE = 0.2  # K
+WARM_UP = 500  # rows of noise that are dropped, so that the rest is stationary
 
 
 def coverage(correlation, trials):
-    """The share of intervals that hold the truth, and their half-width over the fits' scatter.
+    """Return the intervals' coverage of the truth, and their half-width over the fits' scatter.
 
     The pipe's last log is replayed, with noise that has this `correlation` from row to row.
     """
@@ -25,18 +26,19 @@ def coverage(correlation, trials):
     exact = dpsgym.replay(plant, dpsgym.Log(log.times, drive)).outputs["T_out"]
     truth = plant.values()[1:3]
     generator = np.random.default_rng(0)
-    found = []
+    intervals = []
     for _ in range(trials):
-        shocks = generator.normal(0, NOISE * np.sqrt(1 - correlation**2), 500 + len(log))
-        noise = scipy.signal.lfilter([1], [1, -correlation], shocks)[500:]
+        shocks = generator.normal(0, NOISE * np.sqrt(1 - correlation**2), WARM_UP + len(log))
+        noise = scipy.signal.lfilter([1], [1, -correlation], shocks)[WARM_UP:]
         noisy = dpsgym.Log(log.times, drive | {"T_out": exact + noise})
-        found.append([*dpsgym.fit(plant, noisy, ["C", "h"]).intervals.values()])
-    low, high = np.moveaxis(found, -1, 0)
+        intervals.append([*dpsgym.fit(plant, noisy, ["C", "h"]).intervals.values()])
+    low, high = np.moveaxis(intervals, -1, 0)
     widths = np.median(high - low, axis=0) / np.std(low + high, axis=0)
     return ((low <= truth) & (truth <= high)).mean(axis=0).min(), widths.mean()
 
 
 def coverages():
+    """Yield the table of the intervals' coverage under more and more correlated noise."""
     yield ["Correlation from row to row", "Coverage", "Half-width, in standard deviations"]
     for correlation in (0.0, 0.9, 0.98):
         share, width = coverage(correlation, 200)
@@ -44,6 +46,7 @@ def coverages():
 
 
 def times():
+    """Yield the table of a fit's time, on the pipe's logs and on logs ten times as long."""
     logs = [dpsgym.read_log(path, COLUMNS) for path in PATHS]
     plant = dpsgym.find_benchmark("HotWaterPipe").plant.with_parameters({"h": 1000, "C": 2000})
     print(dpsgym.fit(plant, logs, ["h", "C"]))
@@ -56,12 +59,17 @@ def times():
 
 
 def repeated(log, repeats):
-    """Its inputs again and again, with the built-in pipe's response and the log's own residuals."""
+    """Return a log that repeats the inputs of `log`.
+
+    Its outlet is the built-in pipe's response to them, plus the residuals of `log`.
+    """
+    if repeats == 1:
+        return log
     clock = np.cumsum(np.tile(np.diff(log.times, prepend=-3.0), repeats))
     drive = {name: np.tile(log.columns[name], repeats) for name in ("T_in", "m")}
     model = dpsgym.replay("HotWaterPipe", dpsgym.Log(clock, drive)).outputs["T_out"]
     residuals = np.tile(dpsgym.replay("HotWaterPipe", log).residuals["T_out"], repeats)
-    return log if repeats == 1 else dpsgym.Log(clock, drive | {"T_out": model + residuals})
+    return dpsgym.Log(clock, drive | {"T_out": model + residuals})
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ PLANTS = {"CounterFlowPFR": (2, 4), "Bleaching": (2, 8), "Canal": (4, 2)}  # wit
 
 
 def seconds(env):
-    """Of a step, forward and with the gradient by the actions."""
+    """Yield the seconds of one step, first forward and then with the gradient by the actions."""
 
     def returned(actions, draw):
         def step(state, action):
@@ -34,16 +34,29 @@ def seconds(env):
         yield best_of(lambda run=compiled: run(actions, draws).block_until_ready()) / COPIES / STEPS
 
 
+def rate(step_time):
+    """Return the steps a second as text, rounded to two digits."""
+    rounded = float(f"{1 / step_time:.2g}")
+    return f"{rounded:,.0f}"
+
+
 def table():
-    coarse = "Coarse JAX", "With gradients"
-    yield ["Plant", "Pendulum-v1", "numba's batch", "JAX", "With gradients", *coarse]
+    """Yield the header, and a row of steps a second for each plant."""
+    yield [
+        "Plant",
+        "Pendulum-v1",
+        "numba's batch",
+        "JAX",
+        "With gradients",
+        "Coarse JAX",
+        "With gradients",
+    ]
     for plant, coarsen in PLANTS.items():
         batch = step_seconds(gym.make_vec(f"dps/{plant}-v0", COPIES), 240) / COPIES
         times = [pendulum_seconds(), batch]
-        times += [
-            t for factor in (1, coarsen) for t in seconds(dpsgym.jax.make(plant, coarsen=factor))
-        ]
-        yield [f"{plant}, {coarsen}", *(f"{float(f'{1 / t:.2g}'):,.0f}" for t in times)]
+        times.extend(seconds(dpsgym.jax.make(plant, coarsen=1)))
+        times.extend(seconds(dpsgym.jax.make(plant, coarsen=coarsen)))
+        yield [f"{plant}, {coarsen}", *map(rate, times)]
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ FOLDER = Path(__file__).parent / "measured"
 
 
 def keep(name, table):
-    """`table` is a header and then rows, as text."""
+    """Print and save a table, which is a header and then rows of text."""
     rows = list(table)
     print(formats.aligned(rows), end="\n\n", flush=True)
     lines = ",\n".join(f" {json.dumps(row, ensure_ascii=False)}" for row in rows)

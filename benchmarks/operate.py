@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from measured import keep
@@ -68,30 +69,50 @@ class Ignoring:
         return self.inner.act(obs[self.kept])
 
 
+class Variation(NamedTuple):
+    """An evaluation that the published rows do not have."""
+
+    plant: str
+    label: str
+    agent: str
+    settings: dict
+    keywords: dict
+    episodes: int
+
+
 def variations():
-    """Each is a plant, a label, an agent, its settings, the keywords and a number of episodes."""
+    """Yield every variation that the checks need."""
     for plant in PLANTS:
-        yield plant, "no point sensors", "nmpc", {}, OPERATE | {"sensors": {}}, 50
+        yield Variation(plant, "no point sensors", "nmpc", {}, OPERATE | {"sensors": {}}, 50)
         for hedge in HEDGES:
-            yield plant, f"hedged by {hedge}", f"{HERE}:Hedger", {"hedge": hedge}, OPERATE, 50
+            label = f"hedged by {hedge}"
+            yield Variation(plant, label, f"{HERE}:Hedger", {"hedge": hedge}, OPERATE, 50)
         oracle = dpsgym.make_agent("oracle", environment(plant, OPERATE))
         for name in DOUBLED:
             doubled = {name: 2 * getattr(oracle.settings.planning, name)}
             doubled = in_effect("oracle", oracle.problem, doubled)
-            yield plant, f"doubled {name}", "oracle", doubled, OPERATE, 20
+            yield Variation(plant, f"doubled {name}", "oracle", doubled, OPERATE, 20)
     # The analyser's worth is too small to see in a hundred episodes.
-    yield "PFR", "prompt", "nmpc", {}, ROBUST, 1000
-    yield "PFR", "late", "nmpc", {}, LATE, 1000
-    yield "PFR", "ignored", f"{HERE}:Ignoring", {}, LATE, 1000
+    yield Variation("PFR", "prompt", "nmpc", {}, ROBUST, 1000)
+    yield Variation("PFR", "late", "nmpc", {}, LATE, 1000)
+    yield Variation("PFR", "ignored", f"{HERE}:Ignoring", {}, LATE, 1000)
     for agent in ("nmpc", "cbmpc"):
-        yield "PFR", f"{agent} heeding", agent, {}, BOUND, 50
-        yield "PFR", f"{agent} ignoring", agent, {"constraint_penalty": 0}, BOUND, 50
+        yield Variation("PFR", f"{agent} heeding", agent, {}, BOUND, 50)
+        yield Variation("PFR", f"{agent} ignoring", agent, {"constraint_penalty": 0}, BOUND, 50)
 
 
 def scores(folder):
+    """Run the variations whose results are not in the folder yet, and return all the results."""
     entries = [
-        plan_evaluation(plant, keywords, agent, seeds("test", count), label=label, settings=own)
-        for plant, label, agent, own, keywords, count in variations()
+        plan_evaluation(
+            variation.plant,
+            variation.keywords,
+            variation.agent,
+            seeds("test", variation.episodes),
+            label=variation.label,
+            settings=variation.settings,
+        )
+        for variation in variations()
     ]
     paths = [result_path(folder, entry.empty_result) for entry in entries]
     missing = [
@@ -107,23 +128,29 @@ def scores(folder):
 
 
 def compared(results, label, reference, plants=PLANTS):
-    """The row across plants, or that of the one plant, and then each plant's row."""
+    """Compare the agent `label` with `reference`, and return an overall row and each plant's row.
+
+    With only one plant, the overall row is that plant's.
+    """
     pair = [r for r in results if r.agent in (label, reference) and r.env in plants]
     table = dpsgym.compare(pair, reference)
     rows = [row for row in table.rows if row.agent == label]
-    return [*table.across, *rows][0], rows
+    overall = table.across[0] if table.across else rows[0]
+    return overall, rows
 
 
 def shown(row):
+    """Return a row's ratio and its interval as text."""
     return estimate(row.ratio, row.ratio_interval)
 
 
 def listed(rows):
+    """Return the rows' plants and ratios as text."""
     return ", ".join(f"{row.plant} ({figure(row.ratio)})" for row in rows) or "none"
 
 
 def separation(ratio):
-    """Each line is a check, and what was measured."""
+    """Yield the checks that better kinds of controller score better, each with its measurement."""
     yield "open-loop over nmpc, on the stable six", shown(ratio("open-loop", "nmpc", STABLE)[0])
     yield "pid over nmpc", shown(ratio("pid", "nmpc")[0])
     across, rows = ratio("pid", "pi")
@@ -135,6 +162,7 @@ def separation(ratio):
 
 
 def oracle_checks(ratio, published):
+    """Yield the checks that no agent beats the oracle, and that more work would not improve it."""
     better = [row for row in dpsgym.compare(published, "oracle").rows if row.verdict == "better"]
     named = ", ".join(f"{row.agent} on {row.plant} ({figure(row.ratio)})" for row in better)
     yield "Agents significantly better than the oracle", named or "none"
@@ -145,6 +173,7 @@ def oracle_checks(ratio, published):
 
 
 def shortcuts(ratio):
+    """Yield the checks that neither aiming short nor ignoring the sensors pays."""
     for hedge in HEDGES:
         across, _ = ratio(f"hedged by {hedge}", "nmpc")
         yield f"nmpc aiming {100 * hedge:.0f} % nearer mid-range, over nmpc", shown(across)
@@ -153,7 +182,9 @@ def shortcuts(ratio):
 
 
 def equipment(ratio, results):
-    late, ignored = (ratio(*pair, ["PFR"])[0] for pair in (("late", "prompt"), ("ignored", "late")))
+    """Yield the checks that a late analyser and a constraint matter."""
+    late, _ = ratio("late", "prompt", ["PFR"])
+    ignored, _ = ratio("ignored", "late", ["PFR"])
     yield "nmpc with a late analyser, over a prompt one", shown(late)
     yield "nmpc ignoring that analyser, over using it", shown(ignored)
     costs = {r.agent: np.mean(r.column("cost_loss")) for r in results if r.env == "PFR"}
@@ -164,7 +195,8 @@ def equipment(ratio, results):
 
 if __name__ == "__main__":
     published = dpsgym.published(PLANTS, "operate")
-    results = published + scores(Path(*sys.argv[1:2] or ["runs/operate"]))
+    folder = Path(sys.argv[1] if sys.argv[1:] else "runs/operate")
+    results = published + scores(folder)
     ratio = functools.partial(compared, results)
     head = ["Check", "Measured"]
     checks = [*separation(ratio), *oracle_checks(ratio, published), *shortcuts(ratio)]

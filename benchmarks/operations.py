@@ -21,6 +21,7 @@ MOVES = [
 
 
 def operation_growth():
+    """Yield the table of how a prediction's counted and timed costs grow with the grid."""
     yield ["Plant", "Counted", "Timed"]
     for plant in ("HeatExchanger", "PFR", "CounterFlowPFR"):
         counts = []
@@ -34,6 +35,7 @@ def operation_growth():
 
 
 def operation_rates():
+    """Yield the table of each agent's operations for a move, and how fast it does them."""
     yield ["Agent", "Operations per step", "Operations per nanosecond"]
     for plant, scenario, name in MOVES:
         env = gym.make(f"dps/{plant}-v0", scenario=scenario)

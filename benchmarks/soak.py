@@ -17,7 +17,7 @@ ALLOWED_GROWTH = 1_000_000  # bytes: about one a step
 
 
 def soak(name):
-    """The steps with a fault, the runaways, and the growth in memory after the first tenth."""
+    """Return the faulty steps, the runaways, and the growth in memory after the first tenth."""
     env = gym.make_vec(f"dps/{name}-v0", COPIES, scenario="robust")
     env.reset(seed=0)
     generator = np.random.default_rng(0)

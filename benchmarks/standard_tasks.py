@@ -21,6 +21,7 @@ UNSEEN = seeds("validation", CURVE_EPISODES + 20)[CURVE_EPISODES:]  # by trainin
 
 
 def row(plant, folder):
+    """Return the plant's row, with each agent's loss over that of `hold`."""
     env = gym.make(f"dps/{plant}-v0")
 
     def metrics(agent):
@@ -34,7 +35,9 @@ def row(plant, folder):
             return "-"
         ratio = np.mean([r.loss for r in runs]) / held
         runaways = sum(r.runaway for r in runs)
-        return f"{ratio:.2g}" + (f", {runaways} ran away" if runaways else "")
+        if runaways:
+            return f"{ratio:.2g}, {runaways} ran away"
+        return f"{ratio:.2g}"
 
     held = np.mean([run.loss for run in metrics("hold")])
     learned = "not run" if plant in SLOW else cell(dpsgym.train(plant, folder, algo="dpc"))

@@ -17,18 +17,19 @@ EPISODES = 4
 
 
 def row(name):
+    """Return the plant's row, with each agent's loss over that of `hold`."""
     env = gym.make(dpsgym.register(f"{FOLDER}/{name}.py:plant"))
 
     def loss(agent):
         (result,) = dpsgym.evaluate(env, agent, episodes=EPISODES, seeds="validation")
         return result.loss + result.loss_floor
 
-    cells = [
-        "does not apply"
-        if unsupported_reason(agent, env.unwrapped.problem)
-        else f"{loss(agent) / loss('hold'):.2g}"
-        for agent in AGENTS
-    ]
+    cells = []
+    for agent in AGENTS:
+        if unsupported_reason(agent, env.unwrapped.problem):
+            cells.append("does not apply")
+        else:
+            cells.append(f"{loss(agent) / loss('hold'):.2g}")
     return [name, str(env.unwrapped.truth().grid.intervals), *cells]
 
 

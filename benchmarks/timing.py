@@ -9,6 +9,7 @@ from dpsgym.reports import tables
 
 
 def best_of(work, rounds=5):
+    """Return the fewest seconds that `work()` takes in any round."""
     seconds = []
     for _ in range(rounds):
         started = time.perf_counter()
@@ -18,7 +19,7 @@ def best_of(work, rounds=5):
 
 
 def step_seconds(env, steps=2400):
-    """A step under random actions, resets included."""
+    """Return the seconds of a step under random actions, resets included."""
     shape = (steps, *env.action_space.shape)
     actions = list(np.random.default_rng(0).uniform(-1, 1, shape).astype(np.float32))
     is_single = not isinstance(env, gym.vector.VectorEnv)
@@ -34,20 +35,21 @@ def step_seconds(env, steps=2400):
 
 
 def pendulum_seconds():
+    """Return the seconds of a step of Pendulum-v1, which is the unit of the tables."""
     return step_seconds(gym.make("Pendulum-v1"))
 
 
 def relative(seconds, unit):
-    """A time in steps of Pendulum-v1."""
+    """Return `seconds` over `unit` as text."""
     ratio = seconds / unit
     return tables.figure(ratio, 2 if ratio < 100 else 3)
 
 
 def move_seconds(env, agent, seed):
-    """Each move's best time over three repeats of an episode, which leaves the agent's own work."""
+    """Return each move's best time over three repeats of an episode."""
     repeats = []
     for _ in range(3):
-        (obs, _) = env.reset(seed=seed)
+        obs, _ = env.reset(seed=seed)
         seconds = []
         ended = False
         agent.reset()

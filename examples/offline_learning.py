@@ -25,9 +25,10 @@ class Clone:
 
 with tempfile.TemporaryDirectory() as folder:  # without `out`, Minari keeps it for later
     data = dpsgym.dataset("DoublePipe", "nmpc", episodes=10, out=folder)
-    seen = np.concatenate([features(episode.observations[:-1]) for episode in data])
-    done = np.concatenate([episode.actions for episode in data])
-    weights = np.linalg.solve(seen.T @ seen + 1e-3 * np.eye(seen.shape[1]), seen.T @ done)
+    regressors = np.concatenate([features(episode.observations[:-1]) for episode in data])
+    actions = np.concatenate([episode.actions for episode in data])
+    ridge = 1e-3 * np.eye(regressors.shape[1])
+    weights = np.linalg.solve(regressors.T @ regressors + ridge, regressors.T @ actions)
 
     env = data.recover_environment()
     for result in dpsgym.evaluate(env, [Clone, "nmpc"], seeds="validation", episodes=10):

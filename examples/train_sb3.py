@@ -14,7 +14,8 @@ model = PPO(
 model.learn(int(sys.argv[1]) if sys.argv[1:] else 400_000)
 
 agents = [dpsgym.from_sb3(model), "hold", "pi", "cbmpc"]
-for result in dpsgym.evaluate(
+results = dpsgym.evaluate(
     "CounterFlowPFR", agents, scenario="track", seeds="validation", episodes=10
-):
+)
+for result in results:
     print(f"{result.agent:8} ISM {result.ism:.4f}")

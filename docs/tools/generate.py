@@ -15,22 +15,27 @@ BLOCK = re.compile(r"<!-- generated: ((\w+)(, last row)?) -->\n.*?<!-- end -->",
 
 
 def table(name):
-    """From the leaderboard's results, or else one that a benchmark has kept."""
+    """Return a table from the leaderboard's results, or else the one that a benchmark has kept."""
     if name in result_tables.TABLES:
         return [*result_tables.TABLES[name]()]
     return json.loads((ROOT / f"benchmarks/measured/{name}.json").read_bytes())
 
 
 def filled(path):
-    def replaced(found):
-        rows = table(found[2])
-        shown = formats.markdown([rows[0], rows[-1]] if found[3] else rows)
-        return f"<!-- generated: {found[1]} -->\n\n{shown}\n\n<!-- end -->"
+    """Return a page's text with each generated block written anew."""
+
+    def replaced(match):
+        label, name, only_last_row = match.groups()
+        rows = table(name)
+        if only_last_row:
+            rows = [rows[0], rows[-1]]
+        return f"<!-- generated: {label} -->\n\n{formats.markdown(rows)}\n\n<!-- end -->"
 
     return BLOCK.sub(replaced, path.read_text(encoding="utf-8"))
 
 
 def texts():
+    """Return the text that each page should have, by its path."""
     pages = {ROOT / f"docs/plants/{name}.md": plant_pages.page(name) for name in dpsgym.PLANTS}
     pages[ROOT / "docs/plants/index.md"] = plant_pages.index()
     return pages | {path: filled(path) for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}

@@ -1,6 +1,5 @@
 """A page and a picture for each plant, from its declaration."""
 
-import itertools
 import re
 
 import sympy
@@ -15,108 +14,164 @@ from dpsgym.model.boundary import written
 from dpsgym.model.symbols import point
 
 COMMON = "track", "operate"  # which the page on environments describes
+LONGEST_RATE = 72  # characters; a rate of this length gets a line for each term
 
 
 def table(header, rows):
+    """Return a Markdown table."""
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def span(pair):
-    return f"{pair[0]:g}" if pair[0] == pair[1] else f"{pair[0]:g} to {pair[1]:g}"
+    """Return a range as text, or one number if its ends are equal."""
+    low, high = pair
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
 
 def listed(names):
+    """Return the names as code, with commas between them."""
     return ", ".join(f"`{name}`" for name in names)
 
 
 def equations(plant):
-    lines = []
-    lumped = {point(f.symbol, 0.0): f.symbol for f in plant.fields if f.is_lumped}
+    """Return a code block of the rates, boundary conditions, outputs, measurements and costs."""
+    lumped = {point(field.symbol, 0.0): field.symbol for field in plant.fields if field.is_lumped}
 
     def shown(expression):
         return written(expression.xreplace(lumped))
 
+    lines = []
     for field, rate in zip(plant.fields[: plant.state_count], plant.rates, strict=False):
-        parts = [shown(part) for part in sympy.Add.make_args(rate)]
-        text = shown(rate) if len(shown(rate)) < 72 else "\n      + ".join(sorted(parts, key=len))
+        text = shown(rate)
+        if len(text) >= LONGEST_RATE:
+            terms = [shown(term) for term in sympy.Add.make_args(rate)]
+            text = "\n      + ".join(sorted(terms, key=len))
         lines.append(f"{field.name}_t = {text}".replace("+ -", "- "))
     lines += ["", *map(shown, plant.boundary), ""]
-    lines += [f"{n} = {shown(y)}" for n, y in zip(plant.output_names, plant.outputs, strict=True)]
-    read = zip(plant.field_names[plant.state_count :], plant.measurements, strict=True)
-    lines += [f"{name} = {shown(expression)}" for name, expression in read]
-    lines += [f"cost {cost.name} = {shown(cost.rate)}" for cost in plant.costs]
+    for name, output in zip(plant.output_names, plant.outputs, strict=True):
+        lines.append(f"{name} = {shown(output)}")
+    measurement_names = plant.field_names[plant.state_count :]
+    for name, measurement in zip(measurement_names, plant.measurements, strict=True):
+        lines.append(f"{name} = {shown(measurement)}")
+    for cost in plant.costs:
+        lines.append(f"cost {cost.name} = {shown(cost.rate)}")
     return "```text\n" + "\n".join(lines) + "\n```"
 
 
 def symbols(plant):
-    def value(p):
-        return f"{p.value:g} ± {p.spread:.4g}" if p.spread else f"{p.value:g}"
+    """Return the table of the plant's fields, inputs and parameters."""
 
-    rows = [
-        (
-            f,
-            "measurement" if k >= plant.state_count else "state" if f.is_lumped else "field",
-            span(f.range),
-        )
-        for k, f in enumerate(plant.fields)
-    ]
-    rows += [(u, "input", span(u.range)) for u in plant.inputs]
-    rows += [(p, "parameter", value(p)) for p in plant.parameters]
-    cells = [[f"`{q.name}`", kind, f"{text} {q.unit}".strip(), q.about] for q, kind, text in rows]
-    return table(["Symbol", "Kind", "Range or value", "Meaning"], cells)
+    def row(quantity, kind, values):
+        return [f"`{quantity.name}`", kind, f"{values} {quantity.unit}".strip(), quantity.about]
+
+    rows = []
+    for index, field in enumerate(plant.fields):
+        if index >= plant.state_count:
+            kind = "measurement"
+        elif field.is_lumped:
+            kind = "state"
+        else:
+            kind = "field"
+        rows.append(row(field, kind, span(field.range)))
+    for plant_input in plant.inputs:
+        rows.append(row(plant_input, "input", span(plant_input.range)))
+    for parameter in plant.parameters:
+        value = f"{parameter.value:g}"
+        if parameter.spread:
+            value += f" ± {parameter.spread:.4g}"
+        rows.append(row(parameter, "parameter", value))
+    return table(["Symbol", "Kind", "Range or value", "Meaning"], rows)
 
 
 def happenings(scenario):
-    def steps(schedules):
-        return [
-            f"`{name}` to " + ", ".join(f"{value:g} at t = {time:g}" for time, value in pairs)
-            for name, pairs in schedules.items()
-        ]
-
-    moving = "ramps within" if scenario.ramps else "drawn from"
-    parts = [
-        f"`{name}` {moving if pair[0] < pair[1] else 'to'} {span(pair)}"
-        for name, pair in scenario.random_setpoints.items()
-    ]
-    parts += steps(scenario.setpoints) + steps(scenario.disturbances)
+    """Return a scenario's setpoints, disturbances and noise in words."""
+    parts = []
+    for name, (low, high) in scenario.random_setpoints.items():
+        if low >= high:
+            verb = "to"
+        elif scenario.ramps:
+            verb = "ramps within"
+        else:
+            verb = "drawn from"
+        parts.append(f"`{name}` {verb} {span((low, high))}")
+    for schedules in (scenario.setpoints, scenario.disturbances):
+        for name, steps in schedules.items():
+            changes = ", ".join(f"{value:g} at t = {time:g}" for time, value in steps)
+            parts.append(f"`{name}` to {changes}")
     groups = {
         "measured": scenario.measured,
         "drifting": scenario.drift,
         "forecast": scenario.forecast,
         "dipping": scenario.dips,
-        "late": [name for name, own in scenario.instruments.items() if "delay" in own],
+        "late": [name for name, settings in scenario.instruments.items() if "delay" in settings],
     }
-    parts += [f"{kind} {listed(names)}" for kind, names in groups.items() if names]
-    return "; ".join(parts + [f"noise {scenario.noise:g}"] * bool(scenario.noise))
+    parts += [f"{label} {listed(names)}" for label, names in groups.items() if names]
+    if scenario.noise:
+        parts.append(f"noise {scenario.noise:g}")
+    return "; ".join(parts)
+
+
+def scenarios(name):
+    """Return the table of a plant's scenarios, except the two that the index describes."""
+    rows = []
+    previous_start = None
+    for key, scenario in dpsgym.find_benchmark(name).scenarios.items():
+        if key in ("robust", "shift"):
+            continue
+        start = re.sub(r"(\.\d+?)0{8,}\b", r"\1", scenario.start.describe())  # no trailing zeros
+        rows.append(
+            [
+                f"`{key}`",
+                str(setup_of(name, {"scenario": key}).steps),
+                "likewise" if start == previous_start else start,
+                happenings(scenario),
+                "" if key in COMMON else scenario.about,
+            ]
+        )
+        previous_start = start
+    return table(["Name", "Steps", "Start", "Setpoints and disturbances", "About"], rows)
+
+
+def limits_and_constraints(name):
+    """Return a paragraph on when the plant has run away, and one for each constraint."""
+    plant = dpsgym.find_benchmark(name).plant
+    paragraphs = []
+    if plant.limits:
+        limits = " and ".join(f"`{written(limit)}`" for limit in plant.limits)
+        paragraphs.append(
+            f"An episode has run away unless {limits}. Its worst error is {plant.worst_error:g}."
+        )
+    for constraint in plant.constraints:
+        excess = written(constraint.excess)
+        paragraphs.append(f"The constraint `{constraint.name}` charges for `{excess} > 0`.")
+    if plant.costs:
+        economised = setup_of(name, {"scenario": "economise"}).problem.plant
+        for constraint in economised.constraints:
+            if constraint not in plant.constraints:
+                paragraphs.append(f"`economise` charges for `{written(constraint.excess)} > 0`.")
+    return paragraphs
 
 
 def shown_agents(name):
-    """A linear law that applies, and nmpc."""
+    """Return the agents of a plant's picture: a linear law that applies, or `hold`, and nmpc."""
     fitting = fitting_agents(setup_of(name, {}).problem)
-    return [next((a for a in ("backstepping", "pid", "lqg") if a in fitting), "hold"), "nmpc"]
+    for law in ("backstepping", "pid", "lqg"):
+        if law in fitting:
+            return [law, "nmpc"]
+    return ["hold", "nmpc"]
 
 
 def page(name):
+    """Return a plant's page."""
     benchmark = dpsgym.find_benchmark(name)
     problem = setup_of(name, {"scenario": "track"}).problem
     plant = benchmark.plant
-    solver = dpsgym.Solver(benchmark.plant, benchmark.sample_time)
-    scenarios = [
-        [
-            f"`{key}`",
-            str(setup_of(name, {"scenario": key}).steps),
-            re.sub(r"(\.\d+?)0{8,}\b", r"\1", s.start.describe()),
-            happenings(s),
-            "" if key in COMMON else s.about,
-        ]
-        for key, s in benchmark.scenarios.items()
-        if key not in ("robust", "shift")
-    ]
-    for above, row in reversed(list(itertools.pairwise(scenarios))):
-        if row[2] == above[2]:
-            row[2] = "likewise"
+    solver = dpsgym.Solver(plant, benchmark.sample_time)
+    if plant.periodic:
+        domain = f"On a ring of length {plant.length:g}:"
+    else:
+        domain = f"On 0 ≤ x ≤ {plant.length:g}:"
     sample = f"{benchmark.sample_time:g} {plant.time_unit}".strip()
-    limits = " and ".join(f"`{written(limit)}`" for limit in plant.limits)
     sources = {
         "Published": benchmark.published,
         "Ours": benchmark.ours,
@@ -127,33 +182,17 @@ def page(name):
         f"`{benchmark.env_id}`. {benchmark.about}",
         f"![An episode of operate, with the last profiles]({name}.png)",
         "## Equations",
-        f"On a ring of length {plant.length:g}:"
-        if plant.periodic
-        else f"On 0 ≤ x ≤ {plant.length:g}:",
+        domain,
         equations(plant),
         symbols(plant),
-        *[
-            f"An episode has run away unless {limits}. Its worst error is {plant.worst_error:g}."
-            for _ in plant.limits[:1]
-        ],
-        *[
-            f"The constraint `{c.name}` charges for `{written(c.excess)} > 0`."
-            for c in plant.constraints
-        ],
-        *[
-            f"`economise` charges for `{written(c.excess)} > 0`."
-            for c in (
-                setup_of(name, {"scenario": "economise"}).problem.plant if plant.costs else plant
-            ).constraints
-            if c not in plant.constraints
-        ],
+        *limits_and_constraints(name),
         "## Sensors and timing",
         f"On `track`, the observation is {listed(problem.sensors.names)}.",
         f"An action is held for {sample}, and the settling "
         f"time is {benchmark.settling_time:g}. The solver is {solver.method}, on "
         f"{solver.grid.intervals} intervals with {solver.model.substeps} steps a sample.",
         "## Scenarios",
-        table(["Name", "Steps", "Start", "Setpoints and disturbances", "About"], scenarios),
+        scenarios(name),
         "## Sources",
         "\n".join(f"- **{title}.** {text}" for title, text in sources.items() if text),
     ]
@@ -161,6 +200,7 @@ def page(name):
 
 
 def index():
+    """Return the page that lists all the plants."""
     rows = []
     for name in dpsgym.PLANTS:
         plant = dpsgym.find_benchmark(name).plant
@@ -184,6 +224,7 @@ def index():
 
 @plots.styled()
 def picture(name, agents, path):
+    """Save a picture of one episode of `operate` under each agent, with the last profiles."""
     env = environment(name, {"scenario": "operate"})
     runs = {agent: dpsgym.run_episode(env, dpsgym.make_agent(agent, env)) for agent in agents}
     figure = Figure(figsize=(8.5, 4.2), layout="constrained")

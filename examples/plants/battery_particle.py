@@ -8,7 +8,10 @@ from sympy import asinh, log, sqrt
 
 from dpsgym import Eq, Field, Input, Parameter, Plant, ddx, x
 
-RADIUS, FULL, FARADAY, THERMAL = 1e-5, 5e4, 96485.0, 0.0257  # m, mol/m³, C/mol, V
+RADIUS = 1e-5  # m
+FULL = 5e4  # mol/m³, the concentration in a full particle
+FARADAY = 96485.0  # C/mol
+THERMAL = 0.0257  # V, the thermal voltage RT/F at 25 °C
 
 c = Field("c", (0.1 * FULL, 0.9 * FULL), "mol/m³")
 current = Input("current", (-3, 3), "A/m²", "charging, through the particle's surface")

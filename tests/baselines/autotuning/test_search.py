@@ -1,8 +1,8 @@
 """Autotuning keeps to its budget, is stored on disk, and copes with random plants."""
 
-import gauntlet
 import gymnasium as gym
 import pytest
+import random_plants
 import threadpoolctl
 
 import dpsgym
@@ -45,5 +45,5 @@ def test_a_rehearsal_leaves_blas_one_thread_and_then_gives_the_rest_back(monkeyp
 
 
 @pytest.mark.parametrize("number", mostly_slow([2, 4, 6, 8], 4))
-def test_a_plant_of_the_gauntlet_passes(number):
-    assert gauntlet.judge(number).flaws == []
+def test_a_random_plant_passes(number):
+    assert random_plants.judge(number).failures == []

@@ -1,4 +1,4 @@
-"""Untuned pi, pid and nmpc on new plants: python benchmarks/gauntlet.py [FIRST COUNT]
+"""Untuned pi, pid and nmpc on random plants: python benchmarks/random_plants.py [FIRST COUNT]
 
 Plant n is of the family n modulo their number, and is drawn with the seed n. It passes if, on
 `operate`, each agent beats `hold` on every output and settles without offset at every corner of the
@@ -24,35 +24,45 @@ import dpsgym
 from dpsgym.experiments.seeds import seeds
 
 AGENTS = "pi", "pid", "nmpc"
-PUBLISHED = 1000
+PUBLISHED = 1000  # the number of the first plant in the manual's table
 COUNT = 100
 EPISODES = 6
-WITHIN = 1.1
-SETTLING_TIMES, OFFSET = 12, 0.01  # at each setpoint; and in half-ranges of the setpoints
+WITHIN = 1.1  # the largest ratio of losses that passes
+SETTLING_TIMES = 12  # how long each end of the setpoints' range lasts
+OFFSET = 0.01  # the largest settled error that passes, in half-ranges of the setpoints
 
 
 class Outcome(NamedTuple):
+    """How the three agents did on one plant."""
+
     family: str
-    flaws: list[str]
+    failures: list[str]
     ratios: tuple[float, float]  # of losses: pid over pi, and nmpc over the better of those
     seconds: float  # the longest that an agent took to build
 
 
+def family_of(number):
+    """Return the function that draws plant `number`."""
+    return FAMILIES[number % len(FAMILIES)]
+
+
 def benchmark_of(number):
-    declared = FAMILIES[number % len(FAMILIES)](np.random.default_rng(number))
+    """Draw plant `number`, and return its benchmark."""
+    name = f"RandomPlant{number}"
+    declared = family_of(number)(np.random.default_rng(number))
     if isinstance(declared, dpsgym.Benchmark):
-        return dataclasses.replace(declared, name=f"Gauntlet{number}")
-    return dpsgym.find_benchmark(dpsgym.register(declared, f"Gauntlet{number}"))
+        return dataclasses.replace(declared, name=name)
+    return dpsgym.find_benchmark(dpsgym.register(declared, name))
 
 
 def squared_errors(env, agent):
-    """By output."""
+    """Return the sum of each output's squared errors over the validation episodes."""
     episodes = [dpsgym.run_episode(env, agent, seed) for seed in seeds("validation", EPISODES)]
     return sum(((run.outputs - run.setpoints) ** 2).sum(axis=0) for run in episodes)
 
 
 def held_at(plant, setpoints, corner):
-    """Those setpoints, or if the corner cannot hold them, what their nominal inputs give there."""
+    """Return the setpoints, or if the corner cannot hold them, what their nominal inputs give."""
     moved = plant.with_parameters(corner)
     try:
         return dpsgym.steady_state(moved, setpoints=setpoints).outputs
@@ -62,7 +72,10 @@ def held_at(plant, setpoints, corner):
 
 
 def corner_environments(benchmark):
-    """With no noise or drift. The setpoints go from the middle to each end of their ranges."""
+    """Yield an environment for each corner of the parameters' spreads, with no noise or drift.
+
+    The setpoints go from the middle to each end of their ranges.
+    """
     plant = benchmark.plant
     hold = SETTLING_TIMES * benchmark.settling_time
     low, high = np.transpose([*benchmark.scenarios["operate"].random_setpoints.values()])
@@ -82,7 +95,8 @@ def corner_environments(benchmark):
         )
 
 
-def settling_flaw(env, agent):
+def settling_failure(env, agent):
+    """Return how the agent fails to settle on its setpoints, or None if it settles."""
     run = dpsgym.run_episode(env, agent)
     problem = env.unwrapped.problem
     if run.metrics.runaway:
@@ -93,57 +107,77 @@ def settling_flaw(env, agent):
     for end in ends:
         late = errors[(run.times <= end) & (run.times >= end - problem.settling_time)]
         if np.abs(late).max() > OFFSET:
-            turns = np.count_nonzero(
-                np.diff(np.sign(np.diff(errors[run.times <= end][-100:], axis=0)), axis=0)
-            )
-            return (
-                "oscillates"
-                if turns > 1 and np.ptp(late, axis=0).max() > OFFSET
-                else "keeps an offset"
-            )
+            recent = errors[run.times <= end][-100:]
+            directions = np.sign(np.diff(recent, axis=0))
+            turns = np.count_nonzero(np.diff(directions, axis=0))
+            if turns > 1 and np.ptp(late, axis=0).max() > OFFSET:
+                return "oscillates"
+            return "keeps an offset"
     return None
 
 
 def judge(number):
+    """Build the three agents for plant `number`, and return how they do."""
     benchmark = benchmark_of(number)
-    flaws = []
+    env = gym.make(dpsgym.register(benchmark))
+    failures = []
     agents = {}
     seconds = 0.0
-    env = gym.make(dpsgym.register(benchmark))
     for name in AGENTS:
         began = time.perf_counter()
         try:
             agents[name] = dpsgym.make_agent(name, env)
         except ValueError as refusal:
-            flaws.append(f"{name} refuses: {refusal}")
+            failures.append(f"{name} refuses: {refusal}")
         seconds = max(seconds, time.perf_counter() - began)
-    of_hold = squared_errors(env, dpsgym.make_agent("hold", env))
-    corners = [*corner_environments(benchmark)]
+
+    errors_of_hold = squared_errors(env, dpsgym.make_agent("hold", env))
+    corners = list(corner_environments(benchmark))
     losses = dict.fromkeys(AGENTS, np.nan)
     for name, agent in agents.items():
         (result,) = dpsgym.evaluate(env, agent, episodes=EPISODES, seeds="validation")
         losses[name] = result.loss + result.loss_floor
-        if not (squared_errors(env, agent) < of_hold).all():
-            flaws.append(f"{name} loses to hold")
-        if flaw := next(filter(None, (settling_flaw(corner, agent) for corner in corners)), None):
-            flaws.append(f"{name} {flaw}")
-    ratios = losses["pid"] / losses["pi"], losses["nmpc"] / np.fmin(losses["pi"], losses["pid"])
-    flaws += [f"{name} is behind" for name, r in zip(AGENTS[1:], ratios, strict=True) if r > WITHIN]
-    return Outcome(FAMILIES[number % len(FAMILIES)].__name__, flaws, ratios, seconds)
+        if not (squared_errors(env, agent) < errors_of_hold).all():
+            failures.append(f"{name} loses to hold")
+        for corner in corners:
+            failure = settling_failure(corner, agent)
+            if failure:
+                failures.append(f"{name} {failure}")
+                break
+
+    pid_ratio = losses["pid"] / losses["pi"]
+    nmpc_ratio = losses["nmpc"] / np.fmin(losses["pi"], losses["pid"])
+    if pid_ratio > WITHIN:
+        failures.append("pid is behind")
+    if nmpc_ratio > WITHIN:
+        failures.append("nmpc is behind")
+    return Outcome(family_of(number).__name__, failures, (pid_ratio, nmpc_ratio), seconds)
+
+
+def row(label, outcomes):
+    """Return a row of the table, with the geometric means of the ratios."""
+    passed = sum(not outcome.failures for outcome in outcomes)
+    means = np.exp(np.nanmean(np.log([outcome.ratios for outcome in outcomes]), axis=0))
+    counts = Counter()
+    for outcome in outcomes:
+        # A refusal is counted without its reason, which follows a colon.
+        counts.update(failure.partition(":")[0] for failure in outcome.failures)
+    return [
+        label,
+        f"{passed} of {len(outcomes)}",
+        *(f"{mean:.2f}" for mean in means),
+        ", ".join(f"{failure} ({count})" for failure, count in counts.items()) or "none",
+    ]
 
 
 def table(outcomes):
-    yield ["Family", "Passed", "pid over pi", "nmpc over the better", "Flaws"]
-    for family in (*(entry.__name__ for entry in FAMILIES), "all"):
-        rows = [outcome for outcome in outcomes if family in (outcome.family, "all")]
-        flaws = Counter(flaw.partition(":")[0] for row in rows for flaw in row.flaws)
-        means = np.exp(np.nanmean(np.log([row.ratios for row in rows]), axis=0))
-        yield [
-            family.replace("_", " "),
-            f"{sum(not row.flaws for row in rows)} of {len(rows)}",
-            *(f"{mean:.2f}" for mean in means),
-            ", ".join(f"{flaw} ({count})" for flaw, count in flaws.items()) or "none",
-        ]
+    """Yield the header, a row for each family, and a row for all the plants."""
+    yield ["Family", "Passed", "pid over pi", "nmpc over the better", "Failures"]
+    for family in FAMILIES:
+        name = family.__name__
+        members = [outcome for outcome in outcomes if outcome.family == name]
+        yield row(name.replace("_", " "), members)
+    yield row("all", outcomes)
 
 
 if __name__ == "__main__":
@@ -155,6 +189,6 @@ if __name__ == "__main__":
             outcomes.append(outcome)
             ratios = np.round(outcome.ratios, 2)
             built = f"built in {outcome.seconds:.1f} s"
-            print(number, outcome.family, ratios, built, *outcome.flaws, sep="  ", flush=True)
+            print(number, outcome.family, ratios, built, *outcome.failures, sep="  ", flush=True)
     if not sys.argv[1:]:
-        keep("gauntlet", table(outcomes))
+        keep("random_plants", table(outcomes))
