@@ -18,6 +18,7 @@ class {name}:
 
 
 def own_agent(folder, level, name="Agent", top="import config", inside="pass"):
+    """Write an agent whose constant action is two imports away, and return its reference."""
     folder.mkdir(exist_ok=True)
     (folder / "config.py").write_text(f"from levels.one import LEVEL  # {folder.name}")
     (folder / "levels").mkdir(exist_ok=True)

@@ -30,8 +30,10 @@ KS = "KuramotoSivashinsky"
 
 
 def textbook(name):
+    """Return the plant of that name in `examples/plants`."""
     return loading.load(f"{ROOT}/examples/plants/{name}.py:plant")
 
 
 def built_in(name):
+    """Return the built-in plant of that name."""
     return dpsgym.find_benchmark(name).plant

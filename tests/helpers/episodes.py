@@ -8,6 +8,7 @@ import numpy as np
 import dpsgym
 from dpsgym.experiments.seeds import seeds
 
+# Keywords for PFR under which each episode draws its parameters, noise and equipment.
 RANGES = {
     "scenario": "operate",
     "mismatch": "spread",
@@ -19,26 +20,29 @@ RANGES = {
 
 
 def make(name, scenario="track", **keywords):
-    """On `track` unless told otherwise, since there the model is exact and nothing is late."""
+    """Make an environment, by default on `track`, where the model is exact and nothing is late."""
     return gym.make(f"dps/{name}-v0", scenario=scenario, **keywords)
 
 
 def episode(name, agent, settings=None, seed=0, **keywords):
+    """Run one episode of the named agent, and return its trajectory."""
     env = make(name, **keywords)
     return dpsgym.run_episode(env, dpsgym.make_agent(agent, env, **settings or {}), seed)
 
 
 def last_error(trajectory):
+    """Return the largest absolute error of the last step."""
     return np.abs(trajectory.outputs - trajectory.setpoints)[-1].max()
 
 
 def random_actions(env, steps, seed=0):
+    """Return uniform actions, with the shape (steps, *action shape)."""
     shape = (steps, *env.action_space.shape)
     return np.random.default_rng(seed).uniform(-1, 1, shape).astype(np.float32)
 
 
 def play(env, actions):
-    """Observations, rewards and ISMs in one array, up to the episode's end."""
+    """Return a row of the observation, reward and ISM for each step, up to the episode's end."""
     rows = []
     for action in actions:
         obs, reward, terminated, truncated, info = env.step(action)
@@ -49,7 +53,7 @@ def play(env, actions):
 
 
 def record(env, steps, seed=0, actions=None):
-    """Each entry of the observation in physical units, and of `info`, from the reset on."""
+    """Return each entry of the observation in physical units, and of `info`, from the reset on."""
     obs, info = env.reset(seed=seed)
     rows = []
     inner = env.unwrapped
@@ -63,7 +67,7 @@ def record(env, steps, seed=0, actions=None):
 
 
 def metrics(name, agent, count=2, settings=None, told=None, **keywords):
-    """Means over validation episodes. `told` changes the problem that the agent is built from."""
+    """Return means over validation episodes. `told` changes the problem that the agent gets."""
     env = make(name, **{"scenario": "operate"} | keywords)
     settings = {"input_weight": 0.0} if agent == "mmpc" else settings or {}
     source = dataclasses.replace(env.unwrapped.problem, **told) if told else env

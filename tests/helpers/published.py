@@ -7,4 +7,5 @@ PUBLISHED = ROOT / "leaderboards"
 
 
 def load(plant, scenario, agent):
+    """Return a published result."""
     return dpsgym.Result.load(PUBLISHED / "results" / plant / scenario / f"{agent}.json")

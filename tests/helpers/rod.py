@@ -12,7 +12,7 @@ COLD = [Eq(T.at(0), 0), Eq(T.at(1), 0)]
 
 
 def at_rest(plant):
-    """The first output under an input of 1, by the steady solver and by the stepping one."""
+    """Return the first output under an input of 1, by the steady solver and by stepping."""
     solver = dpsgym.Solver(plant, 0.1)
     stepped = solver.rollout(np.zeros((1, len(solver.grid.nodes))), np.ones(20)).outputs[-1, 0]
     return [dpsgym.steady_state(plant, inputs=1).outputs[0], stepped]

@@ -10,6 +10,7 @@ RUN = Path("runs/Slab-operate-ppo-0")
 
 
 def trials():
+    """Return the loss of each trial of the searches in `runs/`, by its number."""
     paths = Path("runs").glob("[!.]*.json")
-    found = [trial for path in paths for trial in json.loads(path.read_text())["trials"]]
-    return {k: trial["loss"] for k, trial in enumerate(found)}
+    records = [trial for path in paths for trial in json.loads(path.read_text())["trials"]]
+    return {k: trial["loss"] for k, trial in enumerate(records)}
