@@ -51,5 +51,7 @@ def test_a_script_beside_the_clone_gets_the_package_and_a_star_gets_its_names(tm
 
 
 def test_the_core_names_nothing_in_the_baselines():
-    sources = [path for path in (ROOT / "dpsgym").rglob("*.py") if path.parent.name != "cli"]
+    above_the_baselines = ("cli", "deploy")
+    paths = (ROOT / "dpsgym").rglob("*.py")
+    sources = [path for path in paths if path.parent.name not in above_the_baselines]
     assert [path.name for path in sources if b"dpsgym_baselines" in path.read_bytes()] == []
