@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dpsgym._support import checks, loading
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Integers
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.logs.log import SECONDS, Log
@@ -17,113 +17,181 @@ from dpsgym.tasks import Benchmark
 
 PlantLike: TypeAlias = Plant | Benchmark | str
 
-
-def declared(given: PlantLike) -> Plant | Benchmark:
-    """A bare plant stays bare, since its defaults mean little before it is fitted."""
-    if isinstance(given, str) and ".py:" in given:
-        found = loading.load(given, (Plant, Benchmark))
-        return found if isinstance(found, Plant) else find_benchmark(given)
-    return given if isinstance(given, Plant) else find_benchmark(given)
+# A field at a position, written as W(39) or W.at(39).
+_POINT = re.compile(r"(?P<field>\w+)(?:\.at)?\((?P<position>[\d.e+-]+)\)")
 
 
-def plant_of(given: PlantLike) -> Plant:
-    return found if isinstance(found := declared(given), Plant) else found.plant
+def declaration_of(plant: PlantLike) -> Plant | Benchmark:
+    """Return the plant or the benchmark that the argument is or names.
+
+    A bare plant is not wrapped in a benchmark, since a benchmark's defaults mean little before the
+    plant is fitted.
+    """
+    if isinstance(plant, Plant):
+        return plant
+    if isinstance(plant, str) and ".py:" in plant:
+        loaded = loading.load(plant, (Plant, Benchmark))
+        if isinstance(loaded, Plant):
+            return loaded
+    return find_benchmark(plant)
 
 
-def _point(plant: Plant, name: str) -> tuple[int, float] | None:
-    """The row and the position that a name reads, unless it is an output's or a measurement's."""
+def plant_of(plant: PlantLike) -> Plant:
+    """Return the `Plant` of a plant, of a benchmark, or of the name of either."""
+    declaration = declaration_of(plant)
+    return declaration if isinstance(declaration, Plant) else declaration.plant
+
+
+def _computed_names(plant: Plant) -> list[str]:
+    """Return the names of the outputs and the measurements, which are computed from the state."""
+    return [*plant.output_names, *plant.field_names[plant.state_count :]]
+
+
+def _point_of(plant: Plant, name: str) -> tuple[int, float]:
+    """Return the index of the field, and the position, that a lumped state or a point reads."""
     lumped = [field.name for field in plant.fields if field.is_lumped]
-    if name in plant.output_names or name in plant.field_names[plant.state_count :]:
-        return None
     if name in lumped:
         return plant.field_names.index(name), 0.0
-    found = re.fullmatch(r"(\w+)(?:\.at)?\(([\d.e+-]+)\)", name)
-    if not found or found[1] not in plant.field_names:
+    match = _POINT.fullmatch(name)
+    if not match or match["field"] not in plant.field_names:
         ends = [f"{field}({plant.length:g})" for field in plant.field_names if field not in lumped]
         valid = [*plant.input_names, *plant.parameter_names, *plant.output_names, *lumped, *ends]
         raise ValueError(checks.unknown("column of a log:", name, valid))
-    position = checks.number(f"The position of {name}", float(found[2]), 0, plant.length)
-    return plant.field_names.index(found[1]), position
+    position = checks.number(f"The position of {name}", float(match["position"]), 0, plant.length)
+    return plant.field_names.index(match["field"]), position
 
 
 class Channels:
-    """Reads some outputs, measurements, lumped states and points off a plant's profiles."""
+    """A reader of named outputs, measurements, lumped states and points from a plant's profiles."""
 
     def __init__(self, pointwise: Pointwise, names: Sequence[str]) -> None:
         plant = pointwise.plant
         self._pointwise = pointwise
         self.names = names
-        places = [_point(plant, name) for name in names]
-        points = [place for place in places if place]
-        self._weights = reading_matrix(points, len(plant.fields), pointwise.grid)
-        others = [*plant.output_names, *plant.field_names[plant.state_count :]]
-        self._order = [
-            len(others) + points.index(place) if place else others.index(name)
-            for name, place in zip(names, places, strict=True)
-        ]
+
+        # `read` works out all outputs, all measurements and the points, and then picks from them.
+        computed = _computed_names(plant)
+        points: list[tuple[int, float]] = []
+        self._picked = []
+        for name in names:
+            if name in computed:
+                self._picked.append(computed.index(name))
+            else:
+                point = _point_of(plant, name)
+                points.append(point)
+                self._picked.append(len(computed) + points.index(point))
+        self._point_weights = reading_matrix(points, len(plant.fields), pointwise.grid)
 
     def read(self, states: Array, values: Array) -> Array:
-        """A row for each flat state, under its row of `Plant.values`."""
+        """Return the readings of some flat states, with the shape (states, channels).
+
+        `values` has a row of `Plant.values` for each state.
+        """
         pointwise = self._pointwise
-        profiles = states.reshape(-1, *self._pointwise.shape)
-        parts = [pointwise.outputs(profiles, values)]
+        profiles = states.reshape(-1, *pointwise.shape)
+        readings = [pointwise.outputs(profiles, values)]
         if pointwise.plant.measurements:
-            parts.append(pointwise.measurements(profiles, values)[..., 0])
-        return np.hstack([*parts, np.tensordot(profiles, self._weights, ((1, 2), (1, 2)))])[
-            :, self._order
-        ]
+            readings.append(pointwise.measurements(profiles, values)[..., 0])
+        readings.append(np.tensordot(profiles, self._point_weights, axes=((1, 2), (1, 2))))
+        return np.hstack(readings)[:, self._picked]
+
+
+class _LoggedSignal:
+    """One input or parameter as a function of time, from the rows where the log has its value.
+
+    Attributes:
+        index: its place in `Plant.values`.
+        is_held: whether it keeps each value until the next row. Otherwise it is interpolated.
+    """
+
+    def __init__(self, index: int, times: Array, values: Array, is_held: bool) -> None:
+        is_known = np.isfinite(values)
+        self.index = index
+        self.is_held = is_held
+        self._times = times[is_known]
+        self._values = values[is_known]
+        # The integral of the held signal up to each row.
+        self._integrals = np.append(0, np.cumsum(self._values[:-1] * np.diff(self._times)))
+
+    def _latest_rows(self, times: Array) -> Integers:
+        """Return the last row at or before each time, or the first row if there is none."""
+        return np.maximum(self._times.searchsorted(times, "right") - 1, 0)
+
+    def at(self, times: Array) -> Array:
+        """Return the signal's value at each time."""
+        if self.is_held:
+            return self._values[self._latest_rows(times)]
+        return np.interp(times, self._times, self._values)
+
+    def means_between(self, edges: Array) -> Array:
+        """Return the mean from each time in `edges` to the next.
+
+        It is exact for a held signal. For an interpolated one it is the value at the midpoint.
+        """
+        at_midpoints = self.at((edges[1:] + edges[:-1]) / 2)
+        if not self.is_held:
+            return at_midpoints
+        rows = self._latest_rows(edges)
+        integrals = self._integrals[rows] + self._values[rows] * (edges - self._times[rows])
+        means = np.diff(integrals) / np.diff(edges)
+        spans_a_row = np.diff(rows) > 0
+        return np.where(spans_a_row, means, at_midpoints)
+
+    def times_of_extremes(self) -> Array:
+        """Return the times of the least and the greatest value."""
+        return self._times[[self._values.argmin(), self._values.argmax()]]
 
 
 class Drive:
-    """A log's inputs and parameters, at any time from its start in the plant's unit of time."""
+    """A log's inputs and parameters as functions of time.
+
+    Each method takes `nominal`, the `Plant.values` to use for whatever the log does not give.
+
+    Attributes:
+        times: the log's times, from its start and in the plant's unit.
+        names: the inputs, and then the parameters that the log has a column for.
+    """
 
     def __init__(self, plant: Plant, log: Log) -> None:
         if not isinstance(log, Log):
             raise ValueError(f"Give a log from read_log or Log, not {type(log).__name__}.")
-        if absent := [name for name in plant.input_names if name not in log.columns]:
-            raise ValueError(f"There is no column for the input {absent[0]} in {log.name}.")
+        for name in plant.input_names:
+            if name not in log.columns:
+                raise ValueError(f"There is no column for the input {name} in {log.name}.")
         self.log = log
         self.times = (log.times - log.times[0]) * _time_factor(plant, log)
-        self.names = [n for n in plant.input_names + plant.parameter_names if n in log.columns]
-        self.indices = [*map(plant.value_index, self.names)]
-        self._known = []
-        for name in self.names:
-            is_known = np.isfinite(log.columns[name])
-            times = self.times[is_known]
-            values = log.columns[name][is_known]
-            totals = np.append(0, np.cumsum(values[:-1] * np.diff(times)))
-            self._known.append((times, values, totals if name in log.held else None))
+        drivable = plant.input_names + plant.parameter_names
+        self.names = [name for name in drivable if name in log.columns]
+        self._signals = [
+            _LoggedSignal(plant.value_index(name), self.times, log.columns[name], name in log.held)
+            for name in self.names
+        ]
 
     def at(self, times: Array, nominal: Array) -> Array:
-        """`Plant.values` at each time."""
-        rows = np.tile(nominal, (len(times), 1))
-        for index, (known, values, totals) in zip(self.indices, self._known, strict=True):
-            if totals is None:
-                rows[:, index] = np.interp(times, known, values)
-            else:
-                rows[:, index] = values[np.maximum(known.searchsorted(times, "right") - 1, 0)]
-        return rows
+        """Return `Plant.values` at each time, with the shape (times, values)."""
+        values = np.tile(nominal, (len(times), 1))
+        for signal in self._signals:
+            values[:, signal.index] = signal.at(times)
+        return values
 
     def between(self, edges: Array, nominal: Array) -> Array:
-        """Their means from each time to the next, so that a held value may change in between."""
-        rows = self.at((edges[1:] + edges[:-1]) / 2, nominal)
-        for index, (known, values, totals) in zip(self.indices, self._known, strict=True):
-            if totals is not None:
-                last = np.maximum(known.searchsorted(edges, "right") - 1, 0)
-                means = np.diff(totals[last] + values[last] * (edges - known[last])) / np.diff(
-                    edges
-                )
-                rows[:, index] = np.where(np.diff(last) > 0, means, rows[:, index])
-        return rows
+        """Return the mean `Plant.values` from each time to the next, as (edges - 1, values).
+
+        Taking the mean lets a held value change in the middle of a solver's step.
+        """
+        values = np.tile(nominal, (len(edges) - 1, 1))
+        for signal in self._signals:
+            values[:, signal.index] = signal.means_between(edges)
+        return values
 
     def extremes(self, nominal: Array) -> Array:
-        """`Plant.values` at the rows where a column is least or greatest."""
-        ends = [known[[values.argmin(), values.argmax()]] for known, values, _ in self._known]
-        return self.at(np.unique(ends), nominal)
+        """Return `Plant.values` at the rows where some column is least or greatest."""
+        times = np.unique([signal.times_of_extremes() for signal in self._signals])
+        return self.at(times, nominal)
 
 
 def _time_factor(plant: Plant, log: Log) -> float:
-    """A plant that names no unit takes a log's times as they are."""
+    """Return the log's unit of time in the plant's unit, or 1 if either names no unit."""
     if not log.time_unit or not plant.time_unit:
         return 1.0
     if plant.time_unit not in SECONDS:

@@ -15,7 +15,7 @@ from dpsgym.logs import plots
 from dpsgym.logs.channels import Drive, PlantLike, plant_of
 from dpsgym.logs.fitting import LeastSquares, parameters_named
 from dpsgym.logs.log import Key, Log, key_name
-from dpsgym.logs.simulation import Simulation, Start, smooth_changes, solver_for
+from dpsgym.logs.simulation import LogSimulation, Start, smooth_changes, solver_for
 from dpsgym.model.symbols import Quantity
 
 PERTURBATION = 1e-4
@@ -65,7 +65,7 @@ class _Filter:
     between those two states."""
 
     def __init__(
-        self, run: Simulation, unknown: Sequence[Quantity], nominal: Array, noises: Array
+        self, run: LogSimulation, unknown: Sequence[Quantity], nominal: Array, noises: Array
     ) -> None:
         plant = run.solver.plant
         changes = smooth_changes(run.solver)
@@ -192,7 +192,7 @@ def estimate(
     nominal = model.values()
     parameters = parameters_named(model, unknown, [log])
     names = [entry.name for entry in parameters]
-    run = Simulation(solver_for(model, [drive], nominal, names), drive, start)
+    run = LogSimulation(solver_for(model, [drive], nominal, names), drive, start)
     if not run.channels.names:
         raise ValueError(f"There is no reading in {log.name} to estimate from. Add one, or replay.")
     if len(log) * run.solver.model.state_size > MOST_NUMBERS:
@@ -205,10 +205,10 @@ def estimate(
     if parameters:
         # So many rows that each column has a value.
         rows = TUNING_ROWS + max(np.isfinite(values).argmax() for values in log.columns.values())
-        first = Simulation(run.solver, Drive(model, log[:rows]), start)
+        first = LogSimulation(run.solver, Drive(model, log[:rows]), start)
         problem = LeastSquares(model, parameters)
         nominal = problem.values(problem.solve([first], noises, problem.first).x)
-        run = Simulation(solver_for(model, [drive], nominal, names), drive, start)
+        run = LogSimulation(solver_for(model, [drive], nominal, names), drive, start)
     kalman = _Filter(run, parameters, nominal, np.array([*noises.values()]))
     pointwise = run.solver.pointwise
     means, deviations = np.empty((2, len(log), kalman.size + len(names) + len(model.outputs)))

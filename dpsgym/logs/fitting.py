@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -12,99 +13,130 @@ from matplotlib.figure import Figure
 from dpsgym._support import checks, files, status
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.logs import plots, uncertainty
-from dpsgym.logs.channels import Drive, PlantLike, declared, plant_of
+from dpsgym.logs.channels import Drive, PlantLike, declaration_of, plant_of
 from dpsgym.logs.log import Key, Log, key_name
-from dpsgym.logs.replay import Replay
-from dpsgym.logs.simulation import Simulation, Start, solver_for
+from dpsgym.logs.replay import Replay, root_mean_square
+from dpsgym.logs.simulation import LogSimulation, Start, solver_for
 from dpsgym.model import Plant
 from dpsgym.model.symbols import Quantity
 from dpsgym.reports import formats
 from dpsgym.tasks import Benchmark
 from dpsgym.tasks.declaration import source_of
 
-FOLDS = 5
-ROUNDS = 5
-STEP = 1e-5
-WIDEST = 0.9  # of the way to a bound, that a spread may reach
+MOST_FOLDS = 5  # of the cross-validation
+MOST_ROUNDS = 5  # of fitting, and then weighting the columns anew
+WEIGHT_TOLERANCE = 1.1  # the factor within which the columns' relative weights count as settled
+NORMAL_QUANTILE = 1.96  # the standard errors on each side of a 95 % interval
+WIDEST_SPREAD = 0.9  # the share of the way to 0 that the spread of a signed parameter may reach
+
+# These are in units of a parameter's usual size.
+RELATIVE_STEP = 1e-5  # of the finite differences
+SMALLEST_SIZE = 0.01  # a parameter nearer to 0 takes the finite difference's step of this size
+BOUND_TOLERANCE = 1e-4  # a parameter this near to a bound is on it
 
 
 def parameters_named(
-    plant: Plant, given: Sequence[Key] | Key, logs: Sequence[Log]
+    plant: Plant, keys: Sequence[Key] | Key, logs: Sequence[Log]
 ) -> list[Quantity]:
-    """Some that no log gives."""
-    keys = given if checks.is_list(given) else [given]
-    names = [checks.choice("parameter", key_name(key), plant.parameter_names) for key in keys]
+    """Return the parameters with these keys, once each. None may be a column of a log."""
+    listed = keys if checks.is_list(keys) else [keys]
+    names = [checks.choice("parameter", key_name(key), plant.parameter_names) for key in listed]
     for log in logs:
-        if logged := [name for name in names if name in log.columns]:
-            raise ValueError(f"{logged[0]} is a column of {log.name}. To find it, leave that out.")
-    return [plant.parameters[plant.parameter_names.index(name)] for name in dict.fromkeys(names)]
+        for name in names:
+            if name in log.columns:
+                raise ValueError(f"{name} is a column of {log.name}. To find it, leave that out.")
+    return [_parameter(plant, name) for name in dict.fromkeys(names)]
+
+
+def _parameter(plant: Plant, name: str) -> Quantity:
+    return plant.parameters[plant.parameter_names.index(name)]
 
 
 class LeastSquares:
-    """Its unknowns are the parameters, each over its usual size."""
+    """The problem of fitting some parameters. Its unknowns are those over their usual sizes.
+
+    Attributes:
+        indices: the parameters' places in `Plant.values`.
+        sizes: their usual sizes.
+        bounds: the lower and the upper bounds of the unknowns, with the shape (2, unknowns).
+        first: the unknowns at the declared values.
+    """
 
     def __init__(self, plant: Plant, parameters: Sequence[Quantity]) -> None:
         self.plant = plant
-        self.indices = [plant.value_index(p.name) for p in parameters]
-        self.sizes = np.array([abs(p.value) or p.spread or 1.0 for p in parameters])
-        self.bounds = np.transpose([p.bounds for p in parameters]) / self.sizes
+        self.indices = [plant.value_index(parameter.name) for parameter in parameters]
+        self.sizes = np.array(
+            [abs(parameter.value) or parameter.spread or 1.0 for parameter in parameters]
+        )
+        self.bounds = np.transpose([parameter.bounds for parameter in parameters]) / self.sizes
         self.first = plant.values()[self.indices] / self.sizes
 
     def values(self, unknowns: Array) -> Array:
+        """Return `Plant.values` with the parameters that these unknowns stand for."""
         values = self.plant.values()
         values[self.indices] = unknowns * self.sizes
         return values
 
     def solve(
-        self, runs: Sequence[Simulation], noises: Mapping[str, float], first: Array
+        self, simulations: Sequence[LogSimulation], noises: Mapping[str, float], guess: Array
     ) -> scipy.optimize.OptimizeResult:
-        """Its residuals go by log, then by channel, then by row."""
-        scales = [np.array([noises[name] for name in run.channels.names]) for run in runs]
+        """Minimise the sum of ((model - log) / noise)² over all readings, from a first guess.
+
+        The solution's residuals go by log, then by channel, then by row.
+        """
+        scales = [
+            np.array([noises[name] for name in simulation.channels.names])
+            for simulation in simulations
+        ]
 
         def residuals(unknowns: Array) -> Array:
-            found = [
-                ((run.predicted(self.values(unknowns)) - run.measured) / scale).T[
-                    np.isfinite(run.measured.T)
-                ]
-                for run, scale in zip(runs, scales, strict=True)
-            ]
-            status.log.info("fitting, with a misfit of %.4g", np.mean(np.hstack(found) ** 2) ** 0.5)
-            return np.hstack(found)
+            by_log = []
+            for simulation, scale in zip(simulations, scales, strict=True):
+                errors = (simulation.predicted(self.values(unknowns)) - simulation.measured) / scale
+                by_log.append(errors.T[np.isfinite(simulation.measured.T)])
+            joined = np.hstack(by_log)
+            status.log.info("fitting, with a misfit of %.4g", np.mean(joined**2) ** 0.5)
+            return joined
 
-        def slopes(unknowns: Array) -> Array:
+        def jacobian(unknowns: Array) -> Array:
             # SciPy's own steps are relative, and would vanish for a parameter near 0.
-            steps = STEP * np.maximum(np.abs(unknowns), 0.01)
-            steps *= np.where(unknowns + steps > self.bounds[1], -1, 1)
-            return np.reshape(
-                scipy.optimize.approx_fprime(unknowns, residuals, steps), (-1, len(steps))
-            )
+            steps = RELATIVE_STEP * np.maximum(np.abs(unknowns), SMALLEST_SIZE)
+            passes_upper_bound = unknowns + steps > self.bounds[1]
+            steps = np.where(passes_upper_bound, -steps, steps)
+            derivatives = scipy.optimize.approx_fprime(unknowns, residuals, steps)
+            return np.reshape(derivatives, (-1, len(steps)))
 
         with status.waiting_for("fitting", once=False), np.errstate(all="ignore"):
             return scipy.optimize.least_squares(
-                residuals, first, slopes, self.bounds, ftol=1e-7, xtol=1e-7, max_nfev=100
+                residuals, guess, jacobian, self.bounds, ftol=1e-7, xtol=1e-7, max_nfev=100
             )
 
 
 def _pooled_rms(replays: Sequence[Replay]) -> dict[str, float]:
-    names = dict.fromkeys(name for one in replays for name in one.rms)
-    joined = {n: np.hstack([r.residuals[n] for r in replays if n in r.rms]) for n in names}
-    return {name: float(np.nanmean(values**2) ** 0.5) for name, values in joined.items()}
+    """Return each column's root mean square error over all the logs that have the column."""
+    residuals: dict[str, list[Array]] = {}
+    for replay in replays:
+        for name, values in replay.residuals.items():
+            residuals.setdefault(name, []).append(values)
+    return {name: root_mean_square(np.hstack(parts)) for name, parts in residuals.items()}
 
 
 @dataclass(frozen=True)
 class Fit:
-    """What `fit` found. Printing it gives a report.
+    """The parameters that `fit` found, and how well they fit. Printing it gives a report.
 
     Attributes:
         values, intervals: by parameter. The intervals are 95 % ones.
-        confounded: groups of parameters that the logs cannot tell apart. One alone has no effect.
+        confounded: groups of parameters that the logs cannot tell apart. A group of one is a
+            parameter that has no effect.
         on_bounds: the parameters that ended on a bound.
         rms: the error of each compared column, over all the logs.
         held_out: for each log, those errors when it is left out of the fit. With over five logs, a
             fifth of them is left out at a time. It is empty if there is one log.
         replays: one for each log, with the fitted values.
         plant: with the fitted values, and each interval as its parameter's `spread`.
-        benchmark: the same on that plant, if one was given. Its name starts with "Fitted".
+        benchmark: the benchmark with the fitted plant, if a benchmark was given. Its name starts
+            with "Fitted".
     """
 
     values: dict[str, float]
@@ -120,43 +152,46 @@ class Fit:
 
     @property
     def notes(self) -> list[str]:
-        """Reasons to doubt it."""
-        notes = [
-            f"The logs cannot tell {' and '.join(group)} apart. Fix one, or add a log that does."
-            if group[1:]
-            else f"{group[0]} has no effect on these logs."
-            for group in self.confounded
-        ]
-        notes += [
-            f"{name} ended on its bound. Check the model, or give the parameter wider bounds."
-            for name in self.on_bounds
-        ]
-        return notes + ([] if self.has_converged else ["It has not converged. Start it nearer."])
+        """The reasons to doubt the fit, each as a sentence or two."""
+        notes = []
+        for group in self.confounded:
+            if len(group) > 1:
+                names = " and ".join(group)
+                notes.append(
+                    f"The logs cannot tell {names} apart. Fix one, or add a log that does."
+                )
+            else:
+                notes.append(f"{group[0]} has no effect on these logs.")
+        for name in self.on_bounds:
+            notes.append(
+                f"{name} ended on its bound. Check the model, or give the parameter wider bounds."
+            )
+        if not self.has_converged:
+            notes.append("It has not converged. Start it nearer.")
+        return notes
+
+    def _parameter_table(self) -> list[list[str]]:
+        table = [["Parameter", "Value", "95 % interval"]]
+        for name, value in self.values.items():
+            low, high = self.intervals[name]
+            table.append([name, f"{value:.5g}", f"{low:.5g} to {high:.5g}"])
+        return table
+
+    def _error_table(self) -> list[list[str]]:
+        table = [["Log", "Column", "RMS error", "Held out"]]
+        for index, replay in enumerate(self.replays):
+            for name, rms in replay.rms.items():
+                held_out = f"{self.held_out[index][name]:.3g}" if self.held_out else ""
+                table.append([replay.log.name, name, f"{rms:.3g}", held_out])
+        return table
 
     def __str__(self) -> str:
-        values = [
-            [name, f"{value:.5g}", "{:.5g} to {:.5g}".format(*self.intervals[name])]
-            for name, value in self.values.items()
-        ]
-        errors = [
-            [
-                one.log.name,
-                name,
-                f"{rms:.3g}",
-                f"{self.held_out[k][name]:.3g}" if self.held_out else "",
-            ]
-            for k, one in enumerate(self.replays)
-            for name, rms in one.rms.items()
-        ]
-        tables = (
-            [["Parameter", "Value", "95 % interval"], *values],
-            [["Log", "Column", "RMS error", "Held out"], *errors],
-        )
+        tables = [self._parameter_table(), self._error_table()]
         texts = [formats.aligned(formats.without_empty_columns(table)) for table in tables]
         return "\n\n".join([*texts, *self.notes])
 
     def plot(self, path: str | Path | None = None) -> Figure:
-        """Each log, the fitted model and the residuals. With a `path` the figure is saved too."""
+        """Plot each log, the fitted model and the residuals. With a `path` it is saved too."""
         return plots.comparison(self.replays, path)
 
     def save(self, path: str | Path) -> str:
@@ -164,27 +199,94 @@ class Fit:
         if Path(path).suffix != ".py":
             raise ValueError(f"A fit is saved as Python, so give {path} the ending .py.")
         files.write_generated({Path(path): source_of(self.benchmark or self.plant)}, "#")
-        return f"{path}:{'benchmark' if self.benchmark else 'plant'}"
+        variable = "benchmark" if self.benchmark else "plant"
+        return f"{path}:{variable}"
 
 
-def _with_spreads(plant: Plant, values: dict[str, float], widths: Array) -> Plant:
-    """A parameter that the logs leave open keeps its spread. None comes to change its sign."""
+class _WeightedFit(NamedTuple):
+    """A solution, with the simulations and the columns' noise levels that it was found with."""
+
+    solution: scipy.optimize.OptimizeResult
+    simulations: list[LogSimulation]
+    noises: dict[str, float]
+
+
+def _fit_with_reweighting(
+    problem: LeastSquares, drives: Sequence[Drive], starts: Sequence[Start | None]
+) -> _WeightedFit:
+    """Fit again and again, weighting each column by its error in the fit before.
+
+    It ends when neither the columns' relative weights change, nor the steps that the solver needs.
+    """
+    noises: dict[str, float] = {}
+    substeps = 0
+    unknowns = problem.first
+    for _ in range(MOST_ROUNDS):
+        solver = solver_for(problem.plant, drives, problem.values(unknowns))
+        needs_finer_steps = solver.model.substeps > substeps  # as in the first round
+        if needs_finer_steps:
+            substeps = solver.model.substeps
+            simulations = [
+                LogSimulation(solver, drive, start)
+                for drive, start in zip(drives, starts, strict=True)
+            ]
+        errors = _pooled_rms(_replays(problem, simulations, unknowns))
+        changes = [errors[name] / noise for name, noise in noises.items()]
+        if not needs_finer_steps and max(changes) <= WEIGHT_TOLERANCE * min(changes):
+            break
+        noises = {name: error or 1.0 for name, error in errors.items()}
+        solution = problem.solve(simulations, noises, unknowns)
+        unknowns = solution.x
+    return _WeightedFit(solution, simulations, noises)
+
+
+def _replays(
+    problem: LeastSquares, simulations: Sequence[LogSimulation], unknowns: Array
+) -> list[Replay]:
+    return [Replay(simulation, problem.values(unknowns)) for simulation in simulations]
+
+
+def _held_out_errors(problem: LeastSquares, full_fit: _WeightedFit) -> list[dict[str, float]]:
+    """Return each log's errors under a fit that leaves out the fold of logs that it belongs to."""
+    solution, simulations, noises = full_fit
+    if len(simulations) < 2:
+        return []
+    folds = min(len(simulations), MOST_FOLDS)
+    values_by_fold = []
+    for fold in range(folds):
+        kept = [simulation for index, simulation in enumerate(simulations) if index % folds != fold]
+        values_by_fold.append(problem.values(problem.solve(kept, noises, solution.x).x))
+    return [
+        Replay(simulation, values_by_fold[index % folds]).rms
+        for index, simulation in enumerate(simulations)
+    ]
+
+
+def _fitted_plant(plant: Plant, values: dict[str, float], margins: dict[str, float]) -> Plant:
+    """Return the plant with the fitted values, and with their intervals' margins as spreads.
+
+    A parameter that the logs leave open keeps its spread. One that is bounded by its sign alone
+    gets no spread that would let it change its sign.
+    """
     spreads = {}
-    for (name, value), width in zip(values.items(), widths.tolist(), strict=True):
-        old = plant.parameters[plant.parameter_names.index(name)]
-        spreads[name] = width if np.isfinite(width) else old.spread
-        if not old.stated_bounds and np.isfinite(old.bounds).any():
-            spreads[name] = min(spreads[name], WIDEST * abs(value))
+    for name, margin in margins.items():
+        declared = _parameter(plant, name)
+        spread = margin if np.isfinite(margin) else declared.spread
+        if not declared.stated_bounds and np.isfinite(declared.bounds).any():
+            spread = min(spread, WIDEST_SPREAD * abs(values[name]))
+        spreads[name] = spread
     return plant.with_parameters(values).with_spreads(spreads)
 
 
-def _held_out(
-    problem: LeastSquares, runs: Sequence[Simulation], noises: Mapping[str, float], best: Array
-) -> list[dict[str, float]]:
-    folds = min(len(runs), FOLDS) if runs[1:] else 0
-    others = ([run for k, run in enumerate(runs) if k % folds != fold] for fold in range(folds))
-    values = [problem.values(problem.solve(kept, noises, best).x) for kept in others]
-    return [Replay(run, values[k % folds]).rms for k, run in enumerate(runs) if folds]
+def _fitted_benchmark(declaration: Plant | Benchmark, plant: Plant) -> Benchmark | None:
+    """Return the benchmark with the fitted plant, or None if a bare plant was fitted.
+
+    It gets a new name, so that it takes no preset, policy or result of the original.
+    """
+    if not isinstance(declaration, Benchmark):
+        return None
+    name = f"Fitted{declaration.name.removeprefix('Fitted')}"
+    return dataclasses.replace(declaration, name=name, plant=plant)
 
 
 def fit(
@@ -204,71 +306,50 @@ def fit(
         parameters: the names of those to fit.
         start: as for `replay`, or a list with one for each log.
     """
-    given = declared(plant)
-    model = plant_of(given)
-    logs = [*logs] if isinstance(logs, Sequence) else [logs]
+    declaration = declaration_of(plant)
+    model = plant_of(declaration)
+    logs = list(logs) if isinstance(logs, Sequence) else [logs]
     drives = [Drive(model, log) for log in logs]
     starts = [start] * len(logs) if start is None or isinstance(start, Mapping) else start
-    fitted = parameters_named(model, parameters, [drive.log for drive in drives])
+    fitted = parameters_named(model, parameters, logs)
     if not (logs and fitted and len(starts) == len(logs)):
         raise ValueError("Give a log or more, a parameter or more, and no start or one for each.")
-    if blind := [drive.log.name for drive in drives if len(drive.names) == len(drive.log.columns)]:
-        raise ValueError(f"There is nothing to fit to in {blind[0]}. Add an output or a point.")
-    problem = LeastSquares(model, fitted)
-    noises = dict[str, float]()
-    substeps = 0
-    best = problem.first
-    # Until neither the columns' weights change, nor the steps that the solver needs.
-    for _ in range(ROUNDS):
-        solver = solver_for(model, drives, problem.values(best))
-        if is_finer := solver.model.substeps > substeps:
-            runs = [Simulation(solver, *pair) for pair in zip(drives, starts, strict=True)]
-            substeps = solver.model.substeps
-        errors = _pooled_rms([Replay(run, problem.values(best)) for run in runs])
-        changes = [errors[name] / noise for name, noise in noises.items()]
-        if not is_finer and max(changes) <= 1.1 * min(changes):
-            break
-        noises = {name: error or 1.0 for name, error in errors.items()}
-        found = problem.solve(runs, noises, best)
-        best = found.x
+    for drive in drives:
+        if len(drive.names) == len(drive.log.columns):
+            raise ValueError(
+                f"There is nothing to fit to in {drive.log.name}. Add an output or a point."
+            )
 
-    names = [p.name for p in fitted]
-    replays = [Replay(run, problem.values(best)) for run in runs]
-    widths = (
-        1.96
-        * uncertainty.standard_errors(runs, problem.values(best), noises, found)
-        * problem.sizes
-    )
-    values = dict(
-        zip(
-            names,
-            np.clip(best * problem.sizes, *np.transpose([p.bounds for p in fitted])).tolist(),
-            strict=True,
-        )
-    )
-    is_bound = (np.abs(best - problem.bounds) < 1e-4).any(axis=0)
-    result = _with_spreads(model, values, widths)
+    problem = LeastSquares(model, fitted)
+    weighted_fit = _fit_with_reweighting(problem, drives, starts)
+    solution, simulations, noises = weighted_fit
+    replays = _replays(problem, simulations, solution.x)
+    errors = uncertainty.standard_errors(simulations, problem.values(solution.x), noises, solution)
+
+    values = {}
+    margins = {}
+    intervals = {}
+    for index, parameter in enumerate(fitted):
+        low, high = parameter.bounds
+        value = float(np.clip(solution.x[index] * problem.sizes[index], low, high))
+        margin = float(NORMAL_QUANTILE * errors[index] * problem.sizes[index])
+        values[parameter.name] = value
+        margins[parameter.name] = margin
+        intervals[parameter.name] = (max(value - margin, low), min(value + margin, high))
+
+    names = list(values)
+    groups = uncertainty.confounded(solution.jac)
+    is_on_bound = (np.abs(solution.x - problem.bounds) < BOUND_TOLERANCE).any(axis=0)
+    fitted_plant = _fitted_plant(model, values, margins)
     return Fit(
         values,
-        intervals={
-            p.name: (
-                max(values[p.name] - width, p.bounds[0]),
-                min(values[p.name] + width, p.bounds[1]),
-            )
-            for p, width in zip(fitted, widths.tolist(), strict=True)
-        },
-        confounded=[[names[k] for k in group] for group in uncertainty.confounded(found.jac)],
-        on_bounds=[names[k] for k in np.flatnonzero(is_bound)],
-        has_converged=bool(found.success),
+        intervals=intervals,
+        confounded=[[names[index] for index in group] for group in groups],
+        on_bounds=[names[index] for index in np.flatnonzero(is_on_bound)],
+        has_converged=bool(solution.success),
         rms=_pooled_rms(replays),
-        held_out=_held_out(problem, runs, noises, best),
+        held_out=_held_out_errors(problem, weighted_fit),
         replays=replays,
-        plant=result,
-        benchmark=_renamed(given, result) if isinstance(given, Benchmark) else None,
+        plant=fitted_plant,
+        benchmark=_fitted_benchmark(declaration, fitted_plant),
     )
-
-
-def _renamed(benchmark: Benchmark, plant: Plant) -> Benchmark:
-    """So that it takes no preset, policy or result of the plant that it was."""
-    name = f"Fitted{benchmark.name.removeprefix('Fitted')}"
-    return dataclasses.replace(benchmark, name=name, plant=plant)

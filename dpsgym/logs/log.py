@@ -12,6 +12,8 @@ from dpsgym._support.arrays import Array
 from dpsgym.model.symbols import point
 
 MOST_ROWS = 2_000_000
+
+# The length in seconds of each unit of time that a log or a plant may name.
 SECONDS = {
     **dict.fromkeys(["ms", "msec"], 1e-3),
     **dict.fromkeys(["s", "sec", "second", "seconds"], 1.0),
@@ -20,25 +22,29 @@ SECONDS = {
     **dict.fromkeys(["d", "day", "days"], 86400.0),
 }
 
+# A column is named by text, by a plant's symbol, or by a point such as `W.at(39)`.
 Key: TypeAlias = str | sympy.Expr
 
 
 def key_name(key: Key) -> str:
-    """A point such as `W.at(39)` is named "W(39)"."""
+    """Return a column's key as text. A point such as `W.at(39)` is named "W(39)"."""
     if isinstance(key, point):
-        return f"{key.args[0]}({float(key.args[1]):.12g})"
+        field, position = key.args
+        return f"{field}({float(position):.12g})"
     if not isinstance(key, str | sympy.Symbol):
         raise ValueError(f"A log's key must be a name or a point such as T.at(1), not {key!r}.")
     return str(key)
 
 
-def too_long() -> ValueError:
+def too_many_rows() -> ValueError:
+    """Return the error to raise for a log of over `MOST_ROWS` rows."""
     return ValueError(f"A log may have at most {MOST_ROWS:,} rows. Cut it up, or thin it out.")
 
 
-def _numbers(what: str, given: ArrayLike) -> Array:
+def _as_vector(what: str, values: ArrayLike) -> Array:
+    """Return a copy of the values as a vector of floats. `what` names them in an error."""
     try:
-        numbers = np.array(given, float)
+        numbers = np.array(values, float)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{what} must be numbers, with NaN where one is missing: {error}"
@@ -48,25 +54,30 @@ def _numbers(what: str, given: ArrayLike) -> Array:
     return numbers
 
 
-def _elapsed(times: ArrayLike) -> tuple[Array, bool]:
-    """As numbers, and whether they were dates or durations, which become seconds."""
-    given = np.asarray(times)
-    if given.size > MOST_ROWS:
-        raise too_long()
-    if given.ndim != 1 or not len(given) or not (given.dtype.kind in "mM" or given.dtype == object):
-        return _numbers("The times", times), False
-    if given.dtype == object and hasattr(given[0], "timestamp"):
-        if given[0].tzinfo:  # whose differences would ignore a change of the clocks
-            stamps = np.array([moment.timestamp() for moment in given])
-            return stamps - stamps[0], True
-        given = given.astype("datetime64[us]")
-    if given.dtype == object:
-        return _numbers("The times", times), False
-    return (given - given[0]) / np.timedelta64(1, "s"), True
+def _numeric_times(times: ArrayLike) -> tuple[Array, bool]:
+    """Return the times as numbers, and whether they were dates or durations.
+
+    Dates and durations become seconds from the first.
+    """
+    array = np.asarray(times)
+    if array.size > MOST_ROWS:
+        raise too_many_rows()
+    is_vector = array.ndim == 1 and len(array) > 0
+
+    if is_vector and array.dtype == object and hasattr(array[0], "timestamp"):
+        if array[0].tzinfo:
+            # Subtracting two datetimes of one zone would ignore a change of the clocks.
+            timestamps = np.array([moment.timestamp() for moment in array])
+            return timestamps - timestamps[0], True
+        array = array.astype("datetime64[us]")
+
+    if is_vector and array.dtype.kind in "mM":  # NumPy's codes for durations and dates
+        return (array - array[0]) / np.timedelta64(1, "s"), True
+    return _as_vector("The times", times), False
 
 
 class Log:
-    """Measured values at increasing times, which need not be evenly spaced.
+    """A record of measured values at increasing times, which need not be evenly spaced.
 
     Args:
         times: numbers, or dates, which become seconds from the first.
@@ -88,22 +99,26 @@ class Log:
         time_unit: str = "",
         name: str = "the log",
     ) -> None:
-        self.times, is_dated = _elapsed(times)
-        self.time_unit = (
-            "s" if is_dated else time_unit and checks.choice("unit", time_unit, SECONDS)
-        )
+        self.times, is_dated = _numeric_times(times)
+        if is_dated:
+            time_unit = "s"
+        elif time_unit:
+            time_unit = checks.choice("unit", time_unit, SECONDS)
+        self.time_unit = time_unit
+
         if not hasattr(columns, "items"):
             raise ValueError('columns must be a dict by name, such as {"T_in": [20, 21]}.')
         self.name = name
         self.columns = {
-            key_name(key): _numbers(f"The values of {key_name(key)}", values)
+            key_name(key): _as_vector(f"The values of {key_name(key)}", values)
             for key, values in columns.items()
         }
-        keys = [held] if isinstance(held, str | sympy.Expr) else held
-        self.held = {checks.choice("held column", key_name(key), self.columns) for key in keys}
-        self._check()
+        held_keys = [held] if isinstance(held, str | sympy.Expr) else held
+        self.held = {checks.choice("held column", key_name(key), self.columns) for key in held_keys}
+        self._check_times()
+        self._check_columns()
 
-    def _check(self) -> None:
+    def _check_times(self) -> None:
         if len(self.times) < 2:
             raise ValueError(f"There are fewer than two rows in {self.name}.")
         is_later = np.isfinite(self.times) & (np.diff(self.times, prepend=-np.inf) > 0)
@@ -112,6 +127,9 @@ class Log:
                 f"The times of {self.name} must increase, and entry {is_later.argmin()} does not. "
                 "Sort the rows, and leave out any that repeat a time or have none."
             )
+
+    def _check_columns(self) -> None:
+        """Mark infinite values as missing, and refuse a column that is misshapen or empty."""
         for key, values in self.columns.items():
             if len(values) != len(self.times):
                 raise ValueError(f"{key} has {len(values)} values for {len(self.times)} times.")
@@ -123,12 +141,13 @@ class Log:
         return len(self.times)
 
     def __getitem__(self, rows: slice) -> "Log":
-        """Some of its rows, as in `log[100:400]`."""
+        """Return a log of some of the rows, as in `log[100:400]`."""
         if not isinstance(rows, slice):
             raise TypeError("A log takes a slice of rows. Its values are in log.columns.")
         columns = {key: values[rows] for key, values in self.columns.items()}
-        about = {"time_unit": self.time_unit, "name": self.name}
-        return Log(self.times[rows], columns, held=self.held, **about)
+        return Log(
+            self.times[rows], columns, held=self.held, time_unit=self.time_unit, name=self.name
+        )
 
     def __repr__(self) -> str:
         return f"<Log of {', '.join(self.columns)}: {len(self):,} rows>"

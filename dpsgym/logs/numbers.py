@@ -1,89 +1,131 @@
-"""The numbers in a log's cells, whichever decimal mark they have."""
+"""Reading the numbers in a log's cells, whichever decimal mark they have."""
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from dpsgym._support.arrays import Array
 
-_NUMBER = re.compile(r"([+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?) ?([^\d]*)")  # and its unit
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_SPACING = re.compile(r"(?<=\d)['’ ](?=\d{3}(?!\d))")
+# A cell holds text, or a number that a spreadsheet has already parsed.
+Cell: TypeAlias = str | float
+
+DECIMAL_MARKS = (".", ",")
+
+_NUMBER_WITH_UNIT = re.compile(
+    r"(?P<digits>[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?) ?(?P<unit>[^\d]*)"
+)
+# For each mark, a whole number whose thousands it separates, such as 1,234,567.
+_GROUPED_BY = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in DECIMAL_MARKS}
+# An apostrophe or a space between thousands, as in 1'234 and 1 234.
+_THOUSANDS_SPACE = re.compile(r"(?<=\d)['’ ](?=\d{3}(?!\d))")
+# The start of text such as "<0.1" or "(5)", which must not pass for a missing value.
 _LIKE_A_NUMBER = re.compile(r"[<>=~(+\-$€£. ]*\d")
 
 
-class Column(NamedTuple):
-    """Its cells are text, or else numbers from a spreadsheet. `rows` are their numbers there."""
+class LogColumn(NamedTuple):
+    """One column of a log's file, before its cells are parsed.
 
-    name: str
-    cells: Sequence[str | float]
+    Attributes:
+        rows: the number of each cell's row in the file, for error messages.
+    """
+
+    title: str
+    cells: Sequence[Cell]
     rows: Sequence[int]
 
-    def fault(self, cell: str | float, what: str) -> ValueError:
+    def error_at(self, cell: Cell, reason: str) -> ValueError:
+        """Return an error that names the first row with this cell."""
         row = self.rows[self.cells.index(cell)]
-        return ValueError(f"Row {row} has {cell!r} under {self.name!r}, {what}")
+        return ValueError(f"Row {row} has {cell!r} under {self.title!r}, {reason}")
 
 
-def _parts(cell: str | float) -> tuple[str, str] | None:
-    """The digits and the unit of a cell of text."""
+def _match_number(cell: Cell) -> re.Match[str] | None:
+    """Return the "digits" and the "unit" of a cell of text, or None if it is not such a number."""
     if not isinstance(cell, str):
         return None
-    found = _NUMBER.fullmatch(_SPACING.sub("", cell.replace("−", "-").removeprefix("'")))
-    return (found[1], found[2]) if found else None
+    # A spreadsheet puts an apostrophe before a number that it stores as text.
+    text = cell.replace("−", "-").removeprefix("'")
+    return _NUMBER_WITH_UNIT.fullmatch(_THOUSANDS_SPACE.sub("", text))
 
 
-def is_number(cell: str | float) -> bool:
-    return isinstance(cell, float) or _parts(cell) is not None
+def is_number(cell: Cell) -> bool:
+    """Return whether a cell holds a number, with or without a unit."""
+    return isinstance(cell, float) or _match_number(cell) is not None
 
 
-def _mark_in(digits: str) -> str:
-    """The decimal mark, unless it has none, or one that could as well part thousands."""
-    last = max(".,", key=digits.rfind)
-    return last if digits.count(last) == 1 and not _GROUPED[last].fullmatch(digits) else ""
+def _certain_mark(digits: str) -> str | None:
+    """Return a number's decimal mark, or None if it has none or the mark may separate thousands."""
+    last_mark = max(DECIMAL_MARKS, key=digits.rfind)
+    if digits.count(last_mark) == 1 and not _GROUPED_BY[last_mark].fullmatch(digits):
+        return last_mark
+    return None
 
 
-def decimal_mark(columns: Sequence[Column]) -> str:
-    """The one that the columns show. With no sign of either, 1.245 is not a thousand and more."""
-    seen: dict[str, tuple[Column, str | float]] = {}
-    doubtful = None
+def decimal_mark(columns: Sequence[LogColumn]) -> str:
+    """Return the decimal mark that the columns use.
+
+    If no cell settles it, the point in 1.245 is taken as a decimal point, and 1,245 is refused.
+    """
+    examples: dict[str, tuple[LogColumn, Cell]] = {}  # the first cell that proves each mark
+    first_with_comma = None
     for column in columns:
         for cell in dict.fromkeys(column.cells):
-            if parts := _parts(cell):
-                seen.setdefault(_mark_in(parts[0]), (column, cell))
-                doubtful = doubtful or ((column, cell) if "," in parts[0] else None)
-    if "." in seen and "," in seen:
-        column, cell = seen[","]
-        raise column.fault(cell, f"though {seen['.'][1]!r} has a decimal point. Use one mark.")
-    if doubtful and not seen.keys() & {*".,"}:
-        raise doubtful[0].fault(
-            doubtful[1], "whose comma may part decimals or thousands. Give decimal ',' or '.'."
+            match = _match_number(cell)
+            if not match:
+                continue
+            if mark := _certain_mark(match["digits"]):
+                examples.setdefault(mark, (column, cell))
+            if first_with_comma is None and "," in match["digits"]:
+                first_with_comma = (column, cell)
+
+    if "." in examples and "," in examples:
+        column, cell = examples[","]
+        _, cell_with_point = examples["."]
+        raise column.error_at(
+            cell, f"though {cell_with_point!r} has a decimal point. Use one mark."
         )
-    return "," if "," in seen else "."
+    if first_with_comma and not examples:
+        column, cell = first_with_comma
+        raise column.error_at(
+            cell, "whose comma may part decimals or thousands. Give decimal ',' or '.'."
+        )
+    return "," if "," in examples else "."
 
 
-def numbers(column: Column, decimal: str) -> Array:
-    """NaN for a cell that is empty, or that holds a word such as "Bad"."""
-    grouping = ",."[decimal == ","]
-    units = set[str]()
+def _plain_digits(digits: str, decimal: str) -> str | None:
+    """Return the digits as Python writes them, or None if they do not fit this decimal mark."""
+    thousands = "." if decimal == "," else ","
+    whole, _, fraction = digits.partition(decimal)
+    if "." in fraction or "," in fraction:
+        return None
+    if thousands in whole and not _GROUPED_BY[thousands].fullmatch(whole):
+        return None
+    whole = whole.replace(thousands, "")
+    return f"{whole}.{fraction}" if fraction else whole
 
-    def number(cell: str | float) -> float:
+
+def parse_numbers(column: LogColumn, decimal: str) -> Array:
+    """Return a column's numbers, with NaN for a cell that is empty or has a word such as "Bad"."""
+    units: set[str] = set()
+
+    def parse(cell: Cell) -> float:
         if not isinstance(cell, str):
             return cell
-        if not (parts := _parts(cell)):
+        match = _match_number(cell)
+        if not match:
             if _LIKE_A_NUMBER.match(cell):
-                raise column.fault(cell, "which is not a plain number. Mend it, or empty it.")
+                raise column.error_at(cell, "which is not a plain number. Mend it, or empty it.")
             return np.nan
-        whole, _, fraction = parts[0].partition(decimal)
-        if {*fraction} & {*".,"} or (grouping in whole and not _GROUPED[grouping].fullmatch(whole)):
-            raise column.fault(cell, f"which is no number with the decimal mark {decimal!r}.")
-        units.add(parts[1])
+        digits = _plain_digits(match["digits"], decimal)
+        if digits is None:
+            raise column.error_at(cell, f"which is no number with the decimal mark {decimal!r}.")
+        units.add(match["unit"])
         if len(units) > 1:
-            raise column.fault(cell, "whose unit is not that of the rows before. Use one unit.")
-        return float(
-            f"{whole.replace(grouping, '')}.{fraction}" if fraction else whole.replace(grouping, "")
-        )
+            raise column.error_at(cell, "whose unit is not that of the rows before. Use one unit.")
+        return float(digits)
 
-    known = {cell: number(cell) for cell in dict.fromkeys(column.cells)}
-    return np.array([known[cell] for cell in column.cells])
+    # Logs repeat their values, so each distinct cell is parsed once.
+    parsed = {cell: parse(cell) for cell in dict.fromkeys(column.cells)}
+    return np.array([parsed[cell] for cell in column.cells])

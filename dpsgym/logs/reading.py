@@ -9,77 +9,125 @@ import numpy as np
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.logs import numbers, timestamps
-from dpsgym.logs.log import MOST_ROWS, SECONDS, Key, Log, key_name, too_long
-from dpsgym.logs.numbers import Column
-from dpsgym.logs.tables import Table, cell_of, find_table, name_and_unit
+from dpsgym.logs.log import MOST_ROWS, SECONDS, Key, Log, key_name, too_many_rows
+from dpsgym.logs.numbers import Cell, LogColumn
+from dpsgym.logs.tables import (
+    MOST_TITLES_SHOWN,
+    LogTable,
+    bare_name,
+    cell_of,
+    find_table,
+    name_and_unit,
+)
+
+_TIME_TITLE = re.compile(r"^t$|time|date")
+# A cell with more line breaks than this has swallowed the rows after an open quote.
+MOST_LINE_BREAKS = 2
 
 
-def _columns(
-    table: Table, time_places: Sequence[int], places: Sequence[int]
-) -> tuple[list[Column], str]:
-    """The times and then the rest, from the rows that have a number; and the unit of the times."""
+def _guess_time_indices(table: LogTable) -> list[int]:
+    """Return the index of the one title that names a time, or those of "date" and "time"."""
+    indices = [
+        index
+        for index, title in enumerate(table.header)
+        if _TIME_TITLE.search(bare_name(title)) and index not in table.indices
+    ]
+    names = [bare_name(table.header[index]) for index in indices]
+    if len(names) != 1 and names != ["date", "time"]:
+        titles = ", ".join(table.header[:MOST_TITLES_SHOWN])
+        raise ValueError(f"Give time, the title of its times: {titles}.")
+    return indices
+
+
+def _cells_at(row: Sequence[object], indices: Sequence[int]) -> list[Cell]:
+    """Return some cells of a row. Those beyond its end are empty."""
+    return [cell_of(row[index]) if index < len(row) else "" for index in indices]
+
+
+def _read_columns(
+    table: LogTable, time_indices: Sequence[int], value_indices: Sequence[int]
+) -> tuple[LogColumn, list[LogColumn], str]:
+    """Return the column of times, the columns of values, and the unit of time if one is stated.
+
+    Only rows with a number among their values are kept. A date and a clock are joined in one cell.
+    """
     header = table.header
-    rows = list[int]()
-    kept = list[list[str | float]]()
-    unit = name_and_unit(header[time_places[0]])[1]
-    last = 0
+    _, unit = name_and_unit(header[time_indices[0]])
+    row_numbers: list[int] = []
+    rows: list[list[Cell]] = []
+    previous_number = 0
     for number, row in table.rows:
-        if number > last + 1 > 1 and any(str(cell).count("\n") > 2 for cell in row):
-            raise ValueError(f"A quote in row {last + 1} is not closed there. Remove it.")
-        last = number
-        cells = [cell_of(row[k]) if k < len(row) else "" for k in (*time_places, *places)]
-        time = cells[: len(time_places)]
-        values = cells[len(time_places) :]
-        if any(map(numbers.is_number, values)):
+        spans_lines = previous_number > 0 and number > previous_number + 1
+        if spans_lines and any(str(cell).count("\n") > MOST_LINE_BREAKS for cell in row):
+            raise ValueError(
+                f"A quote in row {previous_number + 1} is not closed there. Remove it."
+            )
+        previous_number = number
+
+        time_cells = _cells_at(row, time_indices)
+        value_cells = _cells_at(row, value_indices)
+        if any(map(numbers.is_number, value_cells)):
             if any(map(cell_of, row[len(header) :])):
                 raise ValueError(
                     f"Row {number} has {len(row)} cells, and the header {len(header)}. If its "
                     "numbers have commas, save the file with another separator."
                 )
-            rows.append(number)
-            kept.append([" ".join(map(str, time)) if time[1:] else time[0], *values])
-        elif not rows and str(time[0]).strip("([])") in SECONDS:  # a row of units
-            unit = str(time[0]).strip("([])")
-        if len(rows) > MOST_ROWS:
-            raise too_long()
+            time = time_cells[0] if len(time_cells) == 1 else " ".join(map(str, time_cells))
+            row_numbers.append(number)
+            rows.append([time, *value_cells])
+            if len(rows) > MOST_ROWS:
+                raise too_many_rows()
+        elif not rows:
+            # A row of units may stand between the header and the numbers.
+            stated_unit = str(time_cells[0]).strip("([])")
+            if stated_unit in SECONDS:
+                unit = stated_unit
     if not rows:
         raise ValueError("No row under its header has a number in these columns.")
-    titles = [header[k] for k in (time_places[0], *places)]
-    columns = [
-        Column(t, cells, rows) for t, cells in zip(titles, zip(*kept, strict=True), strict=True)
+
+    titles = [header[index] for index in (time_indices[0], *value_indices)]
+    cells_by_column = zip(*rows, strict=True)
+    time_column, *value_columns = [
+        LogColumn(title, cells, row_numbers)
+        for title, cells in zip(titles, cells_by_column, strict=True)
     ]
-    return columns, unit if unit in SECONDS else ""
+    return time_column, value_columns, unit if unit in SECONDS else ""
 
 
-def _time_places(table: Table) -> list[int]:
-    """Of the one title that names a time, or of a date and a clock."""
-    names = {k: name_and_unit(title)[0].casefold() for k, title in enumerate(table.header)}
-    places = [
-        k
-        for k, name in names.items()
-        if re.search(r"^t$|time|date", name) and k not in table.places
-    ]
-    if len(places) != 1 and [names[k] for k in places] != ["date", "time"]:
-        raise ValueError(f"Give time, the title of its times: {', '.join(table.header[:40])}.")
-    return places
+def _has_timestamps(time_column: LogColumn) -> bool:
+    """Return whether the times are dates or clocks, and not plain numbers."""
+    first = time_column.cells[0]
+    # A date such as 31.01.2024 has only the characters of a number, but two points.
+    is_plain_number = numbers.is_number(first) and str(first).count(".") <= 1
+    return not is_plain_number and timestamps.is_timestamp(first)
 
 
-def _in_order(column: Column, times: Array, values: Array) -> Integers:
-    """The rows from the oldest on, less those that repeat the one before."""
+def _chronological_rows(time_column: LogColumn, times: Array, values: Array) -> Integers:
+    """Return the indices of the rows from the oldest on, less those that repeat the one before.
+
+    The file may run forward or backward in time. `values` has the shape (rows, columns).
+    """
     if np.isnan(times).any():
-        cell = column.cells[int(np.isnan(times).argmax())]
-        raise column.fault(cell, "which is no time. Remove the row, or name the column of times.")
+        cell = time_column.cells[int(np.isnan(times).argmax())]
+        raise time_column.error_at(
+            cell, "which is no time. Remove the row, or name the column of times."
+        )
     gaps = np.diff(times)
-    way = -1 if (gaps < 0).sum() > (gaps > 0).sum() else 1
-    is_same = np.isclose(values[1:], values[:-1], 0, 0, equal_nan=True).all(axis=1) & (gaps == 0)
-    if (wrong := np.flatnonzero((way * gaps <= 0) & ~is_same)).size:
-        row = column.rows[wrong[0] + 1]
-        cell = column.cells[wrong[0] + 1]
-        cause = "is out of order. Sort the rows, or if the clocks were changed, give timezone."
-        if gaps[wrong[0]] == 0:
+    direction = -1 if (gaps < 0).sum() > (gaps > 0).sum() else 1
+    is_equal = np.isclose(values[1:], values[:-1], rtol=0, atol=0, equal_nan=True)
+    is_repeat = is_equal.all(axis=1) & (gaps == 0)
+
+    is_misplaced = (direction * gaps <= 0) & ~is_repeat
+    if is_misplaced.any():
+        first = int(is_misplaced.argmax())
+        if gaps[first] == 0:
             cause = "is that of the row before, with other values. Save the times with more digits."
+        else:
+            cause = "is out of order. Sort the rows, or if the clocks were changed, give timezone."
+        row = time_column.rows[first + 1]
+        cell = time_column.cells[first + 1]
         raise ValueError(f"Row {row} has the time {cell!r}, which {cause}")
-    return np.flatnonzero(np.append(True, ~is_same))[::way]
+    return np.flatnonzero(np.append(True, ~is_repeat))[::direction]
 
 
 def read_log(
@@ -109,30 +157,38 @@ def read_log(
     """
     if not isinstance(columns, Mapping) or not columns:
         raise ValueError('columns must give a title for each name, as in {"T_in": "inlet"}.')
-    decimal = decimal and checks.choice("decimal", decimal, [".", ","])
-    date_order = date_order and checks.choice("date_order", date_order, timestamps.ORDERS)
-    if not (path := Path(path)).is_file():
+    if decimal:
+        decimal = checks.choice("decimal", decimal, numbers.DECIMAL_MARKS)
+    if date_order:
+        date_order = checks.choice("date_order", date_order, timestamps.DATE_ORDERS)
+    path = Path(path)
+    if not path.is_file():
         raise ValueError(f"There is no file {path}.")
-    titles = [time] if isinstance(time, str) else [*(time or ())]
+    time_titles = [time] if isinstance(time, str) else list(time or ())
+
     try:
-        table = find_table(path, [*titles, *map(str, columns.values())], sheet)
-        places = table.places[len(titles) :]
-        (clock, *found), unit = _columns(
-            table, table.places[: len(titles)] or _time_places(table), places
-        )
-        is_dated = not numbers.is_number(clock.cells[0]) or str(clock.cells[0]).count(".") > 1
-        is_dated = is_dated and timestamps.is_timestamp(clock.cells[0])
-        mark = decimal or numbers.decimal_mark(found if is_dated else [clock, *found])
-        values = np.transpose([numbers.numbers(column, mark) for column in found])
-        values[np.isin(values, [*missing])] = np.nan
+        table = find_table(path, [*time_titles, *map(str, columns.values())], sheet)
+        time_indices = table.indices[: len(time_titles)] or _guess_time_indices(table)
+        value_indices = table.indices[len(time_titles) :]
+        time_column, value_columns, unit = _read_columns(table, time_indices, value_indices)
+
+        is_dated = _has_timestamps(time_column)
+        if not decimal:
+            numeric_columns = value_columns if is_dated else [time_column, *value_columns]
+            decimal = numbers.decimal_mark(numeric_columns)
+        values = np.transpose([numbers.parse_numbers(column, decimal) for column in value_columns])
+        values[np.isin(values, list(missing))] = np.nan
         if is_dated:
-            times = timestamps.seconds(clock, date_order, timezone)
+            times = timestamps.parse_timestamps(time_column, date_order, timezone)
             unit = "s"
         else:
-            times = numbers.numbers(clock, mark)
-        order = _in_order(clock, times, values)
-        named = dict(zip(map(key_name, columns), values[order].T, strict=True))
-        times = times[order] - is_dated * times[order[0]]
-        return Log(times, named, held=held, time_unit=unit, name=path.name)
+            times = numbers.parse_numbers(time_column, decimal)
+
+        order = _chronological_rows(time_column, times, values)
+        times = times[order]
+        if is_dated:
+            times = times - times[0]
+        values_by_name = dict(zip(map(key_name, columns), values[order].T, strict=True))
+        return Log(times, values_by_name, held=held, time_unit=unit, name=path.name)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -15,46 +15,75 @@ from dpsgym.logs.channels import Channels, Drive
 from dpsgym.model import Plant
 from dpsgym.tasks.starts import from_points
 
-STEPS_A_ROW = 4
-MOST_STEPS_A_ROW = 32
-CHUNK = 2**20  # numbers of state that are held at a time
+STEPS_PER_ROW = 4  # the solver's steps in a short gap between two rows
+MOST_STEPS_PER_ROW = 32  # on average, so that a burst of close rows does not make the steps tiny
+CHUNK = 2**20  # how many numbers of the states are held in memory at a time
 
+# These are for correcting the start to the first readings.
+PERTURBATION = 1e-4  # the step of the finite differences, along each smooth change
+LEAST_SENSITIVITY = 1e-6  # relative to the reading, below which the start cannot move the reading
+SINGULAR_CUTOFF = 1e-2  # relative to the largest, below which a singular value counts as 0
+
+# The first profile of some fields, each as one value or as values at evenly spaced points.
 Start = Mapping[str, Sequence[float] | float]
+
+
+def _step_for(drive: Drive) -> float:
+    """Return a time step that is a fraction of the log's shorter gaps (their lower quartile)."""
+    gaps = np.diff(drive.times)
+    return max(np.quantile(gaps, 0.25) / STEPS_PER_ROW, gaps.mean() / MOST_STEPS_PER_ROW)
 
 
 def solver_for(
     plant: Plant, drives: Sequence[Drive], nominal: Array, varying: Collection[str] = ()
 ) -> Solver:
-    """Its step is a fraction of the logs' shorter gaps, and it is stable for all their values."""
-    steps = []
-    sets = []
+    """Return a solver whose step suits all the logs, and which is stable for all their values.
+
+    `varying` names the parameters that change with time, besides those that the logs give.
+    """
+    extremes = []
+    varying_parameters = set(varying)
     for drive in drives:
-        gaps = np.diff(drive.times)
-        steps.append(max(np.quantile(gaps, 0.25) / STEPS_A_ROW, gaps.mean() / MOST_STEPS_A_ROW))
+        varying_parameters.update(drive.names[len(plant.inputs) :])
         for values in drive.extremes(nominal):
             if flaw := flaw_of(plant, values):
                 raise ValueError(
                     f"In {drive.log.name}, with {', '.join(departures(plant, values))}, {flaw}. "
                     "Check the columns' units, or leave out those rows."
                 )
-            sets.append(values)
-    logged = {name for drive in drives for name in drive.names[len(plant.inputs) :]}
-    return Solver(plant, float(f"{min(steps):.12g}"), 1, sets, sorted({*logged, *varying}))
+            extremes.append(values)
+    step = min(_step_for(drive) for drive in drives)
+    rounded_step = float(f"{step:.12g}")  # without the rounding errors of the log's times
+    return Solver(plant, rounded_step, 1, extremes, sorted(varying_parameters))
 
 
 def smooth_changes(solver: Solver) -> Array:
-    """Flat rows, whose products sum to the covariance of a smooth change of about a half-range."""
+    """Return smooth changes of the flat state, with the shape (changes, state size).
+
+    With these rows as S, SᵀS is the covariance of a random smooth change of each field by about
+    half its range.
+    """
     plant = solver.plant
     nodes = solver.grid.nodes
-    rows = np.zeros((plant.state_count, shape_count(plant), len(plant.fields), len(nodes)))
-    for k, field in enumerate(plant.fields[: plant.state_count]):
-        rows[k, :, k] = field.spread * smooth_shapes(plant, k, nodes)[: shape_count(plant)]
-    flat = rows.reshape(-1, rows[0, 0].size)
+    count = shape_count(plant)
+    changes = np.zeros((plant.state_count, count, len(plant.fields), len(nodes)))
+    for index, field in enumerate(plant.fields[: plant.state_count]):
+        changes[index, :, index] = field.spread * smooth_shapes(plant, index, nodes)[:count]
+    flat = changes.reshape(-1, len(plant.fields) * len(nodes))
     return flat[flat.any(axis=1)]
 
 
-class Simulation:
-    """Of one log. `nominal` is `Plant.values`, for whatever the log does not drive."""
+class LogSimulation:
+    """A plant's model that is run under the inputs and parameters of one log.
+
+    The methods take `nominal`, the `Plant.values` to use for whatever the log does not give.
+
+    Attributes:
+        channels: the reader of the columns that the model is compared with.
+        measured: those columns, with the shape (rows, channels) and NaN where one is missing.
+        steps: for each row, the solver's step in which it lies, counted from 1.
+        fractions: for each row, the fraction of a step by which it lies before that step's end.
+    """
 
     def __init__(self, solver: Solver, drive: Drive, start: Start | None = None) -> None:
         self.solver = solver
@@ -64,86 +93,113 @@ class Simulation:
         self.channels = Channels(solver.pointwise, compared)
         self.simulator = Simulator(solver.model)
         self.measured = np.reshape([log.columns[name] for name in compared], (-1, len(log))).T
-        given = from_points(solver.plant, solver.grid, start)
-        given[solver.plant.state_count :] = 0.0  # measurements, which follow from the rest
-        self._given = given.ravel()
-        self._steady = SteadySolver(solver.plant)
-        self._changes = smooth_changes(solver)
-        # Each row lies this fraction of a step before the end of this step.
-        places = np.round(drive.times / solver.sample_time, 6)
-        self.steps = np.maximum(np.ceil(places), 1).astype(int)
-        self.fractions = self.steps - places
 
-    def _at_rest(self, values: Array) -> Array:
-        """Under the first inputs. A plant that they do not settle rests at its first outputs."""
+        stated_profiles = from_points(solver.plant, solver.grid, start)  # NaN where not stated
+        stated_profiles[solver.plant.state_count :] = 0.0  # Measurements follow from the rest.
+        self._stated_start = stated_profiles.ravel()
+        self._steady = SteadySolver(solver.plant)
+        self._smooth_changes = smooth_changes(solver)
+
+        # The rounding keeps a row at the very end of a step from slipping into the next step.
+        times_in_steps = np.round(drive.times / solver.sample_time, 6)
+        self.steps = np.maximum(np.ceil(times_in_steps), 1).astype(int)
+        self.fractions = self.steps - times_in_steps
+
+    def _steady_profiles(self, values: Array) -> Array:
+        """Return the steady state under the first inputs, with the shape (fields, nodes).
+
+        If those inputs give none, return the steady state that has the first logged outputs.
+        """
         plant = self.solver.plant
+        nodes = self.solver.grid.nodes
         columns = self.drive.log.columns
-        steady = self._steady
-        steady.model.nominal = values
+        self._steady.model.nominal = values
         with contextlib.suppress(NoSteadyState):
-            return steady.for_inputs(values[: len(plant.inputs)]).at(self.solver.grid.nodes)
+            return self._steady.for_inputs(values[: len(plant.inputs)]).at(nodes)
         if all(name in columns for name in plant.output_names):
-            outputs = [columns[name][np.isfinite(columns[name])][0] for name in plant.output_names]
+            outputs = [_first_known(columns[name]) for name in plant.output_names]
             with contextlib.suppress(NoSteadyState):
-                return steady.for_outputs(np.array(outputs)).at(self.solver.grid.nodes)
+                return self._steady.for_outputs(np.array(outputs)).at(nodes)
         raise NoSteadyState(
             f"The plant has no steady state at the first row of {self.drive.log.name}. "
             "Give start, with each field's first profile."
         )
 
-    def start(self, nominal: Array) -> Array:
-        """The given profiles. Others are at rest, but smoothly changed to the first readings."""
-        is_free = np.isnan(self._given)
-        if not is_free.any():
-            return self._given
-        values = self.drive.at(np.zeros(1), nominal)[0]
-        state = np.where(is_free, self._at_rest(values).ravel(), self._given)
-        changes = self._changes * is_free
+    def _correction(self, state: Array, changes: Array, values: Array) -> Array:
+        """Return the least combination of `changes` that brings a state to the first readings.
+
+        It is one Gauss-Newton step, with each reading scaled by its sensitivity.
+        """
         is_read = np.isfinite(self.measured[0])
-        tried = state + 1e-4 * np.vstack([0 * state, changes])
-        first, *others = self.channels.read(tried, values)[:, is_read]
-        slopes = (others - first).T / 1e-4
-        sizes = np.linalg.norm(slopes, axis=1)
-        is_moved = sizes > 1e-6 * np.abs(first)  # which a reading at a held end is not
-        missed = (self.measured[0, is_read] - first)[is_moved] / sizes[is_moved]
-        return (
-            state
-            + np.linalg.lstsq(slopes[is_moved] / sizes[is_moved, None], missed, 1e-2)[0] @ changes
-        )
+        perturbed = state + PERTURBATION * np.vstack([0 * state, changes])
+        readings = self.channels.read(perturbed, values)[:, is_read]
+        predicted = readings[0]
+        # The shape is (readings, changes).
+        jacobian = (np.ascontiguousarray(readings[1:]) - predicted).T / PERTURBATION
+
+        # No change moves a reading at an end that a boundary condition fixes.
+        sensitivities = np.linalg.norm(jacobian, axis=1)
+        can_move = sensitivities > LEAST_SENSITIVITY * np.abs(predicted)
+        errors = (self.measured[0, is_read] - predicted)[can_move] / sensitivities[can_move]
+        scaled_jacobian = jacobian[can_move] / sensitivities[can_move, None]
+        weights = np.linalg.lstsq(scaled_jacobian, errors, rcond=SINGULAR_CUTOFF)[0]
+        return weights @ changes
+
+    def start(self, nominal: Array) -> Array:
+        """Return the flat state at the first row.
+
+        A field whose profile was not stated is at rest, but smoothly changed to fit the first
+        readings.
+        """
+        is_free = np.isnan(self._stated_start)
+        if not is_free.any():
+            return self._stated_start
+        values = self.drive.at(np.zeros(1), nominal)[0]
+        state = np.where(is_free, self._steady_profiles(values).ravel(), self._stated_start)
+        return state + self._correction(state, self._smooth_changes * is_free, values)
 
     def values_between(self, first: int, last: int, nominal: Array) -> Array:
-        return self.drive.between(
-            self.solver.sample_time * np.arange(first, last + 1, dtype=float), nominal
-        )
+        """Return the mean `Plant.values` of each step from the end of `first` to that of `last`."""
+        edges = self.solver.sample_time * np.arange(first, last + 1, dtype=float)
+        return self.drive.between(edges, nominal)
 
     def states(self, nominal: Array) -> Iterator[tuple[slice, Array]]:
-        """The flat states at the log's rows, some at a time."""
+        """Yield slices of the log's rows, each with its states in the shape (rows, state size).
+
+        A row's state is interpolated between the start and the end of the step in which it lies.
+        """
         state = self.start(nominal)
-        size = max(CHUNK // len(state), 1)
-        for first in range(0, self.steps[-1], size):
-            last = min(first + size, self.steps[-1])
+        steps_per_chunk = max(CHUNK // len(state), 1)
+        for first in range(0, self.steps[-1], steps_per_chunk):
+            last = min(first + steps_per_chunk, self.steps[-1])
             states = self.simulator.follow(state, self.values_between(first, last, nominal))
-            rows = slice(*self.steps.searchsorted([first, last], "right"))
-            after = self.steps[rows] - first
             state = states[-1]
-            if len(after):
-                back = self.fractions[rows, None] * (states[after - 1] - states[after])
-                yield rows, states[after] + back
+            rows = slice(*self.steps.searchsorted([first, last], "right"))
+            ends = self.steps[rows] - first
+            if len(ends):
+                backward = self.fractions[rows, None] * (states[ends - 1] - states[ends])
+                yield rows, states[ends] + backward
 
     def predicted(self, nominal: Array) -> Array:
-        """By row and channel."""
-        return np.vstack(
-            [
-                self.channels.read(states, self.drive.at(self.drive.times[rows], nominal))
-                for rows, states in self.states(nominal)
-            ]
-        )
+        """Return the model's values for `measured`, with the shape (rows, channels)."""
+        chunks = []
+        for rows, states in self.states(nominal):
+            values = self.drive.at(self.drive.times[rows], nominal)
+            chunks.append(self.channels.read(states, values))
+        return np.vstack(chunks)
 
     def by_field(self, states: Array) -> dict[str, Array]:
-        """From flat states by row. A lumped state has one value at each."""
+        """Split flat states into each field's profiles, with the shape (rows, nodes).
+
+        A lumped state has the shape (rows,).
+        """
         plant = self.solver.plant
         profiles = states.reshape(-1, *self.solver.pointwise.shape)
         return {
-            field.name: profiles[:, k, 0] if field.is_lumped else profiles[:, k]
-            for k, field in enumerate(plant.fields[: plant.state_count])
+            field.name: profiles[:, index, 0] if field.is_lumped else profiles[:, index]
+            for index, field in enumerate(plant.fields[: plant.state_count])
         }
+
+
+def _first_known(column: Array) -> float:
+    return column[np.isfinite(column)][0]

@@ -7,7 +7,7 @@ import itertools
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -15,81 +15,116 @@ import charset_normalizer
 import python_calamine
 
 from dpsgym._support import checks
+from dpsgym.logs.numbers import Cell
 
 MOST_BYTES = 256 * 2**20
-MOST_TITLE_ROWS = 200
-SPREADSHEETS = ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"
-_UNIT = re.compile(r"(.*?) ?[(\[](.*)[)\]]")
+MOST_TITLE_ROWS = 200  # the header is looked for in this many rows
+MOST_TITLES_SHOWN = 40  # in an error message
+SPREADSHEET_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+SEPARATORS = (",", ";", "\t", "|", " ")  # in the order in which they are tried
 
-Row: TypeAlias = Sequence[object]
+_TITLE_WITH_UNIT = re.compile(r"(?P<name>.*?) ?[(\[](?P<unit>.*)[)\]]")
+
+# Each row's number, as an editor shows it, and its raw values.
+NumberedRows: TypeAlias = Iterator[tuple[int, Sequence[object]]]
 
 
-class Table(NamedTuple):
-    """`places` are those of the wanted columns, and `rows` are numbered as an editor shows them."""
+class LogTable(NamedTuple):
+    """The table in a log's file.
+
+    Attributes:
+        header: the title of each column.
+        indices: the place in the header of each column that was asked for.
+        rows: the rows under the header, which can be read once.
+    """
 
     header: list[str]
-    places: list[int]
-    rows: Iterator[tuple[int, Row]]
+    indices: list[int]
+    rows: NumberedRows
 
 
-def cell_of(value: object) -> str | float:
-    """A number stays one. All else is text, without stray spaces and invisible signs."""
+class _NearMiss(NamedTuple):
+    """A row that may have been meant as the header. The greatest is the likeliest."""
+
+    names_matched: int
+    title_count: int
+    titles: list[str]
+
+
+def cell_of(value: object) -> Cell:
+    """Return a raw value as a float, or else as text without stray spaces and invisible signs."""
     if isinstance(value, str):
-        return " ".join((value if value.isascii() else _visible(value)).split())
+        text = value if value.isascii() else _without_invisible_signs(value)
+        return " ".join(text.split())
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return float(value) if isinstance(value, int | float) else str(value)
+    if isinstance(value, int | float):
+        return float(value)
+    return str(value)
 
 
-def _visible(text: str) -> str:
-    return "".join(
-        c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf"
-    )
+def _without_invisible_signs(text: str) -> str:
+    """Drop Unicode's format characters (category Cf), such as the zero-width space."""
+    normalised = unicodedata.normalize("NFKC", text)
+    return "".join(sign for sign in normalised if unicodedata.category(sign) != "Cf")
 
 
 def name_and_unit(title: str) -> tuple[str, str]:
-    """Of a title such as "time (min)"."""
-    found = _UNIT.fullmatch(title)
-    return (found[1], found[2]) if found else (title, "")
+    """Split a title such as "time (min)" into its name and its unit, which may be empty."""
+    match = _TITLE_WITH_UNIT.fullmatch(title)
+    if match:
+        return match["name"], match["unit"]
+    return title, ""
 
 
-def _places(header: Sequence[str], name: str) -> list[int]:
-    """Of the titles that are this name, or else are so but for their case, or their unit too."""
-    forms: list[Callable[[str], str]] = [
-        str,
-        str.casefold,
-        lambda t: name_and_unit(t)[0].casefold(),
-    ]
+def bare_name(title: str) -> str:
+    """Return a title in lower case and without its unit."""
+    name, _ = name_and_unit(title)
+    return name.casefold()
+
+
+def _matching_columns(header: Sequence[str], name: str) -> list[int]:
+    """Return the indices of the titles that match a name.
+
+    Exact matches count first. If there is none the case is ignored, and then the unit too.
+    """
     wanted = str(cell_of(name))
-    matches = (
-        [k for k, title in enumerate(header) if form(title) == (wanted.casefold() if n else wanted)]
-        for n, form in enumerate(forms)
-    )
-    return next(filter(None, matches), [])
+    exact = [index for index, title in enumerate(header) if title == wanted]
+    if exact:
+        return exact
+    wanted = wanted.casefold()
+    in_any_case = [index for index, title in enumerate(header) if title.casefold() == wanted]
+    if in_any_case:
+        return in_any_case
+    return [index for index, title in enumerate(header) if bare_name(title) == wanted]
 
 
-def _separated(path: Path) -> dict[str, Iterator[tuple[int, Row]]]:
+def _rows_by_separator(path: Path) -> dict[str, NumberedRows]:
+    """Return the rows of a text file, as each of the separators would split them."""
     text = charset_normalizer.from_path(path, cp_isolation=["utf_8", "utf_16", "cp1252"]).best()
     if text is None:
         raise ValueError("It is neither text nor a spreadsheet. Save it as CSV in UTF-8.")
 
-    def rows(separator: str) -> Iterator[tuple[int, Row]]:
+    def rows(separator: str) -> NumberedRows:
         lines = io.StringIO(str(text), newline=None)
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
         try:
-            yield from ((reader.line_num, row) for row in reader)
+            for row in reader:
+                yield reader.line_num, row
         except csv.Error:
             raise ValueError(f"A quote before row {reader.line_num} is never closed.") from None
 
-    return {separator: rows(separator) for separator in ",;\t| "}
+    return {separator: rows(separator) for separator in SEPARATORS}
 
 
-def _sheets(path: Path, sheet: str | None) -> dict[str, Iterator[tuple[int, Row]]]:
+def _rows_by_sheet(path: Path, sheet: str | None) -> dict[str, NumberedRows]:
+    """Return the rows of the named sheet of a spreadsheet, or of each sheet if none is named."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > 4 * MOST_BYTES:
-                raise ValueError("It unpacks to over the limit of 1 GiB. Cut it up.")
+            unpacked_bytes = sum(member.file_size for member in archive.infolist())
+        if unpacked_bytes > 4 * MOST_BYTES:
+            raise ValueError("It unpacks to over the limit of 1 GiB. Cut it up.")
     try:
         book = python_calamine.CalamineWorkbook.from_path(path)
         names = [checks.choice("sheet", sheet, book.sheet_names)] if sheet else book.sheet_names
@@ -101,29 +136,58 @@ def _sheets(path: Path, sheet: str | None) -> dict[str, Iterator[tuple[int, Row]
         raise ValueError(f"It is no spreadsheet that can be read: {error}") from None
 
 
-def find_table(path: Path, names: Sequence[str], sheet: str | None) -> Table:
-    """Its header is the first row that has all the names, under whichever separator does that."""
+def _search_for_header(rows: NumberedRows, names: Sequence[str]) -> LogTable | list[_NearMiss]:
+    """Return the table under the first row with all the names, or else how near each row came."""
+    misses = []
+    for _, row in itertools.islice(rows, MOST_TITLE_ROWS):
+        header = [str(cell_of(value)).lstrip("# ") for value in row]
+        matches = [_matching_columns(header, name) for name in names]
+        if all(matches):
+            for name, indices in zip(names, matches, strict=True):
+                if len(indices) > 1:
+                    raise ValueError(f"Two columns are named {name!r}. Rename one.")
+            return LogTable(header, [indices[0] for indices in matches], rows)
+        titles = [title for title in header if title[:1].isalpha()]
+        names_matched = sum(1 for indices in matches if indices)
+        misses.append(_NearMiss(names_matched, len(titles), titles))
+    return misses
+
+
+def _missing_column(names: Sequence[str], nearest: _NearMiss) -> ValueError:
+    """Return an error that names a column which the likeliest header lacks."""
+    absent = [name for name in names if not _matching_columns(nearest.titles, name)]
+    shown = [title for title in nearest.titles[:MOST_TITLES_SHOWN] if title]
+    return ValueError(checks.unknown("column", absent[0] if absent else names[0], shown))
+
+
+def find_table(path: Path, names: Sequence[str], sheet: str | None) -> LogTable:
+    """Return the table whose header is the first row that has all the names.
+
+    A text file is read with the first separator that gives such a row. A spreadsheet must have
+    just one sheet with such a row, unless `sheet` names one.
+    """
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"It is over the limit of {MOST_BYTES >> 20} MiB. Cut it up.")
-    is_book = path.suffix.lower() in SPREADSHEETS
-    found = dict[str, Table]()
-    nearest = (0, 0, [""])
-    for key, rows in (_sheets(path, sheet) if is_book else _separated(path)).items():
-        for _, row in itertools.islice(rows, MOST_TITLE_ROWS):
-            header = [str(cell_of(cell)).lstrip("# ") for cell in row]
-            places = [_places(header, name) for name in names]
-            titles = [title for title in header if title[:1].isalpha()]
-            nearest = max(nearest, (sum(map(bool, places)), len(titles) * (key != " "), titles))
-            if all(places):
-                if twice := [name for name, own in zip(names, places, strict=True) if own[1:]]:
-                    raise ValueError(f"Two columns are named {twice[0]!r}. Rename one.")
-                found[key] = Table(header, [own[0] for own in places], rows)
-                break
-        if found and not is_book:
-            break
-    if len(found) > 1:
-        raise ValueError(f"Several sheets have these columns. Give sheet: {', '.join(found)}.")
-    if not found:
-        absent = next((name for name in names if not _places(nearest[2], name)), names[0])
-        raise ValueError(checks.unknown("column", absent, [*filter(None, nearest[2][:40])]))
-    return found.popitem()[1]
+    is_spreadsheet = path.suffix.lower() in SPREADSHEET_SUFFIXES
+    candidates = _rows_by_sheet(path, sheet) if is_spreadsheet else _rows_by_separator(path)
+
+    tables: dict[str, LogTable] = {}
+    nearest = _NearMiss(0, 0, [""])
+    for sheet_or_separator, rows in candidates.items():
+        outcome = _search_for_header(rows, names)
+        if isinstance(outcome, LogTable):
+            if not is_spreadsheet:
+                return outcome
+            tables[sheet_or_separator] = outcome
+            continue
+        if sheet_or_separator == " ":
+            # Spaces split any sentence into many words, so their count is no sign of a header.
+            outcome = [miss._replace(title_count=0) for miss in outcome]
+        nearest = max([nearest, *outcome])
+
+    if not tables:
+        raise _missing_column(names, nearest)
+    if len(tables) > 1:
+        raise ValueError(f"Several sheets have these columns. Give sheet: {', '.join(tables)}.")
+    (table,) = tables.values()
+    return table

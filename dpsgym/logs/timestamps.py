@@ -1,6 +1,5 @@
-"""A log's timestamps, as seconds."""
+"""Reading a log's timestamps as seconds."""
 
-import contextlib
 import datetime
 import functools
 import re
@@ -11,120 +10,205 @@ import dateutil.parser
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.logs.numbers import Column
+from dpsgym.logs.numbers import Cell, LogColumn
 
-ORDERS = "DMY", "MDY", "YMD"
-DAY = 86_400
+DATE_ORDERS = ("DMY", "MDY", "YMD")
+DAY = 86_400  # seconds
+FIRST_YEAR_OF_1900S = 69  # as in POSIX, the year 68 is 2068 and the year 69 is 1969
+
+# A time of day, such as 14:05, 2:05:30.5 pm or 14:05:30 +01:00.
 _CLOCK = re.compile(
-    r"(?:^|(?<=[ T_]))(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?(?P<part>[.,]\d+)?"
-    r" ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>[a-z]*) ?(?P<offset>[+-]\d\d(?::?\d\d)?)?(?= |$)",
+    r"(?:^|(?<=[ T_]))(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?(?P<fraction>[.,]\d+)?"
+    r" ?(?P<am_pm>[ap]\.?m\.?)? ?(?P<zone>[a-z]*) ?(?P<offset>[+-]\d\d(?::?\d\d)?)?(?= |$)",
     re.IGNORECASE,
 )
+# A date that does not show the order of its parts, such as 01/02/24 or 1.2.2024.
 _SHORT_DATE = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d\d|\d{4})")
-_BASIC = re.compile(r"(\d{8})T(\d\d)(\d\d)(\d\d)")
+# The basic format of ISO 8601, such as 20240131T140530.
+_ISO_BASIC = re.compile(r"(\d{8})T(\d\d)(\d\d)(\d\d)")
+_ISO_BASIC_LENGTH = 15
 
 
-class _Stamp(NamedTuple):
+class _Timestamp(NamedTuple):
+    """The parts of a timestamp.
+
+    Attributes:
+        date: the text that is left without the clock. It is empty for a clock alone.
+        seconds: the time since midnight.
+        zone: the name of the zone, such as "CET", if there is a name and no offset.
+        offset: the seconds ahead of UTC, if they are stated.
+    """
+
     date: str
-    seconds: float  # from its midnight
+    seconds: float
     zone: str
     offset: float | None
 
 
-def _stamp(text: str) -> _Stamp:
-    text = _BASIC.sub(r"\1 \2:\3:\4", text) if "T" in text and ":" not in text[:15] else text
-    if not (clock := _CLOCK.search(text)):
-        return _Stamp(text, 0.0, "", None)
-    date = f"{text[: clock.start()].removesuffix('T')}{text[clock.end() :]}".strip(" ,_")
-    hours, minutes, seconds = (int(clock[unit] or 0) for unit in ("hours", "minutes", "seconds"))
-    if clock["part"] and not clock["seconds"]:  # as a spreadsheet shows 01:02.5
-        hours, minutes, seconds = 0, hours, minutes
-    if clock["half"]:
-        hours = hours % 12 + 12 * (clock["half"][0] in "pP")
-    seconds += 3600 * hours + 60 * minutes
-    offset = 0.0 if clock["zone"].upper() in ("Z", "UTC", "GMT") else None
-    if given := (clock["offset"] or "").replace(":", ""):
-        offset = 3600.0 * int(given[:3]) + 60 * int(given[0] + (given[3:] or "0"))
-    if minutes > 59 or (date and seconds > DAY):
-        date = text  # which is then found to be no date
-    part = float("0." + clock["part"][1:]) if clock["part"] else 0.0
-    return _Stamp(date, seconds + part, clock["zone"] if offset is None else "", offset)
-
-
-@functools.lru_cache(maxsize=4096)
-def _day(date: str, order: str) -> int | None:
-    """Its ordinal, if it is a date. The `order` is for one that is all short numbers."""
-    with contextlib.suppress(ValueError, OverflowError):
-        if not (short := _SHORT_DATE.search(date)) or date[: short.start()][-1:].isdigit():
-            # Two defaults show whether it left out its day or its month.
-            days = {
-                dateutil.parser.parse(date, default=datetime.datetime(2000, k, k)) for k in (1, 2)
-            }
-            return days.pop().toordinal() if len(days) == 1 else None
-        parts = dict(zip(order, map(int, short.group(1, 3, 4)), strict=True))
-        if parts["Y"] < 100:
-            parts["Y"] += 2000 if parts["Y"] < 69 else 1900
-        return datetime.date(parts["Y"], parts["M"], parts["D"]).toordinal()
+def _stated_offset(clock: re.Match[str]) -> float | None:
+    """Return the seconds by which a clock is ahead of UTC, or None if it does not say."""
+    if clock["offset"]:
+        digits = clock["offset"].replace(":", "")  # such as +01 or -0330
+        sign = digits[0]
+        hours = int(sign + digits[1:3])
+        minutes = int(sign + (digits[3:] or "0"))
+        return 3600.0 * hours + 60 * minutes
+    if clock["zone"].upper() in ("Z", "UTC", "GMT"):
+        return 0.0
     return None
 
 
-def is_timestamp(cell: str | float) -> bool:
+def _split_timestamp(text: str) -> _Timestamp:
+    """Split text into its date and its clock. Text without a clock is a date at midnight."""
+    if "T" in text and ":" not in text[:_ISO_BASIC_LENGTH]:
+        text = _ISO_BASIC.sub(r"\1 \2:\3:\4", text)
+    clock = _CLOCK.search(text)
+    if not clock:
+        return _Timestamp(text, 0.0, "", None)
+    before_clock = text[: clock.start()].removesuffix("T")
+    date = (before_clock + text[clock.end() :]).strip(" ,_")
+
+    if clock["fraction"] and not clock["seconds"]:
+        # A spreadsheet shows minutes and seconds as 01:02.5.
+        hours = 0
+        minutes = int(clock["hours"])
+        seconds = int(clock["minutes"])
+    else:
+        hours = int(clock["hours"])
+        minutes = int(clock["minutes"])
+        seconds = int(clock["seconds"] or 0)
+    if clock["am_pm"]:
+        hours %= 12
+        if clock["am_pm"][0] in "pP":
+            hours += 12
+    since_midnight = seconds + 3600 * hours + 60 * minutes
+    if minutes > 59 or (date and since_midnight > DAY):
+        date = text  # The clock is impossible, and the whole text will be refused as a date.
+
+    fraction = float("0." + clock["fraction"][1:]) if clock["fraction"] else 0.0
+    offset = _stated_offset(clock)
+    zone = clock["zone"] if offset is None else ""
+    return _Timestamp(date, since_midnight + fraction, zone, offset)
+
+
+def _short_date(match: re.Match[str], order: str) -> datetime.date:
+    """Return the date whose three numbers stand in this order, such as "DMY"."""
+    parts = dict(zip(order, map(int, match.group(1, 3, 4)), strict=True))
+    year = parts["Y"]
+    if year < FIRST_YEAR_OF_1900S:
+        year += 2000
+    elif year < 100:
+        year += 1900
+    return datetime.date(year, parts["M"], parts["D"])
+
+
+@functools.lru_cache(maxsize=4096)
+def _day_number(date: str, order: str) -> int | None:
+    """Return a date's ordinal, or None if the text is no date.
+
+    `order` matters only for a date that does not show the order of its parts.
+    """
+    short = _SHORT_DATE.search(date)
+    try:
+        # A match right after a digit is only the tail of a date such as 2024-01-31.
+        if short and not date[: short.start()][-1:].isdigit():
+            return _short_date(short, order).toordinal()
+        # The two defaults give different dates if the text leaves out its day or its month.
+        first = dateutil.parser.parse(date, default=datetime.datetime(2000, 1, 1))
+        second = dateutil.parser.parse(date, default=datetime.datetime(2000, 2, 2))
+    except (ValueError, OverflowError):
+        return None
+    return first.toordinal() if first == second else None
+
+
+def is_timestamp(cell: Cell) -> bool:
+    """Return whether a cell holds a date, a time of day or both."""
     if not isinstance(cell, str) or not re.search(r"\d", cell):
         return False
-    date = _stamp(cell).date
-    return not date or any(_day(date, order) for order in ORDERS)
+    date = _split_timestamp(cell).date
+    return not date or any(_day_number(date, order) for order in DATE_ORDERS)
 
 
-def _days(column: Column, dates: dict[str, str], given: str | None) -> dict[str, int]:
-    """`dates` has the first cell with each."""
-    # A year of two digits comes first only in the manner of 24-01-31.
-    usual = ORDERS if any("-" in date for date in dates) else ORDERS[:2]
-    readings = {order: [_day(d, order) for d in dates] for order in ([given] if given else usual)}
-    whole = {order: np.array(days) for order, days in readings.items() if None not in days}
-    if not whole:
+def _day_numbers(
+    column: LogColumn, first_cells: dict[str, str], date_order: str | None
+) -> dict[str, int]:
+    """Return the ordinal of each date, in an order of day, month and year that fits them all.
+
+    Where several orders fit, they must agree on the days between the dates. `first_cells` has the
+    first cell with each date, for error messages.
+    """
+    dates = list(first_cells)
+    if date_order:
+        orders = [date_order]
+    elif any("-" in date for date in dates):
+        orders = list(DATE_ORDERS)
+    else:
+        # A year of two digits comes first only in the manner of 24-01-31.
+        orders = ["DMY", "MDY"]
+    readings = {order: [_day_number(date, order) for date in dates] for order in orders}
+    complete = {order: np.array(days) for order, days in readings.items() if None not in days}
+    if not complete:
         furthest = max(days.index(None) for days in readings.values())
-        raise column.fault([*dates.values()][furthest], "which is no date like those before it.")
-    first, *others = (days - days[0] for days in whole.values())
-    if differing := [int((days != first).argmax()) for days in others if (days != first).any()]:
-        raise column.fault(
-            [*dates.values()][differing[0]],
-            f"a date that can be read two ways. Give date_order as one of {', '.join(whole)}.",
+        raise column.error_at(
+            first_cells[dates[furthest]], "which is no date like those before it."
         )
-    return dict(zip(dates, next(iter(whole.values())).tolist(), strict=True))
+
+    chosen, *alternatives = complete.values()
+    for alternative in alternatives:
+        differs = alternative - alternative[0] != chosen - chosen[0]
+        if differs.any():
+            choices = ", ".join(complete)
+            raise column.error_at(
+                first_cells[dates[differs.argmax()]],
+                f"a date that can be read two ways. Give date_order as one of {choices}.",
+            )
+    return dict(zip(dates, chosen.tolist(), strict=True))
 
 
-def _offsets(local: Array, timezone: str) -> Array:
-    """From UTC, of times from the first ordinal day. An hour that comes again is its second one."""
+def _zone_offsets(local_times: Array, timezone: str) -> Array:
+    """Return the seconds by which each local time is ahead of UTC.
+
+    A local time is its day's ordinal times `DAY`, plus its seconds since midnight. When the clocks
+    go back an hour comes twice, and a time that has already been passed is in the second of them.
+    """
     try:
         zone = zoneinfo.ZoneInfo(timezone)
     except (KeyError, ValueError, OSError):
         raise ValueError(f"{timezone!r} is no time zone. Name one as in Europe/Brussels.") from None
-    order = slice(None, None, 1 if local[0] <= local[-1] else -1)
-    has_come = local[order] <= np.maximum.accumulate([0, *local[order][:-1]])
+    direction = 1 if local_times[0] <= local_times[-1] else -1
+    oldest_first = local_times[::direction]
+    is_repeated = oldest_first <= np.maximum.accumulate([0, *oldest_first[:-1]])
     offsets = []
-    for seconds, fold in zip(local[order].tolist(), has_come.tolist(), strict=True):
+    for seconds, fold in zip(oldest_first.tolist(), is_repeated.tolist(), strict=True):
+        # The day of `datetime.min` has the ordinal 1.
         moment = datetime.datetime.min + datetime.timedelta(seconds=seconds - DAY)
-        offsets.append(zone.utcoffset(moment.replace(fold=fold)) or datetime.timedelta())
-    return np.array([offset.total_seconds() for offset in offsets])[order]
+        offset = zone.utcoffset(moment.replace(fold=fold))
+        offsets.append(offset.total_seconds() if offset else 0.0)
+    return np.array(offsets)[::direction]
 
 
-def seconds(column: Column, date_order: str | None, timezone: str | None) -> Array:
-    """From some origin."""
-    stamps = [_stamp(str(cell)) for cell in column.cells]
-    clocks = np.array([stamp.seconds for stamp in stamps])
-    dates = dict[str, str]()
+def parse_timestamps(column: LogColumn, date_order: str | None, timezone: str | None) -> Array:
+    """Return a column's timestamps as seconds. Only their differences have a meaning."""
+    stamps = [_split_timestamp(str(cell)) for cell in column.cells]
+    has_offsets = stamps[0].offset is not None
+    first_cells: dict[str, str] = {}
     for stamp, cell in zip(stamps, column.cells, strict=True):
-        dates.setdefault(stamp.date, str(cell))
-        if (stamp.offset is None) != (stamps[0].offset is None) or (
-            stamp.zone != stamps[0].zone and not timezone
-        ):
-            raise column.fault(cell, "in another time zone. Give timezone, as in Europe/Brussels.")
-    if [*dates] == [""]:  # a clock that falls by most of a day has passed midnight
-        clocks = np.unwrap(clocks, period=DAY) if clocks.max() < DAY else clocks
-    else:
-        days = _days(column, dates, date_order)
+        first_cells.setdefault(stamp.date, str(cell))
+        has_offset = stamp.offset is not None
+        is_in_unknown_zone = stamp.zone != stamps[0].zone and not timezone
+        if has_offset != has_offsets or is_in_unknown_zone:
+            raise column.error_at(
+                cell, "in another time zone. Give timezone, as in Europe/Brussels."
+            )
+
+    seconds = np.array([stamp.seconds for stamp in stamps])
+    if any(stamp.date for stamp in stamps):
+        days = _day_numbers(column, first_cells, date_order)
         midnights = DAY * np.array([days[stamp.date] for stamp in stamps], float)
-        if timezone and stamps[0].offset is None:
-            clocks -= _offsets(midnights + clocks, timezone)
-        clocks += midnights - midnights[0]
-    return clocks - [stamp.offset or 0.0 for stamp in stamps]
+        if timezone and not has_offsets:
+            seconds -= _zone_offsets(midnights + seconds, timezone)
+        seconds += midnights - midnights[0]
+    elif seconds.max() < DAY:
+        # Without dates, a clock that falls by most of a day has passed midnight.
+        seconds = np.unwrap(seconds, period=DAY)
+    return seconds - [stamp.offset or 0.0 for stamp in stamps]

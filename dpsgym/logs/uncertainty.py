@@ -7,6 +7,7 @@ their restricted likelihood. That allows for the slow errors that the fit itself
 
 import copy
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,150 +17,226 @@ import scipy.optimize
 import scipy.sparse.csgraph
 
 from dpsgym._support.arrays import Array, Integers
-from dpsgym.logs.simulation import Simulation
+from dpsgym.logs.simulation import LogSimulation
 
+# The grid of noise models: how many time constants, and the white noise's shares of the variance.
 TIME_CONSTANTS = 14
 WHITE_SHARES = (1e-3, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95)
-# Of a change of the parameters that each have the same effect: the effect that is left of it when
-# they cannot be told apart, and when it is lost in the rounding of the derivatives.
-COLLINEAR = 0.02
-NEGLIGIBLE = 1e-4
+
+# These bound the singular values of the Jacobian, after its columns are scaled to unit length.
+COLLINEAR = 0.02  # under which parameters are reported as impossible to tell apart
+NEGLIGIBLE = 1e-4  # under which a direction is lost in the rounding of the derivatives
+
+NO_EFFECT = 1e-7  # the relative length under which a column of the Jacobian counts as 0
+LEAST_LINK = (
+    0.02  # the entry of the projector on the collinear directions that links two parameters
+)
+LEAST_UNSEEN = 1e-4  # the share of a parameter in negligible directions that leaves it undetermined
+NUDGE = 0.01  # the change of a first reading in a finite difference, as a share of its noise
+TINY = 1e-300  # keeps a perfect fit from giving a logarithm of 0 or a division by 0
 
 
-class Series(NamedTuple):
-    """One quantity's readings in all logs. The `gaps` between them are inf between logs."""
+class _ResidualSeries(NamedTuple):
+    """One quantity's residuals in all the logs, in order of time.
+
+    Attributes:
+        gaps: the time from each reading to the next, which is inf between two logs.
+        jacobian: the residuals' derivatives, with the shape (readings, parameters).
+        sensitivities: how each reading's error moves the gradient of the fit, in the same shape.
+            It differs from the Jacobian only at a first reading, which also sets the start.
+    """
 
     gaps: Array
     residuals: Array
-    slopes: Array  # by reading and parameter
-    pulls: Array  # the slopes, but for a first reading, which also sets the start
+    jacobian: Array
+    sensitivities: Array
 
 
-class _Covariance:
-    """(1 - w) K + w I, where K is the process's correlation. Its inverse Q has three diagonals."""
+class _NoiseCorrelation:
+    """The correlation C = (1 - w) K + w I of the errors, where w is the white noise's share.
 
-    def __init__(self, gaps: Array, time_constant: float, white: float) -> None:
-        kept = np.exp(-gaps / time_constant)
-        fresh = -np.expm1(-2 * gaps / time_constant)
-        diagonal = np.append(1.0, 1 / fresh) + np.append(kept**2 / fresh, 0.0)
-        self._bands = np.array([diagonal, np.append(-kept / fresh, 0.0)])
-        self._white = white
-        self._root = scipy.linalg.cholesky_banded(
-            white * self._bands + [[1 - white], [0]], lower=True
+    K is the correlation of the Ornstein-Uhlenbeck process, K_ij = exp(-|t_i - t_j| / τ). Its
+    inverse Q is tridiagonal, and C = K (w Q + (1 - w) I), so every operation takes linear time.
+    """
+
+    def __init__(self, gaps: Array, time_constant: float, white_share: float) -> None:
+        decays = np.exp(-gaps / time_constant)
+        innovations = -np.expm1(-2 * gaps / time_constant)  # the variances 1 - decays²
+        diagonal = np.append(1.0, 1 / innovations) + np.append(decays**2 / innovations, 0.0)
+        subdiagonal = np.append(-decays / innovations, 0.0)
+        self._precision_bands = np.array([diagonal, subdiagonal])
+        self._white_share = white_share
+        # The Cholesky factor of w Q + (1 - w) I.
+        self._factor = scipy.linalg.cholesky_banded(
+            white_share * self._precision_bands + [[1 - white_share], [0]], lower=True
         )
-        self.log_determinant = 2 * np.log(self._root[0]).sum() + np.log(fresh).sum()
+        self.log_determinant = 2 * np.log(self._factor[0]).sum() + np.log(innovations).sum()
 
     def solve(self, columns: Array) -> Array:
-        inner = scipy.linalg.cho_solve_banded((self._root, True), columns)
-        result = self._bands[0, :, None] * inner
-        beside = self._bands[1, :-1, None]
-        result[1:] += beside * inner[:-1]
-        result[:-1] += beside * inner[1:]
-        return result
+        """Return C⁻¹ X = Q (w Q + (1 - w) I)⁻¹ X, for X with the shape (readings, columns)."""
+        solved = scipy.linalg.cho_solve_banded((self._factor, True), columns)
+        diagonal = self._precision_bands[0, :, None]
+        subdiagonal = self._precision_bands[1, :-1, None]
+        product = diagonal * solved
+        product[1:] += subdiagonal * solved[:-1]
+        product[:-1] += subdiagonal * solved[1:]
+        return product
 
-    def times(self, columns: Array) -> Array:
-        correlated = scipy.linalg.solveh_banded(self._bands, columns, lower=True)
-        return (1 - self._white) * correlated + self._white * columns
+    def multiply(self, columns: Array) -> Array:
+        """Return C X, for X with the shape (readings, columns)."""
+        correlated = scipy.linalg.solveh_banded(self._precision_bands, columns, lower=True)
+        return (1 - self._white_share) * correlated + self._white_share * columns
 
 
-def _variances(series: Series, influence: Array) -> Array:
-    """Of the sums of its errors, weighted by each column of `influence`."""
-    basis = scipy.linalg.orth(series.slopes, NEGLIGIBLE)
-    gaps = series.gaps
-    freedom = len(basis) - basis.shape[1]
-    within = gaps[np.isfinite(gaps)]
-    if freedom <= 2 or not len(within):
+def _time_constants(gaps: Array) -> Array:
+    """Return time constants from a quarter of the median gap to the longest log's duration."""
+    gaps_by_log = np.split(gaps, np.flatnonzero(np.isinf(gaps)))
+    longest = max(part[np.isfinite(part)].sum() for part in gaps_by_log)
+    return np.geomspace(np.median(gaps[np.isfinite(gaps)]) / 4, longest, TIME_CONSTANTS)
+
+
+def _variances(series: _ResidualSeries, influence: Array) -> Array:
+    """Return the variance that one quantity's errors give to each parameter.
+
+    `influence` is the derivative of the parameters by the errors, with the shape (readings,
+    parameters). For a column a, each noise model gives the variance σ² aᵀ C a.
+    """
+    basis = scipy.linalg.orth(series.jacobian, NEGLIGIBLE)
+    reading_count, rank = basis.shape
+    freedom = reading_count - rank
+    if freedom <= 2 or not np.isfinite(series.gaps).any():
         return np.full(influence.shape[1], np.inf)
-    longest = max(
-        part[np.isfinite(part)].sum() for part in np.split(gaps, np.flatnonzero(np.isinf(gaps)))
-    )
-    constants = np.geomspace(np.median(within) / 4, longest, TIME_CONSTANTS)
+
     columns = np.column_stack([basis, series.residuals])
-    likelihoods = []
+    log_likelihoods = []
     variances = []
-    for time_constant, white in itertools.product(constants, WHITE_SHARES):
-        covariance = _Covariance(gaps, time_constant, white)
-        products = columns.T @ covariance.solve(columns)
-        normal = products[:-1, :-1]
-        cross = products[:-1, -1]
-        squares = max(products[-1, -1] - cross @ np.linalg.solve(normal, cross), 1e-300)
-        volume = covariance.log_determinant + np.linalg.slogdet(normal)[1]
-        likelihoods.append(-(volume + freedom * np.log(squares)) / 2)
-        variances.append(squares / (freedom - 2) * (influence * covariance.times(influence)).sum(0))
-    return np.average(variances, axis=0, weights=np.exp(likelihoods - np.max(likelihoods)))
+    for time_constant, white_share in itertools.product(_time_constants(series.gaps), WHITE_SHARES):
+        correlation = _NoiseCorrelation(series.gaps, time_constant, white_share)
+        # This is generalised least squares of the residuals r on the basis B.
+        products = columns.T @ correlation.solve(columns)
+        normal = products[:-1, :-1]  # Bᵀ C⁻¹ B
+        cross = products[:-1, -1]  # Bᵀ C⁻¹ r
+        sum_of_squares = max(products[-1, -1] - cross @ np.linalg.solve(normal, cross), TINY)
+        log_volume = correlation.log_determinant + np.linalg.slogdet(normal)[1]
+        log_likelihoods.append(-(log_volume + freedom * np.log(sum_of_squares)) / 2)
+        noise_variance = sum_of_squares / (freedom - 2)  # the posterior mean of σ²
+        variances.append(noise_variance * (influence * correlation.multiply(influence)).sum(0))
+    weights = np.exp(log_likelihoods - np.max(log_likelihoods))
+    return np.average(variances, axis=0, weights=weights)
 
 
-def _directions(slopes: Array) -> tuple[Array, Array, Array]:
-    """Each parameter's effect, and the singular values and vectors with those made alike."""
-    effects = np.linalg.norm(slopes, axis=0)
-    effects[effects <= 1e-7 * max(effects.max(), np.sqrt(len(slopes)))] = np.inf
-    return effects, *np.linalg.svd(slopes / effects, full_matrices=False)[1:]
+def _normalised_svd(jacobian: Array) -> tuple[Array, Array, Array]:
+    """Scale the Jacobian's columns to unit length, and decompose it.
+
+    Return the columns' lengths, the singular values, and the right singular vectors as rows. A
+    parameter without an effect gets an infinite length, which makes its column 0.
+    """
+    lengths = np.linalg.norm(jacobian, axis=0)
+    lengths[lengths <= NO_EFFECT * max(lengths.max(), np.sqrt(len(jacobian)))] = np.inf
+    _, singular_values, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
+    return lengths, singular_values, directions
 
 
-def confounded(slopes: Array) -> list[list[int]]:
-    """Groups of parameters that can make up for each other. One alone has no effect."""
-    _, sizes, directions = _directions(slopes)
-    weak = directions[sizes < COLLINEAR]
-    is_linked = np.abs(weak.T @ weak) > 0.02
-    labels = scipy.sparse.csgraph.connected_components(is_linked)[1]
-    groups = (np.flatnonzero((labels == k) & is_linked.any(axis=0)) for k in np.unique(labels))
+def confounded(jacobian: Array) -> list[list[int]]:
+    """Return the groups of parameters that can make up for each other, as indices.
+
+    A group of one is a parameter that has no effect.
+    """
+    _, singular_values, directions = _normalised_svd(jacobian)
+    collinear = directions[singular_values < COLLINEAR]
+    is_linked = np.abs(collinear.T @ collinear) > LEAST_LINK
+    is_involved = is_linked.any(axis=0)
+    _, labels = scipy.sparse.csgraph.connected_components(is_linked)
+    groups = [np.flatnonzero((labels == label) & is_involved) for label in np.unique(labels)]
     return [group.tolist() for group in groups if len(group)]
 
 
-def _combined(series: Sequence[Series], correlations: Array) -> Array:
-    """The quantities' errors add up as far as they are correlated with each other."""
-    effects, sizes, directions = _directions(np.vstack([one.slopes for one in series]))
-    is_seen = sizes > NEGLIGIBLE
-    root = directions[is_seen].T / sizes[is_seen] / effects[:, None]
-    parts = np.sqrt([_variances(one, one.pulls @ root @ root.T) for one in series])
+def _combined_errors(all_series: Sequence[_ResidualSeries], correlations: Array) -> Array:
+    """Return each parameter's standard error, from the errors of all the quantities.
+
+    The quantities' contributions add up as far as their residuals are correlated with each other.
+    `correlations` has the shape (quantities, quantities).
+    """
+    jacobian = np.vstack([series.jacobian for series in all_series])
+    lengths, singular_values, directions = _normalised_svd(jacobian)
+    is_seen = singular_values > NEGLIGIBLE
+    # With this as R, R Rᵀ is the pseudo-inverse of JᵀJ.
+    root = directions[is_seen].T / singular_values[is_seen] / lengths[:, None]
+    deviations = np.sqrt(
+        [_variances(series, series.sensitivities @ root @ root.T) for series in all_series]
+    )
     with np.errstate(invalid="ignore"):
-        errors = np.sqrt((parts * (np.abs(correlations) @ parts)).sum(axis=0))
-    is_open = (directions[~is_seen] ** 2).sum(axis=0) > 1e-4
-    return np.where(is_open | np.isnan(errors), np.inf, errors)
+        errors = np.sqrt((deviations * (np.abs(correlations) @ deviations)).sum(axis=0))
+    is_undetermined = (directions[~is_seen] ** 2).sum(axis=0) > LEAST_UNSEEN
+    return np.where(is_undetermined | np.isnan(errors), np.inf, errors)
 
 
-def _pulls(run: Simulation, values: Array, noises: Mapping[str, float], slopes: Array) -> Array:
-    """An error in a first reading moves the start, and with it every later residual."""
-    is_read = np.isfinite(run.measured.T)
-    scales = np.array([noises[n] for n in run.channels.names])
-    firsts = np.append(0, is_read.sum(axis=1).cumsum())
-    pulls = slopes.copy()
-    usual = run.predicted(values)
-    for k in np.flatnonzero(is_read[:, 0]):
-        nudged = copy.copy(run)
-        nudged.measured = run.measured.copy()
-        nudged.measured[0, k] += 0.01 * scales[k]
-        effects = (nudged.predicted(values) - usual) / (0.01 * scales)
-        pulls[firsts[k]] -= effects.T[is_read] @ slopes
-    return pulls
+def _sensitivities(
+    simulation: LogSimulation, values: Array, noises: Mapping[str, float], jacobian: Array
+) -> Array:
+    """Return one log's Jacobian, corrected for the effect of the first readings on the start.
+
+    An error in a first reading moves the start, and with it every later residual.
+    """
+    is_read = np.isfinite(simulation.measured.T)  # with the shape (channels, rows)
+    scales = np.array([noises[name] for name in simulation.channels.names])
+    first_entries = np.append(0, is_read.sum(axis=1).cumsum())
+    sensitivities = jacobian.copy()
+    predicted = simulation.predicted(values)
+    for channel in np.flatnonzero(is_read[:, 0]):
+        nudged = copy.copy(simulation)
+        nudged.measured = simulation.measured.copy()
+        nudged.measured[0, channel] += NUDGE * scales[channel]
+        effects = (nudged.predicted(values) - predicted) / (NUDGE * scales)
+        sensitivities[first_entries[channel]] -= effects.T[is_read] @ jacobian
+    return sensitivities
 
 
 def standard_errors(
-    runs: Sequence[Simulation],
+    simulations: Sequence[LogSimulation],
     values: Array,
     noises: Mapping[str, float],
-    found: scipy.optimize.OptimizeResult,
+    solution: scipy.optimize.OptimizeResult,
 ) -> Array:
-    """Of each of a fit's unknowns, and inf for one that the logs leave open."""
-    names = [*noises]
-    pulls = np.empty(found.jac.shape)
-    gaps = {n: list[Array]() for n in names}
-    entries = {n: list[Integers]() for n in names}
-    edges = np.cumsum([0, *(len(run.measured) for run in runs)])
-    done = 0
-    table = np.zeros((len(names), edges[-1]))  # the residuals, side by side
-    for run, edge in zip(runs, edges, strict=False):
-        own = slice(done, done + np.isfinite(run.measured).sum())
-        pulls[own] = _pulls(run, values, noises, found.jac[own])
-        for name, measured in zip(run.channels.names, run.measured.T, strict=True):
+    """Return the standard error of each of a fit's unknowns, or inf if the logs leave it open.
+
+    Args:
+        values: the fitted `Plant.values`.
+        noises: the deviation by which each quantity's residuals were divided.
+        solution: the fit, whose residuals go by log, then by channel, then by row.
+    """
+    names = list(noises)
+    sensitivities = np.empty(solution.jac.shape)
+    # For each quantity and each log: the gap before each reading, and its index in the solution.
+    gaps: dict[str, list[Array]] = defaultdict(list)
+    entries: dict[str, list[Integers]] = defaultdict(list)
+    # The residuals by quantity and by row of all the logs, with 0 where there is no reading.
+    row_count = sum(len(simulation.measured) for simulation in simulations)
+    aligned = np.zeros((len(names), row_count))
+
+    first_entry = 0
+    first_row = 0
+    for simulation in simulations:
+        of_log = slice(first_entry, first_entry + np.isfinite(simulation.measured).sum())
+        sensitivities[of_log] = _sensitivities(simulation, values, noises, solution.jac[of_log])
+        for name, measured in zip(simulation.channels.names, simulation.measured.T, strict=True):
             rows = np.flatnonzero(np.isfinite(measured))
-            gaps[name].append(np.diff(run.drive.times[rows], prepend=-np.inf))
-            entries[name].append(done + np.arange(len(rows)))
-            table[names.index(name), edge + rows] = found.fun[entries[name][-1]]
-            done += len(rows)
-    series = [
-        Series(np.hstack(gaps[n])[1:], found.fun[at], found.jac[at], pulls[at])
-        for n, at in zip(names, map(np.hstack, entries.values()), strict=True)
-    ]
-    table /= np.maximum(np.linalg.norm(table, axis=1, keepdims=True), 1e-300)
-    return _combined(series, table @ table.T)
+            of_channel = first_entry + np.arange(len(rows))
+            gaps[name].append(np.diff(simulation.drive.times[rows], prepend=-np.inf))
+            entries[name].append(of_channel)
+            aligned[names.index(name), first_row + rows] = solution.fun[of_channel]
+            first_entry += len(rows)
+        first_row += len(simulation.measured)
+
+    all_series = []
+    for name in names:
+        indices = np.hstack(entries[name])
+        series = _ResidualSeries(
+            gaps=np.hstack(gaps[name])[1:],
+            residuals=solution.fun[indices],
+            jacobian=solution.jac[indices],
+            sensitivities=sensitivities[indices],
+        )
+        all_series.append(series)
+    aligned /= np.maximum(np.linalg.norm(aligned, axis=1, keepdims=True), TINY)
+    return _combined_errors(all_series, aligned @ aligned.T)
