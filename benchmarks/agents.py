@@ -10,7 +10,7 @@ from measured import keep
 from timing import move_seconds, pendulum_seconds, relative
 
 import dpsgym
-from dpsgym.agents.finding import unsupported_reason
+from dpsgym.agents.applicability import unsupported_reason
 
 AGENTS = "ppo sac imitation dpc pi pid lqg dmc moc-adp cbmpc fd-mpc nmpc open-loop oracle"
 

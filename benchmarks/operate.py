@@ -14,7 +14,7 @@ import numpy as np
 from measured import keep
 
 import dpsgym
-from dpsgym.agents.recipes import in_effect
+from dpsgym.agents.settings import in_effect
 from dpsgym.experiments.environments import environment, setup_of
 from dpsgym.experiments.evaluation import plan_evaluation, run_evaluations
 from dpsgym.experiments.folders import result_path

@@ -9,7 +9,7 @@ import gymnasium as gym
 from measured import keep
 
 import dpsgym
-from dpsgym.agents.finding import unsupported_reason
+from dpsgym.agents.applicability import unsupported_reason
 
 FOLDER = Path(__file__).resolve().parents[1] / "examples/plants"
 AGENTS = ["pi", "pid", "nmpc"]

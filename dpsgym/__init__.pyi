@@ -1,8 +1,8 @@
 # The public names. Type checkers read this file, and `__init__.py` loads each name from it.
+from dpsgym.agents.building import make_agent as make_agent
 from dpsgym.agents.finding import agent_names as agent_names
 from dpsgym.agents.policy import Policy as Policy
 from dpsgym.agents.protocol import Agent as Agent
-from dpsgym.agents.recipes import make_agent as make_agent
 from dpsgym.agents.seeded import with_seeds as with_seeds
 from dpsgym.analysis.bases import Basis as Basis
 from dpsgym.analysis.bases import eigenmodes as eigenmodes

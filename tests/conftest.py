@@ -11,8 +11,8 @@ import pytest
 from hypothesis import settings
 
 from dpsgym.cli import main
-from dpsgym_baselines import baseline
-from dpsgym_baselines.feedback import law as feedback_law
+from dpsgym_baselines.autotuning import cached
+from dpsgym_baselines.feedback.law import USUAL_BACK_OFF
 from dpsgym_baselines.learned import shipped
 
 pytest.register_assert_rewrite("tests.helpers")
@@ -56,12 +56,10 @@ def runs(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def rehearsals(request, monkeypatch):
-    """They take seconds, so in tests of other things agents take their rule's first answer."""
-    if not request.node.get_closest_marker("rehearsed"):
+def quick_autotuning(request, monkeypatch):
+    """The automatic tuning takes seconds, so tests of other things take its first candidate."""
+    if not request.node.get_closest_marker("autotuned"):
         monkeypatch.setattr(
-            baseline, "rehearsed", lambda kind, problem: kind.choices(problem).ladder[0]
+            cached, "autotune", lambda agent, problem: agent.candidates(problem).tunings[0]
         )
-        monkeypatch.setattr(
-            feedback_law, "rehearsed_back_off", lambda *_: feedback_law.USUAL_BACK_OFF
-        )
+        monkeypatch.setattr(cached, "autotune_back_off", lambda *_: USUAL_BACK_OFF)

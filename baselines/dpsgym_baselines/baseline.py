@@ -1,6 +1,7 @@
-"""The frame of every model-based agent: its settings, presets, counters and a fallback."""
+"""The frame of every model-based agent: its settings, its counters and what a failed move does."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import ClassVar, Generic, Literal, TypeVar
 
@@ -9,12 +10,13 @@ import numpy as np
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Signal
 from dpsgym.agents.presets import PresetLibrary
-from dpsgym.agents.protocol import DoesNotFit, Preset, SearchSpace
-from dpsgym.agents.recipes import refuse_ignored
+from dpsgym.agents.protocol import DoesNotFit, Preset, SearchSpace, SettingValues, Source
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.autotuning.search import Choices, Performer, rehearsed
+from dpsgym_baselines.autotuning import cached
+from dpsgym_baselines.autotuning.candidates import Candidates
+from dpsgym_baselines.autotuning.failures import TuningFailure
 from dpsgym_baselines.nominal.limits import guarded, safe_bounds
-from dpsgym_baselines.settings import Given, Settings
+from dpsgym_baselines.settings import Settings, stated_only
 
 _FOLDER = Path(__file__).parent / "presets"
 PRESETS = {name: PresetLibrary(_FOLDER / f"{name}.json") for name in ("tuned", "paper")}
@@ -22,119 +24,144 @@ PRESETS = {name: PresetLibrary(_FOLDER / f"{name}.json") for name in ("tuned", "
 S = TypeVar("S", bound=Settings)
 
 
-def _stated(settings: Given) -> Given:
-    return {name: value for name, value in settings.items() if value is not None}
-
-
 class FromAppliedInputs:
-    """It works from the inputs as they were applied, so it has no integral to set back."""
+    """A mixin for an agent that works from the applied inputs, and so has no integral to reset."""
 
     def track(self, gap: Array) -> None:
-        pass
+        """Do nothing, since the next observation shows the inputs as they were applied."""
 
 
 class Baseline(Generic[S]):
-    """A subclass names its `settings_type`, and writes `prepare`, `restart` and `move`."""
+    """The base of the model-based agents. Build one with `make_agent`, which resolves its settings.
+
+    A subclass names its `settings_type`, whose `rule` derives the defaults from the problem, and
+    writes `prepare`, `restart` and `move`. To be tuned automatically, it also lists the settings in
+    `autotuned`, and writes `candidates`.
+
+    The constructor only constructs: it takes the settings that it is given, and the rule's for the
+    rest. It applies no preset and runs no tuning.
+
+    Attributes:
+        safety: how the agent keeps within the plant's limits. With "constraints" its problem gets
+            a constraint inside each limit, and with "bounds" its inputs get narrower bounds.
+        autotuned: the settings that the automatic tuning chooses. If a preset or the user gives
+            any of them, the agent counts as tuned, and the automatic tuning does not run.
+    """
 
     name: ClassVar[str]
     knows: ClassVar[str] = "model"
-    # How it keeps within the plant's limits: by `guarded`'s constraints, or by `safe_bounds`.
     safety: ClassVar[Literal["constraints", "bounds"] | None] = "bounds"
-    tuning: ClassVar[tuple[str, ...]] = ()  # giving any of these settings replaces the rehearsal
+    autotuned: ClassVar[tuple[str, ...]] = ()
     settings_type: type[S]
 
     def __init__(self, problem: Problem, **settings: object) -> None:
         if reason := self.misfit(problem):
             raise DoesNotFit(self.name, problem, reason)
-        refuse_ignored(self.name, self.ignored(problem, settings))
-        settings = {**self.checked_defaults(problem, settings), **_stated(settings)}
-        self.settings = self._resolve(problem, settings)
+        self.settings = self.settings_from(problem, settings)
         self.problem = guarded(problem) if self.safety == "constraints" else problem
         self.plant = self.problem.plant
         self.sample_time = problem.sample_time
         self.bounds = safe_bounds(problem) if self.safety == "bounds" else self.plant.bounds
-        self._is_narrowed = bool((self.bounds != self.plant.bounds).any())
+        self._has_narrower_bounds = bool((self.bounds != self.plant.bounds).any())
         self.prepare()
         self.reset()
 
-    @classmethod
-    def checked_defaults(cls, problem: Problem, settings: Given) -> Given:
-        """The tuning that has passed its rehearsal, unless `settings` tune the agent already."""
-        if not cls.tuning or _stated(settings).keys() & cls.tuning:
-            return {}
-        found = rehearsed(cls.ours(), problem)
-        if isinstance(found, str):
-            raise DoesNotFit(cls.name, problem, found)
-        return found
-
-    @classmethod
-    def ours(cls) -> type[Performer]:
-        """A user's subclass may be built in any way, so this stands in for it in a rehearsal."""
-        return next(k for k in cls.__mro__ if k.__module__.startswith("dpsgym_baselines."))
-
-    @classmethod
-    def choices(cls, problem: Problem) -> Choices:
-        """What the rehearsal chooses from, if it has `tuning`."""
-        raise NotImplementedError
-
-    @classmethod
-    def _resolve(cls, problem: Problem, settings: Given) -> S:
-        checks.keywords(f"setting of {cls.name}", settings, cls.settings_type.names())
-        return cls.settings_type.of(problem, {**cls.defaults(problem), **_stated(settings)})
-
-    @classmethod
-    def defaults(cls, problem: Problem) -> Given:
-        """Where they differ from those of a settings class that it shares."""
-        return {}
-
-    @classmethod
-    def ignored(cls, problem: Problem, settings: Given) -> dict[str, str]:
-        """Those of these settings that would have no effect, each with the reason."""
-        reasons = cls._resolve(problem, settings).ignored(problem) if settings else {}
-        return {name: why for name, why in reasons.items() if settings.get(name) is not None}
+    # What a subclass writes.
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
-        """Why the agent cannot run on this problem, or None."""
+        """Return why the agent cannot run on this problem, or None."""
         return None
 
     @classmethod
-    def search_space(cls, problem: Problem) -> SearchSpace:
-        return {}
+    def candidates(cls, problem: Problem) -> Candidates:
+        """Return the tunings that the automatic tuning chooses from."""
+        raise NotImplementedError
 
     @classmethod
-    def presets(cls, problem: Problem) -> dict[str, Preset]:
-        found = {name: library.find(cls.name, problem) for name, library in PRESETS.items()}
-        return {name: preset for name, preset in found.items() if preset}
+    def search_space(cls, problem: Problem) -> SearchSpace:
+        """Return the space that `dpsgym tune` searches."""
+        return {}
 
     def prepare(self) -> None:
-        """The off-line work."""
+        """Do the work that is done once, off line."""
 
     def restart(self) -> None:
         """Forget the episode."""
 
     def move(self, reading: Reading) -> Array:
-        """The next commands, in physical units."""
+        """Return the next commands in physical units, with the shape (inputs,)."""
         raise NotImplementedError
 
+    # The sources of the settings, which `resolve_settings` asks for.
+
+    @classmethod
+    def settings_from(cls, problem: Problem, settings: SettingValues) -> S:
+        """Check some flat settings, and complete them by the rule."""
+        checks.keywords(f"setting of {cls.name}", settings, cls.settings_type.names())
+        return cls.settings_type.of(problem, stated_only(settings))
+
+    @classmethod
+    def rule(cls, problem: Problem, settings: SettingValues) -> SettingValues:
+        """Return every setting's value, with the rule's where `settings` has none."""
+        return cls.settings_from(problem, settings).values
+
+    @classmethod
+    def checked_defaults(cls, problem: Problem, settings: SettingValues) -> SettingValues:
+        """Return the outcome of the automatic tuning, unless `settings` tune the agent already."""
+        if not cls.autotuned or stated_only(settings).keys() & cls.autotuned:
+            return {}
+        outcome = cached.autotune(cls, problem)
+        if isinstance(outcome, TuningFailure):
+            raise DoesNotFit(cls.name, problem, outcome.as_reason())
+        return outcome
+
+    @classmethod
+    def presets(cls, problem: Problem) -> dict[str, Preset]:
+        """Return the shipped presets for this problem, by name."""
+        presets = {name: library.find(cls.name, problem) for name, library in PRESETS.items()}
+        return {name: preset for name, preset in presets.items() if preset}
+
+    @classmethod
+    def ignored(cls, problem: Problem, settings: SettingValues) -> dict[str, str]:
+        """Return those of `settings` that would have no effect, each with the reason."""
+        if not settings:
+            return {}
+        reasons = cls.settings_from(problem, settings).ignored(problem)
+        return {name: why for name, why in reasons.items() if settings.get(name) is not None}
+
+    def record_sources(self, sources: Mapping[str, Source]) -> None:
+        """Note which of the values that the constructor got came from a preset or the tuning."""
+        beyond_rule = {name: source for name, source in sources.items() if source != "rule"}
+        self.settings = self.settings.with_sources(beyond_rule)
+
+    # The agent at work.
+
     def reset(self) -> None:
+        """Start an episode."""
         self.operations = 0.0
         self.failures = 0
         self._action = np.zeros(len(self.plant.inputs), np.float32)
         self.restart()
 
     def read(self, obs: Signal) -> Reading:
+        """Turn an observation into the reading that `move` takes."""
         return self.problem.read(obs)
 
     def act(self, obs: Signal) -> Signal:
-        """If the law is singular or a solve fails, hold the inputs, count it, and start afresh."""
+        """Return the action for an observation.
+
+        If the law is singular or a solve fails, the agent holds the inputs, counts a failure, and
+        starts its estimates afresh.
+        """
         reading = self.read(obs)
         try:
             with np.errstate(all="ignore"):
-                inputs = self.move(reading)
-            if math.isfinite(sum(inputs.tolist())):
-                safe = np.clip(inputs, *self.bounds) if self._is_narrowed else inputs
-                self._action = self.problem.action(safe)
+                commands = self.move(reading)
+            if math.isfinite(sum(commands.tolist())):
+                if self._has_narrower_bounds:
+                    commands = np.clip(commands, *self.bounds)
+                self._action = self.problem.action(commands)
                 return self._action
         except (np.linalg.LinAlgError, ArithmeticError):
             pass

@@ -6,7 +6,7 @@ import sympy
 from matplotlib.figure import Figure
 
 import dpsgym
-from dpsgym.agents.finding import fitting_agents
+from dpsgym.agents.applicability import fitting_agents
 from dpsgym.discretise.schemes import scheme_of
 from dpsgym.envs import plots
 from dpsgym.experiments.environments import environment, setup_of

@@ -8,19 +8,12 @@ from typing import TypeAlias, TypeGuard, cast
 
 from dpsgym._support import checks, loading
 from dpsgym.agents.policy_agent import PolicyAgent
-from dpsgym.agents.protocol import (
-    Agent,
-    AgentLike,
-    ChecksDefaults,
-    ChecksFit,
-    DoesNotFit,
-    HasPresets,
-)
+from dpsgym.agents.protocol import Agent, AgentLike, ChecksFit, DoesNotFit
 from dpsgym.agents.seeded import PolicyFiles, is_pattern
 from dpsgym.tasks import Problem
 
-GROUP = "dpsgym.agents"
-POLICY_SUFFIXES = (".npz", ".zip")  # the second only to say what to do with it
+GROUP = "dpsgym.agents"  # the entry points under which packages list their agents
+POLICY_SUFFIXES = (".npz", ".zip")  # A .zip is taken only so that its error can say what to do.
 NO_AGENT = (
     "A function of the observation is not an agent. Write a class that is built as "
     "Agent(problem), and has reset() and act(obs). The manual's page on your own agent shows one."
@@ -35,12 +28,15 @@ def _entry_points() -> dict[str, metadata.EntryPoint]:
 
 
 def agent_names() -> list[str]:
-    """The names of all installed agents."""
+    """Return the names of all installed agents."""
     return sorted(_entry_points())
 
 
 def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
-    """The class behind a name, `my_file.py:MyAgent` or a policy file. An object stays as it is."""
+    """Return the class behind a name, `my_file.py:MyAgent` or a policy file.
+
+    A class or a built agent is returned as it is.
+    """
     if not isinstance(name, str | Path):
         if not (callable(name) or hasattr(name, "act")):
             raise ValueError(f"{name!r} is no agent. An agent has reset() and act(obs).")
@@ -56,59 +52,60 @@ def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
         raise ValueError(f"Say which class in the file is meant, as in {name}:MyAgent.")
     if ":" not in name:
         return _entry_points()[checks.choice("agent", name, agent_names())].load()
-    found = loading.load(name)
-    if not callable(found):
+    agent_class = loading.load(name)
+    if not callable(agent_class):
         raise ValueError(f"{name} must be a class that is built as Agent(problem, **settings).")
-    return found
+    return agent_class
 
 
 def is_built(agent: object) -> TypeGuard[Agent]:
+    """Return whether this is an agent itself, and not a class that builds one."""
     return hasattr(agent, "act") and not isinstance(agent, type)
 
 
-def structural_misfit(name: AgentLike, problem: Problem) -> str | None:
-    """Why no settings would let an agent run on a problem, or None."""
-    kind = find_agent(name)
-    return kind.misfit(problem) if isinstance(kind, ChecksFit) else None
+def structural_misfit(agent: AgentLike, problem: Problem) -> str | None:
+    """Return why no settings would let an agent run on a problem, or None."""
+    agent_class = find_agent(agent)
+    return agent_class.misfit(problem) if isinstance(agent_class, ChecksFit) else None
 
 
-def unsupported_reason(name: AgentLike, problem: Problem) -> str | None:
-    """Why an agent cannot run on a problem as it comes, or None if it can."""
-    kind = find_agent(name)
-    reason = structural_misfit(name, problem)
-    if reason or is_built(kind) or not isinstance(kind, ChecksDefaults):
-        return reason
-    tuned = kind.presets(problem).get("tuned") if isinstance(kind, HasPresets) else None
-    try:
-        kind.checked_defaults(problem, tuned["settings"] if tuned else {})
-    except DoesNotFit as refusal:
-        return refusal.reason
-    return None
-
-
-def fitting_agents(problem: Problem) -> list[str]:
-    return [name for name in agent_names() if unsupported_reason(name, problem) is None]
+def require_fit(agent: AgentLike, problem: Problem) -> None:
+    """Refuse an agent that no settings would let run on a problem, and suggest others."""
+    if reason := structural_misfit(agent, problem):
+        others = [name for name in agent_names() if not structural_misfit(name, problem)]
+        raise DoesNotFit(str(agent), problem, reason, f" Try: {', '.join(others)}.")
 
 
 def label_of(agent: AgentLike) -> str:
-    if isinstance(agent, str | Path):
-        source, name = loading.split(str(agent))
-        path = Path(name or source)
-        # Every training run's file has the same name.
-        return path.resolve().parent.name if path.name == "policy.npz" else path.name
-    return str(getattr(agent, "name", "") or getattr(agent, "__name__", type(agent).__name__))
+    """Return the short name under which tables and messages show an agent."""
+    if not isinstance(agent, str | Path):
+        class_name = getattr(agent, "__name__", type(agent).__name__)
+        return str(getattr(agent, "name", "") or class_name)
+    source, name = loading.split(str(agent))
+    path = Path(name or source)
+    # Every training run's file has this name, so the run's folder tells them apart.
+    if path.name == "policy.npz":
+        return path.resolve().parent.name
+    return path.name
 
 
 def labelled(agents: Agents) -> Mapping[str, AgentLike]:
-    """One agent or a list of them, by labels that differ."""
-    if not isinstance(agents, Mapping):
-        is_many = isinstance(agents, list | tuple)
-        listed = list(cast(Sequence[AgentLike], agents if is_many else [agents]))
-        labels = [label_of(agent) for agent in listed]
-        agents = {
-            label if labels.count(label) == 1 else f"{label} ({k + 1})": agent
-            for k, (label, agent) in enumerate(zip(labels, listed, strict=True))
-        }
-    if not agents:
+    """Return one agent or several as a dict, by labels that all differ."""
+    if isinstance(agents, Mapping):
+        by_label = agents
+    elif isinstance(agents, list | tuple):
+        by_label = _numbered_if_alike(agents)
+    else:
+        by_label = _numbered_if_alike([cast(AgentLike, agents)])
+    if not by_label:
         raise ValueError('Give at least one agent, such as "pi".')
-    return agents
+    return by_label
+
+
+def _numbered_if_alike(agents: Sequence[AgentLike]) -> dict[str, AgentLike]:
+    labels = [label_of(agent) for agent in agents]
+    by_label = {}
+    for number, (label, agent) in enumerate(zip(labels, agents, strict=True), 1):
+        is_unique = labels.count(label) == 1
+        by_label[label if is_unique else f"{label} ({number})"] = agent
+    return by_label

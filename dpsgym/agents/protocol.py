@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkable
+from typing import Literal, NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkable
 
 from dpsgym._support.arrays import Array, Signal
 from dpsgym.tasks import Problem
@@ -12,6 +12,8 @@ NOT_STATED = "not stated"
 
 # By setting: a list of choices, (low, high), or (low, high, "log").
 SearchSpace: TypeAlias = dict[str, Sequence[object]]
+SettingValues: TypeAlias = Mapping[str, object]  # by the setting's name
+Source: TypeAlias = Literal["rule", "autotuning", "preset", "user"]  # of a setting's value
 
 
 class DoesNotFit(ValueError):
@@ -26,12 +28,14 @@ class DoesNotFit(ValueError):
 
 
 class Preset(TypedDict):
+    """Named settings of an agent, with the seconds that the search for them took."""
+
     settings: dict[str, object]
-    seconds: NotRequired[float | None]  # that its tuning took
+    seconds: NotRequired[float | None]
 
 
 class Agent(Protocol):
-    """All that is needed to be scored."""
+    """These two methods are all that an agent needs to be scored."""
 
     def reset(self) -> None: ...
 
@@ -43,53 +47,58 @@ AgentLike: TypeAlias = str | Path | Callable[..., Agent] | Agent
 
 
 class StatesKnowledge(Protocol):
-    """With "true state" it is built with `truth=`, a function that gives it, and is not ranked."""
+    """The agent says what it knows, for the leaderboard's column.
+
+    An agent that knows the "true state" is built with `truth=`, a function that gives that state,
+    and is not ranked.
+    """
 
     knows: str
 
 
 class HasRevision(Protocol):
-    """Raised whenever its actions change, which makes its results and searches stale."""
+    """The revision is raised whenever the agent's actions change, which makes its results stale."""
 
     revision: int
 
 
 class CountsOperations(Protocol):
-    """A running total of floating-point operations, read before and after each episode."""
+    """The agent keeps a total of floating-point operations, which is read around each episode."""
 
     operations: float
 
 
 class CountsFailures(Protocol):
-    """A running total of failed solves."""
+    """The agent keeps a total of its failed solves, which is read around each episode."""
 
     failures: int
 
 
 class Trained(Protocol):
-    """The cost of its training or fitting, and its validation curve as [steps, loss] pairs."""
+    """The agent gives the cost of its training, and its validation curve as [steps, loss] pairs."""
 
     offline_seconds: float | None
     learning_curve: list[list[float]] | None
 
 
 class StatesValidation(Protocol):
-    """The scenario, with no keywords, and the number of validation episodes behind its curve.
+    """The agent gives the scenario and the number of validation episodes behind its curve.
 
-    The leaderboard can then draw the baselines' losses on those very episodes.
+    The leaderboard can then draw the baselines' losses on those very episodes. The scenario must
+    have been run with no further keywords.
     """
 
     validated_on: tuple[str, int] | None
 
 
 class StatesTraining(Protocol):
-    """A few words for its row on how it was trained, such as "400,000 steps"."""
+    """The agent gives a few words for its row on how it was trained, such as "400,000 steps"."""
 
     training: str
 
 
 class Tunable(Protocol):
-    """For `dpsgym tune`. A plain dict in place of the method serves too."""
+    """The agent gives `dpsgym tune` the space to search. A dict in place of the method serves."""
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace: ...
@@ -97,8 +106,10 @@ class Tunable(Protocol):
 
 @runtime_checkable
 class Tracks(Protocol):
-    """For `Controller`: it is told by how much the inputs were set past its commands, in their
-    units, and so can run on while the plant is in manual. Any other agent starts afresh after that.
+    """A `Controller` tells the agent how far the inputs were set from the agent's commands.
+
+    `gap` is in the inputs' units, and has the shape (inputs,). Such an agent can run on while the
+    plant is in manual, whereas any other agent starts afresh after that.
     """
 
     def track(self, gap: Array) -> None: ...
@@ -106,60 +117,82 @@ class Tracks(Protocol):
 
 @runtime_checkable
 class ChecksFit(Protocol):
-    """Gives the reason why it cannot run on a problem, or None."""
+    """The agent gives the reason why it cannot run on a problem, or None if it can."""
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None: ...
 
 
 @runtime_checkable
-class ChecksSettings(Protocol):
-    """Gives those of some settings that would have no effect, each with the reason.
-
-    Such a setting is refused if a user gives it, and dropped from a preset or a search.
-    """
+class HasRule(Protocol):
+    """The agent gives all its settings, deriving from the problem those that `settings` lacks."""
 
     @classmethod
-    def ignored(cls, problem: Problem, settings: Mapping[str, object]) -> Mapping[str, str]: ...
-
-
-@runtime_checkable
-class DisplacesSettings(Protocol):
-    """Names a preset's settings that would distort these of the user's, and so are dropped."""
-
-    @classmethod
-    def displaced(cls, settings: Mapping[str, object]) -> Collection[str]: ...
+    def rule(cls, problem: Problem, settings: SettingValues) -> SettingValues: ...
 
 
 @runtime_checkable
 class ChecksDefaults(Protocol):
-    """Gives settings that it has found to work, to go under these, or raises `DoesNotFit`."""
+    """The agent tunes itself: it gives values that it has found to work, or raises `DoesNotFit`.
+
+    `settings` are those of the preset and the user, which override the values that it gives.
+    """
 
     @classmethod
-    def checked_defaults(
-        cls, problem: Problem, settings: Mapping[str, object]
-    ) -> Mapping[str, object]: ...
+    def checked_defaults(cls, problem: Problem, settings: SettingValues) -> SettingValues: ...
 
 
 @runtime_checkable
 class HasPresets(Protocol):
-    """The one named "tuned" is used unless another is asked for."""
+    """The agent gives its presets by name. "tuned" is used unless another is asked for."""
 
     @classmethod
     def presets(cls, problem: Problem) -> Mapping[str, Preset]: ...
 
 
 @runtime_checkable
-class HasVariants(Protocol):
-    """Gives the settings of each training seed."""
+class ChecksSettings(Protocol):
+    """The agent names those of some settings that would have no effect, each with the reason.
+
+    Such a setting is refused if a user gives it, and dropped from a preset or a search.
+    """
 
     @classmethod
-    def variants(cls, problem: Problem) -> Sequence[Mapping[str, object]]: ...
+    def ignored(cls, problem: Problem, settings: SettingValues) -> Mapping[str, str]: ...
+
+
+@runtime_checkable
+class DisplacesSettings(Protocol):
+    """The agent names the settings of a preset that the user's `settings` override.
+
+    Those are dropped from the preset, as a factor on a gain is when the user states the gain.
+    """
+
+    @classmethod
+    def displaced(cls, settings: SettingValues) -> Collection[str]: ...
+
+
+@runtime_checkable
+class RecordsSources(Protocol):
+    """Once the agent is built, `make_agent` tells it where each of its settings came from."""
+
+    def record_sources(self, sources: Mapping[str, Source]) -> None: ...
+
+
+@runtime_checkable
+class HasVariants(Protocol):
+    """The agent gives the settings that choose each of its training seeds."""
+
+    @classmethod
+    def variants(cls, problem: Problem) -> Sequence[SettingValues]: ...
 
 
 @runtime_checkable
 class HasSourceFiles(Protocol):
-    """Gives the files whose change makes a result stale."""
+    """The agent names its further files, such as its weights and the modules that it imports.
+
+    A change of any of them makes the agent's results stale.
+    """
 
     @classmethod
     def source_files(cls, problem: Problem) -> Sequence[Path]: ...

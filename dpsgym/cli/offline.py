@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
-from dpsgym.agents.finding import agent_names, unsupported_reason
+from dpsgym.agents.applicability import unsupported_reason
+from dpsgym.agents.finding import agent_names
 from dpsgym.cli import terminal
 from dpsgym.experiments.environments import plants_of, setup_of
 from dpsgym.experiments.workers.pool import Pool

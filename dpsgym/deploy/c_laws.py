@@ -48,7 +48,7 @@ def _convolution(problem: Problem, response: Array, timing: Timing) -> Law:
 
 def _loops(agent: PI | PID) -> Constants:
     """What `LoopMeasurements` does, as matrices on the observation, the setpoints and a table."""
-    if agent.aims:
+    if agent.economic_targets:
         raise ValueError(
             f"Under prices or zones, {agent.name} only follows the best steady state. Export it "
             "without them, and take its setpoints from steady_state(problem, back_off=...)."

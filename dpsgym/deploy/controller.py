@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from dpsgym._support import checks, files, status
 from dpsgym._support.arrays import Array, Interval, Signal
 from dpsgym._support.files import Json
+from dpsgym.agents.building import make_agent
 from dpsgym.agents.finding import label_of
 from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, Tracks
-from dpsgym.agents.recipes import make_agent
 from dpsgym.analysis.steady import Named, named_vector
 from dpsgym.deploy.screening import FAULTS, PATIENCE, Screen, gauges_of
 from dpsgym.deploy.steady_inputs import SteadyInputs

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from dpsgym._support import checks, files
 from dpsgym._support.arrays import Interval
+from dpsgym.agents.building import make_agent
 from dpsgym.agents.finding import find_agent, label_of
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import AgentLike
-from dpsgym.agents.recipes import make_agent
 from dpsgym.deploy.c_laws import not_exportable
 from dpsgym.deploy.c_source import c_files
 from dpsgym.deploy.controller import Controller

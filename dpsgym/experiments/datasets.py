@@ -14,10 +14,12 @@ import gymnasium as gym
 import numpy as np
 
 from dpsgym._support import checks, files
+from dpsgym._support.arrays import Signal
 from dpsgym._support.files import Json
+from dpsgym.agents.building import make_agent
 from dpsgym.agents.finding import label_of
 from dpsgym.agents.protocol import Agent, AgentLike
-from dpsgym.agents.recipes import make_agent
+from dpsgym.envs.loop import closed_loop
 from dpsgym.experiments.environments import Env, as_key, setup_for_learning
 from dpsgym.experiments.evaluation import Progress, evaluate
 from dpsgym.experiments.seeds import MAX_EPISODES, training_seed
@@ -70,26 +72,25 @@ def _drafting(name: str) -> Iterator[None]:
 
 
 def _episode(env: Env, agent: Agent, seed: int, noise: float) -> Json:
+    """Run one episode with noise on the actions, and return it as Minari's arrays."""
     generator = np.random.default_rng([seed, 1])
-    steps = []
-    is_over = False
-    obs, info = env.reset(seed=seed)
-    observations = [obs]
-    infos = [info]
-    agent.reset()
-    while not is_over:
+
+    def noisy_action(obs: Signal) -> Signal:
         action = np.reshape(agent.act(obs), -1)
-        action = (action + generator.normal(0, noise, action.shape)).clip(-1, 1).astype(np.float32)
-        obs, reward, terminated, truncated, info = env.step(action)
-        steps.append((action, reward, terminated, truncated))
-        observations.append(obs)
-        infos.append(info)
-        is_over = terminated or truncated
-    names = "actions", "rewards", "terminations", "truncations"
-    return dict(zip(names, map(np.array, zip(*steps, strict=True)), strict=True)) | {
+        return (action + generator.normal(0, noise, action.shape)).clip(-1, 1).astype(np.float32)
+
+    first_obs, first_info = env.reset(seed=seed)
+    agent.reset()
+    steps = list(closed_loop(env, noisy_action, first_obs))
+    infos = [first_info, *(step.info for step in steps)]
+    return {
+        "actions": np.array([step.action for step in steps]),
+        "rewards": np.array([step.reward for step in steps]),
+        "terminations": np.array([step.terminated for step in steps]),
+        "truncations": np.array([step.truncated for step in steps]),
         "seed": seed,
-        "observations": np.array(observations),
-        "infos": {key: np.array([one[key] for one in infos]) for key in ("cost", "ism", "loss")},
+        "observations": np.array([first_obs, *(step.obs for step in steps)]),
+        "infos": {key: np.array([info[key] for info in infos]) for key in ("cost", "ism", "loss")},
     }
 
 

@@ -1,5 +1,7 @@
 """Running an agent through episodes, and what is noted of each."""
 
+import itertools
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,13 +10,13 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from dpsgym._support import checks, reading
+from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Signal
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import agent_names
+from dpsgym.agents.building import Recipe, check_built_for
 from dpsgym.agents.protocol import NOT_STATED, Agent
-from dpsgym.agents.recipes import Recipe, check_built_for
 from dpsgym.backends.numba.episodes.batch import Totals
+from dpsgym.envs.loop import closed_loop
 from dpsgym.envs.recording import History, Recorder
 from dpsgym.experiments.environments import Env, EnvLike, environment, unwrapped
 from dpsgym.experiments.workers.process import heartbeat
@@ -73,52 +75,71 @@ def run_episode(
     return _run(env, agent, seed, options, profiles, is_sketch=False)
 
 
+class _TimedAgent:
+    """Calls an agent's `act`, and notes the time of every `stride`-th move and of the slowest."""
+
+    def __init__(self, agent: Agent, stride: int) -> None:
+        self._agent = agent
+        self._stride = stride
+        self.moves = 0
+        self.seconds: list[float] = []
+        self.worst_seconds = 0.0
+
+    def act(self, obs: Signal) -> Signal:
+        started = time.perf_counter()
+        action = self._agent.act(obs)
+        taken = time.perf_counter() - started
+        if self.moves % self._stride == 0:
+            self.seconds.append(taken)
+        self.worst_seconds = max(self.worst_seconds, taken)
+        self.moves += 1
+        return action
+
+
 def _run(
     env: Env, agent: Agent, seed: int, options: Json | None, profiles: bool, *, is_sketch: bool
 ) -> Trajectory:
-    """A sketch keeps only some evenly spaced steps, so that its memory is bounded."""
+    """Run one episode. A sketch keeps only evenly spaced steps, so that its memory is bounded."""
     inner = unwrapped(env)
-    step = 0
-    worst = 0.0
-    every, timed = (
-        -(-(inner.batch.setup.steps + 1) // most) if is_sketch else 1
-        for most in (SKETCH_POINTS, TIMED_STEPS)
-    )
+    rows = inner.batch.setup.steps + 1
+    record_stride = math.ceil(rows / SKETCH_POINTS) if is_sketch else 1
+    timed = _TimedAgent(agent, math.ceil(rows / TIMED_STEPS) if is_sketch else 1)
+
     obs, _ = env.reset(seed=seed, options=options)
     agent.reset()
-    counted = [getattr(agent, name, None) or 0 for name in ("failures", "operations")]
+    failures_before = getattr(agent, "failures", None) or 0
+    operations_before = getattr(agent, "operations", None) or 0
     recorder = Recorder(inner.batch)
-    seconds = []
-    states = [inner.profiles()]
     recorder.record()
-    terminated = truncated = False
-    while not (terminated or truncated):
-        started = time.perf_counter()
-        action = agent.act(obs)
-        taken = time.perf_counter() - started
-        if step % timed == 0:
-            seconds.append(taken)
-        obs, _, terminated, truncated, _ = env.step(action)
-        step = step + 1
-        worst = max(worst, taken)
-        if step % every == 0:
+    states = [inner.profiles()]
+    has_run_away = False
+    for step in closed_loop(env, timed.act, obs):
+        has_run_away = bool(step.terminated)
+        if timed.moves % record_stride == 0:
             recorder.record()
         if profiles:
             states.append(inner.profiles())
         heartbeat()
-    history = recorder.history()
-    operations = getattr(agent, "operations", None)
-    count = np.nan if operations is None else (float(operations) - float(counted[1])) / step
+
     metrics = EpisodeMetrics(
         **vars(inner.totals()),
-        runaway=bool(terminated),
-        failures=int(getattr(agent, "failures", 0) - counted[0]),
-        median_seconds=float(np.median(seconds)),
-        worst_seconds=worst,
-        operations=count if np.isfinite(count) else None,
+        runaway=has_run_away,
+        failures=int(getattr(agent, "failures", 0) - failures_before),
+        median_seconds=float(np.median(timed.seconds)),
+        worst_seconds=timed.worst_seconds,
+        operations=_operations_a_move(agent, operations_before, timed.moves),
     )
     fields = {name: np.array([state.fields[name] for state in states]) for name in states[0].fields}
-    return Trajectory(**vars(history), metrics=metrics, x=states[0].x, fields=fields)
+    return Trajectory(**vars(recorder.history()), metrics=metrics, x=states[0].x, fields=fields)
+
+
+def _operations_a_move(agent: Agent, before: float, moves: int) -> float | None:
+    """Return the mean count of operations, or None if the agent keeps no count that is finite."""
+    total = getattr(agent, "operations", None)
+    if total is None:
+        return None
+    mean = (float(total) - float(before)) / moves
+    return mean if math.isfinite(mean) else None
 
 
 class Played(NamedTuple):
@@ -129,7 +150,6 @@ class Played(NamedTuple):
     training: str
     validated_on: Json | None
     knows: str
-    reads: dict[str, str]  # see `Result`
 
 
 class _Jitter(gym.ObservationWrapper[Signal, Signal, Signal]):
@@ -165,10 +185,8 @@ def _warm_up(env: Env, agent: Agent) -> None:
     """A few moves, so that no compilation is timed."""
     obs, _ = env.reset(seed=0)
     agent.reset()
-    for _ in range(WARM_UP_MOVES):
-        obs, _, terminated, truncated, _ = env.step(agent.act(obs))
-        if terminated or truncated:
-            break
+    for _ in itertools.islice(closed_loop(env, agent.act, obs), WARM_UP_MOVES):
+        pass
 
 
 def play(
@@ -180,15 +198,14 @@ def play(
     """
     made = environment(env, keywords)
     heartbeat()
-    is_installed = isinstance(recipe.agent, str) and recipe.agent in agent_names()
-    with reading.noted(unless=is_installed) as reads:
-        agent = recipe.build(made)
-        _warm_up(made, agent)
-        made = _Jitter(made, jitter) if jitter else made
-        runs = [_run(made, agent, seed, None, False, is_sketch=True) for seed in seeds]
+    agent = recipe.build(made)
+    _warm_up(made, agent)
+    if jitter:
+        made = _Jitter(made, jitter)
+    runs = [_run(made, agent, seed, None, False, is_sketch=True) for seed in seeds]
     seconds = getattr(agent, "offline_seconds", None)
     seconds = None if seconds is None else checks.number("offline_seconds", seconds, 0)
     training = getattr(agent, "training", "")  # a torch module's is a flag
     about = seconds, _curve_of(agent), training if isinstance(training, str) else ""
     knows = str(getattr(agent, "knows", NOT_STATED))
-    return Played([r.metrics for r in runs], runs[0], *about, _validation_of(agent), knows, reads)
+    return Played([r.metrics for r in runs], runs[0], *about, _validation_of(agent), knows)

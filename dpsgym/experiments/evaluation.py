@@ -10,22 +10,17 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from dpsgym._support import loading, reading
+from dpsgym._support import loading
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import (
-    Agents,
-    find_agent,
-    is_built,
-    label_of,
-    labelled,
-    unsupported_reason,
-)
+from dpsgym.agents.applicability import unsupported_reason
+from dpsgym.agents.building import Recipe, check_built_for
+from dpsgym.agents.finding import Agents, find_agent, is_built, label_of, labelled
 from dpsgym.agents.protocol import NOT_STATED, AgentLike, HasVariants
-from dpsgym.agents.recipes import Recipe, check_built_for
+from dpsgym.agents.settings import resolve_settings
 from dpsgym.experiments import seeds as seed_sets
 from dpsgym.experiments.environments import EnvLike, listed, setup_of, unwrapped, wrappers_of
 from dpsgym.experiments.episodes import Played, Trajectory, play
-from dpsgym.experiments.provenance import agent_fingerprint, code_of, this_machine, with_reads
+from dpsgym.experiments.provenance import agent_files, agent_fingerprint, this_machine
 from dpsgym.experiments.workers import TIMEOUT
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.experiments.workers.process import Failure
@@ -64,8 +59,7 @@ class Evaluation:
         """Whether a result is of this very task, agent and episodes."""
         wanted = self.empty_result
         is_task = result.env_fingerprint in legacy.fingerprints(self.setup)
-        reads = reading.digests(result.reads)
-        is_agent = result.agent_fingerprint == with_reads(wanted.agent_fingerprint, reads)
+        is_agent = result.agent_fingerprint == wanted.agent_fingerprint
         return is_task and is_agent and result.seeds == wanted.seeds
 
 
@@ -89,17 +83,17 @@ def plan_evaluation(
     preset: str | None = None,
     settings: Mapping[str, object] | None = None,
     every_variant: bool = False,
-    checks_defaults: bool = True,
+    autotune: bool = True,
 ) -> Evaluation:
     """Check a request, and describe it. `every_variant` takes all of an agent's training seeds.
 
-    Without `checks_defaults`, an agent that no default tuning fits gets a failed result.
+    Without `autotune`, the automatic tuning is left to whoever runs the episodes. The result then
+    does not record its outcome, and an agent that no tuning fits gets a failed result.
     """
     setup = setup_of(env, keywords)
     problem = setup.problem
     kind = find_agent(agent)
-    recipe = Recipe.of(agent, problem, preset, settings or {})
-    recipe = recipe.checked(problem) if checks_defaults else recipe
+    resolved = resolve_settings(agent, problem, preset, settings, autotune=autotune)
     if is_built(kind):
         check_built_for(kind, problem if isinstance(env, str | Benchmark) else env)
     variants: Sequence[Mapping[str, object]] = (
@@ -107,13 +101,12 @@ def plan_evaluation(
     )
     if not variants or variants[0].keys() & {*(settings or ())}:  # the settings choose one
         variants = [{}]
-    code = code_of(agent, problem)
+    own_files = agent_files(agent, problem)
     revision = getattr(kind, "revision", 1)
     # A class that is passed as an object may stand in a script, whose other lines come and go.
-    sources = code.given + code.imported * isinstance(agent, str | Path)
-    facts = [recipe.settings, variants]
+    sources = own_files.paths if isinstance(agent, str | Path) else own_files.declared
+    facts = [resolved.beyond_rule, variants]
     wrappers = wrappers_of(env)
-    machine = this_machine()
     given = keywords if isinstance(env, str | Benchmark) else unwrapped(env).keywords
     empty_result = Result(
         agent=label or label_of(agent),
@@ -121,7 +114,7 @@ def plan_evaluation(
         env=env if isinstance(env, str) and ".py:" in env else short_id(problem.env_id),
         scenario=setup.name,
         keywords={key: value for key, value in given.items() if key != "scenario"},
-        settings=dict(recipe.settings),
+        settings=resolved.beyond_rule,
         knows=str(getattr(kind, "knows", NOT_STATED)),
         seeds=list(seeds) if setup.scenario.is_random else list(seeds[:1]),
         env_fingerprint=identity.fingerprint(setup, *wrappers),
@@ -129,13 +122,13 @@ def plan_evaluation(
         revision=revision,
         task=identity.describe(setup),
         loss_floor=_loss_floor(setup),
-        offline_seconds=recipe.tuning_seconds,
-        machine=machine | {"packages": machine["packages"] | code.packages},
+        offline_seconds=resolved.tuning_seconds,
+        machine=this_machine(),
         wrappers=wrappers,
         variants=[dict(variant) for variant in variants if variant],
-        sources=code.digests(),
+        sources=own_files.digests(),
     )
-    recipes = [Recipe(portable(agent), {**recipe.settings, **variant}) for variant in variants]
+    recipes = [Recipe(portable(agent), {**resolved.beyond_rule, **variant}) for variant in variants]
     return Evaluation(portable(env), keywords, setup, recipes, empty_result)
 
 
@@ -174,12 +167,8 @@ def _assemble(entry: Evaluation, chunks: list[Played | Failure]) -> Result:
     )
     curves = [_rounded(run[0].curve, 4) for run in by_run if run[0].curve]
     trajectory = _sketch(played[0].first)
-    given = {*empty_result.sources.values()}
-    reads = {path: d for chunk in played for path, d in chunk.reads.items() if d not in given}
     result = dataclasses.replace(
         empty_result,
-        agent_fingerprint=with_reads(empty_result.agent_fingerprint, reads),
-        reads=reads,
         knows=played[0].knows if empty_result.knows == NOT_STATED else empty_result.knows,
         runs=runs,
         offline_seconds=offline,

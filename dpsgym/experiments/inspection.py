@@ -9,7 +9,8 @@ import numpy as np
 from dpsgym._support import status
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import agent_names, structural_misfit, unsupported_reason
+from dpsgym.agents.applicability import unsupported_reason
+from dpsgym.agents.finding import agent_names, structural_misfit
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import (
     NoSteadyState,
@@ -40,7 +41,7 @@ RANGE_SLACK = 1.2  # half-ranges from the middle, within which a field counts as
 def list_plants() -> list[Json]:
     """Each built-in plant's id, inputs, outputs, scenarios, and the agents of its kind.
 
-    It rehearses none of them, which would take minutes. `check` does that for one plant.
+    It runs no automatic tuning, which would take minutes. `check` does that for one plant.
     """
     setups = [setup_of(name, {}) for name in PLANTS]
     return [

@@ -9,8 +9,9 @@ import numpy as np
 
 from dpsgym._support import checks, files, loading
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import agent_names, find_agent, unsupported_reason
-from dpsgym.agents.recipes import in_effect
+from dpsgym.agents.applicability import unsupported_reason
+from dpsgym.agents.finding import agent_names, find_agent
+from dpsgym.agents.settings import in_effect
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.experiments.folders import (

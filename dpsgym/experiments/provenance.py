@@ -6,13 +6,13 @@ import json
 import platform
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-from dpsgym._support import loading, own_code, reading
-from dpsgym._support.digests import digest
+from dpsgym._support import loading
+from dpsgym._support.digests import digest, file_digests
 from dpsgym._support.files import Json, as_plain
 from dpsgym.agents.finding import find_agent
 from dpsgym.agents.protocol import AgentLike, HasSourceFiles
@@ -20,18 +20,34 @@ from dpsgym.experiments.workers.pool import usable_cores
 from dpsgym.results.result import Result
 from dpsgym.tasks import Problem
 
+BUILT_IN_PACKAGES = "dpsgym", "dpsgym_baselines"
 
-class Code(NamedTuple):
-    """What an agent is made of, beyond dpsgym."""
 
-    given: list[Path]  # its `source_files`, and the file that names it
-    imported: list[Path]  # its other own files
-    packages: dict[str, str]
+class AgentFiles(NamedTuple):
+    """The files that an agent is made of, beyond dpsgym's own code.
+
+    Any other file that the agent imports or reads is not known. A change of such a file shows
+    only when an episode is replayed.
+
+    Attributes:
+        declared: the agent's `source_files`, and the Python file or policy file that names it.
+        module: the file of the module that defines the agent, where no file names it.
+    """
+
+    declared: list[Path]
+    module: Path | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        """All of the files."""
+        return [*self.declared, self.module] if self.module else self.declared
 
     def digests(self) -> dict[str, str]:
-        """By each file's path from the folder that they share."""
-        paths = [path.resolve() for path in (*self.given, *self.imported)]
-        shared = set.intersection(*({*path.parents} for path in paths)) if paths else set()
+        """Return each file's digest, by its path from the deepest folder that holds them all."""
+        paths = [path.resolve() for path in self.paths]
+        if not paths:
+            return {}
+        shared = set.intersection(*(set(path.parents) for path in paths))
         top = max(shared, key=lambda folder: len(folder.parts), default=None)
         return {
             (path.relative_to(top) if top else path).as_posix(): digest(path.read_bytes())
@@ -39,32 +55,22 @@ class Code(NamedTuple):
         }
 
 
-def code_of(agent: AgentLike, problem: Problem) -> Code:
-    kind = find_agent(agent)
-    given: list[Path] = []
-    if isinstance(kind, HasSourceFiles):
-        given += map(Path, kind.source_files(problem))
+def agent_files(agent: AgentLike, problem: Problem) -> AgentFiles:
+    """Return the files whose change makes an agent's result stale."""
+    agent_class = find_agent(agent)
+    declared: list[Path] = []
+    if isinstance(agent_class, HasSourceFiles):
+        declared += map(Path, agent_class.source_files(problem))
     source, name = loading.split(str(agent)) if isinstance(agent, str | Path) else ("", "")
     if source.endswith(".npz"):
-        return Code(given or [Path(source)], [], {})  # a pattern has given its files
+        return AgentFiles(declared or [Path(source)])  # A pattern has declared its files.
     if source.endswith(".py"):
-        path = Path(source).resolve()
-        given = [*given, path]
-        sources = []
-        root = path.parent
-    else:
-        module = source if name else str(getattr(kind, "__module__", ""))
-        file = getattr(sys.modules.get(module), "__file__", None) or ""
-        if not file.endswith(".py") or not Path(file).is_file():
-            return Code(given, [], {})
-        path = Path(file)
-        root = own_code.root_of(module, Path(file))
-        is_ours = module.partition(".")[0] in own_code.our_packages()
-        if is_ours and source:
-            return Code(given, [], {})  # its revision stands for its code
-        sources = [] if is_ours else [path]
-    found = own_code.imports(path, root)
-    return Code(given, [*sources, *found.files.values()], own_code.versions(found.others))
+        return AgentFiles([*declared, Path(source).resolve()])
+    module = source if name else str(getattr(agent_class, "__module__", ""))
+    if module.partition(".")[0] in BUILT_IN_PACKAGES:
+        return AgentFiles(declared)  # A built-in agent's revision stands for its code.
+    file = Path(getattr(sys.modules.get(module), "__file__", None) or "")
+    return AgentFiles(declared, file if file.suffix == ".py" and file.is_file() else None)
 
 
 def agent_fingerprint(settings: object, sources: Sequence[Path], revision: int) -> str:
@@ -72,11 +78,6 @@ def agent_fingerprint(settings: object, sources: Sequence[Path], revision: int) 
     if revision != 1:  # left out, as in files that know no revisions
         facts.append(revision)
     return digest(json.dumps(facts, sort_keys=True, default=as_plain))
-
-
-def with_reads(fingerprint: str, reads: Mapping[str, str]) -> str:
-    """An agent's fingerprint, once it is known which other files it reads."""
-    return digest(fingerprint, *sorted(reads.values())) if reads else fingerprint
 
 
 @functools.cache
@@ -104,4 +105,4 @@ def changed_files(result: Result) -> list[str]:
         if named.is_file() and named.resolve().match(glob.escape(name)):
             top = named.resolve().parents[len(Path(name).parts) - 1]
             recorded |= {str(top / path): found for path, found in result.sources.items()}
-    return [path for path, found in reading.digests(recorded).items() if found != recorded[path]]
+    return [path for path, found in file_digests(recorded).items() if found != recorded[path]]

@@ -7,8 +7,8 @@ import numpy as np
 from PIL import Image
 
 from dpsgym._support import checks, files
+from dpsgym.agents.building import make_agent
 from dpsgym.agents.finding import Agents, labelled
-from dpsgym.agents.recipes import make_agent
 from dpsgym.backends.numba.episodes.batch import Batch, TrueState
 from dpsgym.envs import plots
 from dpsgym.envs.rendering import Viewer

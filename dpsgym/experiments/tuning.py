@@ -18,22 +18,23 @@ from optuna import distributions
 from dpsgym._support import checks, files
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
-from dpsgym.agents.finding import find_agent, label_of
+from dpsgym.agents.finding import agent_names, find_agent, label_of
 from dpsgym.agents.protocol import AgentLike, ChecksDefaults, DoesNotFit, Preset
-from dpsgym.agents.recipes import in_effect
+from dpsgym.agents.settings import in_effect
 from dpsgym.experiments.environments import EnvLike, setup_for_learning, setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
-from dpsgym.experiments.provenance import agent_fingerprint, code_of
+from dpsgym.experiments.provenance import agent_files, agent_fingerprint
 from dpsgym.experiments.seeds import seeds
 from dpsgym.experiments.workers import TIMEOUT
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.plants.catalogue import short_id
 from dpsgym.results import legacy
 from dpsgym.results.budgets import TRIALS, TUNING_EPISODES
-from dpsgym.results.result import file_name
+from dpsgym.results.result import Result, file_name
 from dpsgym.tasks import Problem
 
-FORMAT = 2
+FORMAT = 3
+REPLAY_TOLERANCE = 1e-4  # as for `verify`, since a search may go on on another machine
 FINALISTS = 3
 VALIDATION_EPISODES = 12
 _CHUNK = 4  # episodes a job
@@ -144,16 +145,17 @@ class Study:
         files.check_format(str(self.path), record, FORMAT)
         if record["format"] == 1:
             first = self._first.empty_result
-            code = code_of(self.agent, self.problem)
-            agent = agent_fingerprint([first.settings, [{}]], code.given, first.revision)
+            declared = agent_files(self.agent, self.problem).declared
+            agent = agent_fingerprint([first.settings, [{}]], declared, first.revision)
             has_revision = hasattr(find_agent(self.agent), "revision")
             record = legacy.search(record, wanted, self._first.setup, agent, has_revision)
-            record["format"] = FORMAT
+        elif record["format"] == 2 and self._is_users_own:
+            # Its fingerprint also covered each file that the agent imported. The replay in `run`
+            # stands in for that.
+            record["identity"] = record.get("identity", {}) | {"agent": wanted["agent"]}
+        record["format"] = FORMAT
         if record.get("identity") != wanted:
-            raise ValueError(
-                f"{self.path} holds a search of another plant, code, space or number of episodes. "
-                "It still serves as a preset. Remove it, or choose another folder with --out."
-            )
+            raise self._of_another_search()
         for holder in (*record["trials"], record):
             if saved := holder.get("settings"):
                 offered = {
@@ -161,6 +163,34 @@ class Study:
                 }
                 holder["settings"] = in_effect(self.agent, self.problem, offered)
         return record
+
+    def _of_another_search(self) -> ValueError:
+        return ValueError(
+            f"{self.path} holds a search of another plant, code, space or number of episodes. "
+            "It still serves as a preset. Remove it, or choose another folder with --out."
+        )
+
+    @property
+    def _is_users_own(self) -> bool:
+        return self.agent not in agent_names()
+
+    def _refuse_if_acting_otherwise(self, pool: Pool) -> None:
+        """Replay a saved trial, since a file that the agent does not declare may have changed.
+
+        An agent that does not even repeat itself is random, and its replay shows nothing.
+        """
+        scored = [trial for trial in self.record["trials"] if trial["loss"] is not None]
+        if not scored or not self._is_users_own:
+            return
+
+        def replayed_loss() -> float:
+            result = self._evaluate(pool, scored[0]["settings"], "tuning", self.episodes)
+            return math.nan if result.error else result.loss
+
+        loss = replayed_loss()
+        is_as_saved = math.isclose(loss, scored[0]["loss"], rel_tol=REPLAY_TOLERANCE)
+        if not is_as_saved and loss == replayed_loss():
+            raise self._of_another_search()
 
     @property
     def preset(self) -> Preset:
@@ -175,13 +205,16 @@ class Study:
             chosen,
             preset="default",
             settings=settings,
-            checks_defaults=False,
+            autotune=False,
         )
 
+    def _evaluate(self, pool: Pool, settings: Json, purpose: str, episodes: int) -> Result:
+        entry = self._entry(settings, purpose, episodes)
+        ((_, result),) = run_evaluations([entry], pool, chunk=_CHUNK)
+        return result
+
     def _score(self, pool: Pool, settings: Json, purpose: str, episodes: int) -> Json:
-        ((_, result),) = run_evaluations(
-            [self._entry(settings, purpose, episodes)], pool, chunk=_CHUNK
-        )
+        result = self._evaluate(pool, settings, purpose, episodes)
         if result.error:
             return {"loss": None, "ism": None, "error": result.error}
         # The agent's own time, which does not depend on how many workers shared it.
@@ -214,6 +247,7 @@ class Study:
         """Trials that failed before are tried again, since the cause may have passed."""
         with files.locked(self.path, "searching in"):
             self.record = self._read()
+            self._refuse_if_acting_otherwise(pool)
             past = self.record["trials"]
             for trial in [trial for trial in past if trial["loss"] is None]:
                 scores = self._score(pool, trial["settings"], "tuning", self.episodes)

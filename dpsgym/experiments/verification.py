@@ -10,7 +10,7 @@ import numpy as np
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array
 from dpsgym.agents.finding import agent_names
-from dpsgym.agents.recipes import in_effect
+from dpsgym.agents.settings import in_effect
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
 from dpsgym.experiments.fresh import FEWEST_EPISODES, check_fresh

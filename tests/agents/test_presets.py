@@ -5,7 +5,8 @@ import json
 import pytest
 
 import dpsgym
-from dpsgym.agents.finding import find_agent, fitting_agents
+from dpsgym.agents.applicability import fitting_agents
+from dpsgym.agents.finding import find_agent
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.experiments.tuning import search_space
 from dpsgym_baselines.reduced import moc_adp
@@ -56,7 +57,7 @@ def test_every_agent_with_settings_ships_tuned_ones_for_every_scenario(name):
             assert paper is track is not operate is shift is not robust
             is_reused = name in HARD or agent in ("pid", "dmc")
             assert (track is robust) == (is_reused and (name, agent) != ("HotSpotReactor", "nmpc"))
-            for preset in presets:  # which may keep rehearsed defaults that are not searched
+            for preset in presets:  # which may keep autotuned settings that are not searched
                 assert preset["settings"].keys() <= {*find_agent(agent).settings_type.names()}
 
 

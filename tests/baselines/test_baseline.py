@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import dpsgym
-from dpsgym.agents.finding import fitting_agents
+from dpsgym.agents.applicability import fitting_agents
 from tests.helpers.episodes import make
 
 

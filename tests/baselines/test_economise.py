@@ -8,7 +8,7 @@ from pytest import approx
 
 import dpsgym
 from dpsgym import Eq, Plant
-from dpsgym.agents.finding import fitting_agents
+from dpsgym.agents.applicability import fitting_agents
 from dpsgym.envs.env import PlantEnv
 from tests.helpers.catalogue import ECONOMISED
 from tests.helpers.costly_pipe import BENCH, OPTIMA, PIPE, c, load, u
@@ -22,7 +22,7 @@ EXACT = {"scenario": "track", "setpoints": {"y": [[0, 1.5]]}, "duration": 15}
 @pytest.mark.parametrize("case", OPTIMA)
 def test_each_agent_settles_on_the_optimum(case, agent):
     if (case, agent) == ("a constraint", "fd-mpc"):
-        pytest.skip("its cells smear the front, so it needs the margin that a rehearsal gives it")
+        pytest.skip("its cells smear the front, so it needs the margin that autotuning gives it")
     keywords, best = OPTIMA[case]
     env = PlantEnv(BENCH, **EXACT, **keywords)
     is_law = agent in ("pid", "pi", "lqg")
@@ -67,7 +67,7 @@ def test_every_agent_starts_economise(name):
         assert (agent, metrics.failures, metrics.runaway) == (agent, 0, False)
 
 
-@pytest.mark.rehearsed
+@pytest.mark.autotuned
 def test_a_feedback_law_backs_off_as_far_as_pays():
     def loss(**settings):
         (result,) = dpsgym.evaluate(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dpsgym
-from dpsgym.agents.finding import fitting_agents
+from dpsgym.agents.applicability import fitting_agents
 from tests.helpers.catalogue import SAMPLE, STANDARD, TUNED, UNSTABLE
 from tests.helpers.episodes import episode, last_error, make
 from tests.helpers.marks import mostly_slow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dpsgym
-from dpsgym.agents.finding import fitting_agents
+from dpsgym.agents.applicability import fitting_agents
 from tests.helpers.catalogue import SAMPLE
 from tests.helpers.episodes import make, metrics
 from tests.helpers.marks import mostly_slow, slow
@@ -16,7 +16,7 @@ from tests.helpers.marks import mostly_slow, slow
 )
 def test_every_agent_starts_both_scenarios(name, keywords):
     env = make(name, duration=6 * dpsgym.find_benchmark(name).sample_time, **keywords)
-    refused = {"fd-mpc"} if name == "Traffic" else set()  # by its rehearsal
+    refused = {"fd-mpc"} if name == "Traffic" else set()  # by its automatic tuning
     for agent in {*fitting_agents(env.unwrapped.problem)} - refused:
         built = dpsgym.make_agent(agent, env)
         runs = [dpsgym.run_episode(env, built, seed).metrics for seed in (1, 2, 1)]

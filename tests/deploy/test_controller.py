@@ -19,7 +19,7 @@ PIPE = "HotWaterPipe"
 
 @pytest.fixture(scope="module", params=["pid", "nmpc"])
 def built(request):
-    # Settings of its own, so that a test's rehearsal, or the lack of one, changes nothing.
+    # Settings of its own, so that the automatic tuning, or the lack of it, changes nothing.
     tuning = {"pid": {"gain_scale": 0.7}, "nmpc": {"horizon": 1.2}}[request.param]
     return dpsgym.Controller(PIPE, request.param, preset="default", settings=tuning)
 

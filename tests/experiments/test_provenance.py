@@ -1,5 +1,6 @@
 """A saved score belongs to one task and one agent, and goes stale when the agent changes."""
 
+import json
 from pathlib import Path
 
 import gymnasium as gym
@@ -96,17 +97,74 @@ def test_a_score_is_run_again_or_left_out_once_its_agent_would_act_otherwise(
         return dpsgym.leaderboard("board", agents=agents, **request)
 
     (first,) = board().ran
-    assert (first.knows, [*first.reads], board().ran) == ("sensors", ["weights.json"], [])
+    assert (first.knows, board().ran) == ("sensors", [])
     Path("weights.json").write_text("0.5")
-    assert "weights.json has changed" in board([]).notes[0]
     (second,) = board().ran
     assert second.loss != first.loss
-    assert second.agent_fingerprint != first.agent_fingerprint
     monkeypatch.setenv("UNSEEN", "0.2")
     (third,) = board().ran
     assert third.loss != second.loss
     Path("agent.py").write_text(AGENT + "# edited")
     assert "agent.py has changed" in board([]).notes[0]
+
+
+DECLARING = """
+class Declaring(Agent):
+    @classmethod
+    def source_files(cls, problem):
+        return [config.__file__, sys.modules["levels.one"].__file__]
+"""
+
+
+@pytest.mark.parametrize("name", ["Agent", "Declaring"])
+def test_a_changed_import_is_caught_by_the_replay_and_if_declared_by_its_digest(name, tmp_path):
+    own_agent(tmp_path / "own", 0.25, top="import config, sys")
+    with (tmp_path / "own/agent.py").open("a") as file:
+        file.write(DECLARING)
+    agent = f"{tmp_path}/own/agent.py:{name}"
+
+    def board(agents):
+        return dpsgym.leaderboard(tmp_path / "board", envs=["Slab"], agents=agents, **SMALL)
+
+    (first,) = board([agent]).ran
+    (saved,) = (tmp_path / "board").glob("results/*/*/*.json")
+    assert (board([agent]).ran, dpsgym.verify(saved, agent=agent, jobs=None).holds) == ([], True)
+    (tmp_path / "own/levels/one.py").write_text("LEVEL = 0.5")
+    assert not dpsgym.verify(saved, agent=agent, jobs=None).holds
+    assert any("one.py has changed" in note for note in board([]).notes) == (name == "Declaring")
+    (second,) = board([agent]).ran
+    assert second.loss != first.loss
+
+
+TUNABLE = """
+class Tunable(Agent):
+    search_space = {"scale": (0.5, 1.0)}
+
+    def __init__(self, problem, scale=1.0):
+        self.action = np.full(1, scale * config.LEVEL, np.float32)
+"""
+
+
+@pytest.mark.parametrize("is_of_format_2", [False, True])
+def test_a_search_goes_on_until_a_file_that_its_agent_imports_changes(is_of_format_2, tmp_path):
+    own_agent(tmp_path / "own", 0.25)
+    with (tmp_path / "own/agent.py").open("a") as file:
+        file.write(TUNABLE)
+    path = tmp_path / "Slab-operate-Tunable.json"
+
+    def search(trials):
+        agent = f"{tmp_path}/own/agent.py:Tunable"
+        dpsgym.tune("Slab", agent, trials=trials, episodes=1, out=tmp_path)
+        return json.loads(path.read_text())
+
+    record = search(2)
+    if is_of_format_2:  # whose fingerprint of the agent covered its imports too
+        identity = record["identity"] | {"agent": "0123456789abcdef"}
+        path.write_text(json.dumps(record | {"format": 2, "identity": identity}))
+    assert search(3)["trials"][:2] == record["trials"]
+    (tmp_path / "own/levels/one.py").write_text("LEVEL = 0.5")
+    with pytest.raises(ValueError, match="holds a search of another"):
+        search(4)
 
 
 def test_raising_a_revision_makes_that_agents_rows_and_searches_stale(tmp_path, monkeypatch):

@@ -35,7 +35,7 @@ def test_every_command_in_the_docs_parses():
     assert len([make_parser().parse_args(command) for command in commands]) > 10
 
 
-@pytest.mark.rehearsed
+@pytest.mark.autotuned
 @pytest.mark.slow
 def test_the_own_plant_example_is_short_and_nmpc_beats_pid_on_it(capsys):
     path = ROOT / "examples/own_plant.py"

@@ -7,28 +7,28 @@ import pytest
 import dpsgym
 from dpsgym.experiments import leaderboard as board
 from dpsgym.experiments import reference_losses
-from dpsgym_baselines import baseline
-from dpsgym_baselines.feedback import law as feedback_law
+from dpsgym_baselines.autotuning import cached
+from dpsgym_baselines.autotuning.failures import Symptom, TuningFailure
 from tests.helpers.published import PUBLISHED
 
 RANKED = dpsgym.PLANTS[: dpsgym.PLANTS.index("Traffic")]
 
 
 def as_published(kind, problem):
-    """What a rehearsal found for the row."""
+    """Return what the automatic tuning found for the row. With no row, it must have failed."""
     path = PUBLISHED / "results" / problem.name / problem.scenario / f"{kind.name}.json"
-    return dpsgym.Result.load(path).settings if path.exists() else "it has no row"
+    return dpsgym.Result.load(path).settings if path.exists() else TuningFailure(Symptom.SWING)
 
 
-@pytest.mark.rehearsed
-@pytest.mark.parametrize("rehearses", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.autotuned
+@pytest.mark.parametrize("autotunes", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("asked", [{"envs": RANKED}, {"envs": ["Stefan"], "scenarios": ["paper"]}])
-def test_the_committed_leaderboard_is_whole_and_current(asked, rehearses, tmp_path, monkeypatch):
+def test_the_committed_leaderboard_is_whole_and_current(asked, autotunes, tmp_path, monkeypatch):
     shutil.copytree(PUBLISHED / "results", tmp_path / "results")
-    if not rehearses:
-        monkeypatch.setattr(baseline, "rehearsed", as_published)
+    if not autotunes:
+        monkeypatch.setattr(cached, "autotune", as_published)
         monkeypatch.setattr(
-            feedback_law, "rehearsed_back_off", lambda *given: as_published(*given[:2])["back_off"]
+            cached, "autotune_back_off", lambda *given: as_published(*given[:2])["back_off"]
         )
     for module in (board, reference_losses):
         monkeypatch.setattr(

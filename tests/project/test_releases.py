@@ -40,7 +40,7 @@ def test_an_episode_under_fixed_actions_is_as_released(release, case):
 @pytest.mark.parametrize(
     "page", [p for p, code in LATEST["manual"].items() if code != manual().get(p)]
 )
-@pytest.mark.rehearsed
+@pytest.mark.autotuned
 def test_a_page_of_the_released_manual_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_page(page, LATEST["manual"][page], capsys)

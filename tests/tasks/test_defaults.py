@@ -93,7 +93,7 @@ def two_outputs(unit, name):
     return Benchmark(name, plant, 0.02, 0.5, {"T": [0.5]}, setpoints)
 
 
-@pytest.mark.rehearsed
+@pytest.mark.autotuned
 @pytest.mark.parametrize("agent", ["pi", slow("pid"), "dmc", slow("nmpc"), "oracle"])
 def test_control_and_scores_are_the_same_in_any_units(agent):
     runs = []

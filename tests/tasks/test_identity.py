@@ -8,7 +8,8 @@ import gymnasium as gym
 import pytest
 
 import dpsgym
-from dpsgym.agents.finding import find_agent, unsupported_reason
+from dpsgym.agents.applicability import unsupported_reason
+from dpsgym.agents.finding import find_agent
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.experiments.environments import setup_of
 from dpsgym.plants import registry

@@ -1,280 +1,192 @@
-"""Checking an agent's default tuning on the declared plant, and choosing another if it fails.
+"""The search through an agent's candidate tunings.
 
-At each corner the setpoints stop short of what the inputs or the constraints do not allow there.
-Each error must come within 1 % of its half-range in eight settling times, and then stay within 0.5
-%, with inputs that have stopped or are dying down. With over three uncertain parameters, the
-corners are the eight that change the step responses most. An offset in an output that is not
-measured, or that is a norm, cannot be removed and is not judged.
+A tuning passes if the agent settles in every corner trial, and its loss on the usual episodes is no
+greater than that of holding the inputs.
 
-If no tuning is prompt enough, each gets thirty settling times, and an error passes that is then
-still falling steadily, as it does where the plant's gain all but vanishes. Once 1e11 operations are
-spent, a tuning gets only the three trials that are likeliest to fail, and the episodes.
-
-Under prices or zones an MPC need only stay clear of a runaway at the corners, and a feedback law
-rehearses following its aim. The distance kept from the constraints is then chosen by the loss.
+1. Under prices or zones, an MPC's `margin` from the constraints is chosen first, by the loss.
+2. The first candidate that passes with the prompt check of `settling.py` is taken. If none does,
+   those that were only slow are tried again with the patient check.
+3. That tuning is refined one setting at a time, keeping each change that lowers the loss and
+   still passes.
 """
 
 import functools
 import math
-import warnings
-from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeVar
+from dataclasses import replace
 
-import numpy as np
-import threadpoolctl
-
-from dpsgym._support import cache, status
-from dpsgym._support.arrays import Array, Signal
-from dpsgym._support.digests import digest
+from dpsgym.agents.protocol import SettingValues
 from dpsgym.backends.numba.monitor import SolverError
+from dpsgym.envs.loop import closed_loop
 from dpsgym.experiments.seeds import seeds
-from dpsgym.model import norm
 from dpsgym.tasks import Problem
 from dpsgym.tasks.operation import FLOOR_ERROR
-from dpsgym_baselines.autotuning.trials import CornerTrial, corner_trials, usual_episodes
-from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
-from dpsgym_baselines.settings import Given
+from dpsgym_baselines.autotuning.candidates import AutotunedAgent, Candidates
+from dpsgym_baselines.autotuning.episodes import usual_environment
+from dpsgym_baselines.autotuning.failures import Symptom, TuningFailure
+from dpsgym_baselines.autotuning.settling import settling_symptom
+from dpsgym_baselines.autotuning.trials import CornerTrial, corner_trials
 
-TOLERANCE = 0.005  # half-ranges, within which the errors must stay for a settling time
-# In settling times: by when it should have come within twice that, and by when it must be done.
-PROMPT = 8
-PATIENCE = 30
-CREEP = 0.98  # a settling time; as fast as an error may fall where the gain has all but vanished
-EPISODES = 4
-BACK_OFFS = tuple(0.01 * 2 ** (k / 2) for k in range(15))  # in a constraint's scale
-# About half a minute's work. After that a tuning gets only the trials that are likeliest to fail.
+EPISODES = 4  # that a tuning's loss is the mean of
+BACK_OFFS = tuple(0.01 * 2 ** (k / 2) for k in range(15))  # as fractions of a constraint's scale
+# The agents' operations that make about half a minute's work. Once they are spent, nothing more
+# is refined, and a tuning gets only the few trials that are likeliest to fail.
 MOST_OPERATIONS = 1e11
 FEWEST_TRIALS = 3
-T = TypeVar("T")
-_CODE = cache.package_source("dpsgym_baselines")
+# An economic loss is mostly a cost that no tuning avoids, so a small gain is worth having.
+ECONOMIC_REQUIRED_RATIO = 0.99
 
 
-@dataclass(frozen=True)
-class Choices:
-    """
+class Autotuner:
+    """The search for one agent on one problem.
+
     Attributes:
-        ladder: the rule's own answer, and then detunings of it. The first that passes is taken.
-            Each states a setting of the agent's `tuning`, so that it is not rehearsed in turn.
-        refinements: other values by setting. Each is kept if it lowers the loss and passes too.
-        worthwhile: the fraction of the loss that a refinement must come under.
-        slow: tunings that may settle late. One replaces a detuning if it has under half the loss.
+        operations: what the agents that were tried have spent so far.
     """
 
-    ladder: Sequence[Given]
-    refinements: Mapping[str, Sequence[object]] = field(default_factory=dict)
-    worthwhile: float = 0.97
-    slow: Sequence[Given] = ()
-
-
-class Performer(Protocol):
-    name: str
-    operations: float
-    failures: int
-
-    def __init__(self, problem: Problem, **settings: object) -> None: ...
-
-    @classmethod
-    def choices(cls, problem: Problem) -> Choices: ...
-
-    def reset(self) -> None: ...
-
-    def act(self, obs: Signal) -> Signal: ...
-
-
-def _is_calming(inputs: Array) -> bool:
-    """Inputs may ring or grow at a zero of the plant, while its outputs show nothing."""
-
-    def swings(rows: Array) -> list[float]:
-        return [np.ptp(half, axis=0).max() for half in np.array_split(rows, 2)]
-
-    (before, now) = swings(inputs)
-    (early, late) = swings(inputs[len(inputs) // 2 :])
-    return now <= max(2 * TOLERANCE, 0.97 * before) and late <= max(TOLERANCE / 2, early)
-
-
-def _is_creeping(errors: Array) -> bool:
-    """Whether each error that is left falls at every sample, and has not levelled off."""
-    sizes = np.abs(errors)
-    is_falling = (np.diff(sizes, axis=0) <= 0).all(axis=0) & (sizes[-1] < CREEP * sizes[0])
-    return bool((is_falling | (sizes.max(axis=0) <= TOLERANCE)).all())
-
-
-class _Rehearsal:
-    def __init__(self, kind: type[Performer], problem: Problem) -> None:
-        self.kind = kind
+    def __init__(self, agent_class: type[AutotunedAgent], problem: Problem) -> None:
+        self.agent_class = agent_class
         self.problem = problem
-        self.spent = 0.0
-        self.env = usual_episodes(problem)
-        self.floor = FLOOR_ERROR**2 * problem.unit_loss * self.env.batch.setup.scenario.duration
-        # An offset can be removed only where it is seen.
-        outputs = problem.plant.outputs
-        measured = problem.sensors.measured_outputs
-        has_norm = any(isinstance(output, norm) for output in outputs)
-        # Where the best inputs are known, it is their whole steady state that is aimed at.
-        self.sees_offsets = len(measured) == len(outputs) and not (has_norm or problem.usual_inputs)
-        self.output_spreads = output_spreads(problem)
+        self.operations = 0.0
+        self._env = usual_environment(problem)
+        # The floor keeps losses that are all negligible from being told apart.
+        duration = self._env.batch.setup.scenario.duration
+        self._loss_floor = FLOOR_ERROR**2 * problem.unit_loss * duration
 
-    @functools.cached_property
-    def trials(self) -> list[CornerTrial]:
-        return list(corner_trials(self.problem))
+    def best_tuning(self) -> SettingValues | TuningFailure:
+        """Return a tuning that passes, or else the failure of the rule's own tuning."""
+        candidates = self._candidates()
+        remaining = list(candidates.tunings)
+        failures = []
+        for is_patient in (False, True):
+            for tuning in list(remaining):
+                agent = self._build(tuning)
+                failure = self._corner_failure(agent, is_patient)
+                if failure is None:
+                    loss = self._loss(agent, give_up_at=self._loss_of_hold)
+                    if loss <= self._loss_of_hold:
+                        return self._improved(tuning, loss, candidates, is_patient)
+                    failure = TuningFailure(Symptom.WORSE_THAN_HOLD)
+                failures.append(failure)
+                if not failure.may_pass_with_time:
+                    remaining.remove(tuning)
+        return failures[0]
 
-    @functools.cached_property
-    def of_hold(self) -> float:
-        return self.loss(None)
+    def best_back_off(self, tuning: SettingValues, name: str, episodes: int = EPISODES) -> float:
+        """Return the entry of `BACK_OFFS` that gives the least loss as the setting `name`.
 
-    def loss(
-        self, agent: Performer | None, enough: float = math.inf, episodes: int = EPISODES
-    ) -> float:
-        """The mean over the usual episodes, with its floor. With no agent the inputs are held."""
-        total = self.floor
-        for seed in seeds("tuning", episodes):
-            obs, info = self.env.reset(seed=seed)
-            action = self.problem.action(info["inputs"])
-            is_over = False
-            if agent:
-                agent.reset()
-            while not is_over:
-                try:
-                    obs, _, *ends, info = self.env.step(agent.act(obs) if agent else action)
-                except SolverError:
-                    return math.inf
-                is_over = any(ends)
-            total += info["loss"] / episodes
-            self.spent += agent.operations if agent else 0.0
-            if total > enough:
-                break
-        return total
-
-    def flaw_in(self, trial: CornerTrial, agent: Performer, is_patient: bool) -> str | None:
-        problem = self.problem
-        samples = max(settling_samples(self.problem), 8)
-        errors = deque[Array](maxlen=samples)
-        inputs = deque[Array](maxlen=2 * samples)
-        agent.reset()
-        obs, _ = trial.env.reset(seed=0)
-        for step in range(1, PATIENCE * samples + 1):
-            try:
-                obs, _, has_run_away, _, info = trial.env.step(agent.act(obs))
-            except SolverError:
-                has_run_away = True
-            if has_run_away or agent.failures > 2:
-                return "runs away" if has_run_away else "fails"
-            if problem.is_economic:  # where it need not come to rest, and not at a setpoint
-                if step >= 2 * samples:
-                    return None
-                continue
-            errors.append((info["outputs"] - trial.last) / self.output_spreads)
-            inputs.append(info["inputs"] / problem.plant.input_spreads)
-            if step < 2 * samples or step % (samples // 4):
-                continue
-            swing = np.ptp(errors, axis=0).max() / 2
-            offset = np.abs(errors).max() if self.sees_offsets else swing
-            is_settled = offset <= TOLERANCE and _is_calming(np.array(inputs))
-            if is_settled:
-                return None
-            if step >= PROMPT * samples and offset > 2 * TOLERANCE and not is_patient:
-                break
-        if is_patient and self.sees_offsets and _is_creeping(np.array(errors)):
-            return None
-        return "keeps an offset" if swing < offset / 4 else "does not settle"
-
-    def flaw(self, agent: Performer, is_patient: bool) -> str | None:
-        for k, trial in enumerate(self.trials):
-            if self.spent > MOST_OPERATIONS and k >= FEWEST_TRIALS:
-                break
-            flaw = self.flaw_in(trial, agent, is_patient)
-            self.spent += agent.operations
-            if flaw:  # the next tuning is the most likely to fail here too
-                self.trials.insert(0, self.trials.pop(self.trials.index(trial)))
-                return f"{flaw} at {trial}"
-        return None
-
-    def refined(self, settings: Given, loss: float, choices: Choices, is_patient: bool) -> Given:
-        for slow in choices.slow if settings != choices.ladder[0] else ():
-            agent = self.kind(self.problem, **slow)
-            if self.loss(agent, loss / 2) < loss / 2 and not self.flaw(agent, is_patient=True):
-                return slow
-        for name, values in choices.refinements.items():
-            for value in values:
-                if value == settings.get(name) or self.spent > MOST_OPERATIONS:
-                    continue
-                agent = self.kind(self.problem, **(tried := {**settings, name: value}))
-                found = self.loss(agent, choices.worthwhile * loss)
-                if found < choices.worthwhile * loss and not self.flaw(agent, is_patient):
-                    settings = tried
-                    loss = found
-        return settings
-
-    def backed_off(self, settings: Given, name: str, episodes: int = EPISODES) -> float:
-        """The value of that setting with the least loss, from the middle of `BACK_OFFS` on."""
+        The search goes downhill from the middle entry, by two entries at a time and then by one.
+        """
 
         @functools.cache
-        def loss(k: int) -> float:
-            if not 0 <= k < len(BACK_OFFS):
+        def loss_at(index: int) -> float:
+            if not 0 <= index < len(BACK_OFFS):
                 return math.inf
-            agent = self.kind(self.problem, **{**settings, name: BACK_OFFS[k]})
-            return self.loss(agent, episodes=episodes)
+            return self._loss(self._build({**tuning, name: BACK_OFFS[index]}), episodes=episodes)
 
         best = len(BACK_OFFS) // 2
         for stride in (2, 1):
-            while (found := min(best, best + stride, best - stride, key=loss)) != best:
-                best = found
+            while True:
+                lowest = min(best, best + stride, best - stride, key=loss_at)
+                if lowest == best:
+                    break
+                best = lowest
         return round(BACK_OFFS[best], 3)
 
-    def outcome(self) -> Given | str:
-        choices = self.kind.choices(self.problem)
-        first_flaw = None
-        problem = self.problem
-        ladder = list(choices.ladder)
-        if problem.is_economic and problem.plant.constraints:  # which it will be run against
-            margin = self.backed_off(ladder[0], "margin")
-            ladder = [{**settings, "margin": margin} for settings in ladder]
-            choices = replace(choices, ladder=list(ladder), worthwhile=0.99, slow=())
-        for is_patient in (False, True):
-            for settings in list(ladder):
-                agent = self.kind(self.problem, **settings)
-                flaw = self.flaw(agent, is_patient)
-                if not flaw and (loss := self.loss(agent, self.of_hold)) <= self.of_hold:
-                    return self.refined(settings, loss, choices, is_patient)
-                first_flaw = first_flaw or flaw or "does worse than holding the inputs"
-                if not flaw or flaw.startswith(("runs", "fails")):  # which no patience mends
-                    ladder.remove(settings)
-        return (
-            f"with its default tuning it {first_flaw}, and no detuning mends that. Give it "
-            "settings of your own, or tune it. Smaller spreads or setpoint ranges may help too"
+    def _build(self, tuning: SettingValues) -> AutotunedAgent:
+        return self.agent_class(self.problem, **tuning)
+
+    def _candidates(self) -> Candidates:
+        """Return the agent's candidates, with a margin if the plant is run against a constraint."""
+        candidates = self.agent_class.candidates(self.problem)
+        if not (self.problem.is_economic and self.problem.plant.constraints):
+            return candidates
+        margin = self.best_back_off(candidates.tunings[0], "margin")
+        return replace(
+            candidates,
+            tunings=[{**tuning, "margin": margin} for tuning in candidates.tunings],
+            required_ratio=ECONOMIC_REQUIRED_RATIO,
+            slow_tunings=(),
         )
 
+    def _improved(
+        self, tuning: SettingValues, loss: float, candidates: Candidates, is_patient: bool
+    ) -> SettingValues:
+        """Return a slow tuning that is far better than a detuned one, or else refine `tuning`."""
+        is_detuned = tuning != candidates.tunings[0]
+        if is_detuned:
+            for slow_tuning in candidates.slow_tunings:
+                if self._passing_loss(slow_tuning, loss / 2, is_patient=True) is not None:
+                    return slow_tuning
+        for name, values in candidates.refinements.items():
+            for value in values:
+                if value == tuning.get(name) or self.operations > MOST_OPERATIONS:
+                    continue
+                refined = {**tuning, name: value}
+                lower_loss = self._passing_loss(
+                    refined, candidates.required_ratio * loss, is_patient
+                )
+                if lower_loss is not None:
+                    tuning = refined
+                    loss = lower_loss
+        return tuning
 
-def _remembered(
-    kind: type[Performer], problem: Problem, asked: object, work: Callable[[_Rehearsal], T]
-) -> T:
-    def rehearse() -> T:
-        with (
-            status.waiting_for(f"rehearsing {kind.name}"),
-            warnings.catch_warnings(action="ignore"),
-            # On a busy machine, BLAS's threads make small designs over ten times slower.
-            threadpoolctl.threadpool_limits(1),
-        ):
-            return work(_Rehearsal(kind, problem))
+    def _passing_loss(self, tuning: SettingValues, limit: float, is_patient: bool) -> float | None:
+        """Return a tuning's loss if that is under the limit and it settles, and otherwise None."""
+        agent = self._build(tuning)
+        loss = self._loss(agent, give_up_at=limit)
+        if loss < limit and self._corner_failure(agent, is_patient) is None:
+            return loss
+        return None
 
-    # The name leaves out the values, so that a sweep of them does not fill the disk.
-    task = kind.name, problem.plant.structure, problem.scenario, problem.sensors.names
-    name = f"rehearsal-{digest(repr((task, problem.is_economic, asked is None)))}.choice"
-    facts = replace(problem, name="", steps=0), asked
-    return cache.remembered(name, facts, rehearse, _CODE)
+    @functools.cached_property
+    def _trials(self) -> list[CornerTrial]:
+        """The corner trials, with those at which a tuning has lately failed in front."""
+        return list(corner_trials(self.problem))
 
+    def _corner_failure(self, agent: AutotunedAgent, is_patient: bool) -> TuningFailure | None:
+        """Return the agent's first failure in the corner trials, or None if it settles in all."""
+        for index, trial in enumerate(self._trials):
+            if self.operations > MOST_OPERATIONS and index >= FEWEST_TRIALS:
+                break
+            symptom = settling_symptom(trial, agent, is_patient=is_patient)
+            self.operations += agent.operations
+            if symptom:
+                # The next tuning is the most likely to fail here too, so it starts here.
+                self._trials.insert(0, self._trials.pop(index))
+                return TuningFailure(symptom, str(trial))
+        return None
 
-@functools.lru_cache(maxsize=256)
-def rehearsed(kind: type[Performer], problem: Problem) -> Given | str:
-    """Settings with which the agent beats `hold`, and settles at every corner; or why none do."""
-    return _remembered(kind, problem, None, _Rehearsal.outcome)
+    @functools.cached_property
+    def _loss_of_hold(self) -> float:
+        return self._loss(None)
 
+    def _loss(
+        self, agent: AutotunedAgent | None, give_up_at: float = math.inf, episodes: int = EPISODES
+    ) -> float:
+        """Return the floor plus the mean loss on the usual episodes.
 
-def rehearsed_back_off(kind: type[Performer], problem: Problem, settings: Given) -> float:
-    """For a feedback law with these settings. Excesses are rare, and its episodes are quick."""
-    work = functools.partial(
-        _Rehearsal.backed_off, settings=settings, name="back_off", episodes=6 * EPISODES
-    )
-    return _remembered(kind, problem, repr(sorted(settings.items())), work)
+        With no agent, the inputs are held. Once the sum is past `give_up_at`, the remaining
+        episodes are not run.
+        """
+        total = self._loss_floor
+        for seed in seeds("tuning", episodes):
+            try:
+                total += self._episode_loss(agent, seed) / episodes
+            except SolverError:
+                return math.inf
+            if agent:
+                self.operations += agent.operations
+            if total > give_up_at:
+                break
+        return total
+
+    def _episode_loss(self, agent: AutotunedAgent | None, seed: int) -> float:
+        obs, info = self._env.reset(seed=seed)
+        if agent:
+            agent.reset()
+            steps = closed_loop(self._env, agent.act, obs)
+        else:
+            first_action = self.problem.action(info["inputs"])
+            steps = closed_loop(self._env, lambda _: first_action, obs)
+        *_, last_step = steps
+        return last_step.info["loss"]

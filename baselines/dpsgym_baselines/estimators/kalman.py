@@ -19,6 +19,7 @@ import numpy as np
 import scipy.linalg
 
 from dpsgym._support.arrays import Array, Integers, Mask
+from dpsgym.agents.protocol import SettingValues
 from dpsgym.analysis.shapes import shape_count
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.flows import carries_jumps, has_inlet_inputs
@@ -35,7 +36,7 @@ from dpsgym_baselines.nominal.chaos import is_chaotic
 from dpsgym_baselines.nominal.model import nominal_model
 from dpsgym_baselines.nominal.scales import settling_samples
 from dpsgym_baselines.nominal.stability import grows
-from dpsgym_baselines.settings import Given, Settings, derived
+from dpsgym_baselines.settings import Settings, derived
 
 INTERVALS = 31
 RANK = 12  # and one more for each drift and each bias, and up to as many for remembered readings
@@ -68,7 +69,7 @@ class KalmanSettings(Settings):
     first_guess: Mapping[str, Sequence[float]] | None = None
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         state, parameter, rate = (0.002, 0.05, 0.1) if problem.drift else (0.03, 0.5, 0.7)
         state = 0.1 if is_chaotic(problem) else state
         return {"state_noise": state, "parameter_noise": parameter, "offset_rate": rate}

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dpsgym._support.arrays import Array
+from dpsgym.agents.protocol import SettingValues
 from dpsgym.analysis.shapes import smoothest_fit
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
@@ -21,7 +22,7 @@ from dpsgym_baselines.estimators.instruments import Instruments
 from dpsgym_baselines.estimators.lateness import Arrivals, Timing
 from dpsgym_baselines.nominal.model import nominal_model
 from dpsgym_baselines.nominal.stability import is_stable
-from dpsgym_baselines.settings import Given, Settings, because, derived
+from dpsgym_baselines.settings import Settings, because, derived
 
 INTERVALS = 23
 
@@ -40,7 +41,7 @@ class ObserverSettings(Settings):
     first_guess: Mapping[str, Sequence[float]] | None = None
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         return {"observer_gain": 0.3 if is_stable(problem) else 1.0}
 
     def ignored(self, problem: Problem) -> dict[str, str]:

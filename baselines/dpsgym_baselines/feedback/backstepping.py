@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.baseline import FromAppliedInputs
 from dpsgym_baselines.estimators.choice import EstimatorSettings
@@ -15,7 +15,7 @@ from dpsgym_baselines.feedback.backstepping_kernels import ReactionDiffusion, St
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings
 from dpsgym_baselines.nominal.model import nominal_model
-from dpsgym_baselines.settings import Given, because, derived
+from dpsgym_baselines.settings import because, derived
 
 INTERVALS = 47
 DECAY = 4.0  # per settling time
@@ -35,7 +35,7 @@ class BacksteppingSettings(FeedbackSettings):
     decay: float = derived(0.0)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         form = form_of(problem.plant)
         is_seen = problem.sensors.is_full and not problem.drift
         is_held = isinstance(form, ReactionDiffusion) and not form.is_insulated
@@ -78,7 +78,7 @@ class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
             "offset_rate": (0.02, 1.0, "log"),
             "lead": (0.0, 0.6),
         }
-        ignored = cls._resolve(problem, {}).ignored(problem)
+        ignored = cls.settings_from(problem, {}).ignored(problem)
         return {name: span for name, span in space.items() if name not in ignored}
 
     def prepare(self) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.printer import count_operations
 from dpsgym.model import Plant, x
@@ -21,7 +21,7 @@ from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.feedback.lie import REFERENCE_DERIVATIVES, NoLaw, lie_derivatives
 from dpsgym_baselines.nominal.targets import Targets
-from dpsgym_baselines.settings import Given, because, derived, setting
+from dpsgym_baselines.settings import because, derived, setting
 
 
 @functools.lru_cache(maxsize=64)
@@ -52,7 +52,7 @@ class CharacteristicSettings(FeedbackSettings):
     slope: float | None = setting(None)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         rate = 4 / problem.settling_time
         degree = lie_derivatives(problem.plant).degree
         return {

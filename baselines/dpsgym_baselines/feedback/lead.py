@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.nominal.stability import is_stable, linearisation
-from dpsgym_baselines.settings import Given, Settings, because, derived
+from dpsgym_baselines.settings import Settings, because, derived
 
 
 def setpoints_ahead(reading: Reading, samples: int) -> Array:
@@ -48,7 +48,7 @@ class LeadSettings(Settings):
     lead: float = derived(0.0, 100.0)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         return {"lead": actuator_lead(problem)}
 
     def ignored(self, problem: Problem) -> dict[str, str]:

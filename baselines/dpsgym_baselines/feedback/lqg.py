@@ -6,17 +6,17 @@ import numpy as np
 import scipy.linalg
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import DoesNotFit, SearchSpace
+from dpsgym.agents.protocol import DoesNotFit, SearchSpace, SettingValues
 from dpsgym.discretise.readings import Readings
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.autotuning.search import Choices
+from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.baseline import FromAppliedInputs
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space, plant_lead
 from dpsgym_baselines.feedback.sampled_model import SampledModel, sampled_model
 from dpsgym_baselines.nominal.scales import settling_samples
 from dpsgym_baselines.nominal.targets import middle_state
-from dpsgym_baselines.settings import Given, derived, setting
+from dpsgym_baselines.settings import derived, setting
 
 PATIENCE = 100  # settling times over which both designs discount, so that any plant has one
 NOISE_FLOOR = 1e-3  # of a sensor's half-range, for the model's own error
@@ -41,7 +41,7 @@ class LQGSettings(FeedbackSettings):
     offset_noise: float = derived(0.0)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         # With no output measured, no offset can be told from the plant's own.
         noise = 0.01 if problem.sensors.measured_outputs else 1e-4
         return {"lead": plant_lead(problem) / 2, "offset_noise": noise}
@@ -137,22 +137,22 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
     name = "lqg"
     revision = 1
     settings_type = LQGSettings
-    tuning = "move_weight", "input_weight", "state_noise", "offset_noise"
+    autotuned = "move_weight", "input_weight", "state_noise", "offset_noise"
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         return None if problem.instruments else "it needs a sensor"
 
     @classmethod
-    def choices(cls, problem: Problem) -> Choices:
-        offsets = cls._resolve(problem, {}).offset_noise
+    def candidates(cls, problem: Problem) -> Candidates:
+        offsets = cls.settings_from(problem, {}).offset_noise
         ladder = [
             {"move_weight": weight, "state_noise": state, "offset_noise": factor * offsets}
             for weight in (0.01, 1.0, 30.0, 1000.0)
             for state, factor in ((0.01, 1.0), (0.1, 1.0), (0.003, 0.1))
         ]
         others = {"state_noise": [0.1, 1.0], "input_weight": [0.01, 0.1], "move_weight": [0.3]}
-        return Choices(ladder, others, 0.9)
+        return Candidates(ladder, others, 0.9)
 
     @classmethod
     def law_search_space(cls, problem: Problem) -> SearchSpace:

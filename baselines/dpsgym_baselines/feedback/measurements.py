@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
+from dpsgym.agents.protocol import SettingValues
 from dpsgym.analysis.collocation import jacobian
 from dpsgym.analysis.steady import SteadyState
 from dpsgym.discretise.grids import reading_matrix
@@ -14,7 +15,7 @@ from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback.loops import can_decouple, candidates, loops_of, point_weights
 from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
 from dpsgym_baselines.nominal.targets import Targets
-from dpsgym_baselines.settings import Given, Settings, because, setting
+from dpsgym_baselines.settings import Settings, because, setting
 
 SteadyAt: TypeAlias = Callable[[Array], SteadyState]  # the nominal one of some setpoints
 MOST_SHIFT = 0.2  # of a sensor's half-range, by which a cascade may move its target
@@ -44,9 +45,9 @@ class LoopSettings(Settings):
         ) | because("it has no cascade", "cascade_rate", when=not is_cascade(problem))
 
 
-def wirings(problem: Problem) -> list[Given]:
+def wirings(problem: Problem) -> list[SettingValues]:
     """The usual one, and then others to try."""
-    found: list[Given] = [{}]
+    found: list[SettingValues] = [{}]
     if can_decouple(problem):
         found.append({"decoupling": True})
     if is_cascade(problem):

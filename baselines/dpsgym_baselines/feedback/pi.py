@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsgym._support.arrays import Array, Complexes
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.autotuning.search import Choices
+from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
@@ -21,7 +21,7 @@ from dpsgym_baselines.feedback.lead import (
 )
 from dpsgym_baselines.feedback.measurements import LoopMeasurements, LoopSettings, SteadyAt, wirings
 from dpsgym_baselines.nominal.targets import Targets
-from dpsgym_baselines.settings import Given, setting
+from dpsgym_baselines.settings import setting
 
 PEAK_SENSITIVITY = 1.6
 
@@ -94,7 +94,7 @@ class PISettings(FeedbackSettings):
     anti_windup: bool = setting(True, [False, True])
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         return {"lead": plant_lead(problem), "cascade_rate": 0.5}
 
 
@@ -153,14 +153,14 @@ class PI(FeedbackLaw[PISettings]):
     name = "pi"
     revision = 2
     settings_type = PISettings
-    tuning = "gain", "integral_time", "gain_scale", "integral_scale"
+    autotuned = "gain", "integral_time", "gain_scale", "integral_scale"
 
     @classmethod
-    def choices(cls, problem: Problem) -> Choices:
+    def candidates(cls, problem: Problem) -> Candidates:
         scales = [(1.0, 1.0), (1.0, 0.5), (0.5, 0.5), (1.0, 0.25), (0.5, 0.25), (0.25, 0.12)]
         # An unstable plant may need more gain at a corner, and a slow one more integral action.
         scales += [(1.5, 0.5), (2.0, 2.0), (3.0, 0.5), (0.1, 0.05), (5.0, 1.0)]
-        return Choices(
+        return Candidates(
             [
                 {"gain_scale": gain, "integral_scale": integral, **wiring}
                 for gain, integral in scales

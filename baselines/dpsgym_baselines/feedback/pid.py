@@ -8,7 +8,7 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.autotuning.search import Choices
+from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.estimators.lateness import Timing
 from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
@@ -94,10 +94,10 @@ class PID(FeedbackLaw[PIDSettings]):
     name = "pid"
     revision = 2
     settings_type = PIDSettings
-    tuning = *STANDARD_FORM, "gain_scale", "integral_scale", "derivative_scale"
+    autotuned = *STANDARD_FORM, "gain_scale", "integral_scale", "derivative_scale"
 
     @classmethod
-    def choices(cls, problem: Problem) -> Choices:
+    def candidates(cls, problem: Problem) -> Candidates:
         # Smith's predictor is the first thing to fail where the dead time is not what it expects.
         forms = [{}, {"dead_time_compensation": False}] if is_stable(problem) else [{}]
         scales = [
@@ -127,7 +127,9 @@ class PID(FeedbackLaw[PIDSettings]):
             "integral_scale": [0.5, 0.25, 2.0],
         }
         ignored = cls.ignored(problem, {name: values[0] for name, values in refinements.items()})
-        return Choices(ladder, {k: values for k, values in refinements.items() if k not in ignored})
+        return Candidates(
+            ladder, {k: values for k, values in refinements.items() if k not in ignored}
+        )
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

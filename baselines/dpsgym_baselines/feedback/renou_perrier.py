@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.model import Plant
 from dpsgym.model.boundary import LEFT
 from dpsgym.model.transport import derivatives
@@ -17,7 +17,7 @@ from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.feedback.loops import point_weights
-from dpsgym_baselines.settings import Given, derived
+from dpsgym_baselines.settings import derived
 
 
 def _structure(plant: Plant) -> tuple[int, list[sympy.Expr]] | None:
@@ -52,7 +52,7 @@ class RenouPerrierSettings(FeedbackSettings):
     integral_rate: float = derived(0.0)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         return {"gain": -4 / problem.settling_time, "integral_rate": 0.2 / problem.settling_time}
 
 

@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Signal
-from dpsgym.agents.recipes import problem_of
+from dpsgym.agents.building import problem_of
 from dpsgym.envs.env import AnyEnv
 from dpsgym.tasks import Problem
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import threadpoolctl
 
 from dpsgym._support import checks
-from dpsgym.agents.recipes import Recipe
+from dpsgym.agents.settings import resolve_settings
 from dpsgym.experiments.environments import setup_for_learning
 from dpsgym.experiments.evaluation import Progress, portable
 from dpsgym.experiments.workers.pool import Pool
@@ -25,7 +25,7 @@ def settings_for(env: str, **settings: object) -> TrainingSettings:
         raise ValueError("Give the scenario by itself (--scenario), not among the keywords.")
     problem = setup_for_learning(env, chosen.env_keywords).problem
     if chosen.algo == "imitation":
-        Recipe.of(chosen.teacher, problem, None, {})
+        resolve_settings(chosen.teacher, problem, autotune=False)
     elif chosen.algo == "dpc":
         checks.installed("dpc", ".[jax]", "jax", "optax")
     else:

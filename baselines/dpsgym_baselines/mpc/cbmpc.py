@@ -6,7 +6,7 @@ The horizon's points are the times at which the characteristics through m nodes 
 import math
 
 from dpsgym._support import checks
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.analysis.shapes import NEEDS_LOCAL
 from dpsgym.backends.numba.models.coarse import crossing_model
 from dpsgym.backends.numba.models.tracing import tracing
@@ -23,7 +23,6 @@ from dpsgym_baselines.mpc.thesis import (
     thesis_parts,
     thesis_search_space,
 )
-from dpsgym_baselines.settings import Given
 
 LEAST_PECLET = 10
 POINTS = 10
@@ -54,6 +53,21 @@ def _parts(problem: Problem, settings: ThesisSettings, *, diffusive: bool = Fals
     return thesis_parts(problem, settings, model)
 
 
+class CBMPCSettings(ThesisSettings):
+    """The settings of `cbmpc`, with its own rule for the grid and the horizon."""
+
+    @classmethod
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
+        half = (
+            1.0 if flows.has_one_family(problem.plant) else _residence_times_to_settle(problem) / 2
+        )
+        return {
+            **super().rule(problem, stated),
+            "points": POINTS,
+            "horizon": _horizon(problem, max(1.0, half)),
+        }
+
+
 class CBMPC(MPC[ThesisSettings]):
     """One family of characteristics is traced to the outlet (4.2). Several are followed on the
     grid where they cross, a cell of the output's family at a step (5.2).
@@ -64,14 +78,7 @@ class CBMPC(MPC[ThesisSettings]):
 
     name = "cbmpc"
     revision = 2
-    settings_type = ThesisSettings
-
-    @classmethod
-    def defaults(cls, problem: Problem) -> Given:
-        half = (
-            1.0 if flows.has_one_family(problem.plant) else _residence_times_to_settle(problem) / 2
-        )
-        return {"points": POINTS, "horizon": _horizon(problem, max(1.0, half))}
+    settings_type = CBMPCSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -109,16 +116,25 @@ def _dispersed_search_space(problem: Problem, most_points: int = 15) -> SearchSp
     return thesis_search_space(problem) | {"points": points, "horizon": (1.0, 3.0, "log")}
 
 
+class MismatchSettings(ThesisSettings):
+    """The settings of `mismatch-cbmpc`, with its own rule for the grid and the horizon."""
+
+    @classmethod
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
+        return {
+            **super().rule(problem, stated),
+            "points": POINTS,
+            "horizon": _horizon(problem, 1.0),
+            "compensation": 0.5,
+        }
+
+
 class MismatchCBMPC(MPC[ThesisSettings]):
     """Predicts without the diffusion, and leaves its effect to the compensation (6.9 to 6.12)."""
 
     name = "mismatch-cbmpc"
     revision = 2
-    settings_type = ThesisSettings
-
-    @classmethod
-    def defaults(cls, problem: Problem) -> Given:
-        return {"points": POINTS, "horizon": _horizon(problem, 1.0), "compensation": 0.5}
+    settings_type = MismatchSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -136,6 +152,19 @@ def _most_stable_points(problem: Problem) -> int:
     return math.ceil(flows.peclet_number(problem.plant) / 2) - 1
 
 
+class CMCFDSettings(ThesisSettings):
+    """The settings of `cmcfd-mpc`, with its own rule for the grid and the horizon."""
+
+    @classmethod
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
+        points = min(POINTS, _most_stable_points(problem))
+        return {
+            **super().rule(problem, stated),
+            "points": points,
+            "horizon": _horizon(problem, 2.0),
+        }
+
+
 class CMCFDMPC(MPC[ThesisSettings]):
     """Characteristics for the flow, and centred differences for the diffusion (6.16 to 6.22).
 
@@ -145,12 +174,7 @@ class CMCFDMPC(MPC[ThesisSettings]):
 
     name = "cmcfd-mpc"
     revision = 2
-    settings_type = ThesisSettings
-
-    @classmethod
-    def defaults(cls, problem: Problem) -> Given:
-        points = min(POINTS, _most_stable_points(problem))
-        return {"points": points, "horizon": _horizon(problem, 2.0)}
+    settings_type = CMCFDSettings
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.discretise.readings import Readings
 from dpsgym.model import norm
 from dpsgym.tasks.equipment import Actuator
@@ -22,10 +22,10 @@ from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.limits import ActuatorLimits
-from dpsgym_baselines.nominal.economic_targets import aims_of
+from dpsgym_baselines.nominal.economic_targets import economic_targets
 from dpsgym_baselines.nominal.scales import unit_weight
 from dpsgym_baselines.nominal.targets import Targets
-from dpsgym_baselines.settings import Given, Settings, because, derived, setting
+from dpsgym_baselines.settings import Settings, because, derived, setting
 
 LIMIT_PENALTY = 100 * CONSTRAINT_PENALTY
 COST_OFFSET = 0.05  # of a running cost's half-range, which keeps its root smooth at 0
@@ -45,7 +45,7 @@ class CostSettings(Settings):
         constraint_penalty: as the keyword of that name. By default the problem's, or 10 if that
             is 0. With 0 the constraints are ignored.
         margin: how far inside its constraints it aims, as a fraction of each one's scale. Under
-            prices or zones, an agent that rehearses chooses it then.
+            prices or zones, the automatic tuning chooses it then.
         compensation: L of 6.10, which removes the offset that a wrong model leaves.
     """
 
@@ -58,7 +58,7 @@ class CostSettings(Settings):
     compensation: float = setting(0.0, 0.0, 2.0)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         penalty = problem.constraint_penalty or CONSTRAINT_PENALTY
         return {"move_weight": 0.01 * unit_weight(problem), "constraint_penalty": penalty}
 
@@ -124,7 +124,9 @@ class Cost:
         self.bounds = problem.plant.bounds
         spreads = problem.plant.input_spreads
         self._steady_inputs = (
-            aims_of(problem, 0.0).inputs if problem.is_economic else Targets(problem).inputs_along
+            economic_targets(problem, 0.0).inputs
+            if problem.is_economic
+            else Targets(problem).inputs_along
         )
         ignored = settings.ignored(problem)
         self.compensation = 0.0 if "compensation" in ignored else settings.compensation

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.model import norm
 from dpsgym.tasks import Problem
 from dpsgym.tasks.problem import Reading
-from dpsgym_baselines.autotuning.search import Choices
+from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.baseline import Baseline, FromAppliedInputs
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPCSettings
@@ -17,7 +17,7 @@ from dpsgym_baselines.mpc.horizon import Horizon, held_moves
 from dpsgym_baselines.nominal.limits import guarded
 from dpsgym_baselines.nominal.scales import past_dead_time, settling_samples, unit_weight
 from dpsgym_baselines.nominal.stability import is_stable
-from dpsgym_baselines.settings import Given, setting
+from dpsgym_baselines.settings import setting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class DMCSettings(MPCSettings):
     disturbance_gain: float = setting(1.0, 0.0, 1.0)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         needs_profiles = guarded(problem).plant.constraints or problem.prices
         estimator = {"estimator": "observer"} if needs_profiles else {}
         return {"move_weight": 0.3 * unit_weight(problem), **estimator}
@@ -50,15 +50,15 @@ class DMC(FromAppliedInputs, Baseline[DMCSettings]):
     revision = 2
     settings_type = DMCSettings
     safety = "constraints"
-    tuning = "horizon", "move_weight", "moves", "disturbance_gain"
+    autotuned = "horizon", "move_weight", "moves", "disturbance_gain"
 
     @classmethod
-    def choices(cls, problem: Problem) -> Choices:
+    def candidates(cls, problem: Problem) -> Candidates:
         horizon = past_dead_time(problem, 0.8)
         unit = unit_weight(problem)
         steps = [(1, 0.3, 1.0), (2, 0.3, 1.0), (1, 3, 0.3), (2, 3, 0.3), (4, 3, 0.3)]
         steps += [(2, 30, 0.1), (4, 30, 0.03), (4, 300, 0.01)]
-        return Choices(
+        return Candidates(
             [
                 {
                     "horizon": longer * horizon,

@@ -1,14 +1,14 @@
 """MPC on a finite-difference model: the comparator of Shang's Tables 4.3, 5.1 and 6.2."""
 
 from dpsgym._support import checks
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.backends.numba.models.coarse import cell_model
 from dpsgym.backends.numba.models.differences import differences
 from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.discretise.flows import dead_time
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
-from dpsgym_baselines.autotuning.search import Choices
+from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
@@ -20,7 +20,17 @@ from dpsgym_baselines.mpc.thesis import (
 )
 from dpsgym_baselines.nominal.scales import settling_samples, unit_weight
 from dpsgym_baselines.nominal.stability import is_stable
-from dpsgym_baselines.settings import Given
+
+
+class FiniteDifferenceSettings(ThesisSettings):
+    """The settings of `fd-mpc`, with its own rule for the grid and the horizon."""
+
+    @classmethod
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
+        # A flow may be all but still, and leave the rest to diffusion.
+        delay = min(dead_time(problem.plant) / problem.settling_time, 2.0)
+        horizon = max(0.4, 1.2 * delay, stabilising_horizon(problem), least_horizon(problem))
+        return {**super().rule(problem, stated), "points": 15, "horizon": horizon}
 
 
 class FiniteDifferenceMPC(MPC[ThesisSettings]):
@@ -32,34 +42,27 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
 
     name = "fd-mpc"
     revision = 2
-    settings_type = ThesisSettings
-    tuning = "points", "horizon", "move_weight", "moves", "compensation", "estimator"
+    settings_type = FiniteDifferenceSettings
+    autotuned = "points", "horizon", "move_weight", "moves", "compensation", "estimator"
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         return "it has no differences for a periodic plant" if problem.plant.periodic else None
 
     @classmethod
-    def choices(cls, problem: Problem) -> Choices:
-        horizon = cls._resolve(problem, {}).horizon
+    def candidates(cls, problem: Problem) -> Candidates:
+        horizon = cls.settings_from(problem, {}).horizon
         unit = unit_weight(problem)
         steps = [(1, 0.01), (2.5, 0.01), (1, 0.3), (2.5, 0.3), (6, 0.01), (6, 3), (6, 30)]
         is_compensated = not cls.ignored(problem, {"compensation": 0.0})
         kalman = {"estimator": "kalman", **({"compensation": 0.0} if is_compensated else {})}
-        return Choices(
+        return Candidates(
             [
                 {"horizon": longer * horizon, "move_weight": weight * unit, **estimation}
                 for longer, weight in steps
                 for estimation in ({}, kalman)
             ]
         )
-
-    @classmethod
-    def defaults(cls, problem: Problem) -> Given:
-        # A flow may be all but still, and leave the rest to diffusion.
-        delay = min(dead_time(problem.plant) / problem.settling_time, 2.0)
-        horizon = max(0.4, 1.2 * delay, stabilising_horizon(problem), least_horizon(problem))
-        return {"points": 15, "horizon": horizon}
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:

@@ -73,7 +73,7 @@ class GaussNewton:
     def step_once(self, goal: Goal, plan: Array, response: Array | None = None) -> Solution:
         """One whole step, which is the thesis's local linearisation. It works out no cost.
 
-        Given the model's `linear_response`, it is exact.
+        SettingValues the model's `linear_response`, it is exact.
         """
         about = self._linearise(goal, plan, response)
         return Solution(plan + self._qp.step(goal, about, self.counters), first=about)

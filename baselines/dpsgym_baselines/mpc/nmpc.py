@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.model.linearity import is_linear
 from dpsgym.tasks import Problem
-from dpsgym_baselines.autotuning.search import Choices
+from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
 from dpsgym_baselines.mpc.cost import margin_search_space
@@ -17,7 +17,7 @@ from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.nominal.chaos import is_chaotic
 from dpsgym_baselines.nominal.scales import past_dead_time, unit_weight
 from dpsgym_baselines.nominal.stability import grows, is_stable
-from dpsgym_baselines.settings import Given, because, derived
+from dpsgym_baselines.settings import because, derived
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,14 +36,14 @@ class NMPCSettings(MPCSettings):
     iterations: int = derived(1, 1000)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         # Unweighted moves would cancel an inverse response, and grow without end.
         least = 0.03 if stabilising_horizon(problem) >= 1 else 0.0
         return {
             "estimator": "kalman",
             "iterations": 2 if problem.plant.is_local and not is_stable(problem) else 1,
             "move_weight": max(least - problem.move_penalty, 1e-3) * unit_weight(problem),
-            "compensation": 0.0 if given.get("estimator", "kalman") == "kalman" else 0.05,
+            "compensation": 0.0 if stated.get("estimator", "kalman") == "kalman" else 0.05,
         }
 
     def ignored(self, problem: Problem) -> dict[str, str]:
@@ -74,11 +74,11 @@ class NMPC(MPC[NMPCSettings]):
     name = "nmpc"
     revision = 2
     settings_type = NMPCSettings
-    tuning = "horizon", "move_weight", "state_noise", "parameter_noise", "estimator"
+    autotuned = "horizon", "move_weight", "state_noise", "parameter_noise", "estimator"
 
     @classmethod
-    def choices(cls, problem: Problem) -> Choices:
-        rule = cls._resolve(problem, {})
+    def candidates(cls, problem: Problem) -> Candidates:
+        rule = cls.settings_from(problem, {})
         unit = unit_weight(problem)
         kalman = rule.estimation.kalman
         horizon = rule.planning.horizon
@@ -97,7 +97,7 @@ class NMPC(MPC[NMPCSettings]):
         # Lightly damped zeros keep ringing if a plan has too few moves to follow them.
         finer = {"horizon": horizon, "moves": 2 * rule.planning.moves}
         ladder = [{"horizon": horizon, **change} for change in changes]
-        return Choices(ladder, refinements, 0.85, slow=[finer])
+        return Candidates(ladder, refinements, 0.85, slow_tunings=[finer])
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:

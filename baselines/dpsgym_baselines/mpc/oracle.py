@@ -9,7 +9,15 @@ from dpsgym.tasks.equipment import Actuator
 from dpsgym_baselines.estimators.true_state import TrueStateEstimator
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.planning import ConvergedSettings
-from dpsgym_baselines.settings import Given, because
+from dpsgym_baselines.settings import because
+
+
+class OracleSettings(ConvergedSettings):
+    """The settings of the oracle, which needs no first guess."""
+
+    def ignored(self, problem: Problem) -> dict[str, str]:
+        guess = because("it sees the true state", "first_guess", when=self.first_guess)
+        return super().ignored(problem) | guess
 
 
 class Oracle(MPC[ConvergedSettings]):
@@ -22,17 +30,12 @@ class Oracle(MPC[ConvergedSettings]):
 
     name = "oracle"
     revision = 2
-    settings_type = ConvergedSettings
+    settings_type = OracleSettings
     knows = TRUE_STATE
 
     def __init__(self, problem: Problem, *, truth: Callable[[], Truth], **settings: object) -> None:
         self.truth = truth
         super().__init__(problem, **settings)
-
-    @classmethod
-    def ignored(cls, problem: Problem, settings: Given) -> dict[str, str]:
-        guess = because("it sees the true state", "first_guess", when=settings.get("first_guess"))
-        return super().ignored(problem, settings) | guess
 
     def actuators(self) -> Sequence[Actuator]:
         self._actuators = self.truth().actuators

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpsgym.agents.protocol import SettingValues
 from dpsgym.discretise.schemes import scheme_of
 from dpsgym.discretise.spectral import SPECTRAL
 from dpsgym.model.linearity import is_linear
@@ -18,7 +19,7 @@ from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.nominal.model import nominal_model
 from dpsgym_baselines.nominal.scales import past_dead_time, settling_samples, unit_weight
 from dpsgym_baselines.nominal.stability import grows, is_stable
-from dpsgym_baselines.settings import Given, Settings, because, derived, setting
+from dpsgym_baselines.settings import Settings, because, derived, setting
 
 SLOW = 1e7  # operations
 STEERING_INTERVALS = 31
@@ -44,7 +45,7 @@ class PlanningSettings(Settings):
     intervals: int | None = setting(None, 4, 100_000)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         usual = stabilising_horizon(problem) if grows(problem) else 1.2
         return {"horizon": past_dead_time(problem, usual), "moves": 5 if usual < 1 else 10}
 
@@ -91,7 +92,7 @@ class ConvergedSettings(MPCSettings):
     first_guess: Mapping[str, Sequence[float]] | None = None
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         horizon = max(0.5, 1.5 * stabilising_horizon(problem)) if grows(problem) else 1.5
         return {
             "horizon": past_dead_time(problem, horizon),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.model.linearity import is_linear
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
@@ -12,7 +12,7 @@ from dpsgym_baselines.mpc.horizon import Horizon, held_moves
 from dpsgym_baselines.mpc.optimisers import ONE_STEP, FromHeldInput
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.nominal.scales import unit_weight
-from dpsgym_baselines.settings import Given, because, derived, setting
+from dpsgym_baselines.settings import because, derived, setting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,7 @@ class ThesisSettings(MPCSettings):
     iterations: int = setting(1, 1, 1000)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         # The observer cannot follow a drift, and its smooth corrections ignore any integrals.
         # Nor does it remove an offset, which `compensation` does only for a setpoint.
         is_plain = problem.plant.is_local and not (problem.drift or problem.is_economic)

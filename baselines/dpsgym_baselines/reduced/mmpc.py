@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.discretise.grids import grid_change
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
@@ -16,7 +16,7 @@ from dpsgym_baselines.nominal.scales import output_spreads, settling_samples, un
 from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.snapshot_model import SnapshotModel
-from dpsgym_baselines.settings import Given, because, derived, setting
+from dpsgym_baselines.settings import because, derived, setting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +56,7 @@ class MultiModelSettings(MPCSettings):
     error_trigger: float | None = setting(None, 0.0)
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         horizon, moves, weight = (0.4, 6, 0.01) if problem.preview else (0.2, 2, 1.0)
         needs_dynamics = problem.drift or problem.has_late_readings
         return {

@@ -8,8 +8,8 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
-from dpsgym.agents.protocol import SearchSpace
-from dpsgym.agents.recipes import Recipe
+from dpsgym.agents.protocol import SearchSpace, SettingValues
+from dpsgym.agents.settings import resolve_settings
 from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.experiments.environments import setup_of
 from dpsgym.tasks.problem import Problem, Reading
@@ -20,7 +20,7 @@ from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
 from dpsgym_baselines.reduced.cost_to_go import CostToGo
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel, model_name
 from dpsgym_baselines.reduced.value_iteration import value_iteration
-from dpsgym_baselines.settings import Given, setting
+from dpsgym_baselines.settings import setting
 
 SHIPPED = Path(__file__).parent / "costs_to_go"
 
@@ -55,7 +55,7 @@ class ADPSettings(FeedbackSettings):
     cost_to_go: str | None = None
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         return {"observer_gain": 0.03}
 
     @property
@@ -169,7 +169,9 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
 def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: object) -> Path:
     """Rerun the value iteration, by default with the tuned settings and into the package."""
     problem = setup_of(env, {"scenario": settings.pop("scenario", DEFAULT_SCENARIO)}).problem
-    chosen = Recipe.of(CharacteristicADP.name, problem, None, settings).settings
+    chosen = resolve_settings(
+        CharacteristicADP.name, problem, None, settings, autotune=False
+    ).beyond_rule
     model = CrossingModel(problem, *ADPSettings.of(problem, chosen).offline)
     path = Path(out or SHIPPED / f"{model.name}.npz")
     value_iteration(model).save(path)

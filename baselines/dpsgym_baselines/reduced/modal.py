@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.analysis.bases import Basis, eigenmodes
 from dpsgym.analysis.collocation import jacobian
 from dpsgym.analysis.galerkin import ReducedModel
@@ -21,7 +21,7 @@ from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.nominal.scales import output_spreads
 from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.reduced.requirements import needs_diffusion
-from dpsgym_baselines.settings import Given, because, derived, setting
+from dpsgym_baselines.settings import because, derived, setting
 
 OBSERVER_GAINS = (0.01, 0.002)  # the paper's L for the second mode, and for each later one
 
@@ -68,7 +68,7 @@ class ModalSettings(FeedbackSettings):
     first_guess: Mapping[str, Sequence[float]] | None = None
 
     @classmethod
-    def defaults(cls, problem: Problem, given: Given) -> Given:
+    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         return {"other_responses": problem.settling_time / 4}
 
     def ignored(self, problem: Problem) -> dict[str, str]:

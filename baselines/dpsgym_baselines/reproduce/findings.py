@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.recipes import make_agent
+from dpsgym.agents.building import make_agent
 from dpsgym.envs import plots
 from dpsgym.envs.env import PlantEnv
 from dpsgym.experiments.episodes import Trajectory, run_episode

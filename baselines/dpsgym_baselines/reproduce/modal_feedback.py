@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from dpsgym.agents.recipes import make_agent
+from dpsgym.agents.building import make_agent
 from dpsgym.envs.env import PlantEnv
 from dpsgym_baselines.reduced.adaptive_pod import AdaptivePOD
 from dpsgym_baselines.reproduce.findings import (

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.recipes import make_agent
+from dpsgym.agents.building import make_agent
 from dpsgym.discretise.grids import grid_change
 from dpsgym.envs.env import PlantEnv
 from dpsgym_baselines.feedback.characteristic import CharacteristicFeedback

@@ -9,14 +9,14 @@ from pytest import approx
 
 import dpsgym
 from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, State, integral
-from dpsgym.agents.finding import unsupported_reason
+from dpsgym.agents.applicability import unsupported_reason
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.nominal.model import nominal_model
 from tests.helpers.episodes import make
 from tests.helpers.hot_water_pipe import pipe
 from tests.helpers.marks import slow
 
-pytestmark = pytest.mark.rehearsed
+pytestmark = pytest.mark.autotuned
 QUIET = {"noise": 0, "drift": {}, "instruments": {}}
 
 
@@ -63,7 +63,7 @@ def test_nmpc_undoes_an_actuator_that_falls_short_within_four_settling_times():
 @pytest.mark.parametrize("agent", ["pi", "pid", "dmc", "fd-mpc", "cbmpc", slow("nmpc"), "oracle"])
 def test_no_controller_steps_into_a_limit(agent):
     env = gym.make(pipe(65), **QUIET, setpoints=[[0, 50], [500, 58]], duration=3000)
-    settings = {"horizon": 0.8} if agent in ("dmc", "fd-mpc") else {}  # which spares a rehearsal
+    settings = {"horizon": 0.8} if agent in ("dmc", "fd-mpc") else {}  # so that none is tuned
     episode = dpsgym.run_episode(env, dpsgym.make_agent(agent, env, **settings))
     assert not episode.metrics.runaway
     assert episode.inputs.max() < 65

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import dpsgym
-from dpsgym.agents.finding import unsupported_reason
+from dpsgym.agents.applicability import unsupported_reason
 from dpsgym_baselines.mpc.limits import ActuatorLimits
 from tests.helpers.episodes import episode, make, metrics
 

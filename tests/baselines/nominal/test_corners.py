@@ -8,7 +8,7 @@ import dpsgym
 from dpsgym import Eq, Field, Input, Parameter, Plant
 from dpsgym_baselines.nominal.corners import corners
 
-pytestmark = pytest.mark.rehearsed
+pytestmark = pytest.mark.autotuned
 
 T = Field("T", (0, 1))
 u = Input("u", (0, 1))

@@ -1,11 +1,11 @@
-"""A user's agent runs with its own modules as they are on disk, and its result records them."""
+"""A user's agent runs with its own modules as they are on disk."""
 
 import importlib
 import json
+import py_compile
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import dpsgym
@@ -26,18 +26,27 @@ def test_each_agent_has_its_own_modules_as_they_are_now(top, inside, jobs, tmp_p
     one, two = (own_agent(tmp_path / f"v{k}", k / 4, top=top, inside=inside) for k in (1, 2))
     results = dpsgym.evaluate("Slab", [one, two, one], jobs=jobs, **FEW)
     assert [result.ism for result in results] == [held(0.25), held(0.5), held(0.25)]
-    assert results[0].sources.keys() == {"agent.py", "config.py", "levels/one.py"}
-    (tmp_path / "v1/levels/one.py").write_text("LEVEL = 0.75")
+    assert results[0].sources.keys() == {"agent.py"}
+    (tmp_path / "v1/levels/one.py").write_text("LEVEL = 0.750")
     (edited,) = dpsgym.evaluate("Slab", one, jobs=jobs, **FEW)
     assert edited.ism == held(0.75)
-    assert edited.agent_fingerprint != results[0].agent_fingerprint
 
 
-def test_a_result_has_the_versions_of_what_its_agent_imports(tmp_path):
-    agent = own_agent(tmp_path, 0, top="import config, psutil")
-    packages = dpsgym.evaluate("Slab", agent, **FEW)[0].machine["packages"]
-    assert packages["psutil"] == sys.modules["psutil"].__version__
-    assert packages["numpy"] == np.__version__
+def test_a_module_that_the_caller_has_imported_and_changed_is_the_agents_too(tmp_path, monkeypatch):
+    agent = own_agent(tmp_path, 0.25)
+    for name in ("config", "levels", "levels.one"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    monkeypatch.syspath_prepend(tmp_path)
+    importlib.import_module("config").LEVEL = 0.5
+    assert [dpsgym.evaluate("Slab", agent, **FEW)[0].ism for _ in range(2)] == [held(0.5)] * 2
+
+
+def test_loading_an_agent_leaves_its_compiled_files_alone(tmp_path):
+    agent = own_agent(tmp_path, 0.25)
+    compiled = Path(py_compile.compile(str(tmp_path / "config.py")))
+    written = compiled.stat().st_mtime_ns
+    assert dpsgym.evaluate("Slab", agent, **FEW)[0].ism == held(0.25)
+    assert compiled.stat().st_mtime_ns == written
 
 
 def test_what_an_agents_file_prints_leaves_the_json_clean_and_an_exit_is_an_error(cli, tmp_path):

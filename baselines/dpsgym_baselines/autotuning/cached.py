@@ -1,0 +1,79 @@
+"""The entry points of the automatic tuning, which keep each outcome in the cache on disk."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import threadpoolctl
+
+from dpsgym._support import cache, status
+from dpsgym._support.digests import digest
+from dpsgym.agents.protocol import SettingValues
+from dpsgym.tasks import Problem
+from dpsgym_baselines.autotuning.candidates import AutotunedAgent
+from dpsgym_baselines.autotuning.failures import TuningFailure
+from dpsgym_baselines.autotuning.search import EPISODES, Autotuner
+
+# A constraint is seldom broken, so its back-off takes more episodes. A feedback law's are quick.
+BACK_OFF_EPISODES = 6 * EPISODES
+_PACKAGE = "dpsgym_baselines"
+_CODE = cache.package_source(_PACKAGE)
+
+T = TypeVar("T")
+
+
+def autotune(agent_class: type[AutotunedAgent], problem: Problem) -> SettingValues | TuningFailure:
+    """Return settings with which the agent beats `hold` and settles, or else why none do."""
+    return _best_tuning(_built_in_base(agent_class), problem)
+
+
+@functools.lru_cache(maxsize=256)
+def _best_tuning(
+    agent_class: type[AutotunedAgent], problem: Problem
+) -> SettingValues | TuningFailure:
+    return _remembered(agent_class, problem, None, Autotuner.best_tuning)
+
+
+def autotune_back_off(
+    agent_class: type[AutotunedAgent], problem: Problem, tuning: SettingValues
+) -> float:
+    """Return the `back_off` with which a feedback law with this tuning has the least loss."""
+
+    def search(autotuner: Autotuner) -> float:
+        return autotuner.best_back_off(tuning, "back_off", BACK_OFF_EPISODES)
+
+    return _remembered(_built_in_base(agent_class), problem, repr(sorted(tuning.items())), search)
+
+
+def _built_in_base(agent_class: type[AutotunedAgent]) -> type[AutotunedAgent]:
+    """Return the class itself, or the built-in agent that a user's class derives from.
+
+    A user's subclass may have any constructor, and the cache cannot tell when its code changes.
+    """
+    return next(base for base in agent_class.__mro__ if base.__module__.startswith(f"{_PACKAGE}."))
+
+
+def _remembered(
+    agent_class: type[AutotunedAgent],
+    problem: Problem,
+    tuning: str | None,
+    search: Callable[[Autotuner], T],
+) -> T:
+    """Return the outcome of a search from the cache, or run it. `tuning` is part of the key."""
+
+    def run() -> T:
+        with (
+            status.waiting_for(f"tuning {agent_class.name}"),
+            warnings.catch_warnings(action="ignore"),
+            # On a busy machine, BLAS's threads make small designs over ten times slower.
+            threadpoolctl.threadpool_limits(1),
+        ):
+            return search(Autotuner(agent_class, problem))
+
+    # The file's name leaves out the values, so that a sweep of them does not fill the disk.
+    task = agent_class.name, problem.plant.structure, problem.scenario, problem.sensors.names
+    file_name = f"autotuning-{digest(repr((task, problem.is_economic, tuning is None)))}.choice"
+    facts = replace(problem, name="", steps=0), tuning
+    return cache.remembered(file_name, facts, run, _CODE)

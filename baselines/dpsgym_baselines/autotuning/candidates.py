@@ -1,0 +1,47 @@
+"""What an agent offers the automatic tuning."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
+
+from dpsgym._support.arrays import Signal
+from dpsgym.agents.protocol import SettingValues
+from dpsgym.tasks import Problem
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The tunings to try on one problem. A tuning is a dict of some of the agent's settings.
+
+    Attributes:
+        tunings: the rule's own tuning, and then gentler ones. The first that passes is taken. Each
+            states at least one of the agent's `autotuned` settings, so that an agent which is
+            built from it is not tuned again.
+        refinements: other values to try afterwards, by setting. A value is kept if it lowers the
+            loss enough, and the agent still passes.
+        required_ratio: a refinement must bring the loss under this fraction of what it was.
+        slow_tunings: tunings that may take long to settle. If the rule's own tuning has failed,
+            one of these replaces the gentler tuning where it has under half of that one's loss.
+    """
+
+    tunings: Sequence[SettingValues]
+    refinements: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    required_ratio: float = 0.97
+    slow_tunings: Sequence[SettingValues] = ()
+
+
+class AutotunedAgent(Protocol):
+    """The part of a `Baseline` that the automatic tuning uses."""
+
+    name: ClassVar[str]
+    operations: float
+    failures: int
+
+    def __init__(self, problem: Problem, **settings: object) -> None: ...
+
+    @classmethod
+    def candidates(cls, problem: Problem) -> Candidates: ...
+
+    def reset(self) -> None: ...
+
+    def act(self, obs: Signal) -> Signal: ...
