@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dpsgym._support.arrays import Array, Mask, Signal
-from dpsgym.backends.numba.episodes.batch import Batch, as_action, bad_action, step_function
+from dpsgym.backends.numba.episodes.actions import as_action, bad_action
+from dpsgym.backends.numba.episodes.batch import Batch, step_function
 from dpsgym.backends.numba.episodes.layout import ALERTED, COST, REWARD, TERMINATED, TRUNCATED
 from dpsgym.tasks import identity
 

@@ -12,15 +12,10 @@ from numpy.typing import ArrayLike
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Frame, Signal
 from dpsgym._support.files import Json
-from dpsgym.backends.numba.episodes.batch import (
-    Batch,
-    Totals,
-    TrueState,
-    as_action,
-    bad_action,
-    step_function,
-)
+from dpsgym.backends.numba.episodes.actions import as_action, bad_action
+from dpsgym.backends.numba.episodes.batch import Batch, TrueState, step_function
 from dpsgym.backends.numba.episodes.layout import ALERTED, BAD_ACTION, REPORT_HEAD
+from dpsgym.backends.numba.episodes.totals import Totals
 from dpsgym.discretise.grids import Grid
 from dpsgym.envs.branching import Rollouts, Snapshot, roll_out, task_of
 from dpsgym.envs.screen import Screen

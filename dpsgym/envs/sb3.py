@@ -13,7 +13,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from dpsgym._support.arrays import Frame, Mask, Signal
 from dpsgym._support.files import Json
-from dpsgym.backends.numba.episodes.batch import Totals, TrueState
+from dpsgym.backends.numba.episodes.batch import TrueState
+from dpsgym.backends.numba.episodes.totals import Totals
 from dpsgym.envs.env import INFO
 from dpsgym.envs.vector import PlantVectorEnv
 from dpsgym.tasks import Benchmark

@@ -15,13 +15,8 @@ from numpy.typing import ArrayLike
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Frame, Mask, Signal
 from dpsgym._support.files import Json
-from dpsgym.backends.numba.episodes.batch import (
-    Batch,
-    TrueState,
-    as_action,
-    bad_action,
-    step_function,
-)
+from dpsgym.backends.numba.episodes.actions import as_action, bad_action
+from dpsgym.backends.numba.episodes.batch import Batch, TrueState, step_function
 from dpsgym.backends.numba.episodes.layout import (
     ALERTED,
     COST,

@@ -15,7 +15,7 @@ from dpsgym._support.arrays import Array, Signal
 from dpsgym._support.files import Json
 from dpsgym.agents.building import Recipe, check_built_for
 from dpsgym.agents.protocol import NOT_STATED, Agent
-from dpsgym.backends.numba.episodes.batch import Totals
+from dpsgym.backends.numba.episodes.totals import Totals
 from dpsgym.envs.loop import closed_loop
 from dpsgym.envs.recording import History, Recorder
 from dpsgym.experiments.environments import Env, EnvLike, environment, unwrapped

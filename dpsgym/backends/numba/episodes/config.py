@@ -1,4 +1,4 @@
-"""From a checked setup to the arrays that the compiled episode logic reads."""
+"""Laying out a checked `Setup` as the `EpisodeConfig` that the compiled episode logic reads."""
 
 from collections.abc import Callable, Mapping
 
@@ -12,6 +12,7 @@ from dpsgym.backends.numba.native.lanes import pad
 from dpsgym.backends.numba.solver import Solver
 from dpsgym.backends.numba.writer import Writer
 from dpsgym.discretise.lowering import lower_objective
+from dpsgym.model import Plant
 from dpsgym.model.objective import PARTS, Objective
 from dpsgym.model.symbols import UNBOUNDED
 from dpsgym.tasks.draw import setpoint_table, settling_steps
@@ -22,10 +23,13 @@ from dpsgym.tasks.setup import Setup
 
 
 def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
+    """Return everything that the copies of a task share, for a solver of its plant."""
     problem = setup.problem
-    start = setup.scenario.start.tabulate(solver)
-    if not np.isfinite(start.profiles).all():
+    actuators = setup.true_actuators
+    starts = setup.scenario.start.tabulate(solver)
+    if not np.isfinite(starts.profiles).all():
         raise ValueError("With these parameters the start is not finite. Choose milder values.")
+    middle_inputs = starts.inputs[len(starts.inputs) // 2]
     worst = worst_error(setup, solver.pointwise)
     return EpisodeConfig(
         stepper=solver.stepper,
@@ -37,127 +41,175 @@ def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
         error_scales=error_scales(problem),
         worst_error=worst,
         error_limit=error_limit(setup, worst),
-        lags=np.array([actuator.lags for actuator in setup.true_actuators]),
-        reaches=np.array(
-            [actuator.rate * problem.sample_time for actuator in setup.true_actuators]
-        ),
-        start_shape=np.array(start.shape),
-        start_states=pad(start.profiles).reshape(len(start.profiles), -1),
-        start_inputs=start.inputs,
-        settling_steps=settling_steps(setup, start.inputs[len(start.inputs) // 2]),
+        lag_ranges=np.array([actuator.lags for actuator in actuators]),
+        largest_moves=np.array([actuator.rate * problem.sample_time for actuator in actuators]),
+        start_shape=np.array(starts.shape),
+        start_states=pad(starts.profiles).reshape(len(starts.profiles), -1),
+        start_inputs=starts.inputs,
+        settling_steps=settling_steps(setup, middle_inputs),
     )
 
 
 def _loss(objective: Objective) -> Loss:
+    """Return the objective's terms, with the generated routine that computes their penalties."""
     lowered = lower_objective(objective)
-    terms = objective.terms
     writer = Writer(lowered, "penalties")
     writer.numbers(lowered.groups["penalties"])
+    terms = objective.terms
     return Loss(
         penalties=routine_of(writer),
         weights=np.array([term.weight for term in terms]),
         parts=np.array([PARTS.index(term.part) for term in terms]),
         persists=np.array([term.persists for term in terms]),
-        worsts=np.array([term.worst for term in terms]),
+        worst_penalties=np.array([term.worst for term in terms]),
     )
 
 
-def _events(schedules: Mapping[str, Schedule], channel: Callable[[str], int]) -> Array:
+def _schedules(setup: Setup) -> Schedules:
+    """Return how the scenario changes the parameters and the setpoints."""
+    problem = setup.problem
+    scenario = setup.scenario
+    plant = problem.plant
+    dt = problem.sample_time
+    channel_of = plant.value_index
+    nominal = np.concatenate([plant.values(), np.zeros(len(plant.outputs))])
+
+    ranges = _channel_ranges(setup, nominal)
+    # An offset parameter is drawn between 1 and SHIFT spreads from its nominal value.
+    gaps = np.zeros(len(nominal))
+    gaps[[channel_of(name) for name in setup.offsets]] = 1 / SHIFT
+    bounds = np.tile(UNBOUNDED, (len(nominal), 1))
+    for name, ends in setup.bounds.items():
+        bounds[channel_of(name)] = ends
+
+    has_random_setpoints = bool(scenario.random_setpoints)
+    has_ramps = scenario.ramps and has_random_setpoints
+    table_shape, table = setpoint_table(setup)
+    drifts = [
+        (channel_of(drift.name), drift.decay(dt), drift.shock(dt), drift.size)
+        for drift in problem.drift
+    ]
+    dips = [(channel_of(dip.name), dip.fraction, dip.time, dip.every) for dip in problem.dips]
+
+    sensors = problem.sensors
+    forecasts = sensors.forecasts
+    forecast_samples = np.array([forecast.samples for forecast in forecasts], int)
+    # A forecast's stated error is the standard deviation at its far end, as a part of the range.
+    final_errors = [
+        forecast.error * sensors.ranges[sensors.names.index(forecast.name)]
+        for forecast in forecasts
+    ]
+    return Schedules(
+        sample_time=dt,
+        steps=setup.steps,
+        first_setpoint=len(plant.value_symbols),
+        nominal=nominal,
+        lows=ranges[:, 0],
+        highs=ranges[:, 1],
+        gaps=gaps,
+        lower_bounds=bounds[:, 0],
+        upper_bounds=bounds[:, 1],
+        mismatched_channels=np.array([channel_of(name) for name in scenario.mismatch]),
+        setpoint_shape=np.array(table_shape),
+        setpoint_table=table,
+        random_groups=_random_groups(setup),
+        setpoint_groups=int(has_random_setpoints),
+        disturbance_events=_events(scenario.disturbances, channel_of),
+        setpoint_events=_events(scenario.setpoints, lambda name: _setpoint_channel(plant, name)),
+        longest_ramp=problem.settling_time if has_ramps else 0.0,
+        preview=sensors.preview,
+        drifts=np.reshape(drifts, (-1, 4)),
+        dips=np.reshape(dips, (-1, 4)),
+        lead=int(forecast_samples.max(initial=0)),
+        forecast_channels=np.array([channel_of(forecast.name) for forecast in forecasts]),
+        forecast_samples=forecast_samples,
+        forecast_shocks=final_errors / np.sqrt(forecast_samples),
+        window_width=2 * len(plant.value_symbols) + len(forecasts),
+    )
+
+
+def _setpoint_channel(plant: Plant, output_name: str) -> int:
+    return len(plant.value_symbols) + plant.output_names.index(output_name)
+
+
+def _channel_ranges(setup: Setup, nominal: Array) -> Array:
+    """Return each channel's range, with the shape (channels, 2).
+
+    A channel that is neither an input nor drawn has its nominal value at both ends.
+    """
+    plant = setup.problem.plant
+    ranges = np.column_stack([nominal, nominal])
+    ranges[: len(plant.inputs)] = plant.bounds.T
+    for name, ends in setup.scenario.mismatch.items():
+        ranges[plant.value_index(name)] = ends
+    for name, ends in setup.scenario.random_setpoints.items():
+        ranges[_setpoint_channel(plant, name)] = ends
+    return ranges
+
+
+def _random_groups(setup: Setup) -> Array:
+    """Return a row (first channel, channel count, hold, mean wait) for each random group.
+
+    The setpoints step together, and each stepped parameter steps alone. Every value is held for at
+    least the plant's settling time.
+    """
+    plant = setup.problem.plant
+    hold = setup.problem.settling_time
+    groups = []
+    if setup.scenario.random_setpoints:
+        groups.append((len(plant.value_symbols), len(plant.outputs), hold, hold / 4))
+    for name in setup.scenario.stepped:
+        groups.append((plant.value_index(name), 1, hold, hold))
+    return np.reshape(groups, (-1, 4))
+
+
+def _events(schedules: Mapping[str, Schedule], channel_of: Callable[[str], int]) -> Array:
+    """Return a row (time, channel, value) for each stated change, in order of time."""
     rows = [
-        (time, channel(name), value) for name, steps in schedules.items() for time, value in steps
+        (time, channel_of(name), value)
+        for name, changes in schedules.items()
+        for time, value in changes
     ]
     return np.reshape(sorted(rows), (-1, 3))
 
 
-def _schedules(setup: Setup) -> Schedules:
-    problem = setup.problem
-    scenario = setup.scenario
-    plant = setup.problem.plant
-    nominal = np.concatenate([plant.values(), np.zeros(len(plant.outputs))])
-    first_setpoint = len(nominal) - len(plant.outputs)
-    channels = {name: first_setpoint + k for k, name in enumerate(plant.output_names)}
-    spans = np.array([nominal, nominal]).T
-    gaps = np.zeros(len(nominal))
-    spans[: len(plant.inputs)] = plant.bounds.T
-    for name, span in scenario.mismatch.items():
-        spans[plant.value_index(name)] = span
-    for name, span in scenario.random_setpoints.items():
-        spans[channels[name]] = span
-    gaps[[plant.value_index(name) for name in setup.offsets]] = 1 / SHIFT
-    hold = problem.settling_time
-    is_random = bool(scenario.random_setpoints)
-    dt = problem.sample_time
-    groups = [(first_setpoint, len(channels), hold, hold / 4)] if is_random else []
-    groups += [(plant.value_index(name), 1, hold, hold) for name in scenario.stepped]
-    drifts = [(plant.value_index(d.name), d.decay(dt), d.shock(dt), d.size) for d in problem.drift]
-    bounds = np.tile(UNBOUNDED, (len(nominal), 1))
-    for name, ends in setup.bounds.items():
-        bounds[plant.value_index(name)] = ends
-    shape, table = setpoint_table(setup)
-    sensors = problem.sensors
-    forecasts = problem.sensors.forecasts
-    errors = [f.error * sensors.ranges[sensors.names.index(f.name)] for f in forecasts]
-    samples = np.array([forecast.samples for forecast in forecasts], int)
-    return Schedules(
-        sample_time=dt,
-        steps=setup.steps,
-        first_setpoint=first_setpoint,
-        nominal=nominal,
-        lows=spans[:, 0],
-        highs=spans[:, 1],
-        gaps=gaps,
-        least=bounds[:, 0],
-        most=bounds[:, 1],
-        setpoint_shape=np.array(shape),
-        setpoint_table=table,
-        drawn=np.array([plant.value_index(name) for name in scenario.mismatch]),
-        groups=np.reshape(groups, (-1, 4)),
-        setpoint_groups=is_random,
-        disturbances=_events(scenario.disturbances, plant.value_index),
-        setpoints=_events(scenario.setpoints, channels.__getitem__),
-        longest_ramp=hold if scenario.ramps and is_random else 0.0,
-        preview=problem.sensors.preview,
-        drifts=np.reshape(drifts, (-1, 4)),
-        dips=np.reshape(
-            [(plant.value_index(d.name), d.fraction, d.time, d.every) for d in problem.dips],
-            (-1, 4),
-        ),
-        lead=int(samples.max(initial=0)),
-        forecast_channels=np.array([plant.value_index(forecast.name) for forecast in forecasts]),
-        forecast_samples=samples,
-        forecast_shocks=errors / np.sqrt(samples),
-    )
-
-
 def _sensing(setup: Setup, solver: Solver) -> Sensing:
+    """Return the true instruments, and the scaling of the observation."""
     plant = setup.problem.plant
     sensors = setup.problem.sensors
     instruments = setup.true_instruments
-    indices = [sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs]
-    delays = np.reshape([gauge.delays for gauge in instruments], (-1, 2)).astype(int)
-    periods = np.array([gauge.period or 1 for gauge in instruments], int)
-    slots = -(-delays[:, 1] // periods) + 1
-    names = [gauge.name for gauge in instruments]
-    biases = np.reshape([entry.bias for entry in instruments], (-1, 2)) * sensors.ranges[:, None]
-    entries = np.r_[: sensors.parts.parameters.stop, sensors.parts.errors]
+    names = [instrument.name for instrument in instruments]
+    positions = [position for _, position in sensors.points]
+    output_sensors = [sensors.output_sensor_index(plant, k) for k in sensors.measured_outputs]
+
+    # A buffer holds the reading that shows, and all that are taken during the longest delay.
+    delays = np.reshape([instrument.delays for instrument in instruments], (-1, 2)).astype(int)
+    periods = np.array([instrument.period or 1 for instrument in instruments], int)
+    slots = 1 + np.ceil(delays[:, 1] / periods).astype(int)
+
+    # Biases and noises are stated as fractions of an instrument's range.
+    biases = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
+    noises = np.reshape([instrument.noises for instrument in instruments], (-1, 2))
+    ranges = sensors.ranges[:, None]
+
     return Sensing(
         sensor_fields=np.array([field for field, _ in sensors.points]),
-        sensor_weights=pad(solver.grid.interpolation([at for _, at in sensors.points])),
+        sensor_weights=pad(solver.grid.interpolation(positions)),
         measured_channels=np.array(sensors.parameters),
         measured_outputs=np.array(sensors.measured_outputs),
-        output_sensor_index=np.array([-1 if index is None else index for index in indices]),
-        delays=delays,
+        output_sensor_index=np.array([-1 if index is None else index for index in output_sensors]),
+        delay_ranges=delays,
+        noise_ranges=noises * ranges,
+        bias_ranges=biases * ranges,
         namesakes=np.array([names.index(name) for name in names]),
         periods=periods,
         first_slots=np.cumsum(slots) - slots,
         slots=slots,
-        deviations=np.reshape([entry.noises for entry in instruments], (-1, 2))
-        * sensors.ranges[:, None],
-        least_biases=biases[:, 0],
-        most_biases=biases[:, 1],
-        noise_entries=entries,
-        aged=np.array(setup.problem.aged_instruments),
-        noise_stride=sensors.parts.inputs.stop,  # so that a preview leaves the noise as it is
+        # An instrument's random number is indexed by its entry in the observation. The entries
+        # after the inputs are not counted, so that a preview leaves the noise as it is.
+        noise_entries=np.r_[: sensors.parts.parameters.stop, sensors.parts.errors],
+        noise_stride=sensors.parts.inputs.stop,
+        aged_instruments=np.array(setup.problem.aged_instruments),
         clip=CLIP,
         centres=np.array(sensors.centres),
         gains=1 / np.array(sensors.scales),

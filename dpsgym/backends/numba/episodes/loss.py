@@ -1,10 +1,26 @@
-"""A step's loss and its other figures, compiled. The terms themselves are generated."""
+"""Integrating a step's loss, and charging it to the episode.
+
+The loss is the sum over the objective's terms of ∫ weight × penalty dt. `model/objective.py`
+declares the terms, and the routine that computes their penalties is generated from that.
+"""
 
 import math
 
-from dpsgym.backends.numba.episodes.layout import TOTALS_HEAD, BatchState, EpisodeConfig
-from dpsgym.backends.numba.native.jit import inlined, inner
+from dpsgym.backends.numba.episodes.layout import (
+    IAE,
+    PEAK_ERROR,
+    TOTAL_COST,
+    TOTALS_HEAD,
+    BatchState,
+    EpisodeConfig,
+    Loss,
+    StepCharge,
+    StepFigures,
+    StepOutcome,
+)
+from dpsgym.backends.numba.native.jit import inlined, inner, pasted
 from dpsgym.backends.numba.native.pointers import Pointer, at, call, row
+from dpsgym.backends.numba.stepper import RUNNING
 from dpsgym.model.objective import PARTS
 
 ERROR_PART = PARTS.index("error_loss")
@@ -12,7 +28,7 @@ ERROR_PART = PARTS.index("error_loss")
 
 @inlined
 def _largest(profile: Pointer, nodes: int) -> float:
-    """NaN if any is."""
+    """Return a profile's largest value, or NaN if any of its values is NaN."""
     largest = profile[0]
     for n in range(1, nodes):
         largest = largest if profile[n] <= largest or math.isnan(largest) else profile[n]
@@ -20,76 +36,137 @@ def _largest(profile: Pointer, nodes: int) -> float:
 
 
 @inner
-def integrate(
-    config: EpisodeConfig, batch: BatchState, copy: int, thread: int
-) -> tuple[float, float, float, float]:
-    """Integrate each term over the sample, once the moves are among the signals.
+def integrate_loss(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) -> StepFigures:
+    """Integrate each term of the objective along the step's trace, and return the step's figures.
 
-    Gives the integrals of the squared and of the absolute errors, the largest error, and the mean
-    sum of the constraints' excesses.
+    `actuate` must have put the moves among the signals. Each term's integral is left in
+    `batch.penalties` for `charge_loss`. The totals of the constraints and of the running costs are
+    brought up to date here, since they need every substep.
     """
     stepper = config.stepper
-    eq = config.stepper.equations
+    equations = stepper.equations
     loss = config.loss
-    signals = row(batch.signals, thread)
-    penalties = row(batch.penalties, thread)
+    term_count = len(loss.weights)
     setpoints = at(row(batch.values, copy), config.schedules.first_setpoint)
+
+    signals = row(batch.signals, thread)
+    excess_signals = at(signals, equations.outputs + equations.inputs)
+    cost_signals = at(excess_signals, equations.constraints)
+    penalties = row(batch.penalties, thread)
+    term_losses = at(penalties, term_count)
+
     times_over = at(row(batch.totals, copy), TOTALS_HEAD)
-    terms = len(loss.weights)
-    peaks = at(times_over, eq.constraints)
-    amounts = at(penalties, terms)
-    spent = at(peaks, eq.constraints)
-    first_cost = eq.outputs + eq.inputs + eq.constraints
-    ism = iae = peak = cost = 0.0
-    for k in range(terms):
-        amounts[k] = 0.0
+    peak_excesses = at(times_over, equations.constraints)
+    running_costs = at(peak_excesses, equations.constraints)
+
+    ism = 0.0
+    iae = 0.0
+    peak_error = 0.0
+    excess_integral = 0.0
+    for k in range(term_count):
+        term_losses[k] = 0.0
+
     for substep in range(stepper.substeps + 1):
-        readings = at(row(batch.traces, thread), substep * eq.readings)
-        time = stepper.time_weights[substep]
-        for k in range(eq.outputs):
-            signals[k] = error = readings[k] - setpoints[k]
-            ism += time * loss.weights[k] * error**2
-            iae += time * config.error_scales[k] * abs(error)
-            peak = max(peak, config.error_scales[k] * abs(error))
-        for k in range(eq.constraints):
-            profile = at(readings, eq.readings - (eq.constraints - k) * eq.stride)
-            signals[eq.outputs + eq.inputs + k] = excess = _largest(profile, eq.nodes)
-            cost += time * max(excess, 0.0) if math.isfinite(excess) else math.nan
-            if math.isfinite(cost):
-                times_over[k] += time * (excess > 0)
-                peaks[k] = max(peaks[k], excess)
-        for k in range(eq.costs):
-            signals[first_cost + k] = rate = readings[eq.outputs + k]
+        readings = at(row(batch.traces, thread), substep * equations.readings)
+        dt = stepper.time_weights[substep]
+
+        for k in range(equations.outputs):
+            error = readings[k] - setpoints[k]
+            signals[k] = error
+            ism += dt * loss.weights[k] * error**2
+            iae += dt * config.error_scales[k] * abs(error)
+            peak_error = max(peak_error, config.error_scales[k] * abs(error))
+
+        excess_profiles = at(
+            readings, equations.readings - equations.constraints * equations.stride
+        )
+        for k in range(equations.constraints):
+            excess = _largest(at(excess_profiles, k * equations.stride), equations.nodes)
+            excess_signals[k] = excess
+            excess_integral += dt * max(excess, 0.0) if math.isfinite(excess) else math.nan
+            if math.isfinite(excess_integral):
+                if excess > 0:
+                    times_over[k] += dt
+                peak_excesses[k] = max(peak_excesses[k], excess)
+
+        for k in range(equations.costs):
+            rate = readings[equations.outputs + k]
+            cost_signals[k] = rate
             if math.isfinite(rate):
-                spent[k] += time * max(rate, 0.0)
+                running_costs[k] += dt * max(rate, 0.0)
             else:
-                iae = math.nan
+                iae = math.nan  # so that `check_runaway` ends the episode
+
+        # The signals are the routine's values. It reads no state and no tables.
         call(loss.penalties, (signals, signals, signals, penalties, 0, 0))
-        for k in range(terms):
-            amounts[k] += time * loss.weights[k] * penalties[k]
-    return ism, iae, peak, cost / config.schedules.sample_time
+        for k in range(term_count):
+            term_losses[k] += dt * loss.weights[k] * penalties[k]
+
+    return StepFigures(ism, iae, peak_error, excess_integral / config.schedules.sample_time)
 
 
-@inlined
-def charge(
-    config: EpisodeConfig, batch: BatchState, copy: int, thread: int, left: int, worst: float
+@pasted
+def _charge_terms(loss: Loss, term_losses: Pointer, losses: Pointer) -> float:
+    """Add each term to its part of the episode's `losses`, and return the sum of the terms."""
+    total = 0.0
+    for k in range(len(loss.weights)):
+        losses[loss.parts[k]] += term_losses[k]
+        total += term_losses[k]
+    return total
+
+
+@pasted
+def _charge_runaway(
+    config: EpisodeConfig, term_losses: Pointer, losses: Pointer, outcome: StepOutcome
 ) -> float:
-    """Add the step's terms to the episode's loss, and give their sum.
-
-    An episode that has run away with some steps `left` pays for them all, so that failing early
-    never pays.
-    """
+    """Add the loss of all the steps that were left to the episode's `losses`, and return it."""
     loss = config.loss
-    losses = row(batch.losses, copy)
-    time_left = left * config.schedules.sample_time
-    total = worst**2 * time_left
+    time_left = outcome.steps_left * config.schedules.sample_time
+    total = outcome.charged_error**2 * time_left  # in place of the errors' own terms
     losses[ERROR_PART] += total
     for k in range(len(loss.weights)):
-        amount = batch.penalties[thread, len(loss.weights) + k]
-        if left:
-            amount = amount if loss.parts[k] != ERROR_PART and math.isfinite(amount) else 0.0
-            amount *= left if loss.persists[k] else 1
-            amount += loss.weights[k] * loss.worsts[k] * time_left
+        amount = term_losses[k]
+        if loss.parts[k] == ERROR_PART or not math.isfinite(amount):
+            amount = 0.0
+        if loss.persists[k]:
+            amount *= outcome.steps_left
+        amount += loss.weights[k] * loss.worst_penalties[k] * time_left
         losses[loss.parts[k]] += amount
         total += amount
     return total
+
+
+@pasted
+def charge_loss(
+    config: EpisodeConfig,
+    batch: BatchState,
+    copy: int,
+    thread: int,
+    figures: StepFigures,
+    outcome: StepOutcome,
+) -> StepCharge:
+    """Add the step to the episode's losses and totals, and return what the step is charged.
+
+    An episode that has run away pays for all the steps that were left, so that failing early never
+    pays.
+    """
+    term_losses = at(row(batch.penalties, thread), len(config.loss.weights))
+    losses = row(batch.losses, copy)
+    if outcome.condition == RUNNING:
+        loss = _charge_terms(config.loss, term_losses, losses)
+        peak_error = figures.peak_error
+        iae = figures.iae
+        ism = figures.ism
+        cost = figures.cost
+    else:
+        loss = _charge_runaway(config, term_losses, losses, outcome)
+        peak_error = outcome.charged_error
+        iae = peak_error * outcome.steps_left * config.schedules.sample_time
+        ism = peak_error * iae
+        cost = figures.cost * outcome.steps_left if math.isfinite(figures.cost) else 0.0
+
+    totals = row(batch.totals, copy)
+    totals[IAE] += iae
+    totals[TOTAL_COST] += cost
+    totals[PEAK_ERROR] = max(totals[PEAK_ERROR], peak_error)
+    return StepCharge(loss, ism, cost)

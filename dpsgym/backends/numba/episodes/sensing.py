@@ -1,131 +1,182 @@
-"""Instruments and the observation, compiled."""
+"""The instruments and the observation, compiled.
 
-from dpsgym.backends.numba.episodes.layout import (
-    REPORT_HEAD,
-    BatchState,
-    EpisodeConfig,
-    Sensing,
-)
+An instrument takes a reading once in every `period` samples, and adds its bias and noise to the
+true value. The reading shows `delay` samples later, and waits in a circular buffer until then.
+"""
+
+import math
+
+from dpsgym.backends.numba.episodes.layout import BatchState, EpisodeConfig, Sensing
 from dpsgym.backends.numba.episodes.randomness import (
-    BIAS,
-    DELAYS,
-    NOISE,
-    NOISINESS,
+    BIAS_STREAM,
+    DELAY_STREAM,
+    NOISE_SIZE_STREAM,
+    NOISE_STREAM,
     between,
     normal,
 )
-from dpsgym.backends.numba.episodes.schedules import coming_at
+from dpsgym.backends.numba.episodes.schedules import parameters_at
 from dpsgym.backends.numba.native.algebra import dot
-from dpsgym.backends.numba.native.jit import inlined, inner
-from dpsgym.backends.numba.native.pointers import at, row
+from dpsgym.backends.numba.native.jit import inlined, inner, pasted
+from dpsgym.backends.numba.native.pointers import Pointer, at, row
 
 
 @inner
 def draw_instruments(sensing: Sensing, batch: BatchState, copy: int) -> None:
+    """Draw each instrument's bias, delay and size of noise for a new episode."""
     key = batch.keys[copy]
-    for k, first in enumerate(sensing.namesakes):
-        delays = sensing.delays[k]
-        deviations = sensing.deviations[k]
-        batch.biases[copy, k] = between(
-            sensing.least_biases[k], sensing.most_biases[k], key, BIAS, k
+    for k, namesake in enumerate(sensing.namesakes):
+        biases = sensing.bias_ranges[k]
+        delays = sensing.delay_ranges[k]
+        noises = sensing.noise_ranges[k]
+        batch.biases[copy, k] = between(biases[0], biases[1], key, BIAS_STREAM, k)
+        batch.delays[copy, k] = int(between(delays[0], delays[1] + 1, key, DELAY_STREAM, namesake))
+        batch.noise_deviations[copy, k] = between(
+            noises[0], noises[1], key, NOISE_SIZE_STREAM, namesake
         )
-        batch.delays[copy, k] = int(between(delays[0], delays[1] + 1, key, DELAYS, first))
-        batch.deviations[copy, k] = between(deviations[0], deviations[1], key, NOISINESS, first)
+
+
+@inner
+def sense(
+    config: EpisodeConfig, batch: BatchState, copy: int, outputs: Pointer, is_finite: bool
+) -> None:
+    """Read the instruments, and write the observation.
+
+    The observation's parts are, in order: the point sensors, the measured parameters, the
+    setpoints, the errors of the measured outputs, the inputs, the ages of readings, the preview of
+    the setpoints, and the forecasts. If the state is not finite, the point sensors keep their last
+    entries.
+    """
+    equations = config.stepper.equations
+    sensing = config.sensing
+    schedules = config.schedules
+    values = row(batch.values, copy)
+    setpoints = at(values, schedules.first_setpoint)
+    first_parameter = len(sensing.sensor_fields)
+    first_setpoint = first_parameter + len(sensing.measured_channels)
+    first_error = first_setpoint + equations.outputs
+    first_input = first_error + len(sensing.measured_outputs)
+    first_age = first_input + equations.inputs
+    first_preview = first_age + len(sensing.aged_instruments)
+    first_forecast = first_preview + equations.outputs * schedules.preview
+
+    if is_finite:
+        _observe_point_sensors(config, batch, copy, first_error)
+
+    for k, channel in enumerate(sensing.measured_channels):
+        reading = _read(sensing, batch, copy, first_parameter + k, values[channel])
+        _observe(sensing, batch, copy, first_parameter + k, reading)
+
+    for k in range(equations.outputs):
+        _observe(sensing, batch, copy, first_setpoint + k, setpoints[k])
+
+    # The outputs' own instruments come right after those of the parameters.
+    first_output_instrument = first_setpoint
+    for k, output in enumerate(sensing.measured_outputs):
+        if sensing.output_sensor_index[k] < 0:  # no point sensor has read this output
+            reading = _read(sensing, batch, copy, first_output_instrument + k, outputs[output])
+            _observe(sensing, batch, copy, first_error + k, setpoints[output] - reading)
+
+    for k in range(equations.inputs):
+        _observe(sensing, batch, copy, first_input + k, values[k])
+
+    for k, instrument in enumerate(sensing.aged_instruments):
+        taken_at = _shown_reading(sensing, batch, copy, instrument) * sensing.periods[instrument]
+        age = (batch.steps[copy] - taken_at) * schedules.sample_time
+        _observe(sensing, batch, copy, first_age + k, age)
+
+    _observe_preview(config, batch, copy, first_setpoint, first_preview)
+    _observe_forecasts(config, batch, copy, first_forecast)
+
+
+@pasted
+def _observe_point_sensors(
+    config: EpisodeConfig, batch: BatchState, copy: int, first_error: int
+) -> None:
+    """Observe each point sensor, and the error of any output that the sensor reads."""
+    equations = config.stepper.equations
+    sensing = config.sensing
+    setpoints = at(row(batch.values, copy), config.schedules.first_setpoint)
+    for sensor, field in enumerate(sensing.sensor_fields):
+        profile = at(row(batch.states, copy), field * equations.stride)
+        true_value = dot(row(sensing.sensor_weights, sensor), profile, equations.nodes)
+        reading = _read(sensing, batch, copy, sensor, true_value)
+        _observe(sensing, batch, copy, sensor, reading)
+        for k, output in enumerate(sensing.measured_outputs):
+            if sensing.output_sensor_index[k] == sensor:
+                _observe(sensing, batch, copy, first_error + k, setpoints[output] - reading)
+
+
+@pasted
+def _observe_preview(
+    config: EpisodeConfig, batch: BatchState, copy: int, first_setpoint: int, first_preview: int
+) -> None:
+    """Observe each output's coming setpoints, which are scaled as its present setpoint is."""
+    sensing = config.sensing
+    samples = config.schedules.preview
+    for k in range(config.stepper.equations.outputs):
+        coming = at(row(batch.setpoint_window, copy), k * (samples + 1) + 1)
+        entries = batch.observations[copy, first_preview + k * samples :]
+        centre = sensing.centres[first_setpoint + k]
+        gain = sensing.gains[first_setpoint + k]
+        for ahead in range(samples):
+            entries[ahead] = min(max((coming[ahead] - centre) * gain, -sensing.clip), sensing.clip)
+
+
+@pasted
+def _observe_forecasts(
+    config: EpisodeConfig, batch: BatchState, copy: int, first_forecast: int
+) -> None:
+    """Observe each forecast. Its error is how far a random walk moves from now until then."""
+    schedules = config.schedules
+    step = batch.steps[copy]
+    entry = first_forecast
+    for k, channel in enumerate(schedules.forecast_channels):
+        walk = 2 * schedules.first_setpoint + k
+        walk_now = parameters_at(schedules, batch, copy, step)[walk]
+        for ahead in range(1, schedules.forecast_samples[k] + 1):
+            later = parameters_at(schedules, batch, copy, step + ahead)
+            _observe(config.sensing, batch, copy, entry, later[channel] + later[walk] - walk_now)
+            entry += 1
 
 
 @inlined
-def _shown(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> int:
-    """Which of an instrument's readings shows. The first shows from the start."""
+def _observe(sensing: Sensing, batch: BatchState, copy: int, entry: int, value: float) -> None:
+    """Scale and clip a physical value into an entry of the observation. NaN becomes 0."""
+    scaled = (value - sensing.centres[entry]) * sensing.gains[entry]
+    clipped = min(max(scaled, -sensing.clip), sensing.clip)
+    batch.observations[copy, entry] = 0.0 if math.isnan(scaled) else clipped
+
+
+@inlined
+def _read(
+    sensing: Sensing, batch: BatchState, copy: int, instrument: int, true_value: float
+) -> float:
+    """Take a reading of a true value if one is due, and return the reading that shows now."""
+    step = batch.steps[copy]
+    period = sensing.periods[instrument]
+    slots = sensing.slots[instrument]
+    buffer = at(row(batch.reading_buffers, copy), sensing.first_slots[instrument])
+    is_prompt = slots == 1 and period == 1  # the usual case, which is spared the divisions
+    if is_prompt or step % period == 0:
+        error = batch.biases[copy, instrument] + noise(sensing, batch, copy, instrument)
+        newest_slot = 0 if is_prompt else step // period % slots
+        buffer[newest_slot] = true_value + error
+    shown_slot = 0 if is_prompt else _shown_reading(sensing, batch, copy, instrument) % slots
+    return buffer[shown_slot]
+
+
+@inlined
+def _shown_reading(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> int:
+    """Return the number of an instrument's reading that shows. Reading 0 shows from the start."""
     return max(batch.steps[copy] - batch.delays[copy, instrument], 0) // sensing.periods[instrument]
 
 
 @inlined
 def noise(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> float:
-    """On a reading that is taken now."""
-    if not batch.deviations[copy, instrument]:
+    """Return the noise on a reading that an instrument takes at the present step."""
+    deviation = batch.noise_deviations[copy, instrument]
+    if not deviation:
         return 0.0
     index = batch.steps[copy] * sensing.noise_stride + sensing.noise_entries[instrument]
-    return batch.deviations[copy, instrument] * normal(batch.keys[copy], NOISE, index)
-
-
-@inlined
-def _read(sensing: Sensing, batch: BatchState, copy: int, instrument: int, value: float) -> float:
-    """Take a reading of a true value if one is due, and give the one that shows."""
-    step = batch.steps[copy]
-    period = sensing.periods[instrument]
-    slots = sensing.slots[instrument]
-    taken = at(row(batch.taken, copy), sensing.first_slots[instrument])
-    is_prompt = slots == 1 and period == 1  # which spares the divisions
-    if is_prompt or step % period == 0:
-        value += batch.biases[copy, instrument] + noise(sensing, batch, copy, instrument)
-        taken[0 if is_prompt else step // period % slots] = value
-    return taken[0 if is_prompt else _shown(sensing, batch, copy, instrument) % slots]
-
-
-@inlined
-def _show(sensing: Sensing, batch: BatchState, copy: int, entry: int, value: float) -> int:
-    scaled = (value - sensing.centres[entry]) * sensing.gains[entry]
-    batch.observations[copy, entry] = (
-        min(max(scaled, -sensing.clip), sensing.clip) if scaled == scaled else 0.0
-    )
-    return entry + 1
-
-
-@inner
-def observe(config: EpisodeConfig, batch: BatchState, copy: int, is_finite: bool) -> None:
-    """Write the observation, after the report. Sensors on a lost state keep their last reading."""
-    eq = config.stepper.equations
-    sensing = config.sensing
-    plan = config.schedules
-    state = row(batch.states, copy)
-    values = row(batch.values, copy)
-    step = batch.steps[copy]
-    outputs = at(row(batch.reports, copy), REPORT_HEAD)
-    setpoints = at(values, plan.first_setpoint)
-    entry = len(sensing.sensor_fields)
-    first_output = entry + len(sensing.measured_channels)
-    first_error = first_output + eq.outputs
-    for k in range(entry if is_finite else 0):
-        profile = at(state, sensing.sensor_fields[k] * eq.stride)
-        shown = _read(
-            sensing, batch, copy, k, dot(row(sensing.sensor_weights, k), profile, eq.nodes)
-        )
-        _show(sensing, batch, copy, k, shown)
-        for j in range(len(sensing.measured_outputs)):
-            if sensing.output_sensor_index[j] == k:
-                error = setpoints[sensing.measured_outputs[j]] - shown
-                _show(sensing, batch, copy, first_error + j, error)
-    for channel in sensing.measured_channels:
-        shown = _read(sensing, batch, copy, entry, values[channel])
-        entry = _show(sensing, batch, copy, entry, shown)
-    for k in range(eq.outputs):
-        entry = _show(sensing, batch, copy, entry, setpoints[k])
-    for j in range(len(sensing.measured_outputs)):
-        if sensing.output_sensor_index[j] < 0:
-            k = sensing.measured_outputs[j]
-            shown = _read(sensing, batch, copy, first_output + j, outputs[k])
-            _show(sensing, batch, copy, entry, setpoints[k] - shown)
-        entry += 1
-    for k in range(eq.inputs):
-        entry = _show(sensing, batch, copy, entry, values[k])
-    for instrument in sensing.aged:
-        age = step - _shown(sensing, batch, copy, instrument) * sensing.periods[instrument]
-        entry = _show(sensing, batch, copy, entry, age * plan.sample_time)
-    for k in range(eq.outputs):
-        upcoming = at(row(batch.upcoming, copy), k * (plan.preview + 1) + 1)
-        setpoint = first_output + k
-        preview = batch.observations[copy, entry:]
-        centre = sensing.centres[setpoint]
-        gain = sensing.gains[setpoint]
-        for ahead in range(plan.preview):
-            preview[ahead] = min(
-                max((upcoming[ahead] - centre) * gain, -sensing.clip), sensing.clip
-            )
-        entry += plan.preview
-    for k in range(len(plan.forecast_channels)):
-        channel = plan.forecast_channels[k]
-        walk = 2 * plan.first_setpoint + k
-        known = coming_at(plan, batch, copy, step)[walk]
-        for ahead in range(1, plan.forecast_samples[k] + 1):
-            coming = coming_at(plan, batch, copy, step + ahead)
-            entry = _show(sensing, batch, copy, entry, coming[channel] + coming[walk] - known)
+    return deviation * normal(batch.keys[copy], NOISE_STREAM, index)
