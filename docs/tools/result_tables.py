@@ -8,6 +8,7 @@ import dpsgym
 from dpsgym.reports import tables
 from dpsgym.reports.tables import estimate, figure
 from dpsgym.results.overall import across_plants
+from dpsgym.results.statistics import geometric_mean
 
 HEADLINE = "operate", "shift"
 LEARNERS = "dpc", "sac", "ppo", "imitation"
@@ -55,7 +56,7 @@ def overall(scenario, agent):
 def mean(agent, name):
     """A geometric mean over the plants, of a column's median on `operate`."""
     medians = [np.median(result.column(name)) for result in listed(agent, "operate")]
-    return float(np.prod(np.power(medians, 1 / len(medians))))
+    return geometric_mean(medians)
 
 
 def runaway_count(agent, scenario):

@@ -1,30 +1,40 @@
 """The `dpsgym` command. Each subcommand is a thin shell over a function of the package."""
 
 import importlib
+from argparse import Namespace
 from collections.abc import Sequence
 
 from dpsgym.cli.arguments import make_parser
+from dpsgym.cli.exit_status import ExitStatus
+
+# The errors that the package raises for a user's mistake, whose messages explain themselves.
+_EXPECTED_ERRORS = (ValueError, TypeError, OSError, ModuleNotFoundError)
+
+
+def _run_subcommand(arguments: Namespace) -> ExitStatus:
+    """Import the subcommand's module, and call its function."""
+    module_name, _, function_name = arguments.command.rpartition(".")
+    module = importlib.import_module(f"{__name__}.{module_name}")
+    return getattr(module, function_name)(arguments) or ExitStatus.SUCCESS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """0 on success, 1 if a result failed or does not hold, and 2 for a mistake in the call."""
+    """Run a command line, and return its `ExitStatus`."""
     arguments = make_parser().parse_args(argv)
-    # Loaded only now, so that --help is quick.
+    # It is loaded only here, so that --help is quick.
     from dpsgym.cli import terminal
 
-    module, _, name = arguments.command.rpartition(".")
     try:
         with terminal.output(as_json=getattr(arguments, "json", False)):
-            status = getattr(importlib.import_module(f"{__name__}.{module}"), name)(arguments)
-        return status or 0
+            return int(_run_subcommand(arguments))
     except KeyboardInterrupt:
         terminal.warn("Stopped. Repeat the command to finish it; nothing that was saved is lost.")
-        return 130
+        return int(ExitStatus.INTERRUPTED)
     except (Exception, SystemExit) as error:
         if arguments.traceback:
             raise
-        is_ours = isinstance(error, ValueError | TypeError | OSError | ModuleNotFoundError)
-        terminal.warn(
-            f"error: {error}" if is_ours else f"error: {error!r}. Add --traceback to see where."
-        )
-        return 2
+        if isinstance(error, _EXPECTED_ERRORS):
+            terminal.warn(f"error: {error}")
+        else:
+            terminal.warn(f"error: {error!r}. Add --traceback to see where.")
+        return int(ExitStatus.ERROR)

@@ -1,15 +1,20 @@
-"""`dpsgym train`, `tune`, `value-iteration`, `dataset` and `reproduce`."""
+"""The subcommands for offline work: `train`, `tune`, `value-iteration`, `dataset` and `reproduce`.
+
+Each imports what it needs by itself, so that none waits for another's libraries to load.
+"""
 
 import itertools
 import json
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.applicability import unsupported_reason
 from dpsgym.agents.finding import agent_names
-from dpsgym.cli import terminal
+from dpsgym.cli import options, terminal
+from dpsgym.cli.exit_status import ExitStatus
 from dpsgym.experiments.environments import plants_of, setup_of
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.experiments.workers.process import Failure
@@ -17,32 +22,52 @@ from dpsgym.plants.catalogue import MODULES, short_id
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.reports import tables
 
+if TYPE_CHECKING:
+    from dpsgym.experiments.tuning import Study
+
 
 def _tasks(arguments: Namespace) -> list[tuple[str, str]]:
+    """Return each pair of a plant and a scenario that the command names."""
     scenarios = arguments.scenario or [DEFAULT_SCENARIO]
-    return [(env, name) for name in scenarios for env in plants_of(arguments.envs, name)]
+    return [
+        (env, scenario) for scenario in scenarios for env in plants_of(arguments.envs, scenario)
+    ]
+
+
+def _is_built_in(env: str) -> bool:
+    return short_id(find_benchmark(env).env_id) in MODULES and ":" not in env
 
 
 def _check_shippable(arguments: Namespace, agents: Sequence[str] = ()) -> None:
-    is_ours = all(
-        short_id(find_benchmark(env).env_id) in MODULES and ":" not in env
-        for env in plants_of(arguments.envs)
-    )
-    if arguments.ship and (
-        arguments.keywords or not is_ours or {*agents} - {"all", *agent_names()}
-    ):
+    """Refuse --ship, which writes into the package, for anything but official tasks and agents."""
+    plants_are_built_in = all(_is_built_in(env) for env in plants_of(arguments.envs))
+    if not arguments.ship:
+        return
+    agents_are_built_in = all(agent == "all" or agent in agent_names() for agent in agents)
+    if arguments.keywords or not plants_are_built_in or not agents_are_built_in:
         raise ValueError("--ship is for built-in plants and agents, with no --set.")
 
 
-def train(arguments: Namespace) -> int:
+def _report_policy(path: Path) -> None:
     from dpsgym.agents.policy import Policy
+
+    policy = Policy.load(path)
+    terminal.say(
+        f"{path}: validation loss {policy.validation_loss:.4g}, "
+        f"{policy.about['steps']:,} steps in {tables.seconds(policy.about['seconds'])}"
+    )
+
+
+def train(arguments: Namespace) -> ExitStatus:
+    """Train a policy for each seed, task and algorithm. It fails if any run does."""
     from dpsgym_baselines.learned import shipped, training
 
     _check_shippable(arguments)
-    settings = dict(arguments.settings) | (
-        {"steps": arguments.steps} if arguments.steps is not None else {}
-    )
-    choices = arguments.seed or [0], _tasks(arguments), arguments.algo or ["ppo"]
+    settings = dict(arguments.settings)
+    if arguments.steps is not None:
+        settings["steps"] = arguments.steps
+    seeds = arguments.seed or [0]
+    algos = arguments.algo or ["ppo"]
     runs = [
         training.settings_for(
             env,
@@ -52,74 +77,93 @@ def train(arguments: Namespace) -> int:
             keywords=dict(arguments.keywords),
             **settings,
         )
-        for seed, (env, scenario), algo in itertools.product(*choices)
+        for seed, (env, scenario), algo in itertools.product(seeds, _tasks(arguments), algos)
     ]
-    workers = terminal.workers_of(arguments)
-    status = 0
+    workers = options.worker_keywords(arguments)
     if len(runs) == 1:
-        workers["jobs"] = None  # so that the bar can follow its steps
+        workers["jobs"] = None  # It trains in this process, so that the bar can follow its steps.
+
+    status = ExitStatus.SUCCESS
     with Pool(**workers) as pool, terminal.progress_bar("Training") as progress:
         for run, outcome in training.train_all(runs, Path(arguments.out), pool, progress):
             if isinstance(outcome, Failure):
                 terminal.warn(f"{training.run_name(run)} failed: {outcome.reason}")
-                status = 1
+                status = ExitStatus.FAILURE
                 continue
-            policy = Policy.load(outcome)
-            about = policy.about
-            terminal.say(
-                f"{outcome}: validation loss {policy.validation_loss:.4g}, "
-                f"{about['steps']:,} steps in {tables.seconds(about['seconds'])}"
-            )
+            _report_policy(outcome)
             if arguments.ship:
                 shipped.ship(outcome, training.run_name(run))
     return status
 
 
-def tune(arguments: Namespace) -> int:
+def _studies(arguments: Namespace) -> list["Study"]:
+    """Return a study for each task and agent.
+
+    With "all" for the plants or the agents, an agent is passed over where it does not fit or has
+    nothing to tune.
+    """
+    from dpsgym.experiments import tuning
+
+    is_every_agent = arguments.agent == ["all"]
+    may_skip = is_every_agent or arguments.envs == ["all"]
+    agents = agent_names() if is_every_agent else arguments.agent
+    folder = Path(arguments.out)
+    studies = []
+    for env, scenario in _tasks(arguments):
+        keywords = options.env_keywords(arguments, scenario)
+        problem = setup_of(env, keywords).problem
+        for agent in agents:
+            if may_skip and unsupported_reason(agent, problem):
+                continue
+            if may_skip and not tuning.search_space(agent, problem):
+                continue
+            studies.append(
+                tuning.Study(env, agent, keywords, arguments.trials, arguments.episodes, folder)
+            )
+    return studies
+
+
+def _report_study(study: "Study") -> None:
+    if study.error:
+        terminal.warn(f"{study.problem.name}: {study.error}")
+        return
+    record = study.record
+    # The first trial has the default settings. A trial that failed has no loss.
+    losses = [trial["loss"] for trial in record["trials"]]
+    by_default = tables.figure(losses[0]) or "failed"
+    best = min(loss for loss in losses if loss is not None)
+    terminal.say(f"{study.path}: tuning loss {by_default} by default, {best:.3g} at best")
+    chosen = json.dumps(record["settings"]) if record["settings"] else "the default settings"
+    terminal.say(f"  The best on validation episodes: {chosen}")
+
+
+def tune(arguments: Namespace) -> ExitStatus:
+    """Search the settings of each agent on each task. It fails if any search does."""
     from dpsgym.experiments import tuning
     from dpsgym_baselines.baseline import PRESETS
 
     _check_shippable(arguments, arguments.agent)
-    studies = []
-    is_every_agent = arguments.agent == ["all"]
-    for env, scenario in _tasks(arguments):
-        keywords = terminal.keywords_of(arguments, scenario)
-        problem = setup_of(env, keywords).problem
-        for agent in agent_names() if is_every_agent else arguments.agent:
-            is_optional = is_every_agent or arguments.envs == ["all"]
-            if is_optional and (
-                unsupported_reason(agent, problem) or not tuning.search_space(agent, problem)
-            ):
-                continue
-            budget = arguments.trials, arguments.episodes
-            studies.append(tuning.Study(env, agent, keywords, *budget, Path(arguments.out)))
-    with (
-        Pool(**terminal.workers_of(arguments)) as pool,
-        terminal.progress_bar("Tuning") as progress,
-    ):
+    studies = _studies(arguments)
+    workers = options.worker_keywords(arguments)
+    with Pool(**workers) as pool, terminal.progress_bar("Tuning") as progress:
         tuning.run_studies(studies, pool, progress)
-    finished = [study for study in studies if not study.error]
     for study in studies:
-        if study.error:
-            terminal.warn(f"{study.problem.name}: {study.error}")
-            continue
-        record = study.record
-        first = record["trials"][0]["loss"]
-        best = min(t["loss"] for t in record["trials"] if t["loss"] is not None)
+        _report_study(study)
+
+    finished = [study for study in studies if not study.error]
+    if arguments.ship:
+        for study in finished:
+            PRESETS["tuned"].store(str(study.agent), study.problem, study.preset)
+        terminal.say(f"Wrote {PRESETS['tuned'].path}")
+    else:
         terminal.say(
-            f"{study.path}: tuning loss {tables.figure(first) or 'failed'} by default, "
-            f"{best:.3g} at best"
+            "To use the settings, give their file as --preset. To search afresh, delete it first."
         )
-        kept = json.dumps(record["settings"]) if record["settings"] else "the default settings"
-        terminal.say(f"  The best on validation episodes: {kept}")
-    hint = "To use the settings, give their file as --preset. To search afresh, delete it first."
-    for study in finished if arguments.ship else ():
-        PRESETS["tuned"].store(str(study.agent), study.problem, study.preset)
-    terminal.say(f"Wrote {PRESETS['tuned'].path}" if arguments.ship else hint)
-    return int(len(finished) < len(studies))
+    return ExitStatus.of(len(finished) == len(studies))
 
 
 def value_iteration(arguments: Namespace) -> None:
+    """Fit the cost-to-go of `moc-adp` on a plant, and save it."""
     from dpsgym_baselines.reduced.moc_adp import fit_cost_to_go
 
     path = fit_cost_to_go(
@@ -129,28 +173,36 @@ def value_iteration(arguments: Namespace) -> None:
 
 
 def dataset(arguments: Namespace) -> None:
-    from dpsgym.experiments.datasets import dataset as record
+    """Record an agent's episodes as a Minari data set."""
+    from dpsgym.experiments.datasets import dataset as record_dataset
 
-    names = "episodes", "action_noise", "seed", "name", "out", "preset"
     with terminal.progress_bar("Recording") as progress:
-        made = record(
+        recorded = record_dataset(
             arguments.env,
             arguments.agent,
-            settings=dict(arguments.settings),
+            episodes=arguments.episodes,
+            action_noise=arguments.action_noise,
+            seed=arguments.seed,
+            name=arguments.name,
+            out=arguments.out,
             progress=progress,
-            **{name: getattr(arguments, name) for name in names},
-            **terminal.keywords_of(arguments, arguments.scenario),
+            **options.agent_keywords(arguments),
+            **options.env_keywords(arguments, arguments.scenario),
         )
-    terminal.say(f"Saved {made.id}, of {made.total_steps:,} steps, in {made.storage.data_path}")
+    terminal.say(
+        f"Saved {recorded.id}, of {recorded.total_steps:,} steps, in {recorded.storage.data_path}"
+    )
 
 
 def reproduce(arguments: Namespace) -> None:
-    from dpsgym_baselines.reproduce import reproduce as work_out
+    """Test the papers' claims, and show the verdict on each."""
+    from dpsgym_baselines.reproduce import reproduce as reproduce_claims
 
     with terminal.progress_bar("Reproducing") as progress:
-        findings = work_out(arguments.claims or None, arguments.out, progress)
-    rows = [
-        [key, claim.statement, claim.verdict] for key, f in findings.items() for claim in f.claims
-    ]
-    terminal.show_table([["Source", "Claim", "Verdict"], *rows], wrap=True)
+        findings = reproduce_claims(arguments.claims or None, arguments.out, progress)
+    table = [["Source", "Claim", "Verdict"]]
+    for source, finding in findings.items():
+        for claim in finding.claims:
+            table.append([source, claim.statement, claim.verdict])
+    terminal.show_table(table, wrap=True)
     terminal.say(f"\nThe figures and plots are in {Path(arguments.out, 'index.md')}")

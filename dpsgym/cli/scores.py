@@ -1,64 +1,80 @@
-"""`dpsgym run`, `evaluate`, `leaderboard` and `verify`."""
+"""The subcommands that score agents: `run`, `evaluate`, `leaderboard` and `verify`."""
 
 import dataclasses
+import functools
 import itertools
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from dpsgym._support import checks
 from dpsgym._support.files import Json
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names, labelled
-from dpsgym.cli import terminal
+from dpsgym.cli import options, terminal
+from dpsgym.cli.exit_status import ExitStatus
 from dpsgym.experiments import evaluation, folders, verification
 from dpsgym.experiments.environments import plants_of, setup_of
 from dpsgym.plants.catalogue import MODULES
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.reports import comparison, tables
 from dpsgym.results.result import Result
-from dpsgym.results.standings import Row, standings
+from dpsgym.results.standings import PlantRow, standings
 from dpsgym.results.statistics import FEW_EPISODES
 
 
-def _request(arguments: Namespace, env: str) -> dict[str, Any]:
-    keywords = terminal.keywords_of(arguments, arguments.scenario)
-    setup_of(env, keywords)  # so that no keyword is taken for an argument
-    return {"preset": arguments.preset, "settings": dict(arguments.settings), **keywords}
+def _run_keywords(arguments: Namespace, env: str) -> Json:
+    """Return the agents' preset and settings, together with the environment's keywords."""
+    keywords = options.env_keywords(arguments, arguments.scenario)
+    # This refuses an unknown keyword, which could be taken for an argument such as `episodes`.
+    setup_of(env, keywords)
+    return options.agent_keywords(arguments) | keywords
 
 
-def _report_failures(results: Sequence[Result]) -> int:
+def _report_failures(results: Sequence[Result]) -> ExitStatus:
     failed = [result for result in results if result.error]
     for result in failed:
         terminal.warn(f"{result.agent} failed on {result.env}, {result.scenario}: {result.error}")
-    return int(bool(failed))
+    return ExitStatus.of(not failed)
 
 
 def run(arguments: Namespace) -> None:
+    """Run one episode of each agent, show its scores, and save the pictures."""
     from dpsgym.experiments import showing
 
-    request = _request(arguments, arguments.env)
-    paths = {name: getattr(arguments, name) for name in ("plot", "space_time", "csv", "gif")}
-    scenario = request.get("scenario", DEFAULT_SCENARIO)
-    paths["plot"] = paths["plot"] or f"{find_benchmark(arguments.env).name}-{scenario}.png"
-    runs = showing.run(arguments.env, arguments.agent, seed=arguments.seed, **paths, **request)
+    keywords = _run_keywords(arguments, arguments.env)
+    scenario = keywords.get("scenario", DEFAULT_SCENARIO)
+    paths = {
+        "plot": arguments.plot or f"{find_benchmark(arguments.env).name}-{scenario}.png",
+        "space_time": arguments.space_time,
+        "csv": arguments.csv,
+        "gif": arguments.gif,
+    }
+    runs = showing.run(arguments.env, arguments.agent, seed=arguments.seed, **paths, **keywords)
+
     terminal.say(f"One episode, with the seed {arguments.seed}:")
     for label, trajectory in runs.items():
-        figures = trajectory.metrics
-        loss = f"loss {figures.loss:.4g}, " if figures.loss != figures.ism else ""
-        ending = ", and the plant ran away" * figures.runaway
-        terminal.say(
-            f"{label}: {loss}ISM {figures.ism:.4g}, "
-            f"{tables.seconds(figures.median_seconds)} per step{ending}"
-        )
-    terminal.say(f"Saved {', '.join(filter(None, paths.values()))}")
+        metrics = trajectory.metrics
+        parts = []
+        if metrics.loss != metrics.ism:
+            parts.append(f"loss {metrics.loss:.4g}")
+        parts.append(f"ISM {metrics.ism:.4g}")
+        parts.append(f"{tables.seconds(metrics.median_seconds)} per step")
+        if metrics.runaway:
+            parts.append("and the plant ran away")
+        terminal.say(f"{label}: {', '.join(parts)}")
+    saved = [path for path in paths.values() if path]
+    terminal.say(f"Saved {', '.join(saved)}")
 
 
 def _save(arguments: Namespace, result: Result) -> bool:
-    """Gives whether it could be saved. If not, the others still are, and all are shown."""
-    is_custom = arguments.settings or arguments.preset not in (None, "tuned")
-    if is_custom and result.reference in agent_names():  # its plain name is the official row's
+    """Save a result into a leaderboard's folder, and return whether that worked.
+
+    An error is only reported, so that the other results are still saved, and all are shown.
+    """
+    has_own_settings = arguments.settings or arguments.preset not in (None, "tuned")
+    if has_own_settings and result.reference in agent_names():
+        # A built-in agent's plain name belongs to its official row.
         result = folders.with_settings(result)
     try:
         terminal.warn(f"Saved {folders.submit(arguments.save, result)}")
@@ -68,12 +84,66 @@ def _save(arguments: Namespace, result: Result) -> bool:
     return True
 
 
-def _footnotes(first: Result, rows: Sequence[Row], others: list[Result] | None) -> Iterator[str]:
-    if others:
+@dataclasses.dataclass(frozen=True)
+class _PlantScores:
+    """What `evaluate` shows for one plant.
+
+    Attributes:
+        own: the results that were just run.
+        published: the published results to show beside them, or None if none were asked for.
+    """
+
+    own: list[Result]
+    published: list[Result] | None
+
+    @property
+    def results(self) -> list[Result]:
+        return [*self.own, *(self.published or [])]
+
+    @functools.cached_property
+    def rows(self) -> list[PlantRow]:
+        return standings(self.results)
+
+    def is_own(self, row: PlantRow) -> bool:
+        return any(result.agent == row.agent for result in self.own)
+
+    def as_json(self) -> Json:
+        first = self.own[0]
+        return {
+            "env": first.env,
+            "scenario": first.scenario,
+            "keywords": first.keywords,
+            "rows": [row.as_record() | {"published": not self.is_own(row)} for row in self.rows],
+        }
+
+
+def _published_beside(arguments: Namespace, own: list[Result]) -> list[Result] | None:
+    """Return the published results to show with one plant's, or None if none were asked for.
+
+    All are shown with --published, and by default if an agent is the user's own. Otherwise only
+    the agent of --against is, if it was not just run.
+    """
+    labels = [result.agent for result in own]
+    wants_all = arguments.published
+    if wants_all is None:
+        wants_all = any(agent not in agent_names() for agent in arguments.agent)
+    wants_reference = arguments.against is not None and arguments.against not in labels
+    if not wants_all and not wants_reference:
+        return None
+    published = [result for result in folders.published_like(own[0]) if result.agent not in labels]
+    if wants_all:
+        return published
+    return [result for result in published if result.agent == arguments.against]
+
+
+def _footnotes(scores: _PlantScores) -> Iterator[str]:
+    first = scores.own[0]
+    rows = scores.rows
+    if scores.published:
         yield "* Run now. The other rows are published, and timed on another machine."
-    elif others is not None and first.env in MODULES:
+    elif scores.published is not None and first.env in MODULES:
         yield "No published rows are of these keywords and these episodes."
-    if any(row.rank.endswith("=") for row in rows):
+    if any(row.rank and row.rank.is_shared for row in rows):
         yield "= marks a shared rank: the difference is not significant."
     if any(row.runs == 1 and row.training and not row.rank for row in rows):
         yield "A learner with one training seed has no rank."
@@ -83,92 +153,95 @@ def _footnotes(first: Result, rows: Sequence[Row], others: list[Result] | None) 
         yield f"Fewer than {FEW_EPISODES} episodes may miss the rare bad ones."
 
 
-def _show(arguments: Namespace, results: list[Result], others: list[Result] | None) -> Json:
-    """One plant's table, beside the published `others` if they were asked for."""
-    labels = [result.agent for result in results]
-    first = results[0]
-    rows = standings([*results, *(others or [])])
-    if not arguments.json:
-        count = len(first.seeds)
-        episodes = f"{count} {arguments.seeds} episodes" if count > 1 else "one episode"
-        task = " with ".join(filter(None, [first.scenario, first.departures]))
-        terminal.say(f"{first.env}, {task}, {episodes}\n")
-        marks = ["", *("*" if others and row.agent in labels else "" for row in rows)]
-        for k, half in enumerate(tables.halves(rows)):
-            lines = zip(marks, tables.table(rows, half), strict=True)
-            if k:
-                terminal.say("")
-            terminal.show_table([[mark, *line] for mark, line in lines])
-        if notes := [*_footnotes(first, rows, others)]:
-            terminal.say("\n" + "\n".join(notes))
-    listed = [vars(row) | {"published": row.agent not in labels} for row in rows]
-    return {
-        "env": first.env,
-        "scenario": first.scenario,
-        "keywords": first.keywords,
-        "rows": listed,
-    }
+def _show_half(scores: _PlantScores, columns: Sequence[tables.TableColumn[PlantRow]]) -> None:
+    """Print some columns of a standing. Beside published rows, those just run get a star."""
+    header, *lines = tables.table(scores.rows, columns)
+    table = [["", *header]]
+    for row, line in zip(scores.rows, lines, strict=True):
+        star = "*" if scores.published and scores.is_own(row) else ""
+        table.append([star, *line])
+    terminal.show_table(table)
 
 
-def _beside(arguments: Namespace, results: list[Result]) -> list[Result] | None:
-    """The published rows to show with one plant's results, or None if none were asked for."""
-    labels = [result.agent for result in results]
-    is_own = any(agent not in agent_names() for agent in arguments.agent)
-    is_placed = is_own if arguments.published is None else arguments.published
-    if not is_placed and arguments.against in (None, *labels):
-        return None
-    return [
-        result
-        for result in folders.published_like(results[0])
-        if result.agent not in labels and (is_placed or result.agent == arguments.against)
-    ]
+def _show_standing(scores: _PlantScores, seed_set: str) -> None:
+    """Print one plant's heading, tables and footnotes. `seed_set` is a name such as "test"."""
+    first = scores.own[0]
+    count = len(first.seeds)
+    episodes = f"{count} {seed_set} episodes" if count > 1 else "one episode"
+    task = f"{first.scenario} with {first.departures}" if first.departures else first.scenario
+    terminal.say(f"{first.env}, {task}, {episodes}\n")
+
+    score_columns, compute_columns = tables.halves(scores.rows)
+    _show_half(scores, score_columns)
+    terminal.say("")
+    _show_half(scores, compute_columns)
+    if footnotes := list(_footnotes(scores)):
+        terminal.say("\n" + "\n".join(footnotes))
 
 
 def _check_comparison(arguments: Namespace, envs: Sequence[str], scenario: str) -> None:
-    """Before anything is run."""
+    """Refuse a bad --table or --against before anything is run."""
     if arguments.table:
         comparison.check_suffix(arguments.table)
     labels = list(labelled(arguments.agent))
-    if arguments.against not in (None, *labels):
-        known = [*labels, *(result.agent for result in folders.published(envs, scenario))]
-        checks.choice("agent for --against", arguments.against, list(dict.fromkeys(known)))
+    if arguments.against is not None and arguments.against not in labels:
+        published = [result.agent for result in folders.published(envs, scenario)]
+        known = list(dict.fromkeys(labels + published))
+        checks.choice("agent for --against", arguments.against, known)
 
 
-def evaluate(arguments: Namespace) -> int:
-    envs = plants_of([arguments.env, *arguments.more], arguments.scenario)
-    request = _request(arguments, envs[0]) | terminal.workers_of(arguments)
-    request |= {"episodes": arguments.episodes, "seeds": arguments.seeds}
-    _check_comparison(arguments, envs, request.get("scenario", DEFAULT_SCENARIO))
-    saves: list[bool] = []
-    if arguments.save:
-        request["on_result"] = lambda result: saves.append(_save(arguments, result))
-    with terminal.progress_bar("Scoring") as progress:
-        results = evaluation.evaluate(envs, arguments.agent, progress=progress, **request)
-    if any(saves):
-        terminal.warn("`dpsgym leaderboard --pages-only --out FOLDER` puts them on the pages.")
+def _show_results(arguments: Namespace, results: Sequence[Result], is_one_plant: bool) -> None:
+    """Show each plant's standing as text or as JSON, and then any table of paired differences."""
+    plants = []
     compared = []
-    shown = []
     for _, group in itertools.groupby(results, lambda result: result.env):
-        scored = list(group)
-        others = _beside(arguments, scored)
-        shown.append(_show(arguments, scored, others))
-        compared += [*scored, *(others or [])]
-        if len(envs) > 1 and not arguments.json:
-            terminal.say("")
-    content: Json = shown[0] if len(envs) == 1 else {"plants": shown}
-    if arguments.against or arguments.table or len(envs) > 1:
+        own = list(group)
+        scores = _PlantScores(own, _published_beside(arguments, own))
+        plants.append(scores.as_json())
+        compared += scores.results
+        if not arguments.json:
+            _show_standing(scores, arguments.seeds)
+            if not is_one_plant:
+                terminal.say("")
+
+    content: Json = plants[0] if is_one_plant else {"plants": plants}
+    if arguments.against or arguments.table or not is_one_plant:
         table = comparison.compare(compared, arguments.against)
         content["comparison"] = dataclasses.asdict(table)
         if not arguments.json:
-            terminal.say(f"\n{table}" if len(envs) == 1 else str(table))
+            terminal.say(f"\n{table}" if is_one_plant else str(table))
         if arguments.table:
             table.save(arguments.table)
     if arguments.json:
         terminal.show_json(content)
-    return max(_report_failures(results), 0 if all(saves) else 2)
 
 
-def leaderboard(arguments: Namespace) -> int:
+def evaluate(arguments: Namespace) -> ExitStatus:
+    """Score agents on the same episodes of one plant or several, and show the standings.
+
+    It fails if an agent does, and ends in an error if a result could not be saved.
+    """
+    envs = plants_of([arguments.env, *arguments.more], arguments.scenario)
+    keywords = _run_keywords(arguments, envs[0]) | options.worker_keywords(arguments)
+    keywords["episodes"] = arguments.episodes
+    keywords["seeds"] = arguments.seeds
+    _check_comparison(arguments, envs, keywords.get("scenario", DEFAULT_SCENARIO))
+
+    were_saved: list[bool] = []
+    if arguments.save:
+        keywords["on_result"] = lambda result: were_saved.append(_save(arguments, result))
+    with terminal.progress_bar("Scoring") as progress:
+        results = evaluation.evaluate(envs, arguments.agent, progress=progress, **keywords)
+    if any(were_saved):
+        terminal.warn("`dpsgym leaderboard --pages-only --out FOLDER` puts them on the pages.")
+
+    _show_results(arguments, results, is_one_plant=len(envs) == 1)
+    status = _report_failures(results)
+    return status if all(were_saved) else ExitStatus.ERROR
+
+
+def leaderboard(arguments: Namespace) -> ExitStatus:
+    """Run the rows that a leaderboard lacks, and write its pages. It fails if an agent does."""
     from dpsgym.experiments import leaderboard as board
 
     with terminal.progress_bar("Scoring") as progress:
@@ -179,7 +252,7 @@ def leaderboard(arguments: Namespace) -> int:
             agents=[] if arguments.pages_only else arguments.agent,
             episodes=arguments.episodes,
             progress=progress,
-            **terminal.workers_of(arguments),
+            **options.worker_keywords(arguments),
         )
     for note in outcome.notes:
         terminal.warn(note)
@@ -191,11 +264,21 @@ def leaderboard(arguments: Namespace) -> int:
     return _report_failures(outcome.ran)
 
 
-def verify(arguments: Namespace) -> int:
-    names = "agent", "env", "episodes", "tolerance", "fresh", "baseline", "jobs", "timeout"
+def verify(arguments: Namespace) -> ExitStatus:
+    """Run a result file's episodes again. It fails unless the scores hold."""
     with terminal.progress_bar("Rerunning") as progress:
         verdict = verification.verify(
-            arguments.file, progress=progress, **{n: getattr(arguments, n) for n in names}
+            arguments.file,
+            agent=arguments.agent,
+            env=arguments.env,
+            episodes=arguments.episodes,
+            tolerance=arguments.tolerance,
+            fresh=arguments.fresh,
+            baseline=arguments.baseline,
+            jobs=arguments.jobs,
+            timeout=arguments.timeout,
+            progress=progress,
         )
-    terminal.say(f"{'Verified' if verdict.holds else 'Not verified'}. {verdict.reason}")
-    return int(not verdict.holds)
+    heading = "Verified" if verdict.holds else "Not verified"
+    terminal.say(f"{heading}. {verdict.reason}")
+    return ExitStatus.of(verdict.holds)

@@ -1,1 +1,1 @@
-"""Tables and pages."""
+"""Results as tables for the terminal, spreadsheets and papers, and as the leaderboard's pages."""

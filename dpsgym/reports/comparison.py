@@ -1,88 +1,113 @@
 """A table of paired differences, for the terminal, a spreadsheet or a paper."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from dpsgym._support import checks, files
 from dpsgym.reports import formats, latex
-from dpsgym.reports.tables import FLOOR, estimate, figure, span
+from dpsgym.reports.tables import FLOOR_NOTE, estimate, figure, span
 from dpsgym.results.differences import Difference, differences
 from dpsgym.results.result import Result
 
-SUFFIXES = ".csv", ".tex", ".md"
-NAMES = "Plant", "Scenario", "Agent", "With"
-HEADER: tuple[str, ...] = *NAMES, "Runs", "Episodes", "Loss", "Constraint cost", "ISM"
-HEADER += "Running charge", "Difference", "Ratio", "On plants like them", "Runaways", "Verdict"
+SUFFIXES = (".csv", ".tex", ".md")
 
 
-def _cells(row: Difference) -> list[str]:
-    counts = ["" if n is None else str(n) for n in (row.runs, row.episodes, row.runaways)]
-    estimates = [
-        estimate(row.loss, row.loss_interval),
-        figure(row.cost),
-        figure(row.ism),
-        figure(row.running_loss),
-        estimate(row.difference, row.difference_interval),
-        estimate(row.ratio, row.ratio_interval),
-        span(row.population_interval),
-    ]
-    names = [row.plant, row.scenario, row.agent, row.keywords]
-    return [*names, *counts[:2], *estimates, counts[2], row.verdict]
+def _count_text(count: int | None) -> str:
+    return "" if count is None else str(count)
 
 
-def _plain(row: Difference) -> dict[str, object]:
-    """With a column for each end of an interval."""
-    found: dict[str, object] = {}
+# Each column's title, and how it shows a row.
+_COLUMNS: dict[str, Callable[[Difference], str]] = {
+    "Plant": lambda row: row.plant,
+    "Scenario": lambda row: row.scenario,
+    "Agent": lambda row: row.agent,
+    "With": lambda row: row.keywords,
+    "Runs": lambda row: _count_text(row.runs),
+    "Episodes": lambda row: _count_text(row.episodes),
+    "Loss": lambda row: estimate(row.loss, row.loss_interval),
+    "Constraint cost": lambda row: figure(row.cost),
+    "ISM": lambda row: figure(row.ism),
+    "Running charge": lambda row: figure(row.running_loss),
+    "Difference": lambda row: estimate(row.difference, row.difference_interval),
+    "Ratio": lambda row: estimate(row.ratio, row.ratio_interval),
+    "On plants like them": lambda row: span(row.population_interval),
+    "Runaways": lambda row: _count_text(row.runaways),
+    "Verdict": lambda row: row.verdict,
+}
+
+
+def _csv_record(row: Difference) -> dict[str, object]:
+    """Return a row's fields by name, with an entry for each end of an interval."""
+    record: dict[str, object] = {}
     for name, value in vars(row).items():
-        stem = name.removesuffix("_interval")
-        ends = f"{stem}_low", f"{stem}_high"
-        found |= (
-            {name: value} if stem == name else dict(zip(ends, value or (None, None), strict=True))
-        )
-    return found
+        if name.endswith("_interval"):
+            stem = name.removesuffix("_interval")
+            low, high = value or (None, None)
+            record[f"{stem}_low"] = low
+            record[f"{stem}_high"] = high
+        else:
+            record[name] = value
+    return record
 
 
 def check_suffix(path: str | Path) -> str:
+    """Return a path's ending, if a comparison can be saved with it, or else raise ValueError."""
     return checks.choice("ending of a table's file", Path(path).suffix.lower(), SUFFIXES)
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """`rows` are on one plant each, and `across` are over several. Print it, or save it."""
+    """A table of agents against a reference, as `compare` returns it. Print it, or save it.
+
+    Attributes:
+        reference: the name of the agent that the others are compared with.
+        rows: a row for each result, on its own plant.
+        across: a row for each agent and scenario that was compared on several plants.
+        has_floor: whether any ratio adds a floor to the losses.
+        notes: the reasons why some rows can have no verdict.
+    """
 
     reference: str
     rows: list[Difference]
     across: list[Difference]
     has_floor: bool
-    notes: tuple[str, ...] = ()  # why some rows can have no verdict
+    notes: tuple[str, ...] = ()
 
     @property
     def caption(self) -> str:
+        """The sentences that say how to read the table."""
         sentences = [
             f"Mean loss against that of {self.reference}, with 95 % intervals.",
             "No verdict means no significant difference.",
             *self.notes,
         ]
         if self.has_floor:
-            sentences.append(FLOOR)
+            sentences.append(FLOOR_NOTE)
         if self.across:
             sentences.append("Across plants, the bracket is for these very plants.")
         return " ".join(sentences)
 
     def table(self) -> list[tuple[str, ...]]:
-        """The header and the rows as text, without the columns that are empty."""
-        return formats.without_empty_columns([HEADER, *map(_cells, self.rows + self.across)])
+        """Return the header and the rows as text, without the columns that are empty."""
+        rows = [[show(row) for show in _COLUMNS.values()] for row in self.rows + self.across]
+        return formats.without_empty_columns([list(_COLUMNS), *rows])
 
     def __repr__(self) -> str:
         return f"{formats.one_line(self.caption)}\n\n{formats.aligned(self.table())}"
 
     def save(self, path: str | Path) -> None:
-        """By its ending: `.csv` with every digit, `.tex` for the booktabs package, or `.md`."""
+        """Write the table in the format of the path's ending.
+
+        `.csv` has every digit, `.tex` is for the booktabs package, and `.md` is Markdown.
+        """
         suffix = check_suffix(path)
         if suffix == ".csv":
-            rows = [_plain(row) | {"reference": self.reference} for row in self.rows + self.across]
-            text = formats.csv_text([list(rows[0]), *(list(row.values()) for row in rows)])
+            records = [
+                _csv_record(row) | {"reference": self.reference} for row in self.rows + self.across
+            ]
+            header = list(records[0])
+            text = formats.csv_text([header, *(list(record.values()) for record in records)])
         elif suffix == ".tex":
             text = latex.tables([(self.table(), self.caption)])
         else:
@@ -91,7 +116,7 @@ class Comparison:
 
 
 def compare(results: Iterable[Result], reference: str | None = None) -> Comparison:
-    """Each result against the reference's on the same plant, scenario and episodes.
+    """Compare each result with the reference's on the same plant, scenario and episodes.
 
     Results may differ in any keywords, but then get no verdict. Where two on a plant have one
     label, the one with keywords is named as in `nmpc with noise=0.02`.
@@ -101,10 +126,17 @@ def compare(results: Iterable[Result], reference: str | None = None) -> Comparis
         reference: a name. By default "oracle" if every plant has it, or else the first.
     """
     results = list(results) if isinstance(results, Iterable) else []
-    found = differences(results, reference)
+    rows = differences(results, reference)
     notes = []
-    if single := dict.fromkeys(result.agent for result in results if result.is_one_seed):
-        notes.append(f"One training seed is too few for a verdict on: {', '.join(single)}.")
+    of_one_seed = dict.fromkeys(result.agent for result in results if result.is_one_seed)
+    if of_one_seed:
+        notes.append(f"One training seed is too few for a verdict on: {', '.join(of_one_seed)}.")
     if len({result.departures for result in results}) > 1:
         notes.append("There is none between different tasks.")
-    return Comparison(*found, any(result.loss_floor for result in results), tuple(notes))
+    return Comparison(
+        reference=rows.reference,
+        rows=rows.on_plants,
+        across=rows.across_plants,
+        has_floor=any(result.loss_floor for result in results),
+        notes=tuple(notes),
+    )

@@ -8,41 +8,56 @@ from typing import TypeAlias
 
 Table: TypeAlias = Sequence[Sequence[str]]  # the header, then the rows
 
+# The signs that mean something in Markdown. A colon or a dot could start a link.
+_MARKDOWN_SIGN = re.compile(r"[\\`*_\[\]<>|&~$#!{}@]|:(?=\S)|(?<=www)\.")
+# The start of text that a spreadsheet would take for a formula.
+_FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
+
 
 def one_line(text: str) -> str:
-    """Without line breaks, and without the control characters that would steer a terminal."""
+    """Return the text with spaces for line breaks, and for signs that would steer a terminal."""
     return "".join(sign if sign.isprintable() else " " for sign in text)
 
 
 def without_empty_columns(table: Table) -> list[tuple[str, ...]]:
-    columns = (column for column in zip(*table, strict=True) if any(column[1:]))
+    """Return the table without the columns that have nothing under their title."""
+    columns = [column for column in zip(*table, strict=True) if any(column[1:])]
     return list(zip(*columns, strict=True))
 
 
 def aligned(table: Table) -> str:
+    """Return the table as plain text, with its columns aligned on the left."""
     rows = [[one_line(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    lines = []
+    for row in rows:
+        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)
 
 
 def markdown_text(text: str) -> str:
-    # Entities, since they mean the same in every dialect. A colon or a dot could start a link.
-    risky = r"[\\`*_\[\]<>|&~$#!{}@]|:(?=\S)|(?<=www)\."
-    return re.sub(risky, lambda found: f"&#{ord(found[0])};", one_line(text))
+    """Return the text escaped for Markdown, with entities, which every dialect reads alike."""
+    return _MARKDOWN_SIGN.sub(lambda match: f"&#{ord(match[0])};", one_line(text))
 
 
 def markdown(table: Table) -> str:
-    header, *rows = ([markdown_text(cell) for cell in row] for row in table)
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+    """Return the table in Markdown."""
+    header, *rows = [[markdown_text(cell) for cell in row] for row in table]
+    rule = ["---"] * len(header)
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+
+
+def _without_formula(cell: object) -> object:
+    if isinstance(cell, str) and _FORMULA_START.match(cell):
+        return f"'{cell}"
+    return cell
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
-    """Text that a spreadsheet would take for a formula gets an apostrophe before it."""
-
-    def guarded(cell: object) -> object:
-        is_formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
-        return f"'{cell}" if is_formula else cell
-
-    out = io.StringIO()
-    csv.writer(out).writerows([guarded(cell) for cell in row] for row in rows)
-    return out.getvalue()
+    """Return the rows as CSV. Text that looks like a formula gets an apostrophe before it."""
+    stream = io.StringIO()
+    writer = csv.writer(stream)
+    for row in rows:
+        writer.writerow([_without_formula(cell) for cell in row])
+    return stream.getvalue()

@@ -4,6 +4,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dpsgym._support import checks, loading
 from dpsgym._support.arrays import Interval
@@ -15,17 +16,19 @@ from dpsgym.results.standings import REFERENCE, first_episodes, paired_ratio
 
 @dataclass(frozen=True)
 class Difference:
-    """An agent against the reference. Its intervals are of 95 %, and paired by episode.
+    """An agent's comparison with the reference. Its intervals are of 95 %, and paired by episode.
 
     Attributes:
-        plant: a name; or, across plants, how many there are.
-        keywords: those of the environment, and its wrappers.
-        difference: of the mean losses, the agent's less the reference's.
-        ratio: of the mean losses with their floor. Across plants it is the protocol's figure.
-        population_interval: across plants, the ratio's on plants like these. `ratio_interval` is
-            on these very plants.
-        verdict: "better" or "worse" if the difference's interval leaves out 0. Across plants, on
-            how many it is either. There is none between different tasks, or from one training seed.
+        plant: the plant's name. In a row across plants it says how many there are.
+        keywords: the environment's keywords and wrappers.
+        difference: the agent's mean loss less the reference's.
+        ratio: the agent's mean loss divided by the reference's, after the floor is added to both.
+            Across plants it is the geometric mean of the plants' ratios.
+        population_interval: across plants, the ratio's interval if the plants are taken as a random
+            sample. `ratio_interval` treats the set of plants as fixed.
+        verdict: "better" or "worse" if the difference's interval leaves out 0. Across plants it
+            says on how many plants the agent is either. There is no verdict between different
+            tasks, or from one training seed.
         loss_floor: what the ratio adds to the agent's loss.
         cost, running_loss: the constraints' cost and the charge for running costs, if there is any.
     """
@@ -51,46 +54,68 @@ class Difference:
     running_loss: float | None = None
 
 
-def _by_task(results: Sequence[Result]) -> dict[tuple[str, str], dict[str, Result]]:
-    """By plant and scenario, then by name. Keywords join a label that needs them to differ."""
-    groups = defaultdict(list)
-    tasks = {}
-    for result in results:
-        groups[result.env, result.scenario].append(result)
-    for (env, scenario), group in groups.items():
-        keys = [(result.agent, result.departures) for result in group]
-        if repeated := [label for label, given in keys if keys.count((label, given)) > 1]:
+class DifferenceRows(NamedTuple):
+    """The rows of a comparison, on single plants and across plants, and the reference's name."""
+
+    reference: str
+    on_plants: list[Difference]
+    across_plants: list[Difference]
+
+
+class _Pair(NamedTuple):
+    """An agent's and the reference's results on the same episodes, and the row made from them."""
+
+    result: Result
+    reference: Result
+    row: Difference
+
+
+def _check_comparable(results: Sequence[Result]) -> None:
+    """Refuse results on one plant and scenario that repeat a label or differ in version."""
+    place = f"{results[0].env}, {results[0].scenario}"
+    keys = [(result.agent, result.departures) for result in results]
+    for label, departures in keys:
+        if keys.count((label, departures)) > 1:
             raise ValueError(
-                f"Two results on {env}, {scenario} are of {repeated[0]!r}. Leave one out, or "
+                f"Two results on {place} are of {label!r}. Leave one out, or "
                 'label them apart, as in evaluate(env, {"short horizon": "nmpc"}).'
             )
-        described = {(r.departures, r.env_fingerprint) for r in group if r.task}
-        if len(described) > len(dict(described)):
-            raise ValueError(
-                f"The results on {env}, {scenario} are of different versions of that plant or "
-                "scenario. Evaluate them again."
-            )
-        labels = [result.agent for result in group]
-        tasks[env, scenario] = {
-            f"{r.agent} with {r.departures}"
-            if r.departures and labels.count(r.agent) > 1
-            else r.agent: r
-            for r in group
-        }
-    return tasks
 
-
-def _paired(result: Result, reference: Result) -> tuple[Result, Result]:
-    count = min(len(result.seeds), len(reference.seeds))
-    if result.seeds[:count] != reference.seeds[:count]:
+    fingerprints = defaultdict(set)
+    for result in results:
+        if result.task:  # A result of format 1 has none, and has another kind of fingerprint.
+            fingerprints[result.departures].add(result.env_fingerprint)
+    if any(len(versions) > 1 for versions in fingerprints.values()):
         raise ValueError(
-            f"On {result.env}, {result.agent} and {reference.agent} were scored on different "
-            'episodes. Evaluate both with the same `seeds`; published results are on "test".'
+            f"The results on {place} are of different versions of that plant or "
+            "scenario. Evaluate them again."
         )
-    return first_episodes(result, count), first_episodes(reference, count)
 
 
-def _alone(result: Result) -> Difference:
+def _by_name(results: Sequence[Result]) -> dict[str, Result]:
+    """Return the results by label. Where two share a label, their keywords tell them apart."""
+    labels = [result.agent for result in results]
+    named = {}
+    for result in results:
+        if result.departures and labels.count(result.agent) > 1:
+            named[f"{result.agent} with {result.departures}"] = result
+        else:
+            named[result.agent] = result
+    return named
+
+
+def _by_task(results: Sequence[Result]) -> dict[tuple[str, str], dict[str, Result]]:
+    """Return the results by plant and scenario, and then by name."""
+    groups = defaultdict(list)
+    for result in results:
+        groups[result.env, result.scenario].append(result)
+    for group in groups.values():
+        _check_comparable(group)
+    return {task: _by_name(group) for task, group in groups.items()}
+
+
+def _unpaired_row(result: Result) -> Difference:
+    """Return a row with the agent's own figures, and no comparison."""
     row = Difference(loading.name_of(result.env), result.scenario, result.agent, result.departures)
     if not result.runs:
         return dataclasses.replace(row, verdict="failed")
@@ -108,6 +133,7 @@ def _alone(result: Result) -> Difference:
 
 
 def _can_judge(result: Result, reference: Result) -> bool:
+    """Return whether both results are of one task, and neither is of a single training seed."""
     is_one_task = (
         result.departures == reference.departures
         or result.env_fingerprint == reference.env_fingerprint
@@ -115,45 +141,64 @@ def _can_judge(result: Result, reference: Result) -> bool:
     return is_one_task and not (result.is_one_seed or reference.is_one_seed)
 
 
-def _against(result: Result, reference: Result) -> Difference:
-    ratio, interval = paired_ratio(result, reference)
+def _paired_row(result: Result, reference: Result) -> Difference:
+    """Return the row that compares two results on the same episodes."""
+    ratio, ratio_interval = paired_ratio(result, reference)
     row = dataclasses.replace(
-        _alone(result),
+        _unpaired_row(result),
         difference=result.loss - reference.loss,
         ratio=ratio,
-        ratio_interval=interval,
+        ratio_interval=ratio_interval,
         loss_floor=result.loss_floor,
     )
     if len(result.seeds) == 1:
         return row
-    losses = result.column("loss"), reference.column("loss")
-    verdict = statistics.verdict(*losses) if _can_judge(result, reference) else ""
-    return dataclasses.replace(
-        row, difference_interval=statistics.difference(*losses), verdict=verdict
-    )
+    losses = result.column("loss")
+    reference_losses = reference.column("loss")
+    verdict = statistics.verdict(losses, reference_losses) if _can_judge(result, reference) else ""
+    interval = statistics.difference(losses, reference_losses)
+    return dataclasses.replace(row, difference_interval=interval, verdict=verdict)
 
 
-def _across(name: str, pairs: Sequence[tuple[Result, Result, Difference]]) -> Difference:
-    results, references, rows = zip(*pairs, strict=True)
-    ratio = ratio_across(results, references)
-    verdicts = [row.verdict for row in rows]
-    counts = f"better on {verdicts.count('better')}, worse on {verdicts.count('worse')}"
+def _pair(result: Result, reference: Result) -> _Pair:
+    """Cut two results to the episodes that both have, and compare them."""
+    count = min(len(result.seeds), len(reference.seeds))
+    if result.seeds[:count] != reference.seeds[:count]:
+        raise ValueError(
+            f"On {result.env}, {result.agent} and {reference.agent} were scored on different "
+            'episodes. Evaluate both with the same `seeds`; published results are on "test".'
+        )
+    result = first_episodes(result, count)
+    reference = first_episodes(reference, count)
+    return _Pair(result, reference, _paired_row(result, reference))
+
+
+def _row_across_plants(name: str, pairs: Sequence[_Pair]) -> Difference:
+    """Return the row that sums up one agent's comparisons on several plants."""
+    ratio = ratio_across([pair.result for pair in pairs], [pair.reference for pair in pairs])
+    verdict = ""
+    if any(_can_judge(pair.result, pair.reference) for pair in pairs):
+        verdicts = [pair.row.verdict for pair in pairs]
+        better = verdicts.count(statistics.BETTER)
+        worse = verdicts.count(statistics.WORSE)
+        verdict = f"better on {better}, worse on {worse}"
     return Difference(
-        plant=f"{len(rows)} plants",
-        scenario=rows[0].scenario,
+        plant=f"{len(pairs)} plants",
+        scenario=pairs[0].row.scenario,
         agent=name,
         ratio=ratio.value,
         ratio_interval=ratio.interval,
         population_interval=ratio.population,
-        runaways=sum(row.runaways or 0 for row in rows),
-        verdict=counts if any(map(_can_judge, results, references)) else "",
+        runaways=sum(pair.row.runaways or 0 for pair in pairs),
+        verdict=verdict,
     )
 
 
-def differences(
-    results: Sequence[Result], reference: str | None
-) -> tuple[str, list[Difference], list[Difference]]:
-    """The reference's name, the rows of each plant, and those across plants."""
+def differences(results: Sequence[Result], reference: str | None) -> DifferenceRows:
+    """Compare each result with the reference's on its plant, and each agent across plants.
+
+    By default the reference is the oracle if every task has it, or else the first agent.
+    """
     if not results or not all(isinstance(result, Result) for result in results):
         raise ValueError("Give one list of results, such as evaluate(...) + published(...).")
     tasks = _by_task(results)
@@ -161,20 +206,22 @@ def differences(
     if reference is None:
         reference = REFERENCE if all(REFERENCE in named for named in tasks.values()) else names[0]
     checks.choice("reference", reference, names)
+
     rows = []
-    pairs = defaultdict(list)
+    pairs_by_agent = defaultdict(list)
     for (_, scenario), named in tasks.items():
         base = named.get(reference)
         for name, result in named.items():
-            if base is None or result is base or not (base.runs and result.runs):
-                rows.append(_alone(result))
+            if base is None or result is base or not base.runs or not result.runs:
+                rows.append(_unpaired_row(result))
                 continue
-            pair = _paired(result, base)
-            rows.append(_against(*pair))
-            if rows[-1].ratio is not None:
-                pairs[scenario, name].append((*pair, rows[-1]))
-    return (
-        reference,
-        rows,
-        [_across(name, both) for (_, name), both in pairs.items() if len(both) > 1],
-    )
+            pair = _pair(result, base)
+            rows.append(pair.row)
+            if pair.row.ratio is not None:
+                pairs_by_agent[scenario, name].append(pair)
+    across = [
+        _row_across_plants(name, pairs)
+        for (_, name), pairs in pairs_by_agent.items()
+        if len(pairs) > 1
+    ]
+    return DifferenceRows(reference, rows, across)

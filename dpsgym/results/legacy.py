@@ -10,82 +10,157 @@ from dpsgym.plants.catalogue import PLANTS, full_id
 from dpsgym.tasks import Benchmark, identity
 from dpsgym.tasks.setup import Setup
 
-# Format 1 took the fingerprint of Python's own text for these records, field by field.
-_FIELDS = {
-    "Resolution": "intervals step",
-    "Scenario": "duration start setpoints random_setpoints disturbances uncertain stepped "
-    "mismatch measured noise about",
-    "Steady": "inputs setpoints",
-    "Profiles": "base variations inputs",
-    "OpenLoop": "time factors inputs",
-    "LimitCycle": "peak_of settle random_phase inputs",
+# The fields that these classes had in format 1, whose fingerprint is of their `repr`.
+_FORMAT_1_FIELDS = {
+    "Resolution": ["intervals", "step"],
+    "Scenario": [
+        "duration",
+        "start",
+        "setpoints",
+        "random_setpoints",
+        "disturbances",
+        "uncertain",
+        "stepped",
+        "mismatch",
+        "measured",
+        "noise",
+        "about",
+    ],
+    "Steady": ["inputs", "setpoints"],
+    "Profiles": ["base", "variations", "inputs"],
+    "OpenLoop": ["time", "factors", "inputs"],
+    "LimitCycle": ["peak_of", "settle", "random_phase", "inputs"],
 }
-_PLANT = "fields inputs parameters equations boundary outputs limits length worst_error resolution"
-_TASK = (
-    "format plant scenario sample_time settling_time setpoint_ranges loops sensors observation "
-    "reward_scale refine"
-)
+# The keys in a task's description, and in its plant's, for what format 1 could declare.
+_FORMAT_1_TASK_KEYS = {
+    "format",
+    "plant",
+    "scenario",
+    "sample_time",
+    "settling_time",
+    "setpoint_ranges",
+    "loops",
+    "sensors",
+    "observation",
+    "reward_scale",
+    "refine",
+}
+_FORMAT_1_PLANT_KEYS = {
+    "fields",
+    "inputs",
+    "parameters",
+    "equations",
+    "boundary",
+    "outputs",
+    "limits",
+    "length",
+    "worst_error",
+    "resolution",
+}
+# A search of format 1 was saved under a name such as PFR-track-pid.
+_SEARCH_FILE_NAME = re.compile(r"(?P<env>\w+(-v\d+)?)-(?P<scenario>operate|track|robust|paper)-.+")
 
 
-def _could_express(task: Json) -> bool:
-    ((start, settings),) = task["scenario"]["start"].items()
-    parts = [(task["plant"], _PLANT), (task["scenario"], f"{_FIELDS['Scenario']} move_penalty")]
-    parts += [(task["plant"].get("resolution", {}), _FIELDS["Resolution"])]
-    parts += [(settings, _FIELDS[start])] if start in _FIELDS else []
-    parts += [(task, _TASK)]
-    return all(part.keys() <= {*known.split()} for part, known in parts)
+def _start_class(task: Json) -> str:
+    """Return the name of the class of the start in a task's description, such as "Steady"."""
+    (name,) = task["scenario"]["start"]
+    return name
 
 
-def _text(kind: str, record: object) -> str:
-    texts = {name: repr(getattr(record, name)) for name in _FIELDS[kind].split()}
-    return f"{kind}({', '.join(f'{name}={text}' for name, text in texts.items())})"
+def _fits_format_1(task: Json) -> bool:
+    """Return whether a task's description uses nothing that came after format 1."""
+    plant = task["plant"]
+    scenario = task["scenario"]
+    start = _start_class(task)
+    if start in _FORMAT_1_FIELDS and not set(scenario["start"][start]) <= {
+        *_FORMAT_1_FIELDS[start]
+    }:
+        return False
+    return (
+        set(task) <= _FORMAT_1_TASK_KEYS
+        and set(plant) <= _FORMAT_1_PLANT_KEYS
+        and set(plant.get("resolution", {})) <= {*_FORMAT_1_FIELDS["Resolution"]}
+        and set(scenario) <= {*_FORMAT_1_FIELDS["Scenario"], "move_penalty"}
+    )
 
 
-def _first_fingerprint(setup: Setup, start: str) -> str:
-    """It leaves out the move penalty, and the scaling of observations and rewards."""
-    plant = setup.problem.plant
+def _format_1_repr(class_name: str, record: object) -> str:
+    """Return the `repr` that a record had when its class had only the fields of format 1."""
+    fields = [f"{name}={getattr(record, name)!r}" for name in _FORMAT_1_FIELDS[class_name]]
+    return f"{class_name}({', '.join(fields)})"
+
+
+def _format_1_fingerprint(setup: Setup, start_class: str) -> str:
+    """Return a task's fingerprint as format 1 took it.
+
+    It leaves out the move penalty, and the scaling of observations and rewards.
+    """
     problem = setup.problem
+    plant = problem.plant
     scenario = setup.scenario
-    text = _text("Scenario", dataclasses.replace(scenario, about=""))
-    if start in _FIELDS:
-        text = text.replace(repr(scenario.start), _text(start, scenario.start))
-    resolution = _text("Resolution", plant.resolution)
+    scenario_text = _format_1_repr("Scenario", dataclasses.replace(scenario, about=""))
+    if start_class in _FORMAT_1_FIELDS:
+        start_text = _format_1_repr(start_class, scenario.start)
+        scenario_text = scenario_text.replace(repr(scenario.start), start_text)
+    resolution_text = _format_1_repr("Resolution", plant.resolution)
+    quantities = plant.fields + plant.inputs + plant.parameters
     facts = [
-        [(q.name, q.range, q.value) for q in plant.fields + plant.inputs + plant.parameters],
+        [(quantity.name, quantity.range, quantity.value) for quantity in quantities],
         [plant.rates, plant.boundary, plant.outputs, plant.limits, plant.length],
-        f"[{resolution}, {plant.worst_error!r}, {setup.refine}, {setup.steps}]",
+        f"[{resolution_text}, {plant.worst_error!r}, {setup.refine}, {setup.steps}]",
         [problem.sensors.names, problem.sample_time, problem.settling_time, problem.loops],
-        text,
+        scenario_text,
     ]
     return digest(f"[{', '.join(map(str, facts))}]")
 
 
 @functools.lru_cache(maxsize=64)
 def fingerprints(setup: Setup, *wrappers: str) -> frozenset[str]:
-    """Today's, and the one that files of format 1 have, if they could be of this task."""
-    found = [identity.fingerprint(setup, *wrappers)]
+    """Return the fingerprints that a file of this task may have.
+
+    They are the current one, and that of format 1 if the task could be declared then.
+    """
+    accepted = {identity.fingerprint(setup, *wrappers)}
     task = identity.describe(setup)
-    if not wrappers and _could_express(task):
-        found.append(_first_fingerprint(setup, *task["scenario"]["start"]))
-    return frozenset(found)
+    if not wrappers and _fits_format_1(task):
+        accepted.add(_format_1_fingerprint(setup, _start_class(task)))
+    return frozenset(accepted)
 
 
 def result(content: Json) -> Json:
-    """Format 2 had no zone or price. In format 1 the loss was the ISM, and only a learning curve
-    told of the training."""
+    """Bring the content of a result file up to the newest format, in place, and return it.
+
+    Format 2 had no zones or running costs. In format 1 the loss was the ISM, and only a learning
+    curve told of the training.
+    """
     for run in content["runs"]:
         zeros = [0.0] * len(run["ism"])
         unknown = [None] * len(run["ism"])
-        added = {"loss": run["ism"], "move_loss": zeros, "cost_loss": zeros}
-        added |= {"error_loss": run["ism"], "running_loss": zeros}
-        run |= added | dict.fromkeys(["iae", "peak_error", "cost"], unknown) | run
-    if not content.get("training") and (curve := next(filter(None, content["curves"]), None)):
-        content["training"] = f"{curve[-1][0]:,.0f} steps"
+        defaults = {
+            "loss": run["ism"],
+            "move_loss": zeros,
+            "cost_loss": zeros,
+            "error_loss": run["ism"],
+            "running_loss": zeros,
+            "iae": unknown,
+            "peak_error": unknown,
+            "cost": unknown,
+        }
+        for name, values in defaults.items():
+            run.setdefault(name, values)
+    if not content.get("training"):
+        curves = [curve for curve in content["curves"] if curve]
+        if curves:
+            last_point = curves[0][-1]
+            content["training"] = f"{last_point[0]:,.0f} steps"
     return content
 
 
 def first_task(benchmark: Benchmark, keywords: Json) -> tuple[Benchmark, Json]:
-    """As a result of format 1 ran it: with no move penalty, and no search for a resolution."""
+    """Return the benchmark and the keywords as a result of format 1 ran them.
+
+    There was no move penalty then, and no search for a resolution.
+    """
     plant = benchmark.plant
     if not plant.resolution.intervals:
         benchmark = dataclasses.replace(benchmark, plant=plant.with_found(plant.resolution))
@@ -93,50 +168,75 @@ def first_task(benchmark: Benchmark, keywords: Json) -> tuple[Benchmark, Json]:
 
 
 def policy(about: Json) -> Json:
-    """Format 1 has no id, and every built-in plant was a -v0 then."""
-    trained = about["trained_for"]
-    if trained["plant"] in PLANTS:
-        trained.setdefault("id", full_id(trained["plant"]))
+    """Bring a policy's description up to the newest format, in place, and return it.
+
+    Format 1 has no environment id, and every built-in plant was a -v0 then.
+    """
+    trained_for = about["trained_for"]
+    if trained_for["plant"] in PLANTS:
+        trained_for.setdefault("id", full_id(trained_for["plant"]))
     return about
 
 
 def search(record: Json, wanted: Json, setup: Setup, agent: str, has_revision: bool) -> Json:
-    """Format 1 lists the identity that is now `wanted`, with a digest of code for a revision.
+    """Return the record of a search of format 1 in the newest format.
 
-    `agent` is the agent's fingerprint without the modules that it imports, as it was taken then.
+    Format 1 lists the values of its identity without their names. Each value that means the same as
+    the one in `wanted` is replaced by it, so that the search can go on.
+
+    Args:
+        wanted: the identity of the search that is about to run.
+        agent: the agent's fingerprint without the modules that it imports, as format 1 took it.
+        has_revision: whether the agent states a revision, in place of which format 1 has a digest
+            of the code.
     """
-    then = dict(zip(wanted, record.get("identity", ()), strict=False))
-    # Its trials were scored by the ISM, so they count only where that is the loss.
-    if then.get("task") in fingerprints(setup) and not setup.problem.move_penalty:
-        then["task"] = wanted["task"]
-    if then.get("agent") == agent:
-        then["agent"] = wanted["agent"]
+    saved = dict(zip(wanted, record.get("identity", ()), strict=False))
+    # The trials were scored by the ISM, so they count only where that is the loss.
+    if saved.get("task") in fingerprints(setup) and not setup.problem.move_penalty:
+        saved["task"] = wanted["task"]
+    if saved.get("agent") == agent:
+        saved["agent"] = wanted["agent"]
     if has_revision:
-        then["code"] = wanted["code"]
+        saved["code"] = wanted["code"]
     trials = [trial | {"loss": trial["ism"]} for trial in record.get("trials", ())]
-    return record | {"identity": then, "trials": trials}
+    return record | {"identity": saved, "trials": trials}
 
 
 def tuned_for(record: Json, file_name: str) -> Json:
-    """Only a search's own file name told it, and format 1 is older than `operate`."""
-    pattern = r"(?P<env>\w+(-v\d+)?)-(?P<scenario>operate|track|robust|paper)-.+"
-    if "identity" in record and (named := re.fullmatch(pattern, file_name)):
-        return named.groupdict()
-    return {"scenario": "track"} if record.get("format") == 1 else {}
+    """Return what is known of the "env" and the "scenario" of a preset that does not state them.
+
+    A search told them only by its file's name. Any other preset of format 1 is older than
+    `operate`, and was tuned on `track`.
+    """
+    if "identity" in record:
+        match = _SEARCH_FILE_NAME.fullmatch(file_name)
+        if match:
+            return match.groupdict()
+    if record.get("format") == 1:
+        return {"scenario": "track"}
+    return {}
 
 
 def training_run(settings: Json, setup: Setup) -> tuple[Json, Json]:
-    """Its settings, and those of them that could not be chosen then, which it goes on with.
+    """Return a saved training run's settings in the newest format, and the implied ones of them.
 
-    A run of format 1 used the plain method, which had none of the later settings.
+    An implied setting could not be chosen when the run began, and the run goes on with the value
+    that it had in effect. A run of format 1 used the plain method, which had none of the later
+    settings.
     """
     plain = {"method": "plain", "rates": [], "previews": 0, "increment": 0.0, "teacher": "nmpc"}
     settings = plain | settings
     if settings.get("plant") in fingerprints(setup):
         settings["plant"] = identity.fingerprint(setup)
-    is_ours = (settings["method"], settings.get("algo")) == ("memory", "sac") and not settings.get(
-        "options"
+
+    had_compiled_updates = (
+        settings["method"] == "memory"
+        and settings.get("algo") == "sac"
+        and not settings.get("options")
     )
-    then = {"within_spreads": False, "updates": "compiled" if is_ours else "library"}
-    implied = {name: value for name, value in then.items() if name not in settings}
+    in_effect = {
+        "within_spreads": False,
+        "updates": "compiled" if had_compiled_updates else "library",
+    }
+    implied = {name: value for name, value in in_effect.items() if name not in settings}
     return settings | implied, implied

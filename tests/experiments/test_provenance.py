@@ -69,7 +69,7 @@ def test_another_task_is_kept_and_shown_but_not_ranked(change, departures, tmp_p
     assert other.env_fingerprint != own.env_fingerprint
     assert folders.published_like(own)
     assert not folders.published_like(other)
-    assert [row.rank for row in standings([other, own])] == ["1", ""]
+    assert [row.rank_text for row in standings([other, own])] == ["1", ""]
     path = folders.submit(tmp_path, other)
     assert dpsgym.verify(path, jobs=None).holds == bool(other.keywords)
     request = {"envs": ["Slab"], "scenarios": ["operate"], "episodes": 3, "jobs": None}

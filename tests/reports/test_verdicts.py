@@ -35,7 +35,7 @@ def test_one_training_seed_gets_no_verdict_and_no_rank():
     table = dpsgym.compare([one, three, hold], "hold")
     assert [row.verdict for row in table.rows] == ["", "better", ""]
     assert "too few for a verdict on: one." in table.caption
-    assert {row.agent: row.rank for row in standings([one, three, hold])} == {
+    assert {row.agent: row.rank_text for row in standings([one, three, hold])} == {
         "one": "",
         "three": "1",
         "hold": "2",

@@ -69,7 +69,7 @@ def test_agents_are_never_ranked_on_different_sets_of_plants():
 def test_the_oracle_has_no_rank_and_equal_agents_tie():
     hold, pi, oracle = (load("Slab", "operate", agent) for agent in ("hold", "pi", "oracle"))
     rows = standings([hold, pi, dataclasses.replace(pi, agent="twin"), oracle])
-    assert [(row.agent, row.rank) for row in rows] == [
+    assert [(row.agent, row.rank_text) for row in rows] == [
         ("oracle", ""),
         ("pi", "1="),
         ("twin", "1="),

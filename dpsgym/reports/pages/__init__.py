@@ -1,7 +1,6 @@
 """The leaderboard's pages: Markdown, HTML, CSV, LaTeX and a chart, all from the result files."""
 
 import dataclasses
-from collections.abc import Iterator
 from pathlib import Path
 
 import jinja2
@@ -11,11 +10,13 @@ from dpsgym.envs import plots
 from dpsgym.reports import formats, latex, tables
 from dpsgym.reports.pages import glossary
 from dpsgym.reports.pages.chart import front_figure
-from dpsgym.reports.pages.content import Shown
+from dpsgym.reports.pages.content import Shown, Standing
 from dpsgym.reports.pages.page_data import page_data
-from dpsgym.reports.tables import FLOOR
-from dpsgym.results.overall import Overall
-from dpsgym.results.standings import Row
+from dpsgym.reports.tables import FLOOR_NOTE
+from dpsgym.results.overall import OverallRow
+from dpsgym.results.standings import PlantRow
+
+CHARTED_SCENARIOS = ("operate", "shift")
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -27,61 +28,77 @@ _TEMPLATES.filters.update(table=formats.markdown, text=formats.markdown_text)
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 
 
-def _constraint_rows(shown: Shown) -> Iterator[list[object]]:
+def _field_names(row_class: type[PlantRow | OverallRow]) -> list[str]:
+    return [field.name for field in dataclasses.fields(row_class)]
+
+
+def _constraints_csv(shown: Shown) -> str:
+    header = ["plant", "scenario", "constraint", "agent", *tables.ConstraintRecord._fields]
+    lines = []
     for section in shown.sections:
         for name, label in shown.constraint_labels(section).items():
-            for result in (result for result in section.scored if name in result.constraints):
-                kept = tables.constraint_record(result, name)
-                yield [section.plant, section.scenario, label, result.agent, *kept]
+            for result in section.scored:
+                if name in result.constraints:
+                    record = tables.constraint_record(result, name)
+                    lines.append([section.plant, section.scenario, label, result.agent, *record])
+    return formats.csv_text([header, *lines])
 
 
-def _csv_files(shown: Shown) -> dict[str, str]:
-    def names(kind: type[Row | Overall]) -> list[str]:
-        return [entry.name for entry in dataclasses.fields(kind)]
-
-    by_plant = [
-        [
-            s.plant,
-            s.scenario,
-            *vars(row).values(),
-            shown.is_published(s.plant, s.scenario, row.agent),
-        ]
-        for s in shown.sections
-        for row in s.rows
-    ]
-    across = [
-        [s.scenario, len(s.plants), *vars(row).values(), " ".join(s.plants)]
-        for s in shown.overall
-        for row in s.rows
-    ]
-    kept = [
-        ["plant", "scenario", "constraint", "agent", "broken_share", "time_over", "peak_excess"]
-    ]
-    return {
-        "constraints.csv": formats.csv_text([*kept, *_constraint_rows(shown)]),
-        "results.csv": formats.csv_text(
-            [["plant", "scenario", *names(Row), "published"], *by_plant]
-        ),
-        "overall.csv": formats.csv_text(
-            [["scenario", "plant_count", *names(Overall), "plants"], *across]
-        ),
-    }
+def _results_csv(shown: Shown) -> str:
+    header = ["plant", "scenario", *_field_names(PlantRow), "published"]
+    lines = []
+    for section in shown.sections:
+        for row in section.rows:
+            is_published = shown.is_published(section.plant, section.scenario, row.agent)
+            lines.append([section.plant, section.scenario, *row.as_record().values(), is_published])
+    return formats.csv_text([header, *lines])
 
 
-def _latex(shown: Shown) -> str:
-    captioned = [(s.table, f"{s.scenario}, across {', '.join(s.plants)}") for s in shown.overall]
-    captioned += [(s.table, f"{s.plant}, {s.scenario}") for s in shown.sections]
-    return latex.tables((table, f"{about}. {FLOOR}") for table, about in captioned)
+def _overall_csv(shown: Shown) -> str:
+    header = ["scenario", "plant_count", *_field_names(OverallRow), "plants"]
+    lines = []
+    for standing in shown.overall:
+        plants = standing.plants
+        for row in standing.rows:
+            figures = row.as_record().values()
+            lines.append([standing.scenario, len(plants), *figures, " ".join(plants)])
+    return formats.csv_text([header, *lines])
+
+
+def _results_latex(shown: Shown) -> str:
+    captioned = []
+    for standing in shown.overall:
+        plants = ", ".join(standing.plants)
+        captioned.append((standing.table, f"{standing.scenario}, across {plants}. {FLOOR_NOTE}"))
+    for section in shown.sections:
+        captioned.append((section.table, f"{section.plant}, {section.scenario}. {FLOOR_NOTE}"))
+    return latex.tables(captioned)
+
+
+def _charted_standings(shown: Shown) -> list[Standing]:
+    """Return the main standings of the charted scenarios, or of the others if those have none."""
+    main = shown.main_standings
+    return [main[name] for name in CHARTED_SCENARIOS if name in main] or list(main.values())
 
 
 def write_pages(folder: Path, shown: Shown) -> None:
-    context = {"shown": shown, "glossary": glossary, "floor": FLOOR, "content": page_data(shown)}
-    context["has_manual"] = (folder / "../docs/protocol.md").exists()
-    texts = {
-        page: _TEMPLATES.get_template(f"{page}.jinja").render(context)
-        for page in ("README.md", "index.html")
+    """Write the leaderboard's pages, its tables and its chart into a folder."""
+    context = {
+        "shown": shown,
+        "glossary": glossary,
+        "floor": FLOOR_NOTE,
+        "content": page_data(shown),
+        "has_manual": (folder / "../docs/protocol.md").exists(),
     }
-    for name, text in (texts | _csv_files(shown) | {"results.tex": _latex(shown)}).items():
+    texts = {
+        "README.md": _TEMPLATES.get_template("README.md.jinja").render(context),
+        "index.html": _TEMPLATES.get_template("index.html.jinja").render(context),
+        "constraints.csv": _constraints_csv(shown),
+        "results.csv": _results_csv(shown),
+        "overall.csv": _overall_csv(shown),
+        "results.tex": _results_latex(shown),
+    }
+    for name, text in texts.items():
         files.write_text(folder / name, text)
     if shown.overall:
-        plots.save(front_figure(shown.headline[:2]), folder / "front.png")
+        plots.save(front_figure(_charted_standings(shown)), folder / "front.png")

@@ -1,57 +1,77 @@
 """The three things that a visitor asks first, answered from one scenario's results."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from dpsgym.reports.pages.glossary import MPCS
 from dpsgym.reports.tables import estimate, figure, seconds
 from dpsgym.results.differences import differences
-from dpsgym.results.overall import Overall
+from dpsgym.results.overall import OverallRow
 from dpsgym.results.result import Result
 
 
-def _best(plants: Sequence[str], rows: Sequence[Overall]) -> str:
-    first = [row.agent for row in rows if row.rank.rstrip("=") == "1"] or [rows[0].agent]
+def _who_is_best(plants: Sequence[str], rows: Sequence[OverallRow]) -> str:
+    best = rows[0]
+    winners = [row.agent for row in rows if row.rank and row.rank.place == 1] or [best.agent]
+    names = " and ".join(winners)
+    if len(winners) > 1:
+        names += ", level"
     return (
-        f"{' and '.join(first)}{', level' if first[1:] else ''}. Over {len(plants)} plants, "
-        f"{rows[0].agent} has {figure(rows[0].over_oracle)} times the oracle's loss."
+        f"{names}. Over {len(plants)} plants, "
+        f"{best.agent} has {figure(best.over_oracle)} times the oracle's loss."
     )
 
 
-def _learning(learner: Overall, mpc: Overall, results: Sequence[Result]) -> str:
-    """On all the plants that both have, since a standing may leave out the learner's worst."""
-    agents = learner.agent, mpc.agent
-    plants = set.intersection(
-        *({r.env for r in results if r.agent == a and r.runs} for a in agents)
-    )
-    pair = [result for result in results if result.agent in agents and result.env in plants]
-    (row,) = differences(pair, mpc.agent)[2]
-    low, high = row.ratio_interval or (0.0, float("inf"))
-    word = "Yes" if high < 1 else "Not overall" if low > 1 else "They tie"
-    return (
-        f"{word if row.verdict else 'One seed cannot tell'}. {learner.agent} has "
-        f"{estimate(row.ratio, row.ratio_interval)} times the loss of {mpc.agent}"
-        + (f". It is {row.verdict} of {len(plants)} plants." if row.verdict else ".")
-    )
+def _does_learning_win(learner: str, mpc: str, results: Sequence[Result]) -> str:
+    """Compare two agents on all the plants that both have.
+
+    A standing would not do, since it may leave out the learner's worst plants.
+    """
+    rows = differences([result for result in results if result.agent in (learner, mpc)], mpc)
+    (overall,) = rows.across_plants
+    ratio = estimate(overall.ratio, overall.ratio_interval)
+    comparison = f"{learner} has {ratio} times the loss of {mpc}."
+    if not overall.verdict:
+        return f"One seed cannot tell. {comparison}"
+
+    low, high = overall.ratio_interval or (0.0, float("inf"))
+    if high < 1:
+        answer = "Yes"
+    elif low > 1:
+        answer = "Not overall"
+    else:
+        answer = "They tie"
+    plant_count = sum(row.ratio is not None for row in rows.on_plants)
+    return f"{answer}. {comparison} It is {overall.verdict} of {plant_count} plants."
 
 
-def _cost(row: Overall) -> str:
+def _computing_cost(row: OverallRow) -> str:
     offline = f" after {seconds(row.offline_seconds)} offline" if row.offline_seconds else ""
     return f"{row.agent} takes {seconds(row.median_seconds)} a step{offline}"
 
 
+def _best_of(agents: Collection[str], rows: Sequence[OverallRow]) -> OverallRow | None:
+    return next((row for row in rows if row.agent in agents), None)
+
+
 def answers(
-    standings: Sequence[tuple[Sequence[str], Sequence[Overall]]], results: Sequence[Result]
+    standings: Sequence[tuple[Sequence[str], Sequence[OverallRow]]], results: Sequence[Result]
 ) -> dict[str, str]:
-    """By question. The best learner and the best MPC are those of the first standing with both."""
-    found = {"Who is best?": _best(*standings[0])}
-    costly = [standings[0][1][0]]
-    learned = {result.agent for result in results if result.is_learned}
+    """Return the answer to each question.
+
+    `standings` has the plants and the rows of each standing, with the main one first. The best
+    learner and the best MPC are those of the first standing that has both kinds of agent.
+    """
+    main_plants, main_rows = standings[0]
+    by_question = {"Who is best?": _who_is_best(main_plants, main_rows)}
+    featured = [main_rows[0]]
+    learners = {result.agent for result in results if result.is_learned}
     for _, rows in standings:
-        learner, mpc = (
-            next((r for r in rows if r.agent in kind), None) for kind in (learned, MPCS)
-        )
+        learner = _best_of(learners, rows)
+        mpc = _best_of(MPCS, rows)
         if learner and mpc:
-            found["Does learning beat MPC?"] = _learning(learner, mpc, results)
-            costly = [learner, mpc]
+            answer = _does_learning_win(learner.agent, mpc.agent, results)
+            by_question["Does learning beat MPC?"] = answer
+            featured = [learner, mpc]
             break
-    return found | {"At what cost?": f"{', and '.join(map(_cost, costly))}."}
+    by_question["At what cost?"] = ", and ".join(map(_computing_cost, featured)) + "."
+    return by_question

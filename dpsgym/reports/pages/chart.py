@@ -11,10 +11,12 @@ from dpsgym.envs import plots
 from dpsgym.reports import tables
 from dpsgym.reports.formats import one_line
 from dpsgym.reports.pages.content import Standing
+from dpsgym.results.overall import OverallRow
 
-UNCOUNTED = 0.3  # where an agent that counts no operations stands
+UNCOUNTED = 0.3  # where on the axis of operations an agent stands that counts none
+OPERATION_TICKS = (1e2, 1e4, 1e6, 1e8)
 # Where a label may stand, best first: its offset from its dot, in points, and its alignment.
-SIDES = [
+LABEL_POSITIONS = [
     ((6, 0), "left", "center"),
     ((-6, 0), "right", "center"),
     ((0, -5), "center", "top"),
@@ -24,58 +26,83 @@ SIDES = [
     ((16, 14), "left", "center"),
     ((-16, -14), "right", "center"),
 ]
-FARTHEST = 10  # times the best loss. Agents past it would squeeze the contenders together.
+DOT_CLEARANCE = 4  # the pixels around a dot that no label may cover
+# An agent with over this many times the best loss is left out, since it would squeeze the
+# contenders together.
+FARTHEST = 10
 
 
-def _draw(axis: Axes, standing: Standing, colours: Mapping[str, str]) -> list[Annotation]:
-    labels = []
+def _draw_agent(axes: Axes, row: OverallRow, colour: str) -> Annotation:
+    """Draw an agent's dot and its interval, and return its label, which is yet to be placed."""
+    operations = row.operations or UNCOUNTED
+    axes.vlines(operations, row.low, row.high, color=colour)
+    axes.plot(operations, row.over_oracle, "o", color=colour, markersize=4.5)
+    text = f"{one_line(row.agent)} {tables.figure(row.over_oracle)}"
+    label = axes.annotate(text, (operations, row.over_oracle), (0, 0), textcoords="offset points")
+    label.set(color=colour, in_layout=False)
+    return label
+
+
+def _minor_tick_label(value: float, _position: float) -> str:
+    """Label only 2, 3 and 5 times a power of ten, since more labels would overlap."""
+    leading_digit = int(f"{value:e}"[0])
+    return f"{value:g}" if leading_digit in (2, 3, 5) else ""
+
+
+def _draw_panel(axes: Axes, standing: Standing, colours: Mapping[str, str]) -> list[Annotation]:
+    """Draw one standing, and return its agents' labels."""
     limit = FARTHEST * standing.rows[0].over_oracle
-    for row in (row for row in standing.rows if row.over_oracle <= limit):
-        place = (row.operations or UNCOUNTED, row.over_oracle)
-        colour = colours[row.agent]
-        axis.vlines(place[0], *row.interval, color=colour)
-        axis.plot(*place, "o", color=colour, markersize=4.5)
-        text = f"{one_line(row.agent)} {tables.figure(row.over_oracle)}"
-        label = axis.annotate(text, place, (0, 0), textcoords="offset points")
-        label.set(color=colour, in_layout=False)
-        labels.append(label)
-    axis.axhline(1, color="k", linestyle="--", linewidth=1)
-    axis.annotate("oracle", (0, 1), (4, 3), ("axes fraction", "data"), "offset points")
-    axis.set(xscale="log", yscale="log", xlabel="operations per step")
-    far = ", ".join(one_line(row.agent) for row in standing.rows if row.over_oracle > limit)
-    title = f"{standing.scenario}, {len(standing.plants)} plants"
-    axis.set_title(f"{title} (off the top: {far})" if far else title, wrap=True)
-    ticks = [1e2, 1e4, 1e6, 1e8]
-    axis.set_xticks([UNCOUNTED, *ticks], ["none\ncounted", *map(tables.count, ticks)])
-    axis.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-    axis.yaxis.set_minor_formatter(
-        lambda value, _: f"{value:g}" if f"{value:e}"[0] in "235" else ""
+    labels = [
+        _draw_agent(axes, row, colours[row.agent])
+        for row in standing.rows
+        if row.over_oracle <= limit
+    ]
+    axes.axhline(1, color="k", linestyle="--", linewidth=1)
+    axes.annotate(
+        "oracle", (0, 1), (4, 3), xycoords=("axes fraction", "data"), textcoords="offset points"
     )
-    axis.margins(x=0.1)
+    axes.set(xscale="log", yscale="log", xlabel="operations per step")
+
+    title = f"{standing.scenario}, {len(standing.plants)} plants"
+    left_out = ", ".join(one_line(row.agent) for row in standing.rows if row.over_oracle > limit)
+    if left_out:
+        title += f" (off the top: {left_out})"
+    axes.set_title(title, wrap=True)
+
+    tick_labels = ["none\ncounted", *map(tables.count, OPERATION_TICKS)]
+    axes.set_xticks([UNCOUNTED, *OPERATION_TICKS], tick_labels)
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    axes.yaxis.set_minor_formatter(_minor_tick_label)
+    axes.margins(x=0.1)
     return labels
 
 
-def _spread_out(axis: Axes, labels: Sequence[Annotation]) -> None:
-    """Give each label the first side on which it is inside the axes and clear of the others."""
-    taken = [Bbox([axis.transData.transform(label.xy)] * 2).padded(4) for label in labels]
+def _place_labels(axes: Axes, labels: Sequence[Annotation]) -> None:
+    """Give each label the first position in which it is inside the axes and clear of the others."""
+    dots = [axes.transData.transform(label.xy) for label in labels]
+    taken = [Bbox([dot, dot]).padded(DOT_CLEARANCE) for dot in dots]
     for label in labels:
-        for offset, across, up in SIDES:
-            label.set(position=offset, ha=across, va=up)
+        for offset, horizontal, vertical in LABEL_POSITIONS:
+            label.set(position=offset, ha=horizontal, va=vertical)
             box = label.get_window_extent()
-            if axis.bbox.containsx(box.x1) and not box.count_overlaps(taken):
+            if axes.bbox.containsx(box.x1) and not box.count_overlaps(taken):
                 break
         taken.append(box)
 
 
 @plots.styled()
 def front_figure(standings: Sequence[Standing]) -> Figure:
+    """Return the chart of loss against operations per step, with a panel for each standing."""
     figure = Figure(figsize=(10, 5), layout="constrained")
-    axes = figure.subplots(1, len(standings), sharey=True, squeeze=False)[0]
-    names = dict.fromkeys(row.agent for standing in standings for row in standing.rows)
-    colours = {name: f"C{k}" for k, name in enumerate(names)}
-    labels = [_draw(axis, panel, colours) for axis, panel in zip(axes, standings, strict=True)]
-    axes[0].set_ylabel("loss over the oracle's, both with their floor")
+    panels = figure.subplots(1, len(standings), sharey=True, squeeze=False)[0]
+    agents = dict.fromkeys(row.agent for standing in standings for row in standing.rows)
+    colours = {agent: f"C{index}" for index, agent in enumerate(agents)}
+    labels_by_panel = [
+        _draw_panel(axes, standing, colours)
+        for axes, standing in zip(panels, standings, strict=True)
+    ]
+    panels[0].set_ylabel("loss over the oracle's, both with their floor")
     figure.draw_without_rendering()  # so that the labels have their sizes
-    for axis, panel in zip(axes, labels, strict=True):
-        _spread_out(axis, panel)
+    for axes, labels in zip(panels, labels_by_panel, strict=True):
+        _place_labels(axes, labels)
     return figure

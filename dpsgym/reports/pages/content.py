@@ -9,67 +9,75 @@ from dpsgym.plants.catalogue import PLANTS
 from dpsgym.reports import tables
 from dpsgym.reports.pages import glossary
 from dpsgym.reports.pages.answers import answers
-from dpsgym.results.overall import Overall, across_plants, main_first
+from dpsgym.results.overall import OverallRow, across_plants, main_first
 from dpsgym.results.result import Result
-from dpsgym.results.standings import Row, standings
+from dpsgym.results.standings import PlantRow, standings
 from dpsgym.tasks.setup import Setup, set_up
 
-HEADLINE = "operate", "shift", "economise"
-SCENARIOS = *HEADLINE, "paper"
+RANKED_ACROSS_PLANTS = ("operate", "shift", "economise")
+SCENARIOS = (*RANKED_ACROSS_PLANTS, "paper")  # those of the leaderboard, in the pages' order
 
 
-def _order(name: str, known: Sequence[str]) -> tuple[int, str]:
-    return known.index(name) if name in known else len(known), name
+def _sort_key(name: str, known: Sequence[str]) -> tuple[int, str]:
+    """Put the known names first and in their own order, and any others in alphabetical order."""
+    position = known.index(name) if name in known else len(known)
+    return position, name
 
 
-def _place(result: Result) -> tuple[tuple[int, str], ...]:
-    return _order(result.scenario, SCENARIOS), _order(result.env, PLANTS)
+def _page_order(result: Result) -> tuple[tuple[int, str], tuple[int, str]]:
+    """Sort results by scenario, and then by plant."""
+    return _sort_key(result.scenario, SCENARIOS), _sort_key(result.env, PLANTS)
 
 
 @dataclass(frozen=True)
 class Section:
-    """One scenario of one plant."""
+    """The part of the pages for one scenario of one plant. Its `results` are by agent."""
 
     plant: str
     scenario: str
     results: dict[str, Result]
-    rows: list[Row]
+    rows: list[PlantRow]
 
     @property
     def table(self) -> list[list[str]]:
+        """The header and the rows as text."""
         return tables.table(self.rows)
 
     @property
     def scored(self) -> list[Result]:
-        """In the order of the rows."""
+        """The results of the agents that did not fail, in the order of the rows."""
         return [self.results[row.agent] for row in self.rows if row.error is None]
 
 
 @dataclass(frozen=True)
 class Standing:
-    """One scenario across some plants. `on_shift` is from `tables.rises`."""
+    """The ranking on one scenario across some plants. `rises` is from `tables.rises_on_shift`."""
 
     scenario: str
     plants: tuple[str, ...]
-    rows: list[Overall]
-    on_shift: dict[str, float]
+    rows: list[OverallRow]
+    rises: dict[str, float]
 
     @property
-    def columns(self) -> list[tables.Column[Overall]]:
-        return tables.overall_columns(self.on_shift)
+    def columns(self) -> list[tables.TableColumn[OverallRow]]:
+        """The columns of the table."""
+        return tables.overall_columns(self.rises)
 
     @property
     def table(self) -> list[list[str]]:
-        return tables.cells(self.columns, self.rows)
+        """The header and the rows as text."""
+        return tables.overall_table(self.rows, self.columns)
 
 
 @dataclass(frozen=True)
 class Shown:
-    """
+    """Everything that a leaderboard's pages show. The templates read its properties.
+
     Attributes:
-        own, published: the folder's results, and the package's that are shown beside them.
-        levels: baselines on the validation episodes of learning curves.
-        setups: by plant, for its picture and its signals' names.
+        own: the results in the leaderboard's folder.
+        published: the package's results that are shown beside them.
+        levels: the baselines' results on the validation episodes of the learning curves.
+        setups: each plant's setup, for its picture and its signals' names.
         is_package: whether the folder is the package's own, so that all its rows are published.
     """
 
@@ -81,83 +89,107 @@ class Shown:
 
     @cached_property
     def _official(self) -> list[Result]:
-        return sorted((r for r in (*self.own, *self.published) if not r.departures), key=_place)
+        """The results without keywords or wrappers, in the pages' order."""
+        results = [result for result in (*self.own, *self.published) if not result.departures]
+        return sorted(results, key=_page_order)
+
+    def _official_on(self, scenario: str) -> list[Result]:
+        return [result for result in self._official if result.scenario == scenario]
 
     @cached_property
     def sections(self) -> list[Section]:
-        groups = (list(group) for _, group in itertools.groupby(self._official, _place))
-        return [
-            Section(own[0].env, own[0].scenario, {r.agent: r for r in own}, standings(own))
-            for own in groups
-        ]
+        """A section for each scenario and plant that has results."""
+        sections = []
+        groups = itertools.groupby(self._official, lambda result: (result.env, result.scenario))
+        for (plant, scenario), group in groups:
+            results = list(group)
+            by_agent = {result.agent: result for result in results}
+            sections.append(Section(plant, scenario, by_agent, standings(results)))
+        return sections
 
     @cached_property
     def overall(self) -> list[Standing]:
-        """By scenario, with its main standing first."""
-        found = {
-            name: across_plants([r for r in self._official if r.scenario == name])
-            for name in HEADLINE
+        """The standings across plants by scenario, with each scenario's main standing first."""
+        by_scenario = {
+            name: across_plants(self._official_on(name)) for name in RANKED_ACROSS_PLANTS
         }
-
-        def on_shift(name: str, plants: tuple[str, ...]) -> dict[str, float]:
-            both = (found[scenario].get(plants, []) for scenario in ("operate", "shift"))
-            return tables.rises(*both) if name != "economise" else {}
-
-        return [
-            Standing(name, plants, rows, on_shift(name, plants))
-            for name, groups in found.items()
-            for plants, rows in main_first(groups).items()
-        ]
+        overall = []
+        for scenario, by_plants in by_scenario.items():
+            for plants, rows in main_first(by_plants).items():
+                rises = {}
+                if scenario in ("operate", "shift"):
+                    on_operate = by_scenario["operate"].get(plants, [])
+                    on_shift = by_scenario["shift"].get(plants, [])
+                    rises = tables.rises_on_shift(on_operate, on_shift)
+                overall.append(Standing(scenario, plants, rows, rises))
+        return overall
 
     @property
-    def headline(self) -> list[Standing]:
-        """Each scenario's main standing."""
-        groups = itertools.groupby(self.overall, lambda standing: standing.scenario)
-        return [next(group) for _, group in groups]
+    def main_standings(self) -> dict[str, Standing]:
+        """The main standing of each scenario that has any."""
+        main: dict[str, Standing] = {}
+        for standing in self.overall:
+            main.setdefault(standing.scenario, standing)
+        return main
 
     def answers(self, scenario: str) -> dict[str, str]:
-        standings = [(s.plants, s.rows) for s in self.overall if s.scenario == scenario]
-        results = [result for result in self._official if result.scenario == scenario]
-        return answers(standings, results) if standings else {}
+        """Return the answers to a visitor's first questions, if the scenario has a standing."""
+        of_scenario = [
+            (standing.plants, standing.rows)
+            for standing in self.overall
+            if standing.scenario == scenario
+        ]
+        if not of_scenario:
+            return {}
+        return answers(of_scenario, self._official_on(scenario))
 
     def constraint_labels(self, section: Section) -> dict[str, str]:
-        """By name, with its inequality and unit where the plant is at hand."""
+        """Return each constraint's label, with its inequality and unit if the plant is known."""
         labels = {name: name for result in section.scored for name in result.constraints}
-        benchmark = self.setups[section.plant].benchmark if section.plant in self.setups else None
-        if labels and benchmark and section.scenario in benchmark.scenarios:
-            plant = set_up(benchmark, {"scenario": section.scenario}).problem.plant
-            labels |= {c.name: c.label(plant.fields) for c in plant.constraints if c.name in labels}
+        setup = self.setups.get(section.plant)
+        if labels and setup and section.scenario in setup.benchmark.scenarios:
+            plant = set_up(setup.benchmark, {"scenario": section.scenario}).problem.plant
+            for constraint in plant.constraints:
+                if constraint.name in labels:
+                    labels[constraint.name] = constraint.label(plant.fields)
         return labels
 
     @cached_property
     def agents(self) -> dict[str, str]:
-        """What each is, the best first."""
-        ranked = [row.agent for standing in self.overall for row in standing.rows]
-        found = dict.fromkeys([*ranked, *(result.agent for result in self._official)], "")
+        """A description of each agent, in the order of the standings across plants."""
+        descriptions = {row.agent: "" for standing in self.overall for row in standing.rows}
         for result in self._official:
             about = glossary.AGENTS.get(result.agent, "submitted to this folder")
-            found[result.agent] = f"learned: {about}" if result.is_learned else about
-        return found
+            descriptions[result.agent] = f"learned: {about}" if result.is_learned else about
+        return descriptions
 
     @property
     def plants(self) -> list[str]:
-        return sorted({r.env for r in self._official}, key=lambda name: _order(name, PLANTS))
+        """The plants that have results, with the built-in ones first."""
+        names = {result.env for result in self._official}
+        return sorted(names, key=lambda name: _sort_key(name, PLANTS))
 
     @property
     def others(self) -> list[list[str]]:
-        return tables.other_tasks(sorted((r for r in self.own if r.departures), key=_place))
+        """The table of the folder's results that have keywords or wrappers."""
+        unofficial = [result for result in self.own if result.departures]
+        return tables.other_tasks_table(sorted(unofficial, key=_page_order))
 
     @property
     def machines(self) -> list[str]:
-        keys = ("processor", "cores", "python")
-        results = (*self.own, *self.published)
-        return sorted(
-            {"{}, {} cores, Python {}".format(*map(r.machine.get, keys)) for r in results}
-        )
+        """A description of each machine that the results were timed on."""
+        descriptions = set()
+        for result in (*self.own, *self.published):
+            processor = result.machine.get("processor")
+            cores = result.machine.get("cores")
+            python = result.machine.get("python")
+            descriptions.add(f"{processor}, {cores} cores, Python {python}")
+        return sorted(descriptions)
 
     @cached_property
     def _published_keys(self) -> set[tuple[str, str, str]]:
-        return {(r.env, r.scenario, r.agent) for r in self.published}
+        return {(result.env, result.scenario, result.agent) for result in self.published}
 
     def is_published(self, plant: str, scenario: str, agent: str) -> bool:
+        """Return whether a row comes with the package."""
         return self.is_package or (plant, scenario, agent) in self._published_keys

@@ -12,6 +12,7 @@ SCENARIOS = {
     "robust": "track with noise, uncertain parameters and disturbances. It is not ranked either.",
     "paper": "One episode of each plant's published experiment. It is not ranked across plants.",
 }
+# The agents that count as MPC where the pages compare learning with MPC.
 MPCS = {
     "nmpc": "nonlinear MPC on the plant's own equations, with a Kalman filter",
     "dmc": "linear MPC on a step response",
@@ -39,6 +40,7 @@ AGENTS = MPCS | {
     "open-loop": "a plan on the nominal model, with no feedback",
     "hold": "keeps the first input",
 }
+# By the column's title.
 COLUMNS = {
     "Rank": "the place by mean loss. = marks a rank that is shared, for want of a significant "
     "difference. The oracle has none, and nor has a learner with one training seed.",

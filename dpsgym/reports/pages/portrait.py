@@ -8,40 +8,46 @@ from dpsgym.analysis.steady_table import steady_table
 from dpsgym.envs import plots
 from dpsgym.tasks.setup import Setup
 
-POINTS = 41
+POINTS = 41  # along each profile
 
 
-def _short(values: Array) -> list[float]:
+def _rounded(values: Array) -> list[float]:
+    """Round to four digits, which is enough for a picture."""
     return [float(f"{value:.4g}") for value in values]
 
 
 def portrait(setup: Setup) -> Json:
-    """The profiles are the nominal plant's, at the middle of the setpoints' ranges."""
+    """Return a plant's description, its signals' labels, and each field's profile and sensors.
+
+    The profiles are the nominal plant's steady state at the middle of the setpoints' ranges.
+    """
     problem = setup.problem
-    plant = setup.problem.plant
-    shape, states = steady_table(plant, problem.setpoint_ranges)
-    middle = states[int(np.ravel_multi_index([size // 2 for size in shape], shape))]
+    plant = problem.plant
+    grid_shape, steady_states = steady_table(plant, problem.setpoint_ranges)
+    centre = [size // 2 for size in grid_shape]
+    steady = steady_states[int(np.ravel_multi_index(centre, grid_shape))]
     x = np.linspace(0, plant.length, POINTS)
-    bounds = [c.bound for c in plant.constraints]
+    bounds = [constraint.bound for constraint in plant.constraints if constraint.bound]
+
     fields = []
-    for k, field in enumerate(plant.fields[: plant.state_count]):
-        places = np.array([at for owner, at in problem.sensors.points if owner == k])
-        sensed = middle.at(places)[k] if len(places) else places
+    for index, field in enumerate(plant.fields[: plant.state_count]):
+        positions = np.array([at for sensed, at in problem.sensors.points if sensed == index])
+        readings = steady.at(positions)[index] if len(positions) else np.empty(0)
         fields.append(
             {
                 "label": plots.axis_label(field),
                 "about": field.about,
                 "range": field.range,
-                "profile": _short(middle.at(x)[k]),
-                "sensors": list(zip(_short(places), _short(sensed), strict=True)),
-                "bounds": [level for name, level in filter(None, bounds) if name == field.name],
+                "profile": _rounded(steady.at(x)[index]),
+                "sensors": list(zip(_rounded(positions), _rounded(readings), strict=True)),
+                "bounds": [level for name, level in bounds if name == field.name],
             }
         )
     return {
         "about": setup.benchmark.about.replace("`", ""),
-        "x": _short(x),
+        "x": _rounded(x),
         "fields": fields,
         "time": plots.time_label(problem),
         "outputs": plant.output_names,
-        "inputs": [plots.axis_label(entry) for entry in plant.inputs],
+        "inputs": [plots.axis_label(quantity) for quantity in plant.inputs],
     }
