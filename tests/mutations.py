@@ -60,7 +60,7 @@ AGENTS = {
     "compensation": ("estimators/compensation.py", "float(gain)", "0.0", "mismatch"),
     "cmcfd-mpc": ("mpc/cbmpc.py", "diffusive=True", "diffusive=False", "cmcfd"),
     "dmc": ("mpc/convolution.py", "+ 1] + unexplained", "+ 1]", "dmc"),
-    "nmpc": ("estimators/kalman.py", "self.mean += change", "pass", "kalman or nmpc"),
+    "nmpc": ("estimators/kalman.py", "self.mean += correction.change", "pass", "kalman or nmpc"),
     "observer": ("estimators/observer.py", "(self.gain * (shown", "(0 * (shown", "observer"),
     "open-loop": (
         "estimators/simulation.py",

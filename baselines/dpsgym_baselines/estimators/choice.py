@@ -6,7 +6,8 @@ from dpsgym.backends.numba.simulator import DiscreteModel
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimator
-from dpsgym_baselines.estimators.kalman import KalmanFilter, KalmanSettings
+from dpsgym_baselines.estimators.kalman import KalmanFilter
+from dpsgym_baselines.estimators.kalman_design import KalmanSettings
 from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
 from dpsgym_baselines.settings import Settings, because, setting

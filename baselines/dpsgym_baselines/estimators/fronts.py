@@ -1,77 +1,96 @@
 """What keeps the Kalman filter sound where jumps travel through the plant.
 
-A change of speed moves a jump, which no linearisation describes: it gives a tall spike instead.
-So the parameters' effects are smoothed, and a reading near a jump is trusted less. Both
-reach as far as the jump could be from where it is thought to be, within two standard deviations.
+A change of speed moves a jump, and no linearisation describes that: it gives a tall spike instead.
+So the parameters' effects on the profiles are smoothed, and a reading near a jump is trusted less.
+Both precautions reach as far as the jump could be from its estimated place, within two standard
+deviations.
 """
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Integers
 from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.unknowns import Unknowns
 
-# Of the plant's length: about how well a jump's place is known, from a sure speed to an unsure one.
+# The reaches to choose from, as fractions of the plant's length.
 WIDTHS = np.array([0.05, 0.1, 0.2, 0.4])
-
-
-def _speed_slopes(problem: Problem, grid: Grid, parts: Unknowns) -> Array:
-    """The relative change of each speed (column), for a unit of each level and drift."""
-    plant = problem.plant
-    pointwise = Pointwise(problem.plant, grid)
-    moves = 1e-4 * parts.units[:, None] * np.eye(len(plant.values()))[parts.indices]
-    speeds = np.array(
-        [
-            pointwise.coefficients(pointwise.typical(), values)[0].mean(axis=1)
-            for values in (plant.values(), *(plant.values() + moves))
-        ]
-    )
-    speeds = speeds[:, speeds[0] != 0]
-    return parts.to_parameters @ (speeds[1:] / speeds[0] - 1) / 1e-4
+WINDOW_POINTS = 9  # at which the profile is looked at around a sensor
+PERTURBATION = 1e-4
 
 
 class Fronts:
-    def __init__(self, problem: Problem, grid: Grid, parts: Unknowns) -> None:
+    """The two precautions, for one filter.
+
+    Each method takes `parameter_root`, the columns of the filter's root for the levels and drifts.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid, unknowns: Unknowns) -> None:
         plant = problem.plant
         sensors = problem.sensors
-        nodes = grid.nodes
         widths = plant.length * np.maximum(WIDTHS, 2 / grid.intervals)[:, None, None]
-        kernels = np.exp(-(((nodes[:, None] - nodes) / widths) ** 2) / 2)
-        self._smoothings = kernels / kernels.sum(axis=1, keepdims=True)
-        outputs = [plant.output_point(sensors.measured_outputs[k]) for k in parts.separate]
-        places = [(k, at) for k, at in enumerate([*sensors.points, *outputs]) if at]
-        self._channels = [k for k, _ in places]
-        self._count = len(parts.ranges)
-        # Nine points about each place, as indices into the flat state.
-        around = np.array([at for _, (_, at) in places])[:, None] + widths * np.linspace(-1, 1, 9)
-        within = (
-            around
-            + np.maximum(-around[..., :1], 0)
-            - np.maximum(around[..., -1:] - plant.length, 0)
-        )
-        firsts = len(nodes) * np.array([field for _, (field, _) in places], int)
-        self._windows = firsts[:, None] + np.searchsorted(grid.edges[1:-1], within)
-        self._speed_slopes = _speed_slopes(problem, grid, parts)
+        gaussians = np.exp(-(((grid.nodes[:, None] - grid.nodes) / widths) ** 2) / 2)
+        self._smoothings = gaussians / gaussians.sum(axis=1, keepdims=True)
+
+        separate = [sensors.measured_outputs[k] for k in unknowns.channels.separate_outputs]
+        points = [*sensors.points, *map(plant.output_point, separate)]
+        self._point_channels = [channel for channel, point in enumerate(points) if point]
+        self._channel_count = unknowns.channels.count
+        self._windows = _windows([point for point in points if point], widths, grid)
+        self._speed_gradient = _speed_gradient(problem, grid, unknowns)
 
     @property
-    def has_unsure_speeds(self) -> bool:
-        return bool(self._speed_slopes.any())
+    def has_uncertain_speeds(self) -> bool:
+        """Whether any estimated parameter changes the speed of a flow."""
+        return bool(self._speed_gradient.any())
 
-    def _choice(self, directions: Array) -> int:
-        """Of a width, from the directions in which the levels and drifts are uncertain."""
-        deviation = np.linalg.norm(directions @ self._speed_slopes, axis=0).max(initial=0.0)
-        return int(np.searchsorted(WIDTHS[1:], 2 * deviation))
-
-    def smoothed(self, states: Array, directions: Array) -> Array:
-        smoothing = self._smoothings[self._choice(directions)]
+    def smoothed(self, states: Array, parameter_root: Array) -> Array:
+        """Smooth flat states, with the shape (count, state size), along the plant."""
+        smoothing = self._smoothings[self._width_index(parameter_root)]
         return (states.reshape(-1, len(smoothing)) @ smoothing).reshape(states.shape)
 
-    def extra_deviations(self, state: Array, directions: Array) -> Array:
-        """By channel: how much steeper the profile is near it than is usual there."""
-        rises = np.diff(state[self._windows[self._choice(directions)]], axis=1)
-        unusual = np.abs(rises - np.median(rises, axis=1, keepdims=True))
-        extra_deviations = np.zeros(self._count)
-        extra_deviations[self._channels] = unusual.sum(axis=1)
-        return extra_deviations
+    def extra_noises(self, state: Array, parameter_root: Array) -> Array:
+        """Return each channel's further noise: the size of any jump near it, in its own units."""
+        rises = np.diff(state[self._windows[self._width_index(parameter_root)]], axis=1)
+        unusual_rises = np.abs(rises - np.median(rises, axis=1, keepdims=True))
+        noises = np.zeros(self._channel_count)
+        noises[self._point_channels] = unusual_rises.sum(axis=1)
+        return noises
+
+    def _width_index(self, parameter_root: Array) -> int:
+        """Choose among `WIDTHS`, by the relative standard deviation of the least certain speed."""
+        deviation = np.linalg.norm(parameter_root @ self._speed_gradient, axis=0).max(initial=0.0)
+        return int(np.searchsorted(WIDTHS[1:], 2 * deviation))
+
+
+def _windows(points: list[tuple[int, float]], widths: Array, grid: Grid) -> Integers:
+    """Return indices into the flat state around each (field, position).
+
+    The shape is (widths, points, `WINDOW_POINTS`). A window is shifted to lie within the plant.
+    """
+    positions = np.array([position for _, position in points])
+    around = positions[:, None] + widths * np.linspace(-1, 1, WINDOW_POINTS)
+    within = (
+        around + np.maximum(-around[..., :1], 0) - np.maximum(around[..., -1:] - grid.length, 0)
+    )
+    field_starts = len(grid.nodes) * np.array([field for field, _ in points], int)
+    return field_starts[:, None] + np.searchsorted(grid.edges[1:-1], within)
+
+
+def _speed_gradient(problem: Problem, grid: Grid, unknowns: Unknowns) -> Array:
+    """Return each flow's relative change of speed for a unit of each level and drift.
+
+    The shape is (levels and drifts, flows).
+    """
+    nominal = problem.plant.values()
+    pointwise = Pointwise(problem.plant, grid)
+    changes = PERTURBATION * unknowns.units[:, None] * np.eye(len(nominal))[unknowns.value_indices]
+    speeds = np.array(
+        [
+            pointwise.coefficients(pointwise.typical(), values)[0].mean(axis=1)
+            for values in (nominal, *(nominal + changes))
+        ]
+    )
+    speeds = speeds[:, speeds[0] != 0]
+    return unknowns.to_parameters @ (speeds[1:] / speeds[0] - 1) / PERTURBATION

@@ -1,84 +1,92 @@
-"""An extended Kalman filter on the whole profile, the uncertain parameters and the sensors' biases.
+"""The MPCs' extended Kalman filter, on the profiles, the uncertain parameters and sensors' biases.
 
-The covariance is kept as a square root of low rank (Verlaan and Heemink's reduced-rank square
-root filter): a few directions, each carried through the compiled plant by a small perturbation.
-What a late instrument reads stays among the unknowns until it shows, and then corrects the present
-through their covariance.
+At each sample, `KalmanFilter.update` does these steps. The equations of the first, second and
+fourth are in `dpsgym.analysis.kalman`.
 
-It keeps each parameter within its bounds, and estimates each drift and the biases of up to 24
-sensors. More biases count as noise. It forms the average correction quickly while the outputs miss
-their predictions by more than noise explains. Its rank is higher in a flow of five fields or more,
-and on an unstable plant that needs finite volumes, where it starts from the steady state of the
-first measured outputs.
+1. **Truncate:** add the process noise to the covariance, and keep its largest directions.
+2. **Predict:** run the mean and each direction through the compiled plant for one sample.
+3. Let the stated drifts decay, and add their random change.
+4. **Correct** the whole vector by the new readings.
+5. Average the corrections, which gives the model's lasting error.
+
+`unknowns.py` says what the vector holds, and `channels.py` what the readings are.
+`kalman_design.py` chooses the noises and the rank for each kind of plant, and `lasting_error.py`
+has the fifth step.
+
+A late instrument is handled by keeping, among the unknowns, what it would have read at each of the
+last few samples. When its reading arrives, it is compared with the entry of the sample at which it
+was taken, and corrects the present through their covariance.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from dpsgym._support.arrays import Array, Integers, Mask
-from dpsgym.agents.protocol import SettingValues
-from dpsgym.analysis.shapes import shape_count
+from dpsgym.analysis import kalman
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
-from dpsgym.discretise.flows import carries_jumps, has_inlet_inputs
 from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.discretise.schemes import default_grid, scheme_of
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
-from dpsgym_baselines.estimators.fronts import Fronts
+from dpsgym_baselines.estimators.kalman_design import KalmanDesign, KalmanSettings
+from dpsgym_baselines.estimators.lasting_error import END, MIDDLE, LastingError
 from dpsgym_baselines.estimators.lateness import Arrivals
 from dpsgym_baselines.estimators.unknowns import Unknowns
-from dpsgym_baselines.nominal.chaos import is_chaotic
 from dpsgym_baselines.nominal.model import nominal_model
-from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.stability import grows
-from dpsgym_baselines.settings import Settings, derived
 
-INTERVALS = 31
-RANK = 12  # and one more for each drift and each bias, and up to as many for remembered readings
-PERTURBATION = 1e-5
-NOISE_FLOOR = 4e-4  # of a sensor's range, for the model's own error
-COARSE_FLOOR = 4e-3  # the same with fewer cells than the plant has, if it is unstable
+INTERVALS = 31  # of the filter's own model, where the MPC does not lend it one
+PERTURBATION = 1e-5  # standard deviations, by which the model is linearised
 # Where nothing drifts, parameters reach the model in steps of this fraction of their spread, so
 # that the spectral scheme need not rebuild its exponentials for every tremor of an estimate. With
 # drift it freezes its coefficients instead.
 QUANTUM = 1 / 256
-QUICK_RATE, SIGNIFICANT = 1.5, 3.0  # per settling time, and in standard deviations
+# The least and the greatest prior deviation of the first profiles, in half-ranges.
+LEAST_PRIOR = 1e-6
+GREATEST_PRIOR = 0.5
 
 
-@dataclass(frozen=True, kw_only=True)
-class KalmanSettings(Settings):
-    """
+class _Observed(NamedTuple):
+    """One sample's observation, as the filter uses it.
+
     Attributes:
-        state_noise, parameter_noise: how far the filter expects each to wander in one settling
-            time, in half-ranges, besides any drift that the problem states. By default 0.03 and
-            0.5, or far less if it states one. On a chaotic plant, where the filter must not trust
-            its own past, `state_noise` is 0.1.
-        offset_rate: how fast the average of its corrections forgets, per settling time. It is
-            faster while the outputs miss their predictions by more than noise explains.
-        first_guess: values at evenly spaced points, by field.
+        channels: what each channel shows, with the shape (channels,).
+        known_values: `Plant.values`, with each estimated parameter at its nominal value.
+        arrivals: if any channel is late, each one's age in samples and whether its reading is new.
     """
 
-    state_noise: float = derived(0.0)
-    parameter_noise: float = derived(0.0)
-    offset_rate: float = derived(0.0)
-    first_guess: Mapping[str, Sequence[float]] | None = None
+    channels: Array
+    known_values: Array
+    arrivals: tuple[Integers, Mask] | None
 
-    @classmethod
-    def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
-        state, parameter, rate = (0.002, 0.05, 0.1) if problem.drift else (0.03, 0.5, 0.7)
-        state = 0.1 if is_chaotic(problem) else state
-        return {"state_noise": state, "parameter_noise": parameter, "offset_rate": rate}
+
+class _PredictedOutputs(NamedTuple):
+    """The measured outputs, as predicted before a correction.
+
+    Attributes:
+        middle, end: at the sample's middle and end, each with the shape (measured outputs,).
+        sensitivities: of `end` to each direction, with the shape (rank, measured outputs).
+    """
+
+    middle: Array
+    end: Array
+    sensitivities: Array
 
 
 class KalmanFilter:
-    """Whatever the model gets wrong beyond its `Unknowns` shows as a lasting correction, whose
-    average is the estimate's `disturbance`. Predictions that add it stand still at rest, so no
-    offset is left."""
+    """An estimator for the MPCs' loop.
+
+    Args:
+        grid: the grid on which it gives its profiles.
+        model: the model to run, in place of its own.
+
+    Attributes:
+        unknowns: the layout of `mean`.
+        mean, root: the estimate and the root of its covariance. They are empty until the first
+            reading.
+        cost: the operations of the last update.
+    """
 
     def __init__(
         self,
@@ -88,285 +96,306 @@ class KalmanFilter:
         model: DiscreteModel | None = None,
     ) -> None:
         plant = problem.plant
-        sensors = problem.sensors
         model = model or nominal_model(problem, INTERVALS)
-        self._to_grid = None if grid == model.grid else grid_change(model.grid, grid)
-        grid = model.grid
-        fields = len(plant.fields)
-        self.sensors = sensors
-        parts = self.parts = Unknowns(problem, grid)
-        self.guess = FirstGuess(problem, grid, settings.first_guess)
-        self._drifts = bool(problem.drift)
-        self._pointwise = Pointwise(plant, grid)
-        self._nominal = plant.values()
-        self._simulator = Simulator(model, variants=1 + len(parts.indices))
-        self._outputs = np.array(sensors.measured_outputs, int)
-        self._late = parts.timing.late
-        self._read = (
-            reading_matrix(sensors.points, fields, grid).reshape(-1, model.state_size).T.copy()
-        )
-        is_limited = scheme_of(plant).adapts  # by switches, which no linearisation describes
-        is_delicate = is_limited and grows(problem)
-        self._floor = COARSE_FLOOR if is_delicate and grid != default_grid(plant) else NOISE_FLOOR
-        self._deviations = np.hypot(parts.noises, self._floor)
-        self._precision = 1 / (self._deviations * parts.ranges)
-        is_exact = sensors.is_full and not any(
-            i.noise or i.is_late or any(i.bias) for i in problem.instruments
-        )
-        self._from_sensors = grid_change(default_grid(plant), grid) if is_exact else None
+        self.unknowns = Unknowns(problem, model.grid)
+        self.design = KalmanDesign.of(problem, settings, model, self.unknowns)
+        self.cost = self.design.operations
 
-        self._fronts: Fronts | None = None
-        if carries_jumps(plant) and has_inlet_inputs(plant):
-            fronts = Fronts(problem, grid, parts)
-            if self._drifts or is_limited or fronts.has_unsure_speeds:
-                self._fronts = fronts
-        self._forgetting = min(1.0, settings.offset_rate / settling_samples(problem))
-        self._quick_rate = min(0.5, QUICK_RATE / settling_samples(problem))
-        self._periods = parts.timing.periods[parts.output_channels]
-        shapes = shape_count(plant)
-        self._shapes = parts.smooth_rows([shapes] * fields)
-        owners = np.bincount([field for field, _ in sensors.points], minlength=fields)
-        wandering = [
-            parts.smooth_rows(np.clip(owners + 1, shapes if plant.periodic else 2, shapes).tolist())
-        ]
-        wandering += [5 * parts.unit_rows(parts.output_errors)]
-        noises = [settings.state_noise * np.vstack(wandering)]
-        noises += [settings.parameter_noise * parts.unit_rows(parts.levels)]
-        self._noise = np.sqrt(problem.sample_time / problem.settling_time) * np.vstack(noises)
-        self._shocks = parts.shocks[:, None] * parts.unit_rows(parts.drifts)
-        remembered = parts.depth * len(self._late)
-        # What is left out grows on an unstable plant, and on cells little of it fades by diffusion.
-        # Nor does it in a pure flow, where many fields need more directions.
-        least = RANK * (3 if is_delicate else 2 if carries_jumps(plant) and fields > 4 else 1)
-        least += len(self._shapes) if plant.periodic else 0  # whose active waves need not fade
-        rank = self.rank = least + len(parts.decays) + len(parts.to_biases) + min(remembered, RANK)
-        rows = rank + len(self._noise) + len(self._shocks)
-        width = model.state_size + remembered
-        self.cost = (1 + rank + len(parts.indices)) * model.operations + 10 * rows**3
-        self.cost += 2 * width * (rows**2 + rank * (rows + rank + 8)) + 2 * rank**2 * len(
-            parts.ranges
-        )
-        self._usual_cost = self.cost
+        self._problem = problem
+        self._settings = settings
+        self._channels = self.unknowns.channels
+        self._late = self._channels.timing.late
+        self._precisions = 1 / (self.design.channel_noises * self._channels.ranges)
+        self._measured_outputs = np.array(problem.sensors.measured_outputs, int)
+        self._nominal_values = plant.values()
+        self._value_biases = _mean_value_biases(problem)
+        self._first_guess = FirstGuess(problem, model.grid, settings.first_guess)
+
+        # Each perturbed parameter has working memory of its own, and keeps its own coefficients.
+        self._simulator = Simulator(model, variants=1 + len(self.unknowns.value_indices))
+        self._pointwise = Pointwise(plant, model.grid)
+        to_points = reading_matrix(problem.sensors.points, len(plant.fields), model.grid)
+        self._to_points = to_points.reshape(-1, model.state_size).T.copy()
+        self._to_grid = None if grid == model.grid else grid_change(model.grid, grid)
         self.reset()
 
     def reset(self) -> None:
+        """Forget the episode."""
+        channels = self._channels
         self.mean: Array = np.empty(0)
         self.root: Array = np.empty((0, 0))
-        self._arrivals = Arrivals(self.parts.timing)
-        self._past_deviations = np.zeros(self.parts.size)
-        self._measured, self._residuals = (
-            np.zeros(len(self._outputs)),
-            np.zeros(len(self.parts.ranges)),
+        self._arrivals = Arrivals(channels.timing)
+        self._lasting_error = LastingError(
+            self._problem,
+            self.unknowns.state.stop,
+            self._settings.offset_rate,
+            channels.timing.periods[channels.of_outputs],
         )
-        # What the model failed to foresee of the state and the outputs: lately, and on average.
-        self._correction, self._disturbance = np.zeros((2, self.parts.state.stop))
-        self._misses, self._offsets = np.zeros((2, 2, self.sensors.outputs))
-        self._lag, self._scatter = np.zeros((2, len(self._outputs)))
-
-    def _known(self, reading: Reading) -> Array:
-        """The values that are not estimated, and the nominal ones of those that are."""
-        values = reading.values - self.parts.value_biases
-        values[self.parts.gauged] = self._nominal[self.parts.gauged]
-        return values
-
-    def _values(self, known: Array, drift_left: float = 1.0) -> Array:
-        parts = self.parts
-        values = known.copy()
-        offsets = np.concatenate([self.mean[parts.levels], drift_left * self.mean[parts.drifts]])
-        offsets = offsets @ parts.to_parameters
-        if not self._drifts:
-            offsets = np.round(offsets / QUANTUM) * QUANTUM
-        values[parts.indices] = np.clip(
-            values[parts.indices] + offsets * parts.units, *parts.bounds
-        )
-        return values
-
-    def _predict(self, samples: int) -> tuple[Array, Array]:
-        """Carry the mean and its directions forward. Returns the outputs, and their directions."""
-        parts = self.parts
-        rank = len(self.root)
-        size = parts.state.stop
-        count = len(parts.indices)
-        states = np.empty((1 + rank + count, size))
-        states[:] = self.mean[:size]
-        states[1 : 1 + rank] += PERTURBATION * self.root[:, :size]
-        values = self._values(self._known_values)[None].repeat(len(states), axis=0)
-        values[np.arange(1 + rank, len(states)), parts.indices] += PERTURBATION * parts.units
-        if samples:
-            variants = np.maximum(np.arange(-rank, count + 1), 0)
-            states, readings = self._simulator.step_all(states, values, variants, samples)
-            outputs = self._pointwise.parts.outputs(readings)
-            self._middle = outputs[0, 0]
-            outputs = outputs[:, 1]
-        else:
-            outputs = self._pointwise.outputs(states.reshape(-1, *self._pointwise.shape), values)
-        results = np.hstack([states, outputs])
-        changes = (results[1:] - results[0]) / PERTURBATION
-        if self._fronts:
-            changes[rank:, :size] = self._fronts.smoothed(
-                changes[rank:, :size], self.root[:, parts.parameters]
-            )
-        changes = (
-            changes[:rank] + self.root[:, parts.parameters] @ parts.to_parameters @ changes[rank:]
-        )
-        self.mean[:size], self.root[:, :size] = results[0, :size], changes[:, :size]
-        outputs = outputs[0] + self.mean @ parts.to_outputs
-        return outputs[self._outputs], (changes[:, size:] + self.root @ parts.to_outputs)[
-            :, self._outputs
-        ]
-
-    def _recall(self, vectors: Array, channels: Array, ages: Integers) -> None:
-        """Remember what the late channels would read now, and put what they did in its place."""
-        parts = self.parts
-        late = self._late
-        step = self._arrivals.step
-        memory = vectors[..., parts.memory].reshape(*vectors.shape[:-1], parts.depth, len(late))
-        memory[..., step % parts.depth, :] = channels[..., late]
-        channels[..., late] = memory[..., (step - ages[late]) % parts.depth, np.arange(len(late))]
-
-    def _correct(
-        self,
-        reading: Reading,
-        outputs: Array,
-        slopes: Array,
-        arrivals: tuple[Integers, Mask] | None,
-    ) -> Array:
-        """Take in the readings. Returns what is left of each, in standard deviations."""
-        parts = self.parts
-        precision = self._precision
-        extra_deviations = np.zeros(len(self._precision))
-        if self._fronts:
-            extra_deviations = self._fronts.extra_deviations(
-                self.mean[parts.state], self.root[:, parts.parameters]
-            )
-        shown = np.concatenate([reading.points, self._shown_outputs(reading)[parts.separate]])
-        expected = np.concatenate([self.mean[parts.state] @ self._read, outputs[parts.separate]])
-        seen = np.hstack([self.root[:, parts.state] @ self._read, slopes[:, parts.separate]])
-        if len(parts.gauged):
-            shown = np.append(shown, (reading.values - self._nominal)[parts.gauged])
-            expected = np.append(expected, self.mean[parts.parameters] @ parts.to_gauges)
-            seen = np.hstack([seen, self.root[:, parts.parameters] @ parts.to_gauges])
-        if arrivals:
-            ages, is_new = arrivals
-            self._recall(self.mean, expected, ages)
-            self._recall(self.root, seen, ages)
-            precision = precision * (is_new & (ages < parts.depth))
-            if self._fronts:
-                self._recall(self._past_deviations, extra_deviations, ages)
-        precision = (
-            precision / np.hypot(1, extra_deviations * precision) if self._fronts else precision
-        )
-        expected += parts.mean_biases + self.mean[parts.biases] @ parts.to_biases
-        seen = (seen + self.root[:, parts.biases] @ parts.to_biases) * precision
-        surprise = (shown - expected) * precision
-        factor = np.linalg.cholesky(np.eye(len(seen)) + seen @ seen.T)
-        inverse = scipy.linalg.lapack.dtrtri(factor, lower=1)[0]
-        weights = inverse.T @ (inverse @ (seen @ surprise))
-        change = weights @ self.root
-        self.mean += change
-        self.mean[parts.parameters] = parts.bounded(self.mean[parts.parameters])
-        self.root = inverse @ self.root
-        self._correction = change[parts.state]
-        self._present = outputs + weights @ slopes
-        left = surprise - weights @ seen
-        np.divide(left, precision, out=self._residuals, where=precision > 0)
-        return left
-
-    def _widen(self, rows: Array, rank: int) -> None:
-        """Add uncertainty, and keep the largest directions."""
-        stacked = np.vstack([self.root, rows])
-        scaled = stacked * self.parts.metric
-        self.root = np.linalg.eigh(scaled @ scaled.T)[1][:, -rank:].T @ stacked
-
-    def _begin(self, reading: Reading, arrivals: tuple[Integers, Mask] | None) -> None:
-        """Try a steady plant of unknown parameters first, and widen by what that leaves unmet."""
-        parts = self.parts
-        guess = self.guess
-        self.mean = np.pad(guess.steady(reading), (0, parts.size - parts.state.stop))
-        self.root = np.vstack(
-            [parts.unit_rows(parts.levels) / np.sqrt(3), parts.unit_rows(parts.biases)]
-        )
-        self._predict(guess.settling_samples)
-        guess.override(self.mean[parts.state])
-        before = (self.mean.copy(), self.root.copy())
-        deviation = 0.5
-        rank = len(self._shapes)
-        if guess.may_be_steady and guess.given is None:
-            self.root = np.vstack([self.root, 1e-6 * self._shapes[:1]])
-            left = self._correct(reading, *self._predict(0), arrivals)
-            excess = max(float(np.mean(left**2)) - 3, 0.0) if len(left) else 0.0
-            unit = self._deviations.max(initial=self._floor)
-            if np.abs(self.mean[parts.levels]).max(initial=0.0) < 2:  # else it is not steady
-                deviation = min(6 * unit * np.sqrt(excess), deviation)
-        self.mean, self.root = before
-        self._widen(max(deviation, 1e-6) * self._shapes, rank + self.rank)
-        self._correct(reading, *self._predict(0), arrivals)
-        self._correction = np.zeros(parts.state.stop)
-
-    def _shown_outputs(self, reading: Reading) -> Array:
-        return reading.setpoints[self._outputs] - reading.errors
-
-    def _step(
-        self, reading: Reading, measured: Array, arrivals: tuple[Integers, Mask] | None
-    ) -> None:
-        parts = self.parts
-        self._widen(self._noise, self.rank)
-        outputs, slopes = self._predict(1)
-        middle = (self._middle + self.mean @ parts.to_outputs)[self._outputs]
-        self._misses[0, self._outputs] = (measured + self._measured) / 2 - middle
-        self._misses[1, self._outputs] = measured - outputs
-        if len(self._shocks):  # the drift moves on to its value for the coming sample
-            self.mean[parts.drifts] *= parts.decays
-            self.root[:, parts.drifts] *= parts.decays
-            self.root = np.vstack([self.root, self._shocks])
-            slopes = np.vstack([slopes, np.zeros((len(self._shocks), len(outputs)))])
-        self._correct(reading, outputs, slopes, arrivals)
-
-    def _haste(self) -> float:
-        """A quick rate for the averages, while they lag the misses by more than noise could."""
-        rate = self._quick_rate
-        lag = (self._misses[1] - self._offsets[1])[self._outputs]
-        self._lag += rate * (lag - self._lag)
-        self._scatter += rate * ((lag - self._lag) ** 2 - self._scatter)
-        chance = self._scatter * self._periods * rate / 2  # the variance of an average of noise
-        return rate if (self._lag**2 > SIGNIFICANT**2 * chance).any() else 0.0
-
-    def _profiles(self, state: Array) -> Array:
-        profiles = state.reshape(self._pointwise.shape)
-        return profiles if self._to_grid is None else profiles @ self._to_grid
+        self._last_outputs = np.zeros(len(self._measured_outputs))  # as they were read
+        self._residuals = np.zeros(channels.count)  # of each channel's last reading, in its units
+        self._past_front_noises = np.zeros(self.unknowns.size)  # in the layout of `memory`
 
     def update(self, reading: Reading) -> Estimate:
-        parts = self.parts
-        channels = self.parts.output_channels
-        self._known_values = self._known(reading)
-        arrivals = self._arrivals.update(reading) if len(self._late) else None
-        measured = self._shown_outputs(reading) - parts.mean_biases[channels]
+        """Take in one sample's reading, and return the estimate of the plant now."""
+        unknowns = self.unknowns
+        measured = self._measured_outputs
+        of_outputs = self._channels.of_outputs
+        shown_outputs = reading.setpoints[measured] - reading.errors
+        observed = self._observe(reading, shown_outputs)
+        outputs = shown_outputs - self._channels.mean_biases[of_outputs]
+        output_errors = np.zeros((2, self._problem.sensors.outputs))
+
         if len(self.mean):
-            self._step(reading, measured, arrivals)
+            self._add_noise(self.design.noise_root, self.design.rank)
+            predicted = self._advance_drifts(self._predict(observed, samples=1))
+            correction = self._correct(observed, predicted)
+            state_correction = correction.change[unknowns.state]
+            output_errors[MIDDLE, measured] = (outputs + self._last_outputs) / 2 - predicted.middle
+            output_errors[END, measured] = outputs - predicted.end
         else:
-            self._begin(reading, arrivals)
-        self.cost = self._usual_cost + self._simulator.extra_operations()
-        self._measured, state = measured, self.mean[parts.state]
-        if arrivals:  # a late output is the filter's own, plus what it left of the last reading
-            residuals = self._residuals[channels]
-            is_late = np.isin(channels, self._late)
-            measured = np.where(is_late, self._present + residuals, measured)
-            self._misses[:, self._outputs[is_late]] = residuals[is_late]
-        if self._from_sensors is not None:
-            exact = (
-                reading.points.reshape(-1, len(self._from_sensors)) @ self._from_sensors
-            ).ravel()
-            self._correction = self._correction + exact - state
-            state[:] = exact
-        forgetting = max(self._forgetting, self._haste())
-        self._disturbance += forgetting * (self._correction - self._disturbance)
-        self._offsets += forgetting * (self._misses - self._offsets)
-        return Estimate(
-            self._profiles(state),
-            self._values(self._known_values),
-            measured,
-            known_values=self._known_values,
-            disturbance=self._profiles(self._disturbance),
-            output_offsets=self._offsets + self.mean @ parts.to_outputs,
-            resting_values=self._values(self._nominal, 0.0) if self._drifts else None,
+            self._set_prior(reading, observed)
+            predicted = self._predict(observed, samples=0)
+            correction = self._correct(observed, predicted)
+            state_correction = np.zeros(unknowns.state.stop)  # A wrong start is no lasting error.
+        self._last_outputs = outputs
+        self.cost = self.design.operations + self._simulator.extra_operations()
+
+        if observed.arrivals:
+            # A late output is now the filter's own estimate, plus what it left of the last reading.
+            is_late = np.isin(of_outputs, self._late)
+            residuals = self._residuals[of_outputs]
+            estimated_outputs = predicted.end + correction.weights @ predicted.sensitivities
+            outputs = np.where(is_late, estimated_outputs + residuals, outputs)
+            output_errors[:, measured[is_late]] = residuals[is_late]
+        if (from_sensors := self.design.from_exact_sensors) is not None:
+            exact_state = (reading.points.reshape(-1, len(from_sensors)) @ from_sensors).ravel()
+            state_correction = state_correction + exact_state - self.mean[unknowns.state]
+            self.mean[unknowns.state] = exact_state
+        self._lasting_error.add(state_correction, output_errors)
+        return self._estimate(observed.known_values, outputs)
+
+    def _observe(self, reading: Reading, shown_outputs: Array) -> _Observed:
+        measured_drifts = self._channels.measured_drifts
+        channels = np.concatenate(
+            [
+                reading.points,
+                shown_outputs[self._channels.separate_outputs],
+                (reading.values - self._nominal_values)[measured_drifts],
+            ]
         )
+        known_values = reading.values - self._value_biases
+        known_values[measured_drifts] = self._nominal_values[measured_drifts]
+        arrivals = self._arrivals.update(reading) if len(self._late) else None
+        return _Observed(channels, known_values, arrivals)
+
+    def _add_noise(self, noise_root: Array, rank: int) -> None:
+        self.root = kalman.truncate(self.root, noise_root, self.unknowns.metric, rank)
+
+    def _predict(self, observed: _Observed, samples: int) -> _PredictedOutputs:
+        """Carry the mean and its directions forward. With 0 samples, only read off the outputs.
+
+        Each direction changes the profiles and the parameters at once. Their effects are found
+        apart and then added, since new parameters make a solver work out new coefficients: this
+        way it does so once for each parameter, and not once for each direction.
+        """
+        unknowns = self.unknowns
+        rank = len(self.root)
+        size = unknowns.state.stop
+        parameter_count = len(unknowns.value_indices)
+
+        point = np.concatenate([self.mean[:size], self.values(observed.known_values)])
+        directions = np.zeros((rank + parameter_count, len(point)))
+        directions[:rank, :size] = self.root[:, :size]
+        directions[rank + np.arange(parameter_count), size + unknowns.value_indices] = (
+            unknowns.units
+        )
+        result, effects = kalman.predict(
+            lambda points: self._run_model(points, samples), point, directions, PERTURBATION
+        )
+
+        outputs_end = size + self._problem.sensors.outputs
+        of_profiles = effects[:rank, :outputs_end]
+        of_parameters = effects[rank:, :outputs_end]
+        parameter_root = self.root[:, unknowns.parameters]
+        if fronts := self.design.fronts:
+            of_parameters[:, :size] = fronts.smoothed(of_parameters[:, :size], parameter_root)
+        moved = of_profiles + parameter_root @ unknowns.to_parameters @ of_parameters
+        self.mean[:size] = result[:size]
+        self.root[:, :size] = moved[:, :size]
+
+        measured = self._measured_outputs
+        model_errors = self.mean @ unknowns.to_outputs
+        return _PredictedOutputs(
+            middle=(result[outputs_end:] + model_errors)[measured],
+            end=(result[size:outputs_end] + model_errors)[measured],
+            sensitivities=(moved[:, size:] + self.root @ unknowns.to_outputs)[:, measured],
+        )
+
+    def _run_model(self, points: Array, samples: int) -> Array:
+        """Map rows of [state, values] to [later state, outputs at the end, outputs at the middle].
+
+        The last rows are those with a perturbed parameter, one for each.
+        """
+        size = self.unknowns.state.stop
+        states = np.ascontiguousarray(points[:, :size])
+        values = np.ascontiguousarray(points[:, size:])
+        if samples == 0:
+            outputs = self._pointwise.outputs(states.reshape(-1, *self._pointwise.shape), values)
+            return np.hstack([states, outputs, outputs])
+        last_variant = len(self.unknowns.value_indices)
+        variants = np.maximum(np.arange(last_variant + 1 - len(points), last_variant + 1), 0)
+        states, readings = self._simulator.step_all(states, values, variants, samples)
+        outputs = self._pointwise.parts.outputs(readings)
+        return np.hstack([states, outputs[:, END], outputs[:, MIDDLE]])
+
+    def _advance_drifts(self, predicted: _PredictedOutputs) -> _PredictedOutputs:
+        """Move the drifts on to their values for the coming sample, with a new direction each."""
+        drift_root = self.design.drift_root
+        if not len(drift_root):
+            return predicted
+        drifts = self.unknowns.drifts
+        self.mean[drifts] *= self.unknowns.drift_decays
+        self.root[:, drifts] *= self.unknowns.drift_decays
+        self.root = np.vstack([self.root, drift_root])
+        # The new directions have not yet had any effect on the outputs.
+        no_effect = np.zeros((len(drift_root), len(predicted.end)))
+        return predicted._replace(sensitivities=np.vstack([predicted.sensitivities, no_effect]))
+
+    def _correct(self, observed: _Observed, predicted: _PredictedOutputs) -> kalman.Correction:
+        """Compare the channels with their predictions, and correct the mean and the root."""
+        unknowns = self.unknowns
+        precisions = self._channel_precisions(observed)
+        expected = self._channel_values(self.mean, predicted.end)
+        sensitivities = self._channel_values(self.root, predicted.sensitivities)
+        if observed.arrivals:
+            ages, _ = observed.arrivals
+            self._swap_with_memory(self.mean, expected, ages)
+            self._swap_with_memory(self.root, sensitivities, ages)
+        expected += self._channels.mean_biases + self.mean[unknowns.biases] @ unknowns.to_biases
+        sensitivities += self.root[:, unknowns.biases] @ unknowns.to_biases
+
+        innovations = observed.channels - expected
+        correction = kalman.correct(self.root, sensitivities * precisions, innovations * precisions)
+        self.mean += correction.change
+        self.mean[unknowns.parameters] = unknowns.within_bounds(self.mean[unknowns.parameters])
+        self.root = correction.root
+        np.divide(correction.residuals, precisions, out=self._residuals, where=precisions > 0)
+        return correction
+
+    def _channel_values(self, vectors: Array, outputs: Array) -> Array:
+        """Return what prompt, unbiased channels would read, for the mean or for each direction.
+
+        It takes the shapes (..., unknowns) and (..., measured outputs), and gives (..., channels).
+        """
+        unknowns = self.unknowns
+        points = vectors[..., unknowns.state] @ self._to_points
+        drifts = vectors[..., unknowns.parameters] @ unknowns.to_measured_drifts
+        return np.concatenate([points, outputs[..., self._channels.separate_outputs], drifts], -1)
+
+    def _channel_precisions(self, observed: _Observed) -> Array:
+        """Return 1 over each channel's noise now. A channel with no new reading has 0."""
+        precisions = self._precisions
+        if observed.arrivals:
+            ages, is_new = observed.arrivals
+            precisions = precisions * (is_new & (ages < self._channels.depth))
+        if fronts := self.design.fronts:
+            front_noises = fronts.extra_noises(
+                self.mean[self.unknowns.state], self.root[:, self.unknowns.parameters]
+            )
+            if observed.arrivals:
+                self._swap_with_memory(self._past_front_noises, front_noises, ages)
+            precisions = precisions / np.hypot(1, front_noises * precisions)
+        return precisions
+
+    def _swap_with_memory(self, vectors: Array, channels: Array, ages: Integers) -> None:
+        """Store the late channels' present values, and put their values of `ages` ago in place.
+
+        Both arrays are changed. Their shapes are (..., unknowns) and (..., channels).
+        """
+        late = self._late
+        depth = self._channels.depth
+        step = self._arrivals.step
+        # The memory is a ring buffer, with a row for each of the last `depth` samples.
+        memory = vectors[..., self.unknowns.memory].reshape(*vectors.shape[:-1], depth, len(late))
+        memory[..., step % depth, :] = channels[..., late]
+        channels[..., late] = memory[..., (step - ages[late]) % depth, np.arange(len(late))]
+
+    def _set_prior(self, reading: Reading, observed: _Observed) -> None:
+        """Start from a steady plant with uncertain parameters, and add uncertain profiles."""
+        unknowns = self.unknowns
+        guess = self._first_guess
+        self.mean = np.pad(guess.steady(reading), (0, unknowns.size - unknowns.state.stop))
+        # A level is uniform within its spread, and so has a standard deviation of 1 / √3.
+        self.root = np.vstack(
+            [unknowns.unit_rows(unknowns.levels) / np.sqrt(3), unknowns.unit_rows(unknowns.biases)]
+        )
+        # Settling shows how the steady profiles depend on each parameter.
+        self._predict(observed, guess.settling_samples)
+        guess.override(self.mean[unknowns.state])
+        deviation = GREATEST_PRIOR
+        if guess.may_be_steady and guess.given is None:
+            deviation = self._deviation_from_steady(observed)
+        smooth_root = self.design.smooth_root
+        self._add_noise(deviation * smooth_root, len(smooth_root) + self.design.rank)
+
+    def _deviation_from_steady(self, observed: _Observed) -> float:
+        """Return how far the first profiles may be from steady ones, in half-ranges.
+
+        A trial correction, which is then undone, explains the first readings by the parameters and
+        the biases alone. The more that leaves unexplained, the less steady the plant is.
+        """
+        mean = self.mean.copy()
+        root = self.root.copy()
+        # One slight direction keeps the root from being empty.
+        self.root = np.vstack([self.root, LEAST_PRIOR * self.design.smooth_root[:1]])
+        residuals = self._correct(observed, self._predict(observed, samples=0)).residuals
+        levels = self.mean[self.unknowns.levels]
+        self.mean = mean
+        self.root = root
+        if not np.abs(levels).max(initial=0.0) < 2:  # It took parameters far beyond their spreads.
+            return GREATEST_PRIOR
+        # Noise alone gives a mean square of about 1, and seldom over 3.
+        unexplained = max(float(np.mean(residuals**2)) - 3, 0.0) if len(residuals) else 0.0
+        noise = self.design.channel_noises.max(initial=self.design.noise_floor)
+        return max(min(6 * noise * np.sqrt(unexplained), GREATEST_PRIOR), LEAST_PRIOR)
+
+    def values(self, known_values: Array, drift_share: float = 1.0) -> Array:
+        """Return `Plant.values` with the estimated levels, and a share of the drifts, added."""
+        unknowns = self.unknowns
+        levels = self.mean[unknowns.levels]
+        drifts = drift_share * self.mean[unknowns.drifts]
+        offsets = np.concatenate([levels, drifts]) @ unknowns.to_parameters
+        if not self._problem.drift:
+            offsets = np.round(offsets / QUANTUM) * QUANTUM
+        values = known_values.copy()
+        estimated = values[unknowns.value_indices] + offsets * unknowns.units
+        values[unknowns.value_indices] = np.clip(estimated, *unknowns.bounds)
+        return values
+
+    def _profiles(self, flat: Array) -> Array:
+        """Return a flat state as profiles on the caller's grid, with the shape (fields, nodes)."""
+        profiles = flat.reshape(self._pointwise.shape)
+        return profiles if self._to_grid is None else profiles @ self._to_grid
+
+    def _estimate(self, known_values: Array, outputs: Array) -> Estimate:
+        resting_values = None
+        if self._problem.drift:
+            resting_values = self.values(self._nominal_values, drift_share=0.0)
+        return Estimate(
+            self._profiles(self.mean[self.unknowns.state]),
+            self.values(known_values),
+            outputs,
+            known_values=known_values,
+            disturbance=self._profiles(self._lasting_error.of_state),
+            output_offsets=self._lasting_error.of_outputs + self.mean @ self.unknowns.to_outputs,
+            resting_values=resting_values,
+        )
+
+
+def _mean_value_biases(problem: Problem) -> Array:
+    """Return the expected bias of each entry of `Plant.values`, which a measured parameter has."""
+    sensors = problem.sensors
+    biases = np.zeros(len(problem.plant.value_symbols))
+    for instrument, index in enumerate(sensors.parameters, len(sensors.points)):
+        biases[index] = np.mean(problem.instruments[instrument].bias) * sensors.ranges[instrument]
+    return biases

@@ -1,4 +1,4 @@
-"""What the Kalman filter estimates, and where each part lies in its vector."""
+"""What the MPCs' Kalman filter estimates, and where each part lies in its vector."""
 
 import itertools
 
@@ -8,127 +8,143 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.shapes import shape_count, smooth_shapes
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
-from dpsgym_baselines.estimators.lateness import LATEST, Timing
+from dpsgym_baselines.estimators.channels import FilterChannels
 from dpsgym_baselines.nominal.scales import output_spreads
 
-FARTHEST = 6.0  # spreads that the estimate of a parameter that is not measured may move
-MOST_BIASES = 24  # past that many, the sensors' biases count as noise
-MOST_REMEMBERED = 20_000
+FARTHEST = 6.0  # spreads that the estimate of a parameter which is not measured may move
+BIAS_WEIGHT = 10  # in the metric, so that a bias, which is small but lasts, is not truncated away
 
 
 class Unknowns:
-    """The filter's channels are the point sensors, the outputs that none of them reads, and the
-    measured parameters that drift. Any other measured parameter is taken as it is read.
+    """The layout of the filter's vector. Each of these attributes is a slice of it, in order.
 
     Attributes:
-        state: the flat profiles.
-        levels, drifts: of the parameters, each in its spread or its drift's size. A parameter is
-            its nominal value plus both.
-        output_errors: the model's, in the outputs that are channels, in half-ranges.
-        biases: of the channels whose bias is drawn from a range, in standard deviations.
-        memory: what each late channel read at the last few samples, in its own units.
+        state: the profiles on the model's grid, flattened.
+        levels: each uncertain parameter's lasting distance from its nominal value, in its spread.
+        drifts: each stated drift's present value, in the drift's size. A parameter is its nominal
+            value plus its level and its drift, and the slice `parameters` spans both parts.
+        output_errors: the model's error in each output that is a channel of its own, in the
+            half-range of its setpoints.
+        biases: the channels' uncertain biases, in their prior standard deviations.
+        memory: what each late channel would have read at the last few samples, in its own units.
+
+    The matrices below multiply a part of the vector from the right.
+
+    Attributes:
+        value_indices: the estimated parameters, as indices into `Plant.values`.
+        units: the spread of each of those, or the size of its drift if it has no spread.
+        to_parameters: takes the levels and drifts to the estimated parameters' offsets, in `units`.
+        to_measured_drifts: takes the levels and drifts to what their own channels read.
+        to_outputs: takes the whole vector to the errors of all the outputs, in their own units.
+        to_biases: takes the biases to the channels, in their own units.
+        metric: for each entry, the factor that makes it comparable in size with the others.
     """
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
-        plant = problem.plant
-        sensors = problem.sensors
-        self.problem = problem
-        self.grid = grid
-        indices = [sensors.output_sensor_index(plant, k) for k in sensors.measured_outputs]
-        self.separate = np.flatnonzero([index is None for index in indices])
-        separate = iter(range(len(sensors.points), len(sensors.points) + len(self.separate)))
-        self.output_channels = np.array([next(separate) if k is None else k for k in indices], int)
-        drifting = [plant.value_index(drift.name) for drift in problem.drift]
-        self.gauged = np.array([index for index in sensors.parameters if index in drifting], int)
-        gauges = [len(sensors.points) + sensors.parameters.index(index) for index in self.gauged]
-        channels = [
-            *range(len(sensors.points)),
-            *(sensors.parts.parameters.stop + self.separate),
-            *gauges,
-        ]
-        self.timing = Timing.of(problem, channels)
-        self.ranges = sensors.ranges[channels]
-        instruments = [problem.instruments[k] for k in channels]
-        late = self.timing.late
-        spans = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
-        self.mean_biases = spans.mean(axis=1) * self.ranges
-        deviations = np.ptp(spans, axis=1) / 12**0.5
-        biased = np.flatnonzero(deviations * (np.count_nonzero(deviations) <= MOST_BIASES))
-        self.noises = np.hypot([instrument.noise for instrument in instruments], deviations)
-        self.noises[biased] = [instruments[k].noise for k in biased]
+        self._problem = problem
+        self._grid = grid
+        self.channels = FilterChannels(problem)
+        level_count = self._choose_parameters()
 
-        taken_as_read = {*sensors.parameters} - {*drifting}
-        hidden = [p for p in plant.parameters if plant.value_index(p.name) not in taken_as_read]
-        drifts = problem.drift
-        sizes = [(p.name, p.spread) for p in hidden if p.spread] + [
-            (d.name, d.size) for d in drifts
+        counts = [
+            len(problem.plant.fields) * (grid.intervals + 1),
+            level_count,
+            len(problem.drift),
+            len(self.channels.separate_outputs),
+            len(self.channels.biased),
+            self.channels.remembered,
         ]
-        units = dict(sizes[::-1])
-        names = [p.name for p in hidden if p.name in units]
-        self.indices = np.array([plant.value_index(name) for name in names], int)
-        self.units = np.array([units[name] for name in names])
-        self.to_parameters = np.zeros((len(sizes), len(names)))
-        for row, (name, size) in enumerate(sizes):
-            self.to_parameters[row, names.index(name)] = size / units[name]
-        self.to_gauges = self.to_parameters @ (
-            self.units[:, None] * (self.indices[:, None] == self.gauged)
-        )
-        self._farthest = np.where(self.to_gauges.any(axis=1), np.inf, FARTHEST)
-        estimated = [entry for entry in hidden if entry.name in units]
-        self.bounds = np.reshape([entry.bounds for entry in estimated], (-1, 2)).T
-        self._room = (self.bounds - [entry.value for entry in estimated]) / self.units
-        self._from_parameters = np.linalg.pinv(self.to_parameters)
-        self.value_biases = np.zeros(len(plant.value_symbols))
-        for k, index in enumerate(sensors.parameters, len(sensors.points)):
-            self.value_biases[index] = np.mean(problem.instruments[k].bias) * sensors.ranges[k]
-        self.decays = np.array([drift.decay(problem.sample_time) for drift in drifts])
-        self.shocks = np.array([drift.shock(problem.sample_time) / drift.size for drift in drifts])
-
-        self.depth = 1 + LATEST * int(self.timing.delays.max(initial=0))
-        if self.depth * len(late) > MOST_REMEMBERED:
-            raise ValueError(
-                f"The Kalman filter would remember {self.depth * len(late):,} late readings, over "
-                f"the limit of {MOST_REMEMBERED:,}. Use fewer late sensors, or shorter delays."
-            )
-        counts = [len(plant.fields) * (grid.intervals + 1), len(sizes) - len(drifts), len(drifts)]
-        counts += [len(self.separate), len(biased), self.depth * len(late)]
-        parts = itertools.starmap(
-            slice, itertools.pairwise(itertools.accumulate(counts, initial=0))
-        )
+        edges = itertools.accumulate(counts, initial=0)
+        parts = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
         self.state, self.levels, self.drifts, self.output_errors, self.biases, self.memory = parts
         self.parameters = slice(self.levels.start, self.drifts.stop)
         self.size = sum(counts)
 
-        self.to_outputs = np.zeros((self.size, sensors.outputs))
-        erring = np.array(sensors.measured_outputs, int)[self.separate]
-        self.to_outputs[self.output_errors, erring] = np.diag(output_spreads(problem)[erring])
-        self.to_biases = np.zeros((len(biased), len(channels)))
-        self.to_biases[range(len(biased)), biased] = (deviations * self.ranges)[biased]
-        # What makes the entries comparable, when the largest directions are chosen.
-        self.metric = np.ones(self.size)
-        self.metric[self.state] = (
-            np.sqrt(grid.quadrature() / grid.length) / plant.field_spreads
-        ).ravel()
-        self.metric[self.biases] = 10 * deviations[biased]
-        self.metric[self.memory] = np.tile(2 / self.ranges[late] / self.depth**0.5, self.depth)
+        # In each sample a drift d becomes decay * d + shock * n, with n a standard normal number.
+        sample_time = problem.sample_time
+        self.drift_decays = np.array([drift.decay(sample_time) for drift in problem.drift])
+        self.drift_shocks = np.array(
+            [drift.shock(sample_time) / drift.size for drift in problem.drift]
+        )
+        self.to_outputs = self._output_matrix()
+        self.to_biases = self._bias_matrix()
+        self.metric = self._metric()
 
-    def bounded(self, parameters: Array) -> Array:
-        """The nearest levels and drifts that keep each parameter within its bounds."""
+    def within_bounds(self, parameters: Array) -> Array:
+        """Return the nearest levels and drifts that keep each parameter within its bounds."""
         near = np.minimum(np.maximum(parameters, -self._farthest), self._farthest)
         offsets = near @ self.to_parameters
-        inside = np.minimum(np.maximum(offsets, self._room[0]), self._room[1])
+        inside = np.minimum(np.maximum(offsets, self._offset_bounds[0]), self._offset_bounds[1])
         return near + (inside - offsets) @ self._from_parameters
 
     def unit_rows(self, part: slice) -> Array:
+        """Return a unit change of each entry of a part, with the shape (entries, size)."""
         return np.eye(part.stop - part.start, self.size, part.start)
 
     def smooth_rows(self, counts: list[int]) -> Array:
-        """So many smooth changes of each field, of about its half-range."""
-        plant = self.problem.plant
-        nodes = self.grid.nodes
-        most = shape_count(self.problem.plant)
+        """Return `counts[k]` smooth changes of each field k, with the shape (sum(counts), size).
+
+        Each change is of about the field's half-range.
+        """
+        plant = self._problem.plant
+        nodes = self._grid.nodes
+        most = shape_count(plant)
         rows = np.zeros((len(counts), most, len(counts), len(nodes)))
         for k, field in enumerate(plant.fields):
             rows[k, :, k] = field.spread * smooth_shapes(plant, k, nodes)[:most]
-        kept = rows[np.arange(most) < np.array(counts)[:, None]].reshape(-1, self.state.stop)
-        return np.pad(kept, [(0, 0), (0, self.size - self.state.stop)])
+        is_wanted = np.arange(most) < np.array(counts)[:, None]
+        profiles = rows[is_wanted].reshape(-1, self.state.stop)
+        return np.pad(profiles, [(0, 0), (0, self.size - self.state.stop)])
+
+    def _choose_parameters(self) -> int:
+        """Set the attributes that describe the estimated parameters, and count the levels."""
+        problem = self._problem
+        plant = problem.plant
+        taken_as_read = set(problem.sensors.parameters) - set(self.channels.measured_drifts)
+        unread = [p for p in plant.parameters if plant.value_index(p.name) not in taken_as_read]
+        levels = [(parameter.name, parameter.spread) for parameter in unread if parameter.spread]
+        drifts = [(drift.name, drift.size) for drift in problem.drift]
+        units = dict(drifts) | dict(levels)
+        estimated = [parameter for parameter in unread if parameter.name in units]
+        names = [parameter.name for parameter in estimated]
+
+        self.value_indices = np.array([plant.value_index(name) for name in names], int)
+        self.units = np.array([units[name] for name in names])
+        self.bounds = np.reshape([parameter.bounds for parameter in estimated], (-1, 2)).T
+        self.to_parameters = np.zeros((len(levels) + len(drifts), len(names)))
+        for row, (name, size) in enumerate(levels + drifts):
+            self.to_parameters[row, names.index(name)] = size / units[name]
+        is_read_by = self.value_indices[:, None] == self.channels.measured_drifts
+        self.to_measured_drifts = self.to_parameters @ (self.units[:, None] * is_read_by)
+
+        self._from_parameters = np.linalg.pinv(self.to_parameters)
+        self._farthest = np.where(self.to_measured_drifts.any(axis=1), np.inf, FARTHEST)
+        nominal = [parameter.value for parameter in estimated]
+        self._offset_bounds = (self.bounds - nominal) / self.units
+        return len(levels)
+
+    def _output_matrix(self) -> Array:
+        sensors = self._problem.sensors
+        outputs = np.array(sensors.measured_outputs, int)[self.channels.separate_outputs]
+        matrix = np.zeros((self.size, sensors.outputs))
+        matrix[self.output_errors, outputs] = np.diag(output_spreads(self._problem)[outputs])
+        return matrix
+
+    def _bias_matrix(self) -> Array:
+        channels = self.channels
+        biased = channels.biased
+        matrix = np.zeros((len(biased), channels.count))
+        matrix[range(len(biased)), biased] = channels.bias_deviations * channels.ranges[biased]
+        return matrix
+
+    def _metric(self) -> Array:
+        channels = self.channels
+        metric = np.ones(self.size)
+        # The profiles count by their root mean square along the plant, in half-ranges.
+        by_node = np.sqrt(self._grid.quadrature() / self._grid.length)
+        metric[self.state] = (by_node / self._problem.plant.field_spreads).ravel()
+        metric[self.biases] = BIAS_WEIGHT * channels.bias_deviations
+        # A late channel counts by the root mean square of its past readings, in half-ranges.
+        by_channel = 2 / channels.ranges[channels.timing.late] / channels.depth**0.5
+        metric[self.memory] = np.tile(by_channel, channels.depth)
+        return metric

@@ -71,7 +71,7 @@ def test_the_kalman_filter_follows_a_drift():
     ):
         index = env.problem.plant.value_index("beta_U")
         pairs.append(
-            (estimator._values(env.problem.plant.values())[index], env.truth().values[index])
+            (estimator.values(env.problem.plant.values())[index], env.truth().values[index])
         )
     estimated, true = np.transpose(pairs)
     assert np.std(estimated - true) < 0.6 * np.std(true)
@@ -81,7 +81,7 @@ def test_the_kalman_filter_finds_each_sensors_bias():
     *_, (env, estimator, _) = filtered(
         "HeatExchanger", 100, 0, instruments={"T": {"bias": [-0.05, 0.05]}}
     )
-    found = estimator.mean[estimator.parts.biases] @ estimator.parts.to_biases
+    found = estimator.mean[estimator.unknowns.biases] @ estimator.unknowns.to_biases
     true = env.batch.copies.biases[0, :5]
     assert np.abs(true).max() > 0.2
     assert found == approx(true, abs=0.03)

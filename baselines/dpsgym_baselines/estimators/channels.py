@@ -1,0 +1,76 @@
+"""The readings that the MPCs' Kalman filter takes in, and what it is told of their errors."""
+
+import numpy as np
+
+from dpsgym.tasks import Problem
+from dpsgym_baselines.estimators.lateness import LATEST, Timing
+
+MOST_BIASES = 24  # With more uncertain biases than this, they all count as noise.
+MOST_REMEMBERED = 20_000
+
+
+class FilterChannels:
+    """The filter's readings, in three groups.
+
+    First come the point sensors, then the measured outputs that no point sensor reads, and last the
+    measured parameters that drift. Any other measured parameter is simply taken as it is read.
+
+    Attributes:
+        separate_outputs: the second group, as indices into the measured outputs.
+        of_outputs: for each measured output, the channel that reads it.
+        measured_drifts: the third group, as indices into `Plant.values`.
+        ranges: each channel's range, in its own units.
+        noises: each channel's noise, as a fraction of its range. A bias that is uncertain but is
+            not estimated is part of it.
+        mean_biases: the middle of each channel's range of biases, in its own units.
+        biased: the channels whose bias is estimated.
+        bias_deviations: the prior standard deviations of those biases, as fractions of the ranges.
+        timing: the channels' delays and periods.
+        depth: for how many samples the filter remembers what a late channel would have read.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        plant = problem.plant
+        sensors = problem.sensors
+        points = len(sensors.points)
+
+        twins = [sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs]
+        self.separate_outputs = np.flatnonzero([twin is None for twin in twins])
+        self.of_outputs = np.array([twin or 0 for twin in twins], int)
+        self.of_outputs[self.separate_outputs] = points + np.arange(len(self.separate_outputs))
+        drifting = [plant.value_index(drift.name) for drift in problem.drift]
+        self.measured_drifts = np.array([k for k in sensors.parameters if k in drifting], int)
+
+        # The problem lists its instruments as the points, the parameters, and then the outputs.
+        indices = [
+            *range(points),
+            *(sensors.parts.parameters.stop + self.separate_outputs),
+            *(points + sensors.parameters.index(k) for k in self.measured_drifts),
+        ]
+        instruments = [problem.instruments[index] for index in indices]
+        self.count = len(indices)
+        self.ranges = sensors.ranges[indices]
+        self.timing = Timing.of(problem, indices)
+
+        bias_ranges = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
+        self.mean_biases = bias_ranges.mean(axis=1) * self.ranges
+        deviations = np.ptp(bias_ranges, axis=1) / 12**0.5  # of a uniform distribution
+        self.biased = np.flatnonzero(deviations)
+        if len(self.biased) > MOST_BIASES:
+            self.biased = self.biased[:0]
+        self.bias_deviations = deviations[self.biased]
+        stated_noises = np.array([instrument.noise for instrument in instruments], float)
+        self.noises = np.hypot(stated_noises, deviations)
+        self.noises[self.biased] = stated_noises[self.biased]
+
+        self.depth = 1 + LATEST * int(self.timing.delays.max(initial=0))
+        if self.remembered > MOST_REMEMBERED:
+            raise ValueError(
+                f"The Kalman filter would remember {self.remembered:,} late readings, over "
+                f"the limit of {MOST_REMEMBERED:,}. Use fewer late sensors, or shorter delays."
+            )
+
+    @property
+    def remembered(self) -> int:
+        """The number of past readings that the filter keeps among its unknowns."""
+        return self.depth * len(self.timing.late)
