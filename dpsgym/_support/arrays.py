@@ -13,7 +13,7 @@ Frame: TypeAlias = NDArray[np.uint8]  # a picture, as rows of RGB pixels
 Complexes: TypeAlias = NDArray[np.complex128]
 Interval: TypeAlias = tuple[float, float]
 
-# With their number of dimensions, which compiled code must know.
+# These also state their number of dimensions, which compiled code must know.
 Vector: TypeAlias = Annotated[Array, 1]
 Matrix: TypeAlias = Annotated[Array, 2]
 SignalMatrix: TypeAlias = Annotated[Signal, 2]
@@ -21,9 +21,12 @@ Indices: TypeAlias = Annotated[Integers, 1]
 IndexMatrix: TypeAlias = Annotated[Integers, 2]
 
 
-def shaped(what: str, given: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Contiguous doubles of exactly this shape, which compiled code can safely be given."""
-    array = np.asarray(given, np.float64, order="C")
+def shaped(what: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Return contiguous doubles of exactly this shape, which are safe to pass to compiled code.
+
+    `what` names the values in the ValueError that any other shape raises.
+    """
+    array = np.asarray(values, np.float64, order="C")
     if array.shape != shape:
         raise ValueError(f"{what} must have shape {shape}, not {array.shape}.")
     return array

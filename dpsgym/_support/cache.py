@@ -1,4 +1,7 @@
-"""The folder of things that are slow to work out. Losing it, or any file in it, costs only time."""
+"""The cache on disk for results that are slow to compute. Losing any of it costs only time.
+
+A file holds a checksum of its key and its content on the first line, and then the content.
+"""
 
 import contextlib
 import functools
@@ -7,7 +10,7 @@ import pickle
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import platformdirs
@@ -19,11 +22,12 @@ T = TypeVar("T")
 
 
 def folder() -> Path:
+    """Return the cache's folder, which is $DPSGYM_CACHE or else in the user's cache directory."""
     return Path(os.environ.get("DPSGYM_CACHE") or platformdirs.user_cache_dir("dpsgym"))
 
 
 def read(name: str, key: str = "") -> bytes | None:
-    """What was written under this name and key, unless it is missing or damaged."""
+    """Return the content stored under this name and key, or None if it is missing or damaged."""
     try:
         checksum, _, content = (folder() / name).read_bytes().partition(b"\n")
     except OSError:
@@ -32,35 +36,59 @@ def read(name: str, key: str = "") -> bytes | None:
 
 
 def write(name: str, content: bytes, key: str = "") -> None:
+    """Store content under this name and key. A cache that cannot be written to is no error."""
     with contextlib.suppress(OSError), files.replacing(folder() / name, is_precious=False) as draft:
-        draft.write_bytes(digest(key, content).encode() + b"\n" + content)
+        checksum = digest(key, content).encode()
+        draft.write_bytes(checksum + b"\n" + content)
+
+
+class _FileStamp(NamedTuple):
+    """The facts about a file that change when it is edited."""
+
+    path: Path
+    modified_ns: int
+    size: int
+
+
+def _stamps(places: Sequence[Path]) -> list[_FileStamp]:
+    """Return the stamps of these files, and of the Python files in these folders."""
+    paths = []
+    for place in places:
+        if place.is_dir():
+            paths += sorted(place.rglob("[!.]*.py"))  # hidden files, such as drafts, are left out
+        else:
+            paths.append(place)
+    stamps = []
+    for path in paths:
+        status = path.stat()
+        stamps.append(_FileStamp(path, status.st_mtime_ns, status.st_size))
+    return stamps
 
 
 class SourceFiles:
-    """The Python files in some folders, as they were when this was made."""
+    """A snapshot of some Python files or folders of them. `digest` is a hash of their content."""
 
     def __init__(self, *places: Path) -> None:
         self._places = places
         self._stamps = _stamps(places)
-        self.digest = digest(*(path.read_bytes() for path, _, _ in self._stamps))
+        self.digest = digest(*(stamp.path.read_bytes() for stamp in self._stamps))
 
     def is_edited(self) -> bool:
-        """If so, this process may hold a mix of old and new code, which no digest describes."""
+        """Return whether the files have changed since the snapshot.
+
+        If they have, this process may hold a mix of old and new code, which no digest describes.
+        """
         return _stamps(self._places) != self._stamps
-
-
-def _stamps(places: Sequence[Path]) -> list[tuple[Path, int, int]]:
-    found = [sorted(place.rglob("[!.]*.py")) if place.is_dir() else [place] for place in places]
-    statuses = [(path, path.stat()) for paths in found for path in paths]
-    return [(path, status.st_mtime_ns, status.st_size) for path, status in statuses]
 
 
 @functools.cache
 def package_source(name: str) -> SourceFiles:
-    """Of an imported package or lone module, together with dpsgym's own."""
+    """Return the source of an imported package or lone module, together with dpsgym's own."""
     module = sys.modules[name]
-    places = [*getattr(module, "__path__", [module.__file__]), Path(__file__).parents[1]]
-    return SourceFiles(*dict.fromkeys(map(Path, places)))
+    module_places = getattr(module, "__path__", [module.__file__])
+    dpsgym_folder = Path(__file__).parents[1]
+    places = [Path(place) for place in (*module_places, dpsgym_folder)]
+    return SourceFiles(*dict.fromkeys(places))  # each place once, in order
 
 
 PACKAGE = package_source("dpsgym")
@@ -69,11 +97,18 @@ PACKAGE = package_source("dpsgym")
 def remembered(
     name: str, facts: object, work_out: Callable[[], T], code: SourceFiles = PACKAGE
 ) -> T:
-    """From the file of that name, if this code wrote it for the same facts."""
+    """Return the result of `work_out()`, from the cache if the same code stored it for these facts.
+
+    Args:
+        name: the name of the file in the cache.
+        facts: everything else that the result depends on. Its `repr` is part of the key.
+        code: the source that computes the result. The cache is skipped once that is edited.
+    """
     if code.is_edited():
         return work_out()
     key = digest(repr(facts), np.__version__, code.digest)
-    if stored := read(name, key):
+    stored = read(name, key)
+    if stored:
         return pickle.loads(stored)
     result = work_out()
     write(name, pickle.dumps(result), key)

@@ -6,8 +6,9 @@ from pathlib import Path
 
 
 def digest(*parts: str | bytes) -> str:
-    content = b"\0".join(part.encode() if isinstance(part, str) else part for part in parts)
-    return hashlib.sha256(content).hexdigest()[:16]
+    """Return the first 16 hexadecimal digits of the SHA-256 hash of the parts."""
+    encoded = [part.encode() if isinstance(part, str) else part for part in parts]
+    return hashlib.sha256(b"\0".join(encoded)).hexdigest()[:16]
 
 
 def file_digests(paths: Iterable[str]) -> dict[str, str]:

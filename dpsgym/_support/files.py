@@ -17,21 +17,24 @@ from numpy.typing import NDArray
 
 from dpsgym._support.digests import digest
 
-MAX_UNPACKED = 256 * 2**20
+MAX_UNPACKED = 256 * 2**20  # bytes; this keeps a small archive from filling the memory
 
-# An object read from a file or bound for one. Its reader checks its entries.
+# A JSON object that is read from a file or written to one. Whoever reads it checks its entries.
 Json: TypeAlias = dict[str, Any]
 
 
 @contextlib.contextmanager
 def replacing(path: Path, *, is_precious: bool = True) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` once the block ends without error."""
+    """Yield a draft's path, and move the draft to `path` if the block ends without an error.
+
+    A precious file is flushed to the disk first, since a power cut could otherwise leave it empty.
+    """
     path = path.resolve()  # so that a symbolic link stays one
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{os.getpid()}.{threading.get_ident()}.{path.name}")
     try:
         yield draft
-        if is_precious:  # or a power cut could leave the new name empty
+        if is_precious:
             with draft.open("r+b") as written:
                 os.fsync(written.fileno())
         draft.replace(path)
@@ -41,13 +44,15 @@ def replacing(path: Path, *, is_precious: bool = True) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def locked(path: Path, doing: str | None = None) -> Iterator[None]:
-    """Keep other commands from a file or folder. A long job says what it is `doing`, and is then
-    refused if another holds it, where a short one waits."""
+    """Hold a lock that keeps other commands from a file or folder.
+
+    A short job leaves out `doing`, and waits for the lock. A long job says what it is doing, and
+    gets a ValueError at once if another command holds the lock.
+    """
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(
-        path / ".lock" if path.is_dir() else path.with_name(f".{path.name}.lock")
-    )
+    lock_path = path / ".lock" if path.is_dir() else path.with_name(f".{path.name}.lock")
+    lock = filelock.FileLock(lock_path)
     try:
         held = lock.acquire(blocking=doing is None)
     except filelock.Timeout:
@@ -59,7 +64,10 @@ def locked(path: Path, doing: str | None = None) -> Iterator[None]:
 
 
 def read_json(path: Path, advice: str) -> Json:
-    """An object, in any encoding that JSON allows."""
+    """Return the JSON object in a file, which may have any encoding that JSON allows.
+
+    If the file is missing or damaged, raise a ValueError that ends with the `advice`.
+    """
     try:
         content = json.loads(path.read_bytes())
         if not isinstance(content, dict):
@@ -70,34 +78,42 @@ def read_json(path: Path, advice: str) -> Json:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Replace a file in one step, with text in UTF-8 and Unix line endings."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_generated(sources: Mapping[Path, str], comment: str) -> None:
-    """Write source files, unless a person has written or changed any of them."""
+    """Write source files by path, unless a person has written or changed any of them.
+
+    Each file starts with a digest of its code, by which a later edit is noticed. `comment` is the
+    mark that starts a comment in the files' language.
+    """
 
     def marked(code: str) -> str:
         return f"{comment} From dpsgym, which never replaces an edited file. {digest(code)}\n{code}"
 
     for path in filter(Path.exists, sources):
-        old = path.read_text(encoding="utf-8", errors="replace")
-        if old != marked(old.partition("\n")[2]):
+        old_text = path.read_text(encoding="utf-8", errors="replace")
+        _header, _, old_code = old_text.partition("\n")
+        if old_text != marked(old_code):
             raise ValueError(f"{path} was written or edited by hand. Move it, or save elsewhere.")
     for path, code in sources.items():
         write_text(path, marked(code))
 
 
 def write_json(path: Path, content: object, indent: int | None = 1) -> None:
+    """Replace a file in one step, with strict JSON, which has no NaN or infinity."""
     write_text(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")
 
 
 def read_arrays(path: str | Path) -> dict[str, NDArray[Any]]:
-    """All of an `.npz` file that holds no pickle. Whatever is wrong with it is a ValueError."""
+    """Return the arrays of an `.npz` file by name. Any damage, or a pickle, is a ValueError."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
-                raise ValueError(f"it unpacks to over the limit of {MAX_UNPACKED >> 20} MiB")
+            unpacked_size = sum(member.file_size for member in archive.infolist())
+        if unpacked_size > MAX_UNPACKED:
+            raise ValueError(f"it unpacks to over the limit of {MAX_UNPACKED // 2**20} MiB")
         with np.load(path, allow_pickle=False) as arrays:
             return dict(arrays)
     except (OSError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error) as error:
@@ -116,4 +132,5 @@ def check_format(what: str, content: object, newest: int) -> None:
 
 
 def as_plain(value: object) -> object:
+    """Return a NumPy value in Python's types, and anything else as text, for `json.dumps`."""
     return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -1,5 +1,6 @@
 """The scenarios' names that commands and pages need, without loading a solver."""
 
 DEFAULT_SCENARIO = "operate"
-# Their setpoints jump with no warning, so aiming short of one pays.
-UNRANKED = "track", "robust"
+# These scenarios are not ranked. Their setpoints jump with no warning, so an agent can lower its
+# loss by aiming short of the present setpoint.
+UNRANKED = ("track", "robust")

@@ -1,4 +1,4 @@
-"""What a slow first run is waiting for: the logger `dpsgym.status`, which a terminal shows."""
+"""The logger `dpsgym.status`, which shows on a terminal what a slow first run is waiting for."""
 
 import contextlib
 import logging
@@ -7,26 +7,33 @@ import sys
 from collections.abc import Iterator
 
 log = logging.getLogger("dpsgym.status")
-_waiting: list[str] = []
+_waiting: list[str] = []  # the messages of the waits in progress, with the innermost last
 
 
-class _PassingLine(logging.Handler):
-    """A record at INFO stays on one line until the next record, and one at DEBUG clears it."""
+class _StatusLine(logging.Handler):
+    """A handler that shows the latest record on one line of a terminal. DEBUG clears the line."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if sys.stderr and sys.stderr.isatty() and multiprocessing.parent_process() is None:
-            text = f"dpsgym: {record.getMessage()}..." if record.levelno > logging.DEBUG else ""
-            print(f"\r{text:<72}\r", end="", file=sys.stderr, flush=True)
+        if not sys.stderr or not sys.stderr.isatty():
+            return
+        if multiprocessing.parent_process() is not None:  # workers would write over each other
+            return
+        text = f"dpsgym: {record.getMessage()}..." if record.levelno > logging.DEBUG else ""
+        # The padding erases what is left of the previous text.
+        print(f"\r{text:<72}\r", end="", file=sys.stderr, flush=True)
 
 
-log.addHandler(_PassingLine())
+log.addHandler(_StatusLine())
 log.setLevel(logging.DEBUG)
-log.propagate = False  # or a program's own handlers would print every compilation
+log.propagate = False  # otherwise a program's own handlers would print every compilation
 
 
 @contextlib.contextmanager
 def waiting_for(what: str, *, once: bool = True) -> Iterator[None]:
-    """Once it is done, the line goes back to what was being waited for before."""
+    """Show `what` on the status line during the block, and then the enclosing wait's text again.
+
+    With `once`, the line adds that the work is done only once.
+    """
     _waiting.append(f"{what}, which is done once" if once else what)
     log.info("%s", _waiting[-1])
     try:
