@@ -1,4 +1,4 @@
-"""Constraints: inequalities that are charged for, where limits end the episode."""
+"""Constraints: inequalities whose violation is charged for. Breaking a limit ends the episode."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,57 +7,80 @@ import sympy
 
 from dpsgym._support import checks
 from dpsgym.model.boundary import written
-from dpsgym.model.symbols import Quantity, point
+from dpsgym.model.symbols import Inequality, Quantity, point
 
 EXAMPLE = '{"hot": T <= 390}, or with a scale {"mean": (integral(T) <= 350, 50)}'
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """It holds where `excess` is at most 0. An excess of `scale` costs 1."""
+    """The inequality  excess ≤ 0.  A violation is measured as excess / scale."""
 
     name: str
     excess: sympy.Expr
     scale: float
-    is_limit: bool = False  # a controller's stand-in for one of the plant's limits
+    is_limit: bool = False  # whether it is a controller's stand-in for one of the plant's limits
 
     @property
     def bound(self) -> tuple[str, float] | None:
-        """The field's name and the level, if it is a plain bound on one field."""
-        level, rest = self.excess.as_coeff_Add()
-        sign, symbol = rest.as_coeff_Mul()
-        return (symbol.name, float(-level / sign)) if symbol.is_Symbol else None
+        """The symbol's name and the level of a plain bound such as T ≤ 390, or else None."""
+        offset, variable_part = self.excess.as_coeff_Add()
+        factor, symbol = variable_part.as_coeff_Mul()
+        if not symbol.is_Symbol:
+            return None
+        return symbol.name, float(-offset / factor)
 
     def label(self, fields: Sequence[Quantity]) -> str:
-        """With its inequality, as in "hot: T ≤ 390 K"."""
-        level, rest = self.excess.as_coeff_Add()
-        sign = -1 if rest.could_extract_minus_sign() else 1
-        limited = sign * rest
-        field = limited.args[0] if isinstance(limited, point) else limited
-        unit = next((entry.unit for entry in fields if entry.symbol == field), "")
-        bound = f"{written(limited)} {'≤' if sign > 0 else '≥'} {float(-sign * level):g} {unit}"
-        return (bound if "= " in self.name else f"{self.name}: {bound}").strip()
+        """Return the name together with the inequality, as in "hot: T ≤ 390 K"."""
+        offset, variable_part = self.excess.as_coeff_Add()
+        if variable_part.could_extract_minus_sign():
+            sign = -1
+            relation = "≥"
+        else:
+            sign = 1
+            relation = "≤"
+        bounded = sign * variable_part
+        level = float(-sign * offset)
+        symbol = _without_position(bounded)
+        unit = next((field.unit for field in fields if field.symbol == symbol), "")
+        inequality = f"{written(bounded)} {relation} {level:g} {unit}"
+        if "= " in self.name:  # `bounds` names each constraint after its inequality
+            return inequality.strip()
+        return f"{self.name}: {inequality}".strip()
 
 
-def declared_constraints(given: object) -> dict[str, tuple[sympy.Rel, object]]:
-    """Each inequality by name, with its scale or None."""
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+def _without_position(expression: sympy.Expr) -> sympy.Expr:
+    """Return T for `T.at(1)`, and any other expression as it is."""
+    return expression.args[0] if isinstance(expression, point) else expression
+
+
+def declared_constraints(constraints: object) -> tuple[dict[str, sympy.Rel], dict[str, object]]:
+    """Check the argument `constraints`, and return its inequalities and their scales by name.
+
+    A scale is None where none is stated.
+    """
+    if not isinstance(constraints, Mapping) or not all(isinstance(key, str) for key in constraints):
         raise ValueError(f"constraints must be a dict by name, such as {EXAMPLE}.")
-    found = {}
-    for name, entry in given.items():
-        inequality, scale = entry if checks.is_list(entry) and len(entry) == 2 else (entry, None)
-        if not isinstance(inequality, sympy.Le | sympy.Lt | sympy.Ge | sympy.Gt):
+    inequalities = {}
+    scales = {}
+    for name, entry in constraints.items():
+        inequality, scales[name] = checks.with_option(entry)
+        if not isinstance(inequality, Inequality):
             raise ValueError(f"The constraint {name} must be an inequality, as in {EXAMPLE}.")
-        found[name] = inequality, scale
-    return found
+        inequalities[name] = inequality
+    return inequalities, scales
 
 
-def constraint(
+def make_constraint(
     name: str, inequality: sympy.Rel, scale: object, fields: Sequence[Quantity]
 ) -> Constraint:
-    """Where one side is a field, or its value at a point, the default scale is its half-range."""
+    """Return the inequality as a `Constraint`.
+
+    The scale may be None if one side is a field or its value at a point. It is then half of that
+    field's range.
+    """
     if scale is None:
-        sides = [side.args[0] if isinstance(side, point) else side for side in inequality.args]
+        sides = [_without_position(side) for side in inequality.args]
         spreads = [field.spread for field in fields if field.symbol in sides]
         if len(spreads) != 1:
             raise ValueError(
@@ -65,32 +88,41 @@ def constraint(
                 f'costs 1: {{"{name}": ({written(inequality)}, 1.0)}}.'
             )
         scale = spreads[0]
-    size = checks.positive(f"The scale of the constraint {name}", scale)
-    return Constraint(name, inequality.lts - inequality.gts, size)
+    checked_scale = checks.positive(f"The scale of the constraint {name}", scale)
+    return Constraint(name, inequality.lts - inequality.gts, checked_scale)
 
 
 def bounds(
-    given: Mapping[str, object], bounded: Mapping[str, tuple[sympy.Expr, float]]
+    intervals: Mapping[str, object], bounded: Mapping[str, tuple[sympy.Expr, float]]
 ) -> tuple[Constraint, ...]:
-    """From the keyword `constraints`. `bounded` has each name's expression and half-range."""
-    found = []
-    for name, ends in given.items():
+    """Return the constraints for the `[low, high]` entries of the keyword `constraints`, sorted.
+
+    Args:
+        intervals: `[low, high]` by name, with None for an open end.
+        bounded: for each name, the expression that it stands for, and half of its range.
+    """
+    constraints = []
+    for name, ends in intervals.items():
         if not checks.is_list(ends) or len(ends) != 2 or all(end is None for end in ends):
             raise ValueError(
                 f"The constraint on {name} must be [low, high], with null (None) for at most one "
                 f"open end, not {ends!r}."
             )
-        if None not in list(ends):
+        low, high = ends
+        if low is not None and high is not None:
             checks.interval(f"The constraint on {name}", ends)
         expression, scale = bounded[name]
-        for end, sign, relation in zip(ends, (-1, 1), (">=", "<="), strict=True):
-            if end is not None:
-                level = checks.number(f"A bound on {name}", end)
-                excess = sign * (expression - level)
-                found.append(Constraint(f"{name} {relation} {level:g}", excess, scale))
-    return tuple(sorted(found, key=lambda entry: entry.name))
+        if low is not None:
+            level = checks.number(f"A bound on {name}", low)
+            constraints.append(Constraint(f"{name} >= {level:g}", level - expression, scale))
+        if high is not None:
+            level = checks.number(f"A bound on {name}", high)
+            constraints.append(Constraint(f"{name} <= {level:g}", expression - level, scale))
+    return tuple(sorted(constraints, key=lambda constraint: constraint.name))
 
 
 def is_inequality(entry: object) -> bool:
-    """With or without a scale."""
-    return isinstance(entry[0] if checks.is_list(entry) and len(entry) else entry, sympy.Rel)
+    """Return whether an entry of `constraints` is an inequality, with or without a scale."""
+    if checks.is_list(entry) and len(entry) > 0:
+        return isinstance(entry[0], sympy.Rel)
+    return isinstance(entry, sympy.Rel)

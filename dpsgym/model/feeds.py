@@ -1,60 +1,95 @@
-"""Ends where a dispersed flow is fed by Danckwerts's condition, which holds only at an inlet."""
+"""Finding the ends at which a dispersed flow is fed, and checking that the flow enters there.
+
+Danckwerts's condition,  diffusivity q_x = speed (q - feed),  holds only at an inlet.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import sympy
 
-from dpsgym.model.boundary import LEFT, RIGHT, side_of
+from dpsgym.model.boundary import LEFT, RIGHT, inward_sign, side_of
 from dpsgym.model.sampling import Ranges
 from dpsgym.model.symbols import Quantity, locally, point, x
 from dpsgym.model.transport import Terms
 
 
-def _weights(
+class _RobinForm(NamedTuple):
+    """A condition at one end, as  of_value q + of_gradient q_x + rest = 0."""
+
+    of_value: sympy.Expr
+    of_gradient: sympy.Expr
+    rest: sympy.Expr
+
+
+def _robin_form(
     field: Quantity, side: int, boundary: Sequence[sympy.Eq], length: float
-) -> tuple[sympy.Expr, sympy.Expr, sympy.Expr] | None:
-    """Of the field's value and slope, and the rest, in the condition that holds its slope there."""
+) -> _RobinForm | None:
+    """Return the first condition that holds the field's gradient at that side, if any does."""
     value = sympy.Dummy(real=True)
-    slope = sympy.Dummy(real=True)
-    stand_ins = {field.symbol: value, field.derivative(1): slope}
+    gradient = sympy.Dummy(real=True)
+    unknown_of = {field.symbol: value, field.derivative(1): gradient}
     for equation in boundary:
-        here = [p for p in equation.atoms(point) if side_of(p, length) == side]
-        residual = (equation.lhs - equation.rhs).xreplace(
-            {probe: stand_ins[probe.args[0]] for probe in here if probe.args[0] in stand_ins}
-        )
-        if residual.has(slope):
-            return residual.diff(value), residual.diff(slope), residual.subs({value: 0, slope: 0})
+        stand_ins = {
+            probe: unknown_of[probe.args[0]]
+            for probe in equation.atoms(point)
+            if side_of(probe, length) == side and probe.args[0] in unknown_of
+        }
+        residual = (equation.lhs - equation.rhs).xreplace(stand_ins)
+        if residual.has(gradient):
+            return _RobinForm(
+                of_value=residual.diff(value),
+                of_gradient=residual.diff(gradient),
+                rest=residual.subs({value: 0, gradient: 0}),
+            )
     return None
+
+
+def _is_fed(
+    field: Quantity, term: Terms, side: int, boundary: Sequence[sympy.Eq], length: float
+) -> bool:
+    """Return whether the field has Danckwerts's inlet condition at that side."""
+    near = _robin_form(field, side, boundary, length)
+    far = _robin_form(field, 1 - side, boundary, length)
+    if near is None or near.of_value == 0:
+        return False
+    # This is 0 if the condition sets the total flux, speed q - diffusivity q_x.
+    mismatch = near.of_value * term.diffusivity + near.of_gradient * term.speed
+    if sympy.expand(locally(mismatch, {x: side * length})) != 0:
+        return False
+    # A closed wall has the same form with no feed, and may stop a flow in either direction. So a
+    # feed of 0 counts only if the other end is an outlet, with q_x = 0.
+    has_outlet = far is not None and far.of_value == far.rest == 0
+    return near.rest != 0 or has_outlet
 
 
 def fed_ends(
     fields: Sequence[Quantity], terms: Sequence[Terms], boundary: Sequence[sympy.Eq], length: float
 ) -> list[tuple[int, int]]:
-    """Each field and side. A closed wall has the same form with no feed, and may stop any flow."""
-    found = []
-    for k, (field, term) in enumerate(zip(fields, terms, strict=True)):
-        for side in (LEFT, RIGHT) if term.diffuses and term.speed != 0 else ():
-            here, there = (_weights(field, end, boundary, length) for end in (side, 1 - side))
-            if here is None or here[0] == 0:
-                continue
-            of_value, of_slope, feed = here
-            flux = locally(of_value * term.diffusivity + of_slope * term.speed, {x: side * length})
-            is_open = there is not None and there[0] == there[2] == 0
-            if sympy.expand(flux) == 0 and (feed != 0 or is_open):
-                found.append((k, side))
-    return found
+    """Return the field's index and the side for each end at which a dispersed flow is fed."""
+    ends = []
+    for index, (field, term) in enumerate(zip(fields, terms, strict=True)):
+        if not term.diffuses or term.speed == 0:
+            continue
+        for side in (LEFT, RIGHT):
+            if _is_fed(field, term, side, boundary, length):
+                ends.append((index, side))
+    return ends
 
 
 def check_feeds(
     fields: Sequence[Quantity], terms: Sequence[Terms], boundary: Sequence[sympy.Eq], ranges: Ranges
 ) -> None:
-    for k, side in fed_ends(fields, terms, boundary, ranges.length):
-        name = fields[k].name
-        end = side * ranges.length
-        if (-1, 1)[side] in ranges.signs(terms[k].speed, end):
+    """Raise a ValueError if the declared ranges let a flow leave at an end where it is fed."""
+    for index, side in fed_ends(fields, terms, boundary, ranges.length):
+        name = fields[index].name
+        speed = terms[index].speed
+        position = side * ranges.length
+        outward = -inward_sign(side)
+        if outward in ranges.signs(speed, position):
             raise ValueError(
-                f"{name} is fed at x = {end:g}, but within the declared ranges its speed, "
-                f"{terms[k].speed}, can take the other direction. Narrow the ranges. For a flow "
+                f"{name} is fed at x = {position:g}, but within the declared ranges its speed, "
+                f"{speed}, can take the other direction. Narrow the ranges. For a flow "
                 f"that reverses, write Eq(D * {name}.dx.at(0), Max(v, 0) * ({name}.at(0) - feed)), "
                 "and the same at the far end with Min(v, 0) and that end's feed."
             )

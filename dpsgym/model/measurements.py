@@ -1,4 +1,4 @@
-"""Named expressions that a sensor can read, such as a force."""
+"""Measurements: named expressions that a sensor can read, such as a force."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -12,24 +12,34 @@ from dpsgym.model.symbols import Quantity, State
 EXAMPLE = '{"holdup": integral(c)}, or with a range {"holdup": (integral(c), (0, 1))}'
 
 
-def declared_measurements(given: object) -> dict[str, tuple[sympy.Expr, object]]:
-    """Each expression by name, with its range or None."""
-    if not isinstance(given, Mapping):
+def declared_measurements(measurements: object) -> tuple[dict[str, sympy.Expr], dict[str, object]]:
+    """Check the argument `measurements`, and return its expressions and their ranges by name.
+
+    A range is None where none is stated.
+    """
+    if not isinstance(measurements, Mapping):
         raise ValueError(f"measurements must be a dict by name, such as {EXAMPLE}.")
-    found = {}
-    for name, entry in given.items():
-        expression, span = entry if checks.is_list(entry) and len(entry) == 2 else (entry, None)
+    expressions = {}
+    stated_ranges = {}
+    for name, entry in measurements.items():
+        expression, stated_ranges[name] = checks.with_option(entry)
         if not isinstance(expression, sympy.Expr) or isinstance(expression, Real):
             raise ValueError(f"The measurement {name} must be an expression, as in {EXAMPLE}.")
-        found[name] = expression, span
-    return found
+        expressions[name] = expression
+    return expressions, stated_ranges
 
 
-def measurement(name: str, expression: sympy.Expr, span: object, ranges: Ranges) -> Quantity:
-    """By default its range is what it takes over the ranges of what it holds."""
+def measured_quantity(name: str, expression: sympy.Expr, span: object, ranges: Ranges) -> Quantity:
+    """Return the lumped quantity that holds a measurement in a solver's state.
+
+    Its range is `span`. If that is None, it is what the expression takes over the declared ranges.
+    """
     if span is None:
         values = ranges.at_corners(expression)
-        if not len(values) or values.min() == values.max():
+        if len(values) == 0 or values.min() == values.max():
             raise ValueError(f"Give the measurement {name} a range, as in {EXAMPLE}.")
-        span = float(f"{values.min():.12g}"), float(f"{values.max():.12g}")
+        # The range keeps twelve digits, since the last ones can differ between machines.
+        low = float(f"{values.min():.12g}")
+        high = float(f"{values.max():.12g}")
+        span = (low, high)
     return State(name, checks.interval(f"The range of {name}", span)).quantity

@@ -1,4 +1,4 @@
-"""Expressions as NumPy functions."""
+"""Turning SymPy expressions into NumPy functions."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,10 +10,12 @@ from dpsgym._support.arrays import Array
 
 
 def erf(z: ArrayLike) -> Array:
-    import scipy.special  # late, since a warm start does without SciPy
+    """Return the error function of each entry, which NumPy lacks."""
+    import scipy.special  # imported late, since a start from a warm cache needs no SciPy
 
     return np.asarray(scipy.special.erf(z))
 
 
 def numeric(symbols: Sequence[sympy.Basic], expression: object) -> Callable[..., Array]:
+    """Return a NumPy function of the symbols that evaluates an expression, or a list of them."""
     return sympy.lambdify(symbols, expression, [{"erf": erf}, "numpy"], dummify=True)

@@ -1,6 +1,6 @@
 """The loss, declared once. The environments, the MPCs and the PID rule all read it from here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,15 +10,23 @@ import sympy
 from dpsgym._support.arrays import Array
 from dpsgym.model.plant import Plant
 
-PARTS = "error_loss", "move_loss", "cost_loss", "running_loss"  # that results show the loss in
+# The parts that results split the loss into: tracking errors, moves of the inputs, violations of
+# constraints, and running costs.
+PARTS = ("error_loss", "move_loss", "cost_loss", "running_loss")
 
 
 @dataclass(frozen=True)
 class Term:
-    """Its part of the loss is the integral over time of `weight` times `penalty`.
+    """One term of the loss, which is the integral over time of `weight * penalty`.
 
-    An episode that runs away pays for all the steps that were left: the last step's amount if
-    the term `persists`, and the penalty `worst`. Its errors are charged at the plant's worst.
+    An episode that runs away also pays for all the steps that were left. Its tracking errors are
+    then charged at the plant's worst error, and other terms as `persists` and `worst` say.
+
+    Attributes:
+        part: the entry of `PARTS` that the term is reported under.
+        penalty: an expression of one of `Objective.signals`.
+        persists: whether the last step's amount is charged again for each step that was left.
+        worst: the penalty that is charged for the time that was left.
     """
 
     part: str
@@ -30,13 +38,16 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """What is charged in unit time.
+    """The loss per unit of time, as a weighted sum of penalties.
 
     Attributes:
-        error_weights, zones: for each output's squared error, beyond its zone.
-        move_weights: for each input's squared change at the start of the sample, in half-ranges.
-        excess_prices: for each constraint's largest excess along the plant, in its scale.
-        prices: for each running cost.
+        error_weights: for each output, the weight of `max(|error| - zone, 0)**2`.
+        zones: for each output, the size of error that is not charged.
+        move_weights: for each input, the weight of its squared change at the start of the sample,
+            in half-ranges.
+        excess_prices: for each constraint, the price of its largest excess along the plant, in
+            units of its scale.
+        prices: for each running cost, its price.
     """
 
     plant: Plant
@@ -47,26 +58,28 @@ class Objective:
     prices: Array
 
     @cached_property
-    def _symbols(self) -> list[tuple[sympy.Symbol, ...]]:
-        sizes = self.error_weights, self.move_weights, self.excess_prices, self.prices
-        names = "error", "move", "excess", "cost"
+    def _signal_groups(self) -> list[tuple[sympy.Symbol, ...]]:
+        """The symbols of the errors, the moves, the excesses and the running costs."""
         return [
-            sympy.symbols(f"{n}:{len(s)}", real=True) for n, s in zip(names, sizes, strict=True)
+            _numbered_symbols("error", len(self.error_weights)),
+            _numbered_symbols("move", len(self.move_weights)),
+            _numbered_symbols("excess", len(self.excess_prices)),
+            _numbered_symbols("cost", len(self.prices)),
         ]
 
     @property
     def signals(self) -> tuple[sympy.Symbol, ...]:
-        """What the penalties are written in: the errors, moves, excesses and running costs."""
-        return tuple(symbol for group in self._symbols for symbol in group)
+        """The symbols that the penalties hold: the errors, moves, excesses and running costs."""
+        return tuple(symbol for group in self._signal_groups for symbol in group)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
-        """One for each signal."""
-        errors, moves, excesses, costs = self._symbols
+        """The terms of the loss, one for each of `signals` and in that order."""
+        errors, moves, excesses, costs = self._signal_groups
         terms = []
         for error, weight, zone in zip(errors, self.error_weights, self.zones, strict=True):
-            beyond = sympy.Max(abs(error) - zone, 0) if zone else error
-            terms.append(Term("error_loss", weight, beyond**2))
+            charged_error = sympy.Max(abs(error) - zone, 0) if zone else error
+            terms.append(Term("error_loss", weight, charged_error**2))
         for move, weight in zip(moves, self.move_weights, strict=True):
             terms.append(Term("move_loss", weight, move**2))
         for excess, price in zip(excesses, self.excess_prices, strict=True):
@@ -76,13 +89,20 @@ class Objective:
         return tuple(terms)
 
     def at_rest(self, errors: Array, costs: Array) -> float:
-        """The loss in unit time with no move, and within the constraints."""
-        others = np.zeros(len(self.move_weights) + len(self.excess_prices))
-        return float(self._rate(*errors, *others, *costs))
+        """Return the loss per unit of time when no input moves and every constraint holds."""
+        moves = np.zeros(len(self.move_weights))
+        excesses = np.zeros(len(self.excess_prices))
+        return float(self._loss_rate(*errors, *moves, *excesses, *costs))
 
     @cached_property
-    def _rate(self) -> sympy.FunctionClass:
-        return sympy.lambdify(self.signals, sum(t.weight * t.penalty for t in self.terms), "math")
+    def _loss_rate(self) -> Callable[..., float]:
+        """The loss per unit of time, as a function of the values of `signals`."""
+        loss_rate = sum(term.weight * term.penalty for term in self.terms)
+        return sympy.lambdify(self.signals, loss_rate, "math")
+
+
+def _numbered_symbols(prefix: str, count: int) -> tuple[sympy.Symbol, ...]:
+    return tuple(sympy.Symbol(f"{prefix}{k}", real=True) for k in range(count))
 
 
 def declare_objective(
@@ -93,11 +113,15 @@ def declare_objective(
     move_weight: float = 0.0,
     excess_price: float = 0.0,
 ) -> Objective:
+    """Return the objective with one weight for all moves and one price for all constraints.
+
+    Empty `zones` or `prices` stand for zeros.
+    """
     return Objective(
         plant,
-        np.array(weights, float),
-        np.array(zones or [0] * len(weights), float),
-        np.full(len(plant.inputs), move_weight),
-        np.full(len(plant.constraints), excess_price),
-        np.array(prices or [0] * len(plant.costs), float),
+        error_weights=np.array(weights, float),
+        zones=np.array(zones, float) if zones else np.zeros(len(weights)),
+        move_weights=np.full(len(plant.inputs), move_weight),
+        excess_prices=np.full(len(plant.constraints), excess_price),
+        prices=np.array(prices, float) if prices else np.zeros(len(plant.costs)),
     )

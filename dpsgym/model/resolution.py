@@ -9,10 +9,13 @@ MAX_INTERVALS = 100_000
 
 @dataclass(frozen=True)
 class Resolution:
-    """The solver's intervals along the plant and its longest time step; None lets it choose.
+    """The solver's grid, time step and method. The solver chooses whatever is None.
 
-    `method="finite-volume"` asks for the general solver where a faster one would take the plant.
-    `stretch` makes its last cell so many times as wide as its first.
+    Attributes:
+        intervals: the number of intervals along the plant.
+        step: the longest time step.
+        method: `"finite-volume"` asks for the general solver even if a faster one takes the plant.
+        stretch: the width of that solver's last cell divided by the width of its first.
     """
 
     intervals: int | None = None

@@ -1,4 +1,4 @@
-"""What values an expression takes over the declared ranges, with the fields taken as flat."""
+"""Sampling the values that an expression takes over the declared ranges, on flat profiles."""
 
 import itertools
 from collections.abc import Collection, Sequence
@@ -9,78 +9,118 @@ from numpy.typing import ArrayLike
 
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.model.numeric import numeric
-from dpsgym.model.symbols import HIGHEST_ORDER, Quantity, integral, norm, point, running_integral, x
+from dpsgym.model.symbols import (
+    HIGHEST_ORDER,
+    Quantity,
+    integral,
+    norm,
+    point,
+    running_integral,
+    without_impulses,
+    x,
+)
 
-MOST_COMBINED = 10  # symbols whose corners are all tried; past that, as many are drawn
+# Every corner is tried for up to this many symbols. For more, 2**MOST_COMBINED corners are drawn.
+MOST_COMBINED = 10
+# This replaces symbols whose values do not matter. It is unlikely to make a term vanish by chance.
+ARBITRARY_VALUE = sympy.Float(0.83)
+_POSITION_COUNT = 9  # positions along the plant that are sampled, with both ends among them
+_MIDPOINT_COUNT = 4  # points of the midpoint rule that replaces an integral
 
 
 class Ranges:
-    """Of the symbols of a declaration. Each point value gets one of its own."""
+    """The ranges of a declaration's symbols, which form a box that expressions are sampled over.
+
+    A point value such as `T.at(1)` has its field's range, but varies apart from that field. A
+    derivative of order n lies within ±spread (2 / length)**n, so the steepest gradient crosses
+    the whole range over the plant's length.
+    """
 
     def __init__(self, quantities: Sequence[Quantity], length: float) -> None:
         self.length = length
         self._spans: dict[sympy.Basic, Interval] = {}
-        self._points: dict[sympy.Basic, sympy.Symbol] = {}
-        for entry, order in itertools.product(quantities, range(1, HIGHEST_ORDER + 1)):
-            steepest = entry.spread * (2 / length) ** order
-            self._spans[entry.derivative(order)] = -steepest, steepest
-        self._spans |= {entry.symbol: entry.span for entry in quantities}
+        self._stand_ins: dict[sympy.Basic, sympy.Symbol] = {}
+        for quantity in quantities:
+            for order in range(1, HIGHEST_ORDER + 1):
+                steepest = quantity.spread * (2 / length) ** order
+                self._spans[quantity.derivative(order)] = (-steepest, steepest)
+        for quantity in quantities:
+            self._spans[quantity.symbol] = quantity.span
 
     def stand_in(self, probe: sympy.Basic) -> sympy.Symbol:
-        """The plain symbol for a point value."""
-        if probe not in self._points:
-            self._points[probe] = sympy.Dummy(real=True)
-            self._spans[self._points[probe]] = self._spans[probe.args[0]]
-        return self._points[probe]
+        """Return the plain symbol that stands for a point value."""
+        if probe not in self._stand_ins:
+            symbol = sympy.Dummy(real=True)
+            self._stand_ins[probe] = symbol
+            self._spans[symbol] = self._spans[probe.args[0]]
+        return self._stand_ins[probe]
 
     def flat(self, expression: sympy.Expr) -> sympy.Expr:
-        """With no point value or integral left in it."""
-
-        def whole(integrand: sympy.Expr) -> sympy.Expr:
-            places = (np.arange(4) + 0.5) / 4 * self.length
-            return sum(integrand.xreplace({x: sympy.Float(p)}) for p in places) * self.length / 4
-
-        flat = expression.xreplace({p: self.stand_in(p) for p in expression.atoms(point)})
+        """Return the expression for flat profiles, with no point value or integral left in it."""
+        stand_ins = {probe: self.stand_in(probe) for probe in expression.atoms(point)}
+        flat = expression.xreplace(stand_ins)
         flat = flat.replace(running_integral, lambda integrand: x * integrand)
-        flat = flat.replace(norm, lambda inside: sympy.sqrt(integral(inside**2)))
-        return flat.replace(integral, whole)
+        flat = flat.replace(norm, lambda profile: sympy.sqrt(integral(profile**2)))
+        return flat.replace(integral, self._midpoint_rule)
+
+    def _midpoint_rule(self, integrand: sympy.Expr) -> sympy.Expr:
+        positions = (np.arange(_MIDPOINT_COUNT) + 0.5) / _MIDPOINT_COUNT * self.length
+        total = sum(integrand.xreplace({x: sympy.Float(position)}) for position in positions)
+        return total * self.length / _MIDPOINT_COUNT
 
     def middling(self, expression: sympy.Expr, kept: Collection[sympy.Basic]) -> sympy.Expr:
-        """Flat, with all symbols but the `kept` at the middle of their ranges."""
+        """Return the flat expression, with each symbol but the `kept` at its range's middle."""
         flat = self.flat(expression)
-        return flat.subs({s: np.mean(self._spans[s]) for s in flat.free_symbols - {*kept}})
+        replaced = flat.free_symbols - set(kept)
+        return flat.subs({symbol: np.mean(self._spans[symbol]) for symbol in replaced})
 
-    def _values(self, flat: sympy.Expr, fractions: Array, positions: ArrayLike) -> Array:
-        """By position and row of `fractions`, which has a column for each symbol."""
+    def _evaluate(self, flat: sympy.Expr, fractions: Array, positions: ArrayLike) -> Array:
+        """Return the real values of a flat expression, with the shape (positions, samples).
+
+        `fractions` has the shape (samples, symbols), and says how far through its range each
+        symbol other than x is.
+        """
         symbols = sorted(flat.free_symbols - {x}, key=sympy.default_sort_key)
         low, high = np.reshape([self._spans[symbol] for symbol in symbols], (-1, 2)).T
-        places = np.reshape(positions, (-1, 1)).astype(float)
-        smooth = flat.replace(sympy.DiracDelta, lambda *_: sympy.Integer(0))
-        formula = numeric([x, *symbols], smooth)
+        position_column = np.reshape(positions, (-1, 1)).astype(float)
+        function = numeric([x, *symbols], without_impulses(flat))
         with np.errstate(all="ignore"):
-            found = formula(places, *(low + fractions * (high - low)).T)
-        return np.broadcast_to(np.real(found), (len(places), len(fractions))).astype(float)
+            samples = low + fractions * (high - low)
+            values = function(position_column, *samples.T)
+        shape = (len(position_column), len(fractions))
+        return np.broadcast_to(np.real(values), shape).astype(float)
 
     def at_corners(self, expression: sympy.Expr, positions: ArrayLike | None = None) -> Array:
-        """Its finite values at the corners of the ranges; by default all along the plant."""
+        """Return the expression's finite values at the box's corners and centre, as one vector.
+
+        By default the `positions` are spread all along the plant.
+        """
         flat = self.flat(expression)
-        count = len(flat.free_symbols - {x})
-        corners = np.array([*itertools.product((0.0, 1.0), repeat=min(count, MOST_COMBINED))])
-        if count > MOST_COMBINED:
-            corners = np.random.default_rng(0).integers(0, 2, (len(corners), count)).astype(float)
-        places = np.linspace(0, self.length, 9) if positions is None else positions
-        found = self._values(flat, np.vstack([corners, np.full(count, 0.5)]), places)
-        return found[np.isfinite(found)]
+        symbol_count = len(flat.free_symbols - {x})
+        centre = np.full(symbol_count, 0.5)
+        if positions is None:
+            positions = np.linspace(0, self.length, _POSITION_COUNT)
+        values = self._evaluate(flat, np.vstack([_corners(symbol_count), centre]), positions)
+        return values[np.isfinite(values)]
 
     def signs(self, expression: sympy.Expr, positions: ArrayLike | None = None) -> set[int]:
+        """Return those of the signs -1, 0 and 1 that the expression takes in `at_corners`."""
         if expression.is_number:
             return {int(sympy.sign(expression))}
         return set(np.sign(self.at_corners(expression, positions)).astype(int).tolist())
 
     def typical(self, expression: sympy.Expr, position: float, fraction: float = 0.5) -> float:
-        """With every symbol that far through its range."""
+        """Return the value at a position, with every symbol that fraction through its range."""
         if expression.is_number:
             return float(expression)
         flat = self.flat(expression)
         fractions = np.full((1, len(flat.free_symbols - {x})), fraction)
-        return float(self._values(flat, fractions, position)[0, 0])
+        return float(self._evaluate(flat, fractions, position)[0, 0])
+
+
+def _corners(dimensions: int) -> Array:
+    """Return corners of the unit cube, with the shape (corners, dimensions)."""
+    if dimensions <= MOST_COMBINED:
+        return np.array(list(itertools.product((0.0, 1.0), repeat=dimensions)))
+    rng = np.random.default_rng(0)
+    return rng.integers(0, 2, (2**MOST_COMBINED, dimensions)).astype(float)

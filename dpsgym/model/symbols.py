@@ -14,40 +14,56 @@ x = sympy.Symbol("x", real=True)
 """Position along the plant."""
 
 Expression: TypeAlias = sympy.Expr | float
+Inequality: TypeAlias = sympy.Le | sympy.Lt | sympy.Ge | sympy.Gt
 
-HIGHEST_ORDER = 4  # of a derivative along the plant
-UNBOUNDED = -math.inf, math.inf
-LEAST_FRACTION = 0.01  # of its value, that a parameter which keeps its sign comes down to
+HIGHEST_ORDER = 4  # the order of the highest derivative along x that a solver takes
+UNBOUNDED = (-math.inf, math.inf)
+# A parameter that keeps its sign may come down to this fraction of its value. It stops short of 0
+# because many parameters cannot be 0, as a diffusivity cannot.
+LEAST_FRACTION = 0.01
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """What is known of a symbol besides its place in the equations."""
+    """The declared facts about a field, a state, an input or a parameter.
+
+    Attributes:
+        range: a field's normal range, an input's bounds, or a parameter's value ± its spread.
+        value: a parameter's nominal value. For anything else it is the middle of the range.
+        is_lumped: whether it is a `State` or a measurement, which solvers keep as a flat profile.
+        stated_bounds: a parameter's physical bounds, if its declaration states them.
+    """
 
     name: str
     range: Interval
     value: float
     unit: str = ""
     about: str = ""
-    is_lumped: bool = False  # a `State` or a measurement, which solvers keep as a flat profile
-    stated_bounds: Interval | None = None  # of a parameter
+    is_lumped: bool = False
+    stated_bounds: Interval | None = None
 
     @property
     def bounds(self) -> Interval:
-        """Of a parameter. Unless they are stated it keeps its sign, if its spread does."""
+        """A parameter's bounds. By default it keeps its sign, unless its range reaches 0."""
+        if self.stated_bounds:
+            return self.stated_bounds
         low, high = self.range
-        if self.stated_bounds or low <= 0 <= high:
-            return self.stated_bounds or UNBOUNDED
-        nearest = LEAST_FRACTION * self.value  # since many cannot be 0, as a diffusivity cannot
-        return (min(nearest, low), math.inf) if low > 0 else (-math.inf, max(nearest, high))
+        if low <= 0 <= high:
+            return UNBOUNDED
+        nearest_to_zero = LEAST_FRACTION * self.value
+        if low > 0:
+            return min(nearest_to_zero, low), math.inf
+        return -math.inf, max(nearest_to_zero, high)
 
     @property
     def span(self) -> Interval:
-        """Its range, as far as its bounds allow."""
-        return max(self.range[0], self.bounds[0]), min(self.range[1], self.bounds[1])
+        """The part of the range that lies within the bounds."""
+        low, high = self.range
+        lowest, highest = self.bounds
+        return max(low, lowest), min(high, highest)
 
     def checked(self, value: object) -> float:
-        """A user's value for this parameter."""
+        """Return a user's value for this parameter, if it is a number within the stated bounds."""
         low, high = self.stated_bounds or UNBOUNDED
         number = checks.number(f"The parameter {self.name}", value)
         if not low <= number <= high:
@@ -59,27 +75,34 @@ class Quantity:
 
     @property
     def symbol(self) -> sympy.Symbol:
+        """The plain symbol that stands for the quantity in a plant's expressions."""
         return sympy.Symbol(self.name, real=True)
 
     @property
     def spread(self) -> float:
-        return (self.range[1] - self.range[0]) / 2
+        """Half of the range."""
+        low, high = self.range
+        return (high - low) / 2
 
     def derivative(self, order: int) -> sympy.Symbol:
-        """The plain symbol for a field's value (order 0), slope (1), curvature (2) and so on."""
-        return sympy.Symbol(f"{self.name}_{'x' * order}", real=True) if order else self.symbol
+        """Return the plain symbol of a derivative along x: T for order 0, then T_x, T_xx, ..."""
+        if order == 0:
+            return self.symbol
+        return sympy.Symbol(f"{self.name}_{'x' * order}", real=True)
 
 
 class Declared(sympy.Symbol):
-    """A symbol that carries its quantity. Two with the same name but other values differ."""
+    """A symbol that carries its `Quantity`. Two are equal only if their quantities are."""
 
     quantity: Quantity
-    order: int = 0
+    order: int = 0  # of the derivative along x that the symbol stands for
 
     @classmethod
     def of(cls, quantity: Quantity, order: int = 0) -> Self:
+        """Return the symbol for a quantity, or for its derivative of that order."""
         if not isinstance(quantity.name, str) or not quantity.name.isidentifier():
             raise ValueError(f"The name {quantity.name!r} must be a Python identifier.")
+        # `__xnew__` skips SymPy's cache, which would share one object among all of that name.
         symbol = sympy.Symbol.__xnew__(cls, quantity.derivative(order).name, real=True)
         symbol.quantity = quantity
         symbol.order = order
@@ -92,9 +115,12 @@ class Declared(sympy.Symbol):
         return (*super()._hashable_content(), repr(self.quantity))
 
 
-def _span(what: str, span: Interval) -> tuple[Interval, float]:
-    low, high = checks.interval(what, span)
-    return (low, high), (low + high) / 2
+def _centred_quantity(
+    name: str, interval: Interval, unit: str, about: str, *, is_lumped: bool = False
+) -> Quantity:
+    """Return a quantity whose value is the middle of its range."""
+    low, high = interval
+    return Quantity(name, (low, high), (low + high) / 2, unit, about, is_lumped)
 
 
 class Field(Declared):
@@ -106,7 +132,8 @@ class Field(Declared):
     """
 
     def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Self:
-        return cls.of(Quantity(name, *_span(f"The range of {name}", range), unit, about))
+        interval = checks.interval(f"The range of {name}", range)
+        return cls.of(_centred_quantity(name, interval, unit, about))
 
     @property
     def dx(self) -> "Field":
@@ -132,6 +159,7 @@ class Field(Declared):
         """The fourth derivative, which a periodic plant may hold."""
         return self.dxx.dxx
 
+    # These exist only to explain the mistake to a user who writes them.
     @property
     def dy(self) -> NoReturn:
         raise ValueError("Plants have one space dimension, x. Two dimensions are out of scope.")
@@ -139,7 +167,7 @@ class Field(Declared):
     dyy = dy
 
     def at(self, position: Expression) -> sympy.Expr:
-        """The value at one position."""
+        """Return the value at one position."""
         if isinstance(position, sympy.Expr) and not position.is_number:
             raise ValueError(f"The position in {self.name}.at({position}) must be a plain number.")
         return point(self, sympy.Float(float(position)))
@@ -150,7 +178,9 @@ class Field(Declared):
         return {self, x}
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
-        return self.dx if symbol == x else sympy.Integer(symbol == self)
+        if symbol == x:
+            return self.dx
+        return sympy.Integer(1 if symbol == self else 0)
 
     _eval_derivative_n_times = sympy.Basic._eval_derivative_n_times
 
@@ -159,8 +189,10 @@ class State(Declared):
     """A lumped state: one number with an ordinary differential equation, such as a tank's."""
 
     def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Self:
-        return cls.of(Quantity(name, *_span(f"The range of {name}", range), unit, about, True))
+        interval = checks.interval(f"The range of {name}", range)
+        return cls.of(_centred_quantity(name, interval, unit, about, is_lumped=True))
 
+    # These exist only to explain the mistake to a user who writes them.
     @property
     def dx(self) -> NoReturn:
         raise ValueError(
@@ -175,7 +207,8 @@ class Input(Declared):
     """A manipulated variable, held for one sample."""
 
     def __new__(cls, name: str, bounds: Interval, unit: str = "", about: str = "") -> Self:
-        return cls.of(Quantity(name, *_span(f"The bounds of {name}", bounds), unit, about))
+        interval = checks.interval(f"The bounds of {name}", bounds)
+        return cls.of(_centred_quantity(name, interval, unit, about))
 
 
 class Parameter(Declared):
@@ -199,27 +232,31 @@ class Parameter(Declared):
     ) -> Self:
         value = checks.number(f"The value of {name}", value)
         spread = checks.number(f"The spread of {name}", spread, low=0)
-        stated = None if bounds is None else _open_interval(f"The bounds of {name}", bounds)
-        span = value - spread, value + spread
-        quantity = Quantity(name, span, value, unit, about, stated_bounds=stated)
+        stated_bounds = None
+        if bounds is not None:
+            stated_bounds = _open_interval(f"The bounds of {name}", bounds)
+        interval = (value - spread, value + spread)
+        quantity = Quantity(name, interval, value, unit, about, stated_bounds=stated_bounds)
         quantity.checked(value)
         return cls.of(quantity)
 
 
 def _open_interval(what: str, ends: object) -> Interval:
+    """Check a pair (low, high), and return it with an infinity for each end that is None."""
     if not checks.is_list(ends) or len(ends) != 2:
         raise ValueError(f"{what} must be (low, high), with None for an open end, not {ends!r}.")
-    low, high = (
-        open_end if end in (None, open_end) else checks.number(what, end)
-        for end, open_end in zip(ends, UNBOUNDED, strict=True)
-    )
+    low, high = UNBOUNDED
+    if ends[0] not in (None, -math.inf):
+        low = checks.number(what, ends[0])
+    if ends[1] not in (None, math.inf):
+        high = checks.number(what, ends[1])
     if low >= high:
         raise ValueError(f"{what} must be (low, high) with low under high, not {ends!r}.")
     return low, high
 
 
 class Nonlocal(sympy.Function):
-    """It depends on the fields elsewhere, so a change of their values here leaves it as it is."""
+    """A function of the fields at other positions. Its derivative by a local value is 0."""
 
     is_real = True
 
@@ -228,7 +265,7 @@ class Nonlocal(sympy.Function):
 
 
 class point(Nonlocal):
-    """A field's value or slope at a position; written `T.at(position)`."""
+    """A field's value or gradient at a position, which users write as `T.at(position)`."""
 
     nargs = 2
 
@@ -246,12 +283,22 @@ class norm(Nonlocal):
 
     @property
     def components(self) -> list[sympy.Expr]:
-        """a and b of norm(sqrt(a**2 + b**2)), which unlike that root are smooth at 0."""
-        inside, exponent = self.args[0].as_base_exp()
-        terms = [term.as_coeff_Mul() for term in sympy.Add.make_args(inside)]
-        if exponent != sympy.S.Half or not all(c > 0 and t.is_Pow and t.exp == 2 for c, t in terms):
-            return [self.args[0]]
-        return [sympy.sqrt(factor) * square.base for factor, square in terms]
+        """The profiles whose squares the norm sums.
+
+        For `norm(sqrt(a**2 + b**2))` they are a and b, which are smooth at 0 where that root is
+        not. Any other norm has its argument as its only component.
+        """
+        profile = self.args[0]
+        radicand, exponent = profile.as_base_exp()
+        if exponent != sympy.S.Half:
+            return [profile]
+        components = []
+        for term in sympy.Add.make_args(radicand):
+            factor, square = term.as_coeff_Mul()
+            if not (factor > 0 and square.is_Pow and square.exp == 2):
+                return [profile]
+            components.append(sympy.sqrt(factor) * square.base)
+        return components
 
 
 class running_integral(Nonlocal):
@@ -277,20 +324,33 @@ class ddx(sympy.Function):
     is_real = True
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
-        return self.args[0].diff(x).diff(symbol)
+        flux = self.args[0]
+        return flux.diff(x).diff(symbol)
 
 
 def locally(expression: sympy.Expr, replacements: Mapping[sympy.Basic, Expression]) -> sympy.Expr:
-    """With replacements made everywhere but inside point values and integrals."""
+    """Make the replacements everywhere but inside point values and integrals."""
+    # `xreplace` does not look inside a part that it has replaced, even with itself.
     spared = {part: part for part in expression.atoms(Nonlocal)}
     return sympy.sympify(expression.xreplace(spared | dict(replacements)))
 
 
 def local_symbols(expression: sympy.Basic) -> set[sympy.Basic]:
-    """Those outside point values and integrals. A running integral counts as x."""
-    stand_ins = {
-        part: sympy.Dummy() * (x if isinstance(part, running_integral) else 1)
-        for part in expression.atoms(Nonlocal)
-    }
+    """Return the symbols outside point values and integrals. A running integral counts as x.
+
+    The set also holds a dummy symbol for each point value and integral.
+    """
+    stand_ins = {}
+    for part in expression.atoms(Nonlocal):
+        stand_in = sympy.Dummy()
+        stand_ins[part] = stand_in * x if isinstance(part, running_integral) else stand_in
     sides = expression.args if expression.is_Relational else [expression]
-    return set().union(*(side.xreplace(stand_ins).free_symbols for side in sides))
+    symbols = set()
+    for side in sides:
+        symbols |= side.xreplace(stand_ins).free_symbols
+    return symbols
+
+
+def without_impulses(expression: sympy.Expr) -> sympy.Expr:
+    """Return the expression with 0 for each DiracDelta that differentiating a step has left."""
+    return expression.replace(sympy.DiracDelta, lambda *_: sympy.Integer(0))

@@ -1,6 +1,6 @@
-"""What a declaration may hold, and where."""
+"""Checks on what a declaration may hold, and where. Each raises a ValueError that names a fix."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 
 import numpy as np
@@ -8,10 +8,12 @@ import sympy
 
 from dpsgym.model import transport
 from dpsgym.model.boundary import side_of, written
+from dpsgym.model.sampling import ARBITRARY_VALUE
 from dpsgym.model.symbols import (
     HIGHEST_ORDER,
     Declared,
     Field,
+    Inequality,
     Nonlocal,
     Quantity,
     State,
@@ -25,14 +27,35 @@ from dpsgym.model.symbols import (
     x,
 )
 
+# The functions that every back end can evaluate.
 FUNCTIONS = (
-    *(sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tan, sympy.tanh, sympy.sinh, sympy.cosh),
-    *(sympy.asin, sympy.acos, sympy.atan, sympy.asinh, sympy.atanh, sympy.erf),
-    *(sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Piecewise, sympy.Max, sympy.Min),
+    sympy.exp,
+    sympy.log,
+    sympy.sin,
+    sympy.cos,
+    sympy.tan,
+    sympy.tanh,
+    sympy.sinh,
+    sympy.cosh,
+    sympy.asin,
+    sympy.acos,
+    sympy.atan,
+    sympy.asinh,
+    sympy.atanh,
+    sympy.erf,
+    sympy.Abs,
+    sympy.sign,
+    sympy.Heaviside,
+    sympy.Piecewise,
+    sympy.Max,
+    sympy.Min,
 )
+_NOT_FINITE = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
+_COVERAGE_SAMPLES = 65  # positions at which one of a Piecewise's cases must hold
 
 
-def check_shape(equations: object, outputs: object, limits: Iterable[object]) -> None:
+def check_types(equations: object, outputs: object, limits: Iterable[object]) -> None:
+    """Raise a ValueError unless these arguments of `Plant` hold the right types of entries."""
     if not isinstance(equations, Mapping) or not equations:
         raise ValueError("equations must be a dict from each Field to its time derivative.")
     for field in equations:
@@ -51,32 +74,49 @@ def check_shape(equations: object, outputs: object, limits: Iterable[object]) ->
                 f"The entry for {name} must be an expression, not {entry!r}. An equation is just "
                 "its right-hand side, as in {T: -T.dx}; Eq belongs in boundary."
             )
-    if not all(isinstance(e, sympy.Le | sympy.Lt | sympy.Ge | sympy.Gt) for e in limits):
+    if not all(isinstance(limit, Inequality) for limit in limits):
         raise ValueError("limits must be a list of inequalities, such as [T <= 1.5].")
 
 
 def declared_symbols(
     expressions: Iterable[sympy.Basic], fields: Sequence[Quantity]
 ) -> set[Declared]:
+    """Check the expressions' functions and symbols, and return their symbols other than x."""
     symbols: set[Declared] = set()
     for expression in expressions:
+        _check_operations(expression)
         symbols |= expression.atoms(sympy.Symbol) - {x}
-        if expression.has(sympy.DiracDelta):
-            raise ValueError(
-                "The derivative of a jump (DiracDelta) cannot be solved for. Write a flux whose "
-                "coefficient jumps inside ddx, as ddx(k * T.dx). Give a point source a width."
-            )
-        if expression.has(sympy.I, sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
-            raise ValueError(f"{written(expression)} holds a number that is not real and finite.")
-        if expression.has(sympy.Integral, sympy.Derivative):
-            raise ValueError(
-                f"Write {written(expression)} with integral, running_integral, ddx or .dx."
-            )
-        for call in expression.atoms(sympy.Function):
-            if not isinstance(call, (*FUNCTIONS, Nonlocal, ddx)):
-                known = ", ".join(function.__name__ for function in FUNCTIONS)
-                raise ValueError(f"The function {call.func} is not supported. Use: {known}, sqrt.")
-    seen = {f.derivative(order).name: f for f in fields for order in range(HIGHEST_ORDER + 1)}
+    _check_symbols(symbols, fields)
+    return symbols
+
+
+def _check_operations(expression: sympy.Basic) -> None:
+    """Refuse the functions, operators and numbers that the solvers cannot evaluate."""
+    if expression.has(sympy.DiracDelta):
+        raise ValueError(
+            "The derivative of a jump (DiracDelta) cannot be solved for. Write a flux whose "
+            "coefficient jumps inside ddx, as ddx(k * T.dx). Give a point source a width."
+        )
+    if expression.has(sympy.I, *_NOT_FINITE):
+        raise ValueError(f"{written(expression)} holds a number that is not real and finite.")
+    if expression.has(sympy.Integral, sympy.Derivative):
+        raise ValueError(
+            f"Write {written(expression)} with integral, running_integral, ddx or .dx."
+        )
+    for call in expression.atoms(sympy.Function):
+        if not isinstance(call, (*FUNCTIONS, Nonlocal, ddx)):
+            known = ", ".join(function.__name__ for function in FUNCTIONS)
+            raise ValueError(f"The function {call.func} is not supported. Use: {known}, sqrt.")
+
+
+def _check_symbols(symbols: Iterable[sympy.Symbol], fields: Sequence[Quantity]) -> None:
+    """Refuse an undeclared symbol, a state with no equation, and a name with two meanings."""
+    # A field T also takes up the names T_x, T_xx and so on.
+    owners = {
+        field.derivative(order).name: field
+        for field in fields
+        for order in range(HIGHEST_ORDER + 1)
+    }
     for symbol in sorted(symbols, key=str):
         if not isinstance(symbol, Declared):
             raise ValueError(
@@ -85,21 +125,42 @@ def declared_symbols(
             )
         if isinstance(symbol, Field | State) and symbol.quantity not in fields:
             raise ValueError(f"The state {symbol.quantity.name} has no equation. Give it one.")
-        if seen.setdefault(symbol.name, symbol.quantity) != symbol.quantity or symbol.name == "x":
+        owner = owners.setdefault(symbol.name, symbol.quantity)
+        if owner != symbol.quantity or symbol.name == "x":
             raise ValueError(f"The name {symbol.name} stands for two things. Rename one.")
-    return symbols
 
 
-def check_numbers(fields: Sequence[Quantity], expressions: Iterable[sympy.Basic]) -> None:
-    """Conditions, outputs, costs, measurements and a lumped state's rate are each one number."""
+def lumped_rates(fields: Sequence[Quantity], rates: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+    """Return the rates of the lumped states."""
+    return [rate for field, rate in zip(fields, rates, strict=True) if field.is_lumped]
+
+
+def _calls(expressions: Iterable[sympy.Basic], *functions: type) -> Iterator[sympy.Expr]:
+    """Yield the calls of these functions in each expression."""
+    for expression in expressions:
+        yield from expression.atoms(*functions)
+
+
+def _eighths(length: float) -> list[float]:
+    """Return the nine positions, ends included, at which poles are looked for."""
+    return [length * k / 8 for k in range(9)]
+
+
+def check_scalars(fields: Sequence[Quantity], expressions: Iterable[sympy.Basic]) -> None:
+    """Refuse an expression that varies along x where one number is needed.
+
+    This applies to boundary conditions, outputs, costs, measurements and lumped states' rates.
+    """
     profiles = {x, *transport.derivatives(fields, 0, 1, 2)}
     for expression in expressions:
-        if bare := local_symbols(expression) & profiles:
-            name = min(bare, key=str) if bare != {x} else written(expression)
-            raise ValueError(f"{name} varies along the plant. Say where, as in T.at(1).")
+        varying = local_symbols(expression) & profiles
+        if varying:
+            culprit = written(expression) if varying == {x} else min(varying, key=str)
+            raise ValueError(f"{culprit} varies along the plant. Say where, as in T.at(1).")
 
 
 def check_norms(outputs: Mapping[str, sympy.Expr]) -> None:
+    """Refuse an output that holds a norm as a part of a larger expression."""
     for name, output in outputs.items():
         if output.has(norm) and not isinstance(output, norm):
             raise ValueError(f"In the output {name}, norm() must be the whole expression.")
@@ -108,26 +169,32 @@ def check_norms(outputs: Mapping[str, sympy.Expr]) -> None:
 def check_derivatives(
     fields: Sequence[Quantity], rates: Sequence[sympy.Expr], others: Sequence[sympy.Basic]
 ) -> None:
-    """Whole profiles of slopes exist only in the fields' equations, outside integrals."""
-    gradients = {*transport.derivatives(fields, 1, 2, 3, 4)}
-    curvatures = transport.derivatives(fields, 2, 3, 4)
-    inside = [part for whole in (*rates, *others) for part in whole.atoms(Nonlocal)]
-    lumped = [rate for field, rate in zip(fields, rates, strict=True) if field.is_lumped]
-    for part in (*others, *lumped, *(p.args[0] for p in inside if not isinstance(p, point))):
-        if part.has(ddx) or local_symbols(part) & gradients:
+    """Refuse a derivative along x in a place where the solvers do not provide it.
+
+    Whole profiles of derivatives exist only in the fields' equations, outside integrals. Elsewhere
+    there is only the gradient at a point. `others` are the expressions that are not rates.
+    """
+    all_derivatives = set(transport.derivatives(fields, 1, 2, 3, 4))
+    higher_derivatives = transport.derivatives(fields, 2, 3, 4)
+    nonlocal_parts = list(_calls([*rates, *others], Nonlocal))
+    integrands = [part.args[0] for part in nonlocal_parts if not isinstance(part, point)]
+    for part in (*others, *lumped_rates(fields, rates), *integrands):
+        if part.has(ddx) or local_symbols(part) & all_derivatives:
             raise ValueError(
                 f"Outside a field's equation, and inside an integral, a slope must be at a point, "
                 f"as in T.dx.at(1), and in {written(part)} it is not."
             )
-    for part in inside:
-        if part.has(*curvatures):
+    for part in nonlocal_parts:
+        if part.has(*higher_derivatives):
             raise ValueError(f"{written(part)} is a curvature at a point. Use a value or a slope.")
 
 
 def check_second_order(fields: Sequence[Quantity], rates: Sequence[sympy.Expr]) -> None:
-    whole = sympy.Tuple(*rates)
-    is_inside = any(call.has(*transport.derivatives(fields, 2)) for call in whole.atoms(ddx))
-    if is_inside or whole.has(*transport.derivatives(fields, 3, 4)):
+    """Refuse a third or a fourth derivative, which a plant with ends may not hold."""
+    second = transport.derivatives(fields, 2)
+    higher = transport.derivatives(fields, 3, 4)
+    has_second_in_flux = any(call.has(*second) for call in _calls(rates, ddx))
+    if has_second_in_flux or any(rate.has(*higher) for rate in rates):
         raise ValueError(
             "The equations hold a third derivative or a fourth, which only a plant with "
             "periodic=True may. With ends, higher derivatives than a second are out of scope."
@@ -135,7 +202,8 @@ def check_second_order(fields: Sequence[Quantity], rates: Sequence[sympy.Expr]) 
 
 
 def check_positions(expressions: Iterable[sympy.Basic], length: float) -> None:
-    for probe in (probe for expression in expressions for probe in expression.atoms(point)):
+    """Refuse a point value that lies outside the plant."""
+    for probe in _calls(expressions, point):
         position = float(probe.args[1])
         if side_of(probe, length) is None and not 0 <= position <= length:
             raise ValueError(
@@ -147,15 +215,23 @@ def check_positions(expressions: Iterable[sympy.Basic], length: float) -> None:
 def check_finite(
     fields: Sequence[Quantity],
     rates: Sequence[sympy.Expr],
-    diffusing: Sequence[bool],
+    terms: Sequence[transport.Terms],
     length: float,
 ) -> None:
-    """Conditions set a diffusing field's ends, so a term such as a sphere's 2/x is safe there."""
-    for field, rate, diffuses in zip(fields, rates, diffusing, strict=True):
-        eighths = range(1, 8) if diffuses else range(9)
-        for position in (length * k / 8 for k in eighths if rate.has(x)):
+    """Refuse an equation that has a pole in x.
+
+    The boundary conditions set a diffusing field's ends, so a term such as a sphere's 2/x is safe
+    at those.
+    """
+    for field, rate, term in zip(fields, rates, terms, strict=True):
+        if not rate.has(x):
+            continue
+        positions = _eighths(length)
+        if term.diffuses:
+            positions = positions[1:-1]
+        for position in positions:
             value = locally(rate, {x: sympy.Float(position) if position else 0})
-            if value.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
+            if value.has(*_NOT_FINITE):
                 raise ValueError(
                     f"The equation of {field.name} is not finite at x = {position:g}. That is "
                     "allowed only at the ends of a diffusing field. Shift x away from the pole."
@@ -163,32 +239,50 @@ def check_finite(
 
 
 def check_cases(expressions: Iterable[sympy.Basic], length: float) -> None:
-    """A Piecewise has a value everywhere."""
-    for call in (call for whole in expressions for call in whole.atoms(sympy.Piecewise)):
-        covered = sympy.Or(*(piece.cond for piece in call.args))
-        if covered.free_symbols == {x}:
-            edges = [r.rhs for r in covered.atoms(sympy.Rel) if r.lhs == x and r.rhs.is_number]
-            places = [*np.linspace(0, length, 65), *(e for e in edges if 0 <= e <= length)]
-            covered = sympy.And(*(covered.subs(x, place) for place in places))
-        if covered != sympy.true and sympy.simplify(covered) != sympy.true:
+    """Refuse a Piecewise whose cases leave it without a value somewhere."""
+    for call in _calls(expressions, sympy.Piecewise):
+        is_covered = sympy.Or(*(piece.cond for piece in call.args))
+        if is_covered.free_symbols == {x}:  # then the cases need to cover only the plant
+            positions = [*np.linspace(0, length, _COVERAGE_SAMPLES), *_edges(is_covered, length)]
+            is_covered = sympy.And(*(is_covered.subs(x, position) for position in positions))
+        if is_covered != sympy.true and sympy.simplify(is_covered) != sympy.true:
             raise ValueError(
                 f"{written(call)} has no value where none of its cases holds. End it with one "
                 "that always does, such as (0, True)."
             )
 
 
+def _edges(condition: sympy.Basic, length: float) -> list[sympy.Expr]:
+    """Return the positions in the plant that a condition compares x with."""
+    return [
+        relation.rhs
+        for relation in condition.atoms(sympy.Rel)
+        if relation.lhs == x and relation.rhs.is_number and 0 <= relation.rhs <= length
+    ]
+
+
 def check_integrals(expressions: Iterable[sympy.Basic], length: float) -> None:
-    """An integrand with a pole has no integral, unless the fields vanish there."""
-    calls = {c for whole in expressions for c in whole.atoms(integral, running_integral, norm)}
-    for call in (call for call in calls if call.args[0].has(x)):
-        inside = call.args[0] ** (2 if isinstance(call, norm) else 1)
-        values = dict.fromkeys(inside.atoms(sympy.Symbol, Nonlocal) - {x}, sympy.Float(0.83))
-        shape = inside.xreplace(values)
-        for position in (length * k / 8 for k in range(9)):
-            inward = length if position < length else -length
-            near, nearer = (shape.subs(x, position + gap * inward) for gap in (1e-6, 1e-8))
-            if near.is_finite and nearer.is_finite and abs(nearer) > 90 * abs(near) > 0:
+    """Refuse an integrand with a pole, which has an integral only if the fields vanish there."""
+    for call in set(_calls(expressions, integral, running_integral, norm)):
+        integrand = call.args[0]
+        if not integrand.has(x):
+            continue
+        if isinstance(call, norm):
+            integrand = integrand**2
+        variables = integrand.atoms(sympy.Symbol, Nonlocal) - {x}
+        profile = integrand.xreplace(dict.fromkeys(variables, ARBITRARY_VALUE))
+        for position in _eighths(length):
+            if _has_pole(profile, position, length):
                 raise ValueError(
                     f"What is inside {written(call)} is infinite at x = {position:g}, so it has no "
                     "value. Shift x away from the pole, or leave that place out with a Piecewise."
                 )
+
+
+def _has_pole(profile: sympy.Expr, position: float, length: float) -> bool:
+    """Return whether a function of x grows like 1 / distance, or faster, toward a position."""
+    inward = length if position < length else -length
+    near = profile.subs(x, position + 1e-6 * inward)
+    nearer = profile.subs(x, position + 1e-8 * inward)
+    # A hundred times nearer, such a pole is a hundred times as large.
+    return bool(near.is_finite and nearer.is_finite and abs(nearer) > 90 * abs(near) > 0)

@@ -1,6 +1,6 @@
-"""Periodic plants, whose far end is their near end."""
+"""The standard form of a plant on a periodic domain, where x = length is the same as x = 0."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import sympy
 
@@ -9,8 +9,8 @@ from dpsgym.model.symbols import Quantity, ddx, running_integral, x
 from dpsgym.model.transport import Terms
 
 
-def without_fluxes(rate: sympy.Expr) -> sympy.Expr:
-    """By the chain rule, which holds because a ring's profiles are smooth."""
+def expand_fluxes(rate: sympy.Expr) -> sympy.Expr:
+    """Work out each `ddx` by the chain rule, which holds because periodic plants are smooth."""
     for call in rate.atoms(ddx):
         if call.has(sympy.Piecewise, sympy.Heaviside, sympy.sign):
             raise ValueError(
@@ -20,11 +20,15 @@ def without_fluxes(rate: sympy.Expr) -> sympy.Expr:
     return rate.replace(ddx, lambda flux: flux.diff(x))
 
 
-def ring_terms(
-    fields: Sequence[Quantity], rates: Sequence[sympy.Expr], boundary: Iterable[sympy.Eq]
+def periodic_terms(
+    fields: Sequence[Quantity], rates: Sequence[sympy.Expr], boundary: Sequence[sympy.Eq]
 ) -> tuple[Terms, ...]:
-    """With no ends to set, the whole of each rate counts as a source."""
-    if any(True for _ in boundary):
+    """Check a periodic plant, and return the terms of each of its equations.
+
+    There are no boundary conditions to match with speeds and diffusivities, so the whole of each
+    rate counts as a source.
+    """
+    if boundary:
         raise ValueError("A periodic plant has no ends. Leave out its boundary conditions.")
     for field, rate in zip(fields, rates, strict=True):
         if rate.has(running_integral):
@@ -32,4 +36,5 @@ def ring_terms(
                 f"The equation of {field.name} holds a running integral, which would jump where "
                 "the ring closes. Make that a field of its own, or leave out periodic=True."
             )
-    return tuple(Terms(sympy.Integer(0), sympy.Integer(0), rate, 0) for rate in rates)
+    zero = sympy.Integer(0)
+    return tuple(Terms(speed=zero, diffusivity=zero, source=rate, direction=0) for rate in rates)
