@@ -2,14 +2,7 @@
 
 from sympy import Rational, exp
 
-from dpsgym.model import (
-    Eq,
-    Field,
-    Input,
-    Parameter,
-    Plant,
-    Resolution,
-)
+from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution
 from dpsgym.plants.sources import SHANG
 from dpsgym.tasks import Benchmark, Scenario, Steady
 from dpsgym.tasks.operation import DRIFT_TIME
@@ -27,14 +20,15 @@ k_n = Parameter("k_n", 400.0, about="nucleation constant", spread=200.0)
 
 reaction = 4 * exp(12 * (1 - 1 / T)) * C
 nucleation = k_n * S**6
-growth = 20 * S * N
+growth = 20 * S * N  # condensation of the vapour on the particles
+coagulation = 0.1 * N**2
 
 plant = Plant(
     equations={
         T: -T.dx + 4 * (u - T) + 0.05 * reaction,
         C: -C.dx - reaction,
         S: -S.dx + reaction - 0.01 * nucleation - growth,
-        N: -N.dx + nucleation - 0.1 * N**2,
+        N: -N.dx + nucleation - coagulation,
         V: -V.dx + 0.01 * nucleation + growth,
     },
     boundary=[Eq(T.at(0), T0), Eq(C.at(0), C0), Eq(S.at(0), 0), Eq(N.at(0), 0), Eq(V.at(0), 0)],
@@ -43,23 +37,32 @@ plant = Plant(
     resolution=Resolution(intervals=200, step=1 / 200),
 )
 
-# `shift` can take k_n down to 100, and its drift must leave it positive.
-DRIFTS = {p.name: p.spread for p in plant.parameters} | {"k_n": 80.0}
+SETTLING_TIME = 1.5
+
+# Each parameter drifts by its spread, except for k_n. The scenario `shift` can take k_n down to
+# 100, and the drift must leave it positive.
+drift_sizes = {parameter.name: parameter.spread for parameter in plant.parameters} | {"k_n": 80.0}
+drift = {
+    name: {"size": size, "time": SETTLING_TIME * DRIFT_TIME} for name, size in drift_sizes.items()
+}
 
 benchmark = Benchmark(
     "AerosolReactor",
     plant,
     sample_time=0.05,
-    settling_time=1.5,
+    settling_time=SETTLING_TIME,
     sensors={"T": evenly_spaced(5)},
     setpoints={"diameter": (1.13, 1.3)},
     stepped=["C0", "T0"],  # the tube's delay would leave no time to answer a step of k_n
-    operate={
-        "drift": {name: {"size": size, "time": 1.5 * DRIFT_TIME} for name, size in DRIFTS.items()}
-    },
+    operate={"drift": drift},
     analysers=["diameter"],
     experiments={
-        "paper": Scenario(4.0, Steady(inputs={"u": 1.05}), {"diameter": [(0, 1.15)]}, about="Ours.")
+        "paper": Scenario(
+            duration=4.0,
+            start=Steady(inputs={"u": 1.05}),
+            setpoints={"diameter": [(0, 1.15)]},
+            about="Ours.",
+        )
     },
     about="A precursor reacts to a vapour, which nucleates and condenses into particles. A hotter "
     "wall makes more of them, and so smaller ones. All is dimensionless.",

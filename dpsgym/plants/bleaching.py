@@ -19,7 +19,10 @@ D = Parameter("D", 0.001, "1/min", "dispersion coefficient")
 rate = C**2 * L**2
 
 plant = Plant(
-    equations={L: -v * L.dx + D * L.dxx - kL * rate, C: -v * C.dx + D * C.dxx - kC * rate},
+    equations={
+        L: -v * L.dx + D * L.dxx - kL * rate,
+        C: -v * C.dx + D * C.dxx - kC * rate,
+    },
     boundary=[*danckwerts(L, L_in, v, D), *danckwerts(C, C_in, v, D)],
     outputs={"L_out": L.at(1)},
     costs={"chemical": C_in},
@@ -28,8 +31,8 @@ plant = Plant(
 )
 
 paper = Scenario(
-    300.0,
-    Steady(setpoints={"L_out": 5.0}),
+    duration=300.0,
+    start=Steady(setpoints={"L_out": 5.0}),
     setpoints={"L_out": [(0, 6.0)]},
     about="Figures 6.3 and 6.13.",
 )

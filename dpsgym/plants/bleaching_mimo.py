@@ -31,8 +31,8 @@ plant = Plant(
 )
 
 paper = Scenario(
-    200.0,
-    Steady(setpoints={"L_out": 5.0, "C_out": 0.5}),
+    duration=200.0,
+    start=Steady(setpoints={"L_out": 5.0, "C_out": 0.5}),
     setpoints={"L_out": [(0, 6.0)], "C_out": [(0, 0.6)]},
     about="Figure 6.8.",
 )

@@ -2,19 +2,17 @@
 
 from sympy import Abs, Max, Rational, sqrt
 
-from dpsgym.model import (
-    Eq,
-    Field,
-    Input,
-    Parameter,
-    Plant,
-    Resolution,
-    State,
-    ddx,
-)
+from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, State, ddx
 from dpsgym.tasks import Benchmark, Scenario, Steady
 
-LENGTH, GRAVITY, BED_SLOPE = 7000.0, 9.81, 1e-4  # m, m/s², and m for each m
+LENGTH = 7000.0  # m
+GRAVITY = 9.81  # m/s²
+BED_SLOPE = 1e-4  # m/m
+BED_WIDTH = 7  # m
+SIDE_SLOPE = 1.5  # m across for each m up the bank
+WEIR_HEIGHT = 1.8  # m
+WEIR_COEFFICIENT = 21.9  # m³/s for the square root of each m of water over the weir
+GATE_LAG = 300  # s
 
 y = Field("y", (1.6, 2.5), "m", "depth")
 Q = Field("Q", (8, 18), "m³/s", "discharge")
@@ -23,19 +21,22 @@ u = Input("u", (8, 18), "m³/s", "inflow that is asked for")
 manning = Parameter("manning", 0.02, about="Manning's roughness")
 offtake = Parameter("offtake", 1.7, "m³/s", "water drawn at the end", spread=1.2)
 
-area = (7 + 1.5 * y) * y
-width = 7 + 3 * y
-perimeter = 7 + 2 * sqrt(3.25) * y
+# The cross-section is a trapezium.
+area = (BED_WIDTH + SIDE_SLOPE * y) * y
+surface_width = BED_WIDTH + 3 * y  # it gains twice the side slope for each m of depth
+perimeter = BED_WIDTH + 2 * sqrt(1 + SIDE_SLOPE**2) * y  # the wetted part
+
+# The friction slope follows Manning's formula.
 friction = manning**2 * Q * Abs(Q) * (perimeter / area) ** Rational(4, 3) / area**2
-weir = 21.9 * sqrt(Max(y.at(LENGTH) - 1.8, 0))
+weir_flow = WEIR_COEFFICIENT * sqrt(Max(y.at(LENGTH) - WEIR_HEIGHT, 0))
 
 plant = Plant(
     equations={
-        y: -Q.dx / width,
+        y: -Q.dx / surface_width,
         Q: -ddx(Q**2 / area) + GRAVITY * area * (BED_SLOPE - friction - y.dx),
-        gate: (u - gate) / 300,
+        gate: (u - gate) / GATE_LAG,
     },
-    boundary=[Eq(Q.at(0), gate), Eq(Q.at(LENGTH), offtake + weir)],
+    boundary=[Eq(Q.at(0), gate), Eq(Q.at(LENGTH), offtake + weir_flow)],
     outputs={"depth": y.at(LENGTH)},
     constraints={"bank": y <= 2.3},
     length=LENGTH,
@@ -52,7 +53,10 @@ benchmark = Benchmark(
     setpoints={"depth": (1.95, 2.25)},
     experiments={
         "paper": Scenario(
-            18_000.0, Steady(inputs={"u": 13.7}), {"depth": [(0, 2.2)]}, about="Ours."
+            duration=18_000.0,
+            start=Steady(inputs={"u": 13.7}),
+            setpoints={"depth": [(0, 2.2)]},
+            about="Ours.",
         )
     },
     about="A gate at the head sets the depth at a weir 7 km downstream. Waves take about 1,520 s "

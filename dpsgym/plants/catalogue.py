@@ -2,7 +2,7 @@
 
 import gymnasium as gym
 
-# By short id. A later version stands beside the first, as in "PFR-v1": "pfr_v1".
+# The module of each plant, by short id. A later version gets its own entry: "PFR-v1": "pfr_v1".
 MODULES = {
     "HeatExchanger": "heat_exchanger",
     "PFR": "pfr",
@@ -30,20 +30,23 @@ MODULES = {
     "Traffic": "traffic",
     "Stefan": "stefan",
 }
+# The built-in plants' names, without the later versions.
 PLANTS = tuple(name for name in MODULES if "-" not in name)
 
 
 def short_id(env_id: str) -> str:
-    """What presets, policies and results are keyed by: PFR for dps/PFR-v0, and PFR-v1 for -v1."""
+    """Return the key of presets, policies and results: "PFR" for dps/PFR-v0, "PFR-v1" for -v1."""
     return env_id.removeprefix("dps/").removesuffix("-v0")
 
 
 def full_id(short: str) -> str:
+    """Return the Gymnasium id for a short id, such as "dps/PFR-v0" for "PFR"."""
     return f"dps/{short}" if "-" in short else f"dps/{short}-v0"
 
 
 def register_id(env_id: str, benchmark: object) -> None:
     # No max_episode_steps: the environment owns its time limit, which `duration` can change.
+    """Register an id with Gymnasium. `benchmark` is a `Benchmark`, or a name that finds one."""
     gym.register(
         env_id,
         entry_point="dpsgym.envs.env:PlantEnv",

@@ -15,7 +15,8 @@ beta_U = Parameter("beta_U", 2.0, about="heat transfer coefficient")
 gamma = Parameter("gamma", 4.0, about="activation energy")
 
 reaction = beta_T * exp(-gamma / (1 + T)) - beta_Tn * exp(-gamma)
-cooling = beta_U * (sqrt(2 / pi) * sin(x) * u - T)
+coolant_profile = sqrt(2 / pi) * sin(x)
+cooling = beta_U * (coolant_profile * u - T)
 
 plant = Plant(
     equations={T: B * T.dxx + reaction + cooling},
@@ -27,7 +28,8 @@ plant = Plant(
     resolution=Resolution(intervals=15, step=0.025),
 )
 
-shapes = [
+# A random start is a sum of the first three modes, each with a range for its amplitude.
+start_modes = [
     ({"T": sin(x)}, (-0.3, 0.5)),
     ({"T": sin(2 * x)}, (-0.1, 0.1)),
     ({"T": sin(3 * x)}, (-0.1, 0.1)),
@@ -40,12 +42,12 @@ benchmark = Benchmark(
     settling_time=1.5,
     sensors={"T": [float(k * pi / 4) for k in (1, 2, 3)]},
     setpoints={"y": (-0.2, 0.3)},
-    start=Profiles(variations=shapes),
+    start=Profiles(variations=start_modes),
     operate={"start": None},
     experiments={
         "paper": Scenario(
-            10.0,
-            Profiles({"T": sin(x) / 2}),
+            duration=10.0,
+            start=Profiles({"T": sin(x) / 2}),
             setpoints={"y": [(0, 0.0), (5, 0.1)]},
             about="Figures 4 to 7.",
         )

@@ -13,7 +13,11 @@ Vj = Parameter("Vj", 8.0, "l", "jacket volume")
 rhoj = Parameter("rhoj", 0.1, "kg/l", "density in the jacket")
 Tj0 = Parameter("Tj0", 375.0, "K", "jacket temperature at its inlet")
 
-equations = {**reactor(Tj), Tj: u * Tj.dx + Uw / (rhoj * cpj * Vj) * (Tr - Tj)}
+# The jacket enters at x = 1 and flows toward x = 0.
+equations = {
+    **reactor(Tj),
+    Tj: u * Tj.dx + Uw / (rhoj * cpj * Vj) * (Tr - Tj),
+}
 boundary = [*inlet, Eq(Tj.at(1), Tj0)]
 
 plant = Plant(
@@ -35,7 +39,10 @@ benchmark = Benchmark(
     analysers=["CA", "CB"],
     experiments={
         "paper": Scenario(
-            6.0, Steady(inputs={"u": 0.5}), setpoints={"CB_out": [(0, 1.0)]}, about="Figure 5.7."
+            duration=6.0,
+            start=Steady(inputs={"u": 0.5}),
+            setpoints={"CB_out": [(0, 1.0)]},
+            about="Figure 5.7.",
         )
     },
     about="The plug-flow reactor, heated by a jacket that flows the other way. The input is the "

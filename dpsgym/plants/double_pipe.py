@@ -15,7 +15,10 @@ T1_in = Parameter("T1_in", 1.0, about="temperature at the tube's inlet", spread=
 T2_in = Parameter("T2_in", 0.0, about="temperature at the shell's inlet")
 
 plant = Plant(
-    equations={T1: -u1 * T1.dx - h1 * (T1 - T2), T2: u2 * T2.dx + h2 * (T1 - T2)},
+    equations={
+        T1: -u1 * T1.dx - h1 * (T1 - T2),
+        T2: u2 * T2.dx + h2 * (T1 - T2),
+    },
     boundary=[Eq(T1.at(0), T1_in), Eq(T2.at(1), T2_in)],
     outputs={"T2_out": T2.at(0)},
     resolution=Resolution(intervals=63, step=0.0125),
@@ -32,7 +35,10 @@ benchmark = Benchmark(
     stepped=["T1_in", "u2"],
     experiments={
         "paper": Scenario(
-            8.0, Steady(inputs={"u1": 0.5}), setpoints={"T2_out": [(0, 0.7)]}, about="Ours."
+            duration=8.0,
+            start=Steady(inputs={"u1": 0.5}),
+            setpoints={"T2_out": [(0, 0.7)]},
+            about="Ours.",
         )
     },
     about="Two streams that exchange heat in counter-flow. The tube's velocity sets the "

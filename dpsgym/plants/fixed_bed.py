@@ -9,6 +9,7 @@ from dpsgym.plants.sources import MUNUSAMY
 
 Le = Parameter("Le", 4.0, about="Lewis number: the bed's heat capacity over the fluid's")
 
+# The packing stores heat, which divides the whole rate of the temperature by Le.
 plant = Plant(
     equations={**counter_flow.equations, Tr: counter_flow.equations[Tr] / Le},
     boundary=counter_flow.boundary,

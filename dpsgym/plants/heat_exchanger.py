@@ -29,8 +29,11 @@ paper = Scenario(
 )
 
 
-def _disturbed(figure: str, name: str, *steps: tuple[float, float]) -> Scenario:
-    return replace(paper, disturbances={name: steps}, measured=[name], about=f"Figure {figure}.")
+def _disturbed(figure: str, parameter: str, *steps: tuple[float, float]) -> Scenario:
+    """Return `paper` with measured steps of one parameter, each given as (time, value)."""
+    return replace(
+        paper, disturbances={parameter: steps}, measured=[parameter], about=f"Figure {figure}."
+    )
 
 
 benchmark = Benchmark(

@@ -2,29 +2,23 @@
 
 from sympy import Piecewise, Rational
 
-from dpsgym.model import (
-    Eq,
-    Field,
-    Input,
-    Parameter,
-    Plant,
-    Resolution,
-    x,
-)
+from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, x
 from dpsgym.plants.sources import SHANG
 from dpsgym.tasks import Benchmark, Profiles, Scenario
 
 v = Field("v", (0, 1), about="temperature")
-u1, u2, u3 = (Input(f"u{k}", (-8, 8), about=f"heat into third {k}") for k in (1, 2, 3))
+u1 = Input("u1", (-8, 8), about="heat into third 1")
+u2 = Input("u2", (-8, 8), about="heat into third 2")
+u3 = Input("u3", (-8, 8), about="heat into third 3")
 drain = Parameter("drain", 0.0, about="uniform loss of heat", spread=1.5)
 
 heat = Piecewise((u1, x < Rational(1, 3)), (u2, x < Rational(2, 3)), (u3, True))
-places = {"v1": 1 / 6, "v2": 1 / 2, "v3": 5 / 6}
+output_positions = {"v1": 1 / 6, "v2": 1 / 2, "v3": 5 / 6}  # the middle of each third
 
 plant = Plant(
     equations={v: v.dxx + heat - drain},
     boundary=[Eq(v.dx.at(0), 0), Eq(v.dx.at(1), 0)],
-    outputs={name: v.at(place) for name, place in places.items()},
+    outputs={name: v.at(position) for name, position in output_positions.items()},
     resolution=Resolution(intervals=31, step=0.0025, method="finite-volume"),
 )
 
@@ -33,13 +27,13 @@ benchmark = Benchmark(
     plant,
     sample_time=0.005,
     settling_time=0.15,
-    sensors={"v": [*places.values()]},
-    setpoints=dict.fromkeys(places, (0.4, 0.6)),
-    weights=dict.fromkeys(places, 1),
+    sensors={"v": list(output_positions.values())},
+    setpoints=dict.fromkeys(output_positions, (0.4, 0.6)),
+    weights=dict.fromkeys(output_positions, 1),
     experiments={
         "paper": Scenario(
-            0.3,
-            Profiles({"v": 0.5}),
+            duration=0.3,
+            start=Profiles({"v": 0.5}),
             setpoints={"v1": [(0, 0.6)], "v2": [(0, 0.45)], "v3": [(0, 0.55)]},
             about="Ours.",
         )

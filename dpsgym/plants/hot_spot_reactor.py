@@ -2,20 +2,14 @@
 
 from sympy import Piecewise, Rational, exp
 
-from dpsgym.model import (
-    Eq,
-    Field,
-    Input,
-    Parameter,
-    Plant,
-    Resolution,
-    x,
-)
+from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, x
 from dpsgym.tasks import Benchmark, Scenario, Steady
 
 C = Field("C", (0, 0.02), "mol/l", "reactant")
 T = Field("T", (280, 400), "K", "reactor temperature")
-Tw1, Tw2, Tw3 = (Input(f"Tw{k}", (280, 400), "K", f"jacket on third {k}") for k in (1, 2, 3))
+Tw1 = Input("Tw1", (280, 400), "K", "jacket on third 1")
+Tw2 = Input("Tw2", (280, 400), "K", "jacket on third 2")
+Tw3 = Input("Tw3", (280, 400), "K", "jacket on third 3")
 v = Parameter("v", 0.1, "m/s", "velocity")
 k0 = Parameter("k0", 1e6, "1/s", "rate constant", spread=1e5)
 E = Parameter("E", 11_250.0, "cal/mol", "activation energy")
@@ -25,11 +19,14 @@ beta = Parameter("beta", 0.2, "1/s", "heat transfer to the jacket")
 Cin = Parameter("Cin", 0.02, "mol/l", "reactant in the feed", spread=0.001)
 Tin = Parameter("Tin", 340.0, "K", "temperature of the feed", spread=2.0)
 
-r = k0 * C * exp(-E / (R * T))
+rate = k0 * C * exp(-E / (R * T))
 Tw = Piecewise((Tw1, x < Rational(1, 3)), (Tw2, x < Rational(2, 3)), (Tw3, True))
 
 plant = Plant(
-    equations={C: -v * C.dx - r, T: -v * T.dx + heat * r + beta * (Tw - T)},
+    equations={
+        C: -v * C.dx - rate,
+        T: -v * T.dx + heat * rate + beta * (Tw - T),
+    },
     boundary=[Eq(C.at(0), Cin), Eq(T.at(0), Tin)],
     outputs={"conversion": 1 - C.at(1) / Cin},
     constraints={"hot": T <= 390},
@@ -49,8 +46,8 @@ benchmark = Benchmark(
     analysers=["C", "conversion"],
     experiments={
         "paper": Scenario(
-            40.0,
-            Steady(inputs=dict.fromkeys(plant.input_names, 340)),
+            duration=40.0,
+            start=Steady(inputs=dict.fromkeys(plant.input_names, 340)),
             setpoints={"conversion": [(0, 0.96)]},
             about="Ours.",
         )

@@ -5,9 +5,12 @@ from sympy import pi
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, integral
 from dpsgym.tasks import AtRest, Benchmark
 
-LENGTH, DIAMETER = 39.0, 0.05248  # m
-DENSITY, SPECIFIC_HEAT = 995.0, 4180.0  # of water, in kg/m³ and J/(kg K)
-LOSS, AMBIENT = 0.462, 18.0  # W/(m K) through the insulation, and °C
+LENGTH = 39.0  # m
+DIAMETER = 0.05248  # m
+DENSITY = 995.0  # kg/m³, of water
+SPECIFIC_HEAT = 4180.0  # J/(kg K), of water
+LOSS = 0.462  # W/(m K), through the insulation
+AMBIENT = 18.0  # °C
 
 T = Field("T", (10, 80), "°C", "water")
 W = Field("W", (10, 80), "°C", "wall")
@@ -16,19 +19,20 @@ m = Parameter("m", 1.25, "kg/s", "flow", spread=0.65)
 h = Parameter("h", 1662.0, "W/(m² K)", "heat transfer to the wall, at 1 kg/s", spread=78.0)
 C = Parameter("C", 2749.0, "J/(m K)", "heat capacity of the wall", spread=88.0)
 
-water = DENSITY * pi * DIAMETER**2 / 4  # kg/m
-to_wall = h * m**0.8 * pi * DIAMETER * (T - W)  # W/m
+water_mass = DENSITY * pi * DIAMETER**2 / 4  # kg/m
+heat_to_wall = h * m**0.8 * pi * DIAMETER * (T - W)  # W/m
+heat_lost = LOSS * (W - AMBIENT)  # W/m
 
 plant = Plant(
     equations={
-        T: -m / water * T.dx - to_wall / (SPECIFIC_HEAT * water),
-        W: (to_wall - LOSS * (W - AMBIENT)) / C,
+        T: -m / water_mass * T.dx - heat_to_wall / (SPECIFIC_HEAT * water_mass),
+        W: (heat_to_wall - heat_lost) / C,
     },
     boundary=[Eq(T.at(0), T_in)],
     outputs={"T_out": T.at(LENGTH)},
-    costs={"heat": integral(LOSS * (W - AMBIENT)) / 1000},  # kW
+    costs={"heat": integral(heat_lost) / 1000},  # kW
     length=LENGTH,
-    resolution=Resolution(120),
+    resolution=Resolution(intervals=120),
     time_unit="s",
 )
 

@@ -1,31 +1,49 @@
-"""The Kuramoto-Sivashinsky equation on a ring of length 22, where it is chaotic."""
+"""The Kuramoto-Sivashinsky equation on a periodic domain of length 22, where it is chaotic."""
 
-from sympy import Piecewise, exp, pi, sin, sqrt
+from sympy import Expr, Piecewise, exp, pi, sin, sqrt
 
 from dpsgym.model import Field, Parameter, Plant, Resolution, actuator_array, ddx, norm, x
 from dpsgym.tasks import Attractor, Benchmark, Scenario
 
 LENGTH = 22
-# The equilibria E1, E2 and E3, as the factors of sin(2π n x / 22) by n.
-EQUILIBRIA = (
-    {1: -0.82488, 2: -0.18421, 3: -0.42448, 4: -0.36598, 5: -0.11581, 6: -0.03567}
-    | {7: -0.01665, 8: -0.00696, 9: -0.00228, 10: -0.00073, 11: -0.00025, 12: -0.00009},
-    {2: 1.11975, 4: -0.69671, 6: 0.11408, 8: -0.01906, 10: 0.00246, 12: -0.00031},
-    {3: -2.47944, 6: -0.44866, 9: -0.03836, 12: -0.00265, 15: -0.00016},
+
+
+def sine_series(amplitudes: dict[int, float]) -> Expr:
+    """Return the sum of amplitude * sin(2π n x / LENGTH), for amplitudes by mode number n."""
+    return sum(amplitude * sin(2 * pi * n * x / LENGTH) for n, amplitude in amplitudes.items())
+
+
+# The three unstable equilibria that can be aimed at.
+E1 = sine_series(
+    {
+        1: -0.82488,
+        2: -0.18421,
+        3: -0.42448,
+        4: -0.36598,
+        5: -0.11581,
+        6: -0.03567,
+        7: -0.01665,
+        8: -0.00696,
+        9: -0.00228,
+        10: -0.00073,
+        11: -0.00025,
+        12: -0.00009,
+    }
 )
+E2 = sine_series({2: 1.11975, 4: -0.69671, 6: 0.11408, 8: -0.01906, 10: 0.00246, 12: -0.00031})
+E3 = sine_series({3: -2.47944, 6: -0.44866, 9: -0.03836, 12: -0.00265, 15: -0.00016})
 
 u = Field("u", (-3, 3), about="velocity")
 nu = Parameter("nu", 1.0, about="coefficient of the fourth derivative", spread=0.03)
 target = Parameter("target", 3, about="which equilibrium is aimed at", bounds=(1, 3))
 
-bump = exp(-(x**2) / (2 * 0.4**2))
+bump = exp(-(x**2) / (2 * 0.4**2))  # each actuator is a Gaussian of width 0.4
 forcing = actuator_array("a", (-0.5, 0.5), [0, 5.5, 11, 16.5], bump, period=LENGTH)
-E1, E2, E3 = (sum(b * sin(2 * pi * n * x / LENGTH) for n, b in e.items()) for e in EQUILIBRIA)
-aim = Piecewise((E1, target < 1.5), (E2, target < 2.5), (E3, True))
+equilibrium = Piecewise((E1, target < 1.5), (E2, target < 2.5), (E3, True))
 
 plant = Plant(
     equations={u: -ddx(u**2 / 2) - u.dxx - nu * u.dxxxx + forcing},
-    outputs={"distance": norm((u - aim) / sqrt(LENGTH))},
+    outputs={"distance": norm((u - equilibrium) / sqrt(LENGTH))},  # the RMS distance
     length=LENGTH,
     periodic=True,
     resolution=Resolution(intervals=39, step=0.25),
@@ -38,7 +56,7 @@ benchmark = Benchmark(
     plant,
     sample_time=0.5,
     settling_time=15.0,
-    sensors={"u": [1.375 + 2.75 * j for j in range(8)]},
+    sensors={"u": [1.375 + 2.75 * j for j in range(8)]},  # the middle of each eighth
     setpoints={"distance": 0.0},
     output_ranges={"distance": (-2, 2)},
     unmeasured=["distance"],
@@ -48,7 +66,10 @@ benchmark = Benchmark(
     variants={"E1": {"target": 1}, "E2": {"target": 2}},
     experiments={
         "paper": Scenario(
-            60.0, start, {"distance": [(0, 0.0)]}, about="Ideal actuators and sensors."
+            duration=60.0,
+            start=start,
+            setpoints={"distance": [(0, 0.0)]},
+            about="Ideal actuators and sensors.",
         )
     },
     about="A chaotic flow on a ring. Four actuators must bring it to an unstable equilibrium and "

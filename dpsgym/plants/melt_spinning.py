@@ -29,11 +29,14 @@ force = (w - v0) / integral(1 / A)  # the same all along the fibre
 speed = v0 + force * running_integral(1 / A)
 
 plant = Plant(
-    equations={A: -ddx(A * speed), w: (u - w) / tau},
+    equations={
+        A: -ddx(A * speed),
+        w: (u - w) / tau,
+    },
     boundary=[Eq(A.at(0), A0)],
     outputs={"radius": sqrt(A.at(1))},
     measurements={"F": (force, (2, 4.5))},
-    limits=[A >= 0.002],
+    limits=[A >= 0.002],  # a thinner fibre breaks
     worst_error=0.5,
     resolution=Resolution(intervals=79, step=0.01, stretch=6),
 )
@@ -46,7 +49,12 @@ benchmark = Benchmark(
     sensors={"A": evenly_spaced(5), "w": True, "F": True},
     setpoints={"radius": (0.185, 0.21)},
     experiments={
-        "paper": Scenario(3.2, Steady(inputs={"u": 25}), {"radius": [(0, 0.19)]}, about="Ours.")
+        "paper": Scenario(
+            duration=3.2,
+            start=Steady(inputs={"u": 25}),
+            setpoints={"radius": [(0, 0.19)]},
+            about="Ours.",
+        )
     },
     about="A fibre is drawn from a die to a wheel. Above a draw ratio of 20.218 its thickness "
     "oscillates, so every setpoint is unstable, and the radius first moves the wrong way.",

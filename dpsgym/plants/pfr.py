@@ -12,6 +12,7 @@ from dpsgym.tasks.sensors import evenly_spaced
 CA = Field("CA", (2.5, 4), "mol/l", "reactant")
 CB = Field("CB", (0, 1.5), "mol/l", "product")
 Tr = Field("Tr", (315, 340), "K", "reactor temperature")
+Tj = Input("Tj", (320, 400), "K", "jacket temperature")
 
 v = Parameter("v", 1.0, "m/min", "velocity", spread=0.05)
 Vr = Parameter("Vr", 10.0, "l", "reactor volume")
@@ -35,26 +36,37 @@ inlet = [Eq(CA.at(0), CA0), Eq(CB.at(0), CB0), Eq(Tr.at(0), Tr0)]
 
 
 def reactor(jacket: Expr) -> dict[Field, Expr]:
-    """The balances inside the tube, for any jacket temperature."""
+    """Return the mass and heat balances inside the tube, for any jacket temperature."""
     heat = -Hr1 * r1 - Hr2 * r2 + Uw / Vr * (jacket - Tr)
-    return {CA: -v * CA.dx - r1, CB: -v * CB.dx + r1 - r2, Tr: -v * Tr.dx + heat / (rho * cp)}
+    return {
+        CA: -v * CA.dx - r1,
+        CB: -v * CB.dx + r1 - r2,
+        Tr: -v * Tr.dx + heat / (rho * cp),
+    }
 
 
 plant = Plant(
-    equations=reactor(Input("Tj", (320, 400), "K", "jacket temperature")),
+    equations=reactor(Tj),
     boundary=inlet,
     outputs={"CB_out": CB.at(1)},
     resolution=Resolution(intervals=60, step=1 / 60),
     time_unit="min",
 )
 
-at_setpoint = Scenario(13.0, Steady(setpoints={"CB_out": 1.0}), setpoints={"CB_out": [(0, 1.0)]})
+at_setpoint = Scenario(
+    duration=13.0, start=Steady(setpoints={"CB_out": 1.0}), setpoints={"CB_out": [(0, 1.0)]}
+)
 
 
-def _disturbed(figure: str, name: str, first: float, second: float, *, measured: bool) -> Scenario:
-    steps = {name: [(1, first), (7, second)]}
+def _disturbed(
+    figure: str, parameter: str, first: float, second: float, *, measured: bool
+) -> Scenario:
+    """Return `at_setpoint` with a parameter that steps to `first` at t = 1 and `second` at 7."""
     return replace(
-        at_setpoint, disturbances=steps, measured=[name] * measured, about=f"Figure {figure}."
+        at_setpoint,
+        disturbances={parameter: [(1, first), (7, second)]},
+        measured=[parameter] if measured else [],
+        about=f"Figure {figure}.",
     )
 
 

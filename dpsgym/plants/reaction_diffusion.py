@@ -10,13 +10,16 @@ u = Field("u", (-10, 10))
 U = Input("U", (-20, 20), about="the value at x = 1")
 lam = Parameter("lam", 50.0, about="amplitude of the reaction", spread=2.5)
 
+reaction_profile = lam * cos(8 * acos(x))  # a Chebyshev polynomial
+
 plant = Plant(
-    equations={u: u.dxx + lam * cos(8 * acos(x)) * u},
+    equations={u: u.dxx + reaction_profile * u},
     boundary=[Eq(u.at(0), 0), Eq(u.at(1), U)],
     outputs={"u_norm": norm(u)},
     resolution=Resolution(intervals=23, step=0.0025),
 )
 
+# The start is a flat profile at a random height from 1 to 10.
 start = Profiles(variations=[({"u": 1}, (1, 10))])
 
 benchmark = Benchmark(
@@ -33,9 +36,9 @@ benchmark = Benchmark(
     operate={"preview": 0.0},
     experiments={
         "paper": Scenario(
-            1.0,
-            start,
-            {"u_norm": [(0, 0.0)]},
+            duration=1.0,
+            start=start,
+            setpoints={"u_norm": [(0, 0.0)]},
             keywords={"sensors": "full", "sample_time": 0.001},
             about="The whole state, with no noise, at a sample of 0.001.",
         )

@@ -21,27 +21,31 @@ T0 = Parameter("T0", 0.0, about="temperature of the fresh feed", spread=0.015)
 
 rate = B_C * (1 + C) * exp(gamma * T / (1 + T))
 
+# The inlet mixes fresh feed with the recycled outflow.
+C_feed = (1 - r) * C0 + r * C.at(1)
+T_feed = (1 - r) * T0 + r * T.at(1)
+
 plant = Plant(
     equations={
         C: C.dxx / Pe_C - C.dx - rate,
         T: T.dxx / Pe_T - T.dx + B_T * rate + beta_T * (Tc - T),
     },
     boundary=[
-        *danckwerts(C, (1 - r) * C0 + r * C.at(1), 1, 1 / Pe_C),
-        *danckwerts(T, (1 - r) * T0 + r * T.at(1), 1, 1 / Pe_T),
+        *danckwerts(C, C_feed, speed=1, diffusivity=1 / Pe_C),
+        *danckwerts(T, T_feed, speed=1, diffusivity=1 / Pe_T),
     ],
     outputs={"C_out": C.at(1)},
     resolution=Resolution(intervals=15, step=0.0125),
 )
 
-positions = [0.0, 0.25, 0.5, 0.75, 1.0]
+sensor_positions = [0.0, 0.25, 0.5, 0.75, 1.0]
 
 benchmark = Benchmark(
     "RecycleReactor",
     plant,
     sample_time=0.5,
     settling_time=15.0,
-    sensors={"C": positions, "T": positions},
+    sensors={"C": sensor_positions, "T": sensor_positions},
     setpoints={"C_out": (-0.92, -0.87)},
     start=LimitCycle(peak_of="T", settle=50.0, random_phase=True),
     operate={"start": None},
@@ -51,8 +55,8 @@ benchmark = Benchmark(
     loops={"Tc": ("T", 1.0)},
     experiments={
         "paper": Scenario(
-            30.0,
-            LimitCycle(peak_of="T", settle=50.0),
+            duration=30.0,
+            start=LimitCycle(peak_of="T", settle=50.0),
             setpoints={"C_out": [(0, -0.9)]},
             about="Figures 3 to 6.",
         )

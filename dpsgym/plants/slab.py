@@ -25,7 +25,9 @@ benchmark = Benchmark(
     setpoints={"T_back": (-1, 1)},
     stepped=["source"],
     experiments={
-        "paper": Scenario(2.0, Profiles(), setpoints={"T_back": [(0, 1.0)]}, about="Ours.")
+        "paper": Scenario(
+            duration=2.0, start=Profiles(), setpoints={"T_back": [(0, 1.0)]}, about="Ours."
+        )
     },
     about="Heat conduction. The input is the temperature of one face, and the output that of the "
     "other, which is insulated.",

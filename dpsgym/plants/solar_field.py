@@ -1,18 +1,15 @@
 """One loop of a field of parabolic troughs, whose oil is heated by the sun."""
 
-from dpsgym.model import (
-    Eq,
-    Field,
-    Input,
-    Parameter,
-    Plant,
-    Resolution,
-    integral,
-)
+from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, integral
 from dpsgym.tasks import AtRest, Benchmark, Scenario, Steady
 from dpsgym.tasks.sensors import evenly_spaced
 
 LENGTH = 172.0  # m
+CROSS_SECTION = 5.07e-4  # m², inside the pipe
+OIL_VOLUME = 0.507  # l/m, which is the cross-section in the units of the flow
+PIPE_CAPACITY = 1064  # J/(m K)
+LOSS = 0.9  # W/(m K), from the pipe to the air
+AMBIENT = 25  # °C
 
 Tm = Field("Tm", (180, 280), "°C", "temperature of the pipe")
 Tf = Field("Tf", (180, 280), "°C", "temperature of the oil")
@@ -21,18 +18,20 @@ sun = Parameter("I", 800.0, "W/m²", "irradiance", spread=40.0)
 optics = Parameter("optics", 0.86, "m", "aperture times optical efficiency", spread=0.03)
 Tin = Parameter("Tin", 180.0, "°C", "oil at the inlet", spread=2.0)
 
-transfer = 128 * (q / 0.7) ** 0.8 * (Tm - Tf)  # W/m
-capacity = 5.07e-4 * (903 - 0.672 * Tf) * (1820 + 3.478 * Tf)  # J/(m K)
+transfer = 128 * (q / 0.7) ** 0.8 * (Tm - Tf)  # W/m, from the pipe to the oil
+oil_density = 903 - 0.672 * Tf  # kg/m³
+oil_specific_heat = 1820 + 3.478 * Tf  # J/(kg K)
+oil_capacity = CROSS_SECTION * oil_density * oil_specific_heat  # J/(m K)
 
 plant = Plant(
     equations={
-        Tm: (optics * sun - 0.9 * (Tm - 25) - transfer) / 1064,
-        Tf: -q / 0.507 * Tf.dx + transfer / capacity,
+        Tm: (optics * sun - LOSS * (Tm - AMBIENT) - transfer) / PIPE_CAPACITY,
+        Tf: -q / OIL_VOLUME * Tf.dx + transfer / oil_capacity,
     },
     boundary=[Eq(Tf.at(0), Tin)],
     outputs={"T_out": Tf.at(LENGTH)},
     constraints={"hot": Tf <= 268},
-    costs={"heat": integral(0.9 * (Tm - Tin)) / 1000},  # kW lost, beyond what a cold pipe loses
+    costs={"heat": integral(LOSS * (Tm - Tin)) / 1000},  # kW lost, beyond what a cold pipe loses
     length=LENGTH,
     resolution=Resolution(intervals=31, step=3.75),
     time_unit="s",
@@ -52,7 +51,12 @@ benchmark = Benchmark(
         "forecast": {"I": {"time": 600.0, "error": 0.1}},
     },
     experiments={
-        "paper": Scenario(1800.0, Steady(inputs={"q": 0.6}), {"T_out": [(0, 265)]}, about="Ours.")
+        "paper": Scenario(
+            duration=1800.0,
+            start=Steady(inputs={"q": 0.6}),
+            setpoints={"T_out": [(0, 265)]},
+            about="Ours.",
+        )
     },
     about="Oil flows through 172 m of sunlit pipe, and the flow sets both its gain and its dead "
     "time. The irradiance is measured. In `operate`, clouds cut it by up to a half for some "

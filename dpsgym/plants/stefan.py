@@ -13,10 +13,15 @@ loss = Parameter(
     "loss", 20e3, "W/m²", "heat from the front into the solid", spread=10e3, bounds=(0, None)
 )
 
+# The Stefan condition gives the front's speed. A gradient in metres is theta.dx / s.
 melting = -beta * (theta.dx.at(1) / s + loss / k)
 
+# The domain stretches with the melt, which adds the term in x * melting.
 plant = Plant(
-    equations={theta: alpha * theta.dxx / s**2 + x * melting * theta.dx / s, s: melting},
+    equations={
+        theta: alpha * theta.dxx / s**2 + x * melting * theta.dx / s,
+        s: melting,
+    },
     boundary=[Eq(-k * theta.dx.at(0) / s, q), Eq(theta.at(1), 0)],
     outputs={"front": s},
     constraints={"molten": theta >= 0},
@@ -35,9 +40,9 @@ benchmark = Benchmark(
     setpoints={"front": (0.15, 0.3)},
     experiments={
         "paper": Scenario(
-            6000.0,
-            Profiles({"theta": 100 * (1 - x), "s": 0.01}),
-            {"front": [(0, 0.35)]},
+            duration=6000.0,
+            start=Profiles({"theta": 100 * (1 - x), "s": 0.01}),
+            setpoints={"front": [(0, 0.35)]},
             keywords={"parameters": {"loss": 0.0}},
             about="With no loss.",
         )

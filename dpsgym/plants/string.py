@@ -12,11 +12,19 @@ u = Input("u", (-2, 2), about="slope at x = 1")
 damping = Parameter("damping", 0.5, spread=0.1)
 load = Parameter("load", 0.0, about="uniform force", spread=0.3)
 
-force = load - damping * (w1 + w2) / 2
+force = load - damping * (w1 + w2) / 2  # since v_t = (w1 + w2) / 2
 
 plant = Plant(
-    equations={v: -v.dx + w1, w1: w1.dx + force, w2: -w2.dx + force},
-    boundary=[Eq(v.at(0), 0), Eq(w2.at(0), -w1.at(0)), Eq(w1.at(1), w2.at(1) + 2 * u)],
+    equations={
+        v: -v.dx + w1,
+        w1: w1.dx + force,
+        w2: -w2.dx + force,
+    },
+    boundary=[
+        Eq(v.at(0), 0),
+        Eq(w2.at(0), -w1.at(0)),  # v_t = 0
+        Eq(w1.at(1), w2.at(1) + 2 * u),  # v_x = u
+    ],
     outputs={"v_mid": v.at(0.5)},
     worst_error=20.0,  # forcing at resonance swings the middle to about ±8
     resolution=Resolution(intervals=300, step=1 / 300),  # one cell a step carries jumps exactly
@@ -31,7 +39,9 @@ benchmark = Benchmark(
     setpoints={"v_mid": (-0.5, 0.5)},
     stepped=["load"],
     experiments={
-        "paper": Scenario(10.0, Profiles(), setpoints={"v_mid": [(0, 0.5)]}, about="Ours.")
+        "paper": Scenario(
+            duration=10.0, start=Profiles(), setpoints={"v_mid": [(0, 0.5)]}, about="Ours."
+        )
     },
     about="A lightly damped string, v_tt + 0.5 v_t = v_xx, fixed at one end and tilted at the "
     "other. It is declared in characteristic variables, in which a step of the input is a jump.",

@@ -6,8 +6,12 @@ from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, ddx, no
 from dpsgym.plants.sources import BHAN
 from dpsgym.tasks import Benchmark, Profiles, Scenario
 
-LENGTH, FREE_SPEED, JAM = 500.0, 40.0, 0.16  # m, m/s and vehicles for each m
-DENSITY, SPEED = 0.12, 10.0  # that are aimed at
+LENGTH = 500.0  # m
+FREE_SPEED = 40.0  # m/s, on an empty road
+JAM_DENSITY = 0.16  # vehicles/m, at which traffic stands still
+TARGET_DENSITY = 0.12  # vehicles/m
+TARGET_SPEED = 10.0  # m/s
+TARGET_FLUX = TARGET_DENSITY * TARGET_SPEED  # vehicles/s
 
 rho = Field("rho", (0.09, 0.15), "1/m", "density of vehicles")
 y = Field("y", (-0.5, 0.5), "1/s", "flux over that which drivers aim for")
@@ -16,36 +20,49 @@ inflow = Parameter("inflow", 1.2, "1/s", "flux that comes in", spread=0.06)
 tau = Parameter("tau", 60.0, "s", "time in which drivers adapt their speed")
 
 
-def aimed_flux(density: Expr) -> Expr:
-    return density * FREE_SPEED * (1 - density / JAM)
+def equilibrium_flux(density: Expr) -> Expr:
+    """Return the flux that drivers aim for at this density, by Greenshields's law."""
+    return density * FREE_SPEED * (1 - density / JAM_DENSITY)
 
 
-def wavy(amplitude: float) -> dict[str, Expr]:
-    """With the same flux everywhere."""
-    density = DENSITY * (1 + amplitude * sin(3 * pi * x / LENGTH))
-    return {"rho": density, "y": DENSITY * SPEED - aimed_flux(density)}
+def wavy_profiles(amplitude: float) -> dict[str, Expr]:
+    """Return a density wave of this relative amplitude, with the target flux everywhere."""
+    density = TARGET_DENSITY * (1 + amplitude * sin(3 * pi * x / LENGTH))
+    return {"rho": density, "y": TARGET_FLUX - equilibrium_flux(density)}
 
 
-flux = y + aimed_flux(rho)
-v = flux / rho
-capacity = (y.at(LENGTH) / rho.at(LENGTH) + FREE_SPEED) ** 2 * JAM / (4 * FREE_SPEED)
+flux = y + equilibrium_flux(rho)
+v = flux / rho  # the speed of the vehicles
+# The largest flux that the road can carry at its exit.
+capacity = (y.at(LENGTH) / rho.at(LENGTH) + FREE_SPEED) ** 2 * JAM_DENSITY / (4 * FREE_SPEED)
+density_error = rho / TARGET_DENSITY - 1
+speed_error = v / TARGET_SPEED - 1
 
 plant = Plant(
-    equations={rho: -ddx(flux), y: -ddx(y * v) - y / tau},
+    equations={
+        rho: -ddx(flux),
+        y: -ddx(y * v) - y / tau,
+    },
     boundary=[
-        Eq(y.at(0) + aimed_flux(rho.at(0)), inflow),
-        Eq(y.at(LENGTH) + aimed_flux(rho.at(LENGTH)), Min(outflow, 0.98 * capacity)),
+        Eq(y.at(0) + equilibrium_flux(rho.at(0)), inflow),
+        Eq(y.at(LENGTH) + equilibrium_flux(rho.at(LENGTH)), Min(outflow, 0.98 * capacity)),
     ],
-    outputs={"deviation": norm(sqrt((rho / DENSITY - 1) ** 2 + (v / SPEED - 1) ** 2))},
+    outputs={"deviation": norm(sqrt(density_error**2 + speed_error**2))},
     length=LENGTH,
-    limits=[rho <= JAM, v <= rho * FREE_SPEED / JAM - 1],  # neither jammed, nor flowing freely
+    limits=[
+        rho <= JAM_DENSITY,  # the road is not jammed
+        v <= rho * FREE_SPEED / JAM_DENSITY - 1,  # nor does it flow freely
+    ],
     worst_error=20.0,
     resolution=Resolution(intervals=127, step=0.25),
     time_unit="s",
 )
 
-held = {"outflow": DENSITY * SPEED}
-change = {name: profile - wavy(0)[name] for name, profile in wavy(0.1).items()}
+start_inputs = {"outflow": TARGET_FLUX}
+uniform = wavy_profiles(0)
+stop_and_go = wavy_profiles(0.1)
+# A random start is the uniform flow, plus a half to all of this wave.
+wave = {name: stop_and_go[name] - uniform[name] for name in uniform}
 
 benchmark = Benchmark(
     "Traffic",
@@ -56,13 +73,13 @@ benchmark = Benchmark(
     setpoints={"deviation": 0.0},
     output_ranges={"deviation": (-3, 3)},
     unmeasured=["deviation"],
-    start=Profiles(wavy(0), [(change, (0.5, 1.0))], inputs=held),
+    start=Profiles(uniform, variations=[(wave, (0.5, 1.0))], inputs=start_inputs),
     operate={"preview": 0.0},
     experiments={
         "paper": Scenario(
-            240.0,
-            Profiles(wavy(0.1), inputs=held),
-            {"deviation": [(0, 0.0)]},
+            duration=240.0,
+            start=Profiles(stop_and_go, inputs=start_inputs),
+            setpoints={"deviation": [(0, 0.0)]},
             about="Stop-and-go waves of 10 %.",
         )
     },

@@ -14,9 +14,11 @@ theta = Parameter("theta", 0.25, about="heat of reaction", spread=0.05)
 gamma = Parameter("gamma", 7.0, about="activation energy")
 Bc = Parameter("Bc", 2.0, about="heat transfer coefficient")
 
+reaction = theta * exp(gamma * T / (1 + T))
+
 plant = Plant(
-    equations={T: D * T.dxx - T.dx + theta * exp(gamma * T / (1 + T)) + Bc * (u1 - T)},
-    boundary=danckwerts(T, u2, 1, D),
+    equations={T: D * T.dxx - T.dx + reaction + Bc * (u1 - T)},
+    boundary=danckwerts(T, feed=u2, speed=1, diffusivity=D),
     outputs={"T_norm": norm(T)},
     limits=[T <= 1.5],
     worst_error=1.6,
@@ -36,7 +38,10 @@ benchmark = Benchmark(
     loops={"u1": ("T", 0.7), "u2": ("T", 0.3)},
     experiments={
         "paper": Scenario(
-            5.0, OpenLoop(time=1.5), setpoints={"T_norm": [(0, 0.0)]}, about="Figure 4."
+            duration=5.0,
+            start=OpenLoop(time=1.5),
+            setpoints={"T_norm": [(0, 0.0)]},
+            about="Figure 4.",
         )
     },
     about="A tubular reactor that runs away if left alone. Jacket and feed must bring the whole "

@@ -10,8 +10,10 @@ u = Field("u", (-10, 10))
 U = Input("U", (-20, 20), about="what is fed in at x = 1")
 beta = Parameter("beta", 5.0, about="amplitude of the feedback", spread=0.15)
 
+feedback_profile = beta * cos(7.35 * acos(x))
+
 plant = Plant(
-    equations={u: u.dx + beta * cos(7.35 * acos(x)) * u.at(0)},
+    equations={u: u.dx + feedback_profile * u.at(0)},
     boundary=[Eq(u.at(1), U)],
     outputs={"u_norm": norm(u)},
     resolution=Resolution(intervals=191, step=0.005),
@@ -31,9 +33,9 @@ benchmark = Benchmark(
     operate={"preview": 0.0, "actuators": {"U": {"lag": 0.015, "rate": 400.0}}},
     experiments={
         "paper": Scenario(
-            5.0,
-            Profiles(variations=[({"u": 1}, (1, 10))]),
-            {"u_norm": [(0, 0.0)]},
+            duration=5.0,
+            start=Profiles(variations=[({"u": 1}, (1, 10))]),
+            setpoints={"u_norm": [(0, 0.0)]},
             keywords={"sensors": "full", "sample_time": 0.1},
             about="The whole state, with no noise, at a sample of 0.1.",
         )
