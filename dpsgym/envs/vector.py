@@ -38,7 +38,7 @@ from dpsgym.envs.env import (
 from dpsgym.envs.screen import Screen
 from dpsgym.tasks import Benchmark
 from dpsgym.tasks.setup import Setup
-from dpsgym.tasks.starts import NodeValues
+from dpsgym.tasks.user_profiles import NodeValues
 
 MAX_COPIES = 2**18
 MAX_THREADS = 256

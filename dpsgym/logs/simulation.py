@@ -13,7 +13,7 @@ from dpsgym.backends.numba.solver import Solver
 from dpsgym.discretise.flaws import departures, flaw_of
 from dpsgym.logs.channels import Channels, Drive
 from dpsgym.model import Plant
-from dpsgym.tasks.starts import from_points
+from dpsgym.tasks.user_profiles import from_points
 
 STEPS_PER_ROW = 4  # the solver's steps in a short gap between two rows
 MOST_STEPS_PER_ROW = 32  # on average, so that a burst of close rows does not make the steps tiny

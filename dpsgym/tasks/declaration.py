@@ -1,4 +1,4 @@
-"""A plant or a benchmark as the Python source that declares it."""
+"""Writing a plant or a benchmark back out as the Python source that declares it."""
 
 import dataclasses
 import keyword
@@ -13,28 +13,114 @@ from dpsgym.model import Plant
 from dpsgym.model.symbols import HIGHEST_ORDER, Declared, Quantity
 from dpsgym.tasks.benchmark import Benchmark
 
-_OURS = {"ddx", "integral", "norm", "running_integral"}
-_TAKEN = {"dpsgym", "sympy", "plant", "benchmark", "x"}
+# The functions in an equation that come from dpsgym. All others come from SymPy.
+_DPSGYM_FUNCTIONS = {"ddx", "integral", "norm", "running_integral"}
+# The names that the written module needs for itself, so that no symbol's variable may have one.
+_RESERVED_NAMES = {"dpsgym", "sympy", "plant", "benchmark", "x"}
+_DOUBLE_DIGITS = 17  # significant digits, which tell any two doubles apart
 
 
-class _Printer(StrPrinter):
+def source_of(declared: Plant | Benchmark) -> str:
+    """Return the source of a module that defines `plant`, and `benchmark` if it is given one."""
+    plant = declared if isinstance(declared, Plant) else declared.plant
+    printer = _DeclarationPrinter(plant)
+    lines = ["import sympy", "", "import dpsgym", "from dpsgym import x", ""]
+    for field in plant.fields[: plant.state_count]:
+        lines.append(printer.assignment("State" if field.is_lumped else "Field", field))
+    lines += [printer.assignment("Input", entry) for entry in plant.inputs]
+    lines += [printer.assignment("Parameter", entry) for entry in plant.parameters]
+
+    plant_call = printer.long_call("Plant", _plant_arguments(plant))
+    lines += ["", f"plant = {plant_call}"]
+    if isinstance(declared, Benchmark):
+        benchmark_call = printer.long_call("Benchmark", _non_default_fields(declared))
+        lines += ["", f"benchmark = {benchmark_call}"]
+    return "\n".join(lines) + "\n"
+
+
+def _plant_arguments(plant: Plant) -> dict[str, object]:
+    """Return the keyword arguments of `Plant` that declare this plant, without the empty ones."""
+    states = plant.fields[: plant.state_count]
+    measured = plant.fields[plant.state_count :]
+    arguments = {
+        "equations": {field.symbol: rate for field, rate in zip(states, plant.rates, strict=False)},
+        "boundary": list(plant.boundary),
+        "outputs": dict(zip(plant.output_names, plant.outputs, strict=True)),
+        "inputs": [entry.symbol for entry in plant.inputs],
+        "length": plant.length,
+        "periodic": plant.periodic,
+        "limits": list(plant.limits),
+        "constraints": {
+            constraint.name: (sympy.Le(constraint.excess, 0), constraint.scale)
+            for constraint in plant.constraints
+        },
+        "costs": {cost.name: cost.rate for cost in plant.costs},
+        "measurements": {
+            field.name: (expression, field.range)
+            for field, expression in zip(measured, plant.measurements, strict=True)
+        },
+        "worst_error": plant.worst_error,
+        "resolution": plant.resolution if _non_default_fields(plant.resolution) else None,
+        "time_unit": plant.time_unit,
+    }
+    return {name: value for name, value in arguments.items() if value}
+
+
+def _non_default_fields(record: object) -> dict[str, object]:
+    """Return those fields of a dataclass that differ from their defaults, by name."""
+    assert dataclasses.is_dataclass(record)
+    changed = {}
+    for entry in dataclasses.fields(record):
+        value = getattr(record, entry.name)
+        if entry.default_factory is dataclasses.MISSING:
+            default = entry.default
+        else:
+            default = entry.default_factory()
+        if isinstance(value, np.ndarray) or value != default:
+            changed[entry.name] = value
+    return changed
+
+
+def _shortest_spread(parameter: Quantity) -> float:
+    """Return the spread with the fewest digits that gives exactly the parameter's range."""
+    for digits in range(1, _DOUBLE_DIGITS + 1):
+        spread = float(f"{parameter.spread:.{digits}g}")
+        if (parameter.value - spread, parameter.value + spread) == parameter.range:
+            return spread
+    return parameter.spread
+
+
+def _variable_names(plant: Plant) -> dict[str, str]:
+    """Return the Python variable of each symbol: its name, with underscores added if it clashes."""
+    quantities = [*plant.fields[: plant.state_count], *plant.inputs, *plant.parameters]
+    variables: dict[str, str] = {}
+    for quantity in quantities:
+        other_names = {other.name for other in quantities if other != quantity}
+        taken = _RESERVED_NAMES | other_names | set(variables.values())
+        variable = quantity.name
+        while keyword.iskeyword(variable) or variable in taken:
+            variable += "_"
+        variables[quantity.name] = variable
+    return variables
+
+
+class _DeclarationPrinter(StrPrinter):
+    """A printer of one plant's expressions and settings as Python source.
+
+    SymPy calls the method `_print_<Class>` for each node of an expression.
+    """
+
     def __init__(self, plant: Plant) -> None:
         super().__init__()
-        quantities = *plant.fields[: plant.state_count], *plant.inputs, *plant.parameters
-        self.variables: dict[str, str] = {}
-        for quantity in quantities:
-            variable = quantity.name
-            taken = {q.name for q in quantities if q != quantity} | {*self.variables.values()}
-            while keyword.iskeyword(variable) or variable in _TAKEN | taken:
-                variable += "_"
-            self.variables[quantity.name] = variable
+        self._variables = _variable_names(plant)
         self._lumped = {field.name for field in plant.fields if field.is_lumped}
-        self._symbols = {"x": "x", **self.variables} | {
-            field.derivative(order).name: f"{self.variables[field.name]}.d{'x' * order}"
-            for field in plant.fields
-            for order in range(1, HIGHEST_ORDER + 1)
-            if not field.is_lumped
-        }
+        # The source of each symbol by its name. The symbol T_xx, for example, is written T.dxx.
+        self._symbols = {"x": "x", **self._variables}
+        for field in plant.fields:
+            if not field.is_lumped:
+                for order in range(1, HIGHEST_ORDER + 1):
+                    derivative = field.derivative(order).name
+                    self._symbols[derivative] = f"{self._variables[field.name]}.d{'x' * order}"
 
     def _print_Symbol(self, symbol: sympy.Symbol | Declared) -> str:
         return self._symbols[symbol.name]
@@ -48,17 +134,24 @@ class _Printer(StrPrinter):
         return str(number) if number.q == 1 else f"sympy.Rational({number.p}, {number.q})"
 
     def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
+        # With rational=False, SymPy would write a bare `sqrt`, which the module does not import.
         return str(super()._print_Pow(power, rational=True))
 
     def _print_point(self, call: sympy.Expr) -> str:
-        field, position = map(self._print, call.args)
-        return field if call.args[0].name in self._lumped else f"{field}.at({position})"
+        field, position = call.args
+        if field.name in self._lumped:
+            return str(self._print(field))
+        return f"{self._print(field)}.at({self._print(position)})"
 
     def _print_Function(self, call: sympy.Basic) -> str:
         name = type(call).__name__
-        return f"{'dpsgym' if name in _OURS else 'sympy'}.{name}({self.stringify(call.args, ', ')})"
+        package = "dpsgym" if name in _DPSGYM_FUNCTIONS else "sympy"
+        return f"{package}.{name}({self.stringify(call.args, ', ')})"
 
-    _print_LatticeOp = _print_Heaviside = _print_Equality = _print_Unequality = _print_Function
+    _print_LatticeOp = _print_Function
+    _print_Heaviside = _print_Function
+    _print_Equality = _print_Function
+    _print_Unequality = _print_Function
 
     def _print_Pi(self, _: sympy.Expr) -> str:
         return "sympy.pi"
@@ -67,90 +160,43 @@ class _Printer(StrPrinter):
         return "sympy.E"
 
     def text(self, value: object) -> str:
-        """Of anything that a declaration holds. A user's text is always a quoted string."""
+        """Return the source of any value in a declaration. A user's text is always quoted."""
         if isinstance(value, sympy.Basic):
             return str(self.doprint(value))
         if isinstance(value, Plant):
             return "plant"
         if dataclasses.is_dataclass(value) and not isinstance(value, type):
-            return self.call(type(value).__name__, _stated(value))
+            arguments = ", ".join(self._keywords(_non_default_fields(value)))
+            return f"dpsgym.{type(value).__name__}({arguments})"
         if isinstance(value, Mapping):
-            return f"{{{', '.join(f'{self.text(k)}: {self.text(v)}' for k, v in value.items())}}}"
+            items = [f"{self.text(key)}: {self.text(entry)}" for key, entry in value.items()]
+            return "{" + ", ".join(items) + "}"
         if isinstance(value, tuple):
-            return f"({', '.join(map(self.text, value))}{',' if len(value) == 1 else ''})"
+            closing = ",)" if len(value) == 1 else ")"
+            return "(" + ", ".join(map(self.text, value)) + closing
         if isinstance(value, list | np.ndarray):
-            return f"[{', '.join(map(self.text, value))}]"
-        value = value.item() if isinstance(value, np.generic) else value
-        return (
-            f"float('{value}')" if isinstance(value, float) and math.isinf(value) else repr(value)
-        )
+            return "[" + ", ".join(map(self.text, value)) + "]"
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and math.isinf(value):
+            return f"float('{value}')"
+        return repr(value)
 
-    def call(self, name: str, keywords: Mapping[str, object], is_long: bool = False) -> str:
-        parts = [f"{key}={self.text(value)}" for key, value in keywords.items()]
-        inside = "".join(f"\n    {part}," for part in parts) + "\n" if is_long else ", ".join(parts)
-        return f"dpsgym.{name}({inside})"
+    def _keywords(self, arguments: Mapping[str, object]) -> list[str]:
+        return [f"{name}={self.text(value)}" for name, value in arguments.items()]
 
-    def symbol(self, kind: str, quantity: Quantity) -> str:
-        size = quantity.value if kind == "Parameter" else quantity.range
-        labels: dict[str, object] = {"unit": quantity.unit, "about": quantity.about}
-        if kind == "Parameter":
-            labels |= {"spread": _spread(quantity), "bounds": quantity.stated_bounds}
-        keywords = "".join(f", {key}={self.text(value)}" for key, value in labels.items() if value)
-        arguments = f"{quantity.name!r}, {self.text(size)}{keywords}"
-        return f"{self.variables[quantity.name]} = dpsgym.{kind}({arguments})"
+    def long_call(self, class_name: str, arguments: Mapping[str, object]) -> str:
+        """Return a call of one of dpsgym's classes, with each keyword argument on its own line."""
+        lines = "".join(f"    {argument},\n" for argument in self._keywords(arguments))
+        return f"dpsgym.{class_name}(\n{lines})"
 
-
-def _spread(parameter: Quantity) -> float:
-    """The shortest that gives its range."""
-    tried = (float(f"{parameter.spread:.{digits}g}") for digits in range(1, 18))
-    value = parameter.value
-    return next((s for s in tried if (value - s, value + s) == parameter.range), parameter.spread)
-
-
-def _stated(record: object) -> dict[str, object]:
-    """A dataclass's fields that differ from their defaults."""
-    assert dataclasses.is_dataclass(record)
-    found = {}
-    for entry in dataclasses.fields(record):
-        make = entry.default_factory
-        value = getattr(record, entry.name)
-        usual = entry.default if make is dataclasses.MISSING else make()
-        if isinstance(value, np.ndarray) or value != usual:
-            found[entry.name] = value
-    return found
-
-
-def source_of(declared: Plant | Benchmark) -> str:
-    """A module that defines `plant`, and `benchmark` if it is given one."""
-    plant = declared if isinstance(declared, Plant) else declared.plant
-    printer = _Printer(plant)
-    count = plant.state_count
-    lines = ["import sympy", "", "import dpsgym", "from dpsgym import x", ""]
-    lines += [printer.symbol("State" if f.is_lumped else "Field", f) for f in plant.fields[:count]]
-    lines += [printer.symbol("Input", entry) for entry in plant.inputs]
-    lines += [printer.symbol("Parameter", entry) for entry in plant.parameters]
-    read = zip(plant.fields[count:], plant.measurements, strict=True)
-    keywords = {
-        "equations": {
-            f.symbol: rate for f, rate in zip(plant.fields[:count], plant.rates, strict=False)
-        },
-        "boundary": [*plant.boundary],
-        "outputs": dict(zip(plant.output_names, plant.outputs, strict=True)),
-        "inputs": [entry.symbol for entry in plant.inputs],
-        "length": plant.length,
-        "periodic": plant.periodic,
-        "limits": [*plant.limits],
-        "constraints": {c.name: (sympy.Le(c.excess, 0), c.scale) for c in plant.constraints},
-        "costs": {cost.name: cost.rate for cost in plant.costs},
-        "measurements": {field.name: (expression, field.range) for field, expression in read},
-        "worst_error": plant.worst_error,
-        "resolution": plant.resolution if _stated(plant.resolution) else None,
-        "time_unit": plant.time_unit,
-    }
-    lines += [
-        "",
-        f"plant = {printer.call('Plant', {k: v for k, v in keywords.items() if v}, True)}",
-    ]
-    if isinstance(declared, Benchmark):
-        lines += ["", f"benchmark = {printer.call('Benchmark', _stated(declared), True)}"]
-    return "\n".join([*lines, ""])
+    def assignment(self, class_name: str, quantity: Quantity) -> str:
+        """Return the line that declares a `Field`, `State`, `Input` or `Parameter`."""
+        value_or_range: object = quantity.range
+        options: dict[str, object] = {"unit": quantity.unit, "about": quantity.about}
+        if class_name == "Parameter":
+            value_or_range = quantity.value
+            options |= {"spread": _shortest_spread(quantity), "bounds": quantity.stated_bounds}
+        stated = {name: value for name, value in options.items() if value}
+        arguments = [repr(quantity.name), self.text(value_or_range), *self._keywords(stated)]
+        return f"{self._variables[quantity.name]} = dpsgym.{class_name}({', '.join(arguments)})"

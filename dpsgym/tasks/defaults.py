@@ -1,201 +1,193 @@
-"""Sensors, timing and setpoints for a bare plant, from its behaviour near the middle inputs."""
+"""The benchmark of a bare plant, derived from its behaviour near the middle inputs."""
 
-import contextlib
 import functools
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import scipy.linalg
 
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.analysis.linear import Linearisation, linearise
-from dpsgym.analysis.steady import NoSteadyState, SteadySolver, within_bounds
-from dpsgym.discretise.flows import pure_delay
-from dpsgym.discretise.grids import ChebyshevGrid
+from dpsgym.analysis.steady import SteadySolver, within_bounds
 from dpsgym.model import Plant
 from dpsgym.model.symbols import norm
 from dpsgym.tasks.benchmark import INPUT_FRACTION, Benchmark
 from dpsgym.tasks.sensors import evenly_spaced
+from dpsgym.tasks.settling_time import typical_settling_time
 from dpsgym.tasks.starts import Steady
 
 SAMPLES_TO_SETTLE = 25
-DEFAULT_SPREAD = 0.05  # of each parameter's value, if none has a spread of its own
-
-
-def _round(value: float, size: float) -> float:
-    """To two digits of `size`, so that the benchmark is the same on every machine."""
-    return round(float(value), 1 - math.floor(math.log10(size))) + 0.0
-
-
-def _weights(plant: Plant, model: Linearisation) -> Array:
-    """Of the states in a distance. On cells, a lumped state counts as much as a whole field."""
-    if isinstance(model.grid, ChebyshevGrid):
-        return np.ones((len(model.A), 1))
-    rows = model.state_entries // (model.grid.intervals + 1)
-    return 1 / np.sqrt(np.bincount(rows)[rows, None]) / plant.field_spreads[rows]
-
-
-def _decay_time(a: Array, b: Array, weights: Array) -> float:
-    """1.5 times as long as a step's effect on the profiles takes to come within 5 %."""
-    distance = np.linalg.solve(a, b)
-    step = -0.002 / np.linalg.eigvals(a).real.max()
-    first = np.linalg.norm(weights * distance)
-    time = 0.0
-    # In steps that double, since transport takes longer than its eigenvalues say.
-    for _ in range(14):
-        transition = scipy.linalg.expm(a * step)
-        step = step * 2
-        for _ in range(25):
-            distance = transition @ distance
-            time = time + step / 2
-            if np.linalg.norm(weights * distance) < 0.05 * first:
-                return 1.5 * time
-    return time
-
-
-def _crossing_time(plant: Plant, model: Linearisation) -> float:
-    """In which the inputs at their bounds take an integrating plant through its whole range."""
-    left, _, right = np.linalg.svd(model.A)
-    left = left[:, -model.integrators :].T
-    right = right[-model.integrators :].T
-    rates = model.profile_from_states @ right @ np.linalg.solve(left @ right, left @ model.B)
-    fastest = (np.abs(rates) @ plant.input_spreads).reshape(
-        len(plant.fields), -1
-    ) / plant.field_spreads
-    if not fastest.max() > 1e-8 * np.abs(model.eigenvalues[-1]):
-        raise ValueError(
-            "The plant keeps something that no input can change, so its steady states depend on "
-            "its start. Declare a Benchmark, with that start."
-        )
-    return 2 / float(fastest.max())
-
-
-def _settling_time(plant: Plant, model: Linearisation) -> float:
-    """By the rule for its kind of plant, and always well over its dead time."""
-    values = model.eigenvalues
-    slowest = values[np.argsort(np.abs(values))[min(model.integrators, len(values) - 1)]]
-    period = 2 * np.pi / abs(slowest)
-    if model.growth_rate > 1e-3 * abs(slowest):
-        time = 4 / model.growth_rate
-    elif model.integrators:
-        time = max(_crossing_time(plant, model), period)
-    elif model.growth_rate < -1e-3 * abs(slowest):
-        time = _decay_time(model.A, model.B, _weights(plant, model))
-    else:  # a wave that only a controller damps
-        time = 2 * period
-    return time if time > (delay := pure_delay(plant)) else 1.5 * delay
-
-
-def _usual_settling_time(plant: Plant, model: Linearisation) -> float:
-    """That at the middle inputs, unless the plant is far slower there than to either side, as it
-    is where a flow that reverses stands still."""
-    middle = _settling_time(plant, model)
-    others = []
-    for side in (-1, 1) if model.growth_rate < 0 else ():
-        with contextlib.suppress(NoSteadyState):
-            inputs = model.steady.inputs + side * INPUT_FRACTION * plant.input_spreads
-            aside = linearise(plant, SteadySolver(plant).for_inputs(inputs))
-            others.append(_settling_time(plant, aside))
-    return max(others) if len(others) == 2 and middle > 3 * max(others) else middle
-
-
-def _steady_moves(plant: Plant, model: Linearisation) -> Array:
-    """Changes of the states and inputs (rows) from one steady state to others that are in reach."""
-    count = len(model.A)
-    spreads = plant.field_spreads.repeat(model.grid.intervals + 1)
-    profiles = np.hstack([model.profile_from_states, model.profile_from_inputs]) / spreads[:, None]
-    if model.integrators:
-        scales = np.append(spreads[model.state_entries] * count**0.5, plant.input_spreads)
-        moves = np.linalg.svd(np.hstack([model.A, model.B]) * scales)[2][count:].T * scales[:, None]
-        sizes = np.abs(np.vstack([profiles @ moves, moves[count:] / plant.input_spreads[:, None]]))
-        return INPUT_FRACTION * moves / sizes.sum(axis=1).max()
-    moves = np.vstack([-np.linalg.solve(model.A, model.B), np.eye(len(plant.inputs))])
-    moves *= INPUT_FRACTION * plant.input_spreads
-    if model.growth_rate > 0:
-        # An unstable branch soon turns back, and stabilising it takes most of the inputs' range.
-        moves /= max(3.0, 3 * np.abs(profiles @ moves).sum(axis=1).max())
-    return moves
-
-
-def _setpoint_ranges(solver: SteadySolver, model: Linearisation, signed: list[int]) -> Array:
-    """Low and high setpoints (columns) that need no more than `INPUT_FRACTION` of any input."""
-    plant = solver.model.plant
-    steady = model.steady
-    moves = _steady_moves(plant, model)
-    gains = np.hstack([model.C, model.D])[signed] @ moves
-    widths = np.abs(gains).sum(axis=1)
-    if (widths <= 1e-9 * np.abs(steady.outputs[signed])).any():
-        raise ValueError("The inputs do not move an output's steady value. Declare a Benchmark.")
-    if len(plant.inputs) == 1 and not model.integrators:
-        walk = [
-            solver.for_inputs(steady.inputs + s * moves[-1]).outputs for s in (-0.5, -1, 0, 0.5, 1)
-        ]
-        return np.array([np.min(walk, axis=0), np.max(walk, axis=0)]).T[signed]
-    widths /= np.abs(np.linalg.pinv(gains / widths[:, None])).sum(axis=1).max()
-    return steady.outputs[signed, None] + np.outer(widths, [-1, 1])
-
-
-def _start_fraction(plant: Plant, model: Linearisation) -> float:
-    """Of the inputs' ranges. Less than usual if that would take the fields far out of theirs."""
-    moves = model.profile_from_inputs - model.profile_from_states @ np.linalg.solve(
-        model.A, model.B
-    )
-    reaches = (np.abs(moves) @ plant.input_spreads).reshape(len(plant.fields), -1)
-    farthest = float((reaches / plant.field_spreads).max())
-    return INPUT_FRACTION if INPUT_FRACTION * farthest < 5 else 1 / farthest
-
-
-def _interval(middle: float, half: float) -> Interval:
-    return _round(middle - half, half), _round(middle + half, half)
+SENSORS_PER_FIELD = 5
+# If no parameter has a spread, each gets this fraction of its value as one.
+DEFAULT_SPREAD = 0.05
+# The setpoints of `robust` span this fraction of those of `track`, to leave room for mismatch.
+ROBUST_FRACTION = 0.6
+# An unstable branch of steady states soon turns back, and stabilising it takes most of the inputs'
+# range. Its setpoints therefore stay this many times nearer.
+_UNSTABLE_NARROWING = 3.0
+# Starts whose fields would lie this many half-ranges from the middle are drawn nearer.
+_FARTHEST_START = 5
 
 
 @functools.lru_cache(maxsize=64)
 def default_benchmark(name: str, plant: Plant) -> Benchmark:
-    """Five sensors a field and one a lumped state, and setpoints that middling inputs can reach.
+    """Return a benchmark for a plant that was declared without one.
 
-    An output that is a norm is brought toward 0 from the steady state of a random input.
+    Each field gets five sensors and each lumped state one. The setpoints are those that moderate
+    inputs can reach. An output that is a norm is instead to be brought toward 0, from the steady
+    state of a random input.
     """
     if not any(parameter.spread for parameter in plant.parameters):
-        plant = plant.with_spreads(
-            {p.name: DEFAULT_SPREAD * abs(p.value) for p in plant.parameters}
-        )
+        spreads = {entry.name: DEFAULT_SPREAD * abs(entry.value) for entry in plant.parameters}
+        plant = plant.with_spreads(spreads)
     solver = SteadySolver(plant)
     model = linearise(plant, within_bounds(plant, solver.near_middle()))
-    sample_time = _usual_settling_time(plant, model) / SAMPLES_TO_SETTLE
+    sample_time = typical_settling_time(plant, model) / SAMPLES_TO_SETTLE
     sample_time = _round(sample_time, sample_time)
+
+    # An output is either a norm or "signed", which means that it can pass its setpoint.
     names = plant.output_names
     signed = [k for k, output in enumerate(plant.outputs) if not isinstance(output, norm)]
     norms = [output for k, output in enumerate(names) if k not in signed]
-    spans = _setpoint_ranges(solver, model, signed) if signed else np.empty((0, 2))
-    halves = {
-        names[k]: (span.mean(), np.ptp(span) / 2) for k, span in zip(signed, spans, strict=True)
-    }
-    if norms and model.integrators:
-        raise ValueError(
-            "The plant integrates and an output is a norm. Declare a Benchmark, with a start."
-        )
-    fraction = _start_fraction(plant, model) if norms else INPUT_FRACTION
-    starts = {u.name: _interval(u.value, fraction * u.spread) for u in plant.inputs}
-    corners = [
-        solver.for_inputs(corner).outputs for corner in np.array(list(starts.values())).T if norms
-    ]
+
+    setpoints: dict[str, Interval | float] = dict.fromkeys(norms, 0.0)
+    robust_setpoints = {}
+    if signed:
+        for k, span in zip(signed, _setpoint_ranges(solver, model, signed), strict=True):
+            half_width = np.ptp(span) / 2
+            setpoints[names[k]] = _rounded_interval(span.mean(), half_width)
+            robust_setpoints[names[k]] = _rounded_interval(
+                span.mean(), ROBUST_FRACTION * half_width
+            )
+
+    start = None
+    output_ranges = {}
+    if norms:
+        start_inputs = _start_inputs(plant, model)
+        start = Steady(inputs=start_inputs)
+        output_ranges = _norm_ranges(solver, start_inputs, norms)
+
     return Benchmark(
         name,
         plant,
         sample_time=sample_time,
         settling_time=round(SAMPLES_TO_SETTLE * sample_time, 12),
-        sensors={
-            field.name: field.is_lumped
-            or evenly_spaced(5, plant.length, backward=term.direction < 0)
-            for field, term in zip(plant.fields, plant.terms, strict=True)
-        },
-        setpoints={
-            **dict.fromkeys(norms, 0.0),
-            **{n: _interval(*half) for n, half in halves.items()},
-        },
-        robust_setpoints={n: _interval(middle, 0.6 * half) for n, (middle, half) in halves.items()},
-        output_ranges={n: _interval(0, max(c[names.index(n)] for c in corners)) for n in norms},
+        sensors=_default_sensors(plant),
+        setpoints=setpoints,
+        robust_setpoints=robust_setpoints,
+        output_ranges=output_ranges,
         unmeasured=norms,
-        start=Steady(inputs=starts) if norms else None,
+        start=start,
         operate={"start": None} if signed and norms else {},
     )
+
+
+def _round(value: float, size: float) -> float:
+    """Round to two digits of `size`, so that the benchmark is the same on every machine."""
+    decimals = 1 - math.floor(math.log10(size))
+    return round(float(value), decimals) + 0.0  # Adding 0 turns -0.0 into 0.0.
+
+
+def _rounded_interval(middle: float, half_width: float) -> Interval:
+    return _round(middle - half_width, half_width), _round(middle + half_width, half_width)
+
+
+def _default_sensors(plant: Plant) -> dict[str, Sequence[float] | bool]:
+    sensors: dict[str, Sequence[float] | bool] = {}
+    for field, term in zip(plant.fields, plant.terms, strict=True):
+        if field.is_lumped:
+            sensors[field.name] = True
+        else:
+            backward = term.direction < 0
+            sensors[field.name] = evenly_spaced(SENSORS_PER_FIELD, plant.length, backward=backward)
+    return sensors
+
+
+def _steady_moves(plant: Plant, model: Linearisation) -> Array:
+    """Return changes (dz, du) that lead from the model's steady state to others within reach.
+
+    Each is a column that solves A dz + B du = 0, so the shape is (states + inputs, inputs).
+    """
+    state_count = len(model.A)
+    spreads = plant.field_spreads.repeat(model.grid.intervals + 1)
+    # This matrix takes a move to the change of the flat profile, in half-ranges.
+    to_profile = np.hstack([model.profile_from_states, model.profile_from_inputs])
+    to_profile = to_profile / spreads[:, None]
+
+    if model.integrators:
+        # A is singular, so the moves come from the null space of the scaled [A B].
+        scales = np.append(spreads[model.state_entries] * state_count**0.5, plant.input_spreads)
+        _, _, right_vectors = np.linalg.svd(np.hstack([model.A, model.B]) * scales)
+        moves = right_vectors[state_count:].T * scales[:, None]
+        input_changes = moves[state_count:] / plant.input_spreads[:, None]
+        sizes = np.abs(np.vstack([to_profile @ moves, input_changes]))
+        return INPUT_FRACTION * moves / sizes.sum(axis=1).max()
+
+    moves = np.vstack([-np.linalg.solve(model.A, model.B), np.eye(len(plant.inputs))])
+    moves *= INPUT_FRACTION * plant.input_spreads
+    if model.growth_rate > 0:
+        farthest = np.abs(to_profile @ moves).sum(axis=1).max()
+        moves /= _UNSTABLE_NARROWING * max(1.0, farthest)
+    return moves
+
+
+def _setpoint_ranges(solver: SteadySolver, model: Linearisation, signed: list[int]) -> Array:
+    """Return ranges of setpoints that need no more than `INPUT_FRACTION` of any input's range.
+
+    There is a row (low, high) for each output whose index is in `signed`.
+    """
+    plant = solver.model.plant
+    steady = model.steady
+    moves = _steady_moves(plant, model)
+    gains = np.hstack([model.C, model.D])[signed] @ moves
+    half_widths = np.abs(gains).sum(axis=1)
+    if (half_widths <= 1e-9 * np.abs(steady.outputs[signed])).any():
+        raise ValueError("The inputs do not move an output's steady value. Declare a Benchmark.")
+
+    if len(plant.inputs) == 1 and not model.integrators:
+        # One input's true steady states can be followed. Each solve starts from the last.
+        input_move = moves[-1]
+        outputs = [
+            solver.for_inputs(steady.inputs + fraction * input_move).outputs
+            for fraction in (-0.5, -1, 0, 0.5, 1)
+        ]
+        return np.array([np.min(outputs, axis=0), np.max(outputs, axis=0)]).T[signed]
+
+    # Shrink the box of setpoints until none of its corners needs more than one whole move.
+    half_widths /= np.abs(np.linalg.pinv(gains / half_widths[:, None])).sum(axis=1).max()
+    return steady.outputs[signed, None] + np.outer(half_widths, [-1, 1])
+
+
+def _start_inputs(plant: Plant, model: Linearisation) -> dict[str, Interval]:
+    """Return the range of each input whose steady states the episodes start from.
+
+    The ranges are narrower than usual if the usual ones would take the fields far out of theirs.
+    """
+    if model.integrators:
+        raise ValueError(
+            "The plant integrates and an output is a norm. Declare a Benchmark, with a start."
+        )
+    through_states = model.profile_from_states @ np.linalg.solve(model.A, model.B)
+    gains = model.profile_from_inputs - through_states
+    reaches = (np.abs(gains) @ plant.input_spreads).reshape(len(plant.fields), -1)
+    farthest = float((reaches / plant.field_spreads).max())  # in half-ranges, at full inputs
+    fraction = INPUT_FRACTION if INPUT_FRACTION * farthest < _FARTHEST_START else 1 / farthest
+    return {
+        entry.name: _rounded_interval(entry.value, fraction * entry.spread)
+        for entry in plant.inputs
+    }
+
+
+def _norm_ranges(
+    solver: SteadySolver, start_inputs: Mapping[str, Interval], norms: Sequence[str]
+) -> dict[str, Interval]:
+    """Return a range about 0 for each norm, which reaches its value at the extreme starts."""
+    names = solver.model.plant.output_names
+    lowest, highest = np.array(list(start_inputs.values())).T
+    at_lowest = solver.for_inputs(lowest).outputs
+    at_highest = solver.for_inputs(highest).outputs
+    return {
+        name: _rounded_interval(0, max(at_lowest[k], at_highest[k]))
+        for k, name in enumerate(names)
+        if name in norms
+    }

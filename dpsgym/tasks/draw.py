@@ -1,4 +1,4 @@
-"""All that is random in an episode. None of it depends on the actions."""
+"""Everything that is random in an episode. None of it depends on the actions."""
 
 import math
 from dataclasses import dataclass
@@ -13,27 +13,32 @@ from dpsgym.analysis.steady_table import steady_table
 from dpsgym.discretise.grids import ChebyshevGrid
 from dpsgym.tasks.setup import Setup
 
-SETTLING_TIMES = 5  # that a mismatched plant gets to reach its own steady state
+# A mismatched plant gets this many settling times to reach its own steady state.
+SETTLING_TIMES = 5
 MAX_SETTLING_STEPS = 20_000
+# So coarse a grid is enough to tell whether a plant with smooth profiles is stable.
+_STABILITY_INTERVALS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class EpisodeDraw:
-    """With the actions, it decides an episode. All is in physical units, and row 0 is the start.
+    """All the random values of one episode. Together with the actions, they decide the episode.
+
+    Everything is in physical units, and row 0 of each table is the start.
 
     Attributes:
-        start: the first profiles, of shape (fields, nodes).
-        inputs: those that were applied before the start.
-        parameters: the true ones, of shape (steps + 1 + longest forecast, parameters). Each row
-            holds for a sample.
-        setpoints: of shape (steps + 1 + preview, outputs).
-        noise: what is added to a reading that is taken at a step, of shape (steps + 1,
+        start: the first profiles, with the shape (fields, nodes).
+        inputs: the inputs that were applied before the start.
+        parameters: the true parameters, with the shape (steps + 1 + longest forecast,
+            parameters). Each row holds for one sample.
+        setpoints: the setpoints, with the shape (steps + 1 + preview, outputs).
+        noise: what is added to a reading that is taken at a step, with the shape (steps + 1,
             instruments), in the order of `problem.instruments`.
         biases: what is added to every reading of each instrument.
-        delays: each instrument's, in samples.
-        lags: each actuator's.
-        forecast_walks: a column for each forecast, with rows as `parameters` has. The forecast at
-            step s for step t is off by row t less row s.
+        delays: each instrument's delay, in samples.
+        lags: each actuator's time constant.
+        forecast_walks: a column for each forecast, with the same rows as `parameters`. The error
+            of the forecast made at step s for step t is row t minus row s.
     """
 
     start: Array
@@ -48,7 +53,11 @@ class EpisodeDraw:
 
 
 def settling_steps(setup: Setup, inputs: Array) -> int:
-    """A steady start is the nominal plant's, so a stable plant that differs is left to settle."""
+    """Return how many samples the true plant is left to settle before an episode starts.
+
+    A steady start is a steady state of the nominal plant, where a mismatched plant is not at rest.
+    The count is 0 if there is no mismatch, or if the plant is not stable under `inputs`.
+    """
     problem = setup.problem
     if not (setup.scenario.mismatch and problem.starts_at_rest):
         return 0
@@ -58,19 +67,25 @@ def settling_steps(setup: Setup, inputs: Array) -> int:
     except NoSteadyState:
         return 0
     is_smooth = steady.grid == ChebyshevGrid(plant.length, INTERVALS)
-    if linearise(plant, steady, 12 if is_smooth else None).growth_rate >= 0:
+    if linearise(plant, steady, _STABILITY_INTERVALS if is_smooth else None).growth_rate >= 0:
         return 0
     steps = math.ceil(SETTLING_TIMES * problem.settling_time / problem.sample_time)
     return min(steps, MAX_SETTLING_STEPS)
 
 
 def setpoint_table(setup: Setup) -> tuple[tuple[int, ...], Array]:
-    """A shape, and the setpoints that can be held together at evenly spaced ones of the scenario's
-    ranges, in C order. It is empty unless the setpoints are tied."""
+    """Return a table of setpoints that the inputs can hold together, if the setpoints are tied.
+
+    Returns:
+        The shape of an even grid over the scenario's ranges of setpoints, and the reachable
+        setpoints for each of its points in C order, with the shape (points, outputs). Both are
+        empty unless `setup.ties_setpoints`.
+    """
     plant = setup.problem.plant
     if not setup.ties_setpoints:
         return (), np.empty((0, len(plant.outputs)))
     ranges = tuple(setup.scenario.random_setpoints[name] for name in plant.output_names)
     shape, states = steady_table(plant, ranges)
     low, high = np.transpose(ranges)
-    return shape, np.where(low < high, [state.outputs for state in states], low)
+    reachable = [state.outputs for state in states]
+    return shape, np.where(low < high, reachable, low)  # A fixed setpoint stays as it is.

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,90 +14,123 @@ from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.sensors import CLIP
 
+# Pairs of a parameter's name and two values that it moves between. A name can come several times.
+_Spans: TypeAlias = list[tuple[str, Interval]]
 
-def _stated_spans(scenario: Scenario) -> list[tuple[str, Interval]]:
+
+def _stated_spans(scenario: Scenario) -> _Spans:
+    """Return the spans of the scenario's mismatch and of its scheduled disturbances."""
     spans = list(scenario.mismatch.items())
-    for name, entries in scenario.disturbances.items():
-        levels = [value for _, value in entries]
+    for name, schedule in scenario.disturbances.items():
+        levels = [value for _, value in schedule]
         spans.append((name, (min(levels), max(levels))))
     return spans
 
 
-def reached_spans(problem: Problem, scenario: Scenario) -> list[tuple[str, Interval]]:
-    """What the scenario would take parameters to, if they had no bounds."""
-    nominal = {entry.name: entry.value for entry in problem.plant.parameters}
+def _nominal_value(plant: Plant, name: str) -> float:
+    return plant.parameters[plant.parameter_names.index(name)].value
+
+
+def _dip_spans(problem: Problem) -> _Spans:
+    """Return the span from the nominal value to the bottom of the deepest dip, for each dip."""
+    spans = []
+    for dip in problem.dips:
+        nominal = _nominal_value(problem.plant, dip.name)
+        spans.append((dip.name, (nominal, (1 - dip.fraction) * nominal)))
+    return spans
+
+
+def _ends_of(parameter: str, spans: _Spans) -> list[float]:
+    """Return both ends of every span of one parameter."""
+    return [end for name, span in spans if name == parameter for end in span]
+
+
+def _reached_spans(problem: Problem, scenario: Scenario) -> _Spans:
+    """Return the spans that the scenario would take the parameters over, if they had no bounds."""
     spans = _stated_spans(scenario)
     for drift in problem.drift:
-        ends = [nominal[drift.name], *(e for name, s in spans if name == drift.name for e in s)]
-        spans.append((drift.name, (min(ends) - drift.size, max(ends) + drift.size)))
-    for dip in problem.dips:
-        spans.append((dip.name, (nominal[dip.name], (1 - dip.fraction) * nominal[dip.name])))
-    return spans
+        levels = [_nominal_value(problem.plant, drift.name), *_ends_of(drift.name, spans)]
+        spans.append((drift.name, (min(levels) - drift.size, max(levels) + drift.size)))
+    return spans + _dip_spans(problem)
 
 
 def bounds_of(
     problem: Problem, scenario: Scenario, shifted: Collection[str]
 ) -> dict[str, Interval]:
-    """Those that come into play, by parameter. A sign that is told to change is not kept."""
-    found = {}
-    reached = reached_spans(problem, scenario)
-    asked = [(name, span) for name, span in _stated_spans(scenario) if name not in shifted]
-    asked += reached[len(reached) - len(problem.dips) :]
-    for entry in problem.plant.parameters:
-        low, high = entry.bounds
-        ends = [entry.checked(end) for name, span in asked if name == entry.name for end in span]
-        if all(low <= end <= high for end in ends) and any(
-            not low <= end <= high for name, span in reached if name == entry.name for end in span
-        ):
-            found[entry.name] = low, high
-    return found
+    """Return the bounds of each parameter that a drift or a shift would take past them.
+
+    A value that is asked for outright, by a mismatch, a disturbance or a dip, is refused if it is
+    outside the stated bounds. If it only changes the parameter's sign, the sign is not kept.
+
+    Args:
+        shifted: the parameters whose mismatch comes from `shift`, and so was not asked for.
+    """
+    reached = _reached_spans(problem, scenario)
+    requested = [(name, span) for name, span in _stated_spans(scenario) if name not in shifted]
+    requested += _dip_spans(problem)
+
+    bounds = {}
+    for parameter in problem.plant.parameters:
+        low, high = parameter.bounds
+        requested_ends = [parameter.checked(end) for end in _ends_of(parameter.name, requested)]
+        is_requested_inside = all(low <= end <= high for end in requested_ends)
+        stays_inside = all(low <= end <= high for end in _ends_of(parameter.name, reached))
+        if is_requested_inside and not stays_inside:
+            bounds[parameter.name] = low, high
+    return bounds
 
 
 def extremes(
     problem: Problem, scenario: Scenario, bounds: Mapping[str, Interval]
 ) -> tuple[Array, ...]:
+    """Return `Plant.values` with one parameter at a time at each extreme that it can reach.
+
+    This refuses a scenario in which the equations lose their meaning at an extreme, and warns if a
+    measured parameter's reading would be clipped at one.
+    """
     plant = problem.plant
-    sets = [
-        plant.values(parameters={name: np.clip(end, *bounds.get(name, UNBOUNDED))})
-        for name, span in reached_spans(problem, scenario)
-        for end in span
-    ]
-    for values in sets:
-        _check(problem.name, plant, values, scenario.shifted)
-    _warn_of_clipping(problem, sets)
-    return tuple(sets)
+    value_sets = []
+    for name, span in _reached_spans(problem, scenario):
+        for end in span:
+            bounded = np.clip(end, *bounds.get(name, UNBOUNDED))
+            value_sets.append(plant.values(parameters={name: bounded}))
+    for values in value_sets:
+        _check_values(problem.name, plant, values, is_shifted=scenario.shifted)
+    _warn_of_clipping(problem, value_sets)
+    return tuple(value_sets)
 
 
 def check_nominal(name: str, plant: Plant) -> None:
-    _check(name, plant, plant.values(), False)
+    """Refuse a plant whose equations have no meaning at its nominal values."""
+    _check_values(name, plant, plant.values(), is_shifted=False)
 
 
-def _check(name: str, plant: Plant, values: Array, is_shifted: bool) -> None:
-    if not (flaw := flaw_of(plant, values)):
+def _check_values(name: str, plant: Plant, values: Array, *, is_shifted: bool) -> None:
+    """Refuse values that reverse a flow, make diffusion negative or divide by zero."""
+    failure = flaw_of(plant, values)
+    if not failure:
         return
     moved = departures(plant, values)
-    reach = (
-        "In shift, a parameter is off by up to 1.5 spreads plus its drift. " if is_shifted else ""
-    )
+    cause = moved[0] if moved else "these parameters"
+    note = ""
+    if is_shifted:
+        note = "In shift, a parameter is off by up to 1.5 spreads plus its drift. "
     raise ValueError(
-        f"{name} can have {moved[0] if moved else 'these parameters'}, and then {flaw}. "
-        f"{reach}Choose values nearer the nominal ones, a smaller drift or spread, or bounds."
+        f"{name} can have {cause}, and then {failure}. "
+        f"{note}Choose values nearer the nominal ones, a smaller drift or spread, or bounds."
     )
 
 
-def _warn_of_clipping(problem: Problem, sets: Sequence[Array]) -> None:
+def _warn_of_clipping(problem: Problem, value_sets: Sequence[Array]) -> None:
+    """Warn of each measured parameter that can leave the range that an observation can show."""
     sensors = problem.sensors
-    part = problem.sensors.parts.parameters
-    for index, name, centre, scale in zip(
-        sensors.parameters,
-        sensors.names[part],
-        sensors.centres[part],
-        sensors.scales[part],
-        strict=True,
-    ):
-        if any(abs(values[index] - centre) > CLIP * scale for values in sets):
+    for entry, value_index in enumerate(sensors.parameters, sensors.parts.parameters.start):
+        centre = sensors.centres[entry]
+        reach = CLIP * sensors.scales[entry]
+        if any(abs(values[value_index] - centre) > reach for values in value_sets):
             warnings.warn(
-                f"The measured {name} leaves {centre:g} ± {CLIP * scale:g}, where its reading is "
-                "clipped. Give it a larger spread, or move its nominal value with parameters=.",
+                f"The measured {sensors.names[entry]} leaves {centre:g} ± {reach:g}, where its "
+                "reading is clipped. Give it a larger spread, or move its nominal value with "
+                "parameters=.",
                 stacklevel=2,
             )

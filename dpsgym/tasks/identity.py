@@ -1,7 +1,8 @@
-"""What a task is, as plain JSON, and the fingerprint that files carry of it.
+"""A task's identity: its description as plain JSON, and the fingerprint that files carry of it.
 
 Files keep these keys, so they are written out here and do not follow the code's names. Whatever
-has its default value is left out, so that a new key changes no existing task.
+has its default value is left out, so that a new key changes no existing task. `_stated` leaves out
+None, so `value or None` leaves out a default of False or 0.
 """
 
 import functools
@@ -29,13 +30,16 @@ from dpsgym.tasks.starts import (
     Profiles,
     Start,
     Steady,
-    is_drawn,
+    has_too_many_ranges,
 )
 
 FORMAT = 1
+# A fingerprint sees this many digits, since a derived number's last can differ between machines.
+_DIGITS = 12
 
 
 def _plain(value: object) -> object:
+    """Return a value in the types of JSON."""
     if isinstance(value, bool | str | None):
         return value
     if isinstance(value, Real):
@@ -44,57 +48,68 @@ def _plain(value: object) -> object:
         return written(value)
     if isinstance(value, Mapping):
         return {name: _plain(entry) for name, entry in value.items()}
-    return [_plain(entry) for entry in value] if checks.is_list(value) else str(value)
+    if checks.is_list(value):
+        return [_plain(entry) for entry in value]
+    return str(value)
 
 
 def _stated(**parts: object) -> Json:
+    """Return the parts as JSON, without those that are None or empty."""
     plain = {key: _plain(part) for key, part in parts.items()}
     return {key: part for key, part in plain.items() if part not in (None, [], {})}
 
 
-def _unless(default: object, value: object) -> object:
+def _unless_default(value: object, default: object) -> object:
+    """Return None in place of a value that is the default, so that `_stated` leaves it out."""
     return None if _plain(value) == _plain(default) else value
 
 
-def _ends(bounds: Interval) -> list[float | None]:
+def _bounds(bounds: Interval) -> list[float | None]:
+    """Return bounds with None for an open end, since JSON has no infinity."""
     return [end if math.isfinite(end) else None for end in bounds]
 
 
-def _quantity(entry: Quantity) -> Json:
-    lumped = entry.is_lumped or None
-    bounds = entry.stated_bounds and _ends(entry.stated_bounds)
+def _quantity(quantity: Quantity) -> Json:
     return _stated(
-        name=entry.name, range=entry.range, value=entry.value, is_lumped=lumped, bounds=bounds
+        name=quantity.name,
+        range=quantity.range,
+        value=quantity.value,
+        is_lumped=quantity.is_lumped or None,
+        bounds=_bounds(quantity.stated_bounds) if quantity.stated_bounds else None,
     )
 
 
 def _plant(plant: Plant) -> Json:
-    stated = plant.resolution
     return _stated(
-        fields=[*map(_quantity, plant.fields)],
-        inputs=[*map(_quantity, plant.inputs)],
-        parameters=[*map(_quantity, plant.parameters)],
+        fields=[_quantity(entry) for entry in plant.fields],
+        inputs=[_quantity(entry) for entry in plant.inputs],
+        parameters=[_quantity(entry) for entry in plant.parameters],
         equations=plant.rates,
         boundary=plant.boundary,
         outputs=list(zip(plant.output_names, plant.outputs, strict=True)),
         limits=plant.limits,
         constraints=[
-            _stated(name=c.name, excess=c.excess, scale=c.scale) for c in plant.constraints
+            _stated(name=constraint.name, excess=constraint.excess, scale=constraint.scale)
+            for constraint in plant.constraints
         ],
         costs=[_stated(name=cost.name, rate=cost.rate) for cost in plant.costs],
         measurements=plant.measurements,
         length=plant.length,
         periodic=plant.periodic or None,
         worst_error=plant.worst_error,
-        resolution=_stated(intervals=stated.intervals, step=stated.step, method=stated.method)
-        | _stated(stretch=_unless(1, stated.stretch)),
+        resolution=_stated(
+            intervals=plant.resolution.intervals,
+            step=plant.resolution.step,
+            method=plant.resolution.method,
+            stretch=_unless_default(plant.resolution.stretch, 1),
+        ),
     )
 
 
 def _start(start: Start) -> Json:
     match start:
         case Steady(inputs, setpoints):
-            drawn = is_drawn((inputs or {}).values()) or None
+            drawn = has_too_many_ranges((inputs or {}).values()) or None
             return {"Steady": _stated(inputs=inputs, setpoints=setpoints, drawn=drawn)}
         case Attractor(settle, count, inputs):
             return {"Attractor": _stated(settle=settle, count=count, inputs=inputs)}
@@ -103,10 +118,14 @@ def _start(start: Start) -> Json:
         case Profiles(base, variations, inputs):
             return {"Profiles": _stated(base=base, variations=variations, inputs=inputs)}
         case OpenLoop(time, factors, inputs):
-            return {"OpenLoop": _stated(time=time, factors=_unless((1, 1), factors), inputs=inputs)}
-        case LimitCycle(field, settle, is_random, inputs):
-            cycle = _stated(peak_of=field, settle=settle, random_phase=is_random or None)
-            return {"LimitCycle": cycle | _stated(inputs=inputs)}
+            stated_factors = _unless_default(factors, (1, 1))
+            return {"OpenLoop": _stated(time=time, factors=stated_factors, inputs=inputs)}
+        case LimitCycle(peak_of, settle, random_phase, inputs):
+            cycle = _stated(
+                peak_of=peak_of, settle=settle, random_phase=random_phase or None, inputs=inputs
+            )
+            return {"LimitCycle": cycle}
+    # A user's own kind of start is known only by what it says of itself.
     return {type(start).__name__: {"is": start.describe()}}
 
 
@@ -136,9 +155,9 @@ def _scenario(scenario: Scenario) -> Json:
 
 
 def describe(setup: Setup) -> Json:
-    """Everything that decides the episodes, what agents see of them, and how they are scored."""
+    """Return all that decides the episodes, what agents see of them, and how they are scored."""
     problem = setup.problem
-    sensors = setup.problem.sensors
+    sensors = problem.sensors
     return {"format": FORMAT} | _stated(
         plant=_plant(problem.plant),
         scenario=_scenario(setup.scenario),
@@ -149,20 +168,19 @@ def describe(setup: Setup) -> Json:
         sensors=sensors.points,
         observation=list(zip(sensors.names, sensors.centres, sensors.scales, strict=True)),
         reward_scale=problem.reward_scale,
-        weights=_unless([1] * len(problem.weights), problem.weights),
+        weights=_unless_default(problem.weights, [1] * len(problem.weights)),
         zones=problem.zones,
         prices=problem.prices,
-        forecast_errors={f.name: f.error for f in sensors.forecasts if f.error},
-        bounds={name: _ends(bounds) for name, bounds in setup.bounds.items()},
+        forecast_errors={entry.name: entry.error for entry in sensors.forecasts if entry.error},
+        bounds={name: _bounds(bounds) for name, bounds in setup.bounds.items()},
         tied_setpoints=setup.ties_setpoints or None,
-        refine=_unless(1, setup.refine),
+        refine=_unless_default(setup.refine, 1),
     )
 
 
 @functools.lru_cache(maxsize=64)
 def fingerprint(setup: Setup, *wrappers: str) -> str:
-    # To twelve digits, since the last ones of a derived number can differ between machines.
-    rounded = json.loads(
-        json.dumps(describe(setup)), parse_float=lambda text: f"{float(text):.12g}"
-    )
+    """Return a digest of the task's description, and of any wrappers about its environment."""
+    text = json.dumps(describe(setup))
+    rounded = json.loads(text, parse_float=lambda number: f"{float(number):.{_DIGITS}g}")
     return digest(json.dumps(rounded, sort_keys=True), *wrappers)

@@ -5,32 +5,45 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpsgym.model import Plant
+from dpsgym.tasks.equipment_keywords import ByName
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.starts import AtRest
 
-# Times are fractions of the plant's settling time.
-DRIFT_TIME = 1 / 2
-ACTUATOR_LAG = 1 / 20
-STROKE_TIME = 1 / 4  # that an actuator needs from one bound to the other
-ANALYSIS_TIME = 1 / 10  # an analyser takes the next sample as it shows the last
+# These four times are fractions of the plant's settling time.
+DRIFT_TIME = 1 / 2  # a drift's correlation time
+ACTUATOR_LAG = 1 / 20  # an actuator's time constant
+STROKE_TIME = 1 / 4  # the time that an actuator needs from one bound to the other
+ANALYSIS_TIME = 1 / 10  # an analyser's delay and period: it takes a sample as it shows the last
+
+# The values that `operate` has for the fields of `Scenario` with these names.
 MOVE_PENALTY = 0.03
 CONSTRAINT_PENALTY = 10.0
 FLOOR_ERROR = 0.01
 
 
-def operate(
+def operate_scenario(
     plant: Plant, robust: Scenario, settling_time: float, analysers: Sequence[str]
 ) -> Scenario:
-    """A sensor's bias is up to the standard deviation of its noise."""
+    """Return the scenario `operate`, which has the duration, setpoints and noise of `robust`.
+
+    The parameters that step in `robust` drift instead, by up to their spreads.
+
+    Args:
+        analysers: the fields and outputs that are read late and seldom.
+    """
+    drift = {
+        parameter.name: {"size": parameter.spread, "time": DRIFT_TIME * settling_time}
+        for parameter in plant.parameters
+        if parameter.name in robust.stepped and parameter.spread
+    }
+    actuators = {
+        entry.name: {
+            "lag": ACTUATOR_LAG * settling_time,
+            "rate": 2 * entry.spread / (STROKE_TIME * settling_time),
+        }
+        for entry in plant.inputs
+    }
     noise = float(np.mean(robust.noise))
-    analysis = ANALYSIS_TIME * settling_time
-    bias = -noise, noise
-    instruments: dict[str, dict[str, object]] = {name: {"bias": bias} for name in plant.field_names}
-    instruments |= {name: {"bias": 0.0} for name in plant.output_names}
-    places = {name: plant.output_point(k) for k, name in enumerate(plant.output_names)}
-    outputs = [name for name, at in places.items() if at and plant.field_names[at[0]] in analysers]
-    for name in (*analysers, *outputs):
-        instruments[name] |= {"delay": analysis, "period": analysis}
     return Scenario(
         robust.duration,
         AtRest(robust.random_setpoints),
@@ -38,22 +51,38 @@ def operate(
         noise=robust.noise,
         ramps=True,
         preview=settling_time,
-        drift={
-            entry.name: {"size": entry.spread, "time": DRIFT_TIME * settling_time}
-            for entry in plant.parameters
-            if entry.name in robust.stepped and entry.spread
-        },
-        actuators={
-            entry.name: {
-                "lag": ACTUATOR_LAG * settling_time,
-                "rate": 2 * entry.spread / (STROKE_TIME * settling_time),
-            }
-            for entry in plant.inputs
-        },
-        instruments=instruments,
+        drift=drift,
+        actuators=actuators,
+        instruments=_instruments(plant, noise, analysers, ANALYSIS_TIME * settling_time),
         move_penalty=MOVE_PENALTY,
         constraint_penalty=CONSTRAINT_PENALTY,
         borrows=(),
         floor_error=FLOOR_ERROR,
         about="Previewed ramps and drift, with real actuators and instruments.",
     )
+
+
+def _instruments(
+    plant: Plant, noise: float, analysers: Sequence[str], analysis_time: float
+) -> ByName:
+    """Return the settings of the instruments.
+
+    A field's sensor has a bias of up to the standard deviation of its noise, and an output's has
+    none. An output that is an analysed field at a point is analysed too.
+    """
+    instruments: dict[str, dict[str, object]] = {}
+    for name in plant.field_names:
+        instruments[name] = {"bias": (-noise, noise)}
+
+    analysed = list(analysers)
+    for k, name in enumerate(plant.output_names):
+        instruments[name] = {"bias": 0.0}
+        point = plant.output_point(k)
+        if point:
+            field_index, _ = point
+            if plant.field_names[field_index] in analysers:
+                analysed.append(name)
+
+    for name in analysed:
+        instruments[name] |= {"delay": analysis_time, "period": analysis_time}
+    return instruments

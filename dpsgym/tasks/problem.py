@@ -1,4 +1,4 @@
-"""All that an agent may know besides its observations."""
+"""Everything that an agent may know besides its observations."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,16 +15,17 @@ from dpsgym.tasks.sensors import Sensors
 
 
 class Reading(NamedTuple):
-    """An observation in physical units, as `Problem.read` gives it.
+    """An observation split into its parts, in physical units, as `Problem.read` gives it.
 
     Attributes:
-        points: the point sensors.
-        values: the last inputs, and then the parameters: as measured, or else nominal.
-        setpoints: one for each output.
-        errors: of the measured outputs: setpoint less measurement.
-        inputs: as they were last applied.
-        ages: of the readings of the instruments in `sensors.ages`.
-        preview: the setpoints at the coming samples, of shape (samples, outputs).
+        points: the readings of the point sensors.
+        values: the last inputs and then the parameters, in the order of `Plant.values`. A
+            parameter that is not measured has its nominal value.
+        setpoints: the setpoint of each output.
+        errors: the setpoint minus the measurement, for each measured output.
+        inputs: the inputs as they were last applied.
+        ages: the age of the reading of each instrument in `sensors.ages`.
+        preview: the setpoints at the coming samples, with the shape (samples, outputs).
         forecasts: by parameter, its values at the coming samples.
     """
 
@@ -40,25 +41,32 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """The nominal plant, its sensors and their scaling, the sample time and the scenario's name.
+    """What an agent is told of its task: the nominal plant, the equipment and the objective.
 
     Attributes:
-        name, version: the benchmark's.
+        name, version: the benchmark's name and version.
+        plant: the nominal plant, with the scenario's constraints.
+        sensors: what the observation holds, and how it is scaled.
+        sample_time: how long each action is held.
+        scenario: the scenario's name. In `shift` it is "operate".
         noise: the sensors' standard deviation, as a fraction of their range.
         setpoint_ranges: where each output's setpoints normally lie.
         settling_time: about how long a controlled setpoint change takes.
-        loops: for single-loop control, the field and position that each input watches. Empty if
-            input k watches output k.
-        drift, dips: of the parameters that have them.
-        actuators: one for each input.
-        instruments: one for each point sensor, measured parameter and measured output, in order.
-        move_penalty, constraint_penalty: the weights in the reward. `plant` has the constraints.
+        loops: for single-loop control, the field and position that each input watches. It is
+            empty if input k watches output k.
+        drift, dips: an entry for each parameter that drifts, or that dips.
+        actuators: an entry for each input.
+        instruments: an entry for each point sensor, measured parameter and measured output, in
+            that order.
+        move_penalty, constraint_penalty: the weights of the inputs' moves and of broken
+            constraints in the reward.
         reward_scale: the loss for which the reward is -1.
         starts_at_rest: whether episodes begin at a steady state.
-        borrows: the scenarios whose presets and policies serve where this has none.
-        weights, zones: of each output. `zones` is empty if there is none.
-        prices: of each of `plant.costs`, which are only those that have one.
-        usual_inputs: where several inputs would hold the setpoints, those to stay near.
+        borrows: the scenarios whose presets and policies serve where this scenario has none.
+        weights: the weight of each output's squared error.
+        zones: the error of each output that is free of charge. It is empty if no output has a zone.
+        prices: the price of each of `plant.costs`, which holds only the costs that have a price.
+        usual_inputs: the inputs to stay near, where several would hold the setpoints.
         steps: the length of an episode.
     """
 
@@ -89,22 +97,30 @@ class Problem:
 
     @property
     def preview(self) -> float:
-        """How far ahead the setpoints are shown."""
+        """How far ahead the setpoints are shown, in the plant's time unit."""
         return self.sensors.preview * self.sample_time
 
     @property
     def is_economic(self) -> bool:
-        """Whether more is asked, or less, than to follow every setpoint."""
+        """Whether the objective has a price, a zone, or an output whose error does not count."""
         return bool(self.prices or self.zones or not all(self.weights))
 
     @cached_property
     def unit_loss(self) -> float:
-        """In unit time, of an error of a half-range in every output; or of half the range of every
-        running cost, if that is more."""
-        halves = self.sensors.scales[self.sensors.parts.setpoints]
-        errors = sum(weight * half**2 for weight, half in zip(self.weights, halves, strict=True))
-        costs = sum(p * cost.spread for p, cost in zip(self.prices, self.plant.costs, strict=True))
-        return max(errors, costs)
+        """The loss per unit of time that the reward is scaled by.
+
+        It is the loss of an error of one half-range in every output, or the price of half the range
+        of every running cost if that is more.
+        """
+        half_ranges = self.sensors.scales[self.sensors.parts.setpoints]
+        error_loss = sum(
+            weight * half_range**2
+            for weight, half_range in zip(self.weights, half_ranges, strict=True)
+        )
+        running_loss = sum(
+            price * cost.spread for price, cost in zip(self.prices, self.plant.costs, strict=True)
+        )
+        return max(error_loss, running_loss)
 
     @property
     def has_ideal_actuators(self) -> bool:
@@ -118,57 +134,69 @@ class Problem:
 
     @property
     def aged_instruments(self) -> list[int]:
-        """The instrument behind each of the observation's ages."""
+        """The index in `instruments` of the instrument behind each of the observation's ages."""
         names = [instrument.name if instrument.period else None for instrument in self.instruments]
         return [names.index(name) for name in self.sensors.ages]
 
     @property
     def env_id(self) -> str:
+        """The id that `gym.make` takes."""
         return f"dps/{self.name}-v{self.version}"
 
     @property
     def layout(self) -> tuple[str, tuple[str, ...], float]:
-        """What an agent cannot do without: the id, the observation's names and the sample time."""
+        """The id, the observation's names and the sample time, which a trained agent must match."""
         return self.env_id, self.sensors.names, self.sample_time
 
     @cached_property
     def objective(self) -> Objective:
-        """The loss, as terms."""
-        unit = self.reward_scale / self.sample_time  # the penalties are charged at each step
-        penalties = unit * self.move_penalty, unit * self.constraint_penalty
-        return declare_objective(self.plant, self.weights, self.zones, self.prices, *penalties)
+        """The loss per unit of time, as a sum of terms."""
+        # The two penalties are in units of reward per step, and the objective is in loss per time.
+        unit = self.reward_scale / self.sample_time
+        move_weight = unit * self.move_penalty
+        excess_price = unit * self.constraint_penalty
+        return declare_objective(
+            self.plant, self.weights, self.zones, self.prices, move_weight, excess_price
+        )
 
     @cached_property
-    def _nominal(self) -> tuple[Array, Array, Array]:
+    def _nominal_values(self) -> Array:
+        return self.plant.values()
+
+    @cached_property
+    def _action_scaling(self) -> tuple[Array, Array]:
+        """The centres and the gains in action = (input - centre) * gain."""
         low, high = self.plant.bounds
-        return self.plant.values(), (low + high) / 2, 2 / (high - low)
+        return (low + high) / 2, 2 / (high - low)
 
     def read(self, obs: ArrayLike) -> Reading:
         """Split an observation into its parts, in physical units."""
-        physical = self.sensors.physical(self.sensors.single(obs))
-        parts = self.sensors.parts
+        sensors = self.sensors
+        parts = sensors.parts
+        physical = sensors.physical(sensors.single(obs))
+
         inputs = physical[parts.inputs]
-        parameters = physical[parts.parameters]
-        values = self._nominal[0].copy()
+        values = self._nominal_values.copy()
         values[: len(inputs)] = inputs
-        if len(parameters):
-            values[list(self.sensors.parameters)] = parameters
-        preview = physical[parts.preview].reshape(self.sensors.outputs, -1).T
+        if sensors.parameters:
+            values[list(sensors.parameters)] = physical[parts.parameters]
+
         points = physical[parts.points]
         setpoints = physical[parts.setpoints]
         errors = physical[parts.errors]
         ages = physical[parts.ages]
-        forecasts = {name: physical[part] for name, part in self.sensors.forecast_parts.items()}
+        preview = physical[parts.preview].reshape(sensors.outputs, -1).T
+        forecasts = {name: physical[part] for name, part in sensors.forecast_parts.items()}
         return Reading(points, values, setpoints, errors, inputs, ages, preview, forecasts)
 
     def action(self, inputs: ArrayLike) -> Signal:
-        """The action that commands physical `inputs`, clipped to their bounds."""
-        _, centres, gains = self._nominal
-        return np.minimum(np.maximum(np.subtract(inputs, centres) * gains, -1.0), 1.0).astype(
-            np.float32
-        )
+        """Return the action that commands physical `inputs`, clipped to their bounds."""
+        centres, gains = self._action_scaling
+        scaled = np.subtract(inputs, centres) * gains
+        # On so short a vector, this is quicker than np.clip.
+        return np.minimum(np.maximum(scaled, -1.0), 1.0).astype(np.float32)
 
     def holding(self, obs: ArrayLike, last: Signal) -> Signal:
-        """The action that keeps the applied inputs, or the `last` one where they are not known."""
+        """Return the action that keeps the applied inputs, or `last` where they are not known."""
         applied = self.sensors.single(obs)[self.sensors.parts.inputs]
         return np.where(np.isfinite(applied), applied, last).clip(-1, 1).astype(np.float32)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from dpsgym.tasks.setup import Keywords
+from dpsgym.tasks.keywords import Keywords
 from tests.helpers.episodes import episode, make, play
 
 KEYS = ["T", "H", "T_out", "u", "size", "time", "lag", "rate", "delay", "period", "bias", "noise"]

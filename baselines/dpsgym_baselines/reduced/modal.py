@@ -14,7 +14,7 @@ from dpsgym.analysis.collocation import jacobian
 from dpsgym.analysis.galerkin import ReducedModel
 from dpsgym.model.symbols import norm
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym.tasks.starts import from_points
+from dpsgym.tasks.user_profiles import from_points
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space

@@ -38,7 +38,7 @@ from dpsgym.discretise.search import AccuracyWarning
 from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym.tasks.equipment import Actuator, Instrument
 from dpsgym.tasks.setup import Setup
-from dpsgym.tasks.starts import NodeValues, from_points
+from dpsgym.tasks.user_profiles import NodeValues, from_points
 
 NO_STATE = np.empty(0)  # stands for the user's state when a reset is given none
 
