@@ -1,4 +1,12 @@
-"""The kernel of `discretise.characteristics`."""
+"""The compiled form of `discretise.characteristics`: a semi-Lagrangian step for transport.
+
+With the step h and the sources f, each node looks back along its characteristic to the foot:
+
+    predicted = [q + h f](foot)
+    corrected = [q + h f/2](foot) + h f(predicted)/2
+
+The rows in square brackets are called the departure values. Positions are counted in cells.
+"""
 
 import math
 
@@ -13,213 +21,261 @@ from dpsgym.discretise.characteristics import SNAP, Paths, cubic
 from dpsgym.discretise.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
 from dpsgym.discretise.scheme import Discretisation
 
-MARGIN = 2 * WIDTH  # room on both sides of a row for loads that hang over its ends
+# The two stages of Heun's method.
+PREDICTOR = 0
+CORRECTOR = 1
+
+ROW_MARGIN = 2 * WIDTH  # room on both sides of a row, for loads that hang over its ends
+INTERPOLATION_OPERATIONS = 10  # for one field at one node, in one stage
 
 
 class Characteristics(Block, Paths):
+    """The constants of the scheme of characteristics, and the layout of its workspace."""
+
     equations: Equations
     substeps: int
     step: float
-    corrected: bool  # False stops at the predictor, which freezes the sources along the path
+    last_stage: int  # stopping at the `PREDICTOR` freezes the sources along the path
     # Where each part of the workspace starts.
-    sources: int
-    new_sources: int
-    predicted: int
-    speeds: int
-    new_speeds: int
-    departures: int
+    sources: int  # at the start of the step
+    predicted_sources: int
+    predicted: int  # the predicted state
+    speeds: int  # at the start of the step, followed by the unused diffusivities
+    predicted_speeds: int
+    departures: int  # a row with margins for each field and stage
     conditions: int
-    entering: int
-    entered: int
+    old_inlets: int  # each field's inlet value at the start of the step
+    new_inlets: int  # and at its end
 
 
 def stepper(discretisation: Discretisation[Paths], *, corrected: bool = True) -> Stepper:
+    """Return the stepper of a transport plant. Unless `corrected`, it takes only the predictor."""
     equations = bind(discretisation.plant, discretisation.grid)
     fields = equations.fields
-    nodes = equations.nodes
     size = fields * equations.stride
     lengths = {
         "sources": size,
-        "new_sources": size,
+        "predicted_sources": size,
         "predicted": size,
         "speeds": 2 * size,
-        "new_speeds": 2 * size,
-        "departures": 2 * (size + 2 * MARGIN * fields),
+        "predicted_speeds": 2 * size,
+        "departures": 2 * (size + 2 * ROW_MARGIN * fields),
         "conditions": padded(CONDITION_SIZE * fields),
-        "entering": padded(fields),
-        "entered": padded(fields),
+        "old_inlets": padded(fields),
+        "new_inlets": padded(fields),
     }
     scheme = Characteristics(
         **vars(discretisation.constants),
         equations=equations,
         substeps=discretisation.substeps,
         step=discretisation.step,
-        corrected=corrected,
+        last_stage=CORRECTOR if corrected else PREDICTOR,
         **starts_of(lengths),
     )
-    cost = (1 + corrected) * nodes * (equations.source_cost + 10 * fields)
-    return make_stepper(_advance, scheme, discretisation.sample_time, sum(lengths.values()), cost)
+    node_operations = equations.source_cost + INTERPOLATION_OPERATIONS * fields
+    operations = (scheme.last_stage + 1) * equations.nodes * node_operations
+    work_size = sum(lengths.values())
+    return make_stepper(_advance, scheme, discretisation.sample_time, work_size, operations)
 
 
-_cubic = inlined(cubic)
-
-
-@inlined
-def _departures(scheme: Characteristics, work: Pointer, stage: int, field: int) -> Pointer:
-    width = scheme.equations.stride + 2 * MARGIN
-    return at(work, scheme.departures + (2 * field + stage) * width + MARGIN)
+_cubic_weights = inlined(cubic)
 
 
 @inlined
-def _depart(scheme: Characteristics, state: Pointer, work: Pointer) -> None:
-    """q + h f for the predictor and q + h f/2 for the corrector, with a ghost past each end."""
+def _departure_row(scheme: Characteristics, work: Pointer, stage: int, field: int) -> Pointer:
+    """Return a pointer to the first node of a field's departure values for a stage."""
+    width = scheme.equations.stride + 2 * ROW_MARGIN
+    return at(work, scheme.departures + (2 * field + stage) * width + ROW_MARGIN)
+
+
+@inlined
+def _write_departures(scheme: Characteristics, state: Pointer, work: Pointer) -> None:
+    """Write q + h f for the predictor and q + h f/2 for the corrector.
+
+    Each row gets an extrapolated ghost node past each end, which the cubic interpolation reads.
+    """
     eq = scheme.equations
     last = eq.nodes - 1
     for field in range(eq.fields):
         q = at(state, field * eq.stride)
         f = at(work, scheme.sources + field * eq.stride)
-        q_left = q_right = f_left = f_right = 0.0
+        q_left = q_right = 0.0
+        f_left = f_right = 0.0
         for k in range(len(scheme.extrapolation)):
             weight = scheme.extrapolation[k]
-            q_left = q_left + weight * q[k]
-            q_right = q_right + weight * q[last - k]
-            f_left = f_left + weight * f[k]
-            f_right = f_right + weight * f[last - k]
+            q_left += weight * q[k]
+            q_right += weight * q[last - k]
+            f_left += weight * f[k]
+            f_right += weight * f[last - k]
         for stage in range(2):
-            h = scheme.step * (1 - 0.5 * stage)
-            out = _departures(scheme, work, stage, field)
-            combine(1.0, q, h, f, eq.nodes, out)
-            out[-1], out[last + 1] = q_left + h * f_left, q_right + h * f_right
+            time = scheme.step if stage == PREDICTOR else 0.5 * scheme.step
+            departures = _departure_row(scheme, work, stage, field)
+            combine(1.0, q, time, f, eq.nodes, departures)
+            departures[-1] = q_left + time * f_left
+            departures[last + 1] = q_right + time * f_right
 
 
 @inlined
-def _shift(source: Pointer, offset: float, nodes: int, out: Pointer) -> None:
-    """out[j] = source at j + offset, wherever that lies inside the plant."""
-    base = math.floor(offset + SNAP)
-    fraction = offset - base
-    first = max(0, -base) // WIDTH * WIDTH
-    stop = min(nodes, nodes - base)
+def _shift(departures: Pointer, offset: float, nodes: int, out: Pointer) -> None:
+    """Set out[j] to the departure value at j + offset, wherever that lies inside the plant."""
+    whole = math.floor(offset + SNAP)
+    fraction = offset - whole
+    first = max(0, -whole) // WIDTH * WIDTH
+    stop = min(nodes, nodes - whole)
     if fraction < SNAP:
         for n in range(first, stop, WIDTH):
-            store(out, n, load(source, n + base))
+            store(out, n, load(departures, n + whole))
         return
-    a, b, c, d = _cubic(fraction)
+    w0, w1, w2, w3 = _cubic_weights(fraction)
     for n in range(first, stop, WIDTH):
-        k = n + base
-        left = a * load(source, k - 1) + b * load(source, k)
-        store(out, n, left + (c * load(source, k + 1) + d * load(source, k + 2)))
+        k = n + whole
+        left_pair = w0 * load(departures, k - 1) + w1 * load(departures, k)
+        right_pair = w2 * load(departures, k + 1) + w3 * load(departures, k + 2)
+        store(out, n, left_pair + right_pair)
 
 
 @inlined
-def _gather(source: Pointer, position: float, nodes: int) -> float:
-    position = min(max(position, 0.0), nodes - 1.0) if math.isfinite(position) else 0.0
-    k = min(int(position), nodes - 2)
-    a, b, c, d = _cubic(position - k)
-    return a * source[k - 1] + b * source[k] + c * source[k + 1] + d * source[k + 2]
+def _locate(position: float, nodes: int) -> tuple[int, float]:
+    """Return the cell that holds a position, and the fraction of the way across that cell.
+
+    The position is clipped to the plant. A position that is not finite counts as 0, so that a state
+    that has run away never leads to a read outside the row.
+    """
+    clipped = 0.0
+    if math.isfinite(position):
+        clipped = min(max(position, 0.0), nodes - 1.0)
+    cell = min(int(clipped), nodes - 2)
+    return cell, clipped - cell
+
+
+@inlined
+def _interpolate(row: Pointer, position: float, nodes: int) -> float:
+    """Return the cubic interpolant of a row with ghost nodes, at one position."""
+    k, fraction = _locate(position, nodes)
+    w0, w1, w2, w3 = _cubic_weights(fraction)
+    return w0 * row[k - 1] + w1 * row[k] + w2 * row[k + 1] + w3 * row[k + 2]
 
 
 @inlined
 def _cells_moved(
     scheme: Characteristics, work: Pointer, stage: int, field: int, node: int
 ) -> float:
-    """How many cells the characteristic that ends at `node` covers in one step."""
+    """Return the signed number of cells that the characteristic ending at `node` covers in a step.
+
+    A speed that varies is averaged between the node and a first estimate of the foot.
+    """
     eq = scheme.equations
-    scale = scheme.step / scheme.spacing
+    cells_per_speed = scheme.step / scheme.spacing
     speeds = at(work, scheme.speeds + field * eq.stride)
     if not scheme.curved:
-        return speeds[0] * scale
-    foot = node - speeds[node] * scale
-    foot = min(max(foot, 0.0), eq.nodes - 1.0) if math.isfinite(foot) else 0.0
-    k = min(int(foot), eq.nodes - 2)
-    at_foot = speeds[k] + (foot - k) * (speeds[k + 1] - speeds[k])
-    at_node = work[scheme.new_speeds + field * eq.stride + node] if stage else speeds[node]
-    return 0.5 * (at_foot + at_node) * scale
+        return speeds[0] * cells_per_speed
+    k, fraction = _locate(node - speeds[node] * cells_per_speed, eq.nodes)
+    speed_at_foot = speeds[k] + fraction * (speeds[k + 1] - speeds[k])
+    if stage == CORRECTOR:
+        speed_at_node = work[scheme.predicted_speeds + field * eq.stride + node]
+    else:
+        speed_at_node = speeds[node]
+    return 0.5 * (speed_at_foot + speed_at_node) * cells_per_speed
 
 
 @inlined
-def _inlet_values(
-    scheme: Characteristics, state: Pointer, values: Pointer, work: Pointer, out: Pointer
-) -> None:
+def _update_inlets(scheme: Characteristics, state: Pointer, values: Pointer, work: Pointer) -> None:
+    """Evaluate the boundary conditions on a state, and store them as the new inlet values."""
     eq = scheme.equations
-    evaluate(eq.boundary, eq, state, values, at(work, scheme.conditions))
+    conditions = at(work, scheme.conditions)
+    new_inlets = at(work, scheme.new_inlets)
+    evaluate(eq.boundary, eq, state, values, conditions)
     for k in range(len(eq.condition_fields)):
-        out[eq.condition_fields[k]] = work[scheme.conditions + CONDITION_SIZE * k + RIGHT_HAND_SIDE]
+        new_inlets[eq.condition_fields[k]] = conditions[CONDITION_SIZE * k + RIGHT_HAND_SIDE]
 
 
 @inlined
-def _enter(scheme: Characteristics, work: Pointer, stage: int, field: int, out: Pointer) -> None:
-    """The nodes whose characteristics came in through the inlet during this step."""
+def _fill_from_inlet(
+    scheme: Characteristics, work: Pointer, stage: int, field: int, profile: Pointer
+) -> None:
+    """Set the nodes whose characteristics came in through the inlet during this step.
+
+    Each starts from the inlet's value when it entered, and gains the source since then.
+    """
     eq = scheme.equations
     inlet = scheme.inlets[field]
-    first = field * eq.stride
-    before = work[scheme.entering + field]
-    after = work[scheme.entered + field]
-    new_sources = at(work, scheme.new_sources + first)
-    out[inlet] = after
+    old_inlet = work[scheme.old_inlets + field]
+    new_inlet = work[scheme.new_inlets + field]
+    sources = at(work, scheme.sources + field * eq.stride)
+    predicted_sources = at(work, scheme.predicted_sources + field * eq.stride)
+    profile[inlet] = new_inlet
     for distance in range(1, eq.nodes):
-        node = inlet - distance if inlet else distance
+        node = distance if inlet == 0 else inlet - distance
         cells = abs(_cells_moved(scheme, work, stage, field, node))
-        if not distance < cells - SNAP:
+        has_entered = distance < cells - SNAP
+        if not has_entered:
             break
-        inside = distance / cells  # the fraction of the step that it has spent in the plant
-        source = work[scheme.sources + first + inlet]
-        if stage:
-            at_entry = new_sources[inlet] + inside * (source - new_sources[inlet])
-            source = 0.5 * (at_entry + new_sources[node])
-        out[node] = after + inside * (before - after + scheme.step * source)
+        age = distance / cells  # the fraction of the step that it has spent in the plant
+        source = sources[inlet]
+        if stage == CORRECTOR:
+            source_at_entry = predicted_sources[inlet] + age * (source - predicted_sources[inlet])
+            source = 0.5 * (source_at_entry + predicted_sources[node])
+        profile[node] = new_inlet + age * (old_inlet - new_inlet + scheme.step * source)
 
 
 @inlined
-def _arrive(
+def _take_stage(
     scheme: Characteristics, values: Pointer, work: Pointer, stage: int, out: Pointer
 ) -> None:
-    """The predictor (stage 0) or the corrector (stage 1) at every node."""
+    """Write the predicted or the corrected state to `out`."""
     eq = scheme.equations
     for field in range(eq.fields):
-        source = _departures(scheme, work, stage, field)
+        departures = _departure_row(scheme, work, stage, field)
         profile = at(out, field * eq.stride)
         if scheme.curved:
             for node in range(eq.nodes):
                 foot = node - _cells_moved(scheme, work, stage, field, node)
-                profile[node] = _gather(source, foot, eq.nodes)
+                profile[node] = _interpolate(departures, foot, eq.nodes)
         else:
             cells = _cells_moved(scheme, work, stage, field, 0)
-            _shift(source, -cells if abs(cells) < eq.nodes else eq.nodes, eq.nodes, profile)
-    if stage:
+            # A move that is NaN, or longer than the plant, leaves no foot inside the plant.
+            offset = -cells if abs(cells) < eq.nodes else eq.nodes
+            _shift(departures, offset, eq.nodes, profile)
+    if stage == CORRECTOR:
         size = eq.fields * eq.stride
-        combine(1.0, out, 0.5 * scheme.step, at(work, scheme.new_sources), size, out)
+        combine(1.0, out, 0.5 * scheme.step, at(work, scheme.predicted_sources), size, out)
     if eq.feeds_back:
-        _inlet_values(scheme, out, values, work, at(work, scheme.entered))
+        _update_inlets(scheme, out, values, work)
     for field in range(eq.fields):
         if scheme.inlets[field] >= 0:
-            _enter(scheme, work, stage, field, at(out, field * eq.stride))
+            _fill_from_inlet(scheme, work, stage, field, at(out, field * eq.stride))
 
 
 @scheme_routine(Characteristics)
 def _advance(
     scheme: Characteristics, state: Pointer, values: Pointer, work: Pointer, trace: Pointer
 ) -> None:
+    """Advance the state by one sample."""
     eq = scheme.equations
-    entering = at(work, scheme.entering)
-    entered = at(work, scheme.entered)
+    new_inlets = at(work, scheme.new_inlets)
+    predicted = at(work, scheme.predicted)
     evaluate(eq.measure, eq, state, values, trace)
-    _inlet_values(scheme, state, values, work, entered)
+
+    # A step in an inlet value is a jump that lies on the inlet node. Giving that node the mean of
+    # both sides puts the jump there.
+    _update_inlets(scheme, state, values, work)
     for field in range(eq.fields):
         if scheme.inlets[field] >= 0:
-            # A step at the inlet is a jump on its node. The mean of both sides puts it there.
             node = field * eq.stride + scheme.inlets[field]
-            state[node] = 0.5 * (state[node] + entered[field])
+            state[node] = 0.5 * (state[node] + new_inlets[field])
+
     for substep in range(scheme.substeps):
-        copy(entered, eq.fields, entering)
-        if scheme.curved or substep == 0:
+        copy(new_inlets, eq.fields, at(work, scheme.old_inlets))
+        if scheme.curved or substep == 0:  # a uniform speed holds for the whole sample
             evaluate(eq.coefficients, eq, state, values, at(work, scheme.speeds))
         evaluate(eq.sources, eq, state, values, at(work, scheme.sources))
-        _depart(scheme, state, work)
-        for stage in range(1 + scheme.corrected):
-            predicted = at(work, scheme.predicted)
-            if stage:
-                evaluate(eq.sources, eq, predicted, values, at(work, scheme.new_sources))
+        _write_departures(scheme, state, work)
+        for stage in range(scheme.last_stage + 1):
+            if stage == CORRECTOR:
+                evaluate(eq.sources, eq, predicted, values, at(work, scheme.predicted_sources))
                 if scheme.curved:
-                    evaluate(eq.coefficients, eq, predicted, values, at(work, scheme.new_speeds))
-            _arrive(scheme, values, work, stage, state if stage == scheme.corrected else predicted)
+                    predicted_speeds = at(work, scheme.predicted_speeds)
+                    evaluate(eq.coefficients, eq, predicted, values, predicted_speeds)
+            out = state if stage == scheme.last_stage else predicted
+            _take_stage(scheme, values, work, stage, out)
         evaluate(eq.measure, eq, state, values, at(trace, (substep + 1) * eq.readings))

@@ -1,4 +1,4 @@
-"""The compiled kernel of each scheme."""
+"""Turning a discretisation into a compiled model, with the kernel of its scheme."""
 
 import importlib
 
@@ -15,12 +15,14 @@ MODULES = {
 
 
 def compile_model(discretisation: Discretisation) -> DiscreteModel:
+    """Return the model that advances the discretised plant by one sample."""
     module = importlib.import_module(f"{__package__}.{MODULES[discretisation.scheme.name]}")
-    plant = discretisation.plant
-    grid = discretisation.grid
-    time = discretisation.sample_time
-    return DiscreteModel(plant, grid, time, module.stepper(discretisation))
+    stepper = module.stepper(discretisation)
+    return DiscreteModel(
+        discretisation.plant, discretisation.grid, discretisation.sample_time, stepper
+    )
 
 
 def simulator_of(discretisation: Discretisation) -> Simulator:
+    """Return a simulator, which steps the discretised plant from Python."""
     return Simulator(compile_model(discretisation))

@@ -1,1 +1,1 @@
-"""Cheaper schemes, which controllers predict with."""
+"""The cheaper models of a plant that controllers predict with."""

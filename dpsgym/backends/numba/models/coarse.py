@@ -1,9 +1,9 @@
-"""The plant's own schemes on coarser grids, as controllers' models."""
+"""The plant's own schemes on coarser grids, as models for controllers."""
 
 import functools
 import math
 
-from dpsgym.backends.numba.characteristics import stepper
+from dpsgym.backends.numba import characteristics
 from dpsgym.backends.numba.schemes import compile_model, simulator_of
 from dpsgym.backends.numba.simulator import DiscreteModel
 from dpsgym.discretise.characteristics import CHARACTERISTICS
@@ -20,24 +20,37 @@ from dpsgym.model import Plant
 def coarse_model(
     plant: Plant, sample_time: float, intervals: int | None, varying: tuple[str, ...] = ()
 ) -> DiscreteModel:
-    """The plant's own scheme with at most about so many `intervals`, or with all."""
+    """Return the plant's own scheme, coarsened to about so many intervals.
+
+    With `intervals=None` it keeps the plant's full resolution. `varying` names the parameters that
+    may change at every sample.
+    """
     fine = discretise(resolved(plant, sample_time, simulator_of), sample_time, varying=varying)
-    return compile_model(fine if intervals is None else fine.scheme.coarsen(fine, intervals))
+    if intervals is None:
+        return compile_model(fine)
+    return compile_model(fine.scheme.coarsen(fine, intervals))
 
 
 def cell_model(plant: Plant, intervals: int, sample_time: float) -> DiscreteModel:
+    """Return a finite-volume model that is smooth enough for a controller to differentiate."""
     grid = cell_grid(plant, intervals)
-    return compile_model(Discretisation(VOLUMES, plant, grid, sample_time, 2, is_smooth=True))
+    cells = Discretisation(VOLUMES, plant, grid, sample_time, substeps=2, is_smooth=True)
+    return compile_model(cells)
 
 
 def crossing_time(plant: Plant, grid: Grid) -> float:
-    """In which the leading family of characteristics crosses one cell."""
+    """Return the time in which the leading family of characteristics crosses one cell."""
     return plant.length / leading_speed(plant) / grid.intervals
 
 
 def crossing_model(plant: Plant, grid: Grid, *, corrected: bool = True) -> DiscreteModel:
-    """Its step is the `crossing_time`, so its nodes are where the families cross."""
+    """Return the scheme of characteristics, with the `crossing_time` as its sample time.
+
+    Its nodes then lie where the families of characteristics cross. Unless it is `corrected`, it
+    freezes the sources along each path.
+    """
     time = crossing_time(plant, grid)
     substeps = max(1, math.ceil(time * fastest_rate(plant)))
-    crossing = Discretisation(CHARACTERISTICS, plant, grid, time, substeps)
-    return DiscreteModel(plant, grid, time, stepper(crossing, corrected=corrected))
+    discretisation = Discretisation(CHARACTERISTICS, plant, grid, time, substeps)
+    stepper = characteristics.stepper(discretisation, corrected=corrected)
+    return DiscreteModel(plant, grid, time, stepper)

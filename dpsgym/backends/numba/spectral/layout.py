@@ -1,90 +1,109 @@
-"""The spectral scheme's workspace, and the rows in it that hold the boundary conditions."""
+"""The spectral scheme's constants, and the layout of its workspace."""
+
+from dataclasses import replace
+
+import numpy as np
 
 from dpsgym._support.arrays import Vector
-from dpsgym.backends.numba.equations import Equations
-from dpsgym.backends.numba.native.algebra import dot
+from dpsgym.backends.numba.equations import Equations, bind
+from dpsgym.backends.numba.etdrk4 import PROPAGATOR_COUNT, STAGE_VECTORS
 from dpsgym.backends.numba.native.blocks import Block
-from dpsgym.backends.numba.native.jit import inlined, inner
-from dpsgym.backends.numba.native.lanes import WIDTH, load, store
+from dpsgym.backends.numba.native.jit import inlined
+from dpsgym.backends.numba.native.lanes import WIDTH, pad, padded
 from dpsgym.backends.numba.native.pointers import Pointer, at
-from dpsgym.backends.numba.spectral.exponentials import (
-    CONSTRAINT,
-    LIFT,
-    MATRICES,
-    constrain,
-)
-from dpsgym.discretise.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
+from dpsgym.backends.numba.stepper import starts_of
+from dpsgym.discretise.conditions import CONDITION_SIZE
+from dpsgym.discretise.scheme import Discretisation
 from dpsgym.discretise.spectral import Operators
-from dpsgym.model.boundary import LEFT, RIGHT
+
+# A field's boundary rows come in pairs. The row for one side is at the pair's index plus the side.
+CONSTRAINT = 0  # the rows of B
+LIFT = 2  # the columns of S
+DRIVE = 4  # the columns of A S
+BOUNDARY_ROWS = 6
+
+SCRATCH_MATRICES = 7  # for building the propagators: A, P, a spare matrix, and φ0 to φ3
 
 
 class Spectral(Block, Operators):
-    """Its matrices are stored column by column."""
+    """The constants of the spectral scheme. Its matrices are stored column by column."""
 
     equations: Equations
     substeps: int
     step: float
-    zeros: Vector
-    field_size: int  # of one field's operators
+    zeros: Vector  # of one row's size
+    field_size: int  # of one field's part of `operators`
+    work_size: int
     # Where each part of the workspace starts.
-    coefficients: int
-    conditions: int
-    built_for: int  # the coefficients and conditions that the operators hold, then a flag
-    lifts: int
-    drives: int
+    coefficients: int  # the speeds and then the diffusivities, at the frozen values
+    conditions: int  # at the frozen values; they must follow the coefficients directly
+    built_for: int  # the coefficients and conditions that `operators` holds, and then a flag
+    lifted_data: int  # S g
+    boundary_forcing: int  # A S g
     stages: int
-    halves: int
-    sources: int
-    gradients: int
-    operators: int
+    derivatives: int  # the profiles, and their first and second derivatives
+    operators: int  # for each field, its propagators and then its boundary rows
     scratch: int
-    frozen: int
-    differences: int  # of the true coefficients from the frozen ones
+    frozen_values: int
+    differences: int  # the true coefficients minus the frozen ones
     true_conditions: int
-    true_rows: int
-    derivative: int
-    tally: int  # of the operations spent on exponentials
+    true_rows: int  # each field's boundary rows for the true conditions
+    derivative: int  # of one profile
+    tally: int  # the operations spent on building propagators
 
 
-@inner
-def condition_rows(scheme: Spectral, work: Pointer, field: int) -> Pointer:
-    eq = scheme.equations
-    return at(work, scheme.operators + field * scheme.field_size + MATRICES * eq.nodes * eq.stride)
-
-
-@inner
-def write_conditions(scheme: Spectral, field: int, conditions: Pointer, rows: Pointer) -> None:
-    eq = scheme.equations
-    for side in range(2):
-        if scheme.ends[field, side] >= 0:
-            weights = at(conditions, CONDITION_SIZE * scheme.ends[field, side])
-            constrain(weights, side, at(scheme.slopes, 0), eq.nodes, eq.stride, rows)
+def lay_out(discretisation: Discretisation[Operators]) -> Spectral:
+    """Return the block that the spectral kernels read."""
+    plant = discretisation.plant
+    operators = discretisation.constants
+    equations = bind(plant, discretisation.grid)
+    fields = equations.fields
+    nodes = equations.nodes
+    stride = equations.stride
+    size = fields * stride
+    conditions_size = padded(CONDITION_SIZE * len(plant.conditions))
+    field_size = (PROPAGATOR_COUNT * nodes + BOUNDARY_ROWS) * stride
+    lengths = {
+        "coefficients": 2 * size,
+        "conditions": conditions_size,
+        "built_for": 2 * size + conditions_size + WIDTH,
+        "lifted_data": size,
+        "boundary_forcing": size,
+        "stages": STAGE_VECTORS * size,
+        "derivatives": 3 * size,
+        "operators": fields * field_size,
+        "scratch": SCRATCH_MATRICES * nodes * stride,
+        "frozen_values": padded(len(plant.value_symbols)),
+        "differences": 2 * size,
+        "true_conditions": conditions_size,
+        "true_rows": fields * BOUNDARY_ROWS * stride,
+        "derivative": stride,
+        "tally": WIDTH,
+    }
+    by_column = replace(
+        operators, slopes=pad(operators.slopes.T), curvatures=pad(operators.curvatures.T)
+    )
+    return Spectral(
+        **vars(by_column),
+        equations=equations,
+        substeps=discretisation.substeps,
+        step=discretisation.step,
+        zeros=np.zeros(stride),
+        field_size=field_size,
+        work_size=sum(lengths.values()),
+        **starts_of(lengths),
+    )
 
 
 @inlined
-def boundary_data(scheme: Spectral, field: int, conditions: Pointer) -> tuple[float, float]:
-    """g at each side."""
-    left = scheme.ends[field, LEFT]
-    right = scheme.ends[field, RIGHT]
-    data = at(conditions, RIGHT_HAND_SIDE)
-    a = data[CONDITION_SIZE * left] if left >= 0 else 0.0
-    return a, data[CONDITION_SIZE * right] if right >= 0 else 0.0
+def propagator_of(scheme: Spectral, work: Pointer, field: int, propagator: int) -> Pointer:
+    """Return a pointer to one of a field's propagators, such as `etdrk4.HALF`."""
+    eq = scheme.equations
+    first = scheme.operators + field * scheme.field_size
+    return at(work, first + propagator * eq.nodes * eq.stride)
 
 
 @inlined
-def unmet(
-    rows: Pointer, data: tuple[float, float], profile: Pointer, stride: int
-) -> tuple[float, float]:
-    """g - B q at each side."""
-    left = at(rows, CONSTRAINT * stride)
-    right = at(rows, (CONSTRAINT + 1) * stride)
-    return data[0] - dot(left, profile, stride), data[1] - dot(right, profile, stride)
-
-
-@inner
-def meet(rows: Pointer, data: tuple[float, float], profile: Pointer, stride: int) -> None:
-    """Move the end nodes onto the conditions."""
-    (a, b) = unmet(rows, data, profile, stride)
-    lifts = at(rows, LIFT * stride)
-    for n in range(0, stride, WIDTH):
-        store(profile, n, load(profile, n) + a * load(lifts, n) + b * load(lifts, stride + n))
+def boundary_rows(scheme: Spectral, work: Pointer, field: int) -> Pointer:
+    """Return a pointer to the boundary rows that a field's propagators were built with."""
+    return propagator_of(scheme, work, field, PROPAGATOR_COUNT)
