@@ -1,1 +1,1 @@
-"""The schemes and the episode in array form, for gradients and for any device."""
+"""The schemes and the episode in JAX's array form, which has gradients and runs on any device."""

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dpsgym.backends.jax.equations import Equations, Values, gated
+from dpsgym.backends.jax.equations import JaxEquations, Values, gated
 from dpsgym.backends.jax.schemes import STEPPERS
 from dpsgym.backends.jax.stepper import Envelope
 from dpsgym.discretise.grids import reading_matrix
@@ -118,8 +118,8 @@ class Episode:
         self.plant = plant
 
         self._stepper = STEPPERS[discretisation.scheme.name](discretisation, envelope)
-        self._equations = Equations(lower_plant(plant), tables_of(lower_plant(plant), grid))
-        self._objective = Equations(lower_objective(problem.objective), np.ones((1, 1)))
+        self._equations = JaxEquations(lower_plant(plant), tables_of(lower_plant(plant), grid))
+        self._objective = JaxEquations(lower_objective(problem.objective), np.ones((1, 1)))
         self._time_weights = time_weights(problem.sample_time, discretisation.substeps)
         self._worst_error = worst_error(setup, Pointwise(plant, grid))
 

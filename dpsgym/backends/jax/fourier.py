@@ -1,37 +1,41 @@
-"""The array form of `discretise.fourier`. Capitals are the transforms of profiles."""
+"""The array form of `discretise.fourier`: ETDRK4 on the Fourier modes of a periodic plant.
+
+A spectrum is the real Fourier transform of the profiles, with the shape (fields, modes).
+"""
 
 import jax
 import jax.numpy as jnp
 
-from dpsgym.backends.jax.equations import Equations, Values
-from dpsgym.backends.jax.stepper import Envelope, Stepper, trace
+from dpsgym.backends.jax import etdrk4
+from dpsgym.backends.jax.equations import JaxEquations, Values
+from dpsgym.backends.jax.stepper import Envelope, JaxStepper, run_substeps
 from dpsgym.discretise.fourier import Factors, Propagators
 from dpsgym.discretise.scheme import Discretisation
 
 
-def stepper(discretisation: Discretisation[Factors], envelope: Envelope) -> Stepper:
-    equations = Equations(discretisation.equations, discretisation.tables)
-    derivatives = discretisation.constants.derivatives
+def stepper(discretisation: Discretisation[Factors], envelope: Envelope) -> JaxStepper:
+    """Return the stepper of a periodic plant. Its steps do not depend on the envelope."""
+    equations = JaxEquations(discretisation.equations, discretisation.tables)
+    factors = discretisation.constants
     fields = len(discretisation.plant.fields)
     nodes = discretisation.grid.intervals + 1
-    entries = [order * fields + k for order in (0, *derivatives) for k in range(fields)]
+    # N reads the profiles and only some of their derivatives. These are the indices of those rows.
+    orders = [0, *factors.derivatives]
+    row_indices = [order * fields + field for order in orders for field in range(fields)]
 
     def advance(profiles: jax.Array, values: Values) -> jax.Array:
-        phi = Propagators(*map(jnp.asarray, discretisation.constants.propagators))
+        propagators = Propagators(*map(jnp.asarray, factors.propagators))
 
-        def N(Q: jax.Array) -> jax.Array:
-            rows = jnp.fft.irfft(jnp.vstack([Q, *(d * Q for d in derivatives.values())]), nodes)
-            rates = equations.rows("rates", dict(zip(entries, rows, strict=True)), values)
+        def nonlinear_term(spectrum: jax.Array) -> jax.Array:
+            derivatives = [factor * spectrum for factor in factors.derivatives.values()]
+            rows = jnp.fft.irfft(jnp.vstack([spectrum, *derivatives]), nodes)
+            rates = equations.rows("rates", dict(zip(row_indices, rows, strict=True)), values)
             return jnp.fft.rfft(jnp.stack(rates))
 
-        def substep(Q: jax.Array) -> tuple[jax.Array, jax.Array]:
-            N_Q = N(Q)
-            N_A = N(A := phi.half * Q + phi.half_source * N_Q)
-            N_B = N(phi.half * Q + phi.half_source * N_A)
-            N_C = N(phi.half * A + phi.half_source * (2 * N_B - N_Q))
-            Q = phi.whole * Q + phi.first * N_Q + phi.middle * (N_A + N_B) + phi.last * N_C
-            return Q, jnp.fft.irfft(Q, nodes)
+        def substep(spectrum: jax.Array) -> tuple[jax.Array, jax.Array]:
+            spectrum = etdrk4.step(spectrum, propagators, jnp.multiply, nonlinear_term)
+            return spectrum, jnp.fft.irfft(spectrum, nodes)
 
-        return trace(substep, jnp.fft.rfft(profiles), profiles, discretisation.substeps)
+        return run_substeps(substep, jnp.fft.rfft(profiles), profiles, discretisation.substeps)
 
     return advance

@@ -1,6 +1,12 @@
-"""The values at the faces of finite volumes, in half-ranges. `smooth` is in their squares."""
+"""The values at the faces of finite volumes, by fifth-order WENO-Z reconstruction.
+
+The method is that of Borges, Carmona, Costa and Don. All values here are in half-ranges of their
+field. `smooth` is the square of the size under which a difference between cells counts as smooth.
+If it reaches `LINEAR`, the limiters are left out altogether.
+"""
 
 import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,60 +15,116 @@ from dpsgym._support.arrays import Indices
 from dpsgym.discretise.volumes import LINEAR
 
 
-def extrapolated(cells: jax.Array, smooth: float) -> jax.Array:
-    """To the face before the first cell: of third order, or flat if a jump is near."""
-    a, b, c = (cells[k] - cells[k + 1] for k in range(3))
-    trust = (a * a + smooth) / (a * a + smooth + 8 * ((a - b) ** 2 + (b - c) ** 2))
-    return cells[0] + (7 * a - 3 * b) / 8 * (trust if smooth < LINEAR else 1.0)
+class FaceValues(NamedTuple):
+    """The values at one face or at a row of faces, as seen from each side."""
+
+    behind: jax.Array  # from the side of x = 0
+    ahead: jax.Array
+
+
+def extrapolate(cells: jax.Array, smooth: float) -> jax.Array:
+    """Return the value at the face before the first cell, from the first four cells.
+
+    The extrapolation is of third order where those cells are smooth, and flat if they hold a jump.
+    """
+    a = cells[0] - cells[1]
+    b = cells[1] - cells[2]
+    c = cells[2] - cells[3]
+    change = (7 * a - 3 * b) / 8
+    if smooth < LINEAR:
+        steadiness = a * a + smooth
+        roughness = 8 * ((a - b) ** 2 + (b - c) ** 2)
+        change *= steadiness / (steadiness + roughness)
+    return cells[0] + change
 
 
 def _ghosts(end: jax.Array, cells: jax.Array, smooth: float) -> jax.Array:
-    """Two cells before an end, the further one first. Van Albada's slope is 0 at a jump."""
-    a = 2 * (cells[0] - end)
+    """Return two ghost cells before an end, the further one first.
+
+    They follow van Albada's limited slope, which is 0 at a jump.
+    """
+    a = 2 * (cells[0] - end)  # the end lies only half a cell from the first centre
     b = cells[1] - cells[0]
-    limited = (a * (b * b + smooth) + b * (a * a + smooth)) / (a * a + b * b + 2 * smooth)
-    return end - jnp.array([1.5, 0.5]) * (limited if smooth < LINEAR else (a + b) / 2)
+    if smooth < LINEAR:
+        slope = (a * (b * b + smooth) + b * (a * a + smooth)) / (a * a + b * b + 2 * smooth)
+    else:
+        slope = (a + b) / 2
+    return end - jnp.array([1.5, 0.5]) * slope
 
 
 def _weno(q: jax.Array, smooth: float) -> tuple[jax.Array, jax.Array]:
-    """WENO-Z's values at the left and the right face of each cell but two at each end."""
-    steps = jnp.diff(q)
-    a = steps[:-3]
-    b = steps[1:-2]
-    c = steps[2:-1]
-    d = steps[3:]
-    # How rough the parabolas through the cells to the left, about it and to the right are.
-    left = 13 / 12 * (b - a) ** 2 + (3 * b - a) ** 2 / 4 + smooth
-    middle = 13 / 12 * (c - b) ** 2 + (b + c) ** 2 / 4 + smooth
-    right = 13 / 12 * (d - c) ** 2 + (3 * c - d) ** 2 / 4 + smooth
-    u, v, w = (
-        1 + ((left - right) / r) ** 2 if smooth < LINEAR else 1.0 for r in (left, middle, right)
-    )
-    rise = (u * (5 * b - 2 * a) + 6 * v * (b + 2 * c) + 3 * w * (4 * c - d)) / (u + 6 * v + 3 * w)
-    fall = (w * (5 * c - 2 * d) + 6 * v * (c + 2 * b) + 3 * u * (4 * b - a)) / (w + 6 * v + 3 * u)
+    """Return the values at the left and the right face of each cell, except two at each end.
+
+    Each value is a weighted mean of three parabolas, through the cells to the left, around the
+    cell and to the right. A smooth profile has the weights 1 : 6 : 3, and a rough parabola gets
+    less.
+    """
+    # The four differences between five cells, from left to right.
+    differences = jnp.diff(q)
+    a = differences[:-3]
+    b = differences[1:-2]
+    c = differences[2:-1]
+    d = differences[3:]
+
+    w_left: jax.Array | float = 1.0
+    w_middle: jax.Array | float = 1.0
+    w_right: jax.Array | float = 1.0
+    if smooth < LINEAR:
+        # The smoothness indicators β, which are large for a rough parabola.
+        beta_left = 13 / 12 * (b - a) ** 2 + (3 * b - a) ** 2 / 4 + smooth
+        beta_middle = 13 / 12 * (c - b) ** 2 + (b + c) ** 2 / 4 + smooth
+        beta_right = 13 / 12 * (d - c) ** 2 + (3 * c - d) ** 2 / 4 + smooth
+        tau = beta_left - beta_right
+        w_left = 1 + (tau / beta_left) ** 2
+        w_middle = 1 + (tau / beta_middle) ** 2
+        w_right = 1 + (tau / beta_right) ** 2
+
+    # Six times the rise to the right face, and six times the fall to the left face.
+    rise = w_left * (5 * b - 2 * a) + 6 * w_middle * (b + 2 * c) + 3 * w_right * (4 * c - d)
+    rise /= w_left + 6 * w_middle + 3 * w_right
+    fall = w_right * (5 * c - 2 * d) + 6 * w_middle * (c + 2 * b) + 3 * w_left * (4 * b - a)
+    fall /= w_right + 6 * w_middle + 3 * w_left
     return q[2:-2] - fall / 6, q[2:-2] + rise / 6
 
 
-def faces(
-    q: jax.Array, breaks: Indices, direction: int, smooth: float
-) -> tuple[jax.Array, jax.Array]:
-    """Each face's value as seen from behind and from ahead, from a row with its ends.
+def _at_break(left: jax.Array, right: jax.Array, direction: int, smooth: float) -> FaceValues:
+    """Return the values at the break between two layers. A moving field takes the upwind one."""
+    from_left = extrapolate(left[::-1], smooth)
+    from_right = extrapolate(right, smooth)
+    if direction > 0:
+        return FaceValues(from_left, from_left)
+    if direction < 0:
+        return FaceValues(from_right, from_right)
+    return FaceValues(from_left, from_right)
 
-    The layers between `breaks` are reconstructed as if the plant ended there, to keep the kinks.
+
+def reconstruct(q: jax.Array, breaks: Indices, direction: int, smooth: float) -> FaceValues:
+    """Return the values at all faces, each with the shape (nodes - 1,).
+
+    Each layer between two breaks is reconstructed as if the plant ended at them, which keeps the
+    kinks there.
+
+    Args:
+        q: one field's row, which is its value at x = 0, its cells, and its value at x = L.
+        breaks: the indices of the faces at which the equations switch.
+        direction: the sign of the field's speed, or 0.
     """
-    marks = [0, *breaks.tolist(), len(q) - 2]
-    layers = [q[1:-1][first:stop] for first, stop in itertools.pairwise(marks)]
-    edges = [(q[0], q[0])]
-    for before, after in itertools.pairwise(layers):
-        both = extrapolated(before[::-1], smooth), extrapolated(after, smooth)
-        edges.append((both[direction < 0],) * 2 if direction else both)
-    edges.append((q[-1], q[-1]))
+    all_cells = q[1:-1]
+    bounds = [0, *breaks.tolist(), len(all_cells)]
+    layers = [all_cells[first:stop] for first, stop in itertools.pairwise(bounds)]
+    edges = [FaceValues(q[0], q[0])]
+    for left, right in itertools.pairwise(layers):
+        edges.append(_at_break(left, right, direction, smooth))
+    edges.append(FaceValues(q[-1], q[-1]))
+
     behind = [q[:1]]
     ahead = [q[:1]]
-    for cells, (first, last) in zip(layers, itertools.pairwise(edges), strict=True):
-        before = _ghosts((first[0] + first[1]) / 2, cells, smooth)
-        after = _ghosts((last[0] + last[1]) / 2, cells[::-1], smooth)[::-1]
-        at_left, at_right = _weno(jnp.concatenate([before, cells, after]), smooth)
-        behind += [at_right[:-1], last[0][None]]
-        ahead += [at_left[1:], last[1][None]]
-    return jnp.concatenate(behind), jnp.concatenate(ahead)
+    for cells, (left_edge, right_edge) in zip(layers, itertools.pairwise(edges), strict=True):
+        left_value = (left_edge.behind + left_edge.ahead) / 2
+        right_value = (right_edge.behind + right_edge.ahead) / 2
+        left_ghosts = _ghosts(left_value, cells, smooth)
+        right_ghosts = _ghosts(right_value, cells[::-1], smooth)[::-1]
+        left_faces, right_faces = _weno(jnp.concatenate([left_ghosts, cells, right_ghosts]), smooth)
+        behind += [right_faces[:-1], right_edge.behind[None]]
+        ahead += [left_faces[1:], right_edge.ahead[None]]
+    return FaceValues(jnp.concatenate(behind), jnp.concatenate(ahead))
