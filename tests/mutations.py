@@ -73,32 +73,32 @@ AGENTS = {
 SOLVERS = {
     "characteristics": (
         "characteristics.py",
-        "out, 0.5 * scheme.step, at(work, scheme.new_sources)",
+        "out, 0.5 * scheme.step, at(work, scheme.predicted_sources)",
         "out, 0.5 * scheme.step, at(work, scheme.sources)",
         "transport or exchanger",
     ),
     "spectral": (
-        "spectral/stepping.py",
-        "combine(2.0, fb, -1.0, f0",
-        "combine(1.0, fb, 0.0, f0",
+        "etdrk4.py",
+        "combine(2.0, n_b, -1.0, n_q",
+        "combine(1.0, n_b, 0.0, n_q",
         "order",
     ),
     "frozen": (
         "spectral/stepping.py",
-        "add_differences(scheme, state, work, out)",
+        "add_corrections(scheme, rows, work, out)",
         "pass",
         "drift",
     ),
     "tracing": (
         "models/tracing.py",
-        "load(speeds, size + n) * load(curvatures, n)",
+        "load(diffusivities, n) * load(curvatures, n)",
         "0.0",
         "cmcfd",
     ),
     "differences": (
         "models/differences.py",
-        "(curvature * inverse - speed",
-        "(0.0 * curvature - speed",
+        "(diffusion * per_dx - speed",
+        "(0.0 * diffusion - speed",
         "differences",
     ),
     "galerkin": (
@@ -108,12 +108,12 @@ SOLVERS = {
         "reduced",
     ),
     "limiter": (
-        "volumes/rates.py",
-        "scale = (first - third)",
-        "scale = (0.0 * third)",
+        "volumes/reconstruction.py",
+        "scale = (beta_left - beta_right)",
+        "scale = (0.0 * beta_right)",
         "burgers or langmuir",
     ),
-    "chebyshev": ("volumes/stepping.py", " - a * load(first_rates, n)", "", "radiating or wall"),
+    "chebyshev": ("volumes/stepping.py", " - a * load(start_rates, n)", "", "radiating or wall"),
 }
 KINDS = (
     (AGENTS, "baselines/dpsgym_baselines", AGENT_TESTS),
