@@ -124,7 +124,7 @@ def _rates(
     speeds = equations.rows("speeds", q, values)
     rows = dict(enumerate(q))
     for field in range(fields):
-        derived = {}
+        derived: dict[int, jax.Array] = {}
         if stencils.carried[field]:
             derived |= _transport_rows(stencils, field, q[field], speeds[field])
         if stencils.sloped[field]:
