@@ -1,7 +1,8 @@
 """The scheme for transport: a semi-Lagrangian step along each field's characteristics.
 
-Each node looks back along its characteristic to the foot, takes the field and its source there
-by cubic interpolation, and integrates along the path by Heun's method:
+It solves  q_t + v q_x = f,  which is  dq/dt = f  along a characteristic  dx/dt = v.  In a step of
+length h, each node looks back along its characteristic to the foot, takes the field and its source
+there by cubic interpolation, and integrates along the path by Heun's method:
 
     predicted = [q + h f](foot)
     corrected = [q + h f/2](foot) + h f(predicted)/2
@@ -28,11 +29,14 @@ if TYPE_CHECKING:
     import jax
 
 Number = TypeVar("Number", float, "jax.Array")
+
 SNAP = 1e-9  # a foot this near a node is on it
+STEP_FRACTION = 0.05  # of the sources' time constant; small, since Heun's method is of second order
 
 
 def cubic(fraction: Number) -> tuple[Number, Number, Number, Number]:
-    """Weights of the nodes at -1, 0, 1 and 2 for the value at `fraction`."""
+    """Return the Lagrange weights of the nodes at -1, 0, 1 and 2 for the value at `fraction`."""
+    # These are the signed distances from three of the nodes.
     before = fraction + 1
     after = fraction - 1
     beyond = fraction - 2
@@ -46,21 +50,33 @@ def cubic(fraction: Number) -> tuple[Number, Number, Number, Number]:
 
 @dataclass(frozen=True, eq=False)
 class Paths:
+    """The constants of the scheme of characteristics.
+
+    Attributes:
+        spacing: the distance between two nodes.
+        curved: whether any speed depends on more than the inputs and parameters, and so may vary
+            along the plant.
+        inlets: each field's inlet node, or -1 if the field stands still.
+        extrapolation: the weights of the nodes nearest an end for a ghost node past that end.
+    """
+
     spacing: float
-    curved: bool  # whether any speed varies along the plant
-    inlets: Indices  # each field's inlet node, or -1 if it stands still
-    extrapolation: Vector  # from the nodes nearest an end to a ghost node past it
+    curved: bool
+    inlets: Indices
+    extrapolation: Vector
 
 
 def _paths(discretisation: Discretisation) -> Paths:
     plant = discretisation.plant
     grid = discretisation.grid
-    inlets = {1: 0, -1: grid.intervals, 0: -1}
+    inlet_by_direction = {1: 0, -1: grid.intervals, 0: -1}
+    end_nodes = np.arange(min(4.0, grid.intervals + 1))
+    ghost_node = np.array([-1.0])
     return Paths(
         spacing=grid.length / grid.intervals,
-        curved=any(term.speed.free_symbols - {*plant.value_symbols} for term in plant.terms),
-        inlets=np.array([inlets[term.direction] for term in plant.terms]),
-        extrapolation=lagrange(np.arange(min(4.0, grid.intervals + 1)), np.array([-1.0]))[0],
+        curved=any(term.speed.free_symbols - set(plant.value_symbols) for term in plant.terms),
+        inlets=np.array([inlet_by_direction[term.direction] for term in plant.terms]),
+        extrapolation=lagrange(end_nodes, ghost_node)[0],
     )
 
 
@@ -72,25 +88,38 @@ def _grid(plant: Plant, intervals: int, refine: int) -> Grid:
     return Grid(plant.length, refine * intervals)
 
 
-def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]) -> float:
-    return explicit_step(Pointwise(plant, grid), sample_time, parameter_sets, 0.05)
+def _longest_step(
+    plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]
+) -> float:
+    return explicit_step(Pointwise(plant, grid), sample_time, parameter_sets, STEP_FRACTION)
 
 
 def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
-    grid = fine.grid
-    substeps = fine.substeps
+    """Return a form with about so many intervals, and with the same Courant number if possible.
+
+    A whole Courant number carries jumps exactly, so the intervals and the substeps are cut in the
+    same ratio. The substeps stay even.
+    """
     if has_inlet_inputs(fine.plant):
         intervals *= 5  # each move at an inlet is a jump, and those converge slowly
-    if grid.intervals <= intervals:
+    fine_intervals = fine.grid.intervals
+    if fine_intervals <= intervals:
         return fine
-    # The same Courant number where that can be had, since a whole one carries jumps exactly.
-    fewer = substeps * intervals // grid.intervals // 2 * 2
-    if not fewer and 2 * grid.intervals <= 1.3 * intervals * substeps:
-        fewer = 2
-    grid = Grid(grid.length, round(grid.intervals * fewer / substeps) if fewer else intervals)
-    return replace(fine, grid=grid, substeps=max(fewer, 2))
+    substeps = fine.substeps * intervals // fine_intervals // 2 * 2
+    # Two substeps are the least. They keep the ratio if that takes at most 30 % more intervals.
+    if substeps == 0 and 2 * fine_intervals <= 1.3 * intervals * fine.substeps:
+        substeps = 2
+    if substeps:
+        intervals = round(fine_intervals * substeps / fine.substeps)
+    return replace(fine, grid=Grid(fine.grid.length, intervals), substeps=max(substeps, 2))
 
 
 CHARACTERISTICS = Scheme(
-    "characteristics", (120, 240, 480, 960), _takes, _grid, _step, _paths, _coarsen
+    name="characteristics",
+    ladder=(120, 240, 480, 960),
+    takes=_takes,
+    grid=_grid,
+    longest_step=_longest_step,
+    constants=_paths,
+    coarsen=_coarsen,
 )

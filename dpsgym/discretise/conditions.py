@@ -1,4 +1,9 @@
-"""Boundary conditions as numbers: how kernels store them, and their named parts for Python."""
+"""Boundary conditions as numbers: how kernels store them, and their named parts for Python.
+
+A linear condition on a field q is stored as the five numbers (a, b, c, d, g) of
+
+    a q(0) + b q(L) + c q_x(0) + d q_x(L) = g.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +19,10 @@ CONDITION_SIZE = 5
 
 
 class Conditions(NamedTuple):
-    """of_value · q + of_slope · q_x = right_hand_sides, by condition and then by side."""
+    """The boundary conditions  of_value · q + of_slope · q_x = right_hand_sides.
+
+    The weights have the shape (..., conditions, sides), and the right-hand sides (..., conditions).
+    """
 
     of_value: Array
     of_slope: Array
@@ -22,10 +30,17 @@ class Conditions(NamedTuple):
 
     @classmethod
     def unpack(cls, stored: Array) -> "Conditions":
-        weights = stored[..., OF_VALUE:OF_SLOPE], stored[..., OF_SLOPE:RIGHT_HAND_SIDE]
-        return cls(*weights, stored[..., RIGHT_HAND_SIDE])
+        """Name the parts of an array with the shape (..., conditions, `CONDITION_SIZE`)."""
+        return cls(
+            of_value=stored[..., OF_VALUE:OF_SLOPE],
+            of_slope=stored[..., OF_SLOPE:RIGHT_HAND_SIDE],
+            right_hand_sides=stored[..., RIGHT_HAND_SIDE],
+        )
 
-    def left_hand_sides(self, values: Array, slopes: Array) -> Array:
-        """Each condition (rows) on some shapes, given their values and slopes by side and shape."""
+    def left_hand_sides(self, values: Array, gradients: Array) -> Array:
+        """Apply each condition to some functions of x, giving the shape (conditions, functions).
+
+        The functions' `values` and `gradients` at the ends have the shape (sides, functions).
+        """
         weights = np.concatenate([self.of_value, self.of_slope], axis=-1)
-        return weights @ np.concatenate([values, slopes])
+        return weights @ np.concatenate([values, gradients])

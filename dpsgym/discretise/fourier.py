@@ -1,16 +1,23 @@
 """The scheme for periodic plants: Fourier collocation in space and ETDRK4 in time.
 
-Each field's equation is split as  q_t = L q + N(q).  L holds its own derivatives, with their
-coefficients at the nominal values and the middle of the ranges. It acts on each wave by a factor,
-and is integrated exactly (Cox and Matthews's scheme). N is all the rest, so no exponential is ever
-built again. It evaluates one more group of expressions than `pointwise_groups`:
+Each field's equation is split as  q_t = L q + N(q).  L holds the field's own derivatives, with
+their coefficients at the nominal values and the middle of the ranges. It multiplies each wave by a
+number, and is integrated exactly. N is the remainder, so no exponential is ever built again.
+
+A step of length h is Cox and Matthews's, with the factors of `Propagators`:
+
+    a = half q + half_source N(q)
+    b = half q + half_source N(a)
+    c = half a + half_source (2 N(b) - N(q))
+    q(t + h) = whole q + first N(q) + middle (N(a) + N(b)) + last N(c)
+
+The scheme evaluates one more group of expressions than `pointwise_groups`:
 
     rates  a row of N for each field
 """
 
 import functools
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
@@ -18,11 +25,11 @@ import numpy as np
 import sympy
 from numpy.polynomial import polynomial
 
-from dpsgym._support.arrays import Array, Complexes
-from dpsgym.discretise.grids import Grid, RingGrid
-from dpsgym.discretise.lowering import Lowered, Lowering, pointwise_groups, rooted
+from dpsgym._support.arrays import Array, Complexes, Interval
+from dpsgym.discretise.grids import Grid, RingGrid, midpoints
+from dpsgym.discretise.lowering import Lowered, Lowering, pointwise_groups, with_safe_roots
 from dpsgym.discretise.scheme import Discretisation, Scheme
-from dpsgym.discretise.stiffness import STABLE_STEP
+from dpsgym.discretise.stiffness import SLOWEST_RATE, STABLE_STEP
 from dpsgym.model import Plant
 from dpsgym.model.numeric import numeric
 from dpsgym.model.sampling import Ranges
@@ -31,13 +38,20 @@ from dpsgym.model.transport import derivatives
 
 MOST_INTERVALS = 4096
 FEWEST_WAVES = 4
-NODES_A_WAVE = 5  # for each of the `active_waves`, which leaves room for their harmonics
-ORDERS = range(HIGHEST_ORDER + 1)
+NODES_PER_WAVE = 5  # for each of the `active_waves`, which leaves room for their harmonics
+AVERAGED_POSITIONS = 16  # over which a coefficient of L is averaged
+CONTOUR_POINTS = 32  # on the circle over which each φ function is averaged
+ORDERS = range(HIGHEST_ORDER + 1)  # of the derivatives by x
+
 T = TypeVar("T")
 
 
 class Propagators(NamedTuple, Generic[T]):
-    """With φk of h L, and ψk of h L / 2."""
+    """The factors of an ETDRK4 step of length h.
+
+    They are made of the functions  φ0(z) = exp(z)  and  φ(k+1)(z) = (φk(z) - 1/k!) / z.  Below, φk
+    stands for φk(h L), and ψk for φk(h L / 2).
+    """
 
     half: T  # ψ0
     half_source: T  # h ψ1 / 2
@@ -49,150 +63,187 @@ class Propagators(NamedTuple, Generic[T]):
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """What the terms of `np.fft.rfft` are multiplied by."""
+    """The constants of the Fourier scheme, which multiply the terms of `np.fft.rfft`.
 
-    propagators: Propagators[Complexes]  # each by field and wave
-    derivatives: dict[int, Complexes]  # by the orders that N holds
+    Attributes:
+        propagators: each has the shape (fields, waves).
+        derivatives: (i k)ⁿ at the wavenumbers k, for each order n of derivative that N holds.
+    """
+
+    propagators: Propagators[Complexes]
+    derivatives: dict[int, Complexes]
 
 
 @functools.lru_cache(maxsize=128)
-def _coefficient_formula(plant: Plant) -> "functools.partial[Array]":
+def _coefficient_formula(plant: Plant) -> Callable[..., Array]:
+    """Return a function from the values to the coefficients of L at positions along the plant."""
     ranges = plant.balances().ranges
-    kept = [x, *plant.value_symbols]
-    factors = [
-        ranges.middling(rate.diff(field.derivative(order)), kept) if order else 0
-        for field, rate in zip(plant.fields, plant.rates, strict=True)
-        for order in ORDERS
-    ]
-    return functools.partial(numeric(kept, factors), plant.length * (np.arange(16) + 0.5) / 16)
+    arguments = [x, *plant.value_symbols]
+    coefficients = []
+    for field, rate in zip(plant.fields, plant.rates, strict=True):
+        coefficients.append(0)  # the field itself, of order 0, is left to N
+        for order in ORDERS[1:]:
+            coefficients.append(ranges.middling(rate.diff(field.derivative(order)), arguments))
+    positions = midpoints(plant.length, AVERAGED_POSITIONS)
+    return functools.partial(numeric(arguments, coefficients), positions)
 
 
-def coefficients(plant: Plant, values: Array) -> Array:
-    """Of each field's (rows) own derivatives (columns), averaged round the ring."""
+def _linear_coefficients(plant: Plant, values: Array) -> Array:
+    """Return the mean coefficient of each field's own derivatives, shaped (fields, orders)."""
     with np.errstate(all="ignore"):
         means = [np.mean(row) for row in _coefficient_formula(plant)(*values)]
     return np.reshape(means, (len(plant.fields), -1))
 
 
-def amplification(plant: Plant, values: Array) -> str | None:
-    """Whether ever shorter waves would grow ever faster, so that the equations have no solution."""
-    for field, (*_, second, _, fourth) in zip(
-        plant.fields, coefficients(plant, values), strict=True
-    ):
-        if fourth > 0:
+def unbounded_growth(plant: Plant, values: Array) -> str | None:
+    """Say why ever shorter waves would grow ever faster, or return None if they would not.
+
+    Equations in which they do have no solution.
+    """
+    for field, by_order in zip(plant.fields, _linear_coefficients(plant, values), strict=True):
+        if by_order[4] > 0:
             return f"the coefficient of {field.derivative(4)} is positive, where it must damp"
-        if second < 0 == fourth:
+        if by_order[2] < 0 and by_order[4] == 0:
             return f"the coefficient of {field.derivative(2)} is negative, with nothing to damp it"
     return None
 
 
-def _operator(plant: Plant, wavenumbers: Array) -> Complexes:
-    """L, by field and wave."""
-    return np.asarray(polynomial.polyval(1j * wavenumbers, coefficients(plant, plant.values()).T))
+def _linear_operator(plant: Plant, wavenumbers: Array) -> Complexes:
+    """Return  L = Σ cₙ (i k)ⁿ  at the wavenumbers k, with the shape (fields, waves)."""
+    coefficients = _linear_coefficients(plant, plant.values())
+    return np.asarray(polynomial.polyval(1j * wavenumbers, coefficients.T))
+
+
+def _distributed_operator(plant: Plant, wavenumbers: Array) -> Complexes:
+    """Return the rows of L that are not those of lumped states."""
+    is_distributed = [not field.is_lumped for field in plant.fields]
+    return _linear_operator(plant, wavenumbers)[is_distributed]
 
 
 @functools.lru_cache(maxsize=128)
-def _rests(plant: Plant) -> list[sympy.Expr]:
-    """N. What L has taken is a table, so that a sweep of the parameters compiles nothing."""
-    rests = []
-    for field, rate, row in zip(
-        plant.fields, plant.rates, coefficients(plant, plant.values()), strict=True
-    ):
+def _remainders(plant: Plant) -> list[sympy.Expr]:
+    """Return N for each field, which is its rate less L q."""
+    coefficients = _linear_coefficients(plant, plant.values())
+    remainders = []
+    for field, rate, by_order in zip(plant.fields, plant.rates, coefficients, strict=True):
+        remainder = rate
         for order in ORDERS[1:]:
-            symbol = field.derivative(order)
-            if (factor := rate.diff(symbol)).is_number and not factor.has(Nonlocal):
-                rate = rate.xreplace({symbol: 0}) if factor else rate
-            elif row[order]:
-                rate -= sympy.UnevaluatedExpr(sympy.Float(row[order])) * symbol
-        rests.append(sympy.sympify(rate))
-    return rests
+            derivative = field.derivative(order)
+            factor = remainder.diff(derivative)
+            if factor.is_number and not factor.has(Nonlocal):  # L takes the whole term
+                if factor:
+                    remainder = remainder.xreplace({derivative: 0})
+            elif by_order[order]:
+                # L's share becomes a table, so that a sweep of the parameters compiles nothing.
+                remainder -= sympy.UnevaluatedExpr(sympy.Float(by_order[order])) * derivative
+        remainders.append(sympy.sympify(remainder))
+    return remainders
 
 
 @functools.lru_cache(maxsize=128)
 def _lower(plant: Plant) -> Lowered:
-    rates = [rooted(rest, plant) for rest in _rests(plant)]
+    rates = [with_safe_roots(remainder, plant) for remainder in _remainders(plant)]
     return Lowering(plant).lower(pointwise_groups(plant) | {"rates": rates})
 
 
 @functools.lru_cache(maxsize=128)
-def _couplings(plant: Plant, spans: tuple[tuple[float, float], ...] = ()) -> Array:
-    """The largest slopes of N within the ranges: by order, equation and field.
+def _jacobian_bounds(plant: Plant, spans: tuple[Interval, ...] = ()) -> Array:
+    """Return the largest |∂N_i / ∂(∂ⁿq_j/∂xⁿ)| within the ranges, indexed by n, i and j.
 
-    `spans` are more that `Plant.values` can reach.
+    `spans` widen the ranges of the entries of `Plant.values`.
     """
-    values = [*plant.inputs, *plant.parameters]
+    quantities = [*plant.inputs, *plant.parameters]
     for k, (low, high) in enumerate(spans):
-        least, most = values[k].range
-        values[k] = replace(values[k], range=(min(low, least), max(high, most)))
-    ranges = Ranges([*plant.fields, *values], plant.length)
-    sizes = np.zeros((len(ORDERS), len(plant.fields), len(plant.fields)))
-    for i, rest in enumerate(_rests(plant)):
-        flat = rest.replace(sympy.UnevaluatedExpr, lambda number: number)
-        flat = ranges.flat(flat.replace(point, lambda symbol, _: symbol))
-        for order, (j, field) in itertools.product(ORDERS, enumerate(plant.fields)):
-            if (slope := flat.diff(field.derivative(order))) != 0:
-                sizes[order, i, j] = np.abs(ranges.at_corners(slope)).max(initial=0.0)
-    return sizes
+        declared_low, declared_high = quantities[k].range
+        widened = (min(low, declared_low), max(high, declared_high))
+        quantities[k] = replace(quantities[k], range=widened)
+    ranges = Ranges([*plant.fields, *quantities], plant.length)
+    bounds = np.zeros((len(ORDERS), len(plant.fields), len(plant.fields)))
+    for i, remainder in enumerate(_remainders(plant)):
+        evaluated = remainder.replace(sympy.UnevaluatedExpr, lambda number: number)
+        flat = ranges.flat(evaluated.replace(point, lambda symbol, _: symbol))
+        for order in ORDERS:
+            for j, field in enumerate(plant.fields):
+                partial = flat.diff(field.derivative(order))
+                if partial != 0:
+                    bounds[order, i, j] = np.abs(ranges.at_corners(partial)).max(initial=0.0)
+    return bounds
 
 
-def _rest_rates(couplings: Array, wavenumbers: Array) -> Array:
-    """A bound on how fast N changes each wave."""
-    matrices = np.moveaxis(polynomial.polyval(wavenumbers, couplings), -1, 0)
+def _remainder_rates(jacobian_bounds: Array, wavenumbers: Array) -> Array:
+    """Bound how fast N changes each wave k, by the spectral radius of  Σ jacobian_bounds[n] kⁿ."""
+    matrices = np.moveaxis(polynomial.polyval(wavenumbers, jacobian_bounds), -1, 0)
     return np.abs(np.linalg.eigvals(matrices)).max(axis=1)
 
 
 @functools.lru_cache(maxsize=128)
 def active_waves(plant: Plant) -> int:
-    """How many of the longest waves L does not hold down, and so may grow to any size."""
-    waves = RingGrid.of(plant.length, MOST_INTERVALS).wavenumbers
-    operator = _operator(plant, waves)[[not field.is_lumped for field in plant.fields]]
-    is_active = (operator.real > 0).any(axis=0)
-    is_active |= _rest_rates(_couplings(plant), waves) > np.abs(operator).max(axis=0)
+    """Return how many of the longest waves L does not hold down, and so may grow to any size."""
+    wavenumbers = RingGrid.of(plant.length, MOST_INTERVALS).wavenumbers
+    operator = _distributed_operator(plant, wavenumbers)
+    remainder_rates = _remainder_rates(_jacobian_bounds(plant), wavenumbers)
+    is_unstable = (operator.real > 0).any(axis=0)
+    is_active = is_unstable | (remainder_rates > np.abs(operator).max(axis=0))
     if is_active[-1]:  # then the equations set no scale
         return FEWEST_WAVES
-    return max(int(np.flatnonzero(is_active).max(initial=0)), FEWEST_WAVES)
+    shortest_active = int(np.flatnonzero(is_active).max(initial=0))
+    return max(shortest_active, FEWEST_WAVES)
 
 
-def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]) -> float:
-    """N sets it, on those waves that L does not damp twice as fast."""
-    if flaw := amplification(plant, plant.values()):
-        raise ValueError(f"The equations have no solution, since {flaw}. Check its sign.")
-    waves = RingGrid.of(grid.length, grid.intervals).wavenumbers
-    sets = np.array(parameter_sets)
-    spans = tuple(zip(sets.min(axis=0).tolist(), sets.max(axis=0).tolist(), strict=True))
-    rates = _rest_rates(_couplings(plant, spans), waves)
-    operator = _operator(plant, waves)[[not field.is_lumped for field in plant.fields]]
-    damping = -operator.real.max(axis=0)
-    fastest = rates[2 * rates > damping].max(initial=1e-12)
-    if stated := (plant.found or plant.resolution).step:
-        return float(min(stated, STABLE_STEP / fastest))
+def _longest_step(
+    plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]
+) -> float:
+    """Return the step that N allows, on those waves that L does not damp twice as fast."""
+    reason = unbounded_growth(plant, plant.values())
+    if reason:
+        raise ValueError(f"The equations have no solution, since {reason}. Check its sign.")
+    wavenumbers = RingGrid.of(grid.length, grid.intervals).wavenumbers
+    values = np.array(parameter_sets)
+    spans = tuple(zip(values.min(axis=0).tolist(), values.max(axis=0).tolist(), strict=True))
+    rates = _remainder_rates(_jacobian_bounds(plant, spans), wavenumbers)
+    damping = -_distributed_operator(plant, wavenumbers).real.max(axis=0)
+    fastest = rates[2 * rates > damping].max(initial=SLOWEST_RATE)
+    stated_step = (plant.found or plant.resolution).step
+    if stated_step:
+        return float(min(stated_step, STABLE_STEP / fastest))
     return float(min(sample_time / 2, 1 / fastest))
 
 
-def _factors(discretisation: Discretisation) -> Factors:
-    """Each φ is its mean on a circle, where it does not cancel (Kassam and Trefethen)."""
-    plant = discretisation.plant
-    h = discretisation.step
-    grid = discretisation.grid
-    waves = RingGrid.of(grid.length, grid.intervals).wavenumbers
-    centres = h * _operator(plant, waves)
-    # A wider circle for those that a unit one would take near 0.
-    radii = np.where(np.abs(np.abs(centres) - 1) < 0.5, 2.0, 1.0)[..., None]
-    z = centres[..., None] + radii * np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
-    one = np.expm1(z) / z
-    two = (one - 1) / z
-    three = (two - 1 / 2) / z
-    propagators = Propagators(
+def _propagators(operator: Complexes, h: float) -> Propagators[Complexes]:
+    """Return the factors of a step of length h.
+
+    The formulas of the φ functions cancel near 0. So each is taken as its mean on a circle about
+    h L, where it does not cancel (Kassam and Trefethen).
+    """
+    centres = h * operator
+    # The circle is wider where a unit one would pass near 0.
+    radii = np.where(np.abs(np.abs(centres) - 1) < 0.5, 2.0, 1.0)
+    unit_circle = np.exp(2j * np.pi * (np.arange(CONTOUR_POINTS) + 0.5) / CONTOUR_POINTS)
+    z = centres[..., None] + radii[..., None] * unit_circle
+    phi1 = np.expm1(z) / z
+    phi2 = (phi1 - 1) / z
+    phi3 = (phi2 - 1 / 2) / z
+    return Propagators(
         half=np.exp(centres / 2),
         half_source=h * np.mean(np.expm1(z / 2) / z, axis=-1),
         whole=np.exp(centres),
-        first=h * np.mean(one - 3 * two + 4 * three, axis=-1),
-        middle=h * np.mean(2 * two - 4 * three, axis=-1),
-        last=h * np.mean(4 * three - two, axis=-1),
+        first=h * np.mean(phi1 - 3 * phi2 + 4 * phi3, axis=-1),
+        middle=h * np.mean(2 * phi2 - 4 * phi3, axis=-1),
+        last=h * np.mean(4 * phi3 - phi2, axis=-1),
     )
-    held = sympy.Tuple(*_rests(plant)).replace(point, lambda *_: sympy.Dummy())
-    orders = [order for order in ORDERS[1:] if held.has(*derivatives(plant.fields, order))]
-    return Factors(propagators, {order: (1j * waves) ** order for order in orders})
+
+
+def _factors(discretisation: Discretisation) -> Factors:
+    plant = discretisation.plant
+    grid = discretisation.grid
+    wavenumbers = RingGrid.of(grid.length, grid.intervals).wavenumbers
+    # A derivative at one point is read by a table, and needs no row of its own.
+    remainders = sympy.Tuple(*_remainders(plant)).replace(point, lambda *_: sympy.Dummy())
+    orders = [order for order in ORDERS[1:] if remainders.has(*derivatives(plant.fields, order))]
+    return Factors(
+        propagators=_propagators(_linear_operator(plant, wavenumbers), discretisation.step),
+        derivatives={order: (1j * wavenumbers) ** order for order in orders},
+    )
 
 
 def _takes(plant: Plant) -> bool:
@@ -208,24 +259,25 @@ def _grid(plant: Plant, intervals: int, refine: int) -> Grid:
     return RingGrid.of(plant.length, refine * intervals)
 
 
+def _fewest_intervals(plant: Plant) -> int:
+    return NODES_PER_WAVE * active_waves(plant)
+
+
 def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
-    """It keeps its active waves, and their nearest harmonics."""
-    fewer = min(fine.grid.intervals, max(intervals, _fewest(fine.plant)))
-    return replace(fine, grid=_grid(fine.plant, fewer, 1))
-
-
-def _fewest(plant: Plant) -> int:
-    return NODES_A_WAVE * active_waves(plant)
+    """Return a coarser form that keeps the active waves, and their nearest harmonics."""
+    needed = max(intervals, _fewest_intervals(fine.plant))
+    return replace(fine, grid=_grid(fine.plant, min(fine.grid.intervals, needed), 1))
 
 
 FOURIER = Scheme(
-    "fourier",
-    (39, 55, 77, 119, 175, 231, 315, 455, 637, 891, 1287, 1815),  # with small factors, for FFTs
-    _takes,
-    _grid,
-    _step,
-    _factors,
-    _coarsen,
-    _lower,
-    fewest=_fewest,
+    name="fourier",
+    # These have small prime factors, which keeps the FFTs fast.
+    ladder=(39, 55, 77, 119, 175, 231, 315, 455, 637, 891, 1287, 1815),
+    takes=_takes,
+    grid=_grid,
+    longest_step=_longest_step,
+    constants=_factors,
+    coarsen=_coarsen,
+    lower=_lower,
+    fewest=_fewest_intervals,
 )

@@ -14,10 +14,20 @@ from dpsgym.discretise.readings import Readings
 from dpsgym.model import Plant
 from dpsgym.model.numeric import erf
 
+# These are the functions that printed code calls. The integrals need a grid, so `Pointwise` adds
+# them. A sum along the plant keeps its axis, so that it broadcasts against a row.
 _FUNCTIONS = {
-    **{name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "sqrt", "fabs", "power")},
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
     "erf": erf,
+    "sqrt": np.sqrt,
+    "fabs": np.fabs,
+    "power": np.power,
     "where": np.where,
     "larger": np.maximum,
     "smaller": np.minimum,
@@ -28,83 +38,71 @@ _FUNCTIONS = {
 
 @functools.lru_cache(maxsize=512)
 def code_of(lowered: Lowered, group: str, printer: type[Printer] = Printer) -> CodeType:
-    """A list of a group's expressions, in the rows `q`, the values `v` and the tables `p`."""
+    """Compile code that evaluates to the list of a group's expressions.
+
+    The code reads the rows of the state from `q`, the values from `v` and the tables from `p`.
+    """
     arrays = {"q": lowered.rows, "v": lowered.values, "p": lowered.table_symbols}
-    names = {s: f"{name}[{k}]" for name, symbols in arrays.items() for k, s in enumerate(symbols)}
+    names = {}
+    for array, symbols in arrays.items():
+        for index, symbol in enumerate(symbols):
+            names[symbol] = f"{array}[{index}]"
     texts = map(printer(names).doprint, lowered.groups[group])
     return compile(f"[{', '.join(texts)}]", f"<{group}>", "eval")
 
 
 class Pointwise:
-    """Profiles have the shape (fields, nodes), and `values` is from `Plant.values`.
+    """A plant's sources, coefficients, boundary conditions and outputs, on a grid.
 
-    A stack of profiles gives a stack of results. Its `values` may be one vector, or one for each.
+    Profiles have the shape (fields, nodes), and `values` is from `Plant.values`. A stack of
+    profiles gives a stack of results. Its `values` may be one vector, or one for each.
+
+    Attributes:
+        shape: the numbers of fields and of nodes.
+        parts: the layout of what `readings` returns.
     """
 
     def __init__(self, plant: Plant, grid: Grid) -> None:
         self.plant = plant
         self.grid = grid
-        self.shape = len(plant.fields), grid.intervals + 1
+        self.shape = (len(plant.fields), grid.intervals + 1)
         self.parts = Readings.of(plant, grid.intervals + 1)
         self._lowered = lower_plant(plant)
-        self._orders = source_orders(plant)
+        self._source_orders = source_orders(plant)
         self._tables = tables_of(self._lowered, grid)
-
-    def _integral(self, row: Array) -> Array:
-        return (row * self._tables[0]).sum(axis=-1, keepdims=True)
-
-    def _running_integral(self, row: Array) -> Array:
-        parts = row * self._tables[0]
-        return parts.cumsum(axis=-1) - parts / 2
-
-    def _evaluate(self, group: str, profiles: Array, values: Array, width: int = 1) -> Array:
-        """Of shape (..., expressions, width)."""
-        stack = np.shape(profiles)[:-2]
-        count = len(self._lowered.values)
-        rows = [shaped("The profiles", profiles, stack + self.shape)]
-        values = shaped("The values", values, (*stack, count) if np.ndim(values) > 1 else (count,))
-        for _ in range(self._orders if group == "sources" else 0):
-            rows.append(rows[-1] @ self.differentiation.T)
-        names = {
-            "q": [order[..., field, :] for order in rows for field in range(self.shape[0])],
-            "v": values if values.ndim == 1 else np.moveaxis(values, -1, 0)[..., None],
-            "p": self._tables,
-            "integral": self._integral,
-            "running_integral": self._running_integral,
-        }
-        with np.errstate(all="ignore"):
-            results = eval(code_of(self._lowered, group), _FUNCTIONS, names)
-        out = np.empty((*stack, len(results), width))
-        for k, result in enumerate(results):
-            out[..., k, :] = result
-        return out
+        self._quadrature = self._tables[0]
 
     @functools.cached_property
     def differentiation(self) -> Array:
+        """The grid's differentiation matrix."""
         return self.grid.differentiation()
 
     def sources(self, profiles: Array, values: Array) -> Array:
+        """Return the source terms, with the shape (fields, nodes)."""
         return self._evaluate("sources", profiles, values, self.shape[1])
 
     def coefficients(self, profiles: Array, values: Array) -> tuple[Array, Array]:
-        """The speeds and the diffusivities."""
-        rows = self._evaluate("coefficients", profiles, values, self.shape[1])
-        return rows[..., : self.shape[0], :], rows[..., self.shape[0] :, :]
+        """Return the speeds and the diffusivities, each with the shape (fields, nodes)."""
+        field_count, node_count = self.shape
+        rows = self._evaluate("coefficients", profiles, values, node_count)
+        return rows[..., :field_count, :], rows[..., field_count:, :]
 
     def boundary(self, profiles: Array, values: Array) -> Conditions:
+        """Return the weights and the right-hand sides of the linear boundary conditions."""
         stored = self._evaluate("boundary", profiles, values)
         count = len(self.plant.conditions)
         return Conditions.unpack(stored.reshape(*stored.shape[:-2], count, CONDITION_SIZE))
 
     def measurements(self, profiles: Array, values: Array) -> Array:
-        """As flat rows."""
+        """Return each measurement as a flat row, with the shape (measurements, nodes)."""
         return self._evaluate("measurements", profiles, values, self.shape[1])
 
     def outputs(self, profiles: Array, values: Array) -> Array:
+        """Return the outputs, with the shape (outputs,)."""
         return self._evaluate("outputs", profiles, values)[..., 0]
 
     def readings(self, profiles: Array, values: Array) -> Array:
-        """See `parts`."""
+        """Return the vector of outputs, costs and profiles that `parts` describes."""
         outputs = self.outputs(profiles, values)
         if self.parts.size == self.parts.output_count:
             return outputs
@@ -113,14 +111,55 @@ class Pointwise:
         return np.concatenate([outputs, costs, rows.reshape(*rows.shape[:-2], -1)], axis=-1)
 
     def has_run_away(self, profiles: Array, values: Array) -> bool:
-        excess, everything = self._evaluate("excess", profiles, values)[:, 0]
-        return bool(excess > 0 or not np.isfinite(everything))
+        """Return whether one state, not a stack, breaks a limit or is not finite."""
+        excess, state_sum = self._evaluate("excess", profiles, values)[:, 0]
+        return bool(excess > 0 or not np.isfinite(state_sum))
 
     def typical(self) -> Array:
-        """Flat profiles at the middle of each field's range."""
+        """Return flat profiles at the middle of each field's range."""
         return np.outer([field.value for field in self.plant.fields], np.ones(self.shape[1]))
 
     def flat_starts(self) -> list[Array]:
-        """`typical`, and the same with the fields at the bottom and at the top of their ranges."""
-        is_field = np.array([[not field.is_lumped] for field in self.plant.fields])
-        return [self.typical() + side * is_field * self.plant.field_spreads for side in (0, -1, 1)]
+        """Return flat profiles at the middle, the bottom and the top of the fields' ranges.
+
+        Lumped states stay at their middle.
+        """
+        is_distributed = np.array([[not field.is_lumped] for field in self.plant.fields])
+        spreads = self.plant.field_spreads
+        return [self.typical() + sign * is_distributed * spreads for sign in (0, -1, 1)]
+
+    def _integral(self, row: Array) -> Array:
+        return (row * self._quadrature).sum(axis=-1, keepdims=True)
+
+    def _running_integral(self, row: Array) -> Array:
+        """Return the integral up to each node, which takes half of that node's own share."""
+        shares = row * self._quadrature
+        return shares.cumsum(axis=-1) - shares / 2
+
+    def _evaluate(self, group: str, profiles: Array, values: Array, width: int = 1) -> Array:
+        """Evaluate a group of `pointwise_groups`, giving the shape (..., expressions, width)."""
+        stack = np.shape(profiles)[:-2]
+        value_count = len(self._lowered.values)
+        by_order = [shaped("The profiles", profiles, stack + self.shape)]
+        if np.ndim(values) > 1:
+            values = shaped("The values", values, (*stack, value_count))
+            # Each value gets the shape (..., 1), so that it broadcasts against a row.
+            values = np.moveaxis(values, -1, 0)[..., None]
+        else:
+            values = shaped("The values", values, (value_count,))
+        if group == "sources":  # no other group needs rows of derivatives
+            for _ in range(self._source_orders):
+                by_order.append(by_order[-1] @ self.differentiation.T)
+        names = {
+            "q": [rows[..., field, :] for rows in by_order for field in range(self.shape[0])],
+            "v": values,
+            "p": self._tables,
+            "integral": self._integral,
+            "running_integral": self._running_integral,
+        }
+        with np.errstate(all="ignore"):
+            results = eval(code_of(self._lowered, group), _FUNCTIONS, names)
+        stacked = np.empty((*stack, len(results), width))
+        for k, result in enumerate(results):
+            stacked[..., k, :] = result
+        return stacked

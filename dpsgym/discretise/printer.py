@@ -1,4 +1,4 @@
-"""Lowered expressions as code, and what that code costs."""
+"""Printing lowered expressions as code, and counting what that code costs."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -8,16 +8,22 @@ from sympy.printing.str import StrPrinter
 
 from dpsgym.model.symbols import Nonlocal
 
-CALLS = sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.asin, sympy.acos, sympy.atan, sympy.erf
-FUNCTION_COST = 20  # operations counted for one of those, or for a general power
+# Every back end has these functions, under SymPy's names.
+CALLS = (sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.asin, sympy.acos, sympy.atan, sympy.erf)
+FUNCTION_COST = 20  # operations counted for one of `CALLS`, or for a general power
+MULTIPLIED_EXPONENTS = (1, 2, 3, 4)  # these powers are written out as products
 
 
 class Printer(StrPrinter):
-    """Its code calls those of `CALLS`, sqrt, fabs, power, larger, smaller, where and the sums of
-    `lowering`. A comparison gives 1.0 or 0.0.
+    """A printer of lowered expressions as Python code that has no branches.
 
-    `names` stand in for symbols, since a user's could be Python keywords. `root` is the function
-    for fractional powers.
+    The code calls the functions of `CALLS`, sqrt, fabs, power, larger, smaller, where, and the
+    sums of `lowering`. A condition is the number 1.0 or 0.0, so "or" is the larger of two
+    conditions and "and" is the smaller.
+
+    Args:
+        names: the code that stands for each symbol, since a user's name could be a Python keyword.
+        root: the name of the function for fractional powers.
     """
 
     def __init__(self, names: Mapping[sympy.Symbol, str], root: str = "power") -> None:
@@ -25,19 +31,21 @@ class Printer(StrPrinter):
         self._names = names
         self._root = root
 
-    def _print_Symbol(self, expr: sympy.Symbol) -> str:
-        return self._names.get(expr, expr.name)
-
     def _call(self, name: str, *args: sympy.Basic) -> str:
         return f"{name}({', '.join(self._print(arg) for arg in args)})"
 
     def _fold(self, name: str, args: Sequence[sympy.Basic]) -> str:
+        """Print a function of many arguments as nested calls, such as f(f(a, b), c)."""
         return functools.reduce(lambda a, b: f"{name}({a}, {b})", map(self._print, args))
 
     def _print(self, expr: sympy.Basic, **settings: object) -> str:
+        """Print a constant as one float, and let SymPy pick the method for anything else."""
         if isinstance(expr, sympy.Expr) and expr.is_number and not expr.has(Nonlocal):
             return f"({float(expr)!r})"
         return super()._print(expr, **settings)
+
+    def _print_Symbol(self, expr: sympy.Symbol) -> str:
+        return self._names.get(expr, expr.name)
 
     def _print_Add(self, expr: sympy.Basic, order: object = None) -> str:
         return f"({' + '.join(self._print(term) for term in expr.as_ordered_terms())})"
@@ -47,14 +55,18 @@ class Printer(StrPrinter):
 
     def _print_Pow(self, expr: sympy.Basic, rational: bool = False) -> str:
         base, exponent = expr.args
-        if exponent.is_number and exponent < 0:
+        if not exponent.is_number:
+            return self._call("power", base, exponent)
+        if exponent < 0:
             return f"(1.0 / {self._print(base**-exponent)})"
-        if exponent.is_number and float(exponent) in (1, 2, 3, 4):
-            return f"({' * '.join([self._print(base)] * int(exponent))})"
+        if float(exponent) in MULTIPLIED_EXPONENTS:
+            factors = [self._print(base)] * int(exponent)
+            return f"({' * '.join(factors)})"
         if exponent == sympy.S.Half:
             return self._call("sqrt", base)
-        is_root = exponent.is_number and not float(exponent).is_integer()
-        return self._call(self._root if is_root else "power", base, exponent)
+        if float(exponent).is_integer():
+            return self._call("power", base, exponent)
+        return self._call(self._root, base, exponent)
 
     def _print_Abs(self, expr: sympy.Basic) -> str:
         return self._call("fabs", *expr.args)
@@ -70,9 +82,13 @@ class Printer(StrPrinter):
 
     def _print_Relational(self, expr: sympy.Basic) -> str:
         left, right = map(self._print, expr.args)
-        if expr.rel_op not in ("==", "!="):
-            return f"(({left} {expr.rel_op} {right}) * 1.0)"
-        return f"((fabs({left} - {right}) {'<=' if expr.rel_op == '==' else '>'} 0.0) * 1.0)"
+        if expr.rel_op == "==":
+            comparison = f"fabs({left} - {right}) <= 0.0"
+        elif expr.rel_op == "!=":
+            comparison = f"fabs({left} - {right}) > 0.0"
+        else:
+            comparison = f"{left} {expr.rel_op} {right}"
+        return f"(({comparison}) * 1.0)"
 
     def _print_Not(self, expr: sympy.Basic) -> str:
         return f"(1.0 - {self._print(expr.args[0])})"
@@ -81,9 +97,10 @@ class Printer(StrPrinter):
         return self._call("where", *expr.args)
 
     def _print_BooleanAtom(self, expr: sympy.Basic) -> str:
-        return f"{float(bool(expr))}"
+        return "1.0" if expr else "0.0"
 
-    _print_BooleanTrue = _print_BooleanFalse = _print_BooleanAtom
+    _print_BooleanTrue = _print_BooleanAtom
+    _print_BooleanFalse = _print_BooleanAtom
 
     def _print_Function(self, expr: sympy.Basic) -> str:
         if not isinstance(expr, (*CALLS, Nonlocal)):
@@ -94,22 +111,33 @@ class Printer(StrPrinter):
         return self._call(expr.func.__name__, *expr.args)
 
     def _print_Piecewise(self, expr: sympy.Basic) -> str:
+        """Print nested calls of `where`, which give 0 if no condition holds."""
         text = "0.0"
         for value, condition in reversed(expr.args):
-            value = self._print(value)
-            text = value if condition == sympy.true else self._call("where", condition, value, text)
+            value_text = self._print(value)
+            if condition == sympy.true:
+                text = value_text
+            else:
+                text = self._call("where", condition, value_text, text)
         return text
 
 
+def _own_operations(node: sympy.Basic) -> int:
+    """Count the operations of one node of an expression, without those of its arguments."""
+    if isinstance(node, sympy.Pow):
+        if node.exp.is_Integer or abs(node.exp) == sympy.S.Half:
+            return max(1, int(abs(node.exp)) - 1)
+        return FUNCTION_COST
+    if isinstance(node, CALLS):
+        return FUNCTION_COST
+    if node.args:
+        return max(1, len(node.args) - 1)
+    return 0
+
+
 def count_operations(expressions: Sequence[sympy.Basic]) -> int:
-    """Floating-point operations to evaluate the expressions, each distinct part once."""
-    count = 0
-    for node in {part for whole in expressions for part in sympy.preorder_traversal(whole)}:
-        if isinstance(node, sympy.Pow):
-            simple = node.exp.is_Integer or abs(node.exp) == sympy.S.Half
-            count += max(1, int(abs(node.exp)) - 1) if simple else FUNCTION_COST
-        elif isinstance(node, CALLS):
-            count += FUNCTION_COST
-        elif node.args:
-            count += max(1, len(node.args) - 1)
-    return count
+    """Count the floating-point operations of the expressions, with each distinct part once."""
+    nodes: set[sympy.Basic] = set()
+    for expression in expressions:
+        nodes.update(sympy.preorder_traversal(expression))
+    return sum(_own_operations(node) for node in nodes)

@@ -10,60 +10,87 @@ from dpsgym.model import Plant, norm
 
 @dataclass(frozen=True)
 class Readings:
-    """Along an array's last axis: the outputs, the running costs, the weighted profiles inside
-    each norm, and then each constraint's excess at every node."""
+    """The layout of a vector of readings, which lies along an array's last axis.
+
+    The vector holds, in this order:
+
+    1. the outputs;
+    2. the running costs;
+    3. each profile inside an output that is a norm, times the square roots of the quadrature;
+    4. each constraint's excess at every node.
+
+    Attributes:
+        norms: for each profile inside a norm, the index of its output.
+        nodes: the length of each profile.
+    """
 
     output_count: int
-    norms: tuple[int, ...]  # the output that each of those profiles is in
+    norms: tuple[int, ...]
     nodes: int
     constraint_count: int
     cost_count: int
 
     @classmethod
     def of(cls, plant: Plant, nodes: int) -> "Readings":
-        outputs = enumerate(plant.outputs)
-        norms = tuple(k for k, y in outputs if isinstance(y, norm) for _ in y.components)
-        return cls(len(plant.outputs), norms, nodes, len(plant.constraints), len(plant.costs))
+        """Return the layout for a plant on a grid of so many nodes."""
+        norms: list[int] = []
+        for index, output in enumerate(plant.outputs):
+            if isinstance(output, norm):
+                norms += [index] * len(output.components)
+        return cls(
+            output_count=len(plant.outputs),
+            norms=tuple(norms),
+            nodes=nodes,
+            constraint_count=len(plant.constraints),
+            cost_count=len(plant.costs),
+        )
 
     @property
     def numbers(self) -> int:
-        """How many entries come before the profiles."""
+        """The number of entries that come before the profiles."""
         return self.output_count + self.cost_count
 
     @property
     def size(self) -> int:
+        """The length of the whole vector."""
         return self.numbers + (len(self.norms) + self.constraint_count) * self.nodes
 
     def outputs(self, readings: Array) -> Array:
+        """Return the outputs, with the shape (..., outputs)."""
         return readings[..., : self.output_count]
 
     def costs(self, readings: Array) -> Array:
+        """Return the running costs, with the shape (..., costs)."""
         return readings[..., self.output_count : self.numbers]
 
     def excesses(self, readings: Array) -> Array:
-        """By constraint and node, in each constraint's scale. Negative where it holds."""
+        """Return the constraints' excesses, with the shape (..., constraints, nodes).
+
+        Each is in its constraint's scale, and is negative where the constraint holds.
+        """
         first = self.numbers + len(self.norms) * self.nodes
-        return readings[..., first:].reshape(
-            *readings.shape[:-1], self.constraint_count, self.nodes
-        )
+        shape = (*readings.shape[:-1], self.constraint_count, self.nodes)
+        return readings[..., first:].reshape(shape)
 
     def by_error(self, by_output: Array) -> Array:
-        """A number for each output, repeated for each of its entries in `errors`."""
-        return np.append(
-            np.delete(by_output, self.norms), by_output[[*self.norms]].repeat(self.nodes)
-        )
+        """Repeat a number for each output, so that there is one for each entry of `errors`."""
+        of_plain_outputs = np.delete(by_output, self.norms)
+        of_norms = by_output[list(self.norms)].repeat(self.nodes)
+        return np.append(of_plain_outputs, of_norms)
 
     def errors(self, readings: Array, setpoints: Array) -> Array:
-        """A vector whose squared length is the squared tracking error.
+        """Return a vector whose squared length is the squared tracking error.
 
-        A norm has no gradient at 0, so it gives its whole profile.
+        A plain output y with the setpoint r gives the entry  y - r.  A norm has no gradient at 0,
+        so a norm  y = |p|  gives the whole profile  p (1 - r / y).  These profiles come last.
         """
         errors = readings[..., : self.output_count] - setpoints
         if not self.norms:
             return errors
         parts = [np.delete(errors, self.norms, axis=-1)]
-        for row, k in enumerate(self.norms):
+        for row, output in enumerate(self.norms):
             first = self.numbers + row * self.nodes
-            excess = 1 - setpoints[..., k, None] / np.maximum(readings[..., k, None], 1e-300)
-            parts.append(readings[..., first : first + self.nodes] * excess)
+            profile = readings[..., first : first + self.nodes]
+            length = np.maximum(readings[..., output, None], 1e-300)
+            parts.append(profile * (1 - setpoints[..., output, None] / length))
         return np.concatenate(parts, axis=-1)

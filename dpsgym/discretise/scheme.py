@@ -15,11 +15,11 @@ from dpsgym.model import Plant
 Constants = TypeVar("Constants")
 
 
-def _no_names(plant: Plant) -> set[str]:
+def _no_operator_names(plant: Plant) -> set[str]:
     return set()
 
 
-def _no_least(plant: Plant) -> int:
+def _no_fewest_intervals(plant: Plant) -> int:
     return 0
 
 
@@ -28,18 +28,23 @@ class Scheme(Generic[Constants]):
     """A method of solving plants, as far as it does not depend on a back end.
 
     Attributes:
-        name: as `Resolution(method=...)` takes it.
-        ladder: the intervals that the search for a resolution tries.
-        takes: whether it can solve a plant.
-        grid: from the plant, its intervals, and a factor to refine them by.
-        longest_step: from the plant, its grid, the sample time, and the sets of `Plant.values`
-            that it must be stable for.
-        constants: a frozen dataclass of the plain arrays and numbers that its formulas need.
-        coarsen: a cheaper form of about so many intervals, as a controller's model.
-        lower: the expressions that it evaluates.
-        operator_names: the inputs and parameters whose change makes it rebuild its matrices.
-        fewest: the least intervals that are worth trying.
-        adapts: whether it fits its faces to breaks, and its steps and stencils to the state.
+        name: the name that `Resolution(method=...)` takes.
+        ladder: the numbers of intervals that the search for a resolution tries, in rising order.
+        takes: `takes(plant)` says whether the scheme can solve a plant.
+        grid: `grid(plant, intervals, refine)` makes the grid, `refine` times as fine as
+            `intervals`.
+        longest_step: `longest_step(plant, grid, sample_time, parameter_sets)` gives the longest
+            time step. It must be stable for each of those vectors of `Plant.values`.
+        constants: `constants(discretisation)` gives a frozen dataclass of the plain arrays and
+            numbers that the scheme's formulas need.
+        coarsen: `coarsen(discretisation, intervals)` gives a cheaper form of about so many
+            intervals, as a controller's model.
+        lower: `lower(plant)` gives the expressions that the scheme evaluates.
+        operator_names: `operator_names(plant)` gives the inputs and parameters whose change makes
+            the scheme rebuild its matrices.
+        fewest: `fewest(plant)` gives the least number of intervals that is worth trying.
+        adapts: whether the scheme fits its faces to breaks, and its steps and stencils to the
+            state.
     """
 
     name: str
@@ -50,12 +55,15 @@ class Scheme(Generic[Constants]):
     constants: "Callable[[Discretisation], Constants]"
     coarsen: "Callable[[Discretisation, int], Discretisation]"
     lower: Callable[[Plant], Lowered] = lower_plant
-    operator_names: Callable[[Plant], set[str]] = _no_names
-    fewest: Callable[[Plant], int] = _no_least
+    operator_names: Callable[[Plant], set[str]] = _no_operator_names
+    fewest: Callable[[Plant], int] = _no_fewest_intervals
     adapts: bool = False
 
-    def ladder_for(self, plant: Plant) -> tuple[int, ...]:
-        return tuple(n for n in self.ladder if n >= self.fewest(plant)) or self.ladder[-1:]
+    def candidate_intervals(self, plant: Plant) -> tuple[int, ...]:
+        """Return the entries of `ladder` that are worth trying for a plant, or else the last."""
+        fewest = self.fewest(plant)
+        candidates = tuple(intervals for intervals in self.ladder if intervals >= fewest)
+        return candidates or self.ladder[-1:]
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,8 @@ class Discretisation(Generic[Constants]):
 
     Attributes:
         varying: the parameters that may change at every sample.
-        is_smooth: whether it should avoid switches, so that a controller can take derivatives.
+        is_smooth: whether the scheme should avoid switches, so that a controller can take
+            derivatives.
     """
 
     scheme: Scheme[Constants]
@@ -77,25 +86,36 @@ class Discretisation(Generic[Constants]):
 
     @property
     def step(self) -> float:
+        """The length of a substep."""
         return self.sample_time / self.substeps
 
     @property
     def equations(self) -> Lowered:
+        """The plant's expressions, as the scheme lowers them."""
         return self.scheme.lower(self.plant)
 
     @property
     def tables(self) -> Array:
+        """The tables that `equations` read, with the shape (tables, nodes)."""
         return tables_of(self.equations, self.grid)
 
     @cached_property
     def constants(self) -> Constants:
+        """The scheme's own arrays and numbers for this plant, grid and step."""
         return self.scheme.constants(self)
 
 
 def time_weights(sample_time: float, substeps: int) -> Array:
-    """They integrate over a sample, from its start and each substep's end."""
+    """Return the weights that integrate over a sample, from its start and each substep's end.
+
+    An even number of substeps of length h gets Simpson's rule,  h (1, 4, 2, 4, ..., 4, 1) / 3.  An
+    odd number gets the trapezoidal rule,  h (1/2, 1, ..., 1, 1/2).
+    """
+    weights = np.ones(substeps + 1)
     if substeps % 2:
-        weights = [1 / 2, *[1.0] * (substeps - 1), 1 / 2]
-    else:  # Simpson's rule
-        weights = [1 / 3, *[4 / 3, 2 / 3] * (substeps // 2 - 1), 4 / 3, 1 / 3]
-    return np.array(weights) * sample_time / substeps
+        weights[[0, -1]] = 1 / 2
+    else:
+        weights[1::2] = 4 / 3
+        weights[2::2] = 2 / 3
+        weights[[0, -1]] = 1 / 3
+    return weights * sample_time / substeps

@@ -1,12 +1,13 @@
-"""Finding the resolution of a plant that states none: the first on a ladder that is accurate.
+"""Finding the resolution of a plant that states none: the coarsest candidate that is accurate.
 
-The trial steps the inputs from bound to bound, with the nominal parameters and at up to four
-corners of their ranges. It compares the outputs, and each field at six places. A plant that does
-not settle is followed until it leaves its ranges. A sample within a quarter of a sample of a
-travelling jump is not counted, since no grid can say on which side of the jump it lies.
+Each candidate is compared with one twice as fine, in the trial of `accuracy`. The trial steps the
+inputs from bound to bound, with the nominal parameters and at up to four corners of their ranges.
+It compares the outputs, and each field at six places. A plant that does not settle is followed
+until it leaves its ranges. A sample within a quarter of a sample of a travelling jump is not
+counted, since no grid can say on which side of the jump it lies.
 
-A ring starts with enough nodes for the waves that can grow. Since it may be chaotic, its trial
-starts from random waves and lasts only twenty samples.
+A periodic plant starts with enough nodes for the waves that can grow. Since it may be chaotic, its
+trial starts from random waves and lasts only twenty samples.
 """
 
 import contextlib
@@ -17,96 +18,119 @@ from collections.abc import Iterator
 
 from dpsgym._support import cache, status
 from dpsgym._support.digests import digest
-from dpsgym.discretise.accuracy import Backend, Error, Refinement, Trial, trial_for
+from dpsgym.discretise.accuracy import Backend, Discrepancy, Refinement, Trial, trial_for
 from dpsgym.discretise.peaks import sees_every_peak, too_narrow
 from dpsgym.discretise.scheme import Scheme
 from dpsgym.discretise.schemes import TooManySteps, default_grid, longest_step, scheme_of
 from dpsgym.discretise.volumes import VOLUMES, breaks_of
 from dpsgym.model import Plant, Resolution
 
-MOST_OPERATIONS = 1e11  # in trying one rung
-# A grid twice as fine has up to half of the error left, so the difference may be half the limits.
+MOST_OPERATIONS = 1e11  # in trying one candidate
+
+# These are values of `Discrepancy.size`. A grid twice as fine has up to half of the error left, so
+# the difference between the two may be half the limits.
 GOOD_ENOUGH = 0.5
+HOPELESS = 4.0  # once a run is this far out, the candidate's other runs are skipped
+
+WORTHWHILE_RATIO = 0.8  # a finer grid must cut the error to this fraction to earn its cost
 
 
 class AccuracyWarning(UserWarning):
     """The solver may be further from the plant than 0.2 % RMS and 1 % at the peak."""
 
 
-def _may_use_cells(plant: Plant) -> bool:
+def _may_use_volumes(plant: Plant) -> bool:
     return not plant.resolution.method and VOLUMES.takes(plant)
 
 
-def _rungs(plant: Plant, scheme: Scheme, sample_time: float) -> Iterator[Plant]:
-    stated = plant.resolution.step
-    ladder = scheme.ladder_for(plant)
-    if not scheme.adapts and _may_use_cells(plant) and breaks_of(plant):
-        ladder = ladder[:1]  # only finite volumes keep their order at a break
-    first = plant.with_found(Resolution(ladder[0], stated, scheme.name))
+def _schemes_to_try(plant: Plant) -> list[Scheme]:
+    """Return the plant's own scheme, and then finite volumes if they may stand in for it."""
+    schemes = [scheme_of(plant)]
+    if _may_use_volumes(plant) and VOLUMES not in schemes:
+        schemes.append(VOLUMES)
+    return schemes
+
+
+def _candidates(plant: Plant, scheme: Scheme, sample_time: float) -> Iterator[Plant]:
+    """Yield the plant at ever finer resolutions. The step halves as the intervals double."""
+    coarsest, *finer = scheme.candidate_intervals(plant)
+    if not scheme.adapts and _may_use_volumes(plant) and breaks_of(plant):
+        finer = []  # only finite volumes keep their order at a break
+    first = plant.with_found(Resolution(coarsest, plant.resolution.step, scheme.name))
     yield first
     step = longest_step(first, sample_time)
-    for intervals in ladder[1:]:
-        halvings = round(math.log2(intervals / ladder[0]))
+    for intervals in finer:
+        halvings = round(math.log2(intervals / coarsest))
         yield plant.with_found(Resolution(intervals, step / 2**halvings, scheme.name))
 
 
-def _errors(
+def _measured_candidates(
     plant: Plant, scheme: Scheme, sample_time: float, backend: Backend
-) -> Iterator[tuple[Error, Plant]]:
+) -> Iterator[tuple[Plant, Discrepancy]]:
+    """Yield each candidate that sees every peak with its error, until they cost too much."""
+    candidates = (
+        candidate
+        for candidate in _candidates(plant, scheme, sample_time)
+        if sees_every_peak(candidate, default_grid(candidate))
+    )
     trial = None
-    rungs = _rungs(plant, scheme, sample_time)
-    for k, rung in enumerate(r for r in rungs if sees_every_peak(r, default_grid(r))):
+    for attempt, candidate in enumerate(candidates):
         with contextlib.suppress(TooManySteps):
-            if trial is None and k < 2:  # the first may be too coarse to settle
-                trial = trial_for(rung, sample_time, backend)
-            refinement = Refinement(rung, trial or Trial(sample_time), backend)
-            if k and refinement.operations > MOST_OPERATIONS:
+            if trial is None and attempt < 2:  # the first may be too coarse to settle
+                trial = trial_for(candidate, sample_time, backend)
+            refinement = Refinement(candidate, trial or Trial(sample_time), backend)
+            if attempt > 0 and refinement.operations > MOST_OPERATIONS:
                 return
-            yield refinement.error(enough=4.0), rung
+            yield candidate, refinement.error(enough=HOPELESS)
 
 
-def _search(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolution, Error]:
+def _search(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolution, Discrepancy]:
     best = Resolution()
-    least = Error(math.inf, math.inf)
+    best_error = Discrepancy(math.inf, math.inf)
     with status.waiting_for("finding the plant's resolution"):
-        for scheme in dict.fromkeys(
-            [scheme_of(plant), VOLUMES if _may_use_cells(plant) else scheme_of(plant)]
-        ):
-            for error, rung in _errors(plant, scheme, sample_time, backend):
-                # A finer grid must earn its cost.
-                if rung.found and (
-                    best.intervals is None or error.size < max(0.8 * least.size, GOOD_ENOUGH)
-                ):
-                    best = rung.found
-                    least = error
-                if least.size <= GOOD_ENOUGH:
-                    return best, least
-    return best, least
+        for scheme in _schemes_to_try(plant):
+            for candidate, error in _measured_candidates(plant, scheme, sample_time, backend):
+                is_first = best.intervals is None
+                earns_its_cost = error.size < max(WORTHWHILE_RATIO * best_error.size, GOOD_ENOUGH)
+                if candidate.found and (is_first or earns_its_cost):
+                    best = candidate.found
+                    best_error = error
+                if best_error.size <= GOOD_ENOUGH:
+                    return best, best_error
+    return best, best_error
 
 
 @functools.lru_cache(maxsize=256)
-def searched(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolution, Error]:
-    """The choice and its error. It is kept on disk, under a name that a sweep of values shares."""
+def searched(plant: Plant, sample_time: float, backend: Backend) -> tuple[Resolution, Discrepancy]:
+    """Return the resolution that the search chooses, and its error.
+
+    The result is kept on disk, under a name that a sweep of the parameters' values shares.
+    """
     name = f"resolution-{digest(repr((plant.structure, sample_time)))}.choice"
-    facts = plant.parameters, plant.limits, plant.resolution
+    facts = (plant.parameters, plant.limits, plant.resolution)
     return cache.remembered(name, facts, lambda: _search(plant, sample_time, backend))
 
 
 def resolved(plant: Plant, sample_time: float, backend: Backend) -> Plant:
-    """The plant with a resolution: its own, or the one that is found."""
+    """Return the plant with a resolution: its own, or else the one that the search finds.
+
+    It warns with `AccuracyWarning` if even the best that was tried is not accurate.
+    """
     if plant.resolution.stretch != 1 and not scheme_of(plant).adapts:
         raise ValueError(f'Only finite volumes can be stretched. Add method="{VOLUMES.name}".')
     if plant.found or plant.resolution.intervals:
         return plant
-    found, error = searched(plant, sample_time, backend)
-    if not sees_every_peak(plant, default_grid(plant.with_found(found))):
+    resolution, error = searched(plant, sample_time, backend)
+    resolved_plant = plant.with_found(resolution)
+    if not sees_every_peak(plant, default_grid(resolved_plant)):
         raise too_narrow()
     if error.size > 1:
         warnings.warn(
-            f"No resolution within the search's limits is accurate for this plant. The best, "
-            f"{found.intervals} intervals, differs from one twice as fine by {error.rms:.2%} RMS "
-            f"and {error.peak:.2%} at most. State a finer Resolution, or smooth what is sharp.",
+            "No resolution within the search's limits is accurate for this plant. The best, "
+            f"{resolution.intervals} intervals, differs from one twice as fine by "
+            f"{error.rms:.2%} RMS and {error.peak:.2%} at most. State a finer Resolution, or "
+            "smooth what is sharp.",
             AccuracyWarning,
             stacklevel=3,
         )
-    return plant.with_found(found)
+    return resolved_plant

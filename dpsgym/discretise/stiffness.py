@@ -1,4 +1,7 @@
-"""How fast a plant's sources are, and the steps that an explicit method can take on them."""
+"""How fast a plant's sources are, and the steps that an explicit method can take on them.
+
+The rate of a field's source f is |∂f/∂q|, the inverse of its time constant.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -9,58 +12,82 @@ from dpsgym._support.arrays import Array
 from dpsgym.discretise.pointwise import Pointwise
 
 STABLE_STEP = 1.5  # over the fastest rate; Heun's method is stable up to 2
-MOST_INPUTS_COMBINED = 3
+SLOWEST_RATE = 1e-12  # a floor, so that a rate can be divided by
+PERTURBATION = 1e-6  # of a field's half-range, in a finite difference
+MOST_INPUTS_COMBINED = 3  # with more inputs, only all low and all high are tried
 
 
 def _rate_at(pointwise: Pointwise, state: Array, values: Array) -> float:
-    """How fast the sources pull a field back or away, at most."""
+    """Return the largest finite rate of any field at any node, by finite differences."""
     spreads = pointwise.plant.field_spreads
-    base = pointwise.sources(state, values)
+    sources = pointwise.sources(state, values)
+    # An alternating change is the one that derivatives by x in the sources amplify most.
+    ripple = PERTURBATION * (-1.0) ** np.arange(pointwise.shape[1])
     fastest = 0.0
-    # An alternating change is the one that slopes and curvatures in the sources amplify most.
-    ripple = 1e-6 * (-1.0) ** np.arange(pointwise.shape[1])
-    for k, unit in enumerate(np.eye(len(spreads))):
-        moved = pointwise.sources(state + unit[:, None] * spreads * ripple, values)
-        rates = np.abs(moved - base)[k] / (1e-6 * spreads[k])
+    for field, spread in enumerate(spreads):
+        perturbed = state.copy()
+        perturbed[field] += spread * ripple
+        change = pointwise.sources(perturbed, values) - sources
+        rates = np.abs(change[field]) / (PERTURBATION * spread)
         fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
     return fastest
 
 
 def usual_rate(pointwise: Pointwise, values: Array) -> float:
-    """A bound on the rates of the sources, over the middle half of the fields' ranges."""
+    """Return a bound on the rates of the sources, over the middle half of the fields' ranges."""
     spreads = pointwise.plant.field_spreads
-    states = (pointwise.typical() + fraction * spreads for fraction in (-0.5, 0.0, 0.5))
+    states = [pointwise.typical() + fraction * spreads for fraction in (-0.5, 0.0, 0.5)]
     return max(_rate_at(pointwise, state, values) for state in states)
 
 
+def _state_at_boundary_data(pointwise: Pointwise, values: Array) -> Array:
+    """Return flat profiles at the levels that the boundary conditions feed in.
+
+    A field with no such level, or with the level 0, stays at the middle of its range.
+    """
+    state = pointwise.typical()
+    conditions = pointwise.boundary(state, values)
+    for index, condition in enumerate(pointwise.plant.conditions):
+        weight = conditions.of_value[index].sum()
+        right_hand_side = conditions.right_hand_sides[index]
+        if right_hand_side and weight:
+            state[condition.field] = right_hand_side / weight
+    return state
+
+
 def _extreme_rate(pointwise: Pointwise, parameter_sets: Sequence[Array]) -> float:
-    """The same with the inputs at their bounds, also where the fields equal their boundary data."""
+    """Return the fastest rate with the inputs at their bounds.
+
+    The fields are taken at the middle of their ranges, and at their boundary data.
+    """
     plant = pointwise.plant
-    count = len(pointwise.plant.inputs)
+    input_count = len(plant.inputs)
+    if input_count <= MOST_INPUTS_COMBINED:
+        corners = list(itertools.product(*plant.bounds.T))
+    else:
+        corners = list(plant.bounds)
     fastest = 0.0
-    corners = itertools.product(*plant.bounds.T) if count <= MOST_INPUTS_COMBINED else plant.bounds
-    for corner, parameters in itertools.product(corners, parameter_sets):
-        values = np.append(corner, parameters[count:])
-        typical = pointwise.typical()
-        boundary_state = typical.copy()
-        conditions = pointwise.boundary(typical, values)
-        for condition, of_value, _, level in zip(plant.conditions, *conditions, strict=True):
-            if level and of_value.sum():
-                boundary_state[condition.field] = level / of_value.sum()
-        fastest = max(
-            fastest, *(_rate_at(pointwise, state, values) for state in (typical, boundary_state))
-        )
+    for inputs, parameter_set in itertools.product(corners, parameter_sets):
+        values = np.append(inputs, parameter_set[input_count:])
+        for state in (pointwise.typical(), _state_at_boundary_data(pointwise, values)):
+            fastest = max(fastest, _rate_at(pointwise, state, values))
     return fastest
 
 
 def explicit_step(
     pointwise: Pointwise, sample_time: float, parameter_sets: Sequence[Array], fraction: float
 ) -> float:
-    """So large a `fraction` of the sources' usual time constant, and stable at their extremes."""
-    stated = (pointwise.plant.found or pointwise.plant.resolution).step
-    fastest = max(*(usual_rate(pointwise, values) for values in parameter_sets), 1e-12)
-    stable = STABLE_STEP / max(_extreme_rate(pointwise, parameter_sets), 1e-12)
-    # A declared step stands unless changed parameters have made the sources too fast for it.
-    if stated is not None:
-        return min(stated, 0.5 / fastest, stable)
-    return min(sample_time / 4, fraction / fastest, stable)
+    """Return a time step that is accurate for the usual sources, and stable for the extreme ones.
+
+    It is  min(sample_time / 4, fraction / usual rate, STABLE_STEP / extreme rate),  unless the
+    plant's resolution has a step of its own.
+    """
+    plant = pointwise.plant
+    usual_rates = [usual_rate(pointwise, values) for values in parameter_sets]
+    usual = max(*usual_rates, SLOWEST_RATE)
+    stable_step = STABLE_STEP / max(_extreme_rate(pointwise, parameter_sets), SLOWEST_RATE)
+    stated_step = (plant.found or plant.resolution).step
+    if stated_step is not None:
+        # A declared step stands unless changed parameters have made the sources too fast for it.
+        return min(stated_step, 0.5 / usual, stable_step)
+    return min(sample_time / 4, fraction / usual, stable_step)

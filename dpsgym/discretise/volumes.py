@@ -1,19 +1,31 @@
-"""The scheme for any plant: a conservative method of lines on finite volumes.
+"""The scheme for any plant that has ends: a conservative method of lines on finite volumes.
 
-It evaluates five more groups of expressions than `pointwise_groups`:
+In a cell of width Δx, every derivative by x is a difference between the cell's two faces:
+
+    ddx(F) = (F(right face) - F(left face)) / Δx
+
+A field that is carried has two values at each face, which WENO-Z reconstructs from the cells
+behind and ahead. Its rate gains the damping of the local Lax-Friedrichs flux,
+
+    ddx(|speed| (ahead - behind) / 2).
+
+Time is stepped by a third-order SSP Runge-Kutta method, or by a Runge-Kutta-Chebyshev method where
+diffusion is stiff. The scheme evaluates five more groups of expressions than `pointwise_groups`:
 
     speeds     a row of speeds for each field, then a row of diffusivities for each
     fluxes     a row for each `ddx`. Entry n is at the face between nodes n and n + 1.
     rates      a row of time derivatives for each field
     residuals  by how much each boundary condition is missed
-    waves      `turning_waves`
+    waves      the formulas of `turning_waves`
 
-The rows of their state are those of `ROWS` for every field in turn, then each flux's divergence.
+Their state has the `ROWS` kinds of rows, each for every field in turn, and then the divergence of
+each flux.
 """
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -26,7 +38,7 @@ from dpsgym.discretise.lowering import (
     face_integral,
     local,
     pointwise_groups,
-    rooted,
+    with_safe_roots,
 )
 from dpsgym.discretise.scheme import Discretisation, Scheme
 from dpsgym.discretise.tabulation import tabulate, values_at
@@ -38,175 +50,270 @@ from dpsgym.model.linearity import is_linear
 from dpsgym.model.symbols import integral, local_symbols, locally, norm, point, running_integral, x
 from dpsgym.model.transport import derivatives
 
-# Differences under this many half-ranges count as smooth. `LINEAR` switches all limiting off.
-LIMITED = 2e-4
-GENTLE = 0.1
-LINEAR = 1e8
-CHEBYSHEV_DAMPING = 10.0  # which widens the stability region of those steps enough for advection
-# At the nodes: the value, slope, curvature and upwind damping. At the faces: the value as seen
-# from behind and from ahead, and the slope.
-VALUE, SLOPE, CURVATURE, DAMPING, BEHIND, AHEAD, GRADIENT, ROWS = range(8)
-_JUST_BEHIND, _JUST_AHEAD = local("just_behind"), local("just_ahead")  # a face
-_SHARE = local("share")  # of the way between two nodes that lies behind their face
+# To the limiter, differences under this many half-ranges count as smooth.
+LIMITED = 2e-4  # for a solver
+GENTLE = 0.1  # for a controller's model of a nonlinear plant
+LINEAR = 1e8  # switches all limiting off
+
+CHEBYSHEV_DAMPING = 10.0  # widens the stability region of Chebyshev steps enough for advection
+
+# These kinds of rows are at the nodes.
+VALUE = 0
+SLOPE = 1
+CURVATURE = 2
+DAMPING = 3  # the upwind damping
+# These are at the faces.
+BEHIND = 4  # the value as seen from the side of lower x
+AHEAD = 5  # the value as seen from the side of higher x
+GRADIENT = 6
+ROWS = 7  # the number of kinds
+
+# A function of one of these symbols is a table with an entry for each face.
+_JUST_BEHIND = local("just_behind")  # x, on the near side of any jump at the face
+_JUST_AHEAD = local("just_ahead")  # x, on the far side
+_SHARE = local("share")  # the fraction of the way between two nodes that lies behind their face
 
 
 @dataclass(frozen=True, eq=False)
 class Stencils:
+    """The constants of the finite-volume scheme.
+
+    Attributes:
+        limiting: the limiter's threshold, which is `LIMITED`, `GENTLE` or `LINEAR`.
+        flux_count: the number of distinct `ddx` terms.
+        state_count: the number of fields that are not measurements.
+        lumped: a flag for each field, set for a lumped state.
+        carried: a flag for each field, set if its values at the faces are needed.
+        sloped: a flag for each field, set if its gradients at the faces are needed.
+        directions: the sign of each field's speed if it is purely carried one way, and else 0.
+        spreads: each field's half-range.
+        break_faces: the faces on breaks that have at least `LEAST_CELLS` cells on each side.
+        speeds_vary: whether any speed depends on the state.
+        shocks: whether shocks can form, in which case every stage needs the present speeds.
+        is_linear: whether the plant is linear.
+        per_width: 1 over each cell's width, and 0 at the end nodes.
+        per_gap: 1 over the distance to the next node, and 0 at the last node.
+        end_slopes: the weights of the three nodes at each end for the gradient there, from the
+            end inward, with the shape (2, 3).
+        free_sides: the side of each free end, as `model.ends` defines those.
+        free_changes: each free end's change of the fields, with the shape (free ends, fields).
+        waves_turn: whether the group `waves` replaces those changes.
+    """
+
     limiting: float
     flux_count: int
-    state_count: int  # the rows that are no measurements
-    lumped: Indices  # by field, as flags
-    carried: Indices  # the fields whose values at the faces are needed
-    sloped: Indices  # and those whose slopes there are
+    state_count: int
+    lumped: Indices
+    carried: Indices
+    sloped: Indices
     directions: Indices
     spreads: Vector
-    break_faces: Indices  # those that have four cells on each side
-    speeds_vary: bool  # with the state
-    shocks: bool  # whether they can form; then every stage needs the present speeds
+    break_faces: Indices
+    speeds_vary: bool
+    shocks: bool
     is_linear: bool
-    per_width: Vector  # 1 over each cell's, and 0 at the ends
-    per_gap: Vector  # 1 over the distance to the next node
-    end_slopes: Matrix  # the weights of each end's three nodes, from the end inward
-    free_sides: Indices  # see `model.ends`
+    per_width: Vector
+    per_gap: Vector
+    end_slopes: Matrix
+    free_sides: Indices
     free_changes: Matrix
-    waves_turn: bool  # then the group `waves` replaces those changes
+    waves_turn: bool
+
+
+class _VolumeEquations(NamedTuple):
+    """A plant's lowered expressions, with its balances and two of the flags of `Stencils`."""
+
+    lowered: Lowered
+    balances: Balances
+    carried: list[bool]
+    sloped: list[bool]
 
 
 def _row(kind: int, field: int) -> sympy.Symbol:
+    """Return the symbol of one of a field's rows, of a kind from `DAMPING` on."""
     return local(f"row {kind} {field}")
 
 
-def _at_face(flux: sympy.Expr, plant: Plant, kind: int) -> sympy.Expr:
-    seen = {x: _JUST_BEHIND if kind == BEHIND else _JUST_AHEAD}
+def _one_sided_flux(flux: sympy.Expr, plant: Plant, side: int) -> sympy.Expr:
+    """Return a flux at the faces, as seen from the side `BEHIND` or `AHEAD`."""
+    replacements = {x: _JUST_BEHIND if side == BEHIND else _JUST_AHEAD}
     for k, field in enumerate(plant.fields):
-        seen |= {field.symbol: _row(kind, k), field.derivative(1): _row(GRADIENT, k)}
-    return locally(flux, seen | {r: face_integral(*r.args) for r in flux.atoms(running_integral)})
+        replacements[field.symbol] = _row(side, k)
+        replacements[field.derivative(1)] = _row(GRADIENT, k)
+    for call in flux.atoms(running_integral):
+        replacements[call] = face_integral(*call.args)
+    return locally(flux, replacements)
 
 
 def _face_flux(flux: sympy.Expr, plant: Plant, balances: Balances) -> sympy.Expr:
-    """The mean of both sides'. Where a speed jumps it is the upwind side's, and where a
-    conductivity does, the resistances add up."""
-    carried = balances.without_slopes(flux)
-    held = zip(plant.fields, balances.terms, strict=True)
-    directions = {term.direction for field, term in held if field.symbol in local_symbols(flux)}
-    if flux == carried and switches(flux) and directions in ({1}, {-1}):
-        return _at_face(flux, plant, BEHIND if directions == {1} else AHEAD)
-    if not switches(flux - carried):
-        return (_at_face(flux, plant, BEHIND) + _at_face(flux, plant, AHEAD)) / 2
-    behind, ahead = (_at_face(flux - carried, plant, kind) for kind in (BEHIND, AHEAD))
+    """Return the numerical flux at the faces, from the fluxes F⁻ behind and F⁺ ahead.
+
+    It is usually the mean  (F⁻ + F⁺) / 2.  If a speed jumps, it is the upwind side's flux. If a
+    conductivity jumps, the resistances add up, so the diffusive part is the harmonic mean
+    F⁻ F⁺ / (s F⁺ + (1 - s) F⁻),  where s is `_SHARE`.
+    """
+    advective = balances.without_slopes(flux)
+    diffusive = flux - advective
+    if flux == advective and switches(flux):
+        directions = {
+            term.direction
+            for field, term in zip(plant.fields, balances.terms, strict=True)
+            if field.symbol in local_symbols(flux)
+        }
+        if directions == {1}:
+            return _one_sided_flux(flux, plant, BEHIND)
+        if directions == {-1}:
+            return _one_sided_flux(flux, plant, AHEAD)
+    if not switches(diffusive):
+        return (_one_sided_flux(flux, plant, BEHIND) + _one_sided_flux(flux, plant, AHEAD)) / 2
+    behind = _one_sided_flux(diffusive, plant, BEHIND)
+    ahead = _one_sided_flux(diffusive, plant, AHEAD)
     weighted = _SHARE * ahead + (1 - _SHARE) * behind
-    conducted = sympy.Piecewise((behind * ahead / weighted, abs(weighted) > 0), (0, True))
-    return conducted + _face_flux(carried, plant, balances)
+    harmonic_mean = sympy.Piecewise((behind * ahead / weighted, abs(weighted) > 0), (0, True))
+    return harmonic_mean + _face_flux(advective, plant, balances)
 
 
 @functools.lru_cache(maxsize=128)
-def _lowered(plant: Plant) -> tuple[Lowered, Balances, list[bool], list[bool]]:
-    """With its balances, and which fields are carried and which are sloped."""
+def _equations(plant: Plant) -> _VolumeEquations:
+    def safe(expressions: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        return [with_safe_roots(expression, plant) for expression in expressions]
+
     balances = plant.balances()
-    fields = range(len(plant.fields))
-    terms = balances.terms
-    rates = [rooted(rate, plant) for rate in balances.rates]
-    coefficients = [term.speed for term in terms] + [term.diffusivity for term in terms]
-    fluxes = [_face_flux(rooted(flux, plant), plant, balances) for flux in balances.fluxes]
-    residuals = [rooted(equation.lhs - equation.rhs, plant) for equation in plant.boundary]
-    used = set().union(*map(local_symbols, rates), *(flux.free_symbols for flux in fluxes))
-    carried = [
-        bool(used & {slope, _row(BEHIND, k)})
-        for k, slope in enumerate(derivatives(plant.fields, 1))
-    ]
-    sloped = [
-        bool(used & {curvature, _row(GRADIENT, k)})
-        for k, curvature in enumerate(derivatives(plant.fields, 2))
-    ]
-    rows = [_row(kind, k) for kind in range(DAMPING, ROWS) for k in fields]
+    rates = safe(balances.rates)
+    fluxes = [_face_flux(flux, plant, balances) for flux in safe(balances.fluxes)]
+
+    # Only those rows at the faces are computed that the rates or the fluxes need.
+    used: set[sympy.Symbol] = set()
+    for rate in rates:
+        used |= local_symbols(rate)
+    for flux in fluxes:
+        used |= flux.free_symbols
+    carried = []
+    sloped = []
+    for k, field in enumerate(plant.fields):
+        carried.append(field.derivative(1) in used or _row(BEHIND, k) in used)
+        sloped.append(field.derivative(2) in used or _row(GRADIENT, k) in used)
+        if carried[k]:
+            rates[k] += _row(DAMPING, k)
+
+    speeds = [term.speed for term in balances.terms]
+    diffusivities = [term.diffusivity for term in balances.terms]
     groups = pointwise_groups(plant) | {
-        "speeds": [rooted(part, plant) for part in coefficients],
+        "speeds": safe(speeds + diffusivities),
         "fluxes": fluxes,
-        "rates": [rates[k] + int(carried[k]) * _row(DAMPING, k) for k in fields],
-        "residuals": residuals,
-        "waves": [rooted(part, plant) for part in turning_waves(balances, plant.boundary)],
+        "rates": rates,
+        "residuals": safe([equation.lhs - equation.rhs for equation in plant.boundary]),
+        "waves": safe(turning_waves(balances, plant.boundary)),
     }
-    lowering = Lowering(plant, rows + balances.divergences, [x, _JUST_BEHIND, _JUST_AHEAD, _SHARE])
-    return lowering.lower(groups, _tabulate), balances, carried, sloped
+    own_rows = [_row(kind, k) for kind in range(DAMPING, ROWS) for k in range(len(plant.fields))]
+    lowering = Lowering(
+        plant,
+        more_rows=own_rows + balances.divergences,
+        positions=[x, _JUST_BEHIND, _JUST_AHEAD, _SHARE],
+    )
+    return _VolumeEquations(lowering.lower(groups, _tabulate), balances, carried, sloped)
 
 
 def _lower(plant: Plant) -> Lowered:
-    return _lowered(plant)[0]
+    return _equations(plant).lowered
 
 
-def _tabulate(profile: sympy.Expr, grid: Grid) -> Array:
-    """At the nodes if it is a function of x, and else at the faces."""
-    (position,) = profile.free_symbols or {x}
+def _tabulate(expression: sympy.Expr, grid: Grid) -> Array:
+    """Return a number or a function of x at the nodes, and any other function at the faces."""
+    (symbol,) = expression.free_symbols or {x}
+    if symbol == x:
+        return tabulate(expression, grid)
     faces = grid.edges[1:-1]
-    if position == x:
-        return tabulate(profile, grid)
-    if position == _SHARE:
-        places = np.clip((faces - grid.nodes[:-1]) / np.diff(grid.nodes), 0, 1)
+    if symbol == _SHARE:
+        arguments = np.clip((faces - grid.nodes[:-1]) / np.diff(grid.nodes), 0, 1)
     else:
-        places = faces + (-1e-10 if position == _JUST_BEHIND else 1e-10) * grid.length
-        places[[0, -1]] = 1e-14 * grid.length, (1 - 1e-14) * grid.length
-    return np.append(values_at(profile.xreplace({position: x}), places[:, None]), 0.0)
+        nudge = -1e-10 if symbol == _JUST_BEHIND else 1e-10
+        arguments = faces + nudge * grid.length
+        # Both sides of an end are taken just inside the plant.
+        arguments[0] = 1e-14 * grid.length
+        arguments[-1] = (1 - 1e-14) * grid.length
+    at_faces = values_at(expression.xreplace({symbol: x}), arguments[:, None])
+    return np.append(at_faces, 0.0)  # there is one face fewer than there are nodes
+
+
+def _limiting(discretisation: Discretisation) -> float:
+    if not discretisation.is_smooth:
+        return LIMITED
+    return LINEAR if is_linear(discretisation.plant) else GENTLE
+
+
+def _break_faces(plant: Plant, grid: Grid) -> Indices:
+    """Return the indices of the faces on breaks that have enough cells on each side."""
+    layer_ends = [0, *_usable_breaks(plant, grid.intervals), grid.length]
+    end_faces = np.searchsorted(grid.nodes[1:-1], layer_ends)
+    cells_by_layer = np.diff(end_faces)
+    has_room = np.minimum(cells_by_layer[:-1], cells_by_layer[1:]) >= LEAST_CELLS
+    return end_faces[1:-1][has_room]
 
 
 def _stencils(discretisation: Discretisation) -> Stencils:
     plant = discretisation.plant
     grid = discretisation.grid
-    lowered, balances, carried, sloped = _lowered(plant)
+    equations = _equations(plant)
+    balances = equations.balances
     terms = balances.terms
     ends = free_ends(balances)
     spreads = plant.field_spreads[:, 0]
-    slopes = grid.slopes([0.0, grid.length])
-    state = [point, *derivatives(plant.fields, 0)]
-    marks = np.searchsorted(
-        grid.nodes[1:-1], [0, *_usable_breaks(plant, grid.intervals), grid.length]
-    )
-    layers = np.diff(marks)
-    gentle = LINEAR if is_linear(plant) else GENTLE
+    left_gradient, right_gradient = grid.slopes([0.0, grid.length])
+    field_symbols = set(derivatives(plant.fields, 0))
     return Stencils(
-        limiting=gentle if discretisation.is_smooth else LIMITED,
+        limiting=_limiting(discretisation),
         flux_count=len(balances.fluxes),
         state_count=plant.state_count,
         lumped=np.array([field.is_lumped for field in plant.fields]),
-        carried=np.array(carried),
-        sloped=np.array(sloped),
+        carried=np.array(equations.carried),
+        sloped=np.array(equations.sloped),
         directions=np.array([term.direction for term in terms]),
         spreads=spreads,
-        break_faces=marks[1:-1][np.minimum(layers[:-1], layers[1:]) >= LEAST_CELLS],
-        speeds_vary=any(term.speed.has(*state) for term in terms),
+        break_faces=_break_faces(plant, grid),
+        speeds_vary=any(term.speed.has(point, *field_symbols) for term in terms),
         shocks=any(
-            local_symbols(term.speed) & {*state} and balances.is_conservative(k)
+            local_symbols(term.speed) & field_symbols and balances.is_conservative(k)
             for k, term in enumerate(terms)
         ),
         is_linear=is_linear(plant),
         per_width=np.pad(1 / np.diff(grid.edges[1:-1]), 1),
         per_gap=np.append(1 / np.diff(grid.nodes), 0.0),
-        end_slopes=np.array([slopes[0, :3], slopes[1, :-4:-1]]),
+        end_slopes=np.array([left_gradient[:3], right_gradient[::-1][:3]]),
         free_sides=np.array([end.side for end in ends]),
         free_changes=np.reshape([end.change * spreads for end in ends], (len(ends), len(spreads))),
-        waves_turn=bool(lowered.groups["waves"]),
+        waves_turn=bool(equations.lowered.groups["waves"]),
     )
 
 
 @functools.lru_cache(maxsize=128)
 def breaks_of(plant: Plant) -> tuple[float, ...]:
-    """The places where its equations switch, at the nominal parameters.
+    """Return the positions where a plant's equations switch, at the nominal parameters.
 
-    A window in an integral counts if no `Kernel` can stand for it.
+    A window in an integral counts only if it holds a parameter, since an `IntegralKernel` can
+    stand for any other.
     """
-    constants = {entry.symbol: entry.value for entry in plant.parameters}
-    read = sympy.Tuple(*plant.boundary, *plant.outputs, *plant.measurements)
-    windows = [c for c in read.atoms(integral) if any(s.has(*constants) for s in switches(c))]
-    calls = [*windows, *read.atoms(norm, running_integral)]
-    return breaks([*plant.rates, *calls], constants, plant.length)
+    nominal = {parameter.symbol: parameter.value for parameter in plant.parameters}
+    expressions = sympy.Tuple(*plant.boundary, *plant.outputs, *plant.measurements)
+    movable_windows = [
+        call
+        for call in expressions.atoms(integral)
+        if any(switch.has(*nominal) for switch in switches(call))
+    ]
+    other_sums = expressions.atoms(norm, running_integral)
+    return breaks([*plant.rates, *movable_windows, *other_sums], nominal, plant.length)
 
 
 def _usable_breaks(plant: Plant, intervals: int) -> tuple[float, ...]:
-    return breaks_of(plant) if 2 * len(breaks_of(plant)) < intervals - 2 else ()
+    """Return the plant's breaks, or none if there are too few cells to give each layer two."""
+    positions = breaks_of(plant)
+    return positions if 2 * len(positions) < intervals - 2 else ()
 
 
 def cell_grid(plant: Plant, intervals: int, refine: int = 1) -> CellGrid:
-    """With a face on each break, if there are cells enough."""
-    intervals = max(refine * (intervals + 1) - 1, LEAST_CELLS + 1)
+    """Return a grid of finite volumes, with a face on each break if there are cells enough."""
+    node_count = refine * (intervals + 1)
+    intervals = max(node_count - 1, LEAST_CELLS + 1)
     return CellGrid(
         plant.length, intervals, _usable_breaks(plant, intervals), plant.resolution.stretch
     )
@@ -216,27 +323,36 @@ def _takes(plant: Plant) -> bool:
     return not plant.periodic
 
 
-def _step(plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]) -> float:
-    """It shortens with the cells, or its error would hide theirs. Stability may ask for less."""
+def _longest_step(
+    plant: Plant, grid: Grid, sample_time: float, parameter_sets: Sequence[Array]
+) -> float:
+    """Return a step that shortens with the cells, or else its error would hide theirs.
+
+    A back end divides it further where stability asks for that.
+    """
+    stated_step = (plant.found or plant.resolution).step
+    if stated_step:
+        return stated_step
     refinement = max(1, (grid.intervals + 1) / (VOLUMES.ladder[0] + 1))
-    return (plant.found or plant.resolution).step or sample_time / 4 / refinement
+    return sample_time / 4 / refinement
 
 
 def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
-    """It keeps at least a quarter of its cells."""
-    fewer = min(fine.grid.intervals, max(intervals, fine.grid.intervals // 4))
+    """Return a smooth form with at least a quarter of the cells, and an eighth of the substeps."""
+    needed = max(intervals, fine.grid.intervals // 4)
+    grid = cell_grid(fine.plant, min(fine.grid.intervals, needed))
     substeps = max(2, fine.substeps // 16 * 2)
-    return replace(fine, grid=cell_grid(fine.plant, fewer), substeps=substeps, is_smooth=True)
+    return replace(fine, grid=grid, substeps=substeps, is_smooth=True)
 
 
 VOLUMES = Scheme(
-    "finite-volume",
-    (47, 95, 191, 383, 767),
-    _takes,
-    cell_grid,
-    _step,
-    _stencils,
-    _coarsen,
-    _lower,
+    name="finite-volume",
+    ladder=(47, 95, 191, 383, 767),
+    takes=_takes,
+    grid=cell_grid,
+    longest_step=_longest_step,
+    constants=_stencils,
+    coarsen=_coarsen,
+    lower=_lower,
     adapts=True,
 )
