@@ -1,4 +1,4 @@
-"""A plant as ordinary differential equations on a grid, for analysis."""
+"""A plant as ordinary differential equations on a grid, for analysis: the method of lines."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,27 +10,36 @@ from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid, RingGrid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.model import Plant
 
-INTERVALS = 31
+INTERVALS = 31  # of a Chebyshev grid, unless more are needed
+RELATIVE_STEP = 1e-5  # near the cube root of the rounding error, as suits a central difference
 
 
 def jacobian(
     function: Callable[[Array], Array], at: Array, scales: Array, *, stacks: bool = False
 ) -> Array:
-    """Central differences, with steps in proportion to `scales`.
+    """Return a function's Jacobian by central differences, with the shape (results, arguments).
 
+    Column j is  (f(z + h e_j) - f(z - h e_j)) / 2h,  with  h = RELATIVE_STEP * scales[j].
     `stacks` says that the function takes many points at once, as rows.
     """
-    steps = 1e-5 * scales
+    steps = RELATIVE_STEP * scales
     points = at + np.vstack([np.diag(steps), -np.diag(steps)])
-    ahead, behind = np.split(function(points) if stacks else np.array([*map(function, points)]), 2)
+    results = function(points) if stacks else np.array([function(point) for point in points])
+    ahead, behind = np.split(results, 2)
     return (ahead - behind).T / (2 * steps)
 
 
 class Lines(Pointwise):
-    """A plant's routines on a grid, with its state and inputs as one vector of unknowns.
+    """A plant's equations on a grid, with its state and inputs as one vector of unknowns.
 
-    `entries` are where the state's unknowns stand in the flat profiles, and `set_by_conditions`
-    those unknowns whose residual is a boundary condition. `parameters` follow the inputs.
+    The unknowns are the state's `entries`, then the inputs, and then any named `parameters`.
+
+    Attributes:
+        entries: where the state's unknowns stand in the flat profiles.
+        set_by_conditions: those unknowns whose residual is a boundary condition.
+        scales: the half-range of each of the state's unknowns.
+        unknown_scales: the same, followed by the scales of the inputs and the parameters.
+        nominal: the `Plant.values` from which the other parameters are taken.
     """
 
     set_by_conditions: Integers = np.empty(0, int)
@@ -40,83 +49,101 @@ class Lines(Pointwise):
     ) -> None:
         super().__init__(plant, grid)
         self.entries = entries
-        self.scales = plant.field_spreads[entries // self.shape[1], 0]
+        entry_fields = entries // self.shape[1]
+        self.scales = plant.field_spreads[entry_fields, 0]
         self.nominal = plant.values()
-        self.free = [*range(len(plant.inputs)), *map(plant.value_index, parameters)]
-        quantities = [(plant.inputs + plant.parameters)[k] for k in self.free]
-        sizes = [entry.spread or abs(entry.value) or 1.0 for entry in quantities]
-        self.unknown_scales = np.concatenate([self.scales, sizes])
+        self._unknown_values = [*range(len(plant.inputs)), *map(plant.value_index, parameters)]
+        quantities = [(plant.inputs + plant.parameters)[k] for k in self._unknown_values]
+        value_scales = [quantity.spread or abs(quantity.value) or 1.0 for quantity in quantities]
+        self.unknown_scales = np.concatenate([self.scales, value_scales])
 
     def join(self, profiles: Array, values: Array) -> Array:
-        return np.concatenate([profiles.ravel()[self.entries], values[self.free]])
+        """Return the unknowns of one set of profiles and `Plant.values`."""
+        return np.concatenate([profiles.ravel()[self.entries], values[self._unknown_values]])
 
     def split(self, unknowns: Array) -> tuple[Array, Array]:
-        """The profiles and `Plant.values`."""
+        """Return the profiles and the `Plant.values` of some unknowns, which may be a stack."""
         stack = unknowns.shape[:-1]
-        size = len(self.scales)
+        state_size = len(self.scales)
         values = np.empty(stack + self.nominal.shape)
         values[:] = self.nominal
-        values[..., self.free] = unknowns[..., size:]
-        return self._profiles(unknowns[..., :size], values), values
-
-    def _profiles(self, state: Array, values: Array) -> Array:
-        return state.reshape(state.shape[:-1] + self.shape)
+        values[..., self._unknown_values] = unknowns[..., state_size:]
+        return self._profiles(unknowns[..., :state_size], values), values
 
     def residual(self, profiles: Array, values: Array) -> Array:
-        """The time derivative of the state's unknowns."""
+        """Return the time derivative of the state's unknowns, which is 0 at a steady state."""
         raise NotImplementedError
 
     def errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
-        """A vector whose squared length is the squared tracking error."""
+        """Return a vector whose squared length is the squared tracking error."""
         return self.parts.errors(self.readings(profiles, values), setpoints)
+
+    def _profiles(self, state: Array, values: Array) -> Array:
+        """Return the whole profiles, given the state's unknowns."""
+        return state.reshape(state.shape[:-1] + self.shape)
 
 
 class Collocation(Lines):
-    """On Chebyshev nodes, all of which are unknowns."""
+    """The equations on Chebyshev's nodes, all of which are unknowns."""
 
     def __init__(
         self, plant: Plant, intervals: int = INTERVALS, parameters: Sequence[str] = ()
     ) -> None:
-        entries = np.arange(len(plant.fields) * (intervals + 1))
+        node_count = intervals + 1
+        entries = np.arange(len(plant.fields) * node_count)
         super().__init__(plant, ChebyshevGrid(plant.length, intervals), entries, parameters)
-        self._condition_fields = np.array([c.field for c in plant.conditions], int)
-        self.set_by_conditions = np.array(
-            [c.field * (intervals + 1) + c.side * intervals for c in plant.conditions], int
-        )
+        self._condition_fields = np.array([condition.field for condition in plant.conditions], int)
+        end_nodes = np.array([condition.side * intervals for condition in plant.conditions], int)
+        self.set_by_conditions = self._condition_fields * node_count + end_nodes
 
     def residual(self, profiles: Array, values: Array) -> Array:
-        """The flat time derivative. A node that a condition sets has by how much that is missed."""
+        """Return  source + diffusivity q_xx - speed q_x  at every node, as a flat vector.
+
+        A node that a boundary condition sets has the amount by which that is missed instead.
+        """
         speeds, diffusivities = self.coefficients(profiles, values)
-        slopes = profiles @ self.differentiation.T
-        transport = diffusivities * (slopes @ self.differentiation.T) - speeds * slopes
+        gradients = profiles @ self.differentiation.T
+        curvatures = gradients @ self.differentiation.T
+        transport = diffusivities * curvatures - speeds * gradients
         residual = (self.sources(profiles, values) + transport).reshape(*profiles.shape[:-2], -1)
-        ends = ..., self._condition_fields, slice(None, None, self.grid.intervals)
+
+        both_ends = slice(None, None, self.grid.intervals)
+        end_values = profiles[..., self._condition_fields, both_ends]
+        end_gradients = gradients[..., self._condition_fields, both_ends]
         of_value, of_slope, right_hand_sides = self.boundary(profiles, values)
-        left_hand_sides = (of_value * profiles[ends] + of_slope * slopes[ends]).sum(axis=-1)
+        left_hand_sides = (of_value * end_values + of_slope * end_gradients).sum(axis=-1)
         residual[..., self.set_by_conditions] = left_hand_sides - right_hand_sides
         return residual
 
 
-class _Interior(Lines):
-    """All nodes but `margin` at each end and the lumped states are unknowns. The rest follows."""
+class _InteriorLines(Lines):
+    """Equations in which only some entries of the profiles are unknowns, and the rest follow.
+
+    A field has an unknown at every node but `margin` at each end. A lumped state has one unknown,
+    and a measurement has none.
+    """
 
     def __init__(self, plant: Plant, grid: Grid, parameters: Sequence[str], margin: int) -> None:
-        nodes = grid.intervals + 1
-        inside = np.arange(nodes).clip(margin, nodes - 1 - margin)
-        # The entry that stands in for each node. A measurement has none of its own.
-        nearest = np.array(
-            [
-                k * nodes + (0 if field.is_lumped else 1) * inside
-                for k, field in enumerate(plant.fields[: plant.state_count])
-            ]
-        )
-        entries, places = np.unique(nearest, return_inverse=True)
-        self._places = np.pad(places.reshape(nearest.shape), [(0, len(plant.measurements)), (0, 0)])
+        node_count = grid.intervals + 1
+        nearest_interior = np.arange(node_count).clip(margin, node_count - 1 - margin)
+        stand_ins = np.empty((plant.state_count, node_count), int)  # the flat entry for each node
+        for k, field in enumerate(plant.fields[: plant.state_count]):
+            stand_ins[k] = k * node_count
+            if not field.is_lumped:
+                stand_ins[k] += nearest_interior
+        entries, unknown_of_node = np.unique(stand_ins, return_inverse=True)
+        # The rows of the measurements point at any unknown, since they are overwritten.
+        padding = [(0, len(plant.measurements)), (0, 0)]
+        self._unknown_of_node = np.pad(unknown_of_node.reshape(stand_ins.shape), padding)
         super().__init__(plant, grid, entries, parameters)
 
+    def _of_unknowns(self, rates: Array) -> Array:
+        """Pick the unknowns' entries from rates with the shape (..., fields, nodes)."""
+        return rates.reshape(*rates.shape[:-2], -1)[..., self.entries]
 
-class Cells(_Interior):
-    """On finite volumes."""
+
+class CellLines(_InteriorLines):
+    """The equations on finite volumes, where the ends follow from the boundary conditions."""
 
     def __init__(self, plant: Plant, grid: CellGrid, parameters: Sequence[str] = ()) -> None:
         from dpsgym.backends.numba.volumes.lines import completed  # late, since few plants need it
@@ -124,36 +151,43 @@ class Cells(_Interior):
         self._completed = functools.partial(completed, plant, grid)
         super().__init__(plant, grid, parameters, margin=1)
 
-    def _profiles(self, state: Array, values: Array) -> Array:
-        return self._completed(state[..., self._places], values)[0]
-
     def residual(self, profiles: Array, values: Array) -> Array:
-        rates = self._completed(profiles, values)[1]
-        return rates.reshape(*profiles.shape[:-2], -1)[..., self.entries]
+        """Return the time derivative of the cells and the lumped states."""
+        _, rates = self._completed(profiles, values)
+        return self._of_unknowns(rates)
+
+    def _profiles(self, state: Array, values: Array) -> Array:
+        profiles, _ = self._completed(state[..., self._unknown_of_node], values)
+        return profiles
 
 
-class Ring(_Interior):
-    """On the nodes of a periodic plant."""
+class PeriodicLines(_InteriorLines):
+    """The equations on the nodes of a periodic domain."""
 
     def __init__(self, plant: Plant, grid: RingGrid, parameters: Sequence[str] = ()) -> None:
         super().__init__(plant, grid, parameters, margin=0)
 
+    def residual(self, profiles: Array, values: Array) -> Array:
+        """Return the sources, which on a periodic domain are the whole time derivative."""
+        return self._of_unknowns(self.sources(profiles, values))
+
     def _profiles(self, state: Array, values: Array) -> Array:
-        profiles = state[..., self._places]
+        profiles = state[..., self._unknown_of_node]
         profiles[..., self.plant.state_count :, :] = self.measurements(profiles, values)
         return profiles
 
-    def residual(self, profiles: Array, values: Array) -> Array:
-        return self.sources(profiles, values).reshape(*profiles.shape[:-2], -1)[..., self.entries]
-
 
 def smooth_grid(plant: Plant, intervals: int) -> Grid:
-    return (RingGrid.of if plant.periodic else ChebyshevGrid)(plant.length, intervals)
+    """Return a grid on which a profile is one series, Fourier's or Chebyshev's."""
+    if plant.periodic:
+        return RingGrid.of(plant.length, intervals)
+    return ChebyshevGrid(plant.length, intervals)
 
 
 def lines_on(plant: Plant, grid: Grid, parameters: Sequence[str] = ()) -> Lines:
+    """Return the plant's equations in the form that suits a grid."""
     if isinstance(grid, CellGrid):
-        return Cells(plant, grid, parameters)
+        return CellLines(plant, grid, parameters)
     if isinstance(grid, RingGrid):
-        return Ring(plant, grid, parameters)
+        return PeriodicLines(plant, grid, parameters)
     return Collocation(plant, grid.intervals, parameters)

@@ -1,4 +1,11 @@
-"""The steady state with the least loss, within the inputs' bounds and the constraints."""
+"""The steady state with the least loss, within the inputs' bounds and the constraints.
+
+Over coordinates c of the steady states, and a slack s ≥ 0, SLSQP solves
+
+    minimise  loss(c) / loss(start) + s  subject to  excesses(c) ≤ s / EXCESS_PRICE.
+
+The slack is an exact penalty, which keeps the problem feasible when the constraints are not.
+"""
 
 import contextlib
 import functools
@@ -12,84 +19,116 @@ from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 from dpsgym.model.objective import Objective
 
 EXCESS_PRICE = 1e3  # times the loss at the start, which makes the constraints as good as hard
+EXCESS_TOLERANCE = 1e-8  # an excess up to this is the optimiser's rounding, and is not charged
+CHART_REACH = 3.0  # the bound on each coordinate of `SteadySolver.chart`
 
 
-class Candidate(NamedTuple):
+class SteadyCandidate(NamedTuple):
+    """A steady state that the search has tried.
+
+    Attributes:
+        loss: the objective's loss at rest there.
+        excesses: how far it is past each constraint's back-off at each node, and past each bound
+            of each input. They are negative where it is not past.
+    """
+
     state: SteadyState
     loss: float
-    excesses: Array  # past the back-off or an input's bound
+    excesses: Array
 
 
 class Optimum:
-    """Searches from the steady state of the setpoints, so that one stays if nothing is cheaper.
+    """A search for the cheapest steady state of an objective.
 
-    `back_off` is how far to stay inside each constraint, as a fraction of its scale.
+    It starts from the steady state of the setpoints, so that one stays if nothing is cheaper.
+
+    Args:
+        back_off: how far to stay inside each constraint, as a fraction of its scale.
     """
 
     def __init__(self, objective: Objective, back_off: float) -> None:
         plant = objective.plant
-        limits = [] if any(c.is_limit for c in plant.constraints) else plant.limit_constraints()
+        has_limits_already = any(constraint.is_limit for constraint in plant.constraints)
+        limits = [] if has_limits_already else plant.limit_constraints()
         self.objective = objective
         self.back_off = back_off
         self.solver = SteadySolver(plant.with_constraints(limits))
         self._middle = plant.bounds.mean(axis=0)
         self._spreads = plant.input_spreads
 
-    def _judged(self, state: SteadyState, setpoints: Array) -> Candidate:
+    def at(self, setpoints: Array) -> SteadyCandidate:
+        """Return the cheapest steady state within the constraints, or else the nearest to that."""
+        solver = self.solver
+        start = self._evaluate(solver.for_outputs_or_nearest(setpoints), setpoints)
+        start_unknowns = solver.unknowns.copy()
+        start_actions = np.clip(self._actions(start.state), -1, 1)
+        input_count = len(start_actions)
+
+        def state_under(actions: Array) -> SteadyState:
+            return solver.for_inputs(self._middle + self._spreads * actions)
+
+        candidates = self._search(state_under, start_actions, 1.0, setpoints)
+        if len(candidates) <= 2 * input_count:
+            # Not even one gradient could be taken, so the plant rests under few inputs.
+            solver.unknowns = start_unknowns
+            candidates += self._search(solver.chart(), 0 * start_actions, CHART_REACH, setpoints)
+
+        price = EXCESS_PRICE * (start.loss or 1.0)
+
+        def penalised_loss(candidate: SteadyCandidate) -> float:
+            return candidate.loss + price * max(candidate.excesses.max() - EXCESS_TOLERANCE, 0)
+
+        return min([start, *candidates], key=penalised_loss)
+
+    def _actions(self, state: SteadyState) -> Array:
+        """Return the inputs, scaled so that their bounds are at -1 and 1."""
+        return (state.inputs - self._middle) / self._spreads
+
+    def _evaluate(self, state: SteadyState, setpoints: Array) -> SteadyCandidate:
         model = self.solver.model
         readings = model.readings(state.profiles, model.plant.values(state.inputs))
-        actions = (state.inputs - self._middle) / self._spreads
-        return Candidate(
-            state,
-            self.objective.at_rest(state.outputs - setpoints, model.parts.costs(readings)),
-            np.concatenate(
-                [model.parts.excesses(readings).ravel() + self.back_off, actions - 1, -actions - 1]
-            ),
-        )
+        loss = self.objective.at_rest(state.outputs - setpoints, model.parts.costs(readings))
+        past_back_off = model.parts.excesses(readings).ravel() + self.back_off
+        actions = self._actions(state)
+        excesses = np.concatenate([past_back_off, actions - 1, -actions - 1])
+        return SteadyCandidate(state, loss, excesses)
 
-    def _searched(
-        self, state_at: Callable[[Array], SteadyState], first: Array, reach: float, setpoints: Array
-    ) -> list[Candidate]:
-        """All that were tried. The last unknown is a slack on the excesses."""
+    def _search(
+        self, state_at: Callable[[Array], SteadyState], start: Array, reach: float, setpoints: Array
+    ) -> list[SteadyCandidate]:
+        """Return all the candidates that SLSQP tries, up to the first that has no steady state.
+
+        `state_at` maps coordinates to steady states. They begin at `start`, and stay in ±`reach`.
+        """
         from scipy.optimize import minimize  # late, since a warm start does without SciPy
 
-        tried = []
+        candidates = []
 
         @functools.cache
-        def at(*place: float) -> Candidate:
-            tried.append(self._judged(state_at(np.array(place)), setpoints))
-            return tried[-1]
+        def candidate_at(*coordinates: float) -> SteadyCandidate:
+            candidate = self._evaluate(state_at(np.array(coordinates)), setpoints)
+            candidates.append(candidate)
+            return candidate
 
+        def cost(variables: Array) -> float:
+            *coordinates, slack = variables
+            start_loss = candidate_at(*start).loss or 1.0
+            return candidate_at(*coordinates).loss / start_loss + slack
+
+        def margins(variables: Array) -> Array:
+            *coordinates, slack = variables
+            return slack / EXCESS_PRICE - candidate_at(*coordinates).excesses
+
+        coordinate_bounds = [(-reach, reach)] * len(start)
         with contextlib.suppress(NoSteadyState):
-            unit = at(*first).loss or 1.0
+            start_slack = EXCESS_PRICE * max(candidate_at(*start).excesses.max(), 0.0)
             minimize(
-                lambda z: at(*z[:-1]).loss / unit + z[-1],
-                [*first, EXCESS_PRICE * max(at(*first).excesses.max(), 0.0)],
+                cost,
+                [*start, start_slack],
                 method="SLSQP",
                 jac="3-point",
-                bounds=[*[(-reach, reach)] * len(first), (0, None)],
-                constraints={
-                    "type": "ineq",
-                    "fun": lambda z: z[-1] / EXCESS_PRICE - at(*z[:-1]).excesses,
-                },
+                bounds=[*coordinate_bounds, (0, None)],
+                constraints={"type": "ineq", "fun": margins},
                 options={"ftol": 1e-11, "maxiter": 60},
             )
-        return tried
-
-    def at(self, setpoints: Array) -> Candidate:
-        """If none is within the constraints, the one that is nearest to that."""
-        solver = self.solver
-        start = self._judged(solver.for_outputs_or_nearest(setpoints), setpoints)
-        unknowns = solver.unknowns.copy()
-        first = np.clip((start.state.inputs - self._middle) / self._spreads, -1, 1)
-        tried = self._searched(
-            lambda actions: solver.for_inputs(self._middle + self._spreads * actions),
-            first,
-            1.0,
-            setpoints,
-        )
-        if len(tried) <= 2 * len(first):  # it rests under few inputs
-            solver.unknowns = unknowns
-            tried += self._searched(solver.chart(), 0 * first, 3.0, setpoints)
-        price = EXCESS_PRICE * (start.loss or 1.0)
-        return min([start, *tried], key=lambda c: c.loss + price * max(c.excesses.max() - 1e-8, 0))
+        return candidates

@@ -1,4 +1,4 @@
-"""Choosing among the steady states that give the same outputs."""
+"""Choosing among the steady states that give the same outputs, on a plant with spare inputs."""
 
 import functools
 
@@ -10,53 +10,63 @@ from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 
 
 def most_central(solver: SteadySolver, start: SteadyState) -> SteadyState:
-    """The one whose inputs are nearest the middle of their bounds, and within the constraints if
-    any is. The search begins at `start`, and keeps its outputs."""
+    """Return the steady state with the outputs of `start` whose inputs are nearest their middle.
+
+    With the inputs scaled to actions a in [-1, 1], it solves
+
+        minimise |a|²  subject to  outputs(a) = the outputs of `start`,  and the constraints.
+
+    The constraints are dropped if they cannot be met. If the search fails, `start` is returned.
+    """
     try:
-        return _searched(solver, start)
+        return _search(solver, start)
     except NoSteadyState:  # as on a plant that integrates, which rests under few inputs
         return start
 
 
-def _searched(solver: SteadySolver, start: SteadyState) -> SteadyState:
+def _search(solver: SteadySolver, start: SteadyState) -> SteadyState:
     model = solver.model
-    plant = solver.model.plant
+    plant = model.plant
     middle = plant.bounds.mean(axis=0)
     spreads = plant.input_spreads
+    input_count = len(plant.inputs)
+    start_actions = np.clip((start.inputs - middle) / spreads, -1, 1)
 
     @functools.cache
     def state_at(*actions: float) -> SteadyState:
         return solver.for_inputs(middle + spreads * np.array(actions))
 
-    def room(actions: Array) -> Array:
-        state = state_at(*actions)
-        return -model.parts.excesses(
-            model.readings(state.profiles, plant.values(state.inputs))
-        ).ravel()
+    # An output's scale is its range over a small simplex of actions within the bounds.
+    simplex = 0.9 * start_actions + 0.1 * np.eye(input_count + 1, input_count)
+    output_scales = np.ptp([state_at(*actions).outputs for actions in simplex], axis=0)
 
-    first = np.clip((start.inputs - middle) / spreads, -1, 1)
-    sizes = np.ptp(
-        [
-            state_at(*(0.9 * first + 0.1 * unit)).outputs
-            for unit in np.eye(len(first) + 1, len(first))
-        ],
-        axis=0,
-    )
-    outputs = {
-        "type": "eq",
-        "fun": lambda a: (state_at(*a).outputs - start.outputs) / (sizes + 1e-300),
-    }
-    constrained = [outputs, {"type": "ineq", "fun": room}]
-    for rules in [constrained, [outputs]] if plant.constraints else [[outputs]]:
-        found = scipy.optimize.minimize(
-            lambda a: (a @ a, 2 * a),
-            first,
+    def output_errors(actions: Array) -> Array:
+        return (state_at(*actions).outputs - start.outputs) / (output_scales + 1e-300)
+
+    def constraint_margins(actions: Array) -> Array:
+        state = state_at(*actions)
+        readings = model.readings(state.profiles, plant.values(state.inputs))
+        return -model.parts.excesses(readings).ravel()
+
+    def cost_and_gradient(actions: Array) -> tuple[Array, Array]:
+        return actions @ actions, 2 * actions
+
+    same_outputs = {"type": "eq", "fun": output_errors}
+    within_constraints = {"type": "ineq", "fun": constraint_margins}
+    attempts = []
+    if plant.constraints:
+        attempts.append([same_outputs, within_constraints])
+    attempts.append([same_outputs])
+    for constraints in attempts:
+        result = scipy.optimize.minimize(
+            cost_and_gradient,
+            start_actions,
             jac=True,
             method="SLSQP",
-            bounds=[(-1, 1)] * len(first),
-            constraints=rules,
+            bounds=[(-1, 1)] * input_count,
+            constraints=constraints,
             options={"eps": 1e-5},
         )
-        if found.success:
-            return state_at(*found.x)
+        if result.success:
+            return state_at(*result.x)
     return start

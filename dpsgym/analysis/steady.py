@@ -1,36 +1,41 @@
-"""Steady states, stable or not, by Newton's method on the discretised equations."""
+"""Steady states, stable or not, under given inputs or at given setpoints.
+
+`newton` solves the discretised equations, on the grid that `grid_choice` picks. This module says
+where each solve starts, and what to try when it fails.
+"""
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpsgym._support import cache, checks
+from dpsgym._support import cache
 from dpsgym._support.arrays import Array
 from dpsgym._support.digests import digest
-from dpsgym.analysis.collocation import INTERVALS, jacobian, lines_on, smooth_grid
-from dpsgym.discretise.grids import ChebyshevGrid, Grid, lagrange
-from dpsgym.discretise.peaks import sees_every_peak, too_narrow
-from dpsgym.discretise.schemes import default_grid, scheme_of
-from dpsgym.discretise.volumes import VOLUMES, breaks_of, cell_grid
+from dpsgym.analysis.collocation import jacobian, lines_on, smooth_grid
+from dpsgym.analysis.grid_choice import SteadyProfiles, choose_grid
+from dpsgym.analysis.named_values import Named, named_vector
+from dpsgym.analysis.newton import GoalKind, SteadyNewton
+from dpsgym.discretise.grids import Grid, lagrange
 from dpsgym.model import Plant
 
-TOLERANCE = 1e-9  # of a Newton step, as a fraction of each unknown's half-range
-LONGEST_STEP = 0.5
-FAR = 20.0  # a step that short ones would not cover, and that is taken whole if the plant is linear
-GRID_TOLERANCE, MOST_UNKNOWNS = 2e-3, 800  # in half-ranges; and for a dense Newton step
+GOAL_TOLERANCE = 1e-6  # of its scale, by which an input or a setpoint may be missed
+BOUND_TOLERANCE = 1e-9  # of its half-range, by which an input may pass a bound
+CONTINUATION_STEPS = 10  # from the outputs of a known steady state to the setpoints
+NUDGE = 0.03  # of the inputs' half-ranges, to leave a point where they have no effect
 EXTRAPOLATED = 5  # the solutions along a path that the next is guessed from
-
-Named: TypeAlias = ArrayLike | Mapping[str, float]  # a number for each name
 
 
 @dataclass(frozen=True)
 class SteadyState:
-    """Profiles at the nodes of `grid`, with the inputs that hold them and the outputs there."""
+    """A steady state, with the inputs that hold it and its outputs.
+
+    Attributes:
+        profiles: the fields at the nodes of `grid`, with the shape (fields, nodes).
+    """
 
     grid: Grid
     profiles: Array
@@ -38,36 +43,50 @@ class SteadyState:
     outputs: Array
 
     def at(self, positions: ArrayLike) -> Array:
-        """The fields (rows) at any positions (columns)."""
+        """Return the fields at any positions, with the shape (fields, positions)."""
         return self.profiles @ self.grid.interpolation(positions).T
 
 
 class NoSteadyState(ValueError):
-    pass
+    """No steady state was found for the inputs or the setpoints that were asked for."""
 
 
 class SteadySolver:
-    """Starts each solve from the last solution and keeps its Jacobian while that converges."""
+    """A solver of one plant's steady states, which starts each solve from the last solution.
+
+    Args:
+        intervals: a grid, or the number of intervals of a `smooth_grid`. The default is the
+            plant's `steady_grid`.
+
+    Attributes:
+        model: the discretised equations. Set its `nominal` to solve with other parameters.
+        unknowns: the state and the inputs from which the next solve starts.
+        scales: the half-range of each unknown.
+    """
 
     def __init__(self, plant: Plant, intervals: int | Grid | None = None) -> None:
-        """On so many smooth `intervals`, or on a grid. By default on `steady_grid`."""
         grid = smooth_grid(plant, intervals) if isinstance(intervals, int) else intervals
         self.model = lines_on(plant, grid or steady_grid(plant))
         self.scales = self.model.unknown_scales
         self.unknowns = self.model.join(self.model.typical(), self.model.nominal)
+        self._state_size = len(self.model.scales)
         self._bounds = plant.bounds
-        self._is_first = True
-        self._inverse: tuple[str, Array] | None = None
+        self._newton = SteadyNewton(self.model)
+        self._has_solved = False
 
     def for_inputs(self, inputs: Array) -> SteadyState:
-        size = len(self.model.scales)
+        """Return the steady state under constant inputs."""
+        size = self._state_size
+        spreads = self.model.plant.input_spreads
+
+        def input_errors(unknowns: Array) -> Array:
+            return (unknowns[..., size:] - inputs) / spreads
+
         self.unknowns[size:] = inputs
-        before = self.unknowns.copy()
-        plant = self.model.plant
-        state = self._solve("inputs", lambda z: (z[..., size:] - inputs) / plant.input_spreads)
-        if (np.abs(state.inputs - inputs) > 1e-6 * plant.input_spreads).any():
-            self.unknowns = before
-            self._inverse = None
+        start = self.unknowns.copy()
+        state = self._solve(GoalKind.INPUTS, input_errors)
+        if (np.abs(state.inputs - inputs) > GOAL_TOLERANCE * spreads).any():
+            self._restart_from(start)
             raise NoSteadyState(
                 f"The plant does not come to rest under the inputs {np.asarray(inputs).tolist()}: "
                 "it seems to integrate them. Ask for a steady state by its setpoints."
@@ -75,320 +94,274 @@ class SteadySolver:
         return state
 
     def near_middle(self) -> SteadyState:
-        """Under the middle inputs, or else under whichever hold the fields near their middle."""
+        """Return the steady state under the middle inputs.
+
+        A plant that has none gets whichever inputs hold the fields near their middle.
+        """
         with contextlib.suppress(NoSteadyState):
             return self.for_inputs(self._bounds.mean(axis=0))
-        return self._solve("ranges", lambda unknowns: unknowns[..., :0])
+        return self._solve(GoalKind.NONE, lambda unknowns: unknowns[..., :0])
 
     def for_outputs(self, setpoints: Array) -> SteadyState:
-        """The steady state nearest the setpoints. Its inputs may lie outside their bounds."""
+        """Return the steady state nearest the setpoints. Its inputs may be outside their bounds."""
         plant = self.model.plant
-        if self._is_first and self.model.parts.norms:
-            self._move_to_target()
+        if not self._has_solved and self.model.parts.norms:
+            self._move_to_zero_norms()
         with contextlib.suppress(NoSteadyState):
             state = self.step_to(setpoints)
-            found = self.unknowns
             if is_within_bounds(plant, state):
                 return state
-            # It may have landed on another branch than the one within the bounds.
-            other = SteadySolver(plant, self.model.grid)
-            other.model.nominal = self.model.nominal
-            with contextlib.suppress(NoSteadyState):
-                walked = other._walk(self._bounds.mean(axis=0), setpoints)
-                if is_within_bounds(plant, walked):
-                    state = walked
-                    found = other.unknowns
-                    self._inverse = None
-            self.unknowns = found
-            return state
-        # Too far for Newton's method: walk there from the steady state of the present inputs.
-        present = self.unknowns[len(self.model.scales) :].copy()
-        spreads = self.model.plant.input_spreads
+            return self._branch_within_bounds(setpoints) or state
+
+        # It is too far for Newton's method, so go by continuation from the present inputs.
+        inputs = self.unknowns[self._state_size :].copy()
         try:
-            return self._walk(present, setpoints)
+            return self._continuation(inputs, setpoints)
         except NoSteadyState as first_failure:
-            for aside in (0.03, -0.03):  # the present inputs may be where they have no effect
+            for nudge in (NUDGE, -NUDGE):  # the present inputs may be where they have no effect
                 with contextlib.suppress(NoSteadyState):
-                    return self._walk(present + aside * spreads, setpoints)
+                    return self._continuation(inputs + nudge * plant.input_spreads, setpoints)
             raise first_failure from None
 
-    def chart(self) -> Callable[[Array], SteadyState]:
-        """The steady states about the last one, by a coordinate for each input. Unlike the inputs,
-        these serve on a plant that integrates. A unit moves something by about a half-range."""
-        model = self.model
-        origin = self.unknowns.copy()
-        slopes = jacobian(
-            lambda z: model.residual(*model.split(z)), origin, self.scales, stacks=True
-        )
-        slopes *= self.scales
-        slopes /= np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
-        tangents = np.linalg.svd(slopes)[2][len(slopes) :]
-        reader = np.linalg.pinv(tangents / np.abs(tangents).max(axis=1, keepdims=True))
-        self._inverse = None
-        return lambda place: self._solve(
-            "places", lambda z: (z - origin) / self.scales @ reader - place
-        )
-
-    def _move_to_target(self) -> None:
-        """To the profiles that make the norms 0, which picks that one of several steady states."""
-        model = self.model
-        size = len(self.model.scales)
-        zeros = np.zeros(len(self.model.plant.outputs))
-
-        def inside(unknowns: Array) -> Array:
-            errors = model.errors(*model.split(unknowns), zeros)
-            return errors[..., -len(model.parts.norms) * model.shape[1] :]
-
-        slopes = jacobian(inside, self.unknowns, self.scales, stacks=True)[:, :size] * model.scales
-        if np.isfinite(slopes).all():
-            step = np.linalg.lstsq(slopes, -inside(self.unknowns), rcond=1e-6)[0]
-            self.unknowns[:size] += step * model.scales
-
-    def _walk(self, inputs: Array, setpoints: Array) -> SteadyState:
-        state = self.for_inputs(inputs)
-        for target in np.linspace(state.outputs, setpoints, 11)[1:]:
-            state = self.step_to(target)
-        return state
-
     def for_outputs_or_nearest(self, setpoints: Array) -> SteadyState:
-        """Where no steady state has the setpoints, the nearest that the inputs' bounds allow."""
-        before = self.unknowns.copy()
+        """Return `for_outputs`, or if that fails, the nearest that the inputs' bounds allow."""
+        start = self.unknowns.copy()
         with contextlib.suppress(NoSteadyState):
             return self.for_outputs(setpoints)
-        self.unknowns = before
+        self.unknowns = start
         return self._nearest(setpoints)
 
-    def _nearest(self, setpoints: Array) -> SteadyState:
-        inputs = self.unknowns[len(self.model.scales) :].copy()
-        from scipy.optimize import least_squares  # late, since a warm start does without SciPy
-
-        low, high = self._bounds
-
-        def errors(places: Array) -> Array:
-            state = self.for_inputs(low + (places - 1) * (high - low))
-            return self._errors(state.profiles, self.model.split(self.unknowns)[1], setpoints)
-
-        # From 1 to 2 across the bounds, since SciPy's differences are relative.
-        start = 1 + np.clip((inputs - low) / (high - low), 0, 1)
-        found = least_squares(errors, start, bounds=(1, 2), diff_step=1e-4, gtol=1e-12)
-        return self.for_inputs(low + (found.x - 1) * (high - low))
-
-    def _errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
-        return self.model.errors(profiles, values, setpoints) / self._output_sizes
-
-    @functools.cached_property
-    def _output_sizes(self) -> Array:
-        """How far the ranges could move each error, which makes errors of any units alike."""
-        model = self.model
-        about = model.join(model.flat_starts()[0] + 0.3 * model.plant.field_spreads, model.nominal)
-        slopes = jacobian(lambda z: model.outputs(*model.split(z)), about, self.scales, stacks=True)
-        sizes = np.abs(slopes) @ self.scales
-        return model.parts.by_error(np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0))
-
-    def along(self, path: Array) -> list[SteadyState]:
-        """The steady states of evenly spaced setpoints, each guessed from those before it."""
-        states = []
-        found = np.empty((len(path), len(self.unknowns)))
-        first = self.unknowns.copy()
-        has_failed = False
-        for k, setpoints in enumerate(path):
-            if order := min(k, EXTRAPOLATED):
-                weights = lagrange(np.arange(-order, 0.0), np.zeros(1))[0]
-                self.unknowns = weights @ found[k - order : k]
-            try:
-                states.append(self.step_to(setpoints))
-            except NoSteadyState:
-                self.unknowns = (found[k - 1] if k else first).copy()
-                # The long search is not worth repeating along a stretch that is out of reach.
-                search = self._nearest if has_failed else self.for_outputs_or_nearest
-                states.append(search(setpoints))
-                has_failed = True
-            found[k] = self.unknowns
-        return states
-
     def step_to(self, setpoints: Array) -> SteadyState:
-        """By Newton's method alone, from the last steady state, which fails soon if it fails."""
-        before = self.unknowns.copy()
-        plant = self.model.plant
-        state = self._solve("outputs", lambda z: self._errors(*self.model.split(z), setpoints))
+        """Return the steady state at the setpoints, by Newton's method alone from the last one.
+
+        Unlike `for_outputs`, this fails soon if it fails.
+        """
+        model = self.model
+
+        def output_errors(unknowns: Array) -> Array:
+            return self._scaled_errors(*model.split(unknowns), setpoints)
+
+        start = self.unknowns.copy()
+        state = self._solve(GoalKind.OUTPUTS, output_errors)
         # Newton's method also stops where the inputs have no effect, far from the setpoints.
-        is_exact = not self.model.parts.norms and len(plant.inputs) >= len(plant.outputs)
-        missed = np.abs(self._errors(*self.model.split(self.unknowns), setpoints))
-        if is_exact and (missed > 1e-6 * self._goal_sizes).any():
-            self.unknowns = before
-            self._inverse = None
+        must_be_met = not model.parts.norms and len(model.plant.inputs) >= len(model.plant.outputs)
+        errors = np.abs(output_errors(self.unknowns))
+        if must_be_met and (errors > GOAL_TOLERANCE * self._newton.goal_scales).any():
+            self._restart_from(start)
             raise NoSteadyState(
                 f"No steady state was found with the outputs {setpoints.tolist()}. "
                 "Choose setpoints that the inputs can reach."
             )
         return state
 
-    def _invert(self, kind: str, residual: Callable[[Array], Array], unknowns: Array) -> Array:
-        """From residuals to a scaled step that meets the equations, and the goal as best it can."""
-        size = len(self.model.scales)
-        matrix = jacobian(residual, unknowns, self.scales, stacks=True) * self.scales
-        equations = matrix[:size]
-        goal = matrix[size:]
-        self._goal_sizes = np.abs(goal).sum(axis=1)
-        rows = np.maximum(np.abs(equations).max(axis=1), 1e-300)
-        q, r = np.linalg.qr((equations / rows[:, None]).T, mode="complete")
-        meeting = q[:, :size] @ np.linalg.inv(r[:size].T) / rows
-        effects = goal @ q[:, size:]
-        if kind == "inputs":  # an integrating plant's level is free, and moves no input
-            left, sizes, right = np.linalg.svd(effects)
-            if sizes.min() < 1e-7:
-                effects = left * np.where(sizes < 1e-7, 0, sizes) @ right
-        free = q[:, size:] @ np.linalg.pinv(effects, rcond=1e-9)
-        return -np.hstack([meeting - free @ (goal @ meeting), free])
+    def along(self, path: Array) -> list[SteadyState]:
+        """Return the steady state of each of some evenly spaced setpoints, the rows of `path`.
 
-    def _damping(self, unknowns: Array, step: Array) -> float:
-        """Short steps, which near an input's bound gradually: past it a flow may be reversed."""
-        size = len(self.model.scales)
-        (low, high) = self._bounds
-        moves = step[size:] * self.scales[size:]
-        room = np.where(moves > 0, high - unknowns[size:], unknowns[size:] - low)
-        crossing = (np.abs(moves) > room) & (room > 1e-2 * self.scales[size:])
-        longest = LONGEST_STEP / max(np.abs(step).max(), TOLERANCE)
-        return float(min(1.0, longest, *(0.7 * room[crossing] / np.abs(moves[crossing]))))
+        Each solve starts from a polynomial extrapolation of the solutions before it.
+        """
+        states = []
+        solutions = np.empty((len(path), len(self.unknowns)))
+        start = self.unknowns.copy()
+        has_failed = False
+        for k, setpoints in enumerate(path):
+            if k > 0:
+                count = min(k, EXTRAPOLATED)
+                weights = lagrange(np.arange(-count, 0.0), np.zeros(1))[0]
+                self.unknowns = weights @ solutions[k - count : k]
+            try:
+                states.append(self.step_to(setpoints))
+            except NoSteadyState:
+                last_solution = solutions[k - 1] if k > 0 else start
+                self.unknowns = last_solution.copy()
+                # The long search is not worth repeating along a stretch that is out of reach.
+                if has_failed:
+                    states.append(self._nearest(setpoints))
+                else:
+                    states.append(self.for_outputs_or_nearest(setpoints))
+                has_failed = True
+            solutions[k] = self.unknowns
+        return states
 
-    def _solve(self, kind: str, goal: Callable[[Array], Array]) -> SteadyState:
-        """Until one is found, it also tries from empty and from full fields."""
+    def chart(self) -> Callable[[Array], SteadyState]:
+        """Return a function from local coordinates to the steady states about the last one.
+
+        There is a coordinate for each input, along a tangent to the set of steady states. Unlike
+        the inputs, these coordinates serve on a plant that integrates. A unit moves some unknown
+        by about its half-range.
+        """
         model = self.model
-        first = self.unknowns.copy()
-        for profiles in model.flat_starts()[1:] if self._is_first else ():
-            with contextlib.suppress(NoSteadyState):
-                return self._newton(kind, goal)
-            self.unknowns[: len(model.scales)] = profiles.ravel()[model.entries]
-        try:
-            return self._newton(kind, goal)
-        except NoSteadyState:
-            self.unknowns = first
-            raise
+        origin = self.unknowns.copy()
 
-    def _newton(self, kind: str, goal: Callable[[Array], Array]) -> SteadyState:
         def residual(unknowns: Array) -> Array:
-            equations = self.model.residual(*self.model.split(unknowns))
-            return np.concatenate([equations, goal(unknowns)], axis=-1)
+            return model.residual(*model.split(unknowns))
 
-        unknowns = self.unknowns.copy()
-        previous = np.inf
-        for _ in range(100):
-            missed = residual(unknowns)
-            if not np.isfinite(missed).all():
-                break
-            if self._inverse is None or self._inverse[0] != kind:
-                try:
-                    self._inverse = (kind, self._invert(kind, residual, unknowns))
-                    previous = np.inf
-                except np.linalg.LinAlgError:
-                    break
-            step = self._inverse[1] @ missed
-            length = np.abs(step).max()
-            if length > 0.5 * previous:
-                self._inverse = None
-                continue
-            whole = unknowns + step * self.scales
-            is_exact = (
-                length > FAR and np.abs(self._inverse[1] @ residual(whole)).max() < 1e-3 * length
-            )
-            unknowns += step * self.scales * (1.0 if is_exact else self._damping(unknowns, step))
-            previous = length
-            if length < TOLERANCE * max(1.0, np.abs(unknowns / self.scales).max() / FAR):
-                self.unknowns = unknowns.copy()
-                self._is_first = False
-                profiles, values = self.model.split(unknowns)
-                inputs = unknowns[len(self.model.scales) :]
-                return SteadyState(
-                    self.model.grid, profiles, inputs, self.model.outputs(profiles, values)
-                )
-        self._inverse = None
+        scaled_jacobian = jacobian(residual, origin, self.scales, stacks=True)
+        scaled_jacobian *= self.scales
+        scaled_jacobian /= np.maximum(np.abs(scaled_jacobian).max(axis=1, keepdims=True), 1e-300)
+        _, _, right_vectors = np.linalg.svd(scaled_jacobian)
+        tangents = right_vectors[len(scaled_jacobian) :]  # they span the null space
+        to_coordinates = np.linalg.pinv(tangents / np.abs(tangents).max(axis=1, keepdims=True))
+        self._newton.forget_jacobian()
+
+        def state_at(coordinates: Array) -> SteadyState:
+            def coordinate_errors(unknowns: Array) -> Array:
+                return (unknowns - origin) / self.scales @ to_coordinates - coordinates
+
+            return self._solve(GoalKind.COORDINATES, coordinate_errors)
+
+        return state_at
+
+    def _solve(self, kind: GoalKind, goal: Callable[[Array], Array]) -> SteadyState:
+        """Run Newton's method from each start in turn. If all fail, `unknowns` stays as it was."""
+        model = self.model
+        for start in self._starts():
+            solution = self._newton.solve(kind, goal, start)
+            if solution is not None:
+                self.unknowns = solution.copy()
+                self._has_solved = True
+                profiles, values = model.split(solution)
+                inputs = solution[self._state_size :]
+                return SteadyState(model.grid, profiles, inputs, model.outputs(profiles, values))
         raise NoSteadyState(
-            f"No steady state was found for these {kind}. There may be none. If there is, centre "
-            "each field's range on where it operates, since the search starts there."
+            f"No steady state was found for these {kind.value}. There may be none. If there is, "
+            "centre each field's range on where it operates, since the search starts there."
         )
 
+    def _starts(self) -> Iterator[Array]:
+        """Yield `unknowns`, and until a first solution is found, empty and full fields too."""
+        yield self.unknowns
+        if self._has_solved:
+            return
+        _, empty, full = self.model.flat_starts()
+        for profiles in (empty, full):
+            start = self.unknowns.copy()
+            start[: self._state_size] = profiles.ravel()[self.model.entries]
+            yield start
 
-def _extremes(plant: Plant, grid: Grid) -> dict[tuple[int, float], SteadyState]:
-    """On the ways from the middle inputs to some corners, as far as there are any."""
+    def _restart_from(self, unknowns: Array) -> None:
+        """Go to another point, at which the kept Jacobian does not hold."""
+        self.unknowns = unknowns
+        self._newton.forget_jacobian()
+
+    def _continuation(self, inputs: Array, setpoints: Array) -> SteadyState:
+        """Move the outputs to the setpoints in small steps, from the steady state of `inputs`."""
+        state = self.for_inputs(inputs)
+        for waypoint in np.linspace(state.outputs, setpoints, CONTINUATION_STEPS + 1)[1:]:
+            state = self.step_to(waypoint)
+        return state
+
+    def _branch_within_bounds(self, setpoints: Array) -> SteadyState | None:
+        """Go to the steady state that the middle inputs lead to, if that is within the bounds.
+
+        Newton's method may have landed on another branch with the same outputs.
+        """
+        plant = self.model.plant
+        fresh = SteadySolver(plant, self.model.grid)
+        fresh.model.nominal = self.model.nominal
+        try:
+            state = fresh._continuation(self._bounds.mean(axis=0), setpoints)
+        except NoSteadyState:
+            return None
+        if not is_within_bounds(plant, state):
+            return None
+        self._restart_from(fresh.unknowns)
+        return state
+
+    def _move_to_zero_norms(self) -> None:
+        """Move the state to the profiles that make the norms 0, by one Gauss-Newton step.
+
+        That picks the intended one of several steady states.
+        """
+        model = self.model
+        size = self._state_size
+        zero_setpoints = np.zeros(len(model.plant.outputs))
+        norm_entries = len(model.parts.norms) * model.shape[1]
+
+        def inside_norms(unknowns: Array) -> Array:
+            return model.errors(*model.split(unknowns), zero_setpoints)[..., -norm_entries:]
+
+        by_unknown = jacobian(inside_norms, self.unknowns, self.scales, stacks=True)
+        by_state = by_unknown[:, :size] * model.scales
+        if np.isfinite(by_state).all():
+            step = np.linalg.lstsq(by_state, -inside_norms(self.unknowns), rcond=1e-6)[0]
+            self.unknowns[:size] += step * model.scales
+
+    def _nearest(self, setpoints: Array) -> SteadyState:
+        """Return the steady state with the least squared errors, within the inputs' bounds."""
+        from scipy.optimize import least_squares  # late, since a warm start does without SciPy
+
+        low, high = self._bounds
+
+        # The search runs from 1 to 2 across the bounds, since SciPy's differences are relative.
+        def state_at(coordinates: Array) -> SteadyState:
+            return self.for_inputs(low + (coordinates - 1) * (high - low))
+
+        def errors(coordinates: Array) -> Array:
+            state = state_at(coordinates)
+            _, values = self.model.split(self.unknowns)
+            return self._scaled_errors(state.profiles, values, setpoints)
+
+        inputs = self.unknowns[self._state_size :]
+        start = 1 + np.clip((inputs - low) / (high - low), 0, 1)
+        result = least_squares(errors, start, bounds=(1, 2), diff_step=1e-4, gtol=1e-12)
+        return state_at(result.x)
+
+    def _scaled_errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
+        return self.model.errors(profiles, values, setpoints) / self._error_scales
+
+    @functools.cached_property
+    def _error_scales(self) -> Array:
+        """How far the ranges could move each error, which makes errors of any units alike."""
+        model = self.model
+
+        def outputs(unknowns: Array) -> Array:
+            return model.outputs(*model.split(unknowns))
+
+        # This is off the middle, where an output such as a norm may have no gradient.
+        about = model.join(model.typical() + 0.3 * model.plant.field_spreads, model.nominal)
+        reaches = np.abs(jacobian(outputs, about, self.scales, stacks=True)) @ self.scales
+        return model.parts.by_error(np.where(np.isfinite(reaches) & (reaches > 0), reaches, 1.0))
+
+
+def _profiles_towards_corners(plant: Plant, grid: Grid) -> SteadyProfiles:
+    """Return steady profiles on the ways from the middle inputs to some corners of their bounds.
+
+    A key is the corner's index and the fraction of the way. A way ends where a solve fails.
+    """
+    input_count = len(plant.inputs)
+    corners: list[Array] = [-np.ones(input_count), np.ones(input_count)]
+    if input_count > 1:
+        corners.append(np.resize([1.0, -1.0], input_count))
+    middle = plant.bounds.mean(axis=0)
     solver = SteadySolver(plant, grid)
-    found = {}
-    middle = solver.unknowns.copy()
-    count = len(plant.inputs)
-    ways: list[Array] = [-np.ones(count), np.ones(count)]
-    if count > 1:
-        ways.append(np.resize([1.0, -1.0], count))
-    for way, sides in enumerate(ways):
-        solver.unknowns = middle.copy()
+    start = solver.unknowns.copy()
+    profiles = {}
+    for index, corner in enumerate(corners):
+        solver.unknowns = start.copy()
         with contextlib.suppress(NoSteadyState):
-            for place in (0.0, 0.5, 1.0):
-                found[way, place] = solver.for_inputs(
-                    plant.bounds.mean(axis=0) + sides * place * plant.input_spreads
-                )
-                middle = middle if place else solver.unknowns.copy()
-    return found
-
-
-def _chosen_grid(plant: Plant) -> Grid:
-    def is_small(errors: Array, state: SteadyState) -> bool:
-        sizes = np.maximum(plant.field_spreads, np.ptp(state.profiles, axis=1, keepdims=True) / 2)
-        return bool((np.abs(errors) <= GRID_TOLERANCE * sizes).all())
-
-    if plant.periodic:
-        return default_grid(plant)
-    # A plant that states its resolution has chosen the fast solver, breaks or none.
-    wants_cells = breaks_of(plant) and not plant.resolution.intervals
-    if plant.is_local and plant.resolution.method != VOLUMES.name and not wants_cells:
-        for intervals in (INTERVALS, 63, 127):
-            smooth = ChebyshevGrid(plant.length, intervals)
-            if not sees_every_peak(plant, smooth):
-                continue
-            states = _extremes(plant, smooth).values()
-            tails = [np.abs(smooth.series(state.profiles)[:, -8:]) for state in states]
-            if all(map(is_small, [tail.sum(axis=1, keepdims=True) for tail in tails], states)):
-                return smooth
-    rows = sum(not field.is_lumped for field in plant.fields)
-    stated = plant.resolution.intervals
-    if scheme_of(plant) == VOLUMES and stated and rows * stated <= MOST_UNKNOWNS:
-        return cell_grid(plant, stated)
-    grid = cell_grid(plant, 47)
-    coarse = _extremes(plant, grid)
-    while 2 * rows * grid.intervals <= MOST_UNKNOWNS:
-        finer = cell_grid(plant, 2 * grid.intervals + 1)
-        fine = _extremes(plant, finer)
-        pairs = [(coarse[place], fine[place]) for place in coarse.keys() & fine.keys()]
-        agrees = all(is_small(a.profiles - b.at(grid.nodes), b) for a, b in pairs)
-        if agrees and len(fine) <= len(coarse) and sees_every_peak(plant, grid):
-            break
-        grid = finer
-        coarse = fine
-    if not sees_every_peak(plant, grid):
-        raise too_narrow()
-    return grid
+            for fraction in (0.0, 0.5, 1.0):
+                state = solver.for_inputs(middle + corner * fraction * plant.input_spreads)
+                profiles[index, fraction] = state.profiles
+                if fraction == 0:
+                    start = solver.unknowns.copy()
+    return profiles
 
 
 @functools.lru_cache(maxsize=128)
 def steady_grid(plant: Plant) -> Grid:
-    """The coarsest that resolves the steady states between the inputs' bounds."""
+    """Return the coarsest grid that resolves the steady states between the inputs' bounds."""
     name = f"grid-{digest(repr(plant.structure))}.choice"
-    facts = (plant.parameters, plant.resolution, plant.periodic and plant.found)
-    return cache.remembered(name, facts, lambda: _chosen_grid(plant))
-
-
-def named_vector(kind: str, given: object, names: tuple[str, ...]) -> Array:
-    """One number for each name, from a dict, a list, or a lone number if there is one name."""
-    if isinstance(given, Mapping):
-        named = checks.by_name(kind, given, names, "")
-        given = [named[name] for name in names if name in named]
-    entries = list(given) if checks.is_list(given) else [given]
-    if len(entries) != len(names):
-        raise ValueError(f"Give one value for each {kind} ({', '.join(names)}), not {given!r}.")
-    return np.array(
-        [checks.number(f"The {kind} {n}", e) for n, e in zip(names, entries, strict=True)]
-    )
+    solver_resolution = plant.found if plant.periodic else None  # only then is its grid used
+    facts = (plant.parameters, plant.resolution, solver_resolution)
+    solve_on = functools.partial(_profiles_towards_corners, plant)
+    return cache.remembered(name, facts, lambda: choose_grid(plant, solve_on))
 
 
 def held_state(plant: Plant, inputs: Named | None, setpoints: Named | None = None) -> SteadyState:
-    """Under some inputs, or else at some setpoints."""
+    """Return the steady state under `inputs`, or if those are None, the one at `setpoints`.
+
+    The setpoints must be within reach of the inputs' bounds.
+    """
     if inputs is not None:
         return SteadySolver(plant).for_inputs(named_vector("input", inputs, plant.input_names))
     targets = named_vector("output", setpoints, plant.output_names)
@@ -396,13 +369,15 @@ def held_state(plant: Plant, inputs: Named | None, setpoints: Named | None = Non
 
 
 def is_within_bounds(plant: Plant, state: SteadyState) -> bool:
+    """Return whether all of a steady state's inputs are within their bounds."""
     distances = np.abs(state.inputs - plant.bounds.mean(axis=0))
-    return bool((distances <= plant.input_spreads * (1 + 1e-9)).all())
+    return bool((distances <= plant.input_spreads * (1 + BOUND_TOLERANCE)).all())
 
 
 def within_bounds(plant: Plant, state: SteadyState) -> SteadyState:
+    """Return the steady state, or raise `NoSteadyState` if it needs an input outside its bounds."""
     for entry, needed in zip(plant.inputs, state.inputs, strict=True):
-        if abs(needed - entry.value) > entry.spread * (1 + 1e-9):
+        if abs(needed - entry.value) > entry.spread * (1 + BOUND_TOLERANCE):
             raise NoSteadyState(
                 f"The outputs {state.outputs.round(6).tolist()} need {entry.name} = {needed:.6g}, "
                 f"outside its bounds {list(entry.range)}. Choose a setpoint that can be reached."

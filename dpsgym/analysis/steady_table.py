@@ -8,16 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsgym._support import cache
-from dpsgym._support.arrays import Interval
+from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.digests import digest
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 from dpsgym.model import Plant
 
-SIZE = 129
+SIZE = 129  # a table has about so many steady states, however many setpoints vary
 
 
 class SteadyTable(NamedTuple):
-    """`states` are at evenly spaced setpoints, in C order over `shape`."""
+    """Steady states at evenly spaced setpoints.
+
+    Attributes:
+        shape: the number of setpoints for each output.
+        states: the steady states, in C order over `shape`.
+    """
 
     shape: tuple[int, ...]
     states: list[SteadyState]
@@ -27,34 +32,45 @@ class SteadyTable(NamedTuple):
 def steady_table(
     plant: Plant, ranges: tuple[Interval, ...], central: bool = False, near: tuple[float, ...] = ()
 ) -> SteadyTable:
-    """Spare inputs stay `near` some, or with `central` are chosen by `resting.most_central`."""
+    """Return the steady states over the `ranges` of the setpoints. The table is kept on disk.
+
+    Args:
+        ranges: the lowest and the highest setpoint of each output.
+        central: whether spare inputs are chosen by `resting.most_central`.
+        near: the inputs that the search starts from, and that spare inputs therefore stay near.
+    """
     # The name leaves out the parameters, so that a sweep of them does not fill the disk.
     name = f"steady-{digest(repr((plant.structure, ranges, central)))}.table"
-    facts = (
-        plant.parameters,
-        plant.resolution,
-        plant.periodic and plant.found,
-        central and plant.constraints,
-        near,
-    )
-    return cache.remembered(name, facts, lambda: _solve(plant, ranges, central, near))
+    solver_resolution = plant.found if plant.periodic else None  # only then is its grid used
+    constraints = plant.constraints if central else None
+    facts = (plant.parameters, plant.resolution, solver_resolution, constraints, near)
+    return cache.remembered(name, facts, lambda: _solve_table(plant, ranges, central, near))
 
 
-def _solve(
+def _setpoint_axes(ranges: tuple[Interval, ...]) -> list[Array]:
+    """Return each output's setpoints. An output whose range has no width gets one."""
+    varying_count = sum(low < high for low, high in ranges)
+    points = max(2, round(SIZE ** (1 / max(varying_count, 1))))
+    return [np.linspace(low, high, points if low < high else 1) for low, high in ranges]
+
+
+def _solve_table(
     plant: Plant, ranges: tuple[Interval, ...], central: bool, near: tuple[float, ...]
 ) -> SteadyTable:
-    varying = sum(low < high for low, high in ranges)
-    points = max(2, round(SIZE ** (1 / max(varying, 1))))
-    axes = [np.linspace(low, high, points if low < high else 1) for low, high in ranges]
+    # These first solves only bring the solver to a good start, in the middle of the box.
     solver = SteadySolver(plant)
     if near:
         with contextlib.suppress(NoSteadyState):
             solver.for_inputs(np.array(near))
     solver.for_outputs_or_nearest(np.mean(ranges, axis=1))
-    paths = np.reshape([*itertools.product(*axes)], (-1, len(axes[-1]), len(axes)))
+
+    axes = _setpoint_axes(ranges)
+    shape = tuple(len(axis) for axis in axes)
+    # Each path runs along the last output's axis.
+    paths = np.reshape(list(itertools.product(*axes)), (-1, shape[-1], len(axes)))
     states = [state for path in paths for state in solver.along(path)]
     if central:
         from dpsgym.analysis.resting import most_central  # late, since it loads SciPy
 
         states = [most_central(solver, state) for state in states]
-    return SteadyTable(tuple(map(len, axes)), states)
+    return SteadyTable(shape, states)
