@@ -17,7 +17,7 @@ from dpsgym._support.files import Json
 from dpsgym.agents.building import make_agent
 from dpsgym.agents.finding import label_of
 from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, Tracks
-from dpsgym.analysis.steady import Named, named_vector
+from dpsgym.analysis.named_values import Named, named_vector
 from dpsgym.deploy.screening import FAULTS, PATIENCE, Screen, gauges_of
 from dpsgym.deploy.steady_inputs import SteadyInputs
 from dpsgym.envs.env import PlantEnv

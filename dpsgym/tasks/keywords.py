@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
-from dpsgym.analysis.steady import named_vector
+from dpsgym.analysis.named_values import named_vector
 from dpsgym.model import Plant
 from dpsgym.tasks.equipment_keywords import merge_settings, size_range
 from dpsgym.tasks.scenario import SHIFT, Scenario, Schedule

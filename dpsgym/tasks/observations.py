@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Signal
-from dpsgym.analysis.steady import Named, named_vector
+from dpsgym.analysis.named_values import Named, named_vector
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.sensors import Sensors
 

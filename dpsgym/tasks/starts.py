@@ -16,14 +16,13 @@ import numpy as np
 from dpsgym._support import cache, checks, status
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.digests import digest
+from dpsgym.analysis.named_values import Named, named_vector
 from dpsgym.analysis.steady import (
-    Named,
     NoSteadyState,
     SteadySolver,
     SteadyState,
     held_state,
     is_within_bounds,
-    named_vector,
     within_bounds,
 )
 from dpsgym.analysis.steady_table import steady_table

@@ -3,8 +3,9 @@
 import numpy as np
 
 from dpsgym._support import checks
+from dpsgym.analysis.named_values import Named, named_vector
 from dpsgym.analysis.optimum import Optimum
-from dpsgym.analysis.steady import Named, NoSteadyState, SteadyState, held_state, named_vector
+from dpsgym.analysis.steady import NoSteadyState, SteadyState, held_state
 from dpsgym.model import Plant
 from dpsgym.tasks.problem import Problem
 
