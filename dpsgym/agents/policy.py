@@ -143,7 +143,9 @@ class Policy:
             count = sum(name.startswith("weights_") for name in arrays)
             layers = tuple((arrays[f"weights_{k}"], arrays[f"bias_{k}"]) for k in range(count))
             cell = (arrays["cell_weights"], arrays["cell_bias"]) if "cell_bias" in arrays else None
-            policy = cls(arrays["offset"], arrays["gain"], layers, legacy.policy(about), cell)
+            policy = cls(
+                arrays["offset"], arrays["gain"], layers, legacy.upgraded_policy(about), cell
+            )
             policy._check()
         except (ValueError, KeyError, TypeError, IndexError) as error:
             raise _damaged(what, error) from error

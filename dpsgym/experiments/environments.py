@@ -1,4 +1,8 @@
-"""From a name and keywords, or a made environment, to the environment and its setup."""
+"""Finding the environment and the setup that a caller means.
+
+A caller either names a plant and gives the keywords of `gym.make`, or passes an environment that
+is made already. The functions here take both forms.
+"""
 
 import functools
 import json
@@ -20,27 +24,41 @@ from dpsgym.tasks.setup import Setup, set_up
 Env: TypeAlias = gym.Env[Signal, Signal]
 EnvLike: TypeAlias = str | Benchmark | Env
 
+# `gym.make` adds these two wrappers, which change nothing of the task.
+_NEUTRAL_WRAPPERS = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker
+
 
 def plants_of(names: Sequence[str], scenario: object = None) -> list[str]:
-    """No names, or "all", stand for the built-in plants that have the scenario."""
+    """Return the plants' names without repeats.
+
+    No names, or "all", stand for the built-in plants that have the scenario.
+    """
     if list(names) not in ([], ["all"]):
         return list(dict.fromkeys(names))
-    having = [name for name in PLANTS if scenario and scenario in [*find_benchmark(name).scenarios]]
-    return having or list(PLANTS)  # the first of which refuses a scenario that none has
+    if not scenario:
+        return list(PLANTS)
+    # The scenario is not checked yet and may be unhashable, so it is looked up in a list.
+    with_scenario = [name for name in PLANTS if scenario in list(find_benchmark(name).scenarios)]
+    # If no plant has the scenario, the first plant is left to refuse it.
+    return with_scenario or list(PLANTS)
 
 
-def listed(envs: EnvLike | Sequence[EnvLike], scenario: object) -> list[EnvLike]:
-    """From one environment, a list of them, or "all"."""
+def env_list(envs: EnvLike | Sequence[EnvLike], scenario: object) -> list[EnvLike]:
+    """Return a list of environments, given a single one, a sequence of them, or "all"."""
     if isinstance(envs, str):
-        return [*plants_of([envs], scenario)]
-    found: list[EnvLike] = list(envs) if isinstance(envs, Sequence) else [envs]
-    if not found:
+        return list(plants_of([envs], scenario))
+    if not isinstance(envs, Sequence):
+        return [envs]
+    if not envs:
         raise ValueError('Give at least one plant, or "all".')
-    return found
+    return list(envs)
 
 
 def unwrapped(env: Env, keywords: Mapping[str, object] | None = None) -> PlantEnv:
-    """A made environment has had its keywords, so any more are refused."""
+    """Return the `PlantEnv` inside a made environment.
+
+    Any `keywords` are refused, since the environment got its keywords when it was made.
+    """
     if not isinstance(env.unwrapped, PlantEnv):
         raise ValueError(f"{env} is not a single dpsgym environment. Make one with gym.make.")
     if keywords:
@@ -49,61 +67,38 @@ def unwrapped(env: Env, keywords: Mapping[str, object] | None = None) -> PlantEn
 
 
 def as_key(keywords: Mapping[str, object]) -> str:
+    """Return the keywords as JSON text, which can be hashed. Arrays become lists."""
     return json.dumps(keywords, sort_keys=True, default=lambda value: np.asarray(value).tolist())
 
 
 @functools.lru_cache(maxsize=32)
-def _environment(benchmark: Benchmark, keywords: str, _thread: int) -> PlantEnv:
+def _cached_environment(benchmark: Benchmark, keywords: str, _thread: int) -> PlantEnv:
+    """Make an environment. The thread is part of the key, so that no two threads share one."""
     return PlantEnv(benchmark, **json.loads(keywords))
 
 
 def environment(env: EnvLike, keywords: Mapping[str, object]) -> Env:
-    """A made environment as it is, or for a name one that this thread keeps."""
-    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
-        return _environment(find_benchmark(env), as_key(keywords), threading.get_ident())
-    unwrapped(env, keywords)
-    return env
+    """Return a made environment as it is, or else this thread's cached one for the plant."""
+    if isinstance(env, gym.Env | gym.vector.VectorEnv):
+        unwrapped(env, keywords)  # This refuses a vector environment, and any keywords.
+        return env
+    return _cached_environment(find_benchmark(env), as_key(keywords), threading.get_ident())
 
 
 @functools.lru_cache(maxsize=64)
-def _setup(benchmark: Benchmark, keywords: str) -> Setup:
+def _cached_setup(benchmark: Benchmark, keywords: str) -> Setup:
     return set_up(benchmark, json.loads(keywords))
 
 
 def setup_of(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
-    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
-        return _setup(find_benchmark(env), as_key(keywords))
-    return unwrapped(env, keywords).batch.setup
-
-
-def wrappers_of(env: EnvLike) -> list[str]:
-    """From the outside in, but for the two that `gym.make` adds, which change nothing."""
-    spec = getattr(env, "spec", None)
-    found = []
-    layers = [(w.name, w.kwargs or {}) for w in spec.additional_wrappers][::-1] if spec else []
-    while isinstance(env, gym.Env) and type(env) is not PlantEnv:
-        name = type(env).__name__
-        given = dict[str, object]()
-        if layers and layers[0][0] == name:
-            given = layers.pop(0)[1]
-        if type(env) is gym.wrappers.TimeLimit and env.spec:
-            given = {"max_episode_steps": env.spec.max_episode_steps}
-        if type(env) not in (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
-            listed = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in given.items())
-            found.append(f"{name}({listed})")
-        if not isinstance(env, gym.Wrapper):  # a subclass of ours, which may change anything too
-            break
-        env = env.env
-    return found
-
-
-def describe_task(env: EnvLike, **keywords: object) -> Json:
-    """The task as plain, versioned JSON: plant, scenario, sensors, and the scaling of observations
-    and rewards. Defaults are left out. A result's `env_fingerprint` is a digest of this."""
-    return identity.describe(setup_of(env, keywords))
+    """Return an environment's setup. For a named plant, no environment is made."""
+    if isinstance(env, gym.Env | gym.vector.VectorEnv):
+        return unwrapped(env, keywords).batch.setup
+    return _cached_setup(find_benchmark(env), as_key(keywords))
 
 
 def setup_for_learning(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
+    """Return the setup for tuning or training, and refuse a scenario that tests generalisation."""
     setup = setup_of(env, keywords)
     if setup.scenario.shifted:
         raise ValueError(
@@ -111,3 +106,42 @@ def setup_for_learning(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
             "Use the scenario operate: its presets and policies serve both."
         )
     return setup
+
+
+def wrappers_of(env: EnvLike) -> list[str]:
+    """Describe an environment's wrappers from the outside in, as in "ClipAction()".
+
+    A subclass of `PlantEnv` is listed too, since it may change anything that a wrapper can.
+    """
+    spec = getattr(env, "spec", None)
+    # The spec has the arguments of the wrappers that record theirs, with the outermost last.
+    recorded = list(spec.additional_wrappers) if spec else []
+    descriptions = []
+    while isinstance(env, gym.Env) and type(env) is not PlantEnv:
+        name = type(env).__name__
+        arguments: Mapping[str, object] = {}
+        if recorded and recorded[-1].name == name:
+            arguments = recorded.pop().kwargs or {}
+        if type(env) is gym.wrappers.TimeLimit and env.spec:
+            arguments = {"max_episode_steps": env.spec.max_episode_steps}
+        if type(env) not in _NEUTRAL_WRAPPERS:
+            descriptions.append(_as_call(name, arguments))
+        if not isinstance(env, gym.Wrapper):
+            break
+        env = env.env
+    return descriptions
+
+
+def _as_call(name: str, arguments: Mapping[str, object]) -> str:
+    """Write a constructor's call. A function is shown by name, since its address would vary."""
+    parts = [f"{key}={getattr(value, '__name__', value)}" for key, value in arguments.items()]
+    return f"{name}({', '.join(parts)})"
+
+
+def describe_task(env: EnvLike, **keywords: object) -> Json:
+    """Return the task as plain, versioned JSON.
+
+    It has the plant, the scenario, the sensors, and the scaling of observations and rewards.
+    Defaults are left out. A result's `env_fingerprint` is a digest of this description.
+    """
+    return identity.describe(setup_of(env, keywords))

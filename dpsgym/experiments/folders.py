@@ -14,7 +14,7 @@ from dpsgym._support.digests import digest
 from dpsgym._support.files import as_plain
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names
-from dpsgym.experiments.environments import EnvLike, listed, setup_of
+from dpsgym.experiments.environments import EnvLike, env_list, setup_of
 from dpsgym.plants.catalogue import MODULES, short_id
 from dpsgym.results import legacy
 from dpsgym.results.result import Result, file_name
@@ -40,7 +40,7 @@ def published(env: EnvLike | Sequence[EnvLike], scenario: str = DEFAULT_SCENARIO
     """
     root = published_folder()
     found = []
-    for one in listed(env, scenario):
+    for one in env_list(env, scenario):
         setup = setup_of(one, {} if isinstance(one, gym.Env) else {"scenario": scenario})
         current = legacy.fingerprints(setup)
         for path in sorted((root / short_id(setup.problem.env_id) / setup.name).glob("*.json")):

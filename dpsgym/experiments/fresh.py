@@ -37,7 +37,9 @@ def check_fresh(
     first = 2**62 + secrets.randbits(61)
     seeds = list(range(first, first + count))
     rival = plan_evaluation(entry.env, entry.keywords, baseline, claimed.seeds)
-    ran = dict(run_evaluations([rival, entry.on(seeds), rival.on(seeds)], pool, progress))
+    ran = dict(
+        run_evaluations([rival, entry.on_seeds(seeds), rival.on_seeds(seeds)], pool, progress)
+    )
     for result in (result for result in ran.values() if result.error):
         return Freshness(False, f"From seed {first}, {result.agent} failed: {result.error}")
     (then, then_draws) = _ratio(claimed, ran[0], 0)

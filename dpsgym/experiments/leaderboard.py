@@ -155,7 +155,7 @@ def _wanted(
 def _acting_otherwise(done: Mapping[Path, tuple[Evaluation, Result]], pool: Pool) -> Iterator[Path]:
     """Users' agents that no longer repeat their first episode, for a cause that no file shows."""
     paths = [path for path, (_, result) in done.items() if result.reference not in agent_names()]
-    entries = [done[path][0].on(done[path][1].seeds[:1]) for path in paths]
+    entries = [done[path][0].on_seeds(done[path][1].seeds[:1]) for path in paths]
     for k, again in run_evaluations(entries, pool):
         then = done[paths[k]][1].column("loss")[:, :1]
         if len(again.runs) != len(then) or not np.allclose(again.column("loss"), then, 1e-6, 0):

@@ -1,29 +1,48 @@
-"""Searching an agent's settings with Optuna, on the same budget for every agent."""
+"""Searching an agent's settings with Optuna, on the same budget for every agent.
+
+Each trial scores one choice of settings on the tuning episodes, and the first trial has the
+defaults. The best few trials then meet on validation episodes, whose winner is the outcome.
+
+A search's file holds a JSON object with these keys:
+
+| Key | Holds |
+| --- | --- |
+| `format` | the version of this layout |
+| `identity` | what must be unchanged for the search to go on |
+| `tuned_for` | the plant, the scenario and the agent, which are checked when it is a preset |
+| `seconds` | the time that the agent has spent on its moves |
+| `trials` | each trial's `settings`, `loss` and `ism`; a failed one has None, and an `error` |
+| `settings`, `validation_loss`, `validation_ism` | the winner, once the search is finished |
+"""
 
 import contextlib
 import inspect
-import json
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
 
-import numpy as np
 import optuna
-from optuna import distributions
+from optuna.distributions import distribution_to_json
 
 from dpsgym._support import checks, files
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
 from dpsgym.agents.finding import agent_names, find_agent, label_of
-from dpsgym.agents.protocol import AgentLike, ChecksDefaults, DoesNotFit, Preset
+from dpsgym.agents.protocol import AgentLike, Preset
 from dpsgym.agents.settings import in_effect
 from dpsgym.experiments.environments import EnvLike, setup_for_learning, setup_of
-from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
+from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluation
 from dpsgym.experiments.provenance import agent_files, agent_fingerprint
+from dpsgym.experiments.search_spaces import (
+    loss_or_infinity,
+    restored_settings,
+    search_space,
+    suggest,
+    widened_for_autotuning,
+)
 from dpsgym.experiments.seeds import seeds
 from dpsgym.experiments.workers import TIMEOUT
 from dpsgym.experiments.workers.pool import Pool
@@ -31,74 +50,40 @@ from dpsgym.plants.catalogue import short_id
 from dpsgym.results import legacy
 from dpsgym.results.budgets import TRIALS, TUNING_EPISODES
 from dpsgym.results.result import Result, file_name
-from dpsgym.tasks import Problem
 
-FORMAT = 3
+FORMAT = 3  # of the files that are written
+MAX_TRIALS = 100_000
 REPLAY_TOLERANCE = 1e-4  # as for `verify`, since a search may go on on another machine
-FINALISTS = 3
+FINALISTS = 3  # the best trials, which meet on the validation episodes
 VALIDATION_EPISODES = 12
-_CHUNK = 4  # episodes a job
-
-Space: TypeAlias = dict[str, distributions.BaseDistribution]
+_CHUNK = 4  # the episodes of one job, which are few so that several workers can share a trial
 
 
-def search_space(agent: AgentLike, problem: Problem) -> Space:
-    """An agent's `search_space`, as Optuna's distributions."""
-    declared = getattr(find_agent(agent), "search_space", {})
-    return {
-        name: _distribution(name, entry)
-        for name, entry in (declared(problem) if callable(declared) else declared).items()
-    }
+def _code_digest(agent: AgentLike) -> str:
+    """Return a digest of the source of the agent's class and its bases.
 
-
-def _around_defaults(space: Space, agent: AgentLike, problem: Problem) -> Space:
-    """Widened, if the agent has found that it needs settings outside it."""
-    kind = find_agent(agent)
-    needed = dict[str, object]()
-    if isinstance(kind, ChecksDefaults):
-        with contextlib.suppress(DoesNotFit):
-            needed |= kind.checked_defaults(problem, {})
-    widened = {name: _distribution(name, [value]) for name, value in needed.items()} | space
-    for name, value in needed.items():
-        span = widened[name]
-        if isinstance(span, distributions.FloatDistribution) and isinstance(value, float):
-            low = span.low if value >= span.low else value / 2
-            high = span.high if value <= span.high else 2 * value
-            widened[name] = distributions.FloatDistribution(low, high, log=span.log)
-    return widened
-
-
-def _code_of(agent: AgentLike) -> str:
-    """A digest of the source of the agent's classes, up to one that keeps a revision instead."""
+    It stops at the first class that states a revision, which stands for the code from there on.
+    """
     sources = []
-    for kind in getattr(find_agent(agent), "__mro__", ()):
-        if "revision" in vars(kind):
+    for base in getattr(find_agent(agent), "__mro__", ()):
+        if "revision" in vars(base):
             break
-        with contextlib.suppress(OSError, TypeError):
-            sources.append(inspect.getsource(kind))
+        with contextlib.suppress(OSError, TypeError):  # A class may have no source to read.
+            sources.append(inspect.getsource(base))
     return digest(*sources)
-
-
-def _distribution(name: str, entry: object) -> distributions.BaseDistribution:
-    if isinstance(entry, list | range | np.ndarray) and len(entry):
-        choices = [choice.item() if isinstance(choice, np.generic) else choice for choice in entry]
-        with warnings.catch_warnings(action="ignore"):  # of choices that its databases cannot hold
-            return distributions.CategoricalDistribution(choices)
-    if not isinstance(entry, tuple) or len(entry) < 2 or entry[2:] not in ((), ("log",)):
-        raise ValueError(
-            f"The search space of {name} must be a list of choices, "
-            '(low, high) or (low, high, "log").'
-        )
-    checks.interval(f"The search space of {name}", entry[:2], strict=False)
-    low, high = (end.item() if isinstance(end, np.generic) else end for end in entry[:2])
-    is_whole = isinstance(low, int) and isinstance(high, int)
-    kind = distributions.IntDistribution if is_whole else distributions.FloatDistribution
-    return kind(low, high, log=len(entry) == 3)
 
 
 @dataclass(eq=False)
 class Study:
-    """One agent on one scenario of one plant. Its file is rewritten after every trial."""
+    """The search for one agent's settings on one scenario of one plant.
+
+    Attributes:
+        trials: how many settings to try, counting those that the file has already.
+        episodes: how many episodes each trial is scored on.
+        error: why the search found no settings, if it has run and found none.
+        path: the search's file in `folder`, which is rewritten after every trial.
+        record: the content of that file.
+    """
 
     env: EnvLike
     agent: AgentLike
@@ -109,226 +94,239 @@ class Study:
     error: str | None = None
 
     def __post_init__(self) -> None:
-        problem = self.problem = setup_for_learning(self.env, self.keywords).problem
-        checks.whole("trials", self.trials, 1, 100_000)
-        self._first = self._entry({}, "tuning", self.episodes)
-        self.space = _around_defaults(search_space(self.agent, problem), self.agent, problem)
+        problem = setup_for_learning(self.env, self.keywords).problem
+        self.problem = problem
+        checks.whole("trials", self.trials, 1, MAX_TRIALS)
+        self._default_plan = self._plan({}, "tuning", self.episodes)
+
+        label = label_of(self.agent)
+        self.space = widened_for_autotuning(search_space(self.agent, problem), self.agent, problem)
         if not self.space:
             raise ValueError(
-                f"{label_of(self.agent)} has nothing to tune. Give its class a search_space, "
+                f"{label} has nothing to tune. Give its class a search_space, "
                 'such as {"gain": (0.1, 10.0, "log")}.'
             )
-        name = f"{short_id(problem.env_id)}-{problem.scenario}-{file_name(label_of(self.agent))}"
+        name = f"{short_id(problem.env_id)}-{problem.scenario}-{file_name(label)}"
         self.path = self.folder / name
-        wanted = {
-            "task": self._first.empty_result.env_fingerprint,
-            "agent": self._first.empty_result.agent_fingerprint,
-            "code": _code_of(self.agent),
+        self._identity = {
+            "task": self._default_plan.empty_result.env_fingerprint,
+            "agent": self._default_plan.empty_result.agent_fingerprint,
+            "code": _code_digest(self.agent),
             "episodes": self.episodes,
-            "space": {k: distributions.distribution_to_json(d) for k, d in self.space.items()},
+            "space": {name: distribution_to_json(span) for name, span in self.space.items()},
         }
-        self._identity = wanted
-        self.record = self._read()  # so that a file that cannot go on is refused before any runs
+        # Reading here refuses a file that cannot go on before any study has started to run.
+        self.record = self._read()
+
+    @property
+    def preset(self) -> Preset:
+        """The outcome of a finished search."""
+        return Preset(settings=self.record["settings"], seconds=round(self.record["seconds"], 1))
+
+    def run(self, pool: Pool, after_trial: Callable[[], None]) -> None:
+        """Run the trials that the file lacks, and choose the best settings."""
+        with files.locked(self.path, "searching in"):
+            self.record = self._read()  # Another command may have added trials meanwhile.
+            self._refuse_changed_agent(pool)
+            self._retry_failed_trials(pool)
+            while len(self.record["trials"]) < self.trials:
+                self.record["trials"].append(self._run_trial(pool, self._next_settings()))
+                self._save_unfinished()
+                after_trial()
+            if "settings" not in self.record:
+                self._choose_best(pool)
+
+    # Reading and writing the file
+
+    @property
+    def _is_users_agent(self) -> bool:
+        return self.agent not in agent_names()
 
     def _read(self) -> Json:
-        record = {"format": FORMAT, "identity": self._identity, "seconds": 0.0, "trials": []}
-        tuned_for = {
+        """Return the saved record, or a new one if there is no file."""
+        if self.path.exists():
+            record = self._read_saved()
+        else:
+            record = {"format": FORMAT, "identity": self._identity, "seconds": 0.0, "trials": []}
+        record["tuned_for"] = {
             "env": short_id(self.problem.env_id),
             "scenario": self.problem.scenario,
             "agent": label_of(find_agent(self.agent)),
         }
-        record = self._resume(self._identity) if self.path.exists() else record
-        return record | {"tuned_for": tuned_for}
-
-    def _resume(self, wanted: Json) -> Json:
-        record = files.read_json(self.path, "Remove it to start again.")
-        files.check_format(str(self.path), record, FORMAT)
-        if record["format"] == 1:
-            first = self._first.empty_result
-            declared = agent_files(self.agent, self.problem).declared
-            agent = agent_fingerprint([first.settings, [{}]], declared, first.revision)
-            has_revision = hasattr(find_agent(self.agent), "revision")
-            record = legacy.search(record, wanted, self._first.setup, agent, has_revision)
-        elif record["format"] == 2 and self._is_users_own:
-            # Its fingerprint also covered each file that the agent imported. The replay in `run`
-            # stands in for that.
-            record["identity"] = record.get("identity", {}) | {"agent": wanted["agent"]}
-        record["format"] = FORMAT
-        if record.get("identity") != wanted:
-            raise self._of_another_search()
-        for holder in (*record["trials"], record):
-            if saved := holder.get("settings"):
-                offered = {
-                    name: _as_offered(value, self.space[name]) for name, value in saved.items()
-                }
-                holder["settings"] = in_effect(self.agent, self.problem, offered)
         return record
 
-    def _of_another_search(self) -> ValueError:
+    def _read_saved(self) -> Json:
+        """Read the file, and refuse it unless it holds this very search."""
+        record = files.read_json(self.path, "Remove it to start again.")
+        files.check_format(str(self.path), record, FORMAT)
+        record = self._upgraded(record)
+        if record.get("identity") != self._identity:
+            raise self._another_search_error()
+        # Each trial has settings, and so has the record itself if the search was finished.
+        for holder in (*record["trials"], record):
+            if holder.get("settings"):
+                settings = restored_settings(holder["settings"], self.space)
+                holder["settings"] = in_effect(self.agent, self.problem, settings)
+        return record
+
+    def _upgraded(self, record: Json) -> Json:
+        """Return a record of any format in the newest one."""
+        if record["format"] == 1:
+            by_default = self._default_plan.empty_result
+            declared = agent_files(self.agent, self.problem).declared
+            fingerprint = agent_fingerprint(
+                [by_default.settings, [{}]], declared, by_default.revision
+            )
+            has_revision = hasattr(find_agent(self.agent), "revision")
+            record = legacy.upgraded_search(
+                record, self._identity, self._default_plan.setup, fingerprint, has_revision
+            )
+        elif record["format"] == 2 and self._is_users_agent:
+            # Its fingerprint also covered each file that the agent imported. The replay in
+            # `_refuse_changed_agent` stands in for that.
+            record["identity"] = record.get("identity", {}) | {"agent": self._identity["agent"]}
+        record["format"] = FORMAT
+        return record
+
+    def _another_search_error(self) -> ValueError:
         return ValueError(
             f"{self.path} holds a search of another plant, code, space or number of episodes. "
             "It still serves as a preset. Remove it, or choose another folder with --out."
         )
 
-    @property
-    def _is_users_own(self) -> bool:
-        return self.agent not in agent_names()
+    def _save_unfinished(self) -> None:
+        """Save the trials, and drop any winner, which was chosen without the newest trial."""
+        for key in ("settings", "validation_loss", "validation_ism"):
+            self.record.pop(key, None)
+        files.write_json(self.path, self.record)
 
-    def _refuse_if_acting_otherwise(self, pool: Pool) -> None:
-        """Replay a saved trial, since a file that the agent does not declare may have changed.
+    # Scoring settings
 
-        An agent that does not even repeat itself is random, and its replay shows nothing.
-        """
-        scored = [trial for trial in self.record["trials"] if trial["loss"] is not None]
-        if not scored or not self._is_users_own:
-            return
-
-        def replayed_loss() -> float:
-            result = self._evaluate(pool, scored[0]["settings"], "tuning", self.episodes)
-            return math.nan if result.error else result.loss
-
-        loss = replayed_loss()
-        is_as_saved = math.isclose(loss, scored[0]["loss"], rel_tol=REPLAY_TOLERANCE)
-        if not is_as_saved and loss == replayed_loss():
-            raise self._of_another_search()
-
-    @property
-    def preset(self) -> Preset:
-        return Preset(settings=self.record["settings"], seconds=round(self.record["seconds"], 1))
-
-    def _entry(self, settings: Json, purpose: str, episodes: int) -> Evaluation:
-        chosen = seeds(purpose, episodes)
+    def _plan(self, settings: Json, seed_set: str, episodes: int) -> Evaluation:
         return plan_evaluation(
             self.env,
             self.keywords,
             self.agent,
-            chosen,
+            seeds(seed_set, episodes),
             preset="default",
             settings=settings,
             autotune=False,
         )
 
-    def _evaluate(self, pool: Pool, settings: Json, purpose: str, episodes: int) -> Result:
-        entry = self._entry(settings, purpose, episodes)
-        ((_, result),) = run_evaluations([entry], pool, chunk=_CHUNK)
-        return result
+    def _evaluate(self, pool: Pool, settings: Json, seed_set: str, episodes: int) -> Result:
+        return run_evaluation(self._plan(settings, seed_set, episodes), pool, chunk=_CHUNK)
 
-    def _score(self, pool: Pool, settings: Json, purpose: str, episodes: int) -> Json:
-        result = self._evaluate(pool, settings, purpose, episodes)
+    def _score(self, pool: Pool, settings: Json, seed_set: str, episodes: int) -> Json:
+        """Return the settings with their scores, as a trial, and add to the search's time."""
+        result = self._evaluate(pool, settings, seed_set, episodes)
         if result.error:
-            return {"loss": None, "ism": None, "error": result.error}
-        # The agent's own time, which does not depend on how many workers shared it.
+            return {"settings": settings, "loss": None, "ism": None, "error": result.error}
+        # This is the agent's own time, which does not depend on how many workers shared it.
         steps = setup_of(self.env, self.keywords).steps
         self.record["seconds"] += float(result.column("median_seconds").sum()) * steps
-        return {"loss": result.loss, "ism": result.ism}
+        return {"settings": settings, "loss": result.loss, "ism": result.ism}
 
-    def _suggest(self) -> Json:
-        """The defaults come first. After that the suggestion depends on the past trials alone."""
-        past = self.record["trials"]
-        if not past:
+    def _run_trial(self, pool: Pool, settings: Json) -> Json:
+        return self._score(pool, settings, "tuning", self.episodes)
+
+    def _scored_trials(self) -> list[Json]:
+        return [trial for trial in self.record["trials"] if trial["loss"] is not None]
+
+    # The stages of a search
+
+    def _refuse_changed_agent(self, pool: Pool) -> None:
+        """Replay a saved trial, since a file that a user's agent does not declare may have changed.
+
+        An agent that does not even repeat itself is random, and its replay shows nothing.
+        """
+        scored = self._scored_trials()
+        if not scored or not self._is_users_agent:
+            return
+        saved = scored[0]
+
+        def replayed_loss() -> float:
+            result = self._evaluate(pool, saved["settings"], "tuning", self.episodes)
+            return math.nan if result.error else result.loss
+
+        loss = replayed_loss()
+        if math.isclose(loss, saved["loss"], rel_tol=REPLAY_TOLERANCE):
+            return
+        repeats_itself = loss == replayed_loss()
+        if repeats_itself:
+            raise self._another_search_error()
+
+    def _retry_failed_trials(self, pool: Pool) -> None:
+        """Run the saved trials that failed again, since the cause may have passed."""
+        trials = self.record["trials"]
+        failed = [trial for trial in trials if trial["loss"] is None]
+        for trial in failed:
+            retried = self._run_trial(pool, trial["settings"])
+            if retried["loss"] is not None:
+                trials[trials.index(trial)] = retried
+                self._save_unfinished()
+
+    def _next_settings(self) -> Json:
+        """Return the defaults at first, and later a suggestion from the past trials alone."""
+        trials = self.record["trials"]
+        if not trials:
             return {}
-        # The last two are stated, since their defaults depend on Optuna's version.
-        sampler = optuna.samplers.TPESampler(
-            n_startup_trials=8, seed=len(past), multivariate=True, constant_liar=True
-        )
-        study = optuna.create_study(sampler=sampler)
-        for trial in past[1:]:
-            value = math.inf if trial["loss"] is None else trial["loss"]
-            params = trial["settings"]
-            space = {name: self.space[name] for name in params}
-            study.add_trial(
-                optuna.trial.create_trial(params=params, distributions=space, value=value)
-            )
-        suggested = {k: _shorten(v, self.space[k]) for k, v in study.ask(self.space).params.items()}
-        # So the space is conditional: the sampler learns of a setting only where it has an effect.
+        # The first trial states no settings, so the sampler can learn nothing from it.
+        suggested = suggest(self.space, trials[1:], seed=len(trials))
+        # This makes the space conditional: the sampler learns of a setting only where it acts.
         return in_effect(self.agent, self.problem, suggested)
 
-    def run(self, pool: Pool, tick: Callable[[], None]) -> None:
-        """Trials that failed before are tried again, since the cause may have passed."""
-        with files.locked(self.path, "searching in"):
-            self.record = self._read()
-            self._refuse_if_acting_otherwise(pool)
-            past = self.record["trials"]
-            for trial in [trial for trial in past if trial["loss"] is None]:
-                scores = self._score(pool, trial["settings"], "tuning", self.episodes)
-                if scores["loss"] is not None:
-                    past[past.index(trial)] = {"settings": trial["settings"], **scores}
-                    self._save_unfinished()
-            while len(past) < self.trials:
-                settings = self._suggest()
-                scores = self._score(pool, settings, "tuning", self.episodes)
-                past.append({"settings": settings, **scores})
-                self._save_unfinished()
-                tick()
-            if "settings" not in self.record:
-                self._choose(pool)
+    def _choose_best(self, pool: Pool) -> None:
+        """Score the best few trials on validation episodes, which are new to them, and save one.
 
-    def _save_unfinished(self) -> None:
-        for key in ("settings", "validation_loss", "validation_ism"):
-            self.record.pop(key, None)
-        files.write_json(self.path, self.record)
-
-    def _choose(self, pool: Pool) -> None:
-        """The best few trials meet on validation episodes, which none of them has seen."""
-        past = self.record["trials"]
-        scored = [trial for trial in past if trial["loss"] is not None]
-        finalists = sorted(scored, key=lambda trial: trial["loss"])[:FINALISTS]
+        If there is no winner, `error` says why.
+        """
+        label = label_of(self.agent)
+        finalists = sorted(self._scored_trials(), key=loss_or_infinity)[:FINALISTS]
         if not finalists:
-            self.error = (
-                f"Every trial of {label_of(self.agent)} failed. The first: {past[0]['error']}"
-            )
+            first_error = self.record["trials"][0]["error"]
+            self.error = f"Every trial of {label} failed. The first: {first_error}"
             self.path.unlink()
             return
-        rerun = [
-            t | self._score(pool, t["settings"], "validation", VALIDATION_EPISODES)
-            for t in finalists
+        validated = [
+            self._score(pool, finalist["settings"], "validation", VALIDATION_EPISODES)
+            for finalist in finalists
         ]
-        best = min(rerun, key=lambda trial: math.inf if trial["loss"] is None else trial["loss"])
+        best = min(validated, key=loss_or_infinity)
         if best["loss"] is None:
             self.error = (
-                f"The best trials of {label_of(self.agent)} all failed on validation episodes. "
+                f"The best trials of {label} all failed on validation episodes. "
                 f"The first: {best['error']}"
             )
             return
-        self.record |= {
-            "settings": best["settings"],
-            "validation_loss": best["loss"],
-            "validation_ism": best["ism"],
-        }
+        self.record["settings"] = best["settings"]
+        self.record["validation_loss"] = best["loss"]
+        self.record["validation_ism"] = best["ism"]
         files.write_json(self.path, self.record)
 
 
-def _as_offered(value: object, distribution: distributions.BaseDistribution) -> object:
-    """The choice that a value from a file stands for: JSON turns a tuple into a list."""
-    choices = getattr(distribution, "choices", ())
-    return next((choice for choice in choices if json.dumps(choice) == json.dumps(value)), value)
-
-
-def _shorten(value: object, distribution: distributions.BaseDistribution) -> object:
-    if not isinstance(distribution, distributions.FloatDistribution):
-        return value
-    return min(max(float(f"{value:.3g}"), distribution.low), distribution.high)
-
-
 def run_studies(studies: Sequence[Study], pool: Pool, progress: Progress | None = None) -> None:
-    def tick() -> None:
-        if progress:
-            done = sum(min(len(study.record["trials"]), study.trials) for study in studies)
-            progress(done, sum(study.trials for study in studies))
-
+    """Run the studies, side by side if the pool has workers. `progress` counts their trials."""
+    # Some disks ignore the case of a file's name.
     if len({str(study.path).casefold() for study in studies}) < len(studies):
         raise ValueError("Two of these agents have one name. Tune each with its own --out folder.")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
+
+    def report_progress() -> None:
+        if progress:
+            done = sum(min(len(study.record["trials"]), study.trials) for study in studies)
+            progress(done, sum(study.trials for study in studies))
+
     if pool.is_inline or len(studies) == 1:
         for study in studies:
-            study.run(pool, tick)
+            study.run(pool, report_progress)
         return
-    drivers = ThreadPoolExecutor(pool.size)
+    # A study runs one trial at a time, so it takes several studies to keep the workers busy.
+    threads = ThreadPoolExecutor(pool.size)
     try:
-        list(drivers.map(lambda study: study.run(pool, tick), studies))
+        list(threads.map(lambda study: study.run(pool, report_progress), studies))
     finally:
-        drivers.shutdown(wait=False, cancel_futures=True)
+        threads.shutdown(wait=False, cancel_futures=True)
 
 
 def tune(
@@ -346,12 +344,12 @@ def tune(
 ) -> Json:
     """Search the agent's `search_space` on tuning seeds, and return the best settings.
 
-    The search is saved in the folder `out`, and an unfinished one there goes on where it stopped.
-    Its file serves as a `preset`. The other arguments are those of `evaluate`.
+    The search is saved in the folder `out`, and an unfinished search there goes on where it
+    stopped. Its file serves as a `preset`. The other arguments are those of `evaluate`.
 
     Args:
         trials: how many settings to try.
-        episodes: that each is scored on.
+        episodes: how many episodes each trial is scored on.
     """
     study = Study(env, agent, keywords, trials, episodes, Path(out))
     with Pool(jobs, cluster, timeout) as pool:

@@ -87,7 +87,7 @@ def verify(
     keywords = {**claimed.keywords, "scenario": claimed.scenario}
     task: str | Benchmark = env or claimed.env
     if claimed.task is None:
-        benchmark, keywords = legacy.first_task(find_benchmark(task), keywords)
+        benchmark, keywords = legacy.format_1_task(find_benchmark(task), keywords)
         task = task if benchmark is find_benchmark(task) else benchmark
     agent = agent or claimed.reference
     entry = plan_evaluation(

@@ -127,7 +127,7 @@ def fingerprints(setup: Setup, *wrappers: str) -> frozenset[str]:
     return frozenset(accepted)
 
 
-def result(content: Json) -> Json:
+def upgraded_result(content: Json) -> Json:
     """Bring the content of a result file up to the newest format, in place, and return it.
 
     Format 2 had no zones or running costs. In format 1 the loss was the ISM, and only a learning
@@ -156,7 +156,7 @@ def result(content: Json) -> Json:
     return content
 
 
-def first_task(benchmark: Benchmark, keywords: Json) -> tuple[Benchmark, Json]:
+def format_1_task(benchmark: Benchmark, keywords: Json) -> tuple[Benchmark, Json]:
     """Return the benchmark and the keywords as a result of format 1 ran them.
 
     There was no move penalty then, and no search for a resolution.
@@ -167,7 +167,7 @@ def first_task(benchmark: Benchmark, keywords: Json) -> tuple[Benchmark, Json]:
     return benchmark, {key: value for key, value in keywords.items() if key != "move_penalty"}
 
 
-def policy(about: Json) -> Json:
+def upgraded_policy(about: Json) -> Json:
     """Bring a policy's description up to the newest format, in place, and return it.
 
     Format 1 has no environment id, and every built-in plant was a -v0 then.
@@ -178,7 +178,9 @@ def policy(about: Json) -> Json:
     return about
 
 
-def search(record: Json, wanted: Json, setup: Setup, agent: str, has_revision: bool) -> Json:
+def upgraded_search(
+    record: Json, wanted: Json, setup: Setup, agent: str, has_revision: bool
+) -> Json:
     """Return the record of a search of format 1 in the newest format.
 
     Format 1 lists the values of its identity without their names. Each value that means the same as

@@ -174,7 +174,7 @@ class Result:
         files.check_format(what, content, FORMAT)
         try:
             del content["format"]
-            result = cls(**legacy.result(content))
+            result = cls(**legacy.upgraded_result(content))
             result.check()
         except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise ValueError(f"{what} is damaged ({type(error).__name__}: {error}).") from error

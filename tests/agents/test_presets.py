@@ -8,7 +8,7 @@ import dpsgym
 from dpsgym.agents.applicability import fitting_agents
 from dpsgym.agents.finding import find_agent
 from dpsgym.agents.presets import PresetLibrary
-from dpsgym.experiments.tuning import search_space
+from dpsgym.experiments.search_spaces import search_space
 from dpsgym_baselines.reduced import moc_adp
 from tests.helpers.catalogue import HARD, TUNED
 from tests.helpers.episodes import make
