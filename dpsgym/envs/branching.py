@@ -1,4 +1,4 @@
-"""Going back to a moment of an episode, and trying several futures from one."""
+"""Going back to a moment of an episode, and trying several futures from one moment."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,21 +16,29 @@ from dpsgym.tasks import identity
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """What `get_state` gives. It may be pickled, for the same version of dpsgym."""
+    """An environment's state, from `get_state`. It may be pickled, for the same version of dpsgym.
 
-    task: tuple[str, str, int]  # the environment's class, the fingerprint, and the copies
+    Attributes:
+        task: what `task_of` gives for the environment, which `set_state` checks.
+        episodes: the back end's arrays by name, each with a row for each copy.
+        attributes: the environment's own changing attributes, such as its random generators.
+    """
+
+    task: tuple[str, str, int]
     episodes: Mapping[str, NDArray[np.number]]
-    attributes: Mapping[str, object]  # the environment's: its generators, and who has ended
+    attributes: Mapping[str, object]
 
 
 def task_of(env: object, batch: Batch) -> tuple[str, str, int]:
+    """Return the name of an environment's class, its task's fingerprint and its count of copies."""
     return type(env).__name__, identity.fingerprint(batch.setup), batch.count
 
 
 class Rollouts(NamedTuple):
-    """What `step` would have given, by rollout, step and, for a vector environment, copy.
+    """What `step` would have given for each plan.
 
-    Once an episode has ended, its rewards and costs are 0 and the rest stays as it was.
+    Each array's shape begins with (rollouts, steps), or with (rollouts, steps, copies) for a vector
+    environment. After an episode's end, its rewards and costs are 0 and the rest stays as it was.
     """
 
     observations: Signal
@@ -42,6 +50,40 @@ class Rollouts(NamedTuple):
 
 
 def roll_out(batch: Batch, actions: ArrayLike, action_shape: tuple[int, ...]) -> Rollouts:
+    """Run plans with the shape (rollouts, steps, *action_shape) on copies of a batch's episodes."""
+    plans = _checked_plans(actions, action_shape)
+    rollouts, steps = plans.shape[:2]
+    branches = batch.spare(rollouts * batch.count)
+    branches.restore(batch.snapshot())
+    copies = branches.copies
+
+    by_rollout = (rollouts, *action_shape[:-1], -1)  # the shape of one step's results
+    observations = []
+    step_reports = []
+    for step in range(steps):
+        # The compiled step skips a pending copy, so an episode that has ended stays as it is.
+        has_ended = copies.reports[:, TERMINATED] + copies.reports[:, TRUNCATED] > 0
+        copies.pending[:] = has_ended
+        copies.reports[:, [REWARD, COST]] = 0
+        copies.alerts[:] = 0
+        copies.actions[:] = plans[:, step].reshape(copies.actions.shape)
+        if step_function()(branches.config, copies, 0, branches.count, 0) == ALERTED:
+            branches.attend()
+        observations.append(copies.observations.reshape(by_rollout).copy())
+        step_reports.append(copies.reports.reshape(by_rollout).copy())
+
+    reports = np.stack(step_reports, axis=1)
+    return Rollouts(
+        observations=np.stack(observations, axis=1),
+        rewards=reports[..., REWARD],
+        terminated=reports[..., TERMINATED] > 0,
+        truncated=reports[..., TRUNCATED] > 0,
+        outputs=reports[..., batch.outputs],
+        costs=reports[..., COST],
+    )
+
+
+def _checked_plans(actions: ArrayLike, action_shape: tuple[int, ...]) -> NDArray[np.number]:
     if np.ndim(actions) != 2 + len(action_shape) or not np.size(actions):
         raise ValueError(
             f"Give actions of shape (rollouts, steps, {', '.join(map(str, action_shape))}), "
@@ -51,25 +93,4 @@ def roll_out(batch: Batch, actions: ArrayLike, action_shape: tuple[int, ...]) ->
     plans = as_action(actions, (rollouts, steps, *action_shape))
     if not np.isfinite(plans).all():
         raise bad_action(actions, plans.shape)
-    branches = batch.spare(rollouts * batch.count)
-    branches.restore(batch.snapshot())
-    copies = branches.copies
-    seen = []
-    reported = []
-    for step in range(steps):
-        copies.pending[:] = copies.reports[:, TERMINATED] + copies.reports[:, TRUNCATED] > 0
-        copies.reports[:, [REWARD, COST]] = copies.alerts[:] = 0
-        copies.actions[:] = plans[:, step].reshape(copies.actions.shape)
-        if step_function()(branches.config, copies, 0, branches.count, 0) == ALERTED:
-            branches.attend()
-        seen.append(copies.observations.reshape(rollouts, *action_shape[:-1], -1).copy())
-        reported.append(copies.reports.reshape(rollouts, *action_shape[:-1], -1).copy())
-    reports = np.stack(reported, axis=1)
-    return Rollouts(
-        observations=np.stack(seen, axis=1),
-        rewards=reports[..., REWARD],
-        terminated=reports[..., TERMINATED] > 0,
-        truncated=reports[..., TRUNCATED] > 0,
-        outputs=reports[..., batch.outputs],
-        costs=reports[..., COST],
-    )
+    return plans

@@ -1,15 +1,27 @@
-"""The Gymnasium environment."""
+"""The Gymnasium environment, which is a thin adapter over the compiled back end.
+
+`gym.make("dps/PFR-v0", **keywords)` finds the id that `plants/catalogue.py` has registered, and
+calls `PlantEnv`. Its constructor does two things:
+
+1. `as_setup` looks up the plant's `Benchmark`, and `tasks/setup.py` joins that with the scenario
+   and the keywords into a `Setup`. Every keyword is checked there.
+2. `Batch`, in `backends/numba/episodes/batch.py`, builds the `Solver`, which discretises the
+   equations and compiles them. It lays the task out as the constant `batch.config`, and allocates
+   `batch.copies`, the arrays that hold an episode's state with one row for each copy.
+
+`env.step(action)` writes the action into `batch.copies`, and makes one compiled call:
+`step_running` in `backends/numba/episodes/stepping.py`. That passes the action through the
+actuators, advances the plant by one sample, charges the loss, moves the setpoints and parameters
+on, and reads the sensors. It leaves an observation and a report in `batch.copies`, which
+`PlantEnv._transition` copies into Gymnasium's five values.
+"""
 
 import copy
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.utils import seeding
-from numpy.typing import ArrayLike
 
-from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Frame, Signal
 from dpsgym._support.files import Json
 from dpsgym.backends.numba.episodes.actions import as_action, bad_action
@@ -17,123 +29,57 @@ from dpsgym.backends.numba.episodes.batch import Batch, TrueState, step_function
 from dpsgym.backends.numba.episodes.layout import ALERTED, BAD_ACTION, REPORT_HEAD
 from dpsgym.backends.numba.episodes.totals import Totals
 from dpsgym.discretise.grids import Grid
-from dpsgym.envs.branching import Rollouts, Snapshot, roll_out, task_of
-from dpsgym.envs.screen import Screen
-from dpsgym.plants.registry import find_benchmark
-from dpsgym.tasks import Benchmark, Problem
-from dpsgym.tasks.draw import EpisodeDraw
+from dpsgym.envs.interface import (
+    METADATA,
+    PlantInterface,
+    as_setup,
+    checked_render_mode,
+    display_for,
+)
+from dpsgym.tasks import Benchmark
 from dpsgym.tasks.equipment import Actuator, Instrument
-from dpsgym.tasks.sensors import CLIP
-from dpsgym.tasks.setup import Setup, set_up
+from dpsgym.tasks.setup import Setup
 
-INFO = "time", "outputs", "setpoints", "inputs", "ism", "cost", "loss"
-METADATA: Json = {"render_modes": ["rgb_array", "human"], "render_fps": 15}
 _FLOAT32 = np.dtype(np.float32)
 
 AnyEnv: TypeAlias = gym.Env[Signal, Signal] | gym.vector.VectorEnv
 
 
 class Truth(NamedTuple):
-    """What only the oracle is given."""
+    """The true state of an episode, which only the oracle is given.
+
+    Attributes:
+        grid: the solver's grid.
+        profiles: the fields on that grid, with the shape (fields, nodes).
+        values: the applied inputs and the true parameters, in the order of `Plant.values`.
+        steps_left: the steps until the episode is truncated.
+        resting_values: `values` without the drift.
+        actuators, instruments: the true equipment, with what was drawn for this episode.
+        forecasts: by parameter, its coming values without the forecast's errors.
+    """
 
     grid: Grid
     profiles: Array
-    values: Array  # the true `Plant.values`
+    values: Array
     steps_left: int
-    resting_values: Array  # `values` without the drift
+    resting_values: Array
     actuators: tuple[Actuator, ...]
     instruments: tuple[Instrument, ...]
-    forecasts: dict[str, Array]  # without their errors
-
-
-class PlantInterface:
-    """What the environment and the vector environment both tell about themselves."""
-
-    batch: Batch
-    _action_shape: tuple[int, ...]
-    _screen: Screen | None
-    _STATE: tuple[str, ...]  # its attributes that change from step to step
-
-    @property
-    def problem(self) -> Problem:
-        """What an agent is built from."""
-        return self.batch.setup.problem
-
-    @property
-    def observation_names(self) -> list[str]:
-        return list(self.problem.sensors.names)
-
-    def to_physical(self, obs: ArrayLike) -> Array:
-        """Observations in physical units, in the order of `observation_names`."""
-        return self.problem.sensors.physical(obs)
-
-    def to_action(self, inputs: ArrayLike) -> Signal:
-        """The action that commands physical `inputs`."""
-        return self.problem.action(np.asarray(inputs, float))
-
-    def draw(self, seed: int) -> EpisodeDraw:
-        """The start, parameters, setpoints and sensors' errors of a single `reset(seed=seed)`."""
-        return self.batch.draw(seeding.np_random(seed)[0])
-
-    def get_state(self) -> Snapshot:
-        """All that decides what comes next, in this episode and in those after it."""
-        attributes = copy.deepcopy({name: getattr(self, name) for name in self._STATE})
-        return Snapshot(task_of(self, self.batch), self.batch.snapshot(), attributes)
-
-    def set_state(self, state: Snapshot) -> Signal:
-        """Go on from what `get_state` gave, here or in a twin. Gives the observation."""
-        if not isinstance(state, Snapshot) or state.task != task_of(self, self.batch):
-            raise ValueError(
-                "set_state takes what get_state gave, in an environment of the same plant, "
-                "keywords and number of copies."
-            )
-        self.batch.restore(state.episodes)
-        vars(self).update(copy.deepcopy(state.attributes))
-        if self._screen is not None:
-            self._screen.record([True] * self.batch.count)
-        return self.batch.copies.observations.reshape(*self._action_shape[:-1], -1).copy()
-
-    def rollout(self, actions: ArrayLike) -> Rollouts:
-        """Try plans of shape (rollouts, steps, *action's shape), and stay where it is.
-
-        Each meets the very noise, drift and setpoints that the episode has in store.
-        """
-        self._check_started()
-        return roll_out(self.batch, actions, self._action_shape)
-
-    def _check_started(self) -> None:
-        raise NotImplementedError
-
-    def _spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
-        sizes = len(self.problem.sensors.names), len(self.problem.plant.inputs)
-        spaces = gym.spaces.Box(-CLIP, CLIP, sizes[:1]), gym.spaces.Box(-1.0, 1.0, sizes[1:])
-        # A saved Stable-Baselines3 model keeps its spaces, and so tells what it was trained on.
-        for space in spaces:
-            vars(space)["dpsgym_layout"] = self.problem.layout
-        return spaces
-
-
-def as_setup(benchmark: str | Benchmark | Setup, keywords: Mapping[str, object]) -> Setup:
-    return (
-        benchmark if isinstance(benchmark, Setup) else set_up(find_benchmark(benchmark), keywords)
-    )
-
-
-def checked_render_mode(render_mode: object) -> str | None:
-    if render_mode is None:
-        return None
-    return checks.choice("render_mode", render_mode, METADATA["render_modes"])
-
-
-def screen_for(batch: Batch, render_mode: str | None) -> Screen | None:
-    return Screen(batch, render_mode, METADATA["render_fps"]) if render_mode else None
+    forecasts: dict[str, Array]
 
 
 class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
-    """One plant under one scenario. The manual's page on environments lists the keywords."""
+    """One plant under one scenario. It runs a `Batch` of one copy, whose index is 0.
+
+    Args:
+        benchmark: a plant's name or id, a `Benchmark`, or a finished `Setup`.
+        render_mode: None, "rgb_array" or "human".
+        state_in_info: whether `info["state"]` holds the true profiles and parameters.
+        keywords: those that the manual's page on environments lists.
+    """
 
     metadata = METADATA
-    _STATE = "_np_random", "_np_random_seed", "_is_running"
+    _CHANGING_ATTRIBUTES = "_np_random", "_np_random_seed", "_is_running"
 
     def __init__(
         self,
@@ -145,42 +91,57 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
     ) -> None:
         self.render_mode = checked_render_mode(render_mode)
         self.state_in_info = state_in_info
-        self.batch = Batch(as_setup(benchmark, keywords))
-        self.observation_space, self.action_space = self._spaces()
+        setup = as_setup(benchmark, keywords)
+        self.batch = Batch(setup)
+        self.keywords = copy.deepcopy(keywords)
+        self.observation_space, self.action_space = self._single_spaces()
         self._action_shape = self.action_space.shape or ()
         self._is_running = False
-        self.keywords = copy.deepcopy(keywords)
-        self._screen = screen_for(self.batch, self.render_mode)
+        self._display = display_for(self.batch, self.render_mode)
 
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Signal, Json]:
-        given = self.batch.given_state(options)
+        """Start an episode. `options["state"]` gives profiles to start from, by field.
+
+        One number from `np_random` decides all that is random in the episode.
+        """
+        user_start = self.batch.given_state(options)
         super().reset(seed=seed)
         self.batch.mark(0, self.np_random)
-        self.batch.begin(given)
+        self.batch.begin(user_start)
         self._is_running = True
         obs, _, _, _, info = self._transition()
         return obs, info
+
+    def step(self, action: Signal) -> tuple[Signal, float, bool, bool, Json]:
+        """Hold an action for one sample. Its range of [-1, 1] spans each input's bounds.
+
+        The episode is terminated if the plant runs away, and truncated when its time is up.
+        """
+        self._check_started()
+        batch = self.batch
+        # The usual action skips the conversion, which would be a large part of a step's time.
+        is_float32 = type(action) is np.ndarray and action.dtype is _FLOAT32
+        if not (is_float32 and action.shape == self._action_shape):
+            action = as_action(action, self._action_shape)  # type: ignore[assignment]
+        batch.copies.actions[0] = action
+        # This is the compiled `step_running`, for the copies from 0 up to 1, on thread 0.
+        status = step_function()(batch.config, batch.copies, 0, 1, 0)
+        if status == BAD_ACTION:
+            raise bad_action(action, self._action_shape)
+        transition = self._transition()
+        if status == ALERTED:  # The solver may have failed, or its grid may be too coarse.
+            batch.attend()
+        return transition
 
     def _check_started(self) -> None:
         if not self._is_running:
             raise gym.error.ResetNeeded("There is no episode, or it ran away. Call reset().")
 
-    def step(self, action: Signal) -> tuple[Signal, float, bool, bool, Json]:
-        self._check_started()
-        batch = self.batch
-        is_usual = type(action) is np.ndarray and action.dtype is _FLOAT32
-        if not (is_usual and action.shape == self._action_shape):
-            action = as_action(action, self._action_shape)  # type: ignore[assignment]
-        batch.copies.actions[0] = action
-        status = step_function()(batch.config, batch.copies, 0, 1, 0)
-        if status == BAD_ACTION:
-            raise bad_action(action, self._action_shape)
-        transition = self._transition()
-        if status == ALERTED:
-            batch.attend()
-        return transition
-
     def _transition(self) -> tuple[Signal, float, bool, bool, Json]:
+        """Return what the last reset or step has left in the batch, as the five values of `step`.
+
+        This also notes the end of an episode that has run away, and shows the step to the display.
+        """
         batch = self.batch
         report = batch.copies.reports[0].copy()
         time, ism, reward, terminated, truncated, cost, loss = report.tolist()[:REPORT_HEAD]
@@ -197,36 +158,44 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
             info["state"] = batch.true_arrays(0)
         if terminated:
             self._is_running = False
-        if self._screen is not None:
-            self._screen.record()
+        if self._display is not None:
+            self._display.record()
         return batch.copies.observations[0].copy(), reward, terminated > 0, truncated > 0, info
 
     def profiles(self) -> TrueState:
-        """The true fields with their grid, as `(x, {name: values})`."""
+        """Return the true fields with their grid, as `(x, {name: values})`."""
         return self.batch.true_state(0)
 
     def true_parameters(self) -> dict[str, float]:
-        """The true plant's parameters now, mismatch and disturbances included."""
+        """Return the true plant's present parameters, mismatch and disturbances included."""
         return self.batch.true_parameters(0)
 
     def truth(self) -> Truth:
-        """What only the oracle is given."""
+        """Return the true state of the episode, which only the oracle is given."""
         batch = self.batch
+        # The batch keeps the setpoints after the inputs and the parameters.
         values = batch.copies.values[0, : -len(batch.plant.outputs)].copy()
-        left = batch.setup.steps - int(batch.copies.steps[0])
-        resting = batch.resting_values(0)
-        equipment = batch.true_equipment(0)
-        grid = batch.solver.grid
-        forecasts = batch.true_forecasts(0)
-        return Truth(grid, batch.profiles(0), values, left, resting, *equipment, forecasts)
+        actuators, instruments = batch.true_equipment(0)
+        return Truth(
+            grid=batch.solver.grid,
+            profiles=batch.profiles(0),
+            values=values,
+            steps_left=batch.setup.steps - int(batch.copies.steps[0]),
+            resting_values=batch.resting_values(0),
+            actuators=actuators,
+            instruments=instruments,
+            forecasts=batch.true_forecasts(0),
+        )
 
     def totals(self) -> Totals:
-        """The parts of the loss, the IAE, and how each constraint has fared so far."""
+        """Return the parts of the loss, the IAE, and how each constraint has fared so far."""
         return self.batch.totals(0)
 
     def render(self) -> Frame | None:
-        return None if self._screen is None else self._screen.frame(0)
+        """Return a picture of the episode so far in the mode "rgb_array", and otherwise None."""
+        return None if self._display is None else self._display.frame(0)
 
     def close(self) -> None:
-        if self._screen is not None:
-            self._screen.close()
+        """Close the figure, if there is one."""
+        if self._display is not None:
+            self._display.close()

@@ -4,6 +4,6 @@ from dpsgym._support import checks
 
 checks.installed("dpsgym.jax", ".[jax]", "jax")
 
-from dpsgym.jax.env import JaxEnv, State, make  # noqa: E402
+from dpsgym.jax.env import EnvState, JaxEnv, make  # noqa: E402
 
-__all__ = ["JaxEnv", "State", "make"]
+__all__ = ["EnvState", "JaxEnv", "make"]

@@ -12,33 +12,48 @@ from dpsgym.tasks.sensors import CLIP
 
 
 class Box(NamedTuple):
+    """A space of arrays with every entry between `low` and `high`, like gymnax's `Box`."""
+
     low: float
     high: float
     shape: tuple[int, ...]
 
     @property
     def dtype(self) -> jnp.dtype:
+        """JAX's present type of floats, which has 32 bits unless 64 are enabled."""
         return jnp.result_type(float)
 
     def sample(self, key: jax.Array) -> jax.Array:
+        """Return a uniformly random point of the space."""
         return jax.random.uniform(key, self.shape, minval=self.low, maxval=self.high)
 
 
 class Params(NamedTuple):
-    """Libraries read the length of an episode here. `make`'s keywords decide it."""
+    """The parameters that gymnax passes around, where libraries read the length of an episode.
+
+    The keywords of `make` decide that length, so the methods that take parameters ignore them.
+    """
 
     max_steps_in_episode: int
 
 
 class PoolState(NamedTuple):
-    """Its draw is named by its place in the pool, so that a reset copies little."""
+    """The adapter's state. It names its draw and does not hold it, so that a reset copies little.
+
+    Attributes:
+        place: the index of the episode's draw in the pool.
+        episode: all that the actions have changed.
+    """
 
     place: jax.Array
     episode: EpisodeState
 
 
 class GymnaxEnv:
-    """`JaxEnv.gymnax` builds it. `info` has `terminated`, `truncated` and `final_obs` too."""
+    """An environment with gymnax's methods, whose resets pick from a fixed pool of episodes.
+
+    `JaxEnv.gymnax` builds it. The pool is a batch of draws.
+    """
 
     def __init__(self, episode: Episode, pool: EpisodeDraw) -> None:
         self._episode = episode
@@ -48,34 +63,45 @@ class GymnaxEnv:
         self.num_actions = len(episode.plant.inputs)
 
     def action_space(self, params: Params | None = None) -> Box:
+        """Return the space of actions, in which [-1, 1] spans each input's bounds."""
         return Box(-1.0, 1.0, (self.num_actions,))
 
     def observation_space(self, params: Params | None = None) -> Box:
+        """Return the space of observations."""
         return Box(-CLIP, CLIP, (len(self._episode.problem.sensors.names),))
 
-    def _draw(self, place: jax.Array) -> EpisodeDraw:
+    def _draw_at(self, place: jax.Array) -> EpisodeDraw:
         return jax.tree.map(lambda rows: jnp.asarray(rows)[place], self._pool)
 
     def reset(self, key: jax.Array, params: Params | None = None) -> tuple[jax.Array, PoolState]:
+        """Return the first observation and the first state of a random episode of the pool."""
         place = jax.random.randint(key, (), 0, len(self._pool.start))
-        state = self._episode.begin(draw := self._draw(place))
-        return self._episode.observe(draw, state), PoolState(place, state)
+        draw = self._draw_at(place)
+        episode = self._episode.begin(draw)
+        return self._episode.observe(draw, episode), PoolState(place, episode)
 
     def step(
         self, key: jax.Array, state: PoolState, action: ArrayLike, params: Params | None = None
     ) -> tuple[jax.Array, PoolState, jax.Array, jax.Array, Info]:
-        """The observation, the state, the reward, whether the episode has ended, and the info."""
-        draw = self._draw(state.place)
+        """Return the observation, the state, the reward, whether the episode ended, and the info.
+
+        If the episode has ended, the observation and the state are the first of a new one. The info
+        is always the old episode's, with `terminated`, `truncated` and `final_obs` added.
+        """
+        draw = self._draw_at(state.place)
         action = jnp.reshape(action, self.num_actions)
         episode, reward, cost = self._episode.step(draw, state.episode, action)
         obs = self._episode.observe(draw, episode)
-        done = episode.terminated
-        truncated = ~done & (episode.step >= self.default_params.max_steps_in_episode)
-        ends = {"terminated": done, "truncated": truncated, "final_obs": obs}
-        done |= truncated
-        obs, state = jax.tree.map(
-            lambda fresh, old: jnp.where(done, fresh, old),
-            self.reset(key),
-            (obs, PoolState(state.place, episode)),
+        terminated = episode.terminated
+        truncated = ~terminated & (episode.step >= self.default_params.max_steps_in_episode)
+        done = terminated | truncated
+        info = self._episode.info(draw, episode, cost)
+        info |= {"terminated": terminated, "truncated": truncated, "final_obs": obs}
+
+        # Traced code cannot branch on `done`, so both outcomes are computed and one is selected.
+        after_reset = self.reset(key)
+        going_on = obs, PoolState(state.place, episode)
+        next_obs, next_state = jax.tree.map(
+            lambda fresh, old: jnp.where(done, fresh, old), after_reset, going_on
         )
-        return obs, state, reward, done, self._episode.info(draw, episode, cost) | ends
+        return next_obs, next_state, reward, done, info

@@ -38,7 +38,7 @@ def test_frames_cost_nothing_until_one_is_asked_for_and_then_show_the_past(monke
     monkeypatch.undo()
     assert env.render().std() > 0
     outputs.append(env.step(np.zeros(3))[4]["outputs"])
-    assert env.unwrapped._screen._viewers[0].recorder.history().outputs[1:] == approx(
+    assert env.unwrapped._display._viewers[0].recorder.history().outputs[1:] == approx(
         np.array(outputs)
     )
 
