@@ -1,6 +1,7 @@
 """Stable-Baselines3's PPO and SAC, set up for small networks, and their actors as arrays."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,81 +12,111 @@ from dpsgym._support.files import Json
 from dpsgym.agents.policy import Policy
 from dpsgym_baselines.learned.features import Features
 from dpsgym_baselines.learned.methods import METHODS
-from dpsgym_baselines.learned.sac import CompiledSAC, RefillingSAC, linear
+from dpsgym_baselines.learned.sac import CompiledSAC, RefillingSAC, layer_arrays, linear
 from dpsgym_baselines.learned.settings import TrainingSettings
 
-REFILL = 2000  # steps that SAC takes before it learns
-SACS = {"library": RefillingSAC, "compiled": CompiledSAC}
-ACTIVATIONS = {torch.nn.ReLU: "relu", torch.nn.Tanh: "tanh"}
-GREATEST_GAP = 1e-3  # between an exported action and the model's; rounding gives under 1e-5
+LEARNING_STARTS = 2000  # the steps that SAC takes before it learns
+BUFFER_SIZE = 300_000  # the transitions that SAC's replay buffer holds
+SAC_BY_UPDATES = {"library": RefillingSAC, "compiled": CompiledSAC}
+ACTIVATIONS = {torch.nn.ReLU: "relu", torch.nn.Tanh: "tanh"}  # those that a policy file can hold
+LARGEST_FIRST_ACTION = 0.95  # short of 1, where the inverse of tanh is infinite
+GENTLE_WEIGHTS = 0.1  # the factor on the output weights of an actor that starts gently
+# The largest gap between an exported action and the model's. Rounding gives under 1e-5.
+EXPORT_TOLERANCE = 1e-3
 
 
 def make_model(settings: TrainingSettings, env: Features, checkpoint: Path | None) -> PPO | SAC:
-    is_ppo = settings.algo == "ppo"
-    algorithm = PPO if is_ppo else SACS[settings.updates]
-    peak = settings.learning_rate
-    rate = settings.options.get("learning_rate", lambda remaining: peak * max(remaining, 0.0))
+    """Return the model that is saved in `checkpoint`, or a new model if there is no checkpoint."""
+    algorithm = PPO if settings.algo == "ppo" else SAC_BY_UPDATES[settings.updates]
+    schedule = settings.options.get("learning_rate", _linear_schedule(settings.learning_rate))
     if checkpoint is not None:
         # The saved schedules are pickled code, which only the Python that wrote them can read.
-        fresh = {"replay_buffer_class": None, "learning_rate": rate, "lr_schedule": None}
-        if not is_ppo:  # an earlier release moved it on, to refill the buffer with uniform actions
-            fresh["learning_starts"] = settings.options.get("learning_starts", REFILL)
-        return algorithm.load(checkpoint, env, device="cpu", custom_objects=fresh)
-    arguments = {"learning_rate": rate, **_arguments(settings, env), **settings.options}
+        replaced = {"replay_buffer_class": None, "learning_rate": schedule, "lr_schedule": None}
+        if settings.algo == "sac":
+            # An earlier release saved a later start, to refill the buffer with uniform actions.
+            replaced["learning_starts"] = settings.options.get("learning_starts", LEARNING_STARTS)
+        return algorithm.load(checkpoint, env, device="cpu", custom_objects=replaced)
+    arguments = {"learning_rate": schedule, **_arguments(settings, env), **settings.options}
     model = algorithm("MlpPolicy", env, seed=settings.seed, device="cpu", **arguments)
-    # The search starts around the inputs that episodes start with, not the middle of the bounds.
-    usual = torch.as_tensor(env.usual_action * (not settings.increment)).clamp(-0.95, 0.95)
-    last = _actor(model)[-1]
-    last.bias.data[:] = usual if is_ppo else usual.atanh()
-    if METHODS[settings.method].starts_gently and not (is_ppo or model.use_sde):
-        last.weight.data *= 0.1
-        model.actor.log_std.bias.data[:] = float(np.log(settings.exploration))
+    _initialise_actor(model, settings, env)
     return model
 
 
+def _linear_schedule(peak: float) -> Callable[[float], float]:
+    """Return the learning rate as a function of the fraction of the run that remains."""
+    return lambda remaining: peak * max(remaining, 0.0)
+
+
 def _arguments(settings: TrainingSettings, env: Features) -> Json:
+    """Return the arguments of the algorithm, which the setting `options` may override."""
     method = METHODS[settings.method]
     network: Json = {
         "net_arch": list(settings.hidden),
         "activation_fn": torch.nn.ReLU,
         "optimizer_kwargs": {"fused": True},
     }
-    chosen = {"batch_size": settings.batch_size, "gamma": env.discount, "policy_kwargs": network}
+    arguments = {"batch_size": settings.batch_size, "gamma": env.discount, "policy_kwargs": network}
     if settings.algo == "ppo":
         network["log_std_init"] = float(np.log(settings.exploration))
-        network["optimizer_kwargs"]["eps"] = 1e-5  # its default, which giving any of them drops
+        # This is PPO's default, which it drops when the optimiser is given any argument.
+        network["optimizer_kwargs"]["eps"] = 1e-5
     else:
-        chosen |= {
-            "learning_starts": REFILL,
-            "buffer_size": 300_000,
-            "gradient_steps": max(math.ceil(settings.copies / method.steps_an_update), 1),
+        arguments |= {
+            "learning_starts": LEARNING_STARTS,
+            "buffer_size": BUFFER_SIZE,
+            "gradient_steps": max(math.ceil(settings.copies / method.steps_per_update), 1),
             "target_entropy": method.entropy * len(env.usual_action),
         }
-    return chosen | method.arguments[settings.algo]
+    return arguments | method.arguments[settings.algo]
 
 
-def _actor(model: PPO | SAC) -> list[torch.nn.Linear]:
+def _initialise_actor(model: PPO | SAC, settings: TrainingSettings, env: Features) -> None:
+    """Centre the first actions on the inputs that episodes start with, not on mid-range."""
+    first_action = torch.as_tensor(env.usual_action)
+    if settings.increment:
+        first_action = torch.zeros_like(first_action)  # which holds the inputs
+    first_action = first_action.clamp(-LARGEST_FIRST_ACTION, LARGEST_FIRST_ACTION)
+    output_layer = _actor_layers(model)[-1]
+    if isinstance(model, PPO):
+        output_layer.bias.data[:] = first_action
+        return
+    output_layer.bias.data[:] = first_action.atanh()  # since SAC squashes its actions by tanh
+    if METHODS[settings.method].starts_gently and not model.use_sde:
+        output_layer.weight.data *= GENTLE_WEIGHTS
+        model.actor.log_std.bias.data[:] = float(np.log(settings.exploration))
+
+
+def _actor_layers(model: PPO | SAC) -> list[torch.nn.Linear]:
+    """Return the linear layers that lead from the features to the mean action."""
     if isinstance(model, PPO):
         return linear(model.policy.mlp_extractor.policy_net, model.policy.action_net)
     return linear(model.actor.latent_pi, model.actor.mu)
 
 
 def export(model: PPO | SAC, env: Features) -> Policy:
-    """The deterministic actor. One that a policy file cannot hold is refused."""
-    layers = [(one.weight.detach().numpy().T, one.bias.detach().numpy()) for one in _actor(model)]
+    """Return the model's deterministic actor. One that a policy file cannot hold is refused."""
+    layers = [(weights.T, bias) for weights, bias in layer_arrays(*_actor_layers(model))]
     about: Json = {
         "activation": ACTIVATIONS.get(model.policy.activation_fn),
         "output": "tanh" if model.policy.squash_output else "clip",
     }
     if isinstance(model, SAC) and model.use_sde:
         about["limit"] = model.actor.clip_mean
+
     features = env.history.features()
-    if about["activation"] and len(layers[0][0]) == features.shape[1]:
-        policy = env.scaler.policy(layers, **about)
-        expected = env.commands(model.predict(env.scaler(features), deterministic=True)[0])
-        if not np.abs(policy(features) - expected).max() > GREATEST_GAP:
-            return policy
-    raise ValueError(
+    first_weights, _ = layers[0]
+    if about["activation"] is None or len(first_weights) != features.shape[1]:
+        raise _unsupported_network()
+    # Options can change the network in other ways too, so the two must also act alike.
+    policy = env.scaler.policy(layers, **about)
+    actions, _ = model.predict(env.scaler(features), deterministic=True)
+    if np.abs(policy(features) - env.commands(actions)).max() > EXPORT_TOLERANCE:
+        raise _unsupported_network()
+    return policy
+
+
+def _unsupported_network() -> ValueError:
+    return ValueError(
         "A policy file holds only a perceptron with ReLU or Tanh, and these options give another "
         "network. Change them, or train with Stable-Baselines3 itself and use dpsgym.from_sb3."
     )

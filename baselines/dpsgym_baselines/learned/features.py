@@ -14,71 +14,93 @@ from dpsgym_baselines.learned.settings import TrainingSettings
 
 
 class Features(VecEnvWrapper):
-    """Also ends the learner's episode at each change of setpoint, as a time limit would.
+    """The vector environment that PPO and SAC train in, whose observations are scaled features.
 
-    Without a preview no action can foresee a change, so its cost would only be noise in the
-    returns before it.
+    If the setpoints jump without a preview, each jump ends the learner's episode, as a time limit
+    would. No action can foresee such a jump, so its cost would only be noise in earlier returns.
+
+    Attributes:
+        history: the recent observations of each copy, which the features are made from.
+        discount: the discount factor per step.
+        usual_action: the mean of the scaled inputs that episodes start with.
     """
 
     def __init__(self, settings: TrainingSettings) -> None:
         env = SB3VecEnv(settings.env, settings.copies, **settings.training_keywords)
-        self.problem = env.problem
+        problem = env.problem
+        self.problem = problem
         self._plants = env.env
-        self.scaler = FeatureScaler(settings, self.problem)
+        self.scaler = FeatureScaler(settings, problem)
         self.history = self.scaler.history(settings.copies)
         super().__init__(env, gym.spaces.Box(-np.inf, np.inf, (self.history.width,)))
-        steps = settings.horizon * self.problem.settling_time / self.problem.sample_time
-        self.discount = float(np.exp(-1 / steps))
+
+        horizon_steps = settings.horizon * problem.settling_time / problem.sample_time
+        self.discount = float(np.exp(-1 / horizon_steps))
         self.knee = settings.cost_knee
-        self._gain = np.dot(METHODS[settings.method].reward_gains, [self.knee, 1 - self.discount])
-        self._is_sudden = not (self.problem.preview or env.env.batch.setup.scenario.ramps)
-        self.seed(training_seed(settings.seed))
+        method = METHODS[settings.method]
+        self._reward_gain = np.float64(
+            method.knee_gain * self.knee + method.discount_gain * (1 - self.discount)
+        )
+        self._has_unforeseen_jumps = not (problem.preview or env.env.batch.setup.scenario.ramps)
         self.increment = settings.increment
-        seen = warm_up(settings, settings.copies)
-        self.scaler.fit(seen.observations, seen.is_first)
-        self.usual_action = seen.observations[0, :, self.problem.sensors.parts.inputs].mean(axis=0)
+
+        self.seed(training_seed(settings.seed))
+        excursions = warm_up(settings, settings.copies)
+        self.scaler.fit(excursions.observations, excursions.is_first)
+        self.usual_action = excursions.observations[0, :, problem.sensors.parts.inputs].mean(axis=0)
 
     def reset(self) -> Signal:
-        self._last: Signal = np.asarray(self.venv.reset())
-        self.history.restart(self._last)
+        """Start an episode in every copy, and return features with the shape (copies, features)."""
+        self._last_obs: Signal = np.asarray(self.venv.reset())
+        self.history.restart(self._last_obs)
         return self.scaler(self.history.features())
 
     def commands(self, actions: Signal) -> Signal:
+        """Return the plant's actions for the learner's, which may be increments of the inputs."""
         if not self.increment:
             return actions
-        inputs = self._last[:, self.problem.sensors.parts.inputs]
+        inputs = self._last_obs[:, self.problem.sensors.parts.inputs]
         return np.clip(inputs + self.increment * actions, -1, 1)
 
     def step_async(self, actions: Signal) -> None:
+        """Keep the learner's actions for `step_wait`."""
         self._commands = self.commands(actions)
 
     def step_wait(self) -> tuple[Signal, Array, Mask, list[Json]]:
-        # The native step, since a dict for each copy would take as long as the plant does.
+        """Step every copy, and return the features, the rewards, the episodes' ends and infos."""
+        # The wrapped environment is bypassed, since its dict for each copy would take as long as
+        # the plant does.
         obs, rewards, runaway, truncated, info = self._plants.step(self._commands)
-        ended = np.flatnonzero(runaway | truncated)
-        final = obs.copy()
-        for copy in ended:
-            final[copy] = info["final_obs"][copy]
-        cuts = runaway | truncated
-        infos = [dict[str, object]()] * len(obs)
-        if self._is_sudden:
+        is_done = runaway | truncated
+        restarted = np.flatnonzero(is_done)
+
+        # `obs` already has any new episode or new setpoint. `final_obs` is what came before that.
+        final_obs = obs.copy()
+        for copy in restarted:
+            final_obs[copy] = info["final_obs"][copy]
+        if self._has_unforeseen_jumps:
             sensors = self.problem.sensors
-            change = final[:, sensors.parts.setpoints] - self._last[:, sensors.parts.setpoints]
-            final[:, sensors.parts.setpoints] -= change
-            final[:, sensors.parts.errors] -= change[:, sensors.measured_outputs]
-            cuts |= change.any(axis=1)
-        self.history.push(final)
-        if cuts.any():
-            features = self.scaler(self.history.features())
-            for copy in np.flatnonzero(cuts):
+            setpoints = sensors.parts.setpoints
+            jumps = final_obs[:, setpoints] - self._last_obs[:, setpoints]
+            final_obs[:, setpoints] -= jumps
+            final_obs[:, sensors.parts.errors] -= jumps[:, sensors.measured_outputs]
+            is_done |= jumps.any(axis=1)
+        self.history.push(final_obs)
+
+        infos = [dict[str, object]()] * len(obs)  # the copies that go on share one empty dict
+        if is_done.any():
+            final_features = self.scaler(self.history.features())
+            for copy in np.flatnonzero(is_done):
                 infos[copy] = {
-                    "terminal_observation": features[copy],
+                    "terminal_observation": final_features[copy],
                     "TimeLimit.truncated": not runaway[copy],
                 }
             self.history.amend(obs)
-            self.history.restart(obs, ended)
-        self._last = obs
+            self.history.restart(obs, restarted)
+        self._last_obs = obs
+
         # Squared errors span ten decades. Past the knee they count by their logarithm, so that
-        # a few large ones do not swamp a batch. Validation uses the true loss.
-        cost = np.log1p(-rewards / self.knee) * (1 + runaway / (1 - self.discount))
-        return self.scaler(self.history.features()), -cost * self._gain, cuts, infos
+        # a few large ones do not swamp a batch. Validation uses the true loss. A runaway is also
+        # charged as if its last cost went on for ever.
+        costs = np.log1p(-rewards / self.knee) * (1 + runaway / (1 - self.discount))
+        return self.scaler(self.history.features()), -costs * self._reward_gain, is_done, infos

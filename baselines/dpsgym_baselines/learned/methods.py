@@ -1,4 +1,8 @@
-"""The two sets of values that a learner starts from. The code that reads them is the same."""
+"""The two training methods, `plain` and `memory`, which differ only in their values.
+
+This module has the values that no setting changes. The defaults of those that are settings are in
+`settings.py`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,93 +12,65 @@ from dpsgym._support.files import Json
 
 @dataclass(frozen=True)
 class Method:
-    """
+    """How a method scales the features and the rewards, and how it sets up PPO and SAC.
+
     Attributes:
-        settings: the defaults of `TrainingSettings`, by algorithm.
-        jumps: those that differ where the setpoints do not ramp, as in `track` and `economise`.
-        arguments: of Stable-Baselines3's algorithms.
-        least_spread: of a feature, so that what never varies is not magnified.
-        least_past_spreads: of a past value, as a fraction of the present one's; and of a past
-            setpoint, which tells little.
-        whitening: the power of the features' covariance that they are divided by.
-        reward_gains: the reward's factor is these times `cost_knee`, and times 1 - the discount.
-        steps_an_update: of SAC's critics.
-        entropy: that SAC aims at, for each input.
+        arguments: further arguments of Stable-Baselines3's algorithms, by algorithm.
+        least_spread: the least spread that a feature is divided by, so that a feature that never
+            varies is not magnified.
+        least_past_fraction: the least spread of a past value, as a fraction of the present value's.
+        least_past_setpoint_spread: the least spread of a past setpoint, which tells little.
+        whitening: the features are divided by this power of their covariance. With 0.5 they are
+            whitened, and with 0 they are only standardised.
+        knee_gain, discount_gain: the reward is multiplied by
+            knee_gain * cost_knee + discount_gain * (1 - discount).
+        steps_per_update: the environment steps for each gradient step of SAC's critics. With
+            infinity there is one gradient step for each step of all the copies.
+        entropy: SAC's target entropy, for each input.
         starts_gently: whether SAC's first actions are small, and vary by `exploration`.
     """
 
-    settings: dict[str, Json]
-    jumps: dict[str, Json]
     arguments: dict[str, Json]
     least_spread: float
-    least_past_spreads: tuple[float, float]
+    least_past_fraction: float
+    least_past_setpoint_spread: float
     whitening: float
-    reward_gains: tuple[float, float]
-    steps_an_update: float
+    knee_gain: float
+    discount_gain: float
+    steps_per_update: float
     entropy: float
     starts_gently: bool
 
 
-def _budget(steps: int, copies: int, learning_rate: float, batch_size: int, knee: float) -> Json:
-    sizes = {"steps": steps, "copies": copies, "batch_size": batch_size}
-    return sizes | {"learning_rate": learning_rate, "cost_knee": knee}
-
-
-PLAIN = Method(
-    settings={
-        "ppo": _budget(450_000, 256, 3e-3, 1024, 3.0),
-        "sac": _budget(128_000, 64, 8e-3, 256, 0.6),
-    },
-    jumps={},
-    arguments={
-        "ppo": {"n_steps": 16, "n_epochs": 3, "gae_lambda": 0.88},
-        "sac": {"tau": 0.1, "ent_coef": 0.003},
-    },
-    least_spread=0.1,
-    least_past_spreads=(0.5, 2.0),
-    whitening=0.0,
-    reward_gains=(0.3, 0.0),
-    steps_an_update=math.inf,
-    entropy=-1.0,
-    starts_gently=False,
-)
-
-_HISTORY: Json = {
-    "lags": (),
-    "rates": (1.0, 0.4, 0.12),
-    "previews": 6,
-    "increment": 0.7,
-    "horizon": 0.35,
-    "validations": 6,
+METHODS = {
+    "plain": Method(
+        arguments={
+            "ppo": {"n_steps": 16, "n_epochs": 3, "gae_lambda": 0.88},
+            "sac": {"tau": 0.1, "ent_coef": 0.003},
+        },
+        least_spread=0.1,
+        least_past_fraction=0.5,
+        least_past_setpoint_spread=2.0,
+        whitening=0.0,
+        knee_gain=0.3,
+        discount_gain=0.0,
+        steps_per_update=math.inf,
+        entropy=-1.0,
+        starts_gently=False,
+    ),
+    "memory": Method(
+        arguments={
+            "ppo": {"n_steps": 8, "n_epochs": 3, "gae_lambda": 0.5},
+            "sac": {"tau": 0.25, "ent_coef": "auto_0.006", "target_update_interval": 4},
+        },
+        least_spread=0.02,
+        least_past_fraction=0.0,
+        least_past_setpoint_spread=0.0,
+        whitening=0.5,
+        knee_gain=0.0,
+        discount_gain=3.0,
+        steps_per_update=11,
+        entropy=-2.5,
+        starts_gently=True,
+    ),
 }
-MEMORY = Method(
-    settings={
-        "ppo": _HISTORY | _budget(1_600_000, 256, 4e-3, 512, 0.003) | {"exploration": 0.2},
-        "sac": _HISTORY | _budget(400_000, 256, 1e-2, 128, 0.003) | {"updates": "compiled"},
-        "imitation": _HISTORY
-        | _budget(6_000, 1, 3e-3, 128, 1.0)
-        | {"exploration": 0.04, "validations": 3},
-        "dpc": _HISTORY
-        | _budget(2_000_000, 16, 0.012, 1, 1.0)
-        | {"rates": (), "previews": 10, "hidden": (32, 32)},
-    },
-    # Errors are larger there, and inputs must jump too.
-    jumps={
-        "ppo": {"steps": 800_000, "cost_knee": 0.1, "increment": 0.0},
-        "sac": {"steps": 200_000, "cost_knee": 0.1, "increment": 1.5},
-        "imitation": {"increment": 2.0},
-        "dpc": {"increment": 2.0},
-    },
-    arguments={
-        "ppo": {"n_steps": 8, "n_epochs": 3, "gae_lambda": 0.5},
-        "sac": {"tau": 0.25, "ent_coef": "auto_0.006", "target_update_interval": 4},
-    },
-    least_spread=0.02,
-    least_past_spreads=(0.0, 0.0),
-    whitening=0.5,
-    reward_gains=(0.0, 3.0),
-    steps_an_update=11,
-    entropy=-2.5,
-    starts_gently=True,
-)
-METHODS = {"plain": PLAIN, "memory": MEMORY}

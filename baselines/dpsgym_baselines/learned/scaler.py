@@ -1,11 +1,11 @@
-"""What a learner's network takes in: a history, scaled once and for all."""
+"""What a learner's network takes in: a history of observations, scaled once and for all."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from dpsgym._support.arrays import Mask, Signal
+from dpsgym._support.arrays import Array, Mask, Signal
 from dpsgym.agents.history import FeatureHistory, Memory
 from dpsgym.agents.policy import Layer, Policy, trained_for
 from dpsgym.envs.excursions import Excursions, excursions
@@ -15,36 +15,49 @@ from dpsgym.tasks import Problem
 from dpsgym_baselines.learned.methods import METHODS
 from dpsgym_baselines.learned.settings import TrainingSettings
 
-LEAST_VARIANCE = 0.02  # so that what never varies is not magnified
-WARM_UP_STEPS, WARM_UP_SIZE = 100, 0.15  # the size is of the random inputs, in half-ranges
+WARM_UP_STEPS = 100
+WARM_UP_SIZE = 0.15  # the size of the warm-up's random inputs, in half-ranges
+PERCENTILES = [16, 50, 84]  # a normal variable's mean, and one standard deviation to each side
+OUTLIER = 4  # features are clipped to so many spreads when their covariance is taken
+LEAST_VARIANCE = 0.02  # added to each variance, so that whitening does not magnify a constant
 
 
 def warm_up(settings: TrainingSettings, copies: int) -> Excursions:
-    """The spell of random inputs that fixes the features' scales, so that they never drift."""
+    """Return episodes under random inputs. They fix the features' scales once and for all."""
     setup = setup_of(settings.env, settings.training_keywords)
     seed = settings.seed
     return excursions(setup, copies, WARM_UP_STEPS, WARM_UP_SIZE, training_seed(seed), seed)
 
 
+def _geometric_steps(furthest: int, count: int) -> list[int]:
+    """Return up to `count` whole steps from 1 to `furthest`, geometrically spaced."""
+    if furthest == 0:
+        return []
+    return sorted({round(step) for step in np.geomspace(1, furthest, count)})
+
+
 class FeatureScaler:
-    """It scales nothing until it is fitted."""
+    """The choice of a policy's features, and their scaling: (features - offset) * gain @ mixing.
+
+    It scales nothing until it is fitted.
+
+    Attributes:
+        memory: what the policy sees beside the present observation.
+        offset, gain: each feature's median, and the inverse of its spread.
+        mixing: the whitening matrix, with the shape (features, features).
+    """
 
     def __init__(self, settings: TrainingSettings, problem: Problem) -> None:
         self.settings = settings
         self.problem = problem
         sensors = problem.sensors
-
-        def spaced(ahead: int) -> list[int]:
-            steps = np.geomspace(1, max(ahead, 1), settings.previews if ahead else 0)
-            return sorted({round(step) for step in steps})
-
-        previews = spaced(sensors.preview)
+        previews = _geometric_steps(sensors.preview, settings.previews)
         self.memory = Memory(lags=settings.lags, rates=settings.rates, previews=previews)
         if sensors.forecasts:
             self.memory["forecasts"] = [
-                f"forecast:{f.name}[{ahead}]"
-                for f in sensors.forecasts
-                for ahead in spaced(f.samples)
+                f"forecast:{forecast.name}[{ahead}]"
+                for forecast in sensors.forecasts
+                for ahead in _geometric_steps(forecast.samples, settings.previews)
             ]
         width = self.history().width
         self.offset = np.zeros(width, np.float32)
@@ -52,10 +65,16 @@ class FeatureScaler:
         self.mixing = np.eye(width, dtype=np.float32)
 
     def history(self, copies: int = 1) -> FeatureHistory:
+        """Return an empty history, which turns each copy's observations into unscaled features."""
         return FeatureHistory(self.memory, self.problem.sensors.names, copies)
 
     def fit(self, observations: Signal, is_first: Mask) -> Signal:
-        """To observations by step and copy. Gives their scaled features, a row for each."""
+        """Fit the scaling to some episodes, and return their scaled features, a row for each step.
+
+        Args:
+            observations: the observations, with the shape (steps, copies, entries).
+            is_first: whether each observation starts an episode, with the shape (steps, copies).
+        """
         history = self.history(observations.shape[1])
         rows = []
         for obs, starts in zip(observations, is_first, strict=True):
@@ -63,43 +82,65 @@ class FeatureScaler:
             history.restart(obs, np.flatnonzero(starts))
             rows.append(history.features())
         features = np.concatenate(rows)
-        method = METHODS[self.settings.method]
-        # Percentiles, since an unstable plant's runaways would swamp a standard deviation.
-        low, middle, high = np.percentile(features, [16, 50, 84], axis=0)
-        spreads = np.clip((high - low) / 2, method.least_spread, 1.0)
-        by_age = spreads[: math.prod(history.shape)].reshape(history.shape)
-        least = method.least_past_spreads[0] * by_age[0]
-        least[self.problem.sensors.parts.setpoints] = method.least_past_spreads[1]
-        by_age[1:] = np.maximum(by_age[1:], least)
-        # Neighbouring sensors move together, and what tells is their small differences.
-        scaled = np.clip((features - middle) / spreads, -4, 4)
-        variances, axes = np.linalg.eigh(scaled.T @ scaled / len(scaled))
-        mixing = axes / (variances + LEAST_VARIANCE) ** method.whitening @ axes.T
-        self.offset, self.gain, self.mixing = (
-            a.astype(np.float32) for a in (middle, 1 / spreads, mixing)
-        )
+        medians, spreads = self._medians_and_spreads(features, history.shape)
+
+        # Neighbouring sensors move together, and what tells is their small differences. Whitening
+        # brings those out.
+        standardised = np.clip((features - medians) / spreads, -OUTLIER, OUTLIER)
+        variances, axes = np.linalg.eigh(standardised.T @ standardised / len(standardised))
+        power = METHODS[self.settings.method].whitening
+        mixing = axes / (variances + LEAST_VARIANCE) ** power @ axes.T
+
+        self.offset = medians.astype(np.float32)
+        self.gain = (1 / spreads).astype(np.float32)
+        self.mixing = mixing.astype(np.float32)
         return self(features)
 
+    def _medians_and_spreads(self, features: Signal, shape: tuple[int, int]) -> tuple[Array, Array]:
+        """Return each feature's median and spread. `shape` is that of the history."""
+        method = METHODS[self.settings.method]
+        # Percentiles are used, since an unstable plant's runaways would swamp a standard deviation.
+        low, medians, high = np.percentile(features, PERCENTILES, axis=0)
+        spreads = np.clip((high - low) / 2, method.least_spread, 1.0)
+
+        # This view of `spreads` has a row for the present, and then one for each lag or average.
+        by_age = spreads[: math.prod(shape)].reshape(shape)
+        least_past = method.least_past_fraction * by_age[0]
+        least_past[self.problem.sensors.parts.setpoints] = method.least_past_setpoint_spread
+        by_age[1:] = np.maximum(by_age[1:], least_past)
+        return medians, spreads
+
     def __call__(self, features: Signal) -> Signal:
+        """Return the scaled features."""
         return (features - self.offset) * self.gain @ self.mixing
 
     def policy(self, layers: Sequence[Layer], cell: Layer | None = None, **about: object) -> Policy:
-        """A network on the scaled features, and then on the state of its `cell` if it has one."""
-        width = len(self.mixing)
+        """Return a network on the scaled features as a `Policy`, which does the scaling itself.
 
-        def whitening(layer: Layer) -> Layer:
-            weights = np.array(layer[0])
-            weights[:width] = self.mixing.astype(float) @ weights[:width]
-            return weights, np.array(layer[1])
-
+        Args:
+            layers: the perceptron. Its inputs are the scaled features, and then any cell's state.
+            cell: the layer of a recurrent cell, which has the same inputs.
+            about: further entries of the policy's description.
+        """
         about |= {
             **self.memory,
             "trained_for": trained_for(self.problem),
             "increment": self.settings.increment,
             "settings": self.settings.as_json(),
         }
-        later = [(np.array(weights), np.array(bias)) for weights, bias in layers[1:]]
-        extra = 0, len(layers[0][0]) - width
-        offset = np.pad(self.offset, extra)
-        gain = np.pad(self.gain, extra, constant_values=1)
-        return Policy(offset, gain, (whitening(layers[0]), *later), about, cell and whitening(cell))
+        first_weights, _ = layers[0]
+        cell_size = len(first_weights) - len(self.mixing)
+        offset = np.pad(self.offset, (0, cell_size))
+        gain = np.pad(self.gain, (0, cell_size), constant_values=1)
+        later_layers = [(np.array(weights), np.array(bias)) for weights, bias in layers[1:]]
+        if cell is not None:
+            cell = self._with_whitening(cell)
+        return Policy(offset, gain, (self._with_whitening(layers[0]), *later_layers), about, cell)
+
+    def _with_whitening(self, layer: Layer) -> Layer:
+        """Return a copy of a first layer, with the whitening folded into its weights."""
+        weights, bias = layer
+        width = len(self.mixing)
+        folded = np.array(weights)
+        folded[:width] = self.mixing.astype(float) @ folded[:width]
+        return folded, np.array(bias)

@@ -1,4 +1,4 @@
-"""The settings of a training run."""
+"""The settings of a training run, and their defaults for each method and algorithm."""
 
 import dataclasses
 import json
@@ -11,10 +11,95 @@ from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.policy import MAX_LAG
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.results.budgets import CURVE_EPISODES
-from dpsgym_baselines.learned.methods import MEMORY, METHODS, PLAIN
 
-# The memory method's share of its usual steps on plants that are slow to simulate, by algorithm.
-SHARES = json.loads((Path(__file__).parents[1] / "presets/step_shares.json").read_bytes())
+# The settings that have no one default. `TrainingSettings` fills them in from `DEFAULTS`.
+BY_ALGORITHM = ("steps", "copies", "learning_rate", "batch_size", "cost_knee")
+
+# What the memory method changes for every algorithm.
+_MEMORY: Json = {
+    "lags": (),
+    "rates": (1.0, 0.4, 0.12),
+    "previews": 6,
+    "increment": 0.7,
+    "horizon": 0.35,
+    "validations": 6,
+}
+
+# The defaults by method and algorithm. A setting that is not listed has the default of its field.
+DEFAULTS: dict[str, dict[str, Json]] = {
+    "plain": {
+        "ppo": {
+            "steps": 450_000,
+            "copies": 256,
+            "learning_rate": 0.003,
+            "batch_size": 1024,
+            "cost_knee": 3.0,
+        },
+        "sac": {
+            "steps": 128_000,
+            "copies": 64,
+            "learning_rate": 0.008,
+            "batch_size": 256,
+            "cost_knee": 0.6,
+        },
+    },
+    "memory": {
+        "ppo": {
+            **_MEMORY,
+            "steps": 1_600_000,
+            "copies": 256,
+            "learning_rate": 0.004,
+            "batch_size": 512,
+            "cost_knee": 0.003,
+            "exploration": 0.2,
+        },
+        "sac": {
+            **_MEMORY,
+            "steps": 400_000,
+            "copies": 256,
+            "learning_rate": 0.01,
+            "batch_size": 128,
+            "cost_knee": 0.003,
+            "updates": "compiled",
+        },
+        "imitation": {
+            **_MEMORY,
+            "steps": 6_000,
+            "copies": 1,
+            "learning_rate": 0.003,
+            "batch_size": 128,
+            "cost_knee": 1.0,
+            "exploration": 0.04,
+            "validations": 3,
+        },
+        "dpc": {
+            **_MEMORY,
+            "steps": 2_000_000,
+            "copies": 16,
+            "learning_rate": 0.012,
+            "batch_size": 1,
+            "cost_knee": 1.0,
+            "rates": (),
+            "previews": 10,
+            "hidden": (32, 32),
+        },
+    },
+}
+
+# The memory method's defaults differ where the setpoints do not ramp, as in `track` and
+# `economise`. Errors are larger there, and the inputs must jump too.
+MEMORY_WITHOUT_RAMPS: dict[str, Json] = {
+    "ppo": {"steps": 800_000, "cost_knee": 0.1, "increment": 0.0},
+    "sac": {"steps": 200_000, "cost_knee": 0.1, "increment": 1.5},
+    "imitation": {"increment": 2.0},
+    "dpc": {"increment": 2.0},
+}
+
+# The share of its usual steps that the memory method takes on plants that are slow to simulate,
+# by algorithm and plant.
+STEP_SHARES = json.loads((Path(__file__).parents[1] / "presets/step_shares.json").read_bytes())
+
+# The settings that each algorithm refuses, since it would ignore them.
 UNUSED = {
     "ppo": ["teacher", "updates"],
     "sac": ["teacher"],
@@ -30,43 +115,72 @@ UNUSED = {
         "lags",
     ],
 }
-# What SAC's compiled updates heed, or have nothing to do with.
+
+# The options of Stable-Baselines3's SAC that the compiled updates heed, or have no part in.
 COMPILED_OPTIONS = {
-    *("action_noise", "batch_size", "buffer_size", "ent_coef", "gamma", "gradient_steps"),
-    *("learning_rate", "learning_starts", "target_entropy", "target_update_interval", "tau"),
-    *("train_freq", "verbose"),
+    "action_noise",
+    "batch_size",
+    "buffer_size",
+    "ent_coef",
+    "gamma",
+    "gradient_steps",
+    "learning_rate",
+    "learning_starts",
+    "target_entropy",
+    "target_update_interval",
+    "tau",
+    "train_freq",
+    "verbose",
 }
 
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    """Everything that decides a run. A setting left at 0 takes the algorithm's default.
+    """Everything that decides a training run.
 
-    The defaults shown are the plain method's. `train` starts from those of the run's `method`.
+    Five settings depend on the algorithm. Each of them that is left at None takes its value from
+    this table when the settings are built.
+
+    | `method` | `algo` | `steps` | `copies` | `learning_rate` | `batch_size` | `cost_knee` |
+    | --- | --- | --- | --- | --- | --- | --- |
+    | plain | ppo | 450,000 | 256 | 0.003 | 1,024 | 3 |
+    | plain | sac | 128,000 | 64 | 0.008 | 256 | 0.6 |
+    | memory | ppo | 1,600,000 | 256 | 0.004 | 512 | 0.003 |
+    | memory | sac | 400,000 | 256 | 0.01 | 128 | 0.003 |
+    | memory | imitation | 6,000 | 1 | 0.003 | 128 | unused |
+    | memory | dpc | 2,000,000 | 16 | 0.012 | unused | unused |
+
+    The other fields show the plain method's defaults. `train` chooses the method by the scenario,
+    and starts from all of that method's defaults, as `usual` does.
 
     Attributes:
         env: a plant's name, or `my_file.py:my_plant`.
         algo: "ppo", "sac", "imitation" or "dpc".
+        scenario: the scenario that the policy is trained and validated on.
+        seed: the training seed.
         keywords: further keywords of `gym.make`.
-        steps: environment steps, over all copies. For imitation, the teacher's moves.
-        copies: of the environment, stepped together.
-        learning_rate: at the start; it falls to 0.
+        steps: the environment steps, over all copies. For imitation, the teacher's moves.
+        copies: how many copies of the environment are stepped together.
+        learning_rate: the learning rate at the start. It falls linearly to 0.
+        batch_size: the samples in a gradient step.
         horizon: the discount's time constant, as a fraction of the plant's settling time.
-        cost_knee: the step's cost, in the reward's units, past which it counts by its logarithm.
+        cost_knee: a step's cost counts by its logarithm past this value, in the reward's units.
         exploration: the standard deviation of the first actions, or of the noise on a teacher's.
-        lags: the history, in steps before the present.
+        lags: the past observations that the policy sees, in steps before the present.
         hidden: the widths of the hidden layers. For dpc, the first is its recurrent cell's.
         validations: how often the policy is scored and the run is saved.
+        validation_episodes: how many episodes each score is the mean of.
         options: further arguments of the Stable-Baselines3 algorithm.
         method: "memory", or "plain", which `train` takes for PPO and SAC where the setpoints jump.
-        rates: of the running averages that the policy sees, per step.
-        previews: how many steps of a preview or a forecast it sees, geometrically spaced.
-        increment: the largest change of an input that it commands, in half-ranges. With 0 it
-            commands the input itself.
+        rates: the rates, per step, of the running averages that the policy sees.
+        previews: how many steps of a preview or a forecast the policy sees, geometrically spaced.
+        increment: the largest change of an input that the policy commands, in half-ranges. With 0
+            the policy commands the input itself.
         teacher: the agent that imitation learns from.
         within_spreads: whether each training episode draws the parameters within their spreads.
             A `mismatch` among the keywords takes the place of that.
-        updates: SAC's: Stable-Baselines3's own ("library"), or quicker ones in JAX ("compiled").
+        updates: "library" for Stable-Baselines3's own updates of SAC, or "compiled" for quicker
+            ones in JAX.
     """
 
     env: str
@@ -74,12 +188,13 @@ class TrainingSettings:
     scenario: str = DEFAULT_SCENARIO
     seed: int = 0
     keywords: Json = field(default_factory=dict)
-    steps: int = 0
-    copies: int = 0
-    learning_rate: float = 0.0
-    batch_size: int = 0
+    # Each None is replaced at construction, so the annotations give the types that readers get.
+    steps: int = None  # type: ignore[assignment]
+    copies: int = None  # type: ignore[assignment]
+    learning_rate: float = None  # type: ignore[assignment]
+    batch_size: int = None  # type: ignore[assignment]
     horizon: float = 0.6
-    cost_knee: float = 0.0
+    cost_knee: float = None  # type: ignore[assignment]
     exploration: float = 0.35
     lags: tuple[int, ...] = (1, 4)
     hidden: tuple[int, ...] = (64, 64)
@@ -96,61 +211,54 @@ class TrainingSettings:
 
     @classmethod
     def usual(cls, env: str, given: Json) -> "TrainingSettings":
-        """The `given` settings, over the defaults of their method."""
-        checks.keywords("setting", given, [f.name for f in dataclasses.fields(cls)])
-        algo = checks.choice("algorithm", given.get("algo", cls.algo), MEMORY.settings)
-        benchmark = find_benchmark(env)
-        scenario = checks.choice(
-            "scenario", given.get("scenario", cls.scenario), benchmark.scenarios
-        )
-        task = benchmark.scenarios[scenario]
-        ramps = task.ramps
-        jumps = (task.random_setpoints or task.setpoints) and not task.ramps
-        name = given.get("method", "plain" if algo in PLAIN.settings and jumps else "memory")
-        method = METHODS[checks.choice("method", name, METHODS)]
-        defaults = method.settings.get(algo, {}) | ({} if ramps else method.jumps.get(algo, {}))
-        if method is MEMORY:
-            defaults["steps"] = round(
-                SHARES.get(algo, {}).get(benchmark.name, 1) * defaults["steps"]
-            )
-        defaults |= {"algo": algo, "method": name}
+        """Return the `given` settings over the defaults for their algorithm, plant and scenario."""
+        checks.keywords("setting", given, [setting.name for setting in dataclasses.fields(cls)])
+        given = {
+            name: value
+            for name, value in given.items()
+            if value is not None or name not in BY_ALGORITHM
+        }
+        defaults = _defaults_for(env, given)
         chosen = cls(env, **defaults | given)
-        usual = cls(env, **defaults)
-        for unused in UNUSED[algo]:
-            if getattr(chosen, unused) != getattr(usual, unused):
-                users = [other for other, names in UNUSED.items() if unused not in names]
-                raise ValueError(f"{algo} has no {unused}. That is for {' or '.join(users)}.")
+        unchanged = cls(env, **defaults)
+        for name in UNUSED[chosen.algo]:
+            if getattr(chosen, name) != getattr(unchanged, name):
+                users = [algo for algo, unused in UNUSED.items() if name not in unused]
+                raise ValueError(f"{chosen.algo} has no {name}. That is for {' or '.join(users)}.")
         return chosen
 
     def __post_init__(self) -> None:
-        algorithms = METHODS[checks.choice("method", self.method, METHODS)].settings
+        algorithms = DEFAULTS[checks.choice("method", self.method, DEFAULTS)]
         algo = checks.choice(f"algorithm of the {self.method} method", self.algo, algorithms)
-        for name in ("steps", "copies", "learning_rate", "batch_size", "cost_knee"):
-            if getattr(self, name) == 0:
+        for name in BY_ALGORITHM:
+            if getattr(self, name) is None:
                 object.__setattr__(self, name, algorithms[algo][name])
-        limits = {"steps": 10**10, "copies": 4096, "batch_size": 2**20, "validations": 10_000}
-        for name, limit in limits.items():
-            checks.whole(name, getattr(self, name), 1, limit)
+
+        checks.whole("steps", self.steps, 1, 10**10)
+        checks.whole("copies", self.copies, 1, 4096)
+        checks.whole("batch_size", self.batch_size, 1, 2**20)
+        checks.whole("validations", self.validations, 1, 10_000)
         checks.whole("seed", self.seed, 0, 2**31)
-        for name in ("learning_rate", "horizon", "cost_knee", "exploration"):
-            checks.positive(name, getattr(self, name))
-        for name, limit in {"lags": MAX_LAG, "hidden": 4096}.items():
-            if not checks.is_list(getattr(self, name)):
-                raise ValueError(f"{name} must be a list of whole numbers.")
-            sizes = [checks.whole(f"Each of {name}", n, 1, limit) for n in getattr(self, name)]
-            object.__setattr__(self, name, tuple(sizes))
-        if not checks.is_list(self.rates):
-            raise ValueError("rates must be a list of numbers.")
-        rates = [checks.number("Each of rates", rate, 1e-6, 1) for rate in self.rates]
-        object.__setattr__(self, "rates", tuple(rates))
+        checks.positive("learning_rate", self.learning_rate)
+        checks.positive("horizon", self.horizon)
+        checks.positive("cost_knee", self.cost_knee)
+        checks.positive("exploration", self.exploration)
+        object.__setattr__(self, "lags", _checked_sizes("lags", self.lags, MAX_LAG))
+        object.__setattr__(self, "hidden", _checked_sizes("hidden", self.hidden, 4096))
+        object.__setattr__(self, "rates", _checked_rates(self.rates))
         checks.whole("previews", self.previews, 0, 1000)
         checks.number("increment", self.increment, 0, 2)
         if not isinstance(self.within_spreads, bool):
             raise ValueError(f"within_spreads is true or false, not {self.within_spreads!r}.")
         if self.algo == "dpc" and not self.hidden:
             raise ValueError("For dpc, hidden starts with the width of its recurrent cell.")
-        checks.choice("updates", self.updates, ["library", "compiled"])
-        if self.updates == "compiled" and (unheeded := sorted({*self.options} - COMPILED_OPTIONS)):
+        self._check_updates()
+
+    def _check_updates(self) -> None:
+        if checks.choice("updates", self.updates, ["library", "compiled"]) == "library":
+            return
+        unheeded = sorted(set(self.options) - COMPILED_OPTIONS)
+        if unheeded:
             raise ValueError(
                 f"SAC's compiled updates would not heed the option {unheeded[0]}. For "
                 "Stable-Baselines3's own, which are slower, add the setting updates=library."
@@ -158,13 +266,52 @@ class TrainingSettings:
 
     @property
     def env_keywords(self) -> Json:
-        """Of the task, on which it is validated."""
+        """The keywords of `gym.make` for the task on which the policy is validated."""
         return {"scenario": self.scenario, **self.keywords}
 
     @property
     def training_keywords(self) -> Json:
-        return ({"mismatch": "spread"} if self.within_spreads else {}) | self.env_keywords
+        """The keywords of `gym.make` for the training episodes."""
+        if self.within_spreads:
+            return {"mismatch": "spread"} | self.env_keywords
+        return self.env_keywords
 
     def as_json(self) -> Json:
+        """Return the settings by name, with lists in place of tuples."""
         lists = {name: list(getattr(self, name)) for name in ("lags", "hidden", "rates")}
         return dataclasses.asdict(self) | lists
+
+
+def _defaults_for(env: str, given: Json) -> Json:
+    """Return the defaults for a plant, and for the algorithm, scenario and method in `given`."""
+    algo = given.get("algo", TrainingSettings.algo)
+    algo = checks.choice("algorithm", algo, DEFAULTS["memory"])  # which has every algorithm
+    benchmark = find_benchmark(env)
+    scenario_name = given.get("scenario", TrainingSettings.scenario)
+    scenario = benchmark.scenarios[checks.choice("scenario", scenario_name, benchmark.scenarios)]
+
+    # The memory method whitens its features, which would magnify a jump of the setpoint.
+    setpoints_jump = (scenario.random_setpoints or scenario.setpoints) and not scenario.ramps
+    usual_method = "plain" if setpoints_jump and algo in DEFAULTS["plain"] else "memory"
+    method = checks.choice("method", given.get("method", usual_method), DEFAULTS)
+
+    # `TrainingSettings` refuses an algorithm that the method does not have.
+    defaults = {"algo": algo, "method": method, **DEFAULTS[method].get(algo, {})}
+    if method == "memory":
+        if not scenario.ramps:
+            defaults |= MEMORY_WITHOUT_RAMPS[algo]
+        share = STEP_SHARES.get(algo, {}).get(benchmark.name, 1)
+        defaults["steps"] = round(share * defaults["steps"])
+    return defaults
+
+
+def _checked_sizes(name: str, sizes: object, limit: int) -> tuple[int, ...]:
+    if not checks.is_list(sizes):
+        raise ValueError(f"{name} must be a list of whole numbers.")
+    return tuple(checks.whole(f"Each of {name}", size, 1, limit) for size in sizes)
+
+
+def _checked_rates(rates: object) -> tuple[float, ...]:
+    if not checks.is_list(rates):
+        raise ValueError("rates must be a list of numbers.")
+    return tuple(checks.number("Each of rates", rate, 1e-6, 1) for rate in rates)

@@ -14,17 +14,18 @@ from dpsgym.experiments.workers.pool import Pool
 from dpsgym.experiments.workers.process import Failure, heartbeat
 from dpsgym_baselines.learned import imitation
 from dpsgym_baselines.learned.curves import save_curve
-from dpsgym_baselines.learned.run import CURVE, POLICY, open_run, run_name
+from dpsgym_baselines.learned.run import CURVE, POLICY, TrainingRun, open_run, run_name
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 
 def settings_for(env: str, **settings: object) -> TrainingSettings:
-    """Checked settings, so that a mistake shows before any training starts."""
+    """Return a run's settings, checked so that a mistake shows before any training starts."""
     chosen = TrainingSettings.usual(env, settings)
     if "scenario" in chosen.keywords:
         raise ValueError("Give the scenario by itself (--scenario), not among the keywords.")
     problem = setup_for_learning(env, chosen.env_keywords).problem
     if chosen.algo == "imitation":
+        # This refuses a teacher that does not fit the problem.
         resolve_settings(chosen.teacher, problem, autotune=False)
     elif chosen.algo == "dpc":
         checks.installed("dpc", ".[jax]", "jax", "optax")
@@ -47,31 +48,46 @@ def train(
 def train_all(
     runs: Sequence[TrainingSettings], out: Path, pool: Pool, progress: Progress
 ) -> Iterator[tuple[TrainingSettings, Path | Failure]]:
-    """Each run with its policy's path, as it finishes. A cluster's workers must share `out`."""
+    """Train each run, and yield it with its policy's path or its failure as soon as it ends.
+
+    A cluster's workers must share the folder `out`.
+    """
     if pool.is_inline:
-        yield from ((run, _train(run, out, progress)) for run in runs)
+        for settings in runs:
+            yield settings, _train(settings, out, progress)
         return
-    moved = [dataclasses.replace(r, env=portable(r.env), teacher=portable(r.teacher)) for r in runs]
-    tasks = [(run, out.resolve(), heartbeat) for run in moved]
-    for done, (k, outcome) in enumerate(pool.map(_train, tasks), 1):
+    tasks = [(_for_worker(settings), out.resolve(), heartbeat) for settings in runs]
+    for done, (index, outcome) in enumerate(pool.map(_train, tasks), 1):
         progress(done, len(runs))
-        yield runs[k], outcome
+        yield runs[index], outcome
+
+
+def _for_worker(settings: TrainingSettings) -> TrainingSettings:
+    """Return the settings, with the plant and the teacher named so that a worker can find them."""
+    return dataclasses.replace(
+        settings, env=portable(settings.env), teacher=portable(settings.teacher)
+    )
+
+
+def _learn(run: TrainingRun, on_progress: Progress | None) -> None:
+    """Run the algorithm. JAX and torch are imported only for an algorithm that needs them."""
+    if run.settings.algo == "imitation":
+        imitation.learn(run, on_progress)
+    elif run.settings.algo == "dpc":
+        from dpsgym_baselines.learned import dpc
+
+        dpc.learn(run, on_progress)
+    else:
+        from dpsgym_baselines.learned import reinforcement
+
+        reinforcement.learn(run, on_progress)
 
 
 def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) -> Path:
     # Networks this small run fastest on one thread, and then repeat exactly.
     with open_run(settings, out) as run, threadpoolctl.threadpool_limits(1):
         if run.progress["steps"] < settings.steps:
-            if settings.algo == "imitation":
-                imitation.learn(run, on_progress)
-            elif settings.algo == "dpc":
-                from dpsgym_baselines.learned import dpc  # which needs JAX
-
-                dpc.learn(run, on_progress)
-            else:
-                from dpsgym_baselines.learned import reinforcement  # which needs torch
-
-                reinforcement.learn(run, on_progress)
+            _learn(run, on_progress)
         if not (run.folder / CURVE).exists():
             save_curve(run.progress["curve"], run_name(settings), run.folder / CURVE)
     return run.folder / POLICY

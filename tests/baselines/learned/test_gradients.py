@@ -66,10 +66,10 @@ def test_the_soft_critics_targets_and_gradient(sac):
     (chosen, weighted) = sampled(model, following, noise)
     values = torch.minimum(*model.critic_target(following, chosen))[:, 0] - weighted
     wanted = (rewards + discounts * values).detach()
-    batch = soft_updates.Batch._make(
+    batch = soft_updates.ReplayBatch._make(
         t.numpy() for t in (obs, noise, following, rewards, discounts, noise)
     )
-    own = soft_updates.wanted_values(model.networks(), batch)
+    own = soft_updates.target_values(model.networks(), batch)
     assert own == approx(wanted.numpy(), abs=1e-5)
     loss = sum(((value[:, 0] - wanted) ** 2).mean() for value in model.critic(obs, noise)) / 2
     slopes = jax.grad(soft_updates.critic_loss)(
