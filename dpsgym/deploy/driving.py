@@ -6,10 +6,12 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Signal
 from dpsgym.deploy.controller import Controller
-from dpsgym.deploy.screening import shown_readings
+from dpsgym.deploy.gauges import shown_readings
 
 
 class Call(TypedDict):
+    """The arguments of `Controller.step` that describe the plant, by name and in its units."""
+
     readings: dict[str, float]
     setpoints: dict[str, float]
     preview: dict[str, Array]
@@ -19,13 +21,13 @@ class Call(TypedDict):
 
 
 def call_for(controller: Controller, obs: Signal) -> Call:
-    """The arguments of `step` that an environment's observation stands for."""
+    """Return the arguments of `step` that an environment's observation stands for."""
     problem = controller.problem
     gauges = controller.gauges
     plant = problem.plant
     reading = problem.read(obs)
-    firsts = np.unique(gauges.of_instruments, return_index=True)[1]
-    shown = shown_readings(problem, np.asarray(obs, float))[firsts]
+    _, first_instruments = np.unique(gauges.of_instruments, return_index=True)  # one for each gauge
+    shown = shown_readings(problem, np.asarray(obs, float))[first_instruments]
     return Call(
         readings=dict(zip(gauges.names, shown.tolist(), strict=True)),
         setpoints=dict(zip(plant.output_names, reading.setpoints.tolist(), strict=True)),

@@ -33,29 +33,33 @@ def export(
 ) -> list[Path]:
     """Write a controller into the folder `out`, and return its files.
 
-    "c" is for `pi`, `pid`, `dmc` and learned policies. It gives controller.h, controller.c and
-    selftest.c, with the guards of `Controller`, whose other arguments it takes. "onnx" is for
-    policies, and gives controller.onnx, which has no guards.
+    The format "c" is for `pi`, `pid`, `dmc` and learned policies. It gives controller.h,
+    controller.c and selftest.c, with the guards of `Controller`. The format "onnx" is for policies,
+    and gives controller.onnx, which has no guards. The other arguments are those of `Controller`.
     """
     checks.choice("format", format, ["c", "onnx"])
-    kind = find_agent(agent)
-    folder = Path(out)
-    if isinstance(kind, type) and issubclass(kind, Baseline) and kind not in (PI, PID, DMC):
+    agent_class = find_agent(agent)
+    is_baseline = isinstance(agent_class, type) and issubclass(agent_class, Baseline)
+    if is_baseline and agent_class not in (PI, PID, DMC):
         raise not_exportable(label_of(agent))  # before the time that building it takes
+    folder = Path(out)
+
     if format == "c":
-        guarded = Controller(
+        controller = Controller(
             env, agent, preset=preset, settings=settings, ranges=ranges, jumps=jumps, **keywords
         )
-        sources = {folder / name: code for name, code in c_files(guarded).items()}
+        sources = {folder / name: code for name, code in c_files(controller).items()}
         files.write_generated(sources, "//")
-        return [*sources]
+        return list(sources)
+
     checks.installed("Exporting to ONNX", ".[onnx]", "onnx")
     from dpsgym.deploy.onnx_graph import policy_model
 
     problem = setup_of(env, keywords).problem
-    built = make_agent(agent, problem, preset, **settings or {})
+    built = make_agent(agent, problem, preset, **(settings or {}))
     if not isinstance(built, PolicyAgent) or ranges or jumps:
         raise ValueError("ONNX is for a learned policy, without the guards. Choose the format c.")
-    with files.replacing(path := folder / "controller.onnx") as draft:
+    path = folder / "controller.onnx"
+    with files.replacing(path) as draft:
         draft.write_bytes(policy_model(problem, built.policy).SerializeToString())
     return [path]

@@ -12,99 +12,145 @@ from dpsgym.deploy.policy_memory import PolicyMemory
 from dpsgym.tasks import Problem
 from dpsgym.tasks.sensors import CLIP
 
-OPSET, IR_VERSION = 17, 8  # which every runtime of the last years takes
+# Every runtime of the last years takes these versions.
+OPSET = 17
+IR_VERSION = 8
 
 
 class _Graph:
+    """A graph that is built one node at a time. A string stands for the tensor of that name."""
+
     def __init__(self) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[onnx.TensorProto] = []
 
-    def _name(self, value: str | ArrayLike) -> str:
-        if isinstance(value, str):
-            return value
-        array = np.asarray(value)
+    def _tensor(self, operand: str | ArrayLike) -> str:
+        """Return the name of an operand. A number or an array becomes a new constant."""
+        if isinstance(operand, str):
+            return operand
+        array = np.asarray(operand)
         array = array.astype(np.int64 if array.dtype.kind == "i" else np.float32)
-        self.constants.append(numpy_helper.from_array(array, f"c{len(self.constants)}"))
-        return self.constants[-1].name
-
-    def __call__(self, operation: str, *operands: str | ArrayLike, name: str = "") -> str:
-        name = name or f"n{len(self.nodes)}"
-        axis = 0 if operation == "Concat" else None
-        self.nodes.append(
-            helper.make_node(operation, [*map(self._name, operands)], [name], axis=axis)
-        )
+        name = f"c{len(self.constants)}"
+        self.constants.append(numpy_helper.from_array(array, name))
         return name
 
-    def activated(self, kind: str, signal: str) -> str:
-        return self("Clip", signal, -1.0, 1.0) if kind == "clip" else self(kind.title(), signal)
+    def node(self, operation: str, *operands: str | ArrayLike, name: str = "") -> str:
+        """Add a node for one of ONNX's operations, and return the name of its result."""
+        name = name or f"n{len(self.nodes)}"
+        inputs = [self._tensor(operand) for operand in operands]
+        axis = 0 if operation == "Concat" else None
+        self.nodes.append(helper.make_node(operation, inputs, [name], axis=axis))
+        return name
+
+    def activation(self, function: str, signal: str) -> str:
+        """Apply "relu" or "tanh", or "clip", which clips to [-1, 1]."""
+        if function == "clip":
+            return self.node("Clip", signal, -1.0, 1.0)
+        return self.node(function.title(), signal)
 
     def layer(self, signal: str, layer: Layer) -> str:
-        return self("Add", self("MatMul", signal, layer[0]), layer[1])
+        """Return signal @ weights + bias."""
+        weights, bias = layer
+        return self.node("Add", self.node("MatMul", signal, weights), bias)
 
-    def toward(self, start: str, end: str, share: str | ArrayLike) -> str:
-        return self("Add", start, self("Mul", self("Sub", end, start), share))
+    def toward(self, start: str, end: str, fraction: str | ArrayLike) -> str:
+        """Return start + (end - start) * fraction."""
+        return self.node("Add", start, self.node("Mul", self.node("Sub", end, start), fraction))
+
+
+def _history_and_features(
+    graph: _Graph, tables: PolicyMemory, obs: str, flag_index: int
+) -> tuple[str, str]:
+    """Return the next history and the features. The memory's flag is at `flag_index`."""
+    node = graph.node
+    history = node("Gather", "memory", np.arange(len(tables.first)))
+    old = node("Concat", history, obs, [0.0])
+    kept = node("Gather", old, tables.kept)
+    mixed = node("Gather", old, tables.mixed)
+    advanced = graph.toward(kept, mixed, tables.rates)
+    has_started = node("Greater", node("Gather", "memory", [flag_index]), 0.5)
+    history = node("Where", has_started, advanced, node("Gather", old, tables.first))
+    new = node("Concat", history, obs, [0.0])
+    features = node("Sub", node("Gather", new, tables.plus), node("Gather", new, tables.minus))
+    return history, features
+
+
+def _standardised(graph: _Graph, policy: Policy, *parts: str) -> str:
+    """Return (the parts end to end - offset) * gain, which is the input of a first layer."""
+    centred = graph.node("Sub", graph.node("Concat", *parts), policy.offset)
+    return graph.node("Mul", centred, policy.gain)
+
+
+def _next_cell_state(graph: _Graph, cell: Layer, inputs: str, state: str, units: int) -> str:
+    """Return the state after it has moved by the fraction sigmoid(gates) to tanh(candidates)."""
+    outputs = graph.layer(inputs, cell)
+    gates = graph.node("Gather", outputs, np.arange(units))
+    candidates = graph.node("Gather", outputs, units + np.arange(units))
+    return graph.toward(state, graph.node("Tanh", candidates), graph.node("Sigmoid", gates))
+
+
+def _perceptron(graph: _Graph, policy: Policy, signal: str) -> str:
+    """Return the policy's output, in [-1, 1], for its standardised inputs."""
+    about = policy.about
+    for layer in policy.layers[:-1]:
+        signal = graph.activation(about["activation"], graph.layer(signal, layer))
+    signal = graph.layer(signal, policy.layers[-1])
+    limit = float(about.get("limit") or 0)
+    if limit:
+        signal = graph.node("Clip", signal, -limit, limit)
+    return graph.activation(about["output"], signal)
+
+
+def _vector(name: str, size: int) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, TensorProto.FLOAT, [size])
 
 
 def policy_model(problem: Problem, policy: Policy) -> onnx.ModelProto:
-    """Its memory has the history, the cell's state, and 1 once it has started."""
-    op = _Graph()
-    plan = PolicyMemory.of(policy)
-    about = policy.about
+    """Return a model from "observation" and "memory" to "commands" and "next_memory".
+
+    The memory has the history, then any cell's state, and then a flag that is 1 once the policy
+    has started. So a memory of zeros starts it afresh.
+    """
+    graph = _Graph()
+    node = graph.node
+    tables = PolicyMemory.of(policy)
     sensors = problem.sensors
-    size = len(plan.first)
-    cells = len(policy.cell[1]) // 2 if policy.cell else 0
-    obs = op(
-        "Clip", op("Div", op("Sub", "observation", sensors.centres), sensors.scales), -CLIP, CLIP
-    )
-    old = op("Concat", op("Gather", "memory", np.arange(size)), obs, [0.0])
-    moved = op.toward(op("Gather", old, plan.kept), op("Gather", old, plan.mixed), plan.rates)
-    has_started = op("Greater", op("Gather", "memory", [size + cells]), 0.5)
-    remembered = [op("Where", has_started, moved, op("Gather", old, plan.first))]
-    new = op("Concat", remembered[0], obs, [0.0])
-    features = op("Sub", op("Gather", new, plan.plus), op("Gather", new, plan.minus))
-
-    def standardised(*parts: str) -> str:
-        return op("Mul", op("Sub", op("Concat", *parts), policy.offset), policy.gain)
-
-    if policy.cell:
-        state = op("Gather", "memory", size + np.arange(cells))
-        both = op.layer(standardised(features, state), policy.cell)
-        gates, candidates = (op("Gather", both, k * cells + np.arange(cells)) for k in range(2))
-        remembered.append(op.toward(state, op("Tanh", candidates), op("Sigmoid", gates)))
-    signal = standardised(features, *remembered[1:])
-    for layer in policy.layers[:-1]:
-        signal = op.activated(about["activation"], op.layer(signal, layer))
-    signal = op.layer(signal, policy.layers[-1])
-    if limit := float(about.get("limit") or 0):
-        signal = op("Clip", signal, -limit, limit)
-    action = op.activated(about["output"], signal)
-    if increment := float(about.get("increment") or 0):
-        action = op("Add", op("Gather", obs, plan.inputs), op("Mul", action, increment))
     plant = problem.plant
-    op(
-        "Add",
-        op("Mul", op.activated("clip", action), plant.input_spreads),
-        plant.bounds.mean(axis=0),
-        name="commands",
-    )
-    op("Concat", *remembered, [1.0], name="next_memory")
+    history_size = len(tables.first)
+    flag_index = history_size + tables.cell_units
 
-    def vectors(**sizes: int) -> list[onnx.ValueInfoProto]:
-        return [helper.make_tensor_value_info(n, TensorProto.FLOAT, [k]) for n, k in sizes.items()]
+    scaled = node("Div", node("Sub", "observation", sensors.centres), sensors.scales)
+    obs = node("Clip", scaled, -CLIP, CLIP)
+    history, features = _history_and_features(graph, tables, obs, flag_index)
+    next_memory = [history]
+    network_inputs = [features]
+    if policy.cell:
+        state = node("Gather", "memory", history_size + np.arange(tables.cell_units))
+        cell_inputs = _standardised(graph, policy, features, state)
+        state = _next_cell_state(graph, policy.cell, cell_inputs, state, tables.cell_units)
+        next_memory.append(state)
+        network_inputs.append(state)
 
-    inputs = vectors(observation=len(sensors.names), memory=size + cells + 1)
-    outputs = vectors(commands=len(plant.inputs), next_memory=size + cells + 1)
+    action = _perceptron(graph, policy, _standardised(graph, policy, *network_inputs))
+    increment = float(policy.about.get("increment") or 0)
+    if increment:
+        action = node("Add", node("Gather", obs, tables.inputs), node("Mul", action, increment))
+    from_centre = node("Mul", graph.activation("clip", action), plant.input_spreads)
+    node("Add", from_centre, plant.bounds.mean(axis=0), name="commands")
+    node("Concat", *next_memory, [1.0], name="next_memory")
+
+    inputs = [_vector("observation", len(sensors.names)), _vector("memory", flag_index + 1)]
+    outputs = [_vector("commands", len(plant.inputs)), _vector("next_memory", flag_index + 1)]
     model = helper.make_model(
-        helper.make_graph(op.nodes, "policy", inputs, outputs, op.constants),
+        helper.make_graph(graph.nodes, "policy", inputs, outputs, graph.constants),
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
         producer_name="dpsgym",
     )
-    facts = {
-        "observation": sensors.names,
-        "commands": plant.input_names,
-        "sample_time": problem.sample_time,
+    metadata = {
+        "observation": json.dumps(sensors.names),
+        "commands": json.dumps(plant.input_names),
+        "sample_time": json.dumps(problem.sample_time),
     }
-    helper.set_model_props(model, {key: json.dumps(value) for key, value in facts.items()})
+    helper.set_model_props(model, metadata)
     return model

@@ -1,4 +1,4 @@
-"""A table over the setpoints, as the C code reads it too."""
+"""A table of the nominal steady inputs over the setpoints, which the C code reads too."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,13 @@ from dpsgym.tasks import Problem
 
 @dataclass(frozen=True, eq=False)
 class SteadyInputs:
-    """The nominal ones: multilinear within the setpoints' ranges, and straight on past them."""
+    """The nominal steady inputs on an even grid of setpoints.
+
+    Attributes:
+        shape: the number of grid points for each output.
+        ranges: the least and the greatest setpoint, with the shape (outputs, 2).
+        rows: the inputs at each grid point, with the shape (points, inputs).
+    """
 
     shape: Integers
     ranges: Array
@@ -19,15 +25,19 @@ class SteadyInputs:
 
     @classmethod
     def of(cls, problem: Problem) -> "SteadyInputs":
+        """Return the table over a problem's ranges of setpoints."""
         shape, states = steady_table(problem.plant, problem.setpoint_ranges)
         rows = np.array([state.inputs for state in states])
         return cls(np.array(shape), np.array(problem.setpoint_ranges), rows)
 
     def at(self, setpoints: Array) -> Array:
+        """Return the steady inputs, interpolated multilinearly, or extrapolated past the ranges."""
         table = self.rows.reshape(*self.shape, -1)
+        # Each output in turn is interpolated along, which removes the table's first axis.
         for setpoint, (low, high) in zip(setpoints, self.ranges, strict=True):
             last = len(table) - 1
-            place = (setpoint - low) / (high - low) * last if last else 0.0
-            k = int(max(min(place, last - 1), 0))
-            table = table[k] + (place - k) * (table[min(k + 1, last)] - table[k])
+            position = (setpoint - low) / (high - low) * last if last else 0.0
+            left = int(max(min(position, last - 1), 0))
+            right = min(left + 1, last)
+            table = table[left] + (position - left) * (table[right] - table[left])
         return table

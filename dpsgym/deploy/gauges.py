@@ -1,0 +1,152 @@
+"""A plant's gauges, and the limits within which their readings are believed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpsgym._support import checks
+from dpsgym._support.arrays import Array, Integers, Interval, Mask
+from dpsgym.discretise.flows import pure_delay
+from dpsgym.tasks import Problem
+from dpsgym.tasks.observations import instrument_labels
+from dpsgym.tasks.sensors import CLIP
+from dpsgym_baselines.nominal.stability import is_stable
+
+FIELD_REACH = 1.2  # how far a stable plant's field may be from its centre, in half-ranges
+PARAMETER_REACH = 3.0  # how far a measured parameter may be from its centre, in its scales
+LEAST_JUMP = 0.05  # a change by this fraction of a gauge's range is always believed
+LEAST_RESPONSE_TIME = 0.2  # a gauge has at least so many settling times to show a move
+
+
+@dataclass(frozen=True, eq=False)
+class Gauges:
+    """The distinct instruments. A point sensor at an output's place is that output's gauge.
+
+    Attributes:
+        names: the name of each gauge.
+        of_instruments: the gauge behind each of `problem.instruments`.
+        lows, highs: the limits of a good reading.
+        jumps: how far a good reading can be from the last one.
+        is_noisy: whether the gauge is declared with noise.
+        periods, delays: the time between readings, and their dead time, in samples.
+        waits: the samples within which the gauge should show a move of the inputs.
+        input_spreads: the half-range of each of the plant's inputs.
+    """
+
+    names: list[str]
+    of_instruments: Integers
+    lows: Array
+    highs: Array
+    jumps: Array
+    is_noisy: Mask
+    periods: Integers
+    delays: Integers
+    waits: Array
+    input_spreads: Array
+
+
+def shown_readings(problem: Problem, obs: Array) -> Array:
+    """Return the instruments' readings in the plant's units, for one observation or many."""
+    sensors = problem.sensors
+    parts = sensors.parts
+    physical = sensors.physical(obs)
+    setpoints = physical[..., parts.setpoints][..., list(sensors.measured_outputs)]
+    outputs = setpoints - physical[..., parts.errors]
+    return np.concatenate([physical[..., : parts.parameters.stop], outputs], axis=-1)
+
+
+def _declared_ranges(problem: Problem) -> Array:
+    """Return the limits that the declaration suggests, with the shape (2, instruments).
+
+    A stable plant's fields stay about their declared ranges. Less is known of the other readings.
+    """
+    sensors = problem.sensors
+    parts = sensors.parts
+    outputs = parts.setpoints.start + np.array(sensors.measured_outputs, int)
+    entries = [*range(parts.parameters.stop), *outputs]
+    reaches = np.full(len(entries), CLIP)
+    if is_stable(problem):
+        reaches[parts.points] = FIELD_REACH
+    reaches[parts.parameters] = PARAMETER_REACH
+    centres = np.take(sensors.centres, entries)
+    half_widths = reaches * np.take(sensors.scales, entries)
+    return np.array([centres - half_widths, centres + half_widths])
+
+
+def _longest_repeats(episodes: Sequence[Array]) -> Array:
+    """Return the most samples in a row for which each column repeats its value in any episode."""
+    longest = np.zeros(episodes[0].shape[1])
+    for readings in episodes:
+        samples = np.arange(len(readings))[:, None]
+        has_changed = np.diff(readings, axis=0, prepend=np.nan) != 0
+        last_change = np.maximum.accumulate(np.where(has_changed, samples, 0))
+        longest = np.maximum(longest, (samples - last_change).max(axis=0))
+    return longest
+
+
+def _distinct_instruments(problem: Problem) -> tuple[list[str], Integers, Integers]:
+    """Return the gauges' names, the instrument that each gauge is, and each instrument's gauge."""
+    sensors = problem.sensors
+    labels = instrument_labels(problem)
+    sources = list(range(len(labels)))
+    for instrument, output in enumerate(sensors.measured_outputs, sensors.parts.parameters.stop):
+        point_sensor = sensors.output_sensor_index(problem.plant, output)
+        if point_sensor is not None:
+            # The point sensor reads the output, and goes by the output's name.
+            sources[instrument] = point_sensor
+            labels[point_sensor] = labels[instrument]
+    distinct, of_instruments = np.unique(np.array(sources, int), return_inverse=True)
+    return [labels[k] for k in distinct], distinct, of_instruments
+
+
+def gauges_of(
+    problem: Problem,
+    episodes: Sequence[Array],
+    ranges: Mapping[str, Interval] | None,
+    jumps: Mapping[str, float] | None,
+) -> Gauges:
+    """Return the gauges, with limits that leave room about all that some episodes show.
+
+    Args:
+        episodes: each episode's observations, with the shape (samples, entries).
+        ranges, jumps: the user's own limits by gauge, which override the others.
+    """
+    sensors = problem.sensors
+    names, distinct, of_instruments = _distinct_instruments(problem)
+    instruments = [problem.instruments[k] for k in distinct]
+    readings = [shown_readings(problem, obs)[:, distinct] for obs in episodes]
+
+    all_readings = np.vstack(readings)
+    margins = np.ptp(all_readings, axis=0) / 2
+    lows, highs = _declared_ranges(problem)[:, distinct]
+    lows = np.minimum(lows, all_readings.min(axis=0) - margins)
+    highs = np.maximum(highs, all_readings.max(axis=0) + margins)
+    for name, span in checks.by_name("reading", ranges, names, '{"T": (5, 95)}').items():
+        gauge = names.index(name)
+        lows[gauge], highs[gauge] = checks.interval(f"The range of {name}", span)
+
+    changes = np.vstack([np.abs(np.diff(episode, axis=0)) for episode in readings])
+    largest_jumps = np.maximum(2 * changes.max(axis=0), LEAST_JUMP * sensors.ranges[distinct])
+    for name, jump in checks.by_name("reading", jumps, names, '{"T": 5}').items():
+        largest_jumps[names.index(name)] = checks.positive(f"The jump of {name}", jump)
+
+    periods = np.array([instrument.period or 1 for instrument in instruments], int)
+    delays = np.array([instrument.delay for instrument in instruments], int)
+    response_time = max(2 * pure_delay(problem.plant), LEAST_RESPONSE_TIME * problem.settling_time)
+    response_samples = response_time / problem.sample_time
+    waits = np.maximum(response_samples + delays + periods, 2 * _longest_repeats(readings))
+    waits[sensors.parts.parameters] = np.inf  # no input moves a parameter
+
+    return Gauges(
+        names=names,
+        of_instruments=of_instruments,
+        lows=lows,
+        highs=highs,
+        jumps=largest_jumps,
+        is_noisy=np.array([instrument.noise > 0 for instrument in instruments], bool),
+        periods=periods,
+        delays=delays,
+        waits=waits,
+        input_spreads=problem.plant.input_spreads,
+    )
