@@ -6,7 +6,7 @@ from timing import best_of, move_seconds
 
 import dpsgym
 from dpsgym.reports import tables
-from dpsgym_baselines.reproduce.findings import growth, published_run
+from dpsgym_baselines.reproduce.paper_runs import growth, published_run
 
 SIZES = 80, 160  # so large that Python's overhead and partly filled vectors do not count
 MOVES = [

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from dpsgym.envs import plots
 
 
-def _tick_label(value: float, _position: int) -> str:
+def _tick_label(value: float, _position: float) -> str:
     """Label only the ticks at 1, 2 and 5 times a power of ten."""
     leading_digit = f"{value:e}"[0]
     return f"{value:g}" if leading_digit in "125" else ""

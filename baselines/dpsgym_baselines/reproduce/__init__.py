@@ -16,7 +16,7 @@ from dpsgym_baselines.reproduce import (
     thesis_parabolic,
     thesis_predictive,
 )
-from dpsgym_baselines.reproduce.findings import Finding
+from dpsgym_baselines.reproduce.findings import Claim, Finding
 
 EXPERIMENTS: dict[str, Callable[[], Finding]] = {
     "exchanger-setpoint": thesis_feedback.exchanger_setpoint,
@@ -60,11 +60,38 @@ their cost.
 
 
 def _section(name: str, finding: Finding) -> list[str]:
-    rows = [[c.statement, c.published, c.ours, c.verdict] for c in finding.claims]
-    parts = [f"## {finding.title}", markdown([["Claim", "Published", "Ours", "Verdict"], *rows])]
-    parts += [f"*{c.statement}* {c.why}" for c in finding.claims if c.why and not c.holds]
-    parts += [markdown(finding.table)] if finding.table else []
-    return [*parts, *filter(None, [finding.method]), f"![{finding.title}]({name}.png)"]
+    """Return the paragraphs of Markdown for the experiment `name`."""
+    header = ["Claim", "Published", "Ours", "Verdict"]
+    rows = [
+        [claim.statement, claim.published, claim.ours, claim.verdict] for claim in finding.claims
+    ]
+    paragraphs = [f"## {finding.title}", markdown([header, *rows])]
+    for claim in finding.claims:
+        if claim.why and not claim.holds:
+            paragraphs.append(f"*{claim.statement}* {claim.why}")
+    if finding.table:
+        paragraphs.append(markdown(finding.table))
+    if finding.method:
+        paragraphs.append(finding.method)
+    paragraphs.append(f"![{finding.title}]({name}.png)")
+    return paragraphs
+
+
+def _tally(claims: Sequence[Claim]) -> str:
+    """Return how many of the claims hold, as in "3 of 4"."""
+    return f"{sum(bool(claim.holds) for claim in claims)} of {len(claims)}"
+
+
+def _page(findings: dict[str, Finding]) -> str:
+    claims = [claim for finding in findings.values() for claim in finding.claims]
+    introduction = INTRODUCTION.format(
+        published=_tally([claim for claim in claims if not claim.is_ours]),
+        ours=_tally([claim for claim in claims if claim.is_ours]),
+    )
+    paragraphs = []
+    for name, finding in findings.items():
+        paragraphs += _section(name, finding)
+    return introduction + "\n" + "\n\n".join(paragraphs) + "\n"
 
 
 def reproduce(
@@ -73,22 +100,14 @@ def reproduce(
     progress: Progress | None = None,
 ) -> dict[str, Finding]:
     """Run the named experiments, by default all, and write `index.md` and its plots into `out`."""
-    listed = [names] if isinstance(names, str) else names or EXPERIMENTS
-    chosen = [checks.choice("experiment", name, EXPERIMENTS) for name in listed]
+    if isinstance(names, str):
+        names = [names]
+    chosen = [checks.choice("experiment", name, EXPERIMENTS) for name in names or EXPERIMENTS]
     findings = {}
     for done, name in enumerate(chosen, 1):
         findings[name] = EXPERIMENTS[name]()
         plots.save(findings[name].figure, Path(out, f"{name}.png"), dpi=80)
         if progress:
             progress(done, len(chosen))
-    claims = [claim for finding in findings.values() for claim in finding.claims]
-    published, ours = (
-        f"{sum(verdicts)} of {len(verdicts)}"
-        for verdicts in (
-            [bool(c.holds) for c in claims if c.is_ours == kind] for kind in (False, True)
-        )
-    )
-    parts = [part for name, finding in findings.items() for part in _section(name, finding)]
-    introduction = INTRODUCTION.format(published=published, ours=ours)
-    files.write_text(Path(out, "index.md"), introduction + "\n" + "\n\n".join(parts) + "\n")
+    files.write_text(Path(out, "index.md"), _page(findings))
     return findings

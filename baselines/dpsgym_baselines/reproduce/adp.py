@@ -1,5 +1,7 @@
 """Munusamy, Narasimhan and Kaisare: few nodes, and approximate dynamic programming."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dpsgym._support.arrays import Array
@@ -13,38 +15,59 @@ from dpsgym.reports.tables import count
 from dpsgym.tasks import Problem
 from dpsgym.tasks.steady_points import steady_state
 from dpsgym_baselines.reduced.crossing_model import CrossingModel
-from dpsgym_baselines.reproduce.findings import Claim, Finding, lines
+from dpsgym_baselines.reproduce.findings import Claim, Finding, line_plot
+
+LINES_STEP = 0.1  # the time step of the method of lines, in minutes
 
 
-def _step_error(problem: Problem, model: DiscreteModel, step: float) -> tuple[Array, Array, float]:
-    """The response to u from 0.5 to 2, and its RMS error as a fraction of the true one's range."""
+class _ModelTrial(NamedTuple):
+    """How well, and at what cost, a model follows a step of the input.
+
+    Attributes:
+        errors: the model's output less the true output, at each of the `times`.
+        rms: the RMS error, as a fraction of the true output's range.
+        cost: the operations for a minute of the plant's time.
+    """
+
+    times: Array
+    errors: Array
+    rms: float
+    cost: float
+
+
+def _try_model(problem: Problem, model: DiscreteModel, step: float) -> _ModelTrial:
+    """Compare a model, whose time step is `step`, with a fine solver as u steps from 0.5 to 2."""
     plant = problem.plant
-    start = steady_state(problem.plant, inputs=0.5)
+    start = steady_state(plant, inputs=0.5)
     inputs = np.full((round(problem.settling_time / step), 1), 2.0)
-    exact = Solver(plant, step, 4)
-    truth = exact.rollout(start.at(exact.grid.nodes), inputs).outputs[1:, 0]
-    outputs = Simulator(model).run(start.at(model.grid.nodes).ravel(), plant.values(), inputs)[1][
-        :, 0
-    ]
-    error = float(np.sqrt(np.mean((outputs - truth) ** 2)) / np.ptp(truth))
-    return np.cumsum(np.full(len(truth), step)), outputs - truth, error
+    solver = Solver(plant, step, 4)
+    true_outputs = solver.rollout(start.at(solver.grid.nodes), inputs).outputs[1:, 0]
+    _, outputs = Simulator(model).run(start.at(model.grid.nodes).ravel(), plant.values(), inputs)
+    errors = outputs[:, 0] - true_outputs
+    return _ModelTrial(
+        times=np.cumsum(np.full(len(errors), step)),
+        errors=errors,
+        rms=float(np.sqrt(np.mean(errors**2)) / np.ptp(true_outputs)),
+        cost=model.operations / step,
+    )
 
 
 def characteristics_and_adp() -> Finding:
+    """Compare the reduced models with the method of lines, and ADP with MPC."""
     problem = PlantEnv("CounterFlowPFR", scenario="track").problem
-    models = {}
+    reduced = {}
     for approximation in ("frozen", "interpolated"):
         model = CrossingModel(problem, 10, approximation, 1)
-        models[f"{approximation}, 10 cells"] = model.scheme, model.step
+        reduced[f"{approximation}, 10 cells"] = _try_model(problem, model.scheme, model.step)
+    by_lines = {}
     for cells in (10, 40, 160):
-        grid = Grid(1.0, cells)
-        models[f"method of lines, {cells} cells"] = differences(problem.plant, grid, 0.1), 0.1
-    responses = {name: _step_error(problem, *model) for name, model in models.items()}
-    errors = {name: response[2] for name, response in responses.items()}
-    costs = {name: scheme.operations / step for name, (scheme, step) in models.items()}
-    chosen = "interpolated, 10 cells"
-    worse = [name for name in models if name.startswith("method") and errors[name] > errors[chosen]]
-    saving = max((costs[name] / costs[chosen] for name in worse), default=0.0)
+        scheme = differences(problem.plant, Grid(1.0, cells), LINES_STEP)
+        by_lines[f"method of lines, {cells} cells"] = _try_model(problem, scheme, LINES_STEP)
+    trials = reduced | by_lines
+
+    proposed = reduced["interpolated, 10 cells"]
+    less_accurate = [trial for trial in by_lines.values() if trial.rms > proposed.rms]
+    saving = max((trial.cost / proposed.cost for trial in less_accurate), default=0.0)
     adp, mpc = evaluate(
         "CounterFlowPFR", ["moc-adp", "fd-mpc"], scenario="track", episodes=20, seeds="validation"
     )
@@ -52,26 +75,26 @@ def characteristics_and_adp() -> Finding:
     claims = [
         Claim(
             "The reduced model is much cheaper than an equally accurate method of lines.",
-            "in words",
-            f"one that costs {saving:.0f} times more is still less accurate",
-            saving > 5,
+            published="in words",
+            ours=f"one that costs {saving:.0f} times more is still less accurate",
+            holds=saving > 5,
         ),
         Claim(
             "ADP loses no ISM to MPC (at most 5 %).",
-            "in words",
-            f"{adp.ism:.3g}, against {mpc.ism:.3g}",
-            adp.ism < 1.05 * mpc.ism,
+            published="in words",
+            ours=f"{adp.ism:.3g}, against {mpc.ism:.3g}",
+            holds=adp.ism < 1.05 * mpc.ism,
         ),
         Claim(
             "It takes much less work (a fifth at most).",
-            "in words",
-            f"{ratio:.1f} times less",
-            ratio >= 5,
+            published="in words",
+            ours=f"{ratio:.1f} times less",
+            holds=ratio >= 5,
         ),
     ]
-    rows = [[name, f"{errors[name]:.2%}", count(costs[name])] for name in models]
-    plot = lines(
-        {name: response[:2] for name, response in responses.items()},
+    rows = [[name, f"{trial.rms:.2%}", count(trial.cost)] for name, trial in trials.items()]
+    plot = line_plot(
+        {name: (trial.times, trial.errors) for name, trial in trials.items()},
         "time (min)",
         "error of CB_out",
     )

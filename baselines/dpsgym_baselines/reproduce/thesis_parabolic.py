@@ -7,17 +7,15 @@ from dpsgym.backends.numba.models.tracing import tracing
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.discretise.grids import Grid
 from dpsgym.plants.registry import find_benchmark
-from dpsgym_baselines.reproduce.findings import (
-    Claim,
-    Finding,
-    lines,
+from dpsgym_baselines.reproduce.findings import Claim, Finding, line_plot
+from dpsgym_baselines.reproduce.paper_runs import (
     listed,
     overlay,
     published_run,
     recovers,
 )
 
-# By 1/Pe: the published steady errors of pure characteristics, and of CMCFD.
+# The published steady errors of pure characteristics and of CMCFD, for each value of 1/Pe.
 TABLE_6_1 = {
     0.003: (0.0194, 0.0035),
     0.006: (0.0344, 0.0036),
@@ -29,69 +27,72 @@ TABLE_6_1 = {
 }
 
 
-def _prediction_errors(inverse_peclet: float) -> list[float]:
-    """Without the diffusion and with it, over the fifth residence time after C_in steps to 2."""
+def _prediction_error(inverse_peclet: float, *, diffusive: bool) -> float:
+    """Return a model's largest error over the fifth residence time after C_in steps to 2.
+
+    The model is CMCFD if it is `diffusive`, and otherwise pure characteristics.
+    """
     nominal = find_benchmark("Bleaching").plant
     speed = nominal.values()[nominal.value_index("v")]
     plant = nominal.with_parameters({"D": inverse_peclet * speed})
-    grid = Grid(1.0, 10)
     solver = SteadySolver(plant, 63)
-    before, after = (solver.for_inputs(np.array([feed])) for feed in (1.3, 2.0))
-    errors = []
-    for diffusive in (False, True):
-        simulator = Simulator(tracing(plant, grid, diffusive=diffusive))
-        _, outputs = simulator.run(
-            before.at(grid.nodes).ravel(), plant.values(), np.full((50, 1), 2.0)
-        )
-        errors.append(
-            float(np.nan_to_num(np.abs(outputs[40:, 0] - after.outputs[0]), nan=np.inf).max())
-        )
-    return errors
+    before = solver.for_inputs(np.array([1.3]))
+    after = solver.for_inputs(np.array([2.0]))
+
+    grid = Grid(1.0, 10)  # so a residence time is ten steps
+    simulator = Simulator(tracing(plant, grid, diffusive=diffusive))
+    _, outputs = simulator.run(before.at(grid.nodes).ravel(), plant.values(), np.full((50, 1), 2.0))
+    errors = np.abs(outputs[40:, 0] - after.outputs[0])
+    return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
 def table_6_1() -> Finding:
+    """Compare the predictions of pure characteristics and of CMCFD as the diffusion grows."""
     inverses = np.array(list(TABLE_6_1))
-    published = np.array(list(TABLE_6_1.values()))
-    ours = np.array([_prediction_errors(inverse) for inverse in inverses])
+    published_pure, published_cmcfd = np.array(list(TABLE_6_1.values())).T
+    pure = np.array([_prediction_error(inverse, diffusive=False) for inverse in inverses])
+    cmcfd = np.array([_prediction_error(inverse, diffusive=True) for inverse in inverses])
     mild = inverses <= 0.045
-    gaps = np.abs(ours[:, 0] - published[:, 0])
+    gaps = np.abs(pure - published_pure)
     claims = [
         Claim(
             "Up to 1/Pe = 0.045, CMCFD predicts better than pure characteristics.",
-            f"errors up to {published[mild, 1].max():.2g}",
-            f"errors up to {ours[mild, 1].max():.2g}",
-            (ours[mild, 1] < ours[mild, 0]).all(),
+            published=f"errors up to {published_cmcfd[mild].max():.2g}",
+            ours=f"errors up to {cmcfd[mild].max():.2g}",
+            holds=(cmcfd[mild] < pure[mild]).all(),
         ),
         Claim(
             "Its error is at most a fifth of theirs there.",
-            f"at most {(published[mild, 1] / published[mild, 0]).max():.0%}",
-            f"at most {(ours[mild, 1] / ours[mild, 0]).max():.0%}",
-            (ours[mild, 1] < ours[mild, 0] / 5).all(),
-            "Our error grows with the diffusion, which ten cells resolve only to first order.",
+            published=f"at most {(published_cmcfd[mild] / published_pure[mild]).max():.0%}",
+            ours=f"at most {(cmcfd[mild] / pure[mild]).max():.0%}",
+            holds=(cmcfd[mild] < pure[mild] / 5).all(),
+            why="Our error grows with the diffusion, which ten cells resolve only to first order.",
         ),
         Claim(
             "CMCFD turns unstable toward 1/Pe = 0.06.",
-            "0.0895, and growing",
-            f"{ours[-1, 1]:.3g}",
-            ours[-1, 1] > 3 * ours[mild, 1].max(),
+            published="0.0895, and growing",
+            ours=f"{cmcfd[-1]:.3g}",
+            holds=cmcfd[-1] > 3 * cmcfd[mild].max(),
         ),
         Claim(
             "The errors of pure characteristics are as printed, to 0.02.",
-            "see the table",
-            f"the largest gap is {gaps.max():.2g}, at 1/Pe = {inverses[gaps.argmax()]:g}",
-            gaps.max() < 0.02,
-            "The printed column rises smoothly but for that entry, which repeats another of the "
-            "table's. It looks like a misprint.",
+            published="see the table",
+            ours=f"the largest gap is {gaps.max():.2g}, at 1/Pe = {inverses[gaps.argmax()]:g}",
+            holds=gaps.max() < 0.02,
+            why="The printed column rises smoothly but for that entry, which repeats another of "
+            "the table's. It looks like a misprint.",
         ),
     ]
     header = ["1/Pe", "Characteristics, published", "Ours", "CMCFD, published", "Ours"]
-    rows = [
-        [f"{v:.3g}" for v in (k, p[0], o[0], p[1], o[1])]
-        for k, p, o in zip(inverses, published, ours, strict=True)
-    ]
-    columns = {"characteristics": ours[:, 0], "CMCFD": np.minimum(ours[:, 1], 10)}
-    columns |= {"characteristics, published": published[:, 0], "CMCFD, published": published[:, 1]}
-    figure = lines(
+    table = np.column_stack([inverses, published_pure, pure, published_cmcfd, cmcfd])
+    rows = [[f"{value:.3g}" for value in row] for row in table]
+    columns = {
+        "characteristics": pure,
+        "CMCFD": np.minimum(cmcfd, 10),  # so that an unstable prediction fits on the plot
+        "characteristics, published": published_pure,
+        "CMCFD, published": published_cmcfd,
+    }
+    figure = line_plot(
         {name: (inverses, column) for name, column in columns.items()}, "1/Pe", "error", log=True
     )
     method = "m = 10. Diffusion that is held over a step is stable only for 1/Pe up to 1/(2m)."
@@ -105,6 +106,7 @@ def table_6_1() -> Finding:
 
 
 def compensation() -> Finding:
+    """Run CBMPC with mismatch compensation, for steps of the setpoint, the feed and the flow."""
     longer = {"duration": 600.0}
     runs = {
         name: published_run("Bleaching", name, env=longer)
@@ -124,16 +126,16 @@ def compensation() -> Finding:
         ),
         Claim(
             "It does better than Renou and Perrier's law.",
-            "plots only",
-            f"ISM: {listed(runs, 'ism')}",
-            runs["mismatch-cbmpc"].ism < runs["renou-perrier"].ism,
+            published="plots only",
+            ours=f"ISM: {listed(runs, 'ism')}",
+            holds=runs["mismatch-cbmpc"].ism < runs["renou-perrier"].ism,
         ),
         recovers("It rejects steps in the feed, measured or not.", feed),
         Claim(
             "An unmeasured step costs more than a measured one.",
-            "plots only",
-            f"ISM: {listed(feed, 'ism')}",
-            feed["unmeasured"].ism > feed["measured"].ism,
+            published="plots only",
+            ours=f"ISM: {listed(feed, 'ism')}",
+            holds=feed["unmeasured"].ism > feed["measured"].ism,
         ),
         recovers("With two inputs it tracks, and rejects steps in the velocity.", mimo),
     ]
@@ -141,45 +143,49 @@ def compensation() -> Finding:
 
 
 def table_6_2() -> Finding:
-    names = {"CMCFD": "cmcfd-mpc", "FD": "fd-mpc", "compensation": "mismatch-cbmpc"}
-    runs = {label: published_run("Bleaching", name) for label, name in names.items()}
-    proposed, comparator, compensated = runs.values()
+    """Compare CMCFD's MPC with finite differences and with compensation, and vary its horizon."""
+    proposed = published_run("Bleaching", "cmcfd-mpc")
+    comparator = published_run("Bleaching", "fd-mpc")
+    compensated = published_run("Bleaching", "mismatch-cbmpc")
+    runs = {"CMCFD": proposed, "FD": comparator, "compensation": compensated}
     ratio = comparator.operations / proposed.operations
-    horizons = {
-        f"p = {p}": published_run("Bleaching", "cmcfd-mpc", horizon=p / 5) for p in (7, 10, 15)
-    }
-    short, usual, long = horizons.values()
+    # The thesis counts the horizon in steps p, and a residence time has five of them.
+    short = published_run("Bleaching", "cmcfd-mpc", horizon=7 / 5)
+    usual = published_run("Bleaching", "cmcfd-mpc", horizon=10 / 5)
+    long = published_run("Bleaching", "cmcfd-mpc", horizon=15 / 5)
+    horizons = {"p = 7": short, "p = 10": usual, "p = 15": long}
     claims = [
         Claim(
             "CMCFD on 5 points leaves less offset than FD on 10.",
-            "plots only",
-            f"{proposed.offset:.2%}, against {comparator.offset:.2%}. ISM: {listed(runs, 'ism')}",
-            proposed.offset < comparator.offset,
+            published="plots only",
+            ours=f"{proposed.offset:.2%}, against {comparator.offset:.2%}. "
+            f"ISM: {listed(runs, 'ism')}",
+            holds=proposed.offset < comparator.offset,
         ),
         Claim(
             "It costs about a tenth as much.",
-            "8.8 times less",
-            f"{ratio:.1f} times less",
-            ratio > 5,
+            published="8.8 times less",
+            ours=f"{ratio:.1f} times less",
+            holds=ratio > 5,
         ),
         Claim(
             "It settles sooner than mismatch compensation.",
-            "plots only",
-            f"{proposed.settling_time:g} minutes, against {compensated.settling_time:g}",
-            proposed.settling_time < compensated.settling_time,
+            published="plots only",
+            ours=f"{proposed.settling_time:g} minutes, against {compensated.settling_time:g}",
+            holds=proposed.settling_time < compensated.settling_time,
         ),
         Claim(
             "The overshoot falls as p grows.",
-            "plots only",
-            listed(horizons, "overshoot", ".1%"),
-            short.overshoot >= usual.overshoot >= long.overshoot,
+            published="plots only",
+            ours=listed(horizons, "overshoot", ".1%"),
+            holds=short.overshoot >= usual.overshoot >= long.overshoot,
         ),
         Claim(
             "p = 7 oscillates or is unstable.",
-            "for p up to 1.5 m",
-            f"it settles in {short.settling_time:g} minutes",
-            short.settling_time > 5 * long.settling_time,
-            "With the whole state known, the short horizon overshoots and then settles.",
+            published="for p up to 1.5 m",
+            ours=f"it settles in {short.settling_time:g} minutes",
+            holds=short.settling_time > 5 * long.settling_time,
+            why="With the whole state known, the short horizon overshoots and then settles.",
         ),
     ]
     return Finding(
