@@ -147,7 +147,7 @@ class TrainingSettings:
     | plain | sac | 128,000 | 64 | 0.008 | 256 | 0.6 |
     | memory | ppo | 1,600,000 | 256 | 0.004 | 512 | 0.003 |
     | memory | sac | 400,000 | 256 | 0.01 | 128 | 0.003 |
-    | memory | imitation | 6,000 | 1 | 0.003 | 128 | unused |
+    | memory | imitation | 6,000 | 1 | 0.003 | 128 | 1 |
     | memory | dpc | 2,000,000 | 16 | 0.012 | unused | unused |
 
     The other fields show the plain method's defaults. `train` chooses the method by the scenario,
