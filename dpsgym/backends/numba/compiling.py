@@ -4,5 +4,8 @@ from dpsgym.backends.numba.native.jit import Function, kernel
 
 
 def compiled(function: Function) -> Function:
-    """Cached on disk, with every index checked. The function may not allocate arrays."""
+    """Compile a function with every index checked, and cache it on disk.
+
+    The function may not allocate arrays.
+    """
     return kernel(function, check_bounds=True)

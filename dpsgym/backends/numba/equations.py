@@ -16,32 +16,41 @@ from dpsgym.discretise.lowering import lower_plant, source_orders, tables_of
 from dpsgym.model import Plant
 from dpsgym.model.symbols import point
 
+# A generated routine takes (state, values, tables, out, stride, nodes); see `writer.py`.
 _SIGNATURE = numba.void(POINTER, POINTER, POINTER, POINTER, numba.int64, numba.int64)
 
 
 class Equations(Block):
-    """The routines write the groups of `pointwise_groups`. `measure` writes the outputs, the
-    costs and then the profiles, and puts the measurements into their rows of the state."""
+    """A plant's generated routines, with the tables and the sizes of one grid.
+
+    Each routine writes the group of `pointwise_groups` that has its name, except for `measure`.
+    That writes the *readings*: the outputs, the running costs, and then a row for each profile
+    inside a norm and for each constraint. It also puts the measurements into their rows of the
+    state.
+    """
 
     sources: Routine
     coefficients: Routine
     boundary: Routine
     measure: Routine
     excess: Routine
-    tables: Matrix
+    tables: Matrix  # the functions of x alone, with the shape (tables, stride)
+
+    # These are counts.
     fields: int
     inputs: int
     outputs: int
     costs: int
     nodes: int
-    stride: int
-    orders: int
-    constraints: int  # whose rows come last in the readings
-    readings: int  # numbers that `measure` writes
-    reading_entries: Indices  # those of them that are not padding
-    condition_fields: Indices
-    condition_sides: Indices
-    source_cost: int  # operations at one node
+    stride: int  # the length of a row: the nodes, padded to whole vectors
+    orders: int  # the highest derivative that the sources hold
+    constraints: int
+    readings: int  # the numbers that `measure` writes, padding included
+
+    reading_entries: Indices  # the places among the readings that are not padding
+    condition_fields: Indices  # the field of each boundary condition
+    condition_sides: Indices  # its end of the domain
+    source_cost: int  # the operations that the sources take at one node
     feeds_back: bool  # whether a boundary value depends on the state
 
 
@@ -49,10 +58,13 @@ class Equations(Block):
 def evaluate(
     routine: Routine | int, equations: Equations, state: Pointer, values: Pointer, out: Pointer
 ) -> None:
+    """Call one of the routines of `equations` on a state, under the plant's `values`."""
     call(routine, (state, values, at(equations.tables, 0), out, equations.stride, equations.nodes))
 
 
-class _Generated(Routine):
+class _GeneratedRoutine(Routine):
+    """A routine that is compiled from generated source, and is pickled as that source."""
+
     def __init__(self, source: str, name: str) -> None:
         super().__init__(getattr(generated_module(source), name), _SIGNATURE)
         self.source = source
@@ -62,46 +74,60 @@ class _Generated(Routine):
 
 
 @functools.cache
-def _routine(source: str, name: str) -> _Generated:
-    return _Generated(source, name)
+def _routine(source: str, name: str) -> _GeneratedRoutine:
+    return _GeneratedRoutine(source, name)
 
 
 def routine_of(writer: Writer) -> Routine:
-    """Plants whose code is the same share the compiled routine."""
+    """Return the routine that a writer has written. Plants whose code is the same share it."""
     return _routine(writer.source(), writer.name)
 
 
 @functools.lru_cache(maxsize=128)
-def _generate(plant: Plant) -> tuple[list[Routine], int]:
+def _generate(plant: Plant) -> tuple[dict[str, Routine], int]:
+    """Return a plant's routines by name, and the operations that its sources take at one node."""
     lowered = lower_plant(plant)
-    names = ("sources", "coefficients", "boundary", "measure", "excess")
-    writers = [Writer(lowered, name, quick=not plant.is_local) for name in names]
-    sources, coefficients, boundary, measure, excess = writers
-    source_cost = sources.rows(lowered.groups["sources"])
-    coefficients.rows(lowered.groups["coefficients"])
-    boundary.numbers(lowered.groups["boundary"])
-    measure.numbers(numbers := [*lowered.groups["outputs"], *lowered.groups["costs"]])
-    measure.rows(lowered.groups["profiles"], f"out, {len(numbers)}")
-    measure.rows(lowered.groups["measurements"], f"state, {plant.state_count} * stride")
-    excess.numbers(lowered.groups["excess"])
-    return [*map(routine_of, writers)], source_cost
+    groups = lowered.groups
+    quick = not plant.is_local
+
+    sources = Writer(lowered, "sources", quick)
+    source_cost = sources.rows(groups["sources"])
+
+    coefficients = Writer(lowered, "coefficients", quick)
+    coefficients.rows(groups["coefficients"])
+
+    boundary = Writer(lowered, "boundary", quick)
+    boundary.numbers(groups["boundary"])
+
+    measure = Writer(lowered, "measure", quick)
+    numbers = [*groups["outputs"], *groups["costs"]]
+    measure.numbers(numbers)
+    measure.rows(groups["profiles"], f"out, {len(numbers)}")
+    measure.rows(groups["measurements"], f"state, {plant.state_count} * stride")
+
+    excess = Writer(lowered, "excess", quick)
+    excess.numbers(groups["excess"])
+
+    writers = (sources, coefficients, boundary, measure, excess)
+    return {writer.name: routine_of(writer) for writer in writers}, source_cost
 
 
 @functools.lru_cache(maxsize=256)
 def bind(plant: Plant, grid: Grid) -> Equations:
+    """Return a plant's equations on a grid. All grids share the compiled routines."""
     lowered = lower_plant(plant)
+    routines, source_cost = _generate(plant)
     nodes = grid.intervals + 1
     stride = padded(nodes)
-    rows = len(lowered.groups["profiles"])
-    numbers = len(plant.outputs) + len(plant.costs)
-    profile_entries = stride * np.arange(rows)[:, None] + np.arange(nodes)
-    sources, coefficients, boundary, measure, excess = _generate(plant)[0]
+    number_count = len(plant.outputs) + len(plant.costs)
+    profile_count = len(lowered.groups["profiles"])
+    profile_entries = number_count + stride * np.arange(profile_count)[:, None] + np.arange(nodes)
     return Equations(
-        sources,
-        coefficients,
-        boundary,
-        measure,
-        excess,
+        sources=routines["sources"],
+        coefficients=routines["coefficients"],
+        boundary=routines["boundary"],
+        measure=routines["measure"],
+        excess=routines["excess"],
         tables=pad(tables_of(lowered, grid)),
         fields=len(plant.fields),
         inputs=len(plant.inputs),
@@ -111,10 +137,10 @@ def bind(plant: Plant, grid: Grid) -> Equations:
         stride=stride,
         orders=source_orders(plant),
         constraints=len(plant.constraints),
-        readings=numbers + rows * stride,
-        reading_entries=np.append(np.arange(numbers), numbers + profile_entries),
+        readings=number_count + profile_count * stride,
+        reading_entries=np.append(np.arange(number_count), profile_entries),
         condition_fields=np.array([condition.field for condition in plant.conditions]),
         condition_sides=np.array([condition.side for condition in plant.conditions]),
-        source_cost=_generate(plant)[1],
+        source_cost=source_cost,
         feeds_back=any(condition.value.has(point) for condition in plant.conditions),
     )

@@ -19,10 +19,16 @@ from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.scheme import Discretisation
 from dpsgym.discretise.schemes import default_grid
 
-# Second differences between nodes, as fractions of a field's range.
+# The second differences between nodes that count as a ripple and as a kink, as fractions of the
+# field's size.
 RIPPLE = 0.04
 KINK = 0.2
-RIPPLES = 5  # that alternate in a row, before they count
+ALTERNATIONS = 5  # the changes of sign among the ripples that make a zigzag
+_END_NODES = 4  # the nodes at each end where a kink is allowed
+
+_STEPS_PER_SAMPLE = 4  # of the finer solver, each with 4 times the substeps of a whole sample
+_TRIAL_SAMPLES = 3  # the time that the finer solver gets to run away
+_HUGE_ERROR = 1e150  # an error that is a runaway even if there is no limit
 
 
 class SolverError(RuntimeError):
@@ -30,54 +36,72 @@ class SolverError(RuntimeError):
 
 
 class Monitor(Block):
+    """What `is_unresolved` needs to know about a solver."""
+
     equations: Equations
-    is_spectral: bool  # then ripples spread, and need not be in a row
-    ranges: Vector
-    smooth: Indices  # flags the fields in which a front must span several cells
+    is_spectral: bool  # if so, ripples spread, and need not be at neighbouring nodes
+    ranges: Vector  # the width of each field's declared range
+    must_be_smooth: Indices  # for each field, whether a front in it must span several cells
 
 
 def monitor_of(solver: Solver) -> Monitor:
+    """Return the monitor of a solver."""
     plant = solver.plant
-    smooth = [False] * len(solver.plant.fields)
-    if solver.discretisation.scheme.adapts:  # whose limiter leaves no ripples to see
+    if solver.discretisation.scheme.adapts:
+        # Its limiter leaves no ripples to see, so kinks are looked for. A field that is conserved
+        # and does not diffuse may have true shocks.
         balances = plant.balances()
-        smooth = [t.diffuses or not balances.is_conservative(k) for k, t in enumerate(plant.terms)]
+        must_be_smooth = [
+            terms.diffuses or not balances.is_conservative(field)
+            for field, terms in enumerate(plant.terms)
+        ]
+    else:
+        must_be_smooth = [False] * len(plant.fields)
     return Monitor(
-        solver.stepper.equations,
-        isinstance(solver.grid, ChebyshevGrid),
-        2 * plant.field_spreads[:, 0],
-        np.array(smooth),
+        equations=solver.stepper.equations,
+        is_spectral=isinstance(solver.grid, ChebyshevGrid),
+        ranges=2 * plant.field_spreads[:, 0],
+        must_be_smooth=np.array(must_be_smooth),
     )
 
 
 @inner
 def is_unresolved(monitor: Monitor, state: Pointer) -> bool:
-    """Whether a profile zigzags from node to node, or has a kink where it should be smooth."""
-    eq = monitor.equations
-    for field in range(eq.fields):
-        q = at(state, field * eq.stride)
-        run = 0
-        last = 0.0
-        size = max(monitor.ranges[field], abs(q[0] - q[eq.nodes // 2]), abs(q[0] - q[eq.nodes - 1]))
-        for n in range(1, eq.nodes - 1):
-            curvature = q[n - 1] - 2 * q[n] + q[n + 1]
-            if abs(curvature) > RIPPLE * size:
-                run = run + 1 if curvature * last < 0 else run * monitor.is_spectral
-                is_inside = 3 < n < eq.nodes - 4
-                if run >= RIPPLES or (
-                    monitor.smooth[field] and is_inside and abs(curvature) > KINK * size
-                ):
-                    return True
+    """Return whether a profile zigzags between nodes, or has a kink where it should be smooth."""
+    equations = monitor.equations
+    nodes = equations.nodes
+    for field in range(equations.fields):
+        profile = at(state, field * equations.stride)
+        to_middle = abs(profile[0] - profile[nodes // 2])
+        to_end = abs(profile[0] - profile[nodes - 1])
+        size = max(monitor.ranges[field], to_middle, to_end)
+        alternations = 0
+        last_curvature = 0.0
+        for n in range(1, nodes - 1):
+            curvature = profile[n - 1] - 2 * profile[n] + profile[n + 1]
+            is_ripple = abs(curvature) > RIPPLE * size
+            if is_ripple and curvature * last_curvature < 0:
+                alternations += 1
             elif not monitor.is_spectral:
-                run = 0
-            last = curvature
+                alternations = 0
+            if is_ripple:
+                if alternations >= ALTERNATIONS:
+                    return True
+                is_inside = _END_NODES <= n < nodes - _END_NODES
+                if monitor.must_be_smooth[field] and is_inside and abs(curvature) > KINK * size:
+                    return True
+            last_curvature = curvature
     return False
 
 
 @functools.lru_cache(maxsize=8)
-def _finer(coarse: Discretisation, refine: int) -> tuple[DiscreteModel, Array]:
+def _finer_model(coarse: Discretisation, refine: int) -> tuple[DiscreteModel, Array]:
+    """Return a much finer model, and the matrix that moves profiles onto its grid."""
     finer = replace(
-        coarse, sample_time=coarse.sample_time / 4, substeps=4 * coarse.substeps, varying=()
+        coarse,
+        sample_time=coarse.sample_time / _STEPS_PER_SAMPLE,
+        substeps=4 * coarse.substeps,
+        varying=(),
     )
     with contextlib.suppress(ValueError):  # its scheme may allow no finer grid
         finer = replace(finer, grid=default_grid(coarse.plant, 2 * refine))
@@ -85,17 +109,22 @@ def _finer(coarse: Discretisation, refine: int) -> tuple[DiscreteModel, Array]:
 
 
 def runs_away(
-    solver: Solver, profiles: Array, values: Array, setpoints: Array, limit: Array
+    solver: Solver, profiles: Array, values: Array, setpoints: Array, error_limits: Array
 ) -> bool:
-    """Whether a much finer solver also breaks a limit, or a `limit` on the error, within three
-    samples from these profiles."""
-    model, change = _finer(solver.discretisation, solver.refine)
+    """Return whether a much finer solver also runs away from these profiles, within three samples.
+
+    It does if it breaks one of the plant's limits, or if an output's error passes its entry of
+    `error_limits`.
+    """
+    model, to_finer_grid = _finer_model(solver.discretisation, solver.refine)
     simulator = Simulator(model)
     pointwise = Pointwise(solver.plant, model.grid)
-    state = profiles @ change
-    for _ in range(12):
+    limits = np.minimum(error_limits, _HUGE_ERROR)
+    state = profiles @ to_finer_grid
+    for _ in range(_TRIAL_SAMPLES * _STEPS_PER_SAMPLE):
         state = simulator.step(state.ravel(), values).reshape(state.shape)
         errors = np.abs(pointwise.outputs(state, values) - setpoints)
-        if pointwise.has_run_away(state, values) or not (errors <= np.minimum(limit, 1e150)).all():
+        is_within_limits = (errors <= limits).all()  # which NaN is not
+        if pointwise.has_run_away(state, values) or not is_within_limits:
             return True
     return False

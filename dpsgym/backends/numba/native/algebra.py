@@ -1,4 +1,7 @@
-"""Small dense algebra on rows padded to whole vectors."""
+"""Small dense algebra on rows that are padded to whole vectors.
+
+Each function works on `WIDTH` numbers at a time, so it reads and writes up to the padded length.
+"""
 
 from dpsgym.backends.numba.native.jit import inner
 from dpsgym.backends.numba.native.lanes import WIDTH, broadcast, load, store, total, where
@@ -7,34 +10,41 @@ from dpsgym.backends.numba.native.pointers import Pointer, at
 
 @inner
 def copy(source: Pointer, size: int, out: Pointer) -> None:
+    """Copy `size` numbers from `source` to `out`."""
     for n in range(0, size, WIDTH):
         store(out, n, load(source, n))
 
 
 @inner
 def combine(a: float, first: Pointer, b: float, second: Pointer, size: int, out: Pointer) -> None:
-    """out = a first + b second."""
+    """Write out = a first + b second. `out` may be either of the two."""
     for n in range(0, size, WIDTH):
         store(out, n, a * load(first, n) + b * load(second, n))
 
 
 @inner
 def dot(weights: Pointer, values: Pointer, size: int) -> float:
-    """A weighted sum that skips zero weights, since a row's padding may hold anything."""
-    lanes = broadcast(0.0)
+    """Return the weighted sum of the values.
+
+    A value whose weight is 0 is skipped, since a row's padding may hold anything, NaN included.
+    """
+    sums = broadcast(0.0)
     for n in range(0, size, WIDTH):
         weight = load(weights, n)
-        lanes += where(weight, weight * load(values, n), 0.0)
-    return total(lanes)
+        sums += where(weight, weight * load(values, n), 0.0)
+    return total(sums)
 
 
 @inner
 def multiply_add(
     matrix: Pointer, vector: Pointer, columns: int, stride: int, start: Pointer, out: Pointer
 ) -> None:
-    """out = start + matrix vector, for a matrix stored column by column."""
+    """Write out = start + matrix vector.
+
+    The matrix is stored column by column, and each column is `stride` numbers long.
+    """
     for n in range(0, stride, WIDTH):
-        # Two sums, so that each need not wait for the last.
+        # The even and the odd columns are summed apart, so that neither sum waits for the other.
         even = load(start, n)
         odd = broadcast(0.0)
         for j in range(0, columns - 1, 2):
@@ -49,6 +59,9 @@ def multiply_add(
 def product(
     left: Pointer, right: Pointer, columns: int, stride: int, zeros: Pointer, out: Pointer
 ) -> None:
-    """out = left right, for square matrices stored column by column."""
+    """Write out = left right, for square matrices that are stored column by column.
+
+    `zeros` is a column of zeros.
+    """
     for j in range(columns):
         multiply_add(left, at(right, j * stride), columns, stride, zeros, at(out, j * stride))

@@ -2,6 +2,10 @@
 
 A block reaches a kernel as one pointer. A numba StructRef or a named tuple would cost reference
 counts or unboxing that together take longer than a solver step.
+
+The pointer leads to a table of 64-bit words, with three words for each field. The first holds a
+number, or the address of an array's data, of a routine or of another block. The other two hold an
+array's shape.
 """
 
 import dataclasses
@@ -19,21 +23,31 @@ from numpy.typing import NDArray
 
 from dpsgym._support.digests import digest
 from dpsgym.backends.numba.native import internals
+from dpsgym.backends.numba.native.internals import TargetContext
 from dpsgym.backends.numba.native.jit import Routine
 
 _WORD = ir.IntType(64)
-_SLOT = 3  # words a field: a value or address, and up to two extents
+_WORDS_PER_FIELD = 3
+_CACHE_LINE = 64  # bytes
 
 
 class BlockType(types.Type):
-    def __init__(self, name: str, members: tuple[tuple[str, Any], ...]) -> None:
+    """numba's type for one subclass of `Block`. `members` has each field's name and type."""
+
+    def __init__(self, name: str, members: tuple[tuple[str, types.Type], ...]) -> None:
         self.members = members
+        # numba compares types by their names, so the name must change with the layout.
         super().__init__(name=f"{name}_{digest(repr(members))}")
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Block:
-    """Subclass it with annotated fields. Kernels may write into its arrays, but not rebind them."""
+    """The base of the structs that kernels read. Subclass it with annotated fields.
+
+    A field is a float, an int, a bool, a `Routine`, another block, or an array whose annotation
+    has its dimensions, such as `Vector` or `IndexMatrix`. A block keeps its own copy of each array,
+    in the annotated type. Kernels may write into those arrays, but not rebind them.
+    """
 
     _numba_type_: ClassVar[BlockType]
 
@@ -44,87 +58,114 @@ class Block:
         cls._numba_type_ = BlockType(cls.__name__, members)
 
     def __post_init__(self) -> None:
+        """Fill the table of words that kernels read."""
+        attributes = vars(self)  # written directly, since the dataclass is frozen
         members = self._numba_type_.members
-        words = np.zeros((len(members), _SLOT), np.int64)
-        for slot, (name, kind) in zip(words, members, strict=True):
+        table = np.zeros((len(members), _WORDS_PER_FIELD), np.int64)
+        for words, (name, field_type) in zip(table, members, strict=True):
             value = getattr(self, name)
-            if isinstance(kind, types.Array):
-                value = vars(self)[name] = _aligned(np.asarray(value, kind.dtype.name))
-                assert value.ndim == kind.ndim, f"{name} must have {kind.ndim} dimensions"
-                slot[: 1 + value.ndim] = value.ctypes.data, *value.shape
+            if isinstance(field_type, types.Array):
+                array = _aligned(np.asarray(value, field_type.dtype.name))
+                dimensions = field_type.ndim
+                assert array.ndim == dimensions, f"{name} must have {dimensions} dimensions"
+                attributes[name] = array
+                words[0] = array.ctypes.data
+                words[1 : 1 + dimensions] = array.shape
             elif isinstance(value, Routine):
-                slot[0] = value.address
+                words[0] = value.address
             elif isinstance(value, Block):
-                slot[0] = vars(value)["_address"]
+                words[0] = vars(value)["_address"]
             else:
-                slot.view(kind.name)[0] = value
-        vars(self).update(_words=words, _address=words.ctypes.data)
+                words.view(field_type.name)[0] = value
+        attributes["_words"] = table  # which keeps the memory alive
+        attributes["_address"] = table.ctypes.data
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle the fields alone, since the table's addresses must be found again."""
         return type(self), tuple(getattr(self, name) for name in _field_names(type(self)))
 
 
-def _field_names(block: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(block)]
+def _field_names(block_class: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(block_class)]
 
 
-def _aligned(array: NDArray[Any]) -> NDArray[Any]:
-    """A contiguous copy that starts on a cache line, where vector loads are fastest."""
-    memory = np.empty(array.nbytes + 64, np.uint8)
-    start = -memory.ctypes.data % 64
+def _aligned(array: NDArray[np.generic]) -> NDArray[np.generic]:
+    """Return a contiguous copy that starts on a cache line, where vector loads are fastest."""
+    memory = np.empty(array.nbytes + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
     copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
     copy[...] = array
     return copy
 
 
-def _numba_type(hint: Any) -> Any:
-    if typing.get_origin(hint) is Annotated:
-        array, dimensions = typing.get_args(hint)
-        (scalar,) = typing.get_args(typing.get_args(array)[1])
+def _numba_type(hint: type) -> types.Type:
+    """Return the type that kernels see in a field with this annotation."""
+    if typing.get_origin(hint) is Annotated:  # as in Annotated[NDArray[scalar], dimensions]
+        array_hint, dimensions = typing.get_args(hint)
+        _, dtype_hint = typing.get_args(array_hint)
+        (scalar,) = typing.get_args(dtype_hint)
         return types.Array(numba.from_dtype(np.dtype(scalar)), dimensions, "C")
     if hint is float:
         return types.float64
-    return types.int64 if hint in (int, bool, Routine, Block) else hint._numba_type_
+    if hint in (int, bool, Routine, Block):  # a routine, or a block of any class, is its address
+        return types.int64
+    assert issubclass(hint, Block), f"a block cannot hold {hint}"
+    return hint._numba_type_
+
+
+# The rest teaches numba to pass a block, and to read its fields.
 
 
 @register_model(BlockType)
 class _BlockModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _WORD)
+    """In compiled code a block is one word, which is the address of its table."""
+
+    def __init__(self, manager: object, block_type: BlockType) -> None:
+        super().__init__(manager, block_type, _WORD)
 
 
 @unbox(BlockType)
-def _unbox(_: Any, block: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(block, "_address")
-    value = c.pyapi.long_as_longlong(address)
-    c.pyapi.decref(address)
-    return NativeValue(value)
+def _unbox(_: BlockType, block: ir.Value, unboxer: Any) -> NativeValue:
+    """Generate the code that turns a Python block into its address."""
+    address_object = unboxer.pyapi.object_getattr_string(block, "_address")
+    address = unboxer.pyapi.long_as_longlong(address_object)
+    unboxer.pyapi.decref(address_object)
+    return NativeValue(address)
 
 
-internals.type_attributes(BlockType, lambda block, name: dict(block.members).get(name))
+internals.type_attributes(BlockType, lambda block_type, name: dict(block_type.members).get(name))
 
 
 @lower_getattr_generic(BlockType)
-def _read(context: Any, builder: Any, block: BlockType, address: Any, name: str) -> Any:
-    kind = dict(block.members)[name]
-    first = _SLOT * list(dict(block.members)).index(name)
-    words = builder.inttoptr(address, _WORD.as_pointer())
+def _read_field(
+    context: TargetContext,
+    builder: ir.IRBuilder,
+    block_type: BlockType,
+    address: ir.Value,
+    name: str,
+) -> ir.Value:
+    """Generate the code for `block.name`."""
+    field_types = dict(block_type.members)
+    field_type = field_types[name]
+    first_word = _WORDS_PER_FIELD * list(field_types).index(name)
+    table = builder.inttoptr(address, _WORD.as_pointer())
 
-    def word(offset: int) -> Any:
-        value = builder.load(builder.gep(words, [_WORD(first + offset)]))
+    def word(offset: int) -> ir.Value:
+        value = builder.load(builder.gep(table, [_WORD(first_word + offset)]))
+        # The table never changes, so LLVM may move this load out of loops.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
-    if not isinstance(kind, types.Array):
-        return builder.bitcast(word(0), context.get_value_type(kind))
-    shape = [word(1 + axis) for axis in range(kind.ndim)]
-    itemsize = _WORD(kind.dtype.bitwidth // 8)
+    if not isinstance(field_type, types.Array):
+        return builder.bitcast(word(0), context.get_value_type(field_type))
+    shape = [word(1 + axis) for axis in range(field_type.ndim)]
+    itemsize = _WORD(field_type.dtype.bitwidth // 8)
     strides = [builder.mul(extent, itemsize) for extent in shape[1:]] + [itemsize]
     parts = {
-        "data": builder.inttoptr(word(0), context.get_data_type(kind.dtype).as_pointer()),
+        "data": builder.inttoptr(word(0), context.get_data_type(field_type.dtype).as_pointer()),
         "nitems": functools.reduce(builder.mul, shape),
         "itemsize": itemsize,
         "shape": cgutils.pack_array(builder, shape),
         "strides": cgutils.pack_array(builder, strides),
     }
-    return internals.array_from_parts(context, builder, kind, parts)
+    return internals.array_from_parts(context, builder, field_type, parts)

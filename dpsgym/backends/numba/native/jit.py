@@ -1,4 +1,11 @@
-"""The three kinds of compiled function: kernels, inner functions and routines."""
+"""The three kinds of compiled function.
+
+- A `kernel` is called from Python, and is cached on disk.
+- An `inner` function is called only by compiled code, and is cached as part of its callers.
+  `inlined` and `pasted` mark inner functions that cost no call.
+- A `Routine` is called by compiled code through its address, so its callers need not be compiled
+  again for each one.
+"""
 
 import functools
 import importlib
@@ -21,30 +28,33 @@ if numba.config.DISABLE_JIT:
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-# Full fastmath would drop the checks for NaN.
+# A division by zero gives infinity or NaN, and does not raise. A multiplication and an addition may
+# be fused, but full fastmath would drop the checks for NaN.
 OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}, **internals.LEAN}
-_GENERATED = "dpsgym_kernels_"
-_NATIVE = cache.SourceFiles(Path(__file__).parent)
+_GENERATED_PREFIX = "dpsgym_kernels_"
+_NATIVE_SOURCE = cache.SourceFiles(Path(__file__).parent)
 
 
 @functools.cache
 def generated_module(source: str) -> ModuleType:
-    """A module of kernels that has no file. It may import only from this folder."""
-    name = _GENERATED + digest(source)
-    module = sys.modules[name] = ModuleType(name)
+    """Return a module that has this source and no file. It may import only from this folder."""
+    name = _GENERATED_PREFIX + digest(source)
+    module = ModuleType(name)
+    sys.modules[name] = module
     exec(compile(source, f"<{name}>", "exec"), vars(module))
     return module
 
 
 def _source_of(function: Callable[..., object]) -> cache.SourceFiles:
-    """All the files that a function could have been compiled from."""
-    if function.__module__.startswith(_GENERATED):
-        return _NATIVE  # its own source is in its module's name
-    return cache.package_source(function.__module__.partition(".")[0])
+    """Return all the files that a function could have been compiled from."""
+    if function.__module__.startswith(_GENERATED_PREFIX):
+        return _NATIVE_SOURCE  # its module's name has the digest of its own source
+    package = function.__module__.partition(".")[0]
+    return cache.package_source(package)
 
 
 def kernel(function: Function, *, check_bounds: bool = False) -> Function:
-    """A compiled function that Python calls."""
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     options = OPTIONS | internals.NOT_FROM_C
     dispatcher = numba.njit(nogil=True, boundscheck=check_bounds, **options)(function)
     internals.keep_on_disk(dispatcher, function, _source_of(function))
@@ -52,7 +62,7 @@ def kernel(function: Function, *, check_bounds: bool = False) -> Function:
 
 
 def inner(function: Function, **options: object) -> Function:
-    """A compiled function that only other compiled functions call."""
+    """Compile a function that only other compiled functions call."""
     options |= OPTIONS | internals.NOT_FROM_C | internals.NOT_FROM_PYTHON
     dispatcher = numba.njit(**options)(function)
     internals.ignore_literals(dispatcher)
@@ -60,12 +70,18 @@ def inner(function: Function, **options: object) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """An inner function whose work is too short to pay for a call."""
+    """Compile an inner function whose work is too short to pay for a call.
+
+    It is compiled once, and LLVM copies the result into each caller.
+    """
     return inner(function, forceinline=True)
 
 
 def pasted(function: Function) -> Function:
-    """An inner function that is nearly all of its one caller, and so is compiled only there."""
+    """Mark an inner function that is a named part of its one caller.
+
+    numba copies its body into the caller before compiling, so it is never compiled by itself.
+    """
     return inner(function, inline="always")
 
 
@@ -82,11 +98,14 @@ class Routine:
 
     @functools.cached_property
     def address(self) -> int:
+        """The address of the compiled code, which stays valid as long as this routine lives."""
         compiled = internals.compile_callback(self.function, self.signature, OPTIONS, self._source)
         # Of two threads that compile it at once, both use the code that is kept.
-        return cast(int, vars(self).setdefault("_compiled", compiled).address)
+        kept = vars(self).setdefault("_compiled", compiled)
+        return cast(int, kept.address)
 
     def __reduce__(self) -> tuple[object, ...]:
+        """Pickle the routine by name, since an address means nothing in another process."""
         return _find_routine, (self.function.__module__, self.function.__name__)
 
 

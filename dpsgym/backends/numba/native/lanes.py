@@ -1,14 +1,20 @@
 """Eight float64 values as one number, so that short loops over nodes always use SIMD.
 
 LLVM leaves loops of twenty or thirty nodes mostly scalar, and never vectorises `exp`. It lowers
-these vectors to whatever width the processor has. Arithmetic mixes lanes and plain numbers,
-and a comparison gives 1.0 or 0.0 in each lane.
+these vectors to whatever width the processor has. A kernel uses them like this:
+
+    for n in range(0, nodes, WIDTH):
+        store(out, n, 2.0 * exp(load(profile, n)))
+
+Arithmetic mixes lanes and plain numbers, and a comparison gives 1.0 or 0.0 in each lane. Except for
+`pad` and `padded`, the functions here exist only in compiled code; `pointers.py` explains how such
+intrinsics are defined. Generated routines import all of this module's names.
 """
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -17,27 +23,39 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from dpsgym._support.arrays import Array
-from dpsgym.backends.numba.native.pointers import element, intrinsic
+from dpsgym.backends.numba.native.internals import CallSignature, TargetContext
+from dpsgym.backends.numba.native.pointers import CodeGenerator, TypedCall, element, intrinsic
 
-WIDTH = 8
+WIDTH = 8  # the number of lanes
+
+_LANE_INDEX = ir.IntType(32)
+_LANE_INDICES = ir.VectorType(_LANE_INDEX, WIDTH)
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
-_FUSE = ("contract",)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)  # the same bits, read as integers
+_ALIGNMENT = 8  # in bytes: a vector may start at any float64
+
+# An emitter takes an LLVM builder and some vectors, adds instructions, and returns their result.
+_Emitter: TypeAlias = Callable[..., ir.Value]
 
 
 def padded(count: int) -> int:
-    """`count` rounded up to whole vectors."""
-    return -(-count // WIDTH) * WIDTH
+    """Return `count` rounded up to whole vectors."""
+    return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
 def pad(rows: Array) -> Array:
-    """Rows filled up with zeros to whole vectors."""
+    """Return a copy whose last axis is filled up with zeros to whole vectors."""
     result = np.zeros((*rows.shape[:-1], padded(rows.shape[-1])))
     result[..., : rows.shape[-1]] = rows
     return result
 
 
+# The type, and its operators.
+
+
 class LanesType(types.Type):
+    """numba's type for a vector of `WIDTH` float64 values."""
+
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -47,190 +65,308 @@ LANES = LanesType()
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+    """In compiled code, lanes are one LLVM vector."""
+
+    def __init__(self, manager: object, lanes_type: LanesType) -> None:
+        super().__init__(manager, lanes_type, _VECTOR)
 
 
-def _constant(value: float, kind: Any = _VECTOR) -> Any:
-    return ir.Constant(kind, [value] * WIDTH)
+def _constant(value: float, vector_type: ir.VectorType = _VECTOR) -> ir.Constant:
+    """Return a constant that has this value in every lane."""
+    return ir.Constant(vector_type, [value] * WIDTH)
 
 
-def _spread(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == LANES:
+def _as_vector(
+    context: TargetContext, builder: ir.IRBuilder, value_type: types.Type, value: ir.Value
+) -> ir.Value:
+    """Return lanes as they are, or a plain number repeated in every lane."""
+    if value_type == LANES:
         return value
-    scalar = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _constant(0, ir.VectorType(ir.IntType(32), WIDTH)))
+    scalar = context.cast(builder, value, value_type, types.float64)
+    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _LANE_INDEX(0))
+    return builder.shuffle_vector(first, first, _constant(0, _LANE_INDICES))
 
 
-def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(signature.args, args, strict=True)
-        return emit(builder, *(_spread(context, builder, kind, value) for kind, value in pairs))
+def _generator(emit: _Emitter) -> CodeGenerator:
+    """Return the code generator that applies an emitter to a call's arguments, as vectors."""
+
+    def generate(
+        context: TargetContext,
+        builder: ir.IRBuilder,
+        signature: CallSignature,
+        args: Sequence[ir.Value],
+    ) -> ir.Value:
+        vectors = [
+            _as_vector(context, builder, value_type, value)
+            for value_type, value in zip(signature.args, args, strict=True)
+        ]
+        return emit(builder, *vectors)
 
     return generate
 
 
-def _operator(function: Any, emit: Callable[..., Any]) -> None:
-    def typer(left: Any, right: Any) -> Any:
+def _define_operator(function: Callable[..., object], emit: _Emitter) -> None:
+    """Define a binary operator for lanes, with lanes or a plain number on the other side."""
+
+    def result_type(left: types.Type, right: types.Type) -> LanesType | None:
         return LANES if LANES in (left, right) else None
 
-    type_callable(function)(lambda _: typer)
+    type_callable(function)(lambda _: result_type)
     for pair in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
-        lower_builtin(function, *pair)(_lowering(emit))
+        lower_builtin(function, *pair)(_generator(emit))
 
 
-def _arithmetic(name: str) -> Callable[..., Any]:
-    return lambda builder, a, b: getattr(builder, name)(a, b, flags=_FUSE)
+def _arithmetic(instruction: str) -> _Emitter:
+    """Return the emitter of an instruction, which LLVM may fuse into a multiply-add."""
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
 
 
-def _comparison(sign: str) -> Callable[..., Any]:
+def _comparison(sign: str) -> _Emitter:
+    """Return the emitter of a comparison, which gives 0.0 where either side is NaN."""
     return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(sign, a, b), _VECTOR)
 
 
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _operator(getattr(operator, _name), _arithmetic(_instruction))
-    _operator(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
-for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
-    _operator(getattr(operator, _name), _comparison(_sign))
+_define_operator(operator.add, _arithmetic("fadd"))
+_define_operator(operator.iadd, _arithmetic("fadd"))
+_define_operator(operator.sub, _arithmetic("fsub"))
+_define_operator(operator.isub, _arithmetic("fsub"))
+_define_operator(operator.mul, _arithmetic("fmul"))
+_define_operator(operator.imul, _arithmetic("fmul"))
+_define_operator(operator.truediv, _arithmetic("fdiv"))
+_define_operator(operator.itruediv, _arithmetic("fdiv"))
+_define_operator(operator.lt, _comparison("<"))
+_define_operator(operator.le, _comparison("<="))
+_define_operator(operator.gt, _comparison(">"))
+_define_operator(operator.ge, _comparison(">="))
 
 
-def _function(emit: Callable[..., Any], arity: int = 1) -> Any:
-    """A function of lanes that also takes plain numbers, and then returns one."""
+# Mathematical functions.
 
-    def typed(*kinds: Any) -> Any:
-        generate = _lowering(emit)
-        if LANES in kinds:
-            return LANES(*kinds), generate
+# The layout of a float64.
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+_BITS_OF_ONE = 0x3FF0000000000000
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_BITS_OF_TWO_TO_52 = 0x4330000000000000
 
-        def first_lane(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            lanes = generate(context, builder, signature, args)
-            return builder.extract_element(lanes, ir.IntType(32)(0))
-
-        return types.float64(*kinds), first_lane
-
-    # numba reads the arity from the signature.
-    forms = (lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c))
-    return intrinsic(forms[arity - 1])
+# Below the first, exp would leave the normal numbers. At the second it has overflowed to infinity.
+_LOWEST_EXP_ARGUMENT = -708.0
+_HIGHEST_EXP_ARGUMENT = 710.0
 
 
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-        return builder.call(function, values)
+def _function(emit: _Emitter, arity: int = 1) -> Callable[..., Any]:
+    """Return an intrinsic on lanes. Given only plain numbers, it returns a plain number."""
+    generate = _generator(emit)
+
+    def generate_first_lane(
+        context: TargetContext,
+        builder: ir.IRBuilder,
+        signature: CallSignature,
+        args: Sequence[ir.Value],
+    ) -> ir.Value:
+        return builder.extract_element(generate(context, builder, signature, args), _LANE_INDEX(0))
+
+    def typed_call(*argument_types: types.Type) -> TypedCall:
+        if LANES in argument_types:
+            return LANES(*argument_types), generate
+        return types.float64(*argument_types), generate_first_lane
+
+    # numba reads the arity from the definition's parameters.
+    if arity == 1:
+        return intrinsic(lambda _, a: typed_call(a))
+    if arity == 2:
+        return intrinsic(lambda _, a, b: typed_call(a, b))
+    return intrinsic(lambda _, a, b, c: typed_call(a, b, c))
+
+
+def _llvm(name: str) -> _Emitter:
+    """Return the emitter of one of LLVM's own vector functions."""
+
+    def emit(builder: ir.IRBuilder, *vectors: ir.Value) -> ir.Value:
+        function_type = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
+        full_name = f"llvm.{name}.v{WIDTH}f64"
+        function = cgutils.get_or_insert_function(builder.module, function_type, full_name)
+        return builder.call(function, vectors)
 
     return emit
 
 
-def _libm(name: str) -> Callable[..., Any]:
-    """Lane by lane, for the functions that LLVM has no vector form of."""
+def _libm(name: str) -> _Emitter:
+    """Return the emitter of a C function that LLVM has no vector form of. It goes lane by lane."""
 
-    def emit(builder: Any, lanes: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()])
-        function = cgutils.get_or_insert_function(builder.module, kind, name)
-        for index in map(ir.IntType(32), range(WIDTH)):
-            value = builder.call(function, [builder.extract_element(lanes, index)])
-            lanes = builder.insert_element(lanes, value, index)
+    def emit(builder: ir.IRBuilder, lanes: ir.Value) -> ir.Value:
+        function_type = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()])
+        function = cgutils.get_or_insert_function(builder.module, function_type, name)
+        for lane in range(WIDTH):
+            value = builder.call(function, [builder.extract_element(lanes, _LANE_INDEX(lane))])
+            lanes = builder.insert_element(lanes, value, _LANE_INDEX(lane))
         return lanes
 
     return emit
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+_multiply_add = _llvm("fmuladd")  # of a, b and c, it gives a b + c
+
+
+def _larger(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+    """Emit max(a, b), which is `a` where either is NaN."""
     return builder.select(builder.fcmp_ordered("<", a, b), b, a)
 
 
-def _smaller(builder: Any, a: Any, b: Any) -> Any:
+def _smaller(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+    """Emit min(a, b), which is `a` where either is NaN."""
     return builder.select(builder.fcmp_ordered(">", a, b), b, a)
 
 
-def _where(builder: Any, condition: Any, a: Any, b: Any) -> Any:
+def _where(builder: ir.IRBuilder, condition: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
+    """Emit `b` where the condition is 0 or NaN, and `a` elsewhere."""
     return builder.select(builder.fcmp_ordered("!=", condition, _constant(0.0)), a, b)
 
 
-def _exp(builder: Any, z: Any) -> Any:
-    """exp(z) = 2^k exp(r) with |r| ≤ ln(2)/2, and a Taylor series good to 1e-14."""
-    fused = _llvm("fmuladd")
-    z = _smaller(builder, _larger(builder, z, _constant(-708.0)), _constant(710.0))
-    rounder = _constant(1.5 * 2.0**52 + 1023)  # adding it leaves k + 1023 in the low bits
-    shifted = fused(builder, z, _constant(1 / math.log(2)), rounder)
-    r = fused(builder, builder.fsub(shifted, rounder), _constant(-math.log(2)), z)
+def _exp(builder: ir.IRBuilder, z: ir.Value) -> ir.Value:
+    """Emit exp(z) = 2^k exp(r), with |r| ≤ ln(2) / 2 and a Taylor series that is good to 1e-14."""
+    z = _larger(builder, z, _constant(_LOWEST_EXP_ARGUMENT))
+    z = _smaller(builder, z, _constant(_HIGHEST_EXP_ARGUMENT))
+
+    # Adding this rounds z / ln(2) to the whole number k, and leaves k + 1023 in the low bits.
+    rounder = _constant(1.5 * 2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
+    shifted = _multiply_add(builder, z, _constant(1 / math.log(2)), rounder)
+    k = builder.fsub(shifted, rounder)
+    r = _multiply_add(builder, k, _constant(-math.log(2)), z)
+
+    # Estrin's scheme joins the terms in pairs, which makes a shorter chain than Horner's.
     terms = [_constant(1 / math.factorial(n)) for n in range(12)]
-    while len(terms) > 1:  # Estrin's scheme: a shorter chain than Horner's
-        pairs = [fused(builder, terms[n + 1], r, terms[n]) for n in range(0, len(terms) - 1, 2)]
-        terms = pairs + terms[2 * len(pairs) :]
-        r = builder.fmul(r, r)
-    exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _constant(52, _INTEGERS))
-    return builder.fmul(terms[0], builder.bitcast(exponent, _VECTOR))
+    r_power = r
+    while len(terms) > 1:
+        pairs = [
+            _multiply_add(builder, terms[n + 1], r_power, terms[n])
+            for n in range(0, len(terms) - 1, 2)
+        ]
+        unpaired = terms[2 * len(pairs) :]
+        terms = pairs + unpaired
+        r_power = builder.fmul(r_power, r_power)
+
+    # Shifted into the exponent's place, those low bits are the number 2^k.
+    bits = builder.shl(builder.bitcast(shifted, _INTEGERS), _constant(_MANTISSA_BITS, _INTEGERS))
+    return builder.fmul(terms[0], builder.bitcast(bits, _VECTOR))
 
 
-def _quick_power(builder: Any, base: Any, exponent: Any) -> Any:
-    """exp(exponent log(base)), with log(2^k m) = k log 2 + 2 atanh((m - 1) / (m + 1))."""
-    fused = _llvm("fmuladd")
-    bits = builder.bitcast(base, _INTEGERS)
-    # Counted from sqrt(1/2), so that m lies within a factor of sqrt(2) of 1.
-    past = builder.add(bits, _constant(0x3FF0000000000000 - 0x3FE6A09E667F3BCD, _INTEGERS))
-    biased = builder.lshr(past, _constant(52, _INTEGERS))
-    whole = builder.bitcast(builder.or_(biased, _constant(0x4330000000000000, _INTEGERS)), _VECTOR)
-    shift = builder.shl(builder.sub(biased, _constant(1023, _INTEGERS)), _constant(52, _INTEGERS))
-    m = builder.bitcast(builder.sub(bits, shift), _VECTOR)
+def _log_of_positive(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """Emit log(x) for x = 2^k m > 0, as k ln(2) + 2 atanh(s), where s = (m - 1) / (m + 1)."""
+    mantissa_bits = _constant(_MANTISSA_BITS, _INTEGERS)
+    bits = builder.bitcast(x, _INTEGERS)
+
+    # The exponent is counted from sqrt(1/2), so that m lies within a factor of sqrt(2) of 1.
+    offset_bits = builder.add(bits, _constant(_BITS_OF_ONE - _BITS_OF_ROOT_HALF, _INTEGERS))
+    biased_k = builder.lshr(offset_bits, mantissa_bits)
+    # These are the bits of the float 2^52 + k + 1023.
+    shifted_k = builder.or_(biased_k, _constant(_BITS_OF_TWO_TO_52, _INTEGERS))
+    shifted_k = builder.bitcast(shifted_k, _VECTOR)
+    integer_k = builder.sub(biased_k, _constant(_EXPONENT_BIAS, _INTEGERS))
+    m = builder.bitcast(builder.sub(bits, builder.shl(integer_k, mantissa_bits)), _VECTOR)
+
+    # 2 atanh(s) = s (2 + 2 s² / 3 + 2 s⁴ / 5 + ... + 2 s¹⁶ / 17), by Horner's scheme.
     s = builder.fdiv(builder.fsub(m, _constant(1.0)), builder.fadd(m, _constant(1.0)))
     square = builder.fmul(s, s)
     series = _constant(2 / 17)
     for n in range(15, 0, -2):
-        series = fused(builder, series, square, _constant(2 / n))
-    k = builder.fsub(whole, _constant(2.0**52 + 1023))
-    logarithm = fused(builder, k, _constant(math.log(2)), builder.fmul(s, series))
-    result = _exp(builder, builder.fmul(exponent, logarithm))
-    is_usual = builder.fcmp_ordered(">", base, _constant(0.0))
-    return builder.select(is_usual, result, _llvm("sqrt")(builder, base))  # 0, or NaN
+        series = _multiply_add(builder, series, square, _constant(2 / n))
+
+    k = builder.fsub(shifted_k, _constant(2.0**_MANTISSA_BITS + _EXPONENT_BIAS))
+    return _multiply_add(builder, k, _constant(math.log(2)), builder.fmul(s, series))
 
 
+def _quick_power(builder: ir.IRBuilder, base: ir.Value, exponent: ir.Value) -> ir.Value:
+    """Emit exp(exponent log(base)), which stays in vectors where `power` goes lane by lane.
+
+    It is meant for roots: a base of 0 gives 0, and a negative base gives NaN.
+    """
+    result = _exp(builder, builder.fmul(exponent, _log_of_positive(builder, base)))
+    is_positive = builder.fcmp_ordered(">", base, _constant(0.0))
+    zero_or_nan = _llvm("sqrt")(builder, base)
+    return builder.select(is_positive, result, zero_or_nan)
+
+
+where = _function(_where, arity=3)
+larger = _function(_larger, arity=2)
+smaller = _function(_smaller, arity=2)
+power = _function(_llvm("pow"), arity=2)
+quick_power = _function(_quick_power, arity=2)
 exp = _function(_exp)
-where = _function(_where, 3)
-larger = _function(_larger, 2)
-smaller = _function(_smaller, 2)
-log, sin, cos, sqrt, fabs = (_function(_llvm(n)) for n in ("log", "sin", "cos", "sqrt", "fabs"))
-asin, acos, atan, erf = (_function(_libm(name)) for name in ("asin", "acos", "atan", "erf"))
-power = _function(_llvm("pow"), 2)
-quick_power = _function(_quick_power, 2)
+log = _function(_llvm("log"))
+sin = _function(_llvm("sin"))
+cos = _function(_llvm("cos"))
+sqrt = _function(_llvm("sqrt"))
+fabs = _function(_llvm("fabs"))
+asin = _function(_libm("asin"))
+acos = _function(_libm("acos"))
+atan = _function(_libm("atan"))
+erf = _function(_libm("erf"))
 
 
-def _vector_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+# Memory, and sums across the lanes.
+
+
+def _vector_address(
+    context: TargetContext,
+    builder: ir.IRBuilder,
+    signature: CallSignature,
+    args: Sequence[ir.Value],
+) -> ir.Value:
+    """Return the address of the vector that a call's memory and index point to."""
     address = element(context, builder, signature.args[0], args[0], args[1])
     return builder.bitcast(address, _VECTOR.as_pointer())
 
 
 @intrinsic
-def load(_: Any, memory: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_vector_address(context, builder, signature, args), align=8)
+def load(_: object, memory: types.Type, index: types.Integer) -> TypedCall:
+    """Return the `WIDTH` numbers of a pointer or an array from `index` on."""
+
+    def generate(
+        context: TargetContext,
+        builder: ir.IRBuilder,
+        signature: CallSignature,
+        args: Sequence[ir.Value],
+    ) -> ir.Value:
+        return builder.load(_vector_address(context, builder, signature, args), align=_ALIGNMENT)
 
     return LANES(memory, types.int64), generate
 
 
 @intrinsic
-def store(_: Any, memory: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = _spread(context, builder, signature.args[2], args[2])
-        builder.store(lanes, _vector_address(context, builder, signature, args), align=8)
+def store(_: object, memory: types.Type, index: types.Integer, value: types.Type) -> TypedCall:
+    """Write lanes, or a plain number `WIDTH` times, into a pointer or an array from `index` on."""
+
+    def generate(
+        context: TargetContext,
+        builder: ir.IRBuilder,
+        signature: CallSignature,
+        args: Sequence[ir.Value],
+    ) -> ir.Value:
+        lanes = _as_vector(context, builder, signature.args[2], args[2])
+        builder.store(lanes, _vector_address(context, builder, signature, args), align=_ALIGNMENT)
         return context.get_dummy_value()
 
     return types.void(memory, types.int64, value), generate
 
 
 @intrinsic
-def broadcast(_: Any, value: Any) -> Any:
-    return LANES(value), _lowering(lambda builder, lanes: lanes)
+def broadcast(_: object, value: types.Type) -> TypedCall:
+    """Return lanes that all hold one number."""
+    return LANES(value), _generator(lambda builder, lanes: lanes)
 
 
 @intrinsic
-def total(_: Any, lanes: Any) -> Any:
-    """The sum of the lanes."""
+def total(_: object, lanes: LanesType) -> TypedCall:
+    """Return the sum of the lanes. Their upper half is added to the lower until one is left."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [builder.extract_element(args[0], ir.IntType(32)(n)) for n in range(WIDTH)]
+    def generate(
+        context: TargetContext,
+        builder: ir.IRBuilder,
+        signature: CallSignature,
+        args: Sequence[ir.Value],
+    ) -> ir.Value:
+        parts = [builder.extract_element(args[0], _LANE_INDEX(n)) for n in range(WIDTH)]
         while len(parts) > 1:
             half = len(parts) // 2
             parts = [builder.fadd(parts[n], parts[n + half]) for n in range(half)]
@@ -240,15 +376,22 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def running_total(_: Any, lanes: Any) -> Any:
-    """In each lane, the sum of the lanes up to it."""
+def running_total(_: object, lanes: LanesType) -> TypedCall:
+    """Return, in each lane, the sum of the lanes up to and including it."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: TargetContext,
+        builder: ir.IRBuilder,
+        signature: CallSignature,
+        args: Sequence[ir.Value],
+    ) -> ir.Value:
+        # The sums are added to themselves, shifted by 1, 2 and 4 lanes. In a shuffle, the index
+        # WIDTH picks from the second vector, which is zero.
         sums = args[0]
         shift = 1
         while shift < WIDTH:
             sources = [n - shift if n >= shift else WIDTH for n in range(WIDTH)]
-            order = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), sources)
+            order = ir.Constant(_LANE_INDICES, sources)
             sums = builder.fadd(sums, builder.shuffle_vector(sums, _constant(0.0), order))
             shift *= 2
         return sums
