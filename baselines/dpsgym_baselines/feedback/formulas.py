@@ -1,4 +1,4 @@
-"""SymPy expressions as a function that can be pickled."""
+"""SymPy expressions as a numerical function that can be pickled."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,11 @@ from dpsgym._support.arrays import Array
 
 
 class Formulas:
+    """A function that evaluates several expressions, and returns a list of their values.
+
+    The result of `sympy.lambdify` cannot be pickled, so this pickles the expressions instead.
+    """
+
     def __init__(self, arguments: Sequence[object], expressions: Sequence[sympy.Expr]) -> None:
         self._definition = arguments, expressions
         self._function = sympy.lambdify(arguments, expressions, cse=True, dummify=True)

@@ -1,4 +1,4 @@
-"""Doing nothing."""
+"""The agent that does nothing, against which the others are measured."""
 
 from dpsgym._support.arrays import Array
 from dpsgym.tasks.problem import Reading
@@ -7,7 +7,7 @@ from dpsgym_baselines.settings import Settings
 
 
 class Hold(Baseline[Settings]):
-    """Keeps the scenario's first input."""
+    """An agent that keeps the inputs at the values with which the episode starts."""
 
     name = "hold"
     revision = 1
@@ -16,4 +16,5 @@ class Hold(Baseline[Settings]):
     safety = None
 
     def move(self, reading: Reading) -> Array:
+        """Command the inputs that were last applied."""
         return reading.inputs

@@ -4,20 +4,33 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 
+TINY = 1e-300  # keeps a divisor off zero
+
 
 def with_integral(
     total: Array | float,
-    rest: Array | float,
+    other_terms: Array | float,
     gains: Array | float,
-    added: Array | float,
+    increment: Array | float,
     bounds: Array,
 ) -> tuple[Array, Array]:
-    """The integral of an error after one more sample, and the inputs rest + gains × integral.
+    """Advance the integral I of the law u = other_terms + gains × I by one sample.
 
-    Of what is `added`, it leaves out whatever would push an input further past its bound.
+    The integral takes only as much of its increment as brings an input to its bound. It takes
+    nothing that would push an input further past the bound.
+
+    Args:
+        total: the integral so far.
+        other_terms: the rest of the law.
+        gains: the factor on the integral.
+        increment: what this sample would add to the integral if there were no bounds.
+        bounds: the lower bounds of the inputs, and then the upper bounds.
+
+    Returns:
+        The new integral and the inputs u, each with the shape (inputs,).
     """
-    before = rest + gains * total
-    change = gains * added
-    room = np.where(change > 0, bounds[1] - before, before - bounds[0])
-    fraction = np.minimum(np.maximum(room, 0) / (np.abs(change) + 1e-300), 1)
-    return total + fraction * added, before + fraction * change
+    inputs = other_terms + gains * total
+    change = gains * increment
+    room = np.where(change > 0, bounds[1] - inputs, inputs - bounds[0])
+    fraction = np.minimum(np.maximum(room, 0) / (np.abs(change) + TINY), 1)
+    return total + fraction * increment, inputs + fraction * change

@@ -2,197 +2,242 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from dpsgym._support.arrays import Array, Complexes, Mask
-from dpsgym.analysis.linear import linearise
+from dpsgym._support.arrays import Array, Complexes, Integers
+from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model.symbols import norm
-from dpsgym.tasks.equipment import Instrument
 from dpsgym.tasks.problem import Problem
+from dpsgym_baselines.feedback.frequency import ANGLES
 from dpsgym_baselines.nominal.scales import output_spreads
 from dpsgym_baselines.nominal.targets import middle_state
 
-# Angles on the unit circle: the low ones are spaced by ratio, the others evenly.
-ANGLES = np.concatenate(
-    [np.geomspace(1e-6, 0.1, 100, endpoint=False), np.linspace(0.1, np.pi, 300)]
-)
+# The rules need a finite gain, so an integrator is taken to leak this much per settling time.
 LEAK = 0.2
-BACK = np.exp(-1j * ANGLES)  # one sample's delay
+
+FieldPoint: TypeAlias = tuple[int, float]  # a field's index, and a position
 
 
-def point_weights(problem: Problem, place: tuple[int, float]) -> Array | None:
-    """Weights on the point sensors that read a field at a position, if any do."""
+def point_weights(problem: Problem, point: FieldPoint) -> Array | None:
+    """Return weights on the point sensors that read a field at a position, or None if none do."""
     plant = problem.plant
     sensors = problem.sensors
     if sensors.is_full:
-        return reading_matrix([place], len(plant.fields), default_grid(plant)).ravel()
-    weights = np.array([float(point == place) for point in sensors.points])
+        return reading_matrix([point], len(plant.fields), default_grid(plant)).ravel()
+    weights = np.array([float(sensor == point) for sensor in sensors.points])
     return weights if weights.any() else None
 
 
-def candidates(problem: Problem) -> tuple[list[int], list[tuple[int, float]]]:
-    """What loops may watch: the declared points, else the outputs, else the point sensors."""
+class Watchable(NamedTuple):
+    """What the loops may watch. Either the outputs or the points are empty."""
+
+    outputs: list[int]  # as indices into `Reading.errors`
+    points: list[FieldPoint]
+
+
+def watchable(problem: Problem) -> Watchable:
+    """Choose the points that the plant declares, or else the outputs, or else the point sensors."""
     plant = problem.plant
     sensors = problem.sensors
-    if problem.loops and all(point_weights(problem, place) is not None for place in problem.loops):
-        return [], list(problem.loops)
-    measured = [plant.outputs[k] for k in sensors.measured_outputs]
-    signed = [k for k, output in enumerate(measured) if not isinstance(output, norm)]
+    if problem.loops and all(point_weights(problem, point) is not None for point in problem.loops):
+        return Watchable(outputs=[], points=list(problem.loops))
+
+    # A norm has no sign, so it cannot tell a loop which way to move.
+    measured = [plant.outputs[index] for index in sensors.measured_outputs]
+    signed = [entry for entry, output in enumerate(measured) if not isinstance(output, norm)]
+
     # Inputs to spare should keep the profiles in shape, where that is constrained or an output.
-    needs_shape = plant.constraints or len(signed) < len(plant.outputs)
-    is_enough = len(sensors.points) >= len(plant.inputs)
-    if len(signed) < len(plant.inputs) and ((needs_shape and is_enough) or not signed):
-        return [], list(sensors.points)
-    return signed, []
+    has_spare_inputs = len(signed) < len(plant.inputs)
+    shape_matters = plant.constraints or len(signed) < len(plant.outputs)
+    has_enough_sensors = len(sensors.points) >= len(plant.inputs)
+    if has_spare_inputs and ((shape_matters and has_enough_sensors) or not signed):
+        return Watchable(outputs=[], points=list(sensors.points))
+    return Watchable(outputs=signed, points=[])
 
 
 def needs_sensors(problem: Problem) -> str | None:
-    outputs, points = candidates(problem)
-    is_short = not outputs and len(points) < len(problem.plant.inputs)
-    return "it needs a measured output, or a sensor for each input" if is_short else None
+    """Return why the loops have too little to watch, or None if they have enough."""
+    outputs, points = watchable(problem)
+    if not outputs and len(points) < len(problem.plant.inputs):
+        return "it needs a measured output, or a sensor for each input"
+    return None
 
 
 def can_decouple(problem: Problem) -> bool:
-    """Whether it has several loops, and each would otherwise have one input."""
-    outputs, points = candidates(problem)
+    """Return whether there are several loops, each of which would otherwise move one input."""
+    outputs, points = watchable(problem)
     return len(outputs) + len(points) >= len(problem.plant.inputs) > 1
 
 
 @dataclass(frozen=True)
 class Loops:
-    """All the loops watch measured outputs, or all watch `points` of the fields.
+    """What each loop watches, and the sampled linear plant from the inputs to that.
 
-    The linear model's columns are the inputs, and then the `parameters` that drift or are measured.
+    Either all the loops watch measured outputs, or all watch points of the fields. The linear
+    plant's columns are the inputs and then the `parameters`, and its rows are the loops.
+
+    Attributes:
+        outputs: the watched outputs, as indices into `Reading.errors`.
+        points: the watched points.
+        instruments: each loop's instrument, as an index into `problem.instruments`.
+        scales: the half-range of what each loop watches.
+        parameters: the names of the parameters that are measured, and then of those that drift.
+        system: the sampled A, B, C and D.
+        response: the frequency response, with the shape (angles, loops, columns).
+        unstable_poles: the number of poles outside the unit circle.
+        is_stable: whether the plant settles by itself.
     """
 
-    outputs: tuple[int, ...]  # as indices into the reading's errors
-    points: tuple[tuple[int, float], ...]
-    instruments: tuple[int, ...]  # as indices into `problem.instruments`
-    scales: Array  # the half-range of what each watches
+    outputs: tuple[int, ...]
+    points: tuple[FieldPoint, ...]
+    instruments: tuple[int, ...]
+    scales: Array
     parameters: tuple[str, ...]
-    system: tuple[Array, Array, Array, Array]  # sampled: A, B, C and D
-    response: Complexes  # by angle, loop and column
-    unstable: int  # poles
-    settles: bool  # by itself
+    system: tuple[Array, Array, Array, Array]
+    response: Complexes
+    unstable_poles: int
+    is_stable: bool
 
     def directions(self, spreads: Array, decouples: bool) -> Array:
-        """How each loop (column) moves the inputs, in their half-ranges `spreads`.
+        """Return how each loop moves the inputs, in their half-ranges `spreads`.
 
-        It has its own input, or else moves them all so that at rest only what it watches changes.
+        A loop has its own input, or else it moves all the inputs so that at rest only what it
+        watches changes. The shape is (inputs, loops), and each column's largest entry is ±1.
         """
-        if len(self.scales) == len(spreads) and not decouples:
-            return np.eye(len(spreads))
-        gains = self.response[0, :, : len(spreads)].real * spreads / self.scales[:, None]
-        inverse = np.linalg.pinv(gains)
+        inputs = len(spreads)
+        if len(self.scales) == inputs and not decouples:
+            return np.eye(inputs)
+        steady_gains = self.response[0, :, :inputs].real * spreads / self.scales[:, None]
+        inverse = np.linalg.pinv(steady_gains)
         return inverse / np.maximum(np.abs(inverse).max(axis=0), 1e-300)
 
     def step_response(self, samples: int) -> Array:
-        """By sample, column and loop."""
+        """Return the response to a unit step, with the shape (samples + 1, columns, loops)."""
         a, b, c, d = self.system
         state = np.zeros(b.shape)
-        rows = [0 * d]
+        responses = [np.zeros_like(d)]
         for _ in range(samples):
             state = a @ state + b
-            rows.append(c @ state + d)
-        return np.array(rows).swapaxes(1, 2)
+            responses.append(c @ state + d)
+        return np.array(responses).swapaxes(1, 2)
 
 
 @functools.lru_cache(maxsize=64)
 def loops_of(problem: Problem) -> Loops:
-    plant = problem.plant
+    """Linearise the plant at the middle setpoint, and pair its inputs with measurements."""
     sensors = problem.sensors
-    inputs = len(problem.plant.inputs)
     measured = sensors.names[sensors.parts.parameters]
-    parameters = tuple(dict.fromkeys([*measured, *(drift.name for drift in problem.drift)]))
-    model = linearise(plant, middle_state(problem), parameters=parameters)
-    outputs, points = candidates(problem)
-    if outputs:
-        rows = [sensors.measured_outputs[k] for k in outputs]
-        c = model.C[rows]
-        d = model.D[rows]
-        scales = output_spreads(problem)[rows]
-        instruments = [sensors.parts.parameters.stop + k for k in outputs]
+    drifting = [drift.name for drift in problem.drift]
+    parameters = tuple(dict.fromkeys([*measured, *drifting]))
+    model = linearise(problem.plant, middle_state(problem), parameters=parameters)
+
+    watched = watchable(problem)
+    if watched.outputs:
+        rows = _output_rows(problem, model, watched.outputs)
     else:
-        read = reading_matrix(points, len(plant.fields), model.grid).reshape(len(points), -1)
-        c = read @ model.profile_from_states
-        d = read @ model.profile_from_inputs
-        scales = np.array([plant.fields[field].spread for field, _ in points])
-        instruments = [
-            int(np.argmax(np.asarray(point_weights(problem, place)))) for place in points
-        ]
-    # The rules need a finite gain, so an integrator is taken as a lag of several settling times.
-    leak = np.eye(len(model.A)) * LEAK / problem.settling_time * bool(model.integrators)
-    block = np.pad(np.hstack([model.A - leak, model.B]), [(0, model.B.shape[1]), (0, 0)])
-    a, b = np.split(
-        scipy.linalg.expm(block * problem.sample_time)[: len(model.A)], [len(model.A)], axis=1
-    )
-    triangle, basis = scipy.linalg.schur(a, output="complex")
-    drive = basis.conj().T @ b
-    read = c @ basis
-    response = np.array(
-        [
-            read @ scipy.linalg.solve_triangular(z * np.eye(len(a)) - triangle, drive) + d / z
-            for z in np.exp(1j * ANGLES)
-        ]
-    )
-    order = np.arange(min(inputs, len(scales)))
-    if len(scales) >= inputs and (tuple(points) != problem.loops or outputs):
-        # A measurement is worth more to an input if the other inputs hardly move it.
-        steady = (
-            np.abs(response[0, :, :inputs]) / scales[:, None] * np.ptp(plant.bounds, axis=0) + 1e-12
-        )
-        worth = np.log(steady**2 / steady.sum(axis=1, keepdims=True))
-        if outputs:  # of which some may have to go without a loop
-            worth += np.log(np.take(problem.weights, rows) * scales**2)[:, None]
-        order = scipy.optimize.linear_sum_assignment(worth.T, maximize=True)[1]
+        rows = _point_rows(problem, model, watched.points)
+    a, b = _sampled_dynamics(problem, model)
+    response, poles = _frequency_response(a, b, rows.c, rows.d)
+
+    order = _pairing(problem, watched, rows.scales, response[0])
     return Loops(
-        outputs=tuple(outputs[k] for k in order if outputs),
-        points=tuple(points[k] for k in order if not outputs),
-        instruments=tuple(instruments[k] for k in order),
-        scales=scales[order],
+        outputs=tuple(watched.outputs[k] for k in order) if watched.outputs else (),
+        points=() if watched.outputs else tuple(watched.points[k] for k in order),
+        instruments=tuple(rows.instruments[k] for k in order),
+        scales=rows.scales[order],
         parameters=parameters,
-        system=(a, b, c[order], d[order]),
+        system=(a, b, rows.c[order], rows.d[order]),
         response=response[:, order],
-        unstable=int((np.abs(np.diag(triangle)) > 1).sum()),
-        settles=model.growth_rate < 0,
+        unstable_poles=int((np.abs(poles) > 1).sum()),
+        is_stable=model.growth_rate < 0,
     )
 
 
-def actuator_response(problem: Problem) -> Complexes:
-    """From the commands to the applied inputs, by angle and input."""
-    approaches = np.array(
-        [actuator.approach(problem.sample_time) for actuator in problem.actuators]
+class _WatchedRows(NamedTuple):
+    """The rows of C and D for all that the loops may watch, with its scales and instruments."""
+
+    c: Array
+    d: Array
+    scales: Array
+    instruments: list[int]
+
+
+def _output_rows(problem: Problem, model: Linearisation, entries: list[int]) -> _WatchedRows:
+    sensors = problem.sensors
+    outputs = [sensors.measured_outputs[entry] for entry in entries]
+    return _WatchedRows(
+        c=model.C[outputs],
+        d=model.D[outputs],
+        scales=output_spreads(problem)[outputs],
+        # The outputs' instruments follow those of the points and of the parameters.
+        instruments=[sensors.parts.parameters.stop + entry for entry in entries],
     )
-    return approaches / (1 - (1 - approaches) * BACK[:, None])
 
 
-def instrument_response(instrument: Instrument) -> Complexes:
-    """Its delay, and the average over the ages that a held reading goes through."""
-    ages = instrument.delay + np.arange(instrument.period or 1)
-    return np.exp(-1j * np.outer(ANGLES, ages)).mean(axis=1)
+def _point_rows(problem: Problem, model: Linearisation, points: list[FieldPoint]) -> _WatchedRows:
+    fields = problem.plant.fields
+    to_points = reading_matrix(points, len(fields), model.grid).reshape(len(points), -1)
+    return _WatchedRows(
+        c=to_points @ model.profile_from_states,
+        d=to_points @ model.profile_from_inputs,
+        scales=np.array([fields[field].spread for field, _ in points]),
+        instruments=[int(np.argmax(np.asarray(point_weights(problem, point)))) for point in points],
+    )
 
 
-def with_loop_closed(response: Complexes, loop: int, law: Complexes) -> Complexes:
-    closing = law / (1 + law * response[:, loop, loop])
-    return response - response[:, :, [loop]] * closing[:, None, None] * response[:, [loop]]
+def _sampled_dynamics(problem: Problem, model: Linearisation) -> tuple[Array, Array]:
+    """Return A and B from one sample to the next, with the inputs held in between."""
+    states, columns = model.B.shape
+    rates = model.A
+    if model.integrators:
+        rates = rates - np.eye(states) * LEAK / problem.settling_time
+    augmented = np.pad(np.hstack([rates, model.B]), [(0, columns), (0, 0)])
+    transition = scipy.linalg.expm(augmented * problem.sample_time)[:states]
+    return transition[:, :states], transition[:, states:]
 
 
-def _poles_steadied(return_differences: Complexes) -> Array:
-    """By Nyquist's criterion for laws with an integrator, whose pole is moved to the origin."""
-    phase = np.unwrap(np.angle(return_differences * (1 - BACK)))
-    return np.round((phase[..., -1] - phase[..., 0]) / np.pi)
+def _frequency_response(a: Array, b: Array, c: Array, d: Array) -> tuple[Complexes, Complexes]:
+    """Return C (z I - A)⁻¹ B + D / z at each angle, and the poles.
+
+    D is delayed, since a reading shows the inputs of the sample before. In Schur's form of A, each
+    angle needs only a triangular solve.
+    """
+    triangle, basis = scipy.linalg.schur(a, output="complex")
+    rotated_b = basis.conj().T @ b
+    rotated_c = c @ basis
+    identity = np.eye(len(a))
+    response = [
+        rotated_c @ scipy.linalg.solve_triangular(z * identity - triangle, rotated_b) + d / z
+        for z in np.exp(1j * ANGLES)
+    ]
+    return np.array(response), np.diag(triangle)
 
 
-def is_stabilising(return_differences: Complexes, unstable: int, is_last: bool) -> Mask:
-    """Whether each law steadies the unstable poles, or as many as any can if more loops follow."""
-    steadied = _poles_steadied(return_differences)
-    return steadied == (unstable if is_last else min(unstable, steadied.max()))
+def _pairing(
+    problem: Problem, watched: Watchable, scales: Array, steady_gains: Complexes
+) -> Integers:
+    """Return the index of the measurement that each loop watches.
 
+    Points that the plant declares keep their order, and so do too few measurements for the inputs.
+    Otherwise the inputs are assigned to the measurements so that the total worth is greatest.
+    """
+    inputs = len(problem.plant.inputs)
+    is_declared = not watched.outputs and tuple(watched.points) == problem.loops
+    if is_declared or len(scales) < inputs:
+        return np.arange(min(inputs, len(scales)))
 
-def still_unstable(unstable: int, return_difference: Complexes) -> int:
-    return unstable - int(_poles_steadied(return_difference))
+    # A measurement is worth more to an input if the other inputs hardly move it.
+    input_ranges = np.ptp(problem.plant.bounds, axis=0)
+    effects = np.abs(steady_gains[:, :inputs]) / scales[:, None] * input_ranges + 1e-12
+    worth = np.log(effects**2 / effects.sum(axis=1, keepdims=True))
+    if watched.outputs:
+        # Some outputs may have to go without a loop, so those that cost more are preferred.
+        outputs = [problem.sensors.measured_outputs[entry] for entry in watched.outputs]
+        worth += np.log(np.take(problem.weights, outputs) * scales**2)[:, None]
+    return scipy.optimize.linear_sum_assignment(worth.T, maximize=True)[1]

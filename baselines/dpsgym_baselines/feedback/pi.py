@@ -1,16 +1,14 @@
-"""PI control (Shang, section 3.3.1)."""
+"""PI control (Shang, section 3.3.1). The tuning rule is in `pi_rule.py`."""
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym._support.arrays import Array, Complexes
+from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.autotuning.candidates import Candidates
-from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import (
@@ -19,68 +17,40 @@ from dpsgym_baselines.feedback.lead import (
     plant_lead,
     setpoints_ahead,
 )
+from dpsgym_baselines.feedback.loops import needs_sensors
 from dpsgym_baselines.feedback.measurements import LoopMeasurements, LoopSettings, SteadyAt, wirings
+from dpsgym_baselines.feedback.pi_rule import tuning_rule
 from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.settings import setting
 
-PEAK_SENSITIVITY = 1.6
+NO_BOUND = 1e200  # stands for infinity in the bounds of an integral that may wind up
 
-
-def _law(gain: Array | float, integral_gain: Array | float) -> Complexes:
-    return gain + integral_gain / (1 - loops.BACK)
-
-
-def _tune(response: Complexes, unstable: int, is_last: bool) -> tuple[float, float]:
-    """The gain and the integral gain a sample: the largest whose sensitivity stays under the peak.
-
-    Where no stable pair manages that, the limit is 1.25 times the smallest peak sensitivity.
-    """
-    unit = 1 / max(np.abs(response[0]), 1e-300)
-    sizes = np.geomspace(0.01, 100, 41)
-    gains, ratios = np.meshgrid(unit * np.concatenate([sizes, -sizes]), np.geomspace(0.003, 3, 31))
-    gains, integral_gains = gains.ravel(), (gains * ratios).ravel()
-    difference = 1 + response * _law(gains[:, None], integral_gains[:, None])
-    peaks = 1 / np.abs(difference).min(axis=1) + np.where(
-        loops.is_stabilising(difference, unstable, is_last), 0, 1e6
-    )
-    allowed = peaks <= max(PEAK_SENSITIVITY, 1.25 * peaks.min())
-    best = np.argmax(np.abs(integral_gains) * allowed * (2 - 1e-6 * np.abs(gains) / unit))
-    return float(gains[best]), float(integral_gains[best])
-
-
-@functools.lru_cache(maxsize=64)
-def tuning_rule(problem: Problem, decouples: bool = False) -> tuple[Array, Array, Array]:
-    """Close the loops one by one, each with the most integral action that is robust.
-
-    Gives the gains, the integral gains, and how each loop moves the inputs. Its gains are in the
-    units of the input that it moves most.
-    """
-    paired = loops.loops_of(problem)
-    spreads = problem.plant.input_spreads
-    settings = []
-    directions = paired.directions(spreads, decouples)
-    directions = spreads[:, None] * directions / spreads[np.abs(directions).argmax(axis=0)]
-    late = np.array([loops.instrument_response(problem.instruments[k]) for k in paired.instruments])
-    applied = paired.response[..., : len(spreads)] * loops.actuator_response(problem)[:, None]
-    response = late.T[:, :, None] * applied @ directions
-    unstable = paired.unstable
-    for loop in range(len(late)):
-        settings.append(_tune(response[:, loop, loop], unstable, loop == len(late) - 1))
-        law = _law(*settings[-1])
-        unstable = loops.still_unstable(unstable, 1 + law * response[:, loop, loop])
-        response = loops.with_loop_closed(response, loop, law)
-    gains, integral_gains = np.array(settings).T
-    return gains, integral_gains / problem.sample_time, directions
+# The factors on the rule's gains that the automatic tuning tries, in this order.
+CANDIDATE_SCALES = [
+    {"gain_scale": 1.0, "integral_scale": 1.0},
+    {"gain_scale": 1.0, "integral_scale": 0.5},
+    {"gain_scale": 0.5, "integral_scale": 0.5},
+    {"gain_scale": 1.0, "integral_scale": 0.25},
+    {"gain_scale": 0.5, "integral_scale": 0.25},
+    {"gain_scale": 0.25, "integral_scale": 0.12},
+    # An unstable plant may need more gain at a corner, and a slow one more integral action.
+    {"gain_scale": 1.5, "integral_scale": 0.5},
+    {"gain_scale": 2.0, "integral_scale": 2.0},
+    {"gain_scale": 3.0, "integral_scale": 0.5},
+    {"gain_scale": 0.1, "integral_scale": 0.05},
+    {"gain_scale": 5.0, "integral_scale": 1.0},
+]
 
 
 @dataclass(frozen=True, kw_only=True)
 class PISettings(FeedbackSettings):
-    """Of `pi`.
+    """The settings of `pi`.
 
     Attributes:
         gain, integral_time: K and τI for every loop, in place of the tuning rule's.
-        gain_scale, integral_scale: multiply K, and K/τI.
-        bias: "steady", the nominal steady input of the setpoint, or "zero".
+        gain_scale: a factor on K.
+        integral_scale: a factor on K/τI.
+        bias: "steady" for the nominal steady input of the setpoint, or "zero".
         anti_windup: whether the integral stops at the inputs' bounds.
     """
 
@@ -95,44 +65,62 @@ class PISettings(FeedbackSettings):
 
     @classmethod
     def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
+        """Lead by the whole plant's lag, and keep a cascade slow."""
         return {"lead": plant_lead(problem), "cascade_rate": 0.5}
 
 
 @dataclass(frozen=True, eq=False)
 class PIDesign:
+    """The constants of the law.
+
+    Attributes:
+        measurements: the maps from a reading to the loops' errors.
+        gains: the proportional gains, with the shape (inputs, loops).
+        integral_gains: the integral gains for one sample, with the same shape.
+        windup_bounds: the lower and the upper bounds at which the integral stops.
+        lead: how many samples ahead in the preview the setpoints are taken.
+        has_bias: whether the setpoints' steady inputs are added.
+    """
+
     measurements: LoopMeasurements
-    gains: Array  # by input and loop
-    integral_gains: Array  # the same, for each sample
+    gains: Array
+    integral_gains: Array
     windup_bounds: Array
-    lead: int  # samples
+    lead: int
     has_bias: bool
 
 
 class PIState(NamedTuple):
-    integral: Array  # by input
-    shift: Array  # by loop
+    """What the law remembers from one sample to the next. It starts at 0."""
+
+    integral: Array  # the integral term, with the shape (inputs,)
+    shift: Array  # the cascade's shift of the targets, with the shape (loops,)
 
 
 def step(
     design: PIDesign, state: PIState, reading: Reading, steady_at: SteadyAt
 ) -> tuple[PIState, Array]:
-    """The next state, which starts at 0, and the commands. It is a pure function."""
-    watched = design.measurements
-    later = setpoints_ahead(reading, design.lead)
-    shift = watched.shifted(state.shift, reading)
-    errors = watched.errors(reading, steady_at) + shift
-    if design.has_bias:  # an error that led too would push the output ahead of its setpoint
-        rest = steady_at(later).inputs + design.gains @ errors
+    """Return the next state and the commands. This is a pure function."""
+    measurements = design.measurements
+    later_setpoints = setpoints_ahead(reading, design.lead)
+    shift = measurements.shifted(state.shift, reading)
+    errors = measurements.errors(reading, steady_at) + shift
+    if design.has_bias:
+        # Only the bias leads. An error that led too would push the output ahead of its setpoint.
+        other_terms = steady_at(later_setpoints).inputs + design.gains @ errors
     else:
-        errors += watched.aims(later, steady_at) - watched.aims(reading.setpoints, steady_at)
-        rest = design.gains @ errors
-    added = design.integral_gains @ errors
-    integral, commands = with_integral(state.integral, rest, 1.0, added, design.windup_bounds)
+        later_targets = measurements.targets(later_setpoints, steady_at)
+        errors += later_targets - measurements.targets(reading.setpoints, steady_at)
+        other_terms = design.gains @ errors
+    increment = design.integral_gains @ errors
+    integral, commands = with_integral(
+        state.integral, other_terms, 1.0, increment, design.windup_bounds
+    )
     return PIState(integral, shift), commands
 
 
 class PI(FeedbackLaw[PISettings]):
-    """u = bias + K (e + ∫e dt / τI), with e the target less the measurement.
+    """The law u = bias + K (e + ∫e dt / τI), with e the target less the measurement.
 
     The bias is the setpoint's steady input, and the integral stops wherever it would push an input
     past its bound. Each input has a loop, which watches an output. With more inputs than outputs,
@@ -146,69 +134,74 @@ class PI(FeedbackLaw[PISettings]):
     The tuning rule works on the sampled linearisation at the middle setpoint, with the actuator's
     lag and the instrument's delay. It takes the largest integral gain that is stable with a peak
     sensitivity of at most 1.6, or else of 1.25 times the smallest. Loops are closed one at a time,
-    each steadying as many unstable modes as it can. A plant that integrates is given a slight leak
-    for the rule.
+    and each stabilises as many unstable modes as it can. A plant that integrates is given a slight
+    leak for the rule.
     """
 
     name = "pi"
     revision = 2
     settings_type = PISettings
-    autotuned = "gain", "integral_time", "gain_scale", "integral_scale"
+    autotuned = ("gain", "integral_time", "gain_scale", "integral_scale")
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        """Refuse a problem whose loops would have too little to watch."""
+        return needs_sensors(problem)
 
     @classmethod
     def candidates(cls, problem: Problem) -> Candidates:
-        scales = [(1.0, 1.0), (1.0, 0.5), (0.5, 0.5), (1.0, 0.25), (0.5, 0.25), (0.25, 0.12)]
-        # An unstable plant may need more gain at a corner, and a slow one more integral action.
-        scales += [(1.5, 0.5), (2.0, 2.0), (3.0, 0.5), (0.1, 0.05), (5.0, 1.0)]
+        """Return each row of `CANDIDATE_SCALES` with each way to wire the loops."""
         return Candidates(
-            [
-                {"gain_scale": gain, "integral_scale": integral, **wiring}
-                for gain, integral in scales
-                for wiring in wirings(problem)
+            tunings=[
+                {**scales, **wiring} for scales in CANDIDATE_SCALES for wiring in wirings(problem)
             ]
         )
 
     @classmethod
-    def misfit(cls, problem: Problem) -> str | None:
-        return loops.needs_sensors(problem)
-
-    @classmethod
     def law_search_space(cls, problem: Problem) -> SearchSpace:
-        if not problem.has_ideal_actuators:  # which the far ends would only saturate
+        """Return the ranges of the lead, and of the factors on the rule's gains."""
+        if problem.has_ideal_actuators:
             return lead_search_space(problem) | {
-                "gain_scale": (0.7, 20.0, "log"),
-                "integral_scale": (0.05, 1.5, "log"),
+                "gain_scale": (0.1, 60.0, "log"),
+                "integral_scale": (0.002, 5.0, "log"),
             }
+        # The far ends of those ranges would only saturate a real actuator.
         return lead_search_space(problem) | {
-            "gain_scale": (0.1, 60.0, "log"),
-            "integral_scale": (0.002, 5.0, "log"),
+            "gain_scale": (0.7, 20.0, "log"),
+            "integral_scale": (0.05, 1.5, "log"),
         }
 
     def prepare(self) -> None:
+        """Apply the settings to the rule's gains, and lay out the design."""
         settings = self.settings
         gains, integral_gains, directions = tuning_rule(self.problem, settings.wiring.decoupling)
-        rates = integral_gains / gains
+        rates = integral_gains / gains  # 1 / τI
         if settings.integral_time is not None:
             rates = np.full_like(gains, 1 / settings.integral_time)
         if settings.gain is not None:
             gains = np.full_like(gains, settings.gain)
         self.targets = Targets(self.problem)
+        measurements = LoopMeasurements.of(self.problem, self.targets, settings.wiring.cascade_rate)
         self.design = PIDesign(
-            LoopMeasurements.of(self.problem, self.targets, settings.wiring.cascade_rate),
+            measurements=measurements,
             gains=settings.gain_scale * directions * gains,
             integral_gains=settings.integral_scale * directions * gains * rates * self.sample_time,
-            windup_bounds=self.bounds if settings.anti_windup else np.array([-1e200, 1e200]),
+            windup_bounds=self.bounds if settings.anti_windup else np.array([-NO_BOUND, NO_BOUND]),
             lead=settings.preview.samples(self.problem),
             has_bias=settings.bias == "steady",
         )
 
     def restart(self) -> None:
-        self.state = PIState(*map(np.zeros, self.design.gains.shape))
+        """Reset the integral and the cascade's shift."""
+        inputs, loops = self.design.gains.shape
+        self.state = PIState(integral=np.zeros(inputs), shift=np.zeros(loops))
 
     def track(self, gap: Array) -> None:
+        """Add to the integral the gap between the inputs as applied and as commanded."""
         self.state = self.state._replace(integral=self.state.integral + gap)
 
     def move(self, reading: Reading) -> Array:
+        """Take one step of the law."""
         self.state, commands = step(self.design, self.state, reading, self.targets.at)
         self.operations += 10 * len(commands)
         return commands

@@ -1,4 +1,8 @@
-"""PID control with feedforward and dead-time compensation."""
+"""PID control with feedforward and dead-time compensation.
+
+This module turns the settings into a design. The tuning rule is in `pid_rule.py`, and one sample of
+the law is in `pid_law.py`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.agents.protocol import SearchSpace
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.estimators.lateness import Timing
-from dpsgym_baselines.feedback import loops
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
+from dpsgym_baselines.feedback.loops import loops_of, needs_sensors, watchable
 from dpsgym_baselines.feedback.measurements import (
     LoopMeasurements,
     LoopSettings,
@@ -19,29 +23,56 @@ from dpsgym_baselines.feedback.measurements import (
     wirings,
 )
 from dpsgym_baselines.feedback.pid_law import PIDDesign, first_state, step
-from dpsgym_baselines.feedback.pid_rule import tuning_rule
+from dpsgym_baselines.feedback.pid_rule import PIDTuning, tuning_rule
 from dpsgym_baselines.feedback.standard_form import Gains, standard_form, with_standard_form
 from dpsgym_baselines.nominal.stability import is_stable
 from dpsgym_baselines.nominal.targets import Targets
-from dpsgym_baselines.settings import because, setting
+from dpsgym_baselines.settings import setting
 
-MOST_SCHEDULING = 4.0  # the factor by which the gains may differ from those at the middle
-STANDARD_FORM = "gain", "integral_time", "derivative_time"
+MAX_SCHEDULING = 4.0  # the factor by which the gains may differ from those at the middle setpoint
+
+# The factors on the rule's gains that the automatic tuning tries, in this order.
+CANDIDATE_SCALES = [
+    {"gain_scale": 1.0, "integral_scale": 1.0},
+    {"gain_scale": 1.0, "integral_scale": 3.0},
+    {"gain_scale": 1.0, "integral_scale": 8.0},
+    {"gain_scale": 0.7, "integral_scale": 0.7},
+    {"gain_scale": 0.5, "integral_scale": 1.0},
+    {"gain_scale": 0.5, "integral_scale": 0.5},
+    {"gain_scale": 0.25, "integral_scale": 1.0},
+    {"gain_scale": 1.0, "integral_scale": 0.3},
+    {"gain_scale": 0.25, "integral_scale": 0.5},
+    {"gain_scale": 1.5, "integral_scale": 0.5},
+    {"gain_scale": 0.5, "integral_scale": 8.0},
+    {"gain_scale": 0.1, "integral_scale": 1.0},
+    {"gain_scale": 0.1, "integral_scale": 0.5},
+    {"gain_scale": 2.5, "integral_scale": 0.5},
+]
+# The values that it tries afterwards, for one setting after another.
+REFINEMENTS: dict[str, Sequence[object]] = {
+    "dead_time_compensation": [False, True],
+    "decoupling": [True],
+    "lead_scale": [0.7, 1.3],
+    "feedforward": [0.5, 0.0],
+    "derivative_scale": [0.4, 0.0],
+    "gain_scale": [1.0, 0.7, 0.5, 0.35, 1.4],
+    "integral_scale": [0.5, 0.25, 2.0],
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class PIDSettings(FeedbackSettings):
-    """Of `pid`.
+    """The settings of `pid`.
 
     Attributes:
         gain, integral_time, derivative_time: Kp, Ti and Td in the plant's units, in place of the
             tuning rule's. Each is one number, or a list with one for each loop. `gains` shows them.
-        gain_scale: multiplies all three of those gains.
-        integral_scale, derivative_scale: multiply those two further.
-        lead_scale: multiplies the rule's lead into the preview, and the lead of its lead-lag.
+        gain_scale: a factor on the proportional, the integral and the derivative gains.
+        integral_scale, derivative_scale: further factors on the integral and the derivative gains.
+        lead_scale: a factor on the rule's lead into the preview, and on the lead of its lead-lag.
         feedforward: the fraction of a measured disturbance's steady effect that is cancelled.
         dead_time_compensation: whether a stable plant's loops act on a Smith predictor.
-        scheduling: the power of the steady slope du/dr that a lone loop's gains follow.
+        scheduling: the power of the steady slope du/dr that a single loop's gains follow.
     """
 
     wiring: LoopSettings
@@ -57,28 +88,28 @@ class PIDSettings(FeedbackSettings):
     scheduling: float = setting(0.5, 0.0, 2.0)
 
     def ignored(self, problem: Problem) -> dict[str, str]:
-        return (
-            because("no parameter is measured", "feedforward", when=not problem.sensors.parameters)
-            | because(
-                "the plant is not stable", "dead_time_compensation", when=not is_stable(problem)
-            )
-            | because(
-                "it has no lone loop on a stable output",
-                "scheduling",
-                when=not _is_scheduled(problem),
-            )
-            | super().ignored(problem)
-        )
+        """Report the parts of the law that do not apply to this problem."""
+        reasons = {}
+        if not problem.sensors.parameters:
+            reasons["feedforward"] = "no parameter is measured"
+        if not is_stable(problem):
+            reasons["dead_time_compensation"] = "the plant is not stable"
+        if not _is_scheduled(problem):
+            reasons["scheduling"] = "it has no lone loop on a stable output"
+        return reasons | super().ignored(problem)
 
 
 def _is_scheduled(problem: Problem) -> bool:
-    is_lone = len(problem.plant.inputs) == len(problem.plant.outputs) == 1
-    varies = np.ptp(problem.setpoint_ranges) > 0
-    return bool(is_lone and varies and loops.candidates(problem)[0] and is_stable(problem))
+    """Return whether a single loop watches a stable plant's output, whose setpoint varies."""
+    is_single = len(problem.plant.inputs) == len(problem.plant.outputs) == 1
+    setpoint_varies = np.ptp(problem.setpoint_ranges) > 0
+    return bool(is_single and setpoint_varies and watchable(problem).outputs and is_stable(problem))
 
 
 class PID(FeedbackLaw[PIDSettings]):
-    """u = lead-lag(u_steady(r(t + lead))) + K_d (d - d_nominal) + PID(r(t + θ) - y(t + θ)).
+    """PID control with feedforward of the setpoints r and of the measured disturbances d:
+
+        u = lead-lag(u_steady(r(t + lead))) + K_d (d - d_nominal) + PID(r(t + θ) - y(t + θ)).
 
     y(t + θ) is the shown reading, plus what a linear model says that the moves already made will
     have added to it, between the time that it was taken and one dead time θ from now.
@@ -94,49 +125,43 @@ class PID(FeedbackLaw[PIDSettings]):
     name = "pid"
     revision = 2
     settings_type = PIDSettings
-    autotuned = *STANDARD_FORM, "gain_scale", "integral_scale", "derivative_scale"
-
-    @classmethod
-    def candidates(cls, problem: Problem) -> Candidates:
-        # Smith's predictor is the first thing to fail where the dead time is not what it expects.
-        forms = [{}, {"dead_time_compensation": False}] if is_stable(problem) else [{}]
-        scales = [
-            (1.0, 1.0),
-            (1.0, 3.0),
-            (1.0, 8.0),
-            (0.7, 0.7),
-            (0.5, 1.0),
-            (0.5, 0.5),
-            (0.25, 1.0),
-            (1.0, 0.3),
-        ]
-        scales += [(0.25, 0.5), (1.5, 0.5), (0.5, 8.0), (0.1, 1.0), (0.1, 0.5), (2.5, 0.5)]
-        ladder = [
-            {"gain_scale": gain, "integral_scale": integral, **form, **wiring}
-            for gain, integral in scales
-            for form in forms
-            for wiring in wirings(problem)
-        ]
-        refinements: dict[str, Sequence[object]] = {
-            "dead_time_compensation": [False, True],
-            "decoupling": [True],
-            "lead_scale": [0.7, 1.3],
-            "feedforward": [0.5, 0.0],
-            "derivative_scale": [0.4, 0.0],
-            "gain_scale": [1.0, 0.7, 0.5, 0.35, 1.4],
-            "integral_scale": [0.5, 0.25, 2.0],
-        }
-        ignored = cls.ignored(problem, {name: values[0] for name, values in refinements.items()})
-        return Candidates(
-            ladder, {k: values for k, values in refinements.items() if k not in ignored}
-        )
+    autotuned = (
+        "gain",
+        "integral_time",
+        "derivative_time",
+        "gain_scale",
+        "integral_scale",
+        "derivative_scale",
+    )
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
-        return loops.needs_sensors(problem)
+        """Refuse a problem whose loops would have too little to watch."""
+        return needs_sensors(problem)
+
+    @classmethod
+    def candidates(cls, problem: Problem) -> Candidates:
+        """Return each row of `CANDIDATE_SCALES` with and without the predictor, in each wiring."""
+        compensations: list[SettingValues] = [{}]
+        if is_stable(problem):
+            # Smith's predictor is the first thing to fail where the dead time is not as expected.
+            compensations.append({"dead_time_compensation": False})
+        ignored = cls.ignored(problem, {name: values[0] for name, values in REFINEMENTS.items()})
+        return Candidates(
+            tunings=[
+                {**scales, **compensation, **wiring}
+                for scales in CANDIDATE_SCALES
+                for compensation in compensations
+                for wiring in wirings(problem)
+            ],
+            refinements={
+                name: values for name, values in REFINEMENTS.items() if name not in ignored
+            },
+        )
 
     @classmethod
     def law_search_space(cls, problem: Problem) -> SearchSpace:
+        """Return narrow ranges about the rule's tuning."""
         space: SearchSpace = {
             "gain_scale": (0.5, 2.0, "log"),
             "integral_scale": (0.5, 2.0, "log"),
@@ -148,55 +173,66 @@ class PID(FeedbackLaw[PIDSettings]):
         return space | {"scheduling": (0.0, 1.0)}
 
     def prepare(self) -> None:
+        """Tune the loops, and lay out the design."""
         problem = self.problem
-        settings = self.settings
-        paired = loops.loops_of(self.problem)
-        wiring = settings.wiring
-        scale = settings.gain_scale
-        rule = tuning_rule(problem, settings.dead_time_compensation, wiring.decoupling)
-        rule = with_standard_form(problem, rule, *(getattr(settings, n) for n in STANDARD_FORM))
-        rule = replace(
-            rule,
-            gains=scale * rule.gains,
-            integral_gains=scale * settings.integral_scale * rule.integral_gains,
-            derivative_gains=scale * settings.derivative_scale * rule.derivative_gains,
-            lead=round(settings.lead_scale * rule.lead),
-            lead_time=settings.lead_scale * rule.lead_time,
-            disturbance_gains=settings.feedforward * rule.disturbance_gains,
-        )
+        tuning = self._tuning()
         self.targets = Targets(problem)
         measured = np.array(problem.sensors.parameters, int)
-        watched = LoopMeasurements.of(problem, self.targets, wiring.cascade_rate)
+        cascade_rate = self.settings.wiring.cascade_rate
         self.design = PIDDesign(
-            rule,
-            watched,
-            Timing.of(problem, paired.instruments),
-            self.bounds,
-            measured,
+            rule=tuning,
+            measurements=LoopMeasurements.of(problem, self.targets, cascade_rate),
+            timing=Timing.of(problem, loops_of(problem).instruments),
+            bounds=self.bounds,
+            measured=measured,
             nominal=self.plant.values()[measured],
             schedule=self._schedule(),
         )
 
-    @property
-    def gains(self) -> list[Gains]:
-        """Of each loop, at the middle setpoint."""
-        return standard_form(self.problem, self.design.rule)
+    def _tuning(self) -> PIDTuning:
+        """Return the rule's tuning, with any stated gains in its place, and then the factors."""
+        problem = self.problem
+        settings = self.settings
+        rule = tuning_rule(problem, settings.dead_time_compensation, settings.wiring.decoupling)
+        tuning = with_standard_form(
+            problem, rule, settings.gain, settings.integral_time, settings.derivative_time
+        )
+        scale = settings.gain_scale
+        return replace(
+            tuning,
+            gains=scale * tuning.gains,
+            integral_gains=scale * settings.integral_scale * tuning.integral_gains,
+            derivative_gains=scale * settings.derivative_scale * tuning.derivative_gains,
+            lead=round(settings.lead_scale * tuning.lead),
+            lead_time=settings.lead_scale * tuning.lead_time,
+            disturbance_gains=settings.feedforward * tuning.disturbance_gains,
+        )
 
     def _schedule(self) -> tuple[Array, Array]:
+        """Return a table of setpoints, and of the factor on the gains at each."""
         if not _is_scheduled(self.problem):
             return np.zeros(1), np.ones(1)
-        setpoints, inputs = np.array([[*s.outputs, *s.inputs] for s in self.targets.states]).T
+        setpoints = np.array([steady.outputs[0] for steady in self.targets.states])
+        inputs = np.array([steady.inputs[0] for steady in self.targets.states])
         slopes = np.abs(np.gradient(inputs))
         factors = (slopes / slopes[len(slopes) // 2]) ** self.settings.scheduling
-        return setpoints, np.clip(factors, 1 / MOST_SCHEDULING, MOST_SCHEDULING)
+        return setpoints, np.clip(factors, 1 / MAX_SCHEDULING, MAX_SCHEDULING)
+
+    @property
+    def gains(self) -> list[Gains]:
+        """The Kp, Ti and Td of each loop, at the middle setpoint."""
+        return standard_form(self.problem, self.design.rule)
 
     def restart(self) -> None:
+        """Reset the integral, the filters and the predictor."""
         self.state = first_state(self.design)
 
     def track(self, gap: Array) -> None:
+        """Add to the integral the gap between the inputs as applied and as commanded."""
         self.state = self.state._replace(integral=self.state.integral + gap)
 
     def move(self, reading: Reading) -> Array:
+        """Take one step of the law."""
         self.state, commands = step(self.design, self.state, reading, self.targets.at)
         self.operations += 30 * len(commands) + 2.0 * self.design.rule.step_response[1:].size
         return commands

@@ -11,73 +11,118 @@ from dpsgym_baselines.estimators.lateness import Timing
 from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.lead import setpoints_ahead
 from dpsgym_baselines.feedback.measurements import LoopMeasurements, SteadyAt
-from dpsgym_baselines.feedback.pid_rule import Rule
+from dpsgym_baselines.feedback.pid_rule import PIDTuning
 from dpsgym_baselines.nominal.step_responses import free_response
 
 
 @dataclass(frozen=True, eq=False)
 class PIDDesign:
-    rule: Rule  # with the settings' factors
+    """The constants of the law.
+
+    Attributes:
+        rule: the rule's tuning, with the settings applied to it.
+        measurements: the maps from a reading to the loops' errors.
+        timing: the delays and periods of the loops' instruments.
+        bounds: the inputs' lower and upper bounds, with the shape (2, inputs).
+        measured: the measured parameters, as indices into `Reading.values`.
+        nominal: the nominal values of those parameters.
+        schedule: a table of the first output's setpoints, and of the factor on the gains at each.
+    """
+
+    rule: PIDTuning
     measurements: LoopMeasurements
     timing: Timing
     bounds: Array
-    measured: Integers  # the parameters that are, as indices into `Reading.values`
-    nominal: Array  # and their nominal values
-    schedule: tuple[Array, Array]  # first setpoints, and the factor on the gains at each
+    measured: Integers
+    nominal: Array
+    schedule: tuple[Array, Array]
 
 
 class PIDState(NamedTuple):
+    """What the law remembers from one sample to the next.
+
+    Attributes:
+        integral: the integral term, with the shape (inputs,).
+        shift: the cascade's shift of the targets, with the shape (loops,).
+        trend: the filtered change of the steady inputs in a sample, with the shape (inputs,).
+        derivative: the filtered change of the errors in a sample, with the shape (loops,).
+        future: the predictor's `free_response`, with the shape (samples, loops). It is empty if
+            there is no predictor.
+        past: what the predictor gave at the latest samples, as in `Timing.buffer`.
+        last: the last sample's `Reading.values`, steady inputs and errors, or None at the start.
+    """
+
     integral: Array
     shift: Array
-    trend: Array  # the filtered change of the steady inputs
+    trend: Array
     derivative: Array
-    future: Array  # see `free_response`
-    past: Array  # see `Timing.buffer`
-    last: tuple[Array, Array, Array] | None = None  # `Reading.values`, steady inputs and errors
+    future: Array
+    past: Array
+    last: tuple[Array, Array, Array] | None = None
 
 
 def first_state(design: PIDDesign) -> PIDState:
-    by_input, by_loop = map(np.zeros, design.rule.gains.shape)
-    future = np.zeros_like(design.rule.step_response[1:, 0])
-    return PIDState(by_input, by_loop, by_input, by_loop, future, design.timing.buffer())
+    """Return the state with which an episode starts."""
+    inputs, loops = design.rule.gains.shape
+    return PIDState(
+        integral=np.zeros(inputs),
+        shift=np.zeros(loops),
+        trend=np.zeros(inputs),
+        derivative=np.zeros(loops),
+        future=np.zeros_like(design.rule.step_response[1:, 0]),
+        past=design.timing.buffer(),
+    )
 
 
 def step(
     design: PIDDesign, state: PIDState, reading: Reading, steady_at: SteadyAt
 ) -> tuple[PIDState, Array]:
-    """The next state, and the commands."""
+    """Return the next state and the commands."""
     rule = design.rule
-    watched = design.measurements
+    measurements = design.measurements
+    gain_factor = np.interp(reading.setpoints[0], *design.schedule)
+    steady_inputs = np.clip(steady_at(setpoints_ahead(reading, rule.lead)).inputs, *design.bounds)
+    shift = measurements.shifted(state.shift, reading)
+    errors = measurements.errors(reading, steady_at) + shift
+
+    # Smith's predictor turns each error into the one that is expected a dead time from now.
     future = state.future
     past = state.past
-    factor = np.interp(reading.setpoints[0], *design.schedule)
-    steady = np.clip(steady_at(setpoints_ahead(reading, rule.lead)).inputs, *design.bounds)
-    shift = watched.shifted(state.shift, reading)
-    errors = watched.errors(reading, steady_at) + shift
-    if len(future):  # Smith's predictor
-        change = reading.values - (state.last[0] if state.last else reading.values)
-        known = np.append(change[: len(steady)] / factor, change[design.measured])
-        future = free_response(rule.step_response, future, known)
-        past, then = design.timing.delayed(past, future[0], reading)
-        for k, dead in enumerate(rule.dead_times):
-            later = watched.aims(setpoints_ahead(reading, dead), steady_at)
-            errors[k] += later[k] - future[dead, k] + then[k]
-        errors -= watched.aims(reading.setpoints, steady_at)
-    errors *= factor
-    # On a stable plant the episode began at rest under the input that it found.
-    _, last_steady, last_errors = state.last or (
-        None,
-        reading.inputs if len(future) else steady,
-        errors,
-    )
-    trend = state.trend + (steady - last_steady - state.trend) / (1 + rule.lag_time)
-    derivative = state.derivative + (errors - last_errors - state.derivative) / (
+    has_predictor = len(future) > 0
+    if has_predictor:
+        last_values = state.last[0] if state.last else reading.values
+        change = reading.values - last_values
+        # Where the schedule raises the law's gain, the plant's own is lower than the model's.
+        input_change = change[: len(steady_inputs)] / gain_factor
+        known_change = np.append(input_change, change[design.measured])
+        future = free_response(rule.step_response, future, known_change)
+        past, when_read = design.timing.delayed(past, future[0], reading)
+        for loop, dead_time in enumerate(rule.dead_times):
+            later_targets = measurements.targets(setpoints_ahead(reading, dead_time), steady_at)
+            errors[loop] += later_targets[loop] - future[dead_time, loop] + when_read[loop]
+        errors -= measurements.targets(reading.setpoints, steady_at)
+    errors *= gain_factor
+
+    # First-order filters smooth the changes of the steady inputs and of the errors.
+    if state.last:
+        _, last_steady_inputs, last_errors = state.last
+    else:
+        # On a stable plant the episode began at rest under the input that it found.
+        last_steady_inputs = reading.inputs if has_predictor else steady_inputs
+        last_errors = errors
+    steady_change = steady_inputs - last_steady_inputs
+    error_change = errors - last_errors
+    trend = state.trend + (steady_change - state.trend) / (1 + rule.lag_time)
+    derivative = state.derivative + (error_change - state.derivative) / (
         1 + rule.derivative_filters
     )
-    rest = steady + rule.lead_time * trend
-    rest += rule.disturbance_gains @ (reading.values[design.measured] - design.nominal)
-    rest += rule.gains @ errors + rule.derivative_gains @ derivative
-    added = rule.integral_gains @ errors
-    integral, commands = with_integral(state.integral, rest, 1.0, added, design.bounds)
-    last = reading.values, steady, errors
+
+    # The commands add up the lead-lag, the disturbances' feedforward, and the P, D and I terms.
+    other_terms = steady_inputs + rule.lead_time * trend
+    other_terms += rule.disturbance_gains @ (reading.values[design.measured] - design.nominal)
+    other_terms += rule.gains @ errors + rule.derivative_gains @ derivative
+    increment = rule.integral_gains @ errors
+    integral, commands = with_integral(state.integral, other_terms, 1.0, increment, design.bounds)
+
+    last = reading.values, steady_inputs, errors
     return PIDState(integral, shift, trend, derivative, future, past, last), commands

@@ -15,96 +15,131 @@ from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks import Problem
 from dpsgym_baselines.nominal.targets import middle_state
 
-INTERVALS = 47
-MOST_STATES = 160
+# The grid is kept small, since a Riccati equation's cost grows with the cube of the states.
+MAX_INTERVALS = 47
+MAX_STATES = 160  # unless that would leave fewer than MIN_INTERVALS
+MIN_INTERVALS = 15
 
 
 @dataclass(frozen=True, eq=False)
 class SampledModel:
-    """Each matrix acts on the states, then the inputs, then the parameters that are uncertain.
+    """A linear model whose columns are the states, the inputs and the uncertain parameters.
 
     Attributes:
-        transition: gives the states a sample later.
-        errors: gives a vector whose squared length is the loss of the errors, in `unit_loss`.
-        channels: gives what each instrument reads, in half of its range.
-        at_rest: those readings at the steady state, in their own units.
-        shapes: smooth changes of the states (rows), of about a half-range.
-        parameters: their indices in `Plant.values`.
-        units: of the inputs and the parameters.
+        transition: the matrix that gives the states a sample later, with the shape (states,
+            columns).
+        errors: the matrix that gives a vector whose squared length is the loss of the errors, in
+            `unit_loss`.
+        readings: the matrix that gives what each instrument reads, in half of its range, with the
+            shape (instruments, columns).
+        steady_readings: what the instruments read at the steady state, in their own units.
+        shapes: smooth changes of the states by about a half-range, with the shape (shapes, states).
+        parameters: the uncertain parameters' indices in `Plant.values`.
+        units: the physical size of one unit of each input, and then of each parameter.
     """
 
     transition: Array
     errors: Array
-    channels: Array
-    at_rest: Array
+    readings: Array
+    steady_readings: Array
     shapes: Array
     parameters: list[int]
     units: Array
 
     @property
     def states(self) -> int:
+        """The number of states."""
         return len(self.transition)
-
-
-def _linearised(problem: Problem, parameters: list[str]) -> Linearisation:
-    plant = problem.plant
-    steady = middle_state(problem)
-    fields = sum(not field.is_lumped for field in plant.fields)
-    intervals = min(steady.grid.intervals, INTERVALS, max(MOST_STATES // fields, 15))
-    return linearise(plant, steady, None if plant.periodic else intervals, parameters=parameters)
 
 
 @functools.lru_cache(maxsize=64)
 def sampled_model(problem: Problem) -> SampledModel:
+    """Linearise the problem's plant, scale the result, and sample it with the inputs held."""
+    plant = problem.plant
+    parameter_units = _parameter_units(problem)
+    parameters = [plant.value_index(name) for name in parameter_units]
+    model = _linearised(problem, list(parameter_units))
+    states = len(model.A)
+    state_units = plant.field_spreads.repeat(model.grid.intervals + 1)[model.state_entries]
+    units = np.concatenate([state_units, plant.input_spreads, list(parameter_units.values())])
+
+    # The inputs and the parameters are constant within a sample, so their rows are 0.
+    rates = np.pad(np.hstack([model.A, model.B]), [(0, len(units) - states), (0, 0)])
+    scaled_rates = rates * units / units[:, None]
+
+    steady_values, matrix = _measurement_model(problem, model, parameters, units)
+    instruments = len(problem.instruments)
+    shapes_by_field = [
+        smooth_shapes(plant, field, model.grid.nodes)[: shape_count(plant)]
+        for field in range(len(plant.fields))
+    ]
+    return SampledModel(
+        transition=scipy.linalg.expm(scaled_rates * problem.sample_time)[:states],
+        errors=matrix[instruments:],
+        readings=matrix[:instruments] / (problem.sensors.ranges[:, None] / 2),
+        steady_readings=steady_values[:instruments],
+        shapes=scipy.linalg.block_diag(*shapes_by_field)[:, model.state_entries],
+        parameters=parameters,
+        units=units[states:],
+    )
+
+
+def _parameter_units(problem: Problem) -> dict[str, float]:
+    """Return a typical change of each parameter that drifts, has a spread or is measured."""
+    plant = problem.plant
+    units = {drift.name: drift.size for drift in problem.drift}
+    for parameter in plant.parameters:
+        if parameter.spread:
+            units[parameter.name] = parameter.spread
+    for index in problem.sensors.parameters:
+        parameter = plant.parameters[index - len(plant.inputs)]
+        units.setdefault(parameter.name, abs(parameter.value) / 10 or 1.0)
+    return units
+
+
+def _linearised(problem: Problem, parameters: list[str]) -> Linearisation:
+    """Linearise at the middle steady state, on a small grid unless the domain is periodic."""
+    plant = problem.plant
+    steady = middle_state(problem)
+    fields = sum(not field.is_lumped for field in plant.fields)
+    intervals = min(steady.grid.intervals, MAX_INTERVALS, max(MAX_STATES // fields, MIN_INTERVALS))
+    return linearise(plant, steady, None if plant.periodic else intervals, parameters=parameters)
+
+
+def _measurement_model(
+    problem: Problem, model: Linearisation, parameters: list[int], units: Array
+) -> tuple[Array, Array]:
+    """Linearise the instruments' readings, followed by the weighted errors.
+
+    Returns:
+        Their values at the steady state, and their Jacobian by the model's scaled columns.
+    """
     plant = problem.plant
     sensors = problem.sensors
-    sizes = {d.name: d.size for d in problem.drift}
-    sizes |= {entry.name: entry.spread for entry in plant.parameters if entry.spread}
-    for index in sensors.parameters:
-        entry = plant.parameters[index - len(plant.inputs)]
-        sizes.setdefault(entry.name, abs(entry.value) / 10 or 1.0)
-    model = _linearised(problem, [*sizes])
-    indices = [*map(plant.value_index, sizes)]
     grid = model.grid
-    count = len(model.A)
-    free = [*range(len(plant.inputs)), *indices]
-    spreads = plant.field_spreads.repeat(grid.intervals + 1)[model.state_entries]
-    units = np.concatenate([spreads, plant.input_spreads, [*sizes.values()]])
-    rates = np.pad(np.hstack([model.A, model.B]), [(0, len(free)), (0, 0)]) * units / units[:, None]
-
-    pointwise = Pointwise(plant, grid)
-    to_profiles = np.hstack([model.profile_from_states, model.profile_from_inputs])
-    points = reading_matrix(sensors.points, len(plant.fields), grid)
-    weights = problem.objective.error_weights
-    roots = np.sqrt(pointwise.parts.by_error(weights) / problem.unit_loss)
     steady = model.steady
+    pointwise = Pointwise(plant, grid)
+    varied_values = [*range(len(plant.inputs)), *parameters]
+    to_profiles = np.hstack([model.profile_from_states, model.profile_from_inputs])
+    to_points = reading_matrix(sensors.points, len(plant.fields), grid)
+    error_weights = pointwise.parts.by_error(problem.objective.error_weights)
+    root_weights = np.sqrt(error_weights / problem.unit_loss)
 
-    def seen(change: Array) -> Array:
-        """The instruments' readings, and then the weighted errors."""
-        profiles = steady.at(grid.nodes) + (to_profiles @ (units * change)).reshape(pointwise.shape)
+    def readings_and_errors(scaled_change: Array) -> Array:
+        change = units * scaled_change
+        profiles = steady.at(grid.nodes) + (to_profiles @ change).reshape(pointwise.shape)
         values = plant.values(steady.inputs)
-        values[free] += (units * change)[count:]
+        values[varied_values] += change[len(model.A) :]
         readings = pointwise.readings(profiles, values)
         errors = pointwise.parts.errors(readings, np.zeros(len(plant.outputs)))
-        gauges = values[[*sensors.parameters]]
-        outputs = readings[[*sensors.measured_outputs]]
-        return np.concatenate([np.tensordot(points, profiles), gauges, outputs, roots * errors])
+        return np.concatenate(
+            [
+                np.tensordot(to_points, profiles),
+                values[list(sensors.parameters)],
+                readings[list(sensors.measured_outputs)],
+                root_weights * errors,
+            ]
+        )
 
     origin = np.zeros(len(units))
-    instruments = len(problem.instruments)
-    channels, errors = np.split(jacobian(seen, origin, np.ones(len(units))), [instruments])
-    shapes = scipy.linalg.block_diag(
-        *(
-            smooth_shapes(plant, k, grid.nodes)[: shape_count(plant)]
-            for k in range(len(plant.fields))
-        )
-    )
-    return SampledModel(
-        transition=scipy.linalg.expm(rates * problem.sample_time)[:count],
-        errors=errors,
-        channels=channels / (sensors.ranges[:, None] / 2),
-        at_rest=seen(origin)[:instruments],
-        shapes=shapes[:, model.state_entries],
-        parameters=indices,
-        units=units[count:],
-    )
+    return readings_and_errors(origin), jacobian(readings_and_errors, origin, np.ones(len(units)))

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsgym._support import checks
-from dpsgym._support.arrays import Array, Integers
+from dpsgym._support.arrays import Array
 from dpsgym.tasks import Problem
-from dpsgym_baselines.feedback.pid_rule import Rule
+from dpsgym_baselines.feedback.pid_rule import PIDTuning
 
 
 class Gains(NamedTuple):
-    """Of a loop, in the plant's units, for the input that it moves most."""
+    """One loop's gains in the plant's units, for the input that the loop moves most."""
 
     input: str
     Kp: float
@@ -20,49 +20,58 @@ class Gains(NamedTuple):
     Td: float
 
 
-def _main_inputs(problem: Problem, rule: Rule) -> tuple[Integers, Integers]:
-    """Their places among the gains."""
-    sizes = (np.abs(rule.gains) + np.abs(rule.integral_gains)) / problem.plant.input_spreads[
-        :, None
-    ]
-    return sizes.argmax(axis=0), np.arange(sizes.shape[1])
-
-
-def standard_form(problem: Problem, rule: Rule) -> list[Gains]:
-    main = _main_inputs(problem, rule)
-    sample = problem.sample_time
-    gains = rule.gains[main]
-    with np.errstate(all="ignore"):
-        times = (
-            sample * gains / rule.integral_gains[main],
-            sample * rule.derivative_gains[main] / gains,
-        )
-    names = [problem.plant.input_names[k] for k in main[0]]
-    return [
-        Gains(name, *row)
-        for name, row in zip(names, np.transpose([gains, *times]).tolist(), strict=True)
-    ]
-
-
-def _by_loop(name: str, given: object, usual: Array, least: float) -> Array:
-    if given is None:
-        return usual
-    entries = given if checks.is_list(given) else [given] * len(usual)
-    if len(entries) != len(usual):
-        raise ValueError(f"{name} must be one number, or one for each of the {len(usual)} loops.")
-    return np.array([checks.number(name, entry, least) for entry in entries])
+def standard_form(problem: Problem, tuning: PIDTuning) -> list[Gains]:
+    """Return the Kp, Ti and Td of each loop."""
+    plant = problem.plant
+    sizes = (np.abs(tuning.gains) + np.abs(tuning.integral_gains)) / plant.input_spreads[:, None]
+    loops = []
+    for loop, main_input in enumerate(sizes.argmax(axis=0)):
+        gain = tuning.gains[main_input, loop]
+        # A loop with no integral action has an infinite Ti.
+        with np.errstate(all="ignore"):
+            integral_time = problem.sample_time * gain / tuning.integral_gains[main_input, loop]
+            derivative_time = problem.sample_time * tuning.derivative_gains[main_input, loop] / gain
+        name = plant.input_names[main_input]
+        loops.append(Gains(name, float(gain), float(integral_time), float(derivative_time)))
+    return loops
 
 
 def with_standard_form(
-    problem: Problem, rule: Rule, gain: object, integral_time: object, derivative_time: object
-) -> Rule:
-    """Those that are None stay as the rule has them."""
+    problem: Problem,
+    tuning: PIDTuning,
+    gain: object,
+    integral_time: object,
+    derivative_time: object,
+) -> PIDTuning:
+    """Return the tuning with a user's Kp, Ti and Td, which this checks.
+
+    Each is one number, a list with a number for each loop, or None to keep the tuning's own. A loop
+    keeps the proportions in which it moves the inputs.
+    """
     if gain is None and integral_time is None and derivative_time is None:
-        return rule
-    usual = np.transpose([loop[1:] for loop in standard_form(problem, rule)])
-    gains = rule.gains / usual[0] * _by_loop("gain", gain, usual[0], -np.inf)
-    integral = _by_loop("integral_time", integral_time, usual[1], 1e-12) / problem.sample_time
-    derivative = _by_loop("derivative_time", derivative_time, usual[2], 0.0) / problem.sample_time
+        return tuning
+    own = standard_form(problem, tuning)
+    own_kp = np.array([loop.Kp for loop in own])
+    own_ti = np.array([loop.Ti for loop in own])
+    own_td = np.array([loop.Td for loop in own])
+    kp = _by_loop("gain", gain, own_kp, least=-np.inf)
+    ti = _by_loop("integral_time", integral_time, own_ti, least=1e-12)
+    td = _by_loop("derivative_time", derivative_time, own_td, least=0.0)
+    gains = tuning.gains / own_kp * kp
     return replace(
-        rule, gains=gains, integral_gains=gains / integral, derivative_gains=gains * derivative
+        tuning,
+        gains=gains,
+        integral_gains=gains / (ti / problem.sample_time),
+        derivative_gains=gains * (td / problem.sample_time),
     )
+
+
+def _by_loop(name: str, stated: object, default: Array, least: float) -> Array:
+    """Check a stated setting, and return its value for each loop."""
+    if stated is None:
+        return default
+    loops = len(default)
+    entries = stated if checks.is_list(stated) else [stated] * loops
+    if len(entries) != loops:
+        raise ValueError(f"{name} must be one number, or one for each of the {loops} loops.")
+    return np.array([checks.number(name, entry, least) for entry in entries])
