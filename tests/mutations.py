@@ -54,7 +54,7 @@ AGENTS = {
     "modal": ("reduced/modal.py", "modes + self._gains *", "modes + 0 *", "modal"),
     "adaptive-pod": ("reduced/adaptive_pod.py", "* float(error @ reaction)", "* 0", "adaptive"),
     "mmpc": ("reduced/mmpc.py", "if gap <= self", "if 0 <= self", "mmpc"),
-    "moc-adp": ("reduced/moc_adp.py", "stages + self.value(", "stages + 0 * self.value(", "adp"),
+    "moc-adp": ("reduced/moc_adp.py", "+ self.cost_to_go(", "+ 0 * self.cost_to_go(", "adp"),
     "cbmpc": ("mpc/cbmpc.py", "sweep=horizon.steps * is_sweep", "sweep=is_sweep", "cbmpc"),
     "mismatch-cbmpc": ("mpc/cbmpc.py", '"compensation": 0.5', '"compensation": 0', "mismatch"),
     "compensation": ("estimators/compensation.py", "float(gain)", "0.0", "mismatch"),

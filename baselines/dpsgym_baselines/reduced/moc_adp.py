@@ -1,4 +1,11 @@
-"""Approximate dynamic programming on characteristics (after Munusamy, Narasimhan and Kaisare)."""
+"""Approximate dynamic programming on characteristics (after Munusamy, Narasimhan and Kaisare).
+
+This is the on-line half. On the few-node model of `crossing_model.py`, each move is
+
+    u = argmin over u of [stage cost(z, u) + V(next z)],
+
+where V is the cost-to-go that `value_iteration.py` has fitted off line.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -17,33 +24,42 @@ from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
-from dpsgym_baselines.reduced.cost_to_go import CostToGo
+from dpsgym_baselines.reduced.cost_to_go import CostToGo, TabulatedTarget
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel, model_name
 from dpsgym_baselines.reduced.value_iteration import value_iteration
 from dpsgym_baselines.settings import setting
 
 SHIPPED = Path(__file__).parent / "costs_to_go"
+SMALL_ERROR = 0.1  # of the setpoints' half-range, at which the integrated error is clipped
+
+# Every other input of `FRACTIONS` is tried first, and then those in between.
+FIRST_TRIES = np.arange(0, len(FRACTIONS), 2)
+SECOND_TRIES = np.arange(1, len(FRACTIONS), 2)
 
 
 @functools.lru_cache(maxsize=64)
-def _cost_to_go(problem: Problem, points: int, approximation: str, lookahead: int) -> CostToGo:
-    settings = points, approximation, lookahead
-    path = SHIPPED / f"{model_name(problem, *settings)}.npz"
-    return (
-        CostToGo.load(path) if path.exists() else value_iteration(CrossingModel(problem, *settings))
-    )
+def _shipped_or_fitted(
+    problem: Problem, points: int, approximation: str, lookahead: int
+) -> CostToGo:
+    """Return the cost-to-go that is shipped for this model, or else fit one."""
+    path = SHIPPED / f"{model_name(problem, points, approximation, lookahead)}.npz"
+    if path.exists():
+        return CostToGo.load(path)
+    return value_iteration(CrossingModel(problem, points, approximation, lookahead))
 
 
 @dataclass(frozen=True, kw_only=True)
 class ADPSettings(FeedbackSettings):
-    """Of `moc-adp`. Its `observer_gain` is 0.03 by default.
+    """The settings of `moc-adp`. Its `observer_gain` is 0.03 by default.
 
     Attributes:
-        points: the model's intervals.
-        approximation: "frozen" or "interpolated"; see `CrossingModel`.
-        lookahead: the model's steps in one stage.
+        points: the number of intervals in the few-node model.
+        approximation: whether the other families' values along a characteristic are "frozen" at a
+            step's start, or "interpolated" between its ends.
+        lookahead: the number of the model's steps in one stage.
         integral_rate: how fast a small lasting error moves the setpoint, per settling time.
-        cost_to_go: a file from `dpsgym value-iteration`. By default a shipped one, or a new fit.
+        cost_to_go: a file from `dpsgym value-iteration`. By default a shipped file is used, or
+            else a new fit.
     """
 
     observer: ObserverSettings
@@ -56,21 +72,22 @@ class ADPSettings(FeedbackSettings):
 
     @classmethod
     def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
+        """Give the observer a low gain."""
         return {"observer_gain": 0.03}
 
     @property
     def offline(self) -> tuple[int, str, int]:
-        """Those that the fit depends on."""
+        """The settings that the model, and so the fit, depend on."""
         return self.points, self.approximation, self.lookahead
 
 
 class CharacteristicADP(FeedbackLaw[ADPSettings]):
-    """Tries a few inputs for one stage on the few-node model, and adds the fitted cost-to-go.
+    """A law that tries a few inputs for one stage on a few-node model, and adds a cost-to-go V.
 
-    Offline, states are visited under noisy P control and then under the first fit, and V(z) ← min
-    over u of [stage + V(next z)] is repeated by least squares on a polynomial. Online, up to eleven
-    inputs are tried, and a parabola refines the best. A slow integral on the setpoint removes the
-    offset.
+    Off line, states are visited under noisy P control and then under the first fit, and V(z) ← min
+    over u of [stage + V(next z)] is repeated by least squares on a polynomial. On line, up to
+    eleven inputs are tried, and a parabola refines the best. A slow integral on the setpoint
+    removes the offset.
     """
 
     name = "moc-adp"
@@ -79,13 +96,14 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
+        """Refuse all but a single loop on a counter-current plant whose input is a flow."""
         plant = problem.plant
-        directions = {term.direction for term in plant.terms}
         u = plant.inputs[0].symbol
-        if (
-            not CHARACTERISTICS.takes(plant)
-            or directions != {-1, 1}
-            or not any(t.speed.has(u) for t in plant.terms)
+        is_counter_current = {term.direction for term in plant.terms} == {-1, 1}
+        if not (
+            CHARACTERISTICS.takes(plant)
+            and is_counter_current
+            and any(term.speed.has(u) for term in plant.terms)
         ):
             return "it needs counter-current transport, with the input in a speed"
         sizes = len(plant.inputs), len(plant.outputs), len(problem.sensors.measured_outputs)
@@ -95,6 +113,7 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
 
     @classmethod
     def law_search_space(cls, problem: Problem) -> SearchSpace:
+        """Return a few choices of model, and the ranges of the on-line settings."""
         return lead_search_space(problem) | {
             "points": [5, 8],
             "approximation": ["frozen", "interpolated"],
@@ -104,75 +123,108 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
         }
 
     def prepare(self) -> None:
-        offline = self.settings.offline
-        self.model = CrossingModel(self.problem, *offline)
-        given = self.settings.cost_to_go
-        self.value = CostToGo.load(given) if given else _cost_to_go(self.problem, *offline)
-        if self.value.fitted_for != self.model.name:
+        """Build the few-node model, load or fit its cost-to-go, and build the observer."""
+        problem = self.problem
+        settings = self.settings
+        self.model = CrossingModel(problem, *settings.offline)
+        path = settings.cost_to_go
+        if path:
+            self.cost_to_go = CostToGo.load(path)
+        else:
+            self.cost_to_go = _shipped_or_fitted(problem, *settings.offline)
+        if self.cost_to_go.fitted_for != self.model.name:
             raise ValueError(
-                f"{given} was fitted for {self.value.fitted_for}, not {self.model.name}. "
+                f"{path} was fitted for {self.cost_to_go.fitted_for}, not {self.model.name}. "
                 "Give the agent the file's plant and settings, or fit another."
             )
-        self.observer = Observer(self.problem, self.settings.observer, self.model.grid)
-        self.offline_seconds = self.value.seconds
-        self._small = 0.1 * output_spreads(self.problem)[0]
-        self._rate = self.settings.integral_rate / settling_samples(self.problem)
-        self._cost = (
+        self.observer = Observer(problem, settings.observer, self.model.grid)
+        self.offline_seconds = self.cost_to_go.seconds
+        self._small_error = SMALL_ERROR * output_spreads(problem)[0]
+        self._integral_gain = settings.integral_rate / settling_samples(problem)
+        self._operations_for_input = (
             self.model.predictor.prediction_cost
-            + 2 * self.value.directions.size
-            + 2.2 * self.value.weights.size
+            + 2 * self.cost_to_go.directions.size
+            + 2.2 * self.cost_to_go.weights.size
         )
 
     def restart(self) -> None:
+        """Reset the observer, and the integral that shifts the setpoint."""
         self.observer.reset()
         self._shift = 0.0
 
     def move(self, reading: Reading) -> Array:
+        """Return the input with the least sum of the stage's cost and the cost-to-go."""
         reading = self.settings.preview.ahead(self.problem, reading)
-        shifted = reading.setpoints[0] + self._shift
-        change = self._rate * min(max(reading.errors[0], -self._small), self._small)
-        if shifted < self.value.outputs[-1] if change > 0 else shifted > self.value.outputs[0]:
-            self._shift += change
-        steady, reference, true_reference, level = self.value.steady(shifted)
+        target = self.cost_to_go.target(self._shifted_setpoint(reading))
         # Distances carry over from the plant, so the few nodes' own error leaves no offset.
-        state = self.observer.update(reading).profiles.ravel() - true_reference + reference
-        inputs = np.full(len(FRACTIONS), np.nan)
-        costs = np.full(len(FRACTIONS), np.inf)
-
-        def attempt(tried: Integers) -> None:
-            inputs[tried], stages, finals, _ = self.model.look_ahead(
-                state, reading.values, steady, tried
-            )
-            costs[tried] = stages + self.value(finals - reference, level)
-            self.operations += len(tried) * self._cost
-
-        # Every other input first. If their costs are convex, the best is beside the lowest.
-        attempt(np.arange(0, len(FRACTIONS), 2))
-        slopes = np.diff(costs[::2])
-        rest = np.arange(1, len(FRACTIONS), 2)
-        is_convex = (np.diff(slopes / np.diff(inputs[::2])) > 0).all()
-        attempt(rest[np.abs(rest - costs.argmin()) == 1] if is_convex else rest)
+        distance = self.observer.update(reading).profiles.ravel() - target.true_state
+        inputs, costs = self._try_inputs(distance + target.model_state, reading.values, target)
         self.operations += self.observer.cost
+
         best = int(costs.argmin())
         if not np.isfinite(costs[best]):
             raise ArithmeticError("The few-node model has blown up.")
-        if not 0 < best < len(costs) - 1 or not inputs[best - 1] < inputs[best] < inputs[best + 1]:
-            return inputs[best : best + 1]
-        # The bottom of the parabola through the best and its neighbours.
-        (a, b, c) = inputs[best - 1 : best + 2]
-        (fa, fb, fc) = costs[best - 1 : best + 2]
-        left = (fb - fa) / (b - a)
-        right = (fc - fb) / (c - b)
-        return np.array([(a + b) / 2 - left * (c - a) / 2 / (right - left)])
+        if 0 < best < len(costs) - 1 and inputs[best - 1] < inputs[best] < inputs[best + 1]:
+            around = slice(best - 1, best + 2)
+            return np.array([_parabola_minimum(inputs[around], costs[around])])
+        return inputs[best : best + 1]
+
+    def _shifted_setpoint(self, reading: Reading) -> float:
+        """Return the setpoint with its shift, and add this sample's error to the shift."""
+        setpoint = reading.setpoints[0] + self._shift
+        error = min(max(reading.errors[0], -self._small_error), self._small_error)
+        change = self._integral_gain * error
+        # The shift must not wind up beyond the ends of the table.
+        outputs = self.cost_to_go.outputs
+        has_room = setpoint < outputs[-1] if change > 0 else setpoint > outputs[0]
+        if has_room:
+            self._shift += change
+        return setpoint
+
+    def _try_inputs(
+        self, state: Array, values: Array, target: TabulatedTarget
+    ) -> tuple[Array, Array]:
+        """Return the inputs of `FRACTIONS` and their costs, which are infinite where not tried."""
+        inputs = np.full(len(FRACTIONS), np.nan)
+        costs = np.full(len(FRACTIONS), np.inf)
+
+        def evaluate(tried: Integers) -> None:
+            stage = self.model.look_ahead(state, values, target, tried)
+            distances = stage.states - target.model_state
+            inputs[tried] = stage.inputs
+            costs[tried] = stage.costs + self.cost_to_go(distances, target.level)
+            self.operations += len(tried) * self._operations_for_input
+
+        evaluate(FIRST_TRIES)
+        gradients = np.diff(costs[::2]) / np.diff(inputs[::2])
+        if (np.diff(gradients) > 0).all():
+            # The costs are convex, so the best input is the lowest so far or one beside it.
+            evaluate(SECOND_TRIES[np.abs(SECOND_TRIES - costs.argmin()) == 1])
+        else:
+            evaluate(SECOND_TRIES)
+        return inputs, costs
+
+
+def _parabola_minimum(inputs: Array, costs: Array) -> float:
+    """Return the input at the bottom of the parabola through three points."""
+    a, b, c = inputs
+    left_slope = (costs[1] - costs[0]) / (b - a)
+    right_slope = (costs[2] - costs[1]) / (c - b)
+    return (a + b) / 2 - left_slope * (c - a) / 2 / (right_slope - left_slope)
 
 
 def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: object) -> Path:
-    """Rerun the value iteration, by default with the tuned settings and into the package."""
-    problem = setup_of(env, {"scenario": settings.pop("scenario", DEFAULT_SCENARIO)}).problem
-    chosen = resolve_settings(
-        CharacteristicADP.name, problem, None, settings, autotune=False
-    ).beyond_rule
-    model = CrossingModel(problem, *ADPSettings.of(problem, chosen).offline)
+    """Run the value iteration of `moc-adp`, save the cost-to-go, and return the file's path.
+
+    Args:
+        env: the environment.
+        out: the file to write. By default it goes into the package, where the agent finds it.
+        **settings: the agent's settings, which are by default the tuned ones, and the `scenario`.
+    """
+    scenario = settings.pop("scenario", DEFAULT_SCENARIO)
+    problem = setup_of(env, {"scenario": scenario}).problem
+    resolved = resolve_settings(CharacteristicADP.name, problem, None, settings, autotune=False)
+    model = CrossingModel(problem, *ADPSettings.of(problem, resolved.beyond_rule).offline)
     path = Path(out or SHIPPED / f"{model.name}.npz")
     value_iteration(model).save(path)
     return path

@@ -81,7 +81,9 @@ def test_value_iteration_gives_the_shipped_cost_to_go_again(cli):
     env = make("DoublePipe")
     shipped = dpsgym.make_agent("moc-adp", env)
     again = dpsgym.make_agent("moc-adp", env, cost_to_go="again.npz")
-    assert shipped.value.seconds in [CostToGo.load(path).seconds for path in SHIPPED.glob("*.npz")]
+    assert shipped.cost_to_go.seconds in [
+        CostToGo.load(path).seconds for path in SHIPPED.glob("*.npz")
+    ]
     assert dpsgym.run_episode(env, again).metrics.ism == approx(
         dpsgym.run_episode(env, shipped).metrics.ism, rel=0.02
     )
