@@ -1,4 +1,8 @@
-"""A short history of observations, since point sensors do not show the whole state."""
+"""A policy's features: a short history of observations, since point sensors hide most of the state.
+
+The **present** is the observation without its preview and its forecasts, which are its **coming**
+entries.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NotRequired, TypedDict
@@ -9,64 +13,97 @@ from dpsgym._support.arrays import Integers, Signal
 
 
 class Memory(TypedDict):
-    """What a policy sees beside the present."""
+    """What a policy sees beside the present.
+
+    Attributes:
+        lags: how many samples ago each earlier observation is from.
+        rates: for each running average, the fraction by which it moves toward an observation.
+        previews: how many samples ahead each previewed setpoint is.
+        forecasts: the forecasts that the policy sees, by their names in the observation.
+    """
 
     lags: Sequence[int]
-    rates: NotRequired[Sequence[float]]  # of running averages
-    previews: NotRequired[Sequence[int]]  # samples ahead
-    forecasts: NotRequired[Sequence[str]]  # entries of the observation, by name
+    rates: NotRequired[Sequence[float]]
+    previews: NotRequired[Sequence[int]]
+    forecasts: NotRequired[Sequence[str]]
 
 
 def present_size(names: Sequence[str]) -> int:
-    """How many entries of an observation come before its preview and its forecasts."""
+    """Return how many entries of an observation come before its preview and its forecasts."""
     return sum(not name.startswith(("preview:", "forecast:")) for name in names)
 
 
 def coming_entries(memory: Memory, names: Sequence[str]) -> tuple[Integers, Integers]:
-    """The entries that a policy sees of the preview and the forecasts, and each one's present."""
-    pairs = [
-        (f"preview:{name.partition(':')[2]}[{ahead}]", name)
-        for name in names
-        if name.startswith("setpoint:")
-        for ahead in memory.get("previews", ())
-    ]
+    """Return the indices of the coming entries that a policy sees, and of each one's present value.
+
+    Args:
+        names: the names of the observation's entries.
+    """
+    coming = []
+    present = []
+    for index, name in enumerate(names):
+        if name.startswith("setpoint:"):
+            output = name.removeprefix("setpoint:")
+            for ahead in memory.get("previews", ()):
+                coming.append(names.index(f"preview:{output}[{ahead}]"))
+                present.append(index)
     for name in memory.get("forecasts", ()):
-        pairs.append((name, name.removeprefix("forecast:").rpartition("[")[0]))
-    coming, present = np.array([[*map(names.index, pair)] for pair in pairs], int).reshape(-1, 2).T
-    return coming, present
+        # The present value of "forecast:NAME[3]" is the entry "NAME".
+        present_name, _, _ = name.removeprefix("forecast:").rpartition("[")
+        coming.append(names.index(name))
+        present.append(names.index(present_name))
+    return np.array(coming, int), np.array(present, int)
 
 
 class FeatureHistory:
-    """Features for each of `copies`. The present is the observation without what is to come.
+    """The recent observations of several copies of a plant, and the features that they give.
 
-    They are the present, then each lagged present and each running average less the present, and
-    then each previewed setpoint and forecast value less the present one. Before an episode is as
-    old as a lag, its first observation stands in.
+    The features are, in order:
+
+    1. the present;
+    2. the present of each lag ago, less the present;
+    3. each running average of earlier presents, less the present;
+    4. each previewed setpoint and each forecast, less its present value.
+
+    Until an episode is as old as a lag, its first observation stands in.
+
+    Attributes:
+        shape: that of the first three parts, which is (1 + lags + rates, present entries).
+        width: the number of features.
     """
 
     def __init__(self, memory: Memory, names: Sequence[str], copies: int = 1) -> None:
         lags = memory["lags"]
         rates = memory.get("rates", ())
-        size = self._size = present_size(names)
-        self._depth = max(lags, default=0) + 1
-        self._newest = 0
-        self._rows = np.zeros((copies, self._depth + len(rates), size), np.float32)
+        self._present_size = present_size(names)
         self._rates = np.array(rates, np.float32)[:, None]
-        # The rows to read, for each row that the newest observation can be in.
-        self._slots = [
-            np.array([*(newest - np.array([0, *lags])) % self._depth, *range(-len(rates), 0)])
+
+        # A copy's first `depth` rows are a circular buffer of presents, and the running averages
+        # follow. One array holds both, so that one `take` gathers the features.
+        self._depth = max(lags, default=0) + 1
+        self._rows = np.zeros((copies, self._depth + len(rates), self._present_size), np.float32)
+        self._newest = 0
+        # These are the rows to gather, for each row that the newest observation can be in.
+        ages = np.array([0, *lags])
+        average_rows = self._depth + np.arange(len(rates))
+        self._rows_to_read = [
+            np.concatenate([(newest - ages) % self._depth, average_rows])
             for newest in range(self._depth)
         ]
-        self._coming, self._present = coming_entries(memory, names)
-        self._changes = np.zeros((copies, len(self._coming)), np.float32)
-        self.shape = len(self._slots[0]), size  # of the features before the previews
-        self.width = self.shape[0] * size + len(self._coming)
+
+        self._coming, self._present_of_coming = coming_entries(memory, names)
+        self._coming_changes = np.zeros((copies, len(self._coming)), np.float32)
+        row_count = len(ages) + len(rates)
+        self.shape = row_count, self._present_size
+        self.width = row_count * self._present_size + len(self._coming)
 
     def restart(self, obs: Signal, which: slice | Integers = slice(None)) -> None:
-        self._rows[which] = obs[which, None, : self._size]
-        self._changes[which] = self._ahead(obs[which])
+        """Start an episode in the copies `which`. `obs` has the shape (all copies, entries)."""
+        self._rows[which] = obs[which, None, : self._present_size]
+        self._coming_changes[which] = self._changes_ahead(obs[which])
 
     def push(self, obs: Signal) -> None:
+        """Add the next observation, with the shape (copies, entries) or (entries,)."""
         if len(self._rates):
             averages = self._rows[:, self._depth :]
             averages += self._rates * (self._rows[:, self._newest, None] - averages)
@@ -74,25 +111,35 @@ class FeatureHistory:
         self.amend(obs)
 
     def amend(self, obs: Signal) -> None:
-        self._rows[:, self._newest] = obs[..., : self._size]
+        """Replace the newest observation, without moving on in time."""
+        self._rows[:, self._newest] = obs[..., : self._present_size]
         if len(self._coming):
-            self._changes[:] = self._ahead(obs)
+            self._coming_changes[:] = self._changes_ahead(obs)
 
-    def _ahead(self, obs: Signal) -> Signal:
-        return np.subtract(obs.take(self._coming, axis=-1), obs.take(self._present, axis=-1))
+    def _changes_ahead(self, obs: Signal) -> Signal:
+        """Return each coming entry less its present value."""
+        coming = obs.take(self._coming, axis=-1)
+        return np.subtract(coming, obs.take(self._present_of_coming, axis=-1))
 
     def features(self) -> Signal:
-        rows = self._rows.take(self._slots[self._newest], axis=1)
+        """Return the features, with the shape (copies, width)."""
+        rows = self._rows.take(self._rows_to_read[self._newest], axis=1)
         rows[:, 1:] -= rows[:, :1]
         flat = rows.reshape(len(rows), -1)
-        return np.concatenate([flat, self._changes], axis=1) if len(self._coming) else flat
+        if len(self._coming):
+            return np.concatenate([flat, self._coming_changes], axis=1)
+        return flat
 
 
 class RecurrentHistory(FeatureHistory):
-    """Its features end with the state of a gated cell, which starts each episode at 0.
+    """A history whose features end with the state h of a gated cell, which starts episodes at 0.
 
-    `cell` takes the features, with the state as it was, to gates z and candidates c side by side.
-    The state then moves by the fraction sigmoid(z) toward tanh(c).
+    After each observation, h becomes h + sigmoid(z) (tanh(c) - h).
+
+    Args:
+        cell: takes the features, which end with h as it was, to the gates z and the candidates c
+            side by side.
+        state_size: the number of entries of h.
     """
 
     def __init__(
@@ -101,18 +148,20 @@ class RecurrentHistory(FeatureHistory):
         names: Sequence[str],
         copies: int,
         cell: Callable[[Signal], Signal],
-        size: int,
+        state_size: int,
     ) -> None:
         super().__init__(memory, names, copies)
         self._cell = cell
-        self._state = np.zeros((copies, size), np.float32)
-        self.width += size
+        self._state = np.zeros((copies, state_size), np.float32)
+        self.width += state_size
 
     def _advance(self, which: slice | Integers) -> None:
-        both = self._cell(self.features()[which])
-        size = self._state.shape[1]
-        fractions = 0.5 + 0.5 * np.tanh(0.5 * both[:, :size])
-        self._state[which] += fractions * (np.tanh(both[:, size:]) - self._state[which])
+        cell_output = self._cell(self.features()[which])
+        state_size = self._state.shape[1]
+        gates = cell_output[:, :state_size]
+        candidates = cell_output[:, state_size:]
+        fractions = 0.5 + 0.5 * np.tanh(0.5 * gates)  # the sigmoid, in a form that cannot overflow
+        self._state[which] += fractions * (np.tanh(candidates) - self._state[which])
 
     def restart(self, obs: Signal, which: slice | Integers = slice(None)) -> None:
         super().restart(obs, which)

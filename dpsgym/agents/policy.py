@@ -15,19 +15,27 @@ from dpsgym.agents.history import FeatureHistory, Memory, RecurrentHistory
 from dpsgym.results import legacy
 from dpsgym.tasks import Problem
 
-Layer: TypeAlias = tuple[Signal, Signal]  # its weights and its bias
+Layer: TypeAlias = tuple[Signal, Signal]  # weights of the shape (in, out), and a bias of (out,)
 
-FORMAT = 3
-MAX_LAG = 1000
+FORMAT = 3  # of the files that are written
+MAX_LAG = 1000  # in samples. It bounds the memory that a file can ask for.
+_MOST_NAMES_SHOWN = 16  # of an observation's entries, in a message
 ACTIVATIONS: dict[str, Callable[[Signal], Signal]] = {
     "tanh": np.tanh,
     "relu": lambda z: np.maximum(z, 0),
     "clip": lambda z: np.minimum(np.maximum(z, -1), 1),
 }
+# What a policy must share with an environment: each key of `trained_for`, and its name in messages.
+_MUST_MATCH = {
+    "plant": "plant",
+    "id": "environment",
+    "observation": "sensor layout",
+    "sample_time": "sample_time",
+}
 
 
 def trained_for(problem: Problem) -> files.Json:
-    """What a policy must agree on with an environment, and the scenario, which may differ."""
+    """Describe a problem for a policy's file. Only the scenario may differ where it is used."""
     return {
         "plant": problem.name,
         "id": problem.env_id,
@@ -75,61 +83,75 @@ class Policy:
     cell: Layer | None = None  # see `RecurrentHistory`
 
     def __call__(self, features: Signal) -> Signal:
-        hidden = ACTIVATIONS[self.about["activation"]]
+        """Return the actions for features with the shape (width,) or (copies, width)."""
+        activation = ACTIVATIONS[self.about["activation"]]
         signal = (features - self.offset) * self.gain
         for weights, bias in self.layers[:-1]:
-            signal = hidden(signal.dot(weights) + bias)
+            signal = activation(signal.dot(weights) + bias)
         weights, bias = self.layers[-1]
         signal = signal.dot(weights) + bias
         if limit := self.about.get("limit"):
             signal = signal.clip(-limit, limit)
         output = ACTIVATIONS[self.about["output"]](signal)
         if increment := self.about.get("increment"):
-            return ACTIVATIONS["clip"](features[..., self._inputs] + increment * output)
+            last_inputs = features[..., self._input_entries]
+            return ACTIVATIONS["clip"](last_inputs + increment * output)
         return output
 
+    @property
+    def _observation_names(self) -> list[str]:
+        return self.about["trained_for"]["observation"]
+
     @functools.cached_property
-    def _inputs(self) -> slice:
+    def _input_entries(self) -> slice:
         """Where the last inputs are among the features."""
-        names = self.about["trained_for"]["observation"]
-        places = [k for k, name in enumerate(names) if name.startswith("input:")]
-        return slice(places[0], places[-1] + 1)
+        names = self._observation_names
+        entries = [index for index, name in enumerate(names) if name.startswith("input:")]
+        return slice(entries[0], entries[-1] + 1)
 
     @property
     def validation_loss(self) -> float:
-        """The least on its curve, which is its own."""
+        """The least loss on the learning curve, which is where training kept this policy."""
         return min((loss for _, loss in self.about.get("curve", ())), default=np.inf)
 
     def history(self, copies: int = 1) -> FeatureHistory:
-        """A new history, whose features it takes."""
-        layout = cast(Memory, self.about), self.about["trained_for"]["observation"], copies
+        """Return a new history, which turns observations into this policy's features."""
+        memory = cast(Memory, self.about)
         if self.cell is None:
-            return FeatureHistory(*layout)
-        cell = functools.partial(self._through, self.cell)  # a closure could not be pickled
-        return RecurrentHistory(*layout, cell, len(self.cell[1]) // 2)
+            return FeatureHistory(memory, self._observation_names, copies)
+        _, bias = self.cell
+        state_size = len(bias) // 2  # The cell gives a gate and a candidate for each entry.
+        cell = functools.partial(self._apply_layer, self.cell)  # A closure could not be pickled.
+        return RecurrentHistory(memory, self._observation_names, copies, cell, state_size)
 
-    def _through(self, layer: Layer, features: Signal) -> Signal:
+    def _apply_layer(self, layer: Layer, features: Signal) -> Signal:
+        """Scale the features, and apply a layer with no activation."""
         weights, bias = layer
         return ((features - self.offset) * self.gain).dot(weights) + bias
 
     @property
     def every_layer(self) -> tuple[Layer, ...]:
-        """With the cell."""
+        """The layers, followed by the cell's if there is one."""
         return (*self.layers, self.cell) if self.cell else self.layers
 
     def save(self, path: str | Path) -> None:
+        """Write the policy's file."""
         text = json.dumps({**self.about, "format": FORMAT}, allow_nan=False)
         arrays = {"offset": self.offset, "gain": self.gain}
-        for k, (weights, bias) in enumerate(self.layers):
-            arrays |= {f"weights_{k}": weights, f"bias_{k}": bias}
+        for index, (weights, bias) in enumerate(self.layers):
+            arrays[f"weights_{index}"] = weights
+            arrays[f"bias_{index}"] = bias
         if self.cell:
-            arrays |= {"cell_weights": self.cell[0], "cell_bias": self.cell[1]}
+            weights, bias = self.cell
+            arrays["cell_weights"] = weights
+            arrays["cell_bias"] = bias
         with files.replacing(Path(path)) as draft, draft.open("wb") as file:
             about = np.frombuffer(text.encode(), np.uint8)
             np.savez_compressed(file, about=about, **arrays)  # type: ignore[arg-type]
 
     @classmethod
     def load(cls, path: str | Path) -> "Policy":
+        """Read a policy's file, whichever release wrote it. A damaged file is a ValueError."""
         what = f"The policy file {path}"
         if not Path(path).is_file():
             raise ValueError(f"{what} does not exist.")
@@ -142,9 +164,15 @@ class Policy:
         try:
             count = sum(name.startswith("weights_") for name in arrays)
             layers = tuple((arrays[f"weights_{k}"], arrays[f"bias_{k}"]) for k in range(count))
-            cell = (arrays["cell_weights"], arrays["cell_bias"]) if "cell_bias" in arrays else None
+            cell = None
+            if "cell_bias" in arrays:
+                cell = arrays["cell_weights"], arrays["cell_bias"]
             policy = cls(
-                arrays["offset"], arrays["gain"], layers, legacy.upgraded_policy(about), cell
+                offset=arrays["offset"],
+                gain=arrays["gain"],
+                layers=layers,
+                about=legacy.upgraded_policy(about),
+                cell=cell,
             )
             policy._check()
         except (ValueError, KeyError, TypeError, IndexError) as error:
@@ -152,9 +180,10 @@ class Policy:
         return policy
 
     def _check(self) -> None:
+        """Raise an error unless the description is sound, and a trial move is finite."""
         checks.positive("its sample time", self.about["trained_for"]["sample_time"])
         lags = self.about["lags"]
-        names = self.about["trained_for"]["observation"]
+        names = self._observation_names
         if not all(isinstance(lag, int) and 0 < lag <= MAX_LAG for lag in lags):
             raise ValueError(f"its lags are not whole numbers from 1 to {MAX_LAG}")
         if not all(0 < rate <= 1 for rate in self.about.get("rates", ())):
@@ -162,28 +191,31 @@ class Policy:
         history = self.history()
         history.restart(np.zeros((1, len(names)), np.float32))
         action = self(history.features()[0])
-        if action.shape != (sum(name.startswith("input:") for name in names),):
+        input_count = sum(name.startswith("input:") for name in names)
+        if action.shape != (input_count,):
             raise ValueError("its last layer does not match its inputs")
-        if not all(
-            np.isfinite(array).all() for layer in self.every_layer for array in (*layer, action)
-        ):
+        parameters = [array for layer in self.every_layer for array in layer]
+        if not all(np.isfinite(array).all() for array in (*parameters, action)):
             raise ValueError("its weights are not finite")
 
     def misfit(self, problem: Problem) -> str | None:
+        """Return why the policy cannot run on a problem, or None if it can."""
         trained = self.about["trained_for"]
         needed = trained_for(problem)
-        for key in ("plant", "id", "observation", "sample_time"):
-            if trained.get(key, needed[key]) != needed[key]:
-                label = {"observation": "sensor layout", "id": "environment"}.get(key, key)
+        for key, label in _MUST_MATCH.items():
+            if key in trained and trained[key] != needed[key]:
                 return (
-                    f"it was trained for the {label} {_brief(trained.get(key))}, not "
+                    f"it was trained for the {label} {_brief(trained[key])}, not "
                     f"{_brief(needed[key])}; train one for this environment with `dpsgym train`"
                 )
         return None
 
 
 def _brief(value: object) -> str:
-    return str([*value[:16], "…"] if isinstance(value, list) and len(value) > 16 else value)
+    """Return a value as text, with a long list cut short."""
+    if isinstance(value, list) and len(value) > _MOST_NAMES_SHOWN:
+        return str([*value[:_MOST_NAMES_SHOWN], "…"])
+    return str(value)
 
 
 def _damaged(what: str, error: Exception) -> ValueError:

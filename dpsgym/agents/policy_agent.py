@@ -10,33 +10,49 @@ from dpsgym._support.files import Json
 from dpsgym.agents.policy import Policy
 from dpsgym.tasks import Problem
 
+_OPERATIONS_PER_FEATURE = 3  # one to form the feature, and two to scale it
 
-def _distribution(settings: Json) -> str:
-    """The plants that it was trained on."""
+
+def _training_plants(settings: Json) -> str:
+    """Return a few words on the parameters of the plants that a policy was trained on."""
     if "mismatch" in settings.get("keywords", {}):
         return "with a mismatch"
-    is_drawn = settings.get("within_spreads") or settings.get("scenario") == "robust"
-    return "within the spreads" if is_drawn else "at nominal parameters"
+    if settings.get("within_spreads") or settings.get("scenario") == "robust":
+        return "within the spreads"
+    return "at nominal parameters"
 
 
-def _training(about: Json) -> str:
+def _training_summary(about: Json) -> str:
+    """Return a few words on a policy's training, such as "400,000 steps, within the spreads"."""
     if "steps" not in about:
         return ""
-    amount = f"{about['steps']:,} steps"
     teacher = about.get("teacher")
     if teacher:
-        amount = f"{about['steps']:,} moves of {teacher['name']}, in {teacher['seconds']:.0f} s"
-    return f"{amount}, {_distribution(about['settings'])}" if about.get("settings") else amount
+        budget = f"{about['steps']:,} moves of {teacher['name']}, in {teacher['seconds']:.0f} s"
+    else:
+        budget = f"{about['steps']:,} steps"
+    if not about.get("settings"):
+        return budget
+    return f"{budget}, {_training_plants(about['settings'])}"
 
 
 def _validated_on(about: Json) -> tuple[str, int] | None:
+    """Return the scenario and the number of validation episodes, if the task was official."""
     settings = about.get("settings") or {}
-    if settings.get("keywords") or not {"scenario", "validation_episodes"} <= settings.keys():
+    is_stated = "scenario" in settings and "validation_episodes" in settings
+    if settings.get("keywords") or not is_stated:
         return None
     return settings["scenario"], settings["validation_episodes"]
 
 
-def unfinished(path: str | Path) -> ValueError:
+def _operations_per_move(policy: Policy) -> int:
+    """Return a move's floating-point operations. A weight takes a product and a sum."""
+    in_layers = sum(2 * weights.size + bias.size for weights, bias in policy.every_layer)
+    return _OPERATIONS_PER_FEATURE * len(policy.gain) + in_layers
+
+
+def unfinished_run_error(path: str | Path) -> ValueError:
+    """Return the error for a file or folder of a training run that has not ended."""
     return ValueError(
         f"{path} is of a training run that is unfinished. Repeat its `dpsgym train` to finish it, "
         "or remove it."
@@ -44,15 +60,20 @@ def unfinished(path: str | Path) -> ValueError:
 
 
 def finished_policy(path: str | Path) -> Policy:
-    """A run keeps its best policy so far, which must not pass for its result."""
+    """Load a policy, and refuse it if its training is unfinished.
+
+    A run saves its best policy so far as it goes, and that must not pass for the run's result.
+    """
     policy = Policy.load(path)
-    if policy.about.get("steps", math.inf) < (policy.about.get("settings") or {}).get("steps", 0):
-        raise unfinished(path)
+    settings = policy.about.get("settings") or {}
+    steps_done = policy.about.get("steps", math.inf)
+    if steps_done < settings.get("steps", 0):
+        raise unfinished_run_error(path)
     return policy
 
 
 class PolicyAgent:
-    """Runs a policy file, or a `Policy`."""
+    """An agent that runs a policy file, or a `Policy`."""
 
     knows = "sensors"
     revision = 1
@@ -64,33 +85,39 @@ class PolicyAgent:
         self.history = self.policy.history()
         self.problem = problem
         self._sensors = problem.sensors
-        self.offline_seconds = self.policy.about.get("seconds")
-        self.learning_curve = self.policy.about.get("curve")
-        self.validated_on = _validated_on(self.policy.about)
-        self.training = _training(self.policy.about)
-        self._cost = 3 * len(self.policy.gain) + sum(
-            2 * w.size + b.size for w, b in self.policy.every_layer
-        )
+
+        about = self.policy.about
+        self.offline_seconds = about.get("seconds")
+        self.learning_curve = about.get("curve")
+        self.validated_on = _validated_on(about)
+        self.training = _training_summary(about)
+        self._operations_per_move = _operations_per_move(self.policy)
         self.reset()
 
     def reset(self) -> None:
+        """Forget the history, and set the counts to 0."""
         self.operations = 0.0
         self.failures = 0
         self._has_history = False
         self._action = np.zeros(len(self.problem.plant.inputs), np.float32)
 
     def act(self, obs: Signal) -> Signal:
-        """If the observation is not finite it holds the inputs, counts it and starts afresh."""
-        seen = self._sensors.single(obs).astype(np.float32, copy=False)
-        if not math.isfinite(sum(seen.tolist())):
-            self.failures = self.failures + 1
+        """Return the policy's action.
+
+        If the observation is not finite, the agent holds the inputs, counts a failure, and starts
+        its history afresh at the next observation.
+        """
+        obs = self._sensors.single(obs).astype(np.float32, copy=False)
+        # For a short array, Python's sum is a quicker test than NumPy's.
+        if not math.isfinite(sum(obs.tolist())):
+            self.failures += 1
             self._has_history = False
-            return self.problem.holding(seen, self._action)
+            return self.problem.holding(obs, self._action)
         if self._has_history:
-            self.history.push(seen)
+            self.history.push(obs)
         else:
-            self.history.restart(seen[None])
-        self.operations = self.operations + self._cost
+            self.history.restart(obs[None])
+        self.operations += self._operations_per_move
         self._has_history = True
         self._action = self.policy(self.history.features()[0])
         return self._action
