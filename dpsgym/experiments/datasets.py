@@ -8,7 +8,7 @@ import shutil
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -25,55 +25,103 @@ from dpsgym.experiments.evaluation import Progress, evaluate
 from dpsgym.experiments.seeds import MAX_EPISODES, training_seed
 from dpsgym.plants.catalogue import short_id
 from dpsgym.plants.registry import register
+from dpsgym.tasks.setup import Setup
 
 if TYPE_CHECKING:
     from minari import MinariDataset
 
-ROOT = "MINARI_DATASETS_PATH"
+ROOT_VARIABLE = "MINARI_DATASETS_PATH"
 REFERENCE_EPISODES = 10
-MAX_NUMBERS = 10**9  # since a data set is gathered in memory
+MAX_NUMBERS = 10**9  # in all the observations, since a data set is gathered in memory
+MAX_SEED = 2**16
+_VALID_NAME = re.compile(r"([-\w]{2,}/)*[-\w]+-v\d+")  # any namespaces, a name and a version
 
 
 @contextlib.contextmanager
-def _kept_in(folder: str | Path | None) -> Iterator[None]:
-    """Minari takes its folder from the environment alone."""
-    before = os.environ.get(ROOT)
+def _stored_in(folder: str | Path | None) -> Iterator[None]:
+    """Have Minari use a folder, which it takes from an environment variable alone.
+
+    None leaves Minari with its own folder.
+    """
+    before = os.environ.get(ROOT_VARIABLE)
     if folder is not None:
-        os.environ[ROOT] = str(Path(folder).resolve())
+        os.environ[ROOT_VARIABLE] = str(Path(folder).resolve())
     try:
         yield
     finally:
-        os.environ.pop(ROOT, None)
-        os.environ.update({} if before is None else {ROOT: before})
+        if before is None:
+            os.environ.pop(ROOT_VARIABLE, None)
+        else:
+            os.environ[ROOT_VARIABLE] = before
 
 
 @contextlib.contextmanager
 def _drafting(name: str) -> Iterator[None]:
-    """Minari writes into a hidden folder, whose data set takes its place once it is whole."""
+    """Have Minari write into a hidden folder, and move the data set into place once it is whole."""
     from minari.namespace import create_namespace, list_local_namespaces
     from minari.storage import get_dataset_path
 
     root = get_dataset_path()
-    (namespace, _, last) = name.rpartition("/")
+    namespace, _, base_name = name.rpartition("/")
     with files.locked(root):
         if namespace and namespace not in list_local_namespaces():
             create_namespace(namespace)
-    draft = root / namespace / f".{last}.draft"
-    with files.locked(draft.with_name(f"{last}.data"), "recording"):
+    draft = root / namespace / f".{base_name}.draft"
+    with files.locked(draft.with_name(f"{base_name}.data"), "recording"):
         if (root / name).exists():
             raise ValueError(f"The data set {name} exists, and is kept. Give another --name.")
-        shutil.rmtree(draft, ignore_errors=True)  # of a run that was killed
+        shutil.rmtree(draft, ignore_errors=True)  # A run that was killed may have left one.
         try:
-            with _kept_in(draft):
+            with _stored_in(draft):
                 yield
             (draft / name).rename(root / name)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
 
+def _checked_name(name: str | None, setup: Setup, label: str) -> str:
+    """Return the data set's id, which by default names the plant, the scenario and the agent."""
+    if not name:
+        stem = re.sub(r"\W+", "-", f"{setup.name}-{label}").strip("-")
+        name = f"dpsgym/{short_id(setup.problem.env_id)}/{stem}-v0"
+    if not _VALID_NAME.fullmatch(name):
+        raise ValueError(f"A data set's name is like mine/pfr-noisy-v0, not {name!r}.")
+    return name
+
+
+def _registered_environment(env: str, setup: Setup, keywords: Json) -> Env:
+    """Make the environment by its Gymnasium id, from which Minari can make it again."""
+    is_users_plant = ":" in env.removeprefix("dpsgym:")
+    env_id = register(env) if is_users_plant else setup.problem.env_id
+    with_scenario: Json = keywords | {"scenario": setup.name}
+    return gym.make(env_id, **with_scenario)
+
+
+class _ReferenceReturns(NamedTuple):
+    """The mean returns that Minari normalises scores by. If an agent failed, `oracle` is None."""
+
+    hold: float
+    oracle: float | None
+
+
+def _reference_returns(env: Env, reward_scale: float) -> _ReferenceReturns:
+    hold, oracle = evaluate(
+        env, ["hold", "oracle"], episodes=REFERENCE_EPISODES, seeds="validation"
+    )
+    hold_return = -hold.loss / reward_scale
+    for result in (hold, oracle):
+        if result.error:
+            warnings.warn(
+                f"The data set has no reference scores. {result.agent} failed: {result.error}",
+                stacklevel=3,
+            )
+            return _ReferenceReturns(hold_return, None)
+    return _ReferenceReturns(hold_return, -oracle.loss / reward_scale)
+
+
 def _episode(env: Env, agent: Agent, seed: int, noise: float) -> Json:
     """Run one episode with noise on the actions, and return it as Minari's arrays."""
-    generator = np.random.default_rng([seed, 1])
+    generator = np.random.default_rng([seed, 1])  # a stream apart from the episode's own
 
     def noisy_action(obs: Signal) -> Signal:
         action = np.reshape(agent.act(obs), -1)
@@ -110,7 +158,7 @@ def dataset(
 ) -> "MinariDataset":
     """Record an agent on training episodes. It needs the extra `data`.
 
-    Its reference scores are the mean returns of `hold` and the oracle on ten validation episodes.
+    The reference scores are the mean returns of `hold` and the oracle on ten validation episodes.
 
     Args:
         env: a plant's name or `my_file.py:my_plant`, with the `keywords` of `gym.make`.
@@ -125,45 +173,39 @@ def dataset(
 
     if not isinstance(env, str):
         raise ValueError('Name the plant, as in "PFR" or "my_file.py:my_plant".')
-    keywords = json.loads(as_key(keywords))  # since its environment is stored as JSON
+    keywords = json.loads(as_key(keywords))  # Minari stores the environment's keywords as JSON.
     setup = setup_for_learning(env, keywords)
     problem = setup.problem
     label = label_of(agent)
-    most = min(MAX_EPISODES, MAX_NUMBERS // (setup.steps * len(problem.sensors.names)))
-    checks.whole("episodes", episodes, 1, most)
+    numbers_per_episode = setup.steps * len(problem.sensors.names)
+    checks.whole("episodes", episodes, 1, min(MAX_EPISODES, MAX_NUMBERS // numbers_per_episode))
     noise = checks.number("action_noise", action_noise, 0)
-    stem = re.sub(r"\W+", "-", f"{setup.name}-{label}").strip("-")
-    name = name or f"dpsgym/{short_id(problem.env_id)}/{stem}-v0"
-    if not re.fullmatch(r"([-\w]{2,}/)*[-\w]+-v\d+", name):
-        raise ValueError(f"A data set's name is like mine/pfr-noisy-v0, not {name!r}.")
-    env_id = register(env) if ":" in env.removeprefix("dpsgym:") else problem.env_id
-    made = gym.make(env_id, **keywords | {"scenario": setup.name})
-    first = training_seed(0, 1 + checks.whole("seed", seed, 0, 2**16))
-    with _kept_in(out), _drafting(name), warnings.catch_warnings():
-        built = make_agent(agent, made, preset, **settings or {})
-        references = evaluate(
-            made, ["hold", "oracle"], episodes=REFERENCE_EPISODES, seeds="validation"
-        )
-        of_hold, of_oracle = (-result.loss / problem.reward_scale for result in references)
-        if failures := [f"{r.agent} failed: {r.error}" for r in references if r.error]:
-            warnings.warn(f"The data set has no reference scores. {failures[0]}", stacklevel=2)
+    name = _checked_name(name, setup, label)
+    made_env = _registered_environment(env, setup, keywords)
+    first_seed = training_seed(run=0, restart=1 + checks.whole("seed", seed, 0, MAX_SEED))
+
+    with _stored_in(out), _drafting(name), warnings.catch_warnings():
+        built_agent = make_agent(agent, made_env, preset, **(settings or {}))
+        reference_returns = _reference_returns(made_env, problem.reward_scale)
         buffers = []
-        for k in range(episodes):
-            buffers.append(EpisodeBuffer(**_episode(made, built, first + k, noise)))
+        for index in range(episodes):
+            arrays = _episode(made_env, built_agent, first_seed + index, noise)
+            buffers.append(EpisodeBuffer(**arrays))
             if progress:
-                progress(k + 1, episodes)
+                progress(index + 1, episodes)
+        # Minari warns that no author and no link to the code are given.
         warnings.filterwarnings("ignore", "`(author|code_permalink)")
         minari.create_dataset_from_buffers(
             name,
             buffers,
-            env=made,
-            eval_env=made,
+            env=made_env,
+            eval_env=made_env,
             algorithm_name=label,
-            ref_min_score=of_hold,
-            ref_max_score=None if failures else of_oracle,
+            ref_min_score=reference_returns.hold,
+            ref_max_score=reference_returns.oracle,
             num_episodes_average_score=REFERENCE_EPISODES,
             description=f"{label} on {problem.env_id}, {setup.name}, with action noise {noise:g}.",
             requirements=["dpsgym"],
         )
-    with _kept_in(out):
+    with _stored_in(out):
         return minari.load_dataset(name)

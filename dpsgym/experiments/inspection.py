@@ -1,8 +1,10 @@
-"""What there is to run, and whether a plant is sound: `dpsgym list` and `dpsgym check`."""
+"""Reports on plants: what there is to run, and whether a plant is sound.
+
+These are what `dpsgym list` and `dpsgym check` show.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,81 +22,97 @@ from dpsgym.analysis.steady import (
     within_bounds,
 )
 from dpsgym.analysis.steady_table import steady_table
-from dpsgym.backends.numba.monitor import SolverError
-from dpsgym.backends.numba.schemes import simulator_of
-from dpsgym.discretise.accuracy import Refinement, Trial, error_between, trial_for
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.readings import Readings
 from dpsgym.envs.env import PlantEnv
 from dpsgym.experiments.environments import setup_of
+from dpsgym.experiments.grid_error import grid_error
 from dpsgym.model import Plant
 from dpsgym.plants.catalogue import PLANTS
 from dpsgym.tasks import Benchmark, Problem
 from dpsgym.tasks.draw import setpoint_table
 from dpsgym.tasks.setup import Setup
 
-MOST_CORNERS = 64  # past that, as many are drawn
-NEAR_ENOUGH = 0.02  # half-ranges of a setpoint
+MOST_CORNERS = 64  # of a box. If it has more, this many are drawn at random.
+WALK_POINTS = 12  # the steady states on the way from the middle to a corner of the inputs' bounds
+NEAR_ENOUGH = 0.02  # how far a reached output may be from its setpoint, in half-ranges
 RANGE_SLACK = 1.2  # half-ranges from the middle, within which a field counts as in its range
+LEAST_EXCESS = 1e-6  # up to which a constraint counts as holding
 
 
 def list_plants() -> list[Json]:
-    """Each built-in plant's id, inputs, outputs, scenarios, and the agents of its kind.
+    """Return each built-in plant's id, inputs, outputs, scenarios, and the agents of its kind.
 
     It runs no automatic tuning, which would take minutes. `check` does that for one plant.
     """
-    setups = [setup_of(name, {}) for name in PLANTS]
-    return [
-        {
-            "name": setup.benchmark.name,
-            "id": setup.benchmark.env_id,
-            "inputs": list(setup.problem.plant.input_names),
-            "outputs": list(setup.problem.plant.output_names),
-            "scenarios": list(setup.benchmark.scenarios),
-            "agents": [a for a in agent_names() if not structural_misfit(a, setup.problem)],
-        }
-        for setup in setups
-    ]
+    return [_summary(setup_of(name, {})) for name in PLANTS]
 
 
-def _response(env: PlantEnv, actions: Array) -> Array:
-    outputs = [env.reset(seed=0)[1]["outputs"]]
-    for action in actions:
-        try:
-            _, _, terminated, _, info = env.step(action)
-        except SolverError:
-            return np.full((len(actions) + 1, len(outputs[0])), np.nan)
-        if terminated:
-            break
-        outputs.append(info["outputs"])
-    return np.array(outputs)
+def _summary(setup: Setup) -> Json:
+    problem = setup.problem
+    return {
+        "name": setup.benchmark.name,
+        "id": setup.benchmark.env_id,
+        "inputs": list(problem.plant.input_names),
+        "outputs": list(problem.plant.output_names),
+        "scenarios": list(setup.benchmark.scenarios),
+        "agents": [agent for agent in agent_names() if not structural_misfit(agent, problem)],
+    }
 
 
-def _grid_error(env: PlantEnv, keywords: Json, is_stable: bool) -> Json:
-    """Under random steps of the inputs; an unstable plant gets only a short run.
+def check(env: str | Benchmark, **keywords: object) -> Json:
+    """Report on whether a plant is sound.
 
-    A ring, or a resolution that was searched for, gets the search's own trial.
+    The report gives the solver and its error, the outputs that the plant can reach, and its
+    stability. It says whether the setpoints' steady states keep to the fields' ranges and to the
+    constraints. For each agent it has None if the agent fits, or else the reason why not.
+
+    Args:
+        env: a plant's name, `my_file.py:my_plant` or a `Benchmark`.
+        keywords: those of `gym.make`.
     """
+    env_keywords: Json = keywords  # The environment checks their types.
+    plant_env = PlantEnv(env, **env_keywords)
+    with status.waiting_for("checking the plant", once=False):
+        return _report(plant_env, env_keywords)
+
+
+def _report(env: PlantEnv, keywords: Json) -> Json:
     problem = env.problem
-    refine = env.batch.solver.refine
-    if problem.plant.found or problem.plant.periodic:
-        trial = trial_for(problem.plant, problem.sample_time, simulator_of)
-        trial = trial or Trial(problem.sample_time)
-        error = Refinement(problem.plant, trial, simulator_of, refine).error()
-    else:
-        # On `track`, since slow actuators would round off the steps.
-        stated: Json = {key: keywords.get(key) for key in ("parameters", "sample_time")}
-        pair = [
-            PlantEnv(env.batch.setup.benchmark, scenario="track", refine=factor * refine, **stated)
-            for factor in (1, 2)
-        ]
-        hold = max(1, round(problem.settling_time / problem.sample_time / 4))
-        shape = 8 if is_stable else 2, len(problem.plant.inputs)
-        steps = np.random.default_rng(0).uniform(-0.6, 0.6, shape).repeat(hold, axis=0)
-        first, second = (_response(copy, steps) for copy in pair)
-        shared = min(len(first), len(second))
-        error = error_between(first[:shared], second[:shared], np.ptp(second, axis=0))
-    return {**error._asdict(), "within_limits": error.size <= 1}
+    plant = problem.plant
+    setup = env.batch.setup
+    solver = env.batch.solver
+
+    states = steady_table(plant, problem.setpoint_ranges).states
+    linear_model = linearise(plant, _middle(states))
+    slowest = linear_model.eigenvalues[0]
+    is_stable = linear_model.growth_rate < 0
+    setpoint_ranges = setup.benchmark.setpoint_ranges | dict(setup.scenario.random_setpoints)
+    resting_states = _resting_states(plant, setpoint_ranges)
+    return {
+        "name": problem.name,
+        "scenario": setup.name,
+        "solver": solver.method,
+        "intervals": solver.grid.intervals,
+        "substeps": solver.model.substeps,
+        "sample_time": problem.sample_time,
+        "settling_time": problem.settling_time,
+        "grid_error": grid_error(env, keywords, is_stable),
+        "reachable": _reachable_outputs(problem, states),
+        "setpoints": {name: list(span) for name, span in setpoint_ranges.items()},
+        "setpoints_reachable": _reaches_every_setpoint(setup, setpoint_ranges),
+        "outside_ranges": _outside_ranges(plant, resting_states),
+        "constraints_broken": _broken_constraints(plant, resting_states),
+        "uncertain": {entry.name: list(entry.range) for entry in plant.parameters if entry.spread},
+        "stable": is_stable,
+        "integrates": linear_model.integrators > 0,
+        "slowest_eigenvalue": [linear_model.growth_rate, abs(float(slowest.imag))],
+        "agents": {name: unsupported_reason(name, problem) for name in agent_names()},
+    }
+
+
+def _middle(states: Sequence[SteadyState]) -> SteadyState:
+    return states[len(states) // 2]
 
 
 def _corners(spans: Sequence[Sequence[float]]) -> list[Sequence[float]]:
@@ -104,120 +122,87 @@ def _corners(spans: Sequence[Sequence[float]]) -> list[Sequence[float]]:
     return [*np.where(sides, *np.transpose(spans)).tolist()]
 
 
-def _reachable(problem: Problem, states: Sequence[SteadyState]) -> Array:
-    """The least and greatest steady outputs of `states` within the bounds, and on walks from their
-    middle to each corner of the bounds."""
+def _reachable_outputs(problem: Problem, states: Sequence[SteadyState]) -> dict[str, list[float]]:
+    """Return each output's least and greatest steady value.
+
+    They are taken over the `states` whose inputs are within their bounds, and over walks from the
+    middle state to each corner of those bounds.
+    """
     plant = problem.plant
-    start = states[len(states) // 2].inputs
+    middle = _middle(states)
     outputs = [state.outputs for state in states if is_within_bounds(plant, state)]
-    outputs = outputs or [states[len(states) // 2].outputs]
+    if not outputs:
+        outputs = [middle.outputs]
     for corner in _corners(plant.bounds.T.tolist()):
+        # A solver starts from its last solution, so each walk takes a new one to the middle first.
         solver = SteadySolver(plant)
         solver.for_outputs_or_nearest(np.mean(problem.setpoint_ranges, axis=1))
-        for inputs in np.linspace(start, corner, 12):
+        for inputs in np.linspace(middle.inputs, corner, WALK_POINTS):
             try:
                 outputs.append(solver.for_inputs(inputs).outputs)
             except NoSteadyState:
-                break  # the branch has turned back
-    return np.array([np.min(outputs, axis=0), np.max(outputs, axis=0)]).T
+                break  # The branch of steady states has turned back.
+    spans = np.column_stack([np.min(outputs, axis=0), np.max(outputs, axis=0)])
+    return dict(zip(plant.output_names, spans.tolist(), strict=True))
+
+
+def _extreme_setpoints(setup: Setup, ranges: Mapping[str, Interval]) -> Array:
+    """Return the setpoints at the ends of their ranges, with the shape (cases, outputs)."""
+    if not setup.ties_setpoints:
+        return np.unique(_corners(list(ranges.values())), axis=0)
+    # Tied setpoints are drawn from a table, so take its rows in which an output is at an extreme.
+    _, table = setpoint_table(setup)
+    return table[[*table.argmin(axis=0), *table.argmax(axis=0)]]
 
 
 def _reaches_every_setpoint(setup: Setup, ranges: Mapping[str, Interval]) -> bool:
-    """Whether the inputs can hold the ends of the ranges at each corner of the true parameters."""
+    """Return whether the inputs can hold the extreme setpoints at each corner of the mismatch."""
     plant = setup.problem.plant
-    drawn = setup.scenario.mismatch
-    corners = _corners([*drawn.values()])
+    mismatch = setup.scenario.mismatch
     solver = SteadySolver(plant)
-    ends = np.unique(_corners([*ranges.values()]), axis=0)
-    if setup.ties_setpoints:
-        table = setpoint_table(setup)[1]
-        ends = table[[*table.argmin(axis=0), *table.argmax(axis=0)]]
-    close = NEAR_ENOUGH * np.ptp(setup.benchmark.scaling_ranges, axis=1) / 2
-    close[[*solver.model.parts.norms]] = np.inf  # a norm is only brought as near as it can be
+    extremes = _extreme_setpoints(setup, ranges)
+    tolerances = NEAR_ENOUGH * np.ptp(setup.benchmark.scaling_ranges, axis=1) / 2
+    # An output that is a norm is only brought as near to its setpoint as it can be.
+    tolerances[list(solver.model.parts.norms)] = np.inf
     try:
         solver.for_outputs(np.mean(list(ranges.values()), axis=1))
-        for corner in corners:
-            solver.model.nominal = plant.values(parameters=dict(zip(drawn, corner, strict=True)))
-            for setpoints in ends:
+        for corner in _corners(list(mismatch.values())):
+            true_parameters = dict(zip(mismatch, corner, strict=True))
+            solver.model.nominal = plant.values(parameters=true_parameters)
+            for setpoints in extremes:
                 reached = within_bounds(plant, solver.for_outputs(setpoints)).outputs
-                if (np.abs(reached - setpoints) > close).any():
+                if (np.abs(reached - setpoints) > tolerances).any():
                     return False
     except NoSteadyState:
         return False
     return True
 
 
-def _resting_states(problem: Problem, setpoints: Mapping[str, Interval]) -> list[SteadyState]:
-    """Over the setpoints. Spare inputs are used to respect the constraints."""
-    plant = problem.plant
-    has_spare = len(plant.inputs) > len(plant.outputs) and not Readings.of(plant, 1).norms
-    ranges = tuple(setpoints[name] for name in plant.output_names)
-    return steady_table(plant, ranges, has_spare and bool(plant.constraints)).states
+def _resting_states(plant: Plant, setpoint_ranges: Mapping[str, Interval]) -> list[SteadyState]:
+    """Return the steady states over the setpoints. Spare inputs serve to keep the constraints."""
+    has_spare_inputs = len(plant.inputs) > len(plant.outputs) and not Readings.of(plant, 1).norms
+    ranges = tuple(setpoint_ranges[name] for name in plant.output_names)
+    return steady_table(plant, ranges, central=has_spare_inputs and bool(plant.constraints)).states
 
 
 def _outside_ranges(plant: Plant, states: Sequence[SteadyState]) -> dict[str, list[float]]:
-    """The least and greatest steady values of the fields that are well outside their ranges."""
+    """Return the least and greatest steady value of each field that is well outside its range."""
     profiles = np.concatenate([state.profiles for state in states], axis=1)
-    return {
-        field.name: [float(values.min()), float(values.max())]
-        for field, values in zip(plant.fields, profiles, strict=True)
-        if np.abs(values - np.mean(field.range)).max() > RANGE_SLACK * np.ptp(field.range) / 2
-    }
+    outside = {}
+    for field, values in zip(plant.fields, profiles, strict=True):
+        farthest = np.abs(values - np.mean(field.range)).max()
+        if farthest > RANGE_SLACK * np.ptp(field.range) / 2:
+            outside[field.name] = [float(values.min()), float(values.max())]
+    return outside
 
 
 def _broken_constraints(plant: Plant, states: Sequence[SteadyState]) -> dict[str, float]:
-    """By constraint, the fraction of the states that break it."""
+    """Return, for each constraint, the fraction of the states that break it anywhere."""
     pointwise = Pointwise(plant, states[0].grid)
     readings = [pointwise.readings(state.profiles, plant.values(state.inputs)) for state in states]
-    broken = (pointwise.parts.excesses(np.array(readings)) > 1e-6).any(axis=-1).mean(axis=0)
-    return {bound.name: float(part) for bound, part in zip(plant.constraints, broken, strict=True)}
-
-
-def check(env: str | Benchmark, **keywords: Any) -> Json:
-    """Report on a plant: its solver and that solver's error, what it can reach, its stability,
-    whether the setpoints' steady states keep to the fields' ranges and to the constraints, and for
-    each agent None if it fits, or else why not.
-
-    Args:
-        env: a plant's name, `my_file.py:my_plant` or a `Benchmark`.
-        keywords: those of `gym.make`.
-    """
-    made = PlantEnv(env, **keywords)
-    with status.waiting_for("checking the plant", once=False):
-        return _report(made, keywords)
-
-
-def _report(made: PlantEnv, keywords: Json) -> Json:
-    problem = made.problem
-    solver = made.batch.solver
-    plant = problem.plant
-    states = steady_table(problem.plant, problem.setpoint_ranges).states
-    middle = states[len(states) // 2]
-    model = linearise(plant, middle)
-    slowest = model.eigenvalues[0]
-    is_stable = model.growth_rate < 0
-    setup = made.batch.setup
-    setpoints = setup.benchmark.setpoint_ranges | dict(setup.scenario.random_setpoints)
-    resting = _resting_states(problem, setpoints)
+    excesses = pointwise.parts.excesses(np.array(readings))
+    is_broken = (excesses > LEAST_EXCESS).any(axis=-1)  # with the shape (states, constraints)
     return {
-        "name": problem.name,
-        "scenario": setup.name,
-        "solver": solver.method,
-        "intervals": solver.grid.intervals,
-        "substeps": solver.model.substeps,
-        "sample_time": problem.sample_time,
-        "settling_time": problem.settling_time,
-        "grid_error": _grid_error(made, keywords, is_stable),
-        "reachable": dict(
-            zip(plant.output_names, _reachable(problem, states).tolist(), strict=True)
-        ),
-        "setpoints": {name: list(span) for name, span in setpoints.items()},
-        "setpoints_reachable": _reaches_every_setpoint(setup, setpoints),
-        "outside_ranges": _outside_ranges(plant, resting),
-        "constraints_broken": _broken_constraints(plant, resting),
-        "uncertain": {entry.name: list(entry.range) for entry in plant.parameters if entry.spread},
-        "stable": is_stable,
-        "integrates": model.integrators > 0,
-        "slowest_eigenvalue": [model.growth_rate, abs(float(slowest.imag))],
-        "agents": {name: unsupported_reason(name, problem) for name in agent_names()},
+        constraint.name: float(fraction)
+        for constraint, fraction in zip(plant.constraints, is_broken.mean(axis=0), strict=True)
     }

@@ -21,6 +21,8 @@ from dpsgym.results.result import Result
 from dpsgym.tasks import Problem
 
 BUILT_IN_PACKAGES = "dpsgym", "dpsgym_baselines"
+# The packages whose versions a result records.
+RECORDED_PACKAGES = "dpsgym", "daqp", "gymnasium", "numba", "numpy", "scipy", "sympy"
 
 
 class AgentFiles(NamedTuple):
@@ -47,8 +49,9 @@ class AgentFiles(NamedTuple):
         paths = [path.resolve() for path in self.paths]
         if not paths:
             return {}
-        shared = set.intersection(*(set(path.parents) for path in paths))
-        top = max(shared, key=lambda folder: len(folder.parts), default=None)
+        shared_folders = set.intersection(*(set(path.parents) for path in paths))
+        # Files on different drives share no folder, and keep their whole paths.
+        top = max(shared_folders, key=lambda folder: len(folder.parts), default=None)
         return {
             (path.relative_to(top) if top else path).as_posix(): digest(path.read_bytes())
             for path in paths
@@ -70,39 +73,55 @@ def agent_files(agent: AgentLike, problem: Problem) -> AgentFiles:
     if module.partition(".")[0] in BUILT_IN_PACKAGES:
         return AgentFiles(declared)  # A built-in agent's revision stands for its code.
     file = Path(getattr(sys.modules.get(module), "__file__", None) or "")
-    return AgentFiles(declared, file if file.suffix == ".py" and file.is_file() else None)
+    if file.suffix == ".py" and file.is_file():
+        return AgentFiles(declared, file)
+    return AgentFiles(declared)
 
 
 def agent_fingerprint(settings: object, sources: Sequence[Path], revision: int) -> str:
+    """Return a digest of an agent's settings, the content of its files, and its revision."""
     facts = [settings, [digest(path.read_bytes()) for path in sources]]
-    if revision != 1:  # left out, as in files that know no revisions
+    # The first revision is left out, so that files which know no revisions still match.
+    if revision != 1:
         facts.append(revision)
     return digest(json.dumps(facts, sort_keys=True, default=as_plain))
 
 
+def _processor_name() -> str:
+    """Return the processor's model. On Linux, `platform` knows only its architecture."""
+    cpu_info = Path("/proc/cpuinfo")
+    if cpu_info.exists():
+        match = re.search(r"model name\s*: (.*)", cpu_info.read_text())
+        if match:
+            return match[1]
+    return platform.processor()
+
+
 @functools.cache
 def this_machine() -> Json:
-    processor = platform.processor()
-    cpu_info = Path("/proc/cpuinfo")
-    if cpu_info.exists() and (found := re.search(r"model name\s*: (.*)", cpu_info.read_text())):
-        processor = found[1]
-    packages = ("dpsgym", "daqp", "gymnasium", "numba", "numpy", "scipy", "sympy")
+    """Return a description of this computer and of the packages' versions."""
     return {
-        "processor": processor,
+        "processor": _processor_name(),
         "cores": usable_cores(),
         "system": f"{platform.system()} {platform.machine()}",
         "python": platform.python_version(),
-        "packages": {name: metadata.version(name) for name in packages},
+        "packages": {name: metadata.version(name) for name in RECORDED_PACKAGES},
     }
 
 
 def changed_files(result: Result) -> list[str]:
-    """Those of its agent that are here, and differ. Telling that takes none of the agent's code."""
-    named = Path(loading.split(result.reference)[0])
+    """Return the paths of the agent's files that are on this machine and differ from the record.
+
+    None of the agent's code is loaded.
+    """
+    agent_file = Path(loading.split(result.reference)[0])
     recorded = dict(result.reads)
-    # The agent's own files are recorded from the folder that they share.
+    # `sources` has paths from the folder that the files share. The entry for the file that the
+    # reference names tells how far above that file the folder is.
     for name in result.sources:
-        if named.is_file() and named.resolve().match(glob.escape(name)):
-            top = named.resolve().parents[len(Path(name).parts) - 1]
-            recorded |= {str(top / path): found for path, found in result.sources.items()}
-    return [path for path, found in file_digests(recorded).items() if found != recorded[path]]
+        if agent_file.is_file() and agent_file.resolve().match(glob.escape(name)):
+            top = agent_file.resolve().parents[len(Path(name).parts) - 1]
+            for path, recorded_digest in result.sources.items():
+                recorded[str(top / path)] = recorded_digest
+    current = file_digests(recorded)
+    return [path for path in current if current[path] != recorded[path]]

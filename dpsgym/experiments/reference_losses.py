@@ -1,7 +1,9 @@
-"""Baselines on the validation episodes of learning curves, so that a curve can be read against
-them. Their results are kept in `validation/`, beside those of the test episodes."""
+"""The baselines' losses on the validation episodes of learning curves.
 
-import contextlib
+A plot draws each such loss as a **level**, which a curve can be read against. The levels' results
+are kept in `validation/`, beside the results on the test episodes.
+"""
+
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
@@ -19,27 +21,33 @@ BASELINES = "pid", "nmpc"
 
 
 def planned(results: Iterable[Result]) -> Iterator[Evaluation]:
-    chosen = seeds("validation", CURVE_EPISODES)
-    for env, scenario in dict.fromkeys((r.env, curve_scenario(r)) for r in results):
-        if scenario in setup_of(env, {}).benchmark.scenarios:
-            keywords = {"scenario": scenario}
-            for agent in BASELINES:
-                if agent in agent_names() and not unsupported_reason(
-                    agent, setup_of(env, keywords).problem
-                ):
-                    yield plan_evaluation(env, keywords, agent, chosen)
+    """Yield the plan for each level that the results' learning curves need."""
+    validation_seeds = seeds("validation", CURVE_EPISODES)
+    tasks = dict.fromkeys((result.env, curve_scenario(result)) for result in results)
+    for env, scenario in tasks:
+        if scenario not in setup_of(env, {}).benchmark.scenarios:
+            continue
+        keywords = {"scenario": scenario}
+        problem = setup_of(env, keywords).problem
+        for agent in BASELINES:
+            if agent in agent_names() and not unsupported_reason(agent, problem):
+                yield plan_evaluation(env, keywords, agent, validation_seeds)
 
 
-def path_of(root: Path, entry: Evaluation) -> Path:
-    *_, plant, scenario, name = result_path("", entry.empty_result).parts
+def path_of(root: Path, evaluation: Evaluation) -> Path:
+    """Return the path of a level's file. `root` is the folder that has a folder for each plant."""
+    *_, plant, scenario, name = result_path("", evaluation.empty_result).parts
     return root / plant / scenario / "validation" / name
 
 
-def _saved(root: Path, entry: Evaluation) -> Result | None:
-    with contextlib.suppress(ValueError):  # one that is missing or damaged is run again
-        result = Result.load(path_of(root, entry))
-        return result if result.runs and entry.is_done_in(result) else None
-    return None
+def _saved(root: Path, evaluation: Evaluation) -> Result | None:
+    """Return a saved level, or None if it is missing, damaged, failed or stale."""
+    try:
+        result = Result.load(path_of(root, evaluation))
+        is_current = result.runs and evaluation.is_done_in(result)
+    except ValueError:
+        return None
+    return result if is_current else None
 
 
 def run_levels(
@@ -49,21 +57,25 @@ def run_levels(
     pool: Pool,
     progress: Progress | None = None,
 ) -> list[Result]:
-    """Run and save those of `agents` that the curves of `results` need and the folder lacks."""
+    """Run, save and return the levels that the results need and a leaderboard's folder lacks.
+
+    Only baselines that are among `agents` are run.
+    """
     root = folder / "results"
-    ran = []
-    wanted = [entry for entry in planned(results) if entry.empty_result.agent in agents]
-    missing = [entry for entry in wanted if not _saved(root, entry)]
-    for k, result in run_evaluations(missing, pool, progress):
-        result.save(path_of(root, missing[k]))
-        ran.append(result)
-    return ran
+    wanted = [plan for plan in planned(results) if plan.empty_result.agent in agents]
+    missing = [plan for plan in wanted if not _saved(root, plan)]
+    levels = []
+    for index, level in run_evaluations(missing, pool, progress):
+        level.save(path_of(root, missing[index]))
+        levels.append(level)
+    return levels
 
 
 def levels_for(folder: Path, results: Iterable[Result]) -> list[Result]:
-    """Those that the folder has, or else that are published."""
-    found = (
-        _saved(folder / "results", entry) or _saved(published_folder(), entry)
-        for entry in planned(results)
-    )
-    return [result for result in found if result]
+    """Return the results' levels from a leaderboard's folder, or else from the published ones."""
+    levels = []
+    for plan in planned(results):
+        level = _saved(folder / "results", plan) or _saved(published_folder(), plan)
+        if level:
+            levels.append(level)
+    return levels

@@ -1,4 +1,4 @@
-"""One episode under some agents, as pictures and as a table: `dpsgym run`."""
+"""Running one episode under each of some agents, for pictures and a table: `dpsgym run`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +17,8 @@ from dpsgym.experiments.episodes import Trajectory, run_episode
 from dpsgym.reports.formats import csv_text
 from dpsgym.tasks import Problem
 
-MAX_FRAMES = 60
+MAX_FRAMES = 60  # of an animation
+FRAMES_PER_SECOND = 10
 
 
 def run(
@@ -38,54 +39,84 @@ def run(
     `space_time` and `gif` show the last agent. `env` and `agents` are as in `evaluate`.
 
     Args:
-        seed: of the episode.
+        seed: the episode's seed.
         plot, space_time, csv, gif: the paths to write.
         preset, settings, keywords: as in `evaluate`.
     """
-    made = environment(env, keywords)
+    made_env = environment(env, keywords)
     seed = checks.whole("seed", seed, 0, 2**64 - 1)
-    problem = unwrapped(made).problem
-    profiles = bool(space_time or gif)
-    built = {
-        label: make_agent(a, made, preset, **settings or {})
-        for label, a in labelled(agents).items()
+    plant_env = unwrapped(made_env)
+    problem = plant_env.problem
+    built_agents = {
+        label: make_agent(agent, made_env, preset, **(settings or {}))
+        for label, agent in labelled(agents).items()
     }
-    runs = {
-        label: run_episode(made, agent, seed, profiles=profiles) for label, agent in built.items()
+    needs_profiles = bool(space_time or gif)
+    trajectories = {
+        label: run_episode(made_env, agent, seed, profiles=needs_profiles)
+        for label, agent in built_agents.items()
     }
-    last = list(runs.values())[-1]
+
+    last = list(trajectories.values())[-1]
     if csv:
-        files.write_text(Path(csv), _as_csv(problem, runs))
+        files.write_text(Path(csv), _as_csv(problem, trajectories))
     if plot:
-        plots.save(plots.history_figure(problem, runs), plot)
+        plots.save(plots.history_figure(problem, trajectories), plot)
     if space_time:
         plots.save(plots.space_time_figure(problem, last.times, last.x, last.fields), space_time)
     if gif:
-        _animate(unwrapped(made).batch, last, Path(gif))
-    return runs
+        _save_animation(plant_env.batch, last, Path(gif))
+    return trajectories
 
 
-def _as_csv(problem: Problem, runs: Mapping[str, Trajectory]) -> str:
+def _as_csv(problem: Problem, trajectories: Mapping[str, Trajectory]) -> str:
+    """Return a table with a row for each agent and sample."""
     outputs = problem.plant.output_names
     inputs = problem.plant.input_names
-    header = ["agent", "time", *outputs, *(f"setpoint:{name}" for name in outputs), *inputs, "ism"]
-    header += ["cost", "loss", *(f"command:{name}" for name in inputs)]
     measured = list(problem.sensors.measured_outputs)
-    header += [f"reading:{outputs[k]}" for k in measured]
-    header += [f"excess:{constraint.name}" for constraint in problem.plant.constraints]
+    header = [
+        "agent",
+        "time",
+        *outputs,
+        *(f"setpoint:{name}" for name in outputs),
+        *inputs,
+        "ism",
+        "cost",
+        "loss",
+        *(f"command:{name}" for name in inputs),
+        *(f"reading:{outputs[index]}" for index in measured),
+        *(f"excess:{constraint.name}" for constraint in problem.plant.constraints),
+    ]
     rows = []
-    for label, t in runs.items():
-        columns = [t.times, t.outputs, t.setpoints, t.inputs, t.isms, t.costs, t.losses]
-        columns += [t.commands, t.readings[:, measured], t.excesses]
+    for label, trajectory in trajectories.items():
+        columns = [
+            trajectory.times,
+            trajectory.outputs,
+            trajectory.setpoints,
+            trajectory.inputs,
+            trajectory.isms,
+            trajectory.costs,
+            trajectory.losses,
+            trajectory.commands,
+            trajectory.readings[:, measured],
+            trajectory.excesses,
+        ]
         rows += [[label, *row] for row in np.column_stack(columns).tolist()]
     return csv_text([header, *rows])
 
 
-def _animate(batch: Batch, run: Trajectory, path: Path) -> None:
-    viewer = Viewer(batch, 0, "rgb_array", 10)
+def _save_animation(batch: Batch, trajectory: Trajectory, path: Path) -> None:
+    """Write a looping GIF of evenly spaced steps."""
+    viewer = Viewer(batch, 0, "rgb_array", FRAMES_PER_SECOND)
+    last_step = len(trajectory.times) - 1
+    steps = np.unique(np.linspace(0, last_step, MAX_FRAMES).round().astype(int))
     frames = []
-    for step in np.unique(np.linspace(0, len(run.times) - 1, MAX_FRAMES).round().astype(int)):
-        state = TrueState(run.x, {name: rows[step] for name, rows in run.fields.items()})
-        frames.append(Image.fromarray(viewer.frame(run.until(step), state)))
+    for step in steps:
+        profiles = {name: rows[step] for name, rows in trajectory.fields.items()}
+        picture = viewer.frame(trajectory.until(step), TrueState(trajectory.x, profiles))
+        frames.append(Image.fromarray(picture))
+    milliseconds = 1000 // FRAMES_PER_SECOND
     with files.replacing(path) as draft:
-        frames[0].save(draft, "GIF", save_all=True, append_images=frames[1:], duration=100, loop=0)
+        frames[0].save(
+            draft, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0
+        )

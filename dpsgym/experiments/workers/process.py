@@ -1,9 +1,11 @@
 """A process that runs jobs, and that can be killed if one hangs.
 
 It is a plain subprocess, so it can be started from a Dask worker, a notebook or a script with no
-main guard. Jobs and results travel as pickles over its standard input and output.
+main guard. Jobs and results travel as pickles over its standard input and output. `Worker` is the
+parent's end, and `serve` is the child's.
 """
 
+import enum
 import os
 import pickle
 import queue
@@ -14,132 +16,178 @@ import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import IO, Any, NamedTuple, TypeVar
+from typing import IO, NamedTuple, TypeVar, cast
 
 T = TypeVar("T")
 
-_BEAT = "beat"
-_GONE = "gone"
-_BEAT_SECONDS = 0.25
+_HEARTBEAT_SECONDS = 0.25  # the least time between two heartbeats
 _START_SECONDS = 300.0  # for imports and a cold cache, before a job's first heartbeat
+# There is a worker for each core, so none of them should start threads for linear algebra.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_STDIN = 0
+_STDOUT = 1
+_STDERR = 2
 
-_channel: IO[bytes] | None = None
-_last_beat = 0.0
+# These two are set only in a worker process.
+_to_parent: IO[bytes] | None = None
+_last_heartbeat = 0.0
 
 
 @dataclass(frozen=True)
 class Failure:
+    """The outcome of a job that raised an error, hung, or killed its process."""
+
     reason: str
 
 
-class Place(NamedTuple):
+class RunOrigin(NamedTuple):
     """Where a run was started, so that its jobs find the same files and modules."""
 
     folder: str
     import_path: list[str]
 
     @classmethod
-    def here(cls) -> "Place":
+    def here(cls) -> "RunOrigin":
+        """Return this process's working folder and import path."""
         return cls(os.getcwd(), [os.path.abspath(entry) for entry in sys.path])
 
     def enter(self) -> None:
-        if os.path.isdir(self.folder):  # another machine may have no such folder, and need none
+        """Move this process to the folder, and extend its import path."""
+        if os.path.isdir(self.folder):  # Another machine may have no such folder, and need none.
             os.chdir(self.folder)
         sys.path += [entry for entry in self.import_path if entry not in sys.path]
 
 
+class _WorkerEvent(enum.Enum):
+    """What the parent may learn of a worker, other than a job's outcome."""
+
+    HEARTBEAT = enum.auto()
+    GONE = enum.auto()
+
+
 def attempt(function: Callable[..., T], arguments: tuple[object, ...]) -> T | Failure:
+    """Call a function. An error, or a call of `sys.exit`, becomes a `Failure` with its place."""
     try:
         return function(*arguments)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         # The user's own line says more than one deep in a library.
-        users = [frame for frame in frames if "site-packages" not in frame.filename]
-        frame = (users or frames)[-1]
+        users_frames = [frame for frame in frames if "site-packages" not in frame.filename]
+        frame = (users_frames or frames)[-1]
         place = f"{os.path.basename(frame.filename)}, line {frame.lineno}"
         return Failure(f"{type(error).__name__}: {error} ({place})")
 
 
-def _send(channel: IO[bytes], message: object) -> None:
-    channel.write(pickle.dumps(message))
-    channel.flush()
-
-
 def heartbeat(*_: object) -> None:
-    """Tell whoever waits for this job that it is getting on. Outside a worker it does nothing."""
-    global _last_beat
-    if _channel is not None and time.monotonic() - _last_beat > _BEAT_SECONDS:
-        _last_beat = time.monotonic()
-        _send(_channel, _BEAT)
+    """Tell whoever waits for this job that it is getting on. Outside a worker it does nothing.
+
+    It ignores any arguments, so that it can serve as a `progress` callback.
+    """
+    global _last_heartbeat
+    if _to_parent is not None and time.monotonic() - _last_heartbeat > _HEARTBEAT_SECONDS:
+        _last_heartbeat = time.monotonic()
+        _send(_to_parent, _WorkerEvent.HEARTBEAT)
 
 
-def _listen(source: IO[bytes], messages: queue.Queue[Any], at_end: Callable[[], None]) -> None:
-    try:
-        while True:
-            messages.put(pickle.load(source))
-    except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-        at_end()
+def _send(pipe: IO[bytes], message: object) -> None:
+    pipe.write(pickle.dumps(message))
+    pipe.flush()
+
+
+def _listen(pipe: IO[bytes], messages: queue.Queue[T], at_end: Callable[[], None]) -> None:
+    """Start a thread that queues a pipe's messages, and calls `at_end` when the pipe closes."""
+
+    def read() -> None:
+        try:
+            while True:
+                messages.put(pickle.load(pipe))
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            at_end()
+
+    threading.Thread(target=read, daemon=True).start()
 
 
 class Worker:
+    """A subprocess that runs one job at a time."""
+
     def __init__(self) -> None:
+        # With -P, no file in the working folder can stand in for a module that is imported.
         command = [sys.executable, "-P", "-c", f"import {__name__} as worker; worker.serve()"]
-        self.process: Any = subprocess.Popen(
+        self._process = subprocess.Popen(
             command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD,
             start_new_session=True,  # so that Ctrl-C reaches only the parent, which stops it
         )
-        messages = self._messages = queue.Queue[Any]()
-        listening = self.process.stdout, messages, lambda: messages.put(_GONE)
-        threading.Thread(target=_listen, args=listening, daemon=True).start()
+        assert self._process.stdin is not None
+        assert self._process.stdout is not None
+        self._to_child = self._process.stdin
+        messages = queue.Queue[object]()
+        self._messages = messages
+        _listen(self._process.stdout, messages, at_end=lambda: messages.put(_WorkerEvent.GONE))
+
+    @property
+    def is_alive(self) -> bool:
+        """Whether the process is still running."""
+        return self._process.poll() is None
 
     def run(
         self,
         function: Callable[..., T],
         arguments: tuple[object, ...],
-        place: Place,
+        origin: RunOrigin,
         timeout: float,
     ) -> T | Failure:
-        """The job's result or `Failure`. Raises ChildProcessError if the process has died."""
+        """Return a job's result or its `Failure`. A job that hangs ends the process.
+
+        Args:
+            timeout: the seconds that may pass between two heartbeats.
+
+        Raises:
+            ChildProcessError: if the process has died.
+        """
         try:
-            _send(self.process.stdin, (place, pickle.dumps((function, arguments))))
+            # The job is pickled apart, since the child can load it only after entering the origin.
+            _send(self._to_child, (origin, pickle.dumps((function, arguments))))
             message = self._messages.get(timeout=max(timeout, _START_SECONDS))
-            while message == _BEAT:
-                message = self._messages.get(timeout=timeout + _BEAT_SECONDS)
+            while message is _WorkerEvent.HEARTBEAT:
+                message = self._messages.get(timeout=timeout + _HEARTBEAT_SECONDS)
         except queue.Empty:
             self.stop()
             return Failure(f"It hung: there was no progress for {timeout:g} s (see --timeout).")
         except OSError:
-            message = _GONE
-        if message == _GONE:
+            message = _WorkerEvent.GONE
+        if message is _WorkerEvent.GONE:
             self.stop()
-            raise ChildProcessError(f"Its process died, with exit code {self.process.returncode}.")
-        return message[0]
+            raise ChildProcessError(f"Its process died, with exit code {self._process.returncode}.")
+        return cast("T | Failure", message)
 
     def stop(self) -> None:
-        self.process.kill()
-        self.process.wait()
+        """Kill the process, and wait until it has gone."""
+        self._process.kill()
+        self._process.wait()
 
 
-def _run(job: bytes) -> object:
+def _run_pickled(job: bytes) -> object:
     function, arguments = pickle.loads(job)
     return function(*arguments)
 
 
 def serve() -> None:
-    global _channel, _last_beat
-    # What a job prints goes to standard error, and it finds nothing to read.
-    source = os.fdopen(os.dup(0), "rb")
-    _channel = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    jobs = queue.Queue[tuple[Place, bytes]]()
-    threading.Thread(target=_listen, args=(source, jobs, lambda: os._exit(0)), daemon=True).start()
+    """Run the parent's jobs. The process ends when the parent goes, even in the midst of a job."""
+    global _to_parent, _last_heartbeat
+    # The pipes move to descriptors of their own. What a job prints then goes to standard error,
+    # and a job finds nothing to read.
+    from_parent = os.fdopen(os.dup(_STDIN), "rb")
+    _to_parent = os.fdopen(os.dup(_STDOUT), "wb")
+    os.dup2(_STDERR, _STDOUT)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), _STDIN)
+
+    jobs = queue.Queue[tuple[RunOrigin, bytes]]()
+    _listen(from_parent, jobs, at_end=lambda: os._exit(0))
     while True:
-        place, job = jobs.get()
-        place.enter()
-        _last_beat = 0.0
-        _send(_channel, [attempt(_run, (job,))])
+        origin, job = jobs.get()
+        origin.enter()
+        _last_heartbeat = 0.0  # so that the job's first heartbeat is sent at once
+        _send(_to_parent, attempt(_run_pickled, (job,)))

@@ -1,48 +1,53 @@
-"""The worker processes of each run, as the process that starts them keeps them.
+"""The worker processes of each run, as kept by the process that starts them.
 
-That is the user's own, or a Dask worker. Each run gets new ones, and so reads the code afresh.
+That process is the user's own, or a Dask worker. A **run** is the life of one `Pool`. Each run gets
+new worker processes, and so reads the user's code afresh.
 """
 
 import threading
 from collections.abc import Callable
 
-from dpsgym.experiments.workers.process import Failure, Place, T, Worker
+from dpsgym.experiments.workers.process import Failure, RunOrigin, T, Worker
+
+_ATTEMPTS = 2  # A process may die through no fault of its job, so a second one is tried.
 
 _lock = threading.Lock()
-_workers: dict[str, dict[int, Worker]] = {}  # by run, then by thread
-_stopped: set[str] = set()
+_workers: dict[str, dict[int, Worker]] = {}  # by the run's id, then by thread
+_stopped_runs: set[str] = set()
 
 
-def _worker(run: str) -> Worker:
+def _this_threads_worker(run_id: str) -> Worker:
+    """Return this thread's worker, and start one if it has none that is alive."""
     with _lock:
-        if run in _stopped:
+        if run_id in _stopped_runs:
             raise InterruptedError("The run was stopped.")
-        by_thread = _workers.setdefault(run, {})
+        by_thread = _workers.setdefault(run_id, {})
         thread = threading.get_ident()
-        if thread not in by_thread or by_thread[thread].process.poll() is not None:
+        if thread not in by_thread or not by_thread[thread].is_alive:
             by_thread[thread] = Worker()
         return by_thread[thread]
 
 
 def work(
-    run: str,
+    run_id: str,
     function: Callable[..., T],
     arguments: tuple[object, ...],
-    place: Place,
+    origin: RunOrigin,
     timeout: float,
 ) -> T | Failure:
-    """Run a job in this thread's own worker. If that dies, a new one tries once more."""
-    for _ in range(2):
+    """Run a job in this thread's own worker. If that dies, a new worker tries once more."""
+    for _ in range(_ATTEMPTS):
         try:
-            return _worker(run).run(function, arguments, place, timeout)
+            return _this_threads_worker(run_id).run(function, arguments, origin, timeout)
         except ChildProcessError as error:
             reason = str(error)
     return Failure(reason)
 
 
-def stop(run: str) -> None:
+def stop(run_id: str) -> None:
+    """Kill a run's workers, and let it start no more."""
     with _lock:
-        _stopped.add(run)
-        workers = _workers.pop(run, {})
+        _stopped_runs.add(run_id)
+        workers = _workers.pop(run_id, {})
     for worker in workers.values():
         worker.stop()
