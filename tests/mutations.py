@@ -55,20 +55,30 @@ AGENTS = {
     "adaptive-pod": ("reduced/adaptive_pod.py", "* float(error @ reaction)", "* 0", "adaptive"),
     "mmpc": ("reduced/mmpc.py", "if gap <= self", "if 0 <= self", "mmpc"),
     "moc-adp": ("reduced/moc_adp.py", "+ self.cost_to_go(", "+ 0 * self.cost_to_go(", "adp"),
-    "cbmpc": ("mpc/cbmpc.py", "sweep=horizon.steps * is_sweep", "sweep=is_sweep", "cbmpc"),
+    "cbmpc": ("mpc/cbmpc.py", "sweep=horizon.steps", "sweep=1", "cbmpc"),
     "mismatch-cbmpc": ("mpc/cbmpc.py", '"compensation": 0.5', '"compensation": 0', "mismatch"),
     "compensation": ("estimators/compensation.py", "float(gain)", "0.0", "mismatch"),
     "cmcfd-mpc": ("mpc/cbmpc.py", "diffusive=True", "diffusive=False", "cmcfd"),
     "dmc": ("mpc/convolution.py", "+ 1] + unexplained", "+ 1]", "dmc"),
     "nmpc": ("estimators/kalman.py", "self.mean += correction.change", "pass", "kalman or nmpc"),
-    "observer": ("estimators/observer.py", "(self.gain * (shown", "(0 * (shown", "observer"),
+    "observer": (
+        "estimators/observer.py",
+        "self._gain * innovations",
+        "0 * innovations",
+        "observer",
+    ),
     "open-loop": (
-        "estimators/simulation.py",
+        "estimators/open_loop.py",
         "self._simulator.step(self._state, values)",
         "self._state",
         "open_loop",
     ),
-    "oracle": ("estimators/true_state.py", "  truth.values,", "  reading.values,", "oracle"),
+    "oracle": (
+        "estimators/true_state.py",
+        " values=truth.values",
+        " values=reading.values",
+        "oracle",
+    ),
 }
 SOLVERS = {
     "characteristics": (

@@ -1,1 +1,1 @@
-"""From readings to the state of the whole plant."""
+"""Estimators, which turn readings into the state of the whole plant."""

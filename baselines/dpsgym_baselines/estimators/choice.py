@@ -12,12 +12,12 @@ from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
 from dpsgym_baselines.settings import Settings, because, setting
 
-ESTIMATORS = "observer", "kalman", "reconstruction"
+ESTIMATORS = ("observer", "kalman", "reconstruction")
 
 
 @dataclass(frozen=True, kw_only=True)
 class EstimatorSettings(Settings):
-    """Which estimator an MPC uses, and that one's settings.
+    """The settings that choose an MPC's estimator, with those of each estimator.
 
     Attributes:
         estimator: "observer", "kalman" or "reconstruction". Each agent has its default.
@@ -28,13 +28,16 @@ class EstimatorSettings(Settings):
     estimator: str | None = setting(None, ESTIMATORS)
 
     def ignored(self, problem: Problem) -> dict[str, str]:
-        parts = {"observer": self.observer, "kalman": self.kalman}
-        used = parts.get(self.estimator or "", Settings())
-        unused = {*self.names()} - {"estimator", *used.names()}
+        used = Settings()  # The reconstruction has no settings.
+        if self.estimator == "observer":
+            used = self.observer
+        elif self.estimator == "kalman":
+            used = self.kalman
+        unused = set(self.names()) - {"estimator", *used.names()}
         return because(f"its estimator is {self.estimator}", *unused) | used.ignored(problem)
 
     def build(self, problem: Problem, grid: Grid, model: DiscreteModel | None = None) -> Estimator:
-        """It gives its profiles on `grid`, and runs `model` in place of its own."""
+        """Return the estimator. It gives profiles on `grid`, and runs `model` if one is given."""
         if self.estimator == "observer":
             return Observer(problem, self.observer, grid, model)
         if self.estimator == "kalman":

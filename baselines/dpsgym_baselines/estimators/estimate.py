@@ -1,4 +1,4 @@
-"""What every estimator gives."""
+"""What an estimator is, and what it gives."""
 
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
@@ -8,17 +8,22 @@ from dpsgym.tasks.problem import Reading
 
 
 class Estimate(NamedTuple):
-    """The plant now. Profiles are on the grid that the estimator was built for.
+    """What an estimator believes of the plant now.
 
     Attributes:
+        profiles: the fields on the grid that the estimator was built for, with the shape
+            (fields, nodes).
         values: `Plant.values`, as far as they are known or estimated.
         outputs: the measured outputs. A late reading is brought up to the present.
-        known_values: `values` with each estimated parameter at its nominal value.
-        disturbance: what the model is expected to miss of the profiles in each sample.
-        output_offsets: what it is expected to miss of the outputs, at a sample's middle and end.
-        steps_left: in the episode, if that is known.
+        known_values: `values` with each estimated parameter at its nominal value. If none is
+            estimated, this is the very same array as `values`.
+        disturbance: what the model is expected to miss of the profiles in each sample, in their
+            shape.
+        output_offsets: what the model is expected to miss of the outputs, at a sample's middle and
+            at its end, with the shape (2, outputs).
+        steps_left: the samples until the episode ends, if that is known.
         resting_values: `values` once their drift has died away; by default the nominal ones.
-        forecasts: as a `Reading` has them.
+        forecasts: by parameter, its values at the coming samples; by default the reading's.
     """
 
     profiles: Array
@@ -33,8 +38,16 @@ class Estimate(NamedTuple):
 
 
 class Estimator(Protocol):
-    cost: float  # operations in one update
+    """Anything that turns an episode's readings into estimates.
 
-    def reset(self) -> None: ...
+    Attributes:
+        cost: the operations of one update.
+    """
 
-    def update(self, reading: Reading) -> Estimate: ...
+    cost: float
+
+    def reset(self) -> None:
+        """Forget the episode."""
+
+    def update(self, reading: Reading) -> Estimate:
+        """Take in one sample's reading, and return the estimate of the plant now."""

@@ -1,4 +1,13 @@
-"""The steady state that a law should aim at, given what an estimator has learned of the plant."""
+"""The steady state that a law should aim at, given what an estimator has learned of the plant.
+
+With the model's step f, its outputs h, and the estimated parameters p and disturbance d, the state
+x and the inputs u are to satisfy
+
+    f(x, u, p) + d = x
+    h(x, u, p) = setpoints - output offsets
+
+Each sample takes one step of Newton's method on these equations, in the least-squares sense.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -12,60 +21,80 @@ from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.nominal.scales import output_spreads
 from dpsgym_baselines.nominal.targets import Targets
 
-RELAXATION = 0.5  # of each Newton step, whose Jacobian is the middle setpoint's
-STIFFNESS = 1e4  # of standing still, against the errors
+RELAXATION = 0.5  # of each Newton step, since the Jacobian is only that of the middle setpoint
+STIFFNESS = 1e4  # the weight of the first equation against the second
+RANK_TOLERANCE = 1e-9  # of the Jacobian's pseudo-inverse
 
 
 class RestingPoint:
-    """The setpoints' nominal steady state, corrected until the model stands still there under the
-    estimated parameters and disturbance. Each sample takes one step of Newton's method."""
+    """The setpoints' nominal steady state, corrected until the estimated plant rests there.
+
+    A point is the flat state on the model's grid, followed by the inputs.
+
+    Attributes:
+        cost: the operations of one update.
+    """
 
     def __init__(self, problem: Problem, model: DiscreteModel) -> None:
-        plant = problem.plant
-        nodes = model.grid.intervals + 1
         self._targets = Targets(problem)
         self._simulator = Simulator(model)
         self._parts = model.parts
         self._to_grid = grid_change(self._targets.grid, model.grid)
-        self._size = model.state_size
-        self._spreads = plant.field_spreads.repeat(nodes)
-        self._error_sizes = model.parts.by_error(output_spreads(problem))
-        moves = [np.ones((nodes, 1)) if f.is_lumped else np.eye(nodes) for f in plant.fields]
-        basis = scipy.linalg.block_diag(*moves, np.eye(len(plant.inputs)))
-        basis *= np.append(self._spreads, plant.input_spreads)[:, None]
-        middle = np.mean(problem.setpoint_ranges, axis=1)
-        about = self._nominal(middle)
-        count = basis.shape[1]
-        slopes = jacobian(
-            lambda change: self._missed(about + basis @ change, plant.values(), 0.0, middle),
-            np.zeros(count),
-            np.ones(count),
-        )
-        self._newton = RELAXATION * basis @ np.linalg.pinv(slopes, rcond=1e-9)
-        self.cost = model.operations + 2.0 * self._newton.size
+        self._state_size = model.state_size
+        self._state_scales = problem.plant.field_spreads.repeat(model.grid.intervals + 1)
+        self._error_scales = model.parts.by_error(output_spreads(problem))
+        self._newton_gain = self._relaxed_inverse_jacobian(problem, model.grid.intervals + 1)
+        self.cost = model.operations + 2.0 * self._newton_gain.size
         self.reset()
 
     def reset(self) -> None:
-        self._correction = np.zeros(len(self._newton))
+        """Forget the episode."""
+        self._correction = np.zeros(len(self._newton_gain))
 
-    def _nominal(self, setpoints: Array) -> Array:
+    def update(self, estimate: Estimate, setpoints: Array) -> tuple[Array, Array]:
+        """Take one step, and return the profiles, with the shape (fields, nodes), and inputs."""
+        nominal = self._nominal_point(setpoints)
+        disturbance = 0.0 if estimate.disturbance is None else estimate.disturbance.ravel()
+        if estimate.output_offsets is not None:
+            setpoints = setpoints - estimate.output_offsets[-1]
+        point = nominal + self._correction
+        residuals = self._residuals(point, estimate.values, disturbance, setpoints)
+        self._correction = self._correction - self._newton_gain @ residuals
+        point = nominal + self._correction
+        profiles = point[: self._state_size].reshape(estimate.profiles.shape)
+        return profiles, point[self._state_size :]
+
+    def _nominal_point(self, setpoints: Array) -> Array:
         steady = self._targets.at(setpoints)
         return np.append(steady.profiles @ self._to_grid, steady.inputs)
 
-    def _missed(self, point: Array, values: Array, added: Array | float, setpoints: Array) -> Array:
-        state = point[: self._size]
-        inputs = point[self._size :]
-        later, readings = self._simulator.run(state, values, inputs[None])
-        errors = self._parts.errors(readings[0], setpoints) / self._error_sizes
-        return np.append(STIFFNESS * (later + added - state) / self._spreads, errors)
+    def _residuals(
+        self, point: Array, values: Array, disturbance: Array | float, setpoints: Array
+    ) -> Array:
+        """Return by how much a point misses the two equations, in weighted half-ranges."""
+        state = point[: self._state_size]
+        inputs = point[self._state_size :]
+        next_state, readings = self._simulator.run(state, values, inputs[None])
+        motion = STIFFNESS * (next_state + disturbance - state) / self._state_scales
+        errors = self._parts.errors(readings[0], setpoints) / self._error_scales
+        return np.append(motion, errors)
 
-    def update(self, estimate: Estimate, setpoints: Array) -> tuple[Array, Array]:
-        """Its profiles and inputs."""
-        nominal = self._nominal(setpoints)
-        added = 0.0 if estimate.disturbance is None else estimate.disturbance.ravel()
-        if estimate.output_offsets is not None:
-            setpoints = setpoints - estimate.output_offsets[-1]
-        missed = self._missed(nominal + self._correction, estimate.values, added, setpoints)
-        self._correction = self._correction - self._newton @ missed
-        point = nominal + self._correction
-        return point[: self._size].reshape(estimate.profiles.shape), point[self._size :]
+    def _relaxed_inverse_jacobian(self, problem: Problem, nodes: int) -> Array:
+        """Return the matrix from the residuals to the change that is taken off the point."""
+        plant = problem.plant
+        # The columns are the ways in which a point can change, each by a half-range. A lumped state
+        # is the same at every node, and so has one column.
+        by_field = [
+            np.ones((nodes, 1)) if field.is_lumped else np.eye(nodes) for field in plant.fields
+        ]
+        basis = scipy.linalg.block_diag(*by_field, np.eye(len(plant.inputs)))
+        basis *= np.append(self._state_scales, plant.input_spreads)[:, None]
+        setpoints = np.mean(problem.setpoint_ranges, axis=1)
+        nominal = self._nominal_point(setpoints)
+
+        def residuals(change: Array) -> Array:
+            return self._residuals(nominal + basis @ change, plant.values(), 0.0, setpoints)
+
+        count = basis.shape[1]
+        sensitivities = jacobian(residuals, np.zeros(count), np.ones(count))
+        return RELAXATION * basis @ np.linalg.pinv(sensitivities, rcond=RANK_TOLERANCE)

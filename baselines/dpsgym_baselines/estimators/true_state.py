@@ -10,22 +10,25 @@ from dpsgym_baselines.estimators.instruments import Instruments
 
 
 class TrueStateEstimator:
+    """An estimator that gives the true profiles, on `grid`, and the true parameters."""
+
     cost = 0.0
 
     def __init__(self, problem: Problem, truth: Callable[[], Truth], grid: Grid) -> None:
-        self.truth = truth
-        self.instruments = Instruments(problem)
+        self._truth = truth
+        self._instruments = Instruments(problem)
         self._to_grid = grid_change(truth().grid, grid)
 
     def reset(self) -> None:
-        """It remembers nothing."""
+        """Do nothing, since it has no memory."""
 
     def update(self, reading: Reading) -> Estimate:
-        truth = self.truth()
+        """Return the truth. Only the outputs are taken from the reading."""
+        truth = self._truth()
         return Estimate(
-            truth.profiles @ self._to_grid,
-            truth.values,
-            self.instruments.outputs(reading),
+            profiles=truth.profiles @ self._to_grid,
+            values=truth.values,
+            outputs=self._instruments.outputs(reading),
             known_values=truth.values,
             steps_left=truth.steps_left if truth.steps_left > 0 else None,
             resting_values=truth.resting_values,

@@ -18,6 +18,8 @@ from dpsgym_baselines.settings import Settings
 
 @dataclass(frozen=True, kw_only=True)
 class MPCSettings(Settings):
+    """The base of every MPC's settings, which holds its `CostSettings`."""
+
     cost: CostSettings
 
 
@@ -25,28 +27,37 @@ S = TypeVar("S", bound=MPCSettings)
 
 
 class Parts(NamedTuple):
+    """The parts in which MPCs differ. The estimator must give profiles on the model's grid."""
+
     estimator: Estimator
     model: PredictionModel
     optimiser: Optimiser
 
 
 class MPC(FromAppliedInputs, Baseline[S]):
-    """A subclass writes `parts`. The objective follows from the settings."""
+    """The base of the MPCs. A subclass writes `parts`, and the cost follows from the settings."""
 
     safety = "constraints"
 
     def parts(self) -> Parts:
+        """Build the estimator, the prediction model and the optimiser."""
         raise NotImplementedError
 
     def actuators(self) -> Sequence[Actuator]:
+        """Return the actuators that the plans must suit."""
         return self.problem.actuators
 
     def prepare(self) -> None:
         estimator, model, optimiser = self.parts()
-        layout = model.horizon, model.parts, self.actuators(), model.usual_step
-        self.loop = Loop(
-            estimator, model, Cost(self.problem, self.settings.cost, *layout), optimiser
+        cost = Cost(
+            self.problem,
+            self.settings.cost,
+            model.horizon,
+            model.parts,
+            self.actuators(),
+            model.usual_step,
         )
+        self.loop = Loop(estimator, model, cost, optimiser)
 
     def restart(self) -> None:
         self.loop.reset()
@@ -57,6 +68,6 @@ class MPC(FromAppliedInputs, Baseline[S]):
         counters.failures = 0
         try:
             return self.loop.move(reading)
-        finally:
+        finally:  # The work of a move that fails counts too.
             self.operations += counters.operations
             self.failures += counters.failures

@@ -1,7 +1,20 @@
-"""The design of `dmc` from a step response, and one sample as a pure function of it."""
+"""The law of `dmc`: its design from a step response, and one sample as a pure function of that.
+
+With the unit step response S, the readings k samples from now are predicted as
+
+    y(k) = f(k) + w + Σ_j S(k - j) Δu(j)
+
+The free response f is what the past changes of the inputs and measured parameters have already
+decided. The sum is the effect of the planned moves. The constant w is what f leaves unexplained of
+the readings now:
+
+    w ← w + disturbance_gain · (y(0) - f(0) - w)
+
+The prediction is linear in the plan, so one step of `qp.py` gives the best plan. Of that, the first
+move is applied.
+"""
 
 import copy
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,144 +22,176 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.backends.numba.predictor import PERTURBATION
-from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
 from dpsgym_baselines.estimators.lateness import Timing
-from dpsgym_baselines.mpc.cost import Cost, CostSettings
+from dpsgym_baselines.mpc.cost import Cost, CostSettings, Goal
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.qp import QP, Counters, Linearised
 from dpsgym_baselines.nominal.model import nominal_model
 from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.step_responses import free_response, known_columns
-from dpsgym_baselines.nominal.targets import middle_state
+from dpsgym_baselines.nominal.step_responses import free_response, known_columns, unit_step_response
 
-SETTLING_TIMES = 5  # that the response is taken over
-TEST_STEP = 0.01  # of an input's half-range
-
-
-@functools.lru_cache(maxsize=32)
-def step_response(problem: Problem, samples: int) -> Array:
-    """By sample, input or measured parameter, and reading. It is taken at the middle setpoint."""
-    plant = problem.plant
-    model = nominal_model(problem, None)
-    steady = middle_state(problem)
-    start = steady.at(model.grid.nodes).ravel()
-    simulator = Simulator(model)
-    values = plant.values(np.clip(steady.inputs, *plant.bounds))
-    sizes = [*plant.input_spreads, *problem.sensors.scales[problem.sensors.parts.parameters]]
-
-    def readings(column: int, step: float) -> Array:
-        stepped = values + step * (np.arange(len(values)) == column)
-        return simulator.run(start, stepped, np.tile(stepped[: len(plant.inputs)], (samples, 1)))[1]
-
-    steps = zip(known_columns(problem), TEST_STEP * np.array(sizes), strict=True)
-    slopes = [
-        (readings(column, step) - readings(column, -step)) / (2 * step) for column, step in steps
-    ]
-    return np.pad(np.stack(slopes, axis=1), [(1, 0), (0, 0), (0, 0)])
+SETTLING_TIMES = 5  # over which the step response is taken, unless the horizon is longer
 
 
 @dataclass(frozen=True, eq=False)
 class DMCDesign:
-    response: Array  # from `step_response`
-    columns: Integers  # of `Plant.values`, in its order
-    dynamic: Array  # the change of the readings, by entry of a plan, step and reading
-    slopes: Array  # the same for the cost's errors, unless there are running costs
-    forecast_columns: Integers  # of the response
+    """All that `dmc` works out off line.
+
+    Attributes:
+        response: S, with the shape (1 + samples, columns, readings).
+        columns: the index in `Plant.values` of each of its columns.
+        dynamic_matrix: the readings' sensitivities to each entry of the flat plan, with the shape
+            (entries, steps, readings).
+        slopes: the sensitivities of the cost's errors, with the shape (entries, errors). They hold
+            only if there are no running costs.
+        forecast_columns: the response's column for each parameter that has a forecast.
+        timing: of the outputs' instruments.
+        pointwise: reads the constraints and the running costs off an estimate's profiles.
+    """
+
+    response: Array
+    columns: Integers
+    dynamic_matrix: Array
+    slopes: Array
+    forecast_columns: Integers
     disturbance_gain: float
-    timing: Timing  # of the outputs' instruments
+    timing: Timing
     qp: QP
-    pointwise: Pointwise  # which reads the constraints off an estimate
+    pointwise: Pointwise
 
 
 class DMCState(NamedTuple):
-    future: Array  # see `free_response`
-    past: Array  # see `Timing.buffer`
+    """All that `dmc` remembers from one sample to the next.
+
+    Attributes:
+        future: f, with the shape (samples, readings).
+        past: the history of f(0), for late outputs. See `Timing.buffer`.
+        last_values: of the response's columns, or None before the first sample.
+        unexplained: w, with the shape (readings,), or None before the first sample.
+    """
+
+    future: Array
+    past: Array
     compensation: Compensation | None
     last_values: Array | None = None
-    unexplained: Array | None = None  # w
+    unexplained: Array | None = None
 
 
 def design_dmc(
     problem: Problem, settings: CostSettings, horizon: Horizon, disturbance_gain: float
 ) -> DMCDesign:
-    pointwise = Pointwise(problem.plant, nominal_model(problem, None).grid)
-    steps = horizon.steps
-    response = step_response(problem, max(settling_samples(problem, SETTLING_TIMES), steps + 1))
-    # Each move steps the inputs up at its start, and down at its end.
-    starts = np.cumsum([0, *horizon.lengths])[:, None]
-    since = response[np.maximum(np.arange(1, steps + 1) - starts, 0), : len(problem.plant.inputs)]
-    dynamic = (since[:-1] - since[1:]).swapaxes(1, 2).reshape(-1, steps, pointwise.parts.size)
-    cost = Cost(problem, settings, horizon, pointwise.parts, problem.actuators)
-    slopes = cost.errors(dynamic, np.zeros(problem.sensors.outputs))
-    timing = Timing.of(problem, Instruments(problem).output_indices)
+    """Take the step response at the middle setpoint, and derive the design from it."""
     plant = problem.plant
-    columns = known_columns(problem).tolist()
+    pointwise = Pointwise(plant, nominal_model(problem, None).grid)
+    samples = max(settling_samples(problem, SETTLING_TIMES), horizon.steps + 1)
+    response = unit_step_response(problem, samples)
+    dynamic_matrix = _dynamic_matrix(response[:, : len(plant.inputs)], horizon)
+    cost = Cost(problem, settings, horizon, pointwise.parts, problem.actuators)
+    columns = known_columns(problem)
+    forecast_indices = [plant.value_index(forecast.name) for forecast in problem.sensors.forecasts]
     return DMCDesign(
-        response,
-        known_columns(problem),
-        dynamic,
-        slopes,
-        np.array(
-            [columns.index(plant.value_index(f.name)) for f in problem.sensors.forecasts], int
-        ),
-        disturbance_gain,
-        timing,
-        QP(cost),
-        pointwise,
+        response=response,
+        columns=columns,
+        dynamic_matrix=dynamic_matrix,
+        slopes=cost.errors(dynamic_matrix, references=np.zeros(problem.sensors.outputs)),
+        forecast_columns=np.array([columns.tolist().index(k) for k in forecast_indices], int),
+        disturbance_gain=disturbance_gain,
+        timing=Timing.of(problem, Instruments(problem).output_indices),
+        qp=QP(cost),
+        pointwise=pointwise,
     )
 
 
+def _dynamic_matrix(input_response: Array, horizon: Horizon) -> Array:
+    """Return `DMCDesign.dynamic_matrix`, from the inputs' columns of S."""
+    boundaries = np.cumsum([0, *horizon.lengths])[:, None]
+    steps_since = np.maximum(np.arange(1, horizon.steps + 1) - boundaries, 0)
+    after_boundary = input_response[steps_since]  # (moves + 1, steps, inputs, readings)
+    # Raising one move steps its input up at the move's start, and down at its end.
+    by_move = after_boundary[:-1] - after_boundary[1:]
+    return by_move.swapaxes(1, 2).reshape(-1, horizon.steps, input_response.shape[-1])
+
+
 def first_state(design: DMCDesign) -> DMCState:
-    future = np.zeros_like(design.response[1:, 0])
-    return DMCState(future, design.timing.buffer(), design.qp.cost.compensator(1.0))
+    """Return the state at the start of an episode, which takes the plant to be at rest."""
+    return DMCState(
+        future=np.zeros_like(design.response[1:, 0]),
+        past=design.timing.buffer(),
+        compensation=design.qp.cost.new_compensation(longest_spacing=1.0),
+    )
 
 
 def step(
     design: DMCDesign, state: DMCState, reading: Reading, estimate: Estimate | None = None
 ) -> tuple[DMCState, Array, Counters]:
-    """The next state, the commands and what they took. Constraints and costs need an estimate."""
+    """Return the next state, the commands and the work done. No argument is changed.
+
+    Only constraints and running costs need an estimate.
+    """
     cost = design.qp.cost
-    count = len(reading.setpoints)
+    output_count = len(reading.setpoints)
+
+    # Update f by the changes since the last sample.
+    values = (reading.values if estimate is None else estimate.values)[design.columns]
+    last_values = values if state.last_values is None else state.last_values
+    future = free_response(design.response, state.future, values - last_values)
+
+    # Find y(0). With no estimator, f brings late outputs up to the present.
     past = state.past
-    values = (estimate or reading).values[design.columns]
-    change = values - (values if state.last_values is None else state.last_values)
-    future = free_response(design.response, state.future, change)
-    if estimate is None:  # the step response brings late outputs up to the present
-        past, then = design.timing.delayed(past, future[0], reading)
-        outputs = reading.setpoints - reading.errors + future[0] - then
-        estimate = Estimate(np.empty(0), reading.values, outputs, reading.values)
-    now = estimate.outputs
-    if cost.parts.size > count:
-        now = np.append(now, design.pointwise.readings(estimate.profiles, estimate.values)[count:])
-    unexplained = now - future[0]
+    if estimate is None:
+        past, when_read = design.timing.delayed(past, future[0], reading)
+        outputs = reading.setpoints - reading.errors + future[0] - when_read
+        estimate = Estimate(np.empty(0), reading.values, outputs, known_values=reading.values)
+    present = estimate.outputs
+    if cost.parts.size > output_count:
+        estimated = design.pointwise.readings(estimate.profiles, estimate.values)
+        present = np.append(present, estimated[output_count:])
+
+    # Update w, and predict the readings under the last inputs.
+    unexplained = present - future[0]
     if state.unexplained is not None:
-        unexplained = state.unexplained + design.disturbance_gain * (
-            unexplained - state.unexplained
-        )
+        innovation = unexplained - state.unexplained
+        unexplained = state.unexplained + design.disturbance_gain * innovation
     held = future[1 : cost.horizon.steps + 1] + unexplained
     for column, coming in zip(design.forecast_columns, reading.forecasts.values(), strict=True):
-        for k, rise in enumerate(np.diff(coming[: len(held)], prepend=values[column]), 1):
-            held[k:] += rise * design.response[1 : len(held) + 1 - k, column]
+        _add_forecast(held, design.response[:, column], values[column], coming)
+
+    # Choose the move.
     compensation = copy.deepcopy(state.compensation)
     offsets = compensation.offsets(estimate.outputs) if compensation else None
-    goal = cost.goal(reading, estimate, offsets, 1.0)
-    counters = Counters(2.0 * design.response.size)
-    errors = cost.errors(held[None], goal.references)[0]
-    slopes = design.slopes
-    if cost.parts.cost_count:
-        nudges = PERTURBATION * np.resize(np.ptp(cost.bounds, axis=0), (len(slopes), 1))
-        slopes = (
-            cost.errors(held + nudges[..., None] * design.dynamic, goal.references) - errors
-        ) / nudges
-    about = Linearised(goal.held, held, errors, slopes, design.dynamic if cost.is_charged else None)
-    move = design.qp.step(goal, about, counters)[0]
+    goal = cost.goal(reading, estimate, offsets, step_samples=1.0)
+    counters = Counters(operations=2.0 * design.response.size)
+    move = design.qp.step(goal, _linearised(design, goal, held), counters)[0]
+
     if compensation:
-        effect = np.tensordot(cost.horizon.held(move).ravel(), design.dynamic[..., :count], 1)
-        compensation.record(held[:, :count].copy(), effect, 1.0)
+        output_sensitivities = design.dynamic_matrix[..., :output_count]
+        effect = np.tensordot(cost.horizon.held(move).ravel(), output_sensitivities, 1)
+        compensation.record(held[:, :output_count].copy(), effect, spacing=1.0)
     commands = cost.limits.command(goal.last_inputs + move, goal.last_inputs)
     return DMCState(future, past, compensation, values, unexplained), commands, counters
+
+
+def _add_forecast(prediction: Array, response: Array, value: float, coming: Array) -> None:
+    """Add to a prediction, in place, the response to each coming change of one parameter."""
+    steps = len(prediction)
+    for sample, change in enumerate(np.diff(coming[:steps], prepend=value), 1):
+        prediction[sample:] += change * response[1 : steps + 1 - sample]
+
+
+def _linearised(design: DMCDesign, goal: Goal, held: Array) -> Linearised:
+    """Return the linearisation about the plan that holds the last inputs, and predicts `held`."""
+    cost = design.qp.cost
+    errors = cost.errors(held[None], goal.references)[0]
+    sensitivities = design.slopes
+    if cost.parts.cost_count:  # The root of a running cost is not linear in the readings.
+        ranges = np.resize(np.ptp(cost.bounds, axis=0), (len(sensitivities), 1))
+        perturbations = PERTURBATION * ranges
+        perturbed = held + perturbations[..., None] * design.dynamic_matrix
+        sensitivities = (cost.errors(perturbed, goal.references) - errors) / perturbations
+    reading_sensitivities = design.dynamic_matrix if cost.is_charged else None
+    return Linearised(goal.held, held, errors, sensitivities, reading_sensitivities)

@@ -1,11 +1,18 @@
-"""What an MPC minimises: the objective over a horizon + λ Σ Δu² + β Σ (u - u_steady)².
+"""What an MPC minimises: the problem's objective over a horizon, and penalties on the plan.
+
+    J = Σ_points w · (  Σ_outputs weight · max(|y - reference| - zone, 0)²
+                      + Σ_running costs price · running cost
+                      + Σ_constraints price · max(largest excess along the plant + margin, 0) )
+        + λ Σ_moves Δu² + β Σ_steps (u - u_steady)²
+
+Here w is the point's weight in the horizon's quadrature.
 
 A plant's limit counts as a constraint at a hundred times the usual price, 1 % of a half-range plus
 the `margin` inside it. On an unstable plant, a limit that lies over a whole range outside the usual
 one only marks a runaway, and is left out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +22,7 @@ from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.discretise.readings import Readings
 from dpsgym.model import norm
+from dpsgym.model.objective import Objective
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.operation import CONSTRAINT_PENALTY
 from dpsgym.tasks.problem import Problem, Reading
@@ -33,7 +41,7 @@ COST_OFFSET = 0.05  # of a running cost's half-range, which keeps its root smoot
 
 @dataclass(frozen=True, kw_only=True)
 class CostSettings(Settings):
-    """What every MPC has.
+    """The settings of the cost, which every MPC has. Equations are numbered as in Shang's thesis.
 
     Attributes:
         move_weight: λ, on squared changes of the inputs. By default a small one, from the ranges.
@@ -42,11 +50,12 @@ class CostSettings(Settings):
             Both weights are for an input of the inputs' mean range.
         setpoint_filter: the fraction of the present error that the reference asks to be removed.
         terminal_constraint: whether the horizon's last error must be its smallest (4.55).
-        constraint_penalty: as the keyword of that name. By default the problem's, or 10 if that
-            is 0. With 0 the constraints are ignored.
-        margin: how far inside its constraints it aims, as a fraction of each one's scale. Under
-            prices or zones, the automatic tuning chooses it then.
-        compensation: L of 6.10, which removes the offset that a wrong model leaves.
+        constraint_penalty: the price of breaking a constraint, as for the environment's keyword of
+            that name. By default the problem's, or 10 if that is 0. With 0 the constraints are
+            ignored.
+        margin: how far inside its constraints the MPC aims, as a fraction of each one's scale.
+            Under prices or zones, the automatic tuning chooses it.
+        compensation: the gain L of 6.10, which removes the offset that a wrong model leaves.
     """
 
     move_weight: float = derived(0.0)
@@ -59,52 +68,76 @@ class CostSettings(Settings):
 
     @classmethod
     def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
-        penalty = problem.constraint_penalty or CONSTRAINT_PENALTY
-        return {"move_weight": 0.01 * unit_weight(problem), "constraint_penalty": penalty}
+        return {
+            "move_weight": 0.01 * unit_weight(problem),
+            "constraint_penalty": problem.constraint_penalty or CONSTRAINT_PENALTY,
+        }
 
     def ignored(self, problem: Problem) -> dict[str, str]:
         plant = problem.plant
-        is_blind = len(problem.sensors.measured_outputs) < len(plant.outputs)
-        has_norm = any(isinstance(output, norm) for output in plant.outputs)
-        return (
-            because("constraints are not charged for", "margin", when=not self.constraint_penalty)
-            | because(
-                "there is no constraint", "constraint_penalty", "margin", when=not plant.constraints
-            )
-            | because("an output is a norm", "compensation", when=has_norm)
-            | because("it does more than track", "compensation", when=problem.is_economic)
-            | because("an output is not measured", "setpoint_filter", "compensation", when=is_blind)
-        )
+        reasons: dict[str, str] = {}
+        if not self.constraint_penalty:
+            reasons |= because("constraints are not charged for", "margin")
+        if not plant.constraints:
+            reasons |= because("there is no constraint", "constraint_penalty", "margin")
+        if any(isinstance(output, norm) for output in plant.outputs):
+            reasons |= because("an output is a norm", "compensation")
+        if problem.is_economic:
+            reasons |= because("it does more than track", "compensation")
+        if len(problem.sensors.measured_outputs) < len(plant.outputs):
+            reasons |= because("an output is not measured", "setpoint_filter", "compensation")
+        return reasons
 
 
 def margin_search_space(problem: Problem) -> SearchSpace:
+    """Return the range of `margin` to search, if the plant has constraints."""
+    if not problem.plant.constraints:
+        return {}
     most = 1.0 if problem.is_economic else 0.1
-    return {"margin": (1e-3, most, "log")} if problem.plant.constraints else {}
+    return {"margin": (1e-3, most, "log")}
 
 
 class Goal(NamedTuple):
-    """What changes in the objective from one sample to the next."""
+    """What changes in the cost from one sample to the next.
 
-    setpoints: Array  # for each move if there is a preview, and else one row
-    references: Array  # for the outputs: one row, or one for each point of the horizon
+    Attributes:
+        setpoints: with the shape (moves, outputs) if there is a preview, and else (1, outputs).
+        references: what the predicted outputs should be, with the shape (points, outputs), or
+            (outputs,) if that is the same at every point.
+        last_inputs: the inputs that were last applied.
+        held: the plan that holds the last inputs.
+        steady_inputs: u_steady as a plan, if β is not 0.
+        counted_points: how many points lie within the episode, if its end is known.
+    """
+
+    setpoints: Array
+    references: Array
     last_inputs: Array
-    held: Array  # the plan that keeps them
-    steady_inputs: Array | None = None  # a plan
-    points: int | None = None  # how many of the horizon's points count, if not all
-
-
-def _previewed(reading: Reading, times: Array) -> Array:
-    """The setpoints at times in samples. Each stands for the middle of its sample."""
-    known = np.concatenate([reading.setpoints[None], reading.preview])
-    middles = np.arange(0.5, len(known))
-    return np.array([np.interp(times, middles, column) for column in known.T]).T
+    held: Array
+    steady_inputs: Array | None = None
+    counted_points: int | None = None
 
 
 class Cost:
-    """The squares of `errors` beyond their zones and of `penalties`, plus the `charges`.
+    """The cost J, in the form that Gauss-Newton needs:
 
-    A running cost is among the errors as its root. So Gauss-Newton has its exact slope, and a
-    curvature that is never negative.
+        J = |beyond_zones(errors)|² + |penalties|² + charges
+
+    A running cost is among the errors as its square root. So Gauss-Newton has its exact gradient,
+    and a curvature that is never negative.
+
+    Args:
+        parts: the layout of the model's readings.
+        step_samples: the usual length of a model's step, in samples.
+
+    Attributes:
+        roots: the square root of each error's weight, with the shape (points, errors at a point).
+        zones: the half-width of each weighted error's zone, as a flat row, or None if all are 0.
+        excess_prices: with the shape (points, constraints).
+        is_charged: whether any constraint has a price.
+        rows: the Jacobian of the penalties, with the shape (penalties, moves × inputs).
+        limits: what the actuators can follow.
+        compensation: the gain L, or 0 if it does not apply to this problem.
     """
 
     def __init__(
@@ -114,121 +147,177 @@ class Cost:
         horizon: Horizon,
         parts: Readings,
         actuators: Sequence[Actuator],
-        step: float = 1.0,
+        step_samples: float = 1.0,
     ) -> None:
-        """It sums over the model's steps, whose usual length is `step` samples."""
+        plant = problem.plant
+        objective = replace(problem, constraint_penalty=settings.constraint_penalty).objective
+        ignored = settings.ignored(problem)
         self.settings = settings
         self.horizon = horizon
         self.parts = parts
-        objective = replace(problem, constraint_penalty=settings.constraint_penalty).objective
-        self.bounds = problem.plant.bounds
-        spreads = problem.plant.input_spreads
-        self._steady_inputs = (
-            economic_targets(problem, 0.0).inputs
-            if problem.is_economic
-            else Targets(problem).inputs_along
-        )
-        ignored = settings.ignored(problem)
+        self.bounds = plant.bounds
         self.compensation = 0.0 if "compensation" in ignored else settings.compensation
-        self._filters = settings.setpoint_filter < 1 and "setpoint_filter" not in ignored
+        self._filters_setpoints = settings.setpoint_filter < 1 and "setpoint_filter" not in ignored
+        self._steady_inputs = _steady_inputs_function(problem)
+
         weights = np.append(parts.by_error(objective.error_weights), objective.prices)
         self.roots = np.sqrt(np.outer(horizon.point_weights, weights))
-        self._offsets = COST_OFFSET * np.array([cost.spread for cost in problem.plant.costs])
+        self._cost_offsets = COST_OFFSET * np.array([cost.spread for cost in plant.costs])
+
         # A norm's errors are a whole profile, so its zone moves its reference instead.
         is_norm = np.isin(range(parts.output_count), parts.norms)
         self._norm_zones = objective.zones * is_norm if objective.zones[is_norm].any() else None
-        zones = np.pad(parts.by_error(objective.zones * ~is_norm), (0, parts.cost_count))
-        self.zones = (self.roots * zones).ravel() if zones.any() else None
-        is_limit = [constraint.is_limit for constraint in problem.plant.constraints]
-        prices = np.where(is_limit, LIMIT_PENALTY * problem.unit_loss, objective.excess_prices)
-        self.prices = np.outer(horizon.point_weights, prices)
-        self.is_charged = bool(self.prices.any())
+        other_zones = np.pad(parts.by_error(objective.zones * ~is_norm), (0, parts.cost_count))
+        self.zones = (self.roots * other_zones).ravel() if other_zones.any() else None
 
-        lengths = np.array(horizon.lengths)
-        gaps = np.append(1.0, lengths[1:] if horizon.ramps else lengths[:-1] * step)
+        is_limit = [constraint.is_limit for constraint in plant.constraints]
+        prices = np.where(is_limit, LIMIT_PENALTY * problem.unit_loss, objective.excess_prices)
+        self.excess_prices = np.outer(horizon.point_weights, prices)
+        self.is_charged = bool(self.excess_prices.any())
+
+        gaps = _move_gaps(horizon, step_samples)
         self.limits = ActuatorLimits(problem, actuators, np.maximum(gaps, 1.0))
-        differences = np.eye(len(lengths)) - np.eye(len(lengths), k=-1)
-        if horizon.ramps:  # a change is spread over the move's steps
+
+        move_rows = self._move_rows(objective, gaps, step_samples)
+        level_rows = self._level_rows(plant.input_spreads)
+        self.rows = np.vstack([move_rows, level_rows]) if settings.input_weight else move_rows
+        self._to_move_penalties = move_rows.T.copy()
+        self._to_level_penalties = level_rows  # which is diagonal
+
+    def _move_rows(self, objective: Objective, gaps: Array, step_samples: float) -> Array:
+        """Return the matrix that gives √λ Δu from a flat plan less the held one."""
+        spreads = objective.plant.input_spreads
+        moves = len(gaps)
+        differences = np.eye(moves) - np.eye(moves, k=-1)
+        if self.horizon.ramps:  # A change that is spread over n steps costs n (Δu / n)².
             differences /= np.sqrt(gaps)[:, None]
-        move_weights = settings.move_weight * spreads.mean() ** 2 + objective.move_weights / step
-        changes = np.kron(differences, np.diag(np.sqrt(move_weights) / spreads))
-        levels = np.diag(
-            np.outer(np.sqrt(lengths * settings.input_weight), spreads.mean() / spreads).ravel()
-        )
-        self.rows = np.vstack([changes, levels]) if settings.input_weight else changes
-        self._changes = changes.T.copy()
-        self._levels = levels
+        own_weight = self.settings.move_weight * spreads.mean() ** 2
+        weights = own_weight + objective.move_weights / step_samples  # for half-ranges
+        return np.kron(differences, np.diag(np.sqrt(weights) / spreads))
+
+    def _level_rows(self, spreads: Array) -> Array:
+        """Return the matrix that weights a flat plan less u_steady by √(β × the move's steps)."""
+        by_move = np.sqrt(np.array(self.horizon.lengths) * self.settings.input_weight)
+        return np.diag(np.outer(by_move, spreads.mean() / spreads).ravel())
 
     def goal(
-        self, reading: Reading, estimate: Estimate, offsets: Array | None, step: float
+        self, reading: Reading, estimate: Estimate, offsets: Array | None, step_samples: float
     ) -> Goal:
-        """`offsets` are what the predictions are expected to miss, and `step` is in samples."""
+        """Return this sample's goal.
+
+        Args:
+            offsets: what the compensation expects the predicted outputs to miss, with the shape
+                (points, outputs).
+            step_samples: the length of a model's step, in samples.
+        """
         settings = self.settings
         horizon = self.horizon
         references = reading.setpoints
         setpoints = reading.setpoints[None]
         if len(reading.preview):
-            references = _previewed(reading, step * horizon.point_times)
-            setpoints = _previewed(reading, step * horizon.move_times)
-        if self._filters:
+            references = _previewed_setpoints(reading, step_samples * horizon.point_times)
+            setpoints = _previewed_setpoints(reading, step_samples * horizon.move_times)
+        if self._filters_setpoints:
             errors = reading.setpoints - estimate.outputs
             references = references - (1 - settings.setpoint_filter) * errors
+
+        # Taking an offset from the references is the same as adding it to every prediction.
         if offsets is not None:
             references = references - offsets
         if estimate.output_offsets is not None:
             in_a_step = estimate.output_offsets[-horizon.points_per_step :]
             references = references - np.tile(in_a_step, (horizon.steps, 1))
-        steady = self.steady_plan(setpoints) if settings.input_weight else None
-        points = estimate.steps_left and horizon.points_per_step * estimate.steps_left
-        last = estimate.values[: len(reading.inputs)]
-        return Goal(setpoints, references, last, horizon.held(last), steady, points)
 
-    def compensator(self, longest_gap: float) -> Compensation | None:
-        """A new one, if it compensates. The gap between the horizon's points is in samples."""
-        sizes = len(self.horizon.point_weights), self.parts.output_count, longest_gap
-        return Compensation(self.compensation, *sizes) if self.compensation else None
+        steady_inputs = self.steady_plan(setpoints) if settings.input_weight else None
+        counted_points = None
+        if estimate.steps_left is not None:
+            counted_points = horizon.points_per_step * estimate.steps_left
+        last_inputs = estimate.values[: len(reading.inputs)]
+        held = horizon.held(last_inputs)
+        return Goal(setpoints, references, last_inputs, held, steady_inputs, counted_points)
+
+    def new_compensation(self, longest_spacing: float) -> Compensation | None:
+        """Return a fresh compensation, if any, for points at most so many samples apart."""
+        if not self.compensation:
+            return None
+        points = len(self.horizon.point_weights)
+        return Compensation(self.compensation, points, self.parts.output_count, longest_spacing)
 
     def steady_plan(self, setpoints: Array) -> Array:
+        """Return the plan of the nominal steady inputs for `Goal.setpoints`."""
         inputs = self._steady_inputs(setpoints)
         return self.horizon.held(inputs[0]) if len(setpoints) == 1 else inputs
 
-    def errors(self, readings: Array, references: Array, points: int | None = None) -> Array:
-        """A flat row for each prediction."""
-        if self._norm_zones is not None:
-            errors = self.parts.outputs(readings) - references
-            references = references + np.clip(errors, -self._norm_zones, self._norm_zones)
-        errors = self.parts.errors(readings, references)
-        if self.parts.cost_count:
-            roots = np.sqrt(np.maximum(self.parts.costs(readings), 0.0) + self._offsets)
-            errors = np.concatenate([errors, roots], axis=-1)
-        if points is not None:
-            errors[:, points:] = 0.0
-        return (errors * self.roots).reshape(len(readings), -1)
-
-    def beyond_zones(self, errors: Array) -> Array:
-        return errors if self.zones is None else errors - np.clip(errors, -self.zones, self.zones)
-
     def total(self, goal: Goal, plans: Array, readings: Array, errors: Array) -> Array:
-        """For each flat plan. The `readings` matter only where constraints are charged for."""
+        """Return J for each flat plan. The readings matter only if constraints are charged for."""
         errors = self.beyond_zones(errors)
         penalties = self.penalties(plans, goal)
         return (errors**2).sum(axis=1) + (penalties**2).sum(axis=1) + self.charges(readings, goal)
 
+    def errors(
+        self, readings: Array, references: Array, counted_points: int | None = None
+    ) -> Array:
+        """Return the weighted errors, and the roots of the running costs, of some predictions.
+
+        It takes the shape (plans, points, readings), and gives a flat row for each plan.
+        """
+        if self._norm_zones is not None:
+            deviations = self.parts.outputs(readings) - references
+            references = references + np.clip(deviations, -self._norm_zones, self._norm_zones)
+        errors = self.parts.errors(readings, references)
+        if self.parts.cost_count:
+            cost_roots = np.sqrt(np.maximum(self.parts.costs(readings), 0.0) + self._cost_offsets)
+            errors = np.concatenate([errors, cost_roots], axis=-1)
+        if counted_points is not None:
+            errors[:, counted_points:] = 0.0
+        return (errors * self.roots).reshape(len(readings), -1)
+
+    def beyond_zones(self, errors: Array) -> Array:
+        """Return the part of each weighted error that lies outside its zone."""
+        if self.zones is None:
+            return errors
+        return errors - np.clip(errors, -self.zones, self.zones)
+
     def penalties(self, plans: Array, goal: Goal) -> Array:
-        """For flat plans. Their slopes are `rows`."""
-        changes = (plans - goal.held.reshape(-1)).dot(self._changes)
+        """Return the terms whose squares are the λ and β parts of J, for flat plans."""
+        on_moves = (plans - goal.held.reshape(-1)).dot(self._to_move_penalties)
         if goal.steady_inputs is None:
-            return changes
-        levels = (plans - goal.steady_inputs.reshape(-1)).dot(self._levels)
-        return np.concatenate([changes, levels], axis=-1)
+            return on_moves
+        on_levels = (plans - goal.steady_inputs.reshape(-1)).dot(self._to_level_penalties)
+        return np.concatenate([on_moves, on_levels], axis=-1)
 
     def excesses(self, readings: Array, goal: Goal) -> Array:
-        """Past the margin: by point that counts, constraint and node."""
-        return self.parts.excesses(readings[..., : goal.points, :]) + self.settings.margin
+        """Return the excesses plus the margin, shaped (..., counted points, constraints, nodes)."""
+        return self.parts.excesses(readings[..., : goal.counted_points, :]) + self.settings.margin
 
     def charges(self, readings: Array, goal: Goal) -> Array | float:
-        """For each prediction."""
+        """Return the constraints' part of J, for each prediction."""
         if not self.is_charged:
             return 0.0
         largest = np.maximum(self.excesses(readings, goal).max(axis=-1), 0.0)
-        return (largest * self.prices[: goal.points]).sum(axis=(-2, -1))
+        return (largest * self.excess_prices[: goal.counted_points]).sum(axis=(-2, -1))
+
+
+def _steady_inputs_function(problem: Problem) -> Callable[[Array], Array]:
+    """Return the function from rows of setpoints to rows of u_steady."""
+    if problem.is_economic:
+        return economic_targets(problem, 0.0).inputs
+    return Targets(problem).inputs_along
+
+
+def _move_gaps(horizon: Horizon, step_samples: float) -> Array:
+    """Return the samples that each move has to reach its inputs. The first has one sample."""
+    lengths = np.array(horizon.lengths)
+    if horizon.ramps:
+        return np.append(1.0, lengths[1:])
+    return np.append(1.0, lengths[:-1] * step_samples)
+
+
+def _previewed_setpoints(reading: Reading, times: Array) -> Array:
+    """Return the setpoints at some times in samples from now, with the shape (times, outputs).
+
+    Each known setpoint stands for the middle of its sample, and the last one is held.
+    """
+    known = np.concatenate([reading.setpoints[None], reading.preview])
+    middles = np.arange(0.5, len(known))
+    return np.array([np.interp(times, middles, column) for column in known.T]).T

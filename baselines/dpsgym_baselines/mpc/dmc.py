@@ -1,4 +1,4 @@
-"""Quadratic dynamic matrix control (Shang, section 4.1)."""
+"""Quadratic dynamic matrix control (Shang, section 4.1). Its equations are in `convolution.py`."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.baseline import Baseline, FromAppliedInputs
 from dpsgym_baselines.estimators.choice import EstimatorSettings
+from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.convolution import design_dmc, first_state, step
 from dpsgym_baselines.mpc.cost import margin_search_space
@@ -19,53 +20,72 @@ from dpsgym_baselines.nominal.scales import past_dead_time, settling_samples, un
 from dpsgym_baselines.nominal.stability import is_stable
 from dpsgym_baselines.settings import setting
 
+HORIZON = 0.8  # settling times
+MOVE_WEIGHT = 0.3  # in units of `unit_weight`
+
 
 @dataclass(frozen=True, kw_only=True)
 class DMCSettings(MPCSettings):
-    """Of `dmc`.
+    """The settings of `dmc`.
 
     Attributes:
         horizon: p, as a fraction of the settling time. Its points are the samples.
         moves: the control horizon, mc.
-        disturbance_gain: the fraction of a new disagreement that enters w. The thesis has 1.
+        disturbance_gain: the fraction of a new prediction error that enters the disturbance w. The
+            thesis has 1.
     """
 
     estimation: EstimatorSettings
-    horizon: float = setting(0.8, 0.001, 20.0)
+    horizon: float = setting(HORIZON, 0.001, 20.0)
     moves: int = setting(20, 1, 200)
     disturbance_gain: float = setting(1.0, 0.0, 1.0)
 
     @classmethod
     def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
-        needs_profiles = guarded(problem).plant.constraints or problem.prices
-        estimator = {"estimator": "observer"} if needs_profiles else {}
-        return {"move_weight": 0.3 * unit_weight(problem), **estimator}
+        defaults: dict[str, object] = {"move_weight": MOVE_WEIGHT * unit_weight(problem)}
+        if guarded(problem).plant.constraints or problem.prices:  # These are read off the profiles.
+            defaults["estimator"] = "observer"
+        return defaults
 
 
 class DMC(FromAppliedInputs, Baseline[DMCSettings]):
-    """Predicts by the step response at the middle setpoint, plus a constant w: what that leaves
-    unexplained of the outputs now. Only constraints and costs need an estimate of the profiles."""
+    """Dynamic matrix control, which predicts by the step response at the middle setpoint.
+
+    To each prediction it adds a constant disturbance w: what the step response leaves unexplained
+    of the outputs now. Only constraints and running costs need an estimate of the profiles.
+    """
 
     name = "dmc"
     revision = 2
     settings_type = DMCSettings
     safety = "constraints"
-    autotuned = "horizon", "move_weight", "moves", "disturbance_gain"
+    autotuned = ("horizon", "move_weight", "moves", "disturbance_gain")
 
     @classmethod
     def candidates(cls, problem: Problem) -> Candidates:
-        horizon = past_dead_time(problem, 0.8)
+        horizon = past_dead_time(problem, HORIZON)
         unit = unit_weight(problem)
-        steps = [(1, 0.3, 1.0), (2, 0.3, 1.0), (1, 3, 0.3), (2, 3, 0.3), (4, 3, 0.3)]
-        steps += [(2, 30, 0.1), (4, 30, 0.03), (4, 300, 0.01)]
+
+        def tuning(horizons: float, move_weight: float, disturbance_gain: float) -> SettingValues:
+            return {
+                "horizon": horizons * horizon,
+                "move_weight": move_weight * unit,
+                "disturbance_gain": disturbance_gain,
+            }
+
         return Candidates(
-            [
-                {
-                    "horizon": longer * horizon,
-                    "move_weight": weight * unit,
-                    "disturbance_gain": gain,
-                }
-                for longer, weight, gain in steps
+            tunings=[
+                # The rule's own tuning, and then a longer view.
+                tuning(horizons=1, move_weight=MOVE_WEIGHT, disturbance_gain=1.0),
+                tuning(horizons=2, move_weight=MOVE_WEIGHT, disturbance_gain=1.0),
+                # Gentler moves and slower feedback, for a step response that is somewhat wrong.
+                tuning(horizons=1, move_weight=3, disturbance_gain=0.3),
+                tuning(horizons=2, move_weight=3, disturbance_gain=0.3),
+                tuning(horizons=4, move_weight=3, disturbance_gain=0.3),
+                # As a last resort, much gentler and slower.
+                tuning(horizons=2, move_weight=30, disturbance_gain=0.1),
+                tuning(horizons=4, move_weight=30, disturbance_gain=0.03),
+                tuning(horizons=4, move_weight=300, disturbance_gain=0.01),
             ]
         )
 
@@ -75,9 +95,9 @@ class DMC(FromAppliedInputs, Baseline[DMCSettings]):
         has_norm = any(isinstance(output, norm) for output in outputs)
         if has_norm or len(problem.sensors.measured_outputs) < len(outputs):
             return "it needs every output measured, and none of them a norm"
-        return (
-            None if is_stable(problem) else "it needs a stable plant, whose step response settles"
-        )
+        if not is_stable(problem):
+            return "it needs a stable plant, whose step response settles"
+        return None
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
@@ -92,11 +112,11 @@ class DMC(FromAppliedInputs, Baseline[DMCSettings]):
     def prepare(self) -> None:
         problem = self.problem
         settings = self.settings
-        estimation = self.settings.estimation
         horizon = Horizon(held_moves(settling_samples(problem, settings.horizon), settings.moves))
         self.design = design_dmc(problem, settings.cost, horizon, settings.disturbance_gain)
-        grid = self.design.pointwise.grid
-        self.estimator = estimation.build(problem, grid) if estimation.estimator else None
+        self.estimator: Estimator | None = None
+        if settings.estimation.estimator:
+            self.estimator = settings.estimation.build(problem, self.design.pointwise.grid)
 
     def restart(self) -> None:
         self.state = first_state(self.design)
@@ -106,6 +126,8 @@ class DMC(FromAppliedInputs, Baseline[DMCSettings]):
     def move(self, reading: Reading) -> Array:
         estimate = self.estimator.update(reading) if self.estimator else None
         self.state, commands, counters = step(self.design, self.state, reading, estimate)
-        self.operations += counters.operations + (self.estimator.cost if self.estimator else 0.0)
+        if self.estimator:
+            counters.operations += self.estimator.cost
+        self.operations += counters.operations
         self.failures += counters.failures
         return commands

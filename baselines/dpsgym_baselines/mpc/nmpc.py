@@ -1,4 +1,14 @@
-"""Constrained nonlinear MPC on the estimate of a Kalman filter."""
+"""Constrained nonlinear MPC on the estimate of a Kalman filter.
+
+At each sample it minimises the cost J of `cost.py` over a plan u, subject to
+
+    x(0) = the filter's profiles
+    x(k + 1) = f(x(k), u(k), p) + d
+
+Here f is a step of the plant's own scheme on a coarse grid. The parameters p and the lasting error
+d are the filter's too, and they are what removes offsets. It does not iterate to convergence: it
+takes a step or two of Gauss-Newton from the last plan, which so improves from sample to sample.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,25 +20,30 @@ from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
 from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.multi_fidelity import MultiFidelity
-from dpsgym_baselines.mpc.optimisers import ONE_STEP, WarmStart
-from dpsgym_baselines.mpc.planning import SLOW, PlanningSettings
+from dpsgym_baselines.mpc.optimisers import ONE_STEP_IS_EXACT, WarmStart
+from dpsgym_baselines.mpc.planning import SLOW_OPERATIONS, PlanningSettings
 from dpsgym_baselines.mpc.prediction import SchemePrediction
-from dpsgym_baselines.mpc.stabilising import stabilising_horizon
+from dpsgym_baselines.mpc.stabilising import HORIZONS, MOVE_WEIGHT, stabilising_horizon
 from dpsgym_baselines.nominal.chaos import is_chaotic
 from dpsgym_baselines.nominal.scales import past_dead_time, unit_weight
 from dpsgym_baselines.nominal.stability import grows, is_stable
 from dpsgym_baselines.settings import because, derived
 
+INTERVALS = 31
+FEWER_INTERVALS = 15  # where finite volumes would be slow
+LEAST_MOVE_WEIGHT = 1e-3  # in units of `unit_weight`
+
 
 @dataclass(frozen=True, kw_only=True)
 class NMPCSettings(MPCSettings):
-    """Of `nmpc`.
+    """The settings of `nmpc`.
 
     Its model has 31 intervals, or 15 where finite volumes would be slow. It has no compensation
     with the Kalman filter, which removes offsets itself.
 
     Attributes:
-        iterations: of Gauss-Newton. By default 1, or 2 on an unstable plant that is local.
+        iterations: the iterations of Gauss-Newton in each sample. By default 1, or 2 on an unstable
+            plant that is local.
     """
 
     planning: PlanningSettings
@@ -37,76 +52,91 @@ class NMPCSettings(MPCSettings):
 
     @classmethod
     def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
-        # Unweighted moves would cancel an inverse response, and grow without end.
-        least = 0.03 if stabilising_horizon(problem) >= 1 else 0.0
+        # The need for a long horizon betrays an inverse response. Unweighted moves would cancel
+        # that, and grow without end. The problem's own move penalty counts toward their weight.
+        needed_weight = MOVE_WEIGHT if stabilising_horizon(problem) >= 1 else 0.0
+        move_weight = max(needed_weight - problem.move_penalty, LEAST_MOVE_WEIGHT)
+        has_kalman_filter = stated.get("estimator", "kalman") == "kalman"
         return {
             "estimator": "kalman",
             "iterations": 2 if problem.plant.is_local and not is_stable(problem) else 1,
-            "move_weight": max(least - problem.move_penalty, 1e-3) * unit_weight(problem),
-            "compensation": 0.0 if stated.get("estimator", "kalman") == "kalman" else 0.05,
+            "move_weight": move_weight * unit_weight(problem),
+            "compensation": 0.0 if has_kalman_filter else 0.05,
         }
 
     def ignored(self, problem: Problem) -> dict[str, str]:
-        exact = because(ONE_STEP, "iterations", when=is_linear(problem.plant))
-        return super().ignored(problem) | exact
+        reasons = super().ignored(problem)
+        return reasons | because(ONE_STEP_IS_EXACT, "iterations", when=is_linear(problem.plant))
 
     def model(self, problem: Problem) -> SchemePrediction | MultiFidelity:
-        planning = self.planning
-        model = replace(planning, intervals=planning.intervals or 31).model(problem)
-        if planning.intervals or problem.plant.is_local or model.prediction_cost <= SLOW:
+        """Build the prediction model."""
+        if self.planning.intervals:
+            return self.planning.model(problem)
+        model = replace(self.planning, intervals=INTERVALS).model(problem)
+        if problem.plant.is_local or model.prediction_cost <= SLOW_OPERATIONS:
             return model
-        return replace(planning, intervals=15).model(problem)
+        return replace(self.planning, intervals=FEWER_INTERVALS).model(problem)
 
 
 class NMPC(MPC[NMPCSettings]):
-    """A fixed effort at each step, on a Kalman filter's estimate of state and parameters.
+    """Nonlinear MPC on a Kalman filter's estimate of the state and the parameters.
 
-    Its moves start one sample long and grow toward the horizon's end. With a preview or slow
-    actuators the inputs ramp from move to move, and otherwise they are held. Each search starts
-    from the better of the last plan and the steady input.
+    It spends a fixed effort at each sample. Its moves start one sample long and grow toward the
+    horizon's end. With a preview or slow actuators the inputs ramp from move to move, and otherwise
+    they are held. Each search starts from the better of the last plan and the steady input.
 
-    On an unstable plant its horizon is the shortest that steadies the linearisation, and an inverse
-    response gets a larger move weight. On a chaotic plant its horizon is a whole settling time, and
-    its filter trusts the sensors more. Where the model is slow to solve, the sensitivities come
-    from a coarser one and serve for up to four samples.
+    On an unstable plant its horizon is the shortest that stabilises the linearisation, and an
+    inverse response gets a larger move weight. On a chaotic plant its horizon is a whole settling
+    time, and its filter trusts the sensors more. Where the model is slow to solve, the
+    sensitivities come from a coarser model and serve for up to four samples.
     """
 
     name = "nmpc"
     revision = 2
     settings_type = NMPCSettings
-    autotuned = "horizon", "move_weight", "state_noise", "parameter_noise", "estimator"
+    autotuned = ("horizon", "move_weight", "state_noise", "parameter_noise", "estimator")
 
     @classmethod
     def candidates(cls, problem: Problem) -> Candidates:
         rule = cls.settings_from(problem, {})
         unit = unit_weight(problem)
-        kalman = rule.estimation.kalman
         horizon = rule.planning.horizon
-        calm = {
+        kalman = rule.estimation.kalman
+        # A calm filter trusts the model more, and a lively one trusts the sensors more.
+        calm_filter = {
             "parameter_noise": kalman.parameter_noise / 10,
             "state_noise": kalman.state_noise / 10,
         }
-        lively = {"state_noise": 10 * kalman.state_noise}
-        longer = {"horizon": 2 * horizon}
-        longest = {"horizon": 4 * horizon}
-        damped = {"move_weight": 0.1 * unit}
-        heavy = {"move_weight": unit}
-        changes = [{}, longer, calm, damped, lively, longest, calm | damped, longer | damped]
-        changes += [lively | heavy, longest | calm | heavy, longest | {"move_weight": 10 * unit}]
-        refinements = {"horizon": [2 * horizon], "state_noise": [8 * kalman.state_noise]}
-        # Lightly damped zeros keep ringing if a plan has too few moves to follow them.
-        finer = {"horizon": horizon, "moves": 2 * rule.planning.moves}
-        ladder = [{"horizon": horizon, **change} for change in changes]
-        return Candidates(ladder, refinements, 0.85, slow_tunings=[finer])
+        lively_filter = {"state_noise": 10 * kalman.state_noise}
+        return Candidates(
+            tunings=[
+                # The rule's own tuning.
+                {"horizon": horizon},
+                # One remedy at a time: a longer view, a calmer filter, gentler moves, a livelier
+                # filter, and a much longer view.
+                {"horizon": 2 * horizon},
+                {"horizon": horizon, **calm_filter},
+                {"horizon": horizon, "move_weight": 0.1 * unit},
+                {"horizon": horizon, **lively_filter},
+                {"horizon": 4 * horizon},
+                # Gentler moves, together with another remedy.
+                {"horizon": horizon, **calm_filter, "move_weight": 0.1 * unit},
+                {"horizon": 2 * horizon, "move_weight": 0.1 * unit},
+                # As a last resort, much gentler moves.
+                {"horizon": horizon, **lively_filter, "move_weight": unit},
+                {"horizon": 4 * horizon, **calm_filter, "move_weight": unit},
+                {"horizon": 4 * horizon, "move_weight": 10 * unit},
+            ],
+            refinements={"horizon": [2 * horizon], "state_noise": [8 * kalman.state_noise]},
+            required_ratio=0.85,
+            # Lightly damped zeros keep ringing if a plan has too few moves to follow them.
+            slow_tunings=[{"horizon": horizon, "moves": 2 * rule.planning.moves}],
+        )
 
     @classmethod
     def search_space(cls, problem: Problem) -> SearchSpace:
         unit = unit_weight(problem)
-        shortest = 0.4
-        longest = 1.5
-        if grows(problem):
-            factor = stabilising_horizon(problem) / 0.25
-            shortest, longest = (0.12, 0.35) if factor == 1 else (0.2 * factor, 0.4 * factor)
+        shortest, longest = _horizons_to_search(problem)
         space: SearchSpace = {
             "horizon": (past_dead_time(problem, shortest), past_dead_time(problem, longest)),
             "moves": (3, 6) if longest < 1 else (5, 14),
@@ -115,7 +145,7 @@ class NMPC(MPC[NMPCSettings]):
             "parameter_noise": (0.01, 3.0, "log"),
             "offset_rate": (0.05, 2.0, "log"),
         }
-        if problem.drift:  # which the filter is told of, so that little else wanders
+        if problem.drift:  # The filter is told of the drift, and so needs little other noise.
             space |= {
                 "move_weight": (1e-4 * unit, 0.03 * unit, "log"),
                 "state_noise": (3e-4, 0.02, "log"),
@@ -123,12 +153,20 @@ class NMPC(MPC[NMPCSettings]):
                 "offset_rate": (0.02, 0.5, "log"),
             }
         if is_chaotic(problem):
-            space["state_noise"] = 0.02, 0.5, "log"
+            space["state_noise"] = (0.02, 0.5, "log")
         return space | margin_search_space(problem)
 
     def parts(self) -> Parts:
-        problem = self.problem
-        settings = self.settings
-        model = settings.model(problem)
-        estimator = settings.estimation.build(problem, model.grid, model.scheme)
-        return Parts(estimator, model, WarmStart(settings.iterations))
+        model = self.settings.model(self.problem)
+        estimator = self.settings.estimation.build(self.problem, model.grid, model.scheme)
+        return Parts(estimator, model, WarmStart(self.settings.iterations))
+
+
+def _horizons_to_search(problem: Problem) -> tuple[float, float]:
+    """Return a range around the rule's horizon, in settling times."""
+    if not grows(problem):
+        return 0.4, 1.5
+    horizon = stabilising_horizon(problem)
+    if horizon == HORIZONS[0]:
+        return 0.12, 0.35
+    return 0.8 * horizon, 1.6 * horizon

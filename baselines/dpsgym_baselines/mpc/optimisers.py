@@ -1,4 +1,7 @@
-"""Where an MPC's search for a plan starts, and how long it goes on."""
+"""Where an MPC's search for a plan starts, and how long it goes on.
+
+On a linear model, each optimiser here takes just one step, which is exact.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,83 +12,94 @@ from dpsgym._support.arrays import Array
 from dpsgym_baselines.mpc.cost import Goal
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 
-ONE_STEP = "one step is exact on a linear plant"
+ONE_STEP_IS_EXACT = "one step is exact on a linear plant"  # the reason for `Settings.ignored`
+
+THESIS_TOLERANCE = 1e-3  # of the cost
+GOOD_START_RATIO = 3  # The last plan is still a good start under this many times its last cost.
+# The cost has jumped if it is over JUMP_RATIO × the last cost + JUMP_FLOOR × a negligible cost.
+JUMP_RATIO = 1.5
+JUMP_FLOOR = 300
+PULSE_MOVES = (1, 2, 4)  # the lengths of the pulses that are tried after a jump
 
 
 class Optimiser(Protocol):
+    """A way to use the search at each sample."""
+
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
-        """`last` is what it gave a sample ago, unless the episode has just begun."""
-
-
-def _starts(search: GaussNewton, goal: Goal, last: Solution | None) -> Array:
-    """The last plan a sample on, and the setpoint's nominal steady input."""
-    cost = search.cost
-    horizon = search.model.horizon
-    shifted = goal.held if last is None else horizon.shift @ last.plan
-    steady = np.clip(cost.steady_plan(goal.setpoints), *cost.bounds)
-    return cost.limits.followed(np.array([shifted, steady]), goal.last_inputs)
-
-
-def _no_jump(last: Solution | None) -> float:
-    """A cost under which the last plan is still a good start."""
-    return 3 * last.cost if last else 0.0
+        """Return this sample's plan. `last` is the last sample's, or None at an episode's start."""
 
 
 @dataclass(frozen=True)
 class FromHeldInput:
-    """The thesis's. With one iteration it is the local linearisation of 4.65 to 4.68."""
+    """The thesis's optimiser, which starts from the plan that holds the last inputs.
+
+    With one iteration, it is the local linearisation of Shang's 4.65 to 4.68.
+    """
 
     iterations: int
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
-        plan = goal.held
         response = search.model.linear_response()
         if response is not None or self.iterations == 1:
-            return search.step_once(goal, plan, response)
-        return search.solve(goal, plan, self.iterations, tolerance=1e-3)
+            return search.step_once(goal, goal.held, response)
+        return search.solve(goal, goal.held, self.iterations, THESIS_TOLERANCE)
 
 
 @dataclass(frozen=True)
 class WarmStart:
-    """A fixed effort, from the better of the last plan and the steady input."""
+    """An optimiser that spends a fixed effort, from the better of the last and the steady plan."""
 
     iterations: int
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
-        starts = _starts(search, goal, last)
-        if (response := search.model.linear_response()) is not None:
+        starts = _usual_starts(search, goal, last)
+        response = search.model.linear_response()
+        if response is not None:
             return search.step_once(goal, starts[0], response)
-        costs = search.first_costs(goal, starts, _no_jump(last))
+        last_cost = last.cost if last else 0.0
+        costs = search.costs_until(goal, starts, GOOD_START_RATIO * last_cost)
         return search.solve(goal, starts[costs.argmin()], self.iterations)
 
 
 @dataclass(frozen=True)
 class Converged:
-    """Iterates until little is gained. After a jump in the cost it takes the best few `tries`."""
+    """An optimiser that iterates until little is gained.
+
+    A cost that has jumped means a new problem, which may have several minima. It then adds pulses
+    to the usual starts, and searches from the best few of them all.
+
+    Attributes:
+        iterations, tolerance: as `GaussNewton.solve` takes them.
+        negligible: a cost that is not worth an iteration.
+        tries: from how many starts it searches after a jump.
+        has_drift: whether parameters drift. Then the last plan's cost jumps at every sample, so a
+            jump counts only if it remains once the best start has been improved.
+    """
 
     iterations: int
     tolerance: float
-    negligible: float  # a cost that is not worth an iteration
+    negligible: float
     tries: int
-    drifts: bool = False  # whether the cost jumps at every step, until the last plan is improved
+    has_drift: bool = False
 
     def optimise(self, search: GaussNewton, goal: Goal, last: Solution | None) -> Solution:
-        starts = _starts(search, goal, last)
-        if (response := search.model.linear_response()) is not None:
+        starts = _usual_starts(search, goal, last)
+        response = search.model.linear_response()
+        if response is not None:
             return search.step_once(goal, starts[0], response)
-        costs = search.first_costs(goal, starts, _no_jump(last))
-        tries = 1
-        before = last.cost if last else 0.0
+        last_cost = last.cost if last else 0.0
+        costs = search.costs_until(goal, starts, GOOD_START_RATIO * last_cost)
+        best_start = starts[costs.argmin()]
         if costs.min() < self.negligible:
-            return Solution(starts[costs.argmin()], before)
-        # A cost that has jumped means a new problem, which may have several minima.
-        jumped = 1.5 * before + 300 * self.negligible
-        if (
-            self.drifts
-            and (warm := self._solve(search, goal, starts[costs.argmin()])).cost <= jumped
-        ):
-            return warm
-        if costs.min() > jumped:
+            return Solution(best_start, last_cost)
+
+        jump_threshold = JUMP_RATIO * last_cost + JUMP_FLOOR * self.negligible
+        if self.has_drift:
+            improved = self._solve(search, goal, best_start)
+            if improved.cost <= jump_threshold:
+                return improved
+        tries = 1
+        if costs.min() > jump_threshold:
             pulses = _pulses(starts[1], search.cost.bounds)
             starts = np.concatenate([starts, search.cost.limits.followed(pulses, goal.last_inputs)])
             costs = search.costs(goal, starts)
@@ -97,7 +111,20 @@ class Converged:
         return search.solve(goal, plan, self.iterations, self.tolerance, self.negligible)
 
 
+def _usual_starts(search: GaussNewton, goal: Goal, last: Solution | None) -> Array:
+    """Return the last plan a step on, and the steady plan, as the actuators would follow them."""
+    cost = search.cost
+    shifted = goal.held if last is None else search.model.horizon.shift @ last.plan
+    steady = np.clip(cost.steady_plan(goal.setpoints), *cost.bounds)
+    return cost.limits.followed(np.array([shifted, steady]), goal.last_inputs)
+
+
 def _pulses(steady: Array, bounds: Array) -> Array:
-    """Plans that hold a bound for a while, and then the steady input."""
-    early = np.arange(len(steady))[:, None] < np.array([1, 2, 4])[:, None, None]
-    return np.concatenate([np.where(early, bound, steady) for bound in bounds])
+    """Return the plans that hold all inputs at a bound for a few moves, and then are `steady`."""
+    plans = []
+    for bound in bounds:
+        for moves in PULSE_MOVES:
+            plan = steady.copy()
+            plan[:moves] = bound
+            plans.append(plan)
+    return np.array(plans)

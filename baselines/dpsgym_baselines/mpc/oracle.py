@@ -1,4 +1,4 @@
-"""The reference that scores are divided by."""
+"""The oracle: an MPC that sees the true plant, and the reference that scores are divided by."""
 
 from collections.abc import Callable, Sequence
 
@@ -16,8 +16,8 @@ class OracleSettings(ConvergedSettings):
     """The settings of the oracle, which needs no first guess."""
 
     def ignored(self, problem: Problem) -> dict[str, str]:
-        guess = because("it sees the true state", "first_guess", when=self.first_guess)
-        return super().ignored(problem) | guess
+        reasons = super().ignored(problem)
+        return reasons | because("it sees the true state", "first_guess", when=self.first_guess)
 
 
 class Oracle(MPC[ConvergedSettings]):
@@ -38,18 +38,17 @@ class Oracle(MPC[ConvergedSettings]):
         super().__init__(problem, **settings)
 
     def actuators(self) -> Sequence[Actuator]:
-        self._actuators = self.truth().actuators
-        return self._actuators
+        """Return the true actuators, and note that the loop is built for them."""
+        self._prepared_actuators = self.truth().actuators
+        return self._prepared_actuators
 
     def reset(self) -> None:
-        if self.truth().actuators != self._actuators:  # which were drawn anew
+        """Start an episode, and build the loop again if the episode has drawn other actuators."""
+        if self.truth().actuators != self._prepared_actuators:
             self.prepare()
         super().reset()
 
     def parts(self) -> Parts:
-        problem = self.problem
-        settings = self.settings
-        model = settings.planning.model(problem)
-        return Parts(
-            TrueStateEstimator(problem, self.truth, model.grid), model, settings.optimiser(problem)
-        )
+        model = self.settings.planning.model(self.problem)
+        estimator = TrueStateEstimator(self.problem, self.truth, model.grid)
+        return Parts(estimator, model, self.settings.optimiser(self.problem))

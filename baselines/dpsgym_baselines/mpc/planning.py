@@ -1,4 +1,4 @@
-"""What `nmpc`, `open-loop` and the oracle share: minimising the loss on the compiled plant."""
+"""What `nmpc`, `open-loop` and the oracle share: minimising the loss on the plant's own scheme."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.horizon import Horizon, growing_moves
 from dpsgym_baselines.mpc.multi_fidelity import MultiFidelity
-from dpsgym_baselines.mpc.optimisers import ONE_STEP, Converged
+from dpsgym_baselines.mpc.optimisers import ONE_STEP_IS_EXACT, Converged
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
 from dpsgym_baselines.nominal.model import nominal_model
@@ -21,8 +21,10 @@ from dpsgym_baselines.nominal.scales import past_dead_time, settling_samples, un
 from dpsgym_baselines.nominal.stability import grows, is_stable
 from dpsgym_baselines.settings import Settings, because, derived, setting
 
-SLOW = 1e7  # operations
-STEERING_INTERVALS = 31
+SLOW_OPERATIONS = 1e7  # A piece of work that takes more than this at every sample is slow.
+COARSE_INTERVALS = 31  # of the model that gives the sensitivities in place of a slow one
+NEGLIGIBLE_COST = 3e-5  # of the unit of loss
+UNSTABLE_TRIES = 4  # starts from which to search, on a plant that is not stable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,11 +33,11 @@ class PlanningSettings(Settings):
 
     Attributes:
         horizon: as a fraction of the settling time. By default 1.2, or on an unstable plant the
-            shortest that steadies it, and always past a dead time.
+            shortest that stabilises it, and always past a dead time.
         moves: free moves, short at first and longer toward the horizon's end; by default 10, or 5
             on a short horizon. A linear plant, whose sensitivities are worked out once, gets
             three times as many.
-        intervals: about the most that the model of a transport plant has. A spectral
+        intervals: about the most intervals that the model of a transport plant has. A spectral
             solver keeps its grid, and takes steps twice as long. A large number gives
             the plant's own solver.
     """
@@ -46,41 +48,47 @@ class PlanningSettings(Settings):
 
     @classmethod
     def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
-        usual = stabilising_horizon(problem) if grows(problem) else 1.2
-        return {"horizon": past_dead_time(problem, usual), "moves": 5 if usual < 1 else 10}
+        horizon = stabilising_horizon(problem) if grows(problem) else 1.2
+        return {"horizon": past_dead_time(problem, horizon), "moves": 5 if horizon < 1 else 10}
 
     def model(self, problem: Problem) -> SchemePrediction | MultiFidelity:
-        moves = self.moves * (3 if is_linear(problem.plant) else 1)
-        lengths = growing_moves(settling_samples(problem, self.horizon), moves)
-        # Held moves would follow a ramp in jumps, which a slow actuator cannot make.
-        ramps = lengths[0] == 1 and bool(problem.preview or not problem.has_ideal_actuators)
-        horizon = Horizon(lengths, simpson=True, ramps=ramps)
+        """Build the prediction model."""
+        horizon = self._horizon(problem)
         full = SchemePrediction(problem, nominal_model(problem, self.intervals), horizon)
-        if not _is_slow(problem, full):
+        if not _needs_coarse_sensitivities(problem, full):
             return full
-        coarse = SchemePrediction(problem, nominal_model(problem, STEERING_INTERVALS), horizon)
+        coarse = SchemePrediction(problem, nominal_model(problem, COARSE_INTERVALS), horizon)
         return MultiFidelity(full, coarse, np.ptp(problem.plant.bounds, axis=0))
 
+    def _horizon(self, problem: Problem) -> Horizon:
+        moves = 3 * self.moves if is_linear(problem.plant) else self.moves
+        lengths = growing_moves(settling_samples(problem, self.horizon), moves)
+        # Held moves would follow a ramp in jumps, which a slow actuator cannot make.
+        wants_ramps = bool(problem.preview) or not problem.has_ideal_actuators
+        return Horizon(lengths, simpson=True, ramps=wants_ramps and lengths[0] == 1)
 
-def _is_slow(problem: Problem, model: SchemePrediction) -> bool:
-    """Whether exact sensitivities at every sample take too long, and a coarser model would not."""
+
+def _needs_coarse_sensitivities(problem: Problem, model: SchemePrediction) -> bool:
+    """Return whether exact sensitivities take too long, and a coarser model's would not."""
     scheme = scheme_of(problem.plant)
     if is_linear(problem.plant) or model.parts.norms or scheme == SPECTRAL:
         return False
     if scheme.adapts:
-        return model.perturbation_cost > SLOW
-    return bool(problem.drift) and model.perturbation_cost > 5 * SLOW  # else a plan lasts
+        return model.perturbation_cost > SLOW_OPERATIONS
+    if not problem.drift:  # Then a plan stays good for many samples.
+        return False
+    return model.perturbation_cost > 5 * SLOW_OPERATIONS
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConvergedSettings(MPCSettings):
-    """Of the oracle and `open-loop`, which charge for constraints just as the problem does.
+    """The settings of the oracle and `open-loop`, which charge for constraints as the problem does.
 
     They have 24 moves on the plant's own solver. Their horizon is 1.5 settling times, or on an
     unstable plant 1.5 times `nmpc`'s and at least 0.5.
 
     Attributes:
-        iterations: the most of Gauss-Newton in one sample.
+        iterations: the most iterations of Gauss-Newton in one sample.
         tolerance: the fraction of the cost that an iteration must gain for another to follow.
         first_guess: for `open-loop`, values at evenly spaced points, by field. By default the
             steady state of the first input, or of the setpoint if the plant is unstable.
@@ -97,16 +105,22 @@ class ConvergedSettings(MPCSettings):
         return {
             "horizon": past_dead_time(problem, horizon),
             "moves": 24,
-            "move_weight": 1e-7 * unit_weight(problem),
+            "move_weight": 1e-7 * unit_weight(problem),  # all but 0, so that the cost is the loss
             "constraint_penalty": problem.constraint_penalty,
             "margin": 0.0,
         }
 
     def ignored(self, problem: Problem) -> dict[str, str]:
-        exact = because(ONE_STEP, "iterations", "tolerance", when=is_linear(problem.plant))
-        return super().ignored(problem) | exact
+        linear = is_linear(problem.plant)
+        reasons = super().ignored(problem)
+        return reasons | because(ONE_STEP_IS_EXACT, "iterations", "tolerance", when=linear)
 
     def optimiser(self, problem: Problem) -> Converged:
-        negligible = 3e-5 * problem.unit_loss
-        tries = 1 if is_stable(problem) else 4
-        return Converged(self.iterations, self.tolerance, negligible, tries, bool(problem.drift))
+        """Build the optimiser."""
+        return Converged(
+            iterations=self.iterations,
+            tolerance=self.tolerance,
+            negligible=NEGLIGIBLE_COST * problem.unit_loss,
+            tries=1 if is_stable(problem) else UNSTABLE_TRIES,
+            has_drift=bool(problem.drift),
+        )

@@ -1,4 +1,4 @@
-"""An MPC's prediction model, and the one that runs a scheme of the plant's equations."""
+"""What an MPC's prediction model is, and the one that runs a scheme of the plant's equations."""
 
 import functools
 import math
@@ -24,136 +24,118 @@ QUANTUM = 0.05  # of a parameter's value: the steps in which it changes a linear
 
 
 class PredictionModel(Protocol):
-    """Gives readings by plan, point of the horizon and entry of `parts`."""
+    """Anything that predicts the readings at the horizon's points under a plan.
+
+    Attributes:
+        parts: the layout of the readings at one point.
+        perturbations: by how much `perturb` raises each input, with the shape (inputs,).
+        prediction_cost: the operations of `predict`, for each plan.
+        perturbation_cost: the operations of `perturb`.
+        usual_step, longest_step: the length of a step, in samples. It varies if the model's steps
+            follow a flow.
+        is_slow: whether the search should spare the model what predictions it can.
+    """
 
     horizon: Horizon
     parts: Readings
-    perturbations: Array  # of the inputs, in `perturb`
-    prediction_cost: float  # operations for one plan
+    perturbations: Array
+    prediction_cost: float
     perturbation_cost: float
-    usual_step: float  # in samples
+    usual_step: float
     longest_step: float
-    is_slow: bool  # then the search spares it what predictions it can
+    is_slow: bool
 
-    def reset(self) -> None: ...
+    def reset(self) -> None:
+        """Forget the episode."""
 
     def start_from(self, estimate: Estimate) -> None:
-        """Have the predictions that follow start from this."""
+        """Have the predictions that follow start from this estimate."""
 
-    def predict(self, plans: Array) -> Array: ...
+    def predict(self, plans: Array) -> Array:
+        """Return the readings under each plan, with the shape (plans, points, readings)."""
 
     def perturb(self, plan: Array) -> Array:
-        """Under a plan, and then with each of its entries perturbed in turn."""
+        """Return the readings under a plan, and then with each of its entries raised in turn.
+
+        The shape is (1 + moves × inputs, points, readings).
+        """
 
     def linear_response(self) -> Array | None:
-        """`perturb` from rest if the model is linear, as one array for as long as it holds."""
+        """Return `perturb` from rest if the model is linear, and else None.
+
+        It is the very same array for as long as it holds, so the caller can keep what it derives.
+        """
 
     def step_samples(self) -> float:
-        """The length of a step of the last prediction, in samples."""
-
-
-def output_limits(problem: Problem) -> tuple[Array, Array]:
-    return np.mean(problem.setpoint_ranges, axis=1), RUNAWAY * output_spreads(problem)
-
-
-def _step_lengths(problem: Problem, scheme: DiscreteModel) -> tuple[float, float]:
-    """In samples: at the middle setpoint, and at the slowest flow."""
-    if scheme.step:
-        return scheme.step / problem.sample_time, scheme.step / problem.sample_time
-    plant = problem.plant
-    steady = middle_state(problem)
-    values = plant.values(np.clip(steady.inputs, *plant.bounds))
-    usual = np.abs(Pointwise(plant, steady.grid).coefficients(steady.profiles, values)[0]).mean()
-    cell = plant.length / scheme.grid.intervals
-    return cell / usual / problem.sample_time, cell / np.abs(
-        speeds_at_bounds(plant)
-    ).min() / problem.sample_time
-
-
-def origin_of(
-    problem: Problem, estimate: Estimate, state: Array, added: Array | None, times: Array
-) -> Origin:
-    """`times` are when the model's steps begin and end, in samples.
-
-    Past its end, a forecast's drift dies away.
-    """
-    plant = problem.plant
-    resting = estimate.resting_values
-    columns = []
-    if resting is None and problem.drift:
-        resting = plant.values()
-    for name, coming in (estimate.forecasts or {}).items():
-        index = plant.value_index(name)
-        starts = (times[:-1] + times[1:] - 1) / 2
-        column = np.interp(starts, np.arange(1 + len(coming)), [estimate.values[index], *coming])
-        for drift in problem.drift:
-            if drift.name == name and resting is not None:
-                left = drift.decay(problem.sample_time) ** np.maximum(starts - len(coming), 0)
-                column = resting[index] + left * (column - resting[index])
-        columns.append(np.clip(column, *(plant.inputs + plant.parameters)[index].bounds))
-    return Origin(
-        state, estimate.values, added, resting, np.transpose(columns) if columns else None
-    )
+        """Return the length of a step of the last prediction, in samples."""
 
 
 class SchemePrediction:
-    """With `is_sweep`, one step of the scheme covers the horizon, a substep to each point."""
+    """A prediction model that runs a discrete model of the plant.
+
+    Args:
+        is_sweep: whether one step of the scheme covers the whole horizon, with a substep for each
+            point.
+    """
 
     is_slow = False
 
     def __init__(
         self, problem: Problem, scheme: DiscreteModel, horizon: Horizon, *, is_sweep: bool = False
     ) -> None:
+        plant = problem.plant
         self.horizon = horizon
+        self.scheme = scheme
         self.parts = scheme.parts
         self.grid = scheme.grid
-        self.scheme = scheme
-        plant = problem.plant
-        self._sample_time = problem.sample_time
+        self.usual_step, self.longest_step = _step_lengths(problem, scheme)
+        self._problem = problem
+
         lengths = horizon.lengths
-        substeps = [scheme.substeps // 2] * horizon.simpson
+        scored_substeps = [scheme.substeps]
         if is_sweep:
             lengths = (1,)
-            substeps = list(range(1, scheme.substeps))
-        layout = scheme, lengths, [*substeps, scheme.substeps]
-        self.usual_step, self.longest_step = _step_lengths(problem, scheme)
-        decays = {
-            drift.name: drift.decay(self.usual_step * problem.sample_time)
-            for drift in problem.drift
-        }
-        forecast = [entry.name for entry in problem.sensors.forecasts]
-        predictor = functools.partial(
-            Predictor, *layout, ramps=horizon.ramps, decays=decays, forecast=forecast
+            scored_substeps = list(range(1, scheme.substeps + 1))
+        elif horizon.simpson:
+            scored_substeps = [scheme.substeps // 2, scheme.substeps]
+        self._step_times = np.arange(sum(lengths) + 1.0) * self.usual_step
+
+        step_time = self.usual_step * problem.sample_time
+        new_predictor = functools.partial(
+            Predictor,
+            scheme,
+            lengths,
+            scored_substeps,
+            ramps=horizon.ramps,
+            decays={drift.name: drift.decay(step_time) for drift in problem.drift},
+            forecast=[forecast.name for forecast in problem.sensors.forecasts],
         )
-        self._predictor = predictor(output_limits(problem))
-        self._unlimited = predictor() if is_linear(plant) else None
-        self._problem = problem
-        self._times = np.arange(sum(lengths) + 1.0) * self.usual_step
-        self._response = b"", np.empty(0)
-        self._shaping = np.array(shapes_response(plant))
-        self._usual = plant.values()
-        quantities = plant.inputs + plant.parameters
-        self._quanta = QUANTUM * np.array([abs(q.value) or q.spread or 1.0 for q in quantities])
-        self._value_bounds = np.transpose([entry.bounds for entry in quantities])
+        self._predictor = new_predictor(output_limits(problem))
         self.perturbations = self._predictor.perturbations
         self.prediction_cost = self._predictor.prediction_cost
         self.perturbation_cost = self._predictor.perturbation_cost
 
+        # A response from rest may lie far from the setpoints, so its outputs have no limits.
+        self._linear_predictor = new_predictor() if is_linear(plant) else None
+        self._response = np.empty(0)
+        self._response_key = b""  # the values that it was worked out for
+        self._shapes_response = np.array(shapes_response(plant))
+        self._nominal_values = plant.values()
+        quantities = plant.inputs + plant.parameters
+        sizes = [abs(quantity.value) or quantity.spread or 1.0 for quantity in quantities]
+        self._quanta = QUANTUM * np.array(sizes)
+        self._value_bounds = np.transpose([quantity.bounds for quantity in quantities])
+
     def reset(self) -> None:
-        """It keeps nothing of an episode."""
+        """Do nothing, since it keeps nothing of an episode."""
 
     def start_from(self, estimate: Estimate) -> None:
-        added = estimate.disturbance
-        if added is not None:
-            added = added.reshape(-1) * self.usual_step
+        disturbance = estimate.disturbance
+        if disturbance is not None:
+            disturbance = disturbance.reshape(-1) * self.usual_step
         state = estimate.profiles.reshape(-1)
-        self._origin = origin_of(self._problem, estimate, state, added, self._times)
-        self._is_estimated = estimate.known_values is not estimate.values
-
-    def extra_operations(self) -> float:
-        """Spent on new exponentials since this was last asked."""
-        predictors = filter(None, [self._predictor, self._unlimited])
-        return sum(predictor.extra_operations() for predictor in predictors)
+        self._origin = origin_of(self._problem, estimate, state, disturbance, self._step_times)
+        self._has_estimated_values = estimate.known_values is not estimate.values
 
     def predict(self, plans: Array) -> Array:
         return self._predictor.predict(self._origin, plans)
@@ -162,22 +144,99 @@ class SchemePrediction:
         return self._predictor.perturb(self._origin, plan)
 
     def linear_response(self) -> Array | None:
-        """It depends only on the parameters in the coefficients (Shang, 4.13 to 4.16)."""
-        if self._unlimited is None:
+        """Return a linear plant's `perturb` from rest (Shang, 4.13 to 4.16), and else None.
+
+        It is worked out again only when a parameter in the coefficients has changed.
+        """
+        predictor = self._linear_predictor
+        if predictor is None:
             return None
-        values = self._origin.values
+        nominal = self._nominal_values
+        present = self._origin.values
         resting = self._origin.resting_values
-        both = np.array([values, values if resting is None else resting])
-        if self._is_estimated:  # or every tremor of an estimate would need a new one
-            both = self._usual + np.round((both - self._usual) / self._quanta) * self._quanta
-        both = np.where(self._shaping, np.clip(both, *self._value_bounds), self._usual)
-        if self._response[0] != both.tobytes():
-            at_rest = Origin(np.zeros_like(self._origin.state), both[0], None, both[1])
-            plan = np.zeros(self._unlimited.plan_shape)
-            self._response = both.tobytes(), self._unlimited.perturb(at_rest, plan)
-        return self._response[1]
+        values = np.array([present, present if resting is None else resting])
+        if self._has_estimated_values:  # Or every tremor of an estimate would need a new response.
+            values = nominal + np.round((values - nominal) / self._quanta) * self._quanta
+        values = np.where(self._shapes_response, np.clip(values, *self._value_bounds), nominal)
+        key = values.tobytes()
+        if key != self._response_key:
+            at_rest = Origin(np.zeros_like(self._origin.state), values[0], None, values[1])
+            self._response = predictor.perturb(at_rest, np.zeros(predictor.plan_shape))
+            self._response_key = key
+        return self._response
 
     def step_samples(self) -> float:
-        if not 0 < (time := self._predictor.step_time) < math.inf:
+        step_time = self._predictor.step_time
+        if not 0 < step_time < math.inf:
             raise ArithmeticError("The predicted flow has stopped.")
-        return time / self._sample_time
+        return step_time / self._problem.sample_time
+
+    def extra_operations(self) -> float:
+        """Return the operations that were spent on new exponentials since this was last asked."""
+        operations = self._predictor.extra_operations()
+        if self._linear_predictor is not None:
+            operations += self._linear_predictor.extra_operations()
+        return operations
+
+
+def output_limits(problem: Problem) -> tuple[Array, Array]:
+    """Return the outputs' centres, and how far a prediction may stray from them."""
+    return np.mean(problem.setpoint_ranges, axis=1), RUNAWAY * output_spreads(problem)
+
+
+def origin_of(
+    problem: Problem, estimate: Estimate, state: Array, disturbance: Array | None, times: Array
+) -> Origin:
+    """Return what a `Predictor` starts from.
+
+    Args:
+        state: the estimate's profiles, as the model's flat state.
+        disturbance: what is added to that state after every step.
+        times: when the model's steps begin and end, in samples, with the shape (steps + 1,).
+    """
+    resting = estimate.resting_values
+    if resting is None and problem.drift:
+        resting = problem.plant.values()
+    forecasts = None
+    if estimate.forecasts:
+        columns = [
+            _forecast_by_step(problem, name, coming, estimate.values, resting, times)
+            for name, coming in estimate.forecasts.items()
+        ]
+        forecasts = np.transpose(columns)
+    return Origin(state, estimate.values, disturbance, resting, forecasts)
+
+
+def _forecast_by_step(
+    problem: Problem, name: str, coming: Array, values: Array, resting: Array | None, times: Array
+) -> Array:
+    """Return one parameter's value in each of the model's steps, from those at the coming samples.
+
+    Past the forecast's end, the parameter's drift dies away.
+    """
+    plant = problem.plant
+    index = plant.value_index(name)
+    # A step takes the value at its middle, and sample k has its middle at the time k + 1/2.
+    samples = (times[:-1] + times[1:] - 1) / 2
+    by_step = np.interp(samples, np.arange(1 + len(coming)), [values[index], *coming])
+    for drift in problem.drift:
+        if drift.name == name and resting is not None:
+            share_left = drift.decay(problem.sample_time) ** np.maximum(samples - len(coming), 0)
+            by_step = resting[index] + share_left * (by_step - resting[index])
+    return np.clip(by_step, *(plant.inputs + plant.parameters)[index].bounds)
+
+
+def _step_lengths(problem: Problem, scheme: DiscreteModel) -> tuple[float, float]:
+    """Return the length of a step in samples: at the middle setpoint, and at the slowest flow."""
+    sample_time = problem.sample_time
+    if scheme.step:
+        return scheme.step / sample_time, scheme.step / sample_time
+    # A scheme with no fixed step takes as long as the flow needs to cross a cell.
+    plant = problem.plant
+    steady = middle_state(problem)
+    values = plant.values(np.clip(steady.inputs, *plant.bounds))
+    speeds = Pointwise(plant, steady.grid).coefficients(steady.profiles, values)[0]
+    usual_speed = np.abs(speeds).mean()
+    least_speed = np.abs(speeds_at_bounds(plant)).min()
+    cell = plant.length / scheme.grid.intervals
+    return cell / usual_speed / sample_time, cell / least_speed / sample_time

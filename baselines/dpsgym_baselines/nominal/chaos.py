@@ -14,36 +14,51 @@ from dpsgym_baselines.nominal.scales import settling_samples
 from dpsgym_baselines.nominal.stability import grows
 from dpsgym_baselines.nominal.targets import middle_state
 
-SKIPPED, COUNTED = 20, 100  # settling times
+INTERVALS = 31  # of the model that is simulated
+SKIPPED = 20  # settling times, for the run to reach its attractor
+COUNTED = 100  # settling times, over which the growth is then averaged
+WAVES = 4  # The run starts with this many of the longest waves added to the steady state.
+WAVE_SIZE = 0.1  # half-ranges
 GAP = 1e-6  # half-ranges between the two runs
+LEAST_EXPONENT = 0.2  # of a chaotic plant, per settling time
 
 
 def lyapunov_exponent(problem: Problem, counted: int = COUNTED) -> float:
-    """The mean rate at which two near runs part, by Benettin's method. NaN if they run away."""
+    """Return the largest Lyapunov exponent, per unit of time, or NaN if the plant runs away.
+
+    This is Benettin's method. Two runs start a small gap apart, and after each settling time the
+    gap is scaled back to its first size. The exponent is the mean of log(growth) / settling time,
+    over `counted` settling times.
+    """
     plant = problem.plant
     steady = middle_state(problem)
-    model = nominal_model(problem, 31)
+    model = nominal_model(problem, INTERVALS)
     simulator = Simulator(model)
     values = plant.values(steady.inputs)
-    rest = (steady.profiles @ grid_change(steady.grid, model.grid)).ravel()
+    samples = settling_samples(problem)
+    at_rest = (steady.profiles @ grid_change(steady.grid, model.grid)).ravel()
     spreads = plant.field_spreads.repeat(model.grid.intervals + 1)
-    waves = random_waves(plant, model.grid, 4, np.random.default_rng(0)).ravel()
-    state = rest + 0.1 * waves
+    waves = random_waves(plant, model.grid, WAVES, np.random.default_rng(0)).ravel()
+
+    state = at_rest + WAVE_SIZE * waves
     gap = GAP * waves
     growths = []
-    samples = settling_samples(problem)
     for _ in range(SKIPPED + counted):
-        state, other = (simulator.step(start, values, samples) for start in (state, state + gap))
-        growth = np.linalg.norm((other - state) / spreads) / GAP
-        if not (np.abs(state - rest) < FARTHEST * spreads).all() or not 0 < growth < np.inf:
+        neighbour = state + gap
+        state = simulator.step(state, values, samples)
+        neighbour = simulator.step(neighbour, values, samples)
+        growth = np.linalg.norm((neighbour - state) / spreads) / GAP
+        is_bounded = (np.abs(state - at_rest) < FARTHEST * spreads).all()
+        if not is_bounded or not 0 < growth < np.inf:
             return np.nan
-        gap = (other - state) / growth
+        gap = (neighbour - state) / growth
         growths.append(growth)
     return float(np.log(growths[SKIPPED:]).mean() / (samples * problem.sample_time))
 
 
 @functools.lru_cache(maxsize=64)
 def is_chaotic(problem: Problem) -> bool:
+    """Return whether nearby runs part, yet stay bounded, under the middle setpoint's inputs."""
     if is_linear(problem.plant) or not grows(problem):
         return False
-    return lyapunov_exponent(problem) > 0.2 / problem.settling_time
+    return lyapunov_exponent(problem) > LEAST_EXPONENT / problem.settling_time

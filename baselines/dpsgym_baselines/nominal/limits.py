@@ -1,6 +1,5 @@
 """Keeping within a plant's limits: as constraints for an MPC, and as bounds for a feedback law."""
 
-import contextlib
 import functools
 from dataclasses import replace
 
@@ -14,57 +13,79 @@ from dpsgym_baselines.nominal.corners import corners
 from dpsgym_baselines.nominal.stability import grows, is_stable
 from dpsgym_baselines.nominal.targets import Targets
 
-FAR = 3.0  # scales from the middle, past which an unstable plant's limit only marks a runaway
+# On an unstable plant, a limit that lies over this many half-ranges outside the usual range only
+# marks a runaway.
+RUNAWAY_CLEARANCE = 2.0
+BISECTIONS = 12
 
 
 @functools.lru_cache(maxsize=64)
 def guarded(problem: Problem) -> Problem:
-    """With a constraint just inside each limit."""
+    """Return the problem with a constraint just inside each limit that is not a runaway's."""
     plant = problem.plant
-    added = []
+    constraints = []
     for limit in plant.limit_constraints():
-        nearest = plant.balances().ranges.at_corners(limit.excess).max() / limit.scale - MARGIN
-        if not (-nearest > FAR - 1 and grows(problem)):
-            added.append(limit)
-    return replace(problem, plant=plant.with_constraints(added)) if added else problem
-
-
-def _farthest(solver: SteadySolver, start: SteadyState, k: int, bound: float) -> float:
-    """How far toward its bound the input k can go from a steady state, and rest within limits."""
-    model = solver.model
-    inputs = start.inputs.copy()
-    safe = start.inputs[k]
-    limits = [constraint.is_limit for constraint in model.plant.constraints]
-    tried = bound
-    for _ in range(12):
-        inputs[k] = tried
-        is_safe = False
-        with contextlib.suppress(NoSteadyState):
-            solver.for_inputs(inputs)
-            readings = model.readings(*model.split(solver.unknowns))
-            is_safe = bool(model.parts.excesses(readings)[limits].max() <= 0)
-        safe, bound = (tried, bound) if is_safe else (safe, tried)
-        if safe == bound:
-            break
-        tried = (safe + bound) / 2
-    return float(safe)
+        usual_excesses = plant.balances().ranges.at_corners(limit.excess)
+        clearance = MARGIN - usual_excesses.max() / limit.scale
+        marks_runaway = clearance > RUNAWAY_CLEARANCE and grows(problem)
+        if not marks_runaway:
+            constraints.append(limit)
+    if not constraints:
+        return problem
+    return replace(problem, plant=plant.with_constraints(constraints))
 
 
 @functools.lru_cache(maxsize=64)
 def safe_bounds(problem: Problem) -> Array:
-    """The inputs' bounds, less what would take a stable plant past a limit at every corner."""
+    """Return the inputs' bounds, narrowed to keep a stable plant's steady states within its limits.
+
+    Each input is moved alone. A value is left out only if it breaks a limit at every corner of the
+    uncertain parameters. The shape is (2, inputs).
+    """
     plant = guarded(problem).plant
     bounds = problem.plant.bounds
     if plant == problem.plant or not is_stable(problem):
         return bounds
     states = Targets(problem).states
     solver = SteadySolver(plant)
-    found = bounds.copy()
-    for (side, k), bound in np.ndenumerate(bounds):
-        start = states[np.argsort([state.inputs[k] for state in states])[len(states) // 2]]
+    narrowed = bounds.copy()
+    for (side, index), bound in np.ndenumerate(bounds):
+        by_input = np.argsort([state.inputs[index] for state in states])
+        median_state = states[by_input[len(states) // 2]]
         reached = []
         for corner in corners(problem):
             solver.model.nominal = plant.values(parameters=corner)
-            reached.append(_farthest(solver, start, k, float(bound)))
-        found[side, k] = (min, max)[side](reached)
-    return np.clip(found, *bounds)
+            reached.append(_farthest_safe_input(solver, median_state, index, float(bound)))
+        narrowed[side, index] = min(reached) if side == 0 else max(reached)
+    return np.clip(narrowed, *bounds)
+
+
+def _farthest_safe_input(
+    solver: SteadySolver, start: SteadyState, index: int, bound: float
+) -> float:
+    """Return how far one input can go from `start` toward `bound`, by bisection."""
+    inputs = start.inputs.copy()
+    safe = start.inputs[index]
+    trial = bound
+    for _ in range(BISECTIONS):
+        inputs[index] = trial
+        if _rests_within_limits(solver, inputs):
+            safe = trial
+        else:
+            bound = trial
+        if safe == bound:
+            break
+        trial = (safe + bound) / 2
+    return float(safe)
+
+
+def _rests_within_limits(solver: SteadySolver, inputs: Array) -> bool:
+    """Return whether these inputs have a steady state, and it breaks no limit."""
+    try:
+        solver.for_inputs(inputs)
+    except NoSteadyState:
+        return False
+    model = solver.model
+    is_limit = [constraint.is_limit for constraint in model.plant.constraints]
+    readings = model.readings(*model.split(solver.unknowns))
+    return bool(model.parts.excesses(readings)[is_limit].max() <= 0)
