@@ -35,8 +35,8 @@ class Baseline(Generic[S]):
     """The base of the model-based agents. Build one with `make_agent`, which resolves its settings.
 
     A subclass names its `settings_type`, whose `rule` derives the defaults from the problem, and
-    writes `prepare`, `restart` and `move`. To be tuned automatically, it also lists the settings in
-    `autotuned`, and writes `candidates`.
+    writes `prepare`, `restart` and `move`. To be tuned automatically, it also writes `candidates`,
+    and sets `autotuned`.
 
     The constructor only constructs: it takes the settings that it is given, and the rule's for the
     rest. It applies no preset and runs no tuning.
@@ -44,8 +44,8 @@ class Baseline(Generic[S]):
     Attributes:
         safety: how the agent keeps within the plant's limits. With "constraints" its problem gets
             a constraint inside each limit, and with "bounds" its inputs get narrower bounds.
-        autotuned: the settings that the automatic tuning chooses. If a preset or the user gives
-            any of them, the agent counts as tuned, and the automatic tuning does not run.
+        autotuned: the settings whose presence turns the automatic tuning off. If a preset or the
+            user gives any of them, the agent counts as tuned already.
     """
 
     name: ClassVar[str]
@@ -103,12 +103,12 @@ class Baseline(Generic[S]):
 
     @classmethod
     def rule(cls, problem: Problem, settings: SettingValues) -> SettingValues:
-        """Return every setting's value, with the rule's where `settings` has none."""
+        """Return every setting's value, by completing `settings` with `Settings.rule`."""
         return cls.settings_from(problem, settings).values
 
     @classmethod
     def checked_defaults(cls, problem: Problem, settings: SettingValues) -> SettingValues:
-        """Return the outcome of the automatic tuning, unless `settings` tune the agent already."""
+        """Run the automatic tuning and return its outcome, unless `settings` turn it off."""
         if not cls.autotuned or stated_only(settings).keys() & cls.autotuned:
             return {}
         outcome = cached.autotune(cls, problem)

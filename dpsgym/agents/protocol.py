@@ -133,7 +133,7 @@ class HasRule(Protocol):
 
 @runtime_checkable
 class ChecksDefaults(Protocol):
-    """The agent tunes itself: it gives values that it has found to work, or raises `DoesNotFit`.
+    """The agent has an automatic tuning, which gives values that work, or raises `DoesNotFit`.
 
     `settings` are those of the preset and the user, which override the values that it gives.
     """

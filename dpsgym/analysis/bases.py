@@ -99,7 +99,7 @@ def _slowest_modes(
 ) -> Array:
     """Return eigenfunctions of  diffusivity q_xx - speed q_x,  with the shape (count, nodes)."""
     basis_frame = frame(plant)
-    differentiation = basis_frame.slopes
+    differentiation = basis_frame.differentiation
     operator = diffusivities[:, None] * (differentiation @ differentiation)
     operator -= speeds[:, None] * differentiation
 

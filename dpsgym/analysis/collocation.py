@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
-from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid, RingGrid
+from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid, PeriodicGrid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.model import Plant
 
@@ -110,8 +110,8 @@ class Collocation(Lines):
         both_ends = slice(None, None, self.grid.intervals)
         end_values = profiles[..., self._condition_fields, both_ends]
         end_gradients = gradients[..., self._condition_fields, both_ends]
-        of_value, of_slope, right_hand_sides = self.boundary(profiles, values)
-        left_hand_sides = (of_value * end_values + of_slope * end_gradients).sum(axis=-1)
+        of_value, of_gradient, right_hand_sides = self.boundary(profiles, values)
+        left_hand_sides = (of_value * end_values + of_gradient * end_gradients).sum(axis=-1)
         residual[..., self.set_by_conditions] = left_hand_sides - right_hand_sides
         return residual
 
@@ -164,7 +164,7 @@ class CellLines(_InteriorLines):
 class PeriodicLines(_InteriorLines):
     """The equations on the nodes of a periodic domain."""
 
-    def __init__(self, plant: Plant, grid: RingGrid, parameters: Sequence[str] = ()) -> None:
+    def __init__(self, plant: Plant, grid: PeriodicGrid, parameters: Sequence[str] = ()) -> None:
         super().__init__(plant, grid, parameters, margin=0)
 
     def residual(self, profiles: Array, values: Array) -> Array:
@@ -180,7 +180,7 @@ class PeriodicLines(_InteriorLines):
 def smooth_grid(plant: Plant, intervals: int) -> Grid:
     """Return a grid on which a profile is one series, Fourier's or Chebyshev's."""
     if plant.periodic:
-        return RingGrid.of(plant.length, intervals)
+        return PeriodicGrid.of(plant.length, intervals)
     return ChebyshevGrid(plant.length, intervals)
 
 
@@ -188,6 +188,6 @@ def lines_on(plant: Plant, grid: Grid, parameters: Sequence[str] = ()) -> Lines:
     """Return the plant's equations in the form that suits a grid."""
     if isinstance(grid, CellGrid):
         return CellLines(plant, grid, parameters)
-    if isinstance(grid, RingGrid):
+    if isinstance(grid, PeriodicGrid):
         return PeriodicLines(plant, grid, parameters)
     return Collocation(plant, grid.intervals, parameters)

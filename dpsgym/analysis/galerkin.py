@@ -52,7 +52,7 @@ def _plant_coefficients(plant: Plant) -> _PlantCoefficients:
     at_upper_bounds = plant.values(plant.bounds[1])
     speeds, diffusivities = pointwise.coefficients(pointwise.typical(), at_upper_bounds)
     conditions = nominal_conditions(plant)
-    weight_sums = np.abs([conditions.of_value, conditions.of_slope]).sum(axis=(0, 2))
+    weight_sums = np.abs([conditions.of_value, conditions.of_gradient]).sum(axis=(0, 2))
     binds = basis_frame.conditions.any(axis=(1, 2))
     return _PlantCoefficients(weight_sums * binds, speeds, diffusivities, fastest_rate(plant))
 
@@ -92,8 +92,8 @@ class ReducedModel:
         liftings = basis_frame.liftings
         orthogonal_liftings = liftings - np.tensordot(basis.project(liftings), basis.modes, 1)
         shapes = np.concatenate([basis.modes, orthogonal_liftings])
-        gradients = shapes @ basis_frame.slopes.T
-        curvatures = gradients @ basis_frame.slopes.T
+        gradients = shapes @ basis_frame.differentiation.T
+        curvatures = gradients @ basis_frame.differentiation.T
         rate = _steps_per_time(plant, basis, gradients[: len(basis)], curvatures[: len(basis)])
         substeps = max(1, math.ceil(checks.positive("sample_time", sample_time) * rate))
         self._projection = Projection(

@@ -146,7 +146,7 @@ class BasisFrame:
 
     Attributes:
         grid: a Chebyshev grid.
-        slopes: its differentiation matrix.
+        differentiation: its differentiation matrix.
         conditions: the weights of each condition's left-hand side, with the shape
             (conditions, fields, nodes).
         liftings: for each condition, the smoothest profiles that give it the value 1 and the
@@ -156,7 +156,7 @@ class BasisFrame:
     """
 
     grid: Grid
-    slopes: Array
+    differentiation: Array
     conditions: Array
     liftings: Array
     roots: Array
@@ -183,7 +183,7 @@ def frame(plant: Plant) -> BasisFrame:
     binds = np.array([plant.terms[owner].diffuses for owner in owners])[:, None, None]
     return BasisFrame(
         grid=grid,
-        slopes=differentiation,
+        differentiation=differentiation,
         conditions=binds * conditions,
         liftings=binds * _liftings(plant, grid),
         roots=np.sqrt(grid.quadrature()),

@@ -64,8 +64,8 @@ def _convolution(problem: Problem, response: Array, timing: Timing) -> Law:
 def _loop_constants(agent: PI | PID) -> Constants:
     """Return what `LoopMeasurements` does, as matrices and a table over the setpoints.
 
-    A loop's error is error_weights @ observation + aim_table(setpoints), and its target is
-    aim_weights @ setpoints + aim_table(setpoints).
+    A loop's error is error_weights @ observation + target_table(setpoints), and its target is
+    target_weights @ setpoints + target_table(setpoints).
     """
     if agent.economic_targets:
         raise ValueError(
@@ -80,20 +80,20 @@ def _loop_constants(agent: PI | PID) -> Constants:
     if len(measurements.entries):
         # The loops act on the outputs' errors, which the observation has.
         error_weights = entries[sensors.parts.errors][measurements.entries]
-        aim_weights = np.eye(sensors.outputs)[measurements.outputs]
-        aim_table = np.zeros((len(steady_states), loops))
+        target_weights = np.eye(sensors.outputs)[measurements.outputs]
+        target_table = np.zeros((len(steady_states), loops))
     else:
         # The loops hold weighted sums of the point sensors at their steady values.
         error_weights = -measurements.sensor_weights @ entries[sensors.parts.points]
-        aim_weights = np.zeros((loops, sensors.outputs))
-        aim_table = np.array(
+        target_weights = np.zeros((loops, sensors.outputs))
+        target_table = np.array(
             [measurements.profile_weights @ state.profiles.ravel() for state in steady_states]
         )
     return {
         "LOOPS": loops,
         "error_weights": error_weights,
-        "aim_weights": aim_weights,
-        "aim_table": aim_table,
+        "target_weights": target_weights,
+        "target_table": target_table,
         "cascade_gains": measurements.cascade_gains,
         "most_shifts": measurements.most_shift,
         "law_bounds": agent.bounds,
@@ -191,7 +191,7 @@ def _dmc(agent: DMC) -> Law:
     cost = design.qp.cost
     horizon = cost.horizon
     limits = cost.limits
-    jacobian = design.slopes
+    jacobian = design.error_sensitivities
     inputs = len(problem.plant.inputs)
 
     low, high = np.tile(cost.bounds, len(horizon.lengths))
@@ -237,7 +237,7 @@ def _dmc(agent: DMC) -> Law:
         "free_gains": free_gains,
         "dual_matrix": dual_matrix,
         "middle_room": middle_room,
-        "room_slopes": np.transpose(room_jacobian),
+        "room_jacobian": np.transpose(room_jacobian),
         "move_sizes": move_sizes,
         "law_bounds": agent.bounds,
     }

@@ -116,7 +116,7 @@ def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
 
 CHARACTERISTICS = Scheme(
     name="characteristics",
-    ladder=(120, 240, 480, 960),
+    trial_intervals=(120, 240, 480, 960),
     takes=_takes,
     grid=_grid,
     longest_step=_longest_step,

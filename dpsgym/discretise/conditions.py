@@ -11,29 +11,29 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 
-# A kernel finds a weight at OF_VALUE + side or OF_SLOPE + side.
+# A kernel finds a weight at OF_VALUE + side or OF_GRADIENT + side.
 OF_VALUE = 0
-OF_SLOPE = 2
+OF_GRADIENT = 2
 RIGHT_HAND_SIDE = 4
 CONDITION_SIZE = 5
 
 
 class Conditions(NamedTuple):
-    """The boundary conditions  of_value · q + of_slope · q_x = right_hand_sides.
+    """The boundary conditions  of_value · q + of_gradient · q_x = right_hand_sides.
 
     The weights have the shape (..., conditions, sides), and the right-hand sides (..., conditions).
     """
 
     of_value: Array
-    of_slope: Array
+    of_gradient: Array
     right_hand_sides: Array
 
     @classmethod
     def unpack(cls, stored: Array) -> "Conditions":
         """Name the parts of an array with the shape (..., conditions, `CONDITION_SIZE`)."""
         return cls(
-            of_value=stored[..., OF_VALUE:OF_SLOPE],
-            of_slope=stored[..., OF_SLOPE:RIGHT_HAND_SIDE],
+            of_value=stored[..., OF_VALUE:OF_GRADIENT],
+            of_gradient=stored[..., OF_GRADIENT:RIGHT_HAND_SIDE],
             right_hand_sides=stored[..., RIGHT_HAND_SIDE],
         )
 
@@ -42,5 +42,5 @@ class Conditions(NamedTuple):
 
         The functions' `values` and `gradients` at the ends have the shape (sides, functions).
         """
-        weights = np.concatenate([self.of_value, self.of_slope], axis=-1)
+        weights = np.concatenate([self.of_value, self.of_gradient], axis=-1)
         return weights @ np.concatenate([values, gradients])

@@ -26,7 +26,7 @@ import sympy
 from numpy.polynomial import polynomial
 
 from dpsgym._support.arrays import Array, Complexes, Interval
-from dpsgym.discretise.grids import Grid, RingGrid, midpoints
+from dpsgym.discretise.grids import Grid, PeriodicGrid, midpoints
 from dpsgym.discretise.lowering import Lowered, Lowering, pointwise_groups, with_safe_roots
 from dpsgym.discretise.scheme import Discretisation, Scheme
 from dpsgym.discretise.stiffness import SLOWEST_RATE, STABLE_STEP
@@ -179,7 +179,7 @@ def _remainder_rates(jacobian_bounds: Array, wavenumbers: Array) -> Array:
 @functools.lru_cache(maxsize=128)
 def active_waves(plant: Plant) -> int:
     """Return how many of the longest waves L does not hold down, and so may grow to any size."""
-    wavenumbers = RingGrid.of(plant.length, MOST_INTERVALS).wavenumbers
+    wavenumbers = PeriodicGrid.of(plant.length, MOST_INTERVALS).wavenumbers
     operator = _distributed_operator(plant, wavenumbers)
     remainder_rates = _remainder_rates(_jacobian_bounds(plant), wavenumbers)
     is_unstable = (operator.real > 0).any(axis=0)
@@ -197,7 +197,7 @@ def _longest_step(
     reason = unbounded_growth(plant, plant.values())
     if reason:
         raise ValueError(f"The equations have no solution, since {reason}. Check its sign.")
-    wavenumbers = RingGrid.of(grid.length, grid.intervals).wavenumbers
+    wavenumbers = PeriodicGrid.of(grid.length, grid.intervals).wavenumbers
     values = np.array(parameter_sets)
     spans = tuple(zip(values.min(axis=0).tolist(), values.max(axis=0).tolist(), strict=True))
     rates = _remainder_rates(_jacobian_bounds(plant, spans), wavenumbers)
@@ -236,7 +236,7 @@ def _propagators(operator: Complexes, h: float) -> Propagators[Complexes]:
 def _factors(discretisation: Discretisation) -> Factors:
     plant = discretisation.plant
     grid = discretisation.grid
-    wavenumbers = RingGrid.of(grid.length, grid.intervals).wavenumbers
+    wavenumbers = PeriodicGrid.of(grid.length, grid.intervals).wavenumbers
     # A derivative at one point is read by a table, and needs no row of its own.
     remainders = sympy.Tuple(*_remainders(plant)).replace(point, lambda *_: sympy.Dummy())
     orders = [order for order in ORDERS[1:] if remainders.has(*derivatives(plant.fields, order))]
@@ -256,7 +256,7 @@ def _grid(plant: Plant, intervals: int, refine: int) -> Grid:
             f"The ring would have {refine * intervals:,} intervals, over the limit of "
             f"{MOST_INTERVALS:,}. Lower refine, or the resolution."
         )
-    return RingGrid.of(plant.length, refine * intervals)
+    return PeriodicGrid.of(plant.length, refine * intervals)
 
 
 def _fewest_intervals(plant: Plant) -> int:
@@ -272,7 +272,7 @@ def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
 FOURIER = Scheme(
     name="fourier",
     # These have small prime factors, which keeps the FFTs fast.
-    ladder=(39, 55, 77, 119, 175, 231, 315, 455, 637, 891, 1287, 1815),
+    trial_intervals=(39, 55, 77, 119, 175, 231, 315, 455, 637, 891, 1287, 1815),
     takes=_takes,
     grid=_grid,
     longest_step=_longest_step,

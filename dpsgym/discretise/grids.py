@@ -93,7 +93,7 @@ class Grid:
         np.put_along_axis(matrix, first_nodes[:, None] + np.arange(width), weights, axis=1)
         return matrix
 
-    def slopes(self, positions: ArrayLike) -> Array:
+    def gradient_weights(self, positions: ArrayLike) -> Array:
         """Return the matrix from a profile to its gradients, with the shape (positions, nodes)."""
         return self._stencil_matrix(positions, lagrange_derivatives)
 
@@ -148,7 +148,7 @@ class ChebyshevGrid(Grid):
         """Return the matrix that evaluates a profile's polynomial at `positions`."""
         return self._polynomials(positions) @ self._to_coefficients()
 
-    def slopes(self, positions: ArrayLike) -> Array:
+    def gradient_weights(self, positions: ArrayLike) -> Array:
         """Return the matrix that evaluates the polynomial's derivative at `positions`."""
         return self.interpolation(positions) @ self.differentiation()
 
@@ -181,7 +181,7 @@ class ChebyshevGrid(Grid):
 
 
 @dataclass(frozen=True)
-class RingGrid(Grid):
+class PeriodicGrid(Grid):
     """Evenly spaced nodes on a periodic domain, on which a profile is one Fourier series.
 
     The last node is one spacing short of the far end. The number of nodes is odd, so that each
@@ -189,7 +189,7 @@ class RingGrid(Grid):
     """
 
     @classmethod
-    def of(cls, length: float, intervals: int) -> "RingGrid":
+    def of(cls, length: float, intervals: int) -> "PeriodicGrid":
         """Return the grid with `intervals` rounded down to an even number."""
         return cls(length, intervals // 2 * 2)
 
@@ -212,7 +212,7 @@ class RingGrid(Grid):
         """Return the matrix that sums a profile's Fourier series at `positions`."""
         return self._series_matrix(positions, 0)
 
-    def slopes(self, positions: ArrayLike) -> Array:
+    def gradient_weights(self, positions: ArrayLike) -> Array:
         """Return the matrix that sums the series' derivative at `positions`."""
         return self._series_matrix(positions, 1)
 
@@ -222,7 +222,7 @@ class RingGrid(Grid):
 
     def differentiation(self) -> Array:
         """Return the matrix that sums the series' derivative at the nodes."""
-        return self.slopes(self.nodes)
+        return self.gradient_weights(self.nodes)
 
     def long_waves(self, values: Array) -> Array:
         """Return the profile made of those waves of a function that the nodes can hold.
@@ -308,7 +308,7 @@ class CellGrid(Grid):
 
     def differentiation(self) -> Array:
         """Return the matrix that differentiates through the nearest nodes of the same layer."""
-        return self.slopes(self._nodes)
+        return self.gradient_weights(self._nodes)
 
     def _stencil(self, position: float) -> slice:
         """Return the nearest nodes within one layer, since a profile has a kink at a break."""

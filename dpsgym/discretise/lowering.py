@@ -115,7 +115,7 @@ def tables_of(lowered: Lowered, grid: Grid) -> Array:
     tables = [grid.quadrature()]
     for content in lowered.contents:
         if isinstance(content, PointWeights):
-            weights_at = grid.slopes if content.is_gradient else grid.interpolation
+            weights_at = grid.gradient_weights if content.is_gradient else grid.interpolation
             tables.append(weights_at(content.position)[0])
         elif isinstance(content, IntegralKernel):
             tables.append(integral_weights(content.shape, grid))

@@ -29,7 +29,7 @@ class Scheme(Generic[Constants]):
 
     Attributes:
         name: the name that `Resolution(method=...)` takes.
-        ladder: the numbers of intervals that the search for a resolution tries, in rising order.
+        trial_intervals: the numbers that the search for a resolution tries, in rising order.
         takes: `takes(plant)` says whether the scheme can solve a plant.
         grid: `grid(plant, intervals, refine)` makes the grid, `refine` times as fine as
             `intervals`.
@@ -48,7 +48,7 @@ class Scheme(Generic[Constants]):
     """
 
     name: str
-    ladder: tuple[int, ...]
+    trial_intervals: tuple[int, ...]
     takes: Callable[[Plant], bool]
     grid: Callable[[Plant, int, int], Grid]
     longest_step: Callable[[Plant, Grid, float, Sequence[Array]], float]
@@ -60,10 +60,10 @@ class Scheme(Generic[Constants]):
     adapts: bool = False
 
     def candidate_intervals(self, plant: Plant) -> tuple[int, ...]:
-        """Return the entries of `ladder` that are worth trying for a plant, or else the last."""
+        """Return the entries of `trial_intervals` that suit a plant, or else the last."""
         fewest = self.fewest(plant)
-        candidates = tuple(intervals for intervals in self.ladder if intervals >= fewest)
-        return candidates or self.ladder[-1:]
+        candidates = tuple(intervals for intervals in self.trial_intervals if intervals >= fewest)
+        return candidates or self.trial_intervals[-1:]
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Operators:
     """The constants of the spectral scheme.
 
     Attributes:
-        slopes: the differentiation matrix D.
+        differentiation: the differentiation matrix D.
         curvatures: the matrix D² of the second derivative.
         ends: the index of each field's condition at x = 0 and at x = L, or -1 if it has none
             there, with the shape (fields, 2).
@@ -50,7 +50,7 @@ class Operators:
         has_frozen_diffusivity: whether a diffusivity holds a frozen value.
     """
 
-    slopes: Matrix
+    differentiation: Matrix
     curvatures: Matrix
     ends: IndexMatrix
     nominal: Vector
@@ -74,7 +74,7 @@ def _operator_coefficients(pointwise: Pointwise, values: Array) -> Array:
     state = pointwise.typical()
     speeds, diffusivities = pointwise.coefficients(state, values)
     conditions = pointwise.boundary(state, values)
-    parts = [speeds, diffusivities, conditions.of_value, conditions.of_slope]
+    parts = [speeds, diffusivities, conditions.of_value, conditions.of_gradient]
     return np.concatenate([part.ravel() for part in parts])
 
 
@@ -122,7 +122,7 @@ def _operators(discretisation: Discretisation) -> Operators:
     for index, condition in enumerate(plant.conditions):
         ends[condition.field, condition.side] = index
     return Operators(
-        slopes=differentiation,
+        differentiation=differentiation,
         curvatures=differentiation @ differentiation,
         ends=ends,
         nominal=plant.values(),
@@ -158,7 +158,7 @@ def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
 
 SPECTRAL = Scheme(
     name="spectral",
-    ladder=(23, 47, 95),
+    trial_intervals=(23, 47, 95),
     takes=_takes,
     grid=_grid,
     longest_step=_longest_step,

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpsgym._support.arrays import Array
+from dpsgym._support.corners import box_corners
 from dpsgym.discretise.pointwise import Pointwise
 
 STABLE_STEP = 1.5  # over the fastest rate; Heun's method is stable up to 2
@@ -63,9 +64,9 @@ def _extreme_rate(pointwise: Pointwise, parameter_sets: Sequence[Array]) -> floa
     plant = pointwise.plant
     input_count = len(plant.inputs)
     if input_count <= MOST_INPUTS_COMBINED:
-        corners = list(itertools.product(*plant.bounds.T))
+        corners = box_corners(plant.bounds.T, 2**MOST_INPUTS_COMBINED)
     else:
-        corners = list(plant.bounds)
+        corners = plant.bounds
     fastest = 0.0
     for inputs, parameter_set in itertools.product(corners, parameter_sets):
         values = np.append(inputs, parameter_set[input_count:])

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from dpsgym._support.arrays import Array
-from dpsgym.discretise.grids import Grid, RingGrid, midpoints
+from dpsgym.discretise.grids import Grid, PeriodicGrid, midpoints
 from dpsgym.model import x
 from dpsgym.model.numeric import numeric
 
@@ -77,7 +77,7 @@ def source_weights(expression: sympy.Expr, grid: Grid) -> Array:
     its points. That keeps its place as well as its integral. A periodic grid takes the function's
     long waves instead.
     """
-    if isinstance(grid, RingGrid):
+    if isinstance(grid, PeriodicGrid):
         _, values = _finely_sampled(expression, grid.length)
         return grid.long_waves(values)
     table = tabulate(expression, grid)
@@ -101,7 +101,7 @@ def integral_weights(expression: sympy.Expr, grid: Grid) -> Array:
     For a step or a narrow peak, entry n is  ∫ f l_n dx / w_n,  with the node's interpolating
     function l_n and its quadrature weight w_n. The quadrature is then as accurate as without one.
     """
-    if isinstance(grid, RingGrid):
+    if isinstance(grid, PeriodicGrid):
         return source_weights(expression, grid)
     if not has_steps(expression) and missed_fraction(expression, grid) <= MISSED_TOLERANCE:
         return tabulate(expression, grid)

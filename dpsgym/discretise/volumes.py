@@ -84,7 +84,7 @@ class Stencils:
         state_count: the number of fields that are not measurements.
         lumped: a flag for each field, set for a lumped state.
         carried: a flag for each field, set if its values at the faces are needed.
-        sloped: a flag for each field, set if its gradients at the faces are needed.
+        needs_gradients: a flag for each field, set if its gradients at the faces are needed.
         directions: the sign of each field's speed if it is purely carried one way, and else 0.
         spreads: each field's half-range.
         break_faces: the faces on breaks that have at least `LEAST_CELLS` cells on each side.
@@ -93,7 +93,7 @@ class Stencils:
         is_linear: whether the plant is linear.
         per_width: 1 over each cell's width, and 0 at the end nodes.
         per_gap: 1 over the distance to the next node, and 0 at the last node.
-        end_slopes: the weights of the three nodes at each end for the gradient there, from the
+        end_gradients: the weights of the three nodes at each end for the gradient there, from the
             end inward, with the shape (2, 3).
         free_sides: the side of each free end, as `model.ends` defines those.
         free_changes: each free end's change of the fields, with the shape (free ends, fields).
@@ -105,7 +105,7 @@ class Stencils:
     state_count: int
     lumped: Indices
     carried: Indices
-    sloped: Indices
+    needs_gradients: Indices
     directions: Indices
     spreads: Vector
     break_faces: Indices
@@ -114,7 +114,7 @@ class Stencils:
     is_linear: bool
     per_width: Vector
     per_gap: Vector
-    end_slopes: Matrix
+    end_gradients: Matrix
     free_sides: Indices
     free_changes: Matrix
     waves_turn: bool
@@ -126,7 +126,7 @@ class _VolumeEquations(NamedTuple):
     lowered: Lowered
     balances: Balances
     carried: list[bool]
-    sloped: list[bool]
+    needs_gradients: list[bool]
 
 
 def _row(kind: int, field: int) -> sympy.Symbol:
@@ -152,7 +152,7 @@ def _face_flux(flux: sympy.Expr, plant: Plant, balances: Balances) -> sympy.Expr
     conductivity jumps, the resistances add up, so the diffusive part is the harmonic mean
     F⁻ F⁺ / (s F⁺ + (1 - s) F⁻),  where s is `_SHARE`.
     """
-    advective = balances.without_slopes(flux)
+    advective = balances.on_flat_profiles(flux)
     diffusive = flux - advective
     if flux == advective and switches(flux):
         directions = {
@@ -189,10 +189,10 @@ def _equations(plant: Plant) -> _VolumeEquations:
     for flux in fluxes:
         used |= flux.free_symbols
     carried = []
-    sloped = []
+    needs_gradients = []
     for k, field in enumerate(plant.fields):
         carried.append(field.derivative(1) in used or _row(BEHIND, k) in used)
-        sloped.append(field.derivative(2) in used or _row(GRADIENT, k) in used)
+        needs_gradients.append(field.derivative(2) in used or _row(GRADIENT, k) in used)
         if carried[k]:
             rates[k] += _row(DAMPING, k)
 
@@ -211,7 +211,7 @@ def _equations(plant: Plant) -> _VolumeEquations:
         more_rows=own_rows + balances.divergences,
         positions=[x, _JUST_BEHIND, _JUST_AHEAD, _SHARE],
     )
-    return _VolumeEquations(lowering.lower(groups, _tabulate), balances, carried, sloped)
+    return _VolumeEquations(lowering.lower(groups, _tabulate), balances, carried, needs_gradients)
 
 
 def _lower(plant: Plant) -> Lowered:
@@ -259,7 +259,7 @@ def _stencils(discretisation: Discretisation) -> Stencils:
     terms = balances.terms
     ends = free_ends(balances)
     spreads = plant.field_spreads[:, 0]
-    left_gradient, right_gradient = grid.slopes([0.0, grid.length])
+    left_gradient, right_gradient = grid.gradient_weights([0.0, grid.length])
     field_symbols = set(derivatives(plant.fields, 0))
     return Stencils(
         limiting=_limiting(discretisation),
@@ -267,7 +267,7 @@ def _stencils(discretisation: Discretisation) -> Stencils:
         state_count=plant.state_count,
         lumped=np.array([field.is_lumped for field in plant.fields]),
         carried=np.array(equations.carried),
-        sloped=np.array(equations.sloped),
+        needs_gradients=np.array(equations.needs_gradients),
         directions=np.array([term.direction for term in terms]),
         spreads=spreads,
         break_faces=_break_faces(plant, grid),
@@ -279,7 +279,7 @@ def _stencils(discretisation: Discretisation) -> Stencils:
         is_linear=is_linear(plant),
         per_width=np.pad(1 / np.diff(grid.edges[1:-1]), 1),
         per_gap=np.append(1 / np.diff(grid.nodes), 0.0),
-        end_slopes=np.array([left_gradient[:3], right_gradient[::-1][:3]]),
+        end_gradients=np.array([left_gradient[:3], right_gradient[::-1][:3]]),
         free_sides=np.array([end.side for end in ends]),
         free_changes=np.reshape([end.change * spreads for end in ends], (len(ends), len(spreads))),
         waves_turn=bool(equations.lowered.groups["waves"]),
@@ -333,7 +333,7 @@ def _longest_step(
     stated_step = (plant.found or plant.resolution).step
     if stated_step:
         return stated_step
-    refinement = max(1, (grid.intervals + 1) / (VOLUMES.ladder[0] + 1))
+    refinement = max(1, (grid.intervals + 1) / (VOLUMES.trial_intervals[0] + 1))
     return sample_time / 4 / refinement
 
 
@@ -347,7 +347,7 @@ def _coarsen(fine: Discretisation, intervals: int) -> Discretisation:
 
 VOLUMES = Scheme(
     name="finite-volume",
-    ladder=(47, 95, 191, 383, 767),
+    trial_intervals=(47, 95, 191, 383, 767),
     takes=_takes,
     grid=cell_grid,
     longest_step=_longest_step,

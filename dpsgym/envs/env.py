@@ -115,7 +115,13 @@ class PlantEnv(PlantInterface, gym.Env[Signal, Signal]):
     def step(self, action: Signal) -> tuple[Signal, float, bool, bool, Json]:
         """Hold an action for one sample. Its range of [-1, 1] spans each input's bounds.
 
-        The episode is terminated if the plant runs away, and truncated when its time is up.
+        The reward is -(the step's loss) / `problem.reward_scale`. The episode is terminated if the
+        plant runs away, and truncated when its time is up. `info` is free of noise, and has:
+
+        - `time`, `outputs`, `setpoints` and `inputs`, as they are now, in physical units;
+        - `ism`, the integral of the weighted squared errors since the episode began;
+        - `loss`, which is that plus the charges for moves, constraints and running costs;
+        - `cost`, which says how far this one step broke the constraints.
         """
         self._check_started()
         batch = self.batch

@@ -3,13 +3,13 @@
 These are what `dpsgym list` and `dpsgym check` show.
 """
 
-import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dpsgym._support import status
 from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.corners import box_corners
 from dpsgym._support.files import Json
 from dpsgym.agents.applicability import unsupported_reason
 from dpsgym.agents.finding import agent_names, structural_misfit
@@ -115,13 +115,6 @@ def _middle(states: Sequence[SteadyState]) -> SteadyState:
     return states[len(states) // 2]
 
 
-def _corners(spans: Sequence[Sequence[float]]) -> list[Sequence[float]]:
-    if 2 ** len(spans) <= MOST_CORNERS:
-        return [*itertools.product(*spans)]
-    sides = np.random.default_rng(0).integers(0, 2, (MOST_CORNERS, len(spans)))
-    return [*np.where(sides, *np.transpose(spans)).tolist()]
-
-
 def _reachable_outputs(problem: Problem, states: Sequence[SteadyState]) -> dict[str, list[float]]:
     """Return each output's least and greatest steady value.
 
@@ -133,7 +126,7 @@ def _reachable_outputs(problem: Problem, states: Sequence[SteadyState]) -> dict[
     outputs = [state.outputs for state in states if is_within_bounds(plant, state)]
     if not outputs:
         outputs = [middle.outputs]
-    for corner in _corners(plant.bounds.T.tolist()):
+    for corner in box_corners(plant.bounds.T, MOST_CORNERS):
         # A solver starts from its last solution, so each walk takes a new one to the middle first.
         solver = SteadySolver(plant)
         solver.for_outputs_or_nearest(np.mean(problem.setpoint_ranges, axis=1))
@@ -149,7 +142,7 @@ def _reachable_outputs(problem: Problem, states: Sequence[SteadyState]) -> dict[
 def _extreme_setpoints(setup: Setup, ranges: Mapping[str, Interval]) -> Array:
     """Return the setpoints at the ends of their ranges, with the shape (cases, outputs)."""
     if not setup.ties_setpoints:
-        return np.unique(_corners(list(ranges.values())), axis=0)
+        return np.unique(box_corners(list(ranges.values()), MOST_CORNERS), axis=0)
     # Tied setpoints are drawn from a table, so take its rows in which an output is at an extreme.
     _, table = setpoint_table(setup)
     return table[[*table.argmin(axis=0), *table.argmax(axis=0)]]
@@ -166,7 +159,7 @@ def _reaches_every_setpoint(setup: Setup, ranges: Mapping[str, Interval]) -> boo
     tolerances[list(solver.model.parts.norms)] = np.inf
     try:
         solver.for_outputs(np.mean(list(ranges.values()), axis=1))
-        for corner in _corners(list(mismatch.values())):
+        for corner in box_corners(list(mismatch.values()), MOST_CORNERS):
             true_parameters = dict(zip(mismatch, corner, strict=True))
             solver.model.nominal = plant.values(parameters=true_parameters)
             for setpoints in extremes:

@@ -23,7 +23,7 @@ from dpsgym.experiments.workers import TIMEOUT
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.plants.catalogue import PLANTS
 from dpsgym.reports.pages import write_pages
-from dpsgym.reports.pages.content import SCENARIOS, Shown
+from dpsgym.reports.pages.content import SCENARIOS, LeaderboardContent
 from dpsgym.results.budgets import EPISODES
 from dpsgym.results.result import Result
 
@@ -225,4 +225,6 @@ def _write_pages(folder: Path, board: Board) -> None:
     board.results = _with_plant_names(board.results)
     board.others = _with_plant_names(board.others)
     own = [*board.results, *board.others]
-    write_pages(folder, Shown(own, board.published, levels, setups, _is_package(folder)))
+    write_pages(
+        folder, LeaderboardContent(own, board.published, levels, setups, _is_package(folder))
+    )

@@ -10,7 +10,7 @@ from dpsgym.analysis.shapes import shape_count, smooth_shapes
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.backends.numba.solver import Solver
-from dpsgym.discretise.flaws import departures, flaw_of
+from dpsgym.discretise.ill_posed import departures, why_ill_posed
 from dpsgym.logs.channels import Channels, Drive
 from dpsgym.model import Plant
 from dpsgym.tasks.user_profiles import from_points
@@ -46,9 +46,9 @@ def solver_for(
     for drive in drives:
         varying_parameters.update(drive.names[len(plant.inputs) :])
         for values in drive.extremes(nominal):
-            if flaw := flaw_of(plant, values):
+            if reason := why_ill_posed(plant, values):
                 raise ValueError(
-                    f"In {drive.log.name}, with {', '.join(departures(plant, values))}, {flaw}. "
+                    f"In {drive.log.name}, with {', '.join(departures(plant, values))}, {reason}. "
                     "Check the columns' units, or leave out those rows."
                 )
             extremes.append(values)

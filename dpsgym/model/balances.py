@@ -40,7 +40,7 @@ class Balances:
             for rate in self.rates
         ]
 
-    def without_slopes(self, expression: sympy.Expr) -> sympy.Expr:
+    def on_flat_profiles(self, expression: sympy.Expr) -> sympy.Expr:
         """Return the expression with every local q_x, q_xx and divergence set to 0."""
         return locally(expression, dict.fromkeys(self._derivatives, 0))
 
@@ -59,7 +59,7 @@ class Balances:
         if steepness:
             for other in self.fields:
                 gradients[other.derivative(1)] = steepness * other.spread / self.ranges.length
-        return self.without_slopes(locally(without_impulses(coefficient), gradients))
+        return self.on_flat_profiles(locally(without_impulses(coefficient), gradients))
 
     def diffusivity(self, row: int, column: int) -> sympy.Expr:
         """Return an entry of D.

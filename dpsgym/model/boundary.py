@@ -28,16 +28,16 @@ class ConditionWeights(NamedTuple):
 
     left_value: sympy.Expr
     right_value: sympy.Expr
-    left_slope: sympy.Expr
-    right_slope: sympy.Expr
+    left_gradient: sympy.Expr
+    right_gradient: sympy.Expr
 
     def of_value(self, side: int) -> sympy.Expr:
         """Return the coefficient of q at that side."""
         return self.right_value if side == RIGHT else self.left_value
 
-    def of_slope(self, side: int) -> sympy.Expr:
+    def of_gradient(self, side: int) -> sympy.Expr:
         """Return the coefficient of q_x at that side."""
-        return self.right_slope if side == RIGHT else self.left_slope
+        return self.right_gradient if side == RIGHT else self.left_gradient
 
 
 @dataclass(frozen=True)

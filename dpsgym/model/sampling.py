@@ -1,6 +1,5 @@
 """Sampling the values that an expression takes over the declared ranges, on flat profiles."""
 
-import itertools
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.corners import box_corners
 from dpsgym.model.numeric import numeric
 from dpsgym.model.symbols import (
     HIGHEST_ORDER,
@@ -100,7 +100,8 @@ class Ranges:
         centre = np.full(symbol_count, 0.5)
         if positions is None:
             positions = np.linspace(0, self.length, _POSITION_COUNT)
-        values = self._evaluate(flat, np.vstack([_corners(symbol_count), centre]), positions)
+        corners = box_corners([(0, 1)] * symbol_count, 2**MOST_COMBINED)
+        values = self._evaluate(flat, np.vstack([corners, centre]), positions)
         return values[np.isfinite(values)]
 
     def signs(self, expression: sympy.Expr, positions: ArrayLike | None = None) -> set[int]:
@@ -116,11 +117,3 @@ class Ranges:
         flat = self.flat(expression)
         fractions = np.full((1, len(flat.free_symbols - {x})), fraction)
         return float(self._evaluate(flat, fractions, position)[0, 0])
-
-
-def _corners(dimensions: int) -> Array:
-    """Return corners of the unit cube, with the shape (corners, dimensions)."""
-    if dimensions <= MOST_COMBINED:
-        return np.array(list(itertools.product((0.0, 1.0), repeat=dimensions)))
-    rng = np.random.default_rng(0)
-    return rng.integers(0, 2, (2**MOST_COMBINED, dimensions)).astype(float)

@@ -14,7 +14,7 @@ from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.starts import AtRest, Start, Steady
 
 # An episode lasts this many settling times, which leaves room for about three setpoints.
-HOLDS_AN_EPISODE = 4
+SETTLING_TIMES_PER_EPISODE = 4
 # Default setpoints and starts may need up to this fraction of each input's range.
 INPUT_FRACTION = 0.6
 
@@ -238,7 +238,7 @@ class Benchmark:
 
     def _tracking(self, ranges: Mapping[str, Interval], about: str) -> Scenario:
         """Return a scenario whose setpoints step at random within `ranges`."""
-        duration = HOLDS_AN_EPISODE * self.settling_time
+        duration = SETTLING_TIMES_PER_EPISODE * self.settling_time
         start = self._special_start() or Steady(setpoints=ranges)
         return Scenario(duration, start, random_setpoints=ranges, about=about)
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dpsgym._support.arrays import Array, Interval
-from dpsgym.discretise.flaws import departures, flaw_of
+from dpsgym.discretise.ill_posed import departures, why_ill_posed
 from dpsgym.model import Plant
 from dpsgym.model.symbols import UNBOUNDED
 from dpsgym.tasks.problem import Problem
@@ -107,7 +107,7 @@ def check_nominal(name: str, plant: Plant) -> None:
 
 def _check_values(name: str, plant: Plant, values: Array, *, is_shifted: bool) -> None:
     """Refuse values that reverse a flow, make diffusion negative or divide by zero."""
-    failure = flaw_of(plant, values)
+    failure = why_ill_posed(plant, values)
     if not failure:
         return
     moved = departures(plant, values)

@@ -60,7 +60,7 @@ class Setup:
             parameter in its `mismatch`.
         steps: the length of an episode.
         refine: the factor by which the solver's resolution is refined.
-        offsets: the parameters that `shift` draws only outside their spreads.
+        shifted_parameters: the parameters that `shift` draws only outside their spreads.
         parameter_sets: `Plant.values` at each extreme that the true plant can reach.
         bounds: the bounds of each parameter that would otherwise pass them.
     """
@@ -71,7 +71,7 @@ class Setup:
     scenario: Scenario
     steps: int
     refine: int
-    offsets: tuple[str, ...]
+    shifted_parameters: tuple[str, ...]
     parameter_sets: tuple[Array, ...]
     bounds: Mapping[str, Interval]
 
@@ -160,7 +160,7 @@ def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
         scenario=scenario,
         steps=steps,
         refine=refine,
-        offsets=offsets,
+        shifted_parameters=offsets,
         parameter_sets=extremes(problem, scenario, bounds),
         bounds=bounds,
     )

@@ -9,6 +9,7 @@ import dpsgym
 from dpsgym.agents.finding import find_agent, structural_misfit
 from dpsgym.agents.settings import resolve_settings
 from dpsgym_baselines.autotuning import cached
+from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.baseline import Baseline
 from dpsgym_baselines.feedback.pid import PID
 from tests.helpers.hot_water_pipe import pipe
@@ -67,3 +68,14 @@ def test_a_subclass_with_a_constructor_of_its_own_gets_only_what_it_takes():
             super().__init__(problem, gain_scale=factor)
 
     assert dpsgym.make_agent(Gentle, gym.make(pipe())).settings.gain_scale == 0.5
+
+
+@pytest.mark.autotuned
+def test_a_subclass_with_candidates_of_its_own_is_tuned_among_those():
+    class Choosy(PID):
+        @classmethod
+        def candidates(cls, problem):
+            return Candidates([{"gain_scale": 40.0}, {"gain_scale": 0.9}])
+
+    settings = dpsgym.make_agent(Choosy, gym.make("dps/Slab-v0"), "default").settings
+    assert (settings.gain_scale, settings.sources["gain_scale"]) == (0.9, "autotuning")

@@ -76,10 +76,10 @@ def test_a_spectral_discretisation_holds_all_that_a_linear_plant_needs():
     operators = record.constants
     pointwise = Pointwise(plant, record.grid)
     (speed,), (diffusivity,) = pointwise.coefficients(start, values)
-    rates = diffusivity[:, None] * operators.curvatures - speed[:, None] * operators.slopes
+    rates = diffusivity[:, None] * operators.curvatures - speed[:, None] * operators.differentiation
     conditions = pointwise.boundary(start, values)
     size = len(rates)
-    rows = conditions.left_hand_sides(np.eye(size)[[0, -1]], operators.slopes[[0, -1]])
+    rows = conditions.left_hand_sides(np.eye(size)[[0, -1]], operators.differentiation[[0, -1]])
     # From the interior nodes and a constant 1 to all nodes.
     expand = np.pad(np.eye(size)[:, 1:-1], [(0, 0), (0, 1)])
     known = np.column_stack([-rows[:, 1:-1], conditions.right_hand_sides])

@@ -56,7 +56,8 @@ def test_an_interrupted_search_goes_on_where_it_stopped(tmp_path, monkeypatch):
     assert len(trials(tmp_path / "cut")) == 4
     assert dpsgym.tune("Slab", AGENT, out=tmp_path / "cut", **SMALL) == whole
     assert trials(tmp_path / "cut") == trials(tmp_path / "whole")
-    assert sum(seed < 2_000_000 for seed in used) == 22  # only the trial that was cut is run twice
+    # The trial that was cut is run twice, and one saved trial is replayed.
+    assert sum(seed < 2_000_000 for seed in used) == 24
     assert 2_000_000 <= max(used) < 3_000_000
     isms = [trial["ism"] for trial in trials(tmp_path / "whole")]
     assert min(isms) < isms[0]

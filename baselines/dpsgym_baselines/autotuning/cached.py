@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 def autotune(agent_class: type[AutotunedAgent], problem: Problem) -> SettingValues | TuningFailure:
     """Return settings with which the agent beats `hold` and settles, or else why none do."""
-    return _best_tuning(_built_in_base(agent_class), problem)
+    return _best_tuning(_class_to_tune(agent_class), problem)
 
 
 @functools.lru_cache(maxsize=256)
@@ -44,15 +44,21 @@ def autotune_back_off(
     def search(autotuner: Autotuner) -> float:
         return autotuner.best_back_off(tuning, "back_off", BACK_OFF_EPISODES)
 
-    return _remembered(_built_in_base(agent_class), problem, repr(sorted(tuning.items())), search)
+    return _remembered(_class_to_tune(agent_class), problem, repr(sorted(tuning.items())), search)
 
 
-def _built_in_base(agent_class: type[AutotunedAgent]) -> type[AutotunedAgent]:
-    """Return the class itself, or the built-in agent that a user's class derives from.
+def _class_to_tune(agent_class: type[AutotunedAgent]) -> type[AutotunedAgent]:
+    """Return the class that has written the agent's `candidates`, or else its built-in base.
 
-    A user's subclass may have any constructor, and the cache cannot tell when its code changes.
+    So a user's subclass that adds no candidates, and may have any constructor, is not itself built.
     """
-    return next(base for base in agent_class.__mro__ if base.__module__.startswith(f"{_PACKAGE}."))
+    return next(
+        base for base in agent_class.__mro__ if "candidates" in vars(base) or _is_built_in(base)
+    )
+
+
+def _is_built_in(agent_class: type) -> bool:
+    return agent_class.__module__.startswith(f"{_PACKAGE}.")
 
 
 def _remembered(
@@ -72,6 +78,8 @@ def _remembered(
         ):
             return search(Autotuner(agent_class, problem))
 
+    if not _is_built_in(agent_class):  # The cache cannot tell when a user's code changes.
+        return run()
     # The file's name leaves out the values, so that a sweep of them does not fill the disk.
     task = agent_class.name, problem.plant.structure, problem.scenario, problem.sensors.names
     file_name = f"autotuning-{digest(repr((task, problem.is_economic, tuning is None)))}.choice"

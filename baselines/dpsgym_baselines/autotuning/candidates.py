@@ -14,9 +14,9 @@ class Candidates:
     """The tunings to try on one problem. A tuning is a dict of some of the agent's settings.
 
     Attributes:
-        tunings: the rule's own tuning, and then gentler ones. The first that passes is taken. Each
-            states at least one of the agent's `autotuned` settings, so that an agent which is
-            built from it is not tuned again.
+        tunings: the rule's own tuning, and then remedies for it. The first that passes is taken.
+            Each states at least one of the agent's `autotuned` settings, so that a worker or
+            `verify`, which passes it to `resolve_settings` again, does not tune again.
         refinements: other values to try afterwards, by setting. A value is kept if it lowers the
             loss enough, and the agent still passes.
         required_ratio: a refinement must bring the loss under this fraction of what it was.

@@ -9,7 +9,7 @@ from dpsgym._support.arrays import Array, Interval
 from dpsgym.backends.numba.solver import Solver
 from dpsgym.envs.env import PlantEnv
 from dpsgym.tasks import Benchmark, Problem, Scenario
-from dpsgym.tasks.benchmark import HOLDS_AN_EPISODE
+from dpsgym.tasks.benchmark import SETTLING_TIMES_PER_EPISODE
 from dpsgym.tasks.extremes import bounds_of, extremes
 from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.starts import AtRest, StartTable
@@ -54,9 +54,20 @@ def environment_for(problem: Problem, scenario: Scenario) -> PlantEnv:
     )
     steps = math.ceil(scenario.duration / problem.sample_time)
     bounds = bounds_of(problem, scenario, ())
-    sets = extremes(problem, scenario, bounds)
+    parameter_sets = extremes(problem, scenario, bounds)
     problem = replace(problem, starts_at_rest=not isinstance(scenario.start, _Bumped))
-    return PlantEnv(Setup(benchmark, "autotuning", problem, scenario, steps, 1, (), sets, bounds))
+    setup = Setup(
+        benchmark=benchmark,
+        name="autotuning",
+        problem=problem,
+        scenario=scenario,
+        steps=steps,
+        refine=1,
+        shifted_parameters=(),
+        parameter_sets=parameter_sets,
+        bounds=bounds,
+    )
+    return PlantEnv(setup)
 
 
 def usual_environment(problem: Problem) -> PlantEnv:
@@ -75,7 +86,7 @@ def usual_environment(problem: Problem) -> PlantEnv:
     else:
         start = start_between(problem, low, high)
     scenario = Scenario(
-        HOLDS_AN_EPISODE * problem.settling_time,
+        SETTLING_TIMES_PER_EPISODE * problem.settling_time,
         start,
         random_setpoints=_by_output(problem, low, high),
         ramps=bool(problem.preview),

@@ -6,8 +6,13 @@ greater than that of holding the inputs.
 1. Under prices or zones, an MPC's `margin` from the constraints is chosen first, by the loss.
 2. The first candidate that passes with the prompt check of `settling.py` is taken. If none does,
    those that were only slow are tried again with the patient check.
-3. That tuning is refined one setting at a time, keeping each change that lowers the loss and
+3. If that is not the rule's own tuning, one of the `slow_tunings` may replace it, and ends the
+   search.
+4. Otherwise it is refined one setting at a time, keeping each change that lowers the loss and
    still passes.
+
+Two things can thin the check. A corner at which the inputs can hold no setpoint has no trial, and
+once `MOST_OPERATIONS` are spent a tuning gets only the first `FEWEST_TRIALS`.
 """
 
 import functools

@@ -97,7 +97,8 @@ def corner_trials(problem: Problem) -> list[CornerTrial]:
     for index, corner in enumerate(_opposites_in_turn(corners(problem))):
         solver.model.nominal = plant.values(parameters=corner)
         # At every other corner, every other setpoint moves the opposite way.
-        is_opposed = np.arange(len(low)) * index % 2 == 1
+        is_odd_output = np.arange(len(low)) % 2 == 1
+        is_opposed = is_odd_output & (index % 2 == 1)
         ends = np.where(is_opposed, [high, low], [low, high])
         first = _within_reach(solver, problem, ends[0])
         last = _within_reach(solver, problem, ends[1])
@@ -105,7 +106,7 @@ def corner_trials(problem: Problem) -> list[CornerTrial]:
             continue
         if (low < high).any():
             changes = [(first, last), (last, first), (last, last)]
-        else:
+        else:  # The setpoints are fixed, so the trial starts at them, with a bump on the state.
             changes = [(low, last)]
         by_corner.append([CornerTrial(problem, corner, *change) for change in changes])
     return [trial for same_change in zip(*by_corner, strict=True) for trial in same_change]
@@ -142,5 +143,6 @@ def _held_outputs(solver: SteadySolver, setpoints: Array, from_last_state: bool)
     from_middle = np.abs(state.inputs - plant.bounds.mean(axis=0))
     if not ((from_middle <= (1 - ROOM) * plant.input_spreads).all() and (excesses < -ROOM).all()):
         return None
+    # A norm can only be brought near its setpoint, so it keeps the setpoint that was asked for.
     is_norm = [isinstance(output, norm) for output in plant.outputs]
     return np.where(is_norm, setpoints, state.outputs)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dpsgym.tasks import Problem
-from dpsgym_baselines.estimators.lateness import LATEST, Timing
+from dpsgym_baselines.estimators.lateness import MAX_DELAY_FACTOR, Timing
 
 MOST_BIASES = 24  # With more uncertain biases than this, they all count as noise.
 MOST_REMEMBERED = 20_000
@@ -17,7 +17,7 @@ class FilterChannels:
 
     Attributes:
         separate_outputs: the second group, as indices into the measured outputs.
-        of_outputs: for each measured output, the channel that reads it.
+        output_channels: for each measured output, the channel that reads it.
         measured_drifts: the third group, as indices into `Plant.values`.
         ranges: each channel's range, in its own units.
         noises: each channel's noise, as a fraction of its range. A bias that is uncertain but is
@@ -36,8 +36,8 @@ class FilterChannels:
 
         twins = [sensors.output_sensor_index(plant, output) for output in sensors.measured_outputs]
         self.separate_outputs = np.flatnonzero([twin is None for twin in twins])
-        self.of_outputs = np.array([twin or 0 for twin in twins], int)
-        self.of_outputs[self.separate_outputs] = points + np.arange(len(self.separate_outputs))
+        self.output_channels = np.array([twin or 0 for twin in twins], int)
+        self.output_channels[self.separate_outputs] = points + np.arange(len(self.separate_outputs))
         drifting = [plant.value_index(drift.name) for drift in problem.drift]
         self.measured_drifts = np.array([k for k in sensors.parameters if k in drifting], int)
 
@@ -63,7 +63,7 @@ class FilterChannels:
         self.noises = np.hypot(stated_noises, deviations)
         self.noises[self.biased] = stated_noises[self.biased]
 
-        self.depth = 1 + LATEST * int(self.timing.delays.max(initial=0))
+        self.depth = 1 + MAX_DELAY_FACTOR * int(self.timing.delays.max(initial=0))
         if self.remembered > MOST_REMEMBERED:
             raise ValueError(
                 f"The Kalman filter would remember {self.remembered:,} late readings, over "

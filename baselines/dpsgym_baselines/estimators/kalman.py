@@ -1,17 +1,20 @@
 """The MPCs' extended Kalman filter, on the profiles, the uncertain parameters and sensors' biases.
 
 At each sample, `KalmanFilter.update` does these steps. The equations of the first, second and
-fourth are in `dpsgym.analysis.kalman`.
+fourth are in `dpsgym.analysis.kalman`. At an episode's first reading, `_set_prior` takes the place
+of the first three.
 
 1. **Truncate:** add the process noise to the covariance, and keep its largest directions.
 2. **Predict:** run the mean and each direction through the compiled plant for one sample.
 3. Let the stated drifts decay, and add their random change.
 4. **Correct** the whole vector by the new readings.
-5. Average the corrections, which gives the model's lasting error.
+5. Bring any late output up to the present.
+6. If exact sensors show the whole state, take the state from them.
+7. Average the corrections. That is the model's lasting error, which frees the MPC from offsets.
 
 `unknowns.py` says what the vector holds, and `channels.py` what the readings are.
 `kalman_design.py` chooses the noises and the rank for each kind of plant, and `lasting_error.py`
-has the fifth step.
+has the last step.
 
 A late instrument is handled by keeping, among the unknowns, what it would have read at each of the
 last few samples. When its reading arrives, it is compared with the entry of the sample at which it
@@ -105,7 +108,7 @@ class KalmanFilter:
         self._settings = settings
         self._channels = self.unknowns.channels
         self._late = self._channels.timing.late
-        self._precisions = 1 / (self.design.channel_noises * self._channels.ranges)
+        self._usual_weights = 1 / (self.design.channel_noises * self._channels.ranges)
         self._measured_outputs = np.array(problem.sensors.measured_outputs, int)
         self._nominal_values = plant.values()
         self._value_biases = _mean_value_biases(problem)
@@ -129,7 +132,7 @@ class KalmanFilter:
             self._problem,
             self.unknowns.state.stop,
             self._settings.offset_rate,
-            channels.timing.periods[channels.of_outputs],
+            channels.timing.periods[channels.output_channels],
         )
         self._last_outputs = np.zeros(len(self._measured_outputs))  # as they were read
         self._residuals = np.zeros(channels.count)  # of each channel's last reading, in its units
@@ -137,42 +140,57 @@ class KalmanFilter:
 
     def update(self, reading: Reading) -> Estimate:
         """Take in one sample's reading, and return the estimate of the plant now."""
-        unknowns = self.unknowns
         measured = self._measured_outputs
-        of_outputs = self._channels.of_outputs
         shown_outputs = reading.setpoints[measured] - reading.errors
         observed = self._observe(reading, shown_outputs)
-        outputs = shown_outputs - self._channels.mean_biases[of_outputs]
+        outputs = shown_outputs - self._channels.mean_biases[self._channels.output_channels]
         output_errors = np.zeros((2, self._problem.sensors.outputs))
 
         if len(self.mean):
-            self._add_noise(self.design.noise_root, self.design.rank)
-            predicted = self._advance_drifts(self._predict(observed, samples=1))
+            self._truncate(self.design.noise_root, self.design.rank)
+            predicted = self._predict(observed, samples=1)
+            predicted = self._advance_drifts(predicted)
             correction = self._correct(observed, predicted)
-            state_correction = correction.change[unknowns.state]
+            state_correction = correction.change[self.unknowns.state]
             output_errors[MIDDLE, measured] = (outputs + self._last_outputs) / 2 - predicted.middle
             output_errors[END, measured] = outputs - predicted.end
         else:
             self._set_prior(reading, observed)
             predicted = self._predict(observed, samples=0)
             correction = self._correct(observed, predicted)
-            state_correction = np.zeros(unknowns.state.stop)  # A wrong start is no lasting error.
+            state_correction = np.zeros(self.unknowns.state.stop)  # A wrong start does not last.
         self._last_outputs = outputs
         self.cost = self.design.operations + self._simulator.extra_operations()
 
         if observed.arrivals:
-            # A late output is now the filter's own estimate, plus what it left of the last reading.
-            is_late = np.isin(of_outputs, self._late)
-            residuals = self._residuals[of_outputs]
-            estimated_outputs = predicted.end + correction.weights @ predicted.sensitivities
-            outputs = np.where(is_late, estimated_outputs + residuals, outputs)
-            output_errors[:, measured[is_late]] = residuals[is_late]
-        if (from_sensors := self.design.from_exact_sensors) is not None:
-            exact_state = (reading.points.reshape(-1, len(from_sensors)) @ from_sensors).ravel()
-            state_correction = state_correction + exact_state - self.mean[unknowns.state]
-            self.mean[unknowns.state] = exact_state
+            corrected_outputs = predicted.end + correction.weights @ predicted.sensitivities
+            outputs = self._bring_up_to_date(outputs, corrected_outputs, output_errors)
+        if self.design.from_exact_sensors is not None:
+            state_correction = self._take_exact_state(reading, state_correction)
         self._lasting_error.add(state_correction, output_errors)
         return self._estimate(observed.known_values, outputs)
+
+    def _bring_up_to_date(self, outputs: Array, corrected: Array, output_errors: Array) -> Array:
+        """Return the outputs with an estimate in place of each late one, and mend its error.
+
+        A late reading is of an earlier time, so it cannot be compared with the present prediction.
+        The model's error in it is taken to be the residual of its last reading, after that
+        reading's correction. The present value is the filter's `corrected` one plus that residual.
+        """
+        channels = self._channels.output_channels
+        is_late = np.isin(channels, self._late)
+        residuals = self._residuals[channels]
+        output_errors[:, self._measured_outputs[is_late]] = residuals[is_late]
+        return np.where(is_late, corrected + residuals, outputs)
+
+    def _take_exact_state(self, reading: Reading, state_correction: Array) -> Array:
+        """Replace the estimated state by the sensors', and return the whole correction of it."""
+        from_sensors = self.design.from_exact_sensors
+        assert from_sensors is not None
+        exact_state = (reading.points.reshape(-1, len(from_sensors)) @ from_sensors).ravel()
+        whole_correction = state_correction + exact_state - self.mean[self.unknowns.state]
+        self.mean[self.unknowns.state] = exact_state
+        return whole_correction
 
     def _observe(self, reading: Reading, shown_outputs: Array) -> _Observed:
         measured_drifts = self._channels.measured_drifts
@@ -188,7 +206,7 @@ class KalmanFilter:
         arrivals = self._arrivals.update(reading) if len(self._late) else None
         return _Observed(channels, known_values, arrivals)
 
-    def _add_noise(self, noise_root: Array, rank: int) -> None:
+    def _truncate(self, noise_root: Array, rank: int) -> None:
         self.root = kalman.truncate(self.root, noise_root, self.unknowns.metric, rank)
 
     def _predict(self, observed: _Observed, samples: int) -> _PredictedOutputs:
@@ -196,7 +214,10 @@ class KalmanFilter:
 
         Each direction changes the profiles and the parameters at once. Their effects are found
         apart and then added, since new parameters make a solver work out new coefficients: this
-        way it does so once for each parameter, and not once for each direction.
+        way it does so once for each parameter, and not once for each direction. With Sₓ and Sₚ the
+        root's columns for the profiles and the parameters, and Fₓ and Fₚ the model's Jacobians,
+
+            S'ₓ = Sₓ Fₓᵀ + Sₚ Fₚᵀ.
         """
         unknowns = self.unknowns
         rank = len(self.root)
@@ -214,8 +235,8 @@ class KalmanFilter:
         )
 
         outputs_end = size + self._problem.sensors.outputs
-        of_profiles = effects[:rank, :outputs_end]
-        of_parameters = effects[rank:, :outputs_end]
+        of_profiles = effects[:rank, :outputs_end]  # Sₓ Fₓᵀ: (rank, state and outputs)
+        of_parameters = effects[rank:, :outputs_end]  # Fₚᵀ: (parameters, state and outputs)
         parameter_root = self.root[:, unknowns.parameters]
         if fronts := self.design.fronts:
             of_parameters[:, :size] = fronts.smoothed(of_parameters[:, :size], parameter_root)
@@ -242,8 +263,11 @@ class KalmanFilter:
         if samples == 0:
             outputs = self._pointwise.outputs(states.reshape(-1, *self._pointwise.shape), values)
             return np.hstack([states, outputs, outputs])
-        last_variant = len(self.unknowns.value_indices)
-        variants = np.maximum(np.arange(last_variant + 1 - len(points), last_variant + 1), 0)
+        # A variant is a working memory of the simulator. All rows that have the mean's parameters
+        # share variant 0, and each of the others has its own.
+        parameter_count = len(self.unknowns.value_indices)
+        variants = np.zeros(len(points), int)
+        variants[len(points) - parameter_count :] = np.arange(1, parameter_count + 1)
         states, readings = self._simulator.step_all(states, values, variants, samples)
         outputs = self._pointwise.parts.outputs(readings)
         return np.hstack([states, outputs[:, END], outputs[:, MIDDLE]])
@@ -264,7 +288,7 @@ class KalmanFilter:
     def _correct(self, observed: _Observed, predicted: _PredictedOutputs) -> kalman.Correction:
         """Compare the channels with their predictions, and correct the mean and the root."""
         unknowns = self.unknowns
-        precisions = self._channel_precisions(observed)
+        weights = self._channel_weights(observed)
         expected = self._channel_values(self.mean, predicted.end)
         sensitivities = self._channel_values(self.root, predicted.sensitivities)
         if observed.arrivals:
@@ -275,11 +299,11 @@ class KalmanFilter:
         sensitivities += self.root[:, unknowns.biases] @ unknowns.to_biases
 
         innovations = observed.channels - expected
-        correction = kalman.correct(self.root, sensitivities * precisions, innovations * precisions)
+        correction = kalman.correct(self.root, sensitivities * weights, innovations * weights)
         self.mean += correction.change
         self.mean[unknowns.parameters] = unknowns.within_bounds(self.mean[unknowns.parameters])
         self.root = correction.root
-        np.divide(correction.residuals, precisions, out=self._residuals, where=precisions > 0)
+        np.divide(correction.residuals, weights, out=self._residuals, where=weights > 0)
         return correction
 
     def _channel_values(self, vectors: Array, outputs: Array) -> Array:
@@ -292,20 +316,20 @@ class KalmanFilter:
         drifts = vectors[..., unknowns.parameters] @ unknowns.to_measured_drifts
         return np.concatenate([points, outputs[..., self._channels.separate_outputs], drifts], -1)
 
-    def _channel_precisions(self, observed: _Observed) -> Array:
-        """Return 1 over each channel's noise now. A channel with no new reading has 0."""
-        precisions = self._precisions
+    def _channel_weights(self, observed: _Observed) -> Array:
+        """Return 1 / σ for each channel's present noise σ, or 0 if it has no new reading."""
+        weights = self._usual_weights
         if observed.arrivals:
             ages, is_new = observed.arrivals
-            precisions = precisions * (is_new & (ages < self._channels.depth))
+            weights = weights * (is_new & (ages < self._channels.depth))
         if fronts := self.design.fronts:
             front_noises = fronts.extra_noises(
                 self.mean[self.unknowns.state], self.root[:, self.unknowns.parameters]
             )
             if observed.arrivals:
                 self._swap_with_memory(self._past_front_noises, front_noises, ages)
-            precisions = precisions / np.hypot(1, front_noises * precisions)
-        return precisions
+            weights = weights / np.hypot(1, front_noises * weights)
+        return weights
 
     def _swap_with_memory(self, vectors: Array, channels: Array, ages: Integers) -> None:
         """Store the late channels' present values, and put their values of `ages` ago in place.
@@ -336,7 +360,7 @@ class KalmanFilter:
         if guess.may_be_steady and guess.given is None:
             deviation = self._deviation_from_steady(observed)
         smooth_root = self.design.smooth_root
-        self._add_noise(deviation * smooth_root, len(smooth_root) + self.design.rank)
+        self._truncate(deviation * smooth_root, len(smooth_root) + self.design.rank)
 
     def _deviation_from_steady(self, observed: _Observed) -> float:
         """Return how far the first profiles may be from steady ones, in half-ranges.
@@ -357,6 +381,7 @@ class KalmanFilter:
         # Noise alone gives a mean square of about 1, and seldom over 3.
         unexplained = max(float(np.mean(residuals**2)) - 3, 0.0) if len(residuals) else 0.0
         noise = self.design.channel_noises.max(initial=self.design.noise_floor)
+        # The factor is empirical. It is generous, since the profiles may be worse between sensors.
         return max(min(6 * noise * np.sqrt(unexplained), GREATEST_PRIOR), LEAST_PRIOR)
 
     def values(self, known_values: Array, drift_share: float = 1.0) -> Array:

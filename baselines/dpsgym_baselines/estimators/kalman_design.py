@@ -19,6 +19,7 @@ from dpsgym_baselines.nominal.chaos import is_chaotic
 from dpsgym_baselines.nominal.stability import grows
 from dpsgym_baselines.settings import Settings, derived
 
+# The ranks, floors and noises in this file are empirical values, and none is derived.
 BASE_RANK = 12
 # The model's own error counts as noise on each reading, as this fraction of the sensor's range.
 NOISE_FLOOR = 4e-4

@@ -1,8 +1,16 @@
 """The model's lasting error, which is what frees the MPCs from offsets.
 
-Whatever the model gets wrong beyond the Kalman filter's unknowns makes the filter correct the
-profiles in the same way at every sample. A prediction that adds the average of those corrections at
-each step stands still when the plant does. The same goes for what the model misses of the outputs.
+Let the model be x⁺ = f(x, u) and y = h(x). Whatever it gets wrong beyond the Kalman filter's
+unknowns makes the filter correct the profiles in the same way at every sample. Once the plant and
+the filter are at rest, the average correction d and the average error e of the outputs satisfy
+
+    x̂ = f(x̂, u) + d
+    measured y = h(f(x̂, u)) + e.
+
+The MPC predicts with these very equations: `mpc/prediction.py` adds d, as `Estimate.disturbance`,
+to the state after every step, and `Cost.goal` takes e, as `Estimate.output_offsets`, from the
+references. So at rest its prediction is the measurement. It charges for the inputs' moves and not
+for their levels, and so it keeps moving them for as long as any error is left.
 """
 
 import numpy as np
@@ -13,7 +21,9 @@ from dpsgym_baselines.nominal.scales import settling_samples
 
 QUICK_RATE = 1.5  # per settling time
 SIGNIFICANT = 3.0  # standard deviations
-MIDDLE, END = 0, 1  # the rows of the outputs' errors: a sample's middle and its end
+# The rows of the outputs' errors are for a sample's middle, and for its end.
+MIDDLE = 0
+END = 1
 
 
 class LastingError:

@@ -9,7 +9,7 @@ from dpsgym._support.arrays import Array, Integers, Mask
 from dpsgym.tasks.problem import Problem, Reading
 
 # A reading can be placed in time if it is late by at most this many times its nominal delay.
-LATEST = 2
+MAX_DELAY_FACTOR = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Timing:
 
         Its shape is (ages, instruments), with a row for each age that a reading can have.
         """
-        depth = (LATEST * self.delays + self.periods).max(initial=1)
+        depth = (MAX_DELAY_FACTOR * self.delays + self.periods).max(initial=1)
         return np.full((depth, len(self.delays)), values)
 
     def delayed(self, buffer: Array, values: Array, reading: Reading) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ class _NominalEquations:
 
     Attributes:
         profile: the symbols of the field u, of u_x and of u_xx.
-        end_values, end_slopes: the symbols that stand for u and u_x at an end, by side.
+        end_values, end_gradients: the symbols that stand for u and u_x at an end, by side.
         rates: the right-hand side of each state's equation.
         conditions: the boundary conditions, each as an expression that must be 0.
     """
@@ -49,7 +49,7 @@ class _NominalEquations:
         self.input = plant.inputs[0].symbol
         self.profile = [plant.fields[field].derivative(order) for order in range(3)]
         self.end_values = [sympy.Dummy(real=True) for _ in (LEFT, RIGHT)]
-        self.end_slopes = [sympy.Dummy(real=True) for _ in (LEFT, RIGHT)]
+        self.end_gradients = [sympy.Dummy(real=True) for _ in (LEFT, RIGHT)]
         self._nominal = {parameter.symbol: parameter.value for parameter in plant.parameters}
         self.rates = [self._substituted(rate) for rate in plant.rates]
         self.conditions = [self._substituted(entry.lhs - entry.rhs) for entry in plant.boundary]
@@ -64,7 +64,7 @@ class _NominalEquations:
         side = side_of(point(symbol, position), self.length)
         if side is None:
             return point(symbol, position)
-        ends_by_order = self.end_values, self.end_slopes
+        ends_by_order = self.end_values, self.end_gradients
         return ends_by_order[self.profile.index(symbol)][side]
 
     def solved_for(self, end: sympy.Symbol) -> sympy.Expr | None:
@@ -112,7 +112,7 @@ def _linear_form(plant: Plant) -> Form | None:
 
     rate = equations.rates[0]
     free_value = equations.end_values[1 - side]
-    free_slope = equations.end_slopes[1 - side]
+    free_slope = equations.end_gradients[1 - side]
     variables = [*equations.profile, free_value]
     coefficients = [rate.diff(variable) for variable in variables]
     is_linear = all(_depends_only_on(entry, x) for entry in coefficients) and gain.is_number
@@ -143,7 +143,7 @@ def _stefan_form(plant: Plant) -> Form | None:
     equations = _NominalEquations(plant, field)
     s = plant.fields[front].symbol
     _, slope, curvature = equations.profile
-    wall_slope = equations.solved_for(equations.end_slopes[LEFT])
+    wall_slope = equations.solved_for(equations.end_gradients[LEFT])
     melting_point = equations.solved_for(equations.end_values[RIGHT])
     if plant.length != 1 or not plant.fields[front].is_lumped or wall_slope is None:
         return None
@@ -151,7 +151,7 @@ def _stefan_form(plant: Plant) -> Form | None:
     rate = equations.rates[field]
     front_speed = equations.rates[front]
     alpha = sympy.cancel(rate.diff(curvature) * s**2)
-    beta = sympy.cancel(-front_speed.diff(equations.end_slopes[RIGHT]) * s)
+    beta = sympy.cancel(-front_speed.diff(equations.end_gradients[RIGHT]) * s)
     resistance = sympy.cancel(-wall_slope.diff(equations.input) / s)  # 1 / k
     if melting_point is None or 0 in (alpha, beta, resistance):
         return None

@@ -47,7 +47,7 @@ class DMCDesign:
         columns: the index in `Plant.values` of each of its columns.
         dynamic_matrix: the readings' sensitivities to each entry of the flat plan, with the shape
             (entries, steps, readings).
-        slopes: the sensitivities of the cost's errors, with the shape (entries, errors). They hold
+        error_sensitivities: those of the cost's errors, with the shape (entries, errors). They hold
             only if there are no running costs.
         forecast_columns: the response's column for each parameter that has a forecast.
         timing: of the outputs' instruments.
@@ -57,7 +57,7 @@ class DMCDesign:
     response: Array
     columns: Integers
     dynamic_matrix: Array
-    slopes: Array
+    error_sensitivities: Array
     forecast_columns: Integers
     disturbance_gain: float
     timing: Timing
@@ -98,7 +98,9 @@ def design_dmc(
         response=response,
         columns=columns,
         dynamic_matrix=dynamic_matrix,
-        slopes=cost.errors(dynamic_matrix, references=np.zeros(problem.sensors.outputs)),
+        error_sensitivities=cost.errors(
+            dynamic_matrix, references=np.zeros(problem.sensors.outputs)
+        ),
         forecast_columns=np.array([columns.tolist().index(k) for k in forecast_indices], int),
         disturbance_gain=disturbance_gain,
         timing=Timing.of(problem, Instruments(problem).output_indices),
@@ -187,7 +189,7 @@ def _linearised(design: DMCDesign, goal: Goal, held: Array) -> Linearised:
     """Return the linearisation about the plan that holds the last inputs, and predicts `held`."""
     cost = design.qp.cost
     errors = cost.errors(held[None], goal.references)[0]
-    sensitivities = design.slopes
+    sensitivities = design.error_sensitivities
     if cost.parts.cost_count:  # The root of a running cost is not linear in the readings.
         ranges = np.resize(np.ptp(cost.bounds, axis=0), (len(sensitivities), 1))
         perturbations = PERTURBATION * ranges

@@ -55,7 +55,8 @@ class CostSettings(Settings):
             ignored.
         margin: how far inside its constraints the MPC aims, as a fraction of each one's scale.
             Under prices or zones, the automatic tuning chooses it.
-        compensation: the gain L of 6.10, which removes the offset that a wrong model leaves.
+        compensation: the gain L of 6.10, which removes the offset that a wrong model leaves. The
+            Kalman filter does that itself, so `nmpc` has 0.
     """
 
     move_weight: float = derived(0.0)

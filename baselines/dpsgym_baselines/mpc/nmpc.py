@@ -43,7 +43,7 @@ class NMPCSettings(MPCSettings):
 
     Attributes:
         iterations: the iterations of Gauss-Newton in each sample. By default 1, or 2 on an unstable
-            plant that is local.
+            plant, unless that needs the slow finite volumes (it is not `Plant.is_local`).
     """
 
     planning: PlanningSettings

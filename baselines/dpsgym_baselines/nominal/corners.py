@@ -1,11 +1,11 @@
 """The corners of the box in which a problem's uncertain parameters lie."""
 
 import functools
-import itertools
 
 import numpy as np
 
 from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.corners import box_corners
 from dpsgym.tasks import Problem
 from dpsgym_baselines.nominal.model import nominal_model
 from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
@@ -26,7 +26,7 @@ def corners(problem: Problem) -> list[dict[str, float]]:
     """
     spans = _spans(problem)
     # A row is a corner. It has -1 for a parameter's low end, and 1 for its high end.
-    sides = np.array([*itertools.product((-1, 1), repeat=min(len(spans), DIRECTIONS))])
+    sides = box_corners([(-1, 1)] * min(len(spans), DIRECTIONS), 2**DIRECTIONS)
     if len(spans) > DIRECTIONS:
         directions = _principal_directions(problem, spans)
         # A load changes no response, and so takes the side of the first direction.

@@ -109,7 +109,7 @@ class AdaptivePOD(FeedbackLaw[AdaptivePODSettings]):
         if len(plant.fields) > 1 or unknown_constants(plant) is None:
             return "it needs one field, with a diffusivity and an uncertain reaction as parameters"
         for condition in plant.conditions:
-            if condition.weights.of_slope(condition.side) == 0 and condition.value != 0:
+            if condition.weights.of_gradient(condition.side) == 0 and condition.value != 0:
                 return "a boundary that fixes the field's value must fix it at 0"
         return needs_diffusion(problem)
 

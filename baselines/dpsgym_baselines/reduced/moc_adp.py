@@ -208,9 +208,9 @@ class CharacteristicADP(FeedbackLaw[ADPSettings]):
 def _parabola_minimum(inputs: Array, costs: Array) -> float:
     """Return the input at the bottom of the parabola through three points."""
     a, b, c = inputs
-    left_slope = (costs[1] - costs[0]) / (b - a)
-    right_slope = (costs[2] - costs[1]) / (c - b)
-    return (a + b) / 2 - left_slope * (c - a) / 2 / (right_slope - left_slope)
+    left_gradient = (costs[1] - costs[0]) / (b - a)
+    right_gradient = (costs[2] - costs[1]) / (c - b)
+    return (a + b) / 2 - left_gradient * (c - a) / 2 / (right_gradient - left_gradient)
 
 
 def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: object) -> Path:

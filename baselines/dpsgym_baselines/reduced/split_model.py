@@ -63,7 +63,7 @@ class SplitModel:
         self._without_reaction = plant.values(no_inputs, {diffusivity: 1.0, reaction: 0.0})
         self._with_reaction = plant.values(no_inputs, {diffusivity: 1.0, reaction: 1.0})
 
-        gradients = self._shapes @ frame(plant).slopes.T
+        gradients = self._shapes @ frame(plant).differentiation.T
         self.A = -(gradients * basis.grid.quadrature()) @ gradients.T
 
         origin = np.zeros(len(basis) + self._input_count)

@@ -20,7 +20,7 @@ import numpy as np
 from dpsgym.backends.jax import etdrk4
 from dpsgym.backends.jax.equations import JaxEquations, Values
 from dpsgym.backends.jax.stepper import Envelope, JaxStepper, run_substeps
-from dpsgym.discretise.conditions import CONDITION_SIZE, OF_SLOPE, OF_VALUE, RIGHT_HAND_SIDE
+from dpsgym.discretise.conditions import CONDITION_SIZE, OF_GRADIENT, OF_VALUE, RIGHT_HAND_SIDE
 from dpsgym.discretise.fourier import Propagators
 from dpsgym.discretise.lowering import source_orders
 from dpsgym.discretise.pointwise import Pointwise
@@ -80,11 +80,11 @@ def _boundary_operators(operators: Operators, conditions: jax.Array) -> _Boundar
         [[by_condition[left], by_condition[right]] for left, right in operators.ends.tolist()]
     )
     # These rows read a profile's values and slopes at its two ends.
-    end_values = jnp.eye(len(operators.slopes))[np.array([0, -1])]
-    end_slopes = operators.slopes[[0, -1]]
-    of_value = weights[..., OF_VALUE:OF_SLOPE]
-    of_slope = weights[..., OF_SLOPE:RIGHT_HAND_SIDE]
-    constraint = of_value @ end_values + of_slope @ end_slopes
+    end_values = jnp.eye(len(operators.differentiation))[np.array([0, -1])]
+    end_gradients = operators.differentiation[[0, -1]]
+    of_value = weights[..., OF_VALUE:OF_GRADIENT]
+    of_gradient = weights[..., OF_GRADIENT:RIGHT_HAND_SIDE]
+    constraint = of_value @ end_values + of_gradient @ end_gradients
 
     # S inverts B on the end nodes. An end without a condition takes its part from the identity.
     has_condition = operators.ends >= 0
@@ -171,7 +171,10 @@ class _SpectralStepper:
         # Enough doublings that h A / 2^doublings has a norm under 1/4 throughout the envelope.
         speeds, diffusivities = pointwise.coefficients(envelope.profiles, envelope.values)
         largest = [np.abs(speeds).max(), np.abs(diffusivities).max()]
-        norms = [np.linalg.norm(self._operators.slopes), np.linalg.norm(self._operators.curvatures)]
+        norms = [
+            np.linalg.norm(self._operators.differentiation),
+            np.linalg.norm(self._operators.curvatures),
+        ]
         operator_norm = self._step * np.dot(largest, norms)
         self._doublings = math.ceil(math.log2(4 * operator_norm + 1))
         self._negligible_change = NEGLIGIBLE * np.max(largest)
@@ -201,7 +204,7 @@ class _SpectralStepper:
         coefficients = self._coefficients(q, values)
         speeds, diffusivities = coefficients
         diffusion = diffusivities[..., None] * self._operators.curvatures
-        transport = speeds[..., None] * self._operators.slopes
+        transport = speeds[..., None] * self._operators.differentiation
         operator = diffusion - transport
         boundary = self._boundary(q, values)
         propagators = _propagators(operator, boundary, self._step, self._doublings)
@@ -217,7 +220,7 @@ class _SpectralStepper:
 
         def nonlinear_term(q: jax.Array) -> jax.Array:
             q = boundary.impose(q)
-            slopes = q @ self._operators.slopes.T
+            slopes = q @ self._operators.differentiation.T
             curvatures = q @ self._operators.curvatures.T
             rows = [*q, *slopes, *curvatures] if self._sources_read_derivatives else q
             rates = jnp.stack(self._equations.rows("sources", rows, values))

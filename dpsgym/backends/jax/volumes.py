@@ -106,7 +106,7 @@ def _diffusion_rows(stencils: Stencils, q: jax.Array) -> dict[int, jax.Array]:
     """Return a field's gradient at the faces, and its curvature in the cells."""
     # The outer faces take one-sided differences of three nodes, counted from the end inward.
     end_nodes = jnp.stack([q[:3], q[:-4:-1]])
-    left, right = jnp.sum(stencils.end_slopes * end_nodes, axis=1)
+    left, right = jnp.sum(stencils.end_gradients * end_nodes, axis=1)
     inside = jnp.diff(q[1:-1]) * stencils.per_gap[1:-2]
     gradients = jnp.concatenate([left[None], inside, right[None]])
     return {GRADIENT: gradients, CURVATURE: _divergence(stencils, gradients)}
@@ -127,7 +127,7 @@ def _rates(
         derived: dict[int, jax.Array] = {}
         if stencils.carried[field]:
             derived |= _transport_rows(stencils, field, q[field], speeds[field])
-        if stencils.sloped[field]:
+        if stencils.needs_gradients[field]:
             derived |= _diffusion_rows(stencils, q[field])
         for quantity, row in derived.items():
             # A row of faces is one entry short of a row of nodes.

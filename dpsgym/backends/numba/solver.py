@@ -10,7 +10,7 @@ from dpsgym._support import checks
 from dpsgym._support.arrays import Array, shaped
 from dpsgym.backends.numba.schemes import compile_model, simulator_of
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
-from dpsgym.discretise.flaws import departures, flaw_of
+from dpsgym.discretise.ill_posed import departures, why_ill_posed
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.schemes import discretise
 from dpsgym.discretise.search import resolved
@@ -134,7 +134,7 @@ class Solver:
             moved = departures(plant, trial_values)
             if not moved:
                 continue
-            failure = flaw_of(plant, trial_values)
+            failure = why_ill_posed(plant, trial_values)
             if failure:
                 raise ValueError(
                     f"With {', '.join(moved)}, {failure}. Keep the inputs within their bounds, and "

@@ -10,7 +10,7 @@ from dpsgym.envs import plots
 from dpsgym.reports import formats, latex, tables
 from dpsgym.reports.pages import glossary
 from dpsgym.reports.pages.chart import front_figure
-from dpsgym.reports.pages.content import Shown, Standing
+from dpsgym.reports.pages.content import LeaderboardContent, Standing
 from dpsgym.reports.pages.page_data import page_data
 from dpsgym.reports.tables import FLOOR_NOTE
 from dpsgym.results.overall import OverallRow
@@ -32,7 +32,7 @@ def _field_names(row_class: type[PlantRow | OverallRow]) -> list[str]:
     return [field.name for field in dataclasses.fields(row_class)]
 
 
-def _constraints_csv(shown: Shown) -> str:
+def _constraints_csv(shown: LeaderboardContent) -> str:
     header = ["plant", "scenario", "constraint", "agent", *tables.ConstraintRecord._fields]
     lines = []
     for section in shown.sections:
@@ -44,7 +44,7 @@ def _constraints_csv(shown: Shown) -> str:
     return formats.csv_text([header, *lines])
 
 
-def _results_csv(shown: Shown) -> str:
+def _results_csv(shown: LeaderboardContent) -> str:
     header = ["plant", "scenario", *_field_names(PlantRow), "published"]
     lines = []
     for section in shown.sections:
@@ -54,7 +54,7 @@ def _results_csv(shown: Shown) -> str:
     return formats.csv_text([header, *lines])
 
 
-def _overall_csv(shown: Shown) -> str:
+def _overall_csv(shown: LeaderboardContent) -> str:
     header = ["scenario", "plant_count", *_field_names(OverallRow), "plants"]
     lines = []
     for standing in shown.overall:
@@ -65,7 +65,7 @@ def _overall_csv(shown: Shown) -> str:
     return formats.csv_text([header, *lines])
 
 
-def _results_latex(shown: Shown) -> str:
+def _results_latex(shown: LeaderboardContent) -> str:
     captioned = []
     for standing in shown.overall:
         plants = ", ".join(standing.plants)
@@ -75,13 +75,13 @@ def _results_latex(shown: Shown) -> str:
     return latex.tables(captioned)
 
 
-def _charted_standings(shown: Shown) -> list[Standing]:
+def _charted_standings(shown: LeaderboardContent) -> list[Standing]:
     """Return the main standings of the charted scenarios, or of the others if those have none."""
     main = shown.main_standings
     return [main[name] for name in CHARTED_SCENARIOS if name in main] or list(main.values())
 
 
-def write_pages(folder: Path, shown: Shown) -> None:
+def write_pages(folder: Path, shown: LeaderboardContent) -> None:
     """Write the leaderboard's pages, its tables and its chart into a folder."""
     context = {
         "shown": shown,

@@ -70,7 +70,7 @@ class Standing:
 
 
 @dataclass(frozen=True)
-class Shown:
+class LeaderboardContent:
     """Everything that a leaderboard's pages show. The templates read its properties.
 
     Attributes:

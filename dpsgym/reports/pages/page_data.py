@@ -6,7 +6,7 @@ from dpsgym._support.arrays import Interval
 from dpsgym._support.files import Json
 from dpsgym.reports import tables
 from dpsgym.reports.pages import glossary
-from dpsgym.reports.pages.content import Section, Shown, Standing
+from dpsgym.reports.pages.content import LeaderboardContent, Section, Standing
 from dpsgym.reports.pages.portrait import portrait
 from dpsgym.reports.tables import RowT, TableColumn
 from dpsgym.results.budgets import CURVE_EPISODES
@@ -43,13 +43,13 @@ def _chart_point(
     }
 
 
-def _is_own(shown: Shown, plants: Sequence[str], scenario: str, agent: str) -> bool:
+def _is_own(shown: LeaderboardContent, plants: Sequence[str], scenario: str, agent: str) -> bool:
     """Return whether to shade a row, to set it apart from the published rows beside it."""
     is_published = all(shown.is_published(plant, scenario, agent) for plant in plants)
     return bool(shown.published) and not is_published
 
 
-def _standing_data(shown: Shown, standing: Standing) -> Json:
+def _standing_data(shown: LeaderboardContent, standing: Standing) -> Json:
     rows = []
     for row in standing.rows:
         point = _chart_point(row, row.over_oracle, row.interval)
@@ -64,7 +64,7 @@ def _standing_data(shown: Shown, standing: Standing) -> Json:
     }
 
 
-def _learning_data(shown: Shown, section: Section) -> Json:
+def _learning_data(shown: LeaderboardContent, section: Section) -> Json:
     """Return a section's learning curves, and the baselines' levels to draw beside them.
 
     A curve is "paired" if it was validated on the same episodes as those levels.
@@ -99,7 +99,9 @@ def _reference_of(section: Section) -> Result | None:
     return scored[0] if scored else None
 
 
-def _row_data(shown: Shown, section: Section, row: PlantRow, reference: Result | None) -> Json:
+def _row_data(
+    shown: LeaderboardContent, section: Section, row: PlantRow, reference: Result | None
+) -> Json:
     """Return an agent's point on a plant's chart and its first episode, or else its error."""
     is_own = _is_own(shown, [section.plant], section.scenario, row.agent)
     if reference is None or row.error is not None:
@@ -121,7 +123,7 @@ def _row_data(shown: Shown, section: Section, row: PlantRow, reference: Result |
     }
 
 
-def _section_data(shown: Shown, section: Section) -> Json:
+def _section_data(shown: LeaderboardContent, section: Section) -> Json:
     reference = _reference_of(section)
     # An episode in which the plant ran away is cut short, so the longest gives the times.
     episodes = [result.trajectory for result in section.scored if result.trajectory]
@@ -146,7 +148,7 @@ def _section_data(shown: Shown, section: Section) -> Json:
     }
 
 
-def _scenario_data(shown: Shown, name: str) -> Json:
+def _scenario_data(shown: LeaderboardContent, name: str) -> Json:
     return {
         "name": name,
         "about": glossary.SCENARIOS.get(name, ""),
@@ -154,12 +156,12 @@ def _scenario_data(shown: Shown, name: str) -> Json:
     }
 
 
-def _plant_data(shown: Shown, name: str) -> Json:
+def _plant_data(shown: LeaderboardContent, name: str) -> Json:
     setup = shown.setups.get(name)
     return {"name": name, "portrait": portrait(setup) if setup else None}
 
 
-def page_data(shown: Shown) -> Json:
+def page_data(shown: LeaderboardContent) -> Json:
     """Return the JSON that is embedded in `index.html`."""
     scenarios = dict.fromkeys(section.scenario for section in shown.sections)
     return {

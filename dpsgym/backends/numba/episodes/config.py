@@ -75,9 +75,9 @@ def _schedules(setup: Setup) -> Schedules:
     nominal = np.concatenate([plant.values(), np.zeros(len(plant.outputs))])
 
     ranges = _channel_ranges(setup, nominal)
-    # An offset parameter is drawn between 1 and SHIFT spreads from its nominal value.
+    # A shifted parameter is drawn between 1 and SHIFT spreads from its nominal value.
     gaps = np.zeros(len(nominal))
-    gaps[[channel_of(name) for name in setup.offsets]] = 1 / SHIFT
+    gaps[[channel_of(name) for name in setup.shifted_parameters]] = 1 / SHIFT
     bounds = np.tile(UNBOUNDED, (len(nominal), 1))
     for name, ends in setup.bounds.items():
         bounds[channel_of(name)] = ends

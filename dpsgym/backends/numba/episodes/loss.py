@@ -1,7 +1,11 @@
 """Integrating a step's loss, and charging it to the episode.
 
 The loss is the sum over the objective's terms of ∫ weight × penalty dt. `model/objective.py`
-declares the terms, and the routine that computes their penalties is generated from that.
+declares the terms, and the routine that computes their penalties is generated from that. The first
+terms are the outputs' errors, in order, so their weights are the outputs' weights.
+
+A *running cost* is a priced rate, such as that of steam. A plain *cost* is `info["cost"]`: how far
+the constraints were broken, which is what the literature on safe RL calls by that name.
 """
 
 import math
@@ -33,6 +37,13 @@ def _largest(profile: Pointer, nodes: int) -> float:
     for n in range(1, nodes):
         largest = largest if profile[n] <= largest or math.isnan(largest) else profile[n]
     return largest
+
+
+@inlined
+def _compute_penalties(loss: Loss, signals: Pointer, penalties: Pointer) -> None:
+    """Run the generated routine. It reads no state and no tables, so any pointer serves there."""
+    unused = signals
+    call(loss.penalties, (unused, signals, unused, penalties, 0, 0))
 
 
 @inner
@@ -97,8 +108,7 @@ def integrate_loss(config: EpisodeConfig, batch: BatchState, copy: int, thread: 
             else:
                 iae = math.nan  # so that `check_runaway` ends the episode
 
-        # The signals are the routine's values. It reads no state and no tables.
-        call(loss.penalties, (signals, signals, signals, penalties, 0, 0))
+        _compute_penalties(loss, signals, penalties)
         for k in range(term_count):
             term_losses[k] += dt * loss.weights[k] * penalties[k]
 

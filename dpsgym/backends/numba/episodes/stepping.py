@@ -22,8 +22,8 @@ each copy through these stages, which are the lines of `_step`:
 The environment then copies out `BatchState.observations` and `BatchState.reports`.
 
 Most stages take the same arguments: the task's `config` and the episodes' `batch` (both in
-`layout.py`), the `copy` to step, and the `thread` whose scratch memory they may use. A stage that
-is marked `pasted` or `inlined` costs no call.
+`layout.py`; Python's `Batch` holds the second as `copies`), the `copy` to step, and the `thread`
+whose scratch memory they may use. A stage that is marked `pasted` or `inlined` costs no call.
 
 `backends/jax/episode.py` has the same stages under the same names, except for 6 and 7.
 """

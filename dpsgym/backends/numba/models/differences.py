@@ -16,7 +16,7 @@ from dpsgym.backends.numba.native.lanes import WIDTH, fabs, load, padded, store,
 from dpsgym.backends.numba.native.pointers import Pointer, at
 from dpsgym.backends.numba.simulator import DiscreteModel
 from dpsgym.backends.numba.stepper import make_stepper, scheme_routine, starts_of
-from dpsgym.discretise.conditions import CONDITION_SIZE, OF_SLOPE, OF_VALUE, RIGHT_HAND_SIDE
+from dpsgym.discretise.conditions import CONDITION_SIZE, OF_GRADIENT, OF_VALUE, RIGHT_HAND_SIDE
 from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.schemes import fastest_rate
@@ -93,16 +93,18 @@ def _close_ends(scheme: Differences, state: Pointer, values: Pointer, work: Poin
     for k in range(len(eq.condition_fields)):
         weights = at(conditions, CONDITION_SIZE * k)
         of_value = at(weights, OF_VALUE)
-        of_slope = at(weights, OF_SLOPE)
+        of_gradient = at(weights, OF_GRADIENT)
         q = at(state, eq.condition_fields[k] * eq.stride)
         left_difference = 4 * q[1] - 3 * q[0] - q[2]
         right_difference = 3 * q[last] - 4 * q[last - 1] + q[last - 2]
         residual = of_value[LEFT] * q[0] + of_value[RIGHT] * q[last] - weights[RIGHT_HAND_SIDE]
-        residual += scale * (of_slope[LEFT] * left_difference + of_slope[RIGHT] * right_difference)
+        residual += scale * (
+            of_gradient[LEFT] * left_difference + of_gradient[RIGHT] * right_difference
+        )
         if eq.condition_sides[k] == RIGHT:
-            q[last] -= residual / (of_value[RIGHT] + 3 * scale * of_slope[RIGHT])
+            q[last] -= residual / (of_value[RIGHT] + 3 * scale * of_gradient[RIGHT])
         else:
-            q[0] -= residual / (of_value[LEFT] - 3 * scale * of_slope[LEFT])
+            q[0] -= residual / (of_value[LEFT] - 3 * scale * of_gradient[LEFT])
 
 
 @inner

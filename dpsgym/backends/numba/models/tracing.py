@@ -21,7 +21,7 @@ from dpsgym.backends.numba.native.lanes import WIDTH, fabs, load, pad, padded, s
 from dpsgym.backends.numba.native.pointers import Pointer, at, call, row
 from dpsgym.backends.numba.simulator import DiscreteModel
 from dpsgym.backends.numba.stepper import STEP_TIME, make_stepper, scheme_routine, starts_of
-from dpsgym.discretise.conditions import CONDITION_SIZE, OF_SLOPE, OF_VALUE, RIGHT_HAND_SIDE
+from dpsgym.discretise.conditions import CONDITION_SIZE, OF_GRADIENT, OF_VALUE, RIGHT_HAND_SIDE
 from dpsgym.discretise.flows import outlet_fields, speeds_at_bounds
 from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.schemes import fastest_rate
@@ -146,7 +146,9 @@ def _set_inlets(scheme: Tracing, state: Pointer, values: Pointer, work: Pointer)
             q = at(state, eq.condition_fields[k] * eq.stride)
             neighbour_weight = 0.0
             if scheme.diffusive:
-                neighbour_weight = weights[OF_SLOPE + inlet_side] * scheme.heading / scheme.spacing
+                neighbour_weight = (
+                    weights[OF_GRADIENT + inlet_side] * scheme.heading / scheme.spacing
+                )
             inlet_weight = weights[OF_VALUE + inlet_side] - neighbour_weight
             known_terms = weights[OF_VALUE + outlet_side] * q[outlet]
             known_terms += neighbour_weight * q[inlet + scheme.heading]

@@ -9,7 +9,7 @@ from dpsgym.backends.numba.native.jit import inlined, inner
 from dpsgym.backends.numba.native.lanes import WIDTH, load, store
 from dpsgym.backends.numba.native.pointers import Pointer, at, row
 from dpsgym.backends.numba.spectral.layout import CONSTRAINT, LIFT, Spectral
-from dpsgym.discretise.conditions import CONDITION_SIZE, OF_SLOPE, OF_VALUE, RIGHT_HAND_SIDE
+from dpsgym.discretise.conditions import CONDITION_SIZE, OF_GRADIENT, OF_VALUE, RIGHT_HAND_SIDE
 from dpsgym.model.boundary import LEFT, RIGHT
 
 
@@ -23,11 +23,11 @@ def write_constraints(scheme: Spectral, field: int, conditions: Pointer, rows: P
             continue
         weights = at(conditions, CONDITION_SIZE * scheme.ends[field, side])
         of_value = at(weights, OF_VALUE)
-        of_slope = at(weights, OF_SLOPE)
+        of_gradient = at(weights, OF_GRADIENT)
         constraint = at(rows, (CONSTRAINT + side) * eq.stride)
         for j in range(eq.nodes):
-            column = row(scheme.slopes, j)
-            constraint[j] = of_slope[LEFT] * column[0] + of_slope[RIGHT] * column[last]
+            column = row(scheme.differentiation, j)
+            constraint[j] = of_gradient[LEFT] * column[0] + of_gradient[RIGHT] * column[last]
         constraint[0] += of_value[LEFT]
         constraint[last] += of_value[RIGHT]
 

@@ -34,7 +34,10 @@ def _write_operator(scheme: Spectral, work: Pointer, field: int, operator: Point
     diffusivities = at(speeds, eq.fields * eq.stride)
     for j in range(eq.nodes):
         for i in range(eq.stride):
-            entry = diffusivities[i] * scheme.curvatures[j, i] - speeds[i] * scheme.slopes[j, i]
+            entry = (
+                diffusivities[i] * scheme.curvatures[j, i]
+                - speeds[i] * scheme.differentiation[j, i]
+            )
             operator[j * eq.stride + i] = entry if i < eq.nodes else 0.0
 
 

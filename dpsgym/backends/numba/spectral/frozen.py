@@ -87,7 +87,7 @@ def add_corrections(scheme: Spectral, state: Pointer, work: Pointer, out: Pointe
         left_drive = at(rows, (DRIVE + LEFT) * stride)
         right_drive = at(rows, (DRIVE + RIGHT) * stride)
         extra_speeds = at(work, scheme.differences + field * stride)
-        multiply_add(at(scheme.slopes, 0), profile, eq.nodes, stride, zeros, derivative)
+        multiply_add(at(scheme.differentiation, 0), profile, eq.nodes, stride, zeros, derivative)
         for n in range(0, stride, WIDTH):
             through_ends = left * load(left_drive, n) + right * load(right_drive, n)
             rate = load(rates, n) - through_ends

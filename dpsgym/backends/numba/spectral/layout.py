@@ -81,7 +81,9 @@ def lay_out(discretisation: Discretisation[Operators]) -> Spectral:
         "tally": WIDTH,
     }
     by_column = replace(
-        operators, slopes=pad(operators.slopes.T), curvatures=pad(operators.curvatures.T)
+        operators,
+        differentiation=pad(operators.differentiation.T),
+        curvatures=pad(operators.curvatures.T),
     )
     return Spectral(
         **vars(by_column),

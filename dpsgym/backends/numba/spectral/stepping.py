@@ -112,7 +112,7 @@ def _nonlinear_term(
     if eq.orders > 0:  # the sources read derivatives, in the rows that follow the profiles
         rows = at(work, scheme.derivatives)
         copy(state, size, rows)
-        differentiation = at(scheme.slopes, 0)
+        differentiation = at(scheme.differentiation, 0)
         zeros = at(scheme.zeros, 0)
         for first in range(0, eq.orders * size, eq.stride):
             derivative = at(rows, first + size)

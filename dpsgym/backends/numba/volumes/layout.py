@@ -129,7 +129,7 @@ def lay_out(discretisation: Discretisation[Stencils]) -> Volumes:
     rate_cost = (
         pointwise_operations
         + RECONSTRUCTION_OPERATIONS * stencils.carried.sum()
-        + CURVATURE_OPERATIONS * stencils.sloped.sum()
+        + CURVATURE_OPERATIONS * stencils.needs_gradients.sum()
         + STAGE_OPERATIONS * equations.fields
     )
     padded_stencils = replace(

@@ -73,7 +73,7 @@ def _write_diffusion_rows(scheme: Volumes, work: Pointer, field: int) -> None:
     curvatures = row_of(scheme, work, CURVATURE, field)
     _difference(at(q, 1), at(scheme.per_gap, 0), nodes, gradients)
     # The outer faces take one-sided differences of three nodes.
-    weights = scheme.end_slopes
+    weights = scheme.end_gradients
     gradients[0] = weights[LEFT, 0] * q[0] + weights[LEFT, 1] * q[1] + weights[LEFT, 2] * q[2]
     gradients[last - 1] = (
         weights[RIGHT, 0] * q[last]
@@ -99,7 +99,7 @@ def evaluate_rates(
     for field in range(eq.fields):
         if scheme.carried[field]:
             _write_transport_rows(scheme, work, field, limiting)
-        if scheme.sloped[field]:
+        if scheme.needs_gradients[field]:
             _write_diffusion_rows(scheme, work, field)
     if scheme.flux_count > 0:
         evaluate_group(scheme, scheme.fluxes, values, work, at(work, scheme.face_fluxes))

@@ -24,7 +24,7 @@ def departures(plant: Plant, values: Array) -> list[str]:
     return [f"{names[k]} = {values[k]:.4g}" for k in np.flatnonzero(values != plant.values())]
 
 
-def flaw_of(plant: Plant, values: Array) -> str | None:
+def why_ill_posed(plant: Plant, values: Array) -> str | None:
     """Say why the equations are ill-posed under `values`, or return None if they are not.
 
     The values may reverse a flow, make diffusion negative or divide by zero. The fields are taken
@@ -80,7 +80,7 @@ def _flat_terms(plant: Plant) -> Callable[..., Array]:
     balances = plant.balances()
     residuals = [equation.lhs - equation.rhs for equation in plant.boundary]
     terms = [*balances.rates, *balances.fluxes, *residuals]
-    flat_terms = [balances.without_slopes(term) for term in terms]
+    flat_terms = [balances.on_flat_profiles(term) for term in terms]
     arguments = [x, *plant.value_symbols]
     return numeric(arguments, [balances.ranges.middling(term, arguments) for term in flat_terms])
 
