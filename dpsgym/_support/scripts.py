@@ -6,19 +6,27 @@ folder's modules are therefore put into `sys.modules`, and other folders' module
 are set aside until their own turn. A file runs again once it or one of those modules is edited.
 """
 
+import functools
 import importlib
 import site
 import sys
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
+from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 
 from dpsgym._support.digests import digest, file_digests
 
-_OWN_PACKAGES = {"dpsgym", "dpsgym_baselines", "dpsgym_results", "__main__"}
 _INSTALLED = sys.prefix, sys.base_prefix, site.getusersitepackages()
+
+
+@functools.cache
+def own_packages() -> set[str]:
+    """Return the names of dpsgym's own packages, each of which has an entry point."""
+    entry_points = metadata.distribution("dpsgym").entry_points
+    return {entry.module.partition(".")[0] for entry in entry_points}
 
 
 @dataclass
@@ -124,7 +132,8 @@ def _modules_named_as_in(place: Path) -> list[tuple[Path, dict[str, ModuleType]]
     Each comes with the folder that it was imported from, and with its submodules. Installed
     packages and dpsgym itself are left out, since they are never set aside or run again.
     """
-    offered = {entry.name.removesuffix(".py") for entry in place.iterdir()} - _OWN_PACKAGES
+    offered = {entry.name.removesuffix(".py") for entry in place.iterdir()}
+    offered -= {*own_packages(), "__main__"}
     everything = sys.modules.copy()
     packages = []
     for top in offered & everything.keys():

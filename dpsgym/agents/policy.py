@@ -30,7 +30,7 @@ _MUST_MATCH = {
     "plant": "plant",
     "id": "environment",
     "observation": "sensor layout",
-    "sample_time": "sample_time",
+    "sample_time": "sample time",
 }
 
 
@@ -204,9 +204,13 @@ class Policy:
         needed = trained_for(problem)
         for key, label in _MUST_MATCH.items():
             if key in trained and trained[key] != needed[key]:
+                advice = "train one for this environment with `dpsgym train`"
+                scenario = trained.get("scenario", problem.scenario)
+                if key == "observation" and scenario != problem.scenario:
+                    advice = f"run it with --scenario {scenario}, or {advice}"
                 return (
                     f"it was trained for the {label} {_brief(trained[key])}, not "
-                    f"{_brief(needed[key])}; train one for this environment with `dpsgym train`"
+                    f"{_brief(needed[key])}; {advice}"
                 )
         return None
 

@@ -14,13 +14,13 @@ from typing import NamedTuple
 from dpsgym._support import loading
 from dpsgym._support.digests import digest, file_digests
 from dpsgym._support.files import Json, as_plain
+from dpsgym._support.scripts import own_packages
 from dpsgym.agents.finding import find_agent
 from dpsgym.agents.protocol import AgentLike, HasSourceFiles
 from dpsgym.experiments.workers.pool import usable_cores
 from dpsgym.results.result import Result
 from dpsgym.tasks import Problem
 
-BUILT_IN_PACKAGES = "dpsgym", "dpsgym_baselines"
 # The packages whose versions a result records.
 RECORDED_PACKAGES = "dpsgym", "daqp", "gymnasium", "numba", "numpy", "scipy", "sympy"
 
@@ -70,7 +70,7 @@ def agent_files(agent: AgentLike, problem: Problem) -> AgentFiles:
     if source.endswith(".py"):
         return AgentFiles([*declared, Path(source).resolve()])
     module = source if name else str(getattr(agent_class, "__module__", ""))
-    if module.partition(".")[0] in BUILT_IN_PACKAGES:
+    if module.partition(".")[0] in own_packages():
         return AgentFiles(declared)  # A built-in agent's revision stands for its code.
     file = Path(getattr(sys.modules.get(module), "__file__", None) or "")
     if file.suffix == ".py" and file.is_file():

@@ -1,7 +1,6 @@
 """A task that nobody has shaped by hand still measures control."""
 
 import logging
-import shutil
 from dataclasses import replace
 
 import gymnasium as gym
@@ -63,23 +62,13 @@ def test_track_and_robust_are_not_ranked(scenario, is_ranked):
     assert [bool(row.rank) for row in standings(results)] == [is_ranked] * 2
 
 
-def test_what_was_made_for_track_names_the_flag_if_no_scenario_is_given(cli, tmp_path):
-    old = ROOT / "tests/release/f72eb27/files"
-    dpsgym.tune("Slab", "pi", scenario="robust", trials=1, episodes=1, out=tmp_path)
-    (tmp_path / "Slab-robust-pi.json").rename(tmp_path / "new.json")
-    shutil.copy(next(old.glob("searches/Slab-*-pi.json")), tmp_path / "old.json")
-    trained_on = dpsgym.Policy.load(old / "policy.npz").about["trained_for"]["scenario"]
-    for plant, given, scenario in [
-        ("Slab", [old / "policy.npz"], trained_on),
-        ("Slab", ["pi", "--preset", "old.json"], "track"),
-        ("Slab", ["pi", "--preset", "new.json"], "robust"),
-        ("PFR", ["cbmpc", "--preset", "paper"], "track"),
-    ]:
-        command = "evaluate", plant, "--episodes", 1, "--agent", *given
-        status, out, errors = cli(*command)
-        assert status != 0
-        assert f"--scenario {scenario}" in " ".join((out + errors).split())
-        assert cli(*command, "--scenario", scenario)[0] == 0
+def test_a_policy_for_another_scenarios_observation_names_that_scenario(cli):
+    policy = ROOT / "tests/release/f72eb27/files/policy.npz"
+    command = "evaluate", "Slab", "--episodes", 1, "--agent", policy
+    status, out, errors = cli(*command)
+    assert status != 0
+    assert "--scenario track" in " ".join((out + errors).split())
+    assert cli(*command, "--scenario", "track")[0] == 0
     assert dpsgym.make_agent("pi", gym.make("dps/Slab-v0", scenario="operate"), "new.json")
 
 

@@ -35,7 +35,7 @@ def test_an_episode_has_the_lag_that_was_drawn_and_the_oracle_is_told():
         oracle.reset()
         after = env.step([1.0])[4]["inputs"]
         assert 400 - after == approx((400 - before) * np.exp(-0.1 / lag))
-        assert oracle._actuators[0].lag == approx(lag)
+        assert oracle.actuators()[0].lag == approx(lag)
 
 
 @pytest.mark.parametrize(
