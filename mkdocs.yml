@@ -27,6 +27,7 @@ nav:
   - Results: results.md
   - Environments: environments.md
   - operate and shift: operate.md
+  - Equipment and errors: equipment.md
   - Zones, costs and forecasts: objectives.md
   - Plants:
       - plants/index.md

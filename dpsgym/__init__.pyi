@@ -24,6 +24,7 @@ from dpsgym.experiments.inspection import check as check
 from dpsgym.experiments.inspection import list_plants as list_plants
 from dpsgym.experiments.leaderboard import leaderboard as leaderboard
 from dpsgym.experiments.showing import run as run
+from dpsgym.experiments.sweeping import sweep as sweep
 from dpsgym.experiments.tuning import tune as tune
 from dpsgym.experiments.verification import verify as verify
 from dpsgym.logs.estimation import estimate as estimate

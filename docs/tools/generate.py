@@ -47,3 +47,5 @@ if __name__ == "__main__":
     for name in dpsgym.PLANTS:
         plant_pages.picture(name, plant_pages.shown_agents(name), ROOT / f"docs/plants/{name}.png")
     plant_pages.picture("CounterFlowPFR", ["pid", "nmpc", "dpc"], ROOT / "docs/under-control.png")
+    delays = {"hidden.actuators.Tj.delay": [0, 0.1, 0.2, 0.3, 0.4]}
+    dpsgym.sweep("PFR", ["pid", "nmpc", "dpc"], delays).plot(ROOT / "docs/sweep.png")

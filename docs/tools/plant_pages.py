@@ -112,11 +112,11 @@ def happenings(scenario):
 
 
 def scenarios(name):
-    """Return the table of a plant's scenarios, except the two that the index describes."""
+    """Return the table of a plant's scenarios, except the three that the index describes."""
     rows = []
     previous_start = None
     for key, scenario in dpsgym.find_benchmark(name).scenarios.items():
-        if key in ("robust", "shift"):
+        if key in ("robust", "shift", "worn"):
             continue
         start = re.sub(r"(\.\d+?)0{8,}\b", r"\1", scenario.start.describe())  # no trailing zeros
         rows.append(

@@ -12,6 +12,7 @@ from dpsgym.agents.protocol import TRUE_STATE, Agent, AgentLike, RecordsSources,
 from dpsgym.agents.settings import ResolvedSettings, resolve_settings
 from dpsgym.envs.env import AnyEnv, PlantEnv
 from dpsgym.tasks import Problem
+from dpsgym.tasks.setup import Setup
 
 LAYOUT_PARTS = "plant", "layout of the observation", "sample time"  # those of `Problem.layout`
 
@@ -78,6 +79,20 @@ def check_built_for(agent: Agent, env: AnyEnv | Problem) -> None:
             raise ValueError(f"{label_of(agent)} reads another environment's true state. {advice}")
 
 
+def can_see(knows: object, setup: Setup) -> bool:
+    """Return whether a task can show an agent what it `knows`. No agent sees hidden equipment."""
+    return knows != TRUE_STATE or not setup.hidden
+
+
+def check_can_see(label: str, knows: object, setup: Setup) -> None:
+    """Refuse an agent that needs the whole truth, on a task with hidden equipment."""
+    if not can_see(knows, setup):
+        raise ValueError(
+            f"{label} must know the true plant, and no agent is told of hidden equipment, which "
+            "`hidden`, `design` and the scenario worn add. Compare with nmpc instead."
+        )
+
+
 def _build(name: AgentLike, env: AnyEnv | Problem, resolved: ResolvedSettings) -> Agent:
     agent_class = find_agent(name)
     if is_built(agent_class):
@@ -87,7 +102,9 @@ def _build(name: AgentLike, env: AnyEnv | Problem, resolved: ResolvedSettings) -
         return PolicyAgent(problem_of(env), name)
     keywords = resolved.beyond_rule
     if getattr(agent_class, "knows", None) == TRUE_STATE:
-        keywords["truth"] = _single_environment(name, env).truth
+        single = _single_environment(name, env)
+        check_can_see(label_of(name), TRUE_STATE, single.batch.setup)
+        keywords["truth"] = single.truth
     agent = _construct(name, cast(Callable[..., Agent], agent_class), problem_of(env), keywords)
     if isinstance(agent, RecordsSources):
         agent.record_sources(resolved.sources)

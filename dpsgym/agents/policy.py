@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias, cast
 
@@ -42,7 +42,19 @@ def trained_for(problem: Problem) -> files.Json:
         "observation": list(problem.sensors.names),
         "sample_time": problem.sample_time,
         "scenario": problem.scenario,
+        "age_scales": _age_scales(problem),
     }
+
+
+def _age_scales(problem: Problem) -> list[float]:
+    """Return each observed age's half-range, which is also the age that is shown as 0."""
+    return list(problem.sensors.scales[problem.sensors.parts.ages])
+
+
+def _own_age_scales(problem: Problem) -> list[float]:
+    """Return the half-ranges that the ages would have if each instrument's own timing set them."""
+    instruments = [problem.instruments[k] for k in problem.aged_instruments]
+    return [(instrument.delay_time + instrument.period_time) / 2 for instrument in instruments]
 
 
 @dataclass(frozen=True)
@@ -197,6 +209,29 @@ class Policy:
         parameters = [array for layer in self.every_layer for array in layer]
         if not all(np.isfinite(array).all() for array in (*parameters, action)):
             raise ValueError("its weights are not finite")
+
+    def reading_ages_of(self, problem: Problem) -> "Policy":
+        """Return the policy that reads a problem's ages as this one read them in its training.
+
+        A file that does not state its ages' scales had those of the instruments that it was trained
+        with.
+        """
+        trained = self.about["trained_for"]
+        present = _age_scales(problem)
+        keywords = (self.about.get("settings") or {}).get("keywords", {})
+        unstated = _own_age_scales(problem) if "instruments" in keywords else present
+        ratios = np.divide(present, trained.get("age_scales", unstated))
+        if np.allclose(ratios, 1):
+            return self
+
+        # In training, an age that is now shown as a would have been shown as ratio (a + 1) - 1.
+        rows, present_size = self.history().shape
+        factors = np.ones(len(self.gain), np.float32)
+        factors[: rows * present_size].reshape(rows, -1)[:, problem.sensors.parts.ages] = ratios
+        offset = self.offset.copy()
+        offset[:present_size] += 1 - factors[:present_size]
+        about = self.about | {"trained_for": trained | {"age_scales": present}}
+        return replace(self, offset=offset / factors, gain=self.gain * factors, about=about)
 
     def misfit(self, problem: Problem) -> str | None:
         """Return why the policy cannot run on a problem, or None if it can."""

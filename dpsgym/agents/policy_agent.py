@@ -82,6 +82,7 @@ class PolicyAgent:
         self.policy = policy if isinstance(policy, Policy) else finished_policy(policy)
         if reason := self.policy.misfit(problem):
             raise ValueError(f"The policy does not fit: {reason}.")
+        self.policy = self.policy.reading_ages_of(problem)
         self.history = self.policy.history()
         self.problem = problem
         self._sensors = problem.sensors

@@ -44,6 +44,19 @@ def _evaluate_flags(parser: ArgumentParser) -> None:
     flags.add_workers(parser)
 
 
+def _sweep_flags(parser: ArgumentParser) -> None:
+    flags.add_task(parser)
+    flags.add_agents(parser)
+    flags.add_varied(parser)
+    flags.add_integer(parser, "--episodes", budgets.SWEEP_EPISODES, "at each value")
+    parser.add_argument(
+        "--seeds", default="validation", help="as for evaluate; default: validation"
+    )
+    flags.add_file(parser, "--plot", "default: <plant>-sweep.png")
+    flags.add_file(parser, "--csv", "the loss and the runaways at each value")
+    flags.add_workers(parser)
+
+
 def _train_flags(parser: ArgumentParser) -> None:
     flags.add_tasks(parser)
     flags.add_list(parser, "--algo", "ppo (default), sac, imitation or dpc")
@@ -173,6 +186,13 @@ _SUBCOMMANDS = (
         "scores.evaluate",
         "score agents on the same episodes",
         _evaluate_flags,
+        has_json=True,
+    ),
+    _Subcommand(
+        "sweep",
+        "scores.sweep",
+        "score agents against the size of an error",
+        _sweep_flags,
         has_json=True,
     ),
     _Subcommand("train", "offline.train", "train a policy", _train_flags),

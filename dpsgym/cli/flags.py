@@ -49,6 +49,32 @@ def _add_keywords(parser: ArgumentParser) -> None:
     _add_assignments(parser, "--set", "keywords", "a keyword of gym.make, with a JSON value")
 
 
+def _parse_values(text: str) -> tuple[str, object]:
+    """Split PATH=VALUES. The values are JSON, and their list needs no brackets."""
+    path, _, values = text.partition("=")
+    try:
+        parsed = json.loads(f"[{values}]")
+    except (ValueError, RecursionError):
+        parsed = []
+    if not parsed:
+        raise ArgumentTypeError(f"write PATH=VALUES, such as mismatch.Uw=0.16,0.2, not {text!r}")
+    is_bracketed = len(parsed) == 1 and isinstance(parsed[0], list)
+    return path, parsed[0] if is_bracketed else parsed
+
+
+def add_varied(parser: ArgumentParser) -> None:
+    """Add --vary PATH=VALUES, which may be repeated, and is parsed into pairs."""
+    parser.add_argument(
+        "--vary",
+        nargs="+",
+        action="extend",
+        required=True,
+        type=_parse_values,
+        metavar="PATH=VALUES",
+        help="a path into the keywords of gym.make, as in hidden.actuators.Tj.delay=0,0.1,0.2",
+    )
+
+
 def add_integer(parser: ArgumentParser, flag: str, default: int, about: str) -> None:
     """Add a flag for a whole number, whose help shows its default."""
     parser.add_argument(flag, type=int, default=default, help=f"{about}; default: {default}")

@@ -1,4 +1,4 @@
-"""The subcommands that score agents: `run`, `evaluate`, `leaderboard` and `verify`."""
+"""The subcommands that score agents: `run`, `evaluate`, `sweep`, `leaderboard` and `verify`."""
 
 import dataclasses
 import functools
@@ -13,11 +13,11 @@ from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.finding import agent_names, labelled
 from dpsgym.cli import options, terminal
 from dpsgym.cli.exit_status import ExitStatus
-from dpsgym.experiments import evaluation, folders, verification
+from dpsgym.experiments import evaluation, folders, sweeping, verification
 from dpsgym.experiments.environments import plants_of, setup_of
 from dpsgym.plants.catalogue import MODULES
 from dpsgym.plants.registry import find_benchmark
-from dpsgym.reports import comparison, tables
+from dpsgym.reports import comparison, curves, tables
 from dpsgym.results.result import Result
 from dpsgym.results.standings import PlantRow, standings
 from dpsgym.results.statistics import FEW_EPISODES
@@ -238,6 +238,40 @@ def evaluate(arguments: Namespace) -> ExitStatus:
     _show_results(arguments, results, is_one_plant=len(envs) == 1)
     status = _report_failures(results)
     return status if all(were_saved) else ExitStatus.ERROR
+
+
+def sweep(arguments: Namespace) -> ExitStatus:
+    """Score agents against the size of each error, and save the curves.
+
+    It fails if an agent does.
+    """
+    keywords = _run_keywords(arguments, arguments.env) | options.worker_keywords(arguments)
+    values: dict[str, list[object]] = {}
+    for path, listed in arguments.vary:
+        values.setdefault(path, []).extend(listed)
+    plot = arguments.plot or f"{find_benchmark(arguments.env).name}-sweep.png"
+    if arguments.csv:
+        curves.check_suffix(arguments.csv)
+    with terminal.progress_bar("Scoring") as progress:
+        outcome = sweeping.sweep(
+            arguments.env,
+            arguments.agent,
+            values,
+            episodes=arguments.episodes,
+            seeds=arguments.seeds,
+            progress=progress,
+            **keywords,
+        )
+
+    if arguments.json:
+        terminal.show_json(dataclasses.asdict(outcome))
+    else:
+        terminal.say(str(outcome))
+    if arguments.csv:
+        outcome.save(arguments.csv)
+    outcome.plot(plot)
+    terminal.warn(f"Saved {', '.join(filter(None, [plot, arguments.csv]))}")
+    return ExitStatus.of(not any(point.error for point in outcome.points))
 
 
 def leaderboard(arguments: Namespace) -> ExitStatus:

@@ -56,6 +56,7 @@ def _convolution(problem: Problem, response: Array, timing: Timing) -> Law:
         "response": later_response,
         "age_entries": age_entries,
         "usual_ages": timing.delays,
+        "sensor_approaches": timing.approaches,
     }
     memory = {"future": later_response[:, 0].size, "past": past.size, "known": len(column_entries)}
     return Law("convolution", constants, memory)
@@ -239,12 +240,14 @@ def _dmc(agent: DMC) -> Law:
         "middle_room": middle_room,
         "room_jacobian": np.transpose(room_jacobian),
         "move_sizes": move_sizes,
+        "actuator_approaches": design.pipeline.approaches,
         "law_bounds": agent.bounds,
     }
     memory = {
         **predictor.memory,
         "unexplained": len(problem.plant.outputs),
         "factor": len(rows) ** 2,
+        "pending": inputs * (design.pipeline.longest + 1),
     }
     return Law("dmc", constants, memory)
 

@@ -107,7 +107,10 @@ def _guard_constants(controller: Controller) -> Constants:
         "delays": gauges.delays,
         "waits": gauges.waits,
         # The actuators and the fallback.
-        "lags": [float(actuator.lag) for actuator in problem.actuators],
+        "LONGEST_DEAD_TIME": max(actuator.delay_samples for actuator in problem.actuators),
+        "actuator_delays": [actuator.delay_samples for actuator in problem.actuators],
+        "stictions": [float(actuator.stiction) for actuator in problem.actuators],
+        "decay_times": [float(actuator.decay_time) for actuator in problem.actuators],
         "rates": [float(actuator.rate) for actuator in problem.actuators],
         "fallback_bounds": controller.fallback_bounds,
         "table_shape": controller.steady.shape,

@@ -37,7 +37,7 @@ from dpsgym.tasks.observations import (
 from dpsgym_baselines.nominal.limits import safe_bounds
 from dpsgym_baselines.nominal.scales import settling_samples
 
-FORMAT = 1  # the version of what `get_state` returns
+FORMAT = 2  # the version of what `get_state` returns
 
 MANUAL = "manual"
 AUTOMATIC = "automatic"
@@ -81,6 +81,9 @@ class _GuardState:
         strays: the samples in a row at which the input has missed its command.
         wanted: the last commands of the agent or the fallback, before any fading.
         gap: how far the inputs have been set past `wanted`. An agent that tracks is told this.
+        held_back: the commands that the dead times still hold back, newest first, with the shape
+            (longest dead time, inputs).
+        arriving: the commands that have passed the dead times and the stiction.
         faded: the samples since the mode changed, up to the length of a transfer.
         called: the time of the last call that took a sample, or None before the first call.
         sampled: the sampling instant that this call stood for.
@@ -93,6 +96,8 @@ class _GuardState:
     strays: Array
     wanted: Array
     gap: Array
+    held_back: Array
+    arriving: Array
     mode: str = MANUAL
     faded: int = 0
     called: float | None = None
@@ -190,6 +195,8 @@ class Controller:
             strays=np.zeros(inputs),
             wanted=np.zeros(inputs),
             gap=np.zeros(inputs),
+            held_back=np.zeros((max(one.delay_samples for one in self.problem.actuators), inputs)),
+            arriving=np.zeros(inputs),
         )
         if not from_manual:
             self._state.mode = AUTOMATIC
@@ -215,8 +222,9 @@ class Controller:
         Args:
             readings, setpoints, preview, forecast: as for `make_observation`. A reading that is
                 left out, or is no number, is missing.
-            applied: the inputs as they really are. They are needed at the first call and in manual.
-                Otherwise they are taken to follow the commands through the declared actuators.
+            applied: the inputs as they really are, which are the actuators' positions. They are
+                needed at the first call and in manual. Otherwise they are taken to follow the
+                commands through the declared actuators.
             manual: whether an operator sets the inputs.
             ages: as for `make_observation`. By default a reading is new whenever it changes.
         """
@@ -248,7 +256,7 @@ class Controller:
             state.commands = inputs
         samples = self._advance_clock(time)
         if samples > 0:  # a call that comes early only repeats the commands
-            self._follow_inputs(time, inputs)
+            self._follow_inputs(time, inputs, samples)
             measured = self._screen(gauge_readings)
             all_ages = self._ages(stated_ages)
             obs = assembled(problem.sensors, measured, targets, state.applied, all_ages, coming)
@@ -286,7 +294,7 @@ class Controller:
         self._journal.clear()
         return 1
 
-    def _follow_inputs(self, time: float, inputs: Array | None) -> None:
+    def _follow_inputs(self, time: float, inputs: Array | None, samples: int) -> None:
         """Note the inputs as they are, and raise an alarm for any that keeps missing its command.
 
         Inputs that are not given are taken to follow the commands through the declared actuators.
@@ -295,7 +303,8 @@ class Controller:
         if state.called is None:
             state.applied = np.asarray(inputs)
             state.commands = state.applied
-        else:
+        self._pass_on_commands(samples)
+        if state.called is not None:
             expected_change = self._expected_change(time - state.called)
             if inputs is None:
                 inputs = state.applied + expected_change
@@ -306,21 +315,40 @@ class Controller:
             if strays >= PATIENCE:
                 self._alarms[name] = "not following"
 
+    def _pass_on_commands(self, samples: int) -> None:
+        """Take the last commands through the dead times and the stiction, for some samples."""
+        state = self._state
+        actuators = self.problem.actuators
+        if state.called is None or state.mode == MANUAL:  # An operator's moves are not waited for.
+            state.held_back = np.tile(state.commands, (len(state.held_back), 1))
+            state.arriving = state.commands
+        delays = [actuator.delay_samples for actuator in actuators]
+        stictions = [actuator.stiction for actuator in actuators]
+        for _ in range(samples):
+            queue = np.vstack([state.commands, state.held_back])
+            delayed = queue[delays, range(len(delays))]
+            slips = np.abs(delayed - state.arriving) >= stictions
+            state.arriving = np.where(slips, delayed, state.arriving)
+            state.held_back = queue[:-1]
+
     def _expected_change(self, elapsed: float) -> Array:
         """Return how far the actuators' lags and rate limits let the inputs move in that time."""
         state = self._state
         actuators = self.problem.actuators
-        fractions = np.array([actuator.approach(elapsed) for actuator in actuators])
+        fractions = np.array(
+            [-math.expm1(-elapsed / one.decay_time) if one.lag else 1.0 for one in actuators]
+        )
         reaches = np.array([actuator.rate * elapsed for actuator in actuators])
-        return np.clip(fractions * (state.commands - state.applied), -reaches, reaches)
+        return np.clip(fractions * (state.arriving - state.applied), -reaches, reaches)
 
     def _count_strays(self, inputs: Array, expected_change: Array) -> None:
         """Count each input that overshot its command, or made under half its expected change."""
         state = self._state
         half_way = state.applied + expected_change / 2
-        low, high = np.sort([half_way, state.commands], axis=0)
+        low, high = np.sort([half_way, state.arriving], axis=0)
         miss = inputs - np.clip(inputs, low, high)
-        tolerance = STRAY * self.problem.plant.input_spreads
+        stictions = [actuator.stiction for actuator in self.problem.actuators]
+        tolerance = STRAY * self.problem.plant.input_spreads + stictions
         is_astray = (np.abs(miss) > tolerance) & (state.mode != MANUAL)
         state.strays = np.where(is_astray, state.strays + 1, 0.0)
         state.gap = np.where(is_astray, state.gap + miss, state.gap)
@@ -446,7 +474,7 @@ class Controller:
             if saved.get(key) != value:
                 raise ValueError(f"That state is for the {key} {saved.get(key)}, and not {value}.")
         try:
-            state = _GuardState(**_from_json(saved["state"], self._state))
+            state = _GuardState(**_from_json(self._with_queues(saved), self._state))
             screener = ReadingScreener(**_from_json(saved["screen"], self._screener))
             alarms = dict(saved["alarms"])
             journal = [(np.array(gap), np.array(obs, np.float32)) for gap, obs in saved["journal"]]
@@ -465,3 +493,11 @@ class Controller:
         self._state = state
         self._screener = screener
         self._alarms = alarms
+
+    def _with_queues(self, saved: Json) -> Json:
+        """Return the guards' saved state. In format 1, no command was ever under way."""
+        state = dict(saved["state"])
+        if saved["format"] == 1:
+            state["arriving"] = state["commands"]
+            state["held_back"] = [state["commands"]] * len(self._state.held_back)
+        return state

@@ -56,7 +56,7 @@ def excursions(
     # Such inputs may take a plant where no controller would, and past what its solver resolves.
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(SolverError):
         for step in range(steps + 1):
-            values = np.hstack([info["inputs"], parameters])
+            values = np.hstack([info["state"]["inputs"], parameters])
             rows.append((obs, info["state"]["profiles"], values, is_first))
             if step % HOLD == 0:
                 level = generator.permutation(first_actions) + generator.normal(0, size, shape)

@@ -80,9 +80,9 @@ class PlantInterface:
         return self.problem.action(np.asarray(inputs, float))
 
     def draw(self, seed: int) -> EpisodeDraw:
-        """Return the start, parameters, setpoints and noise of a single `reset(seed=seed)`."""
+        """Return all that is random in the episode of a single `reset(seed=seed)`."""
         generator, _ = seeding.np_random(seed)
-        return self.batch.draw(generator)
+        return self.batch.draw([generator]).entry(0)
 
     def get_state(self) -> Snapshot:
         """Return all that decides what comes next, in this episode and in those after it."""

@@ -16,7 +16,6 @@ from dpsgym.envs.recording import History
 from dpsgym.model import Plant
 from dpsgym.model.symbols import Quantity
 from dpsgym.tasks import Problem
-from dpsgym.tasks.equipment import Actuator
 
 STYLE: Any = {
     "text.parse_math": False,  # Users' names are plain text.
@@ -109,7 +108,7 @@ def _inexact_outputs(problem: Problem) -> list[int]:
     return [
         output
         for output, instrument in zip(sensors.measured_outputs, output_instruments, strict=True)
-        if instrument.is_late or instrument.noise or any(instrument.bias)
+        if not instrument.is_exact
     ]
 
 
@@ -134,7 +133,7 @@ def _draw_outputs(
 def _draw_inputs(axes: Sequence[Axes], problem: Problem, histories: Sequence[History]) -> None:
     """Draw the applied inputs, and their commands too where an actuator is not ideal."""
     for k, (axis, entry) in enumerate(zip(axes, problem.plant.inputs, strict=True)):
-        shows_commands = problem.actuators[k] != Actuator()
+        shows_commands = not problem.actuators[k].is_instant
         for n, history in enumerate(histories):
             colour = f"C{n}"
             axis.step(history.times, history.inputs[:, k], colour, where="pre", linewidth=1.1)

@@ -20,7 +20,7 @@ from dpsgym.agents.building import make_agent
 from dpsgym.agents.finding import label_of
 from dpsgym.agents.protocol import Agent, AgentLike
 from dpsgym.envs.loop import closed_loop
-from dpsgym.experiments.environments import Env, as_key, setup_for_learning
+from dpsgym.experiments.environments import Env, as_key, setup_for_learning, setup_of
 from dpsgym.experiments.evaluation import Progress, evaluate
 from dpsgym.experiments.seeds import MAX_EPISODES, training_seed
 from dpsgym.plants.catalogue import short_id
@@ -98,25 +98,26 @@ def _registered_environment(env: str, setup: Setup, keywords: Json) -> Env:
 
 
 class _ReferenceReturns(NamedTuple):
-    """The mean returns that Minari normalises scores by. If an agent failed, `oracle` is None."""
+    """The mean returns that Minari normalises scores by. If an agent failed, `expert` is None."""
 
     hold: float
-    oracle: float | None
+    expert: float | None
 
 
 def _reference_returns(env: Env, reward_scale: float) -> _ReferenceReturns:
-    hold, oracle = evaluate(
-        env, ["hold", "oracle"], episodes=REFERENCE_EPISODES, seeds="validation"
+    expert_name = "nmpc" if setup_of(env, {}).hidden else "oracle"
+    hold, expert = evaluate(
+        env, ["hold", expert_name], episodes=REFERENCE_EPISODES, seeds="validation"
     )
     hold_return = -hold.loss / reward_scale
-    for result in (hold, oracle):
+    for result in (hold, expert):
         if result.error:
             warnings.warn(
                 f"The data set has no reference scores. {result.agent} failed: {result.error}",
                 stacklevel=3,
             )
             return _ReferenceReturns(hold_return, None)
-    return _ReferenceReturns(hold_return, -oracle.loss / reward_scale)
+    return _ReferenceReturns(hold_return, -expert.loss / reward_scale)
 
 
 def _episode(env: Env, agent: Agent, seed: int, noise: float) -> Json:
@@ -159,6 +160,7 @@ def dataset(
     """Record an agent on training episodes. It needs the extra `data`.
 
     The reference scores are the mean returns of `hold` and the oracle on ten validation episodes.
+    With hidden equipment, `nmpc` stands in for the oracle.
 
     Args:
         env: a plant's name or `my_file.py:my_plant`, with the `keywords` of `gym.make`.
@@ -202,7 +204,7 @@ def dataset(
             eval_env=made_env,
             algorithm_name=label,
             ref_min_score=reference_returns.hold,
-            ref_max_score=reference_returns.oracle,
+            ref_max_score=reference_returns.expert,
             num_episodes_average_score=REFERENCE_EPISODES,
             description=f"{label} on {problem.env_id}, {setup.name}, with action noise {noise:g}.",
             requirements=["dpsgym"],

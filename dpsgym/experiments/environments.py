@@ -100,10 +100,10 @@ def setup_of(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
 def setup_for_learning(env: EnvLike, keywords: Mapping[str, object]) -> Setup:
     """Return the setup for tuning or training, and refuse a scenario that tests generalisation."""
     setup = setup_of(env, keywords)
-    if setup.scenario.shifted:
+    if setup.scenario.is_held_out:
         raise ValueError(
             f"Nothing is tuned or trained on {setup.name}, which measures generalisation. "
-            "Use the scenario operate: its presets and policies serve both."
+            "Use the scenario operate: its presets and policies serve there too."
         )
     return setup
 

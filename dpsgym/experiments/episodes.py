@@ -18,7 +18,7 @@ from dpsgym.agents.protocol import NOT_STATED, Agent
 from dpsgym.backends.numba.episodes.totals import Totals
 from dpsgym.envs.loop import closed_loop
 from dpsgym.envs.recording import History, Recorder
-from dpsgym.experiments.environments import Env, EnvLike, environment, unwrapped
+from dpsgym.experiments.environments import Env, EnvLike, environment, setup_of, unwrapped
 from dpsgym.experiments.workers.process import heartbeat
 
 WARM_UP_MOVES = 4  # made before anything is timed, so that the agent's code is compiled
@@ -187,16 +187,22 @@ class PlayedChunk(NamedTuple):
 
 
 def play(
-    env: EnvLike, keywords: Json, recipe: Recipe, seeds: Sequence[int], jitter: int = 0
+    env: EnvLike,
+    keywords: Json,
+    recipe: Recipe,
+    seeds: Sequence[int],
+    jitter: int = 0,
+    built_for: Json | None = None,
 ) -> PlayedChunk:
     """Build an agent, and run an episode for each seed. This is the job that a worker gets.
 
     Args:
         jitter: if it is not 0, the seed of tiny random changes to the observations.
+        built_for: the keywords of the task that the agent is told of, if that is another one.
     """
     made_env = environment(env, keywords)
     heartbeat()
-    agent = recipe.build(made_env)
+    agent = recipe.build(made_env if built_for is None else setup_of(env, built_for).problem)
     _warm_up(made_env, agent)
     if jitter:
         made_env = _Jitter(made_env, jitter)

@@ -23,7 +23,7 @@ import numpy as np
 from dpsgym._support import loading
 from dpsgym._support.files import Json
 from dpsgym.agents.applicability import unsupported_reason
-from dpsgym.agents.building import Recipe, check_built_for
+from dpsgym.agents.building import Recipe, check_built_for, check_can_see
 from dpsgym.agents.finding import Agents, find_agent, is_built, label_of, labelled
 from dpsgym.agents.protocol import NOT_STATED, AgentLike, HasVariants, SettingValues
 from dpsgym.agents.settings import resolve_settings
@@ -60,7 +60,7 @@ class Evaluation:
         env, keywords: the environment, in a form that can be sent to a worker if it is named.
         recipes: how to build the agent for each run.
         empty_result: the result, with its seeds but with no episodes yet.
-        jitter: see `play`.
+        jitter, built_for: see `play`.
     """
 
     env: EnvLike
@@ -69,6 +69,7 @@ class Evaluation:
     recipes: list[Recipe]
     empty_result: Result
     jitter: int = 0
+    built_for: Json | None = None
 
     def on_seeds(self, seeds: Sequence[int]) -> "Evaluation":
         """Return the same plan for other episodes."""
@@ -116,6 +117,8 @@ def plan_evaluation(
     setup = setup_of(env, keywords)
     problem = setup.problem
     agent_class = find_agent(agent)
+    knows = str(getattr(agent_class, "knows", NOT_STATED))
+    check_can_see(label or label_of(agent), knows, setup)
     resolved = resolve_settings(agent, problem, preset, settings, autotune=autotune)
     if is_built(agent_class):
         check_built_for(agent_class, problem if isinstance(env, str | Benchmark) else env)
@@ -139,8 +142,8 @@ def plan_evaluation(
         scenario=setup.name,
         keywords=_recorded_keywords(env, keywords),
         settings=resolved.beyond_rule,
-        knows=str(getattr(agent_class, "knows", NOT_STATED)),
-        seeds=list(seeds) if setup.scenario.is_random else list(seeds[:1]),
+        knows=knows,
+        seeds=list(seeds) if setup.is_random else list(seeds[:1]),
         env_fingerprint=identity.fingerprint(setup, *wrappers),
         agent_fingerprint=agent_fingerprint(
             [resolved.beyond_rule, variants], fingerprinted_files, revision
@@ -249,7 +252,14 @@ def _jobs(evaluation: Evaluation, chunk: int) -> Iterator[tuple[object, ...]]:
     for recipe in evaluation.recipes:
         for first in range(0, len(seeds), chunk):
             chunk_seeds = seeds[first : first + chunk]
-            yield evaluation.env, evaluation.keywords, recipe, chunk_seeds, evaluation.jitter
+            yield (
+                evaluation.env,
+                evaluation.keywords,
+                recipe,
+                chunk_seeds,
+                evaluation.jitter,
+                evaluation.built_for,
+            )
 
 
 def _assemble(evaluation: Evaluation, outcomes: Sequence[PlayedChunk | Failure]) -> Result:

@@ -10,7 +10,8 @@ from typing import TypeAlias
 from dpsgym._support import checks, loading
 from dpsgym._support.files import Json
 from dpsgym.agents.applicability import unsupported_reason
-from dpsgym.agents.finding import agent_names
+from dpsgym.agents.building import can_see
+from dpsgym.agents.finding import agent_names, find_agent
 from dpsgym.agents.settings import in_effect
 from dpsgym.experiments import folders
 from dpsgym.experiments.environments import setup_of
@@ -75,9 +76,11 @@ def wanted_rows(
     wanted: dict[Path, Evaluation] = {}
     for task in tasks:
         env, scenario = task
-        problem = setup_of(env, {"scenario": scenario}).problem
+        setup = setup_of(env, {"scenario": scenario})
+        problem = setup.problem
         for agent in agents:
-            if unsupported_reason(agent, problem) is not None:
+            knows = getattr(find_agent(agent), "knows", None)
+            if not can_see(knows, setup) or unsupported_reason(agent, problem) is not None:
                 continue
             plan = _plan_row(task, agent, episodes)
             if agent in agent_names():
@@ -94,7 +97,7 @@ def wanted_rows(
 
 def _episode_count(setup: Setup, episodes: int) -> int:
     """Return how many episodes a row has. A scenario with nothing random has one."""
-    return episodes if setup.scenario.is_random else 1
+    return episodes if setup.is_random else 1
 
 
 def why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | None:

@@ -67,15 +67,14 @@ class JaxEnv:
         A list of seeds gives a batch, in which every array has a first axis over the seeds.
         """
         if not checks.is_list(seed):
-            return self._draw_one(seed)
+            return self._draw_batch([seed]).entry(0)
         checks.whole("The number of seeds", len(seed), 1, MAX_DRAWS)
-        draws = [self._draw_one(entry) for entry in seed]
-        return jax.tree.map(lambda *arrays: np.stack(arrays), *draws)
+        return self._draw_batch(seed)
 
-    def _draw_one(self, seed: object) -> EpisodeDraw:
-        generator, _ = seeding.np_random(checks.whole("A seed", seed, 0, 2**63))
-        draw = self._batch.draw(generator)
-        return dataclasses.replace(draw, start=draw.start @ self._to_grid)
+    def _draw_batch(self, seeds: Sequence[object]) -> EpisodeDraw:
+        generators = [seeding.np_random(checks.whole("A seed", k, 0, 2**63))[0] for k in seeds]
+        draws = self._batch.draw(generators)
+        return dataclasses.replace(draws, start=draws.start @ self._to_grid)
 
     @functools.cached_property
     def _to_grid(self) -> Array:
@@ -90,8 +89,24 @@ class JaxEnv:
             raise ValueError(
                 "reset takes one draw of this environment. For a batch, use jax.vmap(env.reset)."
             )
+        draw = self._with_checked_delays(draw)
         episode = self.episode.begin(draw)
         return EnvState(draw, episode), self.episode.observe(draw, episode)
+
+    def _with_checked_delays(self, draw: EpisodeDraw) -> EpisodeDraw:
+        """Refuse a delay that is longer than the state remembers.
+
+        Under `jit` or `vmap` nothing can be raised, so every reading becomes NaN instead.
+        """
+        has_room = self.episode.has_room_for(draw)
+        if isinstance(has_room, jax.core.Tracer):
+            return dataclasses.replace(draw, biases=jnp.where(has_room, draw.biases, jnp.nan))  # type: ignore[arg-type]
+        if not has_room:
+            raise ValueError(
+                "The draw has a longer delay than this environment can hold. Give make a range "
+                'that includes it, as in instruments={"T": {"delay": [0, 2]}}.'
+            )
+        return draw
 
     def step(
         self, state: EnvState, action: ArrayLike

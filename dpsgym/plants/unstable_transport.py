@@ -5,6 +5,7 @@ from sympy import acos, cos
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, norm, x
 from dpsgym.plants.sources import BHAN
 from dpsgym.tasks import Benchmark, Profiles, Scenario
+from dpsgym.tasks.equipment import lag_of_decay
 
 u = Field("u", (-10, 10))
 U = Input("U", (-20, 20), about="what is fed in at x = 1")
@@ -19,10 +20,12 @@ plant = Plant(
     resolution=Resolution(intervals=191, step=0.005),
 )
 
+SAMPLE_TIME = 0.02
+
 benchmark = Benchmark(
     "UnstableTransport",
     plant,
-    sample_time=0.02,
+    sample_time=SAMPLE_TIME,
     settling_time=1.0,
     sensors={"u": [0.0, 0.2, 0.4, 0.6, 0.8]},
     setpoints={"u_norm": 0.0},
@@ -30,7 +33,10 @@ benchmark = Benchmark(
     unmeasured=["u_norm"],
     start=Profiles(variations=[({"u": 1}, (1, 3))]),
     noise=0.002,
-    operate={"preview": 0.0, "actuators": {"U": {"lag": 0.015, "rate": 400.0}}},
+    operate={
+        "preview": 0.0,
+        "actuators": {"U": {"lag": lag_of_decay(0.015, SAMPLE_TIME), "rate": 400.0}},
+    },
     experiments={
         "paper": Scenario(
             duration=5.0,

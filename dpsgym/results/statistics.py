@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtrit  # scipy.stats would add half a second to every start
+from scipy.special import betaincinv, ndtr, stdtrit  # scipy.stats would slow every start
 
 from dpsgym._support.arrays import Array, Interval
 
@@ -135,6 +135,14 @@ def interval(scores: Array) -> Interval:
         margins = np.hypot(margins, _episode_margins(mean, _resampled_means(scores), episodes))
     below, above = margins.tolist()
     return max(mean - below, 0.0), mean + above
+
+
+def share_interval(share: float, episodes: int) -> Interval:
+    """Return Clopper and Pearson's interval for a share of the episodes."""
+    count = share * episodes
+    low = betaincinv(count, episodes - count + 1, 0.025) if share > 0 else 0.0
+    high = betaincinv(count + 1, episodes - count, 0.975) if share < 1 else 1.0
+    return float(low), float(high)
 
 
 def difference(first: Array, second: Array) -> Interval:

@@ -9,6 +9,7 @@ from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
 from dpsgym.model import Plant, norm
 from dpsgym.tasks.equipment_keywords import merge_settings
+from dpsgym.tasks.margins import MAX_MARGINS
 from dpsgym.tasks.operation import operate_scenario
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.starts import AtRest, Start, Steady
@@ -25,8 +26,8 @@ _RANGE_EXAMPLE = '{"T_out": (2, 5)}'
 class Benchmark:
     """A plant together with the sensors, timing and setpoints that make it an environment.
 
-    The scenarios `track`, `robust`, `operate` and `shift` are derived from these values, and so is
-    `economise` if the plant has costs. `experiments` adds other scenarios.
+    The scenarios `track`, `robust`, `operate`, `shift` and `worn` are derived from these values,
+    and so is `economise` if the plant has costs. `experiments` adds other scenarios.
 
     A plant that is given without a benchmark gets its settling time from a step response. If the
     plant is unstable, the settling time is four times the time to grow by a factor of e. If it
@@ -52,13 +53,15 @@ class Benchmark:
         about, published, ours, departures: text for the plant's page.
         analysers: the fields and outputs that `operate` reads late and seldom, as compositions are.
             An output that is such a field at a point is read in the same way.
-        operate: fields of `Scenario` that replace those derived for `operate`, and so for `shift`.
-            A `start` of None is the default start.
+        operate: fields of `Scenario` that replace those derived for `operate`, and so for `shift`
+            and `worn`. A `start` of None is the default start.
         variants: further scenarios by name. Each is `operate` with these nominal parameters.
-        weights: by output, what its squared error is multiplied by; 1 if it is left out. With
-            several outputs and no weights, each error is measured in its own half-range.
+        weights: by output, what its squared error is multiplied by. A lone output has 1 by default.
+            Of several, one that is left out has its error measured in its own half-range.
         zones, prices, forecast: as the keywords of `gym.make`, for every scenario.
         economise: fields of `Scenario` that replace those derived for `economise`.
+        margins: the scale of the errors that agents are designed for, and of those in `worn`. With
+            0, agents are designed for the declared task alone.
     """
 
     name: str
@@ -88,6 +91,7 @@ class Benchmark:
     prices: Mapping[str, float] = field(default_factory=dict)
     forecast: Mapping[str, object] = field(default_factory=dict)
     economise: Mapping[str, Any] = field(default_factory=dict)
+    margins: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
@@ -95,6 +99,7 @@ class Benchmark:
         checks.whole("version", self.version, 0, 10**6)
         checks.positive("sample_time", self.sample_time)
         checks.positive("settling_time", self.settling_time)
+        checks.number("margins", self.margins, 0, MAX_MARGINS)
         self._check_names()
         self._check_overrides()
         self._check_setpoints()
@@ -171,8 +176,8 @@ class Benchmark:
         """Return the weight of each output's squared error, after overrides as in `sizes`."""
         names = self.plant.output_names
         stated = self.sizes("weights", *layers)
-        if any(stated.values()) or len(names) == 1:
-            defaults = [1.0] * len(names)
+        if len(names) == 1:
+            defaults = [1.0]
         else:  # Outputs may have unlike units, so each error is measured in its own half-range.
             defaults = [(2 / (high - low)) ** 2 for low, high in self.scaling_ranges]
         return tuple(stated.get(name, weight) for name, weight in zip(names, defaults, strict=True))
@@ -210,6 +215,11 @@ class Benchmark:
                 operate,
                 shifted=True,
                 about="`operate` on a plant that is not what agents are told.",
+            ),
+            "worn": dataclasses.replace(
+                operate,
+                worn=True,
+                about="`operate` with worn equipment that agents are not told of.",
             ),
         }
         if self.plant.costs:
@@ -253,7 +263,9 @@ class Benchmark:
         return dataclasses.replace(tracking, uncertain=True, stepped=stepped, noise=self.noise)
 
     def _operate(self, robust: Scenario) -> Scenario:
-        derived = operate_scenario(self.plant, robust, self.settling_time, self.analysers)
+        derived = operate_scenario(
+            self.plant, robust, self.sample_time, self.settling_time, self.analysers
+        )
         ranges = {**derived.random_setpoints, **self.operate.get("random_setpoints", {})}
         start = self.operate.get("start", self._special_start()) or AtRest(ranges)
         return dataclasses.replace(derived, **{**self.operate, "start": start})

@@ -24,7 +24,8 @@ _STABILITY_INTERVALS = 12
 class EpisodeDraw:
     """All the random values of one episode. Together with the actions, they decide the episode.
 
-    Everything is in physical units, and row 0 of each table is the start.
+    Everything is in physical units, and row 0 of each table is the start. The noise, the biases and
+    the sensors' drifts are the sums of those of the declared and the hidden instruments.
 
     Attributes:
         start: the first profiles, with the shape (fields, nodes).
@@ -35,10 +36,20 @@ class EpisodeDraw:
         noise: what is added to a reading that is taken at a step, with the shape (steps + 1,
             instruments), in the order of `problem.instruments`.
         biases: what is added to every reading of each instrument.
-        delays: each instrument's delay, in samples.
-        lags: each actuator's time constant.
+        delays: each declared instrument's delay, in samples.
+        lags: each declared actuator's lag.
         forecast_walks: a column for each forecast, with the same rows as `parameters`. The error
             of the forecast made at step s for step t is row t minus row s.
+        actuator_delays, stictions, rates, curves, gains: each has the shape (layers, inputs). Layer
+            0 is the declared equipment, and any others are hidden. The delays are in samples.
+        offsets: the load on each input during each sample, with the shape (steps + 1, layers,
+            inputs).
+        hidden_lags: the hidden actuators' lags, with the shape (layers - 1, inputs).
+        sensor_lags, resolutions: each has the shape (layers, instruments).
+        hidden_delays: the hidden instruments' delays in samples, with the shape (layers - 1,
+            instruments).
+        sensor_drifts: what is added to each instrument's readings for each unit of time.
+        stuck_times: the time from which each instrument's reading stays as it is, or infinity.
     """
 
     start: Array
@@ -50,6 +61,22 @@ class EpisodeDraw:
     delays: Integers
     lags: Array
     forecast_walks: Array
+    actuator_delays: Integers
+    stictions: Array
+    rates: Array
+    curves: Array
+    gains: Array
+    offsets: Array
+    hidden_lags: Array
+    sensor_lags: Array
+    resolutions: Array
+    hidden_delays: Integers
+    sensor_drifts: Array
+    stuck_times: Array
+
+    def entry(self, index: int) -> "EpisodeDraw":
+        """Return one draw of a batch, in which every array has a first axis over the episodes."""
+        return EpisodeDraw(**{name: arrays[index] for name, arrays in vars(self).items()})
 
 
 def settling_steps(setup: Setup, inputs: Array) -> int:
@@ -59,7 +86,7 @@ def settling_steps(setup: Setup, inputs: Array) -> int:
     The count is 0 if there is no mismatch, or if the plant is not stable under `inputs`.
     """
     problem = setup.problem
-    if not (setup.scenario.mismatch and problem.starts_at_rest):
+    if not (setup.kinds[-1].mismatch and problem.starts_at_rest):
         return 0
     plant = problem.plant
     try:

@@ -1,7 +1,7 @@
-"""Checking the keywords `drift`, `dips`, `forecast`, `actuators` and `instruments`.
+"""Checking the keywords `drift`, `dips`, `forecast`, `actuators`, `instruments` and `hidden`.
 
 Each is a dict of settings by name, such as {"u": {"lag": 0.2}}. `merge_settings` lays a user's dict
-over a scenario's, and the `parse_` functions turn the result into the records of `equipment.py`.
+over a scenario's, and the `parse_` functions turn the result into records.
 """
 
 import math
@@ -12,10 +12,14 @@ from typing import NamedTuple, TypeAlias
 from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
 from dpsgym.model import Plant
-from dpsgym.tasks.equipment import Actuator, Dip, Drift, Forecast, Instrument
+from dpsgym.tasks.disturbances import Dip, Drift, Forecast
+from dpsgym.tasks.equipment import Actuator, Instrument, OffsetStep
 
 # The longest preview, forecast, delay or period.
 MAX_SAMPLES = 10_000
+MAX_SCHEDULE = 100_000  # [time, value] pairs
+MAX_GAIN = 1000.0
+HIDDEN_PARTS = "actuators", "instruments"
 
 # The settings of each input, output, field or parameter, by its name.
 ByName: TypeAlias = Mapping[str, Mapping[str, object]]
@@ -35,19 +39,37 @@ _FORMS = {
         "parameter", ("fraction", "time", "every"), '{"fraction": 0.5, "time": 240, "every": 900}'
     ),
     "forecast": _KeywordForm("parameter", ("time", "error"), '{"time": 600, "error": 0.05}'),
-    "actuators": _KeywordForm("input", ("lag", "rate"), '{"lag": 0.2, "rate": 5}'),
+    "actuators": _KeywordForm(
+        "input",
+        ("lag", "rate", "delay", "gain", "offset", "stiction", "curve"),
+        '{"lag": 0.2, "rate": 5}',
+    ),
     "instruments": _KeywordForm(
         "output, field or parameter",
-        ("delay", "period", "bias", "noise"),
+        ("delay", "period", "bias", "noise", "lag", "resolution", "drift", "stuck"),
         '{"delay": 0.3, "period": 0.2}',
     ),
 }
 
 
-def size_range(what: str, value: object, most: float = math.inf) -> Interval:
-    """Return a size between 0 and `most`, or a range to draw one from, as (low, high)."""
+def size_range(what: str, value: object, most: float = math.inf, least: float = 0.0) -> Interval:
+    """Return a number between `least` and `most`, or a range to draw one from, as (low, high)."""
     low, high = checks.span(what, value) if checks.is_list(value) else (value, value)
-    return checks.number(what, low, 0, most), checks.number(what, high, 0, most)
+    return checks.number(what, low, least, most), checks.number(what, high, least, most)
+
+
+def checked_pairs(what: str, pairs: object) -> list[tuple[object, object]]:
+    """Return a user's list of [time, value] pairs, with only its form and its length checked."""
+    if not checks.is_list(pairs) or len(pairs) == 0:
+        raise ValueError(f"{what} must be a list of [time, value] pairs, not {pairs!r}.")
+    if len(pairs) > MAX_SCHEDULE:
+        raise ValueError(f"{what} has {len(pairs):,} pairs, over the limit of {MAX_SCHEDULE:,}.")
+    checked = []
+    for pair in pairs:
+        if not checks.is_list(pair) or len(pair) != 2:
+            raise ValueError(f"{what} must be a list of [time, value] pairs; {pair!r} is not one.")
+        checked.append((pair[0], pair[1]))
+    return checked
 
 
 def whole_samples(what: str, time: object, sample_time: float) -> int:
@@ -86,6 +108,26 @@ def merge_settings(keyword: str, base: object, overrides: object, names: Collect
                 settings = {**merged.get(name, {}), **_checked_settings(keyword, name, entry)}
                 merged[name] = {key: value for key, value in settings.items() if value is not None}
     return {name: settings for name, settings in merged.items() if settings}
+
+
+def merge_hidden(
+    base: object, overrides: object, inputs: Collection[str], readable: Collection[str]
+) -> dict[str, ByName]:
+    """Return a scenario's `hidden` with a user's laid over it, each part as `merge_settings` does.
+
+    Args:
+        inputs, readable: the names that may have an actuator, and an instrument.
+    """
+    if isinstance(overrides, Mapping) and not overrides:
+        return {}
+    example = f'{{"actuators": {{"{next(iter(inputs))}": {{"delay": 0.1}}}}}}'
+    below = checks.by_name("part of hidden", base, HIDDEN_PARTS, example)
+    above = checks.by_name("part of hidden", overrides, HIDDEN_PARTS, example)
+    merged = {
+        part: merge_settings(part, below.get(part), above.get(part), names)
+        for part, names in zip(HIDDEN_PARTS, (inputs, readable), strict=True)
+    }
+    return {part: settings for part, settings in merged.items() if settings}
 
 
 def _checked_settings(keyword: str, name: str, entry: object) -> dict[str, object]:
@@ -147,17 +189,55 @@ def parse_forecasts(plant: Plant, by_name: ByName, sample_time: float) -> tuple[
     return tuple(forecasts)
 
 
-def parse_actuators(plant: Plant, by_name: ByName) -> tuple[Actuator, ...]:
+def parse_actuators(plant: Plant, by_name: ByName, sample_time: float) -> tuple[Actuator, ...]:
     """Return an `Actuator` for every input. An input without settings gets an ideal one."""
-    actuators = []
-    for name in plant.input_names:
-        settings = by_name.get(name, {})
-        lags = size_range(f"The lag of {name}", settings.get("lag", 0.0))
-        rate = math.inf
-        if "rate" in settings:
-            rate = checks.positive(f"The rate of {name}", settings["rate"])
-        actuators.append(Actuator(rate=rate).with_lags(*lags))
-    return tuple(actuators)
+    return tuple(
+        _parse_actuator(entry.name, by_name.get(entry.name, {}), 2 * entry.spread, sample_time)
+        for entry in plant.inputs
+    )
+
+
+def _parse_actuator(
+    name: str, settings: Mapping[str, object], width: float, sample_time: float
+) -> Actuator:
+    """Return one input's actuator. `width` is the distance between the input's bounds."""
+    spans = {
+        "delay_samples": _delay_range(name, settings, sample_time),
+        "stiction": size_range(f"The stiction of {name}", settings.get("stiction", 0.0), width),
+        "lag": size_range(f"The lag of {name}", settings.get("lag", 0.0)),
+        "curve": size_range(f"The curve of {name}", settings.get("curve", 0.0), 1, least=-1),
+        "gain": size_range(f"The gain of {name}", settings.get("gain", 1.0), MAX_GAIN),
+    }
+    checks.positive(f"The gain of {name}", spans["gain"][0])
+    if "rate" in settings:
+        spans["rate"] = checks.span(f"The rate of {name}", settings["rate"])
+        checks.positive(f"The rate of {name}", spans["rate"][0])
+    offsets = _parse_offsets(f"the offset of {name}", settings.get("offset", 0.0), width)
+    return Actuator(offsets=offsets, sample_time=sample_time).with_spans(**spans)
+
+
+def _parse_offsets(what: str, offset: object, width: float) -> tuple[OffsetStep, ...]:
+    """Return the steps of an offset that is a number, a range, or [time, value] pairs of those."""
+    is_schedule = checks.is_list(offset) and any(checks.is_list(entry) for entry in offset)
+    if not is_schedule:
+        values = size_range(what[0].upper() + what[1:], offset, width, least=-width)
+        return (OffsetStep((0.0, 0.0), values),) if any(values) else ()
+    steps: list[OffsetStep] = []
+    for time, value in checked_pairs(what, offset):
+        times = size_range(f"A time in {what}", time)
+        if steps and times[0] <= steps[-1].times[1]:
+            raise ValueError(
+                f"The times in {what} must rise, and {times[0]:g} follows {steps[-1].times[1]:g}."
+            )
+        steps.append(OffsetStep(times, size_range(f"A value in {what}", value, width, -width)))
+    return tuple(steps)
+
+
+def _delay_range(name: str, settings: Mapping[str, object], sample_time: float) -> Interval:
+    """Return the shortest and the longest delay, in whole samples."""
+    what = f"{name}'s delay"
+    shortest, longest = size_range(what, settings.get("delay", 0))
+    return whole_samples(what, shortest, sample_time), whole_samples(what, longest, sample_time)
 
 
 def parse_instrument(
@@ -180,8 +260,14 @@ def parse_instrument(
 
     bias = checks.span(f"The bias of {name}", settings.get("bias", 0.0))
     checks.number(f"The bias of {name}, a fraction of its range,", max(bias, key=abs), -1, 1)
-    delay_times = size_range(f"{name}'s delay", settings.get("delay", 0))
-    delays = [whole_samples(f"{name}'s delay", time, sample_time) for time in delay_times]
+    spans = {
+        "delay": _delay_range(name, settings, sample_time),
+        "noise": size_range(f"The noise of {name}", settings.get("noise", default_noise), 1),
+        "lag": size_range(f"The lag of {name}", settings.get("lag", 0.0)),
+        "resolution": size_range(f"The resolution of {name}", settings.get("resolution", 0.0)),
+        "drift": checks.span(f"The drift of {name}'s reading", settings.get("drift", 0.0)),
+    }
+    if "stuck" in settings:
+        spans["stuck"] = size_range(f"The time from which {name} is stuck", settings["stuck"])
     period = whole_samples(f"{name}'s period", settings.get("period", 0), sample_time)
-    noises = size_range(f"The noise of {name}", settings.get("noise", default_noise), 1)
-    return Instrument(name, period=period, bias=bias).with_delays(*delays).with_noises(*noises)
+    return Instrument(name, period=period, bias=bias, sample_time=sample_time).with_spans(**spans)

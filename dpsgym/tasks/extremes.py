@@ -63,7 +63,8 @@ def bounds_of(
     outside the stated bounds. If it only changes the parameter's sign, the sign is not kept.
 
     Args:
-        shifted: the parameters whose mismatch comes from `shift`, and so was not asked for.
+        shifted: the parameters whose mismatch comes from `shift` or the design episodes, and so was
+            not asked for.
     """
     reached = _reached_spans(problem, scenario)
     requested = [(name, span) for name, span in _stated_spans(scenario) if name not in shifted]
@@ -81,7 +82,7 @@ def bounds_of(
 
 
 def extremes(
-    problem: Problem, scenario: Scenario, bounds: Mapping[str, Interval]
+    problem: Problem, scenario: Scenario, bounds: Mapping[str, Interval], *, is_design: bool = False
 ) -> tuple[Array, ...]:
     """Return `Plant.values` with one parameter at a time at each extreme that it can reach.
 
@@ -94,27 +95,29 @@ def extremes(
         for end in span:
             bounded = np.clip(end, *bounds.get(name, UNBOUNDED))
             value_sets.append(plant.values(parameters={name: bounded}))
+    note = ""
+    if scenario.shifted:
+        note = "In shift, a parameter is off by up to 1.5 spreads plus its drift. "
+    elif is_design:
+        note = "In the design episodes, a parameter is off by up to 1.5 spreads times the margins. "
     for values in value_sets:
-        _check_values(problem.name, plant, values, is_shifted=scenario.shifted)
+        _check_values(problem.name, plant, values, note)
     _warn_of_clipping(problem, value_sets)
     return tuple(value_sets)
 
 
 def check_nominal(name: str, plant: Plant) -> None:
     """Refuse a plant whose equations have no meaning at its nominal values."""
-    _check_values(name, plant, plant.values(), is_shifted=False)
+    _check_values(name, plant, plant.values())
 
 
-def _check_values(name: str, plant: Plant, values: Array, *, is_shifted: bool) -> None:
+def _check_values(name: str, plant: Plant, values: Array, note: str = "") -> None:
     """Refuse values that reverse a flow, make diffusion negative or divide by zero."""
     failure = why_ill_posed(plant, values)
     if not failure:
         return
     moved = departures(plant, values)
     cause = moved[0] if moved else "these parameters"
-    note = ""
-    if is_shifted:
-        note = "In shift, a parameter is off by up to 1.5 spreads plus its drift. "
     raise ValueError(
         f"{name} can have {cause}, and then {failure}. "
         f"{note}Choose values nearer the nominal ones, a smaller drift or spread, or bounds."

@@ -11,6 +11,7 @@ import math
 from collections.abc import Mapping
 from numbers import Real
 
+import numpy as np
 import sympy
 
 from dpsgym._support import checks
@@ -20,6 +21,8 @@ from dpsgym._support.files import Json
 from dpsgym.model import Plant
 from dpsgym.model.boundary import written
 from dpsgym.model.symbols import Quantity
+from dpsgym.tasks.equipment import EquipmentLayer, decay_time
+from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.starts import (
@@ -33,7 +36,7 @@ from dpsgym.tasks.starts import (
     has_too_many_ranges,
 )
 
-FORMAT = 1
+FORMAT = 2
 # A fingerprint sees this many digits, since a derived number's last can differ between machines.
 _DIGITS = 12
 
@@ -151,7 +154,55 @@ def _scenario(scenario: Scenario) -> Json:
         constraint_penalty=scenario.constraint_penalty or None,
         shifted=scenario.shifted or None,
         dips=scenario.dips,
+        hidden=scenario.hidden,
     )
+
+
+def _layer(layer: EquipmentLayer) -> Json:
+    """Return hidden equipment that a rule has made, with each setting as a range."""
+    actuators = [
+        _stated(
+            delay_samples=actuator.span("delay_samples"),
+            stiction=actuator.span("stiction"),
+            lag=actuator.span("lag"),
+            curve=actuator.span("curve"),
+            offset=actuator.offsets,
+        )
+        for actuator in layer.actuators
+    ]
+    instruments = [
+        _stated(
+            bias=instrument.bias,
+            lag=instrument.span("lag"),
+            resolution=instrument.span("resolution"),
+            drift=instrument.span("drift"),
+        )
+        for instrument in layer.instruments
+    ]
+    return _stated(
+        share=layer.share,
+        gain_octaves=[layer.common_octaves, layer.own_octaves],
+        mirrors_curves=layer.mirrors_curves or None,
+        actuators=actuators,
+        instruments=instruments,
+    )
+
+
+def _hidden_errors(setup: Setup) -> Json:
+    """Return the errors of `worn` or of the design episodes, where the task has them."""
+    made_by_rule = setup.hidden[:-1] if setup.scenario.hidden else setup.hidden
+    kinds = [
+        _stated(share=kind.share, mismatch=kind.mismatch, slowdown=kind.slowdown)
+        for kind in setup.design_kinds
+    ]
+    return _stated(equipment=[_layer(layer) for layer in made_by_rule], kinds=kinds)
+
+
+def _penalties_sample_time(problem: Problem) -> float | None:
+    """Return the sample time that the penalties are stated for, if that differs and matters."""
+    if problem.relative_sample_time != 1 and (problem.move_penalty or problem.plant.constraints):
+        return problem.sample_time / problem.relative_sample_time
+    return None
 
 
 def describe(setup: Setup) -> Json:
@@ -175,12 +226,34 @@ def describe(setup: Setup) -> Json:
         bounds={name: _bounds(bounds) for name, bounds in setup.bounds.items()},
         tied_setpoints=setup.ties_setpoints or None,
         refine=_unless_default(setup.refine, 1),
+        hidden_errors=_hidden_errors(setup),
+        penalties_sample_time=_penalties_sample_time(problem),
     )
+
+
+def _as_hashed(setup: Setup) -> Json:
+    """Return the description in the form that is hashed, which is that of its first format.
+
+    Saved files carry fingerprints, which must stay the same exactly when the episodes do. In that
+    format an actuator's `lag` was its `decay_time`, so a fixed lag is converted. A lag that is
+    drawn from a range, or that `shift` lengthens, has no such equal, and gets a key of its own.
+    """
+    task = describe(setup)
+    task["format"] = 1
+    for settings in task["scenario"].get("actuators", {}).values():
+        lag = settings.get("lag")
+        if not lag or not np.any(lag):
+            continue
+        if isinstance(lag, float) and not setup.scenario.shifted:
+            settings["lag"] = decay_time(lag, setup.problem.sample_time)
+        else:
+            settings["mean_lag"] = settings.pop("lag")
+    return task
 
 
 @functools.lru_cache(maxsize=64)
 def fingerprint(setup: Setup, *wrappers: str) -> str:
     """Return a digest of the task's description, and of any wrappers about its environment."""
-    text = json.dumps(describe(setup))
+    text = json.dumps(_as_hashed(setup))
     rounded = json.loads(text, parse_float=lambda number: f"{float(number):.{_DIGITS}g}")
     return digest(json.dumps(rounded, sort_keys=True), *wrappers)

@@ -1,6 +1,8 @@
 """The keywords of `gym.make`, and how they override a scenario."""
 
 import dataclasses
+import difflib
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -8,18 +10,24 @@ from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
 from dpsgym.analysis.named_values import named_vector
 from dpsgym.model import Plant
-from dpsgym.tasks.equipment_keywords import merge_settings, size_range
+from dpsgym.tasks.equipment_keywords import checked_pairs, merge_hidden, merge_settings, size_range
 from dpsgym.tasks.scenario import SHIFT, Scenario, Schedule
 from dpsgym.tasks.starts import AtRest
 
-MAX_SCHEDULE = 100_000  # [time, value] pairs
-
 # The keyword to use instead of each word that users mistake for one.
 _ADVICE = {
-    **dict.fromkeys(["delay", "period", "bias"], 'instruments, as in {"T_out": {"delay": 0.3}}'),
-    **dict.fromkeys(["lag", "rate"], 'actuators, as in {"u": {"lag": 0.2, "rate": 5}}'),
+    **dict.fromkeys(
+        ["delay", "period", "bias", "resolution", "stuck"],
+        'instruments, as in {"T_out": {"delay": 0.3}}',
+    ),
+    **dict.fromkeys(
+        ["lag", "rate", "gain", "offset", "stiction", "curve"],
+        'actuators, as in {"u": {"lag": 0.2, "rate": 5}}',
+    ),
     "limits": 'constraints, as in {"T": [null, 390]}',
 }
+# What users call the option `state` of `reset`.
+_STATE_WORDS = "state", "initial_state", "profiles"
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,9 @@ class Keywords:
     zones: object = None
     prices: object = None
     forecast: object = None
+    hidden: object = None
+    margins: object = None
+    design: object = False
 
 
 def parse_keywords(arguments: Mapping[str, object]) -> Keywords:
@@ -162,19 +173,13 @@ def _parse_schedule(what: str, pairs: object) -> Schedule:
 
 def _timed_pairs(what: str, pairs: object) -> list[tuple[float, object]]:
     """Return a user's [time, value] pairs, with the times checked and the values as they are."""
-    if not checks.is_list(pairs) or len(pairs) == 0:
-        raise ValueError(f"{what} must be a list of [time, value] pairs, not {pairs!r}.")
-    if len(pairs) > MAX_SCHEDULE:
-        raise ValueError(f"{what} has {len(pairs):,} pairs, over the limit of {MAX_SCHEDULE:,}.")
     checked = []
     last_time = None
-    for pair in pairs:
-        if not checks.is_list(pair) or len(pair) != 2:
-            raise ValueError(f"{what} must be a list of [time, value] pairs; {pair!r} is not one.")
-        time = checks.number(f"A time in {what}", pair[0], low=0)
+    for stated_time, value in checked_pairs(what, pairs):
+        time = checks.number(f"A time in {what}", stated_time, low=0)
         if last_time is not None and time <= last_time:
             raise ValueError(f"The times in {what} must rise, and {time:g} follows {last_time:g}.")
-        checked.append((time, pair[1]))
+        checked.append((time, value))
         last_time = time
     return checked
 
@@ -207,5 +212,29 @@ def with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenario
             "actuators", base.actuators, keywords.actuators, plant.input_names
         ),
         instruments=merge_settings("instruments", base.instruments, keywords.instruments, readable),
+        hidden=merge_hidden(base.hidden, keywords.hidden, plant.input_names, readable),
         constraints={**base.constraints, **bounds},
     )
+
+
+def check_other_option(option: object, plant: Plant) -> None:
+    """Refuse an option of `reset` that was meant to change the episode, which it would not.
+
+    Any other option only gets a warning, since wrappers pass their own options down.
+    """
+    name = str(option)
+    keywords = [entry.name for entry in dataclasses.fields(Keywords)]
+    if name in ("parameters", "params", *plant.parameter_names):
+        advice = 'Give gym.make the keyword mismatch, as in mismatch={"k": [0.1, 0.2]}.'
+    elif name in plant.field_names or difflib.get_close_matches(name.lower(), _STATE_WORDS):
+        advice = 'For the first profiles, give options={"state": {"T": [320, 330]}}.'
+    elif name == "seed":
+        advice = "Give reset(seed=...)."
+    elif name in (*plant.input_names, *plant.output_names, *_ADVICE):
+        advice = "Inputs, setpoints and equipment are set by the keywords of gym.make."
+    elif nearest := difflib.get_close_matches(name.lower(), keywords, n=1, cutoff=0.8):
+        advice = f"Give {nearest[0]} to gym.make."
+    else:
+        warnings.warn(f'reset ignores the option {name!r}. It takes only "state".', stacklevel=4)
+        return
+    raise ValueError(f"reset has no option {name!r}. {advice} The episode is as it was.")

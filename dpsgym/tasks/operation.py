@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpsgym.model import Plant
+from dpsgym.tasks.equipment import lag_of_decay
 from dpsgym.tasks.equipment_keywords import ByName
 from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.starts import AtRest
 
 # These four times are fractions of the plant's settling time.
 DRIFT_TIME = 1 / 2  # a drift's correlation time
-ACTUATOR_LAG = 1 / 20  # an actuator's time constant
+ACTUATOR_DECAY = 1 / 20  # the time in which an actuator's gap shrinks by a factor of e
 STROKE_TIME = 1 / 4  # the time that an actuator needs from one bound to the other
 ANALYSIS_TIME = 1 / 10  # an analyser's delay and period: it takes a sample as it shows the last
 
@@ -22,7 +23,11 @@ FLOOR_ERROR = 0.01
 
 
 def operate_scenario(
-    plant: Plant, robust: Scenario, settling_time: float, analysers: Sequence[str]
+    plant: Plant,
+    robust: Scenario,
+    sample_time: float,
+    settling_time: float,
+    analysers: Sequence[str],
 ) -> Scenario:
     """Return the scenario `operate`, which has the duration, setpoints and noise of `robust`.
 
@@ -38,7 +43,7 @@ def operate_scenario(
     }
     actuators = {
         entry.name: {
-            "lag": ACTUATOR_LAG * settling_time,
+            "lag": lag_of_decay(ACTUATOR_DECAY * settling_time, sample_time),
             "rate": 2 * entry.spread / (STROKE_TIME * settling_time),
         }
         for entry in plant.inputs

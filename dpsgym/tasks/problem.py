@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from dpsgym._support.arrays import Array, Interval, Signal
 from dpsgym.model import Plant
 from dpsgym.model.objective import Objective, declare_objective
-from dpsgym.tasks.equipment import Actuator, Dip, Drift, Instrument
+from dpsgym.tasks.disturbances import Dip, Drift
+from dpsgym.tasks.equipment import Actuator, Instrument
 from dpsgym.tasks.sensors import Sensors
 
 
@@ -48,7 +49,7 @@ class Problem:
         plant: the nominal plant, with the scenario's constraints.
         sensors: what the observation holds, and how it is scaled.
         sample_time: how long each action is held.
-        scenario: the scenario's name. In `shift` it is "operate".
+        scenario: the scenario's name. In `shift` and `worn` it is "operate".
         noise: the sensors' standard deviation, as a fraction of their range.
         setpoint_ranges: where each output's setpoints normally lie.
         settling_time: about how long a controlled setpoint change takes.
@@ -67,6 +68,9 @@ class Problem:
         zones: the error of each output that is free of charge. It is empty if no output has a zone.
         prices: the price of each of `plant.costs`, which holds only the costs that have a price.
         usual_inputs: the inputs to stay near, where several would hold the setpoints.
+        margins: the scale of the errors that an agent should be designed to tolerate.
+        relative_sample_time: `sample_time` over the benchmark's own, for which the two penalties
+            are stated.
         steps: the length of an episode.
     """
 
@@ -93,6 +97,8 @@ class Problem:
     zones: tuple[float, ...] = ()
     prices: tuple[float, ...] = ()
     usual_inputs: tuple[float, ...] = ()
+    margins: float = 1.0
+    relative_sample_time: float = 1.0
     steps: int = field(default=0, compare=False)  # so that all lengths share what is cached
 
     @property
@@ -125,11 +131,11 @@ class Problem:
     @property
     def has_ideal_actuators(self) -> bool:
         """Whether each input takes its command at once."""
-        return all(actuator == Actuator() for actuator in self.actuators)
+        return all(actuator.is_instant for actuator in self.actuators)
 
     @property
     def has_late_readings(self) -> bool:
-        """Whether any instrument has a delay or a period."""
+        """Whether any instrument has a delay, a period or a lag."""
         return any(instrument.is_late for instrument in self.instruments)
 
     @property
@@ -151,10 +157,13 @@ class Problem:
     @cached_property
     def objective(self) -> Objective:
         """The loss per unit of time, as a sum of terms."""
-        # The two penalties are in units of reward per step, and the objective is in loss per time.
+        # The two penalties are in units of reward per step of the benchmark's own sample time, and
+        # the objective is in loss per time. At half that sample time, a ramp of an input is made
+        # of twice as many moves, each with a quarter of the square, and a broken constraint lasts
+        # for twice as many steps. Neither may change what it costs.
         unit = self.reward_scale / self.sample_time
-        move_weight = unit * self.move_penalty
-        excess_price = unit * self.constraint_penalty
+        move_weight = unit * self.move_penalty / self.relative_sample_time
+        excess_price = unit * self.constraint_penalty * self.relative_sample_time
         return declare_objective(
             self.plant, self.weights, self.zones, self.prices, move_weight, excess_price
         )

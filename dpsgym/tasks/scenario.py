@@ -44,6 +44,9 @@ class Scenario:
         constraints: bounds as the keyword has them, or inequalities by name as a `Plant` has.
         shifted: whether the plant is not what agents are told. Each parameter is off by 1 to 1.5
             spreads, delays and lags are 1.5 times as long, and agents get `operate`'s presets.
+        hidden: as the keyword of `gym.make`: equipment that agents are not told of.
+        worn: whether every episode has the hidden errors and the wear of the scenario `worn`, at
+            the benchmark's margins. Agents get `operate`'s presets.
         borrows: the scenarios whose presets and policies serve where this one has none, in order.
         floor_error: the error, in half-ranges of the setpoints, whose loss is added to both sides
             of a ratio of losses. It is for scenarios in which the oracle's loss can be nearly 0.
@@ -79,20 +82,37 @@ class Scenario:
     zones: Mapping[str, float] = field(default_factory=dict)
     prices: Mapping[str, float] = field(default_factory=dict)
     forecast: Mapping[str, object] = field(default_factory=dict)
+    hidden: Mapping[str, ByName] = field(default_factory=dict)
+    worn: bool = False
+
+    @property
+    def is_held_out(self) -> bool:
+        """Whether the scenario measures generalisation, and so nothing may be tuned on it."""
+        return self.shifted or self.worn
 
     @property
     def is_random(self) -> bool:
         """Whether episodes with different seeds can differ."""
-        if self.uncertain or self.noise or self.drift or self.dips or self.start.is_random:
+        if self.uncertain or self.noise or self.drift or self.dips or self.worn:
+            return True
+        if self.start.is_random:
             return True
         ranges = [*self.random_setpoints.values(), *self.mismatch.values()]
         if any(low < high for low, high in ranges):
             return True
-        for settings in (*self.instruments.values(), *self.actuators.values()):
-            has_range = any(checks.is_list(value) for value in settings.values())
-            if has_range or settings.get("noise"):
-                return True
+        for by_name in (self.instruments, self.actuators, *self.hidden.values()):
+            for settings in by_name.values():
+                if settings.get("noise") or any(map(_has_range, settings.values())):
+                    return True
         return any(
             isinstance(forecast, Mapping) and forecast.get("error")
             for forecast in self.forecast.values()
         )
+
+
+def _has_range(setting: object) -> bool:
+    """Return whether a setting of equipment is a range, or is [time, value] pairs that hold one."""
+    if not checks.is_list(setting):
+        return False
+    pairs = [entry for entry in setting if checks.is_list(entry)]
+    return not pairs or any(checks.is_list(part) for pair in pairs for part in pair)

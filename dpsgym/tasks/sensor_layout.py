@@ -16,8 +16,10 @@ from dpsgym._support.arrays import Interval
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
 from dpsgym.model.symbols import Quantity
-from dpsgym.tasks.equipment import Forecast, Instrument
-from dpsgym.tasks.sensors import Sensors
+from dpsgym.tasks.disturbances import Forecast
+from dpsgym.tasks.equipment import Instrument
+from dpsgym.tasks.scenario import SHIFT
+from dpsgym.tasks.sensors import CLIP, Sensors
 
 MAX_SENSORS = 4096
 
@@ -157,18 +159,33 @@ def instrument_names(plant: Plant, sensors: Sensors) -> list[list[str]]:
     return points + parameters + outputs
 
 
+def _age_scale(instrument: Instrument, usual: Instrument) -> float:
+    """Return the age that maps to 1, where an age of 0 maps to -1.
+
+    It is the usual instrument's delay plus its period. Only where that has no period, or the
+    observation would clip the instrument's oldest readings, is it the instrument's own.
+    """
+    usual_samples = usual.delay + usual.period
+    oldest = SHIFT * instrument.span("delay")[1] + instrument.period
+    if usual.period and 2 * oldest / usual_samples - 1 <= CLIP:
+        return usual_samples * usual.sample_time
+    return (instrument.delay + instrument.period) * instrument.sample_time
+
+
 def with_timing(
     sensors: Sensors,
     instruments: Sequence[Instrument],
+    usual_instruments: Sequence[Instrument],
     preview: int,
     forecasts: tuple[Forecast, ...],
-    sample_time: float,
 ) -> Sensors:
     """Return the layout from `lay_out`, with the ages, the preview and the forecasts appended.
 
     Each instrument that has a period shows an age, and instruments of one name share theirs.
 
     Args:
+        usual_instruments: the scenario's own, before any keyword. They scale the ages, so that the
+            same age gives the same number whatever the keywords are.
         preview: how many coming samples of the setpoints are shown.
     """
     entries = list(map(_ObservationEntry, sensors.names, sensors.centres, sensors.scales))
@@ -176,8 +193,8 @@ def with_timing(
     parameters = {entry.name: entry for entry in entries[sensors.parts.parameters]}
 
     oldest_ages = {
-        instrument.name: (instrument.delay + instrument.period) * sample_time
-        for instrument in instruments
+        instrument.name: _age_scale(instrument, usual)
+        for instrument, usual in zip(instruments, usual_instruments, strict=True)
         if instrument.period
     }
     for name, oldest in oldest_ages.items():

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dpsgym._support.arrays import Array, Signal
 from dpsgym.model import Plant
-from dpsgym.tasks.equipment import Forecast
+from dpsgym.tasks.disturbances import Forecast
 
 # Every entry of an observation is clipped at plus and minus this value.
 CLIP = 10.0

@@ -10,14 +10,14 @@ from typing import cast
 import numpy as np
 
 from dpsgym._support import checks
-from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.arrays import Array, Integers, Interval
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.backends.numba.schemes import simulator_of
 from dpsgym.backends.numba.solver import MAX_REFINE
 from dpsgym.discretise.search import resolved
 from dpsgym.model import Plant, constraints, norm
 from dpsgym.tasks.benchmark import Benchmark
-from dpsgym.tasks.equipment import Actuator, Instrument
+from dpsgym.tasks.equipment import EquipmentLayer, Instrument
 from dpsgym.tasks.equipment_keywords import (
     ByName,
     merge_settings,
@@ -37,6 +37,7 @@ from dpsgym.tasks.keywords import (
     with_setpoints,
     with_true_parameters,
 )
+from dpsgym.tasks.margins import MAX_MARGINS, EpisodeKind, design_errors, design_kinds, wear
 from dpsgym.tasks.problem import Problem
 from dpsgym.tasks.scenario import SHIFT, Scenario
 from dpsgym.tasks.sensor_layout import instrument_names, lay_out, with_timing
@@ -55,7 +56,7 @@ class Setup:
     Agents are told only the `problem`. The rest is the truth, which may differ from it.
 
     Attributes:
-        name: the scenario's name. In `shift`, the problem has the name "operate" instead.
+        name: the scenario's name. In `shift` and `worn`, the problem is named "operate" instead.
         scenario: the scenario with the keywords applied, and with the range of every drawn
             parameter in its `mismatch`.
         steps: the length of an episode.
@@ -63,6 +64,8 @@ class Setup:
         shifted_parameters: the parameters that `shift` draws only outside their spreads.
         parameter_sets: `Plant.values` at each extreme that the true plant can reach.
         bounds: the bounds of each parameter that would otherwise pass them.
+        hidden: the layers of equipment that agents are not told of.
+        design_kinds: the kinds of episode if these are the design episodes, and otherwise empty.
     """
 
     benchmark: Benchmark
@@ -74,6 +77,18 @@ class Setup:
     shifted_parameters: tuple[str, ...]
     parameter_sets: tuple[Array, ...]
     bounds: Mapping[str, Interval]
+    hidden: tuple[EquipmentLayer, ...] = ()
+    design_kinds: tuple[EpisodeKind, ...] = ()
+
+    @property
+    def kinds(self) -> tuple[EpisodeKind, ...]:
+        """The kinds that each episode is drawn from."""
+        return self.design_kinds or (EpisodeKind(1.0, self.scenario.mismatch),)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether episodes with different seeds can differ."""
+        return self.scenario.is_random or bool(self.design_kinds)
 
     @cached_property
     def ties_setpoints(self) -> bool:
@@ -84,24 +99,37 @@ class Setup:
         return drawn > len(plant.inputs) and not has_norm
 
     @cached_property
-    def true_actuators(self) -> tuple[Actuator, ...]:
-        """The true plant's actuators, whose lags in `shift` are longer than the problem says."""
+    def layers(self) -> tuple[EquipmentLayer, ...]:
+        """The true equipment: the declared layer, which `shift` slows, and the hidden ones."""
         factor = SHIFT if self.scenario.shifted else 1
-        actuators = []
-        for actuator in self.problem.actuators:
-            low, high = actuator.lags
-            actuators.append(actuator.with_lags(factor * low, factor * high))
-        return tuple(actuators)
+        actuators = tuple(actuator.slowed(factor) for actuator in self.problem.actuators)
+        instruments = tuple(instrument.slowed(factor) for instrument in self.problem.instruments)
+        return EquipmentLayer(actuators, instruments), *self.hidden
+
+    def _longest_delay(self, layer: int, stated: float) -> int:
+        """Return the most samples that a layer's stated delay can last in an episode."""
+        slowdown = max(kind.slowdown for kind in self.kinds) if layer == 0 else 1
+        return math.floor(slowdown * stated + 0.5)
 
     @cached_property
-    def true_instruments(self) -> tuple[Instrument, ...]:
-        """The true instruments, whose delays in `shift` are longer than the problem says."""
-        factor = SHIFT if self.scenario.shifted else 1
-        instruments = []
-        for instrument in self.problem.instruments:
-            delays = [math.ceil(factor * delay) for delay in instrument.delays]
-            instruments.append(instrument.with_delays(*delays))
-        return tuple(instruments)
+    def longest_actuator_delays(self) -> Integers:
+        """The longest dead times in samples, with the shape (layers, inputs)."""
+        return np.array(
+            [
+                [self._longest_delay(k, one.span("delay_samples")[1]) for one in layer.actuators]
+                for k, layer in enumerate(self.layers)
+            ]
+        )
+
+    @cached_property
+    def longest_reading_ages(self) -> Integers:
+        """The most samples from taking a reading to replacing it, with the shape (instruments,)."""
+        ages = np.zeros(len(self.problem.instruments), int)
+        for k, layer in enumerate(self.layers):
+            for index, instrument in enumerate(layer.instruments):
+                delay = self._longest_delay(k, instrument.span("delay")[1])
+                ages[index] += delay + max(instrument.period - 1, 0)
+        return ages
 
 
 def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
@@ -118,6 +146,7 @@ def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
     )
     keywords = replace(
         keywords,
+        scenario=name,
         sensors=or_default(keywords.sensors, defaults.get("sensors")),
         sample_time=or_default(keywords.sample_time, defaults.get("sample_time")),
     )
@@ -149,10 +178,20 @@ def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
 
     # What agents are told.
     plant = _with_constraints(plant, scenario.constraints, benchmark.scaling_ranges)
-    told_name = "operate" if base.shifted else name
+    told_name = "operate" if base.is_held_out else name
     problem = _problem(benchmark, plant, told_name, scenario, keywords, sample_time)
 
-    bounds = bounds_of(problem, scenario, offsets)
+    # What they are not told.
+    hidden = _hidden_layers(benchmark, problem, scenario, keywords)
+    kinds: tuple[EpisodeKind, ...] = ()
+    if _asks_for_design(name, scenario, keywords) and problem.margins:
+        kinds = design_kinds(problem, scenario.mismatch)
+        hidden = (design_errors(problem, duration), *hidden)
+
+    # The last kind of design episode has the widest ranges, which nobody asked for outright.
+    widest = replace(scenario, mismatch=kinds[-1].mismatch) if kinds else scenario
+    widened = [key for key, span in widest.mismatch.items() if span != scenario.mismatch.get(key)]
+    bounds = bounds_of(problem, widest, (*offsets, *widened))
     return Setup(
         benchmark=benchmark,
         name=name,
@@ -161,9 +200,44 @@ def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
         steps=steps,
         refine=refine,
         shifted_parameters=offsets,
-        parameter_sets=extremes(problem, scenario, bounds),
+        parameter_sets=extremes(problem, widest, bounds, is_design=bool(kinds)),
         bounds=bounds,
+        hidden=hidden,
+        design_kinds=kinds,
     )
+
+
+def _asks_for_design(name: str, scenario: Scenario, keywords: Keywords) -> bool:
+    if not isinstance(keywords.design, bool):
+        raise ValueError(f"design is true or false, not {keywords.design!r}.")
+    if keywords.design and scenario.is_held_out:
+        raise ValueError(
+            f"{name} is held out, so it has no design episodes. Use the scenario operate."
+        )
+    return keywords.design
+
+
+def _hidden_layers(
+    benchmark: Benchmark, problem: Problem, scenario: Scenario, keywords: Keywords
+) -> tuple[EquipmentLayer, ...]:
+    """Return the wear of `worn` and the equipment of `hidden`, where the scenario has them."""
+    layers = []
+    if scenario.worn and benchmark.margins:
+        layers.append(wear(problem, benchmark.margins, scenario.duration))
+    if scenario.hidden:
+        names_by_reading = instrument_names(problem.plant, problem.sensors)
+        if isinstance(keywords.hidden, Mapping):
+            _check_instruments_are_read(keywords.hidden.get("instruments"), names_by_reading)
+        sample_time = problem.sample_time
+        actuators = parse_actuators(
+            problem.plant, scenario.hidden.get("actuators", {}), sample_time
+        )
+        instruments = tuple(
+            parse_instrument(scenario.hidden.get("instruments", {}), names, 0.0, sample_time)
+            for names in names_by_reading
+        )
+        layers.append(EquipmentLayer(actuators, instruments))
+    return tuple(layers)
 
 
 def _step_count(duration: float, sample_time: float) -> int:
@@ -216,6 +290,7 @@ def _problem(
     zones = tuple(zones_by_name.get(name, 0.0) for name in plant.output_names)
     if not (any(weights) or plant.costs):
         raise ValueError("Every weight is 0, so nothing is asked. Give a weight, or a price.")
+    margins = or_default(keywords.margins, benchmark.margins)
     problem = Problem(
         name=benchmark.name,
         version=benchmark.version,
@@ -229,15 +304,17 @@ def _problem(
         loops=tuple((plant.field_names.index(field), float(position)) for field, position in loops),
         drift=parse_drifts(plant, scenario.drift),
         dips=parse_dips(plant, scenario.dips),
-        actuators=parse_actuators(plant, scenario.actuators),
+        actuators=parse_actuators(plant, scenario.actuators, sample_time),
         instruments=instruments,
         starts_at_rest=isinstance(scenario.start, Steady | AtRest),
-        borrows=() if scenario.shifted else tuple(scenario.borrows),
+        borrows=() if scenario.is_held_out else tuple(scenario.borrows),
         move_penalty=scenario.move_penalty,
         constraint_penalty=scenario.constraint_penalty,
         weights=weights,
         zones=zones if any(zones) else (),
         prices=tuple(scenario.prices[name] for name in plant.cost_names),
+        margins=checks.number("margins", margins, 0, MAX_MARGINS),
+        relative_sample_time=sample_time / benchmark.sample_time,
     )
     # With the benchmark's own sample time here, the keyword leaves an episode's return comparable.
     return replace(problem, reward_scale=float(benchmark.sample_time * problem.unit_loss))
@@ -263,7 +340,9 @@ def _sensing(
         for names in names_by_reading
     )
     preview = whole_samples("A preview", scenario.preview, sample_time)
-    return with_timing(sensors, instruments, preview, forecasts, sample_time), instruments
+    own_settings = benchmark.scenarios[str(keywords.scenario)].instruments
+    usual = [parse_instrument(own_settings, names, 0.0, sample_time) for names in names_by_reading]
+    return with_timing(sensors, instruments, usual, preview, forecasts), instruments
 
 
 def _check_instruments_are_read(instruments: object, names_by_reading: list[list[str]]) -> None:

@@ -72,13 +72,16 @@ class CornerTrial:
 
 
 def _slowest_and_quiet(problem: Problem) -> Problem:
-    """Return the problem with its longest lags and delays, and with no noise, bias or drift."""
+    """Return the problem with its longest lags and delays, and with nothing that never rests.
+
+    That leaves out noise, biases, drifts, loads, stiction and rounding.
+    """
     actuators = tuple(
-        actuator.with_lags(actuator.lags[1], actuator.lags[1]) for actuator in problem.actuators
+        replace(actuator.at_slowest(), offsets=(), stiction=0.0) for actuator in problem.actuators
     )
     instruments = tuple(
-        Instrument(instrument.name, instrument.delays[1], instrument.period)
-        for instrument in problem.instruments
+        Instrument(own.name, own.delay, own.period, lag=own.lag, sample_time=own.sample_time)
+        for own in (instrument.at_slowest() for instrument in problem.instruments)
     )
     return replace(problem, drift=(), dips=(), actuators=actuators, instruments=instruments)
 

@@ -20,12 +20,12 @@ class FilterChannels:
         output_channels: for each measured output, the channel that reads it.
         measured_drifts: the third group, as indices into `Plant.values`.
         ranges: each channel's range, in its own units.
-        noises: each channel's noise, as a fraction of its range. A bias that is uncertain but is
-            not estimated is part of it.
+        noises: each channel's noise, as a fraction of its range. The rounding is part of it, and so
+            is a bias that is uncertain but is not estimated.
         mean_biases: the middle of each channel's range of biases, in its own units.
         biased: the channels whose bias is estimated.
         bias_deviations: the prior standard deviations of those biases, as fractions of the ranges.
-        timing: the channels' delays and periods.
+        timing: the channels' lags, delays and periods.
         depth: for how many samples the filter remembers what a late channel would have read.
     """
 
@@ -59,7 +59,8 @@ class FilterChannels:
         if len(self.biased) > MOST_BIASES:
             self.biased = self.biased[:0]
         self.bias_deviations = deviations[self.biased]
-        stated_noises = np.array([instrument.noise for instrument in instruments], float)
+        roundings = np.array([instrument.resolution for instrument in instruments]) / 12**0.5
+        stated_noises = np.hypot([one.noise for one in instruments], roundings / self.ranges)
         self.noises = np.hypot(stated_noises, deviations)
         self.noises[self.biased] = stated_noises[self.biased]
 

@@ -18,7 +18,8 @@ has the last step.
 
 A late instrument is handled by keeping, among the unknowns, what it would have read at each of the
 last few samples. When its reading arrives, it is compared with the entry of the sample at which it
-was taken, and corrects the present through their covariance.
+was taken, and corrects the present through their covariance. The output of an instrument's lag is
+one more unknown.
 """
 
 from typing import NamedTuple
@@ -293,8 +294,9 @@ class KalmanFilter:
         sensitivities = self._channel_values(self.root, predicted.sensitivities)
         if observed.arrivals:
             ages, _ = observed.arrivals
-            self._swap_with_memory(self.mean, expected, ages)
-            self._swap_with_memory(self.root, sensitivities, ages)
+            for vectors, channels in ((self.mean, expected), (self.root, sensitivities)):
+                self._pass_through_lags(vectors, channels)
+                self._swap_with_memory(vectors, channels, ages)
         expected += self._channels.mean_biases + self.mean[unknowns.biases] @ unknowns.to_biases
         sensitivities += self.root[:, unknowns.biases] @ unknowns.to_biases
 
@@ -330,6 +332,21 @@ class KalmanFilter:
                 self._swap_with_memory(self._past_front_noises, front_noises, ages)
             weights = weights / np.hypot(1, front_noises * weights)
         return weights
+
+    def _pass_through_lags(self, vectors: Array, channels: Array) -> None:
+        """Move each lag's output toward its channel's value, and put that output in its place.
+
+        Both arrays are changed. Their shapes are (..., unknowns) and (..., channels).
+        """
+        timing = self._channels.timing
+        lagging = timing.lagging
+        if not len(lagging):
+            return
+        # A lag starts at rest, with its output at its input.
+        approaches = timing.approaches[lagging] if self._arrivals.step else 1.0
+        lagged = vectors[..., self.unknowns.lagged]
+        lagged += approaches * (channels[..., lagging] - lagged)
+        channels[..., lagging] = lagged
 
     def _swap_with_memory(self, vectors: Array, channels: Array, ages: Integers) -> None:
         """Store the late channels' present values, and put their values of `ages` ago in place.

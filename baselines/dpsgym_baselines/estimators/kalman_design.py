@@ -177,10 +177,7 @@ def _fronts(problem: Problem, grid: Grid, unknowns: Unknowns) -> Fronts | None:
 
 
 def _from_exact_sensors(problem: Problem, grid: Grid) -> Array | None:
-    are_exact = not any(
-        instrument.noise or instrument.is_late or any(instrument.bias)
-        for instrument in problem.instruments
-    )
+    are_exact = all(instrument.is_exact for instrument in problem.instruments)
     if problem.sensors.is_full and are_exact:
         return grid_change(default_grid(problem.plant), grid)
     return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,12 +20,14 @@ class Timing:
     Attributes:
         delays: each instrument's nominal delay, in samples.
         periods: the samples between each instrument's readings, which is at least 1.
+        approaches: the fraction of the gap that each instrument's lag closes in a sample.
         aged: the indices of the instruments whose age is in the observation.
         entries: for each of those, the index of its age in `Reading.ages`.
     """
 
     delays: Integers
     periods: Integers
+    approaches: Array
     aged: Integers
     entries: Integers
     sample_time: float
@@ -35,14 +38,20 @@ class Timing:
         instruments = [problem.instruments[k] for k in indices]
         delays = np.array([instrument.delay for instrument in instruments], int)
         periods = np.array([instrument.period or 1 for instrument in instruments], int)
+        approaches = np.array([instrument.approach for instrument in instruments], float)
         aged = np.flatnonzero([instrument.period for instrument in instruments])
         entries = np.array([problem.sensors.ages.index(instruments[k].name) for k in aged], int)
-        return cls(delays, periods, aged, entries, problem.sample_time)
+        return cls(delays, periods, approaches, aged, entries, problem.sample_time)
 
     @property
     def late(self) -> Integers:
         """The indices of the instruments whose reading can be older than the present sample."""
-        return np.flatnonzero((self.delays > 0) | (self.periods > 1))
+        return np.flatnonzero((self.delays > 0) | (self.periods > 1) | (self.approaches < 1))
+
+    @cached_property
+    def lagging(self) -> Integers:
+        """The indices of the instruments that have a lag."""
+        return np.flatnonzero(self.approaches < 1)
 
     def ages(self, reading: Reading) -> Integers:
         """Return each reading's age in samples: as it is shown, or else the nominal delay."""
@@ -59,10 +68,12 @@ class Timing:
         return np.full((depth, len(self.delays)), values)
 
     def delayed(self, buffer: Array, values: Array, reading: Reading) -> tuple[Array, Array]:
-        """Add a model's present `values` to a copy of its history.
+        """Take a model's present `values` through the lags, and add them to a copy of its history.
 
         Return that copy, and the model's value at the time when each reading was taken.
         """
+        if len(self.lagging):
+            values = buffer[0] + self.approaches * (values - buffer[0])
         buffer = np.concatenate([values[None], buffer[:-1]])
         ages = np.minimum(self.ages(reading), len(buffer) - 1)
         return buffer, buffer[ages, range(len(values))]

@@ -164,10 +164,11 @@ class Observer:
         """Run the model for one sample, and correct it by the readings."""
         state = self._simulator.step(last_state, reading.values)
         measured = self._instruments.read(reading)
-        expected = self._to_points.dot(state)
+        uncorrected = self._to_points.dot(state)
+        expected = uncorrected
         if self._has_late_readings:
             self._past_points, then = self._point_timing.delayed(
-                self._past_points, expected, reading
+                self._past_points, uncorrected, reading
             )
             _, is_new = self._arrivals.update(reading)
             # A reading that is not new has been used already, and gives no innovation.
@@ -175,7 +176,9 @@ class Observer:
         innovations = measured - expected
         state += (self._gain * innovations).dot(self._corrections)
         if self._has_late_readings:
-            self._past_points[0] = self._to_points.dot(state)
+            # A lag's output is corrected as much as the state that it follows.
+            trailing = self._past_points[0] - uncorrected
+            self._past_points[0] = self._to_points.dot(state) + trailing
         return state
 
     def _model_outputs(self, state: Array, reading: Reading) -> Array:

@@ -27,6 +27,7 @@ class Unknowns:
             half-range of its setpoints.
         biases: the channels' uncertain biases, in their prior standard deviations.
         memory: what each late channel would have read at the last few samples, in its own units.
+        lagged: the output of each channel's lag, for those that have one, in its own units.
 
     The matrices below multiply a part of the vector from the right.
 
@@ -53,10 +54,12 @@ class Unknowns:
             len(self.channels.separate_outputs),
             len(self.channels.biased),
             self.channels.remembered,
+            len(self.channels.timing.lagging),
         ]
         edges = itertools.accumulate(counts, initial=0)
         parts = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
-        self.state, self.levels, self.drifts, self.output_errors, self.biases, self.memory = parts
+        self.state, self.levels, self.drifts, self.output_errors, self.biases = parts[:5]
+        self.memory, self.lagged = parts[5:]
         self.parameters = slice(self.levels.start, self.drifts.stop)
         self.size = sum(counts)
 
@@ -147,4 +150,5 @@ class Unknowns:
         # A late channel counts by the root mean square of its past readings, in half-ranges.
         by_channel = 2 / channels.ranges[channels.timing.late] / channels.depth**0.5
         metric[self.memory] = np.tile(by_channel, channels.depth)
+        metric[self.lagged] = 2 / channels.ranges[channels.timing.lagging]
         return metric

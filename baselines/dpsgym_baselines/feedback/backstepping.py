@@ -106,7 +106,7 @@ class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
         self._is_melt = isinstance(form, Stefan) and form.conductivity > 0
         self._estimator = self.settings.estimation.build(problem, model.grid, model)
         self._target = RestingPoint(problem, model)
-        self._approach = problem.actuators[0].approach(self.sample_time)
+        self._approach = problem.actuators[0].approach
 
     def restart(self) -> None:
         """Forget the estimate and the target."""

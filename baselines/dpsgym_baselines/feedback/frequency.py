@@ -22,17 +22,25 @@ UNSTABLE_PEAK = 1e6  # is added to the peak of a law that does not stabilise, to
 
 
 def actuator_response(problem: Problem) -> Complexes:
-    """Return the lag from each command to its applied input, with the shape (angles, inputs)."""
-    approaches = np.array(
-        [actuator.approach(problem.sample_time) for actuator in problem.actuators]
-    )
-    return approaches / (1 - (1 - approaches) * DELAY[:, None])
+    """Return the response of each input to its command, with the shape (angles, inputs).
+
+    It has the actuator's dead time, lag and gain.
+    """
+    responses = [
+        actuator.gain * DELAY**actuator.delay_samples * _lag_response(actuator.approach)
+        for actuator in problem.actuators
+    ]
+    return np.array(responses, complex).T
 
 
 def instrument_response(instrument: Instrument) -> Complexes:
-    """Return an instrument's delay, averaged over the ages that a held reading goes through."""
+    """Return an instrument's lag and delay, averaged over the ages of a held reading."""
     ages = instrument.delay + np.arange(instrument.period or 1)
-    return np.exp(-1j * np.outer(ANGLES, ages)).mean(axis=1)
+    return _lag_response(instrument.approach) * np.exp(-1j * np.outer(ANGLES, ages)).mean(axis=1)
+
+
+def _lag_response(approach: float) -> Complexes:
+    return approach / (1 - (1 - approach) * DELAY)
 
 
 def inverse_steady_gain(response: Complexes) -> float:

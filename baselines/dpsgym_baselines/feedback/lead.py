@@ -20,9 +20,11 @@ def setpoints_ahead(reading: Reading, samples: int) -> Array:
 def actuator_lead(problem: Problem) -> float:
     """Return the time by which the inputs follow the commands, in settling times.
 
-    That is the slowest actuator's lag, and half a sample for the hold, but at most the preview.
+    That is the slowest actuator's dead time and decay time, and half a sample for the hold, but at
+    most the preview.
     """
-    time = max(actuator.lag for actuator in problem.actuators) + problem.sample_time / 2
+    slowest = max(actuator.delay_time + actuator.decay_time for actuator in problem.actuators)
+    time = slowest + problem.sample_time / 2
     return min(time, problem.preview) / problem.settling_time
 
 
@@ -54,7 +56,8 @@ class LeadSettings(Settings):
 
     Attributes:
         lead: how far ahead in the preview the setpoint is taken, in settling times. By default it
-            is the actuators' lag, and for `pi` the whole plant's.
+            is the actuators' lag. It is the whole plant's lag for `pi`, half of that for `lqg`, and
+            up to a quarter for `backstepping` on a melt.
     """
 
     lead: float = derived(0.0, 100.0)

@@ -195,9 +195,7 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
         self._model = model
         self._steady = middle_state(problem)
         self._from_estimate, self._from_setpoints = _target_matrices(problem, model, self._filter)
-        self._approaches = np.array(
-            [actuator.approach(self.sample_time) for actuator in problem.actuators]
-        )
+        self._approaches = np.array([actuator.approach for actuator in problem.actuators])
         self._cost = 2.0 * (
             self._filter.a.size + 2 * self._filter.c.size + self._from_estimate.size
         )

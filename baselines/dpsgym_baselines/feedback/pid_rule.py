@@ -154,11 +154,17 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
         lead_time=lead_time,
         lag_time=lag_time,
         disturbance_gains=_disturbance_gains(loops, spreads, known_columns),
-        step_response=step_response,
+        step_response=step_response * _column_gains(problem)[:, None],
     )
 
 
 # The plant that the loops see.
+
+
+def _column_gains(problem: Problem) -> Array:
+    """Return each actuator's gain, since the predictor sees positions, and 1 for each parameter."""
+    gains = [actuator.gain for actuator in problem.actuators]
+    return np.append(gains, np.ones(len(problem.sensors.parameters)))
 
 
 def _dead_times(step_response: Array, spreads: Array, directions: Array) -> Integers:

@@ -138,7 +138,9 @@ def episode_loss(
         scales = problem.plant.field_spreads * jnp.sqrt(distance) / LARGEST_GRADIENT
         state = state._replace(
             profiles=_limit_gradient(state.profiles, kept, scales),
-            inputs=_limit_gradient(state.inputs),
+            actuators=state.actuators._replace(
+                positions=_limit_gradient(state.actuators.positions)
+            ),
         )
         transition = episode.step(draw, state, _limit_gradient(action.astype(float)))
         return (transition, policy_state), None

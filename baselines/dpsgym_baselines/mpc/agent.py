@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 from dpsgym._support.arrays import Array
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.problem import Reading
-from dpsgym_baselines.baseline import Baseline, FromAppliedInputs
+from dpsgym_baselines.baseline import Baseline
 from dpsgym_baselines.estimators.estimate import Estimator
 from dpsgym_baselines.mpc.cost import Cost, CostSettings
 from dpsgym_baselines.mpc.loop import Loop
@@ -34,7 +34,7 @@ class Parts(NamedTuple):
     optimiser: Optimiser
 
 
-class MPC(FromAppliedInputs, Baseline[S]):
+class MPC(Baseline[S]):
     """The base of the MPCs. A subclass writes `parts`, and the cost follows from the settings."""
 
     safety = "constraints"
@@ -49,15 +49,21 @@ class MPC(FromAppliedInputs, Baseline[S]):
 
     def prepare(self) -> None:
         estimator, model, optimiser = self.parts()
+        problem = self.problem
+        actuators = self.actuators()
         cost = Cost(
-            self.problem,
-            self.settings.cost,
-            model.horizon,
-            model.parts,
-            self.actuators(),
-            model.usual_step,
+            problem, self.settings.cost, model.horizon, model.parts, actuators, model.usual_step
         )
-        self.loop = Loop(estimator, model, cost, optimiser)
+        self.loop = Loop(problem, actuators, estimator, model, cost, optimiser)
+
+    def reset(self) -> None:
+        self.loop.input_map.reset()
+        super().reset()
+
+    def track(self, gap: Array) -> None:
+        """Amend the commands that are under way. The observation shows all that have arrived."""
+        if self.loop.dead_time:
+            self.loop.dead_time.track(gap)
 
     def restart(self) -> None:
         self.loop.reset()

@@ -12,10 +12,13 @@ the readings now:
 
 The prediction is linear in the plan, so one step of `qp.py` gives the best plan. Of that, the first
 move is applied.
+
+Here u is an actuator's position, so its gain is part of S. So is its dead time: a change of u is
+counted from the sample at which it is commanded, and S answers it that much later.
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +31,7 @@ from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
 from dpsgym_baselines.estimators.lateness import Timing
+from dpsgym_baselines.mpc.actuators import Pipeline
 from dpsgym_baselines.mpc.cost import Cost, CostSettings, Goal
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.qp import QP, Counters, Linearised
@@ -51,6 +55,7 @@ class DMCDesign:
             only if there are no running costs.
         forecast_columns: the response's column for each parameter that has a forecast.
         timing: of the outputs' instruments.
+        pipeline: of the actuators.
         pointwise: reads the constraints and the running costs off an estimate's profiles.
     """
 
@@ -61,6 +66,7 @@ class DMCDesign:
     forecast_columns: Integers
     disturbance_gain: float
     timing: Timing
+    pipeline: Pipeline
     qp: QP
     pointwise: Pointwise
 
@@ -73,6 +79,7 @@ class DMCState(NamedTuple):
         past: the history of f(0), for late outputs. See `Timing.buffer`.
         last_values: of the response's columns, or None before the first sample.
         unexplained: w, with the shape (readings,), or None before the first sample.
+        pending: the commands that are under way, as in `Pipeline`, or None before the first sample.
     """
 
     future: Array
@@ -80,6 +87,7 @@ class DMCState(NamedTuple):
     compensation: Compensation | None
     last_values: Array | None = None
     unexplained: Array | None = None
+    pending: Array | None = None
 
 
 def design_dmc(
@@ -89,9 +97,10 @@ def design_dmc(
     plant = problem.plant
     pointwise = Pointwise(plant, nominal_model(problem, None).grid)
     samples = max(settling_samples(problem, SETTLING_TIMES), horizon.steps + 1)
-    response = unit_step_response(problem, samples)
+    response = _through_actuators(problem, unit_step_response(problem, samples))
     dynamic_matrix = _dynamic_matrix(response[:, : len(plant.inputs)], horizon)
-    cost = Cost(problem, settings, horizon, pointwise.parts, problem.actuators)
+    without_gains = [replace(actuator, gain=1.0) for actuator in problem.actuators]
+    cost = Cost(problem, settings, horizon, pointwise.parts, without_gains)
     columns = known_columns(problem)
     forecast_indices = [plant.value_index(forecast.name) for forecast in problem.sensors.forecasts]
     return DMCDesign(
@@ -104,9 +113,19 @@ def design_dmc(
         forecast_columns=np.array([columns.tolist().index(k) for k in forecast_indices], int),
         disturbance_gain=disturbance_gain,
         timing=Timing.of(problem, Instruments(problem).output_indices),
+        pipeline=Pipeline(problem, problem.actuators),
         qp=QP(cost),
         pointwise=pointwise,
     )
+
+
+def _through_actuators(problem: Problem, response: Array) -> Array:
+    """Return a step response with each input's column delayed and multiplied by its gain."""
+    response = response.copy()
+    for k, actuator in enumerate(problem.actuators):
+        since_arrival = np.maximum(np.arange(len(response)) - actuator.delay_samples, 0)
+        response[:, k] = actuator.gain * response[since_arrival, k]
+    return response
 
 
 def _dynamic_matrix(input_response: Array, horizon: Horizon) -> Array:
@@ -139,7 +158,11 @@ def step(
     output_count = len(reading.setpoints)
 
     # Update f by the changes since the last sample.
+    pipeline = design.pipeline
+    pending = pipeline.at_rest(reading.inputs) if state.pending is None else state.pending
+    positions = pipeline.committed(reading.inputs, pending)
     values = (reading.values if estimate is None else estimate.values)[design.columns]
+    values[: len(positions)] = positions
     last_values = values if state.last_values is None else state.last_values
     future = free_response(design.response, state.future, values - last_values)
 
@@ -166,7 +189,8 @@ def step(
     # Choose the move.
     compensation = copy.deepcopy(state.compensation)
     offsets = compensation.offsets(estimate.outputs) if compensation else None
-    goal = cost.goal(reading, estimate, offsets, step_samples=1.0)
+    committed = estimate._replace(values=np.append(positions, estimate.values[len(positions) :]))
+    goal = cost.goal(reading, committed, offsets, step_samples=1.0)
     counters = Counters(operations=2.0 * design.response.size)
     move = design.qp.step(goal, _linearised(design, goal, held), counters)[0]
 
@@ -175,7 +199,8 @@ def step(
         effect = np.tensordot(cost.horizon.held(move).ravel(), output_sensitivities, 1)
         compensation.record(held[:, :output_count].copy(), effect, spacing=1.0)
     commands = cost.limits.command(goal.last_inputs + move, goal.last_inputs)
-    return DMCState(future, past, compensation, values, unexplained), commands, counters
+    pending = pipeline.sent(pending, commands)
+    return DMCState(future, past, compensation, values, unexplained, pending), commands, counters
 
 
 def _add_forecast(prediction: Array, response: Array, value: float, coming: Array) -> None:

@@ -179,13 +179,16 @@ class Cost:
         gaps = _move_gaps(horizon, step_samples)
         self.limits = ActuatorLimits(problem, actuators, np.maximum(gaps, 1.0))
 
-        move_rows = self._move_rows(objective, gaps, step_samples)
+        gains = np.array([actuator.gain for actuator in actuators])
+        move_rows = self._move_rows(objective, gains, gaps, step_samples)
         level_rows = self._level_rows(plant.input_spreads)
         self.rows = np.vstack([move_rows, level_rows]) if settings.input_weight else move_rows
         self._to_move_penalties = move_rows.T.copy()
         self._to_level_penalties = level_rows  # which is diagonal
 
-    def _move_rows(self, objective: Objective, gaps: Array, step_samples: float) -> Array:
+    def _move_rows(
+        self, objective: Objective, gains: Array, gaps: Array, step_samples: float
+    ) -> Array:
         """Return the matrix that gives √λ Δu from a flat plan less the held one."""
         spreads = objective.plant.input_spreads
         moves = len(gaps)
@@ -193,7 +196,8 @@ class Cost:
         if self.horizon.ramps:  # A change that is spread over n steps costs n (Δu / n)².
             differences /= np.sqrt(gaps)[:, None]
         own_weight = self.settings.move_weight * spreads.mean() ** 2
-        weights = own_weight + objective.move_weights / step_samples  # for half-ranges
+        # The problem charges for the moves of the actuators' positions.
+        weights = own_weight + objective.move_weights / gains**2 / step_samples  # for half-ranges
         return np.kron(differences, np.diag(np.sqrt(weights) / spreads))
 
     def _level_rows(self, spreads: Array) -> Array:

@@ -8,9 +8,10 @@ from dpsgym.model import norm
 from dpsgym.tasks import Problem
 from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.autotuning.candidates import Candidates
-from dpsgym_baselines.baseline import Baseline, FromAppliedInputs
+from dpsgym_baselines.baseline import Baseline
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.estimators.estimate import Estimator
+from dpsgym_baselines.mpc.actuators import InputMap
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.convolution import design_dmc, first_state, step
 from dpsgym_baselines.mpc.cost import margin_search_space
@@ -29,7 +30,8 @@ class DMCSettings(MPCSettings):
     """The settings of `dmc`.
 
     Attributes:
-        horizon: p, as a fraction of the settling time. Its points are the samples.
+        horizon: p, as a fraction of the settling time. Its points are the samples, and the
+            actuators' dead time is added to it.
         moves: the control horizon, mc.
         disturbance_gain: the fraction of a new prediction error that enters the disturbance w. The
             thesis has 1.
@@ -48,7 +50,7 @@ class DMCSettings(MPCSettings):
         return defaults
 
 
-class DMC(FromAppliedInputs, Baseline[DMCSettings]):
+class DMC(Baseline[DMCSettings]):
     """Dynamic matrix control, which predicts by the step response at the middle setpoint.
 
     To each prediction it adds a constant disturbance w: what the step response leaves unexplained
@@ -112,7 +114,10 @@ class DMC(FromAppliedInputs, Baseline[DMCSettings]):
     def prepare(self) -> None:
         problem = self.problem
         settings = self.settings
-        horizon = Horizon(held_moves(settling_samples(problem, settings.horizon), settings.moves))
+        dead_time = max(actuator.delay_samples for actuator in problem.actuators)
+        steps = settling_samples(problem, settings.horizon) + dead_time
+        horizon = Horizon(held_moves(steps, settings.moves))
+        self.input_map = InputMap(problem, problem.actuators)
         self.design = design_dmc(problem, settings.cost, horizon, settings.disturbance_gain)
         self.estimator: Estimator | None = None
         if settings.estimation.estimator:
@@ -123,8 +128,18 @@ class DMC(FromAppliedInputs, Baseline[DMCSettings]):
         if self.estimator:
             self.estimator.reset()
 
+    def reset(self) -> None:
+        self.input_map.reset()
+        super().reset()
+
+    def track(self, gap: Array) -> None:
+        """Amend the commands that are under way. The observation shows all that have arrived."""
+        if self.state.pending is not None:
+            pending = self.design.pipeline.overridden(self.state.pending, gap)
+            self.state = self.state._replace(pending=pending)
+
     def move(self, reading: Reading) -> Array:
-        estimate = self.estimator.update(reading) if self.estimator else None
+        estimate = self.estimator.update(self.input_map.felt(reading)) if self.estimator else None
         self.state, commands, counters = step(self.design, self.state, reading, estimate)
         if self.estimator:
             counters.operations += self.estimator.cost

@@ -8,8 +8,11 @@ covers only a fraction a of the way to its command c, so a move from u⁻ to u n
 Both the lag and a rate limit are then linear inequalities on the plan:
 
     -reach ≤ u - u⁻ ≤ reach,    low ≤ c ≤ high.
+
+The reach is the rate limit times the time for the move, times the actuator's gain.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,14 +39,14 @@ class ActuatorLimits:
         inputs = len(actuators)
         moves = len(gaps)
         self._bounds = problem.plant.bounds
-        self.is_ideal = all(actuator == Actuator() for actuator in actuators)
+        self.is_ideal = not any(one.lag or math.isfinite(one.rate) for one in actuators)
 
         # These are a and the reach, each with the shape (moves, inputs). Along a ramp the command
         # runs ahead of the input by a constant amount, and must still stay within the bounds.
-        sample_time = problem.sample_time
-        sample_approaches = np.array([actuator.approach(sample_time) for actuator in actuators])
+        sample_approaches = np.array([actuator.approach for actuator in actuators])
         self._approaches = 1 / (1 + (1 / sample_approaches - 1) / gaps[:, None])
-        self._reaches = np.outer(gaps, [actuator.rate * sample_time for actuator in actuators])
+        rates = np.array([actuator.gain * actuator.rate for actuator in actuators])
+        self._reaches = np.outer(gaps, rates * problem.sample_time)
 
         # These matrices act on the last inputs followed by the flat plan.
         size = moves * inputs

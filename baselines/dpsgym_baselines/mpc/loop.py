@@ -1,19 +1,25 @@
 """The loop that every MPC shares. At each sample, `Loop.move` does these steps.
 
-1. **Estimate** the plant's state from the reading, and start the model from it.
+1. **Estimate** the plant's state from the reading. Start the model from that state, or from the one
+   that is expected once the actuators' dead time has passed.
 2. Set the **goal**: the setpoints, less what the predictions are expected to miss.
 3. **Optimise** a plan of inputs over the horizon.
 4. Note the plan's prediction, if the compensation is to learn from it.
-5. **Apply** the plan's first move.
+5. **Apply** the plan's first move, by the commands that the actuators need for it.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.tasks.problem import Reading
+from dpsgym.tasks.equipment import Actuator
+from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate, Estimator
+from dpsgym_baselines.mpc.actuators import InputMap, Pipeline
 from dpsgym_baselines.mpc.cost import Cost
+from dpsgym_baselines.mpc.dead_time import DeadTime
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.optimisers import Optimiser
 from dpsgym_baselines.mpc.prediction import PredictionModel, SchemePrediction
@@ -29,8 +35,19 @@ class Loop:
     """
 
     def __init__(
-        self, estimator: Estimator, model: PredictionModel, cost: Cost, optimiser: Optimiser
+        self,
+        problem: Problem,
+        actuators: Sequence[Actuator],
+        estimator: Estimator,
+        model: PredictionModel,
+        cost: Cost,
+        optimiser: Optimiser,
     ) -> None:
+        self.input_map = InputMap(problem, actuators)
+        pipeline = Pipeline(problem, actuators)
+        self.dead_time: DeadTime | None = None
+        if pipeline.longest:
+            self.dead_time = DeadTime(problem, pipeline, self.input_map, model.grid)
         self.estimator = estimator
         self.model = model
         self.cost = cost
@@ -39,7 +56,9 @@ class Loop:
         self.counters = self.search.counters
 
     def reset(self) -> None:
-        """Forget the episode."""
+        """Forget the episode, except for the positions at which it started."""
+        if self.dead_time:
+            self.dead_time.reset()
         self.estimator.reset()
         self.model.reset()
         self.solution: Solution | None = None
@@ -50,10 +69,27 @@ class Loop:
 
     def move(self, reading: Reading) -> Array:
         """Return the commands for this sample, with the shape (inputs,)."""
+        positions = reading.inputs
+        reading = self.input_map.felt(reading)
         estimate = self.estimator.update(reading)
         self.counters.operations += self.estimator.cost
         if reading.forecasts and not estimate.forecasts:
             estimate = estimate._replace(forecasts=reading.forecasts)
+        if self.input_map.is_identity and not self.dead_time:
+            inputs = self._planned_inputs(reading, estimate)
+            return self.cost.limits.command(inputs, self.goal.last_inputs)
+
+        # A load is whatever the estimator believes of an input that its position does not explain.
+        loads = estimate.values[: len(positions)] - reading.inputs
+        if self.dead_time:
+            reading, estimate, positions = self.dead_time.skip(reading, estimate, positions, loads)
+            self.counters.operations += self.dead_time.cost
+        wanted = self.input_map.positions(self._planned_inputs(reading, estimate), loads)
+        commands = self.cost.limits.command(wanted, positions)
+        return self.dead_time.send(commands) if self.dead_time else commands
+
+    def _planned_inputs(self, reading: Reading, estimate: Estimate) -> Array:
+        """Do steps 2 to 4 from an estimate, and return the inputs of the plan's first move."""
         self.model.start_from(estimate)
 
         compensation = self.compensation
@@ -69,7 +105,7 @@ class Loop:
 
         if compensation and solution.first_linearised:
             self._record_prediction(compensation, solution.first_linearised, estimate, inputs)
-        return self.cost.limits.command(inputs, self.goal.last_inputs)
+        return inputs
 
     def _record_prediction(
         self, compensation: Compensation, about: Linearised, estimate: Estimate, inputs: Array

@@ -10,6 +10,7 @@ from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.predictor import Origin, Predictor
 from dpsgym.backends.numba.simulator import DiscreteModel
 from dpsgym.discretise.flows import speeds_at_bounds
+from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.readings import Readings
 from dpsgym.model.linearity import is_linear, shapes_response
@@ -27,6 +28,7 @@ class PredictionModel(Protocol):
     """Anything that predicts the readings at the horizon's points under a plan.
 
     Attributes:
+        grid: the grid of the profiles that it starts from.
         parts: the layout of the readings at one point.
         perturbations: by how much `perturb` raises each input, with the shape (inputs,).
         prediction_cost: the operations of `predict`, for each plan.
@@ -37,6 +39,7 @@ class PredictionModel(Protocol):
     """
 
     horizon: Horizon
+    grid: Grid
     parts: Readings
     perturbations: Array
     prediction_cost: float

@@ -15,6 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dpsgym.backends.jax.equations import JaxEquations, Values, gated
+from dpsgym.backends.jax.equipment import (
+    ActuatorsState,
+    InstrumentsState,
+    JaxActuators,
+    JaxInstruments,
+    row_at,
+)
 from dpsgym.backends.jax.schemes import STEPPERS
 from dpsgym.backends.jax.stepper import Envelope
 from dpsgym.discretise.grids import reading_matrix
@@ -30,9 +37,6 @@ jax.tree_util.register_dataclass(EpisodeDraw)
 
 Info: TypeAlias = dict[str, jax.Array | dict[str, jax.Array]]
 
-# A lag is at least a sample over this. That avoids dividing by 0, and 1 - exp(-50) rounds to 1.
-_MOST_LAGS_IN_A_SAMPLE = 50
-
 
 class EpisodeState(NamedTuple):
     """Everything in an episode that the actions have changed.
@@ -40,10 +44,8 @@ class EpisodeState(NamedTuple):
     Attributes:
         step: the steps taken so far.
         profiles: the plant's state, with the shape (fields, nodes).
-        inputs: the inputs that were last applied.
+        actuators, instruments: the state of the equipment.
         outputs: the true outputs.
-        readings: what each instrument would have read at the latest steps, with the shape
-            (steps kept, instruments). The newest is first.
         ism: the integral of the weighted squared errors so far.
         loss: the loss so far.
         terminated: whether the episode has run away.
@@ -51,12 +53,17 @@ class EpisodeState(NamedTuple):
 
     step: jax.Array
     profiles: jax.Array
-    inputs: jax.Array
+    actuators: ActuatorsState
+    instruments: InstrumentsState
     outputs: jax.Array
-    readings: jax.Array
     ism: jax.Array
     loss: jax.Array
     terminated: jax.Array
+
+    @property
+    def positions(self) -> jax.Array:
+        """The declared actuators' positions, which are the inputs as an agent sees them."""
+        return self.actuators.positions[0]
 
 
 class Transition(NamedTuple):
@@ -81,7 +88,7 @@ class JaxFigures(NamedTuple):
 
     errors: jax.Array  # with the shape (substeps + 1, outputs)
     term_losses: jax.Array  # the integral of each of the objective's terms
-    cost: jax.Array  # the mean over the sample of the sum of the constraints' excesses
+    cost: jax.Array  # the constraints' excesses, summed and integrated over the sample
 
 
 class JaxOutcome(NamedTuple):
@@ -101,11 +108,6 @@ class JaxCharge(NamedTuple):
     cost: jax.Array
 
 
-def _row(table: jax.typing.ArrayLike, step: jax.Array) -> jax.Array:
-    """Return a table's row for a step. Past the table's end, its last row holds."""
-    return jax.lax.dynamic_index_in_dim(jnp.asarray(table), step, keepdims=False)
-
-
 class Episode:
     """A task's episode on one discretisation. It keeps no state of its own."""
 
@@ -123,48 +125,56 @@ class Episode:
         self._time_weights = time_weights(problem.sample_time, discretisation.substeps)
         self._worst_error = worst_error(setup, Pointwise(plant, grid))
 
-        instruments = setup.true_instruments
         self._sensor_weights = reading_matrix(problem.sensors.points, len(plant.fields), grid)
-        self._periods = np.array([instrument.period or 1 for instrument in instruments], int)
-        longest_delays = np.array([instrument.delays[1] for instrument in instruments], int)
-        self._readings_kept = (longest_delays + self._periods).max(initial=1)
+        self._actuators = JaxActuators(setup)
+        self._instruments = JaxInstruments(setup)
 
     def begin(self, draw: EpisodeDraw) -> EpisodeState:
         """Return the state at the start of a draw's episode."""
         profiles = jnp.asarray(draw.start, float)
-        inputs = jnp.asarray(draw.inputs, float)
-        values = [*inputs, *jnp.asarray(draw.parameters[0])]
-        zero = jnp.zeros(())
-        state = EpisodeState(
-            step=jnp.zeros((), int),
+        actuators = self._actuators.begin(draw)
+        values = [*actuators.inputs, *jnp.asarray(draw.parameters[0])]
+        outputs = self._equations.numbers("outputs", profiles, values)
+        step = jnp.zeros((), int)
+        true_values = self._true_values(draw, step, profiles, outputs)
+        return EpisodeState(
+            step=step,
             profiles=profiles,
-            inputs=inputs,
-            outputs=self._equations.numbers("outputs", profiles, values),
-            readings=zero,  # replaced below, since a reading needs the rest of the state
-            ism=zero,
-            loss=zero,
+            actuators=actuators,
+            instruments=self._instruments.begin(draw, true_values),
+            outputs=outputs,
+            ism=jnp.zeros(()),
+            loss=jnp.zeros(()),
             terminated=jnp.zeros((), bool),
         )
-        return state._replace(readings=jnp.tile(self._read(draw, state), (self._readings_kept, 1)))
+
+    def has_room_for(self, draw: EpisodeDraw) -> jax.Array:
+        """Return whether the state remembers far enough back for every delay of a draw."""
+        commands_fit = jnp.all(draw.actuator_delays <= self._actuators.longest_delay)
+        ages = self._instruments.oldest_ages(draw)
+        return commands_fit & jnp.all(ages <= self._instruments.oldest_age)
 
     def step(self, draw: EpisodeDraw, state: EpisodeState, action: jax.Array) -> Transition:
         """Take one step. Once an episode has run away it stays as it is, with rewards of 0."""
-        inputs = self.actuate(draw, state.inputs, action)
+        actuators = self.actuate(draw, state, action)
 
         # After a runaway the plant may give NaN, which must not reach the gradients.
         is_running = ~state.terminated
-        values = [*gated(is_running, inputs), *gated(is_running, _row(draw.parameters, state.step))]
+        values = [
+            *gated(is_running, actuators.inputs),
+            *gated(is_running, row_at(draw.parameters, state.step)),
+        ]
         trace = self.advance_plant(gated(is_running, state.profiles), values)
 
-        figures = self.integrate_loss(draw, state, inputs, trace)
+        figures = self.integrate_loss(draw, state, actuators.positions[0], trace)
         outcome = self.check_runaway(state, values, trace, figures)
         charge = self.charge_loss(figures, outcome)
         stepped = EpisodeState(
             step=state.step + 1,
             profiles=jnp.where(outcome.is_finite, trace.final_profiles, state.profiles),
-            inputs=inputs,
+            actuators=actuators,
+            instruments=state.instruments,
             outputs=jnp.where(outcome.is_finite, trace.outputs[-1], state.outputs),
-            readings=state.readings,
             ism=state.ism + charge.ism,
             loss=state.loss + charge.loss,
             terminated=outcome.has_run_away,
@@ -174,20 +184,9 @@ class Episode:
 
     # The stages of a step, in order.
 
-    def actuate(self, draw: EpisodeDraw, inputs: jax.Array, action: jax.Array) -> jax.Array:
-        """Return the inputs once they have moved toward the action's commands.
-
-        Over a sample of length dt, an input u with the lag τ and the rate limit r moves toward its
-        command c by clip((1 - exp(-dt / τ)) (c - u), -r dt, r dt).
-        """
-        plant = self.plant
-        dt = self.problem.sample_time
-        # Unlike a clip, this leaves an action that is on its bound its whole gradient.
-        action = jnp.where(jnp.abs(action) > 1, jnp.sign(action), action)
-        command = plant.bounds.mean(axis=0) + plant.input_spreads * action
-        approach = -jnp.expm1(-dt / jnp.maximum(draw.lags, dt / _MOST_LAGS_IN_A_SAMPLE))
-        largest_moves = np.array([actuator.rate * dt for actuator in self.setup.true_actuators])
-        return inputs + jnp.clip(approach * (command - inputs), -largest_moves, largest_moves)
+    def actuate(self, draw: EpisodeDraw, state: EpisodeState, action: jax.Array) -> ActuatorsState:
+        """Return the actuators once they have moved toward the action's commands."""
+        return self._actuators.step(draw, state.actuators, state.step, action)
 
     def advance_plant(self, profiles: jax.Array, values: Values) -> JaxTrace:
         """Solve the equations over one sample, with the inputs and the parameters held."""
@@ -198,12 +197,12 @@ class Episode:
         return JaxTrace(outputs, excesses, running_costs, final_profiles)
 
     def integrate_loss(
-        self, draw: EpisodeDraw, state: EpisodeState, inputs: jax.Array, trace: JaxTrace
+        self, draw: EpisodeDraw, state: EpisodeState, positions: jax.Array, trace: JaxTrace
     ) -> JaxFigures:
         """Integrate each term of the objective along the trace of a step from `state`."""
         problem = self.problem
-        errors = trace.outputs - _row(draw.setpoints, state.step)
-        moves = (inputs - state.inputs) / self.plant.input_spreads
+        errors = trace.outputs - row_at(draw.setpoints, state.step)
+        moves = (positions - state.positions) / self.plant.input_spreads
 
         def penalties_of(errors: jax.Array, excesses: jax.Array, costs: jax.Array) -> jax.Array:
             return self._objective.numbers("penalties", (), [*errors, *moves, *excesses, *costs])
@@ -212,7 +211,9 @@ class Episode:
         weights = np.outer(self._time_weights, [term.weight for term in problem.objective.terms])
         term_losses = jnp.sum(weights * penalties, axis=0)
         total_excesses = jnp.maximum(trace.excesses, 0).sum(axis=1)
-        cost = self._time_weights @ total_excesses / problem.sample_time
+        cost = (
+            self._time_weights @ total_excesses / problem.sample_time * problem.relative_sample_time
+        )
         return JaxFigures(errors, term_losses, jnp.asarray(cost))
 
     def check_runaway(
@@ -268,8 +269,10 @@ class Episode:
         )
 
     def sense(self, draw: EpisodeDraw, state: EpisodeState) -> EpisodeState:
-        """Return the state with a new row of readings. `observe` picks the ones that show."""
-        return state._replace(readings=jnp.vstack([self._read(draw, state), state.readings[:-1]]))
+        """Return the state once the instruments have read it."""
+        true_values = self._true_values(draw, state.step, state.profiles, state.outputs)
+        instruments = self._instruments.step(draw, state.instruments, state.step, true_values)
+        return state._replace(instruments=instruments)
 
     def report(self, before: EpisodeState, after: EpisodeState, charge: JaxCharge) -> Transition:
         """Return the step's transition. An episode that had already ended only counts the step."""
@@ -288,20 +291,15 @@ class Episode:
         problem = self.problem
         sensors = problem.sensors
         step = state.step
-
-        # Each instrument shows the last reading that it took at least its delay ago.
-        taken_at = jnp.maximum(step - draw.delays, 0) // self._periods * self._periods
-        ages = step - taken_at
-        is_shown = np.arange(self._readings_kept)[:, None] == ages
-        shown = jnp.where(is_shown, state.readings, 0).sum(axis=0)
-
+        shown = state.instruments.shown
+        ages = self._instruments.declared_ages(draw, step)
         setpoints = jax.lax.dynamic_slice_in_dim(draw.setpoints, step, 1 + sensors.preview)
         first_output = sensors.parts.parameters.stop
         parts = [
             shown[:first_output],  # the point sensors and the measured parameters
             setpoints[0],
             setpoints[0, np.array(sensors.measured_outputs, int)] - shown[first_output:],
-            state.inputs,
+            state.positions,
             ages[np.array(problem.aged_instruments, int)] * problem.sample_time,
             setpoints[1:].T.ravel(),  # the preview, output by output
         ]
@@ -309,7 +307,7 @@ class Episode:
         for forecast, walk in zip(sensors.forecasts, draw.forecast_walks.T, strict=True):
             true_values = draw.parameters[:, self.plant.parameter_names.index(forecast.name)]
             coming = jax.lax.dynamic_slice_in_dim(true_values + walk, step + 1, forecast.samples)
-            parts.append(coming - _row(walk, step))
+            parts.append(coming - row_at(walk, step))
         scaled = (jnp.concatenate(parts) - np.array(sensors.centres)) / np.array(sensors.scales)
         return jnp.clip(scaled, -CLIP, CLIP)
 
@@ -318,12 +316,16 @@ class Episode:
         return {
             "time": state.step * self.problem.sample_time,
             "outputs": state.outputs,
-            "setpoints": _row(draw.setpoints[: self.setup.steps + 1], state.step),
-            "inputs": state.inputs,
+            "setpoints": row_at(draw.setpoints[: self.setup.steps + 1], state.step),
+            "inputs": state.positions,
             "ism": state.ism,
             "cost": cost,
             "loss": state.loss,
-            "state": {"profiles": state.profiles, "parameters": _row(draw.parameters, state.step)},
+            "state": {
+                "profiles": state.profiles,
+                "parameters": row_at(draw.parameters, state.step),
+                "inputs": state.actuators.inputs,
+            },
         }
 
     def _measure(
@@ -337,13 +339,15 @@ class Episode:
         running_costs = self._equations.numbers("costs", profiles, values)
         return outputs, jnp.array(excesses, float), running_costs
 
-    def _read(self, draw: EpisodeDraw, state: EpisodeState) -> jax.Array:
-        """Return what each instrument reads if it takes a reading now."""
+    def _true_values(
+        self, draw: EpisodeDraw, step: jax.Array, profiles: jax.Array, outputs: jax.Array
+    ) -> jax.Array:
+        """Return the true value of what each instrument reads."""
         sensors = self.problem.sensors
-        values = jnp.concatenate([state.inputs, _row(draw.parameters, state.step)])
-        true_values = [
-            jnp.tensordot(self._sensor_weights, state.profiles),
-            values[np.array(sensors.parameters, int)],
-            state.outputs[np.array(sensors.measured_outputs, int)],
+        measured = np.array(sensors.parameters, int) - len(self.plant.inputs)
+        parts = [
+            jnp.tensordot(self._sensor_weights, profiles),
+            row_at(draw.parameters, step)[measured],
+            outputs[np.array(sensors.measured_outputs, int)],
         ]
-        return jnp.concatenate(true_values) + draw.biases + _row(draw.noise, state.step)
+        return jnp.concatenate(parts)

@@ -5,6 +5,8 @@ SCENARIOS = {
     "analysers, and charges for moves and for breaking constraints.",
     "shift": "The main task, on a plant that differs from the one that agents were given. Nothing "
     "is tuned or trained on it.",
+    "worn": "The main task, with sticking, curved and late actuators and coarse, drifting sensors "
+    "that agents are not told of. Nothing is tuned or trained on it.",
     "economise": "The main task's equipment, with running costs and constraints in place of "
     "setpoints.",
     "track": "Setpoint steps with an exact model. It is not ranked, since aiming short of the "

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpsgym.backends.numba.episodes.layout import (
+    ACTUATOR_SIZE,
+    INSTRUMENT_SIZE,
     RAMP_HEAD,
     REPORT_HEAD,
     TOTALS_HEAD,
@@ -75,6 +77,7 @@ def _shapes_of_one_copy(config: EpisodeConfig) -> dict[str, tuple[int, ...]]:
         "values": (channels,),
         "keys": (),
         "steps": (),
+        "kinds": (),
         "pending": (),
         "scheduled": (channels,),
         "parameter_window": ((schedules.lead + 1) * schedules.window_width,),
@@ -86,8 +89,14 @@ def _shapes_of_one_copy(config: EpisodeConfig) -> dict[str, tuple[int, ...]]:
         "next_setpoints": (),
         "next_changes": (groups,),
         "change_counts": (groups,),
-        "lags": (equations.inputs,),
-        "approaches": (equations.inputs,),
+        "actuators": (len(config.actuation.slots) * ACTUATOR_SIZE,),
+        "start_inputs": (equations.inputs,),
+        "command_buffers": (int(config.actuation.slots.sum()),),
+        "instruments": (len(config.sensing.periods) * INSTRUMENT_SIZE,),
+        "hidden_noise_deviations": (instruments,),
+        "sensor_drifts": (instruments,),
+        "stuck_times": (instruments,),
+        "shown_readings": (instruments,),
         "biases": (instruments,),
         "delays": (instruments,),
         "noise_deviations": (instruments,),
@@ -111,7 +120,7 @@ def _operators_differ(setup: Setup, solver: Solver) -> bool:
     scenario = setup.scenario
     varying = {
         *plant.input_names,
-        *scenario.mismatch,
+        *setup.kinds[-1].mismatch,
         *scenario.disturbances,
         *scenario.drift,
         *scenario.dips,

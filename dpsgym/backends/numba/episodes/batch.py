@@ -8,7 +8,7 @@ in `copies.observations` and `copies.reports`.
 import copy as copying
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numba
@@ -37,6 +37,7 @@ from dpsgym.backends.numba.solver import Solver
 from dpsgym.discretise.search import AccuracyWarning
 from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym.tasks.equipment import Actuator, Instrument
+from dpsgym.tasks.keywords import check_other_option
 from dpsgym.tasks.setup import Setup
 from dpsgym.tasks.user_profiles import NodeValues, from_points
 
@@ -100,11 +101,7 @@ class Batch:
             raise ValueError(f"options must be a dict, not {options!r}.")
         for name in options:
             if name not in ("state", "reset_mask"):
-                warnings.warn(
-                    f'reset ignores the option {name!r}. It takes "state"; parameters and all else '
-                    "are keywords of gym.make.",
-                    stacklevel=3,
-                )
+                check_other_option(name, self.plant)
         state = options.get("state")
         if state is None:
             return NO_STATE
@@ -169,13 +166,17 @@ class Batch:
         for name, rows in snapshot.items():
             getattr(self.copies, name)[:] = rows[np.arange(self.count) % len(rows)]
 
-    def draw(self, generator: np.random.Generator) -> EpisodeDraw:
-        """Return the draw of the episode that a generator would start. No running copy changes."""
-        draws.check_draw_size(self.config)
-        single = self.spare(1)
-        single.mark(0, generator)
-        single.begin()
-        return draws.record_draw(self.config, single.copies, single.profiles(0))
+    def draw(self, generators: Sequence[np.random.Generator]) -> EpisodeDraw:
+        """Return the draws of the episodes that some generators would start, along a first axis.
+
+        No running copy changes.
+        """
+        draws.check_draw_size(self.config, len(generators))
+        spare = self.spare(len(generators))
+        for copy, generator in enumerate(generators):
+            spare.mark(copy, generator)
+        spare.begin()
+        return draws.record_draws(self.config, spare.copies, spare.profiles(slice(None)))
 
     # Reading the truth, which an agent does not see.
 
@@ -193,9 +194,14 @@ class Batch:
         return TrueState(grid.nodes, NodeValues(grid, by_name))
 
     def true_arrays(self, copy: int | slice) -> dict[str, Array]:
-        """Return the true profiles and parameters, as `info["state"]` has them."""
+        """Return the true profiles, parameters and inputs, as `info["state"]` has them."""
         parameters = self.copies.values[copy, len(self.plant.inputs) : -len(self.plant.outputs)]
-        return {"profiles": self.profiles(copy), "parameters": parameters.copy()}
+        inputs = self.copies.values[copy, : len(self.plant.inputs)]
+        return {
+            "profiles": self.profiles(copy),
+            "parameters": parameters.copy(),
+            "inputs": inputs.copy(),
+        }
 
     def true_parameters(self, copy: int) -> dict[str, float]:
         """Return the true plant's present parameters by name."""
@@ -219,7 +225,7 @@ class Batch:
         return forecasts
 
     def true_equipment(self, copy: int) -> tuple[tuple[Actuator, ...], tuple[Instrument, ...]]:
-        """Return the true actuators and instruments, as they were drawn for a copy's episode."""
+        """Return the declared actuators and instruments, as drawn for a copy's episode."""
         actuators = draws.drawn_actuators(self.setup, self.copies, copy)
         instruments = draws.drawn_instruments(self.setup, self.config.sensing, self.copies, copy)
         return actuators, instruments

@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
-from dpsgym.backends.numba.episodes.layout import EpisodeConfig, Loss, Schedules, Sensing
+from dpsgym._support.arrays import Array, Interval
+from dpsgym.backends.numba.episodes.equipment_config import make_actuation, make_sensing
+from dpsgym.backends.numba.episodes.layout import EpisodeConfig, Loss, Schedules
 from dpsgym.backends.numba.equations import routine_of
 from dpsgym.backends.numba.monitor import monitor_of
 from dpsgym.backends.numba.native.lanes import pad
@@ -18,35 +19,35 @@ from dpsgym.model.symbols import UNBOUNDED
 from dpsgym.tasks.draw import setpoint_table, settling_steps
 from dpsgym.tasks.runaway import error_limit, error_scales, worst_error
 from dpsgym.tasks.scenario import SHIFT, Schedule
-from dpsgym.tasks.sensors import CLIP
 from dpsgym.tasks.setup import Setup
 
 
 def make_config(setup: Setup, solver: Solver) -> EpisodeConfig:
     """Return everything that the copies of a task share, for a solver of its plant."""
     problem = setup.problem
-    actuators = setup.true_actuators
     starts = setup.scenario.start.tabulate(solver)
     if not np.isfinite(starts.profiles).all():
         raise ValueError("With these parameters the start is not finite. Choose milder values.")
     middle_inputs = starts.inputs[len(starts.inputs) // 2]
+    settling = settling_steps(setup, middle_inputs)
     worst = worst_error(setup, solver.pointwise)
     return EpisodeConfig(
         stepper=solver.stepper,
         monitor=monitor_of(solver),
         schedules=_schedules(setup),
-        sensing=_sensing(setup, solver),
+        actuation=make_actuation(setup),
+        sensing=make_sensing(setup, solver),
         reward_scale=problem.reward_scale,
         loss=_loss(problem.objective),
         error_scales=error_scales(problem),
         worst_error=worst,
         error_limit=error_limit(setup, worst),
-        lag_ranges=np.array([actuator.lags for actuator in actuators]),
-        largest_moves=np.array([actuator.rate * problem.sample_time for actuator in actuators]),
+        cost_time=problem.sample_time / problem.relative_sample_time,
+        layer_shares=np.array([layer.share for layer in setup.layers]),
         start_shape=np.array(starts.shape),
         start_states=pad(starts.profiles).reshape(len(starts.profiles), -1),
         start_inputs=starts.inputs,
-        settling_steps=settling_steps(setup, middle_inputs),
+        settling_steps=np.array([settling if kind.mismatch else 0 for kind in setup.kinds]),
     )
 
 
@@ -74,7 +75,8 @@ def _schedules(setup: Setup) -> Schedules:
     channel_of = plant.value_index
     nominal = np.concatenate([plant.values(), np.zeros(len(plant.outputs))])
 
-    ranges = _channel_ranges(setup, nominal)
+    ranges = _channel_ranges(setup, scenario.mismatch, nominal)
+    by_kind = np.array([_channel_ranges(setup, kind.mismatch, nominal) for kind in setup.kinds])
     # A shifted parameter is drawn between 1 and SHIFT spreads from its nominal value.
     gaps = np.zeros(len(nominal))
     gaps[[channel_of(name) for name in setup.shifted_parameters]] = 1 / SHIFT
@@ -109,7 +111,11 @@ def _schedules(setup: Setup) -> Schedules:
         gaps=gaps,
         lower_bounds=bounds[:, 0],
         upper_bounds=bounds[:, 1],
-        mismatched_channels=np.array([channel_of(name) for name in scenario.mismatch]),
+        kind_shares=np.array([kind.share for kind in setup.kinds]),
+        kind_slowdowns=np.array([kind.slowdown for kind in setup.kinds]),
+        mismatch_lows=by_kind[..., 0],
+        mismatch_highs=by_kind[..., 1],
+        mismatched_channels=np.array([channel_of(name) for name in setup.kinds[-1].mismatch]),
         setpoint_shape=np.array(table_shape),
         setpoint_table=table,
         random_groups=_random_groups(setup),
@@ -132,7 +138,7 @@ def _setpoint_channel(plant: Plant, output_name: str) -> int:
     return len(plant.value_symbols) + plant.output_names.index(output_name)
 
 
-def _channel_ranges(setup: Setup, nominal: Array) -> Array:
+def _channel_ranges(setup: Setup, mismatch: Mapping[str, Interval], nominal: Array) -> Array:
     """Return each channel's range, with the shape (channels, 2).
 
     A channel that is neither an input nor drawn has its nominal value at both ends.
@@ -140,7 +146,7 @@ def _channel_ranges(setup: Setup, nominal: Array) -> Array:
     plant = setup.problem.plant
     ranges = np.column_stack([nominal, nominal])
     ranges[: len(plant.inputs)] = plant.bounds.T
-    for name, ends in setup.scenario.mismatch.items():
+    for name, ends in mismatch.items():
         ranges[plant.value_index(name)] = ends
     for name, ends in setup.scenario.random_setpoints.items():
         ranges[_setpoint_channel(plant, name)] = ends
@@ -171,46 +177,3 @@ def _events(schedules: Mapping[str, Schedule], channel_of: Callable[[str], int])
         for time, value in changes
     ]
     return np.reshape(sorted(rows), (-1, 3))
-
-
-def _sensing(setup: Setup, solver: Solver) -> Sensing:
-    """Return the true instruments, and the scaling of the observation."""
-    plant = setup.problem.plant
-    sensors = setup.problem.sensors
-    instruments = setup.true_instruments
-    names = [instrument.name for instrument in instruments]
-    positions = [position for _, position in sensors.points]
-    output_sensors = [sensors.output_sensor_index(plant, k) for k in sensors.measured_outputs]
-
-    # A buffer holds the reading that shows, and all that are taken during the longest delay.
-    delays = np.reshape([instrument.delays for instrument in instruments], (-1, 2)).astype(int)
-    periods = np.array([instrument.period or 1 for instrument in instruments], int)
-    slots = 1 + np.ceil(delays[:, 1] / periods).astype(int)
-
-    # Biases and noises are stated as fractions of an instrument's range.
-    biases = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
-    noises = np.reshape([instrument.noises for instrument in instruments], (-1, 2))
-    ranges = sensors.ranges[:, None]
-
-    return Sensing(
-        sensor_fields=np.array([field for field, _ in sensors.points]),
-        sensor_weights=pad(solver.grid.interpolation(positions)),
-        measured_channels=np.array(sensors.parameters),
-        measured_outputs=np.array(sensors.measured_outputs),
-        output_sensor_index=np.array([-1 if index is None else index for index in output_sensors]),
-        delay_ranges=delays,
-        noise_ranges=noises * ranges,
-        bias_ranges=biases * ranges,
-        namesakes=np.array([names.index(name) for name in names]),
-        periods=periods,
-        first_slots=np.cumsum(slots) - slots,
-        slots=slots,
-        # An instrument's random number is indexed by its entry in the observation. The entries
-        # after the inputs are not counted, so that a preview leaves the noise as it is.
-        noise_entries=np.r_[: sensors.parts.parameters.stop, sensors.parts.errors],
-        noise_stride=sensors.parts.inputs.stop,
-        aged_instruments=np.array(setup.problem.aged_instruments),
-        clip=CLIP,
-        centres=np.array(sensors.centres),
-        gains=1 / np.array(sensors.scales),
-    )

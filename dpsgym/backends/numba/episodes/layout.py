@@ -3,10 +3,12 @@
 An `EpisodeConfig` is fixed for a task, and `config.py` builds it. A `BatchState` holds all that
 changes, and `allocation.py` gives its shapes.
 
-Three words recur:
+Four words recur:
 
 - A *copy* is one of the episodes that run side by side. A single environment has only copy 0.
 - A *channel* is an index into a copy's values: the inputs, the parameters, and then the setpoints.
+- A *layer* is a set of actuators and instruments. Layer 0 is the declared one, and any others are
+  hidden. Tables of equipment have the rows of layer 0 first, then those of layer 1, and so on.
 - A *sample* is the time that one step of the environment lasts.
 """
 
@@ -45,6 +47,19 @@ DIP_CHANNEL, DIP_FRACTION, DIP_DURATION, DIP_PERIOD = range(4)
 # then the setpoints at its end.
 RAMP_START, RAMP_END, RAMP_HEAD = range(3)
 
+# The columns of `Actuation.lows` and `highs`. An actuator's part of `BatchState.actuators` has the
+# values that were drawn from those, and then its state: the fraction of the gap that its lag closes
+# in a sample, where its stiction holds it, its position, its present offset, and the row and the
+# time of its next offset.
+DEAD_TIME, STICTION, LAG, RATE, CURVE, GAIN, ACTUATOR_SETTINGS = range(7)
+APPROACH, STUCK_AT, POSITION, OFFSET, NEXT_OFFSET, NEXT_OFFSET_TIME, ACTUATOR_SIZE = range(6, 13)
+# The columns of `Actuation.offsets`.
+EARLIEST, LATEST, LEAST_OFFSET, GREATEST_OFFSET = range(4)
+# The columns of `Sensing.lows` and `highs`. An instrument's part of `BatchState.instruments` has
+# the drawn values, the fraction of the gap that its lag closes in a sample, and the lag's output.
+DELAY, SENSOR_LAG, RESOLUTION, BIAS, NOISE, SENSOR_DRIFT, STUCK_TIME, INSTRUMENT_SETTINGS = range(8)
+SENSOR_APPROACH, LAGGED, INSTRUMENT_SIZE = range(7, 10)
+
 
 class Schedules(Block):
     """How the parameters and the setpoints change with time, whatever the agent does."""
@@ -55,11 +70,17 @@ class Schedules(Block):
 
     # These have the shape (channels,).
     nominal: Vector
-    lows: Vector  # the ends of an input's range, or of the range that a channel is drawn from
+    lows: Vector  # the ends of an input's range, or of the range that a channel steps within
     highs: Vector
     gaps: Vector  # the middle fraction of that range, which an episode's draw leaves out
     lower_bounds: Vector  # the physical bounds of the parameters
     upper_bounds: Vector
+
+    # An episode is of one of the task's kinds, and these have an entry or a row for each kind.
+    kind_shares: Vector
+    kind_slowdowns: Vector
+    mismatch_lows: Matrix  # the range that each channel is drawn from
+    mismatch_highs: Matrix
 
     mismatched_channels: Indices  # the parameters that are drawn once for each episode
     setpoint_shape: Indices  # these two are from `tasks.draw.setpoint_table`
@@ -84,6 +105,22 @@ class Schedules(Block):
     window_width: int  # the length of a row of the parameter window; see `parameters_at`
 
 
+class Actuation(Block):
+    """The actuators. The tables have a row for each input of each layer."""
+
+    lows: Matrix  # the range of each setting, with the shape (rows, ACTUATOR_SETTINGS)
+    highs: Matrix
+    first_slots: Indices  # where its delayed commands start, in `BatchState.command_buffers`
+    slots: Indices  # how many of those there are, which is 1 more than the longest dead time
+    offsets: Matrix  # the steps of all the offsets
+    first_offsets: Indices  # the first row of `offsets` of each actuator, and then their number
+
+    # These have the shape (layers,), and are those of an `EquipmentLayer`.
+    common_octaves: Vector
+    own_octaves: Vector
+    mirrors_curves: Indices
+
+
 class Sensing(Block):
     """The instruments, and the scaling of the observation.
 
@@ -96,12 +133,17 @@ class Sensing(Block):
     measured_outputs: Indices
     output_sensor_index: Indices  # the point sensor that reads each measured output, or -1
 
-    # These have an entry or a row for each instrument. A range is a row (lowest, highest).
-    delay_ranges: IndexMatrix  # in samples
-    noise_ranges: Matrix  # of the noise's standard deviation
-    bias_ranges: Matrix
+    # These have an entry or a row for each instrument of each layer.
+    lows: Matrix  # the range of each setting in physical units, but the delay's in samples
+    highs: Matrix
     namesakes: Indices  # the first instrument of the same name, whose delay and noise size it has
     periods: Indices  # the samples from one reading to the next
+
+    # Whether the instruments have only a declared delay, period, bias and noise. If so, a step
+    # skips all the rest.
+    are_simple: int
+
+    # These have an entry for each instrument.
     first_slots: Indices  # where its circular buffer starts, in `BatchState.reading_buffers`
     slots: Indices  # the length of that buffer
     noise_entries: Indices  # which of a step's random numbers it takes
@@ -131,6 +173,7 @@ class EpisodeConfig(Block):
     stepper: Stepper
     monitor: Monitor
     schedules: Schedules
+    actuation: Actuation
     sensing: Sensing
     loss: Loss
     reward_scale: float  # reward = -loss / reward_scale
@@ -139,14 +182,14 @@ class EpisodeConfig(Block):
     worst_error: float  # the error that a runaway is charged at
     error_limit: float  # the error past which an episode has run away
 
-    lag_ranges: Matrix  # each actuator's shortest and longest lag, with the shape (inputs, 2)
-    largest_moves: Vector  # the most that each input can move in a sample
+    cost_time: float  # the time for which an excess of one scale makes a cost of 1
+    layer_shares: Vector  # the fraction of the episodes that have each layer of equipment
 
     # These three are a `StartTable`.
     start_shape: Indices
     start_states: Matrix  # with the shape (starts, state size)
     start_inputs: Matrix  # with the shape (starts, inputs)
-    settling_steps: int  # the steps that a mismatched plant takes before its episode begins
+    settling_steps: Indices  # for each kind, the steps that the plant takes before the episode
 
 
 class BatchState(Block):
@@ -158,6 +201,7 @@ class BatchState(Block):
     values: Matrix  # the present value of each channel
     keys: Indices  # the key of the episode's random numbers
     steps: Indices  # the steps taken so far
+    kinds: Indices  # the kind of the episode
     pending: Indices  # whether the copy waits for a new episode
 
     # The schedules.
@@ -173,13 +217,19 @@ class BatchState(Block):
     change_counts: IndexMatrix  # how often each random group has been drawn
 
     # The actuators.
-    lags: Matrix
-    approaches: Matrix  # the fraction of the way to its command that each input goes in a sample
+    actuators: Matrix  # ACTUATOR_SIZE numbers for each actuator of each layer
+    start_inputs: Matrix
+    command_buffers: Matrix  # each actuator's commands that its dead time still holds back
 
-    # The instruments.
-    biases: Matrix
-    delays: IndexMatrix  # in samples
-    noise_deviations: Matrix
+    # The instruments. All but the first have an entry for each instrument.
+    instruments: Matrix  # INSTRUMENT_SIZE numbers for each instrument of each layer
+    delays: IndexMatrix  # the declared ones, in samples
+    noise_deviations: Matrix  # the declared ones
+    hidden_noise_deviations: Matrix  # of all the hidden layers together
+    biases: Matrix  # of all the layers together, as are the next two
+    sensor_drifts: Matrix
+    stuck_times: Matrix
+    shown_readings: Matrix
     reading_buffers: Matrix  # each instrument's reading that shows, and those still delayed
 
     # What Python writes before a step, and reads after it.
@@ -205,7 +255,7 @@ class StepFigures(NamedTuple):
     ism: float  # the integral of the weighted squared errors
     iae: float  # the integral of the scaled absolute errors; NaN if a running cost is not finite
     peak_error: float  # the largest scaled error
-    cost: float  # the mean over the sample of the sum of the constraints' excesses
+    cost: float  # the integral of the sum of the constraints' excesses, over `cost_time`
 
 
 class StepOutcome(NamedTuple):

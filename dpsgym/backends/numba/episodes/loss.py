@@ -112,7 +112,7 @@ def integrate_loss(config: EpisodeConfig, batch: BatchState, copy: int, thread: 
         for k in range(term_count):
             term_losses[k] += dt * loss.weights[k] * penalties[k]
 
-    return StepFigures(ism, iae, peak_error, excess_integral / config.schedules.sample_time)
+    return StepFigures(ism, iae, peak_error, excess_integral / config.cost_time)
 
 
 @pasted

@@ -9,11 +9,19 @@ import math
 
 import numpy as np
 
-from dpsgym._support.arrays import Indices
+from dpsgym._support.arrays import Indices, Vector
 from dpsgym.backends.numba.native.jit import inlined, inner
 
 # Changing a stream's number changes every episode. The random groups take all the numbers from
 # FIRST_GROUP_STREAM upward, so a new stream needs a negative one.
+SLOWDOWN_STREAM = -17
+KIND_STREAM = -16
+LAYER_STREAM = -15
+HIDDEN_NOISE_STREAM = -14
+INSTRUMENT_STREAM = -13
+OFFSET_STREAM = -12
+GAIN_STREAM = -11
+ACTUATOR_STREAM = -10
 FORECAST_STREAM = -9
 LAG_STREAM = -8
 DELAY_STREAM = -7
@@ -51,8 +59,24 @@ def uniform(key: int, stream: int, index: int) -> float:
 
 @inlined
 def between(low: float, high: float, key: int, stream: int, index: int) -> float:
-    """Return a number that is uniform between `low` and `high`."""
+    """Return a number that is uniform between `low` and `high`. Equal ends may be infinite."""
+    if low == high:
+        return low
     return low + (high - low) * uniform(key, stream, index)
+
+
+@inlined
+def draw_delay(
+    shortest: float, longest: float, slowdown: float, key: int, stream: int, index: int
+) -> int:
+    """Return a whole number of samples in a range, times `slowdown` and rounded to the nearest."""
+    return int(slowdown * int(between(shortest, longest + 1, key, stream, index)) + 0.5)
+
+
+@inlined
+def has_layer(shares: Vector, layer: int, key: int) -> bool:
+    """Return whether an episode has a layer of equipment, which only its share of them do."""
+    return uniform(key, LAYER_STREAM, layer) < shares[layer]
 
 
 @inlined

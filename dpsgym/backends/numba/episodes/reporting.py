@@ -1,5 +1,6 @@
 """Writing a copy's row of `BatchState.reports`: the reward, the end flags and `info`'s numbers."""
 
+from dpsgym.backends.numba.episodes.actuators import position_of
 from dpsgym.backends.numba.episodes.layout import (
     COST,
     ISM,
@@ -32,7 +33,7 @@ def last_finite_outputs(
 
 @inlined
 def report_plant(config: EpisodeConfig, batch: BatchState, copy: int, outputs: Pointer) -> None:
-    """Report the time, the outputs, the setpoints and the inputs, after a reset or a step."""
+    """Report the time, the outputs, the setpoints and the declared actuators' positions."""
     equations = config.stepper.equations
     schedules = config.schedules
     values = row(batch.values, copy)
@@ -42,7 +43,7 @@ def report_plant(config: EpisodeConfig, batch: BatchState, copy: int, outputs: P
         reported[REPORT_HEAD + k] = outputs[k]
         reported[REPORT_HEAD + equations.outputs + k] = values[schedules.first_setpoint + k]
     for k in range(equations.inputs):
-        reported[REPORT_HEAD + 2 * equations.outputs + k] = values[k]
+        reported[REPORT_HEAD + 2 * equations.outputs + k] = position_of(batch, copy, k)
 
 
 @pasted

@@ -40,8 +40,11 @@ from dpsgym.backends.numba.episodes.randomness import (
     DRIFT_STREAM,
     FIRST_GROUP_STREAM,
     FORECAST_STREAM,
+    KIND_STREAM,
     MISMATCH_STREAM,
     RAMP_STREAM,
+    SLOWDOWN_STREAM,
+    between,
     normal,
     random_corner,
     uniform,
@@ -50,7 +53,7 @@ from dpsgym.backends.numba.native.jit import inlined, inner, pasted
 from dpsgym.backends.numba.native.pointers import Pointer, at, row
 
 # A fraction of a sample, so that rounding does not put off a change that falls on a sample.
-_TIME_SLACK = 1e-9
+TIME_SLACK = 1e-9
 
 
 # What a reset and a step call.
@@ -58,7 +61,14 @@ _TIME_SLACK = 1e-9
 
 @inner
 def draw_parameters(schedules: Schedules, batch: BatchState, copy: int) -> None:
-    """Set every channel to its nominal value, and draw the mismatched parameters."""
+    """Draw the episode's kind and its mismatched parameters. Every other channel is nominal."""
+    kind = 0
+    left = uniform(batch.keys[copy], KIND_STREAM, 0) - schedules.kind_shares[0]
+    while left >= 0 and kind + 1 < len(schedules.kind_shares):
+        kind += 1
+        left -= schedules.kind_shares[kind]
+    batch.kinds[copy] = kind
+
     values = row(batch.values, copy)
     for channel in range(len(schedules.nominal)):
         values[channel] = schedules.nominal[channel]
@@ -66,8 +76,16 @@ def draw_parameters(schedules: Schedules, batch: BatchState, copy: int) -> None:
         fraction = uniform(batch.keys[copy], MISMATCH_STREAM, channel)
         gap = schedules.gaps[channel]
         skipped = gap if fraction > 0.5 else 0.0
-        value = value_in_range(schedules, channel, fraction * (1 - gap) + skipped)
+        low, high = schedules.mismatch_lows[kind, channel], schedules.mismatch_highs[kind, channel]
+        value = low + (fraction * (1 - gap) + skipped) * (high - low)
         values[channel] = _bounded(schedules, channel, value)
+
+
+@inner
+def draw_slowdown(schedules: Schedules, batch: BatchState, copy: int) -> float:
+    """Return the factor on the episode's declared lags and delays, once its kind is drawn."""
+    most = schedules.kind_slowdowns[batch.kinds[copy]]
+    return between(1.0, most, batch.keys[copy], SLOWDOWN_STREAM, 0)
 
 
 @inner
@@ -189,7 +207,7 @@ def _redraw_group(
     due = time + settings[HOLD] + wait
     # A change is left out if the episode would end before its hold does.
     steps_after = schedules.steps - math.ceil(due / schedules.sample_time)
-    time_after = (steps_after + _TIME_SLACK) * schedules.sample_time
+    time_after = (steps_after + TIME_SLACK) * schedules.sample_time
     batch.next_changes[copy, group] = due if time_after >= settings[HOLD] else math.inf
 
 
@@ -214,7 +232,7 @@ def _schedule_setpoints(
 ) -> None:
     """Put a step's setpoints at a `place` of the window, and give the plant the present ones."""
     scheduled = row(batch.scheduled, copy)
-    time = (step + _TIME_SLACK) * schedules.sample_time
+    time = (step + TIME_SLACK) * schedules.sample_time
     if schedules.longest_ramp:
         _follow_ramps(schedules, batch, copy, step * schedules.sample_time)
     elif schedules.setpoint_groups and batch.next_changes[copy, 0] <= time:
@@ -267,7 +285,7 @@ def _schedule_parameters(
 ) -> None:
     """Work out a step's row of the parameter window, and give the plant the present parameters."""
     scheduled = row(batch.scheduled, copy)
-    time = (step + _TIME_SLACK) * schedules.sample_time
+    time = (step + TIME_SLACK) * schedules.sample_time
     for group in range(schedules.setpoint_groups, len(schedules.random_groups)):
         if batch.next_changes[copy, group] <= time:
             _redraw_group(schedules, batch, copy, group, time)

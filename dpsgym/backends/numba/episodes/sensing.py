@@ -1,39 +1,14 @@
-"""The instruments and the observation, compiled.
-
-An instrument takes a reading once in every `period` samples, and adds its bias and noise to the
-true value. The reading shows `delay` samples later, and waits in a circular buffer until then.
-"""
+"""Writing the observation, compiled. `instruments.py` says what each instrument shows."""
 
 import math
 
+from dpsgym.backends.numba.episodes.actuators import position_of
+from dpsgym.backends.numba.episodes.instruments import declared_reading_step, read
 from dpsgym.backends.numba.episodes.layout import BatchState, EpisodeConfig, Sensing
-from dpsgym.backends.numba.episodes.randomness import (
-    BIAS_STREAM,
-    DELAY_STREAM,
-    NOISE_SIZE_STREAM,
-    NOISE_STREAM,
-    between,
-    normal,
-)
 from dpsgym.backends.numba.episodes.schedules import parameters_at
 from dpsgym.backends.numba.native.algebra import dot
 from dpsgym.backends.numba.native.jit import inlined, inner, pasted
 from dpsgym.backends.numba.native.pointers import Pointer, at, row
-
-
-@inner
-def draw_instruments(sensing: Sensing, batch: BatchState, copy: int) -> None:
-    """Draw each instrument's bias, delay and size of noise for a new episode."""
-    key = batch.keys[copy]
-    for k, namesake in enumerate(sensing.namesakes):
-        biases = sensing.bias_ranges[k]
-        delays = sensing.delay_ranges[k]
-        noises = sensing.noise_ranges[k]
-        batch.biases[copy, k] = between(biases[0], biases[1], key, BIAS_STREAM, k)
-        batch.delays[copy, k] = int(between(delays[0], delays[1] + 1, key, DELAY_STREAM, namesake))
-        batch.noise_deviations[copy, k] = between(
-            noises[0], noises[1], key, NOISE_SIZE_STREAM, namesake
-        )
 
 
 @inner
@@ -43,9 +18,9 @@ def sense(
     """Read the instruments, and write the observation.
 
     The observation's parts are, in order: the point sensors, the measured parameters, the
-    setpoints, the errors of the measured outputs, the inputs, the ages of readings, the preview of
-    the setpoints, and the forecasts. If the state is not finite, the point sensors keep their last
-    entries.
+    setpoints, the errors of the measured outputs, the declared actuators' positions, the ages of
+    readings, the preview of the setpoints, and the forecasts. If the state is not finite, the point
+    sensors keep their last entries.
     """
     equations = config.stepper.equations
     sensing = config.sensing
@@ -64,7 +39,7 @@ def sense(
         _observe_point_sensors(config, batch, copy, first_error)
 
     for k, channel in enumerate(sensing.measured_channels):
-        reading = _read(sensing, batch, copy, first_parameter + k, values[channel])
+        reading = read(config, batch, copy, first_parameter + k, values[channel])
         _observe(sensing, batch, copy, first_parameter + k, reading)
 
     for k in range(equations.outputs):
@@ -74,14 +49,14 @@ def sense(
     first_output_instrument = first_setpoint
     for k, output in enumerate(sensing.measured_outputs):
         if sensing.output_sensor_index[k] < 0:  # no point sensor has read this output
-            reading = _read(sensing, batch, copy, first_output_instrument + k, outputs[output])
+            reading = read(config, batch, copy, first_output_instrument + k, outputs[output])
             _observe(sensing, batch, copy, first_error + k, setpoints[output] - reading)
 
     for k in range(equations.inputs):
-        _observe(sensing, batch, copy, first_input + k, values[k])
+        _observe(sensing, batch, copy, first_input + k, position_of(batch, copy, k))
 
     for k, instrument in enumerate(sensing.aged_instruments):
-        taken_at = _shown_reading(sensing, batch, copy, instrument) * sensing.periods[instrument]
+        taken_at = declared_reading_step(sensing, batch, copy, instrument)
         age = (batch.steps[copy] - taken_at) * schedules.sample_time
         _observe(sensing, batch, copy, first_age + k, age)
 
@@ -100,7 +75,7 @@ def _observe_point_sensors(
     for sensor, field in enumerate(sensing.sensor_fields):
         profile = at(row(batch.states, copy), field * equations.stride)
         true_value = dot(row(sensing.sensor_weights, sensor), profile, equations.nodes)
-        reading = _read(sensing, batch, copy, sensor, true_value)
+        reading = read(config, batch, copy, sensor, true_value)
         _observe(sensing, batch, copy, sensor, reading)
         for k, output in enumerate(sensing.measured_outputs):
             if sensing.output_sensor_index[k] == sensor:
@@ -146,37 +121,3 @@ def _observe(sensing: Sensing, batch: BatchState, copy: int, entry: int, value: 
     scaled = (value - sensing.centres[entry]) * sensing.gains[entry]
     clipped = min(max(scaled, -sensing.clip), sensing.clip)
     batch.observations[copy, entry] = 0.0 if math.isnan(scaled) else clipped
-
-
-@inlined
-def _read(
-    sensing: Sensing, batch: BatchState, copy: int, instrument: int, true_value: float
-) -> float:
-    """Take a reading of a true value if one is due, and return the reading that shows now."""
-    step = batch.steps[copy]
-    period = sensing.periods[instrument]
-    slots = sensing.slots[instrument]
-    buffer = at(row(batch.reading_buffers, copy), sensing.first_slots[instrument])
-    is_prompt = slots == 1 and period == 1  # the usual case, which is spared the divisions
-    if is_prompt or step % period == 0:
-        error = batch.biases[copy, instrument] + noise(sensing, batch, copy, instrument)
-        newest_slot = 0 if is_prompt else step // period % slots
-        buffer[newest_slot] = true_value + error
-    shown_slot = 0 if is_prompt else _shown_reading(sensing, batch, copy, instrument) % slots
-    return buffer[shown_slot]
-
-
-@inlined
-def _shown_reading(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> int:
-    """Return the number of an instrument's reading that shows. Reading 0 shows from the start."""
-    return max(batch.steps[copy] - batch.delays[copy, instrument], 0) // sensing.periods[instrument]
-
-
-@inlined
-def noise(sensing: Sensing, batch: BatchState, copy: int, instrument: int) -> float:
-    """Return the noise on a reading that an instrument takes at the present step."""
-    deviation = batch.noise_deviations[copy, instrument]
-    if not deviation:
-        return 0.0
-    index = batch.steps[copy] * sensing.noise_stride + sensing.noise_entries[instrument]
-    return deviation * normal(batch.keys[copy], NOISE_STREAM, index)

@@ -5,6 +5,7 @@ import math
 from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.episodes.actuators import draw_actuators
 from dpsgym.backends.numba.episodes.allocation import work_of
+from dpsgym.backends.numba.episodes.instruments import draw_instruments
 from dpsgym.backends.numba.episodes.layout import (
     REPORT_HEAD,
     TOTALS_HEAD,
@@ -14,7 +15,7 @@ from dpsgym.backends.numba.episodes.layout import (
 from dpsgym.backends.numba.episodes.randomness import START_STREAM, random_corner, uniform
 from dpsgym.backends.numba.episodes.reporting import report_plant
 from dpsgym.backends.numba.episodes.schedules import begin_ramps, begin_schedules, draw_parameters
-from dpsgym.backends.numba.episodes.sensing import draw_instruments, sense
+from dpsgym.backends.numba.episodes.sensing import sense
 from dpsgym.backends.numba.equations import evaluate
 from dpsgym.backends.numba.native.algebra import combine
 from dpsgym.backends.numba.native.jit import inner, kernel, pasted
@@ -34,9 +35,9 @@ def _begin(
 
     _clear_records(config, batch, copy)
     draw_parameters(config.schedules, batch, copy)
-    draw_instruments(config.sensing, batch, copy)
-    draw_actuators(config, batch, copy)
     _draw_start(config, batch, copy)
+    draw_actuators(config, batch, copy)
+    draw_instruments(config, batch, copy)
 
     _measure_nominal_plant(config, batch, copy, outputs)
     begin_ramps(config.schedules, batch, copy, outputs)
@@ -120,9 +121,10 @@ def _settle(config: EpisodeConfig, batch: BatchState, copy: int, thread: int) ->
     state = row(batch.states, copy)
     values = row(batch.values, copy)
     trace = row(batch.traces, thread)
-    for _ in range(config.settling_steps):
+    steps = config.settling_steps[batch.kinds[copy]]
+    for _ in range(steps):
         advance(stepper, state, values, work_of(batch, copy, thread), trace)
-    if config.settling_steps and condition_of(stepper.equations, state, values, trace) != RUNNING:
+    if steps and condition_of(stepper.equations, state, values, trace) != RUNNING:
         _draw_start(config, batch, copy)
 
 

@@ -3,8 +3,8 @@
 `env.step(action)` writes the action into `BatchState.actions` and calls `step_running`. That takes
 each copy through these stages, which are the lines of `_step`:
 
-1. `actuate` (`actuators.py`) turns the action into the plant's inputs, through each actuator's lag
-   and rate limit.
+1. `actuate` (`actuators.py`) turns the action into the plant's inputs, through the declared
+   actuators and any hidden ones.
 2. `advance_plant` (here) solves the equations over one sample, with the inputs held. It leaves a
    *trace*: the outputs, running costs and constraints at the start and after each substep.
 3. `integrate_loss` (`loss.py`) integrates each term of the objective along the trace.
@@ -15,7 +15,7 @@ each copy through these stages, which are the lines of `_step`:
 6. `watch_solver` (`alerts.py`) sets an alert if the solver, and not the plant, may be at fault.
 7. `advance_schedules` (`schedules.py`) counts the step, and sets the next sample's parameters and
    setpoints.
-8. `sense` (`sensing.py`) reads the instruments, and writes the observation.
+8. `sense` (`sensing.py`) reads the instruments (`instruments.py`), and writes the observation.
 9. `report` (`reporting.py`) writes the reward, the flags `terminated` and `truncated`, and the
    numbers of `info`.
 
