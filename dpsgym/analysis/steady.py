@@ -8,6 +8,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +28,8 @@ BOUND_TOLERANCE = 1e-9  # of its half-range, by which an input may pass a bound
 CONTINUATION_STEPS = 10  # from the outputs of a known steady state to the setpoints
 NUDGE = 0.03  # of the inputs' half-ranges, to leave a point where they have no effect
 EXTRAPOLATED = 5  # the solutions along a path that the next is guessed from
+# If the present inputs have no steady state, a search starts so far through the inputs' bounds.
+OTHER_STARTS = (0.5, 0.25, 0.75, 0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,14 @@ class SteadyState:
     def at(self, positions: ArrayLike) -> Array:
         """Return the fields at any positions, with the shape (fields, positions)."""
         return self.profiles @ self.grid.interpolation(positions).T
+
+
+class _Trial(NamedTuple):
+    """A steady state that a search has tried, with its unknowns and its scaled errors."""
+
+    state: SteadyState
+    unknowns: Array
+    errors: Array
 
 
 class NoSteadyState(ValueError):
@@ -256,8 +267,7 @@ class SteadySolver:
         Newton's method may have landed on another branch with the same outputs.
         """
         plant = self.model.plant
-        fresh = SteadySolver(plant, self.model.grid)
-        fresh.model.nominal = self.model.nominal
+        fresh = self._fresh_solver()
         try:
             state = fresh._continuation(self._bounds.mean(axis=0), setpoints)
         except NoSteadyState:
@@ -287,24 +297,65 @@ class SteadySolver:
             self.unknowns[:size] += step * model.scales
 
     def _nearest(self, setpoints: Array) -> SteadyState:
-        """Return the steady state with the least squared errors, within the inputs' bounds."""
+        """Return the steady state with the least squared errors, within the inputs' bounds.
+
+        Some inputs may have no steady state, as past a road's capacity. The search avoids them.
+        """
         from scipy.optimize import least_squares  # late, since a warm start does without SciPy
 
         low, high = self._bounds
+        solved: list[_Trial] = []
 
         # The search runs from 1 to 2 across the bounds, since SciPy's differences are relative.
-        def state_at(coordinates: Array) -> SteadyState:
-            return self.for_inputs(low + (coordinates - 1) * (high - low))
-
-        def errors(coordinates: Array) -> Array:
-            state = state_at(coordinates)
+        def try_at(coordinates: Array) -> _Trial:
+            state = self._for_inputs_from_any_start(low + (coordinates - 1) * (high - low))
             _, values = self.model.split(self.unknowns)
-            return self._scaled_errors(state.profiles, values, setpoints)
+            errors = self._scaled_errors(state.profiles, values, setpoints)
+            solved.append(_Trial(state, self.unknowns.copy(), errors))
+            return solved[-1]
+
+        def errors_at(coordinates: Array) -> Array:
+            try:
+                return try_at(coordinates).errors
+            except NoSteadyState:
+                if not solved:
+                    raise
+                return np.abs(solved[0].errors) + 1  # worse than the start, so it steps back
 
         inputs = self.unknowns[self._state_size :]
-        start = 1 + np.clip((inputs - low) / (high - low), 0, 1)
-        result = least_squares(errors, start, bounds=(1, 2), diff_step=1e-4, gtol=1e-12)
-        return state_at(result.x)
+        starts = [1 + np.clip((inputs - low) / (high - low), 0, 1)]
+        starts += [np.full(len(inputs), 1 + fraction) for fraction in OTHER_STARTS]
+        for start in starts:
+            try:
+                result = least_squares(errors_at, start, bounds=(1, 2), diff_step=1e-4, gtol=1e-12)
+                return try_at(result.x).state
+            except NoSteadyState:
+                if solved:
+                    break
+                if start is starts[-1]:
+                    raise
+        # At the very edge of the steady states, a solve that succeeded once may not do so again.
+        nearest = min(solved, key=lambda trial: trial.errors @ trial.errors)
+        self._restart_from(nearest.unknowns)
+        return nearest.state
+
+    def _for_inputs_from_any_start(self, inputs: Array) -> SteadyState:
+        """Return `for_inputs`, starting from the last solution, or else as a new solver would.
+
+        The last solution may be far outside the ranges, on a branch that these inputs lack.
+        """
+        with contextlib.suppress(NoSteadyState):
+            return self.for_inputs(inputs)
+        fresh = self._fresh_solver()
+        state = fresh.for_inputs(inputs)
+        self._restart_from(fresh.unknowns)
+        return state
+
+    def _fresh_solver(self) -> "SteadySolver":
+        """Return a solver with this one's grid and parameters, which has solved nothing yet."""
+        fresh = SteadySolver(self.model.plant, self.model.grid)
+        fresh.model.nominal = self.model.nominal
+        return fresh
 
     def _scaled_errors(self, profiles: Array, values: Array, setpoints: Array) -> Array:
         return self.model.errors(profiles, values, setpoints) / self._error_scales

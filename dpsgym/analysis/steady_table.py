@@ -10,7 +10,7 @@ import numpy as np
 from dpsgym._support import cache
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.digests import digest
-from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
+from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState, is_within_bounds
 from dpsgym.model import Plant
 
 SIZE = 129  # a table has about so many steady states, however many setpoints vary
@@ -45,6 +45,36 @@ def steady_table(
     constraints = plant.constraints if central else None
     facts = (plant.parameters, plant.resolution, solver_resolution, constraints, near)
     return cache.remembered(name, facts, lambda: _solve_table(plant, ranges, central, near))
+
+
+def reachable_outputs(plant: Plant, states: list[SteadyState]) -> Array:
+    """Return the states' outputs, or the outputs at the bounds for a state whose inputs pass them.
+
+    If the plant has no steady state at those bounds, the state with the nearest inputs within them
+    serves. The result has the shape (states, outputs).
+    """
+    allowed = [state for state in states if is_within_bounds(plant, state)]
+    if len(allowed) == len(states):
+        return np.array([state.outputs for state in states])
+    solver = SteadySolver(plant)
+
+    @functools.cache
+    def state_at(*inputs: float) -> SteadyState:
+        try:
+            return solver.for_inputs(np.array(inputs))
+        except NoSteadyState:
+            if not allowed:
+                raise
+        gaps = [(state.inputs - inputs) / plant.input_spreads for state in allowed]
+        return allowed[int(np.linalg.norm(gaps, axis=1).argmin())]
+
+    outputs = []
+    for state in states:
+        if is_within_bounds(plant, state):
+            outputs.append(state.outputs)
+        else:
+            outputs.append(state_at(*np.clip(state.inputs, *plant.bounds)).outputs)
+    return np.array(outputs)
 
 
 def _setpoint_axes(ranges: tuple[Interval, ...]) -> list[Array]:

@@ -141,10 +141,10 @@ def _reachable_outputs(problem: Problem, states: Sequence[SteadyState]) -> dict[
 
 def _extreme_setpoints(setup: Setup, ranges: Mapping[str, Interval]) -> Array:
     """Return the setpoints at the ends of their ranges, with the shape (cases, outputs)."""
-    if not setup.ties_setpoints:
+    _, table = setpoint_table(setup)
+    if not len(table):
         return np.unique(box_corners(list(ranges.values()), MOST_CORNERS), axis=0)
     # Tied setpoints are drawn from a table, so take its rows in which an output is at an extreme.
-    _, table = setpoint_table(setup)
     return table[[*table.argmin(axis=0), *table.argmax(axis=0)]]
 
 

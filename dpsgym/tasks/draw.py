@@ -9,7 +9,7 @@ from dpsgym._support.arrays import Array, Integers
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import NoSteadyState, held_state
-from dpsgym.analysis.steady_table import steady_table
+from dpsgym.analysis.steady_table import reachable_outputs, steady_table
 from dpsgym.discretise.grids import ChebyshevGrid
 from dpsgym.tasks.setup import Setup
 
@@ -106,13 +106,18 @@ def setpoint_table(setup: Setup) -> tuple[tuple[int, ...], Array]:
     Returns:
         The shape of an even grid over the scenario's ranges of setpoints, and the reachable
         setpoints for each of its points in C order, with the shape (points, outputs). Both are
-        empty unless `setup.ties_setpoints`.
+        empty unless `setup.ties_setpoints`. They are also empty if the inputs can hold no steady
+        state, as in a batch, and each setpoint is then drawn from its own range.
     """
     plant = setup.problem.plant
+    no_table = (), np.empty((0, len(plant.outputs)))
     if not setup.ties_setpoints:
-        return (), np.empty((0, len(plant.outputs)))
+        return no_table
     ranges = tuple(setup.scenario.random_setpoints[name] for name in plant.output_names)
-    shape, states = steady_table(plant, ranges)
+    try:
+        shape, states = steady_table(plant, ranges)
+        reachable = reachable_outputs(plant, states)
+    except NoSteadyState:
+        return no_table
     low, high = np.transpose(ranges)
-    reachable = [state.outputs for state in states]
     return shape, np.where(low < high, reachable, low)  # A fixed setpoint stays as it is.

@@ -1,10 +1,13 @@
-"""Parameters and equipment are drawn from their spreads and ranges."""
+"""Parameters and equipment are drawn from their spreads and ranges, and setpoints too."""
 
 import numpy as np
 import pytest
 from pytest import approx
+from sympy import sqrt
 
 import dpsgym
+from dpsgym import Benchmark, Eq, Field, Input, Plant, Profiles, Resolution, ddx, integral
+from dpsgym.envs.env import PlantEnv
 from tests.helpers.episodes import RANGES, make
 
 
@@ -45,3 +48,47 @@ def test_an_episode_has_the_lag_that_was_drawn_and_the_oracle_is_told():
 def test_a_bad_range_is_refused(keywords):
     with pytest.raises(ValueError, match=r"mismatch|noise|lag of Tj"):
         make("PFR", **keywords)
+
+
+r = Field("r", (0, 0.45))
+PROBES = {"near": r.at(0.25), "middle": r.at(0.5), "far": r.at(1)}
+
+
+def tracking(rate, boundary, outputs, start=None):
+    """Return `track` for a plant whose setpoints all span (0, 1), and many setpoints from it."""
+    plant = Plant({r: rate}, boundary, outputs, resolution=Resolution(23))
+    setpoints = dict.fromkeys(outputs, (0, 1))
+    benchmark = Benchmark("Tied", plant, 0.1, 3.0, {"r": [0.5]}, setpoints, start=start)
+    env = PlantEnv(benchmark, scenario="track")
+    return env, np.concatenate([env.draw(seed).setpoints for seed in range(30)])
+
+
+@pytest.mark.parametrize("start", [None, Profiles({"r": 0.2})])
+def test_tied_setpoints_whose_ranges_pass_a_roads_capacity_are_ones_that_it_can_hold(start):
+    # At rest the density is everywhere that of the inlet.
+    inlet = Eq(r.at(0), Input("u", (0.05, 0.4)))
+    env, setpoints = tracking(-ddx(r * (1 - r)), [inlet], PROBES, start)
+    assert np.ptp(setpoints, axis=1) == approx(0, abs=1e-6)
+    assert 0.05 - 1e-6 < setpoints.min() < 0.25
+    assert setpoints.max() == approx(0.4)
+    env.reset(seed=0)
+    assert np.isfinite(env.step(np.zeros(1))[1])
+
+
+def test_setpoints_are_tied_where_only_some_inputs_have_a_steady_state():
+    # The outlet passes at most 0.3, so that a larger inflow u fills the plant without end.
+    u = Input("u", (0, 1))
+    outflow = 0.3 * r.at(1) / sqrt(0.04 + r.at(1) ** 2)
+    ends = [Eq(r.dx.at(0), -u), Eq(r.dx.at(1), -outflow)]
+    _, setpoints = tracking(r.dxx, ends, PROBES, Profiles({"r": 0.2}))
+    near, middle, far = setpoints.T
+    assert near - middle == approx((middle - far) / 2, abs=1e-6)  # The profile is a straight line.
+    assert np.ptp(far) > 0.2
+
+
+def test_a_plant_with_no_steady_state_draws_each_setpoint_from_its_own_range():
+    walls = [Eq(r.dx.at(0), 0), Eq(r.dx.at(1), 0)]
+    outputs = {"end": r.at(1), "mean": integral(r)}
+    _, setpoints = tracking(r.dxx + Input("u", (0.1, 0.2)), walls, outputs, Profiles({"r": 0.2}))
+    assert np.ptp(setpoints, axis=0) == approx([1, 1], abs=0.15)
+    assert abs(np.corrcoef(setpoints.T)[0, 1]) < 0.4
