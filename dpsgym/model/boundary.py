@@ -17,10 +17,22 @@ RIGHT = 1  # x = L
 
 # `danckwerts` is called before the length is known, so this stands for it until then.
 _FAR_END = sympy.Dummy("L", positive=True)
+# A speed under this fraction of the fastest counts as 0, since it may be a rounding error.
+_NEGLIGIBLE_SPEED = 1e-9
 
 
 class _Inflow(sympy.UnevaluatedExpr):
-    """A placeholder for Max(speed, 0), until it is known whether the speed can be negative."""
+    """A placeholder for Max(speed, 0), until it is known whether the flow can reverse."""
+
+
+class _ByDirection(sympy.Expr):
+    """A placeholder for a point value at one end, until the direction of the flow is known.
+
+    Its arguments are the speed, the point value for a forward flow, and that for a backward flow.
+    """
+
+    is_commutative = True
+    is_real = True
 
 
 class ConditionWeights(NamedTuple):
@@ -70,22 +82,28 @@ def danckwerts(
 ) -> list[sympy.Eq]:
     """Return Danckwerts's boundary conditions for a flow with axial dispersion.
 
-    They are `diffusivity * c_x = speed * (c - feed)` at x = 0, and `c_x = 0` at the outlet. Under
-    reverse flow nothing is fed, and both ends have a zero gradient.
+    They are `diffusivity * c_x = speed * (c - feed)` at the inlet, and `c_x = 0` at the outlet. The
+    inlet is at x = 0, or at the far end if the speed is never positive within the declared ranges.
+    A flow that can reverse is fed at x = 0. While it runs backward nothing is fed, and both ends
+    have a zero gradient.
 
     Args:
         feed: the field's value in the feed.
         speed, diffusivity: as in the field's equation, `diffusivity * c.dxx - speed * c.dx`.
     """
-    inlet = sympy.Eq(diffusivity * field.dx.at(0), _Inflow(speed) * (field.at(0) - feed))
-    outlet = sympy.Eq(point(field.dx, _FAR_END), 0)
-    return [inlet, outlet]
+    speed = sympy.sympify(speed, strict=True)
+    far_gradient = point(field.dx, _FAR_END)
+    inlet_value = _ByDirection(speed, field.at(0), point(field, _FAR_END))
+    inlet_gradient = _ByDirection(speed, field.dx.at(0), far_gradient)
+    outlet_gradient = _ByDirection(speed, far_gradient, field.dx.at(0))
+    inlet = sympy.Eq(diffusivity * inlet_gradient, _Inflow(speed) * (inlet_value - feed))
+    return [inlet, sympy.Eq(outlet_gradient, 0)]
 
 
 def declared_boundary(boundary: object, length: float) -> list[sympy.Eq]:
     """Check the argument `boundary`, and return its conditions as one flat list.
 
-    An entry may itself be a list, as `danckwerts` returns. Its outlet is placed at `length`.
+    An entry may itself be a list, as `danckwerts` returns. Its far end is placed at `length`.
     """
     message = "boundary must be a list such as [Eq(T.at(0), 0)]; use Eq, not ==."
     if not checks.is_list(boundary):
@@ -101,14 +119,52 @@ def declared_boundary(boundary: object, length: float) -> list[sympy.Eq]:
     return [equation.xreplace({_FAR_END: sympy.Float(length)}) for equation in equations]
 
 
+def danckwerts_speed(field: sympy.Symbol, boundary: Sequence[sympy.Eq]) -> sympy.Expr | None:
+    """Return the speed that `danckwerts` was given for a field, or None if it has other ends."""
+    for equation in boundary:
+        for placeholder in equation.atoms(_ByDirection):
+            speed, forward_probe, _ = placeholder.args
+            if forward_probe.args[0] == field:
+                return speed
+    return None
+
+
+def _runs_backward(speed: sympy.Expr, ranges: Ranges) -> bool:
+    """Return whether `danckwerts`'s speed can be negative and is never positive.
+
+    A speed that takes both signs is fed at x = 0. If it is mostly negative, that is unlikely to be
+    the end that was meant, so it is refused.
+    """
+    signs = ranges.signs(speed, 0.0)
+    if {-1, 1} <= signs:
+        fastest = abs(ranges.at_corners(speed, 0.0)).max()
+        if ranges.typical(speed, 0.0) < -_NEGLIGIBLE_SPEED * fastest:
+            raise ValueError(
+                f"The speed {written(speed)} is negative in the middle of the declared ranges but "
+                "can be positive, so danckwerts cannot tell which end is fed. Narrow the ranges, "
+                "or write both ends out: Eq(D * c.dx.at(0), Max(v, 0) * (c.at(0) - feed)), and "
+                "the same at the far end with Min(v, 0) and that end's feed."
+            )
+    return -1 in signs and 1 not in signs
+
+
 def with_inflows(boundary: Sequence[sympy.Eq], ranges: Ranges) -> tuple[sympy.Eq, ...]:
-    """Fill in `danckwerts`'s speed, cut off at 0 if the declared ranges let it be negative."""
+    """Put `danckwerts`'s feed at the end where the flow enters, and fill in its speed.
+
+    The speed is cut off at 0 if the declared ranges let the flow reverse.
+    """
+
+    def chosen_probe(speed: sympy.Expr, forward: point, backward: point) -> point:
+        return backward if _runs_backward(speed, ranges) else forward
 
     def inflow(speed: sympy.Expr) -> sympy.Expr:
-        can_reverse = -1 in ranges.signs(speed, 0.0)
+        can_reverse = {-1, 1} <= ranges.signs(speed, 0.0)
         return sympy.Max(speed, 0) if can_reverse else speed
 
-    return tuple(equation.replace(_Inflow, inflow) for equation in boundary)
+    return tuple(
+        equation.replace(_ByDirection, chosen_probe).replace(_Inflow, inflow)
+        for equation in boundary
+    )
 
 
 def written(expression: sympy.Basic) -> str:

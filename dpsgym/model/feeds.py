@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import sympy
 
-from dpsgym.model.boundary import LEFT, RIGHT, inward_sign, side_of
+from dpsgym.model.balances import Balances
+from dpsgym.model.boundary import LEFT, RIGHT, danckwerts_speed, inward_sign, side_of, written
 from dpsgym.model.sampling import Ranges
 from dpsgym.model.symbols import Quantity, locally, point, x
 from dpsgym.model.transport import Terms
@@ -86,10 +87,35 @@ def check_feeds(
         speed = terms[index].speed
         position = side * ranges.length
         outward = -inward_sign(side)
-        if outward in ranges.signs(speed, position):
+        signs = ranges.signs(speed, position) - {0}
+        if signs == {outward}:
+            raise ValueError(
+                f"{name} is fed at x = {position:g}, where its flow leaves, since its speed is "
+                f"{speed}. Feed the other end, as danckwerts({name}, feed, {speed}, D) does."
+            )
+        if outward in signs:
             raise ValueError(
                 f"{name} is fed at x = {position:g}, but within the declared ranges its speed, "
                 f"{speed}, can take the other direction. Narrow the ranges. For a flow "
                 f"that reverses, write Eq(D * {name}.dx.at(0), Max(v, 0) * ({name}.at(0) - feed)), "
                 "and the same at the far end with Min(v, 0) and that end's feed."
+            )
+
+
+def check_danckwerts_speeds(balances: Balances, declared: Sequence[sympy.Eq]) -> None:
+    """Raise a ValueError if `danckwerts` was given a speed that opposes its field's equation.
+
+    The feed would then be at the end where the flow leaves. `declared` is the boundary before
+    `with_inflows` has filled it in.
+    """
+    for row, field in enumerate(balances.fields):
+        stated = danckwerts_speed(field.symbol, declared)
+        if stated is None:
+            continue
+        actual = balances.advection[row][row]
+        if balances.ranges.signs(stated * actual) - {0} == {-1}:
+            raise ValueError(
+                f"danckwerts was given the speed {written(stated)} for {field.name}, but its "
+                f"equation carries it the other way, at {written(actual)}. Give the speed with "
+                "its sign, which is negative for a flow toward x = 0."
             )

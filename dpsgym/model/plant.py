@@ -19,7 +19,7 @@ from dpsgym.model.boundary import Condition, with_inflows
 from dpsgym.model.constraints import Constraint, declared_constraints, make_constraint
 from dpsgym.model.costs import RunningCost, make_running_cost
 from dpsgym.model.ends import check_conditions
-from dpsgym.model.feeds import check_feeds
+from dpsgym.model.feeds import check_danckwerts_speeds, check_feeds
 from dpsgym.model.jumps import check_jumps
 from dpsgym.model.matching import match_conditions
 from dpsgym.model.measurements import measured_quantity
@@ -130,7 +130,9 @@ class Plant:
 
         terms, conditions = _standard_form(fields, rates, boundary, ranges, periodic)
         nominal_values = {parameter.symbol: parameter.value for parameter in parsed.parameters}
-        check_jumps(Balances(fields, rates, ranges), nominal_values)
+        balances = Balances(fields, rates, ranges)
+        check_jumps(balances, nominal_values)
+        check_danckwerts_speeds(balances, parsed.boundary)
         check_feeds(fields, terms, boundary, ranges)
         validation.check_finite(fields, rates, terms, length)
 
