@@ -54,7 +54,7 @@ def equations(plant):
     for name, measurement in zip(measurement_names, plant.measurements, strict=True):
         lines.append(f"{name} = {shown(measurement)}")
     for cost in plant.costs:
-        lines.append(f"cost {cost.name} = {shown(cost.rate)}")
+        lines.append(f"cost {cost.name} = {shown(cost.declared)}")
     return "```text\n" + "\n".join(lines) + "\n```"
 
 

@@ -14,11 +14,22 @@ EXAMPLE = '{"steam": flow * (T_in - 15)}'
 
 @dataclass(frozen=True)
 class RunningCost:
-    """A cost of max(rate, 0) per unit of time."""
+    """A cost of max(rate, 0) per unit of time.
+
+    Every cost is charged so, since a loss must not be negative. A cost that was declared as
+    `Max(rate, 0)` keeps only `rate`, and `is_cut_off`. Any other is refused by a task in which its
+    rate can be negative.
+    """
 
     name: str
     rate: sympy.Expr
     range: Interval  # the values that the cost takes over the declared ranges
+    is_cut_off: bool = False
+
+    @property
+    def declared(self) -> sympy.Expr:
+        """The cost as it was declared."""
+        return sympy.Max(self.rate, 0) if self.is_cut_off else self.rate
 
     @property
     def spread(self) -> float:
@@ -51,11 +62,15 @@ def make_running_cost(name: str, rate: sympy.Expr, ranges: Ranges) -> RunningCos
     values = ranges.at_corners(rate)
     if ranges.typical(rate, 0.0) < 0 or values.max(initial=0.0) == 0:
         raise ValueError(
-            f"The cost {name} is negative in the middle of the ranges, or never positive. Write a "
-            "profit as what is forgone, such as most - yield, so that it stays positive."
+            f"The cost {name} is negative in the middle of the ranges, or never positive. Add a "
+            "constant to it, which changes no decision. So write a profit as what is forgone, such "
+            "as most - yield. If nothing is earned where it is negative, write Max(rate, 0)."
         )
     low = max(float(values.min()), 0.0)
     high = float(values.max())
     if low >= high:  # a cost that is the same at every sample still needs a range to scale it by
         low = 0.0
+    if isinstance(rate, sympy.Max) and any(part.is_zero for part in rate.args):
+        uncut_rate = sympy.Max(*(part for part in rate.args if not part.is_zero))
+        return RunningCost(name, uncut_rate, (low, high), is_cut_off=True)
     return RunningCost(name, rate, (low, high))

@@ -50,7 +50,8 @@ class Plant:
         constraints: inequalities by name, such as `{"hot": T <= 390}`. Breaking one is charged for
             as `cost`. One that is not on a single field gives its scale: `(inequality, scale)`.
         costs: running costs by name, such as `{"steam": flow * (T_in - 15)}`. Each is one number,
-            counts as 0 where it would be negative, and is charged once it is given a price.
+            and is charged once it is given a price. It is then refused if it can be negative: add
+            a constant, or write `Max(rate, 0)` if nothing is earned.
         measurements: expressions by name that a sensor can read, such as `{"holdup": integral(c)}`.
             Each may come with its range: `(expression, (low, high))`.
         worst_error: the tracking error charged for the time left after a runaway. It should

@@ -47,6 +47,10 @@ class Ranges:
         for quantity in quantities:
             self._spans[quantity.symbol] = quantity.span
 
+    def span_of(self, symbol: sympy.Basic) -> Interval:
+        """Return the range of a symbol of the declaration, or of a point value's stand-in."""
+        return self._spans[symbol]
+
     def stand_in(self, probe: sympy.Basic) -> sympy.Symbol:
         """Return the plain symbol that stands for a point value."""
         if probe not in self._stand_ins:

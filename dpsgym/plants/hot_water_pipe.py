@@ -1,6 +1,6 @@
 """An insulated steel pipe of 39 m, whose values were fitted to measurements of it."""
 
-from sympy import pi
+from sympy import Max, pi
 
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, integral
 from dpsgym.tasks import AtRest, Benchmark
@@ -30,7 +30,8 @@ plant = Plant(
     },
     boundary=[Eq(T.at(0), T_in)],
     outputs={"T_out": T.at(LENGTH)},
-    costs={"heat": integral(heat_lost) / 1000},  # kW
+    # In kW. A pipe that is colder than the room earns nothing for the heat that it gains.
+    costs={"heat": Max(integral(heat_lost) / 1000, 0)},
     length=LENGTH,
     resolution=Resolution(intervals=120),
     time_unit="s",

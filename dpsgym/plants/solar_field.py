@@ -1,5 +1,7 @@
 """One loop of a field of parabolic troughs, whose oil is heated by the sun."""
 
+from sympy import Max
+
 from dpsgym.model import Eq, Field, Input, Parameter, Plant, Resolution, integral
 from dpsgym.tasks import AtRest, Benchmark, Scenario, Steady
 from dpsgym.tasks.sensors import evenly_spaced
@@ -31,7 +33,8 @@ plant = Plant(
     boundary=[Eq(Tf.at(0), Tin)],
     outputs={"T_out": Tf.at(LENGTH)},
     constraints={"hot": Tf <= 268},
-    costs={"heat": integral(LOSS * (Tm - Tin)) / 1000},  # kW lost, beyond what a cold pipe loses
+    # The kW that are lost beyond what a pipe at the inlet's temperature loses, if any are.
+    costs={"heat": Max(integral(LOSS * (Tm - Tin)) / 1000, 0)},
     length=LENGTH,
     resolution=Resolution(intervals=31, step=3.75),
     time_unit="s",

@@ -54,7 +54,7 @@ def _plant_arguments(plant: Plant) -> dict[str, object]:
             constraint.name: (sympy.Le(constraint.excess, 0), constraint.scale)
             for constraint in plant.constraints
         },
-        "costs": {cost.name: cost.rate for cost in plant.costs},
+        "costs": {cost.name: cost.declared for cost in plant.costs},
         "measurements": {
             field.name: (expression, field.range)
             for field, expression in zip(measured, plant.measurements, strict=True)

@@ -17,6 +17,7 @@ from dpsgym.backends.numba.solver import MAX_REFINE
 from dpsgym.discretise.search import resolved
 from dpsgym.model import Plant, constraints, norm
 from dpsgym.tasks.benchmark import Benchmark
+from dpsgym.tasks.cost_signs import check_cost_signs
 from dpsgym.tasks.equipment import EquipmentLayer, Instrument
 from dpsgym.tasks.equipment_keywords import (
     ByName,
@@ -192,6 +193,7 @@ def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
     widest = replace(scenario, mismatch=kinds[-1].mismatch) if kinds else scenario
     widened = [key for key, span in widest.mismatch.items() if span != scenario.mismatch.get(key)]
     bounds = bounds_of(problem, widest, (*offsets, *widened))
+    check_cost_signs(problem, scenario, bounds)
     return Setup(
         benchmark=benchmark,
         name=name,

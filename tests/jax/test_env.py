@@ -139,7 +139,7 @@ def test_zones_prices_and_forecasts_are_the_same_in_both():
         {q: -v * q.dx - q},
         [Eq(q.at(0), u)],
         OUTLET,
-        costs={"feed": v * u**2, "stock": integral(q) - 0.6},
+        costs={"feed": v * u**2, "stock": Max(integral(q) - 0.6, 0)},
         resolution=DECAY.resolution,
     )
     assert_twins(
