@@ -161,6 +161,4 @@ def _check_expressions(parsed: ParsedPlant, length: float) -> None:
     validation.check_derivatives(fields, parsed.rates, all_but_rates)
     validation.check_scalars(fields, scalars)
     validation.check_norms(parsed.outputs)
-    validation.check_positions(everything, length)
-    validation.check_cases(everything, length)
-    validation.check_integrals(everything, length)
+    validation.check_along_plant(everything, parsed.parameters, length)

@@ -135,7 +135,7 @@ class Plant:
         check_jumps(balances, nominal_values)
         check_danckwerts_speeds(balances, parsed.boundary)
         check_feeds(fields, terms, boundary, ranges)
-        validation.check_finite(fields, rates, terms, length)
+        validation.check_finite(fields, rates, terms, nominal_values, length)
 
         if worst_error is not None:
             worst_error = checks.positive("worst_error", worst_error)
@@ -315,7 +315,7 @@ class Plant:
                     f"The constraint {name} holds {min(unknown_names)}, as the plant does not."
                 )
             validation.check_derivatives(self.fields, self.rates, [inequality])
-            validation.check_positions([inequality], self.length)
+            validation.check_along_plant([inequality], self.parameters, self.length)
             constraints.append(make_constraint(name, inequality, scales[name], self.fields))
         return self.with_constraints(constraints)
 

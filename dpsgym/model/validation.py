@@ -8,7 +8,7 @@ import sympy
 
 from dpsgym.model import transport
 from dpsgym.model.boundary import side_of, written
-from dpsgym.model.sampling import ARBITRARY_VALUE
+from dpsgym.model.poles import grows_toward, inner_pole
 from dpsgym.model.symbols import (
     HIGHEST_ORDER,
     Declared,
@@ -52,6 +52,9 @@ FUNCTIONS = (
 )
 _NOT_FINITE = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
 _COVERAGE_SAMPLES = 65  # positions at which one of a Piecewise's cases must hold
+# A hundred times nearer to a pole, 1 / distance is a hundred times as large, and has no integral.
+_DIVERGENT_GROWTH = 90
+_UNBOUNDED_GROWTH = 2  # which milder poles pass too, such as that of 1 / sqrt(distance)
 
 
 def check_types(equations: object, outputs: object, limits: Iterable[object]) -> None:
@@ -142,7 +145,7 @@ def _calls(expressions: Iterable[sympy.Basic], *functions: type) -> Iterator[sym
 
 
 def _eighths(length: float) -> list[float]:
-    """Return the nine positions, ends included, at which poles are looked for."""
+    """Return the nine positions, ends included, at which an equation is evaluated exactly."""
     return [length * k / 8 for k in range(9)]
 
 
@@ -216,6 +219,7 @@ def check_finite(
     fields: Sequence[Quantity],
     rates: Sequence[sympy.Expr],
     terms: Sequence[transport.Terms],
+    nominal_values: Mapping[sympy.Symbol, float],
     length: float,
 ) -> None:
     """Refuse an equation that has a pole in x.
@@ -229,13 +233,16 @@ def check_finite(
         positions = _eighths(length)
         if term.diffuses:
             positions = positions[1:-1]
+        pole = inner_pole(rate, nominal_values, length, _UNBOUNDED_GROWTH)
         for position in positions:
             value = locally(rate, {x: sympy.Float(position) if position else 0})
-            if value.has(*_NOT_FINITE):
-                raise ValueError(
-                    f"The equation of {field.name} is not finite at x = {position:g}. That is "
-                    "allowed only at the ends of a diffusing field. Shift x away from the pole."
-                )
+            if pole is None and value.has(*_NOT_FINITE):
+                pole = position
+        if pole is not None:
+            raise ValueError(
+                f"The equation of {field.name} is not finite at x = {pole:g}. That is "
+                "allowed only at the ends of a diffusing field. Shift x away from the pole."
+            )
 
 
 def check_cases(expressions: Iterable[sympy.Basic], length: float) -> None:
@@ -261,7 +268,9 @@ def _edges(condition: sympy.Basic, length: float) -> list[sympy.Expr]:
     ]
 
 
-def check_integrals(expressions: Iterable[sympy.Basic], length: float) -> None:
+def check_integrals(
+    expressions: Iterable[sympy.Basic], nominal_values: Mapping[sympy.Symbol, float], length: float
+) -> None:
     """Refuse an integrand with a pole, which has an integral only if the fields vanish there."""
     for call in set(_calls(expressions, integral, running_integral, norm)):
         integrand = call.args[0]
@@ -269,20 +278,22 @@ def check_integrals(expressions: Iterable[sympy.Basic], length: float) -> None:
             continue
         if isinstance(call, norm):
             integrand = integrand**2
-        variables = integrand.atoms(sympy.Symbol, Nonlocal) - {x}
-        profile = integrand.xreplace(dict.fromkeys(variables, ARBITRARY_VALUE))
-        for position in _eighths(length):
-            if _has_pole(profile, position, length):
-                raise ValueError(
-                    f"What is inside {written(call)} is infinite at x = {position:g}, so it has no "
-                    "value. Shift x away from the pole, or leave that place out with a Piecewise."
-                )
+        pole = inner_pole(integrand, nominal_values, length, _DIVERGENT_GROWTH)
+        for end in (0.0, length):
+            if pole is None and grows_toward(integrand, end, length, _DIVERGENT_GROWTH):
+                pole = end
+        if pole is not None:
+            raise ValueError(
+                f"What is inside {written(call)} is infinite at x = {pole:g}, so it has no "
+                "value. Shift x away from the pole, or leave that place out with a Piecewise."
+            )
 
 
-def _has_pole(profile: sympy.Expr, position: float, length: float) -> bool:
-    """Return whether a function of x grows like 1 / distance, or faster, toward a position."""
-    inward = length if position < length else -length
-    near = profile.subs(x, position + 1e-6 * inward)
-    nearer = profile.subs(x, position + 1e-8 * inward)
-    # A hundred times nearer, such a pole is a hundred times as large.
-    return bool(near.is_finite and nearer.is_finite and abs(nearer) > 90 * abs(near) > 0)
+def check_along_plant(
+    expressions: Sequence[sympy.Basic], parameters: Iterable[Quantity], length: float
+) -> None:
+    """Refuse a point outside the plant, a Piecewise with a gap, and an integrand with a pole."""
+    nominal_values = {parameter.symbol: parameter.value for parameter in parameters}
+    check_positions(expressions, length)
+    check_cases(expressions, length)
+    check_integrals(expressions, nominal_values, length)

@@ -3,6 +3,7 @@
 import gymnasium as gym
 import pytest
 from pytest import approx
+from sympy import Piecewise
 
 import dpsgym
 from dpsgym import Eq, Field, Input, Plant, integral, x
@@ -46,8 +47,13 @@ def test_a_plants_own_constraints_may_be_on_points_and_integrals():
         ({"a": integral(q) <= 1}, "give its scale"),
         ({"a": (q <= 1, 0)}, "greater than 0"),
         ({"a": (q.dx <= 1, 1)}, "slope must be at a point"),
+        ({"a": (q.at(2) <= 1, 1)}, "between 0 and 1"),
+        ({"a": (Piecewise((q, x < 0.5)) <= 1, 1)}, "none of its cases"),
+        ({"a": (integral(q / x) <= 1, 1)}, "infinite at x = 0"),
     ],
 )
 def test_a_bad_constraint_names_the_fix(constraints, message):
     with pytest.raises(ValueError, match=message):
         tube(constraints=constraints)
+    with pytest.raises(ValueError, match=message):  # as a scenario's constraints are added
+        tube().with_inequalities(constraints)

@@ -7,7 +7,19 @@ from pytest import approx
 from sympy import Max, Min, Piecewise, exp, pi, sqrt
 
 import dpsgym
-from dpsgym import Eq, Field, Input, Plant, Resolution, State, danckwerts, ddx, integral, x
+from dpsgym import (
+    Eq,
+    Field,
+    Input,
+    Parameter,
+    Plant,
+    Resolution,
+    State,
+    danckwerts,
+    ddx,
+    integral,
+    x,
+)
 from tests.helpers.episodes import make
 from tests.helpers.rod import HELD, T, at_rest, u
 
@@ -94,6 +106,9 @@ def test_a_freezing_front_in_enthalpy_form_is_refused_and_the_advice_places_it()
         (lambda: {"y": Piecewise((T.at(0.5), u > 0.5))}, r"\(0, True\)"),
         (lambda: {"y": integral(T / x)}, "infinite at x = 0"),
         (lambda: {"y": integral(T / (1 - x) ** 2)}, "infinite at x = 1"),
+        (lambda: {"y": integral(T / (x - 0.3))}, r"infinite at x = 0\.3,"),
+        (lambda: {"y": integral(T / (x**2 - 0.5) ** 2)}, r"infinite at x = 0\.707107,"),
+        (lambda: {"y": integral(T / (x - Parameter("a", 0.3)))}, r"infinite at x = 0\.3,"),
         (lambda: {"y": State("tank", (0, 1)).dx}, "tank is a State"),
         (lambda: {"y": State("tank", (0, 1)).at(1)}, "tank is a State"),
     ],
@@ -106,3 +121,34 @@ def test_what_has_no_value_is_refused_when_it_is_declared(declare, message):
 def test_cases_that_cover_the_plant_need_no_last_one():
     plant = Plant({T: T.dxx}, HELD, {"y": integral(Piecewise((T, x < 0.5), (0, x <= 1)))})
     assert dpsgym.steady_state(plant, inputs=1).outputs == approx([0.375], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("source", "position"),
+    [
+        (1 / (x - 0.3), "0.3"),
+        (T / (x - 0.0002) ** 2, "0.0002"),
+        (1 / sqrt(abs(x - Parameter("a", 0.3))), "0.3"),
+        (sympy.tan(2 * x), "0.785398"),
+        (Piecewise((1 / (x - 0.3), x < 0.3), (0, True)), "0.3"),
+        (ddx(T / (x - 0.3)), "0.3"),
+    ],
+    ids=str,
+)
+def test_an_equation_with_a_pole_anywhere_in_the_plant_is_refused(source, position):
+    with pytest.raises(ValueError, match=rf"not finite at x = {position}\. "):
+        Plant({T: T.dxx + source}, HELD, {"y": T.at(0.5)})
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        1 / (x - Parameter("a", 2.0)),
+        1 / ((x - 0.3) ** 2 + 1e-4),
+        sympy.sin(x - 0.3) / (x - 0.3),
+        Piecewise((1 / (x - 0.3), x > 0.4), (0, True)),
+    ],
+    ids=str,
+)
+def test_a_denominator_that_makes_no_pole_in_the_plant_is_accepted(term):
+    Plant({T: T.dxx + term}, HELD, {"y": integral(term * T)})
