@@ -11,7 +11,7 @@ from dpsgym._support import cache
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.digests import digest
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState, is_within_bounds
-from dpsgym.model import Plant
+from dpsgym.model import Plant, ddx
 
 SIZE = 129  # a table has about so many steady states, however many setpoints vary
 
@@ -48,18 +48,18 @@ def steady_table(
 
 
 def reachable_outputs(plant: Plant, states: list[SteadyState]) -> Array:
-    """Return the states' outputs, or the outputs at the bounds for a state whose inputs pass them.
+    """Return outputs that the inputs can hold, for each state, with the shape (states, outputs).
 
-    If the plant has no steady state at those bounds, the state with the nearest inputs within them
-    serves. The result has the shape (states, outputs).
+    A state whose inputs pass their bounds is solved again with the inputs at those bounds. Where a
+    flux can form shocks, a state outside the fields' ranges is solved again too, since it may be a
+    standing shock that no input leads to. If such a solve fails, the state with the nearest inputs
+    within the bounds serves.
     """
     allowed = [state for state in states if is_within_bounds(plant, state)]
-    if len(allowed) == len(states):
-        return np.array([state.outputs for state in states])
     solver = SteadySolver(plant)
 
     @functools.cache
-    def state_at(*inputs: float) -> SteadyState:
+    def state_under(*inputs: float) -> SteadyState:
         try:
             return solver.for_inputs(np.array(inputs))
         except NoSteadyState:
@@ -68,12 +68,15 @@ def reachable_outputs(plant: Plant, states: list[SteadyState]) -> Array:
         gaps = [(state.inputs - inputs) / plant.input_spreads for state in allowed]
         return allowed[int(np.linalg.norm(gaps, axis=1).argmin())]
 
+    middles = np.array([[field.value] for field in plant.fields])
+    can_shock = any(rate.has(ddx) for rate in plant.rates)
     outputs = []
     for state in states:
-        if is_within_bounds(plant, state):
+        is_within_ranges = (np.abs(state.profiles - middles) <= plant.field_spreads).all()
+        if is_within_bounds(plant, state) and (is_within_ranges or not can_shock):
             outputs.append(state.outputs)
         else:
-            outputs.append(state_at(*np.clip(state.inputs, *plant.bounds)).outputs)
+            outputs.append(state_under(*np.clip(state.inputs, *plant.bounds)).outputs)
     return np.array(outputs)
 
 

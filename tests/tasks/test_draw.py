@@ -7,6 +7,7 @@ from sympy import sqrt
 
 import dpsgym
 from dpsgym import Benchmark, Eq, Field, Input, Plant, Profiles, Resolution, ddx, integral
+from dpsgym.analysis.steady_table import reachable_outputs, steady_table
 from dpsgym.envs.env import PlantEnv
 from tests.helpers.episodes import RANGES, make
 
@@ -73,6 +74,16 @@ def test_tied_setpoints_whose_ranges_pass_a_roads_capacity_are_ones_that_it_can_
     assert setpoints.max() == approx(0.4)
     env.reset(seed=0)
     assert np.isfinite(env.step(np.zeros(1))[1])
+
+
+def test_a_standing_shock_is_not_among_the_tied_setpoints():
+    outputs = {"middle": r.at(0.5), "mean": integral(r), "flow": r.at(1) * (1 - r.at(1))}
+    plant = Plant({r: -ddx(r * (1 - r))}, [Eq(r.at(0), Input("u", (0, 0.45)))], outputs)
+    states = steady_table(plant, ((0, 1),) * 3).states
+    middle, mean, flow = reachable_outputs(plant, states).T
+    assert mean == approx(middle, abs=1e-6)
+    assert flow == approx(middle * (1 - middle), abs=1e-6)
+    assert middle.max() == approx(0.45)
 
 
 def test_setpoints_are_tied_where_only_some_inputs_have_a_steady_state():
