@@ -89,9 +89,11 @@ def machine():
 
 def steps():
     """Yield the table of each plant's time for a step, in steps of Pendulum-v1."""
-    yield ["Plant", "Time"]
+    yield ["Plant", "Time", "A step of worn, over that"]
     for name in dpsgym.PLANTS:
-        yield [name, relative(step_seconds(gym.make(f"dps/{name}-v0")), pendulum_seconds())]
+        operate = step_seconds(gym.make(f"dps/{name}-v0"))
+        worn = step_seconds(gym.make(f"dps/{name}-v0", scenario="worn"))
+        yield [name, relative(operate, pendulum_seconds()), f"{worn / operate:.2f}"]
 
 
 def batches():

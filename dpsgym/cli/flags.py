@@ -1,5 +1,6 @@
 """The flags that several subcommands share."""
 
+import contextlib
 import json
 from argparse import ArgumentParser, ArgumentTypeError
 
@@ -50,16 +51,20 @@ def _add_keywords(parser: ArgumentParser) -> None:
 
 
 def _parse_values(text: str) -> tuple[str, object]:
-    """Split PATH=VALUES. The values are JSON, and their list needs no brackets."""
-    path, _, values = text.partition("=")
+    """Split PATH=VALUES. The values are a JSON list, or numbers and words with commas between."""
+    path, values = _parse_assignment(text)
+    if isinstance(values, str):
+        return path, [_number_or_word(entry) for entry in values.split(",") if entry]
+    return path, values if isinstance(values, list) else [values]
+
+
+def _number_or_word(text: str) -> object:
     try:
-        parsed = json.loads(f"[{values}]")
-    except (ValueError, RecursionError):
-        parsed = []
-    if not parsed:
-        raise ArgumentTypeError(f"write PATH=VALUES, such as mismatch.Uw=0.16,0.2, not {text!r}")
-    is_bracketed = len(parsed) == 1 and isinstance(parsed[0], list)
-    return path, parsed[0] if is_bracketed else parsed
+        return json.loads(text)
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            return float(text)  # as ".5" is, which JSON does not take
+    return text
 
 
 def add_varied(parser: ArgumentParser) -> None:

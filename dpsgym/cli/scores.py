@@ -245,11 +245,14 @@ def sweep(arguments: Namespace) -> ExitStatus:
 
     It fails if an agent does.
     """
+    from dpsgym.envs import plots
+
     keywords = _run_keywords(arguments, arguments.env) | options.worker_keywords(arguments)
     values: dict[str, list[object]] = {}
     for path, listed in arguments.vary:
         values.setdefault(path, []).extend(listed)
     plot = arguments.plot or f"{find_benchmark(arguments.env).name}-sweep.png"
+    plots.format_of(plot)  # Bad paths are refused before anything is run.
     if arguments.csv:
         curves.check_suffix(arguments.csv)
     with terminal.progress_bar("Scoring") as progress:

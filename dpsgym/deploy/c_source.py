@@ -109,6 +109,7 @@ def _guard_constants(controller: Controller) -> Constants:
         # The actuators and the fallback.
         "LONGEST_DEAD_TIME": max(actuator.delay_samples for actuator in problem.actuators),
         "actuator_delays": [actuator.delay_samples for actuator in problem.actuators],
+        "actuator_gains": [float(actuator.gain) for actuator in problem.actuators],
         "stictions": [float(actuator.stiction) for actuator in problem.actuators],
         "decay_times": [float(actuator.decay_time) for actuator in problem.actuators],
         "rates": [float(actuator.rate) for actuator in problem.actuators],

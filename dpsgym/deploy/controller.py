@@ -382,7 +382,8 @@ class Controller:
         # An agent that tracks the inputs keeps running in manual. Any other starts afresh later.
         if is_lost or (manual and not isinstance(self.agent, Tracks)):
             self._journal.clear()
-            state.wanted = np.clip(self.steady.at(setpoints) + state.bias, *self.fallback_bounds)
+            positions = self._positions_for(setpoints) + state.bias
+            state.wanted = np.clip(positions, *self.fallback_bounds)
         else:
             for _ in range(samples):  # the agent also acts once for each sample that was missed
                 self._act(obs)
@@ -417,8 +418,12 @@ class Controller:
         if not is_lost:
             outputs[list(sensors.measured_outputs)] = measured[sensors.parts.parameters.stop :]
         rate = 1 / settling_samples(self.problem, AVERAGING) if state.has_bias else 1.0
-        state.bias = state.bias + rate * (state.applied - self.steady.at(outputs) - state.bias)
+        state.bias = state.bias + rate * (state.applied - self._positions_for(outputs) - state.bias)
         state.has_bias = True
+
+    def _positions_for(self, outputs: Array) -> Array:
+        """Return the actuators' steady positions for some outputs, up to the constant `bias`."""
+        return self.steady.at(outputs) / [actuator.gain for actuator in self.problem.actuators]
 
     def _act(self, obs: Signal) -> None:
         """Ask the agent for the `wanted` commands. If its action is unusable, the commands hold."""

@@ -7,10 +7,11 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from dpsgym._support import files
+from dpsgym._support import checks, files
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.envs.recording import History
 from dpsgym.model import Plant
@@ -46,11 +47,17 @@ def time_label(problem: Problem) -> str:
     return f"time ({problem.plant.time_unit})" if problem.plant.time_unit else "time"
 
 
+def format_of(path: str | Path) -> str:
+    """Return the format that a picture's path asks for, which is PNG if it has no suffix."""
+    formats = FigureCanvasBase.get_supported_filetypes()
+    return checks.choice("format of a picture", Path(path).suffix[1:].lower() or "png", formats)
+
+
 def save(figure: Figure, path: str | Path, dpi: int = 110) -> Path:
     """Write a figure in the format of the path's suffix, or as PNG if it has none."""
     path = Path(path)
     with files.replacing(path) as draft, styled():
-        figure.savefig(draft, dpi=dpi, format=path.suffix[1:] or "png")
+        figure.savefig(draft, dpi=dpi, format=format_of(path))
     return path
 
 
@@ -185,7 +192,7 @@ def history_figure(problem: Problem, histories: Mapping[str, History], title: st
 
 @styled()
 def space_time_figure(
-    problem: Problem, times: Array, x: Array, fields: Mapping[str, Array]
+    problem: Problem, times: Array, x: Array, fields: Mapping[str, Array], title: str
 ) -> Figure:
     """Return a figure with a colour map of each field, whose shape is (times, nodes)."""
     figure = Figure(figsize=(7.5, 0.8 + 1.7 * len(fields)), layout="constrained")
@@ -197,5 +204,5 @@ def space_time_figure(
         axis.set_ylabel("position")
         axis.grid(False)
     axes[-1].set_xlabel(time_label(problem))
-    figure.suptitle(f"{problem.name}, {problem.scenario}")
+    figure.suptitle(title)
     return figure

@@ -60,10 +60,12 @@ def run(
     last = list(trajectories.values())[-1]
     if csv:
         files.write_text(Path(csv), _as_csv(problem, trajectories))
+    title = f"{problem.name}, {plant_env.batch.setup.name}"
     if plot:
-        plots.save(plots.history_figure(problem, trajectories), plot)
+        plots.save(plots.history_figure(problem, trajectories, title), plot)
     if space_time:
-        plots.save(plots.space_time_figure(problem, last.times, last.x, last.fields), space_time)
+        figure = plots.space_time_figure(problem, last.times, last.x, last.fields, title)
+        plots.save(figure, space_time)
     if gif:
         _save_animation(plant_env.batch, last, Path(gif))
     return trajectories

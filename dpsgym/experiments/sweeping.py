@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 
 from dpsgym._support import checks
@@ -16,7 +17,7 @@ from dpsgym.experiments.workers import TIMEOUT
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.reports.curves import CurvePoint, Curves
 from dpsgym.results.budgets import SWEEP_EPISODES
-from dpsgym.tasks import Benchmark
+from dpsgym.tasks import Benchmark, identity
 from dpsgym.tasks.setup import Setup
 
 MAX_VALUES = 1000  # of all the keys together
@@ -61,9 +62,13 @@ def sweep(
     setup = setup_of(env, keywords)
     cases = _cases(values)
     # Every value is checked before any agent is tuned.
-    varied_keywords = [_with_value(keywords, _SEPARATOR.split(key), value) for key, value in cases]
+    base = _spelt_out(keywords, setup)
+    varied_keywords = [_with_value(base, _SEPARATOR.split(key), value) for key, value in cases]
+    first_values: dict[tuple[str, str], object] = {}  # by the key and the task's fingerprint
     for (key, value), varied in zip(cases, varied_keywords, strict=True):
-        _check_case(env, varied, setup, f"{key}={value}")
+        task = identity.fingerprint(_checked_setup(env, varied, setup, f"{key}={value}"))
+        if (first := first_values.setdefault((key, task), value)) != value:
+            warnings.warn(f"{key}={value} gives the very same episodes as {first}.", stacklevel=2)
 
     evaluations = []
     places = []
@@ -93,12 +98,27 @@ def _cases(values: object) -> list[tuple[str, object]]:
         raise ValueError(f"Give the values to try by their path, as in {_EXAMPLE}.")
     cases: list[tuple[str, object]] = []
     for key, listed in values.items():
-        if not isinstance(key, str) or not checks.is_list(listed) or not len(listed):
+        if not isinstance(key, str) or not (checks.is_list(listed) or isinstance(listed, range)):
             raise ValueError(f"Give {key} a list of values to try, as in {_EXAMPLE}.")
-        if len(cases) + len(listed) > MAX_VALUES:
-            raise ValueError(f"A sweep has at most {MAX_VALUES:,} values. Give fewer.")
+        if not 0 < len(listed) <= MAX_VALUES - len(cases):
+            raise ValueError(f"Give {key} a value, and the whole sweep at most {MAX_VALUES:,}.")
         cases += [(key, value.tolist() if hasattr(value, "tolist") else value) for value in listed]
     return cases
+
+
+def _spelt_out(keywords: Json, setup: Setup) -> Json:
+    """Return keywords that mean the same, in a form to which a path can add an entry.
+
+    "spread" and an empty dict each speak of all the names at once, which an added entry would undo.
+    """
+    scenario = setup.benchmark.scenarios[setup.name]
+    spelt_out = dict(keywords)
+    if keywords.get("mismatch") == "spread":
+        spelt_out["mismatch"] = dict(setup.scenario.mismatch)
+    for name in ("drift", "dips", "actuators", "instruments"):
+        if keywords.get(name) == {} and (own := getattr(scenario, name)):
+            spelt_out[name] = {entry: dict.fromkeys(settings) for entry, settings in own.items()}
+    return spelt_out
 
 
 def _with_value(keywords: object, path: Sequence[str], value: object) -> Json:
@@ -109,16 +129,16 @@ def _with_value(keywords: object, path: Sequence[str], value: object) -> Json:
     return copy
 
 
-def _check_case(env: str | Benchmark, keywords: Json, setup: Setup, what: str) -> None:
-    """Refuse keywords that are invalid, or that change what the observation means."""
+def _checked_setup(env: str | Benchmark, keywords: Json, setup: Setup, what: str) -> Setup:
+    """Return the keywords' setup, unless they are invalid or change what the observation means."""
     try:
-        varied = setup_of(env, keywords).problem
+        varied = setup_of(env, keywords)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{what} cannot be tried. {error}") from error
     told = setup.problem
-    parts = zip(LAYOUT_PARTS, varied.layout, told.layout, strict=True)
+    parts = zip(LAYOUT_PARTS, varied.problem.layout, told.layout, strict=True)
     changed = [part for part, theirs, ours in parts if theirs != ours]
-    sensors = varied.sensors
+    sensors = varied.problem.sensors
     if sensors.centres != told.sensors.centres or sensors.scales != told.sensors.scales:
         changed.append("scaling of the observation")
     if changed:
@@ -126,6 +146,7 @@ def _check_case(env: str | Benchmark, keywords: Json, setup: Setup, what: str) -
             f"{what} changes the {changed[0]}, so agents that are built without it cannot run. "
             "Vary it under hidden or mismatch, or call evaluate for each value."
         )
+    return varied
 
 
 def _on_other_task(plan: Evaluation, keywords: Json, seeds: Sequence[int]) -> Evaluation:

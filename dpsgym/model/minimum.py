@@ -11,9 +11,9 @@ import numpy as np
 import sympy
 
 from dpsgym._support.arrays import Array
+from dpsgym._support.corners import box_corners
 from dpsgym.model.boundary import written
 from dpsgym.model.numeric import numeric
-from dpsgym._support.corners import box_corners
 from dpsgym.model.sampling import MOST_COMBINED, Ranges
 from dpsgym.model.symbols import integral, locally, point, running_integral, x
 

@@ -132,7 +132,7 @@ class Curves:
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Return a figure with the loss and the runaways against each key. Save it to any path."""
         from matplotlib.figure import Figure
-        from matplotlib.ticker import PercentFormatter
+        from matplotlib.ticker import LogFormatter, PercentFormatter
 
         from dpsgym.envs import plots
 
@@ -150,6 +150,9 @@ class Curves:
                 below.set_xlabel(key)
             if all(point.loss for point in self.points if not point.error):
                 loss_axes[0].set_yscale("log")
+                # The default labels are written in TeX, which the plain style does not parse.
+                loss_axes[0].yaxis.set_major_formatter("{x:g}")
+                loss_axes[0].yaxis.set_minor_formatter(LogFormatter())
             loss_axes[0].set_ylabel("loss")
             # Labels are given outright, since Matplotlib skips those that begin with "_".
             loss_axes[0].legend(loss_axes[0].get_lines(), self.agents)

@@ -1,7 +1,7 @@
 """The records of a task's actuators and instruments.
 
 `equipment_keywords.py` builds them from the dicts that a scenario or a user gives, and
-`backends/numba/episodes/actuators.py` and `sensing.py` have their equations.
+`backends/numba/episodes/actuators.py` and `instruments.py` have their equations.
 """
 
 import math
@@ -30,6 +30,8 @@ def decay_time(lag: float, sample_time: float) -> float:
 
 def lag_of_decay(time: float, sample_time: float) -> float:
     """Return the lag whose `decay_time` is `time`."""
+    if not time:
+        return 0.0
     left = math.exp(-sample_time / time)
     return sample_time * left / -math.expm1(-sample_time / time)
 
@@ -70,11 +72,17 @@ class _Device:
         return self.with_spans(**{name: (value, value) for name, value in values.items()})
 
     def slowed(self, factor: float) -> Self:
-        """Return a copy whose lag and delay are `factor` times as long. A delay is rounded up."""
-        shortest_lag, longest_lag = self.span("lag")
+        """Return a copy whose delay and `decay_time` are `factor` times as long.
+
+        The delay is rounded up.
+        """
         shortest, longest = (math.ceil(factor * delay) for delay in self.span(self._IN_SAMPLES))
-        lags = factor * shortest_lag, factor * longest_lag
-        return self.with_spans(**{"lag": lags, self._IN_SAMPLES: (shortest, longest)})
+        least_lag, most_lag = (
+            lag_of_decay(factor * decay_time(lag, self.sample_time), self.sample_time)
+            for lag in self.span("lag")
+        )
+        spans = {"lag": (least_lag, most_lag), self._IN_SAMPLES: (shortest, longest)}
+        return self.with_spans(**spans)
 
     def at_slowest(self) -> Self:
         """Return a copy with the longest lag and delay, and the middle of every other range."""

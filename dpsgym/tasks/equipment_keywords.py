@@ -220,6 +220,9 @@ def _parse_offsets(what: str, offset: object, width: float) -> tuple[OffsetStep,
     """Return the steps of an offset that is a number, a range, or [time, value] pairs of those."""
     is_schedule = checks.is_list(offset) and any(checks.is_list(entry) for entry in offset)
     if not is_schedule:
+        ends = [end for end in offset if isinstance(end, Real)] if checks.is_list(offset) else []
+        if len(ends) == 2 and not -width <= float(ends[0]) <= float(ends[1]) <= width:
+            raise ValueError(f"{ends} is no range for {what}. For a step at a time, give [{ends}].")
         values = size_range(what[0].upper() + what[1:], offset, width, least=-width)
         return (OffsetStep((0.0, 0.0), values),) if any(values) else ()
     steps: list[OffsetStep] = []

@@ -236,7 +236,7 @@ def _as_hashed(setup: Setup) -> Json:
 
     Saved files carry fingerprints, which must stay the same exactly when the episodes do. In that
     format an actuator's `lag` was its `decay_time`, so a fixed lag is converted. A lag that is
-    drawn from a range, or that `shift` lengthens, has no such equal, and gets a key of its own.
+    drawn from a range has no such equal, and gets a key of its own.
     """
     task = describe(setup)
     task["format"] = 1
@@ -244,7 +244,7 @@ def _as_hashed(setup: Setup) -> Json:
         lag = settings.get("lag")
         if not lag or not np.any(lag):
             continue
-        if isinstance(lag, float) and not setup.scenario.shifted:
+        if isinstance(lag, float):
             settings["lag"] = decay_time(lag, setup.problem.sample_time)
         else:
             settings["mean_lag"] = settings.pop("lag")

@@ -43,7 +43,8 @@ class Scenario:
             benchmark's.
         constraints: bounds as the keyword has them, or inequalities by name as a `Plant` has.
         shifted: whether the plant is not what agents are told. Each parameter is off by 1 to 1.5
-            spreads, delays and lags are 1.5 times as long, and agents get `operate`'s presets.
+            spreads, delays and the lags' decay times are 1.5 times as long, and agents get
+            `operate`'s presets.
         hidden: as the keyword of `gym.make`: equipment that agents are not told of.
         worn: whether every episode has the hidden errors and the wear of the scenario `worn`, at
             the benchmark's margins. Agents get `operate`'s presets.

@@ -102,9 +102,11 @@ class Setup:
     @cached_property
     def layers(self) -> tuple[EquipmentLayer, ...]:
         """The true equipment: the declared layer, which `shift` slows, and the hidden ones."""
-        factor = SHIFT if self.scenario.shifted else 1
-        actuators = tuple(actuator.slowed(factor) for actuator in self.problem.actuators)
-        instruments = tuple(instrument.slowed(factor) for instrument in self.problem.instruments)
+        actuators = self.problem.actuators
+        instruments = self.problem.instruments
+        if self.scenario.shifted:
+            actuators = tuple(actuator.slowed(SHIFT) for actuator in actuators)
+            instruments = tuple(instrument.slowed(SHIFT) for instrument in instruments)
         return EquipmentLayer(actuators, instruments), *self.hidden
 
     def _longest_delay(self, layer: int, stated: float) -> int:

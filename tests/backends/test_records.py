@@ -48,7 +48,7 @@ def test_a_draw_and_the_applied_inputs_give_the_whole_episode(name, scenario):
         outputs.append(rollout.outputs[-1])
     assert np.array(outputs) == approx(np.array([info["outputs"] for info in infos]), rel=1e-4)
 
-    last = inner.batch.setup.true_instruments[-1]
+    last = inner.batch.setup.layers[0].instruments[-1]
     period = last.period or 1
     taken = np.maximum(np.arange(rows) - last.delay, 0) // period * period
     true = np.array([info["outputs"][-1] for info in infos])

@@ -38,8 +38,8 @@ def test_a_preview_makes_up_for_a_dead_time():
 @pytest.mark.parametrize("agent", ["nmpc", "oracle"])
 def test_a_gain_and_a_curve_are_undone(agent):
     ideal = run(agent, setpoints=STEPS)
-    actuators = {"u": {"gain": 2.5, "curve": 0.4}}
-    assert run(agent, setpoints=STEPS, actuators=actuators).outputs == approx(ideal.outputs, abs=1e-3)
+    distorted = run(agent, setpoints=STEPS, actuators={"u": {"gain": 2.5, "curve": 0.4}})
+    assert distorted.outputs == approx(ideal.outputs, abs=1e-3)
 
 
 def test_the_oracle_undoes_a_declared_load_a_sample_after_it_steps_in():
@@ -65,7 +65,8 @@ def test_unlike_dead_times_on_two_inputs_cost_less_if_they_are_declared(agent):
     actuators = {first: {"delay": 8, "gain": 1.6}, second: {"delay": 4}}
 
     def loss(**keywords):
-        return dpsgym.evaluate("BleachingMIMO", agent, episodes=3, seeds="tuning", **keywords)[0].loss
+        (result,) = dpsgym.evaluate("BleachingMIMO", agent, episodes=3, seeds="tuning", **keywords)
+        return result.loss
 
     assert loss(actuators=actuators) < loss(hidden={"actuators": actuators})
 

@@ -33,9 +33,9 @@ def controller(built):
 class Pipe:
     """At rest near 55 °C, with a steady flow."""
 
-    def __init__(self, controller):
+    def __init__(self, controller, **keywords):
         self.controller = controller
-        self.env = make(PIPE, "operate", drift={}, setpoints=[[0, 55]], duration=1e5)
+        self.env = make(PIPE, "operate", drift={}, setpoints=[[0, 55]], duration=1e5, **keywords)
         self.obs, self.info = self.env.reset(seed=0)
         self.time = 0.0
         self.first = self.info["inputs"][0]
@@ -109,6 +109,15 @@ def test_with_a_dead_sensor_it_follows_the_setpoint_by_the_model_and_then_resume
     commands, moves = pipe.run(100, 50.0)
     assert (moves[-1].mode, moves[-1].alarms) == ("automatic", {})
     assert np.ptp(commands) < 6
+
+
+def test_the_fallback_allows_for_a_declared_gain_and_a_dead_time_raises_no_alarm():
+    equipment = {"actuators": {"T_in": {"gain": 2.5, "delay": 40}}}
+    pipe = Pipe(dpsgym.Controller(PIPE, "pi", preset="default", **equipment), **equipment)
+    pipe.run(60)
+    _, moves = pipe.run(100, 50.0, reading=float("nan"))
+    assert pipe.info["outputs"] == approx(50, abs=1)
+    assert not any("T_in" in move.alarms for move in moves)
 
 
 def test_a_stuck_valve_raises_an_alarm_and_winds_nothing_up(controller):

@@ -87,7 +87,18 @@ def self_tested(folder):
     ],
 )
 def test_the_c_code_drives_the_plant_as_python_does(name, scenario, agent, settings, tmp_path):
-    env = make(name, scenario)
+    assert_drives_alike(make(name, scenario), agent, settings, tmp_path)
+
+
+@needs_c
+@pytest.mark.parametrize("agent", ["pi", "pid", "dmc"])
+def test_the_c_code_allows_for_the_declared_equipment_as_python_does(agent, tmp_path):
+    actuators = {"T_in": {"delay": 30, "gain": 1.3, "stiction": 0.1}}
+    env = make("HotWaterPipe", "operate", actuators=actuators, instruments={"T": {"lag": 20}})
+    assert_drives_alike(env, agent, {}, tmp_path)
+
+
+def assert_drives_alike(env, agent, settings, tmp_path):
     agent = agent_for(agent, env, tmp_path)
     problem = env.unwrapped.problem
     dpsgym.export(env, agent, tmp_path, settings=settings)

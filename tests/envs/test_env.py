@@ -195,8 +195,9 @@ def test_the_problem_has_the_episodes_length():
     assert len(play(env.unwrapped, random_actions(env, 1000))) == steps
 
 
-@pytest.mark.parametrize("name", ["State", "parameters"])
-def test_an_unknown_option_of_reset_is_warned_of(name):
+def test_an_unknown_option_of_reset_is_warned_of_and_a_misspelt_one_refused():
     for env in (make("Slab"), gym.make_vec(SLAB, 2)):
-        with pytest.warns(UserWarning, match=f"ignores the option '{name}'"):
-            env.reset(options={name: {}})
+        with pytest.warns(UserWarning, match="ignores the option 'colour'"):
+            env.reset(options={"colour": {}})
+        with pytest.raises(ValueError, match='"state"'):
+            env.reset(options={"State": {}})

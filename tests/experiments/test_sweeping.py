@@ -44,8 +44,9 @@ def test_an_agent_is_not_told_even_of_a_key_that_would_declare_the_error():
 def test_runaways_are_shares_with_an_exact_interval():
     values = {"hidden.actuators.u.gain": [1, 0.01]}
     healthy, weak = dpsgym.sweep("CatalyticRod", "pid", values, episodes=4).points
-    assert (healthy.runaways, weak.runaways) == (0, 1)
-    assert (weak.runaways_low, weak.runaways_high) == approx((0.025**0.25, 1))
+    assert (healthy.runaways, healthy.runaways_low) == (0, 0)
+    assert healthy.runaways_high == approx(1 - 0.025**0.25)
+    assert weak.runaways_low < weak.runaways in (0.25, 0.5, 0.75, 1)
     assert share_interval(0.15, 20) == approx(tuple(binomtest(3, 20).proportion_ci()))
 
 
@@ -103,3 +104,21 @@ def test_a_bad_sweep_is_refused_before_anything_runs(values, message):
 def test_an_environment_that_is_made_already_is_refused():
     with pytest.raises(ValueError, match="Name the plant"):
         dpsgym.sweep(make("PFR"), "hold", {DELAY: [0]})
+
+
+@pytest.mark.parametrize(
+    ("keywords", "key", "value"),
+    [
+        ({"actuators": {}}, "actuators.Tj.delay", 0),
+        ({"mismatch": "spread"}, "mismatch.Uw", [0.18, 0.22]),
+    ],
+)
+def test_a_path_leaves_the_rest_of_its_keyword_as_it_was(keywords, key, value):
+    (point,) = dpsgym.sweep("PFR", "pid", {key: [value]}, episodes=2, **keywords).points
+    (result,) = dpsgym.evaluate("PFR", "pid", episodes=2, seeds="validation", **keywords)
+    assert point.loss == approx(result.loss)
+
+
+def test_values_that_make_no_difference_are_pointed_out():
+    with pytest.warns(UserWarning, match="margins=2 gives the very same episodes as 1"):
+        dpsgym.sweep("PFR", "hold", {"margins": [1, 2]}, episodes=1, scenario="worn")

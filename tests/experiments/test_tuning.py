@@ -43,7 +43,7 @@ def test_an_interrupted_search_goes_on_where_it_stopped(tmp_path, monkeypatch):
     used = []
     real = evaluation.play
 
-    def play(env, keywords, recipe, seeds, _):
+    def play(env, keywords, recipe, seeds, *_):
         used.extend(seeds)
         if len(used) == 10:
             raise KeyboardInterrupt

@@ -163,12 +163,35 @@ EVERYTHING = {
     "weights": {"CB_out": 3.0},
     "preview": 0.3,
 }
+ACTUATOR = {
+    "delay": [0.1, 0.3],
+    "stiction": [0.5, 2],
+    "lag": 0.1,
+    "rate": 60,
+    "curve": [0.1, 0.3],
+    "gain": [0.7, 1.4],
+    "offset": [[1.0, [-3, 3]], [[2.0, 4.0], 2]],
+}
+SENSOR = {"lag": [0.1, 0.2], "resolution": 0.002, "drift": [-0.01, 0.01], "stuck": [5, 7]}
+ALL_EQUIPMENT = {
+    "actuators": {"Tj": ACTUATOR},
+    "instruments": {"Tr": SENSOR, "CB_out": SENSOR},
+    "hidden": {
+        "actuators": {"Tj": ACTUATOR},
+        "instruments": {
+            "Tr": SENSOR | {"noise": 0.01, "bias": [0, 0.01], "delay": [0.1, 0.3]},
+            "CB_out": SENSOR | {"period": 0.3, "delay": 0.1},
+        },
+    },
+}
 
 
 @pytest.mark.parametrize(
     ("plant", "keywords", "runs_away"),
     [
         ("PFR", EVERYTHING, False),
+        ("PFR", ALL_EQUIPMENT | {"design": True}, False),
+        ("PFR", {"scenario": "worn"}, False),
         slow(("DoublePipe", {"scenario": "shift"}, False)),
         ("CatalyticRod", {"scenario": "robust"}, True),
     ],
@@ -186,6 +209,41 @@ def test_a_whole_episode_is_the_same_under_any_keywords(plant, keywords, runs_aw
     assert found[2][steps:].all()
     assert not found[1][steps:].any()
     assert expected[4]["cost"].any() == ("constraints" in keywords)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "lags",
+        "hidden_lags",
+        "rates",
+        "curves",
+        "gains",
+        "offsets",
+        "sensor_lags",
+        "sensor_drifts",
+    ],
+)
+def test_a_gradient_passes_through_the_equipment(name):
+    env, draw = smoothly_equipped()
+
+    def summed(values):
+        changed = dataclasses.replace(draw, **{name: values})
+        obs, rewards, *_ = rollout(env, changed, np.full((20, 1), 0.8))
+        return obs.sum() + rewards.sum()
+
+    values = getattr(draw, name)
+    difference = float(summed(values + 1e-6) - summed(values - 1e-6)) / 2e-6
+    assert abs(difference) > 1e-3
+    assert float(jax.grad(summed)(values).sum()) == approx(difference, rel=1e-4)
+
+
+@functools.cache
+def smoothly_equipped():
+    actuator = {"delay": 0.1, "lag": 0.2, "rate": 0.3, "curve": 0.2, "gain": 0.9, "offset": 0.01}
+    equipment = {"actuators": {"u": actuator}, "instruments": {"y": {"lag": 0.2, "drift": 0.01}}}
+    env = decay(hidden=equipment, **equipment)
+    return env, env.draw(0)
 
 
 def decay(**keywords):

@@ -1,6 +1,8 @@
 """Programs that ran on a frozen release keep working, and its files keep opening."""
 
+import copy
 import json
+import math
 import shutil
 from pathlib import Path
 
@@ -25,9 +27,19 @@ REVISIONS = {"f72eb27": 1, "362363d": 1, "cd6e505": 2}  # of the model-based age
 CASES = [(name, case) for name, release in RELEASES.items() for case in release["episodes"]]
 
 
+def with_restated_lags(plant, keywords):
+    """Apply the changelog's step for a lag of one's own."""
+    dt = dpsgym.find_benchmark(plant).sample_time
+    restated = copy.deepcopy(keywords)
+    for actuator in restated.get("actuators", {}).values():
+        actuator["lag"] = dt / math.expm1(dt / actuator["lag"])
+    return restated
+
+
 @pytest.mark.parametrize(("release", "case"), CASES)
 def test_an_episode_under_fixed_actions_is_as_released(release, case):
-    now = records.episode(*RELEASES[release]["episodes"][case])
+    plant, keywords = RELEASES[release]["episodes"][case]
+    now = records.episode(plant, with_restated_lags(plant, keywords))
     with np.load(FOLDER / release / "episodes.npz") as arrays:
         then = {key.partition("/")[2]: arrays[key] for key in arrays if key.startswith(f"{case}/")}
     assert {"obs", "reward", "ism"} < then.keys()
@@ -43,6 +55,7 @@ def test_an_episode_under_fixed_actions_is_as_released(release, case):
 @pytest.mark.autotuned
 def test_a_page_of_the_released_manual_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples/logs", tmp_path / "examples/logs")
     run_page(page, LATEST["manual"][page], capsys)
 
 

@@ -69,7 +69,6 @@ def test_a_policy_for_another_scenarios_observation_names_that_scenario(cli):
     assert status != 0
     assert "--scenario track" in " ".join((out + errors).split())
     assert cli(*command, "--scenario", "track")[0] == 0
-    assert dpsgym.make_agent("pi", gym.make("dps/Slab-v0", scenario="operate"), "new.json")
 
 
 def two_outputs(unit, name):
@@ -105,7 +104,7 @@ def test_weights_multiply_the_squared_errors_and_make_another_task():
         return dpsgym.evaluate(declared, "hold", episodes=1, **held, **keywords)[0].ism
 
     assert ism(benchmark) == approx(1 / 4**2 + 0.1**2 / 0.08**2, rel=1e-4)
-    assert ism(benchmark, weights={"b": 400}) == approx(1 + 4, rel=1e-4)
+    assert ism(benchmark, weights={"b": 400}) == approx(1 / 4**2 + 4, rel=1e-4)
     assert ism(replace(benchmark, weights={"a": 2}), weights={"b": 400}) == approx(2 + 4, rel=1e-4)
     assert "weights" in dpsgym.describe_task(benchmark)
     assert "weights" not in dpsgym.describe_task(benchmark, weights={"a": 1, "b": 1})

@@ -27,7 +27,7 @@ def test_spreads_and_ranges_are_drawn_over_their_whole_width():
     noises = [draw.noise[:, 0].std() / env.problem.sensors.ranges[0] for draw in draws]
     assert np.percentile(noises, [10, 90]) == approx([0.002, 0.018], abs=0.002)
     told = env.problem.actuators[0], env.problem.instruments[-1]
-    assert (told[0].lag, told[0].lag_range, told[1].delay) == (approx(0.3), (0.1, 0.5), 3)
+    assert (told[0].lag, told[0].span("lag"), told[1].delay) == (approx(0.3), (0.1, 0.5), 3)
 
 
 def test_an_episode_has_the_lag_that_was_drawn_and_the_oracle_is_told():
@@ -38,7 +38,7 @@ def test_an_episode_has_the_lag_that_was_drawn_and_the_oracle_is_told():
         (lag,) = env.unwrapped.draw(seed).lags
         oracle.reset()
         after = env.step([1.0])[4]["inputs"]
-        assert 400 - after == approx((400 - before) * np.exp(-0.1 / lag))
+        assert 400 - after == approx((400 - before) * lag / (0.1 + lag))
         assert oracle.actuators()[0].lag == approx(lag)
 
 

@@ -83,9 +83,7 @@ def test_an_actuator_lags_and_is_limited_and_everything_sees_the_applied_input()
     run = record(env, 24, actions=actions)
     applied = [0.0]
     for (action,) in actions:
-        applied.append(
-            applied[-1] + np.clip((1 - math.exp(-0.4)) * (2 * action - applied[-1]), -0.4, 0.4)
-        )
+        applied.append(applied[-1] + np.clip(2 / 7 * (2 * action - applied[-1]), -0.4, 0.4))
     assert run["inputs"] == approx(applied, abs=1e-6) == run["input:u"]
     ideal = record(make("Slab", scenario="paper"), 24, actions=np.array(applied)[1:, None] / 2)
     assert run["ism"] == approx(ideal["ism"])

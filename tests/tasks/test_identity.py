@@ -29,7 +29,7 @@ def test_a_task_is_plain_versioned_json_without_defaults():
     task = dpsgym.describe_task(make("Slab"))
     assert json.loads(json.dumps(task, allow_nan=False)) == task
     assert task == dpsgym.describe_task("Slab", scenario="track")
-    assert task["format"] == 1
+    assert task["format"] == 2
     assert task["scenario"].keys() == {"duration", "start", "random_setpoints"}
     assert task["plant"]["boundary"] == ["T_x(0) = 0", "T(1) = u"]
 
@@ -60,7 +60,7 @@ def test_each_change_to_a_task_gives_another_fingerprint():
     assert len({fingerprint(**change) for change in [{}, *changes]}) == 1 + len(changes)
 
 
-THROUGH_THE_PROBLEM = "keywords", "weights", "zones", "prices", "forecast"
+DESCRIBED_BY_THEIR_EFFECTS = "keywords", "weights", "zones", "prices", "forecast", "worn"
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,8 @@ THROUGH_THE_PROBLEM = "keywords", "weights", "zones", "prices", "forecast"
     [
         entry.name
         for entry in dataclasses.fields(dpsgym.Scenario)
-        if entry.name not in ("start", "about", "borrows", "floor_error", *THROUGH_THE_PROBLEM)
+        if entry.name
+        not in ("start", "about", "borrows", "floor_error", *DESCRIBED_BY_THEIR_EFFECTS)
     ],
 )
 def test_every_field_of_a_scenario_is_part_of_the_task(name):

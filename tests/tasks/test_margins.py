@@ -144,7 +144,7 @@ def test_nothing_is_tuned_or_trained_on_worn(tmp_path):
     with pytest.raises(ValueError, match="Nothing is tuned or trained on worn"):
         dpsgym.tune("PFR", "pi", scenario="worn", out=tmp_path)
     with pytest.raises(ValueError, match="Nothing is tuned or trained on worn"):
-        dpsgym.train("PFR", "dpc", scenario="worn", out=tmp_path)
+        dpsgym.train("PFR", tmp_path, algo="dpc", scenario="worn")
     with pytest.raises(ValueError, match="no design episodes"):
         make("PFR", "worn", design=True)
 

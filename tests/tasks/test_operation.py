@@ -50,7 +50,7 @@ def test_one_rule_gives_every_plants_equipment(name):
     assert (problem.move_penalty, problem.constraint_penalty) == (0.03, 10)
     never_stepped = {"AerosolReactor": ["k_n"]}.get(name, [])  # robust draws it once an episode
     assert {own.name for own in problem.drift} == {*robust.stepped, *never_stepped}
-    assert all(own.lag == approx(settling / 20) for own in problem.actuators)
+    assert all(own.decay_time == approx(settling / 20) for own in problem.actuators)
     for own in problem.instruments[problem.sensors.parts.parameters.stop :]:
         assert (own.bias, own.noise) == ((0, 0), robust.noise)
     assert all(
@@ -94,7 +94,7 @@ def test_shift_is_not_what_agents_are_told():
         for own in (told, env)
     ]
     truth = env.truth()
-    assert (truth.actuators[0].lag, truth.instruments[-1].delay) == approx((0.15, 3))
+    assert (truth.actuators[0].decay_time, truth.instruments[-1].delay) == approx((0.15, 3))
     ages = [
         max(own.problem.read(own.step(obs[7:8])[0]).ages[0] for _ in range(9))
         for own, obs in zip((told, env), moves, strict=True)

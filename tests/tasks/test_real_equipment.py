@@ -4,10 +4,15 @@ Slab's experiment has a sample of 0.02, and one input in [-2, 2] that starts at 
 random, and its sensors have a range of 4.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
 
+import dpsgym
+from dpsgym.agents.policy import trained_for
+from dpsgym.agents.policy_agent import PolicyAgent
 from tests.helpers.episodes import make, record
 
 DT = 0.02
@@ -47,7 +52,14 @@ def felt_inputs(commands, **keywords):
         ({"rate": 20}, [0.4, 0.8, 1.1, 1.3, 0.9, 1.3]),
         # The positions are 0, 0.5, 0.75, 0.875, 1.0875 and -0.45625.
         (
-            dict(delay=0.02, stiction=0.25, lag=0.02, curve=0.4, gain=1.5, offset=0.1),
+            {
+                "delay": 0.02,
+                "stiction": 0.25,
+                "lag": 0.02,
+                "curve": 0.4,
+                "gain": 1.5,
+                "offset": 0.1,
+            },
             [0.1, 0.8875, 1.309375, 1.52734375, 1.9086484, -0.5531504],
         ),
     ],
@@ -176,7 +188,59 @@ def test_names_tell_samples_from_times():
     assert (analyser.delay, analyser.delay_samples, analyser.period_samples) == (2, 2, 2)
     assert (problem.actuators[0].delay_samples, problem.actuators[0].delay_time) == approx((3, 0.3))
     given_back = {"CB_out": {"delay": analyser.delay_time, "period": analyser.period_time}}
-    assert make("PFR", "operate", instruments=given_back).unwrapped.problem.instruments[-1] == analyser
+    again = make("PFR", "operate", instruments=given_back).unwrapped.problem
+    assert again.instruments[-1] == analyser
+
+
+def test_the_same_age_is_the_same_number_whatever_the_delay_is():
+    usual = make("PFR", "operate").unwrapped.problem.sensors
+    for delay in ([0.2, 0.4], 0.4):
+        env = make("PFR", "operate", instruments={"CB_out": {"delay": delay}})
+        assert env.unwrapped.problem.sensors == usual
+
+
+def test_a_policy_reads_an_age_as_in_its_training_even_where_the_scale_must_differ():
+    trained_in = make("PFR", "operate").unwrapped.problem
+    slow = make("PFR", "operate", instruments={"CB_out": {"delay": 4.0}}).unwrapped.problem
+    assert slow.sensors.scales != trained_in.sensors.scales
+    policy = dpsgym.make_agent("dpc", trained_in).policy
+    policy = replace(policy, about=policy.about | {"trained_for": trained_for(trained_in)})
+
+    def actions(problem):
+        agent = PolicyAgent(problem, policy)
+        readings = {"Tr": [325, 326, 327, 328, 329], "CB_out": 0.8}
+        given = {"setpoints": [0.9], "inputs": [360]}
+        return [
+            agent.act(dpsgym.make_observation(problem, readings, ages=[age], **given))
+            for age in (0.2, 0.3, 0.2, 0.5)
+        ]
+
+    assert actions(slow) == approx(np.array(actions(trained_in)), abs=1e-5)
+
+
+def test_an_output_that_is_left_out_of_the_weights_keeps_its_default():
+    default = make("BleachingMIMO").unwrapped.problem.weights
+    assert make("BleachingMIMO", weights={"L_out": 3}).unwrapped.problem.weights == (3, default[1])
+    benchmark = replace(dpsgym.find_benchmark("BleachingMIMO"), weights={})
+    low, high = benchmark.scaling_ranges[1]
+    assert benchmark.error_weights({"L_out": 1}) == approx((1, 4 / (high - low) ** 2))
+
+
+def test_the_same_violation_and_the_same_ramp_cost_the_same_at_any_sample_time():
+    keywords = {"constraints": {"T": [None, 0.2]}, "constraint_penalty": 3, "move_penalty": 2}
+    totals = []
+    for steps in (50, 100):
+        env = make("Slab", "paper", sample_time=1 / steps, **keywords)
+        run = record(env, 0, actions=np.arange(1, steps + 1)[:, None] / steps)
+        parts = env.unwrapped.totals()
+        totals.append([parts.cost_loss, parts.move_loss, run["cost"].sum()])
+    assert totals[1] == approx(totals[0], rel=0.02)
+
+
+@pytest.mark.parametrize("option", ["parameters", "Uw", "mismatch"])
+def test_reset_refuses_parameters_and_names_mismatch(option):
+    with pytest.raises(ValueError, match="mismatch"):
+        make("PFR").reset(options={option: {"Uw": 0.22}})
 
 
 @pytest.mark.parametrize(
@@ -189,6 +253,7 @@ def test_names_tell_samples_from_times():
         ({"actuators": {"Tj": {"stiction": 500}}}, "stiction of Tj"),
         ({"actuators": {"Tj": {"offset": [[2, 1], [1, 0]]}}}, "must rise"),
         ({"actuators": {"Tj": {"offset": [[2, 1, 3]]}}}, r"\[time, value\] pairs"),
+        ({"actuators": {"Tj": {"offset": [2, -3]}}}, r"give \[\[2, -3\]\]"),
         ({"instruments": {"Tr": {"resolution": -1}}}, "at least 0"),
         ({"instruments": {"Tr": {"drift": float("nan")}}}, "finite"),
         ({"instruments": {"Tr": {"stuck": True}}}, "finite number"),

@@ -40,7 +40,7 @@ def instrument_response(instrument: Instrument) -> Complexes:
 
 
 def _lag_response(approach: float) -> Complexes:
-    return approach / (1 - (1 - approach) * DELAY)
+    return np.asarray(approach / (1 - (1 - approach) * DELAY), complex)
 
 
 def inverse_steady_gain(response: Complexes) -> float:

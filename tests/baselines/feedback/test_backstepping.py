@@ -10,6 +10,7 @@ from scipy.special import iv
 import dpsgym
 from dpsgym import Eq, Field, Input, Plant, Profiles, Scenario, norm, x
 from dpsgym.agents.protocol import DoesNotFit
+from dpsgym.tasks.equipment import lag_of_decay
 from dpsgym_baselines.feedback.backstepping_kernels import diffusion_kernel, transport_kernel
 from tests.helpers.catalogue import built_in
 from tests.helpers.episodes import episode, make
@@ -77,7 +78,8 @@ def test_a_long_sample_or_a_lag_that_it_is_not_told_of_spoils_the_flows_law():
     # It is about 0.06, and a grid damps the held input's jumps a little more.
     assert 0.05 < decay_rate(*norms(from_one(plant, 0.1, 40.0, refine=4)), 10.0) < 0.1
     ideal = from_one(plant, 0.01, 8.0).unwrapped.problem
-    slow, slower = (from_one(plant, 0.01, 8.0, actuators={"U": {"lag": t}}) for t in (0.06, 0.065))
+    lags = [lag_of_decay(time, 0.01) for time in (0.06, 0.065)]
+    slow, slower = (from_one(plant, 0.01, 8.0, actuators={"U": {"lag": lag}}) for lag in lags)
     assert decay_rate(*norms(slower, ideal), 2.0) < 0 < decay_rate(*norms(slow, ideal), 2.0) < 0.1
 
 

@@ -225,7 +225,10 @@ class Batch:
         return forecasts
 
     def true_equipment(self, copy: int) -> tuple[tuple[Actuator, ...], tuple[Instrument, ...]]:
-        """Return the declared actuators and instruments, as drawn for a copy's episode."""
+        """Return the declared actuators and instruments, as drawn for a copy's episode, if any."""
+        if not self.copies.actuators[copy].any():
+            declared = self.setup.layers[0]
+            return declared.actuators, declared.instruments
         actuators = draws.drawn_actuators(self.setup, self.copies, copy)
         instruments = draws.drawn_instruments(self.setup, self.config.sensing, self.copies, copy)
         return actuators, instruments
