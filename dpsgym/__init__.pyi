@@ -62,6 +62,7 @@ from dpsgym.tasks import Scenario as Scenario
 from dpsgym.tasks import Steady as Steady
 from dpsgym.tasks.observations import make_observation as make_observation
 from dpsgym.tasks.steady_points import steady_state as steady_state
+from dpsgym_baselines.estimators.online import estimator as estimator
 from dpsgym_baselines.learned.sb3_agent import from_sb3 as from_sb3
 from dpsgym_baselines.learned.settings import TrainingSettings as TrainingSettings
 from dpsgym_baselines.learned.training import train as train

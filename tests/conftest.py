@@ -12,6 +12,7 @@ from hypothesis import settings
 
 from dpsgym.cli import main
 from dpsgym_baselines.autotuning import cached
+from dpsgym_baselines.autotuning.search import Tuning
 from dpsgym_baselines.feedback.law import USUAL_BACK_OFF
 from dpsgym_baselines.learned import shipped
 
@@ -57,9 +58,12 @@ def runs(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def quick_autotuning(request, monkeypatch):
-    """The automatic tuning takes seconds, so tests of other things take its first candidate."""
+    """The automatic tuning takes seconds, so other tests take its first candidate unchecked."""
     if not request.node.get_closest_marker("autotuned"):
         monkeypatch.setattr(
-            cached, "autotune", lambda agent, problem: agent.candidates(problem).tunings[0]
+            cached,
+            "autotune",
+            lambda agent, problem: Tuning(agent.candidates(problem).tunings[0], 1.0),
         )
+        monkeypatch.setattr(cached, "margins_reached", lambda *_: 1.0)
         monkeypatch.setattr(cached, "autotune_back_off", lambda *_: USUAL_BACK_OFF)

@@ -35,7 +35,7 @@ SOLVER_TESTS = (
 
 # The file, the term and what replaces it; then words that choose among the tests.
 AGENTS = {
-    "pi": ("feedback/pi.py", ".inputs + design.gains @ errors", ".inputs", "pi"),
+    "pi": ("feedback/pi.py", "bias + design.gains @ errors", "bias", "pi"),
     "integral": (
         "feedback/integral.py",
         "return total + fraction",

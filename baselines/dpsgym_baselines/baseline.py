@@ -1,6 +1,8 @@
 """The frame of every model-based agent: its settings, its counters and what a failed move does."""
 
+import functools
 import math
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import ClassVar, Generic, Literal, TypeVar
@@ -11,17 +13,28 @@ from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Signal
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.agents.protocol import DoesNotFit, Preset, SearchSpace, SettingValues, Source
+from dpsgym.experiments.environments import setup_of
+from dpsgym.loop_check.failures import LoopFailure
+from dpsgym.nominal.limits import guarded, safe_bounds
+from dpsgym.plants.catalogue import MODULES, short_id
+from dpsgym.plants.registry import find_benchmark
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.autotuning import cached
 from dpsgym_baselines.autotuning.candidates import Candidates
-from dpsgym_baselines.autotuning.failures import TuningFailure
-from dpsgym_baselines.nominal.limits import guarded, safe_bounds
 from dpsgym_baselines.settings import Settings, stated_only
 
 _FOLDER = Path(__file__).parent / "presets"
 PRESETS = {name: PresetLibrary(_FOLDER / f"{name}.json") for name in ("tuned", "paper")}
 
 S = TypeVar("S", bound=Settings)
+
+
+def _is_official(problem: Problem) -> bool:
+    """Return whether a built-in plant's scenario gives this very problem."""
+    env = short_id(problem.env_id)
+    if env not in MODULES or problem.scenario not in find_benchmark(env).scenarios:
+        return False
+    return problem == setup_of(env, {"scenario": problem.scenario}).problem
 
 
 class FromAppliedInputs:
@@ -49,6 +62,7 @@ class Baseline(Generic[S]):
     """
 
     name: ClassVar[str]
+    revision: ClassVar[int] = 1
     knows: ClassVar[str] = "model"
     safety: ClassVar[Literal["constraints", "bounds"] | None] = "bounds"
     autotuned: ClassVar[tuple[str, ...]] = ()
@@ -58,6 +72,7 @@ class Baseline(Generic[S]):
         if reason := self.misfit(problem):
             raise DoesNotFit(self.name, problem, reason)
         self.settings = self.settings_from(problem, settings)
+        self._arguments = problem, settings
         self.problem = guarded(problem) if self.safety == "constraints" else problem
         self.plant = self.problem.plant
         self.sample_time = problem.sample_time
@@ -112,15 +127,54 @@ class Baseline(Generic[S]):
         if not cls.autotuned or stated_only(settings).keys() & cls.autotuned:
             return {}
         outcome = cached.autotune(cls, problem)
-        if isinstance(outcome, TuningFailure):
-            raise DoesNotFit(cls.name, problem, outcome.as_reason())
-        return outcome
+        if isinstance(outcome, LoopFailure):
+            reason = (
+                f"with its default tuning it {outcome}, and no detuning mends that. Give it "
+                "settings of your own, or tune it. Smaller spreads or setpoint ranges may help too"
+            )
+            raise DoesNotFit(cls.name, problem, reason)
+        return outcome.settings
 
     @classmethod
     def presets(cls, problem: Problem) -> dict[str, Preset]:
         """Return the shipped presets for this problem, by name."""
         presets = {name: library.find(cls.name, problem) for name, library in PRESETS.items()}
         return {name: preset for name, preset in presets.items() if preset}
+
+    @classmethod
+    def keeps_preset(cls, problem: Problem, preset: Preset, settings: SettingValues) -> bool:
+        """Return whether a shipped preset does as well in the loop check as the automatic tuning.
+
+        The check is skipped where its outcome is known, and where the user has tuned the agent.
+        """
+        if not cls.autotuned or stated_only(settings).keys() & cls.autotuned:
+            return True
+        is_current = preset.get("revision") == cls.revision
+        if is_current and preset.get("margins") == problem.margins and _is_official(problem):
+            return True
+        design_problem = cls.design_problem(problem)
+        own = {name: value for name, value in preset["settings"].items() if name != "back_off"}
+        reached = cached.margins_reached(cached.class_to_tune(cls), design_problem, own)
+        if reached == 1:
+            return True
+        if not isinstance(reached, LoopFailure):
+            tuning = cached.autotune(cls, design_problem)
+            if isinstance(tuning, LoopFailure) or tuning.margins <= reached:
+                return True
+        failure = (
+            reached if isinstance(reached, LoopFailure) else f"has {reached:.0%} of the margins"
+        )
+        warnings.warn(
+            f"The tuned preset of {cls.name} gives way to the automatic tuning on {problem.name}. "
+            f"In the loop check it {failure}.",
+            stacklevel=4,
+        )
+        return False
+
+    @classmethod
+    def design_problem(cls, problem: Problem) -> Problem:
+        """Return the problem on which the agent is tuned and checked."""
+        return problem
 
     @classmethod
     def ignored(cls, problem: Problem, settings: SettingValues) -> dict[str, str]:
@@ -134,6 +188,15 @@ class Baseline(Generic[S]):
         """Note which of the values that the constructor got came from a preset or the tuning."""
         beyond_rule = {name: source for name, source in sources.items() if source != "rule"}
         self.settings = self.settings.with_sources(beyond_rule)
+
+    @functools.cached_property
+    def margins(self) -> float:
+        """The fraction of the task's margins under which these settings pass the loop check.
+
+        It is 1, 0.5, 0.25 or 0. The check runs when this is first read, and takes seconds.
+        """
+        reached = cached.margins_reached(type(self), *self._arguments)
+        return 0.0 if isinstance(reached, LoopFailure) else reached
 
     # The agent at work.
 

@@ -1,5 +1,7 @@
 """Which agents can run on a problem as they come, with no settings from the user."""
 
+import warnings
+
 from dpsgym.agents.finding import agent_names, structural_misfit
 from dpsgym.agents.protocol import AgentLike, DoesNotFit
 from dpsgym.agents.settings import resolve_settings
@@ -11,7 +13,8 @@ def unsupported_reason(agent: AgentLike, problem: Problem) -> str | None:
     if reason := structural_misfit(agent, problem):
         return reason
     try:
-        resolve_settings(agent, problem)
+        with warnings.catch_warnings(action="ignore"):  # They are for whoever builds the agent.
+            resolve_settings(agent, problem)
     except DoesNotFit as refusal:
         return refusal.reason
     return None

@@ -12,9 +12,10 @@ from dpsgym.tasks import Problem
 
 
 def choose_preset(agent: AgentLike, problem: Problem, name: str | None) -> Preset:
-    """Return the preset of that name or file. With no name it is "tuned", where that exists.
+    """Return the preset of that name or file.
 
-    The preset "default" is empty, and so leaves everything to the automatic tuning and the rule.
+    With no name it is "tuned", where that exists and was not tuned for other margins. The preset
+    "default" is empty, and so leaves everything to the automatic tuning and the rule.
     """
     agent_class = find_agent(agent)
     if str(name).endswith(".json"):
@@ -23,7 +24,12 @@ def choose_preset(agent: AgentLike, problem: Problem, name: str | None) -> Prese
     if isinstance(agent_class, HasPresets):
         presets.update(agent_class.presets(problem))
     if name is None:
-        return presets.get("tuned", presets["default"])
+        tuned = presets.get("tuned", presets["default"])
+        return (
+            tuned
+            if tuned.get("margins", problem.margins) == problem.margins
+            else presets["default"]
+        )
     if name not in presets:
         raise ValueError(
             checks.unknown(f"preset of {agent} on {problem.name}", name, list(presets))

@@ -28,10 +28,19 @@ class DoesNotFit(ValueError):
 
 
 class Preset(TypedDict):
-    """Named settings of an agent, with the seconds that the search for them took."""
+    """Named settings of an agent.
+
+    Attributes:
+        seconds: the time that the search for them took.
+        margins, revision: the task's margins and the agent's revision in that search.
+        reached: the fraction of those margins under which they passed the loop check.
+    """
 
     settings: dict[str, object]
     seconds: NotRequired[float | None]
+    margins: NotRequired[float]
+    revision: NotRequired[int]
+    reached: NotRequired[float]
 
 
 class Agent(Protocol):
@@ -148,6 +157,17 @@ class HasPresets(Protocol):
 
     @classmethod
     def presets(cls, problem: Problem) -> Mapping[str, Preset]: ...
+
+
+@runtime_checkable
+class ChecksPresets(Protocol):
+    """The agent says whether its "tuned" preset suits a problem, or must give way to its defaults.
+
+    `settings` are those that the user has given besides.
+    """
+
+    @classmethod
+    def keeps_preset(cls, problem: Problem, preset: Preset, settings: SettingValues) -> bool: ...
 
 
 @runtime_checkable

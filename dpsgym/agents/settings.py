@@ -21,9 +21,11 @@ from dpsgym.agents.protocol import (
     Agent,
     AgentLike,
     ChecksDefaults,
+    ChecksPresets,
     ChecksSettings,
     DisplacesSettings,
     HasRule,
+    Preset,
     SettingValues,
     Source,
 )
@@ -63,7 +65,8 @@ def resolve_settings(
     Args:
         agent, preset: as for `make_agent`.
         from_user: the settings that the user gave.
-        autotune: whether the automatic tuning runs. It takes seconds, and is cached.
+        autotune: whether the automatic tuning runs, and a shipped preset is checked. Each takes
+            seconds, and is cached.
 
     Raises:
         DoesNotFit: if the agent cannot run on the problem, or no tuning of it works there.
@@ -77,6 +80,10 @@ def resolve_settings(
     require_fit(agent, problem)
 
     chosen_preset = choose_preset(agent, problem, preset)
+    is_shipped = preset in (None, "tuned") and bool(chosen_preset["settings"])
+    if autotune and is_shipped and isinstance(agent_class, ChecksPresets):
+        is_kept = agent_class.keeps_preset(problem, chosen_preset, from_user)
+        chosen_preset = chosen_preset if is_kept else Preset(settings={})
     from_preset = _not_overridden(agent_class, chosen_preset["settings"], from_user)
     stated = {**from_preset, **from_user}
 

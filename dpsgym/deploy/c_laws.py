@@ -8,8 +8,10 @@ from dpsgym._support.arrays import Array
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import Agent
 from dpsgym.deploy.policy_memory import PolicyMemory
+from dpsgym.nominal.actuators import Pipeline
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.lateness import Timing
+from dpsgym_baselines.feedback.override import FAR_GAIN
 from dpsgym_baselines.feedback.pi import PI
 from dpsgym_baselines.feedback.pid import PID
 from dpsgym_baselines.mpc.dmc import DMC
@@ -47,6 +49,7 @@ def _convolution(problem: Problem, response: Array, timing: Timing) -> Law:
     age_entries[timing.aged] = entries[parts.ages][timing.entries]
     later_response = response[1:]
     past = timing.buffer()
+    pipeline = Pipeline(problem, problem.actuators)
     constants: Constants = {
         "CHANNELS": len(age_entries),
         "COLUMNS": len(column_entries),
@@ -57,8 +60,14 @@ def _convolution(problem: Problem, response: Array, timing: Timing) -> Law:
         "age_entries": age_entries,
         "usual_ages": timing.delays,
         "sensor_approaches": timing.approaches,
+        "actuator_approaches": pipeline.approaches,
     }
-    memory = {"future": later_response[:, 0].size, "past": past.size, "known": len(column_entries)}
+    memory = {
+        "future": later_response[:, 0].size,
+        "past": past.size,
+        "known": len(column_entries),
+        "pending": len(pipeline.delays) * (pipeline.longest + 1),
+    }
     return Law("convolution", constants, memory)
 
 
@@ -112,7 +121,27 @@ def _pi(agent: PI) -> Law:
         "integral_gains": design.integral_gains,
         "windup_bounds": np.broadcast_to(design.windup_bounds.reshape(2, -1), (2, inputs)),
     }
-    return Law("pi", constants, {"integral": inputs, "shift": loops})
+    return Law("pi", constants, {"integral": inputs, "shift": loops, "start": inputs})
+
+
+def _override_constants(agent: PID) -> Constants:
+    """Return the override, with each row's excess as weights on the whole observation."""
+    override = agent.design.override
+    sensors = agent.problem.sensors
+    entries = np.eye(len(sensors.names))
+    setpoints = entries[sensors.parts.setpoints][list(sensors.measured_outputs)]
+    readings = np.vstack([entries[sensors.parts.points], setpoints - entries[sensors.parts.errors]])
+    return {
+        "OVERRIDES": len(override.gains),
+        "TRACKING_RATE": override.tracking_rate,
+        "FAR_GAIN": FAR_GAIN,
+        "excess_bands": override.bands,
+        "excess_gains": override.proportional_gains,
+        "reset_rates": override.reset_rates,
+        "excess_weights": override.weights @ readings,
+        "excess_offsets": override.offsets,
+        "override_gains": override.gains,
+    }
 
 
 def _pid(agent: PID) -> Law:
@@ -124,6 +153,7 @@ def _pid(agent: PID) -> Law:
     constants = {
         **_loop_constants(agent),
         **smith_predictor.constants,
+        **_override_constants(agent),
         "LEAD": rule.lead,
         "LEAD_TIME": float(rule.lead_time),
         "LAG_TIME": float(rule.lag_time),
@@ -141,6 +171,8 @@ def _pid(agent: PID) -> Law:
     }
     memory = {
         "integral": inputs,
+        "start": inputs,
+        "followed": len(design.override.gains),
         "trend": inputs,
         "steady": inputs,
         "shift": loops,
@@ -240,14 +272,12 @@ def _dmc(agent: DMC) -> Law:
         "middle_room": middle_room,
         "room_jacobian": np.transpose(room_jacobian),
         "move_sizes": move_sizes,
-        "actuator_approaches": design.pipeline.approaches,
         "law_bounds": agent.bounds,
     }
     memory = {
         **predictor.memory,
         "unexplained": len(problem.plant.outputs),
         "factor": len(rows) ** 2,
-        "pending": inputs * (design.pipeline.longest + 1),
     }
     return Law("dmc", constants, memory)
 

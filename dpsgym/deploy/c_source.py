@@ -13,9 +13,9 @@ from dpsgym.deploy import screening
 from dpsgym.deploy.c_laws import Constants, law_of
 from dpsgym.deploy.controller import AVERAGING, STRAY, Controller
 from dpsgym.deploy.selftest import record_calls
+from dpsgym.nominal.scales import settling_samples
 from dpsgym.tasks import Problem
 from dpsgym.tasks.sensors import CLIP
-from dpsgym_baselines.nominal.scales import settling_samples
 
 FILES = ("controller.h", "controller.c", "selftest.c")
 C_TYPES = {"float32": "float", "float64": "double"}  # any other array is written as int

@@ -28,14 +28,14 @@ from dpsgym.envs.env import PlantEnv
 from dpsgym.envs.loop import closed_loop
 from dpsgym.experiments.environments import EnvLike, setup_of
 from dpsgym.experiments.seeds import seeds
+from dpsgym.nominal.limits import safe_bounds
+from dpsgym.nominal.scales import settling_samples
 from dpsgym.tasks.observations import (
     assembled,
     forecast_entries,
     instrument_readings,
     preview_entries,
 )
-from dpsgym_baselines.nominal.limits import safe_bounds
-from dpsgym_baselines.nominal.scales import settling_samples
 
 FORMAT = 2  # the version of what `get_state` returns
 
@@ -472,7 +472,8 @@ class Controller:
         """Go on from what `get_state` returned.
 
         The agent is told again what it saw in the last 20 settling times. That restores it exactly
-        if it has run no longer than that, and closely otherwise.
+        if it has run no longer than that, and closely otherwise. If the agent has been changed
+        since, its commands fade in as they do after manual.
         """
         files.check_format("The controller's state", saved, FORMAT)
         for key, value in self._identity().items():
@@ -494,7 +495,10 @@ class Controller:
             replayed.gap = gap
             self._act(obs)
         # Whatever the replay missed of the agent's last commands is a gap for the agent to track.
-        state.gap = state.gap + state.wanted - replayed.wanted
+        missed = state.wanted - replayed.wanted
+        state.gap = state.gap + missed
+        if (np.abs(missed) > STRAY * self.problem.plant.input_spreads).any():
+            state.faded = 0  # The agent has changed since, so its commands must fade in.
         self._state = state
         self._screener = screener
         self._alarms = alarms

@@ -8,10 +8,10 @@ import numpy as np
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Integers, Interval, Mask
 from dpsgym.discretise.flows import pure_delay
+from dpsgym.nominal.stability import is_stable
 from dpsgym.tasks import Problem
 from dpsgym.tasks.observations import instrument_labels
 from dpsgym.tasks.sensors import CLIP
-from dpsgym_baselines.nominal.stability import is_stable
 
 FIELD_REACH = 1.2  # how far a stable plant's field may be from its centre, in half-ranges
 PARAMETER_REACH = 3.0  # how far a measured parameter may be from its centre, in its scales

@@ -1,7 +1,9 @@
 """Searching an agent's settings with Optuna, on the same budget for every agent.
 
-Each trial scores one choice of settings on the tuning episodes, and the first trial has the
-defaults. The best few trials then meet on validation episodes, whose winner is the outcome.
+Each trial scores one choice of settings on design episodes with the tuning seeds, and the first
+trial has the defaults. A trial that is among the best few so far gets the loop check. Of the trials
+that reach the most of the margins, the best few then meet on validation seeds, whose winner is the
+outcome.
 
 A search's file holds a JSON object with these keys:
 
@@ -10,9 +12,14 @@ A search's file holds a JSON object with these keys:
 | `format` | the version of this layout |
 | `identity` | what must be unchanged for the search to go on |
 | `tuned_for` | the plant, the scenario and the agent, which are checked when it is a preset |
+| `margins` | the task's margins, which scale the design episodes and the check |
 | `seconds` | the time that the agent has spent on its moves |
 | `trials` | each trial's `settings`, `loss` and `ism`; a failed one has None, and an `error` |
-| `settings`, `validation_loss`, `validation_ism` | the winner, once the search is finished |
+| `settings`, `reached`, `validation_loss`, `validation_ism` | the winner, once there is one |
+
+A `loss` is the exponential of the design score, or with margins of 0 the mean loss. A trial that
+has been checked also has `reached`, the fraction of the margins under which it passed, or else None
+and a `failure`.
 """
 
 import contextlib
@@ -30,10 +37,17 @@ from optuna.distributions import distribution_to_json
 from dpsgym._support import checks, files
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
+from dpsgym.agents.building import Recipe
 from dpsgym.agents.finding import agent_names, find_agent, label_of
 from dpsgym.agents.protocol import AgentLike, Preset
-from dpsgym.agents.settings import in_effect
-from dpsgym.experiments.environments import EnvLike, setup_for_learning, setup_of
+from dpsgym.agents.settings import in_effect, resolve_settings
+from dpsgym.experiments.environments import (
+    EnvLike,
+    setup_for_learning,
+    setup_of,
+    unwrapped,
+    wrappers_of,
+)
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluation
 from dpsgym.experiments.provenance import agent_files, agent_fingerprint
 from dpsgym.experiments.search_spaces import (
@@ -46,12 +60,17 @@ from dpsgym.experiments.search_spaces import (
 from dpsgym.experiments.seeds import seeds
 from dpsgym.experiments.workers import TIMEOUT
 from dpsgym.experiments.workers.pool import Pool
+from dpsgym.experiments.workers.process import Failure, heartbeat
+from dpsgym.loop_check.check import LoopCheck
+from dpsgym.loop_check.failures import LoopFailure
 from dpsgym.plants.catalogue import short_id
 from dpsgym.results import legacy
 from dpsgym.results.budgets import TRIALS, TUNING_EPISODES
 from dpsgym.results.result import Result, file_name
+from dpsgym.tasks import Benchmark
+from dpsgym.tasks.margins import design_score
 
-FORMAT = 3  # of the files that are written
+FORMAT = 4  # of the files that are written
 MAX_TRIALS = 100_000
 REPLAY_TOLERANCE = 1e-4  # as for `verify`, since a search may go on on another machine
 FINALISTS = 3  # the best trials, which meet on the validation episodes
@@ -71,6 +90,18 @@ def _code_digest(agent: AgentLike) -> str:
         with contextlib.suppress(OSError, TypeError):  # A class may have no source to read.
             sources.append(inspect.getsource(base))
     return digest(*sources)
+
+
+def _reach(trial: Json) -> float:
+    """Return what ranks a trial before its loss does. Until it is checked, it may reach it all."""
+    reached = trial.get("reached", 1.0)
+    return -1.0 if reached is None else reached
+
+
+def _margins_reached(env: EnvLike, keywords: Json, recipe: Recipe) -> float | LoopFailure:
+    """Build an agent, and run the loop check on it. This is a job for a worker."""
+    problem = setup_of(env, keywords).problem
+    return LoopCheck(problem, after_trial=heartbeat).margins_reached(recipe.build(problem))
 
 
 @dataclass(eq=False)
@@ -95,19 +126,21 @@ class Study:
 
     def __post_init__(self) -> None:
         problem = setup_for_learning(self.env, self.keywords).problem
-        self.problem = problem
         checks.whole("trials", self.trials, 1, MAX_TRIALS)
+        label = label_of(self.agent)
+        name = f"{short_id(problem.env_id)}-{problem.scenario}-{file_name(label)}"
+        self.path = self.folder / name
+        self._ask_for_design_episodes()
+        problem = setup_of(self.env, self.keywords).problem
+        self.problem = problem
         self._default_plan = self._plan({}, "tuning", self.episodes)
 
-        label = label_of(self.agent)
         self.space = widened_for_autotuning(search_space(self.agent, problem), self.agent, problem)
         if not self.space:
             raise ValueError(
                 f"{label} has nothing to tune. Give its class a search_space, "
                 'such as {"gain": (0.1, 10.0, "log")}.'
             )
-        name = f"{short_id(problem.env_id)}-{problem.scenario}-{file_name(label)}"
-        self.path = self.folder / name
         self._identity = {
             "task": self._default_plan.empty_result.env_fingerprint,
             "agent": self._default_plan.empty_result.agent_fingerprint,
@@ -121,7 +154,34 @@ class Study:
     @property
     def preset(self) -> Preset:
         """The outcome of a finished search."""
-        return Preset(settings=self.record["settings"], seconds=round(self.record["seconds"], 1))
+        # A winner that states nothing stands for the automatic tuning, which need not run again.
+        resolved = resolve_settings(self.agent, self.problem, "default", self.record["settings"])
+        return Preset(
+            settings=resolved.beyond_rule,
+            seconds=round(self.record["seconds"], 1),
+            margins=self.problem.margins,
+            revision=self._default_plan.empty_result.revision,
+            reached=self.record.get("reached") or 0.0,
+        )
+
+    def _ask_for_design_episodes(self) -> None:
+        """Change the task to its design episodes, at the margins of any search that is saved."""
+        if not isinstance(self.env, str | Benchmark):
+            if wrappers_of(self.env):
+                warnings.warn(
+                    "An environment with wrappers is tuned on its own episodes. Make it with "
+                    "design=True for the design episodes.",
+                    stacklevel=5,
+                )
+                return
+            made = unwrapped(self.env)
+            self.env = made.batch.setup.benchmark
+            self.keywords = dict(made.keywords)
+        self.keywords = {"design": True} | self.keywords
+        if self.path.exists():
+            # A file that states no margins was searched on the declared task alone.
+            saved = files.read_json(self.path, "Remove it to start again.")
+            self.keywords.setdefault("margins", saved.get("margins", 0.0))
 
     def run(self, pool: Pool, after_trial: Callable[[], None]) -> None:
         """Run the trials that the file lacks, and choose the best settings."""
@@ -131,6 +191,7 @@ class Study:
             self._retry_failed_trials(pool)
             while len(self.record["trials"]) < self.trials:
                 self.record["trials"].append(self._run_trial(pool, self._next_settings()))
+                self._check_leaders(pool)
                 self._save_unfinished()
                 after_trial()
             if "settings" not in self.record:
@@ -148,6 +209,7 @@ class Study:
             record = self._read_saved()
         else:
             record = {"format": FORMAT, "identity": self._identity, "seconds": 0.0, "trials": []}
+        record["margins"] = self.problem.margins
         record["tuned_for"] = {
             "env": short_id(self.problem.env_id),
             "scenario": self.problem.scenario,
@@ -196,7 +258,7 @@ class Study:
 
     def _save_unfinished(self) -> None:
         """Save the trials, and drop any winner, which was chosen without the newest trial."""
-        for key in ("settings", "validation_loss", "validation_ism"):
+        for key in ("settings", "reached", "validation_loss", "validation_ism"):
             self.record.pop(key, None)
         files.write_json(self.path, self.record)
 
@@ -224,7 +286,12 @@ class Study:
         # This is the agent's own time, which does not depend on how many workers shared it.
         steps = setup_of(self.env, self.keywords).steps
         self.record["seconds"] += float(result.column("median_seconds").sum()) * steps
-        return {"settings": settings, "loss": result.loss, "ism": result.ism}
+        return {"settings": settings, "loss": self._loss_of(result), "ism": result.ism}
+
+    def _loss_of(self, result: Result) -> float:
+        if not self._default_plan.setup.design_kinds:
+            return result.loss
+        return math.exp(design_score(result.column("loss") + result.loss_floor))
 
     def _run_trial(self, pool: Pool, settings: Json) -> Json:
         return self._score(pool, settings, "tuning", self.episodes)
@@ -232,7 +299,29 @@ class Study:
     def _scored_trials(self) -> list[Json]:
         return [trial for trial in self.record["trials"] if trial["loss"] is not None]
 
+    def _leaders(self) -> list[Json]:
+        """Return the best few trials of those that reach the most, or are not yet checked."""
+        trials = self._scored_trials()
+        most = max(map(_reach, trials), default=0.0)
+        return sorted((one for one in trials if _reach(one) == most), key=loss_or_infinity)[
+            :FINALISTS
+        ]
+
     # The stages of a search
+
+    def _check_leaders(self, pool: Pool) -> None:
+        """Run the loop check on the leading trials, until all of those have had it."""
+        while unchecked := [trial for trial in self._leaders() if "reached" not in trial]:
+            plans = [self._plan(trial["settings"], "tuning", 1) for trial in unchecked]
+            jobs = [(plan.env, plan.keywords, plan.recipes[0]) for plan in plans]
+            for index, outcome in pool.map(_margins_reached, jobs):
+                if isinstance(outcome, float):
+                    unchecked[index]["reached"] = outcome
+                elif isinstance(outcome, Failure):
+                    error = {"loss": None, "ism": None, "error": outcome.reason}
+                    unchecked[index] |= error
+                else:
+                    unchecked[index] |= {"reached": None, "failure": str(outcome)}
 
     def _refuse_changed_agent(self, pool: Pool) -> None:
         """Replay a saved trial, since a file that a user's agent does not declare may have changed.
@@ -246,7 +335,7 @@ class Study:
 
         def replayed_loss() -> float:
             result = self._evaluate(pool, saved["settings"], "tuning", self.episodes)
-            return math.nan if result.error else result.loss
+            return math.nan if result.error else self._loss_of(result)
 
         loss = replayed_loss()
         if math.isclose(loss, saved["loss"], rel_tol=REPLAY_TOLERANCE):
@@ -271,7 +360,9 @@ class Study:
         if not trials:
             return {}
         # The first trial states no settings, so the sampler can learn nothing from it.
-        suggested = suggest(self.space, trials[1:], seed=len(trials))
+        most = max(map(_reach, self._scored_trials()), default=0.0)
+        told = [trial if _reach(trial) >= most else trial | {"loss": None} for trial in trials[1:]]
+        suggested = suggest(self.space, told, seed=len(trials))
         # This makes the space conditional: the sampler learns of a setting only where it acts.
         return in_effect(self.agent, self.problem, suggested)
 
@@ -281,12 +372,19 @@ class Study:
         If there is no winner, `error` says why.
         """
         label = label_of(self.agent)
-        finalists = sorted(self._scored_trials(), key=loss_or_infinity)[:FINALISTS]
+        self._check_leaders(pool)
+        finalists = self._leaders()
         if not finalists:
             first_error = self.record["trials"][0]["error"]
             self.error = f"Every trial of {label} failed. The first: {first_error}"
             self.path.unlink()
             return
+        if failure := finalists[0].get("failure"):
+            reason = f"No trial of {label} passes the loop check. The best one {failure}."
+            if not self._is_users_agent:
+                self.error = f"{reason} Try more trials, or smaller spreads."
+                return
+            warnings.warn(f"{reason} The trials are judged by their loss alone.", stacklevel=5)
         validated = [
             self._score(pool, finalist["settings"], "validation", VALIDATION_EPISODES)
             for finalist in finalists
@@ -299,6 +397,7 @@ class Study:
             )
             return
         self.record["settings"] = best["settings"]
+        self.record["reached"] = finalists[0]["reached"]
         self.record["validation_loss"] = best["loss"]
         self.record["validation_ism"] = best["ism"]
         files.write_json(self.path, self.record)
@@ -342,8 +441,9 @@ def tune(
     progress: Progress | None = None,
     **keywords: object,
 ) -> Json:
-    """Search the agent's `search_space` on tuning seeds, and return the best settings.
+    """Search the agent's `search_space` on the design episodes, and return the best settings.
 
+    Only settings that pass the loop check are kept, under as much of the margins as any do.
     The search is saved in the folder `out`, and an unfinished search there goes on where it
     stopped. Its file serves as a `preset`. The other arguments are those of `evaluate`.
 

@@ -56,6 +56,7 @@ benchmark = Benchmark(
     plant,
     sample_time=0.5,
     settling_time=15.0,
+    margins=0.5,  # At half the gain, the waves outgrow nmpc.
     sensors={"u": [1.375 + 2.75 * j for j in range(8)]},  # the middle of each eighth
     setpoints={"distance": 0.0},
     output_ranges={"distance": (-2, 2)},

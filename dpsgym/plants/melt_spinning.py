@@ -46,6 +46,7 @@ benchmark = Benchmark(
     plant,
     sample_time=0.02,
     settling_time=0.8,
+    margins=0.25,  # The draw resonance leaves little room for dead time.
     sensors={"A": evenly_spaced(5), "w": True, "F": True},
     setpoints={"radius": (0.185, 0.21)},
     experiments={

@@ -45,6 +45,7 @@ benchmark = Benchmark(
     plant,
     sample_time=0.5,
     settling_time=15.0,
+    margins=0.25,  # One more sample of dead time is too much for nmpc.
     sensors={"C": sensor_positions, "T": sensor_positions},
     setpoints={"C_out": (-0.92, -0.87)},
     start=LimitCycle(peak_of="T", settle=50.0, random_phase=True),

@@ -27,6 +27,7 @@ benchmark = Benchmark(
     plant,
     sample_time=SAMPLE_TIME,
     settling_time=1.0,
+    margins=0.25,  # A gain of 0.7, or one more sample of dead time, is too much for nmpc.
     sensors={"u": [0.0, 0.2, 0.4, 0.6, 0.8]},
     setpoints={"u_norm": 0.0},
     output_ranges={"u_norm": (-3, 3)},

@@ -191,10 +191,7 @@ def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
         kinds = design_kinds(problem, scenario.mismatch)
         hidden = (design_errors(problem, duration), *hidden)
 
-    # The last kind of design episode has the widest ranges, which nobody asked for outright.
-    widest = replace(scenario, mismatch=kinds[-1].mismatch) if kinds else scenario
-    widened = [key for key, span in widest.mismatch.items() if span != scenario.mismatch.get(key)]
-    bounds = bounds_of(problem, widest, (*offsets, *widened))
+    bounds, parameter_sets = parameter_extremes(problem, scenario, offsets, kinds)
     check_cost_signs(problem, scenario, bounds)
     return Setup(
         benchmark=benchmark,
@@ -204,11 +201,22 @@ def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
         steps=steps,
         refine=refine,
         shifted_parameters=offsets,
-        parameter_sets=extremes(problem, widest, bounds, is_design=bool(kinds)),
+        parameter_sets=parameter_sets,
         bounds=bounds,
         hidden=hidden,
         design_kinds=kinds,
     )
+
+
+def parameter_extremes(
+    problem: Problem, scenario: Scenario, shifted: Sequence[str], kinds: Sequence[EpisodeKind]
+) -> tuple[Mapping[str, Interval], tuple[Array, ...]]:
+    """Return a setup's `bounds` and `parameter_sets`, for its shifted parameters and its kinds."""
+    # The last kind of design episode has the widest ranges, which nobody asked for outright.
+    widest = replace(scenario, mismatch=kinds[-1].mismatch) if kinds else scenario
+    widened = [key for key, span in widest.mismatch.items() if span != scenario.mismatch.get(key)]
+    bounds = bounds_of(problem, widest, (*shifted, *widened))
+    return bounds, extremes(problem, widest, bounds, is_design=bool(kinds))
 
 
 def _asks_for_design(name: str, scenario: Scenario, keywords: Keywords) -> bool:

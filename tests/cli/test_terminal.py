@@ -29,7 +29,7 @@ def test_a_table_ends_quietly_at_a_closed_pipe():
         ("run PFR --agent modal", "Try: "),
         ("run PFR --agent pi --setting gian=1", "Did you mean 'gain'"),
         ("run PFR --agent pi --preset paper", "Unknown preset"),
-        ("run PFR --agent hold --plot plot.docx", "not supported"),
+        ("run PFR --agent hold --plot plot.docx", "format of a picture"),
         ("train PFR --algo dqn", "Choose from: ppo, sac"),
         ("check plant.py", "Say which plant"),
         ("verify nothing.json", "cannot be read"),

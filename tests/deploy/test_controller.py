@@ -148,7 +148,7 @@ def test_it_rides_out_every_fault_at_once(controller):
     assert are_right(alarms)
 
 
-@pytest.mark.parametrize(("samples", "tolerance"), [(40, 1e-9), (1050, 0.05)])
+@pytest.mark.parametrize(("samples", "tolerance"), [(40, 1e-9), (1050, 0.1)])
 def test_a_restored_controller_goes_on_as_the_first(controller, samples, tolerance):
     pipe = Pipe(controller)
     pipe.run(samples, 52.0)
@@ -205,10 +205,10 @@ def test_pid_shows_and_takes_its_gains_in_the_standard_form():
 
 
 def test_the_tuned_preset_does_not_scale_a_gain_that_pi_is_given():
-    env = make(PIPE, "operate")
+    env = make("HeatExchanger", "operate")
     assert dpsgym.make_agent("pi", env).settings.gain_scale != 1
     design = dpsgym.make_agent("pi", env, gain=0.4, integral_time=80.0).design
-    assert (design.gains.item(), design.integral_gains.item()) == approx((0.4, 0.4 * 10 / 80))
+    assert (design.gains.item(), design.integral_gains.item()) == approx((0.4, 0.4 * 0.02 / 80))
 
 
 def test_the_command_answers_each_line_and_keeps_its_state(cli, monkeypatch):

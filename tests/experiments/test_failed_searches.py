@@ -32,7 +32,7 @@ class Moody:
 
 
 def test_a_search_gives_no_best_that_failed_validation_and_retries_its_failed_trials():
-    Path("fails").write_text("2")
+    Path("fails").write_text("4")  # A trial builds it twice: for its episodes and for its check.
     with pytest.raises(ValueError, match=r"failed on validation.*disk is busy"):
         dpsgym.tune("Slab", Moody, trials=4, episodes=1)
     assert [loss is None for loss in trials().values()] == [False, False, True, True]

@@ -10,11 +10,11 @@ from dpsgym import Eq, Input, Plant, Solver, x
 from dpsgym.analysis.steady import SteadyState
 from dpsgym.backends.numba.volumes.lines import completed
 from dpsgym.discretise.volumes import cell_grid
+from dpsgym.nominal.chaos import is_chaotic, lyapunov_exponent
+from dpsgym.nominal.stability import linearisation
+from dpsgym.nominal.targets import middle_state
 from dpsgym.plants import kuramoto_sivashinsky as ks
 from dpsgym.plants import stefan, traffic
-from dpsgym_baselines.nominal.chaos import is_chaotic, lyapunov_exponent
-from dpsgym_baselines.nominal.stability import linearisation
-from dpsgym_baselines.nominal.targets import middle_state
 from tests.helpers.catalogue import KS
 from tests.helpers.episodes import make
 

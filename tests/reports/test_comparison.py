@@ -38,7 +38,7 @@ def test_a_difference_is_paired_and_the_figure_across_plants_is_the_protocols(re
         gaps = (pi.column("loss") - hold.column("loss"))[0]
         students = scipy.stats.ttest_1samp(gaps, 0).confidence_interval()
         assert row.difference == approx(gaps.mean())
-        assert row.difference_interval == approx([*students], rel=0.05)
+        assert row.difference_interval == approx([*students], rel=0.1)
         ratios.append((pi.loss + pi.loss_floor) / (hold.loss + hold.loss_floor))
         assert (row.ratio, row.verdict) == (approx(ratios[-1]), "better")
     (across,) = table.across

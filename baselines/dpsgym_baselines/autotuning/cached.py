@@ -11,29 +11,42 @@ import threadpoolctl
 from dpsgym._support import cache, status
 from dpsgym._support.digests import digest
 from dpsgym.agents.protocol import SettingValues
+from dpsgym.loop_check.check import LoopCheck
+from dpsgym.loop_check.failures import LoopFailure
 from dpsgym.tasks import Problem
 from dpsgym_baselines.autotuning.candidates import AutotunedAgent
-from dpsgym_baselines.autotuning.failures import TuningFailure
-from dpsgym_baselines.autotuning.search import EPISODES, Autotuner
+from dpsgym_baselines.autotuning.episodes import EPISODES
+from dpsgym_baselines.autotuning.search import Autotuner, Tuning
 
 # A constraint is seldom broken, so its back-off takes more episodes. A feedback law's are quick.
-BACK_OFF_EPISODES = 6 * EPISODES
+BACK_OFF_EPISODES = 4 * EPISODES
 _PACKAGE = "dpsgym_baselines"
 _CODE = cache.package_source(_PACKAGE)
 
 T = TypeVar("T")
 
 
-def autotune(agent_class: type[AutotunedAgent], problem: Problem) -> SettingValues | TuningFailure:
+def autotune(agent_class: type[AutotunedAgent], problem: Problem) -> Tuning | LoopFailure:
     """Return settings with which the agent beats `hold` and settles, or else why none do."""
-    return _best_tuning(_class_to_tune(agent_class), problem)
+    return _best_tuning(class_to_tune(agent_class), problem)
 
 
 @functools.lru_cache(maxsize=256)
-def _best_tuning(
-    agent_class: type[AutotunedAgent], problem: Problem
-) -> SettingValues | TuningFailure:
-    return _remembered(agent_class, problem, None, Autotuner.best_tuning)
+def _best_tuning(agent_class: type[AutotunedAgent], problem: Problem) -> Tuning | LoopFailure:
+    return _remembered(
+        "tuning", agent_class, problem, {}, lambda: Autotuner(agent_class, problem).best_tuning()
+    )
+
+
+def margins_reached(
+    agent_class: type[AutotunedAgent], problem: Problem, settings: SettingValues
+) -> float | LoopFailure:
+    """Return the fraction of the margins under which these settings pass the loop check."""
+
+    def check() -> float | LoopFailure:
+        return LoopCheck(problem).margins_reached(agent_class(problem, **settings))
+
+    return _remembered("checking", agent_class, problem, settings, check)
 
 
 def autotune_back_off(
@@ -41,13 +54,15 @@ def autotune_back_off(
 ) -> float:
     """Return the `back_off` with which a feedback law with this tuning has the least loss."""
 
-    def search(autotuner: Autotuner) -> float:
-        return autotuner.best_back_off(tuning, "back_off", BACK_OFF_EPISODES)
+    tuned_class = class_to_tune(agent_class)
 
-    return _remembered(_class_to_tune(agent_class), problem, repr(sorted(tuning.items())), search)
+    def search() -> float:
+        return Autotuner(tuned_class, problem).best_back_off(tuning, "back_off", BACK_OFF_EPISODES)
+
+    return _remembered("choosing the back-off of", tuned_class, problem, tuning, search)
 
 
-def _class_to_tune(agent_class: type[AutotunedAgent]) -> type[AutotunedAgent]:
+def class_to_tune(agent_class: type[AutotunedAgent]) -> type[AutotunedAgent]:
     """Return the class that has written the agent's `candidates`, or else its built-in base.
 
     So a user's subclass that adds no candidates, and may have any constructor, is not itself built.
@@ -62,26 +77,27 @@ def _is_built_in(agent_class: type) -> bool:
 
 
 def _remembered(
+    job: str,
     agent_class: type[AutotunedAgent],
     problem: Problem,
-    tuning: str | None,
-    search: Callable[[Autotuner], T],
+    settings: SettingValues,
+    work: Callable[[], T],
 ) -> T:
-    """Return the outcome of a search from the cache, or run it. `tuning` is part of the key."""
+    """Return the outcome of a job, such as "tuning", from the cache, or else do its work."""
 
     def run() -> T:
         with (
-            status.waiting_for(f"tuning {agent_class.name}"),
+            status.waiting_for(f"{job} {agent_class.name}"),
             warnings.catch_warnings(action="ignore"),
             # On a busy machine, BLAS's threads make small designs over ten times slower.
             threadpoolctl.threadpool_limits(1),
         ):
-            return search(Autotuner(agent_class, problem))
+            return work()
 
     if not _is_built_in(agent_class):  # The cache cannot tell when a user's code changes.
         return run()
     # The file's name leaves out the values, so that a sweep of them does not fill the disk.
     task = agent_class.name, problem.plant.structure, problem.scenario, problem.sensors.names
-    file_name = f"autotuning-{digest(repr((task, problem.is_economic, tuning is None)))}.choice"
-    facts = replace(problem, name="", steps=0), tuning
+    file_name = f"autotuning-{digest(repr((task, problem.is_economic, job)))}.choice"
+    facts = replace(problem, name="", steps=0), repr(sorted(settings.items()))
     return cache.remembered(file_name, facts, run, _CODE)

@@ -18,24 +18,19 @@ class Candidates:
             Each states at least one of the agent's `autotuned` settings, so that a worker or
             `verify`, which passes it to `resolve_settings` again, does not tune again.
         refinements: other values to try afterwards, by setting. A value is kept if it lowers the
-            loss enough, and the agent still passes.
-        required_ratio: a refinement must bring the loss under this fraction of what it was.
-        slow_tunings: tunings that may take long to settle. If the rule's own tuning has failed,
-            one of these replaces the gentler tuning where it has under half of that one's loss.
+            score enough, and the agent still passes.
+        required_ratio: a refinement must bring the score under this fraction of what it was.
     """
 
     tunings: Sequence[SettingValues]
     refinements: Mapping[str, Sequence[object]] = field(default_factory=dict)
     required_ratio: float = 0.97
-    slow_tunings: Sequence[SettingValues] = ()
 
 
 class AutotunedAgent(Protocol):
     """The part of a `Baseline` that the automatic tuning uses."""
 
     name: ClassVar[str]
-    operations: float
-    failures: int
 
     def __init__(self, problem: Problem, **settings: object) -> None: ...
 

@@ -1,77 +1,74 @@
-"""The environments that an agent is tuned in. They follow from its `Problem` alone."""
+"""The design episodes that the automatic tuning scores an agent on."""
 
+import functools
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpsgym._support.arrays import Array, Interval
-from dpsgym.backends.numba.solver import Solver
+from dpsgym.agents.protocol import Agent
+from dpsgym.backends.numba.monitor import SolverError
 from dpsgym.envs.env import PlantEnv
-from dpsgym.tasks import Benchmark, Problem, Scenario
+from dpsgym.envs.loop import closed_loop
+from dpsgym.experiments.seeds import seeds
+from dpsgym.loop_check.environments import by_output, environment_for, start_between
+from dpsgym.nominal.economic_targets import economic_targets
+from dpsgym.tasks import Problem, Scenario
 from dpsgym.tasks.benchmark import SETTLING_TIMES_PER_EPISODE
-from dpsgym.tasks.extremes import bounds_of, extremes
-from dpsgym.tasks.setup import Setup
-from dpsgym.tasks.starts import AtRest, StartTable
-from dpsgym_baselines.nominal.economic_targets import economic_targets
-from dpsgym_baselines.nominal.scales import output_spreads
+from dpsgym.tasks.margins import design_errors, design_kinds, design_score
+from dpsgym.tasks.operation import FLOOR_ERROR
 
-USUAL_SHARE = 0.6  # The usual episodes draw from this middle share of the setpoints' ranges.
+EPISODES = 6  # that a score is taken over
+BEATS_HOLD = 0.99  # the ratio of the scores under which an agent counts as doing something
+USUAL_SHARE = 0.6  # The episodes draw from this middle share of the setpoints' ranges.
 START_BACK_OFF = 0.3  # A start keeps this fraction of each constraint's scale inside it.
-BUMP = 0.1  # half-ranges of each field
 
 
-@dataclass(frozen=True)
-class _Bumped(AtRest):
-    """A steady state with a bump on every field, to stir a plant whose setpoints are fixed."""
+class DesignEpisodes:
+    """The design episodes of one problem, on the tuning seeds.
 
-    def tabulate(self, solver: Solver) -> StartTable:
-        table = super().tabulate(solver)
-        grid = solver.grid
-        bump = BUMP * solver.plant.field_spreads * np.sin(np.pi * grid.nodes / grid.length) ** 2
-        return replace(table, profiles=table.profiles + bump)
+    Attributes:
+        operations: what the agents have spent on them so far.
+    """
 
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._env = _design_environment(problem)
+        self.operations = 0.0
+        # The floor keeps losses that are all negligible from being told apart.
+        duration = self._env.batch.setup.scenario.duration
+        self._loss_floor = FLOOR_ERROR**2 * problem.unit_loss * duration
 
-def _by_output(problem: Problem, low: Array, high: Array) -> dict[str, Interval]:
-    spans = zip(low.tolist(), high.tolist(), strict=True)
-    return dict(zip(problem.plant.output_names, spans, strict=True))
+    def score(self, agent: Agent | None, episodes: int = EPISODES) -> float:
+        """Return the exponential of `design_score`, a typical loss. None holds the inputs."""
+        try:
+            losses = [self._loss(agent, seed) for seed in seeds("tuning", episodes)]
+        except SolverError:
+            return math.inf
+        return math.exp(design_score(np.add(losses, self._loss_floor)))
 
+    def beats_hold(self, score: float) -> bool:
+        """Return whether a score is better than that of holding the inputs, where it can be."""
+        is_negligible = self._score_of_hold < 2 * self._loss_floor
+        return score < BEATS_HOLD * self._score_of_hold or is_negligible
 
-def start_between(problem: Problem, low: Array, high: Array) -> AtRest:
-    """Return a start at rest between two sets of outputs, each with the shape (outputs,)."""
-    setpoints_vary = np.ptp(problem.setpoint_ranges, axis=1).any()
-    start_type = AtRest if setpoints_vary else _Bumped
-    return start_type(_by_output(problem, low, high))
+    @functools.cached_property
+    def _score_of_hold(self) -> float:
+        return self.score(None)
 
-
-def environment_for(problem: Problem, scenario: Scenario) -> PlantEnv:
-    """Return an environment that runs a scenario on the problem's plant and equipment."""
-    middle = np.mean(problem.setpoint_ranges, axis=1)
-    spreads = output_spreads(problem)
-    ranges = _by_output(problem, middle - spreads, middle + spreads)
-    benchmark = Benchmark(
-        problem.name, problem.plant, problem.sample_time, problem.settling_time, {}, ranges
-    )
-    steps = math.ceil(scenario.duration / problem.sample_time)
-    bounds = bounds_of(problem, scenario, ())
-    parameter_sets = extremes(problem, scenario, bounds)
-    problem = replace(problem, starts_at_rest=not isinstance(scenario.start, _Bumped))
-    setup = Setup(
-        benchmark=benchmark,
-        name="autotuning",
-        problem=problem,
-        scenario=scenario,
-        steps=steps,
-        refine=1,
-        shifted_parameters=(),
-        parameter_sets=parameter_sets,
-        bounds=bounds,
-    )
-    return PlantEnv(setup)
+    def _loss(self, agent: Agent | None, seed: int) -> float:
+        obs, info = self._env.reset(seed=seed)
+        if agent is None:
+            first_action = self._problem.action(info["inputs"])
+            *_, last_step = closed_loop(self._env, lambda _: first_action, obs)
+        else:
+            agent.reset()
+            *_, last_step = closed_loop(self._env, agent.act, obs)
+            self.operations += getattr(agent, "operations", 0.0)
+        return last_step.info["loss"]
 
 
-def usual_environment(problem: Problem) -> PlantEnv:
-    """Return random episodes with the stated drift, noise and equipment.
+def _design_environment(problem: Problem) -> PlantEnv:
+    """Return random episodes with the stated drift, noise and equipment, and the design's errors.
 
     The setpoints ramp if the agent has a preview of them, and jump otherwise.
     """
@@ -88,7 +85,10 @@ def usual_environment(problem: Problem) -> PlantEnv:
     scenario = Scenario(
         SETTLING_TIMES_PER_EPISODE * problem.settling_time,
         start,
-        random_setpoints=_by_output(problem, low, high),
+        random_setpoints=by_output(problem, low, high),
         ramps=bool(problem.preview),
     )
-    return environment_for(problem, scenario)
+    if not problem.margins:
+        return environment_for(problem, scenario)
+    errors = design_errors(problem, scenario.duration)
+    return environment_for(problem, scenario, (errors,), design_kinds(problem, {}))

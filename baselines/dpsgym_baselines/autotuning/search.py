@@ -1,104 +1,108 @@
 """The search through an agent's candidate tunings.
 
-A tuning passes if the agent settles in every corner trial, and its loss on the usual episodes is no
-greater than that of holding the inputs.
+A tuning passes if the agent passes the loop check, and scores better on the design episodes than
+holding the inputs does.
 
-1. Under prices or zones, an MPC's `margin` from the constraints is chosen first, by the loss.
-2. The first candidate that passes with the prompt check of `settling.py` is taken. If none does,
-   those that were only slow are tried again with the patient check.
-3. If that is not the rule's own tuning, one of the `slow_tunings` may replace it, and ends the
-   search.
-4. Otherwise it is refined one setting at a time, keeping each change that lowers the loss and
-   still passes.
-
-Two things can thin the check. A corner at which the inputs can hold no setpoint has no trial, and
-once `MOST_OPERATIONS` are spent a tuning gets only the first `FEWEST_TRIALS`.
+1. Under prices or zones, an MPC's `margin` from the constraints is chosen first, by the score.
+2. The first candidate that passes under the task's whole margins is taken. If none does, they are
+   all tried under a half of the margins, then a quarter, and then none. At each of these stages the
+   corners are judged promptly at first, and patiently only if no candidate passes otherwise.
+3. It is refined one setting at a time, keeping each change that lowers the score and still passes.
 """
 
 import functools
 import math
 from dataclasses import replace
+from itertools import product, starmap
+from typing import NamedTuple
 
-from dpsgym.agents.protocol import SettingValues
-from dpsgym.backends.numba.monitor import SolverError
-from dpsgym.envs.loop import closed_loop
-from dpsgym.experiments.seeds import seeds
+from dpsgym.agents.protocol import Agent, SettingValues
+from dpsgym.loop_check.check import MOST_OPERATIONS, LoopCheck, Stage
+from dpsgym.loop_check.failures import LoopFailure, Symptom
 from dpsgym.tasks import Problem
-from dpsgym.tasks.operation import FLOOR_ERROR
 from dpsgym_baselines.autotuning.candidates import AutotunedAgent, Candidates
-from dpsgym_baselines.autotuning.episodes import usual_environment
-from dpsgym_baselines.autotuning.failures import Symptom, TuningFailure
-from dpsgym_baselines.autotuning.settling import settling_symptom
-from dpsgym_baselines.autotuning.trials import CornerTrial, corner_trials
+from dpsgym_baselines.autotuning.episodes import EPISODES, DesignEpisodes
 
-EPISODES = 4  # that a tuning's loss is the mean of
 BACK_OFFS = tuple(0.01 * 2 ** (k / 2) for k in range(15))  # as fractions of a constraint's scale
-# The agents' operations that make about half a minute's work. Once they are spent, nothing more
-# is refined, and a tuning gets only the few trials that are likeliest to fail.
-MOST_OPERATIONS = 1e11
-FEWEST_TRIALS = 3
 # An economic loss is mostly a cost that no tuning avoids, so a small gain is worth having.
 ECONOMIC_REQUIRED_RATIO = 0.99
+MOST_WORSE_THAN_HOLD = (
+    12  # candidates that settle but gain nothing, after which the search gives up
+)
+
+
+class Tuning(NamedTuple):
+    """The outcome of the automatic tuning, with the fraction of the margins that it has reached."""
+
+    settings: SettingValues
+    margins: float
 
 
 class Autotuner:
-    """The search for one agent on one problem.
-
-    Attributes:
-        operations: what the agents that were tried have spent so far.
-    """
+    """The search for one agent on one problem."""
 
     def __init__(self, agent_class: type[AutotunedAgent], problem: Problem) -> None:
         self.agent_class = agent_class
         self.problem = problem
-        self.operations = 0.0
-        self._env = usual_environment(problem)
-        # The floor keeps losses that are all negligible from being told apart.
-        duration = self._env.batch.setup.scenario.duration
-        self._loss_floor = FLOOR_ERROR**2 * problem.unit_loss * duration
+        self._check = LoopCheck(problem)
+        self._episodes: dict[float, DesignEpisodes] = {}
 
-    def best_tuning(self) -> SettingValues | TuningFailure:
-        """Return a tuning that passes, or else the failure of the rule's own tuning."""
+    def best_tuning(self) -> Tuning | LoopFailure:
+        """Return a tuning that passes, or else how the rule's own fails with no margins."""
         candidates = self._candidates()
-        remaining = list(candidates.tunings)
-        failures = []
-        for is_patient in (False, True):
-            for tuning in list(remaining):
-                agent = self._build(tuning)
-                failure = self._corner_failure(agent, is_patient)
-                if failure is None:
-                    loss = self._loss(agent, give_up_at=self._loss_of_hold)
-                    if loss <= self._loss_of_hold:
-                        return self._improved(tuning, loss, candidates, is_patient)
-                    failure = TuningFailure(Symptom.WORSE_THAN_HOLD)
-                failures.append(failure)
-                if not failure.may_pass_with_time:
-                    remaining.remove(tuning)
-        return failures[0]
+        agent_at = functools.cache(lambda index: self._build(candidates.tunings[index]))
+        worse_than_hold: set[int] = set()
+        for stage in starmap(Stage, product(self._check.fractions, (False, True))):
+            for index in range(len(candidates.tunings)):
+                if index in worse_than_hold or self._check.failure(agent_at(index), stage):
+                    continue
+                episodes = self._episodes_at(stage.fraction)
+                score = episodes.score(agent_at(index))
+                if episodes.beats_hold(score):
+                    return Tuning(self._improved(index, score, candidates, stage), stage.fraction)
+                worse_than_hold.add(index)
+                if len(worse_than_hold) >= MOST_WORSE_THAN_HOLD:
+                    return LoopFailure(Symptom.WORSE_THAN_HOLD)
+        failure = self._check.failure(agent_at(0), Stage(0.0, is_patient=True))
+        return failure or LoopFailure(Symptom.WORSE_THAN_HOLD)
 
     def best_back_off(self, tuning: SettingValues, name: str, episodes: int = EPISODES) -> float:
-        """Return the entry of `BACK_OFFS` that gives the least loss as the setting `name`.
+        """Return the entry of `BACK_OFFS` that gives the best score as the setting `name`.
 
         The search goes downhill from the middle entry, by two entries at a time and then by one.
         """
 
         @functools.cache
-        def loss_at(index: int) -> float:
+        def score_at(index: int) -> float:
             if not 0 <= index < len(BACK_OFFS):
                 return math.inf
-            return self._loss(self._build({**tuning, name: BACK_OFFS[index]}), episodes=episodes)
+            agent = self._build({**tuning, name: BACK_OFFS[index]})
+            return self._episodes_at(1.0).score(agent, episodes)
 
         best = len(BACK_OFFS) // 2
         for stride in (2, 1):
             while True:
-                lowest = min(best, best + stride, best - stride, key=loss_at)
+                lowest = min(best, best + stride, best - stride, key=score_at)
                 if lowest == best:
                     break
                 best = lowest
         return round(BACK_OFFS[best], 3)
 
-    def _build(self, tuning: SettingValues) -> AutotunedAgent:
+    def _build(self, tuning: SettingValues) -> Agent:
         return self.agent_class(self.problem, **tuning)
+
+    def _episodes_at(self, fraction: float) -> DesignEpisodes:
+        """Return the design episodes for a fraction of the task's margins."""
+        if fraction not in self._episodes:
+            margins = fraction * self.problem.margins
+            self._episodes[fraction] = DesignEpisodes(replace(self.problem, margins=margins))
+        return self._episodes[fraction]
+
+    @property
+    def _is_spent(self) -> bool:
+        """Whether the agents have worked for so long that nothing more should be refined."""
+        in_episodes = sum(episodes.operations for episodes in self._episodes.values())
+        return self._check.operations + in_episodes > MOST_OPERATIONS
 
     def _candidates(self) -> Candidates:
         """Return the agent's candidates, with a margin if the plant is run against a constraint."""
@@ -110,88 +114,25 @@ class Autotuner:
             candidates,
             tunings=[{**tuning, "margin": margin} for tuning in candidates.tunings],
             required_ratio=ECONOMIC_REQUIRED_RATIO,
-            slow_tunings=(),
         )
 
     def _improved(
-        self, tuning: SettingValues, loss: float, candidates: Candidates, is_patient: bool
+        self, index: int, score: float, candidates: Candidates, stage: Stage
     ) -> SettingValues:
-        """Return a slow tuning that is far better than a detuned one, or else refine `tuning`."""
-        is_detuned = tuning != candidates.tunings[0]
-        if is_detuned:
-            for slow_tuning in candidates.slow_tunings:
-                if self._passing_loss(slow_tuning, loss / 2, is_patient=True) is not None:
-                    return slow_tuning
+        """Return the candidate at an index, with each refinement that is worth having."""
+        tuning = candidates.tunings[index]
         for name, values in candidates.refinements.items():
             for value in values:
-                if value == tuning.get(name) or self.operations > MOST_OPERATIONS:
+                if value == tuning.get(name) or self._is_spent:
                     continue
                 refined = {**tuning, name: value}
-                lower_loss = self._passing_loss(
-                    refined, candidates.required_ratio * loss, is_patient
-                )
-                if lower_loss is not None:
+                if lower := self._passing_score(refined, candidates.required_ratio * score, stage):
                     tuning = refined
-                    loss = lower_loss
+                    score = lower
         return tuning
 
-    def _passing_loss(self, tuning: SettingValues, limit: float, is_patient: bool) -> float | None:
-        """Return a tuning's loss if that is under the limit and it settles, and otherwise None."""
+    def _passing_score(self, tuning: SettingValues, limit: float, stage: Stage) -> float | None:
+        """Return a tuning's score if that is under the limit and it passes, and otherwise None."""
         agent = self._build(tuning)
-        loss = self._loss(agent, give_up_at=limit)
-        if loss < limit and self._corner_failure(agent, is_patient) is None:
-            return loss
-        return None
-
-    @functools.cached_property
-    def _trials(self) -> list[CornerTrial]:
-        """The corner trials, with those at which a tuning has lately failed in front."""
-        return list(corner_trials(self.problem))
-
-    def _corner_failure(self, agent: AutotunedAgent, is_patient: bool) -> TuningFailure | None:
-        """Return the agent's first failure in the corner trials, or None if it settles in all."""
-        for index, trial in enumerate(self._trials):
-            if self.operations > MOST_OPERATIONS and index >= FEWEST_TRIALS:
-                break
-            symptom = settling_symptom(trial, agent, is_patient=is_patient)
-            self.operations += agent.operations
-            if symptom:
-                # The next tuning is the most likely to fail here too, so it starts here.
-                self._trials.insert(0, self._trials.pop(index))
-                return TuningFailure(symptom, str(trial))
-        return None
-
-    @functools.cached_property
-    def _loss_of_hold(self) -> float:
-        return self._loss(None)
-
-    def _loss(
-        self, agent: AutotunedAgent | None, give_up_at: float = math.inf, episodes: int = EPISODES
-    ) -> float:
-        """Return the floor plus the mean loss on the usual episodes.
-
-        With no agent, the inputs are held. Once the sum is past `give_up_at`, the remaining
-        episodes are not run.
-        """
-        total = self._loss_floor
-        for seed in seeds("tuning", episodes):
-            try:
-                total += self._episode_loss(agent, seed) / episodes
-            except SolverError:
-                return math.inf
-            if agent:
-                self.operations += agent.operations
-            if total > give_up_at:
-                break
-        return total
-
-    def _episode_loss(self, agent: AutotunedAgent | None, seed: int) -> float:
-        obs, info = self._env.reset(seed=seed)
-        if agent:
-            agent.reset()
-            steps = closed_loop(self._env, agent.act, obs)
-        else:
-            first_action = self.problem.action(info["inputs"])
-            steps = closed_loop(self._env, lambda _: first_action, obs)
-        *_, last_step = steps
-        return last_step.info["loss"]
+        score = self._episodes_at(stage.fraction).score(agent)
+        return None if score >= limit or self._check.failure(agent, stage) else score

@@ -5,7 +5,7 @@ import numpy as np
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.lateness import MAX_DELAY_FACTOR, Timing
 
-MOST_BIASES = 24  # With more uncertain biases than this, they all count as noise.
+MOST_BIASES = 24  # With more point sensors than this, none has a bias that is estimated.
 MOST_REMEMBERED = 20_000
 
 
@@ -23,8 +23,12 @@ class FilterChannels:
         noises: each channel's noise, as a fraction of its range. The rounding is part of it, and so
             is a bias that is uncertain but is not estimated.
         mean_biases: the middle of each channel's range of biases, in its own units.
+        are_dense: whether there are too many point sensors to estimate a bias for each.
+        show_exact_state: whether the sensors show the whole state, with no error and no delay.
         biased: the channels whose bias is estimated.
         bias_deviations: the prior standard deviations of those biases, as fractions of the ranges.
+        may_wander: for each of those, whether it may also change, to take up an error of the model.
+            That is so for the point sensors that read no output.
         timing: the channels' lags, delays and periods.
         depth: for how many samples the filter remembers what a late channel would have read.
     """
@@ -55,10 +59,15 @@ class FilterChannels:
         bias_ranges = np.reshape([instrument.bias for instrument in instruments], (-1, 2))
         self.mean_biases = bias_ranges.mean(axis=1) * self.ranges
         deviations = np.ptp(bias_ranges, axis=1) / 12**0.5  # of a uniform distribution
-        self.biased = np.flatnonzero(deviations)
-        if len(self.biased) > MOST_BIASES:
-            self.biased = self.biased[:0]
+        are_exact = all(instrument.is_exact for instrument in problem.instruments)
+        self.show_exact_state = sensors.is_full and are_exact
+        self.are_dense = points > MOST_BIASES or self.show_exact_state
+        is_point = np.arange(self.count) < points
+        may_wander = is_point & ~np.isin(range(self.count), self.output_channels)
+        is_biased = (deviations > 0) | may_wander
+        self.biased = np.flatnonzero(is_biased & ~is_point if self.are_dense else is_biased)
         self.bias_deviations = deviations[self.biased]
+        self.may_wander = may_wander[self.biased]
         roundings = np.array([instrument.resolution for instrument in instruments]) / 12**0.5
         stated_noises = np.hypot([one.noise for one in instruments], roundings / self.ranges)
         self.noises = np.hypot(stated_noises, deviations)

@@ -5,11 +5,11 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.discretise.flows import pure_delay
 from dpsgym.discretise.grids import Grid, grid_change
+from dpsgym.nominal.scales import settling_samples
+from dpsgym.nominal.stability import is_stable
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym.tasks.user_profiles import from_points
-from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.stability import is_stable
-from dpsgym_baselines.nominal.targets import Targets
 
 
 class FirstGuess:

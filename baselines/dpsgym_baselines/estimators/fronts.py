@@ -23,7 +23,7 @@ PERTURBATION = 1e-4
 class Fronts:
     """The two precautions, for one filter.
 
-    Each method takes `parameter_root`, the columns of the filter's root for the levels and drifts.
+    Each method takes `parameter_root`, the columns of the filter's root for its `parameters`.
     """
 
     def __init__(self, problem: Problem, grid: Grid, unknowns: Unknowns) -> None:
@@ -79,9 +79,9 @@ def _windows(points: list[tuple[int, float]], widths: Array, grid: Grid) -> Inte
 
 
 def _speed_gradient(problem: Problem, grid: Grid, unknowns: Unknowns) -> Array:
-    """Return each flow's relative change of speed for a unit of each level and drift.
+    """Return each flow's relative change of speed for a unit of each load, level and drift.
 
-    The shape is (levels and drifts, flows).
+    The shape is (loads, levels and drifts, flows).
     """
     nominal = problem.plant.values()
     pointwise = Pointwise(problem.plant, grid)

@@ -1,4 +1,4 @@
-"""The MPCs' extended Kalman filter, on the profiles, the uncertain parameters and sensors' biases.
+"""The MPCs' extended Kalman filter, on the profiles and on all that may be wrong with the model.
 
 At each sample, `KalmanFilter.update` does these steps. The equations of the first, second and
 fourth are in `dpsgym.analysis.kalman`. At an episode's first reading, `_set_prior` takes the place
@@ -8,13 +8,19 @@ of the first three.
 2. **Predict:** run the mean and each direction through the compiled plant for one sample.
 3. Let the stated drifts decay, and add their random change.
 4. **Correct** the whole vector by the new readings.
-5. Bring any late output up to the present.
-6. If exact sensors show the whole state, take the state from them.
-7. Average the corrections. That is the model's lasting error, which frees the MPC from offsets.
 
 `unknowns.py` says what the vector holds, and `channels.py` what the readings are.
-`kalman_design.py` chooses the noises and the rank for each kind of plant, and `lasting_error.py`
-has the last step.
+`kalman_design.py` chooses the noises and the rank for each kind of plant.
+
+**Why there is no offset.** Besides a load on each input and a level for each uncertain parameter,
+every reading has an offset of its own that is a random walk. The filter cannot come to rest while
+any reading differs from its prediction. At rest its state is therefore a steady state of the model,
+and the model's outputs plus their offsets are the measured ones. This is the rule of Pannocchia and
+Rawlings, "Disturbance models for offset-free model-predictive control". Dense sensors are too many
+for that. They show the state itself, so there the filter learns a load on each entry of the state.
+
+**Actuators that are not as declared.** The filter also estimates how late each actuator is, and how
+much too strong. `actuator_errors.py` has that model. An MPC calms its moves by what is found.
 
 A late instrument is handled by keeping, among the unknowns, what it would have read at each of the
 last few samples. When its reading arrives, it is compared with the entry of the sample at which it
@@ -31,14 +37,15 @@ from dpsgym.analysis import kalman
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.nominal.model import nominal_model
+from dpsgym.nominal.scales import settling_samples
 from dpsgym.tasks.problem import Problem, Reading
+from dpsgym_baselines.estimators.actuator_errors import ERROR_BOUNDS, KINDS, RecentMoves, severity
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.kalman_design import KalmanDesign, KalmanSettings
-from dpsgym_baselines.estimators.lasting_error import END, MIDDLE, LastingError
 from dpsgym_baselines.estimators.lateness import Arrivals
 from dpsgym_baselines.estimators.unknowns import Unknowns
-from dpsgym_baselines.nominal.model import nominal_model
 
 INTERVALS = 31  # of the filter's own model, where the MPC does not lend it one
 PERTURBATION = 1e-5  # standard deviations, by which the model is linearised
@@ -49,6 +56,7 @@ QUANTUM = 1 / 256
 # The least and the greatest prior deviation of the first profiles, in half-ranges.
 LEAST_PRIOR = 1e-6
 GREATEST_PRIOR = 0.5
+BOUND_REACH = 1.01  # A load counts as reaching a bound if this many times the load does.
 
 
 class _Observed(NamedTuple):
@@ -69,12 +77,11 @@ class _PredictedOutputs(NamedTuple):
     """The measured outputs, as predicted before a correction.
 
     Attributes:
-        middle, end: at the sample's middle and end, each with the shape (measured outputs,).
-        sensitivities: of `end` to each direction, with the shape (rank, measured outputs).
+        values: at the sample's end, with the shape (measured outputs,).
+        sensitivities: of those to each direction, with the shape (rank, measured outputs).
     """
 
-    middle: Array
-    end: Array
+    values: Array
     sensitivities: Array
 
 
@@ -101,7 +108,7 @@ class KalmanFilter:
     ) -> None:
         plant = problem.plant
         model = model or nominal_model(problem, INTERVALS)
-        self.unknowns = Unknowns(problem, model.grid)
+        self.unknowns = Unknowns(problem, model.grid, doubts_actuators=settings.actuator_doubt > 0)
         self.design = KalmanDesign.of(problem, settings, model, self.unknowns)
         self.cost = self.design.operations
 
@@ -111,6 +118,8 @@ class KalmanFilter:
         self._late = self._channels.timing.late
         self._usual_weights = 1 / (self.design.channel_noises * self._channels.ranges)
         self._measured_outputs = np.array(problem.sensors.measured_outputs, int)
+        self._input_count = len(plant.inputs)
+        self._settling_samples = settling_samples(problem)
         self._nominal_values = plant.values()
         self._value_biases = _mean_value_biases(problem)
         self._first_guess = FirstGuess(problem, model.grid, settings.first_guess)
@@ -129,14 +138,9 @@ class KalmanFilter:
         self.mean: Array = np.empty(0)
         self.root: Array = np.empty((0, 0))
         self._arrivals = Arrivals(channels.timing)
-        self._lasting_error = LastingError(
-            self._problem,
-            self.unknowns.state.stop,
-            self._settings.offset_rate,
-            channels.timing.periods[channels.output_channels],
-        )
-        self._last_outputs = np.zeros(len(self._measured_outputs))  # as they were read
-        self._residuals = np.zeros(channels.count)  # of each channel's last reading, in its units
+        self._recent_moves = RecentMoves(self._problem)
+        self._state_load = np.zeros(self.unknowns.state.stop)  # only under dense sensors
+        self._unexplained_outputs = np.zeros(self._problem.sensors.outputs)  # likewise
         self._past_front_noises = np.zeros(self.unknowns.size)  # in the layout of `memory`
 
     def update(self, reading: Reading) -> Estimate:
@@ -144,54 +148,59 @@ class KalmanFilter:
         measured = self._measured_outputs
         shown_outputs = reading.setpoints[measured] - reading.errors
         observed = self._observe(reading, shown_outputs)
-        outputs = shown_outputs - self._channels.mean_biases[self._channels.output_channels]
-        output_errors = np.zeros((2, self._problem.sensors.outputs))
-
-        if len(self.mean):
-            self._truncate(self.design.noise_root, self.design.rank)
-            predicted = self._predict(observed, samples=1)
-            predicted = self._advance_drifts(predicted)
-            correction = self._correct(observed, predicted)
-            state_correction = correction.change[self.unknowns.state]
-            output_errors[MIDDLE, measured] = (outputs + self._last_outputs) / 2 - predicted.middle
-            output_errors[END, measured] = outputs - predicted.end
-        else:
+        moves = self._recent_moves.update(reading.inputs)
+        is_first = not len(self.mean)
+        if is_first:
             self._set_prior(reading, observed)
             predicted = self._predict(observed, samples=0)
-            correction = self._correct(observed, predicted)
-            state_correction = np.zeros(self.unknowns.state.stop)  # A wrong start does not last.
-        self._last_outputs = outputs
+        else:
+            self._truncate(self.design.noise_root, self.design.rank)
+            self._release_loads(reading.inputs)
+            predicted = self._predict(observed, samples=1, moves=moves)
+            predicted = self._advance_drifts(predicted)
+        uncorrected_state = self.mean[self.unknowns.state].copy()
+        correction = self._correct(observed, predicted)
         self.cost = self.design.operations + self._simulator.extra_operations()
 
-        if observed.arrivals:
-            corrected_outputs = predicted.end + correction.weights @ predicted.sensitivities
-            outputs = self._bring_up_to_date(outputs, corrected_outputs, output_errors)
         if self.design.from_exact_sensors is not None:
-            state_correction = self._take_exact_state(reading, state_correction)
-        self._lasting_error.add(state_correction, output_errors)
+            self._take_exact_state(reading, self.design.from_exact_sensors)
+        channels = self._channels.output_channels
+        outputs = shown_outputs - self._channels.mean_biases[channels]
+        if self._channels.are_dense and not is_first:  # A wrong start does not last.
+            self._learn_dense_offsets(uncorrected_state, observed, outputs)
+
+        # A late reading is of an earlier time, so the estimate stands in for it.
+        if observed.arrivals:
+            corrected_outputs = predicted.values + correction.weights @ predicted.sensitivities
+            outputs = np.where(np.isin(channels, self._late), corrected_outputs, outputs)
         return self._estimate(observed.known_values, outputs)
 
-    def _bring_up_to_date(self, outputs: Array, corrected: Array, output_errors: Array) -> Array:
-        """Return the outputs with an estimate in place of each late one, and mend its error.
+    def _learn_dense_offsets(self, predicted: Array, observed: _Observed, outputs: Array) -> None:
+        """Move the state's load by its correction, and the outputs' offsets by what is left."""
+        rate = min(1.0, self._settings.offset_rate / self._settling_samples)
+        state = self.mean[self.unknowns.state]
+        self._state_load += rate * (state - predicted)
+        profiles = state.reshape(self._pointwise.shape)
+        modelled = self._pointwise.outputs(profiles, self.values(observed.known_values))
+        measured = self._measured_outputs
+        left = outputs - (modelled + self.output_offsets)[measured]
+        self._unexplained_outputs[measured] += rate * left
 
-        A late reading is of an earlier time, so it cannot be compared with the present prediction.
-        The model's error in it is taken to be the residual of its last reading, after that
-        reading's correction. The present value is the filter's `corrected` one plus that residual.
+    def _release_loads(self, inputs: Array) -> None:
+        """Let a load fade while it takes the model's input to a bound.
+
+        It would keep a controller from moving that actuator any further, although the plant may
+        allow that. The readings' offsets take its place.
         """
-        channels = self._channels.output_channels
-        is_late = np.isin(channels, self._late)
-        residuals = self._residuals[channels]
-        output_errors[:, self._measured_outputs[is_late]] = residuals[is_late]
-        return np.where(is_late, corrected + residuals, outputs)
+        loaded = inputs + BOUND_REACH * self.loads
+        low, high = self.unknowns.bounds[:, : self._input_count]
+        is_at_bound = (loaded <= low) | (loaded >= high)
+        self.mean[self.unknowns.loads][is_at_bound] *= 1 - 1 / self._settling_samples
 
-    def _take_exact_state(self, reading: Reading, state_correction: Array) -> Array:
-        """Replace the estimated state by the sensors', and return the whole correction of it."""
-        from_sensors = self.design.from_exact_sensors
-        assert from_sensors is not None
-        exact_state = (reading.points.reshape(-1, len(from_sensors)) @ from_sensors).ravel()
-        whole_correction = state_correction + exact_state - self.mean[self.unknowns.state]
-        self.mean[self.unknowns.state] = exact_state
-        return whole_correction
+    def _take_exact_state(self, reading: Reading, from_sensors: Array) -> None:
+        """Replace the estimated state by the sensors'."""
+        profiles = reading.points.reshape(-1, len(from_sensors)) @ from_sensors
+        self.mean[self.unknowns.state] = profiles.ravel()
 
     def _observe(self, reading: Reading, shown_outputs: Array) -> _Observed:
         measured_drifts = self._channels.measured_drifts
@@ -210,7 +219,9 @@ class KalmanFilter:
     def _truncate(self, noise_root: Array, rank: int) -> None:
         self.root = kalman.truncate(self.root, noise_root, self.unknowns.metric, rank)
 
-    def _predict(self, observed: _Observed, samples: int) -> _PredictedOutputs:
+    def _predict(
+        self, observed: _Observed, samples: int, moves: Array | None = None
+    ) -> _PredictedOutputs:
         """Carry the mean and its directions forward. With 0 samples, only read off the outputs.
 
         Each direction changes the profiles and the parameters at once. Their effects are found
@@ -219,59 +230,65 @@ class KalmanFilter:
         root's columns for the profiles and the parameters, and Fₓ and Fₚ the model's Jacobians,
 
             S'ₓ = Sₓ Fₓᵀ + Sₚ Fₚᵀ.
+
+        Args:
+            moves: the signals of `RecentMoves` for this sample, if the actuators have moved.
         """
         unknowns = self.unknowns
         rank = len(self.root)
         size = unknowns.state.stop
+        inputs = self._input_count
         parameter_count = len(unknowns.value_indices)
+        parameter_root = self.root[:, unknowns.parameters]
+        value_root = parameter_root @ unknowns.to_parameters  # Sₚ
+        values = self.values(observed.known_values)
+        if moves is not None and self._settings.actuator_doubt:
+            errors = self.mean[unknowns.actuator_errors].reshape(KINDS, inputs)
+            felt = values[:inputs] + (errors * moves).sum(axis=0)
+            values[:inputs] = np.clip(felt, *unknowns.bounds[:, :inputs])
+            error_root = self.root[:, unknowns.actuator_errors].reshape(rank, KINDS, inputs)
+            value_root[:, :inputs] += (error_root * moves).sum(axis=1) / unknowns.units[:inputs]
 
-        point = np.concatenate([self.mean[:size], self.values(observed.known_values)])
+        point = np.concatenate([self.mean[:size], values])
         directions = np.zeros((rank + parameter_count, len(point)))
         directions[:rank, :size] = self.root[:, :size]
-        directions[rank + np.arange(parameter_count), size + unknowns.value_indices] = (
-            unknowns.units
-        )
+        directions[rank:, size + unknowns.value_indices] = np.diag(unknowns.units)
         result, effects = kalman.predict(
             lambda points: self._run_model(points, samples), point, directions, PERTURBATION
         )
 
-        outputs_end = size + self._problem.sensors.outputs
-        of_profiles = effects[:rank, :outputs_end]  # Sₓ Fₓᵀ: (rank, state and outputs)
-        of_parameters = effects[rank:, :outputs_end]  # Fₚᵀ: (parameters, state and outputs)
-        parameter_root = self.root[:, unknowns.parameters]
+        of_profiles = effects[:rank]  # Sₓ Fₓᵀ: (rank, state and outputs)
+        of_parameters = effects[rank:]  # Fₚᵀ: (parameters, state and outputs)
         if fronts := self.design.fronts:
             of_parameters[:, :size] = fronts.smoothed(of_parameters[:, :size], parameter_root)
-        moved = of_profiles + parameter_root @ unknowns.to_parameters @ of_parameters
-        self.mean[:size] = result[:size]
+        moved = of_profiles + value_root @ of_parameters
+        self.mean[:size] = result[:size] + samples * self._state_load
         self.root[:, :size] = moved[:, :size]
 
         measured = self._measured_outputs
-        model_errors = self.mean @ unknowns.to_outputs
         return _PredictedOutputs(
-            middle=(result[outputs_end:] + model_errors)[measured],
-            end=(result[size:outputs_end] + model_errors)[measured],
+            values=(result[size:] + self.mean @ unknowns.to_outputs)[measured],
             sensitivities=(moved[:, size:] + self.root @ unknowns.to_outputs)[:, measured],
         )
 
     def _run_model(self, points: Array, samples: int) -> Array:
-        """Map rows of [state, values] to [later state, outputs at the end, outputs at the middle].
+        """Map rows of [state, values] to [later state, later outputs].
 
-        The last rows are those with a perturbed parameter, one for each.
+        The last rows are those with a perturbed input or parameter, one for each.
         """
         size = self.unknowns.state.stop
         states = np.ascontiguousarray(points[:, :size])
         values = np.ascontiguousarray(points[:, size:])
         if samples == 0:
             outputs = self._pointwise.outputs(states.reshape(-1, *self._pointwise.shape), values)
-            return np.hstack([states, outputs, outputs])
-        # A variant is a working memory of the simulator. All rows that have the mean's parameters
+            return np.hstack([states, outputs])
+        # A variant is a working memory of the simulator. All rows that have the mean's values
         # share variant 0, and each of the others has its own.
         parameter_count = len(self.unknowns.value_indices)
         variants = np.zeros(len(points), int)
         variants[len(points) - parameter_count :] = np.arange(1, parameter_count + 1)
         states, readings = self._simulator.step_all(states, values, variants, samples)
-        outputs = self._pointwise.parts.outputs(readings)
-        return np.hstack([states, outputs[:, END], outputs[:, MIDDLE]])
+        return np.hstack([states, self._pointwise.parts.outputs(readings[:, -1])])
 
     def _advance_drifts(self, predicted: _PredictedOutputs) -> _PredictedOutputs:
         """Move the drifts on to their values for the coming sample, with a new direction each."""
@@ -283,29 +300,30 @@ class KalmanFilter:
         self.root[:, drifts] *= self.unknowns.drift_decays
         self.root = np.vstack([self.root, drift_root])
         # The new directions have not yet had any effect on the outputs.
-        no_effect = np.zeros((len(drift_root), len(predicted.end)))
+        no_effect = np.zeros((len(drift_root), len(predicted.values)))
         return predicted._replace(sensitivities=np.vstack([predicted.sensitivities, no_effect]))
 
     def _correct(self, observed: _Observed, predicted: _PredictedOutputs) -> kalman.Correction:
         """Compare the channels with their predictions, and correct the mean and the root."""
         unknowns = self.unknowns
         weights = self._channel_weights(observed)
-        expected = self._channel_values(self.mean, predicted.end)
+        expected = self._channel_values(self.mean, predicted.values)
         sensitivities = self._channel_values(self.root, predicted.sensitivities)
         if observed.arrivals:
             ages, _ = observed.arrivals
             for vectors, channels in ((self.mean, expected), (self.root, sensitivities)):
                 self._pass_through_lags(vectors, channels)
                 self._swap_with_memory(vectors, channels, ages)
-        expected += self._channels.mean_biases + self.mean[unknowns.biases] @ unknowns.to_biases
-        sensitivities += self.root[:, unknowns.biases] @ unknowns.to_biases
+        expected += self._channels.mean_biases + self.mean @ unknowns.to_channels
+        sensitivities += self.root @ unknowns.to_channels
 
         innovations = observed.channels - expected
         correction = kalman.correct(self.root, sensitivities * weights, innovations * weights)
         self.mean += correction.change
         self.mean[unknowns.parameters] = unknowns.within_bounds(self.mean[unknowns.parameters])
+        actuator_errors = self.mean[unknowns.actuator_errors]
+        np.clip(actuator_errors, *ERROR_BOUNDS, out=actuator_errors)
         self.root = correction.root
-        np.divide(correction.residuals, weights, out=self._residuals, where=weights > 0)
         return correction
 
     def _channel_values(self, vectors: Array, outputs: Array) -> Array:
@@ -366,10 +384,7 @@ class KalmanFilter:
         unknowns = self.unknowns
         guess = self._first_guess
         self.mean = np.pad(guess.steady(reading), (0, unknowns.size - unknowns.state.stop))
-        # A level is uniform within its spread, and so has a standard deviation of 1 / √3.
-        self.root = np.vstack(
-            [unknowns.unit_rows(unknowns.levels) / np.sqrt(3), unknowns.unit_rows(unknowns.biases)]
-        )
+        self.root = self.design.prior_root.copy()
         # Settling shows how the steady profiles depend on each parameter.
         self._predict(observed, guess.settling_samples)
         guess.override(self.mean[unknowns.state])
@@ -402,17 +417,28 @@ class KalmanFilter:
         return max(min(6 * noise * np.sqrt(unexplained), GREATEST_PRIOR), LEAST_PRIOR)
 
     def values(self, known_values: Array, drift_share: float = 1.0) -> Array:
-        """Return `Plant.values` with the estimated levels, and a share of the drifts, added."""
+        """Return `Plant.values` with the estimated loads and levels, and a share of the drifts."""
         unknowns = self.unknowns
-        levels = self.mean[unknowns.levels]
+        lasting = self.mean[unknowns.loads.start : unknowns.levels.stop]
         drifts = drift_share * self.mean[unknowns.drifts]
-        offsets = np.concatenate([levels, drifts]) @ unknowns.to_parameters
+        offsets = np.concatenate([lasting, drifts]) @ unknowns.to_parameters
         if not self._problem.drift:
-            offsets = np.round(offsets / QUANTUM) * QUANTUM
+            of_parameters = offsets[self._input_count :]
+            of_parameters[:] = np.round(of_parameters / QUANTUM) * QUANTUM
         values = known_values.copy()
         estimated = values[unknowns.value_indices] + offsets * unknowns.units
         values[unknowns.value_indices] = np.clip(estimated, *unknowns.bounds)
         return values
+
+    @property
+    def loads(self) -> Array:
+        """The estimated load on each input, in its own unit."""
+        return self.mean[self.unknowns.loads] * self.unknowns.units[: self._input_count]
+
+    @property
+    def output_offsets(self) -> Array:
+        """The model's estimated error in each output, in its own unit."""
+        return self.mean @ self.unknowns.to_outputs + self._unexplained_outputs
 
     def _profiles(self, flat: Array) -> Array:
         """Return a flat state as profiles on the caller's grid, with the shape (fields, nodes)."""
@@ -423,13 +449,16 @@ class KalmanFilter:
         resting_values = None
         if self._problem.drift:
             resting_values = self.values(self._nominal_values, drift_share=0.0)
+        actuator_errors = self.mean[self.unknowns.actuator_errors].reshape(KINDS, -1)
         return Estimate(
             self._profiles(self.mean[self.unknowns.state]),
             self.values(known_values),
             outputs,
             known_values=known_values,
-            disturbance=self._profiles(self._lasting_error.of_state),
-            output_offsets=self._lasting_error.of_outputs + self.mean @ self.unknowns.to_outputs,
+            disturbance=self._profiles(self._state_load) if self._channels.are_dense else None,
+            output_offsets=self.output_offsets,
+            loads=self.loads,
+            actuator_error=severity(actuator_errors) if actuator_errors.size else 0.0,
             resting_values=resting_values,
         )
 

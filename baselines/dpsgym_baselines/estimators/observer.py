@@ -25,13 +25,13 @@ from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.schemes import default_grid
+from dpsgym.nominal.model import nominal_model
+from dpsgym.nominal.stability import is_stable
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.first_guess import FirstGuess
 from dpsgym_baselines.estimators.instruments import Instruments
 from dpsgym_baselines.estimators.lateness import Arrivals, Timing
-from dpsgym_baselines.nominal.model import nominal_model
-from dpsgym_baselines.nominal.stability import is_stable
 from dpsgym_baselines.settings import Settings, because, derived
 
 INTERVALS = 23  # of the observer's own model, where the MPC does not lend it one

@@ -15,10 +15,10 @@ import numpy as np
 from dpsgym.analysis.shapes import frame, smoothest_fit
 from dpsgym.discretise.grids import Grid, grid_change, reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
-from dpsgym_baselines.nominal.targets import Targets
 
 
 class Reconstruction:

@@ -16,10 +16,10 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import jacobian
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
 from dpsgym.discretise.grids import grid_change
+from dpsgym.nominal.scales import output_spreads
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimate
-from dpsgym_baselines.nominal.scales import output_spreads
-from dpsgym_baselines.nominal.targets import Targets
 
 RELAXATION = 0.5  # of each Newton step, since the Jacobian is only that of the middle setpoint
 STIFFNESS = 1e4  # the weight of the first equation against the second
@@ -56,7 +56,7 @@ class RestingPoint:
         nominal = self._nominal_point(setpoints)
         disturbance = 0.0 if estimate.disturbance is None else estimate.disturbance.ravel()
         if estimate.output_offsets is not None:
-            setpoints = setpoints - estimate.output_offsets[-1]
+            setpoints = setpoints - estimate.output_offsets
         point = nominal + self._correction
         residuals = self._residuals(point, estimate.values, disturbance, setpoints)
         self._correction = self._correction - self._newton_gain @ residuals

@@ -16,6 +16,7 @@ class TrueStateEstimator:
 
     def __init__(self, problem: Problem, truth: Callable[[], Truth], grid: Grid) -> None:
         self._truth = truth
+        self._has_loads = any(actuator.offsets for actuator in problem.actuators)
         self._instruments = Instruments(problem)
         self._to_grid = grid_change(truth().grid, grid)
 
@@ -30,6 +31,7 @@ class TrueStateEstimator:
             values=truth.values,
             outputs=self._instruments.outputs(reading),
             known_values=truth.values,
+            loads=truth.values[: len(reading.inputs)] - reading.inputs if self._has_loads else 0.0,
             steps_left=truth.steps_left if truth.steps_left > 0 else None,
             resting_values=truth.resting_values,
             forecasts=truth.forecasts,

@@ -8,11 +8,14 @@ from dpsgym._support.arrays import Array
 from dpsgym.analysis.shapes import shape_count, smooth_shapes
 from dpsgym.discretise.grids import Grid
 from dpsgym.tasks import Problem
+from dpsgym_baselines.estimators.actuator_errors import KINDS
 from dpsgym_baselines.estimators.channels import FilterChannels
-from dpsgym_baselines.nominal.scales import output_spreads
 
-FARTHEST = 6.0  # spreads that the estimate of a parameter which is not measured may move
-BIAS_WEIGHT = 10  # in the metric, so that a bias, which is small but lasts, is not truncated away
+FARTHEST = 6.0  # units that the estimate of a load, or of a parameter that is not read, may move
+LOAD_UNIT = 0.25  # of an input's half-range
+# The weight in the metric of an error of a whole range, so that a bias or an output's error, which
+# is small but lasts, is not truncated away.
+OFFSET_WEIGHT = 10
 
 
 class Unknowns:
@@ -20,47 +23,59 @@ class Unknowns:
 
     Attributes:
         state: the profiles on the model's grid, flattened.
+        loads: what is added to each input, in `LOAD_UNIT` of its half-range.
         levels: each uncertain parameter's lasting distance from its nominal value, in its spread.
         drifts: each stated drift's present value, in the drift's size. A parameter is its nominal
-            value plus its level and its drift, and the slice `parameters` spans both parts.
-        output_errors: the model's error in each output that is a channel of its own, in the
-            half-range of its setpoints.
-        biases: the channels' uncertain biases, in their prior standard deviations.
+            value plus its level and its drift. The slice `parameters` spans these three parts.
+        output_errors: the model's error in each output of `erring_outputs`, as a fraction of its
+            instrument's range.
+        biases: the channels' biases, as fractions of their ranges.
         memory: what each late channel would have read at the last few samples, in its own units.
         lagged: the output of each channel's lag, for those that have one, in its own units.
+        actuator_errors: each actuator's lateness, and then each one's excess gain, as
+            `actuator_errors.py` defines them. It is empty if the filter trusts the actuators.
 
     The matrices below multiply a part of the vector from the right.
 
     Attributes:
-        value_indices: the estimated parameters, as indices into `Plant.values`.
-        units: the spread of each of those, or the size of its drift if it has no spread.
-        to_parameters: takes the levels and drifts to the estimated parameters' offsets, in `units`.
-        to_measured_drifts: takes the levels and drifts to what their own channels read.
+        erring_outputs: indices into the measured outputs. An output that is one of dense sensors
+            is left out, since the state itself follows those.
+        value_indices: the inputs and the estimated parameters, as indices into `Plant.values`.
+        units: the unit of each of those: a load's, a spread, or the size of a drift.
+        to_parameters: takes `parameters` to the offsets of those values, in `units`.
+        to_measured_drifts: takes `parameters` to what the measured drifts' channels read.
         to_outputs: takes the whole vector to the errors of all the outputs, in their own units.
-        to_biases: takes the biases to the channels, in their own units.
+        to_channels: takes the whole vector to what it adds to the channels, in their own units.
+            That is their biases, and the errors of the outputs that point sensors read.
         metric: for each entry, the factor that makes it comparable in size with the others.
     """
 
-    def __init__(self, problem: Problem, grid: Grid) -> None:
+    def __init__(self, problem: Problem, grid: Grid, *, doubts_actuators: bool) -> None:
         self._problem = problem
         self._grid = grid
         self.channels = FilterChannels(problem)
         level_count = self._choose_parameters()
+        self.erring_outputs = np.arange(len(problem.sensors.measured_outputs))
+        if self.channels.are_dense:
+            self.erring_outputs = self.channels.separate_outputs
 
         counts = [
             len(problem.plant.fields) * (grid.intervals + 1),
+            len(problem.plant.inputs),
             level_count,
             len(problem.drift),
-            len(self.channels.separate_outputs),
+            len(self.erring_outputs),
             len(self.channels.biased),
             self.channels.remembered,
             len(self.channels.timing.lagging),
+            KINDS * len(problem.plant.inputs) if doubts_actuators else 0,
         ]
         edges = itertools.accumulate(counts, initial=0)
         parts = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
-        self.state, self.levels, self.drifts, self.output_errors, self.biases = parts[:5]
-        self.memory, self.lagged = parts[5:]
-        self.parameters = slice(self.levels.start, self.drifts.stop)
+        self.state, self.loads, self.levels, self.drifts = parts[:4]
+        self.output_errors, self.biases, self.memory, self.lagged = parts[4:8]
+        self.actuator_errors = parts[8]
+        self.parameters = slice(self.loads.start, self.drifts.stop)
         self.size = sum(counts)
 
         # In each sample a drift d becomes decay * d + shock * n, with n a standard normal number.
@@ -70,11 +85,11 @@ class Unknowns:
             [drift.shock(sample_time) / drift.size for drift in problem.drift]
         )
         self.to_outputs = self._output_matrix()
-        self.to_biases = self._bias_matrix()
+        self.to_channels = self._channel_matrix()
         self.metric = self._metric()
 
     def within_bounds(self, parameters: Array) -> Array:
-        """Return the nearest levels and drifts that keep each parameter within its bounds."""
+        """Return the nearest `parameters` that keep each estimated value within its bounds."""
         near = np.minimum(np.maximum(parameters, -self._farthest), self._farthest)
         offsets = near @ self.to_parameters
         inside = np.minimum(np.maximum(offsets, self._offset_bounds[0]), self._offset_bounds[1])
@@ -100,44 +115,53 @@ class Unknowns:
         return np.pad(profiles, [(0, 0), (0, self.size - self.state.stop)])
 
     def _choose_parameters(self) -> int:
-        """Set the attributes that describe the estimated parameters, and count the levels."""
+        """Set the attributes that describe the estimated values, and count the levels."""
         problem = self._problem
         plant = problem.plant
-        taken_as_read = set(problem.sensors.parameters) - set(self.channels.measured_drifts)
+        measured_drifts = self.channels.measured_drifts
+        taken_as_read = set(problem.sensors.parameters) - set(measured_drifts)
         unread = [p for p in plant.parameters if plant.value_index(p.name) not in taken_as_read]
-        levels = [(parameter.name, parameter.spread) for parameter in unread if parameter.spread]
+        loads = [(entry.name, LOAD_UNIT * entry.spread) for entry in plant.inputs]
         drifts = [(drift.name, drift.size) for drift in problem.drift]
-        units = dict(drifts) | dict(levels)
-        estimated = [parameter for parameter in unread if parameter.name in units]
-        names = [parameter.name for parameter in estimated]
+        # A parameter that drifts may also stay off, even if it has no spread.
+        spreads = {p.name: p.spread or dict(drifts).get(p.name) for p in unread}
+        levels = [(name, spread) for name, spread in spreads.items() if spread]
+        units = dict(loads + drifts + levels)
+        estimated = [entry for entry in (*plant.inputs, *unread) if entry.name in units]
+        names = [entry.name for entry in estimated]
 
         self.value_indices = np.array([plant.value_index(name) for name in names], int)
         self.units = np.array([units[name] for name in names])
-        self.bounds = np.reshape([parameter.bounds for parameter in estimated], (-1, 2)).T
-        self.to_parameters = np.zeros((len(levels) + len(drifts), len(names)))
-        for row, (name, size) in enumerate(levels + drifts):
+        self.to_parameters = np.zeros((len(loads + levels + drifts), len(names)))
+        for row, (name, size) in enumerate(loads + levels + drifts):
             self.to_parameters[row, names.index(name)] = size / units[name]
-        is_read_by = self.value_indices[:, None] == self.channels.measured_drifts
+        is_read_by = self.value_indices[:, None] == measured_drifts
         self.to_measured_drifts = self.to_parameters @ (self.units[:, None] * is_read_by)
 
         self._from_parameters = np.linalg.pinv(self.to_parameters)
         self._farthest = np.where(self.to_measured_drifts.any(axis=1), np.inf, FARTHEST)
-        nominal = [parameter.value for parameter in estimated]
-        self._offset_bounds = (self.bounds - nominal) / self.units
+        self.bounds = np.transpose([entry.bounds for entry in estimated])
+        self.bounds[:, : len(loads)] = plant.bounds
+        self._offset_bounds = (self.bounds - [entry.value for entry in estimated]) / self.units
+        self._offset_bounds[:, : len(loads)] = [[-FARTHEST], [FARTHEST]]
         return len(levels)
 
     def _output_matrix(self) -> Array:
         sensors = self._problem.sensors
-        outputs = np.array(sensors.measured_outputs, int)[self.channels.separate_outputs]
+        outputs = np.array(sensors.measured_outputs, int)[self.erring_outputs]
+        ranges = self.channels.ranges[self.channels.output_channels[self.erring_outputs]]
         matrix = np.zeros((self.size, sensors.outputs))
-        matrix[self.output_errors, outputs] = np.diag(output_spreads(self._problem)[outputs])
+        matrix[self.output_errors, outputs] = np.diag(ranges)
         return matrix
 
-    def _bias_matrix(self) -> Array:
+    def _channel_matrix(self) -> Array:
         channels = self.channels
-        biased = channels.biased
-        matrix = np.zeros((len(biased), channels.count))
-        matrix[range(len(biased)), biased] = channels.bias_deviations * channels.ranges[biased]
+        matrix = np.zeros((self.size, channels.count))
+        matrix[self.biases, channels.biased] = np.diag(channels.ranges[channels.biased])
+        for row, entry in enumerate(self.erring_outputs, self.output_errors.start):
+            if entry not in channels.separate_outputs:
+                channel = channels.output_channels[entry]
+                matrix[row, channel] = channels.ranges[channel]
         return matrix
 
     def _metric(self) -> Array:
@@ -146,7 +170,8 @@ class Unknowns:
         # The profiles count by their root mean square along the plant, in half-ranges.
         by_node = np.sqrt(self._grid.quadrature() / self._grid.length)
         metric[self.state] = (by_node / self._problem.plant.field_spreads).ravel()
-        metric[self.biases] = BIAS_WEIGHT * channels.bias_deviations
+        metric[self.output_errors] = OFFSET_WEIGHT
+        metric[self.biases] = OFFSET_WEIGHT
         # A late channel counts by the root mean square of its past readings, in half-ranges.
         by_channel = 2 / channels.ranges[channels.timing.late] / channels.depth**0.5
         metric[self.memory] = np.tile(by_channel, channels.depth)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
+from dpsgym.nominal.model import nominal_model
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.baseline import FromAppliedInputs
 from dpsgym_baselines.estimators.choice import EstimatorSettings
@@ -18,7 +19,7 @@ from dpsgym_baselines.feedback.backstepping_forms import NEEDS_KNOWN_FORM, form_
 from dpsgym_baselines.feedback.backstepping_kernels import ReactionDiffusion, Stefan, Transport
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings
-from dpsgym_baselines.nominal.model import nominal_model
+from dpsgym_baselines.published_law import PublishedLaw
 from dpsgym_baselines.settings import because, derived
 
 INTERVALS = 47  # of the estimator's grid, unless the whole state is seen
@@ -62,7 +63,9 @@ class BacksteppingSettings(FeedbackSettings):
         return reasons | because("a flow empties in one crossing", "decay", when=is_flow)
 
 
-class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
+class Backstepping(
+    FromAppliedInputs, FeedbackLaw[BacksteppingSettings], PublishedLaw[BacksteppingSettings]
+):
     """Boundary feedback by backstepping, about a target steady state u* with the input U*:
 
         U = U* + law(u) - law(u*).
@@ -76,7 +79,7 @@ class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
     """
 
     name = "backstepping"
-    revision = 1
+    revision = 2
     settings_type = BacksteppingSettings
 
     @classmethod
@@ -123,4 +126,5 @@ class Backstepping(FromAppliedInputs, FeedbackLaw[BacksteppingSettings]):
         if self._is_melt:
             # A melt would freeze at the wall if heat were taken out.
             wanted = np.maximum(wanted, 0.0)
-        return np.asarray(reading.inputs + (wanted - reading.inputs) / self._approach)
+        position = wanted - estimate.loads
+        return np.asarray(reading.inputs + (position - reading.inputs) / self._approach)

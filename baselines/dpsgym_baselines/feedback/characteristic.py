@@ -18,6 +18,7 @@ from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.printer import count_operations
 from dpsgym.model import Plant, x
 from dpsgym.model.transport import derivatives
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import INTERVALS, Observer, ObserverSettings
 from dpsgym_baselines.feedback.formulas import Formulas
@@ -25,7 +26,7 @@ from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.feedback.lie import REFERENCE_DERIVATIVES, NoLaw, lie_derivatives
-from dpsgym_baselines.nominal.targets import Targets
+from dpsgym_baselines.published_law import PublishedLaw
 from dpsgym_baselines.settings import because, derived, setting
 
 POLE_RATE = 4  # per settling time: where the default settings put every pole
@@ -97,7 +98,9 @@ def _lower_factors(gain: float, damping: float, degree: int) -> list[float]:
     return [math.comb(degree, j) * rates[j] ** (degree - j) for j in range(1, degree)]
 
 
-class CharacteristicFeedback(FeedbackLaw[CharacteristicSettings]):
+class CharacteristicFeedback(
+    FeedbackLaw[CharacteristicSettings], PublishedLaw[CharacteristicSettings]
+):
     """A law that chooses u so that, along the characteristics, y = q - r(x) obeys
 
         L y + k (y + ∫y dt / τI) = 0                  at relative degree 1,

@@ -7,6 +7,7 @@ laws are compared, each has a row, and the angles are the last axis.
 import numpy as np
 
 from dpsgym._support.arrays import Array, Complexes, Mask
+from dpsgym.loop_check.trials import swing_errors
 from dpsgym.tasks.equipment import Instrument
 from dpsgym.tasks.problem import Problem
 
@@ -18,19 +19,24 @@ DELAY = np.exp(-1j * ANGLES)  # z⁻¹, which is one sample's delay
 DIFFERENCE = 1 - DELAY  # 1 - z⁻¹, which is a signal's change in one sample
 
 PEAK_ALLOWANCE = 1.25  # times the smallest peak sensitivity is always acceptable
+LEAST_ROOM = 0.33  # between a loop under an error and the edge of stability
 UNSTABLE_PEAK = 1e6  # is added to the peak of a law that does not stabilise, to rule the law out
 
 
-def actuator_response(problem: Problem) -> Complexes:
-    """Return the response of each input to its command, with the shape (angles, inputs).
+def position_response(problem: Problem) -> Complexes:
+    """Return the response of each actuator's lag, with the shape (angles, inputs)."""
+    return np.array([_lag_response(actuator.approach) for actuator in problem.actuators], complex).T
 
-    It has the actuator's dead time, lag and gain.
-    """
-    responses = [
-        actuator.gain * DELAY**actuator.delay_samples * _lag_response(actuator.approach)
-        for actuator in problem.actuators
-    ]
+
+def transmission(problem: Problem) -> Complexes:
+    """Return the response of each actuator's dead time and gain, shaped (angles, inputs)."""
+    responses = [actuator.gain * DELAY**actuator.delay_samples for actuator in problem.actuators]
     return np.array(responses, complex).T
+
+
+def actuator_response(problem: Problem) -> Complexes:
+    """Return the response of each input to its command, with the shape (angles, inputs)."""
+    return position_response(problem) * transmission(problem)
 
 
 def instrument_response(instrument: Instrument) -> Complexes:
@@ -91,3 +97,19 @@ def is_robust(peaks: Array, stabilises: Mask, peak_limit: float) -> Mask:
     """
     peaks = peaks + np.where(stabilises, 0, UNSTABLE_PEAK)
     return peaks <= max(peak_limit, PEAK_ALLOWANCE * peaks.min())
+
+
+def within_margins(problem: Problem, complementary: Complexes, is_robust: Mask) -> Mask:
+    """Return which of the robust laws also stay stable under the errors of the loop check.
+
+    With T a law's complementary sensitivity, an error Δ of the plant changes the return difference
+    by the factor 1 + (Δ - 1) T. The loop is stable if the real part of that stays positive. If no
+    law has that with some room, those that come nearest are returned.
+    """
+    if not problem.margins:
+        return is_robust
+    errors = [error.gain * DELAY**error.delay for error in swing_errors(problem, problem.margins)]
+    robust = complementary[is_robust]
+    rooms = np.full(len(is_robust), -np.inf)
+    rooms[is_robust] = np.min([(1 + (error - 1) * robust).real.min(axis=1) for error in errors], 0)
+    return rooms >= min(LEAST_ROOM, rooms.max() - LEAST_ROOM / 2)

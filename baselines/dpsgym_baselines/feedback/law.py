@@ -10,11 +10,11 @@ from typing import TypeVar
 
 from dpsgym._support.arrays import Signal
 from dpsgym.agents.protocol import DoesNotFit, SearchSpace, SettingValues
+from dpsgym.nominal.economic_targets import EconomicTargets, economic_targets
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.autotuning import cached
 from dpsgym_baselines.autotuning.search import BACK_OFFS
 from dpsgym_baselines.baseline import Baseline
-from dpsgym_baselines.nominal.economic_targets import EconomicTargets, economic_targets
 from dpsgym_baselines.settings import Settings, setting, stated_only
 
 USUAL_BACK_OFF = 0.1
@@ -93,6 +93,11 @@ class FeedbackLaw(Baseline[S]):
             return tuning
         back_off = cached.autotune_back_off(cls, problem, {**tuning, **stated_only(settings)})
         return {**tuning, "back_off": back_off}
+
+    @classmethod
+    def design_problem(cls, problem: Problem) -> Problem:
+        """Return the problem of following the economic targets, or else the problem itself."""
+        return _tracking_problem(problem)
 
     @classmethod
     def displaced(cls, settings: SettingValues) -> set[str]:

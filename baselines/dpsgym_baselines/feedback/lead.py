@@ -6,8 +6,8 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
+from dpsgym.nominal.stability import is_stable, linearisation
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.nominal.stability import is_stable, linearisation
 from dpsgym_baselines.settings import Settings, because, derived
 
 

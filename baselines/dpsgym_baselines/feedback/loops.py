@@ -13,13 +13,16 @@ from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model.symbols import norm
+from dpsgym.nominal.scales import output_spreads
+from dpsgym.nominal.stability import is_stable, linearisation
+from dpsgym.nominal.targets import middle_state
 from dpsgym.tasks.problem import Problem
 from dpsgym_baselines.feedback.frequency import ANGLES
-from dpsgym_baselines.nominal.scales import output_spreads
-from dpsgym_baselines.nominal.targets import middle_state
 
 # The rules need a finite gain, so an integrator is taken to leak this much per settling time.
 LEAK = 0.2
+
+LEAST_SINGULAR_VALUE = 0.01  # of the largest, in the steady gains from the inputs to the points
 
 FieldPoint: TypeAlias = tuple[int, float]  # a field's index, and a position
 
@@ -56,9 +59,25 @@ def watchable(problem: Problem) -> Watchable:
     has_spare_inputs = len(signed) < len(plant.inputs)
     shape_matters = plant.constraints or len(signed) < len(plant.outputs)
     has_enough_sensors = len(sensors.points) >= len(plant.inputs)
-    if has_spare_inputs and ((shape_matters and has_enough_sensors) or not signed):
+    can_shape = shape_matters and has_enough_sensors
+    if has_spare_inputs and (not signed or (can_shape and _points_tell_inputs_apart(problem))):
         return Watchable(outputs=[], points=list(sensors.points))
     return Watchable(outputs=signed, points=[])
+
+
+@functools.lru_cache(maxsize=64)
+def _points_tell_inputs_apart(problem: Problem) -> bool:
+    """Return whether each input has a steady effect of its own on the point sensors.
+
+    Two inputs that only set one temperature do not. Loops on the points would set them against each
+    other until both were at their bounds.
+    """
+    if not is_stable(problem):
+        return True
+    points = problem.sensors.parts.points
+    gains = response_of_readings(problem)[0, points].real / problem.sensors.ranges[points, None]
+    sizes = np.linalg.svd(gains * problem.plant.input_spreads, compute_uv=False)
+    return bool(sizes[-1] > LEAST_SINGULAR_VALUE * sizes[0])
 
 
 def needs_sensors(problem: Problem) -> str | None:
@@ -157,6 +176,21 @@ def loops_of(problem: Problem) -> Loops:
         unstable_poles=int((np.abs(poles) > 1).sum()),
         is_stable=model.growth_rate < 0,
     )
+
+
+def response_of_readings(problem: Problem) -> Complexes:
+    """Return the response from the inputs to the point sensors, and then to the measured outputs.
+
+    It has the shape (angles, readings, inputs).
+    """
+    model = linearisation(problem)
+    sensors = problem.sensors
+    parts = [_output_rows(problem, model, list(range(len(sensors.measured_outputs))))]
+    if sensors.points:
+        parts.insert(0, _point_rows(problem, model, list(sensors.points)))
+    c = np.vstack([rows.c for rows in parts])
+    d = np.vstack([rows.d for rows in parts])
+    return _frequency_response(*_sampled_dynamics(problem, model), c, d)[0]
 
 
 class _WatchedRows(NamedTuple):

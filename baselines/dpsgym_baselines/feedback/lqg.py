@@ -16,6 +16,8 @@ import scipy.linalg
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import DoesNotFit, SearchSpace, SettingValues
 from dpsgym.discretise.readings import Readings
+from dpsgym.nominal.scales import settling_samples
+from dpsgym.nominal.targets import middle_state
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.baseline import FromAppliedInputs
@@ -24,8 +26,6 @@ from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space, plan
 from dpsgym_baselines.feedback.lqg_filter import AugmentedKalmanFilter
 from dpsgym_baselines.feedback.riccati import DISCOUNT_TIME, regulator_gain
 from dpsgym_baselines.feedback.sampled_model import SampledModel, sampled_model
-from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.targets import middle_state
 from dpsgym_baselines.settings import derived, setting
 
 LEAST_MOVE_WEIGHT = 1e-9  # is added to the moves' weights, to keep their matrix invertible
@@ -137,7 +137,7 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
     """
 
     name = "lqg"
-    revision = 1
+    revision = 2
     settings_type = LQGSettings
     autotuned = ("move_weight", "input_weight", "state_noise", "offset_noise")
 
@@ -148,17 +148,18 @@ class LQG(FromAppliedInputs, FeedbackLaw[LQGSettings]):
 
     @classmethod
     def candidates(cls, problem: Problem) -> Candidates:
-        """Return ever gentler regulators, each with three filters."""
+        """Return ever gentler regulators, each with several filters."""
         usual_offset_noise = cls.settings_from(problem, {}).offset_noise
         filters = [
             {"state_noise": 0.01, "offset_noise": usual_offset_noise},
             {"state_noise": 0.1, "offset_noise": usual_offset_noise},
+            {"state_noise": 0.01, "offset_noise": 5 * usual_offset_noise},
             {"state_noise": 0.003, "offset_noise": 0.1 * usual_offset_noise},
         ]
         return Candidates(
             tunings=[
                 {"move_weight": move_weight, **noises}
-                for move_weight in (0.01, 1.0, 30.0, 1000.0)
+                for move_weight in (0.01, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
                 for noises in filters
             ],
             refinements={

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dpsgym._support.arrays import Array, Integers
+from dpsgym.nominal.scales import settling_samples
 from dpsgym.tasks.problem import Problem
 from dpsgym_baselines.feedback.riccati import DISCOUNT_TIME, solve_riccati
 from dpsgym_baselines.feedback.sampled_model import SampledModel
-from dpsgym_baselines.nominal.scales import settling_samples
 
 MAX_POINT_SENSORS = 96  # that the filter uses, since each adds an offset to its state
 NOISE_FLOOR = 1e-3  # in a sensor's half-ranges, which allows for the model's own error

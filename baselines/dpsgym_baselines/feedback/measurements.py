@@ -16,10 +16,10 @@ from dpsgym.agents.protocol import SettingValues
 from dpsgym.analysis.collocation import jacobian
 from dpsgym.analysis.steady import SteadyState
 from dpsgym.discretise.grids import reading_matrix
+from dpsgym.nominal.scales import output_spreads, settling_samples
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback.loops import can_decouple, loops_of, point_weights, watchable
-from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
-from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.settings import Settings, setting
 
 SteadyAt: TypeAlias = Callable[[Array], SteadyState]  # from setpoints to their nominal steady state

@@ -7,8 +7,11 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
+from dpsgym.nominal.actuators import positions_for
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.autotuning.candidates import Candidates
+from dpsgym_baselines.feedback.detuning import factor_pairs
 from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import (
@@ -20,26 +23,9 @@ from dpsgym_baselines.feedback.lead import (
 from dpsgym_baselines.feedback.loops import needs_sensors
 from dpsgym_baselines.feedback.measurements import LoopMeasurements, LoopSettings, SteadyAt, wirings
 from dpsgym_baselines.feedback.pi_rule import tuning_rule
-from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.settings import setting
 
 NO_BOUND = 1e200  # stands for infinity in the bounds of an integral that may wind up
-
-# The factors on the rule's gains that the automatic tuning tries, in this order.
-CANDIDATE_SCALES = [
-    {"gain_scale": 1.0, "integral_scale": 1.0},
-    {"gain_scale": 1.0, "integral_scale": 0.5},
-    {"gain_scale": 0.5, "integral_scale": 0.5},
-    {"gain_scale": 1.0, "integral_scale": 0.25},
-    {"gain_scale": 0.5, "integral_scale": 0.25},
-    {"gain_scale": 0.25, "integral_scale": 0.12},
-    # An unstable plant may need more gain at a corner, and a slow one more integral action.
-    {"gain_scale": 1.5, "integral_scale": 0.5},
-    {"gain_scale": 2.0, "integral_scale": 2.0},
-    {"gain_scale": 3.0, "integral_scale": 0.5},
-    {"gain_scale": 0.1, "integral_scale": 0.05},
-    {"gain_scale": 5.0, "integral_scale": 1.0},
-]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +64,7 @@ class PIDesign:
         gains: the proportional gains, with the shape (inputs, loops).
         integral_gains: the integral gains for one sample, with the same shape.
         windup_bounds: the lower and the upper bounds at which the integral stops.
+        actuator_gains: what the bias is divided by.
         lead: how many samples ahead in the preview the setpoints are taken.
         has_bias: whether the setpoints' steady inputs are added.
     """
@@ -86,6 +73,7 @@ class PIDesign:
     gains: Array
     integral_gains: Array
     windup_bounds: Array
+    actuator_gains: Array
     lead: int
     has_bias: bool
 
@@ -95,6 +83,7 @@ class PIState(NamedTuple):
 
     integral: Array  # the integral term, with the shape (inputs,)
     shift: Array  # the cascade's shift of the targets, with the shape (loops,)
+    start: Array | None = None  # the actuators' first positions, about which their gains act
 
 
 def step(
@@ -102,12 +91,14 @@ def step(
 ) -> tuple[PIState, Array]:
     """Return the next state and the commands. This is a pure function."""
     measurements = design.measurements
+    start = reading.inputs if state.start is None else state.start
     later_setpoints = setpoints_ahead(reading, design.lead)
     shift = measurements.shifted(state.shift, reading)
     errors = measurements.errors(reading, steady_at) + shift
     if design.has_bias:
         # Only the bias leads. An error that led too would push the output ahead of its setpoint.
-        other_terms = steady_at(later_setpoints).inputs + design.gains @ errors
+        bias = positions_for(steady_at(later_setpoints).inputs, start, design.actuator_gains)
+        other_terms = bias + design.gains @ errors
     else:
         later_targets = measurements.targets(later_setpoints, steady_at)
         errors += later_targets - measurements.targets(reading.setpoints, steady_at)
@@ -116,7 +107,7 @@ def step(
     integral, commands = with_integral(
         state.integral, other_terms, 1.0, increment, design.windup_bounds
     )
-    return PIState(integral, shift), commands
+    return PIState(integral, shift, start), commands
 
 
 class PI(FeedbackLaw[PISettings]):
@@ -139,7 +130,7 @@ class PI(FeedbackLaw[PISettings]):
     """
 
     name = "pi"
-    revision = 2
+    revision = 3
     settings_type = PISettings
     autotuned = ("gain", "integral_time", "gain_scale", "integral_scale")
 
@@ -150,16 +141,24 @@ class PI(FeedbackLaw[PISettings]):
 
     @classmethod
     def candidates(cls, problem: Problem) -> Candidates:
-        """Return each row of `CANDIDATE_SCALES` with each way to wire the loops."""
+        """Return each pair of factors with each way to wire the loops."""
         return Candidates(
             tunings=[
-                {**scales, **wiring} for scales in CANDIDATE_SCALES for wiring in wirings(problem)
+                {"gain_scale": of_gain, "integral_scale": of_integral, **wiring}
+                for of_gain, of_integral in factor_pairs()
+                for wiring in wirings(problem)
             ]
         )
 
     @classmethod
     def law_search_space(cls, problem: Problem) -> SearchSpace:
         """Return the ranges of the lead, and of the factors on the rule's gains."""
+        if problem.margins:
+            # The integral action stays near the rule's, or a load would take long to remove.
+            return lead_search_space(problem) | {
+                "gain_scale": (0.5, 6.0, "log"),
+                "integral_scale": (0.7, 2.0, "log"),
+            }
         if problem.has_ideal_actuators:
             return lead_search_space(problem) | {
                 "gain_scale": (0.1, 60.0, "log"),
@@ -187,6 +186,7 @@ class PI(FeedbackLaw[PISettings]):
             gains=settings.gain_scale * directions * gains,
             integral_gains=settings.integral_scale * directions * gains * rates * self.sample_time,
             windup_bounds=self.bounds if settings.anti_windup else np.array([-NO_BOUND, NO_BOUND]),
+            actuator_gains=np.array([actuator.gain for actuator in self.problem.actuators]),
             lead=settings.preview.samples(self.problem),
             has_bias=settings.bias == "steady",
         )

@@ -48,8 +48,8 @@ def tuning_rule(problem: Problem, decouples: bool = False) -> PITuning:
     unstable_poles = loops.unstable_poles
     for loop in range(count):
         own_response = response[:, loop, loop]
-        gains[loop], integral_gains[loop] = _tune_loop(
-            own_response, unstable_poles, is_last_loop=loop == count - 1
+        gains[loop], integral_gains[loop] = tune_loop(
+            problem, own_response, unstable_poles, is_last_loop=loop == count - 1
         )
         law = _law(gains[loop], integral_gains[loop])
         return_difference = 1 + law * own_response
@@ -63,7 +63,9 @@ def _law(gain: Array | float, integral_gain: Array | float) -> Complexes:
     return gain + integral_gain / frequency.DIFFERENCE
 
 
-def _tune_loop(response: Complexes, unstable_poles: int, is_last_loop: bool) -> tuple[float, float]:
+def tune_loop(
+    problem: Problem, response: Complexes, unstable_poles: int, is_last_loop: bool
+) -> tuple[float, float]:
     """Return the gain and the integral gain for one sample, of the robust law with most of that."""
     unit = frequency.inverse_steady_gain(response)
     signed_gains = unit * np.concatenate([GAIN_SIZES, -GAIN_SIZES])
@@ -75,6 +77,7 @@ def _tune_loop(response: Complexes, unstable_poles: int, is_last_loop: bool) -> 
     peaks = 1 / np.abs(return_differences).min(axis=1)
     stabilises = frequency.is_stabilising(return_differences, unstable_poles, is_last_loop)
     is_robust = frequency.is_robust(peaks, stabilises, PEAK_SENSITIVITY)
+    is_robust = frequency.within_margins(problem, 1 - 1 / return_differences, is_robust)
 
     # Of laws with the same integral gain, this prefers the one with the smaller gain.
     tie_break = 2 - 1e-6 * np.abs(gains) / unit

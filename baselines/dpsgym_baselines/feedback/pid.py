@@ -11,9 +11,13 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
+from dpsgym.nominal.actuators import Pipeline
+from dpsgym.nominal.stability import is_stable
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.estimators.lateness import Timing
+from dpsgym_baselines.feedback.detuning import factor_pairs
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.loops import loops_of, needs_sensors, watchable
 from dpsgym_baselines.feedback.measurements import (
@@ -22,33 +26,15 @@ from dpsgym_baselines.feedback.measurements import (
     is_cascade,
     wirings,
 )
+from dpsgym_baselines.feedback.override import Override, no_override, override_of
 from dpsgym_baselines.feedback.pid_law import PIDDesign, first_state, step
 from dpsgym_baselines.feedback.pid_rule import PIDTuning, tuning_rule
 from dpsgym_baselines.feedback.standard_form import Gains, standard_form, with_standard_form
-from dpsgym_baselines.nominal.stability import is_stable
-from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.settings import setting
 
 MAX_SCHEDULING = 4.0  # the factor by which the gains may differ from those at the middle setpoint
 
-# The factors on the rule's gains that the automatic tuning tries, in this order.
-CANDIDATE_SCALES = [
-    {"gain_scale": 1.0, "integral_scale": 1.0},
-    {"gain_scale": 1.0, "integral_scale": 3.0},
-    {"gain_scale": 1.0, "integral_scale": 8.0},
-    {"gain_scale": 0.7, "integral_scale": 0.7},
-    {"gain_scale": 0.5, "integral_scale": 1.0},
-    {"gain_scale": 0.5, "integral_scale": 0.5},
-    {"gain_scale": 0.25, "integral_scale": 1.0},
-    {"gain_scale": 1.0, "integral_scale": 0.3},
-    {"gain_scale": 0.25, "integral_scale": 0.5},
-    {"gain_scale": 1.5, "integral_scale": 0.5},
-    {"gain_scale": 0.5, "integral_scale": 8.0},
-    {"gain_scale": 0.1, "integral_scale": 1.0},
-    {"gain_scale": 0.1, "integral_scale": 0.5},
-    {"gain_scale": 2.5, "integral_scale": 0.5},
-]
-# The values that it tries afterwards, for one setting after another.
+# The values that the automatic tuning tries once the loop settles, for one setting after another.
 REFINEMENTS: dict[str, Sequence[object]] = {
     "dead_time_compensation": [False, True],
     "decoupling": [True],
@@ -73,6 +59,8 @@ class PIDSettings(FeedbackSettings):
         feedforward: the fraction of a measured disturbance's steady effect that is cancelled.
         dead_time_compensation: whether a stable plant's loops act on a Smith predictor.
         scheduling: the power of the steady slope du/dr that a single loop's gains follow.
+        override_scale: a factor on the gains of the override that keeps the constraints. With 0
+            there is no override.
     """
 
     wiring: LoopSettings
@@ -86,6 +74,7 @@ class PIDSettings(FeedbackSettings):
     feedforward: float = setting(1.0, 0.0)
     dead_time_compensation: bool = setting(True, [False, True])
     scheduling: float = setting(0.5, 0.0, 2.0)
+    override_scale: float = setting(1.0, 0.0, 100.0)
 
     def ignored(self, problem: Problem) -> dict[str, str]:
         """Report the parts of the law that do not apply to this problem."""
@@ -96,6 +85,8 @@ class PIDSettings(FeedbackSettings):
             reasons["dead_time_compensation"] = "the plant is not stable"
         if not _is_scheduled(problem):
             reasons["scheduling"] = "it has no lone loop on a stable output"
+        if not len(override_of(problem).gains):
+            reasons["override_scale"] = "no sensor of a stable plant sees a constraint"
         return reasons | super().ignored(problem)
 
 
@@ -119,11 +110,14 @@ class PID(FeedbackLaw[PIDSettings]):
 
     The tuning rule searches a grid of settings for the least expected loss on the linear plant,
     given the stated drift, noise and move penalty. It keeps the peak sensitivity at or under 2, or
-    else 1.25 times the smallest.
+    else 1.25 times the smallest. It keeps the loop stable under the task's margins, and removes a
+    load at least as quickly as `pi` does.
+
+    An override keeps each constraint that a sensor can see. `override.py` has its law.
     """
 
     name = "pid"
-    revision = 2
+    revision = 3
     settings_type = PIDSettings
     autotuned = (
         "gain",
@@ -141,22 +135,29 @@ class PID(FeedbackLaw[PIDSettings]):
 
     @classmethod
     def candidates(cls, problem: Problem) -> Candidates:
-        """Return each row of `CANDIDATE_SCALES` with and without the predictor, in each wiring."""
+        """Return each pair of factors with and without the predictor, in each wiring."""
         compensations: list[SettingValues] = [{}]
         if is_stable(problem):
             # Smith's predictor is the first thing to fail where the dead time is not as expected.
             compensations.append({"dead_time_compensation": False})
         ignored = cls.ignored(problem, {name: values[0] for name, values in REFINEMENTS.items()})
+        refinements = {name: values for name, values in REFINEMENTS.items() if name not in ignored}
+        if problem.margins:
+            # The score would trade the rejection of loads for a little less noise.
+            refinements |= {"gain_scale": [1.0, 1.4], "integral_scale": [1.5]}
         return Candidates(
             tunings=[
-                {**scales, **compensation, **wiring}
-                for scales in CANDIDATE_SCALES
+                {
+                    "gain_scale": of_gain,
+                    "integral_scale": round(of_integral / of_gain, 3),
+                    **compensation,
+                    **wiring,
+                }
+                for of_gain, of_integral in factor_pairs()
                 for compensation in compensations
                 for wiring in wirings(problem)
             ],
-            refinements={
-                name: values for name, values in REFINEMENTS.items() if name not in ignored
-            },
+            refinements=refinements,
         )
 
     @classmethod
@@ -168,9 +169,13 @@ class PID(FeedbackLaw[PIDSettings]):
             "derivative_scale": (0.5, 1.5),
             "lead_scale": (0.75, 1.25),
         }
+        if problem.margins:  # A load must not take much longer to remove than by the rule.
+            space |= {"gain_scale": (0.85, 2.0, "log"), "integral_scale": (0.85, 2.0, "log")}
         if is_cascade(problem):
-            return space | {"cascade_rate": (0.5, 8.0, "log")}
-        return space | {"scheduling": (0.0, 1.0)}
+            space["cascade_rate"] = 0.5, 8.0, "log"
+        if _is_scheduled(problem):
+            space["scheduling"] = 0.0, 1.0
+        return space
 
     def prepare(self) -> None:
         """Tune the loops, and lay out the design."""
@@ -183,6 +188,10 @@ class PID(FeedbackLaw[PIDSettings]):
             rule=tuning,
             measurements=LoopMeasurements.of(problem, self.targets, cascade_rate),
             timing=Timing.of(problem, loops_of(problem).instruments),
+            pipeline=Pipeline(problem, problem.actuators),
+            actuator_gains=np.array([actuator.gain for actuator in problem.actuators]),
+            override=self._override(),
+            measured_outputs=np.array(problem.sensors.measured_outputs, int),
             bounds=self.bounds,
             measured=measured,
             nominal=self.plant.values()[measured],
@@ -208,6 +217,11 @@ class PID(FeedbackLaw[PIDSettings]):
             disturbance_gains=settings.feedforward * tuning.disturbance_gains,
         )
 
+    def _override(self) -> Override:
+        scale = self.settings.override_scale
+        override = override_of(self.problem) if scale else no_override(self.problem)
+        return replace(override, proportional_gains=scale * override.proportional_gains)
+
     def _schedule(self) -> tuple[Array, Array]:
         """Return a table of setpoints, and of the factor on the gains at each."""
         if not _is_scheduled(self.problem):
@@ -220,7 +234,7 @@ class PID(FeedbackLaw[PIDSettings]):
 
     @property
     def gains(self) -> list[Gains]:
-        """The Kp, Ti and Td of each loop, at the middle setpoint."""
+        """Each loop's sensor and inputs, and its Kp, Ti and Td at the middle setpoint."""
         return standard_form(self.problem, self.design.rule)
 
     def restart(self) -> None:
@@ -229,7 +243,8 @@ class PID(FeedbackLaw[PIDSettings]):
 
     def track(self, gap: Array) -> None:
         """Add to the integral the gap between the inputs as applied and as commanded."""
-        self.state = self.state._replace(integral=self.state.integral + gap)
+        pending = self.design.pipeline.overridden(self.state.pending, gap)
+        self.state = self.state._replace(integral=self.state.integral + gap, pending=pending)
 
     def move(self, reading: Reading) -> Array:
         """Take one step of the law."""

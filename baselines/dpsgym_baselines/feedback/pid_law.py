@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
+from dpsgym.nominal.actuators import Pipeline, positions_for
+from dpsgym.nominal.step_responses import free_response
 from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.estimators.lateness import Timing
 from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.lead import setpoints_ahead
 from dpsgym_baselines.feedback.measurements import LoopMeasurements, SteadyAt
+from dpsgym_baselines.feedback.override import Override
 from dpsgym_baselines.feedback.pid_rule import PIDTuning
-from dpsgym_baselines.nominal.step_responses import free_response
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,9 @@ class PIDDesign:
         rule: the rule's tuning, with the settings applied to it.
         measurements: the maps from a reading to the loops' errors.
         timing: the delays and periods of the loops' instruments.
+        pipeline, actuator_gains: of the actuators.
+        override: with no rows it does nothing.
+        measured_outputs: as indices into the setpoints.
         bounds: the inputs' lower and upper bounds, with the shape (2, inputs).
         measured: the measured parameters, as indices into `Reading.values`.
         nominal: the nominal values of those parameters.
@@ -32,6 +37,10 @@ class PIDDesign:
     rule: PIDTuning
     measurements: LoopMeasurements
     timing: Timing
+    pipeline: Pipeline
+    actuator_gains: Array
+    override: Override
+    measured_outputs: Integers
     bounds: Array
     measured: Integers
     nominal: Array
@@ -49,7 +58,10 @@ class PIDState(NamedTuple):
         future: the predictor's `free_response`, with the shape (samples, loops). It is empty if
             there is no predictor.
         past: what the predictor gave at the latest samples, as in `Timing.buffer`.
-        last: the last sample's `Reading.values`, steady inputs and errors, or None at the start.
+        start: the actuators' first positions, about which their gains act.
+        pending: the commands that are under way, as in `Pipeline`.
+        followed: the override's r, with the shape (rows,).
+        last: the last sample's known values, steady positions and errors, or None at the start.
     """
 
     integral: Array
@@ -58,6 +70,9 @@ class PIDState(NamedTuple):
     derivative: Array
     future: Array
     past: Array
+    start: Array
+    pending: Array
+    followed: Array
     last: tuple[Array, Array, Array] | None = None
 
 
@@ -71,6 +86,9 @@ def first_state(design: PIDDesign) -> PIDState:
         derivative=np.zeros(loops),
         future=np.zeros_like(design.rule.step_response[1:, 0]),
         past=design.timing.buffer(),
+        start=np.zeros(inputs),
+        pending=design.pipeline.at_rest(np.zeros(inputs)),
+        followed=np.zeros(len(design.override.gains)),
     )
 
 
@@ -80,8 +98,21 @@ def step(
     """Return the next state and the commands."""
     rule = design.rule
     measurements = design.measurements
+    pipeline = design.pipeline
+    positions = reading.inputs
+    if not state.last:
+        pending = pipeline.at_rest(positions)
+        state = state._replace(start=positions, pending=pending)
+    # The predictor counts a move from when it is commanded, since its model has the dead time.
+    values = reading.values
+    if pipeline.longest:
+        values = np.append(pipeline.committed(positions, state.pending), values[len(positions) :])
+
     gain_factor = np.interp(reading.setpoints[0], *design.schedule)
-    steady_inputs = np.clip(steady_at(setpoints_ahead(reading, rule.lead)).inputs, *design.bounds)
+    wanted = steady_at(setpoints_ahead(reading, rule.lead)).inputs
+    steady_inputs = np.clip(
+        positions_for(wanted, state.start, design.actuator_gains), *design.bounds
+    )
     shift = measurements.shifted(state.shift, reading)
     errors = measurements.errors(reading, steady_at) + shift
 
@@ -90,8 +121,8 @@ def step(
     past = state.past
     has_predictor = len(future) > 0
     if has_predictor:
-        last_values = state.last[0] if state.last else reading.values
-        change = reading.values - last_values
+        last_values = state.last[0] if state.last else values
+        change = values - last_values
         # Where the schedule raises the law's gain, the plant's own is lower than the model's.
         input_change = change[: len(steady_inputs)] / gain_factor
         known_change = np.append(input_change, change[design.measured])
@@ -119,10 +150,26 @@ def step(
 
     # The commands add up the lead-lag, the disturbances' feedforward, and the P, D and I terms.
     other_terms = steady_inputs + rule.lead_time * trend
-    other_terms += rule.disturbance_gains @ (reading.values[design.measured] - design.nominal)
+    feedforward = rule.disturbance_gains @ (reading.values[design.measured] - design.nominal)
+    other_terms += feedforward
     other_terms += rule.gains @ errors + rule.derivative_gains @ derivative
     increment = rule.integral_gains @ errors
     integral, commands = with_integral(state.integral, other_terms, 1.0, increment, design.bounds)
 
-    last = reading.values, steady_inputs, errors
-    return PIDState(integral, shift, trend, derivative, future, past, last), commands
+    # The override has the last word, and the integral tracks what it takes away. Moves that only
+    # cancel a measured disturbance bring the plant no nearer to a constraint, and so do not count.
+    override = design.override
+    followed = state.followed
+    if len(override.gains):
+        rates = override.reset_rates if state.last else 1.0
+        followed = followed + rates * (override.gains @ (positions - feedforward) - followed)
+        measured = reading.setpoints[design.measured_outputs] - reading.errors
+        limits = followed + override.gains @ feedforward + override.room(reading.points, measured)
+        kept = override.kept(commands, limits, design.bounds)
+        integral = integral + override.tracking_rate * (kept - np.clip(commands, *design.bounds))
+        commands = kept
+
+    pending = pipeline.sent(state.pending, commands) if pipeline.longest else state.pending
+    last = values, steady_inputs, errors
+    filters = shift, trend, derivative, future, past
+    return PIDState(integral, *filters, state.start, pending, followed, last), commands

@@ -17,11 +17,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpsgym._support.arrays import Array, Complexes, Integers
+from dpsgym.nominal.actuators import through_actuators
+from dpsgym.nominal.scales import settling_samples
 from dpsgym.tasks import Problem
-from dpsgym_baselines.feedback import frequency
+from dpsgym_baselines.feedback import frequency, pi_rule
 from dpsgym_baselines.feedback.frequency import ANGLES, DELAY, DIFFERENCE
 from dpsgym_baselines.feedback.loops import Loops, loops_of
-from dpsgym_baselines.nominal.scales import settling_samples
 
 PEAK_SENSITIVITY = 2.0
 ONSET = 0.1  # the fraction of its largest value that ends a step response's dead time
@@ -29,6 +30,7 @@ RESPONSE_LENGTH = 5  # the settling times over which the step response is taken
 MODEL_ERROR = 0.15  # the fraction of each setpoint change that feedforward is expected to miss
 PROCESS_NOISE = 0.03  # half-ranges in a settling time, from disturbances that nobody has stated
 LEAST_MOVE_PENALTY = 1e-3
+SLOWER_THAN_PI = 1.05  # the most that its integrated error after a load may be, over that of `pi`
 
 # The grid of PID laws.
 GAIN_SIZES = np.geomspace(0.03, 60, 34)  # times the inverse of the loop's steady gain
@@ -49,7 +51,8 @@ class PIDTuning:
     """The gains of `pid` in physical units, its times in samples, and its predictor's model.
 
     Attributes:
-        gains: the proportional gains, with the shape (inputs, loops).
+        directions: the proportions in which each loop moves the inputs, shaped (inputs, loops).
+        gains: the proportional gains, with the same shape.
         integral_gains: the gains on the sum of the errors, with the same shape.
         derivative_gains: the gains on the errors' change in a sample, with the same shape.
         derivative_filters: the time constant of each loop's filter on that change.
@@ -62,6 +65,7 @@ class PIDTuning:
             loops). It has no samples if there is no predictor.
     """
 
+    directions: Array
     gains: Array
     integral_gains: Array
     derivative_gains: Array
@@ -128,7 +132,7 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
 
     if compensates and loops.is_stable:
         samples = settling_samples(problem, RESPONSE_LENGTH)
-        step_response = loops.step_response(samples)[:, :known_columns]
+        step_response = through_actuators(problem, loops.step_response(samples)[:, :known_columns])
         dead_times = _dead_times(step_response[:, :inputs], spreads, directions)
     else:
         step_response = np.empty((0, known_columns, len(loops.instruments)))
@@ -144,7 +148,9 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
     )
 
     to_physical = spreads[:, None] * directions / loops.scales
+    actuator_gains = np.array([actuator.gain for actuator in problem.actuators])
     return PIDTuning(
+        directions=to_physical,
         gains=np.array([law.gain for law in laws]) * to_physical,
         integral_gains=np.array([law.integral_gain for law in laws]) * to_physical,
         derivative_gains=np.array([law.derivative_gain for law in laws]) * to_physical,
@@ -153,18 +159,13 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
         lead=lead,
         lead_time=lead_time,
         lag_time=lag_time,
-        disturbance_gains=_disturbance_gains(loops, spreads, known_columns),
-        step_response=step_response * _column_gains(problem)[:, None],
+        disturbance_gains=_disturbance_gains(loops, spreads, known_columns)
+        / actuator_gains[:, None],
+        step_response=step_response,
     )
 
 
 # The plant that the loops see.
-
-
-def _column_gains(problem: Problem) -> Array:
-    """Return each actuator's gain, since the predictor sees positions, and 1 for each parameter."""
-    gains = [actuator.gain for actuator in problem.actuators]
-    return np.append(gains, np.ones(len(problem.sensors.parameters)))
 
 
 def _dead_times(step_response: Array, spreads: Array, directions: Array) -> Integers:
@@ -181,11 +182,12 @@ def _responses(
 ) -> _LoopResponses:
     """Return the scaled responses of all the loops. An empty step response means no predictor."""
     spreads = problem.plant.input_spreads
-    actuators = frequency.actuator_response(problem)
+    actuators = frequency.position_response(problem)
     instruments = np.array(
         [frequency.instrument_response(problem.instruments[k]) for k in loops.instruments]
     ).T
-    plant = loops.response[..., : len(spreads)]
+    # The plant has the actuators' dead times and gains, as the predictor's model has.
+    plant = loops.response[..., : len(spreads)] * frequency.transmission(problem)[:, None]
     seen = plant * instruments[:, :, None]
     if len(step_response):
         for loop, dead_time in enumerate(dead_times):
@@ -272,7 +274,8 @@ def _tune_loops(
             instrument=responses.instrument[:, loop],
         )
         loss = _LoopLoss(disturbances[:, loop], noise, move_penalties[loop])
-        law = _tune_loop(own, loss, unstable_poles, is_last_loop=loop == len(loops.instruments) - 1)
+        is_last_loop = loop == len(loops.instruments) - 1
+        law = _tune_loop(problem, own, loss, unstable_poles, is_last_loop)
         laws.append(law)
 
         return_difference = 1 + law.response * own.seen
@@ -284,7 +287,11 @@ def _tune_loops(
 
 
 def _tune_loop(
-    responses: _LoopResponses, loss: _LoopLoss, unstable_poles: int, is_last_loop: bool
+    problem: Problem,
+    responses: _LoopResponses,
+    loss: _LoopLoss,
+    unstable_poles: int,
+    is_last_loop: bool,
 ) -> _LoopLaw:
     """Return the robust law on the grid with the least expected loss for one loop.
 
@@ -310,6 +317,14 @@ def _tune_loop(
     peaks = np.maximum(np.abs(sensitivities), 1 / np.abs(return_differences)).max(axis=1)
     stabilises = frequency.is_stabilising(return_differences, unstable_poles, is_last_loop)
     is_robust = frequency.is_robust(peaks, stabilises, PEAK_SENSITIVITY)
+    is_robust = frequency.within_margins(problem, 1 - sensitivities, is_robust)
+
+    # The sensitivity at the lowest angle is in proportion to the integrated error after a load.
+    seen_by_pi = responses.true * responses.instrument
+    _, integral_gain = pi_rule.tune_loop(problem, seen_by_pi, unstable_poles, is_last_loop)
+    slowness = np.abs(sensitivities[:, 0])
+    slowness_of_pi = np.abs(DIFFERENCE[0] / (integral_gain * seen_by_pi[0]))
+    is_robust &= slowness <= SLOWER_THAN_PI * max(slowness_of_pi, slowness[is_robust].min())
 
     moves = loss.move_penalty * np.abs(to_commands * responses.actuator * DIFFERENCE) ** 2
     from_disturbances = (np.abs(sensitivities) ** 2 + moves) * loss.disturbances

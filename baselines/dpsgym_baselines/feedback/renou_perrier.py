@@ -27,6 +27,7 @@ from dpsgym_baselines.feedback.integral import with_integral
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
 from dpsgym_baselines.feedback.loops import point_weights
+from dpsgym_baselines.published_law import PublishedLaw
 from dpsgym_baselines.settings import derived
 
 OPERATIONS = 25  # in one move
@@ -96,7 +97,7 @@ class RenouPerrierSettings(FeedbackSettings):
         return {"gain": -4 / problem.settling_time, "integral_rate": 0.2 / problem.settling_time}
 
 
-class RenouPerrier(FeedbackLaw[RenouPerrierSettings]):
+class RenouPerrier(FeedbackLaw[RenouPerrierSettings], PublishedLaw[RenouPerrierSettings]):
     """Exact linearisation of a reactor, with differences between its ends for the derivatives in x.
 
     On a reactor of unit length, the law is

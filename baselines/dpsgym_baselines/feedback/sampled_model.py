@@ -12,8 +12,8 @@ from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.shapes import shape_count, smooth_shapes
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.nominal.targets import middle_state
 from dpsgym.tasks import Problem
-from dpsgym_baselines.nominal.targets import middle_state
 
 # The grid is kept small, since a Riccati equation's cost grows with the cube of the states.
 MAX_INTERVALS = 47

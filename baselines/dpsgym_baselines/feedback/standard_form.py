@@ -8,22 +8,46 @@ import numpy as np
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array
 from dpsgym.tasks import Problem
+from dpsgym_baselines.feedback.loops import loops_of
 from dpsgym_baselines.feedback.pid_rule import PIDTuning
 
 
-class Gains(NamedTuple):
-    """One loop's gains in the plant's units, for the input that the loop moves most."""
-
+class _StandardForm(NamedTuple):
     input: str
     Kp: float
     Ti: float
     Td: float
 
 
+class Gains(_StandardForm):
+    """One loop's gains in the plant's units, for the `input` that the loop moves most.
+
+    Attributes:
+        sensor: the name of the output or of the point sensor that the loop reads.
+        moves: by input, how far the loop moves it for each unit by which it moves `input`.
+    """
+
+    sensor: str
+    moves: dict[str, float]
+
+    def __repr__(self) -> str:
+        gains = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+        return f"Gains(sensor={self.sensor!r}, {gains}, moves={self.moves})"
+
+
+def _sensor_names(problem: Problem) -> list[str]:
+    """Return the name of what each loop reads."""
+    loops = loops_of(problem)
+    measured = problem.sensors.measured_outputs
+    outputs = [problem.plant.output_names[measured[entry]] for entry in loops.outputs]
+    return outputs or [problem.sensors.names[instrument] for instrument in loops.instruments]
+
+
 def standard_form(problem: Problem, tuning: PIDTuning) -> list[Gains]:
     """Return the Kp, Ti and Td of each loop."""
     plant = problem.plant
-    sizes = (np.abs(tuning.gains) + np.abs(tuning.integral_gains)) / plant.input_spreads[:, None]
+    sizes = np.abs(tuning.directions) / plant.input_spreads[:, None]
+    sensors = _sensor_names(problem)
     loops = []
     for loop, main_input in enumerate(sizes.argmax(axis=0)):
         gain = tuning.gains[main_input, loop]
@@ -32,7 +56,12 @@ def standard_form(problem: Problem, tuning: PIDTuning) -> list[Gains]:
             integral_time = problem.sample_time * gain / tuning.integral_gains[main_input, loop]
             derivative_time = problem.sample_time * tuning.derivative_gains[main_input, loop] / gain
         name = plant.input_names[main_input]
-        loops.append(Gains(name, float(gain), float(integral_time), float(derivative_time)))
+        gains = Gains(name, float(gain), float(integral_time), float(derivative_time))
+        gains.sensor = sensors[loop]
+        shares = zip(plant.input_names, tuning.directions[:, loop], strict=True)
+        main_share = tuning.directions[main_input, loop]
+        gains.moves = {other: float(share / main_share) for other, share in shares if share}
+        loops.append(gains)
     return loops
 
 

@@ -29,14 +29,14 @@ from dpsgym.experiments.seeds import training_seed
 from dpsgym.jax import JaxEnv
 from dpsgym.jax.coarsening import cheapest_copy
 from dpsgym.jax.envelope import envelope_about
+from dpsgym.nominal.scales import settling_samples
+from dpsgym.nominal.stability import grows
 from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym_baselines.learned import recurrent
 from dpsgym_baselines.learned.plant_gradients import Checkpoint, make_update
 from dpsgym_baselines.learned.recurrent import Scaling
 from dpsgym_baselines.learned.run import TrainingRun
 from dpsgym_baselines.learned.scaler import FeatureScaler, warm_up
-from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.stability import grows
 
 CHECKPOINT = "checkpoint.npz"
 POOL_EPISODES = 1024  # the episodes that are drawn once, and that each update samples from

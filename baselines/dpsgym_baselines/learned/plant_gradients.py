@@ -20,10 +20,10 @@ from jax.typing import ArrayLike
 
 from dpsgym.backends.jax.episode import Transition
 from dpsgym.jax import JaxEnv
+from dpsgym.nominal.stability import linearisation
 from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym_baselines.learned import recurrent
 from dpsgym_baselines.learned.recurrent import RecurrentState, RecurrentWeights, Scaling
-from dpsgym_baselines.nominal.stability import linearisation
 
 KNEE = 3.0  # past this multiple of the median, an episode's loss counts by its logarithm
 LARGEST_GRADIENT = 300.0  # the clip on that logarithm's gradient by the state, in half-ranges

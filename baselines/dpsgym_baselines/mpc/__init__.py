@@ -5,7 +5,7 @@ Start at `loop.py`. Its parts are:
 - `horizon.py`, which cuts the future into steps, points and moves.
 - `prediction.py` and `multi_fidelity.py`, which predict the readings under a plan.
 - `cost.py`, which scores a plan, and `limits.py`, which says what the actuators can follow.
-- `actuators.py` and `dead_time.py`, which allow for the actuators' gains, curves and dead times.
+- `dead_time.py`, which waits out the actuators' dead times.
 - `optimisers.py`, which starts and stops the search of `gauss_newton.py`, with steps from `qp.py`.
 
 An agent is a recipe for these parts (`agent.py`). `nmpc`, `open-loop` and the oracle share

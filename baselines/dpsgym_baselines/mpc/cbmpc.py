@@ -34,6 +34,7 @@ from dpsgym_baselines.mpc.thesis import (
     thesis_parts,
     thesis_search_space,
 )
+from dpsgym_baselines.published_law import PublishedLaw
 
 POINTS = 10  # the default m
 LEAST_PECLET = 10  # Under this, diffusion is more than a correction to the flow.
@@ -54,7 +55,7 @@ class CBMPCSettings(ThesisSettings):
         }
 
 
-class CBMPC(MPC[ThesisSettings]):
+class CBMPC(MPC[ThesisSettings], PublishedLaw[ThesisSettings]):
     """An MPC that predicts a plant of pure transport along its characteristics.
 
     One family of characteristics is traced to the outlet (Shang, 4.2). Several families are
@@ -65,7 +66,7 @@ class CBMPC(MPC[ThesisSettings]):
     """
 
     name = "cbmpc"
-    revision = 2
+    revision = 3
     settings_type = CBMPCSettings
 
     @classmethod
@@ -102,7 +103,7 @@ class MismatchSettings(ThesisSettings):
         }
 
 
-class MismatchCBMPC(MPC[ThesisSettings]):
+class MismatchCBMPC(MPC[ThesisSettings], PublishedLaw[ThesisSettings]):
     """An MPC that predicts a dispersed flow without its diffusion.
 
     It leaves the diffusion's effect to the mismatch compensation (Shang, 6.9 to 6.12). By default m
@@ -110,7 +111,7 @@ class MismatchCBMPC(MPC[ThesisSettings]):
     """
 
     name = "mismatch-cbmpc"
-    revision = 2
+    revision = 3
     settings_type = MismatchSettings
 
     @classmethod
@@ -137,7 +138,7 @@ class CMCFDSettings(ThesisSettings):
         }
 
 
-class CMCFDMPC(MPC[ThesisSettings]):
+class CMCFDMPC(MPC[ThesisSettings], PublishedLaw[ThesisSettings]):
     """An MPC that predicts the flow by characteristics, and the diffusion by centred differences.
 
     The diffusion is held over each step (Shang, 6.16 to 6.22), which is stable only while m is
@@ -146,7 +147,7 @@ class CMCFDMPC(MPC[ThesisSettings]):
     """
 
     name = "cmcfd-mpc"
-    revision = 2
+    revision = 3
     settings_type = CMCFDSettings
 
     @classmethod

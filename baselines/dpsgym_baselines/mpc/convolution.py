@@ -26,18 +26,18 @@ import numpy as np
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.backends.numba.predictor import PERTURBATION
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.nominal.actuators import Pipeline, through_actuators
+from dpsgym.nominal.model import nominal_model
+from dpsgym.nominal.scales import settling_samples
+from dpsgym.nominal.step_responses import free_response, known_columns, unit_step_response
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.estimators.instruments import Instruments
 from dpsgym_baselines.estimators.lateness import Timing
-from dpsgym_baselines.mpc.actuators import Pipeline
 from dpsgym_baselines.mpc.cost import Cost, CostSettings, Goal
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.qp import QP, Counters, Linearised
-from dpsgym_baselines.nominal.model import nominal_model
-from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.step_responses import free_response, known_columns, unit_step_response
 
 SETTLING_TIMES = 5  # over which the step response is taken, unless the horizon is longer
 
@@ -97,7 +97,7 @@ def design_dmc(
     plant = problem.plant
     pointwise = Pointwise(plant, nominal_model(problem, None).grid)
     samples = max(settling_samples(problem, SETTLING_TIMES), horizon.steps + 1)
-    response = _through_actuators(problem, unit_step_response(problem, samples))
+    response = through_actuators(problem, unit_step_response(problem, samples))
     dynamic_matrix = _dynamic_matrix(response[:, : len(plant.inputs)], horizon)
     without_gains = [replace(actuator, gain=1.0) for actuator in problem.actuators]
     cost = Cost(problem, settings, horizon, pointwise.parts, without_gains)
@@ -117,15 +117,6 @@ def design_dmc(
         qp=QP(cost),
         pointwise=pointwise,
     )
-
-
-def _through_actuators(problem: Problem, response: Array) -> Array:
-    """Return a step response with each input's column delayed and multiplied by its gain."""
-    response = response.copy()
-    for k, actuator in enumerate(problem.actuators):
-        since_arrival = np.maximum(np.arange(len(response)) - actuator.delay_samples, 0)
-        response[:, k] = actuator.gain * response[since_arrival, k]
-    return response
 
 
 def _dynamic_matrix(input_response: Array, horizon: Horizon) -> Array:

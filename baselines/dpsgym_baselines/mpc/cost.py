@@ -3,7 +3,7 @@
     J = Σ_points w · (  Σ_outputs weight · max(|y - reference| - zone, 0)²
                       + Σ_running costs price · running cost
                       + Σ_constraints price · max(largest excess along the plant + margin, 0) )
-        + λ Σ_moves Δu² + β Σ_steps (u - u_steady)²
+        + (λ + caution) Σ_moves Δu² + β Σ_steps (u - u_steady)²
 
 Here w is the point's weight in the horizon's quadrature.
 
@@ -12,6 +12,7 @@ the `margin` inside it. On an unstable plant, a limit that lies over a whole ran
 one only marks a runaway, and is left out.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -22,7 +23,9 @@ from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.discretise.readings import Readings
 from dpsgym.model import norm
-from dpsgym.model.objective import Objective
+from dpsgym.nominal.economic_targets import economic_targets
+from dpsgym.nominal.scales import unit_weight
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.operation import CONSTRAINT_PENALTY
 from dpsgym.tasks.problem import Problem, Reading
@@ -30,12 +33,10 @@ from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
 from dpsgym_baselines.mpc.limits import ActuatorLimits
-from dpsgym_baselines.nominal.economic_targets import economic_targets
-from dpsgym_baselines.nominal.scales import unit_weight
-from dpsgym_baselines.nominal.targets import Targets
 from dpsgym_baselines.settings import Settings, because, derived, setting
 
 LIMIT_PENALTY = 100 * CONSTRAINT_PENALTY
+CAUTION = 12.0
 COST_OFFSET = 0.05  # of a running cost's half-range, which keeps its root smooth at 0
 
 
@@ -48,6 +49,10 @@ class CostSettings(Settings):
             The weight that matches the problem's move penalty is added to it.
         input_weight: β, on the inputs' squared distance from the setpoint's nominal steady inputs.
             Both weights are for an input of the inputs' mean range.
+        caution: the further weight on moves once the Kalman filter has found an actuator to be as
+            late or as strong as margins of 1 allow for. At 1, a move of a half-range costs as much
+            as an error of a half-range. The weight grows with the square of what is found, so a
+            plant that is as declared pays almost nothing for it.
         setpoint_filter: the fraction of the present error that the reference asks to be removed.
         terminal_constraint: whether the horizon's last error must be its smallest (4.55).
         constraint_penalty: the price of breaking a constraint, as for the environment's keyword of
@@ -60,6 +65,7 @@ class CostSettings(Settings):
     """
 
     move_weight: float = derived(0.0)
+    caution: float = setting(CAUTION, 0.0)
     input_weight: float = setting(0.0, 0.0)
     setpoint_filter: float = setting(1.0, 0.0, 1.0)
     terminal_constraint: bool = setting(False, [False, True])
@@ -109,6 +115,7 @@ class Goal(NamedTuple):
         held: the plan that holds the last inputs.
         steady_inputs: u_steady as a plan, if β is not 0.
         counted_points: how many points lie within the episode, if its end is known.
+        caution: the further weight on the moves at this sample.
     """
 
     setpoints: Array
@@ -117,6 +124,7 @@ class Goal(NamedTuple):
     held: Array
     steady_inputs: Array | None = None
     counted_points: int | None = None
+    caution: float = 0.0
 
 
 class Cost:
@@ -137,6 +145,7 @@ class Cost:
         excess_prices: with the shape (points, constraints).
         is_charged: whether any constraint has a price.
         rows: the Jacobian of the penalties, with the shape (penalties, moves × inputs).
+        caution_rows: the further rows for a caution of 1.
         limits: what the actuators can follow.
         compensation: the gain L, or 0 if it does not apply to this problem.
     """
@@ -180,25 +189,23 @@ class Cost:
         self.limits = ActuatorLimits(problem, actuators, np.maximum(gaps, 1.0))
 
         gains = np.array([actuator.gain for actuator in actuators])
-        move_rows = self._move_rows(objective, gains, gaps, step_samples)
+        own_weight = settings.move_weight * plant.input_spreads.mean() ** 2
+        # The problem charges for the moves of the actuators' positions.
+        move_weights = own_weight + objective.move_weights / gains**2 / step_samples
+        move_rows = self._move_rows(move_weights, gaps, plant.input_spreads)
         level_rows = self._level_rows(plant.input_spreads)
         self.rows = np.vstack([move_rows, level_rows]) if settings.input_weight else move_rows
+        self.caution_rows = self._move_rows(problem.unit_loss, gaps, plant.input_spreads)
         self._to_move_penalties = move_rows.T.copy()
         self._to_level_penalties = level_rows  # which is diagonal
 
-    def _move_rows(
-        self, objective: Objective, gains: Array, gaps: Array, step_samples: float
-    ) -> Array:
-        """Return the matrix that gives √λ Δu from a flat plan less the held one."""
-        spreads = objective.plant.input_spreads
+    def _move_rows(self, weights: Array | float, gaps: Array, spreads: Array) -> Array:
+        """Return the matrix from a flat plan less the held one to √weights Δu, in half-ranges."""
         moves = len(gaps)
         differences = np.eye(moves) - np.eye(moves, k=-1)
         if self.horizon.ramps:  # A change that is spread over n steps costs n (Δu / n)².
             differences /= np.sqrt(gaps)[:, None]
-        own_weight = self.settings.move_weight * spreads.mean() ** 2
-        # The problem charges for the moves of the actuators' positions.
-        weights = own_weight + objective.move_weights / gains**2 / step_samples  # for half-ranges
-        return np.kron(differences, np.diag(np.sqrt(weights) / spreads))
+        return np.asarray(np.kron(differences, np.diag(np.sqrt(weights) / spreads)), float)
 
     def _level_rows(self, spreads: Array) -> Array:
         """Return the matrix that weights a flat plan less u_steady by √(β × the move's steps)."""
@@ -230,8 +237,7 @@ class Cost:
         if offsets is not None:
             references = references - offsets
         if estimate.output_offsets is not None:
-            in_a_step = estimate.output_offsets[-horizon.points_per_step :]
-            references = references - np.tile(in_a_step, (horizon.steps, 1))
+            references = references - estimate.output_offsets
 
         steady_inputs = self.steady_plan(setpoints) if settings.input_weight else None
         counted_points = None
@@ -239,7 +245,10 @@ class Cost:
             counted_points = horizon.points_per_step * estimate.steps_left
         last_inputs = estimate.values[: len(reading.inputs)]
         held = horizon.held(last_inputs)
-        return Goal(setpoints, references, last_inputs, held, steady_inputs, counted_points)
+        caution = settings.caution * estimate.actuator_error**2
+        return Goal(
+            setpoints, references, last_inputs, held, steady_inputs, counted_points, caution
+        )
 
     def new_compensation(self, longest_spacing: float) -> Compensation | None:
         """Return a fresh compensation, if any, for points at most so many samples apart."""
@@ -285,11 +294,19 @@ class Cost:
 
     def penalties(self, plans: Array, goal: Goal) -> Array:
         """Return the terms whose squares are the λ and β parts of J, for flat plans."""
-        on_moves = (plans - goal.held.reshape(-1)).dot(self._to_move_penalties)
-        if goal.steady_inputs is None:
-            return on_moves
-        on_levels = (plans - goal.steady_inputs.reshape(-1)).dot(self._to_level_penalties)
-        return np.concatenate([on_moves, on_levels], axis=-1)
+        changes = plans - goal.held.reshape(-1)
+        terms = [changes.dot(self._to_move_penalties)]
+        if goal.steady_inputs is not None:
+            terms.append((plans - goal.steady_inputs.reshape(-1)).dot(self._to_level_penalties))
+        if goal.caution:
+            terms.append(math.sqrt(goal.caution) * changes.dot(self.caution_rows.T))
+        return np.concatenate(terms, axis=-1)
+
+    def penalty_rows(self, goal: Goal) -> Array:
+        """Return the Jacobian of `penalties`, with the shape (penalties, moves × inputs)."""
+        if not goal.caution:
+            return self.rows
+        return np.vstack([self.rows, math.sqrt(goal.caution) * self.caution_rows])
 
     def excesses(self, readings: Array, goal: Goal) -> Array:
         """Return the excesses plus the margin, shaped (..., counted points, constraints, nodes)."""

@@ -16,10 +16,10 @@ from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.nominal.actuators import InputMap, Pipeline
+from dpsgym.nominal.model import nominal_model
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.estimate import Estimate
-from dpsgym_baselines.mpc.actuators import InputMap, Pipeline
-from dpsgym_baselines.nominal.model import nominal_model
 
 
 class DeadTime:
@@ -53,14 +53,14 @@ class DeadTime:
         self._expected_outputs = deque[Array](maxlen=self._pipeline.longest)
 
     def skip(
-        self, reading: Reading, estimate: Estimate, positions: Array, loads: Array
+        self, reading: Reading, estimate: Estimate, positions: Array
     ) -> tuple[Reading, Estimate, Array]:
         """Return the reading, the estimate and the positions that are expected after the wait."""
         samples = self._pipeline.longest
         if not len(self._pending):
             self._pending = self._pipeline.at_rest(positions)
         coming_positions = self._pipeline.coming_positions(positions, self._pending)
-        inputs = self._input_map.inputs(coming_positions[1:], loads)
+        inputs = self._input_map.inputs(coming_positions[1:], estimate.loads)
 
         profiles = estimate.profiles @ self._to_model
         outputs_now = self._outputs(profiles, estimate.values)

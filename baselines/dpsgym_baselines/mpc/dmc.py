@@ -5,24 +5,25 @@ from dataclasses import dataclass
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.model import norm
+from dpsgym.nominal.actuators import InputMap
+from dpsgym.nominal.limits import guarded
+from dpsgym.nominal.scales import past_dead_time, settling_samples, unit_weight
+from dpsgym.nominal.stability import is_stable
 from dpsgym.tasks import Problem
 from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.baseline import Baseline
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.estimators.estimate import Estimator
-from dpsgym_baselines.mpc.actuators import InputMap
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.convolution import design_dmc, first_state, step
 from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
-from dpsgym_baselines.nominal.limits import guarded
-from dpsgym_baselines.nominal.scales import past_dead_time, settling_samples, unit_weight
-from dpsgym_baselines.nominal.stability import is_stable
 from dpsgym_baselines.settings import setting
 
 HORIZON = 0.8  # settling times
 MOVE_WEIGHT = 0.3  # in units of `unit_weight`
+DISTURBANCE_GAINS = 1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015  # that the automatic tuning tries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class DMC(Baseline[DMCSettings]):
     """
 
     name = "dmc"
-    revision = 2
+    revision = 3
     settings_type = DMCSettings
     safety = "constraints"
     autotuned = ("horizon", "move_weight", "moves", "disturbance_gain")
@@ -68,26 +69,33 @@ class DMC(Baseline[DMCSettings]):
         horizon = past_dead_time(problem, HORIZON)
         unit = unit_weight(problem)
 
-        def tuning(horizons: float, move_weight: float, disturbance_gain: float) -> SettingValues:
-            return {
-                "horizon": horizons * horizon,
-                "move_weight": move_weight * unit,
-                "disturbance_gain": disturbance_gain,
-            }
-
+        # The disturbance's gain calms the feedback alone, so it is lowered first. A longer view and
+        # gentler moves also slow the response to a setpoint.
+        plans = (
+            (1, MOVE_WEIGHT),
+            (2, MOVE_WEIGHT),
+            (1, 3),
+            (2, 3),
+            (4, 3),
+            (2, 30),
+            (4, 30),
+            (4, 300),
+        )
+        estimators: list[SettingValues] = [{}]
+        if cls.settings_from(problem, {}).estimation.estimator:
+            # The observer can misjudge a constraint where the parameters are off.
+            estimators.append({"estimator": "kalman"})
         return Candidates(
             tunings=[
-                # The rule's own tuning, and then a longer view.
-                tuning(horizons=1, move_weight=MOVE_WEIGHT, disturbance_gain=1.0),
-                tuning(horizons=2, move_weight=MOVE_WEIGHT, disturbance_gain=1.0),
-                # Gentler moves and slower feedback, for a step response that is somewhat wrong.
-                tuning(horizons=1, move_weight=3, disturbance_gain=0.3),
-                tuning(horizons=2, move_weight=3, disturbance_gain=0.3),
-                tuning(horizons=4, move_weight=3, disturbance_gain=0.3),
-                # As a last resort, much gentler and slower.
-                tuning(horizons=2, move_weight=30, disturbance_gain=0.1),
-                tuning(horizons=4, move_weight=30, disturbance_gain=0.03),
-                tuning(horizons=4, move_weight=300, disturbance_gain=0.01),
+                {
+                    "horizon": horizons * horizon,
+                    "move_weight": move_weight * unit,
+                    "disturbance_gain": gain,
+                    **estimator,
+                }
+                for horizons, move_weight in plans
+                for estimator in estimators
+                for gain in DISTURBANCE_GAINS
             ]
         )
 
@@ -108,7 +116,7 @@ class DMC(Baseline[DMCSettings]):
             "horizon": (0.4, 1.2),
             "moves": (5, 30),
             "move_weight": (1e-3 * unit, 3 * unit, "log"),
-            "disturbance_gain": (0.2, 1.0),
+            "disturbance_gain": (0.05, 1.0, "log"),
         }
 
     def prepare(self) -> None:

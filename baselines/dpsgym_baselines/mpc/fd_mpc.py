@@ -12,6 +12,8 @@ from dpsgym.backends.numba.models.differences import differences
 from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.discretise.flows import dead_time
 from dpsgym.discretise.grids import Grid
+from dpsgym.nominal.scales import settling_samples, unit_weight
+from dpsgym.nominal.stability import is_stable
 from dpsgym.tasks import Problem
 from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.mpc.agent import MPC, Parts
@@ -23,8 +25,6 @@ from dpsgym_baselines.mpc.thesis import (
     thesis_parts,
     thesis_search_space,
 )
-from dpsgym_baselines.nominal.scales import settling_samples, unit_weight
-from dpsgym_baselines.nominal.stability import is_stable
 
 POINTS = 15
 HORIZON = 0.4  # settling times
@@ -50,7 +50,7 @@ class FiniteDifferenceMPC(MPC[ThesisSettings]):
     """
 
     name = "fd-mpc"
-    revision = 2
+    revision = 3
     settings_type = FiniteDifferenceSettings
     autotuned = ("points", "horizon", "move_weight", "moves", "compensation", "estimator")
 

@@ -13,11 +13,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpsgym._support.arrays import Array
+from dpsgym.nominal.actuators import InputMap, Pipeline
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.compensation import Compensation
 from dpsgym_baselines.estimators.estimate import Estimate, Estimator
-from dpsgym_baselines.mpc.actuators import InputMap, Pipeline
 from dpsgym_baselines.mpc.cost import Cost
 from dpsgym_baselines.mpc.dead_time import DeadTime
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
@@ -75,16 +75,10 @@ class Loop:
         self.counters.operations += self.estimator.cost
         if reading.forecasts and not estimate.forecasts:
             estimate = estimate._replace(forecasts=reading.forecasts)
-        if self.input_map.is_identity and not self.dead_time:
-            inputs = self._planned_inputs(reading, estimate)
-            return self.cost.limits.command(inputs, self.goal.last_inputs)
-
-        # A load is whatever the estimator believes of an input that its position does not explain.
-        loads = estimate.values[: len(positions)] - reading.inputs
         if self.dead_time:
-            reading, estimate, positions = self.dead_time.skip(reading, estimate, positions, loads)
+            reading, estimate, positions = self.dead_time.skip(reading, estimate, positions)
             self.counters.operations += self.dead_time.cost
-        wanted = self.input_map.positions(self._planned_inputs(reading, estimate), loads)
+        wanted = self.input_map.positions(self._planned_inputs(reading, estimate), estimate.loads)
         commands = self.cost.limits.command(wanted, positions)
         return self.dead_time.send(commands) if self.dead_time else commands
 
@@ -124,7 +118,7 @@ class Loop:
             free = free + to_held.dot(about.sensitivities).reshape(free.shape) / roots
         free = np.ascontiguousarray(free)
         if estimate.output_offsets is not None:
-            free = free + estimate.output_offsets[-1]
+            free = free + estimate.output_offsets
         move = horizon.held(inputs - last_inputs).reshape(-1)
         effect = move.dot(about.sensitivities).reshape(free.shape) / roots
         compensation.record(free, effect, self._step_samples / horizon.points_per_step)

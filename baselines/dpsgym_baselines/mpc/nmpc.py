@@ -3,30 +3,32 @@
 At each sample it minimises the cost J of `cost.py` over a plan u, subject to
 
     x(0) = the filter's profiles
-    x(k + 1) = f(x(k), u(k), p) + d
+    x(k + 1) = f(x(k), u(k), p)
 
-Here f is a step of the plant's own scheme on a coarse grid. The parameters p and the lasting error
-d are the filter's too, and they are what removes offsets. It does not iterate to convergence: it
-takes a step or two of Gauss-Newton from the last plan, which so improves from sample to sample.
+Here f is a step of the plant's own scheme on a coarse grid. The parameters p are the filter's too,
+as are the loads on the inputs and the offsets of the outputs.
+
+It does not iterate to convergence. It takes a step or two of Gauss-Newton from the last plan, which
+so improves from sample to sample.
 """
 
 from dataclasses import dataclass, replace
 
 from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.model.linearity import is_linear
+from dpsgym.nominal.chaos import is_chaotic
+from dpsgym.nominal.scales import past_dead_time, unit_weight
+from dpsgym.nominal.stability import grows, is_stable
 from dpsgym.tasks import Problem
 from dpsgym_baselines.autotuning.candidates import Candidates
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
-from dpsgym_baselines.mpc.cost import margin_search_space
+from dpsgym_baselines.mpc.cost import CAUTION, margin_search_space
 from dpsgym_baselines.mpc.multi_fidelity import MultiFidelity
 from dpsgym_baselines.mpc.optimisers import ONE_STEP_IS_EXACT, WarmStart
 from dpsgym_baselines.mpc.planning import SLOW_OPERATIONS, PlanningSettings
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import HORIZONS, MOVE_WEIGHT, stabilising_horizon
-from dpsgym_baselines.nominal.chaos import is_chaotic
-from dpsgym_baselines.nominal.scales import past_dead_time, unit_weight
-from dpsgym_baselines.nominal.stability import grows, is_stable
 from dpsgym_baselines.settings import because, derived
 
 INTERVALS = 31
@@ -92,9 +94,18 @@ class NMPC(MPC[NMPCSettings]):
     """
 
     name = "nmpc"
-    revision = 2
+    revision = 3
     settings_type = NMPCSettings
-    autotuned = ("horizon", "move_weight", "state_noise", "parameter_noise", "estimator")
+    autotuned = (
+        "horizon",
+        "move_weight",
+        "caution",
+        "state_noise",
+        "parameter_noise",
+        "load_noise",
+        "actuator_doubt",
+        "estimator",
+    )
 
     @classmethod
     def candidates(cls, problem: Problem) -> Candidates:
@@ -102,35 +113,41 @@ class NMPC(MPC[NMPCSettings]):
         unit = unit_weight(problem)
         horizon = rule.planning.horizon
         kalman = rule.estimation.kalman
-        # A calm filter trusts the model more, and a lively one trusts the sensors more.
-        calm_filter = {
-            "parameter_noise": kalman.parameter_noise / 10,
+        # A lively filter learns constant errors sooner, and a trusting one follows the sensors.
+        lively = {
+            "parameter_noise": 3 * kalman.parameter_noise,
+            "load_noise": 10 * kalman.load_noise,
+        }
+        trusting = {"state_noise": 10 * kalman.state_noise}
+        calm = {
+            "parameter_noise": kalman.parameter_noise / 5,
             "state_noise": kalman.state_noise / 10,
         }
-        lively_filter = {"state_noise": 10 * kalman.state_noise}
+        wary = {"caution": 5 * CAUTION, "actuator_doubt": 3 * kalman.actuator_doubt}
+        remedies: list[SettingValues] = [
+            {},  # the rule's own tuning
+            # One remedy at a time.
+            {"load_noise": 4 * kalman.load_noise},
+            lively,
+            {"move_weight": 0.1 * unit},
+            {"moves": 2 * rule.planning.moves},  # Too few moves leave lightly damped zeros ringing.
+            {"horizon": 2 * horizon},
+            wary,
+            trusting,
+            calm,
+            # Gentler moves, together with other remedies.
+            {"move_weight": 0.1 * unit, **lively, **wary},
+            {"move_weight": 0.1 * unit, "horizon": 2 * horizon, **lively},
+            {"move_weight": 0.1 * unit, "horizon": 4 * horizon},
+            # As a last resort, much gentler moves.
+            {"move_weight": unit, **lively, **trusting},
+            {"move_weight": unit, "horizon": 4 * horizon, **calm},
+            {"move_weight": 10 * unit, "horizon": 4 * horizon, **wary},
+        ]
         return Candidates(
-            tunings=[
-                # The rule's own tuning.
-                {"horizon": horizon},
-                # One remedy at a time: a longer view, a calmer filter, gentler moves, a livelier
-                # filter, and a much longer view.
-                {"horizon": 2 * horizon},
-                {"horizon": horizon, **calm_filter},
-                {"horizon": horizon, "move_weight": 0.1 * unit},
-                {"horizon": horizon, **lively_filter},
-                {"horizon": 4 * horizon},
-                # Gentler moves, together with another remedy.
-                {"horizon": horizon, **calm_filter, "move_weight": 0.1 * unit},
-                {"horizon": 2 * horizon, "move_weight": 0.1 * unit},
-                # As a last resort, much gentler moves.
-                {"horizon": horizon, **lively_filter, "move_weight": unit},
-                {"horizon": 4 * horizon, **calm_filter, "move_weight": unit},
-                {"horizon": 4 * horizon, "move_weight": 10 * unit},
-            ],
+            tunings=[{"horizon": horizon, **remedy} for remedy in remedies],
             refinements={"horizon": [2 * horizon], "state_noise": [8 * kalman.state_noise]},
             required_ratio=0.85,
-            # Lightly damped zeros keep ringing if a plan has too few moves to follow them.
-            slow_tunings=[{"horizon": horizon, "moves": 2 * rule.planning.moves}],
         )
 
     @classmethod
@@ -143,15 +160,17 @@ class NMPC(MPC[NMPCSettings]):
             "move_weight": (1e-5 * unit, 0.3 * unit, "log"),
             "state_noise": (1e-3, 0.1, "log"),
             "parameter_noise": (0.01, 3.0, "log"),
-            "offset_rate": (0.05, 2.0, "log"),
+            "load_noise": (0.005, 0.2, "log"),
         }
         if problem.drift:  # The filter is told of the drift, and so needs little other noise.
             space |= {
                 "move_weight": (1e-4 * unit, 0.03 * unit, "log"),
                 "state_noise": (3e-4, 0.02, "log"),
-                "parameter_noise": (0.01, 0.5, "log"),
-                "offset_rate": (0.02, 0.5, "log"),
+                "parameter_noise": (0.05, 0.6, "log"),
+                "load_noise": (0.003, 0.1, "log"),
             }
+        if problem.margins:
+            space["caution"] = (CAUTION / 5, 3 * CAUTION, "log")
         if is_chaotic(problem):
             space["state_noise"] = (0.02, 0.5, "log")
         return space | margin_search_space(problem)

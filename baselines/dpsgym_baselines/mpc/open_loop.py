@@ -1,10 +1,10 @@
 """Control with no feedback, which shows what feedback is worth."""
 
+from dpsgym.nominal.stability import grows
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.open_loop import OpenLoopEstimator
 from dpsgym_baselines.mpc.agent import MPC, Parts
 from dpsgym_baselines.mpc.planning import ConvergedSettings
-from dpsgym_baselines.nominal.stability import grows
 
 
 class OpenLoopPlan(MPC[ConvergedSettings]):

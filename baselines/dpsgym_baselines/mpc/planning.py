@@ -9,6 +9,9 @@ from dpsgym.agents.protocol import SettingValues
 from dpsgym.discretise.schemes import scheme_of
 from dpsgym.discretise.spectral import SPECTRAL
 from dpsgym.model.linearity import is_linear
+from dpsgym.nominal.model import nominal_model
+from dpsgym.nominal.scales import past_dead_time, settling_samples, unit_weight
+from dpsgym.nominal.stability import grows, is_stable
 from dpsgym.tasks import Problem
 from dpsgym_baselines.mpc.agent import MPCSettings
 from dpsgym_baselines.mpc.horizon import Horizon, growing_moves
@@ -16,9 +19,6 @@ from dpsgym_baselines.mpc.multi_fidelity import MultiFidelity
 from dpsgym_baselines.mpc.optimisers import ONE_STEP_IS_EXACT, Converged
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 from dpsgym_baselines.mpc.stabilising import stabilising_horizon
-from dpsgym_baselines.nominal.model import nominal_model
-from dpsgym_baselines.nominal.scales import past_dead_time, settling_samples, unit_weight
-from dpsgym_baselines.nominal.stability import grows, is_stable
 from dpsgym_baselines.settings import Settings, because, derived, setting
 
 SLOW_OPERATIONS = 1e7  # A piece of work that takes more than this at every sample is slow.

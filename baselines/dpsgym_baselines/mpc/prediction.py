@@ -14,11 +14,11 @@ from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.readings import Readings
 from dpsgym.model.linearity import is_linear, shapes_response
+from dpsgym.nominal.scales import output_spreads
+from dpsgym.nominal.targets import middle_state
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.horizon import Horizon
-from dpsgym_baselines.nominal.scales import output_spreads
-from dpsgym_baselines.nominal.targets import middle_state
 
 RUNAWAY = 50  # half-ranges of the setpoints, past which a predicted output is frozen
 QUANTUM = 0.05  # of a parameter's value: the steps in which it changes a linear plant's response

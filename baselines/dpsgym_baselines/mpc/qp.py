@@ -102,7 +102,6 @@ class QP:
         self.cost = cost
         self._low, self._high = np.tile(cost.bounds, len(cost.horizon.lengths))
         self._ranges = self._high - self._low
-        self._penalty_hessian = cost.rows.T @ cost.rows
         self._hessian_scaling = np.outer(self._ranges, self._ranges)
         self._damping = DAMPING * np.eye(len(self._ranges))
 
@@ -173,14 +172,15 @@ class QP:
 
     def _quadratic_step(self, goal: Goal, about: Linearised, counters: Counters) -> Array:
         """Return the best step if no error had a zone."""
+        penalty_rows = self.cost.penalty_rows(goal)
         plan = about.plan
         flat_plan = plan.reshape(-1)
         entries = len(flat_plan)
         sensitivities = about.sensitivities
         limits = self.cost.limits
-        hessian = sensitivities.dot(sensitivities.T) + self._penalty_hessian
+        hessian = sensitivities.dot(sensitivities.T) + penalty_rows.T @ penalty_rows
         gradient = sensitivities.dot(about.errors)
-        gradient += self.cost.penalties(flat_plan, goal).dot(self.cost.rows)
+        gradient += self.cost.penalties(flat_plan, goal).dot(penalty_rows)
         counters.operations += 2 * (entries + 1) * sensitivities.size + entries**3
 
         if entries == 1 and about.reading_sensitivities is None:  # A parabola needs no solver.

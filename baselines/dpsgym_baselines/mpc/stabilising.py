@@ -17,10 +17,10 @@ import scipy.linalg
 
 from dpsgym._support.arrays import Array
 from dpsgym.model import norm
+from dpsgym.nominal.chaos import is_chaotic
+from dpsgym.nominal.scales import settling_samples
+from dpsgym.nominal.stability import grows, linearisation
 from dpsgym.tasks import Problem
-from dpsgym_baselines.nominal.chaos import is_chaotic
-from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.stability import grows, linearisation
 
 HORIZONS = (0.25, 0.5, 1.0, 1.5)  # settling times
 # A chaotic plant starts far from any linearisation, and needs this long to find its way.

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.model.linearity import is_linear
+from dpsgym.nominal.scales import unit_weight
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPCSettings, Parts
@@ -20,7 +21,6 @@ from dpsgym_baselines.mpc.cost import margin_search_space
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
 from dpsgym_baselines.mpc.optimisers import ONE_STEP_IS_EXACT, FromHeldInput
 from dpsgym_baselines.mpc.prediction import SchemePrediction
-from dpsgym_baselines.nominal.scales import unit_weight
 from dpsgym_baselines.settings import because, derived, setting
 
 

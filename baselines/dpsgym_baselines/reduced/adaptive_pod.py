@@ -19,6 +19,7 @@ from dpsgym.model import Plant
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
+from dpsgym_baselines.published_law import PublishedLaw
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.split_model import SplitModel, unknown_constants
 from dpsgym_baselines.settings import because, setting
@@ -81,7 +82,7 @@ class AdaptivePODSettings(FeedbackSettings):
         return reasons | because("reaction_adaptation is given", "adaptation", when=is_stated)
 
 
-class AdaptivePOD(FeedbackLaw[AdaptivePODSettings]):
+class AdaptivePOD(FeedbackLaw[AdaptivePODSettings], PublishedLaw[AdaptivePODSettings]):
     """An adaptive law on POD modes a, which estimates the diffusivity ϑ and the reaction's size θ.
 
     With e the modes less those that give the setpoint, the law is

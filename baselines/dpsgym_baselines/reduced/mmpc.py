@@ -14,14 +14,15 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.discretise.grids import grid_change
+from dpsgym.nominal.scales import output_spreads, settling_samples, unit_weight
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.choice import EstimatorSettings
 from dpsgym_baselines.mpc.agent import MPC, MPCSettings, Parts
 from dpsgym_baselines.mpc.cost import Goal, margin_search_space
 from dpsgym_baselines.mpc.gauss_newton import GaussNewton, Solution
 from dpsgym_baselines.mpc.horizon import Horizon, held_moves
-from dpsgym_baselines.nominal.scales import output_spreads, settling_samples, unit_weight
-from dpsgym_baselines.nominal.targets import Targets
+from dpsgym_baselines.published_law import PublishedLaw
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.reduced.snapshot_model import SnapshotModel
 from dpsgym_baselines.settings import because, derived, setting
@@ -184,7 +185,7 @@ class RebuildingOptimiser:
         return None
 
 
-class MultiModelMPC(MPC[MultiModelSettings]):
+class MultiModelMPC(MPC[MultiModelSettings], PublishedLaw[MultiModelSettings]):
     """An NMPC on a POD model of the latest snapshots, rebuilt when it stops being good enough.
 
     The model is rebuilt if the optimal cost from the measured state exceeds that from the
@@ -195,7 +196,7 @@ class MultiModelMPC(MPC[MultiModelSettings]):
     """
 
     name = "mmpc"
-    revision = 2
+    revision = 3
     settings_type = MultiModelSettings
 
     @classmethod

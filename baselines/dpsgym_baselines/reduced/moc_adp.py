@@ -19,11 +19,12 @@ from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.agents.settings import resolve_settings
 from dpsgym.discretise.characteristics import CHARACTERISTICS
 from dpsgym.experiments.environments import setup_of
+from dpsgym.nominal.scales import output_spreads, settling_samples
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym_baselines.estimators.observer import Observer, ObserverSettings
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
+from dpsgym_baselines.published_law import PublishedLaw
 from dpsgym_baselines.reduced.cost_to_go import CostToGo, TabulatedTarget
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel, model_name
 from dpsgym_baselines.reduced.value_iteration import value_iteration
@@ -81,7 +82,7 @@ class ADPSettings(FeedbackSettings):
         return self.points, self.approximation, self.lookahead
 
 
-class CharacteristicADP(FeedbackLaw[ADPSettings]):
+class CharacteristicADP(FeedbackLaw[ADPSettings], PublishedLaw[ADPSettings]):
     """A law that tries a few inputs for one stage on a few-node model, and adds a cost-to-go V.
 
     Off line, states are visited under noisy P control and then under the first fit, and V(z) ← min

@@ -22,13 +22,14 @@ from dpsgym.analysis.bases import Basis, eigenmodes
 from dpsgym.analysis.collocation import jacobian
 from dpsgym.analysis.galerkin import ReducedModel
 from dpsgym.model.symbols import norm
+from dpsgym.nominal.scales import output_spreads
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks.problem import Problem, Reading
 from dpsgym.tasks.user_profiles import from_points
 from dpsgym_baselines.estimators.reconstruction import Reconstruction
 from dpsgym_baselines.feedback.law import FeedbackLaw, FeedbackSettings
 from dpsgym_baselines.feedback.lead import LeadSettings, lead_search_space
-from dpsgym_baselines.nominal.scales import output_spreads
-from dpsgym_baselines.nominal.targets import Targets
+from dpsgym_baselines.published_law import PublishedLaw
 from dpsgym_baselines.reduced.requirements import needs_diffusion
 from dpsgym_baselines.settings import because, derived, setting
 
@@ -116,7 +117,7 @@ class ModalSettings(FeedbackSettings):
         return reasons | because("there is only one mode", "other_responses", when=self.modes == 1)
 
 
-class Modal(FeedbackLaw[ModalSettings]):
+class Modal(FeedbackLaw[ModalSettings], PublishedLaw[ModalSettings]):
     """A law that asks for linear responses of the eigenmodes a, towards their targets v.
 
     The responses are of first order for the modes that the input drives, and of second order for

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym_baselines.nominal.scales import output_spreads
+from dpsgym.nominal.scales import output_spreads
 from dpsgym_baselines.reduced.cost_to_go import DIRECTIONS, FACTORS, PAIRS, CostToGo
 from dpsgym_baselines.reduced.crossing_model import FRACTIONS, CrossingModel
 

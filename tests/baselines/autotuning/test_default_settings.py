@@ -10,8 +10,8 @@ from pytest import approx
 import dpsgym
 from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, State, integral
 from dpsgym.agents.applicability import unsupported_reason
+from dpsgym.nominal.model import nominal_model
 from dpsgym_baselines.estimators.choice import EstimatorSettings
-from dpsgym_baselines.nominal.model import nominal_model
 from tests.helpers.episodes import make
 from tests.helpers.hot_water_pipe import pipe
 from tests.helpers.marks import slow
@@ -89,7 +89,9 @@ def test_a_flow_that_is_not_measured_is_estimated_within_its_bounds(flow):
     """From a cold pipe, whose outlet says nothing until the hot front arrives."""
     keywords = {"sensors": {"T": [39]}, "sample_time": 3}
     problem = gym.make(pipe(), scenario="robust", **keywords).unwrapped.problem
-    estimator = EstimatorSettings.of(problem, {"estimator": "kalman"})
+    # A load or a late actuator could explain the same readings as a flow does.
+    settings = {"estimator": "kalman", "load_noise": 0, "offset_rate": 0, "actuator_doubt": 0}
+    estimator = EstimatorSettings.of(problem, settings)
     estimator = estimator.build(problem, nominal_model(problem, 31).grid)
     env = gym.make(
         pipe(), **QUIET, **keywords, mismatch={"m": flow}, setpoints=[[0, 18]], scenario="track"
@@ -198,11 +200,12 @@ def test_an_agent_beats_hold_or_says_that_it_does_not_apply(plant, scenario, age
         assert loss < of_hold
 
 
-def test_an_agent_that_is_refused_can_still_be_given_settings_or_tuned(tmp_path):
+def test_an_agent_that_is_refused_can_be_given_settings_but_no_search_keeps_them(tmp_path):
     with pytest.raises(ValueError, match="settings of your own"):
         dpsgym.make_agent("pi", make("Crystalliser", scenario="operate"))
     assert dpsgym.make_agent("pi", make("Crystalliser", scenario="operate"), gain_scale=0.5)
-    assert "gain_scale" in dpsgym.tune("Crystalliser", "pi", trials=2, episodes=1, out=tmp_path)
+    with pytest.raises(ValueError, match="No trial of pi passes the loop check"):
+        dpsgym.tune("Crystalliser", "pi", trials=2, episodes=1, out=tmp_path)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import threadpoolctl
 
 import dpsgym
 from dpsgym.agents.finding import find_agent
+from dpsgym.loop_check import check
 from dpsgym_baselines.autotuning import cached, search
 from tests.helpers.hot_water_pipe import pipe
 from tests.helpers.marks import mostly_slow
@@ -15,9 +16,10 @@ pytestmark = pytest.mark.autotuned
 
 
 def test_a_search_that_has_spent_its_budget_still_rejects_what_fails(monkeypatch):
-    monkeypatch.setattr(search, "MOST_OPERATIONS", 0)
+    for module in (search, check):
+        monkeypatch.setattr(module, "MOST_OPERATIONS", 0)
     found = search.Autotuner(find_agent("pi"), gym.make(pipe()).unwrapped.problem).best_tuning()
-    assert found["integral_scale"] < 1
+    assert found.settings["integral_scale"] < 1
 
 
 def test_its_outcome_is_kept_on_disk_and_a_setting_of_its_own_skips_it(monkeypatch):
@@ -40,10 +42,10 @@ def test_a_search_leaves_blas_one_thread_and_then_gives_the_rest_back(monkeypatc
     monkeypatch.setattr(cached.cache, "remembered", lambda name, facts, work, code: work())
     problem = gym.make(pipe()).unwrapped.problem
     with threadpoolctl.threadpool_limits(2):
-        assert cached._remembered(find_agent("lqg"), problem, None, threads) == {"most": 1}
+        assert cached._remembered("tuning", find_agent("lqg"), problem, {}, threads) == {"most": 1}
         assert threads() == {"most": 2}
 
 
 @pytest.mark.parametrize("number", mostly_slow([2, 4, 6, 8], 4))
 def test_a_random_plant_passes(number):
-    assert random_plants.judge(number).failures == []
+    assert set(random_plants.margins_reached(number).values()) == {1}

@@ -7,10 +7,13 @@ from pytest import approx
 import dpsgym
 from tests.helpers.episodes import episode, last_error, make, metrics
 
+# A load or an offset could explain the same readings as a parameter does.
+PARAMETERS_ALONE = {"load_noise": 0, "offset_rate": 0, "actuator_doubt": 0}
 
-def filtered(name, steps, seed, **keywords):
+
+def filtered(name, steps, seed, settings=None, **keywords):
     env = make(name, scenario="operate", **keywords).unwrapped
-    agent = dpsgym.make_agent("nmpc", env)
+    agent = dpsgym.make_agent("nmpc", env, **settings or {})
     (obs, _) = env.reset(seed=seed)
     for _ in range(steps):
         obs = env.step(agent.act(obs))[0]
@@ -19,7 +22,7 @@ def filtered(name, steps, seed, **keywords):
 
 def test_the_kalman_filter_finds_a_parameter():
     env = make("CatalyticRod", scenario="paper", mismatch={"beta_T": 53.0})
-    agent = dpsgym.make_agent("nmpc", env, "default")
+    agent = dpsgym.make_agent("nmpc", env, "default", **PARAMETERS_ALONE)
     problem = env.unwrapped.problem
     dpsgym.run_episode(env, agent)
     values = agent.loop.estimator.update(problem.read(env.step(np.zeros(1))[0])).values
@@ -65,6 +68,7 @@ def test_the_kalman_filter_follows_a_drift():
         "CatalyticRod",
         100,
         0,
+        PARAMETERS_ALONE | {"parameter_noise": 0.01, "state_noise": 3e-4},
         instruments={"T": None},
         drift={"beta_T": None, "beta_U": {"size": 0.8, "time": 2}},
         setpoints=[[0, 0.3]],
@@ -81,7 +85,7 @@ def test_the_kalman_filter_finds_each_sensors_bias():
     *_, (env, estimator, _) = filtered(
         "HeatExchanger", 100, 0, instruments={"T": {"bias": [-0.05, 0.05]}}
     )
-    found = estimator.mean[estimator.unknowns.biases] @ estimator.unknowns.to_biases
+    found = estimator.mean @ estimator.unknowns.to_channels
     true = env.batch.copies.biases[0, :5]
     assert np.abs(true).max() > 0.2
     assert found == approx(true, abs=0.03)

@@ -8,10 +8,10 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
 from dpsgym.model.plant import MARGIN
+from dpsgym.nominal.corners import corners
+from dpsgym.nominal.stability import grows, is_stable
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks import Problem
-from dpsgym_baselines.nominal.corners import corners
-from dpsgym_baselines.nominal.stability import grows, is_stable
-from dpsgym_baselines.nominal.targets import Targets
 
 # On an unstable plant, a limit that lies over this many half-ranges outside the usual range only
 # marks a runaway.

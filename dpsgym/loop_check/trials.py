@@ -1,44 +1,93 @@
-"""The corner trials: changes of the setpoints, at the corners of the uncertain parameters."""
+"""The trials of the loop check. Each is one change of the setpoints, with nothing random."""
 
 import functools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver
 from dpsgym.envs.env import PlantEnv
+from dpsgym.loop_check.environments import environment_for, start_between
 from dpsgym.model import norm
+from dpsgym.nominal.corners import corners
+from dpsgym.nominal.limits import guarded
+from dpsgym.nominal.scales import output_spreads, settling_samples
+from dpsgym.nominal.stability import grows
 from dpsgym.tasks import Problem, Scenario
-from dpsgym.tasks.equipment import Instrument
-from dpsgym_baselines.autotuning.episodes import environment_for, start_between
-from dpsgym_baselines.nominal.corners import corners
-from dpsgym_baselines.nominal.limits import guarded
-from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.stability import grows
+from dpsgym.tasks.equipment import Actuator, EquipmentLayer, Instrument, OffsetStep
+from dpsgym.tasks.margins import GAIN_OCTAVES, dead_time_samples
 
 ROOM = 0.03  # half-ranges by which a setpoint keeps inside the inputs' bounds and the constraints
-FRACTIONS = 0.0, 0.3, 0.6, 0.8, 1.0  # of the way from the middle setpoints to the wanted ones
+STAGES = 0.0, 0.3, 0.6, 0.8, 1.0  # of the way from the middle setpoints to the wanted ones
 RETREAT = -0.5  # the fraction to try if none of those can be held
 ENDLESS = 1e3  # settling times, which is longer than any check lasts
+CHANGE_TIME = 0.5  # settling times, after which the setpoints change
+
+# The margin trials, at margins of 1.
+STEP = 0.2  # of the setpoints' half-ranges, since a wrong gain does nothing to a plant at rest
+LOAD = 0.1  # of each input's half-range
+GAIN_WITH_DEAD_TIME = 1.25
+
+
+class EquipmentError(NamedTuple):
+    """What is wrong with all the actuators in a margin trial.
+
+    Attributes:
+        load: the load on each input, in its half-range.
+        delay: the dead time, in samples.
+    """
+
+    gain: float = 1.0
+    load: float = 0.0
+    delay: int = 0
+
+    def __str__(self) -> str:
+        if self.load:
+            return f"a load of {100 * self.load:+g} % of each input's half-range"
+        samples = f"{self.delay} sample{'s' if self.delay > 1 else ''}"
+        return f"a gain of {self.gain:.3g}" + (
+            f" and a dead time of {samples}" if self.delay else ""
+        )
+
+    def as_layer(self, problem: Problem) -> EquipmentLayer:
+        """Return the hidden equipment that has this error."""
+        actuators = []
+        for load in self.load * problem.plant.input_spreads:
+            offsets = (OffsetStep((0.0, 0.0), (load, load)),) if load else ()
+            ideal = Actuator(sample_time=problem.sample_time)
+            actuators.append(
+                replace(ideal, gain=self.gain, delay_samples=self.delay, offsets=offsets)
+            )
+        instruments = [
+            Instrument(own.name, sample_time=own.sample_time) for own in problem.instruments
+        ]
+        return EquipmentLayer(tuple(actuators), tuple(instruments))
 
 
 @dataclass(frozen=True, eq=False)
-class CornerTrial:
+class LoopTrial:
     """One change of the setpoints, on a plant with fixed parameters and nothing random.
 
     Attributes:
         parameters: the true values of the uncertain parameters, by name.
         first_setpoints, last_setpoints: each has the shape (outputs,).
+        error: that of a margin trial.
+        is_within_reach: whether the actuators can still hold the last setpoints.
     """
 
     problem: Problem
     parameters: dict[str, float]
     first_setpoints: Array
     last_setpoints: Array
+    error: EquipmentError | None = None
+    is_within_reach: bool = True
 
     def __str__(self) -> str:
         setpoints = ", ".join(f"{setpoint:.4g}" for setpoint in self.last_setpoints)
+        if self.error:
+            return f"the setpoint {setpoints}, with {self.error}"
         if not self.parameters:
             return f"the setpoint {setpoints}"
         corner = ", ".join(f"{name} = {value:.4g}" for name, value in self.parameters.items())
@@ -54,16 +103,19 @@ class CornerTrial:
             self._schedules(),
             mismatch={name: (value, value) for name, value in self.parameters.items()},
         )
-        return environment_for(_slowest_and_quiet(problem), scenario)
+        hidden = (self.error.as_layer(problem),) if self.error else ()
+        return environment_for(_slowest_and_quiet(problem), scenario, hidden)
 
     def _schedules(self) -> dict[str, list[tuple[float, float]]]:
-        """Return each output's (time, setpoint) pairs, which change from half a settling time."""
+        """Return each output's (time, setpoint) pairs, which change from `CHANGE_TIME`."""
         problem = self.problem
         # A jump could take an unstable plant out of the inputs' reach, so that plant gets a ramp
         # wherever its task has ramps.
         samples = settling_samples(problem) if problem.preview and grows(problem) else 1
         paths = np.linspace(self.first_setpoints, self.last_setpoints, samples + 1).T
-        times = (np.arange(samples + 1) + settling_samples(problem, 0.5)) * problem.sample_time
+        times = problem.sample_time * (
+            np.arange(samples + 1) + settling_samples(problem, CHANGE_TIME)
+        )
         times[0] = 0.0
         return {
             name: list(zip(times, path, strict=True))
@@ -87,7 +139,7 @@ def _slowest_and_quiet(problem: Problem) -> Problem:
 
 
 @functools.lru_cache(maxsize=8)
-def corner_trials(problem: Problem) -> list[CornerTrial]:
+def corner_trials(problem: Problem) -> list[LoopTrial]:
     """Return the trials in which the setpoints go up, go down and stay put, at each corner.
 
     The setpoints cross their ranges as far as the inputs and the constraints allow at that corner.
@@ -111,8 +163,69 @@ def corner_trials(problem: Problem) -> list[CornerTrial]:
             changes = [(first, last), (last, first), (last, last)]
         else:  # The setpoints are fixed, so the trial starts at them, with a bump on the state.
             changes = [(low, last)]
-        by_corner.append([CornerTrial(problem, corner, *change) for change in changes])
+        by_corner.append([LoopTrial(problem, corner, *change) for change in changes])
     return [trial for same_change in zip(*by_corner, strict=True) for trial in same_change]
+
+
+def swing_errors(problem: Problem, margins: float) -> list[EquipmentError]:
+    """Return the errors that can make a loop unstable: a dead time, a high gain and a low one."""
+    factor = 2 ** (margins * GAIN_OCTAVES)
+    late = EquipmentError(GAIN_WITH_DEAD_TIME**margins, delay=dead_time_samples(problem, margins))
+    return [late, EquipmentError(gain=factor), EquipmentError(gain=1 / factor)]
+
+
+@functools.lru_cache(maxsize=16)
+def margin_trials(problem: Problem, margins: float) -> list[LoopTrial]:
+    """Return the trials with a wrong gain, a dead time and a load, of the size that `margins` says.
+
+    The setpoints step up or down from the middle of their ranges. A plant's gain may differ in the
+    two directions, so the errors that can make a loop swing are tried in both.
+    """
+    if not margins:
+        return []
+    late, high_gain, low_gain = swing_errors(problem, margins)
+    cases = [
+        (late, 1),
+        (high_gain, -1),
+        (low_gain, 1),
+        (EquipmentError(load=-margins * LOAD), 1),
+        (EquipmentError(load=margins * LOAD), -1),
+    ]
+    half_ranges = np.ptp(problem.setpoint_ranges, axis=1) / 2
+    if half_ranges.any():
+        cases += [(high_gain, 1), (late, -1)]
+
+    solver = SteadySolver(guarded(problem).plant)
+    middle = np.mean(problem.setpoint_ranges, axis=1)
+    first = _RestingPlace.near(solver, problem, middle)
+    steps = STEP * np.where(half_ranges > 0, output_spreads(problem), 0.0)
+    lasts = {side: _RestingPlace.near(solver, problem, middle + side * steps) for side in (1, -1)}
+    trials = []
+    for error, side in cases:
+        last = lasts[side]
+        # An actuator must make up for its own gain and for the error, from where it started.
+        gains = error.gain * np.array([actuator.gain for actuator in problem.actuators])
+        positions = first.inputs + (last.inputs - first.inputs - error.load) / gains
+        is_within_reach = bool((np.abs(positions) <= 1 - ROOM).all())
+        trials.append(LoopTrial(problem, {}, first.outputs, last.outputs, error, is_within_reach))
+    return trials
+
+
+class _RestingPlace(NamedTuple):
+    """Some setpoints, and their steady inputs scaled to [-1, 1]."""
+
+    outputs: Array
+    inputs: Array
+
+    @classmethod
+    def near(cls, solver: SteadySolver, problem: Problem, wanted: Array) -> "_RestingPlace":
+        """Return the setpoints nearest `wanted` that can be held, or else it with NaN inputs."""
+        plant = problem.plant
+        held = _within_reach(solver, problem, wanted)
+        if held is None:
+            return cls(wanted, np.full(len(plant.inputs), np.nan))
+        inputs = solver.for_outputs_or_nearest(held).inputs
+        return cls(held, (inputs - plant.bounds.mean(axis=0)) / plant.input_spreads)
 
 
 def _opposites_in_turn(ordered: list[dict[str, float]]) -> list[dict[str, float]]:
@@ -124,7 +237,7 @@ def _within_reach(solver: SteadySolver, problem: Problem, wanted: Array) -> Arra
     """Return the setpoints nearest `wanted` that the solver's plant can hold, or None."""
     middle = np.mean(problem.setpoint_ranges, axis=1)
     farthest = None
-    for fraction in FRACTIONS:
+    for fraction in STAGES:
         setpoints = middle + fraction * (wanted - middle)
         held = _held_outputs(solver, setpoints, from_last_state=farthest is not None)
         if held is not None:

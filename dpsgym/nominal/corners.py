@@ -6,11 +6,11 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.corners import box_corners
+from dpsgym.nominal.model import nominal_model
+from dpsgym.nominal.scales import output_spreads, settling_samples
+from dpsgym.nominal.step_responses import TEST_STEP, simulate_steps
+from dpsgym.nominal.targets import middle_state
 from dpsgym.tasks import Problem
-from dpsgym_baselines.nominal.model import nominal_model
-from dpsgym_baselines.nominal.scales import output_spreads, settling_samples
-from dpsgym_baselines.nominal.step_responses import TEST_STEP, simulate_steps
-from dpsgym_baselines.nominal.targets import middle_state
 
 DIRECTIONS = 3  # in which the parameters vary independently, which makes at most 8 corners
 INTERVALS = 31  # of the model that gives the step responses

@@ -3,8 +3,8 @@
 import functools
 
 from dpsgym.analysis.linear import Linearisation, linearise
+from dpsgym.nominal.targets import middle_state
 from dpsgym.tasks import Problem
-from dpsgym_baselines.nominal.targets import middle_state
 
 # A mode grows if its rate exceeds this, per settling time. A slower one counts as integrating.
 LEAST_GROWTH = 0.1

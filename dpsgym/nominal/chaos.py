@@ -8,11 +8,11 @@ from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.discretise.accuracy import FARTHEST, random_waves
 from dpsgym.discretise.grids import grid_change
 from dpsgym.model.linearity import is_linear
+from dpsgym.nominal.model import nominal_model
+from dpsgym.nominal.scales import settling_samples
+from dpsgym.nominal.stability import grows
+from dpsgym.nominal.targets import middle_state
 from dpsgym.tasks import Problem
-from dpsgym_baselines.nominal.model import nominal_model
-from dpsgym_baselines.nominal.scales import settling_samples
-from dpsgym_baselines.nominal.stability import grows
-from dpsgym_baselines.nominal.targets import middle_state
 
 INTERVALS = 31  # of the model that is simulated
 SKIPPED = 20  # settling times, for the run to reach its attractor

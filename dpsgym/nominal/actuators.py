@@ -1,4 +1,4 @@
-"""What an MPC knows of the declared actuators, besides the limits in `limits.py`.
+"""What a controller knows of the declared actuators.
 
 An observation shows an actuator's position, and the plant feels that position through a curve and a
 gain. A command reaches the actuator only after its dead time. Stiction is not modelled.
@@ -13,6 +13,23 @@ from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.problem import Problem, Reading
 
 
+def positions_for(inputs: Array, start: Array, gains: Array) -> Array:
+    """Return the positions that give some inputs, through gains that act about `start`."""
+    return inputs + (1 / gains - 1) * (inputs - start)
+
+
+def through_actuators(problem: Problem, response: Array) -> Array:
+    """Return a step response with each input's column delayed and multiplied by its gain.
+
+    The response has the shape (samples, columns, readings), and its first columns are the inputs'.
+    """
+    response = response.copy()
+    for k, actuator in enumerate(problem.actuators):
+        since_arrival = np.maximum(np.arange(len(response)) - actuator.delay_samples, 0)
+        response[:, k] = actuator.gain * response[since_arrival, k]
+    return response
+
+
 class InputMap:
     """The curves and the gains, which turn the actuators' positions into the plant's inputs.
 
@@ -24,7 +41,7 @@ class InputMap:
     """
 
     def __init__(self, problem: Problem, actuators: Sequence[Actuator]) -> None:
-        self.is_identity = all(one.is_proportional and not one.offsets for one in actuators)
+        self.is_identity = all(actuator.is_proportional for actuator in actuators)
         self._bounds = problem.plant.bounds
         self._centres = self._bounds.mean(axis=0)
         self._spreads = problem.plant.input_spreads
@@ -49,7 +66,7 @@ class InputMap:
     def inputs(self, positions: Array, loads: Array | float = 0.0) -> Array:
         """Return the inputs that some positions give under some loads."""
         if self.is_identity:
-            return positions + loads
+            return np.clip(positions + loads, *self._bounds)
         scaled = self._scaled(positions)
         curved = scaled + self._curves * (scaled**2 - self._start**2) / 2
         gained = self._start + self._gains * (curved - self._start)

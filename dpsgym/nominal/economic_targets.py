@@ -9,9 +9,9 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.optimum import Optimum
 from dpsgym.model import norm
+from dpsgym.nominal.scales import output_spreads
+from dpsgym.nominal.targets import interpolate
 from dpsgym.tasks.problem import Problem, Reading
-from dpsgym_baselines.nominal.scales import output_spreads
-from dpsgym_baselines.nominal.targets import interpolate
 
 TABLE_SIZE = 25  # about how many steady states are solved for
 # In the tracking problem, an output with no weight of its own gets this share of the unit of loss.

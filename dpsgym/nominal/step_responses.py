@@ -13,9 +13,9 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.backends.numba.simulator import DiscreteModel, Simulator
+from dpsgym.nominal.model import nominal_model
+from dpsgym.nominal.targets import middle_state
 from dpsgym.tasks import Problem
-from dpsgym_baselines.nominal.model import nominal_model
-from dpsgym_baselines.nominal.targets import middle_state
 
 TEST_STEP = 0.01  # half-ranges, which is small enough for the plant to respond linearly
 

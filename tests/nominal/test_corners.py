@@ -6,7 +6,7 @@ from pytest import approx
 
 import dpsgym
 from dpsgym import Eq, Field, Input, Parameter, Plant
-from dpsgym_baselines.nominal.corners import corners
+from dpsgym.nominal.corners import corners
 
 pytestmark = pytest.mark.autotuned
 
