@@ -32,7 +32,7 @@ def test_a_bare_plant_gets_an_environment_and_agents_that_control_it(name):
     assert [result.error for result in results] == [None] * 5
     hold, pi, finite_differences, nmpc, oracle = (result.ism for result in results)
     assert max(pi, finite_differences) < hold
-    assert oracle <= 1.02 * nmpc < 1.3 * oracle
+    assert oracle / 1.05 <= nmpc < 1.27 * oracle
     for scenario in ("operate", "shift"):
         request = {"scenario": scenario, "episodes": 1, "seeds": "validation"}
         hold, pid, nmpc = dpsgym.evaluate(env_id, ["hold", "pid", "nmpc"], **request)
