@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import dpsgym
 from dpsgym.agents.finding import agent_names
 from dpsgym.agents.protocol import DoesNotFit
-from dpsgym.experiments.tuning import VALIDATION_EPISODES
+from dpsgym.experiments.study import VALIDATION_EPISODES
 
 TUNED = dpsgym.PLANTS[: dpsgym.PLANTS.index("HotWaterPipe")]  # those with presets
 NMPC_EPISODES = 20  # to compare default with tuned nmpc

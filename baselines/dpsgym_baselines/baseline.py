@@ -14,7 +14,7 @@ from dpsgym._support.arrays import Array, Signal
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.agents.protocol import DoesNotFit, Preset, SearchSpace, SettingValues, Source
 from dpsgym.experiments.environments import setup_of
-from dpsgym.loop_check.failures import LoopFailure
+from dpsgym.loop_check.failures import LoopFailure, Symptom
 from dpsgym.nominal.limits import guarded, safe_bounds
 from dpsgym.plants.catalogue import MODULES, short_id
 from dpsgym.plants.registry import find_benchmark
@@ -132,6 +132,11 @@ class Baseline(Generic[S]):
                 f"with its default tuning it {outcome}, and no detuning mends that. Give it "
                 "settings of your own, or tune it. Smaller spreads or setpoint ranges may help too"
             )
+            if problem.plant.constraints and outcome.symptom is Symptom.WORSE_THAN_HOLD:
+                reason += (
+                    ". It may be breaking a constraint: pid keeps one only with a sensor where it "
+                    "is tightest, and pi keeps none"
+                )
             raise DoesNotFit(cls.name, problem, reason)
         return outcome.settings
 

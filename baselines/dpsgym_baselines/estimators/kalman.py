@@ -56,6 +56,8 @@ QUANTUM = 1 / 256
 # The least and the greatest prior deviation of the first profiles, in half-ranges.
 LEAST_PRIOR = 1e-6
 GREATEST_PRIOR = 0.5
+LIKELY_LEVEL = 2.0  # spreads from the nominal value, past which a level is pulled back
+EXCESS_DEVIATION = 1.0  # spreads, of the made-up readings of one settling time together
 BOUND_REACH = 1.01  # A load counts as reaching a bound if this many times the load does.
 
 
@@ -160,6 +162,7 @@ class KalmanFilter:
             predicted = self._advance_drifts(predicted)
         uncorrected_state = self.mean[self.unknowns.state].copy()
         correction = self._correct(observed, predicted)
+        self._rein_in_levels()
         self.cost = self.design.operations + self._simulator.extra_operations()
 
         if self.design.from_exact_sensors is not None:
@@ -185,6 +188,22 @@ class KalmanFilter:
         measured = self._measured_outputs
         left = outputs - (modelled + self.output_offsets)[measured]
         self._unexplained_outputs[measured] += rate * left
+
+    def _rein_in_levels(self) -> None:
+        """Pull back any level that lies far outside its spread, by a weak made-up reading of it.
+
+        At rest the readings cannot tell some parameters from each other or from a load, and noise
+        would let those wander together without end. The pull acts along that very direction.
+        """
+        levels = self.mean[self.unknowns.levels]
+        if np.abs(levels).max(initial=0.0) <= LIKELY_LEVEL:
+            return
+        excesses = levels - np.clip(levels, -LIKELY_LEVEL, LIKELY_LEVEL)
+        weights = (excesses != 0) / (EXCESS_DEVIATION * np.sqrt(self._settling_samples))
+        sensitivities = self.root[:, self.unknowns.levels]
+        correction = kalman.correct(self.root, sensitivities * weights, -excesses * weights)
+        self.mean += correction.change
+        self.root = correction.root
 
     def _release_loads(self, inputs: Array) -> None:
         """Let a load fade while it takes the model's input to a bound.

@@ -47,7 +47,8 @@ class DMCSettings(MPCSettings):
     def rule(cls, problem: Problem, stated: SettingValues) -> SettingValues:
         defaults: dict[str, object] = {"move_weight": MOVE_WEIGHT * unit_weight(problem)}
         if guarded(problem).plant.constraints or problem.prices:  # These are read off the profiles.
-            defaults["estimator"] = "observer"
+            # Under a load or a wrong gain the observer misjudges them, and only the filter learns.
+            defaults["estimator"] = "kalman" if problem.margins else "observer"
         return defaults
 
 
@@ -82,7 +83,7 @@ class DMC(Baseline[DMCSettings]):
             (4, 300),
         )
         estimators: list[SettingValues] = [{}]
-        if cls.settings_from(problem, {}).estimation.estimator:
+        if cls.settings_from(problem, {}).estimation.estimator == "observer":
             # The observer can misjudge a constraint where the parameters are off.
             estimators.append({"estimator": "kalman"})
         return Candidates(

@@ -61,3 +61,17 @@ def test_it_refuses_an_unknown_setting_and_a_reading_that_is_no_number():
         dpsgym.estimator(env, loadnoise=1)
     with pytest.raises(ValueError, match="finite"):
         dpsgym.estimator(env).update(np.nan * env.reset(seed=0)[0])
+
+
+def test_noise_does_not_carry_off_the_parameters_that_a_resting_plant_cannot_show():
+    env = make("PFR", "operate", noise=0.02, drift={}, duration=1e3).unwrapped
+    soft_sensor = dpsgym.estimator(env, parameter_noise=2.0)
+    obs, info = env.reset(seed=1)
+    action = env.to_action(info["inputs"])
+    uncertain = [parameter for parameter in env.problem.plant.parameters if parameter.spread]
+    levels = []
+    for _ in range(1500):
+        estimated = soft_sensor.update(obs).parameters
+        levels.append([(estimated[one.name] - one.value) / one.spread for one in uncertain])
+        obs, *_ = env.step(action)
+    assert np.abs(np.mean(levels[-500:], axis=0)).max() < 2.5
