@@ -73,14 +73,19 @@ def on_one_core(cores):
     os.sched_setaffinity(0, [cores.get()])
 
 
-if __name__ == "__main__":
-    judge = functools.partial(row, folder=sys.argv[1] if sys.argv[1:] else "runs/defaults")
-    numbers = range(PUBLISHED, PUBLISHED + len(FAMILIES))
+def in_parallel(function, jobs):
+    """Return the function's result for each job, from two workers that each keep to one core."""
     cores = multiprocessing.Queue()
     available = sorted(os.sched_getaffinity(0))[:2]
     for core in available:
         cores.put(core)
     with ProcessPoolExecutor(len(available), initializer=on_one_core, initargs=(cores,)) as pool:
-        rows = list(pool.map(judge, [TUTORIAL, *numbers]))
+        return list(pool.map(function, jobs))
+
+
+if __name__ == "__main__":
+    judge = functools.partial(row, folder=sys.argv[1] if sys.argv[1:] else "runs/defaults")
+    numbers = range(PUBLISHED, PUBLISHED + len(FAMILIES))
+    rows = in_parallel(judge, [TUTORIAL, *numbers])
     families = [family_of(number).__name__.replace("_", " ") for number in numbers]
     keep("dpc_untuned", table(["the tutorial's", *families], rows))

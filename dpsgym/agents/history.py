@@ -10,6 +10,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from dpsgym._support.arrays import Integers, Signal
+from dpsgym.agents.integrator import Integrator, IntegratorSettings
 
 
 class Memory(TypedDict):
@@ -20,12 +21,14 @@ class Memory(TypedDict):
         rates: for each running average, the fraction by which it moves toward an observation.
         previews: how many samples ahead each previewed setpoint is.
         forecasts: the forecasts that the policy sees, by their names in the observation.
+        integrator: the integrator that trims the setpoints, if the policy has one.
     """
 
     lags: Sequence[int]
     rates: NotRequired[Sequence[float]]
     previews: NotRequired[Sequence[int]]
     forecasts: NotRequired[Sequence[str]]
+    integrator: NotRequired[IntegratorSettings]
 
 
 def present_size(names: Sequence[str]) -> int:
@@ -65,9 +68,11 @@ class FeatureHistory:
     3. each running average of earlier presents, less the present;
     4. each previewed setpoint and each forecast, less its present value.
 
-    Until an episode is as old as a lag, its first observation stands in.
+    Until an episode is as old as a lag, its first observation stands in. If there is an integrator,
+    each observation is trimmed before anything else is done with it.
 
     Attributes:
+        integrator: the law of the trims, or None.
         shape: that of the first three parts, which is (1 + lags + rates, present entries).
         width: the number of features.
     """
@@ -93,6 +98,11 @@ class FeatureHistory:
 
         self._coming, self._present_of_coming = coming_entries(memory, names)
         self._coming_changes = np.zeros((copies, len(self._coming)), np.float32)
+        self.integrator: Integrator | None = None
+        if "integrator" in memory:
+            self.integrator = Integrator.of(memory["integrator"], names)
+            self._trims = np.zeros((copies, len(self.integrator.errors)), np.float32)
+
         row_count = len(ages) + len(rates)
         self.shape = row_count, self._present_size
         self.width = row_count * self._present_size + len(self._coming)
@@ -101,6 +111,8 @@ class FeatureHistory:
         """Start an episode in the copies `which`. `obs` has the shape (all copies, entries)."""
         self._rows[which] = obs[which, None, : self._present_size]
         self._coming_changes[which] = self._changes_ahead(obs[which])
+        if self.integrator:
+            self._trims[which] = 0.0
 
     def push(self, obs: Signal) -> None:
         """Add the next observation, with the shape (copies, entries) or (entries,)."""
@@ -108,10 +120,14 @@ class FeatureHistory:
             averages = self._rows[:, self._depth :]
             averages += self._rates * (self._rows[:, self._newest, None] - averages)
         self._newest = (self._newest + 1) % self._depth
+        if self.integrator:
+            self._trims = self.integrator.advanced(self._trims, obs)
         self.amend(obs)
 
     def amend(self, obs: Signal) -> None:
         """Replace the newest observation, without moving on in time."""
+        if self.integrator:
+            obs = obs + self._trims.dot(self.integrator.shifts)
         self._rows[:, self._newest] = obs[..., : self._present_size]
         if len(self._coming):
             self._coming_changes[:] = self._changes_ahead(obs)

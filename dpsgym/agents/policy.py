@@ -17,7 +17,7 @@ from dpsgym.tasks import Problem
 
 Layer: TypeAlias = tuple[Signal, Signal]  # weights of the shape (in, out), and a bias of (out,)
 
-FORMAT = 3  # of the files that are written
+FORMAT = 4  # of the files that are written
 MAX_LAG = 1000  # in samples. It bounds the memory that a file can ask for.
 _MOST_NAMES_SHOWN = 16  # of an observation's entries, in a message
 ACTIVATIONS: dict[str, Callable[[Signal], Signal]] = {
@@ -68,7 +68,7 @@ class Policy:
     | `offset`, `gain` | the features are `(history - offset) * gain` |
     | `weights_k`, `bias_k` | layer k computes `signal @ weights + bias` |
     | `cell_weights`, `cell_bias` | the recurrent cell, if there is one |
-    | `about` | UTF-8 JSON: `format` (3), `trained_for`, the names below, and its training |
+    | `about` | UTF-8 JSON: `format` (4), `trained_for`, the names below, and its training |
 
     The history has these parts, in order:
 
@@ -85,7 +85,14 @@ class Policy:
     one, and goes through `output`. With an `increment`, the action is the last input plus that many
     times this result.
 
-    Formats 1 and 2 have no cell. The first has no `rates`, `previews`, `limit` or `increment`.
+    With an `integrator`, the setpoints are trimmed by the integral of their errors before they
+    enter the history. It has a `rate` per sample, and names its `outputs`.
+
+    `margins` is the fraction of the task's margins at which the policy passed the loop check. If it
+    did not pass whole, `loop_failure` says why, and `margins` is null if it passed at none.
+
+    Formats 1 to 3 have no integrator and no margins, and formats 1 and 2 have no cell. The
+    first has no `rates`, `previews`, `limit` or `increment`.
     """
 
     offset: Signal
@@ -123,8 +130,15 @@ class Policy:
 
     @property
     def validation_loss(self) -> float:
-        """The least loss on the learning curve, which is where training kept this policy."""
-        return min((loss for _, loss in self.about.get("curve", ())), default=np.inf)
+        """This policy's mean loss on the validation episodes of its training."""
+        least = min((loss for _, loss in self.about.get("curve", ())), default=np.inf)
+        return self.about.get("validation_loss", least)
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """What puts the best of a task's policies first: the margins, and then the loss."""
+        margins = self.about.get("margins")
+        return (1.0 if margins is None else -margins), self.validation_loss
 
     def history(self, copies: int = 1) -> FeatureHistory:
         """Return a new history, which turns observations into this policy's features."""
@@ -200,6 +214,8 @@ class Policy:
             raise ValueError(f"its lags are not whole numbers from 1 to {MAX_LAG}")
         if not all(0 < rate <= 1 for rate in self.about.get("rates", ())):
             raise ValueError("its rates are not above 0 and at most 1")
+        if "integrator" in self.about:
+            checks.number("its integrator's rate", self.about["integrator"]["rate"], 0, 1)
         history = self.history()
         history.restart(np.zeros((1, len(names)), np.float32))
         action = self(history.features()[0])

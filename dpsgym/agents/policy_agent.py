@@ -17,6 +17,8 @@ def _training_plants(settings: Json) -> str:
     """Return a few words on the parameters of the plants that a policy was trained on."""
     if "mismatch" in settings.get("keywords", {}):
         return "with a mismatch"
+    if settings.get("within_spreads") and settings.get("design"):
+        return "on the design episodes"
     if settings.get("within_spreads") or settings.get("scenario") == "robust":
         return "within the spreads"
     return "at nominal parameters"
@@ -31,6 +33,9 @@ def _training_summary(about: Json) -> str:
         budget = f"{about['steps']:,} moves of {teacher['name']}, in {teacher['seconds']:.0f} s"
     else:
         budget = f"{about['steps']:,} steps"
+    curve = about.get("curve")
+    if curve and "kept_at" not in about and min(curve, key=lambda point: point[1])[0] == 0:
+        return f"untrained: {budget} did not improve on its first network"
     if not about.get("settings"):
         return budget
     return f"{budget}, {_training_plants(about['settings'])}"
@@ -48,7 +53,9 @@ def _validated_on(about: Json) -> tuple[str, int] | None:
 def _operations_per_move(policy: Policy) -> int:
     """Return a move's floating-point operations. A weight takes a product and a sum."""
     in_layers = sum(2 * weights.size + bias.size for weights, bias in policy.every_layer)
-    return _OPERATIONS_PER_FEATURE * len(policy.gain) + in_layers
+    integrator = policy.history().integrator
+    in_trims = 2 * integrator.shifts.size if integrator else 0
+    return _OPERATIONS_PER_FEATURE * len(policy.gain) + in_layers + in_trims
 
 
 def unfinished_run_error(path: str | Path) -> ValueError:
@@ -94,6 +101,14 @@ class PolicyAgent:
         self.training = _training_summary(about)
         self._operations_per_move = _operations_per_move(self.policy)
         self.reset()
+
+    @property
+    def margins(self) -> float | None:
+        """The fraction of the task's margins at which the policy passed the loop check in training.
+
+        It is None if the policy passed at none, or if its file does not say.
+        """
+        return self.policy.about.get("margins")
 
     def reset(self) -> None:
         """Forget the history, and set the counts to 0."""

@@ -200,6 +200,21 @@ class RecordsSources(Protocol):
 
 
 @runtime_checkable
+class Learner(Protocol):
+    """The agent is a trained policy, so `tune` searches the settings of its training.
+
+    `train` runs in the folder `out` with those settings, and returns the policy's path.
+    """
+
+    training_space: SearchSpace
+
+    @classmethod
+    def train(
+        cls, env: str, out: Path, progress: Callable[[int, int], None], settings: SettingValues
+    ) -> Path: ...
+
+
+@runtime_checkable
 class HasVariants(Protocol):
     """The agent gives the settings that choose each of its training seeds."""
 

@@ -68,7 +68,7 @@ class PolicyFiles:
         paths = self.source_files(problem)
         if run is not None:
             return PolicyAgent(problem, paths[checks.whole("run", run, 0, len(paths) - 1)])
-        best = min(map(Policy.load, paths), key=lambda policy: policy.validation_loss)
+        best = min(map(Policy.load, paths), key=lambda policy: policy.rank)
         return PolicyAgent(problem, best)
 
 

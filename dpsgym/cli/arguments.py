@@ -59,13 +59,13 @@ def _sweep_flags(parser: ArgumentParser) -> None:
 
 def _train_flags(parser: ArgumentParser) -> None:
     flags.add_tasks(parser)
-    flags.add_list(parser, "--algo", "ppo (default), sac, imitation or dpc")
+    flags.add_list(parser, "--algo", "dpc (default), ppo, sac or imitation")
     parser.add_argument("--seed", nargs="+", action="extend", type=int, help="default: 0")
     parser.add_argument(
         "--steps",
         type=int,
-        help="environment steps; default: up to 400,000 for sac, 1,600,000 for ppo, "
-        "and 6,000 for imitation",
+        help="environment steps; default: up to 2,000,000 for dpc, 400,000 for sac, 1,600,000 for "
+        "ppo, and 6,000 for imitation",
     )
     flags.add_settings(parser, "a field of TrainingSettings, with a JSON value")
     flags.add_out_folder(parser, "runs")

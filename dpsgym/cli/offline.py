@@ -23,7 +23,7 @@ from dpsgym.plants.registry import find_benchmark
 from dpsgym.reports import tables
 
 if TYPE_CHECKING:
-    from dpsgym.experiments.tuning import Study
+    from dpsgym.experiments.study import Study
 
 
 def _tasks(arguments: Namespace) -> list[tuple[str, str]]:
@@ -56,18 +56,23 @@ def _report_policy(path: Path) -> None:
         f"{path}: validation loss {policy.validation_loss:.4g}, "
         f"{policy.about['steps']:,} steps in {tables.seconds(policy.about['seconds'])}"
     )
+    if failure := policy.about.get("loop_failure"):
+        margins = policy.about["margins"]
+        outcome = "fails the loop check" if margins is None else f"has {margins:.0%} of the margins"
+        terminal.warn(f"This policy {outcome}: it {failure}.")
 
 
 def train(arguments: Namespace) -> ExitStatus:
     """Train a policy for each seed, task and algorithm. It fails if any run does."""
     from dpsgym_baselines.learned import shipped, training
+    from dpsgym_baselines.learned.settings import DEFAULT_ALGORITHM
 
     _check_shippable(arguments)
     settings = dict(arguments.settings)
     if arguments.steps is not None:
         settings["steps"] = arguments.steps
     seeds = arguments.seed or [0]
-    algos = arguments.algo or ["ppo"]
+    algos = arguments.algo or [DEFAULT_ALGORITHM]
     runs = [
         training.settings_for(
             env,
@@ -100,9 +105,11 @@ def _studies(arguments: Namespace) -> list["Study"]:
     """Return a study for each task and agent.
 
     With "all" for the plants or the agents, an agent is passed over where it does not fit or has
-    nothing to tune.
+    nothing to tune. A learner is tuned only if it is named, since each trial trains a policy.
     """
     from dpsgym.experiments import tuning
+    from dpsgym.experiments.learner_tuning import LearnerStudy
+    from dpsgym.experiments.search_spaces import search_space
 
     is_every_agent = arguments.agent == ["all"]
     may_skip = is_every_agent or arguments.envs == ["all"]
@@ -113,12 +120,18 @@ def _studies(arguments: Namespace) -> list["Study"]:
         keywords = options.env_keywords(arguments, scenario)
         problem = setup_of(env, keywords).problem
         for agent in agents:
-            if may_skip and unsupported_reason(agent, problem):
-                continue
-            if may_skip and not tuning.search_space(agent, problem):
+            study_type = tuning.study_type(agent)
+            if study_type is LearnerStudy:
+                if is_every_agent:
+                    continue
+                if arguments.ship:
+                    raise ValueError(f"{agent} has no preset to ship. Leave out --ship.")
+            elif may_skip and (
+                unsupported_reason(agent, problem) or not search_space(agent, problem)
+            ):
                 continue
             studies.append(
-                tuning.Study(env, agent, keywords, arguments.trials, arguments.episodes, folder)
+                study_type(env, agent, keywords, arguments.trials, arguments.episodes, folder)
             )
     return studies
 
@@ -135,6 +148,8 @@ def _report_study(study: "Study") -> None:
     terminal.say(f"{study.path}: tuning loss {by_default} by default, {best:.3g} at best")
     chosen = json.dumps(record["settings"]) if record["settings"] else "the default settings"
     terminal.say(f"  The best on validation episodes: {chosen}")
+    if policy := getattr(study, "best_policy", None):
+        terminal.say(f"  Its policy is {policy}. Train more seeds with those as --setting.")
 
 
 def tune(arguments: Namespace) -> ExitStatus:
@@ -157,7 +172,8 @@ def tune(arguments: Namespace) -> ExitStatus:
         terminal.say(f"Wrote {PRESETS['tuned'].path}")
     else:
         terminal.say(
-            "To use the settings, give their file as --preset. To search afresh, delete it first."
+            "To use a controller's settings, give their file as --preset. To search afresh, "
+            "delete it first."
         )
     return ExitStatus.of(len(finished) == len(studies))
 

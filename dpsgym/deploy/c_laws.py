@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from dpsgym._support.arrays import Array
+from dpsgym.agents.integrator import AT_BOUND, LEAST_REACH, MOST_TRIM, Integrator
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import Agent
 from dpsgym.deploy.policy_memory import PolicyMemory
@@ -282,6 +283,21 @@ def _dmc(agent: DMC) -> Law:
     return Law("dmc", constants, memory)
 
 
+def _integrator_constants(integrator: Integrator | None) -> Constants:
+    if integrator is None:  # It is written as one that has no outputs.
+        integrator = Integrator.of({"rate": 0.0, "outputs": []}, [])
+    return {
+        "TRIMS": len(integrator.errors),
+        "TRIM_RATE": float(integrator.rate),
+        "LEAST_FREE": integrator.least_free,
+        "MOST_TRIM": MOST_TRIM,
+        "LEAST_REACH": LEAST_REACH,
+        "AT_BOUND": AT_BOUND,
+        "trim_errors": integrator.errors,
+        "trim_shifts": integrator.shifts,
+    }
+
+
 def _policy(agent: PolicyAgent) -> Law:
     policy = agent.policy
     about = policy.about
@@ -310,10 +326,12 @@ def _policy(agent: PolicyAgent) -> Law:
         "memory_rates": tables.rates,
         "features_plus": tables.plus,
         "features_minus": tables.minus,
+        **_integrator_constants(agent.history.integrator),
     }
     memory = {
         "z": len(tables.first) + len(agent.problem.sensors.names) + 1,  # see `PolicyMemory`
         "cell": tables.cell_units,
+        "trims": tables.trims,
     }
     return Law("policy", constants, memory)
 

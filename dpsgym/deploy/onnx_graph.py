@@ -7,6 +7,7 @@ import onnx
 from numpy.typing import ArrayLike
 from onnx import TensorProto, helper, numpy_helper
 
+from dpsgym.agents.integrator import AT_BOUND, LEAST_REACH, MOST_TRIM, Integrator
 from dpsgym.agents.policy import Layer, Policy
 from dpsgym.deploy.policy_memory import PolicyMemory
 from dpsgym.tasks import Problem
@@ -59,20 +60,35 @@ class _Graph:
 
 
 def _history_and_features(
-    graph: _Graph, tables: PolicyMemory, obs: str, flag_index: int
+    graph: _Graph, tables: PolicyMemory, obs: str, has_started: str
 ) -> tuple[str, str]:
-    """Return the next history and the features. The memory's flag is at `flag_index`."""
+    """Return the next history and the features."""
     node = graph.node
     history = node("Gather", "memory", np.arange(len(tables.first)))
     old = node("Concat", history, obs, [0.0])
     kept = node("Gather", old, tables.kept)
     mixed = node("Gather", old, tables.mixed)
     advanced = graph.toward(kept, mixed, tables.rates)
-    has_started = node("Greater", node("Gather", "memory", [flag_index]), 0.5)
     history = node("Where", has_started, advanced, node("Gather", old, tables.first))
     new = node("Concat", history, obs, [0.0])
     features = node("Sub", node("Gather", new, tables.plus), node("Gather", new, tables.minus))
     return history, features
+
+
+def _next_trims(graph: _Graph, integrator: Integrator, obs: str, trims: str) -> str:
+    """Return the trims after an observation, as `Integrator.advanced` does."""
+    node = graph.node
+    reach = node("Add", node("Abs", trims), LEAST_REACH)
+    errors = node("Gather", obs, integrator.errors)
+    steps = node(
+        "Mul", node("Min", node("Max", errors, node("Neg", reach)), reach), integrator.rate
+    )
+    is_free = node("Less", node("Abs", node("Gather", obs, integrator.inputs)), AT_BOUND)
+    free_inputs = node("ReduceSum", node("Where", is_free, 1.0, 0.0))
+    may_grow = node("GreaterOrEqual", free_inputs, float(integrator.least_free))
+    is_taken = node("Or", may_grow, node("Less", node("Mul", steps, trims), 0.0))
+    moved = node("Add", trims, node("Where", is_taken, steps, 0.0))
+    return node("Clip", moved, -MOST_TRIM, MOST_TRIM)
 
 
 def _standardised(graph: _Graph, policy: Policy, *parts: str) -> str:
@@ -108,8 +124,8 @@ def _vector(name: str, size: int) -> onnx.ValueInfoProto:
 def policy_model(problem: Problem, policy: Policy) -> onnx.ModelProto:
     """Return a model from "observation" and "memory" to "commands" and "next_memory".
 
-    The memory has the history, then any cell's state, and then a flag that is 1 once the policy
-    has started. So a memory of zeros starts it afresh.
+    The memory has the history, then any cell's state and any trims, and then a flag that is 1 once
+    the policy has started. So a memory of zeros starts it afresh.
     """
     graph = _Graph()
     node = graph.node
@@ -117,11 +133,19 @@ def policy_model(problem: Problem, policy: Policy) -> onnx.ModelProto:
     sensors = problem.sensors
     plant = problem.plant
     history_size = len(tables.first)
-    flag_index = history_size + tables.cell_units
+    first_trim = history_size + tables.cell_units
+    flag_index = first_trim + tables.trims
 
     scaled = node("Div", node("Sub", "observation", sensors.centres), sensors.scales)
     obs = node("Clip", scaled, -CLIP, CLIP)
-    history, features = _history_and_features(graph, tables, obs, flag_index)
+    has_started = node("Greater", node("Gather", "memory", [flag_index]), 0.5)
+    next_trims = []
+    if integrator := policy.history().integrator:
+        trims = node("Gather", "memory", first_trim + np.arange(tables.trims))
+        trims = node("Where", has_started, _next_trims(graph, integrator, obs, trims), 0.0)
+        obs = node("Add", obs, node("MatMul", trims, integrator.shifts))
+        next_trims.append(trims)
+    history, features = _history_and_features(graph, tables, obs, has_started)
     next_memory = [history]
     network_inputs = [features]
     if policy.cell:
@@ -137,7 +161,7 @@ def policy_model(problem: Problem, policy: Policy) -> onnx.ModelProto:
         action = node("Add", node("Gather", obs, tables.inputs), node("Mul", action, increment))
     from_centre = node("Mul", graph.activation("clip", action), plant.input_spreads)
     node("Add", from_centre, plant.bounds.mean(axis=0), name="commands")
-    node("Concat", *next_memory, [1.0], name="next_memory")
+    node("Concat", *next_memory, *next_trims, [1.0], name="next_memory")
 
     inputs = [_vector("observation", len(sensors.names)), _vector("memory", flag_index + 1)]
     outputs = [_vector("commands", len(plant.inputs)), _vector("next_memory", flag_index + 1)]

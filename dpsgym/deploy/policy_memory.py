@@ -24,6 +24,7 @@ class PolicyMemory:
         plus, minus: with that new history in z, the features are z[plus] - z[minus].
         inputs: where the last inputs are in an observation.
         cell_units: the size of the recurrent cell's state, or 0 if the policy has no cell.
+        trims: the size of the integrator's state, or 0 if the policy has no integrator.
     """
 
     first: Integers
@@ -34,6 +35,7 @@ class PolicyMemory:
     minus: Integers
     inputs: Integers
     cell_units: int
+    trims: int
 
     @classmethod
     def of(cls, policy: Policy) -> "PolicyMemory":
@@ -69,4 +71,5 @@ class PolicyMemory:
             minus=np.concatenate([np.full(size, zero), past % size, coming_now]),
             inputs=np.flatnonzero([name.startswith("input:") for name in names]),
             cell_units=cell_units,
+            trims=len(about["integrator"]["outputs"]) if "integrator" in about else 0,
         )

@@ -25,6 +25,7 @@ from dpsgym.experiments.evaluation import Progress, evaluate
 from dpsgym.experiments.seeds import MAX_EPISODES, training_seed
 from dpsgym.plants.catalogue import short_id
 from dpsgym.plants.registry import register
+from dpsgym.tasks.keywords import VIEW_KEYWORDS
 from dpsgym.tasks.setup import Setup
 
 if TYPE_CHECKING:
@@ -132,6 +133,10 @@ def _episode(env: Env, agent: Agent, seed: int, noise: float) -> Json:
     agent.reset()
     steps = list(closed_loop(env, noisy_action, first_obs))
     infos = [first_info, *(step.info for step in steps)]
+    stored = {key: np.array([info[key] for info in infos]) for key in ("cost", "ism", "loss")}
+    states = {
+        key: np.array([info["state"][key] for info in infos]) for key in first_info.get("state", ())
+    }
     return {
         "actions": np.array([step.action for step in steps]),
         "rewards": np.array([step.reward for step in steps]),
@@ -139,7 +144,7 @@ def _episode(env: Env, agent: Agent, seed: int, noise: float) -> Json:
         "truncations": np.array([step.truncated for step in steps]),
         "seed": seed,
         "observations": np.array([first_obs, *(step.obs for step in steps)]),
-        "infos": {key: np.array([info[key] for info in infos]) for key in ("cost", "ism", "loss")},
+        "infos": stored | {"state": states} if states else stored,
     }
 
 
@@ -164,6 +169,7 @@ def dataset(
 
     Args:
         env: a plant's name or `my_file.py:my_plant`, with the `keywords` of `gym.make`.
+            With `state_in_info=True`, each episode's `infos["state"]` has the true profiles.
         action_noise: the standard deviation of what is added to each action, which is then clipped.
         seed: chooses the episodes and the noise.
         name: Minari's id. By default `dpsgym/<plant>/<scenario>-<agent>-v0`.
@@ -176,14 +182,17 @@ def dataset(
     if not isinstance(env, str):
         raise ValueError('Name the plant, as in "PFR" or "my_file.py:my_plant".')
     keywords = json.loads(as_key(keywords))  # Minari stores the environment's keywords as JSON.
-    setup = setup_for_learning(env, keywords)
+    task_keywords = {key: value for key, value in keywords.items() if key not in VIEW_KEYWORDS}
+    setup = setup_for_learning(env, task_keywords)
     problem = setup.problem
     label = label_of(agent)
     numbers_per_episode = setup.steps * len(problem.sensors.names)
+    made_env = _registered_environment(env, setup, keywords)
+    _, first_info = made_env.reset(seed=0)
+    numbers_per_episode += setup.steps * sum(map(np.size, first_info.get("state", {}).values()))
     checks.whole("episodes", episodes, 1, min(MAX_EPISODES, MAX_NUMBERS // numbers_per_episode))
     noise = checks.number("action_noise", action_noise, 0)
     name = _checked_name(name, setup, label)
-    made_env = _registered_environment(env, setup, keywords)
     first_seed = training_seed(run=0, restart=1 + checks.whole("seed", seed, 0, MAX_SEED))
 
     with _stored_in(out), _drafting(name), warnings.catch_warnings():

@@ -4,7 +4,7 @@ import contextlib
 import json
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -34,6 +34,11 @@ def search_space(agent: AgentLike, problem: Problem) -> Space:
     declared = getattr(find_agent(agent), "search_space", {})
     if callable(declared):
         declared = declared(problem)
+    return distributions(declared)
+
+
+def distributions(declared: Mapping[str, object]) -> Space:
+    """Return a search space, as an agent writes it, in Optuna's form."""
     return {name: _distribution(name, entry) for name, entry in declared.items()}
 
 

@@ -32,10 +32,10 @@ STAND_IN_CELLS = 128
 OVERHEAD_NODES = 8
 
 # A copy's signals may be off by this many half-ranges, plus this fraction of their deviation.
-ABSOLUTE_TOLERANCE = 0.007
-RELATIVE_TOLERANCE = 0.015
+ABSOLUTE_TOLERANCE = 0.0035
+RELATIVE_TOLERANCE = 0.0075
 # A copy whose error is under this many times the tolerance is roughly right.
-ROUGH_ERROR = 20.0
+ROUGH_ERROR = 40.0
 # Once a copy is roughly right, the search tries none whose `_work` is more than this.
 MOST_WORK = 1500
 
@@ -49,11 +49,14 @@ def coarsened(fine: Discretisation, intervals: int, substeps: int) -> Discretisa
 
 
 def cheapest_copy(
-    batch: Batch, episodes: Excursions, envelope: Envelope
+    batch: Batch, episodes: Excursions, envelope: Envelope, strictness: float = 1.0
 ) -> tuple[Discretisation, float]:
     """Return the cheapest discretisation that follows the plant through some episodes.
 
     Past `MOST_WORK` the search settles for the best copy so far, if that is roughly right.
+
+    Args:
+        strictness: divides the tolerance.
 
     Returns:
         The copy, and the RMS error of its worst signal as a fraction of the tolerance. If no copy
@@ -62,9 +65,9 @@ def cheapest_copy(
     problem = batch.setup.problem
     fine = batch.solver.discretisation
     true_signals = _replay(problem, fine, fine, episodes)
-    tolerances = ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * true_signals.std(axis=0)
+    tolerances = (ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * true_signals.std(axis=0)) / strictness
     best = fine
-    least_error = ROUGH_ERROR
+    least_error = ROUGH_ERROR * strictness
     for copy in _candidates(fine, envelope):
         if best is not fine and _work(copy, envelope.moved(fine.grid, copy.grid)) > MOST_WORK:
             continue

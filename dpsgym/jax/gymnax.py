@@ -1,5 +1,6 @@
-"""The interface of gymnax, whose `step` gives five values and resets by itself."""
+"""The interface of gymnax, whose `step` resets by itself."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -31,10 +32,14 @@ class Box(NamedTuple):
 class Params(NamedTuple):
     """The parameters that gymnax passes around, where libraries read the length of an episode.
 
-    The keywords of `make` decide that length, so the methods that take parameters ignore them.
+    A smaller number ends the episodes sooner. Longer ones need the keyword `duration` of `make`.
     """
 
     max_steps_in_episode: int
+
+    def replace(self, max_steps_in_episode: int) -> "Params":
+        """Return other parameters, in the way of gymnax's own."""
+        return Params(max_steps_in_episode)
 
 
 class PoolState(NamedTuple):
@@ -55,8 +60,16 @@ class GymnaxEnv:
     `JaxEnv.gymnax` builds it. The pool is a batch of draws.
     """
 
-    def __init__(self, episode: Episode, pool: EpisodeDraw) -> None:
+    def __init__(
+        self,
+        episode: Episode,
+        solver_has_failed: Callable[[EpisodeDraw, EpisodeState, EpisodeState], jax.Array],
+        pool: EpisodeDraw,
+        truncation: bool,
+    ) -> None:
         self._episode = episode
+        self._solver_has_failed = solver_has_failed
+        self._truncation = truncation
         self._pool = pool
         self.name = episode.problem.env_id
         self.default_params = Params(episode.problem.steps)
@@ -82,21 +95,25 @@ class GymnaxEnv:
 
     def step(
         self, key: jax.Array, state: PoolState, action: ArrayLike, params: Params | None = None
-    ) -> tuple[jax.Array, PoolState, jax.Array, jax.Array, Info]:
+    ) -> tuple[jax.Array | PoolState | Info, ...]:
         """Return the observation, the state, the reward, whether the episode ended, and the info.
 
         If the episode has ended, the observation and the state are the first of a new one. The info
         is always the old episode's, with `terminated`, `truncated` and `final_obs` added.
+        With `truncation`, the first two of those also stand in place of whether the episode ended.
         """
         draw = self._draw_at(state.place)
         action = jnp.reshape(action, self.num_actions)
         episode, reward, cost = self._episode.step(draw, state.episode, action)
         obs = self._episode.observe(draw, episode)
         terminated = episode.terminated
-        truncated = ~terminated & (episode.step >= self.default_params.max_steps_in_episode)
+        steps = (params or self.default_params).max_steps_in_episode
+        reward = self._refusing_longer_episodes(steps, reward)
+        truncated = ~terminated & (episode.step >= steps)
         done = terminated | truncated
         info = self._episode.info(draw, episode, cost)
         info |= {"terminated": terminated, "truncated": truncated, "final_obs": obs}
+        info["solver_failed"] = self._solver_has_failed(draw, state.episode, episode)
 
         # Traced code cannot branch on `done`, so both outcomes are computed and one is selected.
         after_reset = self.reset(key)
@@ -104,4 +121,18 @@ class GymnaxEnv:
         next_obs, next_state = jax.tree.map(
             lambda fresh, old: jnp.where(done, fresh, old), after_reset, going_on
         )
+        if self._truncation:
+            return next_obs, next_state, reward, terminated, truncated, info
         return next_obs, next_state, reward, done, info
+
+    def _refusing_longer_episodes(self, steps: int, reward: jax.Array) -> jax.Array:
+        """Refuse more steps than a draw has. Under `jit`, the reward becomes NaN instead."""
+        most = self.default_params.max_steps_in_episode
+        if isinstance(steps, jax.core.Tracer):
+            return jnp.where(steps <= most, reward, jnp.nan)
+        if steps > most:
+            raise ValueError(
+                f"max_steps_in_episode is {steps}, and an episode has {most} steps. Give "
+                "dpsgym.jax.make a longer duration."
+            )
+        return reward

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dpsgym.agents.protocol import Agent
 from dpsgym.loop_check.failures import LoopFailure, Symptom
 from dpsgym.loop_check.settling import settling_symptom
-from dpsgym.loop_check.trials import LoopTrial, corner_trials, margin_trials
+from dpsgym.loop_check.trials import LoopTrial, all_trials
 from dpsgym.tasks import Problem
 
 FRACTIONS = 1.0, 0.5, 0.25, 0.0  # of the task's margins, in the order in which they are tried
@@ -55,8 +55,7 @@ class LoopCheck:
     def failure(self, agent: Agent, stage: Stage) -> LoopFailure | None:
         """Return an agent's first failure in the trials of a stage, or None if it passes."""
         self._agents.append(agent)
-        problem = self._problem
-        trials = margin_trials(problem, stage.fraction * problem.margins) + corner_trials(problem)
+        trials = all_trials(self._problem, stage.fraction)
         known = self._symptoms
         already_failed = [trial for trial in trials if known.get((id(agent), trial, False))]
         likeliest = already_failed + [trial for trial in self._failed if trial in trials]
@@ -66,13 +65,23 @@ class LoopCheck:
                 corners_run += 1
                 if self.operations > MOST_OPERATIONS and corners_run > FEWEST_CORNER_TRIALS:
                     continue
-            symptom = self._symptom(agent, trial, is_patient=False)
-            if symptom in (Symptom.OFFSET, Symptom.SWING) and stage.is_patient and not trial.error:
-                symptom = self._symptom(agent, trial, is_patient=True)
-            if symptom:
+            if symptom := self._verdict(agent, trial, stage.is_patient):
                 self._failed = list(dict.fromkeys([trial, *self._failed]))
                 return LoopFailure(symptom, str(trial))
         return None
+
+    def failed_trials(self, agent: Agent) -> list[LoopTrial]:
+        """Return every trial that an agent fails, at the whole margins."""
+        self._agents.append(agent)
+        trials = all_trials(self._problem)
+        return [trial for trial in trials if self._verdict(agent, trial, is_patient=True)]
+
+    def _verdict(self, agent: Agent, trial: LoopTrial, is_patient: bool) -> Symptom | None:
+        """Return what goes wrong in a trial. Patience gives a corner a second, longer run."""
+        symptom = self._symptom(agent, trial, is_patient=False)
+        if symptom in (Symptom.OFFSET, Symptom.SWING) and is_patient and not trial.error:
+            return self._symptom(agent, trial, is_patient=True)
+        return symptom
 
     def _symptom(self, agent: Agent, trial: LoopTrial, is_patient: bool) -> Symptom | None:
         key = id(agent), trial, is_patient

@@ -95,15 +95,24 @@ class LoopTrial:
 
     @functools.cached_property
     def env(self) -> PlantEnv:
-        """The environment, which starts at rest at the first setpoints."""
+        """The environment in which the check runs this trial."""
+        return self.environment(ENDLESS * self.problem.settling_time)
+
+    def environment(self, duration: float, least_layers: int = 0) -> PlantEnv:
+        """Return an environment that starts at rest at the first setpoints.
+
+        Ideal equipment is added, until there are `least_layers` hidden layers.
+        """
         problem = self.problem
         scenario = Scenario(
-            ENDLESS * problem.settling_time,
+            duration,
             start_between(problem, self.first_setpoints, self.first_setpoints),
             self._schedules(),
             mismatch={name: (value, value) for name, value in self.parameters.items()},
         )
-        hidden = (self.error.as_layer(problem),) if self.error else ()
+        errors = [self.error] if self.error else []
+        errors += [EquipmentError()] * (least_layers - len(errors))
+        hidden = tuple(error.as_layer(problem) for error in errors)
         return environment_for(_slowest_and_quiet(problem), scenario, hidden)
 
     def _schedules(self) -> dict[str, list[tuple[float, float]]]:
@@ -209,6 +218,11 @@ def margin_trials(problem: Problem, margins: float) -> list[LoopTrial]:
         is_within_reach = bool((np.abs(positions) <= 1 - ROOM).all())
         trials.append(LoopTrial(problem, {}, first.outputs, last.outputs, error, is_within_reach))
     return trials
+
+
+def all_trials(problem: Problem, fraction: float = 1.0) -> list[LoopTrial]:
+    """Return the trials of the check at a fraction of the problem's margins."""
+    return margin_trials(problem, fraction * problem.margins) + corner_trials(problem)
 
 
 class _RestingPlace(NamedTuple):

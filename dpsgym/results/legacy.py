@@ -219,6 +219,29 @@ def tuned_for(record: Json, file_name: str) -> Json:
     return {}
 
 
+# By algorithm, the defaults of the memory method in version 0.2 that may since have changed.
+_FORMER_RL_DEFAULTS = {
+    "copies": [256],
+    "horizon": [0.35],
+    "cost_knee": [0.003, 0.1],
+    "increment": [0.7, 1.5],
+}
+_FORMER_DEFAULTS: dict[str, Json] = {
+    "ppo": _FORMER_RL_DEFAULTS | {"learning_rate": [0.004], "exploration": [0.2]},
+    "sac": _FORMER_RL_DEFAULTS
+    | {"learning_rate": [0.01], "exploration": [0.35], "steps": [400_000]},
+    "dpc": {"copies": [16], "steps": [2_000_000], "learning_rate": [0.012], "exploration": [0.35]},
+}
+
+
+def former_defaults(settings: Json) -> Json:
+    """Return those of a saved run's settings that had their defaults, if it is of version 0.2."""
+    if "design" in settings or settings.get("method") != "memory":
+        return {}
+    former = _FORMER_DEFAULTS.get(settings.get("algo", ""), {})
+    return {name: settings[name] for name, values in former.items() if settings.get(name) in values}
+
+
 def training_run(settings: Json, setup: Setup) -> tuple[Json, Json]:
     """Return a saved training run's settings in the newest format, and the implied ones of them.
 
@@ -238,6 +261,11 @@ def training_run(settings: Json, setup: Setup) -> tuple[Json, Json]:
     )
     in_effect = {
         "within_spreads": False,
+        "design": False,
+        "clones": False,
+        "integral_rate": 0.0,
+        "lookahead": 0.0,
+        "lost_error": 0.0,
         "updates": "compiled" if had_compiled_updates else "library",
     }
     implied = {name: value for name, value in in_effect.items() if name not in settings}

@@ -14,6 +14,8 @@ from dpsgym.tasks.equipment_keywords import checked_pairs, merge_hidden, merge_s
 from dpsgym.tasks.scenario import SHIFT, Scenario, Schedule
 from dpsgym.tasks.starts import AtRest
 
+VIEW_KEYWORDS = "render_mode", "state_in_info"  # of `gym.make`, which leave the task as it is
+
 # The keyword to use instead of each word that users mistake for one.
 _ADVICE = {
     **dict.fromkeys(
@@ -69,9 +71,11 @@ def parse_keywords(arguments: Mapping[str, object]) -> Keywords:
     for word in arguments:
         if word in _ADVICE:
             raise TypeError(f"Unknown keyword {word!r}. Use {_ADVICE[word]}.")
+        if word in VIEW_KEYWORDS:
+            raise TypeError(f"{word} is for gym.make, and has no meaning here. Leave it out.")
     known = [entry.name for entry in dataclasses.fields(Keywords)]
     # The environment has taken its own two, which are listed so that a misspelling finds them.
-    checks.keywords("keyword", arguments, [*known, "render_mode", "state_in_info"])
+    checks.keywords("keyword", arguments, [*known, *VIEW_KEYWORDS])
     return Keywords(**arguments)
 
 

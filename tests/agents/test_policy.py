@@ -50,7 +50,7 @@ def test_a_damaged_or_newer_policy_is_refused(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="damaged"):
         dpsgym.Policy.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(policy_file, "FORMAT", 4)
+        patch.setattr(policy_file, "FORMAT", 99)
         policy.save(path)
-    with pytest.raises(ValueError, match=r"format 4.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         dpsgym.Policy.load(path)

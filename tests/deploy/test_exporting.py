@@ -47,6 +47,7 @@ def recurrent_policy(problem, path):
         "output": "tanh",
     }
     about |= {"increment": 0.1, "limit": 0.8, "trained_for": trained_for(problem)}
+    about["integrator"] = {"rate": 0.1, "outputs": list(problem.plant.output_names)}
     width = FeatureHistory(about, problem.sensors.names).width + 4
     generator = np.random.default_rng(0)
 

@@ -1,11 +1,13 @@
 """A recorded data set replays in its environment."""
 
+import gymnasium as gym
 import minari
 import numpy as np
 import pytest
 from pytest import approx
 
 import dpsgym
+from dpsgym.experiments.seeds import training_seed
 
 
 @pytest.mark.slow
@@ -43,3 +45,11 @@ def test_a_data_set_takes_an_array_as_a_keyword():
     made = dpsgym.dataset("Slab", "pi", episodes=1, sensors={"T": np.array([0.25, 0.5])})
     recovered = minari.load_dataset(made.id).recover_environment()
     assert recovered.unwrapped.observation_names[:2] == ["T(0.25)", "T(0.5)"]
+
+
+def test_a_data_set_can_hold_the_true_profiles(tmp_path):
+    (episode,) = dpsgym.dataset("Slab", "pi", episodes=1, out=tmp_path, state_in_info=True)
+    env = gym.make("dps/Slab-v0", state_in_info=True)
+    env.reset(seed=training_seed(run=0, restart=1))
+    profiles = [env.step(action)[4]["state"]["profiles"] for action in episode.actions]
+    assert episode.infos["state"]["profiles"][1:] == approx(np.array(profiles))

@@ -54,7 +54,8 @@ def test_leaderboard_tune_and_train_run_on_a_cluster(address, cli):
     brief = "--trials", 2, "--episodes", 1, "--set", "duration=0.2"
     assert cli("tune", *on_cluster, "--agent", "pi", *brief)[0] == 0
     assert len(json.loads(Path("runs/Slab-operate-pi.json").read_text())["trials"]) == 2
-    assert cli("train", *on_cluster, "--steps", 500, "--setting", "copies=16")[0] == 0
+    small = "copies=8", "batch_size=32", "hidden=[8]", "validations=4"
+    assert cli("train", *on_cluster, "--algo", "ppo", "--steps", 512, "--setting", *small)[0] == 0
     assert dpsgym.Policy.load("runs/Slab-operate-ppo-0/policy.npz").about["steps"] >= 500
 
 

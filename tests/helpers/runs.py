@@ -5,7 +5,14 @@ from pathlib import Path
 
 BRIEF = {"ppo": {"steps": 40_000, "copies": 64}, "sac": {"steps": 12_000, "copies": 32}}
 
-SMALL = {"steps": 512, "copies": 8, "batch_size": 32, "hidden": [8], "validations": 4}
+SMALL = {
+    "algo": "ppo",
+    "steps": 512,
+    "copies": 8,
+    "batch_size": 32,
+    "hidden": [8],
+    "validations": 4,
+}
 RUN = Path("runs/Slab-operate-ppo-0")
 
 

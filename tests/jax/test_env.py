@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from pytest import approx
 from sympy import Max, Piecewise, log, sqrt
 
@@ -17,6 +18,7 @@ import dpsgym
 import dpsgym.jax
 from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, danckwerts, ddx, integral, x
 from dpsgym.experiments.seeds import training_seed
+from dpsgym.jax.precision import check_precision
 from tests.helpers import own_plants
 from tests.helpers.catalogue import textbook
 from tests.helpers.marks import mostly_slow, slow
@@ -202,6 +204,7 @@ def test_a_whole_episode_is_the_same_under_any_keywords(plant, keywords, runs_aw
     actions = actions_for(twin, 5, env.problem.steps, 0.3) + 0.5 * runs_away
     expected = in_numba(twin, 5, actions)
     found = rollout(env, env.draw(5), actions)
+    assert not found[4].pop("solver_failed").any()
     steps = len(expected[0])
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a[:steps], b, 1e-6, 1e-6), found, expected)
     assert np.array(env.reset(env.draw(5))[1]) == approx(twin.reset(seed=5)[0], abs=1e-6)
@@ -315,6 +318,88 @@ def test_the_gymnax_adapter_goes_on_to_another_episode_of_its_pool():
     assert len({*places.tolist()}) > 2
     seed = training_seed(0) + int(first.place)
     assert rewards[:20] == approx(rollout(env, env.draw(seed), np.zeros((20, 1)))[1])
+
+
+def test_the_adapter_heeds_a_shorter_episode_and_refuses_a_longer_one():
+    adapter = decay().gymnax(pool=4, truncation=True)
+    key = jax.random.key(0)
+    _, state = adapter.reset(key)
+    params = adapter.default_params.replace(max_steps_in_episode=1)
+    _, state, _, terminated, truncated, _ = adapter.step(key, state, jnp.zeros(1), params)
+    assert (bool(terminated), bool(truncated), int(state.episode.step)) == (False, True, 0)
+    longer = params.replace(max_steps_in_episode=21)
+    with pytest.raises(ValueError, match="longer duration"):
+        adapter.step(key, state, jnp.zeros(1), longer)
+    assert np.isnan(jax.jit(adapter.step)(key, state, jnp.zeros(1), longer)[2])
+
+
+def test_a_key_draws_episodes_under_jit_from_the_same_distribution():
+    env = dpsgym.jax.make("Slab", design=True, state_in_info=True)
+    keys = jax.random.split(jax.random.key(0), 400)
+    states, obs = jax.jit(jax.vmap(env.reset))(keys)
+    seeded = env.draw(range(400))
+    for name in ("gains", "setpoints", "lags", "parameters"):
+        own, wanted = (
+            np.reshape(getattr(draws, name), (400, -1))[:, -1] for draws in (states.draw, seeded)
+        )
+        assert scipy.stats.ks_2samp(own.round(6), wanted.round(6)).pvalue > 1e-3
+    assert len(np.unique(obs[:, 0])) == 400
+    assert env.reset(keys[7])[1] == approx(obs[7])
+    assert env.reset(jax.random.PRNGKey(0))[1] != approx(obs[7])
+    with pytest.raises(ValueError, match=r"env.draw\(seed\) or a key"):
+        env.reset(7)
+
+
+def test_a_failure_of_the_solver_is_told_from_a_runaway_of_the_plant():
+    env = decay()
+    draws = env.draw([0, 1])
+    speeds = np.ones((2, 21, 1)) * [[[1.0]], [[4.0]]]
+    states, _ = jax.vmap(env.reset)(dataclasses.replace(draws, parameters=speeds))
+    *_, terminated, _, info = jax.jit(jax.vmap(env.step))(states, jnp.zeros((2, 1)))
+    assert terminated.tolist() == info["solver_failed"].tolist() == [False, True]
+
+    rod = dpsgym.jax.make("CatalyticRod")
+
+    def step(state, _):
+        state, _, _, terminated, _, info = rod.step(state, jnp.ones(1))
+        return state, (terminated, info["solver_failed"])
+
+    terminated, has_failed = jax.lax.scan(step, rod.reset(rod.draw(0))[0], length=120)[1]
+    assert (terminated.any(), has_failed.any()) == (True, False)
+
+
+@pytest.mark.parametrize(("level", "size"), [(1e7, 100), (0, 1e20), (0, 1e-21)])
+def test_single_precision_is_refused_where_it_would_be_wrong(level, size):
+    c = Field("c", (level, level + 2 * size))
+    feed = Input("feed", (level, level + 2 * size))
+    resolution = dpsgym.Resolution(10, 0.05)
+    plant = Plant({c: -c.dx}, [Eq(c.at(0), feed)], {"y": c.at(1)}, resolution=resolution)
+    benchmark = Benchmark("Scaled", plant, 0.1, 2.0, {}, {"y": (level + size / 2, level + size)})
+    env = dpsgym.jax.make(benchmark)
+    with jax.enable_x64(False):
+        for attempt in (lambda: dpsgym.jax.make(benchmark), lambda: env.reset(env.draw(0))):
+            with pytest.raises(ValueError, match="jax_enable_x64"):
+                attempt()
+
+
+def test_every_built_in_plant_is_allowed_in_single_precision():
+    with jax.enable_x64(False):
+        for name in dpsgym.PLANTS:
+            assert check_precision(dpsgym.find_benchmark(name).plant) is None
+
+
+def test_every_matrix_product_asks_for_full_precision():
+    env = dpsgym.jax.make("Slab")
+    text = jax.jit(lambda draw: env.step(env.reset(draw)[0], [0.0])).lower(env.draw(0)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_an_action_that_is_no_number_gives_a_reward_that_is_none():
+    env = decay()
+    state, _ = env.reset(env.draw(0))
+    assert np.isnan(jax.jit(env.step)(state, np.array([np.nan]))[2])
 
 
 def test_a_batch_without_vmap_and_a_bad_coarsening_are_refused():

@@ -181,10 +181,8 @@ def test_a_controller_goes_on_from_its_saved_state(latest_files, agent):
     saved = json.loads(Path(f"controller-{agent}.json").read_text())
     controller.set_state(saved)
     commands = records.controller_commands(controller, records.CALLS_AFTER_SAVING)
-    if agent == "dpc":
-        assert commands == approx(LATEST["controller commands"][agent], rel=1e-5)
-    else:  # These agents are tuned otherwise now, and must take over without a bump.
-        assert np.abs(np.diff(commands[:2], prepend=saved["state"]["commands"])).max() < 1
+    # These agents are tuned or trained otherwise now, and must take over without a bump.
+    assert np.abs(np.diff(commands[:2], prepend=saved["state"]["commands"])).max() < 1
 
 
 @pytest.mark.parametrize("name", ["362363d", "cd6e505"])

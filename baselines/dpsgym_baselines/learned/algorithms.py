@@ -10,6 +10,7 @@ from stable_baselines3 import PPO, SAC
 
 from dpsgym._support.files import Json
 from dpsgym.agents.policy import Policy
+from dpsgym.nominal.scales import settling_samples
 from dpsgym_baselines.learned.features import Features
 from dpsgym_baselines.learned.methods import METHODS
 from dpsgym_baselines.learned.sac import CompiledSAC, RefillingSAC, layer_arrays, linear
@@ -20,6 +21,7 @@ BUFFER_SIZE = 300_000  # the transitions that SAC's replay buffer holds
 SAC_BY_UPDATES = {"library": RefillingSAC, "compiled": CompiledSAC}
 ACTIVATIONS = {torch.nn.ReLU: "relu", torch.nn.Tanh: "tanh"}  # those that a policy file can hold
 LARGEST_FIRST_ACTION = 0.95  # short of 1, where the inverse of tanh is infinite
+FAR_SIGHTED_TAU = 0.05
 GENTLE_WEIGHTS = 0.1  # the factor on the output weights of an actor that starts gently
 # The largest gap between an exported action and the model's. Rounding gives under 1e-5.
 EXPORT_TOLERANCE = 1e-3
@@ -67,7 +69,19 @@ def _arguments(settings: TrainingSettings, env: Features) -> Json:
             "gradient_steps": max(math.ceil(settings.copies / method.steps_per_update), 1),
             "target_entropy": method.entropy * len(env.usual_action),
         }
-    return arguments | method.arguments[settings.algo]
+    return arguments | method.arguments[settings.algo] | _lookahead_arguments(settings, env)
+
+
+def _lookahead_arguments(settings: TrainingSettings, env: Features) -> Json:
+    """Return the arguments with which a return has the real rewards of `lookahead`."""
+    if not settings.lookahead:
+        return {}
+    steps = settling_samples(env.problem, settings.lookahead)
+    if settings.algo == "ppo":
+        # The weights of the advantage fall off by λ in each step, and a rollout must outlast them.
+        return {"gae_lambda": math.exp(-1 / (1.5 * steps)), "n_steps": 8 * math.ceil(3 * steps / 8)}
+    # A target that reaches so far ahead is noisy, so the critics' targets must follow more slowly.
+    return {"n_steps": steps, "tau": FAR_SIGHTED_TAU}
 
 
 def _initialise_actor(model: PPO | SAC, settings: TrainingSettings, env: Features) -> None:

@@ -18,6 +18,7 @@ class Features(VecEnvWrapper):
 
     If the setpoints jump without a preview, each jump ends the learner's episode, as a time limit
     would. No action can foresee such a jump, so its cost would only be noise in earlier returns.
+    An episode whose error has passed `lost_error` ends as a runaway does.
 
     Attributes:
         history: the recent observations of each copy, which the features are made from.
@@ -43,6 +44,7 @@ class Features(VecEnvWrapper):
         )
         self._has_unforeseen_jumps = not (problem.preview or env.env.batch.setup.scenario.ramps)
         self.increment = settings.increment
+        self._lost_cost = settings.lost_error**2 or np.inf  # A cost is a squared error.
 
         self.seed(training_seed(settings.seed))
         excursions = warm_up(settings, settings.copies)
@@ -72,12 +74,17 @@ class Features(VecEnvWrapper):
         # the plant does.
         obs, rewards, runaway, truncated, info = self._plants.step(self._commands)
         is_done = runaway | truncated
-        restarted = np.flatnonzero(is_done)
 
         # `obs` already has any new episode or new setpoint. `final_obs` is what came before that.
         final_obs = obs.copy()
-        for copy in restarted:
+        for copy in np.flatnonzero(is_done):
             final_obs[copy] = info["final_obs"][copy]
+        is_lost = ~is_done & (-rewards > self._lost_cost)
+        if is_lost.any():
+            obs, _ = self._plants.reset(options={"reset_mask": is_lost})
+            runaway = runaway | is_lost
+            is_done |= is_lost
+        restarted = np.flatnonzero(is_done)
         if self._has_unforeseen_jumps:
             sensors = self.problem.sensors
             setpoints = sensors.parts.setpoints

@@ -11,20 +11,25 @@ which are kept in `lessons/` beside the runs. Each seed's offline time includes 
 the teacher's tuning.
 """
 
-import itertools
+import functools
 import math
 import time
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dpsgym._support import files
+from dpsgym._support.arrays import Signal
 from dpsgym._support.digests import digest
 from dpsgym.agents.finding import label_of
 from dpsgym.agents.policy import Policy
 from dpsgym.agents.policy_agent import PolicyAgent
-from dpsgym.experiments.environments import environment
+from dpsgym.agents.protocol import Agent
+from dpsgym.experiments.environments import Env, environment
 from dpsgym.experiments.evaluation import Progress, plan_evaluation
 from dpsgym.experiments.seeds import training_seed
+from dpsgym.experiments.workers.process import heartbeat
+from dpsgym.loop_check.trials import LoopTrial
 from dpsgym_baselines.learned.demonstrations import Demonstrations, demonstrate
 from dpsgym_baselines.learned.network import Network
 from dpsgym_baselines.learned.run import TrainingRun
@@ -33,17 +38,24 @@ from dpsgym_baselines.learned.settings import TrainingSettings
 
 CHECKPOINT = "lessons.npz"  # the run's demonstrations so far, from which it can fit its student
 UPDATES = 5000  # the gradient steps that fit one student
+MOST_REPAIRED_TRIALS = 4  # in one round after a failed loop check
 WEIGHT_DECAY = 0.3
 HUBER = 0.05  # past this error a move counts linearly, so that a few wild moves do not dominate
+
+
+def move_targets(scaler: FeatureScaler, demonstrations: Demonstrations) -> Signal:
+    """Return the outputs with which a network would make the teacher's moves."""
+    increment = scaler.settings.increment
+    if not increment:
+        return demonstrations.actions
+    inputs = demonstrations.observations[:, scaler.problem.sensors.parts.inputs]
+    return np.clip((demonstrations.actions - inputs) / increment, -1, 1)
 
 
 def fit(scaler: FeatureScaler, demonstrations: Demonstrations) -> Policy:
     """Fit the scaler and a new network to the demonstrations, by AdamW on the Huber loss."""
     settings = scaler.settings
-    targets = demonstrations.actions
-    if settings.increment:
-        inputs = demonstrations.observations[:, scaler.problem.sensors.parts.inputs]
-        targets = np.clip((targets - inputs) / settings.increment, -1, 1)
+    targets = move_targets(scaler, demonstrations)
     features = scaler.fit(demonstrations.observations[:, None], demonstrations.is_first[:, None])
 
     generator = np.random.default_rng(settings.seed)
@@ -69,57 +81,93 @@ def _moves_by_round(settings: TrainingSettings) -> list[int]:
     return np.unique(totals).astype(int).tolist()
 
 
+class Teacher:
+    """The teacher of one run, and the training episodes that it is shown."""
+
+    def __init__(self, run: TrainingRun, on_move: Callable[[], None] = heartbeat) -> None:
+        settings = run.settings
+        self._run = run
+        self._on_move = on_move
+        self._plan = plan_evaluation(settings.env, settings.training_keywords, settings.teacher, [])
+        self._env = environment(settings.env, settings.training_keywords)
+        self.problem = self._plan.setup.problem
+
+    @functools.cached_property
+    def _agent(self) -> Agent:
+        return self._plan.recipes[0].build(self._env)
+
+    def advice(
+        self, student: Policy | None, moves: int, seed: int, env: Env | None = None
+    ) -> Demonstrations:
+        """Return the teacher's moves while a student drives, or with no student itself."""
+        driver = None if student is None else PolicyAgent(self.problem, student)
+        noise = self._run.settings.exploration
+        return demonstrate(env or self._env, self._agent, driver, moves, seed, noise, self._on_move)
+
+    def own_moves(self, moves: int) -> Demonstrations:
+        """Load the moves that the teacher drives. The first seed to need them records them."""
+        settings = self._run.settings
+        about = self._plan.empty_result
+        key = digest(repr([about.env_fingerprint, about.agent_fingerprint, moves]))
+        key = digest(key, repr([settings.teacher, settings.exploration]))
+        path = self._run.folder.parent / "lessons" / f"{self.problem.name}-{key}.npz"
+        with files.locked(path):
+            if not path.exists():
+                self.advice(None, moves, training_seed(0)).save(path)
+        return Demonstrations.load(path)
+
+
 def learn(run: TrainingRun, on_progress: Progress | None) -> None:
     """Train to the end of the run, from its saved demonstrations if it has any."""
     settings = run.settings
     curve = run.progress["curve"]
-    plan = plan_evaluation(settings.env, settings.training_keywords, settings.teacher, [])
-    env = environment(settings.env, settings.training_keywords)
-    problem = plan.setup.problem
-    teacher = plan.recipes[0].build(env)
-    scaler = FeatureScaler(settings, problem)
     totals = _moves_by_round(settings)
+    moves_done = 0
 
-    def collect(driver: Policy | None, done: int, total: int, seed: int) -> Demonstrations:
-        """Demonstrate the moves from `done` to `total`. With no `driver`, the teacher drives."""
-        counter = itertools.count(done + 1)
+    def on_move() -> None:
+        nonlocal moves_done
+        moves_done += 1
+        if on_progress:
+            on_progress(min(moves_done, settings.steps), settings.steps)
 
-        def on_move() -> None:
-            if on_progress:
-                on_progress(next(counter), settings.steps)
-
-        agent = None if driver is None else PolicyAgent(problem, driver)
-        return demonstrate(env, teacher, agent, total - done, seed, settings.exploration, on_move)
-
-    def shared_first_round() -> Demonstrations:
-        """Load the moves that the teacher drives. The first seed to need them records them."""
-        about = plan.empty_result
-        key = digest(repr([about.env_fingerprint, about.agent_fingerprint, totals[0]]))
-        key = digest(key, repr([settings.teacher, settings.exploration]))
-        path = run.folder.parent / "lessons" / f"{problem.name}-{key}.npz"
-        with files.locked(path):
-            if not path.exists():
-                collect(None, 0, totals[0], training_seed(0)).save(path)
-        return Demonstrations.load(path)
-
+    teacher = Teacher(run, on_move)
+    scaler = FeatureScaler(settings, teacher.problem)
     if curve:
         demonstrations = Demonstrations.load(run.folder / CHECKPOINT)
-        student = fit(scaler, demonstrations)
     else:
-        demonstrations = shared_first_round()
-        student = None
+        demonstrations = teacher.own_moves(totals[0])
         run.started = time.perf_counter() - demonstrations.seconds  # each seed is charged for them
+    moves_done = len(demonstrations.actions)
+    student = fit(scaler, demonstrations)
+
+    def learn_from(more: Demonstrations) -> None:
+        nonlocal demonstrations, student
+        demonstrations = demonstrations.followed_by(more)
+        student = fit(scaler, demonstrations)
+
+    def repair(failing: Sequence[LoopTrial]) -> tuple[Policy, int]:
+        """Have the student drive an episode of each failing trial, and learn from the advice."""
+        duration = teacher.problem.steps * teacher.problem.sample_time
+        seed = training_seed(settings.seed, len(curve))
+        moves = teacher.problem.steps
+        advice = [
+            teacher.advice(student, moves, seed + k, trial.environment(duration))
+            for k, trial in enumerate(failing[:MOST_REPAIRED_TRIALS])
+        ]
+        learn_from(functools.reduce(Demonstrations.followed_by, advice))
+        return student, len(demonstrations.actions)
 
     for total in totals[len(curve) :]:
-        done = len(demonstrations.actions)
-        if done < total:
+        if moves_done < total:
             seed = training_seed(settings.seed, len(curve))
-            demonstrations = demonstrations.followed_by(collect(student, done, total, seed))
-        student = fit(scaler, demonstrations)
+            learn_from(teacher.advice(student, total - moves_done, seed))
         run.progress["teacher"] = {
             "name": label_of(settings.teacher),
             "seconds": demonstrations.seconds,
         }
-        run.validate(student, total)
+        if total < totals[-1]:
+            run.validate(student, total)
+        else:
+            run.finish(student, total, repair)
         demonstrations.save(run.folder / CHECKPOINT)
         run.save_progress()

@@ -1,6 +1,6 @@
 """The recurrent policy that dpc trains, in JAX. `dpsgym.Policy` acts the same in NumPy.
 
-With f the scaled features and h the state of the cell, one step is
+With f the scaled features of the trimmed observation and h the state of the cell, one step is
 
     z, c = the cell's layer applied to [f, h]
     h = h + sigmoid(z) (tanh(c) - h)
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dpsgym.agents.integrator import Integrator
 from dpsgym.agents.policy import Layer, Policy
 from dpsgym_baselines.learned.scaler import FeatureScaler
 
@@ -40,10 +41,12 @@ class RecurrentState(NamedTuple):
     Attributes:
         cell: the state h, with the shape (units,).
         averages: the running averages of earlier observations, with the shape (rates, entries).
+        trims: the integrator's state, with the shape (integrated outputs,).
     """
 
     cell: jax.Array
     averages: jax.Array
+    trims: jax.Array
 
 
 class Scaling(NamedTuple):
@@ -104,16 +107,34 @@ def _affine(matrix: jax.Array, *inputs: jax.Array) -> jax.Array:
     return jnp.concatenate([*inputs, jnp.ones(1, matrix.dtype)]) @ matrix
 
 
-def first_state(weights: RecurrentWeights, scaling: Scaling, present: jax.Array) -> RecurrentState:
+def first_state(
+    weights: RecurrentWeights, scaling: Scaling, integrator: Integrator | None, present: jax.Array
+) -> RecurrentState:
     """Return an episode's first state. `present` is the observation without what is to come."""
     cell = jnp.zeros(weights.cell.shape[1] // 2, jnp.float32)
-    return RecurrentState(cell, jnp.tile(present, (len(scaling.rates), 1)))
+    trims = jnp.zeros(len(integrator.errors) if integrator else 0, jnp.float32)
+    return RecurrentState(cell, jnp.tile(present, (len(scaling.rates), 1)), trims)
+
+
+def integrated(
+    integrator: Integrator | None, state: RecurrentState, obs: jax.Array
+) -> RecurrentState:
+    """Return the state once the integrator has taken in an observation."""
+    if integrator is None:
+        return state
+    return state._replace(trims=integrator.advanced(state.trims, obs))  # type: ignore[arg-type]
 
 
 def act(
-    weights: RecurrentWeights, scaling: Scaling, state: RecurrentState, obs: jax.Array
+    weights: RecurrentWeights,
+    scaling: Scaling,
+    integrator: Integrator | None,
+    state: RecurrentState,
+    obs: jax.Array,
 ) -> tuple[RecurrentState, jax.Array]:
     """Return the policy's next state, and its output in [-1, 1]."""
+    if integrator:
+        obs = obs + state.trims @ integrator.shifts
     gaps = state.averages - obs[: state.averages.shape[1]]
     features = _affine(scaling.matrix, obs, gaps.ravel())
     gates, candidates = jnp.split(_affine(weights.cell, features, state.cell), 2)
@@ -122,7 +143,7 @@ def act(
     for matrix in weights.layers:
         signal = jnp.tanh(_affine(matrix, signal))
     averages = state.averages - scaling.rates[:, None] * gaps
-    return RecurrentState(cell, averages), signal
+    return RecurrentState(cell, averages, state.trims), signal
 
 
 def _weights_and_bias(matrix: jax.Array) -> Layer:

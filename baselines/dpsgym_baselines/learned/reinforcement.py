@@ -51,10 +51,11 @@ class _Validation(BaseCallback):
         self._features = env
         self._on_progress = on_progress
 
-    def validate(self) -> None:
+    def validate(self, is_last: bool = False) -> None:
         """Score the policy, save a checkpoint, and log the scores."""
         model = self.model
-        loss, ism = self._run.validate(export(model, self._features), model.num_timesteps)
+        score = self._run.finish if is_last else self._run.validate
+        loss, ism = score(export(model, self._features), model.num_timesteps)
         with files.replacing(self._run.folder / CHECKPOINT) as draft:
             model.save(draft)
         self._run.save_progress()
@@ -93,6 +94,6 @@ def learn(run: TrainingRun, on_progress: Progress | None) -> None:
     try:
         remaining = settings.steps - model.num_timesteps
         model.learn(remaining, validation, log_interval=None, reset_num_timesteps=not is_resumed)
-        validation.validate()
+        validation.validate(is_last=True)
     finally:
         model.logger.close()

@@ -72,12 +72,14 @@ class CompiledSAC(RefillingSAC):
         def by_round(column: torch.Tensor) -> jax.Array:
             return column.numpy().reshape(rounds, rows, *column.shape[1:])
 
+        # With returns of several steps, the buffer says how far each one looks ahead.
+        discounts = self.gamma if samples.discounts is None else samples.discounts[:, 0]
         batches = soft_updates.ReplayBatch(
             obs=by_round(samples.observations),
             actions=by_round(samples.actions),
             next_obs=by_round(samples.next_observations),
             rewards=by_round(samples.rewards[:, 0]),
-            discounts=by_round(self.gamma * (1 - samples.dones[:, 0])),
+            discounts=by_round(discounts * (1 - samples.dones[:, 0])),
             noise=noise[:, batch_size:],
         )
         rate = self.lr_schedule(self._current_progress_remaining)

@@ -11,11 +11,14 @@ from dpsgym.agents.policy import Layer, Policy, trained_for
 from dpsgym.envs.excursions import Excursions, excursions
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.seeds import training_seed
+from dpsgym.model import norm
+from dpsgym.nominal.scales import settling_samples
 from dpsgym.tasks import Problem
 from dpsgym_baselines.learned.methods import METHODS
 from dpsgym_baselines.learned.settings import TrainingSettings
 
 WARM_UP_STEPS = 100
+UNSTABLE_WARM_UP = 0.8  # settling times
 WARM_UP_SIZE = 0.15  # the size of the warm-up's random inputs, in half-ranges
 PERCENTILES = [16, 50, 84]  # a normal variable's mean, and one standard deviation to each side
 OUTLIER = 4  # features are clipped to so many spreads when their covariance is taken
@@ -26,7 +29,10 @@ def warm_up(settings: TrainingSettings, copies: int) -> Excursions:
     """Return episodes under random inputs. They fix the features' scales once and for all."""
     setup = setup_of(settings.env, settings.training_keywords)
     seed = settings.seed
-    return excursions(setup, copies, WARM_UP_STEPS, WARM_UP_SIZE, training_seed(seed), seed)
+    steps = WARM_UP_STEPS
+    if settings.lost_error:  # Later steps would be of lost episodes, and give far too wide scales.
+        steps = min(steps, settling_samples(setup.problem, UNSTABLE_WARM_UP))
+    return excursions(setup, copies, steps, WARM_UP_SIZE, training_seed(seed), seed)
 
 
 def _geometric_steps(furthest: int, count: int) -> list[int]:
@@ -34,6 +40,18 @@ def _geometric_steps(furthest: int, count: int) -> list[int]:
     if furthest == 0:
         return []
     return sorted({round(step) for step in np.geomspace(1, furthest, count)})
+
+
+def _integrated_outputs(problem: Problem) -> list[str]:
+    """Return the names of the measured outputs that should rest exactly at their setpoints."""
+    if problem.is_economic:
+        return []
+    plant = problem.plant
+    return [
+        plant.output_names[k]
+        for k in problem.sensors.measured_outputs
+        if problem.weights[k] and not isinstance(plant.outputs[k], norm)
+    ]
 
 
 class FeatureScaler:
@@ -59,6 +77,10 @@ class FeatureScaler:
                 for forecast in sensors.forecasts
                 for ahead in _geometric_steps(forecast.samples, settings.previews)
             ]
+        outputs = _integrated_outputs(problem)
+        if settings.integral_rate and outputs:
+            rate = settings.integral_rate / settling_samples(problem)
+            self.memory["integrator"] = {"rate": min(rate, 1.0), "outputs": outputs}
         width = self.history().width
         self.offset = np.zeros(width, np.float32)
         self.gain = np.ones(width, np.float32)

@@ -8,9 +8,17 @@ from pathlib import Path
 from dpsgym._support import checks
 from dpsgym._support.files import Json
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
+from dpsgym.agents.finding import find_agent
 from dpsgym.agents.policy import MAX_LAG
+from dpsgym.agents.protocol import TRUE_STATE
+from dpsgym.discretise.flows import carries_jumps, has_inlet_inputs
+from dpsgym.discretise.schemes import scheme_of
+from dpsgym.experiments.environments import setup_of
+from dpsgym.nominal.stability import grows
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.results.budgets import CURVE_EPISODES
+
+DEFAULT_ALGORITHM = "dpc"  # of `train`
 
 # The settings that have no one default. `TrainingSettings` fills them in from `DEFAULTS`.
 BY_ALGORITHM = ("steps", "copies", "learning_rate", "batch_size", "cost_knee")
@@ -75,13 +83,15 @@ DEFAULTS: dict[str, dict[str, Json]] = {
         "dpc": {
             **_MEMORY,
             "steps": 2_000_000,
-            "copies": 16,
+            "copies": 8,
             "learning_rate": 0.012,
             "batch_size": 1,
             "cost_knee": 1.0,
             "rates": (),
             "previews": 10,
             "hidden": (32, 32),
+            "integral_rate": 0.7,
+            "exploration": 0.04,
         },
     },
 }
@@ -95,24 +105,51 @@ MEMORY_WITHOUT_RAMPS: dict[str, Json] = {
     "dpc": {"increment": 2.0},
 }
 
+# They differ on an unstable plant too. There an episode that is lost teaches nothing more, and a
+# blank policy loses every one.
+MEMORY_IF_UNSTABLE: dict[str, Json] = {
+    "ppo": {"lost_error": 3.0},
+    "sac": {"lost_error": 3.0},
+    "dpc": {"clones": True, "steps": 1_000_000},
+}
+
+# A copy of finite volumes that is quick enough to train on is rough, and a long run would learn its
+# errors. So on such a plant dpc only polishes its clone.
+POLISHING: Json = {"steps": 200_000, "learning_rate": 0.002}
+
+# Where a flow carries the input into an unstable plant, a move costs at once, and prevents growth
+# only a passage later. A short-sighted learner then does nothing. So it must look past that
+# passage, and its moves must last long enough for a critic to see their effect.
+_FAR_SIGHTED: Json = {
+    "horizon": 1.5,
+    "lookahead": 0.4,
+    "learning_rate": 0.002,
+    "copies": 64,
+    "cost_knee": 0.3,
+}
+MEMORY_IF_CARRIED: dict[str, Json] = {
+    "ppo": _FAR_SIGHTED | {"increment": 0.0, "exploration": 0.1},
+    "sac": _FAR_SIGHTED | {"increment": 0.2, "exploration": 0.3, "steps": 800_000},
+}
+
 # The share of its usual steps that the memory method takes on plants that are slow to simulate,
 # by algorithm and plant.
 STEP_SHARES = json.loads((Path(__file__).parents[1] / "presets/step_shares.json").read_bytes())
 
 # The settings that each algorithm refuses, since it would ignore them.
 UNUSED = {
-    "ppo": ["teacher", "updates"],
-    "sac": ["teacher"],
-    "imitation": ["options", "updates"],
+    "ppo": ["teacher", "updates", "clones"],
+    "sac": ["teacher", "clones"],
+    "imitation": ["options", "updates", "clones", "lookahead", "lost_error"],
     "dpc": [
-        "teacher",
         "updates",
         "options",
         "batch_size",
         "horizon",
         "cost_knee",
-        "exploration",
         "lags",
+        "lookahead",
+        "lost_error",
     ],
 }
 
@@ -126,6 +163,7 @@ COMPILED_OPTIONS = {
     "gradient_steps",
     "learning_rate",
     "learning_starts",
+    "n_steps",
     "target_entropy",
     "target_update_interval",
     "tau",
@@ -148,7 +186,7 @@ class TrainingSettings:
     | memory | ppo | 1,600,000 | 256 | 0.004 | 512 | 0.003 |
     | memory | sac | 400,000 | 256 | 0.01 | 128 | 0.003 |
     | memory | imitation | 6,000 | 1 | 0.003 | 128 | 1 |
-    | memory | dpc | 2,000,000 | 16 | 0.012 | unused | unused |
+    | memory | dpc | 2,000,000 | 8 | 0.012 | unused | unused |
 
     The other fields show the plain method's defaults. `train` chooses the method by the scenario,
     and starts from all of that method's defaults, as `usual` does.
@@ -177,10 +215,18 @@ class TrainingSettings:
         increment: the largest change of an input that the policy commands, in half-ranges. With 0
             the policy commands the input itself.
         teacher: the agent that imitation learns from.
-        within_spreads: whether each training episode draws the parameters within their spreads.
-            A `mismatch` among the keywords takes the place of that.
+        within_spreads: whether the training episodes have errors. If not, they are the scenario's.
         updates: "library" for Stable-Baselines3's own updates of SAC, or "compiled" for quicker
             ones in JAX.
+        integral_rate: how quickly the policy's integrator removes an offset, per settling time.
+            With 0 it has no integrator.
+        design: whether those errors are the design episodes'. If not, or with margins of 0, each
+            episode only draws the parameters within their spreads.
+        clones: whether dpc starts from a clone of the `teacher`, and not from a policy that holds.
+        lookahead: how much of the real rewards PPO and SAC add up before they trust their critic,
+            as a fraction of the settling time. With 0 it is about one step.
+        lost_error: past an error of so many half-ranges, an episode of PPO or SAC is ended as a
+            runaway. With 0 none is.
     """
 
     env: str
@@ -208,6 +254,11 @@ class TrainingSettings:
     teacher: str = "nmpc"
     within_spreads: bool = True
     updates: str = "library"
+    integral_rate: float = 0.0
+    design: bool = True
+    clones: bool = False
+    lookahead: float = 0.0
+    lost_error: float = 0.0
 
     @classmethod
     def usual(cls, env: str, given: Json) -> "TrainingSettings":
@@ -225,6 +276,10 @@ class TrainingSettings:
             if getattr(chosen, name) != getattr(unchanged, name):
                 users = [algo for algo, unused in UNUSED.items() if name not in unused]
                 raise ValueError(f"{chosen.algo} has no {name}. That is for {' or '.join(users)}.")
+        if chosen.algo == "dpc" and not chosen.clones:
+            for name in ("teacher", "exploration"):
+                if getattr(chosen, name) != getattr(unchanged, name):
+                    raise ValueError(f"dpc has no {name}, unless the setting clones is true.")
         return chosen
 
     def __post_init__(self) -> None:
@@ -248,8 +303,12 @@ class TrainingSettings:
         object.__setattr__(self, "rates", _checked_rates(self.rates))
         checks.whole("previews", self.previews, 0, 1000)
         checks.number("increment", self.increment, 0, 2)
-        if not isinstance(self.within_spreads, bool):
-            raise ValueError(f"within_spreads is true or false, not {self.within_spreads!r}.")
+        checks.number("integral_rate", self.integral_rate, 0, 10)
+        checks.number("lookahead", self.lookahead, 0, 4)
+        checks.number("lost_error", self.lost_error, 0)
+        for name in ("within_spreads", "design", "clones"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} is true or false, not {getattr(self, name)!r}.")
         if self.algo == "dpc" and not self.hidden:
             raise ValueError("For dpc, hidden starts with the width of its recurrent cell.")
         self._check_updates()
@@ -272,9 +331,14 @@ class TrainingSettings:
     @property
     def training_keywords(self) -> Json:
         """The keywords of `gym.make` for the training episodes."""
-        if self.within_spreads:
-            return {"mismatch": "spread"} | self.env_keywords
-        return self.env_keywords
+        if not self.within_spreads:
+            return self.env_keywords
+        # A teacher that must know the true plant cannot run under hidden equipment.
+        knows = getattr(find_agent(self.teacher), "knows", None) if self.algo == "imitation" else ""
+        has_margins = setup_of(self.env, self.env_keywords).problem.margins
+        if self.design and has_margins and knows != TRUE_STATE:
+            return {"design": True} | self.env_keywords
+        return {"mismatch": "spread"} | self.env_keywords
 
     def as_json(self) -> Json:
         """Return the settings by name, with lists in place of tuples."""
@@ -284,7 +348,7 @@ class TrainingSettings:
 
 def _defaults_for(env: str, given: Json) -> Json:
     """Return the defaults for a plant, and for the algorithm, scenario and method in `given`."""
-    algo = given.get("algo", TrainingSettings.algo)
+    algo = given.get("algo", DEFAULT_ALGORITHM)
     algo = checks.choice("algorithm", algo, DEFAULTS["memory"])  # which has every algorithm
     benchmark = find_benchmark(env)
     scenario_name = given.get("scenario", TrainingSettings.scenario)
@@ -300,6 +364,14 @@ def _defaults_for(env: str, given: Json) -> Json:
     if method == "memory":
         if not scenario.ramps:
             defaults |= MEMORY_WITHOUT_RAMPS[algo]
+        keywords = {"scenario": scenario_name, **given.get("keywords", {})}
+        problem = setup_of(env, keywords).problem
+        if grows(problem):
+            defaults |= MEMORY_IF_UNSTABLE.get(algo, {})
+            if algo == "dpc" and scheme_of(problem.plant).adapts:
+                defaults |= POLISHING
+            if carries_jumps(problem.plant) and has_inlet_inputs(problem.plant):
+                defaults |= MEMORY_IF_CARRIED.get(algo, {})
         share = STEP_SHARES.get(algo, {}).get(benchmark.name, 1)
         defaults["steps"] = round(share * defaults["steps"])
     return defaults

@@ -1,16 +1,27 @@
 """The trained policies that come with the package."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import ClassVar
 
 from dpsgym._support import checks
 from dpsgym.agents.policy import Policy
 from dpsgym.agents.policy_agent import PolicyAgent
+from dpsgym.agents.protocol import SearchSpace, SettingValues
 from dpsgym.plants.catalogue import short_id
 from dpsgym.tasks import Problem
 
 FOLDER = Path(__file__).parent / "policies"
+
+# What `tune` searches for both PPO and SAC.
+_REINFORCEMENT_SPACE: SearchSpace = {
+    "learning_rate": (1e-3, 0.02, "log"),
+    "horizon": (0.15, 2.0, "log"),
+    "cost_knee": (1e-3, 3.0, "log"),
+    "exploration": (0.05, 0.5, "log"),
+    "increment": [0.0, 0.35, 0.7, 1.5],
+}
 
 _load = functools.lru_cache(maxsize=32)(Policy.load)
 
@@ -23,21 +34,32 @@ class Shipped(PolicyAgent):
     """A shipped policy of the algorithm `name`, for the problem's plant and scenario.
 
     Args:
-        seed: the training seed. The default is the seed that was best in validation.
+        seed: the training seed. The default is the best in validation, of the seeds that reached
+            the most of the margins.
     """
 
     name: ClassVar[str]
+    training_space: ClassVar[SearchSpace]
 
     def __init__(self, problem: Problem, seed: int | None = None) -> None:
         policies = [_load(path) for path in self.source_files(problem)]
         if not policies:
             raise ValueError(f"{self.name} does not fit {problem.name}: {self.misfit(problem)}.")
         if seed is None:
-            chosen = min(policies, key=lambda policy: policy.validation_loss)
+            chosen = min(policies, key=lambda policy: policy.rank)
         else:
             by_seed = {str(_training_seed(policy)): policy for policy in policies}
             chosen = by_seed[checks.choice("training seed", str(seed), list(by_seed))]
         super().__init__(problem, chosen)
+
+    @classmethod
+    def train(
+        cls, env: str, out: Path, progress: Callable[[int, int], None], settings: SettingValues
+    ) -> Path:
+        """Train a policy of this algorithm, and return its path."""
+        from dpsgym_baselines.learned import training  # which is slow to import
+
+        return training.train(env, out, progress, algo=cls.name, **settings)
 
     @classmethod
     def source_files(cls, problem: Problem) -> list[Path]:
@@ -67,6 +89,7 @@ class PPO(Shipped):
     """A policy trained by proximal policy optimisation."""
 
     name = "ppo"
+    training_space = _REINFORCEMENT_SPACE
     revision = 1
 
 
@@ -74,6 +97,7 @@ class SAC(Shipped):
     """A policy trained by the soft actor-critic."""
 
     name = "sac"
+    training_space = _REINFORCEMENT_SPACE
     revision = 1
 
 
@@ -81,6 +105,11 @@ class Imitation(Shipped):
     """A policy that imitates a teacher, trained by DAgger."""
 
     name = "imitation"
+    training_space: ClassVar[SearchSpace] = {
+        "learning_rate": (1e-3, 0.01, "log"),
+        "exploration": (0.01, 0.2, "log"),
+        "increment": [0.35, 0.7, 2.0],
+    }
     revision = 1
 
 
@@ -88,6 +117,11 @@ class DPC(Shipped):
     """A recurrent policy trained by differentiable predictive control."""
 
     name = "dpc"
+    training_space: ClassVar[SearchSpace] = {
+        "learning_rate": (3e-3, 0.04, "log"),
+        "increment": [0.35, 0.7, 2.0],
+        "integral_rate": (0.3, 1.5, "log"),
+    }
     revision = 1
 
 

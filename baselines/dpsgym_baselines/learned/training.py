@@ -24,12 +24,12 @@ def settings_for(env: str, **settings: object) -> TrainingSettings:
     if "scenario" in chosen.keywords:
         raise ValueError("Give the scenario by itself (--scenario), not among the keywords.")
     problem = setup_for_learning(env, chosen.env_keywords).problem
-    if chosen.algo == "imitation":
+    if chosen.algo == "imitation" or chosen.clones:
         # This refuses a teacher that does not fit the problem.
         resolve_settings(chosen.teacher, problem, autotune=False)
-    elif chosen.algo == "dpc":
+    if chosen.algo == "dpc":
         checks.installed("dpc", ".[jax]", "jax", "optax")
-    else:
+    elif chosen.algo != "imitation":
         checks.installed("Training", ".[rl]", "stable_baselines3", "tensorboard", "jax", "optax")
     return chosen
 

@@ -3,12 +3,14 @@
 `Episode.step` goes through the stages of `backends/numba/episodes/stepping.py`, under the same
 names: `actuate`, `advance_plant`, `integrate_loss`, `check_runaway`, `charge_loss`, `sense` and
 `report`. It needs no `advance_schedules`, because the `EpisodeDraw` holds every step's parameters,
-setpoints and noise, and it does not watch the solver.
+setpoints and noise, and `dpsgym.jax` watches the solver.
 
 A traced value cannot choose a branch, so both cases are computed and `jnp.where` picks one.
 """
 
-from typing import NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +37,20 @@ from dpsgym.tasks.setup import Setup
 
 jax.tree_util.register_dataclass(EpisodeDraw)
 
+P = ParamSpec("P")
+T = TypeVar("T")
 Info: TypeAlias = dict[str, jax.Array | dict[str, jax.Array]]
+
+
+def _in_full_precision(method: Callable[P, T]) -> Callable[P, T]:
+    """Keep a recent GPU from rounding the factors of the method's matrix products to ten bits."""
+
+    @functools.wraps(method)
+    def in_full_precision(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return method(*arguments, **keywords)
+
+    return in_full_precision
 
 
 class EpisodeState(NamedTuple):
@@ -119,7 +134,9 @@ class Episode:
         self.problem = problem
         self.plant = plant
 
-        self._stepper = STEPPERS[discretisation.scheme.name](discretisation, envelope)
+        self._stepper = _in_full_precision(STEPPERS[discretisation.scheme.name])(
+            discretisation, envelope
+        )
         self._equations = JaxEquations(lower_plant(plant), tables_of(lower_plant(plant), grid))
         self._objective = JaxEquations(lower_objective(problem.objective), np.ones((1, 1)))
         self._time_weights = time_weights(problem.sample_time, discretisation.substeps)
@@ -129,6 +146,7 @@ class Episode:
         self._actuators = JaxActuators(setup)
         self._instruments = JaxInstruments(setup)
 
+    @_in_full_precision
     def begin(self, draw: EpisodeDraw) -> EpisodeState:
         """Return the state at the start of a draw's episode."""
         profiles = jnp.asarray(draw.start, float)
@@ -154,6 +172,7 @@ class Episode:
         ages = self._instruments.oldest_ages(draw)
         return commands_fit & jnp.all(ages <= self._instruments.oldest_age)
 
+    @_in_full_precision
     def step(self, draw: EpisodeDraw, state: EpisodeState, action: jax.Array) -> Transition:
         """Take one step. Once an episode has run away it stays as it is, with rewards of 0."""
         actuators = self.actuate(draw, state, action)
@@ -180,7 +199,10 @@ class Episode:
             terminated=outcome.has_run_away,
         )
         stepped = self.sense(draw, stepped)
-        return self.report(state, stepped, charge)
+        transition = self.report(state, stepped, charge)
+        # Under jit nothing can be raised, as Gymnasium does for an action that is no number.
+        is_no_number = jnp.isnan(action).any()
+        return transition._replace(reward=jnp.where(is_no_number, jnp.nan, transition.reward))
 
     # The stages of a step, in order.
 

@@ -8,6 +8,7 @@ import gymnasium as gym
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from pytest import approx
 
 import dpsgym
@@ -22,7 +23,7 @@ from dpsgym_baselines.learned import plant_gradients, recurrent, shipped
 from dpsgym_baselines.learned.scaler import FeatureScaler, warm_up
 from dpsgym_baselines.learned.training import settings_for
 
-BRIEF = {"algo": "dpc", "steps": 400_000, "validations": 4, "validation_episodes": 8}
+BRIEF = {"algo": "dpc", "steps": 200_000, "validations": 4, "validation_episodes": 8}
 TASK = {"seeds": "validation", "episodes": 8}
 
 
@@ -35,8 +36,10 @@ def test_a_short_run_holds_an_unstable_plant_nearly_as_well_as_nmpc(trained):
     learned, nmpc = dpsgym.evaluate("CatalyticRod", [str(trained), "nmpc"], **TASK)
     policy = dpsgym.Policy.load(trained)
     assert learned.loss == approx(policy.validation_loss, rel=1e-3)
-    assert learned.loss < 1.3 * nmpc.loss < policy.about["curve"][0][1] / 10
-    assert learned.training.endswith("steps, within the spreads")
+    assert learned.loss < 1.3 * nmpc.loss
+    assert policy.about["curve"][0][1] < 3 * nmpc.loss  # It starts as a clone of nmpc.
+    assert learned.training.endswith("steps, on the design episodes")
+    assert policy.about["margins"] in (1.0, 0.5, 0.25)
     assert policy.about["copy"]["intervals"] < 15
     assert trained.with_name("curve.png").exists()
     assert not jax.config.jax_enable_x64
@@ -56,6 +59,23 @@ def test_an_interrupted_run_ends_with_the_very_same_policy(trained, tmp_path):
     assert dpsgym.Policy.load(path).about["curve"] == dpsgym.Policy.load(trained).about["curve"]
 
 
+def test_a_cache_folder_that_is_set_after_a_run_is_heeded(trained, tmp_path):
+    options = {
+        "jax_compilation_cache_dir": str(tmp_path),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: jax.config.values[name] for name in options}
+    try:
+        for name, value in options.items():
+            jax.config.update(name, value)
+        jax.jit(lambda number: 17 * number)(3.0)
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+    assert list(tmp_path.iterdir())
+
+
 def test_a_shipped_run_is_the_agent_dpc(trained, tmp_path, monkeypatch):
     monkeypatch.setattr(shipped, "FOLDER", tmp_path)
     shutil.copy(trained, tmp_path / f"{trained.parent.name}.npz")
@@ -70,7 +90,9 @@ def test_a_policy_with_a_cell_of_the_wrong_size_is_refused(trained, tmp_path):
         dpsgym.Policy.load(tmp_path / "p.npz")
 
 
-@pytest.mark.parametrize("changes", [{}, {"rates": [1.0, 0.2], "hidden": [6], "increment": 0.0}])
+@pytest.mark.parametrize(
+    "changes", [{}, {"rates": [1.0, 0.2], "hidden": [6], "increment": 0.0, "integral_rate": 0.0}]
+)
 def test_the_file_acts_in_numpy_as_the_network_that_was_trained(changes):
     settings = settings_for("Slab", algo="dpc", **changes)
     twin = gym.make("dps/Slab-v0")
@@ -84,7 +106,9 @@ def test_the_file_acts_in_numpy_as_the_network_that_was_trained(changes):
     )
     env = dpsgym.jax.make("Slab")
     scaling = recurrent.Scaling.of(scaler)
-    loss = plant_gradients.episode_loss(env, settings.increment, weights, scaling, env.draw(4))
+    form = plant_gradients.PolicyForm(settings.increment, scaler.history().integrator)
+    costs = plant_gradients.step_costs(env, form, weights, scaling, env.draw(4))
+    loss = costs.sum() * env.problem.reward_scale
     agent = PolicyAgent(env.problem, recurrent.export(weights, scaler))
     assert dpsgym.run_episode(twin, agent, 4).metrics.loss == approx(float(loss), rel=2e-3)
 
@@ -114,9 +138,9 @@ def test_a_setting_that_dpc_would_ignore_is_refused(setting):
 
 def test_a_run_whose_loss_soars_goes_back_to_its_best_weights():
     with jax.enable_x64(True):
-        guard = plant_gradients.Checkpoint.first(np.zeros(1)).guard
+        guard = plant_gradients.Checkpoint.first(np.zeros((1, 1))).guard
         for step, loss in enumerate([9.0, 3.0, 1.0, 1e5, 1e5]):
-            guard, is_lost = guard.after(np.full(1, float(step)), loss)
+            guard, is_lost = guard.after(np.full((1, 1), float(step)), loss)
             assert is_lost == (step == 4)
     assert (guard.weights.item(), guard.rate_factor.item()) == (2, 0.5)
 

@@ -48,7 +48,7 @@ def test_training_keeps_ppos_epsilon_and_leaves_the_process_as_it_was(tmp_path):
     torch.distributions.Distribution.set_default_validate_args(False)
     try:
         before = states()
-        path = dpsgym.train("Slab", tmp_path, algo="ppo", steps=256, **SMALL)
+        path = dpsgym.train("Slab", tmp_path, algo="ppo", steps=512, **SMALL)
         assert states() == before
     finally:
         torch.distributions.Distribution.set_default_validate_args(True)

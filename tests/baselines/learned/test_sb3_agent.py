@@ -55,7 +55,7 @@ def test_the_numpy_policy_acts_as_sb3_does(algo, scenario, options, tmp_path):
 
 def test_a_network_that_a_file_cannot_hold_is_refused():
     options = {"policy_kwargs": {"activation_fn": torch.nn.ELU}}
-    settings = settings_for("Slab", copies=64, options=options)
+    settings = settings_for("Slab", algo="ppo", copies=64, options=options)
     env = Features(settings)
     with pytest.raises(ValueError, match="ReLU or Tanh"):
         export(make_model(settings, env, None), env)

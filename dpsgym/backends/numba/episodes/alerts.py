@@ -6,6 +6,7 @@ raises.
 
 import numpy as np
 
+from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.episodes.layout import SUSPECT, UNRESOLVED, BatchState, EpisodeConfig
 from dpsgym.backends.numba.monitor import is_unresolved, runs_away
 from dpsgym.backends.numba.native import algebra
@@ -15,7 +16,7 @@ from dpsgym.backends.numba.solver import Solver
 from dpsgym.backends.numba.stepper import NOT_FINITE, RUNNING
 
 WATCH_PERIOD = 4  # the steps from one test of the resolution to the next
-_SUSPECT_JUMP = 2  # a change at a node in one step, in its field's ranges, that is too large
+SUSPECT_JUMP = 2  # a change at a node in one step, in its field's ranges, that is too large
 _LEAST_SCALE = 1e-150  # so that an output of weight 0 causes no division by zero
 
 
@@ -49,7 +50,7 @@ def _review_runaway(
     for field in range(equations.fields):
         first = field * equations.stride
         for n in range(first, first + equations.nodes):
-            is_suspect |= abs(state[n] - before[n]) > _SUSPECT_JUMP * monitor.ranges[field]
+            is_suspect |= abs(state[n] - before[n]) > SUSPECT_JUMP * monitor.ranges[field]
     if not is_suspect:
         return
 
@@ -75,5 +76,12 @@ def solver_has_failed(solver: Solver, config: EpisodeConfig, batch: BatchState, 
     first_setpoint = state_size + config.schedules.first_setpoint
     state, values, setpoints = np.split(batch.suspect_steps[copy], [state_size, first_setpoint])
     profiles = state.reshape(len(solver.plant.fields), -1)[:, : solver.grid.intervals + 1]
+    return not finer_solver_runs_away(solver, config, profiles, values, setpoints)
+
+
+def finer_solver_runs_away(
+    solver: Solver, config: EpisodeConfig, profiles: Array, values: Array, setpoints: Array
+) -> bool:
+    """Return whether a much finer solver would end the episode too, from these profiles."""
     error_limits = config.error_limit / np.maximum(config.error_scales, _LEAST_SCALE)
-    return not runs_away(solver, profiles, values, setpoints, error_limits)
+    return runs_away(solver, profiles, values, setpoints, error_limits)
