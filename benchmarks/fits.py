@@ -1,5 +1,10 @@
-"""How often a fit's intervals hold, and how its time grows: python benchmarks/fits.py"""
+"""How often a fit's intervals hold, and how its time grows: python benchmarks/fits.py [FOLDER]
 
+FOLDER has measured logs of the pipe, as docs/logs.md describes them. With it, the script also
+reports how well each of those is predicted by a fit to the others.
+"""
+
+import sys
 import time
 from pathlib import Path
 
@@ -13,25 +18,36 @@ COLUMNS = {"T_in": "inlet_water", "m": "flow", "T_out": "outlet_water"}
 PATHS = sorted((Path(__file__).parents[1] / "examples/logs").glob("*.csv"))
 NOISE = 0.2  # K
 WARM_UP = 500  # rows of noise that are dropped, so that the rest is stationary
+SPIKES = 0.02  # of the readings
+SPIKE_SIZES = 2.0, 40.0  # K
+THERMOMETER = {"T_out": {"delay": 10.0}}
 
 
 def coverage(correlation, trials):
     """Return the intervals' coverage of the truth, and their half-width over the fits' scatter.
 
-    The pipe's last log is replayed, with noise that has this `correlation` from row to row.
+    The pipe's last log is replayed through a late thermometer. Its noise has this `correlation`
+    from row to row, and some of its readings are spikes.
     """
     plant = dpsgym.find_benchmark("HotWaterPipe").plant
     log = dpsgym.read_log(PATHS[-1], COLUMNS)
     drive = {name: log.columns[name] for name in ("T_in", "m")}
-    exact = dpsgym.replay(plant, dpsgym.Log(log.times, drive)).outputs["T_out"]
+    # The pipe starts at rest, so the delay is a plain shift of the true outlet.
+    seconds = np.arange(log.times[-1] + 1)
+    finer = {name: np.interp(seconds, log.times, values) for name, values in drive.items()}
+    outlet = dpsgym.replay(plant, dpsgym.Log(seconds, finer)).outputs["T_out"]
+    exact = np.interp(log.times - THERMOMETER["T_out"]["delay"], seconds, outlet)
     truth = plant.values()[1:3]
     generator = np.random.default_rng(0)
     intervals = []
     for _ in range(trials):
         shocks = generator.normal(0, NOISE * np.sqrt(1 - correlation**2), WARM_UP + len(log))
         noise = scipy.signal.lfilter([1], [1, -correlation], shocks)[WARM_UP:]
-        noisy = dpsgym.Log(log.times, drive | {"T_out": exact + noise})
-        intervals.append([*dpsgym.fit(plant, noisy, ["C", "h"]).intervals.values()])
+        sizes = generator.choice([-1, 1], len(log)) * generator.uniform(*SPIKE_SIZES, len(log))
+        spikes = sizes * (generator.random(len(log)) < SPIKES)
+        noisy = dpsgym.Log(log.times, drive | {"T_out": exact + noise + spikes})
+        fitted = dpsgym.fit(plant, noisy, ["C", "h"], instruments=THERMOMETER)
+        intervals.append([*fitted.intervals.values()])
     low, high = np.moveaxis(intervals, -1, 0)
     widths = np.median(high - low, axis=0) / np.std(low + high, axis=0)
     return ((low <= truth) & (truth <= high)).mean(axis=0).min(), widths.mean()
@@ -72,6 +88,19 @@ def repeated(log, repeats):
     return dpsgym.Log(clock, drive | {"T_out": model + residuals})
 
 
+def measured_errors(folder):
+    """Yield the table of each measured log's error, under a fit that has not seen it."""
+    logs = [dpsgym.read_log(path, COLUMNS) for path in sorted(Path(folder).glob("liege-*.csv"))]
+    fitted = dpsgym.fit("HotWaterPipe", logs, ["h", "C"])
+    print(fitted)
+    yield ["Test", "Flow in kg/s", "RMS error in K, held out"]
+    for log, errors in zip(logs, fitted.held_out, strict=True):
+        name = Path(log.name).stem.removeprefix("liege-")
+        yield [name, f"{log.columns['m'].mean():.2f}", f"{errors['T_out']:.2f}"]
+
+
 if __name__ == "__main__":
+    if sys.argv[1:]:
+        keep("fit_measured", measured_errors(sys.argv[1]))
     keep("fit_times", times())
     keep("fit_coverage", coverages())

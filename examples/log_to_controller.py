@@ -1,7 +1,6 @@
-"""From three logs of a real pipe to a controller in C. It needs the extra "jax".
+"""From three logs of a pipe to a controller in C. It needs the extra "jax".
 
-The pipe was measured at the University of Liège, and the logs are published in the Modelica IBPSA
-Library. logs/LICENCE.txt has their licence.
+The logs are simulated, by logs/simulate.py.
 """
 
 from pathlib import Path

@@ -48,4 +48,5 @@ if __name__ == "__main__":
         plant_pages.picture(name, plant_pages.shown_agents(name), ROOT / f"docs/plants/{name}.png")
     plant_pages.picture("CounterFlowPFR", ["pid", "nmpc", "dpc"], ROOT / "docs/under-control.png")
     delays = {"hidden.actuators.Tj.delay": [0, 0.1, 0.2, 0.3, 0.4]}
+    (ROOT / "docs/sweep.png").unlink(missing_ok=True)  # It may be from another machine.
     dpsgym.sweep("PFR", ["pid", "nmpc", "dpc"], delays).plot(ROOT / "docs/sweep.png")

@@ -231,4 +231,5 @@ def picture(name, agents, path):
     profiles, history = plots.overview_axes(figure, env.problem)
     plots.draw_profiles(profiles, env.problem, *env.profiles())
     plots.draw_history(history, env.problem, runs)
+    path.unlink(missing_ok=True)  # It may be from another machine.
     plots.save(figure, path, dpi=80)

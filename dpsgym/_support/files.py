@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import stat
+import tempfile
 import threading
 import zipfile
 import zlib
@@ -28,15 +30,27 @@ def replacing(path: Path, *, is_precious: bool = True) -> Iterator[Path]:
     """Yield a draft's path, and move the draft to `path` if the block ends without an error.
 
     A precious file is flushed to the disk first, since a power cut could otherwise leave it empty.
+    A file that is replaced keeps its permissions. A pipe or a device is written to, and stays.
     """
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        with tempfile.TemporaryDirectory() as folder:
+            draft = Path(folder, path.name)
+            yield draft
+            path.write_bytes(draft.read_bytes())
+        return
     path = path.resolve()  # so that a symbolic link stays one
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{os.getpid()}.{threading.get_ident()}.{path.name}")
+    mode = stat.S_IMODE(path.stat().st_mode) if path.is_file() else None
     try:
+        if mode is not None:
+            draft.touch(0o600)  # Nobody else may read the draft of what may be a private file.
         yield draft
         if is_precious:
             with draft.open("r+b") as written:
                 os.fsync(written.fileno())
+        if mode is not None:
+            draft.chmod(mode)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -93,7 +107,7 @@ def write_generated(sources: Mapping[Path, str], comment: str) -> None:
     def marked(code: str) -> str:
         return f"{comment} From dpsgym, which never replaces an edited file. {digest(code)}\n{code}"
 
-    for path in filter(Path.exists, sources):
+    for path in filter(Path.is_file, sources):
         old_text = path.read_text(encoding="utf-8", errors="replace")
         _header, _, old_code = old_text.partition("\n")
         if old_text != marked(old_code):

@@ -155,7 +155,7 @@ def add_logs(parser: ArgumentParser, *, many: bool = False) -> None:
         action="extend",
         required=True,
         metavar="NAME=TITLE",
-        help="for each input and reading, the title of its column",
+        help="for each input and reading, the title of its column, its index from 0, or its tag",
     )
     parser.add_argument(
         "--time", nargs="+", metavar="TITLE", help="of the times, or a date and a clock"
@@ -164,12 +164,25 @@ def add_logs(parser: ArgumentParser, *, many: bool = False) -> None:
         "--held", nargs="+", default=[], metavar="NAME", help="kept until the next row"
     )
     parser.add_argument(
-        "--missing", nargs="+", type=float, default=[], help="numbers that mean no reading"
+        "--missing", nargs="+", default=[], help="numbers and words that mean no reading"
     )
     parser.add_argument("--decimal", choices=[".", ","], help="if the numbers do not show it")
     parser.add_argument(
         "--date-order", choices=["DMY", "MDY", "YMD"], help="if the dates do not show it"
     )
+    parser.add_argument("--time-format", help="in the codes of strptime, such as %%M:%%S")
+    parser.add_argument("--time-unit", help="of times that are plain numbers, such as ms; or plant")
     parser.add_argument("--timezone", help="of local times, such as Europe/Brussels")
     parser.add_argument("--sheet", help="of a spreadsheet, if several have these columns")
+    parser.add_argument("--value", help="the column of readings, in a file with a row for each tag")
+    parser.add_argument(
+        "--ignore",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=FROM:TO",
+        help="times of the log between which a column's readings are not valid",
+    )
+    _add_assignments(parser, "--start", "start", "a field's first profile, as in T=15 or T=[15,40]")
+    _add_assignments(parser, "--set", "keywords", "actuators or instruments, with a JSON value")
     add_file(parser, "--plot", "where to save a picture")

@@ -1,65 +1,88 @@
 """The subcommands that work on measured logs: `replay`, `fit` and `estimate`."""
 
+import functools
 from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from dpsgym._support import files
+from dpsgym._support import checks, output_files
 from dpsgym._support.arrays import Array
 from dpsgym._support.files import Json
 from dpsgym.cli import terminal
 from dpsgym.cli.exit_status import ExitStatus
 from dpsgym.logs import estimation, fitting
+from dpsgym.logs.fit_result import Fit
 from dpsgym.logs.log import Log
 from dpsgym.logs.reading import read_log
 from dpsgym.logs.replay import replay as replay_log
 from dpsgym.reports import formats
 
+READING_FLAGS = (
+    "time",
+    "held",
+    "missing",
+    "decimal",
+    "date_order",
+    "time_format",
+    "time_unit",
+    "timezone",
+    "sheet",
+    "value",
+)
 POINTS_PER_FIELD = 5  # the evenly spaced points at which an estimated profile is reported
 
 
-def _check_no_log_is_overwritten(arguments: Namespace) -> None:
+def _check_targets(arguments: Namespace) -> None:
+    """Refuse a file to save that is the user's own, before any work is done."""
     # Each of these subcommands has only some of the flags.
-    targets = [getattr(arguments, flag, None) for flag in ("csv", "plot", "out")]
-    written = {Path(path).resolve() for path in targets if path}
-    if any(Path(path).resolve() in written for path in arguments.logs):
+    targets = [Path(path) for flag in ("csv", "plot") if (path := getattr(arguments, flag, None))]
+    if {path.resolve() for path in targets} & {Path(path).resolve() for path in arguments.logs}:
         raise ValueError("That would write over a log. Choose another name for the file to save.")
+    for path in targets:
+        output_files.check_replaceable(path)
+
+
+def _without_ignored(log: Log, assignment: str) -> Log:
+    name, _, span = assignment.rpartition("=")
+    try:
+        first, last = map(float, span.split(":"))
+    except ValueError:
+        raise ValueError(
+            f"--ignore takes NAME=FROM:TO, as in T_out=100:250, not {assignment!r}."
+        ) from None
+    return log.without(name, (first <= log.times) & (log.times <= last))
 
 
 def _read_logs(arguments: Namespace) -> list[Log]:
     """Read the command's logs. In --column, a NAME alone stands for NAME=NAME."""
-    _check_no_log_is_overwritten(arguments)
+    _check_targets(arguments)
     columns = {}
     for assignment in arguments.column:
         name, _, title = assignment.partition("=")
         columns[name] = title or name
-    return [
-        read_log(
-            path,
-            columns,
-            time=arguments.time,
-            held=arguments.held,
-            missing=arguments.missing,
-            decimal=arguments.decimal,
-            date_order=arguments.date_order,
-            timezone=arguments.timezone,
-            sheet=arguments.sheet,
-        )
-        for path in arguments.logs
-    ]
+    options = {name: getattr(arguments, name) for name in READING_FLAGS}
+    logs = [read_log(path, columns, **options) for path in arguments.logs]
+    return [functools.reduce(_without_ignored, arguments.ignore, log) for log in logs]
+
+
+def _model_keywords(arguments: Namespace) -> Json:
+    """Return the keywords that `replay`, `fit` and `estimate` share."""
+    keywords = dict(arguments.keywords)
+    checks.keywords("keyword", keywords, ["actuators", "instruments"])
+    return keywords | {"start": dict(arguments.start) or None}
 
 
 def _save_csv(path: str, times: Array, columns: Mapping[str, Array]) -> None:
     rows = np.column_stack([times, *columns.values()]).tolist()
-    files.write_text(Path(path), formats.csv_text([["time", *columns], *rows]))
+    output_files.write_text(Path(path), formats.csv_text([["time", *columns], *rows]))
 
 
 def replay(arguments: Namespace) -> None:
     """Drive a plant with a log, and show each compared column's error."""
     (log,) = _read_logs(arguments)
-    response = replay_log(arguments.env, log)
+    response = replay_log(arguments.env, log, **_model_keywords(arguments))
     if arguments.csv:
         _save_csv(arguments.csv, response.times, response.outputs)
     if arguments.plot:
@@ -74,7 +97,7 @@ def replay(arguments: Namespace) -> None:
         terminal.say("Nothing to compare.")
 
 
-def _fit_as_json(fitted: fitting.Fit) -> Json:
+def _fit_as_json(fitted: Fit) -> Json:
     """Return a fit's figures. JSON has no infinity, so an open end of an interval is null."""
     intervals = {
         name: [end if np.isfinite(end) else None for end in interval]
@@ -85,6 +108,7 @@ def _fit_as_json(fitted: fitting.Fit) -> Json:
         "rms": fitted.rms,
         "held_out": fitted.held_out,
         "confounded": fitted.confounded,
+        "outliers": fitted.outliers,
         "on_bounds": fitted.on_bounds,
         "has_converged": fitted.has_converged,
         "intervals": intervals,
@@ -93,7 +117,9 @@ def _fit_as_json(fitted: fitting.Fit) -> Json:
 
 def fit(arguments: Namespace) -> ExitStatus:
     """Fit a plant's parameters to logs. It fails if the fit has not converged."""
-    fitted = fitting.fit(arguments.env, _read_logs(arguments), arguments.parameter)
+    fitted = fitting.fit(
+        arguments.env, _read_logs(arguments), arguments.parameter, **_model_keywords(arguments)
+    )
     if arguments.json:
         terminal.show_json(_fit_as_json(fitted))
     else:
@@ -124,7 +150,9 @@ def _curves(estimates: estimation.Estimates) -> dict[str, estimation.Uncertain]:
 def estimate(arguments: Namespace) -> None:
     """Estimate the profiles and parameters along a log, and show those at its last row."""
     (log,) = _read_logs(arguments)
-    estimates = estimation.estimate(arguments.env, log, arguments.unknown)
+    estimates = estimation.estimate(
+        arguments.env, log, arguments.unknown, **_model_keywords(arguments)
+    )
     curves = _curves(estimates)
     if arguments.csv:
         columns = {}
@@ -136,3 +164,6 @@ def estimate(arguments: Namespace) -> None:
         estimates.plot(arguments.plot)
     rows = [[name, f"{mean[-1]:.5g}", f"{std[-1]:.2g}"] for name, (mean, std) in curves.items()]
     terminal.show_table([["At the last row", "Estimate", "Standard deviation"], *rows], wrap=True)
+    for name, set_aside in estimates.outliers.items():
+        if len(set_aside):
+            terminal.say(f"Outliers of {name} that were set aside: {len(set_aside)}")

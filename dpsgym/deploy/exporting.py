@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from dpsgym._support import checks, files
+from dpsgym._support import checks, files, output_files
 from dpsgym._support.arrays import Interval
 from dpsgym.agents.building import make_agent
 from dpsgym.agents.finding import find_agent, label_of
@@ -60,6 +60,6 @@ def export(
     if not isinstance(built, PolicyAgent) or ranges or jumps:
         raise ValueError("ONNX is for a learned policy, without the guards. Choose the format c.")
     path = folder / "controller.onnx"
-    with files.replacing(path) as draft:
+    with output_files.replacing(path) as draft:
         draft.write_bytes(policy_model(problem, built.policy).SerializeToString())
     return [path]

@@ -64,17 +64,24 @@ def _candidates(plant: Plant, scheme: Scheme, sample_time: float) -> Iterator[Pl
         yield plant.with_found(Resolution(intervals, step / 2**halvings, scheme.name))
 
 
+def _seeing_candidates(plant: Plant, scheme: Scheme, sample_time: float) -> Iterator[Plant]:
+    """Yield those of `_candidates` whose grid sees every peak of the plant's sources."""
+    for candidate in _candidates(plant, scheme, sample_time):
+        if sees_every_peak(candidate, default_grid(candidate)):
+            yield candidate
+
+
+def candidates_by_scheme(plant: Plant, sample_time: float) -> list[Iterator[Plant]]:
+    """Return, for each scheme that may solve a plant, the plant at ever finer resolutions."""
+    return [_seeing_candidates(plant, scheme, sample_time) for scheme in _schemes_to_try(plant)]
+
+
 def _measured_candidates(
     plant: Plant, scheme: Scheme, sample_time: float, backend: Backend
 ) -> Iterator[tuple[Plant, Discrepancy]]:
     """Yield each candidate that sees every peak with its error, until they cost too much."""
-    candidates = (
-        candidate
-        for candidate in _candidates(plant, scheme, sample_time)
-        if sees_every_peak(candidate, default_grid(candidate))
-    )
     trial = None
-    for attempt, candidate in enumerate(candidates):
+    for attempt, candidate in enumerate(_seeing_candidates(plant, scheme, sample_time)):
         with contextlib.suppress(TooManySteps):
             if trial is None and attempt < 2:  # the first may be too coarse to settle
                 trial = trial_for(candidate, sample_time, backend)

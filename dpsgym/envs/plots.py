@@ -11,7 +11,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from dpsgym._support import checks, files
+from dpsgym._support import checks, output_files
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.envs.recording import History
 from dpsgym.model import Plant
@@ -56,7 +56,7 @@ def format_of(path: str | Path) -> str:
 def save(figure: Figure, path: str | Path, dpi: int = 110) -> Path:
     """Write a figure in the format of the path's suffix, or as PNG if it has none."""
     path = Path(path)
-    with files.replacing(path) as draft, styled():
+    with output_files.replacing(path) as draft, styled():
         figure.savefig(draft, dpi=dpi, format=format_of(path))
     return path
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from dpsgym._support import checks, files
+from dpsgym._support import checks, output_files
 from dpsgym.agents.building import make_agent
 from dpsgym.agents.finding import Agents, labelled
 from dpsgym.backends.numba.episodes.batch import Batch, TrueState
@@ -59,7 +59,7 @@ def run(
 
     last = list(trajectories.values())[-1]
     if csv:
-        files.write_text(Path(csv), _as_csv(problem, trajectories))
+        output_files.write_text(Path(csv), _as_csv(problem, trajectories))
     title = f"{problem.name}, {plant_env.batch.setup.name}"
     if plot:
         plots.save(plots.history_figure(problem, trajectories, title), plot)
@@ -118,7 +118,7 @@ def _save_animation(batch: Batch, trajectory: Trajectory, path: Path) -> None:
         picture = viewer.frame(trajectory.until(step), TrueState(trajectory.x, profiles))
         frames.append(Image.fromarray(picture))
     milliseconds = 1000 // FRAMES_PER_SECOND
-    with files.replacing(path) as draft:
+    with output_files.replacing(path) as draft:
         frames[0].save(
             draft, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0
         )

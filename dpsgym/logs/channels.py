@@ -1,4 +1,4 @@
-"""What a log's columns are to a plant: those that drive it, and those that it is compared with."""
+"""The columns of a log that a plant's model is compared with, and how they are read off it."""
 
 import re
 from collections.abc import Sequence
@@ -7,10 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from dpsgym._support import checks, loading
-from dpsgym._support.arrays import Array, Integers
+from dpsgym._support.arrays import Array
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
-from dpsgym.logs.log import SECONDS, Log
 from dpsgym.model import Plant
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.tasks import Benchmark
@@ -61,6 +60,21 @@ def _point_of(plant: Plant, name: str) -> tuple[int, float]:
     return plant.field_names.index(match["field"]), position
 
 
+def instrument_names(plant: Plant, column: str) -> list[str]:
+    """Return the names that a compared column's instrument goes by, the most general first.
+
+    An output at a point and a sensor of its field at that point are one instrument.
+    """
+    if column in plant.output_names:
+        point = plant.output_point(plant.output_names.index(column))
+        return [plant.field_names[point[0]], column] if point else [column]
+    if column in _computed_names(plant):
+        return [column]
+    point = _point_of(plant, column)
+    outputs = [name for k, name in enumerate(plant.output_names) if plant.output_point(k) == point]
+    return [plant.field_names[point[0]], *outputs]
+
+
 class Channels:
     """A reader of named outputs, measurements, lumped states and points from a plant's profiles."""
 
@@ -94,109 +108,3 @@ class Channels:
             readings.append(pointwise.measurements(profiles, values)[..., 0])
         readings.append(np.tensordot(profiles, self._point_weights, axes=((1, 2), (1, 2))))
         return np.hstack(readings)[:, self._picked]
-
-
-class _LoggedSignal:
-    """One input or parameter as a function of time, from the rows where the log has its value.
-
-    Attributes:
-        index: its place in `Plant.values`.
-        is_held: whether it keeps each value until the next row. Otherwise it is interpolated.
-    """
-
-    def __init__(self, index: int, times: Array, values: Array, is_held: bool) -> None:
-        is_known = np.isfinite(values)
-        self.index = index
-        self.is_held = is_held
-        self._times = times[is_known]
-        self._values = values[is_known]
-        # The integral of the held signal up to each row.
-        self._integrals = np.append(0, np.cumsum(self._values[:-1] * np.diff(self._times)))
-
-    def _latest_rows(self, times: Array) -> Integers:
-        """Return the last row at or before each time, or the first row if there is none."""
-        return np.maximum(self._times.searchsorted(times, "right") - 1, 0)
-
-    def at(self, times: Array) -> Array:
-        """Return the signal's value at each time."""
-        if self.is_held:
-            return self._values[self._latest_rows(times)]
-        return np.interp(times, self._times, self._values)
-
-    def means_between(self, edges: Array) -> Array:
-        """Return the mean from each time in `edges` to the next.
-
-        It is exact for a held signal. For an interpolated one it is the value at the midpoint.
-        """
-        at_midpoints = self.at((edges[1:] + edges[:-1]) / 2)
-        if not self.is_held:
-            return at_midpoints
-        rows = self._latest_rows(edges)
-        integrals = self._integrals[rows] + self._values[rows] * (edges - self._times[rows])
-        means = np.diff(integrals) / np.diff(edges)
-        spans_a_row = np.diff(rows) > 0
-        return np.where(spans_a_row, means, at_midpoints)
-
-    def times_of_extremes(self) -> Array:
-        """Return the times of the least and the greatest value."""
-        return self._times[[self._values.argmin(), self._values.argmax()]]
-
-
-class Drive:
-    """A log's inputs and parameters as functions of time.
-
-    Each method takes `nominal`, the `Plant.values` to use for whatever the log does not give.
-
-    Attributes:
-        times: the log's times, from its start and in the plant's unit.
-        names: the inputs, and then the parameters that the log has a column for.
-    """
-
-    def __init__(self, plant: Plant, log: Log) -> None:
-        if not isinstance(log, Log):
-            raise ValueError(f"Give a log from read_log or Log, not {type(log).__name__}.")
-        for name in plant.input_names:
-            if name not in log.columns:
-                raise ValueError(f"There is no column for the input {name} in {log.name}.")
-        self.log = log
-        self.times = (log.times - log.times[0]) * _time_factor(plant, log)
-        drivable = plant.input_names + plant.parameter_names
-        self.names = [name for name in drivable if name in log.columns]
-        self._signals = [
-            _LoggedSignal(plant.value_index(name), self.times, log.columns[name], name in log.held)
-            for name in self.names
-        ]
-
-    def at(self, times: Array, nominal: Array) -> Array:
-        """Return `Plant.values` at each time, with the shape (times, values)."""
-        values = np.tile(nominal, (len(times), 1))
-        for signal in self._signals:
-            values[:, signal.index] = signal.at(times)
-        return values
-
-    def between(self, edges: Array, nominal: Array) -> Array:
-        """Return the mean `Plant.values` from each time to the next, as (edges - 1, values).
-
-        Taking the mean lets a held value change in the middle of a solver's step.
-        """
-        values = np.tile(nominal, (len(edges) - 1, 1))
-        for signal in self._signals:
-            values[:, signal.index] = signal.means_between(edges)
-        return values
-
-    def extremes(self, nominal: Array) -> Array:
-        """Return `Plant.values` at the rows where some column is least or greatest."""
-        times = np.unique([signal.times_of_extremes() for signal in self._signals])
-        return self.at(times, nominal)
-
-
-def _time_factor(plant: Plant, log: Log) -> float:
-    """Return the log's unit of time in the plant's unit, or 1 if either names no unit."""
-    if not log.time_unit or not plant.time_unit:
-        return 1.0
-    if plant.time_unit not in SECONDS:
-        raise ValueError(
-            f"The times of {log.name} are in {log.time_unit}, and the plant's in "
-            f"{plant.time_unit!r}. Give Log the times as plain numbers in that unit."
-        )
-    return SECONDS[log.time_unit] / SECONDS[plant.time_unit]

@@ -8,14 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Mask
 from dpsgym.analysis import kalman
-from dpsgym.logs.simulation import LogSimulation, smooth_changes
+from dpsgym.logs.equipment import lagged
+from dpsgym.logs.outliers import ABRUPT_SHARE
+from dpsgym.logs.simulation import LogModel, LogSimulation, Piece
+from dpsgym.logs.starting import smooth_changes
 from dpsgym.model.symbols import Quantity
 
 PERTURBATION = 1e-4  # standard deviations, by which the model is linearised
 STATE_PRIOR = 0.02  # half-ranges by which the start may be off
 MOST_STATE_DIRECTIONS = 48
+GATE = 8.0  # the standard deviations of its prediction, past which a reading may be a spike
+MOST_SPIKES_IN_A_ROW = 5
 TUNING_ROWS = 300
 # The values that `likeliest_noises` chooses from.
 STATE_NOISES = 1e-4, 5e-4, 2.5e-3, 1.25e-2
@@ -40,11 +45,43 @@ class ProcessNoises(NamedTuple):
 
 
 class FilteredRow(NamedTuple):
-    """The mean and the root of the covariance after a row, and the deviance of its readings."""
+    """The estimate after one row of a piece of the log.
 
+    Attributes:
+        row: counted from the piece's first.
+        root: that of the covariance.
+        deviance: that of the row's readings.
+        is_outlier: whether each channel's reading was set aside.
+    """
+
+    piece: Piece
+    row: int
     mean: Array
     root: Array
     deviance: float
+    is_outlier: Mask
+
+
+class SpikeGate:
+    """The test of whether a new reading is a spike, from the readings before it alone.
+
+    A spike is far from its prediction, and has got there in one jump. If the readings stay there,
+    the plant has really changed, and they are let in.
+    """
+
+    def __init__(self, channels: int) -> None:
+        self._last_readings = np.full(channels, np.nan)
+        self._spikes_in_a_row = np.zeros(channels, int)
+
+    def spikes(self, readings: Array, innovations: Array, deviations: Array) -> Mask:
+        """Take in a row, with NaN where it has no reading, and return which readings are spikes."""
+        is_far = np.abs(innovations) > GATE * deviations
+        is_gradual = np.abs(readings - self._last_readings) < ABRUPT_SHARE * np.abs(innovations)
+        is_spike = is_far & ~is_gradual & (self._spikes_in_a_row < MOST_SPIKES_IN_A_ROW)
+        is_taken = np.isfinite(readings) & ~is_spike
+        self._spikes_in_a_row = np.where(is_taken & ~is_far, 0, self._spikes_in_a_row + is_spike)
+        self._last_readings[is_taken] = readings[is_taken]
+        return is_spike
 
 
 class LogFilter:
@@ -52,66 +89,98 @@ class LogFilter:
 
     A row of the log lies between two steps of the solver. So the filter's vector holds the flat
     state at the earlier step, the flat state at the later one, and then the unknown parameters.
+    Last comes a memory of what each late instrument has sensed at the latest steps, oldest first.
 
     Args:
-        nominal: `Plant.values`, with the first guess of each unknown parameter.
+        model: with the first guess of each unknown parameter.
         noises: the standard deviation of each compared column.
     """
 
     def __init__(
-        self, run: LogSimulation, unknown: Sequence[Quantity], nominal: Array, noises: Array
+        self, run: LogSimulation, unknown: Sequence[Quantity], model: LogModel, noises: Array
     ) -> None:
         plant = run.solver.plant
         self._run = run
-        self._nominal = nominal
+        self._model = model
         self._noises = noises
         self._value_indices = [plant.value_index(parameter.name) for parameter in unknown]
         self._bounds = np.reshape([parameter.bounds for parameter in unknown], (-1, 2)).T
+        self._late = run.late_instruments(model.equipment)
+        longest_delay = max((own["delay"] for own in self._late.values()), default=0.0)
+        self._memory_shape = len(self._late), math.ceil(longest_delay / run.solver.sample_time) + 2
+        memory_size = math.prod(self._memory_shape)
 
         smooth = smooth_changes(run.solver)
         size = smooth.shape[1]
         self._earlier = slice(0, size)
         self._later = slice(size, 2 * size)
-        self._parameters = slice(2 * size, None)
+        self._parameters = slice(2 * size, 2 * size + len(unknown))
+        self._memory = slice(self._parameters.stop, self._parameters.stop + memory_size)
         spreads = np.array([p.spread or abs(p.value) / 2 or 1.0 for p in unknown])
-        self._state_root = np.hstack([smooth, smooth, np.zeros((len(smooth), len(unknown)))])
-        self._parameter_root = np.pad(np.diag(spreads), [(0, 0), (2 * size, 0)])
+        self._state_root = np.pad(
+            np.hstack([smooth, smooth]), [(0, 0), (0, len(unknown) + memory_size)]
+        )
+        self._parameter_root = np.pad(np.diag(spreads), [(0, 0), (2 * size, memory_size)])
         by_node = np.sqrt(run.solver.grid.quadrature() / plant.length) / plant.field_spreads
-        self._metric = np.concatenate([np.zeros(size), by_node.ravel(), 1 / spreads])
+        self._metric = np.concatenate(
+            [np.zeros(size), by_node.ravel(), 1 / spreads, np.zeros(memory_size)]
+        )
         self._rank = min(2 * len(smooth), MOST_STATE_DIRECTIONS) + len(unknown)
 
     def rows(self, noises: ProcessNoises) -> Iterator[FilteredRow]:
-        """Filter the log, and yield the estimate after each row.
+        """Filter the log, and yield the estimate after each row. It starts afresh after a long gap.
 
         Raises:
             FloatingPointError: if the model runs away.
         """
+        parameters = self._model.values[self._value_indices]
+        for index in range(len(self._run.pieces)):
+            for filtered in self._rows_of_piece(index, parameters, noises):
+                parameters = filtered.mean[self._parameters]
+                yield filtered
+
+    def _rows_of_piece(
+        self, index: int, parameters: Array, noises: ProcessNoises
+    ) -> Iterator[FilteredRow]:
         run = self._run
-        start = run.start(self._nominal)
-        mean = np.concatenate([start, start, self._nominal[self._value_indices]])
+        piece = run.pieces[index]
+        values = self._model.values.copy()
+        values[self._value_indices] = parameters
+        start = run.start(index, self._model._replace(values=values)).state
+        mean = np.pad(
+            np.concatenate([start, start, parameters]), (0, math.prod(self._memory_shape))
+        )
         root = self._root(STATE_PRIOR, noises.parameter_prior)
+        if self._late:
+            mean, root = kalman.predict(
+                partial(self._with_full_memory, piece), mean, root, PERTURBATION
+            )
         noise_root = self._root(noises.state, noises.parameter)
-        gaps = np.diff(run.drive.times, prepend=0.0)
-        relative_gaps = gaps / np.median(gaps[1:])
+        relative_gaps = np.diff(piece.times, prepend=piece.times[0]) / np.median(
+            run.drive.usual_gaps
+        )
+        gate = SpikeGate(len(self._noises))
         step = 0
-        for row, (row_step, gap) in enumerate(zip(run.steps, relative_gaps, strict=True)):
+        for row, (row_step, gap) in enumerate(zip(piece.steps, relative_gaps, strict=True)):
             root = kalman.truncate(root, np.sqrt(gap) * noise_root, self._metric, self._rank)
             if row_step > step:
-                advance = partial(self._advanced, first=step, last=row_step)
+                advance = partial(self._advanced, piece, step, row_step)
                 mean, root = kalman.predict(advance, mean, root, PERTURBATION)
                 step = row_step
-            correction = self._correction(row, mean, root)
+            correction, is_outlier = self._correction(piece, row, mean, root, gate)
             mean = mean + correction.change
             mean[self._parameters] = np.clip(mean[self._parameters], *self._bounds)
             root = correction.root
-            yield FilteredRow(mean, root, correction.deviance())
+            # A filter must not seem likelier for having set readings aside.
+            deviance = correction.deviance() + GATE**2 * is_outlier.sum()
+            yield FilteredRow(piece, row, mean, root, deviance, is_outlier)
 
-    def summary(self, row: int, filtered: FilteredRow) -> tuple[Array, Array]:
+    def summary(self, filtered: FilteredRow) -> tuple[Array, Array]:
         """Return the means and the standard deviations of [flat state, parameters, outputs]."""
         pointwise = self._run.solver.pointwise
 
         def quantities(vectors: Array) -> Array:
-            states, values = self._at_row(row, vectors)
+            states, values = self._at_row(filtered.piece, filtered.row, vectors)
             outputs = pointwise.outputs(states.reshape(-1, *pointwise.shape), values)
             return np.hstack([states, values[:, self._value_indices], outputs])
 
@@ -146,35 +215,69 @@ class LogFilter:
             [state_deviation * self._state_root, parameter_deviation * self._parameter_root]
         )
 
-    def _correction(self, row: int, mean: Array, root: Array) -> kalman.Correction:
-        """Compare the columns that a row has with their predictions."""
-        run = self._run
-        is_read = np.isfinite(run.measured[row])
+    def _correction(
+        self, piece: Piece, row: int, mean: Array, root: Array, gate: SpikeGate
+    ) -> tuple[kalman.Correction, Mask]:
+        """Compare the columns that a row has with their predictions, and set any spikes aside."""
 
         def scaled_readings(vectors: Array) -> Array:
-            return (run.channels.read(*self._at_row(row, vectors)) / self._noises)[:, is_read]
+            return self._shown(piece, row, vectors) / self._noises
 
         expected, sensitivities = kalman.predict(scaled_readings, mean, root, PERTURBATION)
         if not (np.isfinite(expected).all() and np.isfinite(sensitivities).all()):
-            raise FloatingPointError(f"the model runs away at the time {run.drive.times[row]:g}")
-        innovations = (run.measured[row] / self._noises)[is_read] - expected
-        return kalman.correct(root, sensitivities, innovations)
+            raise FloatingPointError(f"the model runs away at the time {piece.times[row]:g}")
+        readings = self._run.logged[piece.rows.start + row] / self._noises
+        innovations = readings - expected
+        deviations = np.sqrt(1 + (sensitivities**2).sum(axis=0))
+        is_outlier = gate.spikes(readings, innovations, deviations)
+        counts = np.isfinite(readings) & ~is_outlier
+        return kalman.correct(root, sensitivities[:, counts], innovations[counts]), is_outlier
 
-    def _advanced(self, vectors: Array, first: int, last: int) -> Array:
+    def _shown(self, piece: Piece, row: int, vectors: Array) -> Array:
+        """Return what the instruments show at a row, with the shape (vectors, channels)."""
+        shown = self._run.channels.read(*self._at_row(piece, row, vectors))
+        memories = vectors[:, self._memory].reshape(len(vectors), *self._memory_shape)
+        for place, (channel, instrument) in enumerate(self._late.items()):
+            age = piece.fractions[row] + instrument["delay"] / self._run.solver.sample_time
+            whole, share = divmod(min(age, self._memory_shape[1] - 1 - 1e-9), 1)  # in steps
+            newer = memories[:, place, -1 - int(whole)]
+            older = memories[:, place, -2 - int(whole)]
+            shown[:, channel] = newer + share * (older - newer)
+        return shown
+
+    def _with_full_memory(self, piece: Piece, vectors: Array) -> Array:
+        """Fill each vector's memory, in place, as though its state had always been the same."""
+        values = self._with_unknowns(piece.first_values(self._model)[None], vectors)[:, 0]
+        readings = self._run.channels.read(vectors[:, self._later], values)[:, list(self._late)]
+        vectors[:, self._memory] = readings.repeat(self._memory_shape[1], axis=1)
+        return vectors
+
+    def _advanced(self, piece: Piece, first: int, last: int, vectors: Array) -> Array:
         """Run each vector from the solver's step `first` to its step `last`, in place."""
-        driven = self._run.values_between(first, last, self._nominal)
+        driven = piece.values_between(first, last, self._model)
         for vector, values in zip(vectors, self._with_unknowns(driven, vectors), strict=True):
             states = self._run.simulator.follow(vector[self._later], values)
             vector[self._earlier] = states[-2]
             vector[self._later] = states[-1]
+            if self._late:
+                self._remember(
+                    vector, self._run.channels.read(states, values[[0, *range(len(values))]])
+                )
         return vectors
 
-    def _at_row(self, row: int, vectors: Array) -> tuple[Array, Array]:
+    def _remember(self, vector: Array, readings: Array) -> None:
+        """Add true `readings` to a vector's memory, through each lag. It has the first."""
+        step_time = self._run.solver.sample_time
+        memories = vector[self._memory].reshape(self._memory_shape)
+        for memory, (channel, instrument) in zip(memories, self._late.items(), strict=True):
+            sensed = lagged(readings[:, channel], instrument["lag"], step_time, memory[-1])[1:]
+            memory[:] = np.append(memory, sensed)[-len(memory) :]
+
+    def _at_row(self, piece: Piece, row: int, vectors: Array) -> tuple[Array, Array]:
         """Return each vector's flat state and `Plant.values` at the time of a row."""
-        run = self._run
-        share = run.fractions[row]  # of a step, by which the row comes before the later state
+        share = piece.fractions[row]  # of a step, by which the row comes before the later state
         states = share * vectors[:, self._earlier] + (1 - share) * vectors[:, self._later]
-        driven = run.drive.at(run.drive.times[row : row + 1], self._nominal)
+        driven = piece.values_at(slice(row, row + 1), self._model)
         return states, self._with_unknowns(driven, vectors)[:, 0]
 
     def _with_unknowns(self, driven: Array, vectors: Array) -> Array:

@@ -15,10 +15,12 @@ MOST_ROWS = 2_000_000
 
 # The length in seconds of each unit of time that a log or a plant may name.
 SECONDS = {
-    **dict.fromkeys(["ms", "msec"], 1e-3),
-    **dict.fromkeys(["s", "sec", "second", "seconds"], 1.0),
-    **dict.fromkeys(["min", "minute", "minutes"], 60.0),
-    **dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["ns", "nanoseconds"], 1e-9),
+    **dict.fromkeys(["us", "μs", "microseconds"], 1e-6),
+    **dict.fromkeys(["ms", "msec", "millis", "millisecond", "milliseconds"], 1e-3),
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
     **dict.fromkeys(["d", "day", "days"], 86400.0),
 }
 
@@ -79,6 +81,8 @@ def _numeric_times(times: ArrayLike) -> tuple[Array, bool]:
 class Log:
     """A record of measured values at increasing times, which need not be evenly spaced.
 
+    A time may come twice. Its two rows are the values just before and just after a jump.
+
     Args:
         times: numbers, or dates, which become seconds from the first.
         columns: a value for each time, with NaN where it is missing. A key is the name of an
@@ -121,11 +125,13 @@ class Log:
     def _check_times(self) -> None:
         if len(self.times) < 2:
             raise ValueError(f"There are fewer than two rows in {self.name}.")
-        is_later = np.isfinite(self.times) & (np.diff(self.times, prepend=-np.inf) > 0)
+        gaps = np.diff(self.times, prepend=-np.inf)
+        is_jump = (gaps == 0) & (np.roll(gaps, 1) > 0) & (self.times[-1] > self.times[0])
+        is_later = np.isfinite(self.times) & ((gaps > 0) | is_jump)
         if not is_later.all():
             raise ValueError(
                 f"The times of {self.name} must increase, and entry {is_later.argmin()} does not. "
-                "Sort the rows, and leave out any that repeat a time or have none."
+                "Sort the rows, and leave out any that have no time, or have one for a third time."
             )
 
     def _check_columns(self) -> None:
@@ -145,9 +151,26 @@ class Log:
         if not isinstance(rows, slice):
             raise TypeError("A log takes a slice of rows. Its values are in log.columns.")
         columns = {key: values[rows] for key, values in self.columns.items()}
-        return Log(
-            self.times[rows], columns, held=self.held, time_unit=self.time_unit, name=self.name
-        )
+        return self.with_columns(self.times[rows], columns)
+
+    def without(self, key: Key, rows: slice | ArrayLike) -> "Log":
+        """Return a log in which one column has no reading in some rows.
+
+        The rows are a slice, indices or a mask, as in `log.without("T", log.columns["m"] == 0)`.
+        """
+        name = checks.choice("column", key_name(key), self.columns)
+        values = self.columns[name].copy()
+        try:
+            values[rows if isinstance(rows, slice) else np.asarray(rows)] = np.nan
+        except IndexError as error:
+            raise ValueError(
+                f"The rows must be a slice, indices or a mask for {len(self):,} rows: {error}"
+            ) from None
+        return self.with_columns(self.times, self.columns | {name: values})
+
+    def with_columns(self, times: Array, columns: Mapping[str, Array]) -> "Log":
+        """Return a log with other times and columns, and with this one's name, unit and `held`."""
+        return Log(times, columns, held=self.held, time_unit=self.time_unit, name=self.name)
 
     def __repr__(self) -> str:
         return f"<Log of {', '.join(self.columns)}: {len(self):,} rows>"

@@ -8,9 +8,16 @@ from matplotlib.figure import Figure
 
 from dpsgym._support.arrays import Array
 from dpsgym.logs import plots
-from dpsgym.logs.channels import Drive, PlantLike, plant_of
+from dpsgym.logs.channels import PlantLike, declaration_of, plant_of
+from dpsgym.logs.drive import Drive
+from dpsgym.logs.equipment import LogEquipment
 from dpsgym.logs.log import Log
-from dpsgym.logs.simulation import LogSimulation, Start, solver_for
+from dpsgym.logs.ranges import check_ranges
+from dpsgym.logs.resolution import solver_for
+from dpsgym.logs.simulation import LogModel, LogSimulation
+from dpsgym.logs.starting import Start
+from dpsgym.model import Plant
+from dpsgym.tasks.equipment_keywords import ByName
 
 
 def root_mean_square(residuals: Array) -> float:
@@ -18,16 +25,11 @@ def root_mean_square(residuals: Array) -> float:
     return float(np.nanmean(residuals**2) ** 0.5)
 
 
-def _response(simulation: LogSimulation, nominal: Array) -> Array:
-    """Return the outputs and the compared channels, with the shape (rows, outputs + channels)."""
-    drive = simulation.drive
-    pointwise = simulation.solver.pointwise
-    chunks = []
-    for rows, states in simulation.states(nominal):
-        values = drive.at(drive.times[rows], nominal)
-        outputs = pointwise.outputs(states.reshape(-1, *pointwise.shape), values)
-        chunks.append(np.hstack([outputs, simulation.channels.read(states, values)]))
-    return np.vstack(chunks)
+def checked_drive(plant: Plant, log: Log) -> Drive:
+    """Return a log's drive, once its columns are found to suit the plant."""
+    drive = Drive(plant, log)
+    check_ranges(plant, log)
+    return drive
 
 
 class Replay:
@@ -36,15 +38,17 @@ class Replay:
     Attributes:
         log: the log that was replayed.
         times: from the log's start, in the plant's unit.
-        outputs: the model's values, by compared column and by output.
-        residuals: the log less the model, by compared column.
+        outputs: the model's values by output, and what its instruments show by compared column.
+        residuals: the log less the model, by compared column. An outlier has NaN, and so has a row
+            in which an analyser only shows its last reading again.
         rms: the root mean square of each column's residuals.
+        outliers: by column, the rows whose readings a fit has set aside.
         x: the positions of the `profiles`.
     """
 
-    def __init__(self, simulation: LogSimulation, nominal: Array) -> None:
+    def __init__(self, simulation: LogSimulation, model: LogModel) -> None:
         self._simulation = simulation
-        self._nominal = nominal
+        self._model = model
         plant = simulation.solver.plant
         compared = simulation.channels.names
         self.log = simulation.drive.log
@@ -52,16 +56,20 @@ class Replay:
         self.x = simulation.solver.grid.nodes
         self.time_unit = plant.time_unit
 
-        response = _response(simulation, nominal)
-        is_finite = np.isfinite(response).all(axis=1)
+        signals = simulation.true_signals(model)
+        is_finite = np.isfinite(signals).all(axis=1)
         if not is_finite.all():
             raise ValueError(
                 f"The model runs away at the time {self.times[is_finite.argmin()]:g} of "
                 f"{self.log.name}. Check the columns' units and the parameters."
             )
-        self.outputs = dict(zip([*plant.output_names, *compared], response.T, strict=True))
-        self.residuals = {name: self.log.columns[name] - self.outputs[name] for name in compared}
+        shown = signals[:, len(plant.outputs) :]
+        if simulation.late_instruments(model.equipment):
+            shown[:] = simulation.predicted(model)
+        self.outputs = dict(zip([*plant.output_names, *compared], signals.T, strict=True))
+        self.residuals = dict(zip(compared, (simulation.measured - shown).T, strict=True))
         self.rms = {name: root_mean_square(self.residuals[name]) for name in compared}
+        self.outliers = dict(zip(compared, map(np.flatnonzero, simulation.outliers.T), strict=True))
 
     @functools.cached_property
     def profiles(self) -> dict[str, Array]:
@@ -69,7 +77,7 @@ class Replay:
 
         A lumped state has one value at each row.
         """
-        chunks = [states for _, states in self._simulation.states(self._nominal)]
+        chunks = [states for states, _ in self._simulation.row_states(self._model)]
         return self._simulation.by_field(np.vstack(chunks))
 
     def plot(self, path: str | Path | None = None) -> Figure:
@@ -77,15 +85,26 @@ class Replay:
         return plots.comparison([self], path)
 
 
-def replay(plant: PlantLike, log: Log, *, start: Start | None = None) -> Replay:
+def replay(
+    plant: PlantLike,
+    log: Log,
+    *,
+    start: Start | None = None,
+    actuators: ByName | None = None,
+    instruments: ByName | None = None,
+) -> Replay:
     """Drive a plant with a log's inputs and parameters, and compare it with the other columns.
 
     Args:
-        plant: a `Plant`, a `Benchmark`, or a name such as `"my_file.py:my_plant"`.
-        start: the first profiles by field, as values at evenly spaced points. By default the plant
-            is at rest under the first inputs, corrected by the first readings.
+        plant: a `Plant`, a `Benchmark`, or a name such as `"my_file.py:my_plant"`. The equipment
+            that a benchmark states is part of the model.
+        start: the first profiles by field, each as one value or as values at evenly spaced points.
+            By default the plant is at rest under the first inputs, corrected by the first readings.
+        actuators, instruments: amend that equipment, as the keywords of `gym.make` do.
     """
-    model = plant_of(plant)
-    drive = Drive(model, log)
-    solver = solver_for(model, [drive], model.values())
-    return Replay(LogSimulation(solver, drive, start), model.values())
+    declaration = declaration_of(plant)
+    equations = plant_of(declaration)
+    model = LogModel(equations.values(), LogEquipment.of(declaration, actuators, instruments))
+    drive = checked_drive(equations, log)
+    solver = solver_for(equations, [drive], [start], model)
+    return Replay(LogSimulation(solver, drive, model.equipment, start), model)

@@ -1,192 +1,274 @@
 """Running a plant under a log's inputs, on steps that stay as they are while a fit goes on."""
 
-import contextlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import copy
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym._support.arrays import Array
-from dpsgym.analysis.shapes import shape_count, smooth_shapes
-from dpsgym.analysis.steady import NoSteadyState, SteadySolver
+from dpsgym._support.arrays import Array, Integers, Mask
 from dpsgym.backends.numba.simulator import Simulator
 from dpsgym.backends.numba.solver import Solver
-from dpsgym.discretise.ill_posed import departures, why_ill_posed
-from dpsgym.logs.channels import Channels, Drive
-from dpsgym.model import Plant
-from dpsgym.tasks.user_profiles import from_points
+from dpsgym.logs.channels import Channels, instrument_names
+from dpsgym.logs.drive import Drive
+from dpsgym.logs.equipment import IDEAL_ACTUATOR, LogEquipment, actuated, lagged
+from dpsgym.logs.starting import Start, Starter, StartState
 
-STEPS_PER_ROW = 4  # the solver's steps in a short gap between two rows
-MOST_STEPS_PER_ROW = 32  # on average, so that a burst of close rows does not make the steps tiny
 CHUNK = 2**20  # how many numbers of the states are held in memory at a time
-
-# These are for correcting the start to the first readings.
-PERTURBATION = 1e-4  # the step of the finite differences, along each smooth change
-LEAST_SENSITIVITY = 1e-6  # relative to the reading, below which the start cannot move the reading
-SINGULAR_CUTOFF = 1e-2  # relative to the largest, below which a singular value counts as 0
-
-# The first profile of some fields, each as one value or as values at evenly spaced points.
-Start = Mapping[str, Sequence[float] | float]
+FIRST_READING_SHARE = 0.25  # of a column's usual gap, within which a reading is one of the start
 
 
-def _step_for(drive: Drive) -> float:
-    """Return a time step that is a fraction of the log's shorter gaps (their lower quartile)."""
-    gaps = np.diff(drive.times)
-    return max(np.quantile(gaps, 0.25) / STEPS_PER_ROW, gaps.mean() / MOST_STEPS_PER_ROW)
+class LogModel(NamedTuple):
+    """All the numbers that a fit may change.
 
-
-def solver_for(
-    plant: Plant, drives: Sequence[Drive], nominal: Array, varying: Collection[str] = ()
-) -> Solver:
-    """Return a solver whose step suits all the logs, and which is stable for all their values.
-
-    `varying` names the parameters that change with time, besides those that the logs give.
+    Attributes:
+        values: the `Plant.values` to use for whatever the log does not give.
     """
-    extremes = []
-    varying_parameters = set(varying)
-    for drive in drives:
-        varying_parameters.update(drive.names[len(plant.inputs) :])
-        for values in drive.extremes(nominal):
-            if reason := why_ill_posed(plant, values):
-                raise ValueError(
-                    f"In {drive.log.name}, with {', '.join(departures(plant, values))}, {reason}. "
-                    "Check the columns' units, or leave out those rows."
+
+    values: Array
+    equipment: LogEquipment
+
+
+class Piece:
+    """The model's steps through a part of a log that has no long gap.
+
+    Attributes:
+        rows: the part's rows in the log.
+        steps: for each of them, the solver's step in which it lies, counted from 1.
+        fractions: for each of them, the fraction of a step by which it lies before that step's end.
+    """
+
+    def __init__(self, solver: Solver, drive: Drive, rows: slice) -> None:
+        self._plant = solver.plant
+        self._signals = drive.signals
+        self._step_time = solver.sample_time
+        self.rows = rows
+        self.times = drive.times[rows]
+        # The rounding keeps a row at the very end of a step from slipping into the next step.
+        times_in_steps = np.round((self.times - self.times[0]) / solver.sample_time, 6)
+        self.steps = np.maximum(np.ceil(times_in_steps), 1).astype(int)
+        self.fractions = self.steps - times_in_steps
+        self._equipped: tuple[LogEquipment | None, dict[int, Array]] = None, {}
+
+    def edges(self, first: int, last: int) -> Array:
+        """Return the times at the ends of the steps from `first` to `last`. Step 0 is the start."""
+        return self.times[0] + self._step_time * np.arange(first, last + 1, dtype=float)
+
+    def first_values(self, model: LogModel) -> Array:
+        """Return the `Plant.values` under which the plant was at rest before the first row."""
+        values = model.values.copy()
+        for signal in self._signals:
+            values[signal.index] = signal.first_from(self.times[0])
+        return values
+
+    def values_between(self, first: int, last: int, model: LogModel) -> Array:
+        """Return the mean `Plant.values` of each step from the end of `first` to that of `last`.
+
+        Taking the mean lets a held value change in the middle of a step.
+        """
+        values = np.tile(model.values, (last - first, 1))
+        equipped = self._through_equipment(model.equipment)
+        for signal in self._signals:
+            if signal.index in equipped:
+                values[:, signal.index] = equipped[signal.index][first:last]
+            else:
+                values[:, signal.index] = signal.means_between(
+                    self.edges(first, last), self.times[0]
                 )
-            extremes.append(values)
-    step = min(_step_for(drive) for drive in drives)
-    rounded_step = float(f"{step:.12g}")  # without the rounding errors of the log's times
-    return Solver(plant, rounded_step, 1, extremes, sorted(varying_parameters))
+        return values
+
+    def values_at(self, rows: slice, model: LogModel) -> Array:
+        """Return `Plant.values` at some of the part's rows, which are counted from its first."""
+        times = self.times[rows]
+        values = np.tile(model.values, (len(times), 1))
+        equipped = self._through_equipment(model.equipment)
+        for signal in self._signals:
+            if signal.index in equipped:
+                values[:, signal.index] = equipped[signal.index][self.steps[rows] - 1]
+            else:
+                values[:, signal.index] = signal.at(times)
+        return values
+
+    def _through_equipment(self, equipment: LogEquipment) -> dict[int, Array]:
+        """Return the true value in every step, for each signal that is not as the log has it."""
+        known_for, by_index = self._equipped
+        if known_for is equipment:
+            return by_index
+        by_index = {}
+        start = self.times[0]
+        for signal in self._signals:
+            if signal.index >= len(self._plant.inputs):
+                # A meter shows the past, so the true value is the one that it shows later.
+                meter = equipment.instrument([signal.name])
+                if lateness := meter["delay"] + meter["lag"]:
+                    edges = self.edges(0, self.steps[-1]) + lateness
+                    by_index[signal.index] = signal.means_between(edges, start)
+            elif (actuator := equipment.actuator(signal.name)) != IDEAL_ACTUATOR:
+                edges = self.edges(0, self.steps[-1]) - actuator["delay"]
+                commands = signal.means_between(edges, start)
+                bounds = self._plant.inputs[signal.index].range
+                resting = signal.first_from(start)
+                by_index[signal.index] = actuated(
+                    commands, resting, actuator, self._step_time, bounds
+                )
+        self._equipped = equipment, by_index
+        return by_index
 
 
-def smooth_changes(solver: Solver) -> Array:
-    """Return smooth changes of the flat state, with the shape (changes, state size).
+class Stretch(NamedTuple):
+    """The model's course over some of a piece's steps.
 
-    With these rows as S, SᵀS is the covariance of a random smooth change of each field by about
-    half its range.
+    Attributes:
+        states, values: the flat state at the end of each step, and `Plant.values` during it.
+        row_states, row_values: the same at each of the log's rows that lies in those steps.
     """
-    plant = solver.plant
-    nodes = solver.grid.nodes
-    count = shape_count(plant)
-    changes = np.zeros((plant.state_count, count, len(plant.fields), len(nodes)))
-    for index, field in enumerate(plant.fields[: plant.state_count]):
-        changes[index, :, index] = field.spread * smooth_shapes(plant, index, nodes)[:count]
-    flat = changes.reshape(-1, len(plant.fields) * len(nodes))
-    return flat[flat.any(axis=1)]
+
+    states: Array
+    values: Array
+    row_states: Array
+    row_values: Array
 
 
 class LogSimulation:
     """A plant's model that is run under the inputs and parameters of one log.
 
-    The methods take `nominal`, the `Plant.values` to use for whatever the log does not give.
-
     Attributes:
         channels: the reader of the columns that the model is compared with.
-        measured: those columns, with the shape (rows, channels) and NaN where one is missing.
-        steps: for each row, the solver's step in which it lies, counted from 1.
-        fractions: for each row, the fraction of a step by which it lies before that step's end.
+        instruments: the names that each channel's instrument goes by.
+        logged: those columns, with the shape (rows, channels). It has NaN where a reading is
+            missing, and where an analyser only shows its last one again.
+        measured: the same, with NaN for the readings that are set aside too.
     """
 
-    def __init__(self, solver: Solver, drive: Drive, start: Start | None = None) -> None:
+    def __init__(
+        self, solver: Solver, drive: Drive, equipment: LogEquipment, start: Start | None = None
+    ) -> None:
         self.solver = solver
         self.drive = drive
         log = drive.log
         compared = [name for name in log.columns if name not in drive.names]
         self.channels = Channels(solver.pointwise, compared)
+        self.instruments = [instrument_names(solver.plant, name) for name in compared]
         self.simulator = Simulator(solver.model)
-        self.measured = np.reshape([log.columns[name] for name in compared], (-1, len(log))).T
+        self.pieces = [Piece(solver, drive, rows) for rows in drive.pieces]
+        self._starter = Starter(solver, self.channels, start)
 
-        stated_profiles = from_points(solver.plant, solver.grid, start)  # NaN where not stated
-        stated_profiles[solver.plant.state_count :] = 0.0  # Measurements follow from the rest.
-        self._stated_start = stated_profiles.ravel()
-        self._steady = SteadySolver(solver.plant)
-        self._smooth_changes = smooth_changes(solver)
+        self.logged = np.reshape([log.columns[name] for name in compared], (-1, len(log))).T
+        for column, names in zip(self.logged.T, self.instruments, strict=True):
+            if equipment.instrument(names)["period"]:
+                column[1:][np.diff(column) == 0] = np.nan
+        self.measured = self.logged
+        self._first_rows = np.array([self._first_readings(piece) for piece in self.pieces])
 
-        # The rounding keeps a row at the very end of a step from slipping into the next step.
-        times_in_steps = np.round(drive.times / solver.sample_time, 6)
-        self.steps = np.maximum(np.ceil(times_in_steps), 1).astype(int)
-        self.fractions = self.steps - times_in_steps
+    def with_readings(self, measured: Array) -> "LogSimulation":
+        """Return the same simulation with other readings."""
+        other = copy.copy(self)
+        other.measured = measured
+        return other
 
-    def _steady_profiles(self, values: Array) -> Array:
-        """Return the steady state under the first inputs, with the shape (fields, nodes).
+    def setting_aside(self, is_outlier: Mask) -> "LogSimulation":
+        """Return the same simulation without some readings, in the shape of `logged`."""
+        return self.with_readings(np.where(is_outlier, np.nan, self.logged))
 
-        If those inputs give none, return the steady state that has the first logged outputs.
+    @property
+    def outliers(self) -> Mask:
+        """Which readings are set aside, in the shape of `logged`."""
+        return np.isfinite(self.logged) & np.isnan(self.measured)
+
+    def _first_readings(self, piece: Piece) -> Integers:
+        """Return the row of each channel's reading of the start. If it has none, that is row 0.
+
+        The tags of a historian's export are seldom read at the very same time.
         """
-        plant = self.solver.plant
-        nodes = self.solver.grid.nodes
-        columns = self.drive.log.columns
-        self._steady.model.nominal = values
-        with contextlib.suppress(NoSteadyState):
-            return self._steady.for_inputs(values[: len(plant.inputs)]).at(nodes)
-        if all(name in columns for name in plant.output_names):
-            outputs = [_first_known(columns[name]) for name in plant.output_names]
-            with contextlib.suppress(NoSteadyState):
-                return self._steady.for_outputs(np.array(outputs)).at(nodes)
-        raise NoSteadyState(
-            f"The plant has no steady state at the first row of {self.drive.log.name}. "
-            "Give start, with each field's first profile."
-        )
+        rows = np.full(len(self.channels.names), piece.rows.start)
+        for channel, column in enumerate(self.logged[piece.rows].T):
+            read = np.flatnonzero(np.isfinite(column))
+            if len(read) > 1:
+                usual_gap = np.median(np.diff(piece.times[read]))
+                if piece.times[read[0]] - piece.times[0] <= FIRST_READING_SHARE * usual_gap:
+                    rows[channel] += read[0]
+        return rows
 
-    def _correction(self, state: Array, changes: Array, values: Array) -> Array:
-        """Return the least combination of `changes` that brings a state to the first readings.
+    def first_rows(self, channel: int) -> Integers:
+        """Return the row whose reading corrects the start, for each piece."""
+        return self._first_rows[:, channel]
 
-        It is one Gauss-Newton step, with each reading scaled by its sensitivity.
-        """
-        is_read = np.isfinite(self.measured[0])
-        perturbed = state + PERTURBATION * np.vstack([0 * state, changes])
-        readings = self.channels.read(perturbed, values)[:, is_read]
-        predicted = readings[0]
-        # The shape is (readings, changes).
-        jacobian = (np.ascontiguousarray(readings[1:]) - predicted).T / PERTURBATION
+    def start(self, index: int, model: LogModel) -> StartState:
+        """Return the state at the first row of the piece with this index."""
+        piece = self.pieces[index]
+        readings = self.measured[self._first_rows[index], range(len(self.channels.names))]
+        in_piece = self.measured[piece.rows]
+        earliest = in_piece[np.isfinite(in_piece).argmax(axis=0), range(len(readings))]
+        row = f"row {piece.rows.start}, after a long gap," if index else "the first row"
+        where = f"{row} of {self.drive.log.name}"
+        return self._starter.at(piece.first_values(model), readings, earliest, index == 0, where)
 
-        # No change moves a reading at an end that a boundary condition fixes.
-        sensitivities = np.linalg.norm(jacobian, axis=1)
-        can_move = sensitivities > LEAST_SENSITIVITY * np.abs(predicted)
-        errors = (self.measured[0, is_read] - predicted)[can_move] / sensitivities[can_move]
-        scaled_jacobian = jacobian[can_move] / sensitivities[can_move, None]
-        weights = np.linalg.lstsq(scaled_jacobian, errors, rcond=SINGULAR_CUTOFF)[0]
-        return weights @ changes
-
-    def start(self, nominal: Array) -> Array:
-        """Return the flat state at the first row.
-
-        A field whose profile was not stated is at rest, but smoothly changed to fit the first
-        readings.
-        """
-        is_free = np.isnan(self._stated_start)
-        if not is_free.any():
-            return self._stated_start
-        values = self.drive.at(np.zeros(1), nominal)[0]
-        state = np.where(is_free, self._steady_profiles(values).ravel(), self._stated_start)
-        return state + self._correction(state, self._smooth_changes * is_free, values)
-
-    def values_between(self, first: int, last: int, nominal: Array) -> Array:
-        """Return the mean `Plant.values` of each step from the end of `first` to that of `last`."""
-        edges = self.solver.sample_time * np.arange(first, last + 1, dtype=float)
-        return self.drive.between(edges, nominal)
-
-    def states(self, nominal: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield slices of the log's rows, each with its states in the shape (rows, state size).
+    def stretches(self, piece: Piece, state: Array, model: LogModel) -> Iterator[Stretch]:
+        """Yield the model's course through a piece, from a first state.
 
         A row's state is interpolated between the start and the end of the step in which it lies.
         """
-        state = self.start(nominal)
         steps_per_chunk = max(CHUNK // len(state), 1)
-        for first in range(0, self.steps[-1], steps_per_chunk):
-            last = min(first + steps_per_chunk, self.steps[-1])
-            states = self.simulator.follow(state, self.values_between(first, last, nominal))
+        for first in range(0, piece.steps[-1], steps_per_chunk):
+            last = min(first + steps_per_chunk, piece.steps[-1])
+            values = piece.values_between(first, last, model)
+            states = self.simulator.follow(state, values)
             state = states[-1]
-            rows = slice(*self.steps.searchsorted([first, last], "right"))
-            ends = self.steps[rows] - first
-            if len(ends):
-                backward = self.fractions[rows, None] * (states[ends - 1] - states[ends])
-                yield rows, states[ends] + backward
+            rows = slice(*piece.steps.searchsorted([first, last], "right"))
+            ends = piece.steps[rows] - first
+            backward = piece.fractions[rows, None] * (states[ends - 1] - states[ends])
+            yield Stretch(states[1:], values, states[ends] + backward, piece.values_at(rows, model))
 
-    def predicted(self, nominal: Array) -> Array:
-        """Return the model's values for `measured`, with the shape (rows, channels)."""
+    def row_states(self, model: LogModel) -> Iterator[tuple[Array, Array]]:
+        """Yield the flat states and `Plant.values` at the log's rows, some rows at a time."""
+        for index, piece in enumerate(self.pieces):
+            for stretch in self.stretches(piece, self.start(index, model).state, model):
+                if len(stretch.row_states):
+                    yield stretch.row_states, stretch.row_values
+
+    def true_signals(self, model: LogModel) -> Array:
+        """Return the outputs and then the channels at each row, without any instrument between."""
+        pointwise = self.solver.pointwise
         chunks = []
-        for rows, states in self.states(nominal):
-            values = self.drive.at(self.drive.times[rows], nominal)
-            chunks.append(self.channels.read(states, values))
+        for states, values in self.row_states(model):
+            outputs = pointwise.outputs(states.reshape(-1, *pointwise.shape), values)
+            chunks.append(np.hstack([outputs, self.channels.read(states, values)]))
         return np.vstack(chunks)
+
+    def late_instruments(self, equipment: LogEquipment) -> dict[int, dict[str, float]]:
+        """Return the settings of each instrument that has a lag or a delay, by its channel."""
+        settings = dict(enumerate(map(equipment.instrument, self.instruments)))
+        return {k: own for k, own in settings.items() if own["lag"] or own["delay"]}
+
+    def predicted(self, model: LogModel, doubt: int | None = None) -> Array:
+        """Return what the model's instruments show at each row, with the shape (rows, channels).
+
+        Args:
+            doubt: the index of one of `StartState.doubts`, which is then added to each start.
+        """
+        by_piece = []
+        for index, piece in enumerate(self.pieces):
+            start = self.start(index, model)
+            state = start.state if doubt is None else start.state + start.doubts[doubt]
+            by_piece.append(self._shown(piece, state, model))
+        return np.vstack(by_piece)
+
+    def _shown(self, piece: Piece, state: Array, model: LogModel) -> Array:
+        late = self.late_instruments(model.equipment)
+        at_rows = []
+        at_steps = [self.channels.read(state, piece.first_values(model))] if late else []
+        for stretch in self.stretches(piece, state, model):
+            if len(stretch.row_states):
+                at_rows.append(self.channels.read(stretch.row_states, stretch.row_values))
+            if late:
+                at_steps.append(self.channels.read(stretch.states, stretch.values))
+        shown = np.vstack(at_rows)
+        for channel, instrument in late.items():
+            true_values = np.concatenate([readings[:, channel] for readings in at_steps])
+            sensed = lagged(true_values, instrument["lag"], self.solver.sample_time, true_values[0])
+            edges = piece.edges(0, piece.steps[-1])
+            shown[:, channel] = np.interp(piece.times - instrument["delay"], edges, sensed)
+        return shown
 
     def by_field(self, states: Array) -> dict[str, Array]:
         """Split flat states into each field's profiles, with the shape (rows, nodes).
@@ -199,7 +281,3 @@ class LogSimulation:
             field.name: profiles[:, index, 0] if field.is_lumped else profiles[:, index]
             for index, field in enumerate(plant.fields[: plant.state_count])
         }
-
-
-def _first_known(column: Array) -> float:
-    return column[np.isfinite(column)][0]

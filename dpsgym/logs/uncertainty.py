@@ -5,7 +5,6 @@ constant and their shares are not known, so the fit's variance is averaged over 
 their restricted likelihood. That allows for the slow errors that the fit itself has absorbed.
 """
 
-import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -17,7 +16,7 @@ import scipy.optimize
 import scipy.sparse.csgraph
 
 from dpsgym._support.arrays import Array, Integers
-from dpsgym.logs.simulation import LogSimulation
+from dpsgym.logs.simulation import LogModel, LogSimulation
 
 # The grid of noise models: how many time constants, and the white noise's shares of the variance.
 TIME_CONSTANTS = 14
@@ -172,36 +171,41 @@ def _combined_errors(all_series: Sequence[_ResidualSeries], correlations: Array)
 
 
 def _sensitivities(
-    simulation: LogSimulation, values: Array, noises: Mapping[str, float], jacobian: Array
+    simulation: LogSimulation, model: LogModel, noises: Mapping[str, float], jacobian: Array
 ) -> Array:
     """Return one log's Jacobian, corrected for the effect of the first readings on the start.
 
-    An error in a first reading moves the start, and with it every later residual.
+    An error in a first reading moves the start, and with it every later residual of that piece.
     """
     is_read = np.isfinite(simulation.measured.T)  # with the shape (channels, rows)
+    entries = is_read.cumsum().reshape(is_read.shape) - 1  # each reading's row in the Jacobian
     scales = np.array([noises[name] for name in simulation.channels.names])
-    first_entries = np.append(0, is_read.sum(axis=1).cumsum())
     sensitivities = jacobian.copy()
-    predicted = simulation.predicted(values)
-    for channel in np.flatnonzero(is_read[:, 0]):
-        nudged = copy.copy(simulation)
-        nudged.measured = simulation.measured.copy()
-        nudged.measured[0, channel] += NUDGE * scales[channel]
-        effects = (nudged.predicted(values) - predicted) / (NUDGE * scales)
-        sensitivities[first_entries[channel]] -= effects.T[is_read] @ jacobian
+    predicted = simulation.predicted(model)
+    for channel, scale in enumerate(scales):
+        first_rows = simulation.first_rows(channel)
+        nudged = simulation.measured.copy()
+        nudged[first_rows, channel] += NUDGE * scale
+        effects = (simulation.with_readings(nudged).predicted(model) - predicted).T / NUDGE
+        effects /= scales[:, None]
+        for piece, row in zip(simulation.pieces, first_rows, strict=True):
+            if is_read[channel, row]:
+                in_piece = is_read[:, piece.rows]
+                moved = jacobian[entries[:, piece.rows][in_piece]]
+                sensitivities[entries[channel, row]] -= effects[:, piece.rows][in_piece] @ moved
     return sensitivities
 
 
 def standard_errors(
     simulations: Sequence[LogSimulation],
-    values: Array,
+    model: LogModel,
     noises: Mapping[str, float],
     solution: scipy.optimize.OptimizeResult,
 ) -> Array:
     """Return the standard error of each of a fit's unknowns, or inf if the logs leave it open.
 
     Args:
-        values: the fitted `Plant.values`.
+        model: the fitted model.
         noises: the deviation by which each quantity's residuals were divided.
         solution: the fit, whose residuals go by log, then by channel, then by row.
     """
@@ -218,11 +222,13 @@ def standard_errors(
     first_row = 0
     for simulation in simulations:
         of_log = slice(first_entry, first_entry + np.isfinite(simulation.measured).sum())
-        sensitivities[of_log] = _sensitivities(simulation, values, noises, solution.jac[of_log])
+        sensitivities[of_log] = _sensitivities(simulation, model, noises, solution.jac[of_log])
         for name, measured in zip(simulation.channels.names, simulation.measured.T, strict=True):
             rows = np.flatnonzero(np.isfinite(measured))
             of_channel = first_entry + np.arange(len(rows))
-            gaps[name].append(np.diff(simulation.drive.times[rows], prepend=-np.inf))
+            own_gaps = np.diff(simulation.drive.times[rows], prepend=-np.inf)
+            own_gaps[own_gaps == 0] = simulation.drive.usual_gaps.min()  # the two rows of a jump
+            gaps[name].append(own_gaps)
             entries[name].append(of_channel)
             aligned[names.index(name), first_row + rows] = solution.fun[of_channel]
             first_entry += len(rows)

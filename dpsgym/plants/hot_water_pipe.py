@@ -55,8 +55,8 @@ benchmark = Benchmark(
     about="The inlet's temperature must bring the outlet's to its setpoint. The water takes one to "
     "two minutes to get there, as the measured flow drifts, and warms the wall on its way.",
     published="The pipe was measured at the University of Liège, and its logs are published in the "
-    "Modelica IBPSA Library. Three of them are in `examples/logs`, with their licence.",
-    ours="The model, the sensors and every scenario. `h` and `C` and their spreads are what "
-    "`examples/log_to_controller.py` fits to the three logs, and the flows span theirs. In "
+    "Modelica IBPSA Library.",
+    ours="The model, the sensors and every scenario. `h` and `C` and their spreads are fitted "
+    "to three of those logs, and the flows span theirs. In "
     "`economise` the supply temperature must rise with the flow, as a heating curve has it.",
 )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from dpsgym._support import checks, files
+from dpsgym._support import checks, output_files
 from dpsgym.reports import formats, latex
 from dpsgym.reports.tables import FLOOR_NOTE, estimate, figure, span
 from dpsgym.results.differences import Difference, differences
@@ -112,7 +112,7 @@ class Comparison:
             text = latex.tables([(self.table(), self.caption)])
         else:
             text = f"{formats.markdown_text(self.caption)}\n\n{formats.markdown(self.table())}\n"
-        files.write_text(Path(path), text)
+        output_files.write_text(Path(path), text)
 
 
 def compare(results: Iterable[Result], reference: str | None = None) -> Comparison:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dpsgym._support import checks, files
+from dpsgym._support import checks, output_files
 from dpsgym.reports import formats
 from dpsgym.results import statistics
 from dpsgym.results.result import Result
@@ -127,7 +127,7 @@ class Curves:
             for point in self.points
         ]
         text = formats.csv_text([header, *(list(row.values()) for row in rows)])
-        files.write_text(Path(path), text)
+        output_files.write_text(Path(path), text)
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Return a figure with the loss and the runaways against each key. Save it to any path."""

@@ -1,4 +1,4 @@
-"""Replaying, fitting and estimating agree with closed forms and with the real pipe."""
+"""Replaying, fitting and estimating agree with closed forms and with an independent simulator."""
 
 import json
 import runpy
@@ -107,7 +107,7 @@ def test_a_fit_finds_the_true_values_from_columns_of_unlike_noise():
     assert fitted.plant.parameters[0].range == approx((low, high))
 
 
-def test_intervals_cover_the_truth_under_correlated_noise():
+def test_intervals_cover_the_truth_under_correlated_noise_with_spikes_and_a_delay():
     covered, _ = coverage(0.9, 40)
     assert covered >= 0.85
 
@@ -138,8 +138,8 @@ def test_it_says_what_the_logs_cannot_tell_apart_and_what_ends_on_a_bound():
     assert fitted.intervals["a"][1] == np.inf > fitted.intervals["v"][1]
     assert fitted.plant.parameters[0].spread == approx(0.2)
     assert "cannot tell a and k apart" in str(fitted)
-    bounded = dpsgym.fit(tube(Parameter("k", 1.0, bounds=(0, 1.2))), log, "k")
-    assert (bounded.on_bounds, bounded.values["k"]) == (["k"], approx(1.2))
+    bounded = dpsgym.fit(tube(Parameter("k", 1.0, bounds=(0, 1.35))), log, "k")
+    assert (bounded.on_bounds, bounded.values["k"]) == (["k"], approx(1.35))
 
 
 def test_any_two_logs_of_the_pipe_predict_the_third(pipe_logs):
@@ -149,9 +149,15 @@ def test_any_two_logs_of_the_pipe_predict_the_third(pipe_logs):
         others = dpsgym.fit(plant, pipe_logs[:n] + pipe_logs[n + 1 :], ["h", "C"])
         error = dpsgym.replay(others.plant, log).rms["T_out"]
         assert error == approx(fitted.held_out[n]["T_out"], rel=0.01)
-        assert error < 0.75
-    for built_in, found in zip(plant.parameters, fitted.plant.parameters, strict=True):
-        assert built_in.range == approx(found.range, rel=2e-3)
+        assert error < 0.1
+    assert fitted.values == approx({"h": 1662, "C": 2749}, rel=0.015)
+
+
+def test_the_example_logs_are_what_their_simulator_writes(tmp_path):
+    runpy.run_path(str(PIPE_LOGS[0].with_name("simulate.py")))["write_logs"](tmp_path)
+    for path in PIPE_LOGS:
+        again = np.loadtxt(tmp_path / path.name, delimiter=",", skiprows=1)
+        assert again == approx(np.loadtxt(path, delimiter=",", skiprows=1), abs=0.11)
 
 
 def test_a_saved_fit_serves_every_command_and_spares_a_persons_file(cli, tmp_path):
@@ -176,8 +182,8 @@ def test_a_saved_fit_serves_every_command_and_spares_a_persons_file(cli, tmp_pat
     replayed = cli(
         "replay", "fitted.py:benchmark", PIPE_LOGS[0], *flags, "--json", "--csv", "a.csv"
     )
-    assert json.loads(replayed[1])["rms"]["T_out"] < 0.75
-    assert len((tmp_path / "a.csv").read_text().splitlines()) == 275
+    assert json.loads(replayed[1])["rms"]["T_out"] < 0.1
+    assert len((tmp_path / "a.csv").read_text().splitlines()) == 302
     assert cli("evaluate", "fitted.py:benchmark", "--agent", "pi", "--episodes", 2)[0] == 0
     assert (tmp_path / "fit.png").stat().st_size > 10_000
     assert cli(*fit)[0] == 0
@@ -243,5 +249,5 @@ def test_the_pipes_flow_is_estimated_from_its_temperatures(cli, tmp_path):
     flags = "--column", "T_in=inlet_water", "T_out=outlet_water", "--unknown", "m", "--csv", "m.csv"
     assert cli("estimate", "HotWaterPipe", PIPE_LOGS[1], *flags, "--plot", "m.png")[0] == 0
     table = np.genfromtxt(tmp_path / "m.csv", delimiter=",", names=True)
-    assert table["m"][40:] == approx(0.589, abs=0.05)
-    assert np.mean(np.abs(table["m"] - 0.589) < 2 * table["m_std"]) > 0.9
+    assert table["m"][40:] == approx(0.6, abs=0.05)
+    assert np.mean(np.abs(table["m"] - 0.6) < 2 * table["m_std"]) > 0.9

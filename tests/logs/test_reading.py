@@ -1,6 +1,7 @@
 """A log as people save it reads like the clean one, or the message names the cause."""
 
 import datetime as dt
+import re
 
 import numpy as np
 import openpyxl
@@ -8,7 +9,8 @@ import pytest
 
 import dpsgym
 from dpsgym import Field, Log, read_log
-from dpsgym.logs import reading, tables
+from dpsgym.logs import log as log_module
+from dpsgym.logs.reading import rows as file_rows
 from tests.helpers.paths import PIPE_COLUMNS, PIPE_LOGS
 
 COLUMNS = {"u": "Débit", "y": "outlet"}
@@ -61,6 +63,8 @@ def stamped(texts):
             CLEAN.replace(",\n", f",{word}\n")
             for word in ("Bad", "#DIV/0!", "NaN", "-", "I/O Timeout")
         ),
+        "# " + CLEAN.replace(",\n", ",nan\n").replace(",", " "),
+        CLEAN.replace("\n", ",\n"),
         HEADER + "".join(ROWS[::-1]),
         HEADER + "".join([*ROWS[:2], HEADER, *ROWS[1:]]),
         CLEAN.replace("20.1", "20.1 °C").replace("20.3", "20.3 °C").replace("20.4", "20.4°C"),
@@ -101,7 +105,7 @@ def test_a_date_and_a_clock_may_be_two_columns_and_a_clock_may_pass_midnight(rea
     text = stamped(moment.strftime('%d.%m.%Y","%H:%M:%S') for moment in MOMENTS)
     assert_clean(read("Day," + text, time=["Day", "time"]))
     assert_clean(read("Date," + text))
-    clocks = read(stamped(["23:59", "00:00", "00:01:30", "01:00"]))
+    clocks = read(stamped(["23:59", "00:00", "00:01:30", "01:00"]), time_format="%H:%M")
     assert clocks.times.tolist() == [0, 60, 150, 3660]
     assert_clean(read(stamped(["0:00:00", "0:01:00", "0:02:30", "24:00:00"])))
 
@@ -118,7 +122,7 @@ def test_dates_that_can_be_read_two_ways_are_asked_about(read):
 
 def test_a_change_of_the_clocks_is_asked_about_and_then_undone(read):
     text = stamped(f"2024-10-27 {clock}" for clock in ("02:58", "02:59", "02:00:30", "03:00"))
-    with pytest.raises(ValueError, match=r"Row 4 .* give timezone"):
+    with pytest.raises(ValueError, match=r"Row 4 .* Give timezone"):
         read(text)
     assert read(text, timezone="Europe/Brussels").times.tolist() == [0, 60, 150, 3720]
     spring = stamped(
@@ -138,14 +142,21 @@ def test_a_change_of_the_clocks_is_asked_about_and_then_undone(read):
         (CLEAN.replace("-2", "<0.1"), "Row 4 has '<0.1' under 'Débit'"),
         (CLEAN.replace("20.3", "293.4 K"), "Row 4 .* unit"),
         (CLEAN.replace("150,", "30,"), "Row 4 .* out of order"),
-        (CLEAN.replace("150,", "60,"), "Row 4 .* that of the row before"),
+        (CLEAN.replace("150,", "60,").replace("86400,", "60,"), "Row 5 .* more digits"),
+        *((CLEAN.replace("-2", cell), f"Row 4 has '{cell}'") for cell in ("5-", "1.2k", "Off")),
+        (CLEAN.replace("60,1234.5,", "60,1234.5"), "Row 3 has 2 cells, and the header 3"),
+        (CLEAN.replace(",", "  "), "Row 3 has 2 cells.* Spaces cannot show"),
+        ("time (s) Débit outlet\n0 1 2\n1 1 2\n", "Row 2 has 3 cells, and the header 4"),
+        (CLEAN + "time,outlet,Débit\n90000,20,1\n", "Row 6 is a second header"),
+        ("time;Débit;outlet\n0;987;3\n1;1.245;4\n", "Row 3 .* decimals or thousands"),
+        ("".join(ROWS), "no header"),
         (CLEAN + "Mean,3,20\n", "Row 6 has 'Mean' .* no time"),
         (EUROPEAN.replace("20,3", "20.3"), "Use one mark"),
         ("time;Débit;outlet\n0;1,245;3\n1;2;4\n", "Row 2 .* decimals or thousands"),
         (stamped(["2024-01-01", "2024-01-02", "2024-02-30", "2024-03-01"]), "Row 4 .* no date"),
         (HEADER, "No row"),
         ("", "Unknown column"),
-        (CLEAN.replace("20.", "x"), "y has no number"),
+        (re.sub(r"20\.\d", "Bad", CLEAN), "y has no number"),
     ],
 )
 def test_what_cannot_be_read_names_its_row_and_cause(read, text, message):
@@ -155,6 +166,57 @@ def test_what_cannot_be_read_names_its_row_and_cause(read, text, message):
 
 def test_a_number_that_stands_for_no_reading_can_be_named(read):
     assert_clean(read(CLEAN.replace(",\n", ",-9999\n"), missing=[-9999]))
+
+
+def test_a_word_that_stands_for_no_reading_can_be_named(read):
+    assert_clean(read(CLEAN.replace(",\n", ",Off\n"), missing=["off"]))
+
+
+def test_a_long_file_in_windows_1252_is_read(tmp_path):
+    rows = [f"{k};{value:.2f} °C" for k, value in enumerate(np.linspace(-50, 90, 500))]
+    (tmp_path / "a.csv").write_bytes("\r\n".join(["time;T(°C)", *rows]).encode("cp1252"))
+    assert read_log(tmp_path / "a.csv", {"T": "T"}).columns["T"][[0, -1]].tolist() == [-50, 90]
+
+
+@pytest.mark.parametrize(
+    "text", ["".join(ROWS), "A note\n" + "".join(ROWS), CLEAN, EUROPEAN.partition("\n")[2]]
+)
+@pytest.mark.parametrize("index", [int, str])
+def test_columns_may_be_given_by_their_index(tmp_path, text, index):
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    assert_clean(read_log(tmp_path / "a.csv", {"u": index(1), "y": index(2)}, time=index(0)))
+
+
+@pytest.mark.parametrize("is_by_tag", [False, True])
+def test_a_historians_long_form_reads_like_the_wide_one(read, is_by_tag):
+    readings = [("Débit", MOMENTS, U), ("spare", MOMENTS, U), ("outlet", MOMENTS, Y)]
+    rows = [
+        (
+            tag,
+            f"{moment:%d.%m.%Y %H:%M:%S}",
+            0 if np.isnan(value) else value,
+            "Bad" if np.isnan(value) else "Good",
+        )
+        for tag, moments, values in readings
+        for moment, value in zip(moments, values, strict=True)
+    ]
+    if not is_by_tag:
+        rows = [rows[4 * tag + k] for k in range(4) for tag in range(3)]
+    body = "".join(",".join(map(str, row)) + "\n" for row in rows)
+    assert_clean(read("TagName,Timestamp,Value,Quality\n" + body))
+    with pytest.raises(ValueError, match=r"row for each tag. Give value"):
+        read("TagName,Timestamp,Avg,Quality\n" + body)
+    assert_clean(read("TagName,Timestamp,Avg,Quality\n" + body, value="Avg"))
+    with pytest.raises(ValueError, match=r"Unknown tag 'outlet'.*outlit"):
+        read("TagName,Timestamp,Value,Quality\n" + body.replace("outlet", "outlit"))
+
+
+def test_a_stray_cell_in_a_far_corner_is_refused_before_it_fills_the_memory(tmp_path):
+    book = openpyxl.Workbook()
+    book.create_sheet("notes")["XFD1048576"] = "x"
+    book.save(tmp_path / "log.xlsx")
+    with pytest.raises(ValueError, match="column XFD and row 1048576"):
+        read_log(tmp_path / "log.xlsx", COLUMNS)
 
 
 def test_a_spreadsheet_reads_like_the_clean_file(tmp_path):
@@ -179,11 +241,11 @@ def test_a_spreadsheet_reads_like_the_clean_file(tmp_path):
 
 
 def test_a_log_past_the_limits_is_refused(read, monkeypatch):
-    assert reading.MOST_ROWS > 366 * 24 * 60
-    monkeypatch.setattr(reading, "MOST_ROWS", 3)
+    assert log_module.MOST_ROWS > 366 * 24 * 60
+    monkeypatch.setattr(log_module, "MOST_ROWS", 3)
     with pytest.raises(ValueError, match="at most"):
         read(CLEAN)
-    monkeypatch.setattr(tables, "MOST_BYTES", 10)
+    monkeypatch.setattr(file_rows, "MOST_BYTES", 10)
     with pytest.raises(ValueError, match="over the limit"):
         read(CLEAN)
 
@@ -216,3 +278,70 @@ def test_a_log_is_made_from_arrays_dates_and_points():
     ]:
         with pytest.raises(ValueError, match=message):
             Log(times, {"u": values})
+
+
+@pytest.mark.parametrize(
+    ("title", "good", "bad"),
+    [
+        ("Quality", "192", "0"),
+        ("StatusCode", "Good", "BadCommunicationError"),
+        ("Status", "OK", "Comm Fail"),
+        ("Status", "0", "Bad"),
+        ("Questionable", "False", "True"),
+        ("Validity", "1", "0"),
+    ],
+)
+def test_a_reading_of_bad_quality_is_missing(read, title, good, bad):
+    rows = [f"Débit,{t},{u},{good}\n" for t, u in zip(TIMES, U, strict=True)]
+    for t, y in zip(TIMES, Y, strict=True):
+        rows.append(f"outlet,{t},0,{bad}\n" if np.isnan(y) else f"outlet,{t},{y},{good}\n")
+    assert_clean(read(f"Tag,Time,Value,{title}\n" + "".join(rows)))
+
+
+def test_a_quality_beside_a_column_counts_for_it_alone(read):
+    text = "time,Débit,outlet,outlet quality\n0,1.5,20.1,Good\n60,1234.5,0,Bad\n"
+    assert_clean(read(text + "150,-2,20.3,Good\n86400,0.25,20.4,Good\n"))
+
+
+@pytest.mark.parametrize(
+    "header", ["Time,Débit,Time,outlet", "Débit Time,Débit,outlet Time,outlet"]
+)
+def test_each_column_may_have_its_own_times(read, header):
+    assert_clean(
+        read(header + "\n0,1.5,0,20.1\n60,1234.5,150,20.3\n150,-2,86400,20.4\n86400,0.25,,\n")
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,Débit,lag time,outlet\n0,1.5,9,20.1\n60,1234.5,8,\n150,-2,7,20.3\n86400,.25,6,20.4",
+        CLEAN.replace("outlet", "outlet,Comment"),
+    ],
+)
+def test_other_columns_do_not_disturb_the_wanted_ones(read, text):
+    assert_clean(read(text, time="time"))
+
+
+def test_a_unit_of_time_may_stand_above_the_titles(read):
+    assert read("min,m3/h,K\n" + CLEAN).time_unit == "min"
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords", "words"),
+    [
+        ("Tag,Time,Value,Status\nDébit,0,1,0\nDébit,1,1,3\noutlet,0,1,0\n", {}, "good or a bad"),
+        ("time;Débit;outlet\n0;2.025;350\n1;2.175;375\n", {}, "Give decimal"),
+        (
+            "time,Débit,outlet (°C)\n0,1,20\ntime,Débit,outlet (°F)\n1,1,68\n",
+            {},
+            "Row 3 changes the unit",
+        ),
+        ("Time_ms,Débit,outlet\n45365500000,1,2\n45365500694,1,2\n", {}, "millionths of a day"),
+        ('"Время, мин",Débit,outlet\n0,1,2\n1,1,2\n', {"time": "Время, мин"}, "Give time_unit"),
+        (stamped(MOMENTS), {"time_format": "%Y-%m-%d %H:%m:%S"}, "has a code twice"),
+    ],
+)
+def test_what_could_be_misread_is_asked_about(read, text, keywords, words):
+    with pytest.raises(ValueError, match=words):
+        read(text, **keywords)

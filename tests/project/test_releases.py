@@ -3,6 +3,7 @@
 import copy
 import json
 import math
+import re
 import shutil
 from pathlib import Path
 
@@ -56,7 +57,9 @@ def test_an_episode_under_fixed_actions_is_as_released(release, case):
 def test_a_page_of_the_released_manual_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples/logs", tmp_path / "examples/logs")
-    run_page(page, LATEST["manual"][page], capsys)
+    # The changelog gives the new names of the example logs.
+    code = re.sub(r"liege-\w+\.csv", "simulated-1.csv", LATEST["manual"][page])
+    run_page(page, code, capsys)
 
 
 def test_every_public_name_is_there():

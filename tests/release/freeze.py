@@ -120,7 +120,7 @@ def freeze_controller_states():
 def freeze_fitted_plant():
     """Save a fitted plant, and return its fitted values."""
     columns = {"T_in": "inlet_water", "m": "flow", "T_out": "outlet_water"}
-    log = dpsgym.read_log(ROOT / "examples/logs/liege-150801.csv", columns)
+    log = dpsgym.read_log(ROOT / "examples/logs/simulated-1.csv", columns)
     fitted = dpsgym.fit("HotWaterPipe", log, ["h", "C"])
     fitted.save(FITTED_PLANT.partition(":")[0])
     return fitted.values

@@ -1,5 +1,6 @@
 """The fitted cost-to-go of `moc-adp`, and its file."""
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym._support import files
+from dpsgym._support import files, output_files
 from dpsgym._support.arrays import Array
 
 FORMAT = 1
@@ -93,7 +94,10 @@ class CostToGo:
 
     def save(self, path: Path) -> None:
         """Write the cost-to-go as an .npz file."""
-        with files.replacing(path) as draft, draft.open("wb") as file:
+        with contextlib.suppress(ValueError):
+            CostToGo.load(path)
+            output_files.adopt(path)  # An earlier cost-to-go may be replaced.
+        with output_files.replacing(path) as draft, draft.open("wb") as file:
             np.savez_compressed(file, format=FORMAT, **dataclasses.asdict(self))
 
     @classmethod

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from dpsgym._support import checks, files
+from dpsgym._support import checks, output_files
 from dpsgym.envs import plots
 from dpsgym.experiments.evaluation import Progress
 from dpsgym.reports.formats import markdown
@@ -103,11 +103,14 @@ def reproduce(
     if isinstance(names, str):
         names = [names]
     chosen = [checks.choice("experiment", name, EXPERIMENTS) for name in names or EXPERIMENTS]
+    page = Path(out, "index.md")
+    paths = [page, *(Path(out, f"{name}.png") for name in chosen)]
+    output_files.adopt_folder(page, INTRODUCTION.partition("{")[0], paths)
     findings = {}
     for done, name in enumerate(chosen, 1):
         findings[name] = EXPERIMENTS[name]()
         plots.save(findings[name].figure, Path(out, f"{name}.png"), dpi=80)
         if progress:
             progress(done, len(chosen))
-    files.write_text(Path(out, "index.md"), _page(findings))
+    output_files.write_text(page, _page(findings))
     return findings

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jinja2
 
-from dpsgym._support import files
+from dpsgym._support import output_files
 from dpsgym.envs import plots
 from dpsgym.reports import formats, latex, tables
 from dpsgym.reports.pages import glossary
@@ -98,7 +98,9 @@ def write_pages(folder: Path, shown: LeaderboardContent) -> None:
         "overall.csv": _overall_csv(shown),
         "results.tex": _results_latex(shown),
     }
+    paths = [folder / name for name in (*texts, "front.png")]
+    output_files.adopt_folder(folder / "index.html", "<title>dpsgym leaderboard</title>", paths)
     for name, text in texts.items():
-        files.write_text(folder / name, text)
+        output_files.write_text(folder / name, text)
     if shown.overall:
         plots.save(front_figure(_charted_standings(shown)), folder / "front.png")
