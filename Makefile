@@ -89,5 +89,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.all: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable ".[rl,jax,onnx,cluster,dev]"
+	$(INSTALL) --editable ".[rl,jax,onnx,opcua,cluster,dev]"
 	touch $@ .venv/.core

@@ -11,6 +11,7 @@ from dpsgym.analysis.galerkin import ReducedModel as ReducedModel
 from dpsgym.analysis.linear import linearise as linearise
 from dpsgym.backends.numba.monitor import SolverError as SolverError
 from dpsgym.backends.numba.solver import Solver as Solver
+from dpsgym.deploy.commissioning.report import commission as commission
 from dpsgym.deploy.controller import Controller as Controller
 from dpsgym.deploy.exporting import export as export
 from dpsgym.discretise.search import AccuracyWarning as AccuracyWarning

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, NotRequired, Protocol, TypeAlias, TypedDict, runtime_checkable
 
-from dpsgym._support.arrays import Array, Signal
+from dpsgym._support.arrays import Array, Mask, Signal
 from dpsgym.tasks import Problem
 
 TRUE_STATE = "true state"
@@ -122,6 +122,16 @@ class Tracks(Protocol):
     """
 
     def track(self, gap: Array) -> None: ...
+
+
+@runtime_checkable
+class LeavesOut(Protocol):
+    """A `Controller` tells the agent which of `problem.instruments` are lost.
+
+    The agent returns whether it can do without them, as one with a Kalman filter can.
+    """
+
+    def leave_out(self, is_lost: Mask) -> bool: ...
 
 
 @runtime_checkable

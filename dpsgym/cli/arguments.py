@@ -104,12 +104,29 @@ def _control_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     flags.add_agents(parser, many=False)
     flags.add_file(parser, "--state", "saved after each move, and read at the start")
+    flags.add_file(parser, "--opcua", "the tags of an OPC UA server, in place of standard input")
+
+
+def _serve_flags(parser: ArgumentParser) -> None:
+    flags.add_task(parser)
+    parser.add_argument("--tags", default="tags.toml", metavar="FILE", help="default: tags.toml")
+    parser.add_argument("--host", default="127.0.0.1", help="default: this machine alone")
+    flags.add_integer(parser, "--port", 4840, "the port to listen on")
+    parser.add_argument("--speed", type=float, default=1.0, help="how many times faster than life")
+
+
+def _commission_flags(parser: ArgumentParser) -> None:
+    flags.add_task(parser)
+    flags.add_agents(parser, many=False)
+    parser.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
 
 
 def _export_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     flags.add_agents(parser, many=False)
-    parser.add_argument("--format", choices=["c", "onnx"], default="c", help="default: c")
+    parser.add_argument("--format", choices=["c", "fmu", "onnx"], default="c", help="default: c")
+    parser.add_argument("--name", default="controller", help="of the files, and of the C functions")
+    parser.add_argument("--unchecked", action="store_true", help="even if it fails the loop check")
     flags.add_out_folder(parser, "exported")
 
 
@@ -205,10 +222,20 @@ _SUBCOMMANDS = (
         "estimate", "logs.estimate", "estimate profiles and parameters along a log", _estimate_flags
     ),
     _Subcommand(
-        "control", "deploying.control", "answer each line of JSON with a move", _control_flags
+        "commission",
+        "deploying.commission",
+        "report a controller's margins and responses",
+        _commission_flags,
     ),
     _Subcommand(
-        "export", "deploying.export", "write a controller as C, or a policy as ONNX", _export_flags
+        "control",
+        "deploying.control",
+        "control a plant, by lines of JSON or over OPC UA",
+        _control_flags,
+    ),
+    _Subcommand("serve", "deploying.serve", "simulate a plant as an OPC UA server", _serve_flags),
+    _Subcommand(
+        "export", "deploying.export", "write a controller as C, an FMU or ONNX", _export_flags
     ),
     _Subcommand(
         "value-iteration",

@@ -9,9 +9,9 @@ import numpy as np
 
 from dpsgym._support.arrays import Integers
 from dpsgym.agents.protocol import Tracks
-from dpsgym.deploy import screening
-from dpsgym.deploy.c_laws import Constants, law_of
-from dpsgym.deploy.controller import AVERAGING, STRAY, Controller
+from dpsgym.deploy import applied_inputs, c_names, oscillation, screening
+from dpsgym.deploy.c_laws import Constants, Law, law_of
+from dpsgym.deploy.controller import AVERAGING, Controller
 from dpsgym.deploy.selftest import record_calls
 from dpsgym.nominal.scales import settling_samples
 from dpsgym.tasks import Problem
@@ -68,6 +68,8 @@ def _guard_constants(controller: Controller) -> Constants:
     gauges = controller.gauges
     sensors = problem.sensors
     parts = sensors.parts
+    backup = controller.backup
+    safe_inputs = controller.safe_inputs
     forecast_entries = [sensors.names.index(forecast.name) for forecast in sensors.forecasts]
     return {
         # The layout of an observation.
@@ -86,7 +88,15 @@ def _guard_constants(controller: Controller) -> Constants:
         "SETTLING": settling_samples(problem),
         "AVERAGING": settling_samples(problem, AVERAGING),
         "TRANSFER": controller.transfer_samples,
-        "STRAY": STRAY,
+        "SETTLING_TIME": float(problem.settling_time),
+        "STRAY": applied_inputs.STRAY,
+        "INPUT_REACH": applied_inputs.INPUT_REACH,
+        "INPUT_JUMP": applied_inputs.INPUT_JUMP,
+        "HALF_SWINGS": oscillation.HALF_SWINGS,
+        "LONGEST_HALF_SWING": settling_samples(problem, oscillation.LONGEST_HALF_SWING),
+        "LASTING": oscillation.LASTING,
+        "ROUGH_STEPS": screening.ROUGH_STEPS,
+        "COARSE_STEPS": screening.COARSE_STEPS,
         "TRACKS": isinstance(controller.agent, Tracks),
         "PATIENCE": screening.PATIENCE,
         "CHANCE": screening.CHANCE,
@@ -97,6 +107,10 @@ def _guard_constants(controller: Controller) -> Constants:
         "centres": sensors.centres,
         "scales": sensors.scales,
         "measured_outputs": np.array(sensors.measured_outputs, int),
+        "MEASURED": len(sensors.measured_outputs),
+        "output_gauges": gauges.of_outputs,
+        "spans": gauges.spans,
+        "swing_sizes": controller.swing_sizes,
         "instrument_gauges": gauges.of_instruments,
         "aged_gauges": gauges.of_instruments[problem.aged_instruments],
         "lows": gauges.lows,
@@ -113,6 +127,14 @@ def _guard_constants(controller: Controller) -> Constants:
         "stictions": [float(actuator.stiction) for actuator in problem.actuators],
         "decay_times": [float(actuator.decay_time) for actuator in problem.actuators],
         "rates": [float(actuator.rate) for actuator in problem.actuators],
+        "input_bounds": problem.plant.bounds.astype(float),
+        "needs": controller.needs,
+        "HAS_BACKUP": backup is not None,
+        "backup_needs": backup.needs if backup else controller.needs,
+        "IS_STABLE": controller.is_plant_stable,
+        "FOLLOWS_MODEL": controller.follows_model,
+        "HAS_SAFE_INPUTS": safe_inputs is not None,
+        "safe_inputs": np.zeros(len(problem.actuators)) if safe_inputs is None else safe_inputs,
         "fallback_bounds": controller.fallback_bounds,
         "table_shape": controller.steady.shape,
         "table_ranges": controller.steady.ranges.astype(float),
@@ -120,22 +142,30 @@ def _guard_constants(controller: Controller) -> Constants:
     }
 
 
-def _templates() -> jinja2.Environment:
-    templates = jinja2.Environment(
+def templates() -> jinja2.Environment:
+    """Return the templates of `c/`, with the filters that write C."""
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "c"),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"literal": _literal, "identifiers": _identifiers, "number": _number}
-    return templates
+    environment.filters |= {"literal": _literal, "identifiers": _identifiers, "number": _number}
+    return environment
 
 
-def c_files(controller: Controller) -> dict[str, str]:
-    """Return the source of each of `FILES`, by its name."""
+def _law_code(law: Law) -> str:
+    return templates().get_template("law.c.jinja").render(law=law, declaration=_declaration)
+
+
+def c_files(controller: Controller, name: str = c_names.DEFAULT_NAME) -> dict[str, str]:
+    """Return the header, the source and the self-test, by their files' names."""
     problem = controller.problem
     law = law_of(controller.agent)
+    if problem.is_economic:
+        controller.backup = None  # Its pid would need a solver for the best steady state.
+    backup = law_of(controller.backup.agent) if controller.backup else None
     record = record_calls(controller)
     context = {
         "declaration": _declaration,
@@ -148,7 +178,10 @@ def c_files(controller: Controller) -> dict[str, str]:
             "FORECAST": list(problem.sensors.forecast_parts),
         },
         "law": law,
-        "constants": _guard_constants(controller) | law.constants,
+        "law_code": _law_code(law),
+        "backup": backup,
+        "backup_code": backup and c_names.as_backup(_law_code(backup), backup.constants),
+        "constants": _guard_constants(controller),
         "recorded": {
             "CALLS": len(record),
             "record": record,
@@ -156,5 +189,5 @@ def c_files(controller: Controller) -> dict[str, str]:
             "spreads": problem.plant.input_spreads,
         },
     }
-    templates = _templates()
-    return {name: templates.get_template(f"{name}.jinja").render(context) for name in FILES}
+    sources = {file: templates().get_template(f"{file}.jinja").render(context) for file in FILES}
+    return c_names.under_name(sources, name)

@@ -16,6 +16,7 @@ from dpsgym.tasks.sensors import CLIP
 FIELD_REACH = 1.2  # how far a stable plant's field may be from its centre, in half-ranges
 PARAMETER_REACH = 3.0  # how far a measured parameter may be from its centre, in its scales
 LEAST_JUMP = 0.05  # a change by this fraction of a gauge's range is always believed
+ROUGH_FACTOR = 1.25  # times the largest change that the inputs can make, which is believed too
 LEAST_RESPONSE_TIME = 0.2  # a gauge has at least so many settling times to show a move
 
 
@@ -26,6 +27,9 @@ class Gauges:
     Attributes:
         names: the name of each gauge.
         of_instruments: the gauge behind each of `problem.instruments`.
+        of_outputs: the gauge behind each measured output.
+        is_parameter: whether the gauge reads a parameter, which no input moves.
+        spans: the width of each gauge's declared range.
         lows, highs: the limits of a good reading.
         jumps: how far a good reading can be from the last one.
         is_noisy: whether the gauge is declared with noise.
@@ -36,6 +40,9 @@ class Gauges:
 
     names: list[str]
     of_instruments: Integers
+    of_outputs: Integers
+    is_parameter: Mask
+    spans: Array
     lows: Array
     highs: Array
     jumps: Array
@@ -103,6 +110,7 @@ def _distinct_instruments(problem: Problem) -> tuple[list[str], Integers, Intege
 def gauges_of(
     problem: Problem,
     episodes: Sequence[Array],
+    roughest: Array,
     ranges: Mapping[str, Interval] | None,
     jumps: Mapping[str, float] | None,
 ) -> Gauges:
@@ -110,24 +118,31 @@ def gauges_of(
 
     Args:
         episodes: each episode's observations, with the shape (samples, entries).
+        roughest: likewise, while the inputs go from bound to bound.
         ranges, jumps: the user's own limits by gauge, which override the others.
     """
     sensors = problem.sensors
     names, distinct, of_instruments = _distinct_instruments(problem)
     instruments = [problem.instruments[k] for k in distinct]
     readings = [shown_readings(problem, obs)[:, distinct] for obs in episodes]
+    rough_readings = shown_readings(problem, roughest)[:, distinct]
+    spans = sensors.ranges[distinct]
 
     all_readings = np.vstack(readings)
     margins = np.ptp(all_readings, axis=0) / 2
     lows, highs = _declared_ranges(problem)[:, distinct]
     lows = np.minimum(lows, all_readings.min(axis=0) - margins)
     highs = np.maximum(highs, all_readings.max(axis=0) + margins)
+    lows = np.minimum(lows, rough_readings.min(axis=0) - LEAST_JUMP * spans)
+    highs = np.maximum(highs, rough_readings.max(axis=0) + LEAST_JUMP * spans)
     for name, span in checks.by_name("reading", ranges, names, '{"T": (5, 95)}').items():
         gauge = names.index(name)
         lows[gauge], highs[gauge] = checks.interval(f"The range of {name}", span)
 
     changes = np.vstack([np.abs(np.diff(episode, axis=0)) for episode in readings])
-    largest_jumps = np.maximum(2 * changes.max(axis=0), LEAST_JUMP * sensors.ranges[distinct])
+    largest_jumps = np.maximum(2 * changes.max(axis=0), LEAST_JUMP * spans)
+    rough_changes = np.abs(np.diff(rough_readings, axis=0)).max(axis=0)
+    largest_jumps = np.maximum(largest_jumps, ROUGH_FACTOR * rough_changes)
     for name, jump in checks.by_name("reading", jumps, names, '{"T": 5}').items():
         largest_jumps[names.index(name)] = checks.positive(f"The jump of {name}", jump)
 
@@ -136,11 +151,15 @@ def gauges_of(
     response_time = max(2 * pure_delay(problem.plant), LEAST_RESPONSE_TIME * problem.settling_time)
     response_samples = response_time / problem.sample_time
     waits = np.maximum(response_samples + delays + periods, 2 * _longest_repeats(readings))
-    waits[sensors.parts.parameters] = np.inf  # no input moves a parameter
+    is_parameter = np.isin(distinct, range(len(of_instruments))[sensors.parts.parameters])
+    waits[is_parameter | (rough_changes == 0)] = np.inf  # No input moves these.
 
     return Gauges(
         names=names,
         of_instruments=of_instruments,
+        of_outputs=of_instruments[sensors.parts.parameters.stop :],
+        is_parameter=is_parameter,
+        spans=spans,
         lows=lows,
         highs=highs,
         jumps=largest_jumps,

@@ -1,6 +1,6 @@
 """Telling good readings from missing, out-of-range, spiking and frozen ones.
 
-`c/controller.c.jinja` applies the same rules, so a change here needs the same change there.
+`c/guards.c.jinja` applies the same rules, so a change here needs the same change there.
 """
 
 from dataclasses import dataclass
@@ -20,6 +20,8 @@ LIVELY = 5  # it takes so many changes to know how often a gauge changes
 MOVED = 0.1  # every gauge should come to show a move of an input by so many half-ranges
 TREND_RATE = 0.3  # the rate of the running average of a reading's change per sample
 LEAST_GAP_RATE = 0.1  # the least rate of the running average of the samples between changes
+ROUGH_STEPS = 3  # A change is rough if it is so many of the gauge's steps from the one before.
+COARSE_STEPS = 4  # A gauge need not show a move until that is worth so many of its steps.
 MOST_CHANGE_CHANCE = 0.9  # even the liveliest gauge may repeat one reading in ten
 
 
@@ -39,6 +41,11 @@ class ReadingScreener:
         gaps: the usual number of samples from one change to the next.
         inputs: the inputs at the reading's last change, with the shape (gauges, inputs).
         waited: how often the reading has repeated since the inputs moved away from those.
+        least_steps: the smallest change so far, which is the gauge's step if it rounds. It is 0
+            before the first.
+        last_changes: the latest change.
+        roughness: a running average of whether a change came at once and was rough. Only a gauge
+            whose noise spans several of its steps gets over a half.
     """
 
     values: Array
@@ -50,6 +57,9 @@ class ReadingScreener:
     gaps: Array
     inputs: Array
     waited: Array
+    least_steps: Array
+    last_changes: Array
+    roughness: Array
 
     @classmethod
     def first(cls, gauges: Gauges) -> "ReadingScreener":
@@ -65,6 +75,9 @@ class ReadingScreener:
             gaps=zeros,
             inputs=np.zeros((len(zeros), len(gauges.input_spreads))),
             waited=zeros,
+            least_steps=zeros,
+            last_changes=zeros,
+            roughness=zeros,
         )
 
     def is_lost(self, gauges: Gauges) -> Mask:
@@ -73,11 +86,13 @@ class ReadingScreener:
 
     def take(self, gauges: Gauges, readings: Array, inputs: Array) -> Integers:
         """Judge one sample's readings, where NaN is a missing one, and return the code of each."""
+        # A wild value is kept finite, so that no difference of two can overflow.
+        readings = np.clip(readings, gauges.lows - gauges.spans, gauges.highs + gauges.spans)
         is_repeat = self._count_repeats(gauges, readings, inputs)
         patience = PATIENCE * gauges.periods
 
         # A repeat is a fault if noise makes it improbable, or if the gauge ignores the inputs.
-        is_suspect = is_repeat & gauges.is_noisy & (self.changes >= LIVELY)
+        is_suspect = is_repeat & gauges.is_noisy & (self.changes >= LIVELY) & (self.roughness > 0.5)
         change_chance = np.minimum(gauges.periods / np.maximum(self.gaps, 1), MOST_CHANGE_CHANCE)
         is_improbable = (1 - change_chance) ** (self.repeats / gauges.periods) < CHANCE
         is_unresponsive = is_repeat & (self.waited > gauges.waits)
@@ -117,10 +132,24 @@ class ReadingScreener:
         rates = np.maximum(1 / np.maximum(self.changes, 1), LEAST_GAP_RATE)
         self.gaps = np.where(is_new, self.gaps + rates * (self.repeats + 1 - self.gaps), self.gaps)
 
-        has_moved = (np.abs(inputs - self.inputs) > MOVED * gauges.input_spreads).any(axis=1)
+        self._note_steps(gauges, readings, is_new & (self.changes > 1), rates)
+
+        least_moves = np.maximum(COARSE_STEPS * self.least_steps / gauges.spans, MOVED)
+        # One input alone may have no effect on a gauge, so all of them must have moved.
+        has_moved = (np.abs(inputs - self.inputs) / gauges.input_spreads).min(axis=1) > least_moves
         is_waiting = is_repeat & (has_moved | (self.waited > 0))
         self.waited = np.where(is_new, 0.0, self.waited + is_waiting)
         self.repeats = np.where(is_new, 0.0, self.repeats + is_repeat)
         self.inputs = np.where(is_new[:, None], inputs, self.inputs)
         self.raw = np.where(is_new, readings, self.raw)
         return is_repeat
+
+    def _note_steps(self, gauges: Gauges, readings: Array, has_changed: Mask, rates: Array) -> None:
+        """Learn each gauge's step, and whether its noise is well above that."""
+        changes = np.where(has_changed, readings - self.raw, self.last_changes)
+        is_least = has_changed & ((abs(changes) < self.least_steps) | (self.least_steps == 0))
+        self.least_steps = np.where(is_least, abs(changes), self.least_steps)
+        is_rough = abs(changes - self.last_changes) > ROUGH_STEPS * self.least_steps
+        is_rough &= self.repeats < gauges.periods
+        self.roughness = self.roughness + has_changed * rates * (is_rough - self.roughness)
+        self.last_changes = changes

@@ -19,8 +19,9 @@ FROZEN_SAMPLES = 12  # how long the first reading is frozen
 class _FaultyCaller:
     """A caller that drives a plant through a controller, records each call, and tries the guards.
 
-    It starts in manual, and misses the call at a fifth of the `samples`. Its first reading is
-    missing at a quarter of them, out of range at a third, and frozen from half-way.
+    It starts in manual, gives wild inputs at a sixth of the `samples`, and misses the call at a
+    fifth. Its first reading is missing at a quarter of them, out of range at a third, and frozen
+    from half-way.
     """
 
     def __init__(self, controller: Controller, samples: int) -> None:
@@ -38,7 +39,9 @@ class _FaultyCaller:
         if controller.gauges.names:
             name = controller.gauges.names[0]
             call["readings"][name] = self._with_fault(sample, call["readings"][name])
-        if sample != self._samples // 5:
+        if sample == self._samples // 6 > 0:
+            call["applied"] = dict.fromkeys(call["applied"], 1e30)
+        if sample != max(self._samples // 5, 1):
             time = sample * controller.problem.sample_time
             manual = sample < MANUAL_SAMPLES
             self._move = controller.step(time, **call, manual=manual)

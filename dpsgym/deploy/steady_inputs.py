@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
+from dpsgym.analysis.steady import SteadyState
 from dpsgym.analysis.steady_table import steady_table
+from dpsgym.nominal.targets import Targets
 from dpsgym.tasks import Problem
 
 
@@ -26,7 +28,9 @@ class SteadyInputs:
     @classmethod
     def of(cls, problem: Problem) -> "SteadyInputs":
         """Return the table over a problem's ranges of setpoints."""
-        shape, states = steady_table(problem.plant, problem.setpoint_ranges)
+        shape, states = steady_table(
+            problem.plant, problem.setpoint_ranges, near=problem.usual_inputs
+        )
         rows = np.array([state.inputs for state in states])
         return cls(np.array(shape), np.array(problem.setpoint_ranges), rows)
 
@@ -41,3 +45,13 @@ class SteadyInputs:
             right = min(left + 1, last)
             table = table[left] + (position - left) * (table[right] - table[left])
         return table
+
+
+class ExtendedTargets(Targets):
+    """Targets that go straight on past their table, as in C, where none could be solved for."""
+
+    def _look_up(self, setpoints: Array) -> SteadyState:
+        row = SteadyInputs(self._shape, self._ranges, self._table).at(setpoints)
+        inputs, profiles = np.split(row, [len(self.plant.inputs)])
+        shape = self.states[0].profiles.shape
+        return SteadyState(self.grid, profiles.reshape(shape), inputs, setpoints)

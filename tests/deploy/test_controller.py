@@ -137,8 +137,9 @@ def test_an_early_call_changes_nothing_and_a_late_one_is_said(controller):
     assert controller.step(pipe.time - 7, **call) == last
     assert controller.step(pipe.time + 25, **call).alarms == {"time": "late"}
     assert controller.step(pipe.time + 1e9, **call).inputs == approx(call["applied"])
-    with pytest.raises(ValueError, match="went back"):
-        controller.step(0, **call)
+    back = controller.step(0, **call)
+    assert (back.alarms, back.inputs) == ({"time": "went back"}, approx(call["applied"]))
+    assert controller.step(10, **call).alarms == {}
 
 
 def test_it_rides_out_every_fault_at_once(controller):
@@ -214,9 +215,8 @@ def test_the_tuned_preset_does_not_scale_a_gain_that_pi_is_given():
 def test_the_command_answers_each_line_and_keeps_its_state(cli, monkeypatch):
     def answers(*times):
         call = {"readings": {"T_out": 52, "m": 1.25}, "setpoints": 50, "applied": 52.1}
-        monkeypatch.setattr(
-            "sys.stdin", io.StringIO("\n".join(json.dumps({"time": t, **call}) for t in times))
-        )
+        lines = [t if isinstance(t, bytes) else json.dumps({**call, **t}).encode() for t in times]
+        monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(b"\n".join(lines))))
         return [
             *map(
                 json.loads,
@@ -224,10 +224,12 @@ def test_the_command_answers_each_line_and_keeps_its_state(cli, monkeypatch):
             )
         ]
 
-    first, refused = answers(0, "noon")
+    bad_lines = b'{"note": "50 \xb0C"}', {"time": 5, "manual": "false"}
+    first, bad_byte, not_a_flag = answers({"time": 0}, *bad_lines)
     assert first == {"inputs": {"T_in": 52.1}, "alarms": {}, "mode": "automatic"}
-    assert "finite number" in refused["error"]
-    assert answers(10)[0]["inputs"]["T_in"] < 52.1
+    assert "decode" in bad_byte["error"]
+    assert "true or false" in not_a_flag["error"]
+    assert answers({"time": 10})[0]["inputs"]["T_in"] < 52.1
 
 
 def test_a_controller_takes_a_forecast():
@@ -245,5 +247,6 @@ def test_a_controller_takes_a_forecast():
     assert env.to_action([first_move()]) == approx(agent.act(obs), abs=1e-4)
     assert first_move(forecast={"load": [0.3]}) < first_move(forecast={"load": [-0.3]})
     assert first_move(forecast=None) == first_move(forecast={"load": [call["readings"]["load"]]})
+    assert first_move(forecast={"load": [0.3, np.nan]}) == first_move(forecast={"load": [0.3]})
     with pytest.raises(ValueError, match="forecast parameter"):
         first_move(forecast={"laod": [0.3]})

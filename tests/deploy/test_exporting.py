@@ -102,7 +102,7 @@ def test_the_c_code_allows_for_the_declared_equipment_as_python_does(agent, tmp_
 def assert_drives_alike(env, agent, settings, tmp_path):
     agent = agent_for(agent, env, tmp_path)
     problem = env.unwrapped.problem
-    dpsgym.export(env, agent, tmp_path, settings=settings)
+    dpsgym.export(env, agent, tmp_path, settings=settings, check=False)
     assert self_tested(tmp_path) == 0
     (tmp_path / "driver.c").write_text(DRIVER)
     build = [*FLAGS, "-shared", "-fPIC", "controller.c", "driver.c", "-lm", "-o", "c.so"]
@@ -125,7 +125,7 @@ def assert_drives_alike(env, agent, settings, tmp_path):
 @needs_c
 def test_the_self_test_fails_for_another_controller_and_no_edit_is_lost(cli, tmp_path):
     assert cli("export", "Slab", "--agent", "pi", "--out", "a")[0] == 0
-    dpsgym.export("Slab", "pi", tmp_path / "b", settings={"gain_scale": 0.5})
+    dpsgym.export("Slab", "pi", tmp_path / "b", settings={"gain_scale": 0.5}, check=False)
     shutil.copy(tmp_path / "b/controller.c", tmp_path / "a")
     assert self_tested(tmp_path / "a") == 1
     (tmp_path / "a/selftest.c").write_text("mine")
@@ -141,7 +141,7 @@ def test_a_users_names_stay_text(tmp_path):
     vars(plant)["output_names"] = (nasty := '"; */ ??/ \\ %s\n#error',)
     sensors = {"θ": [0.25, 0.5]}
     benchmark = dpsgym.Benchmark("Odd", plant, 0.1, 2.0, sensors, {nasty: (0.1, 0.3)})
-    dpsgym.export(benchmark, "pi", tmp_path)
+    dpsgym.export(benchmark, "pi", tmp_path, check=False)
     assert self_tested(tmp_path) == 0
     main = '#include <stdio.h>\n#include "controller.h"\nint main(void) {'
     main += 'printf("%s|%s", controller_reading_names[0], controller_output_names[0]);'
@@ -158,7 +158,7 @@ def test_onnx_commands_what_the_policy_does(name, agent, tmp_path):
     env = make(name, "operate")
     agent = agent_for(agent, env, tmp_path)
     problem = env.unwrapped.problem
-    (path,) = dpsgym.export(env, agent, tmp_path, "onnx")
+    (path,) = dpsgym.export(env, agent, tmp_path, "onnx", check=False)
     session = onnxruntime.InferenceSession(path)
     built = dpsgym.make_agent(agent, env)
     obs = env.reset(seed=0)[0]
@@ -183,3 +183,37 @@ def test_what_cannot_be_exported_says_what_can(name, agent, format, message, tmp
     with pytest.raises(ValueError, match=message):
         dpsgym.export(name, agent, tmp_path, format)
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("format", ["c", "fmu", "onnx"])
+def test_a_controller_that_fails_the_loop_check_is_refused(format, tmp_path):
+    problem = make("HotWaterPipe", "operate").unwrapped.problem
+    policy = recurrent_policy(problem, tmp_path / "random.npz")
+    with pytest.raises(ValueError, match=r"fails the loop check.*Train dpc"):
+        dpsgym.export("HotWaterPipe", policy, tmp_path / "out", format)
+    assert not (tmp_path / "out").exists()
+
+
+@needs_c
+def test_two_named_controllers_link_into_one_program_in_c_and_in_cpp(tmp_path):
+    dpsgym.export("HotWaterPipe", "dpc", tmp_path, name="supply")
+    dpsgym.export("HotWaterPipe", "pid", tmp_path, name="cooler")
+    (tmp_path / "main.c").write_text(
+        '#include "supply.h"\n#include "cooler.h"\nstatic supply a;\nstatic cooler b;\n'
+        "int main(void) { supply_reset(&a, true); cooler_reset(&b, true);\n"
+        "return (int)SUPPLY_INPUT_T_in + (int)COOLER_INPUT_T_in; }\n"
+    )
+    builds = [[*FLAGS, "main.c"], [*FLAGS, "supply_selftest.c"]]
+    if shutil.which("c++"):
+        builds.append(["c++", "-x", "c++", "main.c", "-x", "none"])
+    subprocess.run([*FLAGS, "-c", "supply.c", "cooler.c"], cwd=tmp_path, check=True)
+    for build in builds:
+        subprocess.run([*build, "supply.o", "cooler.o", "-lm"], cwd=tmp_path, check=True)
+        subprocess.run([tmp_path / "a.out"], check=True)
+    fast = subprocess.run(
+        ["cc", "-ffast-math", "-c", "cooler.c"], cwd=tmp_path, capture_output=True
+    )
+    assert b"without -ffast-math" in fast.stderr
+    for name, words in [("two words", "cannot name"), ("int", "cannot name"), ("lows", "already")]:
+        with pytest.raises(ValueError, match=words):
+            dpsgym.export("HotWaterPipe", "pid", tmp_path, name=name, check=False)

@@ -19,6 +19,7 @@ class FilterChannels:
         separate_outputs: the second group, as indices into the measured outputs.
         output_channels: for each measured output, the channel that reads it.
         measured_drifts: the third group, as indices into `Plant.values`.
+        instruments: each channel's index into `problem.instruments`.
         ranges: each channel's range, in its own units.
         noises: each channel's noise, as a fraction of its range. The rounding is part of it, and so
             is a bias that is uncertain but is not estimated.
@@ -52,6 +53,7 @@ class FilterChannels:
             *(points + sensors.parameters.index(k) for k in self.measured_drifts),
         ]
         instruments = [problem.instruments[index] for index in indices]
+        self.instruments = np.array(indices, int)
         self.count = len(indices)
         self.ranges = sensors.ranges[indices]
         self.timing = Timing.of(problem, indices)

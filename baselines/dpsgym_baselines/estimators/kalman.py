@@ -119,6 +119,8 @@ class KalmanFilter:
         self._channels = self.unknowns.channels
         self._late = self._channels.timing.late
         self._usual_weights = 1 / (self.design.channel_noises * self._channels.ranges)
+        self._is_left_out = np.zeros(self._channels.count, bool)
+        self._has_left_out = False
         self._measured_outputs = np.array(problem.sensors.measured_outputs, int)
         self._input_count = len(plant.inputs)
         self._settling_samples = settling_samples(problem)
@@ -145,6 +147,14 @@ class KalmanFilter:
         self._unexplained_outputs = np.zeros(self._problem.sensors.outputs)  # likewise
         self._past_front_noises = np.zeros(self.unknowns.size)  # in the layout of `memory`
 
+    def leave_out(self, is_lost: Mask) -> bool:
+        """Do without some of `problem.instruments` from now on, and return whether it can."""
+        if self.design.from_exact_sensors is not None:
+            return False
+        self._is_left_out = is_lost[self._channels.instruments]
+        self._has_left_out = bool(self._is_left_out.any())
+        return True
+
     def update(self, reading: Reading) -> Estimate:
         """Take in one sample's reading, and return the estimate of the plant now."""
         measured = self._measured_outputs
@@ -169,6 +179,9 @@ class KalmanFilter:
             self._take_exact_state(reading, self.design.from_exact_sensors)
         channels = self._channels.output_channels
         outputs = shown_outputs - self._channels.mean_biases[channels]
+        if self._has_left_out:
+            estimated = predicted.values + correction.weights @ predicted.sensitivities
+            outputs = np.where(self._is_left_out[channels], estimated, outputs)
         if self._channels.are_dense and not is_first:  # A wrong start does not last.
             self._learn_dense_offsets(uncorrected_state, observed, outputs)
 
@@ -358,6 +371,8 @@ class KalmanFilter:
     def _channel_weights(self, observed: _Observed) -> Array:
         """Return 1 / σ for each channel's present noise σ, or 0 if it has no new reading."""
         weights = self._usual_weights
+        if self._has_left_out:
+            weights = weights * ~self._is_left_out
         if observed.arrivals:
             ages, is_new = observed.arrivals
             weights = weights * (is_new & (ages < self._channels.depth))

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Mask
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.problem import Reading
 from dpsgym_baselines.baseline import Baseline
 from dpsgym_baselines.estimators.estimate import Estimator
+from dpsgym_baselines.estimators.kalman import KalmanFilter
 from dpsgym_baselines.mpc.cost import Cost, CostSettings
 from dpsgym_baselines.mpc.loop import Loop
 from dpsgym_baselines.mpc.optimisers import Optimiser
@@ -64,6 +65,11 @@ class MPC(Baseline[S]):
         """Amend the commands that are under way. The observation shows all that have arrived."""
         if self.loop.dead_time:
             self.loop.dead_time.track(gap)
+
+    def leave_out(self, is_lost: Mask) -> bool:
+        """Have a Kalman filter do without some instruments, and return whether it can."""
+        estimator = self.loop.estimator
+        return isinstance(estimator, KalmanFilter) and estimator.leave_out(is_lost)
 
     def restart(self) -> None:
         self.loop.reset()
