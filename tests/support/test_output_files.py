@@ -26,7 +26,7 @@ FEW = "--agent hold --episodes 2 --seeds validation"
         ("run Slab --agent hold --csv", "notes.csv"),
         (f"evaluate Slab {FEW} --table", "thesis.tex"),
         ("sweep Slab --agent hold --episodes 2 --vary noise=0,0.01 --csv", "notes.csv"),
-        ("export HotWaterPipe --agent sac --format onnx --out .", "controller.onnx"),
+        ("export HotWaterPipe --agent dpc --format onnx --out .", "controller.onnx"),
         ("leaderboard Slab --agent hold --episodes 2 --out .", "README.md"),
     ],
 )
