@@ -10,7 +10,7 @@ from stable_baselines3 import SAC
 import dpsgym
 from dpsgym_baselines.learned.features import Features
 from dpsgym_baselines.learned.training import settings_for
-from tests.helpers.runs import BRIEF
+from tests.helpers.runs import BRIEF, SMALL
 
 SHORT = {"scenario": "operate", "episodes": 2, "seeds": "validation"}
 
@@ -163,16 +163,7 @@ def test_on_an_unstable_plant_a_lost_episode_ends_as_a_runaway():
 
 
 def test_checkpoints_go_by_the_loss(tmp_path):
-    small = {
-        "algo": "ppo",
-        "steps": 512,
-        "copies": 8,
-        "batch_size": 32,
-        "hidden": [8],
-        "validations": 4,
-        "validation_episodes": 2,
-    }
-    path = dpsgym.train("Slab", tmp_path, scenario="operate", **small)
+    path = dpsgym.train("Slab", tmp_path, scenario="operate", validation_episodes=2, **SMALL)
     about = dpsgym.Policy.load(path).about
     (result,) = dpsgym.evaluate("Slab", path, **SHORT)
     assert result.ism < result.loss == approx(min(loss for _, loss in about["curve"]), rel=1e-4)
