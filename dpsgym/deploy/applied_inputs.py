@@ -70,7 +70,9 @@ class InputFollower:
         # An input misses if it overshoots its command, or makes under half its expected change.
         low, high = np.sort([self.applied + change / 2, self.arriving], axis=0)
         miss = inputs - np.clip(inputs, low, high)
-        jump = np.minimum(abs(miss), abs(inputs - self.applied))
+        # A move toward the command is no spike, however much the real actuator's pace differs.
+        ends = [self.applied, self.arriving, commands]
+        jump = abs(inputs - np.clip(inputs, np.min(ends, axis=0), np.max(ends, axis=0)))
         is_spike = (jump > INPUT_JUMP * spreads) & (self.spikes < PATIENCE) & (not was_manual)
         codes = np.select(
             [np.isnan(given), ~is_believable(problem, given), is_spike],

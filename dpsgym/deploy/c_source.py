@@ -1,5 +1,7 @@
 """A `Controller` as C99: its constants, written into the templates of `c/`."""
 
+import copy
+import dataclasses
 import re
 import textwrap
 from collections.abc import Sequence
@@ -9,10 +11,11 @@ import numpy as np
 
 from dpsgym._support.arrays import Integers
 from dpsgym.agents.protocol import Tracks
-from dpsgym.deploy import applied_inputs, c_names, oscillation, screening
+from dpsgym.deploy import applied_inputs, c_names, clock, oscillation, screening
 from dpsgym.deploy.c_laws import Constants, Law, law_of
-from dpsgym.deploy.controller import AVERAGING, Controller
+from dpsgym.deploy.controller import Controller
 from dpsgym.deploy.selftest import record_calls
+from dpsgym.deploy.supervisor import AVERAGING
 from dpsgym.nominal.scales import settling_samples
 from dpsgym.tasks import Problem
 from dpsgym.tasks.sensors import CLIP
@@ -65,11 +68,12 @@ def _forecast_lengths(problem: Problem) -> Integers:
 def _guard_constants(controller: Controller) -> Constants:
     """Return the constants of controller.c that are the same for every law."""
     problem = controller.problem
+    supervisor = controller.supervisor
     gauges = controller.gauges
     sensors = problem.sensors
     parts = sensors.parts
-    backup = controller.backup
-    safe_inputs = controller.safe_inputs
+    backup = supervisor.backup
+    safe_inputs = supervisor.safe_inputs
     forecast_entries = [sensors.names.index(forecast.name) for forecast in sensors.forecasts]
     return {
         # The layout of an observation.
@@ -87,8 +91,9 @@ def _guard_constants(controller: Controller) -> Constants:
         # The guards' own constants.
         "SETTLING": settling_samples(problem),
         "AVERAGING": settling_samples(problem, AVERAGING),
-        "TRANSFER": controller.transfer_samples,
+        "TRANSFER": supervisor.transfer_samples,
         "SETTLING_TIME": float(problem.settling_time),
+        "MOST_STALLS": clock.MOST_STALLS,
         "STRAY": applied_inputs.STRAY,
         "INPUT_REACH": applied_inputs.INPUT_REACH,
         "INPUT_JUMP": applied_inputs.INPUT_JUMP,
@@ -110,7 +115,7 @@ def _guard_constants(controller: Controller) -> Constants:
         "MEASURED": len(sensors.measured_outputs),
         "output_gauges": gauges.of_outputs,
         "spans": gauges.spans,
-        "swing_sizes": controller.swing_sizes,
+        "swing_sizes": supervisor.swing_sizes,
         "instrument_gauges": gauges.of_instruments,
         "aged_gauges": gauges.of_instruments[problem.aged_instruments],
         "lows": gauges.lows,
@@ -120,6 +125,7 @@ def _guard_constants(controller: Controller) -> Constants:
         "periods": gauges.periods,
         "delays": gauges.delays,
         "waits": gauges.waits,
+        "gauge_gains": gauges.gains,
         # The actuators and the fallback.
         "LONGEST_DEAD_TIME": max(actuator.delay_samples for actuator in problem.actuators),
         "actuator_delays": [actuator.delay_samples for actuator in problem.actuators],
@@ -128,17 +134,17 @@ def _guard_constants(controller: Controller) -> Constants:
         "decay_times": [float(actuator.decay_time) for actuator in problem.actuators],
         "rates": [float(actuator.rate) for actuator in problem.actuators],
         "input_bounds": problem.plant.bounds.astype(float),
-        "needs": controller.needs,
+        "needs": supervisor.needs,
         "HAS_BACKUP": backup is not None,
-        "backup_needs": backup.needs if backup else controller.needs,
-        "IS_STABLE": controller.is_plant_stable,
-        "FOLLOWS_MODEL": controller.follows_model,
+        "backup_needs": backup.needs if backup else supervisor.needs,
+        "IS_STABLE": supervisor.is_plant_stable,
+        "FOLLOWS_MODEL": supervisor.follows_model,
         "HAS_SAFE_INPUTS": safe_inputs is not None,
         "safe_inputs": np.zeros(len(problem.actuators)) if safe_inputs is None else safe_inputs,
-        "fallback_bounds": controller.fallback_bounds,
-        "table_shape": controller.steady.shape,
-        "table_ranges": controller.steady.ranges.astype(float),
-        "input_table": controller.steady.rows,
+        "fallback_bounds": supervisor.fallback_bounds,
+        "table_shape": supervisor.steady.shape,
+        "table_ranges": supervisor.steady.ranges.astype(float),
+        "input_table": supervisor.steady.rows,
     }
 
 
@@ -163,9 +169,11 @@ def c_files(controller: Controller, name: str = c_names.DEFAULT_NAME) -> dict[st
     """Return the header, the source and the self-test, by their files' names."""
     problem = controller.problem
     law = law_of(controller.agent)
-    if problem.is_economic:
-        controller.backup = None  # Its pid would need a solver for the best steady state.
-    backup = law_of(controller.backup.agent) if controller.backup else None
+    if problem.is_economic:  # The fallback's pid would need a solver for the best steady state.
+        controller = copy.copy(controller)
+        controller.supervisor = dataclasses.replace(controller.supervisor, backup=None)
+    supervisor = controller.supervisor
+    backup = law_of(supervisor.backup.agent) if supervisor.backup else None
     record = record_calls(controller)
     context = {
         "declaration": _declaration,

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Integers, Interval, Mask
-from dpsgym.discretise.flows import pure_delay
 from dpsgym.nominal.stability import is_stable
 from dpsgym.tasks import Problem
 from dpsgym.tasks.observations import instrument_labels
@@ -35,7 +35,8 @@ class Gauges:
         is_noisy: whether the gauge is declared with noise.
         periods, delays: the time between readings, and their dead time, in samples.
         waits: the samples within which the gauge should show a move of the inputs.
-        input_spreads: the half-range of each of the plant's inputs.
+        gains: the steady change of each reading per unit of each input, with the shape
+            (gauges, inputs). They are 0 on a plant that is not stable.
     """
 
     names: list[str]
@@ -50,7 +51,21 @@ class Gauges:
     periods: Integers
     delays: Integers
     waits: Array
-    input_spreads: Array
+    gains: Array
+
+
+class StirredPlant(NamedTuple):
+    """What the instruments of a plant show when it is stirred in simulation.
+
+    Attributes:
+        rough_episodes: observations while the inputs are at their bounds, each with the shape
+            (samples, entries).
+        step_responses: the change of each reading per unit step of each input, with the shape
+            (samples, instruments, inputs).
+    """
+
+    rough_episodes: list[Array]
+    step_responses: Array
 
 
 def shown_readings(problem: Problem, obs: Array) -> Array:
@@ -67,6 +82,7 @@ def _declared_ranges(problem: Problem) -> Array:
     """Return the limits that the declaration suggests, with the shape (2, instruments).
 
     A stable plant's fields stay about their declared ranges. Less is known of the other readings.
+    At a start-up, any field may hold what another with the same unit does, such as a cold feed.
     """
     sensors = problem.sensors
     parts = sensors.parts
@@ -78,18 +94,31 @@ def _declared_ranges(problem: Problem) -> Array:
     reaches[parts.parameters] = PARAMETER_REACH
     centres = np.take(sensors.centres, entries)
     half_widths = reaches * np.take(sensors.scales, entries)
-    return np.array([centres - half_widths, centres + half_widths])
+    limits = np.array([centres - half_widths, centres + half_widths])
+    fields = problem.plant.fields
+    for sensor, (field, _) in enumerate(sensors.points):
+        unit = fields[field].unit
+        alike = [other.range for other in fields if unit and other.unit == unit]
+        ends = np.append(limits[:, sensor], alike)
+        limits[:, sensor] = ends.min(), ends.max()
+    return limits
 
 
-def _longest_repeats(episodes: Sequence[Array]) -> Array:
-    """Return the most samples in a row for which each column repeats its value in any episode."""
-    longest = np.zeros(episodes[0].shape[1])
-    for readings in episodes:
-        samples = np.arange(len(readings))[:, None]
-        has_changed = np.diff(readings, axis=0, prepend=np.nan) != 0
-        last_change = np.maximum.accumulate(np.where(has_changed, samples, 0))
-        longest = np.maximum(longest, (samples - last_change).max(axis=0))
-    return longest
+def _largest_changes(episodes: Sequence[Array]) -> Array:
+    """Return each column's largest change from one sample to the next, in any episode."""
+    return np.vstack([np.abs(np.diff(readings, axis=0)) for readings in episodes]).max(axis=0)
+
+
+def _half_times(problem: Problem, responses: Array) -> Array:
+    """Return the samples that each gauge takes to show half of a step of its slowest input.
+
+    An input with under a tenth of the strongest one's effect on a gauge does not count.
+    """
+    sizes = np.abs(responses) * problem.plant.input_spreads
+    final_sizes = sizes[-1]
+    samples = (sizes < final_sizes / 2).sum(axis=0)
+    matters = final_sizes > final_sizes.max(axis=1, keepdims=True) / 10
+    return np.where(matters, samples, 0).max(axis=1)
 
 
 def _distinct_instruments(problem: Problem) -> tuple[list[str], Integers, Integers]:
@@ -110,7 +139,7 @@ def _distinct_instruments(problem: Problem) -> tuple[list[str], Integers, Intege
 def gauges_of(
     problem: Problem,
     episodes: Sequence[Array],
-    roughest: Array,
+    stirred: StirredPlant,
     ranges: Mapping[str, Interval] | None,
     jumps: Mapping[str, float] | None,
 ) -> Gauges:
@@ -118,14 +147,14 @@ def gauges_of(
 
     Args:
         episodes: each episode's observations, with the shape (samples, entries).
-        roughest: likewise, while the inputs go from bound to bound.
         ranges, jumps: the user's own limits by gauge, which override the others.
     """
     sensors = problem.sensors
     names, distinct, of_instruments = _distinct_instruments(problem)
     instruments = [problem.instruments[k] for k in distinct]
     readings = [shown_readings(problem, obs)[:, distinct] for obs in episodes]
-    rough_readings = shown_readings(problem, roughest)[:, distinct]
+    rough_episodes = [shown_readings(problem, obs)[:, distinct] for obs in stirred.rough_episodes]
+    rough_readings = np.vstack(rough_episodes)
     spans = sensors.ranges[distinct]
 
     all_readings = np.vstack(readings)
@@ -139,20 +168,17 @@ def gauges_of(
         gauge = names.index(name)
         lows[gauge], highs[gauge] = checks.interval(f"The range of {name}", span)
 
-    changes = np.vstack([np.abs(np.diff(episode, axis=0)) for episode in readings])
-    largest_jumps = np.maximum(2 * changes.max(axis=0), LEAST_JUMP * spans)
-    rough_changes = np.abs(np.diff(rough_readings, axis=0)).max(axis=0)
-    largest_jumps = np.maximum(largest_jumps, ROUGH_FACTOR * rough_changes)
+    largest_jumps = np.maximum(2 * _largest_changes(readings), LEAST_JUMP * spans)
+    largest_jumps = np.maximum(largest_jumps, ROUGH_FACTOR * _largest_changes(rough_episodes))
     for name, jump in checks.by_name("reading", jumps, names, '{"T": 5}').items():
         largest_jumps[names.index(name)] = checks.positive(f"The jump of {name}", jump)
 
     periods = np.array([instrument.period or 1 for instrument in instruments], int)
     delays = np.array([instrument.delay for instrument in instruments], int)
-    response_time = max(2 * pure_delay(problem.plant), LEAST_RESPONSE_TIME * problem.settling_time)
-    response_samples = response_time / problem.sample_time
-    waits = np.maximum(response_samples + delays + periods, 2 * _longest_repeats(readings))
+    responses = stirred.step_responses[:, distinct]
+    least_wait = LEAST_RESPONSE_TIME * problem.settling_time / problem.sample_time
+    waits = np.maximum(2 * _half_times(problem, responses), least_wait + delays + periods)
     is_parameter = np.isin(distinct, range(len(of_instruments))[sensors.parts.parameters])
-    waits[is_parameter | (rough_changes == 0)] = np.inf  # No input moves these.
 
     return Gauges(
         names=names,
@@ -167,5 +193,5 @@ def gauges_of(
         periods=periods,
         delays=delays,
         waits=waits,
-        input_spreads=problem.plant.input_spreads,
+        gains=responses[-1],
     )

@@ -17,7 +17,9 @@ HALF_SWINGS = 8  # so many in a row are an oscillation
 LONGEST_HALF_SWING = 2.0  # settling times
 LASTING = 0.8  # A swing that keeps this fraction of its peak over a period is not dying down.
 LEAST_SWING = 0.05  # half-ranges of the setpoint
-USUAL_ERRORS = 4.0  # A swing counts only if it is so many times the median error.
+USUAL_ERRORS = 4.0  # A swing counts if it is so many times the median error,
+SURE_SWING = 0.15  # or so many half-ranges, since ramps of the setpoint add to the median.
+NOISE_DEVIATIONS = 4.0  # But it must be so many times the sensor's noise.
 
 
 def swing_sizes(problem: Problem, episodes_by_agent: Sequence[Sequence[Array]]) -> Array:
@@ -29,12 +31,16 @@ def swing_sizes(problem: Problem, episodes_by_agent: Sequence[Sequence[Array]]) 
     measured = list(sensors.measured_outputs)
     if problem.is_economic:  # The errors are not meant to be 0.
         return np.full(len(measured), np.inf)
-    medians = [
-        np.median(np.abs(sensors.physical(np.vstack(episodes))[:, sensors.parts.errors]), axis=0)
+    by_agent = [
+        sensors.physical(np.vstack(episodes))[:, sensors.parts.errors]
         for episodes in episodes_by_agent
     ]
-    least = LEAST_SWING * output_spreads(problem)[measured]
-    return np.maximum(USUAL_ERRORS * np.min(medians, axis=0), least)
+    usual_errors = np.min([np.median(np.abs(errors), axis=0) for errors in by_agent], axis=0)
+    spreads = output_spreads(problem)[measured]
+    sizes = np.clip(USUAL_ERRORS * usual_errors, LEAST_SWING * spreads, SURE_SWING * spreads)
+    first_output = sensors.parts.parameters.stop
+    noises = [instrument.noise for instrument in problem.instruments] * sensors.ranges
+    return np.maximum(sizes, NOISE_DEVIATIONS * noises[first_output:])
 
 
 @dataclass

@@ -4,11 +4,11 @@ import base64
 import dataclasses
 import zlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from dpsgym._support.arrays import Array, Signal
+from dpsgym._support.arrays import Array, Mask, Signal
 from dpsgym._support.files import Json
 
 if TYPE_CHECKING:
@@ -20,11 +20,25 @@ _LATER_FIELDS = {
     *("held_back", "arriving"),
     *("spikes", "setpoints", "in_charge", "handed_over", "failures"),
     *("least_steps", "last_changes", "roughness"),
+    *("last_time", "stalls"),
 }
 
 Record = TypeVar("Record", bound="DataclassInstance")
-# What the agent has been told since it started: each gap, and the observation after it.
-Journal: TypeAlias = Sequence[tuple[Array, Signal]]
+
+
+class JournalEntry(NamedTuple):
+    """What an agent was told for one move: the gap to track, the observation, and the lost gauges.
+
+    A journal is saved in place of the agent's own memory. It serves any agent, a user's too, and
+    it still opens when a later release has changed what the agent keeps.
+    """
+
+    gap: Array
+    obs: Signal
+    is_lost: Mask
+
+
+Journal: TypeAlias = Sequence[JournalEntry]
 
 
 def as_json(*records: "DataclassInstance") -> Json:
@@ -48,19 +62,26 @@ def restored(new: Record, saved: Json) -> Record:
     return dataclasses.replace(new, **fields)
 
 
+def _row_type(inputs: int, entries: int, gauges: int) -> np.dtype[np.void]:
+    return np.dtype([("gap", "<f8", inputs), ("obs", "<f4", entries), ("is_lost", "?", gauges)])
+
+
 def packed(journal: Journal) -> str:
     """Return a journal as text. Most of it is previews that overlap, which compress well."""
-    gaps = np.array([gap for gap, _ in journal], "<f8")
-    observations = np.array([obs for _, obs in journal], "<f4")
-    return base64.b64encode(zlib.compress(gaps.tobytes() + observations.tobytes(), 1)).decode()
+    content = b""
+    if journal:
+        gap, obs, is_lost = journal[0]
+        content = np.array(list(journal), _row_type(len(gap), len(obs), len(is_lost))).tobytes()
+    return base64.b64encode(zlib.compress(content, 1)).decode()
 
 
-def unpacked(saved: str | list[list[list[float]]], inputs: int, entries: int) -> Journal:
-    """Return the journal of a saved state. Before format 3 it was a list."""
+def unpacked(
+    saved: str | list[list[list[float]]], inputs: int, entries: int, gauges: int
+) -> Journal:
+    """Return the journal of a saved state. Before format 3 it was a list, with no lost gauges."""
     if not isinstance(saved, str):
-        return [(np.array(gap), np.array(obs, np.float32)) for gap, obs in saved]
+        none_lost = np.zeros(gauges, bool)
+        return [JournalEntry(np.array(gap), np.array(obs, "f4"), none_lost) for gap, obs in saved]
     content = zlib.decompress(base64.b64decode(saved))
-    samples = len(content) // (8 * inputs + 4 * entries)
-    gaps = np.frombuffer(content, "<f8", samples * inputs).reshape(samples, inputs)
-    observations = np.frombuffer(content[gaps.nbytes :], "<f4").reshape(samples, entries)
-    return list(zip(gaps.copy(), observations.copy(), strict=True))
+    rows = np.frombuffer(content, _row_type(inputs, entries, gauges))
+    return [JournalEntry(*(np.array(part) for part in row)) for row in rows]

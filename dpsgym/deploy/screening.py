@@ -17,7 +17,7 @@ FAULTS = {MISSING: "missing", OUT_OF_RANGE: "out of range", FROZEN: "frozen", SP
 PATIENCE = 3  # so many bad readings in a row are bridged, and after that the gauge is lost
 CHANCE = 1e-6  # a noisy gauge is frozen if a working one would repeat so long with less chance
 LIVELY = 5  # it takes so many changes to know how often a gauge changes
-MOVED = 0.1  # every gauge should come to show a move of an input by so many half-ranges
+MOVED = 0.05  # of its range: a gauge should come to show a move of the inputs that is worth this
 TREND_RATE = 0.3  # the rate of the running average of a reading's change per sample
 LEAST_GAP_RATE = 0.1  # the least rate of the running average of the samples between changes
 ROUGH_STEPS = 3  # A change is rough if it is so many of the gauge's steps from the one before.
@@ -40,7 +40,7 @@ class ReadingScreener:
         changes: how often the reading has changed.
         gaps: the usual number of samples from one change to the next.
         inputs: the inputs at the reading's last change, with the shape (gauges, inputs).
-        waited: how often the reading has repeated since the inputs moved away from those.
+        waited: how often the reading has repeated since the inputs moved enough to change it.
         least_steps: the smallest change so far, which is the gauge's step if it rounds. It is 0
             before the first.
         last_changes: the latest change.
@@ -73,7 +73,7 @@ class ReadingScreener:
             repeats=zeros,
             changes=zeros,
             gaps=zeros,
-            inputs=np.zeros((len(zeros), len(gauges.input_spreads))),
+            inputs=np.zeros(gauges.gains.shape),
             waited=zeros,
             least_steps=zeros,
             last_changes=zeros,
@@ -84,11 +84,14 @@ class ReadingScreener:
         """Return whether each gauge has been bad for too long to be bridged."""
         return self.bad > PATIENCE * gauges.periods
 
-    def take(self, gauges: Gauges, readings: Array, inputs: Array) -> Integers:
-        """Judge one sample's readings, where NaN is a missing one, and return the code of each."""
+    def take(self, gauges: Gauges, readings: Array, inputs: Array, setpoints: Array) -> Integers:
+        """Judge one sample's readings, where NaN is a missing one, and return the code of each.
+
+        `setpoints` has an entry for each gauge, which is infinite unless the gauge reads an output.
+        """
         # A wild value is kept finite, so that no difference of two can overflow.
         readings = np.clip(readings, gauges.lows - gauges.spans, gauges.highs + gauges.spans)
-        is_repeat = self._count_repeats(gauges, readings, inputs)
+        is_repeat = self._count_repeats(gauges, readings, inputs, setpoints)
         patience = PATIENCE * gauges.periods
 
         # A repeat is a fault if noise makes it improbable, or if the gauge ignores the inputs.
@@ -122,7 +125,9 @@ class ReadingScreener:
         self.values = np.where(is_good, readings, self.values + self.trends)
         return codes
 
-    def _count_repeats(self, gauges: Gauges, readings: Array, inputs: Array) -> Mask:
+    def _count_repeats(
+        self, gauges: Gauges, readings: Array, inputs: Array, setpoints: Array
+    ) -> Mask:
         """Update the counts of changes and repeats, and return whether each reading is a repeat."""
         is_repeat = (readings == self.raw) & (self.changes > 0)
         is_new = np.isfinite(readings) & ~is_repeat
@@ -134,11 +139,14 @@ class ReadingScreener:
 
         self._note_steps(gauges, readings, is_new & (self.changes > 1), rates)
 
-        least_moves = np.maximum(COARSE_STEPS * self.least_steps / gauges.spans, MOVED)
-        # One input alone may have no effect on a gauge, so all of them must have moved.
-        has_moved = (np.abs(inputs - self.inputs) / gauges.input_spreads).min(axis=1) > least_moves
+        # The inputs may have moved just to keep an output at its setpoint, against a load.
+        is_held = is_repeat & (np.abs(self.raw - setpoints) <= self.least_steps)
+        self.inputs = np.where(is_held[:, None], inputs, self.inputs)
+        expected_changes = np.abs((gauges.gains * (inputs - self.inputs)).sum(axis=1))
+        least_changes = np.maximum(COARSE_STEPS * self.least_steps, MOVED * gauges.spans)
+        has_moved = expected_changes > least_changes
         is_waiting = is_repeat & (has_moved | (self.waited > 0))
-        self.waited = np.where(is_new, 0.0, self.waited + is_waiting)
+        self.waited = np.where(is_new | is_held, 0.0, self.waited + is_waiting)
         self.repeats = np.where(is_new, 0.0, self.repeats + is_repeat)
         self.inputs = np.where(is_new[:, None], inputs, self.inputs)
         self.raw = np.where(is_new, readings, self.raw)

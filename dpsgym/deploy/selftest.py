@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpsgym._support.arrays import Array, Signal
-from dpsgym.deploy.controller import MODES, Controller, Move
+from dpsgym.deploy.controller import Controller, Move
 from dpsgym.deploy.driving import Call, call_for
+from dpsgym.deploy.supervisor import MODES
 from dpsgym.envs.loop import closed_loop
 from dpsgym.experiments.seeds import seeds
 

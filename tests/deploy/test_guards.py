@@ -13,8 +13,8 @@ from pytest import approx
 import dpsgym
 from dpsgym import Benchmark, Eq, Field, Input, Parameter, Plant, Resolution
 from dpsgym.deploy.c_source import c_files
-from dpsgym.deploy.controller import MODES
 from dpsgym.deploy.driving import call_for
+from dpsgym.deploy.supervisor import MODES
 from tests.helpers.episodes import make
 
 needs_c = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -142,7 +142,7 @@ def test_under_random_bad_values_python_and_c_agree_and_keep_the_bounds(agent, t
             assert_c_agrees(library, call | lasting, move)
             seen |= {move.mode, *move.alarms.values()}
         json.dumps(line.controller.get_state(), allow_nan=False)
-    assert seen >= {*MODES, "missing", "out of range", "spike", "late", "went back"}
+    assert seen >= {*MODES, "missing", "out of range", "spike", "late", "went back", "stopped"}
 
 
 @pytest.mark.parametrize("agent", ["pid", "nmpc"])
@@ -271,14 +271,14 @@ def test_an_unstable_plant_with_no_reading_holds_its_inputs():
 
 
 @pytest.mark.parametrize("agent", ["pid", "dpc"])
-def test_a_cold_start_causes_no_fallback(agent):
+def test_a_cold_start_raises_no_alarm(agent):
     controller = dpsgym.Controller("HotWaterPipe", agent)
     env = make("HotWaterPipe", "operate", setpoints=[[0, 65]])
     obs, _ = env.reset(seed=0, options={"state": {"T": [12, 12], "W": [12, 12]}})
     for sample in range(env.unwrapped.problem.steps):
         move = controller.step(10 * sample, **call_for(controller, obs))
         obs, *_, info = env.step(controller.problem.action([move.inputs["T_in"]]))
-        assert move.mode == "automatic"
+        assert (move.mode, move.alarms) == ("automatic", {})
     assert info["outputs"] == approx(65, abs=2)
 
 
@@ -286,3 +286,77 @@ def test_a_saved_state_is_small():
     line = Line(built("pid"))
     line.run(700)
     assert len(json.dumps(line.controller.get_state())) < 40_000
+
+
+def test_a_clock_that_stops_raises_an_alarm_and_holds_the_inputs():
+    line = Line(built("pid"))
+    last = line.run(20, 55.0)[1][-1]
+    moves = line.run(6, 55.0, lambda call: {"time": 190.0})[1]
+    assert [move.alarms for move in moves] == [{}] * 3 + [{"time": "stopped"}] * 3
+    assert all(move.inputs == last.inputs for move in moves)
+
+
+def test_a_state_that_was_saved_while_a_sensor_was_lost_gives_the_same_moves():
+    line = Line(built("nmpc"))
+    line.load = -3.0
+    line.run(20)
+    line.run(20, change=lambda call: {"T(0.5)": np.nan})
+    line.run(5, 55.0)
+    saved = json.loads(json.dumps(line.controller.get_state()))
+    call = line.call(55.0)
+    expected = line.step(call)
+    line.controller.set_state(saved)
+    assert line.step(call).inputs == approx(expected.inputs, abs=1e-6)
+
+
+def test_an_actuator_that_is_slower_than_declared_is_no_spike():
+    controller = built("pid")
+    controller.reset(from_manual=False)
+    valve = 25.0
+    for sample in range(12):
+        readings = {"T(0.5)": 25 + sample / 100, "T_out": 25 - sample / 100}
+        move = controller.step(10 * sample, readings, setpoints=70, applied=valve)
+        assert "spike" not in move.alarms.values()
+        valve += 0.12 * (move.inputs["u"] - valve)
+
+
+def mixer():
+    """Return a line that a hot stream warms and a cold one cools, and a line that only one does."""
+    T = Field("T", (20, 80))
+    S = Field("S", (20, 80))
+    hot = Input("hot", (20, 80))
+    cold = Input("cold", (0, 20))
+    plant = Plant(
+        {T: -0.01 * T.dx, S: -0.01 * S.dx},
+        [Eq(T.at(0), hot - 2 * (cold - 10)), Eq(S.at(0), 30 + 2 * cold)],
+        {"T_out": T.at(1), "S_out": S.at(1)},
+        resolution=Resolution(30, 10 / 3),
+    )
+    setpoints = {"T_out": (45, 55), "S_out": (45, 55)}
+    return Benchmark("Mixer", plant, 10.0, 300.0, {"T": [1], "S": [1]}, setpoints, noise=0)
+
+
+@pytest.mark.parametrize(
+    ("hot", "cold", "frozen"), [(50, 10, []), (65, 10, ["T_out"]), (65, 17.5, ["S_out"])]
+)
+def test_a_still_reading_is_frozen_only_if_the_inputs_should_have_moved_it(hot, cold, frozen):
+    controller = dpsgym.Controller(mixer(), "hold")
+    for sample in range(80):
+        applied = {"hot": hot, "cold": cold} if sample > 5 else {"hot": 50, "cold": 10}
+        readings = {"T_out": 50, "S_out": 50}
+        move = controller.step(
+            10 * sample, readings, setpoints=[47, 47], applied=applied, manual=True
+        )
+        assert sample > 15 or not move.alarms  # The move has yet to pass the dead time.
+    assert move.alarms == dict.fromkeys(frozen, "frozen")
+
+
+def test_an_output_that_is_held_at_its_setpoint_against_a_load_is_not_frozen():
+    controller = built("pid")
+    controller.reset()
+    for sample in range(120):
+        readings = {"T(0.5)": 50 + sample % 3 / 10, "T_out": 50}
+        move = controller.step(
+            10 * sample, readings, setpoints=50, applied=50 + sample / 6, manual=True
+        )
+        assert not move.alarms

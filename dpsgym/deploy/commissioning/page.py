@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from dpsgym.deploy.commissioning import margins, responses
 from dpsgym.deploy.commissioning.responses import Response
-from dpsgym.deploy.controller import AGENT, AUTOMATIC, BACKUP
+from dpsgym.deploy.supervisor import AGENT, AUTOMATIC, BACKUP
 from dpsgym.envs import plots
 from dpsgym.loop_check.trials import LOAD
 from dpsgym.nominal.scales import settling_samples

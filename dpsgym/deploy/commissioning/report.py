@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dpsgym._support import output_files, status
-from dpsgym._support.arrays import Array
+from dpsgym._support.arrays import Array, Interval
 from dpsgym.agents.protocol import Agent, AgentLike
 from dpsgym.analysis.named_values import Named
 from dpsgym.deploy.commissioning import responses
@@ -82,6 +82,8 @@ def commission(
     *,
     preset: str | None = None,
     settings: Mapping[str, object] | None = None,
+    ranges: Mapping[str, Interval] | None = None,
+    jumps: Mapping[str, float] | None = None,
     safe_inputs: Named | None = None,
     **keywords: object,
 ) -> CommissioningReport:
@@ -94,8 +96,8 @@ def commission(
         agent,
         preset=preset,
         settings=settings,
-        ranges=None,
-        jumps=None,
+        ranges=ranges,
+        jumps=jumps,
         safe_inputs=safe_inputs,
         **keywords,
     )
@@ -111,5 +113,5 @@ def commission(
             load_response=responses.load_response(problem, built),
             constraint_peaks=_constraint_peaks(controller),
             sensor_losses=responses.sensor_losses(controller),
-            has_backup=controller.backup is not None,
+            has_backup=controller.supervisor.backup is not None,
         )

@@ -14,8 +14,9 @@ from cryptography import x509
 
 from dpsgym._support.files import Json
 from dpsgym.deploy.call_values import number_or_nan
-from dpsgym.deploy.controller import MODES, Controller, Move
+from dpsgym.deploy.controller import Controller, Move
 from dpsgym.deploy.opcua.tags import PASSWORD_VARIABLE, Tags
+from dpsgym.deploy.supervisor import MODES
 
 TIMEOUT = 4.0  # seconds, after which a silent server counts as lost
 LONGEST_RETRY = 2.0  # seconds between two attempts to connect
