@@ -31,7 +31,7 @@ from dpsgym_baselines.learned.recurrent import RecurrentState, RecurrentWeights,
 from dpsgym_baselines.learned.soap import scale_by_soap
 from dpsgym_baselines.learned.training_episodes import UpdateEpisodes
 
-TRIAL_WEIGHT = 0.2  # of a trial of the loop check in the objective, where a design episode has 1
+TRIAL_WEIGHT = 0.3  # of a trial of the loop check in the objective, where a design episode has 1
 TRIAL_POWER = 6  # In a trial, a step's cost is weighted by this power of the time.
 SETTLED_ERROR = 0.003  # half-ranges, under which a trial gains little more
 CHAOTIC_SHARE = 0.96  # of the state's gradient that passes each step on a chaotic plant

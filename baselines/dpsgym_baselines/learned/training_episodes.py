@@ -3,6 +3,8 @@
 A design episode is never quiet for long, so its loss hardly shows a loop that rings, or that is on
 the edge of stability. A trial of the check is quiet after one change of the setpoints, and has an
 error at its full size. Only the end of a trial counts, which tells how well the loop has settled.
+Here a trial also has the sensors' noise. A loop near the edge of stability amplifies that, so the
+gradient keeps pushing the policy away from the edge after the trial is passed.
 """
 
 import dataclasses
@@ -45,12 +47,11 @@ class EpisodePool:
     ) -> UpdateEpisodes:
         """Return `count` episodes, which are the `trials` and then random design episodes.
 
-        Each design episode gets another's noise, so that none can be learned by heart.
+        Each gets the noise of another design episode, so that none can be learned by heart.
         """
         trial_rows = np.array([self._trial_rows[trial] for trial in trials], int)
         rows, donors = generator.integers(POOL_EPISODES, size=(2, count))
         rows[: len(trials)] = trial_rows
-        donors[: len(trials)] = trial_rows
         draws = jax.tree.map(lambda table: table[rows], self._draws)
         draws = dataclasses.replace(
             draws, noise=self._draws.noise[donors], biases=self._draws.biases[donors]
