@@ -56,9 +56,13 @@ nav:
       - plants/ReactionDiffusion.md
       - plants/Traffic.md
       - plants/Stefan.md
+      - plants/PreheatedReactor.md
+      - plants/DistrictHeating.md
+      - plants/PelletBed.md
   - Controllers: controllers.md
   - JAX and gradients: jax.md
   - Your own plant: own-plant.md
+  - Flowsheets and batches: flowsheets.md
   - Measured logs: logs.md
   - On a real plant: deploying.md
   - Your own agent: own-agent.md

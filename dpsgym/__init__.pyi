@@ -71,3 +71,7 @@ from dpsgym_baselines.reduced.moc_adp import fit_cost_to_go as fit_cost_to_go
 from dpsgym_baselines.reproduce import reproduce as reproduce
 
 __version__: str
+from dpsgym.model import Cylinder as Cylinder
+from dpsgym.model import Sheet as Sheet
+from dpsgym.model import Sphere as Sphere
+from dpsgym.model import mean_across as mean_across

@@ -11,6 +11,7 @@ import numpy as np
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Signal
+from dpsgym.agents.finding import steady_state_misfit
 from dpsgym.agents.presets import PresetLibrary
 from dpsgym.agents.protocol import DoesNotFit, Preset, SearchSpace, SettingValues, Source
 from dpsgym.experiments.environments import setup_of
@@ -57,6 +58,7 @@ class Baseline(Generic[S]):
     Attributes:
         safety: how the agent keeps within the plant's limits. With "constraints" its problem gets
             a constraint inside each limit, and with "bounds" its inputs get narrower bounds.
+        needs_steady_state: whether the agent is refused on a plant that has none, such as a batch.
         autotuned: the settings whose presence turns the automatic tuning off. If a preset or the
             user gives any of them, the agent counts as tuned already.
     """
@@ -65,11 +67,12 @@ class Baseline(Generic[S]):
     revision: ClassVar[int] = 1
     knows: ClassVar[str] = "model"
     safety: ClassVar[Literal["constraints", "bounds"] | None] = "bounds"
+    needs_steady_state: ClassVar[bool] = True
     autotuned: ClassVar[tuple[str, ...]] = ()
     settings_type: type[S]
 
     def __init__(self, problem: Problem, **settings: object) -> None:
-        if reason := self.misfit(problem):
+        if reason := steady_state_misfit(type(self), problem) or self.misfit(problem):
             raise DoesNotFit(self.name, problem, reason)
         self.settings = self.settings_from(problem, settings)
         self._arguments = problem, settings

@@ -6,11 +6,12 @@ import sympy
 from matplotlib.figure import Figure
 
 import dpsgym
-from dpsgym.agents.applicability import fitting_agents
+from dpsgym.agents.applicability import unsupported_reason
 from dpsgym.discretise.schemes import scheme_of
 from dpsgym.envs import plots
 from dpsgym.experiments.environments import environment, setup_of
 from dpsgym.model.boundary import written
+from dpsgym.model.parsing import as_written
 from dpsgym.model.symbols import point
 
 COMMON = "track", "operate"  # which the page on environments describes
@@ -41,20 +42,20 @@ def equations(plant):
         return written(expression.xreplace(lumped))
 
     lines = []
-    for field, rate in zip(plant.fields[: plant.state_count], plant.rates, strict=False):
+    declared = as_written(plant.declaration)
+    for field, rate in declared.rates.items():
         text = shown(rate)
         if len(text) >= LONGEST_RATE:
             terms = [shown(term) for term in sympy.Add.make_args(rate)]
             text = "\n      + ".join(sorted(terms, key=len))
         lines.append(f"{field.name}_t = {text}".replace("+ -", "- "))
-    lines += ["", *map(shown, plant.boundary), ""]
-    for name, output in zip(plant.output_names, plant.outputs, strict=True):
-        lines.append(f"{name} = {shown(output)}")
-    measurement_names = plant.field_names[plant.state_count :]
-    for name, measurement in zip(measurement_names, plant.measurements, strict=True):
-        lines.append(f"{name} = {shown(measurement)}")
-    for cost in plant.costs:
-        lines.append(f"cost {cost.name} = {shown(cost.declared)}")
+    for state in declared.residuals:
+        lines.append(f"{state.name} solves {shown(declared.equations[state])}")
+    lines += ["", *map(shown, declared.boundary), ""]
+    for name, expression in [*declared.outputs.items(), *declared.measurements.items()]:
+        lines.append(f"{name} = {shown(expression)}")
+    for name, cost in declared.costs.items():
+        lines.append(f"cost {name} = {shown(cost)}")
     return "```text\n" + "\n".join(lines) + "\n```"
 
 
@@ -65,14 +66,15 @@ def symbols(plant):
         return [f"`{quantity.name}`", kind, f"{values} {quantity.unit}".strip(), quantity.about]
 
     rows = []
-    for index, field in enumerate(plant.fields):
-        if index >= plant.state_count:
-            kind = "measurement"
-        elif field.is_lumped:
-            kind = "state"
-        else:
-            kind = "field"
+    for field in plant.declaration.fields:
+        kind = "state" if field.is_lumped else "field"
+        if field.length:
+            kind += f" of length {field.length:g}"
+        if field.across:
+            kind += f" across a {type(field.across).__name__}({field.across.size})"
         rows.append(row(field, kind, span(field.range)))
+    for field in plant.fields[plant.state_count + plant.algebraic_count :]:
+        rows.append(row(field, "measurement", span(field.range)))
     for plant_input in plant.inputs:
         rows.append(row(plant_input, "input", span(plant_input.range)))
     for parameter in plant.parameters:
@@ -137,26 +139,30 @@ def limits_and_constraints(name):
     plant = dpsgym.find_benchmark(name).plant
     paragraphs = []
     if plant.limits:
-        limits = " and ".join(f"`{written(limit)}`" for limit in plant.limits)
+        limits = " and ".join(
+            f"`{written(limit)}`" for limit in as_written(plant.declaration).limits
+        )
         paragraphs.append(
             f"An episode has run away unless {limits}. Its worst error is {plant.worst_error:g}."
         )
     for constraint in plant.constraints:
-        excess = written(constraint.excess)
+        excess = written(constraint.shown_excess)
         paragraphs.append(f"The constraint `{constraint.name}` charges for `{excess} > 0`.")
     if plant.costs:
         economised = setup_of(name, {"scenario": "economise"}).problem.plant
         for constraint in economised.constraints:
             if constraint not in plant.constraints:
-                paragraphs.append(f"`economise` charges for `{written(constraint.excess)} > 0`.")
+                paragraphs.append(
+                    f"`economise` charges for `{written(constraint.shown_excess)} > 0`."
+                )
     return paragraphs
 
 
 def shown_agents(name):
     """Return the agents of a plant's picture: a linear law that applies, or `hold`, and nmpc."""
-    fitting = fitting_agents(setup_of(name, {}).problem)
+    problem = setup_of(name, {}).problem
     for law in ("backstepping", "pid", "lqg"):
-        if law in fitting:
+        if not unsupported_reason(law, problem):
             return [law, "nmpc"]
     return ["hold", "nmpc"]
 
@@ -169,9 +175,12 @@ def page(name):
     solver = dpsgym.Solver(plant, benchmark.sample_time)
     if plant.periodic:
         domain = f"On a ring of length {plant.length:g}:"
+    elif any(field.length not in (None, plant.length) for field in plant.fields):
+        domain = "Each field's x runs from 0 to its own length:"
     else:
         domain = f"On 0 ≤ x ≤ {plant.length:g}:"
     sample = f"{benchmark.sample_time:g} {plant.time_unit}".strip()
+    across = f" and {solver.plant.points_across} points across," if plant.sections else ""
     sources = {
         "Published": benchmark.published,
         "Ours": benchmark.ours,
@@ -190,7 +199,7 @@ def page(name):
         f"On `track`, the observation is {listed(problem.sensors.names)}.",
         f"An action is held for {sample}, and the settling "
         f"time is {benchmark.settling_time:g}. The solver is {solver.method}, on "
-        f"{solver.grid.intervals} intervals with {solver.model.substeps} steps a sample.",
+        f"{solver.grid.intervals} intervals{across} with {solver.model.substeps} steps a sample.",
         "## Scenarios",
         scenarios(name),
         "## Sources",
@@ -205,7 +214,8 @@ def index():
     for name in dpsgym.PLANTS:
         plant = dpsgym.find_benchmark(name).plant
         kind = scheme_of(plant).name
-        names = plant.field_names[: plant.state_count], plant.input_names, plant.output_names
+        states = [field.name for field in plant.declaration.fields]
+        names = states, plant.input_names, plant.output_names
         rows.append([f"[{name}]({name}.md)", kind, *map(listed, names)])
     return (
         "# The plants\n\nEach has the id `dps/<Name>-v0`. CatalyticRod, TubularReactor, "

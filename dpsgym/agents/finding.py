@@ -11,6 +11,7 @@ from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import Agent, AgentLike, ChecksFit, DoesNotFit
 from dpsgym.agents.seeded import PolicyFiles, is_pattern
 from dpsgym.tasks import Problem
+from dpsgym.tasks.batch_process import batch_scenario
 
 GROUP = "dpsgym.agents"  # the entry points under which packages list their agents
 POLICY_SUFFIXES = (".npz", ".zip")  # A .zip is taken only so that its error can say what to do.
@@ -63,9 +64,18 @@ def is_built(agent: object) -> TypeGuard[Agent]:
     return hasattr(agent, "act") and not isinstance(agent, type)
 
 
+def steady_state_misfit(agent_class: object, problem: Problem) -> str | None:
+    """Return the reason to refuse an agent that needs a steady state, if the plant has none."""
+    if not (getattr(agent_class, "needs_steady_state", False) and batch_scenario(problem)):
+        return None
+    return "it needs a steady state, and the plant has none. Use nmpc, or train dpc"
+
+
 def structural_misfit(agent: AgentLike, problem: Problem) -> str | None:
     """Return why no settings would let an agent run on a problem, or None."""
     agent_class = find_agent(agent)
+    if reason := steady_state_misfit(agent_class, problem):
+        return reason
     return agent_class.misfit(problem) if isinstance(agent_class, ChecksFit) else None
 
 

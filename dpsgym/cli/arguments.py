@@ -13,6 +13,11 @@ from dpsgym.results import budgets
 def _check_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     parser.add_argument("--why", action="store_true", help="say why each other agent does not fit")
+    parser.add_argument(
+        "--tuning",
+        action="store_true",
+        help="also try each agent's automatic tuning, which may take minutes",
+    )
 
 
 def _run_flags(parser: ArgumentParser) -> None:

@@ -115,17 +115,22 @@ def _agent_rows(report: Json, *, with_reasons: bool) -> dict[str, str]:
 
 def _report_rows(report: Json, *, with_reasons: bool) -> dict[str, str]:
     """Return the text of a report from `inspection.check`, by heading."""
-    return {
-        "Solver": "{solver}, {intervals} intervals, {substeps} steps a sample".format(**report),
+    across = f"{report['points_across']} points across, " if report["points_across"] else ""
+    solver = f"{report['solver']}, {report['intervals']} intervals, {across}"
+    rows = {
+        "Solver": f"{solver}{report['substeps']} steps a sample",
         "Timing": "a sample of {sample_time:g}, settling in {settling_time:g}".format(**report),
         "Error": _grid_error_text(report),
-        "Steady outputs": _ranges_text(report["reachable"]),
-        "Setpoints": _setpoints_text(report),
-        **_steady_state_rows(report),
-        "Uncertain": _uncertain_text(report),
-        "Stability": _stability_text(report),
-        **_agent_rows(report, with_reasons=with_reasons),
     }
+    if report["has_steady_state"]:
+        rows["Steady outputs"] = _ranges_text(report["reachable"])
+        rows["Setpoints"] = _setpoints_text(report)
+        rows |= _steady_state_rows(report)
+        stability = _stability_text(report)
+    else:
+        stability = "the plant has no steady state, so agents work from the scenario's start"
+    rows |= {"Uncertain": _uncertain_text(report), "Stability": stability}
+    return rows | _agent_rows(report, with_reasons=with_reasons)
 
 
 def check(arguments: Namespace) -> ExitStatus:
@@ -134,15 +139,14 @@ def check(arguments: Namespace) -> ExitStatus:
     It fails if the grid is too coarse, if a setpoint is out of reach, or if a steady state leaves
     a field's range.
     """
-    report = inspection.check(arguments.env, **options.env_keywords(arguments, arguments.scenario))
+    keywords = options.env_keywords(arguments, arguments.scenario)
+    report = inspection.check(arguments.env, tuning=arguments.tuning, **keywords)
     if arguments.json:
         terminal.show_json(report)
     else:
         rows = _report_rows(report, with_reasons=arguments.why)
         terminal.show_table([[report["name"], report["scenario"]], *rows.items()], wrap=True)
-    is_sound = (
-        report["grid_error"]["within_limits"]
-        and report["setpoints_reachable"]
-        and not report["outside_ranges"]
-    )
+    is_sound = report["grid_error"]["within_limits"]
+    if report["has_steady_state"]:
+        is_sound &= report["setpoints_reachable"] and not report["outside_ranges"]
     return ExitStatus.of(is_sound)

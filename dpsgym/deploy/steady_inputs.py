@@ -6,9 +6,9 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.analysis.steady import SteadyState
-from dpsgym.analysis.steady_table import steady_table
 from dpsgym.nominal.targets import Targets
 from dpsgym.tasks import Problem
+from dpsgym.tasks.batch_process import reference_states
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +28,7 @@ class SteadyInputs:
     @classmethod
     def of(cls, problem: Problem) -> "SteadyInputs":
         """Return the table over a problem's ranges of setpoints."""
-        shape, states = steady_table(
-            problem.plant, problem.setpoint_ranges, near=problem.usual_inputs
-        )
+        shape, states = reference_states(problem)
         rows = np.array([state.inputs for state in states])
         return cls(np.array(shape), np.array(problem.setpoint_ranges), rows)
 

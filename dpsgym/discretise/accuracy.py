@@ -17,6 +17,7 @@ from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.scheme import Discretisation
 from dpsgym.discretise.schemes import default_grid, discretise
+from dpsgym.discretise.sections import centre_weights, mean_weights, row_change
 from dpsgym.discretise.volumes import breaks_of
 from dpsgym.model import Plant
 
@@ -268,8 +269,13 @@ def _signals(model: Discretisation, states: Array, values: Array) -> tuple[Array
         *breaks_of(plant)[:MOST_COMPARED_BREAKS],
     ]
     fields = states @ model.grid.interpolation(positions).T
+    spreads = plant.field_spreads[:, 0]
+    if plant.sections:  # These signals are the same ones at any number of points across.
+        summary = np.vstack([centre_weights(plant), mean_weights(plant)])
+        fields = summary @ fields
+        spreads = summary @ spreads
     outputs = Pointwise(plant, model.grid).outputs(states, values)
-    field_scales = np.maximum(np.ptp(fields, axis=(0, 2)), 0.2 * plant.field_spreads[:, 0])
+    field_scales = np.maximum(np.ptp(fields, axis=(0, 2)), 0.2 * spreads)
     output_scales = np.maximum(np.ptp(outputs, axis=0), 1e-3 * np.abs(outputs).max(axis=0))
     signals = np.hstack([outputs, fields.reshape(len(states), -1)])
     scales = np.append(output_scales, field_scales.repeat(len(positions)))
@@ -301,6 +307,10 @@ def _usable_count(model: Discretisation, states: Array, values: Array, settles: 
 class Refinement:
     """A comparison of a plant at its resolution with twice as many intervals and steps.
 
+    Args:
+        finer_across: the plant at more points across, if the comparison is to be with that. Both
+            then have the same intervals and steps.
+
     Attributes:
         coarse, fine: the two discretisations.
         parts: how many samples of `fine` make one of `coarse`. A plant that carries jumps has
@@ -308,7 +318,14 @@ class Refinement:
         operations: the floating-point operations of all the fine runs.
     """
 
-    def __init__(self, plant: Plant, trial: Trial, backend: Backend, refine: int = 1) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        trial: Trial,
+        backend: Backend,
+        refine: int = 1,
+        finer_across: Plant | None = None,
+    ) -> None:
         self.plant = plant
         self.trial = trial
         self.parts = QUARTERS if carries_jumps(plant) else 1
@@ -319,6 +336,12 @@ class Refinement:
             sample_time=trial.sample_time / self.parts,
             substeps=math.ceil(2 * self.coarse.substeps / self.parts),
         )
+        if finer_across:
+            self.parts = 1
+            self.fine = discretise(
+                finer_across, trial.sample_time, refine, _parameter_corners(plant)
+            )
+            self.coarse = replace(self.coarse, substeps=self.fine.substeps)
         self._coarse_simulator = backend(self.coarse)
         self._fine_simulator = backend(self.fine)
         samples = sum(len(run) for run in _runs(plant, trial.hold))
@@ -352,8 +375,10 @@ class Refinement:
     def _error_of_run(self, start: Array, values: Array) -> Discrepancy:
         parts = self.parts
         fine_start = start @ grid_change(self.coarse.grid, self.fine.grid)
+        if self.fine.plant is not self.plant:
+            fine_start = row_change(self.plant, self.fine.plant) @ fine_start
         fine_values = values.repeat(parts, axis=0)
-        fine_states = _simulate(self.plant, self._fine_simulator, fine_start, fine_values)
+        fine_states = _simulate(self.fine.plant, self._fine_simulator, fine_start, fine_values)
         usable = _usable_count(self.fine, fine_states, fine_values, self.trial.settles)
         samples = max(usable // parts, 1)
 

@@ -90,11 +90,10 @@ def feeds_back(plant: Plant) -> bool:
 def _inputs_act_inside(plant: Plant) -> bool:
     """Return whether an input enters a field's rate, directly or through lumped states."""
     drivers = [entry.symbol for entry in plant.inputs]
+    formulas = [*plant.rates[: plant.state_count], *plant.measurements]
     for _ in plant.fields:  # each pass follows a chain of lumped states one link further
         driven = [
-            field
-            for field, rate in zip(plant.fields, plant.rates, strict=True)
-            if rate.has(*drivers)
+            field for field, rate in zip(plant.fields, formulas, strict=True) if rate.has(*drivers)
         ]
         if not all(field.is_lumped for field in driven):
             return True

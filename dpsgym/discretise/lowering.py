@@ -3,7 +3,8 @@
 A lowered expression holds numbers, `Plant.values`, rows of the state and rows of tables. A table
 is a row of numbers that depends only on the grid, such as a function of x at the nodes. Beside
 arithmetic and the functions that `printer` knows, an expression may sum along the plant in five
-ways: `end_value`, `probe`, `integral`, `running_integral` and `face_integral`.
+ways: `end_value`, `probe`, `integral`, `running_integral` and `face_integral`. It may also hold
+the `root` of an equation.
 """
 
 import functools
@@ -209,6 +210,7 @@ class Lowering:
         positions: Sequence[sympy.Symbol] = (x,),
     ) -> None:
         self._plant = plant
+        self._formulas = plant.algebraic_formulas
         self._positions = set(positions)
         highest_order = HIGHEST_ORDER if plant.periodic else 2
         self._rows = [*derivatives(plant.fields, *range(highest_order + 1)), *more_rows]
@@ -227,6 +229,8 @@ class Lowering:
     def _lower(self, expression: sympy.Basic) -> sympy.Basic:
         if not expression.has(Nonlocal, sympy.UnevaluatedExpr, *self._positions):
             return expression
+        if expression in self._formulas:  # An algebraic state is worked out wherever it is used.
+            return self._lower(with_safe_roots(self._formulas[expression], self._plant))
         if isinstance(expression, point):
             return self._lower_point(expression)
         if isinstance(expression, norm):

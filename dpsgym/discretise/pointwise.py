@@ -11,6 +11,7 @@ from dpsgym.discretise.grids import Grid
 from dpsgym.discretise.lowering import Lowered, lower_plant, source_orders, tables_of
 from dpsgym.discretise.printer import Printer
 from dpsgym.discretise.readings import Readings
+from dpsgym.discretise.roots import find_root
 from dpsgym.model import Plant
 from dpsgym.model.numeric import erf
 
@@ -29,6 +30,7 @@ _FUNCTIONS = {
     "fabs": np.fabs,
     "power": np.power,
     "where": np.where,
+    "root": find_root,
     "larger": np.maximum,
     "smaller": np.minimum,
     "end_value": lambda row, side: row[..., -1:] if side else row[..., :1],
@@ -47,8 +49,7 @@ def code_of(lowered: Lowered, group: str, printer: type[Printer] = Printer) -> C
     for array, symbols in arrays.items():
         for index, symbol in enumerate(symbols):
             names[symbol] = f"{array}[{index}]"
-    texts = map(printer(names).doprint, lowered.groups[group])
-    return compile(f"[{', '.join(texts)}]", f"<{group}>", "eval")
+    return compile(printer(names).as_list(lowered.groups[group]), f"<{group}>", "eval")
 
 
 class Pointwise:
@@ -158,7 +159,7 @@ class Pointwise:
             "running_integral": self._running_integral,
         }
         with np.errstate(all="ignore"):
-            results = eval(code_of(self._lowered, group), _FUNCTIONS, names)
+            results = eval(code_of(self._lowered, group), _FUNCTIONS | names)
         stacked = np.empty((*stack, len(results), width))
         for k, result in enumerate(results):
             stacked[..., k, :] = result

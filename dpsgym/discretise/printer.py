@@ -1,16 +1,18 @@
 """Printing lowered expressions as code, and counting what that code costs."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 
 import sympy
 from sympy.printing.str import StrPrinter
 
-from dpsgym.model.symbols import Nonlocal
+from dpsgym.model.symbols import Nonlocal, RootUnknown, integral, root
 
 # Every back end has these functions, under SymPy's names.
 CALLS = (sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.asin, sympy.acos, sympy.atan, sympy.erf)
 FUNCTION_COST = 20  # operations counted for one of `CALLS`, or for a general power
+SEARCH_TURNS = 10  # that a search for a root is counted to take
 MULTIPLIED_EXPONENTS = (1, 2, 3, 4)  # these powers are written out as products
 
 
@@ -23,13 +25,41 @@ class Printer(StrPrinter):
 
     Args:
         names: the code that stands for each symbol, since a user's name could be a Python keyword.
-        root: the name of the function for fractional powers.
+        power: the name of the function for fractional powers.
     """
 
-    def __init__(self, names: Mapping[sympy.Symbol, str], root: str = "power") -> None:
+    def __init__(self, names: Mapping[sympy.Symbol, str], power: str = "power") -> None:
         super().__init__()
         self._names = names
-        self._root = root
+        self._power = power
+        self._counter = itertools.count()
+
+    def as_list(
+        self, expressions: Sequence[sympy.Basic], bound: frozenset[sympy.Basic] = frozenset()
+    ) -> str:
+        """Return code for the list of the expressions, which searches for each `root` only once.
+
+        The code calls `root` with the residual as a function. An integral that the search does not
+        change is worked out before it. `bound` has the unknowns of the searches that it is inside.
+        """
+        searches = sympy.Tuple(*expressions).atoms(root)
+        ready = [
+            part
+            for part in sympy.Tuple(*searches).atoms(root, integral)
+            if all(one in bound for one in part.free_symbols if isinstance(one, RootUnknown))
+        ]
+        if not ready:
+            return f"[{', '.join(map(self.doprint, expressions))}]"
+        part = min(ready, key=lambda one: (sympy.count_ops(one), str(one)))  # the innermost first
+        if isinstance(part, root):
+            residual, unknown, *numbers = part.args
+            function = f"lambda {unknown}: {self.as_list([residual], bound | {unknown})}[0]"
+            value = f"root({function}, {self.stringify(numbers, ', ')})"
+        else:
+            value = self.doprint(part)
+        name = sympy.Symbol(f"known{next(self._counter)}", extended_real=True)
+        rest = self.as_list([one.xreplace({part: name}) for one in expressions], bound)
+        return f"(lambda {name}: {rest})({value})"
 
     def _call(self, name: str, *args: sympy.Basic) -> str:
         return f"{name}({', '.join(self._print(arg) for arg in args)})"
@@ -66,7 +96,7 @@ class Printer(StrPrinter):
             return self._call("sqrt", base)
         if float(exponent).is_integer():
             return self._call("power", base, exponent)
-        return self._call(self._root, base, exponent)
+        return self._call(self._power, base, exponent)
 
     def _print_Abs(self, expr: sympy.Basic) -> str:
         return self._call("fabs", *expr.args)
@@ -128,6 +158,8 @@ def _own_operations(node: sympy.Basic) -> int:
         if node.exp.is_Integer or abs(node.exp) == sympy.S.Half:
             return max(1, int(abs(node.exp)) - 1)
         return FUNCTION_COST
+    if isinstance(node, root):
+        return SEARCH_TURNS * (FUNCTION_COST + count_operations(node.args[:1]))
     if isinstance(node, CALLS):
         return FUNCTION_COST
     if node.args:

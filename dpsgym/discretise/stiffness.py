@@ -11,6 +11,7 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym._support.corners import box_corners
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.discretise.sections import mean_weights
 
 STABLE_STEP = 1.5  # over the fastest rate; Heun's method is stable up to 2
 SLOWEST_RATE = 1e-12  # a floor, so that a rate can be divided by
@@ -19,19 +20,34 @@ MOST_INPUTS_COMBINED = 3  # with more inputs, only all low and all high are trie
 
 
 def _rate_at(pointwise: Pointwise, state: Array, values: Array) -> float:
-    """Return the largest finite rate of any field at any node, by finite differences."""
-    spreads = pointwise.plant.field_spreads
+    """Return the largest finite rate of any field at any node, by finite differences.
+
+    A field that varies across is changed as a whole, and its mean is watched. Its quicker modes
+    die out at once, so they need a stable step but not an accurate one.
+    """
+    plant = pointwise.plant
     sources = pointwise.sources(state, values)
     # An alternating change is the one that derivatives by x in the sources amplify most.
     ripple = PERTURBATION * (-1.0) ** np.arange(pointwise.shape[1])
     fastest = 0.0
-    for field, spread in enumerate(spreads):
+    for weights in mean_weights(plant):
+        rows = np.flatnonzero(weights)
+        spread = plant.field_spreads[rows[0]]
         perturbed = state.copy()
-        perturbed[field] += spread * ripple
+        perturbed[rows] += spread * ripple
         change = pointwise.sources(perturbed, values) - sources
-        rates = np.abs(change[field]) / (PERTURBATION * spread)
+        rates = np.abs(weights[rows] @ change[rows]) / (PERTURBATION * spread)
         fastest = max(fastest, float(rates[np.isfinite(rates)].max(initial=0.0)))
     return fastest
+
+
+def _spectral_radius(pointwise: Pointwise, state: Array, values: Array) -> float:
+    """Return the largest eigenvalue's size, of the sources' Jacobian by the rows at any node."""
+    spreads = pointwise.plant.field_spreads
+    changes = PERTURBATION * spreads * np.eye(len(spreads))[:, :, None]  # one for each row
+    responses = pointwise.sources(state + changes, values) - pointwise.sources(state, values)
+    jacobians = (responses / (PERTURBATION * spreads)).transpose(2, 1, 0)
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max())
 
 
 def usual_rate(pointwise: Pointwise, values: Array) -> float:
@@ -72,6 +88,8 @@ def _extreme_rate(pointwise: Pointwise, parameter_sets: Sequence[Array]) -> floa
         values = np.append(inputs, parameter_set[input_count:])
         for state in (pointwise.typical(), _state_at_boundary_data(pointwise, values)):
             fastest = max(fastest, _rate_at(pointwise, state, values))
+            if plant.sections:
+                fastest = max(fastest, _spectral_radius(pointwise, state, values))
     return fastest
 
 

@@ -13,8 +13,10 @@ from matplotlib.lines import Line2D
 
 from dpsgym._support import checks, output_files
 from dpsgym._support.arrays import Array, Interval
+from dpsgym.discretise.sections import mean_weights, whole_fields
 from dpsgym.envs.recording import History
 from dpsgym.model import Plant
+from dpsgym.model.radial_grid import radial_interpolation
 from dpsgym.model.symbols import Quantity
 from dpsgym.tasks import Problem
 
@@ -30,6 +32,7 @@ STYLE: Any = {
 _BOUND_LINE: dict[str, Any] = {"color": "firebrick", "linestyle": ":", "linewidth": 1.2}
 _MARGIN = 0.04  # of an axis's range, left free above and below
 _MOST_LEGEND_COLUMNS = 5
+_DRAWN_RADII = 25
 
 
 def styled() -> Any:
@@ -64,22 +67,38 @@ def save(figure: Figure, path: str | Path, dpi: int = 110) -> Path:
 def draw_profiles(
     axes: Sequence[Axes], problem: Problem, x: Array, fields: Mapping[str, Array]
 ) -> None:
-    """Draw each field at the nodes `x` on its own axis, and mark its sensors and its bounds."""
+    """Draw each field at the nodes `x` on its own axis, and mark its sensors and its bounds.
+
+    A field that varies across has a line for each radius, which is the fainter the further out.
+    """
+    plant = problem.plant
     sensors = problem.sensors
     marked_sensors = () if sensors.is_full else sensors.points
-    for k, (axis, field) in enumerate(zip(axes, problem.plant.fields, strict=True)):
-        profile = fields[field.name]
-        axis.plot(x, profile, color=f"C{k}")
-        places = [position for field_index, position in marked_sensors if field_index == k]
-        heights = np.interp(places, x, profile)
-        axis.plot(places, heights, "kv", markersize=5, clip_on=False, in_layout=False)
-        levels = _bound_levels(problem.plant, field.name)
+    for k, (axis, field) in enumerate(zip(axes, _shown_fields(plant), strict=True)):
+        rows = plant.rows_of(field.name)
+        positions = plant.positions(field.name, x)
+        profiles = np.array([fields[plant.field_names[row]] for row in rows])
+        for row, profile, alpha in zip(rows, profiles, np.linspace(1, 0.3, len(rows)), strict=True):
+            axis.plot(positions, profile, color=f"C{k}", alpha=alpha)
+            places = [place for sensed, place in marked_sensors if sensed == row]
+            heights = np.interp(places, x, profile)
+            marks = plant.positions(field.name, places)
+            axis.plot(marks, heights, "kv", markersize=5, clip_on=False, in_layout=False)
+        levels = _bound_levels(plant, field.name)
         for level in levels:
             axis.axhline(level, **_BOUND_LINE)
-        shown = np.concatenate([profile[np.isfinite(profile)], field.range, levels])
-        axis.set(ylabel=axis_label(field), xlim=(0, x[-1]), ylim=_with_margin(shown))
-    axes[0].set_title("Profiles (▼ sensors)", loc="left")
+        shown = np.concatenate([profiles[np.isfinite(profiles)], field.range, levels])
+        axis.set(ylabel=axis_label(field), xlim=(0, positions[-1]), ylim=_with_margin(shown))
+    legend = "▼ sensors; faint: further out" if plant.sections else "▼ sensors"
+    axes[0].set_title(f"Profiles ({legend})", loc="left")
     axes[-1].set_xlabel("position")
+
+
+def _shown_fields(plant: Plant) -> list[Quantity]:
+    """Return the plant's rows, with each field that varies across as a whole."""
+    quantities = [*plant.fields, *(section.declared for section in plant.sections)]
+    by_name = {quantity.name: quantity for quantity in quantities}
+    return [by_name[name] for name in whole_fields(plant)]
 
 
 def _bound_levels(plant: Plant, field_name: str) -> list[float]:
@@ -173,7 +192,10 @@ def history_axes(figure: Figure | SubFigure, problem: Problem) -> list[Axes]:
 def overview_axes(figure: Figure, problem: Problem) -> tuple[list[Axes], list[Axes]]:
     """Add axes for profiles on the left and for a history on the right, and return both lists."""
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[2, 3])[0]
-    profile_axes = left.subplots(len(problem.plant.fields), sharex=True, squeeze=False)[:, 0]
+    plant = problem.plant
+    has_one_length = all(field.length in (None, plant.length) for field in plant.fields)
+    rows = len(whole_fields(plant))
+    profile_axes = left.subplots(rows, sharex=has_one_length, squeeze=False)[:, 0]
     return list(profile_axes), history_axes(right, problem)
 
 
@@ -194,15 +216,41 @@ def history_figure(problem: Problem, histories: Mapping[str, History], title: st
 def space_time_figure(
     problem: Problem, times: Array, x: Array, fields: Mapping[str, Array], title: str
 ) -> Figure:
-    """Return a figure with a colour map of each field, whose shape is (times, nodes)."""
-    figure = Figure(figsize=(7.5, 0.8 + 1.7 * len(fields)), layout="constrained")
-    axes = figure.subplots(len(fields), sharex=True, squeeze=False)[:, 0]
-    for axis, field in zip(axes, problem.plant.fields, strict=True):
-        values = np.ma.masked_invalid(fields[field.name].T)
-        mesh = axis.pcolormesh(times, x, values, shading="gouraud", rasterized=True)
-        figure.colorbar(mesh, ax=axis, label=axis_label(field))
+    """Return a figure with a colour map of each field, whose shape is (times, nodes).
+
+    For a field that varies across it shows the mean, and beside it the last state in x and r.
+    """
+    plant = problem.plant
+    shown = _shown_fields(plant)
+    states = np.array([fields[name] for name in plant.field_names])
+    width_ratios = [2, 1] if plant.sections else [1]
+    figure = Figure(figsize=(7.5, 0.8 + 1.7 * len(shown)), layout="constrained")
+    axes = figure.subplots(
+        len(shown), len(width_ratios), sharex="col", squeeze=False, width_ratios=width_ratios
+    )
+    radii = {section.declared.name: section.radii for section in plant.sections}
+    for (axis, *beside), field, weights in zip(axes, shown, mean_weights(plant), strict=True):
+        rows = plant.rows_of(field.name)
+        positions = plant.positions(field.name, x)
+        means = np.tensordot(weights[rows], states[rows], 1)
+        _colour_map(axis, times, positions, means.T, axis_label(field))
         axis.set_ylabel("position")
-        axis.grid(False)
-    axes[-1].set_xlabel(time_label(problem))
+        if field.name in radii:
+            drawn = np.linspace(0, radii[field.name][-1], _DRAWN_RADII)
+            last = radial_interpolation(radii[field.name], drawn) @ states[rows, -1]
+            _colour_map(beside[0], drawn, positions, last.T, "at the end")
+            beside[0].set(xlabel="r over its greatest value", xlim=(0, 1))
+            beside[0].tick_params(labelbottom=True)
+            axis.set_title("mean across", loc="left")
+        elif beside:
+            beside[0].set_axis_off()
+    axes[-1, 0].set_xlabel(time_label(problem))
     figure.suptitle(title)
     return figure
+
+
+def _colour_map(axis: Axes, across: Array, upward: Array, values: Array, label: str) -> None:
+    masked = np.ma.masked_invalid(values)
+    mesh = axis.pcolormesh(across, upward, masked, shading="gouraud", rasterized=True)
+    axis.figure.colorbar(mesh, ax=axis, label=label)
+    axis.grid(False)

@@ -30,6 +30,7 @@ from dpsgym.experiments.grid_error import grid_error
 from dpsgym.model import Plant
 from dpsgym.plants.catalogue import PLANTS
 from dpsgym.tasks import Benchmark, Problem
+from dpsgym.tasks.batch_process import batch_scenario
 from dpsgym.tasks.draw import setpoint_table
 from dpsgym.tasks.setup import Setup
 
@@ -43,7 +44,7 @@ LEAST_EXCESS = 1e-6  # up to which a constraint counts as holding
 def list_plants() -> list[Json]:
     """Return each built-in plant's id, inputs, outputs, scenarios, and the agents of its kind.
 
-    It runs no automatic tuning, which would take minutes. `check` does that for one plant.
+    It runs no automatic tuning, which would take minutes. `check` can do that for one plant.
     """
     return [_summary(setup_of(name, {})) for name in PLANTS]
 
@@ -60,7 +61,7 @@ def _summary(setup: Setup) -> Json:
     }
 
 
-def check(env: str | Benchmark, **keywords: object) -> Json:
+def check(env: str | Benchmark, *, tuning: bool = False, **keywords: object) -> Json:
     """Report on whether a plant is sound.
 
     The report gives the solver and its error, the outputs that the plant can reach, and its
@@ -69,12 +70,17 @@ def check(env: str | Benchmark, **keywords: object) -> Json:
 
     Args:
         env: a plant's name, `my_file.py:my_plant` or a `Benchmark`.
+        tuning: whether an agent fits only if its automatic tuning succeeds, which may take minutes
+            to find out. Otherwise it fits if it is made for this kind of plant.
         keywords: those of `gym.make`.
     """
     env_keywords: Json = keywords  # The environment checks their types.
     plant_env = PlantEnv(env, **env_keywords)
     with status.waiting_for("checking the plant", once=False):
-        return _report(plant_env, env_keywords)
+        report = _report(plant_env, env_keywords)
+        reason_for = unsupported_reason if tuning else structural_misfit
+        report["agents"] = {name: reason_for(name, plant_env.problem) for name in agent_names()}
+        return report
 
 
 def _report(env: PlantEnv, keywords: Json) -> Json:
@@ -83,31 +89,42 @@ def _report(env: PlantEnv, keywords: Json) -> Json:
     setup = env.batch.setup
     solver = env.batch.solver
 
-    states = steady_table(plant, problem.setpoint_ranges).states
-    linear_model = linearise(plant, _middle(states))
-    slowest = linear_model.eigenvalues[0]
-    is_stable = linear_model.growth_rate < 0
     setpoint_ranges = setup.benchmark.setpoint_ranges | dict(setup.scenario.random_setpoints)
-    resting_states = _resting_states(plant, setpoint_ranges)
+    has_steady_state = batch_scenario(problem) is None
+    of_steady_states = _steady_report(setup, setpoint_ranges) if has_steady_state else {}
     return {
         "name": problem.name,
         "scenario": setup.name,
         "solver": solver.method,
         "intervals": solver.grid.intervals,
+        "points_across": plant.points_across if plant.sections else None,
         "substeps": solver.model.substeps,
         "sample_time": problem.sample_time,
         "settling_time": problem.settling_time,
-        "grid_error": grid_error(env, keywords, is_stable),
-        "reachable": _reachable_outputs(problem, states),
+        "grid_error": grid_error(env, keywords, of_steady_states.get("stable", True)),
         "setpoints": {name: list(span) for name, span in setpoint_ranges.items()},
+        "uncertain": {entry.name: list(entry.range) for entry in plant.parameters if entry.spread},
+        "has_steady_state": has_steady_state,
+        **of_steady_states,
+    }
+
+
+def _steady_report(setup: Setup, setpoint_ranges: Mapping[str, Interval]) -> Json:
+    """Return the part of the report that only a plant with steady states has."""
+    problem = setup.problem
+    plant = problem.plant
+    states = steady_table(plant, problem.setpoint_ranges).states
+    linear_model = linearise(plant, _middle(states))
+    slowest = linear_model.eigenvalues[0]
+    resting_states = _resting_states(plant, setpoint_ranges)
+    return {
+        "reachable": _reachable_outputs(problem, states),
         "setpoints_reachable": _reaches_every_setpoint(setup, setpoint_ranges),
         "outside_ranges": _outside_ranges(plant, resting_states),
         "constraints_broken": _broken_constraints(plant, resting_states),
-        "uncertain": {entry.name: list(entry.range) for entry in plant.parameters if entry.spread},
-        "stable": is_stable,
+        "stable": linear_model.growth_rate < 0,
         "integrates": linear_model.integrators > 0,
         "slowest_eigenvalue": [linear_model.growth_rate, abs(float(slowest.imag))],
-        "agents": {name: unsupported_reason(name, problem) for name in agent_names()},
     }
 
 

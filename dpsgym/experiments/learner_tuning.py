@@ -14,7 +14,7 @@ from dpsgym.experiments.seeds import seeds
 from dpsgym.experiments.study import Study
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.experiments.workers.process import Failure, heartbeat
-from dpsgym.plants.registry import register
+from dpsgym.plants.registry import plant_name
 from dpsgym.tasks import Benchmark
 
 
@@ -60,7 +60,7 @@ class LearnerStudy(Study):
             return portable(self.env)
         if not isinstance(self.env, Benchmark):
             raise ValueError("A learner is tuned on a plant without wrappers. Give its name.")
-        return register(self.env)
+        return plant_name(self.env)
 
     def _run_folder(self, settings: Json) -> Path:
         return (self.path.with_suffix("") / digest(as_key(settings))).resolve()

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
+import sympy
 
 from dpsgym._support import checks, loading
 from dpsgym._support.arrays import Array
 from dpsgym.discretise.grids import reading_matrix
 from dpsgym.discretise.pointwise import Pointwise
+from dpsgym.discretise.sections import whole_fields
 from dpsgym.model import Plant
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.tasks import Benchmark
@@ -17,7 +19,7 @@ from dpsgym.tasks import Benchmark
 PlantLike: TypeAlias = Plant | Benchmark | str
 
 # A field at a position, written as W(39) or W.at(39).
-_POINT = re.compile(r"(?P<field>\w+)(?:\.at)?\((?P<position>[\d.e+-]+)\)")
+_POINT = re.compile(r"(?P<field>[\w.]+?)(?:\.at)?\((?P<position>[\d.e+-]+)\)")
 
 
 def declaration_of(plant: PlantLike) -> Plant | Benchmark:
@@ -53,11 +55,20 @@ def _point_of(plant: Plant, name: str) -> tuple[int, float]:
         return plant.field_names.index(name), 0.0
     match = _POINT.fullmatch(name)
     if not match or match["field"] not in plant.field_names:
-        ends = [f"{field}({plant.length:g})" for field in plant.field_names if field not in lumped]
+        rows = [plant.rows_of(whole)[0] for whole in whole_fields(plant) if whole not in lumped]
+        ends = [f"{plant.field_names[row]}({plant.length_of(row):g})" for row in rows]
         valid = [*plant.input_names, *plant.parameter_names, *plant.output_names, *lumped, *ends]
         raise ValueError(checks.unknown("column of a log:", name, valid))
-    position = checks.number(f"The position of {name}", float(match["position"]), 0, plant.length)
-    return plant.field_names.index(match["field"]), position
+    row = plant.field_names.index(match["field"])
+    length = plant.length_of(row)
+    position = checks.number(f"The position of {name}", float(match["position"]), 0, length)
+    return row, plant.on_shared_axis(row, position)
+
+
+def _part_of(plant: Plant, name: str) -> sympy.Expr | None:
+    """Return the point of a field's mean or surface that a column is, as "q.mean(3)" is."""
+    match = _POINT.fullmatch(name)
+    return plant.point_of_part(match["field"], float(match["position"])) if match else None
 
 
 def instrument_names(plant: Plant, column: str) -> list[str]:
@@ -68,7 +79,7 @@ def instrument_names(plant: Plant, column: str) -> list[str]:
     if column in plant.output_names:
         point = plant.output_point(plant.output_names.index(column))
         return [plant.field_names[point[0]], column] if point else [column]
-    if column in _computed_names(plant):
+    if column in _computed_names(plant) or _part_of(plant, column):
         return [column]
     point = _point_of(plant, column)
     outputs = [name for k, name in enumerate(plant.output_names) if plant.output_point(k) == point]
@@ -80,6 +91,10 @@ class Channels:
 
     def __init__(self, pointwise: Pointwise, names: Sequence[str]) -> None:
         plant = pointwise.plant
+        parts = {name: part for name in names if (part := _part_of(plant, name))}
+        if parts:  # These are read as further outputs.
+            plant = plant.with_outputs(plant.declaration.outputs | parts)
+            pointwise = Pointwise(plant, pointwise.grid)
         self._pointwise = pointwise
         self.names = names
 

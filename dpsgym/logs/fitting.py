@@ -106,6 +106,7 @@ def _fit_in_rounds(
         needs_finer_solver = (
             solver.model.substeps > last_solver.model.substeps
             or solver.grid.intervals > last_solver.grid.intervals
+            or solver.plant.points_across > last_solver.plant.points_across
         )
         if fitted is None or needs_finer_solver:
             simulations = [

@@ -43,7 +43,7 @@ class Replay:
             in which an analyser only shows its last reading again.
         rms: the root mean square of each column's residuals.
         outliers: by column, the rows whose readings a fit has set aside.
-        x: the positions of the `profiles`.
+        x: the positions of the `profiles`. In a flowsheet, `Plant.positions` gives a field's own.
     """
 
     def __init__(self, simulation: LogSimulation, model: LogModel) -> None:

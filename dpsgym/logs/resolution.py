@@ -14,7 +14,12 @@ from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.solver import Solver
 from dpsgym.discretise.ill_posed import departures, why_ill_posed
 from dpsgym.discretise.schemes import TooManySteps
-from dpsgym.discretise.search import WORTHWHILE_RATIO, AccuracyWarning, candidates_by_scheme
+from dpsgym.discretise.search import (
+    WORTHWHILE_RATIO,
+    AccuracyWarning,
+    candidates_across,
+    candidates_by_scheme,
+)
 from dpsgym.logs.drive import Drive
 from dpsgym.logs.simulation import LogModel, LogSimulation
 from dpsgym.logs.starting import Start
@@ -64,10 +69,21 @@ def solver_for(
     changing = sorted({*varying, *logged})
     # The rounding takes away the rounding errors of the logs' times.
     step = float(f"{min(map(_step_for, drives)):.12g}")
-    if plant.found or plant.resolution.intervals:
+    if plant.is_resolved:
         return Solver(plant, step, 1, extremes, changing)
 
     trials = [_liveliest(plant, drive, start) for drive, start in zip(drives, starts, strict=True)]
+    if plant.sections and not plant.resolution.across:
+        with status.waiting_for("finding the points across for the log"):
+            for pair in candidates_across(plant):
+                own, finer = (Solver(one, step, 1, extremes, changing) for one in pair)
+                plant = own.plant
+                if _difference(own, finer, trials, model) <= TOLERANCE / 2:
+                    break
+    if plant.resolution.intervals:
+        return Solver(plant, step, 1, extremes, changing)
+    plant = plant.with_found(None)
+
     best = None
     least_error = np.inf
     with status.waiting_for("finding a grid for the log"):

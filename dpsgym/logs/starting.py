@@ -69,11 +69,11 @@ class Starter:
         self._smooth_changes = smooth_changes(solver)
 
         stated: dict[str, object] = dict(
-            checks.by_name("field", start, plant.field_names, '{"T": 15}')
+            checks.by_name("field", start, plant.profile_names, '{"T": 15}')
         )
-        for field in plant.fields:
-            if field.name in stated and not (field.is_lumped or checks.is_list(stated[field.name])):
-                stated[field.name] = [stated[field.name]] * 2  # One value is a flat profile.
+        for name, values in stated.items():
+            if not (plant.fields[plant.rows_of(name)[0]].is_lumped or checks.is_list(values)):
+                stated[name] = [values] * 2  # One value is a flat profile.
         given = start if isinstance(start, NodeValues) else stated
         profiles = from_points(plant, solver.grid, given)  # NaN where not stated
         profiles[plant.state_count :] = 0.0  # Measurements follow from the rest.

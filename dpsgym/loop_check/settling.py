@@ -12,7 +12,8 @@ still falling steadily, as an error does where the plant's gain all but vanishes
 
 Only the swing is judged where no feedback could remove an offset. That is so if an output is not
 measured or is a norm, if the actuators cannot reach far enough, and under prices or zones. An
-economic plant need not even come to rest at a corner, where it must only not run away.
+economic plant need not even come to rest at a corner, where it must only not run away. A plant
+that has no steady state must finish its scenario without a runaway.
 """
 
 from collections import deque
@@ -28,6 +29,7 @@ from dpsgym.loop_check.trials import CHANGE_TIME, LoopTrial
 from dpsgym.model import norm
 from dpsgym.nominal.scales import output_spreads, settling_samples
 from dpsgym.tasks import Problem
+from dpsgym.tasks.batch_process import batch_scenario
 
 TOLERANCE = 0.005  # half-ranges
 MOST_OFFSET = 0.01
@@ -43,9 +45,22 @@ LEAST_WINDOW = 8  # samples over which the errors are judged, where the settling
 def settling_symptom(trial: LoopTrial, agent: Agent, *, is_patient: bool) -> Symptom | None:
     """Run an agent that has been reset, and return what went wrong, or None if it settled."""
     try:
+        if batch_scenario(trial.problem):
+            return _finish(trial, agent)
         return _watch(trial, agent, is_patient)
     except SolverError:
         return Symptom.RUNAWAY
+
+
+def _finish(trial: LoopTrial, agent: Agent) -> Symptom | None:
+    """Run a batch to its end, and return what went wrong, if anything did."""
+    failures_before = getattr(agent, "failures", 0)
+    obs, _ = trial.env.reset(seed=0)
+    *_, last_step = closed_loop(trial.env, agent.act, obs)
+    if last_step.terminated:
+        return Symptom.RUNAWAY
+    has_failed = getattr(agent, "failures", 0) > failures_before + MOST_FAILED_MOVES
+    return Symptom.FAILED_MOVES if has_failed else None
 
 
 def _watch(trial: LoopTrial, agent: Agent, is_patient: bool) -> Symptom | None:

@@ -16,6 +16,7 @@ from dpsgym.nominal.limits import guarded
 from dpsgym.nominal.scales import output_spreads, settling_samples
 from dpsgym.nominal.stability import grows
 from dpsgym.tasks import Problem, Scenario
+from dpsgym.tasks.batch_process import batch_scenario
 from dpsgym.tasks.equipment import Actuator, EquipmentLayer, Instrument, OffsetStep
 from dpsgym.tasks.margins import GAIN_OCTAVES, dead_time_samples
 
@@ -86,30 +87,32 @@ class LoopTrial:
 
     def __str__(self) -> str:
         setpoints = ", ".join(f"{setpoint:.4g}" for setpoint in self.last_setpoints)
+        place = "its batch" if batch_scenario(self.problem) else f"the setpoint {setpoints}"
         if self.error:
-            return f"the setpoint {setpoints}, with {self.error}"
+            return f"{place}, with {self.error}"
         if not self.parameters:
-            return f"the setpoint {setpoints}"
+            return place
         corner = ", ".join(f"{name} = {value:.4g}" for name, value in self.parameters.items())
-        return f"the setpoint {setpoints}, with {corner}"
+        return f"{place}, with {corner}"
 
     @functools.cached_property
     def env(self) -> PlantEnv:
         """The environment in which the check runs this trial."""
-        return self.environment(ENDLESS * self.problem.settling_time)
+        batch = batch_scenario(self.problem)
+        return self.environment(batch.duration if batch else ENDLESS * self.problem.settling_time)
 
     def environment(self, duration: float, least_layers: int = 0) -> PlantEnv:
-        """Return an environment that starts at rest at the first setpoints.
+        """Return an environment that starts at rest at the first setpoints, or runs the batch.
 
         Ideal equipment is added, until there are `least_layers` hidden layers.
         """
         problem = self.problem
-        scenario = Scenario(
-            duration,
-            start_between(problem, self.first_setpoints, self.first_setpoints),
-            self._schedules(),
-            mismatch={name: (value, value) for name, value in self.parameters.items()},
-        )
+        scenario = batch_scenario(problem)
+        if scenario is None:
+            start = start_between(problem, self.first_setpoints, self.first_setpoints)
+            scenario = Scenario(duration, start, self._schedules())
+        mismatch = {name: (value, value) for name, value in self.parameters.items()}
+        scenario = replace(scenario, duration=duration, mismatch=mismatch)
         errors = [self.error] if self.error else []
         errors += [EquipmentError()] * (least_layers - len(errors))
         hidden = tuple(error.as_layer(problem) for error in errors)
@@ -154,6 +157,9 @@ def corner_trials(problem: Problem) -> list[LoopTrial]:
     The setpoints cross their ranges as far as the inputs and the constraints allow at that corner.
     The list has one kind of change at every corner before it has the next kind.
     """
+    if batch_scenario(problem):
+        middle = np.mean(problem.setpoint_ranges, axis=1)
+        return [LoopTrial(problem, corner, middle, middle) for corner in corners(problem)]
     plant = guarded(problem).plant
     solver = SteadySolver(plant)
     low, high = np.transpose(problem.setpoint_ranges)
@@ -200,12 +206,14 @@ def margin_trials(problem: Problem, margins: float) -> list[LoopTrial]:
         (EquipmentError(load=-margins * LOAD), 1),
         (EquipmentError(load=margins * LOAD), -1),
     ]
+    middle = np.mean(problem.setpoint_ranges, axis=1)
+    if batch_scenario(problem):
+        return [LoopTrial(problem, {}, middle, middle, error) for error, _ in cases]
     half_ranges = np.ptp(problem.setpoint_ranges, axis=1) / 2
     if half_ranges.any():
         cases += [(high_gain, 1), (late, -1)]
 
     solver = SteadySolver(guarded(problem).plant)
-    middle = np.mean(problem.setpoint_ranges, axis=1)
     first = _RestingPlace.near(solver, problem, middle)
     steps = STEP * np.where(half_ranges > 0, output_spreads(problem), 0.0)
     lasts = {side: _RestingPlace.near(solver, problem, middle + side * steps) for side in (1, -1)}

@@ -103,7 +103,8 @@ def danckwerts(
 def declared_boundary(boundary: object, length: float) -> list[sympy.Eq]:
     """Check the argument `boundary`, and return its conditions as one flat list.
 
-    An entry may itself be a list, as `danckwerts` returns. Its far end is placed at `length`.
+    An entry may itself be a list, as `danckwerts` returns. Its far end is at its field's own
+    length, or else at `length`.
     """
     message = "boundary must be a list such as [Eq(T.at(0), 0)]; use Eq, not ==."
     if not checks.is_list(boundary):
@@ -116,7 +117,11 @@ def declared_boundary(boundary: object, length: float) -> list[sympy.Eq]:
             equations.append(entry)
     if not all(isinstance(equation, sympy.Eq) for equation in equations):
         raise ValueError(message)
-    return [equation.xreplace({_FAR_END: sympy.Float(length)}) for equation in equations]
+
+    def placed(field: Field, position: sympy.Expr) -> sympy.Expr:
+        return field.at(field.quantity.length or length if position == _FAR_END else position)
+
+    return [one.replace(point, placed) if one.has(_FAR_END) else one for one in equations]
 
 
 def danckwerts_speed(field: sympy.Symbol, boundary: Sequence[sympy.Eq]) -> sympy.Expr | None:

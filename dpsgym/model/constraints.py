@@ -7,24 +7,34 @@ import sympy
 
 from dpsgym._support import checks
 from dpsgym.model.boundary import written
-from dpsgym.model.symbols import Inequality, Quantity, point
+from dpsgym.model.symbols import Field, Inequality, Quantity, State, point
 
 EXAMPLE = '{"hot": T <= 390}, or with a scale {"mean": (integral(T) <= 350, 50)}'
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """The inequality  excess ≤ 0.  A violation is measured as excess / scale."""
+    """The inequality  excess ≤ 0.  A violation is measured as excess / scale.
+
+    Attributes:
+        declared: the excess as it was written, if the solvers' form of it differs.
+    """
 
     name: str
     excess: sympy.Expr
     scale: float
     is_limit: bool = False  # whether it is a controller's stand-in for one of the plant's limits
+    declared: sympy.Expr | None = None
+
+    @property
+    def shown_excess(self) -> sympy.Expr:
+        """The excess in the fields' own positions, and not spelled out for each radius."""
+        return self.excess if self.declared is None else self.declared
 
     @property
     def bound(self) -> tuple[str, float] | None:
         """The symbol's name and the level of a plain bound such as T ≤ 390, or else None."""
-        offset, variable_part = self.excess.as_coeff_Add()
+        offset, variable_part = self.shown_excess.as_coeff_Add()
         factor, symbol = variable_part.as_coeff_Mul()
         if not symbol.is_Symbol:
             return None
@@ -32,7 +42,7 @@ class Constraint:
 
     def label(self, fields: Sequence[Quantity]) -> str:
         """Return the name together with the inequality, as in "hot: T ≤ 390 K"."""
-        offset, variable_part = self.excess.as_coeff_Add()
+        offset, variable_part = self.shown_excess.as_coeff_Add()
         if variable_part.could_extract_minus_sign():
             sign = -1
             relation = "≥"
@@ -71,25 +81,16 @@ def declared_constraints(constraints: object) -> tuple[dict[str, sympy.Rel], dic
     return inequalities, scales
 
 
-def make_constraint(
-    name: str, inequality: sympy.Rel, scale: object, fields: Sequence[Quantity]
-) -> Constraint:
-    """Return the inequality as a `Constraint`.
-
-    The scale may be None if one side is a field or its value at a point. It is then half of that
-    field's range.
-    """
-    if scale is None:
-        sides = [_without_position(side) for side in inequality.args]
-        spreads = [field.spread for field in fields if field.symbol in sides]
-        if len(spreads) != 1:
-            raise ValueError(
-                f"The constraint {name} is not on one field, so give its scale, the excess that "
-                f'costs 1: {{"{name}": ({written(inequality)}, 1.0)}}.'
-            )
-        scale = spreads[0]
-    checked_scale = checks.positive(f"The scale of the constraint {name}", scale)
-    return Constraint(name, inequality.lts - inequality.gts, checked_scale)
+def default_scale(name: str, inequality: sympy.Rel) -> float:
+    """Return half the range of the field that one side of a declared inequality is."""
+    sides = [_without_position(side) for side in inequality.args]
+    fields = {side for side in sides if isinstance(side, Field | State) and not side.order}
+    if len(fields) != 1:
+        raise ValueError(
+            f"The constraint {name} is not on one field, so give its scale, the excess that "
+            f'costs 1: {{"{name}": ({written(inequality)}, 1.0)}}.'
+        )
+    return fields.pop().quantity.spread
 
 
 def bounds(

@@ -27,11 +27,6 @@ class RunningCost:
     is_cut_off: bool = False
 
     @property
-    def declared(self) -> sympy.Expr:
-        """The cost as it was declared."""
-        return sympy.Max(self.rate, 0) if self.is_cut_off else self.rate
-
-    @property
     def spread(self) -> float:
         """Half of the range."""
         low, high = self.range
@@ -70,7 +65,12 @@ def make_running_cost(name: str, rate: sympy.Expr, ranges: Ranges) -> RunningCos
     high = float(values.max())
     if low >= high:  # a cost that is the same at every sample still needs a range to scale it by
         low = 0.0
-    if isinstance(rate, sympy.Max) and any(part.is_zero for part in rate.args):
-        uncut_rate = sympy.Max(*(part for part in rate.args if not part.is_zero))
-        return RunningCost(name, uncut_rate, (low, high), is_cut_off=True)
-    return RunningCost(name, rate, (low, high))
+    uncut_rate = without_cut_off(rate)
+    return RunningCost(name, uncut_rate, (low, high), is_cut_off=uncut_rate != rate)
+
+
+def without_cut_off(cost: sympy.Expr) -> sympy.Expr:
+    """Return the rate inside `Max(rate, 0)`, and any other cost as it is."""
+    if isinstance(cost, sympy.Max) and any(part.is_zero for part in cost.args):
+        return sympy.Max(*(part for part in cost.args if not part.is_zero))
+    return cost

@@ -186,7 +186,8 @@ def check_conditions(balances: Balances, equations: Sequence[sympy.Eq]) -> None:
     rows = [_jacobian_row(balances, equation, ends) for equation in equations]
     jacobian = np.reshape(rows, (len(equations), len(ends)))
     names = [_changed_fields(balances, end) for end in ends]
-    positions = [end.side * balances.ranges.length for end in ends]
+    own_lengths = {field.name: field.length or balances.ranges.length for field in balances.fields}
+    positions = [end.side * own_lengths[names[k][0]] for k, end in enumerate(ends)]
     places = [f"{' or '.join(names[k])} at x = {positions[k]:g}" for k in range(len(ends))]
 
     surplus = _first_dependent_row(jacobian)

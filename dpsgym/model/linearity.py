@@ -6,7 +6,7 @@ import sympy
 from sympy.core.relational import Relational
 
 from dpsgym.model.plant import Plant
-from dpsgym.model.symbols import ddx, integral, norm, point, running_integral, x
+from dpsgym.model.symbols import ddx, integral, norm, point, root, running_integral, x
 from dpsgym.model.transport import derivatives
 
 
@@ -35,7 +35,8 @@ def _plant_coefficients(plant: Plant) -> tuple[sympy.Expr, ...] | None:
     residuals = [equation.lhs - equation.rhs for equation in plant.boundary]
     excesses = [constraint.excess for constraint in plant.constraints]
     all_coefficients = []
-    for expression in (*plant.rates, *residuals, *plant.outputs, *excesses):
+    formulas = plant.algebraic_formulas.values()
+    for expression in (*plant.rates, *residuals, *plant.outputs, *excesses, *formulas):
         coefficients = _coefficients(expression, variables)
         if coefficients is None:
             return None
@@ -45,7 +46,7 @@ def _plant_coefficients(plant: Plant) -> tuple[sympy.Expr, ...] | None:
 
 def _coefficients(expression: sympy.Expr, variables: list[sympy.Symbol]) -> list[sympy.Expr] | None:
     """Return the coefficients of the variables and point values, or None if it is not affine."""
-    if expression.has(norm):
+    if expression.has(norm, root):
         return None
     stand_ins = {probe: sympy.Dummy(real=True) for probe in expression.atoms(point)}
     algebraic = expression.xreplace(stand_ins)

@@ -7,7 +7,7 @@ import sympy
 
 from dpsgym._support import checks
 from dpsgym.model.sampling import Ranges
-from dpsgym.model.symbols import Quantity, State
+from dpsgym.model.symbols import Quantity, checked_name
 
 EXAMPLE = '{"holdup": integral(c)}, or with a range {"holdup": (integral(c), (0, 1))}'
 
@@ -25,7 +25,7 @@ def declared_measurements(measurements: object) -> tuple[dict[str, sympy.Expr], 
         expression, stated_ranges[name] = checks.with_option(entry)
         if not isinstance(expression, sympy.Expr) or isinstance(expression, Real):
             raise ValueError(f"The measurement {name} must be an expression, as in {EXAMPLE}.")
-        expressions[name] = expression
+        expressions[checked_name(name)] = expression
     return expressions, stated_ranges
 
 
@@ -42,4 +42,5 @@ def measured_quantity(name: str, expression: sympy.Expr, span: object, ranges: R
         low = float(f"{values.min():.12g}")
         high = float(f"{values.max():.12g}")
         span = (low, high)
-    return State(name, checks.interval(f"The range of {name}", span)).quantity
+    low, high = checks.interval(f"The range of {name}", span)
+    return Quantity(name, (low, high), (low + high) / 2, is_lumped=True)

@@ -1,106 +1,100 @@
-"""Reading the arguments of `Plant` into checked expressions of plain SymPy symbols.
+"""Rewriting a declaration into what the solvers take, in plain SymPy symbols.
 
 Users write in `Declared` symbols, each of which carries its range and value. A plant keeps these
-as `Quantity` records, and its expressions hold only the symbols' names.
+as `Quantity` records, and its expressions hold only the symbols' names. On the way, `lengths` puts
+all fields on one axis, and `across` turns each field that varies across into a few ordinary ones.
 """
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 
 from dpsgym.model import validation
-from dpsgym.model.boundary import declared_boundary
-from dpsgym.model.constraints import declared_constraints
-from dpsgym.model.costs import declared_costs
-from dpsgym.model.measurements import declared_measurements
-from dpsgym.model.periodic import expand_fluxes
-from dpsgym.model.symbols import (
-    Declared,
-    Expression,
-    Field,
-    Input,
-    Parameter,
-    Quantity,
-    State,
-    ddx,
-    point,
-    x,
-)
+from dpsgym.model.across import Section, collocated
+from dpsgym.model.boundary import with_inflows
+from dpsgym.model.declared import Declaration
+from dpsgym.model.lengths import on_one_axis
+from dpsgym.model.sampling import Ranges
+from dpsgym.model.symbols import Declared, Input, Parameter, Quantity, State, point
 
 
 @dataclass(frozen=True)
 class ParsedPlant:
-    """The parts of a declaration in plain symbols, before its equations are analysed."""
+    """The parts of a declaration in plain symbols, before its equations are analysed.
 
-    fields: tuple[Quantity, ...]
+    Attributes:
+        equations: the time derivative of each field and state, or an algebraic state's `Eq`.
+    """
+
+    equations: dict[Quantity, sympy.Basic]
     inputs: tuple[Quantity, ...]
     parameters: tuple[Quantity, ...]
-    rates: tuple[sympy.Expr, ...]
     boundary: tuple[sympy.Eq, ...]
     outputs: dict[str, sympy.Expr]
     limits: tuple[sympy.Rel, ...]
     constraints: dict[str, sympy.Rel]
-    constraint_scales: dict[str, object]  # not yet checked, and None where none is stated
     measurements: dict[str, sympy.Expr]
-    measurement_ranges: dict[str, object]  # not yet checked, and None where none is stated
     costs: dict[str, sympy.Expr]
+    sections: tuple[Section, ...] = ()
+
+    @property
+    def rates(self) -> dict[Quantity, sympy.Expr]:
+        """The time derivative of each field and state that has one."""
+        return {
+            field: rate for field, rate in self.equations.items() if not isinstance(rate, sympy.Eq)
+        }
+
+    @property
+    def residuals(self) -> dict[Quantity, sympy.Expr]:
+        """For each algebraic state, what is 0 when its equation holds."""
+        return {
+            state: equation.lhs - equation.rhs
+            for state, equation in self.equations.items()
+            if isinstance(equation, sympy.Eq)
+        }
 
 
-def parse(
-    equations: Mapping[Field, Expression] | Mapping[Field | State, Expression],
-    boundary: object,
-    outputs: Mapping[str, Expression],
-    *,
-    inputs: Sequence[Input] | None,
-    length: float,
-    periodic: bool,
-    limits: Sequence[sympy.Rel],
-    constraints: object,
-    costs: object,
-    measurements: object,
-) -> ParsedPlant:
-    """Check the arguments of `Plant`, and return them in plain symbols."""
-    conditions = declared_boundary(boundary, length)
-    inequalities, constraint_scales = declared_constraints(constraints)
-    readings, measurement_ranges = declared_measurements(measurements)
-    cost_rates = declared_costs(costs)
-    fields = tuple(field.quantity for field in equations)
-    rates = [_differentiate(sympy.sympify(rate, strict=True)) for rate in equations.values()]
-    if periodic:
-        rates = [expand_fluxes(rate) for rate in rates]
-    formulas = {name: sympy.sympify(output, strict=True) for name, output in outputs.items()}
-
-    expressions = [
-        *rates,
-        *conditions,
-        *formulas.values(),
-        *limits,
-        *inequalities.values(),
-        *readings.values(),
-        *cost_rates.values(),
-    ]
-    symbols = validation.declared_symbols(expressions, fields)
-    plain = plain_symbols(symbols)
-    parsed = ParsedPlant(
-        fields=fields,
-        inputs=_ordered_inputs(symbols, inputs),
-        parameters=_quantities(symbols, Parameter),
-        rates=tuple(rate.xreplace(plain) for rate in rates),
-        boundary=tuple(condition.xreplace(plain) for condition in conditions),
-        outputs={name: formula.xreplace(plain) for name, formula in formulas.items()},
-        limits=tuple(limit.xreplace(plain) for limit in limits),
-        constraints={name: inequality.xreplace(plain) for name, inequality in inequalities.items()},
-        constraint_scales=constraint_scales,
-        measurements={name: reading.xreplace(plain) for name, reading in readings.items()},
-        measurement_ranges=measurement_ranges,
-        costs={name: rate.xreplace(plain) for name, rate in cost_rates.items()},
-    )
-    _check_expressions(parsed, length)
+def parse(declaration: Declaration, points_across: int) -> ParsedPlant:
+    """Check a declaration, and return it as the solvers take it."""
+    declaration.symbols()  # This refuses what the rewriting could not take.
+    rewritten, sections = collocated(on_one_axis(declaration), points_across)
+    parsed = replace(_in_plain_symbols(rewritten, declaration), sections=sections)
+    _check_expressions(parsed, declaration.length)
     return parsed
 
 
-def plain_symbols(symbols: Iterable[Declared]) -> dict[Declared, sympy.Expr]:
+@functools.lru_cache(maxsize=64)
+def as_written(declaration: Declaration) -> ParsedPlant:
+    """Return a declaration in plain symbols and with nothing rewritten, to be shown or saved."""
+    plain = _in_plain_symbols(declaration, declaration)
+    quantities = [symbol.quantity for symbol in declaration.symbols()]
+    ranges = Ranges([*declaration.fields, *quantities], declaration.length)
+    return replace(plain, boundary=with_inflows(plain.boundary, ranges))
+
+
+def _in_plain_symbols(declaration: Declaration, original: Declaration) -> ParsedPlant:
+    """Return a declaration in plain symbols, with the inputs and parameters of its `original`."""
+    plain = plain_symbols(sympy.Tuple(*declaration.expressions).atoms(Declared))
+    readings = declaration.with_rewritten_readings(lambda expression: expression.xreplace(plain))
+    symbols = sympy.Tuple(*original.expressions).atoms(Declared)
+    return ParsedPlant(
+        equations={
+            field.quantity: rate.xreplace(plain) for field, rate in declaration.equations.items()
+        },
+        inputs=_quantities(symbols, Input),
+        parameters=_quantities(symbols, Parameter),
+        boundary=tuple(condition.xreplace(plain) for condition in declaration.boundary),
+        outputs=readings.outputs,
+        limits=readings.limits,
+        constraints=readings.constraints,
+        measurements=readings.measurements,
+        costs=readings.costs,
+    )
+
+
+def plain_symbols(symbols: Iterable[Declared]) -> Mapping[sympy.Basic, sympy.Expr]:
     """Return the plain replacement for each declared symbol.
 
     Solvers keep a lumped state as a flat profile, so it becomes that profile's value at x = 0.
@@ -115,26 +109,16 @@ def plain_symbols(symbols: Iterable[Declared]) -> dict[Declared, sympy.Expr]:
     return replacements
 
 
-def _differentiate(rate: sympy.Expr) -> sympy.Expr:
-    """Work out every derivative in the rate but the outermost `ddx`."""
-
-    def with_inner_worked_out(flux: sympy.Expr) -> sympy.Expr:
-        return ddx(flux.replace(ddx, lambda inner: inner.diff(x)))
-
-    if rate.has(sympy.Derivative):
-        rate = rate.doit()
-    return rate.replace(ddx, with_inner_worked_out)
-
-
 def _quantities(symbols: Iterable[Declared], symbol_type: type[Declared]) -> tuple[Quantity, ...]:
     """Return the quantities of the symbols of one type, in alphabetical order."""
     quantities = [symbol.quantity for symbol in symbols if isinstance(symbol, symbol_type)]
     return tuple(sorted(quantities, key=lambda quantity: quantity.name))
 
 
-def _ordered_inputs(symbols: set[Declared], order: Sequence[Input] | None) -> tuple[Quantity, ...]:
-    """Return the inputs among the symbols, in the stated order or else in alphabetical order."""
-    inputs = _quantities(symbols, Input)
+def ordered_inputs(
+    inputs: tuple[Quantity, ...], order: Sequence[Input] | None
+) -> tuple[Quantity, ...]:
+    """Return a plant's inputs in the stated order, or else as they are, in alphabetical order."""
     if not inputs:
         raise ValueError("The plant has no Input. Put one in an equation or a boundary.")
     if order is None:
@@ -148,17 +132,20 @@ def _ordered_inputs(symbols: set[Declared], order: Sequence[Input] | None) -> tu
 
 def _check_expressions(parsed: ParsedPlant, length: float) -> None:
     """Raise a ValueError if an expression holds something that is not allowed in its place."""
-    fields = parsed.fields
+    # An algebraic state's residual is one number, as a lumped state's rate is.
+    by_field = parsed.rates | parsed.residuals
+    fields = list(by_field)
+    rates = list(by_field.values())
     outputs = parsed.outputs.values()
     measurements = parsed.measurements.values()
     costs = parsed.costs.values()
     inequalities = [*parsed.limits, *parsed.constraints.values()]
-    lumped_rates = validation.lumped_rates(fields, parsed.rates)
+    lumped_rates = validation.lumped_rates(fields, rates)
 
     scalars = [*lumped_rates, *parsed.boundary, *outputs, *measurements, *costs]
     all_but_rates = [*parsed.boundary, *outputs, *inequalities, *measurements, *costs]
-    everything = [*parsed.rates, *all_but_rates]
-    validation.check_derivatives(fields, parsed.rates, all_but_rates)
+    everything = [*rates, *all_but_rates]
+    validation.check_derivatives(fields, rates, all_but_rates)
     validation.check_scalars(fields, scalars)
     validation.check_norms(parsed.outputs)
     validation.check_along_plant(everything, parsed.parameters, length)

@@ -1,11 +1,11 @@
 """The plant: equations, boundary conditions and outputs, checked and put in one standard form."""
 
-import contextlib
 import copy
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
+from typing import cast
 
 import numpy as np
 import sympy
@@ -13,37 +13,34 @@ from numpy.typing import ArrayLike
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array, Interval
-from dpsgym.model import transport, validation
+from dpsgym.model import validation
 from dpsgym.model.balances import Balances
-from dpsgym.model.boundary import Condition, with_inflows
-from dpsgym.model.constraints import Constraint, declared_constraints, make_constraint
-from dpsgym.model.costs import RunningCost, make_running_cost
-from dpsgym.model.ends import check_conditions
-from dpsgym.model.feeds import check_danckwerts_speeds, check_feeds
-from dpsgym.model.jumps import check_jumps
-from dpsgym.model.matching import match_conditions
-from dpsgym.model.measurements import measured_quantity
-from dpsgym.model.parsing import ParsedPlant, parse, plain_symbols
-from dpsgym.model.periodic import periodic_terms
-from dpsgym.model.resolution import Resolution
+from dpsgym.model.constraints import Constraint
+from dpsgym.model.declared import Declaration, Equations, declare
+from dpsgym.model.parsing import ordered_inputs, parse
+from dpsgym.model.resolution import DEFAULT_ACROSS, Resolution
 from dpsgym.model.sampling import Ranges
-from dpsgym.model.symbols import Expression, Field, Input, Quantity, State, point
+from dpsgym.model.solver_form import SolverForm, constraints_of, solver_form
+from dpsgym.model.symbols import Expression, Field, Input, Parameter, State, point, x
 
 # The constraint that stands in for a limit is stricter than it by this fraction of its scale.
 MARGIN = 0.01
 
 
 @dataclass(frozen=True, init=False)
-class Plant:
+class Plant(SolverForm):
     """A distributed parameter system on 0 ≤ x ≤ `length`.
 
     Args:
-        equations: the time derivative of each `Field`, and of each lumped `State`.
+        equations: the time derivative of each `Field`, and of each lumped `State`. A state that
+            has an `Eq` in place of a rate is algebraic.
         boundary: `Eq` conditions on `field.at(end)` and `field.dx.at(end)`. They may be nonlinear,
-            and may hold other fields, states and integrals.
+            and may hold other fields, states and integrals. A field that varies across also has one
+            on `field.surface` or `field.dr.surface`.
         outputs: expressions of point values, integrals, states and inputs, or one `norm(...)`.
         inputs: the order of the inputs in an action; by default alphabetical.
-        length: the far end of the domain.
+        length: the far end of each field that has no length of its own. By default it is 1, or the
+            length that all the fields state.
         periodic: whether the two ends are joined. The plant then has no `boundary`, and its
             equations may hold `.dxxx` and `.dxxxx`.
         limits: inequalities such as `T <= 1.5`. An episode that breaks one has run away.
@@ -60,44 +57,26 @@ class Plant:
         time_unit: for labels.
 
     Attributes:
-        fields: the rows of a solver's state: what `equations` names, and then the measurements.
-        rates: the time derivative of each row, which is 0 for a measurement.
-        terms: the speed, diffusivity and source in each row's equation.
-        conditions: the boundary conditions in linear form, or none unless `is_local`.
-        is_local: whether its equations are local and its boundary conditions linear, with no
-            lumped state, `ddx`, measurement or periodic domain.
+        fields: the rows of a solver's state: the fields and states that have a rate, then the
+            algebraic states, and then the measurements. A field that varies across has a row for
+            each of some radii, from "q.centre" outward.
         found: the resolution that a search has chosen, where none is stated.
     """
 
-    fields: tuple[Quantity, ...]
-    inputs: tuple[Quantity, ...]
-    parameters: tuple[Quantity, ...]
-    rates: tuple[sympy.Expr, ...]
-    boundary: tuple[sympy.Eq, ...]
-    output_names: tuple[str, ...]
-    outputs: tuple[sympy.Expr, ...]
-    limits: tuple[sympy.Rel, ...]
-    length: float
     periodic: bool
     worst_error: float | None
     resolution: Resolution
     time_unit: str
-    terms: tuple[transport.Terms, ...]
-    conditions: tuple[Condition, ...]
-    constraints: tuple[Constraint, ...]
-    costs: tuple[RunningCost, ...]
-    measurements: tuple[sympy.Expr, ...]
-    is_local: bool
     found: Resolution | None
 
     def __init__(
         self,
-        equations: Mapping[Field, Expression] | Mapping[Field | State, Expression],
+        equations: Equations,
         boundary: Sequence[sympy.Eq] = (),
         outputs: Mapping[str, Expression] = MappingProxyType({}),
         *,
         inputs: Sequence[Input] | None = None,
-        length: float = 1.0,
+        length: float | None = None,
         periodic: bool = False,
         limits: Sequence[sympy.Rel] = (),
         constraints: Mapping[str, sympy.Rel | tuple[sympy.Rel, float]] | None = None,
@@ -107,17 +86,10 @@ class Plant:
         resolution: Resolution = Resolution(),
         time_unit: str = "",
     ) -> None:
-        length = _checked_length(length)
-        validation.check_types(equations, outputs, limits)
-        if not isinstance(resolution, Resolution):
-            raise ValueError(
-                f"resolution must be a Resolution(intervals, step), not {resolution!r}."
-            )
-        parsed = parse(
+        declaration = declare(
             equations,
             boundary,
             outputs,
-            inputs=inputs,
             length=length,
             periodic=periodic,
             limits=limits,
@@ -125,54 +97,27 @@ class Plant:
             costs=costs or {},
             measurements=measurements or {},
         )
-        ranges = Ranges(parsed.fields + parsed.inputs + parsed.parameters, length)
-        boundary = with_inflows(parsed.boundary, ranges)
-        fields, rates = _with_measurement_rows(parsed, ranges)
-
-        terms, conditions = _standard_form(fields, rates, boundary, ranges, periodic)
-        nominal_values = {parameter.symbol: parameter.value for parameter in parsed.parameters}
-        balances = Balances(fields, rates, ranges)
-        check_jumps(balances, nominal_values)
-        check_danckwerts_speeds(balances, parsed.boundary)
-        check_feeds(fields, terms, boundary, ranges)
-        validation.check_finite(fields, rates, terms, nominal_values, length)
-
+        if not isinstance(resolution, Resolution):
+            raise ValueError(
+                f"resolution must be a Resolution(intervals, step), not {resolution!r}."
+            )
         if worst_error is not None:
             worst_error = checks.positive("worst_error", worst_error)
-        scaled_constraints = tuple(
-            make_constraint(name, inequality, parsed.constraint_scales[name], fields)
-            for name, inequality in parsed.constraints.items()
-        )
-        running_costs = tuple(
-            make_running_cost(name, rate, ranges) for name, rate in parsed.costs.items()
-        )
+        form = solver_form(declaration, bool(periodic), resolution.across or DEFAULT_ACROSS)
         # The dataclass is frozen, so its attributes are set through its dictionary.
         vars(self).update(
-            fields=fields,
-            inputs=parsed.inputs,
-            parameters=parsed.parameters,
-            rates=rates,
-            boundary=boundary,
-            output_names=tuple(parsed.outputs),
-            outputs=tuple(parsed.outputs.values()),
-            limits=parsed.limits,
-            length=length,
+            vars(form),
+            inputs=ordered_inputs(form.inputs, inputs),
             periodic=bool(periodic),
             worst_error=worst_error,
             resolution=resolution,
             time_unit=time_unit,
-            terms=terms,
-            conditions=conditions or (),
-            constraints=scaled_constraints,
-            costs=running_costs,
-            measurements=tuple(parsed.measurements.values()),
-            is_local=conditions is not None,
             found=None,
         )
 
     @property
     def state_count(self) -> int:
-        """The number of `fields` that have an equation. The rest are measurements."""
+        """The number of `fields` that have a rate. The rest follow from those."""
         return len(self.fields) - len(self.measurements)
 
     @property
@@ -189,6 +134,58 @@ class Plant:
             self.measurements,
         )
 
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the plant has its resolution, so that no search is needed."""
+        stated = self.resolution
+        return bool(self.found or (stated.intervals and (stated.across or not self.sections)))
+
+    @property
+    def algebraic_formulas(self) -> dict[point, sympy.Expr]:
+        """The formula of each algebraic state, by what stands for the state in expressions."""
+        states = self.fields[self.state_count :][: self.algebraic_count]
+        values = [point(state.symbol, sympy.Float(0.0)) for state in states]
+        return dict(zip(values, self.measurements, strict=False))
+
+    def length_of(self, row: int) -> float:
+        """Return the length of one of `fields`."""
+        return self.fields[row].length or self.length
+
+    def positions(self, name: str, nodes: ArrayLike) -> Array:
+        """Return a field's own positions at some nodes of the axis that all fields share."""
+        own_length = self.length_of(self.rows_of(name)[0])
+        return np.asarray(nodes, float) * (own_length / self.length)
+
+    def on_shared_axis(self, row: int, position: float) -> float:
+        """Return where a position along one of `fields` is on the axis that all fields share."""
+        own_length = self.length_of(row)
+        return position if own_length == self.length else position / own_length * self.length
+
+    def rows_of(self, name: str) -> list[int]:
+        """Return the index in `fields` of a row, or those of a field that varies across."""
+        names = self.field_names
+        by_section = {section.declared.name: section.rows for section in self.sections}
+        checks.choice("field", name, [*names, *by_section])
+        return [names.index(row) for row in by_section.get(name, [name])]
+
+    def row_shapes(self, name: str, shape: object) -> dict[int, object]:
+        """Return a profile that is written in a field's own x and r, by row and in the shared x."""
+        rows = self.rows_of(name)
+        if not isinstance(shape, sympy.Expr):
+            return dict.fromkeys(rows, shape)
+        formula: sympy.Expr = shape
+        if self.length_of(rows[0]) != self.length:
+            formula = formula.xreplace({x: x * self.length_of(rows[0]) / self.length})
+        shapes: dict[int, object] = dict.fromkeys(rows, formula)
+        radial = [symbol for symbol in formula.atoms(Field) if symbol.name.endswith(".r")]
+        for section in self.sections:
+            if section.declared.name == name and section.declared.across:
+                size = sympy.sympify(section.declared.across.size)
+                size = size.xreplace({one: one.quantity.value for one in size.atoms(Parameter)})
+                for row, radius in zip(rows, section.radii.tolist(), strict=True):
+                    shapes[row] = formula.xreplace(dict.fromkeys(radial, radius * size))
+        return shapes
+
     def balances(self) -> Balances:
         """Return the equations in the form that the finite-volume solver takes."""
         quantities = self.fields + self.inputs + self.parameters
@@ -198,6 +195,11 @@ class Plant:
     def field_names(self) -> tuple[str, ...]:
         """The names of the rows of a solver's state."""
         return tuple(field.name for field in self.fields)
+
+    @property
+    def profile_names(self) -> tuple[str, ...]:
+        """The names that `rows_of` takes: those of the fields that vary across, and each row's."""
+        return (*(section.declared.name for section in self.sections), *self.field_names)
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -303,29 +305,64 @@ class Plant:
 
     def with_inequalities(self, given: object) -> "Plant":
         """Return a copy with more constraints, written as for the argument `constraints`."""
-        known_names = {*self.field_names, *self.input_names, *self.parameter_names}
-        inequalities, scales = declared_constraints(given)
-        constraints = []
-        for name, declared in inequalities.items():
-            symbols = validation.declared_symbols([declared], self.fields)
-            inequality = declared.xreplace(plain_symbols(symbols))
-            unknown_names = {symbol.quantity.name for symbol in symbols} - known_names
-            if unknown_names:
-                raise ValueError(
-                    f"The constraint {name} holds {min(unknown_names)}, as the plant does not."
-                )
-            validation.check_derivatives(self.fields, self.rates, [inequality])
-            validation.check_along_plant([inequality], self.parameters, self.length)
-            constraints.append(make_constraint(name, inequality, scales[name], self.fields))
-        return self.with_constraints(constraints)
+        declaration = self.declaration.with_inequalities(given)
+        known_names = {*self.input_names, *self.parameter_names}
+        added = {name: declaration.constraints[name] for name in cast(Mapping[str, object], given)}
+        for name, inequality in added.items():
+            for symbol in validation.declared_symbols([inequality], declaration.fields):
+                if not (isinstance(symbol, Field | State) or symbol.name in known_names):
+                    raise ValueError(
+                        f"The constraint {name} holds {symbol.name}, as the plant does not."
+                    )
+        if not added:
+            return self
+        only_added = dataclasses.replace(declaration, constraints=added)
+        constraints = constraints_of(only_added, parse(only_added, self.points_across))
+        return self._replace(declaration=declaration).with_constraints(constraints)
+
+    def with_readings(self, parts: Mapping[str, point]) -> "Plant":
+        """Return a copy with a measurement for each of some points of fields' parts, by name."""
+        declaration = self.declaration
+        spans = {name: probe.args[0].quantity.range for name, probe in parts.items()}
+        with_parts = dataclasses.replace(
+            declaration,
+            measurements={**declaration.measurements, **parts},
+            measurement_ranges=declaration.measurement_ranges | spans,
+        )
+        return self._rewritten(with_parts, self.points_across)
+
+    def with_outputs(self, outputs: Mapping[str, sympy.Expr]) -> "Plant":
+        """Return a copy with other outputs, written as for the argument `outputs`."""
+        declaration = dataclasses.replace(self.declaration, outputs=dict(outputs))
+        parsed = parse(declaration, self.points_across).outputs
+        return self._replace(output_names=tuple(parsed), outputs=tuple(parsed.values()))
+
+    def point_of_part(self, name: str, position: object) -> point | None:
+        """Return a point of a field's mean or surface, if it is so named and no row holds it."""
+        for field in self.declaration.equations:
+            parts = (field.mean, field.surface) if field.quantity.across else ()
+            for part in parts:
+                if part.name == name and name not in self.field_names:
+                    length = part.quantity.length or self.length
+                    return part.at(checks.number(f"A position on {name}", position, 0, length))
+        return None
 
     def with_only_costs(self, names: Collection[str]) -> "Plant":
         """Return a copy that keeps only the running costs with these names."""
         return self._replace(costs=tuple(cost for cost in self.costs if cost.name in names))
 
-    def with_found(self, resolution: Resolution) -> "Plant":
+    def with_found(self, resolution: Resolution | None) -> "Plant":
         """Return a copy that is solved at a resolution chosen by a search. It is the same task."""
-        return self._replace(found=resolution)
+        plant = self
+        if self.sections and resolution and resolution.across:
+            plant = self._rewritten(self.declaration, resolution.across)
+        return plant._replace(found=resolution)
+
+    def _rewritten(self, declaration: Declaration, points_across: int) -> "Plant":
+        """Return a copy with another declaration, which keeps the values and the costs."""
+        form = solver_form(declaration, self.periodic, points_across)
+        plant = self._replace(**vars(form))._replace(inputs=self.inputs, parameters=self.parameters)
+        return plant.with_only_costs(self.cost_names)
 
     def _replace(self, **attributes: object) -> "Plant":
         """Return a copy with these attributes, without parsing or checking the equations again."""
@@ -343,51 +380,3 @@ class Plant:
                 interval = (value - spread, value + spread)
                 parameters.append(dataclasses.replace(parameter, value=value, range=interval))
         return self._replace(parameters=tuple(parameters))
-
-
-def _checked_length(length: object) -> float:
-    """Return the length as a positive float. It may be a SymPy number, such as pi."""
-    if checks.is_list(length):
-        raise ValueError("length is one number. Two dimensions are out of scope.")
-    if isinstance(length, sympy.Expr) and length.is_number:
-        length = float(length)
-    return checks.positive("length", length)
-
-
-def _with_measurement_rows(
-    parsed: ParsedPlant, ranges: Ranges
-) -> tuple[tuple[Quantity, ...], tuple[sympy.Expr, ...]]:
-    """Return the fields and rates, followed by a lumped row of rate 0 for each measurement."""
-    taken_names = [entry.name for entry in parsed.fields + parsed.inputs + parsed.parameters]
-    fields = list(parsed.fields)
-    rates = list(parsed.rates)
-    for name, expression in parsed.measurements.items():
-        if name in taken_names:
-            raise ValueError(f"The name {name} stands for two things. Rename the measurement.")
-        fields.append(measured_quantity(name, expression, parsed.measurement_ranges[name], ranges))
-        rates.append(sympy.Integer(0))
-    return tuple(fields), tuple(rates)
-
-
-def _standard_form(
-    fields: Sequence[Quantity],
-    rates: Sequence[sympy.Expr],
-    boundary: Sequence[sympy.Eq],
-    ranges: Ranges,
-    periodic: bool,
-) -> tuple[tuple[transport.Terms, ...], tuple[Condition, ...] | None]:
-    """Check that the plant is well posed, and return its terms and its linear conditions.
-
-    The conditions are None unless the plant is local, in the sense of `Plant.is_local`.
-    """
-    if periodic:
-        return periodic_terms(fields, rates, boundary), None
-    validation.check_second_order(fields, rates)
-    with contextlib.suppress(transport.NotLocal):
-        terms = transport.split(fields, rates, ranges)
-        is_transport = transport.is_plain_transport(fields, rates)
-        return terms, match_conditions(boundary, fields, terms, ranges.length, is_transport)
-    balances = Balances(fields, rates, ranges)
-    balances.check()
-    check_conditions(balances, boundary)
-    return balances.terms, None

@@ -25,6 +25,7 @@ MOST_COMBINED = 10
 # This replaces symbols whose values do not matter. It is unlikely to make a term vanish by chance.
 ARBITRARY_VALUE = sympy.Float(0.83)
 _POSITION_COUNT = 9  # positions along the plant that are sampled, with both ends among them
+_INSIDE_COUNT = 256  # random points inside the box, for a sweep
 _MIDPOINT_COUNT = 4  # points of the midpoint rule that replaces an integral
 
 
@@ -107,6 +108,19 @@ class Ranges:
         corners = box_corners([(0, 1)] * symbol_count, 2**MOST_COMBINED)
         values = self._evaluate(flat, np.vstack([corners, centre]), positions)
         return values[np.isfinite(values)]
+
+    def swept(self, expression: sympy.Expr, probe: point, levels: Array) -> Array:
+        """Return an expression that is one number, with a point value at each of some levels.
+
+        The shape is (levels, samples). The samples are the corners of the other symbols' box, some
+        points inside it, and last its centre.
+        """
+        flat = self.flat(expression).xreplace({self.stand_in(probe): x})
+        symbol_count = len(flat.free_symbols - {x})
+        corners = box_corners([(0, 1)] * symbol_count, 2**MOST_COMBINED)
+        inside = np.random.default_rng(0).random((_INSIDE_COUNT, symbol_count))
+        fractions = np.vstack([corners, inside, np.full(symbol_count, 0.5)])
+        return self._evaluate(flat, fractions, levels)
 
     def signs(self, expression: sympy.Expr, positions: ArrayLike | None = None) -> set[int]:
         """Return those of the signs -1, 0 and 1 that the expression takes in `at_corners`."""

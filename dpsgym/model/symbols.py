@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn, Self, TypeAlias
 
 import sympy
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
+from dpsgym.model.cross_sections import CrossSection
 
 x = sympy.Symbol("x", real=True)
 """Position along the plant."""
@@ -32,6 +33,8 @@ class Quantity:
         value: a parameter's nominal value. For anything else it is the middle of the range.
         is_lumped: whether it is a `State` or a measurement, which solvers keep as a flat profile.
         stated_bounds: a parameter's physical bounds, if its declaration states them.
+        length: a field's own length, if it has one.
+        across: the body across which a field varies, if it does.
     """
 
     name: str
@@ -41,6 +44,8 @@ class Quantity:
     about: str = ""
     is_lumped: bool = False
     stated_bounds: Interval | None = None
+    length: float | None = None
+    across: CrossSection | None = None
 
     @property
     def bounds(self) -> Interval:
@@ -100,8 +105,6 @@ class Declared(sympy.Symbol):
     @classmethod
     def of(cls, quantity: Quantity, order: int = 0) -> Self:
         """Return the symbol for a quantity, or for its derivative of that order."""
-        if not isinstance(quantity.name, str) or not quantity.name.isidentifier():
-            raise ValueError(f"The name {quantity.name!r} must be a Python identifier.")
         # `__xnew__` skips SymPy's cache, which would share one object among all of that name.
         symbol = sympy.Symbol.__xnew__(cls, quantity.derivative(order).name, real=True)
         symbol.quantity = quantity
@@ -115,12 +118,30 @@ class Declared(sympy.Symbol):
         return (*super()._hashable_content(), repr(self.quantity))
 
 
+def checked_name(name: object) -> str:
+    """Return a user's name for a quantity, if it is a Python identifier."""
+    if not isinstance(name, str) or not name.isidentifier():
+        raise ValueError(f"The name {name!r} must be a Python identifier.")
+    return name
+
+
+def checked_length(length: object) -> float:
+    """Return a length as a positive float. It may be a SymPy number, such as pi."""
+    if checks.is_list(length):
+        raise ValueError(
+            "length is one number. For a second direction, give a Field across=, as in Sheet(0.1)."
+        )
+    if isinstance(length, sympy.Expr) and length.is_number:
+        length = float(length)
+    return checks.positive("length", length)
+
+
 def _centred_quantity(
     name: str, interval: Interval, unit: str, about: str, *, is_lumped: bool = False
 ) -> Quantity:
     """Return a quantity whose value is the middle of its range."""
     low, high = interval
-    return Quantity(name, (low, high), (low + high) / 2, unit, about, is_lumped)
+    return Quantity(checked_name(name), (low, high), (low + high) / 2, unit, about, is_lumped)
 
 
 class Field(Declared):
@@ -129,11 +150,26 @@ class Field(Declared):
     Args:
         name: a Python identifier. `State`, `Input` and `Parameter` take the same arguments.
         unit, about: text for labels. No unit is converted.
+        length: the field's own length, in a flowsheet. Its x then runs from 0 to that.
+        across: a `Sphere`, `Cylinder` or `Sheet` at each x, across which the field varies too.
     """
 
-    def __new__(cls, name: str, range: Interval, unit: str = "", about: str = "") -> Self:
+    def __new__(
+        cls,
+        name: str,
+        range: Interval,
+        unit: str = "",
+        about: str = "",
+        *,
+        length: float | None = None,
+        across: CrossSection | None = None,
+    ) -> Self:
         interval = checks.interval(f"The range of {name}", range)
-        return cls.of(_centred_quantity(name, interval, unit, about))
+        if not (across is None or isinstance(across, CrossSection)):
+            raise ValueError(f"across must be a Sphere, a Cylinder or a Sheet, not {across!r}.")
+        own_length = None if length is None else checked_length(length)
+        quantity = _centred_quantity(name, interval, unit, about)
+        return cls.of(replace(quantity, length=own_length, across=across))
 
     @property
     def dx(self) -> "Field":
@@ -159,10 +195,62 @@ class Field(Declared):
         """The fourth derivative, which a periodic plant may hold."""
         return self.dxx.dxx
 
+    @property
+    def surface(self) -> "Field":
+        """The value at the surface of the body that the field varies across."""
+        return self.part("surface")
+
+    @property
+    def centre(self) -> "Field":
+        """The value at the centre of that body."""
+        return self.part("centre")
+
+    @property
+    def mean(self) -> "Field":
+        """The mean over that body's volume."""
+        return self.part("mean")
+
+    @property
+    def r(self) -> "Field":
+        """The distance from that body's centre."""
+        return self.part("r", varies_across=True)
+
+    @property
+    def dr(self) -> "Field":
+        """The derivative across that body, from its centre outward."""
+        return self.part("dr", varies_across=True)
+
+    @property
+    def laplacian(self) -> "Field":
+        """The Laplacian across that body, which leaves out the derivatives along x."""
+        return self.part("laplacian", varies_across=True)
+
+    def part(self, suffix: str, *, varies_across: bool = False) -> "Field":
+        """Return the symbol for a part of a field that varies across, named as in "q.mean"."""
+        quantity = self.quantity
+        name = f"{quantity.name}.{suffix}"
+        if "." in quantity.name and not name.endswith(".dr.surface"):
+            raise ValueError(f"There is no {name}. The only part of a part is .dr.surface.")
+        if not quantity.across:
+            raise ValueError(
+                f"There is no {name}, since {quantity.name} does not vary across. Declare it with "
+                "across=, as in Sphere(0.001)."
+            )
+        across = quantity.across if varies_across else None
+        return Field.of(replace(quantity, name=name, across=across), self.order)
+
+    @property
+    def whole(self) -> str:
+        """The name of the declared field that this is, or that it is a part of."""
+        return self.quantity.name.partition(".")[0]
+
     # These exist only to explain the mistake to a user who writes them.
     @property
     def dy(self) -> NoReturn:
-        raise ValueError("Plants have one space dimension, x. Two dimensions are out of scope.")
+        raise ValueError(
+            "Plants have no y. Two dimensions are out of scope, except across a symmetric body: "
+            "give the Field across=, and write .laplacian."
+        )
 
     dyy = dy
 
@@ -236,7 +324,9 @@ class Parameter(Declared):
         if bounds is not None:
             stated_bounds = _open_interval(f"The bounds of {name}", bounds)
         interval = (value - spread, value + spread)
-        quantity = Quantity(name, interval, value, unit, about, stated_bounds=stated_bounds)
+        quantity = Quantity(
+            checked_name(name), interval, value, unit, about, stated_bounds=stated_bounds
+        )
         quantity.checked(value)
         return cls.of(quantity)
 
@@ -312,6 +402,32 @@ class running_integral(Nonlocal):
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return self.args[0] if symbol == x else sympy.Integer(0)
+
+
+class RootUnknown(sympy.Symbol):
+    """The variable of a `root`."""
+
+
+class root(Nonlocal):
+    """An algebraic state's value, which is searched for at every evaluation.
+
+    Its arguments are the residual, the `RootUnknown`, the two ends of the state's range, the two
+    limits outside that range, and whether it is strict. Where there is no root, a strict search
+    gives NaN, and any other gives the nearest limit.
+    """
+
+    nargs = 7
+
+    @property
+    def free_symbols(self) -> set[sympy.Basic]:
+        return self.args[0].free_symbols - {self.args[1]}
+
+
+class mean_across(sympy.Function):
+    """The mean of an expression over the body that its fields vary across."""
+
+    nargs = 1
+    is_real = True
 
 
 class ddx(sympy.Function):

@@ -1,6 +1,7 @@
 """Checks on what a declaration may hold, and where. Each raises a ValueError that names a fix."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -21,6 +22,7 @@ from dpsgym.model.symbols import (
     integral,
     local_symbols,
     locally,
+    mean_across,
     norm,
     point,
     running_integral,
@@ -65,17 +67,27 @@ def check_types(equations: object, outputs: object, limits: Iterable[object]) ->
         if not isinstance(field, Field | State) or field.order:
             raise ValueError(
                 f"The keys of equations must be Fields or States, and {field!r} is not one. "
-                "Algebraic equations are out of scope: substitute them into the others."
+                "For an algebraic equation, give a State an Eq in place of its rate."
+            )
+        if isinstance(field, Field) and field.name != field.whole:
+            raise ValueError(f"{field} follows from {field.whole}, so it takes no equation.")
+        if isinstance(field, Field) and isinstance(equations[field], sympy.Eq):
+            raise ValueError(
+                f"The Field {field} cannot be algebraic, since the solvers would have to solve for "
+                "a whole profile at every step. Solve its equation by hand and use the formula, "
+                "with running_integral if it holds .dx. If you meant its rate, give just the "
+                "right-hand side, as in {T: -T.dx}. Only a State may have an Eq."
             )
     if not any(isinstance(field, Field) for field in equations):
         raise ValueError("A plant needs at least one Field, which varies along x.")
     if not isinstance(outputs, Mapping) or not outputs:
         raise ValueError('outputs must be a dict such as {"T_out": T.at(1)}.')
-    for name, entry in [*equations.items(), *outputs.items()]:
+    rates = [(name, rate) for name, rate in equations.items() if not isinstance(rate, sympy.Eq)]
+    for name, entry in [*rates, *outputs.items()]:
         if isinstance(entry, bool) or not isinstance(entry, sympy.Expr | Real):
             raise ValueError(
                 f"The entry for {name} must be an expression, not {entry!r}. An equation is just "
-                "its right-hand side, as in {T: -T.dx}; Eq belongs in boundary."
+                "its right-hand side, as in {T: -T.dx}, or an Eq for an algebraic State."
             )
     if not all(isinstance(limit, Inequality) for limit in limits):
         raise ValueError("limits must be a list of inequalities, such as [T <= 1.5].")
@@ -107,7 +119,7 @@ def _check_operations(expression: sympy.Basic) -> None:
             f"Write {written(expression)} with integral, running_integral, ddx or .dx."
         )
     for call in expression.atoms(sympy.Function):
-        if not isinstance(call, (*FUNCTIONS, Nonlocal, ddx)):
+        if not isinstance(call, (*FUNCTIONS, Nonlocal, ddx, mean_across)):
             known = ", ".join(function.__name__ for function in FUNCTIONS)
             raise ValueError(f"The function {call.func} is not supported. Use: {known}, sqrt.")
 
@@ -124,13 +136,23 @@ def _check_symbols(symbols: Iterable[sympy.Symbol], fields: Sequence[Quantity]) 
         if not isinstance(symbol, Declared):
             raise ValueError(
                 f"Unknown symbol {symbol}. Declare it as a Field, State, Input or Parameter. "
-                "Position is dpsgym.x, and there is no other coordinate."
+                "Position is dpsgym.x, and the only other coordinate is a field's .r."
             )
-        if isinstance(symbol, Field | State) and symbol.quantity not in fields:
+        if isinstance(symbol, Field) and symbol.whole != symbol.quantity.name:
+            _check_part(symbol, fields)
+        elif isinstance(symbol, Field | State) and symbol.quantity not in fields:
             raise ValueError(f"The state {symbol.quantity.name} has no equation. Give it one.")
         owner = owners.setdefault(symbol.name, symbol.quantity)
         if owner != symbol.quantity or symbol.name == "x":
             raise ValueError(f"The name {symbol.name} stands for two things. Rename one.")
+
+
+def _check_part(part: Field, fields: Sequence[Quantity]) -> None:
+    """Refuse a part, such as `q.mean`, unless it is of one of the fields."""
+    for field in fields:
+        if replace(part.quantity, name=part.whole, across=field.across) == field and field.across:
+            return
+    raise ValueError(f"The state {part.whole} has no equation. Give it one.")
 
 
 def lumped_rates(fields: Sequence[Quantity], rates: Sequence[sympy.Expr]) -> list[sympy.Expr]:

@@ -6,10 +6,10 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Integers
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState
-from dpsgym.analysis.steady_table import steady_table
 from dpsgym.backends.numba.compiling import compiled
 from dpsgym.model import Plant
 from dpsgym.tasks import Problem
+from dpsgym.tasks.batch_process import batch_scenario, reference_states
 
 # A point this near a table's edge counts as inside, since observations have single precision.
 ABSOLUTE_TOLERANCE = 1e-7
@@ -58,7 +58,8 @@ def interpolate(table: Array, shape: Integers, ranges: Array, points: Array, out
 class Targets:
     """The nominal steady state of any setpoint.
 
-    It is interpolated in a table over the setpoints' ranges, and solved for outside them.
+    It is interpolated in a table over the setpoints' ranges, and solved for outside them. For a
+    plant that has no steady state, the scenario's start stands in at every setpoint.
 
     Attributes:
         states: the table's steady states.
@@ -68,9 +69,8 @@ class Targets:
     def __init__(self, problem: Problem) -> None:
         self.plant = problem.plant
         self._ranges = np.array(problem.setpoint_ranges)
-        shape, self.states = steady_table(
-            problem.plant, problem.setpoint_ranges, near=problem.usual_inputs
-        )
+        shape, self.states = reference_states(problem)
+        self._is_batch = batch_scenario(problem) is not None
         self.grid = self.states[0].grid
         self._shape = np.array(shape)
         self._inputs = np.array([state.inputs for state in self.states])
@@ -104,7 +104,7 @@ class Targets:
     def _look_up(self, setpoints: Array) -> SteadyState:
         rows = np.zeros((1, self._table.shape[1]))
         is_inside = interpolate(self._table, self._shape, self._ranges, np.array([setpoints]), rows)
-        if not is_inside:
+        if not (is_inside or self._is_batch):
             solved = _solve(self.plant, tuple(setpoints.tolist()))
             if solved is not None:
                 return solved

@@ -29,6 +29,9 @@ MODULES = {
     "ReactionDiffusion": "reaction_diffusion",
     "Traffic": "traffic",
     "Stefan": "stefan",
+    "PreheatedReactor": "preheated_reactor",
+    "DistrictHeating": "district_heating",
+    "PelletBed": "pellet_bed",
 }
 # The built-in plants' names, without the later versions.
 PLANTS = tuple(name for name in MODULES if "-" not in name)

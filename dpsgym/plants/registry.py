@@ -95,3 +95,13 @@ def register(declared: Plant | Benchmark | str, name: str | None = None) -> str:
     gym.registry.pop(benchmark.env_id, None)  # Gymnasium would warn of registering an id again
     register_id(benchmark.env_id, source)
     return benchmark.env_id
+
+
+def plant_name(env: str | Benchmark) -> str:
+    """Return a name that finds a plant again. A user's `Benchmark` is registered for that."""
+    if isinstance(env, str):
+        return env
+    if not isinstance(env, Benchmark):
+        raise ValueError(f"Give the plant's name or its Benchmark, not {type(env).__name__}.")
+    short = short_id(env.env_id)
+    return short if short in MODULES and find_benchmark(short) == env else register(env)

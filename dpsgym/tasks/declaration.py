@@ -10,11 +10,12 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from dpsgym.model import Plant
+from dpsgym.model.parsing import as_written
 from dpsgym.model.symbols import HIGHEST_ORDER, Declared, Quantity
 from dpsgym.tasks.benchmark import Benchmark
 
 # The functions in an equation that come from dpsgym. All others come from SymPy.
-_DPSGYM_FUNCTIONS = {"ddx", "integral", "norm", "running_integral"}
+_DPSGYM_FUNCTIONS = {"ddx", "integral", "mean_across", "norm", "running_integral"}
 # The names that the written module needs for itself, so that no symbol's variable may have one.
 _RESERVED_NAMES = {"dpsgym", "sympy", "plant", "benchmark", "x"}
 _DOUBLE_DIGITS = 17  # significant digits, which tell any two doubles apart
@@ -25,10 +26,11 @@ def source_of(declared: Plant | Benchmark) -> str:
     plant = declared if isinstance(declared, Plant) else declared.plant
     printer = _DeclarationPrinter(plant)
     lines = ["import sympy", "", "import dpsgym", "from dpsgym import x", ""]
-    for field in plant.fields[: plant.state_count]:
-        lines.append(printer.assignment("State" if field.is_lumped else "Field", field))
-    lines += [printer.assignment("Input", entry) for entry in plant.inputs]
+    # The parameters come first, since one may be the size of a field's body.
     lines += [printer.assignment("Parameter", entry) for entry in plant.parameters]
+    lines += [printer.assignment("Input", entry) for entry in plant.inputs]
+    for field in plant.declaration.fields:
+        lines.append(printer.assignment("State" if field.is_lumped else "Field", field))
 
     plant_call = printer.long_call("Plant", _plant_arguments(plant))
     lines += ["", f"plant = {plant_call}"]
@@ -40,24 +42,23 @@ def source_of(declared: Plant | Benchmark) -> str:
 
 def _plant_arguments(plant: Plant) -> dict[str, object]:
     """Return the keyword arguments of `Plant` that declare this plant, without the empty ones."""
-    states = plant.fields[: plant.state_count]
-    measured = plant.fields[plant.state_count :]
+    declared = as_written(plant.declaration)
+    ranges = {field.name: field.range for field in plant.fields}
     arguments = {
-        "equations": {field.symbol: rate for field, rate in zip(states, plant.rates, strict=False)},
-        "boundary": list(plant.boundary),
-        "outputs": dict(zip(plant.output_names, plant.outputs, strict=True)),
+        "equations": {field.symbol: rate for field, rate in declared.equations.items()},
+        "boundary": list(declared.boundary),
+        "outputs": declared.outputs,
         "inputs": [entry.symbol for entry in plant.inputs],
         "length": plant.length,
         "periodic": plant.periodic,
-        "limits": list(plant.limits),
+        "limits": list(declared.limits),
         "constraints": {
-            constraint.name: (sympy.Le(constraint.excess, 0), constraint.scale)
+            constraint.name: (sympy.Le(constraint.shown_excess, 0), constraint.scale)
             for constraint in plant.constraints
         },
-        "costs": {cost.name: cost.declared for cost in plant.costs},
+        "costs": {name: declared.costs[name] for name in plant.cost_names},
         "measurements": {
-            field.name: (expression, field.range)
-            for field, expression in zip(measured, plant.measurements, strict=True)
+            name: (expression, ranges[name]) for name, expression in declared.measurements.items()
         },
         "worst_error": plant.worst_error,
         "resolution": plant.resolution if _non_default_fields(plant.resolution) else None,
@@ -92,7 +93,7 @@ def _shortest_spread(parameter: Quantity) -> float:
 
 def _variable_names(plant: Plant) -> dict[str, str]:
     """Return the Python variable of each symbol: its name, with underscores added if it clashes."""
-    quantities = [*plant.fields[: plant.state_count], *plant.inputs, *plant.parameters]
+    quantities = [*plant.declaration.fields, *plant.inputs, *plant.parameters]
     variables: dict[str, str] = {}
     for quantity in quantities:
         other_names = {other.name for other in quantities if other != quantity}
@@ -116,14 +117,15 @@ class _DeclarationPrinter(StrPrinter):
         self._lumped = {field.name for field in plant.fields if field.is_lumped}
         # The source of each symbol by its name. The symbol T_xx, for example, is written T.dxx.
         self._symbols = {"x": "x", **self._variables}
-        for field in plant.fields:
+        for field in plant.declaration.fields:
             if not field.is_lumped:
                 for order in range(1, HIGHEST_ORDER + 1):
                     derivative = field.derivative(order).name
                     self._symbols[derivative] = f"{self._variables[field.name]}.d{'x' * order}"
 
     def _print_Symbol(self, symbol: sympy.Symbol | Declared) -> str:
-        return self._symbols[symbol.name]
+        whole, dot, part = symbol.name.partition(".")  # as in q.mean, or q.mean_x
+        return self._symbols[whole] + dot + part.replace("_x", ".dx")
 
     _print_Declared = _print_Symbol
 
@@ -197,6 +199,7 @@ class _DeclarationPrinter(StrPrinter):
         if class_name == "Parameter":
             value_or_range = quantity.value
             options |= {"spread": _shortest_spread(quantity), "bounds": quantity.stated_bounds}
+        options |= {"length": quantity.length, "across": quantity.across}
         stated = {name: value for name, value in options.items() if value}
         arguments = [repr(quantity.name), self.text(value_or_range), *self._keywords(stated)]
         return f"{self._variables[quantity.name]} = dpsgym.{class_name}({', '.join(arguments)})"

@@ -9,6 +9,7 @@ import numpy as np
 from dpsgym._support.arrays import Array, Interval
 from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.steady import SteadySolver, within_bounds
+from dpsgym.discretise.sections import whole_fields
 from dpsgym.model import Plant
 from dpsgym.model.symbols import norm
 from dpsgym.tasks.benchmark import INPUT_FRACTION, Benchmark
@@ -94,12 +95,15 @@ def _rounded_interval(middle: float, half_width: float) -> Interval:
 
 def _default_sensors(plant: Plant) -> dict[str, Sequence[float] | bool]:
     sensors: dict[str, Sequence[float] | bool] = {}
-    for field, term in zip(plant.fields, plant.terms, strict=True):
+    for name in whole_fields(plant):
+        row = plant.rows_of(name)[0]  # which is the centre of a field that varies across
+        field = plant.fields[row]
         if field.is_lumped:
             sensors[field.name] = True
         else:
-            backward = term.direction < 0
-            sensors[field.name] = evenly_spaced(SENSORS_PER_FIELD, plant.length, backward=backward)
+            backward = plant.terms[row].direction < 0
+            length = plant.length_of(row)
+            sensors[field.name] = evenly_spaced(SENSORS_PER_FIELD, length, backward=backward)
     return sensors
 
 

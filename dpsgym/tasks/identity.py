@@ -20,6 +20,8 @@ from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
 from dpsgym.model import Plant
 from dpsgym.model.boundary import written
+from dpsgym.model.costs import without_cut_off
+from dpsgym.model.parsing import as_written
 from dpsgym.model.symbols import Quantity
 from dpsgym.tasks.equipment import EquipmentLayer, decay_time
 from dpsgym.tasks.problem import Problem
@@ -79,24 +81,31 @@ def _quantity(quantity: Quantity) -> Json:
         value=quantity.value,
         is_lumped=quantity.is_lumped or None,
         bounds=_bounds(quantity.stated_bounds) if quantity.stated_bounds else None,
+        length=quantity.length,
+        across=[quantity.across.dimension, quantity.across.size] if quantity.across else None,
     )
 
 
 def _plant(plant: Plant) -> Json:
+    declared = as_written(plant.declaration)
+    measured = plant.fields[plant.state_count + plant.algebraic_count :]
     return _stated(
-        fields=[_quantity(entry) for entry in plant.fields],
+        fields=[_quantity(entry) for entry in (*declared.equations, *measured)],
         inputs=[_quantity(entry) for entry in plant.inputs],
         parameters=[_quantity(entry) for entry in plant.parameters],
-        equations=plant.rates,
-        boundary=plant.boundary,
-        outputs=list(zip(plant.output_names, plant.outputs, strict=True)),
-        limits=plant.limits,
+        equations=[*declared.equations.values(), *[sympy.Integer(0)] * len(measured)],
+        boundary=declared.boundary,
+        outputs=list(declared.outputs.items()),
+        limits=declared.limits,
         constraints=[
-            _stated(name=constraint.name, excess=constraint.excess, scale=constraint.scale)
+            _stated(name=constraint.name, excess=constraint.shown_excess, scale=constraint.scale)
             for constraint in plant.constraints
         ],
-        costs=[_stated(name=cost.name, rate=cost.rate) for cost in plant.costs],
-        measurements=plant.measurements,
+        costs=[
+            _stated(name=name, rate=without_cut_off(declared.costs[name]))
+            for name in plant.cost_names
+        ],
+        measurements=list(declared.measurements.values()),
         length=plant.length,
         periodic=plant.periodic or None,
         worst_error=plant.worst_error,
@@ -105,6 +114,7 @@ def _plant(plant: Plant) -> Json:
             step=plant.resolution.step,
             method=plant.resolution.method,
             stretch=_unless_default(plant.resolution.stretch, 1),
+            across=plant.resolution.across,
         ),
     )
 

@@ -196,7 +196,7 @@ def with_operation(base: Scenario, plant: Plant, keywords: Keywords) -> Scenario
 
     least_noise, most_noise = size_range("noise", or_default(keywords.noise, base.noise), 1)
     parameters = plant.parameter_names
-    boundable = plant.output_names + plant.field_names
+    boundable = plant.output_names + plant.profile_names
     readable = boundable + parameters
     bounds = checks.by_name(
         "field or output", keywords.constraints, boundable, '{"T": [null, 390]}'

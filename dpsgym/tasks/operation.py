@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dpsgym.discretise.sections import whole_fields
 from dpsgym.model import Plant
 from dpsgym.tasks.equipment import lag_of_decay
 from dpsgym.tasks.equipment_keywords import ByName
@@ -76,8 +77,9 @@ def _instruments(
     none. An output that is an analysed field at a point is analysed too.
     """
     instruments: dict[str, dict[str, object]] = {}
-    for name in plant.field_names:
-        instruments[name] = {"bias": (-noise, noise)}
+    for name in whole_fields(plant):
+        centre = plant.field_names[plant.rows_of(name)[0]]  # The other radii depend on the grid.
+        instruments[centre] = {"bias": (-noise, noise)}
 
     analysed = list(analysers)
     for k, name in enumerate(plant.output_names):

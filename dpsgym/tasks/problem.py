@@ -12,6 +12,7 @@ from dpsgym.model import Plant
 from dpsgym.model.objective import Objective, declare_objective
 from dpsgym.tasks.disturbances import Dip, Drift
 from dpsgym.tasks.equipment import Actuator, Instrument
+from dpsgym.tasks.scenario import Scenario
 from dpsgym.tasks.sensors import Sensors
 
 
@@ -38,6 +39,26 @@ class Reading(NamedTuple):
     ages: Array
     preview: Array
     forecasts: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Course:
+    """The nominal course of the episodes: their start, duration and setpoints, and nothing else."""
+
+    scenario: Scenario = field(compare=False, repr=False)
+    text: str  # It stands for the scenario, which cannot be hashed.
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Course":
+        """Return that part of a scenario which an agent may know."""
+        known = Scenario(
+            scenario.duration,
+            scenario.start,
+            scenario.setpoints,
+            scenario.random_setpoints,
+            ramps=scenario.ramps,
+        )
+        return cls(known, repr(known))
 
 
 @dataclass(frozen=True)
@@ -71,6 +92,8 @@ class Problem:
         margins: the scale of the errors that an agent should be designed to tolerate.
         relative_sample_time: `sample_time` over the benchmark's own, for which the two penalties
             are stated.
+        course: how the episodes go, if they do not start at rest. Agents use it only on a plant
+            that has no steady state.
         steps: the length of an episode.
     """
 
@@ -99,6 +122,7 @@ class Problem:
     usual_inputs: tuple[float, ...] = ()
     margins: float = 1.0
     relative_sample_time: float = 1.0
+    course: Course | None = None
     steps: int = field(default=0, compare=False)  # so that all lengths share what is cached
 
     @property

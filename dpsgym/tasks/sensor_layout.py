@@ -15,7 +15,8 @@ from dpsgym._support import checks
 from dpsgym._support.arrays import Interval
 from dpsgym.discretise.schemes import default_grid
 from dpsgym.model import Plant
-from dpsgym.model.symbols import Quantity
+from dpsgym.model.boundary import written
+from dpsgym.model.symbols import Quantity, point
 from dpsgym.tasks.disturbances import Forecast
 from dpsgym.tasks.equipment import Instrument
 from dpsgym.tasks.scenario import SHIFT
@@ -53,6 +54,7 @@ def lay_out(
     if is_full:
         checks.choice("sensors", wanted, ["full"])
         wanted = _all_nodes(plant)
+    _refuse_whole_sections(plant, wanted)
     names = plant.field_names + plant.parameter_names
     by_name = checks.by_name("sensor", wanted, names, '{"T": [0.5, 1.0]} or "full"')
 
@@ -80,16 +82,46 @@ def lay_out(
     )
 
 
+def with_sensed_parts(plant: Plant, wanted: object) -> tuple[Plant, object]:
+    """Return the plant and its sensors, with each one on a mean or a surface as a measurement."""
+    if not (plant.sections and isinstance(wanted, Mapping)):
+        return plant, wanted
+    parts: dict[str, point] = {}
+    sensors: dict[str, object] = {}
+    for name, positions in wanted.items():
+        probes = (
+            [plant.point_of_part(name, at) for at in positions] if checks.is_list(positions) else []
+        )
+        named = {written(probe): probe for probe in probes if probe}
+        parts |= named
+        sensors |= dict.fromkeys(named, True) or {name: positions}
+    return (plant.with_readings(parts) if parts else plant), sensors
+
+
+def _refuse_whole_sections(plant: Plant, wanted: object) -> None:
+    for section in plant.sections:
+        name = section.declared.name
+        if isinstance(wanted, Mapping) and name in wanted:
+            raise ValueError(
+                f'{name} varies across, so say where its sensors are: "{name}.centre", '
+                f'"{name}.surface" or "{name}.mean".'
+            )
+
+
 def _all_nodes(plant: Plant) -> dict[str, object]:
     """Return what "full" stands for: a sensor at every node of the plant's default grid."""
     # Twelve digits of the length are kept, since the last can differ between machines.
     decimals = 12 - min(0, round(math.log10(plant.length)))
     nodes = default_grid(plant).nodes.round(decimals).clip(0, plant.length)
-    return {field.name: True if field.is_lumped else nodes for field in plant.fields}
+    sensors: dict[str, object] = {}
+    for row, field in enumerate(plant.fields):
+        positions = plant.positions(field.name, nodes).clip(0, plant.length_of(row))
+        sensors[field.name] = True if field.is_lumped else positions
+    return sensors
 
 
 def _point_sensors(plant: Plant, by_field: Mapping[str, object]) -> list[tuple[int, float]]:
-    """Return the index of the field and the checked position of each point sensor."""
+    """Return the index of the field and the place on the shared axis of each point sensor."""
     points: list[tuple[int, float]] = []
     for name, positions in by_field.items():
         field_index = plant.field_names.index(name)
@@ -104,10 +136,11 @@ def _point_sensors(plant: Plant, by_field: Mapping[str, object]) -> list[tuple[i
         if len(points) + len(positions) > MAX_SENSORS:
             raise ValueError(f"There are more sensors than the limit of {MAX_SENSORS:,}.")
         what = f"A sensor's position on {name}"
-        places = [checks.number(what, position, 0, plant.length) for position in positions]
+        length = plant.length_of(field_index)
+        places = [checks.number(what, position, 0, length) for position in positions]
         if len(set(places)) < len(places):
             raise ValueError(f"Two sensors of {name} share a position. Give each once.")
-        points += [(field_index, place) for place in places]
+        points += [(field_index, plant.on_shared_axis(field_index, place)) for place in places]
     # Sort by field, so that the layout does not depend on the order of a dict that was once JSON.
     return sorted(points, key=lambda point: point[0])
 
@@ -123,7 +156,8 @@ def _entries(
     entries = []
     for field_index, position in points:
         field = plant.fields[field_index]
-        name = field.name if field.is_lumped else f"{field.name}({position:.6g})"
+        own_position = float(plant.positions(field.name, position))
+        name = field.name if field.is_lumped else f"{field.name}({own_position:.6g})"
         entries.append(_ObservationEntry(name, field.value, field.spread))
     for parameter in parameters:
         # A parameter need not have a spread, or even a value other than 0, to be scaled by.

@@ -39,9 +39,9 @@ from dpsgym.tasks.keywords import (
     with_true_parameters,
 )
 from dpsgym.tasks.margins import MAX_MARGINS, EpisodeKind, design_errors, design_kinds, wear
-from dpsgym.tasks.problem import Problem
+from dpsgym.tasks.problem import Course, Problem
 from dpsgym.tasks.scenario import SHIFT, Scenario
-from dpsgym.tasks.sensor_layout import instrument_names, lay_out, with_timing
+from dpsgym.tasks.sensor_layout import instrument_names, lay_out, with_sensed_parts, with_timing
 from dpsgym.tasks.sensors import Sensors
 from dpsgym.tasks.starts import AtRest, Steady
 
@@ -168,6 +168,8 @@ def set_up(benchmark: Benchmark, arguments: Mapping[str, object]) -> Setup:
     refine = checks.whole("refine", keywords.refine, 1, MAX_REFINE)
     plant = plant.with_parameters(keywords.parameters)
     check_nominal(benchmark.name, plant)
+    plant, sensors = with_sensed_parts(plant, or_default(keywords.sensors, benchmark.sensors))
+    keywords = replace(keywords, sensors=sensors)
     plant = resolved(plant, sample_time, simulator_of)
 
     # What happens in an episode.
@@ -268,9 +270,13 @@ def _with_constraints(
     """Return the plant with a scenario's constraints, each an inequality or a pair of bounds."""
     inequalities = {}
     bounds = {}
+    across = {field.name: field for field in plant.declaration.equations if field.quantity.across}
     for name, entry in by_name.items():
         if constraints.is_inequality(entry):
             inequalities[name] = entry
+        elif name in across:  # These bounds hold at every radius, as an inequality does.
+            for bound in constraints.bounds({name: entry}, {name: (across[name], 1.0)}):
+                inequalities[bound.name] = bound.excess <= 0, across[name].quantity.spread
         else:
             bounds[name] = entry
 
@@ -303,6 +309,7 @@ def _problem(
     if not (any(weights) or plant.costs):
         raise ValueError("Every weight is 0, so nothing is asked. Give a weight, or a price.")
     margins = or_default(keywords.margins, benchmark.margins)
+    starts_at_rest = isinstance(scenario.start, Steady | AtRest)
     problem = Problem(
         name=benchmark.name,
         version=benchmark.version,
@@ -313,12 +320,13 @@ def _problem(
         noise=float(np.mean(scenario.noise)),
         setpoint_ranges=tuple(benchmark.setpoint_ranges.values()),
         settling_time=benchmark.settling_time,
-        loops=tuple((plant.field_names.index(field), float(position)) for field, position in loops),
+        loops=tuple(_watched_point(plant, *loop) for loop in loops),
         drift=parse_drifts(plant, scenario.drift),
         dips=parse_dips(plant, scenario.dips),
         actuators=parse_actuators(plant, scenario.actuators, sample_time),
         instruments=instruments,
-        starts_at_rest=isinstance(scenario.start, Steady | AtRest),
+        starts_at_rest=starts_at_rest,
+        course=None if starts_at_rest else Course.of(scenario),
         borrows=() if scenario.is_held_out else tuple(scenario.borrows),
         move_penalty=scenario.move_penalty,
         constraint_penalty=scenario.constraint_penalty,
@@ -332,6 +340,11 @@ def _problem(
     return replace(problem, reward_scale=float(benchmark.sample_time * problem.unit_loss))
 
 
+def _watched_point(plant: Plant, field: str, position: float) -> tuple[int, float]:
+    row = plant.field_names.index(checks.choice("field", field, plant.field_names))
+    return row, plant.on_shared_axis(row, float(position))
+
+
 def _sensing(
     benchmark: Benchmark, plant: Plant, scenario: Scenario, keywords: Keywords, sample_time: float
 ) -> tuple[Sensors, tuple[Instrument, ...]]:
@@ -339,7 +352,7 @@ def _sensing(
     forecasts = parse_forecasts(plant, cast(ByName, scenario.forecast), sample_time)
     sensors = lay_out(
         plant,
-        or_default(keywords.sensors, benchmark.sensors),
+        keywords.sensors,
         scenario.measured,
         benchmark.scaling_ranges,
         benchmark.unmeasured,

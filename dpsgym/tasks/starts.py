@@ -92,9 +92,12 @@ def _first_inputs(plant: Plant, inputs: Named | None, rows: int) -> Array:
 
 def _evaluate_shapes(solver: Solver, shapes: Shapes) -> Array:
     """Return expressions of x with the shape (fields, nodes). A field that is left out is 0."""
-    names = solver.plant.field_names
-    by_field = checks.by_name("field", shapes, names, '{"T": 2 * x}')
-    return np.array([tabulate(by_field.get(name, 0), solver.grid) for name in names])
+    plant = solver.plant
+    profiles = np.zeros(solver.pointwise.shape)
+    for name, shape in checks.by_name("field", shapes, plant.profile_names, '{"T": 2 * x}').items():
+        for row, expression in plant.row_shapes(name, shape).items():
+            profiles[row] = tabulate(expression, solver.grid)
+    return profiles
 
 
 def _as_equations(by_name: Mapping[str, object]) -> str:

@@ -27,18 +27,19 @@ def from_points(plant: Plant, grid: Grid, fields: object) -> Array:
     Args:
         fields: by name, a number for a lumped state, or a field's values at evenly spaced points.
             `NodeValues` are at the nodes of their own grid. A field that is left out becomes NaN.
+            One that varies across may be given whole, and is then the same at every radius.
     """
-    names = plant.field_names
+    names = plant.profile_names
     own_grid = fields.grid if isinstance(fields, NodeValues) else None
-    profiles = np.full((len(names), grid.intervals + 1), np.nan)
+    profiles = np.full((len(plant.fields), grid.intervals + 1), np.nan)
     for name, values in checks.by_name("field", fields, names, '{"T": [0, 2]}').items():
-        row = names.index(name)
-        if plant.fields[row].is_lumped:
+        rows = plant.rows_of(name)
+        if plant.fields[rows[0]].is_lumped:
             if own_grid is not None and checks.is_list(values):
                 values = values[0]  # A solver keeps a lumped state as a flat profile.
-            profiles[row] = checks.number(f"The state {name}", values)
+            profiles[rows] = checks.number(f"The state {name}", values)
         else:
-            profiles[row] = _interpolated(name, values, own_grid, grid)
+            profiles[rows] = _interpolated(name, values, own_grid, grid)
     return profiles
 
 

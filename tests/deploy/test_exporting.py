@@ -82,6 +82,8 @@ def self_tested(folder):
         slow(("HotSpotReactor", "operate", "pid", {})),
         slow(("TubularReactor", "operate", "pi", {})),
         ("CatalyticRod", "operate", "pid", {}),
+        ("PelletBed", "operate", "pid", {}),
+        slow(("DistrictHeating", "operate", "dmc", {})),
         ("Slab", "operate", "pi", {"bias": "zero", "anti_windup": False}),
         ("Slab", "robust", "dmc", {}),
         ("Slab", "robust", "sac", {}),

@@ -71,7 +71,7 @@ def test_the_observation_is_of_the_present_state(name):
     assert reading.points == approx(points, rel=1e-6, abs=1e-6)
     assert obs[-len(action) :] == approx(action, abs=1e-6)
     errors = (info["setpoints"] - info["outputs"])[list(env.problem.sensors.measured_outputs)]
-    assert reading.errors == approx(errors, abs=1e-6)
+    assert reading.errors == approx(errors, rel=1e-6, abs=1e-6)  # in single precision
     assert len(set(env.observation_names)) == len(obs)
 
 
@@ -81,8 +81,9 @@ def test_a_changed_parameter_reaches_the_solver_and_only_parameters_reaches_agen
     changed = {parameter.name: parameter.range[1]}
     ends = []
     known = []
+    scenario = "paper" if "paper" in dpsgym.find_benchmark(name).scenarios else "track"
     for keywords in ({}, {"parameters": changed}, {"mismatch": changed}):
-        env = make(name, scenario="track" if name == "HotWaterPipe" else "paper", **keywords)
+        env = make(name, scenario, **keywords)
         env.reset(seed=0)
         play(env, [env.action_space.low / 4] * 8)
         ends.append(env.unwrapped.truth().profiles)

@@ -16,7 +16,8 @@ UNSTABLE = (
     "ReactionDiffusion",
     "Stefan",
 )
-STANDARD = dpsgym.PLANTS[dpsgym.PLANTS.index("KuramotoSivashinsky") :]
+STANDARD = "KuramotoSivashinsky", "UnstableTransport", "ReactionDiffusion", "Traffic", "Stefan"
+FLOWSHEETS = "PreheatedReactor", "DistrictHeating", "PelletBed"
 TUNED = dpsgym.PLANTS[: dpsgym.PLANTS.index("HotWaterPipe")]  # with presets and policies
 HARD = TUNED[TUNED.index("MeltSpinning") :]
 TEXTBOOK = sorted(path.stem for path in (ROOT / "examples/plants").glob("*.py"))
@@ -32,6 +33,11 @@ KS = "KuramotoSivashinsky"
 def textbook(name):
     """Return the plant of that name in `examples/plants`."""
     return loading.load(f"{ROOT}/examples/plants/{name}.py:plant")
+
+
+def flowsheet_example(name):
+    """Return the plant of that name in `examples/flowsheets`."""
+    return loading.load(f"{ROOT}/examples/flowsheets/{name}.py:plant")
 
 
 def built_in(name):

@@ -26,6 +26,8 @@ from tests.helpers.marks import mostly_slow, slow
 q = Field("q", (0, 2))
 u = Input("u", (0.5, 1.5))
 v = Parameter("v", 1.0, spread=0.2)
+a = dpsgym.State("a", (0.1, 2))
+b = dpsgym.State("b", (0.1, 2))
 OUTLET = {"y": q.at(1)}
 DECAY = Plant({q: -v * q.dx - q}, [Eq(q.at(0), u)], OUTLET, resolution=dpsgym.Resolution(40, 0.025))
 WALL = Piecewise((0.2, x < 0.4), (1.0, True))
@@ -43,6 +45,12 @@ OWN = {
         {q: q.dxx}, [Eq(q.at(0), u), Eq(q.dx.at(1), -v * q.at(1) ** 4)], OUTLET
     ),
     "a lumped state": textbook("recycle_tank"),
+    "two algebraic states, one searched for inside the other": Plant(
+        {q: -q.dx - q, a: Eq(a**2 + b**2, u + v * q.at(1)), b: Eq(b**3, a**3 / 2)},
+        [Eq(q.at(0), a)],
+        OUTLET,
+        resolution=dpsgym.Resolution(23),
+    ),
 }
 
 
@@ -125,7 +133,7 @@ def assert_twins(env_id, steps=15, **keywords):
 
 @pytest.mark.parametrize(
     "plant",
-    mostly_slow(dpsgym.PLANTS, "HeatExchanger", "Stefan"),
+    mostly_slow(dpsgym.PLANTS, "HeatExchanger", "Stefan", "PelletBed"),
 )
 def test_a_built_in_plant_has_its_twin(plant):
     assert_twins(f"dps/{plant}-v0")

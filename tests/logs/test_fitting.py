@@ -203,14 +203,15 @@ def test_a_declaration_is_written_out_as_it_was(name):
     copy = again["plant"]
     for part in ("fields", "inputs", "parameters", "constraints", "resolution", "worst_error"):
         assert getattr(copy, part) == getattr(plant, part)
-    if name in (
-        "Traffic",
-        "battery_particle",
-    ):  # whose factors SymPy multiplies out as it reads them
+    # SymPy multiplies out the factors of these as it reads them.
+    if name in ("Traffic", "battery_particle", "DistrictHeating"):
         first, second = (Pointwise(one, default_grid(one)) for one in (plant, copy))
         state = 1.05 * first.typical() + 0.01
         values = plant.values()
         assert second.outputs(state, values) == approx(first.outputs(state, values))
+        if name == "DistrictHeating":
+            rests = [dpsgym.steady_state(one, inputs=[370]).profiles for one in (plant, copy)]
+            assert rests[1] == approx(rests[0])
     else:
         assert (copy.structure, copy.limits) == (plant.structure, plant.limits)
         assert name in TEXTBOOK or again["benchmark"].scenarios == declared.scenarios

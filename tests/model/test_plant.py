@@ -52,7 +52,7 @@ REFUSED = {
     "T varies along": lambda: Plant({T: -u * T.dx, tank: T - tank}, [INLET], OUTPUTS),
     "state tank has no equation": lambda: Plant({T: tank - u * T.dx}, [INLET], OUTPUTS),
     "at least one Field": lambda: Plant({tank: u - tank}, [], {"y": tank}),
-    "Algebraic": lambda: Plant({T: -u * T.dx, 0: S - T}, [INLET], OUTPUTS),
+    "For an algebraic equation": lambda: Plant({T: -u * T.dx, 0: S - T}, [INLET], OUTPUTS),
     "jumps inside ddx": lambda: Plant(
         {T: sympy.diff((1 + sympy.Heaviside(x - 0.5)) * T.dx, x) + u}, [INLET], OUTPUTS
     ),

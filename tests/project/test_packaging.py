@@ -45,7 +45,7 @@ def unpacked(tmp_path_factory):
     command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", source]
     subprocess.run(command, check=True)
     (wheel,) = source.glob("dist/*.whl")
-    assert wheel.stat().st_size < 20e6
+    assert wheel.stat().st_size < 25e6
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(site)
     return site

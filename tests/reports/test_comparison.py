@@ -71,7 +71,7 @@ def test_a_sweep_of_a_keyword_is_compared_across_plants():
 
 
 def test_all_stands_for_the_plants_that_have_the_scenario(cli):
-    costly = {"Bleaching", "HotSpotReactor", "HotWaterPipe", "SolarField"}
+    costly = {"Bleaching", "DistrictHeating", "HotSpotReactor", "HotWaterPipe", "SolarField"}
     held = dpsgym.evaluate("all", "hold", scenario="economise", episodes=1)
     assert {result.env for result in held} == costly
     assert "HotWaterPipe" not in {result.env for result in dpsgym.published("all", "paper")}

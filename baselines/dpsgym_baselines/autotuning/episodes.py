@@ -13,6 +13,7 @@ from dpsgym.experiments.seeds import seeds
 from dpsgym.loop_check.environments import by_output, environment_for, start_between
 from dpsgym.nominal.economic_targets import economic_targets
 from dpsgym.tasks import Problem, Scenario
+from dpsgym.tasks.batch_process import batch_scenario
 from dpsgym.tasks.benchmark import SETTLING_TIMES_PER_EPISODE
 from dpsgym.tasks.margins import design_errors, design_kinds, design_score
 from dpsgym.tasks.operation import FLOOR_ERROR
@@ -68,10 +69,16 @@ class DesignEpisodes:
 
 
 def _design_environment(problem: Problem) -> PlantEnv:
-    """Return random episodes with the stated drift, noise and equipment, and the design's errors.
+    """Return episodes with the stated drift, noise and equipment, and the design's errors."""
+    scenario = batch_scenario(problem) or _random_setpoints(problem)
+    if not problem.margins:
+        return environment_for(problem, scenario)
+    errors = design_errors(problem, scenario.duration)
+    return environment_for(problem, scenario, (errors,), design_kinds(problem, {}))
 
-    The setpoints ramp if the agent has a preview of them, and jump otherwise.
-    """
+
+def _random_setpoints(problem: Problem) -> Scenario:
+    """Return a scenario whose setpoints ramp if the agent has a preview of them, and else jump."""
     middle = np.mean(problem.setpoint_ranges, axis=1)
     half_ranges = np.ptp(problem.setpoint_ranges, axis=1) / 2
     low = middle - USUAL_SHARE * half_ranges
@@ -82,13 +89,9 @@ def _design_environment(problem: Problem) -> PlantEnv:
         start = start_between(problem, safe.min(axis=0), safe.max(axis=0))
     else:
         start = start_between(problem, low, high)
-    scenario = Scenario(
+    return Scenario(
         SETTLING_TIMES_PER_EPISODE * problem.settling_time,
         start,
         random_setpoints=by_output(problem, low, high),
         ramps=bool(problem.preview),
     )
-    if not problem.margins:
-        return environment_for(problem, scenario)
-    errors = design_errors(problem, scenario.duration)
-    return environment_for(problem, scenario, (errors,), design_kinds(problem, {}))

@@ -14,6 +14,7 @@ class Hold(Baseline[Settings]):
     settings_type = Settings
     knows = "nothing"
     safety = None
+    needs_steady_state = False
 
     def move(self, reading: Reading) -> Array:
         """Command the inputs that were last applied."""

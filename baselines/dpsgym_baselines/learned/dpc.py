@@ -23,6 +23,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from dpsgym._support import cache, files, status
 from dpsgym.agents.policy import Policy
 from dpsgym.backends.numba.episodes.batch import Batch
+from dpsgym.discretise.schemes import scheme_of
 from dpsgym.envs.excursions import Excursions
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Progress
@@ -44,6 +45,8 @@ from dpsgym_baselines.learned.training_episodes import EpisodePool
 
 CHECKPOINT = "checkpoint.npz"
 TEACHERS_MOVES = 4000  # that a first policy is cloned from
+# On finite volumes the clone is only polished, and so must be close to its teacher already.
+TEACHERS_MOVES_ON_VOLUMES = 24_000
 WARM_UP_COPIES = 64  # the episodes under random inputs, which scale the features
 CHECKED_COPIES = 12  # how many of those episodes a coarse copy is compared on
 TRIAL_SHARE = 1 / 8  # of the episodes, which are trials of the loop check
@@ -136,7 +139,8 @@ class Trainer:
         problem = batch.setup.problem
         excursions = warm_up(settings, WARM_UP_COPIES)
         self._scaler = FeatureScaler(settings, problem)
-        demonstrations = Teacher(run).own_moves(TEACHERS_MOVES) if settings.clones else None
+        moves = TEACHERS_MOVES_ON_VOLUMES if scheme_of(problem.plant).adapts else TEACHERS_MOVES
+        demonstrations = Teacher(run).own_moves(moves) if settings.clones else None
         if demonstrations:
             # Random inputs lose an unstable plant, and so would give scales that are far too wide.
             self._scaler.fit(demonstrations.observations[:, None], demonstrations.is_first[:, None])
@@ -156,7 +160,7 @@ class Trainer:
         if demonstrations and not run.progress["curve"]:
             weights = cloned(weights, self._scaler, demonstrations)
         self.checkpoint = Checkpoint.first(weights)
-        self._cloned_steps = TEACHERS_MOVES if demonstrations else 0
+        self._cloned_steps = moves if demonstrations else 0
         self._steps_per_update = settings.copies * problem.steps
         self.updates = math.ceil(settings.steps / self._steps_per_update)
 

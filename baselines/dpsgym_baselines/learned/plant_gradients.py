@@ -24,6 +24,7 @@ from dpsgym.backends.jax.episode import Transition
 from dpsgym.jax import JaxEnv
 from dpsgym.nominal.chaos import is_chaotic
 from dpsgym.nominal.stability import linearisation
+from dpsgym.tasks.batch_process import batch_scenario
 from dpsgym.tasks.draw import EpisodeDraw
 from dpsgym.tasks.margins import SCORE_FLOOR
 from dpsgym_baselines.learned import recurrent
@@ -31,7 +32,7 @@ from dpsgym_baselines.learned.recurrent import RecurrentState, RecurrentWeights,
 from dpsgym_baselines.learned.soap import scale_by_soap
 from dpsgym_baselines.learned.training_episodes import UpdateEpisodes
 
-TRIAL_WEIGHT = 0.3  # of a trial of the loop check in the objective, where a design episode has 1
+TRIAL_WEIGHT = 0.5  # of a trial of the loop check in the objective, where a design episode has 1
 TRIAL_POWER = 6  # In a trial, a step's cost is weighted by this power of the time.
 SETTLED_ERROR = 0.003  # half-ranges, under which a trial gains little more
 CHAOTIC_SHARE = 0.96  # of the state's gradient that passes each step on a chaotic plant
@@ -139,7 +140,8 @@ def step_costs(
     episode = env.episode
     problem = env.problem
     parts = problem.sensors.parts
-    growth_per_step = max(linearisation(problem).growth_rate, 0.0) * problem.sample_time
+    growth_rate = 0.0 if batch_scenario(problem) else linearisation(problem).growth_rate
+    growth_per_step = max(growth_rate, 0.0) * problem.sample_time
     usual_share = CHAOTIC_SHARE if is_chaotic(problem) else 1.0
 
     def step(carry: _Carry, _: None) -> tuple[_Carry, jax.Array]:

@@ -17,6 +17,7 @@ from dpsgym.experiments.environments import setup_of
 from dpsgym.nominal.stability import grows
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.results.budgets import CURVE_EPISODES
+from dpsgym.tasks.batch_process import batch_scenario
 
 DEFAULT_ALGORITHM = "dpc"  # of `train`
 
@@ -366,6 +367,8 @@ def _defaults_for(env: str, given: Json) -> Json:
             defaults |= MEMORY_WITHOUT_RAMPS[algo]
         keywords = {"scenario": scenario_name, **given.get("keywords", {})}
         problem = setup_of(env, keywords).problem
+        if batch_scenario(problem):  # An error on the way to the batch's end is no offset.
+            defaults["integral_rate"] = 0.0
         if grows(problem):
             defaults |= MEMORY_IF_UNSTABLE.get(algo, {})
             if algo == "dpc" and scheme_of(problem.plant).adapts:

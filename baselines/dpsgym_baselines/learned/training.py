@@ -12,6 +12,8 @@ from dpsgym.experiments.environments import setup_for_learning
 from dpsgym.experiments.evaluation import Progress, portable
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.experiments.workers.process import Failure, heartbeat
+from dpsgym.plants.registry import plant_name
+from dpsgym.tasks import Benchmark
 from dpsgym_baselines.learned import imitation
 from dpsgym_baselines.learned.curves import save_curve
 from dpsgym_baselines.learned.run import CURVE, POLICY, TrainingRun, open_run, run_name
@@ -35,14 +37,17 @@ def settings_for(env: str, **settings: object) -> TrainingSettings:
 
 
 def train(
-    env: str, out: str | Path = "runs", progress: Progress | None = None, **settings: object
+    env: str | Benchmark,
+    out: str | Path = "runs",
+    progress: Progress | None = None,
+    **settings: object,
 ) -> Path:
     """Train a policy, and return the path of the one that was best in validation.
 
     The settings are those of `TrainingSettings`. The run lives in the folder
     `<out>/<plant>-<scenario>-<algo>-<seed>`, and an unfinished run there goes on where it stopped.
     """
-    return _train(settings_for(env, **settings), Path(out), progress)
+    return _train(settings_for(plant_name(env), **settings), Path(out), progress)
 
 
 def train_all(

@@ -26,6 +26,7 @@ from dpsgym.model import norm
 from dpsgym.nominal.economic_targets import economic_targets
 from dpsgym.nominal.scales import unit_weight
 from dpsgym.nominal.targets import Targets
+from dpsgym.tasks.batch_process import batch_scenario
 from dpsgym.tasks.equipment import Actuator
 from dpsgym.tasks.operation import CONSTRAINT_PENALTY
 from dpsgym.tasks.problem import Problem, Reading
@@ -322,7 +323,7 @@ class Cost:
 
 def _steady_inputs_function(problem: Problem) -> Callable[[Array], Array]:
     """Return the function from rows of setpoints to rows of u_steady."""
-    if problem.is_economic:
+    if problem.is_economic and not batch_scenario(problem):
         return economic_targets(problem, 0.0).inputs
     return Targets(problem).inputs_along
 

@@ -96,6 +96,7 @@ class NMPC(MPC[NMPCSettings]):
     name = "nmpc"
     revision = 3
     settings_type = NMPCSettings
+    needs_steady_state = False
     autotuned = (
         "horizon",
         "move_weight",

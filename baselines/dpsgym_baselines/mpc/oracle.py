@@ -32,6 +32,7 @@ class Oracle(MPC[ConvergedSettings]):
     revision = 2
     settings_type = OracleSettings
     knows = TRUE_STATE
+    needs_steady_state = False
 
     def __init__(self, problem: Problem, *, truth: Callable[[], Truth], **settings: object) -> None:
         self.truth = truth

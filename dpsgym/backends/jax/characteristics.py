@@ -9,6 +9,7 @@ Profiles `q` have the shape (fields, nodes), and distances are counted in cells.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from dpsgym.discretise.characteristics import SNAP, Paths, cubic
 from dpsgym.discretise.conditions import CONDITION_SIZE, RIGHT_HAND_SIDE
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.scheme import Discretisation
+from dpsgym.model.symbols import point
 
 CUBIC_NODES = 4  # that the interpolation at one foot reads
 
@@ -55,12 +57,14 @@ class _Family:
         extrapolation: the weights from the nodes nearest an end to a ghost node past it.
         reach: the fewest and the most cells, rounded up, that a foot may lie upstream. It is None
             if the plant has a speed that is not uniform.
+        may_be_flushed: whether a foot may lie further upstream than the family is long.
     """
 
     fields: list[int]
     direction: int
     extrapolation: Array
     reach: tuple[int, int] | None
+    may_be_flushed: bool
 
     def rows(self, q: jax.Array) -> jax.Array:
         """Return the family's rows of `q`, each running from the inlet to the outlet."""
@@ -116,12 +120,14 @@ def _families(discretisation: Discretisation[Paths], envelope: Envelope) -> list
     families = []
     for speed in distinct_speeds:
         fields = [field for field, term in enumerate(terms) if term.speed == speed]
+        courant = np.abs(speeds[:, fields]) * discretisation.step / paths.spacing
         reach = None
         if not paths.curved:
-            courant = np.abs(speeds[:, fields]) * discretisation.step / paths.spacing
             fewest, most = np.clip([courant.min() / MARGIN, courant.max() * MARGIN], 1, nodes)
             reach = (math.ceil(fewest), math.ceil(most))
-        families.append(_Family(fields, terms[fields[0]].direction, paths.extrapolation, reach))
+        direction = terms[fields[0]].direction
+        may_be_flushed = bool(courant.max() * MARGIN > nodes - 1)
+        families.append(_Family(fields, direction, paths.extrapolation, reach, may_be_flushed))
     return families
 
 
@@ -186,6 +192,14 @@ class _CharacteristicsStepper:
         ]
         return self._with_rows(q, rows_by_family)
 
+    def _filled(self, q: jax.Array, fill: Callable[[jax.Array], _FlowState]) -> _FlowState:
+        """Fill `q` from its inlets, and once more for each flushed field that may feed another."""
+        state = fill(q)
+        if any(condition.value.has(point) for condition in self._conditions):
+            for _ in range(sum(len(one.fields) for one in self._families if one.may_be_flushed)):
+                state = fill(state.profiles)
+        return state
+
     def _fill_from_inlets(
         self,
         q: jax.Array,
@@ -233,13 +247,18 @@ class _CharacteristicsStepper:
             # predicted = [q + h f](foot)
             feet = feet_for(q, q)
             predicted = self._at_feet(q + h * f, feet)
-            predicted = self._fill_from_inlets(predicted, values, feet, inlets, f).profiles
+            predicted = self._filled(
+                predicted, lambda rows: self._fill_from_inlets(rows, values, feet, inlets, f)
+            ).profiles
             predicted_f = self._sources(predicted, values)
 
             # corrected = [q + h f/2](foot) + h f(predicted)/2
             feet = feet_for(q, predicted)
             corrected = self._at_feet(q + h / 2 * f, feet) + h / 2 * predicted_f
-            state = self._fill_from_inlets(corrected, values, feet, inlets, f, predicted_f)
+            state = self._filled(
+                corrected,
+                lambda rows: self._fill_from_inlets(rows, values, feet, inlets, f, predicted_f),
+            )
             return state, state.profiles
 
         # A step in an inlet value is a jump that lies on the inlet node. Giving that node the mean

@@ -9,6 +9,7 @@ import sympy
 from jax.typing import ArrayLike
 
 from dpsgym._support.arrays import Array
+from dpsgym.backends.jax.roots import find_root
 from dpsgym.discretise.lowering import Lowered
 from dpsgym.discretise.pointwise import code_of
 from dpsgym.discretise.printer import Printer
@@ -54,6 +55,7 @@ _FUNCTIONS = {
     "power": _power,
     "where": jnp.where,
     "gated": gated,
+    "root": find_root,
     "larger": jnp.maximum,
     "smaller": jnp.minimum,
     "end_value": lambda row, side: row[-1 if side else 0],
@@ -119,7 +121,7 @@ class JaxEquations:
             "face_integral": lambda row: jnp.cumsum(weights * row),
             "running_integral": lambda row: jnp.cumsum(weights * row) - weights * row / 2,
         }
-        return eval(code_of(self._lowered, group, _GatingPrinter), _FUNCTIONS, names)
+        return eval(code_of(self._lowered, group, _GatingPrinter), _FUNCTIONS | names)
 
     def rows(self, group: str, rows: Rows, values: Values) -> list[jax.Array]:
         """Return a row with the shape (nodes,) for each expression."""

@@ -192,10 +192,11 @@ def _update_inlets(scheme: Characteristics, state: Pointer, values: Pointer, wor
 @inlined
 def _fill_from_inlet(
     scheme: Characteristics, work: Pointer, stage: int, field: int, profile: Pointer
-) -> None:
+) -> bool:
     """Set the nodes whose characteristics came in through the inlet during this step.
 
-    Each starts from the inlet's value when it entered, and gains the source since then.
+    Each starts from the inlet's value when it entered, and gains the source since then. Return
+    whether all the nodes came in so.
     """
     eq = scheme.equations
     inlet = scheme.inlets[field]
@@ -209,13 +210,14 @@ def _fill_from_inlet(
         cells = abs(_cells_moved(scheme, work, stage, field, node))
         has_entered = distance < cells - SNAP
         if not has_entered:
-            break
+            return False
         age = distance / cells  # the fraction of the step that it has spent in the plant
         source = sources[inlet]
         if stage == CORRECTOR:
             source_at_entry = predicted_sources[inlet] + age * (source - predicted_sources[inlet])
             source = 0.5 * (source_at_entry + predicted_sources[node])
         profile[node] = new_inlet + age * (old_inlet - new_inlet + scheme.step * source)
+    return True
 
 
 @inlined
@@ -239,11 +241,17 @@ def _take_stage(
     if stage == CORRECTOR:
         size = eq.fields * eq.stride
         combine(1.0, out, 0.5 * scheme.step, at(work, scheme.predicted_sources), size, out)
-    if eq.feeds_back:
-        _update_inlets(scheme, out, values, work)
-    for field in range(eq.fields):
-        if scheme.inlets[field] >= 0:
-            _fill_from_inlet(scheme, work, stage, field, at(out, field * eq.stride))
+    # A field that is flushed within one step has its outlet only once it is filled. That outlet may
+    # feed another inlet, so each such field needs one more pass.
+    for passes in range(eq.fields):
+        if eq.feeds_back:
+            _update_inlets(scheme, out, values, work)
+        flushed = 0
+        for field in range(eq.fields):
+            if scheme.inlets[field] >= 0:
+                flushed += _fill_from_inlet(scheme, work, stage, field, at(out, field * eq.stride))
+        if passes >= flushed or not eq.feeds_back:
+            break
 
 
 @scheme_routine(Characteristics)

@@ -18,6 +18,7 @@ from dpsgym.discretise.grids import ChebyshevGrid, grid_change
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.scheme import Discretisation
 from dpsgym.discretise.schemes import default_grid
+from dpsgym.model.symbols import Quantity
 
 # The second differences between nodes that count as a ripple and as a kink, as fractions of the
 # field's size.
@@ -29,6 +30,7 @@ _END_NODES = 4  # the nodes at each end where a kink is allowed
 _STEPS_PER_SAMPLE = 4  # of the finer solver, each with 4 times the substeps of a whole sample
 _TRIAL_SAMPLES = 3  # the time that the finer solver gets to run away
 _HUGE_ERROR = 1e150  # an error that is a runaway even if there is no limit
+_WELL_INSIDE = 0.9  # half-ranges from the middle
 
 
 class SolverError(RuntimeError):
@@ -128,3 +130,20 @@ def runs_away(
         if pointwise.has_run_away(state, values) or not is_within_limits:
             return True
     return False
+
+
+def rootless_state(solver: Solver, profiles: Array, values: Array) -> Quantity | None:
+    """Return the algebraic state whose root is lost in a sample from these profiles, if any is.
+
+    It is lost if the sample ends in no number, and the root starts at or past its range's edge.
+    """
+    plant = solver.plant
+    if not plant.algebraic_count:
+        return None
+    if np.isfinite(Simulator(solver.model).step(profiles.ravel(), values)).all():
+        return None
+    roots = solver.pointwise.measurements(profiles, values)[: plant.algebraic_count, 0]
+    for state, value in zip(plant.fields[plant.state_count :], roots, strict=False):
+        if not abs(value - state.value) <= _WELL_INSIDE * state.spread:
+            return state
+    return None

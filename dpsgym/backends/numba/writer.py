@@ -17,18 +17,21 @@ source -k exp(-E) C, the routine's body is like this:
 """
 
 import itertools
+import sys
 from collections.abc import Sequence
 
 import sympy
 
 from dpsgym.discretise.lowering import Lowered, end_value, face_integral, local, probe
 from dpsgym.discretise.printer import Printer, count_operations
-from dpsgym.model.symbols import Nonlocal, integral, running_integral
+from dpsgym.discretise.roots import MOST_TURNS, TRIAL, limits_of
+from dpsgym.model.symbols import Nonlocal, integral, root, running_integral
 
 HEADER = """\
 from dpsgym.backends.numba.native.algebra import dot
 from dpsgym.backends.numba.native.lanes import *
 from dpsgym.backends.numba.native.pointers import at
+from dpsgym.backends.numba.native.roots import advanced, goes_on, root_of
 
 def {name}(state, values, tables, out, stride, nodes):
     pass"""
@@ -160,14 +163,16 @@ class Writer:
         """
         if not expression.has(Nonlocal):
             return expression
-        if not isinstance(expression, end_value | probe | integral):
+        if not isinstance(expression, end_value | probe | integral | root):
             return expression.func(*(self._name_nonlocal_parts(part) for part in expression.args))
         if expression not in self._assigned:
             self._assigned[expression] = self._assign(self._nonlocal_code(expression))
         return self._assigned[expression]
 
     def _nonlocal_code(self, call: sympy.Expr) -> str:
-        """Return the code for an integral, an end value or a probe. An integral adds its loop."""
+        """Return the code for an integral, an end value, a probe or a root, and add any loop."""
+        if isinstance(call, root):
+            return self._root_code(call)
         if isinstance(call, integral):
             sums = self._assign("broadcast(0.0)")
             self._loop(call.args, f"{sums} += {_weighted('{value}')}")
@@ -178,6 +183,33 @@ class Writer:
             return f"state[{row_start} + {node}]"
         weights = f"at(tables, {self._table_symbols.index(call.args[1])} * stride)"
         return f"dot({weights}, at(state, {row_start}), nodes)"
+
+    def _root_code(self, call: root) -> str:
+        """Add the loop that searches for a root, and return the code for its result."""
+        residual, unknown, *numbers, is_strict = call.args
+        low, high, floor, ceiling = map(float, numbers)
+        limits = limits_of(low, high, floor, ceiling, sys.float_info.epsilon)
+        for part in sorted(residual.atoms(integral, probe, root), key=str):
+            if part.free_symbols <= {*self._scalars, *self._row_symbols, *self._table_symbols}:
+                self._name_nonlocal_parts(part)  # It stays the same throughout the search.
+        search = self._assign(f"({low}, 0.0, {low}, 0.0, {low}, 0.0)")
+
+        # Whatever is named inside the loop holds only there.
+        lines_before, self._lines = self._lines, []
+        assigned_before = dict(self._assigned)
+        self._scalars.add(unknown)
+        code = self._code(self._name_nonlocal_parts(residual))
+        body = [
+            f"{unknown} = {search}[{TRIAL}]",
+            *self._lines,
+            f"{search} = advanced({search}, {code}, {search}_turn, {limits})",
+            f"if not goes_on({search}, {limits}): break",
+        ]
+        self._scalars.remove(unknown)
+        self._assigned = assigned_before
+        self._lines = [*lines_before, f"for {search}_turn in range({MOST_TURNS}):"]
+        self._lines += [f"    {line}" for line in body]
+        return f"root_of({search}, {bool(is_strict)})"
 
 
 def _weighted(code: str) -> str:

@@ -14,12 +14,13 @@ from dpsgym.deploy.commissioning import responses
 from dpsgym.deploy.commissioning.margins import Margins, margins_of
 from dpsgym.deploy.commissioning.responses import Response, SensorLoss
 from dpsgym.deploy.controller import Controller
-from dpsgym.experiments.environments import EnvLike
+from dpsgym.experiments.environments import EnvLike, setup_of
 from dpsgym.experiments.episodes import run_episode
 from dpsgym.experiments.seeds import seeds
 from dpsgym.loop_check.check import LoopCheck, Stage
 from dpsgym.loop_check.failures import LoopFailure
 from dpsgym.tasks import Problem
+from dpsgym.tasks.batch_process import batch_scenario
 
 EPISODES = 10  # in which the constraints' peaks are looked for
 
@@ -91,6 +92,11 @@ def commission(
 
     The arguments are those of `Controller`.
     """
+    if batch_scenario(setup_of(env, keywords).problem):
+        raise ValueError(
+            "commission measures margins about a steady state, and the plant has none. Use "
+            "dpsgym.sweep to see what a wrong gain or a dead time does to the batch."
+        )
     controller = Controller(
         env,
         agent,

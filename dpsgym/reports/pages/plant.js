@@ -12,13 +12,14 @@ function boxes(parent, id, count, className = "charts") {
 
 function drawPicture(parent, portrait) {
   element(parent, "p", portrait.about);
-  const ends = [portrait.x[0], portrait.x.at(-1)];
   boxes(parent, "picture", portrait.fields.length, "charts small").forEach((box, k) => {
     const field = portrait.fields[k];
+    const x = field.x ?? portrait.x; // In a flowsheet each field has its own positions.
+    const ends = [x[0], x.at(-1)];
     element(box, "h3", field.about || field.label);
     const series = [
       { points: pairs(ends, field.range), hidden: true },
-      { name: field.label, colour: COLOURS.nmpc, points: pairs(portrait.x, field.profile), marks: field.sensors, markColour: "#000" },
+      { name: field.label, colour: COLOURS.nmpc, points: pairs(x, field.profile), marks: field.sensors, markColour: "#000" },
       ...field.bounds.map((level) => ({ ...BOUND, name: "constraint", points: pairs(ends, [level, level]) })),
     ];
     chart(box, series, { xLabel: "position", yLabel: field.label, height: 160, xMargin: 0.02 });

@@ -4,8 +4,9 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym._support.files import Json
-from dpsgym.analysis.steady_table import steady_table
+from dpsgym.discretise.sections import whole_fields
 from dpsgym.envs import plots
+from dpsgym.tasks.batch_process import reference_states
 from dpsgym.tasks.setup import Setup
 
 POINTS = 41  # along each profile
@@ -23,24 +24,29 @@ def portrait(setup: Setup) -> Json:
     """
     problem = setup.problem
     plant = problem.plant
-    grid_shape, steady_states = steady_table(plant, problem.setpoint_ranges)
+    grid_shape, steady_states = reference_states(problem)
     centre = [size // 2 for size in grid_shape]
     steady = steady_states[int(np.ravel_multi_index(centre, grid_shape))]
     x = np.linspace(0, plant.length, POINTS)
     bounds = [constraint.bound for constraint in plant.constraints if constraint.bound]
 
     fields = []
-    for index, field in enumerate(plant.fields[: plant.state_count]):
+    first_rows = [plant.rows_of(name)[0] for name in whole_fields(plant)]
+    for index in (row for row in first_rows if row < plant.state_count):
+        field = plant.fields[index]
         positions = np.array([at for sensed, at in problem.sensors.points if sensed == index])
         readings = steady.at(positions)[index] if len(positions) else np.empty(0)
+        own_positions = plant.positions(field.name, positions)
+        own_x = {"x": _rounded(plant.positions(field.name, x))} if field.length else {}
         fields.append(
             {
                 "label": plots.axis_label(field),
                 "about": field.about,
                 "range": field.range,
                 "profile": _rounded(steady.at(x)[index]),
-                "sensors": list(zip(_rounded(positions), _rounded(readings), strict=True)),
+                "sensors": list(zip(_rounded(own_positions), _rounded(readings), strict=True)),
                 "bounds": [level for name, level in bounds if name == field.name],
+                **own_x,
             }
         )
     return {

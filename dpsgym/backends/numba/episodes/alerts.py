@@ -8,7 +8,7 @@ import numpy as np
 
 from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.episodes.layout import SUSPECT, UNRESOLVED, BatchState, EpisodeConfig
-from dpsgym.backends.numba.monitor import is_unresolved, runs_away
+from dpsgym.backends.numba.monitor import is_unresolved, rootless_state, runs_away
 from dpsgym.backends.numba.native import algebra
 from dpsgym.backends.numba.native.jit import inner, pasted
 from dpsgym.backends.numba.native.pointers import row
@@ -72,16 +72,25 @@ def solver_has_failed(solver: Solver, config: EpisodeConfig, batch: BatchState, 
     """
     if batch.alerts[copy] & UNRESOLVED:
         return True
+    return not finer_solver_runs_away(solver, config, *suspect_step(solver, config, batch, copy))
+
+
+def suspect_step(
+    solver: Solver, config: EpisodeConfig, batch: BatchState, copy: int
+) -> tuple[Array, Array, Array]:
+    """Return the profiles before a copy's suspect step, its `Plant.values`, and its setpoints."""
     state_size = solver.stepper.state_size
     first_setpoint = state_size + config.schedules.first_setpoint
     state, values, setpoints = np.split(batch.suspect_steps[copy], [state_size, first_setpoint])
     profiles = state.reshape(len(solver.plant.fields), -1)[:, : solver.grid.intervals + 1]
-    return not finer_solver_runs_away(solver, config, profiles, values, setpoints)
+    return profiles, values, setpoints
 
 
 def finer_solver_runs_away(
     solver: Solver, config: EpisodeConfig, profiles: Array, values: Array, setpoints: Array
 ) -> bool:
     """Return whether a much finer solver would end the episode too, from these profiles."""
+    if rootless_state(solver, profiles, values):  # That is no runaway of the plant.
+        return False
     error_limits = config.error_limit / np.maximum(config.error_scales, _LEAST_SCALE)
     return runs_away(solver, profiles, values, setpoints, error_limits)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from dpsgym._support.arrays import Array
 from dpsgym.backends.numba.episodes import draws
-from dpsgym.backends.numba.episodes.alerts import solver_has_failed
+from dpsgym.backends.numba.episodes.alerts import solver_has_failed, suspect_step
 from dpsgym.backends.numba.episodes.allocation import EPISODE_ARRAYS, allocate
 from dpsgym.backends.numba.episodes.config import make_config
 from dpsgym.backends.numba.episodes.layout import (
@@ -31,7 +31,7 @@ from dpsgym.backends.numba.episodes.layout import (
 from dpsgym.backends.numba.episodes.starting import begin_pending
 from dpsgym.backends.numba.episodes.stepping import step_running
 from dpsgym.backends.numba.episodes.totals import Totals, read_totals
-from dpsgym.backends.numba.monitor import SolverError
+from dpsgym.backends.numba.monitor import SolverError, rootless_state
 from dpsgym.backends.numba.native.lanes import pad
 from dpsgym.backends.numba.solver import Solver
 from dpsgym.discretise.search import AccuracyWarning
@@ -133,6 +133,14 @@ class Batch:
             "and spreads to where the plant goes, so that a finer resolution is found."
         )
         for copy in np.flatnonzero(alerts & SUSPECT).tolist():
+            profiles, values, _ = suspect_step(solver, self.config, self.copies, copy)
+            if state := rootless_state(solver, profiles, values):
+                low, high = state.range
+                raise SolverError(
+                    f"By t = {self.copies.reports[copy, TIME]:g}, the equation of {state.name} has "
+                    f"no root in or near its range of {low:g} to {high:g}. Widen that range, or "
+                    "narrow the inputs' bounds to where the equation can be met."
+                )
             if solver_has_failed(solver, self.config, self.copies, copy):
                 raise SolverError(
                     f"The {solver.method} solver of {self.setup.problem.name} has failed by "

@@ -20,6 +20,7 @@ import numba
 from dpsgym._support import cache
 from dpsgym._support.digests import digest
 from dpsgym.backends.numba.native import internals
+from dpsgym.discretise import roots
 
 if numba.config.DISABLE_JIT:
     raise RuntimeError(
@@ -32,7 +33,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # be fused, but full fastmath would drop the checks for NaN.
 OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}, **internals.LEAN}
 _GENERATED_PREFIX = "dpsgym_kernels_"
-_NATIVE_SOURCE = cache.SourceFiles(Path(__file__).parent)
+_NATIVE_SOURCE = cache.SourceFiles(Path(__file__).parent, Path(roots.__file__))
 
 
 @functools.cache
