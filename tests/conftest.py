@@ -6,6 +6,8 @@ import shutil
 # Two test processes share the cores, so neither should start threads of its own.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Whether a wait is long enough to be shown depends on the machine.
+os.environ["DPSGYM_QUIET"] = "1"
 
 import pytest
 from hypothesis import settings

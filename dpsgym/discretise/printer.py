@@ -13,7 +13,7 @@ from dpsgym.model.symbols import Nonlocal, RootUnknown, integral, root
 CALLS = (sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.asin, sympy.acos, sympy.atan, sympy.erf)
 FUNCTION_COST = 20  # operations counted for one of `CALLS`, or for a general power
 SEARCH_TURNS = 10  # that a search for a root is counted to take
-MULTIPLIED_EXPONENTS = (1, 2, 3, 4)  # these powers are written out as products
+MULTIPLIED_EXPONENTS = range(1, 17)  # these powers are written out as products
 
 
 class Printer(StrPrinter):

@@ -107,31 +107,39 @@ def _write_departures(scheme: Characteristics, state: Pointer, work: Pointer) ->
             q_right += weight * q[last - k]
             f_left += weight * f[k]
             f_right += weight * f[last - k]
-        for stage in range(2):
-            time = scheme.step if stage == PREDICTOR else 0.5 * scheme.step
-            departures = _departure_row(scheme, work, stage, field)
-            combine(1.0, q, time, f, eq.nodes, departures)
-            departures[-1] = q_left + time * f_left
-            departures[last + 1] = q_right + time * f_right
+        whole_step = scheme.step
+        half_step = 0.5 * scheme.step
+        predicting = _departure_row(scheme, work, PREDICTOR, field)
+        correcting = _departure_row(scheme, work, CORRECTOR, field)
+        for n in range(0, eq.nodes, WIDTH):
+            values = load(q, n)
+            sources = load(f, n)
+            store(predicting, n, values + whole_step * sources)
+            store(correcting, n, values + half_step * sources)
+        predicting[-1] = q_left + whole_step * f_left
+        predicting[last + 1] = q_right + whole_step * f_right
+        correcting[-1] = q_left + half_step * f_left
+        correcting[last + 1] = q_right + half_step * f_right
 
 
 @inlined
-def _shift(departures: Pointer, offset: float, nodes: int, out: Pointer) -> None:
-    """Set out[j] to the departure value at j + offset, wherever that lies inside the plant."""
+def _shift(
+    departures: Pointer, offset: float, nodes: int, time: float, sources: Pointer, out: Pointer
+) -> None:
+    """Set out[j] to the departure value at j + offset, wherever that lies inside the plant.
+
+    Unless `time` is 0, it adds `time` times the source at node j.
+    """
     whole = math.floor(offset + SNAP)
     fraction = offset - whole
-    first = max(0, -whole) // WIDTH * WIDTH
-    stop = min(nodes, nodes - whole)
-    if fraction < SNAP:
-        for n in range(first, stop, WIDTH):
-            store(out, n, load(departures, n + whole))
-        return
     w0, w1, w2, w3 = _cubic_weights(fraction)
-    for n in range(first, stop, WIDTH):
+    for n in range(max(0, -whole) // WIDTH * WIDTH, min(nodes, nodes - whole), WIDTH):
         k = n + whole
-        left_pair = w0 * load(departures, k - 1) + w1 * load(departures, k)
-        right_pair = w2 * load(departures, k + 1) + w3 * load(departures, k + 2)
-        store(out, n, left_pair + right_pair)
+        at_foot = load(departures, k)
+        if fraction >= SNAP:
+            left_pair = w0 * load(departures, k - 1) + w1 * at_foot
+            at_foot = left_pair + (w2 * load(departures, k + 1) + w3 * load(departures, k + 2))
+        store(out, n, at_foot + time * load(sources, n) if time else at_foot)
 
 
 @inlined
@@ -205,9 +213,11 @@ def _fill_from_inlet(
     sources = at(work, scheme.sources + field * eq.stride)
     predicted_sources = at(work, scheme.predicted_sources + field * eq.stride)
     profile[inlet] = new_inlet
+    cells = abs(_cells_moved(scheme, work, stage, field, inlet))
     for distance in range(1, eq.nodes):
         node = distance if inlet == 0 else inlet - distance
-        cells = abs(_cells_moved(scheme, work, stage, field, node))
+        if scheme.curved:
+            cells = abs(_cells_moved(scheme, work, stage, field, node))
         has_entered = distance < cells - SNAP
         if not has_entered:
             return False
@@ -226,30 +236,35 @@ def _take_stage(
 ) -> None:
     """Write the predicted or the corrected state to `out`."""
     eq = scheme.equations
+    time = 0.5 * scheme.step if stage == CORRECTOR else 0.0  # for which the predicted sources act
     for field in range(eq.fields):
         departures = _departure_row(scheme, work, stage, field)
+        sources = at(work, scheme.predicted_sources + field * eq.stride)
         profile = at(out, field * eq.stride)
         if scheme.curved:
             for node in range(eq.nodes):
                 foot = node - _cells_moved(scheme, work, stage, field, node)
                 profile[node] = _interpolate(departures, foot, eq.nodes)
+            if time:
+                combine(1.0, profile, time, sources, eq.nodes, profile)
         else:
             cells = _cells_moved(scheme, work, stage, field, 0)
             # A move that is NaN, or longer than the plant, leaves no foot inside the plant.
             offset = -cells if abs(cells) < eq.nodes else eq.nodes
-            _shift(departures, offset, eq.nodes, profile)
-    if stage == CORRECTOR:
-        size = eq.fields * eq.stride
-        combine(1.0, out, 0.5 * scheme.step, at(work, scheme.predicted_sources), size, out)
+            _shift(departures, offset, eq.nodes, time, sources, profile)
+
     # A field that is flushed within one step has its outlet only once it is filled. That outlet may
-    # feed another inlet, so each such field needs one more pass.
+    # feed another inlet, so each such field needs one more pass, over the inlets that have changed.
+    flushed = 0
     for passes in range(eq.fields):
         if eq.feeds_back:
             _update_inlets(scheme, out, values, work)
-        flushed = 0
         for field in range(eq.fields):
-            if scheme.inlets[field] >= 0:
-                flushed += _fill_from_inlet(scheme, work, stage, field, at(out, field * eq.stride))
+            inlet = scheme.inlets[field]
+            profile = at(out, field * eq.stride)
+            if inlet >= 0 and (passes == 0 or profile[inlet] != work[scheme.new_inlets + field]):
+                is_flushed = _fill_from_inlet(scheme, work, stage, field, profile)
+                flushed += is_flushed and passes == 0
         if passes >= flushed or not eq.feeds_back:
             break
 

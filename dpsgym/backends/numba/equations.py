@@ -88,24 +88,23 @@ def _generate(plant: Plant) -> tuple[dict[str, Routine], int]:
     """Return a plant's routines by name, and the operations that its sources take at one node."""
     lowered = lower_plant(plant)
     groups = lowered.groups
-    quick = not plant.is_local
 
-    sources = Writer(lowered, "sources", quick)
+    sources = Writer(lowered, "sources")
     source_cost = sources.rows(groups["sources"])
 
-    coefficients = Writer(lowered, "coefficients", quick)
+    coefficients = Writer(lowered, "coefficients")
     coefficients.rows(groups["coefficients"])
 
-    boundary = Writer(lowered, "boundary", quick)
+    boundary = Writer(lowered, "boundary")
     boundary.numbers(groups["boundary"])
 
-    measure = Writer(lowered, "measure", quick)
+    measure = Writer(lowered, "measure")
     numbers = [*groups["outputs"], *groups["costs"]]
     measure.numbers(numbers)
     measure.rows(groups["profiles"], f"out, {len(numbers)}")
     measure.rows(groups["measurements"], f"state, {plant.state_count} * stride")
 
-    excess = Writer(lowered, "excess", quick)
+    excess = Writer(lowered, "excess")
     excess.numbers(groups["excess"])
 
     writers = (sources, coefficients, boundary, measure, excess)

@@ -52,7 +52,7 @@ def _impulse_response(factors: Complexes, nodes: int) -> Array:
 @functools.lru_cache(maxsize=128)
 def _generate_rates(lowered: Lowered) -> tuple[Routine, int]:
     """Return the routine that evaluates N, and its operations at one node."""
-    writer = Writer(lowered, "rates", quick=True)
+    writer = Writer(lowered, "rates")
     operations = writer.rows(lowered.groups["rates"])
     return routine_of(writer), operations
 

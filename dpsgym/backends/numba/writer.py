@@ -43,16 +43,15 @@ class Writer:
     Args:
         lowered: names the values, the state's rows and the tables that expressions may use.
         name: the routine's name.
-        quick: whether roots are taken in vectors, which changes their last digits.
     """
 
-    def __init__(self, lowered: Lowered, name: str, quick: bool = False) -> None:
+    def __init__(self, lowered: Lowered, name: str) -> None:
         self.name = name
         self._row_symbols = lowered.rows
         self._table_symbols = lowered.table_symbols
         names = {symbol: f"v{k}" for k, symbol in enumerate(lowered.values)}
         names |= {symbol: f"q{k}" for k, symbol in enumerate(lowered.rows)}
-        self._code = Printer(names, "quick_power" if quick else "power").doprint
+        self._code = Printer(names, "quick_power").doprint
         self._lines = [f"v{k} = values[{k}]" for k in range(len(lowered.values))]
         self._scalars = set(lowered.values)  # the symbols that are the same at every node
         self._assigned: dict[sympy.Basic, sympy.Symbol] = {}  # the scalars worked out so far

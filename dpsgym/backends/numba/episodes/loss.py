@@ -22,21 +22,13 @@ from dpsgym.backends.numba.episodes.layout import (
     StepFigures,
     StepOutcome,
 )
+from dpsgym.backends.numba.native.algebra import largest
 from dpsgym.backends.numba.native.jit import inlined, inner, pasted
 from dpsgym.backends.numba.native.pointers import Pointer, at, call, row
 from dpsgym.backends.numba.stepper import RUNNING
 from dpsgym.model.objective import PARTS
 
 ERROR_PART = PARTS.index("error_loss")
-
-
-@inlined
-def _largest(profile: Pointer, nodes: int) -> float:
-    """Return a profile's largest value, or NaN if any of its values is NaN."""
-    largest = profile[0]
-    for n in range(1, nodes):
-        largest = largest if profile[n] <= largest or math.isnan(largest) else profile[n]
-    return largest
 
 
 @inlined
@@ -92,7 +84,7 @@ def integrate_loss(config: EpisodeConfig, batch: BatchState, copy: int, thread: 
             readings, equations.readings - equations.constraints * equations.stride
         )
         for k in range(equations.constraints):
-            excess = _largest(at(excess_profiles, k * equations.stride), equations.nodes)
+            excess = largest(at(excess_profiles, k * equations.stride), equations.nodes)
             excess_signals[k] = excess
             excess_integral += dt * max(excess, 0.0) if math.isfinite(excess) else math.nan
             if math.isfinite(excess_integral):

@@ -3,8 +3,19 @@
 Each function works on `WIDTH` numbers at a time, so it reads and writes up to the padded length.
 """
 
+import math
+
 from dpsgym.backends.numba.native.jit import inner
-from dpsgym.backends.numba.native.lanes import WIDTH, broadcast, load, store, total, where
+from dpsgym.backends.numba.native.lanes import (
+    WIDTH,
+    broadcast,
+    larger,
+    largest_lane,
+    load,
+    store,
+    total,
+    where,
+)
 from dpsgym.backends.numba.native.pointers import Pointer, at
 
 
@@ -33,6 +44,24 @@ def dot(weights: Pointer, values: Pointer, size: int) -> float:
         weight = load(weights, n)
         sums += where(weight, weight * load(values, n), 0.0)
     return total(sums)
+
+
+@inner
+def largest(values: Pointer, size: int) -> float:
+    """Return the largest of the values, or NaN if any is NaN. This one reads no padding."""
+    peak = values[0]
+    whole = size // WIDTH * WIDTH
+    if whole:
+        peaks = load(values, 0)
+        numbers = broadcast(0.0)  # Only NaN is not at least itself.
+        for n in range(0, whole, WIDTH):
+            lanes = load(values, n)
+            peaks = larger(peaks, lanes)
+            numbers += lanes >= lanes
+        peak = largest_lane(peaks) if total(numbers) == whole else math.nan
+    for n in range(whole, size):
+        peak = peak if values[n] <= peak or math.isnan(peak) else values[n]
+    return peak
 
 
 @inner

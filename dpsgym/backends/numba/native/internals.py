@@ -26,6 +26,7 @@ from numba.core.typing.templates import AttributeTemplate, Signature, infer_geta
 
 from dpsgym._support import cache, status
 from dpsgym._support.digests import digest
+from dpsgym.backends.numba.native.linking import KernelCompiler
 
 # The types of what numba passes to a function that generates code.
 TargetContext: TypeAlias = BaseContext
@@ -68,7 +69,7 @@ class _DiskCache(NullCache):
 
     def save_overload(self, signature: object, compiled: CompileResult) -> None:
         """Store the code that numba has just compiled."""
-        status.log.debug("done compiling")
+        status.end_of("compiling")
         if not self._source.is_edited():
             cache.write(self._file_name(signature, compiled.codegen), dumps(compiled._reduce()))
 
@@ -91,7 +92,8 @@ def compile_callback(
 
     `numba.cfunc` does the same, but would compile before a cache could be given.
     """
-    callback = CFunc(function, (signature.args, signature.return_type), {}, dict(options))
+    types_of_call = signature.args, signature.return_type
+    callback = CFunc(function, types_of_call, {}, dict(options), KernelCompiler)
     keep_on_disk(callback, function, source)
     callback.compile()
     return callback

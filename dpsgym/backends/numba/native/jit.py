@@ -20,6 +20,7 @@ import numba
 from dpsgym._support import cache
 from dpsgym._support.digests import digest
 from dpsgym.backends.numba.native import internals
+from dpsgym.backends.numba.native.linking import InnerCompiler, KernelCompiler
 from dpsgym.discretise import roots
 
 if numba.config.DISABLE_JIT:
@@ -56,7 +57,7 @@ def _source_of(function: Callable[..., object]) -> cache.SourceFiles:
 
 def kernel(function: Function, *, check_bounds: bool = False) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
-    options = OPTIONS | internals.NOT_FROM_C
+    options = OPTIONS | internals.NOT_FROM_C | {"pipeline_class": KernelCompiler}
     dispatcher = numba.njit(nogil=True, boundscheck=check_bounds, **options)(function)
     internals.keep_on_disk(dispatcher, function, _source_of(function))
     return dispatcher
@@ -64,8 +65,9 @@ def kernel(function: Function, *, check_bounds: bool = False) -> Function:
 
 def inner(function: Function, **options: object) -> Function:
     """Compile a function that only other compiled functions call."""
+    options.setdefault("forceinline", False)  # or numba would take that from the first caller
     options |= OPTIONS | internals.NOT_FROM_C | internals.NOT_FROM_PYTHON
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(pipeline_class=InnerCompiler, **options)(function)
     internals.ignore_literals(dispatcher)
     return dispatcher
 

@@ -152,6 +152,7 @@ _BITS_OF_TWO_TO_52 = 0x4330000000000000
 # Below the first, exp would leave the normal numbers. At the second it has overflowed to infinity.
 _LOWEST_EXP_ARGUMENT = -708.0
 _HIGHEST_EXP_ARGUMENT = 710.0
+_LARGEST_USUAL = 1e300
 
 
 def _function(emit: _Emitter, arity: int = 1) -> Callable[..., Any]:
@@ -277,7 +278,7 @@ def _log_of_positive(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
 
 
 def _quick_power(builder: ir.IRBuilder, base: ir.Value, exponent: ir.Value) -> ir.Value:
-    """Emit exp(exponent log(base)), which stays in vectors where `power` goes lane by lane.
+    """Emit exp(exponent log(base)), which stays in vectors whatever the base is.
 
     It is meant for roots: a base of 0 gives 0, and a negative base gives NaN.
     """
@@ -287,13 +288,38 @@ def _quick_power(builder: ir.IRBuilder, base: ir.Value, exponent: ir.Value) -> i
     return builder.select(is_positive, result, zero_or_nan)
 
 
+def _in_vectors_if_usual(quick: _Emitter, general: _Emitter) -> _Emitter:
+    """Return an emitter that takes the `general` way only if a first argument is not usual.
+
+    A usual number is positive, and far from overflow and from underflow.
+    """
+
+    def emit(builder: ir.IRBuilder, first: ir.Value, *others: ir.Value) -> ir.Value:
+        is_usual = builder.and_(
+            builder.fcmp_ordered(">", first, _constant(1 / _LARGEST_USUAL)),
+            builder.fcmp_ordered("<", first, _constant(_LARGEST_USUAL)),
+        )
+        flags = builder.bitcast(is_usual, ir.IntType(WIDTH))
+        results = []
+        with builder.if_else(builder.icmp_signed("==", flags, flags.type(-1))) as branches:
+            for branch, way in zip(branches, (quick, general), strict=True):
+                with branch:
+                    results.append((way(builder, first, *others), builder.block))
+        result = builder.phi(_VECTOR)
+        for value, block in results:
+            result.add_incoming(value, block)
+        return result
+
+    return emit
+
+
 where = _function(_where, arity=3)
 larger = _function(_larger, arity=2)
 smaller = _function(_smaller, arity=2)
-power = _function(_llvm("pow"), arity=2)
+power = _function(_in_vectors_if_usual(_quick_power, _llvm("pow")), arity=2)
 quick_power = _function(_quick_power, arity=2)
 exp = _function(_exp)
-log = _function(_llvm("log"))
+log = _function(_in_vectors_if_usual(_log_of_positive, _llvm("log")))
 sin = _function(_llvm("sin"))
 cos = _function(_llvm("cos"))
 sqrt = _function(_llvm("sqrt"))
@@ -356,9 +382,8 @@ def broadcast(_: object, value: types.Type) -> TypedCall:
     return LANES(value), _generator(lambda builder, lanes: lanes)
 
 
-@intrinsic
-def total(_: object, lanes: LanesType) -> TypedCall:
-    """Return the sum of the lanes. Their upper half is added to the lower until one is left."""
+def _reduction(join: _Emitter) -> Callable[..., Any]:
+    """Return an intrinsic that joins the upper half of the lanes to the lower until one is left."""
 
     def generate(
         context: TargetContext,
@@ -369,10 +394,14 @@ def total(_: object, lanes: LanesType) -> TypedCall:
         parts = [builder.extract_element(args[0], _LANE_INDEX(n)) for n in range(WIDTH)]
         while len(parts) > 1:
             half = len(parts) // 2
-            parts = [builder.fadd(parts[n], parts[n + half]) for n in range(half)]
+            parts = [join(builder, parts[n], parts[n + half]) for n in range(half)]
         return parts[0]
 
-    return types.float64(LANES), generate
+    return intrinsic(lambda _, lanes: (types.float64(LANES), generate))
+
+
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest_lane = _reduction(_larger)
 
 
 @intrinsic

@@ -75,16 +75,16 @@ def row_of(scheme: Volumes, work: Pointer, quantity: int, field: int) -> Pointer
 
 
 @functools.lru_cache(maxsize=128)
-def _generate_routines(lowered: Lowered, quick: bool) -> tuple[dict[str, Routine], int]:
+def _generate_routines(lowered: Lowered) -> tuple[dict[str, Routine], int]:
     """Return the routines by name, and the operations of the fluxes and rates at one node."""
     routines = {}
     operations = {}
     for name in ("speeds", "fluxes", "rates"):
-        writer = Writer(lowered, name, quick)
+        writer = Writer(lowered, name)
         operations[name] = writer.rows(lowered.groups[name])
         routines[name] = routine_of(writer)
     for name in ("residuals", "waves"):
-        writer = Writer(lowered, name, quick)
+        writer = Writer(lowered, name)
         writer.numbers(lowered.groups[name])
         routines[name] = routine_of(writer)
     return routines, operations["fluxes"] + operations["rates"]
@@ -123,9 +123,7 @@ def lay_out(discretisation: Discretisation[Stencils]) -> Volumes:
     lengths = _workspace_lengths(equations, stencils)
     starts = starts_of(lengths)
     del starts["margin"]
-    routines, pointwise_operations = _generate_routines(
-        discretisation.equations, quick=not plant.is_local
-    )
+    routines, pointwise_operations = _generate_routines(discretisation.equations)
     rate_cost = (
         pointwise_operations
         + RECONSTRUCTION_OPERATIONS * stencils.carried.sum()
