@@ -217,14 +217,29 @@ class Policy:
         if "integrator" in self.about:
             checks.number("its integrator's rate", self.about["integrator"]["rate"], 0, 1)
         history = self.history()
+        self.check_shapes(history.width)
         history.restart(np.zeros((1, len(names)), np.float32))
         action = self(history.features()[0])
-        input_count = sum(name.startswith("input:") for name in names)
-        if action.shape != (input_count,):
-            raise ValueError("its last layer does not match its inputs")
         parameters = [array for layer in self.every_layer for array in layer]
         if not all(np.isfinite(array).all() for array in (*parameters, action)):
             raise ValueError("its weights are not finite")
+
+    def check_shapes(self, width: int) -> None:
+        """Raise a ValueError unless the arrays fit each other, and so many features."""
+        arrays = [self.offset, self.gain]
+        wanted: list[tuple[int, ...]] = [(width,), (width,)]
+        if self.cell:
+            gates_and_candidates = len(self.cell[1]) // 2 * 2
+            arrays += self.cell
+            wanted += [(width, gates_and_candidates), (gates_and_candidates,)]
+        for weights, bias in self.layers:
+            arrays += [weights, bias]
+            wanted += [(width, len(bias)), (len(bias),)]
+            width = len(bias)
+        if [array.shape for array in arrays] != wanted:
+            raise ValueError("its layers do not fit its features, or each other")
+        if not self.layers or width != len(self._observation_names[self._input_entries]):
+            raise ValueError("its last layer does not match its inputs")
 
     def reading_ages_of(self, problem: Problem) -> "Policy":
         """Return the policy that reads a problem's ages as this one read them in its training.

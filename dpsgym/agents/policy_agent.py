@@ -1,4 +1,4 @@
-"""The agent that runs a policy in NumPy."""
+"""The agent that runs a trained policy."""
 
 import math
 from pathlib import Path
@@ -7,7 +7,17 @@ import numpy as np
 
 from dpsgym._support.arrays import Signal
 from dpsgym._support.files import Json
+from dpsgym.agents.integrator import AT_BOUND, LEAST_REACH, MOST_TRIM
 from dpsgym.agents.policy import Policy
+from dpsgym.agents.policy_memory import PolicyMemory
+from dpsgym.backends.numba.policy import (
+    ACTIVATIONS,
+    CompiledPolicy,
+    Trims,
+    move,
+    packed,
+    signal_rows,
+)
 from dpsgym.tasks import Problem
 
 _OPERATIONS_PER_FEATURE = 3  # one to form the feature, and two to scale it
@@ -79,6 +89,44 @@ def finished_policy(path: str | Path) -> Policy:
     return policy
 
 
+def _compiled(policy: Policy) -> CompiledPolicy:
+    """Return a policy in the form that the compiled move takes."""
+    about = policy.about
+    entries = len(about["trained_for"]["observation"])
+    memory = dict(vars(PolicyMemory.of(policy)))
+    cell_units = memory.pop("cell_units")
+    trims = np.zeros(memory.pop("trims"))
+    history = policy.history()
+    policy.check_shapes(history.width)  # since compiled code checks no index
+    law = history.integrator
+    integrator = Trims(
+        rate=law.rate if law else 0.0,
+        errors=law.errors if law else np.zeros(0, int),
+        shifts=law.shifts.astype(float) if law else np.zeros((0, entries)),
+        least_free=law.least_free if law else 0,
+        least_reach=LEAST_REACH,
+        most_trim=MOST_TRIM,
+        at_bound=AT_BOUND,
+        trims=trims,
+    )
+    widths = [len(policy.gain), *(len(bias) for _, bias in policy.layers)]
+    return CompiledPolicy(
+        **memory,
+        z=np.zeros(len(memory["first"]) + entries + 1),
+        integrator=integrator,
+        offset=policy.offset.astype(float),
+        gain=policy.gain.astype(float),
+        weights=packed([policy.cell, *policy.layers] if policy.cell else policy.layers),
+        widths=np.array(widths),
+        hidden_activation=ACTIVATIONS.index(about["activation"]),
+        output_activation=ACTIVATIONS.index(about["output"]),
+        limit=about.get("limit") or math.inf,
+        increment=about.get("increment") or 0.0,
+        cell=np.zeros(cell_units),
+        signals=signal_rows(max(*widths, 2 * cell_units)),
+    )
+
+
 class PolicyAgent:
     """An agent that runs a policy file, or a `Policy`."""
 
@@ -90,7 +138,7 @@ class PolicyAgent:
         if reason := self.policy.misfit(problem):
             raise ValueError(f"The policy does not fit: {reason}.")
         self.policy = self.policy.reading_ages_of(problem)
-        self.history = self.policy.history()
+        self._compiled = _compiled(self.policy)
         self.problem = problem
         self._sensors = problem.sensors
 
@@ -123,17 +171,12 @@ class PolicyAgent:
         If the observation is not finite, the agent holds the inputs, counts a failure, and starts
         its history afresh at the next observation.
         """
-        obs = self._sensors.single(obs).astype(np.float32, copy=False)
-        # For a short array, Python's sum is a quicker test than NumPy's.
-        if not math.isfinite(sum(obs.tolist())):
+        obs = np.array(self._sensors.single(obs), np.float32)
+        action = np.empty(len(self._action), np.float32)
+        self._has_history = move(self._compiled, obs, not self._has_history, action)
+        if not self._has_history:
             self.failures += 1
-            self._has_history = False
             return self.problem.holding(obs, self._action)
-        if self._has_history:
-            self.history.push(obs)
-        else:
-            self.history.restart(obs[None])
         self.operations += self._operations_per_move
-        self._has_history = True
-        self._action = self.policy(self.history.features()[0])
-        return self._action
+        self._action = action
+        return action

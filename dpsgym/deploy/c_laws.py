@@ -7,8 +7,9 @@ import numpy as np
 from dpsgym._support.arrays import Array
 from dpsgym.agents.integrator import AT_BOUND, LEAST_REACH, MOST_TRIM, Integrator
 from dpsgym.agents.policy_agent import PolicyAgent
+from dpsgym.agents.policy_memory import PolicyMemory
 from dpsgym.agents.protocol import Agent
-from dpsgym.deploy.policy_memory import PolicyMemory
+from dpsgym.backends.numba.policy import ACTIVATIONS
 from dpsgym.nominal.actuators import Pipeline
 from dpsgym.tasks import Problem
 from dpsgym_baselines.estimators.lateness import Timing
@@ -19,7 +20,6 @@ from dpsgym_baselines.mpc.dmc import DMC
 
 Constants: TypeAlias = dict[str, object]  # numbers and arrays, by their names in C
 
-ACTIVATIONS = ["tanh", "relu", "clip"]  # in the order of their codes in policy.c.jinja
 RIDGE = 1e-10  # added to a matrix's diagonal, relative to its size, so that it can be factorised
 
 
@@ -326,7 +326,7 @@ def _policy(agent: PolicyAgent) -> Law:
         "memory_rates": tables.rates,
         "features_plus": tables.plus,
         "features_minus": tables.minus,
-        **_integrator_constants(agent.history.integrator),
+        **_integrator_constants(policy.history().integrator),
     }
     memory = {
         "z": len(tables.first) + len(agent.problem.sensors.names) + 1,  # see `PolicyMemory`

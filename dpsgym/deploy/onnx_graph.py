@@ -9,7 +9,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from dpsgym.agents.integrator import AT_BOUND, LEAST_REACH, MOST_TRIM, Integrator
 from dpsgym.agents.policy import Layer, Policy
-from dpsgym.deploy.policy_memory import PolicyMemory
+from dpsgym.agents.policy_memory import PolicyMemory
 from dpsgym.tasks import Problem
 from dpsgym.tasks.sensors import CLIP
 

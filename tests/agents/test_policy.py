@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -54,3 +55,37 @@ def test_a_damaged_or_newer_policy_is_refused(tmp_path, monkeypatch):
         policy.save(path)
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         dpsgym.Policy.load(path)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "HotWaterPipe-operate-dpc-0",
+        "PFR-operate-sac-0",
+        "PFR-operate-imitation-0",
+        "Slab-track-ppo-0",
+    ],
+)
+def test_the_compiled_move_is_that_of_the_arrays_in_every_episode(name):
+    policy = dpsgym.Policy.load(FOLDER / f"{name}.npz")
+    env = make(*name.split("-")[:2])
+    agent = dpsgym.PolicyAgent(env.unwrapped.problem, policy)
+    history = policy.history()
+    for seed in range(2):
+        obs, _ = env.reset(seed=seed)
+        agent.reset()
+        history.restart(obs[None])
+        for step in range(60):
+            action = agent.act(obs)
+            assert action == pytest.approx(policy(history.features()[0]), abs=1e-4)
+            obs = env.step(action)[0]
+            history.push(obs)
+            if step == 30:
+                agent = pickle.loads(pickle.dumps(agent))
+
+
+def test_a_policy_whose_layers_do_not_fit_is_refused_before_compiled_code_runs_it():
+    policy = dpsgym.Policy.load(SHIPPED)
+    cut = dataclasses.replace(policy, layers=policy.layers[1:])
+    with pytest.raises(ValueError, match="layers do not fit"):
+        dpsgym.PolicyAgent(make("Slab").unwrapped.problem, cut)

@@ -1,4 +1,4 @@
-"""A policy's history as tables of indices, which C and ONNX can both follow."""
+"""A policy's history as tables of indices, which numba, C and ONNX can all follow."""
 
 from dataclasses import dataclass
 from typing import cast
