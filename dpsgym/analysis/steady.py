@@ -20,11 +20,12 @@ from dpsgym.analysis.collocation import jacobian, lines_on, smooth_grid
 from dpsgym.analysis.grid_choice import SteadyProfiles, choose_grid
 from dpsgym.analysis.named_values import Named, named_vector
 from dpsgym.analysis.newton import GoalKind, SteadyNewton
-from dpsgym.discretise.grids import Grid, lagrange
+from dpsgym.discretise.grids import Grid, PeriodicGrid, lagrange
 from dpsgym.model import Plant
 
 GOAL_TOLERANCE = 1e-6  # of its scale, by which an input or a setpoint may be missed
 BOUND_TOLERANCE = 1e-9  # of its half-range, by which an input may pass a bound
+POSITION_TOLERANCE = 1e-6  # of the length, by which a position may pass an end
 CONTINUATION_STEPS = 10  # from the outputs of a known steady state to the setpoints
 NUDGE = 0.03  # of the inputs' half-ranges, to leave a point where they have no effect
 EXTRAPOLATED = 5  # the solutions along a path that the next is guessed from
@@ -46,7 +47,17 @@ class SteadyState:
     outputs: Array
 
     def at(self, positions: ArrayLike) -> Array:
-        """Return the fields at any positions, with the shape (fields, positions)."""
+        """Return the fields at any positions, with the shape (fields, positions).
+
+        In a flowsheet the positions are those of the axis that all the fields share.
+        """
+        length = self.grid.length
+        reach = np.abs(np.asarray(positions, float) / length - 0.5).max(initial=0.0)
+        if reach > 0.5 + POSITION_TOLERANCE and not isinstance(self.grid, PeriodicGrid):
+            raise ValueError(
+                f"The positions must be between 0 and {length:g}. In a flowsheet, that range "
+                "stands for the whole length of each field."
+            )
         return self.profiles @ self.grid.interpolation(positions).T
 
 

@@ -31,6 +31,7 @@ from dpsgym.discretise.schemes import TooManySteps, default_grid, longest_step, 
 from dpsgym.discretise.sections import row_change
 from dpsgym.discretise.volumes import VOLUMES, breaks_of
 from dpsgym.model import Plant, Resolution
+from dpsgym.model.radial_shapes import fewest_points_across
 
 MOST_OPERATIONS = 1e11  # in trying one candidate
 POINTS_ACROSS = 2, 3, 4, 6, 8, 12, 16, 24
@@ -105,7 +106,8 @@ def _measured_candidates(
 def candidates_across(plant: Plant) -> Iterator[tuple[Plant, Plant]]:
     """Yield the plant at ever more points across, each with a finer one to compare it with."""
     along = plant.resolution
-    for points, finer in itertools.pairwise(POINTS_ACROSS):
+    fewest = fewest_points_across(plant.declaration)
+    for points, finer in itertools.pairwise(count for count in POINTS_ACROSS if count >= fewest):
         yield (
             plant.with_found(replace(along, across=points)),
             plant.with_found(replace(along, across=finer)),

@@ -20,10 +20,12 @@ from dpsgym.model.declared import Declaration
 from dpsgym.model.elimination import linear_solution
 from dpsgym.model.radial_grid import RadialGrid, radial_grid
 from dpsgym.model.symbols import (
+    Declared,
     Field,
     Parameter,
     Quantity,
     State,
+    ddx,
     local_symbols,
     locally,
     mean_across,
@@ -56,6 +58,7 @@ def collocated(declaration: Declaration, points: int) -> tuple[Declaration, tupl
         if any(expression.has(mean_across) for expression in declaration.expressions):
             raise ValueError("mean_across needs a Field that has across=, as in Sphere(0.001).")
         return declaration, ()
+    _check_outputs(declaration.outputs)
     conditions, boundary = _surface_conditions(fields, declaration.boundary)
     rings = _Rings(conditions, points)
 
@@ -64,6 +67,7 @@ def collocated(declaration: Declaration, points: int) -> tuple[Declaration, tupl
         shape = symbol.quantity.across
         if shape:
             _shape_in(rate, symbol)
+            _check_diffusion(symbol, rate)
             for node, row in enumerate(rings.rows[symbol]):
                 equations[row] = rings.at_node(rate, node)
         else:
@@ -74,6 +78,38 @@ def collocated(declaration: Declaration, points: int) -> tuple[Declaration, tupl
         boundary=tuple(one for condition in boundary for one in rings.at_each_row(condition)),
     )
     return expanded, tuple(rings.section(symbol) for symbol in fields)
+
+
+def _check_diffusion(one: Field, rate: sympy.Basic) -> None:
+    """Refuse a rate that diffuses backward across its body, or that has a flux in r under `ddx`."""
+    if any(flux.has(one.dr) for flux in rate.atoms(ddx)):
+        raise ValueError(
+            f"ddx is the derivative along x, but the equation of {one} has {one}.dr inside it. For "
+            f"a diffusivity D that depends on {one}, write D * {one}.laplacian + D.diff({one}) * "
+            f"{one}.dr**2."
+        )
+    if rate.has(one.dxx) and not rate.has(one.laplacian, one.dr):
+        raise ValueError(
+            f"{one}.dxx is the derivative along x, and nothing in the equation of {one} acts "
+            f"across its body. Write {one}.laplacian, or declare {one} without across=."
+        )
+    diffusivity = rate.diff(one.laplacian)
+    middles = {symbol: symbol.quantity.value for symbol in diffusivity.atoms(Declared)}
+    middles[one.r] = sympy.sympify(_checked_shape(one).size).xreplace(middles) / 2
+    if sympy.sympify(diffusivity.xreplace(middles)).is_negative:
+        raise ValueError(
+            f"{one} diffuses backward across its body. Mend the sign of {one}.laplacian."
+        )
+
+
+def _check_outputs(outputs: Mapping[str, sympy.Expr]) -> None:
+    """Refuse a bare mean or surface as an output, while it still has the name that it was given."""
+    for name, output in outputs.items():
+        if isinstance(output, Field) and not output.quantity.across:
+            raise ValueError(
+                f"The output {name} must be one number, but {output} varies along the plant. Say "
+                f"where, as in {output}.at(0)."
+            )
 
 
 def _varying_across(expression: sympy.Basic) -> list[Field]:

@@ -26,18 +26,41 @@ def solved(residuals: Mapping[Quantity, sympy.Expr], ranges: Ranges) -> dict[Qua
 
     A formula may hold other algebraic states, but none leads back to its own state.
     """
+    try:
+        return _solved(residuals, ranges, by_hand=True)
+    except ValueError as refusal:
+        # A formula knows nothing of its state's range, and may have brought in a second root.
+        try:
+            return _solved(residuals, ranges, by_hand=False)
+        except ValueError:
+            raise refusal from None
+
+
+def _solved(
+    residuals: Mapping[Quantity, sympy.Expr], ranges: Ranges, *, by_hand: bool
+) -> dict[Quantity, sympy.Expr]:
+    """Return the formulas. Unless `by_hand`, a state is searched for even if it could be solved."""
     left = dict(residuals)
     formulas = {}
-    while linear := [state for state in left if _by_hand(state, left[state]) is not None]:
+    while by_hand and (linear := [one for one in left if _by_hand(one, left[one]) is not None]):
         state = linear[0]
         residual = left.pop(state)
         _check_roots(state, residual, ranges)
         formulas[state] = _by_hand(state, residual)
         left = _with_solution(left, state, formulas[state])
 
-    for state, residual in left.items():
-        _check_roots(state, residual, ranges)
-    for index, state in enumerate(list(left)):
+    # An equation may hold its state only through the others, as a balance of flows holds the
+    # pressure that drives them. Such a state is searched for last.
+    direct = [state for state, residual in left.items() if residual.has(_value_of(state))]
+    for state in direct:
+        _check_roots(state, left[state], ranges)
+    indirect = [state for state in left if state not in direct]
+    for index, state in enumerate([*direct, *indirect]):
+        if not left[state].has(_value_of(state)):
+            raise ValueError(
+                f"The equation of {state.name} does not decide {state.name}. Give each algebraic "
+                "state an equation that holds it, and that does not follow from the others."
+            )
         unknown = RootUnknown(f"unknown{index}", real=True)
         residual = left.pop(state).xreplace({_value_of(state): unknown})
         if len(residual.atoms(RootUnknown)) > MOST_NESTED:
@@ -86,11 +109,6 @@ def _check_roots(state: Quantity, residual: sympy.Expr, ranges: Ranges) -> None:
     low, high = state.range
     shown = written(residual.xreplace({value: state.symbol}))
     equation = f"The equation of {state.name}, {shown} = 0,"
-    if not residual.has(value):
-        raise ValueError(
-            f"{equation} does not decide {state.name}. Give each algebraic state an equation that "
-            "holds it, and that does not follow from the others."
-        )
     residuals = ranges.swept(residual, value, np.linspace(low, high, _LEVELS))
     if not np.isfinite(residuals[:, -1]).all():
         raise ValueError(

@@ -43,10 +43,29 @@ class _SharedAxis:
 
     def __init__(self, length: float) -> None:
         self._length = length
+        # What `rewritten` is working on.
+        self._expression: sympy.Basic = sympy.Integer(0)
+        self._owner: sympy.Symbol | None = None
 
     def rewritten(self, expression: sympy.Basic, owner: sympy.Symbol | None = None) -> sympy.Basic:
         """Return an expression on the shared axis. `owner` is the field whose rate it is."""
+        self._expression = expression
+        self._owner = owner
         return self._stretched(expression, self._stretch_of(expression, owner))
+
+    def _stretch_inside(self, integrand: sympy.Basic) -> sympy.Expr:
+        """Return s for an integral. One of x alone is over the unit in whose expression it is."""
+        if _local_fields(integrand):
+            return self._stretch_of(integrand)
+        if isinstance(self._owner, Field) or _local_fields(self._expression):
+            return self._stretch_of(self._expression, self._owner)
+        fields = self._expression.atoms(Field)
+        if len({self._length_of(field) for field in fields}) != 1:
+            raise ValueError(
+                f"integral({written(integrand)}) holds no field, so it is not clear over which "
+                "unit's length it is taken. Work it out by hand, or with sympy.integrate."
+            )
+        return self._stretch_of(fields.pop())
 
     def _length_of(self, field: Field) -> float:
         return field.quantity.length or self._length
@@ -77,7 +96,8 @@ class _SharedAxis:
             return self._point(expression)
         if isinstance(expression, integral):
             (integrand,) = expression.args
-            return self._stretch_of(integrand) * integral(self.rewritten(integrand))
+            inside = self._stretch_inside(integrand)
+            return inside * integral(self._stretched(integrand, inside))
         if isinstance(expression, norm):
             return self._norm(expression)
         if isinstance(expression, Field):
@@ -106,7 +126,7 @@ class _SharedAxis:
 
     def _norm(self, call: norm) -> norm:
         """Return the norm with the factor √s inside, since a norm must be a whole output."""
-        stretch = self._stretch_of(call.args[0])
+        stretch = self._stretch_inside(call.args[0])
         components = [self._stretched(part, stretch) for part in call.components]
         if len(components) == 1:
             return norm(sympy.sqrt(stretch) * components[0])

@@ -18,6 +18,7 @@ from dpsgym.model.balances import Balances
 from dpsgym.model.constraints import Constraint
 from dpsgym.model.declared import Declaration, Equations, declare
 from dpsgym.model.parsing import ordered_inputs, parse
+from dpsgym.model.radial_shapes import fewest_points_across
 from dpsgym.model.resolution import DEFAULT_ACROSS, Resolution
 from dpsgym.model.sampling import Ranges
 from dpsgym.model.solver_form import SolverForm, constraints_of, solver_form
@@ -66,7 +67,7 @@ class Plant(SolverForm):
     periodic: bool
     worst_error: float | None
     resolution: Resolution
-    time_unit: str
+    time_unit: str = dataclasses.field(repr=False)  # as for the labels of a `Quantity`
     found: Resolution | None
 
     def __init__(
@@ -103,7 +104,8 @@ class Plant(SolverForm):
             )
         if worst_error is not None:
             worst_error = checks.positive("worst_error", worst_error)
-        form = solver_form(declaration, bool(periodic), resolution.across or DEFAULT_ACROSS)
+        points_across = resolution.across or max(DEFAULT_ACROSS, fewest_points_across(declaration))
+        form = solver_form(declaration, bool(periodic), points_across)
         # The dataclass is frozen, so its attributes are set through its dictionary.
         vars(self).update(
             vars(form),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NoReturn, Self, TypeAlias
 
 import sympy
@@ -40,8 +40,9 @@ class Quantity:
     name: str
     range: Interval
     value: float
-    unit: str = ""
-    about: str = ""
+    # The labels are left out of the repr, which is what the cache on disk knows a plant by.
+    unit: str = field(default="", repr=False)
+    about: str = field(default="", repr=False)
     is_lumped: bool = False
     stated_bounds: Interval | None = None
     length: float | None = None
@@ -115,7 +116,8 @@ class Declared(sympy.Symbol):
         return type(self).of, (self.quantity, self.order)
 
     def _hashable_content(self) -> tuple[object, ...]:
-        return (*super()._hashable_content(), repr(self.quantity))
+        quantity = self.quantity
+        return (*super()._hashable_content(), repr(quantity), quantity.unit, quantity.about)
 
 
 def checked_name(name: object) -> str:
@@ -229,6 +231,8 @@ class Field(Declared):
         """Return the symbol for a part of a field that varies across, named as in "q.mean"."""
         quantity = self.quantity
         name = f"{quantity.name}.{suffix}"
+        if name.endswith(".dr.centre"):
+            raise ValueError(f"{name} is 0 by symmetry, so the centre takes no condition.")
         if "." in quantity.name and not name.endswith(".dr.surface"):
             raise ValueError(f"There is no {name}. The only part of a part is .dr.surface.")
         if not quantity.across:
@@ -253,6 +257,14 @@ class Field(Declared):
         )
 
     dyy = dy
+
+    @property
+    def drr(self) -> NoReturn:
+        raise ValueError(f"Write {self.name}.laplacian, which has the body's curvature too.")
+
+    @property
+    def center(self) -> NoReturn:
+        raise ValueError(f"It is spelled {self.name}.centre.")
 
     def at(self, position: Expression) -> sympy.Expr:
         """Return the value at one position."""
@@ -428,6 +440,13 @@ class mean_across(sympy.Function):
 
     nargs = 1
     is_real = True
+
+    def at(self, position: float) -> sympy.Expr:
+        """Return the mean at one position along the plant."""
+        fields = [one for one in self.atoms(Field) if not one.name.endswith(".r")]
+        return mean_across(
+            locally(self.args[0], {one: one.at(position) for one in fields} | {x: position})
+        )
 
 
 class ddx(sympy.Function):

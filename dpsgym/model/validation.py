@@ -79,7 +79,10 @@ def check_types(equations: object, outputs: object, limits: Iterable[object]) ->
                 "right-hand side, as in {T: -T.dx}. Only a State may have an Eq."
             )
     if not any(isinstance(field, Field) for field in equations):
-        raise ValueError("A plant needs at least one Field, which varies along x.")
+        raise ValueError(
+            "A plant needs at least one Field. For a stirred vessel, declare one of its States as "
+            "a Field whose equation has no derivative."
+        )
     if not isinstance(outputs, Mapping) or not outputs:
         raise ValueError('outputs must be a dict such as {"T_out": T.at(1)}.')
     rates = [(name, rate) for name, rate in equations.items() if not isinstance(rate, sympy.Eq)]

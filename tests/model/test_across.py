@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
+import sympy
 from pytest import approx
 from scipy.integrate import solve_ivp
 
 import dpsgym
 from dpsgym import Cylinder, Eq, Field, Input, Parameter, Plant, Resolution, Sheet, Sphere
 from dpsgym.model.radial_grid import radial_grid
+from dpsgym.model.radial_shapes import fewest_points_across
 from tests.helpers.catalogue import flowsheet_example
 
 pytestmark = pytest.mark.filterwarnings("error::dpsgym.AccuracyWarning")
@@ -135,6 +137,11 @@ MEAN = {"y": q.mean.at(0)}
             lambda: Plant({q: q.laplacian - w, w: w.laplacian}, [*CLOSED, Eq(w.surface, 0)], MEAN),
             "different bodies",
         ),
+        (lambda: Plant({q: -q.laplacian}, CLOSED, MEAN), "diffuses backward"),
+        (lambda: Plant({q: q.dxx}, CLOSED, MEAN), r"Write q\.laplacian"),
+        (lambda: Plant({q: dpsgym.ddx(q * q.dr)}, CLOSED, MEAN), r"D\.diff\(q\)"),
+        (lambda: Plant({q: q.laplacian}, CLOSED, {"y": q.mean}), r"as in q\.mean\.at\(0\)"),
+        (lambda: q.dr.centre, "takes no condition"),
         (lambda: c.laplacian, "does not vary across"),
         (lambda: Sphere(-1), "size of a Sphere"),
         (lambda: Field("q", (0, 1), across=0.1), "must be a Sphere"),
@@ -143,3 +150,29 @@ MEAN = {"y": q.mean.at(0)}
 def test_a_mistake_is_refused_with_its_reason(declare, message):
     with pytest.raises(ValueError, match=message):
         declare()
+
+
+def with_activity(activity):
+    equations = {q: q.laplacian - 10 * activity * q}
+    return Plant(equations, CLOSED, {"uptake": q.dr.surface.at(0)})
+
+
+@pytest.mark.parametrize("edge", [0.8, 0.93, 0.99])
+def test_a_step_across_the_body_is_refused(edge):
+    with pytest.raises(ValueError, match="Smooth it"):
+        with_activity(sympy.Piecewise((1, q.r > edge), (0, True)))
+
+
+def test_a_thin_smooth_shell_gets_the_points_that_it_needs():
+    def slopes(r, state):
+        return [state[1], 10 * np.exp(40 * (r - 1)) * state[0] - 2 * state[1] / r]
+
+    value, slope = solve_ivp(slopes, (0.3, 1), [1, 0], rtol=1e-10, atol=1e-12).y[:, -1]
+    plant = dpsgym.Solver(with_activity(sympy.exp(40 * (q.r - 1))), 0.05).plant
+    assert fewest_points_across(plant.declaration) > 3
+    assert mean_at_rest(plant) == approx(slope / value, rel=0.005)
+
+
+def test_the_mean_of_an_expression_can_be_read_at_a_point():
+    weighted = dpsgym.mean_across(q.r**2 * q).at(0.5)
+    assert mean_at_rest(Plant({q: q.laplacian}, CLOSED, {"y": weighted})) == approx(3 / 5)

@@ -14,6 +14,7 @@ c = Field("c", (0, 2))
 drive = Input("drive", (1, 2))
 a = State("a", (0.1, 2))
 b = State("b", (0.1, 2))
+head = State("head", (0.05, 2))
 
 
 def tube(algebra, inlet=a):
@@ -38,8 +39,10 @@ def test_erguns_flow_is_that_of_the_quadratic_solved_by_hand():
         ({a: Eq(a**3, drive)}, 1.5 ** (1 / 3)),
         ({a: Eq(a**2, b), b: Eq(b, drive * a)}, 1.5),
         ({a: Eq(a**2 + b**2, 2 * drive), b: Eq(b**3, a**3)}, 1.5**0.5),
+        ({a: Eq(head, a**2), b: Eq(head, 4 * b**2), head: Eq(a + b, drive)}, 1.0),
+        ({a: Eq(a**1.75, (2 * b) ** 1.75), b: Eq(a + b, drive)}, 1.0),
     ],
-    ids=["linear", "nonlinear", "one inside the other", "nested"],
+    ids=["linear", "nonlinear", "one inside the other", "nested", "parallel pipes", "Blasius"],
 )
 def test_the_steady_state_and_the_solver_both_find_the_root(algebra, root):
     plant = tube(algebra)

@@ -109,3 +109,18 @@ def test_the_preheated_reactor_rests_and_responds_as_one_rescaled_by_hand():
         responses.append(solver.rollout(start, inputs).outputs[:, 0])
     assert np.ptp(responses[0]) > 100
     assert responses[0] == approx(responses[1], rel=1e-6)
+
+
+def test_an_integral_of_x_alone_is_over_the_unit_that_it_is_written_for():
+    heater = Field("heater", (0, 2), length=5)
+    line = Field("line", (0, 2), length=20)
+    shape = x * (5 - x)
+    equations = {heater: -heater.dx + feed * shape / integral(shape), line: -line.dx}
+    boundary = [Eq(heater.at(0), 0), Eq(line.at(0), heater.at(5))]
+    outputs = {"y": line.at(20), "mean": integral(line) / integral(x / 10)}
+    steady = dpsgym.steady_state(Plant(equations, boundary, outputs), inputs=[1.5])
+    assert steady.outputs == approx([1.5, 1.5], rel=1e-3)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        steady.at([2.0])
+    with pytest.raises(ValueError, match="which unit's length"):
+        Plant(equations, boundary, {"y": (line.at(20) - heater.at(5)) / integral(shape)})

@@ -94,3 +94,13 @@ def test_dpc_learns_a_batch_nearly_as_well_as_the_oracle_plans_it(env, tmp_path)
         for agent in (policy, "oracle")
     )
     assert learned < 1.1 * planned
+
+
+def test_a_batch_that_rests_only_once_all_is_used_up_is_a_batch_too():
+    A = Field("A", (0, 1))
+    B = Field("B", (0, 1))
+    k = Input("k", (0.5, 2))
+    plant = Plant({A: -k * A, B: k * A - k**2 * B / 2}, [], {"B_now": B.at(0)})
+    start = Profiles({"A": 1, "B": 0}, inputs=[1])
+    benchmark = Benchmark("Series", plant, 0.1, 2.0, {"B": [0]}, {"B_now": (0.3, 0.5)}, start=start)
+    assert not dpsgym.check(benchmark, scenario="track")["has_steady_state"]
