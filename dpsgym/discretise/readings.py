@@ -63,6 +63,11 @@ class Readings:
         """Return the running costs, with the shape (..., costs)."""
         return readings[..., self.output_count : self.numbers]
 
+    def norm_profiles(self, readings: Array) -> Array:
+        """Return the profiles inside the norms, with the shape (..., profiles, nodes)."""
+        profiles = readings[..., self.numbers : self.numbers + len(self.norms) * self.nodes]
+        return profiles.reshape(*readings.shape[:-1], len(self.norms), self.nodes)
+
     def excesses(self, readings: Array) -> Array:
         """Return the constraints' excesses, with the shape (..., constraints, nodes).
 

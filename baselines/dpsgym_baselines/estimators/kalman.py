@@ -118,6 +118,7 @@ class KalmanFilter:
         self._settings = settings
         self._channels = self.unknowns.channels
         self._late = self._channels.timing.late
+        self._is_late_output = np.isin(self._channels.output_channels, self._late)
         self._usual_weights = 1 / (self.design.channel_noises * self._channels.ranges)
         self._is_left_out = np.zeros(self._channels.count, bool)
         self._has_left_out = False
@@ -188,7 +189,7 @@ class KalmanFilter:
         # A late reading is of an earlier time, so the estimate stands in for it.
         if observed.arrivals:
             corrected_outputs = predicted.values + correction.weights @ predicted.sensitivities
-            outputs = np.where(np.isin(channels, self._late), corrected_outputs, outputs)
+            outputs = np.where(self._is_late_output, corrected_outputs, outputs)
         return self._estimate(observed.known_values, outputs)
 
     def _learn_dense_offsets(self, predicted: Array, observed: _Observed, outputs: Array) -> None:

@@ -7,7 +7,7 @@ only steer the search: they come from a coarse model, and serve for a few sample
 import numpy as np
 
 from dpsgym._support.arrays import Array
-from dpsgym.discretise.grids import grid_change
+from dpsgym.discretise.grids import Grid, grid_change
 from dpsgym_baselines.estimators.estimate import Estimate
 from dpsgym_baselines.mpc.prediction import SchemePrediction
 
@@ -16,11 +16,21 @@ LONGEST_USE = 4  # samples
 FARTHEST_USE = 0.1  # of the inputs' ranges, as the root mean square of the plan's change
 
 
+def _shares(full: Grid, coarse: Grid) -> Array:
+    """Return the share of each node's part of the plant that lies in each coarse node's part."""
+    lefts = np.maximum.outer(full.edges[:-1], coarse.edges[:-1])
+    overlaps = np.maximum(np.minimum.outer(full.edges[1:], coarse.edges[1:]) - lefts, 0.0)
+    # The end nodes of finite volumes have no width.
+    overlaps[0, 0] = overlaps[-1, -1] = full.length
+    return overlaps / overlaps.sum(axis=1, keepdims=True)
+
+
 class MultiFidelity:
     """A prediction model that joins a full model's predictions to a coarse model's sensitivities.
 
     It takes estimates on the full model's grid. Its readings are in the coarse model's layout, and
-    each coarse node has the largest of the full model's excesses near it.
+    each coarse node has the largest of the full model's excesses near it. Of a profile inside a
+    norm it has the root of the sum of the squares near it, so that the norm stays the full model's.
 
     Args:
         ranges: of the inputs, with the shape (inputs,).
@@ -47,6 +57,7 @@ class MultiFidelity:
         self._to_coarse = grid_change(full.grid, coarse.grid)
         # The first of the full model's nodes in each of the coarse model's cells.
         self._first_nodes = np.searchsorted(full.grid.nodes, coarse.grid.edges[:-1])
+        self._shares = _shares(full.grid, coarse.grid)
         self.reset()
 
     def reset(self) -> None:
@@ -63,14 +74,19 @@ class MultiFidelity:
 
     def predict(self, plans: Array) -> Array:
         readings = self._full.predict(plans)
-        parts = self._full.parts
-        if parts.constraint_count and parts != self.parts:
-            by_cell = np.maximum.reduceat(parts.excesses(readings), self._first_nodes, axis=-1)
-            excesses = by_cell.reshape(*readings.shape[:2], -1)
-            readings = np.dstack([readings[..., : parts.numbers], excesses])
+        if self._full.parts != self.parts:
+            readings = self._in_coarse_layout(readings)
         for plan, prediction in zip(plans, readings, strict=True):
             self._predictions[plan.tobytes()] = prediction
         return readings
+
+    def _in_coarse_layout(self, readings: Array) -> Array:
+        parts = self._full.parts
+        profiles = parts.norm_profiles(readings)
+        of_norms = np.copysign(np.sqrt(profiles**2 @ self._shares), profiles @ self._shares)
+        excesses = np.maximum.reduceat(parts.excesses(readings), self._first_nodes, axis=-1)
+        rows = np.concatenate([of_norms, excesses], axis=-2).reshape(*readings.shape[:2], -1)
+        return np.dstack([readings[..., : parts.numbers], rows])
 
     def perturb(self, plan: Array) -> Array:
         """Return the full model's prediction, plus the coarse model's changes of it."""

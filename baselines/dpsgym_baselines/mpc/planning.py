@@ -71,11 +71,13 @@ class PlanningSettings(Settings):
 def _needs_coarse_sensitivities(problem: Problem, model: SchemePrediction) -> bool:
     """Return whether exact sensitivities take too long, and a coarser model's would not."""
     scheme = scheme_of(problem.plant)
-    if is_linear(problem.plant) or model.parts.norms or scheme == SPECTRAL:
+    if is_linear(problem.plant) or scheme == SPECTRAL:
+        return False
+    if model.parts.norms and model.grid.intervals <= 2 * COARSE_INTERVALS:
         return False
     if scheme.adapts:
         return model.perturbation_cost > SLOW_OPERATIONS
-    if not problem.drift:  # Then a plan stays good for many samples.
+    if model.parts.norms or not problem.drift:  # With no drift, a plan stays good for long.
         return False
     return model.perturbation_cost > 5 * SLOW_OPERATIONS
 

@@ -22,6 +22,7 @@ from dpsgym_baselines.mpc.horizon import Horizon
 
 RUNAWAY = 50  # half-ranges of the setpoints, past which a predicted output is frozen
 QUANTUM = 0.05  # of a parameter's value: the steps in which it changes a linear plant's response
+RESPONSE_BYTES = 2e7  # the most that the kept responses may take
 
 
 class PredictionModel(Protocol):
@@ -120,8 +121,7 @@ class SchemePrediction:
 
         # A response from rest may lie far from the setpoints, so its outputs have no limits.
         self._linear_predictor = new_predictor() if is_linear(plant) else None
-        self._response = np.empty(0)
-        self._response_key = b""  # the values that it was worked out for
+        self._responses: dict[bytes, Array] = {}  # by their values, with the latest last
         self._shapes_response = np.array(shapes_response(plant))
         self._nominal_values = plant.values()
         quantities = plant.inputs + plant.parameters
@@ -130,7 +130,8 @@ class SchemePrediction:
         self._value_bounds = np.transpose([quantity.bounds for quantity in quantities])
 
     def reset(self) -> None:
-        """Do nothing, since it keeps nothing of an episode."""
+        """Keep only the latest response, so that an episode's time owes little to earlier ones."""
+        self._responses = dict(list(self._responses.items())[-1:])
 
     def start_from(self, estimate: Estimate) -> None:
         disturbance = estimate.disturbance
@@ -149,7 +150,7 @@ class SchemePrediction:
     def linear_response(self) -> Array | None:
         """Return a linear plant's `perturb` from rest (Shang, 4.13 to 4.16), and else None.
 
-        It is worked out again only when a parameter in the coefficients has changed.
+        It is worked out only when the parameters in the coefficients take new values.
         """
         predictor = self._linear_predictor
         if predictor is None:
@@ -162,11 +163,14 @@ class SchemePrediction:
             values = nominal + np.round((values - nominal) / self._quanta) * self._quanta
         values = np.where(self._shapes_response, np.clip(values, *self._value_bounds), nominal)
         key = values.tobytes()
-        if key != self._response_key:
+        response = self._responses.pop(key, None)
+        if response is None:
             at_rest = Origin(np.zeros_like(self._origin.state), values[0], None, values[1])
-            self._response = predictor.perturb(at_rest, np.zeros(predictor.plan_shape))
-            self._response_key = key
-        return self._response
+            response = predictor.perturb(at_rest, np.zeros(predictor.plan_shape))
+        self._responses[key] = response
+        if len(self._responses) * response.nbytes > RESPONSE_BYTES and len(self._responses) > 1:
+            del self._responses[next(iter(self._responses))]
+        return response
 
     def step_samples(self) -> float:
         step_time = self._predictor.step_time
