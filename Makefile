@@ -44,6 +44,8 @@ docs: .venv/.all
 
 # Each keeps its tables in benchmarks/measured, and `make docs` puts them into the manual.
 benchmarks: .venv/.all
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/waits.py
 	$(BIN)/python benchmarks/environments.py
 	$(BIN)/python benchmarks/agents.py
 	$(BIN)/pip install --quiet casadi && $(BIN)/python benchmarks/against_casadi.py

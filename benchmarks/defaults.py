@@ -13,7 +13,7 @@ from measured import keep
 from threadpoolctl import threadpool_limits
 
 import dpsgym
-from dpsgym.agents.finding import agent_names
+from dpsgym.agents.installed import agent_names
 from dpsgym.agents.protocol import DoesNotFit
 from dpsgym.experiments.study import VALIDATION_EPISODES
 

@@ -1,9 +1,5 @@
-"""Step times beside Pendulum-v1 and a SciPy method of lines, scaling, and start-up time."""
+"""The machine, how batches scale, and a step beside that of a method of lines in SciPy."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import tracemalloc
 
 import gymnasium as gym
@@ -87,15 +83,6 @@ def machine():
     yield [own["processor"], str(own["cores"]), own["python"], tables.seconds(pendulum_seconds())]
 
 
-def steps():
-    """Yield the table of each plant's time for a step, in steps of Pendulum-v1."""
-    yield ["Plant", "Time", "A step of worn, over that"]
-    for name in dpsgym.PLANTS:
-        operate = step_seconds(gym.make(f"dps/{name}-v0"))
-        worn = step_seconds(gym.make(f"dps/{name}-v0", scenario="worn"))
-        yield [name, relative(operate, pendulum_seconds()), f"{worn / operate:.2f}"]
-
-
 def batches():
     """Yield the table of a copy's time and memory in batches of several sizes."""
     yield ["Scenario", "Copies", "Time per step of one copy", "Memory per copy"]
@@ -110,29 +97,6 @@ def batches():
         yield [scenario, f"{copies:,}", time, f"{size / 1000:.1f} kB"]
 
 
-def first_make_seconds(cache):
-    """Return the seconds of the first gym.make and reset in a new process with this cache."""
-    script = (
-        "import time, dpsgym, gymnasium; started = time.perf_counter(); "
-        "gymnasium.make('dps/CounterFlowPFR-v0').reset(); print(time.perf_counter() - started)"
-    )
-    variables = os.environ | {"DPSGYM_CACHE": cache}
-    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # a warm start has Python's own cache too
-    return float(subprocess.check_output([sys.executable, "-c", script], env=variables))
-
-
-def start_up():
-    """Yield the table of the time to start, with an empty cache and with a full one."""
-    seconds = {"cold": [], "warm": []}
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as cache:
-            seconds["cold"].append(first_make_seconds(cache))
-            seconds["warm"] += [first_make_seconds(cache) for _ in range(3)]
-    yield ["Cache", "Median time", "Processes timed"]
-    for state, times in seconds.items():
-        yield [state, tables.seconds(np.median(times)), str(len(times))]
-
-
 if __name__ == "__main__":
-    for table in (machine, steps, batches, against_scipy, start_up):
+    for table in (machine, batches, against_scipy):
         keep(table.__name__, table())

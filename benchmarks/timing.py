@@ -1,5 +1,8 @@
 """Timing beside Pendulum-v1. Each figure is the best of a few rounds, which sets stalls aside."""
 
+import os
+import subprocess
+import sys
 import time
 
 import gymnasium as gym
@@ -37,6 +40,24 @@ def step_seconds(env, steps=2400):
 def pendulum_seconds():
     """Return the seconds of a step of Pendulum-v1, which is the unit of the tables."""
     return step_seconds(gym.make("Pendulum-v1"))
+
+
+def process_seconds(arguments, variables, folder=None, timeout=None):
+    """Return the seconds of a new process of Python, with these environment variables."""
+    variables = dict(variables)
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # A warm start has Python's own cache too.
+    command = [sys.executable, *arguments]
+    began = time.perf_counter()
+    ended = subprocess.run(command, env=variables, cwd=folder, timeout=timeout, capture_output=True)
+    if ended.returncode:
+        raise RuntimeError(ended.stdout.decode() + ended.stderr.decode())
+    return time.perf_counter() - began
+
+
+def start_up_seconds():
+    """Return the seconds of a process that only makes Pendulum-v1, which is the unit of waits."""
+    code = "import gymnasium; gymnasium.make('Pendulum-v1').reset()"
+    return min(process_seconds(["-c", code], os.environ) for _ in range(5))
 
 
 def relative(seconds, unit):

@@ -1,6 +1,6 @@
 # The public names. Type checkers read this file, and `__init__.py` loads each name from it.
 from dpsgym.agents.building import make_agent as make_agent
-from dpsgym.agents.finding import agent_names as agent_names
+from dpsgym.agents.installed import agent_names as agent_names
 from dpsgym.agents.policy import Policy as Policy
 from dpsgym.agents.protocol import Agent as Agent
 from dpsgym.agents.seeded import with_seeds as with_seeds
@@ -22,8 +22,8 @@ from dpsgym.experiments.episodes import run_episode as run_episode
 from dpsgym.experiments.evaluation import evaluate as evaluate
 from dpsgym.experiments.folders import published as published
 from dpsgym.experiments.inspection import check as check
-from dpsgym.experiments.inspection import list_plants as list_plants
 from dpsgym.experiments.leaderboard import leaderboard as leaderboard
+from dpsgym.experiments.listing import list_plants as list_plants
 from dpsgym.experiments.showing import run as run
 from dpsgym.experiments.sweeping import sweep as sweep
 from dpsgym.experiments.tuning import tune as tune

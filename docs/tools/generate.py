@@ -8,6 +8,7 @@ import plant_pages
 import result_tables
 
 import dpsgym
+from dpsgym.experiments import listing
 from dpsgym.reports import formats
 
 ROOT = Path(__file__).parents[2]
@@ -38,6 +39,7 @@ def texts():
     """Return the text that each page should have, by its path."""
     pages = {ROOT / f"docs/plants/{name}.md": plant_pages.page(name) for name in dpsgym.PLANTS}
     pages[ROOT / "docs/plants/index.md"] = plant_pages.index()
+    pages[listing.KEPT] = listing.text_to_keep()
     return pages | {path: filled(path) for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
 
 

@@ -5,8 +5,10 @@ A file holds a checksum of its key and its content on the first line, and then t
 
 import contextlib
 import functools
+import math
 import os
 import pickle
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -20,6 +22,12 @@ from dpsgym._support.digests import digest
 
 T = TypeVar("T")
 
+MOST_BYTES = 500_000_000  # JAX's compiled code is kept in a folder of its own, with this limit too
+_CHECKS_PER_FILLING = 50
+# $DPSGYM_CACHE may be a folder that has other files too, and those are never dropped.
+_OWN_NAME = re.compile(r"[\w<>]+-[0-9a-f]{16}\.(kernel|table|choice)")
+_unchecked_bytes = math.inf  # written since the size was checked. A process checks at first.
+
 
 def folder() -> Path:
     """Return the cache's folder, which is $DPSGYM_CACHE or else in the user's cache directory."""
@@ -32,6 +40,8 @@ def read(name: str, key: str = "") -> bytes | None:
         checksum, _, content = (folder() / name).read_bytes().partition(b"\n")
     except OSError:
         return None
+    with contextlib.suppress(OSError):
+        os.utime(folder() / name)  # The time of a file's last use decides when it is dropped.
     return content if checksum == digest(key, content).encode() else None
 
 
@@ -40,6 +50,23 @@ def write(name: str, content: bytes, key: str = "") -> None:
     with contextlib.suppress(OSError), files.replacing(folder() / name, is_precious=False) as draft:
         checksum = digest(key, content).encode()
         draft.write_bytes(checksum + b"\n" + content)
+    global _unchecked_bytes
+    _unchecked_bytes += len(content)
+    if _unchecked_bytes > MOST_BYTES / _CHECKS_PER_FILLING:
+        _unchecked_bytes = 0.0
+        with contextlib.suppress(OSError):  # Another process may be dropping the same files.
+            _drop_oldest()
+
+
+def _drop_oldest() -> None:
+    """Delete the files that have gone unused the longest, until the rest fit in `MOST_BYTES`."""
+    stamps = _stamps([path for path in folder().iterdir() if _OWN_NAME.fullmatch(path.name)])
+    excess = sum(stamp.size for stamp in stamps) - MOST_BYTES
+    for stamp in sorted(stamps, key=lambda stamp: stamp.modified_ns):
+        if excess <= 0:
+            break
+        stamp.path.unlink(missing_ok=True)
+        excess -= stamp.size
 
 
 class _FileStamp(NamedTuple):

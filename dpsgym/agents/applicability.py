@@ -2,7 +2,8 @@
 
 import warnings
 
-from dpsgym.agents.finding import agent_names, structural_misfit
+from dpsgym.agents.finding import structural_misfit
+from dpsgym.agents.installed import agent_names
 from dpsgym.agents.protocol import AgentLike, DoesNotFit
 from dpsgym.agents.settings import resolve_settings
 from dpsgym.tasks import Problem

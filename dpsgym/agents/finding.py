@@ -1,19 +1,17 @@
 """Finding an agent by name, and naming one."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import TypeAlias, TypeGuard, cast
 
 from dpsgym._support import checks, loading
+from dpsgym.agents.installed import agent_names, entry_points
 from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym.agents.protocol import Agent, AgentLike, ChecksFit, DoesNotFit
 from dpsgym.agents.seeded import PolicyFiles, is_pattern
 from dpsgym.tasks import Problem
 from dpsgym.tasks.batch_process import batch_scenario
 
-GROUP = "dpsgym.agents"  # the entry points under which packages list their agents
 POLICY_SUFFIXES = (".npz", ".zip")  # A .zip is taken only so that its error can say what to do.
 NO_AGENT = (
     "A function of the observation is not an agent. Write a class that is built as "
@@ -21,16 +19,6 @@ NO_AGENT = (
 )
 
 Agents: TypeAlias = AgentLike | Sequence[AgentLike] | Mapping[str, AgentLike]
-
-
-@functools.cache
-def _entry_points() -> dict[str, metadata.EntryPoint]:
-    return {entry.name: entry for entry in metadata.entry_points(group=GROUP)}
-
-
-def agent_names() -> list[str]:
-    """Return the names of all installed agents."""
-    return sorted(_entry_points())
 
 
 def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
@@ -52,7 +40,7 @@ def find_agent(name: AgentLike) -> Callable[..., Agent] | Agent:
     if name.endswith(".py"):
         raise ValueError(f"Say which class in the file is meant, as in {name}:MyAgent.")
     if ":" not in name:
-        return _entry_points()[checks.choice("agent", name, agent_names())].load()
+        return entry_points()[checks.choice("agent", name, agent_names())].load()
     agent_class = loading.load(name)
     if not callable(agent_class):
         raise ValueError(f"{name} must be a class that is built as Agent(problem, **settings).")
@@ -68,7 +56,9 @@ def steady_state_misfit(agent_class: object, problem: Problem) -> str | None:
     """Return the reason to refuse an agent that needs a steady state, if the plant has none."""
     if not (getattr(agent_class, "needs_steady_state", False) and batch_scenario(problem)):
         return None
-    return "it needs a steady state, and the plant has none. Use nmpc, or train dpc"
+    return (
+        "it needs a steady state, and the plant has none at its setpoints. Use nmpc, or train dpc"
+    )
 
 
 def structural_misfit(agent: AgentLike, problem: Problem) -> str | None:

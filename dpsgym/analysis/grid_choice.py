@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from dpsgym._support import status
 from dpsgym._support.arrays import Array
 from dpsgym.analysis.collocation import INTERVALS
 from dpsgym.discretise.grids import CellGrid, ChebyshevGrid, Grid
@@ -24,6 +25,7 @@ SteadyProfiles: TypeAlias = Mapping[tuple[int, float], Array]
 SolveOnGrid: TypeAlias = Callable[[Grid], SteadyProfiles]
 
 
+@status.waiting_for("finding a grid for the steady states")
 def choose_grid(plant: Plant, solve_on: SolveOnGrid) -> Grid:
     """Return the coarsest grid that resolves the steady profiles that `solve_on(grid)` gives.
 

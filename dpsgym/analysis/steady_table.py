@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpsgym._support import cache
+from dpsgym._support import cache, status
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.digests import digest
 from dpsgym.analysis.steady import NoSteadyState, SteadySolver, SteadyState, is_within_bounds
@@ -87,6 +87,7 @@ def _setpoint_axes(ranges: tuple[Interval, ...]) -> list[Array]:
     return [np.linspace(low, high, points if low < high else 1) for low, high in ranges]
 
 
+@status.waiting_for("finding the steady states")
 def _solve_table(
     plant: Plant, ranges: tuple[Interval, ...], central: bool, near: tuple[float, ...]
 ) -> SteadyTable:

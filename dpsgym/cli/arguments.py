@@ -197,7 +197,7 @@ class _Subcommand(NamedTuple):
 
 _SUBCOMMANDS = (
     _Subcommand(
-        "list", "plants.list_plants", "show the plants, scenarios and agents", has_json=True
+        "list", "listing.list_plants", "show the plants, scenarios and agents", has_json=True
     ),
     _Subcommand(
         "check", "plants.check", "report on a plant and its solver", _check_flags, has_json=True

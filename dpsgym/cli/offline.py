@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.agents.applicability import unsupported_reason
-from dpsgym.agents.finding import agent_names
+from dpsgym.agents.installed import agent_names
 from dpsgym.cli import options, terminal
 from dpsgym.cli.exit_status import ExitStatus
 from dpsgym.experiments.environments import plants_of, setup_of

@@ -1,4 +1,4 @@
-"""The subcommands that describe plants: `list` and `check`."""
+"""The subcommand `check`."""
 
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
@@ -9,25 +9,6 @@ from dpsgym.cli.exit_status import ExitStatus
 from dpsgym.experiments import inspection
 
 LEAST_IMAGINARY_PART = 1e-9  # under which an eigenvalue is shown as real
-
-
-def list_plants(arguments: Namespace) -> None:
-    """Show each built-in plant's scenarios, and the agents that fit it."""
-    plants = inspection.list_plants()
-    if arguments.json:
-        terminal.show_json(plants)
-        return
-    common = [
-        agent for agent in plants[0]["agents"] if all(agent in plant["agents"] for plant in plants)
-    ]
-    table = [["Plant", "Scenarios", "Further agents"]]
-    for plant in plants:
-        further = [agent for agent in plant["agents"] if agent not in common]
-        table.append([plant["name"], ", ".join(plant["scenarios"]), ", ".join(further)])
-    terminal.show_table(table, wrap=True)
-    terminal.say(f"\nOn every plant: {', '.join(common)}. The oracle sees the true state.")
-    terminal.say("Some need settings of your own on some plants; `dpsgym check PLANT` says which.")
-    terminal.say("A plant's id is dps/<Plant>-v0.")
 
 
 def _ranges_text(ranges: Mapping[str, Sequence[float]]) -> str:

@@ -10,7 +10,8 @@ from pathlib import Path
 from dpsgym._support import checks
 from dpsgym._support.files import Json
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
-from dpsgym.agents.finding import agent_names, labelled
+from dpsgym.agents.finding import labelled
+from dpsgym.agents.installed import agent_names
 from dpsgym.cli import options, terminal
 from dpsgym.cli.exit_status import ExitStatus
 from dpsgym.experiments import evaluation, folders, sweeping, verification

@@ -10,10 +10,12 @@ from typing import TextIO
 
 from rich import box
 from rich.console import Console
+from rich.markup import escape
 from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from dpsgym._support import status
 from dpsgym.reports.formats import one_line, without_empty_columns
 
 UNLIMITED_WIDTH = 10_000  # of a table that must not wrap, in characters
@@ -90,8 +92,14 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """Yield a function of the work done and the total, which moves a bar if there is a terminal."""
     console = Console(stderr=True)
     if not console.is_terminal:
-        yield lambda done, total: None
+        with status.waiting_for(title.lower(), once=False) as advance:
+            yield advance
         return
     with Progress(console=console, transient=True) as bar:
         task = bar.add_task(title, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+        def describe(text: str) -> None:
+            bar.update(task, description=escape(one_line(text)) or title)
+
+        with status.shown_by(describe):
+            yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from dpsgym._support import checks, files
+from dpsgym._support import checks, files, status
 from dpsgym._support.arrays import Signal
 from dpsgym._support.files import Json
 from dpsgym.agents.building import make_agent
@@ -199,11 +199,11 @@ def dataset(
         built_agent = make_agent(agent, made_env, preset, **(settings or {}))
         reference_returns = _reference_returns(made_env, problem.reward_scale)
         buffers = []
-        for index in range(episodes):
-            arrays = _episode(made_env, built_agent, first_seed + index, noise)
-            buffers.append(EpisodeBuffer(**arrays))
-            if progress:
-                progress(index + 1, episodes)
+        with status.waiting_for("recording", once=False) as advance:
+            for index in range(episodes):
+                arrays = _episode(made_env, built_agent, first_seed + index, noise)
+                buffers.append(EpisodeBuffer(**arrays))
+                (progress or advance)(index + 1, episodes)
         # Minari warns that no author and no link to the code are given.
         warnings.filterwarnings("ignore", "`(author|code_permalink)")
         minari.create_dataset_from_buffers(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from dpsgym._support import checks
+from dpsgym._support import checks, status
 from dpsgym._support.arrays import Array, Signal
 from dpsgym._support.files import Json
 from dpsgym.agents.building import Recipe, check_built_for
@@ -89,7 +89,8 @@ def run_episode(
         profiles: whether to record the true profiles at each step too.
     """
     check_built_for(agent, env)
-    return _run(env, agent, seed, options=options, profiles=profiles)
+    with status.waiting_for("running an episode", once=False):
+        return _run(env, agent, seed, options=options, profiles=profiles)
 
 
 class _TimedAgent:

@@ -20,7 +20,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from dpsgym._support import loading
+from dpsgym._support import loading, status
 from dpsgym._support.files import Json
 from dpsgym.agents.applicability import unsupported_reason
 from dpsgym.agents.building import Recipe, check_built_for, check_can_see
@@ -220,15 +220,15 @@ def run_evaluations(
 
     # For each evaluation, the outcomes so far by the job's index.
     finished: list[dict[int, PlayedChunk | Failure]] = [{} for _ in evaluations]
-    for done, (job_index, outcome) in enumerate(pool.map(play, jobs), 1):
-        owner = owners[job_index]
-        outcomes = finished[owner]
-        outcomes[job_index] = outcome
-        if progress:
-            progress(done, len(jobs))
-        if len(outcomes) == job_counts[owner]:
-            in_order = [outcomes[index] for index in sorted(outcomes)]
-            yield owner, _assemble(evaluations[owner], in_order)
+    with status.waiting_for("scoring", once=False) as advance:
+        for done, (job_index, outcome) in enumerate(pool.map(play, jobs), 1):
+            owner = owners[job_index]
+            outcomes = finished[owner]
+            outcomes[job_index] = outcome
+            (progress or advance)(done, len(jobs))
+            if len(outcomes) == job_counts[owner]:
+                in_order = [outcomes[index] for index in sorted(outcomes)]
+                yield owner, _assemble(evaluations[owner], in_order)
 
 
 def run_evaluation(

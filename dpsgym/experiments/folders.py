@@ -18,7 +18,7 @@ from dpsgym._support import files, loading
 from dpsgym._support.digests import digest
 from dpsgym._support.files import as_plain
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
-from dpsgym.agents.finding import agent_names
+from dpsgym.agents.installed import agent_names
 from dpsgym.experiments.environments import EnvLike, env_list, setup_of
 from dpsgym.plants.catalogue import MODULES, short_id
 from dpsgym.results import legacy

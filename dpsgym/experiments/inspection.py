@@ -1,7 +1,4 @@
-"""Reports on plants: what there is to run, and whether a plant is sound.
-
-These are what `dpsgym list` and `dpsgym check` show.
-"""
+"""The report on whether a plant is sound, which `dpsgym check` shows."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,7 +9,8 @@ from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.corners import box_corners
 from dpsgym._support.files import Json
 from dpsgym.agents.applicability import unsupported_reason
-from dpsgym.agents.finding import agent_names, structural_misfit
+from dpsgym.agents.finding import structural_misfit
+from dpsgym.agents.installed import agent_names
 from dpsgym.analysis.linear import linearise
 from dpsgym.analysis.steady import (
     NoSteadyState,
@@ -25,10 +23,8 @@ from dpsgym.analysis.steady_table import steady_table
 from dpsgym.discretise.pointwise import Pointwise
 from dpsgym.discretise.readings import Readings
 from dpsgym.envs.env import PlantEnv
-from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.grid_error import grid_error
 from dpsgym.model import Plant
-from dpsgym.plants.catalogue import PLANTS
 from dpsgym.tasks import Benchmark, Problem
 from dpsgym.tasks.batch_process import batch_scenario
 from dpsgym.tasks.draw import setpoint_table
@@ -39,26 +35,6 @@ WALK_POINTS = 12  # the steady states on the way from the middle to a corner of 
 NEAR_ENOUGH = 0.02  # how far a reached output may be from its setpoint, in half-ranges
 RANGE_SLACK = 1.2  # half-ranges from the middle, within which a field counts as in its range
 LEAST_EXCESS = 1e-6  # up to which a constraint counts as holding
-
-
-def list_plants() -> list[Json]:
-    """Return each built-in plant's id, inputs, outputs, scenarios, and the agents of its kind.
-
-    It runs no automatic tuning, which would take minutes. `check` can do that for one plant.
-    """
-    return [_summary(setup_of(name, {})) for name in PLANTS]
-
-
-def _summary(setup: Setup) -> Json:
-    problem = setup.problem
-    return {
-        "name": setup.benchmark.name,
-        "id": setup.benchmark.env_id,
-        "inputs": list(problem.plant.input_names),
-        "outputs": list(problem.plant.output_names),
-        "scenarios": list(setup.benchmark.scenarios),
-        "agents": [agent for agent in agent_names() if not structural_misfit(agent, problem)],
-    }
 
 
 def check(env: str | Benchmark, *, tuning: bool = False, **keywords: object) -> Json:

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from dpsgym._support import files, loading
-from dpsgym.agents.finding import agent_names, find_agent
+from dpsgym.agents.finding import find_agent
+from dpsgym.agents.installed import agent_names
 from dpsgym.experiments import folders
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, run_evaluations

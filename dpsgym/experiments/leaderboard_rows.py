@@ -11,7 +11,8 @@ from dpsgym._support import checks, loading
 from dpsgym._support.files import Json
 from dpsgym.agents.applicability import unsupported_reason
 from dpsgym.agents.building import can_see
-from dpsgym.agents.finding import agent_names, find_agent
+from dpsgym.agents.finding import find_agent
+from dpsgym.agents.installed import agent_names
 from dpsgym.agents.settings import in_effect
 from dpsgym.experiments import folders
 from dpsgym.experiments.environments import setup_of

@@ -36,7 +36,8 @@ from dpsgym._support import checks, files
 from dpsgym._support.digests import digest
 from dpsgym._support.files import Json
 from dpsgym.agents.building import Recipe
-from dpsgym.agents.finding import agent_names, find_agent, label_of
+from dpsgym.agents.finding import find_agent, label_of
+from dpsgym.agents.installed import agent_names
 from dpsgym.agents.protocol import AgentLike, Preset
 from dpsgym.agents.settings import in_effect, resolve_settings
 from dpsgym.experiments.environments import (

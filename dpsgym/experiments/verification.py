@@ -11,7 +11,7 @@ import numpy as np
 
 from dpsgym._support import checks
 from dpsgym._support.arrays import Array
-from dpsgym.agents.finding import agent_names
+from dpsgym.agents.installed import agent_names
 from dpsgym.agents.settings import in_effect
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import (

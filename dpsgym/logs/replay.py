@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from dpsgym._support import status
 from dpsgym._support.arrays import Array
 from dpsgym.logs import plots
 from dpsgym.logs.channels import PlantLike, declaration_of, plant_of
@@ -85,6 +86,7 @@ class Replay:
         return plots.comparison([self], path)
 
 
+@status.waiting_for("replaying the log", once=False)
 def replay(
     plant: PlantLike,
     log: Log,

@@ -5,7 +5,8 @@ import shutil
 import pytest
 
 import dpsgym
-from dpsgym.agents.finding import agent_names, find_agent
+from dpsgym.agents.finding import find_agent
+from dpsgym.agents.installed import agent_names
 from dpsgym.experiments import leaderboard as board
 from dpsgym.experiments import reference_losses
 from tests.helpers.published import PUBLISHED

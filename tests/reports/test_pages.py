@@ -12,7 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 from pytest import approx
 
 import dpsgym
-from dpsgym.agents.finding import agent_names
+from dpsgym.agents.installed import agent_names
 from dpsgym.experiments import folders, reference_losses
 from dpsgym.reports.pages import glossary
 from dpsgym.results.result import Result

@@ -114,13 +114,17 @@ def _load(template: Checkpoint, path: Path) -> Checkpoint:
 def _jax_configured() -> Iterator[None]:
     """Use doubles, which plants in SI units need, and keep what is compiled for the next seed."""
     folder = jax.config.values["jax_compilation_cache_dir"]
-    jax.config.update("jax_compilation_cache_dir", folder or str(cache.folder() / "jax"))
+    jax.config.update("jax_compilation_cache_dir", folder or str(cache.folder() / "jax-kernels"))
+    most_bytes = jax.config.values["jax_compilation_cache_max_size"]
+    if not folder:  # The user's own folder keeps the user's own limit.
+        jax.config.update("jax_compilation_cache_max_size", cache.MOST_BYTES)
     compilation_cache.reset_cache()  # JAX reads the folder only once, unless it is reset.
     try:
         with jax.enable_x64(True):
             yield
     finally:
         jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_compilation_cache_max_size", most_bytes)
         compilation_cache.reset_cache()
 
 

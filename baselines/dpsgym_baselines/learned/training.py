@@ -6,7 +6,7 @@ from pathlib import Path
 
 import threadpoolctl
 
-from dpsgym._support import checks
+from dpsgym._support import checks, status
 from dpsgym.agents.settings import resolve_settings
 from dpsgym.experiments.environments import setup_for_learning
 from dpsgym.experiments.evaluation import Progress, portable
@@ -92,7 +92,8 @@ def _train(settings: TrainingSettings, out: Path, on_progress: Progress | None) 
     # Networks this small run fastest on one thread, and then repeat exactly.
     with open_run(settings, out) as run, threadpoolctl.threadpool_limits(1):
         if run.progress["steps"] < settings.steps:
-            _learn(run, on_progress)
+            with status.waiting_for(f"training {run_name(settings)}", once=False) as advance:
+                _learn(run, on_progress or advance)
         if not (run.folder / CURVE).exists():
             save_curve(run.progress["curve"], run_name(settings), run.folder / CURVE)
     return run.folder / POLICY

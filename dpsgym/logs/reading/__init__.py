@@ -15,12 +15,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dpsgym._support import checks
+from dpsgym._support import checks, status
 from dpsgym.logs.log import Key, Log, key_name
 from dpsgym.logs.reading import numbers, series, times
 from dpsgym.logs.reading.tables import ColumnName, TableRequest, read_table
 
 
+@status.waiting_for("reading the log", once=False)
 def read_log(
     path: str | Path,
     columns: Mapping[Key, ColumnName] | Mapping[str, str] | Mapping[str, ColumnName],
