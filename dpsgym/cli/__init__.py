@@ -3,6 +3,7 @@
 import importlib
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from dpsgym.cli.arguments import make_parser
 from dpsgym.cli.exit_status import ExitStatus
@@ -11,11 +12,22 @@ from dpsgym.cli.exit_status import ExitStatus
 _EXPECTED_ERRORS = (ValueError, TypeError, OSError, ModuleNotFoundError)
 
 
+def _workers_for(arguments: Namespace) -> AbstractContextManager[None]:
+    """Start the workers of `evaluate` at once, since each takes a second to get ready."""
+    if arguments.command != "scores.evaluate" or arguments.cluster:
+        return nullcontext()
+    from dpsgym.experiments.workers import pool, processes  # late, so that --help is quick
+
+    count = min(arguments.jobs, pool.usable_cores())
+    return processes.started_ahead(count, [arguments.env, *arguments.agent])
+
+
 def _run_subcommand(arguments: Namespace) -> ExitStatus:
     """Import the subcommand's module, and call its function."""
     module_name, _, function_name = arguments.command.rpartition(".")
-    module = importlib.import_module(f"{__name__}.{module_name}")
-    return getattr(module, function_name)(arguments) or ExitStatus.SUCCESS
+    with _workers_for(arguments):
+        module = importlib.import_module(f"{__name__}.{module_name}")
+        return getattr(module, function_name)(arguments) or ExitStatus.SUCCESS
 
 
 def main(argv: Sequence[str] | None = None) -> int:

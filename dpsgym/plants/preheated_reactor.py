@@ -50,7 +50,7 @@ plant = Plant(
     outputs={"CA_out": CA.at(6)},
     inputs=[Ts, b, Tj],
     constraints={"hot": Tr <= 372},
-    resolution=Resolution(intervals=480, step=1.0),
+    resolution=Resolution(intervals=360, step=1.25),
     time_unit="s",
 )
 

@@ -10,6 +10,7 @@ import pytest
 import dpsgym
 from dpsgym.agents import policy as policy_file
 from dpsgym.agents.history import FeatureHistory
+from dpsgym.agents.policy_agent import PolicyAgent
 from dpsgym_baselines.learned.shipped import FOLDER
 from tests.helpers.episodes import make
 
@@ -69,7 +70,7 @@ def test_a_damaged_or_newer_policy_is_refused(tmp_path, monkeypatch):
 def test_the_compiled_move_is_that_of_the_arrays_in_every_episode(name):
     policy = dpsgym.Policy.load(FOLDER / f"{name}.npz")
     env = make(*name.split("-")[:2])
-    agent = dpsgym.PolicyAgent(env.unwrapped.problem, policy)
+    agent = PolicyAgent(env.unwrapped.problem, policy)
     history = policy.history()
     for seed in range(2):
         obs, _ = env.reset(seed=seed)
@@ -88,4 +89,4 @@ def test_a_policy_whose_layers_do_not_fit_is_refused_before_compiled_code_runs_i
     policy = dpsgym.Policy.load(SHIPPED)
     cut = dataclasses.replace(policy, layers=policy.layers[1:])
     with pytest.raises(ValueError, match="layers do not fit"):
-        dpsgym.PolicyAgent(make("Slab").unwrapped.problem, cut)
+        PolicyAgent(make("Slab").unwrapped.problem, cut)

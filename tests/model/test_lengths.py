@@ -96,7 +96,7 @@ def rescaled_by_hand():
     }
     mixed = (1 - b) * Tp.at(1) + b * 300
     boundary = [Eq(Tp.at(0), 300), Eq(Tl.at(0), mixed), Eq(Tr.at(0), Tl.at(1)), Eq(CA.at(0), 1500)]
-    resolution = Resolution(480, 1.0)
+    resolution = Resolution(360, 1.25)
     return Plant(equations, boundary, {"y": CA.at(1)}, inputs=[Ts, b, Tj], resolution=resolution)
 
 

@@ -8,13 +8,14 @@ parent's end, and `serve` is the child's.
 import enum
 import os
 import pickle
+import pkgutil
 import queue
 import subprocess
 import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import IO, NamedTuple, TypeVar, cast
 
@@ -108,11 +109,17 @@ def _listen(pipe: IO[bytes], messages: queue.Queue[T], at_end: Callable[[], None
 
 
 class Worker:
-    """A subprocess that runs one job at a time."""
+    """A subprocess that runs one job at a time.
 
-    def __init__(self) -> None:
+    Args:
+        warm_up: a function, as "module:name", and its arguments. The process calls it before its
+            first job, and ignores any error.
+    """
+
+    def __init__(self, warm_up: Sequence[str] = ()) -> None:
         # With -P, no file in the working folder can stand in for a module that is imported.
-        command = [sys.executable, "-P", "-c", f"import {__name__} as worker; worker.serve()"]
+        code = f"import {__name__} as worker; worker.serve()"
+        command = [sys.executable, "-P", "-c", code, *warm_up]
         self._process = subprocess.Popen(
             command,
             stdin=subprocess.PIPE,
@@ -186,6 +193,9 @@ def serve() -> None:
 
     jobs = queue.Queue[tuple[RunOrigin, bytes]]()
     _listen(from_parent, jobs, at_end=lambda: os._exit(0))
+    if warm_up := sys.argv[1:]:
+        del sys.argv[1:]  # A user's file may read its arguments.
+        attempt(lambda: pkgutil.resolve_name(warm_up[0])(*warm_up[1:]), ())
     while True:
         origin, job = jobs.get()
         origin.enter()

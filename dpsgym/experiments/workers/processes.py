@@ -4,8 +4,9 @@ That process is the user's own, or a Dask worker. A **run** is the life of one `
 new worker processes, and so reads the user's code afresh.
 """
 
+import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 from dpsgym.experiments.workers.process import Failure, RunOrigin, T, Worker
 
@@ -14,6 +15,23 @@ _ATTEMPTS = 2  # A process may die through no fault of its job, so a second one 
 _lock = threading.Lock()
 _workers: dict[str, dict[int, Worker]] = {}  # by the run's id, then by thread
 _stopped_runs: set[str] = set()
+_started_ahead: list[Worker] = []
+
+
+@contextlib.contextmanager
+def started_ahead(count: int, names: Sequence[str]) -> Iterator[None]:
+    """Start workers for the first pool in the block, which get ready while this process does.
+
+    Args:
+        names: of the plants and agents that the jobs will need.
+    """
+    warm_up = ["dpsgym.experiments.warming_up:load", *names]
+    _started_ahead.extend(Worker(warm_up) for _ in range(count))
+    try:
+        yield
+    finally:
+        while _started_ahead:
+            _started_ahead.pop().stop()
 
 
 def _this_threads_worker(run_id: str) -> Worker:
@@ -24,7 +42,7 @@ def _this_threads_worker(run_id: str) -> Worker:
         by_thread = _workers.setdefault(run_id, {})
         thread = threading.get_ident()
         if thread not in by_thread or not by_thread[thread].is_alive:
-            by_thread[thread] = Worker()
+            by_thread[thread] = _started_ahead.pop() if _started_ahead else Worker()
         return by_thread[thread]
 
 
