@@ -74,7 +74,7 @@ TUNE := --jobs 2 --timeout 900 --ship
 presets: .venv/.core
 	$(BIN)/dpsgym tune $(RANKED) --agent all --scenario operate $(TUNE)
 	$(BIN)/dpsgym tune all --agent all --scenario economise $(TUNE)
-	for plant in CounterFlowPFR FixedBed DoublePipe; do $(BIN)/dpsgym value-iteration $$plant --scenario operate || exit; done
+	for plant in CounterFlowPFR FixedBed DoublePipe; do $(BIN)/dpsgym value-iteration $$plant --scenario operate --ship || exit; done
 
 TRAIN := --seed 0 1 2 --jobs 2 --timeout 900 --ship
 policies: .venv/.all

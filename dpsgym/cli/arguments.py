@@ -139,7 +139,8 @@ def _value_iteration_flags(parser: ArgumentParser) -> None:
     flags.add_plant(parser)
     parser.add_argument("--scenario", default=DEFAULT_SCENARIO, help="whose tuned settings to use")
     flags.add_settings(parser, "points, approximation or lookahead")
-    flags.add_file(parser, "--out", "default: into the package")
+    flags.add_file(parser, "--out", "default: in the folder runs")
+    parser.add_argument("--ship", action="store_true", help="write the file into the package")
 
 
 def _dataset_flags(parser: ArgumentParser) -> None:

@@ -183,7 +183,11 @@ def value_iteration(arguments: Namespace) -> None:
     from dpsgym_baselines.reduced.moc_adp import fit_cost_to_go
 
     path = fit_cost_to_go(
-        arguments.env, arguments.out, scenario=arguments.scenario, **dict(arguments.settings)
+        arguments.env,
+        arguments.out,
+        ship=arguments.ship,
+        scenario=arguments.scenario,
+        **dict(arguments.settings),
     )
     terminal.say(f"Saved {path}")
 

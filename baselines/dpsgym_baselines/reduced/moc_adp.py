@@ -214,18 +214,24 @@ def _parabola_minimum(inputs: Array, costs: Array) -> float:
     return (a + b) / 2 - left_gradient * (c - a) / 2 / (right_gradient - left_gradient)
 
 
-def fit_cost_to_go(env: str, out: str | Path | None = None, **settings: object) -> Path:
+def fit_cost_to_go(
+    env: str, out: str | Path | None = None, *, ship: bool = False, **settings: object
+) -> Path:
     """Run the value iteration of `moc-adp`, save the cost-to-go, and return the file's path.
 
     Args:
         env: the environment.
-        out: the file to write. By default it goes into the package, where the agent finds it.
+        out: the file to write, which is by default in the folder `runs`. Give its path to the
+            agent as the setting `cost_to_go`.
+        ship: whether to write the file into the package, where the agent finds it by itself.
         **settings: the agent's settings, which are by default the tuned ones, and the `scenario`.
     """
+    if out and ship:
+        raise ValueError("Give either a file to write, or ship, and not both.")
     scenario = settings.pop("scenario", DEFAULT_SCENARIO)
     problem = setup_of(env, {"scenario": scenario}).problem
     resolved = resolve_settings(CharacteristicADP.name, problem, None, settings, autotune=False)
     model = CrossingModel(problem, *ADPSettings.of(problem, resolved.beyond_rule).offline)
-    path = Path(out or SHIPPED / f"{model.name}.npz")
+    path = Path(out or (SHIPPED if ship else Path("runs")) / f"{model.name}.npz")
     value_iteration(model).save(path)
     return path

@@ -1,5 +1,7 @@
 """The reduced-order agents stabilise their plants, and follow their published laws."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -77,7 +79,9 @@ def test_mmpc_rebuilds_unless_told_not_to():
 
 
 def test_value_iteration_gives_the_shipped_cost_to_go_again(cli):
-    assert cli("value-iteration", "DoublePipe", "--out", "again.npz")[0] == 0
+    assert cli("value-iteration", "DoublePipe")[0] == 0
+    (written,) = Path("runs").glob("*.npz")
+    written.rename("again.npz")
     env = make("DoublePipe")
     shipped = dpsgym.make_agent("moc-adp", env)
     again = dpsgym.make_agent("moc-adp", env, cost_to_go="again.npz")
