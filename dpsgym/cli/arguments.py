@@ -12,40 +12,65 @@ from dpsgym.results import budgets
 
 def _check_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
-    parser.add_argument("--why", action="store_true", help="say why each other agent does not fit")
+    parser.add_argument(
+        "--why",
+        action="store_true",
+        help="give the reason for each agent that cannot run on this plant",
+    )
     parser.add_argument(
         "--tuning",
         action="store_true",
-        help="also try each agent's automatic tuning, which may take minutes",
+        help="also check that each agent's automatic tuning succeeds, which may take minutes",
     )
 
 
 def _run_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     flags.add_agents(parser)
-    flags.add_integer(parser, "--seed", 0, "which episode")
-    flags.add_file(parser, "--plot", "default: <plant>-<scenario>.png")
-    flags.add_file(parser, "--space-time", "a map of the fields, for the last agent")
-    flags.add_file(parser, "--csv", "the outputs and inputs at each sample")
-    flags.add_file(parser, "--gif", "an animation, for the last agent")
+    flags.add_integer(parser, "--seed", 0, "the episode's random seed")
+    flags.add_file(
+        parser, "--plot", "where to save the plot of the episode; default: <plant>-<scenario>.png"
+    )
+    flags.add_file(
+        parser, "--space-time", "save a space-time plot of the fields under the last agent"
+    )
+    flags.add_file(parser, "--csv", "save the outputs and inputs at each sample as CSV")
+    flags.add_file(parser, "--gif", "save an animation of the last agent's episode")
 
 
 def _evaluate_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     parser.add_argument(
-        "more", nargs="*", default=[], metavar="ENV", help="more plants; or give all"
+        "more",
+        nargs="*",
+        default=[],
+        metavar="ENV",
+        help="further plants; to score every built-in plant, give 'all' as the only ENV",
     )
     flags.add_agents(parser)
-    flags.add_integer(parser, "--episodes", budgets.EPISODES, "on each plant")
-    parser.add_argument("--seeds", default="test", help="test (default), validation or tuning")
+    flags.add_integer(
+        parser, "--episodes", budgets.EPISODES, "the number of episodes on each plant"
+    )
+    parser.add_argument(
+        "--seeds",
+        default="test",
+        help="the set of episode seeds: test (default), validation or tuning",
+    )
     parser.add_argument(
         "--published",
         action=BooleanOptionalAction,
-        help="show the published rows too; default: if an agent is your own",
+        help="also show the baselines' published results; by default they are shown if any agent "
+        "is your own",
     )
-    parser.add_argument("--save", metavar="FOLDER", help="write result files into a leaderboard")
-    parser.add_argument("--against", metavar="AGENT", help="show paired differences from it")
-    flags.add_file(parser, "--table", "save those as .csv, .tex or .md")
+    parser.add_argument(
+        "--save", metavar="FOLDER", help="save the result files into this leaderboard folder"
+    )
+    parser.add_argument(
+        "--against",
+        metavar="AGENT",
+        help="show each agent's paired differences from this reference agent",
+    )
+    flags.add_file(parser, "--table", "save the table of paired differences as .csv, .tex or .md")
     flags.add_workers(parser)
 
 
@@ -53,129 +78,261 @@ def _sweep_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     flags.add_agents(parser)
     flags.add_varied(parser)
-    flags.add_integer(parser, "--episodes", budgets.SWEEP_EPISODES, "at each value")
-    parser.add_argument(
-        "--seeds", default="validation", help="as for evaluate; default: validation"
+    flags.add_integer(
+        parser,
+        "--episodes",
+        budgets.SWEEP_EPISODES,
+        "the number of episodes at each value of --vary",
     )
-    flags.add_file(parser, "--plot", "default: <plant>-sweep.png")
-    flags.add_file(parser, "--csv", "the loss and the runaways at each value")
+    parser.add_argument(
+        "--seeds",
+        default="validation",
+        help="the set of episode seeds: validation (default), test or tuning",
+    )
+    flags.add_file(parser, "--plot", "where to save the plot; default: <plant>-sweep.png")
+    flags.add_file(parser, "--csv", "save the loss and the runaways at each value as CSV")
     flags.add_workers(parser)
 
 
 def _train_flags(parser: ArgumentParser) -> None:
     flags.add_tasks(parser)
-    flags.add_list(parser, "--algo", "dpc (default), ppo, sac or imitation")
-    parser.add_argument("--seed", nargs="+", action="extend", type=int, help="default: 0")
+    flags.add_list(
+        parser, "--algo", "the training algorithms: dpc (default), ppo, sac or imitation"
+    )
+    parser.add_argument(
+        "--seed",
+        nargs="+",
+        action="extend",
+        type=int,
+        help="the training seeds, with one run for each; default: 0",
+    )
     parser.add_argument(
         "--steps",
         type=int,
-        help="environment steps; default: up to 2,000,000 for dpc, 400,000 for sac, 1,600,000 for "
-        "ppo, and 6,000 for imitation",
+        help="the number of environment steps to train for; the default depends on the task, and "
+        "is usually 2,000,000 for dpc, 400,000 for sac, 1,600,000 for ppo and 6,000 for imitation",
     )
-    flags.add_settings(parser, "a field of TrainingSettings, with a JSON value")
+    flags.add_settings(parser, "set a field of TrainingSettings to a JSON value; may be repeated")
     flags.add_out_folder(parser, "runs")
-    parser.add_argument("--ship", action="store_true", help="copy the policies into the package")
+    parser.add_argument(
+        "--ship",
+        action="store_true",
+        help="also copy the policies into the installed package, as its shipped policies",
+    )
     flags.add_workers(parser)
 
 
 def _tune_flags(parser: ArgumentParser) -> None:
     flags.add_tasks(parser)
-    flags.add_list(parser, "--agent", f"{flags.AGENTS_HELP}; or all", required=True)
-    flags.add_integer(parser, "--trials", budgets.TRIALS, "how many settings to try")
-    flags.add_integer(parser, "--episodes", budgets.TUNING_EPISODES, "in each trial")
+    flags.add_list(parser, "--agent", f"{flags.AGENTS_HELP}, or 'all'", required=True)
+    flags.add_integer(
+        parser, "--trials", budgets.TRIALS, "the number of combinations of settings to try"
+    )
+    flags.add_integer(
+        parser, "--episodes", budgets.TUNING_EPISODES, "the number of episodes in each trial"
+    )
     flags.add_out_folder(parser, "runs")
-    parser.add_argument("--ship", action="store_true", help="make the results the tuned presets")
+    parser.add_argument(
+        "--ship",
+        action="store_true",
+        help="store the best settings in the installed package, as the preset 'tuned'",
+    )
     flags.add_workers(parser)
 
 
 def _replay_flags(parser: ArgumentParser) -> None:
     flags.add_logs(parser)
-    flags.add_file(parser, "--csv", "the model's outputs at each row")
+    flags.add_file(parser, "--csv", "save the model's outputs at each row of the log as CSV")
 
 
 def _fit_flags(parser: ArgumentParser) -> None:
     flags.add_logs(parser, many=True)
-    flags.add_list(parser, "--parameter", "to fit", required=True)
-    flags.add_file(parser, "--out", "where to save the fitted plant, as .py")
+    flags.add_list(
+        parser,
+        "--parameter",
+        "the parameters to fit, or equipment settings such as T_out.delay",
+        required=True,
+    )
+    flags.add_file(parser, "--out", "save the fitted plant's declaration as a Python file")
 
 
 def _estimate_flags(parser: ArgumentParser) -> None:
     flags.add_logs(parser)
-    parser.add_argument("--unknown", nargs="+", default=[], help="parameters to estimate")
-    flags.add_file(parser, "--csv", "the estimates at each row")
+    parser.add_argument(
+        "--unknown", nargs="+", default=[], help="the unmeasured parameters to estimate"
+    )
+    flags.add_file(parser, "--csv", "save the estimates at each row of the log as CSV")
 
 
 def _control_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     flags.add_agents(parser, many=False)
-    flags.add_file(parser, "--state", "saved after each move, and read at the start")
-    flags.add_file(parser, "--opcua", "the tags of an OPC UA server, in place of standard input")
+    flags.add_file(
+        parser,
+        "--state",
+        "save the controller's state here after each move, and resume from it at the start",
+    )
+    flags.add_file(
+        parser, "--opcua", "use the OPC UA server in this TOML tag file, instead of standard input"
+    )
 
 
 def _serve_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
-    parser.add_argument("--tags", default="tags.toml", metavar="FILE", help="default: tags.toml")
-    parser.add_argument("--host", default="127.0.0.1", help="default: this machine alone")
+    parser.add_argument(
+        "--tags",
+        default="tags.toml",
+        metavar="FILE",
+        help="where to write the tag file for `dpsgym control --opcua`; default: tags.toml",
+    )
+    parser.add_argument(
+        "--host",
+        default="127.0.0.1",
+        help="the address to listen on; default: 127.0.0.1, which accepts only local connections",
+    )
     flags.add_integer(parser, "--port", 4840, "the port to listen on")
-    parser.add_argument("--speed", type=float, default=1.0, help="how many times faster than life")
+    parser.add_argument(
+        "--speed",
+        type=float,
+        default=1.0,
+        help="the simulation's speed, as a multiple of real time; default: 1",
+    )
 
 
 def _commission_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     flags.add_agents(parser, many=False)
-    parser.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
+    parser.add_argument(
+        "--out",
+        default="report.html",
+        metavar="FILE",
+        help="where to save the HTML report; default: report.html",
+    )
 
 
 def _export_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     flags.add_agents(parser, many=False)
-    parser.add_argument("--format", choices=["c", "fmu", "onnx"], default="c", help="default: c")
-    parser.add_argument("--name", default="controller", help="of the files, and of the C functions")
-    parser.add_argument("--unchecked", action="store_true", help="even if it fails the loop check")
+    parser.add_argument(
+        "--format",
+        choices=["c", "fmu", "onnx"],
+        default="c",
+        help="C source code (default), an FMI 2.0 unit, or an ONNX model of a learned policy",
+    )
+    parser.add_argument(
+        "--name",
+        default="controller",
+        help="the files' base name, and the prefix of the C identifiers; default: controller",
+    )
+    parser.add_argument(
+        "--unchecked",
+        action="store_true",
+        help="export the controller even if it fails the loop check",
+    )
     flags.add_out_folder(parser, "exported")
 
 
 def _value_iteration_flags(parser: ArgumentParser) -> None:
     flags.add_plant(parser)
-    parser.add_argument("--scenario", default=DEFAULT_SCENARIO, help="whose tuned settings to use")
-    flags.add_settings(parser, "points, approximation or lookahead")
-    flags.add_file(parser, "--out", "default: in the folder runs")
-    parser.add_argument("--ship", action="store_true", help="write the file into the package")
+    parser.add_argument(
+        "--scenario",
+        default=DEFAULT_SCENARIO,
+        help="the scenario whose tuned settings of moc-adp are used; default: %(default)s",
+    )
+    flags.add_settings(parser, "set moc-adp's points, approximation or lookahead; may be repeated")
+    flags.add_file(
+        parser, "--out", "where to save the cost-to-go; default: a file in the folder runs"
+    )
+    parser.add_argument(
+        "--ship",
+        action="store_true",
+        help="save the cost-to-go into the installed package, where moc-adp finds it",
+    )
 
 
 def _dataset_flags(parser: ArgumentParser) -> None:
     flags.add_task(parser)
     flags.add_agents(parser, many=False)
-    flags.add_integer(parser, "--episodes", 100, "how many to record")
-    parser.add_argument("--action-noise", type=float, default=0.0, help="a standard deviation")
-    flags.add_integer(parser, "--seed", 0, "of the episodes and the noise")
-    parser.add_argument("--name", help="default: dpsgym/<plant>/<scenario>-<agent>-v0")
-    parser.add_argument("--out", metavar="FOLDER", help="default: Minari's own folder")
+    flags.add_integer(parser, "--episodes", 100, "the number of episodes to record")
+    parser.add_argument(
+        "--action-noise",
+        type=float,
+        default=0.0,
+        help="the standard deviation of the noise added to each action, whose range is -1 to 1; "
+        "default: 0",
+    )
+    flags.add_integer(parser, "--seed", 0, "the random seed of the episodes and the action noise")
+    parser.add_argument(
+        "--name", help="the data set's Minari id; default: dpsgym/<plant>/<scenario>-<agent>-v0"
+    )
+    parser.add_argument(
+        "--out",
+        metavar="FOLDER",
+        help="the folder of data sets to save into; default: Minari's own folder",
+    )
 
 
 def _leaderboard_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("envs", nargs="*", metavar="ENV", help="default: all built-in plants")
-    flags.add_list(parser, "--scenario", "default: operate, shift, economise and paper")
-    flags.add_list(parser, "--agent", "default: all installed")
-    parser.add_argument("--pages-only", action="store_true", help="run nothing")
-    flags.add_integer(parser, "--episodes", budgets.EPISODES, "in each row")
+    parser.add_argument(
+        "envs", nargs="*", metavar="ENV", help="the plants to score; default: all built-in plants"
+    )
+    flags.add_list(
+        parser, "--scenario", "the scenarios to score; default: operate, shift, economise and paper"
+    )
+    flags.add_list(parser, "--agent", "the agents to score; default: all installed agents")
+    parser.add_argument(
+        "--pages-only",
+        action="store_true",
+        help="write the pages from existing results, without running any agent",
+    )
+    flags.add_integer(
+        parser,
+        "--episodes",
+        budgets.EPISODES,
+        "the number of episodes for each agent, plant and scenario",
+    )
     flags.add_out_folder(parser, "leaderboards")
     flags.add_workers(parser)
 
 
 def _verify_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE")
-    parser.add_argument("--agent", help="the code to run, if it is not built in")
-    parser.add_argument("--env", help="the plant, if it is not built in")
-    parser.add_argument("--episodes", type=int, help="default: all")
-    parser.add_argument("--tolerance", type=float, default=1e-4, help="relative, on each ISM")
-    parser.add_argument("--fresh", action="store_true", help="also run seeds drawn on the spot")
-    parser.add_argument("--baseline", default="nmpc", help="what --fresh compares the agent with")
+    parser.add_argument("file", metavar="FILE", help="the result file to verify")
+    parser.add_argument(
+        "--agent",
+        help="the agent to rerun, such as my_file.py:MyAgent; required unless it is built in",
+    )
+    parser.add_argument(
+        "--env", help="the plant, such as my_file.py:my_plant; required unless it is built in"
+    )
+    parser.add_argument(
+        "--episodes",
+        type=int,
+        help="rerun only this many of the file's first episodes; default: all",
+    )
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        default=1e-4,
+        help="the relative difference allowed in each episode's loss and ISM; default: %(default)g",
+    )
+    parser.add_argument(
+        "--fresh",
+        action="store_true",
+        help="also check that the agent's loss relative to --baseline holds on new random episodes",
+    )
+    parser.add_argument(
+        "--baseline", default="nmpc", help="the reference agent for --fresh; default: nmpc"
+    )
     flags.add_workers(parser, cluster=False)
 
 
 def _reproduce_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("claims", nargs="*", metavar="CLAIM", help="default: all")
+    parser.add_argument(
+        "claims",
+        nargs="*",
+        metavar="CLAIM",
+        help="the names of the papers' experiments to run; default: all",
+    )
     flags.add_out_folder(parser, "reproduced")
 
 
@@ -198,10 +355,14 @@ class _Subcommand(NamedTuple):
 
 _SUBCOMMANDS = (
     _Subcommand(
-        "list", "listing.list_plants", "show the plants, scenarios and agents", has_json=True
+        "list", "listing.list_plants", "list the plants, scenarios and agents", has_json=True
     ),
     _Subcommand(
-        "check", "plants.check", "report on a plant and its solver", _check_flags, has_json=True
+        "check",
+        "plants.check",
+        "report a plant's solver accuracy, stability and applicable agents",
+        _check_flags,
+        has_json=True,
     ),
     _Subcommand("run", "scores.run", "run one episode, and save a plot", _run_flags),
     _Subcommand(
@@ -214,18 +375,27 @@ _SUBCOMMANDS = (
     _Subcommand(
         "sweep",
         "scores.sweep",
-        "score agents against the size of an error",
+        "score agents over a range of values, such as a growing dead time",
         _sweep_flags,
         has_json=True,
     ),
     _Subcommand("train", "offline.train", "train a policy", _train_flags),
-    _Subcommand("tune", "offline.tune", "search an agent's settings", _tune_flags),
+    _Subcommand("tune", "offline.tune", "search for an agent's best settings", _tune_flags),
     _Subcommand(
-        "replay", "logs.replay", "compare a plant with a measured log", _replay_flags, has_json=True
+        "replay",
+        "logs.replay",
+        "compare a plant's model with a measured log",
+        _replay_flags,
+        has_json=True,
     ),
-    _Subcommand("fit", "logs.fit", "fit a plant's parameters to logs", _fit_flags, has_json=True),
     _Subcommand(
-        "estimate", "logs.estimate", "estimate profiles and parameters along a log", _estimate_flags
+        "fit", "logs.fit", "fit a plant's parameters to measured logs", _fit_flags, has_json=True
+    ),
+    _Subcommand(
+        "estimate",
+        "logs.estimate",
+        "estimate profiles and parameters from a log, with a Kalman filter",
+        _estimate_flags,
     ),
     _Subcommand(
         "commission",
@@ -236,33 +406,41 @@ _SUBCOMMANDS = (
     _Subcommand(
         "control",
         "deploying.control",
-        "control a plant, by lines of JSON or over OPC UA",
+        "control a plant through JSON on standard input and output, or over OPC UA",
         _control_flags,
     ),
     _Subcommand("serve", "deploying.serve", "simulate a plant as an OPC UA server", _serve_flags),
     _Subcommand(
-        "export", "deploying.export", "write a controller as C, an FMU or ONNX", _export_flags
+        "export", "deploying.export", "export a controller as C, an FMU or ONNX", _export_flags
     ),
     _Subcommand(
         "value-iteration",
         "offline.value_iteration",
-        "fit moc-adp's cost-to-go",
+        "compute the cost-to-go function of the agent moc-adp",
         _value_iteration_flags,
     ),
     _Subcommand(
-        "dataset", "offline.dataset", "record an agent as a Minari data set", _dataset_flags
+        "dataset",
+        "offline.dataset",
+        "record an agent's episodes as a Minari data set",
+        _dataset_flags,
     ),
     _Subcommand(
         "leaderboard",
         "scores.leaderboard",
-        "run what is missing, and write the pages",
+        "compute a leaderboard's missing results, and write its pages",
         _leaderboard_flags,
     ),
-    _Subcommand("verify", "scores.verify", "rerun a result file, and compare", _verify_flags),
+    _Subcommand(
+        "verify",
+        "scores.verify",
+        "rerun a result file's episodes, and check its scores",
+        _verify_flags,
+    ),
     _Subcommand(
         "reproduce",
         "offline.reproduce",
-        "set the papers' claims beside our figures",
+        "rerun the source papers' experiments, and test their claims",
         _reproduce_flags,
     ),
 )
@@ -278,9 +456,11 @@ def make_parser() -> ArgumentParser:
             subcommand.name, help=subcommand.about, description=subcommand.about, allow_abbrev=False
         )
         subparser.set_defaults(command=subcommand.function)
-        subparser.add_argument("--traceback", action="store_true", help="show where an error arose")
+        subparser.add_argument(
+            "--traceback", action="store_true", help="show the Python traceback of an error"
+        )
         if subcommand.has_json:
-            subparser.add_argument("--json", action="store_true", help="print JSON")
+            subparser.add_argument("--json", action="store_true", help="print the results as JSON")
         if subcommand.add_flags:
             subcommand.add_flags(subparser)
     return parser

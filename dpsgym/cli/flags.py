@@ -7,9 +7,12 @@ from argparse import ArgumentParser, ArgumentTypeError
 from dpsgym._support.scenarios import DEFAULT_SCENARIO
 from dpsgym.experiments.workers import TIMEOUT
 
-ENV_HELP = "a plant, such as CounterFlowPFR, or my_file.py:my_plant"
-AGENT_HELP = "a name, my_file.py:MyAgent, a policy file, or a pattern of them with {plant} and *"
-AGENTS_HELP = f"{AGENT_HELP}; repeat it for more"
+ENV_HELP = "the plant: a name such as CounterFlowPFR, or my_file.py:my_plant"
+AGENT_HELP = (
+    "the agent: a name such as pid, my_file.py:MyAgent, a policy file, or a pattern of policy "
+    "files in which {plant} stands for the plant and * for the training seed"
+)
+AGENTS_HELP = f"{AGENT_HELP}; you may give several agents"
 
 _JSON_SPELLINGS = {"True": "true", "False": "false", "None": "null"}
 
@@ -47,7 +50,12 @@ def add_settings(parser: ArgumentParser, about: str) -> None:
 
 
 def _add_keywords(parser: ArgumentParser) -> None:
-    _add_assignments(parser, "--set", "keywords", "a keyword of gym.make, with a JSON value")
+    _add_assignments(
+        parser,
+        "--set",
+        "keywords",
+        "set a keyword of gym.make to a JSON value, as in noise=0.01; may be repeated",
+    )
 
 
 def _parse_values(text: str) -> tuple[str, object]:
@@ -76,7 +84,8 @@ def add_varied(parser: ArgumentParser) -> None:
         required=True,
         type=_parse_values,
         metavar="PATH=VALUES",
-        help="a path into the keywords of gym.make, as in hidden.actuators.Tj.delay=0,0.1,0.2",
+        help="what to vary, as a dotted path into the keywords of gym.make, and its values, as in "
+        "hidden.actuators.Tj.delay=0,0.1,0.2",
     )
 
 
@@ -97,7 +106,7 @@ def add_file(parser: ArgumentParser, flag: str, about: str) -> None:
 
 def add_out_folder(parser: ArgumentParser, default: str) -> None:
     """Add --out, the folder to save into."""
-    about = f"where to save; default: {default}"
+    about = f"the folder to save into; default: {default}"
     parser.add_argument("--out", default=default, metavar="FOLDER", help=about)
 
 
@@ -109,14 +118,16 @@ def add_plant(parser: ArgumentParser) -> None:
 def add_task(parser: ArgumentParser) -> None:
     """Add one plant, one scenario, and the environment's keywords."""
     add_plant(parser)
-    parser.add_argument("--scenario", help=f"default: {DEFAULT_SCENARIO}")
+    parser.add_argument("--scenario", help=f"the scenario to use; default: {DEFAULT_SCENARIO}")
     _add_keywords(parser)
 
 
 def add_tasks(parser: ArgumentParser) -> None:
     """Add several plants as `envs`, several scenarios, and the environments' keywords."""
-    parser.add_argument("envs", nargs="+", metavar="ENV", help=f"{ENV_HELP}; or all")
-    add_list(parser, "--scenario", f"default: {DEFAULT_SCENARIO}")
+    parser.add_argument(
+        "envs", nargs="+", metavar="ENV", help=f"{ENV_HELP}; you may give several plants, or 'all'"
+    )
+    add_list(parser, "--scenario", f"the scenarios to use; default: {DEFAULT_SCENARIO}")
     _add_keywords(parser)
 
 
@@ -126,28 +137,45 @@ def add_agents(parser: ArgumentParser, *, many: bool = True) -> None:
         add_list(parser, "--agent", AGENTS_HELP, required=True)
     else:
         parser.add_argument("--agent", required=True, help=AGENT_HELP)
-    parser.add_argument("--preset", help="tuned, paper, default, or a file from `dpsgym tune`")
-    add_settings(parser, "a setting of the agents, with a JSON value")
+    parser.add_argument(
+        "--preset",
+        help="the agent's set of settings: tuned, paper, default, or a file from `dpsgym tune`; "
+        "if omitted, tuned is used where it applies",
+    )
+    add_settings(parser, "override an agent's setting with a JSON value; may be repeated")
 
 
 def add_workers(parser: ArgumentParser, *, cluster: bool = True) -> None:
     """Add the flags that say where the jobs run."""
-    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="worker processes")
+    parser.add_argument(
+        "--jobs",
+        type=int,
+        default=1,
+        metavar="N",
+        help="the number of worker processes; default: 1",
+    )
     parser.add_argument(
         "--timeout",
         type=float,
         default=TIMEOUT,
-        help="seconds without progress after which a job has hung",
+        help="the seconds without progress after which a job counts as hung; default: %(default)g",
     )
     if cluster:
-        parser.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler to run on")
+        parser.add_argument(
+            "--cluster",
+            metavar="ADDRESS",
+            help="run the jobs on the Dask scheduler at this address",
+        )
 
 
 def add_logs(parser: ArgumentParser, *, many: bool = False) -> None:
     """Add a plant, its log or logs as a list, the arguments of `read_log`, and --plot."""
     add_plant(parser)
     parser.add_argument(
-        "logs", nargs="+" if many else 1, metavar="LOG", help="CSV, or a spreadsheet"
+        "logs",
+        nargs="+" if many else 1,
+        metavar="LOG",
+        help="a measured log, as a CSV file or a spreadsheet",
     )
     parser.add_argument(
         "--column",
@@ -155,34 +183,71 @@ def add_logs(parser: ArgumentParser, *, many: bool = False) -> None:
         action="extend",
         required=True,
         metavar="NAME=TITLE",
-        help="for each input and reading, the title of its column, its index from 0, or its tag",
+        help="where each input and reading is in the log: a column's title, a column's index from "
+        "0, or a tag",
     )
     parser.add_argument(
-        "--time", nargs="+", metavar="TITLE", help="of the times, or a date and a clock"
+        "--time",
+        nargs="+",
+        metavar="TITLE",
+        help="the time column, or the date and time-of-day columns; default: the column with "
+        "'time' or 'date' in its title",
     )
     parser.add_argument(
-        "--held", nargs="+", default=[], metavar="NAME", help="kept until the next row"
+        "--held",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="inputs and parameters that hold their value until the next row, instead of being "
+        "interpolated",
     )
     parser.add_argument(
-        "--missing", nargs="+", default=[], help="numbers and words that mean no reading"
+        "--missing",
+        nargs="+",
+        default=[],
+        help="numbers and words that stand for a missing reading, such as -9999",
     )
-    parser.add_argument("--decimal", choices=[".", ","], help="if the numbers do not show it")
     parser.add_argument(
-        "--date-order", choices=["DMY", "MDY", "YMD"], help="if the dates do not show it"
+        "--decimal", choices=[".", ","], help="the decimal mark, if the numbers are ambiguous"
     )
-    parser.add_argument("--time-format", help="in the codes of strptime, such as %%M:%%S")
-    parser.add_argument("--time-unit", help="of times that are plain numbers, such as ms; or plant")
-    parser.add_argument("--timezone", help="of local times, such as Europe/Brussels")
-    parser.add_argument("--sheet", help="of a spreadsheet, if several have these columns")
-    parser.add_argument("--value", help="the column of readings, in a file with a row for each tag")
+    parser.add_argument(
+        "--date-order",
+        choices=["DMY", "MDY", "YMD"],
+        help="the order of day, month and year, if the dates are ambiguous",
+    )
+    parser.add_argument(
+        "--time-format", help="the format of the times in strptime codes, such as %%M:%%S"
+    )
+    parser.add_argument(
+        "--time-unit",
+        help="the unit of numeric times, such as ms, or 'plant' for the plant's own unit",
+    )
+    parser.add_argument("--timezone", help="the time zone of local times, such as Europe/Brussels")
+    parser.add_argument(
+        "--sheet", help="the sheet to read, if several sheets have the named columns"
+    )
+    parser.add_argument(
+        "--value",
+        help="the column that holds the readings, in a file with one row per tag and reading",
+    )
     parser.add_argument(
         "--ignore",
         nargs="+",
         action="extend",
         default=[],
         metavar="NAME=FROM:TO",
-        help="times of the log between which a column's readings are not valid",
+        help="ignore a column's readings between two times, as in T_out=100:250",
     )
-    _add_assignments(parser, "--start", "start", "a field's first profile, as in T=15 or T=[15,40]")
-    _add_assignments(parser, "--set", "keywords", "actuators or instruments, with a JSON value")
-    add_file(parser, "--plot", "where to save a picture")
+    _add_assignments(
+        parser,
+        "--start",
+        "start",
+        "a field's initial profile, as a constant (T=15) or as evenly spaced values (T=[15,40])",
+    )
+    _add_assignments(
+        parser,
+        "--set",
+        "keywords",
+        "set the keyword actuators or instruments to a JSON value, as for gym.make",
+    )
+    add_file(parser, "--plot", "save a plot of the results")
