@@ -59,7 +59,7 @@ def margins_reached(number):
 def table(outcomes):
     """Return the header, and the row that counts the plants on which each agent passes."""
     by_agent = [[reached[name] for reached in outcomes if name in reached] for name in AGENTS]
-    counts = [f"{fractions.count(1)} of {len(fractions)}" for fractions in by_agent]
+    counts = [f"{fractions.count(1) / len(fractions):.0%}" for fractions in by_agent]
     return [list(AGENTS), counts]
 
 

@@ -40,7 +40,7 @@ def row(plant, folder):
         return f"{ratio:.2g}"
 
     held = np.mean([run.loss for run in metrics("hold")])
-    learned = "not run" if plant in SLOW else cell(dpsgym.train(plant, folder, algo="dpc"))
+    learned = "" if plant in SLOW else cell(dpsgym.train(plant, folder, algo="dpc"))
     return [plant, *map(cell, AGENTS), learned]
 
 

@@ -237,7 +237,9 @@ def picture(name, agents, path):
     """Save a picture of one episode of `operate` under each agent, with the last profiles."""
     env = environment(name, {"scenario": "operate"})
     runs = {agent: dpsgym.run_episode(env, dpsgym.make_agent(agent, env)) for agent in agents}
-    figure = Figure(figsize=(8.5, 4.2), layout="constrained")
+    plant = env.problem.plant
+    rows = len(plant.outputs) + len(plant.inputs) + len(plant.constraints)
+    figure = Figure(figsize=(8.5, max(4.2, 1.4 * rows)), layout="constrained")
     profiles, history = plots.overview_axes(figure, env.problem)
     plots.draw_profiles(profiles, env.problem, *env.profiles())
     plots.draw_history(history, env.problem, runs)

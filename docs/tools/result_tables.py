@@ -7,12 +7,10 @@ import numpy as np
 import dpsgym
 from dpsgym.reports import tables
 from dpsgym.reports.tables import estimate, figure
-from dpsgym.results.overall import across_plants
-from dpsgym.results.statistics import geometric_mean
+from dpsgym.results.overall import across_plants, with_main_table
 
 HEADLINE = "operate", "shift"
 LEARNERS = "dpc", "sac", "ppo", "imitation"
-IN_SUMMARY = "oracle", "nmpc", *LEARNERS, "pid", "hold"
 
 
 @functools.cache
@@ -53,27 +51,34 @@ def overall(scenario, agent):
     return {row.agent: row for row in next(iter(across_plants(scored).values()))}
 
 
-def mean(agent, name):
-    """A geometric mean over the plants, of a column's median on `operate`."""
-    medians = [np.median(result.column(name)) for result in listed(agent, "operate")]
-    return geometric_mean(medians)
-
-
-def runaway_count(agent, scenario):
-    return str(int(sum(result.column("runaway").sum() for result in listed(agent, scenario))))
+def headline(scenario):
+    """By agent, the rows of the main table, which the leaderboard's pages open on."""
+    tables_by_plants = with_main_table(across_plants(dpsgym.published("all", scenario)))
+    return {row.agent: row for row in next(iter(tables_by_plants.values()))}
 
 
 def summary():
-    costs = "Runaways on operate, shift", "Time per step", "Operations per step"
-    yield ["Agent", "Plants", "Loss over nmpc's on operate", "On shift", *costs]
-    for agent in sorted(IN_SUMMARY, key=over_nmpc):
+    yield [
+        "Agent",
+        "Plants",
+        "Loss over nmpc's on operate",
+        "Median",
+        "On shift",
+        "Median",
+        "Runaways on operate, shift",
+        "Time per step",
+        "Operations per step",
+    ]
+    on_shift = headline("shift")
+    for agent, row in headline("operate").items():
+        both = row, on_shift[agent]
         yield [
             agent,
-            str(len(listed(agent, "operate"))),
-            *(ratio(agent, scenario) for scenario in HEADLINE),
-            ", ".join(runaway_count(agent, scenario) for scenario in HEADLINE),
-            tables.seconds(mean(agent, "median_seconds")),
-            tables.count(mean(agent, "operations")),
+            str(row.plant_count),
+            *(text for one in both for text in (tables.ratio_text(one), figure(one.median_ratio))),
+            ", ".join(tables.share(one.runaway_share) for one in both),
+            tables.seconds(row.median_seconds),
+            tables.count(row.operations),
         ]
 
 
@@ -100,8 +105,9 @@ def controllers():
 def cell(agent, scenario, plant):
     if (row := against(agent, scenario).get(plant)) is None:
         return ""
-    ending = f", {row.runaways} ran away" if row.runaways else ""
-    return f"{figure(row.ratio)} {row.verdict}".strip() + ending
+    share = tables.share(row.runaways / (row.runs * row.episodes))
+    ending = f", {share} ran away" if row.runaways else ""
+    return f"{figure(row.ratio)} {row.material_verdict}".strip() + ending
 
 
 def by_plant():

@@ -15,3 +15,9 @@ def entry_points() -> dict[str, metadata.EntryPoint]:
 def agent_names() -> list[str]:
     """Return the names of all installed agents."""
     return sorted(entry_points())
+
+
+def built_in_agents() -> list[str]:
+    """Return the names of the agents that come with dpsgym."""
+    entries = entry_points().items()
+    return sorted(name for name, entry in entries if entry.module.startswith("dpsgym_baselines."))

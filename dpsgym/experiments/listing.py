@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dpsgym._support import status
 from dpsgym._support.files import Json
-from dpsgym.agents.installed import entry_points
+from dpsgym.agents.installed import built_in_agents, entry_points
 from dpsgym.plants.catalogue import PLANTS
 
 KEPT = Path(__file__).with_suffix(".json")
@@ -22,7 +22,7 @@ def list_plants() -> list[Json]:
     It runs no automatic tuning, which would take minutes. `check` can do that for one plant.
     """
     plants = json.loads(KEPT.read_bytes())
-    if others := sorted(entry_points().keys() - set(_built_in_agents())):
+    if others := sorted(entry_points().keys() - set(built_in_agents())):
         with status.waiting_for("asking which plants the installed agents fit", once=False):
             for plant in plants:
                 fitting = _summary(plant["name"], others)["agents"]
@@ -32,13 +32,8 @@ def list_plants() -> list[Json]:
 
 def text_to_keep() -> str:
     """Work out the list for the built-in agents, and return it as the text of `KEPT`."""
-    lines = [json.dumps(_summary(name, _built_in_agents())) for name in PLANTS]
+    lines = [json.dumps(_summary(name, built_in_agents())) for name in PLANTS]
     return "[\n" + ",\n".join(lines) + "\n]\n"
-
-
-def _built_in_agents() -> list[str]:
-    entries = entry_points().items()
-    return sorted(name for name, entry in entries if entry.module.startswith("dpsgym_baselines."))
 
 
 def _summary(name: str, agents: Sequence[str]) -> Json:

@@ -29,7 +29,7 @@ from dpsgym.plants.catalogue import MODULES
 from dpsgym.plants.registry import find_benchmark
 from dpsgym.results import legacy
 from dpsgym.results.result import LOSSES, Result
-from dpsgym.results.standings import first_episodes
+from dpsgym.results.standings import claims_operations, first_episodes
 from dpsgym.tasks import Benchmark
 
 SCORES = "ism", "loss"  # the metrics that must agree to the tolerance itself
@@ -114,6 +114,9 @@ def verify(
     with Pool(jobs, None, timeout) as pool:
         tolerance = checks.positive("tolerance", tolerance)
         verdict = _rerun_and_compare(evaluation, claimed, tolerance, pool, progress)
+        if claims_operations(claimed):
+            remark = "Its count of operations is the agent's own claim, which no rerun can check."
+            verdict = dataclasses.replace(verdict, reason=f"{verdict.reason} {remark}")
         if not (fresh and verdict.holds):
             return verdict
         freshness = check_fresh(evaluation, claimed, baseline, pool, progress)

@@ -7,6 +7,7 @@ from pathlib import Path
 from dpsgym._support import checks, output_files
 from dpsgym.reports import formats, latex
 from dpsgym.reports.tables import FLOOR_NOTE, estimate, figure, span
+from dpsgym.results import statistics
 from dpsgym.results.differences import Difference, differences
 from dpsgym.results.result import Result
 
@@ -35,6 +36,10 @@ _COLUMNS: dict[str, Callable[[Difference], str]] = {
     "Runaways": lambda row: _count_text(row.runaways),
     "Verdict": lambda row: row.verdict,
 }
+
+
+_MAIN_COLUMNS = "Plant", "Scenario", "Agent", "Loss", "Ratio", "Verdict"
+_MARKS = {statistics.BETTER: "+", statistics.WORSE: "-"}
 
 
 def _csv_record(row: Difference) -> dict[str, object]:
@@ -85,7 +90,7 @@ class Comparison:
         if self.has_floor:
             sentences.append(FLOOR_NOTE)
         if self.across:
-            sentences.append("Across plants, the bracket is for these very plants.")
+            sentences.append("Across plants, the interval treats the set of plants as fixed.")
         return " ".join(sentences)
 
     def table(self) -> list[tuple[str, ...]]:
@@ -93,13 +98,52 @@ class Comparison:
         rows = [[show(row) for show in _COLUMNS.values()] for row in self.rows + self.across]
         return formats.without_empty_columns([list(_COLUMNS), *rows])
 
+    def _main_columns(self) -> tuple[formats.Table, str]:
+        """Return the table with only the columns that a paper has room for, and its caption."""
+        columns = [
+            column for column in zip(*self.table(), strict=True) if column[0] in _MAIN_COLUMNS
+        ]
+        # What all the rows share goes into the caption.
+        shared = [column for column in columns[:2] if len(set(column[1:])) == 1]
+        kept = [column for column in columns if column not in shared]
+        # The ratio's interval is the paired one, so the loss can do without its own.
+        losses = ("Loss", *(figure(row.loss) for row in self.rows))
+        kept = [losses if column[0] == "Loss" else column for column in kept]
+        place = ", ".join(column[1] for column in shared)
+        return list(zip(*kept, strict=True)), f"{place}. {self.caption}" if place else self.caption
+
+    def ratio_grid(self) -> tuple[formats.Table, str]:
+        """Return the ratios as a table of plants by agents, and its caption."""
+        scenarios = list(dict.fromkeys(row.scenario for row in self.rows))
+        agents = list(dict.fromkeys(row.agent for row in self.rows if row.agent != self.reference))
+        cells: dict[tuple[str, str], dict[str, str]] = {}
+        for row in self.rows:
+            mark = _MARKS.get(row.material_verdict, "")
+            text = "failed" if row.verdict == "failed" else figure(row.ratio) + mark
+            cells.setdefault((row.plant, row.scenario), {})[row.agent] = text
+        for row in self.across:
+            cells.setdefault(("Geometric mean", row.scenario), {})[row.agent] = figure(row.ratio)
+        lines = [["Plant", *agents]]
+        for (plant, scenario), by_agent in cells.items():
+            name = plant if len(scenarios) == 1 else f"{plant}, {scenario}"
+            lines.append([name, *(by_agent.get(agent, "") for agent in agents)])
+        sentences = [
+            f"Each agent's loss divided by that of {self.reference}, on {', '.join(scenarios)}.",
+            "+ marks a win and - a loss, each significant at 95 % and of over 1 %.",
+            "A geometric mean is of the plants that the agent has.",
+            *self.notes,
+            *([FLOOR_NOTE] if self.has_floor else []),
+        ]
+        return lines, " ".join(sentences)
+
     def __repr__(self) -> str:
         return f"{formats.one_line(self.caption)}\n\n{formats.aligned(self.table())}"
 
     def save(self, path: str | Path) -> None:
         """Write the table in the format of the path's ending.
 
-        `.csv` has every digit, `.tex` is for the booktabs package, and `.md` is Markdown.
+        `.csv` has every digit, and `.md` is Markdown. `.tex` is for the booktabs package. It has
+        `ratio_grid` if there are several plants, and otherwise the main columns.
         """
         suffix = check_suffix(path)
         if suffix == ".csv":
@@ -109,7 +153,7 @@ class Comparison:
             header = list(records[0])
             text = formats.csv_text([header, *(list(record.values()) for record in records)])
         elif suffix == ".tex":
-            text = latex.tables([(self.table(), self.caption)])
+            text = latex.tables([self.ratio_grid() if self.across else self._main_columns()])
         else:
             text = f"{formats.markdown_text(self.caption)}\n\n{formats.markdown(self.table())}\n"
         output_files.write_text(Path(path), text)

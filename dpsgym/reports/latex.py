@@ -11,9 +11,9 @@ from dpsgym.reports.formats import Table, one_line
 # These widths are in points.
 TEXT_WIDTH = 340.0
 CHARACTER_WIDTH = 4.3
-COLUMN_GAP = 8.0
+COLUMN_GAP = 4.0
 
-MOST_ROWS = 26  # in one float
+MOST_ROWS = 36  # in one float
 LONGEST_LINE = 30  # characters of a cell, after which it is wrapped
 MOST_FLOATS = 8  # between page breaks, since LaTeX can keep only so many waiting
 CODE_POINT_WIDTH = 7  # the characters that a code such as U+4E2D takes up

@@ -68,6 +68,11 @@ def count(value: float | None) -> str:
     return _in_units(value, {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9})
 
 
+def share(value: float | None) -> str:
+    """Return a fraction as in "0.43 %" or "12 %". None gives ""."""
+    return "" if value is None else f"{float(f'{100 * value:.2g}'):g} %"
+
+
 class TableColumn(NamedTuple, Generic[RowT]):
     """A column in the table of a standing.
 
@@ -97,14 +102,18 @@ def _loss_interval(row: PlantRow) -> str:
     return span((row.loss_low, row.loss_high))
 
 
+def _operations_text(row: PlantRow | OverallRow) -> str:
+    return count(row.operations) + (" (claimed)" if row.claims_operations else "")
+
+
 _RANK = TableColumn[PlantRow](
     "Rank", lambda row: row.loss, lambda row: row.rank_text, is_label=True
 )
 _AGENT = _field_column("Agent", "agent", str)._replace(is_label=True)
 _KNOWS = _field_column("Knows", "knows", str)._replace(is_label=True)
-_RUNAWAYS = _field_column("Runaways", "runaways", str)
+_RUNAWAYS = _field_column("Runaways", "runaway_share", share)
 _STEP_TIME = _field_column("Time per step", "median_seconds", seconds)
-_OPERATIONS = _field_column("Operations", "operations", count)
+_OPERATIONS = TableColumn("Operations", lambda row: row.operations, _operations_text)
 _OFFLINE_TIME = _field_column("Offline time", "offline_seconds", seconds)
 _CHARGES = (
     _field_column("Running charge", "running_loss"),
@@ -186,27 +195,42 @@ def rises_on_shift(
     on_operate: Sequence[OverallRow], on_shift: Sequence[OverallRow]
 ) -> dict[str, float]:
     """Return each agent's loss on `shift` over its loss on `operate`, on the same plants."""
-    usual = {row.agent: row.mean_loss for row in on_operate}
-    return {row.agent: row.mean_loss / usual[row.agent] for row in on_shift if usual.get(row.agent)}
+    usual = {(row.agent, row.plant_count): row.mean_loss for row in on_operate}
+    return {
+        row.agent: row.mean_loss / usual[row.agent, row.plant_count]
+        for row in on_shift
+        if usual.get((row.agent, row.plant_count))
+    }
 
 
-def overall_columns(rises: Mapping[str, float]) -> list[TableColumn[OverallRow]]:
+def ratio_text(row: OverallRow) -> str:
+    """Return an agent's ratio across plants with its interval, which the divisor has none of."""
+    return "1" if row.agent == row.divisor else estimate(row.ratio, row.interval)
+
+
+def _unless_divisor(row: OverallRow, text: str) -> str:
+    return "" if row.agent == row.divisor else text
+
+
+def overall_columns(
+    rows: Sequence[OverallRow], rises: Mapping[str, float]
+) -> list[TableColumn[OverallRow]]:
     """Return the columns of a standing across plants. `rises` is from `rises_on_shift`.
 
     The computing cost comes early, so that a narrow screen shows it.
     """
     columns: list[TableColumn[OverallRow]] = [
-        TableColumn("Rank", lambda row: row.over_oracle, lambda row: row.rank_text, is_label=True),
+        TableColumn("Rank", lambda row: row.ratio, lambda row: row.rank_text, is_label=True),
         _AGENT,
-        TableColumn(
-            "Loss over oracle",
-            lambda row: row.over_oracle,
-            lambda row: estimate(row.over_oracle, row.interval),
-        ),
+        TableColumn(f"Loss over {rows[0].divisor}", lambda row: row.ratio, ratio_text),
         _STEP_TIME,
         _OPERATIONS,
+        _field_column("Median", "median_ratio"),
+        _field_column("Plants", "plant_count", str),
         _OFFLINE_TIME,
     ]
+    if any(row.ism_ratio for row in rows):
+        columns.append(_field_column("ISM ratio", "ism_ratio"))
     if rises:
         columns.append(
             TableColumn(
@@ -219,13 +243,12 @@ def overall_columns(rises: Mapping[str, float]) -> list[TableColumn[OverallRow]]
         TableColumn(
             "On plants like them",
             lambda row: row.population_low,
-            lambda row: span((row.population_low, row.population_high)),
+            lambda row: _unless_divisor(row, span((row.population_low, row.population_high))),
         ),
-        _field_column("ISM over oracle", "ism_over_oracle"),
         TableColumn(
             "Worst plant",
             lambda row: row.worst_ratio,
-            lambda row: f"{figure(row.worst_ratio)} {row.worst_plant}",
+            lambda row: _unless_divisor(row, f"{figure(row.worst_ratio)} {row.worst_plant}"),
         ),
         _RUNAWAYS,
     ]
@@ -271,9 +294,13 @@ def constraint_table(results: Sequence[Result], name: str) -> list[list[str]]:
     for result in results:
         if name in result.constraints:
             record = constraint_record(result, name)
-            share = f"{100 * record.broken_share:.0f} %"
             lines.append(
-                [result.agent, share, figure(record.time_over), figure(record.peak_excess)]
+                [
+                    result.agent,
+                    share(record.broken_share),
+                    figure(record.time_over),
+                    figure(record.peak_excess),
+                ]
             )
     return lines
 

@@ -13,6 +13,8 @@ from dpsgym.results.overall import ratio_across
 from dpsgym.results.result import Result
 from dpsgym.results.standings import REFERENCE, first_episodes, paired_ratio
 
+LEVEL = 0.01  # A plant is no win or loss if the ratio is within this of 1.
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -27,8 +29,8 @@ class Difference:
         population_interval: across plants, the ratio's interval if the plants are taken as a random
             sample. `ratio_interval` treats the set of plants as fixed.
         verdict: "better" or "worse" if the difference's interval leaves out 0. Across plants it
-            says on how many plants the agent is either. There is no verdict between different
-            tasks, or from one training seed.
+            says on how many plants the agent is either, by over 1 %. There is no verdict between
+            different tasks, or from one training seed.
         loss_floor: what the ratio adds to the agent's loss.
         cost, running_loss: the constraints' cost and the charge for running costs, if there is any.
     """
@@ -52,6 +54,11 @@ class Difference:
     loss_floor: float | None = None
     cost: float | None = None
     running_loss: float | None = None
+
+    @property
+    def material_verdict(self) -> str:
+        """The verdict, unless the ratio is so near 1 that the two count as level."""
+        return self.verdict if abs((self.ratio or 1.0) - 1) > LEVEL else ""
 
 
 class DifferenceRows(NamedTuple):
@@ -178,7 +185,7 @@ def _row_across_plants(name: str, pairs: Sequence[_Pair]) -> Difference:
     ratio = ratio_across([pair.result for pair in pairs], [pair.reference for pair in pairs])
     verdict = ""
     if any(_can_judge(pair.result, pair.reference) for pair in pairs):
-        verdicts = [pair.row.verdict for pair in pairs]
+        verdicts = [pair.row.material_verdict for pair in pairs]
         better = verdicts.count(statistics.BETTER)
         worse = verdicts.count(statistics.WORSE)
         verdict = f"better on {better}, worse on {worse}"

@@ -1,8 +1,8 @@
-"""The standing across plants: geometric means of each plant's ratio to the oracle."""
+"""The standing across plants: geometric means of each plant's ratio to one agent, the divisor."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -11,11 +11,11 @@ from dpsgym._support.arrays import Interval
 from dpsgym.agents.protocol import TRUE_STATE
 from dpsgym.results import statistics
 from dpsgym.results.result import Result
-from dpsgym.results.standings import REFERENCE, RankedRow, floored
-from dpsgym.results.statistics import Rank, geometric_mean
+from dpsgym.results.standings import DIVISOR, REFERENCE, RankedRow, claims_operations, floored
+from dpsgym.results.statistics import geometric_mean
 
 FEWEST_PLANTS = 3  # for a table across plants
-MAIN_SHARE = 0.75  # the main table has more than this share of the plants of the largest table
+MAIN_SHARE = 0.75  # An agent is in the main table if it has more than this share of its plants.
 
 
 @dataclass(frozen=True)
@@ -25,24 +25,35 @@ class OverallRow(RankedRow):
     The fields are the columns of `overall.csv`, in order.
 
     Attributes:
-        over_oracle, ism_over_oracle: geometric means of the plants' ratios, with their floors.
-        low, high: the interval of `over_oracle` that treats the set of plants as fixed.
-        population_low, population_high: its interval that treats the plants as a random sample.
-        worst_plant, worst_ratio: where the loss over the oracle's is highest, and that ratio.
+        divisor: the agent whose losses the ratios are to: `nmpc`, or the oracle if `nmpc` lacks a
+            plant.
+        ratio, ism_ratio: geometric means of the plants' ratios, with their floors.
+        low, high: the interval of `ratio` that treats the set of plants as fixed.
+        median_ratio: the median of the plants' ratios, which no single plant can decide.
+        over_oracle: as `ratio`, with the oracle as the divisor.
+        population_low, population_high: the interval that treats the plants as a random sample.
+        worst_plant, worst_ratio: where the ratio is highest, and that ratio.
+        runaway_share: the share of all the episodes that ran away.
+        claims_operations: whether the count of operations is only what the agent says of itself.
         median_seconds, operations: geometric means over the plants.
         offline_seconds: the median over the plants.
         mean_loss: the geometric mean of the losses with their floor, to set scenarios side by side.
     """
 
-    over_oracle: float
+    plant_count: int
+    divisor: str
+    ratio: float
     low: float
     high: float
-    ism_over_oracle: float | None
+    median_ratio: float
+    over_oracle: float
+    ism_ratio: float | None
     worst_plant: str
     worst_ratio: float
-    runaways: int
+    runaway_share: float
     median_seconds: float
     operations: float | None
+    claims_operations: bool
     offline_seconds: float | None
     population_low: float
     population_high: float
@@ -50,7 +61,7 @@ class OverallRow(RankedRow):
 
     @property
     def interval(self) -> Interval:
-        """The interval of `over_oracle` on these plants, which the ranks use."""
+        """The interval of `ratio` on these plants, which the ranks use."""
         return self.low, self.high
 
 
@@ -91,18 +102,22 @@ def across_plants(results: Sequence[Result]) -> TablesByPlants:
     return tables
 
 
-def main_first(tables: TablesByPlants) -> TablesByPlants:
-    """Return the tables with the main table first.
+def with_main_table(tables: TablesByPlants) -> TablesByPlants:
+    """Return the tables, with further rows in the first one, which has the most plants.
 
-    The main table has the most agents, of those with over three quarters of the plants. So a
-    contender that lacks a plant or two is not left out of it.
+    It gains each agent that lacks only a few of those plants. Such a row is of the agent's own
+    plants, and so has no rank.
     """
     if not tables:
         return {}
-    most_plants = max(len(plants) for plants in tables)
-    wide = [plants for plants in tables if len(plants) > MAIN_SHARE * most_plants]
-    main = max(wide, key=lambda plants: len(tables[plants]))
-    return {main: tables[main]} | tables
+    (main, rows), *others = tables.items()
+    by_agent = {row.agent: row for row in rows}
+    for plants, other_rows in others:
+        is_comparable = set(plants) < set(main) and other_rows[0].divisor == rows[0].divisor
+        if is_comparable and len(plants) > MAIN_SHARE * len(main):
+            for row in other_rows:
+                by_agent.setdefault(row.agent, replace(row, rank=None))
+    return tables | {main: sorted(by_agent.values(), key=lambda row: row.ratio)}
 
 
 def ratio_across(
@@ -117,49 +132,64 @@ def ratio_across(
     return statistics.geometric_ratio(scores, reference_scores)
 
 
-def _ranked_rows(contenders: dict[str, list[Result]], references: list[Result]) -> list[OverallRow]:
-    """Return the rows of one table, best first. Each agent has a result for each reference."""
+def _ranked_rows(contenders: dict[str, list[Result]], oracles: list[Result]) -> list[OverallRow]:
+    """Return the rows of one table, best first. Each agent has a result for each oracle's.
+
+    The oracle has a row too, with no rank, unless it is the divisor.
+    """
 
     def is_worse(agent: str, other: str) -> bool:
         ratio = ratio_across(contenders[agent], contenders[other])
         least = ratio.interval[0] if ratio.interval else ratio.value
         return least > 1 + statistics.ROUNDING
 
-    ratios = {agent: ratio_across(results, references) for agent, results in contenders.items()}
-    order = sorted(ratios, key=lambda agent: ratios[agent].value)
+    references = contenders.get(DIVISOR, oracles)
+    if not all(floored(reference).any() for reference in references):
+        references = oracles
+    shown = contenders if references is oracles else {REFERENCE: oracles} | contenders
+    rows = [_row(results, references, oracles) for results in shown.values()]
+    rows.sort(key=lambda row: row.ratio)
     rankable = [
-        agent for agent in order if not any(result.is_one_seed for result in contenders[agent])
+        row.agent
+        for row in rows
+        if row.agent in contenders and not any(one.is_one_seed for one in contenders[row.agent])
     ]
     ranks = statistics.with_ties(statistics.ranks_in(rankable, is_worse))
-    return [_row(ranks.get(agent), contenders[agent], references, ratios[agent]) for agent in order]
+    return [replace(row, rank=ranks.get(row.agent)) for row in rows]
 
 
-def _row(
-    rank: Rank | None, results: list[Result], references: list[Result], ratio: statistics.Ratio
-) -> OverallRow:
-    """Return the row of the agent that has these results, and this ratio to the references."""
-    worst_ratio, worst_plant = max(
-        (floored(result).mean() / floored(reference).mean(), result.env)
+def _row(results: list[Result], references: list[Result], oracles: list[Result]) -> OverallRow:
+    """Return the row of the agent that has these results, with no rank yet."""
+    ratio = ratio_across(results, references)
+    by_plant = {
+        result.env: float(floored(result).mean() / floored(reference).mean())
         for result, reference in zip(results, references, strict=True)
-    )
-    low, high = ratio.interval or (ratio.value, ratio.value)
-    population_low, population_high = ratio.population or (ratio.value, ratio.value)
-    has_ism = all(floored(reference, "ism").any() for reference in references)
+    }
+    worst_plant = max(by_plant, key=by_plant.__getitem__)
+    no_interval = ratio.value, ratio.value
+    low, high = no_interval if results is references else ratio.interval or no_interval
+    population_low, population_high = ratio.population or no_interval
+    has_ism = all(reference.ism for reference in references)
     step_seconds = [np.median(result.column("median_seconds")) for result in results]
     operations = [result.column("operations").mean() for result in results]
     offline = [result.offline_seconds for result in results if result.offline_seconds is not None]
     return OverallRow(
-        rank=rank,
+        rank=None,
         agent=results[0].agent,
-        over_oracle=ratio.value,
+        plant_count=len(results),
+        divisor=references[0].agent,
+        ratio=ratio.value,
         low=low,
         high=high,
-        ism_over_oracle=ratio_across(results, references, name="ism").value if has_ism else None,
+        median_ratio=float(np.median(list(by_plant.values()))),
+        over_oracle=ratio_across(results, oracles).value,
+        ism_ratio=ratio_across(results, references, name="ism").value if has_ism else None,
         worst_plant=worst_plant,
-        worst_ratio=float(worst_ratio),
-        runaways=int(sum(result.column("runaway").sum() for result in results)),
+        worst_ratio=by_plant[worst_plant],
+        runaway_share=float(np.mean([result.column("runaway").mean() for result in results])),
         median_seconds=geometric_mean(step_seconds),
         operations=geometric_mean(operations) if np.isfinite(operations).all() else None,
+        claims_operations=any(map(claims_operations, results)),
         offline_seconds=float(np.median(offline)) if offline else None,
         population_low=population_low,
         population_high=population_high,

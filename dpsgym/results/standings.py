@@ -8,12 +8,14 @@ import numpy as np
 
 from dpsgym._support.arrays import Array, Interval
 from dpsgym._support.scenarios import UNRANKED
+from dpsgym.agents.installed import built_in_agents
 from dpsgym.agents.protocol import TRUE_STATE
 from dpsgym.results import statistics
 from dpsgym.results.result import Result
 from dpsgym.results.statistics import Rank
 
-REFERENCE = "oracle"  # the agent whose loss the others are divided by
+REFERENCE = "oracle"  # the agent that sees the true state, and so shows what could be reached
+DIVISOR = "nmpc"  # the agent whose loss the headline divides the others' by
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,23 @@ class PlantRow(RankedRow):
     error_loss: float | None = None
     running_loss: float | None = None
     cost: float | None = None
+    runaway_share: float | None = None
+    claims_operations: bool = False
 
 
 def first_episodes(result: Result, count: int) -> Result:
     """Return the result with only its first `count` episodes."""
     runs = [{name: column[:count] for name, column in run.items()} for run in result.runs]
     return dataclasses.replace(result, seeds=result.seeds[:count], runs=runs)
+
+
+def claims_operations(result: Result) -> bool:
+    """Return whether a result has a count of operations that only its agent vouches for.
+
+    dpsgym does the counting for its own agents and for policy files.
+    """
+    is_counted = result.reference in built_in_agents() or result.reference.endswith(".npz")
+    return not is_counted and bool(np.isfinite(result.column("operations")).any())
 
 
 def floored(result: Result, name: str = "loss") -> Array:
@@ -136,6 +149,8 @@ def _scored_row(result: Result, label: str, rank: Rank | None, oracle: Result | 
         iae=result.mean("iae"),
         peak_error=result.mean("peak_error"),
         runaways=int(result.column("runaway").sum()),
+        runaway_share=float(result.column("runaway").mean()),
+        claims_operations=claims_operations(result),
         failures=int(result.column("failures").sum()),
         movement=float(result.column("movement").mean()),
         median_seconds=float(np.median(result.column("median_seconds"))),

@@ -121,7 +121,7 @@ class Actuator(_Device):
 
     Attributes:
         delay_samples: the dead time in samples. `delay_time` gives it in the plant's time unit.
-        stiction: the actuator stays until the command is this far from it.
+        stiction: the actuator ignores a command that is within this of the last that it took.
         lag: the mean delay of a first-order lag, in the plant's time unit.
         rate: the position's greatest rate of change.
         curve: with p the position in [-1, 1], the plant gets p + curve (p² - 1) / 2, less the

@@ -9,6 +9,9 @@ from dpsgym.agents.finding import find_agent
 from dpsgym.agents.installed import agent_names
 from dpsgym.experiments import leaderboard as board
 from dpsgym.experiments import reference_losses
+from dpsgym.reports import tables
+from dpsgym.reports.pages.chart import front_figure
+from dpsgym.reports.pages.content import LeaderboardContent
 from tests.helpers.published import PUBLISHED
 
 RANKED = dpsgym.PLANTS[: dpsgym.PLANTS.index("Traffic")]
@@ -40,6 +43,25 @@ def test_the_committed_page_shows_the_committed_rows(tmp_path):
     rows = [dpsgym.Result.load(path) for path in sorted(PUBLISHED.glob("results/*/*/*.json"))]
     board._write_pages(tmp_path, board.Board(results=rows))
     assert (tmp_path / "README.md").read_bytes() == (PUBLISHED / "README.md").read_bytes()
+
+
+def test_the_readme_the_figure_and_the_page_show_one_headline():
+    rows = [dpsgym.Result.load(path) for path in PUBLISHED.glob("results/*/*/*.json")]
+    standings = LeaderboardContent(rows).main_standings
+    both = [standings["operate"], standings["shift"]]
+    page = (PUBLISHED / "index.html").read_text("utf-8")
+    lines = (PUBLISHED.parent / "README.md").read_text("utf-8").splitlines()
+    for standing, panel in zip(both, front_figure(both).axes, strict=True):
+        drawn = [label.get_text() for label in panel.texts]
+        for row in standing.rows:
+            ratio = tables.ratio_text(row)
+            (line,) = [line for line in lines if line.startswith(f"| {row.agent} | ")]
+            assert row.divisor == "nmpc"
+            assert f"| {row.plant_count} |" in line
+            assert f"| {ratio} | {tables.figure(row.median_ratio)} |" in line
+            assert f'"{row.agent}","{ratio}"' in page
+            label = f"{row.agent} {tables.figure(row.ratio)}"
+            assert row.agent in panel.get_title() or any(one.startswith(label) for one in drawn)
 
 
 @pytest.mark.parametrize(

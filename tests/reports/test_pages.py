@@ -66,20 +66,21 @@ def test_users_text_stays_text_in_each_table(pages):
 
 
 def test_the_table_across_plants_is_in_the_csv_and_the_latex(pages):
-    row = next(row for row in rows_of(pages / "overall.csv") if row["agent"] == "nmpc")
-    pairs = [(published(plant, "nmpc"), published(plant, "oracle")) for plant in PLANTS]
+    row = next(row for row in rows_of(pages / "overall.csv") if row["agent"] == "pid")
+    pairs = [(published(plant, "pid"), published(plant, "nmpc")) for plant in PLANTS]
     ratios, isms = (
         [(getattr(a, k) + a.loss_floor) / (getattr(b, k) + b.loss_floor) for a, b in pairs]
         for k in ("loss", "ism")
     )
     assert (row["scenario"], row["plants"]) == ("operate", " ".join(PLANTS))
-    assert float(row["low"]) < float(row["over_oracle"]) < float(row["high"])
-    assert float(row["over_oracle"]) == approx(np.prod(ratios) ** (1 / 3))
-    assert float(row["ism_over_oracle"]) == approx(np.prod(isms) ** (1 / 3))
+    assert float(row["low"]) < float(row["ratio"]) < float(row["high"])
+    assert float(row["ratio"]) == approx(np.prod(ratios) ** (1 / 3))
+    assert float(row["median_ratio"]) == approx(np.median(ratios))
+    assert float(row["ism_ratio"]) == approx(np.prod(isms) ** (1 / 3))
     assert row["worst_plant"] == PLANTS[np.argmax(ratios)]
     assert float(row["worst_ratio"]) == approx(max(ratios))
-    first = (pages / "results.tex").read_text(encoding="utf-8").partition(r"\end{table*}")[0]
-    assert f"nmpc & {float(row['over_oracle']):#.3g} (" in first
+    latex = (pages / "results.tex").read_text(encoding="utf-8")
+    assert re.search(f"Geometric mean.* {float(row['ratio']):#.3g} ", latex)
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +112,9 @@ def texts(page, selector):
 def test_the_page_opens_on_the_overall_standing_with_the_published_rows(page):
     assert {"nmpc", "pid", "sac", HOSTILE} < {*texts(page, "#overall td.name")}
     assert texts(page, "#overall tr.own td.name") == [HOSTILE]
-    assert {"Rise on shift", "ISM over oracle", "Worst plant"} < {*texts(page, "#overall th")}
+    assert {"Rise on shift", "ISM ratio", "Median", "Loss over nmpc", "Worst plant"} < {
+        *texts(page, "#overall th")
+    }
     assert texts(page, "#grid tbody th") == PLANTS
     assert "failed" in texts(page, "#grid td")
     colours = page.locator("#grid tbody tr:first-child td").evaluate_all(
@@ -121,7 +124,8 @@ def test_the_page_opens_on_the_overall_standing_with_the_published_rows(page):
 
 
 def test_an_agent_with_no_count_is_on_the_cost_front(page):
-    assert page.locator("#front circle").count() == page.locator("#overall tbody tr").count()
+    assert re.fullmatch(r"Too high to draw: [\d.]+ hold\.", page.text_content("#too-high"))
+    assert page.locator("#front circle").count() == page.locator("#overall tbody tr").count() - 1
     assert "no count" in texts(page, "#front text")
     page.select_option("#cost", "seconds")
     assert "no count" not in texts(page, "#front text")
@@ -129,9 +133,9 @@ def test_an_agent_with_no_count_is_on_the_cost_front(page):
 
 def test_the_front_has_paired_intervals(page):
     rows = page.evaluate("content.sections[0].rows")
-    nmpc = next(row for row in rows if row["agent"] == "nmpc")
-    table = dpsgym.compare([published("PFR", "oracle"), published("PFR", "nmpc")])
-    assert (nmpc["low"], nmpc["high"]) == approx(table.rows[1].ratio_interval, rel=1e-5)
+    pid = next(row for row in rows if row["agent"] == "pid")
+    table = dpsgym.compare([published("PFR", "nmpc"), published("PFR", "pid")])
+    assert (pid["low"], pid["high"]) == approx(table.rows[1].ratio_interval, rel=1e-5)
 
 
 def test_a_click_opens_a_plant_with_its_picture_episode_constraints_and_curves(page):
@@ -206,7 +210,7 @@ def test_the_rise_on_shift_is_of_the_agents_own_loss(page):
 def test_the_first_screen_says_who_is_best_whether_learning_wins_and_the_cost(page, size):
     page.set_viewport_size(dict(zip(("width", "height"), size, strict=True)))
     assert texts(page, "#answers b") == ["Who is best?", "Does learning beat MPC?", "At what cost?"]
-    assert texts(page, "#overall td.name")[0] in texts(page, "#answers p")[0]
+    assert texts(page, "#overall tr:not(.reference) td.name")[0] in texts(page, "#answers p")[0]
     for part in (
         "#answers",
         "#overall th:has-text('Time per step')",
@@ -256,11 +260,26 @@ def test_the_page_explains_its_agents_and_columns_and_a_mistyped_plant(page):
     expect(page.get_by_role("alert")).to_contain_text('no plant "Slob"')
 
 
+def test_a_link_opens_at_its_part_and_back_from_the_glossary_stays_on_the_plant(page):
+    page.goto(page.url + "#plant=Slab&at=curves")
+    page.reload()
+    expect(page.locator("#learning")).to_be_in_viewport()
+    page.click("#to-glossary")
+    expect(page.locator("#glossary")).to_be_in_viewport()
+    page.go_back()
+    expect(page.locator("#title")).to_have_text("Slab, operate")
+
+
 def test_the_table_in_view_and_the_constraints_can_be_saved(page, pages):
     with page.expect_download() as saving:
         page.click("#save-overall")
     names = [row["Agent"] for row in rows_of(saving.value.path())]
     assert names == [f"'{n}" if n == HOSTILE else n for n in texts(page, "#overall td.name")]
+    assert saving.value.suggested_filename == "operate-overall.csv"
+    assert float(rows_of(saving.value.path())[0]["Time per step"]) < 1
+    with page.expect_download() as saving:
+        page.click("#save-latex")
+    assert saving.value.path().read_text("utf-8") in (pages / "results.tex").read_text("utf-8")
     row = next(row for row in rows_of(pages / "constraints.csv") if row["agent"] == "hold")
     peak = published("HotSpotReactor", "hold").column("peak_excess:hot").max()
     assert (row["constraint"], float(row["peak_excess"])) == ("hot: T ≤ 390 K", peak)

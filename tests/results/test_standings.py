@@ -56,7 +56,7 @@ def test_agents_are_never_ranked_on_different_sets_of_plants():
     results += [load(plant, "operate", "mmpc") for plant in others]
     results += [load(p, "operate", agent) for p in flows + others for agent in ("nmpc", "oracle")]
     ranked = {
-        frozenset(plants): {row.agent for row in rows}
+        frozenset(plants): {row.agent for row in rows if row.rank}
         for plants, rows in across_plants(results).items()
     }
     assert ranked == {

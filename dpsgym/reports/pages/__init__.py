@@ -55,24 +55,19 @@ def _results_csv(shown: LeaderboardContent) -> str:
 
 
 def _overall_csv(shown: LeaderboardContent) -> str:
-    header = ["scenario", "plant_count", *_field_names(OverallRow), "plants"]
+    header = ["scenario", *_field_names(OverallRow), "plants"]
     lines = []
     for standing in shown.overall:
         plants = standing.plants
         for row in standing.rows:
             figures = row.as_record().values()
-            lines.append([standing.scenario, len(plants), *figures, " ".join(plants)])
+            lines.append([standing.scenario, *figures, " ".join(plants)])
     return formats.csv_text([header, *lines])
 
 
 def _results_latex(shown: LeaderboardContent) -> str:
-    captioned = []
-    for standing in shown.overall:
-        plants = ", ".join(standing.plants)
-        captioned.append((standing.table, f"{standing.scenario}, across {plants}. {FLOOR_NOTE}"))
-    for section in shown.sections:
-        captioned.append((section.table, f"{section.plant}, {section.scenario}. {FLOOR_NOTE}"))
-    return latex.tables(captioned)
+    grids = [shown.ratio_grid(scenario) for scenario in shown.main_standings]
+    return latex.tables(grid for grid in grids if grid)
 
 
 def _charted_standings(shown: LeaderboardContent) -> list[Standing]:
@@ -88,7 +83,6 @@ def write_pages(folder: Path, shown: LeaderboardContent) -> None:
         "glossary": glossary,
         "floor": FLOOR_NOTE,
         "content": page_data(shown),
-        "has_manual": (folder / "../docs/protocol.md").exists(),
     }
     texts = {
         "README.md": _TEMPLATES.get_template("README.md.jinja").render(context),

@@ -7,18 +7,25 @@ from dpsgym.reports.tables import estimate, figure, seconds
 from dpsgym.results.differences import differences
 from dpsgym.results.overall import OverallRow
 from dpsgym.results.result import Result
+from dpsgym.results.standings import REFERENCE
 
 
-def _who_is_best(plants: Sequence[str], rows: Sequence[OverallRow]) -> str:
-    best = rows[0]
+def _who_is_best(rows: Sequence[OverallRow]) -> str:
+    best = _best_row(rows)
     winners = [row.agent for row in rows if row.rank and row.rank.place == 1] or [best.agent]
     names = " and ".join(winners)
     if len(winners) > 1:
         names += ", level"
-    return (
-        f"{names}. Over {len(plants)} plants, "
-        f"{best.agent} has {figure(best.over_oracle)} times the oracle's loss."
-    )
+    if best.agent == best.divisor:
+        figures = f"{figure(best.over_oracle)} times the oracle's loss"
+    else:
+        figures = f"{figure(best.ratio)} times the loss of {best.divisor}"
+    return f"{names}. Over {best.plant_count} plants, {best.agent} has {figures}."
+
+
+def _best_row(rows: Sequence[OverallRow]) -> OverallRow:
+    """Return the first row that has a rank, or if none has, the first that is not the oracle's."""
+    return min(rows, key=lambda row: (not row.rank, row.agent == REFERENCE))
 
 
 def _does_learning_win(learner: str, mpc: str, results: Sequence[Result]) -> str:
@@ -61,9 +68,9 @@ def answers(
     `standings` has the plants and the rows of each standing, with the main one first. The best
     learner and the best MPC are those of the first standing that has both kinds of agent.
     """
-    main_plants, main_rows = standings[0]
-    by_question = {"Who is best?": _who_is_best(main_plants, main_rows)}
-    featured = [main_rows[0]]
+    _, main_rows = standings[0]
+    by_question = {"Who is best?": _who_is_best(main_rows)}
+    featured = [_best_row(main_rows)]
     learners = {result.agent for result in results if result.is_learned}
     for _, rows in standings:
         learner = _best_of(learners, rows)

@@ -54,7 +54,8 @@ function drawLabels(svg, labels, width, height) {
     const places = [0, -13, 13, -26, 26, -39, 39].flatMap((rise) => [x + 7, x - 7 - size].map((left) => [left, left + size, y + rise]));
     const fits = ([left, right, middle]) => left > LEFT && right < width && middle > TOP && middle < height - BOTTOM - 5;
     const isFree = ([left, right, middle]) => !taken.some(([a, b, c]) => left < b && a < right && Math.abs(middle - c) < 11);
-    const place = places.filter(fits).find(isFree) ?? places.find(fits) ?? places[0];
+    const place = places.filter(fits).find(isFree);
+    if (!place) continue; // Pointing at the line or the dot still names it.
     taken.push(place);
     const text = name.length > 32 ? `${name.slice(0, 31)}…` : name;
     const side = place[0] > x ? { x: place[0] } : { x: place[1], "text-anchor": "end" };
@@ -84,7 +85,7 @@ function chart(parent, series, { xLabel, yLabel, xLog = false, yLog = false, xMa
   const placed = (own) => own.map(([a, b]) => [x.place(a), y.place(b)]).filter((point) => point.every(Number.isFinite));
   for (const line of series) {
     if (!line.hidden && placed(line.points).length) drawLine(svg, placed(line.points), line);
-    for (const [cx, cy] of placed(line.marks ?? [])) shape(svg, "circle", { cx, cy, r: 3.5, fill: line.markColour ?? line.colour });
+    for (const [cx, cy] of placed(line.marks ?? [])) shape(shape(svg, "circle", { cx, cy, r: 3.5, fill: line.markColour ?? line.colour }), "title", {}, line.name ?? "");
   }
   drawLabels(svg, series.flatMap((line) => placed(line.label ? [line.label] : []).map((at) => ({ ...line, at }))), width, height);
 }

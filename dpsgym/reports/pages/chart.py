@@ -32,14 +32,16 @@ DOT_CLEARANCE = 4  # the pixels around a dot that no label may cover
 FARTHEST = 10
 
 
-def _draw_agent(axes: Axes, row: OverallRow, colour: str) -> Annotation:
+def _draw_agent(axes: Axes, row: OverallRow, colour: str, plant_count: int) -> Annotation:
     """Draw an agent's dot and its interval, and return its label, which is yet to be placed."""
     operations = row.operations or UNCOUNTED
     axes.vlines(operations, row.low, row.high, color=colour)
-    axes.plot(operations, row.over_oracle, "o", color=colour, markersize=4.5)
-    text = f"{one_line(row.agent)} {tables.figure(row.over_oracle)}"
-    label = axes.annotate(text, (operations, row.over_oracle), (0, 0), textcoords="offset points")
-    label.set(color=colour, in_layout=False)
+    axes.plot(operations, row.ratio, "o", color=colour, markersize=4.5)
+    text = f"{one_line(row.agent)} {tables.figure(row.ratio)}"
+    if row.plant_count < plant_count:
+        text += f" ({row.plant_count} plants)"
+    label = axes.annotate(text, (operations, row.ratio), (0, 0), textcoords="offset points")
+    label.set(color=colour, in_layout=False, bbox={"color": "white", "alpha": 0.8, "pad": 0})
     return label
 
 
@@ -51,22 +53,19 @@ def _minor_tick_label(value: float, _position: float) -> str:
 
 def _draw_panel(axes: Axes, standing: Standing, colours: Mapping[str, str]) -> list[Annotation]:
     """Draw one standing, and return its agents' labels."""
-    limit = FARTHEST * standing.rows[0].over_oracle
+    limit = FARTHEST * max(standing.rows[0].ratio, 1.0)
     labels = [
-        _draw_agent(axes, row, colours[row.agent])
+        _draw_agent(axes, row, colours[row.agent], len(standing.plants))
         for row in standing.rows
-        if row.over_oracle <= limit
+        if row.ratio <= limit
     ]
     axes.axhline(1, color="k", linestyle="--", linewidth=1)
-    axes.annotate(
-        "oracle", (0, 1), (4, 3), xycoords=("axes fraction", "data"), textcoords="offset points"
-    )
     axes.set(xscale="log", yscale="log", xlabel="operations per step")
 
     title = f"{standing.scenario}, {len(standing.plants)} plants"
-    left_out = ", ".join(one_line(row.agent) for row in standing.rows if row.over_oracle > limit)
+    left_out = ", ".join(one_line(row.agent) for row in standing.rows if row.ratio > limit)
     if left_out:
-        title += f" (off the top: {left_out})"
+        title += f" (too high to draw: {left_out})"
     axes.set_title(title, wrap=True)
 
     tick_labels = ["none\ncounted", *map(tables.count, OPERATION_TICKS)]
@@ -85,7 +84,8 @@ def _place_labels(axes: Axes, labels: Sequence[Annotation]) -> None:
         for offset, horizontal, vertical in LABEL_POSITIONS:
             label.set(position=offset, ha=horizontal, va=vertical)
             box = label.get_window_extent()
-            if axes.bbox.containsx(box.x1) and not box.count_overlaps(taken):
+            is_inside = axes.bbox.containsx(box.x0) and axes.bbox.containsx(box.x1)
+            if is_inside and not box.count_overlaps(taken):
                 break
         taken.append(box)
 
@@ -96,12 +96,12 @@ def front_figure(standings: Sequence[Standing]) -> Figure:
     figure = Figure(figsize=(10, 5), layout="constrained")
     panels = figure.subplots(1, len(standings), sharey=True, squeeze=False)[0]
     agents = dict.fromkeys(row.agent for standing in standings for row in standing.rows)
-    colours = {agent: f"C{index}" for index, agent in enumerate(agents)}
+    colours = {agent: f"C{index % 10}" for index, agent in enumerate(agents)}
     labels_by_panel = [
         _draw_panel(axes, standing, colours)
         for axes, standing in zip(panels, standings, strict=True)
     ]
-    panels[0].set_ylabel("loss over the oracle's, both with their floor")
+    panels[0].set_ylabel(f"loss over that of {standings[0].rows[0].divisor}")
     figure.draw_without_rendering()  # so that the labels have their sizes
     for axes, labels in zip(panels, labels_by_panel, strict=True):
         _place_labels(axes, labels)

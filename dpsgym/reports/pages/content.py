@@ -7,9 +7,11 @@ from functools import cached_property
 
 from dpsgym.plants.catalogue import PLANTS
 from dpsgym.reports import tables
+from dpsgym.reports.comparison import compare
+from dpsgym.reports.formats import Table
 from dpsgym.reports.pages import glossary
 from dpsgym.reports.pages.answers import answers
-from dpsgym.results.overall import OverallRow, across_plants, main_first
+from dpsgym.results.overall import OverallRow, across_plants, with_main_table
 from dpsgym.results.result import Result
 from dpsgym.results.standings import PlantRow, standings
 from dpsgym.tasks.setup import Setup, set_up
@@ -61,7 +63,7 @@ class Standing:
     @property
     def columns(self) -> list[tables.TableColumn[OverallRow]]:
         """The columns of the table."""
-        return tables.overall_columns(self.rises)
+        return tables.overall_columns(self.rows, self.rises)
 
     @property
     def table(self) -> list[list[str]]:
@@ -111,11 +113,12 @@ class LeaderboardContent:
     def overall(self) -> list[Standing]:
         """The standings across plants by scenario, with each scenario's main standing first."""
         by_scenario = {
-            name: across_plants(self._official_on(name)) for name in RANKED_ACROSS_PLANTS
+            name: with_main_table(across_plants(self._official_on(name)))
+            for name in RANKED_ACROSS_PLANTS
         }
         overall = []
         for scenario, by_plants in by_scenario.items():
-            for plants, rows in main_first(by_plants).items():
+            for plants, rows in by_plants.items():
                 rises = {}
                 if scenario in ("operate", "shift"):
                     on_operate = by_scenario["operate"].get(plants, [])
@@ -142,6 +145,17 @@ class LeaderboardContent:
         if not of_scenario:
             return {}
         return answers(of_scenario, self._official_on(scenario))
+
+    def ratio_grid(self, scenario: str) -> tuple[Table, str] | None:
+        """Return a scenario's table of plants by agents and its caption, if it has a standing."""
+        main = self.main_standings.get(scenario)
+        if main is None:
+            return None
+        agents = [row.agent for row in main.rows]
+        results = [result for result in self._official_on(scenario) if result.agent in agents]
+        results.sort(key=lambda result: agents.index(result.agent))
+        results.sort(key=_page_order)
+        return compare(results, main.rows[0].divisor).ratio_grid()
 
     def constraint_labels(self, section: Section) -> dict[str, str]:
         """Return each constraint's label, with its inequality and unit if the plant is known."""

@@ -48,26 +48,37 @@ COLUMNS = {
     "difference. The oracle has none, and nor has a learner with one training seed.",
     "Loss": "the mean over episodes of the ISM and of all charges. Lower is better.",
     "ISM": "the integrated squared error between the outputs and their setpoints",
-    "Loss over oracle": "the geometric mean over plants of the ratio to the oracle, with its 95 % "
-    "interval on these very plants. Both losses get the floor first.",
+    "Loss over nmpc": "the geometric mean over the plants of the agent's loss divided by that of "
+    "nmpc, with its 95 % interval for this set of plants. Both losses get the floor first.",
+    "Loss over oracle": "the same, with the oracle as the divisor where nmpc lacks a plant",
+    "Median": "the median of the plants' ratios, which no single plant can decide",
+    "Plants": "how many plants the row is of. An agent that lacks a few has no rank.",
     "Over oracle": "the loss over the oracle's. Both get the floor first.",
-    "ISM over oracle": "the same ratio for the ISM",
+    "ISM ratio": "the geometric mean of the ratios of the ISM, in place of the loss",
     "On plants like them": "the ratio's 95 % interval, if the plants are taken as a sample",
     "Rise on shift": "the agent's loss on shift over its own on operate, both with the floor",
-    "Worst plant": "its highest ratio to the oracle, and where",
+    "Worst plant": "the agent's highest ratio, and the plant that has it",
     "95 % interval": "of the mean loss, over episodes and training seeds",
     "Constraint cost": "how far the constraints were broken, summed over an episode's steps",
     "Error charge": "the part of the loss for errors beyond their zones",
-    "Running charge": "the part for running costs",
-    "Move charge": "the part for moving the inputs",
-    "Constraint charge": "the part for breaking constraints",
-    "Runaways": "episodes that ended early, since the plant left its limits",
+    "Running charge": "the part of the loss for running costs: each cost's price times its "
+    "integral over the episode",
+    "Move charge": "the part of the loss for moving the inputs",
+    "Constraint charge": "the part of the loss for breaking constraints",
+    "Episodes that break it": "the share of the episodes in which a constraint is ever broken",
+    "Mean time over": "how long an episode breaks the constraint on average, in the plant's unit "
+    "of time",
+    "Largest excess": "the most by which any episode breaks the constraint, in the unit of the "
+    "quantity that is constrained",
+    "Runaways": "the share of the episodes that ended early, since the plant left its limits",
     "Failures": "steps at which the agent's solver failed",
     "Movement": "how far the inputs travel in an episode, in half-ranges",
-    "Knows": "what the agent is given: nothing, the sensors, the model too, or the true state",
+    "Knows": "what the agent uses while it runs: nothing, the sensors, the model too, or the "
+    "true state",
     "Time per step": "the median wall time of a move",
     "Slowest step": "the median over episodes of the longest move",
-    "Operations": "floating-point operations in a move",
+    "Operations": "floating-point operations in a move. A count is marked as claimed if it comes "
+    "from the agent's own code, and so has not been checked.",
     "Offline time": "of one training run, or of the tuning",
     "Training": "what a policy was trained on, and for how long",
 }

@@ -31,19 +31,27 @@ addEventListener("resize", () => {
   if (innerWidth !== drawnWidth) show();
   drawnWidth = innerWidth;
 });
+// The address may name a part of the page to open at, such as the glossary.
+function goToChosenPart() {
+  const part = document.getElementById(chosen("at"));
+  part?.focus({ preventScroll: true });
+  part?.scrollIntoView();
+}
+
 addEventListener("hashchange", ({ oldURL }) => {
-  const before = new URLSearchParams(new URL(oldURL).hash.slice(1)).get("plant"), isSelect = document.activeElement?.tagName === "SELECT";
+  const before = new URLSearchParams(new URL(oldURL).hash.slice(1)), isSelect = document.activeElement?.tagName === "SELECT";
   show();
   if (history.state) return scrollTo(0, history.state.top);
-  if (before === chosen("plant")) return;
-  if (!isSelect) (document.getElementById("title") ?? document.getElementById("by-plant"))?.focus({ preventScroll: true });
-  scrollTo(0, 0);
-  if (chosen("at")) document.getElementById(chosen("at"))?.scrollIntoView();
+  const isOtherPlant = before.get("plant") !== chosen("plant");
+  if (isOtherPlant) {
+    if (!isSelect) (document.getElementById("title") ?? document.getElementById("by-plant"))?.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }
+  if (isOtherPlant || before.get("at") !== chosen("at")) goToChosenPart();
 });
 document.getElementById("to-glossary").onclick = (event) => {
-  event.preventDefault(); // since the address holds the view
-  document.getElementById("glossary").focus();
-  document.getElementById("glossary").scrollIntoView();
+  event.preventDefault(); // since the rest of the address must stay
+  chosen("at") === "glossary" ? goToChosenPart() : (location.hash = addressWith({ at: "glossary" }));
 };
 show();
-if (history.state) scrollTo(0, history.state.top);
+history.state ? scrollTo(0, history.state.top) : goToChosenPart();

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from dpsgym._support.arrays import Interval
 from dpsgym._support.files import Json
-from dpsgym.reports import tables
+from dpsgym.reports import latex, tables
 from dpsgym.reports.pages import glossary
 from dpsgym.reports.pages.content import LeaderboardContent, Section, Standing
 from dpsgym.reports.pages.portrait import portrait
@@ -12,7 +12,7 @@ from dpsgym.reports.tables import RowT, TableColumn
 from dpsgym.results.budgets import CURVE_EPISODES
 from dpsgym.results.overall import OverallRow
 from dpsgym.results.result import Result, curve_scenario
-from dpsgym.results.standings import REFERENCE, PlantRow, floored, paired_ratio
+from dpsgym.results.standings import DIVISOR, REFERENCE, PlantRow, floored, paired_ratio
 
 
 def _rounded(value: float | str | None) -> float | str | None:
@@ -39,6 +39,7 @@ def _chart_point(
         "low": _rounded(low),
         "high": _rounded(high),
         "operations": _rounded(row.operations),
+        "claimed": row.claims_operations,
         "seconds": _rounded(row.median_seconds),
     }
 
@@ -52,12 +53,13 @@ def _is_own(shown: LeaderboardContent, plants: Sequence[str], scenario: str, age
 def _standing_data(shown: LeaderboardContent, standing: Standing) -> Json:
     rows = []
     for row in standing.rows:
-        point = _chart_point(row, row.over_oracle, row.interval)
+        point = _chart_point(row, row.ratio, row.interval)
         point["own"] = _is_own(shown, standing.plants, standing.scenario, row.agent)
         rows.append(point)
     return {
         "scenario": standing.scenario,
         "plants": standing.plants,
+        "divisor": standing.rows[0].divisor,
         "table": standing.table,
         "values": _sort_values(standing.columns, standing.rows),
         "rows": rows,
@@ -91,11 +93,12 @@ def _learning_data(shown: LeaderboardContent, section: Section) -> Json:
 
 
 def _reference_of(section: Section) -> Result | None:
-    """Return the result that ratios are taken to: the oracle's, or else that of the first row."""
+    """Return the result that ratios are taken to: that of nmpc, the oracle or the first row."""
     scored = section.scored
-    for result in scored:
-        if result.agent == REFERENCE:
-            return result
+    for agent in (DIVISOR, REFERENCE):
+        for result in scored:
+            if result.agent == agent:
+                return result
     return scored[0] if scored else None
 
 
@@ -115,8 +118,8 @@ def _row_data(
     return {
         **_chart_point(row, ratio, interval),
         "own": is_own,
-        "ism": _rounded(ism / reference_ism) if reference_ism else None,
-        "runaways": row.runaways,
+        "ism": _rounded(ism / reference_ism) if reference.ism else None,
+        "runaways": tables.share(row.runaway_share or None),
         "outputs": episode.get("outputs", []),
         "inputs": episode.get("inputs", []),
         "excesses": episode.get("excesses", []),
@@ -138,7 +141,7 @@ def _section_data(shown: LeaderboardContent, section: Section) -> Json:
         "rows": [_row_data(shown, section, row, reference) for row in section.rows],
         "reference": reference.agent if reference else None,
         "times": longest.get("times", []),
-        "setpoints": longest.get("setpoints", []),
+        "setpoints": longest.get("setpoints", []) if reference and reference.ism else [],
         "floor": tables.figure(reference.loss_floor or None) if reference else None,
         "constraints": [
             {"label": label, "table": tables.constraint_table(section.scored, name)}
@@ -149,8 +152,10 @@ def _section_data(shown: LeaderboardContent, section: Section) -> Json:
 
 
 def _scenario_data(shown: LeaderboardContent, name: str) -> Json:
+    grid = shown.ratio_grid(name)
     return {
         "name": name,
+        "latex": latex.tables([grid]) if grid else None,
         "about": glossary.SCENARIOS.get(name, ""),
         "answers": list(shown.answers(name).items()),
     }

@@ -62,10 +62,12 @@ function drawEpisode(parent, section, portrait) {
   boxes(parent, "trajectories", panels.length).forEach((box, n) => {
     const { key, k, yLabel, stepped, guide } = panels[n];
     const series = rows.filter((row) => ticked.has(row.agent))
-      .map((row) => ({ name: row.agent, colour: colourOf(row.agent), stepped, points: pairs(section.times, row[key][k] ?? []) }));
+      .map((row) => ({ name: row.agent, colour: colourOf(row.agent), stepped, points: pairs(section.times, row[key][k] ?? []) }))
+      // On a phone the legend is out of sight of all but the first chart, so each line is named.
+      .map((line, n, all) => ({ ...line, label: line.points[Math.floor((line.points.length * (n + 1)) / (all.length + 1))] }));
     chart(box, guide ? [...series, guide] : series, { xLabel: portrait?.time ?? "time", yLabel, height: 220 });
   });
-  note(parent, "The dashed line is the setpoint." + (section.constraints.length ? " A constraint is broken where its excess, the largest along the plant, is above 0." : ""));
+  note(parent, (section.setpoints.length ? "The dashed line is the setpoint." : "") + (section.constraints.length ? " A constraint is broken where its excess, the largest along the plant, is above 0." : ""));
 }
 
 function drawLearning(parent, { scenario, episodes, levels, curves }) {
@@ -104,7 +106,7 @@ function drawPlant(parent, section) {
   for (const row of section.rows) if (row.error) warn(parent, `${row.agent} failed: ${row.error}`);
   drawEpisode(parent, section, portrait);
   const [front, learning] = boxes(parent, "costs", 2);
-  drawFront(front, section.rows, section.reference === "oracle" ? "the oracle" : section.reference);
+  drawFront(front, section.rows, section.reference);
   drawLearning(learning, section.learning);
   element(parent, "h2", "Compute");
   dataTable(parent, "compute", "Compute", compute);

@@ -3,10 +3,11 @@ const content = JSON.parse(document.getElementById("content").textContent);
 // The agents that are most often drawn together have the colours that differ most.
 const COLOURS = {
   nmpc: "#1f6fb0", dpc: "#c75a00", pid: "#23802e", sac: "#b8337f", ppo: "#7d4fb5", imitation: "#7d4e42", "fd-mpc": "#08808c",
-  dmc: "#73730c", pi: "#c62828", cbmpc: "#12356b", mmpc: "#7a1230", hold: "#222222", oracle: "#8a939c",
+  dmc: "#8f6b00", pi: "#c62828", cbmpc: "#12356b", mmpc: "#7a1230", hold: "#222222", oracle: "#8a939c",
 };
-const OTHER_COLOURS = ["#45247a", "#a06a00", "#0f4d2a", "#5c6bc0", "#8a3b00", "#00695c", "#ad4f4f", "#56616b", "#9c27b0", "#3d5a00"];
+const OTHER_COLOURS = ["#45247a", "#b05a7a", "#3b3b58", "#5c6bc0", "#8a3b00", "#005f99", "#ad4f4f", "#56616b", "#9c27b0", "#6d1b4b"];
 const TEXT_COLUMNS = ["Rank", "Agent", "Knows", "Worst plant", "Training", "Constraint"];
+const INTERVAL_COLUMNS = ["95 % interval", "On plants like them"];
 
 const AGENTS = new Map(content.agents);
 
@@ -27,19 +28,26 @@ function element(parent, tag, text = "", properties = {}) {
 const note = (parent, text) => element(parent, "p", text, { className: "note" });
 const warn = (parent, text) => element(parent, "p", text, { className: "error", role: "alert" });
 
-// The table as it stands, with an apostrophe before what a spreadsheet would take for a formula.
-function download(table, name) {
-  const quoted = ({ textContent: text }) => `"${(/^(\s*[=+\-@]|[\t\r])/.test(text) ? "'" : "") + text.replaceAll('"', '""')}"`;
-  const lines = [...table.rows].map((row) => `${[...row.cells].map(quoted)}\r\n`);
-  const href = URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" }));
-  Object.assign(document.createElement("a"), { href, download: `${name}.csv` }).click();
+function save(text, type, name) {
+  const href = URL.createObjectURL(new Blob([text], { type }));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+}
+
+const saveButton = (parent, id, text, onclick) => element(parent, "button", text, { className: "save", id: `save-${id}`, onclick });
+const fileName = (what, ending) => `${[chosen("plant"), chosen("scenario") ?? content.scenarios[0].name, what].filter(Boolean).join("-")}.${ending}`;
+
+// The table in its present order. A figure is a plain number, and text that a spreadsheet would take for a formula gets an apostrophe.
+function asCsv(table) {
+  const quoted = (text) => `"${(/^(\s*[=+\-@]|[\t\r])/.test(text) ? "'" : "") + text.replaceAll('"', '""')}"`;
+  const lines = [...table.rows].map((row) => `${[...row.cells].map((cell) => cell.dataset.value ?? quoted(cell.textContent))}\r\n`);
+  return `\ufeff${lines.join("")}`;
 }
 
 // A table that scrolls sideways by itself, by the arrow keys too, where the screen is narrow.
 function scrollingTable(parent, id, label) {
   const region = element(parent, "div", "", { className: "scroll", id, tabIndex: 0, role: "region", ariaLabel: label });
   const table = element(region, "table");
-  element(parent, "button", "Save as CSV", { className: "save", id: `save-${id}`, onclick: () => download(table, id) });
+  saveButton(parent, id, "Save as CSV", () => save(asCsv(table), "text/csv", fileName(id, "csv")));
   return table;
 }
 
@@ -73,6 +81,8 @@ function dataTable(parent, id, label, { table: [header, ...lines], values, rows 
     const line = element(body, "tr", "", { className: rows[k]?.own ? "own" : rows[k]?.rank === "" ? "reference" : "" });
     lines[k].forEach((text, column) => {
       const cell = element(line, "td", text, kind(column)), about = header[column] === "Agent" && AGENTS.get(text);
+      const isFigure = typeof values?.[k][column] === "number" && ![...TEXT_COLUMNS, ...INTERVAL_COLUMNS].includes(header[column]);
+      if (isFigure) cell.dataset.value = values[k][column];
       if (about) cell.title = about;
       if (about && about.startsWith("learned")) cell.classList.add("learned");
       // An interval may go to a line of its own.
