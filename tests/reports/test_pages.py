@@ -289,7 +289,9 @@ def test_the_table_in_view_and_the_constraints_can_be_saved(page, pages):
 def test_the_latex_compiles_and_fits_the_paper(pages, tmp_path):
     everything = [result for plant in TUNED for result in dpsgym.published(plant, "operate")]
     dpsgym.compare(everything).save(tmp_path / "comparison.tex")
-    body = 10 * (pages / "results.tex").read_text(encoding="utf-8") + r"\input{comparison}"
+    dpsgym.compare(dpsgym.published("HeatExchanger")).save(tmp_path / "one.tex")
+    body = (pages / "results.tex").read_text(encoding="utf-8")
+    body += r"\clearpage\input{comparison}\input{one}"
     paper = (
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )
