@@ -30,9 +30,14 @@ RESULT_FILES = "[!.]*.json"  # A hidden file is a draft that is being written.
 
 def result_path(folder: str | Path, result: Result) -> Path:
     """Return a result's usual place in a leaderboard's folder."""
-    plant = _folder_name(loading.name_of(result.env))
-    scenario = _folder_name(result.scenario)
-    return Path(folder, "results", plant, scenario, file_name(result.agent))
+    return Path(
+        folder, "results", task_folder(result.env, result.scenario), file_name(result.agent)
+    )
+
+
+def task_folder(env: str, scenario: str) -> Path:
+    """Return the folder of a task's results, from the one that has a folder for each plant."""
+    return Path(_folder_name(loading.name_of(env)), _folder_name(scenario))
 
 
 def _folder_name(name: str) -> str:

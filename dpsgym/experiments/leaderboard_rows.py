@@ -111,8 +111,10 @@ def why_not_shown(result: Result, envs: Sequence[str], episodes: int) -> str | N
     try:
         setup = setup_of(result.env, {**result.keywords, "scenario": result.scenario})
         if not result.departures and folders.is_official_label(result):
-            plan = _plan_row((result.env, result.scenario), result.agent, episodes)
-            if plan.is_done_in(result):
+            # The revision comes first, since a plan may take the agent's automatic tuning.
+            task = result.env, result.scenario
+            is_of_today = result.revision == getattr(find_agent(result.agent), "revision", 1)
+            if is_of_today and _plan_row(task, result.agent, episodes).is_done_in(result):
                 return None
             return "it is stale: the task, the agent, its settings or the episodes have changed"
     except (ValueError, TypeError) as error:

@@ -4,14 +4,16 @@ A plot draws each such loss as a **level**, which a curve can be read against. T
 are kept in `validation/`, beside the results on the test episodes.
 """
 
+import itertools
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from dpsgym.agents.applicability import unsupported_reason
+from dpsgym.agents.finding import find_agent
 from dpsgym.agents.installed import agent_names
 from dpsgym.experiments.environments import setup_of
 from dpsgym.experiments.evaluation import Evaluation, Progress, plan_evaluation, run_evaluations
-from dpsgym.experiments.folders import published_folder, result_path
+from dpsgym.experiments.folders import file_name, published_folder, task_folder
 from dpsgym.experiments.seeds import seeds
 from dpsgym.experiments.workers.pool import Pool
 from dpsgym.results.budgets import CURVE_EPISODES
@@ -20,24 +22,38 @@ from dpsgym.results.result import Result, curve_scenario
 BASELINES = "pid", "nmpc"
 
 
-def planned(results: Iterable[Result]) -> Iterator[Evaluation]:
-    """Yield the plan for each level that the results' learning curves need."""
+def _tasks_of(results: Iterable[Result]) -> Iterator[tuple[str, str]]:
+    """Yield each plant and scenario that the results' learning curves were validated on."""
+    for env, scenario in dict.fromkeys((result.env, curve_scenario(result)) for result in results):
+        if scenario and scenario in setup_of(env, {}).benchmark.scenarios:
+            yield env, scenario
+
+
+def _plan(env: str, scenario: str, agent: str) -> Evaluation | None:
+    """Return the plan for a level, or None if the agent does not apply."""
+    keywords = {"scenario": scenario}
+    if agent not in agent_names() or unsupported_reason(agent, setup_of(env, keywords).problem):
+        return None
     validation_seeds = seeds("validation", CURVE_EPISODES)
-    tasks = dict.fromkeys((result.env, curve_scenario(result)) for result in results)
-    for env, scenario in tasks:
-        if scenario not in setup_of(env, {}).benchmark.scenarios:
-            continue
-        keywords = {"scenario": scenario}
-        problem = setup_of(env, keywords).problem
+    return plan_evaluation(env, keywords, agent, validation_seeds)
+
+
+def planned(results: Iterable[Result], agents: Collection[str] = BASELINES) -> Iterator[Evaluation]:
+    """Yield the plan for each level of these agents that the results' learning curves need."""
+    for env, scenario in _tasks_of(results):
         for agent in BASELINES:
-            if agent in agent_names() and not unsupported_reason(agent, problem):
-                yield plan_evaluation(env, keywords, agent, validation_seeds)
+            if agent in agents and (plan := _plan(env, scenario, agent)):
+                yield plan
 
 
 def path_of(root: Path, evaluation: Evaluation) -> Path:
     """Return the path of a level's file. `root` is the folder that has a folder for each plant."""
-    *_, plant, scenario, name = result_path("", evaluation.empty_result).parts
-    return root / plant / scenario / "validation" / name
+    result = evaluation.empty_result
+    return _path(root, result.env, result.scenario, result.agent)
+
+
+def _path(root: Path, env: str, scenario: str, agent: str) -> Path:
+    return root / task_folder(env, scenario) / "validation" / file_name(agent)
 
 
 def _saved(root: Path, evaluation: Evaluation) -> Result | None:
@@ -62,8 +78,7 @@ def run_levels(
     Only baselines that are among `agents` are run.
     """
     root = folder / "results"
-    wanted = [plan for plan in planned(results) if plan.empty_result.agent in agents]
-    missing = [plan for plan in wanted if not _saved(root, plan)]
+    missing = [plan for plan in planned(results, agents) if not _saved(root, plan)]
     levels = []
     for index, level in run_evaluations(missing, pool, progress):
         level.save(path_of(root, missing[index]))
@@ -73,9 +88,21 @@ def run_levels(
 
 def levels_for(folder: Path, results: Iterable[Result]) -> list[Result]:
     """Return the results' levels from a leaderboard's folder, or else from the published ones."""
+    roots = folder / "results", published_folder()
     levels = []
-    for plan in planned(results):
-        level = _saved(folder / "results", plan) or _saved(published_folder(), plan)
-        if level:
-            levels.append(level)
+    for (env, scenario), agent in itertools.product(_tasks_of(results), BASELINES):
+        # A plan takes the automatic tuning, so none is made unless some file may be current.
+        if any(_has_present_revision(root, env, scenario, agent) for root in roots):
+            plan = _plan(env, scenario, agent)
+            saved = [_saved(root, plan) for root in roots] if plan else []
+            levels += [level for level in saved if level][:1]
     return levels
+
+
+def _has_present_revision(root: Path, env: str, scenario: str, agent: str) -> bool:
+    """Return whether a level is saved that was run by the agent as it is now."""
+    path = _path(root, env, scenario, agent)
+    try:
+        return Result.load(path).revision == getattr(find_agent(agent), "revision", 1)
+    except ValueError:
+        return False

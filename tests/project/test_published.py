@@ -12,6 +12,7 @@ from dpsgym.experiments import reference_losses
 from dpsgym.reports import tables
 from dpsgym.reports.pages.chart import front_figure
 from dpsgym.reports.pages.content import LeaderboardContent
+from dpsgym_baselines.autotuning import cached
 from tests.helpers.published import PUBLISHED
 
 RANKED = dpsgym.PLANTS[: dpsgym.PLANTS.index("Traffic")]
@@ -96,3 +97,9 @@ def test_committed_episodes_give_the_same_ism_again(row):
         pytest.skip("The agent has a newer revision than its published row.")
     verdict = dpsgym.verify(path, episodes=2, jobs=None)
     assert verdict.holds, verdict.reason
+
+
+def test_writing_the_pages_tunes_no_agent(tmp_path, monkeypatch):
+    monkeypatch.setattr(cached, "autotune", lambda agent, _: pytest.fail(agent.name))
+    shutil.copytree(PUBLISHED / "results/Slab", tmp_path / "results/Slab")
+    assert dpsgym.leaderboard(tmp_path, envs=["Slab"], agents=[], jobs=None).results

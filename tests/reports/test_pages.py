@@ -20,7 +20,7 @@ from tests.helpers.catalogue import TUNED
 
 PLANTS = ["PFR", "Slab", "HotSpotReactor"]
 HOSTILE = '=1+1 <img src=x onerror="window.hacked=1"></script> | [a](b) \\input{x} $_&% λ-é-漢'
-FINGERPRINTS = "env_fingerprint", "agent_fingerprint"
+FINGERPRINTS = "env_fingerprint", "agent_fingerprint", "revision"
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 
 
