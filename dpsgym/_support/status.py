@@ -17,11 +17,16 @@ from collections.abc import Callable, Iterator
 
 PATIENCE = 2.0  # seconds that a wait lasts before it is shown
 LONGEST_PAUSE = 0.5  # seconds between two waits that count as one
-FILE_INTERVAL = 20.0  # the fewest seconds between two lines of a file
+FILE_INTERVAL = 10.0  # the fewest seconds between two lines of a file
 _LINE_WIDTH = 72
 
 log = logging.getLogger("dpsgym.status")
 _waiting: list[list[str]] = []  # for each wait in progress its message, with the innermost last
+
+
+def is_quiet() -> bool:
+    """Return whether the user has asked not to be told of waits."""
+    return bool(os.environ.get("DPSGYM_QUIET"))
 
 
 class _Display(logging.Handler):
@@ -42,7 +47,7 @@ class _Display(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         is_worker = multiprocessing.parent_process() is not None  # Those would all write at once.
-        if is_worker or os.environ.get("DPSGYM_QUIET") or not sys.stderr:
+        if is_worker or is_quiet() or not sys.stderr:
             return
         text = record.getMessage() if record.levelno > logging.DEBUG else ""
         if self.shown_by:

@@ -17,7 +17,8 @@ def agent_names() -> list[str]:
     return sorted(entry_points())
 
 
-def built_in_agents() -> list[str]:
+@functools.cache
+def built_in_agents() -> tuple[str, ...]:
     """Return the names of the agents that come with dpsgym."""
-    entries = entry_points().items()
-    return sorted(name for name, entry in entries if entry.module.startswith("dpsgym_baselines."))
+    own = metadata.distribution("dpsgym").entry_points.select(group=GROUP)
+    return tuple(sorted(own.names))

@@ -91,7 +91,7 @@ def show_table(table: Sequence[Sequence[str]], *, wrap: bool = False) -> None:
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """Yield a function of the work done and the total, which moves a bar if there is a terminal."""
     console = Console(stderr=True)
-    if not console.is_terminal:
+    if status.is_quiet() or not console.is_terminal:
         with status.waiting_for(title.lower(), once=False) as advance:
             yield advance
         return

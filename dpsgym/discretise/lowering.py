@@ -127,6 +127,9 @@ def tables_of(lowered: Lowered, grid: Grid) -> Array:
     return np.array(tables)
 
 
+WHOLE_TOLERANCE = 1e-14  # on sin(π p), under which an exponent p is whole but for rounding
+
+
 def with_safe_roots(expression: sympy.Expr, plant: Plant) -> sympy.Expr:
     """Replace each positive fractional power  bᵖ  of the state by  max(b, 0)ᵖ.
 
@@ -134,11 +137,20 @@ def with_safe_roots(expression: sympy.Expr, plant: Plant) -> sympy.Expr:
     """
     state = derivatives(plant.fields, 0, 1, 2)
 
-    def is_root(part: sympy.Basic) -> bool:
-        is_fractional = part.is_Pow and part.exp.is_number and not float(part.exp).is_integer()
-        return is_fractional and part.exp > 0 and part.base.has(*state)
+    def may_be_root(part: sympy.Basic) -> bool:
+        if not (part.is_Pow and part.base.has(*state)):
+            return False
+        return not part.exp.is_number or (part.exp > 0 and not float(part.exp).is_integer())
 
-    return expression.replace(is_root, lambda root: sympy.Max(root.base, 0) ** root.exp)
+    def made_safe(power: sympy.Pow) -> sympy.Expr:
+        base = sympy.Max(power.base, 0)
+        if not power.exp.is_number:
+            # Whether the exponent is whole, and so takes any base, is known only when it is used.
+            is_fractional = abs(sympy.sin(sympy.pi * power.exp)) > WHOLE_TOLERANCE
+            base = sympy.Piecewise((base, is_fractional), (power.base, True))
+        return sympy.Pow(base, power.exp, evaluate=power.exp.is_number)
+
+    return expression.replace(may_be_root, made_safe)
 
 
 # These apply in order, so `asinh` comes before the `sign` that its formula uses.

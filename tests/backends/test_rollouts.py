@@ -78,3 +78,16 @@ def test_a_wrong_shape_never_reaches_compiled_code(solver):
     for call in calls:
         with pytest.raises(ValueError, match="must have shape"):
             call()
+
+
+@pytest.mark.parametrize(
+    ("order", "feed", "outlet"), [(1.5, 1.0, 1.2**-2), (2.0, -0.5, -0.625)], ids=["root", "whole"]
+)
+def test_an_order_of_reaction_may_be_a_parameter_though_the_field_reaches_0(order, feed, outlet):
+    c = dpsgym.Field("c", (0, 1))
+    equations = {c: -c.dx - 0.4 * c ** dpsgym.Parameter("n", 2.0, spread=0.1)}
+    boundary = [dpsgym.Eq(c.at(0), dpsgym.Input("feed", (0, 1)))]
+    plant = dpsgym.Plant(equations, boundary, {"y": c.at(1)}, resolution=dpsgym.Resolution(120))
+    solver = dpsgym.Solver(plant, 0.0937)
+    rollout = solver.rollout(np.zeros((1, 121)), np.full(30, feed), {"n": order})
+    assert rollout.outputs[-1] == pytest.approx([outlet], rel=1e-3)

@@ -1,6 +1,5 @@
 """The search finds a resolution that serves, and notices when it no longer does."""
 
-import sys
 
 import gymnasium as gym
 import numpy as np
@@ -24,6 +23,7 @@ from dpsgym import (
     ddx,
     x,
 )
+from dpsgym._support import status
 from dpsgym.discretise import search
 from tests.helpers import own_plants
 from tests.helpers.accuracy import assert_accurate
@@ -73,16 +73,17 @@ def test_a_plant_that_no_resolution_serves_says_so(monkeypatch, tmp_path):
         Solver(dispersed(3000, resolution=Resolution(method="finite-volume")), 0.06)
 
 
-def test_the_choice_is_kept_on_disk_and_a_terminal_sees_the_search(monkeypatch, capsys, tmp_path):
+def test_the_choice_is_kept_on_disk_and_the_search_is_announced(monkeypatch, caplog, tmp_path):
     plant = dispersed(7)
     Solver(plant, 0.1)  # which compiles
     monkeypatch.setenv("DPSGYM_CACHE", str(tmp_path))
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(status.log, "propagate", True)
     shown = []
     for _ in range(2):
         search.searched.cache_clear()
+        caplog.clear()
         Solver(plant, 0.1)
-        shown.append("finding the plant's resolution" in capsys.readouterr().err)
+        shown.append("finding the plant's resolution" in caplog.text)
     assert shown == [True, False]
 
 

@@ -46,7 +46,7 @@ def test_a_run_whose_policy_fails_trains_on_the_failing_trials(good, tmp_path):
     untrimmed = {key: value for key, value in good.about.items() if key != "integrator"}
     weights, bias = good.layers[-1]
     biased = dataclasses.replace(
-        good, about=untrimmed, layers=(*good.layers[:-1], (weights, bias + np.float32(0.02)))
+        good, about=untrimmed, layers=(*good.layers[:-1], (weights, bias + np.float32(0.05)))
     )
     asked = []
 

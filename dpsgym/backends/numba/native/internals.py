@@ -1,4 +1,4 @@
-"""Every use of numba that its manual does not promise. Check this file against each new numba.
+"""The uses of numba that its manual does not promise. Check this and `linking` on each new numba.
 
 numba's own cache cannot serve. A truncated file in it raises at every start, and a changed byte
 gives wrong numbers (`benchmarks/numba_cache.py`). It also misses edits in other files.
