@@ -16,11 +16,11 @@ from timing import process_seconds, start_up_seconds
 from dpsgym.reports import tables
 
 LONGEST = 240  # seconds, after which a feature is stopped
-USERS_FILE = Path(__file__).with_name("user_plants.py").resolve()
+USERS_FOLDER = Path(__file__).with_name("user_plants").resolve()
 PLANTS = {
     "CounterFlowPFR": "CounterFlowPFR",
-    "One tube": f"{USERS_FILE}:one_tube",
-    "Ten tubes": f"{USERS_FILE}:ten_tubes",
+    "One tube": f"{USERS_FOLDER}/one_tube.py:plant",
+    "Ten tubes": f"{USERS_FOLDER}/ten_tubes.py:plant",
 }
 PYTHON = """
 import sys, dpsgym, gymnasium as gym, numpy as np

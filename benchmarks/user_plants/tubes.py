@@ -1,6 +1,6 @@
-"""A user's plant that nothing was tuned for, in two sizes: a train of one cooled tube, and of ten.
+"""A user's plant that nothing was tuned for: a train of cooled tubular reactors.
 
-Neither states a resolution, sensors or a sample time. $TUBE_UNIT sets the label of their unit.
+It states no resolution, sensors or a sample time. $TUBE_UNIT sets the label of a unit.
 """
 
 import os
@@ -29,11 +29,3 @@ def train_of(tubes):
         inlet_temperature = T.at(2 / tubes)
         inlet_reactant = c.at(2 / tubes)
     return Plant(equations, boundary, {"left": inlet_reactant}, time_unit="min")
-
-
-def __getattr__(name):
-    """Declare `one_tube` or `ten_tubes` only when it is asked for, since that takes time too."""
-    sizes = {"one_tube": 1, "ten_tubes": 10}
-    if name not in sizes:
-        raise AttributeError(name)
-    return train_of(sizes[name])
