@@ -113,7 +113,7 @@ _AGENT = _field_column("Agent", "agent", str)._replace(is_label=True)
 _KNOWS = _field_column("Knows", "knows", str)._replace(is_label=True)
 _RUNAWAYS = _field_column("Runaways", "runaway_share", share)
 _STEP_TIME = _field_column("Time per step", "median_seconds", seconds)
-_OPERATIONS = TableColumn("Operations", lambda row: row.operations, _operations_text)
+_OPERATIONS = _field_column("Operations", "operations")._replace(text=_operations_text)
 _OFFLINE_TIME = _field_column("Offline time", "offline_seconds", seconds)
 _CHARGES = (
     _field_column("Running charge", "running_loss"),

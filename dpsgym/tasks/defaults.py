@@ -6,7 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from dpsgym._support import cache
 from dpsgym._support.arrays import Array, Interval
+from dpsgym._support.digests import digest
+from dpsgym._support.files import Json
 from dpsgym.analysis.linear import Linearisation, linearise
 from dpsgym.analysis.steady import SteadySolver, within_bounds
 from dpsgym.discretise.sections import whole_fields
@@ -41,6 +44,13 @@ def default_benchmark(name: str, plant: Plant) -> Benchmark:
     if not any(parameter.spread for parameter in plant.parameters):
         spreads = {entry.name: DEFAULT_SPREAD * abs(entry.value) for entry in plant.parameters}
         plant = plant.with_spreads(spreads)
+    file_name = f"defaults-{digest(repr(plant.structure))}.choice"
+    derived = cache.remembered(file_name, plant, lambda: _derived_arguments(plant))
+    return Benchmark(name, plant, sensors=_default_sensors(plant), **derived)
+
+
+def _derived_arguments(plant: Plant) -> Json:
+    """Return the arguments of `Benchmark` that follow from the plant's behaviour."""
     solver = SteadySolver(plant)
     model = linearise(plant, within_bounds(plant, solver.near_middle()))
     sample_time = typical_settling_time(plant, model) / SAMPLES_TO_SETTLE
@@ -68,19 +78,16 @@ def default_benchmark(name: str, plant: Plant) -> Benchmark:
         start = Steady(inputs=start_inputs)
         output_ranges = _norm_ranges(solver, start_inputs, norms)
 
-    return Benchmark(
-        name,
-        plant,
-        sample_time=sample_time,
-        settling_time=round(SAMPLES_TO_SETTLE * sample_time, 12),
-        sensors=_default_sensors(plant),
-        setpoints=setpoints,
-        robust_setpoints=robust_setpoints,
-        output_ranges=output_ranges,
-        unmeasured=norms,
-        start=start,
-        operate={"start": None} if signed and norms else {},
-    )
+    return {
+        "sample_time": sample_time,
+        "settling_time": round(SAMPLES_TO_SETTLE * sample_time, 12),
+        "setpoints": setpoints,
+        "robust_setpoints": robust_setpoints,
+        "output_ranges": output_ranges,
+        "unmeasured": norms,
+        "start": start,
+        "operate": {"start": None} if signed and norms else {},
+    }
 
 
 def _round(value: float, size: float) -> float:

@@ -1,6 +1,5 @@
 """The search finds a resolution that serves, and notices when it no longer does."""
 
-
 import gymnasium as gym
 import numpy as np
 import pytest

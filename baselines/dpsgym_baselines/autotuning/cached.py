@@ -3,13 +3,11 @@
 import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 import threadpoolctl
 
-from dpsgym._support import cache, status
-from dpsgym._support.digests import digest
+from dpsgym._support import status
 from dpsgym.agents.protocol import SettingValues
 from dpsgym.loop_check.check import LoopCheck
 from dpsgym.loop_check.failures import LoopFailure
@@ -17,11 +15,10 @@ from dpsgym.tasks import Problem
 from dpsgym_baselines.autotuning.candidates import AutotunedAgent
 from dpsgym_baselines.autotuning.episodes import EPISODES
 from dpsgym_baselines.autotuning.search import Autotuner, Tuning
+from dpsgym_baselines.stored_designs import PACKAGE, stored_design
 
 # A constraint is seldom broken, so its back-off takes more episodes. A feedback law's are quick.
 BACK_OFF_EPISODES = 4 * EPISODES
-_PACKAGE = "dpsgym_baselines"
-_CODE = cache.package_source(_PACKAGE)
 
 T = TypeVar("T")
 
@@ -73,7 +70,7 @@ def class_to_tune(agent_class: type[AutotunedAgent]) -> type[AutotunedAgent]:
 
 
 def _is_built_in(agent_class: type) -> bool:
-    return agent_class.__module__.startswith(f"{_PACKAGE}.")
+    return agent_class.__module__.startswith(f"{PACKAGE}.")
 
 
 def _remembered(
@@ -96,8 +93,4 @@ def _remembered(
 
     if not _is_built_in(agent_class):  # The cache cannot tell when a user's code changes.
         return run()
-    # The file's name leaves out the values, so that a sweep of them does not fill the disk.
-    task = agent_class.name, problem.plant.structure, problem.scenario, problem.sensors.names
-    file_name = f"autotuning-{digest(repr((task, problem.is_economic, job)))}.choice"
-    facts = replace(problem, name="", steps=0), repr(sorted(settings.items()))
-    return cache.remembered(file_name, facts, run, _CODE)
+    return stored_design(f"{job} {agent_class.name}", problem, sorted(settings.items()), run)

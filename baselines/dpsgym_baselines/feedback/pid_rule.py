@@ -23,6 +23,7 @@ from dpsgym.tasks import Problem
 from dpsgym_baselines.feedback import frequency, pi_rule
 from dpsgym_baselines.feedback.frequency import ANGLES, DELAY, DIFFERENCE
 from dpsgym_baselines.feedback.loops import Loops, loops_of
+from dpsgym_baselines.stored_designs import stored_design
 
 PEAK_SENSITIVITY = 2.0
 ONSET = 0.1  # the fraction of its largest value that ends a step response's dead time
@@ -124,6 +125,11 @@ def tuning_rule(problem: Problem, compensates: bool, decouples: bool = False) ->
         compensates: whether to use Smith's predictor, if the plant is stable.
         decouples: whether each loop moves all the inputs.
     """
+    job = f"the rule of pid, {compensates=}, {decouples=}"
+    return stored_design(job, problem, None, lambda: _apply_rule(problem, compensates, decouples))
+
+
+def _apply_rule(problem: Problem, compensates: bool, decouples: bool) -> PIDTuning:
     loops = loops_of(problem)
     spreads = problem.plant.input_spreads
     inputs = len(spreads)
