@@ -39,7 +39,7 @@ def test_a_search_leaves_blas_one_thread_and_then_gives_the_rest_back(monkeypatc
     def threads(*_):
         return {"most": max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())}
 
-    monkeypatch.setattr(cached.cache, "remembered", lambda name, facts, work, code: work())
+    monkeypatch.setattr(cached, "stored_design", lambda job, problem, options, work: work())
     problem = gym.make(pipe()).unwrapped.problem
     with threadpoolctl.threadpool_limits(2):
         assert cached._remembered("tuning", find_agent("lqg"), problem, {}, threads) == {"most": 1}
