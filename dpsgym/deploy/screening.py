@@ -101,10 +101,11 @@ class ReadingScreener:
         is_unresponsive = is_repeat & (self.waited > gauges.waits)
         is_frozen = (is_suspect & is_improbable) | is_unresponsive
 
-        # A jump is measured with and without the trend, and may be larger after bad readings.
+        # A jump is measured with and without the trend. The limit is at least twice the usual
+        # largest change, so it covers one bad reading, and grows only with further ones.
         change = readings - self.values
         jump = np.minimum(abs(change), abs(change - self.trends))
-        has_jumped = jump > gauges.jumps * (1 + self.bad / gauges.periods)
+        has_jumped = jump > gauges.jumps * np.maximum(1, self.bad / gauges.periods)
         # A new level is believed once it has lasted, unless the sensor has died there.
         is_spike = has_jumped & ((self.bad < patience) | is_suspect)
 

@@ -167,6 +167,16 @@ def test_a_wild_applied_input_raises_an_alarm_and_is_refused_at_first():
     assert line.step(line.call(np.nan)).alarms == {"setpoint:T_out": "missing"}
 
 
+def test_a_missing_reading_does_not_let_a_spike_through_after_it():
+    controller = dpsgym.Controller(pipe(), "pid", jumps={"T_out": 10})
+    line = Line(controller)
+    line.run(40)
+    for error, alarms in [(np.nan, {"T_out": "missing"}), (15, {"T_out": "spike"}), (0, {})]:
+        call = line.call()
+        call["T_out"] += error
+        assert line.step(call).alarms == alarms
+
+
 @pytest.mark.parametrize("step", [0.1, 0.5, 2.0])
 def test_a_sensor_that_reads_in_steps_is_not_frozen_at_rest(step):
     def rounded(call):
